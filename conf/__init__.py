@@ -1,0 +1,1 @@
+"""Hydra configs: experiments, published parameter sets and cluster profiles."""

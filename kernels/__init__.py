@@ -1,0 +1,1 @@
+"""What runs on the device: pure JAX, with no files, Hydra or xarray."""

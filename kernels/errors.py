@@ -1,0 +1,35 @@
+"""The one exception that bad input raises, and help in wording it."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class SweepError(ValueError):
+    """A request, model, table or store that cannot be used. The message says why, and what to do."""
+
+
+class SweepWarning(UserWarning):
+    """A result that needs a second look, such as failed runs or a fit on a bound."""
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> SweepError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    names = [str(each) for each in known]
+    folded = {each.lower(): each for each in names}
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    choices = f"Choose from: {listed}." if names else "There are none to choose from."
+    return SweepError(f"Unknown {what} {name!r}.{hint} {choices}")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import a library that one of our extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SweepError(
+            f"This needs {module}, which is not installed. In your clone of ecosweep, run: pip install '.[{extra}]'"
+        ) from error

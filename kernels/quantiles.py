@@ -1,0 +1,100 @@
+"""Quantile functions that turn a uniform draw into another, in straight-line code: no lane waits for another.
+
+Written by hand because the rejection loops of `jax.random` are slow in a batch and, at large rates, wrong
+(`python -m benchmarks draws`). A Poisson or binomial count with a mean below 10 is found by adding up its
+probabilities. From 10 up it comes from an expansion about the normal distribution, whose total variation error is
+at most 1e-4 and falls as the mean grows.
+
+`fence` marks values that a CPU should compute once and keep.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Fence = Callable[[Any], Any]
+
+_SMALL_MEAN = 10.0
+_TERMS = 31  # a Poisson count of mean 10 passes this once in 4e7 draws
+
+# A minimax fit of (normal quantile) / x in w = -log(1 - x^2), 0 <= w <= 16, to a relative error of 3e-7.
+_NORMAL_TOP = (1.05158782e-05, 0.0011487934, 0.0137297777, 0.102561705, 0.498999605, 1.25331449)
+_NORMAL_BOTTOM = (0.000122793095, 0.00319610178, 0.0330746361, 0.136351943, 1.0)
+
+
+def _polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def _log(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive, finite float32. It skips the special cases, which halves its cost."""
+    root_half = 0x3F3504F3
+    bits = jax.lax.bitcast_convert_type(x, jnp.int32) - root_half
+    mantissa = jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + root_half, jnp.float32)
+    s = (mantissa - 1) / (mantissa + 1)
+    return s * _polynomial((2 / 7, 2 / 5, 2 / 3, 2.0), s * s) + (bits >> 23).astype(jnp.float32) * float(np.log(2))
+
+
+def normal(u: jax.Array, fence: Fence) -> jax.Array:
+    """The standard normal quantile."""
+    x = 2 * u - 1
+    if u.dtype == jnp.float64:
+        return fence(float(np.sqrt(2)) * jax.lax.erf_inv(x))
+    w = fence(-_log(4 * u * (1 - u)))
+    return fence(x * _polynomial(_NORMAL_TOP, w) / _polynomial(_NORMAL_BOTTOM, w))
+
+
+def _search(u: jax.Array, first: jax.Array, growth: Callable[[int], Any]) -> jax.Array:
+    """Invert a distribution, given P(0) and growth(k) = P(k + 1) / P(k)."""
+    # Rounding can leave a sliver of u unspent. Without this floor, that sliver would run on to the last term.
+    floor = jnp.finfo(u.dtype).eps / 8
+    count, term = jnp.zeros_like(u), first
+    for k in range(_TERMS):
+        u = u - term
+        term = term * growth(k)
+        count = count + jnp.where((u > 0) & (term > floor), 1.0, 0.0)
+    return count
+
+
+def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
+    """The binomial quantile as a series in 1 / SD about the normal quantile z. With p = 0, the Poisson's.
+
+    The coefficients of the last term are least-squares fits to exact quantiles.
+    """
+    q = 1 - p
+    v, zz = p * q, z * z
+    sd = jnp.sqrt(mean * q)
+    last = [_polynomial(row, v) for row in ((36, 468, -207), (1026, 1615, -549), (-1734, -5420, 2685))]
+    terms = (
+        z * _polynomial(last, zz) * (1 / 155520),
+        (p - q) * (2 + v) * _polynomial((-3, -7, 16), zz) * (1 / 1620),
+        z * (14 * v - 2 - (1 + 2 * v) * zz) * (1 / 72),
+        (2 + 2 * p + (q - p) * zz) * (1 / 6),
+    )
+    # The whole part of the mean is added last, so that a large mean does not round away the fraction.
+    whole = jnp.floor(mean)
+    return jnp.maximum(whole + jnp.floor(mean - whole + sd * z + _polynomial(terms, 1 / sd)), 0)
+
+
+def poisson(u: jax.Array, rate: jax.Array, fence: Fence) -> jax.Array:
+    """The Poisson quantile. NaN for a negative rate."""
+    small = fence(_search(u, fence(jnp.exp(-rate)), lambda k: rate * (1 / (k + 1))))
+    large = _expansion(normal(u, fence), rate, 0.0)
+    return fence(jnp.where(rate >= 0, jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
+
+
+def binomial(u: jax.Array, n: jax.Array, p: jax.Array, fence: Fence) -> jax.Array:
+    """The binomial quantile, counted from the rarer side. NaN unless n is a whole number >= 0 and 0 <= p <= 1."""
+    rare = jnp.minimum(p, 1 - p)
+    mean, odds = n * rare, rare / (1 - rare)
+    top = (n + 1) * odds
+    small = fence(_search(u, fence(jnp.exp(n * jnp.log1p(-rare))), lambda k: top * (1 / (k + 1)) - odds))
+    count = jnp.minimum(jnp.where(mean < _SMALL_MEAN, small, _expansion(normal(u, fence), mean, rare)), n)
+    valid = (rare >= 0) & (n >= 0) & (n == jnp.floor(n))
+    return fence(jnp.where(valid, jnp.where(p > 0.5, n - count, count), jnp.nan))

@@ -1,0 +1,67 @@
+"""Life stages of any duration, as cohorts on a grid of equal time slots.
+
+A cohort enters at the middle of a slot. Its duration is shared between the two nearest whole numbers of slots, in
+the proportions that keep the mean exact. What is carried is not each cohort's age but a schedule of what is to come,
+slot by slot; a day then costs one pass over the schedule.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaincc
+from jax.scipy.stats import gamma
+
+
+def staying(minimum: Any, shape: Any, rate: Any, slots: int, width: float) -> jax.Array:
+    """The share of a cohort still in its stage at the end of slot 0, 1, ... after it entered.
+
+    The stage lasts `minimum` plus a gamma time; with a shape of 0, exactly `minimum`. The share is the survival
+    function averaged over the slot, which has a closed form.
+    """
+    edges = jnp.arange(slots + 1) * width - minimum
+    a, x = jnp.where(shape > 0, shape, 1), jnp.where(edges > 0, edges * rate, 1)
+    beyond = jnp.where(edges > 0, ((a - x) * gammaincc(a, x) + x * gamma.pdf(x, a)) / rate, a / rate)
+    beyond = jnp.where(shape > 0, beyond, 0)  # the mean gamma time left after each edge
+    return jnp.clip(-edges[:-1] / width, 0, 1) + jnp.maximum(beyond[:-1] - beyond[1:], 0) / width
+
+
+def leaving(stay: jax.Array) -> jax.Array:
+    """The share of a cohort that leaves in slot 0, 1, ... after it entered."""
+    return jnp.maximum(-jnp.diff(stay, prepend=1.0), 0)
+
+
+class Schedule:
+    """A schedule (..., slot) through one day. Each arrival adds itself times `table` to the slots from its own on."""
+
+    def __init__(self, booked: jax.Array, table: jax.Array) -> None:
+        self.booked, self.table = booked, table
+        self.kept: Any = 1.0
+        self.arrivals: list[Any] = []
+
+    def thin(self, share: Any) -> None:
+        """Keep only a share of everyone here."""
+        self.kept = self.kept * share
+        self.arrivals = [arrival * share for arrival in self.arrivals]
+
+    def due(self) -> jax.Array:
+        """What the next slot holds, before anyone arrives in it."""
+        slot = len(self.arrivals)
+        earlier = (arrival * self.table[slot - i] for i, arrival in enumerate(self.arrivals))
+        return sum(earlier, self.kept * self.booked[..., slot])
+
+    def enter(self, arrival: Any) -> jax.Array:
+        """Add the next slot's arrivals, and return what that slot then holds."""
+        held = self.due() + arrival * self.table[0]
+        self.arrivals.append(arrival)
+        return held
+
+    def tomorrow(self) -> jax.Array:
+        """The schedule from the end of the day on."""
+
+        def shifted(array: jax.Array, by: int) -> jax.Array:
+            return jnp.pad(array[..., by:], [(0, 0)] * (array.ndim - 1) + [(0, by)])
+
+        slots = len(self.arrivals)
+        today = (arrival[..., None] * shifted(self.table, slots - i) for i, arrival in enumerate(self.arrivals))
+        return sum(today, self.kept * shifted(self.booked, slots))

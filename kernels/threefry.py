@@ -1,0 +1,25 @@
+"""Threefry-2x32 with 20 rounds (Salmon et al. 2011).
+
+Written out by hand because `jax.random` loops over the rounds on a CPU, which keeps XLA from fusing them
+(`python -m benchmarks draws`).
+"""
+
+from typing import Any
+
+import numpy as np
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+    """Two random words from a key and a counter, each a pair of uint32 arrays. One-to-one for a given key."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + key[0], counter[1] + key[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = a ^ ((b << bits) | (b >> (32 - bits)))
+        a = a + schedule[group % 3]
+        b = b + (schedule[(group + 1) % 3] + np.uint32(group))
+    return a, b
