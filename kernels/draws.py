@@ -22,6 +22,10 @@ def _as_tuple(size: Shape) -> tuple[int, ...]:
     return (size,) if isinstance(size, int) else tuple(size)
 
 
+def _no_fence(value: Any) -> Any:
+    return value
+
+
 def _broadcast(size: Shape, *values: Any) -> list[jax.Array]:
     shape = jnp.broadcast_shapes(_as_tuple(size), *map(jnp.shape, values))
     return [jnp.broadcast_to(jnp.asarray(value, float), shape) for value in values]
@@ -44,7 +48,7 @@ class Rng:
 
     def __init__(self, key: Any, t: Any, cpu: bool = True) -> None:
         self._key, self._t, self._cpu = key, jnp.asarray(t).astype(jnp.uint32), cpu
-        self._fence: Fence = jax.lax.optimization_barrier if cpu else lambda value: value
+        self._fence: Fence = jax.lax.optimization_barrier if cpu else _no_fence
         self._used = 0
         self._spare: dict[tuple[int, ...], jax.Array] = {}
         self._trace = get_opaque_trace_state()

@@ -5,11 +5,13 @@ together: few enough to stay in a CPU's cache, or enough to fill a GPU. Each cal
 tiles, so finished ones cost nothing more.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from .fusion import without_repeats
 from .model import State
 from .program import Carry, Program, choose
 from .threefry import threefry
@@ -18,9 +20,15 @@ from .threefry import threefry
 # So steps go in segments of a fixed length, unrolled for XLA to fuse. On a CPU, unrolling only slows compilation.
 GPU_SEGMENT, GPU_UNROLL = 32, 8
 
+_SKIPPED_PASSES = (
+    "cse_barrier_expander",  # keeps our optimisation barriers through fusion
+    "cpu-parallel-task-assigner",  # the caller shares out the cores
+    "tree_reduction_rewriter",  # plain loops sum a run's small arrays faster than a tree, or a library call
+    *(("small-while-loop-hoisting",) if jax.__version_info__ < (0, 12) else ()),  # it fails there on a barrier
+)
 CPU_OPTIONS = {
-    # Keep our optimisation barriers through fusion, and leave sharing out the cores to the caller.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_prefer_vector_width": 512,
 }
@@ -77,9 +85,12 @@ def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: A
         return tuple(_keep(rows, now, recorder.times, t) for rows, now, recorder in parts)
 
     def step(t: Any, loop: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        after = each(lambda system, key, own: program.step(system, key, own, t, inputs.steps), loop[0])
-        if not program.cpu:  # the last segment may overshoot
-            after = choose(t <= last, after, loop[0])
+        def one(system: Any, key: Any, carry: Carry) -> Carry:
+            move = partial(program.step, system, key, inputs.steps)
+            # On a GPU, the last segment may overshoot.
+            return without_repeats(move, carry, t) if program.cpu else choose(t <= last, move(carry, t), carry)
+
+        after = each(one, loop[0])
         return after, keep(loop[1], after, t)
 
     def segment(index: Any, loop: tuple[Carry, Any]) -> tuple[Carry, Any]:

@@ -35,9 +35,10 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
 
 
 def _finite(state: State) -> jax.Array:
-    # x - x is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
     floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    return jnp.asarray(sum(jnp.sum(leaf - leaf) for leaf in floats) == 0)
+    # x - x is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
+    scalars = jnp.asarray(sum(leaf - leaf for leaf in floats if not leaf.shape) == 0)
+    return reduce(jnp.logical_and, (jnp.isfinite(leaf).all() for leaf in floats if leaf.shape), scalars)
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,14 @@ class Program:
         memories = tuple(reducer.start(now) for reducer in self.reducers)
         return self._judge(now, memories, jnp.int32(Status.unfinished), steps)
 
-    def step(self, system: System, key: Any, carry: Carry, t: Any, steps: Any) -> Carry:
+    def step(self, system: System, key: Any, steps: Any, carry: Carry, t: Any) -> Carry:
         def advance(state: State) -> State:
             after = system.step(state, t, Rng(key, t, self.cpu))
             return choose(carry.stopped, state, after) if self.model.stop else after
 
         state = advance(carry.state)
+        if self.cpu:  # or each observer would work it out again
+            state = jax.tree.map(jax.lax.optimization_barrier, state)
         stopped = carry.stopped | self._stops(system, state, t) if self.model.stop else carry.stopped
         now = Moment(system, state, t, stopped, carry.state, advance)
         memories = []

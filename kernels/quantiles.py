@@ -9,6 +9,7 @@ at most 1e-4 and falls as the mean grows.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 Fence = Callable[[Any], Any]
+
+_traced_once = partial(jax.jit, static_argnames="fence")
 
 _SMALL_MEAN = 10.0
 _TERMS = 31  # a Poisson count of mean 10 passes this once in 4e7 draws
@@ -41,6 +44,7 @@ def _log(x: jax.Array) -> jax.Array:
     return s * _polynomial((2 / 7, 2 / 5, 2 / 3, 2.0), s * s) + (bits >> 23).astype(jnp.float32) * float(np.log(2))
 
 
+@_traced_once
 def normal(u: jax.Array, fence: Fence) -> jax.Array:
     """The standard normal quantile."""
     x = 2 * u - 1
@@ -82,6 +86,7 @@ def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
     return jnp.maximum(whole + jnp.floor(mean - whole + sd * z + _polynomial(terms, 1 / sd)), 0)
 
 
+@_traced_once
 def poisson(u: jax.Array, rate: jax.Array, fence: Fence) -> jax.Array:
     """The Poisson quantile. NaN for a negative rate."""
     small = fence(_search(u, fence(jnp.exp(-rate)), lambda k: rate * (1 / (k + 1))))
@@ -89,6 +94,7 @@ def poisson(u: jax.Array, rate: jax.Array, fence: Fence) -> jax.Array:
     return fence(jnp.where(rate >= 0, jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
 
 
+@_traced_once
 def binomial(u: jax.Array, n: jax.Array, p: jax.Array, fence: Fence) -> jax.Array:
     """The binomial quantile, counted from the rarer side. NaN unless n is a whole number >= 0 and 0 <= p <= 1."""
     rare = jnp.minimum(p, 1 - p)

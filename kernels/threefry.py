@@ -6,12 +6,14 @@ Written out by hand because `jax.random` loops over the rounds on a CPU, which k
 
 from typing import Any
 
+import jax
 import numpy as np
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+@jax.jit
 def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
     """Two random words from a key and a counter, each a pair of uint32 arrays. One-to-one for a given key."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)

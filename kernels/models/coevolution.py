@@ -171,8 +171,8 @@ model = Model(
     },
     about={
         "N": ("hosts", "1/m2"),
-        "P": ("asexual parasitoids", "1/m2"),
-        "Y": ("sexual parasitoids", "1/m2"),
+        "P": ("parasitoid P", "1/m2"),
+        "Y": ("parasitoid Y", "1/m2"),
         "n": ("host trait", ""),
         "p": ("trait of P", ""),
         "y": ("trait of Y", ""),

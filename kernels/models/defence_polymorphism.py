@@ -63,7 +63,7 @@ def init(p: Params, rng: Any) -> State:
 
 def step(state: State, p: Params, t: Any, rng: Any) -> State:
     f = frequency(state)
-    arriving, surviving = recruits(state, f, p, p.patches), survival(f, p)
+    arriving, surviving = recruits(state, f, p, f.size), survival(f, p)
     return {morph: rng.binomial(state[morph] + rng.poisson(arriving[morph]), surviving[morph]) for morph in MORPHS}
 
 

@@ -1,0 +1,1 @@
+"""Models, experiments and fits to copy from."""

@@ -1,0 +1,201 @@
+"""Submitting a sweep to SLURM as a job array, one shard a task, all filling one store."""
+
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from . import values as read
+from .kernels.errors import SweepError, require
+from .layout import skeleton
+from .loading import UNNAMED
+from .plan import Plan
+from .progress import progress
+from .request import Execution
+from .store import Store, read_metadata
+from .writing import check_target, remove
+
+KEYS = (
+    "account",
+    "partition",
+    "time",
+    "memory",
+    "cpus",
+    "gpus",
+    "gres",
+    "tasks",
+    "setup",
+    "sbatch",
+    "wait",
+    "requeues",
+)
+_POLL = 3.0  # seconds
+
+
+@dataclass(frozen=True)
+class Task:
+    """One shard. It keeps no state of its own: when it is requeued, the store says what is left."""
+
+    keys: dict[str, Any]
+    fingerprint: str
+
+    def __call__(self) -> None:
+        from .runner import carry_out, prepare
+
+        plan, how = prepare({}, self.keys)
+        if plan.fingerprint != self.fingerprint:
+            raise SweepError("The model's code, or the version of JAX, is not what was submitted. Submit again.")
+        carry_out(plan, how)
+
+    def checkpoint(self) -> Any:
+        return require("submitit", "cluster").helpers.DelayedSubmission(self)
+
+
+def _minutes(given: Any) -> int:
+    """Minutes, or SLURM's [days-]hours:minutes:seconds."""
+    if found := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(given)):
+        days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+        return days * 1440 + hours * 60 + minutes + (seconds > 0)
+    return read.whole("cluster.time (minutes, or hours:minutes:seconds)", given, 1, 10**6)
+
+
+def _one_line(key: str, value: Any) -> str:
+    if not str(value).isprintable():
+        raise read.refuse(key, value, "a job script takes one line of plain text here")
+    return str(value)
+
+
+def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
+    """A profile in submitit's terms. Only the `setup` lines are ever run by a shell."""
+    names = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
+    options: dict[str, Any] = {
+        to: _one_line(f"cluster.{key}", profile[key]) for key, to in names.items() if key in profile
+    }
+    if "gpus" in profile and "gres" not in profile:
+        options["gpus_per_node"] = _one_line("cluster.gpus", profile["gpus"])
+    extra = {}
+    for key, value in read.mapping("cluster.sbatch", profile.get("sbatch")).items():
+        if not re.fullmatch(r"[a-z][a-z_-]*", key):
+            raise read.refuse("a key of cluster.sbatch", key, "give the long name of an sbatch option, such as qos")
+        extra[key] = value is True or _one_line(f"cluster.sbatch.{key}", value)
+    setup = profile.get("setup") or None
+    minutes = _minutes(profile.get("time", 60))
+    return {
+        **options,
+        "job_name": re.sub(r"[^\w-]", "_", name),
+        "time": minutes,
+        "signal_delay_s": min(90, minutes * 10),
+        "cpus_per_task": read.whole("cluster.cpus", profile.get("cpus", 1), 1, 4096),
+        "setup": setup and [str(line) for line in read.sequence("cluster.setup", setup)],
+        "additional_parameters": {"requeue": True, **extra},
+        "stderr_to_stdout": True,
+    }
+
+
+def jobs_folder(store: Path) -> Path:
+    return store.with_name(f"{store.name}.jobs")
+
+
+def queued(store: Path) -> list[str]:
+    """The states of this store's tasks that SLURM still holds. It asks squeue, as some sites have no sacct."""
+    record = jobs_folder(store) / "submitted.json"
+    if not record.exists() or not shutil.which("squeue"):
+        return []
+    command = ["squeue", "--noheader", "--array", "--format=%T", f"--jobs={json.loads(record.read_text())['job']}"]
+    for _ in range(5):
+        answer = subprocess.run(command, capture_output=True, text=True)
+        if answer.returncode == 0 or "Invalid job id" in answer.stderr:
+            return answer.stdout.split()
+        time.sleep(_POLL)
+    raise SweepError(f"SLURM does not answer ({answer.stderr.strip()}). The jobs go on; ask again later.")
+
+
+def _missing(plan: Plan, store: Path, thorough: bool) -> list[int]:
+    return Store(store).missing(thorough) if read_metadata(store) else list(range(plan.tiling.count))
+
+
+def _send(
+    plan: Plan, how: Execution, store: Path, profile: dict[str, Any], options: dict[str, Any], tasks: int
+) -> None:
+    submitit, request = require("submitit", "cluster"), plan.request
+    gpu = "gres" in options or "gpus_per_node" in options
+    device = how.device if how.device != "auto" else "gpu" if gpu else "cpu"
+    keys = {
+        **request.resolved(),
+        "model": request.model if request.reference == UNNAMED else request.reference,
+        "name": request.name,
+        "description": request.description,
+        "figures": False if request.figures is None else request.figures,
+        "output": str(store),
+        "device": device,
+        "devices": how.devices or (options["cpus_per_task"] if device == "cpu" else None),
+        "batch_size": how.batch_size,
+    }
+    shards = sorted({part % tasks for part in _missing(plan, store, thorough=True)})
+    if not shards:
+        return
+    requeues = read.whole("cluster.requeues", profile.get("requeues", 20), 0, 10**4)
+    executor = submitit.SlurmExecutor(jobs_folder(store), max_num_timeout=requeues, python=shlex.quote(sys.executable))
+    executor.update_parameters(**options)
+    try:
+        jobs = executor.submit_array([Task({**keys, "shard": f"{i}/{tasks}"}, plan.fingerprint) for i in shards])
+    except submitit.core.utils.FailedJobError as error:
+        raise SweepError(f"SLURM refused the job: {' '.join(str(error).split()[:60])}") from error
+    job = jobs[0].job_id.partition("_")[0]
+    (jobs_folder(store) / "submitted.json").write_text(json.dumps({"job": job}))
+    print(f"Submitted job {job}, of {len(jobs)} task(s). Logs: {jobs_folder(store)}", file=sys.stderr, flush=True)
+
+
+def _wait(plan: Plan, store: Path, shown: bool) -> None:
+    total = plan.request.runs
+    with progress(total, shown) as report:
+        while queued(store):
+            report(total - sum(len(plan.runs_of(part)) for part in _missing(plan, store, thorough=False)))
+            time.sleep(_POLL)
+    if _missing(plan, store, thorough=True):
+        logs = sorted(jobs_folder(store).glob("*.out"), key=lambda log: log.stat().st_mtime)
+        last = " ".join(logs[-1].read_text(errors="replace").splitlines()[-2:]) if logs else ""
+        raise SweepError(
+            f"The jobs have ended, and {store} is unfinished. See the logs in {jobs_folder(store)}; the last ends: "
+            f"{last!r}. The same command submits only what is missing."
+        )
+
+
+def submit(plan: Plan, how: Execution) -> xr.Dataset:
+    """Submit what is missing, unless tasks are still queued. The first task to start creates the store."""
+    assert how.output
+    store, profile = how.output.resolve(), read.mapping("cluster", how.cluster, KEYS)
+    options, bare = sbatch_options(profile, plan.request.name), skeleton(plan, "cluster")
+    tasks = min(read.whole("cluster.tasks", profile.get("tasks", 4), 1, 10**4), plan.tiling.count)
+    wait = read.flag("cluster.wait", profile.get("wait", True))
+    if re.search(r"[%\\]", _one_line("output", store)):
+        raise read.refuse(
+            "output", str(store), "SLURM rewrites % and \\ in the paths of its logs; choose a path without them"
+        )
+    if not shutil.which("sbatch") or not shutil.which("srun"):
+        raise SweepError("There is no sbatch here, so nothing can be submitted. Use a login node, or shard=i/n.")
+    check_target(store, None if how.overwrite else bare.attrs)
+    if states := queued(store):
+        if how.overwrite:
+            raise SweepError(f"{len(states)} task(s) are still filling {store}. Cancel them with scancel first.")
+        print(f"{len(states)} task(s) are still queued or running, so none is added.", file=sys.stderr)
+    else:
+        if how.overwrite:
+            remove(store)
+        _send(plan, how, store, profile, options, tasks)
+    if not wait:
+        return bare
+    _wait(plan, store, how.progress)
+    ds = Store(store).dataset()
+    ds.encoding["figures"] = sorted(
+        f for f in store.parent.glob("*.p[nd][gf]") if f.name.startswith(f"{store.name.removesuffix('.zarr')}.")
+    )
+    return ds

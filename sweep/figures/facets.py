@@ -1,0 +1,98 @@
+"""A sweep's figure: a grid of panels with their scales, labels and one legend."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import marks
+from .panels import Arrangement, arrange
+from .style import Canvas, describe, literal, show
+
+_WRAP = 5  # panels a row, when there is one for each sampled parameter
+
+
+def _places(view: Arrangement) -> list[list[dict[str, Any]]]:
+    rows, cols = view.positions("row"), view.positions("col")
+    if view.kind == "points" and view.roles["x"] == "sample":
+        sampled = [name for name, coord in view.ds.coords.items() if coord.dims == ("sample",) and name != "sample"]
+        cols = [{"against": name} for name in sampled[:25]] or cols
+        if len(rows) == 1:
+            return [cols[i : i + _WRAP] for i in range(0, len(cols), _WRAP)]
+    return [[{**row, **col} for col in cols[: _WRAP + 1]] for row in rows]
+
+
+def _scale(view: Arrangement, dim: str | None, spec: dict[str, Any]) -> str:
+    if dim is None or view.ds[dim].attrs.get("spacing") != "log":
+        return "linear"
+    return "log" if all(value > 0 or value == spec.get("baseline") for value in view.ds[dim].values) else "linear"
+
+
+def _dress(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> None:
+    x, y = place.get("against", view.roles.get("x")), view.roles.get("y")
+    ax.set(xscale=spec.get("xscale", _scale(view, x, spec)), yscale=spec.get("yscale", _scale(view, y, spec)))
+    names = [
+        f"{dim} = " * (view.ds[dim].dtype.kind in "fiub") + show(view.ds[dim].values[i])
+        for dim, i in place.items()
+        if dim not in ("variable", "against")
+    ]
+    if view.kind == "heatmap" and len(view.variables) > 1:
+        names.append(describe(view.array(place)))
+    ax.set_title(", ".join(names))
+    if x:
+        ax.set_xlabel(describe(view.ds[x], with_name=True) if "against" not in place else literal(x))
+        shared = view.roles.get("hue") == "variable"
+        value = literal(view.array(place).attrs.get("units", "")) if shared else describe(view.array(place))
+        ax.set_ylabel(describe(view.ds[y], with_name=True) if y else literal(spec.get("label", "")) or value)
+
+
+def _annotate(ax: Any, spec: dict[str, Any]) -> None:
+    if spec.get("diagonal"):
+        ax.axline((0, 0), slope=1, color="grey", lw=0.8, ls=":")
+    if "mark" in spec:
+        x, y = (np.array(spec["mark"][axis], float) for axis in "xy")
+        ax.errorbar(x[1], y[1], np.diff(y)[:, None], np.diff(x)[:, None], "o", color="black", capsize=2, ms=4)
+
+
+def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    view = arrange(ds, spec)
+    places = _places(view)
+    axes = canvas(len(places), len(places[0]))
+    panels = []
+    for row, own in zip(axes, places, strict=True):
+        panels += list(zip(row, own, strict=False))
+        for spare in row[len(own) :]:
+            spare.set_visible(False)
+    for ax, place in panels:
+        _dress(ax, view, place, spec)
+    legend: marks.Legend = {}
+    by_variable = sorted(panels, key=lambda panel: panel[1].get("variable", 0))
+    for _, members in itertools.groupby(by_variable, lambda panel: panel[1].get("variable", 0)):
+        group = dict(members)
+        first, *others = group
+        for ax in others if view.kind != "heatmap" else ():
+            ax.sharey(first)
+        if view.kind == "heatmap":
+            legend |= marks.heatmaps(list(group), view, list(group.values()), spec)
+        else:
+            for ax, place in group.items():
+                legend |= getattr(marks, view.kind)(ax, view, place, spec)
+    for ax, _ in panels:
+        _annotate(ax, spec)
+    # Labels that a neighbour repeats are shown once.
+    for above, below in zip(axes[:-1].flat, axes[1:].flat, strict=True):
+        above.set_xlabel("" if above.get_xlabel() == below.get_xlabel() else above.get_xlabel())
+    for row in axes:
+        for ax in row[1:]:
+            ax.set_ylabel("" if ax.get_ylabel() == row[0].get_ylabel() else ax.get_ylabel())
+    figure = axes[0, 0].figure
+    legend.pop("", None)
+    if legend and figure.get_constrained_layout():
+        figure.legend(legend.values(), legend, loc="outside right center")
+    elif legend:
+        axes[0, -1].legend(legend.values(), legend, loc="upper left", bbox_to_anchor=(1.02, 1))
+    held = ", ".join(f"{dim} = {show(value)}" for dim, value in view.held.items())
+    if title := "; ".join(filter(None, [literal(spec.get("title", "")), held and f"at {held}"])):
+        figure.suptitle(title)
+    return figure

@@ -1,0 +1,132 @@
+"""Drawing one panel of a sweep: lines, points, a histogram or a heat map."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
+from matplotlib.patches import Patch
+
+from .panels import Arrangement, label_dim
+from .style import COLOURS, describe, show
+
+Legend = dict[str, Any]
+
+
+def _hues(view: Arrangement, place: dict[str, Any]) -> list[tuple[dict[str, Any], str, Any]]:
+    """Each line's place, name and colour. Many numbers in order get colours in order."""
+    dim, places = view.roles.get("hue"), [{**place, **own} for own in view.positions("hue")]
+    if dim is None:
+        return [(place, "", COLOURS[0])]
+    if dim == "variable":
+        names = [describe(view.array(each)) for each in places]
+    else:
+        names = [f"{dim} = " * (view.ds[dim].dtype.kind in "fiub") + show(value) for value in view.ds[dim].values]
+    ordered = len(places) > len(COLOURS) or (dim != "variable" and view.ds[dim].dtype.kind in "fiu" and len(places) > 3)
+    colours = mpl.colormaps["viridis"](np.linspace(0, 0.9, len(places))) if ordered else COLOURS
+    return list(zip(places, names, colours, strict=False))
+
+
+def _along(coord: xr.DataArray) -> np.ndarray:
+    return coord.values if coord.dtype.kind in "fiu" else np.array([show(value) for value in coord.values])
+
+
+def _in_order(array: Any, *dims: str) -> Any:
+    numeric = [dim for dim in dims if array[dim].dtype.kind in "fiu"]
+    return (array.sortby(numeric) if numeric else array).transpose(*dims, ...)
+
+
+def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
+    x, legend, levels = view.roles["x"], {}, []
+    for own, name, colour in _hues(view, place):
+        mean, sem = view.average(own)
+        both = _in_order(xr.Dataset({"mean": mean, "sem": mean * 0 if sem is None else sem}), x)
+        if "baseline" in spec and spec["baseline"] in both[x].values:
+            levels.append(both["mean"].sel({x: spec["baseline"]}).mean())
+            both = both.drop_sel({x: spec["baseline"]})
+        curves = {name: (both, colour)}
+        if dim := label_dim(mean):
+            shares = enumerate(mean[dim].values)
+            curves = {f"{show(label)} {name}": (both.isel({dim: i}), COLOURS[i % len(COLOURS)]) for i, label in shares}
+        for label, (curve, shade) in curves.items():
+            at, middle, error = _along(curve[x]), curve["mean"].values, curve["sem"].values
+            marker = "o" if "dots" in spec or len(at) < 16 else None
+            (legend[label],) = ax.plot(at, middle, color=shade, lw=1.2, marker=marker, ms=3, markevery=spec.get("dots"))
+            if sem is not None:
+                ax.fill_between(at, middle - error, middle + error, color=shade, alpha=0.25, lw=0)
+    if levels:
+        legend[f"{x} = {spec['baseline']}"] = ax.axhline(np.mean(levels), color="black", lw=1.2, ls="--")
+    return legend
+
+
+def points(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
+    """Every replicate or orbit sample as a dot. Over a sampled design, against the parameter `place["against"]`."""
+    legend = {}
+    for own, name, colour in _hues(view, place):
+        array = view.array(own).transpose(view.roles["x"], ...)
+        at, values = _along(view.ds[place.get("against", view.roles["x"])]), array.values.reshape(len(array), -1)
+        size = float(np.clip(4000 / values.size, 0.5, 9))
+        ax.scatter(np.repeat(at, values.shape[1]), values, s=size, color=colour, lw=0, alpha=0.7, rasterized=True)
+        if "replicate" in array.dims and "orbit" not in array.dims and "against" not in place:
+            ax.plot(at, values.mean(1), color=colour, lw=1)
+        if array.min() < 0 < array.max():
+            ax.axhline(0, color="grey", lw=0.6)
+        legend[name] = Patch(color=colour)
+    return legend
+
+
+def histogram(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
+    legend = {}
+    for own, name, colour in _hues(view, place):
+        mean, _ = view.average(own)
+        if dim := label_dim(mean):
+            ax.bar(_along(mean[dim]), mean.values, color=colour, alpha=0.7)
+        else:
+            values = view.array(own).values.astype(float).ravel()
+            ax.hist(values[np.isfinite(values)], bins=30, color=colour, alpha=0.7)
+        ax.set(xlabel=describe(view.array(own)), ylabel="share of runs" if dim else "runs")
+        legend[name] = Patch(color=colour)
+    return legend
+
+
+def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], spec: dict[str, Any]) -> Legend:
+    """The panels of one variable, which share a colour scale."""
+    x, y = view.roles["x"], view.roles["y"]
+    maps = [_in_order(view.average(place)[0], y, x) for place in places]
+    maps = [each.drop_sel({x: spec["baseline"]}, errors="ignore") if "baseline" in spec else each for each in maps]
+    legend, colours, norm, signed = {}, mpl.colormaps["viridis"], Normalize(), False
+    if dim := label_dim(maps[0]):
+        names = [show(label) for label in maps[0][dim].values]
+        shades = [("#F2F2F2", *COLOURS)[i % (len(COLOURS) + 1)] for i in range(len(names))]
+        maps = [each.fillna(0).argmax(dim).where(each.notnull().any(dim)) for each in maps]
+        colours, norm = ListedColormap(shades), Normalize(-0.5, len(names) - 0.5)
+        legend = {
+            name: Patch(fc=shades[i], ec="grey") for i, name in enumerate(names) if any((m == i).any() for m in maps)
+        }
+    elif (finite := np.concatenate([each.values[np.isfinite(each.values)] for each in maps])).size:
+        signed = bool(finite.min() < 0 < finite.max())
+        norm = (
+            CenteredNorm(halfrange=np.quantile(abs(finite), 0.95)) if signed else Normalize(finite.min(), finite.max())
+        )
+        colours = mpl.colormaps["RdBu" if signed else "viridis"]
+    for ax, each in zip(axes, maps, strict=True):
+        edges = [_edges(each[name], scale() == "log") for name, scale in ((x, ax.get_xscale), (y, ax.get_yscale))]
+        mesh = ax.pcolormesh(*edges, each.values, cmap=colours.with_extremes(bad="0.6"), norm=norm, rasterized=True)
+        for name, axis in ((x, ax.xaxis), (y, ax.yaxis)):
+            if each[name].dtype.kind not in "fiu":
+                axis.set_ticks(range(each.sizes[name]), _along(each[name]))
+        if not np.isfinite(each.values).all():
+            legend["no result"] = Patch(color="0.6")
+    if not dim:
+        label = describe(view.array(places[0])) if len(view.variables) == 1 else None  # or it is the title
+        axes[0].figure.colorbar(mesh, ax=axes, label=label, aspect=30, extend="both" if signed else "neither")
+    return legend
+
+
+def _edges(coord: xr.DataArray, log: bool) -> np.ndarray:
+    centres = coord.values.astype(float) if coord.dtype.kind in "fiu" else np.arange(coord.size, dtype=float)
+    centres = np.log(np.maximum(centres, centres[centres > 0].min() / 2)) if log else centres
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if log else edges

@@ -1,0 +1,96 @@
+"""Figures of what is worked out from a sweep or from data: sensitivity, principal components and fits."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import values as read
+from .style import COLOURS, Canvas, describe, literal, show
+
+_INDICES = {"S1": "first order", "ST": "total", "prcc": "partial rank correlation"}
+
+
+def _finish(axes: np.ndarray, spec: dict[str, Any]) -> Any:
+    figure = axes[0, 0].figure
+    if axes[0, 0].get_legend_handles_labels()[0]:
+        axes[0, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1.02, 1))
+    if "title" in spec:
+        figure.suptitle(literal(spec["title"]))
+    return figure
+
+
+def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    if "parameter" not in ds.dims:
+        from ..indices import sensitivity as analyse
+
+        ds = analyse(ds.sel(spec.get("select", {})), read.sequence("variable", spec.get("variable"))[0])
+    names = [name for name in _INDICES if name in ds]
+    others = [dim for dim in ds[names[0]].dims if dim != "parameter"]
+    places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*(ds.sizes[dim] for dim in others))][:4]
+    axes, rows = canvas(1, len(places)), np.arange(ds.sizes["parameter"])
+    for ax, place in zip(axes.flat, places, strict=True):
+        own = ds.isel(place)
+        for i, name in enumerate(names):
+            at = rows + 0.3 * (i - (len(names) - 1) / 2)
+            ax.hlines(at, own[f"{name}_low"], own[f"{name}_high"], color=COLOURS[i], lw=1)
+            ax.plot(own[name], at, "o", ms=3.5, color=COLOURS[i], label=_INDICES[name])
+        ax.axvline(0, color="grey", lw=0.6)
+        ax.set_yticks(rows, [literal(name) for name in ds["parameter"].values], fontsize=min(9, 170 / len(rows)))
+        ax.set(
+            xlabel="correlation (95% interval)" if "prcc" in ds else "Sobol index (95% interval)",
+            ylim=(len(rows) - 0.5, -0.5),
+        )
+        lost = f"{int(own['failed']):,} failed runs" if own["failed"] else ""
+        ax.set_title(", ".join(filter(None, [literal(ds.attrs["result"]), *(show(own[dim]) for dim in others), lost])))
+    return _finish(axes, spec)
+
+
+def components(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    if "scores" not in ds:
+        from ..matching import match
+
+        ds = match(ds.sel(spec.get("select", {})))
+    upright = range(1, min(3, ds.sizes["component"]))
+    axes = canvas(1, len(upright))
+    for ax, i in zip(axes.flat, upright, strict=True):
+        ax.scatter(
+            *ds["scores"].values[:20_000, [0, i]].T,
+            s=6,
+            lw=0,
+            color=COLOURS[0],
+            label="parameter sets",
+            rasterized=True,
+        )
+        if "observed_scores" in ds:
+            ax.scatter(*ds["observed_scores"].values[:, [0, i]].T, marker="*", s=70, color=COLOURS[1], label="observed")
+        ax.set_xlabel(f"PC1 ({ds['explained'].values[0]:.0%} of the variance)")
+        ax.set_ylabel(f"PC{i + 1} ({ds['explained'].values[i]:.0%})")
+    return _finish(axes, spec)
+
+
+def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    """Series against time, a panel each for the first three. Rows of a curve, or many short series, share one."""
+    shown = min(ds.sizes["series"], 3) if ds.sizes["time"] > 5 else 0
+    axes = canvas(ds.sizes["variable"], max(shown, 1))
+    inputs = [coord for name, coord in ds.coords.items() if coord.dims == ("series",) and name != "series"]
+    for row, variable in zip(axes, ds["variable"].values, strict=True):
+        for i, ax in enumerate(row):
+            own = ds.sel(variable=variable)
+            if shown:
+                own, x = own.isel(series=i), ds["time"]
+                ax.plot(x, own["observed"], "o", ms=2.5, color="black", label="data")
+                ax.plot(x, own["fitted"], ".-", ms=2, lw=1, color=COLOURS[1], label="fitted")
+                ax.set(xlabel=describe(x), title=f"series {show(own['series'])}" * (ds.sizes["series"] > 1))
+            elif inputs and ds.sizes["time"] == 1:
+                ax.plot(inputs[0], own["observed"].values.ravel(), "o", ms=2.5, color="black", alpha=0.5, label="data")
+                ax.plot(inputs[0], own["fitted"].values.ravel(), "_", ms=9, mew=1.5, color=COLOURS[1], label="fitted")
+                ax.set_xlabel(describe(inputs[0], with_name=True))
+            else:
+                ax.plot(
+                    own["fitted"].values.ravel(), own["observed"].values.ravel(), "o", ms=2.5, color="black", alpha=0.5
+                )
+                ax.axline((0, 0), slope=1, color=COLOURS[1], lw=1)
+                ax.set_xlabel(f"fitted {literal(variable)}")
+        row[0].set_ylabel(literal(variable))
+    return _finish(axes, {"title": ds.attrs["description"], **spec} if ds.attrs.get("description") else spec)

@@ -1,0 +1,145 @@
+"""`sweep.fit`: estimate a model's parameters from counts."""
+
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .. import experiments
+from ..devices import find_devices
+from ..figures import save_figures
+from ..figures.specs import read_figures
+from ..kernels.errors import SweepWarning, require
+from ..kernels.model import Model
+from ..layout import provenance
+from ..request import read_execution
+from ..runner import default_output
+from ..store import Store, read_metadata
+from ..writing import check_target, create
+from . import optimise, result
+from .batches import Batches
+from .diagnosis import diagnose
+from .forecast import forecast
+from .mcmc import sample
+from .problem import make_problem, usable
+from .request import AROUND, read_fit
+
+
+def fit(
+    model: Model | str | None = None,
+    data: Any = None,
+    *,
+    experiment: str | None = None,
+    config_dir: str | os.PathLike[str] | None = None,
+    **keys: Any,
+) -> xr.Dataset:
+    """Fit the parameters in `free` to a table: a CSV, TSV or xlsx file, or a DataFrame.
+
+    `method` is cls, trajectory, curve, mle or mcmc. `columns` says which column holds each of the model's variables,
+    and `time` which holds the times. The result has `estimate`, `lower`, `upper`, `residual`, `converged` and more,
+    and with `bootstrap` or mcmc it can be a sweep's `sample`. See docs/fitting.md for every key.
+    """
+    given = {name: value for name, value in {"model": model, "data": data}.items() if value is not None} | keys
+    overrides = {name: value for name, value in given.items() if name in AROUND}
+    overrides["fit"] = {
+        **overrides.get("fit", {}),
+        **{name: value for name, value in given.items() if name not in AROUND},
+    }
+    base = (
+        experiments.resolve(experiments.compose({"experiment": experiment}, config_dir), overrides)
+        if experiment
+        else {}
+    )
+    return fit_request(experiments.overlay({"name": experiment, **base}, overrides))
+
+
+def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = False) -> xr.Dataset:
+    """If the result must be `stored` it gets a name of its own; if `distinct`, even when an output is given."""
+    request = read_fit(keys)
+    how = read_execution({name: value for name, value in keys.items() if name != "fit"})
+    figures, devices = read_figures(keys.get("figures", True)), find_devices(how.device, how.devices)
+    require("optimistix", "fit")
+    with jax.enable_x64(True):
+        problem, data = make_problem(request)
+        digest = hashlib.sha256(b"".join([problem.fingerprint.encode(), *(x.tobytes() for x in jax.tree.leaves(data))]))
+        start = request.series.times[0] - request.lead * request.series.step
+        attrs = {
+            **provenance(request.resolved, str(keys.get("name") or "fit"), devices.label),
+            "description": str(keys.get("description") or ""),
+            "fingerprint": digest.hexdigest()[:16],
+            "figures": json.dumps(figures or {"fit": {}}),
+            "method": request.method,
+            "level": request.level,
+            "timing": f"a model step is {request.series.step:g} in the data's time, counted from {start:g}"
+            if "time" in request.resolved["fit"]
+            else f"each observed after {request.lead} step(s)",
+        }
+        output, named = how.output, default_output(attrs["name"], request.resolved, attrs["fingerprint"])
+        if output and distinct:
+            output = output.with_stem(f"{output.stem}-{named.stem[-8:]}")
+        output = output or (named if stored else None)
+        if output:
+            check_target(output, None if how.overwrite else attrs)
+        if output and read_metadata(output) and not how.overwrite:
+            ds = Store(output).dataset().load()
+        else:
+            ds = _estimate(Batches(problem, data, devices)).assign_attrs(attrs)
+            ds.attrs["problems"] = " ".join(result.problems(ds))
+    if ds.attrs["problems"]:
+        warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=3)
+    if output:
+        create(output, ds.drop_encoding(), how.overwrite)
+        drawn = [] if figures is None else save_figures(ds, output, figures or {"fit": {}})
+        ds.encoding.update(source=output, figures=drawn)
+    return ds
+
+
+def _estimate(batches: Batches) -> xr.Dataset:
+    problem, data, request = batches.problem, batches.data, batches.problem.request
+    best = optimise.estimate(batches)
+    # Which predictions are zero was judged at the starting values. If the estimate disagrees, go by the estimate.
+    if np.isfinite(best.loss) and not np.array_equal(used := usable(problem, best.z, data), data.used):
+        data = data._replace(used=used)
+        batches = Batches(problem, data, batches.devices)
+        best = optimise.estimate(batches)
+    found = diagnose(problem, best.z, best.loss, data)
+    z, identifiable, at_bound, converged = (
+        best.z,
+        found.identifiable,
+        found.at_bound,
+        best.converged and found.stationary,
+    )
+    extra: dict[str, Any] = {"log_likelihood": -best.loss} if request.likelihood else {"sum_of_squares": 2 * best.loss}
+    draws, interval, ends = None, "asymptotic", found.interval(z, data, request.level)
+    if request.method == "mcmc":
+        chains, diagnostics = sample(batches, z, found.covariance)
+        z, draws, interval = np.median(chains, 0), np.asarray(data.bounds.natural(chains)), "posterior"
+        extra |= diagnostics | (forecast(problem, chains, data) if request.holdout is not None else {})
+        mixed = (extra["r_hat"][1] < 1.05).all() and (extra["ess"][1] > 100).all()
+        converged = mixed and extra["divergences"] <= 0.01 * len(chains)
+    elif request.counts["bootstrap"]:
+        draws, interval = optimise.bootstrap(batches, z), "bootstrap percentile"
+    if draws is not None:
+        extra["draws"] = ("draw", "parameter"), draws
+        kept, tail = draws[~np.isnan(draws).any(1)], (1 - request.level) / 2
+        ends = np.quantile(kept, [tail, 1 - tail], axis=0) if len(kept) else ends * np.nan
+    if request.method == "mle":
+        ends, interval = optimise.profile(batches, best, found.covariance), "profile likelihood"
+        identifiable = identifiable & np.isfinite(ends).all(0)
+    variables = {
+        "estimate": ("parameter", np.asarray(data.bounds.natural(z))),
+        "lower": ("parameter", ends[0]),
+        "upper": ("parameter", ends[1]),
+        "converged": bool(converged),
+        "at_bound": ("parameter", at_bound),
+        "identifiable": ("parameter", identifiable),
+    }
+    return xr.Dataset(
+        variables | extra | result.data_variables(problem, z, data), result.coords(problem), {"interval": interval}
+    )

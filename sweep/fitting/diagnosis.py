@@ -1,0 +1,62 @@
+"""The curvature at an estimate: whether it is a minimum, on a bound or on a ridge, and a quick interval."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from .problem import Data, Problem
+
+_FLAT = 1e-7  # an eigenvalue of the information, scaled to a unit diagonal, below which a direction is not identified
+
+
+@partial(jax.jit, static_argnums=0)
+def _derivatives(problem: Problem, z: Any, data: Data) -> tuple[Any, Any, Any]:
+    """The gradient, the information, and the gradient's variance over censuses."""
+    if problem.request.likelihood:
+        gradient = jax.grad(problem.loss)
+        information, slope = jax.jacfwd(lambda z: (gradient(z, data),) * 2, has_aux=True)(z)
+        return slope, information, information
+    jacobian, residuals = jax.jacfwd(lambda z: (problem.residuals(z, data),) * 2, has_aux=True)(z)
+    scores = jnp.einsum("stvp,stv->stp", jacobian, residuals)
+    return (
+        scores.sum((0, 1)),
+        jnp.einsum("stvp,stvq->pq", jacobian, jacobian),
+        jnp.einsum("stp,stq->pq", scores, scores),
+    )
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    at_bound: np.ndarray
+    identifiable: np.ndarray
+    covariance: np.ndarray  # of z
+    stationary: bool
+
+    def interval(self, z: np.ndarray, data: Data, level: float) -> np.ndarray:
+        half = stats.t.isf((1 - level) / 2, max(data.used.sum() - len(z), 1)) * np.sqrt(np.diag(self.covariance))
+        return np.where(self.identifiable & ~self.at_bound, data.bounds.natural(np.array([z - half, z + half])), np.nan)
+
+
+def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagnosis:
+    slope, information, scatter = map(np.nan_to_num, jax.device_get(_derivatives(problem, z, data)))
+    at_bound = data.bounds.touches(np.asarray(data.bounds.natural(z)))
+    diagonal = np.diag(information)
+    live = ~at_bound & (diagonal > 1e-20 * diagonal.max(initial=0, where=~at_bound))
+    scale = np.where(live, 1 / np.sqrt(np.where(live, diagonal, 1)), 0)
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale) + np.diag(~live))
+    flat = values < _FLAT
+    inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T * np.outer(scale, scale)
+    spare = max(data.used.sum() - len(z), 1)
+    # What a Newton step would still gain, in units of log-likelihood. An exact fit has nothing left to gain.
+    gain = slope @ inverse @ slope / 2 / (1 if problem.request.likelihood else 2 * loss / spare + 1e-12)
+    return Diagnosis(
+        at_bound=at_bound,
+        identifiable=at_bound | (live & ~(abs(vectors[:, flat]) > 0.05).any(1)),
+        covariance=inverse if problem.request.likelihood else inverse @ scatter @ inverse * data.used.sum() / spare,
+        stationary=bool(gain < 0.01),
+    )

@@ -1,0 +1,62 @@
+"""Fitted values, and forecasts of held-out censuses from posterior draws."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..kernels.draws import Means, Rng
+from ..kernels.predict import bind
+from .problem import Data, Problem, predictions, transformed
+
+_DRAWS = 1000
+
+
+def _step_all_series(problem: Problem, z: Any, data: Data, time: int, rng: Any) -> jax.Array:
+    """A model with its own likelihood sees all series at once, as its patches. Step those seen a census earlier."""
+    request, before = problem.request, data.observed[:, time - 1]
+    seen = ~np.isnan(before).any(-1)
+    state = {name: jnp.asarray(column) for name, column in zip(request.series.names, before[seen].T, strict=True)}
+    after = bind(request.model, problem.values(z, data)).step(state, jnp.int32(request.lead + time), rng)
+    return jnp.full(before.shape, jnp.nan).at[seen].set(jnp.stack([after[name] for name in state], -1))
+
+
+def fitted(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
+    if problem.request.likelihood != "model":
+        return np.asarray(predictions(problem, z, data))
+    steps = [_step_all_series(problem, z, data, time, Means()) for time in range(1, data.observed.shape[1])]
+    return np.stack([np.full_like(data.observed[:, 0], np.nan), *steps], 1)
+
+
+def _observe(problem: Problem, mean: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Add the likelihood's noise."""
+    request = problem.request
+    if request.likelihood == "normal":
+        noisy = rng.normal(transformed(mean, request.transform), spread)
+        return {"plain": lambda x: x, "sqrt": lambda x: np.maximum(x, 0) ** 2, "log": np.exp}[request.transform](noisy)
+    mean = np.maximum(mean, 0)
+    return rng.poisson(mean if request.likelihood == "poisson" else rng.gamma(spread, mean / spread))
+
+
+def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
+    """The median and interval of each held-out count, and the share of those counts inside their intervals."""
+    request, rng = problem.request, np.random.default_rng([problem.request.seed, 3])
+    held = np.flatnonzero(request.series.times >= request.holdout)
+    draws = draws[rng.integers(len(draws), size=_DRAWS)]
+    if request.likelihood == "model":
+
+        def simulate(z: Any, key: Any) -> jax.Array:
+            return jnp.stack([_step_all_series(problem, z, data, time, Rng(tuple(key), time)) for time in held], 1)
+
+        counts = jax.jit(jax.vmap(simulate))(draws, rng.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32))
+    else:
+        mean, spread = jax.lax.map(lambda z: (problem.predictions(z, data)[:, held], problem.spread(z, data)), draws)
+        counts = _observe(problem, np.asarray(mean), np.asarray(spread)[:, None, None], rng)
+    tail, ends = (1 - request.level) / 2, np.full((3, *data.observed.shape), np.nan)
+    ends[:, :, held] = np.quantile(np.asarray(counts, float), [0.5, tail, 1 - tail], axis=0)
+    scored = ~np.isnan(ends[0] + data.observed)
+    inside = (ends[1] <= data.observed) & (data.observed <= ends[2])
+    names = ("forecast", "forecast_lower", "forecast_upper")
+    variables = {name: (("series", "time", "variable"), values) for name, values in zip(names, ends, strict=True)}
+    return {**variables, "forecast_coverage": inside[scored].mean() if scored.any() else np.nan}

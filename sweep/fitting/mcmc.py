@@ -1,0 +1,59 @@
+"""Posterior draws by blackjax's No-U-Turn sampler, with flat priors between the bounds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..kernels.errors import require
+from .batches import Batches
+from .problem import Data, Problem
+
+
+def _chain(problem: Problem, data: Data, start: Any, seed: Any, warmup: int, draws: int) -> tuple[Any, Any, Any]:
+    blackjax = require("blackjax", "fit")
+
+    def log_jacobian(z: Any) -> Any:
+        return jnp.log(data.bounds.slope(z)).sum()
+
+    def log_density(z: Any) -> Any:
+        return log_jacobian(z) - problem.loss(z, data)
+
+    tuning, sampling = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, log_density, is_mass_matrix_diagonal=False, target_acceptance_rate=0.9
+    )
+    (state, tuned), _ = adaptation.run(tuning, start, warmup)
+    move = blackjax.nuts(log_density, **tuned).step
+
+    def step(state: Any, key: Any) -> tuple[Any, Any]:
+        state, info = move(key, state)
+        return state, (state.position, state.logdensity - log_jacobian(state.position), info.is_divergent)
+
+    return jax.lax.scan(step, state, jax.random.split(sampling, draws))[1]
+
+
+def sample(batches: Batches, z: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """Draws of z with the chains end to end, and their diagnostics as variables. Chains start scattered about `z`."""
+    request, bounds = batches.problem.request, batches.data.bounds
+    chains, rng = request.counts["chains"], np.random.default_rng([request.seed, 2])
+    scatter = rng.multivariate_normal(np.zeros(len(z)), 4 * covariance, chains, check_valid="ignore", method="eigh")
+    scatter /= np.maximum(2 * abs(scatter).max(1, keepdims=True), 1)
+    starts = np.where(bounds.bounded, np.clip(z, -6, 6), z) + scatter
+    seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
+    options = request.counts["warmup"], request.counts["draws"]
+    draws, log_likelihood, divergent = batches.map(_chain, chains, lambda i: (starts[i], seeds[i]), *options, width=1)
+    natural, arviz = (
+        np.moveaxis(np.asarray(bounds.natural(draws)), -1, 0),
+        require("arviz_stats.base", "fit").array_stats,
+    )
+    deviance = -2 * log_likelihood
+    return draws.reshape(-1, len(z)), {
+        "r_hat": ("parameter", arviz.rhat(natural), {"long_name": "rank-normalised split R-hat"}),
+        "ess": ("parameter", arviz.ess(natural), {"long_name": "bulk effective sample size"}),
+        "divergences": int(divergent.sum()),
+        # Gelman's penalty. Unlike one from the deviance at the mean, it is sound on a curved ridge.
+        "dic": ((), deviance.mean() + deviance.var(ddof=1) / 2, {"long_name": "deviance information criterion"}),
+        "chain": ("draw", np.repeat(np.arange(chains), draws.shape[1])),
+    }

@@ -1,0 +1,192 @@
+"""Checking a request to fit."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import values as read
+from ..kernels.errors import SweepError
+from ..kernels.model import Model
+from ..loading import load_model
+from ..request import check_rules, defaults, read_params
+from ..series import LAYOUT, Series, read_series
+
+METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
+TRANSFORMS = ("plain", "sqrt", "log")
+LIKELIHOODS = ("poisson", "negative_binomial", "normal", "model")
+AROUND = (
+    "model",
+    "params",
+    "seed",
+    "fit",
+    "name",
+    "description",
+    "figures",
+    "output",
+    "overwrite",
+    "device",
+    "devices",
+    "progress",
+)
+_COMMON = (
+    "data",
+    "method",
+    "free",
+    "inputs",
+    "start",
+    "steps",
+    "transform",
+    "starts",
+    "level",
+    "allow_negative",
+    *LAYOUT,
+)
+_OWN = {
+    "mle": ("likelihood", "prediction", "bootstrap"),
+    "mcmc": ("likelihood", "prediction", "chains", "draws", "warmup", "holdout"),
+}
+KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:])
+_MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
+
+
+@dataclass(frozen=True)
+class Free:
+    start: float
+    low: float = -math.inf
+    high: float = math.inf
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    model: Model
+    method: str
+    free: dict[str, Free]
+    fixed: dict[str, Any]
+    series: Series
+    lead: int  # the model's step at the first census
+    one_step: bool
+    transform: str
+    likelihood: str | None
+    holdout: float | None
+    level: float
+    seed: int
+    counts: dict[str, int]  # starts, bootstrap, chains, draws and warmup
+    resolved: dict[str, Any]
+
+
+def _free(model: Model, name: str, given: Any) -> Free:
+    key, param = f"free.{name}", read.parameter("free", model, name)
+    if param.structural or param.integer:
+        raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
+    spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, ("start", "low", "high"))
+    spec = {option: read.setting(f"{key}.{option}", param, value) for option, value in spec.items()}
+    low = spec.get("low", next((x for x in (param.low, param.above) if x is not None), -math.inf))
+    free = Free(spec.get("start", param.default), low, spec.get("high", math.inf if param.high is None else param.high))
+    if not (free.low <= free.start <= free.high and free.low < free.high):
+        raise read.refuse(key, given, "give a start between low and high")
+    return free
+
+
+def _lead(spec: dict[str, Any], series: Series, model: Model) -> int:
+    if "time" not in spec:
+        return read.whole("steps", spec.get("steps", 1 if model.step else 0), 0, 10**6)
+    lead = (series.times[0] - read.number("start", spec.get("start", 0))) / series.step
+    on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
+    if "start" not in spec:
+        return round(lead) if on_grid and lead <= _MOST_LEAD else 0
+    if not on_grid or lead > 10**6:
+        raise read.refuse("start", spec["start"], f"give the first time, {series.times[0]:g}, or whole steps before it")
+    return round(lead)
+
+
+def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
+    for key in spec:
+        if key not in (*_COMMON, *_OWN.get(method, ("bootstrap",))):
+            raise SweepError(f"The option {key!r} does not go with method={method}. Remove it.")
+    if method in ("cls", "trajectory") and "time" not in spec:
+        raise SweepError(f"method={method} needs `time`, the name of the column of times.")
+    if "time" in spec and (method == "curve" or model.step is None):
+        raise SweepError("A curve has no `time`. Use `inputs` to say which column sets which parameter.")
+    for key in ("steps",) if "time" in spec else ("start", "time_step", "holdout", "prediction"):
+        if key in spec:
+            raise SweepError(
+                f"The option {key!r} is for data {'with no' if 'time' in spec else 'with a'} `time`. Remove it."
+            )
+
+
+def _likelihood(spec: dict[str, Any], model: Model, transform: str) -> str:
+    usual = "model" if model.log_likelihood and "time" in spec else "poisson" if transform == "plain" else "normal"
+    likelihood = read.choice("likelihood", spec.get("likelihood", usual), LIKELIHOODS)
+    if likelihood == "model" and not (
+        model.log_likelihood and "time" in spec and not {"inputs", "prediction"} & {*spec}
+    ):
+        raise read.refuse("likelihood", likelihood, "it needs a model with a log_likelihood, a `time`, and no `inputs`")
+    if likelihood != "normal" and transform != "plain":
+        raise read.refuse("transform", transform, f"the {likelihood} likelihood is for plain counts")
+    return likelihood
+
+
+def read_fit(keys: Mapping[str, Any]) -> FitRequest:
+    keys = read.mapping("a request to fit", keys, AROUND)
+    spec = read.mapping("fit", keys.get("fit"), KEYS)
+    model, reference = load_model(keys.get("model"))
+    method = read.choice("method", spec.get("method", "cls" if "time" in spec else "curve"), METHODS)
+    _check_options(spec, method, model)
+    free = {name: _free(model, name, given) for name, given in read.mapping("free", spec.get("free")).items()}
+    if not free:
+        raise read.refuse("free", free, "give the parameters to fit and where to start, as in {r: 1.0}")
+    given, inputs = read_params(model, keys.get("params")), read.mapping("inputs", spec.get("inputs"))
+    for name in [*given, *inputs]:
+        if [*free, *given, *inputs].count(name) > 1 or (
+            read.parameter("inputs", model, name).structural and name in inputs
+        ):
+            raise SweepError(f"{name!r} must be in just one of free, params and inputs; if structural, in params.")
+    transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
+    likelihood = _likelihood(spec, model, transform) if method in _OWN else None
+    signed = read.flag("allow_negative", spec.get("allow_negative", False))
+    series = read_series(spec.get("data"), spec, inputs, signed, whole=likelihood not in (None, "normal"))
+    for name, values in series.inputs.items():
+        series.inputs[name] = read.settings(f"inputs.{name}", model.params[name], values)
+    fixed = {name: value for name, value in {**defaults(model), **given}.items() if name not in (*free, *inputs)}
+    check_rules(model, {**fixed, **series.inputs, **{name: each.start for name, each in free.items()}})
+    level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
+    if not 0 < level < 1:
+        raise read.refuse("level", level, "give a share, such as 0.95")
+    holdout = read.number("holdout", spec["holdout"]) if "holdout" in spec else None
+    if holdout is not None and not series.times[0] < holdout <= series.times[-1]:
+        raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
+    prediction = read.choice("prediction", spec.get("prediction", "one_step"), ("one_step", "trajectory"))
+    limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
+    data = spec["data"]
+    return FitRequest(
+        model=model,
+        method=method,
+        free=free,
+        fixed=fixed,
+        series=series,
+        lead=_lead(spec, series, model),
+        one_step="time" in spec and method != "trajectory" and prediction == "one_step",
+        transform=transform,
+        likelihood=likelihood,
+        holdout=holdout,
+        level=level,
+        seed=seed,
+        counts={key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()},
+        resolved={
+            "model": reference,
+            "params": given,
+            "seed": seed,
+            "fit": _plain(
+                {**spec, "data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}
+            ),
+        },
+    )
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=lambda each: np.asarray(each).tolist()))

@@ -1,0 +1,105 @@
+"""`sweep.run`: validate, plan, execute, store."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from . import experiments
+from .capacity import check_memory
+from .devices import find_devices
+from .engine import execute
+from .kernels.errors import SweepError, SweepWarning
+from .kernels.model import Model
+from .layout import InMemory, skeleton
+from .plan import Plan, make_plan
+from .progress import progress
+from .request import Execution, read_execution, read_request, short_hash
+from .results import count_statuses
+
+
+def run(
+    model: Model | str | None = None,
+    *,
+    experiment: str | None = None,
+    config_dir: str | os.PathLike[str] | None = None,
+    **keys: Any,
+) -> xr.Dataset:
+    """Run a sweep, and return its results: in memory, or read lazily from `output` if that is given.
+
+    `keys` are those of a YAML request: params, grid, sample, replicates, steps, seed, precision, observe, summary,
+    figures, output, overwrite, device, devices, batch_size, shard, cluster, dry_run and progress. With `experiment`,
+    they override that experiment's. See docs/reference.md.
+    """
+    overrides = keys if model is None else {"model": model, **keys}
+    groups = {} if experiment is None else {"experiment": experiment}
+    if isinstance(overrides.get("cluster"), str):
+        groups["cluster"] = overrides.pop("cluster")
+    base = experiments.resolve(experiments.compose(groups, config_dir), overrides) if groups else {}
+    if "fit" in base:
+        raise SweepError(f"The experiment {experiment!r} is a fit. Use sweep.fit(experiment={experiment!r}).")
+    plan, how = prepare({"name": experiment, **base}, overrides)
+    ds = carry_out(plan, how)
+    failed = {name: n for name, n in count_statuses(ds).items() if n and name not in ("ok", "unfinished")} if ds else {}
+    if failed:
+        counts = " and ".join(f"{n:,} {name}" for name, n in failed.items())
+        warnings.warn(f"Some runs failed ({counts}). Their results are NaN; see `status`.", SweepWarning, stacklevel=2)
+    return ds
+
+
+def default_output(name: str, *identity: Any) -> Path:
+    safe = "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name)
+    return Path("results", f"{safe}-{short_hash(*identity)}.zarr")
+
+
+def prepare(base: Mapping[str, Any], overrides: Mapping[str, Any], stored: bool = False) -> tuple[Plan, Execution]:
+    """Validate and plan. If the result must be `stored` and no output is given, it is named after the request."""
+    keys = experiments.overlay(base, overrides)
+    given = overrides.get("params")
+    insisted = [name for name, value in given.items() if value is not None] if isinstance(given, Mapping) else []
+    how, request = read_execution(keys), read_request(keys, insisted)
+    plan = make_plan(request)
+    if how.output is None and (stored or how.cluster or keys.get("shard")):
+        how = replace(how, output=default_output(request.name, request.resolved(), plan.fingerprint))
+    check_memory(plan, stored=how.output is not None)
+    return plan, how
+
+
+def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
+    """Execute and store. A dry run, or a job left to a cluster, gives a Dataset with no variables."""
+    if how.dry_run:
+        return skeleton(plan, "none").assign_attrs(bytes=plan.stored_bytes, files=_count_files(plan))
+    if how.cluster:
+        from .cluster import submit
+
+        return submit(plan, how)
+    devices = find_devices(how.device, how.devices)
+    bare = skeleton(plan, devices.label)
+    sink: Any
+    if how.output is None:
+        sink = InMemory(plan, bare)
+    else:
+        from .writing import Writer
+
+        sink = Writer(how.output, plan, bare, how.overwrite)
+    index, shards = how.shard
+    parts = [part for part in sink.missing() if part % shards == index]
+    computed = sum(len(plan.runs_of(part)) for part in parts)
+    with progress(computed, how.progress) as report:
+        execute(plan, parts, devices, how.batch_size, sink.write, report)
+    ds = sink.dataset()
+    ds.encoding.update(computed=computed, device=devices.label, figures=[])
+    if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
+        from .figures import save_figures
+
+        ds.encoding["figures"] = save_figures(ds, how.output, plan.request.figures)
+    return ds
+
+
+def _count_files(plan: Plan) -> int:
+    """A chunk a part and a description for each variable, two files for each coordinate, and the group's own."""
+    return len(plan.columns) * (plan.tiling.count + 1) + 2 * len(skeleton(plan, "none").coords) + 1

@@ -1,0 +1,47 @@
+"""Cutting an array into parts that are both boxes and unbroken stretches of its elements."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Tiling:
+    shape: tuple[int, ...]
+    chunk: tuple[int, ...]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], most: int) -> "Tiling":
+        """Even parts of at most `most` elements: whole along the last axes, split along one, single along the rest."""
+        chunk: list[int] = []
+        for size in reversed(shape):
+            pieces = -(-size // max(most, 1))
+            chunk.insert(0, -(-size // pieces))
+            most //= size
+        return cls(shape, tuple(chunk))
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(-(-size // step) for size, step in zip(self.shape, self.chunk, strict=True))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.grid)
+
+    def position(self, part: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(part, self.grid)))
+
+    def region(self, part: int) -> tuple[slice, ...]:
+        edges = zip(self.position(part), self.chunk, self.shape, strict=True)
+        return tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in edges)
+
+    def box(self, part: int) -> tuple[int, ...]:
+        return tuple(edge.stop - edge.start for edge in self.region(part))
+
+    def span(self, part: int) -> range:
+        """The part's elements, numbered with the last axis counting fastest."""
+        start = 0
+        for edge, size in zip(self.region(part), self.shape, strict=True):
+            start = start * size + edge.start
+        return range(start, start + math.prod(self.box(part)))
