@@ -18,7 +18,8 @@ from .threefry import threefry
 
 # On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
 # So steps go in segments of a fixed length, unrolled for XLA to fuse. On a CPU, unrolling only slows compilation.
-GPU_SEGMENT, GPU_UNROLL = 32, 8
+GPU_SEGMENT, GPU_UNROLL = 32, 16
+_LARGE_STATE = 256  # values a run, from which one step outweighs its launches and is a segment by itself
 
 _SKIPPED_PASSES = (
     "cse_barrier_expander",  # keeps our optimisation barriers through fusion
@@ -84,18 +85,20 @@ def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: A
         parts = zip(records, sample(carry), program.recorders, strict=True)
         return tuple(_keep(rows, now, recorder.times, t) for rows, now, recorder in parts)
 
-    def step(t: Any, loop: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        def one(system: Any, key: Any, carry: Carry) -> Carry:
-            move = partial(program.step, system, key, inputs.steps)
-            # On a GPU, the last segment may overshoot.
-            return without_repeats(move, carry, t) if program.cpu else choose(t <= last, move(carry, t), carry)
-
-        after = each(one, loop[0])
+    def cpu_step(t: Any, loop: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        after = each(
+            lambda system, key, own: without_repeats(partial(program.step, system, key, inputs.steps), own, t), loop[0]
+        )
         return after, keep(loop[1], after, t)
 
-    def segment(index: Any, loop: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        t = first + 1 + index * GPU_SEGMENT
-        return jax.lax.fori_loop(0, GPU_SEGMENT, lambda i, now: step(t + jnp.int32(i), now), loop, unroll=GPU_UNROLL)
+    def gpu_step(_: Any, loop: tuple[Carry, Any, Any, Any]) -> tuple[Carry, Any, Any, Any]:
+        # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
+        def one(system: Any, key: Any, own: Carry, t: Any) -> Carry:
+            return choose(t <= last, program.step(system, key, inputs.steps, own, t), own)  # a segment may overshoot
+
+        before, records, t, clocks = loop
+        after = each(one, before, clocks + 1)
+        return after, keep(records, after, t + 1), t + 1, clocks + 1
 
     carry = start() if carry is None else jax.lax.cond(first == 0, start, lambda: carry)
     blank = tuple(
@@ -104,9 +107,17 @@ def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: A
     )
     loop = carry, keep(blank, carry, first)
     if program.cpu:
-        carry, records = jax.lax.fori_loop(first + 1, last + 1, step, loop)
+        carry, records = jax.lax.fori_loop(first + 1, last + 1, cpu_step, loop)
     else:
-        carry, records = jax.lax.fori_loop(jnp.int32(0), -((first - last) // GPU_SEGMENT), segment, loop)
+        clocks = jax.lax.optimization_barrier(jnp.full_like(carry.status, first))
+        large = sum(leaf.size for leaf in jax.tree.leaves(carry.state)) >= _LARGE_STATE * clocks.size
+        length = 1 if large else GPU_SEGMENT
+        carry, records, *_ = jax.lax.fori_loop(
+            jnp.int32(0),
+            -((first - last) // length),
+            lambda _, now: jax.lax.fori_loop(0, length, gpu_step, now, unroll=min(length, GPU_UNROLL)),
+            (*loop, first, clocks),
+        )
     return Batch(
         status=carry.status,
         results=each(lambda system, _, own: program.results(system, own, last), carry),
@@ -121,7 +132,10 @@ def advance(program: Program, batch: Batch, inputs: Inputs, slots: Any, tiles: A
     def one(index: Any, batch: Batch) -> Batch:
         own = slots[index]
         given = inputs._replace(varying=_take(inputs.varying, own), identity=_take(inputs.identity, own))
-        tile = advance_tile(program, given, _take(batch.carry, own), first, last)
+        # The fences keep XLA from fusing the tile's arithmetic with the batch's gathers and scatters. It would then
+        # round differently for batches of another size.
+        given, carry = jax.tree.map(jax.lax.optimization_barrier, (given, _take(batch.carry, own)))
+        tile = jax.tree.map(jax.lax.optimization_barrier, advance_tile(program, given, carry, first, last))
         return jax.tree.map(lambda whole, part: whole.at[own].set(part, mode="drop", unique_indices=True), batch, tile)
 
     return jax.lax.fori_loop(jnp.int32(0), tiles, one, batch)

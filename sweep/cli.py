@@ -68,6 +68,15 @@ def job(config: Any) -> None:
         _sweep(base, given, multirun)
 
 
+def _job_or_exit(config: Any) -> None:
+    """Hydra would print its own account of an exception, but lets an exit pass."""
+    try:
+        job(config)
+    except SweepError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
 def _through_hydra(arguments: list[str]) -> None:
     import hydra
     from hydra.errors import HydraException
@@ -79,7 +88,7 @@ def _through_hydra(arguments: list[str]) -> None:
     sys.argv[1:] = overrides.for_hydra(arguments)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come to us to be worded
     try:
-        hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(job)()
+        hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_job_or_exit)()
     except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
         raise experiments.as_sweep_error(error) from error
 
@@ -210,4 +219,6 @@ def main(arguments: list[str]) -> int:
     except SweepError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
     return 0

@@ -65,6 +65,8 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A composed config as plain data. Interpolations such as ${params.K} see the overridden values."""
     from omegaconf import OmegaConf
 
+    if "experiment" in config:
+        raise SweepError("The experiment's keys would be ignored. Make the first line of its file: # @package _global_")
     if not OmegaConf.has_resolver("merge"):  # ${merge:${a},${b}} joins two mappings, such as two published tables
         OmegaConf.register_new_resolver("merge", lambda *parts: OmegaConf.merge(*parts))
 
@@ -80,8 +82,6 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
         keys: Any = OmegaConf.to_container(OmegaConf.create(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
         raise as_sweep_error(error) from error
-    if "experiment" in keys:
-        raise SweepError("The experiment's keys would be ignored. Make the first line of its file: # @package _global_")
     keys.pop("published", None)
     return keys
 

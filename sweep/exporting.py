@@ -66,7 +66,7 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
         for dim in set(ds.dims) - set(file.dimensions):
             file.createDimension(dim, ds.sizes[dim])
         for name, array in ds.data_vars.items():
-            kind = str if _is_text(array) else np.int8 if array.dtype == bool else array.dtype
+            kind = str if _is_text(array) else np.int8 if array.dtype == bool else array.dtype.type
             fill = np.nan if array.dtype.kind == "f" else False
             variable = file.createVariable(name, kind, array.dims, zlib=kind is not str, complevel=1, fill_value=fill)
             attrs = {**array.attrs, **({"dtype": "bool"} if array.dtype == bool else {})}

@@ -13,7 +13,7 @@ from . import values as read
 from .design import Axis
 from .kernels.errors import SweepError, SweepWarning, require, unknown
 from .kernels.model import Model
-from .tables import Table, read_table
+from .tables import OPTIONS, Table, read_table
 
 METHODS = ("lhs", "sobol", "random", "saltelli", "table")
 SCALES = ("linear", "log", "integer")
@@ -93,7 +93,7 @@ def _table_column(table: Table, heading: str, model: Model, name: str) -> np.nda
 
 
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    read.mapping("sample", spec, ("method", "table", "ignore", "decimal", "sheet"))
+    read.mapping("sample", spec, ("method", "table", "ignore", *OPTIONS))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
         draws = source["draws"].isel(parameter=source["in_model"].values).dropna("draw")
@@ -101,7 +101,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
             lost = source.sizes["draw"] - draws.sizes["draw"]
             warnings.warn(f"{lost} of the fit's draws did not converge and are left out.", SweepWarning, 2)
         source = {str(name): draws.sel(parameter=name).values for name in draws["parameter"].values}
-    table = read_table(source, list(model.params), spec.get("decimal"), spec.get("sheet"), key="sample.table")
+    table = read_table(source, list(model.params), spec, key="sample.table")
     ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
     columns = {}
     for heading in table.headings:

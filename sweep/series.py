@@ -1,6 +1,7 @@
 """From a user's table, wide or long, to series on a common time step."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from . import values as read
-from .kernels.errors import SweepError, unknown
+from .kernels.errors import SweepError, SweepWarning, unknown
 from .table_files import fold
-from .tables import MISSING, Table, read_table
+from .tables import CODE_PAGE_HINT, MISSING, OPTIONS, Table, read_table
 
 # The options that describe a table.
-LAYOUT = ("columns", "time", "series", "variable", "value", "time_step", "decimal", "sheet")
+LAYOUT = ("columns", "time", "series", "variable", "value", "time_step", *OPTIONS)
 MOST_VALUES = 10**7  # series times steps times variables, gaps included
 
 
@@ -80,6 +81,8 @@ def _groups(table: Table, columns: list[str], each_row: bool) -> tuple[np.ndarra
         )
     keys = [", ".join(parts) for parts in zip(*(table.text(name) for name in columns), strict=True)]
     codes, labels = pd.factorize(np.array(keys, object))
+    if table.guessed_code_page and (odd_label := next((label for label in labels if not label.isascii()), None)):
+        warnings.warn(f"A series is labelled {odd_label!r}. {CODE_PAGE_HINT}", SweepWarning, stacklevel=2)
     spellings: dict[str, str] = {}
     odd = np.array([spellings.setdefault(key.casefold(), key) != key for key in keys])
     table.refuse_any(
@@ -105,7 +108,7 @@ def read_series(
     series = [str(name) for name in read.sequence("series", layout["series"])] if "series" in layout else []
     named: Sequence[Any] = [layout.get(key) for key in ("time", "variable", "value")] + series + list(inputs.values())
     expected = [str(name) for name in [*named, *(() if long else columns.values())] if name is not None]
-    table = read_table(data, expected, layout.get("decimal"), layout.get("sheet"))
+    table = read_table(data, expected, layout)
     groups, labels = _groups(table, series, "time" not in layout)
     positions, first, step = _positions(table, layout, groups)
     shape = (len(labels), int(positions.max()) + 1, len(columns))

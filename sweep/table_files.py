@@ -7,7 +7,7 @@ import io
 import re
 import unicodedata
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +30,12 @@ class Row(NamedTuple):
     number: int
     cells: list[str]
     quoted: bool = False  # whether its first cell was
+
+
+class Sheet(NamedTuple):
+    rows: list[Row]  # those that are not blank
+    separator: str = ""  # none in a workbook
+    guessed_code_page: bool = False
 
 
 def clean(text: str) -> str:
@@ -57,19 +63,38 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
-def _decode(path: Path, data: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and data[:4096].count(0) > len(data[:4096]) // 4:
-        encodings = ["utf-16-le" if data[1:4096:2].count(0) > data[:4096:2].count(0) else "utf-16-be"]
-    # Digits and separators are the same in every Windows code page, so a wrong guess can change only a label.
-    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
-        try:
-            text = data.decode(encoding).rstrip("\0")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff")
-    raise SweepError(f"{path} is not text that can be read. Save it as CSV (UTF-8) or xlsx.")
+def _marked_encoding(data: bytes) -> str | None:
+    head = data[:4096]
+    if head.count(0) > len(head) // 4 and not any(data.startswith(mark) for mark, _ in _MARKS):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
+def _decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess."""
+    encoding, guessed = _marked_encoding(data) or given, False
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise SweepError(f"encoding={given!r} is not known. Give one such as cp1251 or shift_jis.") from error
+    except UnicodeDecodeError as error:
+        if encoding or not data[: error.start].isascii() or _mostly_utf8(data):
+            row = data[: error.start].count(b"\n") + 1
+            raise SweepError(
+                f"{path}, row {row}: a byte does not belong to the encoding of the rest. Retype that row, or give "
+                "the option encoding."
+            ) from error
+        # Digits and separators are the same in every Windows code page, so a wrong guess can change only a label.
+        text, guessed = data.decode("cp1252", "backslashreplace"), True
+    if "\0" in text.rstrip("\0"):
+        row = text[: text.index("\0")].count("\n") + 1
+        raise SweepError(f"{path}, row {row}: it holds a NUL byte, so it is not text. Save it as CSV (UTF-8) or xlsx.")
+    return text.rstrip("\0").lstrip("\ufeff"), guessed
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 4 * text.count("\ufffd")
 
 
 def _split(path: Path, lines: list[str], separator: str) -> list[Row]:
@@ -103,13 +128,14 @@ def _separator(lines: list[str], expected: Sequence[str]) -> str:
     return max(("\t", ";", ",", "|", " "), key=merit)
 
 
-def _text_rows(path: Path, data: bytes, expected: Sequence[str]) -> tuple[list[Row], str]:
-    lines = io.StringIO(_decode(path, data), newline=None).readlines()
+def _text_rows(path: Path, data: bytes, encoding: Any, expected: Sequence[str]) -> Sheet:
+    text, guessed = _decode(path, data, encoding)
+    lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         separator, lines[0] = declared[1], "\n"
     else:
         separator = _separator(lines, expected)
-    return _split(path, lines, separator), separator
+    return Sheet(_split(path, lines, separator), separator, guessed)
 
 
 def _sheet_rows(path: Path, data: bytes, sheet: Any, expected: Sequence[str]) -> list[Row]:
@@ -147,8 +173,8 @@ def _sheet_rows(path: Path, data: bytes, sheet: Any, expected: Sequence[str]) ->
     return sheets[best[0]]
 
 
-def read_rows(path: Path, sheet: Any, expected: Sequence[str]) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the separator (none for a workbook). The content tells the format."""
+def read_rows(path: Path, expected: Sequence[str], options: Mapping[str, Any]) -> Sheet:
+    """The content tells the format, whatever the file's name."""
     try:
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)
@@ -157,7 +183,7 @@ def read_rows(path: Path, sheet: Any, expected: Sequence[str]) -> tuple[list[Row
     if len(data) > MOST_BYTES:
         raise SweepError(f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB. Split it, or drop columns.")
     if data.startswith(b"PK\x03\x04"):
-        return _sheet_rows(path, data, sheet, expected), ""
+        return Sheet(_sheet_rows(path, data, options.get("sheet"), expected))
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise SweepError(f"{path} is an old or encrypted Excel file, or is compressed. Save it as xlsx or plain CSV.")
-    return _text_rows(path, data, expected)
+    return _text_rows(path, data, options.get("encoding"), expected)

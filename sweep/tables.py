@@ -13,7 +13,7 @@ import pandas as pd
 
 from . import values as read
 from .kernels.errors import SweepError, unknown
-from .table_files import Row, as_text, fold, read_rows
+from .table_files import Row, Sheet, as_text, fold, read_rows
 
 MISSING = {
     "",
@@ -35,6 +35,10 @@ MISSING = {
     "?",
 }
 
+OPTIONS = ("decimal", "sheet", "encoding")
+CODE_PAGE_HINT = "The file is not UTF-8, and was read as Western Windows text; if it is not, give the option encoding."
+
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: a decimal, or a thousand and more
@@ -51,6 +55,7 @@ class Table:
     rows: list[int]  # as an editor or spreadsheet numbers them
     separator: str = ""
     decimal: str | None = None
+    guessed_code_page: bool = False
 
     @property
     def headings(self) -> list[str]:
@@ -62,7 +67,8 @@ class Table:
             return name
         near = [heading for heading in self.columns if fold(heading) == fold(str(name))]
         if len(near) != 1:
-            raise unknown(f"column in {self.name}:", name, self.columns)
+            hint = f" {CODE_PAGE_HINT}" * self.guessed_code_page
+            raise SweepError(f"{unknown(f'column in {self.name}:', name, self.columns)}{hint}")
         return near[0]
 
     def refuse_any(self, wrong: np.ndarray, name: str, fix: str) -> None:
@@ -90,6 +96,7 @@ class Table:
 
     def _number(self, cell: str) -> float | str:
         """The number in a cell, or what is wrong with it."""
+        cell = cell.translate(_FULL_WIDTH)
         if cell.lower() in MISSING:
             return np.nan
         grouped = _GROUPED.fullmatch(cell)
@@ -97,7 +104,7 @@ class Table:
             mark = cell[-4]
             if self._marks == {mark} or (mark == "." and "," not in self._marks and self.separator != ";"):
                 grouped = None
-            elif not self.decimal:
+            elif not self.decimal and not (self._marks == {"."} and self.separator == ","):
                 return "its mark may be a decimal or part off thousands. Give the option decimal='.' or decimal=','"
         if grouped:
             cell = cell.replace(grouped[1], "")
@@ -166,7 +173,8 @@ def _has_row_names(name: str, header: Row, body: list[Row], separator: str) -> b
     )
 
 
-def _from_rows(name: str, rows: list[Row], separator: str, expected: Sequence[str], decimal: str | None) -> Table:
+def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | None) -> Table:
+    rows, separator, guessed = sheet
     if not rows:
         raise SweepError(f"{name} is empty.")
     at = _find_header(name, rows, expected)
@@ -203,18 +211,17 @@ def _from_rows(name: str, rows: list[Row], separator: str, expected: Sequence[st
             raise SweepError(
                 f"{name}, row {row.number}: column {i + 1} has a value and no heading. Name it, or empty it."
             )
-    return Table(name, columns, [row.number for row in body], separator, decimal)
+    return Table(name, columns, [row.number for row in body], separator, decimal, guessed)
 
 
-def read_table(
-    source: Any, expected: Sequence[str], decimal: Any = None, sheet: Any = None, key: str = "data"
-) -> Table:
+def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
     """Read a file, DataFrame or dict of columns. `expected` names help to tell the header from a title."""
+    decimal = options.get("decimal")
     if decimal is not None:
         read.choice("decimal mark", decimal, (".", ","))
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        return _from_rows(str(path), *read_rows(path, sheet, expected), expected, decimal)
+        return _from_rows(str(path), read_rows(path, expected, options), expected, decimal)
     if not isinstance(source, pd.DataFrame | Mapping):
         raise read.refuse(key, source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
     try:

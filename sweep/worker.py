@@ -24,6 +24,11 @@ class Cancelled(Exception):
     pass
 
 
+def on(device: Any) -> Any:
+    """The sharding that puts an array on one device. JAX renamed it between the versions that we support."""
+    return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
+
+
 def lower(plan: Plan, kernel: Kernel, size: int, tile: int, platform: str, sharding: Any = None) -> Any:
     """The kernel for batches of `size` runs, lowered for a platform ("cpu" or "cuda")."""
     program = replace(kernel.program, cpu=platform == "cpu")
@@ -39,7 +44,7 @@ def _compiled(plan: Plan, kernel: Kernel, size: int, tile: int, device: Any) -> 
     key = (kernel.fingerprint, size, tile, device)
     with _COMPILING:
         if key not in _COMPILED:
-            lowered = lower(plan, kernel, size, tile, device.platform, jax.sharding.SingleDeviceSharding(device))
+            lowered = lower(plan, kernel, size, tile, device.platform, on(device))
             _COMPILED[key] = lowered.compile(CPU_OPTIONS if device.platform == "cpu" else None)
             if len(_COMPILED) > _KEPT:
                 _COMPILED.popitem(last=False)
@@ -64,10 +69,11 @@ class Worker:
         self.tiles = {s: tile_size(self.cpu, k.state_bytes, count_bytes(k.one_run)) for s, k in plan.kernels.items()}
         tile = max(self.tiles.values())
         limit = batch_limit(device, max(count_bytes(kernel.one_run) for kernel in kernels))
+        # The compiled batch has one size, however full it is: XLA may round otherwise in code for another size.
+        self.size = power_of_two(limit, 2 * tile, 2**22)
         if self.cpu:  # a few seconds' work at most, so that progress is seen and saved
-            limit = min(limit, 2**31 // plan.work)
-        self.size = -(-batch_size // tile) * tile if batch_size else power_of_two(limit, tile, 2**22)
-        self.appetite = min(self.size, -(-share // tile) * tile)
+            share = min(share, max(2**31 // plan.work, 1))
+        self.appetite = min(self.size, -(-(batch_size or share) // tile) * tile)
         self._batches: dict[Structure, Batch] = {}
 
     def compute(self, runs: np.ndarray) -> Batch:
@@ -100,13 +106,11 @@ class Worker:
     def _shrink(self, error: Exception) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise error
-        if self.size == 1:
-            raise SweepError(
-                "One run does not fit in the device's memory. Record less, or shrink the model."
-            ) from error
+        if self.size <= 2:
+            raise SweepError("The runs do not fit in the device's memory. Record less, or shrink the model.") from error
         self._batches.clear()
-        self.size = self.appetite = power_of_two(self.size - 1, 1, self.size)
-        self.tiles = {structure: min(tile, self.size) for structure, tile in self.tiles.items()}
+        self.size = self.appetite = self.size // 2
+        self.tiles = {structure: min(tile, self.size // 2) for structure, tile in self.tiles.items()}
 
     def _to_the_end(self, structure: Structure, varying: dict[str, np.ndarray], identity: np.ndarray) -> Batch:
         """Advance one batch, packing the unfinished runs into fewer tiles as others retire."""
@@ -125,7 +129,7 @@ class Worker:
         while live.size:
             if self.cancel.is_set():
                 raise Cancelled
-            until = min(t + max(3, t // 2 // unit) * unit, steps) if kernel.program.retires else steps
+            until = min(t + max(24 // unit, t // 2 // unit, 1) * unit, steps) if kernel.program.retires else steps
             slots = np.arange(self.size, 2 * self.size, dtype=np.int32)
             slots[: live.size] = live
             count = np.int32(-(-live.size // tile))

@@ -1,0 +1,1 @@
+"""Speed, memory and GPU launches. `python -m benchmarks --help`."""

@@ -1,0 +1,78 @@
+"""Run us and each baseline side by side, check that the answers agree, and print the ratios as Markdown."""
+
+import argparse
+import platform
+import subprocess
+import sys
+import time
+from importlib.metadata import version
+from statistics import median
+
+from .races import RACES
+from .scaling import CHECKS
+
+
+def timed(function):
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def contenders(race):
+    return [lambda: race.ours, *(set_up for set_up, _ in race.peers.values())]
+
+
+def compare(name, repeats, whole):
+    """Returns whether the answers agree. The first call compiles; the repeats are interleaved."""
+    race = RACES[name]()
+    functions = [set_up() for set_up in contenders(race)]
+    firsts, answers = zip(*map(timed, functions), strict=True)
+    times = [[] for _ in functions]
+    for _ in range(repeats):
+        for own, function in zip(times, functions, strict=True):
+            own.append(timed(function)[0])
+    agreed = True
+    for i, (label, (_, target)) in enumerate({"ecosweep": (None, None), **race.peers}.items()):
+        alone = [sys.executable, "-m", "benchmarks", name, "--only", str(i)]
+        process = f"{timed(lambda command=alone: subprocess.run(command, check=True))[0]:.1f}" if whole else ""
+        ratio = median(theirs / ours for theirs, ours in zip(times[i], times[0], strict=True))
+        agrees = race.agree(answers[0], answers[i])
+        agreed &= agrees
+        verdict = f"{target}×, {'met' if ratio >= target else '**missed**'}" if target else ""
+        cells = [
+            race.work * (i == 0),
+            label,
+            f"{median(times[i]):.2f}",
+            f"{firsts[i]:.1f}",
+            process,
+            f"{ratio:.3g}×" * (i > 0),
+            verdict,
+        ]
+        print("|", " | ".join(cells), "|", "" if agrees else "ANSWERS DIFFER", flush=True)
+    return agreed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join([*RACES, *CHECKS])}")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="leave out the whole-process times")
+    parser.add_argument("--only", type=int, help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    names = given.names or [*RACES, *CHECKS]
+    if unknown := set(names) - {*RACES, *CHECKS}:
+        parser.error(f"unknown: {', '.join(unknown)}")
+    if given.only is not None:
+        contenders(RACES[names[0]]())[given.only]()()
+        return 0
+    print(f"Python {platform.python_version()}, JAX {version('jax')}\n")
+    print(
+        "| Work | Contender | Steady (s) | First call (s) | Process (s) | Our lead | Target |\n|---|---|---|---|---|---|---|"
+    )
+    agreed = [compare(name, given.repeats, not given.quick) for name in names if name in RACES]
+    for name in names:
+        CHECKS.get(name, lambda: None)()
+    return int(not all(agreed))
+
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The baselines, each as a skilled user of that tool would write it."""

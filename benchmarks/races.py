@@ -1,0 +1,276 @@
+"""The same work done by us and by each peer. A race gives each contender as a function that sets it up."""
+
+import ctypes
+import json
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+import sweep
+
+PEERS = Path(__file__).parent / "peers"
+SCRATCH = tempfile.TemporaryDirectory()
+
+
+@dataclass
+class Race:
+    work: str
+    ours: Callable
+    peers: dict[str, tuple[Callable, float | None]]  # name -> (set-up that returns the contender, target ratio)
+    agree: Callable = field(default=lambda a, b: same_distribution(a, b))
+
+
+def same_distribution(a, b):
+    """Rows of replicates: the means differ as chance would have them, in each row and over all rows."""
+    a, b = (np.reshape(x, (-1, np.shape(x)[-1])).astype(float) for x in (a, b))
+    gap, variance = a.mean(1) - b.mean(1), a.var(1, ddof=1) / a.shape[1] + b.var(1, ddof=1) / b.shape[1]
+    return np.mean(abs(gap) > 4 * np.sqrt(variance)) < 0.02 and abs(gap.sum()) <= 4.5 * np.sqrt(variance.sum())
+
+
+def mostly_close(a, b):
+    """Rounding sends the odd chaotic run its own way, so 95% must agree to 2%."""
+    return np.isclose(a, b, rtol=0.02, atol=0.01).mean() > 0.95
+
+
+def ours(variable, **keys):
+    return lambda: sweep.run(**keys, progress=False, figures=False)[variable].values
+
+
+def cell_table(**keys):
+    """Every cell's parameters, in the order that the peers read them."""
+    from sweep.request import read_request
+
+    from .peers.textbook import NAMES
+
+    request = read_request(json.loads(sweep.run(**keys, dry_run=True).attrs["request"]))
+    values = {**request.params, **request.design.values(np.arange(request.design.cells))}
+    return np.column_stack([np.broadcast_to(values[name], request.design.cells) for name in NAMES])
+
+
+def peer(module, name, *arguments):
+    def set_up():
+        function = getattr(__import__(f"benchmarks.peers.{module}", fromlist=[name]), name)
+        return lambda: function(*arguments)
+
+    return set_up
+
+
+def coexistence():
+    keys = {"experiment": "coexistence", "replicates": 400}
+    cells = cell_table(**keys)
+    peers = {
+        "textbook JAX, float32": (peer("textbook", "with_jax", cells, 400), 30),
+        "Numba, float64, stopping early": (peer("with_numba", "coexistence", cells, 400), 4),
+    }
+    return Race("`coexistence`, 400 replicates", ours("coexistence_time", **keys), peers)
+
+
+def subset():
+    keys = {"experiment": "coexistence", "replicates": 100, "grid": {"bean": ["azuki"], "m": [0.8]}}
+    cells = cell_table(**keys)
+
+    def with_r():
+        np.savetxt(table := Path(SCRATCH.name, "cells.txt"), cells)
+        command = ["Rscript", PEERS / "coexistence.R", table, "100"]
+        return lambda: np.array(subprocess.check_output(command).split(), float).reshape(-1, 100)
+
+    peers = {"NumPy, float64, dropping finished runs": (peer("textbook", "with_numpy", cells, 100), None)}
+    peers |= {"an R loop, float64, one core": (with_r, None)} if shutil.which("Rscript") else {}
+    return Race("`coexistence`, one panel, 100 replicates", ours("coexistence_time", **keys), peers)
+
+
+ALIVE = {
+    "model": "learning_parasitoid",
+    "params": {"noise": 0.2, "cutoff": 1},
+    "grid": {"gamma": {"linspace": [0.8, 1, 512]}},
+    "replicates": 1024,
+    "observe": ["coexistence_time"],
+}
+
+
+def alive():
+    cells = cell_table(**ALIVE).astype(np.float32)
+
+    def with_c():
+        library = Path(SCRATCH.name, "alive.so")
+        flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC"]
+        subprocess.run(["cc", *flags, "-c", PEERS / "alive.c", "-o", library.with_suffix(".o")], check=True)
+        # Linked without -ffast-math, which would change the whole process's handling of tiny numbers.
+        subprocess.run(["cc", "-shared", "-fopenmp", library.with_suffix(".o"), "-o", library, "-lm"], check=True)
+        symbols = subprocess.check_output(["nm", "-D", library], text=True).split()
+        for function in ("expf", "logf", "cosf"):
+            if not any(name.startswith("_ZGV") and function in name for name in symbols):
+                raise RuntimeError(f"The C baseline did not vectorise {function}.")
+        times, pointer = np.empty((512, 1024), np.int32), ctypes.c_void_p
+        function = ctypes.CDLL(str(library)).coexistence
+        return lambda: (function(pointer(cells.ctypes.data), 1024, times.size, 500, pointer(times.ctypes.data)), times)[
+            1
+        ]
+
+    return Race(
+        "`learning_parasitoid`, every run alive",
+        ours("coexistence_time", **ALIVE),
+        {"C, OpenMP, libmvec, float32": (with_c, 0.7)},
+    )
+
+
+def _design(experiment, **keys):
+    return sweep.run(experiment=experiment, **keys, dry_run=True)
+
+
+def contest():
+    grid = _design("contest_stability")
+    numba = peer("with_numba", "contest", grid["q0"].values, grid["a"].values, 200, 40)
+    return Race(
+        "`contest_stability`",
+        ours("H_sd", experiment="contest_stability"),
+        {"Numba, float32": (numba, 1.5)},
+        mostly_close,
+    )
+
+
+def coevolution():
+    keys = {
+        "grid": {name: {"geomspace": [1e-5, 0.1, 48]} for name in ("G_y", "G_n")},
+        "observe": ["survivors", "final"],
+    }
+    grid = _design("coevolution_persistence", **keys)
+    numba = peer("with_numba", "coevolution", grid["G_y"].values, grid["G_n"].values, 50_000)
+    work = ours("N_final", experiment="coevolution_persistence", **keys)
+    return Race(
+        "`coevolution_persistence`, 48 × 48", work, {"Numba, float64, gradients by hand": (numba, 1.5)}, mostly_close
+    )
+
+
+def defence():
+    numba = peer("with_numba", "defence", _design("defence_frequency")["f0"].values, 1000)
+    work = ours("frequency_final", experiment="defence_frequency", replicates=1000)
+    return Race("`defence_frequency`, 1,000 replicates", work, {"Numba, its own samplers": (numba, 1.5)})
+
+
+def delay():
+    design = _design("latin_hypercube", sample={"n": 9120})
+    sets = {name: c.values for name, c in design.coords.items() if c.dims == ("sample",)}
+
+    def with_numba():
+        simulate = peer("with_numba", "delay", sets)()
+        return lambda: np.log10(simulate()[:, 21:] + 1).mean(1)
+
+    work = ours("H4_log_mean", experiment="latin_hypercube", sample={"n": 9120})
+    return Race("`latin_hypercube`, 9,120 sets", work, {"Numba, float32": (with_numba, 1.5)}, mostly_close)
+
+
+def ricker():
+    from examples.ricker import ricker as model
+
+    from .peers import ricker as peers
+
+    rs = np.linspace(0.5, 2.5, 256)
+    trajectories = ours("N", model=model, grid={"r": rs}, replicates=2000, steps=100)
+    return Race(
+        "A user's Ricker model, 512,000 trajectories",
+        lambda: trajectories()[..., -1],
+        {
+            "pypomp's `simulate`, float32": (lambda: peers.with_pypomp(rs, 2000, 100), 3),
+            "xyzpy over Numba, float64": (lambda: peers.with_xyzpy(rs, 2000, 100), 3),
+        },
+    )
+
+
+def cores():
+    import os
+
+    everywhere = os.sched_getaffinity(0)
+
+    def pinned(count):
+        """XLA has threads of its own, so every thread of the process is held to the cores."""
+        work = ours("coexistence_time", experiment="coexistence", replicates=400, devices=count)
+
+        def pin(cpus):
+            for thread in os.listdir("/proc/self/task"):
+                os.sched_setaffinity(int(thread), cpus)
+
+        return lambda: (pin(sorted(everywhere)[:count]), work(), pin(everywhere))[1]
+
+    return Race(
+        "`coexistence`, 400 replicates, two cores", pinned(2), {"one core": (lambda: pinned(1), 1.7)}, np.array_equal
+    )
+
+
+def writing():
+    store = Path(SCRATCH.name, "coexistence.zarr")
+    written = ours("coexistence_time", experiment="coexistence", output=store, overwrite=True)
+    peers = {"the same in memory": (lambda: ours("coexistence_time", experiment="coexistence"), round(1 / 1.1, 2))}
+    return Race("`coexistence`, written to zarr", written, peers, np.array_equal)
+
+
+def bootstrap():
+    from examples.fits import EXAMPLES
+
+    from .peers import refits
+
+    example = EXAMPLES["attack_rates"]
+    data = example.simulate(0)
+    peers = {
+        "a SciPy loop, stepping the model in NumPy": (lambda: lambda: refits.loop(data, 2000, unrolled=False), 20),
+        "a SciPy loop, the lags solved by hand": (lambda: lambda: refits.loop(data, 2000, unrolled=True), None),
+    }
+    return Race(
+        "2,000 bootstrap refits", lambda: sweep.fit(example.model, data, **example.keys)["draws"].values.T, peers
+    )
+
+
+def _draws(name, ours_draw, their_draw):
+    import jax
+
+    def model(draw):
+        # Patches as in defence_polymorphism: about 5 plants of a morph, and from 0 to 40 recruits.
+        size = np.random.default_rng(0).poisson(5, 1000) * np.linspace(0, 5, 1000)
+        step = lambda state, p, t, rng: {"total": state["total"] + draw(rng, size.astype(np.float32)).sum()}  # noqa: E731
+        return sweep.Model(init=lambda p, rng: {"total": 0.0}, step=step, params={})
+
+    def timed(draw):
+        return ours("total_final", model=model(draw), replicates=256, steps=100, observe=["final"])
+
+    return Race(
+        f"25.6 million {name} draws",
+        timed(ours_draw),
+        {"`jax.random`": (lambda: timed(lambda rng, x: their_draw(jax.random, rng.key(), x)), 5)},
+    )
+
+
+def poisson():
+    return _draws("Poisson", lambda rng, x: rng.poisson(x), lambda random, key, x: random.poisson(key, x))
+
+
+def binomial():
+    return _draws(
+        "binomial",
+        lambda rng, x: rng.binomial(x // 1 + 5, 0.25),
+        lambda random, key, x: random.binomial(key, x // 1 + 5, 0.25),
+    )
+
+
+RACES = {
+    f.__name__: f
+    for f in (
+        coexistence,
+        subset,
+        alive,
+        contest,
+        coevolution,
+        defence,
+        delay,
+        ricker,
+        cores,
+        writing,
+        bootstrap,
+        poisson,
+        binomial,
+    )
+}

@@ -1,0 +1,80 @@
+"""Whole commands, each in a fresh process: time, peak memory and files."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+import sweep
+
+
+def command(*arguments):
+    """Seconds, peak megabytes and files in the store."""
+    with tempfile.TemporaryDirectory() as folder:
+        store, began = Path(folder, "out.zarr"), time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "sweep", *arguments, f"output={store}", "progress=false"], stdout=subprocess.DEVNULL
+        )
+        _, code, usage = os.wait4(process.pid, 0)
+        if code:
+            raise RuntimeError(f"{arguments} failed")
+        return time.perf_counter() - began, usage.ru_maxrss / 1024, sum(file.is_file() for file in store.rglob("*"))
+
+
+def _rows(commands):
+    print("\n| Command | Seconds | Peak MB | Files |\n|---|---|---|---|")
+    for arguments in commands:
+        command(
+            *(argument.replace("n=100000", "n=1000") for argument in arguments), "dry_run=true"
+        )  # warms the disk's cache
+        print("| `{}` | {:.1f} | {:.0f} | {} |".format(" ".join(arguments), *command(*arguments)), flush=True)
+
+
+def growth():
+    """Ten times the runs, and ten times the steps."""
+    alive = ("model=learning_parasitoid", "params.noise=0.2", "observe=[mean]", "replicates=200000")
+    _rows(
+        [
+            ("+experiment=coexistence",),
+            ("+experiment=coexistence", "replicates=10000"),
+            (*alive, "steps=500"),
+            (*alive, "steps=5000"),
+        ]
+    )
+
+
+def large():
+    """10^8 runs as summaries, and 100,000 parameter sets."""
+    many = ("+experiment=coexistence", "replicates=32000", "summary=true", "steps=50")
+    _rows([("+experiment=latin_hypercube",), ("+experiment=latin_hypercube", "sample.n=100000"), many])
+
+
+def startup():
+    """A small sweep from command to result, once its kernel is in the compile cache."""
+    small = ("model=learning_parasitoid", "grid.gamma=[0,0.3,0.6]", "replicates=100", "observe=[coexistence_time]")
+    command(*small)
+    for extra in ((), ("figures=false",)):
+        print(
+            f"\nA small sweep {' '.join(extra) or 'with its figure'}: {median(command(*small, *extra)[0] for _ in range(5)):.2f} s"
+        )
+
+
+def precision():
+    """The coexistence map in float32 against float64, which uses other draws and JAX's own normal quantile."""
+    a, b = (
+        sweep.run(experiment="coexistence", precision=each, summary=True, progress=False)
+        for each in ("float32", "float64")
+    )
+    error = np.hypot(a["coexistence_time_sem"], b["coexistence_time_sem"])
+    z = ((a["coexistence_time_mean"] - b["coexistence_time_mean"]) / error).values[error.values > 0]
+    print(
+        f"\nfloat32 less float64, in standard errors, over {z.size} cells: mean {z.mean():.3f}, SD {z.std():.3f}, largest {abs(z).max():.2f}"
+    )
+
+
+CHECKS = {f.__name__: f for f in (growth, large, startup, precision)}

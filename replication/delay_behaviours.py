@@ -1,0 +1,100 @@
+"""Which parameter sets of `development_delay` behave as the unpublished set of Cronin et al. (2016) does.
+
+`python -m replication.delay_behaviours 8000` searches that many sets, and prints the best: the model's default.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import sweep
+
+CYCLING = 0.1  # SD of log10(hosts + 1) at censuses
+
+
+def latin_hypercube(n: int, seed: int = 0) -> pd.DataFrame:
+    design = sweep.run(experiment="latin_hypercube", sample={"n": n, "seed": seed}, dry_run=True)
+    return pd.DataFrame(
+        {name: c.values for name, c in design.coords.items() if c.dims == ("sample",) and name != "sample"}
+    )
+
+
+def simulate(sets: pd.DataFrame, **params: object) -> xr.Dataset:
+    return sweep.run(experiment="latin_hypercube", sample={"table": sets}, params=params, progress=False)
+
+
+def persists(ds: xr.Dataset) -> np.ndarray:
+    return (ds["host_extinction_censored"] & ds["wasp_extinction_censored"]).values
+
+
+def period_two(ds: xr.Dataset) -> np.ndarray:
+    return persists(ds) & ((ds["H4_log_sd"] > CYCLING) & (ds["H4_power"][:, 0] > ds["H4_power"][:, 1])).values
+
+
+def steadier(a: xr.Dataset, b: xr.Dataset) -> np.ndarray:
+    return (a["H4_log_sd"] < b["H4_log_sd"]).values
+
+
+def variable_H2(sets: pd.DataFrame, shape: float = 2.0) -> pd.DataFrame:
+    """Another shape at the same mean (Fig. S14)."""
+    return sets.assign(shape_H2=shape, rate_H2=sets.rate_H2 * shape / sets.shape_H2)
+
+
+def treatment(sets: pd.DataFrame, sd: float) -> pd.DataFrame:
+    """H1 fixed at 12 days, and H2 with a mean of 2.6 days (Figs. S15 and S16)."""
+    gamma_mean = 2.6 - sets.tau_H2
+    return sets.assign(tau_H1=12.0, shape_H1=0.0, shape_H2=(gamma_mean / sd) ** 2, rate_H2=gamma_mean / sd**2)
+
+
+def two_modes(sets: pd.DataFrame, apart: bool) -> pd.DataFrame:
+    """H2 at the control's rate with a mean of 2.75 days: half of it 0.2 days over the minimum, or all alike (S17)."""
+    middle = 2.75 - sets.tau_H2
+    first = 0.2 if apart else middle
+    shapes = {"shape_H2": first * sets.rate_H2, "second_shape_H2": (2 * middle - first) * sets.rate_H2}
+    return sets.assign(tau_H1=12.0, shape_H1=0.0, **shapes)
+
+
+def behaviours(sets: pd.DataFrame, extinction: str = "all_stages") -> pd.DataFrame:
+    """A row a set, and a true-or-false column for each behaviour. k takes the paper's values."""
+
+    def at(k: float, changed: pd.DataFrame, **params: object) -> xr.Dataset:
+        return simulate(changed.assign(k=k), extinction=extinction, **params)
+
+    weak, spread = at(0.6625, sets), at(0.6625, variable_H2(sets))
+    high, normal = (at(0.6128, treatment(sets, sd)) for sd in (1.45, 0.4))
+    apart, alike = (at(0.6128, two_modes(sets, apart), bimodal=True) for apart in (True, False))
+    short = at(0.9128, sets.assign(tau_H1=10.5, shape_H1=0.0))
+    at_mean = sets.assign(tau_H1=sets.tau_H1 + sets.shape_H1 / sets.rate_H1, shape_H1=0.0)
+    return pd.DataFrame(
+        {
+            "A period-2 cycle (S12, S13)": period_two(at(0.9128, sets)),
+            "Variable H2 ends the cycle (S14)": period_two(weak)
+            & persists(spread)
+            & (spread["H4_log_sd"] < CYCLING).values,
+            "Only high variance persists at k = 0.9128 (S15)": (
+                persists(at(0.9128, treatment(sets, 1.45))) & ~persists(at(0.9128, treatment(sets, 0.4)))
+            ),
+            "Both persist at k = 0.6128, high variance steadier (S16)": (
+                persists(high) & persists(normal) & steadier(high, normal) & (normal["H4_log_sd"] > CYCLING).values
+            ),
+            "Bimodal H2 is steadier than normal (S17)": (
+                persists(apart) & steadier(apart, alike) & (alike["H4_log_sd"] > CYCLING).values
+            ),
+            "H1 fixed at its mean keeps the cycle": period_two(at(0.9128, at_mean)),
+            "H1 fixed at 10.5 days ends in extinction": ~persists(short),
+            "The hosts go first": (
+                ~short["host_extinction_censored"] & (short["host_extinction"] <= short["wasp_extinction"])
+            ).values,
+        }
+    )
+
+
+if __name__ == "__main__":
+    candidates = latin_hypercube(int(sys.argv[1])).round(3).assign(k=0.9128)
+    for reading in ("all_stages", "adults"):
+        shown = behaviours(candidates, reading)
+        best = shown.sum(axis=1).nlargest(3).index
+        print(f"extinction: {reading}", shown.mean().to_string(), shown.loc[best].T.to_string(), sep="\n")
+        print(candidates.loc[best].T.to_string(), flush=True)

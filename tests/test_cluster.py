@@ -1,0 +1,124 @@
+"""Job scripts, and a real one-node SLURM: `.ci/slurm COMMAND` starts one and sets ECOSWEEP_TEST_SLURM."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from submitit.slurm.slurm import _make_sbatch_string
+
+import sweep
+from examples.ricker import ricker
+from sweep.cluster import queued, sbatch_options
+from sweep.store import Store
+
+from .conftest import RICKER, ROOT, assert_same_bits, cli
+
+slurm = pytest.mark.skipif(not os.environ.get("ECOSWEEP_TEST_SLURM"), reason="no test SLURM is running; see .ci/slurm")
+SWEEP = ("grid.r=[1.5,3.0]", "replicates=20000", "steps=3000", "observe=[mean]")
+PROFILE = ("+cluster=cpu", "cluster.cpus=1", "cluster.memory=1G", "cluster.tasks=3")
+
+
+def expected(replicates=20000):
+    return sweep.run(ricker, grid={"r": [1.5, 3.0]}, replicates=replicates, steps=3000, observe=["mean"])
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 400
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def test_both_spellings_of_the_gpu_request_and_text_stays_text():
+    def script(**profile):
+        return _make_sbatch_string("true", "logs", **sbatch_options(profile, "a $(b)")).splitlines()
+
+    assert "#SBATCH --gpus-per-node=1" in script(gpus=1)
+    lines = script(
+        gpus=1,
+        gres="gpu:1",
+        account="it's $(id)",
+        time="1-02:30:00",
+        setup=["module load cuda"],
+        sbatch={"qos": "long"},
+    )
+    assert {
+        "#SBATCH --gres=gpu:1",
+        "#SBATCH --time=1590",
+        "#SBATCH --qos=long",
+        "#SBATCH --requeue",
+        "module load cuda",
+    } <= set(lines)
+    assert not any("gpus-per-node" in line for line in lines)
+    assert ["#SBATCH", "--account=it's $(id)"] in [shlex.split(line) for line in lines]
+    with pytest.raises(sweep.SweepError, match="one line"):
+        script(account="a\ntouch b")
+
+
+@slurm
+def test_an_array_fills_one_store_and_only_what_is_missing_is_sent_again():
+    folder = Path('it\'s a "$(touch oops)" folder')
+    folder.mkdir()
+    shutil.copy(ROOT / "examples" / "ricker.py", folder)
+    command = (f"model={folder}/ricker.py:ricker", *SWEEP, *PROFILE, f"output={folder}/a b.zarr", "name=$(touch oops)")
+    printed = cli(*command)
+    assert "of 3 task(s)" in printed
+    assert "40,000 ok" in printed
+    assert (folder / "a b.overview.png").exists()
+    next((folder / "a b.zarr" / "N_mean").glob("c.*")).unlink()
+    assert "of 1 task(s)" in cli(*command)
+    assert "Submitted" not in cli(*command)
+    assert_same_bits(expected(), sweep.open(folder / "a b.zarr"))
+    assert not list(Path().rglob("oops"))
+
+
+@slurm
+@pytest.mark.parametrize(
+    "ending", [["scancel", "--signal=USR2"], ["scontrol", "requeue"]], ids=["time is up", "killed"]
+)
+def test_a_task_is_requeued_and_goes_on(ending):
+    command = (
+        RICKER,
+        *SWEEP,
+        *PROFILE,
+        "replicates=250000",
+        "cluster.tasks=1",
+        "cluster.wait=false",
+        "figures=false",
+        "output=a.zarr",
+    )
+    job, store = cli(*command).partition("Submitted job ")[2].partition(",")[0], Path("a.zarr").resolve()
+    wait_until(lambda: len(list(store.glob("status/c.*"))) > 2)
+    subprocess.run([*ending, job], check=True)
+    wait_until(lambda: queued(store) == ["PENDING"])
+    assert Store(store).missing()
+    assert "1 pending" in cli("status", "a.zarr")
+    assert "none is added" in cli(*command)
+    subprocess.run(
+        ["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True
+    )  # skips SLURM's two-minute pause
+    wait_until(lambda: not queued(store))
+    assert_same_bits(expected(250000), sweep.open(store))
+
+
+@slurm
+def test_submitting_needs_no_gpu_and_a_node_without_one_says_so():
+    assert "finds no GPU" in cli(RICKER, *PROFILE, "device=gpu", code=2)
+    assert "SLURM refused" in cli(RICKER, "+cluster=gpu", "cluster.partition=nowhere", code=2)
+
+
+@slurm
+def test_a_model_defined_in_python_reaches_the_nodes():
+    model = sweep.Model(outputs=lambda s, p: {"y": 2 * p.x}, params={"x": 1.0})
+    ds = sweep.run(model, grid={"x": [1, 2]}, cluster={"memory": "1G"}, figures=False)
+    assert ds["y_final"].values.tolist() == [2, 4]
+
+
+@slurm
+def test_hydras_own_launcher():
+    cli("--multirun", RICKER, "params.N0=1,2", "hydra/launcher=submitit_slurm", "figures=false")
+    assert sorted(sweep.open(store)["N"][0] for store in Path("results").glob("*.zarr")) == [1, 2]

@@ -1,0 +1,63 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sweep
+
+logistic = sweep.Model(
+    init=lambda p, rng: {"x": 0.123},
+    step=lambda s, p, t, rng: {"x": p.r * s["x"] * (1 - s["x"])},
+    params={"r": 4.0},
+    precision="float64",
+)
+
+
+def test_the_logistic_map():
+    ds = sweep.run(
+        logistic, grid={"r": [2.5, 3.2, 3.5, 3.83, 4]}, steps=20_000, observe=["lyapunov", "period", "orbit"]
+    )
+    assert ds["period"].values.tolist() == [1, 2, 4, 3, 0]
+    np.testing.assert_allclose(ds["lyapunov"][[0, 1, 4]], np.log([0.5, abs(4 + 2 * 3.2 - 3.2**2) ** 0.5, 2]), atol=1e-3)
+    cycle = (4.2 + np.array([-1, 1]) * np.sqrt(0.2 * 4.2)) / 6.4
+    np.testing.assert_allclose(np.sort(ds["x_orbit"].sel(r=3.2)[-2:]), cycle)
+
+
+def test_henons_map():
+    step = lambda s, p, t, rng: {"x": 1 - 1.4 * s["x"] ** 2 + s["y"], "y": 0.3 * s["x"]}  # noqa: E731
+    model = sweep.Model(init=lambda p, rng: {"x": 0.0, "y": 0.0}, step=step, params={}, precision="float64")
+    assert sweep.run(model, steps=100_000, observe=["lyapunov"])["lyapunov"] == pytest.approx(0.419, abs=0.004)
+
+
+def test_the_exponent_follows_the_runs_own_noise():
+    """x' = x exp(sigma eps - sigma^2 / 2) has the exponent -sigma^2 / 2."""
+    step = lambda s, p, t, rng: {"x": s["x"] * jnp.exp(0.5 * rng.normal() - 0.125)}  # noqa: E731
+    ds = sweep.run(
+        sweep.Model(init=lambda p, rng: {"x": 1.0}, step=step, params={}), replicates=500, observe=["lyapunov"]
+    )
+    assert ds["lyapunov"].mean() == pytest.approx(-0.125, abs=0.01)
+    assert ds["lyapunov"].std() == pytest.approx(0.5 / 80**0.5, rel=0.15)
+
+
+def test_invasion_of_a_chaotic_ricker_resident():
+    """The resident's mean is its carrying capacity, 1, however it fluctuates, so the rate is s (1 - alpha)."""
+
+    def step(s, p, t, rng):
+        return {
+            "N": s["N"] * jnp.exp(2.9 * (1 - s["N"] - s["M"])),
+            "M": s["M"] * jnp.exp(0.7 * (1 - s["M"] - p.alpha * s["N"])),
+        }
+
+    model = sweep.Model(init=lambda p, rng: {"N": 0.3, "M": 0.3}, step=step, params={"alpha": 1.0})
+    ds = sweep.run(model, grid={"alpha": [0.5, 1.5]}, steps=5000, observe=[{"invasion": {"invader": "M"}}])
+    np.testing.assert_allclose(ds["invasion"], [0.35, -0.35], atol=2e-3)
+
+
+def test_mutual_invasibility_foretells_coexistence():
+    ds = sweep.run(
+        experiment="invasibility", grid={"gamma": {"linspace": [0, 1.5, 16]}, "a": {"geomspace": [0.05, 2, 16]}}
+    )
+    least = np.minimum(ds["X_invasion"], ds["Y_invasion"]).values
+    coexist = sweep.labels(ds["outcome"]).values == "coexistence"
+    assert (least > 0.005).sum() > 50
+    assert coexist[least > 0.005].all()
+    assert coexist[least < -0.005].mean() < 0.05
