@@ -67,7 +67,8 @@ def main():
         return 0
     print(f"Python {platform.python_version()}, JAX {version('jax')}\n")
     print(
-        "| Work | Contender | Steady (s) | First call (s) | Process (s) | Our lead | Target |\n|---|---|---|---|---|---|---|"
+        "| Work | Contender | Steady (s) | First call (s) | Process (s) | Our lead | Target |\n"
+        "|---|---|---|---|---|---|---|"
     )
     agreed = [compare(name, given.repeats, not given.quick) for name in names if name in RACES]
     for name in names:

@@ -52,7 +52,8 @@ def main():
     device = topologies.get_topology_desc("t", "cuda", target_config=A100, topology="1x1x1").devices[0]
     sharding, options = worker.on(device), {"xla_gpu_autotune_level": 0}
     print(
-        f"JAX {jax.__version__}\n\n| Kernel | Launches and copies a step | Host round trips in a segment |\n|---|---|---|"
+        f"JAX {jax.__version__}\n\n| Kernel | Launches and copies a step | Host round trips in a segment |"
+        "\n|---|---|---|"
     )
     shapes = [
         jax.ShapeDtypeStruct(*each, sharding=sharding)

@@ -1,7 +1,9 @@
 """The same work done by us and by each peer. A race gives each contender as a function that sets it up."""
 
+import contextlib
 import ctypes
 import json
+import os
 import shutil
 import subprocess
 import tempfile
@@ -98,7 +100,8 @@ def alive():
 
     def with_c():
         library = Path(SCRATCH.name, "alive.so")
-        flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC"]
+        # With partial redundancy elimination, GCC 12 leaves the main loop scalar.
+        flags = ["-O3", "-march=native", "-ffast-math", "-fno-tree-pre", "-fopenmp", "-fPIC"]
         subprocess.run(["cc", *flags, "-c", PEERS / "alive.c", "-o", library.with_suffix(".o")], check=True)
         # Linked without -ffast-math, which would change the whole process's handling of tiny numbers.
         subprocess.run(["cc", "-shared", "-fopenmp", library.with_suffix(".o"), "-o", library, "-lm"], check=True)
@@ -135,16 +138,11 @@ def contest():
 
 
 def coevolution():
-    keys = {
-        "grid": {name: {"geomspace": [1e-5, 0.1, 48]} for name in ("G_y", "G_n")},
-        "observe": ["survivors", "final"],
-    }
+    keys = {"observe": ["survivors", {"final": {"variables": ["N"]}}]}
     grid = _design("coevolution_persistence", **keys)
     numba = peer("with_numba", "coevolution", grid["G_y"].values, grid["G_n"].values, 50_000)
     work = ours("N_final", experiment="coevolution_persistence", **keys)
-    return Race(
-        "`coevolution_persistence`, 48 × 48", work, {"Numba, float64, gradients by hand": (numba, 1.5)}, mostly_close
-    )
+    return Race("`coevolution_persistence`", work, {"Numba, float64, gradients by hand": (numba, 1.5)}, mostly_close)
 
 
 def defence():
@@ -183,8 +181,6 @@ def ricker():
 
 
 def cores():
-    import os
-
     everywhere = os.sched_getaffinity(0)
 
     def pinned(count):
@@ -193,7 +189,8 @@ def cores():
 
         def pin(cpus):
             for thread in os.listdir("/proc/self/task"):
-                os.sched_setaffinity(int(thread), cpus)
+                with contextlib.suppress(ProcessLookupError):
+                    os.sched_setaffinity(int(thread), cpus)
 
         return lambda: (pin(sorted(everywhere)[:count]), work(), pin(everywhere))[1]
 

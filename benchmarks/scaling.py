@@ -60,7 +60,8 @@ def startup():
     command(*small)
     for extra in ((), ("figures=false",)):
         print(
-            f"\nA small sweep {' '.join(extra) or 'with its figure'}: {median(command(*small, *extra)[0] for _ in range(5)):.2f} s"
+            f"\nA small sweep {' '.join(extra) or 'with its figure'}: "
+            f"{median(command(*small, *extra)[0] for _ in range(5)):.2f} s"
         )
 
 
@@ -73,7 +74,8 @@ def precision():
     error = np.hypot(a["coexistence_time_sem"], b["coexistence_time_sem"])
     z = ((a["coexistence_time_mean"] - b["coexistence_time_mean"]) / error).values[error.values > 0]
     print(
-        f"\nfloat32 less float64, in standard errors, over {z.size} cells: mean {z.mean():.3f}, SD {z.std():.3f}, largest {abs(z).max():.2f}"
+        f"\nfloat32 less float64, in standard errors, over {z.size} cells: "
+        f"mean {z.mean():.3f}, SD {z.std():.3f}, largest {abs(z).max():.2f}"
     )
 
 

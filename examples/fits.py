@@ -211,7 +211,7 @@ def show(name):
 def coverage(name, sets):
     example = EXAMPLES[name]
     smaller = (
-        {"bootstrap": 400}
+        {"bootstrap": 100 if name == "host_only" else 400}
         if "bootstrap" in example.keys
         else {"draws": 250, "warmup": 250}
         if name == "patches"

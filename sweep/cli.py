@@ -202,7 +202,8 @@ def _stop(number: int, frame: Any) -> None:
     hint = "".join(f" or: python -m sweep resume {shlex.quote(str(store))}" for store in _current if store.exists())
     os.write(
         2,
-        f"\nStopped. Finished parts are kept, and submitted jobs go on. To resume, run the same command{hint}\n".encode(),
+        f"\nStopped. Finished parts are kept, and submitted jobs go on. "
+        f"To resume, run the same command{hint}\n".encode(),
     )
     os._exit(128 + number)
 

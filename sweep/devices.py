@@ -67,7 +67,7 @@ def tile_size(cpu: bool, state_bytes: int, run_bytes: int) -> int:
     So every batch size and device count runs the same machine code, and gives the same bits.
     """
     if cpu:
-        return power_of_two(min(2**17 // max(state_bytes, 1), 2**24 // run_bytes), 8, 1024)
+        return power_of_two(min(2**19 // max(state_bytes, 1), 2**24 // run_bytes), 8, 1024)
     return power_of_two(2**28 // (state_bytes + run_bytes), 8, 2**18)
 
 

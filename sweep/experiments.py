@@ -1,5 +1,6 @@
 """Experiments: finding them, composing them with Hydra, and laying overrides on them."""
 
+import codecs
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -32,6 +33,10 @@ def check_name(group: str, name: str, config_dir: str | os.PathLike[str] | None)
     if name.removesuffix(".yaml") not in found:
         problem = unknown(group, name, found)
         raise SweepError(f"{problem} Your own go in FOLDER/{group}/NAME.yaml, with --config-dir FOLDER or config_dir=.")
+    file = found[name.removesuffix(".yaml")]
+    data = file.read_bytes()
+    if data.startswith(codecs.BOM_UTF8) or b"\0" in data or data.decode("utf-8", "ignore").encode() != data:
+        raise SweepError(f"Hydra cannot read {file} in its encoding. Save it as UTF-8, with no byte-order mark.")
 
 
 def as_sweep_error(error: Exception) -> SweepError:

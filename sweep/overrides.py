@@ -58,7 +58,8 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> str:
         ) from error
     if parsed.is_sweep_override() and not multirun:
         raise SweepError(
-            f"{argument!r} has several values. For an axis, write 'grid.NAME=[{value}]'; for separate jobs, add --multirun."
+            f"{argument!r} has several values. For an axis, write 'grid.NAME=[{value}]'; "
+            "for separate jobs, add --multirun."
         )
     return f"++overrides.{name}={value}"
 

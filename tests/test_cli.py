@@ -84,6 +84,8 @@ def test_a_users_experiments(call):
     assert sweep.run(experiment="good", config_dir="mine")["N"][0] == 50
     assert "# @package _global_" in call("--config-dir", "mine", "+experiment=headless", code=2)
     assert "broken.yaml" in call("--config-dir", "mine", "+experiment=broken", code=2)
+    Path("mine/experiment/marked.yaml").write_text("# @package _global_\n" + body, "utf-8-sig")
+    assert "byte-order mark" in call("--config-dir", "mine", "+experiment=marked", code=2)
     Path("mine/experiment/coexistence.yaml").write_text(body)
     assert "name of a built-in" in call("--config-dir", "mine", "+experiment=coexistence", code=2)
 

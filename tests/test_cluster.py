@@ -17,9 +17,13 @@ from sweep.store import Store
 
 from .conftest import RICKER, ROOT, assert_same_bits, cli
 
-slurm = pytest.mark.skipif(not os.environ.get("ECOSWEEP_TEST_SLURM"), reason="no test SLURM is running; see .ci/slurm")
 SWEEP = ("grid.r=[1.5,3.0]", "replicates=20000", "steps=3000", "observe=[mean]")
 PROFILE = ("+cluster=cpu", "cluster.cpus=1", "cluster.memory=1G", "cluster.tasks=3")
+
+
+def slurm(test):
+    absent = not os.environ.get("ECOSWEEP_TEST_SLURM")
+    return pytest.mark.slurm(pytest.mark.skipif(absent, reason="no test SLURM is running; see .ci/slurm")(test))
 
 
 def expected(replicates=20000):

@@ -13,7 +13,9 @@ def test_two_species():
     ds = sweep.run(
         "coevolution", params=TWO_SPECIES, grid={"gradient": ["exact", "published"], "G_p": [0, 0.01]}, steps=5000
     )
-    exact, published = ds[["N", "P", "n"]].sel(G_p=0, time=[500, 5000]).to_array().transpose("gradient", "time", ...)
+    exact, published = (
+        ds[["N", "P", "n"]].sel(G_p=0, time=[500, 5000]).to_dataarray().transpose("gradient", "time", ...)
+    )
     np.testing.assert_allclose(exact[0], (533.1408, 5.0943, 1.5682), atol=5e-5)
     np.testing.assert_allclose(exact[1], (605.152, 0.7088, 2.1791), atol=1e-4)
     np.testing.assert_allclose(published, [(578.566, 2.507, 1.871), (606.256, 0.612, 2.204)], atol=5e-4)
@@ -28,11 +30,11 @@ def test_two_species():
 def test_three_species():
     ds = sweep.run("coevolution", steps=1000, observe=["trajectory", "survivors"])
     np.testing.assert_allclose(
-        ds[["N", "Y", "n", "y"]].sel(time=1000).to_array(), (213.1245, 14.9964, 5.9068, 5.5039), atol=5e-5
+        ds[["N", "Y", "n", "y"]].sel(time=1000).to_dataarray(), (213.1245, 14.9964, 5.9068, 5.5039), atol=5e-5
     )
     assert sweep.labels(ds["survivors"]) == "sexual"
     assert (ds["y"].sel(time=slice(500)) == 0.9).all()
-    np.testing.assert_allclose(ds[STATE].to_array().T, reference.coevolution(1000), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(ds[STATE].to_dataarray().T, reference.coevolution(1000), rtol=1e-6, atol=1e-9)
 
 
 def test_the_constraint_keeps_traits_in_order():

@@ -15,7 +15,7 @@ def run(**keys):
 def test_reference_values_and_figure_5():
     ds = run(grid={"q0": [0, 0.03, 1], "P0": [0, 10]})
     expected = [(69.5835, 21.9100, 0.0595), (12.4388, 73.1618, 0.5242), (13.1308, 60.2815, 1.0000)]
-    np.testing.assert_allclose(ds[OUTPUTS].sel(q0=0.03, P0=10, time=[1, 20, 200]).to_array().T, expected, atol=5e-5)
+    np.testing.assert_allclose(ds[OUTPUTS].sel(q0=0.03, P0=10, time=[1, 20, 200]).to_dataarray().T, expected, atol=5e-5)
     assert ds["H"].sel(q0=0.03, P0=0, time=200) == pytest.approx(90, abs=0.01)
     assert (ds["q_mean"].sel(q0=0.03) >= 0.9).idxmax("time").values.tolist() == [18, 37]
     assert (ds["q_mean"].sel(q0=[0, 1]) == ds["q0"]).all()
@@ -31,7 +31,7 @@ def test_reference_values_and_figure_5():
 )
 def test_against_numpy(params):
     np.testing.assert_allclose(
-        run(params=params, steps=40)[OUTPUTS].to_array().T, reference.contest_competition(40, **params), rtol=1e-7
+        run(params=params, steps=40)[OUTPUTS].to_dataarray().T, reference.contest_competition(40, **params), rtol=1e-7
     )
 
 

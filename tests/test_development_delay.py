@@ -36,7 +36,7 @@ def test_convergence_to_the_linear_chain(slots, within):
     coarse, fine = (reference.development_delay(150, per_day, **WHOLE) for per_day in (50, 100))
     chain = 2 * fine - coarse  # Euler's error is in proportion to its step
     ds = sweep.run("development_delay", params=WHOLE, grid={"slots": slots}, steps=150)
-    errors = abs(ds[["H4", "P2"]].to_array().transpose("slots", "time", ...).values - chain).max(1) / chain.max(0)
+    errors = abs(ds[["H4", "P2"]].to_dataarray().transpose("slots", "time", ...).values - chain).max(1) / chain.max(0)
     assert (errors[-1] < within).all()
     assert (errors[1:, 0] < errors[:-1, 0] / 3).all()  # second order would give a quarter
     assert (errors[1:, 1] < errors[:-1, 1]).all()  # a fixed life span puts a jump in the wasps' numbers

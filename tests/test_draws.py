@@ -137,7 +137,7 @@ def test_streams_are_independent_across_draws_steps_replicates_cells_and_seeds()
 
     model = sweep.Model(init=lambda p, rng: step(None, p, 0, rng), step=step, params={"unused": 0.0})
     runs = [sweep.run(model, grid={"unused": range(40)}, replicates=50, steps=24, seed=seed) for seed in (0, 1)]
-    x = np.array([ds[list("abcd")].to_array() for ds in runs])
+    x = np.array([ds[list("abcd")].to_dataarray() for ds in runs])
     for axis in range(x.ndim):
         a, b = np.moveaxis(x, axis, 0)[:-1].ravel(), np.moveaxis(x, axis, 0)[1:].ravel()
         assert abs(np.corrcoef(a, b)[0, 1]) < 4 / a.size**0.5

@@ -70,6 +70,7 @@ def test_a_fit_is_stored_drawn_and_swept_over():
         sweep.fit(ricker, COUNTS.assign(Individuals=COUNTS["Individuals"] + 1), **keys)
 
 
+@pytest.mark.slow
 def test_hidden_stages_are_carried_exactly():
     """With no noise, one-step predictions are exact at the true values, through gaps and unequal lengths."""
     example = EXAMPLES["attack_rates"]
@@ -98,6 +99,7 @@ def test_a_trajectory_against_its_closed_form():
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_cover():
     covered = []
     for seed in range(60):
@@ -143,6 +145,7 @@ def test_a_profile_over_nuisance_parameters_against_its_closed_form():
     np.testing.assert_allclose([fit["lower"] - theirs.slope, fit["upper"] - theirs.slope], [-half, half], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_negative_binomial_likelihood_against_scipy():
     data = pd.DataFrame({"x": 0.0, "y": np.random.default_rng(0).negative_binomial(2, 0.2, 80)})
     fit = sweep.fit(line, data, **LINE | {"method": "mle"}, likelihood="negative_binomial", free={"a": 1})

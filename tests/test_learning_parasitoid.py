@@ -14,7 +14,7 @@ ADULTS = ["X_a", "Y_a", "P_a"]
 def test_reference_values():
     ds = sweep.run("learning_parasitoid", precision="float64")[ADULTS].sel(time=[4, 12, 500])
     expected = [(37.9657, 50.8301, 0), (7.0595, 49.1327, 175.2057), (8.5156, 30.8178, 222.6752)]
-    np.testing.assert_allclose(ds.to_array().T, expected, atol=5e-5)
+    np.testing.assert_allclose(ds.to_dataarray().T, expected, atol=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ def test_reference_values():
 def test_against_numpy(params):
     ds = sweep.run("learning_parasitoid", params=params, steps=80, precision="float64")
     np.testing.assert_allclose(
-        ds[ADULTS].to_array().T, reference.learning_parasitoid(80, **params)[0][..., 0], rtol=1e-8
+        ds[ADULTS].to_dataarray().T, reference.learning_parasitoid(80, **params)[0][..., 0], rtol=1e-8
     )
 
 

@@ -46,4 +46,4 @@ def test_failed_runs_are_reported(method, summary):
         found = sweep.sensitivity(ds, "y_final")
     assert found["failed"] == 2 * (ds["x3"] >= 3).sum() > 0
     assert found["used"] < ds.sizes["sample"]
-    assert found.notnull().to_array().all()
+    assert found.notnull().to_dataarray().all()

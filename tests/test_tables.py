@@ -128,7 +128,11 @@ def test_the_size_limit():
 def test_numbers_survive_a_round_trip(numbers, dialect):
     frame = pd.DataFrame({"x": numbers, "half": 0.5})
     frame.to_csv("t.csv", sep=dialect[0], decimal=dialect[1])
-    assert read_table("t.csv", ["x"], {}).numbers("x").tolist() == read_table(frame, ["x"], {}).numbers("x").tolist() == numbers
+    assert (
+        read_table("t.csv", ["x"], {}).numbers("x").tolist()
+        == read_table(frame, ["x"], {}).numbers("x").tolist()
+        == numbers
+    )
 
 
 def test_long_and_wide_tables_agree():

@@ -48,7 +48,7 @@ def loop(data, refits, unrolled):
     counts = (
         data.set_index(["time", "replicate"])
         .to_xarray()[["X_a", "Y_a", "P_a"]]
-        .to_array()
+        .to_dataarray()
         .transpose("time", ...)
         .values.astype(float)
     )

@@ -67,6 +67,6 @@ def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any]) -> list[Pat
                     figure.savefig(draft, format=suffix)
                     figure.set_layout_engine("none")  # laying out is most of the cost, and once is enough
                     written.append(draft.replace(path))
-        except (ValueError, KeyError, OSError) as error:  # the results are safe, and must still be reported
+        except Exception as error:  # the results are safe, and must still be reported
             warnings.warn(f"The figure {name!r} was not drawn: {error}", SweepWarning, stacklevel=2)
     return written if written or not specs else save_figures(ds, store, {})

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
@@ -12,7 +11,6 @@ from ..kernels.errors import require
 from .batches import Batches
 from .problem import Data, Problem, transformed
 
-_TOLERANCE = {"rtol": 1e-6, "atol": 1e-6}
 _MOST_STEPS = 400
 
 
@@ -33,15 +31,15 @@ def _solve(problem: Problem, data: Data, start: Any, weights: Any, held: Any) ->
         # A mean, so that the first step has a sensible length however many values there are.
         count = data.used.sum()
         loss = lambda z, _: problem.loss(whole(z), data, weights) / count  # noqa: E731
-        found = optx.minimise(loss, optx.BFGS(**_TOLERANCE), start, max_steps=10 * _MOST_STEPS, throw=False)
+        found = optx.minimise(loss, optx.BFGS(rtol=1e-6, atol=1e-6), start, max_steps=10 * _MOST_STEPS, throw=False)
     else:
-        # In units of the data's size, so that the tolerance means the same for shares and for millions.
+        # In tenths of the data's size, so that the tolerance and the first damping suit both shares and millions.
         scale = jnp.abs(jnp.where(data.used, transformed(data.observed, problem.request.transform), 0)).max()
-        factor = jnp.sqrt(weights) / jnp.where(scale > 0, scale, 1)
+        factor = 10 * jnp.sqrt(weights) / jnp.where(scale > 0, scale, 1)
         residuals = lambda z, _: factor * problem.residuals(whole(z), data)  # noqa: E731
         # The default, a batched QR, shares itself out over XLA's CPU threads, and two at once can wait on each other.
         lineax = require("lineax", "fit")
-        solver = optx.LevenbergMarquardt(**_TOLERANCE, linear_solver=lineax.Normal(lineax.Cholesky()))
+        solver = optx.LevenbergMarquardt(rtol=1e-5, atol=1e-5, linear_solver=lineax.Normal(lineax.Cholesky()))
         found = optx.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
     z = whole(found.value)
     loss = problem.loss(z, data, weights)
