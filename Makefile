@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint benchmarks replication
+
+run: .venv/base
+	$(BIN)/python -m sweep +experiment=coexistence
+
+test: .venv/dev
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/benchmarks
+	$(BIN)/python -m benchmarks
+
+replication: .venv/dev
+	$(BIN)/python -m replication
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/dev .venv/benchmarks: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e '.[$(@F)]'
+	touch $@
