@@ -1,0 +1,59 @@
+"""Cronin et al. (2016). Its own parameter set is unpublished, so each behaviour is counted over sampled sets."""
+
+import numpy as np
+
+import sweep
+from sweep.loading import load_model
+
+from . import delay_behaviours as study
+from .claims import Claim, result
+
+TABLE_S3_PC1 = np.array([0.591, 0.526, 0.300, -0.148, -0.451, 0.242])
+
+
+def claims() -> list[Claim]:
+    control, sets = result("latin_hypercube"), study.latin_hypercube(912)
+    components, two = sweep.match(control), study.period_two(control)
+    explained, likeness = 100 * components["explained"].values, abs(components["loadings"].values[0] @ TABLE_S3_PC1)
+    damped = study.steadier(study.simulate(study.variable_H2(sets)), control)[two].mean()
+    steadier = study.steadier(*(study.simulate(study.treatment(sets, sd)) for sd in (1.45, 0.4)))[two].mean()
+    sets.loc[len(sets)] = {name: load_model("development_delay")[0].params[name].default for name in sets}
+    lenient, strict = (study.behaviours(sets, reading) for reading in ("all_stages", "adults"))
+
+    def behaviour(name: str) -> Claim:
+        default = (
+            "yes" if lenient[name].iloc[-1] else "only with `extinction: adults`" if strict[name].iloc[-1] else "no"
+        )
+        shares = f"{lenient[name][:-1].mean():.1%} of sets ({strict[name][:-1].mean():.1%} with `extinction: adults`)"
+        return Claim(name, "in its one set", f"our default set: {default}; {shares}", default != "no")
+
+    cycling, lost = (
+        float((control["H4_log_sd"] > study.CYCLING).mean()),
+        float((~control["wasp_extinction_censored"]).mean()),
+    )
+    return [
+        Claim(
+            "Period-2 cycles",
+            "common",
+            f"{cycling:.0%} of 912 sets cycle, {two.mean():.0%} at period 2; wasps die out in {lost:.0%}",
+            two.mean() > 0.5,
+        ),
+        Claim(
+            "Table S3: three components",
+            "80.3% (36.2, 23.2, 20.9)",
+            "{:.1f}% ({:.1f}, {:.1f}, {:.1f})".format(explained.sum(), *explained),
+            abs(explained.sum() - 80.3) < 3,
+        ),
+        Claim(
+            "Table S3: the first component's loadings",
+            "hosts against wasps' period 2",
+            f"a cosine of {likeness:.2f} with the paper's",
+            likeness > 0.9,
+        ),
+        Claim("Fig. S14: a variable H2", "damps the cycle", f"in {damped:.0%} of period-2 sets", damped > 0.5),
+        Claim(
+            "Figs. S15, S16: high variance", "fluctuates less", f"in {steadier:.0%} of period-2 sets", steadier > 0.5
+        ),
+        *map(behaviour, lenient),
+        Claim("Figs. S8-S12: the match to microcosms", "counts that we lack"),
+    ]
