@@ -20,7 +20,7 @@ def _use_compile_cache() -> None:
     """This process is ours, so it may set JAX's options. A bad cache entry only costs a compilation."""
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "ecosweep"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -51,13 +51,14 @@ def _sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = Fal
 def job(config: Any) -> None:
     """One Hydra job. Under a launcher this runs in another process."""
     from hydra.core.hydra_config import HydraConfig
+    from omegaconf import OmegaConf
 
     from . import experiments, overrides
 
     _use_compile_cache()
     hydra, given = HydraConfig.get(), overrides.given(config)
     base = {"name": hydra.runtime.choices.get("experiment"), **experiments.resolve(config, given)}
-    multirun = "num" in hydra.job  # only the jobs of a multirun are numbered
+    multirun = not OmegaConf.is_missing(hydra.job, "num")  # only the jobs of a multirun are numbered
     if "fit" in base or "fit" in given:
         from . import reports
         from .fitting import fit_request
@@ -212,7 +213,7 @@ def main(arguments: list[str]) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     usual = warnings.formatwarning
-    warnings.formatwarning = lambda message, category, *rest, **more: (  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, category, *rest, **more: (
         f"Warning: {message}\n" if issubclass(category, SweepWarning) else usual(message, category, *rest, **more)
     )
     try:

@@ -28,7 +28,8 @@ def _own_cpu() -> Any:
     """
     from jaxlib import xla_client
 
-    return xla_client.make_cpu_client(asynchronous=False).devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.devices()[0]
 
 
 def _gpus() -> list[Any]:

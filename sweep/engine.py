@@ -46,7 +46,7 @@ class _Ledger:
             self.done += len(runs)
             if runs == span:
                 return raw
-            whole, filled = self.open.pop(part, None) or (self.plan.blank(len(span)), 0)
+            whole, filled = self.open.pop(part) if part in self.open else (self.plan.blank(len(span)), 0)
             for array, piece in zip(jax.tree.leaves(whole), jax.tree.leaves(raw), strict=True):
                 array[runs.start - span.start : runs.stop - span.start] = piece
             if filled + len(runs) == len(span):

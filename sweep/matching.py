@@ -10,7 +10,7 @@ from .kernels.errors import SweepError, SweepWarning
 
 
 def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, list[str]]:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in names:
         array = ds[name].mean("replicate", skipna=False) if "replicate" in ds[name].dims else ds[name]
         extra = [dim for dim in array.dims if dim not in (rows, "probe_period")]

@@ -72,7 +72,7 @@ def selection(state: State, species: int, born: Any, par: Params) -> Any:
     traits = [state["n"], state["p"], state["y"]]
 
     def own_offspring(trait: Any) -> Any:
-        n, p, y = (*traits[:species], trait, *traits[species + 1 :])
+        n, p, y = (trait if i == species else other for i, other in enumerate(traits))
         return offspring(state, n, p, y, par, par.gradient == "published")[species]
 
     _, slope = jax.jvp(own_offspring, (traits[species],), (jnp.ones_like(born),))

@@ -23,7 +23,7 @@ HORIZON = {"H1": 48, "H2": 48, "H3": 12, "P1": 48}
 
 def adult_wasps(p: Params, slots: int, width: float) -> Any:
     """The share of adult wasps alive, averaged over each slot: three spans, each with its own death rate."""
-    edges, begins, alive, total = jnp.arange(slots + 1) * width, 0.0, 1.0, 0.0
+    edges, begins, alive, total = jnp.arange(slots + 1) * width, 0.0, jnp.ones(()), jnp.zeros(slots)
     for span, death in ((p.span_1, p.death_1), (p.span_2, p.death_2), (p.span_3, p.death_3)):
         lived = jnp.clip(edges - begins, 0, span)
         part = jnp.diff(lived)
@@ -109,7 +109,7 @@ def tend(state: State, p: Params, t: Any) -> State:
     replaced = (t % CENSUS == 0) & (jnp.arange(DISHES) == t // CENSUS % DISHES)
     added = {"H4": p.H0 * ((t == 0) | (t == 12)), "P2": p.P0 * ((t == 72) | (t == 84))}
     for species in (("H1", "H2", "H3", "H4"), ("P1", "P2")):
-        extinct = sum(count[name].sum() for name in species) < EXTINCT
+        extinct: Any = sum(count[name].sum() for name in species) < EXTINCT
         for name in species:
             lost = extinct | replaced if name in JUVENILES else extinct
             count[name] = jnp.where(lost, 0, count[name])

@@ -20,7 +20,7 @@ def _draw(ds: xr.Dataset, spec: dict[str, Any], new_figure: Callable[..., Any], 
     from .style import canvas
 
     own = [kind for name, kind in _OWN_KIND.items() if name in ds and "status" not in ds]
-    kind = own[0] if own else spec.get("kind")
+    kind = own[0] if own else spec.get("kind", "")
     if kind == "fit" and not own:
         raise SweepError("A figure of kind 'fit' needs the result of sweep.fit.")
     return (getattr(studies, kind) if kind in _OWN_KIND.values() else facets.draw)(ds, spec, canvas(new_figure, ax))

@@ -106,9 +106,8 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
         }
     elif (finite := np.concatenate([each.values[np.isfinite(each.values)] for each in maps])).size:
         signed = bool(finite.min() < 0 < finite.max())
-        norm = (
-            CenteredNorm(halfrange=np.quantile(abs(finite), 0.95)) if signed else Normalize(finite.min(), finite.max())
-        )
+        reach = float(np.quantile(abs(finite), 0.95))
+        norm = CenteredNorm(halfrange=reach) if signed else Normalize(finite.min(), finite.max())
         colours = mpl.colormaps["RdBu" if signed else "viridis"]
     for ax, each in zip(axes, maps, strict=True):
         edges = [_edges(each[name], scale() == "log") for name, scale in ((x, ax.get_xscale), (y, ax.get_yscale))]

@@ -34,7 +34,9 @@ def _observe(problem: Problem, mean: np.ndarray, spread: np.ndarray, rng: np.ran
     request = problem.request
     if request.likelihood == "normal":
         noisy = rng.normal(transformed(mean, request.transform), spread)
-        return {"plain": lambda x: x, "sqrt": lambda x: np.maximum(x, 0) ** 2, "log": np.exp}[request.transform](noisy)
+        if request.transform == "log":
+            return np.exp(noisy)
+        return np.maximum(noisy, 0) ** 2 if request.transform == "sqrt" else noisy
     mean = np.maximum(mean, 0)
     return rng.poisson(mean if request.likelihood == "poisson" else rng.gamma(spread, mean / spread))
 
@@ -42,7 +44,7 @@ def _observe(problem: Problem, mean: np.ndarray, spread: np.ndarray, rng: np.ran
 def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
     """The median and interval of each held-out count, and the share of those counts inside their intervals."""
     request, rng = problem.request, np.random.default_rng([problem.request.seed, 3])
-    held = np.flatnonzero(request.series.times >= request.holdout)
+    held = np.flatnonzero(request.series.times >= request.holdout).tolist()
     draws = draws[rng.integers(len(draws), size=_DRAWS)]
     if request.likelihood == "model":
 

@@ -30,8 +30,8 @@ def _solve(problem: Problem, data: Data, start: Any, weights: Any, held: Any) ->
     if problem.request.likelihood:
         # A mean, so that the first step has a sensible length however many values there are.
         count = data.used.sum()
-        loss = lambda z, _: problem.loss(whole(z), data, weights) / count  # noqa: E731
-        found = optx.minimise(loss, optx.BFGS(rtol=1e-6, atol=1e-6), start, max_steps=10 * _MOST_STEPS, throw=False)
+        mean = lambda z, _: problem.loss(whole(z), data, weights) / count  # noqa: E731
+        found = optx.minimise(mean, optx.BFGS(rtol=1e-6, atol=1e-6), start, max_steps=10 * _MOST_STEPS, throw=False)
     else:
         # In tenths of the data's size, so that the tolerance and the first damping suit both shares and millions.
         scale = jnp.abs(jnp.where(data.used, transformed(data.observed, problem.request.transform), 0)).max()

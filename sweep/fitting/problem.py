@@ -68,7 +68,7 @@ class Problem:
     def log_likelihoods(self, z: Any, data: Data) -> jax.Array:
         """A term for each value used. A normal likelihood is that of the transformed values."""
         request = self.request
-        if request.likelihood == "model":
+        if request.likelihood == "model" and request.model.log_likelihood:
             counts = np.where(_fitted_times(request)[:, None], request.series.values, np.nan).T
             before, after = (
                 dict(zip(request.series.names, part, strict=True)) for part in (counts[:, :-1], counts[:, 1:])
