@@ -13,6 +13,7 @@ from . import values as read
 from .design import Axis
 from .kernels.errors import SweepError, SweepWarning, require, unknown
 from .kernels.model import Model
+from .table_files import fold
 from .tables import OPTIONS, Table, read_table
 
 METHODS = ("lhs", "sobol", "random", "saltelli", "table")
@@ -108,7 +109,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
         if heading in ignored:
             continue
         names = [name for name in model.params if name == heading] or [
-            name for name in model.params if name.lower() == heading.lower()
+            name for name in model.params if fold(name) == fold(heading)
         ]
         if len(names) != 1 or names[0] in columns:
             problem = unknown(f"parameter, or one named twice, in the header of {table.name}:", heading, model.params)

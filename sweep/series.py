@@ -81,6 +81,9 @@ def _groups(table: Table, columns: list[str], each_row: bool) -> tuple[np.ndarra
         )
     keys = [", ".join(parts) for parts in zip(*(table.text(name) for name in columns), strict=True)]
     codes, labels = pd.factorize(np.array(keys, object))
+    alone = np.bincount(codes)[codes] == 1
+    totals = np.array([fold(key).rstrip(":") in ("total", "totals", "grand total", "sum") for key in keys])
+    table.refuse_any(alone & totals, columns[0], "it looks like a row of totals. Delete it, or rename the series")
     if table.guessed_code_page and (odd_label := next((label for label in labels if not label.isascii()), None)):
         warnings.warn(f"A series is labelled {odd_label!r}. {CODE_PAGE_HINT}", SweepWarning, stacklevel=2)
     spellings: dict[str, str] = {}

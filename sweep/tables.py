@@ -15,25 +15,8 @@ from . import values as read
 from .kernels.errors import SweepError, unknown
 from .table_files import Row, Sheet, as_text, fold, read_rows
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.a.",
-    "n.d.",
-    "missing",
-    ".",
-    "-",
-    "–",
-    "—",
-    "?",
-}
+MISSING = {"", ".", "-", "–", "—", "?"}
+MISSING |= {"na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nd", "n.a.", "n.d.", "missing"}
 
 OPTIONS = ("decimal", "sheet", "encoding")
 CODE_PAGE_HINT = "The file is not UTF-8, and was read as Western Windows text; if it is not, give the option encoding."
@@ -42,6 +25,7 @@ _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: a decimal, or a thousand and more
+_ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
 
 
 def _is_number(text: str) -> bool:
@@ -126,7 +110,8 @@ class Table:
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("#") and row.cells[0].lower() not in MISSING and not row.quoted
+    first = row.cells[0]
+    return first.startswith("#") and not (row.quoted or first.lower() in MISSING or _ERROR_CELL.fullmatch(first))
 
 
 def _filled(row: Row) -> int:

@@ -90,6 +90,7 @@ def test_a_users_experiments(call):
     assert "name of a built-in" in call("--config-dir", "mine", "+experiment=coexistence", code=2)
 
 
+@pytest.mark.slow
 def test_a_fit_from_yaml(call):
     shutil.copytree(ROOT / "examples", "examples")
     assert "converged" in call(

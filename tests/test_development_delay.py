@@ -73,6 +73,7 @@ def test_high_variance_is_mostly_steadier_than_normal(sets, control):
     assert behaviours.steadier(high, normal)[behaviours.period_two(control)].mean() == pytest.approx(0.68, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_held_out_set_is_matched(sets, control):
     held = sets.iloc[np.flatnonzero(behaviours.period_two(control))[:1]]
     daily = sweep.run("development_delay", sample={"table": held}).isel(sample=0)

@@ -22,6 +22,7 @@ from .conftest import RICKER, assert_same_bits, cli
 KEYS = {"grid": {"r": [2.0, 3.3]}, "replicates": 5000, "steps": 75, "observe": ["extinction"], "figures": False}
 
 
+@pytest.mark.slow
 def test_virtual_devices_give_the_same_bits():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     printed = cli(

@@ -111,6 +111,7 @@ def test_bootstrap_intervals_cover():
     assert np.mean(covered) == pytest.approx(0.8, abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_doubtful_fit_says_so(monkeypatch):
     with pytest.warns(sweep.SweepWarning, match="On a bound: a"):
         fit = sweep.fit(line, POINTS.assign(y=POINTS["y"] - 10), **LINE, free={"a": 1, "b": 1})
@@ -136,6 +137,7 @@ def test_a_poisson_profile_interval_against_its_closed_form(tallies):
     assert fit["log_likelihood"] == pytest.approx(stats.poisson.logpmf(tallies["y"], mean).sum())
 
 
+@pytest.mark.slow
 def test_a_profile_over_nuisance_parameters_against_its_closed_form():
     fit = sweep.fit(line, POINTS, **LINE | {"method": "mle"}, likelihood="normal", free={"a": 1, "b": 1}).sel(
         parameter="b"
@@ -154,6 +156,7 @@ def test_the_negative_binomial_likelihood_against_scipy():
     assert fit["log_likelihood"] == pytest.approx(stats.nbinom.logpmf(data["y"], size, size / (size + mean)).sum())
 
 
+@pytest.mark.slow
 def test_mcmc_against_a_conjugate_posterior(tallies):
     fit = sweep.fit(line, tallies, **LINE | {"method": "mcmc"}, free={"a": 1})
     posterior = stats.gamma(tallies["y"].sum() + 1, scale=1 / 12)

@@ -64,6 +64,7 @@ def test_every_way_of_saving_reads_alike(content):
         ("Day,Größe,Größe\n1,2,3\n", "there twice"),
         ("Day,Größe\n1,2\n2,about 3\n", "row 3, column 'Größe': 'about 3' .* not a number"),
         ("Day,Größe\n1,2\n2,-3\n", "row 3, .* negative"),
+        ("Day,Größe\n1,2\n#DIV/0!,3\n", "row 3, column 'Day'.* not a number"),
         ("Day,Größe\n1,2\n2,inf\n", "row 3, .* not a number"),
         ("Day,Größe\n1,2\n2,3\n2,4\n", "row 4, column 'Day'.* repeated"),
         ("Day,Größe\n0.3,1\n1,2\n2,3\n3,4\n4,4\n", "row 2, .* off the common step of 1"),
@@ -84,6 +85,11 @@ def test_every_way_of_saving_reads_alike(content):
 def test_what_is_wrong_or_ambiguous_is_named(content, message):
     with pytest.raises(sweep.SweepError, match=message):
         read(content)
+
+
+def test_a_row_of_totals_is_not_taken_for_a_series():
+    with pytest.raises(sweep.SweepError, match=r"row 4, .* row of totals"):
+        read("Cage,Day,Größe\na,1,2\na,2,3\nTotal,3,5\n", series="Cage")
 
 
 def test_the_decimal_option_settles_it():
