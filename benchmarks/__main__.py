@@ -5,11 +5,14 @@ import platform
 import subprocess
 import sys
 import time
+from functools import partial
 from importlib.metadata import version
 from statistics import median
 
 from .races import RACES
 from .scaling import CHECKS
+
+LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 
 def timed(function):
@@ -29,24 +32,23 @@ def compare(name, repeats, whole):
     firsts, answers = zip(*map(timed, functions), strict=True)
     times = [[] for _ in functions]
     for _ in range(repeats):
-        for own, function in zip(times, functions, strict=True):
-            own.append(timed(function)[0])
+        for own, first, function in zip(times, firsts, functions, strict=True):
+            own.append(first if first > LONG else timed(function)[0])
     agreed = True
     for i, (label, (_, target)) in enumerate({"ecosweep": (None, None), **race.peers}.items()):
-        alone = [sys.executable, "-m", "benchmarks", name, "--only", str(i)]
-        process = f"{timed(lambda command=alone: subprocess.run(command, check=True))[0]:.1f}" if whole else ""
+        once = firsts[i] > LONG
+        alone = partial(subprocess.run, [sys.executable, "-m", "benchmarks", name, "--only", str(i)], check=True)
         ratio = median(theirs / ours for theirs, ours in zip(times[i], times[0], strict=True))
         agrees = race.agree(answers[0], answers[i])
         agreed &= agrees
-        verdict = f"{target}×, {'met' if ratio >= target else '**missed**'}" if target else ""
         cells = [
             race.work * (i == 0),
             label,
             f"{median(times[i]):.2f}",
-            f"{firsts[i]:.1f}",
-            process,
+            "timed once" if once else f"{firsts[i]:.1f}",
+            f"{timed(alone)[0]:.1f}" if whole and not once else "",
             f"{ratio:.3g}×" * (i > 0),
-            verdict,
+            f"{target}×, {'met' if ratio >= target else '**missed**'}" if target else "",
         ]
         print("|", " | ".join(cells), "|", "" if agrees else "ANSWERS DIFFER", flush=True)
     return agreed

@@ -65,8 +65,15 @@ def peer(module, name, *arguments):
 def coexistence():
     keys = {"experiment": "coexistence", "replicates": 400}
     cells = cell_table(**keys)
+
+    def with_textbook():
+        from .peers.textbook import with_jax
+
+        with_jax(cells[: len(cells) // 24], 400, batches=1)  # compiles
+        return lambda: with_jax(cells, 400)
+
     peers = {
-        "textbook JAX, float32": (peer("textbook", "with_jax", cells, 400), 30),
+        "textbook JAX, float32": (with_textbook, 30),
         "Numba, float64, stopping early": (peer("with_numba", "coexistence", cells, 400), 4),
     }
     return Race("`coexistence`, 400 replicates", ours("coexistence_time", **keys), peers)
@@ -111,9 +118,12 @@ def alive():
                 raise RuntimeError(f"The C baseline did not vectorise {function}.")
         times, pointer = np.empty((512, 1024), np.int32), ctypes.c_void_p
         function = ctypes.CDLL(str(library)).coexistence
-        return lambda: (function(pointer(cells.ctypes.data), 1024, times.size, 500, pointer(times.ctypes.data)), times)[
-            1
-        ]
+
+        def call():
+            function(pointer(cells.ctypes.data), 1024, times.size, 500, pointer(times.ctypes.data))
+            return times
+
+        return call
 
     return Race(
         "`learning_parasitoid`, every run alive",
@@ -152,15 +162,15 @@ def defence():
 
 
 def delay():
-    design = _design("latin_hypercube", sample={"n": 9120})
+    design = _design("latin_hypercube", sample={"n": 4560})
     sets = {name: c.values for name, c in design.coords.items() if c.dims == ("sample",)}
 
     def with_numba():
         simulate = peer("with_numba", "delay", sets)()
         return lambda: np.log10(simulate()[:, 21:] + 1).mean(1)
 
-    work = ours("H4_log_mean", experiment="latin_hypercube", sample={"n": 9120})
-    return Race("`latin_hypercube`, 9,120 sets", work, {"Numba, float32": (with_numba, 1.5)}, mostly_close)
+    work = ours("H4_log_mean", experiment="latin_hypercube", sample={"n": 4560})
+    return Race("`latin_hypercube`, 4,560 sets", work, {"Numba, float32": (with_numba, 1.5)}, mostly_close)
 
 
 def ricker():

@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 
@@ -29,9 +28,6 @@ def command(*arguments):
 def _rows(commands):
     print("\n| Command | Seconds | Peak MB | Files |\n|---|---|---|---|")
     for arguments in commands:
-        command(
-            *(argument.replace("n=100000", "n=1000") for argument in arguments), "dry_run=true"
-        )  # warms the disk's cache
         print("| `{}` | {:.1f} | {:.0f} | {} |".format(" ".join(arguments), *command(*arguments)), flush=True)
 
 
@@ -58,11 +54,15 @@ def startup():
     """A small sweep from command to result, once its kernel is in the compile cache."""
     small = ("model=learning_parasitoid", "grid.gamma=[0,0.3,0.6]", "replicates=100", "observe=[coexistence_time]")
     command(*small)
-    for extra in ((), ("figures=false",)):
-        print(
-            f"\nA small sweep {' '.join(extra) or 'with its figure'}: "
-            f"{median(command(*small, *extra)[0] for _ in range(5)):.2f} s"
-        )
+
+    def imports():
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", "import hydra, jax, xarray, zarr"], check=True)
+        return time.perf_counter() - began
+
+    times = [(command(*small)[0], command(*small, "figures=false")[0], imports()) for _ in range(5)]
+    report = "\nA small sweep: {:.1f} s; with no figure, {:.1f} s; importing Hydra, JAX, xarray and zarr, {:.1f} s"
+    print(report.format(*np.median(times, axis=0)))
 
 
 def precision():

@@ -1,9 +1,9 @@
 """Quantile functions that turn a uniform draw into another, in straight-line code: no lane waits for another.
 
 Written by hand because the rejection loops of `jax.random` are slow in a batch and, at large rates, wrong
-(`python -m benchmarks draws`). A Poisson or binomial count with a mean below 10 is found by adding up its
-probabilities. From 10 up it comes from an expansion about the normal distribution, whose total variation error is
-at most 1e-4 and falls as the mean grows.
+(`python -m benchmarks poisson binomial`). A Poisson or binomial count with a mean below 10 is found by adding up
+its probabilities. From 10 up it comes from an expansion about the normal distribution, whose total variation error
+is at most 1e-4 and falls as the mean grows.
 
 `fence` marks values that a CPU should compute once and keep.
 """

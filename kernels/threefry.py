@@ -1,7 +1,7 @@
 """Threefry-2x32 with 20 rounds (Salmon et al. 2011).
 
 Written out by hand because `jax.random` loops over the rounds on a CPU, which keeps XLA from fusing them
-(`python -m benchmarks draws`).
+(`python -m benchmarks coexistence`).
 """
 
 from typing import Any
