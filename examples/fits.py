@@ -184,8 +184,9 @@ EXAMPLES = {
             "time": "year",
             "series": "patch",
             "columns": _same("hairy", "glabrous"),
-            # Beyond v = 2.87 the beetles eat a glabrous plant whole. R needs a ceiling for its flat prior.
-            "free": {"v": {"start": 1, "high": 2.87}, "R": {"start": 5, "high": 50}, "c": 0.1, "d": 0.5, "m_c": 0.5},
+            # Beyond v = 2.87 the beetles eat a glabrous plant whole. R trades off against m_c along a ridge that
+            # narrows without end, so its flat prior needs a ceiling: we put it just above the paper's 21.84.
+            "free": {"v": {"start": 1, "high": 2.87}, "R": {"start": 5, "high": 25}, "c": 0.1, "d": 0.5, "m_c": 0.5},
             "holdout": 2016,
         },
     ),
@@ -210,13 +211,9 @@ def show(name):
 
 def coverage(name, sets):
     example = EXAMPLES[name]
-    smaller = (
-        {"bootstrap": 100 if name == "host_only" else 400}
-        if "bootstrap" in example.keys
-        else {"draws": 250, "warmup": 250}
-        if name == "patches"
-        else {}
-    )
+    smaller = {"bootstrap": 96 if name == "host_only" else 400} if "bootstrap" in example.keys else {}
+    if name == "patches":
+        smaller = {"chains": 2, "draws": 500, "warmup": 300}
     with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
         fits = [example.fit(seed, **smaller) for seed in range(1, sets + 1)]
     covered = np.mean([(fit["lower"] <= example.truth) & (example.truth <= fit["upper"]) for fit in fits], axis=0)

@@ -98,7 +98,7 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
     legend, colours, norm, signed = {}, mpl.colormaps["viridis"], Normalize(), False
     if dim := label_dim(maps[0]):
         names = [show(label) for label in maps[0][dim].values]
-        shades = [("#F2F2F2", *COLOURS)[i % (len(COLOURS) + 1)] for i in range(len(names))]
+        shades = [("#FBF3B9", *COLOURS)[i % (len(COLOURS) + 1)] for i in range(len(names))]
         maps = [each.fillna(0).argmax(dim).where(each.notnull().any(dim)) for each in maps]
         colours, norm = ListedColormap(shades), Normalize(-0.5, len(names) - 0.5)
         legend = {
