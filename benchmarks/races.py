@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import json
 import os
+import platform
 import shutil
 import subprocess
 import tempfile
@@ -109,6 +110,7 @@ def alive():
         library = Path(SCRATCH.name, "alive.so")
         # With partial redundancy elimination, GCC 12 leaves the main loop scalar.
         flags = ["-O3", "-march=native", "-ffast-math", "-fno-tree-pre", "-fopenmp", "-fPIC"]
+        flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
         subprocess.run(["cc", *flags, "-c", PEERS / "alive.c", "-o", library.with_suffix(".o")], check=True)
         # Linked without -ffast-math, which would change the whole process's handling of tiny numbers.
         subprocess.run(["cc", "-shared", "-fopenmp", library.with_suffix(".o"), "-o", library, "-lm"], check=True)
