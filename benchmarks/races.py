@@ -81,17 +81,17 @@ def coexistence():
 
 
 def subset():
-    keys = {"experiment": "coexistence", "replicates": 100, "grid": {"bean": ["azuki"], "m": [0.8]}}
+    keys = {"experiment": "coexistence", "replicates": 20, "grid": {"bean": ["azuki"], "m": [0.8]}}
     cells = cell_table(**keys)
 
     def with_r():
         np.savetxt(table := Path(SCRATCH.name, "cells.txt"), cells)
-        command = ["Rscript", PEERS / "coexistence.R", table, "100"]
-        return lambda: np.array(subprocess.check_output(command).split(), float).reshape(-1, 100)
+        command = ["Rscript", PEERS / "coexistence.R", table, "20"]
+        return lambda: np.array(subprocess.check_output(command).split(), float).reshape(-1, 20)
 
-    peers = {"NumPy, float64, dropping finished runs": (peer("textbook", "with_numpy", cells, 100), None)}
+    peers = {"NumPy, float64, dropping finished runs": (peer("textbook", "with_numpy", cells, 20), None)}
     peers |= {"an R loop, float64, one core": (with_r, None)} if shutil.which("Rscript") else {}
-    return Race("`coexistence`, one panel, 100 replicates", ours("coexistence_time", **keys), peers)
+    return Race("`coexistence`, one panel, 20 replicates", ours("coexistence_time", **keys), peers)
 
 
 ALIVE = {
