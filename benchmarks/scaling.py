@@ -66,7 +66,7 @@ def startup():
 
 
 def precision():
-    """The coexistence map in float32 against float64, which uses other draws and JAX's own normal quantile."""
+    """The coexistence map in float32 against float64, which has finer draws and JAX's own normal quantile."""
     a, b = (
         sweep.run(experiment="coexistence", precision=each, summary=True, progress=False)
         for each in ("float32", "float64")
