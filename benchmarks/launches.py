@@ -42,10 +42,12 @@ def main():
     import numpy as np
     from jax.experimental import topologies
 
-    from sweep import experiments, runner, worker
-    from sweep.devices import tile_size
-    from sweep.kernels.loop import GPU_UNROLL
-    from sweep.plan import count_bytes, precision_scope
+    from sweep import runner
+    from sweep.engine import worker
+    from sweep.engine.devices import tile_size
+    from sweep.engine.plan import count_bytes, precision_scope
+    from sweep.kernels.runtime.loop import GPU_UNROLL
+    from sweep.request import experiments
 
     from .peers.textbook import NAMES, one_run
 

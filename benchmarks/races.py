@@ -46,7 +46,7 @@ def ours(variable, **keys):
 
 def cell_table(**keys):
     """Every cell's parameters, in the order that the peers read them."""
-    from sweep.request import read_request
+    from sweep.request.keys import read_request
 
     from .peers.textbook import NAMES
 

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 from PIL import Image
 
 import sweep
-from sweep import experiments
+from sweep.request import experiments
 
 from . import coevolution, contest, defence, delay, learning
 from .claims import result

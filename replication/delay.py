@@ -3,7 +3,7 @@
 import numpy as np
 
 import sweep
-from sweep.loading import load_model
+from sweep.request.loading import load_model
 
 from . import delay_behaviours as study
 from .claims import Claim, result

@@ -7,32 +7,32 @@ from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model, Param
 
 if TYPE_CHECKING:
-    from .exporting import export
+    from .analysis.matching import match
+    from .analysis.probes import probes, wavelet
+    from .analysis.sensitivity import sensitivity
     from .figures import plot
     from .fitting import fit
-    from .indices import sensitivity
     from .kernels.maths import power
-    from .matching import match
-    from .results import labels
     from .runner import run
-    from .series_probes import probes, wavelet
-    from .store import open
+    from .store.export import export
+    from .store.reading import open
+    from .store.variables import labels
 
 __version__ = "0.1.0"
 
 # Each name loads its libraries on first use, so that a command pays only for what it needs.
 _HOMES = {
-    "export": "exporting",
+    "export": "store.export",
     "fit": "fitting",
-    "labels": "results",
-    "match": "matching",
-    "open": "store",
+    "labels": "store.variables",
+    "match": "analysis.matching",
+    "open": "store.reading",
     "plot": "figures",
     "power": "kernels.maths",
-    "probes": "series_probes",
+    "probes": "analysis.probes",
     "run": "runner",
-    "sensitivity": "indices",
-    "wavelet": "series_probes",
+    "sensitivity": "analysis.sensitivity",
+    "wavelet": "analysis.probes",
 }
 
 __all__ = [

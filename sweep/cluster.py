@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,14 @@ from typing import Any
 import xarray as xr
 
 from . import values as read
+from .engine.plan import Plan
+from .engine.progress import progress
+from .engine.skeleton import skeleton
 from .kernels.errors import SweepError, require
-from .layout import skeleton
-from .loading import UNNAMED
-from .plan import Plan
-from .progress import progress
-from .request import Execution
-from .store import Store, read_metadata
-from .writing import check_target, remove
+from .request.keys import Execution
+from .request.loading import UNNAMED
+from .store.reading import Store, read_metadata
+from .store.writing import check_target, remove
 
 KEYS = (
     "account",
@@ -39,21 +40,19 @@ KEYS = (
 )
 _POLL = 3.0  # seconds
 
+RunShard = Callable[[dict[str, Any], str], None]
+
 
 @dataclass(frozen=True)
 class Task:
     """One shard. It keeps no state of its own: when it is requeued, the store says what is left."""
 
+    run: RunShard
     keys: dict[str, Any]
     fingerprint: str
 
     def __call__(self) -> None:
-        from .runner import carry_out, prepare
-
-        plan, how = prepare({}, self.keys)
-        if plan.fingerprint != self.fingerprint:
-            raise SweepError("The model's code, or the version of JAX, is not what was submitted. Submit again.")
-        carry_out(plan, how)
+        self.run(self.keys, self.fingerprint)
 
     def checkpoint(self) -> Any:
         return require("submitit", "cluster").helpers.DelayedSubmission(self)
@@ -123,7 +122,7 @@ def _missing(plan: Plan, store: Path, thorough: bool) -> list[int]:
 
 
 def _send(
-    plan: Plan, how: Execution, store: Path, profile: dict[str, Any], options: dict[str, Any], tasks: int
+    plan: Plan, how: Execution, store: Path, profile: dict[str, Any], options: dict[str, Any], tasks: int, run: RunShard
 ) -> None:
     submitit, request = require("submitit", "cluster"), plan.request
     gpu = "gres" in options or "gpus_per_node" in options
@@ -146,7 +145,7 @@ def _send(
     executor = submitit.SlurmExecutor(jobs_folder(store), max_num_timeout=requeues, python=shlex.quote(sys.executable))
     executor.update_parameters(**options)
     try:
-        jobs = executor.submit_array([Task({**keys, "shard": f"{i}/{tasks}"}, plan.fingerprint) for i in shards])
+        jobs = executor.submit_array([Task(run, {**keys, "shard": f"{i}/{tasks}"}, plan.fingerprint) for i in shards])
     except submitit.core.utils.FailedJobError as error:
         raise SweepError(f"SLURM refused the job: {' '.join(str(error).split()[:60])}") from error
     job = jobs[0].job_id.partition("_")[0]
@@ -169,7 +168,7 @@ def _wait(plan: Plan, store: Path, shown: bool) -> None:
         )
 
 
-def submit(plan: Plan, how: Execution) -> xr.Dataset:
+def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
     """Submit what is missing, unless tasks are still queued. The first task to start creates the store."""
     assert how.output
     store, profile = how.output.resolve(), read.mapping("cluster", how.cluster, KEYS)
@@ -190,7 +189,7 @@ def submit(plan: Plan, how: Execution) -> xr.Dataset:
     else:
         if how.overwrite:
             remove(store)
-        _send(plan, how, store, profile, options, tasks)
+        _send(plan, how, store, profile, options, tasks, run)
     if not wait:
         return bare
     _wait(plan, store, how.progress)

@@ -9,17 +9,18 @@ from typing import Any
 
 import xarray as xr
 
-from . import experiments
-from .capacity import check_memory
-from .devices import find_devices
-from .engine import execute
+from .engine.capacity import check_memory
+from .engine.devices import find_devices
+from .engine.plan import Plan, make_plan
+from .engine.progress import progress
+from .engine.scheduler import execute
+from .engine.skeleton import skeleton
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
-from .layout import InMemory, skeleton
-from .plan import Plan, make_plan
-from .progress import progress
-from .request import Execution, read_execution, read_request, short_hash
-from .results import count_statuses
+from .request import experiments
+from .request.keys import Execution, read_execution, read_request, short_hash
+from .store.memory import InMemory
+from .store.variables import count_statuses
 
 
 def run(
@@ -72,20 +73,20 @@ def prepare(base: Mapping[str, Any], overrides: Mapping[str, Any], stored: bool 
 def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     """Execute and store. A dry run, or a job left to a cluster, gives a Dataset with no variables."""
     if how.dry_run:
-        return skeleton(plan, "none").assign_attrs(bytes=plan.stored_bytes, files=_count_files(plan))
+        return skeleton(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
     if how.cluster:
         from .cluster import submit
 
-        return submit(plan, how)
+        return submit(plan, how, _run_shard)
     devices = find_devices(how.device, how.devices)
     bare = skeleton(plan, devices.label)
     sink: Any
     if how.output is None:
-        sink = InMemory(plan, bare)
+        sink = InMemory(plan.layout, bare)
     else:
-        from .writing import Writer
+        from .store.writing import Writer
 
-        sink = Writer(how.output, plan, bare, how.overwrite)
+        sink = Writer(how.output, plan.layout, bare, how.overwrite)
     index, shards = how.shard
     parts = [part for part in sink.missing() if part % shards == index]
     computed = sum(len(plan.runs_of(part)) for part in parts)
@@ -98,6 +99,14 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
 
         ds.encoding["figures"] = save_figures(ds, how.output, plan.request.figures)
     return ds
+
+
+def _run_shard(keys: dict[str, Any], fingerprint: str) -> None:
+    """What a cluster's task does on its node."""
+    plan, how = prepare({}, keys)
+    if plan.fingerprint != fingerprint:
+        raise SweepError("The model's code, or the version of JAX, is not what was submitted. Submit again.")
+    carry_out(plan, how)
 
 
 def _count_files(plan: Plan) -> int:

@@ -106,3 +106,11 @@ def settings(key: str, param: Param, values: Any) -> np.ndarray:
 
 def setting(key: str, param: Param, value: Any) -> Any:
     return settings(key, param, [value]).tolist()[0]
+
+
+def in_words(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.0f} PB"

@@ -13,9 +13,8 @@ from submitit.slurm.slurm import _make_sbatch_string
 import sweep
 from examples.ricker import ricker
 from sweep.cluster import queued, sbatch_options
-from sweep.store import Store
-
-from .conftest import RICKER, ROOT, assert_same_bits, cli
+from sweep.store.reading import Store
+from tests.conftest import RICKER, ROOT, assert_same_bits, cli
 
 SWEEP = ("grid.r=[1.5,3.0]", "replicates=20000", "steps=3000", "observe=[mean]")
 PROFILE = ("+cluster=cpu", "cluster.cpus=1", "cluster.memory=1G", "cluster.tasks=3")

@@ -7,11 +7,10 @@ from pathlib import Path
 import pytest
 
 from sweep.fitting.request import KEYS as FIT_KEYS
-from sweep.loading import built_in, load_model
-from sweep.observing import BUILT_IN
-from sweep.request import KEYS
-
-from .conftest import ROOT, cli
+from sweep.request.keys import KEYS
+from sweep.request.loading import built_in, load_model
+from sweep.request.observers.catalogue import BUILT_IN
+from tests.conftest import ROOT, cli
 
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]

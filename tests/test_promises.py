@@ -17,9 +17,8 @@ from hypothesis import strategies as st
 
 import sweep
 from examples.ricker import ricker
-from sweep.tiling import Tiling
-
-from .conftest import assert_same_bits
+from sweep.store.tiling import Tiling
+from tests.conftest import assert_same_bits
 
 KEYS = {"grid": {"r": [2.0, 3.2, 3.6]}, "replicates": 3000, "steps": 2000, "observe": ["extinction"], "figures": False}
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from ..kernels.errors import SweepError, SweepWarning, unknown
-from .specs import ROLES, read_spec
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
+from sweep.request.figures import ROLES, read_spec
 
 _OWN_KIND = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import values as read
-from ..kernels.errors import SweepError
-from ..results import meanings, pick, slabs
-from .specs import ROLES
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.request.figures import ROLES
+from sweep.store.variables import meanings, pick, slabs
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
 _MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}

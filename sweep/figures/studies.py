@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import values as read
+from sweep import values as read
+
 from .style import COLOURS, Canvas, describe, literal, show
 
 _INDICES = {"S1": "first order", "ST": "total", "prcc": "partial rank correlation"}
@@ -22,7 +23,7 @@ def _finish(axes: np.ndarray, spec: dict[str, Any]) -> Any:
 
 def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     if "parameter" not in ds.dims:
-        from ..indices import sensitivity as analyse
+        from sweep.analysis.sensitivity import sensitivity as analyse
 
         ds = analyse(ds.sel(spec.get("select", {})), read.sequence("variable", spec.get("variable"))[0])
     names = [name for name in _INDICES if name in ds]
@@ -48,7 +49,7 @@ def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
 
 def components(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     if "scores" not in ds:
-        from ..matching import match
+        from sweep.analysis.matching import match
 
         ds = match(ds.sel(spec.get("select", {})))
     upright = range(1, min(3, ds.sizes["component"]))

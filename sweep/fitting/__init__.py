@@ -11,17 +11,18 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .. import experiments
-from ..devices import find_devices
-from ..figures import save_figures
-from ..figures.specs import read_figures
-from ..kernels.errors import SweepWarning, require
-from ..kernels.model import Model
-from ..layout import provenance
-from ..request import read_execution
-from ..runner import default_output
-from ..store import Store, read_metadata
-from ..writing import check_target, create
+from sweep.engine.devices import find_devices
+from sweep.engine.skeleton import provenance
+from sweep.figures import save_figures
+from sweep.kernels.errors import SweepWarning, require
+from sweep.kernels.model import Model
+from sweep.request import experiments
+from sweep.request.figures import read_figures
+from sweep.request.keys import read_execution
+from sweep.runner import default_output
+from sweep.store.reading import Store, read_metadata
+from sweep.store.writing import check_target, create
+
 from . import optimise, result
 from .batches import Batches
 from .diagnosis import diagnose

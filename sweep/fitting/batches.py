@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..devices import Devices
-from ..kernels.loop import CPU_OPTIONS
+from sweep.engine.devices import Devices
+from sweep.kernels.runtime.loop import CPU_OPTIONS
+
 from .problem import Data, Problem
 
 

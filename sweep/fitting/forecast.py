@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..kernels.draws import Means, Rng
-from ..kernels.predict import bind
+from sweep.kernels.draws import Means, Rng
+from sweep.kernels.runtime.predict import bind
+
 from .problem import Data, Problem, predictions, transformed
 
 _DRAWS = 1000

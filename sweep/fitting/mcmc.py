@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..kernels.errors import require
+from sweep.kernels.errors import require
+
 from .batches import Batches
 from .problem import Data, Problem
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import elementwise
 
-from ..kernels.errors import require
+from sweep.kernels.errors import require
+
 from .batches import Batches
 from .problem import Data, Problem, transformed
 

@@ -10,9 +10,10 @@ import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 
-from ..kernels.errors import SweepError
-from ..kernels.predict import bind, predict
-from ..kernels.system import call
+from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.predict import bind, predict
+from sweep.kernels.runtime.system import call
+
 from .bounds import Bounds
 from .request import FitRequest, Free
 

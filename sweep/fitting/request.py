@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import values as read
-from ..kernels.errors import SweepError
-from ..kernels.model import Model
-from ..loading import load_model
-from ..request import check_rules, defaults, read_params
-from ..series import LAYOUT, Series, read_series
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+from sweep.request.keys import check_rules, defaults, read_params
+from sweep.request.loading import load_model
+from sweep.tables.series import LAYOUT, Series, read_series
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
 TRANSFORMS = ("plain", "sqrt", "log")

@@ -1,0 +1,171 @@
+"""Observers: what is kept of a run. Each reduces inside the loop, and is written for one run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from ..model import State
+from .system import System, call
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A run at time t. `advance` repeats the step that led here, draws and all, from any state."""
+
+    system: System
+    state: State
+    t: Any
+    stopped: Any = False
+    previous: Any = None
+    advance: Any = None
+
+    @cached_property
+    def outputs(self) -> State:
+        return self.system.outputs(self.state)
+
+
+class Reducer:
+    """Carries a small `memory` through the loop, and turns it into named results."""
+
+    # True if a stopped run's later steps, which all hold one state, cannot change the result.
+    ends_at_stop: ClassVar[bool] = False
+
+    def start(self, now: Moment) -> Any:
+        return ()
+
+    def update(self, memory: Any, now: Moment) -> Any:
+        return memory
+
+    def settled(self, memory: Any, now: Moment) -> Any:
+        """Whether the result is known, so that the run may be retired."""
+        return now.stopped & self.ends_at_stop
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Recorder:
+    """Keeps outputs at the given times. The loop writes these itself, a row for the whole batch at once."""
+
+    names: tuple[str, ...]
+    times: range
+
+
+@dataclass(frozen=True)
+class Final(Reducer):
+    names: tuple[str, ...]
+    ends_at_stop = True
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        return {name: now.outputs[name] for name in self.names}
+
+
+@dataclass(frozen=True)
+class Measure(Reducer):
+    name: str
+    ends_at_stop = True
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        return {"value": jnp.asarray(call(now.system.model.measures[self.name], now.state, now.system.p), float)}
+
+
+@dataclass(frozen=True)
+class Outcome(Reducer):
+    """The number of the first label that is true at the end, or one past the last."""
+
+    name: str
+    ends_at_stop = True
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        truths = [now.system.holds(test, now.state) for test in now.system.model.outcomes[self.name].values()]
+        return {"label": jnp.argmax(jnp.stack([*truths, True])).astype(jnp.int8)}
+
+
+@dataclass(frozen=True)
+class Extreme(Reducer):
+    """The least or greatest value from time `since` on."""
+
+    names: tuple[str, ...]
+    since: int
+    pick: Callable[[Any, Any], jax.Array]
+    ends_at_stop = True
+
+    def start(self, now: Moment) -> Any:
+        return {name: now.outputs[name] for name in self.names}
+
+    def update(self, memory: Any, now: Moment) -> Any:
+        return jax.tree.map(
+            lambda old, new: jnp.where(now.t > self.since, self.pick(old, new), new), memory, self.start(now)
+        )
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        return dict(memory)
+
+
+def accumulate(total: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
+    """Kahan's sum, as (sum, rounding error): a plain float32 sum stops growing over a long run."""
+    value = value - total[1]
+    grown = total[0] + value
+    return grown, (grown - total[0]) - value
+
+
+@dataclass(frozen=True)
+class Moments(Reducer):
+    """The mean, or the sample standard deviation, from time `since` on, by Welford's update."""
+
+    names: tuple[str, ...]
+    since: int
+    spread: bool
+
+    def start(self, now: Moment) -> Any:
+        zeros = {name: jnp.zeros_like(now.outputs[name]) for name in self.names}
+        return {name: ((now.outputs[name], zero), (zero, zero)) for name, zero in zeros.items()}
+
+    def update(self, memory: Any, now: Moment) -> Any:
+        weight = 1 / jnp.maximum(now.t - self.since + 1, 1).astype(float)
+        updated = {}
+        for name, (mean, squares) in memory.items():
+            gap = now.outputs[name] - mean[0]
+            squares = accumulate(squares, gap * gap * (1 - weight)) if self.spread else squares
+            updated[name] = accumulate(mean, gap * weight), squares
+        return jax.tree.map(lambda new, fresh: jnp.where(now.t > self.since, new, fresh), updated, self.start(now))
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        return {
+            name: jnp.sqrt(squares[0] / (now.t - self.since)) if self.spread else mean[0]
+            for name, (mean, squares) in memory.items()
+        }
+
+
+@dataclass(frozen=True)
+class TimeTo(Reducer):
+    """The first time that an event is true: one of the model's own, or an output below or above a level."""
+
+    name: str
+    below: float | None = None
+    above: float | None = None
+    ends_at_stop = True
+
+    def _happens(self, now: Moment) -> jax.Array:
+        if self.below is not None:
+            return now.outputs[self.name] < self.below
+        if self.above is not None:
+            return now.outputs[self.name] > self.above
+        return now.system.holds(now.system.model.events[self.name], now.state, now.t)
+
+    def start(self, now: Moment) -> Any:
+        return self.update(jnp.int32(-1), now)
+
+    def update(self, memory: Any, now: Moment) -> Any:
+        return jnp.where((memory < 0) & self._happens(now), now.t, memory)
+
+    def settled(self, memory: Any, now: Moment) -> Any:
+        return (memory >= 0) | now.stopped
+
+    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        return {"time": memory}

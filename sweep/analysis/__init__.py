@@ -1,0 +1,1 @@
+"""What is worked out from a finished result: sensitivity, probes and matching."""

@@ -1,0 +1,83 @@
+"""Probe matching: principal components of a sweep's probes, and the parameter sets nearest to observed series."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError, SweepWarning
+
+
+def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, list[str]]:
+    columns: dict[str, np.ndarray] = {}
+    for name in names:
+        array = ds[name].mean("replicate", skipna=False) if "replicate" in ds[name].dims else ds[name]
+        extra = [dim for dim in array.dims if dim not in (rows, "probe_period")]
+        if any(array.sizes[dim] > 1 for dim in extra):
+            raise SweepError(
+                f"{name} also varies along {extra[0]!r}. Pick one value first, with ds.sel({extra[0]}=...)."
+            )
+        array = array.squeeze(extra)
+        if "probe_period" in array.dims:
+            columns |= {
+                f"{name}_{period:g}": array.sel(probe_period=period).values for period in array["probe_period"].values
+            }
+        else:
+            columns[name] = array.values
+    return np.column_stack(list(columns.values())).astype(float), list(columns)
+
+
+def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 5, components: int = 3) -> xr.Dataset:
+    """Principal components of a sampled sweep's standardised probes: mean log abundance and wavelet power.
+
+    With `observed`, the result of `sweep.probes`, each series is projected into that space, and its `nearest`
+    parameter sets in the first `components` are returned: `nearest`, `distance` and `parameters`.
+    """
+    names = [str(name) for name in ds.data_vars if str(name).endswith(("_log_mean", "_power"))]
+    if not names or "sample" not in ds.dims:
+        raise SweepError("Matching needs a sweep with a `sample` that observed `probes`, and kept every run.")
+    if observed is not None:
+        names = [name for name in names if name in observed]
+        if not names or not np.array_equal(observed["probe_period"], ds["probe_period"]):
+            raise SweepError("The observed probes must have the sweep's periods, and its outputs' names as `columns`.")
+    x, probes = _matrix(ds, names, "sample")
+    usable = np.isfinite(x).all(1)
+    if usable.sum() < 3:
+        raise SweepError(f"Only {usable.sum()} parameter sets have probes. Principal components need at least 3.")
+    if not usable.all():
+        warnings.warn(f"{(~usable).sum()} failed parameter sets have no probes, and are left out.", SweepWarning, 2)
+    centre, spread = x[usable].mean(0), x[usable].std(0, ddof=1)
+    spread[spread == 0] = 1
+    _, singular, loadings = np.linalg.svd((x[usable] - centre) / spread, full_matrices=False)
+    kept = min(read.whole("components", components, 1, 10**6), len(singular))
+    # A component's sign is arbitrary. Its largest loading is made positive.
+    loadings = loadings[:kept] * np.sign(loadings[range(kept), abs(loadings[:kept]).argmax(1)])[:, None]
+    scores = (x - centre) / spread @ loadings.T
+    result = xr.Dataset(
+        {
+            "scores": (("sample", "component"), scores),
+            "loadings": (("component", "probe"), loadings),
+            "explained": ("component", (singular**2 / (singular**2).sum())[:kept]),
+            "failed": int((~usable).sum()),
+        },
+        {"sample": ds["sample"].values, "component": np.arange(1, kept + 1), "probe": probes},
+    )
+    if observed is None:
+        return result
+    projected = (_matrix(observed, names, "series")[0] - centre) / spread @ loadings.T
+    distance = np.linalg.norm(projected[:, None] - scores, axis=-1)
+    order = np.argsort(distance, 1)[:, : min(read.whole("nearest", nearest, 1, 10**9), usable.sum())]
+    sampled = [
+        str(name)
+        for name, c in ds.coords.items()
+        if c.dims == ("sample",) and name != "sample" and c.dtype.kind in "fi"
+    ]
+    return result.assign_coords(
+        series=observed["series"].values, rank=np.arange(order.shape[1]), parameter=sampled
+    ).assign(
+        observed_scores=(("series", "component"), projected),
+        nearest=(("series", "rank"), ds["sample"].values[order]),
+        distance=(("series", "rank"), np.take_along_axis(distance, order, 1)),
+        parameters=(("series", "rank", "parameter"), np.stack([ds[name].values[order] for name in sampled], -1)),
+    )

@@ -1,0 +1,81 @@
+"""Probes and wavelet spectra of users' own series."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.request.observers import morlet
+from sweep.request.observers.catalogue import read_periods
+from sweep.tables.series import LAYOUT, read_series
+
+_FEWEST = 4
+
+
+def _trimmed(values: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:
+    """A series without the gaps at its ends."""
+    seen = np.flatnonzero(np.isfinite(values))
+    if seen.size and seen.size != seen[-1] - seen[0] + 1:
+        gap = times[seen[np.diff(seen).argmax()] + 1]
+        raise SweepError(
+            f"{what} has no value at time {gap:g}, and a wavelet needs them all. Fill the gap, or cut the series."
+        )
+    return values[seen]
+
+
+def probes(data: Any, *, periods: Any = (2, 4), drop: int = 0, **layout: Any) -> xr.Dataset:
+    """The mean and SD of log10(N + 1), and its global wavelet power at `periods`, counted in censuses.
+
+    `data` is a table, described as for `sweep.fit` (time, columns, series, variable, value), or one series of
+    counts, which is called N. The first `drop` censuses of each series are left out. The variables are named as the
+    observer `probes` names them, along the dimension `series`.
+    """
+    periods, drop = read_periods("periods", periods), read.whole("drop", drop, 0, 10**9)
+    layout = read.mapping("probes", layout, LAYOUT)
+    if not layout and np.ndim(data) == 1:
+        data, layout = {"time": np.arange(len(data)), "N": np.asarray(data)}, {"time": "time", "columns": {"N": "N"}}
+    if "time" not in layout:
+        raise SweepError("Say which columns to read, as in probes(data, time='Day', columns={'N': 'Count'}).")
+    table, result = read_series(data, layout), {}
+    for i, name in enumerate(table.names):
+        found = []
+        for label, values in zip(table.labels, table.values[..., i], strict=True):
+            # A series may be censused less often than the others in its table.
+            stride = max(int(np.gcd.reduce(np.diff(np.flatnonzero(np.isfinite(values))))), 1)
+            own = np.s_[int(np.isfinite(values).argmax()) :: stride]
+            counts = _trimmed(values[own], table.times[own], f"{name} in series {label}")[drop:]
+            if len(counts) < _FEWEST:
+                raise SweepError(
+                    f"{name} in series {label} has {len(counts)} values after drop={drop}; it needs {_FEWEST}."
+                )
+            found.append(morlet.probe(counts, periods))
+        for probe, (first, what) in found[0].items():
+            dims = ("series", "probe_period")[: np.ndim(first) + 1]
+            result[f"{name}_{probe}"] = dims, [each[probe][0] for each in found], {"long_name": f"{name}, {what}"}
+    return xr.Dataset(result, {"series": table.labels, "probe_period": periods})
+
+
+def wavelet(series: Any, *, dt: float = 1.0, periods: Any = None) -> xr.Dataset:
+    """The Morlet spectrum of one evenly spaced series, as it is given (no logarithm), with `periods` in dt's unit.
+
+    Returns `power` (period, time), `global_power` (its mean over time) and `cone_of_influence`.
+    """
+    values, dt = np.asarray(series, float), read.number("dt", dt)
+    if values.ndim != 1 or len(values) < _FEWEST or not np.isfinite(values).all() or dt <= 0:
+        raise SweepError(f"A wavelet needs one series of at least {_FEWEST} numbers with no gaps, and dt above 0.")
+    periods = morlet.default_periods(len(values), dt) if periods is None else read_periods("periods", periods)
+    power = morlet.power(values, periods, dt)
+    return xr.Dataset(
+        {
+            "power": (("period", "time"), power, {"long_name": "wavelet power"}),
+            "global_power": ("period", power.mean(1)),
+        },
+        {
+            "period": ("period", periods, {"spacing": "log"}),
+            "time": dt * np.arange(len(values)),
+            "cone_of_influence": ("time", morlet.cone_of_influence(len(values), dt)),
+        },
+        {"figures": '{"spectrum": {"kind": "heatmap", "variable": "power", "x": "time"}}'},
+    )

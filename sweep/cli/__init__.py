@@ -1,0 +1,1 @@
+"""The command line: commands, overrides, reports and the GPU check."""

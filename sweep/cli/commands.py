@@ -1,0 +1,94 @@
+"""The commands that act on a model or a store. Each imports only what it needs, to start quickly."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from sweep.kernels.errors import SweepError
+
+from .jobs import run_sweep, use_compile_cache
+
+
+def describe(model: str) -> None:
+    from sweep.request.loading import load_model
+
+    from . import reports
+
+    print(reports.model_description(load_model(model)[0]))
+
+
+def status(store: str) -> None:
+    from sweep.cluster import queued
+    from sweep.store.reading import Store
+
+    from . import reports
+
+    path = Path(store)
+    if states := queued(path.resolve()):
+        print(reports.queue_summary(states))
+    if path.exists() or not states:
+        ds = Store(path).dataset(thorough=True)
+        print(reports.sweep_summary(ds, path) if "status" in ds else reports.fit_summary(ds, path))
+
+
+def resume(store: str, *changes: str) -> None:
+    from sweep.request import experiments
+    from sweep.store.reading import Store
+
+    from . import overrides
+
+    attrs = Store(Path(store)).attrs
+    if "runs" not in attrs:
+        raise SweepError(f"{store} holds a fit, which is never partly done.")
+    base = {
+        **json.loads(attrs["request"]),
+        "output": store,
+        "name": attrs["name"],
+        "figures": json.loads(attrs["figures"]),
+    }
+    given = {}
+    if changes:
+        arguments = list(changes)
+        config = experiments.compose(
+            {}, overrides.config_dir(arguments), [a for a in overrides.for_hydra(arguments) if a[0] == "+"]
+        )
+        given = overrides.given(config)
+        base |= experiments.resolve(config, {})
+    use_compile_cache()
+    run_sweep(base, given)
+
+
+def plot(store: str) -> None:
+    from sweep.figures import save_figures
+    from sweep.store.reading import open as open_store
+
+    ds = open_store(store)
+    files = save_figures(ds, Path(store), json.loads(ds.attrs.get("figures", "{}")))
+    if not files:
+        raise SweepError(f"No figure could be drawn from {store}.")
+    print(*files, sep="\n")
+
+
+def export(store: str, file: str, *options: str) -> None:
+    from sweep.store.export import export as write
+
+    if set(options) - {"overwrite=true"}:
+        raise SweepError(f"export takes only overwrite=true, and got {' '.join(options)}.")
+    print(*write(store, file, overwrite=bool(options)), sep="\n")
+
+
+def check_gpu() -> None:
+    from .gpu_check import check
+
+    if not check():
+        raise SweepError("The GPU and the CPU disagree. Do not trust results from this GPU, driver and JAX.")
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "describe": describe,
+    "status": status,
+    "resume": resume,
+    "plot": plot,
+    "export": export,
+    "check-gpu": check_gpu,
+}

@@ -1,0 +1,97 @@
+"""Sweeps and fits from the command line, composed by Hydra."""
+
+import os
+import sys
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sweep.kernels.errors import SweepError
+
+filling: list[Path] = []  # the store being filled, for the message on stopping
+
+
+def use_compile_cache() -> None:
+    """This process is ours, so it may set JAX's options. A bad cache entry only costs a compilation."""
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "ecosweep"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
+    from sweep.request.keys import short_hash
+    from sweep.runner import carry_out, prepare
+
+    from . import reports
+
+    began = time.monotonic()
+    plan, how = prepare(base, overrides, stored=True)
+    store = how.output
+    assert store
+    if multirun and (overrides.get("output") or base.get("output")):
+        store = store.with_stem(f"{store.stem}-{short_hash(plan.request.resolved(), plan.fingerprint)}")
+    filling[:] = [store]
+    ds = carry_out(plan, replace(how, output=store))
+    if how.dry_run:
+        print(reports.dry_run(ds, store))
+    elif ds.data_vars:
+        print(reports.sweep_summary(ds, store, time.monotonic() - began), flush=True)
+    else:
+        print(f"To follow it: {reports.resume_hint(store).replace(' resume ', ' status ', 1)}")
+
+
+def job(config: Any) -> None:
+    """One Hydra job. Under a launcher this runs in another process."""
+    from hydra.core.hydra_config import HydraConfig
+    from omegaconf import OmegaConf
+
+    from sweep.request import experiments
+
+    from . import overrides
+
+    use_compile_cache()
+    hydra, given = HydraConfig.get(), overrides.given(config)
+    base = {"name": hydra.runtime.choices.get("experiment"), **experiments.resolve(config, given)}
+    multirun = not OmegaConf.is_missing(hydra.job, "num")  # only the jobs of a multirun are numbered
+    if "fit" in base or "fit" in given:
+        from sweep.fitting import fit_request
+
+        from . import reports
+
+        ds = fit_request(experiments.overlay(base, given), stored=True, distinct=multirun)
+        print(reports.fit_summary(ds, ds.encoding["source"]), flush=True)
+    else:
+        run_sweep(base, given, multirun)
+
+
+def _job_or_exit(config: Any) -> None:
+    """Hydra would print its own account of an exception, but lets an exit pass."""
+    try:
+        job(config)
+    except SweepError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
+def through_hydra(arguments: list[str]) -> None:
+    import hydra
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+    from yaml import YAMLError
+
+    from sweep.request import experiments
+
+    from . import overrides
+
+    sys.argv[1:] = overrides.for_hydra(arguments)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come to us to be worded
+    try:
+        hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_job_or_exit)()
+    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
+        raise experiments.as_sweep_error(error) from error

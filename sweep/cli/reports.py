@@ -1,0 +1,135 @@
+"""What the command line prints."""
+
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from sweep.kernels.model import Model
+from sweep.request import experiments
+from sweep.request.loading import built_in
+from sweep.request.observers.catalogue import BUILT_IN
+from sweep.store.variables import count_statuses
+from sweep.values import in_words
+
+USAGE = """\
+Run an experiment, with any changes:
+  python -m sweep +experiment=coexistence [replicates=100 params.noise=1 'grid.gamma=[0,0.6]' output=a.zarr]
+  python -m sweep model=my.py:name 'grid.r=[1,2,3]' steps=200
+  Add dry_run=true to see its size, +cluster=gpu to submit it, --multirun to run params.U=0.2,0.4 as two jobs,
+  or --config-dir FOLDER to use your own FOLDER/experiment/NAME.yaml.
+
+Other commands:
+  python -m sweep describe MODEL           its parameters and observers
+  python -m sweep status STORE             how much is done
+  python -m sweep resume STORE [key=value] finish it, from its stored request
+  python -m sweep plot STORE               draw its figures again
+  python -m sweep export STORE FILE        to FILE.csv or FILE.nc
+  python -m sweep check-gpu                compare this machine's GPU with its CPU"""
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  " + "  ".join(f"{cell!s:{n}}" for cell, n in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
+
+
+def listing(config_dir: str | None) -> str:
+    def description(file: Path) -> str:
+        lines = file.read_text("utf-8", "replace").splitlines()
+        return next((line.partition(":")[2].strip(" \"'") for line in lines if line.startswith("description:")), "")
+
+    found = [(name, description(file)) for name, file in experiments.find("experiment", config_dir).items()]
+    return f"Experiments:\n{table(found)}\n\nModels: {', '.join(built_in())}\n\n{USAGE}"
+
+
+def model_description(model: Model) -> str:
+    params = [
+        (
+            name,
+            p.default,
+            p.unit,
+            p.allowed.removeprefix("a finite number").strip() + " (structural)" * p.structural,
+            p.doc,
+        )
+        for name, p in model.params.items()
+    ]
+    own = [*model.events, *model.outcomes, *model.measures]
+    about = [(name, "observer" if name in own else "output", unit, text) for name, (text, unit) in model.about.items()]
+    about += [(name, "observer", "", "") for name in own if name not in model.about]
+    return "\n\n".join(
+        filter(
+            None,
+            [
+                model.doc,
+                f"A step is a {model.time_unit}. Defaults: {model.steps:,} steps, {model.precision}.",
+                table([("parameter", "default", "unit", "allowed", ""), *params]),
+                table(about),
+                f"Observers for any model: {', '.join(BUILT_IN)}",
+            ],
+        )
+    )
+
+
+def _shape(ds: xr.Dataset) -> str:
+    return " x ".join(f"{dim} {size:,}" for dim, size in ds.sizes.items()) or "one run"
+
+
+def dry_run(ds: xr.Dataset, output: Path | None) -> str:
+    rows = [
+        ("runs", f"{ds.attrs['runs']:,}"),
+        ("dimensions", _shape(ds)),
+        ("disk", f"{in_words(ds.attrs['bytes'])} before compression, in {ds.attrs['files']:,} files"),
+        ("store", output),
+    ]
+    return f"Dry run of {ds.attrs['name']}: nothing is computed or written.\n{table(rows)}"
+
+
+def resume_hint(store: Path) -> str:
+    return f"python -m sweep resume {shlex.quote(str(store))}"
+
+
+def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> str:
+    runs, missing = ds.attrs["runs"], ds.attrs["missing_runs"]
+    rows = [
+        ("runs", f"{runs - missing:,} of {runs:,} done ({_shape(ds)})"),
+        ("status", ", ".join(f"{count:,} {name}" for name, count in count_statuses(ds).items() if count)),
+        ("device", ds.encoding.get("device", ds.attrs["device"])),
+    ]
+    if seconds is not None and "computed" in ds.encoding:
+        rows.append(("time", f"{seconds:.1f} s, with {ds.encoding['computed']:,} runs computed now"))
+    rows.append(("store", str(store)))
+    rows += [("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"]
+    if missing:
+        rows.append(("to finish", resume_hint(store)))
+    return f"{ds.attrs['name']}: {f'unfinished, {missing:,} runs missing' if missing else 'complete'}\n{table(rows)}"
+
+
+def queue_summary(states: list[str]) -> str:
+    return "SLURM tasks: " + ", ".join(f"{count} {state.lower()}" for state, count in Counter(states).items())
+
+
+def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
+    columns = [name for name in ("estimate", "lower", "upper", "r_hat", "ess") if name in ds]
+    rows = [(name, *(f"{float(ds[c].sel(parameter=name)):.5g}" for c in columns)) for name in ds["parameter"].values]
+    facts = [
+        ("intervals", f"{ds.attrs['level']:.0%}, {ds.attrs['interval']}"),
+        (
+            "data",
+            f"{int(ds['used'].sum()):,} values used, {int(ds['left_out'].sum()):,} left out; {ds.attrs['timing']}",
+        ),
+        (
+            "noise",
+            ", ".join(f"{name} {x:.4g}" for name, x in zip(ds["variable"].values, ds["noise"].values, strict=True)),
+        ),
+        *((name, f"{float(ds[name]):.6g}") for name in ("log_likelihood", "dic", "forecast_coverage") if name in ds),
+        ("verdict", ds.attrs["problems"] or "converged"),
+        *([("store", store)] if store else []),
+        *(("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"),
+    ]
+    title = f"{ds.attrs['name']}: {ds.attrs['method']} fit. {ds.attrs['description']}".strip()
+    return f"{title}\n{table([('parameter', *columns), *rows])}\n\n{table(facts)}"

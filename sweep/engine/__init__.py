@@ -1,0 +1,1 @@
+"""Computing a request: its plan, parts, workers, devices and summaries."""

@@ -1,0 +1,78 @@
+"""Choosing devices, and how many runs each takes at a time."""
+
+import functools
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from sweep.kernels.errors import SweepError
+
+
+@dataclass(frozen=True)
+class Devices:
+    threads: tuple[Any, ...]  # the device of each worker thread
+    label: str
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _own_cpu() -> Any:
+    """A CPU device that computes on whichever thread calls it, so that threads use all the cores.
+
+    JAX's own queues its work, and more of them can be had only by a global setting made before JAX starts.
+    """
+    from jaxlib import xla_client
+
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.devices()[0]
+
+
+def _gpus() -> list[Any]:
+    try:
+        return jax.devices("gpu")
+    except RuntimeError:
+        return []
+
+
+def find_devices(kind: str, count: int | None) -> Devices:
+    gpus = _gpus() if kind != "cpu" else []
+    if kind == "gpu" and not gpus:
+        raise SweepError(
+            "device='gpu' cannot be used: JAX finds no GPU here. Check nvidia-smi and install the GPU extra "
+            "(pip install '.[gpu]' in your clone), or use device=cpu."
+        )
+    found = gpus or (jax.devices("cpu") if jax.default_backend() == "cpu" else [])
+    if not gpus and len(found) < 2:
+        count = count or cores()
+        return Devices((_own_cpu(),) * count, f"cpu, {count} core{'s' * (count > 1)}")
+    if count and count > len(found):
+        raise SweepError(f"devices={count} cannot be used: JAX finds {len(found)}. Give that many or fewer.")
+    chosen = found[:count]
+    # Two threads a device: one keeps it busy while the other writes.
+    return Devices((*chosen, *chosen), f"{chosen[0].device_kind}, {len(chosen)} device{'s' * (len(chosen) > 1)}")
+
+
+def power_of_two(most: int, low: int, high: int) -> int:
+    """The largest power of two up to `most`, kept between `low` and `high`."""
+    return min(max(1 << max(most.bit_length() - 1, 0), low), high)
+
+
+def tile_size(cpu: bool, state_bytes: int, run_bytes: int) -> int:
+    """Runs that step together. It depends on the model and its observers alone.
+
+    So every batch size and device count runs the same machine code, and gives the same bits.
+    """
+    if cpu:
+        return power_of_two(min(2**19 // max(state_bytes, 1), 2**24 // run_bytes), 8, 1024)
+    return power_of_two(2**28 // (state_bytes + run_bytes), 8, 2**18)
+
+
+def batch_limit(device: Any, run_bytes: int) -> int:
+    """The most runs that a worker should hold on the device, leaving room for its twin and for temporaries."""
+    memory = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
+    return min(memory // 16 // run_bytes, 2**22) if memory else min(2**24 // run_bytes, 2**15)

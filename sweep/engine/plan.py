@@ -1,0 +1,227 @@
+"""From a request to a plan: the programs to compile, the variables to store, and the parts to fill."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections import OrderedDict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.loop import Batch, Inputs
+from sweep.kernels.runtime.observers import Recorder, Reducer
+from sweep.kernels.runtime.program import Program, Status
+from sweep.kernels.runtime.system import System
+from sweep.request.keys import Request
+from sweep.request.observers.catalogue import Context, Observer, read_observer
+from sweep.store.format import Layout
+from sweep.store.tiling import Tiling
+from sweep.store.variables import STATUSES, Column
+
+from .summary import summarise
+
+MOST_STRUCTURES = 256
+PART_BYTES = 2**25  # of results, as the device gives them or as they are stored
+
+Structure = tuple[tuple[str, Any], ...]
+
+
+def count_bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def precision_scope(request: Request) -> Any:
+    """JAX's 64-bit setting, for this thread and this block only."""
+    return jax.enable_x64(request.precision == "float64")
+
+
+def device_values(request: Request, values: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The parameters that are not structural, in the types that the model sees."""
+    declared = request.model.params
+    return {
+        name: np.asarray(value, np.int32 if declared[name].integer else request.precision)
+        for name, value in values.items()
+        if not declared[name].structural
+    }
+
+
+def device_inputs(request: Request, varying: dict[str, np.ndarray], identity: np.ndarray) -> Inputs:
+    def words(number: Any) -> tuple[Any, Any]:
+        return (number & 0xFFFFFFFF).astype(np.uint32), (number >> 32).astype(np.uint32)
+
+    shared, seed = device_values(request, request.params), words(np.uint64(request.seed))
+    return Inputs(shared, varying, words(identity), seed, np.int32(request.steps))
+
+
+def blank_inputs(request: Request, runs: int) -> Inputs:
+    varying = device_values(request, {name: np.zeros(runs) for name in request.design.varying})
+    return device_inputs(request, varying, np.zeros(runs, np.uint64))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The program for one value of the structural parameters."""
+
+    program: Program
+    one_run: Batch  # shapes and types
+    state_bytes: int
+    fingerprint: str  # of the traced code, so it sees an edited helper or constant, and not an edited comment
+
+
+@dataclass(frozen=True)
+class Plan:
+    request: Request
+    observers: tuple[Observer, ...]
+    kernels: dict[Structure, Kernel]
+
+    @cached_property
+    def raw(self) -> Batch:
+        """Shapes and types of what the device returns for one run."""
+        first, *others = (kernel.one_run._replace(carry=None) for kernel in self.kernels.values())
+        if any(other != first for other in others):
+            raise SweepError(
+                "An observed output changes shape with a structural parameter, so one store cannot hold it. "
+                "Observe totals, or run one sweep for each value."
+            )
+        return first
+
+    def blank(self, runs: int) -> Batch:
+        return jax.tree.map(lambda leaf: np.zeros((runs, *leaf.shape[1:]), leaf.dtype), self.raw)
+
+    def run_columns(self, raw: Batch) -> dict[str, Column]:
+        """Each run's variables. A failed run keeps its records up to the failure, and nothing else."""
+        columns = {"status": Column(raw.status.astype(np.int8), "status of the run", labels=STATUSES)}
+        failed, results, records = np.flatnonzero(raw.status != Status.ok), iter(raw.results), iter(raw.records)
+        for observer in self.observers:
+            given = next(records if isinstance(observer.device, Recorder) else results)
+            with np.errstate(all="ignore"):
+                made = observer.finish(given)
+            for name, column in made.items():
+                if name in columns:
+                    raise SweepError(f"Two results are both called {name!r}. Drop or rename one in `observe`.")
+                if "time" not in column.dims:
+                    column.values[failed] = column.fill
+                columns[name] = column
+        return columns
+
+    def finish(self, raw: Batch) -> dict[str, Column]:
+        """What is stored for a whole part."""
+        columns, request = self.run_columns(raw), self.request
+        return columns if request.quantiles is None else summarise(columns, request.replicates or 1, request.quantiles)
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        """The stored variables, as they are for one run or, if summarised, one cell."""
+        columns, quantiles = self.run_columns(self.blank(1)), self.request.quantiles
+        return columns if quantiles is None else summarise(columns, 1, quantiles)
+
+    @property
+    def runs_per_unit(self) -> int:
+        """A store's unit is a run or, if summarised, a cell with all its replicates."""
+        return 1 if self.request.quantiles is None else self.request.replicates or 1
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        sizes = {axis.name: len(axis.labels) for axis in self.request.design.axes}
+        kept = self.request.replicates and self.request.quantiles is None
+        return {**sizes, "replicate": self.request.replicates or 1} if kept else sizes
+
+    @property
+    def unit_bytes(self) -> int:
+        return sum(column.values.nbytes for column in self.columns.values())
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(tuple(self.sizes), self.tiling, self.columns)
+
+    @property
+    def work(self) -> int:
+        """A run's cost, roughly: bytes of state times steps."""
+        return (self.request.steps + 1) * max(4, *(kernel.state_bytes for kernel in self.kernels.values()))
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        """About 64 parts: enough to share out and to lose little in a crash, and few enough for a file quota."""
+        runs = self.request.runs
+        parts = min(max(runs * self.work // 2**36, 64), 1024)
+        units = max(runs // parts, 2**24 // self.work) // self.runs_per_unit
+        heaviest = max(self.unit_bytes, count_bytes(self.raw) * self.runs_per_unit)
+        return Tiling.of(tuple(self.sizes.values()), min(units, PART_BYTES // heaviest))
+
+    def runs_of(self, part: int) -> range:
+        units = self.tiling.span(part)
+        return range(units.start * self.runs_per_unit, units.stop * self.runs_per_unit)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        parts = [kernel.fingerprint for kernel in self.kernels.values()]
+        labels = [column.labels for column in self.columns.values()]
+        return hashlib.sha256(json.dumps([parts, labels, self.tiling.chunk]).encode()).hexdigest()[:16]
+
+
+def _structures(request: Request) -> list[Structure]:
+    """Every combination of structural values in the design."""
+    structural = {name for name, param in request.model.params.items() if param.structural}
+    options = [[tuple((name, value) for name, value in request.params.items() if name in structural)]]
+    for axis in request.design.axes:
+        columns = [[(name, x) for x in values.tolist()] for name, values in axis.values.items() if name in structural]
+        options += [list(dict.fromkeys(zip(*columns, strict=True)))] if columns else []
+    if math.prod(map(len, options)) > MOST_STRUCTURES:
+        raise SweepError(
+            f"The structural parameters ({', '.join(sorted(structural))}) take {math.prod(map(len, options))} "
+            f"combinations, and each compiles on its own. Use at most {MOST_STRUCTURES}."
+        )
+    return [tuple(sorted(itertools.chain(*parts))) for parts in itertools.product(*options)]
+
+
+def _bind(program: Program, inputs: Inputs) -> System:
+    values = {**inputs.shared, **{name: value[0] for name, value in inputs.varying.items()}}
+    return program.bind(values, program.prepare(values))
+
+
+def _context(request: Request, program: Program, inputs: Inputs) -> Context:
+    def start(inputs: Inputs) -> tuple[Any, Any]:
+        system = _bind(program, inputs)
+        state = program.start(system, inputs.seed, inputs.steps).state
+        return state, OrderedDict(system.outputs(state))  # JAX would sort a plain dict
+
+    state, outputs = jax.eval_shape(start, inputs)
+    return Context(request.model, {name: x.shape for name, x in outputs.items()}, tuple(state), request.steps)
+
+
+def _kernel(program: Program, inputs: Inputs) -> Kernel:
+    def life(inputs: Inputs) -> Batch:
+        system, t = _bind(program, inputs), inputs.steps
+        carry = program.step(system, inputs.seed, t, program.start(system, inputs.seed, t), t)
+        return Batch(carry.status, program.results(system, carry, t), program.record(system, carry), carry)
+
+    def widen(tree: Any, *sizes: int) -> Any:
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
+
+    traced = jax.jit(life, keep_unused=True).trace(inputs)
+    out = traced.out_info
+    records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
+    one_run = widen(out, 1)._replace(records=records, carry=widen(out.carry, 1) if program.retires else None)
+    code = (
+        f"{traced.lower(lowering_platforms=('cpu',)).as_text()}{jax.tree.structure((inputs, out))}{program.recorders}"
+    )
+    return Kernel(program, one_run, count_bytes(out.carry.state), hashlib.sha256(code.encode()).hexdigest())
+
+
+def make_plan(request: Request) -> Plan:
+    """Trace the model, which finds its mistakes before anything is compiled or written."""
+    with precision_scope(request):
+        inputs, structures = blank_inputs(request, 1), _structures(request)
+        context = _context(request, Program(request.model, dict(structures[0])), inputs)
+        observers = tuple(read_observer(given, context) for given in request.observe)
+        reducers = tuple(each.device for each in observers if isinstance(each.device, Reducer))
+        recorders = tuple(each.device for each in observers if isinstance(each.device, Recorder))
+        kernels = {
+            each: _kernel(Program(request.model, dict(each), reducers, recorders), inputs) for each in structures
+        }
+    return Plan(request, observers, kernels)

@@ -1,0 +1,1 @@
+"""What to compute: keys, axes, samples, observers, experiments and the model."""

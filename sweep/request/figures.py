@@ -1,0 +1,50 @@
+"""Reading `figures:`. Kept apart from the drawing, so that a request is checked without loading matplotlib."""
+
+import json
+from typing import Any
+
+from sweep import values as read
+
+KINDS = ("lines", "heatmap", "points", "histogram", "sensitivity", "components", "fit")
+SCALES = ("linear", "log")
+ROLES = ("x", "y", "hue", "row", "col")
+OPTIONS = (
+    "kind",
+    "variable",
+    *ROLES,
+    "select",
+    "xscale",
+    "yscale",
+    "label",
+    "title",
+    "baseline",
+    "dots",
+    "diagonal",
+    "mark",
+)
+
+
+def read_spec(key: str, given: Any) -> dict[str, Any]:
+    spec = read.mapping(key, given, OPTIONS)
+    for option, allowed in (("kind", KINDS), ("xscale", SCALES), ("yscale", SCALES)):
+        if option in spec:
+            read.choice(f"{key}.{option}", spec[option], allowed)
+    read.mapping(f"{key}.select", spec.get("select"))
+    if "dots" in spec:
+        spec["dots"] = read.whole(f"{key}.dots", spec["dots"], 1, 10**9)
+    if "mark" in spec:
+        mark = read.mapping(f"{key}.mark", spec["mark"], ("x", "y"))
+        if any(len(read.sequence(f"{key}.mark", mark.get(axis))) != 3 for axis in "xy"):
+            raise read.refuse(f"{key}.mark", mark, "give {x: [low, value, high], y: [low, value, high]}")
+    return spec
+
+
+def read_figures(given: Any) -> dict[str, Any] | None:
+    """None for no figures, and otherwise the named ones, if any."""
+    if isinstance(given, bool):
+        return {} if given else None
+    figures = {name: read_spec(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()}
+    for name in figures:
+        if not name.isidentifier():
+            raise read.refuse("the figure name", name, "use letters, digits and _")
+    return json.loads(json.dumps(figures, default=lambda value: value.tolist()))

@@ -1,0 +1,211 @@
+"""The one validator behind YAML, the command line and Python."""
+
+import hashlib
+import json
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model, Params
+from sweep.kernels.runtime.system import call
+
+from .design import Axis, Design
+from .figures import read_figures
+from .grid import read_axis
+from .loading import load_model
+from .sampling import held_in_fit, read_sample, sample_spec
+
+MOST_RUNS, MOST_STEPS = 2**40, 10**9
+
+# What is computed; how it is presented; and how it is run, which never changes a result.
+SCIENCE = ("model", "params", "grid", "sample", "replicates", "steps", "seed", "precision", "observe", "summary")
+PRESENTATION = ("name", "description", "figures")
+EXECUTION = ("output", "overwrite", "device", "devices", "batch_size", "shard", "cluster", "dry_run", "progress")
+KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute, checked and with every default filled in."""
+
+    model: Model
+    reference: str
+    params: dict[str, Any]  # those that no axis sets
+    design: Design
+    replicates: int | None
+    steps: int
+    seed: int
+    precision: str
+    observe: list[Any]
+    quantiles: list[float] | None  # None unless only summaries over replicates are kept
+    name: str
+    description: str
+    figures: dict[str, Any] | None  # None for no figures; empty for the default one
+
+    @property
+    def runs(self) -> int:
+        return self.design.cells * (self.replicates or 1)
+
+    def resolved(self) -> dict[str, Any]:
+        """As plain data, which `sweep.run(**resolved)` runs again."""
+        axes = {axis.name: axis.spec for axis in self.design.axes}
+        return {
+            "model": self.reference,
+            "params": self.params,
+            "sample": axes.pop("sample", None),
+            "grid": axes,
+            "replicates": self.replicates,
+            "steps": self.steps,
+            "seed": self.seed,
+            "precision": self.precision,
+            "observe": self.observe,
+            "summary": None if self.quantiles is None else {"quantiles": self.quantiles},
+        }
+
+
+@dataclass(frozen=True)
+class Execution:
+    output: Path | None
+    overwrite: bool
+    device: str
+    devices: int | None
+    batch_size: int | None
+    shard: tuple[int, int]
+    cluster: Any
+    dry_run: bool
+    progress: bool
+
+
+def short_hash(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]
+
+
+def read_params(model: Model, given: Any, key: str = "params") -> dict[str, Any]:
+    """The given parameter values, checked."""
+    return {
+        name: read.setting(f"{key}.{name}", read.parameter(key, model, name), value)
+        for name, value in read.mapping(key, given).items()
+    }
+
+
+def defaults(model: Model) -> dict[str, Any]:
+    return read_params(model, {name: param.default for name, param in model.params.items()}, "the default of params")
+
+
+def check_rules(model: Model, values: Mapping[str, Any]) -> None:
+    for message, rule in model.rules.items():
+        if not np.all(call(rule, Params(values))):
+            raise SweepError(f"{message}.")
+
+
+def _check_overlaps(axes: list[Axis], insisted: Collection[str]) -> None:
+    owners: dict[str, str] = {}
+    for axis in axes:
+        key = "sample" if axis.name == "sample" and "method" in axis.spec else f"grid.{axis.name}"
+        for name in axis.values:
+            if name in owners:
+                raise SweepError(f"The parameter {name!r} is on two axes, {owners[name]} and {key}. Take it off one.")
+            if name in insisted and name not in axis.partly_sets:
+                raise SweepError(
+                    f"params.{name} would be ignored, because {key} sets {name!r}. Give that axis the values you "
+                    f"want, or remove it with {key}=null."
+                )
+            owners[name] = key
+
+
+def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:
+    if given is None or given is False:
+        return None
+    if replicates is None:
+        raise read.refuse("summary", "true", "it summarises over replicates, so give replicates too")
+    spec = {} if given is True else read.mapping("summary", given, ("quantiles",))
+    levels = spec.get("quantiles", [0.025, 0.5, 0.975])
+    if isinstance(levels, list) and not levels:
+        return []
+    quantiles = sorted({read.number("summary.quantiles", x) for x in read.sequence("summary.quantiles", levels)})
+    if quantiles[0] < 0 or quantiles[-1] > 1:
+        raise read.refuse("summary.quantiles", levels, "give shares from 0 to 1")
+    return quantiles
+
+
+def _read_observe(given: Any) -> list[Any]:
+    """Observers as names or {name: options}, in plain data. Their options are checked once outputs are known."""
+    items = [{name: each} for name, each in given.items()] if isinstance(given, Mapping) else given
+    plain = lambda value: value.tolist() if hasattr(value, "tolist") else str(value)  # noqa: E731
+    return json.loads(json.dumps(read.sequence("observe", items), default=plain))
+
+
+def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = None) -> Request:
+    """Check a request. An axis takes over a parameter from `params`, unless the caller `insisted` on its value."""
+    keys = read.mapping("the request", keys, KEYS)
+    model, reference = load_model(keys.get("model"))
+    seed = read.whole("seed", keys.get("seed", 0), 0, 2**64 - 1)
+    given = read_params(model, keys.get("params"))
+    sample = sample_spec(keys["sample"]) if "sample" in keys else {}
+    params = {**defaults(model), **read_params(model, held_in_fit(sample)), **given}
+    grid = read.mapping("grid", keys.get("grid"))
+    if "sample" in grid:
+        raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
+    axes = [read_axis(name, spec, model, params) for name, spec in grid.items()]
+    axes += [read_sample(sample, model, seed)] if sample else []
+    _check_overlaps(axes, given if insisted is None else insisted)
+    design = Design(tuple(axes))
+    replicates = read.whole("replicates", keys["replicates"], 1, MOST_RUNS) if "replicates" in keys else None
+    if design.cells * (replicates or 1) > MOST_RUNS:
+        raise SweepError(
+            f"The sweep is too big: it has {design.cells * (replicates or 1):,} runs, and the limit is 2^40. "
+            "Use fewer grid values or replicates."
+        )
+    check_rules(model, {**params, **design.varying})
+    return Request(
+        model=model,
+        reference=reference,
+        params={name: value for name, value in params.items() if name not in design.varying},
+        design=design,
+        replicates=replicates,
+        steps=read.whole("steps", keys.get("steps", model.steps), 0, MOST_STEPS),
+        seed=seed,
+        precision=read.choice("precision", keys.get("precision", model.precision), ("float32", "float64")),
+        observe=_read_observe(keys.get("observe", ["trajectory" if model.step else "final"])),
+        quantiles=_read_quantiles(keys.get("summary"), replicates),
+        name=str(keys.get("name", reference.rpartition(":")[2] if "<" not in reference else "sweep")),
+        description=str(keys.get("description", "")),
+        figures=read_figures(keys.get("figures", True)),
+    )
+
+
+def _read_shard(given: Any) -> tuple[int, int]:
+    index, _, count = str(given).partition("/")
+    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+        raise read.refuse("shard", given, "give i/n with i from 0 to n - 1, such as 0/8")
+    return int(index), int(count)
+
+
+def read_path(key: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike) or not str(given).strip() or "://" in str(given):
+        raise read.refuse(key, given, "give a path on this machine, such as results/mine.zarr")
+    return Path(given).expanduser()
+
+
+def read_execution(keys: Mapping[str, Any]) -> Execution:
+    keys = read.mapping("the request", keys, KEYS)
+    overwrite = read.flag("overwrite", keys.get("overwrite", False))
+    if "shard" in keys and (overwrite or "cluster" in keys):
+        raise read.refuse("shard", keys["shard"], "shards share a store, so it cannot go with overwrite or cluster")
+    return Execution(
+        output=read_path("output", keys["output"]) if "output" in keys else None,
+        overwrite=overwrite,
+        device=read.choice("device", keys.get("device", "auto"), ("auto", "cpu", "gpu")),
+        devices=read.whole("devices", keys["devices"], 1, 1024) if "devices" in keys else None,
+        batch_size=read.whole("batch_size", keys["batch_size"], 1, 2**26) if "batch_size" in keys else None,
+        shard=_read_shard(keys.get("shard", "0/1")),
+        cluster=keys.get("cluster"),
+        dry_run=read.flag("dry_run", keys.get("dry_run", False)),
+        progress=read.flag("progress", keys.get("progress", True)),
+    )

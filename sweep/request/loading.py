@@ -1,0 +1,75 @@
+"""Finding a model by name: built in, `path/to/file.py:name` or `package.module:name`."""
+
+import importlib
+import pkgutil
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from sweep.kernels import models
+from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.model import Model
+from sweep.values import refuse
+
+UNNAMED = "<a model defined in Python: pass it as the first argument of sweep.run>"
+
+
+def built_in() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    """Run the file afresh, so that an edit counts at once. It may import its neighbours."""
+    module = type(sys)(f"_sweep_model_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    sys.path.insert(0, str(path.parent))
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    finally:
+        sys.path.remove(str(path.parent))
+        del sys.modules[module.__name__]
+    return vars(module)
+
+
+def _reference_to(model: Model) -> str:
+    """A name by which a model given as an object can be found again, if it has one."""
+    home = getattr(model.step or model.outputs, "__globals__", {})
+    names = [name for name, value in home.items() if value is model]
+    if not names or home["__name__"] == "__main__":  # to load a script would be to run it again
+        return UNNAMED
+    if home["__name__"].startswith(models.__name__):
+        return home["__name__"].rpartition(".")[2]
+    return f"{home.get('__file__') if '.' not in home['__name__'] else home['__name__']}:{names[0]}"
+
+
+def load_model(given: Any) -> tuple[Model, str]:
+    """The model, and a reference to it that holds from any folder."""
+    if isinstance(given, Model):
+        return given, _reference_to(given)
+    if not isinstance(given, str) or given == UNNAMED:
+        raise refuse("model", given, f"give a sweep.Model, my.py:name, or one of {', '.join(built_in())}")
+    source, _, name = given.rpartition(":")
+    if given.endswith(".py"):
+        raise refuse("model", given, f"add the model's name in that file, as in {given}:my_model")
+    if not source:
+        if given not in built_in():
+            raise unknown("model", given, built_in())
+        return importlib.import_module(f"{models.__name__}.{given}").model, given
+    is_file = source.endswith(".py")
+    if is_file:
+        source = str(Path(source).expanduser().resolve())
+        if not Path(source).is_file():
+            raise refuse("model", given, f"there is no file {source}")
+    try:
+        contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
+    except Exception as error:
+        lines = [
+            f", line {frame.lineno}" for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source
+        ]
+        raise SweepError(f"Could not load {source}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
+    found = {key: value for key, value in contents.items() if isinstance(value, Model)}
+    if name not in found:
+        raise unknown(f"model in {source}:", name, found)
+    return found[name], f"{source}:{name}"

@@ -1,0 +1,151 @@
+"""Reading `sample:`, a design drawn over ranges or taken from a table."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
+from sweep.kernels.model import Model
+from sweep.tables.files import fold
+from sweep.tables.table import OPTIONS, Table, read_table
+
+from .design import Axis
+
+METHODS = ("lhs", "sobol", "random", "saltelli", "table")
+SCALES = ("linear", "log", "integer")
+MOST_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
+
+
+def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[float]]:
+    param = read.parameter("sample.ranges", model, name)
+    plain = "integer" if param.integer else "linear"
+    spec = read.mapping(key, given if isinstance(given, Mapping) else {plain: given}, SCALES)
+    if len(spec) != 1 or param.choices is not None:
+        raise read.refuse(
+            key, given, "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
+        )
+    ((scale, ends),) = spec.items()
+    ends = read.settings(key, param, read.sequence(key, ends)).tolist()
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise read.refuse(key, given, "give [low, high], with low below high")
+    if scale == "log" and ends[0] <= 0:
+        raise read.refuse(key, given, "a log range must start above 0")
+    if (scale == "integer" and any(end != int(end) for end in ends)) or (param.integer and scale != "integer"):
+        raise read.refuse(key, given, "a whole-number range is {integer: [low, high]}, with whole ends")
+    return {scale: ends}
+
+
+def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
+    if method == "random":
+        return np.random.default_rng(seed).random((n, dimensions))
+    if method != "lhs" and n & (n - 1):
+        raise read.refuse(
+            "sample.n", n, f"a Sobol sequence is balanced only at a power of 2, such as {1 << n.bit_length()}"
+        )
+    if method == "saltelli":
+        problem = {"num_vars": dimensions, "names": list(range(dimensions)), "bounds": [[0, 1]] * dimensions}
+        sampler = require("SALib.sample.sobol", "sensitivity")
+        return sampler.sample(problem, n, calc_second_order=False, seed=np.random.default_rng(seed))
+    from scipy.stats import qmc
+
+    return (qmc.LatinHypercube if method == "lhs" else qmc.Sobol)(dimensions, rng=seed).random(n)
+
+
+def _stretch(unit: np.ndarray, scale: str, low: float, high: float) -> np.ndarray:
+    if scale == "integer":
+        return np.minimum(np.floor(low + unit * (high - low + 1)), high)
+    return np.clip(low * (high / low) ** unit if scale == "log" else low + unit * (high - low), low, high)
+
+
+def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    read.mapping("sample", spec, ("method", "n", "ranges", "seed"))
+    given = read.mapping("sample.ranges", spec.get("ranges"))
+    if not given:
+        raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
+    ranges = {name: _range(f"sample.ranges.{name}", each, model, name) for name, each in given.items()}
+    rows_each = len(ranges) + 2 if spec["method"] == "saltelli" else 1
+    n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * rows_each))
+    seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
+    cube = _unit_cube(spec["method"], n, len(ranges), seed)
+    columns = {
+        name: read.settings(f"sample.ranges.{name}", model.params[name], _stretch(unit, scale, *ends))
+        for unit, (name, each) in zip(cube.T, ranges.items(), strict=True)
+        for scale, ends in each.items()
+    }
+    return columns, {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
+
+
+def _table_column(table: Table, heading: str, model: Model, name: str) -> np.ndarray:
+    param = model.params[name]
+    if param.choices is not None:
+        options = {str(option).lower(): option for option in param.choices}
+        words = [word.lower() for word in table.text(heading)]
+        table.refuse_any(np.array([word not in options for word in words]), heading, f"give {param.allowed}")
+        return np.array([options[word] for word in words], dtype=object)
+    numbers = table.numbers(heading)
+    table.refuse_any(np.isnan(numbers), heading, "every set needs a value")
+    table.refuse_any(read.outside(param, numbers), heading, f"give {param.allowed}")
+    return read.settings(heading, param, numbers)
+
+
+def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    read.mapping("sample", spec, ("method", "table", "ignore", *OPTIONS))
+    source = spec.get("table")
+    if isinstance(source, xr.Dataset):
+        draws = source["draws"].isel(parameter=source["in_model"].values).dropna("draw")
+        if draws.sizes["draw"] < source.sizes["draw"]:
+            lost = source.sizes["draw"] - draws.sizes["draw"]
+            warnings.warn(f"{lost} of the fit's draws did not converge and are left out.", SweepWarning, 2)
+        source = {str(name): draws.sel(parameter=name).values for name in draws["parameter"].values}
+    table = read_table(source, list(model.params), spec, key="sample.table")
+    ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
+    columns = {}
+    for heading in table.headings:
+        if heading in ignored:
+            continue
+        names = [name for name in model.params if name == heading] or [
+            name for name in model.params if fold(name) == fold(heading)
+        ]
+        if len(names) != 1 or names[0] in columns:
+            problem = unknown(f"parameter, or one named twice, in the header of {table.name}:", heading, model.params)
+            raise SweepError(f"{problem} To skip a column, list it in sample.ignore.")
+        columns[names[0]] = _table_column(table, heading, model, names[0])
+    if not columns:
+        raise SweepError(f"{table.name} has no column of parameters.")
+    return columns, {"method": "table", "table": {name: column.tolist() for name, column in columns.items()}}
+
+
+def sample_spec(given: Any) -> dict[str, Any]:
+    """The long form of `sample`. A fit, a table or a path may stand alone, and a stored fit is opened."""
+    spec = (
+        read.mapping("sample", given)
+        if isinstance(given, Mapping) and not isinstance(given, xr.Dataset)
+        else {"table": given}
+    )
+    source = spec.get("table")
+    if isinstance(source, str | Path) and Path(source).is_dir():
+        from sweep.store.reading import open as open_store
+
+        source = spec["table"] = open_store(source)
+    if isinstance(source, xr.Dataset) and not source.sizes.get("draw"):
+        raise SweepError("sample.table is a Dataset with no draws. Give a fit made with bootstrap=N or method=mcmc.")
+    spec["method"] = read.choice("sample.method", spec.get("method", "lhs" if source is None else "table"), METHODS)
+    return spec
+
+
+def held_in_fit(spec: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that a fit was told to hold. Its draws mean little without them."""
+    source = spec.get("table")
+    return json.loads(source.attrs["request"])["params"] if isinstance(source, xr.Dataset) else {}
+
+
+def read_sample(spec: dict[str, Any], model: Model, seed: int) -> Axis:
+    columns, resolved = _tabled(spec, model) if spec["method"] == "table" else _drawn(spec, model, seed)
+    sets = np.arange(len(next(iter(columns.values()))))
+    return Axis("sample", sets, columns, resolved, {"long_name": "parameter set"}, lists_values=True)

@@ -1,0 +1,1 @@
+"""Results on disk: the format, reading, writing and export."""

@@ -1,0 +1,31 @@
+"""Results held in memory."""
+
+import numpy as np
+import xarray as xr
+
+from .format import Layout
+from .variables import Column
+
+
+class InMemory:
+    """Stands in for a store when no output is given."""
+
+    def __init__(self, layout: Layout, bare: xr.Dataset) -> None:
+        self.layout, self.bare = layout, bare
+        self.arrays = {
+            name: np.empty((*layout.tiling.shape, *column.values.shape[1:]), column.values.dtype)
+            for name, column in layout.columns.items()
+        }
+
+    def missing(self) -> list[int]:
+        return list(range(self.layout.tiling.count))
+
+    def write(self, part: int, columns: dict[str, Column]) -> None:
+        units = self.layout.tiling.span(part)
+        for name, column in columns.items():
+            self.arrays[name].reshape(-1, *column.values.shape[1:])[units.start : units.stop] = column.values
+
+    def dataset(self) -> xr.Dataset:
+        columns = self.layout.columns.items()
+        variables = {name: ((*self.layout.dims, *c.dims), self.arrays[name], c.attrs) for name, c in columns}
+        return self.bare.assign(variables).assign_attrs(missing_runs=0)

@@ -1,0 +1,85 @@
+"""Stored variables: their description, their labels, and reading them a slab at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.runtime.program import Status
+
+from .tiling import Tiling
+
+NO_LABEL = "unfinished"  # the label of code -1
+STATUSES = tuple(status.name for status in Status if status >= 0)
+
+
+@dataclass(frozen=True)
+class Column:
+    """One variable of some runs or cells, which lie along the first axis. `dims` names the other axes."""
+
+    values: np.ndarray
+    long_name: str
+    units: str = ""
+    dims: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()  # of the codes 0, 1, ...
+
+    @property
+    def fill(self) -> Any:
+        """What stands where there is no result."""
+        return {"f": np.nan, "b": False}.get(self.values.dtype.kind, -1)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"long_name": self.long_name, "units": self.units}
+        if self.labels:
+            none = NO_LABEL if self.labels == STATUSES else "no_result"
+            attrs["flag_values"] = list(range(-1, len(self.labels)))
+            attrs["flag_meanings"] = " ".join("_".join(label.split()) for label in (none, *self.labels))
+        return attrs
+
+
+def meanings(variable: xr.DataArray) -> list[str]:
+    """The labels of the codes -1, 0, 1, ...; none if the variable is not labelled."""
+    return variable.attrs.get("flag_meanings", "").split()
+
+
+def labels(variable: xr.DataArray) -> xr.DataArray:
+    """A labelled variable, such as `status` or `outcome`, as words in place of codes."""
+    if not meanings(variable):
+        raise SweepError(f"{variable.name!r} has no labels. Give a variable such as ds['status'] or ds['outcome'].")
+    return xr.DataArray(
+        np.array(meanings(variable))[variable.values + 1], variable.coords, variable.dims, variable.name
+    )
+
+
+def pick(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable, or its mean over replicates if the store holds only summaries."""
+    for each in (name, f"{name}_mean", f"{name}_share"):
+        if each in ds.data_vars:
+            return ds[each]
+    raise unknown("variable", name, ds.data_vars)
+
+
+def slabs(array: xr.DataArray, whole: Sequence[Any] = (), size: int = 2**21) -> Iterator[dict[Any, slice]]:
+    """Index a variable in pieces of about `size` values, in order, without splitting the dimensions in `whole`."""
+    dims = [dim for dim in array.dims if dim not in whole]
+    shape = tuple(array.sizes[dim] for dim in dims)
+    tiling = Tiling.of(shape, size * int(np.prod(shape)) // max(array.size, 1))
+    for part in range(tiling.count):
+        yield dict(zip(dims, tiling.region(part), strict=True))
+
+
+def count_statuses(ds: xr.Dataset) -> dict[str, int]:
+    """How many runs have each status."""
+    counts = np.zeros(len(STATUSES), np.int64)
+    if "status_count" in ds:
+        for slab in slabs(ds["status_count"], ["status_label"]):
+            counts += ds["status_count"][slab].values.clip(0).reshape(-1, len(STATUSES)).sum(0)
+    else:
+        for slab in slabs(ds["status"]):
+            codes = ds["status"][slab].values
+            counts += [np.count_nonzero(codes == code) for code in range(len(STATUSES))]
+    return {**dict(zip(STATUSES, counts.tolist(), strict=True)), NO_LABEL: ds.attrs["runs"] - int(counts.sum())}

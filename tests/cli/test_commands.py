@@ -1,0 +1,147 @@
+import os
+import pty
+import shutil
+import termios
+import time
+import warnings
+from pathlib import Path
+
+import pytest
+
+import sweep
+from sweep.cli.main import main
+from sweep.engine.progress import progress
+from sweep.request import experiments
+from tests.conftest import RICKER, ROOT, assert_same_bits, cli
+
+
+@pytest.fixture
+def call(capsys, monkeypatch):
+    """The command line in this process, which is quicker. It leaves the process's own settings alone."""
+    monkeypatch.setattr("signal.signal", lambda *arguments: None)
+    monkeypatch.setattr("sys.argv", ["sweep"])
+    monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
+    for module in ("jobs", "commands"):
+        monkeypatch.setattr(f"sweep.cli.{module}.use_compile_cache", lambda: None)
+
+    def run(*arguments, code=0):
+        assert main(list(arguments)) == code
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+def test_listing_describing_and_a_dry_run(call):
+    assert "outcome_map" in call()
+    assert "strength of learning" in call("describe", "learning_parasitoid")
+    printed = call("+experiment=coexistence", "dry_run=true")
+    assert "3,168,000" in printed
+    assert "bean 2 x m 3 x gamma 11 x a 48 x replicate 1,000" in printed
+    assert not list(Path().iterdir())
+
+
+def test_a_run_from_command_to_figures():
+    arguments = [
+        "+experiment=coexistence",
+        "replicates=4",
+        "params.noise=1",
+        "grid.gamma=[0,0.6]",
+        "output=my (1st) run.zarr",
+    ]
+    planned, printed = cli(*arguments, "dry_run=true"), cli(*arguments)
+    assert "2,304 ok" in printed
+    assert f"in {sum(file.is_file() for file in Path('my (1st) run.zarr').rglob('*'))} files" in planned
+    figures = {f"my (1st) run.{name}.{kind}" for name in ("panels", "map") for kind in ("png", "pdf")}
+    assert {file.name for file in Path().iterdir()} == {"my (1st) run.zarr", *figures}
+    expected = sweep.run(experiment="coexistence", replicates=4, params={"noise": 1}, grid={"gamma": [0, 0.6]})
+    assert_same_bits(expected, sweep.open("my (1st) run.zarr"))
+
+
+def test_status_resume_plot_and_export(call):
+    call(RICKER, "replicates=9000", "steps=2000", "observe=[extinction]", "shard=0/2", "output=a.zarr")
+    assert "unfinished" in call("status", "a.zarr")
+    assert not Path("a.overview.png").exists()
+    assert "9,000 ok" in call("resume", "a.zarr", "devices=1")
+    Path("a.overview.png").unlink()
+    assert Path(call("plot", "a.zarr").split()[0]).exists()
+    assert len(Path(call("export", "a.zarr", "a.csv").strip()).read_text().splitlines()) == 9001
+
+
+@pytest.mark.parametrize("output", [[], ["output=results/a.zarr"]])
+def test_each_multirun_job_has_its_own_store(call, output):
+    call(RICKER, "params.N0=1,2", "--multirun", "figures=false", *output)
+    assert sorted(sweep.open(store)["N"][0] for store in Path("results").glob("*.zarr")) == [1, 2]
+
+
+def test_a_users_experiments(call):
+    Path("mine/experiment").mkdir(parents=True)
+    body = f"model: {RICKER[6:]}\nparams:\n  K: .5e2\n  N0: ${{params.K}}\nfigures: false\n"
+    Path("mine/experiment/good.yaml").write_text("# @package _global_\n" + body)
+    Path("mine/experiment/headless.yaml").write_text(body)
+    Path("mine/experiment/broken.yaml").write_text("# @package _global_\nparams: [1")
+    call("--config-dir", "mine", "+experiment=good", "params.K=70", "output=a.zarr")
+    assert sweep.open("a.zarr")["N"][0] == 70
+    assert sweep.run(experiment="good", config_dir="mine")["N"][0] == 50
+    assert "# @package _global_" in call("--config-dir", "mine", "+experiment=headless", code=2)
+    assert "broken.yaml" in call("--config-dir", "mine", "+experiment=broken", code=2)
+    Path("mine/experiment/marked.yaml").write_text("# @package _global_\n" + body, "utf-8-sig")
+    assert "byte-order mark" in call("--config-dir", "mine", "+experiment=marked", code=2)
+    Path("mine/experiment/coexistence.yaml").write_text(body)
+    assert "name of a built-in" in call("--config-dir", "mine", "+experiment=coexistence", code=2)
+
+
+@pytest.mark.slow
+def test_a_fit_from_yaml(call):
+    shutil.copytree(ROOT / "examples", "examples")
+    assert "converged" in call(
+        "--config-dir", "examples/conf", "+experiment=ricker_fit", "fit.bootstrap=32", "output=fit.zarr"
+    )
+    assert "32 ok" in call(RICKER, "sample.table=fit.zarr", "observe=[extinction]", "figures=false")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["+experiment=coexistance"], "Did you mean 'coexistence'"),
+        (["+experiment=coexistence", "+replicats=3"], "Did you mean 'replicates'"),
+        (["+experiment=coexistence", "params.nosie=3"], "Did you mean 'noise'"),
+        (["+experiment=coexistence", "params.noise=nan"], "params.noise=nan"),
+        (["+experiment=coexistence", "params.gamma=1"], "grid.gamma=null"),
+        (["+experiment=coexistence", "grid.gamma=[]"], "empty"),
+        (["+experiment=coexistence", "grid.gamma=[0,"], "cannot be read"),
+        (["+experiment=coexistence", "grid.gamma=0,1"], "--multirun"),
+        (["replicates=3"], "model=None"),
+        (["statsu"], "neither a command"),
+        (["status"], "status STORE"),
+        (["status", "nowhere"], "does not exist"),
+    ],
+)
+def test_errors_are_one_paragraph(call, arguments, message):
+    printed = call(*arguments, code=2)
+    assert message in printed
+    assert printed.count("\n") == 1
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(terminal, monkeypatch):
+    reader, writer = pty.openpty() if terminal else os.pipe()
+    if terminal:
+        termios.tcsetwinsize(writer, (24, 100))
+    with open(writer, "w") as stream:
+        monkeypatch.setattr("sys.stderr", stream)
+        with progress(100, shown=True) as report:
+            time.sleep(1.1)
+            report(50)
+        printed = os.read(reader, 10**4).decode()
+    assert ("runs/s" if terminal else "50 of 100 runs") in printed
+    assert ("\r" in printed) == terminal
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", experiments.find("experiment"))
+def test_every_experiment_runs_at_full_size_and_draws_its_figures(name):
+    printed = cli(f"+experiment={name}")
+    assert f"{name}: complete" in printed
+    assert "Warning" not in printed
+    assert len(list(Path("results").glob("*.png"))) == len(experiments.compose({"experiment": name}, None).figures)

@@ -1,0 +1,156 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+import sweep
+from sweep.engine.worker import identities
+from sweep.kernels.draws import Rng, quantiles
+from sweep.kernels.draws.threefry import threefry
+
+N = 200_000
+both_precisions = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _draw(method, *arguments):
+    return getattr(Rng((np.uint32(1), np.uint32(2)), 3), method)(*arguments, size=N)
+
+
+def draw(x64, method, *arguments):
+    with jax.enable_x64(x64):
+        return np.asarray(_draw(method, *map(float, arguments)), float)
+
+
+def fits(draws, distribution, grain=1):
+    """Chi-squared over up to 40 bins. Edges lie between the counts that the precision can hold."""
+    edges = np.unique(np.floor(distribution.ppf(np.r_[1e-4, np.linspace(0.025, 0.975, 39), 1 - 1e-4]) / grain)) * grain
+    edges = edges + grain / 2
+    edges = edges[distribution.sf(edges) * N > 5]
+    expected = np.diff(np.r_[0, distribution.cdf(edges), 1]) * N
+    return stats.chisquare(np.bincount(np.searchsorted(edges, draws), minlength=len(expected)), expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "answer"),
+    [
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_known_answers(key, counter, answer):
+    assert tuple(map(int, threefry(np.uint32(key), np.uint32(counter)))) == answer
+
+
+@given(st.lists(st.integers(0, 2**32 - 1), min_size=4, max_size=4))
+def test_threefry_is_jaxs(words):
+    key, counter = np.uint32(words).reshape(2, 2)
+    np.testing.assert_array_equal(threefry(key, counter), threefry_2x32(key, counter))
+
+
+@both_precisions
+def test_uniform_and_normal(x64):
+    uniform, normal = draw(x64, "uniform"), draw(x64, "normal")
+    assert 0 < uniform.min() < uniform.max() < 1
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-3
+    assert stats.kstest(normal, "norm").pvalue > 1e-3
+
+
+def test_normal_quantile_at_every_float32_uniform():
+    u = ((np.arange(2**23) + 0.5) / 2**23).astype(np.float32)
+    np.testing.assert_allclose(quantiles.normal(u, jnp.asarray), stats.norm.ppf(u.astype(float)), rtol=2e-6, atol=1e-7)
+
+
+@both_precisions
+@pytest.mark.parametrize("rate", [1e-3, 0.3, 4, 9.99, 10, 37.5, 1e4, 1e7, 1e9])
+def test_poisson(x64, rate):
+    assert fits(draw(x64, "poisson", rate), stats.poisson(rate), 64 if rate == 1e9 and not x64 else 1)
+
+
+@both_precisions
+@pytest.mark.parametrize(
+    ("n", "p"), [(1, 0.5), (12, 0.25), (19, 0.5), (20, 0.5), (40, 0.9), (1e3, 1e-6), (1e9, 2**-27), (2**30, 0.25)]
+)
+def test_binomial(x64, n, p):
+    draws = draw(x64, "binomial", n, p)
+    assert fits(draws, stats.binom(int(n), p), 32 if n == 2**30 and not x64 else 1)
+    assert 0 <= draws.min() <= draws.max() <= n
+
+
+@both_precisions
+@pytest.mark.parametrize("shape", [0.2, 1, 2.5, 70, 1e5, 1e9])
+def test_gamma(x64, shape):
+    assert stats.kstest(draw(x64, "gamma", shape), stats.gamma(shape).cdf).pvalue > 1e-4
+
+
+def test_the_check_fails_wrong_samplers():
+    rng = np.random.default_rng(0)
+    assert fits(rng.poisson(37.5, N), stats.poisson(37.5))
+    assert not fits(np.round(rng.normal(37.5, 37.5**0.5, N)), stats.poisson(37.5))
+    assert not fits(rng.poisson(4.05, N), stats.poisson(4))
+    assert not fits(rng.poisson(3, N), stats.binom(12, 0.25))
+
+
+@both_precisions
+def test_edges(x64):
+    for arguments, value in [
+        (("poisson", 0), 0),
+        (("binomial", 0, 0.3), 0),
+        (("binomial", 7, 0), 0),
+        (("binomial", 7, 1), 7),
+        (("binomial", 1e9, 1), 1e9),
+        (("gamma", 0), 0),
+        (("poisson", -1), np.nan),
+        (("binomial", 5, 1.1), np.nan),
+        (("binomial", 2.5, 0.5), np.nan),
+        (("gamma", -1), np.nan),
+    ]:
+        np.testing.assert_array_equal(draw(x64, *arguments), value)
+
+
+@pytest.mark.parametrize(
+    ("mean", "p"), [(9.99, 0), (10, 0), (11.3, 0), (1000, 0), (9.5, 0.5), (10, 0.5), (10, 0.25), (10, 0.1)]
+)
+def test_total_variation_is_within_the_stated_bound(mean, p):
+    """Every uniform that float32 can draw goes through the sampler, so this is its exact distribution."""
+    u, n = ((jnp.arange(2**23) + 0.5) / 2**23), round(mean / p) if p else 0
+    counts = (
+        quantiles.binomial(u, jnp.float32(n), jnp.float32(p), jnp.asarray)
+        if p
+        else quantiles.poisson(u, jnp.float32(mean), jnp.asarray)
+    )
+    ours = np.bincount(np.asarray(counts, int), minlength=2000) / 2**23
+    assert abs(ours - (stats.binom(n, p) if p else stats.poisson(mean)).pmf(np.arange(2000))).sum() / 2 < 1e-4
+
+
+def test_streams_are_independent_across_draws_steps_replicates_cells_and_seeds():
+    def step(state, p, t, rng):
+        return {"a": rng.normal(), "b": rng.normal(), "c": rng.normal(), "d": jax.random.normal(rng.key())}
+
+    model = sweep.Model(init=lambda p, rng: step(None, p, 0, rng), step=step, params={"unused": 0.0})
+    runs = [sweep.run(model, grid={"unused": range(40)}, replicates=50, steps=24, seed=seed) for seed in (0, 1)]
+    x = np.array([ds[list("abcd")].to_dataarray() for ds in runs])
+    for axis in range(x.ndim):
+        a, b = np.moveaxis(x, axis, 0)[:-1].ravel(), np.moveaxis(x, axis, 0)[1:].ravel()
+        assert abs(np.corrcoef(a, b)[0, 1]) < 4 / a.size**0.5
+        assert abs(np.corrcoef(a**2, b**2)[0, 1]) < 4 / a.size**0.5
+    assert stats.kstest(x.ravel(), "norm").pvalue > 1e-3
+
+
+@given(st.integers(0, 40))
+def test_no_two_runs_share_an_identity_up_to_the_limit(cell_bits):
+    """The bits that cells can set and those that replicates can set never overlap."""
+    cells, replicates, zero = (
+        np.array([2**cell_bits * 2 - 1]),
+        np.array([2 ** (40 - cell_bits) * 2 - 1]),
+        np.zeros(1, int),
+    )
+    assert identities(cells, zero) & identities(zero, replicates) == 0
+    assert int(identities(cells, replicates)[0]).bit_count() == 42

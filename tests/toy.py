@@ -1,0 +1,15 @@
+"""A small model with every kind of result, and labels that are hard to keep."""
+
+import sweep
+
+toy = sweep.Model(
+    init=lambda p, rng: {"N": p.a + rng.normal(), "M": p.b},
+    step=lambda s, p, t, rng: {"N": s["N"] + p.b, "M": s["M"]},
+    events={"high": lambda s, p, t: s["N"] > 3},
+    outcomes={"sign": {"up": lambda s, p: s["N"] > 0, "down": lambda s, p: True}},
+    params={"a": 0.0, "b": 0.0},
+    steps=4,
+)
+LABELS = ["=SUM(A1)", '$\\x$ "é", (b)']
+CASES = {"case": {"cases": {label: {"a": i} for i, label in enumerate(LABELS)}}}
+MANY = {"linspace": [-1, 1, 9]}
