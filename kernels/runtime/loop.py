@@ -5,6 +5,7 @@ together: few enough to stay in a CPU's cache, or enough to fill a GPU. Each cal
 tiles, so finished ones cost nothing more.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ..draws.threefry import threefry
 from ..model import State
 from .fusion import without_repeats
 from .program import Carry, Program, choose
+from .system import System
 
 # On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
 # So steps go in segments of a fixed length, unrolled for XLA to fuse. On a CPU, unrolling only slows compilation.
@@ -35,6 +37,9 @@ CPU_OPTIONS = {
 }
 
 
+Records = tuple[State, ...]  # one for each recorder
+
+
 class Inputs(NamedTuple):
     """What a batch is given. None of it is compiled in, so new values never compile again."""
 
@@ -48,7 +53,7 @@ class Inputs(NamedTuple):
 class Batch(NamedTuple):
     status: Any
     results: tuple[State, ...]  # one for each reducer
-    records: tuple[State, ...]  # one for each recorder, with axes (run, time, ...)
+    records: Records  # with the axes (run, time, ...)
     carry: Carry | None  # kept between calls only if runs can retire
 
 
@@ -63,64 +68,95 @@ def _keep(rows: State, values: State, times: range, t: Any) -> State:
     return {name: jax.lax.dynamic_update_index_in_dim(rows[name], values[name], row, 0) for name in rows}
 
 
+class _Tile:
+    """Runs that step together. Each method maps one of the program's, which are for one run, over them."""
+
+    def __init__(self, program: Program, inputs: Inputs) -> None:
+        self.program, self.inputs = program, inputs
+        self.keys = threefry(inputs.seed, inputs.identity)
+        # The keys are mapped only to give the tile's size, as no parameter need vary.
+        self.prepared = jax.vmap(lambda varying, _: program.prepare(inputs.shared | varying))(inputs.varying, self.keys)
+
+    def _map(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """function(system, key, *values) for each run."""
+
+        def one_run(varying: State, prepared: Any, *rest: Any) -> Any:
+            return function(self.program.bind(self.inputs.shared | varying, prepared), *rest)
+
+        return jax.vmap(one_run)(self.inputs.varying, self.prepared, self.keys, *arrays)
+
+    def start(self) -> Carry:
+        return self._map(lambda system, key: self.program.start(system, key, self.inputs.steps))
+
+    def step(self, carry: Carry, t: Any) -> Carry:
+        def one_run(system: System, key: Any, before: Carry) -> Carry:
+            return without_repeats(partial(self.program.step, system, key, self.inputs.steps), before, t)
+
+        return self._map(one_run, carry)
+
+    def step_until(self, carry: Carry, clocks: jax.Array, last: Any) -> Carry:
+        """Step each run to the time on its own clock, unless that is past `last`."""
+
+        def one_run(system: System, key: Any, before: Carry, t: Any) -> Carry:
+            return choose(t <= last, self.program.step(system, key, self.inputs.steps, before, t), before)
+
+        return self._map(one_run, carry, clocks)
+
+    def _observe(self, carry: Carry) -> Records:
+        return self._map(lambda system, _, run: self.program.record(system, run), carry)
+
+    def blank_records(self, carry: Carry) -> Records:
+        """With the axes (time, run, ...), and a spare last row."""
+        return tuple(
+            {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in seen.items()}
+            for recorder, seen in zip(self.program.recorders, self._observe(carry), strict=True)
+        )
+
+    def record(self, records: Records, carry: Carry, t: Any) -> Records:
+        parts = zip(records, self._observe(carry), self.program.recorders, strict=True)
+        return tuple(_keep(rows, seen, recorder.times, t) for rows, seen, recorder in parts)
+
+    def results(self, carry: Carry, t: Any) -> tuple[State, ...]:
+        return self._map(lambda system, _, run: self.program.results(system, run, t), carry)
+
+
+def _loop_on_cpu(tile: _Tile, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
+    def step(t: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
+        before, records = loop
+        after = tile.step(before, t)
+        return after, tile.record(records, after, t)
+
+    return jax.lax.fori_loop(first + 1, last + 1, step, (carry, records))
+
+
+def _loop_on_gpu(tile: _Tile, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
+    # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
+    clocks = jax.lax.optimization_barrier(jnp.full_like(carry.status, first))
+    large = sum(leaf.size for leaf in jax.tree.leaves(carry.state)) >= _LARGE_STATE * clocks.size
+    length = 1 if large else GPU_SEGMENT
+
+    def step(_: Any, loop: tuple[Carry, Records, Any, Any]) -> tuple[Carry, Records, Any, Any]:
+        before, records, t, clocks = loop
+        after = tile.step_until(before, clocks + 1, last)  # the last segment may overshoot
+        return after, tile.record(records, after, t + 1), t + 1, clocks + 1
+
+    def segment(_: Any, loop: Any) -> Any:
+        return jax.lax.fori_loop(0, length, step, loop, unroll=min(length, GPU_UNROLL))
+
+    segments = -((first - last) // length)
+    carry, records, *_ = jax.lax.fori_loop(jnp.int32(0), segments, segment, (carry, records, first, clocks))
+    return carry, records
+
+
 def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: Any, last: Any) -> Batch:
     """Take a tile from time `first` to `last`. At time 0, or with no `carry`, it starts afresh."""
-    keys = threefry(inputs.seed, inputs.identity)
-    values = {**inputs.shared, **inputs.varying}
-    prepared = jax.vmap(lambda own, _: program.prepare({**inputs.shared, **own}))(inputs.varying, keys)
-
-    def each(function: Any, *arrays: Any) -> Any:
-        """Map function(system, key, ...) over the runs."""
-        axes = {name: 0 if name in inputs.varying else None for name in values}
-        one = lambda own, made, *rest: function(program.bind(own, made), *rest)  # noqa: E731
-        return jax.vmap(one, in_axes=(axes, 0, 0, *[0] * len(arrays)))(values, prepared, keys, *arrays)
-
-    def start() -> Carry:
-        return each(lambda system, key: program.start(system, key, inputs.steps))
-
-    def sample(carry: Carry) -> tuple[State, ...]:
-        return each(lambda system, _, own: program.record(system, own), carry)
-
-    def keep(records: Any, carry: Carry, t: Any) -> tuple[State, ...]:
-        parts = zip(records, sample(carry), program.recorders, strict=True)
-        return tuple(_keep(rows, now, recorder.times, t) for rows, now, recorder in parts)
-
-    def cpu_step(t: Any, loop: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        after = each(
-            lambda system, key, own: without_repeats(partial(program.step, system, key, inputs.steps), own, t), loop[0]
-        )
-        return after, keep(loop[1], after, t)
-
-    def gpu_step(_: Any, loop: tuple[Carry, Any, Any, Any]) -> tuple[Carry, Any, Any, Any]:
-        # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
-        def one(system: Any, key: Any, own: Carry, t: Any) -> Carry:
-            return choose(t <= last, program.step(system, key, inputs.steps, own, t), own)  # a segment may overshoot
-
-        before, records, t, clocks = loop
-        after = each(one, before, clocks + 1)
-        return after, keep(records, after, t + 1), t + 1, clocks + 1
-
-    carry = start() if carry is None else jax.lax.cond(first == 0, start, lambda: carry)
-    blank = tuple(
-        {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in now.items()}
-        for recorder, now in zip(program.recorders, sample(carry), strict=True)
-    )
-    loop = carry, keep(blank, carry, first)
-    if program.cpu:
-        carry, records = jax.lax.fori_loop(first + 1, last + 1, cpu_step, loop)
-    else:
-        clocks = jax.lax.optimization_barrier(jnp.full_like(carry.status, first))
-        large = sum(leaf.size for leaf in jax.tree.leaves(carry.state)) >= _LARGE_STATE * clocks.size
-        length = 1 if large else GPU_SEGMENT
-        carry, records, *_ = jax.lax.fori_loop(
-            jnp.int32(0),
-            -((first - last) // length),
-            lambda _, now: jax.lax.fori_loop(0, length, gpu_step, now, unroll=min(length, GPU_UNROLL)),
-            (*loop, first, clocks),
-        )
+    tile = _Tile(program, inputs)
+    carry = tile.start() if carry is None else jax.lax.cond(first == 0, tile.start, lambda: carry)
+    records = tile.record(tile.blank_records(carry), carry, first)
+    carry, records = (_loop_on_cpu if program.cpu else _loop_on_gpu)(tile, carry, records, first, last)
     return Batch(
         status=carry.status,
-        results=each(lambda system, _, own: program.results(system, own, last), carry),
+        results=tile.results(carry, last),
         records=jax.tree.map(lambda rows: jnp.swapaxes(rows[:-1], 0, 1), records),
         carry=carry if program.retires else None,
     )
@@ -129,13 +165,17 @@ def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: A
 def advance(program: Program, batch: Batch, inputs: Inputs, slots: Any, tiles: Any, first: Any, last: Any) -> Batch:
     """Advance the runs in the first `tiles` rows of `slots`. A slot past the batch's end is padding."""
 
-    def one(index: Any, batch: Batch) -> Batch:
-        own = slots[index]
-        given = inputs._replace(varying=_take(inputs.varying, own), identity=_take(inputs.identity, own))
+    def one_tile(index: Any, batch: Batch) -> Batch:
+        places = slots[index]
+
+        def put_back(whole: jax.Array, part: jax.Array) -> jax.Array:
+            return whole.at[places].set(part, mode="drop", unique_indices=True)
+
+        given = inputs._replace(varying=_take(inputs.varying, places), identity=_take(inputs.identity, places))
         # The fences keep XLA from fusing the tile's arithmetic with the batch's gathers and scatters. It would then
         # round differently for batches of another size.
-        given, carry = jax.tree.map(jax.lax.optimization_barrier, (given, _take(batch.carry, own)))
-        tile = jax.tree.map(jax.lax.optimization_barrier, advance_tile(program, given, carry, first, last))
-        return jax.tree.map(lambda whole, part: whole.at[own].set(part, mode="drop", unique_indices=True), batch, tile)
+        given, carry = jax.tree.map(jax.lax.optimization_barrier, (given, _take(batch.carry, places)))
+        advanced = jax.tree.map(jax.lax.optimization_barrier, advance_tile(program, given, carry, first, last))
+        return jax.tree.map(put_back, batch, advanced)
 
-    return jax.lax.fori_loop(jnp.int32(0), tiles, one, batch)
+    return jax.lax.fori_loop(jnp.int32(0), tiles, one_tile, batch)

@@ -8,7 +8,7 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.request.observers import morlet
-from sweep.request.observers.catalogue import read_periods
+from sweep.request.observers.series import read_periods
 from sweep.tables.series import LAYOUT, read_series
 
 _FEWEST = 4

@@ -1,0 +1,70 @@
+"""What an observer is, and what it is made from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+from sweep.kernels.runtime import observers as device
+from sweep.store.variables import Column
+
+Raw = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Observer:
+    device: device.Reducer | device.Recorder
+    finish: Callable[[Raw], dict[str, Column]]
+    coords: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Context:
+    """The model and one observer's options."""
+
+    model: Model
+    outputs: dict[str, tuple[int, ...]]  # their shapes
+    state: tuple[str, ...]
+    steps: int
+    key: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def whole(self, option: str, default: int, low: int, high: int) -> int:
+        return read.whole(f"{self.key}.{option}", self.options.get(option, default), low, high)
+
+    def names(self, scalar: bool = False) -> tuple[str, ...]:
+        usable = [name for name, shape in self.outputs.items() if not (scalar and shape)]
+        given = read.sequence(f"{self.key}.variables", self.options.get("variables", usable))
+        return tuple(dict.fromkeys(read.choice(f"output in {self.key}:", name, usable) for name in given))
+
+    def times(self, fewest: int = 1) -> range:
+        times = range(self.whole("start", 0, 0, self.steps), self.steps + 1, self.whole("stride", 1, 1, 10**9))
+        if len(times) < fewest:
+            raise SweepError(f"{self.key} needs at least {fewest} times, and gets {len(times)}. Give more steps.")
+        return times
+
+    def last(self, count: int) -> range:
+        """The last `count` times, a stride apart."""
+        stride = self.whole("stride", 1, 1, 10**9)
+        if (count - 1) * stride > self.steps:
+            raise SweepError(f"{self.key} looks at the last {count * stride} steps of {self.steps}. Give more steps.")
+        return range(self.steps - (count - 1) * stride, self.steps + 1, stride)
+
+    def column(self, name: str, values: np.ndarray, what: str = "", dims: tuple[str, ...] = ()) -> Column:
+        """A variable about the model's `name`, with its description and unit."""
+        long_name, units = self.model.about.get(name, (name, ""))
+        own = tuple(f"{name}_dim_{i}" for i in range(values.ndim - 1 - len(dims)))
+        return Column(values, f"{long_name}, {what}" if what else long_name, units, (*dims, *own))
+
+    def time(self, dim: str, times: range) -> tuple[str, np.ndarray, dict[str, str]]:
+        return dim, np.arange(times.start, times.stop, times.step), {"long_name": "time", "units": self.model.time_unit}
+
+    def result_name(self, default: str) -> str:
+        name = str(self.options.get("name", default))
+        if not name.isidentifier():
+            raise read.refuse(f"{self.key}.name", name, "use letters, digits and _")
+        return name

@@ -1,0 +1,100 @@
+"""Observers that keep a few numbers of a run, however long it is."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.runtime import observers as device
+from sweep.kernels.runtime.dynamics import Growth
+from sweep.store.variables import Column
+
+from .context import Context, Observer, Raw
+
+
+def _for_each_output(context: Context, reducer: device.Reducer, suffix: str) -> Observer:
+    names = context.names()
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        return {f"{name}_{suffix}": context.column(name, raw[name], suffix) for name in names}
+
+    return Observer(reducer, finish)
+
+
+def _since(context: Context) -> int:
+    return context.whole("start", 0, 0, context.steps)
+
+
+def final(context: Context) -> Observer:
+    return _for_each_output(context, device.Final(context.names()), "final")
+
+
+def mean(context: Context) -> Observer:
+    return _for_each_output(context, device.Moments(context.names(), _since(context), spread=False), "mean")
+
+
+def sd(context: Context) -> Observer:
+    return _for_each_output(context, device.Moments(context.names(), _since(context), spread=True), "sd")
+
+
+def least(context: Context) -> Observer:
+    return _for_each_output(context, device.Extreme(context.names(), _since(context), jnp.minimum), "min")
+
+
+def greatest(context: Context) -> Observer:
+    return _for_each_output(context, device.Extreme(context.names(), _since(context), jnp.maximum), "max")
+
+
+def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
+    dtype = np.float32 if context.steps < 2**24 else np.float64
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        censored = raw["time"] < 0
+        time = np.where(censored, context.steps, raw["time"]).astype(dtype)
+        column = replace(context.column(name, time), units=context.model.time_unit)
+        return {name: column, f"{name}_censored": Column(censored, f"{column.long_name} is censored")}
+
+    return Observer(reducer, finish)
+
+
+def time_to(context: Context) -> Observer:
+    key, options = context.key, context.options
+    scalars = [name for name, shape in context.outputs.items() if not shape]
+    variable = read.choice(f"{key}.variable", options.get("variable"), scalars)
+    levels = {side: read.number(f"{key}.{side}", options[side]) for side in ("below", "above") if side in options}
+    if len(levels) != 1:
+        raise read.refuse(key, dict(options), "give a variable and either `below` or `above`")
+    return event(context, device.TimeTo(variable, **levels), context.result_name("time_to"))
+
+
+def measure(context: Context, name: str) -> Observer:
+    return Observer(device.Measure(name), lambda raw: {name: context.column(name, raw["value"])})
+
+
+def outcome(context: Context, name: str) -> Observer:
+    labels = tuple(str(label) for label in context.model.outcomes[name])
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        codes = np.where(raw["label"] < len(labels), raw["label"], np.int8(-1))
+        return {name: replace(context.column(name, codes), labels=labels)}
+
+    return Observer(device.Outcome(name), finish)
+
+
+def _growth(context: Context, name: str, long_name: str, invader: tuple[str, ...] = ()) -> Observer:
+    if context.steps < 1:
+        raise read.refuse("steps", context.steps, f"{context.key} needs at least one step")
+    since, units = context.whole("start", context.steps // 5, 0, context.steps - 1), f"1/{context.model.time_unit}"
+    return Observer(Growth(since, invader), lambda raw: {name: Column(raw["value"], long_name, units)})
+
+
+def lyapunov(context: Context) -> Observer:
+    return _growth(context, "lyapunov", "largest Lyapunov exponent")
+
+
+def invasion(context: Context) -> Observer:
+    key, name = f"{context.key}.invader", context.result_name("invasion")
+    given = read.sequence(key, context.options.get("invader"))
+    invader = tuple(read.choice(f"state variable in {key}:", variable, context.state) for variable in given)
+    return _growth(context, name, f"{name}: growth when rare", invader)

@@ -1,0 +1,91 @@
+"""Observers that keep a run's outputs at many times, or work something out from those on the host."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.runtime import observers as device
+from sweep.store.variables import Column
+
+from . import morlet
+from .context import Context, Observer, Raw
+
+
+def _recorded(context: Context, times: range, dim: str, suffix: str = "") -> Observer:
+    names = context.names()
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        return {
+            f"{name}_{suffix}" if suffix else name: context.column(name, raw[name], suffix, (dim,)) for name in names
+        }
+
+    return Observer(device.Recorder(names, times), finish, {dim: context.time(dim, times)})
+
+
+def trajectory(context: Context) -> Observer:
+    return _recorded(context, context.times(), "time")
+
+
+def orbit(context: Context) -> Observer:
+    samples = context.whole("samples", min(64, context.steps + 1), 1, 10**6)
+    return _recorded(context, context.last(samples), "orbit", "orbit")
+
+
+def period(context: Context) -> Observer:
+    longest = context.whole("longest", max(1, min(64, context.steps // 4)), 1, 4096)
+    tolerance = read.number(f"{context.key}.tolerance", context.options.get("tolerance", 1e-4))
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        # Axes (run, time, value), so that a period must fit every output. One that is undefined throughout fits any.
+        x = np.concatenate([each.reshape(*each.shape[:2], -1) for each in raw.values()], -1)
+        x = np.where(np.isnan(x).all(1, keepdims=True), 0, x)
+        slack = tolerance * np.maximum(np.abs(x).max(1, keepdims=True), tolerance)
+        period = np.zeros(len(x), np.float32)
+        for lag in range(longest, 0, -1):
+            period[(np.abs(x[:, lag:] - x[:, :-lag]) <= slack).all((1, 2))] = lag
+        return {"period": Column(period, "period (0: none found)")}
+
+    return Observer(device.Recorder(context.names(), context.last(2 * longest)), finish)
+
+
+def read_periods(key: str, given: Any) -> np.ndarray:
+    periods = np.array([read.number(key, period) for period in read.sequence(key, given)])
+    if periods.min() <= 0:
+        raise read.refuse(key, given, "give periods above 0")
+    return periods
+
+
+def probes(context: Context) -> Observer:
+    periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        columns = {}
+        for name in context.names(scalar=True):
+            for probe, (values, what) in morlet.probe(raw[name], periods).items():
+                dims = ("probe_period",) if values.ndim > 1 else ()
+                columns[f"{name}_{probe}"] = replace(context.column(name, values, what, dims), units="")
+        return columns
+
+    coords = {"probe_period": ("probe_period", periods, {"long_name": "period", "units": "censuses"})}
+    return Observer(device.Recorder(context.names(scalar=True), context.times(4)), finish, coords)
+
+
+def wavelet(context: Context) -> Observer:
+    times, dims = context.times(4), ("wavelet_period", "census")
+    periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        spectra = {name: morlet.power(morlet.log_abundance(counts), periods) for name, counts in raw.items()}
+        return {
+            f"{name}_wavelet": replace(context.column(name, x, "wavelet power", dims), units="")
+            for name, x in spectra.items()
+        }
+
+    coords = {
+        "wavelet_period": ("wavelet_period", periods, {"long_name": "period", "units": "censuses", "spacing": "log"}),
+        "census": context.time("census", times),
+        "cone_of_influence": ("census", morlet.cone_of_influence(len(times)), {"units": "censuses"}),
+    }
+    return Observer(device.Recorder(context.names(scalar=True), times), finish, coords)
