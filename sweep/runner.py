@@ -19,24 +19,62 @@ from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .request import experiments
 from .request.keys import Execution, read_execution, read_request, short_hash
+from .request.keywords import DEFAULT, given, suggesting
 from .store.memory import InMemory
 from .store.variables import count_statuses
 
 
+@suggesting
 def run(
     model: Model | str | None = None,
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    **keys: Any,
+    params: Mapping[str, Any] | None = DEFAULT,
+    grid: Mapping[str, Any] | None = DEFAULT,
+    sample: Any = DEFAULT,
+    replicates: int | None = DEFAULT,
+    steps: int | None = DEFAULT,
+    seed: int | None = DEFAULT,
+    precision: str | None = DEFAULT,
+    observe: Any = DEFAULT,
+    summary: Mapping[str, Any] | bool | None = DEFAULT,
+    name: str | None = DEFAULT,
+    description: str | None = DEFAULT,
+    figures: Mapping[str, Any] | bool | None = DEFAULT,
+    output: str | os.PathLike[str] | None = DEFAULT,
+    overwrite: bool = DEFAULT,
+    device: str = DEFAULT,
+    devices: int | None = DEFAULT,
+    batch_size: int | None = DEFAULT,
+    shard: str | None = DEFAULT,
+    cluster: Mapping[str, Any] | str | None = DEFAULT,
+    dry_run: bool = DEFAULT,
+    progress: bool = DEFAULT,
 ) -> xr.Dataset:
-    """Run a sweep, and return its results: in memory, or read lazily from `output` if that is given.
+    """Run a sweep, and return its results: in memory, or read lazily from `output`. See docs/reference.md.
 
-    `keys` are those of a YAML request: params, grid, sample, replicates, steps, seed, precision, observe, summary,
-    figures, output, overwrite, device, devices, batch_size, shard, cluster, dry_run and progress. With `experiment`,
-    they override that experiment's. See docs/reference.md.
+    model: a `sweep.Model`, a built-in name, or "file.py:name".
+    experiment, config_dir: a YAML request to start from, and the folder of your own. The other arguments override
+        its keys, and None removes one.
+    params: values for the whole sweep, as {"K": 100}.
+    grid: axes, as {"r": [1, 2], "K": {"linspace": [50, 150, 11]}}.
+    sample: a sampled design, as {"n": 1000, "ranges": {"r": [1, 3]}}; or a table, or a fit.
+    replicates: runs of each cell.
+    steps, precision: by default, the model's.
+    seed: 0 by default.
+    observe: what to keep of each run, as ["final", {"mean": {"start": 100}}]. By default, the trajectory.
+    summary: True to keep only means, errors and quantiles over replicates.
+    name, description, figures: how a stored result is presented.
+    output, overwrite: the store's path, and whether to replace another result there. The same call again resumes.
+    device, devices, batch_size: "auto", "cpu" or "gpu"; how many; and the runs that each takes at a time.
+    shard, cluster: "i/n" to run one share of n; a SLURM profile, by name or as a dict.
+    dry_run: check the request and give its size, with nothing computed.
+    progress: False to show none.
     """
-    overrides = keys if model is None else {"model": model, **keys}
+    overrides = given(locals(), "experiment", "config_dir")
+    if model is None:
+        del overrides["model"]
     groups = {} if experiment is None else {"experiment": experiment}
     if isinstance(overrides.get("cluster"), str):
         groups["cluster"] = overrides.pop("cluster")
@@ -48,7 +86,7 @@ def run(
     failed = {name: n for name, n in count_statuses(ds).items() if n and name not in ("ok", "unfinished")} if ds else {}
     if failed:
         counts = " and ".join(f"{n:,} {name}" for name, n in failed.items())
-        warnings.warn(f"Some runs failed ({counts}). Their results are NaN; see `status`.", SweepWarning, stacklevel=2)
+        warnings.warn(f"Some runs failed ({counts}). Their results are NaN; see `status`.", SweepWarning, stacklevel=3)
     return ds
 
 
@@ -60,8 +98,8 @@ def default_output(name: str, *identity: Any) -> Path:
 def prepare(base: Mapping[str, Any], overrides: Mapping[str, Any], stored: bool = False) -> tuple[Plan, Execution]:
     """Validate and plan. If the result must be `stored` and no output is given, it is named after the request."""
     keys = experiments.overlay(base, overrides)
-    given = overrides.get("params")
-    insisted = [name for name, value in given.items() if value is not None] if isinstance(given, Mapping) else []
+    params = overrides.get("params")
+    insisted = [name for name, value in params.items() if value is not None] if isinstance(params, Mapping) else []
     how, request = read_execution(keys), read_request(keys, insisted)
     plan = make_plan(request)
     if how.output is None and (stored or how.cluster or keys.get("shard")):

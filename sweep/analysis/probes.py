@@ -1,5 +1,6 @@
 """Probes and wavelet spectra of users' own series."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
+from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.request.observers import morlet
 from sweep.request.observers.series import read_periods
 from sweep.tables.series import LAYOUT, read_series
@@ -25,15 +27,30 @@ def _trimmed(values: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:
     return values[seen]
 
 
-def probes(data: Any, *, periods: Any = (2, 4), drop: int = 0, **layout: Any) -> xr.Dataset:
+@suggesting
+def probes(
+    data: Any,
+    *,
+    periods: Any = (2, 4),
+    drop: int = 0,
+    columns: Mapping[str, str] = DEFAULT,
+    time: str | None = DEFAULT,
+    series: Any = DEFAULT,
+    variable: str | None = DEFAULT,
+    value: str | None = DEFAULT,
+    time_step: float | None = DEFAULT,
+    decimal: str | None = DEFAULT,
+    sheet: str | None = DEFAULT,
+    encoding: str | None = DEFAULT,
+) -> xr.Dataset:
     """The mean and SD of log10(N + 1), and its global wavelet power at `periods`, counted in censuses.
 
     `data` is a table, described as for `sweep.fit` (time, columns, series, variable, value), or one series of
     counts, which is called N. The first `drop` censuses of each series are left out. The variables are named as the
     observer `probes` names them, along the dimension `series`.
     """
+    layout = read.mapping("probes", given(locals(), "data", "periods", "drop"), LAYOUT)
     periods, drop = read_periods("periods", periods), read.whole("drop", drop, 0, 10**9)
-    layout = read.mapping("probes", layout, LAYOUT)
     if not layout and np.ndim(data) == 1:
         data, layout = {"time": np.arange(len(data)), "N": np.asarray(data)}, {"time": "time", "columns": {"N": "N"}}
     if "time" not in layout:

@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.request.figures import ROLES, read_spec
+from sweep.request.keywords import DEFAULT, given, suggesting
 
 _OWN_KIND = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
 
@@ -26,13 +27,35 @@ def _draw(ds: xr.Dataset, spec: dict[str, Any], new_figure: Callable[..., Any], 
     return (getattr(studies, kind) if kind in _OWN_KIND.values() else facets.draw)(ds, spec, canvas(new_figure, ax))
 
 
-def plot(ds: xr.Dataset, figure: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+@suggesting
+def plot(
+    ds: xr.Dataset,
+    figure: str | None = None,
+    *,
+    ax: Any = None,
+    kind: str = DEFAULT,
+    variable: str | Sequence[str] = DEFAULT,
+    x: str = DEFAULT,
+    y: str = DEFAULT,
+    hue: str = DEFAULT,
+    row: str = DEFAULT,
+    col: str = DEFAULT,
+    select: Mapping[str, Any] = DEFAULT,
+    xscale: str = DEFAULT,
+    yscale: str = DEFAULT,
+    label: str = DEFAULT,
+    title: str = DEFAULT,
+    baseline: float = DEFAULT,
+    dots: int = DEFAULT,
+    diagonal: bool = DEFAULT,
+    mark: Mapping[str, Any] = DEFAULT,
+) -> Any:
     """Draw a sweep, fit, sensitivity or match, and return the matplotlib figure.
 
-    `figure` names one of an experiment's figures; with no name and no options, the first is drawn. `options` are
-    those of `figures:` in a request: kind, variable, x, y, hue, row, col, select and so on. `ax` gives the axes to
-    draw in, one for each panel.
+    `figure` names one of an experiment's figures; with no name and no options, the first is drawn. `ax` gives the
+    axes to draw in, one for each panel. The options are those of `figures:` in a request; see docs/reference.md.
     """
+    options = given(locals(), "ds", "figure", "ax")
     import matplotlib.pyplot as plt
 
     from .style import STYLE

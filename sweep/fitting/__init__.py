@@ -19,6 +19,7 @@ from sweep.kernels.model import Model
 from sweep.request import experiments
 from sweep.request.figures import read_figures
 from sweep.request.keys import read_execution
+from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.runner import default_output
 from sweep.store.reading import Store, read_metadata
 from sweep.store.writing import check_target, create
@@ -32,26 +33,76 @@ from .problem import make_problem, usable
 from .request import AROUND, read_fit
 
 
+@suggesting
 def fit(
     model: Model | str | None = None,
     data: Any = None,
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    **keys: Any,
+    method: str = DEFAULT,
+    free: Mapping[str, Any] = DEFAULT,
+    params: Mapping[str, Any] | None = DEFAULT,
+    columns: Mapping[str, str] = DEFAULT,
+    time: str | None = DEFAULT,
+    series: Any = DEFAULT,
+    variable: str | None = DEFAULT,
+    value: str | None = DEFAULT,
+    time_step: float | None = DEFAULT,
+    decimal: str | None = DEFAULT,
+    sheet: str | None = DEFAULT,
+    encoding: str | None = DEFAULT,
+    inputs: Mapping[str, str] | None = DEFAULT,
+    allow_negative: bool = DEFAULT,
+    start: float | None = DEFAULT,
+    steps: int | None = DEFAULT,
+    transform: str = DEFAULT,
+    likelihood: str | None = DEFAULT,
+    prediction: str | None = DEFAULT,
+    starts: int = DEFAULT,
+    bootstrap: int | None = DEFAULT,
+    level: float = DEFAULT,
+    chains: int | None = DEFAULT,
+    draws: int | None = DEFAULT,
+    warmup: int | None = DEFAULT,
+    holdout: float | None = DEFAULT,
+    seed: int | None = DEFAULT,
+    fit: Mapping[str, Any] | None = DEFAULT,
+    name: str | None = DEFAULT,
+    description: str | None = DEFAULT,
+    figures: Mapping[str, Any] | bool | None = DEFAULT,
+    output: str | os.PathLike[str] | None = DEFAULT,
+    overwrite: bool = DEFAULT,
+    device: str = DEFAULT,
+    devices: int | None = DEFAULT,
+    progress: bool = DEFAULT,
 ) -> xr.Dataset:
-    """Fit the parameters in `free` to a table: a CSV, TSV or xlsx file, or a DataFrame.
+    """Fit a model's parameters to counts. See docs/fitting.md.
 
-    `method` is cls, trajectory, curve, mle or mcmc. `columns` says which column holds each of the model's variables,
-    and `time` which holds the times. The result has `estimate`, `lower`, `upper`, `residual`, `converged` and more,
-    and with `bootstrap` or mcmc it can be a sweep's `sample`. See docs/fitting.md for every key.
+    The result has `estimate`, `lower`, `upper`, `residual`, `converged` and more. With `bootstrap` or mcmc it can be
+    a sweep's `sample`.
+
+    data: a CSV, TSV or xlsx file, or a DataFrame.
+    method: "cls" (one-step least squares), "trajectory", "curve", "mle" or "mcmc".
+    free, params: the parameters to fit and where to start, as {"r": 1.0}; and values for the others.
+    columns, time, series: the columns of each variable, as {"N": "Count"}; of times; and of replicates.
+    variable, value: in a long table, the columns of names and of counts.
+    time_step, start: the data's time in one model step, and at step 0.
+    decimal, sheet, encoding: for a file that leaves them in doubt.
+    inputs: parameters that a column sets, as {"K": "Area"}.
+    allow_negative: True for values that are not counts.
+    steps: with no `time`, the steps before each row is observed.
+    transform: "plain", "sqrt" or "log".
+    likelihood, prediction: "poisson", "negative_binomial", "normal" or "model"; "one_step" or "trajectory".
+    starts, bootstrap, level: starting points (16), refits (0), and the intervals' level (0.95).
+    chains, draws, warmup, holdout: for mcmc; censuses from the time `holdout` on are forecast, not fitted.
+    fit: any of the keys from `data` to `holdout` as one mapping, which is how YAML and a stored request hold them.
+    The other arguments are as in `sweep.run`.
     """
-    given = {name: value for name, value in {"model": model, "data": data}.items() if value is not None} | keys
-    overrides = {name: value for name, value in given.items() if name in AROUND}
-    overrides["fit"] = {
-        **overrides.get("fit", {}),
-        **{name: value for name, value in given.items() if name not in AROUND},
-    }
+    keys = given(locals(), "experiment", "config_dir")
+    keys = {key: each for key, each in keys.items() if each is not None or key not in ("model", "data")}
+    overrides = {key: each for key, each in keys.items() if key in AROUND}
+    overrides["fit"] = {**(overrides.get("fit") or {}), **{key: keys[key] for key in keys if key not in AROUND}}
     base = (
         experiments.resolve(experiments.compose({"experiment": experiment}, config_dir), overrides)
         if experiment
@@ -93,7 +144,7 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
             ds = _estimate(Batches(problem, data, devices)).assign_attrs(attrs)
             ds.attrs["problems"] = " ".join(result.problems(ds))
     if ds.attrs["problems"]:
-        warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=3)
+        warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:
         create(output, ds.drop_encoding(), how.overwrite)
         drawn = [] if figures is None else save_figures(ds, output, figures or {"fit": {}})

@@ -1,5 +1,6 @@
 """Designs, and the errors that bad requests get."""
 
+import inspect
 import math
 from pathlib import Path
 
@@ -13,6 +14,10 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.engine.devices import _gpus
+from sweep.fitting import request as fitting
+from sweep.request.figures import OPTIONS
+from sweep.request.keys import KEYS
+from sweep.tables.series import LAYOUT
 
 echo = sweep.Model(
     outputs=lambda s, p: {"A": p.a, "B": p.b, "N": p.n},
@@ -151,3 +156,14 @@ def test_a_changed_constant_is_not_served_from_an_old_compilation():
     assert sweep.run(model)["y_final"] == 2
     rate[0] = 3.0
     assert sweep.run(model)["y_final"] == 3
+
+
+def test_every_key_is_a_keyword_that_help_shows():
+    for function, keys in (
+        (sweep.run, KEYS),
+        (sweep.fit, (*fitting.KEYS, *fitting.AROUND)),
+        (sweep.plot, OPTIONS),
+        (sweep.probes, LAYOUT),
+    ):
+        own = {"experiment", "config_dir", "ds", "figure", "ax", "data", "periods", "drop"}
+        assert set(inspect.signature(function).parameters) - own == set(keys) - own

@@ -1,0 +1,39 @@
+"""From a Python call's keyword arguments to a request's keys."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from sweep.kernels.errors import unknown
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _Default:
+    def __repr__(self) -> str:
+        return "<default>"
+
+
+# An argument that is left out keeps the experiment's value, while None removes it. So None cannot be the default.
+DEFAULT: Any = _Default()
+
+
+def given(arguments: Mapping[str, Any], *but: str) -> dict[str, Any]:
+    """The arguments that the caller gave, from a function's `locals()` on its first line."""
+    return {name: value for name, value in arguments.items() if value is not DEFAULT and name not in but}
+
+
+def suggesting(function: Callable[P, R]) -> Callable[P, R]:
+    """Give a misspelt keyword the same error as a misspelt key in a file."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+        for name in keywords:
+            if name not in known:
+                raise unknown(f"key in {function.__name__}:", name, known)
+        return function(*arguments, **keywords)
+
+    return checked
