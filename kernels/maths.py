@@ -6,16 +6,20 @@ import jax
 import jax.numpy as jnp
 
 
-@jax.custom_jvp
 def power(x: Any, b: Any) -> jax.Array:
     """`x ** b` for x >= 0: three times as fast on a CPU, and with finite gradients at x = 0."""
+    return _power(jnp.asarray(x, jnp.result_type(x, 1.0)), jnp.asarray(b, jnp.result_type(b, 1.0)))
+
+
+@jax.custom_jvp
+def _power(x: Any, b: Any) -> jax.Array:
     return jnp.where(b == 0, 1.0, jnp.exp(b * jnp.log(x)))
 
 
-@power.defjvp
+@_power.defjvp
 def _power_slope(values: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
     (x, b), (dx, db) = values, tangents
-    result, safe = power(x, b), jnp.where(x > 0, x, 1.0)
+    result, safe = _power(x, b), jnp.where(x > 0, x, 1.0)
     by_x = jnp.where(x > 0, b * result / safe, jnp.where(b == 1, 1.0, 0.0))
     return result, by_x * dx + result * jnp.log(safe) * db
 

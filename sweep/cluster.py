@@ -15,14 +15,17 @@ from typing import Any
 import xarray as xr
 
 from . import values as read
+from .engine.devices import find_devices
 from .engine.plan import Plan
 from .engine.progress import progress
+from .engine.resuming import resume
 from .engine.skeleton import skeleton
 from .kernels.errors import SweepError, require
 from .request.keys import Execution
 from .request.loading import UNNAMED
+from .store.identity import accept
 from .store.reading import Store, read_metadata
-from .store.writing import check_target, remove
+from .store.writing import existing, remove
 
 KEYS = (
     "account",
@@ -38,7 +41,7 @@ KEYS = (
     "wait",
     "requeues",
 )
-_POLL = 3.0  # seconds
+_POLL, _LONGEST_POLL = 3.0, 60.0  # seconds
 
 RunShard = Callable[[dict[str, Any], str], None]
 
@@ -117,12 +120,14 @@ def queued(store: Path) -> list[str]:
     raise SweepError(f"SLURM does not answer ({answer.stderr.strip()}). The jobs go on; ask again later.")
 
 
-def _missing(plan: Plan, store: Path, thorough: bool) -> list[int]:
-    return Store(store).missing(thorough) if read_metadata(store) else list(range(plan.tiling.count))
-
-
 def _send(
-    plan: Plan, how: Execution, store: Path, profile: dict[str, Any], options: dict[str, Any], tasks: int, run: RunShard
+    plan: Plan,
+    how: Execution,
+    store: Path,
+    profile: dict[str, Any],
+    options: dict[str, Any],
+    shards: list[str],
+    run: RunShard,
 ) -> None:
     submitit, request = require("submitit", "cluster"), plan.request
     gpu = "gres" in options or "gpus_per_node" in options
@@ -138,14 +143,11 @@ def _send(
         "devices": how.devices or (options["cpus_per_task"] if device == "cpu" else None),
         "batch_size": how.batch_size,
     }
-    shards = sorted({part % tasks for part in _missing(plan, store, thorough=True)})
-    if not shards:
-        return
     requeues = read.whole("cluster.requeues", profile.get("requeues", 20), 0, 10**4)
     executor = submitit.SlurmExecutor(jobs_folder(store), max_num_timeout=requeues, python=shlex.quote(sys.executable))
     executor.update_parameters(**options)
     try:
-        jobs = executor.submit_array([Task(run, {**keys, "shard": f"{i}/{tasks}"}, plan.fingerprint) for i in shards])
+        jobs = executor.submit_array([Task(run, {**keys, "shard": shard}, str(plan.identity)) for shard in shards])
     except submitit.core.utils.FailedJobError as error:
         raise SweepError(f"SLURM refused the job: {' '.join(str(error).split()[:60])}") from error
     job = jobs[0].job_id.partition("_")[0]
@@ -154,12 +156,15 @@ def _send(
 
 
 def _wait(plan: Plan, store: Path, shown: bool) -> None:
-    total = plan.request.runs
+    """A login node and its scheduler are shared, so this reads only the chunks' names, and less and less often."""
+    total, pause = plan.request.runs, _POLL
     with progress(total, shown) as report:
         while queued(store):
-            report(total - sum(len(plan.runs_of(part)) for part in _missing(plan, store, thorough=False)))
-            time.sleep(_POLL)
-    if _missing(plan, store, thorough=True):
+            if read_metadata(store):
+                report(total - sum(len(plan.runs_of(part)) for part in Store(store).absent()))
+            time.sleep(pause)
+            pause = min(1.1 * pause, _LONGEST_POLL)
+    if not read_metadata(store) or Store(store).to_fill():
         logs = sorted(jobs_folder(store).glob("*.out"), key=lambda log: log.stat().st_mtime)
         last = " ".join(logs[-1].read_text(errors="replace").splitlines()[-2:]) if logs else ""
         raise SweepError(
@@ -173,7 +178,7 @@ def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
     assert how.output
     store, profile = how.output.resolve(), read.mapping("cluster", how.cluster, KEYS)
     options, bare = sbatch_options(profile, plan.request.name), skeleton(plan, "cluster")
-    tasks = min(read.whole("cluster.tasks", profile.get("tasks", 4), 1, 10**4), plan.tiling.count)
+    tasks = read.whole("cluster.tasks", profile.get("tasks", 4), 1, 10**4)
     wait = read.flag("cluster.wait", profile.get("wait", True))
     if re.search(r"[%\\]", _one_line("output", store)):
         raise read.refuse(
@@ -181,15 +186,27 @@ def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
         )
     if not shutil.which("sbatch") or not shutil.which("srun"):
         raise SweepError("There is no sbatch here, so nothing can be submitted. Use a login node, or shard=i/n.")
-    check_target(store, None if how.overwrite else bare.attrs)
+    missing, doubt, begun = list(range(plan.tiling.count)), "", existing(store)
+    if begun and not how.overwrite:
+        plan, missing, doubt = resume(plan, begun, bare.attrs, find_devices("cpu", 1))
+        accept(begun, bare.attrs, doubt, unfinished=False)  # the tasks record their own versions
+    tasks = min(tasks, plan.tiling.count)
     if states := queued(store):
         if how.overwrite:
             raise SweepError(f"{len(states)} task(s) are still filling {store}. Cancel them with scancel first.")
         print(f"{len(states)} task(s) are still queued or running, so none is added.", file=sys.stderr)
-    else:
+    elif missing:
         if how.overwrite:
             remove(store)
-        _send(plan, how, store, profile, options, tasks, run)
+        _send(
+            plan,
+            how,
+            store,
+            profile,
+            options,
+            [f"{i}/{tasks}" for i in sorted({part % tasks for part in missing})],
+            run,
+        )
     if not wait:
         return bare
     _wait(plan, store, how.progress)

@@ -2,26 +2,30 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from .engine.capacity import check_memory
-from .engine.devices import find_devices
+from .engine.devices import Devices, find_devices
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
+from .engine.resuming import resume
 from .engine.scheduler import execute
 from .engine.skeleton import skeleton
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .request import experiments
-from .request.keys import Execution, read_execution, read_request, short_hash
+from .request.keys import Execution, read_execution, read_request
 from .request.keywords import DEFAULT, given, suggesting
+from .store.identity import accept, default_stem, own_path
 from .store.memory import InMemory
 from .store.variables import count_statuses
+from .store.writing import Writer, create, existing
 
 
 @suggesting
@@ -82,29 +86,28 @@ def run(
     if "fit" in base:
         raise SweepError(f"The experiment {experiment!r} is a fit. Use sweep.fit(experiment={experiment!r}).")
     plan, how = prepare({"name": experiment, **base}, overrides)
-    ds = carry_out(plan, how)
-    failed = {name: n for name, n in count_statuses(ds).items() if n and name not in ("ok", "unfinished")} if ds else {}
-    if failed:
-        counts = " and ".join(f"{n:,} {name}" for name, n in failed.items())
-        warnings.warn(f"Some runs failed ({counts}). Their results are NaN; see `status`.", SweepWarning, stacklevel=3)
-    return ds
+    return carry_out(plan, how)
 
 
-def default_output(name: str, *identity: Any) -> Path:
-    safe = "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name)
-    return Path("results", f"{safe}-{short_hash(*identity)}.zarr")
+def prepare(
+    base: Mapping[str, Any], overrides: Mapping[str, Any], stored: bool = False, distinct: bool = False
+) -> tuple[Plan, Execution]:
+    """Validate and plan.
 
-
-def prepare(base: Mapping[str, Any], overrides: Mapping[str, Any], stored: bool = False) -> tuple[Plan, Execution]:
-    """Validate and plan. If the result must be `stored` and no output is given, it is named after the request."""
+    If the result must be `stored` and no output is given, it gets a name of its own; if `distinct`, even when one is.
+    """
     keys = experiments.overlay(base, overrides)
     params = overrides.get("params")
     insisted = [name for name, value in params.items() if value is not None] if isinstance(params, Mapping) else []
     how, request = read_execution(keys), read_request(keys, insisted)
     plan = make_plan(request)
-    if how.output is None and (stored or how.cluster or keys.get("shard")):
-        how = replace(how, output=default_output(request.name, request.resolved(), plan.fingerprint))
-    check_memory(plan, stored=how.output is not None)
+    check_memory(plan, stored=bool(how.output or stored or how.cluster or keys.get("shard")))
+    if distinct or (how.output is None and (stored or how.cluster or keys.get("shard"))):
+        devices = find_devices("cpu" if how.cluster or how.dry_run else how.device, how.devices)
+        attrs = skeleton(plan, devices.label).attrs
+        check = partial(resume, plan, attrs=attrs, devices=None if how.dry_run else devices)
+        path = own_path(how.output or default_stem(request.name), attrs, None if how.overwrite else check)
+        how = replace(how, output=path)
     return plan, how
 
 
@@ -115,22 +118,15 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     if how.cluster:
         from .cluster import submit
 
-        return submit(plan, how, _run_shard)
+        return _warn_of_failures(submit(plan, how, _run_shard), Counter())
     devices = find_devices(how.device, how.devices)
-    bare = skeleton(plan, devices.label)
-    sink: Any
-    if how.output is None:
-        sink = InMemory(plan.layout, bare)
-    else:
-        from .store.writing import Writer
-
-        sink = Writer(how.output, plan.layout, bare, how.overwrite)
+    plan, sink, missing = _open_sink(plan, how, devices)
     index, shards = how.shard
-    parts = [part for part in sink.missing() if part % shards == index]
+    parts = [part for part in missing if part % shards == index]
     computed = sum(len(plan.runs_of(part)) for part in parts)
     with progress(computed, how.progress) as report:
-        execute(plan, parts, devices, how.batch_size, sink.write, report)
-    ds = sink.dataset()
+        causes = execute(plan, parts, devices, how.batch_size, sink.write, report)
+    ds = _warn_of_failures(sink.dataset(), causes)
     ds.encoding.update(computed=computed, device=devices.label, figures=[])
     if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
@@ -139,10 +135,34 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     return ds
 
 
+def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMemory | Writer, Sequence[int]]:
+    """The plan as a store that was begun has it, where its results go, and the parts that are still to be filled."""
+    bare = skeleton(plan, devices.label)
+    if how.output is None:
+        return plan, InMemory(plan.layout, bare), range(plan.tiling.count)
+    store = existing(how.output)
+    if store is None or how.overwrite:
+        store = create(how.output, bare, how.overwrite, plan.layout)
+    # Even a new store is checked: another command may have been first to make it.
+    plan, missing, doubt = resume(plan, store, bare.attrs, devices)
+    accept(store, bare.attrs, doubt, unfinished=bool(missing))
+    return plan, Writer(store), missing
+
+
+def _warn_of_failures(ds: xr.Dataset, causes: Counter[str]) -> xr.Dataset:
+    counts = count_statuses(ds) if ds else {}
+    failed = " and ".join(f"{n:,} {name}" for name, n in counts.items() if n and name not in ("ok", "unfinished"))
+    said = [f"Some runs failed ({failed}). Their results are NaN; see `status`."] * bool(failed)
+    said += [f"For {count:,} run{'s' * (count > 1)}: {cause}." for cause, count in causes.most_common(5)]
+    if said:
+        warnings.warn(" ".join(said), SweepWarning, stacklevel=5)
+    return ds
+
+
 def _run_shard(keys: dict[str, Any], fingerprint: str) -> None:
     """What a cluster's task does on its node."""
     plan, how = prepare({}, keys)
-    if plan.fingerprint != fingerprint:
+    if str(plan.identity) != fingerprint:
         raise SweepError("The model's code, or the version of JAX, is not what was submitted. Submit again.")
     carry_out(plan, how)
 

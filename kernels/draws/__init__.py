@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from ..errors import SweepError
 from . import quantiles
@@ -20,6 +19,10 @@ _GAMMA_TRIES = 4  # each is accepted at least 95% of the time, so all fail at mo
 
 def _as_tuple(size: Shape) -> tuple[int, ...]:
     return (size,) if isinstance(size, int) else tuple(size)
+
+
+def _as_float(word: jax.Array) -> jax.Array:
+    return word.astype(jnp.int32).astype(float)
 
 
 def _no_fence(value: Any) -> Any:
@@ -46,44 +49,47 @@ class Rng:
     A draw is Threefry of the run's key, with the step and the draw's place in the step as the counter.
     """
 
-    def __init__(self, key: Any, t: Any, cpu: bool = True) -> None:
-        self._key, self._t, self._cpu = key, jnp.asarray(t).astype(jnp.uint32), cpu
+    def __init__(self, key: Any, t: Any, cpu: bool = True, member: tuple[Any, int] | None = None) -> None:
+        """A `member` (i, n) gets the draws of element i where n runs draw as one array."""
+        self._key, self._t, self._cpu, self._member = key, jnp.asarray(t).astype(jnp.uint32), cpu, member
         self._fence: Fence = jax.lax.optimization_barrier if cpu else _no_fence
         self._used = 0
-        self._spare: dict[tuple[int, ...], jax.Array] = {}
-        self._trace = get_opaque_trace_state()
-
-    def _check_place(self) -> None:
-        if get_opaque_trace_state() != self._trace:
-            raise SweepError(
-                "The model draws from `rng` inside a JAX loop, branch or vmap, where every pass would get the same "
-                "numbers. Draw outside it, as in rng.normal(10), and pass the draws in."
-            )
+        self._spare: dict[tuple[int, ...], tuple[jax.Array, jax.Array]] = {}
 
     def _words(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
-        self._check_place()
         count = math.prod(shape)
-        places = np.uint32(self._used) + (jnp.arange(count, dtype=jnp.uint32).reshape(shape) if shape else 0)
+        first = np.uint32(self._used)
+        if self._member:
+            first = jnp.uint32(first * self._member[1] + self._member[0] * count)
         self._used += count
-        return threefry(self._key, (self._t, places))
+        return threefry(
+            self._key, (self._t, first + (jnp.arange(count, dtype=jnp.uint32).reshape(shape) if shape else 0))
+        )
+
+    def _word(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+        """A word for a float32 draw, and its twin, which serves the next such draw or served the last."""
+        if shape in self._spare:
+            return self._spare.pop(shape)
+        first, second = self._words(shape)
+        if self._cpu:
+            # A loop that XLA makes for a CPU has one output. As one complex number, both words come from one loop.
+            pair = self._fence(jax.lax.complex(first.view(jnp.float32), second.view(jnp.float32)))
+            first, second = pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+        self._spare[shape] = second, first
+        return first, second
+
+    def _uniform(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array | None]:
+        """u and, in float32, 1 - u to 41 bits, which rare events need. The 18 more are those that no u takes."""
+        if jnp.result_type(float) == jnp.float64:
+            high, low = (_as_float(word >> 6) for word in self._words(shape))
+            return self._fence(high * 2.0**-26 + (low + 0.5) * 2.0**-52), None
+        word, twin = self._word(shape)
+        fraction = (_as_float((word & 511) << 9 | twin & 511) + 0.5) * 2.0**-18
+        return (_as_float(word >> 9) + 0.5) * 2.0**-23, (_as_float(~word >> 9) + fraction) * 2.0**-23
 
     def uniform(self, size: Shape = ()) -> jax.Array:
         """Uniform between 0 and 1, never either; in steps of 2^-23 in float32 and 2^-52 in float64."""
-        shape = _as_tuple(size)
-        if shape in self._spare:
-            self._check_place()
-            return self._spare.pop(shape)
-        a, b = self._words(shape)
-        if jnp.result_type(float) == jnp.float64:
-            high, low = ((word >> 6).astype(jnp.int32).astype(float) for word in (a, b))
-            return self._fence(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
-        first, second = (((word >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23 for word in (a, b))
-        if self._cpu:
-            # A loop that XLA makes for a CPU has one output. As one complex number, both words come from one loop.
-            pair = self._fence(jax.lax.complex(first, second))
-            first, second = pair.real, pair.imag
-        self._spare[shape] = second
-        return first
+        return self._uniform(_as_tuple(size))[0]
 
     def normal(self, size: Shape = ()) -> jax.Array:
         """Standard normal."""
@@ -92,13 +98,15 @@ class Rng:
     def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
         """Poisson, one for each rate."""
         (rate,) = _broadcast(size, rate)
-        draw = quantiles.poisson(self.uniform(rate.shape), self._fence(jax.lax.stop_gradient(rate)), self._fence)
+        u, beyond = self._uniform(rate.shape)
+        draw = quantiles.poisson(u, self._fence(jax.lax.stop_gradient(rate)), self._fence, beyond)
         return _with_slope_of(draw, rate)
 
     def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
         """Successes in n trials of chance p."""
         n, p = _broadcast(size, n, p)
-        draw = quantiles.binomial(self.uniform(n.shape), *jax.lax.stop_gradient((n, p)), self._fence)
+        u, beyond = self._uniform(n.shape)
+        draw = quantiles.binomial(u, *jax.lax.stop_gradient((n, p)), self._fence, beyond)
         return _with_slope_of(draw, n * p)
 
     def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:
@@ -127,7 +135,7 @@ class Means:
     """Stands in for `Rng` when a model predicts: every draw is its mean."""
 
     def uniform(self, size: Shape = ()) -> jax.Array:
-        return jnp.full(size, 0.5)
+        return jnp.full(size, 0.5, float)
 
     def normal(self, size: Shape = ()) -> jax.Array:
         return jnp.zeros(size)

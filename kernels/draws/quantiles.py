@@ -21,6 +21,7 @@ Fence = Callable[[Any], Any]
 _traced_once = partial(jax.jit, static_argnames="fence")
 
 _SMALL_MEAN = 10.0
+_RARE = 2.0**-7  # a mean below which three terms give 1 - exp(-mean) to float32's precision
 _TERMS = 31  # a Poisson count of mean 10 passes this once in 4e7 draws
 
 # A minimax fit of (normal quantile) / x in w = -log(1 - x^2), 0 <= w <= 16, to a relative error of 3e-7.
@@ -54,16 +55,24 @@ def normal(u: jax.Array, fence: Fence) -> jax.Array:
     return fence(x * _polynomial(_NORMAL_TOP, w) / _polynomial(_NORMAL_BOTTOM, w))
 
 
-def _search(u: jax.Array, first: jax.Array, growth: Callable[[int], Any]) -> jax.Array:
-    """Invert a distribution, given P(0) and growth(k) = P(k + 1) / P(k)."""
+def _search(u: jax.Array, beyond: Any, hazard: jax.Array, growth: Callable[[int], Any], fence: Fence) -> jax.Array:
+    """Invert a distribution, given P(0) = exp(-hazard) and growth(k) = P(k + 1) / P(k).
+
+    Where P(0) is so near 1 that float32 would round away the rest, the search starts from `beyond`, a finer 1 - u.
+    """
+    term = fence(jnp.exp(-hazard))
     # Rounding can leave a sliver of u unspent. Without this floor, that sliver would run on to the last term.
-    floor = jnp.finfo(u.dtype).eps / 8
-    count, term = jnp.zeros_like(u), first
+    left, floor = u - term, jnp.finfo(u.dtype).eps / 8
+    if beyond is not None:
+        any_at_all = hazard * _polynomial((1 / 6, -1 / 2, 1.0), hazard)
+        left = jnp.where(hazard < _RARE, any_at_all - beyond, left)
+        floor = jnp.where(hazard < _RARE, floor * hazard, floor)
+    count = jnp.zeros_like(u)
     for k in range(_TERMS):
-        u = u - term
         term = term * growth(k)
-        count = count + jnp.where((u > 0) & (term > floor), 1.0, 0.0)
-    return count
+        count = count + jnp.where((left > 0) & (term > floor), 1.0, 0.0)
+        left = left - term
+    return fence(count)
 
 
 def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
@@ -86,21 +95,28 @@ def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
     return jnp.maximum(whole + jnp.floor(mean - whole + sd * z + _polynomial(terms, 1 / sd)), 0)
 
 
+def rounding(value: jax.Array) -> float:
+    """How far arithmetic may have carried a share or a count past its limit, and still be forgiven."""
+    return 16 * float(jnp.finfo(value.dtype).eps)
+
+
 @_traced_once
-def poisson(u: jax.Array, rate: jax.Array, fence: Fence) -> jax.Array:
+def poisson(u: jax.Array, rate: jax.Array, fence: Fence, beyond: Any = None) -> jax.Array:
     """The Poisson quantile. NaN for a negative rate."""
-    small = fence(_search(u, fence(jnp.exp(-rate)), lambda k: rate * (1 / (k + 1))))
+    small = _search(u, beyond, rate, lambda k: rate * (1 / (k + 1)), fence)
     large = _expansion(normal(u, fence), rate, 0.0)
-    return fence(jnp.where(rate >= 0, jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
+    return fence(jnp.where(rate >= -rounding(u), jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
 
 
 @_traced_once
-def binomial(u: jax.Array, n: jax.Array, p: jax.Array, fence: Fence) -> jax.Array:
+def binomial(u: jax.Array, n: jax.Array, p: jax.Array, fence: Fence, beyond: Any = None) -> jax.Array:
     """The binomial quantile, counted from the rarer side. NaN unless n is a whole number >= 0 and 0 <= p <= 1."""
-    rare = jnp.minimum(p, 1 - p)
-    mean, odds = n * rare, rare / (1 - rare)
-    top = (n + 1) * odds
-    small = fence(_search(u, fence(jnp.exp(n * jnp.log1p(-rare))), lambda k: top * (1 / (k + 1)) - odds))
-    count = jnp.minimum(jnp.where(mean < _SMALL_MEAN, small, _expansion(normal(u, fence), mean, rare)), n)
-    valid = (rare >= 0) & (n >= 0) & (n == jnp.floor(n))
-    return fence(jnp.where(valid, jnp.where(p > 0.5, n - count, count), jnp.nan))
+    trials, rare = jax.lax.round(n, jax.lax.RoundingMethod.TO_NEAREST_EVEN), jnp.minimum(p, 1 - p)
+    valid = (rare >= -rounding(u)) & (trials >= 0) & (abs(n - trials) <= rounding(u) * jnp.maximum(n, 1))
+    rare = jnp.maximum(rare, 0)
+    mean, odds = trials * rare, rare / (1 - rare)
+    top = (trials + 1) * odds
+    hazard = fence(-trials * jnp.log1p(-rare))
+    small = _search(u, beyond, hazard, lambda k: top * (1 / (k + 1)) - odds, fence)
+    count = jnp.minimum(jnp.where(mean < _SMALL_MEAN, small, _expansion(normal(u, fence), mean, rare)), trials)
+    return fence(jnp.where(valid, jnp.where(p > 0.5, trials - count, count), jnp.nan))

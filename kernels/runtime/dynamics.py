@@ -1,21 +1,25 @@
 """Observers that follow a small disturbance through the model's own step, by automatic differentiation."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ..errors import SweepError
 from ..model import State
+from .calls import forward_derivatives
 from .observers import Moment, Reducer, accumulate
+from .system import Checked
 
 
-def _floats(state: State) -> State:
-    return {
-        name: value
-        for name, value in state.items()
-        if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(value))
-    }
+def _smooth(state: State, left_out: State) -> State:
+    """The state with None in place of whole numbers, and of what is left out."""
+    return jax.tree.map(lambda x, out: None if out or not jnp.issubdtype(x.dtype, jnp.floating) else x, state, left_out)
+
+
+def _merged(part: State, whole: State) -> State:
+    return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=lambda x: x is None)
 
 
 def _length(direction: State) -> jax.Array:
@@ -31,43 +35,67 @@ def _first_direction(state: State) -> State:
     return jax.tree.map(lambda part: part / length, direction)
 
 
+class _Memory(NamedTuple):
+    residents: State  # the copy of the run that an invader meets
+    direction: State
+    total: tuple[Any, Any]
+    steps: Any
+    vanished: Any
+
+
 @dataclass(frozen=True)
 class Growth(Reducer):
     """The mean log growth of a disturbance, a step, after time `since`; minus infinity if it vanishes.
 
-    With no `invader` this is the largest Lyapunov exponent. With one, the named state variables are held at zero in
-    a copy of the run, and the disturbance lies in them alone: its growth is that of a rare invader.
+    The disturbance lies in the state's `variables`, or else in all that the step can change. Its growth is the
+    largest Lyapunov exponent, until the run stops. If the variables are `invading`, they are held at zero in a copy of
+    the run, which never stops, and its growth is that of a rare invader.
     """
 
     since: int
-    invader: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
+    invading: bool = False
 
     def _residents(self, state: State) -> State:
-        return {**state, **{name: jax.tree.map(jnp.zeros_like, state[name]) for name in self.invader}}
+        return {**state, **{name: jax.tree.map(jnp.zeros_like, state[name]) for name in self.variables}}
 
-    def _disturbed(self, state: State) -> State:
-        return {name: state[name] for name in self.invader} or _floats(state)
+    def _left_out(self, now: Moment) -> State:
+        if self.variables:
+            return {name: jax.tree.map(lambda _, n=name: n not in self.variables, x) for name, x in now.state.items()}
+        # A disturbance to a constant never shrinks, which would hide any exponent below zero.
+        constants = now.system.constants(now.state)
+        return constants if jax.tree.leaves(_smooth(now.state, constants)) else jax.tree.map(lambda _: False, constants)
 
-    def start(self, now: Moment) -> Any:
-        copy = self._residents(now.state) if self.invader else {}
-        return copy, _first_direction(self._disturbed(now.state)), (jnp.zeros(()), jnp.zeros(())), jnp.bool_(False)
+    def start(self, now: Moment) -> _Memory:
+        disturbed = _smooth(now.state, self._left_out(now))
+        if not jax.tree.leaves(disturbed):
+            raise SweepError(
+                "`lyapunov` and `invasion` follow a small change in the state, and whole numbers have none. "
+                "Keep the variables as floats, starting from 5.0 and not 5."
+            )
+        residents, zero = self._residents(now.state) if self.invading else {}, jnp.zeros(())
+        return _Memory(residents, _first_direction(disturbed), (zero, zero), jnp.int32(0), jnp.bool_(False))
 
-    def update(self, memory: Any, now: Moment) -> Any:
-        copy, direction, total, vanished = memory
-        base = copy if self.invader else now.previous
+    def update(self, memory: _Memory, now: Moment) -> _Memory:
+        base, left_out = memory.residents if self.invading else now.previous, self._left_out(now)
 
-        def advance(part: State) -> tuple[State, State]:
-            after = now.advance({**base, **part})
-            return self._disturbed(after), after
+        def advance(part: State) -> tuple[State, Checked]:
+            after = now.advance(_merged(part, base))
+            return _smooth(after.value, left_out), after
 
-        _, direction, after = jax.jvp(advance, (self._disturbed(base),), (direction,), has_aux=True)
+        with forward_derivatives("`lyapunov` and `invasion` need"):
+            _, direction, after = jax.jvp(advance, (_smooth(base, left_out),), (memory.direction,), has_aux=True)
         length = _length(direction)
-        gone, counted = length == 0, now.t > self.since
+        gone, counted = length == 0, (now.t > self.since) & (self.invading | ~now.held)
         length = jnp.where(gone, 1, length)
         direction = jax.tree.map(lambda a, b: jnp.where(gone, b, a / length), direction, _first_direction(direction))
-        total = accumulate(total, jnp.where(counted, jnp.log(length), 0))
-        return self._residents(after) if self.invader else {}, direction, total, vanished | (gone & counted)
+        return _Memory(
+            residents=self._residents(now.watch(after)) if self.invading else {},
+            direction=direction,
+            total=accumulate(memory.total, jnp.where(counted, jnp.log(length), 0)),
+            steps=memory.steps + counted,
+            vanished=memory.vanished | (gone & counted),
+        )
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        _, _, total, vanished = memory
-        return {"value": jnp.where(vanished, -jnp.inf, total[0] / (now.t - self.since))}
+    def results(self, memory: _Memory, now: Moment) -> dict[str, jax.Array]:
+        return {"value": jnp.where(memory.vanished, -jnp.inf, memory.total[0] / memory.steps)}

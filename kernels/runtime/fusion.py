@@ -5,11 +5,15 @@ exponentials among them. So a term that three state variables share is worked ou
 replays a function with equal operations merged and the costly ones fenced, so that each is computed once.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Literal
+
+from . import jaxprs
 
 _COSTLY = {"exp", "expm1", "log", "log1p", "pow", "logistic", "tanh", "sin", "cos", "erf", "erf_inv", "lgamma"}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -36,16 +40,24 @@ class _Replay:
         primitive, params = equation.primitive, equation.params
         if primitive.name in _CALLS:
             return self.run(params[_CALLS[primitive.name]], inputs)
-        names = [(str(each.aval), repr(each.val)) if isinstance(each, Literal) else id(each) for each in inputs]
-        key = (primitive, *names, *params.items(), id(equation) if equation.effects else None)
+        key = _key(equation, inputs)
         if key not in self.known:
-            outputs = primitive.bind(*map(_value, inputs), **primitive.get_bind_params(params))
-            outputs = outputs if primitive.multiple_results else [outputs]
+            outputs = jaxprs.bind(equation, list(map(_value, inputs)))
             if any(id(each) in self.changing for each in inputs):
                 outputs = jax.lax.optimization_barrier(outputs) if primitive.name in _COSTLY else outputs
                 self.changing.update(map(id, outputs))
             self.known[key] = inputs, outputs  # holding the inputs keeps their ids from being reused
         return self.known[key][1]
+
+
+def _key(equation: Any, inputs: list[Any]) -> Any:
+    """Equal for operations that give the same result."""
+    operands = [(str(x.aval), np.asarray(x.val).tobytes()) if isinstance(x, Literal) else id(x) for x in inputs]
+    key = (equation.primitive, *operands, *equation.params.items())
+    with contextlib.suppress(TypeError):  # some operations, such as a solver's, have options that cannot be compared
+        if not equation.effects and hash(key) is not None:
+            return key
+    return object()
 
 
 def _value(each: Any) -> Any:

@@ -116,7 +116,7 @@ class _Tile:
         parts = zip(records, self._observe(carry), self.program.recorders, strict=True)
         return tuple(_keep(rows, seen, recorder.times, t) for rows, seen, recorder in parts)
 
-    def results(self, carry: Carry, t: Any) -> tuple[State, ...]:
+    def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
         return self._map(lambda system, _, run: self.program.results(system, run, t), carry)
 
 
@@ -154,9 +154,10 @@ def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: A
     carry = tile.start() if carry is None else jax.lax.cond(first == 0, tile.start, lambda: carry)
     records = tile.record(tile.blank_records(carry), carry, first)
     carry, records = (_loop_on_cpu if program.cpu else _loop_on_gpu)(tile, carry, records, first, last)
+    status, results = tile.results(carry, last)
     return Batch(
-        status=carry.status,
-        results=tile.results(carry, last),
+        status=status,
+        results=results,
         records=jax.tree.map(lambda rows: jnp.swapaxes(rows[:-1], 0, 1), records),
         carry=carry if program.retires else None,
     )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..model import State
-from .system import System, call
+from .system import System, Watch
 
 
 @dataclass(frozen=True)
@@ -19,13 +19,18 @@ class Moment:
     system: System
     state: State
     t: Any
+    watch: Watch
     stopped: Any = False
+    held: Any = False  # whether it had stopped before this step
     previous: Any = None
     advance: Any = None
 
     @cached_property
     def outputs(self) -> State:
-        return self.system.outputs(self.state)
+        return self.watch(self.system.outputs(self.state))
+
+    def holds(self, role: str, condition: Callable[..., Any], *time: Any) -> jax.Array:
+        return self.watch(self.system.holds(role, condition, self.state, *time), unless=self.held)
 
 
 class Reducer:
@@ -71,7 +76,7 @@ class Measure(Reducer):
     ends_at_stop = True
 
     def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        return {"value": jnp.asarray(call(now.system.model.measures[self.name], now.state, now.system.p), float)}
+        return {"value": now.watch(now.system.measure(self.name, now.state))}
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,8 @@ class Outcome(Reducer):
     ends_at_stop = True
 
     def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        truths = [now.system.holds(test, now.state) for test in now.system.model.outcomes[self.name].values()]
+        tests = now.system.model.outcomes[self.name].items()
+        truths = [now.holds(f"outcome {self.name}.{label}", test) for label, test in tests]
         return {"label": jnp.argmax(jnp.stack([*truths, True])).astype(jnp.int8)}
 
 
@@ -156,7 +162,7 @@ class TimeTo(Reducer):
             return now.outputs[self.name] < self.below
         if self.above is not None:
             return now.outputs[self.name] > self.above
-        return now.system.holds(now.system.model.events[self.name], now.state, now.t)
+        return now.holds(f"event {self.name}", now.system.model.events[self.name], now.t)
 
     def start(self, now: Moment) -> Any:
         return self.update(jnp.int32(-1), now)

@@ -1,8 +1,6 @@
 """The life of one run: start, step, status and results. `loop` runs it for a batch."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -11,15 +9,10 @@ import jax.numpy as jnp
 
 from ..draws import Rng
 from ..model import Model, State
+from .faults import Status
 from .observers import Moment, Recorder, Reducer, TimeTo
-from .system import System, prepare
-
-
-class Status(IntEnum):
-    unfinished = -1
-    ok = 0
-    overflow = 1  # the state became infinite or NaN
-    out_of_domain = 2
+from .system import Checked, System, Watch
+from .tracing import TracedModel
 
 
 class Carry(NamedTuple):
@@ -35,7 +28,7 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
 
 
 def _finite(state: State) -> jax.Array:
-    floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     # x - x is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
     scalars = jnp.asarray(sum(leaf - leaf for leaf in floats if not leaf.shape) == 0)
     return reduce(jnp.logical_and, (jnp.isfinite(leaf).all() for leaf in floats if leaf.shape), scalars)
@@ -43,13 +36,16 @@ def _finite(state: State) -> jax.Array:
 
 @dataclass(frozen=True)
 class Program:
-    """A model, the values of its structural parameters, and what to observe."""
+    """A model, and what to observe."""
 
-    model: Model
-    structure: Mapping[str, Any]
+    traced: TracedModel
     reducers: tuple[Reducer, ...] = ()
     recorders: tuple[Recorder, ...] = ()
     cpu: bool = True
+
+    @property
+    def model(self) -> Model:
+        return self.traced.model
 
     @property
     def retires(self) -> bool:
@@ -57,29 +53,32 @@ class Program:
         stops = self.model.stop is not None
         return not self.recorders and all(isinstance(r, TimeTo) or (stops and r.ends_at_stop) for r in self.reducers)
 
-    def prepare(self, values: Mapping[str, Any]) -> State:
-        return prepare(self.model, {**values, **self.structure})
+    def prepare(self, values: State) -> Checked:
+        return System(self.traced, values).prepare()
 
-    def bind(self, values: Mapping[str, Any], prepared: State) -> System:
-        return System(self.model, {**values, **self.structure, **prepared})
+    def bind(self, values: State, prepared: Checked) -> System:
+        return System(self.traced, values | prepared.value, prepared.fault)
 
     def start(self, system: System, key: Any, steps: Any) -> Carry:
-        t = jnp.int32(0)
-        state = system.start(Rng(key, t, self.cpu), lambda: Rng(key, t, self.cpu))
-        now = Moment(system, state, t, self._stops(system, state, t))
+        t, watch = jnp.int32(0), Watch(system.fault)
+        state = watch(system.start(Rng(key, t, self.cpu)))
+        now = Moment(system, state, t, watch, watch(self._stops(system, state, t)))
         memories = tuple(reducer.start(now) for reducer in self.reducers)
         return self._judge(now, memories, jnp.int32(Status.unfinished), steps)
 
     def step(self, system: System, key: Any, steps: Any, carry: Carry, t: Any) -> Carry:
-        def advance(state: State) -> State:
-            after = system.step(state, t, Rng(key, t, self.cpu))
-            return choose(carry.stopped, state, after) if self.model.stop else after
+        def advance(state: State) -> Checked:
+            return system.step(state, t, Rng(key, t, self.cpu))
 
-        state = advance(carry.state)
+        watch, stopped = Watch(), carry.stopped
+        state = watch(advance(carry.state), unless=carry.stopped)
+        if self.model.stop:
+            state = choose(carry.stopped, carry.state, state)
         if self.cpu:  # or each observer would work it out again
             state = jax.tree.map(jax.lax.optimization_barrier, state)
-        stopped = carry.stopped | self._stops(system, state, t) if self.model.stop else carry.stopped
-        now = Moment(system, state, t, stopped, carry.state, advance)
+        if self.model.stop:
+            stopped |= watch(self._stops(system, state, t), unless=carry.stopped)
+        now = Moment(system, state, t, watch, stopped, carry.stopped, carry.state, advance)
         memories = []
         for reducer, memory in zip(self.reducers, carry.memories, strict=True):
             updated = reducer.update(memory, now)
@@ -88,22 +87,25 @@ class Program:
 
     def record(self, system: System, carry: Carry) -> tuple[State, ...]:
         """What each recorder would keep now: NaN once the run has failed."""
-        outputs = system.outputs(carry.state) if self.recorders else {}
+        outputs = system.outputs(carry.state).value if self.recorders else {}
         return tuple(
             {name: jnp.where(carry.status > Status.ok, jnp.nan, outputs[name]) for name in recorder.names}
             for recorder in self.recorders
         )
 
-    def results(self, system: System, carry: Carry, t: Any) -> tuple[State, ...]:
-        now = Moment(system, carry.state, t, carry.stopped)
-        return tuple(r.results(memory, now) for r, memory in zip(self.reducers, carry.memories, strict=True))
+    def results(self, system: System, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
+        """The run's status, which a fault in working them out can still change, and each reducer's results."""
+        now = Moment(system, carry.state, t, Watch(), carry.stopped)
+        results = tuple(r.results(memory, now) for r, memory in zip(self.reducers, carry.memories, strict=True))
+        fault = now.watch.fault
+        return carry.status if fault is None else jnp.where(carry.status == Status.ok, fault, carry.status), results
 
     def _frozen_by_stop(self, reducer: Reducer) -> bool:
         """An event that depends on the time could fire on a held state, but only if the run were not yet retired."""
         return self.model.stop is not None and isinstance(reducer, TimeTo)
 
-    def _stops(self, system: System, state: State, t: Any) -> jax.Array:
-        return system.holds(self.model.stop, state, t) if self.model.stop else jnp.bool_(False)
+    def _stops(self, system: System, state: State, t: Any) -> Checked:
+        return system.holds("stop", self.model.stop, state, t) if self.model.stop else Checked(jnp.bool_(False), None)
 
     def _judge(self, now: Moment, memories: tuple[Any, ...], before: Any, steps: Any) -> Carry:
         """Set the status. The first verdict stands, so it cannot depend on when a run leaves its batch."""
@@ -113,6 +115,10 @@ class Program:
             done |= reduce(jnp.logical_and, settled, jnp.bool_(True))
         status = jnp.where(done, jnp.int32(Status.ok), jnp.int32(Status.unfinished))
         if self.model.domain:
-            status = jnp.where(now.system.holds(self.model.domain, now.state), status, jnp.int32(Status.out_of_domain))
+            status = jnp.where(now.holds("domain", self.model.domain), status, jnp.int32(Status.out_of_domain))
         status = jnp.where(_finite(now.state), status, jnp.int32(Status.overflow))
+        if self.recorders:
+            now.watch(now.system.outputs(now.state))
+        if now.watch.fault is not None:
+            status = jnp.where(now.watch.fault > 0, now.watch.fault, status)
         return Carry(now.state, memories, now.stopped, jnp.where(before == Status.unfinished, status, before))

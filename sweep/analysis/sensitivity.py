@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
-from sweep.store.variables import meanings, pick, slabs
+from sweep.store.variables import count_runs, meanings, pick, slabs
 
 Indices = dict[str, np.ndarray]
 
@@ -95,7 +95,7 @@ def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
     )
     indices = [f"{index}{end}" for index in (("S1", "ST") if sobol else ("prcc",)) for end in ("", "_low", "_high")]
     if "status_count" in ds:
-        each = ds.attrs["runs"] // ds["status"].size
+        each = count_runs(ds) // ds["status"].size
         bad = each - ds["status_count"].sel(status_label="ok", drop=True).clip(0)
     failed = bad.sum([dim for dim in ("sample", "replicate") if dim in bad.dims])
     if (used < len(x)).any():

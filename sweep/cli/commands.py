@@ -28,7 +28,10 @@ def status(store: str) -> None:
         print(reports.queue_summary(states))
     if path.exists() or not states:
         ds = Store(path).dataset(thorough=True)
-        print(reports.sweep_summary(ds, path) if "status" in ds else reports.fit_summary(ds, path))
+        if ds.encoding["changed"] and "status" not in ds:
+            print(f"{path} has been cut or changed by another tool, so it is only read.\n{ds}")
+        else:
+            print(reports.sweep_summary(ds, path) if "status" in ds else reports.fit_summary(ds, path))
 
 
 def resume(store: str, *changes: str) -> None:
@@ -44,7 +47,7 @@ def resume(store: str, *changes: str) -> None:
         **json.loads(attrs["request"]),
         "output": store,
         "name": attrs["name"],
-        "figures": json.loads(attrs["figures"]),
+        "figures": json.loads(attrs["figures"]) if attrs.get("draws_figures", 1) else False,
     }
     given = {}
     if changes:
@@ -72,9 +75,10 @@ def plot(store: str) -> None:
 def export(store: str, file: str, *options: str) -> None:
     from sweep.store.export import export as write
 
-    if set(options) - {"overwrite=true"}:
-        raise SweepError(f"export takes only overwrite=true, and got {' '.join(options)}.")
-    print(*write(store, file, overwrite=bool(options)), sep="\n")
+    given = {option.lower() for option in options}
+    if given - {f"{key}={value}" for key in ("overwrite", "exact") for value in ("true", "false")}:
+        raise SweepError(f"export takes only overwrite=true and exact=true, and got {' '.join(options)}.")
+    print(*write(store, file, overwrite="overwrite=true" in given, exact="exact=true" in given), sep="\n")
 
 
 def check_gpu() -> None:

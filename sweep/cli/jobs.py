@@ -1,10 +1,10 @@
 """Sweeps and fits from the command line, composed by Hydra."""
 
 import os
+import shlex
 import sys
 import time
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,25 +25,22 @@ def use_compile_cache() -> None:
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
-    from sweep.request.keys import short_hash
     from sweep.runner import carry_out, prepare
 
     from . import reports
 
     began = time.monotonic()
-    plan, how = prepare(base, overrides, stored=True)
+    plan, how = prepare(base, overrides, stored=True, distinct=multirun)
     store = how.output
     assert store
-    if multirun and (overrides.get("output") or base.get("output")):
-        store = store.with_stem(f"{store.stem}-{short_hash(plan.request.resolved(), plan.fingerprint)}")
     filling[:] = [store]
-    ds = carry_out(plan, replace(how, output=store))
+    ds = carry_out(plan, how)
     if how.dry_run:
         print(reports.dry_run(ds, store))
     elif ds.data_vars:
         print(reports.sweep_summary(ds, store, time.monotonic() - began), flush=True)
     else:
-        print(f"To follow it: {reports.resume_hint(store).replace(' resume ', ' status ', 1)}")
+        print(f"To follow it: python -m sweep status {shlex.quote(str(store))}")
 
 
 def job(config: Any) -> None:

@@ -1,6 +1,5 @@
 """What the command line prints."""
 
-import shlex
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from sweep.kernels.model import Model
 from sweep.request import experiments
 from sweep.request.loading import built_in
 from sweep.request.observers.catalogue import BUILT_IN
+from sweep.store.reading import resume_command
 from sweep.store.variables import count_statuses
 from sweep.values import in_words
 
@@ -27,7 +27,7 @@ Other commands:
   python -m sweep status STORE             how much is done
   python -m sweep resume STORE [key=value] finish it, from its stored request
   python -m sweep plot STORE               draw its figures again
-  python -m sweep export STORE FILE        to FILE.csv or FILE.nc
+  python -m sweep export STORE FILE        to FILE.csv or FILE.nc; exact=true keeps labels as they are
   python -m sweep check-gpu                compare this machine's GPU with its CPU"""
 
 
@@ -89,10 +89,6 @@ def dry_run(ds: xr.Dataset, output: Path | None) -> str:
     return f"Dry run of {ds.attrs['name']}: nothing is computed or written.\n{table(rows)}"
 
 
-def resume_hint(store: Path) -> str:
-    return f"python -m sweep resume {shlex.quote(str(store))}"
-
-
 def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> str:
     runs, missing = ds.attrs["runs"], ds.attrs["missing_runs"]
     rows = [
@@ -104,8 +100,10 @@ def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> 
         rows.append(("time", f"{seconds:.1f} s, with {ds.encoding['computed']:,} runs computed now"))
     rows.append(("store", str(store)))
     rows += [("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"]
-    if missing:
-        rows.append(("to finish", resume_hint(store)))
+    if ds.encoding.get("changed"):
+        rows.append(("note", "another tool has cut or changed this store, so it is only read"))
+    elif missing:
+        rows.append(("to finish", resume_command(store)))
     return f"{ds.attrs['name']}: {f'unfinished, {missing:,} runs missing' if missing else 'complete'}\n{table(rows)}"
 
 

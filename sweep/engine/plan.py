@@ -1,10 +1,8 @@
 """From a request to a plan: the programs to compile, the variables to store, and the parts to fill."""
 
-import hashlib
 import itertools
-import json
 import math
-from collections import OrderedDict
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.faults import Status
+from sweep.kernels.runtime.identity import Identity
 from sweep.kernels.runtime.loop import Batch, Inputs
 from sweep.kernels.runtime.observers import Recorder, Reducer
-from sweep.kernels.runtime.program import Program, Status
-from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.program import Program
+from sweep.kernels.runtime.system import System, bind
+from sweep.kernels.runtime.tracing import TracedModel
 from sweep.request.keys import Request
 from sweep.request.observers.catalogue import Context, Observer, read_observer
 from sweep.store.format import Layout
@@ -70,7 +72,7 @@ class Kernel:
     program: Program
     one_run: Batch  # shapes and types
     state_bytes: int
-    fingerprint: str  # of the traced code, so it sees an edited helper or constant, and not an edited comment
+    identity: Identity
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class Plan:
     request: Request
     observers: tuple[Observer, ...]
     kernels: dict[Structure, Kernel]
+    chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
 
     @cached_property
     def raw(self) -> Batch:
@@ -108,6 +111,17 @@ class Plan:
                     column.values[failed] = column.fill
                 columns[name] = column
         return columns
+
+    def undefined(self, raw: Batch) -> Counter[str]:
+        """Why runs that did not fail have no value for some observer."""
+        reducers = [observer for observer in self.observers if isinstance(observer.device, Reducer)]
+        return +Counter(
+            {
+                observer.why_undefined: int((np.isnan(results["value"]) & (raw.status == Status.ok)).sum())
+                for observer, results in zip(reducers, raw.results, strict=True)
+                if observer.why_undefined
+            }
+        )
 
     def finish(self, raw: Batch) -> dict[str, Column]:
         """What is stored for a whole part."""
@@ -147,6 +161,8 @@ class Plan:
     @cached_property
     def tiling(self) -> Tiling:
         """About 64 parts: enough to share out and to lose little in a crash, and few enough for a file quota."""
+        if self.chunk is not None:
+            return Tiling(tuple(self.sizes.values()), self.chunk)
         runs = self.request.runs
         parts = min(max(runs * self.work // 2**36, 64), 1024)
         units = max(runs // parts, 2**24 // self.work) // self.runs_per_unit
@@ -158,10 +174,11 @@ class Plan:
         return range(units.start * self.runs_per_unit, units.stop * self.runs_per_unit)
 
     @cached_property
-    def fingerprint(self) -> str:
-        parts = [kernel.fingerprint for kernel in self.kernels.values()]
+    def identity(self) -> Identity:
+        """The model's, whatever the order in which the design meets its structural values."""
+        ordered = sorted(self.kernels.items(), key=lambda item: repr(item[0]))
         labels = [column.labels for column in self.columns.values()]
-        return hashlib.sha256(json.dumps([parts, labels, self.tiling.chunk]).encode()).hexdigest()[:16]
+        return Identity.of_all([kernel.identity for _, kernel in ordered], labels)
 
 
 def _structures(request: Request) -> list[Structure]:
@@ -179,16 +196,15 @@ def _structures(request: Request) -> list[Structure]:
     return [tuple(sorted(itertools.chain(*parts))) for parts in itertools.product(*options)]
 
 
-def _bind(program: Program, inputs: Inputs) -> System:
-    values = {**inputs.shared, **{name: value[0] for name, value in inputs.varying.items()}}
-    return program.bind(values, program.prepare(values))
+def _one_run(traced: TracedModel, inputs: Inputs) -> System:
+    return bind(traced, inputs.shared | {name: value[0] for name, value in inputs.varying.items()})
 
 
-def _context(request: Request, program: Program, inputs: Inputs) -> Context:
+def _context(request: Request, traced: TracedModel, inputs: Inputs) -> Context:
     def start(inputs: Inputs) -> tuple[Any, Any]:
-        system = _bind(program, inputs)
-        state = program.start(system, inputs.seed, inputs.steps).state
-        return state, OrderedDict(system.outputs(state))  # JAX would sort a plain dict
+        system = _one_run(traced, inputs)
+        state = system.start(Rng(inputs.seed, 0)).value
+        return state, system.outputs(state).value
 
     state, outputs = jax.eval_shape(start, inputs)
     return Context(request.model, {name: x.shape for name, x in outputs.items()}, tuple(state), request.steps)
@@ -196,32 +212,27 @@ def _context(request: Request, program: Program, inputs: Inputs) -> Context:
 
 def _kernel(program: Program, inputs: Inputs) -> Kernel:
     def life(inputs: Inputs) -> Batch:
-        system, t = _bind(program, inputs), inputs.steps
+        system, t = _one_run(program.traced, inputs), inputs.steps
         carry = program.step(system, inputs.seed, t, program.start(system, inputs.seed, t), t)
-        return Batch(carry.status, program.results(system, carry, t), program.record(system, carry), carry)
+        return Batch(*program.results(system, carry, t), program.record(system, carry), carry)
 
     def widen(tree: Any, *sizes: int) -> Any:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
 
-    traced = jax.jit(life, keep_unused=True).trace(inputs)
-    out = traced.out_info
+    out = jax.eval_shape(life, inputs)
     records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
     one_run = widen(out, 1)._replace(records=records, carry=widen(out.carry, 1) if program.retires else None)
-    code = (
-        f"{traced.lower(lowering_platforms=('cpu',)).as_text()}{jax.tree.structure((inputs, out))}{program.recorders}"
-    )
-    return Kernel(program, one_run, count_bytes(out.carry.state), hashlib.sha256(code.encode()).hexdigest())
+    return Kernel(program, one_run, count_bytes(out.carry.state), program.traced.identity)
 
 
 def make_plan(request: Request) -> Plan:
     """Trace the model, which finds its mistakes before anything is compiled or written."""
     with precision_scope(request):
-        inputs, structures = blank_inputs(request, 1), _structures(request)
-        context = _context(request, Program(request.model, dict(structures[0])), inputs)
+        inputs = blank_inputs(request, 1)
+        traced = {each: TracedModel(request.model, dict(each)) for each in _structures(request)}
+        context = _context(request, next(iter(traced.values())), inputs)
         observers = tuple(read_observer(given, context) for given in request.observe)
         reducers = tuple(each.device for each in observers if isinstance(each.device, Reducer))
         recorders = tuple(each.device for each in observers if isinstance(each.device, Recorder))
-        kernels = {
-            each: _kernel(Program(request.model, dict(each), reducers, recorders), inputs) for each in structures
-        }
+        kernels = {each: _kernel(Program(model, reducers, recorders), inputs) for each, model in traced.items()}
     return Plan(request, observers, kernels)

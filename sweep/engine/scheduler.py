@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 
 import jax
@@ -63,8 +63,11 @@ def execute(
     batch_size: int | None,
     write: Callable[[int, dict[str, Column]], None],
     report: Callable[[int], None],
-) -> None:
-    """Compute the parts. The calling thread only watches, so that Ctrl-C reaches it at once."""
+) -> Counter[str]:
+    """Compute the parts, and count the known causes of failures.
+
+    The calling thread only watches, so that Ctrl-C reaches it at once.
+    """
     ledger, cancel, errors = _Ledger(plan, parts), threading.Event(), []
 
     def work(worker: Worker) -> None:
@@ -103,3 +106,4 @@ def execute(
             thread.join(max(deadline - time.monotonic(), 0))
     if errors:
         raise errors[0]
+    return sum((worker.causes for worker in workers), Counter())

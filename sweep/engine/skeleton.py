@@ -51,10 +51,10 @@ def skeleton(plan: Plan, device: str) -> xr.Dataset:
                 "Rename the axis (with `sets` naming its parameter) or the output, or drop the second observer."
             )
     attrs = {
-        **provenance(request.resolved(), request.name, device),
+        **provenance(request.resolved(), request.name, device, str(plan.identity)),
         "description": request.description,
         "figures": json.dumps(request.figures or {}),
-        "fingerprint": plan.fingerprint,
+        "draws_figures": int(request.figures is not None),
         "runs": request.runs,
     }
     return xr.Dataset(coords=dict(coords), attrs=attrs)

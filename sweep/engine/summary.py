@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.kernels.runtime.program import Status
+from sweep.kernels.runtime.faults import Status
 from sweep.store.variables import STATUSES, Column
 
 

@@ -1,7 +1,7 @@
 """One thread's use of one device: compile once, then take batches of runs to their end."""
 
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.faults import CAUSE, Status
 from sweep.kernels.runtime.loop import CPU_OPTIONS, GPU_SEGMENT, Batch, advance
-from sweep.kernels.runtime.program import Status
 
 from .devices import batch_limit, power_of_two, tile_size
 from .plan import Kernel, Plan, Structure, blank_inputs, count_bytes, device_inputs, device_values
@@ -42,7 +42,10 @@ def lower(plan: Plan, kernel: Kernel, size: int, tile: int, platform: str, shard
 
 
 def _compiled(plan: Plan, kernel: Kernel, size: int, tile: int, device: Any) -> Any:
-    key = (kernel.fingerprint, size, tile, device)
+    program, inputs = kernel.program, jax.tree.structure(blank_inputs(plan.request, 0))
+    # Nothing shows when the Python behind a callback is edited, so such a kernel serves only its own plan.
+    model = program.traced if kernel.identity.opaque else (kernel.identity, *program.traced.faults)
+    key = (model, program.reducers, program.recorders, plan.request.precision, inputs, size, tile, device)
     with _COMPILING:
         if key not in _COMPILED:
             lowered = lower(plan, kernel, size, tile, device.platform, on(device))
@@ -75,6 +78,7 @@ class Worker:
         if self.cpu:  # a few seconds' work at most, so that progress is seen and saved
             share = min(share, max(2**31 // plan.work, 1))
         self.appetite = min(self.size, -(-(batch_size or share) // tile) * tile)
+        self.causes: Counter[str] = Counter()  # of failed runs and undefined results
         self._batches: dict[Structure, Batch] = {}
 
     def compute(self, runs: np.ndarray) -> Batch:
@@ -96,13 +100,21 @@ class Worker:
                 where = slice(taken[0], taken[-1] + 1) if len(self.plan.kernels) == 1 else taken
                 try:
                     done = self._to_the_end(structure, {k: v[where] for k, v in varying.items()}, identity[where])
-                except jax.errors.JaxRuntimeError as error:
+                except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX's fast path raises the second
                     self._shrink(error)
                     continue
                 for whole, part in zip(jax.tree.leaves(raw), jax.tree.leaves(done), strict=True):
                     whole[where] = np.asarray(part)[: taken.size]
+                raw.status[where] = self._note_causes(structure, raw.status[where])
                 waiting = waiting[taken.size :]
+        self.causes += self.plan.undefined(raw)
         return raw
+
+    def _note_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
+        """The statuses, from codes that also tell their causes."""
+        for code, count in zip(*np.unique(codes[codes >= CAUSE], return_counts=True), strict=True):
+            self.causes[self.plan.kernels[structure].program.traced.cause(code)] += int(count)
+        return codes & (CAUSE - 1)
 
     def _shrink(self, error: Exception) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):

@@ -1,10 +1,10 @@
 """`sweep.fit`: estimate a model's parameters from counts."""
 
-import hashlib
 import json
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,21 +16,22 @@ from sweep.engine.skeleton import provenance
 from sweep.figures import save_figures
 from sweep.kernels.errors import SweepWarning, require
 from sweep.kernels.model import Model
+from sweep.kernels.runtime.identity import digest
 from sweep.request import experiments
 from sweep.request.figures import read_figures
 from sweep.request.keys import read_execution
 from sweep.request.keywords import DEFAULT, given, suggesting
-from sweep.runner import default_output
-from sweep.store.reading import Store, read_metadata
-from sweep.store.writing import check_target, create
+from sweep.store.identity import accept, compare, default_stem, own_path
+from sweep.store.writing import create, existing
 
 from . import optimise, result
 from .batches import Batches
 from .diagnosis import diagnose
 from .forecast import forecast
 from .mcmc import sample
-from .problem import make_problem, usable
+from .problem import Problem, make_problem, usable
 from .request import AROUND, read_fit
+from .stored import check_stored
 
 
 @suggesting
@@ -119,37 +120,45 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
     require("optimistix", "fit")
     with jax.enable_x64(True):
         problem, data = make_problem(request)
-        digest = hashlib.sha256(b"".join([problem.fingerprint.encode(), *(x.tobytes() for x in jax.tree.leaves(data))]))
-        start = request.series.times[0] - request.lead * request.series.step
-        attrs = {
-            **provenance(request.resolved, str(keys.get("name") or "fit"), devices.label),
-            "description": str(keys.get("description") or ""),
-            "fingerprint": digest.hexdigest()[:16],
-            "figures": json.dumps(figures or {"fit": {}}),
-            "method": request.method,
-            "level": request.level,
-            "timing": f"a model step is {request.series.step:g} in the data's time, counted from {start:g}"
-            if "time" in request.resolved["fit"]
-            else f"each observed after {request.lead} step(s)",
-        }
-        output, named = how.output, default_output(attrs["name"], request.resolved, attrs["fingerprint"])
-        if output and distinct:
-            output = output.with_stem(f"{output.stem}-{named.stem[-8:]}")
-        output = output or (named if stored else None)
-        if output:
-            check_target(output, None if how.overwrite else attrs)
-        if output and read_metadata(output) and not how.overwrite:
-            ds = Store(output).dataset().load()
+        attrs = _describe(problem, keys, devices.label, figures)
+        output, check = how.output, partial(check_stored, problem, data, attrs=attrs)
+        if distinct or (stored and output is None):
+            output = own_path(output or default_stem(attrs["name"]), attrs, None if how.overwrite else check)
+        store = existing(output) if output else None
+        if store and how.overwrite:
+            store.to_fill()  # refuses now what could not be replaced later
+        if store and not how.overwrite:
+            accept(store, attrs, check(store), unfinished=False)
+            ds = store.dataset().load()
         else:
             ds = _estimate(Batches(problem, data, devices)).assign_attrs(attrs)
             ds.attrs["problems"] = " ".join(result.problems(ds))
+            if output:
+                compare(create(output, ds, how.overwrite), attrs)  # another command may have been first
     if ds.attrs["problems"]:
         warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:
-        create(output, ds.drop_encoding(), how.overwrite)
         drawn = [] if figures is None else save_figures(ds, output, figures or {"fit": {}})
         ds.encoding.update(source=output, figures=drawn)
     return ds
+
+
+def _describe(problem: Problem, keys: Mapping[str, Any], device: str, figures: Any) -> dict[str, Any]:
+    request, series = problem.request, problem.request.series
+    start = series.times[0] - request.lead * series.step
+    return {
+        **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(problem.identity)),
+        "data_digest": digest(
+            series.labels, [x.tobytes() for x in (series.times, series.values, *series.inputs.values())]
+        ),
+        "description": str(keys.get("description") or ""),
+        "figures": json.dumps(figures or {"fit": {}}),
+        "method": request.method,
+        "level": request.level,
+        "timing": f"a model step is {series.step:g} in the data's time, counted from {start:g}"
+        if "time" in request.resolved["fit"]
+        else f"each observed after {request.lead} step(s)",
+    }
 
 
 def _estimate(batches: Batches) -> xr.Dataset:

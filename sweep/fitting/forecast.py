@@ -1,5 +1,7 @@
 """Fitted values, and forecasts of held-out censuses from posterior draws."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,26 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.draws import Means, Rng
-from sweep.kernels.runtime.predict import bind
 
 from .problem import Data, Problem, predictions, transformed
 
 _DRAWS = 1000
 
 
-def _step_all_series(problem: Problem, z: Any, data: Data, time: int, rng: Any) -> jax.Array:
-    """A model with its own likelihood sees all series at once, as its patches. Step those seen a census earlier."""
-    request, before = problem.request, data.observed[:, time - 1]
-    seen = ~np.isnan(before).any(-1)
-    state = {name: jnp.asarray(column) for name, column in zip(request.series.names, before[seen].T, strict=True)}
-    after = bind(request.model, problem.values(z, data)).step(state, jnp.int32(request.lead + time), rng)
-    return jnp.full(before.shape, jnp.nan).at[seen].set(jnp.stack([after[name] for name in state], -1))
+def _step_all_series(problem: Problem, z: Any, data: Data, time: int, rng: Callable[..., Any]) -> jax.Array:
+    """For a model with its own likelihood: step the series that were seen a census earlier."""
+    before = data.observed[:, time - 1]
+    seen, after = ~np.isnan(before).any(-1), jnp.full(before.shape, jnp.nan)
+    if not seen.any():
+        return after
+    return after.at[seen].set(problem.step_series(z, data, jnp.asarray(before[seen]), problem.request.lead + time, rng))
 
 
 def fitted(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
     if problem.request.likelihood != "model":
-        return np.asarray(predictions(problem, z, data))
-    steps = [_step_all_series(problem, z, data, time, Means()) for time in range(1, data.observed.shape[1])]
+        return np.asarray(predictions(problem, z, data).value)
+    steps = [_step_all_series(problem, z, data, time, lambda _: Means()) for time in range(1, data.observed.shape[1])]
     return np.stack([np.full_like(data.observed[:, 0], np.nan), *steps], 1)
 
 
@@ -50,7 +51,9 @@ def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
     if request.likelihood == "model":
 
         def simulate(z: Any, key: Any) -> jax.Array:
-            return jnp.stack([_step_all_series(problem, z, data, time, Rng(tuple(key), time)) for time in held], 1)
+            return jnp.stack(
+                [_step_all_series(problem, z, data, time, partial(Rng, tuple(key), time, True)) for time in held], 1
+            )
 
         counts = jax.jit(jax.vmap(simulate))(draws, rng.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32))
     else:

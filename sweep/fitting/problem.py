@@ -1,6 +1,6 @@
 """What a fit minimises: residuals, or a negative log-likelihood, as a function of z and the data."""
 
-import hashlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +10,13 @@ import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 
-from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.predict import bind, predict
-from sweep.kernels.runtime.system import call
+from sweep.kernels.draws import Means
+from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.runtime.calls import call, forward_derivatives
+from sweep.kernels.runtime.identity import Identity
+from sweep.kernels.runtime.predict import predict
+from sweep.kernels.runtime.system import Checked, System, bind
+from sweep.kernels.runtime.tracing import TracedModel
 
 from .bounds import Bounds
 from .request import FitRequest, Free
@@ -38,25 +42,68 @@ def transformed(values: Any, transform: str) -> Any:
 
 @dataclass(frozen=True)
 class Problem:
-    """Compared by `fingerprint`, a hash of its traced code, so that compiled code is reused exactly when it fits."""
+    """Compared by `key`, which holds all that is compiled in, so that compiled code is reused exactly when it fits."""
 
     request: FitRequest = field(compare=False)
     free: dict[str, Free] = field(compare=False)  # the model's, then the likelihood's own
-    fingerprint: str = ""
+    traced: TracedModel = field(compare=False)
+    identity: Identity = field(default=Identity("", ""), compare=False)
+    key: Any = None
 
-    def values(self, z: Any, data: Data) -> dict[str, Any]:
-        structure = {name: value for name, value in self.request.fixed.items() if name not in data.fixed}
-        return {**structure, **data.fixed, **dict(zip(self.request.free, data.bounds.natural(z), strict=False))}
+    def system(self, z: Any, data: Data, inputs: Mapping[str, Any] = {}) -> System:
+        free = dict(zip(self.request.free, data.bounds.natural(z), strict=False))
+        return bind(self.traced, {**data.fixed, **free, **inputs})
 
-    def predictions(self, z: Any, data: Data) -> jax.Array:
-        request, values = self.request, self.values(z, data)
+    def checked_predictions(self, z: Any, data: Data) -> Checked:
+        request = self.request
         padded = jnp.pad(data.observed, ((0, 0), (request.lead, 0), (0, 0)), constant_values=jnp.nan)
 
-        def one(inputs: dict[str, Any], observed: jax.Array) -> jax.Array:
-            system = bind(request.model, {**values, **inputs})
-            return predict(system, tuple(request.series.names), observed, request.one_step)[request.lead :]
+        def one_series(inputs: dict[str, Any], observed: jax.Array) -> Checked:
+            found = predict(self.system(z, data, inputs), tuple(request.series.names), observed, request.one_step)
+            return jax.tree.map(lambda array: array[request.lead :], found)
 
-        return jax.vmap(one)(data.inputs, padded)
+        return jax.vmap(one_series)(data.inputs, padded)
+
+    def predictions(self, z: Any, data: Data) -> jax.Array:
+        return self.checked_predictions(z, data).value
+
+    def own_log_likelihoods(self, z: Any, data: Data) -> Checked:
+        """The model's own, with the axes (step, series). It gets the counts from NumPy, so they are compiled in."""
+        request, function = self.request, self.request.model.log_likelihood
+        assert function
+        counts = np.where(_fitted_times(request)[:, None], request.series.values, np.nan).T
+
+        def apply(p: Any, rng: Any) -> jax.Array:
+            before, after = (
+                dict(zip(request.series.names, x.copy(), strict=True)) for x in (counts[:, :-1], counts[:, 1:])
+            )
+            terms = jnp.asarray(call(function, before, after, p), float)
+            if terms.shape != counts[0, 1:].shape:
+                raise SweepError(
+                    f"The model's `log_likelihood` gives the shape {terms.shape}. Return a term for each step and "
+                    f"series, in the shape of each variable that it is given: {counts[0, 1:].shape}."
+                )
+            return terms
+
+        return self.system(z, data).call("log_likelihood", function, apply)
+
+    def step_series(self, z: Any, data: Data, before: jax.Array, t: Any, rng: Callable[..., Any]) -> jax.Array:
+        """One step from counts with the axes (series, variable). `rng(member)` gives the draws.
+
+        Each series is a run, unless the model's variables are arrays: then the series are their elements, as patches.
+        """
+        system, names = self.system(z, data), self.request.series.names
+        start = system.start(Means()).value
+
+        def step(counts: jax.Array, member: Any = None) -> jax.Array:
+            after = system.step(start | dict(zip(names, counts, strict=True)), t, rng(member)).value
+            return jnp.stack([after[name] for name in names], -1)
+
+        if unknown_names := [name for name in names if name not in start]:
+            raise unknown("state variable in columns:", unknown_names[0], start)
+        if any(jnp.ndim(start[name]) for name in names):
+            return step(before.T)
+        return jax.vmap(lambda counts, i: step(counts, (i, len(before))))(before, jnp.arange(len(before)))
 
     def residuals(self, z: Any, data: Data) -> jax.Array:
         observed, predicted = (jnp.where(data.used, each, 1) for each in (data.observed, self.predictions(z, data)))
@@ -69,13 +116,8 @@ class Problem:
     def log_likelihoods(self, z: Any, data: Data) -> jax.Array:
         """A term for each value used. A normal likelihood is that of the transformed values."""
         request = self.request
-        if request.likelihood == "model" and request.model.log_likelihood:
-            counts = np.where(_fitted_times(request)[:, None], request.series.values, np.nan).T
-            before, after = (
-                dict(zip(request.series.names, part, strict=True)) for part in (counts[:, :-1], counts[:, 1:])
-            )
-            terms = call(request.model.log_likelihood, before, after, bind(request.model, self.values(z, data)).p)
-            return jnp.zeros(data.used.shape).at[:, 1:, 0].set(terms.T)
+        if request.likelihood == "model":
+            return jnp.zeros(data.used.shape).at[:, 1:, 0].set(self.own_log_likelihoods(z, data).value.T)
         if request.likelihood == "normal":
             terms = stats.norm.logpdf(self.residuals(z, data), scale=self.spread(z, data))
         else:
@@ -115,15 +157,24 @@ def candidates(request: FitRequest) -> np.ndarray:
     return seen & _fitted_times(request)[:, None]
 
 
-predictions = jax.jit(Problem.predictions, static_argnums=0)
+predictions = jax.jit(Problem.checked_predictions, static_argnums=0)
+_own_log_likelihoods = jax.jit(Problem.own_log_likelihoods, static_argnums=0)
+
+
+def _refuse_faults(problem: Problem, codes: Any) -> None:
+    if code := int(np.max(codes, initial=0)):
+        raise SweepError(f"The model cannot be fitted: {problem.traced.cause(code)}.")
 
 
 def usable(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
     """The candidates that the transform, or the likelihood, can take at these parameters."""
     request, used = problem.request, candidates(problem.request)
     if request.likelihood == "model":
+        if problem.traced.faults and (fault := _own_log_likelihoods(problem, z, data).fault) is not None:
+            _refuse_faults(problem, fault)
         return used
-    predicted = np.asarray(predictions(problem, z, data))
+    predicted, faults = jax.device_get(predictions(problem, z, data))
+    _refuse_faults(problem, faults[used.any(-1)])
     if not np.isfinite(predicted[used]).all():
         raise SweepError("The model's predictions are not finite at the starting values in `free`. Start elsewhere.")
     if request.transform == "sqrt":
@@ -134,6 +185,28 @@ def usable(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
     return (
         used & (predicted != 0) if request.likelihood in ("poisson", "negative_binomial") and request.one_step else used
     )
+
+
+def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
+    """Trace all of the model that the fit will use. Its defaults and bounds, which no request lists, count too."""
+    request = problem.request
+    with forward_derivatives("Fitting needs"):
+        jax.eval_shape(jax.grad(problem.loss), start, data)
+    if request.likelihood == "model":
+        jax.eval_shape(
+            lambda z, data: problem.step_series(z, data, data.observed[:, 0], 1, lambda _: Means()), start, data
+        )
+    identity = Identity.of_all([problem.traced.identity], constants=(request.fixed, request.free))
+    settings = (
+        *request.series.names,
+        *problem.free,
+        request.lead,
+        request.one_step,
+        request.transform,
+        request.likelihood,
+    )
+    model = problem.traced if identity.opaque else (problem.traced.identity, *problem.traced.faults)
+    return replace(problem, identity=identity, key=(model, settings))
 
 
 def make_problem(request: FitRequest) -> tuple[Problem, Data]:
@@ -150,9 +223,9 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
             free[f"size_{name}"] = Free(10.0, 0, 1e6)
     fixed = {name: np.asarray(value) for name, value in request.fixed.items() if not declared[name].structural}
     data = Data(series.values, candidates(request), series.inputs, fixed, Bounds.of(list(free.values())))
-    problem, start = Problem(request, free), np.zeros(len(free))
-    code = jax.jit(problem.loss, keep_unused=True).lower(start, data).as_text() + str(jax.tree.structure(data))
-    problem = replace(problem, fingerprint=hashlib.sha256(code.encode()).hexdigest())
+    structure = {name: value for name, value in request.fixed.items() if declared[name].structural}
+    problem, start = Problem(request, free, TracedModel(request.model, structure)), np.zeros(len(free))
+    problem = _identified(problem, start, data)
     data = data._replace(used=usable(problem, start, data))
     if data.used.sum() < len(free):
         raise SweepError(

@@ -1,6 +1,5 @@
 """The one validator behind YAML, the command line and Python."""
 
-import hashlib
 import json
 import os
 from collections.abc import Collection, Mapping
@@ -13,7 +12,7 @@ import numpy as np
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params
-from sweep.kernels.runtime.system import call
+from sweep.kernels.runtime.calls import call
 
 from .design import Axis, Design
 from .figures import read_figures
@@ -80,10 +79,6 @@ class Execution:
     cluster: Any
     dry_run: bool
     progress: bool
-
-
-def short_hash(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]
 
 
 def read_params(model: Model, given: Any, key: str = "params") -> dict[str, Any]:

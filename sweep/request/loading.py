@@ -1,6 +1,7 @@
 """Finding a model by name: built in, `path/to/file.py:name` or `package.module:name`."""
 
 import importlib
+import linecache
 import pkgutil
 import sys
 import traceback
@@ -11,6 +12,8 @@ from sweep.kernels import models
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.model import Model
 from sweep.values import refuse
+
+from .imports import fresh_imports, warn_of_edits
 
 UNNAMED = "<a model defined in Python: pass it as the first argument of sweep.run>"
 
@@ -23,12 +26,11 @@ def _run_file(path: Path) -> dict[str, Any]:
     """Run the file afresh, so that an edit counts at once. It may import its neighbours."""
     module = type(sys)(f"_sweep_model_{path.stem}")
     module.__file__ = str(path)
+    linecache.checkcache(str(path))  # errors quote its lines
     sys.modules[module.__name__] = module  # dataclasses look their module up
-    sys.path.insert(0, str(path.parent))
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     finally:
-        sys.path.remove(str(path.parent))
         del sys.modules[module.__name__]
     return vars(module)
 
@@ -47,6 +49,7 @@ def _reference_to(model: Model) -> str:
 def load_model(given: Any) -> tuple[Model, str]:
     """The model, and a reference to it that holds from any folder."""
     if isinstance(given, Model):
+        warn_of_edits()
         return given, _reference_to(given)
     if not isinstance(given, str) or given == UNNAMED:
         raise refuse("model", given, f"give a sweep.Model, my.py:name, or one of {', '.join(built_in())}")
@@ -63,7 +66,8 @@ def load_model(given: Any) -> tuple[Model, str]:
         if not Path(source).is_file():
             raise refuse("model", given, f"there is no file {source}")
     try:
-        contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
+        with fresh_imports(Path(source).parent if is_file else None):
+            contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
     except Exception as error:
         lines = [
             f", line {frame.lineno}" for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source

@@ -5,10 +5,13 @@ sweep. A part is finished if all its chunks are there and sound. Nothing else re
 disagree with the data, and no lock can go stale.
 """
 
+import hashlib
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from sweep import __version__
@@ -20,16 +23,39 @@ FORMAT_VERSION = 1
 SMALLER = "summary=true, fewer runs, a stride on the trajectory, or an observer that reduces"
 
 
-def provenance(request: dict[str, Any], name: str, device: str) -> dict[str, Any]:
+def versions() -> dict[str, str]:
+    libraries = ("jax", "jaxlib", "numpy", "scipy", "xarray", "zarr")
+    return {"ecosweep": __version__, **{library: metadata.version(library) for library in libraries}}
+
+
+def provenance(request: dict[str, Any], name: str, device: str, fingerprint: str) -> dict[str, Any]:
     """Attributes are text or numbers only, as netCDF needs."""
-    versions = {package: metadata.version(package) for package in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
     return {
         "ecosweep_format": FORMAT_VERSION,
         "name": name,
         "request": json.dumps(request),
-        "versions": json.dumps({"ecosweep": __version__, **versions}),
+        "versions": json.dumps(versions()),
         "device": device,
+        "fingerprint": fingerprint,
     }
+
+
+def makers(attrs: Mapping[str, Any]) -> list[dict[str, str]]:
+    """The versions, device and fingerprint with which a store was begun, and each with which it went on."""
+    first = json.loads(attrs["versions"])
+    later = first.pop("resumed_with", [])
+    return [first | {"device": attrs["device"], "fingerprint": attrs["fingerprint"]}, *later]
+
+
+def seal(path: Path, group: dict[str, Any]) -> str:
+    """A digest of all that is written once: the request, each array's shape, and the values of those not in parts."""
+    in_parts = group["attributes"].get("variables", "").split()
+    digest = hashlib.sha256(group["attributes"]["request"].encode())
+    for name, array in sorted(group["consolidated_metadata"]["metadata"].items()):
+        digest.update(json.dumps([name, array.get("shape"), array.get("dimension_names") or []]).encode())
+        for file in () if name in in_parts else sorted((path / name).rglob("[c0]")):
+            digest.update(file.read_bytes() if file.is_file() else b"")
+    return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True)

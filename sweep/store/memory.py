@@ -17,9 +17,6 @@ class InMemory:
             for name, column in layout.columns.items()
         }
 
-    def missing(self) -> list[int]:
-        return list(range(self.layout.tiling.count))
-
     def write(self, part: int, columns: dict[str, Column]) -> None:
         units = self.layout.tiling.span(part)
         for name, column in columns.items():

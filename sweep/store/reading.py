@@ -1,36 +1,54 @@
 """Reading a store."""
 
+import contextlib
 import json
 import math
 import os
+import shlex
 import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import google_crc32c
 import xarray as xr
-from zarr.storage import LocalStore
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
-from .format import FORMAT_VERSION
+from . import chunks
+from .format import FORMAT_VERSION, seal
+from .snapshot import Snapshot
 from .tiling import Tiling
+from .variables import NO_LABEL, count_runs, count_statuses
 
 _CHECKED_ON_OPENING = 2**30  # bytes; in a larger store, zarr checks each chunk when it is read
 
 
-def _sound(file: Path) -> bool:
-    data = file.read_bytes()
-    return len(data) > 4 and google_crc32c.value(data[:-4]) == int.from_bytes(data[-4:], "little")
+def _read_json(file: Path) -> Any:
+    with contextlib.suppress(OSError, ValueError):
+        return json.loads(file.read_bytes())
+    return None
 
 
 def read_metadata(path: Path) -> dict[str, Any] | None:
-    """The group's metadata, or None if the folder is not one of our stores."""
-    try:
-        metadata = json.loads((path / "zarr.json").read_bytes())
-        return metadata if isinstance(metadata["attributes"]["ecosweep_format"], int) else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+    """The group's metadata, or None if the folder is neither one of our stores nor made from one."""
+    metadata = _read_json(path / "zarr.json") or {"attributes": _read_json(path / ".zattrs")}
+    with contextlib.suppress(KeyError, TypeError):
+        if isinstance(metadata["attributes"]["ecosweep_format"], int):
+            return metadata
+    return None
+
+
+def _form(array: Any) -> Any:
+    return array and (array.get("shape"), array.get("chunk_grid"), array.get("dimension_names") or None)
+
+
+def _is_in_parts(array: dict[str, Any]) -> bool:
+    """Whether an array is stored as we store a sweep's variables. xarray adds attributes to those it writes."""
+    return (
+        [codec["name"] for codec in array["codecs"]] == chunks.CODECS
+        and array["chunk_key_encoding"] == {"name": "default", "configuration": {"separator": "."}}
+        and not {"_FillValue", "dtype"} & set(array["attributes"])
+    )
 
 
 class Store:
@@ -39,74 +57,152 @@ class Store:
         if metadata is None:
             problem = "is not an ecosweep store" if path.exists() else "does not exist"
             raise SweepError(f"{path} {problem}. Give the path that a run printed, such as results/name.zarr.")
-        self.path, self.attrs = path, metadata["attributes"]
+        # Values are read later, perhaps from another working folder.
+        self.given, self.path, self.metadata = path, path.resolve(), metadata
+        self.attrs = metadata["attributes"]
         if self.attrs["ecosweep_format"] > FORMAT_VERSION:
             raise SweepError(
                 f"{path} is in format {self.attrs['ecosweep_format']}, from a later ecosweep. Upgrade to open it."
             )
-        arrays = metadata["consolidated_metadata"]["metadata"]
-        self.variables = {name: len(arrays[name]["shape"]) for name in self.attrs.get("variables", "").split()}
-        status = arrays["status"] if self.variables else None
-        self.tiling = (
-            Tiling(tuple(status["shape"]), tuple(status["chunk_grid"]["configuration"]["chunk_shape"]))
-            if status
-            else None
-        )
+        self.arrays = (metadata.get("consolidated_metadata") or {}).get("metadata", {})
+        self.variables = self.attrs.get("variables", "").split()  # those in parts; a fit has none
+        self.renamed = json.loads(self.attrs.get("renamed", "{}"))  # true names, by those on the disk
+        self._stamp = self._read_stamp()
+        self._check_case()
 
-    def chunks(self, part: int) -> list[str]:
-        assert self.tiling
+    def _check_case(self) -> None:
+        spellings: dict[str, str] = {}
+        for name in self.arrays:
+            other = spellings.setdefault(name.casefold(), name)
+            with contextlib.suppress(OSError):
+                if other != name and (self.path / name).samefile(self.path / other):
+                    raise SweepError(
+                        f"{self.given} holds both {other!r} and {name!r}, which were mixed when it was copied to this "
+                        "disk, as it ignores case. Export it to netCDF where it was made, and copy that."
+                    )
+
+    def _read_stamp(self) -> Any:
+        with contextlib.suppress(OSError):
+            stat = (self.path / "zarr.json").stat()
+            return stat.st_ino, stat.st_mtime_ns
+        return None
+
+    def check_unreplaced(self) -> None:
+        """Raise an error if the path no longer holds the result that it held when it was opened."""
+        if (stamp := self._read_stamp()) != self._stamp:
+            now = (read_metadata(self.path) or {}).get("attributes", {})
+            if any(now.get(key) != self.attrs.get(key) for key in ("request", "fingerprint", "seal")):
+                raise SweepError(
+                    f"{self.given} was replaced or removed while it was in use. To keep a result that is about to be "
+                    "overwritten, call .load() on it first."
+                )
+            self._stamp = stamp
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        status = self.arrays["status"]
+        return Tiling(tuple(status["shape"]), tuple(status["chunk_grid"]["configuration"]["chunk_shape"]))
+
+    def _has_its_form(self) -> bool:
+        """Whether the arrays are still those that we made. A store of release 0.1.0 has no seal to show it."""
+        on_disk = {file.parent.name: _form(_read_json(file)) for file in self.path.glob("*/zarr.json")}
+        if not self.arrays or on_disk != {name: _form(array) for name, array in self.arrays.items()}:
+            return False
+        if not {"request", "versions", "device", "fingerprint"} <= set(self.attrs) or "missing_runs" in self.attrs:
+            return False
+        if "seal" in self.attrs and self.attrs["seal"] != seal(self.path, self.metadata):
+            return False
+        if not self.variables:
+            return True
+        if not all(name in self.arrays and _is_in_parts(self.arrays[name]) for name in self.variables):
+            return False
+        request = json.loads(self.attrs["request"])
+        each = request["replicates"] if request["summary"] else 1
+        others = [array for name, array in self.arrays.items() if name not in self.variables]
+        return math.prod(self.tiling.shape) * each == self.attrs["runs"] and all(len(x["shape"]) == 1 for x in others)
+
+    def keys(self, part: int) -> dict[str, str]:
+        """The file of each variable's chunk."""
         position = self.tiling.position(part)
-        return [
-            ".".join([f"{name}/c", *map(str, position), *["0"] * (rank - len(position))])
-            for name, rank in self.variables.items()
-        ]
+        own = {name: (0,) * (len(self.arrays[name]["shape"]) - len(position)) for name in self.variables}
+        return {name: ".".join(map(str, (f"{name}/c", *position, *own[name]))) for name in self.variables}
 
-    def missing(self, thorough: bool = True) -> list[int]:
-        """The parts with a chunk that is absent or damaged. Unless `thorough`, a large store is not read through."""
-        sizes = {
-            f"{name}/{entry.name}": entry.stat().st_size
-            for name in self.variables
-            if (self.path / name).is_dir()
-            for entry in os.scandir(self.path / name)
-            if not entry.name.endswith(".partial")
+    def _names(self) -> set[str]:
+        return {f"{name}/{file}" for name in self.variables for file in os.listdir(self.path / name)}
+
+    def absent(self) -> list[int]:
+        """The parts that lack a chunk. Only names are read."""
+        names = self._names()
+        return [part for part in range(self.tiling.count) if not names.issuperset(self.keys(part).values())]
+
+    def missing(self, thorough: bool = True) -> list[int] | None:
+        """The parts with a chunk that is absent or damaged; None if another tool has cut or changed the store.
+
+        Unless `thorough`, a large store is not read through.
+        """
+        if not self._has_its_form():
+            return None
+        if not self.variables:
+            return []
+        missing = set(self.absent())
+        files = {
+            self.path / key: i for i in range(self.tiling.count) if i not in missing for key in self.keys(i).values()
         }
-        thorough = thorough or sum(sizes.values()) <= _CHECKED_ON_OPENING
-        return [
-            part
-            for part in range(self.tiling.count if self.tiling else 0)
-            if not all(key in sizes and (not thorough or _sound(self.path / key)) for key in self.chunks(part))
-        ]
+        if thorough or sum(file.stat().st_size for file in files) <= _CHECKED_ON_OPENING:
+            for file, part in files.items():
+                if not chunks.is_sound(data := file.read_bytes()):
+                    missing.add(part)
+                elif "seal" in self.attrs and not chunks.is_signed(data):
+                    return None
+        return sorted(missing)
+
+    def to_fill(self) -> list[int]:
+        """The parts that are missing from a store that may be written to."""
+        if (missing := self.missing()) is None:
+            raise SweepError(
+                f"{self.given} has been cut or changed by another tool, so it is left alone: its runs may no longer be "
+                "those of its request. sweep.open reads it as it is. To compute, choose another output."
+            )
+        return missing
 
     def dataset(self, thorough: bool = False) -> xr.Dataset:
         """The results, read lazily. Every variable of an unfinished part reads as unfinished."""
         missing = self.missing(thorough)
-        hidden = {key for part in missing for key in self.chunks(part)}
-
-        class Finished(LocalStore):
-            async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
-                return None if key in hidden else await super().get(key, *arguments, **options)
-
-        # A part that is half written, or damaged, must not pass for results. Zarr reads an absent chunk as its fill.
-        source = Finished(self.path, read_only=True) if hidden else self.path
-        ds = xr.open_zarr(source, chunks=None, consolidated=True, zarr_format=3, decode_timedelta=False)
-        if self.tiling:
+        hidden = {key for part in missing or () for key in self.keys(part).values()}
+        source = Snapshot(self.path, hidden, self.check_unreplaced)
+        try:
+            ds = xr.open_zarr(source, chunks=None, consolidated=missing is not None, decode_timedelta=False)
+        except Exception as error:
+            raise SweepError(f"{self.given} is damaged, and cannot be opened: {error}") from error
+        listed = [name for name in self.variables if name in ds]
+        ds = ds[list(dict.fromkeys([*listed, *ds.data_vars]))].assign_coords(ds.coords)
+        ds = ds.rename({name: true for name, true in self.renamed.items() if name in ds.variables or name in ds.dims})
+        ds.attrs.pop("renamed", None)
+        if missing is None and "status" in ds:
+            ds.attrs |= {"runs": count_runs(ds), "missing_runs": count_statuses(ds)[NO_LABEL]}
+        elif missing is not None and self.variables:
             runs_per_unit = self.attrs["runs"] // math.prod(self.tiling.shape)
-            ds = ds[list(self.variables)].assign_coords(ds.coords)
             ds.attrs["missing_runs"] = runs_per_unit * sum(len(self.tiling.span(part)) for part in missing)
-        ds.encoding["source"] = str(self.path)
+        ds.encoding.update(source=str(self.given), changed=missing is None)
         return ds
+
+
+def resume_command(path: Path) -> str:
+    return f"python -m sweep resume {shlex.quote(str(path))}"
 
 
 def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     """Open a store. Values are read when they are used; with `chunks={}`, through dask, a chunk at a time.
 
-    An unfinished store opens with a warning, and `attrs["missing_runs"]` says how much it lacks.
+    An unfinished store opens with a warning, and `attrs["missing_runs"]` says how much it lacks. One that another tool
+    has cut or changed opens as the data that it is.
     """
     ds = Store(Path(path).expanduser()).dataset()
     if ds.attrs.get("missing_runs"):
+        advice = "" if ds.encoding["changed"] else f" To go on: {resume_command(Path(path))}"
         warnings.warn(
             f"{path} is unfinished: {ds.attrs['missing_runs']:,} of {ds.attrs['runs']:,} runs are missing, and have "
-            f"the status 'unfinished'. To go on: python -m sweep resume {path}",
+            f"the status 'unfinished'.{advice}",
             SweepWarning,
             stacklevel=2,
         )

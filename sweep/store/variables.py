@@ -1,5 +1,6 @@
 """Stored variables: their description, their labels, and reading them a slab at a time."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.errors import SweepError, unknown
-from sweep.kernels.runtime.program import Status
+from sweep.kernels.runtime.faults import Status
 
 from .tiling import Tiling
 
@@ -72,14 +73,28 @@ def slabs(array: xr.DataArray, whole: Sequence[Any] = (), size: int = 2**21) -> 
         yield dict(zip(dims, tiling.region(part), strict=True))
 
 
+def count_runs(ds: xr.Dataset) -> int:
+    """The runs that a result, or any cut of one, stands for."""
+    request = json.loads(ds.attrs.get("request", "{}"))
+    return ds["status"].size * (request["replicates"] if request.get("summary") else 1)
+
+
 def count_statuses(ds: xr.Dataset) -> dict[str, int]:
     """How many runs have each status."""
     counts = np.zeros(len(STATUSES), np.int64)
-    if "status_count" in ds:
+    if "status_count" in ds and ds["status_count"].sizes.get("status_label") == len(STATUSES):
         for slab in slabs(ds["status_count"], ["status_label"]):
-            counts += ds["status_count"][slab].values.clip(0).reshape(-1, len(STATUSES)).sum(0)
+            counts += (
+                ds["status_count"][slab]
+                .transpose(..., "status_label")
+                .values.clip(0)
+                .astype(np.int64)
+                .reshape(-1, len(STATUSES))
+                .sum(0)
+            )
     else:
+        each = count_runs(ds) // max(ds["status"].size, 1)
         for slab in slabs(ds["status"]):
             codes = ds["status"][slab].values
-            counts += [np.count_nonzero(codes == code) for code in range(len(STATUSES))]
-    return {**dict(zip(STATUSES, counts.tolist(), strict=True)), NO_LABEL: ds.attrs["runs"] - int(counts.sum())}
+            counts += np.array([np.count_nonzero(codes == code) for code in range(len(STATUSES))]) * each
+    return {**dict(zip(STATUSES, counts.tolist(), strict=True)), NO_LABEL: count_runs(ds) - int(counts.sum())}

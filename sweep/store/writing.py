@@ -1,24 +1,26 @@
 """Creating, resuming and filling a store, safely beside other processes that do the same."""
 
 import contextlib
+import itertools
 import json
 import shutil
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import MemoryStore
 
-from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.errors import SweepError
 from sweep.values import in_words
 
-from .format import SMALLER, Layout
+from . import chunks
+from .format import SMALLER, Layout, seal
 from .reading import Store, read_metadata
 from .variables import Column
 
@@ -36,46 +38,15 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in {**old, **new}:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-        if old == new and list(old) != list(new) and key.endswith(("grid", "cases", "ranges")):
-            yield f"the order of {key} was {list(old)} and is now {list(new)}"
-    elif old != new:
-        was, now = (text if len(text) < 60 else text[:57] + "..." for text in (json.dumps(old), json.dumps(new)))
-        yield f"{key} was {was} and is now {now}"
-
-
-def check_target(path: Path, attrs: dict[str, Any] | None) -> None:
-    """Refuse a path that holds anything but one of our stores or, if `attrs` is given, any other result."""
+def existing(path: Path) -> Store | None:
+    """The store at a path, or None if the path is free. Anything else there is refused."""
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-        return
+        return None
     if read_metadata(path) is None:
         raise SweepError(
             f"output={str(path)!r} exists and is not an ecosweep store, so it is left alone. Choose another."
         )
-    if attrs is None:
-        return
-    stored = Store(path).attrs
-    old, new = json.loads(stored["request"]), json.loads(attrs["request"])
-    changed = stored.get("fingerprint") != attrs.get("fingerprint")
-    if not changed:  # the same code may have moved to another file
-        new["model"] = old["model"]
-    found = list(_differences(old, new, ""))
-    if changed and not found:
-        was, now = json.loads(stored["versions"]), json.loads(attrs["versions"])
-        found = [
-            f"{name} was {was[name]} and is now {now[name]}" for name in ("ecosweep", "jax") if was[name] != now[name]
-        ]
-        found = found or [
-            "the model's code has changed" if "runs" in stored else "the model's code or the data changed"
-        ]
-    if found:
-        raise SweepError(
-            f"{path} holds a different request: {'; '.join(found[:6])}. Choose another output, or add "
-            "overwrite=true to replace it."
-        )
+    return Store(path)
 
 
 def _check_disk(path: Path, needed: int) -> None:
@@ -91,98 +62,149 @@ def _beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
 
 
+def _put(file: Path, data: bytes) -> None:
+    """Write a file whole or not at all."""
+    draft = _beside(file)
+    try:
+        draft.write_bytes(data)
+        draft.replace(file)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
+
+
 def remove(path: Path) -> None:
     """Take a store away in one move, so that no half-deleted one is ever seen."""
-    check_target(path, None)
-    if read_metadata(path):
+    if store := existing(path):
+        store.to_fill()
         shutil.rmtree(path.rename(_beside(path)), ignore_errors=True)
 
 
-def create(path: Path, bare: xr.Dataset, overwrite: bool, add: Callable[[Path], None] = lambda draft: None) -> None:
-    """Build the store under another name, then move it into place. Of several creators, the first wins."""
-    path = path.resolve()
-    draft = _beside(path)
-    try:
-        with _writing(path), warnings.catch_warnings():
-            # Consolidated metadata is not yet in the specification, but xarray warns on opening a store without it.
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            whole = {name: {"chunks": tuple(max(n, 1) for n in each.shape)} for name, each in bare.variables.items()}
-            bare.to_zarr(draft, zarr_format=3, consolidated=False, encoding=whole)
-            add(draft)
-            zarr.consolidate_metadata(draft)
-            if overwrite:
-                remove(path)
-            try:
-                draft.rename(path)
-            except OSError:
-                if not read_metadata(path):
-                    raise
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+def _ignores_case(draft: Path) -> bool:
+    """Whether a draft is also found as .PARTIAL."""
+    return draft.with_suffix(draft.suffix.upper()).exists()
 
 
-def _add_variables(draft: Path, layout: Layout) -> None:
-    group = zarr.open_group(draft)
-    for name, column in layout.columns.items():
+def _distinct_names(names: Sequence[str]) -> dict[str, str]:
+    """New names for those that differ from an earlier one only in case."""
+    taken, seen, new = {name.casefold() for name in names}, set(), {}
+    for name in names:
+        if name.casefold() in seen:
+            new[name] = next(name + "_" * n for n in itertools.count(1) if name.casefold() + "_" * n not in taken)
+            taken.add(new[name].casefold())
+        seen.add(name.casefold())
+    return new
+
+
+def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> dict[str, Any]:
+    """A new store's files, made in memory since zarr needs hard links to make them on a disk."""
+    files: dict[str, Any] = {}
+    memory, columns = MemoryStore(files), layout.columns if layout else {}
+    bare = bare.rename({name: new for name, new in names.items() if name in bare.variables})
+    if layout:
+        bare = bare.assign_attrs(variables=" ".join(names.get(name, name) for name in columns))
+    if names:
+        bare = bare.assign_attrs(renamed=json.dumps({new: name for name, new in names.items()}))
+    whole = {name: {"chunks": tuple(max(n, 1) for n in each.shape)} for name, each in bare.variables.items()}
+    bare.to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
+    for name, column in columns.items():
+        assert layout
         own = column.values.shape[1:]
-        group.create_array(
-            name,
+        zarr.create_array(
+            memory,
+            name=names.get(name, name),
             shape=(*layout.tiling.shape, *own),
             chunks=(*layout.tiling.chunk, *own),
             dtype=column.values.dtype,
             fill_value=column.fill,
             compressors=[ZstdCodec(level=1), Crc32cCodec()],
             chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=(*layout.dims, *column.dims),
+            dimension_names=[names.get(dim, dim) for dim in (*layout.dims, *column.dims)],
             attributes=column.attrs,
         )
+    # Consolidated metadata is not yet in the specification, but xarray warns on opening a store without it.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(memory)
+    return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
-class Writer(Store):
+def _fill_draft(draft: Path, bare: xr.Dataset, layout: Layout | None) -> None:
+    names = [*(layout.columns if layout else ()), *map(str, bare.variables)]
+    files = _files(bare, layout, _distinct_names(names) if _ignores_case(draft) else {})
+    group = json.loads(files.pop("zarr.json"))
+    for key, data in files.items():
+        (draft / key).parent.mkdir(parents=True, exist_ok=True)
+        (draft / key).write_bytes(data)
+    group["attributes"]["seal"] = seal(draft, group)
+    (draft / "zarr.json").write_text(json.dumps(group, indent=2))
+
+
+def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None = None) -> Store:
+    """Build a store under another name, then move it into place. Of several creators, the first wins.
+
+    `bare` is written whole, and `layout` gives the variables that are to be filled part by part.
+    """
+    _check_disk(path, layout.bytes if layout else 0)
+    target = path.resolve()
+    draft = _beside(target)
+    try:
+        with _writing(path):
+            draft.mkdir(parents=True)
+            _fill_draft(draft, bare, layout)
+            if overwrite:
+                remove(target)
+            try:
+                draft.rename(target)
+            except OSError:
+                if not read_metadata(target):
+                    raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return Store(path)
+
+
+def record_maker(store: Store, maker: dict[str, str]) -> None:
+    """Add to the versions with which a store has been filled."""
+    group = Store(store.path).metadata  # as it is now: another shard may have added its own
+    versions = json.loads(group["attributes"]["versions"])
+    if maker not in versions.setdefault("resumed_with", []):
+        versions["resumed_with"].append(maker)
+        group["attributes"]["versions"] = json.dumps(versions)
+        with _writing(store.given):
+            _put(store.path / "zarr.json", json.dumps(group, indent=2).encode())
+
+
+class Writer:
     """A part's bytes depend on the request alone and each chunk is moved into place whole.
 
     So two processes that write the same part do no harm.
     """
 
-    def __init__(self, path: Path, layout: Layout, bare: xr.Dataset, overwrite: bool) -> None:
-        check_target(path, None if overwrite else bare.attrs)
-        if overwrite or not read_metadata(path):
-            _check_disk(path, layout.bytes)
-            listed = bare.assign_attrs(variables=" ".join(layout.columns))
-            create(path, listed, overwrite, lambda draft: _add_variables(draft, layout))
-            check_target(path, bare.attrs)
-        super().__init__(path)
-        self.layout, self.stamp = layout, self._stamp()
-        self.arrays = {
-            name: zarr.open_array(path / name).with_config({"write_empty_chunks": True}) for name in layout.columns
-        }
+    def __init__(self, store: Store) -> None:
+        self.store = store
         self._sweep_up()
-        was, now = (attrs["device"].partition(",")[0] for attrs in (self.attrs, bare.attrs))
-        if was != now:
-            message = (
-                f"{path} was begun on {was}. Runs made now on {now} follow the same model, but may round otherwise."
-            )
-            warnings.warn(message, SweepWarning, stacklevel=2)
-
-    def _stamp(self) -> tuple[int, int]:
-        stat = (self.path / "zarr.json").stat()
-        return stat.st_ino, stat.st_mtime_ns
 
     def _sweep_up(self) -> None:
         """Remove what killed writers left behind."""
-        drafts = [each for each in self.path.parent.glob(".*.partial") if each.name.startswith(f".{self.path.name}.")]
-        for left in (*self.path.glob("*/*.partial"), *drafts):
+        path = self.store.path
+        drafts = [each for each in path.parent.glob(".*.partial") if each.name.startswith(f".{path.name}.")]
+        for left in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
             with contextlib.suppress(OSError):
                 if time.time() - left.stat().st_mtime > _STALE:
                     shutil.rmtree(left) if left.is_dir() else left.unlink()
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
-        tiling = self.layout.tiling
-        with _writing(self.path):
-            if self._stamp() != self.stamp:
-                raise SweepError(f"{self.path} was replaced by another command while this one ran, so this one stops.")
-            # The status goes last: it is what tells a reader with plain xarray that a part is finished.
-            for name in sorted(columns, key=lambda name: name == "status"):
-                column, array = columns[name], self.arrays[name]
-                array[tiling.region(part)] = np.reshape(column.values, (*tiling.box(part), *column.values.shape[1:]))
+        store, tiling = self.store, self.store.tiling
+        # The status goes last: it is what tells a reader with plain xarray that a part is finished.
+        for name, key in sorted(store.keys(part).items(), key=lambda item: item[0] == "status"):
+            column = columns[store.renamed.get(name, name)]
+            own = column.values.shape[1:]
+            data = chunks.encode(column.values.reshape((*tiling.box(part), *own)), (*tiling.chunk, *own), column.fill)
+            store.check_unreplaced()
+            with _writing(store.given):
+                _put(store.path / key, data)
+
+    def dataset(self) -> xr.Dataset:
+        self.store.check_unreplaced()
+        return Store(self.store.given).dataset()

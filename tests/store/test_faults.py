@@ -73,7 +73,7 @@ def test_a_signal_stops_it_cleanly(undisturbed, number):
     assert process.returncode == 128 + number
     assert "python -m sweep resume a.zarr" in printed
     assert "Traceback" not in printed
-    assert Store(Path("a.zarr")).missing()
+    assert Store(Path("a.zarr")).to_fill()
     cli("resume", "a.zarr", "batch_size=5000", "devices=3")
     assert_same_bits(undisturbed, sweep.open("a.zarr"))
 

@@ -22,7 +22,7 @@ BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
     "time_to": (reductions.time_to, ("variable", "below", "above", "name")),
     "probes": (series.probes, (*_SERIES, "periods")),
     "wavelet": (series.wavelet, (*_SERIES, "periods")),
-    "lyapunov": (reductions.lyapunov, ("start",)),
+    "lyapunov": (reductions.lyapunov, _WINDOW),
     "invasion": (reductions.invasion, ("invader", "start", "name")),
     "period": (series.period, ("variables", "stride", "longest", "tolerance")),
     "orbit": (series.orbit, ("variables", "stride", "samples")),

@@ -20,6 +20,7 @@ class Observer:
     device: device.Reducer | device.Recorder
     finish: Callable[[Raw], dict[str, Column]]
     coords: dict[str, Any] = field(default_factory=dict)
+    why_undefined: str = ""  # for a run that did not fail, and whose `value` is NaN
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,21 @@ class Context:
 
     def names(self, scalar: bool = False) -> tuple[str, ...]:
         usable = [name for name, shape in self.outputs.items() if not (scalar and shape)]
-        given = read.sequence(f"{self.key}.variables", self.options.get("variables", usable))
-        return tuple(dict.fromkeys(read.choice(f"output in {self.key}:", name, usable) for name in given))
+        given = read.sequence(f"{self.key}.variables", self.options.get("variables", usable or list(self.outputs)))
+        return tuple(dict.fromkeys(self.output(name, scalar) for name in given))
+
+    def output(self, name: Any, scalar: bool) -> str:
+        if self.outputs[read.choice(f"output in {self.key}:", name, self.outputs)] and scalar:
+            raise SweepError(
+                f"{self.key} needs one number a run, and {name!r} is an array of shape {self.outputs[name]}. Give the "
+                f"model an output that reduces it, as in outputs=lambda state, p: {{'total': state[{name!r}].sum()}}."
+            )
+        return name
+
+    def state_variables(self, option: str) -> tuple[str, ...]:
+        key = f"{self.key}.{option}"
+        given = read.sequence(key, self.options.get(option))
+        return tuple(read.choice(f"state variable in {key}:", name, self.state) for name in given)
 
     def times(self, fewest: int = 1) -> range:
         times = range(self.whole("start", 0, 0, self.steps), self.steps + 1, self.whole("stride", 1, 1, 10**9))

@@ -1,6 +1,7 @@
 """Observers that keep a few numbers of a run, however long it is."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,8 +61,7 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
 
 def time_to(context: Context) -> Observer:
     key, options = context.key, context.options
-    scalars = [name for name, shape in context.outputs.items() if not shape]
-    variable = read.choice(f"{key}.variable", options.get("variable"), scalars)
+    variable = context.output(options.get("variable"), scalar=True)
     levels = {side: read.number(f"{key}.{side}", options[side]) for side in ("below", "above") if side in options}
     if len(levels) != 1:
         raise read.refuse(key, dict(options), "give a variable and either `below` or `above`")
@@ -74,6 +74,9 @@ def measure(context: Context, name: str) -> Observer:
 
 def outcome(context: Context, name: str) -> Observer:
     labels = tuple(str(label) for label in context.model.outcomes[name])
+    words = {"_".join(label.split()) for label in labels} - {"", "no_result"}
+    if len(words) < len(labels) or not 0 < len(labels) < 127:
+        raise read.refuse(f"the labels of {name}", labels, "give from 1 to 126, which differ in more than their spaces")
 
     def finish(raw: Raw) -> dict[str, Column]:
         codes = np.where(raw["label"] < len(labels), raw["label"], np.int8(-1))
@@ -82,19 +85,28 @@ def outcome(context: Context, name: str) -> Observer:
     return Observer(device.Outcome(name), finish)
 
 
-def _growth(context: Context, name: str, long_name: str, invader: tuple[str, ...] = ()) -> Observer:
-    if context.steps < 1:
-        raise read.refuse("steps", context.steps, f"{context.key} needs at least one step")
+def _growth(context: Context, name: str, long_name: str, why_undefined: str, **disturbed: Any) -> Observer:
+    if context.steps < 1 or not context.state:
+        raise read.refuse("steps", context.steps, f"{context.key} needs a model with a state, and at least one step")
     since, units = context.whole("start", context.steps // 5, 0, context.steps - 1), f"1/{context.model.time_unit}"
-    return Observer(Growth(since, invader), lambda raw: {name: Column(raw["value"], long_name, units)})
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        return {name: Column(raw["value"], long_name, units)}
+
+    return Observer(Growth(since, **disturbed), finish, why_undefined=f"`{name}` is NaN, because {why_undefined}")
 
 
 def lyapunov(context: Context) -> Observer:
-    return _growth(context, "lyapunov", "largest Lyapunov exponent")
+    variables = context.state_variables("variables") if "variables" in context.options else ()
+    why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
+    why += ", or the run stopped before `start`" * (context.model.stop is not None)
+    return _growth(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
 
 
 def invasion(context: Context) -> Observer:
-    key, name = f"{context.key}.invader", context.result_name("invasion")
-    given = read.sequence(key, context.options.get("invader"))
-    invader = tuple(read.choice(f"state variable in {key}:", variable, context.state) for variable in given)
-    return _growth(context, name, f"{name}: growth when rare", invader)
+    name, invader = context.result_name("invasion"), context.state_variables("invader")
+    why = (
+        f"the step or its derivative is not finite when the invader ({', '.join(invader)}) is at zero, as in "
+        "n / n.sum(). Divide by a total that takes in the residents, or guard the division with jnp.where"
+    )
+    return _growth(context, name, f"{name}: growth when rare", why, variables=invader, invading=True)

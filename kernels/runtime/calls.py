@@ -1,0 +1,78 @@
+"""Calling a model's own functions, with their mistakes turned into clear errors."""
+
+import contextlib
+import re
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from ..errors import SweepError
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def file_of(function: Callable[..., Any]) -> str:
+    """Where a function was written, looking through decorators and partial applications."""
+    while inner := getattr(function, "__wrapped__", None) or getattr(function, "func", None):
+        function = inner
+    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    return code.co_filename if code else ""
+
+
+def _why(error: Exception) -> str:
+    text = str(error)
+    if re.search(r"Shapes must be|jnp\.(arange|linspace|eye|repeat)|[Ss]lice (ind|entr)|static start", text):
+        return (
+            "the size of an array depends on a value that differs between runs or steps. If that is a parameter, "
+            "declare it as sweep.Param(10, structural=True). If not, keep the array at its greatest size and mask it "
+            "with jnp.where"
+        )
+    if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+        return "x[mask] has a size that differs between runs. Use jnp.where(mask, x, 0)"
+    if isinstance(error, jax.errors.TracerIntegerConversionError):
+        return (
+            "it uses a traced value, one that differs between runs or steps, to index a list or as a count. Index "
+            "jnp.asarray(values) in place of the list, or declare the parameter with structural=True"
+        )
+    if isinstance(error, jax.errors.ConcretizationTypeError):
+        return (
+            "it uses a traced value, one that differs between runs or steps, where Python needs a plain one: in "
+            "`if`, `and`, `max`, `range` or `math`. Use jnp.where(condition, a, b), `&` and the jnp functions, "
+            "or declare the parameter with structural=True"
+        )
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return (
+            "it gives a traced value to NumPy. Use jax.numpy (jnp) in its place: jnp.exp(x), jnp.asarray(table)[t], "
+            "and `rng` for random numbers"
+        )
+    return f"{type(error).__name__}: {text.partition(chr(10))[0].rstrip('.')}"
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call one of a model's functions. If it fails, say where and why in a paragraph."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        file = file_of(function)
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        place = f" at {file}, line {frames[-1].lineno} (`{frames[-1].line}`)" if frames else ""
+        why = str(error) if isinstance(error, SweepError) else f"{_why(error)}."
+        raise SweepError(f"The model's `{name_of(function)}` failed{place}: {why}") from error
+
+
+@contextlib.contextmanager
+def forward_derivatives(who_needs: str) -> Iterator[None]:
+    """Word JAX's refusal to differentiate a model."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if not re.search("JVP|jvp|[Dd]ifferentiat|forward-mode", str(error)) or isinstance(error, SweepError):
+            raise
+        raise SweepError(
+            f"{who_needs} the model's forward derivative, and part of it has none ({str(error).splitlines()[0]}). "
+            "Callbacks and jax.experimental.ode have none; give diffrax adjoint=diffrax.ForwardMode()."
+        ) from error

@@ -1,0 +1,128 @@
+"""Looking into JAX's traced code. What differs between JAX's versions, or is not promised by it, is kept here."""
+
+import copy
+import dis
+import itertools
+import os
+import re
+from collections.abc import Iterator, Sequence
+from types import CodeType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\][^/\\]+")
+
+
+def closed(jaxpr: Any) -> Any:
+    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, ())
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def inner(equation: Any) -> dict[str, Any]:
+    """The code that an equation calls, by the name of its parameter or the number of its branch."""
+    found = {name: value for name, value in equation.params.items() if is_jaxpr(value)}
+    found |= {str(i): branch for i, branch in enumerate(equation.params.get("branches", ()))}
+    return {name: closed(jaxpr) for name, jaxpr in found.items()}
+
+
+def equations(code: Any) -> Iterator[Any]:
+    """Every equation, however deep."""
+    for equation in code.jaxpr.eqns:
+        yield equation
+        for called in inner(equation).values():
+            yield from equations(called)
+
+
+def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+    primitive = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params({**equation.params, **changes}))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def source_file(code: Any) -> str:
+    """Of the Python function that was traced."""
+    return (code.jaxpr.debug_info.func_src_info or "").partition(" at ")[2].rpartition(":")[0]
+
+
+def is_jaxs(code: Any) -> bool:
+    return source_file(code).startswith(_JAX)
+
+
+def is_authors(file: str, home: str) -> bool:
+    """Whether a file is not a library's, or is in the same installed package as the model's file, `home`."""
+    package = _INSTALLED.match(file)
+    return not file.startswith(_JAX) and (not package or home.startswith(package[0]))
+
+
+class Caller(NamedTuple):
+    """The call, from outside JAX, that made an equation."""
+
+    code: CodeType
+    offset: int
+    entry: str  # the name of the file by which it entered JAX
+
+    @property
+    def place(self) -> str:
+        line = next(line for start, end, line in self.code.co_lines() if start <= self.offset < end)
+        return f"{self.code.co_filename}, line {line}"
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """The names of its keyword arguments, which Python loads just before the call."""
+        before = list(itertools.takewhile(lambda each: each.offset <= self.offset, dis.get_instructions(self.code)))
+        before = [each for each in before if each.opname not in ("PRECALL", "CALL", "EXTENDED_ARG")]
+        if before[-1].opname == "KW_NAMES":  # Python 3.11 and 3.12
+            return self.code.co_consts[before[-1].arg or 0]
+        return before[-2].argval if before[-1].opname == "CALL_KW" else ()
+
+
+def caller(equation: Any) -> Caller | None:
+    traceback, entry = equation.source_info.traceback, ""
+    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
+        if not code.co_filename.startswith(_JAX):
+            return Caller(code, offset, entry)
+        if not code.co_filename.endswith("traceback_util.py"):
+            entry = os.path.basename(code.co_filename)
+    return None
+
+
+def _from_numpy(value: Any) -> bool:
+    return hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
+
+
+def reusable(code: Any) -> Iterator[Any]:
+    """What JAX may keep and use again in a later trace: arrays that it made from NumPy's, and traced helpers."""
+    yield from filter(_from_numpy, code.consts)
+    for equation in code.jaxpr.eqns:
+        for called in inner(equation).values():
+            if not is_jaxs(called):
+                yield called.jaxpr
+                yield from reusable(called)
+
+
+def detached(code: Any) -> Any:
+    """The same code with its own copy of every NumPy array, which no later edit of the model's arrays can reach."""
+
+    def own(value: Any) -> Any:
+        if is_jaxpr(value):
+            return value if is_jaxs(closed(value)) else detached(value)
+        if isinstance(value, Literal):
+            return Literal(own(value.val), value.aval)
+        if type(value) is tuple:
+            return tuple(map(own, value))
+        return copy.deepcopy(value) if _from_numpy(value) else value
+
+    jaxpr = closed(code).jaxpr
+    rebuilt = [
+        each.replace(invars=list(map(own, each.invars)), params={name: own(x) for name, x in each.params.items()})
+        for each in jaxpr.eqns
+    ]
+    jaxpr = jaxpr.replace(eqns=rebuilt, outvars=list(map(own, jaxpr.outvars)))
+    return ClosedJaxpr(jaxpr, list(map(own, code.consts))) if isinstance(code, ClosedJaxpr) else jaxpr

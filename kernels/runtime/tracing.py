@@ -1,0 +1,134 @@
+"""Tracing a model's functions. The engine runs only their traces, so what it runs is what it has identified."""
+
+import contextlib
+import inspect
+import pickle
+import random
+import warnings
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import SweepError, SweepWarning
+from ..model import Model
+from . import faults, jaxprs
+from .calls import file_of, name_of
+from .faults import CAUSE, Fault, Path
+from .identity import Identity, identify
+from .noting import NotingRng, draw_p
+from .replay import Marked, Replay, overall
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+
+
+@dataclass(frozen=True)
+class Trace:
+    code: Any
+    results: Any  # their shapes and types
+    identity: Identity
+    watched: dict[Path, int]
+
+    def __call__(self, arguments: Any, rng: Any = None) -> tuple[Any, Any]:
+        """The results, and the code of a fault that reached them: 0 if none did, and None if none can."""
+        results = Replay(self.watched, rng).run(self.code, [Marked(leaf) for leaf in jax.tree.leaves(arguments)])
+        values = [
+            jax.numpy.asarray(each.value, shape.dtype)
+            for each, shape in zip(results, jax.tree.leaves(self.results), strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(self.results), values), overall(results)
+
+
+def _generator_states(function: Callable[..., Any]) -> bytes:
+    """Of the random generators, other than ours, that a function has at hand."""
+    nearby = list(getattr(function, "__globals__", {}).values())
+    with contextlib.suppress(TypeError, ValueError):
+        nearby += inspect.getclosurevars(function).nonlocals.values()
+    own = [each for each in nearby if type(each) in _GENERATORS]
+    return pickle.dumps((np.random.get_state(), random.getstate(), own))
+
+
+def _warn_of_a_fixed_key(function: Callable[..., Any], code: Any, shapes: Any) -> None:
+    equations = list(jaxprs.equations(code))
+    samples = any(each.primitive.name in ("random_bits", "random_gamma") for each in equations)
+    asks = any(each.primitive is draw_p and each.params["method"] == "key" for each in equations)
+    is_given = any(leaf.dtype == np.uint32 for leaf in jax.tree.leaves(shapes))
+    if samples and not asks and not is_given:
+        warnings.warn(
+            f"The model's `{name_of(function)}` uses jax.random with a key of its own, so every replicate gets the "
+            "same numbers, whatever the seed. Unless that is meant, use rng.key().",
+            SweepWarning,
+            stacklevel=2,
+        )
+
+
+class TracedModel:
+    """A model at one value of its structural parameters. Each function is traced when it is first needed."""
+
+    def __init__(self, model: Model, structure: Mapping[str, Any]) -> None:
+        self.model, self.structure = model, dict(structure)
+        self.faults: list[Fault] = []
+        self._traces: dict[Any, Trace] = {}
+
+    @property
+    def identity(self) -> Identity:
+        """Of the functions that have been needed so far."""
+        named = sorted((key[0], str(trace.identity), trace.identity) for key, trace in self._traces.items())
+        return Identity.of_all([identity for *_, identity in named], [role for role, *_ in named])
+
+    def cause(self, code: int) -> str:
+        return self.faults[code // CAUSE - 1].cause
+
+    def trace(self, role: str, function: Callable[..., Any], apply: Callable[..., Any], arguments: Any) -> Trace:
+        """`apply(rng, *arguments)` calls `function`, which has this role in the model."""
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), arguments)
+        leaves, layout = jax.tree.flatten(shapes)
+        key = (role, layout, *leaves)
+        if key not in self._traces:
+            self._traces[key] = self._trace_twice(role, function, apply, shapes)
+        return self._traces[key]
+
+    def _trace_twice(self, role: str, function: Callable[..., Any], apply: Callable[..., Any], shapes: Any) -> Trace:
+        """Python runs only while a function is traced, so two traces that differ show a draw or a memory in it."""
+        home = file_of(function)
+
+        def once() -> tuple[Any, Any, dict[Path, Fault], Identity, bool]:
+            # A GPU would otherwise multiply float32 matrices with 10 bits.
+            with jax.default_matmul_precision("highest"):
+                code, results = jax.make_jaxpr(lambda *given: apply(NotingRng(), *given), return_shape=True)(*shapes)
+            reusable = [weakref.ref(each) for each in jaxprs.reusable(code)]
+            found = dict(faults.find(code, home))
+            code = jaxprs.detached(code)
+            names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((shapes, results))]
+            return (
+                code,
+                results,
+                found,
+                identify(code, home, found, names),
+                any(each() is not None for each in reusable),
+            )
+
+        *_, first, is_kept = once()
+        if is_kept:
+            # JAX remembers a jitted helper, and an array that it converted, and would not see an edit to their
+            # constants. There is no way to make it forget only those.
+            jax.clear_caches()
+            *_, first, _ = once()
+        before = _generator_states(function)
+        code, results, found, identity, _ = once()
+        if identity != first or before != _generator_states(function):
+            raise SweepError(
+                f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
+                "to call. It is traced and not called at each step, so every step and replicate would get one "
+                "number. Draw from `rng`, as in rng.normal(), and keep what changes in the state."
+            )
+        if role in ("init", "step"):
+            _warn_of_a_fixed_key(function, code, shapes)
+        watched = {}
+        for path, fault in found.items():
+            self.faults.append(fault._replace(cause=f"in `{role}`, {fault.cause}"))
+            watched[path] = fault.status + CAUSE * len(self.faults)
+        return Trace(code, results, identity, watched)

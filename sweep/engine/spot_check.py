@@ -1,0 +1,135 @@
+"""Running some of a store's runs again, to see whether a model is the one that made them.
+
+Another version or device rounds otherwise, and chaos makes much of that. So runs that differ are run once more with
+errors of the size of rounding put in, and a difference counts only if it is well beyond what those make.
+"""
+
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from sweep.request.design import Design
+from sweep.request.keys import Request
+
+from .devices import Devices
+from .plan import PART_BYTES, Plan, count_bytes, make_plan, precision_scope
+from .worker import Worker
+
+_PARTS, _EACH = 16, 16  # parts looked into, and runs or cells in each
+_USUAL_WORK, _MOST_WORK = 2**31, 2**37  # in the units of Plan.work: about a second, and about a minute
+_TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
+
+Values = dict[str, np.ndarray]  # with the axes (run or cell, value)
+
+
+@dataclass(frozen=True)
+class Check:
+    tried: int
+    telling: int = 0  # those that rounding leaves near where they were
+    differing: int = 0  # among those
+    refutes: bool = False
+
+    def __str__(self) -> str:
+        if not self.tried:
+            return "no stored result was computed again, as that would take too long"
+        chaotic = f" ({self.tried - self.telling} more are too sensitive to rounding to tell)" * (
+            self.telling < self.tried
+        )
+        return (
+            f"{self.telling} stored results were computed again{chaotic}, and {self.differing or 'none'} of them differ"
+        )
+
+
+def _nudged(request: Request) -> Request:
+    """With an error in every parameter, every argument of a draw, and the state at every step."""
+    model, growth = request.model, 1 + 8 * float(np.finfo(request.precision).eps)
+
+    def nudge(value: Any) -> Any:
+        """Whole numbers may be counts or switches, and stay as they are."""
+        if not isinstance(value, jax.Array | np.ndarray) or not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        where = np.where if isinstance(value, np.ndarray) else jnp.where
+        return where(value % 1 == 0, value, value * growth)
+
+    class NudgedRng:
+        def __init__(self, rng: Any) -> None:
+            self.rng = rng
+
+        def __getattr__(self, method: str) -> Any:
+            return lambda *values, **options: getattr(self.rng, method)(*map(nudge, values), **options)
+
+    def step(state: Any, p: Any, t: Any, rng: Any) -> Any:
+        assert model.step
+        return model.step(jax.tree.map(nudge, state), p, t, NudgedRng(rng))
+
+    def nudge_all(values: dict[str, Any]) -> dict[str, Any]:
+        return {name: x if model.params[name].structural else nudge(np.asarray(x)) for name, x in values.items()}
+
+    axes = tuple(replace(axis, values=nudge_all(axis.values)) for axis in request.design.axes)
+    nudged = replace(model, step=step) if model.step else model
+    return replace(request, model=nudged, params=nudge_all(request.params), design=Design(axes))
+
+
+def _spread(items: Any, most: int) -> list[int]:
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+
+
+def _choose(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
+    """Units, by part."""
+    work, size = plan.work * plan.runs_per_unit, count_bytes(plan.raw) * plan.runs_per_unit
+    if work > _MOST_WORK:
+        return {}
+    most = max(min(_USUAL_WORK // work, PART_BYTES // size, _PARTS * _EACH), 1)
+    parts = _spread(finished, min(_PARTS, most))
+    return {part: _spread(plan.tiling.span(part), most // len(parts)) for part in parts}
+
+
+def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Values:
+    def rows(name: str, part: int) -> np.ndarray:
+        span = plan.tiling.span(part)
+        values = stored[name].variable[plan.tiling.region(part)].values
+        return values.reshape(len(span), -1)[np.subtract(chosen[part], span.start)]
+
+    return {name: np.concatenate([rows(name, part) for part in chosen]) for name in plan.columns}
+
+
+def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
+    runs = (units[:, None] * plan.runs_per_unit + np.arange(plan.runs_per_unit)).ravel()
+    with precision_scope(plan.request):
+        raw = Worker(plan, devices.threads[0], None, len(runs), threading.Event()).compute(runs)
+    return {name: column.values.reshape(len(units), -1) for name, column in plan.finish(raw).items()}
+
+
+def _gaps(a: Values, b: Values) -> np.ndarray:
+    """Each unit's greatest difference, as a share of the size of that variable."""
+    gaps = []
+    for name in a:
+        x, y = a[name].astype(float), b[name].astype(float)
+        size = np.abs(x, where=np.isfinite(x), out=np.zeros_like(x))
+        with np.errstate(all="ignore"):
+            gap = np.nan_to_num(abs(x - y) / np.maximum(size.max(1, keepdims=True), np.median(size)), nan=1, posinf=1)
+        gaps.append(np.where((x == y) | (np.isnan(x) & np.isnan(y)), 0, gap).max(1))
+    return np.max(gaps, axis=0)
+
+
+def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Devices, exact: bool) -> Check:
+    chosen = _choose(plan, finished)
+    if not chosen:
+        return Check(0)
+    units = np.concatenate(list(chosen.values()))
+    again = _compute(plan, units, devices)
+    gaps, tolerance = _gaps(again, _read(plan, stored, chosen)), 0 if exact else _TOLERANCE[plan.request.precision]
+    if exact or (gaps <= tolerance).all():
+        differing = int((gaps > tolerance).sum())
+        return Check(len(units), len(units), differing, refutes=differing > 0)
+    rounding = _gaps(again, _compute(make_plan(_nudged(plan.request)), units, devices))
+    telling = rounding < 0.01
+    differing = int((telling & (gaps > 10 * rounding + tolerance)).sum())
+    # Where rounding tips some runs, it will by chance tip others than our errors did.
+    by_chance = max(0.02, 1.5 * (1 - telling.mean()))
+    return Check(len(units), int(telling.sum()), differing, refutes=differing > by_chance * telling.sum())

@@ -1,0 +1,120 @@
+"""Whether a store holds the result of a request, for sweeps and fits alike, and the names that stores get."""
+
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.runtime.identity import Identity, digest
+
+from .format import makers
+from .reading import Store, read_metadata
+from .writing import record_maker
+
+_TRACERS = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")  # another version of these may trace a model otherwise
+_ORDERED = ("grid", "cases", "ranges", "free", "columns")
+
+
+class Different(SweepError):
+    """The store holds another result."""
+
+    def __init__(self, store: Store, differences: list[str]) -> None:
+        super().__init__(
+            f"{store.given} holds a different request: {'; '.join(differences[:6])}. Choose another output, or add "
+            "overwrite=true to replace it."
+        )
+
+
+class Doubt(NamedTuple):
+    """Why a model cannot be compared with a store's, and whether its results should still agree bit for bit."""
+
+    why: str
+    exact: bool
+
+
+def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in {**old, **new}:
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+        if old == new and list(old) != list(new) and key.endswith(_ORDERED):
+            yield f"the order of {key} was {list(old)} and is now {list(new)}"
+    elif old != new:
+        was, now = (text if len(text) < 60 else text[:57] + "..." for text in (json.dumps(old), json.dumps(new)))
+        yield f"{key} was {was} and is now {now}"
+
+
+def _changes(was: Mapping[str, str], now: Mapping[str, str], names: tuple[str, ...] = _TRACERS) -> list[str]:
+    def plain(maker: Mapping[str, str], name: str) -> str:
+        return maker.get(name, now[name]).partition(",")[0]  # a device, without its count
+
+    return [f"{n} was {plain(was, n)} and is now {plain(now, n)}" for n in names if plain(was, n) != plain(now, n)]
+
+
+def compare(store: Store, attrs: Mapping[str, Any]) -> Doubt | None:
+    """Raise `Different` if the store's request or model is not that of `attrs`. A model's file may have moved."""
+    if not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
+        store.to_fill()
+    old, new = json.loads(store.attrs["request"]), json.loads(attrs["request"])
+    (now,), earlier = makers(attrs), makers(store.attrs)
+    alike = [maker for maker in earlier if Identity.read(maker["fingerprint"]) and not _changes(maker, now)]
+    same = any(maker["fingerprint"] == now["fingerprint"] for maker in earlier)
+    if same or not alike:
+        new["model"] = old["model"]
+    if earlier[0]["ecosweep"] != now["ecosweep"] and "runs" in attrs:  # a built-in model may have gained parameters
+        new["params"] = {name: value for name, value in new["params"].items() if name in old["params"]}
+    if found := list(_differences(old, new, "")):
+        raise Different(store, found)
+    if store.attrs.get("data_digest", attrs.get("data_digest")) != attrs.get("data_digest"):
+        raise Different(store, ["the data changed"])
+    identity = Identity.read(now["fingerprint"])
+    assert identity
+    if same:
+        exact = not any(_changes(maker, now, (*_TRACERS, "device")) for maker in earlier)
+        return Doubt("it calls back into Python, where its code cannot be seen", exact) if identity.opaque else None
+    if alike and (was := Identity.read(alike[-1]["fingerprint"])):
+        where = ", in a constant or an array that it reads" * (was.code == identity.code)
+        raise Different(store, [f"the model's code has changed{where}"])
+    return Doubt(" and ".join(_changes(earlier[-1], now)) or "the store's fingerprint is of an older kind", False)
+
+
+def accept(store: Store, attrs: Mapping[str, Any], doubt: str, unfinished: bool) -> None:
+    """Say what could not be compared and, if runs are to be added, record by what."""
+    (now,), earlier = makers(attrs), makers(store.attrs)
+    said = [doubt] * bool(doubt)
+    changes = [_changes(maker, now, (*_TRACERS, "device")) for maker in earlier]
+    if unfinished and all(changes):
+        said.insert(
+            0, f"Since it was begun, {' and '.join(changes[0])}, so new runs may round otherwise. Both are recorded."
+        )
+    if unfinished and all(
+        found or maker["fingerprint"] != now["fingerprint"] for found, maker in zip(changes, earlier, strict=True)
+    ):
+        record_maker(store, now)
+    if said:
+        warnings.warn(f"{store.given}: {' '.join(said)}", SweepWarning, stacklevel=2)
+
+
+def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], object] | None) -> Path:
+    """A name of the request's own: `stem`, with a hash before its suffix.
+
+    An upgrade may change the hash, so a store of that stem that passes `check` is taken in its place.
+    """
+    path = stem.with_stem(f"{stem.stem}-{digest(attrs['request'], attrs['fingerprint'], attrs.get('data_digest'))[:8]}")
+    if path.exists() or check is None or not stem.parent.is_dir():
+        return path
+    pattern = re.compile(rf"{re.escape(stem.stem)}-[0-9a-f]{{8}}{re.escape(stem.suffix)}")
+    for other in sorted(stem.parent.iterdir()):
+        if pattern.fullmatch(other.name) and read_metadata(other):
+            try:
+                check(Store(other))
+            except SweepError:
+                continue
+            return other
+    return path
+
+
+def default_stem(name: str) -> Path:
+    return Path("results", "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name) + ".zarr")
