@@ -1,4 +1,4 @@
-"""A small model with every kind of result, and labels that are hard to keep."""
+"""Small models: one with every kind of result and labels that are hard to keep, and one of any step."""
 
 import sweep
 
@@ -13,3 +13,12 @@ toy = sweep.Model(
 LABELS = ["=SUM(A1)", '$\\x$ "é", (b)']
 CASES = {"case": {"cases": {label: {"a": i} for i, label in enumerate(LABELS)}}}
 MANY = {"linspace": [-1, 1, 9]}
+
+
+def stepping(step, start=0.0, **params):
+    """A model of one variable, x."""
+    return sweep.Model(
+        init=lambda p, rng: {"x": start},
+        step=lambda state, p, t, rng: {"x": step(state["x"], p, t, rng)},
+        params=params,
+    )

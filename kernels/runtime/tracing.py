@@ -1,13 +1,13 @@
 """Tracing a model's functions. The engine runs only their traces, so what it runs is what it has identified."""
 
 import contextlib
-import inspect
 import pickle
 import random
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -42,12 +42,20 @@ class Trace:
         return jax.tree.unflatten(jax.tree.structure(self.results), values), overall(results)
 
 
-def _generator_states(function: Callable[..., Any]) -> bytes:
-    """Of the random generators, other than ours, that a function has at hand."""
-    nearby = list(getattr(function, "__globals__", {}).values())
-    with contextlib.suppress(TypeError, ValueError):
-        nearby += inspect.getclosurevars(function).nonlocals.values()
-    own = [each for each in nearby if type(each) in _GENERATORS]
+def _generator_states(function: Callable[..., Any], home: str) -> bytes:
+    """Of the random generators, other than ours, that a function and its author's helpers have at hand."""
+    found, waiting = {}, [function]
+    while waiting:
+        value = waiting.pop()
+        if id(value) in found:
+            continue
+        found[id(value)] = value
+        if type(value) is FunctionType and jaxprs.is_authors(value.__code__.co_filename, home):
+            waiting += [value.__globals__[name] for name in value.__code__.co_names if name in value.__globals__]
+            for cell in value.__closure__ or ():
+                with contextlib.suppress(ValueError):  # an empty one
+                    waiting.append(cell.cell_contents)
+    own = [value for value in found.values() if type(value) in _GENERATORS]
     return pickle.dumps((np.random.get_state(), random.getstate(), own))
 
 
@@ -117,9 +125,9 @@ class TracedModel:
             # constants. There is no way to make it forget only those.
             jax.clear_caches()
             *_, first, _ = once()
-        before = _generator_states(function)
+        before = _generator_states(function, home)
         code, results, found, identity, _ = once()
-        if identity != first or before != _generator_states(function):
+        if identity != first or before != _generator_states(function, home):
             raise SweepError(
                 f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
                 "to call. It is traced and not called at each step, so every step and replicate would get one "

@@ -12,6 +12,7 @@ import numpy as np
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.dynamics import Growth
 from sweep.kernels.runtime.faults import Status
 from sweep.kernels.runtime.identity import Identity
 from sweep.kernels.runtime.loop import Batch, Inputs
@@ -220,6 +221,8 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
 
     out = jax.eval_shape(life, inputs)
+    if any(isinstance(reducer, Growth) for reducer in program.reducers):
+        jax.eval_shape(jax.vmap(life), widen(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
     one_run = widen(out, 1)._replace(records=records, carry=widen(out.carry, 1) if program.retires else None)
     return Kernel(program, one_run, count_bytes(out.carry.state), program.traced.identity)

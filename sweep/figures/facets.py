@@ -8,7 +8,7 @@ import xarray as xr
 
 from . import marks
 from .panels import Arrangement, arrange
-from .style import Canvas, describe, literal, show
+from .style import Canvas, describe, literal, named, set_title, show, tick_whole
 
 _WRAP = 5  # panels a row, when there is one for each sampled parameter
 
@@ -17,10 +17,14 @@ def _places(view: Arrangement) -> list[list[dict[str, Any]]]:
     rows, cols = view.positions("row"), view.positions("col")
     if view.kind == "points" and view.roles["x"] == "sample":
         sampled = [name for name, coord in view.ds.coords.items() if coord.dims == ("sample",) and name != "sample"]
-        cols = [{"against": name} for name in sampled[:25]] or cols
+        most = _WRAP**2 if len(rows) * len(cols) == 1 else _WRAP + 1
+        if len(sampled) > most:
+            view.notes.append(f"first {most} of {len(sampled)} sampled parameters shown")
+        rows = [{**row, **col} for row in rows for col in cols]
+        cols = [{"against": name} for name in sampled[:most]] or [{}]
         if len(rows) == 1:
             return [cols[i : i + _WRAP] for i in range(0, len(cols), _WRAP)]
-    return [[{**row, **col} for col in cols[: _WRAP + 1]] for row in rows]
+    return [[{**row, **col} for col in cols] for row in rows]
 
 
 def _scale(view: Arrangement, dim: str | None, spec: dict[str, Any]) -> str:
@@ -32,11 +36,10 @@ def _scale(view: Arrangement, dim: str | None, spec: dict[str, Any]) -> str:
 def _dress(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> None:
     x, y = place.get("against", view.roles.get("x")), view.roles.get("y")
     ax.set(xscale=spec.get("xscale", _scale(view, x, spec)), yscale=spec.get("yscale", _scale(view, y, spec)))
-    names = [
-        f"{dim} = " * (view.ds[dim].dtype.kind in "fiub") + show(view.ds[dim].values[i])
-        for dim, i in place.items()
-        if dim not in ("variable", "against")
-    ]
+    names = [named(view.ds[dim])[i] for dim, i in place.items() if dim not in ("variable", "against")]
+    for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):
+        if dim:
+            tick_whole(axis, view.ds[dim].values)
     if view.kind == "heatmap" and len(view.variables) > 1:
         names.append(describe(view.array(place)))
     ax.set_title(", ".join(names))
@@ -93,6 +96,15 @@ def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     elif legend:
         axes[0, -1].legend(legend.values(), legend, loc="upper left", bbox_to_anchor=(1.02, 1))
     held = ", ".join(f"{dim} = {show(value)}" for dim, value in view.held.items())
-    if title := "; ".join(filter(None, [literal(spec.get("title", "")), held and f"at {held}"])):
-        figure.suptitle(title)
+    limits = [(ax.get_xscale(), ax.dataLim.x0) for ax, _ in panels] + [
+        (ax.get_yscale(), ax.dataLim.y0) for ax, _ in panels
+    ]
+    hides = any(scale == "log" and least <= 0 for scale, least in limits)
+    set_title(
+        figure,
+        literal(spec.get("title", "")),
+        held and f"at {held}",
+        *view.notes,
+        "the log scale hides values of 0 or less" * hides,
+    )
     return figure

@@ -9,9 +9,14 @@ from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from .panels import Arrangement, label_dim
-from .style import COLOURS, describe, show
+from .style import COLOURS, describe, named, show, show_all
 
 Legend = dict[str, Any]
+
+
+def _shades(count: int) -> list[Any]:
+    """No two alike."""
+    return list(COLOURS[:count] if count <= len(COLOURS) else mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
 def _hues(view: Arrangement, place: dict[str, Any]) -> list[tuple[dict[str, Any], str, Any]]:
@@ -19,17 +24,14 @@ def _hues(view: Arrangement, place: dict[str, Any]) -> list[tuple[dict[str, Any]
     dim, places = view.roles.get("hue"), [{**place, **own} for own in view.positions("hue")]
     if dim is None:
         return [(place, "", COLOURS[0])]
-    if dim == "variable":
-        names = [describe(view.array(each)) for each in places]
-    else:
-        names = [f"{dim} = " * (view.ds[dim].dtype.kind in "fiub") + show(value) for value in view.ds[dim].values]
+    names = [describe(view.array(each)) for each in places] if dim == "variable" else named(view.ds[dim])
     ordered = len(places) > len(COLOURS) or (dim != "variable" and view.ds[dim].dtype.kind in "fiu" and len(places) > 3)
     colours = mpl.colormaps["viridis"](np.linspace(0, 0.9, len(places))) if ordered else COLOURS
     return list(zip(places, names, colours, strict=False))
 
 
 def _along(coord: xr.DataArray) -> np.ndarray:
-    return coord.values if coord.dtype.kind in "fiu" else np.array([show(value) for value in coord.values])
+    return coord.values if coord.dtype.kind in "fiu" else np.array(show_all(coord.values))
 
 
 def _in_order(array: Any, *dims: str) -> Any:
@@ -39,24 +41,29 @@ def _in_order(array: Any, *dims: str) -> Any:
 
 def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
     x, legend, levels = view.roles["x"], {}, []
-    for own, name, colour in _hues(view, place):
+    for number, (own, name, colour) in enumerate(_hues(view, place)):
         mean, sem = view.average(own)
+        # Where colours tell labels apart, dashes do so for the hue.
+        dashes = (0, (6, 1.5) + (1, 1.5) * (number - 1)) if number and label_dim(mean) else "-"
         both = _in_order(xr.Dataset({"mean": mean, "sem": mean * 0 if sem is None else sem}), x)
         if "baseline" in spec and spec["baseline"] in both[x].values:
             levels.append(both["mean"].sel({x: spec["baseline"]}).mean())
             both = both.drop_sel({x: spec["baseline"]})
         curves = {name: (both, colour)}
         if dim := label_dim(mean):
-            shares = enumerate(mean[dim].values)
-            curves = {f"{show(label)} {name}": (both.isel({dim: i}), COLOURS[i % len(COLOURS)]) for i, label in shares}
+            shares = enumerate(zip(show_all(mean[dim].values), _shades(mean.sizes[dim]), strict=True))
+            curves = {f"{label} {name}": (both.isel({dim: i}), shade) for i, (label, shade) in shares}
         for label, (curve, shade) in curves.items():
             at, middle, error = _along(curve[x]), curve["mean"].values, curve["sem"].values
             marker = "o" if "dots" in spec or len(at) < 16 else None
-            (legend[label],) = ax.plot(at, middle, color=shade, lw=1.2, marker=marker, ms=3, markevery=spec.get("dots"))
+            (legend[label],) = ax.plot(
+                at, middle, color=shade, ls=dashes, lw=1.2, marker=marker, ms=3, markevery=spec.get("dots")
+            )
             if sem is not None:
                 ax.fill_between(at, middle - error, middle + error, color=shade, alpha=0.25, lw=0)
     if levels:
-        legend[f"{x} = {spec['baseline']}"] = ax.axhline(np.mean(levels), color="black", lw=1.2, ls="--")
+        label = f"{x} = {spec['baseline']}" + ", mean of all" * (len(levels) > 1)
+        legend[label] = ax.axhline(np.mean(levels), color="black", lw=1.2, ls="--")
     return legend
 
 
@@ -69,7 +76,8 @@ def points(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, An
         size = float(np.clip(4000 / values.size, 0.5, 9))
         ax.scatter(np.repeat(at, values.shape[1]), values, s=size, color=colour, lw=0, alpha=0.7, rasterized=True)
         if "replicate" in array.dims and "orbit" not in array.dims and "against" not in place:
-            ax.plot(at, values.mean(1), color=colour, lw=1)
+            order = np.argsort(at) if at.dtype.kind in "fiu" else slice(None)
+            ax.plot(at[order], np.ma.masked_invalid(values).mean(1)[order], color=colour, lw=1)
         if array.min() < 0 < array.max():
             ax.axhline(0, color="grey", lw=0.6)
         legend[name] = Patch(color=colour)
@@ -85,7 +93,10 @@ def histogram(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str,
         else:
             values = view.array(own).values.astype(float).ravel()
             ax.hist(values[np.isfinite(values)], bins=30, color=colour, alpha=0.7)
-        ax.set(xlabel=describe(view.array(own)), ylabel="share of runs" if dim else "runs")
+        ax.set(
+            xlabel=describe(view.array(own)),
+            ylabel="share of runs" if dim else "cells" if "status_count" in view.ds else "runs",
+        )
         legend[name] = Patch(color=colour)
     return legend
 
@@ -98,7 +109,7 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
     legend, colours, norm, signed = {}, mpl.colormaps["viridis"], Normalize(), False
     if dim := label_dim(maps[0]):
         names = [show(label) for label in maps[0][dim].values]
-        shades = [("#FBF3B9", *COLOURS)[i % (len(COLOURS) + 1)] for i in range(len(names))]
+        shades = ["#FBF3B9", *_shades(len(names) - 1)]
         maps = [each.fillna(0).argmax(dim).where(each.notnull().any(dim)) for each in maps]
         colours, norm = ListedColormap(shades), Normalize(-0.5, len(names) - 0.5)
         legend = {

@@ -1,5 +1,6 @@
 """Deciding what goes where in a figure, and reading no more of a store than that needs."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,14 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.request.figures import ROLES
-from sweep.store.variables import meanings, pick, slabs
+from sweep.store.variables import count_runs, count_statuses, meanings, pick, slabs
+
+from .selecting import select
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
 _MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
+_MOST_REPLICATES = {"points": 100, "histogram": 10**5}
+_WANTED = {"heatmap": ("x", "y", "col", "row"), "histogram": ("hue", "col", "row")}
 _SCATTERED = ("replicate", "orbit")
 
 
@@ -22,7 +27,8 @@ class Arrangement:
     kind: str
     variables: list[str]
     roles: dict[str, str]  # role -> dimension, or "variable"
-    held: dict[str, Any]  # dimensions that had no role, and the value shown
+    held: dict[str, Any]  # dimensions that are shown at one value, and that value
+    notes: list[str]  # what is left out
 
     def positions(self, role: str) -> list[dict[str, Any]]:
         dim = self.roles.get(role)
@@ -31,7 +37,10 @@ class Arrangement:
 
     def array(self, place: dict[str, Any]) -> xr.DataArray:
         variable = pick(self.ds, self.variables[place.get("variable", 0)])
-        return variable.isel({dim: i for dim, i in place.items() if dim in variable.dims})
+        variable = variable.isel(place, missing_dims="ignore")
+        if variable.dtype == bool and "status" in self.ds:  # a failed run's flag is false, which is no result
+            return variable.where(self.ds["status"].isel(place, missing_dims="ignore") == 0)
+        return variable
 
     def average(self, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
         """The mean over replicates and its standard error. Labels become shares, along a dimension of their own."""
@@ -44,7 +53,9 @@ class Arrangement:
 
 
 def label_dim(array: xr.DataArray) -> Any:
-    return next((dim for dim in array.dims if str(dim).endswith("_label")), None)
+    """The dimension of the labels whose shares or counts an array holds, if it does."""
+    own = ("_label", re.sub("_(share|count)$", "_label", str(array.name)))
+    return next((dim for dim in array.dims if dim in own), None)
 
 
 def _average(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -85,25 +96,15 @@ def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
     return "heatmap" if len(long) > 1 else "lines" if free else "histogram"
 
 
-def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
+def _choose_kind(ds: xr.Dataset, spec: dict[str, Any], free: list[str]) -> str:
+    kind = spec.get("kind")
+    if not free:
+        return "histogram"
+    return _default_kind(ds, free) if not kind or (kind == "heatmap" and len(free) < 2) else kind
+
+
+def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[str]) -> dict[str, str]:
     """Follow the spec where the data allow, and give the roles that are left to the longest dimensions."""
-    for dim, value in spec.get("select", {}).items():
-        try:
-            ds = ds.sel({dim: slice(*value["between"]) if isinstance(value, dict) else value})
-        except (KeyError, ValueError, TypeError) as error:
-            raise read.refuse(f"select.{dim}", value, "the data have no such dimension or value") from error
-    variables = [str(name) for name in read.sequence("variable", spec.get("variable") or _default_variables(ds))]
-    dims = [str(dim) for dim in dict.fromkeys(dim for name in variables for dim in pick(ds, name).dims)]
-    if any(ds.sizes[dim] == 0 for dim in dims):
-        raise SweepError("`select` leaves nothing to draw.")
-    free = [dim for dim in dims if ds.sizes[dim] > 1 and dim != "replicate" and not dim.endswith("_label")]
-    kind = spec.get("kind") or _default_kind(ds, free)
-    if kind == "heatmap" and len(free) < 2:
-        kind = _default_kind(ds, free)
-    if kind != "histogram" and not free:
-        kind = "histogram"
-    free = [dim for dim in free if kind != "points" or dim not in _SCATTERED or free == [dim]]
-    free += ["variable"] * (len(variables) > 1)
     roles = {role: spec[role] for role in ROLES if spec.get(role) in free}
     if kind == "points" and "sample" in free and "x" not in roles:
         roles["x"] = "sample"
@@ -114,23 +115,48 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
         return dim not in ("time", "census"), ds[dim].dtype.kind not in "fiu", -ds.sizes[dim]
 
     waiting = sorted((dim for dim in free if dim not in roles.values()), key=precedence)
-    wanted = {"heatmap": ("x", "y", "col", "row"), "histogram": ("hue", "col", "row")}.get(
-        kind, ("x", "hue", "col", "row")
-    )
+    wanted = _WANTED.get(kind, ("x", "hue", "col", "row"))
     for role in wanted:
         if role not in roles and waiting and not (role == "col" and roles.get("x") == "sample"):
             roles[role] = waiting.pop(0)
-    roles = {role: dim for role, dim in roles.items() if role in wanted}
-    if kind != "histogram" and ("x" not in roles or (kind == "heatmap" and "y" not in roles)):
+    if any(role in wanted and role not in roles for role in "xy"):
         raise SweepError(
             f"A {kind} figure has no dimension left for its axes. Give x, or free one from hue, row or col."
         )
-    unused = [dim for dim in dims if dim not in (*roles.values(), "replicate") and not dim.endswith("_label")]
-    unused = [dim for dim in unused if kind != "points" or dim not in _SCATTERED]
-    held = {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1}
-    thinned = {
-        dim: slice(None, None, -(-ds.sizes[dim] // _MOST[role])) for role, dim in roles.items() if dim != "variable"
-    }
-    if kind in ("points", "histogram") and "replicate" in dims:
-        thinned["replicate"] = slice(100 if kind == "points" else 10**5)
-    return Arrangement(ds.isel({**thinned, **dict.fromkeys(unused, 0)}), kind, variables, roles, held)
+    return {role: dim for role, dim in roles.items() if role in wanted}
+
+
+def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str]) -> tuple[xr.Dataset, list[str]]:
+    strides = {dim: -(-ds.sizes[dim] // _MOST[role]) for role, dim in roles.items() if dim != "variable"}
+    cuts = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
+    notes = [f"1 in {cut.step} of {ds.sizes[dim]:,} values of {dim} shown" for dim, cut in cuts.items()]
+    if ds.sizes.get("replicate", 0) > (most := _MOST_REPLICATES.get(kind, np.inf)):
+        cuts["replicate"] = slice(most)
+        notes.append(f"first {most:,} of {ds.sizes['replicate']:,} replicates shown")
+    return ds.isel(cuts), notes
+
+
+def _note_failures(ds: xr.Dataset) -> list[str]:
+    if "status" not in ds:
+        return []
+    counts = count_statuses(ds)
+    lost = {"failed": counts["overflow"] + counts["out_of_domain"], "unfinished": counts["unfinished"]}
+    return [f"{count:,} of {count_runs(ds):,} runs {why}, left out" for why, count in lost.items() if count]
+
+
+def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
+    ds, held = select(ds, spec)
+    variables = [str(name) for name in read.sequence("variable", spec.get("variable") or _default_variables(ds))]
+    arrays = [pick(ds, name) for name in variables]
+    dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))
+    if any(ds.sizes[dim] == 0 for dim in dims):
+        raise SweepError("`select` leaves nothing to draw.")
+    free = [dim for dim in dims if ds.sizes[dim] > 1 and dim != "replicate"]
+    kind = _choose_kind(ds, spec, free)
+    scattered = _SCATTERED if kind == "points" else ("replicate",)
+    free = [dim for dim in free if dim not in scattered or free == [dim]]
+    roles = _assign_roles(ds, spec, kind, free + ["variable"] * (len(variables) > 1))
+    unused = [dim for dim in dims if dim not in (*roles.values(), *scattered)]
+    held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
+    ds, notes = _thin(ds.isel(dict.fromkeys(unused, 0)), kind, roles)
+    return Arrangement(ds, kind, variables, roles, held, notes + _note_failures(ds))

@@ -7,28 +7,39 @@ import xarray as xr
 
 from sweep import values as read
 
-from .style import COLOURS, Canvas, describe, literal, show
+from .selecting import select
+from .style import COLOURS, Canvas, describe, literal, named, set_title, show, tick_whole
 
+_MOST_SETS = 20_000
 _INDICES = {"S1": "first order", "ST": "total", "prcc": "partial rank correlation"}
 
 
-def _finish(axes: np.ndarray, spec: dict[str, Any]) -> Any:
+def _finish(axes: np.ndarray, spec: dict[str, Any], *notes: str) -> Any:
     figure = axes[0, 0].figure
     if axes[0, 0].get_legend_handles_labels()[0]:
         axes[0, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1.02, 1))
-    if "title" in spec:
-        figure.suptitle(literal(spec["title"]))
+    set_title(figure, literal(spec.get("title", "")), *notes)
     return figure
 
 
+def _first(shown: int, total: int, what: str) -> str:
+    return f"first {shown:,} of {total:,} {what} shown" if 0 < shown < total else ""
+
+
+def _at(fixed: dict[str, Any]) -> str:
+    return "at " * bool(fixed) + ", ".join(f"{dim} = {show(value)}" for dim, value in fixed.items())
+
+
 def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    ds, fixed = select(ds, spec)
     if "parameter" not in ds.dims:
         from sweep.analysis.sensitivity import sensitivity as analyse
 
-        ds = analyse(ds.sel(spec.get("select", {})), read.sequence("variable", spec.get("variable"))[0])
+        ds = analyse(ds, read.sequence("variable", spec.get("variable"))[0])
     names = [name for name in _INDICES if name in ds]
     others = [dim for dim in ds[names[0]].dims if dim != "parameter"]
-    places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*(ds.sizes[dim] for dim in others))][:4]
+    places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*(ds.sizes[dim] for dim in others))]
+    notes, places = (_at(fixed), _first(4, len(places), "panels")), places[:4]
     axes, rows = canvas(1, len(places)), np.arange(ds.sizes["parameter"])
     for ax, place in zip(axes.flat, places, strict=True):
         own = ds.isel(place)
@@ -43,20 +54,25 @@ def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
             ylim=(len(rows) - 0.5, -0.5),
         )
         lost = f"{int(own['failed']):,} failed runs" if own["failed"] else ""
-        ax.set_title(", ".join(filter(None, [literal(ds.attrs["result"]), *(show(own[dim]) for dim in others), lost])))
-    return _finish(axes, spec)
+        ax.set_title(
+            ", ".join(
+                filter(None, [literal(ds.attrs["result"]), *(named(ds[dim])[i] for dim, i in place.items()), lost])
+            )
+        )
+    return _finish(axes, spec, *notes)
 
 
 def components(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    ds, fixed = select(ds, spec)
     if "scores" not in ds:
         from sweep.analysis.matching import match
 
-        ds = match(ds.sel(spec.get("select", {})))
+        ds = match(ds)
     upright = range(1, min(3, ds.sizes["component"]))
     axes = canvas(1, len(upright))
     for ax, i in zip(axes.flat, upright, strict=True):
         ax.scatter(
-            *ds["scores"].values[:20_000, [0, i]].T,
+            *ds["scores"].values[:_MOST_SETS, [0, i]].T,
             s=6,
             lw=0,
             color=COLOURS[0],
@@ -67,11 +83,13 @@ def components(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
             ax.scatter(*ds["observed_scores"].values[:, [0, i]].T, marker="*", s=70, color=COLOURS[1], label="observed")
         ax.set_xlabel(f"PC1 ({ds['explained'].values[0]:.0%} of the variance)")
         ax.set_ylabel(f"PC{i + 1} ({ds['explained'].values[i]:.0%})")
-    return _finish(axes, spec)
+    return _finish(axes, spec, _at(fixed), _first(_MOST_SETS, ds.sizes["sample"], "sets"))
 
 
 def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     """Series against time, a panel each for the first three. Rows of a curve, or many short series, share one."""
+    ds, fixed = select(ds, spec)
+    ds = ds.expand_dims(list(fixed))
     shown = min(ds.sizes["series"], 3) if ds.sizes["time"] > 5 else 0
     axes = canvas(ds.sizes["variable"], max(shown, 1))
     inputs = [coord for name, coord in ds.coords.items() if coord.dims == ("series",) and name != "series"]
@@ -82,7 +100,11 @@ def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
                 own, x = own.isel(series=i), ds["time"]
                 ax.plot(x, own["observed"], "o", ms=2.5, color="black", label="data")
                 ax.plot(x, own["fitted"], ".-", ms=2, lw=1, color=COLOURS[1], label="fitted")
-                ax.set(xlabel=describe(x), title=f"series {show(own['series'])}" * (ds.sizes["series"] > 1))
+                ax.set(
+                    xlabel=describe(x),
+                    title=f"series {show(own['series'])}" * (ds.sizes["series"] > 1 or "series" in fixed),
+                )
+                tick_whole(ax.xaxis, x.values)
             elif inputs and ds.sizes["time"] == 1:
                 ax.plot(inputs[0], own["observed"].values.ravel(), "o", ms=2.5, color="black", alpha=0.5, label="data")
                 ax.plot(inputs[0], own["fitted"].values.ravel(), "_", ms=9, mew=1.5, color=COLOURS[1], label="fitted")
@@ -94,4 +116,6 @@ def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
                 ax.axline((0, 0), slope=1, color=COLOURS[1], lw=1)
                 ax.set_xlabel(f"fitted {literal(variable)}")
         row[0].set_ylabel(literal(variable))
-    return _finish(axes, {"title": ds.attrs["description"], **spec} if ds.attrs.get("description") else spec)
+    return _finish(
+        axes, {"title": ds.attrs.get("description", ""), **spec}, _first(shown, ds.sizes["series"], "series")
+    )

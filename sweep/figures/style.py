@@ -54,6 +54,41 @@ def describe(array: xr.DataArray, with_name: bool = False) -> str:
     return literal(textwrap.fill(f"{text} ({units})" if units else text, 34))
 
 
+def _number(value: float, digits: int) -> str:
+    """With its whole part in full up to a million, so that a year or a count is not rounded."""
+    whole = len(str(int(abs(value)))) if abs(value) < 1e6 else 0
+    return f"{value:.{max(digits, whole + 2)}g}"
+
+
+def show_all(values: Any, raw: bool = False) -> list[str]:
+    """Labels for the values of an axis, with as many digits as it takes to tell them apart."""
+    items = np.asarray(values).tolist()
+    if np.asarray(values).dtype.kind != "f":
+        words = [literal(item).replace("_", " ") for item in items]
+        return [literal(item) for item in items] if raw or len(set(words)) < len(words) else words
+    tries = ([_number(item, digits) for item in items] for digits in range(4, 18))
+    return next((labels for labels in tries if len(set(labels)) == len(set(items))), list(map(str, items)))
+
+
 def show(value: Any) -> str:
-    value = np.asarray(value).item()
-    return f"{value:.4g}" if isinstance(value, float) else literal(value).replace("_", " ")
+    return show_all(np.asarray(value).reshape(1))[0]
+
+
+def named(coord: xr.DataArray) -> list[str]:
+    """Labels that stand without their axis: a number gets its name."""
+    return [f"{coord.name} = " * (coord.dtype.kind in "fiub") + label for label in show_all(coord.values.ravel())]
+
+
+def tick_whole(axis: Any, values: np.ndarray) -> None:
+    """Put whole ticks, written in full, on a linear axis of whole numbers such as years."""
+    if values.dtype.kind in "fiu" and axis.get_scale() == "linear" and values.size > 1 and (values % 1 == 0).all():
+        from matplotlib.ticker import MaxNLocator
+
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        axis.get_major_formatter().set_useOffset(False)
+
+
+def set_title(figure: Any, *parts: str) -> None:
+    """A title of one's own, and then whatever the figure holds fixed or leaves out."""
+    if title := "; ".join(filter(None, parts)):
+        figure.suptitle(textwrap.fill(title, int(13 * figure.get_figwidth())))

@@ -2,7 +2,10 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+import shutil
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +14,30 @@ import pandas as pd
 import xarray as xr
 
 from sweep import values as read
-from sweep.kernels.errors import SweepError, require
+from sweep.kernels.errors import SweepError, SweepWarning, require
 
 from . import reading
 from .variables import meanings, slabs
 
 
-def _inert(text: Any) -> str:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    text = str(text)
-    return f"'{text}" if text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@")) else text
+def _looks_like_a_formula(text: str) -> bool:
+    return text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+
+
+class _Labels:
+    """Writes text to a CSV file, and remembers what a program would not read back as it was."""
+
+    def __init__(self, exact: bool) -> None:
+        self.exact, self.missing = exact, "" if exact else "NA"
+        self.lost: set[str] = set()
+
+    def __call__(self, value: Any) -> str:
+        """Unless `exact`, text that a spreadsheet would run gets the apostrophe that keeps it text."""
+        text = str(value)
+        is_guarded = not self.exact and _looks_like_a_formula(text)
+        if is_guarded or (text == "NA" and not self.exact):
+            self.lost.add(text)
+        return f"'{text}" if is_guarded else text
 
 
 def _is_text(array: xr.DataArray) -> bool:
@@ -38,23 +55,26 @@ def _tables(ds: xr.Dataset) -> dict[str, list[Any]]:
     return {"": main} | {f".{names[0]}": names for _, names in others}
 
 
-def _write_csv(ds: xr.Dataset, path: Path) -> None:
+def _cells(array: xr.DataArray, labels: _Labels) -> xr.Variable:
+    variable = array.variable
+    if meanings(array):
+        words, codes = np.array([*map(labels, meanings(array))], object), np.nan_to_num(variable.values, nan=-1)
+        return variable.copy(data=words[codes.astype(int) + 1])
+    if _is_text(array):
+        return variable.copy(data=np.vectorize(labels, [object])(variable.values))
+    return variable.copy(data=np.where(variable.values, "TRUE", "FALSE")) if variable.dtype == bool else variable
+
+
+def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
+    # Without a coordinate, a dimension would count from 0 again in each slab.
+    ds = ds.assign_coords({dim: np.arange(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
     widest = max(ds.data_vars.values(), key=lambda array: array.ndim)
+    names = dict.fromkeys([*widest.dims, *ds.coords, *ds.data_vars])
     with path.open("w", encoding="utf-8", newline="") as file:
         for i, slab in enumerate(slabs(widest, size=2**18)):
-            part, sizes, columns = ds.isel(slab), dict(widest[slab].sizes), {}
-            for name in dict.fromkeys([*widest.dims, *ds.coords, *ds.data_vars]):
-                variable = part[name].variable
-                if meanings(part[name]):
-                    variable = variable.copy(
-                        data=np.array([*map(_inert, meanings(part[name]))], object)[variable.values + 1]
-                    )
-                elif _is_text(part[name]):
-                    variable = variable.copy(data=np.vectorize(_inert, [object])(variable.values))
-                elif variable.dtype == bool:
-                    variable = variable.copy(data=np.where(variable.values, "TRUE", "FALSE"))
-                columns[_inert(name)] = variable.set_dims(sizes).values.ravel()
-            pd.DataFrame(columns).to_csv(file, header=i == 0, index=False, na_rep="NA", lineterminator="\r\n")
+            part, sizes = ds.isel(slab), dict(widest[slab].sizes)
+            columns = {labels(name): _cells(part[name], labels).set_dims(sizes).values.ravel() for name in names}
+            pd.DataFrame(columns).to_csv(file, header=i == 0, index=False, na_rep=labels.missing, lineterminator="\r\n")
 
 
 def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
@@ -73,42 +93,63 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
             attrs = {**array.attrs, **({"dtype": "bool"} if array.dtype == bool else {})}
             if "flag_values" in attrs:
                 attrs["flag_values"] = np.array(attrs["flag_values"], kind)
+            if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
+                attrs["coordinates"] = " ".join(auxiliary)  # how CF ties a sample's parameters to its results
             variable.setncatts(attrs)
             for slab in slabs(array):
                 variable[tuple(slab.values()) or ...] = array[slab].values.astype(object if kind is str else kind)
 
 
-@contextlib.contextmanager
-def _whole_or_not_at_all(path: Path) -> Iterator[Path]:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Dataset, Path], None]) -> None:
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.partial") for path in files}
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        draft.replace(path)
+        for path, draft in drafts.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write(files[path], draft)
+        for path, draft in drafts.items():
+            draft.replace(path)
     except OSError as error:
         raise SweepError(f"Could not write {path}: {error.strerror or error}.") from error
+    except RuntimeError as error:
+        if "NetCDF" not in str(error):
+            raise
+        raise SweepError(  # all that the library tells of a write that failed
+            f"Could not write {path} ({error}). The disk or your quota may be full: "
+            f"{read.in_words(shutil.disk_usage(path.parent).free)} is free there."
+        ) from error
     finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
 
 def export(
-    results: xr.Dataset | str | os.PathLike[str], path: str | os.PathLike[str], *, overwrite: bool = False
+    results: xr.Dataset | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    exact: bool = False,
 ) -> list[Path]:
     """Write a Dataset or a store to `path`, which ends in .nc or .csv, and return the files written.
 
     A CSV file has a row for each run (and time), and words for labels. Variables whose dimensions do not fit in that
-    table go in files beside it.
+    table go in files beside it. A label such as +N gets an apostrophe, so that a spreadsheet does not run it. With
+    `exact` it does not, and missing values are empty, so that a label may be NA: read it with na.strings="" in R.
     """
     ds, path = results if isinstance(results, xr.Dataset) else reading.open(results), Path(path).expanduser()
     if path.suffix.lower() not in (".nc", ".csv") or not ds.data_vars:
         raise read.refuse("the export", str(path), "give results with variables, and a name that ends in .nc or .csv")
-    netcdf = path.suffix.lower() == ".nc"
+    netcdf, labels = path.suffix.lower() == ".nc", _Labels(read.flag("exact", exact))
     files = {path: ds} if netcdf else {path.with_stem(path.stem + end): ds[names] for end, names in _tables(ds).items()}
     for file in files:
         if file.exists() and not overwrite:
             raise SweepError(f"{file} exists, and is left alone. Choose another name, or add overwrite=true.")
-    for file, part in files.items():
-        with _whole_or_not_at_all(file) as draft:
-            (_write_netcdf if netcdf else _write_csv)(part, draft)
+    _write_all_or_none(files, _write_netcdf if netcdf else partial(_write_csv, labels=labels))
+    if labels.lost:
+        warnings.warn(
+            f"{path} is safe for spreadsheets, so R and pandas will not read these labels as they are: "
+            f"{', '.join(sorted(labels.lost)[:6])}. For those programs, add exact=true.",
+            SweepWarning,
+            stacklevel=2,
+        )
     return list(files)

@@ -86,9 +86,7 @@ def accept(store: Store, attrs: Mapping[str, Any], doubt: str, unfinished: bool)
     said = [doubt] * bool(doubt)
     changes = [_changes(maker, now, (*_TRACERS, "device")) for maker in earlier]
     if unfinished and all(changes):
-        said.insert(
-            0, f"Since it was begun, {' and '.join(changes[0])}, so new runs may round otherwise. Both are recorded."
-        )
+        said.insert(0, f"{' and '.join(changes[0])}, so new runs may round otherwise. The store records both.")
     if unfinished and all(
         found or maker["fingerprint"] != now["fingerprint"] for found, maker in zip(changes, earlier, strict=True)
     ):

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import sweep
-from tests.toy import CASES, MANY, toy
+from tests.toy import CASES, MANY, stepping, toy
 
 
 @pytest.fixture(autouse=True)
@@ -40,3 +43,45 @@ def test_lines_show_the_mean_and_its_error_in_the_given_axes():
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(float(top), abs=1e-5)
     with pytest.raises(sweep.SweepError, match="Did you mean 'N_final'"):
         sweep.plot(ds, variable="N_finl")
+
+
+def test_thinned_lines_keep_their_true_labels_and_the_thinning_is_stated():
+    figure = sweep.plot(sweep.run(stepping(lambda x, p, t, rng: x, start=np.arange(20.0)), steps=3))
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert labels == [f"x_dim_0 = {line.get_ydata()[0]:g}" for line in figure.axes[0].lines]
+    assert labels[-1].endswith("18")
+    assert "1 in 2 of 20" in figure.get_suptitle()
+
+
+def test_close_values_get_different_labels():
+    figure = sweep.plot(sweep.run(toy, grid={"a": [1.00001, 1.00002, 2019.5]}), variable="N")
+    assert [text.get_text() for text in figure.legends[0].texts] == ["a = 1.00001", "a = 1.00002", "a = 2019.5"]
+
+
+def test_select_matches_within_rounding_and_is_stated():
+    ds = sweep.run(toy, grid={"b": np.linspace(0, 1, 11)[::-1]})
+    figure = sweep.plot(ds, variable="M", select={"b": 0.3})
+    assert (figure.axes[0].lines[0].get_ydata()[0], figure.get_suptitle()) == (np.float32(0.3), "at b = 0.3")
+    for several in ([0.3, 0.6, 0.7], {"between": [0.1, 0.3]}):
+        assert len(sweep.plot(ds, variable="M", select={"b": several}).axes[0].lines) == 3
+    with pytest.raises(sweep.SweepError, match=r"no such value; they have 1, 0\.9"):
+        sweep.plot(ds, select={"b": 0.31})
+
+
+def test_failed_runs_are_stated_and_never_drawn_as_results():
+    model = replace(toy, domain=lambda s, p: s["N"] < 0)
+    with pytest.warns(sweep.SweepWarning, match="failed"):
+        ds = sweep.run(model, grid={"a": [0, -9]}, replicates=40, observe=["high"])
+    figure = sweep.plot(ds, variable="high_censored")
+    assert f"{int((ds['status'] != 0).sum())} of 80 runs failed" in figure.get_suptitle()
+    assert figure.axes[0].lines[0].get_ydata().tolist() == [1, 1]
+
+
+def test_a_fit_over_years_has_whole_ticks_and_says_which_series_it_shows():
+    counts = ("series", "time", "variable"), np.ones((5, 21, 1))
+    coords = {"series": list("abcde"), "time": np.arange(1900.0, 1921), "variable": ["N"]}
+    figure = sweep.plot(xr.Dataset({"observed": counts, "fitted": counts}, coords))
+    figure.canvas.draw()
+    assert {"1900", "1910", "1920"} <= {label.get_text() for label in figure.axes[0].get_xticklabels()}
+    assert (figure.axes[0].get_xticks() % 1 == 0).all()
+    assert "first 3 of 5 series" in figure.get_suptitle()

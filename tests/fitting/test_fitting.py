@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import sweep
 from examples.fits import EXAMPLES
 from examples.ricker import ricker
 from tests.conftest import ROOT
+from tests.toy import stepping
 
 COUNTS = pd.read_csv(ROOT / "examples" / "simulated_counts.csv", comment="#")
 RICKER = {"time": "Day", "columns": {"N": "Individuals"}, "free": {"r": 1.0, "K": 100.0}}
@@ -207,3 +211,19 @@ def test_the_examples_recover_the_published_values_from_simulated_data(name):
 def test_bad_requests(keys, message):
     with pytest.raises(sweep.SweepError, match=message):
         sweep.fit(ricker, COUNTS, **RICKER | keys)
+
+
+def test_a_model_with_its_own_likelihood_is_still_written_for_one_run():
+    def log_likelihood(before, after, p):
+        return jax.scipy.stats.poisson.logpmf(np.nan_to_num(after["x"]), p.lam)
+
+    model = replace(stepping(lambda x, p, t, rng: rng.poisson(p.lam), lam=1.0), log_likelihood=log_likelihood)
+    data = pd.DataFrame({"cage": list("aaabbb"), "t": [0, 1, 2] * 2, "x": [9, 2, 4, 9, 3, 7]})
+    fit = sweep.fit(model, data, method="mle", time="t", series="cage", columns={"x": "x"}, free={"lam": 1}, starts=1)
+    np.testing.assert_allclose(fit["fitted"].sel(time=[1, 2]), 4, rtol=1e-4)
+
+
+def test_a_fit_names_an_index_outside_its_array():
+    model = stepping(lambda x, p, t, rng: p.a * jnp.ones(5)[t], a=1.0)
+    with pytest.raises(sweep.SweepError, match="index was outside its array"):
+        sweep.fit(model, COUNTS, time="Day", columns={"x": "Individuals"}, free={"a": 1})

@@ -13,6 +13,7 @@ import sweep
 from sweep.engine.worker import identities
 from sweep.kernels.draws import Rng, quantiles
 from sweep.kernels.draws.threefry import threefry
+from tests.toy import stepping
 
 N = 200_000
 both_precisions = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
@@ -154,3 +155,29 @@ def test_no_two_runs_share_an_identity_up_to_the_limit(cell_bits):
     )
     assert identities(cells, zero) & identities(zero, replicates) == 0
     assert int(identities(cells, replicates)[0]).bit_count() == 42
+
+
+@pytest.mark.parametrize("chance", [1e-9, 5e-8, 1e-6, 1e-4, 0.007])
+@pytest.mark.parametrize("method", ["poisson", "binomial"])
+def test_rare_counts_in_float32_have_their_true_chances(method, chance):
+    """A count is k or more just where the finer 1 - u is below that tail, so its edge gives its exact chance."""
+    exact = stats.poisson(chance) if method == "poisson" else stats.binom(4, chance / 4)
+    for k in (1, 2) if chance > 1e-5 else (1,):
+        beyond = jnp.float32(exact.sf(k - 1)) * jnp.array([0.99, 1.01])
+        arguments = (jnp.float32(chance),) if method == "poisson" else (jnp.float32(4), jnp.float32(chance / 4))
+        assert getattr(quantiles, method)(1 - beyond, *arguments, jnp.asarray, beyond).tolist() == [k, k - 1]
+
+
+def test_the_finer_uniform_lies_evenly_within_the_coarse_ones_step():
+    u, beyond = (
+        np.asarray(x, float) for x in jax.jit(lambda: Rng((np.uint32(1), np.uint32(2)), 3)._uniform((2**22,)))()
+    )
+    within = ((beyond - (1 - u)) * 2**23)[beyond < 2**-8]
+    assert stats.kstest(within, stats.uniform(-0.5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_events_of_chance_5e_8_happen_as_often_as_they_should():
+    model = stepping(lambda x, p, t, rng: x + rng.binomial(1, 5e-8))
+    events = sweep.run(model, replicates=10**6, steps=2000, observe=["final"])["x_final"].sum()
+    assert 70 < events < 130

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sweep
+from tests.toy import stepping
 
 logistic = sweep.Model(
     init=lambda p, rng: {"x": 0.123},
@@ -61,3 +64,29 @@ def test_mutual_invasibility_foretells_coexistence():
     assert (least > 0.005).sum() > 50
     assert coexist[least > 0.005].all()
     assert coexist[least < -0.005].mean() < 0.05
+
+
+def test_constants_are_left_out_of_the_exponent_and_so_can_noise_be():
+    def step(s, p, t, rng):
+        return {"x": s["c"] * s["x"] + 1 + s["noise"], "c": s["c"], "noise": 0.9 * s["noise"] + rng.normal()}
+
+    model = sweep.Model(init=lambda p, rng: {"x": 0.0, "c": 0.5, "noise": 0.0}, step=step, params={})
+    for observer, factor in (("lyapunov", 0.9), ({"lyapunov": {"variables": ["x"]}}, 0.5)):
+        assert sweep.run(model, observe=[observer])["lyapunov"] == pytest.approx(np.log(factor), abs=1e-4)
+
+
+def test_a_stop_does_not_dilute_growth_rates():
+    model = replace(stepping(lambda x, p, t, rng: x / 2, start=1.0), stop=lambda s, p, t: t >= 30)
+    ds = sweep.run(model, observe=["lyapunov", {"invasion": {"invader": "x"}}])
+    np.testing.assert_allclose([ds["lyapunov"], ds["invasion"]], np.log(0.5), rtol=1e-5)
+
+
+def test_an_invasion_rate_that_is_undefined_says_why():
+    model = stepping(lambda x, p, t, rng: x / x.sum(), start=jnp.ones(2))
+    with pytest.warns(sweep.SweepWarning, match=r"`invasion` is NaN, because .* the invader \(x\) is at zero"):
+        sweep.run(model, observe=[{"invasion": {"invader": "x"}}])
+
+
+def test_a_whole_exponent_has_a_derivative():
+    model = stepping(lambda x, p, t, rng: sweep.power(x, 2), start=1.0)
+    assert sweep.run(model, observe=["lyapunov"])["lyapunov"] == pytest.approx(np.log(2))

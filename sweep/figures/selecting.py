@@ -1,0 +1,64 @@
+"""A figure's `select`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.errors import unknown
+
+from .style import show_all
+
+
+def _slack(values: np.ndarray) -> float:
+    """What rounding may have done to a value on this axis: far less than the gap to its neighbour."""
+    gaps = np.diff(np.unique(values))
+    return min(1e-6 * float(abs(values).max()), 1e-3 * float(gaps.min(initial=np.inf)))
+
+
+def _position(key: str, values: np.ndarray, wanted: Any) -> int:
+    if values.dtype.kind in "fiu":
+        matches = abs(values - read.number(key, wanted)) <= _slack(values)
+    else:
+        matches = np.array([value == wanted or str(value) == str(wanted) for value in values.tolist()])
+    if not matches.any():
+        listed = ", ".join(show_all(values[:12], raw=True)) + ", ..." * (len(values) > 12)
+        raise read.refuse(key, wanted, f"the data have no such value; they have {listed}")
+    return int(matches.argmax())
+
+
+def _between(key: str, values: np.ndarray, given: Any) -> Any:
+    ends = read.sequence(key, read.mapping(key, given, ("between",)).get("between"))
+    if len(ends) != 2:
+        raise read.refuse(key, given, "give {between: [low, high]}")
+    if values.dtype.kind not in "fiu":
+        return slice(_position(key, values, ends[0]), _position(key, values, ends[1]) + 1)
+    low, high = sorted(
+        side * np.inf if end is None else read.number(key, end) for end, side in zip(ends, (-1, 1), strict=True)
+    )
+    return np.flatnonzero((values >= low - _slack(values)) & (values <= high + _slack(values)))
+
+
+def select(ds: xr.Dataset, spec: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
+    """What is selected, and the dimensions that were fixed at one value.
+
+    A dimension with no coordinate gets its positions as one, so that they stay true when it is cut or thinned.
+    """
+    ds = ds.assign_coords({dim: np.arange(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
+    fixed = {}
+    for dim, wanted in spec.get("select", {}).items():
+        if dim not in ds.dims:
+            raise unknown("dimension in select:", dim, ds.dims)
+        key, values = f"select.{dim}", ds[dim].values
+        if isinstance(wanted, slice):
+            ds = ds.sel({dim: wanted})
+        elif isinstance(wanted, Mapping):
+            ds = ds.isel({dim: _between(key, values, wanted)})
+        elif np.ndim(wanted):
+            ds = ds.isel({dim: [_position(key, values, each) for each in read.sequence(key, wanted)]})
+        else:
+            ds = ds.isel({dim: _position(key, values, wanted)})
+            fixed[dim] = ds[dim].values
+    return ds, fixed
