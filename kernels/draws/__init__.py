@@ -25,6 +25,10 @@ def _as_float(word: jax.Array) -> jax.Array:
     return word.astype(jnp.int32).astype(float)
 
 
+def _to_unit(word: jax.Array) -> jax.Array:
+    return (_as_float(word >> 9) + 0.5) * 2.0**-23
+
+
 def _no_fence(value: Any) -> Any:
     return value
 
@@ -78,18 +82,20 @@ class Rng:
         self._spare[shape] = second, first
         return first, second
 
-    def _uniform(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array | None]:
+    def _uniform_and_beyond(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array | None]:
         """u and, in float32, 1 - u to 41 bits, which rare events need. The 18 more are those that no u takes."""
         if jnp.result_type(float) == jnp.float64:
-            high, low = (_as_float(word >> 6) for word in self._words(shape))
-            return self._fence(high * 2.0**-26 + (low + 0.5) * 2.0**-52), None
+            return self.uniform(shape), None
         word, twin = self._word(shape)
         fraction = (_as_float((word & 511) << 9 | twin & 511) + 0.5) * 2.0**-18
-        return (_as_float(word >> 9) + 0.5) * 2.0**-23, (_as_float(~word >> 9) + fraction) * 2.0**-23
+        return _to_unit(word), (_as_float(~word >> 9) + fraction) * 2.0**-23
 
     def uniform(self, size: Shape = ()) -> jax.Array:
         """Uniform between 0 and 1, never either; in steps of 2^-23 in float32 and 2^-52 in float64."""
-        return self._uniform(_as_tuple(size))[0]
+        if jnp.result_type(float) == jnp.float64:
+            high, low = (_as_float(word >> 6) for word in self._words(_as_tuple(size)))
+            return self._fence(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
+        return _to_unit(self._word(_as_tuple(size))[0])
 
     def normal(self, size: Shape = ()) -> jax.Array:
         """Standard normal."""
@@ -98,14 +104,14 @@ class Rng:
     def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
         """Poisson, one for each rate."""
         (rate,) = _broadcast(size, rate)
-        u, beyond = self._uniform(rate.shape)
+        u, beyond = self._uniform_and_beyond(rate.shape)
         draw = quantiles.poisson(u, self._fence(jax.lax.stop_gradient(rate)), self._fence, beyond)
         return _with_slope_of(draw, rate)
 
     def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
         """Successes in n trials of chance p."""
         n, p = _broadcast(size, n, p)
-        u, beyond = self._uniform(n.shape)
+        u, beyond = self._uniform_and_beyond(n.shape)
         draw = quantiles.binomial(u, *jax.lax.stop_gradient((n, p)), self._fence, beyond)
         return _with_slope_of(draw, n * p)
 

@@ -6,7 +6,7 @@ It sees edited helpers, closed-over arrays and derivative rules. It ignores comm
 import hashlib
 import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,8 +85,8 @@ def _derivative(equation: Any) -> Any:
 class _Reader:
     """Writes code out as lines of text, with calls inlined and values numbered in order."""
 
-    def __init__(self, home: str, watched: Collection[Path], with_rules: bool = True) -> None:
-        self.home, self.watched, self.with_rules = home, watched, with_rules
+    def __init__(self, home: str, watched: Collection[Path]) -> None:
+        self.home, self.watched = home, watched
         self.lines: list[Any] = []
         self.numbers, self.opaque, self.count = hashlib.sha256(), False, itertools.count()
 
@@ -135,15 +135,7 @@ class _Reader:
         if name.endswith(("callback", "ffi_call")) and equation.outvars:
             caller = jaxprs.caller(equation)
             self.opaque |= not caller or jaxprs.is_authors(caller.code.co_filename, self.home)
-        if name.startswith(("custom_jvp", "custom_vjp")) and self.with_rules:
-            self.rule(equation, called["call_jaxpr"])
         return [next(self.count) for _ in equation.outvars]
-
-    def rule(self, equation: Any, function: Any) -> None:
-        if jaxprs.is_authors(jaxprs.source_file(function), self.home) and (rule := _derivative(equation)):
-            self.with_rules = False  # a rule often calls its own function
-            self.lines.append(self.read(rule, ("rule",)))
-            self.with_rules = True
 
     def option(self, value: Any) -> Any:
         if jaxprs.is_jaxpr(value):
@@ -162,3 +154,12 @@ def identify(code: Any, home: str, watched: Collection[Path], names: Any) -> Ide
     reader = _Reader(home, watched)
     results = reader.read(code, ())
     return Identity(digest(reader.lines, results, names), reader.numbers.hexdigest()[:16], reader.opaque)
+
+
+def identify_rules(code: Any, home: str) -> Iterator[Identity]:
+    """Of the author's own rules for derivatives in some code."""
+    for equation in jaxprs.equations(code):
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            file = jaxprs.source_file(jaxprs.inner(equation)["call_jaxpr"])
+            if jaxprs.is_authors(file, home) and (rule := _derivative(equation)):
+                yield identify(rule, home, (), None)

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,11 +18,12 @@ from ..model import Model
 from . import faults, jaxprs
 from .calls import file_of, name_of
 from .faults import CAUSE, Fault, Path
-from .identity import Identity, identify
+from .identity import Identity, identify, identify_rules
 from .noting import NotingRng, draw_p
 from .replay import Marked, Replay, overall
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_STEADY: set[Identity] = set()  # those that have come out alike twice running
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Trace:
     results: Any  # their shapes and types
     identity: Identity
     watched: dict[Path, int]
+    home: str  # the function's file
 
     def __call__(self, arguments: Any, rng: Any = None) -> tuple[Any, Any]:
         """The results, and the code of a fault that reached them: 0 if none did, and None if none can."""
@@ -59,6 +61,48 @@ def _generator_states(function: Callable[..., Any], home: str) -> bytes:
     return pickle.dumps((np.random.get_state(), random.getstate(), own))
 
 
+class _Attempt(NamedTuple):
+    code: Any
+    results: Any
+    faults: dict[Path, Fault]
+    identity: Identity
+    drew: bool  # from a generator that is not ours
+    is_remembered: bool  # in part, by JAX
+
+
+def _trace_once(function: Callable[..., Any], apply: Callable[..., Any], shapes: Any) -> _Attempt:
+    home = file_of(function)
+    before = _generator_states(function, home)
+    with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply float32 matrices with 10 bits
+        code, results = jax.make_jaxpr(lambda *given: apply(NotingRng(), *given), return_shape=True)(*shapes)
+    drew, found = before != _generator_states(function, home), dict(faults.find(code, home))
+    reusable = [weakref.ref(each) for each in jaxprs.reusable(code)]
+    code = jaxprs.detached(code)  # which lets go of them, unless JAX holds them
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((shapes, results))]
+    identity = identify(code, home, found, names)
+    return _Attempt(code, results, found, identity, drew, any(each() is not None for each in reusable))
+
+
+def _trace_soundly(function: Callable[..., Any], apply: Callable[..., Any], shapes: Any) -> _Attempt:
+    """Python runs only while a function is traced, so two traces that differ show a draw or a memory in it."""
+    first = _trace_once(function, apply, shapes)
+    if first.is_remembered:
+        # JAX remembers a jitted helper, and an array that it converted, and would not see an edit to their
+        # constants. There is no way to make it forget only those.
+        jax.clear_caches()
+        first = _trace_once(function, apply, shapes)
+    if first.drew or first.identity not in _STEADY:
+        second = _trace_once(function, apply, shapes)
+        if second.drew or second.identity != first.identity:
+            raise SweepError(
+                f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
+                "to call. It is traced and not called at each step, so every step and replicate would get one "
+                "number. Draw from `rng`, as in rng.normal(), and keep what changes in the state."
+            )
+        _STEADY.add(first.identity)
+    return first
+
+
 def _warn_of_a_fixed_key(function: Callable[..., Any], code: Any, shapes: Any) -> None:
     equations = list(jaxprs.equations(code))
     samples = any(each.primitive.name in ("random_bits", "random_gamma") for each in equations)
@@ -81,11 +125,15 @@ class TracedModel:
         self.faults: list[Fault] = []
         self._traces: dict[Any, Trace] = {}
 
-    @property
-    def identity(self) -> Identity:
+    def identity(self, with_derivatives: bool) -> Identity:
         """Of the functions that have been needed so far."""
-        named = sorted((key[0], str(trace.identity), trace.identity) for key, trace in self._traces.items())
-        return Identity.of_all([identity for *_, identity in named], [role for role, *_ in named])
+        named = sorted(
+            ((key[0], trace) for key, trace in self._traces.items()), key=lambda x: (x[0], str(x[1].identity))
+        )
+        parts = [trace.identity for _, trace in named]
+        if with_derivatives:
+            parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.home)]
+        return Identity.of_all(parts, [role for role, _ in named])
 
     def cause(self, code: int) -> str:
         return self.faults[code // CAUSE - 1].cause
@@ -96,47 +144,12 @@ class TracedModel:
         leaves, layout = jax.tree.flatten(shapes)
         key = (role, layout, *leaves)
         if key not in self._traces:
-            self._traces[key] = self._trace_twice(role, function, apply, shapes)
+            found = _trace_soundly(function, apply, shapes)
+            if role in ("init", "step"):
+                _warn_of_a_fixed_key(function, found.code, shapes)
+            watched = {}
+            for path, fault in found.faults.items():
+                self.faults.append(fault._replace(cause=f"in `{role}`, {fault.cause}"))
+                watched[path] = fault.status + CAUSE * len(self.faults)
+            self._traces[key] = Trace(found.code, found.results, found.identity, watched, file_of(function))
         return self._traces[key]
-
-    def _trace_twice(self, role: str, function: Callable[..., Any], apply: Callable[..., Any], shapes: Any) -> Trace:
-        """Python runs only while a function is traced, so two traces that differ show a draw or a memory in it."""
-        home = file_of(function)
-
-        def once() -> tuple[Any, Any, dict[Path, Fault], Identity, bool]:
-            # A GPU would otherwise multiply float32 matrices with 10 bits.
-            with jax.default_matmul_precision("highest"):
-                code, results = jax.make_jaxpr(lambda *given: apply(NotingRng(), *given), return_shape=True)(*shapes)
-            reusable = [weakref.ref(each) for each in jaxprs.reusable(code)]
-            found = dict(faults.find(code, home))
-            code = jaxprs.detached(code)
-            names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((shapes, results))]
-            return (
-                code,
-                results,
-                found,
-                identify(code, home, found, names),
-                any(each() is not None for each in reusable),
-            )
-
-        *_, first, is_kept = once()
-        if is_kept:
-            # JAX remembers a jitted helper, and an array that it converted, and would not see an edit to their
-            # constants. There is no way to make it forget only those.
-            jax.clear_caches()
-            *_, first, _ = once()
-        before = _generator_states(function, home)
-        code, results, found, identity, _ = once()
-        if identity != first or before != _generator_states(function, home):
-            raise SweepError(
-                f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
-                "to call. It is traced and not called at each step, so every step and replicate would get one "
-                "number. Draw from `rng`, as in rng.normal(), and keep what changes in the state."
-            )
-        if role in ("init", "step"):
-            _warn_of_a_fixed_key(function, code, shapes)
-        watched = {}
-        for path, fault in found.items():
-            self.faults.append(fault._replace(cause=f"in `{role}`, {fault.cause}"))
-            watched[path] = fault.status + CAUSE * len(self.faults)
-        return Trace(code, results, identity, watched)

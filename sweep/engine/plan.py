@@ -221,11 +221,11 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
 
     out = jax.eval_shape(life, inputs)
-    if any(isinstance(reducer, Growth) for reducer in program.reducers):
+    if with_derivatives := any(isinstance(reducer, Growth) for reducer in program.reducers):
         jax.eval_shape(jax.vmap(life), widen(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
     one_run = widen(out, 1)._replace(records=records, carry=widen(out.carry, 1) if program.retires else None)
-    return Kernel(program, one_run, count_bytes(out.carry.state), program.traced.identity)
+    return Kernel(program, one_run, count_bytes(out.carry.state), program.traced.identity(with_derivatives))
 
 
 def make_plan(request: Request) -> Plan:

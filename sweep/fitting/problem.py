@@ -196,7 +196,8 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
         jax.eval_shape(
             lambda z, data: problem.step_series(z, data, data.observed[:, 0], 1, lambda _: Means()), start, data
         )
-    identity = Identity.of_all([problem.traced.identity], constants=(request.fixed, request.free))
+    code = problem.traced.identity(with_derivatives=True)
+    identity = Identity.of_all([code], constants=(request.fixed, request.free))
     settings = (
         *request.series.names,
         *problem.free,
@@ -205,7 +206,7 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
         request.transform,
         request.likelihood,
     )
-    model = problem.traced if identity.opaque else (problem.traced.identity, *problem.traced.faults)
+    model = problem.traced if identity.opaque else (code, *problem.traced.faults)
     return replace(problem, identity=identity, key=(model, settings))
 
 

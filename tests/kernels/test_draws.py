@@ -170,7 +170,8 @@ def test_rare_counts_in_float32_have_their_true_chances(method, chance):
 
 def test_the_finer_uniform_lies_evenly_within_the_coarse_ones_step():
     u, beyond = (
-        np.asarray(x, float) for x in jax.jit(lambda: Rng((np.uint32(1), np.uint32(2)), 3)._uniform((2**22,)))()
+        np.asarray(x, float)
+        for x in jax.jit(lambda: Rng((np.uint32(1), np.uint32(2)), 3)._uniform_and_beyond((2**22,)))()
     )
     within = ((beyond - (1 - u)) * 2**23)[beyond < 2**-8]
     assert stats.kstest(within, stats.uniform(-0.5).cdf).pvalue > 1e-3
