@@ -1,7 +1,12 @@
 """ecosweep: parameter sweeps for population models, as batched JAX scans."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
+
+# In a clone, `kernels` and `conf` are links to the folders beside this one. Without links, as on Windows, look there.
+if not os.path.isdir(os.path.join(__path__[0], "kernels")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model, Param

@@ -1,14 +1,22 @@
-"""`python -m sweep`."""
+"""`python -m sweep`, and the `ecosweep` command."""
 
 import gc
+import os
 import sys
 
 from .cli.main import main
 
-if __name__ == "__main__":
+
+def command() -> None:
+    if not sys.flags.safe_path and os.getcwd() not in sys.path:  # as python -m has it, for model=package.module:name
+        sys.path.append(os.getcwd())
     # Importing JAX, xarray and matplotlib makes many objects and little garbage. Collecting less saves a tenth.
     gc.set_threshold(100_000)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]  # labels, in an ASCII locale
     code = main(sys.argv[1:])
     gc.freeze()
     sys.exit(code)
+
+
+if __name__ == "__main__":
+    command()

@@ -1,13 +1,15 @@
 """Submitting a sweep to SLURM as a job array, one shard a task, all filling one store."""
 
+import contextlib
 import json
+import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,26 +25,14 @@ from .engine.skeleton import skeleton
 from .kernels.errors import SweepError, require
 from .request.keys import Execution
 from .request.loading import UNNAMED
+from .request.profiles import KEYS, asks_for_gpus, one_line, sbatch_options
 from .store.identity import accept
 from .store.reading import Store, read_metadata
 from .store.writing import existing, remove
 
-KEYS = (
-    "account",
-    "partition",
-    "time",
-    "memory",
-    "cpus",
-    "gpus",
-    "gres",
-    "tasks",
-    "setup",
-    "sbatch",
-    "wait",
-    "requeues",
-)
 _POLL, _LONGEST_POLL = 3.0, 60.0  # seconds
 
+_SITE_SETTINGS = ("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS", "SBATCH_")  # the user's or the site's, and not the job's
 RunShard = Callable[[dict[str, Any], str], None]
 
 
@@ -61,45 +51,16 @@ class Task:
         return require("submitit", "cluster").helpers.DelayedSubmission(self)
 
 
-def _minutes(given: Any) -> int:
-    """Minutes, or SLURM's [days-]hours:minutes:seconds."""
-    if found := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(given)):
-        days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
-        return days * 1440 + hours * 60 + minutes + (seconds > 0)
-    return read.whole("cluster.time (minutes, or hours:minutes:seconds)", given, 1, 10**6)
-
-
-def _one_line(key: str, value: Any) -> str:
-    if not str(value).isprintable():
-        raise read.refuse(key, value, "a job script takes one line of plain text here")
-    return str(value)
-
-
-def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
-    """A profile in submitit's terms. Only the `setup` lines are ever run by a shell."""
-    names = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
-    options: dict[str, Any] = {
-        to: _one_line(f"cluster.{key}", profile[key]) for key, to in names.items() if key in profile
-    }
-    if "gpus" in profile and "gres" not in profile:
-        options["gpus_per_node"] = _one_line("cluster.gpus", profile["gpus"])
-    extra = {}
-    for key, value in read.mapping("cluster.sbatch", profile.get("sbatch")).items():
-        if not re.fullmatch(r"[a-z][a-z_-]*", key):
-            raise read.refuse("a key of cluster.sbatch", key, "give the long name of an sbatch option, such as qos")
-        extra[key] = value is True or _one_line(f"cluster.sbatch.{key}", value)
-    setup = profile.get("setup") or None
-    minutes = _minutes(profile.get("time", 60))
-    return {
-        **options,
-        "job_name": re.sub(r"[^\w-]", "_", name),
-        "time": minutes,
-        "signal_delay_s": min(90, minutes * 10),
-        "cpus_per_task": read.whole("cluster.cpus", profile.get("cpus", 1), 1, 4096),
-        "setup": setup and [str(line) for line in read.sequence("cluster.setup", setup)],
-        "additional_parameters": {"requeue": True, **extra},
-        "stderr_to_stdout": True,
-    }
+@contextlib.contextmanager
+def outside_any_job() -> Iterator[None]:
+    """Hide the job that this process runs in, as under Jupyter or salloc: its tasks and memory would be inherited."""
+    if "SLURM_JOB_ID" not in os.environ:
+        yield
+        return
+    settings = {name: value for name, value in os.environ.items() if name.startswith(_SITE_SETTINGS)}
+    with require("submitit", "cluster").helpers.clean_env():
+        os.environ.update(settings)
+        yield
 
 
 def jobs_folder(store: Path) -> Path:
@@ -130,8 +91,7 @@ def _send(
     run: RunShard,
 ) -> None:
     submitit, request = require("submitit", "cluster"), plan.request
-    gpu = "gres" in options or "gpus_per_node" in options
-    device = how.device if how.device != "auto" else "gpu" if gpu else "cpu"
+    device = how.device if how.device != "auto" else "gpu" if asks_for_gpus(options) else "cpu"
     keys = {
         **request.resolved(),
         "model": request.model if request.reference == UNNAMED else request.reference,
@@ -147,7 +107,8 @@ def _send(
     executor = submitit.SlurmExecutor(jobs_folder(store), max_num_timeout=requeues, python=shlex.quote(sys.executable))
     executor.update_parameters(**options)
     try:
-        jobs = executor.submit_array([Task(run, {**keys, "shard": shard}, str(plan.identity)) for shard in shards])
+        with outside_any_job():
+            jobs = executor.submit_array([Task(run, {**keys, "shard": shard}, str(plan.identity)) for shard in shards])
     except submitit.core.utils.FailedJobError as error:
         raise SweepError(f"SLURM refused the job: {' '.join(str(error).split()[:60])}") from error
     job = jobs[0].job_id.partition("_")[0]
@@ -180,7 +141,7 @@ def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
     options, bare = sbatch_options(profile, plan.request.name), skeleton(plan, "cluster")
     tasks = read.whole("cluster.tasks", profile.get("tasks", 4), 1, 10**4)
     wait = read.flag("cluster.wait", profile.get("wait", True))
-    if re.search(r"[%\\]", _one_line("output", store)):
+    if re.search(r"[%\\]", one_line("output", store)):
         raise read.refuse(
             "output", str(store), "SLURM rewrites % and \\ in the paths of its logs; choose a path without them"
         )

@@ -22,10 +22,11 @@ from .kernels.model import Model
 from .request import experiments
 from .request.keys import Execution, read_execution, read_request
 from .request.keywords import DEFAULT, given, suggesting
+from .request.overlay import overlay
 from .store.identity import accept, default_stem, own_path
 from .store.memory import InMemory
 from .store.variables import count_statuses
-from .store.writing import Writer, create, existing
+from .store.writing import Writer, check_disk, create, existing
 
 
 @suggesting
@@ -96,7 +97,7 @@ def prepare(
 
     If the result must be `stored` and no output is given, it gets a name of its own; if `distinct`, even when one is.
     """
-    keys = experiments.overlay(base, overrides)
+    keys = overlay(base, overrides)
     params = overrides.get("params")
     insisted = [name for name, value in params.items() if value is not None] if isinstance(params, Mapping) else []
     how, request = read_execution(keys), read_request(keys, insisted)
@@ -137,10 +138,12 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
 
 def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMemory | Writer, Sequence[int]]:
     """The plan as a store that was begun has it, where its results go, and the parts that are still to be filled."""
-    bare = skeleton(plan, devices.label)
     if how.output is None:
-        return plan, InMemory(plan.layout, bare), range(plan.tiling.count)
+        return plan, InMemory(plan.layout, skeleton(plan, devices.label)), range(plan.tiling.count)
     store = existing(how.output)
+    if store is None or how.overwrite:
+        check_disk(how.output, plan.layout.bytes)
+    bare = skeleton(plan, devices.label)
     if store is None or how.overwrite:
         store = create(how.output, bare, how.overwrite, plan.layout)
     # Even a new store is checked: another command may have been first to make it.

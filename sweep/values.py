@@ -1,47 +1,94 @@
 """Reading single values of a request. Each error names the key, the value and the fix."""
 
 import contextlib
+import itertools
+import json
 import math
-from collections.abc import Collection, Iterable, Mapping
+import re
+import reprlib
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from . import limits
 from .kernels.errors import SweepError, unknown
 from .kernels.model import Model, Param
 
-_YAML_BOOLEANS = " (YAML reads on, off, yes and no as true or false: put quotes around a word.)"
+MOST_IN_A_LIST = 10**7
+
+_TRUTHS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+_SHORT = reprlib.Repr()
+_SHORT.maxlevel, _SHORT.maxstring, _SHORT.maxother = 3, 117, 117
 
 
 def refuse(key: str, value: Any, fix: str) -> SweepError:
-    shown = repr(value.item() if isinstance(value, np.generic) else value)
-    hint = _YAML_BOOLEANS if isinstance(value, bool) else ""
-    return SweepError(f"{key}={shown if len(shown) < 120 else shown[:117] + '...'} cannot be used: {fix}.{hint}")
+    shown = _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
+    return SweepError(f"{key}={shown if len(shown) < 120 else shown[:117] + '...'} cannot be used: {fix}.")
+
+
+def _from_text(key: str, text: str) -> int | float:
+    """Decimal whatever its leading zeros, and exact if it is whole."""
+    if text.strip() == "000":
+        raise refuse(key, text, "write thousands with no comma, which parts the values of a list")
+    for convert in (int, float, lambda text: int(text, 0)):
+        with contextlib.suppress(ValueError):
+            return convert(text)
+    if ends := re.fullmatch(r"(-?\d+) ?(?::|\.\.|-|to) ?(-?\d+)", text.strip()[:40], re.ASCII):
+        count = abs(int(ends[2]) - int(ends[1])) + 1
+        raise refuse(key, text, f"write a range as an axis of the grid, {{linspace: [{ends[1]}, {ends[2]}, {count}]}}")
+    hint = "; write a range as {linspace: [first, last, count]}" * (":" in text or "(" in text)
+    raise refuse(key, text, f"give one finite number{hint}{'; a decimal has a point, not a comma' * (',' in text)}")
 
 
 def number(key: str, value: Any) -> float:
-    """A finite number. YAML takes .5e3 and -.5 for text, so text is read too."""
+    """A finite number, which may come as text."""
     if getattr(value, "shape", None) == ():
         value = value.item()
-    if isinstance(value, Real | str) and not isinstance(value, bool):
-        with contextlib.suppress(ValueError, OverflowError):
-            if math.isfinite(float(value)):
-                return float(value)
+    exact = _from_text(key, value) if isinstance(value, str) else value
+    if isinstance(exact, Real) and not isinstance(exact, bool):
+        with contextlib.suppress(OverflowError):
+            if math.isfinite(exact):
+                return float(exact)
     raise refuse(key, value, "give one finite number")
 
 
 def whole(key: str, value: Any, low: int, high: int) -> int:
-    exact = value if isinstance(value, Integral) and not isinstance(value, bool) else number(key, value)
+    exact: Any = _from_text(key, value) if isinstance(value, str) else value
+    if not isinstance(exact, Integral) or isinstance(exact, bool):
+        exact = number(key, value)
+        if 2**53 < exact <= high:
+            raise refuse(key, value, "a number this large loses digits as a decimal; write it out in full")
     if exact != int(exact) or not low <= int(exact) <= high:
         raise refuse(key, value, f"give a whole number from {low:,} to {high:,}")
     return int(exact)
 
 
+def as_truth(value: Any) -> Any:
+    """True or false for the words that mean them, and anything else as it is."""
+    return _TRUTHS.get(value.lower(), value) if isinstance(value, str) else value
+
+
 def flag(key: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(as_truth(value), bool | np.bool_):
         raise refuse(key, value, "give true or false")
-    return bool(value)
+    return bool(as_truth(value))
+
+
+def plain(key: str, value: Any) -> Any:
+    """As the lists, mappings, numbers and text that a store can record."""
+    limits.check_nesting(key, value)
+    try:
+        return json.loads(json.dumps(value, default=_as_plain))
+    except (TypeError, ValueError) as error:
+        raise refuse(key, value, "give only names, numbers, lists and mappings") from error
+
+
+def _as_plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    return np.asarray(value).tolist() if hasattr(value, "shape") or isinstance(value, Sequence) else str(value)
 
 
 def choice(key: str, value: Any, options: Collection[str]) -> str:
@@ -68,7 +115,11 @@ def sequence(key: str, value: Any) -> list[Any]:
     """A list that is not empty. A lone value counts as a list of one."""
     if isinstance(value, str | Mapping) or not isinstance(value, Iterable) or getattr(value, "shape", None) == ():
         return [value]
-    items = np.asarray(value).tolist() if hasattr(value, "shape") else list(value)
+    if isinstance(value, Sized) and len(value) > MOST_IN_A_LIST:
+        raise refuse(key, value, f"a list holds at most {MOST_IN_A_LIST:,} values")
+    items = np.asarray(value).tolist() if hasattr(value, "shape") else list(itertools.islice(value, MOST_IN_A_LIST + 1))
+    if len(items) > MOST_IN_A_LIST:
+        raise refuse(key, value, f"a list holds at most {MOST_IN_A_LIST:,} values")
     if not items:
         raise refuse(key, items, "it is empty; give at least one value")
     return items
@@ -89,13 +140,23 @@ def outside(param: Param, values: Any) -> Any:
     return wrong | (values != np.round(values)) | (abs(values) >= 2**31) if param.integer else wrong
 
 
+def _chosen(key: str, param: Param, value: Any) -> Any:
+    """Text may stand for a truth or a number, and a number for its text."""
+    choices = list(param.choices or ())
+    if isinstance(value, str | Real | np.bool_):
+        readings = [value, as_truth(value), str(value)]
+        with contextlib.suppress(SweepError):
+            readings.append(number(key, value))
+        for reading in readings:
+            if reading in choices:
+                return choices[choices.index(reading)]
+    raise refuse(key, value, f"give {param.allowed}")
+
+
 def settings(key: str, param: Param, values: Any) -> np.ndarray:
     """Values for a parameter, checked against what it allows."""
     if param.choices is not None:
-        for value in values:
-            if not isinstance(value, str | Real | np.bool_) or value not in param.choices:
-                raise refuse(key, value, f"give {param.allowed}")
-        return np.array([param.choices[param.choices.index(value)] for value in values], dtype=object)
+        return np.array([_chosen(key, param, value) for value in values], dtype=object)
     numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
     array = np.asarray(values if numeric else [number(key, value) for value in values], float)
     wrong = outside(param, array)
@@ -106,11 +167,3 @@ def settings(key: str, param: Param, values: Any) -> np.ndarray:
 
 def setting(key: str, param: Param, value: Any) -> Any:
     return settings(key, param, [value]).tolist()[0]
-
-
-def in_words(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 1000:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.0f} PB"

@@ -4,6 +4,7 @@ import os
 import shlex
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from submitit.slurm.slurm import _make_sbatch_string
 
 import sweep
 from examples.ricker import ricker
-from sweep.cluster import queued, sbatch_options
+from sweep.cluster import queued
+from sweep.request.profiles import asks_for_gpus, sbatch_options
 from sweep.store.reading import Store
 from tests.conftest import RICKER, ROOT, assert_same_bits, cli
 
@@ -98,7 +100,7 @@ def test_a_task_is_requeued_and_goes_on(ending):
     wait_until(lambda: len(list(store.glob("status/c.*"))) > 2)
     subprocess.run([*ending, job], check=True)
     wait_until(lambda: queued(store) == ["PENDING"])
-    assert Store(store).missing()
+    assert Store(store).to_fill()
     assert "1 pending" in cli("status", "a.zarr")
     assert "none is added" in cli(*command)
     subprocess.run(
@@ -125,3 +127,45 @@ def test_a_model_defined_in_python_reaches_the_nodes():
 def test_hydras_own_launcher():
     cli("--multirun", RICKER, "params.N0=1,2", "hydra/launcher=submitit_slurm", "figures=false")
     assert sorted(sweep.open(store)["N"][0] for store in Path("results").glob("*.zarr")) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("profile", "has_gpu"),
+    [
+        ({"sbatch": {"gpus": 1}}, True),
+        ({"sbatch": {"gres": "gpu:a100:2"}}, True),
+        ({"gres": "lscratch:10", "gpus": 1}, True),
+        ({"gres": "lscratch:10,gpu:1"}, True),
+        ({"gres": "lscratch:10"}, False),
+        ({"gpus": 0}, False),
+    ],
+)
+def test_a_gpu_is_used_just_where_one_is_reserved(profile, has_gpu):
+    assert asks_for_gpus(sbatch_options(profile, "a")) == has_gpu
+
+
+def test_times_and_switches():
+    minutes = [sbatch_options({"time": each}, "a")["time"] for each in ("2-12", "1-0:30", "0:10:01", "090")]
+    assert minutes == [3600, 1470, 11, 90]
+    with pytest.raises(sweep.SweepError, match="write 12:30:00 for hours"):
+        sbatch_options({"time": "12:30"}, "a")
+    assert "exclusive" not in _make_sbatch_string(
+        "true", "logs", **sbatch_options({"sbatch": {"exclusive": False}}, "a")
+    )
+
+
+@slurm
+def test_submitting_from_inside_a_job():
+    """The outer job has two tasks, and memory by the CPU, where ours asks by the node."""
+    command = [sys.executable, "-m", "sweep", RICKER, *PROFILE, "replicates=10", "figures=false", "output=a.zarr"]
+    outer = [
+        "sbatch",
+        "--wait",
+        "--ntasks=2",
+        "--mem-per-cpu=500M",
+        "--output=outer.log",
+        "--wrap",
+        shlex.join(command),
+    ]
+    subprocess.run(outer, timeout=400)
+    assert "10 ok" in Path("outer.log").read_text()

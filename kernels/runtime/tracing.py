@@ -135,6 +135,12 @@ class TracedModel:
             parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.home)]
         return Identity.of_all(parts, [role for role, _ in named])
 
+    @property
+    def largest(self) -> int:
+        """The bytes of the largest array that a run makes."""
+        made = (each for trace in self._traces.values() for line in trace.code.jaxpr.eqns for each in line.outvars)
+        return max((each.aval.size * each.aval.dtype.itemsize for each in made), default=0)
+
     def cause(self, code: int) -> str:
         return self.faults[code // CAUSE - 1].cause
 

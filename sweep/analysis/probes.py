@@ -1,6 +1,6 @@
 """Probes and wavelet spectra of users' own series."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,15 @@ def probes(
     periods: Any = (2, 4),
     drop: int = 0,
     columns: Mapping[str, str] = DEFAULT,
-    time: str | None = DEFAULT,
+    time: str | Sequence[str] | None = DEFAULT,
     series: Any = DEFAULT,
     variable: str | None = DEFAULT,
     value: str | None = DEFAULT,
-    time_step: float | None = DEFAULT,
+    where: Mapping[str, Any] | None = DEFAULT,
+    time_step: float | str | None = DEFAULT,
+    time_format: str | None = DEFAULT,
+    dayfirst: bool | None = DEFAULT,
+    seasons: Sequence[str] | None = DEFAULT,
     decimal: str | None = DEFAULT,
     sheet: str | None = DEFAULT,
     encoding: str | None = DEFAULT,

@@ -35,7 +35,6 @@ def status(store: str) -> None:
 
 
 def resume(store: str, *changes: str) -> None:
-    from sweep.request import experiments
     from sweep.store.reading import Store
 
     from . import overrides
@@ -49,14 +48,8 @@ def resume(store: str, *changes: str) -> None:
         "name": attrs["name"],
         "figures": json.loads(attrs["figures"]) if attrs.get("draws_figures", 1) else False,
     }
-    given = {}
-    if changes:
-        arguments = list(changes)
-        config = experiments.compose(
-            {}, overrides.config_dir(arguments), [a for a in overrides.for_hydra(arguments) if a[0] == "+"]
-        )
-        given = overrides.given(config)
-        base |= experiments.resolve(config, {})
+    more, given = overrides.composed(list(changes)) if changes else ({}, {})
+    base |= more
     use_compile_cache()
     run_sweep(base, given)
 

@@ -1,5 +1,6 @@
 """Sweeps and fits from the command line, composed by Hydra."""
 
+import contextlib
 import os
 import shlex
 import sys
@@ -49,6 +50,7 @@ def job(config: Any) -> None:
     from omegaconf import OmegaConf
 
     from sweep.request import experiments
+    from sweep.request.overlay import overlay
 
     from . import overrides
 
@@ -61,7 +63,7 @@ def job(config: Any) -> None:
 
         from . import reports
 
-        ds = fit_request(experiments.overlay(base, given), stored=True, distinct=multirun)
+        ds = fit_request(overlay(base, given), stored=True, distinct=multirun)
         print(reports.fit_summary(ds, ds.encoding["source"]), flush=True)
     else:
         run_sweep(base, given, multirun)
@@ -76,6 +78,20 @@ def _job_or_exit(config: Any) -> None:
         raise SystemExit(2) from None
 
 
+def _show_request(arguments: list[str]) -> None:
+    """In place of Hydra's --cfg job, which would show the overrides beside the keys that they replace."""
+    import yaml
+
+    from sweep.request.overlay import overlay
+
+    from . import overrides
+
+    keys: Any = overlay(*overrides.composed(arguments))
+    for key in filter(None, (overrides.flag_value(arguments, "--package", "-p") or "").split(".")):
+        keys = keys.get(key) if isinstance(keys, dict) and key != "_global_" else keys
+    print(yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True), end="")
+
+
 def through_hydra(arguments: list[str]) -> None:
     import hydra
     from hydra.errors import HydraException
@@ -86,9 +102,16 @@ def through_hydra(arguments: list[str]) -> None:
 
     from . import overrides
 
+    if overrides.flag_value(arguments, "--cfg", "-c") == "job":
+        return _show_request(arguments)
     sys.argv[1:] = overrides.for_hydra(arguments)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come to us to be worded
-    try:
-        hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_job_or_exit)()
-    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
-        raise experiments.as_sweep_error(error) from error
+    with contextlib.ExitStack() as stack:
+        if any(argument.startswith("hydra/launcher=submitit") for argument in arguments):
+            from sweep.cluster import outside_any_job
+
+            stack.enter_context(outside_any_job())
+        try:
+            hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_job_or_exit)()
+        except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError, RecursionError) as error:
+            raise experiments.as_sweep_error(error) from None

@@ -58,6 +58,9 @@ def main(arguments: list[str]) -> int:
     except SweepError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
+    except MemoryError:
+        print("Error: Memory ran out. Finished parts are kept. Ask for less, or allow more.", file=sys.stderr)
+        return 2
     except SystemExit as leaving:
         return int(leaving.code or 0)
     return 0

@@ -4,38 +4,125 @@ Hydra merges a mapping into the one it overrides, and wants a plus before a new 
 under `overrides`, where it is always new, and laid over the experiment later by the rules that Python calls follow.
 """
 
+import itertools
+import math
+import re
+from decimal import Decimal
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import OverrideParseException
+from hydra.core.override_parser.types import ValueType
+from hydra.errors import HydraException
 
+from sweep import limits
 from sweep.kernels.errors import SweepError, unknown
 from sweep.request import experiments
+from sweep.request.config_source import check_expansion, quoted, search_override
 from sweep.request.keys import KEYS
+from sweep.request.yaml_files import is_text, scalar
 
 _GROUPS = ("experiment", "cluster")
-_TEXT = ("output", "model", "name", "description", "fit.data", "sample.table")
-_TAKE_A_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p")
+_TAKE_A_VALUE = (
+    "--config-dir",
+    "-cd",
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--config-path",
+    "-cp",
+    "--config-name",
+    "-cn",
+)
+_TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,:])\s*([^\[\]{},:'"]+?)\s*(?=[\]},])""")
+MOST_CHARACTERS, MOST_JOBS = 100_000, 10_000
 
 
-def config_dir(arguments: list[str]) -> str | None:
+def flag_value(arguments: list[str], long: str, short: str) -> str | None:
     for argument, following in zip(arguments, [*arguments[1:], None], strict=False):
-        if argument in ("--config-dir", "-cd"):
+        if argument in (long, short):
             return following
-        if argument.startswith("--config-dir="):
+        if argument.startswith(f"{long}="):
             return argument.partition("=")[2]
     return None
 
 
-def _quoted(text: str) -> str:
-    return "'" + text.replace("'", "\\'").replace("${", "\\${") + "'"
+def config_dir(arguments: list[str]) -> str | None:
+    return flag_value(arguments, "--config-dir", "-cd")
 
 
-def _rewrite(argument: str, folder: str | None, multirun: bool) -> str:
+def _as_typed(value: str, multirun: bool) -> str:
+    """Quote text, so that Hydra makes no number of it and stumbles on none of its characters."""
+    if value.startswith(("[", "{")):
+        return _TOKEN.sub(
+            lambda found: _as_typed(found[1], False) if found[1] and "${" not in found[1] else found[0], value
+        )
+    if len(value) > 1 and value[0] == value[-1] in "'\"":
+        return value
+    if multirun and "," in value:
+        return _as_typed(f"[{value}]", False)[1:-1]
+    return quoted(value) if isinstance(scalar(value, as_text=True), str) or value in ("", "~") else value
+
+
+def _parse(name: str, value: str) -> Any:
+    depths = itertools.accumulate((each in "[{(") - (each in "]})") for each in value)
+    if len(value) > MOST_CHARACTERS or max(depths, default=0) > limits.MOST_DEPTH:
+        raise SweepError(
+            f"The value of {name} passes the limit of {MOST_CHARACTERS:,} characters, or of {limits.MOST_DEPTH} levels "
+            "of nesting. Put it in an experiment's file."
+        )
+    try:
+        if re.search(r"\b(sort|shuffle)\(.*\brange\(", value) and re.search(r"\d{6}|\de", value):
+            raise HydraException("Hydra would write this range out")
+        return OverridesParser.create().parse_overrides([f"{name}={value}"])[0]
+    except (HydraException, ValueError, ArithmeticError) as error:
+        raise SweepError(
+            f"{f'{name}={value}'[:200]!r} cannot be read. Write a list as 'key=[1,2]', a mapping as 'key={{a:1}}', and "
+            "text "
+            "with odd characters in quotes of its own, as \"key='some (text)'\"."
+        ) from error
+
+
+def _count(name: str, parsed: Any) -> int:
+    """The values that an override stands for."""
+    sweep = parsed.value()
+    if parsed.is_choice_sweep():
+        return len(sweep.list) if hasattr(sweep, "list") else 1
+    if parsed.is_interval_sweep() or (parsed.is_range_sweep() and not sweep.step):
+        raise SweepError(
+            f"{name} needs steps. Write it as range(first,stop,step), or as {{linspace:[first,last,count]}}."
+        )
+    if not parsed.is_range_sweep():
+        return 1
+    start, stop, step = (Decimal(str(each)) for each in (sweep.start, sweep.stop, sweep.step))
+    if not all(each.is_finite() for each in (start, stop, step)) or (stop - start) / step <= 0:
+        raise SweepError(f"The range of {name} is empty or endless.")
+    return math.ceil((stop - start) / step)
+
+
+def _as_axis(name: str, value: str, parsed: Any) -> str:
+    """Hydra's way of writing several jobs, where there is one."""
+    axis = value if parsed.value_type == ValueType.SIMPLE_CHOICE_SWEEP else value.partition("(")[2][:-1]
+    axis = f"[{axis}]"
+    if parsed.is_range_sweep():
+        sweep, count = parsed.value(), _count(name, parsed)
+        last = Decimal(str(sweep.start)) + (count - 1) * Decimal(str(sweep.step))
+        axis = f"{{linspace:[{sweep.start},{last},{count}]}}"
+        if name.startswith("grid.") and name.count(".") == 1:
+            return axis
+    elif "(" in value.removeprefix("choice("):
+        axis = "[1,2,3]"
+    own = name.partition(".")[2] if name.startswith(("grid.", "params.")) else None
+    as_axis = f"For an axis, write 'grid.{own}={axis}'; for" if own else f"For a list, write '{name}={axis}'; for"
+    raise SweepError(f"{f'{name}={value}'!r} has several values. {as_axis} separate jobs, add --multirun.")
+
+
+def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, int]:
+    """The override for Hydra, and the jobs that it makes."""
     key, equals, value = argument.partition("=")
     name = key.lstrip("+~")
     if name.startswith("hydra"):
-        return argument
+        return argument, 1
     if key.startswith("~"):
         value = "null"
     elif not equals:
@@ -43,37 +130,43 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> str:
     if name in _GROUPS and value != "null" and not value.startswith("{"):
         for each in value.split(","):
             experiments.check_name(name, each, folder)
-        return f"+{name}={value}"
+        return f"+{name}={value}", value.count(",") + 1
     if name.partition(".")[0] not in (*KEYS, "fit"):
         raise SweepError(f"{unknown('key', name, (*KEYS, 'fit', 'experiment'))} A parameter goes as params.NAME=VALUE.")
-    is_text = name in _TEXT and value != "null" and not (multirun and "," in value) and not value.startswith("{")
-    if is_text and not (len(value) > 1 and value[0] == value[-1] in "'\""):
-        value = _quoted(value)
-    try:
-        parsed = OverridesParser.create().parse_overrides([f"{name}={value}"])[0]
-    except OverrideParseException as error:
-        raise SweepError(
-            f"{argument!r} cannot be read. Write a list as 'key=[1,2]', a mapping as 'key={{a:1}}', and text with odd "
-            "characters in quotes of its own, as \"key='some (text)'\"."
-        ) from error
+    if name.count(".") > limits.MOST_DEPTH:
+        raise limits.too_big(name[:40])
+    # Among a profile's keys, Hydra's own functions and interpolations keep their meaning.
+    is_hydras = "." in name and name not in ("fit.data", "sample.table") and re.match(r"(range|choice)\(|.*\$\{", value)
+    value = _as_typed(value, multirun) if is_text(name) and not is_hydras else value
+    parsed = _parse(name, value)
     if parsed.is_sweep_override() and not multirun:
-        raise SweepError(
-            f"{argument!r} has several values. For an axis, write 'grid.NAME=[{value}]'; "
-            "for separate jobs, add --multirun."
-        )
-    return f"++overrides.{name}={value}"
+        return f"++overrides.{name}={_as_axis(name, value, parsed)}", 1
+    return f"++overrides.{name}={value}", _count(name, parsed)
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
     """Flags first, as Hydra's parser wants, and then the overrides."""
     folder, multirun = config_dir(arguments), bool({"-m", "--multirun"} & set(arguments))
-    flags, overrides = [], []
+    reads_folder = folder is not None and not any(each.startswith("hydra.searchpath") for each in arguments)
+    flags, overrides, jobs = [], [], 1
     for before, argument in zip(["", *arguments], arguments, strict=False):
+        if reads_folder and {before, argument.partition("=")[0]} & {"--config-dir", "-cd"}:
+            continue
         if argument.startswith("-") or before in _TAKE_A_VALUE:
             flags.append(argument)
         else:
-            overrides.append(_rewrite(argument, folder, multirun))
-    return [*flags, *overrides]
+            override, count = _rewrite(argument, folder, multirun)
+            overrides.append(override)
+            jobs *= count
+    if jobs > MOST_JOBS:
+        raise SweepError(f"That makes more than the limit of {MOST_JOBS:,} jobs. One job with a grid is far quicker.")
+    return [*flags, *overrides, *([search_override(folder)] if reads_folder else [])]
+
+
+def composed(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of the experiment and profile that the arguments name, and their overrides."""
+    config = experiments.compose({}, config_dir(arguments), [each for each in for_hydra(arguments) if each[0] == "+"])
+    return experiments.resolve(config, given(config)), given(config)
 
 
 def given(config: Any) -> dict[str, Any]:
@@ -81,6 +174,7 @@ def given(config: Any) -> dict[str, Any]:
     from omegaconf import OmegaConf
 
     try:
+        check_expansion(OmegaConf.to_container(config))  # type: ignore[arg-type]
         return dict(OmegaConf.to_container(config.overrides, resolve=True)) if "overrides" in config else {}  # type: ignore[arg-type]
     except Exception as error:
-        raise experiments.as_sweep_error(error) from error
+        raise experiments.as_sweep_error(error) from None

@@ -1,5 +1,7 @@
 """What the command line prints."""
 
+import contextlib
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,13 +9,15 @@ from typing import Any
 
 import xarray as xr
 
+from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.limits import in_words
 from sweep.request import experiments
 from sweep.request.loading import built_in
 from sweep.request.observers.catalogue import BUILT_IN
+from sweep.request.yaml_files import read_text
 from sweep.store.reading import resume_command
 from sweep.store.variables import count_statuses
-from sweep.values import in_words
 
 USAGE = """\
 Run an experiment, with any changes:
@@ -22,7 +26,7 @@ Run an experiment, with any changes:
   Add dry_run=true to see its size, +cluster=gpu to submit it, --multirun to run params.U=0.2,0.4 as two jobs,
   or --config-dir FOLDER to use your own FOLDER/experiment/NAME.yaml.
 
-Other commands:
+Other commands (`ecosweep` is short for `python -m sweep`):
   python -m sweep describe MODEL           its parameters and observers
   python -m sweep status STORE             how much is done
   python -m sweep resume STORE [key=value] finish it, from its stored request
@@ -38,9 +42,15 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
     )
 
 
+def _lines(file: Path) -> list[str]:
+    with contextlib.suppress(SweepError), warnings.catch_warnings(action="ignore"):
+        return read_text(file).splitlines()
+    return []
+
+
 def listing(config_dir: str | None) -> str:
     def description(file: Path) -> str:
-        lines = file.read_text("utf-8", "replace").splitlines()
+        lines = _lines(file)
         return next((line.partition(":")[2].strip(" \"'") for line in lines if line.startswith("description:")), "")
 
     found = [(name, description(file)) for name, file in experiments.find("experiment", config_dir).items()]
@@ -114,11 +124,13 @@ def queue_summary(states: list[str]) -> str:
 def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
     columns = [name for name in ("estimate", "lower", "upper", "r_hat", "ess") if name in ds]
     rows = [(name, *(f"{float(ds[c].sel(parameter=name)):.5g}" for c in columns)) for name in ds["parameter"].values]
+    unpicked = f", {ds.attrs['rows_not_picked']:,} rows not picked" if ds.attrs.get("rows_not_picked") else ""
     facts = [
         ("intervals", f"{ds.attrs['level']:.0%}, {ds.attrs['interval']}"),
         (
             "data",
-            f"{int(ds['used'].sum()):,} values used, {int(ds['left_out'].sum()):,} left out; {ds.attrs['timing']}",
+            f"{int(ds['used'].sum()):,} values used, {int(ds['left_out'].sum()):,} left out{unpicked}; "
+            f"{ds.attrs['timing']}",
         ),
         (
             "noise",

@@ -39,14 +39,28 @@ def _gpus() -> list[Any]:
         return []
 
 
+def _no_gpu(kind: str) -> SweepError:
+    reason = "no reason is given"
+    try:
+        jax.devices("cuda")
+    except RuntimeError as error:
+        reason = " ".join(str(error).split()).rstrip(".")
+    return SweepError(
+        f"device={kind!r} cannot be used: JAX finds no GPU here that it can use ({reason}). Check nvidia-smi. In your "
+        "clone, pip install '.[cuda13]' needs a driver from 580 on and a Turing GPU or later; for an older one, such "
+        "as "
+        "a V100, use '.[cuda12]' in a new environment. To do without, set JAX_PLATFORMS=cpu and use device=cpu."
+    )
+
+
 def find_devices(kind: str, count: int | None) -> Devices:
     gpus = _gpus() if kind != "cpu" else []
+    try:
+        found = gpus or (jax.devices("cpu") if jax.default_backend() == "cpu" else [])
+    except RuntimeError as error:  # a GPU's plug-in that fails to start stops all of JAX
+        raise _no_gpu(kind) from error
     if kind == "gpu" and not gpus:
-        raise SweepError(
-            "device='gpu' cannot be used: JAX finds no GPU here. Check nvidia-smi and install the GPU extra "
-            "(pip install '.[gpu]' in your clone), or use device=cpu."
-        )
-    found = gpus or (jax.devices("cpu") if jax.default_backend() == "cpu" else [])
+        raise _no_gpu(kind)
     if not gpus and len(found) < 2:
         count = count or cores()
         return Devices((_own_cpu(),) * count, f"cpu, {count} core{'s' * (count > 1)}")

@@ -37,11 +37,10 @@ class Check:
     def __str__(self) -> str:
         if not self.tried:
             return "no stored result was computed again, as that would take too long"
-        chaotic = f" ({self.tried - self.telling} more are too sensitive to rounding to tell)" * (
+        said = f"{self.tried} stored results were computed again, and {self.differing or 'none'} of them differ"
+        said += ", which rounding can explain" * (self.differing > 0 and not self.refutes)
+        return said + f" ({self.tried - self.telling} are too sensitive to rounding to tell)" * (
             self.telling < self.tried
-        )
-        return (
-            f"{self.telling} stored results were computed again{chaotic}, and {self.differing or 'none'} of them differ"
         )
 
 

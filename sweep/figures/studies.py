@@ -8,7 +8,7 @@ import xarray as xr
 from sweep import values as read
 
 from .selecting import select
-from .style import COLOURS, Canvas, describe, literal, named, set_title, show, tick_whole
+from .style import COLOURS, Canvas, describe, literal, named, set_title, show, tick_times
 
 _MOST_SETS = 20_000
 _INDICES = {"S1": "first order", "ST": "total", "prcc": "partial rank correlation"}
@@ -97,14 +97,14 @@ def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
         for i, ax in enumerate(row):
             own = ds.sel(variable=variable)
             if shown:
-                own, x = own.isel(series=i), ds["time"]
+                own, x = own.isel(series=i), ds["date" if "date" in ds.coords else "time"]
                 ax.plot(x, own["observed"], "o", ms=2.5, color="black", label="data")
                 ax.plot(x, own["fitted"], ".-", ms=2, lw=1, color=COLOURS[1], label="fitted")
                 ax.set(
                     xlabel=describe(x),
                     title=f"series {show(own['series'])}" * (ds.sizes["series"] > 1 or "series" in fixed),
                 )
-                tick_whole(ax.xaxis, x.values)
+                tick_times(ax.xaxis, x.values)
             elif inputs and ds.sizes["time"] == 1:
                 ax.plot(inputs[0], own["observed"].values.ravel(), "o", ms=2.5, color="black", alpha=0.5, label="data")
                 ax.plot(inputs[0], own["fitted"].values.ravel(), "_", ms=9, mew=1.5, color=COLOURS[1], label="fitted")

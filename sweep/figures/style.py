@@ -88,6 +88,17 @@ def tick_whole(axis: Any, values: np.ndarray) -> None:
         axis.get_major_formatter().set_useOffset(False)
 
 
+def tick_times(axis: Any, values: np.ndarray) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if values.dtype.kind == "M":
+        axis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=7))
+        axis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axis.get_major_formatter().set_useOffset(False)
+        tick_whole(axis, np.round(values) if np.ptp(values) > 3 else values)
+
+
 def set_title(figure: Any, *parts: str) -> None:
     """A title of one's own, and then whatever the figure holds fixed or leaves out."""
     if title := "; ".join(filter(None, parts)):

@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from sweep.request import experiments
 from sweep.request.figures import read_figures
 from sweep.request.keys import read_execution
 from sweep.request.keywords import DEFAULT, given, suggesting
+from sweep.request.overlay import overlay
 from sweep.store.identity import accept, compare, default_stem, own_path
 from sweep.store.writing import create, existing
 
@@ -45,17 +46,22 @@ def fit(
     free: Mapping[str, Any] = DEFAULT,
     params: Mapping[str, Any] | None = DEFAULT,
     columns: Mapping[str, str] = DEFAULT,
-    time: str | None = DEFAULT,
+    time: str | Sequence[str] | None = DEFAULT,
     series: Any = DEFAULT,
     variable: str | None = DEFAULT,
     value: str | None = DEFAULT,
-    time_step: float | None = DEFAULT,
+    where: Mapping[str, Any] | None = DEFAULT,
+    time_step: float | str | None = DEFAULT,
+    time_format: str | None = DEFAULT,
+    dayfirst: bool | None = DEFAULT,
+    seasons: Sequence[str] | None = DEFAULT,
     decimal: str | None = DEFAULT,
     sheet: str | None = DEFAULT,
     encoding: str | None = DEFAULT,
+    gaps: str | None = DEFAULT,
     inputs: Mapping[str, str] | None = DEFAULT,
     allow_negative: bool = DEFAULT,
-    start: float | None = DEFAULT,
+    start: float | str | None = DEFAULT,
     steps: int | None = DEFAULT,
     transform: str = DEFAULT,
     likelihood: str | None = DEFAULT,
@@ -66,7 +72,7 @@ def fit(
     chains: int | None = DEFAULT,
     draws: int | None = DEFAULT,
     warmup: int | None = DEFAULT,
-    holdout: float | None = DEFAULT,
+    holdout: float | str | None = DEFAULT,
     seed: int | None = DEFAULT,
     fit: Mapping[str, Any] | None = DEFAULT,
     name: str | None = DEFAULT,
@@ -88,8 +94,10 @@ def fit(
     free, params: the parameters to fit and where to start, as {"r": 1.0}; and values for the others.
     columns, time, series: the columns of each variable, as {"N": "Count"}; of times; and of replicates.
     variable, value: in a long table, the columns of names and of counts.
-    time_step, start: the data's time in one model step, and at step 0.
-    decimal, sheet, encoding: for a file that leaves them in doubt.
+    where: the rows to use, as {"site": "A"}.
+    time_step, start: the data's time in one model step, as 7 or "1 month"; and at step 0.
+    time_format, dayfirst, seasons, decimal, sheet, encoding: for a file that leaves them in doubt.
+    gaps: "bridge" for a one-step fit to step across missing censuses; by default, "skip".
     inputs: parameters that a column sets, as {"K": "Area"}.
     allow_negative: True for values that are not counts.
     steps: with no `time`, the steps before each row is observed.
@@ -109,7 +117,7 @@ def fit(
         if experiment
         else {}
     )
-    return fit_request(experiments.overlay({"name": experiment, **base}, overrides))
+    return fit_request(overlay({"name": experiment, **base}, overrides))
 
 
 def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = False) -> xr.Dataset:
@@ -145,7 +153,12 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
 
 def _describe(problem: Problem, keys: Mapping[str, Any], device: str, figures: Any) -> dict[str, Any]:
     request, series = problem.request, problem.request.series
-    start = series.times[0] - request.lead * series.step
+    clock, timing = series.clock, f"each observed after {request.lead} step(s)"
+    if "time" in request.resolved["fit"]:
+        start = clock.time_of([-request.lead])
+        since = f"{start[0]:g}" if (date := clock.dates(start)) is None else str(date[0]).removesuffix("T00:00:00")
+        timing = f"a model step is {clock.in_words()} in the data's time, counted from {since}"
+        timing += f"; times were moved to it by up to {clock.shift:.3g} of a step" * bool(clock.shift)
     return {
         **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(problem.identity)),
         "data_digest": digest(
@@ -155,9 +168,9 @@ def _describe(problem: Problem, keys: Mapping[str, Any], device: str, figures: A
         "figures": json.dumps(figures or {"fit": {}}),
         "method": request.method,
         "level": request.level,
-        "timing": f"a model step is {series.step:g} in the data's time, counted from {start:g}"
-        if "time" in request.resolved["fit"]
-        else f"each observed after {request.lead} step(s)",
+        "timing": timing,
+        "largest_shift": clock.shift,
+        "rows_not_picked": series.unpicked,
     }
 
 
@@ -179,20 +192,20 @@ def _estimate(batches: Batches) -> xr.Dataset:
     extra: dict[str, Any] = {"log_likelihood": -best.loss} if request.likelihood else {"sum_of_squares": 2 * best.loss}
     draws, interval, ends = None, "asymptotic", found.interval(z, data, request.level)
     if request.method == "mcmc":
-        chains, diagnostics = sample(batches, z, found.covariance)
+        chains, diagnostics = sample(batches, z, found)
         z, draws, interval = np.median(chains, 0), np.asarray(data.bounds.natural(chains)), "posterior"
         extra |= diagnostics | (forecast(problem, chains, data) if request.holdout is not None else {})
         mixed = (extra["r_hat"][1] < 1.05).all() and (extra["ess"][1] > 100).all()
         converged = mixed and extra["divergences"] <= 0.01 * len(chains)
     elif request.counts["bootstrap"]:
-        draws, interval = optimise.bootstrap(batches, z), "bootstrap percentile"
+        draws, interval = optimise.bootstrap(batches, z, at_bound), "bootstrap percentile"
     if draws is not None:
         extra["draws"] = ("draw", "parameter"), draws
         kept, tail = draws[~np.isnan(draws).any(1)], (1 - request.level) / 2
         ends = np.quantile(kept, [tail, 1 - tail], axis=0) if len(kept) else ends * np.nan
     if request.method == "mle":
-        ends, interval = optimise.profile(batches, best, found.covariance), "profile likelihood"
-        identifiable = identifiable & np.isfinite(ends).all(0)
+        (ends, closes), interval = optimise.profile(batches, best, found), "profile likelihood"
+        identifiable = identifiable & np.isfinite(ends).all(0) & closes.any(0)
     variables = {
         "estimate": ("parameter", np.asarray(data.bounds.natural(z))),
         "lower": ("parameter", ends[0]),

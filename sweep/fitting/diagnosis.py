@@ -30,6 +30,9 @@ def _derivatives(problem: Problem, z: Any, data: Data) -> tuple[Any, Any, Any]:
     )
 
 
+_loss = jax.jit(Problem.loss, static_argnums=0)
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     at_bound: np.ndarray
@@ -44,16 +47,21 @@ class Diagnosis:
 
 def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagnosis:
     slope, information, scatter = map(np.nan_to_num, jax.device_get(_derivatives(problem, z, data)))
+    spare = max(data.used.sum() - len(z), 1)
+    unit = 1 if problem.request.likelihood else 2 * loss / spare + 1e-12  # the loss in a unit of log-likelihood
     at_bound = data.bounds.touches(np.asarray(data.bounds.natural(z)))
+    for i in np.flatnonzero(at_bound):
+        # An estimate may be tiny beside its start, and yet inside: then it matters that it goes no nearer the bound.
+        nearer = z + 7 * np.sign(z) * (np.arange(len(z)) == i)
+        at_bound[i] = not _loss(problem, nearer, data) > loss + 1e-3 * unit
     diagonal = np.diag(information)
     live = ~at_bound & (diagonal > 1e-20 * diagonal.max(initial=0, where=~at_bound))
     scale = np.where(live, 1 / np.sqrt(np.where(live, diagonal, 1)), 0)
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale) + np.diag(~live))
     flat = values < _FLAT
     inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T * np.outer(scale, scale)
-    spare = max(data.used.sum() - len(z), 1)
     # What a Newton step would still gain, in units of log-likelihood. An exact fit has nothing left to gain.
-    gain = slope @ inverse @ slope / 2 / (1 if problem.request.likelihood else 2 * loss / spare + 1e-12)
+    gain = slope @ inverse @ slope / 2 / unit
     return Diagnosis(
         at_bound=at_bound,
         identifiable=at_bound | (live & ~(abs(vectors[:, flat]) > 0.05).any(1)),

@@ -9,6 +9,7 @@ import numpy as np
 from sweep.kernels.errors import require
 
 from .batches import Batches
+from .diagnosis import Diagnosis
 from .problem import Data, Problem
 
 
@@ -35,13 +36,16 @@ def _chain(problem: Problem, data: Data, start: Any, seed: Any, warmup: int, dra
     return jax.lax.scan(step, state, jax.random.split(sampling, draws))[1]
 
 
-def sample(batches: Batches, z: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+def sample(batches: Batches, z: np.ndarray, found: Diagnosis) -> tuple[np.ndarray, dict[str, Any]]:
     """Draws of z with the chains end to end, and their diagnostics as variables. Chains start scattered about `z`."""
     request, bounds = batches.problem.request, batches.data.bounds
     chains, rng = request.counts["chains"], np.random.default_rng([request.seed, 2])
-    scatter = rng.multivariate_normal(np.zeros(len(z)), 4 * covariance, chains, check_valid="ignore", method="eigh")
+    scatter = rng.multivariate_normal(
+        np.zeros(len(z)), 4 * found.covariance, chains, check_valid="ignore", method="eigh"
+    )
     scatter /= np.maximum(2 * abs(scatter).max(1, keepdims=True), 1)
-    starts = np.where(bounds.bounded, np.clip(z, -6, 6), z) + scatter
+    inside = bounds.touches(np.asarray(bounds.natural(z))) & ~found.at_bound  # far from its start, but not on a bound
+    starts = np.where(bounds.bounded & ~inside, np.clip(z, -6, 6), z) + scatter
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
     options = request.counts["warmup"], request.counts["draws"]
     draws, log_likelihood, divergent = batches.map(_chain, chains, lambda i: (starts[i], seeds[i]), *options, width=1)

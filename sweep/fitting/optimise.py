@@ -10,6 +10,7 @@ from scipy.optimize import elementwise
 from sweep.kernels.errors import require
 
 from .batches import Batches
+from .diagnosis import Diagnosis
 from .problem import Data, Problem, transformed
 
 _MOST_STEPS = 400
@@ -71,12 +72,12 @@ def estimate(batches: Batches) -> Solution:
     return Solution(*(each[best] for each in found))
 
 
-def _off_bounds(z: np.ndarray, data: Data) -> np.ndarray:
+def _off_bounds(z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
     """A refit that starts on a bound could never leave it."""
-    return np.where(data.bounds.touches(np.asarray(data.bounds.natural(z))), np.clip(z, -2, 2), z)
+    return np.where(at_bound, np.clip(z, -2, 2), z)
 
 
-def bootstrap(batches: Batches, z: np.ndarray) -> np.ndarray:
+def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
     """Refits to censuses drawn with replacement, each with all its variables; NaN where one did not converge."""
     request, data = batches.problem.request, batches.data
     censuses = np.flatnonzero(data.used.any(-1))
@@ -85,18 +86,18 @@ def bootstrap(batches: Batches, z: np.ndarray) -> np.ndarray:
         drawn = np.random.default_rng([request.seed, 1, lane]).choice(censuses, censuses.size)
         return np.bincount(drawn, minlength=data.used[..., 0].size).reshape(*data.used.shape[:2], 1).astype(float)
 
-    found = _solve_all(batches, np.tile(_off_bounds(z, data), (request.counts["bootstrap"], 1)), weights)
+    found = _solve_all(batches, np.tile(_off_bounds(z, at_bound), (request.counts["bootstrap"], 1)), weights)
     return np.where(found.converged[:, None], data.bounds.natural(found.z), np.nan)
 
 
-def profile(batches: Batches, best: Solution, covariance: np.ndarray) -> np.ndarray:
-    """Lower and upper ends, where the profile likelihood has fallen by the level's chi-squared.
+def profile(batches: Batches, best: Solution, found: Diagnosis) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper ends, where the profile likelihood has fallen by the level's chi-squared, and whether it has.
 
     Where it never falls that far, the end is the parameter's bound.
     """
     bounds, count = batches.data.bounds, len(best.z)
     target = stats.norm.isf((1 - batches.problem.request.level) / 2)
-    inside = _off_bounds(best.z, batches.data)
+    inside, covariance = _off_bounds(best.z, found.at_bound), found.covariance
     sd = np.sqrt(np.diag(covariance))
     regular = (sd > 0) & (sd < 2) & (inside == best.z)
     # Other parameters start where the quadratic approximation expects them.
@@ -116,4 +117,4 @@ def profile(batches: Batches, best: Solution, covariance: np.ndarray) -> np.ndar
         excess, bracket.bracket, args=lanes, tolerances={"xatol": 1e-4, "fatol": 1e-4}, maxiter=30
     )
     ends = bounds.natural(best.z + lanes[1] * np.nan_to_num(root.x) * np.diag(ridge))
-    return np.where(bracket.success, ends, [bounds.low, bounds.high])
+    return np.where(bracket.success, ends, [bounds.low, bounds.high]), bracket.success

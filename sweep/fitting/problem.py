@@ -149,12 +149,17 @@ def _fitted_times(request: FitRequest) -> np.ndarray:
     return request.series.times < (np.inf if request.holdout is None else request.holdout)
 
 
-def candidates(request: FitRequest) -> np.ndarray:
-    """The values that could be fitted. A one-step prediction needs the same variable a step before."""
+def following(request: FitRequest) -> np.ndarray:
+    """The values that there is something to predict from: for one-step fits, all but the first of each series."""
     seen = ~np.isnan(request.series.values)
-    if request.one_step:
-        seen &= np.pad(seen[:, :-1], ((0, 0), (1, 0), (0, 0)))
-    return seen & _fitted_times(request)[:, None]
+    return seen & _fitted_times(request)[:, None] & (seen.cumsum(1) > request.one_step)
+
+
+def candidates(request: FitRequest) -> np.ndarray:
+    """The values that could be fitted. Unless gaps are bridged, a one-step fit needs the value a step before."""
+    if request.bridges or not request.one_step:
+        return following(request)
+    return following(request) & np.pad(~np.isnan(request.series.values[:, :-1]), ((0, 0), (1, 0), (0, 0)))
 
 
 predictions = jax.jit(Problem.checked_predictions, static_argnums=0)
@@ -231,6 +236,7 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
     if data.used.sum() < len(free):
         raise SweepError(
             f"Only {data.used.sum()} values can be used, for {len(free)} parameters. A one-step fit needs counts at "
-            f"neighbouring times, a step of {series.step:g} apart; the log scale needs counts above 0."
+            f'neighbouring times, a step of {series.clock.in_words()} apart, or else gaps="bridge", which steps across '
+            "each gap; the log scale needs counts above 0."
         )
     return problem, data

@@ -1,20 +1,19 @@
 """Checking a request to fit."""
 
-import json
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.request.keys import check_rules, defaults, read_params
 from sweep.request.loading import load_model
-from sweep.tables.series import LAYOUT, Series, read_series
+from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
+from sweep.tables.times import OPTIONS as TIME_OPTIONS
+from sweep.tables.times import read_moment
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
 TRANSFORMS = ("plain", "sqrt", "log")
@@ -44,6 +43,7 @@ _COMMON = (
     "starts",
     "level",
     "allow_negative",
+    "gaps",
     *LAYOUT,
 )
 _OWN = {
@@ -51,6 +51,7 @@ _OWN = {
     "mcmc": ("likelihood", "prediction", "chains", "draws", "warmup", "holdout"),
 }
 KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:])
+_MOST_DRAWS = 10**7
 _MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
 
 
@@ -70,6 +71,7 @@ class FitRequest:
     series: Series
     lead: int  # the model's step at the first census
     one_step: bool
+    bridges: bool  # whether a one-step fit steps across gaps
     transform: str
     likelihood: str | None
     holdout: float | None
@@ -95,7 +97,8 @@ def _free(model: Model, name: str, given: Any) -> Free:
 def _lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     if "time" not in spec:
         return read.whole("steps", spec.get("steps", 1 if model.step else 0), 0, 10**6)
-    lead = (series.times[0] - read.number("start", spec.get("start", 0))) / series.step
+    start = read_moment("start", spec["start"], series.clock.times, spec) if "start" in spec else 0.0
+    lead = -float(series.clock.steps_to(start)[0])
     on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
     if "start" not in spec:
         return round(lead) if on_grid and lead <= _MOST_LEAD else 0
@@ -112,7 +115,7 @@ def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
         raise SweepError(f"method={method} needs `time`, the name of the column of times.")
     if "time" in spec and (method == "curve" or model.step is None):
         raise SweepError("A curve has no `time`. Use `inputs` to say which column sets which parameter.")
-    for key in ("steps",) if "time" in spec else ("start", "time_step", "holdout", "prediction"):
+    for key in ("steps",) if "time" in spec else ("start", "time_step", "holdout", "prediction", "gaps", *TIME_OPTIONS):
         if key in spec:
             raise SweepError(
                 f"The option {key!r} is for data {'with no' if 'time' in spec else 'with a'} `time`. Remove it."
@@ -157,36 +160,45 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")
-    holdout = read.number("holdout", spec["holdout"]) if "holdout" in spec else None
+    holdout = read_moment("holdout", spec["holdout"], series.clock.times, spec) - 1e-9 if "holdout" in spec else None
     if holdout is not None and not series.times[0] < holdout <= series.times[-1]:
         raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
     prediction = read.choice("prediction", spec.get("prediction", "one_step"), ("one_step", "trajectory"))
     limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
-    data = spec["data"]
+    counts = {key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()}
+    if counts["chains"] * (counts["draws"] + counts["warmup"]) > _MOST_DRAWS:
+        raise read.refuse("draws", counts["draws"], f"all chains together may take {_MOST_DRAWS:,}, with their warm-up")
+    bridges = read.choice("gaps", spec.get("gaps", "skip"), ("skip", "bridge")) == "bridge"
+    if bridges and likelihood == "model":
+        raise read.refuse(
+            "gaps", "bridge", "the model's own log_likelihood is for single steps; choose another likelihood"
+        )
+    data, lead = spec["data"], _lead(spec, series, model)
+    if lead * len(series.labels) * len(series.names) > MOST_VALUES:
+        raise SweepError(
+            f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
+        )
     return FitRequest(
         model=model,
         method=method,
         free=free,
         fixed=fixed,
         series=series,
-        lead=_lead(spec, series, model),
+        lead=lead,
         one_step="time" in spec and method != "trajectory" and prediction == "one_step",
+        bridges=bridges,
         transform=transform,
         likelihood=likelihood,
         holdout=holdout,
         level=level,
         seed=seed,
-        counts={key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()},
+        counts=counts,
         resolved={
             "model": reference,
             "params": given,
             "seed": seed,
-            "fit": _plain(
-                {**spec, "data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}
+            "fit": read.plain(
+                "fit", {**spec, "data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}
             ),
         },
     )
-
-
-def _plain(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=lambda each: np.asarray(each).tolist()))

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.tables.series import column_names
+
 from .forecast import fitted
-from .problem import Data, Problem, candidates, transformed
+from .problem import Data, Problem, candidates, following, transformed
 
 _DIMS = ("series", "time", "variable")
 
@@ -26,22 +28,31 @@ def data_variables(problem: Problem, z: np.ndarray, data: Data) -> dict[str, Any
         "residual": (_DIMS, residual, {"long_name": f"observed less fitted, on the {request.transform} scale"}),
         "noise": ("variable", noise, {"long_name": f"SD of the residuals, on the {request.transform} scale"}),
         "used": ("variable", data.used.sum((0, 1))),
-        "left_out": (
+        "left_out": ("variable", (following(request) & ~data.used).sum((0, 1)), {"long_name": "values not used"}),
+        "skipped": (
             "variable",
-            (candidates(request) & ~data.used).sum((0, 1)),
-            {"long_name": "values the scale cannot take"},
+            (following(request) & ~candidates(request)).sum((0, 1)),
+            {"long_name": "values not used, as they follow a gap"},
         ),
     }
 
 
 def coords(problem: Problem) -> dict[str, Any]:
     request, series = problem.request, problem.request.series
-    declared = request.model.params
+    declared, dates = request.model.params, series.clock.dates(series.times)
     return {
         "parameter": np.array(list(problem.free), object),
         "in_model": ("parameter", [name in request.free for name in problem.free]),
         "series": np.array(series.labels, object),
-        "time": ("time", series.times, {"long_name": str(request.resolved["fit"].get("time", "time"))}),
+        "time": (
+            "time",
+            series.times,
+            {
+                "long_name": ", ".join(column_names(request.resolved["fit"], "time")) or "time",
+                "units": series.clock.times.unit,
+            },
+        ),
+        **({} if dates is None else {"date": ("time", dates)}),
         "variable": np.array(series.names, object),
         **{
             f"input_{name}": ("series", values, {"long_name": declared[name].doc or name, "units": declared[name].unit})
@@ -68,6 +79,11 @@ def problems(ds: xr.Dataset) -> list[str]:
         found.append(f"Not identifiable from these data: {names}. Fix one of them in params.")
     if "draws" in ds and (lost := int(ds["draws"].isnull().any("parameter").sum())) > 0.01 * ds.sizes["draw"]:
         found.append(f"{lost} of {ds.sizes['draw']} refits did not converge, and are left out of the intervals.")
+    if skipped := int(ds["skipped"].sum()):
+        found.append(
+            f"{skipped:,} of {int((ds['used'] + ds['left_out']).sum()):,} values follow a gap, and are left out. With "
+            'gaps="bridge" the model steps across each gap, and they are used.'
+        )
     idle = (ds["observed"].notnull().sum("time") > 2).any("variable") & ds["residual"].isnull().all(
         ["time", "variable"]
     )

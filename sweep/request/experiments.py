@@ -1,6 +1,5 @@
-"""Experiments: finding them, composing them with Hydra, and laying overrides on them."""
+"""Experiments: finding them, and composing them with Hydra."""
 
-import codecs
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -9,8 +8,6 @@ from typing import Any
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError, unknown
-
-from .grid import FORMS
 
 PRIMARY = "ecosweep"
 
@@ -34,13 +31,16 @@ def check_name(group: str, name: str, config_dir: str | os.PathLike[str] | None)
     if name.removesuffix(".yaml") not in found:
         problem = unknown(group, name, found)
         raise SweepError(f"{problem} Your own go in FOLDER/{group}/NAME.yaml, with --config-dir FOLDER or config_dir=.")
-    file = found[name.removesuffix(".yaml")]
-    data = file.read_bytes()
-    if data.startswith(codecs.BOM_UTF8) or b"\0" in data or data.decode("utf-8", "ignore").encode() != data:
-        raise SweepError(f"Hydra cannot read {file} in its encoding. Save it as UTF-8, with no byte-order mark.")
 
 
 def as_sweep_error(error: Exception) -> SweepError:
+    cause: BaseException | None = error
+    while cause:
+        if isinstance(cause, SweepError):
+            return cause
+        cause = cause.__cause__
+    if isinstance(error, RecursionError):
+        return SweepError("The configuration cannot be read: its files or keys refer to each other without end.")
     lines = [line.strip() for line in str(error).splitlines() if line.strip() and not line.startswith("See http")]
     return SweepError(f"The configuration cannot be read: {' '.join(lines[:6])}")
 
@@ -50,19 +50,20 @@ def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None
     import hydra
     from hydra.core.global_hydra import GlobalHydra
 
+    from .config_source import search_override
+
     for group, name in groups.items():
         check_name(group, name, config_dir)
     overrides = [f"+{group}='{name}'" for group, name in groups.items()] + list(more)
     if config_dir is not None:
-        folder = str(Path(config_dir).resolve()).replace("'", "\\'").replace("${", "\\${")
-        overrides.append(f"hydra.searchpath=['file://{folder}']")
+        overrides.append(search_override(config_dir))
     theirs = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_module("sweep.conf", version_base=None):
             return hydra.compose(PRIMARY, overrides)
     except Exception as error:
-        raise as_sweep_error(error) from error
+        raise as_sweep_error(error) from None
     finally:
         GlobalHydra.instance().hydra = theirs
 
@@ -70,6 +71,8 @@ def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None
 def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A composed config as plain data. Interpolations such as ${params.K} see the overridden values."""
     from omegaconf import OmegaConf
+
+    from .config_source import fold_axes
 
     if "experiment" in config:
         raise SweepError("The experiment's keys would be ignored. Make the first line of its file: # @package _global_")
@@ -85,42 +88,8 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
         plain.update(numbers(overrides))
         if numbers(overrides.get("params")):
             plain["params"] = {**(plain.get("params") or {}), **numbers(overrides["params"])}
-        keys: Any = OmegaConf.to_container(OmegaConf.create(plain), resolve=True, throw_on_missing=True)
+        keys: Any = OmegaConf.to_container(fold_axes(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
-        raise as_sweep_error(error) from error
+        raise as_sweep_error(error) from None
     keys.pop("published", None)
-    return keys
-
-
-def _replace_axis(name: str, old: Any, new: Any) -> Any:
-    """New values replace an axis. It goes on setting the same parameters, and a list of labels picks its cases."""
-    if new is None or not isinstance(old, Mapping):
-        return new
-    if not isinstance(new, Mapping) and isinstance(old.get("cases"), Mapping):
-        cases = {str(label): case for label, case in old["cases"].items()}
-        picked = [
-            read.choice(f"case of grid.{name}:", str(label), cases) for label in read.sequence(f"grid.{name}", new)
-        ]
-        return {"cases": {label: cases[label] for label in picked}}
-    spec = dict(new) if isinstance(new, Mapping) else {"values": new}
-    if not any(form in spec for form in FORMS):
-        return {**old, **spec}
-    return {"sets": old["sets"], **spec} if "sets" in old and "cases" not in spec else spec
-
-
-def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes."""
-    keys = {**base, **overrides}
-    for key, new in overrides.items():
-        old = base.get(key)
-        if type(old) is not dict or type(new) is not dict or key == "figures":
-            continue
-        if key == "grid":
-            new = {name: _replace_axis(name, old.get(name), each) for name, each in new.items()}
-        elif key == "sample" and "table" in new:
-            continue
-        elif key in ("sample", "fit"):
-            nested = [name for name in new if type(old.get(name)) is dict and type(new[name]) is dict]
-            new = {**new, **{name: {**old[name], **new[name]} for name in nested}}
-        keys[key] = {**old, **new}
     return keys

@@ -1,6 +1,5 @@
 """Reading `figures:`. Kept apart from the drawing, so that a request is checked without loading matplotlib."""
 
-import json
 from typing import Any
 
 from sweep import values as read
@@ -32,6 +31,8 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
     read.mapping(f"{key}.select", spec.get("select"))
     if "dots" in spec:
         spec["dots"] = read.whole(f"{key}.dots", spec["dots"], 1, 10**9)
+    if "diagonal" in spec:
+        spec["diagonal"] = read.flag(f"{key}.diagonal", spec["diagonal"])
     if "mark" in spec:
         mark = read.mapping(f"{key}.mark", spec["mark"], ("x", "y"))
         if any(len(read.sequence(f"{key}.mark", mark.get(axis))) != 3 for axis in "xy"):
@@ -41,10 +42,10 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
 
 def read_figures(given: Any) -> dict[str, Any] | None:
     """None for no figures, and otherwise the named ones, if any."""
-    if isinstance(given, bool):
-        return {} if given else None
+    if isinstance(read.as_truth(given), bool):
+        return {} if read.as_truth(given) else None
     figures = {name: read_spec(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()}
     for name in figures:
         if not name.isidentifier():
             raise read.refuse("the figure name", name, "use letters, digits and _")
-    return json.loads(json.dumps(figures, default=lambda value: value.tolist()))
+    return read.plain("figures", figures)

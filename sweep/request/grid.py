@@ -1,6 +1,6 @@
 """Reading the axes under `grid:`."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from sweep.kernels.model import Model
 
 from .design import Axis
 
-MOST_VALUES = 10**7
 FORMS = ("values", "linspace", "geomspace", "cases")
 
 
@@ -19,7 +18,7 @@ def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
     if len(items) != 3:
         raise read.refuse(key, given, "give [first, last, count]")
     first, last = read.number(key, items[0]), read.number(key, items[1])
-    count = read.whole(f"the count of {key}", items[2], 1, MOST_VALUES)
+    count = read.whole(f"the count of {key}", items[2], 1, read.MOST_IN_A_LIST)
     if form == "geomspace" and first * last <= 0:
         raise read.refuse(key, given, "its ends must have one sign; to add a zero, use include: [0]")
     spaced = getattr(np, form)(first, last, count)
@@ -62,8 +61,6 @@ def read_axis(name: str, given: Any, model: Model, params: dict[str, Any]) -> Ax
     declared = [read.parameter(f"{key}.sets" if "sets" in spec else "grid", model, each) for each in sets]
     raw: Any
     if form == "values":
-        if isinstance(spec[form], Sized) and getattr(spec[form], "shape", None) != () and len(spec[form]) > MOST_VALUES:
-            raise read.refuse(key, "...", f"an axis holds at most {MOST_VALUES:,} values")
         raw = read.sequence(key, spec[form])
     else:
         raw, spec[form] = _spaced(f"{key}.{form}", form, spec[form])

@@ -1,7 +1,7 @@
 """The one validator behind YAML, the command line and Python."""
 
-import json
 import os
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.errors import SweepError
+from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Params
 from sweep.kernels.runtime.calls import call
 
@@ -20,7 +20,7 @@ from .grid import read_axis
 from .loading import load_model
 from .sampling import held_in_fit, read_sample, sample_spec
 
-MOST_RUNS, MOST_STEPS = 2**40, 10**9
+MOST_RUNS, MOST_STEPS, MOST_AXES = 2**40, 10**9, 50
 
 # What is computed; how it is presented; and how it is run, which never changes a result.
 SCIENCE = ("model", "params", "grid", "sample", "replicates", "steps", "seed", "precision", "observe", "summary")
@@ -132,8 +132,43 @@ def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:
 def _read_observe(given: Any) -> list[Any]:
     """Observers as names or {name: options}, in plain data. Their options are checked once outputs are known."""
     items = [{name: each} for name, each in given.items()] if isinstance(given, Mapping) else given
-    plain = lambda value: value.tolist() if hasattr(value, "tolist") else str(value)  # noqa: E731
-    return json.loads(json.dumps(read.sequence("observe", items), default=plain))
+    return read.plain("observe", read.sequence("observe", items))
+
+
+def _read_grid(given: Any, model: Model, params: dict[str, Any]) -> list[Axis]:
+    grid, axes = read.mapping("grid", given), []
+    if "sample" in grid:
+        raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
+    if len(grid) > MOST_AXES:
+        raise SweepError(f"The grid has {len(grid):,} axes, and the limit is {MOST_AXES}. Put single values in params.")
+    for name, spec in grid.items():
+        axes.append(read_axis(name, spec, model, params))
+        _check_runs(Design(tuple(axes)).cells)
+    return axes
+
+
+def _check_runs(runs: int) -> None:
+    if runs > MOST_RUNS:
+        raise SweepError(
+            f"The sweep is too big: it has at least {runs:,} runs, and the limit is 2^40. "
+            "Use fewer grid values or replicates."
+        )
+
+
+def _check_float32(model: Model, values: Mapping[str, Any]) -> None:
+    """Beyond its rounding, float32 must not change a value in silence."""
+    for name, given in values.items():
+        if model.params[name].structural or model.params[name].integer:
+            continue
+        exact = np.unique(given)
+        with np.errstate(over="ignore"):
+            rounded = exact.astype(np.float32)
+        if np.isinf(rounded).any():
+            raise read.refuse(name, exact[np.isinf(rounded)][0], "it is too large for float32; give precision=float64")
+        lost = (exact != 0) & (abs(rounded) < np.finfo(np.float32).tiny)
+        if lost.any() or (len(exact) > 1 and len(np.unique(rounded)) <= 0.9 * len(exact)):
+            what = f"{name}={exact[lost][0]:g} becomes 0" if lost.any() else f"some values of {name} become the same"
+            warnings.warn(f"In float32, {what}. Give precision=float64.", SweepWarning, stacklevel=2)
 
 
 def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = None) -> Request:
@@ -144,19 +179,15 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
     given = read_params(model, keys.get("params"))
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
     params = {**defaults(model), **read_params(model, held_in_fit(sample)), **given}
-    grid = read.mapping("grid", keys.get("grid"))
-    if "sample" in grid:
-        raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
-    axes = [read_axis(name, spec, model, params) for name, spec in grid.items()]
+    axes = _read_grid(keys.get("grid"), model, params)
     axes += [read_sample(sample, model, seed)] if sample else []
     _check_overlaps(axes, given if insisted is None else insisted)
     design = Design(tuple(axes))
     replicates = read.whole("replicates", keys["replicates"], 1, MOST_RUNS) if "replicates" in keys else None
-    if design.cells * (replicates or 1) > MOST_RUNS:
-        raise SweepError(
-            f"The sweep is too big: it has {design.cells * (replicates or 1):,} runs, and the limit is 2^40. "
-            "Use fewer grid values or replicates."
-        )
+    _check_runs(design.cells * (replicates or 1))
+    precision = read.choice("precision", keys.get("precision", model.precision), ("float32", "float64"))
+    if precision == "float32":
+        _check_float32(model, {**params, **design.varying})
     check_rules(model, {**params, **design.varying})
     return Request(
         model=model,
@@ -166,9 +197,9 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
         replicates=replicates,
         steps=read.whole("steps", keys.get("steps", model.steps), 0, MOST_STEPS),
         seed=seed,
-        precision=read.choice("precision", keys.get("precision", model.precision), ("float32", "float64")),
+        precision=precision,
         observe=_read_observe(keys.get("observe", ["trajectory" if model.step else "final"])),
-        quantiles=_read_quantiles(keys.get("summary"), replicates),
+        quantiles=_read_quantiles(read.as_truth(keys.get("summary")), replicates),
         name=str(keys.get("name", reference.rpartition(":")[2] if "<" not in reference else "sweep")),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),

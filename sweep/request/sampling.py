@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep import limits
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
 from sweep.kernels.model import Model
 from sweep.tables.files import fold
-from sweep.tables.table import OPTIONS, Table, read_table
+from sweep.tables.reading import OPTIONS, read_table
+from sweep.tables.table import Table
 
 from .design import Axis
 
@@ -72,6 +74,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
     rows_each = len(ranges) + 2 if spec["method"] == "saltelli" else 1
     n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * rows_each))
     seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
+    limits.check_free(40 * n * len(ranges) * rows_each, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
     columns = {
         name: read.settings(f"sample.ranges.{name}", model.params[name], _stretch(unit, scale, *ends))
@@ -95,7 +98,7 @@ def _table_column(table: Table, heading: str, model: Model, name: str) -> np.nda
 
 
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    read.mapping("sample", spec, ("method", "table", "ignore", *OPTIONS))
+    read.mapping("sample", spec, ("method", "table", "ignore", "where", *OPTIONS))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
         draws = source["draws"].isel(parameter=source["in_model"].values).dropna("draw")
@@ -103,7 +106,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
             lost = source.sizes["draw"] - draws.sizes["draw"]
             warnings.warn(f"{lost} of the fit's draws did not converge and are left out.", SweepWarning, 2)
         source = {str(name): draws.sel(parameter=name).values for name in draws["parameter"].values}
-    table = read_table(source, list(model.params), spec, key="sample.table")
+    table = read_table(source, list(model.params), spec, key="sample.table").where(spec.get("where"))
     ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
     columns = {}
     for heading in table.headings:

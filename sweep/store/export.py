@@ -15,6 +15,7 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, require
+from sweep.limits import in_words
 
 from . import reading
 from .variables import meanings, slabs
@@ -115,7 +116,7 @@ def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Datase
             raise
         raise SweepError(  # all that the library tells of a write that failed
             f"Could not write {path} ({error}). The disk or your quota may be full: "
-            f"{read.in_words(shutil.disk_usage(path.parent).free)} is free there."
+            f"{in_words(shutil.disk_usage(path.parent).free)} is free there."
         ) from error
     finally:
         for draft in drafts.values():

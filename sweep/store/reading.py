@@ -24,7 +24,7 @@ _CHECKED_ON_OPENING = 2**30  # bytes; in a larger store, zarr checks each chunk 
 
 
 def _read_json(file: Path) -> Any:
-    with contextlib.suppress(OSError, ValueError):
+    with contextlib.suppress(OSError, ValueError, RecursionError):
         return json.loads(file.read_bytes())
     return None
 

@@ -17,7 +17,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from sweep.kernels.errors import SweepError
-from sweep.values import in_words
+from sweep.limits import in_words
 
 from . import chunks
 from .format import SMALLER, Layout, seal
@@ -49,7 +49,7 @@ def existing(path: Path) -> Store | None:
     return Store(path)
 
 
-def _check_disk(path: Path, needed: int) -> None:
+def check_disk(path: Path, needed: int) -> None:
     free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
     if needed > free:
         raise SweepError(
@@ -145,7 +145,6 @@ def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None 
 
     `bare` is written whole, and `layout` gives the variables that are to be filled part by part.
     """
-    _check_disk(path, layout.bytes if layout else 0)
     target = path.resolve()
     draft = _beside(target)
     try:

@@ -16,6 +16,7 @@ import pandas as pd
 from sweep.kernels.errors import SweepError, unknown
 
 MOST_BYTES = 50_000_000  # of a file, and ten times that of a workbook unpacked
+MOST_ROWS, MOST_CELLS = 2 * 10**6, 2 * 10**7
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,6 +37,13 @@ class Sheet(NamedTuple):
     rows: list[Row]  # those that are not blank
     separator: str = ""  # none in a workbook
     guessed_code_page: bool = False
+
+
+def check_size(name: object, rows: int, width: float) -> None:
+    if rows > MOST_ROWS or rows * width > MOST_CELLS:
+        raise SweepError(
+            f"{name} is larger than the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. Split it, or drop columns."
+        )
 
 
 def clean(text: str) -> str:
@@ -70,7 +78,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
 
 
-def _decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
+def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
     """The text, and whether its code page is a guess."""
     encoding, guessed = _marked_encoding(data) or given, False
     try:
@@ -129,12 +137,15 @@ def _separator(lines: list[str], expected: Sequence[str]) -> str:
 
 
 def _text_rows(path: Path, data: bytes, encoding: Any, expected: Sequence[str]) -> Sheet:
-    text, guessed = _decode(path, data, encoding)
+    text, guessed = decode(path, data, encoding)
+    rows = max(text.count("\n"), text.count("\r"), 1)
+    check_size(path, rows, max(map(text.count, "\t;,|")) / rows)
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         separator, lines[0] = declared[1], "\n"
     else:
         separator = _separator(lines, expected)
+    check_size(path, rows, (text.count(separator) - text.count("  ") * (separator == " ")) / rows)
     return Sheet(_split(path, lines, separator), separator, guessed)
 
 
@@ -145,12 +156,16 @@ def _sheet_rows(path: Path, data: bytes, sheet: Any, expected: Sequence[str]) ->
         if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 10 * MOST_BYTES:
             raise SweepError(f"{path} unpacks to more than the limit of {10 * MOST_BYTES // 10**6} MB. Split it.")
         books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)]
-        sheets = {}
+        sheets, cells = {}, 0
         for values, formulas in zip(books[0].worksheets, books[1].worksheets, strict=True):
             values.reset_dimensions(), formulas.reset_dimensions()  # some programs write wrong ones
             pairs = enumerate(zip(values.values, formulas.values, strict=True), 1)
             # A formula that was never calculated is kept as text, so that it is refused and not taken for a gap.
-            rows = [Row(i, [as_text(f if v is None else v) for v, f in zip(*pair, strict=True)]) for i, pair in pairs]
+            rows = []
+            for i, pair in pairs:
+                cells += len(pair[0])
+                check_size(path, i, cells / i)
+                rows.append(Row(i, [as_text(f if v is None else v) for v, f in zip(*pair, strict=True)]))
             sheets[values.title] = [row for row in rows if any(row.cells)]
     except SweepError:
         raise

@@ -1,9 +1,9 @@
 """From a user's table, wide or long, to series on a common time step."""
 
-import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,15 @@ import pandas as pd
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
+from . import times as timing
 from .files import fold
-from .table import CODE_PAGE_HINT, MISSING, OPTIONS, Table, read_table
+from .reading import OPTIONS, read_table
+from .steps import Clock, find_clock
+from .table import CODE_PAGE_HINT, MISSING, Table
+from .times import Times, read_times
 
 # The options that describe a table.
-LAYOUT = ("columns", "time", "series", "variable", "value", "time_step", *OPTIONS)
+LAYOUT = ("columns", "time", "series", "variable", "value", "where", "time_step", *timing.OPTIONS, *OPTIONS)
 MOST_VALUES = 10**7  # series times steps times variables, gaps included
 
 
@@ -24,49 +28,18 @@ MOST_VALUES = 10**7  # series times steps times variables, gaps included
 class Series:
     names: list[str]
     labels: list[str]
-    times: np.ndarray
+    clock: Clock
     values: np.ndarray  # axes (series, time, variable); NaN where missing
     inputs: dict[str, np.ndarray]  # a value a series
-    step: float
+    unpicked: int  # rows that `where` left out
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return self.clock.time_of(np.arange(self.values.shape[1]))
 
 
-def _times(table: Table, name: str) -> np.ndarray:
-    """Numbers, or ISO dates as days since the first."""
-    cells = table.text(name)
-    if not any(re.match(r"\d+[-/.]\d+[-/.]\d+", cell) for cell in cells):
-        times = table.numbers(name)
-    else:
-        dates = pd.to_datetime(pd.Series(cells), format="ISO8601", errors="coerce", utc=True)
-        dated = np.array([bool(re.match(r"\d{4}\D", cell)) for cell in cells]) & dates.notna().to_numpy()
-        table.refuse_any(~dated, name, "write dates as year-month-day, such as 2024-01-31")
-        times = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy()
-    table.refuse_any(np.isnan(times), name, "every row needs a time")
-    return times
-
-
-def _common_step(times: np.ndarray, groups: np.ndarray) -> float:
-    """The commonest gap in each series, and the least of those."""
-    rows = pd.DataFrame({"group": groups, "time": times}).drop_duplicates().sort_values(["group", "time"])
-    gaps = rows.groupby("group")["time"].diff().dropna()
-    usual = gaps.map(lambda gap: float(f"{gap:.6g}")).groupby(rows["group"]).agg(lambda own: own.mode().min())
-    return float(usual.min()) if len(usual) else 1.0
-
-
-def _positions(table: Table, layout: Mapping[str, Any], groups: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Each row's place on the common grid, the grid's first time, and its step."""
-    if "time" not in layout:
-        return np.zeros(len(groups)), 0.0, 1.0
-    times = _times(table, layout["time"])
-    step = read.number("time_step", layout["time_step"]) if "time_step" in layout else _common_step(times, groups)
-    if step <= 0:
-        raise read.refuse("time_step", step, "give a number above 0")
-    # Measure from a time that most rows agree with, so that an odd first row is the one that is named.
-    phases = np.round((times - times[0]) / step % 1, 2) % 1
-    anchor = times[phases == pd.Series(phases).mode()[0]].min()
-    steps = (times - anchor) / step
-    fix = f"it is off the common step of {step:g}. Mend it, or give time_step"
-    table.refuse_any(abs(steps - np.round(steps)) > 0.01, layout["time"], fix)
-    return np.round(steps), anchor, step
+def column_names(layout: Mapping[str, Any], key: str) -> list[str]:
+    return [str(name) for name in read.sequence(key, layout[key])] if key in layout else []
 
 
 def _groups(table: Table, columns: list[str], each_row: bool) -> tuple[np.ndarray, list[str]]:
@@ -109,16 +82,18 @@ def read_series(
     long = "variable" in layout
     if long != ("value" in layout):
         raise SweepError("A long table needs both `variable`, its column of names, and `value`, its column of counts.")
-    series = [str(name) for name in read.sequence("series", layout["series"])] if "series" in layout else []
-    named: Sequence[Any] = [layout.get(key) for key in ("time", "variable", "value")] + series + list(inputs.values())
-    expected = [str(name) for name in [*named, *(() if long else columns.values())] if name is not None]
-    table = read_table(data, expected, layout)
-    groups, labels = _groups(table, series, "time" not in layout)
-    positions, first, step = _positions(table, layout, groups)
+    series, time = column_names(layout, "series"), column_names(layout, "time")
+    named = [*time, *series, *(layout.get(key) for key in ("variable", "value")), *inputs.values()]
+    named += [*read.mapping("where", layout.get("where")), *(() if long else columns.values())]
+    table = read_table(data, [str(name) for name in named if name is not None], layout).where(layout.get("where"))
+    groups, labels = _groups(table, series, not time)
+    times = read_times(table, time, layout) if time else Times(np.zeros(len(groups)))
+    clock = find_clock(table, time, times, groups, layout) if time else Clock(times, 0.0, 1.0)
+    positions = np.round(clock.steps_to(times.values))
     shape = (len(labels), int(positions.max()) + 1, len(columns))
     if np.prod(shape, dtype=float) > MOST_VALUES:
-        fix = f"at a step of {step:g} the series would hold more than {MOST_VALUES:,} values. Check this time"
-        table.refuse_any(positions == positions.max(), layout.get("time", table.headings[0]), fix)
+        fix = f"at a step of {clock.in_words()} the series would hold more than {MOST_VALUES:,} values. Check this time"
+        table.refuse_any(positions == positions.max(), (time or table.headings)[0], fix)
     values = np.full(shape, np.nan)
     for i, source in enumerate(columns.values()):
         own = np.ones(len(groups), bool)
@@ -129,7 +104,7 @@ def read_series(
                     f"name in the column {layout['variable']!r}:", source, dict.fromkeys(table.text(layout["variable"]))
                 )
         heading = layout["value"] if long else source
-        counts = table.numbers(heading)
+        counts = table.numbers(heading, are_counts=not signed)
         table.refuse_any(
             own & (counts < 0) & (not signed), heading, "a count cannot be negative; write NA if it is missing"
         )
@@ -137,10 +112,10 @@ def read_series(
         repeated = pd.DataFrame({"own": own, "group": groups, "at": positions}).duplicated().to_numpy() & own
         if repeated.any():
             fix = "it is repeated. If the rows are different series, name the column that tells them apart as `series`"
-            table.refuse_any(repeated, layout.get("time") or series[0], fix)
+            raise table.error(repeated, time or series, f"{fix}, or pick one with `where`")
         values[groups[own], positions[own].astype(int), i] = counts[own]
     given = {name: _one_a_series(table, heading, groups) for name, heading in inputs.items()}
-    return Series(list(columns), labels, first + step * np.arange(shape[1]), values, given, step)
+    return Series(list(columns), labels, clock, values, given, len((table.whole or table).rows) - len(table.rows))
 
 
 def _one_a_series(table: Table, heading: str, groups: np.ndarray) -> np.ndarray:

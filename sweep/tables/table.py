@@ -1,35 +1,33 @@
-"""The one reader of users' tables. A table is kept as text, with its row numbers, until a column is asked for."""
+"""A user's table. It is kept as text, with its row numbers, until a column is asked for."""
 
-import os
+import itertools
 import re
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sweep import values as read
-from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
-from .files import Row, Sheet, as_text, fold, read_rows
+from .files import as_text, fold
 
 MISSING = {"", ".", "-", "–", "—", "?"}
 MISSING |= {"na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nd", "n.a.", "n.d.", "missing"}
 
-OPTIONS = ("decimal", "sheet", "encoding")
 CODE_PAGE_HINT = "The file is not UTF-8, and was read as Western Windows text; if it is not, give the option encoding."
 
+_WHICH_MARK = "its mark may be a decimal or part off thousands. Give the option decimal='.' or decimal=','"
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: a decimal, or a thousand and more
-_ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
 
 
-def _is_number(text: str) -> bool:
+def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
@@ -41,6 +39,7 @@ class Table:
     separator: str = ""
     decimal: str | None = None
     guessed_code_page: bool = False
+    whole: "Table | None" = None  # that from which these rows were picked
 
     @property
     def headings(self) -> list[str]:
@@ -56,14 +55,51 @@ class Table:
             raise SweepError(f"{unknown(f'column in {self.name}:', name, self.columns)}{hint}")
         return near[0]
 
+    def error(self, wrong: np.ndarray, names: Sequence[str], fix: str) -> SweepError:
+        """About the first row that is `wrong`, in some columns."""
+        index, headings = int(wrong.argmax()), ", ".join(repr(self.find(name)) for name in names)
+        value = " ".join(self.text(name)[index] for name in names)
+        return SweepError(
+            f"{self.name}, row {self.rows[index]}, column {headings}: {value[:80]!r} cannot be used: {fix}."
+        )
+
     def refuse_any(self, wrong: np.ndarray, name: str, fix: str) -> None:
-        """Raise an error about the first row that is `wrong`, if one is."""
         if wrong.any():
-            heading, index = self.find(name), int(wrong.argmax())
-            value = self.columns[heading][index]
-            raise SweepError(
-                f"{self.name}, row {self.rows[index]}, column {heading!r}: {value!r} cannot be used: {fix}."
-            )
+            raise self.error(wrong, [name], fix)
+
+    def where(self, wanted: Any) -> "Table":
+        """The rows that have, in each named column, a value, one of a list, or one that is {between: [low, high]}."""
+        kept = np.ones(len(self.rows), bool)
+        for name, given in read.mapping("where", wanted).items():
+            kept &= self._matches(name, given)
+            if not kept.any():
+                found = ", ".join(list(dict.fromkeys(self.text(name)))[:12])
+                raise read.refuse(f"where.{name}", given, f"no row of {self.name} is left. That column holds {found}")
+        if kept.all():
+            return self
+        columns = {name: list(itertools.compress(cells, kept)) for name, cells in self.columns.items()}
+        return replace(self, columns=columns, rows=list(itertools.compress(self.rows, kept)), whole=self)
+
+    def _matches(self, name: str, given: Any) -> np.ndarray:
+        key = f"where.{name}"
+        if isinstance(given, Mapping):
+            ends = read.sequence(key, read.mapping(key, given, ("between",)).get("between"))
+            if len(ends) != 2:
+                raise read.refuse(key, given, "give {between: [low, high]}")
+            return (self.numbers(name) >= read.number(key, ends[0])) & (self.numbers(name) <= read.number(key, ends[1]))
+        cells, found = self.text(name), set()
+        for text in map(as_text, read.sequence(key, given)):
+            # As typed if it is there, and otherwise 2 is 2.0, and a is A.
+            number = float(text) if _NUMBER.fullmatch(text) and "," not in text else None
+            alike = {cell for cell in set(cells) if fold(cell) == fold(text) or self._number(cell) == number}
+            if not alike:
+                raise unknown(f"value in {key}:", text, dict.fromkeys(cells))
+            found |= {text} if text in alike else alike
+        return np.array([cell in found for cell in cells])
+
+    def holds_numbers(self, name: str) -> bool:
+        """Whether most of a column's cells do."""
+        return 2 * sum(is_number(cell.translate(_FULL_WIDTH)) for cell in self.text(name)) >= len(self.rows)
 
     def text(self, name: str) -> list[str]:
         return self.columns[self.find(name)]
@@ -73,11 +109,35 @@ class Table:
         """The decimal marks that the table shows beyond doubt."""
         if self.decimal:
             return {self.decimal}
+        if self.whole:
+            return self.whole._marks
         cells = {cell for column in self.columns.values() for cell in column if "," in cell or "." in cell}
         marks = {
             "," if "," in cell else "." for cell in cells if _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell)
         }
-        return marks | {found[3][0] for found in map(_GROUPED.fullmatch, cells) if found and found[3]}
+        for found in filter(None, map(_GROUPED.fullmatch, cells)):
+            if found[3]:
+                marks.add(found[3][0])
+            elif found[2] and found[1] == ".":  # 1.234.567
+                marks.add(",")
+        return marks
+
+    def _check_thousands(self, name: str, are_counts: bool) -> None:
+        """Where nothing shows a decimal mark, 1.234 is a decimal in most files, but beside 987 it is likely a count."""
+        cells = self.text(name)
+        pointed = np.array([bool(_EITHER.fullmatch(cell)) and "." in cell for cell in cells])
+        if self._marks or not pointed.any():
+            return
+        whole = [int(cell) for cell in cells if cell.isascii() and cell.isdigit() and len(cell) < 20]
+        least = min(abs(float(cell)) for cell in itertools.compress(cells, pointed))
+        if whole and 2 * least < max(whole) < 1000:
+            self.refuse_any(pointed, name, _WHICH_MARK)
+        if are_counts and max(whole, default=0) < 1000:
+            message = (
+                f"{self.name}: {cells[pointed.argmax()]} in {name!r} is read as a decimal. If it is a count in "
+                "thousands, give decimal=','; if not, decimal='.'."
+            )
+            warnings.warn(message, SweepWarning, stacklevel=2)
 
     def _number(self, cell: str) -> float | str:
         """The number in a cell, or what is wrong with it."""
@@ -90,7 +150,7 @@ class Table:
             if self._marks == {mark} or (mark == "." and "," not in self._marks and self.separator != ";"):
                 grouped = None
             elif not self.decimal and not (self._marks == {"."} and self.separator == ","):
-                return "its mark may be a decimal or part off thousands. Give the option decimal='.' or decimal=','"
+                return _WHICH_MARK
         if grouped:
             cell = cell.replace(grouped[1], "")
         elif not _NUMBER.fullmatch(cell):
@@ -100,123 +160,12 @@ class Table:
         number = float(cell.replace(",", "."))
         return number if np.isfinite(number) else "it is too large"
 
-    def numbers(self, name: str) -> np.ndarray:
+    def numbers(self, name: str, are_counts: bool = False) -> np.ndarray:
         """A column as floats, with NaN for missing values."""
         cells = self.text(name)
         meaning = {cell: self._number(cell) for cell in dict.fromkeys(cells)}
         for cell, problem in meaning.items():
             if isinstance(problem, str):
                 self.refuse_any(np.array(cells) == cell, name, problem)
+        self._check_thousands(name, are_counts)
         return np.array([meaning[cell] for cell in cells], float)
-
-
-def _is_comment(row: Row) -> bool:
-    first = row.cells[0]
-    return first.startswith("#") and not (row.quoted or first.lower() in MISSING or _ERROR_CELL.fullmatch(first))
-
-
-def _filled(row: Row) -> int:
-    """The row's width, without empty cells at its end."""
-    return max(i + 1 for i, cell in enumerate(row.cells) if cell)
-
-
-def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
-    """The row with the most expected names; of equals, one that is no comment, and then the widest."""
-    wanted = {fold(each) for each in expected}
-
-    def merit(index: int) -> tuple[int, bool, int]:
-        row = rows[index]
-        named = {fold(cell.lstrip("# ")) for cell in row.cells} & wanted
-        return len(named), not _is_comment(row), _filled(row)
-
-    best = max(range(min(len(rows), 200)), key=merit)
-    if merit(best)[0]:
-        return best
-    # No name is there, so the caller will refuse. Find the likely header, to list its names in that message.
-    first_data = next((i for i, row in enumerate(rows) if not _is_comment(row) and any(map(_is_number, row.cells))), 1)
-    if first_data == 0:
-        raise SweepError(
-            f"{name} has no header: row {rows[0].number} holds numbers. Add a row of column names above it."
-        )
-    return first_data - 1
-
-
-def _has_row_names(name: str, header: Row, body: list[Row], separator: str) -> bool:
-    """R's write.table gives the row names no heading, so each row has a cell more than the header."""
-    if (
-        not separator
-        or any(len(row.cells) != len(header.cells) + 1 for row in body)
-        or not any(row.cells[-1] for row in body)
-    ):
-        return False
-    first = [row.cells[0] for row in body]
-    counting = first == [str(i + 1) for i in range(len(body))] and (separator != "," or len(header.cells) > 1)
-    if len(set(first)) == len(first) and (counting or body[0].quoted or not any(map(_is_number, first))):
-        return True
-    raise SweepError(
-        f"{name}, row {body[0].number}: there is one cell more than the header has names. If commas mark decimals, "
-        "save the file with semicolons; if the first column holds row names, give it a heading."
-    )
-
-
-def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | None) -> Table:
-    rows, separator, guessed = sheet
-    if not rows:
-        raise SweepError(f"{name} is empty.")
-    at = _find_header(name, rows, expected)
-    header, below = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
-    # Where the first column holds labels, a full row that starts with # is data: #3 may be a dish.
-    numeric_first = any(_is_number(row.cells[0]) for row in below)
-    body = [
-        row
-        for row in below
-        if not _is_comment(row)
-        or (not numeric_first and len(row.cells) == len(header.cells) > 1 and any(map(_is_number, row.cells[1:])))
-    ]
-    if not body:
-        raise SweepError(f"{name} has a header in row {header.number} and no rows under it.")
-    headings = [header.cells[0].lstrip("# ") if _is_comment(header) else header.cells[0], *header.cells[1:]]
-    if _has_row_names(name, header, body, separator):
-        headings.insert(0, "")
-    needed = max(i + 1 for i, heading in enumerate(headings) if heading)
-    for row in body:
-        if _filled(row) > len(headings) or (separator and len(row.cells) < needed):
-            raise SweepError(
-                f"{name}, row {row.number}: it has {len(row.cells)} cell(s), and the header in row {header.number} "
-                f"has {len(headings)}. Mend the row, or start it with # if it is a note."
-            )
-    columns: dict[str, list[str]] = {}
-    for i, heading in enumerate(headings):
-        cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
-        if heading in columns:
-            raise SweepError(f"{name}, row {header.number}: the column {heading!r} is there twice. Rename one.")
-        if heading:
-            columns[heading] = cells
-        elif i and any(cells):  # a first column with no heading holds row names
-            row = next(row for row, cell in zip(body, cells, strict=True) if cell)
-            raise SweepError(
-                f"{name}, row {row.number}: column {i + 1} has a value and no heading. Name it, or empty it."
-            )
-    return Table(name, columns, [row.number for row in body], separator, decimal, guessed)
-
-
-def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
-    """Read a file, DataFrame or dict of columns. `expected` names help to tell the header from a title."""
-    decimal = options.get("decimal")
-    if decimal is not None:
-        read.choice("decimal mark", decimal, (".", ","))
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        return _from_rows(str(path), read_rows(path, expected, options), expected, decimal)
-    if not isinstance(source, pd.DataFrame | Mapping):
-        raise read.refuse(key, source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
-    try:
-        frame = pd.DataFrame(source)
-    except ValueError as error:
-        raise SweepError(f"{key} is not a table: {error}. Give columns of one length.") from error
-    if any(name in expected and name not in frame for name in frame.index.names):
-        frame = frame.reset_index()
-    if frame.empty or frame.columns.has_duplicates:
-        raise SweepError(f"{key} is empty, or has two columns of one name.")
-    columns = {as_text(name): [as_text(value) for value in column.tolist()] for name, column in frame.items()}
-    return Table("the table", columns, list(range(1, len(frame) + 1)), "", decimal)

@@ -1,34 +1,18 @@
 import os
 import pty
 import shutil
+import subprocess
+import sys
 import termios
 import time
-import warnings
 from pathlib import Path
 
 import pytest
 
 import sweep
-from sweep.cli.main import main
 from sweep.engine.progress import progress
 from sweep.request import experiments
 from tests.conftest import RICKER, ROOT, assert_same_bits, cli
-
-
-@pytest.fixture
-def call(capsys, monkeypatch):
-    """The command line in this process, which is quicker. It leaves the process's own settings alone."""
-    monkeypatch.setattr("signal.signal", lambda *arguments: None)
-    monkeypatch.setattr("sys.argv", ["sweep"])
-    monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
-    for module in ("jobs", "commands"):
-        monkeypatch.setattr(f"sweep.cli.{module}.use_compile_cache", lambda: None)
-
-    def run(*arguments, code=0):
-        assert main(list(arguments)) == code
-        return "".join(capsys.readouterr())
-
-    return run
 
 
 def test_listing_describing_and_a_dry_run(call):
@@ -82,10 +66,8 @@ def test_a_users_experiments(call):
     call("--config-dir", "mine", "+experiment=good", "params.K=70", "output=a.zarr")
     assert sweep.open("a.zarr")["N"][0] == 70
     assert sweep.run(experiment="good", config_dir="mine")["N"][0] == 50
-    assert "# @package _global_" in call("--config-dir", "mine", "+experiment=headless", code=2)
+    assert sweep.run(experiment="headless", config_dir="mine")["N"][0] == 50
     assert "broken.yaml" in call("--config-dir", "mine", "+experiment=broken", code=2)
-    Path("mine/experiment/marked.yaml").write_text("# @package _global_\n" + body, "utf-8-sig")
-    assert "byte-order mark" in call("--config-dir", "mine", "+experiment=marked", code=2)
     Path("mine/experiment/coexistence.yaml").write_text(body)
     assert "name of a built-in" in call("--config-dir", "mine", "+experiment=coexistence", code=2)
 
@@ -145,3 +127,19 @@ def test_every_experiment_runs_at_full_size_and_draws_its_figures(name):
     assert f"{name}: complete" in printed
     assert "Warning" not in printed
     assert len(list(Path("results").glob("*.png"))) == len(experiments.compose({"experiment": name}, None).figures)
+
+
+def test_resuming_draws_no_figure_where_none_was_wanted(call):
+    call(RICKER, "replicates=9000", "steps=2000", "observe=[extinction]", "shard=0/2", "output=a.zarr", "figures=false")
+    assert "9,000 ok" in call("resume", "a.zarr")
+    assert [file.name for file in Path().iterdir()] == ["a.zarr"]
+
+
+def test_a_clone_without_links_works():
+    for folder in ("sweep", "kernels", "conf"):
+        shutil.copytree(ROOT / folder, folder, ignore=shutil.ignore_patterns("kernels", "conf", "__pycache__"))
+    for link in ("kernels", "conf"):
+        Path("sweep", link).write_text(f"../{link}")  # as git writes a link where there are none
+    script = "import sweep.kernels, sweep.conf; print(sweep.kernels.__file__, sweep.conf.__file__)"
+    found = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert [Path(file).parent for file in found] == [Path.cwd() / "kernels", Path.cwd() / "conf"]

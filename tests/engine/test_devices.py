@@ -17,7 +17,10 @@ from examples.ricker import ricker
 from sweep.cli import gpu_check
 from sweep.engine import worker
 from sweep.engine.devices import batch_limit
+from sweep.engine.plan import make_plan
+from sweep.request.keys import read_request
 from tests.conftest import RICKER, assert_same_bits, cli
+from tests.toy import stepping
 
 KEYS = {"grid": {"r": [2.0, 3.3]}, "replicates": 5000, "steps": 75, "observe": ["extinction"], "figures": False}
 
@@ -52,13 +55,14 @@ def test_the_unrolled_segments_of_the_gpu_give_the_cpus_answers(observe, monkeyp
         assert np.isclose(got[name], expected[name]).mean() > 0.99
 
 
-def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError], ids=["first call", "later calls"])
+def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
     expected, real, sizes = sweep.run(ricker, **KEYS), worker._compiled, set()
 
     def small_device(plan, kernel, size, tile, device):
         sizes.add(size)
         if size > 2048:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
         return real(plan, kernel, size, tile, device)
 
     monkeypatch.setattr(worker, "_compiled", small_device)
@@ -101,3 +105,25 @@ def test_the_gpu_check_notices_a_difference():
 def test_the_gpu_check_runs_every_model():
     script = "from sweep.cli.gpu_check import check; assert check('cpu', shrink=256)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).count("agrees") == 5
+
+
+def test_a_gpu_that_cannot_be_used_comes_with_jaxs_reason(monkeypatch):
+    def devices(kind, real=jax.devices):
+        if kind == "cpu":
+            return real(kind)
+        raise RuntimeError(f"Backend '{kind}' failed to initialize: the driver is too old")
+
+    monkeypatch.setattr(jax, "devices", devices)
+    with pytest.raises(sweep.SweepError, match=r"the driver is too old.*cuda12"):
+        sweep.run(ricker, device="gpu")
+
+
+def test_matrices_are_multiplied_in_full_float32_on_a_gpu():
+    plan = make_plan(read_request({"model": stepping(lambda x, p, t, rng: x @ x, start=np.eye(40))}))
+    products = [
+        line
+        for line in worker.lower(plan, *plan.kernels.values(), 16, 8, "cuda").as_text().splitlines()
+        if "dot_general" in line
+    ]
+    assert products
+    assert all("[HIGHEST, HIGHEST]" in line for line in products)

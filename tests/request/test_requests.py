@@ -83,7 +83,7 @@ def test_overriding_an_experiments_axes():
         ({"params": {"gama": 1}}, "Did you mean 'gamma'"),
         ({"params": {"U": 1.5}}, r"params.U=1.5 .* at least 0 and at most 1"),
         ({"params": {"U": math.nan}}, "params.U=nan"),
-        ({"params": {"U": True}}, "YAML reads on"),
+        ({"params": {"U": True}}, "give one finite number"),
         ({"params": {"U": [0.1, 0.2]}}, "give one finite number"),
         ({"params": {"crowding": "print"}}, "one of scaled, printed"),
         ({"observe": ["coexistance_time"]}, "Did you mean 'coexistence_time'"),

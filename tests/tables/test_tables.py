@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.tables import files
+from sweep.tables.reading import read_table
 from sweep.tables.series import read_series
-from sweep.tables.table import read_table
 
 CLEAN = "Day,Größe\n1,2.5\n2,NA\n3,1200\n"
 LAYOUT = {"time": "Day", "columns": {"N": "Größe"}}
@@ -67,10 +67,10 @@ def test_every_way_of_saving_reads_alike(content):
         ("Day,Größe\n1,2\n#DIV/0!,3\n", "row 3, column 'Day'.* not a number"),
         ("Day,Größe\n1,2\n2,inf\n", "row 3, .* not a number"),
         ("Day,Größe\n1,2\n2,3\n2,4\n", "row 4, column 'Day'.* repeated"),
-        ("Day,Größe\n0.3,1\n1,2\n2,3\n3,4\n4,4\n", "row 2, .* off the common step of 1"),
+        ("Day,Größe\n0.5,1\n1,2\n2,3\n3,4\n4,4\n", "row [23], .* step of 1"),
         ("Day,Größe\n1,2\n,3\n", "row 3, .* needs a time"),
         ("Day,Größe\n1,2\n2,3\n3,3\n1e9,3\n", "row 5, .* Check this time"),
-        ("Day,Größe\n01/02/2024,2\n", "row 2, .* year-month-day"),
+        ("Day,Größe\n01/02/2024,2\n", "row 2, .* dayfirst"),
         ("Day,Größe\n1,2\n2,3,5\n", "row 3: it has 3 cell"),
         ("Day,Größe\n1,2\n2\n", "row 3: it has 1 cell"),
         ("Day,Größe\n4,2,5\n5,3,5\n", "one cell more"),
@@ -160,4 +160,30 @@ def test_the_real_files_load_as_they_are(public_data):
     flies = read_series(
         public_data / "pomp" / "blowflies.csv", {"time": "day", "series": "set", "columns": {"N": "count"}}
     )
-    assert (flies.labels, flies.step, np.isfinite(flies.values).sum()) == (["1", "2", "3", "4"], 1, 858)
+    assert (flies.labels, flies.clock.step, np.isfinite(flies.values).sum()) == (["1", "2", "3", "4"], 1, 858)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " ", "|"])
+def test_a_thousands_point_is_queried_whatever_the_separator(separator):
+    content = "Day,Größe\n1,987\n2,1.234\n".replace(",", separator)
+    with pytest.raises(sweep.SweepError, match=r"row 3, .* decimal="):
+        read(content)
+    assert read(content, decimal=",").values.ravel().tolist() == [987, 1234]
+
+
+def test_three_decimals_alone_are_read_as_decimals_with_a_warning():
+    with pytest.warns(sweep.SweepWarning, match="read as a decimal"):
+        assert read("Day,Größe\n1,1.234\n2,2.500\n").values.ravel().tolist() == [1.234, 2.5]
+
+
+def test_where_picks_rows_and_counts_the_rest():
+    content = "Day,Größe,Set,Site\n1,5,1.0,a\n2,6,1.0,a\n1,7,2.0,a\n2,8,2.0,B\nlost,x,3,c\n"
+    for where, values in [
+        ({"set": 2}, [7, 8]),
+        ({"Set": [1, 2], "Site": "b"}, [8]),
+        ({"Set": {"between": [0, 1]}}, [5, 6]),
+    ]:
+        series = read(content, where=where)
+        assert (series.values.ravel().tolist(), series.unpicked) == (values, 5 - len(values))
+    with pytest.raises(sweep.SweepError, match=r"where\.Site: 'd'.* a, B, c"):
+        read(content, where={"Site": "d"})

@@ -1,16 +1,20 @@
 """What an observer is, and what it is made from."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from sweep import limits
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import observers as device
 from sweep.store.variables import Column
+
+MOST_KEPT = 10**9  # values of one run
 
 Raw = dict[str, np.ndarray]
 
@@ -55,10 +59,19 @@ class Context:
         given = read.sequence(key, self.options.get(option))
         return tuple(read.choice(f"state variable in {key}:", name, self.state) for name in given)
 
-    def times(self, fewest: int = 1) -> range:
+    def times(self, fewest: int = 1, scalar: bool = False) -> range:
         times = range(self.whole("start", 0, 0, self.steps), self.steps + 1, self.whole("stride", 1, 1, 10**9))
         if len(times) < fewest:
             raise SweepError(f"{self.key} needs at least {fewest} times, and gets {len(times)}. Give more steps.")
+        return self.affordable(times, len(self.names(scalar=True)) if scalar else 0)
+
+    def affordable(self, times: range, each: int = 0) -> range:
+        """Refuse times that are too many to keep, with `each` values at each; by default, the observed outputs."""
+        values = len(times) * (each or sum(math.prod(self.outputs[name]) for name in self.names()))
+        fix = "Use fewer steps, a later start, a stride, or an observer that reduces"
+        if values > MOST_KEPT:
+            raise SweepError(f"{self.key} would keep {values:,} values a run, and the limit is {MOST_KEPT:,}. {fix}.")
+        limits.check_free(140 * values, self.key, fix)
         return times
 
     def last(self, count: int) -> range:
@@ -66,7 +79,7 @@ class Context:
         stride = self.whole("stride", 1, 1, 10**9)
         if (count - 1) * stride > self.steps:
             raise SweepError(f"{self.key} looks at the last {count * stride} steps of {self.steps}. Give more steps.")
-        return range(self.steps - (count - 1) * stride, self.steps + 1, stride)
+        return self.affordable(range(self.steps - (count - 1) * stride, self.steps + 1, stride))
 
     def column(self, name: str, values: np.ndarray, what: str = "", dims: tuple[str, ...] = ()) -> Column:
         """A variable about the model's `name`, with its description and unit."""

@@ -59,6 +59,7 @@ def read_periods(key: str, given: Any) -> np.ndarray:
 
 def probes(context: Context) -> Observer:
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
+    context.affordable(context.times(4, scalar=True), len(periods))
 
     def finish(raw: Raw) -> dict[str, Column]:
         columns = {}
@@ -69,12 +70,13 @@ def probes(context: Context) -> Observer:
         return columns
 
     coords = {"probe_period": ("probe_period", periods, {"long_name": "period", "units": "censuses"})}
-    return Observer(device.Recorder(context.names(scalar=True), context.times(4)), finish, coords)
+    return Observer(device.Recorder(context.names(scalar=True), context.times(4, scalar=True)), finish, coords)
 
 
 def wavelet(context: Context) -> Observer:
-    times, dims = context.times(4), ("wavelet_period", "census")
+    times, dims = context.times(4, scalar=True), ("wavelet_period", "census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))
+    context.affordable(times, len(periods))
 
     def finish(raw: Raw) -> dict[str, Column]:
         spectra = {name: morlet.power(morlet.log_abundance(counts), periods) for name, counts in raw.items()}

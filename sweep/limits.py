@@ -1,0 +1,69 @@
+"""Limits on the size of what is typed, and on memory. Each is checked before the memory is asked for."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from .kernels.errors import SweepError
+
+MOST_DEPTH = 32  # of lists and mappings within each other
+MOST_ITEMS = 200_000  # in a YAML file, with its aliases and interpolations written out; and in `observe` or `figures`
+
+
+def in_words(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.0f} PB"
+
+
+def too_big(what: object) -> SweepError:
+    return SweepError(
+        f"{what} passes the limit of {MOST_ITEMS:,} values, or of {MOST_DEPTH} levels of nesting, with all that it "
+        "refers to written out. Use linspace for a long axis, or sample.table for many sets."
+    )
+
+
+def check_nesting(what: str, value: Any) -> None:
+    waiting, count = [(value, 0)], 0
+    while waiting:
+        value, depth = waiting.pop()
+        inside = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
+        count += len(inside) or getattr(value, "size", 0)
+        if count > MOST_ITEMS or depth > MOST_DEPTH:
+            raise too_big(what)
+        waiting += [(each, depth + 1) for each in inside]
+
+
+def _group_limits() -> list[int]:
+    """Those of a container or a SLURM job, which the machine's total does not show."""
+    limits = []
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            root, name = ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text()))
+    return limits
+
+
+def free_memory() -> int:
+    free, process = [psutil.virtual_memory().available, *_group_limits()], psutil.Process()
+    if hasattr(process, "rlimit"):  # as set by ulimit
+        used = process.memory_info()
+        for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, getattr(used, "data", used.rss))):
+            if (most := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
+                free.append(max(most - taken, 0))
+    return min(free)
+
+
+def check_free(needed: float, what: str, fix: str) -> None:
+    if needed > (free := free_memory()):
+        raise SweepError(
+            f"{what} is too big for memory: it needs {in_words(needed)}, and {in_words(free)} is free. {fix}."
+        )

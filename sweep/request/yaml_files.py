@@ -1,0 +1,135 @@
+"""Reading a user's YAML file, with values as the command line reads them.
+
+YAML's own rules make 8 of 010, 90 of 1:30, and false of the word no. Here those stay text, for whatever reads the key.
+"""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from sweep import limits
+from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.tables.files import decode
+
+MOST_BYTES = 2_000_000
+
+_WHOLE = r"(?:0|[1-9](?:_?\d)*)"
+_INTEGER = re.compile(rf"[+-]?{_WHOLE}", re.ASCII)
+NUMBER = re.compile(rf"[+-]?(?:{_WHOLE}?\.\d(?:_?\d)*|{_WHOLE}\.?)(?:[eE][+-]?\d(?:_?\d)*)?", re.ASCII)
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_TEXT_KEYS = re.compile(
+    r"(output|model|name|description|cluster|sample\.(table|sheet|ignore|where)|figures\.[^.]+\.(title|label)"
+    r"|fit\.(data|time|time_format|seasons|series|columns|inputs|variable|value|sheet|where|decimal))(\..*)?"
+)
+
+
+def is_text(key: str) -> bool:
+    """Whether what lies under a dotted key is text, such as an account or a column's name."""
+    return bool(_TEXT_KEYS.fullmatch(key))
+
+
+def scalar(text: str, as_text: bool = False) -> Any:
+    """What an unquoted value means. As text, it is a number only if that would be written the same way again."""
+    if not NUMBER.fullmatch(text) or len(text) > 400:
+        return _WORDS.get(text.lower(), text)
+    number = int(text) if _INTEGER.fullmatch(text) else float(text)
+    return text if as_text and str(number) != text else number
+
+
+class _Loader(getattr(yaml, "CBaseLoader", yaml.BaseLoader)):  # type: ignore[misc]
+    """Tags an unquoted value as plain, and resolves nothing."""
+
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
+        return "plain" if kind is yaml.ScalarNode and implicit[0] else super().resolve(kind, value, implicit)
+
+
+def _check_size(path: Path, text: str) -> None:
+    """From the stream of events, before anything is built. An alias counts for all that it stands for."""
+    count = 0
+    opened: list[tuple[Any, int]] = []
+    anchors: dict[Any, int] = {}
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in opened):
+                raise limits.too_big(path)
+            count += anchors.get(event.anchor, 1)
+        elif isinstance(event, yaml.ScalarEvent):
+            anchors[event.anchor] = 1 + len(event.value) // 100
+            count += anchors[event.anchor]
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            count += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            anchors[anchor] = count - before
+        if count > limits.MOST_ITEMS or len(opened) > limits.MOST_DEPTH:
+            raise limits.too_big(path)
+
+
+def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
+    place = f"{path}, line {node.start_mark.line + 1}"
+    if depth > limits.MOST_DEPTH:
+        raise limits.too_big(path)
+    if isinstance(node, yaml.ScalarNode):
+        is_typed = node.tag == "plain" or node.tag.endswith((":int", ":float", ":bool", ":null"))
+        return scalar(node.value, is_text(key)) if is_typed else node.value
+    if isinstance(node, yaml.SequenceNode):
+        items = [_build(path, each, key, depth + 1) for each in node.value]
+        return str(Path(*map(str, items))) if "pathlib" in node.tag else items
+    merged: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for name, value in node.value:
+        if not isinstance(name, yaml.ScalarNode):
+            raise SweepError(f"{place}: a key must be a name.")
+        if name.value in own:
+            raise SweepError(f"{path}, line {name.start_mark.line + 1}: the key {name.value!r} is there twice.")
+        if name.value != "<<":
+            own[name.value] = _build(path, value, f"{key}.{name.value}".lstrip("."), depth + 1)
+            continue
+        for each in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+            if not isinstance(each, yaml.MappingNode):
+                raise SweepError(f"{place}: << takes a mapping, or a list of them.")
+            merged = _build(path, each, key, depth + 1) | merged
+    return merged | own
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise SweepError(f"Could not read {path}: {error.strerror}.") from error
+    if len(data) > MOST_BYTES:
+        raise SweepError(f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB. Put many sets in sample.table.")
+    text, guessed = decode(path, data, None)
+    lines = text.rstrip("\x1a").splitlines()
+    if guessed and (odd := [i for i, line in enumerate(lines, 1) if not re.sub(r"(^|\s)#.*", "", line).isascii()]):
+        message = (
+            f"{path} is not UTF-8, so line {odd[0]} was read as Western Windows text. If it is not, save it as UTF-8."
+        )
+        warnings.warn(message, SweepWarning, stacklevel=2)
+    return "\n".join([*lines, ""])
+
+
+def read_yaml(path: Path, under: str = "") -> tuple[dict[str, Any], str | None]:
+    """A file's keys, which are to lie `under` some key, and the package that its first comments name."""
+    text = read_text(path)
+    head = re.match(r"(?:[ \t]*(?:#.*|%.*|---.*)?\n)*", text)
+    package = re.search(r"#\s*@package\s+(\S+)", head[0] if head else "")
+    try:
+        _check_size(path, text)
+        documents = [node for node in yaml.compose_all(text, _Loader) if node.value]
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        line = text.splitlines()[mark.line : mark.line + 1] if mark else []
+        hint = " Indent with spaces, not tabs." * any("\t" in each for each in line)
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        raise SweepError(f"{path}{f', line {mark.line + 1}' if mark else ''} is not YAML: {problem}.{hint}") from error
+    if len(documents) > 1 or (documents and not isinstance(documents[0], yaml.MappingNode)):
+        raise SweepError(
+            f"{path} must hold one mapping, with lines such as `steps: 100`: note the space after the colon."
+        )
+    return _build(path, documents[0], under) if documents else {}, package[1] if package else None
