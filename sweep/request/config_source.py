@@ -15,7 +15,6 @@ from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from sweep import limits
-from sweep.kernels.runtime.identity import digest
 
 from .grid import FORMS
 from .overlay import replace_axis
@@ -25,7 +24,9 @@ _MARK = " in "
 
 
 def _marked(axes: Any, file: str) -> Any:
-    return {f"{name}{_MARK}{digest(file)}": axis for name, axis in axes.items()} if isinstance(axes, dict) else axes
+    return (
+        {f"{name}{_MARK}{file.encode().hex()}": axis for name, axis in axes.items()} if isinstance(axes, dict) else axes
+    )
 
 
 class UsersFolder(FileConfigSource):

@@ -97,6 +97,12 @@ def _table_column(table: Table, heading: str, model: Model, name: str) -> np.nda
     return read.settings(heading, param, numbers)
 
 
+def _holds_notes(table: Table, heading: str, model: Model) -> bool:
+    """A column of numbers, or of a parameter's choices, may be a parameter that is misspelt."""
+    choices = {str(choice).lower() for param in model.params.values() for choice in param.choices or ()}
+    return not table.holds_numbers(heading) and not {cell.lower() for cell in table.text(heading)} & choices
+
+
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     read.mapping("sample", spec, ("method", "table", "ignore", "where", *OPTIONS))
     source = spec.get("table")
@@ -115,6 +121,13 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
         names = [name for name in model.params if name == heading] or [
             name for name in model.params if fold(name) == fold(heading)
         ]
+        if not names and _holds_notes(table, heading, model):
+            message = (
+                f"The column {heading!r} of {table.name} is no parameter, and is left out as notes. If that is right, "
+                "list it in sample.ignore."
+            )
+            warnings.warn(message, SweepWarning, stacklevel=2)
+            continue
         if len(names) != 1 or names[0] in columns:
             problem = unknown(f"parameter, or one named twice, in the header of {table.name}:", heading, model.params)
             raise SweepError(f"{problem} To skip a column, list it in sample.ignore.")

@@ -105,7 +105,8 @@ def read_text(path: Path) -> str:
     if len(data) > MOST_BYTES:
         raise SweepError(f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB. Put many sets in sample.table.")
     text, guessed = decode(path, data, None)
-    lines = text.rstrip("\x1a").splitlines()
+    # Text that is pasted from a web page has no-break spaces, which YAML does not take for spaces.
+    lines = text.rstrip("\x1a").replace("\xa0", " ").splitlines()
     if guessed and (odd := [i for i, line in enumerate(lines, 1) if not re.sub(r"(^|\s)#.*", "", line).isascii()]):
         message = (
             f"{path} is not UTF-8, so line {odd[0]} was read as Western Windows text. If it is not, save it as UTF-8."
@@ -123,6 +124,8 @@ def read_yaml(path: Path, under: str = "") -> tuple[dict[str, Any], str | None]:
         _check_size(path, text)
         documents = [node for node in yaml.compose_all(text, _Loader) if node.value]
     except yaml.YAMLError as error:
+        if "nesting depth" in str(error):  # the parser looks ahead, and has a limit of its own
+            raise limits.too_big(path) from error
         mark = getattr(error, "problem_mark", None)
         line = text.splitlines()[mark.line : mark.line + 1] if mark else []
         hint = " Indent with spaces, not tabs." * any("\t" in each for each in line)

@@ -86,7 +86,7 @@ def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | 
     headings = [header.cells[0].lstrip("# ") if _is_comment(header) else header.cells[0], *header.cells[1:]]
     if _has_row_names(name, header, body, separator):
         headings.insert(0, "")
-    needed = max(i + 1 for i, heading in enumerate(headings) if heading)
+    needed = max((i + 1 for i, heading in enumerate(headings) if heading), default=0)
     for row in body:
         if _filled(row) > len(headings) or (separator and len(row.cells) < needed):
             raise SweepError(

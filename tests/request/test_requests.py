@@ -59,8 +59,10 @@ def test_a_table_of_sets():
     Path("sets.csv").write_text('"";" A ";"n";"note"\n"1";0,5;4;x\n"2";1,25;5;y\n')
     ds = sweep.run(echo, sample={"table": "sets.csv", "ignore": ["note"]})
     assert (ds["A_final"].values.tolist(), ds["n"].values.tolist()) == ([0.5, 1.25], [4, 5])
-    with pytest.raises(sweep.SweepError, match=r"'note'.*sample\.ignore"):
-        sweep.run(echo, sample={"table": "sets.csv"})
+    with pytest.warns(sweep.SweepWarning, match="'note'.* left out as notes"):
+        assert sweep.run(echo, sample={"table": "sets.csv", "where": {"n": 5}})["a"] == 1.25
+    with pytest.raises(sweep.SweepError, match=r"'aa'.*sample\.ignore"):
+        sweep.run(echo, sample=pd.DataFrame({"aa": [1], "b": 2}))
     with pytest.raises(sweep.SweepError, match="row 2, column 'a': '-1'"):
         sweep.run(echo, sample=pd.DataFrame({"a": [1, -1]}))
 

@@ -60,6 +60,7 @@ def test_every_way_of_saving_reads_alike(content):
         ("", "is empty"),
         ("Day,Größe\n", "no rows"),
         ("1,2\n2,3\n", "no header"),
+        ("##\n.02###", "Unknown column"),
         ("Day,Count\n1,2\n", "Unknown column .*'Größe'.* Day, Count"),
         ("Day,Größe,Größe\n1,2,3\n", "there twice"),
         ("Day,Größe\n1,2\n2,about 3\n", "row 3, column 'Größe': 'about 3' .* not a number"),
