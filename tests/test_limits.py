@@ -42,7 +42,7 @@ for attempt in (
         attempt()
     except sweep.SweepError as error:
         print(error)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])  # getrusage would count the parent's peak
 """
 
 

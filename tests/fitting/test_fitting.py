@@ -47,7 +47,8 @@ def test_gause(public_data):
 @pytest.mark.parametrize(("transform", "scale"), [("sqrt", np.sqrt), ("plain", np.asarray)])
 def test_conditional_least_squares_against_scipy(transform, scale):
     data = COUNTS.drop(index=[10])
-    fit = sweep.fit(ricker, data, method="cls", transform=transform, **RICKER)
+    with pytest.warns(sweep.SweepWarning, match="1 of 38 values follow a gap"):
+        fit = sweep.fit(ricker, data, method="cls", transform=transform, **RICKER)
     paired = np.diff(data["Day"]) == 1
     before, after = data["Individuals"].values[:-1][paired], data["Individuals"].values[1:][paired]
     theirs = optimize.least_squares(
