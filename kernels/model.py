@@ -1,9 +1,11 @@
 """The model contract. A model is written for one run; the engine does the batching."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from .errors import SweepError, unknown
 
@@ -26,9 +28,9 @@ class Params:
 class Param:
     """A parameter's default and the values it may take.
 
-    `low` and `high` are allowed values themselves; `above` is a lower limit that is not. A `structural` parameter
-    changes shapes or equations: the model gets it as a plain Python value and compiles once per value. Parameters
-    with `choices`, and true-or-false ones, are always structural.
+    The default is a number, or a vector or matrix of them. `low` and `high` are allowed values themselves; `above`
+    is a lower limit that is not. A `structural` parameter changes shapes or equations: the model gets it as a plain
+    Python value and compiles once per value. Parameters with `choices`, and true-or-false ones, are always structural.
     """
 
     default: Any
@@ -48,12 +50,27 @@ class Param:
         if self.choices is not None:
             object.__setattr__(self, "structural", True)
         elif not isinstance(self.default, Real):
-            raise SweepError(
-                f"The default {self.default!r} is not a number. For a word, list the options: "
-                "Param('a', choices=['a', 'b']). Keep arrays as constants of the model, or build them in `prepare`."
-            )
+            object.__setattr__(self, "default", self._as_numbers())
         elif self.structural and isinstance(self.default, int):
             object.__setattr__(self, "integer", True)
+
+    def _as_numbers(self) -> Any:
+        try:
+            array = np.array(self.default)
+        except ValueError as error:
+            raise SweepError(f"The rows of the default {self.default!r:.80} differ in length.") from error
+        if array.dtype.kind not in "fiu" or not array.size:
+            raise SweepError(
+                f"The default {self.default!r:.80} is not a number, or an array of numbers. For a word, list the "
+                "options: Param('a', choices=['a', 'b']). A table or a series goes in a request's params."
+            )
+        if array.ndim and self.structural:
+            raise SweepError("An array cannot be structural. Its shape is fixed by its default.")
+        return array if array.ndim else array.item()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.default.shape if isinstance(self.default, np.ndarray) else ()
 
     @property
     def allowed(self) -> str:
@@ -67,12 +84,16 @@ class Param:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A population model in discrete time. Only `params` and either `init` and `step`, or `outputs`, are needed.
+    """A population model. It needs `params`, and either `init` with `step` or `rates`, or else `outputs`.
 
     params: name -> `Param`, or just a default.
-    init(p, rng), step(state, p, t, rng): the state, a dict, at time 0 and at time t = 1..steps.
-    outputs(state, p): what observers see; by default, the state. With no `init` and `step`, the model is a curve.
-    prepare(p): work done before the loop; the dict it returns is added to `p`.
+    init(p, rng), step(state, p, t, rng): the state, a dict, at time 0 and after step t = 1..steps.
+    rates(state, p, t): each variable's derivative at time t. With `step` as well, that follows each `dt` of flow.
+    dt: the time in one step.
+    solver: for `rates`, any of {"stiff": False, "rtol": 1e-6, "atol": 1e-9, "max_steps": 4096}.
+    coords, dims: axis -> its labels; and parameter or variable -> its axes.
+    outputs(state, p): what observers see; by default, the state. With no `init`, the model is a curve.
+    prepare(p): work done before the loop; the dict it returns is added to `p`. As prepare(p, rng), it draws once a run.
     stop(state, p, t): true when the run has ended. Its state is then held.
     domain(state, p): false when the state makes no sense. The run is then flagged.
     events: name -> f(state, p, t). Each is an observer: the first time that it is true.
@@ -81,12 +102,17 @@ class Model:
     rules: message -> f(p), on NumPy arrays. A request that makes one false is refused with the message.
     log_likelihood(before, after, p): for fitting; of counts with axes (step, series), NaN where missing.
     about: variable -> (description, unit).
-    steps, precision: defaults for requests.
+    steps, precision: with `dt` and `solver`, defaults for requests.
     """
 
     params: Mapping[str, Any]
     init: Callable[..., State] | None = None
     step: Callable[..., State] | None = None
+    rates: Callable[..., State] | None = None
+    dt: float = 1.0
+    solver: Mapping[str, Any] = field(default_factory=dict)
+    coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     outputs: Callable[..., State] | None = None
     prepare: Callable[..., State] | None = None
     stop: Callable[..., Any] | None = None
@@ -103,12 +129,42 @@ class Model:
     precision: str = "float32"
 
     def __post_init__(self) -> None:
-        if (self.init is None) != (self.step is None) or (self.step is None and self.outputs is None):
-            raise SweepError("A model needs both `init` and `step`, or, if it is a curve, `outputs` alone.")
+        if (self.init is None) != self.is_curve or (self.is_curve and self.outputs is None):
+            raise SweepError("A model needs `init` with `step` or `rates`; or, if it is a curve, `outputs` alone.")
         for name in self.params:
             if not str(name).isidentifier():
                 raise SweepError(f"The parameter name {name!r} cannot be read as p.{name}. Use letters, digits and _.")
         params = {name: each if isinstance(each, Param) else Param(each) for name, each in self.params.items()}
         object.__setattr__(self, "params", params)
-        if self.step is None:
+        if self.is_curve:
             object.__setattr__(self, "steps", 0)
+        object.__setattr__(self, "coords", {dim: _labels(dim, labels) for dim, labels in self.coords.items()})
+        dims = {name: (axes,) if isinstance(axes, str) else tuple(axes) for name, axes in self.dims.items()}
+        object.__setattr__(self, "dims", dims)
+        for name, param in params.items():
+            self.check_shape(name, param.shape)
+
+    @property
+    def is_curve(self) -> bool:
+        return self.step is None and self.rates is None
+
+    def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[Any] | None]:
+        """For each axis of an array, its labels if it has any."""
+        return [self.coords.get(dim) for dim in self.dims[name]] if name in self.dims else [None] * len(shape)
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        labels = self.labels(name, shape)
+        if len(labels) != len(shape) or any(each and len(each) != n for each, n in zip(labels, shape, strict=True)):
+            axes = (f"{dim} of {len(each)}" if each else dim for dim, each in zip(self.dims[name], labels, strict=True))
+            raise SweepError(f"{name!r} has the shape {shape}, but `dims` gives it the axes ({', '.join(axes)}).")
+
+
+def _labels(dim: str, given: Any) -> tuple[Any, ...]:
+    labels = (
+        tuple(np.asarray(list(given)).tolist()) if isinstance(given, Iterable) and not isinstance(given, str) else ()
+    )
+    if not labels or not str(dim).isidentifier() or len({str(label) for label in labels}) < len(labels):
+        raise SweepError(
+            f"coords[{dim!r}] needs a name of letters, digits and _, and a list of labels that all differ."
+        )
+    return labels

@@ -40,6 +40,8 @@ def run(
     sample: Any = DEFAULT,
     replicates: int | None = DEFAULT,
     steps: int | None = DEFAULT,
+    dt: float | None = DEFAULT,
+    solver: Mapping[str, Any] | None = DEFAULT,
     seed: int | None = DEFAULT,
     precision: str | None = DEFAULT,
     observe: Any = DEFAULT,
@@ -62,11 +64,12 @@ def run(
     model: a `sweep.Model`, a built-in name, or "file.py:name".
     experiment, config_dir: a YAML request to start from, and the folder of your own. The other arguments override
         its keys, and None removes one.
-    params: values for the whole sweep, as {"K": 100}.
+    params: values for the whole sweep, as {"K": 100, "A": {"table": "A.csv"}, "rain": {"series": [3, 0, 7]}}.
     grid: axes, as {"r": [1, 2], "K": {"linspace": [50, 150, 11]}}.
     sample: a sampled design, as {"n": 1000, "ranges": {"r": [1, 3]}}; or a table, or a fit.
     replicates: runs of each cell.
-    steps, precision: by default, the model's.
+    steps, dt, precision: by default, the model's. `dt` is the time in a step.
+    solver: for a model with `rates`, any of stiff, rtol, atol and max_steps.
     seed: 0 by default.
     observe: what to keep of each run, as ["final", {"mean": {"start": 100}}]. By default, the trajectory.
     summary: True to keep only means, errors and quantiles over replicates.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from . import limits
+from .kernels.elements import declared, first_element
 from .kernels.errors import SweepError, unknown
 from .kernels.model import Model, Param
 
@@ -126,9 +127,19 @@ def sequence(key: str, value: Any) -> list[Any]:
 
 
 def parameter(key: str, model: Model, name: Any) -> Param:
-    if not isinstance(name, str) or name not in model.params:
-        raise unknown(f"parameter in {key}:", name, model.params)
-    return model.params[name]
+    """A parameter, or an element of one."""
+    return declared(model, name, f"parameter in {key}:")
+
+
+def single(key: str, model: Model, name: Any) -> Param:
+    """A parameter that is one number, or an element of one that is not."""
+    param = parameter(key, model, name)
+    if param.shape:
+        raise SweepError(
+            f"{name!r} in {key} is an array. Name one element, as in {first_element(model, name, param.shape)}; "
+            "whole arrays go in params, or in the cases of an axis."
+        )
+    return param
 
 
 def outside(param: Param, values: Any) -> Any:

@@ -7,18 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import SweepError
 from . import quantiles
+from .means import Means
 from .quantiles import Fence
+from .shapes import Shape, as_tuple, broadcast, no_fence, with_last_axes
 from .threefry import threefry
 
-Shape = int | tuple[int, ...]
+__all__ = ["Means", "Rng"]
 
 _GAMMA_TRIES = 4  # each is accepted at least 95% of the time, so all fail at most 6 times in a million
-
-
-def _as_tuple(size: Shape) -> tuple[int, ...]:
-    return (size,) if isinstance(size, int) else tuple(size)
 
 
 def _as_float(word: jax.Array) -> jax.Array:
@@ -27,15 +24,6 @@ def _as_float(word: jax.Array) -> jax.Array:
 
 def _to_unit(word: jax.Array) -> jax.Array:
     return (_as_float(word >> 9) + 0.5) * 2.0**-23
-
-
-def _no_fence(value: Any) -> Any:
-    return value
-
-
-def _broadcast(size: Shape, *values: Any) -> list[jax.Array]:
-    shape = jnp.broadcast_shapes(_as_tuple(size), *map(jnp.shape, values))
-    return [jnp.broadcast_to(jnp.asarray(value, float), shape) for value in values]
 
 
 @jax.custom_jvp
@@ -47,6 +35,25 @@ def _with_slope_of(draw: jax.Array, mean: jax.Array) -> jax.Array:
 _with_slope_of.defjvp(lambda values, tangents: (values[0], tangents[1]))
 
 
+def _are_chances(p: jax.Array) -> jax.Array:
+    return (p >= -quantiles.rounding(p)).all(-1) & (abs(p.sum(-1) - 1) <= 1e-4)
+
+
+def _root(cov: jax.Array) -> jax.Array:
+    """Cholesky's factor, with a column of zeros for a variable that earlier ones decide. NaN if there is none."""
+    variances, count = jnp.diagonal(cov, axis1=-2, axis2=-1), cov.shape[-1]
+    slack = quantiles.rounding(cov) * count
+    rest, columns = cov, []
+    for i in range(count):
+        is_free = rest[..., i, i, None] > slack * variances[..., i, None]
+        scale = jnp.sqrt(jnp.where(is_free, rest[..., i, i, None], 1))
+        columns.append(jnp.where(is_free & (np.arange(count) >= i), rest[..., i] / scale, 0))
+        rest = rest - columns[-1][..., None] * columns[-1][..., None, :]
+    sizes = jnp.sqrt(variances)
+    is_whole = (abs(rest) <= slack**0.5 * sizes[..., None] * sizes[..., None, :]).all((-2, -1), keepdims=True)
+    return jnp.where(is_whole, jnp.stack(columns, -1), jnp.nan)
+
+
 class Rng:
     """The draws of one run at one step. Each call gives new ones; counts come as floats.
 
@@ -56,7 +63,7 @@ class Rng:
     def __init__(self, key: Any, t: Any, cpu: bool = True, member: tuple[Any, int] | None = None) -> None:
         """A `member` (i, n) gets the draws of element i where n runs draw as one array."""
         self._key, self._t, self._cpu, self._member = key, jnp.asarray(t).astype(jnp.uint32), cpu, member
-        self._fence: Fence = jax.lax.optimization_barrier if cpu else _no_fence
+        self._fence: Fence = jax.lax.optimization_barrier if cpu else no_fence
         self._used = 0
         self._spare: dict[tuple[int, ...], tuple[jax.Array, jax.Array]] = {}
 
@@ -93,9 +100,9 @@ class Rng:
     def uniform(self, size: Shape = ()) -> jax.Array:
         """Uniform between 0 and 1, never either; in steps of 2^-23 in float32 and 2^-52 in float64."""
         if jnp.result_type(float) == jnp.float64:
-            high, low = (_as_float(word >> 6) for word in self._words(_as_tuple(size)))
+            high, low = (_as_float(word >> 6) for word in self._words(as_tuple(size)))
             return self._fence(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
-        return _to_unit(self._word(_as_tuple(size))[0])
+        return _to_unit(self._word(as_tuple(size))[0])
 
     def normal(self, size: Shape = ()) -> jax.Array:
         """Standard normal."""
@@ -103,21 +110,20 @@ class Rng:
 
     def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
         """Poisson, one for each rate."""
-        (rate,) = _broadcast(size, rate)
+        (rate,) = broadcast(size, rate)
         u, beyond = self._uniform_and_beyond(rate.shape)
         draw = quantiles.poisson(u, self._fence(jax.lax.stop_gradient(rate)), self._fence, beyond)
         return _with_slope_of(draw, rate)
 
     def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
         """Successes in n trials of chance p."""
-        n, p = _broadcast(size, n, p)
+        n, p = broadcast(size, n, p)
         u, beyond = self._uniform_and_beyond(n.shape)
         draw = quantiles.binomial(u, *jax.lax.stop_gradient((n, p)), self._fence, beyond)
         return _with_slope_of(draw, n * p)
 
-    def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:
-        """Gamma with scale 1, by the method of Marsaglia & Tsang (2000) with a fixed number of tries."""
-        (shape,) = _broadcast(size, shape)
+    def _gamma(self, shape: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Marsaglia & Tsang's (2000) method, with a fixed number of tries. Gives a draw, and the log of its factor."""
         d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
         draw = d
         for _ in range(_GAMMA_TRIES):
@@ -128,35 +134,76 @@ class Rng:
             rest = jnp.where(abs(x) < 0.1, series, jnp.log1p(jnp.maximum(x, -0.999)) - x + x**2 / 2 - x**3 / 3)
             accept = (x > -0.999) & (jnp.log(self.uniform(shape.shape)) < 3 * d * rest)
             draw = jnp.where(accept, d + d * x * (3 + x * (3 + x)), draw)
-        boost = jnp.exp(jnp.log(self.uniform(shape.shape)) / jnp.where(shape > 0, shape, 1))
-        draw = jnp.where(shape < 1, draw * boost, draw)
+        return draw, jnp.log(self.uniform(shape.shape)) / jnp.where(shape > 0, shape, 1)
+
+    def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:
+        """Gamma with scale 1."""
+        (shape,) = broadcast(size, shape)
+        draw, log_factor = self._gamma(shape)
+        draw = jnp.where(shape < 1, draw * jnp.exp(log_factor), draw)
         return self._fence(jnp.where(shape > 0, draw, jnp.where(shape == 0, 0, jnp.nan)))
+
+    def exponential(self, size: Shape = ()) -> jax.Array:
+        """Exponential with mean 1."""
+        u, beyond = self._uniform_and_beyond(as_tuple(size))
+        return self._fence(-jnp.log(u if beyond is None else beyond))
+
+    def beta(self, a: Any, b: Any, size: Shape = ()) -> jax.Array:
+        """Beta with mean a / (a + b). It is 0 if a is, and 1 if b is."""
+        a, b = broadcast(size, a, b)
+        shapes = jnp.stack([a, b])
+        draws, log_factors = self._gamma(shapes)
+        # By logarithms, since with small shapes both gamma draws would round to 0.
+        log_factors = jnp.where(shapes < 1, log_factors, 0)
+        share = jax.nn.sigmoid(jnp.log(draws[0] / draws[1]) + log_factors[0] - log_factors[1])
+        share = jnp.where(a == 0, 0, jnp.where(b == 0, 1, share))
+        return self._fence(jnp.where((a >= 0) & (b >= 0) & (a + b > 0), share, jnp.nan))
+
+    def negative_binomial(self, mean: Any, k: Any, size: Shape = ()) -> jax.Array:
+        """Counts with variance mean + mean^2 / k. With an infinite k, Poisson."""
+        mean, k = broadcast(size, mean, k)
+        finite = jax.lax.stop_gradient(jnp.minimum(k, 1e30))
+        draw = self.poisson(jax.lax.stop_gradient(mean) * (self.gamma(finite) / finite))
+        return _with_slope_of(jnp.where((k > 0) & (mean >= -quantiles.rounding(mean)), draw, jnp.nan), mean)
+
+    def choice(self, n: Any, p: Any = None, size: Shape = ()) -> jax.Array:
+        """An index from 0 to n - 1: each as likely as another, or with the chances along p's last axis."""
+        if p is None:
+            (n,) = broadcast(size, n)
+            valid = (n >= 1) & (n < 2**31) & (n == jnp.floor(n))
+            index = self._words(n.shape)[0] % jnp.where(valid, n, 1).astype(jnp.uint32)
+        else:
+            n, p = with_last_axes(size, (n, 0), (p, 1))
+            valid, below = _are_chances(p) & (n == p.shape[-1]), jnp.cumsum(jnp.maximum(p, 0), -1)
+            reach = self.uniform(n.shape) * below[..., -1]
+            index = (below < reach[..., None]).sum(-1)
+        return self._fence(jnp.where(valid, index.astype(jnp.int32), -1))
+
+    def multinomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
+        """n trials shared among the chances along p's last axis, by a binomial for each."""
+        n, p = with_last_axes(size, (n, 0), (p, 1))
+        chances = jnp.moveaxis(jnp.maximum(jax.lax.stop_gradient(p), 0), -1, 0)
+        from_here = jax.lax.cumsum(chances, reverse=True)
+        later = jnp.concatenate([from_here[1:], jnp.zeros_like(chances[:1])])
+        # Whichever of this category and all later ones is rarer is drawn, so that a tiny chance is not rounded away.
+        rarer = jnp.minimum(chances, later) / jnp.where(from_here > 0, from_here, 1)
+
+        def share_out(left: jax.Array, category: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+            (u, beyond), chance, is_own = category
+            drawn = quantiles.binomial(u, left, chance, self._fence, beyond)
+            count = jnp.where(is_own, drawn, jnp.round(left) - drawn)
+            return jnp.round(left) - count, count
+
+        categories = self._uniform_and_beyond(chances.shape), rarer, chances <= later
+        _, counts = jax.lax.scan(share_out, jax.lax.stop_gradient(n), categories)
+        counts = jnp.where(_are_chances(p), counts, jnp.nan)
+        return _with_slope_of(jnp.moveaxis(counts, 0, -1), n[..., None] * p)
+
+    def multivariate_normal(self, mean: Any, cov: Any, size: Shape = ()) -> jax.Array:
+        """Along the mean's last axis. The covariance may be singular, as when a correlation is 1."""
+        mean, _ = with_last_axes(size, (mean, 1), (cov, 2))
+        return self._fence(mean + (_root(jnp.asarray(cov, float)) * self.normal(mean.shape)[..., None, :]).sum(-1))
 
     def key(self) -> jax.Array:
         """A new key for any `jax.random` sampler."""
         return jax.random.wrap_key_data(jnp.stack(self._words(())), impl="threefry2x32")
-
-
-class Means:
-    """Stands in for `Rng` when a model predicts: every draw is its mean."""
-
-    def uniform(self, size: Shape = ()) -> jax.Array:
-        return jnp.full(size, 0.5, float)
-
-    def normal(self, size: Shape = ()) -> jax.Array:
-        return jnp.zeros(size)
-
-    def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
-        return _broadcast(size, rate)[0]
-
-    def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
-        return _broadcast(size, n * p)[0]
-
-    def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:
-        return _broadcast(size, shape)[0]
-
-    def key(self) -> jax.Array:
-        raise SweepError(
-            "Fitting replaces each draw by its mean, which is not known for rng.key(). Use rng.normal, uniform, "
-            "poisson, binomial or gamma, or switch that draw off with a true-or-false parameter."
-        )

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from ..elements import locate
 from ..errors import SweepError
 from ..model import State
 from .calls import forward_derivatives
 from .observers import Moment, Reducer, accumulate
-from .system import Checked
 
 
 def _smooth(state: State, left_out: State) -> State:
@@ -18,21 +19,21 @@ def _smooth(state: State, left_out: State) -> State:
     return jax.tree.map(lambda x, out: None if out or not jnp.issubdtype(x.dtype, jnp.floating) else x, state, left_out)
 
 
-def _merged(part: State, whole: State) -> State:
-    return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=lambda x: x is None)
-
-
 def _length(direction: State) -> jax.Array:
     return jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(direction)))
 
 
-def _first_direction(state: State) -> State:
+def _first_direction(state: State, mask: State) -> State:
     """Positive, of length 1, and unequal in its parts, so that no symmetry of the model can hold it."""
     leaves, layout = jax.tree.flatten(state)
     parts = [2 + jnp.sin(i + jnp.arange(x.size, dtype=float) ** 2).reshape(x.shape) for i, x in enumerate(leaves)]
-    direction = jax.tree.unflatten(layout, parts)
+    direction = _masked(jax.tree.unflatten(layout, parts), mask)
     length = _length(direction)
     return jax.tree.map(lambda part: part / length, direction)
+
+
+def _masked(direction: State, mask: State) -> State:
+    return direction | {name: jnp.where(within, direction[name], 0) for name, within in mask.items()}
 
 
 class _Memory(NamedTuple):
@@ -56,41 +57,51 @@ class Growth(Reducer):
     variables: tuple[str, ...] = ()
     invading: bool = False
 
-    def _residents(self, state: State) -> State:
-        return {**state, **{name: jax.tree.map(jnp.zeros_like, state[name]) for name in self.variables}}
+    def _mask(self, now: Moment) -> State:
+        """For each array that is named only in some of its elements, which those are."""
+        shapes = {name: getattr(value, "shape", ()) for name, value in now.state.items()}
+        places = [locate(now.system.model, key, shapes, "state variable") for key in self.variables]
+        mask = {name: np.zeros(shapes[name], bool) for name, at in places if at and name not in self.variables}
+        for name, at in places:
+            if name in mask:
+                mask[name][at] = True
+        return mask
+
+    def _residents(self, state: State, mask: State) -> State:
+        whole = {name: jax.tree.map(jnp.zeros_like, state[name]) for name in self.variables if name in state}
+        return state | whole | {name: jnp.where(within, 0, state[name]) for name, within in mask.items()}
 
     def _left_out(self, now: Moment) -> State:
         if self.variables:
-            return {name: jax.tree.map(lambda _, n=name: n not in self.variables, x) for name, x in now.state.items()}
+            named = {*self.variables, *self._mask(now)}
+            return {name: jax.tree.map(lambda _, n=name: n not in named, x) for name, x in now.state.items()}
         # A disturbance to a constant never shrinks, which would hide any exponent below zero.
         constants = now.system.constants(now.state)
         return constants if jax.tree.leaves(_smooth(now.state, constants)) else jax.tree.map(lambda _: False, constants)
 
     def start(self, now: Moment) -> _Memory:
-        disturbed = _smooth(now.state, self._left_out(now))
-        if not jax.tree.leaves(disturbed):
+        disturbed, mask = _smooth(now.state, self._left_out(now)), self._mask(now)
+        if not jax.tree.leaves(disturbed) or any(disturbed[name] is None for name in mask):
             raise SweepError(
                 "`lyapunov` and `invasion` follow a small change in the state, and whole numbers have none. "
                 "Keep the variables as floats, starting from 5.0 and not 5."
             )
-        residents, zero = self._residents(now.state) if self.invading else {}, jnp.zeros(())
-        return _Memory(residents, _first_direction(disturbed), (zero, zero), jnp.int32(0), jnp.bool_(False))
+        residents, zero = self._residents(now.state, mask) if self.invading else {}, jnp.zeros(())
+        return _Memory(residents, _first_direction(disturbed, mask), (zero, zero), jnp.int32(0), jnp.bool_(False))
 
     def update(self, memory: _Memory, now: Moment) -> _Memory:
-        base, left_out = memory.residents if self.invading else now.previous, self._left_out(now)
-
-        def advance(part: State) -> tuple[State, Checked]:
-            after = now.advance(_merged(part, base))
-            return _smooth(after.value, left_out), after
-
+        base, mask = memory.residents if self.invading else now.previous, self._mask(now)
         with forward_derivatives("`lyapunov` and `invasion` need"):
-            _, direction, after = jax.jvp(advance, (_smooth(base, left_out),), (memory.direction,), has_aux=True)
+            after, direction = now.advance(base, memory.direction)
+        direction = _masked(direction, mask)
         length = _length(direction)
         gone, counted = length == 0, (now.t > self.since) & (self.invading | ~now.held)
         length = jnp.where(gone, 1, length)
-        direction = jax.tree.map(lambda a, b: jnp.where(gone, b, a / length), direction, _first_direction(direction))
+        direction = jax.tree.map(
+            lambda a, b: jnp.where(gone, b, a / length), direction, _first_direction(direction, mask)
+        )
         return _Memory(
-            residents=self._residents(now.watch(after)) if self.invading else {},
+            residents=self._residents(now.watch(after), mask) if self.invading else {},
             direction=direction,
             total=accumulate(memory.total, jnp.where(counted, jnp.log(length), 0)),
             steps=memory.steps + counted,

@@ -37,6 +37,11 @@ _ALLOWED = {
     "poisson": "a rate below 0",
     "binomial": "a chance outside 0 to 1, or trials that are negative or not whole",
     "gamma": "a shape below 0",
+    "beta": "a shape below 0, or both at 0",
+    "negative_binomial": "a mean below 0, or a k that is not above 0",
+    "choice": "chances that are negative or do not add up to 1, or a count that is not a whole number above 0",
+    "multinomial": "chances that are negative or do not add up to 1, or trials that are negative or not whole",
+    "multivariate_normal": "a covariance that is not symmetric and positive semidefinite",
 }
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 # JAX's other functions, such as bincount and nonzero, drop what is out of range on purpose.
@@ -118,7 +123,11 @@ def went_wrong(equation: Any, inputs: Sequence[Any], result: Any) -> Any:
     """Which elements of a watched operation's result are wrong, in a shape that broadcasts to it."""
     name = equation.primitive.name
     if equation.primitive is draw_p:  # an argument that is not finite is an overflow that came earlier
-        return reduce(jnp.logical_and, map(jnp.isfinite, inputs), jnp.isnan(result))
+        if equation.params["method"] == "choice":
+            return result < 0
+        sound = [jnp.isfinite(each) for each in inputs]
+        is_elementwise = not equation.params["method"].startswith("multi")
+        return reduce(jnp.logical_and, sound if is_elementwise else map(jnp.all, sound), jnp.isnan(result))
     if name == "dynamic_slice":
         return _slice_is_outside(inputs[0], inputs[1:], equation.params["slice_sizes"])
     if name == "dynamic_update_slice":

@@ -126,3 +126,25 @@ def detached(code: Any) -> Any:
     ]
     jaxpr = jaxpr.replace(eqns=rebuilt, outvars=list(map(own, jaxpr.outvars)))
     return ClosedJaxpr(jaxpr, list(map(own, code.consts))) if isinstance(code, ClosedJaxpr) else jaxpr
+
+
+def passes_through(code: Any) -> dict[Any, Any]:
+    """For each value that is just another under a new name, the first of them."""
+    same: dict[Any, Any] = {}
+    for equation in code.jaxpr.eqns:
+        name = equation.primitive.name
+        variables = [each for each in equation.invars if not isinstance(each, Literal)]
+        numbers = [each.val for each in equation.invars if isinstance(each, Literal)]
+        is_neutral = (name, numbers) in (("mul", [1]), ("add", [0]), ("convert_element_type", []), ("copy", []))
+        if is_neutral and len(variables) == 1:
+            same[equation.outvars[0]] = same.get(variables[0], variables[0])
+    return same
+
+
+def depend_on(code: Any, inputs: slice) -> list[bool]:
+    """For each result, whether it may depend on some of the arguments."""
+    reached = set(code.jaxpr.invars[inputs])
+    for equation in code.jaxpr.eqns:
+        if any(not isinstance(each, Literal) and each in reached for each in equation.invars):
+            reached.update(equation.outvars)
+    return [not isinstance(each, Literal) and each in reached for each in code.jaxpr.outvars]

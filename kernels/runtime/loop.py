@@ -16,6 +16,7 @@ from ..draws.threefry import threefry
 from ..model import State
 from .fusion import without_repeats
 from .program import Carry, Program, choose
+from .supply import Supply, Table
 from .system import System
 
 # On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
@@ -48,6 +49,7 @@ class Inputs(NamedTuple):
     identity: tuple[Any, Any]  # two uint32 words a run
     seed: tuple[Any, Any]
     steps: Any
+    tables: dict[str, Table]  # series, and arrays that differ between cases
 
 
 class Batch(NamedTuple):
@@ -74,14 +76,16 @@ class _Tile:
     def __init__(self, program: Program, inputs: Inputs) -> None:
         self.program, self.inputs = program, inputs
         self.keys = threefry(inputs.seed, inputs.identity)
-        # The keys are mapped only to give the tile's size, as no parameter need vary.
-        self.prepared = jax.vmap(lambda varying, _: program.prepare(inputs.shared | varying))(inputs.varying, self.keys)
+        self.prepared = jax.vmap(lambda *run: program.prepare(self._supply(*run)))(inputs.varying, self.keys)
+
+    def _supply(self, varying: State, key: Any) -> Supply:
+        return Supply(self.inputs.shared | varying, self.inputs.tables, key)
 
     def _map(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """function(system, key, *values) for each run."""
 
-        def one_run(varying: State, prepared: Any, *rest: Any) -> Any:
-            return function(self.program.bind(self.inputs.shared | varying, prepared), *rest)
+        def one_run(varying: State, prepared: Any, key: Any, *rest: Any) -> Any:
+            return function(self.program.bind(self._supply(varying, key), prepared), key, *rest)
 
         return jax.vmap(one_run)(self.inputs.varying, self.prepared, self.keys, *arrays)
 
@@ -102,18 +106,18 @@ class _Tile:
 
         return self._map(one_run, carry, clocks)
 
-    def _observe(self, carry: Carry) -> Records:
-        return self._map(lambda system, _, run: self.program.record(system, run), carry)
+    def _observe(self, carry: Carry, t: Any) -> Records:
+        return self._map(lambda system, _, run: self.program.record(system, run, t), carry)
 
     def blank_records(self, carry: Carry) -> Records:
         """With the axes (time, run, ...), and a spare last row."""
         return tuple(
             {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in seen.items()}
-            for recorder, seen in zip(self.program.recorders, self._observe(carry), strict=True)
+            for recorder, seen in zip(self.program.recorders, self._observe(carry, 0), strict=True)
         )
 
     def record(self, records: Records, carry: Carry, t: Any) -> Records:
-        parts = zip(records, self._observe(carry), self.program.recorders, strict=True)
+        parts = zip(records, self._observe(carry, t), self.program.recorders, strict=True)
         return tuple(_keep(rows, seen, recorder.times, t) for rows, seen, recorder in parts)
 
     def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:

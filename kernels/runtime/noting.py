@@ -76,5 +76,16 @@ class NotingRng:
         bound.apply_defaults()
         size = _read_size(method, bound.arguments.pop("size"))
         values = [jnp.asarray(value, float) for value in bound.arguments.values() if value is not None]
-        mean = jax.eval_shape(lambda *values: getattr(Means(), method)(*values, size=size), *values)
-        return draw_p.bind(*values, method=method, size=size, shape=mean.shape, dtype=mean.dtype)
+        # The mean is quicker to trace than the draw, where there is one.
+        rng = Rng((np.uint32(0),) * 2, 0) if method == "choice" else Means()
+        if (
+            method == "choice"
+            and len(values) > 1
+            and isinstance(n := bound.arguments["n"], Integral)
+            and values[1].shape[-1:] != (n,)
+        ):
+            raise _misused(method, f"There are {n} choices, and the chances have the shape {values[1].shape}")
+        if method == "choice" and np.ndim(bound.arguments["n"]) and len(values) == 1 and not size:
+            raise _misused(method, "It gives an index, so n is a count: write values[rng.choice(len(values))]")
+        like = jax.eval_shape(lambda *values: getattr(rng, method)(*values, size=size), *values)
+        return draw_p.bind(*values, method=method, size=size, shape=like.shape, dtype=like.dtype)

@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from ..elements import take
 from ..model import State
 from .system import System, Watch
 
 
 @dataclass(frozen=True)
 class Moment:
-    """A run at time t. `advance` repeats the step that led here, draws and all, from any state."""
+    """A run at time t. `advance` repeats the step that led here, draws and all, from any state and small change."""
 
     system: System
     state: State
@@ -28,6 +29,10 @@ class Moment:
     @cached_property
     def outputs(self) -> State:
         return self.watch(self.system.outputs(self.state))
+
+    def output(self, name: str) -> jax.Array:
+        """An output, or an element of one."""
+        return take(self.system.model, self.outputs, name)
 
     def holds(self, role: str, condition: Callable[..., Any], *time: Any) -> jax.Array:
         return self.watch(self.system.holds(role, condition, self.state, *time), unless=self.held)
@@ -67,7 +72,7 @@ class Final(Reducer):
     ends_at_stop = True
 
     def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        return {name: now.outputs[name] for name in self.names}
+        return {name: now.output(name) for name in self.names}
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class Extreme(Reducer):
     ends_at_stop = True
 
     def start(self, now: Moment) -> Any:
-        return {name: now.outputs[name] for name in self.names}
+        return {name: now.output(name) for name in self.names}
 
     def update(self, memory: Any, now: Moment) -> Any:
         return jax.tree.map(
@@ -129,14 +134,14 @@ class Moments(Reducer):
     spread: bool
 
     def start(self, now: Moment) -> Any:
-        zeros = {name: jnp.zeros_like(now.outputs[name]) for name in self.names}
-        return {name: ((now.outputs[name], zero), (zero, zero)) for name, zero in zeros.items()}
+        zeros = {name: jnp.zeros_like(now.output(name)) for name in self.names}
+        return {name: ((now.output(name), zero), (zero, zero)) for name, zero in zeros.items()}
 
     def update(self, memory: Any, now: Moment) -> Any:
         weight = 1 / jnp.maximum(now.t - self.since + 1, 1).astype(float)
         updated = {}
         for name, (mean, squares) in memory.items():
-            gap = now.outputs[name] - mean[0]
+            gap = now.output(name) - mean[0]
             squares = accumulate(squares, gap * gap * (1 - weight)) if self.spread else squares
             updated[name] = accumulate(mean, gap * weight), squares
         return jax.tree.map(lambda new, fresh: jnp.where(now.t > self.since, new, fresh), updated, self.start(now))
@@ -159,9 +164,9 @@ class TimeTo(Reducer):
 
     def _happens(self, now: Moment) -> jax.Array:
         if self.below is not None:
-            return now.outputs[self.name] < self.below
+            return now.output(self.name) < self.below
         if self.above is not None:
-            return now.outputs[self.name] > self.above
+            return now.output(self.name) > self.above
         return now.holds(f"event {self.name}", now.system.model.events[self.name], now.t)
 
     def start(self, now: Moment) -> Any:

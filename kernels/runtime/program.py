@@ -1,16 +1,18 @@
 """The life of one run: start, step, status and results. `loop` runs it for a batch."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..draws import Rng
+from ..elements import take
 from ..model import Model, State
 from .faults import Status
 from .observers import Moment, Recorder, Reducer, TimeTo
+from .supply import PREPARING, Supply, bind, prepare
 from .system import Checked, System, Watch
 from .tracing import TracedModel
 
@@ -42,6 +44,7 @@ class Program:
     reducers: tuple[Reducer, ...] = ()
     recorders: tuple[Recorder, ...] = ()
     cpu: bool = True
+    is_driven: bool = False  # by a parameter that changes with time, so that outputs may change after a stop
 
     @property
     def model(self) -> Model:
@@ -50,14 +53,14 @@ class Program:
     @property
     def retires(self) -> bool:
         """Whether a run's results can all be known before its last step."""
-        stops = self.model.stop is not None
+        stops = self.model.stop is not None and not self.is_driven
         return not self.recorders and all(isinstance(r, TimeTo) or (stops and r.ends_at_stop) for r in self.reducers)
 
-    def prepare(self, values: State) -> Checked:
-        return System(self.traced, values).prepare()
+    def prepare(self, supply: Supply) -> Checked:
+        return prepare(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu))
 
-    def bind(self, values: State, prepared: Checked) -> System:
-        return System(self.traced, values | prepared.value, prepared.fault)
+    def bind(self, supply: Supply, prepared: Checked | None = None) -> System:
+        return bind(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu), prepared)
 
     def start(self, system: System, key: Any, steps: Any) -> Carry:
         t, watch = jnp.int32(0), Watch(system.fault)
@@ -67,35 +70,38 @@ class Program:
         return self._judge(now, memories, jnp.int32(Status.unfinished), steps)
 
     def step(self, system: System, key: Any, steps: Any, carry: Carry, t: Any) -> Carry:
-        def advance(state: State) -> Checked:
-            return system.step(state, t, Rng(key, t, self.cpu))
+        def advance(state: State, along: State) -> tuple[Checked, State]:
+            return system.step_along(state, along, t, Rng(key, t, self.cpu))
 
-        watch, stopped = Watch(), carry.stopped
-        state = watch(advance(carry.state), unless=carry.stopped)
+        watch, stopped, after = Watch(), carry.stopped, system.at(t)
+        state = watch(system.step(carry.state, t, Rng(key, t, self.cpu)), unless=carry.stopped)
         if self.model.stop:
             state = choose(carry.stopped, carry.state, state)
         if self.cpu:  # or each observer would work it out again
             state = jax.tree.map(jax.lax.optimization_barrier, state)
         if self.model.stop:
-            stopped |= watch(self._stops(system, state, t), unless=carry.stopped)
-        now = Moment(system, state, t, watch, stopped, carry.stopped, carry.state, advance)
+            stopped |= watch(self._stops(after, state, t), unless=carry.stopped)
+        now = Moment(after, state, t, watch, stopped, carry.stopped, carry.state, advance)
         memories = []
         for reducer, memory in zip(self.reducers, carry.memories, strict=True):
             updated = reducer.update(memory, now)
             memories.append(choose(carry.stopped, memory, updated) if self._frozen_by_stop(reducer) else updated)
         return self._judge(now, tuple(memories), carry.status, steps)
 
-    def record(self, system: System, carry: Carry) -> tuple[State, ...]:
+    def record(self, system: System, carry: Carry, t: Any) -> tuple[State, ...]:
         """What each recorder would keep now: NaN once the run has failed."""
-        outputs = system.outputs(carry.state).value if self.recorders else {}
+        outputs = system.at(t).outputs(carry.state).value if self.recorders else {}
         return tuple(
-            {name: jnp.where(carry.status > Status.ok, jnp.nan, outputs[name]) for name in recorder.names}
+            {
+                name: jnp.where(carry.status > Status.ok, jnp.nan, take(self.model, outputs, name))
+                for name in recorder.names
+            }
             for recorder in self.recorders
         )
 
     def results(self, system: System, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
         """The run's status, which a fault in working them out can still change, and each reducer's results."""
-        now = Moment(system, carry.state, t, Watch(), carry.stopped)
+        now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped)
         results = tuple(r.results(memory, now) for r, memory in zip(self.reducers, carry.memories, strict=True))
         fault = now.watch.fault
         return carry.status if fault is None else jnp.where(carry.status == Status.ok, fault, carry.status), results

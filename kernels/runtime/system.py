@@ -1,7 +1,7 @@
 """One run of a traced model: the contract of each of its functions, and calls to their traces."""
 
+import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,103 +10,21 @@ from jax.extend.core import Literal
 
 from ..errors import SweepError
 from ..model import Model, Params, State
+from . import flow, jaxprs
 from .calls import call, name_of
+from .contract import TracedParams, check_shapes, for_the_model, named_arrays, observable, shaped_rates, takes_rng
+from .faults import Fault, Status
 from .replay import worst
 from .tracing import Trace, TracedModel
 
 
-@jax.tree_util.register_pytree_node_class
-class _Params(Params):
-    """Parameters that can be handed whole to a JAX function, such as a solver. Structural ones stay plain values."""
-
-    __slots__ = ("_structure",)
-
-    def __init__(self, values: Mapping[str, Any], structure: Mapping[str, Any]) -> None:
-        super().__init__({**structure, **values})
-        self._structure = tuple((name, value) for name, value in structure.items() if name not in values)
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        fixed = dict(self._structure)
-        return [{name: value for name, value in vars(self).items() if name not in fixed}], self._structure
-
-    @classmethod
-    def tree_unflatten(cls, structure: Any, children: Any) -> "_Params":
-        return cls(children[0], dict(structure))
+def merged(part: State, whole: State) -> State:
+    """A state from a part that has None for what it leaves out."""
+    return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=lambda x: x is None)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Key:
-    """A `jax.random` key in the state, as plain words that a batch can hold."""
-
-    words: Any
-
-
-def _is_key(value: Any) -> bool:
-    return isinstance(value, _Key)
-
-
-def _for_the_model(tree: Any) -> Any:
-    def convert(leaf: Any) -> Any:
-        return jax.random.wrap_key_data(leaf.words, impl="threefry2x32") if _is_key(leaf) else leaf
-
-    return jax.tree.map(convert, tree, is_leaf=_is_key)
-
-
-def _named_arrays(values: Any, role: str) -> State:
-    """A dict of arrays, with floats in the run's precision."""
-    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
-        raise SweepError(f"The model's `{role}` returned {type(values).__name__}. Return a dict, such as {{'N': N}}.")
-
-    def convert(leaf: Any) -> Any:
-        try:
-            array = jnp.asarray(leaf)
-        except (TypeError, ValueError, OverflowError) as error:
-            raise SweepError(f"The model's `{role}` returned {leaf!r:.60}. Return only numbers and arrays.") from error
-        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-            return _Key(jax.random.key_data(array))
-        return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
-
-    return jax.tree.map(convert, dict(values))
-
-
-def _observable(values: State) -> State:
-    """Arrays of floats. A list of like parts is one array, and any other container gives one output for each part."""
-    found: State = {}
-    for name, value in values.items():
-        parts = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(value, _is_key) if not _is_key(leaf)]
-        if any(jnp.iscomplexobj(leaf) for _, leaf in parts):
-            found |= _observable({name: {"real": jax.tree.map(jnp.real, value), "imag": jax.tree.map(jnp.imag, value)}})
-            continue
-        try:
-            found |= {name: jnp.asarray(value, float)} if parts else {}
-        except (TypeError, ValueError):
-            for path, leaf in parts:
-                found[f"{name}_{jax.tree_util.keystr(path, simple=True, separator='_')}"] = leaf.astype(float)
-    return found
-
-
-def _check_shapes(before: State, after: State) -> None:
-    for name in sorted({*before, *after}):
-        was, now = (jax.tree.map(jnp.shape, each[name]) if name in each else "absent" for each in (before, after))
-        if was != now:
-            raise SweepError(
-                f"The model's state changes shape: {name!r} is {was} after `init` and {now} after `step`. "
-                "Return the same names, with the same shapes, from both."
-            )
-
-
-def _passes_through(code: Any) -> dict[Any, Any]:
-    """For each value that is just another under a new name, the first of them."""
-    same: dict[Any, Any] = {}
-    for equation in code.jaxpr.eqns:
-        name = equation.primitive.name
-        variables = [each for each in equation.invars if not isinstance(each, Literal)]
-        numbers = [each.val for each in equation.invars if isinstance(each, Literal)]
-        is_neutral = (name, numbers) in (("mul", [1]), ("add", [0]), ("convert_element_type", []), ("copy", []))
-        if is_neutral and len(variables) == 1:
-            same[equation.outvars[0]] = same.get(variables[0], variables[0])
-    return same
+def like(part: State, whole: State) -> State:
+    return jax.tree.map(lambda own, value: None if own is None else value, part, whole, is_leaf=lambda x: x is None)
 
 
 class Checked(NamedTuple):
@@ -117,8 +35,9 @@ class Checked(NamedTuple):
 class System:
     """`values` holds the parameters that are not structural, and what `prepare` made of them with its `fault`."""
 
-    def __init__(self, traced: TracedModel, values: Mapping[str, Any], fault: Any = None) -> None:
-        self.traced, self.values, self.fault = traced, dict(values), fault
+    def __init__(self, traced: TracedModel, values: Mapping[str, Any], fault: Any = None, later: Any = None) -> None:
+        """If parameters change with time, `later(t)` gives the system at step t."""
+        self.traced, self.values, self.fault, self.later = traced, dict(values), fault, later
 
     @property
     def model(self) -> Model:
@@ -128,7 +47,9 @@ class System:
         """`apply(p, rng, *arguments)` calls the function."""
 
         def with_params(rng: Any, values: State, *given: Any) -> Any:
-            return apply(_Params(_for_the_model(values), self.traced.structure), rng, *_for_the_model(given))
+            return apply(
+                TracedParams(for_the_model(values), self.traced.structure, self.model.dt), rng, *for_the_model(given)
+            )
 
         return self.traced.trace(role, function, with_params, (self.values, *arguments))
 
@@ -137,61 +58,146 @@ class System:
     ) -> Checked:
         return Checked(*self._trace(role, function, apply, *arguments)((self.values, *arguments), rng))
 
-    def prepare(self) -> Checked:
-        """What the model makes from its parameters before the loop."""
-        if (prepare := self.model.prepare) is None:
-            return Checked({}, None)
-        return self.call("prepare", prepare, lambda p, rng: _named_arrays(call(prepare, p), "prepare"))
+    def at(self, t: Any) -> "System":
+        """With the parameters that hold from step t to the next."""
+        return self.later(t) if self.later else self
+
+    def _prepare(self) -> Trace:
+        prepare = self.model.prepare
+        assert prepare
+
+        def apply(p: Params, rng: Any) -> State:
+            return named_arrays(call(prepare, p, rng) if takes_rng(prepare) else call(prepare, p), "prepare")
+
+        return self._trace("prepare", prepare, apply)
+
+    def prepare(self, rng: Any) -> Checked:
+        """What the model makes from its parameters."""
+        return Checked(*self._prepare()((self.values,), rng)) if self.model.prepare else Checked({}, None)
+
+    def prepares_from(self, name: str) -> bool:
+        if self.model.prepare is None:
+            return False
+        position = sorted(self.values).index(name)
+        return any(jaxprs.depend_on(self._prepare().code, slice(position, position + 1)))
 
     def start(self, rng: Any) -> Checked:
         """The state at time 0, with whole numbers made floats where a step would make them so."""
         if (init := self.model.init) is None:
             return Checked({}, None)
-        state, fault = self.call("init", init, lambda p, rng: _named_arrays(call(init, p, rng), "init"), rng=rng)
+        state, fault = self.call("init", init, lambda p, rng: named_arrays(call(init, p, rng), "init"), rng=rng)
         while True:
-            after = self._step(state).results
-            widened = jax.tree.map(lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, after)
+            widened = state | {
+                name: jax.tree.map(lambda x: x.astype(float), state[name])
+                for name in (self._rates(state).results if self.model.rates else ())
+            }
+            after = self._step(widened).results if self.model.step else widened
+            widened = jax.tree.map(lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), widened, after)
             if jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, state, widened)):
                 return Checked(state, fault)
             state = widened
+
+    def _rates(self, state: State) -> Trace:
+        rates = self.model.rates
+        assert rates
+
+        def apply(p: Params, rng: Any, now: State, time: Any) -> State:
+            return shaped_rates(named_arrays(call(rates, now, p, time), "rates"), state, self.model.step is not None)
+
+        return self._trace("rates", rates, apply, state, jnp.zeros((), float))
 
     def _step(self, state: State) -> Trace:
         step = self.model.step
         assert step
 
         def apply(p: Params, rng: Any, before: State, t: Any) -> State:
-            after = _named_arrays(call(step, before, p, t, rng), "step")
-            _check_shapes(state, after)
+            after = named_arrays(call(step, before, p, t, rng), "step")
+            check_shapes(state, after)
             return after
 
         return self._trace("step", step, apply, state, jnp.int32(1))
 
-    def step(self, state: State, t: Any, rng: Any) -> Checked:
-        """The state at time t, from that at t - 1."""
+    def _flow(self, state: State, t: Any, fence: Any, along: State | None = None) -> tuple[Checked, Any]:
+        """The state after step t's `dt` of flow, and a small change `along` that is solved for beside it."""
+        trace = self._rates(state)
+
+        def rates(values: State, time: Any) -> tuple[State, Any]:
+            return trace((self.values, state | values, time))
+
+        def with_change(pair: tuple[State, State], time: Any) -> tuple[tuple[State, State], Any]:
+            def moved(part: State) -> tuple[State, Any]:
+                found = rates(merged(part, pair[0]), time)
+                return like(part, found[0]), found
+
+            _, change, (own, fault) = jax.jvp(moved, (like(pair[1], pair[0]),), (pair[1],), has_aux=True)
+            return (own, change), fault
+
+        flowing = {name: state[name] for name in trace.results}
+        start = flowing if along is None else (flowing, {name: along[name] for name in flowing})
+        time = (jnp.asarray(t) - 1).astype(float) * self.model.dt
+        end, failed, fault = flow.solve(rates if along is None else with_change, start, time, self.model, fence)
+        failure = jnp.where(failed, self.traced.code_of(Fault(Status.out_of_domain, flow.failure(self.model))), 0)
+        fault = failure if fault is None else jnp.where(fault > 0, fault, failure)
+        return (
+            (Checked(state | end, fault), None) if along is None else (Checked(state | end[0], fault), along | end[1])
+        )
+
+    def _jump(self, state: State, t: Any, rng: Any) -> Checked:
         if self.model.step is None:
             return Checked(state, None)
         after, fault = self._step(state)((self.values, state, jnp.asarray(t, jnp.int32)), rng)
         return Checked(jax.tree.map(lambda new, old: new.astype(old.dtype), after, state), fault)
 
+    def step(self, state: State, t: Any, rng: Any) -> Checked:
+        """The state after step t, from that before it."""
+        system = self.at(t - 1)
+        watch = Watch(system.fault if self.later else None)
+        if self.model.rates:
+            state = watch(system._flow(state, t, rng._fence)[0])
+        state = watch(system._jump(state, t, rng))
+        return Checked(state, watch.fault)
+
+    def step_along(self, state: State, along: State, t: Any, rng: Any) -> tuple[Checked, State]:
+        """A step, and what becomes of a small change `along`, which has None for what it leaves as it is."""
+        system, watch = self.at(t - 1), Watch()
+        if self.model.rates:
+            flowed, along = system._flow(state, t, rng._fence, along)
+            state = watch(flowed)
+
+        def jump(part: State) -> tuple[State, Checked]:
+            after = system._jump(merged(part, state), t, rng)
+            return like(part, after.value), after
+
+        _, along, after = jax.jvp(jump, (like(along, state),), (along,), has_aux=True)
+        state = watch(after)
+        return Checked(state, watch.fault), along
+
     def constants(self, state: State) -> State:
-        """For each array in the state, whether the step only hands it on."""
-        if self.model.step is None:
-            return {}
-        code = self._step(state).code
-        same, given = _passes_through(code), code.jaxpr.invars[len(jax.tree.leaves(self.values)) : -1]
-        returned = [None if isinstance(each, Literal) else same.get(each, each) for each in code.jaxpr.outvars]
-        return jax.tree.unflatten(jax.tree.structure(state), [a is b for a, b in zip(given, returned, strict=True)])
+        """For each array in the state, whether a step leaves any change to it as it is."""
+        own = slice(len(jax.tree.leaves(self.values)), -1)
+        found = jax.tree.map(lambda _: True, state)
+        if self.model.rates:
+            trace = self._rates(state)
+            free = [not each for each in jaxprs.depend_on(trace.code, own)]
+            found |= jax.tree.unflatten(jax.tree.structure(trace.results), free)
+        if self.model.step:
+            code = self._step(state).code
+            same = jaxprs.passes_through(code)
+            returned = [None if isinstance(each, Literal) else same.get(each, each) for each in code.jaxpr.outvars]
+            kept = [a is b for a, b in zip(code.jaxpr.invars[own], returned, strict=True)]
+            found = jax.tree.map(operator.and_, found, jax.tree.unflatten(jax.tree.structure(state), kept))
+        return found
 
     def outputs(self, state: State) -> Checked:
         """What observers see, as floats."""
         if (outputs := self.model.outputs) is None:
-            return Checked(_observable(state), None)
+            return Checked(observable(state), None)
 
         def apply(p: Params, rng: Any, state: State) -> State:
-            return _named_arrays(call(outputs, state, p), "outputs")
+            return named_arrays(call(outputs, state, p), "outputs")
 
         values, fault = self.call("outputs", outputs, apply, state)
-        return Checked(_observable(values), fault)
+        return Checked(observable(values), fault)
 
     def measure(self, name: str, state: State) -> Checked:
         function = self.model.measures[name]
@@ -213,12 +219,6 @@ class System:
             return truth
 
         return self.call(role, condition, apply, state, *(jnp.asarray(t, jnp.int32) for t in time))
-
-
-def bind(traced: TracedModel, values: Mapping[str, Any]) -> System:
-    """The system of a run with these parameters, prepared."""
-    made, fault = System(traced, values).prepare()
-    return System(traced, {**values, **made}, fault)
 
 
 class Watch:

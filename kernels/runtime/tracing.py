@@ -133,13 +133,20 @@ class TracedModel:
         parts = [trace.identity for _, trace in named]
         if with_derivatives:
             parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.home)]
-        return Identity.of_all(parts, [role for role, _ in named])
+        model = self.model
+        settings = model.dt, sorted(model.solver.items()), sorted(model.coords.items()), sorted(model.dims.items())
+        return Identity.of_all(parts, ([role for role, _ in named], settings))
 
     @property
     def largest(self) -> int:
         """The bytes of the largest array that a run makes."""
         made = (each for trace in self._traces.values() for line in trace.code.jaxpr.eqns for each in line.outvars)
         return max((each.aval.size * each.aval.dtype.itemsize for each in made), default=0)
+
+    def code_of(self, fault: Fault) -> int:
+        if fault not in self.faults:
+            self.faults.append(fault)
+        return fault.status + CAUSE * (1 + self.faults.index(fault))
 
     def cause(self, code: int) -> str:
         return self.faults[code // CAUSE - 1].cause
@@ -155,7 +162,6 @@ class TracedModel:
                 _warn_of_a_fixed_key(function, found.code, shapes)
             watched = {}
             for path, fault in found.faults.items():
-                self.faults.append(fault._replace(cause=f"in `{role}`, {fault.cause}"))
-                watched[path] = fault.status + CAUSE * len(self.faults)
+                watched[path] = self.code_of(fault._replace(cause=f"in `{role}`, {fault.cause}"))
             self._traces[key] = Trace(found.code, found.results, found.identity, watched, file_of(function))
         return self._traces[key]

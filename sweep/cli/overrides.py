@@ -35,6 +35,8 @@ _TAKE_A_VALUE = (
     "-cn",
 )
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,:])\s*([^\[\]{},:'"]+?)\s*(?=[\]},])""")
+# Hydra's grammar has no place for A[adult,young], so it goes through in hexadecimal.
+_ELEMENT, _HIDDEN = re.compile(r"\b[^\W\d]\w*\[[\w ,.+-]+\]"), re.compile(r"_([0-9a-f]+)_element_")
 MOST_CHARACTERS, MOST_JOBS = 100_000, 10_000
 
 
@@ -114,12 +116,17 @@ def _as_axis(name: str, value: str, parsed: Any) -> str:
         axis = "[1,2,3]"
     own = name.partition(".")[2] if name.startswith(("grid.", "params.")) else None
     as_axis = f"For an axis, write 'grid.{own}={axis}'; for" if own else f"For a list, write '{name}={axis}'; for"
-    raise SweepError(f"{f'{name}={value}'!r} has several values. {as_axis} separate jobs, add --multirun.")
+    raise SweepError(_revealed(f"{f'{name}={value}'!r} has several values. {as_axis} separate jobs, add --multirun."))
 
 
 def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, int]:
     """The override for Hydra, and the jobs that it makes."""
     key, equals, value = argument.partition("=")
+    if not key.lstrip("+~").startswith(("hydra", "output", "model", "name", "description", "cluster")):
+        key, value = (
+            _ELEMENT.sub(lambda found: f"_{found[0].encode().hex()}_element_", each) if "${" not in each else each
+            for each in (key, value)
+        )
     name = key.lstrip("+~")
     if name.startswith("hydra"):
         return argument, 1
@@ -169,12 +176,20 @@ def composed(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     return experiments.resolve(config, given(config)), given(config)
 
 
+def _revealed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_revealed(key): _revealed(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_revealed(each) for each in value]
+    return _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), value) if isinstance(value, str) else value
+
+
 def given(config: Any) -> dict[str, Any]:
     """The overrides in a composed config."""
     from omegaconf import OmegaConf
 
     try:
         check_expansion(OmegaConf.to_container(config))  # type: ignore[arg-type]
-        return dict(OmegaConf.to_container(config.overrides, resolve=True)) if "overrides" in config else {}  # type: ignore[arg-type]
+        return _revealed(OmegaConf.to_container(config.overrides, resolve=True)) if "overrides" in config else {}
     except Exception as error:
         raise experiments.as_sweep_error(error) from None

@@ -61,13 +61,14 @@ def model_description(model: Model) -> str:
     params = [
         (
             name,
-            p.default,
+            f"{' x '.join(map(str, model.dims.get(name, p.shape)))} array" if p.shape else p.default,
             p.unit,
             p.allowed.removeprefix("a finite number").strip() + " (structural)" * p.structural,
             p.doc,
         )
         for name, p in model.params.items()
     ]
+    step = f"a {model.time_unit}" if model.dt == 1 else f"dt={model.dt:g} ({model.time_unit})"
     own = [*model.events, *model.outcomes, *model.measures]
     about = [(name, "observer" if name in own else "output", unit, text) for name, (text, unit) in model.about.items()]
     about += [(name, "observer", "", "") for name in own if name not in model.about]
@@ -76,8 +77,9 @@ def model_description(model: Model) -> str:
             None,
             [
                 model.doc,
-                f"A step is a {model.time_unit}. Defaults: {model.steps:,} steps, {model.precision}.",
+                f"A step is {step}. Defaults: {model.steps:,} steps, {model.precision}.",
                 table([("parameter", "default", "unit", "allowed", ""), *params]),
+                table([(dim, ", ".join(map(str, labels))) for dim, labels in model.coords.items()]),
                 table(about),
                 f"Observers for any model: {', '.join(BUILT_IN)}",
             ],

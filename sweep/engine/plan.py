@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from sweep.kernels.draws import Rng
-from sweep.kernels.errors import SweepError
+from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.dynamics import Growth
 from sweep.kernels.runtime.faults import Status
 from sweep.kernels.runtime.identity import Identity
 from sweep.kernels.runtime.loop import Batch, Inputs
 from sweep.kernels.runtime.observers import Recorder, Reducer
 from sweep.kernels.runtime.program import Program
-from sweep.kernels.runtime.system import System, bind
+from sweep.kernels.runtime.supply import Supply
+from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing import TracedModel
 from sweep.request.keys import Request
 from sweep.request.observers.catalogue import Context, Observer, read_observer
@@ -26,6 +27,7 @@ from sweep.store.format import Layout
 from sweep.store.tiling import Tiling
 from sweep.store.variables import STATUSES, Column
 
+from .inputs import common_inputs, for_runs
 from .summary import summarise
 
 MOST_STRUCTURES = 256
@@ -43,29 +45,6 @@ def precision_scope(request: Request) -> Any:
     return jax.enable_x64(request.precision == "float64")
 
 
-def device_values(request: Request, values: dict[str, Any]) -> dict[str, np.ndarray]:
-    """The parameters that are not structural, in the types that the model sees."""
-    declared = request.model.params
-    return {
-        name: np.asarray(value, np.int32 if declared[name].integer else request.precision)
-        for name, value in values.items()
-        if not declared[name].structural
-    }
-
-
-def device_inputs(request: Request, varying: dict[str, np.ndarray], identity: np.ndarray) -> Inputs:
-    def words(number: Any) -> tuple[Any, Any]:
-        return (number & 0xFFFFFFFF).astype(np.uint32), (number >> 32).astype(np.uint32)
-
-    shared, seed = device_values(request, request.params), words(np.uint64(request.seed))
-    return Inputs(shared, varying, words(identity), seed, np.int32(request.steps))
-
-
-def blank_inputs(request: Request, runs: int) -> Inputs:
-    varying = device_values(request, {name: np.zeros(runs) for name in request.design.varying})
-    return device_inputs(request, varying, np.zeros(runs, np.uint64))
-
-
 @dataclass(frozen=True)
 class Kernel:
     """The program for one value of the structural parameters."""
@@ -81,6 +60,7 @@ class Plan:
     request: Request
     observers: tuple[Observer, ...]
     kernels: dict[Structure, Kernel]
+    inputs: Inputs  # for no runs
     chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
 
     @cached_property
@@ -197,25 +177,34 @@ def _structures(request: Request) -> list[Structure]:
     return [tuple(sorted(itertools.chain(*parts))) for parts in itertools.product(*options)]
 
 
-def _one_run(traced: TracedModel, inputs: Inputs) -> System:
-    return bind(traced, inputs.shared | {name: value[0] for name, value in inputs.varying.items()})
+def _one_run(program: Program, inputs: Inputs) -> System:
+    varying = {name: value[0] for name, value in inputs.varying.items()}
+    return program.bind(Supply(inputs.shared | varying, inputs.tables, inputs.seed))
 
 
-def _context(request: Request, traced: TracedModel, inputs: Inputs) -> Context:
+def _context(request: Request, program: Program, inputs: Inputs) -> Context:
     def start(inputs: Inputs) -> tuple[Any, Any]:
-        system = _one_run(traced, inputs)
+        system = _one_run(program, inputs)
         state = system.start(Rng(inputs.seed, 0)).value
         return state, system.outputs(state).value
 
-    state, outputs = jax.eval_shape(start, inputs)
-    return Context(request.model, {name: x.shape for name, x in outputs.items()}, tuple(state), request.steps)
+    model = request.model
+    state, outputs = (
+        {name: getattr(x, "shape", ()) for name, x in each.items()} for each in jax.eval_shape(start, inputs)
+    )
+    for name in model.dims:
+        if name in state or name in outputs:
+            model.check_shape(name, (state | outputs)[name])
+        elif name not in model.params and name not in model.measures:
+            raise unknown("name in the model's `dims`:", name, [*model.params, *state, *outputs, *model.measures])
+    return Context(model, outputs, state, request.steps)
 
 
 def _kernel(program: Program, inputs: Inputs) -> Kernel:
     def life(inputs: Inputs) -> Batch:
-        system, t = _one_run(program.traced, inputs), inputs.steps
+        system, t = _one_run(program, inputs), inputs.steps
         carry = program.step(system, inputs.seed, t, program.start(system, inputs.seed, t), t)
-        return Batch(*program.results(system, carry, t), program.record(system, carry), carry)
+        return Batch(*program.results(system, carry, t), program.record(system, carry, t), carry)
 
     def widen(tree: Any, *sizes: int) -> Any:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
@@ -231,11 +220,15 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
 def make_plan(request: Request) -> Plan:
     """Trace the model, which finds its mistakes before anything is compiled or written."""
     with precision_scope(request):
-        inputs = blank_inputs(request, 1)
+        common = common_inputs(request)
+        inputs, is_driven = for_runs(common, 1), any(table.changes for table in common.tables.values())
         traced = {each: TracedModel(request.model, dict(each)) for each in _structures(request)}
-        context = _context(request, next(iter(traced.values())), inputs)
+        context = _context(request, Program(next(iter(traced.values()))), inputs)
         observers = tuple(read_observer(given, context) for given in request.observe)
         reducers = tuple(each.device for each in observers if isinstance(each.device, Reducer))
         recorders = tuple(each.device for each in observers if isinstance(each.device, Recorder))
-        kernels = {each: _kernel(Program(model, reducers, recorders), inputs) for each, model in traced.items()}
-    return Plan(request, observers, kernels)
+        kernels = {
+            each: _kernel(Program(model, reducers, recorders, is_driven=is_driven), inputs)
+            for each, model in traced.items()
+        }
+    return Plan(request, observers, kernels, common)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.kernels.elements import ELEMENT, declared
 from sweep.kernels.errors import SweepError
 from sweep.request.design import Axis
+from sweep.request.observers.context import named_dims
 from sweep.store.format import provenance
 
 from .plan import Plan
@@ -23,15 +25,32 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 
 def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, Any]]:
-    params = plan.request.model.params
     coords = [(axis.name, (axis.name, _plain(axis.labels), axis.attrs))]
     for name, values in axis.values.items():
-        if axis.lists_values and name != axis.name:
-            attrs = {"long_name": params[name].doc, "units": params[name].unit}
+        if axis.lists_values and name != axis.name and name not in axis.tables:
+            param = declared(plan.request.model, name)
+            attrs = {"long_name": param.doc, "units": param.unit}
             if "log" in axis.spec.get("ranges", {}).get(name, ()):
                 attrs["spacing"] = "log"
             coords.append((name, (axis.name, _plain(values), attrs)))
     return coords
+
+
+def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
+    """The labelled axes of the model's arrays that are stored."""
+    model = plan.request.model
+    named = {dim: labels for name in model.dims for dim, labels in named_dims(model, name).items()}
+    sizes: dict[str, int] = {}
+    for name, column in plan.columns.items():
+        for dim, size in zip(column.dims, column.values.shape[1:], strict=True):
+            if dim in named and (
+                dim in taken or dim == "replicate" or column.dims.count(dim) > 1 or sizes.setdefault(dim, size) != size
+            ):
+                raise SweepError(
+                    f"The axis {dim!r} of {name} has another length elsewhere, or is the name of another dimension. "
+                    "Rename it."
+                )
+    return [(dim, (dim, _plain(np.array(named[dim] or range(size), object)))) for dim, size in sizes.items()]
 
 
 def skeleton(plan: Plan, device: str) -> xr.Dataset:
@@ -39,13 +58,14 @@ def skeleton(plan: Plan, device: str) -> xr.Dataset:
     request = plan.request
     coords = [coord for axis in request.design.axes for coord in _axis_coords(plan, axis)]
     coords += [coord for observer in plan.observers for coord in observer.coords.items()]
+    coords += _model_coords(plan, {name for name, _ in coords})
     if request.quantiles is not None:
         coords += summary_coords(plan.run_columns(plan.blank(1)), request.quantiles).items()
     elif request.replicates:
         coords.append(("replicate", np.arange(request.replicates)))
     names = [*plan.columns, *(name for name, _ in coords)]
     for name in names:
-        if names.count(name) > 1 or not str(name).isidentifier():
+        if names.count(name) > 1 or not ELEMENT.sub(r"\1", str(name)).isidentifier():
             raise SweepError(
                 f"The name {name!r} cannot be used: each axis and result needs its own, of letters, digits and _. "
                 "Rename the axis (with `sets` naming its parameter) or the output, or drop the second observer."

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from sweep.kernels.elements import declared
 from sweep.request.design import Design
 from sweep.request.keys import Request
+from sweep.request.parameters import Forcing
 
 from .devices import Devices
 from .plan import PART_BYTES, Plan, count_bytes, make_plan, precision_scope
@@ -67,7 +69,10 @@ def _nudged(request: Request) -> Request:
         return model.step(jax.tree.map(nudge, state), p, t, NudgedRng(rng))
 
     def nudge_all(values: dict[str, Any]) -> dict[str, Any]:
-        return {name: x if model.params[name].structural else nudge(np.asarray(x)) for name, x in values.items()}
+        return {
+            name: x if declared(model, name).structural or isinstance(x, Forcing) else nudge(np.asarray(x))
+            for name, x in values.items()
+        }
 
     axes = tuple(replace(axis, values=nudge_all(axis.values)) for axis in request.design.axes)
     nudged = replace(model, step=step) if model.step else model

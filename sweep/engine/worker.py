@@ -14,7 +14,8 @@ from sweep.kernels.runtime.faults import CAUSE, Status
 from sweep.kernels.runtime.loop import CPU_OPTIONS, GPU_SEGMENT, Batch, advance
 
 from .devices import batch_limit, power_of_two, tile_size
-from .plan import Kernel, Plan, Structure, blank_inputs, count_bytes, device_inputs, device_values
+from .inputs import device_values, for_runs, words
+from .plan import Kernel, Plan, Structure, count_bytes, precision_scope
 
 _COMPILED: OrderedDict[Any, Any] = OrderedDict()
 _COMPILING = threading.Lock()
@@ -35,14 +36,15 @@ def lower(plan: Plan, kernel: Kernel, size: int, tile: int, platform: str, shard
     program = replace(kernel.program, cpu=platform == "cpu")
     time = np.int32(0)
     batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype), kernel.one_run)
-    arguments = (batch, blank_inputs(plan.request, size), np.zeros((size // tile, tile), np.int32), time, time, time)
+    arguments = (batch, for_runs(plan.inputs, size), np.zeros((size // tile, tile), np.int32), time, time, time)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     traced = jax.jit(partial(advance, program), donate_argnums=0).trace(*shapes)
     return traced.lower(lowering_platforms=None if sharding else (platform,))
 
 
 def _compiled(plan: Plan, kernel: Kernel, size: int, tile: int, device: Any) -> Any:
-    program, inputs = kernel.program, jax.tree.structure(blank_inputs(plan.request, 0))
+    program, (leaves, layout) = kernel.program, jax.tree.flatten(plan.inputs)
+    inputs = layout, *((leaf.shape, leaf.dtype) for leaf in leaves)
     # Nothing shows when the Python behind a callback is edited, so such a kernel serves only its own plan.
     model = program.traced if kernel.identity.opaque else (kernel.identity, *program.traced.faults)
     key = (model, program.reducers, program.recorders, plan.request.precision, inputs, size, tile, device)
@@ -79,6 +81,8 @@ class Worker:
             share = min(share, max(2**31 // plan.work, 1))
         self.appetite = min(self.size, -(-(batch_size or share) // tile) * tile)
         self.causes: Counter[str] = Counter()  # of failed runs and undefined results
+        with precision_scope(plan.request):  # a long series goes to the device once
+            self._common = plan.inputs._replace(tables=jax.device_put(plan.inputs.tables, device))
         self._batches: dict[Structure, Batch] = {}
 
     def compute(self, runs: np.ndarray) -> Batch:
@@ -133,7 +137,7 @@ class Worker:
         def padded(array: np.ndarray) -> np.ndarray:
             return array if len(array) == self.size else np.pad(array, (0, self.size - len(array)), "edge")
 
-        inputs = device_inputs(self.plan.request, jax.tree.map(padded, varying), padded(identity))
+        inputs = self._common._replace(varying=jax.tree.map(padded, varying), identity=words(padded(identity)))
         batch = self._batches.pop(structure, None) or jax.tree.map(
             lambda leaf: np.zeros((self.size, *leaf.shape[1:]), leaf.dtype), kernel.one_run
         )

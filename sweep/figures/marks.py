@@ -5,8 +5,10 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
+from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
+
+from sweep.kernels.errors import SweepError
 
 from .panels import Arrangement, label_dim
 from .style import COLOURS, describe, named, show, show_all
@@ -42,25 +44,28 @@ def _in_order(array: Any, *dims: str) -> Any:
 def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
     x, legend, levels = view.roles["x"], {}, []
     for number, (own, name, colour) in enumerate(_hues(view, place)):
-        mean, sem = view.average(own)
+        both = _in_order(view.band(own, spec.get("band", "sem")), x)
+        mean = both["middle"].rename(view.array(own).name)
+        if "runs" in spec:
+            runs = _in_order(view.array(own).isel(replicate=slice(spec["runs"])), x)
+            ax.plot(_along(runs[x]), runs.values, color=colour, lw=0.5, alpha=0.4)
         # Where colours tell labels apart, dashes do so for the hue.
         dashes = (0, (6, 1.5) + (1, 1.5) * (number - 1)) if number and label_dim(mean) else "-"
-        both = _in_order(xr.Dataset({"mean": mean, "sem": mean * 0 if sem is None else sem}), x)
         if "baseline" in spec and spec["baseline"] in both[x].values:
-            levels.append(both["mean"].sel({x: spec["baseline"]}).mean())
+            levels.append(both["middle"].sel({x: spec["baseline"]}).mean())
             both = both.drop_sel({x: spec["baseline"]})
         curves = {name: (both, colour)}
         if dim := label_dim(mean):
             shares = enumerate(zip(show_all(mean[dim].values), _shades(mean.sizes[dim]), strict=True))
             curves = {f"{label} {name}": (both.isel({dim: i}), shade) for i, (label, shade) in shares}
         for label, (curve, shade) in curves.items():
-            at, middle, error = _along(curve[x]), curve["mean"].values, curve["sem"].values
+            at, middle = _along(curve[x]), curve["middle"].values
             marker = "o" if "dots" in spec or len(at) < 16 else None
             (legend[label],) = ax.plot(
                 at, middle, color=shade, ls=dashes, lw=1.2, marker=marker, ms=3, markevery=spec.get("dots")
             )
-            if sem is not None:
-                ax.fill_between(at, middle - error, middle + error, color=shade, alpha=0.25, lw=0)
+            if "low" in curve:
+                ax.fill_between(at, curve["low"].values, curve["high"].values, color=shade, alpha=0.25, lw=0)
     if levels:
         label = f"{x} = {spec['baseline']}" + ", mean of all" * (len(levels) > 1)
         legend[label] = ax.axhline(np.mean(levels), color="black", lw=1.2, ls="--")
@@ -115,6 +120,16 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
         legend = {
             name: Patch(fc=shades[i], ec="grey") for i, name in enumerate(names) if any((m == i).any() for m in maps)
         }
+    elif spec.get("cscale") == "log":
+        if not (
+            positive := np.concatenate([each.values[(each.values > 0) & (each.values < np.inf)] for each in maps])
+        ).size:
+            raise SweepError("A log colour scale needs values above 0, and there are none.")
+        least = max(positive.min(), positive.max() * 1e-8)  # a near extinction must not take up the whole scale
+        norm, colours = LogNorm(least, positive.max()), colours.with_extremes(under="black")
+        if any((each < least).any() for each in maps):
+            legend[f"below {least:.2g}"] = Patch(color="black")
+        maps = [each.clip(least / 2) for each in maps]
     elif (finite := np.concatenate([each.values[np.isfinite(each.values)] for each in maps])).size:
         signed = bool(finite.min() < 0 < finite.max())
         reach = float(np.quantile(abs(finite), 0.95))
@@ -123,6 +138,9 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
     for ax, each in zip(axes, maps, strict=True):
         edges = [_edges(each[name], scale() == "log") for name, scale in ((x, ax.get_xscale), (y, ax.get_yscale))]
         mesh = ax.pcolormesh(*edges, each.values, cmap=colours.with_extremes(bad="0.6"), norm=norm, rasterized=True)
+        if view.is_square:
+            ax.set_aspect("equal")
+            ax.invert_yaxis()
         for name, axis in ((x, ax.xaxis), (y, ax.yaxis)):
             if each[name].dtype.kind not in "fiu":
                 axis.set_ticks(range(each.sizes[name]), _along(each[name]))

@@ -1,6 +1,7 @@
 """Deciding what goes where in a figure, and reading no more of a store than that needs."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,8 @@ from .selecting import select
 # The most positions that each role shows. A longer dimension is thinned evenly.
 _MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
 _MOST_REPLICATES = {"points": 100, "histogram": 10**5}
-_WANTED = {"heatmap": ("x", "y", "col", "row"), "histogram": ("hue", "col", "row")}
+_MOST_OWN_LINES = 30  # for stages or species that the model names
+_WANTED = {"images": ("x", "y", "col", "row"), "heatmap": ("x", "y", "col", "row"), "histogram": ("hue", "col", "row")}
 _SCATTERED = ("replicate", "orbit")
 
 
@@ -29,6 +31,7 @@ class Arrangement:
     roles: dict[str, str]  # role -> dimension, or "variable"
     held: dict[str, Any]  # dimensions that are shown at one value, and that value
     notes: list[str]  # what is left out
+    is_square: bool = False  # whether a heat map's cells are
 
     def positions(self, role: str) -> list[dict[str, Any]]:
         dim = self.roles.get(role)
@@ -50,6 +53,38 @@ class Arrangement:
             sem = self.ds.get(f"{stem}_sem") if stem != array.name else None
             return array.astype(float), None if sem is None else sem.isel(place, missing_dims="ignore")
         return _average(array if "replicate" in array.dims else array.expand_dims("replicate"))
+
+    def band(self, place: dict[str, Any], band: Any) -> xr.Dataset:
+        """The `middle` over replicates, and any `low` and `high`: the mean and its error, or a median and quantiles."""
+        if isinstance(band, str):
+            mean, sem = self.average(place)
+            edges = {} if sem is None or band == "none" else {"low": mean - sem, "high": mean + sem}
+            return xr.Dataset({"middle": mean, **edges})
+        array, levels = self.array(place), [band[0], 0.5, band[1]]
+        stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
+        if "replicate" in array.dims and not meanings(array):
+            found = _quantiles(array, levels)
+        elif stored is not None and set(levels) <= set(stored["quantile"].values):
+            found = stored.isel(place, missing_dims="ignore").sel(quantile=levels)
+        else:
+            raise SweepError(
+                f"A band of quantiles needs the replicates of a number, or a summary with the quantiles {levels}."
+            )
+        return xr.Dataset({name: found.isel(quantile=i, drop=True) for i, name in enumerate(("low", "middle", "high"))})
+
+
+def _quantiles(array: xr.DataArray, levels: list[float]) -> xr.DataArray:
+    found = xr.zeros_like(array.isel(replicate=0, drop=True), float).expand_dims(quantile=levels).copy()
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
+        for slab in slabs(array, ["replicate"], 2**24):
+            found[slab] = array[slab].quantile(levels, "replicate").values
+    return found
+
+
+def _own_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
+    """Those of the model's arrays, such as stages or the sides of a lattice."""
+    others = (*(ds["status"].dims if "status" in ds else ds.dims), "time", "orbit", "census", "quantile", "variable")
+    return [dim for dim in dims if dim not in others and not dim.endswith("_period")]
 
 
 def label_dim(array: xr.DataArray) -> Any:
@@ -89,6 +124,8 @@ def _default_variables(ds: xr.Dataset) -> list[str]:
 
 def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
     long = [dim for dim in free if ds.sizes[dim] > 7 and ds[dim].dtype.kind in "fiu" and dim not in ("sample", "orbit")]
+    if len([dim for dim in _own_dims(ds, free) if ds.sizes[dim] > 3]) > 1:
+        return "images"
     if "time" in free:
         return "lines"
     if "sample" in free or "orbit" in free:
@@ -111,6 +148,12 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
     if "variable" in free and "variable" not in roles.values():
         roles["row" if "row" not in roles else "col"] = "variable"
 
+    own = [dim for dim in _own_dims(ds, free) if dim not in roles.values()]
+    if kind == "images":  # as an array is printed: its last axis across
+        roles = dict(zip([role for role in "xy" if role not in roles], reversed(own), strict=False)) | roles
+    elif kind == "lines" and own and "hue" not in roles and len(free) - len(roles) + ("x" in roles) > 1:
+        roles["hue"] = own[0]
+
     def precedence(dim: str) -> tuple[bool, bool, int]:
         return dim not in ("time", "census"), ds[dim].dtype.kind not in "fiu", -ds.sizes[dim]
 
@@ -127,7 +170,11 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
 
 
 def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str]) -> tuple[xr.Dataset, list[str]]:
-    strides = {dim: -(-ds.sizes[dim] // _MOST[role]) for role, dim in roles.items() if dim != "variable"}
+    is_named = "hue" in roles and "_dim_" not in roles["hue"] and _own_dims(ds, [roles["hue"]])
+    limits = _MOST | ({"hue": _MOST_OWN_LINES} if is_named else {})
+    strides = {dim: -(-ds.sizes[dim] // limits[role]) for role, dim in roles.items() if dim != "variable"}
+    if (size := ds.sizes.get("time", 0)) > limits["col"] and roles.get("col") == "time":  # to end near the last
+        strides["time"] = max(strides["time"], (size - 1) // (limits["col"] - 1))
     cuts = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
     notes = [f"1 in {cut.step} of {ds.sizes[dim]:,} values of {dim} shown" for dim, cut in cuts.items()]
     if ds.sizes.get("replicate", 0) > (most := _MOST_REPLICATES.get(kind, np.inf)):
@@ -153,10 +200,25 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
         raise SweepError("`select` leaves nothing to draw.")
     free = [dim for dim in dims if ds.sizes[dim] > 1 and dim != "replicate"]
     kind = _choose_kind(ds, spec, free)
-    scattered = _SCATTERED if kind == "points" else ("replicate",)
+    # A mean over replicates would blur the patterns of a lattice, so images are of one.
+    scattered = {"points": _SCATTERED, "images": ()}.get(kind, ("replicate",))
+    if "runs" in spec and (kind != "lines" or "replicate" not in dims or meanings(arrays[0])):
+        raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
     free = [dim for dim in free if dim not in scattered or free == [dim]]
     roles = _assign_roles(ds, spec, kind, free + ["variable"] * (len(variables) > 1))
     unused = [dim for dim in dims if dim not in (*roles.values(), *scattered)]
     held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
     ds, notes = _thin(ds.isel(dict.fromkeys(unused, 0)), kind, roles)
-    return Arrangement(ds, kind, variables, roles, held, notes + _note_failures(ds))
+    if kind == "lines" and isinstance(band := spec.get("band"), list):
+        notes.insert(0, f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs")
+    if "runs" in spec:
+        notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
+    return Arrangement(
+        ds,
+        "heatmap" if kind == "images" else kind,
+        variables,
+        roles,
+        held,
+        notes + _note_failures(ds),
+        kind == "images",
+    )

@@ -73,6 +73,8 @@ def fit(
     draws: int | None = DEFAULT,
     warmup: int | None = DEFAULT,
     holdout: float | str | None = DEFAULT,
+    dt: float | None = DEFAULT,
+    solver: Mapping[str, Any] | None = DEFAULT,
     seed: int | None = DEFAULT,
     fit: Mapping[str, Any] | None = DEFAULT,
     name: str | None = DEFAULT,
@@ -98,7 +100,7 @@ def fit(
     time_step, start: the data's time in one model step, as 7 or "1 month"; and at step 0.
     time_format, dayfirst, seasons, decimal, sheet, encoding: for a file that leaves them in doubt.
     gaps: "bridge" for a one-step fit to step across missing censuses; by default, "skip".
-    inputs: parameters that a column sets, as {"K": "Area"}.
+    inputs: parameters that a column sets, as {"K": "Area"}. A column that changes with time drives the model.
     allow_negative: True for values that are not counts.
     steps: with no `time`, the steps before each row is observed.
     transform: "plain", "sqrt" or "log".
@@ -155,9 +157,7 @@ def _describe(problem: Problem, keys: Mapping[str, Any], device: str, figures: A
     request, series = problem.request, problem.request.series
     clock, timing = series.clock, f"each observed after {request.lead} step(s)"
     if "time" in request.resolved["fit"]:
-        start = clock.time_of([-request.lead])
-        since = f"{start[0]:g}" if (date := clock.dates(start)) is None else str(date[0]).removesuffix("T00:00:00")
-        timing = f"a model step is {clock.in_words()} in the data's time, counted from {since}"
+        timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-request.lead)}"
         timing += f"; times were moved to it by up to {clock.shift:.3g} of a step" * bool(clock.shift)
     return {
         **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(problem.identity)),

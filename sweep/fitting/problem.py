@@ -10,13 +10,17 @@ import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 
+from sweep.engine.inputs import device_tables
 from sweep.kernels.draws import Means
+from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.calls import call, forward_derivatives
 from sweep.kernels.runtime.identity import Identity
 from sweep.kernels.runtime.predict import predict
-from sweep.kernels.runtime.system import Checked, System, bind
+from sweep.kernels.runtime.supply import Supply, Table, bind
+from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing import TracedModel
+from sweep.request.parameters import Forcing, as_plain
 
 from .bounds import Bounds
 from .request import FitRequest, Free
@@ -31,6 +35,7 @@ class Data(NamedTuple):
     used: Any  # which of them count
     inputs: dict[str, Any]
     fixed: dict[str, Any]
+    tables: dict[str, Table]
     bounds: Bounds
 
 
@@ -51,8 +56,18 @@ class Problem:
     key: Any = None
 
     def system(self, z: Any, data: Data, inputs: Mapping[str, Any] = {}) -> System:
-        free = dict(zip(self.request.free, data.bounds.natural(z), strict=False))
-        return bind(self.traced, {**data.fixed, **free, **inputs})
+        """Of one series, which has these `inputs`."""
+        given, tables = (
+            data.fixed | dict(zip(self.request.free, data.bounds.natural(z), strict=False)),
+            dict(data.tables),
+        )
+        for name, values in inputs.items():
+            if values.ndim:
+                rows = jnp.pad(values, (self.request.lead, 0), "edge")
+                tables[name] = Table(rows[None], np.array([len(rows)]))
+            else:
+                given[name] = values
+        return bind(self.traced, Supply(given, tables), Means)
 
     def checked_predictions(self, z: Any, data: Data) -> Checked:
         request = self.request
@@ -71,6 +86,11 @@ class Problem:
         """The model's own, with the axes (step, series). It gets the counts from NumPy, so they are compiled in."""
         request, function = self.request, self.request.model.log_likelihood
         assert function
+        if data.tables:
+            raise SweepError(
+                "The model's own log_likelihood takes all steps at once, so no parameter can be a series. Choose "
+                "another likelihood."
+            )
         counts = np.where(_fitted_times(request)[:, None], request.series.values, np.nan).T
 
         def apply(p: Any, rng: Any) -> jax.Array:
@@ -202,7 +222,9 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
             lambda z, data: problem.step_series(z, data, data.observed[:, 0], 1, lambda _: Means()), start, data
         )
     code = problem.traced.identity(with_derivatives=True)
-    identity = Identity.of_all([code], constants=(request.fixed, request.free))
+    identity = Identity.of_all(
+        [code], constants=({name: as_plain(x) for name, x in request.fixed.items()}, request.free)
+    )
     settings = (
         *request.series.names,
         *problem.free,
@@ -216,7 +238,7 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
 
 
 def make_problem(request: FitRequest) -> tuple[Problem, Data]:
-    series, free, declared = request.series, dict(request.free), request.model.params
+    series, free, model = request.series, dict(request.free), request.model
     for name, values in zip(series.names, series.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
@@ -227,9 +249,10 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
             free[f"sd_{name}"] = Free(float(scaled.std()) or 1.0, 0)
         elif request.likelihood == "negative_binomial":
             free[f"size_{name}"] = Free(10.0, 0, 1e6)
-    fixed = {name: np.asarray(value) for name, value in request.fixed.items() if not declared[name].structural}
-    data = Data(series.values, candidates(request), series.inputs, fixed, Bounds.of(list(free.values())))
-    structure = {name: value for name, value in request.fixed.items() if declared[name].structural}
+    structure = {name: value for name, value in request.fixed.items() if declared(model, name).structural}
+    tables = device_tables(model, {name: [x] for name, x in request.fixed.items() if isinstance(x, Forcing)}, "float64")
+    fixed = {name: np.asarray(value) for name, value in request.fixed.items() if name not in (*structure, *tables)}
+    data = Data(series.values, candidates(request), series.inputs, fixed, tables, Bounds.of(list(free.values())))
     problem, start = Problem(request, free, TracedModel(request.model, structure)), np.zeros(len(free))
     problem = _identified(problem, start, data)
     data = data._replace(used=usable(problem, start, data))

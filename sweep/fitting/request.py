@@ -6,14 +6,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sweep import values as read
+from sweep.kernels.elements import declared, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.request.keys import check_rules, defaults, read_params
+from sweep.request.checks import check_rules
+from sweep.request.design import Axis, Design
 from sweep.request.loading import load_model
+from sweep.request.parameters import Forcing, ValueReader, as_plain, check_series, merge
+from sweep.request.timing import timing, with_timing
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 from sweep.tables.times import OPTIONS as TIME_OPTIONS
 from sweep.tables.times import read_moment
+
+from .covariates import filled
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
 TRANSFORMS = ("plain", "sqrt", "log")
@@ -21,6 +29,8 @@ LIKELIHOODS = ("poisson", "negative_binomial", "normal", "model")
 AROUND = (
     "model",
     "params",
+    "dt",
+    "solver",
     "seed",
     "fit",
     "name",
@@ -82,7 +92,7 @@ class FitRequest:
 
 
 def _free(model: Model, name: str, given: Any) -> Free:
-    key, param = f"free.{name}", read.parameter("free", model, name)
+    key, param = f"free.{name}", read.single("free", model, name)
     if param.structural or param.integer:
         raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, ("start", "low", "high"))
@@ -96,7 +106,7 @@ def _free(model: Model, name: str, given: Any) -> Free:
 
 def _lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     if "time" not in spec:
-        return read.whole("steps", spec.get("steps", 1 if model.step else 0), 0, 10**6)
+        return read.whole("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
     start = read_moment("start", spec["start"], series.clock.times, spec) if "start" in spec else 0.0
     lead = -float(series.clock.steps_to(start)[0])
     on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
@@ -113,7 +123,7 @@ def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
             raise SweepError(f"The option {key!r} does not go with method={method}. Remove it.")
     if method in ("cls", "trajectory") and "time" not in spec:
         raise SweepError(f"method={method} needs `time`, the name of the column of times.")
-    if "time" in spec and (method == "curve" or model.step is None):
+    if "time" in spec and (method == "curve" or model.is_curve):
         raise SweepError("A curve has no `time`. Use `inputs` to say which column sets which parameter.")
     for key in ("steps",) if "time" in spec else ("start", "time_step", "holdout", "prediction", "gaps", *TIME_OPTIONS):
         if key in spec:
@@ -134,29 +144,60 @@ def _likelihood(spec: dict[str, Any], model: Model, transform: str) -> str:
     return likelihood
 
 
+def _read_fixed(
+    model: Model, params: Any, free: dict[str, Free], series: Series, lead: int, is_timed: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values that were given, and all that are neither free nor inputs."""
+    reader = ValueReader(model, start=series.clock.name(-lead) if is_timed else None)
+    given = reader.params("params", params)
+    fixed = {
+        name: value
+        for name, value in merge(model, reader.defaults(), given).items()
+        if name not in (*free, *series.inputs)
+    }
+    if resampled := [name for name, value in fixed.items() if isinstance(value, Forcing) and value.resample]:
+        raise SweepError(f"A fit needs the values of {resampled[0]} that really held, so it cannot be resampled.")
+    check_series(model, {name: [value] for name, value in fixed.items()}, lead + len(series.times) - 1)
+    if series.inputs:  # a row for each series and time
+        rows = np.broadcast_arrays(*(values.reshape(len(values), -1) for values in series.inputs.values()))
+        columns = {name: values.ravel() for name, values in zip(series.inputs, rows, strict=True)}
+    design = Design((Axis("row", np.arange(rows[0].size), columns, None),) if series.inputs else ())
+    check_rules(model, fixed | {name: each.start for name, each in free.items()}, design)
+    return given, fixed
+
+
 def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     keys = read.mapping("a request to fit", keys, AROUND)
     spec = read.mapping("fit", keys.get("fit"), KEYS)
     model, reference = load_model(keys.get("model"))
+    model = with_timing(model, keys)
     method = read.choice("method", spec.get("method", "cls" if "time" in spec else "curve"), METHODS)
     _check_options(spec, method, model)
-    free = {name: _free(model, name, given) for name, given in read.mapping("free", spec.get("free")).items()}
+    free = {tidy(name): _free(model, name, given) for name, given in read.mapping("free", spec.get("free")).items()}
     if not free:
         raise read.refuse("free", free, "give the parameters to fit and where to start, as in {r: 1.0}")
-    given, inputs = read_params(model, keys.get("params")), read.mapping("inputs", spec.get("inputs"))
-    for name in [*given, *inputs]:
-        if [*free, *given, *inputs].count(name) > 1 or (
-            read.parameter("inputs", model, name).structural and name in inputs
-        ):
+    inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
+    names = [*free, *read.mapping("params", keys.get("params")), *inputs]
+    places = [locate_param(model, name, "parameter in params or inputs:") for name in names]
+    for name, place in zip(names, places, strict=True):
+        if places.count(place) > 1 or (name in inputs and read.single("inputs", model, name).structural):
             raise SweepError(f"{name!r} must be in just one of free, params and inputs; if structural, in params.")
     transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
     likelihood = _likelihood(spec, model, transform) if method in _OWN else None
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
     series = read_series(spec.get("data"), spec, inputs, signed, whole=likelihood not in (None, "normal"))
-    for name, values in series.inputs.items():
-        series.inputs[name] = read.settings(f"inputs.{name}", model.params[name], values)
-    fixed = {name: value for name, value in {**defaults(model), **given}.items() if name not in (*free, *inputs)}
-    check_rules(model, {**fixed, **series.inputs, **{name: each.start for name, each in free.items()}})
+    lead = _lead(spec, series, model)
+    if (
+        "time" in spec
+        and (model.rates or model.dt != 1)
+        and "time_step" not in spec
+        and not math.isclose(series.clock.step, model.dt, rel_tol=1e-6)
+    ):
+        step = series.clock.step
+        raise SweepError(
+            f"The censuses are {step:g} apart, and the model's step is dt={model.dt:g}. If those are in one unit, give "
+            f"dt={step:.10g}. If not, say how much of the data's time a step is, with time_step."
+        )
     level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")
@@ -173,7 +214,18 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         raise read.refuse(
             "gaps", "bridge", "the model's own log_likelihood is for single steps; choose another likelihood"
         )
-    data, lead = spec["data"], _lead(spec, series, model)
+    data = spec["data"]
+    one_step = "time" in spec and method != "trajectory" and prediction == "one_step"
+    for name, values in series.inputs.items():
+        values = (
+            filled(name, values, series, lead, carries=bridges or not one_step, from_start=not one_step)
+            if values.ndim > 1
+            else values
+        )
+        series.inputs[name] = read.settings(f"inputs.{name}", declared(model, name), values.ravel()).reshape(
+            values.shape
+        )
+    given, fixed = _read_fixed(model, keys.get("params"), free, series, lead, "time" in spec)
     if lead * len(series.labels) * len(series.names) > MOST_VALUES:
         raise SweepError(
             f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
@@ -185,7 +237,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         fixed=fixed,
         series=series,
         lead=lead,
-        one_step="time" in spec and method != "trajectory" and prediction == "one_step",
+        one_step=one_step,
         bridges=bridges,
         transform=transform,
         likelihood=likelihood,
@@ -195,7 +247,8 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         counts=counts,
         resolved={
             "model": reference,
-            "params": given,
+            "params": {name: as_plain(value) for name, value in given.items()},
+            **timing(model),
             "seed": seed,
             "fit": read.plain(
                 "fit", {**spec, "data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.kernels.elements import declared
 from sweep.tables.series import column_names
 
 from .forecast import fitted
@@ -39,7 +40,7 @@ def data_variables(problem: Problem, z: np.ndarray, data: Data) -> dict[str, Any
 
 def coords(problem: Problem) -> dict[str, Any]:
     request, series = problem.request, problem.request.series
-    declared, dates = request.model.params, series.clock.dates(series.times)
+    params, dates = {name: declared(request.model, name) for name in series.inputs}, series.clock.dates(series.times)
     return {
         "parameter": np.array(list(problem.free), object),
         "in_model": ("parameter", [name in request.free for name in problem.free]),
@@ -55,7 +56,11 @@ def coords(problem: Problem) -> dict[str, Any]:
         **({} if dates is None else {"date": ("time", dates)}),
         "variable": np.array(series.names, object),
         **{
-            f"input_{name}": ("series", values, {"long_name": declared[name].doc or name, "units": declared[name].unit})
+            f"input_{name}": (
+                _DIMS[: values.ndim],
+                values,
+                {"long_name": params[name].doc or name, "units": params[name].unit},
+            )
             for name, values in series.inputs.items()
         },
     }

@@ -18,6 +18,8 @@ class Axis:
     attrs: dict[str, str] = field(default_factory=dict)
     lists_values: bool = False  # whether the store holds the parameters' values as coordinates of their own
     partly_sets: frozenset[str] = frozenset()  # parameters that some positions take from `params`
+    # Arrays and series, a value a position. For those, `values` holds the positions.
+    tables: dict[str, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

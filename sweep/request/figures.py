@@ -4,7 +4,7 @@ from typing import Any
 
 from sweep import values as read
 
-KINDS = ("lines", "heatmap", "points", "histogram", "sensitivity", "components", "fit")
+KINDS = ("lines", "heatmap", "images", "points", "histogram", "sensitivity", "components", "fit")
 SCALES = ("linear", "log")
 ROLES = ("x", "y", "hue", "row", "col")
 OPTIONS = (
@@ -14,6 +14,9 @@ OPTIONS = (
     "select",
     "xscale",
     "yscale",
+    "cscale",
+    "band",
+    "runs",
     "label",
     "title",
     "baseline",
@@ -25,12 +28,18 @@ OPTIONS = (
 
 def read_spec(key: str, given: Any) -> dict[str, Any]:
     spec = read.mapping(key, given, OPTIONS)
-    for option, allowed in (("kind", KINDS), ("xscale", SCALES), ("yscale", SCALES)):
+    for option, allowed in (("kind", KINDS), ("xscale", SCALES), ("yscale", SCALES), ("cscale", SCALES)):
         if option in spec:
             read.choice(f"{key}.{option}", spec[option], allowed)
     read.mapping(f"{key}.select", spec.get("select"))
-    if "dots" in spec:
-        spec["dots"] = read.whole(f"{key}.dots", spec["dots"], 1, 10**9)
+    for option, most in (("dots", 10**9), ("runs", 1000)):
+        if option in spec:
+            spec[option] = read.whole(f"{key}.{option}", spec[option], 1, most)
+    if "band" in spec and not (isinstance(spec["band"], str) and spec["band"] in ("sem", "none")):
+        ends = read.sequence(f"{key}.band", spec["band"])
+        if len(ends) != 2 or not 0 <= read.number(key, ends[0]) < read.number(key, ends[1]) <= 1:
+            raise read.refuse(f"{key}.band", spec["band"], "give sem, none, or two quantiles such as [0.05, 0.95]")
+        spec["band"] = [read.number(key, end) for end in ends]
     if "diagonal" in spec:
         spec["diagonal"] = read.flag(f"{key}.diagonal", spec["diagonal"])
     if "mark" in spec:

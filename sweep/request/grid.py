@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
+from sweep.kernels.elements import ELEMENT, locate_param, tidy
+from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 
 from .design import Axis
+from .parameters import Forcing, ValueReader, as_plain, merge
 
 FORMS = ("values", "linspace", "geomspace", "cases")
 
@@ -27,38 +30,57 @@ def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
     return spaced, [first, last, count]
 
 
-def _cases(key: str, name: str, given: Any, model: Model, params: dict[str, Any]) -> Axis:
+def _inherited(key: str, model: Model, params: dict[str, Any], name: str) -> Any:
+    """What a case that leaves out a parameter, or an element, takes from `params`."""
+    place = locate_param(model, name)
+    for other, value in params.items():
+        if locate_param(model, other) == place:
+            return value
+    whole = params[place.name]
+    if isinstance(whole, Forcing):
+        raise SweepError(f"{place.name} is a series, so each case of {key} must give {name}, or none.")
+    return whole[place.at].item()
+
+
+def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
     if not isinstance(given, Mapping) or not given:
         raise read.refuse(key, given, "give at least one case, as {label: {parameter: value}}")
     if any(isinstance(label, bool) for label in given):
         raise read.refuse(f"a label of {key}", next(x for x in given if isinstance(x, bool)), "give a word")
-    cases = {str(label): read.mapping(f"{key}.{label}", case) for label, case in given.items()}
+    cases = {str(label): reader.params(f"{key}.{label}", case) for label, case in given.items()}
     names = list(dict.fromkeys(each for case in cases.values() for each in case))
     partly = frozenset(each for each in names if any(each not in case for case in cases.values()))
-    columns = {}
+    columns, tables = {}, {}
     for each in names:
-        param = read.parameter(key, model, each)
-        for label, case in cases.items():
-            case[each] = read.setting(f"{key}.{label}.{each}", param, case.get(each, params[each]))
-        columns[each] = read.settings(key, param, [case[each] for case in cases.values()])
+        for case in cases.values():
+            if each not in case:
+                case[each] = _inherited(key, reader.model, merge(reader.model, params, case), each)
+        values = [case[each] for case in cases.values()]
+        if any(isinstance(value, Forcing | np.ndarray) for value in values):
+            columns[each], tables[each] = np.arange(len(values)), values
+        else:
+            columns[each] = read.settings(key, read.parameter(key, reader.model, each), values)
+    spec = {label: {each: as_plain(value) for each, value in case.items()} for label, case in cases.items()}
     labels = np.array(list(cases), dtype=object)
-    return Axis(name, labels, columns, {"cases": cases}, lists_values=True, partly_sets=partly)
+    return Axis(name, labels, columns, {"cases": spec}, lists_values=True, partly_sets=partly, tables=tables)
 
 
-def read_axis(name: str, given: Any, model: Model, params: dict[str, Any]) -> Axis:
-    key = f"grid.{name}"
+def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
+    key, model, name = f"grid.{name}", reader.model, tidy(name)
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"values": given}, (*FORMS, "sets", "include"))
     forms = [form for form in FORMS if form in spec]
     if len(forms) != 1 or ("cases" in spec and len(spec) > 1):
         raise read.refuse(key, given, f"give a list, or exactly one of {', '.join(FORMS)}")
-    if not name.isidentifier():
+    if not name.isidentifier() and not ELEMENT.fullmatch(name):
         raise read.refuse("the axis name", name, "use letters, digits and _")
     form = forms[0]
     if form == "cases":
-        return _cases(f"{key}.cases", name, spec[form], model, params)
+        return _cases(f"{key}.cases", name, spec[form], reader, params)
 
-    sets = read.sequence(f"{key}.sets", spec.get("sets", name))
-    declared = [read.parameter(f"{key}.sets" if "sets" in spec else "grid", model, each) for each in sets]
+    sets = [
+        tidy(each) if isinstance(each, str) else each for each in read.sequence(f"{key}.sets", spec.get("sets", name))
+    ]
+    declared = [read.single(f"{key}.sets" if "sets" in spec else "grid", model, each) for each in sets]
     raw: Any
     if form == "values":
         raw = read.sequence(key, spec[form])

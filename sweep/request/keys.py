@@ -1,29 +1,42 @@
 """The one validator behind YAML, the command line and Python."""
 
 import os
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sweep import values as read
-from sweep.kernels.errors import SweepError, SweepWarning
-from sweep.kernels.model import Model, Params
-from sweep.kernels.runtime.calls import call
+from sweep.kernels.elements import Place, locate_param
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
 
+from .checks import check_float32, check_rules
 from .design import Axis, Design
 from .figures import read_figures
 from .grid import read_axis
 from .loading import load_model
+from .parameters import Forcing, ValueReader, as_plain, check_series, merge
 from .sampling import held_in_fit, read_sample, sample_spec
+from .timing import timing, with_timing
 
 MOST_RUNS, MOST_STEPS, MOST_AXES = 2**40, 10**9, 50
 
 # What is computed; how it is presented; and how it is run, which never changes a result.
-SCIENCE = ("model", "params", "grid", "sample", "replicates", "steps", "seed", "precision", "observe", "summary")
+SCIENCE = (
+    "model",
+    "params",
+    "grid",
+    "sample",
+    "replicates",
+    "steps",
+    "seed",
+    "precision",
+    "observe",
+    "summary",
+    "dt",
+    "solver",
+)
 PRESENTATION = ("name", "description", "figures")
 EXECUTION = ("output", "overwrite", "device", "devices", "batch_size", "shard", "cluster", "dry_run", "progress")
 KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
@@ -51,12 +64,18 @@ class Request:
     def runs(self) -> int:
         return self.design.cells * (self.replicates or 1)
 
+    @property
+    def tables(self) -> dict[str, list[Any]]:
+        """Each case's value, for parameters that are held once for all runs: series, and arrays in an axis's cases."""
+        shared = {name: [value] for name, value in self.params.items() if isinstance(value, Forcing)}
+        return shared | {name: cases for axis in self.design.axes for name, cases in axis.tables.items()}
+
     def resolved(self) -> dict[str, Any]:
         """As plain data, which `sweep.run(**resolved)` runs again."""
         axes = {axis.name: axis.spec for axis in self.design.axes}
         return {
             "model": self.reference,
-            "params": self.params,
+            "params": {name: as_plain(value) for name, value in self.params.items()},
             "sample": axes.pop("sample", None),
             "grid": axes,
             "replicates": self.replicates,
@@ -65,6 +84,7 @@ class Request:
             "precision": self.precision,
             "observe": self.observe,
             "summary": None if self.quantiles is None else {"quantiles": self.quantiles},
+            **timing(self.model),
         }
 
 
@@ -81,37 +101,21 @@ class Execution:
     progress: bool
 
 
-def read_params(model: Model, given: Any, key: str = "params") -> dict[str, Any]:
-    """The given parameter values, checked."""
-    return {
-        name: read.setting(f"{key}.{name}", read.parameter(key, model, name), value)
-        for name, value in read.mapping(key, given).items()
-    }
-
-
-def defaults(model: Model) -> dict[str, Any]:
-    return read_params(model, {name: param.default for name, param in model.params.items()}, "the default of params")
-
-
-def check_rules(model: Model, values: Mapping[str, Any]) -> None:
-    for message, rule in model.rules.items():
-        if not np.all(call(rule, Params(values))):
-            raise SweepError(f"{message}.")
-
-
-def _check_overlaps(axes: list[Axis], insisted: Collection[str]) -> None:
-    owners: dict[str, str] = {}
+def _check_overlaps(model: Model, axes: list[Axis], insisted: Collection[str]) -> None:
+    owners: dict[Place, str] = {}
+    fixed = {locate_param(model, name): name for name in insisted}
     for axis in axes:
         key = "sample" if axis.name == "sample" and "method" in axis.spec else f"grid.{axis.name}"
         for name in axis.values:
-            if name in owners:
-                raise SweepError(f"The parameter {name!r} is on two axes, {owners[name]} and {key}. Take it off one.")
-            if name in insisted and name not in axis.partly_sets:
+            place = locate_param(model, name)
+            if place in owners:
+                raise SweepError(f"The parameter {name!r} is on two axes, {owners[place]} and {key}. Take it off one.")
+            if place in fixed and name not in axis.partly_sets:
                 raise SweepError(
-                    f"params.{name} would be ignored, because {key} sets {name!r}. Give that axis the values you "
-                    f"want, or remove it with {key}=null."
+                    f"params.{fixed[place]} would be ignored, because {key} sets {name!r}. Give that axis the values "
+                    f"you want, or remove it with {key}=null."
                 )
-            owners[name] = key
+            owners[place] = key
 
 
 def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:
@@ -135,14 +139,14 @@ def _read_observe(given: Any) -> list[Any]:
     return read.plain("observe", read.sequence("observe", items))
 
 
-def _read_grid(given: Any, model: Model, params: dict[str, Any]) -> list[Axis]:
+def _read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
     grid, axes = read.mapping("grid", given), []
     if "sample" in grid:
         raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
     if len(grid) > MOST_AXES:
         raise SweepError(f"The grid has {len(grid):,} axes, and the limit is {MOST_AXES}. Put single values in params.")
     for name, spec in grid.items():
-        axes.append(read_axis(name, spec, model, params))
+        axes.append(read_axis(name, spec, reader, params))
         _check_runs(Design(tuple(axes)).cells)
     return axes
 
@@ -155,55 +159,46 @@ def _check_runs(runs: int) -> None:
         )
 
 
-def _check_float32(model: Model, values: Mapping[str, Any]) -> None:
-    """Beyond its rounding, float32 must not change a value in silence."""
-    for name, given in values.items():
-        if model.params[name].structural or model.params[name].integer:
-            continue
-        exact = np.unique(given)
-        with np.errstate(over="ignore"):
-            rounded = exact.astype(np.float32)
-        if np.isinf(rounded).any():
-            raise read.refuse(name, exact[np.isinf(rounded)][0], "it is too large for float32; give precision=float64")
-        lost = (exact != 0) & (abs(rounded) < np.finfo(np.float32).tiny)
-        if lost.any() or (len(exact) > 1 and len(np.unique(rounded)) <= 0.9 * len(exact)):
-            what = f"{name}={exact[lost][0]:g} becomes 0" if lost.any() else f"some values of {name} become the same"
-            warnings.warn(f"In float32, {what}. Give precision=float64.", SweepWarning, stacklevel=2)
-
-
 def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = None) -> Request:
     """Check a request. An axis takes over a parameter from `params`, unless the caller `insisted` on its value."""
     keys = read.mapping("the request", keys, KEYS)
     model, reference = load_model(keys.get("model"))
     seed = read.whole("seed", keys.get("seed", 0), 0, 2**64 - 1)
-    given = read_params(model, keys.get("params"))
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
-    params = {**defaults(model), **read_params(model, held_in_fit(sample)), **given}
-    axes = _read_grid(keys.get("grid"), model, params)
+    held = held_in_fit(sample)
+    model = with_timing(model, {key: value for key, value in held.items() if model.rates or key != "solver"} | keys)
+    reader = ValueReader(model)
+    given = reader.params("params", keys.get("params"))
+    params = merge(model, reader.defaults(), reader.params("params", held.get("params")), given)
+    axes = _read_grid(keys.get("grid"), reader, params)
     axes += [read_sample(sample, model, seed)] if sample else []
-    _check_overlaps(axes, given if insisted is None else insisted)
+    _check_overlaps(model, axes, given if insisted is None else insisted)
     design = Design(tuple(axes))
     replicates = read.whole("replicates", keys["replicates"], 1, MOST_RUNS) if "replicates" in keys else None
     _check_runs(design.cells * (replicates or 1))
     precision = read.choice("precision", keys.get("precision", model.precision), ("float32", "float64"))
     if precision == "float32":
-        _check_float32(model, {**params, **design.varying})
-    check_rules(model, {**params, **design.varying})
-    return Request(
+        check_float32(model, params, design)
+    swept = {locate_param(model, name) for name in design.varying}
+    params = {name: value for name, value in params.items() if locate_param(model, name) not in swept}
+    check_rules(model, params, design)
+    request = Request(
         model=model,
         reference=reference,
-        params={name: value for name, value in params.items() if name not in design.varying},
+        params=params,
         design=design,
         replicates=replicates,
         steps=read.whole("steps", keys.get("steps", model.steps), 0, MOST_STEPS),
         seed=seed,
         precision=precision,
-        observe=_read_observe(keys.get("observe", ["trajectory" if model.step else "final"])),
+        observe=_read_observe(keys.get("observe", ["final" if model.is_curve else "trajectory"])),
         quantiles=_read_quantiles(read.as_truth(keys.get("summary")), replicates),
         name=str(keys.get("name", reference.rpartition(":")[2] if "<" not in reference else "sweep")),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
     )
+    check_series(model, request.tables, request.steps)
+    return request
 
 
 def _read_shard(given: Any) -> tuple[int, int]:

@@ -37,7 +37,7 @@ def _run_file(path: Path) -> dict[str, Any]:
 
 def _reference_to(model: Model) -> str:
     """A name by which a model given as an object can be found again, if it has one."""
-    home = getattr(model.step or model.outputs, "__globals__", {})
+    home = getattr(model.step or model.rates or model.outputs, "__globals__", {})
     names = [name for name, value in home.items() if value is model]
     if not names or home["__name__"] == "__main__":  # to load a script would be to run it again
         return UNNAMED

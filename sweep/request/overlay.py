@@ -35,6 +35,13 @@ def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, 
             new = {name: replace_axis(name, old.get(name), each) for name, each in new.items()}
         elif key == "sample" and "table" in new:
             continue
+        elif key == "params":  # an option of a series may be changed alone, while another source replaces it
+            amended = [
+                name
+                for name in new
+                if type(old.get(name)) is dict and type(new[name]) is dict and not {"series", "table"} & set(new[name])
+            ]
+            new = {**new, **{name: {**old[name], **new[name]} for name in amended}}
         elif key in ("sample", "fit"):
             nested = [name for name in new if type(old.get(name)) is dict and type(new[name]) is dict]
             new = {**new, **{name: {**old[name], **new[name]} for name in nested}}

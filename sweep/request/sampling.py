@@ -11,6 +11,7 @@ import xarray as xr
 
 from sweep import limits
 from sweep import values as read
+from sweep.kernels.elements import ELEMENT, declared, tidy
 from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
 from sweep.kernels.model import Model
 from sweep.tables.files import fold
@@ -25,7 +26,7 @@ MOST_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held w
 
 
 def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[float]]:
-    param = read.parameter("sample.ranges", model, name)
+    param = read.single("sample.ranges", model, name)
     plain = "integer" if param.integer else "linear"
     spec = read.mapping(key, given if isinstance(given, Mapping) else {plain: given}, SCALES)
     if len(spec) != 1 or param.choices is not None:
@@ -70,14 +71,14 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
-    ranges = {name: _range(f"sample.ranges.{name}", each, model, name) for name, each in given.items()}
+    ranges = {tidy(name): _range(f"sample.ranges.{name}", each, model, name) for name, each in given.items()}
     rows_each = len(ranges) + 2 if spec["method"] == "saltelli" else 1
     n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * rows_each))
     seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
     limits.check_free(40 * n * len(ranges) * rows_each, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
     columns = {
-        name: read.settings(f"sample.ranges.{name}", model.params[name], _stretch(unit, scale, *ends))
+        name: read.settings(f"sample.ranges.{name}", declared(model, name), _stretch(unit, scale, *ends))
         for unit, (name, each) in zip(cube.T, ranges.items(), strict=True)
         for scale, ends in each.items()
     }
@@ -85,7 +86,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
 
 
 def _table_column(table: Table, heading: str, model: Model, name: str) -> np.ndarray:
-    param = model.params[name]
+    param = read.single(f"the header of {table.name}", model, name)
     if param.choices is not None:
         options = {str(option).lower(): option for option in param.choices}
         words = [word.lower() for word in table.text(heading)]
@@ -121,6 +122,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
         names = [name for name in model.params if name == heading] or [
             name for name in model.params if fold(name) == fold(heading)
         ]
+        names = [tidy(heading)] if ELEMENT.fullmatch(heading) else names
         if not names and _holds_notes(table, heading, model):
             message = (
                 f"The column {heading!r} of {table.name} is no parameter, and is left out as notes. If that is right, "
@@ -156,9 +158,10 @@ def sample_spec(given: Any) -> dict[str, Any]:
 
 
 def held_in_fit(spec: dict[str, Any]) -> dict[str, Any]:
-    """The parameters that a fit was told to hold. Its draws mean little without them."""
+    """The `params`, `dt` and `solver` that a fit was given. Its draws mean little without them."""
     source = spec.get("table")
-    return json.loads(source.attrs["request"])["params"] if isinstance(source, xr.Dataset) else {}
+    request = json.loads(source.attrs["request"]) if isinstance(source, xr.Dataset) else {}
+    return {key: request[key] for key in ("params", "dt", "solver") if key in request}
 
 
 def read_sample(spec: dict[str, Any], model: Model, seed: int) -> Axis:

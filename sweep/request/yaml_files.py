@@ -22,6 +22,7 @@ NUMBER = re.compile(rf"[+-]?(?:{_WHOLE}?\.\d(?:_?\d)*|{_WHOLE}\.?)(?:[eE][+-]?\d
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _TEXT_KEYS = re.compile(
     r"(output|model|name|description|cluster|sample\.(table|sheet|ignore|where)|figures\.[^.]+\.(title|label)"
+    r"|params\.[^.]+\.(table|time|time_format|column|sheet|where)"
     r"|fit\.(data|time|time_format|seasons|series|columns|inputs|variable|value|sheet|where|decimal))(\..*)?"
 )
 

@@ -18,7 +18,7 @@ OPTIONS = ("decimal", "sheet", "encoding")
 _ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
 
 
-def _is_comment(row: Row) -> bool:
+def is_comment(row: Row) -> bool:
     first = row.cells[0]
     return first.startswith("#") and not (row.quoted or first.lower() in MISSING or _ERROR_CELL.fullmatch(first))
 
@@ -35,13 +35,13 @@ def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
     def merit(index: int) -> tuple[int, bool, int]:
         row = rows[index]
         named = {fold(cell.lstrip("# ")) for cell in row.cells} & wanted
-        return len(named), not _is_comment(row), _filled(row)
+        return len(named), not is_comment(row), _filled(row)
 
     best = max(range(min(len(rows), 200)), key=merit)
     if merit(best)[0]:
         return best
     # No name is there, so the caller will refuse. Find the likely header, to list its names in that message.
-    first_data = next((i for i, row in enumerate(rows) if not _is_comment(row) and any(map(is_number, row.cells))), 1)
+    first_data = next((i for i, row in enumerate(rows) if not is_comment(row) and any(map(is_number, row.cells))), 1)
     if first_data == 0:
         raise SweepError(
             f"{name} has no header: row {rows[0].number} holds numbers. Add a row of column names above it."
@@ -78,12 +78,12 @@ def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | 
     body = [
         row
         for row in below
-        if not _is_comment(row)
+        if not is_comment(row)
         or (not numeric_first and len(row.cells) == len(header.cells) > 1 and any(map(is_number, row.cells[1:])))
     ]
     if not body:
         raise SweepError(f"{name} has a header in row {header.number} and no rows under it.")
-    headings = [header.cells[0].lstrip("# ") if _is_comment(header) else header.cells[0], *header.cells[1:]]
+    headings = [header.cells[0].lstrip("# ") if is_comment(header) else header.cells[0], *header.cells[1:]]
     if _has_row_names(name, header, body, separator):
         headings.insert(0, "")
     needed = max((i + 1 for i, heading in enumerate(headings) if heading), default=0)

@@ -30,7 +30,7 @@ class Series:
     labels: list[str]
     clock: Clock
     values: np.ndarray  # axes (series, time, variable); NaN where missing
-    inputs: dict[str, np.ndarray]  # a value a series
+    inputs: dict[str, np.ndarray]  # a value a series, or with the axes (series, time)
     unpicked: int  # rows that `where` left out
 
     @cached_property
@@ -114,13 +114,45 @@ def read_series(
             fix = "it is repeated. If the rows are different series, name the column that tells them apart as `series`"
             raise table.error(repeated, time or series, f"{fix}, or pick one with `where`")
         values[groups[own], positions[own].astype(int), i] = counts[own]
-    given = {name: _one_a_series(table, heading, groups) for name, heading in inputs.items()}
+    given = {name: _input(table, heading, groups, positions, bool(time)) for name, heading in inputs.items()}
     return Series(list(columns), labels, clock, values, given, len((table.whole or table).rows) - len(table.rows))
 
 
-def _one_a_series(table: Table, heading: str, groups: np.ndarray) -> np.ndarray:
+def _input(table: Table, heading: str, groups: np.ndarray, positions: np.ndarray, is_timed: bool) -> np.ndarray:
+    """A value a series or, if it changes with time, one for each series and time: NaN where there is none."""
     numbers = table.numbers(heading)
-    table.refuse_any(np.isnan(numbers), heading, "an input cannot be missing")
     firsts = numbers[np.unique(groups, return_index=True)[1]]
-    table.refuse_any(numbers != firsts[groups], heading, "an input must be the same throughout a series")
-    return firsts
+    if not is_timed or (numbers == firsts[groups]).all() or np.isnan(numbers).all():
+        table.refuse_any(np.isnan(numbers), heading, "an input cannot be missing")
+        table.refuse_any(numbers != firsts[groups], heading, "an input must be the same throughout a series")
+        return firsts
+    values, known = np.full((groups.max() + 1, int(positions.max()) + 1), np.nan), ~np.isnan(numbers)
+    places = groups, positions.astype(int)
+    values[places[0][known], places[1][known]] = numbers[known]
+    table.refuse_any(
+        known & (values[places] != numbers), heading, "another row gives this input another value at that time"
+    )
+    return values
+
+
+def read_covariates(source: Any, columns: list[str], options: Mapping[str, Any]) -> np.ndarray:
+    """A value for every step from `start` on, with the axes (time, column). With no `time`, rows are in order."""
+    layout = read.mapping("the series", options) | {"columns": {str(i): name for i, name in enumerate(columns)}}
+    layout.pop("series")
+    series = read_series(source, layout, signed=True)
+    first, values = 0, series.values[0] if "time" in layout else series.values[:, 0]
+    if "time" in layout and "start" in layout:
+        start = series.clock.steps_to(timing.read_moment("start", layout["start"], series.clock.times, layout))[0]
+        if not 0 <= (first := round(start)) < len(values) or abs(start - first) > 0.45:
+            raise read.refuse(
+                "start",
+                layout["start"],
+                f"the series of {columns[0]} runs from {series.clock.name(0)} to {series.clock.name(len(values) - 1)}",
+            )
+    if np.isnan(values[first:]).any():
+        row, column = np.argwhere(np.isnan(values[first:]))[0]
+        where = f"at time {series.clock.name(first + row)}" if "time" in layout else f"in row {series.labels[row]}"
+        raise SweepError(
+            f"The column {columns[column]!r} has no value {where}. A series can have no holes: fill them in."
+        )
+    return values[first:]

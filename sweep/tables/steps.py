@@ -61,6 +61,11 @@ class Clock:
             return None
         return np.datetime64(self.times.origin, "s") + np.round(values * 86400).astype("timedelta64[s]")
 
+    def name(self, step: int) -> str:
+        """A step's time, as an option could give it."""
+        time = self.time_of([step])
+        return f"{time[0]:.10g}" if (date := self.dates(time)) is None else str(date[0]).removesuffix("T00:00:00")
+
     def in_words(self, steps: float = 1) -> str:
         length, unit = steps * self.step, "month" if self.in_months else self.times.unit
         if unit == "year" and length < 1:

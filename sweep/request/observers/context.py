@@ -9,6 +9,7 @@ import numpy as np
 
 from sweep import limits
 from sweep import values as read
+from sweep.kernels.elements import first_element, locate, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import observers as device
@@ -17,6 +18,13 @@ from sweep.store.variables import Column
 MOST_KEPT = 10**9  # values of one run
 
 Raw = dict[str, np.ndarray]
+
+
+def named_dims(model: Model, name: str) -> dict[str, Any]:
+    """The dimensions of a model's array, with any labels. An axis that comes again, as in a matrix, gets _2."""
+    axes = list(model.dims[name])
+    counts = [axes[: i + 1].count(dim) for i, dim in enumerate(axes)]
+    return {f"{dim}_{n}" if n > 1 else dim: model.coords.get(dim) for dim, n in zip(axes, counts, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class Context:
 
     model: Model
     outputs: dict[str, tuple[int, ...]]  # their shapes
-    state: tuple[str, ...]
+    state: dict[str, tuple[int, ...]]
     steps: int
     key: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -46,18 +54,26 @@ class Context:
         given = read.sequence(f"{self.key}.variables", self.options.get("variables", usable or list(self.outputs)))
         return tuple(dict.fromkeys(self.output(name, scalar) for name in given))
 
+    def shape(self, key: str) -> tuple[int, ...]:
+        """Of an output, or of one of its elements."""
+        name, at = locate(self.model, key, self.outputs, f"output in {self.key}:")
+        return () if at else self.outputs[name]
+
     def output(self, name: Any, scalar: bool) -> str:
-        if self.outputs[read.choice(f"output in {self.key}:", name, self.outputs)] and scalar:
+        if (shape := self.shape(name)) and scalar:
             raise SweepError(
-                f"{self.key} needs one number a run, and {name!r} is an array of shape {self.outputs[name]}. Give the "
-                f"model an output that reduces it, as in outputs=lambda state, p: {{'total': state[{name!r}].sum()}}."
+                f"{self.key} needs one number a run, and {name!r} is an array of shape {shape}. Name an element, as in "
+                f"{first_element(self.model, name, shape)}, or give the model an output that reduces it, as in "
+                f"outputs=lambda state, p: {{'total': state[{name!r}].sum()}}."
             )
-        return name
+        return tidy(name)
 
     def state_variables(self, option: str) -> tuple[str, ...]:
         key = f"{self.key}.{option}"
         given = read.sequence(key, self.options.get(option))
-        return tuple(read.choice(f"state variable in {key}:", name, self.state) for name in given)
+        for name in given:
+            locate(self.model, name, self.state, f"state variable in {key}:")
+        return tuple(map(tidy, given))
 
     def times(self, fewest: int = 1, scalar: bool = False) -> range:
         times = range(self.whole("start", 0, 0, self.steps), self.steps + 1, self.whole("stride", 1, 1, 10**9))
@@ -67,7 +83,7 @@ class Context:
 
     def affordable(self, times: range, each: int = 0) -> range:
         """Refuse times that are too many to keep, with `each` values at each; by default, the observed outputs."""
-        values = len(times) * (each or sum(math.prod(self.outputs[name]) for name in self.names()))
+        values = len(times) * (each or sum(math.prod(self.shape(name)) for name in self.names()))
         fix = "Use fewer steps, a later start, a stride, or an observer that reduces"
         if values > MOST_KEPT:
             raise SweepError(f"{self.key} would keep {values:,} values a run, and the limit is {MOST_KEPT:,}. {fix}.")
@@ -83,12 +99,24 @@ class Context:
 
     def column(self, name: str, values: np.ndarray, what: str = "", dims: tuple[str, ...] = ()) -> Column:
         """A variable about the model's `name`, with its description and unit."""
-        long_name, units = self.model.about.get(name, (name, ""))
-        own = tuple(f"{name}_dim_{i}" for i in range(values.ndim - 1 - len(dims)))
+        whole, bracket, at = name.partition("[")
+        long_name, units = self.model.about.get(whole, (whole, ""))
+        long_name += f"{' ' * (whole in self.model.about)}{bracket}{at}".rstrip()
+        shape = values.shape[1 + len(dims) :]
+        self.model.check_shape(name, shape)
+        own = (
+            named_dims(self.model, name) if name in self.model.dims else [f"{name}_dim_{i}" for i in range(len(shape))]
+        )
         return Column(values, f"{long_name}, {what}" if what else long_name, units, (*dims, *own))
 
+    def in_time(self, steps: np.ndarray) -> np.ndarray:
+        """Rounded, so that .sel(time=0.3) finds the third step of 0.1."""
+        dt = self.model.dt
+        return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, 11 - math.floor(math.log10(dt)))
+
     def time(self, dim: str, times: range) -> tuple[str, np.ndarray, dict[str, str]]:
-        return dim, np.arange(times.start, times.stop, times.step), {"long_name": "time", "units": self.model.time_unit}
+        steps = np.arange(times.start, times.stop, times.step)
+        return dim, self.in_time(steps), {"long_name": "time", "units": self.model.time_unit}
 
     def result_name(self, default: str) -> str:
         name = str(self.options.get("name", default))

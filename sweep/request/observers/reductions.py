@@ -48,11 +48,11 @@ def greatest(context: Context) -> Observer:
 
 
 def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
-    dtype = np.float32 if context.steps < 2**24 else np.float64
+    dtype = np.float32 if context.steps * context.model.dt < 2**24 and context.model.dt % 1 == 0 else np.float64
 
     def finish(raw: Raw) -> dict[str, Column]:
         censored = raw["time"] < 0
-        time = np.where(censored, context.steps, raw["time"]).astype(dtype)
+        time = context.in_time(np.where(censored, context.steps, raw["time"]).astype(np.int64)).astype(dtype)
         column = replace(context.column(name, time), units=context.model.time_unit)
         return {name: column, f"{name}_censored": Column(censored, f"{column.long_name} is censored")}
 
@@ -91,7 +91,7 @@ def _growth(context: Context, name: str, long_name: str, why_undefined: str, **d
     since, units = context.whole("start", context.steps // 5, 0, context.steps - 1), f"1/{context.model.time_unit}"
 
     def finish(raw: Raw) -> dict[str, Column]:
-        return {name: Column(raw["value"], long_name, units)}
+        return {name: Column(raw["value"] / context.model.dt, long_name, units)}
 
     return Observer(Growth(since, **disturbed), finish, why_undefined=f"`{name}` is NaN, because {why_undefined}")
 

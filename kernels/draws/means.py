@@ -1,0 +1,58 @@
+"""The draws of a model that predicts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import SweepError
+from .shapes import Shape, broadcast, no_fence, with_last_axes
+
+
+class Means:
+    """Stands in for `Rng` when a model predicts: every draw is its mean."""
+
+    _fence = staticmethod(no_fence)
+
+    def uniform(self, size: Shape = ()) -> jax.Array:
+        return jnp.full(size, 0.5, float)
+
+    def normal(self, size: Shape = ()) -> jax.Array:
+        return jnp.zeros(size)
+
+    def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
+        return broadcast(size, rate)[0]
+
+    def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
+        return broadcast(size, n * p)[0]
+
+    def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:
+        return broadcast(size, shape)[0]
+
+    def exponential(self, size: Shape = ()) -> jax.Array:
+        return jnp.ones(size)
+
+    def beta(self, a: Any, b: Any, size: Shape = ()) -> jax.Array:
+        return broadcast(size, a / (a + b))[0]
+
+    def negative_binomial(self, mean: Any, k: Any, size: Shape = ()) -> jax.Array:
+        return broadcast(size, mean, k)[0]
+
+    def multinomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
+        n, p = with_last_axes(size, (n, 0), (p, 1))
+        return n[..., None] * p
+
+    def multivariate_normal(self, mean: Any, cov: Any, size: Shape = ()) -> jax.Array:
+        return with_last_axes(size, (mean, 1), (cov, 2))[0]
+
+    def choice(self, n: Any, p: Any = None, size: Shape = ()) -> jax.Array:
+        raise SweepError(
+            "Fitting replaces each draw by its mean, and the index from rng.choice has none. Average over the choices, "
+            "or switch that draw off with a true-or-false parameter."
+        )
+
+    def key(self) -> jax.Array:
+        raise SweepError(
+            "Fitting replaces each draw by its mean, which is not known for rng.key(). Use one of rng's own "
+            "draws, or switch that draw off with a true-or-false parameter."
+        )

@@ -1,0 +1,124 @@
+"""What a model's functions are given, and what is made of what they return."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import SweepError, unknown
+from ..model import Params, State
+
+
+@jax.tree_util.register_pytree_node_class
+class TracedParams(Params):
+    """Parameters that can be handed whole to a JAX function, such as a solver. Structural ones stay plain values."""
+
+    __slots__ = ("_dt", "_structure")
+
+    def __init__(self, values: Mapping[str, Any], structure: Mapping[str, Any], dt: float) -> None:
+        super().__init__({**structure, **values})
+        self._structure = tuple((name, value) for name, value in structure.items() if name not in values)
+        self._dt = dt
+
+    def __getattr__(self, name: str) -> Any:
+        return self._dt if name == "dt" else super().__getattr__(name)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        fixed = dict(self._structure)
+        return [{name: value for name, value in vars(self).items() if name not in fixed}], (self._structure, self._dt)
+
+    @classmethod
+    def tree_unflatten(cls, plain: Any, children: Any) -> "TracedParams":
+        return cls(children[0], dict(plain[0]), plain[1])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Key:
+    """A `jax.random` key in the state, as plain words that a batch can hold."""
+
+    words: Any
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, _Key)
+
+
+def for_the_model(tree: Any) -> Any:
+    def convert(leaf: Any) -> Any:
+        return jax.random.wrap_key_data(leaf.words, impl="threefry2x32") if _is_key(leaf) else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=_is_key)
+
+
+def named_arrays(values: Any, role: str) -> State:
+    """A dict of arrays, with floats in the run's precision."""
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        raise SweepError(f"The model's `{role}` returned {type(values).__name__}. Return a dict, such as {{'N': N}}.")
+
+    def convert(leaf: Any) -> Any:
+        try:
+            array = jnp.asarray(leaf)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise SweepError(f"The model's `{role}` returned {leaf!r:.60}. Return only numbers and arrays.") from error
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return _Key(jax.random.key_data(array))
+        return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
+
+    return jax.tree.map(convert, dict(values))
+
+
+def observable(values: State) -> State:
+    """Arrays of floats. A list of like parts is one array, and any other container gives one output for each part."""
+    found: State = {}
+    for name, value in values.items():
+        parts = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(value, _is_key) if not _is_key(leaf)]
+        if any(jnp.iscomplexobj(leaf) for _, leaf in parts):
+            found |= observable({name: {"real": jax.tree.map(jnp.real, value), "imag": jax.tree.map(jnp.imag, value)}})
+            continue
+        try:
+            found |= {name: jnp.asarray(value, float)} if parts else {}
+        except (TypeError, ValueError):
+            for path, leaf in parts:
+                found[f"{name}_{jax.tree_util.keystr(path, simple=True, separator='_')}"] = leaf.astype(float)
+    return found
+
+
+def check_shapes(before: State, after: State) -> None:
+    for name in sorted({*before, *after}):
+        was, now = (jax.tree.map(jnp.shape, each[name]) if name in each else "absent" for each in (before, after))
+        if was != now:
+            raise SweepError(
+                f"The model's state changes shape: {name!r} is {was} after `init` and {now} after `step`. "
+                "Return the same names, with the same shapes, from both."
+            )
+
+
+def takes_rng(prepare: Callable[..., Any]) -> bool:
+    """A second argument with a default, as in prepare(p, scale=2), is the author's own."""
+    second = list(inspect.signature(prepare).parameters.values())[1:2]
+    return any(
+        each.kind == each.POSITIONAL_OR_KEYWORD and (each.default is each.empty or each.name == "rng")
+        for each in second
+    )
+
+
+def shaped_rates(rates: State, state: State, may_omit: bool) -> State:
+    """A derivative for each variable that flows, in its shape."""
+    for name in rates:
+        if name not in state:
+            raise unknown("variable, returned by the model's `rates`:", name, state)
+    if not may_omit and (omitted := [name for name in state if name not in rates]):
+        raise SweepError(f"The model's `rates` gives no derivative for {omitted[0]!r}. If it is constant, give 0.")
+    for name, rate in rates.items():
+        was, now = (jax.tree.map(jnp.shape, each) for each in (state[name], rate))
+        if now not in (was, ()):
+            raise SweepError(f"{name!r} has the shape {was} after `init`, but its derivative from `rates` has {now}.")
+    return jax.tree.map(
+        lambda rate, part: jax.tree.map(lambda x: jnp.broadcast_to(rate, x.shape).astype(float), part),
+        rates,
+        {name: state[name] for name in rates},
+    )

@@ -1,0 +1,78 @@
+"""A run's parameters at each step: from single values, elements of arrays, and tables that all runs share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..draws.threefry import threefry
+from ..elements import locate_param
+from ..model import Model, State
+from .system import Checked, System
+from .tracing import TracedModel
+
+PREPARING = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
+
+
+class Table(NamedTuple):
+    """One parameter's values, with the axes (case, row, ...). The other fields lie along the cases."""
+
+    values: Any
+    length: Any
+    stride: Any = None  # steps a row
+    repeats: Any = None  # whether it starts again at its end; otherwise its last row holds
+    stream: Any = None  # if not 0, rows are drawn at random, with this place in the counter
+
+    @property
+    def changes(self) -> bool:
+        return self.values.shape[1] > 1
+
+    def read(self, case: Any, t: Any, key: Any) -> Any:
+        row, length = t if self.stride is None else t // self.stride[case], self.length[case]
+        drawn = None
+        if self.stream is not None:
+            word, _ = threefry(key, (jnp.asarray(row).astype(jnp.uint32), self.stream[case]))
+            drawn = (word % length.astype(jnp.uint32)).astype(jnp.int32)
+        row = jnp.minimum(row if self.repeats is None else jnp.where(self.repeats[case], row % length, row), length - 1)
+        row = row if drawn is None else jnp.where(self.stream[case] > 0, drawn, row)
+        return jnp.asarray(self.values)[case, row if self.changes else 0]
+
+
+class Supply(NamedTuple):
+    given: State  # by parameter or element. For one with a table of several cases, the run's case.
+    tables: dict[str, Table]
+    key: Any = None
+
+    def values(self, model: Model, t: Any) -> State:
+        found = self.given | {
+            name: table.read(self.given.get(name, 0), t, self.key) for name, table in self.tables.items()
+        }
+        whole = {name: value for name, value in found.items() if name in model.params}
+        for element in sorted(set(found) - set(whole)):
+            name, at = locate_param(model, element)
+            is_there = np.zeros(model.params[name].shape, bool)
+            is_there[at] = True
+            whole[name] = jnp.where(is_there, found[element], whole[name])
+        return whole
+
+
+def prepare(traced: TracedModel, supply: Supply, rng: Callable[[], Any]) -> Checked:
+    """What the model makes from its parameters before the loop."""
+    return System(traced, supply.values(traced.model, 0)).prepare(rng())
+
+
+def bind(traced: TracedModel, supply: Supply, rng: Callable[[], Any], prepared: Checked | None = None) -> System:
+    """A run's system at time 0. `rng()` gives `prepare` its draws, the same each time.
+
+    If `prepare` reads a parameter that changes with time, it is done again at each step.
+    """
+    changing = [locate_param(traced.model, name).name for name, table in supply.tables.items() if table.changes]
+    once = prepare(traced, supply, rng) if prepared is None else prepared
+
+    def at(t: Any) -> System:
+        bare = System(traced, supply.values(traced.model, t))
+        made, fault = bare.prepare(rng()) if any(map(bare.prepares_from, changing)) else once
+        return System(traced, bare.values | made, fault, at if changing else None)
+
+    return at(0)

@@ -1,0 +1,99 @@
+"""A vector or matrix from a file, with or without labels along its edges."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError, unknown
+
+from .files import Row, as_text, fold, read_rows
+from .reading import is_comment
+from .table import Table, is_number
+
+_UNNAMED = re.compile(r"v?\d+|x\d*|\[\d*,\d*\]")  # what R and pandas call rows and columns that have no names
+
+
+def _order(name: str, found: Sequence[str] | None, labels: Sequence[Any] | None) -> Any:
+    """Where each of an axis's labels stands in the file."""
+    if not found or not labels:
+        return slice(None)
+    own, wanted = [fold(each) for each in found], [fold(str(label)) for label in labels]
+    if sorted(own) == sorted(wanted):
+        return [own.index(label) for label in wanted]
+    if all(map(_UNNAMED.fullmatch, own)):
+        return slice(None)
+    odd = next((each for each in found if fold(each) not in wanted or own.count(fold(each)) > 1), None)
+    raise unknown(f"label, or one that is there twice, in {name}:", odd, labels)
+
+
+def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[Row]] | None:
+    """The header, if any, and the last `height` rows, if they hold a matrix of that size after any labels."""
+    body, above = rows[-height:], rows[:-height]
+    if len(body) < height or {len(row.cells) for row in body} not in ({width}, {width + 1}):
+        return None
+    if len(body[0].cells) > width and all(is_number(row.cells[0]) for row in body) and not above:
+        return None  # a column too many, as no header shows it to be of labels
+    if not any(map(is_number, body[0].cells[-width:])):
+        return None  # a row too few, so that this is the header
+    header = above[-1] if above and len(above[-1].cells) in (width, width + 1) else None
+    if any(
+        len(row.cells) >= width > 1 or is_number(row.cells[-1])
+        for row in above[: -1 if header else None]
+        if any(map(is_number, row.cells))
+    ):
+        return None  # rows too many
+    if header and all(map(is_number, header.cells[-width:])):
+        # A header may be of numbers, such as ages, but then the rows have labels, and its corner is not a number.
+        has_corner = len(header.cells) == width or not is_number(header.cells[0])
+        return (
+            (header, body) if len(body[0].cells) > width and has_corner and (width > 1 or not header.cells[0]) else None
+        )
+    return header, body
+
+
+def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], options: Mapping[str, Any]) -> np.ndarray:
+    """An array of one or two axes, in the order of the `labels` of each where the file has them too."""
+    if isinstance(source, pd.DataFrame):
+        lines = [["", *source.columns], *source.itertuples()]
+        name, rows, separator = "the table", [Row(i, list(map(as_text, line))) for i, line in enumerate(lines)], ""
+    elif isinstance(source, str | os.PathLike):
+        name = str(Path(source).expanduser())
+        rows, separator, _ = read_rows(Path(name), [str(label) for each in labels for label in each or ()], options)
+    else:
+        raise read.refuse("table", source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
+    rows = [row for row in rows if not is_comment(row)]
+    used = max((i + 1 for row in rows for i, cell in enumerate(row.cells) if cell), default=0)
+    rows = [row._replace(cells=row.cells[:used]) for row in rows]
+    layouts = (
+        [(shape, labels)]
+        if len(shape) == 2
+        else [((shape[0], 1), (labels[0], None)), ((1, shape[0]), (None, labels[0]))]
+    )
+    for (height, width), (down, across) in layouts:
+        if found := _block(rows, height, width):
+            header, body = found
+            headings = [str(i + 1 + len(body[0].cells) - width) for i in range(width)]
+            columns = {heading: [row.cells[i - width] for row in body] for i, heading in enumerate(headings)}
+            table = Table(name, columns, [row.number for row in body], separator, options.get("decimal"))
+            for heading in headings:
+                table.refuse_any(
+                    np.isnan(table.numbers(heading)), heading, "every cell needs a number; write 0 for none"
+                )
+            matrix = np.column_stack([table.numbers(heading) for heading in headings])
+            names = [row.cells[0] for row in body] if len(body[0].cells) > width else None
+            tops = header.cells[-width:] if header else None
+            if len(shape) == 2 and down == across:  # labels along one edge of a square matrix hold for the other
+                names, tops = (
+                    each if each and not all(map(_UNNAMED.fullmatch, map(fold, each))) else other or each
+                    for each, other in ((names, tops), (tops, names))
+                )
+            return matrix[_order(name, names, down)][:, _order(name, tops, across)].reshape(shape)
+    raise SweepError(
+        f"{name} has {len(rows)} rows of up to {used} cells, with any labels, and the array needs the shape {shape}."
+    )
