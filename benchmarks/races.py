@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import dataclasses
 import json
 import os
 import platform
@@ -192,6 +193,68 @@ def ricker():
     )
 
 
+def ode():
+    """Ours has its default tolerance. Each peer has the loosest, in steps of 3, at which it is nearly as accurate."""
+    from examples.enrichment import model
+
+    from .peers import odes
+
+    capacities, steps = np.linspace(1, 5, 8192), 100
+    keys = {"grid": {"K": capacities}, "steps": steps, "observe": [{"trajectory": {"variables": ["N"]}}]}
+    few, work = capacities[::128], ours("N", model=model, **keys)
+    exact = odes.with_scipy(few, steps, 1e-11, "DOP853")
+
+    def error(prey):
+        return abs(prey / exact - 1).max(1).mean()
+
+    def loosest(solve):
+        return next(
+            (rtol for rtol in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7) if error(solve(rtol)) <= 1.5 * own), 1e-7
+        )
+
+    own = error(work()[::128])
+    theirs = loosest(lambda rtol: odes.with_diffrax(few, steps, rtol, len(few))())
+    scipys = loosest(lambda rtol: odes.with_scipy(few, steps, rtol))
+    stepped = dataclasses.replace(model, rates=None, step=odes.diffrax_step(1e-6))
+    peers = {
+        f"`jit(vmap(diffeqsolve))`, float32, rtol {theirs:g}": (
+            lambda: odes.with_diffrax(capacities, steps, theirs),
+            3,
+        ),
+        f"a `solve_ivp` loop, rtol {scipys:g}": (peer("odes", "with_scipy", capacities, steps, scipys), 100),
+        "ecosweep with diffrax in its step": (lambda: ours("N", model=stepped, **keys), None),
+    }
+    return Race(
+        f"An ODE, 8,192 trajectories, to an error of {own:.0e}", work, peers, lambda a, b: error(b[::128]) < 5 * own
+    )
+
+
+def stiff():
+    import jax
+
+    from .peers import odes
+
+    rates, steps = np.geomspace(1, 1e5, 1024), 10
+
+    def timed(**functions):
+        model = sweep.Model(init=lambda p, rng: {"y": (1.0, 0.0)}, params={"k": 1.0}, precision="float64", **functions)
+        return ours("y_final", model=model, grid={"k": rates}, steps=steps, observe=["final"])
+
+    def with_diffrax():
+        solve = jax.jit(jax.vmap(lambda k: odes.stiff_diffrax((1.0, 0.0), k, steps)))
+        return jax.enable_x64(True)(lambda: np.transpose(solve(rates)))
+
+    peers = {
+        "`jit(vmap(diffeqsolve))`, Kvaerno5": (with_diffrax, None),
+        "ecosweep with diffrax in its step": (
+            lambda: timed(step=lambda s, p, t, rng: {"y": odes.stiff_diffrax(s["y"], p.k, 1)}),
+            None,
+        ),
+    }
+    work = timed(rates=lambda s, p, t: {"y": odes.exchange(t, s["y"], p.k)}, solver={"stiff": True})
+    return Race("A stiff ODE, 1,024 runs, float64", work, peers, lambda a, b: np.allclose(a, b, rtol=1e-4))
+
+
 def cores():
     everywhere = os.sched_getaffinity(0)
 
@@ -276,6 +339,8 @@ RACES = {
         defence,
         delay,
         ricker,
+        ode,
+        stiff,
         cores,
         writing,
         bootstrap,

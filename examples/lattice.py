@@ -21,11 +21,15 @@ def step(state, p, t, rng):
     return {"H": rng.poisson(disperse(H, p.mu_H)), "P": rng.poisson(disperse(P, p.mu_P))}
 
 
+def init(p, rng):
+    return {name: rng.negative_binomial(mean, 1, (p.size, p.size)) for name, mean in (("H", 28), ("P", 14))}
+
+
 model = sweep.Model(
-    init=lambda p, rng: {"H": rng.poisson(25, (p.size, p.size)), "P": rng.poisson(10, (p.size, p.size))},
+    init=init,
     step=step,
     events={"persistence": lambda state, p, t: state["P"].sum() == 0},
-    params={"size": sweep.Param(32, low=1, structural=True), "R": 2.0, "a": 0.05, "mu_H": 0.5, "mu_P": 0.5},
+    params={"size": sweep.Param(32, low=1, structural=True), "R": 2.0, "a": 0.05, "mu_H": 0.2, "mu_P": 0.2},
     dims={"H": ["y", "x"], "P": ["y", "x"]},
     time_unit="generation",
 )

@@ -170,7 +170,7 @@ class Rng:
         """An index from 0 to n - 1: each as likely as another, or with the chances along p's last axis."""
         if p is None:
             (n,) = broadcast(size, n)
-            valid = (n >= 1) & (n < 2**31) & (n == jnp.floor(n))
+            valid = (n >= 1) & (n < 2.0**31) & (n == jnp.floor(n))
             index = self._words(n.shape)[0] % jnp.where(valid, n, 1).astype(jnp.uint32)
         else:
             n, p = with_last_axes(size, (n, 0), (p, 1))

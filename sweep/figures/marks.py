@@ -128,7 +128,7 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
         least = max(positive.min(), positive.max() * 1e-8)  # a near extinction must not take up the whole scale
         norm, colours = LogNorm(least, positive.max()), colours.with_extremes(under="black")
         if any((each < least).any() for each in maps):
-            legend[f"below {least:.2g}"] = Patch(color="black")
+            legend[f"{show(view.array(places[0]).name)} below {least:.2g}"] = Patch(color="black")
         maps = [each.clip(least / 2) for each in maps]
     elif (finite := np.concatenate([each.values[np.isfinite(each.values)] for each in maps])).size:
         signed = bool(finite.min() < 0 < finite.max())

@@ -127,11 +127,12 @@ def _separator(lines: list[str], expected: Sequence[str]) -> str:
     sample, wanted = [line for line in lines[:400] if line.strip()], {fold(name) for name in expected}
     plain = [re.sub(r'"[^"]*"', "x", line).rstrip("\r\n") for line in sample if not line.startswith("#")]
 
-    def merit(separator: str) -> tuple[int, bool]:
+    def merit(separator: str) -> tuple[int, bool, bool]:
         named = max(
             (len({fold(c.strip("#\"' \r\n")) for c in line.split(separator)} & wanted) for line in sample), default=0
         )
-        return named, separator != " " and 2 * sum(separator in line for line in plain) > len(plain)
+        splits_most = 2 * sum(separator in line.strip() for line in plain) > len(plain)
+        return named, splits_most and separator != " ", splits_most and not named
 
     return max(("\t", ";", ",", "|", " "), key=merit)
 

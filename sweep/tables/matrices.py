@@ -49,11 +49,10 @@ def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[R
     ):
         return None  # rows too many
     if header and all(map(is_number, header.cells[-width:])):
-        # A header may be of numbers, such as ages, but then the rows have labels, and its corner is not a number.
-        has_corner = len(header.cells) == width or not is_number(header.cells[0])
-        return (
-            (header, body) if len(body[0].cells) > width and has_corner and (width > 1 or not header.cells[0]) else None
-        )
+        # A header may be of numbers, such as ages, but then the rows have labels, and above those it has no number.
+        corner = header.cells[0] if len(header.cells) > width else ""
+        is_header = not corner or (not is_number(corner) and header.cells[1:] == [row.cells[0] for row in body])
+        return (header, body) if len(body[0].cells) > width and is_header else None
     return header, body
 
 

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -85,3 +86,38 @@ def test_a_fit_over_years_has_whole_ticks_and_says_which_series_it_shows():
     assert {"1900", "1910", "1920"} <= {label.get_text() for label in figure.axes[0].get_xticklabels()}
     assert (figure.axes[0].get_xticks() % 1 == 0).all()
     assert "first 3 of 5 series" in figure.get_suptitle()
+
+
+def test_a_line_for_each_species():
+    model = replace(stepping(lambda x, p, t, rng: x * p.a, start=np.arange(20.0), a=1.0), dims={"x": "species"})
+    figure = sweep.plot(sweep.run(model, grid={"a": [1, 2]}, steps=2))
+    assert [len(ax.lines) for ax in figure.axes] == [20, 20]
+    assert not figure.get_suptitle()
+
+
+def test_a_lattice_is_images_of_one_run_over_time_on_a_log_scale():
+    model = stepping(lambda x, p, t, rng: rng.poisson(jnp.ones((5, 8))), start=np.ones((5, 8)))
+    ds = sweep.run(model, replicates=2, steps=100)
+    figure = sweep.plot(ds, cscale="log")
+    assert [ax.get_title() for ax in figure.axes[:6]] == [f"time = {t}" for t in range(0, 101, 20)]
+    image = figure.axes[5].collections[0]
+    np.testing.assert_array_equal(np.floor(image.get_array()), ds["x"][0, -1])
+    assert image.norm(np.sqrt(image.norm.vmax)) == pytest.approx(0.5)
+    assert "replicate = 0" in figure.get_suptitle()
+    assert figure.legends[0].texts[0].get_text() == "x below 1"
+
+
+def test_bands_of_quantiles_and_single_runs():
+    ds, summary = (sweep.run(toy, replicates=200, summary=each) for each in (False, True))
+    low, middle, high = np.quantile(ds["N"][:, 0], [0.025, 0.5, 0.975])
+    for each in (ds, summary):
+        (ax,) = sweep.plot(each, variable="N", band=[0.025, 0.975]).axes
+        edges = ax.collections[0].get_paths()[0].vertices[:, 1]
+        np.testing.assert_allclose(
+            [edges.min(), ax.lines[0].get_ydata()[0], edges.max()], [low, middle, high], rtol=1e-5
+        )
+    (ax,) = sweep.plot(ds, variable="N", runs=3, band="none").axes
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines[:-1]], ds["N"][:3])
+    assert not ax.collections
+    with pytest.raises(sweep.SweepError, match="a summary with the quantiles"):
+        sweep.plot(summary, band=[0.1, 0.9])

@@ -26,7 +26,7 @@ def _draw(method, *arguments):
 
 def draw(x64, method, *arguments):
     with jax.enable_x64(x64):
-        return np.asarray(_draw(method, *map(float, arguments)), float)
+        return np.asarray(_draw(method, *(np.asarray(each, float) for each in arguments)), float)
 
 
 def fits(draws, distribution, grain=1):
@@ -182,3 +182,72 @@ def test_events_of_chance_5e_8_happen_as_often_as_they_should():
     model = stepping(lambda x, p, t, rng: x + rng.binomial(1, 5e-8))
     events = sweep.run(model, replicates=10**6, steps=2000, observe=["final"])["x_final"].sum()
     assert 70 < events < 130
+
+
+@both_precisions
+def test_exponential(x64):
+    assert stats.kstest(draw(x64, "exponential"), "expon").pvalue > 1e-3
+
+
+@both_precisions
+def test_beta(x64):
+    for a, b in [(2, 5), (0.5, 0.5), (0.1, 30), (1e4, 3e4)]:
+        assert stats.kstest(draw(x64, "beta", a, b), stats.beta(a, b).cdf).pvalue > 1e-4
+    assert (draw(x64, "beta", 1e-4, 3e-4) > 0.5).mean() == pytest.approx(0.25, abs=0.005)
+    for a, b, value in [(0, 2, 0), (2, 0, 1), (0, 0, np.nan), (-1, 2, np.nan)]:
+        np.testing.assert_array_equal(draw(x64, "beta", a, b), value)
+
+
+@both_precisions
+def test_negative_binomial(x64):
+    for mean, k in [(3, 0.4), (50, 2), (0.01, 1), (1e4, 30)]:
+        assert fits(draw(x64, "negative_binomial", mean, k), stats.nbinom(k, k / (k + mean)))
+    assert fits(draw(x64, "negative_binomial", 30, np.inf), stats.poisson(30))
+    for mean, k, value in [(0, 2, 0), (-1, 1e-3, np.nan), (1, 0, np.nan)]:
+        np.testing.assert_array_equal(draw(x64, "negative_binomial", mean, k), value)
+
+
+@both_precisions
+def test_choice(x64):
+    chances = np.array([0, 0.2, 0, 0.7, 0.1, 0])
+    counts = np.bincount(draw(x64, "choice", 6, chances).astype(int), minlength=6)
+    assert not counts[chances == 0].any()
+    assert stats.chisquare(counts[chances > 0], N * chances[chances > 0]).pvalue > 1e-4
+    assert stats.chisquare(np.bincount(draw(x64, "choice", 7).astype(int), minlength=7)).pvalue > 1e-4
+    assert set(draw(x64, "choice", 1)) == {0}
+    assert set(draw(x64, "choice", 0)) == set(draw(x64, "choice", 6, chances / 2)) == {-1}
+
+
+@both_precisions
+def test_multinomial(x64):
+    for n, chances in [(7, [0.2, 0, 0.5, 0.3]), (500, [0.6, 0.3, 0.1, 0]), (1e7, [1 - 3e-7, 1e-7, 0, 2e-7])]:
+        counts = draw(x64, "multinomial", n, chances)
+        assert (counts.sum(1) == n).all()
+        assert not counts[:, np.equal(chances, 0)].any()
+        for chosen in ([1, 2], [2, 3], [1, 3] if chances[1] else [0, 2]):  # a sum of categories is binomial
+            assert fits(counts[:, chosen].sum(1), stats.binom(int(n), np.take(chances, chosen).sum()))
+    np.testing.assert_array_equal(draw(x64, "multinomial", 0, [0.25] * 4), 0)
+    for n, chances in [(5, [0.2] * 4), (2.5, [0.25] * 4), (5, [-0.5, 1.5, 0, 0])]:
+        assert np.isnan(draw(x64, "multinomial", n, chances)).any(1).all()
+
+
+@both_precisions
+def test_multivariate_normal(x64):
+    for cov in ([[4, -1, 0.5], [-1, 1, 0], [0.5, 0, 2]], [[1, 2, 0], [2, 4, 0], [0, 0, 0]]):
+        x = draw(x64, "multivariate_normal", [1, 2, 3], cov)
+        np.testing.assert_allclose(np.cov(x.T), cov, atol=0.05)
+        along = np.array([1, 1, -1])
+        assert stats.kstest(x @ along, stats.norm(0, np.sqrt(along @ cov @ along)).cdf).pvalue > 1e-4
+    for cov in ([[1, 2, 0], [2, 1, 0], [0, 0, 1]], [[1, 0.5, 0], [0, 1, 0], [0, 0, 1]], -np.eye(3)):
+        assert np.isnan(draw(x64, "multivariate_normal", [0, 0, 0], cov)).all()
+
+
+def test_a_model_makes_the_draws_and_their_bad_arguments_are_named():
+    def step(x, p, t, rng):
+        return (
+            x.at[rng.choice(2, p=p.q)].add(1) + rng.multinomial(3, p.q) + rng.multivariate_normal(x, jnp.zeros((2, 2)))
+        )
+
+    with pytest.warns(sweep.SweepWarning, match="For 1 run: .*do not add up to 1"):
+        ds = sweep.run(stepping(step, start=jnp.zeros(2), q=[0.0, 1.0]), grid={"q[0]": [0, 0.5]}, steps=1)
+    np.testing.assert_array_equal(ds["x"][:, 1], [[0, 4], [np.nan] * 2])

@@ -1,7 +1,7 @@
 description: Persistence rises with the lattice's size
 model: examples/lattice.py:model
 grid:
-  size: [1, 2, 4, 6, 8, 12]
+  size: [1, 4, 6, 8, 10, 12]
 replicates: 200
 steps: 500
 observe: [persistence]

@@ -1,0 +1,112 @@
+"""One try at a step of length h, by an explicit method or a stiff one.
+
+They are written out because diffrax, started afresh for each step of a model, takes several times as long, and far
+longer for a stiff model (`python -m benchmarks ode stiff`).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from .replay import worst
+
+Rates = Callable[[Any, Any], tuple[Any, Any]]  # from values and a time, to their derivatives and a fault
+
+
+class Try(NamedTuple):
+    values: Any
+    slope: Any
+    error: Any
+    fault: Any
+
+
+def _combine(weights: Sequence[float], slopes: Sequence[Any]) -> Any:
+    def total(*parts: jax.Array) -> jax.Array:
+        first, *rest = (weight * part for weight, part in zip(weights, parts, strict=True) if weight)
+        return sum(rest, first)
+
+    return jax.tree.map(total, *slopes)
+
+
+# Dormand & Prince (1980), of orders 5 and 4.
+_TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+_STAGES = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),  # the solution itself
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+def explicit(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any) -> Try:
+    slopes, fault = [slope], None
+    for share, weights in zip(_TIMES, _STAGES, strict=True):
+        values = jax.tree.map(lambda y, k: fence(y + h * k), start, _combine(weights, slopes))
+        slope, own = rates(values, time + share * h)
+        slopes.append(jax.tree.map(fence, slope))
+        fault = worst(fault, own)
+    return Try(values, slopes[-1], jax.tree.map(lambda k: h * k, _combine(_ERROR, slopes)), fault)
+
+
+# RODAS (Hairer & Wanner 1996), a Rosenbrock method of orders 4 and 3. It has no iteration that could fail to converge.
+_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_RODAS = (  # for each stage after the first: its time, the weight of d/dt, and those of earlier stages in and beside f
+    (0.386, -0.1043, (1.544,), (-5.6688,)),
+    (0.21, 0.1035, (0.9466785280815826, 0.2557011698983284), (-2.430093356833875, -0.2063599157091915)),
+    (
+        0.63,
+        -0.0362,
+        (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+        (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    ),
+    (1, 0, _LAST, (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160)),
+    (
+        1,
+        0,
+        (*_LAST, 1),
+        (8.083246795922522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+    ),
+)
+_DIAGONAL = 0.25
+
+
+def _inverse(matrix: jax.Array) -> jax.Array:
+    """By Gauss-Jordan elimination with pivoting. LAPACK would be called once for each run."""
+    size = len(matrix)
+    rows = jnp.arange(size)
+
+    def eliminate(i: Any, both: jax.Array) -> jax.Array:
+        is_own = (rows == i)[:, None]
+        is_best = (rows == jnp.argmax(jnp.where(rows >= i, abs(both[:, i]), -1)))[:, None]
+        best = jnp.where(is_best, both, 0).sum(0)
+        both, pivot = jnp.where(is_best, both[i], both), best / best[i]
+        return jnp.where(is_own, pivot, both - both[:, i, None] * pivot)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+def stiff(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any) -> Try:
+    y, unflatten = ravel_pytree(start)
+
+    def flat(y: jax.Array, time: Any) -> tuple[jax.Array, Any]:
+        slope, fault = rates(unflatten(y), time)
+        return ravel_pytree(slope)[0], fault
+
+    (jacobian, drift), fault = jax.jacfwd(flat, (0, 1), has_aux=True)(y, time)
+    # A slope that is infinite at zero, as that of a root is, leaves that part of the step explicit.
+    jacobian, drift = (jnp.where(jnp.isfinite(each), each, 0) for each in (jacobian, drift))
+    inverse = fence(_inverse(jnp.eye(len(y)) / (_DIAGONAL * h) - jacobian))
+    stages = [fence((inverse * (ravel_pytree(slope)[0] + _DIAGONAL * h * drift)).sum(1))]
+    for share, drifting, within, beside in _RODAS:
+        there = fence(y + _combine(within, stages))
+        f, own = flat(there, time + share * h)
+        stages.append(fence((inverse * fence(f + _combine(beside, stages) / h + drifting * h * drift)).sum(1)))
+        fault = worst(fault, own)
+    values = unflatten(there + stages[-1])
+    return Try(values, rates(values, time + h)[0], unflatten(stages[-1]), fault)

@@ -1,0 +1,131 @@
+"""The textbook models in examples/, each against a closed form, a published value or another implementation."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from scipy.integrate import solve_ivp
+
+import sweep
+from examples import community
+from tests.conftest import ROOT, cli
+
+pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
+
+
+@pytest.fixture(autouse=True)
+def beside_the_examples(in_scratch_folder):
+    Path("examples").symlink_to(ROOT / "examples")
+
+
+def run(name, **keys):
+    return sweep.run(experiment=name, config_dir="examples/conf", **keys)
+
+
+def fit(name, **keys):
+    return sweep.fit(experiment=name, config_dir="examples/conf", **keys)
+
+
+def test_heather(public_data):
+    matrices = {"A": {"series": sorted(map(str, (public_data / "hudsonia").glob("A*.csv"))), "resample": True}}
+    ds = run("heather", params=matrices, replicates=20_000)
+    assert (
+        (ds["plants"].sel(time=50) < 10).mean() <= 1 - ds["scarce_censored"].mean() == pytest.approx(0.457, abs=0.012)
+    )
+    assert ds["lyapunov"].mean() == pytest.approx(-0.0365, abs=5e-4)
+
+
+def test_weather():
+    """log N is normal, with a mean that is a weighted sum of past rain."""
+    ds, rain = run("weather"), pd.read_csv("examples/data/rain.csv", comment="#")
+    for climate in ("present", "drying"):
+        mean = 0.6**40 * np.log(100) + (1 + 0.002 * rain[climate]) @ 0.6 ** np.arange(39, -1, -1)
+        last = np.log(ds["N"].sel(climate=climate, time=40))
+        assert stats.kstest(last, stats.norm(mean, 0.1 / np.sqrt(1 - 0.6**2)).cdf).pvalue > 1e-3
+
+
+def test_weather_fit():
+    data = pd.read_csv("examples/data/weather_counts.csv", comment="#")
+    logs = np.log(data["count"].to_numpy())
+    by_hand = np.linalg.lstsq(np.column_stack([np.ones(29), data["rain"][:-1], logs[:-1]]), logs[1:])[0]
+    np.testing.assert_allclose(fit("weather_fit")["estimate"], by_hand, rtol=1e-4)
+
+
+def test_enrichment():
+    ds = run("enrichment", grid={"K": [2.3, 2.45, 2.55, 4]})
+    assert (ds["N_max"] - ds["N_min"] > 0.01).values.tolist() == [False, False, True, True]
+    # Below the Hopf point at 2.5, a disturbance dies away at half the Jacobian's trace.
+    K, N = ds["K"][:2], 0.75
+    np.testing.assert_allclose(ds["lyapunov"][:2], N / K * ((K - N) / (1 + N) - 1) / 2, atol=5e-4)
+
+    def rates(t, y):
+        eaten = y[0] * y[1] / (1 + y[0])
+        return y[0] * (1 - y[0] / 4) - eaten, 0.7 * eaten - 0.3 * y[1]
+
+    ds = run("enrichment", grid={"K": [4]}, steps=200, observe=["trajectory"])
+    exact = solve_ivp(rates, (0, 100), [0.5, 0.5], "DOP853", ds["time"], rtol=1e-11, atol=1e-13).y
+    np.testing.assert_allclose([ds["N"][0], ds["P"][0]], exact, rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_lynx_and_hare(public_data):
+    file = public_data / "lynx_hare" / "hudson_bay.csv"
+    found, pelts = fit("lynx_hare", data=file)["estimate"], pd.read_csv(file, comment="#", skipinitialspace=True)
+    # Carpenter's (2018) are posterior means, given to two digits.
+    np.testing.assert_allclose(found[:4], [0.55, 0.028, 0.80, 0.024], rtol=0.04)
+
+    def residuals(q):
+        rates = lambda t, y: ((q[0] - q[1] * y[1]) * y[0], (q[3] * y[0] - q[2]) * y[1])  # noqa: E731
+        solved = solve_ivp(rates, (0, 20), q[4:], t_eval=range(21), rtol=1e-10, atol=1e-10).y
+        return np.log(solved / pelts[["Hare", "Lynx"]].to_numpy().T).ravel()
+
+    start = [0.55, 0.028, 0.8, 0.024, 30, 4]
+    np.testing.assert_allclose(
+        found, optimize.least_squares(residuals, start, x_scale=start, diff_step=1e-5).x, rtol=1e-3
+    )
+
+
+def test_community():
+    model = replace(community.model, measures={"A": lambda state, p: p.A})
+    grid = {"C": [0.5], "sigma": np.array([0.7, 1.5]) / np.sqrt(20 * 0.5)}
+    ds = sweep.run(model, grid=grid, replicates=100, observe=["lyapunov", "A"]).squeeze()
+    np.testing.assert_allclose(ds["lyapunov"], np.linalg.eigvals(ds["A"].values).real.max(-1), atol=0.03)
+    below, above = (ds["lyapunov"] < 0).mean("replicate")
+    assert below > 0.95
+    assert above < 0.15
+
+
+def test_lattice():
+    def by_numpy(size, rng):
+        def disperse(x):
+            return 0.8 * x + 0.05 * sum(np.roll(x, by, axis) for by in (1, -1) for axis in (1, 2))
+
+        H, P = (rng.geometric(1 / (1 + mean), (400, size, size)) - 1 for mean in (28, 14))
+        times = np.zeros(400)
+        for _ in range(150):
+            alive = P.sum((1, 2)) > 0
+            times, escape = times + alive, np.exp(-0.05 * P)
+            H, P = rng.poisson(disperse(2 * H * escape * alive[:, None, None])), rng.poisson(disperse(H * (1 - escape)))
+        return times
+
+    times = run("lattice", grid={"size": [4, 8]}, replicates=400, steps=150)["persistence"]
+    assert times[1].mean() > 2 * times[0].mean()
+    for size in (4, 8):
+        assert stats.ks_2samp(times.sel(size=size), by_numpy(size, np.random.default_rng(0))).pvalue > 1e-3
+
+
+def test_wright_fisher():
+    ds = run("wright_fisher", grid={"s": [-0.01, 0.005, 0.02]})
+    kimura = np.expm1(-2 * np.log1p(ds["s"])) / np.expm1(-2 * ds["N"] * np.log1p(ds["s"]))
+    assert (abs(ds["fixed_mean"] - kimura) < 4 * ds["fixed_sem"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(file.stem for file in (ROOT / "examples/conf/experiment").glob("*.yaml")))
+def test_each_command_draws_its_figure(name):
+    printed = cli("--config-dir", "examples/conf", f"+experiment={name}")
+    assert "Warning" not in printed
+    assert list(Path("results").glob("*.png"))
