@@ -91,8 +91,8 @@ def test_lynx_and_hare(public_data):
 def test_community():
     model = replace(community.model, measures={"A": lambda state, p: p.A})
     grid = {"C": [0.5], "sigma": np.array([0.7, 1.5]) / np.sqrt(20 * 0.5)}
-    ds = sweep.run(model, grid=grid, replicates=100, observe=["lyapunov", "A"]).squeeze()
-    np.testing.assert_allclose(ds["lyapunov"], np.linalg.eigvals(ds["A"].values).real.max(-1), atol=0.03)
+    ds = sweep.run(model, grid=grid, replicates=100, steps=400, observe=["lyapunov", "A"]).squeeze()
+    np.testing.assert_allclose(ds["lyapunov"], np.linalg.eigvals(ds["A"].values).real.max(-1), atol=0.02)
     below, above = (ds["lyapunov"] < 0).mean("replicate")
     assert below > 0.95
     assert above < 0.15

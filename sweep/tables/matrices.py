@@ -33,26 +33,24 @@ def _order(name: str, found: Sequence[str] | None, labels: Sequence[Any] | None)
 
 
 def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[Row]] | None:
-    """The header, if any, and the last `height` rows, if they hold a matrix of that size after any labels."""
+    """The header, if any, and the last `height` rows, if they hold a matrix of just that size beside any labels."""
     body, above = rows[-height:], rows[:-height]
     if len(body) < height or {len(row.cells) for row in body} not in ({width}, {width + 1}):
         return None
-    if len(body[0].cells) > width and all(is_number(row.cells[0]) for row in body) and not above:
-        return None  # a column too many, as no header shows it to be of labels
-    if not any(map(is_number, body[0].cells[-width:])):
-        return None  # a row too few, so that this is the header
-    header = above[-1] if above and len(above[-1].cells) in (width, width + 1) else None
-    if any(
-        len(row.cells) >= width > 1 or is_number(row.cells[-1])
-        for row in above[: -1 if header else None]
-        if any(map(is_number, row.cells))
-    ):
-        return None  # rows too many
-    if header and all(map(is_number, header.cells[-width:])):
-        # A header may be of numbers, such as ages, but then the rows have labels, and above those it has no number.
-        corner = header.cells[0] if len(header.cells) > width else ""
-        is_header = not corner or (not is_number(corner) and header.cells[1:] == [row.cells[0] for row in body])
-        return (header, body) if len(body[0].cells) > width and is_header else None
+    header = above.pop() if above and len(above[-1].cells) in (width, width + 1) else None
+    is_short = not any(map(is_number, body[0].cells[-width:]))  # so that its first row is the header
+    if is_short or any(is_number(row.cells[-1]) for row in above):
+        return None
+    names = [row.cells[0] for row in body if len(row.cells) > width]
+    tops = header.cells[-width:] if header else []
+    has_no_corner = header is not None and (len(header.cells) == width or not header.cells[0])
+    is_square = tops == names and header is not None and not is_number(header.cells[0])
+    # Labels may be numbers, such as ages, only where the corner shows that they are not a row or column too many.
+    if any(map(is_number, tops)) and not (names and (has_no_corner or is_square)):
+        return None
+    counts_down = width == 1 and header is not None and all(map(str.isdecimal, names))
+    if any(map(is_number, names)) and not (has_no_corner or is_square or counts_down):
+        return None
     return header, body
 
 
