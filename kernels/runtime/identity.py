@@ -91,6 +91,8 @@ class _Reader:
         self.numbers, self.opaque, self.count = hashlib.sha256(), False, itertools.count()
 
     def constant(self, value: Any, aval: Any) -> str:
+        if isinstance(value, jax.core.Tracer):  # left in a library's option, whose operation also gets it as an input
+            return f"{aval.dtype}{aval.shape}"
         is_key = jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
         self.numbers.update(
             np.asarray(jax.random.key_data(value) if is_key else np.asarray(value, aval.dtype)).tobytes()

@@ -18,7 +18,12 @@ _INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\][^/\\]+")
 
 
 def closed(jaxpr: Any) -> Any:
-    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, ())
+    """Code with its constants. Those that it names but does not hold become arguments."""
+    if isinstance(jaxpr, ClosedJaxpr):
+        return jaxpr
+    return ClosedJaxpr(
+        jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]) if jaxpr.constvars else jaxpr, ()
+    )
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -119,7 +124,7 @@ def detached(code: Any) -> Any:
             return tuple(map(own, value))
         return copy.deepcopy(value) if _from_numpy(value) else value
 
-    jaxpr = closed(code).jaxpr
+    jaxpr = getattr(code, "jaxpr", code)
     rebuilt = [
         each.replace(invars=list(map(own, each.invars)), params={name: own(x) for name, x in each.params.items()})
         for each in jaxpr.eqns

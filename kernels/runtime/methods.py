@@ -1,7 +1,7 @@
 """One try at a step of length h, by an explicit method or a stiff one.
 
-They are written out because diffrax, started afresh for each step of a model, takes several times as long, and far
-longer for a stiff model (`python -m benchmarks ode stiff`).
+They are written out because diffrax, started afresh for each step of a model, takes several times as long
+(`python -m benchmarks ode stiff`).
 """
 
 from collections.abc import Callable, Sequence

@@ -7,6 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from jax.experimental.ode import odeint
 
@@ -157,11 +158,29 @@ def by_diffrax(x, p, t, rng):
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.25, x, args=p).ys[-1]
 
 
+def by_an_implicit_solver(x, p, t, rng):
+    term, controller = diffrax.ODETerm(lambda t, x, _: -p.r * x), diffrax.PIDController(rtol=1e-5, atol=1e-5)
+    return diffrax.diffeqsolve(term, diffrax.Kvaerno3(), 0, 1, None, x, stepsize_controller=controller).ys[-1]
+
+
+def by_a_root_finder(x, p, t, rng):
+    return optimistix.root_find(lambda y, _: jnp.log(y / x) + p.r, optimistix.Newton(1e-5, 1e-5), x / 2).value
+
+
 def by_linear_algebra(x, p, t, rng):
     return jnp.linalg.solve(jax.scipy.linalg.expm(p.r * jnp.eye(2)), jnp.stack([x, x]))[0]
 
 
-@pytest.mark.parametrize("step", [by_odeint, by_diffrax, by_linear_algebra])
+@pytest.mark.parametrize(
+    "step",
+    [
+        by_odeint,
+        by_diffrax,
+        by_linear_algebra,
+        by_a_root_finder,
+        pytest.param(by_an_implicit_solver, marks=pytest.mark.slow),
+    ],
+)
 def test_solvers_run_in_a_step(step):
     ds = sweep.run(stepping(step, start=1.0, r=1.0, plain=True), grid={"r": [0.1, 0.5]}, steps=2, observe=["final"])
     np.testing.assert_allclose(ds["x_final"], np.exp(-2 * ds["r"]), rtol=1e-4)
