@@ -13,6 +13,7 @@ from submitit.slurm.slurm import _make_sbatch_string
 
 import sweep
 from examples.ricker import ricker
+from sweep import cluster, runner
 from sweep.cluster import queued
 from sweep.request.profiles import asks_for_gpus, sbatch_options
 from sweep.store.reading import Store
@@ -169,3 +170,15 @@ def test_submitting_from_inside_a_job():
     ]
     subprocess.run(outer, timeout=400)
     assert "10 ok" in Path("outer.log").read_text()
+
+
+def test_waiting_reads_no_chunk_and_backs_off(monkeypatch):
+    keys = {"model": ricker, "output": "a.zarr", "figures": False}
+    sweep.run(**keys)
+    plan, pauses, read = runner.prepare({}, keys)[0], [], []
+    monkeypatch.setattr(cluster, "queued", lambda store: ["RUNNING"] * (len(pauses) < 50))
+    monkeypatch.setattr(cluster.time, "sleep", pauses.append)
+    monkeypatch.setattr("sweep.store.chunks.is_sound", lambda data: read.append(len(pauses)) or True)
+    cluster._wait(plan, Path("a.zarr"), shown=False)
+    assert set(read) == {50}
+    assert (pauses[0], pauses[-1]) == (3, 60)

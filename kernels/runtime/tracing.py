@@ -93,7 +93,7 @@ def _trace_soundly(function: Callable[..., Any], apply: Callable[..., Any], shap
         first = _trace_once(function, apply, shapes)
     if first.drew or first.identity not in _STEADY:
         second = _trace_once(function, apply, shapes)
-        if second.drew or second.identity != first.identity:
+        if (first.drew and second.drew) or second.identity != first.identity:
             raise SweepError(
                 f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
                 "to call. It is traced and not called at each step, so every step and replicate would get one "

@@ -75,7 +75,8 @@ def probes(
         for probe, (first, what) in found[0].items():
             dims = ("series", "probe_period")[: np.ndim(first) + 1]
             result[f"{name}_{probe}"] = dims, [each[probe][0] for each in found], {"long_name": f"{name}, {what}"}
-    return xr.Dataset(result, {"series": table.labels, "probe_period": periods})
+    counted = {"rows_not_picked": table.unpicked, "largest_shift": table.clock.shift}
+    return xr.Dataset(result, {"series": table.labels, "probe_period": periods}, counted)
 
 
 def wavelet(series: Any, *, dt: float = 1.0, periods: Any = None) -> xr.Dataset:

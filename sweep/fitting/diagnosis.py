@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from .problem import Data, Problem
+from .problem import Data, Problem, transformed
 
 _FLAT = 1e-7  # an eigenvalue of the information, scaled to a unit diagonal, below which a direction is not identified
 
@@ -48,7 +48,9 @@ class Diagnosis:
 def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagnosis:
     slope, information, scatter = map(np.nan_to_num, jax.device_get(_derivatives(problem, z, data)))
     spare = max(data.used.sum() - len(z), 1)
-    unit = 1 if problem.request.likelihood else 2 * loss / spare + 1e-12  # the loss in a unit of log-likelihood
+    # The loss in a unit of log-likelihood. An exact fit still has the optimiser's tolerance for its noise.
+    size = float(np.abs(transformed(data.observed[data.used], problem.request.transform)).max(initial=0)) or 1.0
+    unit = 1 if problem.request.likelihood else 2 * loss / spare + (1e-6 * size) ** 2
     at_bound = data.bounds.touches(np.asarray(data.bounds.natural(z)))
     for i in np.flatnonzero(at_bound):
         # An estimate may be tiny beside its start, and yet inside: then it matters that it goes no nearer the bound.
@@ -60,7 +62,7 @@ def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagno
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale) + np.diag(~live))
     flat = values < _FLAT
     inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T * np.outer(scale, scale)
-    # What a Newton step would still gain, in units of log-likelihood. An exact fit has nothing left to gain.
+    # What a Newton step would still gain, in units of log-likelihood.
     gain = slope @ inverse @ slope / 2 / unit
     return Diagnosis(
         at_bound=at_bound,

@@ -18,6 +18,7 @@ from sweep.request.loading import load_model
 from sweep.request.parameters import Forcing, ValueReader, as_plain, check_series, merge
 from sweep.request.timing import timing, with_timing
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
+from sweep.tables.steps import Clock
 from sweep.tables.times import OPTIONS as TIME_OPTIONS
 from sweep.tables.times import read_moment
 
@@ -117,6 +118,21 @@ def _lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     return round(lead)
 
 
+def _check_dt(model: Model, clock: Clock) -> None:
+    """A model with a time of its own must not be stretched to the data's step unasked."""
+    if model.rates is None and model.dt == 1:
+        return
+    length, _, unit = clock.in_words().partition(" ")
+    is_in_its_unit = unit.removesuffix("s") == model.time_unit.removesuffix("s")
+    step = float(length) if is_in_its_unit else clock.step
+    if not math.isclose(step, model.dt, rel_tol=1e-6):
+        raise SweepError(
+            f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
+            f"{unit if is_in_its_unit else clock.times.unit + 's' if clock.times.unit else 'the same unit'}, give "
+            f"dt={step:.10g}. If not, say how much of the data's time a step is, as in time_step='{clock.in_words()}'."
+        )
+
+
 def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
     for key in spec:
         if key not in (*_COMMON, *_OWN.get(method, ("bootstrap",))):
@@ -148,7 +164,7 @@ def _read_fixed(
     model: Model, params: Any, free: dict[str, Free], series: Series, lead: int, is_timed: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values that were given, and all that are neither free nor inputs."""
-    reader = ValueReader(model, start=series.clock.name(-lead) if is_timed else None)
+    reader = ValueReader(model, series.clock, series.clock.name(-lead)) if is_timed else ValueReader(model)
     given = reader.params("params", params)
     fixed = {
         name: value
@@ -187,17 +203,8 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
     series = read_series(spec.get("data"), spec, inputs, signed, whole=likelihood not in (None, "normal"))
     lead = _lead(spec, series, model)
-    if (
-        "time" in spec
-        and (model.rates or model.dt != 1)
-        and "time_step" not in spec
-        and not math.isclose(series.clock.step, model.dt, rel_tol=1e-6)
-    ):
-        step = series.clock.step
-        raise SweepError(
-            f"The censuses are {step:g} apart, and the model's step is dt={model.dt:g}. If those are in one unit, give "
-            f"dt={step:.10g}. If not, say how much of the data's time a step is, with time_step."
-        )
+    if "time" in spec and "time_step" not in spec:
+        _check_dt(model, series.clock)
     level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")

@@ -15,6 +15,7 @@ from sweep.kernels.model import Model, Param
 from sweep.tables import reading, times
 from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_covariates
+from sweep.tables.steps import Clock
 
 _OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *reading.OPTIONS)
 
@@ -43,9 +44,10 @@ def as_plain(value: Any) -> Any:
 
 @dataclass
 class ValueReader:
-    """For one request. In a fit, series from files begin at the data's time `start` unless they say otherwise."""
+    """For one request. In a fit, series from files follow the data's `clock`, from the time `start`."""
 
     model: Model
+    clock: Clock | None = None
     start: Any = None
     _tables: dict[Any, str] = field(default_factory=dict)
 
@@ -105,6 +107,24 @@ class ValueReader:
             [self._array(f"{key}[{i}]", param, each, shape[1:], labels[1:]) for i, each in enumerate(given)]
         )
 
+    def _spacing(self, key: str, own: Clock) -> dict[str, float]:
+        """The model time in a row of a table that has times, where that is not simply 1."""
+        if self.clock:
+            alike = bool(own.times.unit) == bool(self.clock.times.unit)
+            steps = own.days / self.clock.days if alike else own.step / self.clock.step
+            if round(steps) < 1 or abs(steps / round(steps) - 1) > 0.005:
+                raise SweepError(
+                    f"The rows of {key} are {own.in_words()} apart, which is not a whole number of the data's steps of "
+                    f"{self.clock.in_words()}. Give it a row for each step."
+                )
+            return {"every": round(steps) * self.model.dt}
+        if own.times.unit or own.step == 1:
+            return {}
+        raise SweepError(
+            f"The rows of {key} are {own.step:g} apart. If the model's time is in the same unit, give "
+            f"every={own.step:g}; if a row is one unit of the model's time, every=1."
+        )
+
     def _series(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> Forcing:
         if param.structural:
             raise SweepError(f"{key} is structural, so it cannot change with time.")
@@ -119,7 +139,10 @@ class ValueReader:
                 raise read.refuse(
                     f"{key}.column", columns, f"give a column for each element of the shape {param.shape}"
                 )
-            source = read_covariates(source, columns, {"start": self.start, **spec}).reshape(-1, *param.shape)
+            values, clock = read_covariates(source, columns, {"start": self.start, **spec})
+            source = values.reshape(-1, *param.shape)
+            if "time" in spec and "every" not in spec and not read.as_truth(spec.get("resample")):
+                spec = spec | self._spacing(key, clock)
         elif misplaced := [option for option in _OF_A_FILE if option in spec]:
             raise SweepError(f"{key}.{misplaced[0]} is for a series in a file, and this one is a list. Remove it.")
         rows = (

@@ -12,7 +12,7 @@ import yaml
 
 from sweep import limits
 from sweep.kernels.errors import SweepError, SweepWarning
-from sweep.tables.files import decode
+from sweep.tables.files import decode, read_bytes
 
 MOST_BYTES = 2_000_000
 
@@ -98,14 +98,7 @@ def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
 
 
 def read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise SweepError(f"Could not read {path}: {error.strerror}.") from error
-    if len(data) > MOST_BYTES:
-        raise SweepError(f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB. Put many sets in sample.table.")
-    text, guessed = decode(path, data, None)
+    text, guessed = decode(path, read_bytes(path, MOST_BYTES, "Put many sets in sample.table"), None)
     # Text that is pasted from a web page has no-break spaces, which YAML does not take for spaces.
     lines = text.rstrip("\x1a").replace("\xa0", " ").splitlines()
     if guessed and (odd := [i for i, line in enumerate(lines, 1) if not re.sub(r"(^|\s)#.*", "", line).isascii()]):

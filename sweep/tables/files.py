@@ -189,15 +189,20 @@ def _sheet_rows(path: Path, data: bytes, sheet: Any, expected: Sequence[str]) ->
     return sheets[best[0]]
 
 
-def read_rows(path: Path, expected: Sequence[str], options: Mapping[str, Any]) -> Sheet:
-    """The content tells the format, whatever the file's name."""
+def read_bytes(path: Path, most: int, fix: str) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise SweepError(f"Could not read {path}: {error.strerror}.") from error
-    if len(data) > MOST_BYTES:
-        raise SweepError(f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB. Split it, or drop columns.")
+    if len(data) > most:
+        raise SweepError(f"{path} is larger than the limit of {most // 10**6} MB. {fix}.")
+    return data
+
+
+def read_rows(path: Path, expected: Sequence[str], options: Mapping[str, Any]) -> Sheet:
+    """The content tells the format, whatever the file's name."""
+    data = read_bytes(path, MOST_BYTES, "Split it, or drop columns")
     if data.startswith(b"PK\x03\x04"):
         return Sheet(_sheet_rows(path, data, options.get("sheet"), expected))
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):

@@ -32,6 +32,18 @@ def _order(name: str, found: Sequence[str] | None, labels: Sequence[Any] | None)
     raise unknown(f"label, or one that is there twice, in {name}:", odd, labels)
 
 
+def _labels_first(rows: list[Row], height: int, labels: Sequence[Any] | None) -> list[Row]:
+    """Where a column of text has the rows' labels, put it first, and drop other text, such as notes."""
+    body, wanted = rows[-height:], sorted(fold(str(label)) for label in labels or ())
+    width = min((len(row.cells) for row in body), default=0)
+    texts = [i for i in range(width) if not any(is_number(row.cells[i]) for row in body)]
+    named = [i for i in texts if sorted(fold(row.cells[i]) for row in body) == wanted]
+    if not named or len(rows) <= height or any(len(row.cells) != width for row in rows[-height - 1 :]):
+        return rows
+    kept = [named[0], *(i for i in range(width) if i not in texts)]
+    return [row._replace(cells=[row.cells[i] for i in kept]) if len(row.cells) == width else row for row in rows]
+
+
 def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[Row]] | None:
     """The header, if any, and the last `height` rows, if they hold a matrix of just that size beside any labels."""
     body, above = rows[-height:], rows[:-height]
@@ -73,7 +85,7 @@ def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], opti
         else [((shape[0], 1), (labels[0], None)), ((1, shape[0]), (None, labels[0]))]
     )
     for (height, width), (down, across) in layouts:
-        if found := _block(rows, height, width):
+        if found := _block(_labels_first(rows, height, down), height, width):
             header, body = found
             headings = [str(i + 1 + len(body[0].cells) - width) for i in range(width)]
             columns = {heading: [row.cells[i - width] for row in body] for i, heading in enumerate(headings)}
@@ -92,5 +104,6 @@ def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], opti
                 )
             return matrix[_order(name, names, down)][:, _order(name, tops, across)].reshape(shape)
     raise SweepError(
-        f"{name} has {len(rows)} rows of up to {used} cells, with any labels, and the array needs the shape {shape}."
+        f"{name} has {len(rows)} rows of up to {used} cells, with any labels, and the array needs the shape {shape}. "
+        "Remove any totals or notes."
     )

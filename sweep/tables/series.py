@@ -135,7 +135,7 @@ def _input(table: Table, heading: str, groups: np.ndarray, positions: np.ndarray
     return values
 
 
-def read_covariates(source: Any, columns: list[str], options: Mapping[str, Any]) -> np.ndarray:
+def read_covariates(source: Any, columns: list[str], options: Mapping[str, Any]) -> tuple[np.ndarray, Clock]:
     """A value for every step from `start` on, with the axes (time, column). With no `time`, rows are in order."""
     layout = read.mapping("the series", options) | {"columns": {str(i): name for i, name in enumerate(columns)}}
     layout.pop("series")
@@ -155,4 +155,4 @@ def read_covariates(source: Any, columns: list[str], options: Mapping[str, Any])
         raise SweepError(
             f"The column {columns[column]!r} has no value {where}. A series can have no holes: fill them in."
         )
-    return values[first:]
+    return values[first:], series.clock

@@ -66,6 +66,11 @@ class Clock:
         time = self.time_of([step])
         return f"{time[0]:.10g}" if (date := self.dates(time)) is None else str(date[0]).removesuffix("T00:00:00")
 
+    @property
+    def days(self) -> float:
+        """A step's length, so that clocks in different units can be compared. Plain numbers stay as they are."""
+        return self.step * (MONTH if self.in_months else 12 * MONTH if self.times.unit == "year" else 1)
+
     def in_words(self, steps: float = 1) -> str:
         length, unit = steps * self.step, "month" if self.in_months else self.times.unit
         if unit == "year" and length < 1:

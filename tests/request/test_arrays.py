@@ -170,6 +170,7 @@ def matrix(text, shape=(2, 2)):
         '"young" "adult"\n"young" 0 3\n"adult" 0.2 0.8',
         ",0,1\n0,0,3\n1,0.2,0.8",
         "adult,young\n0.8,0.2\n3,0",
+        "adult,young,to,notes\n3,0,young,\n0.8,0.2,adult,checked",
         ",young,adult,,\nadult,0.2,0.8,,\nyoung,0,3,,",
     ],
 )

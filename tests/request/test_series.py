@@ -100,6 +100,7 @@ def test_a_stopped_run_ends_with_the_last_value_whatever_the_batch():
         ({"rain": {"series": "w.csv", "time": "year", "start": 1990}}, "runs from 2000 to 2002"),
         ({"rain": {"series": [1], "beyond": "wrap"}}, "hold, repeat"),
         ({"rain": {"series": [1], "every": 0.5}}, "whole number of steps"),
+        ({"rain": {"series": pd.DataFrame({"t": [0, 7, 14], "rain": 1}), "time": "t"}}, "7 apart.*every=7"),
         ({"rain": [1, 2, 3]}, "series"),
         ({"size": {"series": [1, 2, 3]}}, "structural"),
     ],
@@ -117,3 +118,22 @@ def test_a_fit_takes_its_covariate_from_a_column_or_another_file():
         assert sweep.fit(model, data, **keys, **source)["estimate"] == pytest.approx(2)
     with pytest.raises(sweep.SweepError, match="rain has no value at time 2002"):
         sweep.fit(model, data.assign(rain=[0, None, 7]), **keys, inputs={"rain": "rain"})
+
+
+@pytest.mark.filterwarnings("error::sweep.SweepWarning")
+def test_a_weekly_covariate_keeps_time_with_daily_counts():
+    model, days = (
+        stepping(lambda x, p, t, rng: x + p.b * p.rain, b=1.0, rain=0.0),
+        pd.date_range("2020-03-08", periods=15),
+    )
+    rain = {
+        "series": pd.DataFrame({"day": pd.date_range("2020-03-01", periods=4, freq="7D"), "rain": [9, 1, 5, 9]}),
+        "time": "day",
+    }
+    data = pd.DataFrame({"day": days, "x": np.cumsum([0, *[2] * 7, *[10] * 7])})
+    keys = {"time": "day", "columns": {"x": "x"}, "free": {"b": 1}, "starts": 1, "params": {"rain": rain}}
+    for _ in range(2):  # the second time, from its store
+        fit = sweep.fit(model, data, **keys, output="fit.zarr")
+        assert (fit["estimate"], fit["date"][-1], len(fit.encoding["figures"])) == (pytest.approx(2), days[-1], 2)
+    with pytest.raises(sweep.SweepError, match="not a whole number of the data's steps of 2 days"):
+        sweep.fit(model, data[::2], **keys)
