@@ -44,7 +44,6 @@ _ALLOWED = {
     "multivariate_normal": "a covariance that is not symmetric and positive semidefinite",
 }
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
-# JAX's other functions, such as bincount and nonzero, drop what is out of range on purpose.
 _INDEXING_FILES = ("core.py", "array.py", "array_methods.py", "indexing.py", "slicing.py")
 _INDEXING_CALLS = ("_take", "take_along_axis")
 
@@ -55,6 +54,11 @@ def _can_wrap(equation: Any) -> bool:
         name in ("add", "sub") and not any(isinstance(each, Literal) for each in equation.invars)
     )
     return grows and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.signedinteger)
+
+
+def _is_plain_indexing(files: list[str]) -> bool:
+    """JAX's other functions, such as bincount and nonzero, drop what is out of range on purpose."""
+    return bool(files) and files[-1] in _INDEXING_FILES and "lax_numpy.py" not in files
 
 
 def _find_indexing(code: Any, path: Path) -> Iterator[Path]:
@@ -81,7 +85,7 @@ def find(code: Any, home: str, path: Path = ()) -> Iterator[tuple[Path, Fault]]:
         if _can_wrap(equation):
             cause = f"a whole number grew too large for its type at {caller.place}. Start it as a float, such as 5.0"
             yield here, Fault(Status.overflow, cause)
-        elif (takes or caller.entry in _INDEXING_FILES) and "mode" not in caller.keywords:
+        elif (takes or _is_plain_indexing(caller.files)) and "mode" not in caller.keywords:
             cause = (
                 f"an index was outside its array at {caller.place}. If that is meant, give a mode, as in "
                 "x.at[i].get(mode='clip')"

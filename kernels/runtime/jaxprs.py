@@ -71,7 +71,7 @@ class Caller(NamedTuple):
 
     code: CodeType
     offset: int
-    entry: str  # the name of the file by which it entered JAX
+    files: list[str]  # the names of JAX's that it went through, from the last to the first
 
     @property
     def place(self) -> str:
@@ -89,12 +89,12 @@ class Caller(NamedTuple):
 
 
 def caller(equation: Any) -> Caller | None:
-    traceback, entry = equation.source_info.traceback, ""
+    traceback, files = equation.source_info.traceback, list[str]()
     for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
         if not code.co_filename.startswith(_JAX):
-            return Caller(code, offset, entry)
+            return Caller(code, offset, files)
         if not code.co_filename.endswith("traceback_util.py"):
-            entry = os.path.basename(code.co_filename)
+            files.append(os.path.basename(code.co_filename))
     return None
 
 

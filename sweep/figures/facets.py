@@ -101,7 +101,7 @@ def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     ]
     hides = any(scale == "log" and least <= 0 for scale, least in limits)
     set_title(
-        figure,
+        axes,
         literal(spec.get("title", "")),
         held and f"at {held}",
         *view.notes,

@@ -18,7 +18,7 @@ def _finish(axes: np.ndarray, spec: dict[str, Any], *notes: str) -> Any:
     figure = axes[0, 0].figure
     if axes[0, 0].get_legend_handles_labels()[0]:
         axes[0, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1.02, 1))
-    set_title(figure, literal(spec.get("title", "")), *notes)
+    set_title(axes, literal(spec.get("title", "")), *notes)
     return figure
 
 

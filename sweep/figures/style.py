@@ -21,6 +21,8 @@ STYLE: dict[Any, Any] = {
     "savefig.dpi": 130,
 }
 
+_OURS = "ecosweep"  # marks a figure that we made
+
 # Given rows and columns, makes a figure and returns its axes in that shape.
 Canvas = Callable[[int, int], np.ndarray]
 
@@ -32,6 +34,7 @@ def canvas(new_figure: Callable[..., Any], ax: Any = None) -> Canvas:
             figure = new_figure(
                 figsize=(width * cols + 1.2, min(height, 1.2 + 2.0 / rows) * rows + 0.7), layout="constrained"
             )
+            figure.set_gid(_OURS)
             return figure.subplots(rows, cols, squeeze=False)
         if np.size(ax) != rows * cols:
             raise SweepError(
@@ -99,7 +102,12 @@ def tick_times(axis: Any, values: np.ndarray) -> None:
         tick_whole(axis, np.round(values) if np.ptp(values) > 3 else values)
 
 
-def set_title(figure: Any, *parts: str) -> None:
-    """A title of one's own, and then whatever the figure holds fixed or leaves out."""
-    if title := "; ".join(filter(None, parts)):
-        figure.suptitle(textwrap.fill(title, int(13 * figure.get_figwidth())))
+def set_title(axes: np.ndarray, title: str, *notes: str) -> None:
+    """A title of one's own, and then whatever the panels hold fixed or leave out."""
+    first = axes[0, 0]
+    figure, said = first.figure, "; ".join(filter(None, notes))
+    if said and figure.get_gid() != _OURS:  # the rest of a user's figure may show something else
+        first.set_title(textwrap.fill("; ".join(filter(None, [first.get_title(), said])), 45))
+        said = ""
+    if whole := "; ".join(filter(None, [title, said])):
+        figure.suptitle(textwrap.fill(whole, int(13 * figure.bbox.width / figure.dpi)))

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.elements import Place, locate_param, tidy
@@ -90,8 +92,14 @@ class ValueReader:
                 raise read.refuse(key, given, f"a table has two axes, and the shape is {shape}; list a table for each")
             else:
                 given = read_matrix(spec.get("table"), shape, labels, spec)
-        elif hasattr(given, "columns") and len(shape) == 2:
-            given = read_matrix(given, shape, labels, {})
+        elif (
+            isinstance(given, pd.DataFrame | pd.Series | xr.DataArray)
+            and given.shape == shape
+            and len(shape) < 3
+            and any(labels)
+        ):
+            labelled = given.to_pandas() if isinstance(given, xr.DataArray) else given
+            given = read_matrix(pd.DataFrame(labelled), shape, labels, {})  # in the order of the model's labels
         if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
             return read.settings(key, param, np.ravel(given)).reshape(shape)
         if (

@@ -197,9 +197,16 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     An unfinished store opens with a warning, and `attrs["missing_runs"]` says how much it lacks. One that another tool
     has cut or changed opens as the data that it is.
     """
-    ds = Store(Path(path).expanduser()).dataset()
+    folder = Path(path).expanduser()
+    if read_metadata(folder) is None and any(
+        (folder / name / "zarr.json").is_file() for name in ("status", "estimate")
+    ):
+        # xarray drops a group's attributes when it adds a variable.
+        ds = xr.open_zarr(folder.resolve(), chunks=None, consolidated=False, decode_timedelta=False)
+    else:
+        ds = Store(folder).dataset()
     if ds.attrs.get("missing_runs"):
-        advice = "" if ds.encoding["changed"] else f" To go on: {resume_command(Path(path))}"
+        advice = "" if ds.encoding.get("changed", True) else f" To go on: {resume_command(Path(path))}"
         warnings.warn(
             f"{path} is unfinished: {ds.attrs['missing_runs']:,} of {ds.attrs['runs']:,} runs are missing, and have "
             f"the status 'unfinished'.{advice}",

@@ -121,3 +121,10 @@ def test_bands_of_quantiles_and_single_runs():
     assert not ax.collections
     with pytest.raises(sweep.SweepError, match="a summary with the quantiles"):
         sweep.plot(summary, band=[0.1, 0.9])
+
+
+def test_in_a_users_figure_each_panel_states_its_own_selection():
+    ds, (figure, axes) = sweep.run(toy, grid={"b": [0, 1]}), plt.subplots(2)
+    for b, ax in enumerate(axes):
+        sweep.plot(ds, variable="M", select={"b": b}, ax=ax)
+    assert [figure.get_suptitle(), *(ax.get_title() for ax in axes)] == ["", "at b = 0", "at b = 1"]

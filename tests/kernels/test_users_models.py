@@ -63,6 +63,7 @@ def test_an_index_that_is_guarded_or_has_a_mode_is_left_alone():
         lambda t: jnp.where(jnp.arange(5) < 3, W[jnp.arange(5)], 0)[jnp.minimum(t, 3) - 1],
         lambda t: jax.lax.cond(t <= 3, lambda: W[t - 1], lambda: 3.0),
         lambda t: jnp.interp(t, W, W),
+        lambda t: (jnp.arange(5) < t).nonzero(size=3, fill_value=0)[0].max() + 1,
         lambda t: jnp.bincount(jnp.arange(1, 5) * (jnp.arange(4) < t) + 9 * (jnp.arange(4) >= t), length=4).sum(),
     ]
     assert side_by_side(reads) == [[1, 2, 3, 3]] * len(reads)

@@ -208,3 +208,11 @@ def test_a_matrix_of_another_size_is_never_cut_to_fit(height, width, header, ind
     else:
         with pytest.raises(sweep.SweepError):
             read_matrix("m.csv", (2, 2), [None, None], {})
+
+
+def test_labelled_values_from_python_are_put_in_the_models_order():
+    backwards = ["adult", "young"]
+    params = {"n0": pd.Series(N0[::-1], backwards), "A": pd.DataFrame(A[::-1, ::-1], backwards, backwards)}
+    for each in (params, {"n0": params["n0"].to_xarray(), "A": pd.DataFrame(A)}):
+        stored = json.loads(sweep.run(leslie, params=each, dry_run=True).attrs["request"])["params"]
+        assert stored == {"A": A.tolist(), "n0": N0.tolist()}

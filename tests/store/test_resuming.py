@@ -145,3 +145,12 @@ def test_damaged_parts_are_hidden_however_zarr_reads(pipeline):
     Path("a.zarr/x_final/c.0.0").write_bytes(b"damaged")
     with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{pipeline}"}), pytest.warns(match="unfin"):
         assert sweep.open("a.zarr")["status"][:, 0].values.tolist() == [-1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_store_to_which_xarray_added_a_variable():
+    run()
+    xr.Dataset({"mine": ("a", [7, 8])}).to_zarr("a.zarr", mode="a")
+    assert set(sweep.open("a.zarr")) == {"status", "x_final", "mine"}
+    with pytest.raises(sweep.SweepError, match="left alone"):
+        run(overwrite=True)
