@@ -80,8 +80,7 @@ def _parse(name: str, value: str) -> Any:
     except (HydraException, ValueError, ArithmeticError) as error:
         raise SweepError(
             f"{f'{name}={value}'[:200]!r} cannot be read. Write a list as 'key=[1,2]', a mapping as 'key={{a:1}}', and "
-            "text "
-            "with odd characters in quotes of its own, as \"key='some (text)'\"."
+            "text with odd characters in quotes of its own, as \"key='some (text)'\"."
         ) from error
 
 
@@ -123,10 +122,7 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, in
     """The override for Hydra, and the jobs that it makes."""
     key, equals, value = argument.partition("=")
     if not key.lstrip("+~").startswith(("hydra", "output", "model", "name", "description", "cluster")):
-        key, value = (
-            _ELEMENT.sub(lambda found: f"_{found[0].encode().hex()}_element_", each) if "${" not in each else each
-            for each in (key, value)
-        )
+        key, value = _hidden(key), _hidden(value)
     name = key.lstrip("+~")
     if name.startswith("hydra"):
         return argument, 1
@@ -174,6 +170,10 @@ def composed(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keys of the experiment and profile that the arguments name, and their overrides."""
     config = experiments.compose({}, config_dir(arguments), [each for each in for_hydra(arguments) if each[0] == "+"])
     return experiments.resolve(config, given(config)), given(config)
+
+
+def _hidden(text: str) -> str:
+    return text if "${" in text else _ELEMENT.sub(lambda found: f"_{found[0].encode().hex()}_element_", text)
 
 
 def _revealed(value: Any) -> Any:

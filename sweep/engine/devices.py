@@ -48,8 +48,7 @@ def _no_gpu(kind: str) -> SweepError:
     return SweepError(
         f"device={kind!r} cannot be used: JAX finds no GPU here that it can use ({reason}). Check nvidia-smi. In your "
         "clone, pip install '.[cuda13]' needs a driver from 580 on and a Turing GPU or later; for an older one, such "
-        "as "
-        "a V100, use '.[cuda12]' in a new environment. To do without, set JAX_PLATFORMS=cpu and use device=cpu."
+        "as a V100, use '.[cuda12]' in a new environment. To do without, set JAX_PLATFORMS=cpu and use device=cpu."
     )
 
 

@@ -1,13 +1,18 @@
-"""Inputs that change with time."""
+"""A fit's inputs, which may change with time."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from sweep import values as read
+from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
 from sweep.tables.series import Series
 
 
-def filled(name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool) -> np.ndarray:
+def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool) -> np.ndarray:
     """An input with the axes (series, time), refused if it lacks a value that a prediction needs.
 
     A step needs the value at its beginning. Those of a gap are needed only if the model `carries` the state across
@@ -30,3 +35,11 @@ def filled(name: str, values: np.ndarray, series: Series, lead: int, carries: bo
             "one. Fill it in, in a row of its own if there was no census."
         )
     return pd.DataFrame(values).ffill(axis=1).bfill(axis=1).to_numpy()
+
+
+def with_checked_inputs(model: Model, series: Series, lead: int, carries: bool, from_start: bool) -> Series:
+    inputs = {}
+    for name, given in series.inputs.items():
+        values = _filled(name, given, series, lead, carries, from_start) if given.ndim > 1 else given
+        inputs[name] = read.settings(f"inputs.{name}", declared(model, name), values.ravel()).reshape(values.shape)
+    return replace(series, inputs=inputs)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import declared, locate_param, tidy
+from sweep.kernels.elements import locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.request.checks import check_rules
@@ -18,11 +18,11 @@ from sweep.request.loading import load_model
 from sweep.request.parameters import Forcing, ValueReader, as_plain, check_series, merge
 from sweep.request.timing import timing, with_timing
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
-from sweep.tables.steps import Clock
 from sweep.tables.times import OPTIONS as TIME_OPTIONS
 from sweep.tables.times import read_moment
 
-from .covariates import filled
+from .covariates import with_checked_inputs
+from .timing import check_dt, read_lead
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
 TRANSFORMS = ("plain", "sqrt", "log")
@@ -63,7 +63,6 @@ _OWN = {
 }
 KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:])
 _MOST_DRAWS = 10**7
-_MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
 
 
 @dataclass(frozen=True)
@@ -103,34 +102,6 @@ def _free(model: Model, name: str, given: Any) -> Free:
     if not (free.low <= free.start <= free.high and free.low < free.high):
         raise read.refuse(key, given, "give a start between low and high")
     return free
-
-
-def _lead(spec: dict[str, Any], series: Series, model: Model) -> int:
-    if "time" not in spec:
-        return read.whole("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
-    start = read_moment("start", spec["start"], series.clock.times, spec) if "start" in spec else 0.0
-    lead = -float(series.clock.steps_to(start)[0])
-    on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
-    if "start" not in spec:
-        return round(lead) if on_grid and lead <= _MOST_LEAD else 0
-    if not on_grid or lead > 10**6:
-        raise read.refuse("start", spec["start"], f"give the first time, {series.times[0]:g}, or whole steps before it")
-    return round(lead)
-
-
-def _check_dt(model: Model, clock: Clock) -> None:
-    """A model with a time of its own must not be stretched to the data's step unasked."""
-    if model.rates is None and model.dt == 1:
-        return
-    length, _, unit = clock.in_words().partition(" ")
-    is_in_its_unit = unit.removesuffix("s") == model.time_unit.removesuffix("s")
-    step = float(length) if is_in_its_unit else clock.step
-    if not math.isclose(step, model.dt, rel_tol=1e-6):
-        raise SweepError(
-            f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
-            f"{unit if is_in_its_unit else clock.times.unit + 's' if clock.times.unit else 'the same unit'}, give "
-            f"dt={step:.10g}. If not, say how much of the data's time a step is, as in time_step='{clock.in_words()}'."
-        )
 
 
 def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
@@ -182,6 +153,28 @@ def _read_fixed(
     return given, fixed
 
 
+def _read_roles(model: Model, spec: dict[str, Any], params: Any) -> tuple[dict[str, Free], dict[str, str]]:
+    """The free parameters, and the column of each input."""
+    free = {tidy(name): _free(model, name, given) for name, given in read.mapping("free", spec.get("free")).items()}
+    if not free:
+        raise read.refuse("free", free, "give the parameters to fit and where to start, as in {r: 1.0}")
+    inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
+    names = [*free, *read.mapping("params", params), *inputs]
+    places = [locate_param(model, name, "parameter in params or inputs:") for name in names]
+    for name, place in zip(names, places, strict=True):
+        if places.count(place) > 1 or (name in inputs and read.single("inputs", model, name).structural):
+            raise SweepError(f"{name!r} must be in just one of free, params and inputs; if structural, in params.")
+    return free, inputs
+
+
+def _read_counts(spec: dict[str, Any]) -> dict[str, int]:
+    limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
+    counts = {key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()}
+    if counts["chains"] * (counts["draws"] + counts["warmup"]) > _MOST_DRAWS:
+        raise read.refuse("draws", counts["draws"], f"all chains together may take {_MOST_DRAWS:,}, with their warm-up")
+    return counts
+
+
 def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     keys = read.mapping("a request to fit", keys, AROUND)
     spec = read.mapping("fit", keys.get("fit"), KEYS)
@@ -189,22 +182,14 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     model = with_timing(model, keys)
     method = read.choice("method", spec.get("method", "cls" if "time" in spec else "curve"), METHODS)
     _check_options(spec, method, model)
-    free = {tidy(name): _free(model, name, given) for name, given in read.mapping("free", spec.get("free")).items()}
-    if not free:
-        raise read.refuse("free", free, "give the parameters to fit and where to start, as in {r: 1.0}")
-    inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
-    names = [*free, *read.mapping("params", keys.get("params")), *inputs]
-    places = [locate_param(model, name, "parameter in params or inputs:") for name in names]
-    for name, place in zip(names, places, strict=True):
-        if places.count(place) > 1 or (name in inputs and read.single("inputs", model, name).structural):
-            raise SweepError(f"{name!r} must be in just one of free, params and inputs; if structural, in params.")
+    free, inputs = _read_roles(model, spec, keys.get("params"))
     transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
     likelihood = _likelihood(spec, model, transform) if method in _OWN else None
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
     series = read_series(spec.get("data"), spec, inputs, signed, whole=likelihood not in (None, "normal"))
-    lead = _lead(spec, series, model)
+    lead = read_lead(spec, series, model)
     if "time" in spec and "time_step" not in spec:
-        _check_dt(model, series.clock)
+        check_dt(model, series.clock)
     level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")
@@ -212,10 +197,6 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     if holdout is not None and not series.times[0] < holdout <= series.times[-1]:
         raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
     prediction = read.choice("prediction", spec.get("prediction", "one_step"), ("one_step", "trajectory"))
-    limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
-    counts = {key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()}
-    if counts["chains"] * (counts["draws"] + counts["warmup"]) > _MOST_DRAWS:
-        raise read.refuse("draws", counts["draws"], f"all chains together may take {_MOST_DRAWS:,}, with their warm-up")
     bridges = read.choice("gaps", spec.get("gaps", "skip"), ("skip", "bridge")) == "bridge"
     if bridges and likelihood == "model":
         raise read.refuse(
@@ -223,20 +204,12 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         )
     data = spec["data"]
     one_step = "time" in spec and method != "trajectory" and prediction == "one_step"
-    for name, values in series.inputs.items():
-        values = (
-            filled(name, values, series, lead, carries=bridges or not one_step, from_start=not one_step)
-            if values.ndim > 1
-            else values
-        )
-        series.inputs[name] = read.settings(f"inputs.{name}", declared(model, name), values.ravel()).reshape(
-            values.shape
-        )
-    given, fixed = _read_fixed(model, keys.get("params"), free, series, lead, "time" in spec)
+    series = with_checked_inputs(model, series, lead, carries=bridges or not one_step, from_start=not one_step)
     if lead * len(series.labels) * len(series.names) > MOST_VALUES:
         raise SweepError(
             f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
         )
+    given, fixed = _read_fixed(model, keys.get("params"), free, series, lead, "time" in spec)
     return FitRequest(
         model=model,
         method=method,
@@ -251,7 +224,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         holdout=holdout,
         level=level,
         seed=seed,
-        counts=counts,
+        counts=_read_counts(spec),
         resolved={
             "model": reference,
             "params": {name: as_plain(value) for name, value in given.items()},

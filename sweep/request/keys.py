@@ -116,6 +116,11 @@ def _check_overlaps(model: Model, axes: list[Axis], insisted: Collection[str]) -
                     f"you want, or remove it with {key}=null."
                 )
             owners[place] = key
+            others = [other for other in axes if other is not axis and place.name in other.values]
+            if place.at and name in axis.partly_sets and others:
+                raise SweepError(
+                    f"grid.{others[0].name} sets all of {place.name}, so each case of {key} must give {name}."
+                )
 
 
 def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:

@@ -6,6 +6,7 @@ from typing import Any
 from sweep import values as read
 
 from .grid import FORMS
+from .parameters import OF_A_FILE, is_table
 
 
 def replace_axis(name: str, old: Any, new: Any) -> Any:
@@ -24,6 +25,14 @@ def replace_axis(name: str, old: Any, new: Any) -> Any:
     return {"sets": old["sets"], **spec} if "sets" in old and "cases" not in spec else spec
 
 
+def _amend(old: Any, new: Any) -> Any:
+    """A series or a table keeps the options that are not given again, as far as they suit its new source."""
+    if type(old) is not dict or type(new) is not dict or ({"series", "table"} & set(new)) - set(old):
+        return new
+    is_list = "series" in new and not is_table(new["series"])
+    return {option: each for option, each in old.items() if not (is_list and option in OF_A_FILE)} | new
+
+
 def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes."""
     keys = {**base, **overrides}
@@ -35,13 +44,8 @@ def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, 
             new = {name: replace_axis(name, old.get(name), each) for name, each in new.items()}
         elif key == "sample" and "table" in new:
             continue
-        elif key == "params":  # an option of a series may be changed alone, while another source replaces it
-            amended = [
-                name
-                for name in new
-                if type(old.get(name)) is dict and type(new[name]) is dict and not {"series", "table"} & set(new[name])
-            ]
-            new = {**new, **{name: {**old[name], **new[name]} for name in amended}}
+        elif key == "params":
+            new = {name: _amend(old.get(name), each) for name, each in new.items()}
         elif key in ("sample", "fit"):
             nested = [name for name in new if type(old.get(name)) is dict and type(new[name]) is dict]
             new = {**new, **{name: {**old[name], **new[name]} for name in nested}}

@@ -1,5 +1,6 @@
 """Reading a parameter's value: a number, an array, a table, or a series in time."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,7 +20,7 @@ from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_covariates
 from sweep.tables.steps import Clock
 
-_OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *reading.OPTIONS)
+OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *reading.OPTIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,12 @@ class Forcing:
     resample: str | None = None  # a name, which series that draw the same rows share
     every: float | None = None  # the time in a row
 
+    def row_time(self, dt: float) -> float:
+        return self.every if self.every is not None else dt if self.resample else 1.0
+
     def stride(self, dt: float) -> int:
         """The steps in a row."""
-        return round((self.every or (dt if self.resample else 1.0)) / dt)
+        return round(min(self.row_time(dt) / dt, 2**31))
 
 
 def as_plain(value: Any) -> Any:
@@ -42,6 +46,38 @@ def as_plain(value: Any) -> Any:
         options = {"beyond": value.beyond, "resample": value.resample, "every": value.every}
         return {"series": value.rows.tolist(), **{name: each for name, each in options.items() if each}}
     return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
+    if isinstance(spec.get("table"), list | tuple):
+        return [spec | {"table": each} for each in spec["table"]]
+    if len(shape) > 2:
+        raise read.refuse(key, spec, f"a table has two axes, and the shape is {shape}; list a table for each matrix")
+    return read_matrix(spec.get("table"), shape, labels, spec)
+
+
+def is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike | pd.DataFrame)
+
+
+def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
+    if misplaced := [option for option in OF_A_FILE if option in spec]:
+        raise SweepError(f"{key}.{misplaced[0]} is for a series in a file, and this one is a list. Remove it.")
+    rows = read.sequence(f"{key}.series", spec.get("series", []))
+    if param.shape:
+        return [{"table": row} if isinstance(row, str | os.PathLike) else row for row in rows]
+    if holes := [i for i, row in enumerate(rows) if row is None or (isinstance(row, float) and math.isnan(row))]:
+        raise SweepError(f"{key} has no value at time {holes[0]}. A series can have no holes: fill them in.")
+    return rows
+
+
+def _check_stride(key: str, forcing: Forcing, dt: float) -> None:
+    stride, every = forcing.stride(dt), forcing.row_time(dt)
+    if not 1 <= stride < 2**31 or not math.isclose(stride * dt, every):
+        raise SweepError(
+            f"A row of {key} lasts a time of {every:g}, which is not a whole number of steps of dt={dt:g}. Give "
+            f"`every`, the time in a row: every={dt:g} makes each row a step."
+        )
 
 
 @dataclass
@@ -71,10 +107,10 @@ class ValueReader:
             return given
         if isinstance(given, Mapping) and "series" in given:
             return self._series(
-                key, name, param, read.mapping(key, given, ("series", "beyond", "resample", "every", *_OF_A_FILE))
+                key, name, param, read.mapping(key, given, ("series", "beyond", "resample", "every", *OF_A_FILE))
             )
         if not param.shape:
-            if isinstance(given, Mapping | list | tuple) or np.ndim(given):
+            if isinstance(given, Mapping | list | tuple) or getattr(given, "ndim", 0) > 0:
                 fix = (
                     "give one finite number. Several go in the grid or, if they follow each other in time, as "
                     "{series: [...]}"
@@ -84,36 +120,20 @@ class ValueReader:
         return self._array(key, param, given, param.shape, self.model.labels(name, param.shape))
 
     def _array(self, key: str, param: Param, given: Any, shape: tuple[int, ...], labels: list[Any]) -> np.ndarray:
+        has_labels = isinstance(given, pd.DataFrame | pd.Series | xr.DataArray) and given.shape == shape
+        if has_labels and len(shape) < 3 and any(labels):  # to be put in the order of the model's
+            given = {"table": pd.DataFrame(given.to_pandas() if isinstance(given, xr.DataArray) else given)}
         if isinstance(given, Mapping):
-            spec = read.mapping(key, given, ("table", *reading.OPTIONS))
-            if isinstance(spec.get("table"), list | tuple):
-                given = [spec | {"table": each} for each in spec["table"]]
-            elif len(shape) > 2:
-                raise read.refuse(key, given, f"a table has two axes, and the shape is {shape}; list a table for each")
-            else:
-                given = read_matrix(spec.get("table"), shape, labels, spec)
-        elif (
-            isinstance(given, pd.DataFrame | pd.Series | xr.DataArray)
-            and given.shape == shape
-            and len(shape) < 3
-            and any(labels)
-        ):
-            labelled = given.to_pandas() if isinstance(given, xr.DataArray) else given
-            given = read_matrix(pd.DataFrame(labelled), shape, labels, {})  # in the order of the model's labels
+            given = _from_tables(key, read.mapping(key, given, ("table", *reading.OPTIONS)), shape, labels)
         if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
             return read.settings(key, param, np.ravel(given)).reshape(shape)
-        if (
-            isinstance(given, str)
-            or not hasattr(given, "__len__")
-            or not getattr(given, "ndim", 1)
-            or len(given) != shape[0]
-        ):
+        items = read.sequence(key, given)
+        if len(items) != shape[0] or items[0] is given:
             raise read.refuse(key, given, f"give an array of shape {shape}, as lists or as {{table: FILE}}")
         if len(shape) == 1:
-            return read.settings(key, param, read.sequence(key, given))
-        return np.stack(
-            [self._array(f"{key}[{i}]", param, each, shape[1:], labels[1:]) for i, each in enumerate(given)]
-        )
+            return read.settings(key, param, items)
+        parts = [self._array(f"{key}[{i}]", param, each, shape[1:], labels[1:]) for i, each in enumerate(items)]
+        return np.stack(parts)
 
     def _spacing(self, key: str, own: Clock) -> dict[str, float]:
         """The model time in a row of a table that has times, where that is not simply 1."""
@@ -133,56 +153,44 @@ class ValueReader:
             f"every={own.step:g}; if a row is one unit of the model's time, every=1."
         )
 
+    def _read_table(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+        """A series' rows, and the options that its table settles."""
+        source, labels = spec["series"], self.model.labels(name, param.shape)
+        usual = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
+        columns = [str(each) for each in read.sequence(f"{key}.column", spec.get("column", usual))]
+        if len(columns) != math.prod(param.shape):
+            raise read.refuse(f"{key}.column", columns, f"give a column for each element of the shape {param.shape}")
+        values, clock = read_covariates(source, columns, {"start": self.start, **spec})
+        rows, resample = values.reshape(-1, *param.shape), read.as_truth(spec.get("resample", False))
+        if resample is True:
+            table = id(source) if isinstance(source, pd.DataFrame) else Path(source).expanduser().resolve()
+            group = self._tables.setdefault((table, repr(spec.get("sheet"))), f"table {len(self._tables) + 1}")
+            return rows, {"resample": group}
+        return rows, self._spacing(key, clock) if "time" in spec and "every" not in spec and not resample else {}
+
     def _series(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> Forcing:
         if param.structural:
             raise SweepError(f"{key} is structural, so it cannot change with time.")
-        source, group = spec.get("series", []), name
-        labels = self.model.labels(name, param.shape)
-        if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
-            identity = id(source) if hasattr(source, "columns") else Path(source).expanduser().resolve()
-            group = self._tables.setdefault((identity, repr(spec.get("sheet"))), f"table {len(self._tables) + 1}")
-            usual = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
-            columns = [str(each) for each in read.sequence(f"{key}.column", spec.get("column", usual))]
-            if len(columns) != np.prod(param.shape, dtype=int):
-                raise read.refuse(
-                    f"{key}.column", columns, f"give a column for each element of the shape {param.shape}"
-                )
-            values, clock = read_covariates(source, columns, {"start": self.start, **spec})
-            source = values.reshape(-1, *param.shape)
-            if "time" in spec and "every" not in spec and not read.as_truth(spec.get("resample")):
-                spec = spec | self._spacing(key, clock)
-        elif misplaced := [option for option in _OF_A_FILE if option in spec]:
-            raise SweepError(f"{key}.{misplaced[0]} is for a series in a file, and this one is a list. Remove it.")
-        rows = (
-            source
-            if isinstance(source, np.ndarray) and source.ndim and len(source)
-            else read.sequence(f"{key}.series", source)
-        )
-        if len(rows) * np.prod(param.shape, dtype=int) > read.MOST_IN_A_LIST:
+        if is_table(spec.get("series")):
+            rows, settled = self._read_table(key, name, param, spec)
+            spec = spec | settled
+        else:
+            rows = _listed_rows(key, param, spec)
+        if len(rows) * math.prod(param.shape) > read.MOST_IN_A_LIST:
             raise SweepError(f"{key} passes the limit of {read.MOST_IN_A_LIST:,} values in a series.")
-        if param.shape and not isinstance(rows, np.ndarray):
-            rows = [{"table": row} if isinstance(row, str | os.PathLike) else row for row in rows]
-        elif holes := [i for i, row in enumerate(rows) if row is None or np.any(row != row)]:
-            raise SweepError(f"{key} has no value at time {holes[0]}. A series can have no holes: fill them in.")
-        resample = read.as_truth(spec.get("resample", False))
-        if resample is not False and "beyond" in spec:
+        group = read.as_truth(spec.get("resample", False))
+        if not isinstance(group, str):
+            group = name if read.flag(f"{key}.resample", group) else None
+        if group and "beyond" in spec:
             raise SweepError(f"{key} is resampled, so it has no end. Remove `beyond`.")
+        labels = [None, *self.model.labels(name, param.shape)]
         forcing = Forcing(
-            self._array(f"{key}.series", param, rows, (len(rows), *param.shape), [None, *labels]),
-            read.choice(f"{key}.beyond", spec["beyond"], ("hold", "repeat")) if "beyond" in spec else None,
-            resample if isinstance(resample, str) else group if read.flag(f"{key}.resample", resample) else None,
-            read.number(f"{key}.every", spec["every"]) if "every" in spec else None,
+            rows=self._array(f"{key}.series", param, rows, (len(rows), *param.shape), labels),
+            beyond=read.choice(f"{key}.beyond", spec["beyond"], ("hold", "repeat")) if "beyond" in spec else None,
+            resample=group,
+            every=read.number(f"{key}.every", spec["every"]) if "every" in spec else None,
         )
-        every, dt = forcing.every or (self.model.dt if forcing.resample else 1.0), self.model.dt
-        if (
-            not 1 <= forcing.stride(dt) < 2**31
-            or abs(forcing.stride(dt) * dt - every) > 1e-9 * every
-            or forcing.every == 0
-        ):
-            raise SweepError(
-                f"A row of {key} lasts a time of {every:g}, which is not a whole number of steps of dt={dt:g}. Give "
-                f"`every`, the time in a row: every={dt:g} makes each row a step."
-            )
+        _check_stride(key, forcing, self.model.dt)
         return forcing
 
 

@@ -29,11 +29,11 @@ class Unreadable(Exception):
 
 def parse(cells: Sequence[str], form: str) -> pd.Series:
     """NaT where a cell does not fit."""
+    texts = pd.Series(cells, dtype=object)
     with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(pd.Series(cells, dtype=object), format=form, errors="coerce", utc=True).dt.tz_localize(
-            None
-        )
-    dates = dates.where(pd.Series(cells).str.contains(r"\d").to_numpy() & dates.dt.year.between(1678, 2261))
+        dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    # pandas also reads "now" and "today", and in nanoseconds it holds only these years.
+    dates = dates.where(texts.str.contains(r"\d") & dates.dt.year.between(1678, 2261))
     if "%y" in form and dates.notna().all():  # a year of two digits is in the past
         return dates.mask(dates.dt.year > pd.Timestamp.now().year + 1, dates - pd.DateOffset(years=100))
     return dates
@@ -43,38 +43,35 @@ def _orderliness(dates: pd.Series) -> int:
     return int((dates.diff() > pd.Timedelta(0)).sum())
 
 
+def _fit_packed(cells: Sequence[str], form: str) -> np.ndarray:
+    dates = parse(cells, form)
+    return (dates.dt.year.between(*_YEARS) & (dates.dt.strftime(form) == list(cells))).to_numpy()
+
+
 def packed(cells: Sequence[str], values: np.ndarray) -> str | None:
     """The format of numbers that are dates, such as 20190320. None if they are not, or read as well as numbers."""
-    numbers = np.unique(values)
-    if len(np.unique(np.diff(numbers).round(6))) < 2:  # evenly spaced
+    numbers, everywhere = np.unique(values), np.ones(len(cells), bool)
+    gaps = np.unique(np.diff(numbers).round(6))
+    if len(gaps) < 2:
         return None
-    everywhere = np.ones(len(cells), bool)
-    if (
-        all(re.fullmatch(r"\d{4}\.(0[1-9]|1[012]?)", cell) for cell in cells)
-        and len(np.unique(numbers // 1)) > 1
-        and np.diff(numbers).min() < 0.015
-    ):
-        raise Unreadable(
-            everywhere, "it looks like a year and a month. Give time_format='%Y.%m', or else time_format='number'"
-        )
-    if not all(cell.isascii() and cell.isdigit() for cell in cells):
-        return None
+    has_months = all(re.fullmatch(r"\d{4}\.(0[1-9]|1[012]?)", cell) for cell in cells)
+    if has_months and gaps[0] < 0.015 and gaps[-1] > 0.5:
+        fix = "it looks like a year and a month. Give time_format='%Y.%m', or else time_format='number'"
+        raise Unreadable(everywhere, fix)
     width = max(map(len, cells))
-
-    def fits(form: str) -> bool:
-        dates = parse([cell.zfill(width) for cell in cells], form)
-        written = dates.dt.strftime(form) == [cell.zfill(width) for cell in cells]
-        return bool((dates.dt.year.between(*_YEARS) & written).all())
-
-    if len(np.unique(numbers // (1000 if width == 7 else 100))) == 1:  # within one month or year
+    is_one_month = len(np.unique(numbers // (1000 if width == 7 else 100))) == 1
+    if width not in _PACKED or is_one_month or not all(re.fullmatch(rf"[0-9]{{{width - 1},}}", x) for x in cells):
         return None
-    if width in _PACKED and fits(_PACKED[width]):
+    cells = [cell.zfill(width) for cell in cells]  # a spreadsheet drops the zero of 01032020
+    if (fits := _fit_packed(cells, _PACKED[width])).all():
         return _PACKED[width]
-    if min(map(len, cells)) >= width - 1 and (
-        forms := [form for form in _PACKED_IN_DOUBT.get(width, ()) if fits(form)]
-    ):
+    if forms := [form for form in _PACKED_IN_DOUBT.get(width, ()) if _fit_packed(cells, form).all()]:
         options = " or ".join(f"time_format='{form}'" for form in (*forms, "number"))
         raise Unreadable(everywhere, f"these times look like dates. Give {options}")
+    if fits.mean() >= 0.75:
+        raise Unreadable(
+            ~fits, "the other times look like dates, and it is none. Mend it, or give time_format='number'"
+        )
     return None
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -66,44 +67,49 @@ def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[R
     return header, body
 
 
-def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], options: Mapping[str, Any]) -> np.ndarray:
-    """An array of one or two axes, in the order of the `labels` of each where the file has them too."""
+def _read_cells(source: Any, labels: Sequence[Any], options: Mapping[str, Any]) -> tuple[str, list[Row], str]:
+    """The source's name, its rows without comments or empty columns at their end, and its separator."""
     if isinstance(source, pd.DataFrame):
         lines = [["", *source.columns], *source.itertuples()]
-        name, rows, separator = "the table", [Row(i, list(map(as_text, line))) for i, line in enumerate(lines)], ""
-    elif isinstance(source, str | os.PathLike):
-        name = str(Path(source).expanduser())
-        rows, separator, _ = read_rows(Path(name), [str(label) for each in labels for label in each or ()], options)
-    else:
+        return "the table", [Row(i, list(map(as_text, line))) for i, line in enumerate(lines)], ""
+    if not isinstance(source, str | os.PathLike):
         raise read.refuse("table", source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
-    rows = [row for row in rows if not is_comment(row)]
+    path = Path(source).expanduser()
+    sheet = read_rows(path, [str(label) for each in labels for label in each or ()], options)
+    rows = [row for row in sheet.rows if not is_comment(row)]
     used = max((i + 1 for row in rows for i, cell in enumerate(row.cells) if cell), default=0)
-    rows = [row._replace(cells=row.cells[:used]) for row in rows]
-    layouts = (
-        [(shape, labels)]
-        if len(shape) == 2
-        else [((shape[0], 1), (labels[0], None)), ((1, shape[0]), (None, labels[0]))]
-    )
-    for (height, width), (down, across) in layouts:
-        if found := _block(_labels_first(rows, height, down), height, width):
-            header, body = found
-            headings = [str(i + 1 + len(body[0].cells) - width) for i in range(width)]
-            columns = {heading: [row.cells[i - width] for row in body] for i, heading in enumerate(headings)}
-            table = Table(name, columns, [row.number for row in body], separator, options.get("decimal"))
-            for heading in headings:
-                table.refuse_any(
-                    np.isnan(table.numbers(heading)), heading, "every cell needs a number; write 0 for none"
-                )
-            matrix = np.column_stack([table.numbers(heading) for heading in headings])
-            names = [row.cells[0] for row in body] if len(body[0].cells) > width else None
-            tops = header.cells[-width:] if header else None
-            if len(shape) == 2 and down == across:  # labels along one edge of a square matrix hold for the other
-                names, tops = (
-                    each if each and not all(map(_UNNAMED.fullmatch, map(fold, each))) else other or each
-                    for each, other in ((names, tops), (tops, names))
-                )
-            return matrix[_order(name, names, down)][:, _order(name, tops, across)].reshape(shape)
+    return str(path), [row._replace(cells=row.cells[:used]) for row in rows], sheet.separator
+
+
+def _numbers(blank: Table, body: list[Row], width: int) -> np.ndarray:
+    first = len(body[0].cells) - width
+    columns = {str(i + 1): [row.cells[i] for row in body] for i in range(first, first + width)}
+    table = replace(blank, columns=columns, rows=[row.number for row in body])
+    for heading in columns:
+        table.refuse_any(np.isnan(table.numbers(heading)), heading, "every cell needs a number; write 0 for none")
+    return np.column_stack([table.numbers(heading) for heading in columns])
+
+
+def _are_names(cells: list[str] | None) -> bool:
+    return cells is not None and not all(_UNNAMED.fullmatch(fold(cell)) for cell in cells)
+
+
+def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], options: Mapping[str, Any]) -> np.ndarray:
+    """An array of one or two axes, in the order of the `labels` of each where the file has them too."""
+    name, rows, separator = _read_cells(source, labels, options)
+    as_column, as_row = ((shape[0], 1), (labels[0], None)), ((1, shape[0]), (None, labels[0]))
+    for (height, width), (down, across) in [(shape, labels)] if len(shape) == 2 else [as_column, as_row]:
+        if not (found := _block(_labels_first(rows, height, down), height, width)):
+            continue
+        header, body = found
+        matrix = _numbers(Table(name, {}, [], separator, options.get("decimal")), body, width)
+        names = [row.cells[0] for row in body] if len(body[0].cells) > width else None
+        tops = header.cells[-width:] if header else None
+        if down == across:  # labels along one edge of a square matrix hold for the other
+            names, tops = names if _are_names(names) else tops or names, tops if _are_names(tops) else names or tops
+        return matrix[_order(name, names, down)][:, _order(name, tops, across)].reshape(shape)
+    widest = max((len(row.cells) for row in rows), default=0)
     raise SweepError(
-        f"{name} has {len(rows)} rows of up to {used} cells, with any labels, and the array needs the shape {shape}. "
+        f"{name} has {len(rows)} rows of up to {widest} cells, with any labels, and the array needs the shape {shape}. "
         "Remove any totals or notes."
     )

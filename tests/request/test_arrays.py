@@ -141,6 +141,10 @@ def test_elements_on_the_command_line():
         ({"params": {"A[2,0]": 1}}, "positions 0 to 1"),
         ({"params": {"A[0]": 1}}, "for each axis"),
         ({"params": {"A[0,0]": 1, "A[young,young]": 2}}, "the same element"),
+        (
+            {"grid": {"a": {"cases": {"x": {"A": A}}}, "b": {"cases": {"x": {"A[0,0]": 1}, "y": {}}}}},
+            "each case of grid.b",
+        ),
         ({"grid": {"A": [1, 2]}}, r"as in A\[young,young\]"),
         ({"grid": {"A[0,0]": [1], "A[young,young]": [2]}}, "on two axes"),
         ({"grid": {"A[0,0]": [1]}, "params": {"A[young,young]": 2}}, "would be ignored"),

@@ -12,6 +12,7 @@ from scipy import stats
 import sweep
 from sweep.engine.plan import count_bytes, make_plan
 from sweep.request.keys import read_request
+from sweep.request.overlay import overlay
 from tests.conftest import assert_same_bits
 from tests.toy import stepping
 
@@ -137,3 +138,13 @@ def test_a_weekly_covariate_keeps_time_with_daily_counts():
         assert (fit["estimate"], fit["date"][-1], len(fit.encoding["figures"])) == (pytest.approx(2), days[-1], 2)
     with pytest.raises(sweep.SweepError, match="not a whole number of the data's steps of 2 days"):
         sweep.fit(model, data[::2], **keys)
+
+
+def test_an_override_keeps_a_series_other_options():
+    base = {"params": {"rain": {"series": "w.csv", "time": "year", "resample": True}}}
+    for new, kept in [
+        ({"series": "x.csv"}, {"time", "resample"}),
+        ({"series": [1]}, {"resample"}),
+        ({"table": "x"}, set()),
+    ]:
+        assert set(overlay(base, {"params": {"rain": new}})["params"]["rain"]) == {*new, *kept}

@@ -125,6 +125,7 @@ def test_what_is_ambiguous_gets_advice_that_works(times, steps):
         (["2019-02-28", "2019-02-30"], "row 2, .*not a date"),
         (["13/01/2020", "01/14/2020", "15/01/2020"], "row 2, .*as the other dates"),
         (["Mar 19", "Mar 26", "Apr 02"], "which part is the year"),
+        ([20190227, 20190228, 20190230, 20190301], "row 3, .*the other times look like dates"),
         (["Jan", "Feb"], "date with its year"),
         (["now", "today"], "date with its year"),
         ({"year": [2019, 2019], "month": [12, 13]}, "row 2, .*from 1 to 12"),
