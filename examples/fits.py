@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import sweep
-from sweep.request.loading import load_model
+from sweep.loading import load_model
 
 from . import curves
 
