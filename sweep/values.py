@@ -126,6 +126,14 @@ def sequence(key: str, value: Any) -> list[Any]:
     return items
 
 
+def between(key: str, value: Any) -> list[Any]:
+    """The two ends in {between: [low, high]}."""
+    ends = sequence(key, mapping(key, value, ("between",)).get("between"))
+    if len(ends) != 2:
+        raise refuse(key, value, "give {between: [low, high]}")
+    return ends
+
+
 def parameter(key: str, model: Model, name: Any) -> Param:
     """A parameter, or an element of one."""
     return declared(model, name, f"parameter in {key}:")

@@ -30,9 +30,7 @@ def _position(key: str, values: np.ndarray, wanted: Any) -> int:
 
 
 def _between(key: str, values: np.ndarray, given: Any) -> Any:
-    ends = read.sequence(key, read.mapping(key, given, ("between",)).get("between"))
-    if len(ends) != 2:
-        raise read.refuse(key, given, "give {between: [low, high]}")
+    ends = read.between(key, given)
     if values.dtype.kind not in "fiu":
         return slice(_position(key, values, ends[0]), _position(key, values, ends[1]) + 1)
     low, high = sorted(

@@ -83,9 +83,7 @@ class Table:
     def _matches(self, name: str, given: Any) -> np.ndarray:
         key = f"where.{name}"
         if isinstance(given, Mapping):
-            ends = read.sequence(key, read.mapping(key, given, ("between",)).get("between"))
-            if len(ends) != 2:
-                raise read.refuse(key, given, "give {between: [low, high]}")
+            ends = read.between(key, given)
             return (self.numbers(name) >= read.number(key, ends[0])) & (self.numbers(name) <= read.number(key, ends[1]))
         cells, found = self.text(name), set()
         for text in map(as_text, read.sequence(key, given)):
