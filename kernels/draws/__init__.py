@@ -1,6 +1,8 @@
 """The `rng` that a model draws from."""
 
+import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -65,11 +67,34 @@ class Rng:
         self._key, self._t, self._cpu, self._member = key, jnp.asarray(t).astype(jnp.uint32), cpu, member
         self._fence: Fence = jax.lax.optimization_barrier if cpu else no_fence
         self._used = 0
+        self._skipped: Any = np.uint32(0)  # by the earlier passes of a loop
         self._spare: dict[tuple[int, ...], tuple[jax.Array, jax.Array]] = {}
+
+    def _fork(self) -> "Rng":
+        """Another that will give the same draws from here on."""
+        other = copy.copy(self)
+        other._spare = dict(self._spare)
+        return other
+
+    def _repeat(self, times: int, function: Callable[["Rng", Any], Any], value: Any) -> Any:
+        """`value = function(rng, value)` so many times, as a loop that compiles once but draws as if written out."""
+        used = []
+
+        def one_pass(_: Any, loop: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            rng = self._fork()
+            value, rng._skipped, rng._spare = loop
+            value = function(rng, value)
+            used.append(rng._used - self._used)
+            return value, rng._skipped + np.uint32(used[0]), rng._spare
+
+        start = value, self._skipped, self._spare
+        value, _, self._spare = jax.lax.fori_loop(0, times, one_pass, start, unroll=not self._cpu)
+        self._used += times * used[0]
+        return value
 
     def _words(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
         count = math.prod(shape)
-        first = np.uint32(self._used)
+        first = np.uint32(self._used) + self._skipped
         if self._member:
             first = jnp.uint32(first * self._member[1] + self._member[0] * count)
         self._used += count
@@ -125,15 +150,17 @@ class Rng:
     def _gamma(self, shape: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Marsaglia & Tsang's (2000) method, with a fixed number of tries. Gives a draw, and the log of its factor."""
         d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-        draw = d
-        for _ in range(_GAMMA_TRIES):
-            z = self.normal(shape.shape)
+
+        def one_try(rng: Rng, draw: jax.Array) -> jax.Array:
+            z = rng.normal(shape.shape)
             x = z / jnp.sqrt(9 * d)
             # log(1 + x) less its first three terms. Taken directly it cancels to noise when the shape is large.
             series = x**4 * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 - x / 8))))
             rest = jnp.where(abs(x) < 0.1, series, jnp.log1p(jnp.maximum(x, -0.999)) - x + x**2 / 2 - x**3 / 3)
-            accept = (x > -0.999) & (jnp.log(self.uniform(shape.shape)) < 3 * d * rest)
-            draw = jnp.where(accept, d + d * x * (3 + x * (3 + x)), draw)
+            accept = (x > -0.999) & (jnp.log(rng.uniform(shape.shape)) < 3 * d * rest)
+            return jnp.where(accept, d + d * x * (3 + x * (3 + x)), draw)
+
+        draw = self._repeat(_GAMMA_TRIES, one_try, d)
         return draw, jnp.log(self.uniform(shape.shape)) / jnp.where(shape > 0, shape, 1)
 
     def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:

@@ -67,10 +67,11 @@ def _search(u: jax.Array, beyond: Any, hazard: jax.Array, growth: Callable[[int]
         any_at_all = hazard * _polynomial((1 / 6, -1 / 2, 1.0), hazard)
         left = jnp.where(hazard < _RARE, any_at_all - beyond, left)
         floor = jnp.where(hazard < _RARE, floor * hazard, floor)
-    count = jnp.zeros_like(u)
+    count = zeros = jnp.zeros_like(u)
+    ones = zeros + 1
     for k in range(_TERMS):
         term = term * growth(k)
-        count = count + jnp.where((left > 0) & (term > floor), 1.0, 0.0)
+        count = count + jax.lax.select((left > 0) & (term > floor), ones, zeros)
         left = left - term
     return fence(count)
 
