@@ -1,10 +1,13 @@
-"""Compile each kernel for an A100, with no GPU at hand, and count its launches. Nothing is run.
+"""Compile each kernel for an A100, with no GPU at hand, and count its launches and bytes. Nothing is run.
 
-Needs the `cuda12` or `cuda13` extra on JAX 0.12: python -m benchmarks.launches
+Needs the `cuda12` or `cuda13` extra on JAX 0.12: python -m benchmarks.launches [NAME ...]
 """
 
+import math
 import os
 import re
+import sys
+from dataclasses import replace
 
 A100 = """platform_name: "CUDA" device_description_str: "A100"
 gpu_device_info {
@@ -14,26 +17,33 @@ gpu_device_info {
   memory_bandwidth: 2039000000000 l2_cache_size: 41943040 clock_rate_ghz: 1.1105 device_memory_size: 79050250240
   registers_per_core_limit: 65536 registers_per_block_limit: 65536 cuda_compute_capability { major: 8 }
 }"""
+LAUNCHES = ("fusion", "copy", "copy-start", "custom-call")
 EXPERIMENTS = ("coexistence", "contest_stability", "coevolution_persistence", "defence_frequency", "latin_hypercube")
 
 
+def _bytes(shapes):
+    found = re.findall(r"\b(pred|[a-z]+(\d+))\[([\d,]*)\]", shapes)
+    return sum(int(bits or 8) // 8 * math.prod(map(int, filter(None, sizes.split(",")))) for _, bits, sizes in found)
+
+
 def time_loop(compiled):
-    """Kernels and copies in a pass of the innermost time loop, and the times that a segment asks the host."""
+    """In a pass of the time loop: launches, the bytes that they read and write, and the times that the host is asked.
+
+    Each operand and result of a launch counts once and in full, as if no cache held it.
+    """
     text = compiled.as_text()
 
     def body(loop):
         return re.search(rf"^{re.escape(re.search(r'body=(%[^ ,]+)', loop)[1])} \(.*?^}}", text, re.S | re.M)[0]
 
-    # The time loop is the only one, or else lies in the loop over tiles. That one has no fixed length, and `prepare`
-    # and `init` come before the time loop in it.
-    lines = text[text.index("\nENTRY") :]
-    while loops := re.findall(r"^.* while\(.*$", lines, re.M):
-        lines = body(loops[-1])
-        if "known_trip_count" in loops[-1]:
-            break
-    return len(re.findall(r" (fusion|copy|copy-start|custom-call)\(", lines)), len(
-        re.findall(r" (while|conditional)\(", lines)
-    )
+    # Ours is named. Textbook JAX's is its only loop.
+    loops = re.findall(r"^.* while\(.*$", text, re.M)
+    lines = body(next((loop for loop in loops if re.search(r'op_name="[^"]*steps/while"', loop)), loops[0]))
+    made = re.findall(r"(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)", lines)
+    sizes = {name: _bytes(shapes) for name, shapes, *_ in made}
+    launches = [[name, *re.findall(r"%[^ ,]+", given)] for name, _, kind, given in made if kind in LAUNCHES]
+    moved = sum(sizes[name] for names in launches for name in names)
+    return len(launches), moved, sum(kind in ("while", "conditional") for _, _, kind, _ in made)
 
 
 def main():
@@ -43,35 +53,46 @@ def main():
     from jax.experimental import topologies
 
     from sweep import runner
-    from sweep.engine import worker
-    from sweep.engine.devices import tile_size
-    from sweep.engine.plan import count_bytes, precision_scope
-    from sweep.kernels.runtime.loop import GPU_UNROLL
+    from sweep.engine.compiling import lower
+    from sweep.engine.links import on
+    from sweep.engine.plan import precision_scope
+    from sweep.engine.sizes import gpu_sizes
+    from sweep.kernels.runtime.tile import unrolled
     from sweep.request import experiments
 
+    from .arrays import MODELS
     from .peers.textbook import NAMES, one_run
 
     device = topologies.get_topology_desc("t", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    sharding, options = worker.on(device), {"xla_gpu_autotune_level": 0}
-    print(
-        f"JAX {jax.__version__}\n\n| Kernel | Launches and copies a step | Host round trips in a segment |"
-        "\n|---|---|---|"
-    )
-    shapes = [
-        jax.ShapeDtypeStruct(*each, sharding=sharding)
-        for each in (((len(NAMES), 2**18), np.float32), ((2**18, 2), np.uint32))
-    ]
-    launches, trips = time_loop(jax.jit(jax.vmap(one_run, in_axes=(1, 0))).lower(*shapes).compile(options))
-    print(f"| textbook JAX, `learning_parasitoid` | {launches} | {trips} |", flush=True)
-    for name in EXPERIMENTS:
-        plan, _ = runner.prepare(experiments.resolve(experiments.compose({"experiment": name}, None), {}), {})
+    sharding, options = on(device), {"xla_gpu_autotune_level": 0}
+
+    def report(label, lowered, runs, steps):
+        launches, moved, trips = time_loop(lowered.compile(options))
+        print(f"| {label} | {launches / steps:.3g} | {moved / steps / runs:,.0f} | {trips} |", flush=True)
+
+    print(f"JAX {jax.__version__}\n\n| Kernel | Launches a step | Bytes a run-step | Round trips |\n|---|---|---|---|")
+    names = sys.argv[1:] or ["textbook", *EXPERIMENTS, "stages", "lattice"]
+    for name in names:
+        if name == "textbook":
+            shapes = ((len(NAMES), 2**18), np.float32), ((2**18, 2), np.uint32)
+            given = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes)
+            report("textbook JAX, `learning_parasitoid`", jax.jit(jax.vmap(one_run, (1, 0))).lower(*given), 2**18, 1)
+            continue
+        if name in MODELS:
+            keys = {"model": MODELS[name][0], "grid": {"x": [1, 2]}, "observe": ["final"]}
+        else:
+            keys = experiments.resolve(experiments.compose({"experiment": name}, None), {})
+        plan, _ = runner.prepare(keys, {"replicates": 2**18, "output": "unused.zarr"})  # enough to fill a tile
         (kernel,) = plan.kernels.values()
-        tile = tile_size(False, kernel.state_bytes, count_bytes(kernel.one_run))
+        sizes = gpu_sizes(plan, kernel, 79 * 10**9)
         with precision_scope(plan.request):
-            compiled = worker.lower(plan, kernel, 2 * tile, tile, "cuda", sharding).compile(options)
-        launches, trips = time_loop(compiled)
-        steps = GPU_UNROLL if kernel.state_bytes < 1024 else 1  # a large state is not unrolled
-        print(f"| `{plan.request.reference}` | {launches / steps:.2f} | {trips} |", flush=True)
+            label = MODELS[name][1] if name in MODELS else f"`{plan.request.reference}`"
+            report(
+                label,
+                lower(plan, kernel, sizes, False, sharding),
+                sizes.tile,
+                unrolled(replace(kernel.program, cpu=False), kernel.state_bytes),
+            )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 
 def power(x: Any, b: Any) -> jax.Array:
-    """`x ** b` for x >= 0: three times as fast on a CPU, and with finite gradients at x = 0."""
+    """`x ** b` for x >= 0: much faster on a CPU, and with finite gradients at x = 0."""
     return _power(jnp.asarray(x, jnp.result_type(x, 1.0)), jnp.asarray(b, jnp.result_type(b, 1.0)))
 
 

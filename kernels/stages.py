@@ -32,10 +32,14 @@ def leaving(stay: jax.Array) -> jax.Array:
 
 
 class Schedule:
-    """A schedule (..., slot) through one day. Each arrival adds itself times `table` to the slots from its own on."""
+    """A schedule (..., slot) through one day. Each arrival adds itself times `table` to the slots from its own on.
 
-    def __init__(self, booked: jax.Array, table: jax.Array) -> None:
+    It is a ring, so that nothing is shifted. It is as long as the table, which must end in a day of zeros.
+    """
+
+    def __init__(self, booked: jax.Array, table: jax.Array, day: Any, slots: int) -> None:
         self.booked, self.table = booked, table
+        self.now = jnp.uint32(day) % (table.size // slots) * slots  # the place of the day's first slot
         self.kept: Any = 1.0
         self.arrivals: list[Any] = []
 
@@ -48,7 +52,7 @@ class Schedule:
         """What the next slot holds, before anyone arrives in it."""
         slot = len(self.arrivals)
         earlier = (arrival * self.table[slot - i] for i, arrival in enumerate(self.arrivals))
-        return sum(earlier, self.kept * self.booked[..., slot])
+        return sum(earlier, self.kept * self.booked.at[..., self.now + slot].get(mode="clip"))
 
     def enter(self, arrival: Any) -> jax.Array:
         """Add the next slot's arrivals, and return what that slot then holds."""
@@ -57,11 +61,8 @@ class Schedule:
         return held
 
     def tomorrow(self) -> jax.Array:
-        """The schedule from the end of the day on."""
-
-        def shifted(array: jax.Array, by: int) -> jax.Array:
-            return jnp.pad(array[..., by:], [(0, 0)] * (array.ndim - 1) + [(0, by)])
-
-        slots = len(self.arrivals)
-        today = (arrival[..., None] * shifted(self.table, slots - i) for i, arrival in enumerate(self.arrivals))
-        return sum(today, self.kept * shifted(self.booked, slots))
+        """The schedule at the end of the day, whose slots are then free for the far future."""
+        places = jnp.arange(self.table.size, dtype=jnp.uint32)
+        is_past = (places >= self.now) & (places < self.now + len(self.arrivals))
+        today = (arrival[..., None] * jnp.roll(self.table, self.now + i) for i, arrival in enumerate(self.arrivals))
+        return jnp.where(is_past, 0, sum(today, self.kept * self.booked))

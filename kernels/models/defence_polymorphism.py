@@ -46,7 +46,8 @@ def survival(f: Any, p: Params) -> State:
 def recruits(plants: State, f: Any, p: Params, patches: Any) -> State:
     """The mean recruits to each patch (eq. 8): its own offspring that stay, and its part of those that disperse."""
     offspring = {morph: each * plants[morph] for morph, each in fecundity(f, p).items()}
-    return {morph: (1 - p.d) * own + p.d * own.sum(-1, keepdims=True) / patches for morph, own in offspring.items()}
+    shared = p.d * jnp.stack(list(offspring.values())).sum(-1, keepdims=True) / patches
+    return {morph: (1 - p.d) * own + part for (morph, own), part in zip(offspring.items(), shared, strict=True)}
 
 
 def frequency(plants: State, empty: float = 0.0) -> Any:

@@ -52,7 +52,8 @@ def prepare(p: Params) -> State:
     for stage, table in tables.items():
         age = (jnp.arange(table.size) + (0.5 if stage == "H4" else 0)) * width
         tables[stage] = table * jnp.exp(-DEATH[stage] * age)
-    return {"tables": {**tables, "P2": adult_wasps(p, p.lifespan * n, width)}}
+    tables["P2"] = adult_wasps(p, p.lifespan * n, width)
+    return {"tables": {stage: jnp.pad(table, (0, n)) for stage, table in tables.items()}}
 
 
 def attack_rate(P2: Any, p: Params) -> Any:
@@ -66,10 +67,10 @@ def egg_rate(H4: Any, p: Params) -> Any:
     return jnp.where(H4 < EXTINCT, 0, eggs) if p.extinction == "adults" else eggs
 
 
-def develop(state: State, p: Params) -> State:
-    """One day. Adults act at their mean number over a slot; wasps attack for half a slot before and after moults."""
+def develop(state: State, p: Params, t: Any) -> State:
+    """Day t. Adults act at their mean number over a slot; wasps attack for half a slot before and after moults."""
     width, beans, count = 1 / p.slots, state["beans"], dict(state["count"])
-    stage = {name: Schedule(booked, p.tables[name]) for name, booked in state["schedule"].items()}
+    stage = {name: Schedule(booked, p.tables[name], t - 1, p.slots) for name, booked in state["schedule"].items()}
 
     def mature(name: str, arriving: Any, matured: Any) -> None:
         half = jnp.exp(-DEATH[name] * width / 2)
@@ -117,8 +118,9 @@ def tend(state: State, p: Params, t: Any) -> State:
     for name, adults in added.items():
         # They come between two slots, so they are half a slot older than a cohort of the next.
         table = p.tables[name]
+        now = Schedule(schedule[name], table, t, p.slots).now
         count[name] += adults
-        schedule[name] += adults * (table + jnp.append(table[1:], 0)) / 2
+        schedule[name] += adults * jnp.roll((table + jnp.append(table[1:], 0)) / 2, now)
     return {"beans": jnp.where(replaced, p.B0, state["beans"]), "count": count, "schedule": schedule}
 
 
@@ -129,7 +131,7 @@ def init(p: Params, rng: Any) -> State:
 
 
 def step(state: State, p: Params, t: Any, rng: Any) -> State:
-    return tend(develop(state, p), p, t)
+    return tend(develop(state, p, t), p, t)
 
 
 def outputs(state: State, p: Params) -> State:
@@ -155,7 +157,7 @@ model = Model(
     step=step,
     outputs=outputs,
     # A run whose adults would outlive `lifespan` is flagged, not cut short.
-    domain=lambda state, p: (p.tables["H4"][-1] < 1e-6) & (p.tables["P2"][-1] == 0),
+    domain=lambda state, p: (p.tables["H4"][-1 - p.slots] < 1e-6) & (p.tables["P2"][-1 - p.slots] == 0),
     events={
         "host_extinction": lambda state, p, t: gone(state, "H"),
         "wasp_extinction": lambda state, p, t: (t >= 84) & gone(state, "P"),

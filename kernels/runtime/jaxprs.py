@@ -5,7 +5,7 @@ import dis
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -51,6 +51,17 @@ def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
+def scan_carry(equation: Any) -> tuple[int, int]:
+    """Where the carried values begin and end among a scan's inputs."""
+    code = equation.params["jaxpr"].jaxpr
+
+    def count_stacked(outside: Any, inside: Any) -> int:
+        return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    end = len(equation.invars) - count_stacked(equation.invars, code.invars)
+    return end - len(equation.outvars) + count_stacked(equation.outvars, code.outvars), end
+
+
 def source_file(code: Any) -> str:
     """Of the Python function that was traced."""
     return (code.jaxpr.debug_info.func_src_info or "").partition(" at ")[2].rpartition(":")[0]
@@ -58,6 +69,12 @@ def source_file(code: Any) -> str:
 
 def is_jaxs(code: Any) -> bool:
     return source_file(code).startswith(_JAX)
+
+
+def name_of(equation: Any) -> str:
+    """The operation's, or "roll" for a call of `jnp.roll` with a fixed shift."""
+    is_roll = equation.primitive.name == "jit" and equation.params["name"] == "_roll_static"
+    return "roll" if is_roll and is_jaxs(equation.params["jaxpr"]) else equation.primitive.name
 
 
 def is_authors(file: str, home: str) -> bool:
@@ -146,9 +163,9 @@ def passes_through(code: Any) -> dict[Any, Any]:
     return same
 
 
-def depend_on(code: Any, inputs: slice) -> list[bool]:
-    """For each result, whether it may depend on some of the arguments."""
-    reached = set(code.jaxpr.invars[inputs])
+def depend_on(code: Any, inputs: Iterable[int]) -> list[bool]:
+    """For each result, whether it may depend on the arguments at these positions."""
+    reached = {code.jaxpr.invars[i] for i in inputs}
     for equation in code.jaxpr.eqns:
         if any(not isinstance(each, Literal) and each in reached for each in equation.invars):
             reached.update(equation.outvars)

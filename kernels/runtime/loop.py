@@ -1,28 +1,17 @@
 """The device loop: advance the unfinished runs of a batch, one tile at a time.
 
-A batch holds one array per variable, with runs along the first axis. A tile is the fixed number of runs that step
-together: few enough to stay in a CPU's cache, or enough to fill a GPU. Each call gathers only unfinished runs into
-tiles, so finished ones cost nothing more.
+If runs can retire early, each call packs those that are left into the first tiles, so finished ones cost nothing more.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ..draws.threefry import threefry
 from ..model import State
-from .fusion import without_repeats
-from .program import Carry, Program, choose
-from .supply import Supply, Table
-from .system import System
-
-# On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
-# So steps go in segments of a fixed length, unrolled for XLA to fuse. On a CPU, unrolling only slows compilation.
-GPU_SEGMENT, GPU_UNROLL = 32, 16
-_LARGE_STATE = 256  # values a run, from which one step outweighs its launches and is a segment by itself
+from .faults import Status
+from .program import Carry, Program
+from .tile import Inputs, Records, Tile
 
 _SKIPPED_PASSES = (
     "cse_barrier_expander",  # keeps our optimisation barriers through fusion
@@ -34,153 +23,91 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_backend_optimization_level": 2,  # at 3, LLVM unrolls the loop over a small tile and then cannot vectorise it
     "xla_cpu_prefer_vector_width": 512,
 }
 
 
-Records = tuple[State, ...]  # one for each recorder
+class Unfinished(NamedTuple):
+    """The runs that go on, packed together along `program.axis`."""
 
-
-class Inputs(NamedTuple):
-    """What a batch is given. None of it is compiled in, so new values never compile again."""
-
-    shared: State  # parameters with one value for the whole sweep
-    varying: State  # parameters with a value a run
-    identity: tuple[Any, Any]  # two uint32 words a run
-    seed: tuple[Any, Any]
-    steps: Any
-    tables: dict[str, Table]  # series, and arrays that differ between cases
+    places: Any  # of each in the batch
+    carry: Carry
 
 
 class Batch(NamedTuple):
+    """The first three have runs along the first axis, in the order in which they were given."""
+
     status: Any
     results: tuple[State, ...]  # one for each reducer
     records: Records  # with the axes (run, time, ...)
-    carry: Carry | None  # kept between calls only if runs can retire
+    unfinished: Unfinished | None = None  # only if runs can retire
 
 
-def _take(tree: Any, slots: jax.Array) -> Any:
-    return jax.tree.map(lambda array: array.at[slots].get(mode="clip"), tree)
+def _fenced(tree: Any) -> Any:
+    """Keeps a tile's arithmetic apart from the batch's. Fused with it, it could round otherwise for another size."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
-def _keep(rows: State, values: State, times: range, t: Any) -> State:
-    """Write this step's values to their row, or to a spare last row if the step is not recorded."""
-    wanted = (t >= times.start) & (t < times.stop) & ((t - times.start) % times.step == 0)
-    row = jnp.where(wanted, (t - times.start) // times.step, len(times))
-    return {name: jax.lax.dynamic_update_index_in_dim(rows[name], values[name], row, 0) for name in rows}
+def _take(tree: Any, places: jax.Array, axis: int = 0) -> Any:
+    return jax.tree.map(lambda array: jnp.take(array, places, axis, mode="clip"), tree)
 
 
-class _Tile:
-    """Runs that step together. Each method maps one of the program's, which are for one run, over them."""
+def _cut(tree: Any, start: Any, size: int, axis: int = 0) -> Any:
+    def cut(array: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_slice_in_dim(array, start, size, axis % array.ndim, allow_negative_indices=False)
 
-    def __init__(self, program: Program, inputs: Inputs) -> None:
-        self.program, self.inputs = program, inputs
-        self.keys = threefry(inputs.seed, inputs.identity)
-        self.prepared = jax.vmap(lambda *run: program.prepare(self._supply(*run)))(inputs.varying, self.keys)
+    return jax.tree.map(cut, tree)
 
-    def _supply(self, varying: State, key: Any) -> Supply:
-        return Supply(self.inputs.shared | varying, self.inputs.tables, key)
 
-    def _map(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """function(system, key, *values) for each run."""
+def _paste(tree: Any, parts: Any, start: Any, axis: int = 0) -> Any:
+    def paste(array: jax.Array, part: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(array, part, start, axis % array.ndim, allow_negative_indices=False)
 
-        def one_run(varying: State, prepared: Any, key: Any, *rest: Any) -> Any:
-            return function(self.program.bind(self._supply(varying, key), prepared), key, *rest)
+    return jax.tree.map(paste, tree, parts)
 
-        return jax.vmap(one_run)(self.inputs.varying, self.prepared, self.keys, *arrays)
 
-    def start(self) -> Carry:
-        return self._map(lambda system, key: self.program.start(system, key, self.inputs.steps))
+def _tile(program: Program, inputs: Inputs, rows: jax.Array, places: jax.Array) -> Tile:
+    varying, identity = _fenced((_take(inputs.varying, _take(rows, places)), _take(inputs.identity, places)))
+    return Tile(program, inputs._replace(varying=varying, identity=identity))
 
-    def step(self, carry: Carry, t: Any) -> Carry:
-        def one_run(system: System, key: Any, before: Carry) -> Carry:
-            return without_repeats(partial(self.program.step, system, key, self.inputs.steps), before, t)
 
-        return self._map(one_run, carry)
+def _positions(chosen: jax.Array) -> jax.Array:
+    """Of the true elements, in order; and then zeros."""
+    ranks = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, len(chosen))
+    return jnp.zeros_like(ranks).at[ranks].set(jnp.arange(len(chosen), dtype=jnp.int32), mode="drop")
 
-    def step_until(self, carry: Carry, clocks: jax.Array, last: Any) -> Carry:
-        """Step each run to the time on its own clock, unless that is past `last`."""
 
-        def one_run(system: System, key: Any, before: Carry, t: Any) -> Carry:
-            return choose(t <= last, self.program.step(system, key, self.inputs.steps, before, t), before)
+def advance(
+    program: Program, size: int, batch: Batch, inputs: Inputs, rows: Any, count: Any, first: Any, last: Any
+) -> tuple[Batch, Any]:
+    """Take `count` runs from time `first` to `last`, in tiles of `size`, and count those that are still unfinished.
 
-        return self._map(one_run, carry, clocks)
+    `rows` gives each run's row of `inputs.varying`.
+    """
 
-    def _observe(self, carry: Carry, t: Any) -> Records:
-        return self._map(lambda system, _, run: self.program.record(system, run, t), carry)
+    def whole_lives(start: Any, batch: Batch, kept: Any) -> tuple[Batch, Any]:
+        tile = _tile(program, inputs, rows, jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), count - 1))
+        carry, records = tile.advance(tile.start(), first, last)
+        return _paste(batch, _fenced(Batch(*tile.results(carry, last), records)), start), kept
 
-    def blank_records(self, carry: Carry) -> Records:
-        """With the axes (time, run, ...), and a spare last row."""
-        return tuple(
-            {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in seen.items()}
-            for recorder, seen in zip(self.program.recorders, self._observe(carry, 0), strict=True)
+    def part_of_lives(start: Any, batch: Batch, kept: Any) -> tuple[Batch, Any]:
+        numbers, held = start + jnp.arange(size, dtype=jnp.int32), _cut(batch.unfinished, start, size, program.axis)
+        places = jnp.where(first == 0, jnp.minimum(numbers, count - 1), held.places)
+        tile = _tile(program, inputs, rows, places)
+        carry, _ = tile.advance(jax.lax.cond(first == 0, tile.start, lambda: _fenced(held.carry)), first, last)
+        carry, done = _fenced((carry, tile.results(carry, last)))
+        targets = jnp.where(numbers < count, places, len(batch.status))
+        status, results = jax.tree.map(
+            lambda whole, part: whole.at[targets].set(part, mode="drop"), (batch.status, batch.results), done
         )
+        goes_on = (numbers < count) & (carry.status == Status.unfinished)
+        # This overwrites only tiles that have been read, since no more runs are kept than were read.
+        packed = _take(Unfinished(places, carry), _positions(goes_on), program.axis)
+        unfinished = _paste(batch.unfinished, packed, kept, program.axis)
+        return Batch(status, results, (), unfinished), kept + goes_on.sum(dtype=jnp.int32)
 
-    def record(self, records: Records, carry: Carry, t: Any) -> Records:
-        parts = zip(records, self._observe(carry, t), self.program.recorders, strict=True)
-        return tuple(_keep(rows, seen, recorder.times, t) for rows, seen, recorder in parts)
-
-    def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
-        return self._map(lambda system, _, run: self.program.results(system, run, t), carry)
-
-
-def _loop_on_cpu(tile: _Tile, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
-    def step(t: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
-        before, records = loop
-        after = tile.step(before, t)
-        return after, tile.record(records, after, t)
-
-    return jax.lax.fori_loop(first + 1, last + 1, step, (carry, records))
-
-
-def _loop_on_gpu(tile: _Tile, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
-    # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
-    clocks = jax.lax.optimization_barrier(jnp.full_like(carry.status, first))
-    large = sum(leaf.size for leaf in jax.tree.leaves(carry.state)) >= _LARGE_STATE * clocks.size
-    length = 1 if large else GPU_SEGMENT
-
-    def step(_: Any, loop: tuple[Carry, Records, Any, Any]) -> tuple[Carry, Records, Any, Any]:
-        before, records, t, clocks = loop
-        after = tile.step_until(before, clocks + 1, last)  # the last segment may overshoot
-        return after, tile.record(records, after, t + 1), t + 1, clocks + 1
-
-    def segment(_: Any, loop: Any) -> Any:
-        return jax.lax.fori_loop(0, length, step, loop, unroll=min(length, GPU_UNROLL))
-
-    segments = -((first - last) // length)
-    carry, records, *_ = jax.lax.fori_loop(jnp.int32(0), segments, segment, (carry, records, first, clocks))
-    return carry, records
-
-
-def advance_tile(program: Program, inputs: Inputs, carry: Carry | None, first: Any, last: Any) -> Batch:
-    """Take a tile from time `first` to `last`. At time 0, or with no `carry`, it starts afresh."""
-    tile = _Tile(program, inputs)
-    carry = tile.start() if carry is None else jax.lax.cond(first == 0, tile.start, lambda: carry)
-    records = tile.record(tile.blank_records(carry), carry, first)
-    carry, records = (_loop_on_cpu if program.cpu else _loop_on_gpu)(tile, carry, records, first, last)
-    status, results = tile.results(carry, last)
-    return Batch(
-        status=status,
-        results=results,
-        records=jax.tree.map(lambda rows: jnp.swapaxes(rows[:-1], 0, 1), records),
-        carry=carry if program.retires else None,
+    one_tile = part_of_lives if program.retires else whole_lives
+    return jax.lax.fori_loop(
+        jnp.int32(0), -(-count // size), lambda i, loop: one_tile(i * size, *loop), (batch, jnp.int32(0))
     )
-
-
-def advance(program: Program, batch: Batch, inputs: Inputs, slots: Any, tiles: Any, first: Any, last: Any) -> Batch:
-    """Advance the runs in the first `tiles` rows of `slots`. A slot past the batch's end is padding."""
-
-    def one_tile(index: Any, batch: Batch) -> Batch:
-        places = slots[index]
-
-        def put_back(whole: jax.Array, part: jax.Array) -> jax.Array:
-            return whole.at[places].set(part, mode="drop", unique_indices=True)
-
-        given = inputs._replace(varying=_take(inputs.varying, places), identity=_take(inputs.identity, places))
-        # The fences keep XLA from fusing the tile's arithmetic with the batch's gathers and scatters. It would then
-        # round differently for batches of another size.
-        given, carry = jax.tree.map(jax.lax.optimization_barrier, (given, _take(batch.carry, places)))
-        advanced = jax.tree.map(jax.lax.optimization_barrier, advance_tile(program, given, carry, first, last))
-        return jax.tree.map(put_back, batch, advanced)
-
-    return jax.lax.fori_loop(jnp.int32(0), tiles, one_tile, batch)

@@ -12,6 +12,7 @@ from ..elements import take
 from ..model import Model, State
 from .faults import Status
 from .observers import Moment, Recorder, Reducer, TimeTo
+from .replay import by_shape
 from .supply import PREPARING, Supply, bind, prepare
 from .system import Checked, System, Watch
 from .tracing import TracedModel
@@ -31,9 +32,9 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
 
 def _finite(state: State) -> jax.Array:
     floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    # x - x is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
-    scalars = jnp.asarray(sum(leaf - leaf for leaf in floats if not leaf.shape) == 0)
-    return reduce(jnp.logical_and, (jnp.isfinite(leaf).all() for leaf in floats if leaf.shape), scalars)
+    # x * 0 is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
+    zeros = [reduce(jnp.add, [leaf * 0 for leaf in alike]) for alike in by_shape(floats)]
+    return jnp.asarray(sum(each.sum() if each.shape else each for each in zeros) == 0)
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Program:
     recorders: tuple[Recorder, ...] = ()
     cpu: bool = True
     is_driven: bool = False  # by a parameter that changes with time, so that outputs may change after a stop
+    axis: int = -1  # along which a tile's arrays hold their runs: the last or the first
 
     @property
     def model(self) -> Model:
@@ -104,7 +106,8 @@ class Program:
         now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped)
         results = tuple(r.results(memory, now) for r, memory in zip(self.reducers, carry.memories, strict=True))
         fault = now.watch.fault
-        return carry.status if fault is None else jnp.where(carry.status == Status.ok, fault, carry.status), results
+        status = carry.status if fault is None else jnp.where(carry.status == Status.ok, fault, carry.status)
+        return status.astype(jnp.int16), results
 
     def _frozen_by_stop(self, reducer: Reducer) -> bool:
         """An event that depends on the time could fire on a held state, but only if the run were not yet retired."""

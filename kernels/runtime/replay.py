@@ -5,7 +5,7 @@ So each value carries a *mark*: None if no fault can reach it, and otherwise a f
 or for each element. Code with nothing to watch gets no marks, and costs nothing more.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -38,13 +38,22 @@ class Marked(NamedTuple):
 
 def worst(*marks: Any) -> Any:
     """One mark from several, element by element."""
-    present = [mark for mark in marks if mark is not None]
+    present = list({id(mark): mark for mark in marks if mark is not None}.values())
     return reduce(jnp.maximum, present) if present else None
+
+
+def by_shape(arrays: Iterable[Any]) -> list[list[Any]]:
+    """Arrays of one shape can be combined before they are reduced, which saves a pass for each."""
+    groups: dict[tuple[int, ...], list[Any]] = {}
+    for array in arrays:
+        groups.setdefault(jnp.shape(array), []).append(array)
+    return list(groups.values())
 
 
 def overall(values: Sequence[Marked]) -> Any:
     """One code for all the elements of some values."""
-    return worst(*(jnp.max(mark, initial=0) for _, mark in values if mark is not None))
+    marks = [worst(*alike) for alike in by_shape(mark for _, mark in values if mark is not None)]
+    return worst(*(jnp.max(mark, initial=0) if jnp.ndim(mark) else mark for mark in marks))
 
 
 def _in_full(marked: Marked) -> jax.Array:
@@ -83,10 +92,13 @@ def _passed_on(equation: Any, inputs: list[Marked], results: list[Any]) -> list[
 
 
 class Replay:
-    """`watched` gives the code of the fault that each watched operation can have."""
+    """`watched` gives the code of the fault that each watched operation can have.
 
-    def __init__(self, watched: Mapping[Path, int], rng: Any) -> None:
-        self.watched, self.rng = watched, rng
+    If `roughly`, a fault marks all that is worked out from it, whether or not it makes a difference. That is quicker.
+    """
+
+    def __init__(self, watched: Mapping[Path, int], rng: Any, roughly: bool = False) -> None:
+        self.watched, self.rng, self.roughly = watched, rng, roughly
         self.leading_there = {path[:length] for path in watched for length in range(len(path))}
 
     def run(self, code: Any, arguments: Sequence[Marked], path: Path = ()) -> list[Marked]:
@@ -110,9 +122,11 @@ class Replay:
             return _CONTROL[name](equation, called, inputs)
         is_draw = equation.primitive is draw_p
         results = [make_draw(equation, values, self.rng)] if is_draw else jaxprs.bind(equation, values)
-        marks = _passed_on(equation, inputs, results) if marked else [None] * len(results)
+        is_exact = marked and not self.roughly
+        marks = _passed_on(equation, inputs, results) if is_exact else [overall(inputs)] * len(results)
         if path in self.watched:
             wrong = went_wrong(equation, values, results[0])
+            wrong = jnp.any(wrong) if self.roughly else wrong
             marks = [worst(marks[0], jnp.where(wrong, jnp.int32(self.watched[path]), 0))]
         elif path in self.leading_there and name.startswith(("custom_jvp", "custom_vjp", "remat", "checkpoint")):
             # The call itself has to stay, for the sake of its derivative, so the marks come from a second pass.
@@ -153,14 +167,8 @@ def _while(equation: Any, called: dict[str, Any], inputs: list[Marked]) -> list[
 
 
 def _scan(equation: Any, called: dict[str, Any], inputs: list[Marked]) -> list[Marked]:
-    code = equation.params["jaxpr"].jaxpr
-
-    def count_stacked(outside: Any, inside: Any) -> int:
-        return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outside, inside, strict=True))
-
-    carried = len(equation.outvars) - count_stacked(equation.outvars, code.outvars)
-    second = len(inputs) - count_stacked(equation.invars, code.invars)
-    first = second - carried
+    first, second = jaxprs.scan_carry(equation)
+    carried = second - first
 
     def body(loop: tuple[list[Any], Any], row: list[Marked]) -> tuple[tuple[list[Any], Any], list[Marked]]:
         after = called["jaxpr"]([*inputs[:first], *(Marked(value, loop[1]) for value in loop[0]), *row])

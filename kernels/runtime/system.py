@@ -79,7 +79,7 @@ class System:
         if self.model.prepare is None:
             return False
         position = sorted(self.values).index(name)
-        return any(jaxprs.depend_on(self._prepare().code, slice(position, position + 1)))
+        return any(jaxprs.depend_on(self._prepare().code, [position]))
 
     def start(self, rng: Any) -> Checked:
         """The state at time 0, with whole numbers made floats where a step would make them so."""
@@ -174,7 +174,7 @@ class System:
 
     def constants(self, state: State) -> State:
         """For each array in the state, whether a step leaves any change to it as it is."""
-        own = slice(len(jax.tree.leaves(self.values)), -1)
+        own = range(len(jax.tree.leaves(self.values)), len(jax.tree.leaves((self.values, state))))
         found = jax.tree.map(lambda _: True, state)
         if self.model.rates:
             trace = self._rates(state)
@@ -184,7 +184,7 @@ class System:
             code = self._step(state).code
             same = jaxprs.passes_through(code)
             returned = [None if isinstance(each, Literal) else same.get(each, each) for each in code.jaxpr.outvars]
-            kept = [a is b for a, b in zip(code.jaxpr.invars[own], returned, strict=True)]
+            kept = [a is b for a, b in zip(code.jaxpr.invars[own.start : own.stop], returned, strict=True)]
             found = jax.tree.map(operator.and_, found, jax.tree.unflatten(jax.tree.structure(state), kept))
         return found
 

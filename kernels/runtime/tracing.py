@@ -5,8 +5,10 @@ import pickle
 import random
 import warnings
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 
 from ..errors import SweepError, SweepWarning
 from ..model import Model
-from . import faults, jaxprs
+from . import faults, jaxprs, lanes
 from .calls import file_of, name_of
 from .faults import CAUSE, Fault, Path
 from .identity import Identity, identify, identify_rules
@@ -24,6 +26,17 @@ from .replay import Marked, Replay, overall
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _STEADY: set[Identity] = set()  # those that have come out alike twice running
+_SKETCHING = ContextVar("sketching", default=False)
+
+
+@contextlib.contextmanager
+def sketching() -> Iterator[None]:
+    """Within this, a trace gives zeros at once. That is enough to learn shapes, and which functions are needed."""
+    token = _SKETCHING.set(True)
+    try:
+        yield
+    finally:
+        _SKETCHING.reset(token)
 
 
 @dataclass(frozen=True)
@@ -34,14 +47,34 @@ class Trace:
     watched: dict[Path, int]
     home: str  # the function's file
 
+    @cached_property
+    def seldom_exact(self) -> bool:
+        """Whether to follow faults exactly only once one has happened.
+
+        That compiles the code twice, but an index that marks whole arrays could otherwise take most of a step.
+        """
+        equations = self.code.jaxpr.eqns
+        indexes = any(len(path) > 1 or equations[path[0]].primitive is not draw_p for path in self.watched)
+        # Under `jax.vmap` a branch is always computed, and a solver's loop or a callback would run twice.
+        return indexes and any(each.aval.size > 4 for each in self.code.jaxpr.outvars) and lanes.is_known(self.code)
+
     def __call__(self, arguments: Any, rng: Any = None) -> tuple[Any, Any]:
         """The results, and the code of a fault that reached them: 0 if none did, and None if none can."""
-        results = Replay(self.watched, rng).run(self.code, [Marked(leaf) for leaf in jax.tree.leaves(arguments)])
+        if _SKETCHING.get():
+            return jax.tree.map(lambda each: jax.lax.full(each.shape, 0, each.dtype), self.results), None
+        given = [Marked(leaf) for leaf in jax.tree.leaves(arguments)]
+        again = rng._fork() if self.seldom_exact and getattr(rng, "_cpu", False) else None
+        results = Replay(self.watched, rng, roughly=again is not None).run(self.code, given)
+        fault = overall(results)
+        if again is not None and fault is not None:
+            fault = jax.lax.cond(
+                fault > 0, lambda: overall(Replay(self.watched, again).run(self.code, given)), lambda: fault
+            )
         values = [
             jax.numpy.asarray(each.value, shape.dtype)
             for each, shape in zip(results, jax.tree.leaves(self.results), strict=True)
         ]
-        return jax.tree.unflatten(jax.tree.structure(self.results), values), overall(results)
+        return jax.tree.unflatten(jax.tree.structure(self.results), values), fault
 
 
 def _generator_states(function: Callable[..., Any], home: str) -> bytes:
@@ -117,6 +150,10 @@ def _warn_of_a_fixed_key(function: Callable[..., Any], code: Any, shapes: Any) -
         )
 
 
+def _largest(equations: Iterator[Any]) -> int:
+    return max((each.aval.size * each.aval.dtype.itemsize for line in equations for each in line.outvars), default=0)
+
+
 class TracedModel:
     """A model at one value of its structural parameters. Each function is traced when it is first needed."""
 
@@ -138,10 +175,17 @@ class TracedModel:
         return Identity.of_all(parts, ([role for role, _ in named], settings))
 
     @property
+    def codes(self) -> list[Any]:
+        return [trace.code for trace in self._traces.values()]
+
+    @property
     def largest(self) -> int:
         """The bytes of the largest array that a run makes."""
-        made = (each for trace in self._traces.values() for line in trace.code.jaxpr.eqns for each in line.outvars)
-        return max((each.aval.size * each.aval.dtype.itemsize for each in made), default=0)
+        return _largest(equation for code in self.codes for equation in code.jaxpr.eqns)
+
+    @property
+    def largest_draw(self) -> int:
+        return _largest(equation for code in self.codes for equation in code.jaxpr.eqns if equation.primitive is draw_p)
 
     def code_of(self, fault: Fault) -> int:
         if fault not in self.faults:

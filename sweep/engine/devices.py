@@ -1,4 +1,4 @@
-"""Choosing devices, and how many runs each takes at a time."""
+"""Choosing devices."""
 
 import functools
 import os
@@ -68,24 +68,3 @@ def find_devices(kind: str, count: int | None) -> Devices:
     chosen = found[:count]
     # Two threads a device: one keeps it busy while the other writes.
     return Devices((*chosen, *chosen), f"{chosen[0].device_kind}, {len(chosen)} device{'s' * (len(chosen) > 1)}")
-
-
-def power_of_two(most: int, low: int, high: int) -> int:
-    """The largest power of two up to `most`, kept between `low` and `high`."""
-    return min(max(1 << max(most.bit_length() - 1, 0), low), high)
-
-
-def tile_size(cpu: bool, state_bytes: int, run_bytes: int) -> int:
-    """Runs that step together. It depends on the model and its observers alone.
-
-    So every batch size and device count runs the same machine code, and gives the same bits.
-    """
-    if cpu:
-        return power_of_two(min(2**19 // max(state_bytes, 1), 2**24 // run_bytes), 8, 1024)
-    return power_of_two(2**28 // (state_bytes + run_bytes), 8, 2**18)
-
-
-def batch_limit(device: Any, run_bytes: int) -> int:
-    """The most runs that a worker should hold on the device, leaving room for its twin and for temporaries."""
-    memory = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
-    return min(memory // 16 // run_bytes, 2**22) if memory else min(2**24 // run_bytes, 2**15)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +12,17 @@ import numpy as np
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics import Growth
 from sweep.kernels.runtime.faults import Status
 from sweep.kernels.runtime.identity import Identity
-from sweep.kernels.runtime.loop import Batch, Inputs
+from sweep.kernels.runtime.loop import Batch, Unfinished
 from sweep.kernels.runtime.observers import Recorder, Reducer
 from sweep.kernels.runtime.program import Program
 from sweep.kernels.runtime.supply import Supply
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.tracing import TracedModel
+from sweep.kernels.runtime.tile import Inputs
+from sweep.kernels.runtime.tracing import TracedModel, sketching
 from sweep.request.keys import Request
 from sweep.request.observers.catalogue import Context, Observer, read_observer
 from sweep.store.format import Layout
@@ -32,6 +34,7 @@ from .summary import summarise
 
 MOST_STRUCTURES = 256
 PART_BYTES = 2**25  # of results, as the device gives them or as they are stored
+
 
 Structure = tuple[tuple[str, Any], ...]
 
@@ -52,6 +55,7 @@ class Kernel:
     program: Program
     one_run: Batch  # shapes and types
     state_bytes: int
+    held_bytes: int  # what a run needs at hand in a step
     identity: Identity
 
 
@@ -66,7 +70,7 @@ class Plan:
     @cached_property
     def raw(self) -> Batch:
         """Shapes and types of what the device returns for one run."""
-        first, *others = (kernel.one_run._replace(carry=None) for kernel in self.kernels.values())
+        first, *others = (kernel.one_run._replace(unfinished=None) for kernel in self.kernels.values())
         if any(other != first for other in others):
             raise SweepError(
                 "An observed output changes shape with a structural parameter, so one store cannot hold it. "
@@ -182,6 +186,7 @@ def _one_run(program: Program, inputs: Inputs) -> System:
     return program.bind(Supply(inputs.shared | varying, inputs.tables, inputs.seed))
 
 
+@sketching()
 def _context(request: Request, program: Program, inputs: Inputs) -> Context:
     def start(inputs: Inputs) -> tuple[Any, Any]:
         system = _one_run(program, inputs)
@@ -200,21 +205,43 @@ def _context(request: Request, program: Program, inputs: Inputs) -> Context:
     return Context(model, outputs, state, request.steps)
 
 
+def _run_axis(program: Program, state: Any) -> int:
+    """Runs lie last, unless the model's own last axes are long enough to fill the vector lanes, or it is huge."""
+    if not all(map(lanes.is_known, program.traced.codes)):
+        return 0
+    long = [leaf for leaf in jax.tree.leaves(state) if leaf.shape and leaf.shape[-1] >= 256]
+    is_huge = max(count_bytes(state), program.traced.largest) > 2**16
+    return 0 if is_huge or 2 * count_bytes(long) > count_bytes(state) else -1
+
+
+def _held_bytes(program: Program, carry: Any) -> int:
+    """Roughly. A solver holds its stages, and a sampler several arrays of the size of its draws."""
+    traced = program.traced
+    return max(count_bytes(carry) * (8 if program.model.rates else 1), traced.largest, 4 * traced.largest_draw)
+
+
 def _kernel(program: Program, inputs: Inputs) -> Kernel:
-    def life(inputs: Inputs) -> Batch:
+    def life(inputs: Inputs) -> tuple[Batch, Any]:
         system, t = _one_run(program, inputs), inputs.steps
         carry = program.step(system, inputs.seed, t, program.start(system, inputs.seed, t), t)
-        return Batch(*program.results(system, carry, t), program.record(system, carry, t), carry)
+        return Batch(*program.results(system, carry, t), program.record(system, carry, t)), carry
 
     def widen(tree: Any, *sizes: int) -> Any:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
 
-    out = jax.eval_shape(life, inputs)
+    with sketching():
+        out, carry = jax.eval_shape(life, inputs)
     if with_derivatives := any(isinstance(reducer, Growth) for reducer in program.reducers):
         jax.eval_shape(jax.vmap(life), widen(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
-    one_run = widen(out, 1)._replace(records=records, carry=widen(out.carry, 1) if program.retires else None)
-    return Kernel(program, one_run, count_bytes(out.carry.state), program.traced.identity(with_derivatives))
+    unfinished = widen(Unfinished(carry.status, carry), 1) if program.retires else None
+    return Kernel(
+        program=replace(program, axis=_run_axis(program, carry.state)),
+        one_run=widen(out, 1)._replace(records=records, unfinished=unfinished),
+        state_bytes=count_bytes(carry.state),
+        held_bytes=_held_bytes(program, carry),
+        identity=program.traced.identity(with_derivatives),
+    )
 
 
 def make_plan(request: Request) -> Plan:

@@ -6,13 +6,13 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 
 import jax
-import numpy as np
 
 from sweep.kernels.runtime.loop import Batch
 from sweep.store.variables import Column
 
 from .devices import Devices
 from .plan import Plan, precision_scope
+from .stretches import Stretches
 from .worker import Cancelled, Worker
 
 _GRACE = 2.0  # seconds that workers get to finish a write, when the run is stopped
@@ -27,6 +27,7 @@ class _Ledger:
         self.plan, self.lock = plan, threading.Lock()
         self.waiting = deque((part, plan.runs_of(part)) for part in parts)
         self.total, self.done = sum(len(runs) for _, runs in self.waiting), 0
+        self.undealt = self.total
         self.open: dict[int, tuple[Batch, int]] = {}
 
     def deal(self, count: int) -> list[Piece]:
@@ -38,6 +39,7 @@ class _Ledger:
                 if len(runs) > count:
                     self.waiting.appendleft((part, runs[count:]))
                 count -= len(pieces[-1][1])
+                self.undealt -= len(pieces[-1][1])
         return pieces
 
     def gather(self, part: int, runs: range, raw: Batch) -> Batch | None:
@@ -70,11 +72,15 @@ def execute(
     """
     ledger, cancel, errors = _Ledger(plan, parts), threading.Event(), []
 
+    def share() -> int:
+        """Ever smaller, so that workers end together though some runs are slower than others."""
+        return batch_size or ledger.undealt // (3 * len(devices.threads))
+
     def work(worker: Worker) -> None:
         try:
             with precision_scope(plan.request):
-                while not cancel.is_set() and (pieces := ledger.deal(worker.appetite)):
-                    raw = worker.compute(np.concatenate([np.arange(runs.start, runs.stop) for _, runs in pieces]))
+                while not cancel.is_set() and (pieces := ledger.deal(worker.appetite(share()))):
+                    raw = worker.compute(Stretches.of([runs for _, runs in pieces], plan.request.replicates or 1))
                     leaves, layout = jax.tree.flatten(raw)
                     start = 0
                     for part, runs in pieces:
@@ -88,9 +94,7 @@ def execute(
             errors.append(error)
             cancel.set()
 
-    # Several turns each, so that a worker with quick runs takes over from one with slow ones.
-    share = -(-ledger.total // (4 * len(devices.threads)))
-    workers = [Worker(plan, device, batch_size, max(share, 1), cancel) for device in devices.threads]
+    workers = [Worker(plan, device, cancel) for device in devices.threads]
     threads = [threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers]
     try:
         for thread in threads:

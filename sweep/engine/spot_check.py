@@ -20,6 +20,7 @@ from sweep.request.parameters import Forcing
 
 from .devices import Devices
 from .plan import PART_BYTES, Plan, count_bytes, make_plan, precision_scope
+from .stretches import Stretches
 from .worker import Worker
 
 _PARTS, _EACH = 16, 16  # parts looked into, and runs or cells in each
@@ -103,9 +104,10 @@ def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Value
 
 
 def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
-    runs = (units[:, None] * plan.runs_per_unit + np.arange(plan.runs_per_unit)).ravel()
+    each = plan.runs_per_unit
+    runs = Stretches.of([range(unit * each, (unit + 1) * each) for unit in units], plan.request.replicates or 1)
     with precision_scope(plan.request):
-        raw = Worker(plan, devices.threads[0], None, len(runs), threading.Event()).compute(runs)
+        raw = Worker(plan, devices.threads[0], threading.Event()).compute(runs)
     return {name: column.values.reshape(len(units), -1) for name, column in plan.finish(raw).items()}
 
 

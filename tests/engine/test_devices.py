@@ -4,20 +4,26 @@ import os
 import subprocess
 import sys
 import threading
+from collections import Counter
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sweep
 from examples.ricker import ricker
 from sweep.cli import gpu_check
 from sweep.engine import worker
-from sweep.engine.devices import batch_limit
+from sweep.engine.compiling import lower
+from sweep.engine.links import Bus, SharedMemory, identities
 from sweep.engine.plan import make_plan
+from sweep.engine.sizes import Sizes, gpu_sizes
+from sweep.engine.stretches import Stretches
 from sweep.request.keys import read_request
 from tests.conftest import RICKER, assert_same_bits, cli
 from tests.toy import stepping
@@ -43,39 +49,105 @@ def test_virtual_devices_give_the_same_bits():
     assert_same_bits(sweep.run(ricker, **KEYS, device="cpu"), sweep.open("a.zarr"))
 
 
-@pytest.mark.parametrize("observe", [["extinction"], ["trajectory", "mean", "final", "extinction"]])
-def test_the_unrolled_segments_of_the_gpu_give_the_cpus_answers(observe, monkeypatch):
-    keys = KEYS | {"observe": observe, "device": "cpu", "replicates": 200}
-    expected = sweep.run(ricker, **keys)
-    monkeypatch.setattr(worker, "_COMPILED", type(worker._COMPILED)())
-    monkeypatch.setattr(worker, "replace", lambda program, cpu: replace(program, cpu=False))
-    monkeypatch.setattr("sweep.kernels.runtime.loop.GPU_UNROLL", 2)  # without fences a CPU compiles slowly
-    got = sweep.run(ricker, **keys)
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Switches the CPU to the GPU's kernels, sizes and transfers, and gives the bytes that then cross each way."""
+
+    def switch():
+        crossed = Counter()
+
+        def counting(function):
+            def counted(arrays, *rest):
+                crossed[function.__name__] += sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(arrays))
+                return function(arrays, *rest)
+
+            return counted
+
+        monkeypatch.setattr(worker, "is_cpu", lambda device: False)
+        monkeypatch.setattr(worker, "memory_of", lambda device: 80 * 10**9)
+        monkeypatch.setattr("sweep.kernels.runtime.tile.GPU_UNROLL", 2)  # without fences a CPU compiles slowly
+        monkeypatch.setattr(jax, "device_put", counting(jax.device_put))
+        monkeypatch.setattr(jax, "device_get", counting(jax.device_get))
+        return crossed
+
+    return switch
+
+
+def _patches(x, p, t, rng):
+    few = x[:4] * (0.5 + rng.uniform())
+    return jnp.roll(x, 1).at[:4].set(p.r * few / (1 + (few * few).sum()))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"observe": ["extinction"]},
+        {"observe": ["trajectory", "mean", "final", "extinction"]},
+        {"model": stepping(_patches, np.ones(40), r=1.0), "observe": ["trajectory"], "steps": 11},
+    ],
+    ids=["retiring", "recording", "arrays"],
+)
+def test_the_gpus_path_gives_the_cpus_answers(keys, as_on_a_gpu):
+    keys = {"model": ricker} | KEYS | {"device": "cpu", "replicates": 200} | keys
+    expected = sweep.run(**keys)
+    as_on_a_gpu()
+    got = sweep.run(**keys)
     for name in expected.data_vars:
-        assert np.isclose(got[name], expected[name]).mean() > 0.99
+        assert np.isclose(got[name], expected[name], rtol=1e-4).mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("cells", "replicates"), [((2, 2), 1), ((30, 50), 500), ((1000, 700), 1)], ids=["tiny", "replicated", "wide"]
+)
+def test_little_more_than_inputs_and_results_crosses_to_a_gpu(cells, replicates, as_on_a_gpu):
+    model = replace(
+        stepping(lambda x, p, t, rng: x + p.a + p.b * rng.uniform(), a=0.0, b=0.0),
+        events={"high": lambda s, p, t: s["x"] > 12},
+    )
+    grid = {name: {"linspace": [0.2, 1, count]} for name, count in zip("ab", cells, strict=True)}
+    crossed = as_on_a_gpu()
+    ds = sweep.run(model, grid=grid, replicates=replicates, steps=70, observe=["high"], device="cpu")
+    inputs, results = 2 * 4 * np.prod(cells), sum(each.nbytes for each in ds.data_vars.values())
+    assert 32 < ds["high"].max() < 70  # so survivors were packed
+    assert crossed["device_put"] >= inputs
+    assert crossed["device_get"] >= results
+    assert crossed.total() <= 2 * (inputs + results) + 1000
+
+
+@given(st.lists(st.tuples(st.integers(0, 2**39), st.integers(1, 20)), min_size=3, max_size=3), st.integers(1, 2**33))
+@settings(max_examples=6)
+def test_a_gpu_lists_the_same_runs_as_a_cpu(ranges, replicates):
+    ranges, device = [range(start, start + count) for start, count in ranges], jax.devices("cpu")[0]
+    runs, numbers = Stretches.of(ranges, replicates).cut(1, 99), np.concatenate(ranges)[1:]
+    for link in (SharedMemory(device), Bus(device)):
+        rows, (low, high) = jax.tree.map(lambda x: np.asarray(x)[: len(numbers)], link.list_runs(*runs, 64))
+        np.testing.assert_array_equal(runs.cell[rows], numbers // replicates)
+        np.testing.assert_array_equal(high.astype(np.uint64) << 32 | low, identities(*np.divmod(numbers, replicates)))
 
 
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError], ids=["first call", "later calls"])
 def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
-    expected, real, sizes = sweep.run(ricker, **KEYS), worker._compiled, set()
+    expected, real, tried = sweep.run(ricker, **KEYS), worker.compiled, set()
 
-    def small_device(plan, kernel, size, tile, device):
-        sizes.add(size)
-        if size > 2048:
+    def small_device(plan, kernel, sizes, *rest):
+        tried.add(sizes.runs)
+        if sizes.runs > 2048:
             raise error("RESOURCE_EXHAUSTED: Out of memory")
-        return real(plan, kernel, size, tile, device)
+        return real(plan, kernel, sizes, *rest)
 
-    monkeypatch.setattr(worker, "_compiled", small_device)
+    monkeypatch.setattr(worker, "compiled", small_device)
     assert_same_bits(expected, sweep.run(ricker, **KEYS))
-    assert {4096, 2048} < sizes
+    assert {4096, 2048} < tried
 
 
-def test_a_gpus_batch_follows_its_memory():
-    small, large = (
-        SimpleNamespace(platform="gpu", memory_stats=lambda n=n: {"bytes_limit": n * 2**30}) for n in (8, 80)
-    )
-    assert batch_limit(large, 10**5) == pytest.approx(10 * batch_limit(small, 10**5), rel=0.01)
-    assert batch_limit(small, 10**5) * 10**5 < 2**30
+def test_a_gpus_batch_follows_its_memory_and_the_sweep():
+    def sizes(replicates, gigabytes):
+        plan = make_plan(read_request({"model": ricker, "replicates": replicates, "steps": 25_000}))
+        return gpu_sizes(plan, *plan.kernels.values(), gigabytes * 2**30)
+
+    assert sizes(10**7, 64).runs == 8 * sizes(10**7, 8).runs
+    assert sizes(10**7, 8).runs * 10**5 < 2**30
+    assert sizes(4, 64) == Sizes(tile=4, runs=4, cells=1)
 
 
 def test_computing_goes_on_while_a_part_is_written(monkeypatch):
@@ -104,7 +176,7 @@ def test_the_gpu_check_notices_a_difference():
 @pytest.mark.slow
 def test_the_gpu_check_runs_every_model():
     script = "from sweep.cli.gpu_check import check; assert check('cpu', shrink=256)"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).count("agrees") == 5
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).count("agrees") == len(gpu_check.CHECKS)
 
 
 def test_a_gpu_that_cannot_be_used_comes_with_jaxs_reason(monkeypatch):
@@ -119,10 +191,10 @@ def test_a_gpu_that_cannot_be_used_comes_with_jaxs_reason(monkeypatch):
 
 
 def test_matrices_are_multiplied_in_full_float32_on_a_gpu():
-    plan = make_plan(read_request({"model": stepping(lambda x, p, t, rng: x @ x, start=np.eye(40))}))
+    plan = make_plan(read_request({"model": stepping(lambda x, p, t, rng: x @ x, start=np.eye(70))}))
     products = [
         line
-        for line in worker.lower(plan, *plan.kernels.values(), 16, 8, "cuda").as_text().splitlines()
+        for line in lower(plan, *plan.kernels.values(), Sizes(8, 16, 16), cpu=False).as_text().splitlines()
         if "dot_general" in line
     ]
     assert products

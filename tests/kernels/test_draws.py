@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import sweep
-from sweep.engine.worker import identities
+from sweep.engine.links import identities
 from sweep.kernels.draws import Rng, quantiles
 from sweep.kernels.draws.threefry import threefry
 from tests.toy import stepping

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.engine import worker
+from sweep.engine.compiling import lower
 from sweep.engine.plan import make_plan, precision_scope
+from sweep.engine.sizes import Sizes
 from sweep.request.keys import read_request
 from sweep.request.loading import built_in, load_model
 from tests.conftest import assert_same_bits
@@ -58,6 +59,6 @@ def test_conformance(name, precision):
 def test_the_kernel_lowers_for_cuda(name):
     plan = make_plan(read_request(request(name)))
     with precision_scope(plan.request):
-        code = worker.lower(plan, *plan.kernels.values(), 256, 128, "cuda").as_text()
+        code = lower(plan, *plan.kernels.values(), Sizes(128, 256, 256), cpu=False).as_text()
     assert "stablehlo.while" in code
     assert "callback" not in code

@@ -1,0 +1,148 @@
+"""A tile: runs that step together, few enough to stay in a CPU's cache or enough to fill a GPU."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..draws.threefry import threefry
+from ..model import State
+from . import lanes
+from .program import Carry, Program, choose
+from .supply import Supply, Table
+from .system import System
+
+# On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
+# So steps are unrolled for XLA to fuse, and for a small state they go in segments of a fixed length.
+GPU_SEGMENT, GPU_UNROLL = 32, 16
+_LARGE_STATE, _LARGE_UNROLL = 128, 4  # bytes a run; a longer stretch of such steps would take minutes to compile
+
+Records = tuple[State, ...]  # one for each recorder
+
+
+class Inputs(NamedTuple):
+    """What runs are given. None of it is compiled in, so new values never compile again."""
+
+    shared: State  # parameters with one value for the whole sweep
+    varying: State  # the others
+    identity: tuple[Any, Any]  # two uint32 words a run
+    seed: tuple[Any, Any]
+    steps: Any
+    tables: dict[str, Table]  # series, and arrays that differ between cases
+
+
+def unrolled(program: Program, state_bytes: int) -> int:
+    """The steps in a pass of the time loop. On a CPU, or round a solver's loop, more would only slow compilation."""
+    if program.cpu or program.model.rates:
+        return 1
+    return GPU_UNROLL if state_bytes < _LARGE_STATE else _LARGE_UNROLL
+
+
+def _keep(rows: State, values: State, times: range, t: Any) -> State:
+    """Write this step's values to their row, or to a spare last row if the step is not recorded."""
+    wanted = (t >= times.start) & (t < times.stop) & ((t - times.start) % times.step == 0)
+    row = jnp.where(wanted, (t - times.start) // times.step, len(times))
+    return {name: jax.lax.dynamic_update_index_in_dim(rows[name], values[name], row, 0) for name in rows}
+
+
+class Tile:
+    """Each method maps one of the program's, which are for one run, over the runs. They lie along `program.axis`."""
+
+    def __init__(self, program: Program, inputs: Inputs) -> None:
+        self.program, self.inputs, self.runs = program, inputs, len(inputs.identity[0])
+        self.keys = jax.tree.map(jax.lax.optimization_barrier, threefry(inputs.seed, inputs.identity))
+        self.prepared = self._across(lambda run, *_: program.prepare(self._supply(*run)), (inputs.varying, self.keys))
+
+    def _supply(self, varying: State, key: Any) -> Supply:
+        return Supply(self.inputs.shared | varying, self.inputs.tables, key)
+
+    def _across(self, function: Callable[..., Any], steady: Any, changing: Any = None, shared: Any = None) -> Any:
+        def for_runs(steady: Any, changing: Any, runs: int | None) -> Any:
+            return lanes.across(function, runs, steady, changing, shared, cpu=self.program.cpu)
+
+        if self.program.axis == -1:
+            return for_runs(steady, changing, self.runs)
+        return jax.vmap(partial(for_runs, runs=None))(steady, changing)
+
+    def _map(self, function: Callable[..., Any], changing: Any = None, t: Any = None) -> Any:
+        """function(system, key, changing, t) for each run."""
+
+        def one_run(steady: tuple[State, Any, Any], *rest: Any) -> Any:
+            varying, key, prepared = steady
+            return function(self.program.bind(self._supply(varying, key), prepared), key, *rest)
+
+        return self._across(one_run, (self.inputs.varying, self.keys, self.prepared), changing, t)
+
+    def start(self) -> Carry:
+        return self._map(lambda system, key, *_: self.program.start(system, key, self.inputs.steps))
+
+    def _step(self, system: System, key: Any, before: Carry, t: Any) -> Carry:
+        return self.program.step(system, key, self.inputs.steps, before, t)
+
+    def _observe(self, carry: Carry, t: Any) -> Records:
+        if not self.program.recorders:
+            return ()
+        return self._map(lambda system, _, run, t: self.program.record(system, run, t), carry, t)
+
+    def _record(self, records: Records, seen: Records, t: Any) -> Records:
+        parts = zip(records, seen, self.program.recorders, strict=True)
+        return tuple(_keep(rows, values, recorder.times, t) for rows, values, recorder in parts)
+
+    def _in_passes(self, carry: Carry, records: Records, first: Any, last: Any, length: int) -> tuple[Carry, Records]:
+        def step(t: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
+            after = self._map(self._step, loop[0], t)
+            return after, self._record(loop[1], self._observe(after, t), t)
+
+        def one_pass(number: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
+            for i in range(length):
+                loop = step(first + number * length + i + 1, loop)
+            return loop
+
+        loop, passes = (carry, records), (last - first) // length
+        if length > 1:
+            with jax.named_scope("steps"):
+                loop, first = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, loop), first + passes * length
+        return jax.lax.fori_loop(first + 1, last + 1, step, loop)
+
+    def _in_segments(self, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
+        # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
+        clocks = jax.lax.optimization_barrier(jnp.full_like(carry.status, first))
+
+        def step_until_last(system: System, key: Any, run: tuple[Carry, Any], _: Any) -> Carry:
+            before, t = run
+            return choose(t <= last, self._step(system, key, before, t), before)  # the last segment may overshoot
+
+        def step(_: Any, loop: tuple[Carry, Records, Any, Any]) -> tuple[Carry, Records, Any, Any]:
+            before, records, t, clocks = loop
+            after = self._map(step_until_last, (before, clocks + 1))
+            return after, self._record(records, self._observe(after, t + 1), t + 1), t + 1, clocks + 1
+
+        def segment(_: Any, loop: Any) -> Any:
+            with jax.named_scope("steps"):
+                return jax.lax.fori_loop(0, GPU_SEGMENT, step, loop, unroll=GPU_UNROLL)
+
+        segments = -((first - last) // GPU_SEGMENT)
+        carry, records, *_ = jax.lax.fori_loop(jnp.int32(0), segments, segment, (carry, records, first, clocks))
+        return carry, records
+
+    def advance(self, carry: Carry, first: Any, last: Any) -> tuple[Carry, Records]:
+        """From time `first` to `last`. The records have the axes (run, time, ...)."""
+        seen = self._observe(carry, first)
+        blank = tuple(
+            {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in values.items()}
+            for recorder, values in zip(self.program.recorders, seen, strict=True)
+        )
+        records = self._record(blank, seen, first)
+        length = unrolled(self.program, sum(leaf.nbytes for leaf in jax.tree.leaves(carry.state)) // self.runs)
+        if length == GPU_UNROLL:
+            carry, records = self._in_segments(carry, records, first, last)
+        else:
+            carry, records = self._in_passes(carry, records, first, last, length)
+        return carry, jax.tree.map(lambda rows: jnp.moveaxis(rows[:-1], self.program.axis or 1, 0), records)
+
+    def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
+        """Each run's status and each reducer's results, with runs along the first axis."""
+        found = self._map(lambda system, _, run, t: self.program.results(system, run, t), carry, t)
+        return jax.tree.map(lambda values: jnp.moveaxis(values, self.program.axis, 0), found)

@@ -1,0 +1,54 @@
+"""How many runs a device takes at a time."""
+
+from typing import Any, NamedTuple
+
+from .plan import Kernel, Plan, count_bytes
+
+_CACHED, _BATCH = (
+    2**17,
+    2**24,
+)  # bytes on a CPU: of a tile, whose temporaries must fit in cache beside it, and of a batch
+
+
+class Sizes(NamedTuple):
+    """Of a compiled kernel, however full it is: XLA may round otherwise in code for another size.
+
+    They do not depend on the batch size that is asked for, the shard or the number of devices. On a CPU they do not
+    depend on the design either, so one compilation serves every sweep.
+    """
+
+    tile: int  # runs that step together
+    runs: int
+    cells: int
+
+    def halved(self) -> "Sizes":
+        return Sizes(*(min(size, self.runs // 2) for size in self))
+
+
+def power_of_two(most: int, low: int, high: int) -> int:
+    """The largest power of two up to `most`, kept between `low` and `high`."""
+    return min(max(1 << max(most.bit_length() - 1, 0), low), high)
+
+
+def _enough_for(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+def cpu_sizes(kernel: Kernel) -> Sizes:
+    run_bytes = count_bytes(kernel.one_run)
+    fewest = 8 if kernel.program.axis == 0 else 32  # along a shorter last axis, LLVM does not vectorise
+    tile = min(power_of_two(_CACHED // kernel.held_bytes, fewest, 1024), power_of_two(_BATCH // run_bytes, 8, 1024))
+    runs = power_of_two(_BATCH // run_bytes, 2 * tile, 2**17)
+    return Sizes(tile, runs, max(runs // 8, 2 * tile))
+
+
+def gpu_sizes(plan: Plan, kernel: Kernel, memory: int) -> Sizes:
+    """A batch leaves room for another worker's and for temporaries, and is no larger than the sweep needs."""
+    run_bytes, needed = count_bytes(kernel.one_run), _enough_for(plan.request.runs)
+    tile = min(power_of_two(2**28 // (kernel.held_bytes + run_bytes), 8, 2**18), needed)
+    runs = min(power_of_two(memory // 16 // run_bytes, tile, 2**22), needed)
+    return Sizes(tile, runs, min(runs, _enough_for(plan.request.design.cells)))
+
+
+def memory_of(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32)
