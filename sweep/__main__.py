@@ -4,15 +4,18 @@ import gc
 import os
 import sys
 
+from .cli import jobs
 from .cli.main import main
 
 
 def command() -> None:
     if not sys.flags.safe_path and os.getcwd() not in sys.path:  # as python -m has it, for model=package.module:name
         sys.path.append(os.getcwd())
-    # Importing JAX, xarray and matplotlib makes many objects and little garbage. Collecting less saves a tenth.
-    gc.set_threshold(100_000)
+    # Importing JAX, xarray and matplotlib makes a million objects and little garbage. The first collection comes later.
+    gc.set_threshold(2_000_000)
+    gc.callbacks.append(lambda phase, _: gc.set_threshold(100_000))
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]  # labels, in an ASCII locale
+    jobs.may_fork = True
     code = main(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

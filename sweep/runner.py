@@ -135,7 +135,7 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
 
-        ds.encoding["figures"] = save_figures(ds, how.output, plan.request.figures)
+        ds.encoding["figures"] = save_figures(ds, how.output, plan.request.figures, redraw=computed > 0)
     return ds
 
 

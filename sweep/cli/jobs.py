@@ -12,6 +12,7 @@ from typing import Any
 from sweep.kernels.errors import SweepError
 
 filling: list[Path] = []  # the store being filled, for the message on stopping
+may_fork = False  # true if the process is the command's own, so that JAX has not yet started its threads
 
 
 def use_compile_cache() -> None:
@@ -25,17 +26,30 @@ def use_compile_cache() -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
+def _count_helpers(keys: dict[str, Any]) -> int:
+    """For the figures that a request will draw here, as far as can be told before it is checked."""
+    from sweep.engine.devices import cores
+    from sweep.values import as_truth
+
+    figures = as_truth(keys.get("figures", True))
+    if figures is False or not may_fork or cores() < 2 or any(keys.get(key) for key in ("dry_run", "cluster", "shard")):
+        return 0
+    return min(len(figures) if isinstance(figures, dict) and figures else 1, cores(), 4)
+
+
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
+    from sweep.figures.helpers import helpers
     from sweep.runner import carry_out, prepare
 
     from . import reports
 
     began = time.monotonic()
-    plan, how = prepare(base, overrides, stored=True, distinct=multirun)
-    store = how.output
-    assert store
-    filling[:] = [store]
-    ds = carry_out(plan, how)
+    with helpers(0 if multirun else _count_helpers(base | overrides)):
+        plan, how = prepare(base, overrides, stored=True, distinct=multirun)
+        store = how.output
+        assert store
+        filling[:] = [store]
+        ds = carry_out(plan, how)
     if how.dry_run:
         print(reports.dry_run(ds, store))
     elif ds.data_vars:

@@ -1,17 +1,24 @@
 """Figures. matplotlib is loaded only when one is drawn."""
 
+import contextlib
 import json
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from sweep import __version__
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
+from sweep.kernels.runtime.identity import digest
 from sweep.request.figures import ROLES, read_spec
 from sweep.request.keywords import DEFAULT, given, suggesting
+
+from .helpers import share_out
 
 _OWN_KIND = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
 
@@ -75,24 +82,58 @@ def plot(
         return _draw(ds, {**base, **spec}, plt.figure, ax)
 
 
-def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any]) -> list[Path]:
-    """Write figures beside a store, as PNG and PDF. If none of those asked for suits the data, the default one."""
+def _files(store: Path, name: str) -> list[Path]:
+    return [store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}") for suffix in ("png", "pdf")]
+
+
+def _stamp(ds: xr.Dataset, spec: dict[str, Any]) -> str:
+    """Of all that a figure is made from."""
+    made_from = [ds.attrs.get(key) for key in ("request", "fingerprint", "versions", "data_digest")]
+    return f"ecosweep {digest(made_from, spec, __version__, metadata.version('matplotlib'))}"
+
+
+def _is_current(file: Path, stamp: str, store: Path) -> bool:
+    with contextlib.suppress(OSError):
+        return file.stat().st_mtime >= (store / "zarr.json").stat().st_mtime and stamp.encode() in file.read_bytes()
+    return False
+
+
+def _save(ds: xr.Dataset, spec: dict[str, Any], store: Path, name: str) -> str | None:
+    """Gives the reason if it cannot be done: the results are safe, and must still be reported."""
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
-    from .style import STYLE
+    from .style import STYLE, lay_out
 
+    try:
+        with mpl.rc_context(STYLE | {"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure = _draw(ds, spec, partial(Figure, dpi=STYLE["savefig.dpi"]))
+            lay_out(figure)
+            for file in _files(store, name):
+                draft = file.with_name(f".{store.name}.{os.urandom(8).hex()}.partial")
+                figure.savefig(draft, format=file.suffix[1:], metadata={"Keywords": _stamp(ds, spec)})
+                draft.replace(file)
+    except Exception as error:
+        return str(error)
+    return None
+
+
+def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any], redraw: bool = True) -> list[Path]:
+    """Write figures beside a store, as PNG and PDF. If none of those asked for suits the data, the default one.
+
+    Unless they are to be drawn again anyway, those that were made from this very result and options are kept.
+    """
+    wanted = specs or {"overview": {}}
+    tasks = {
+        name: partial(_save, ds, spec, store, name)
+        for name, spec in wanted.items()
+        if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in _files(store, name))
+    }
+    problems = dict(zip(tasks, share_out(list(tasks.values())), strict=True))
     written = []
-    for name, spec in (specs or {"overview": {}}).items():
-        try:
-            with mpl.rc_context(STYLE):
-                figure = _draw(ds, spec, Figure)
-                for suffix in ("png", "pdf"):
-                    path = store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}")
-                    draft = path.with_name(f".{store.name}.{os.urandom(8).hex()}.partial")
-                    figure.savefig(draft, format=suffix)
-                    figure.set_layout_engine("none")  # laying out is most of the cost, and once is enough
-                    written.append(draft.replace(path))
-        except Exception as error:  # the results are safe, and must still be reported
-            warnings.warn(f"The figure {name!r} was not drawn: {error}", SweepWarning, stacklevel=2)
-    return written if written or not specs else save_figures(ds, store, {})
+    for name in wanted:
+        if problems.get(name) is None:
+            written += _files(store, name)
+        else:
+            warnings.warn(f"The figure {name!r} was not drawn: {problems[name]}", SweepWarning, stacklevel=2)
+    return written if written or not specs else save_figures(ds, store, {}, redraw)

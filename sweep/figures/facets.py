@@ -8,7 +8,7 @@ import xarray as xr
 
 from . import marks
 from .panels import Arrangement, arrange
-from .style import Canvas, describe, literal, named, set_title, show, tick_whole
+from .style import Canvas, describe, literal, named, scaled_once, set_title, show, tick_decades, tick_whole
 
 _WRAP = 5  # panels a row, when there is one for each sampled parameter
 
@@ -80,9 +80,12 @@ def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
             legend |= marks.heatmaps(list(group), view, list(group.values()), spec)
         else:
             for ax, place in group.items():
-                legend |= getattr(marks, view.kind)(ax, view, place, spec)
+                with scaled_once(ax):
+                    legend |= getattr(marks, view.kind)(ax, view, place, spec)
     for ax, _ in panels:
         _annotate(ax, spec)
+        tick_decades(ax.xaxis)
+        tick_decades(ax.yaxis)
     # Labels that a neighbour repeats are shown once.
     for above, below in zip(axes[:-1].flat, axes[1:].flat, strict=True):
         above.set_xlabel("" if above.get_xlabel() == below.get_xlabel() else above.get_xlabel())

@@ -37,23 +37,25 @@ def _along(coord: xr.DataArray) -> np.ndarray:
 
 
 def _in_order(array: Any, *dims: str) -> Any:
-    numeric = [dim for dim in dims if array[dim].dtype.kind in "fiu"]
-    return (array.sortby(numeric) if numeric else array).transpose(*dims, ...)
+    indexes = {dim: array.indexes[dim] for dim in dims if array.indexes[dim].dtype.kind in "fiu"}
+    mixed = [dim for dim, index in indexes.items() if not index.is_monotonic_increasing]
+    return (array.sortby(mixed) if mixed else array).transpose(*dims, ...)
 
 
 def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
     x, legend, levels = view.roles["x"], {}, []
     for number, (own, name, colour) in enumerate(_hues(view, place)):
         both = _in_order(view.band(own, spec.get("band", "sem")), x)
-        mean = both["middle"].rename(view.array(own).name)
+        mean = both["middle"].rename(view.variable(own).name)
         if "runs" in spec:
-            runs = _in_order(view.array(own).isel(replicate=slice(spec["runs"])), x)
+            runs = _in_order(view.array(own).isel(replicate=slice(spec["runs"])).compute(), x)
             ax.plot(_along(runs[x]), runs.values, color=colour, lw=0.5, alpha=0.4)
         # Where colours tell labels apart, dashes do so for the hue.
         dashes = (0, (6, 1.5) + (1, 1.5) * (number - 1)) if number and label_dim(mean) else "-"
         if "baseline" in spec and spec["baseline"] in both[x].values:
-            levels.append(both["middle"].sel({x: spec["baseline"]}).mean())
-            both = both.drop_sel({x: spec["baseline"]})
+            is_baseline = both[x].values == spec["baseline"]
+            levels.append(mean.variable[is_baseline].mean())
+            both = both.isel({x: ~is_baseline})
         curves = {name: (both, colour)}
         if dim := label_dim(mean):
             shares = enumerate(zip(show_all(mean[dim].values), _shades(mean.sizes[dim]), strict=True))
@@ -76,7 +78,7 @@ def points(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, An
     """Every replicate or orbit sample as a dot. Over a sampled design, against the parameter `place["against"]`."""
     legend = {}
     for own, name, colour in _hues(view, place):
-        array = view.array(own).transpose(view.roles["x"], ...)
+        array = view.array(own).compute().transpose(view.roles["x"], ...)
         at, values = _along(view.ds[place.get("against", view.roles["x"])]), array.values.reshape(len(array), -1)
         size = float(np.clip(4000 / values.size, 0.5, 9))
         ax.scatter(np.repeat(at, values.shape[1]), values, s=size, color=colour, lw=0, alpha=0.7, rasterized=True)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,34 +32,43 @@ class Arrangement:
     held: dict[str, Any]  # dimensions that are shown at one value, and that value
     notes: list[str]  # what is left out
     is_square: bool = False  # whether a heat map's cells are
+    _averages: dict[int, tuple[xr.DataArray, xr.DataArray | None]] = field(default_factory=dict)
 
     def positions(self, role: str) -> list[dict[str, Any]]:
         dim = self.roles.get(role)
         count = len(self.variables) if dim == "variable" else self.ds.sizes[dim] if dim else 0
         return [{dim: i} for i in range(count)] if dim else [{}]
 
+    def variable(self, place: dict[str, Any]) -> xr.DataArray:
+        return pick(self.ds, self.variables[place.get("variable", 0)])
+
     def array(self, place: dict[str, Any]) -> xr.DataArray:
-        variable = pick(self.ds, self.variables[place.get("variable", 0)])
-        variable = variable.isel(place, missing_dims="ignore")
+        variable = self.variable(place).isel(place, missing_dims="ignore")
         if variable.dtype == bool and "status" in self.ds:  # a failed run's flag is false, which is no result
             return variable.where(self.ds["status"].isel(place, missing_dims="ignore") == 0)
         return variable
 
     def average(self, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
         """The mean over replicates and its standard error. Labels become shares, along a dimension of their own."""
-        array = self.array(place)
+        if (number := place.get("variable", 0)) not in self._averages:  # for all panels, so a store is read once
+            self._averages[number] = self._average_all(self.array({"variable": number}))
+        mean, sem = self._averages[number]
+        return mean.isel(place, missing_dims="ignore"), None if sem is None else sem.isel(place, missing_dims="ignore")
+
+    def _average_all(self, array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray | None]:
         stem = str(array.name).removesuffix("_mean")
         if "replicate" not in array.dims and not meanings(array):
             sem = self.ds.get(f"{stem}_sem") if stem != array.name else None
-            return array.astype(float), None if sem is None else sem.isel(place, missing_dims="ignore")
+            return array.astype(float), None if sem is None else sem.compute()
         return _average(array if "replicate" in array.dims else array.expand_dims("replicate"))
 
     def band(self, place: dict[str, Any], band: Any) -> xr.Dataset:
         """The `middle` over replicates, and any `low` and `high`: the mean and its error, or a median and quantiles."""
         if isinstance(band, str):
             mean, sem = self.average(place)
-            edges = {} if sem is None or band == "none" else {"low": mean - sem, "high": mean + sem}
-            return xr.Dataset({"middle": mean, **edges})
+            middle = mean.variable  # with no coordinates to align
+            edges = {} if sem is None or band == "none" else {"low": middle - sem.data, "high": middle + sem.data}
+            return xr.Dataset({"middle": middle, **edges}, mean.coords)
         array, levels = self.array(place), [band[0], 0.5, band[1]]
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
         if "replicate" in array.dims and not meanings(array):
@@ -77,7 +86,7 @@ def _quantiles(array: xr.DataArray, levels: list[float]) -> xr.DataArray:
     found = xr.zeros_like(array.isel(replicate=0, drop=True), float).expand_dims(quantile=levels).copy()
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
         for slab in slabs(array, ["replicate"], 2**24):
-            found[slab] = array[slab].quantile(levels, "replicate").values
+            found[slab] = array[slab].compute().quantile(levels, "replicate").values
     return found
 
 
@@ -97,12 +106,13 @@ def _average(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     labels, dims = meanings(array)[1:], [dim for dim in array.dims if dim != "replicate"]
     count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
     for slab in slabs(array, size=2**19):
-        x = array[slab].transpose("replicate", ...).values[..., None]
+        x = np.moveaxis(array.variable[slab].values, array.get_axis_num("replicate"), 0)[..., None]
         x = np.where(x < 0, np.nan, x == np.arange(len(labels))) if labels else x.astype(float)
         where = tuple(slab[dim] for dim in dims)
-        count[where] += (~np.isnan(x)).sum(0)
-        total[where] += np.nansum(x, 0)
-        squares[where] += np.nansum(x * x, 0)
+        count[where] += len(x) - (is_missing := np.isnan(x)).sum(0)
+        x[is_missing] = 0
+        total[where] += x.sum(0)
+        squares[where] += np.einsum("i...,i...->...", x, x)
     with np.errstate(all="ignore"):
         mean = total / count
         sem = np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))

@@ -1,7 +1,8 @@
 """What all figures share: colours, labels and the grid of panels."""
 
+import contextlib
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,14 @@ STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "figure.titlesize": 10,
+    "axes.titley": 1.0,  # so that no search is made for what the title might cover
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
     "savefig.dpi": 130,
 }
 
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OURS = "ecosweep"  # marks a figure that we made
 
 # Given rows and columns, makes a figure and returns its axes in that shape.
@@ -43,6 +46,28 @@ def canvas(new_figure: Callable[..., Any], ax: Any = None) -> Canvas:
         return np.reshape(ax, (rows, cols))
 
     return axes
+
+
+@contextlib.contextmanager
+def scaled_once(ax: Any) -> Iterator[None]:
+    """matplotlib would otherwise find the limits of the axes again for each band."""
+    was = ax.get_autoscalex_on(), ax.get_autoscaley_on()
+    ax.set_autoscale_on(False)
+    yield
+    ax.set(autoscalex_on=was[0], autoscaley_on=was[1])
+    ax.autoscale_view()
+
+
+def lay_out(figure: Any) -> None:
+    """Fix the places of panels and labels, which would be worked out again twice for each file that is saved."""
+    for ax in figure.axes:
+        for mark in (*ax.lines, *ax.collections):
+            mark.set_in_layout(False)
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if not axis.get_label_text():
+            axis.set_label_coords(0, 0)
 
 
 def literal(text: Any) -> str:
@@ -89,6 +114,22 @@ def tick_whole(axis: Any, values: np.ndarray) -> None:
 
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
         axis.get_major_formatter().set_useOffset(False)
+
+
+def _power_of_ten(value: float, _: Any = None) -> str:
+    if 1e-4 <= value < 1e6:
+        return f"{value:g}"
+    return "10" + str(round(np.log10(value))).translate(_RAISED)
+
+
+def tick_decades(axis: Any) -> None:
+    """Plain ticks for a log axis of some decades. Minor ticks and formulas would take most of a figure's time."""
+    from matplotlib.ticker import NullLocator
+
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and high >= 100 * low:
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter(_power_of_ten)
 
 
 def tick_times(axis: Any, values: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Experiments: finding them, and composing them with Hydra."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -46,7 +47,20 @@ def as_sweep_error(error: Exception) -> SweepError:
 
 
 def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str] = ()) -> Any:
-    """Compose the named groups, leaving alone any Hydra application that the caller is in."""
+    """Compose the named groups. The result is not to be changed: if all is built in, it serves again."""
+    if config_dir is not None or more:
+        return _compose(groups, config_dir, more)
+    files = Path(str(resources.files("sweep.conf"))).rglob("*.yaml")
+    return _compose_built_in(tuple(groups.items()), tuple(file.read_bytes() for file in files))
+
+
+@functools.lru_cache(32)
+def _compose_built_in(groups: tuple[tuple[str, str], ...], contents: tuple[bytes, ...]) -> Any:
+    return _compose(dict(groups), None, ())
+
+
+def _compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str]) -> Any:
+    """Leaves alone any Hydra application that the caller is in."""
     import hydra
     from hydra.core.global_hydra import GlobalHydra
 

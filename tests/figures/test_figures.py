@@ -1,4 +1,7 @@
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -128,3 +131,38 @@ def test_in_a_users_figure_each_panel_states_its_own_selection():
     for b, ax in enumerate(axes):
         sweep.plot(ds, variable="M", select={"b": b}, ax=ax)
     assert [figure.get_suptitle(), *(ax.get_title() for ax in axes)] == ["", "at b = 0", "at b = 1"]
+
+
+def test_a_finished_store_keeps_figures_that_are_current_and_no_others():
+    def drawn(**keys):
+        sweep.run(toy, output="a.zarr", **keys)
+        return Path("a.f.png").stat().st_mtime_ns, Path("a.f.pdf").stat().st_mtime_ns
+
+    first = drawn(figures={"f": {"variable": "N"}})
+    assert drawn(figures={"f": {"variable": "N"}}) == first
+    assert (second := drawn(figures={"f": {"variable": "M"}})) > first
+    Path("a.f.pdf").write_text("cut short")
+    assert drawn(figures={"f": {"variable": "M"}}) > second
+
+
+def test_a_log_axis_has_plain_labels():
+    ds = sweep.run(toy, grid={"b": {"geomspace": [1e-6, 1, 9]}}, observe=["final"])
+    figure = sweep.plot(ds, variable="M_final")
+    figure.canvas.draw()
+    assert {"10⁻⁶", "0.01", "1"} <= {label.get_text() for label in figure.axes[0].get_xticklabels()}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="helpers are forked")
+def test_helpers_share_the_work_and_their_death_loses_none():
+    script = """
+import os
+from sweep.figures.helpers import helpers, share_out
+with helpers(2):
+    a, b, c = share_out([os.getpid] * 3)
+    assert a == c != b and os.getpid() not in (a, b)
+    os.kill(b, 9)
+    assert share_out([os.getpid] * 2) == [os.getpid()] * 2
+with helpers(2):
+    os._exit(0)  # the helpers must end too, or they would hold the output open
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=120)
