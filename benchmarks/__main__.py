@@ -9,9 +9,11 @@ from functools import partial
 from importlib.metadata import version
 from statistics import median
 
-from .races import RACES
+from . import races
+from .commands import COMMANDS
 from .scaling import CHECKS
 
+RACES = races.RACES | COMMANDS
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 
@@ -46,7 +48,7 @@ def compare(name, repeats, whole):
             label,
             f"{median(times[i]):.2f}",
             "timed once" if once else f"{firsts[i]:.1f}",
-            f"{timed(alone)[0]:.1f}" if whole and not once else "",
+            f"{timed(alone)[0]:.1f}" if whole and not once and not race.is_whole else "",
             f"{ratio:.3g}×" * (i > 0),
             f"{target}×, {'met' if ratio >= target else '**missed**'}" if target else "",
         ]

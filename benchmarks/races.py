@@ -1,4 +1,4 @@
-"""The same work done by us and by each peer. A race gives each contender as a function that sets it up."""
+"""Races within one process: against other tools, and against ourselves."""
 
 import contextlib
 import ctypes
@@ -8,41 +8,15 @@ import os
 import platform
 import shutil
 import subprocess
-import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import sweep
 
-PEERS = Path(__file__).parent / "peers"
-SCRATCH = tempfile.TemporaryDirectory()
-
-
-@dataclass
-class Race:
-    work: str
-    ours: Callable
-    peers: dict[str, tuple[Callable, float | None]]  # name -> (set-up that returns the contender, target ratio)
-    agree: Callable = field(default=lambda a, b: same_distribution(a, b))
-
-
-def same_distribution(a, b):
-    """Rows of replicates: the means differ as chance would have them, in each row and over all rows."""
-    a, b = (np.reshape(x, (-1, np.shape(x)[-1])).astype(float) for x in (a, b))
-    gap, variance = a.mean(1) - b.mean(1), a.var(1, ddof=1) / a.shape[1] + b.var(1, ddof=1) / b.shape[1]
-    return np.mean(abs(gap) > 4 * np.sqrt(variance)) < 0.02 and abs(gap.sum()) <= 4.5 * np.sqrt(variance.sum())
-
-
-def mostly_close(a, b):
-    """Rounding sends the odd chaotic run its own way, so 95% must agree to 2%."""
-    return np.isclose(a, b, rtol=0.02, atol=0.01).mean() > 0.95
-
-
-def ours(variable, **keys):
-    return lambda: sweep.run(**keys, progress=False, figures=False)[variable].values
+from .arrays import MODELS
+from .race import PEERS, SCRATCH, Race, mostly_close, ours, peer, same_distribution
 
 
 def cell_table(**keys):
@@ -54,14 +28,6 @@ def cell_table(**keys):
     request = read_request(json.loads(sweep.run(**keys, dry_run=True).attrs["request"]))
     values = {**request.params, **request.design.values(np.arange(request.design.cells))}
     return np.column_stack([np.broadcast_to(values[name], request.design.cells) for name in NAMES])
-
-
-def peer(module, name, *arguments):
-    def set_up():
-        function = getattr(__import__(f"benchmarks.peers.{module}", fromlist=[name]), name)
-        return lambda: function(*arguments)
-
-    return set_up
 
 
 def coexistence():
@@ -104,35 +70,55 @@ ALIVE = {
 }
 
 
-def alive():
-    cells = cell_table(**ALIVE).astype(np.float32)
+def _compile_c(name):
+    library = Path(SCRATCH.name, f"{name}.so")
+    # With partial redundancy elimination, GCC 12 leaves the main loop scalar.
+    flags = ["-O3", "-march=native", "-ffast-math", "-fno-tree-pre", "-fopenmp", "-fPIC"]
+    flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
+    subprocess.run(["cc", *flags, "-c", PEERS / f"{name}.c", "-o", library.with_suffix(".o")], check=True)
+    # Linked without -ffast-math, which would change the whole process's handling of tiny numbers.
+    subprocess.run(["cc", "-shared", "-fopenmp", library.with_suffix(".o"), "-o", library, "-lm"], check=True)
+    return library
 
+
+def _with_c(library, cells, replicates):
+    times, pointer = np.empty((len(cells), replicates), np.int32), ctypes.c_void_p
+    function = ctypes.CDLL(str(library)).coexistence
+
+    def call():
+        function(pointer(cells.ctypes.data), replicates, times.size, 500, pointer(times.ctypes.data))
+        return times
+
+    return call
+
+
+def alive():
     def with_c():
-        library = Path(SCRATCH.name, "alive.so")
-        # With partial redundancy elimination, GCC 12 leaves the main loop scalar.
-        flags = ["-O3", "-march=native", "-ffast-math", "-fno-tree-pre", "-fopenmp", "-fPIC"]
-        flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
-        subprocess.run(["cc", *flags, "-c", PEERS / "alive.c", "-o", library.with_suffix(".o")], check=True)
-        # Linked without -ffast-math, which would change the whole process's handling of tiny numbers.
-        subprocess.run(["cc", "-shared", "-fopenmp", library.with_suffix(".o"), "-o", library, "-lm"], check=True)
-        symbols = subprocess.check_output(["nm", "-D", library], text=True).split()
+        symbols = subprocess.check_output(["nm", "-D", library := _compile_c("alive")], text=True).split()
         for function in ("expf", "logf", "cosf"):
             if not any(name.startswith("_ZGV") and function in name for name in symbols):
                 raise RuntimeError(f"The C baseline did not vectorise {function}.")
-        times, pointer = np.empty((512, 1024), np.int32), ctypes.c_void_p
-        function = ctypes.CDLL(str(library)).coexistence
+        return _with_c(library, cell_table(**ALIVE).astype(np.float32), 1024)
 
-        def call():
-            function(pointer(cells.ctypes.data), 1024, times.size, 500, pointer(times.ctypes.data))
-            return times
+    peers = {"C, OpenMP, libmvec, float32": (with_c, 0.7)}
+    return Race("`learning_parasitoid`, every run alive", ours("coexistence_time", **ALIVE), peers)
 
-        return call
 
-    return Race(
-        "`learning_parasitoid`, every run alive",
-        ours("coexistence_time", **ALIVE),
-        {"C, OpenMP, libmvec, float32": (with_c, 0.7)},
-    )
+def refill():
+    cells = cell_table(experiment="coexistence")
+    cells[:, :2] = np.exp(cells[:, :2])
+    peers = {"hand-tuned C": (lambda: _with_c(_compile_c("refill"), cells.astype(np.float32), 1000), 0.75)}
+    work = ours("coexistence_time", experiment="coexistence")
+    return Race("`coexistence`", work, peers if platform.machine() == "x86_64" else {})
+
+
+def with_arrays(name):
+    model, work, cells, replicates, steps = MODELS[name]
+    xs = np.linspace(0.8, 1.2, cells)
+    numba = peer("arrays", name, np.repeat(xs, replicates).astype(np.float32), steps)
+    totals = ours("total_final", model=model, grid={"x": xs}, replicates=replicates, steps=steps, observe=["final"])
+    agree = same_distribution if replicates > 1 else mostly_close
+    return Race(work, totals, {"Numba, float32": (numba, 3)}, lambda a, b: agree(a, b.reshape(a.shape)))
 
 
 def _design(experiment, **keys):
@@ -173,7 +159,7 @@ def delay():
         return lambda: np.log10(simulate()[:, 21:] + 1).mean(1)
 
     work = ours("H4_log_mean", experiment="latin_hypercube", sample={"n": 4560})
-    return Race("`latin_hypercube`, 4,560 sets", work, {"Numba, float32": (with_numba, 1.5)}, mostly_close)
+    return Race("`latin_hypercube`, 4,560 sets", work, {"Numba, float32": (with_numba, 2)}, mostly_close)
 
 
 def ricker():
@@ -260,7 +246,7 @@ def cores():
 
     def pinned(count):
         """XLA has threads of its own, so every thread of the process is held to the cores."""
-        work = ours("coexistence_time", experiment="coexistence", replicates=400, devices=count)
+        work = ours("coexistence_time", experiment="coexistence", devices=count)
 
         def pin(cpus):
             for thread in os.listdir("/proc/self/task"):
@@ -269,9 +255,7 @@ def cores():
 
         return lambda: (pin(sorted(everywhere)[:count]), work(), pin(everywhere))[1]
 
-    return Race(
-        "`coexistence`, 400 replicates, two cores", pinned(2), {"one core": (lambda: pinned(1), 1.7)}, np.array_equal
-    )
+    return Race("`coexistence`, two cores", pinned(2), {"one core": (lambda: pinned(1), 1.85)}, np.array_equal)
 
 
 def writing():
@@ -334,6 +318,7 @@ RACES = {
         coexistence,
         subset,
         alive,
+        refill,
         contest,
         coevolution,
         defence,
@@ -347,4 +332,4 @@ RACES = {
         poisson,
         binomial,
     )
-}
+} | {name: partial(with_arrays, name) for name in MODELS}

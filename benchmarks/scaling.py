@@ -50,21 +50,6 @@ def large():
     _rows([("+experiment=latin_hypercube",), ("+experiment=latin_hypercube", "sample.n=100000"), many])
 
 
-def startup():
-    """A small sweep from command to result, once its kernel is in the compile cache."""
-    small = ("model=learning_parasitoid", "grid.gamma=[0,0.3,0.6]", "replicates=100", "observe=[coexistence_time]")
-    command(*small)
-
-    def imports():
-        began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", "import hydra, jax, xarray, zarr"], check=True)
-        return time.perf_counter() - began
-
-    times = [(command(*small)[0], command(*small, "figures=false")[0], imports()) for _ in range(5)]
-    report = "\nA small sweep: {:.1f} s; with no figure, {:.1f} s; importing Hydra, JAX, xarray and zarr, {:.1f} s"
-    print(report.format(*np.median(times, axis=0)))
-
-
 def precision():
     """The coexistence map in float32 against float64, which has finer draws and JAX's own normal quantile."""
     a, b = (
@@ -79,4 +64,4 @@ def precision():
     )
 
 
-CHECKS = {f.__name__: f for f in (growth, large, startup, precision)}
+CHECKS = {f.__name__: f for f in (growth, large, precision)}

@@ -1,0 +1,65 @@
+"""Whole processes, against the same from the last release, which is installed from this clone's git history."""
+
+import functools
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import xarray as xr
+
+from .race import PEERS, SCRATCH, Race, mostly_close, same_distribution
+
+ROOT, RELEASE = Path(__file__).parents[1], "a2a7d8b"
+
+
+@functools.cache
+def _release():
+    folder = Path(SCRATCH.name, "release")
+    install = ["pip", "install", "-q", "--no-deps", "--target", folder, f"git+{ROOT.as_uri()}@{RELEASE}"]
+    subprocess.run([sys.executable, "-m", *install], check=True, capture_output=True)
+    return folder
+
+
+def _race(work, arguments, variable, target, agree, afresh=True):
+    """Each side has a folder and a compile cache of its own, which the first call fills."""
+
+    def contender(source, label):
+        folder = Path(SCRATCH.name, f"{variable}-{afresh}-{label}")
+        environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder / "cache")}
+        folder.mkdir()
+
+        def call():
+            if afresh:
+                shutil.rmtree(folder / "results", ignore_errors=True)
+            subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
+            return xr.open_zarr(next(folder.glob("results/*.zarr")), chunks=None)[variable]
+
+        return call
+
+    peers = {"release 0.1.0": (lambda: contender(_release(), "theirs"), target)}
+    return Race(work, contender(ROOT, "ours"), peers, lambda a, b: agree(a.values, b.values), is_whole=True)
+
+
+def command():
+    arguments = ["-m", "sweep", "+experiment=coexistence"]
+    return _race("`+experiment=coexistence`, with its figures", arguments, "coexistence_time", 1.7, same_distribution)
+
+
+def again():
+    arguments = ["-m", "sweep", "+experiment=contest_spread"]
+    return _race("`+experiment=contest_spread`, the same command again", arguments, "H", 1.4, mostly_close, False)
+
+
+def small():
+    arguments = ["-m", "sweep", "+experiment=contest_spread"]
+    return _race("`+experiment=contest_spread`, into a new store", arguments, "H", None, mostly_close)
+
+
+def structures():
+    work = "A first call: gamma, Poisson and binomial draws, over 20 structural values"
+    return _race(work, [PEERS / "structures.py"], "total_final", 2, mostly_close)
+
+
+COMMANDS = {f.__name__: f for f in (command, again, small, structures)}
