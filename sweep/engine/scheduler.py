@@ -74,7 +74,7 @@ def execute(
 
     def share() -> int:
         """Ever smaller, so that workers end together though some runs are slower than others."""
-        return batch_size or ledger.undealt // (3 * len(devices.threads))
+        return batch_size or max(ledger.undealt, ledger.total // 10) // (3 * len(devices.threads))
 
     def work(worker: Worker) -> None:
         try:

@@ -125,7 +125,7 @@ def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any], redraw: boo
     """
     wanted = specs or {"overview": {}}
     tasks = {
-        name: partial(_save, ds, spec, store, name)
+        name: partial(_save, ds, spec, store.absolute(), name)
         for name, spec in wanted.items()
         if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in _files(store, name))
     }

@@ -57,7 +57,7 @@ def share_out(tasks: Sequence[Task]) -> list[Any]:
     results: list[Any] = [None] * len(tasks)
     shares = {pipe: slice(i, None, len(_waiting)) for i, pipe in enumerate(_waiting[: len(tasks)])}
     if shares:
-        with contextlib.suppress(OSError, EOFError):
+        with contextlib.suppress(Exception):
             for pipe, share in shares.items():
                 pipe.send(tasks[share])
             for pipe, share in shares.items():

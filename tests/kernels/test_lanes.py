@@ -59,6 +59,8 @@ OPERATIONS = {
     "reshaped": lambda x, i, t: x.T.reshape(5, 3)[::-1] + x.ravel(order="F").reshape(5, 3) + jnp.split(x, 5)[1],
     "ordered": lambda x, i, t: jnp.sort(x, 0) + jnp.cumsum(x, 1) + jnp.argmax(x, 0) + jax.lax.top_k(x, 1)[0],
     "library": lambda x, i, t: jnp.linalg.solve(x @ x.T + jnp.eye(5), x) + jnp.convolve(x[0], x[1], "same"),
+    "gradient": lambda x, i, t: x * jax.grad(lambda a: a * x[0, 1] + a)(x[0, 0]) + jax.grad(lambda y: y.std())(x),
+    "keys": lambda x, i, t: x + jax.random.gamma(jax.random.fold_in(jax.random.key(0), i), 2.0),
     "while": _count_down,
     "scan": _scan,
     "branch": lambda x, i, t: (

@@ -69,6 +69,21 @@ def test_an_index_that_is_guarded_or_has_a_mode_is_left_alone():
     assert side_by_side(reads) == [[1, 2, 3, 3]] * len(reads)
 
 
+def test_in_an_array_state_only_the_runs_that_use_a_bad_index_are_flagged():
+    def step(x, p, t, rng):
+        is_read = (t <= 3) | (rng.uniform(8) < p.chance)
+        return x + jnp.where(is_read, W[t - 1], 0) + 100 * is_read * (t > 3)
+
+    keys = {"params": {"chance": 0.1}, "replicates": 200, "steps": 4, "observe": ["final"]}
+    with pytest.warns(sweep.SweepWarning, match="index was outside"):
+        ds = sweep.run(stepping(step, np.zeros(8), chance=0.0), **keys)
+    draws = sweep.run(stepping(lambda x, p, t, rng: rng.uniform(8), np.zeros(8), chance=0.0), **keys)["x_final"]
+    is_bad = (draws < 0.1).values.any(1)
+    assert 50 < is_bad.sum() < 150
+    np.testing.assert_array_equal(ds["status"] != 0, is_bad)
+    np.testing.assert_array_equal(ds["x_final"][~is_bad], 6)
+
+
 @pytest.mark.parametrize(
     ("change", "observe", "role"),
     [

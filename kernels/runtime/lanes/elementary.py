@@ -1,6 +1,6 @@
 """exp and log in float32, for a CPU: as accurate as XLA's, in about half the operations.
 
-Like XLA's, they treat numbers below 1.2e-38 as 0. The coefficients are minimax fits of the relative error.
+Numbers below about 1e-38 are 0, as elsewhere on a CPU. The coefficients are minimax fits of the relative error.
 """
 
 import jax

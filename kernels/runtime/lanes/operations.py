@@ -22,6 +22,7 @@ _ALONG_AXES = set(
     """argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rev sort split squeeze stack unstack""".split()  # noqa: SIM905
 )
+_IN_FULL = {"select_n": slice(1, None), "clamp": slice(1, 2), "add_any": slice(None)}  # operands that cannot be lone
 
 Rule = Callable[[Any, list[Any], int], list[Any] | None]
 
@@ -37,8 +38,7 @@ def _elementwise(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
         return jax.lax.broadcast_in_dim(plain(value), shape, (*range(own), *[len(shape) - 1] * varies(value)))
 
     operands = list(map(operand, inputs))
-    if equation.primitive.name in ("select_n", "clamp"):
-        whole = slice(1, None) if equation.primitive.name == "select_n" else slice(1, 2)
+    if whole := _IN_FULL.get(equation.primitive.name):
         operands[whole] = [jnp.broadcast_to(each, shape) for each in operands[whole]]
     return jaxprs.bind(equation, operands)
 
