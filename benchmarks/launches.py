@@ -81,7 +81,7 @@ def main():
         if name in MODELS:
             keys = {"model": MODELS[name][0], "grid": {"x": [1, 2]}, "observe": ["final"]}
         else:
-            keys = experiments.resolve(experiments.compose({"experiment": name}, None), {})
+            keys = experiments.load({"experiment": name}, None, {})
         plan, _ = runner.prepare(keys, {"replicates": 2**18, "output": "unused.zarr"})  # enough to fill a tile
         (kernel,) = plan.kernels.values()
         sizes = gpu_sizes(plan, kernel, 79 * 10**9)

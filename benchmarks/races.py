@@ -260,7 +260,12 @@ def cores():
 
 def writing():
     store = Path(SCRATCH.name, "coexistence.zarr")
-    written = ours("coexistence_time", experiment="coexistence", output=store, overwrite=True)
+
+    def written():
+        """The result is read afterwards, to be checked."""
+        keys = {"output": store, "overwrite": True, "progress": False, "figures": False}
+        return sweep.run(experiment="coexistence", **keys)["coexistence_time"]
+
     peers = {"the same in memory": (lambda: ours("coexistence_time", experiment="coexistence"), round(1 / 1.1, 2))}
     return Race("`coexistence`, written to zarr", written, peers, np.array_equal)
 

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,6 +16,7 @@ from .engine.progress import progress
 from .engine.resuming import resume
 from .engine.scheduler import execute
 from .engine.skeleton import skeleton
+from .engine.worker import Tally
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .request import experiments
@@ -25,7 +25,7 @@ from .request.keywords import DEFAULT, given, suggesting
 from .request.overlay import overlay
 from .store.identity import accept, default_stem, own_path
 from .store.memory import InMemory
-from .store.variables import count_statuses
+from .store.variables import STATUSES, count_statuses
 from .store.writing import Writer, check_disk, create, existing
 
 
@@ -86,7 +86,7 @@ def run(
     groups = {} if experiment is None else {"experiment": experiment}
     if isinstance(overrides.get("cluster"), str):
         groups["cluster"] = overrides.pop("cluster")
-    base = experiments.resolve(experiments.compose(groups, config_dir), overrides) if groups else {}
+    base = experiments.load(groups, config_dir, overrides) if groups else {}
     if "fit" in base:
         raise SweepError(f"The experiment {experiment!r} is a fit. Use sweep.fit(experiment={experiment!r}).")
     plan, how = prepare({"name": experiment, **base}, overrides)
@@ -122,15 +122,15 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     if how.cluster:
         from .cluster import submit
 
-        return _warn_of_failures(submit(plan, how, _run_shard), Counter())
+        return _warn_of_failures(submit(plan, how, _run_shard), Tally())
     devices = find_devices(how.device, how.devices)
     plan, sink, missing = _open_sink(plan, how, devices)
     index, shards = how.shard
     parts = [part for part in missing if part % shards == index]
     computed = sum(len(plan.runs_of(part)) for part in parts)
     with progress(computed, how.progress) as report:
-        causes = execute(plan, parts, devices, how.batch_size, sink.write, report)
-    ds = _warn_of_failures(sink.dataset(), causes)
+        tally = execute(plan, parts, devices, how.batch_size, sink.write, report)
+    ds = _warn_of_failures(sink.dataset(), tally)
     ds.encoding.update(computed=computed, device=devices.label, figures=[])
     if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
@@ -149,17 +149,19 @@ def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMe
     bare = skeleton(plan, devices.label)
     if store is None or how.overwrite:
         store = create(how.output, bare, how.overwrite, plan.layout)
-    # Even a new store is checked: another command may have been first to make it.
+        if all(store.attrs.get(key) == value for key, value in bare.attrs.items()):  # or another command was first
+            return plan, Writer(store), store.absent()
     plan, missing, doubt = resume(plan, store, bare.attrs, devices)
     accept(store, bare.attrs, doubt, unfinished=bool(missing))
     return plan, Writer(store), missing
 
 
-def _warn_of_failures(ds: xr.Dataset, causes: Counter[str]) -> xr.Dataset:
-    counts = count_statuses(ds) if ds else {}
-    failed = " and ".join(f"{n:,} {name}" for name, n in counts.items() if n and name not in ("ok", "unfinished"))
+def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> xr.Dataset:
+    is_all = tally.statuses.total() == ds.attrs.get("runs")  # then the store need not be read
+    counts = tally.statuses if is_all or not ds else count_statuses(ds)
+    failed = " and ".join(f"{counts[name]:,} {name}" for name in STATUSES[1:] if counts.get(name))
     said = [f"Some runs failed ({failed}). Their results are NaN; see `status`."] * bool(failed)
-    said += [f"For {count:,} run{'s' * (count > 1)}: {cause}." for cause, count in causes.most_common(5)]
+    said += [f"For {count:,} run{'s' * (count > 1)}: {cause}." for cause, count in tally.causes.most_common(5)]
     if said:
         warnings.warn(" ".join(said), SweepWarning, stacklevel=5)
     return ds

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Sequence
 
 import jax
@@ -13,7 +13,7 @@ from sweep.store.variables import Column
 from .devices import Devices
 from .plan import Plan, precision_scope
 from .stretches import Stretches
-from .worker import Cancelled, Worker
+from .worker import Cancelled, Tally, Worker
 
 _GRACE = 2.0  # seconds that workers get to finish a write, when the run is stopped
 
@@ -65,8 +65,8 @@ def execute(
     batch_size: int | None,
     write: Callable[[int, dict[str, Column]], None],
     report: Callable[[int], None],
-) -> Counter[str]:
-    """Compute the parts, and count the known causes of failures.
+) -> Tally:
+    """Compute the parts, and count how their runs ended.
 
     The calling thread only watches, so that Ctrl-C reaches it at once.
     """
@@ -110,4 +110,4 @@ def execute(
             thread.join(max(deadline - time.monotonic(), 0))
     if errors:
         raise errors[0]
-    return sum((worker.causes for worker in workers), Counter())
+    return sum((worker.tally for worker in workers), Tally())

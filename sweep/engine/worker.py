@@ -4,6 +4,7 @@ import math
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.faults import CAUSE
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.tile import GPU_SEGMENT
+from sweep.store.variables import STATUSES
 
 from .compiling import batch_shapes, compiled
 from .devices import cores
@@ -28,6 +30,17 @@ _PACKING = 5  # steps' worth of work that it takes to pack a run that goes on
 
 class Cancelled(Exception):
     pass
+
+
+@dataclass
+class Tally:
+    """The runs with each status, and with each known cause of a failure or of an undefined result."""
+
+    statuses: Counter[str] = field(default_factory=Counter)
+    causes: Counter[str] = field(default_factory=Counter)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.statuses + other.statuses, self.causes + other.causes)
 
 
 def is_cpu(device: Any) -> bool:
@@ -51,7 +64,7 @@ class Worker:
             structure: cpu_sizes(kernel) if self.cpu else gpu_sizes(plan, kernel, memory_of(device))
             for structure, kernel in plan.kernels.items()
         }
-        self.causes: Counter[str] = Counter()  # of failed runs and undefined results
+        self.tally = Tally()
         with precision_scope(plan.request):  # a long series goes to the device once
             self._common = jax.device_put(plan.inputs, device)
         self._compiled: dict[tuple[Structure, Sizes], Any] = {}
@@ -77,7 +90,8 @@ class Worker:
         for structure, matches in present.items():
             places = None if matches.all() else np.flatnonzero(np.repeat(matches, runs.length))
             self._fill(raw, places, structure, runs.where(matches))
-        self.causes += self.plan.undefined(raw)
+        statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
+        self.tally += Tally(statuses, self.plan.undefined(raw))
         return raw
 
     def _kernel(self, structure: Structure) -> Any:
@@ -113,7 +127,7 @@ class Worker:
     def _note_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
         """The statuses, from codes that also tell their causes."""
         for code, count in zip(*np.unique(codes[codes >= CAUSE], return_counts=True), strict=True):
-            self.causes[self.plan.kernels[structure].program.traced.cause(code)] += int(count)
+            self.tally.causes[self.plan.kernels[structure].program.traced.cause(code)] += int(count)
         return codes & (CAUSE - 1)
 
     def _shrink(self, structure: Structure, error: Exception) -> None:

@@ -114,11 +114,7 @@ def fit(
     keys = {key: each for key, each in keys.items() if each is not None or key not in ("model", "data")}
     overrides = {key: each for key, each in keys.items() if key in AROUND}
     overrides["fit"] = {**(overrides.get("fit") or {}), **{key: keys[key] for key in keys if key not in AROUND}}
-    base = (
-        experiments.resolve(experiments.compose({"experiment": experiment}, config_dir), overrides)
-        if experiment
-        else {}
-    )
+    base = experiments.load({"experiment": experiment}, config_dir, overrides) if experiment else {}
     return fit_request(overlay({"name": experiment, **base}, overrides))
 
 

@@ -1,6 +1,8 @@
 """Experiments: finding them, and composing them with Hydra."""
 
+import copy
 import functools
+import json
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -46,21 +48,26 @@ def as_sweep_error(error: Exception) -> SweepError:
     return SweepError(f"The configuration cannot be read: {' '.join(lines[:6])}")
 
 
-def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str] = ()) -> Any:
-    """Compose the named groups. The result is not to be changed: if all is built in, it serves again."""
-    if config_dir is not None or more:
-        return _compose(groups, config_dir, more)
-    files = Path(str(resources.files("sweep.conf"))).rglob("*.yaml")
-    return _compose_built_in(tuple(groups.items()), tuple(file.read_bytes() for file in files))
+def load(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Any:
+    """The named groups as plain data. Composing is slow, so what is wholly built in is kept until a file changes."""
+    if config_dir is not None:
+        return resolve(compose(groups, config_dir), overrides)
+    files = tuple(file.read_bytes() for file in Path(str(resources.files("sweep.conf"))).rglob("*.yaml"))
+    numbers = json.dumps(_numbers(overrides) | {"params": _numbers(overrides.get("params"))})
+    return copy.deepcopy(_load_built_in(tuple(groups.items()), numbers, files))
 
 
 @functools.lru_cache(32)
-def _compose_built_in(groups: tuple[tuple[str, str], ...], contents: tuple[bytes, ...]) -> Any:
-    return _compose(dict(groups), None, ())
+def _load_built_in(groups: tuple[tuple[str, str], ...], numbers: str, files: tuple[bytes, ...]) -> dict[str, Any]:
+    return resolve(compose(dict(groups), None), json.loads(numbers))
 
 
-def _compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str]) -> Any:
-    """Leaves alone any Hydra application that the caller is in."""
+def _numbers(values: Any) -> dict[str, Any]:
+    return {k: v for k, v in values.items() if type(v) in (int, float)} if isinstance(values, Mapping) else {}
+
+
+def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str] = ()) -> Any:
+    """Compose the named groups, leaving alone any Hydra application that the caller is in."""
     import hydra
     from hydra.core.global_hydra import GlobalHydra
 
@@ -93,15 +100,12 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     if not OmegaConf.has_resolver("merge"):  # ${merge:${a},${b}} joins two mappings, such as two published tables
         OmegaConf.register_new_resolver("merge", lambda *parts: OmegaConf.merge(*parts))
 
-    def numbers(values: Any) -> dict[str, Any]:
-        return {k: v for k, v in values.items() if type(v) in (int, float)} if isinstance(values, Mapping) else {}
-
     try:
         plain: Any = OmegaConf.to_container(config)
         plain.pop("overrides", None)
-        plain.update(numbers(overrides))
-        if numbers(overrides.get("params")):
-            plain["params"] = {**(plain.get("params") or {}), **numbers(overrides["params"])}
+        plain.update(_numbers(overrides))
+        if _numbers(overrides.get("params")):
+            plain["params"] = {**(plain.get("params") or {}), **_numbers(overrides["params"])}
         keys: Any = OmegaConf.to_container(fold_axes(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
         raise as_sweep_error(error) from None

@@ -5,6 +5,7 @@ sweep. A part is finished if all its chunks are there and sound. Nothing else re
 disagree with the data, and no lock can go stale.
 """
 
+import functools
 import hashlib
 import json
 import math
@@ -23,6 +24,7 @@ FORMAT_VERSION = 1
 SMALLER = "summary=true, fewer runs, a stride on the trajectory, or an observer that reduces"
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     libraries = ("jax", "jaxlib", "numpy", "scipy", "xarray", "zarr")
     return {"ecosweep": __version__, **{library: metadata.version(library) for library in libraries}}
