@@ -29,7 +29,7 @@ _NORMAL_TOP = (1.05158782e-05, 0.0011487934, 0.0137297777, 0.102561705, 0.498999
 _NORMAL_BOTTOM = (0.000122793095, 0.00319610178, 0.0330746361, 0.136351943, 1.0)
 
 
-def _polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -42,7 +42,7 @@ def _log(x: jax.Array) -> jax.Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int32) - root_half
     mantissa = jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + root_half, jnp.float32)
     s = (mantissa - 1) / (mantissa + 1)
-    return s * _polynomial((2 / 7, 2 / 5, 2 / 3, 2.0), s * s) + (bits >> 23).astype(jnp.float32) * float(np.log(2))
+    return s * polynomial((2 / 7, 2 / 5, 2 / 3, 2.0), s * s) + (bits >> 23).astype(jnp.float32) * float(np.log(2))
 
 
 @_traced_once
@@ -52,7 +52,7 @@ def normal(u: jax.Array, fence: Fence) -> jax.Array:
     if u.dtype == jnp.float64:
         return fence(float(np.sqrt(2)) * jax.lax.erf_inv(x))
     w = fence(-_log(4 * u * (1 - u)))
-    return fence(x * _polynomial(_NORMAL_TOP, w) / _polynomial(_NORMAL_BOTTOM, w))
+    return fence(x * polynomial(_NORMAL_TOP, w) / polynomial(_NORMAL_BOTTOM, w))
 
 
 def _search(u: jax.Array, beyond: Any, hazard: jax.Array, growth: Callable[[int], Any], fence: Fence) -> jax.Array:
@@ -64,7 +64,7 @@ def _search(u: jax.Array, beyond: Any, hazard: jax.Array, growth: Callable[[int]
     # Rounding can leave a sliver of u unspent. Without this floor, that sliver would run on to the last term.
     left, floor = u - term, jnp.finfo(u.dtype).eps / 8
     if beyond is not None:
-        any_at_all = hazard * _polynomial((1 / 6, -1 / 2, 1.0), hazard)
+        any_at_all = hazard * polynomial((1 / 6, -1 / 2, 1.0), hazard)
         left = jnp.where(hazard < _RARE, any_at_all - beyond, left)
         floor = jnp.where(hazard < _RARE, floor * hazard, floor)
     count = zeros = jnp.zeros_like(u)
@@ -84,16 +84,16 @@ def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
     q = 1 - p
     v, zz = p * q, z * z
     sd = jnp.sqrt(mean * q)
-    last = [_polynomial(row, v) for row in ((36, 468, -207), (1026, 1615, -549), (-1734, -5420, 2685))]
+    last = [polynomial(row, v) for row in ((36, 468, -207), (1026, 1615, -549), (-1734, -5420, 2685))]
     terms = (
-        z * _polynomial(last, zz) * (1 / 155520),
-        (p - q) * (2 + v) * _polynomial((-3, -7, 16), zz) * (1 / 1620),
+        z * polynomial(last, zz) * (1 / 155520),
+        (p - q) * (2 + v) * polynomial((-3, -7, 16), zz) * (1 / 1620),
         z * (14 * v - 2 - (1 + 2 * v) * zz) * (1 / 72),
         (2 + 2 * p + (q - p) * zz) * (1 / 6),
     )
     # The whole part of the mean is added last, so that a large mean does not round away the fraction.
     whole = jnp.floor(mean)
-    return jnp.maximum(whole + jnp.floor(mean - whole + sd * z + _polynomial(terms, 1 / sd)), 0)
+    return jnp.maximum(whole + jnp.floor(mean - whole + sd * z + polynomial(terms, 1 / sd)), 0)
 
 
 def rounding(value: jax.Array) -> float:

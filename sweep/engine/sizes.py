@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 from .plan import Kernel, Plan, count_bytes
 
-_CACHED, _BATCH = (
-    2**17,
-    2**24,
-)  # bytes on a CPU: of a tile, whose temporaries must fit in cache beside it, and of a batch
+_CACHED = 2**17  # bytes of a tile on a CPU, whose temporaries must fit in cache beside it
+_BATCH = 2**24  # bytes of a batch there
 
 
 class Sizes(NamedTuple):

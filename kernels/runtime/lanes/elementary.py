@@ -7,17 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...draws.quantiles import polynomial
+
 _LOG_2 = (0.693359375, -2.12194440e-4)  # in two parts, the first so short that its multiples are exact
 _EXP = (0.00138146122, 0.00836871801, 0.041668388, 0.166665206, 0.499999934)
 _LOG = (0.0873491209, -0.143076424, 0.149180026, -0.165704948, 0.199620684, -0.250017557, 0.333339503, -0.499999916)
 _ROOT_HALF = 0x3F3504F3
-
-
-def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
-    total = jnp.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = total * x + np.float32(coefficient)
-    return total
 
 
 def exp(x: jax.Array) -> jax.Array:
@@ -28,12 +23,12 @@ def exp(x: jax.Array) -> jax.Array:
     r = x - n * _LOG_2[0] - n * _LOG_2[1]
     # The sum has n + 126 in its last bits. Half of 2^n is used, since 2^128 would overflow where the result does not.
     half_scale = ((n + (2.0**23 + 126)).view(jnp.int32) << 23).view(jnp.float32)
-    return _polynomial(tuple(2 * each for each in (*_EXP, 1, 1)), r) * half_scale
+    return polynomial(tuple(2 * each for each in (*_EXP, 1, 1)), r) * half_scale
 
 
 def log(x: jax.Array) -> jax.Array:
     """n log 2 + log(1 + m), with m small."""
     bits = x.view(jnp.int32) - _ROOT_HALF
     n, m = (bits >> 23).astype(jnp.float32), ((bits & 0x7FFFFF) + _ROOT_HALF).view(jnp.float32) - 1
-    usual = n * np.float32(np.log(2)) + (m + m * m * _polynomial(_LOG, m))
+    usual = n * np.float32(np.log(2)) + (m + m * m * polynomial(_LOG, m))
     return jnp.where(x > 0, jnp.where(x < jnp.inf, usual, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
