@@ -11,9 +11,10 @@ from statistics import median
 
 from . import races
 from .commands import COMMANDS
+from .questions import QUESTIONS
 from .scaling import CHECKS
 
-RACES = races.RACES | COMMANDS
+RACES = races.RACES | COMMANDS | QUESTIONS
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 

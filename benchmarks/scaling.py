@@ -50,6 +50,13 @@ def large():
     _rows([("+experiment=latin_hypercube",), ("+experiment=latin_hypercube", "sample.n=100000"), many])
 
 
+def billion():
+    """10^9 short runs as summaries: of one cell, with exact quantiles of a continuous result; and of many."""
+    short = ("model=learning_parasitoid", "params.noise=0.5", "steps=2", "summary=true", "figures=false")
+    observe = "observe=[coexistence_time,{final:{variables:[X_a]}}]"
+    _rows([(*short, observe, "replicates=1e9"), (*short, observe, "replicates=1e6", "grid.x0={linspace:[1,9,1000]}")])
+
+
 def precision():
     """The coexistence map in float32 against float64, which has finer draws and JAX's own normal quantile."""
     a, b = (
@@ -64,4 +71,4 @@ def precision():
     )
 
 
-CHECKS = {f.__name__: f for f in (growth, large, precision)}
+CHECKS = {f.__name__: f for f in (growth, large, billion, precision)}

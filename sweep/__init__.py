@@ -14,6 +14,7 @@ from .kernels.model import Model, Param
 if TYPE_CHECKING:
     from .analysis.matching import match
     from .analysis.probes import probes, wavelet
+    from .analysis.risk import risk
     from .analysis.sensitivity import sensitivity
     from .figures import plot
     from .fitting import fit
@@ -35,6 +36,7 @@ _HOMES = {
     "plot": "figures",
     "power": "kernels.maths",
     "probes": "analysis.probes",
+    "risk": "analysis.risk",
     "run": "runner",
     "sensitivity": "analysis.sensitivity",
     "wavelet": "analysis.probes",
@@ -53,6 +55,7 @@ __all__ = [
     "plot",
     "power",
     "probes",
+    "risk",
     "run",
     "sensitivity",
     "wavelet",

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import re
 import shlex
@@ -10,7 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import xarray as xr
 
 from . import values as read
 from .engine.devices import find_devices
+from .engine.extending import extend_store, growth
 from .engine.plan import Plan
 from .engine.progress import progress
 from .engine.resuming import resume
@@ -118,11 +120,12 @@ def _send(
 
 def _wait(plan: Plan, store: Path, shown: bool) -> None:
     """A login node and its scheduler are shared, so this reads only the chunks' names, and less and less often."""
-    total, pause = plan.request.runs, _POLL
-    with progress(total, shown) as report:
+    (each, unit), units, pause = plan.counted_in, math.prod(plan.tiling.shape), _POLL
+    with progress(each * units, shown, unit) as report:
         while queued(store):
             if read_metadata(store):
-                report(total - sum(len(plan.runs_of(part)) for part in Store(store).absent()))
+                now = Store(store)
+                report(each * (units - sum(now.lacking(now.absent()).values())))
             time.sleep(pause)
             pause = min(1.1 * pause, _LONGEST_POLL)
     if not read_metadata(store) or Store(store).to_fill():
@@ -147,9 +150,14 @@ def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
         )
     if not shutil.which("sbatch") or not shutil.which("srun"):
         raise SweepError("There is no sbatch here, so nothing can be submitted. Use a login node, or shard=i/n.")
-    missing, doubt, begun = list(range(plan.tiling.count)), "", existing(store)
+    missing, doubt, begun, here = plan.tiling.sizes, "", existing(store), find_devices("cpu", 1)
+    if begun and how.extend:
+        if queued(store) and growth(plan, begun, None):
+            raise SweepError(f"Tasks are still filling {store}. Extend it when they have ended.")
+        plan = extend_store(plan, store, replace(here, label=begun.attrs["device"]))  # the tasks record their own
+        begun, bare = existing(store), skeleton(plan, "cluster")
     if begun and not how.overwrite:
-        plan, missing, doubt = resume(plan, begun, bare.attrs, find_devices("cpu", 1))
+        plan, missing, doubt = resume(plan, begun, bare.attrs, here)
         accept(begun, bare.attrs, doubt, unfinished=False)  # the tasks record their own versions
     tasks = min(tasks, plan.tiling.count)
     if states := queued(store):

@@ -4,13 +4,14 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import xarray as xr
 
+from .analysis.answers import unanswered
 from .engine.capacity import check_memory
 from .engine.devices import Devices, find_devices
+from .engine.extending import extend_store, growth
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
 from .engine.resuming import resume
@@ -25,6 +26,7 @@ from .request.keywords import DEFAULT, given, suggesting
 from .request.overlay import overlay
 from .store.identity import accept, default_stem, own_path
 from .store.memory import InMemory
+from .store.reading import Store
 from .store.variables import STATUSES, count_statuses
 from .store.writing import Writer, check_disk, create, existing
 
@@ -38,7 +40,9 @@ def run(
     params: Mapping[str, Any] | None = DEFAULT,
     grid: Mapping[str, Any] | None = DEFAULT,
     sample: Any = DEFAULT,
-    replicates: int | None = DEFAULT,
+    replicates: int | Mapping[str, Any] | None = DEFAULT,
+    paired: bool = DEFAULT,
+    threshold: Mapping[str, Any] | None = DEFAULT,
     steps: int | None = DEFAULT,
     dt: float | None = DEFAULT,
     solver: Mapping[str, Any] | None = DEFAULT,
@@ -51,6 +55,8 @@ def run(
     figures: Mapping[str, Any] | bool | None = DEFAULT,
     output: str | os.PathLike[str] | None = DEFAULT,
     overwrite: bool = DEFAULT,
+    extend: bool = DEFAULT,
+    grown_from: Sequence[Mapping[str, Sequence[int]]] | None = DEFAULT,
     device: str = DEFAULT,
     devices: int | None = DEFAULT,
     batch_size: int | None = DEFAULT,
@@ -67,7 +73,9 @@ def run(
     params: values for the whole sweep, as {"K": 100, "A": {"table": "A.csv"}, "rain": {"series": [3, 0, 7]}}.
     grid: axes, as {"r": [1, 2], "K": {"linspace": [50, 150, 11]}}.
     sample: a sampled design, as {"n": 1000, "ranges": {"r": [1, 3]}}; or a table, or a fit.
-    replicates: runs of each cell.
+    replicates: runs of each cell; or as many as a precision needs, as {"of": "extinction", "sem": 2, "most": 100000}.
+    paired: True to give every cell the same draws, replicate by replicate.
+    threshold: where a result crosses a level, as {"parameter": "h", "between": [0, 1], "of": "extinction"}.
     steps, dt, precision: by default, the model's. `dt` is the time in a step.
     solver: for a model with `rates`, any of stiff, rtol, atol and max_steps.
     seed: 0 by default.
@@ -75,6 +83,8 @@ def run(
     summary: True to keep only means, errors and quantiles over replicates.
     name, description, figures: how a stored result is presented.
     output, overwrite: the store's path, and whether to replace another result there. The same call again resumes.
+    extend: True to add replicates, or values on an axis, to the store at `output`.
+    grown_from: what `extend` notes in the stored request, so that each cell gets its draws again.
     device, devices, batch_size: "auto", "cpu" or "gpu"; how many; and the runs that each takes at a time.
     shard, cluster: "i/n" to run one share of n; a SLURM profile, by name or as a dict.
     dry_run: check the request and give its size, with nothing computed.
@@ -106,10 +116,16 @@ def prepare(
     how, request = read_execution(keys), read_request(keys, insisted)
     plan = make_plan(request)
     check_memory(plan, stored=bool(how.output or stored or how.cluster or keys.get("shard")))
+    if how.extend and not (how.output or stored or how.cluster or keys.get("shard")):
+        raise SweepError("`extend` adds to a store, so give its path as output.")
     if distinct or (how.output is None and (stored or how.cluster or keys.get("shard"))):
         devices = find_devices("cpu" if how.cluster or how.dry_run else how.device, how.devices)
         attrs = skeleton(plan, devices.label).attrs
-        check = partial(resume, plan, attrs=attrs, devices=None if how.dry_run else devices)
+        usable = None if how.dry_run else devices
+
+        def check(store: Store) -> object:
+            return (how.extend and growth(plan, store, usable)) or resume(plan, store, attrs, usable)
+
         path = own_path(how.output or default_stem(request.name), attrs, None if how.overwrite else check)
         how = replace(how, output=path)
     return plan, how
@@ -127,10 +143,10 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     plan, sink, missing = _open_sink(plan, how, devices)
     index, shards = how.shard
     parts = [part for part in missing if part % shards == index]
-    computed = sum(len(plan.runs_of(part)) for part in parts)
-    with progress(computed, how.progress) as report:
-        tally = execute(plan, parts, devices, how.batch_size, sink.write, report)
-    ds = _warn_of_failures(sink.dataset(), tally)
+    each, unit = plan.counted_in
+    with progress(each * sum(missing[part] for part in parts), how.progress, unit) as report:
+        tally = execute(plan, parts, devices, how.batch_size, sink, report)
+    ds, computed = _warn_of_failures(sink.dataset(), tally), tally.statuses.total()
     ds.encoding.update(computed=computed, device=devices.label, figures=[])
     if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
@@ -139,10 +155,12 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     return ds
 
 
-def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMemory | Writer, Sequence[int]]:
-    """The plan as a store that was begun has it, where its results go, and the parts that are still to be filled."""
+def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMemory | Writer, dict[int, int]]:
+    """The plan as a store that was begun has it, where its results go, and the units that each part still lacks."""
     if how.output is None:
-        return plan, InMemory(plan.layout, skeleton(plan, devices.label)), range(plan.tiling.count)
+        return plan, InMemory(plan.layout, skeleton(plan, devices.label)), plan.tiling.sizes
+    if how.extend:
+        plan = extend_store(plan, how.output, devices)
     store = existing(how.output)
     if store is None or how.overwrite:
         check_disk(how.output, plan.layout.bytes)
@@ -150,7 +168,7 @@ def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMe
     if store is None or how.overwrite:
         store = create(how.output, bare, how.overwrite, plan.layout)
         if all(store.attrs.get(key) == value for key, value in bare.attrs.items()):  # or another command was first
-            return plan, Writer(store), store.absent()
+            return plan, Writer(store), store.lacking(store.absent())
     plan, missing, doubt = resume(plan, store, bare.attrs, devices)
     accept(store, bare.attrs, doubt, unfinished=bool(missing))
     return plan, Writer(store), missing
@@ -162,8 +180,8 @@ def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> xr.Dataset:
     failed = " and ".join(f"{counts[name]:,} {name}" for name in STATUSES[1:] if counts.get(name))
     said = [f"Some runs failed ({failed}). Their results are NaN; see `status`."] * bool(failed)
     said += [f"For {count:,} run{'s' * (count > 1)}: {cause}." for cause, count in tally.causes.most_common(5)]
-    if said:
-        warnings.warn(" ".join(said), SweepWarning, stacklevel=5)
+    for message in filter(None, [" ".join(said), unanswered(ds)]):
+        warnings.warn(message, SweepWarning, stacklevel=5)
     return ds
 
 

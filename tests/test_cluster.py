@@ -182,3 +182,22 @@ def test_waiting_reads_no_chunk_and_backs_off(monkeypatch):
     cluster._wait(plan, Path("a.zarr"), shown=False)
     assert set(read) == {50}
     assert (pauses[0], pauses[-1]) == (3, 60)
+
+
+@slurm
+@pytest.mark.parametrize(
+    "question",
+    [
+        {"replicates": 2000},
+        {"replicates": {"of": "extinction", "sem": 5}},
+        {"replicates": 50, "threshold": {"parameter": "K", "between": [2, 200], "of": "extinction"}},
+    ],
+    ids=["plain", "adaptive", "threshold"],
+)
+def test_questions_and_extensions_as_arrays(question):
+    keys = {"steps": 3000, "observe": ["extinction"], "figures": False, "extend": True, **question}
+    profile = {"cpus": 1, "memory": "1G", "tasks": 2}
+    for values in ([1.5, 3.0], [1.5, 2.0, 3.0]):
+        here = sweep.run(ricker, **keys, grid={"r": values}, output="here.zarr")
+    sweep.run(ricker, **keys, grid={"r": [1.5, 3.0]}, output="there.zarr")
+    assert_same_bits(here, sweep.run(ricker, **keys, grid={"r": values}, output="there.zarr", cluster=profile))

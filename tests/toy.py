@@ -1,4 +1,4 @@
-"""Small models: one with every kind of result and labels that are hard to keep, and one of any step."""
+"""Small models: one with every kind of result, one with a steady risk, and one of any step. And awkward labels."""
 
 import sweep
 
@@ -9,6 +9,12 @@ toy = sweep.Model(
     outcomes={"sign": {"up": lambda s, p: s["N"] > 0, "down": lambda s, p: True}},
     params={"a": 0.0, "b": 0.0},
     steps=4,
+)
+hazard = sweep.Model(
+    init=lambda p, rng: {"alive": True},
+    step=lambda s, p, t, rng: {"alive": s["alive"] & (rng.uniform() >= p.h * p.scale)},
+    events={"death": lambda s, p, t: ~s["alive"]},
+    params={"h": 0.1, "scale": 1.0},
 )
 LABELS = ["=SUM(A1)", '$\\x$ "é", (b)']
 CASES = {"case": {"cases": {label: {"a": i} for i, label in enumerate(LABELS)}}}

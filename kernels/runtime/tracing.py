@@ -187,6 +187,10 @@ class TracedModel:
     def largest_draw(self) -> int:
         return _largest(equation for code in self.codes for equation in code.jaxpr.eqns if equation.primitive is draw_p)
 
+    @property
+    def draws(self) -> bool:
+        return any(equation.primitive is draw_p for code in self.codes for equation in jaxprs.equations(code))
+
     def code_of(self, fault: Fault) -> int:
         if fault not in self.faults:
             self.faults.append(fault)

@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from sweep.analysis.answers import threshold_flags
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.limits import in_words
@@ -17,7 +18,7 @@ from sweep.request.loading import built_in
 from sweep.request.observers.catalogue import BUILT_IN
 from sweep.request.yaml_files import read_text
 from sweep.store.reading import resume_command
-from sweep.store.variables import count_statuses
+from sweep.store.variables import RISK_TIME, count_statuses, extent, runs_per_unit, stored_request
 
 USAGE = """\
 Run an experiment, with any changes:
@@ -88,12 +89,12 @@ def model_description(model: Model) -> str:
 
 
 def _shape(ds: xr.Dataset) -> str:
-    return " x ".join(f"{dim} {size:,}" for dim, size in ds.sizes.items()) or "one run"
+    return " x ".join(f"{dim} {size:,}" for dim, size in ds.sizes.items() if dim != RISK_TIME) or "one run"
 
 
 def dry_run(ds: xr.Dataset, output: Path | None) -> str:
     rows = [
-        ("runs", f"{ds.attrs['runs']:,}"),
+        ("runs", f"{ds.attrs['runs']:,}" + ", or as many as it takes" * (runs_per_unit(stored_request(ds)) is None)),
         ("dimensions", _shape(ds)),
         ("disk", f"{in_words(ds.attrs['bytes'])} before compression, in {ds.attrs['files']:,} files"),
         ("store", output),
@@ -102,12 +103,14 @@ def dry_run(ds: xr.Dataset, output: Path | None) -> str:
 
 
 def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> str:
-    runs, missing = ds.attrs["runs"], ds.attrs["missing_runs"]
+    (total, unit), missing = extent(ds), ds.attrs["missing_runs"]
     rows = [
-        ("runs", f"{runs - missing:,} of {runs:,} done ({_shape(ds)})"),
+        (unit, f"{total - missing:,} of {total:,} done ({_shape(ds)})"),
         ("status", ", ".join(f"{count:,} {name}" for name, count in count_statuses(ds).items() if count)),
         ("device", ds.encoding.get("device", ds.attrs["device"])),
     ]
+    if flags := threshold_flags(ds):
+        rows.append(("threshold", ", ".join(f"{count:,} {label}" for label, count in flags.items())))
     if seconds is not None and "computed" in ds.encoding:
         rows.append(("time", f"{seconds:.1f} s, with {ds.encoding['computed']:,} runs computed now"))
     rows.append(("store", str(store)))
@@ -116,7 +119,7 @@ def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> 
         rows.append(("note", "another tool has cut or changed this store, so it is only read"))
     elif missing:
         rows.append(("to finish", resume_command(store)))
-    return f"{ds.attrs['name']}: {f'unfinished, {missing:,} runs missing' if missing else 'complete'}\n{table(rows)}"
+    return f"{ds.attrs['name']}: {f'unfinished, {missing:,} {unit} missing' if missing else 'complete'}\n{table(rows)}"
 
 
 def queue_summary(states: list[str]) -> str:

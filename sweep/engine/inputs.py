@@ -51,6 +51,11 @@ def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.n
     }
 
 
+def varying_values(request: Request, cells: np.ndarray, searched: np.ndarray) -> dict[str, np.ndarray]:
+    names = request.search.parameter if request.search else ()
+    return device_values(request, request.design.values(cells) | dict.fromkeys(names, searched))
+
+
 def words(number: Any) -> tuple[Any, Any]:
     return (number & 0xFFFFFFFF).astype(np.uint32), (number >> 32).astype(np.uint32)
 
@@ -59,7 +64,7 @@ def common_inputs(request: Request) -> Inputs:
     """For no runs at all."""
     return Inputs(
         shared=device_values(request, request.params),
-        varying=device_values(request, {name: np.zeros(0) for name in request.design.varying}),
+        varying=varying_values(request, np.zeros(0, int), np.zeros(0)),
         identity=words(np.zeros(0, np.uint64)),
         seed=words(np.uint64(request.seed)),
         steps=np.int32(request.steps),

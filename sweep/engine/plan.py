@@ -25,12 +25,15 @@ from sweep.kernels.runtime.tile import Inputs
 from sweep.kernels.runtime.tracing import TracedModel, sketching
 from sweep.request.keys import Request
 from sweep.request.observers.catalogue import Context, Observer, read_observer
+from sweep.request.questions import Search
 from sweep.store.format import Layout
 from sweep.store.tiling import Tiling
-from sweep.store.variables import STATUSES, Column
+from sweep.store.variables import STATUSES, Column, events
 
 from .inputs import common_inputs, for_runs
-from .summary import summarise
+from .quantities import Quantity, quantity
+from .summary import Form, RiskTimes, Summary
+from .threshold import Found, sought
 
 MOST_STRUCTURES = 256
 PART_BYTES = 2**25  # of results, as the device gives them or as they are stored
@@ -66,6 +69,7 @@ class Plan:
     kernels: dict[Structure, Kernel]
     inputs: Inputs  # for no runs
     chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
+    counts_events: bool = True  # in summaries; those of release 0.1.0 do not
 
     @cached_property
     def raw(self) -> Batch:
@@ -81,14 +85,19 @@ class Plan:
     def blank(self, runs: int) -> Batch:
         return jax.tree.map(lambda leaf: np.zeros((runs, *leaf.shape[1:]), leaf.dtype), self.raw)
 
+    def observed(self, raw: Batch) -> list[dict[str, Column]]:
+        """What each observer makes."""
+        results, records = iter(raw.results), iter(raw.records)
+        with np.errstate(all="ignore"):
+            return [
+                each.finish(next(records if isinstance(each.device, Recorder) else results)) for each in self.observers
+            ]
+
     def run_columns(self, raw: Batch) -> dict[str, Column]:
         """Each run's variables. A failed run keeps its records up to the failure, and nothing else."""
         columns = {"status": Column(raw.status.astype(np.int8), "status of the run", labels=STATUSES)}
-        failed, results, records = np.flatnonzero(raw.status != Status.ok), iter(raw.results), iter(raw.records)
-        for observer in self.observers:
-            given = next(records if isinstance(observer.device, Recorder) else results)
-            with np.errstate(all="ignore"):
-                made = observer.finish(given)
+        failed = np.flatnonzero(raw.status != Status.ok)
+        for made in self.observed(raw):
             for name, column in made.items():
                 if name in columns:
                     raise SweepError(f"Two results are both called {name!r}. Drop or rename one in `observe`.")
@@ -108,26 +117,72 @@ class Plan:
             }
         )
 
-    def finish(self, raw: Batch) -> dict[str, Column]:
-        """What is stored for a whole part."""
-        columns, request = self.run_columns(raw), self.request
-        return columns if request.quantiles is None else summarise(columns, request.replicates or 1, request.quantiles)
+    @cached_property
+    def one_run(self) -> dict[str, Column]:
+        return self.run_columns(self.blank(1))
+
+    @cached_property
+    def draws(self) -> bool:
+        """Whether replicates can differ."""
+        resampled = any(table.stream is not None for table in self.inputs.tables.values())
+        return resampled or any(kernel.program.traced.draws for kernel in self.kernels.values())
+
+    @property
+    def block(self) -> int:
+        """The most replicates of a cell that are held at once, if only summaries are kept."""
+        return min(max(1 << (PART_BYTES // count_bytes(self.raw)).bit_length() >> 1, 2**12), 2**20)
+
+    @cached_property
+    def form(self) -> Form:
+        request, design = self.request, self.request.design
+        cells = [*design.earlier_cells, design.cells][0]  # so that the times stay as they are when it is extended
+        is_counted = self.counts_events and events(self.one_run)
+        times = RiskTimes.of(request.steps, request.model.dt, cells) if is_counted else None
+        return Form(self.one_run, request.quantiles or [], times, self.block, request.replicates or 1)
+
+    @cached_property
+    def watched(self) -> Quantity:
+        request = self.request
+        assert request.target
+        return quantity("replicates.of", request.target.of, self.one_run, request.steps * request.model.dt)
+
+    @cached_property
+    def sought(self) -> tuple[Search, list[Quantity]]:
+        return sought(self.request, self.one_run)
 
     @cached_property
     def columns(self) -> dict[str, Column]:
-        """The stored variables, as they are for one run or, if summarised, one cell."""
-        columns, quantiles = self.run_columns(self.blank(1)), self.request.quantiles
-        return columns if quantiles is None else summarise(columns, 1, quantiles)
+        """The stored variables, as they are for one unit."""
+        request = self.request
+        if request.search:
+            return Found.blank(1, len(request.search.names)).columns(request)
+        if request.quantiles is None:
+            return self.one_run
+        used = (
+            {"replicates_used": Column(np.zeros(1, np.int64), "replicates")} if request.target and self.watched else {}
+        )
+        return Summary(self.form, 1).columns() | used
 
     @property
     def runs_per_unit(self) -> int:
-        """A store's unit is a run or, if summarised, a cell with all its replicates."""
-        return 1 if self.request.quantiles is None else self.request.replicates or 1
+        """A store's unit is a run or a cell. If cells' runs are uneven, this errs on the high side."""
+        return self.request.runs // self.request.design.cells if self.request.by_cell else 1
+
+    @property
+    def counted_in(self) -> tuple[int, str]:
+        """For progress: how many of what a unit is."""
+        return (1, "cells") if self.request.is_uneven else (self.runs_per_unit, "runs")
+
+    @property
+    def held_per_unit(self) -> int:
+        """The runs whose results are in memory until their unit is finished."""
+        request = self.request
+        return request.search.scan if request.search else min(self.runs_per_unit, self.block)
 
     @property
     def sizes(self) -> dict[str, int]:
         sizes = {axis.name: len(axis.labels) for axis in self.request.design.axes}
-        kept = self.request.replicates and self.request.quantiles is None
+        kept = self.request.replicates and not self.request.by_cell
         return {**sizes, "replicate": self.request.replicates or 1} if kept else sizes
 
     @property
@@ -151,12 +206,8 @@ class Plan:
         runs = self.request.runs
         parts = min(max(runs * self.work // 2**36, 64), 1024)
         units = max(runs // parts, 2**24 // self.work) // self.runs_per_unit
-        heaviest = max(self.unit_bytes, count_bytes(self.raw) * self.runs_per_unit)
+        heaviest = max(self.unit_bytes, count_bytes(self.raw) * self.held_per_unit)
         return Tiling.of(tuple(self.sizes.values()), min(units, PART_BYTES // heaviest))
-
-    def runs_of(self, part: int) -> range:
-        units = self.tiling.span(part)
-        return range(units.start * self.runs_per_unit, units.stop * self.runs_per_unit)
 
     @cached_property
     def identity(self) -> Identity:
@@ -258,4 +309,17 @@ def make_plan(request: Request) -> Plan:
             each: _kernel(Program(model, reducers, recorders, is_driven=is_driven), inputs)
             for each, model in traced.items()
         }
-    return Plan(request, observers, kernels, common)
+    plan = Plan(request, observers, kernels, common)
+    return _for_a_search(plan) if request.search else plan
+
+
+def _for_a_search(plan: Plan) -> Plan:
+    """With the level filled in, and only the observers that are needed: others would keep runs from retiring."""
+    search, quantities = plan.sought
+    request, needed = replace(plan.request, search=search), {each.column for each in quantities}
+    observe = [
+        each for each, made in zip(request.observe, plan.observed(plan.blank(1)), strict=True) if needed & set(made)
+    ]
+    return (
+        replace(plan, request=request) if observe == request.observe else make_plan(replace(request, observe=observe))
+    )

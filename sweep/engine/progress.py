@@ -11,12 +11,12 @@ _LINE_EVERY = 10.0  # seconds
 
 
 @contextmanager
-def progress(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the number of runs done. Nothing shows in the first second."""
+def progress(total: int, shown: bool, unit: str = "runs") -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number done. Nothing shows in the first second."""
     if not shown:
         yield lambda done: None
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:
-        with tqdm(total=total, unit=" runs", unit_scale=True, delay=1, smoothing=0.1, dynamic_ncols=True) as bar:
+        with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=1, smoothing=0.1, dynamic_ncols=True) as bar:
             yield lambda done: bar.update(done - bar.n)
     else:
         began = time.monotonic()
@@ -28,6 +28,6 @@ def progress(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
             if now >= due and 0 < done < total:
                 rate, due = done / (now - began), now + _LINE_EVERY
                 left = tqdm.format_interval((total - done) / rate)
-                print(f"{done:,} of {total:,} runs, {rate:,.0f} a second, {left} left", file=sys.stderr, flush=True)
+                print(f"{done:,} of {total:,} {unit}, {rate:,.0f} a second, {left} left", file=sys.stderr, flush=True)
 
         yield line

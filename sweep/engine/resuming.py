@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.request.design import Design
 from sweep.store.identity import Different, compare
 from sweep.store.reading import Store
+from sweep.store.variables import RISK_TIME
 
 from .devices import Devices
 from .plan import Plan, make_plan
@@ -20,7 +20,7 @@ from .spot_check import spot_check
 
 class Resumed(NamedTuple):
     plan: Plan
-    missing: list[int]
+    missing: dict[int, int]  # the units that each part lacks
     doubt: str  # what could not be compared, if anything
 
 
@@ -33,7 +33,7 @@ def _with_stored_sample(plan: Plan, stored: xr.Dataset) -> Plan:
     values = {name: stored[name].values for name in last.values}
     if all(np.array_equal(values[name], last.values[name]) for name in values):
         return plan
-    return make_plan(replace(request, design=Design((*grid, replace(last, values=values)))))
+    return make_plan(replace(request, design=replace(request.design, axes=(*grid, replace(last, values=values)))))
 
 
 def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
@@ -62,7 +62,10 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
     """Refuse a store that holds anything else than the plan's result. With no `devices`, nothing is computed."""
     doubt = compare(store, attrs)
     missing, stored = store.to_fill(), store.dataset()
-    plan = replace(_with_stored_sample(plan, stored), chunk=store.tiling.chunk)
+    plan = _with_stored_sample(plan, stored)
+    design = replace(plan.request.design, earlier=tuple(json.loads(store.attrs["request"]).get("grown_from", ())))
+    request = replace(plan.request, design=design)
+    plan = replace(plan, request=request, chunk=store.tiling.chunk, counts_events=RISK_TIME in stored.dims)
     if found := _differences(plan, stored):
         raise Different(store, found)
     if doubt is None or devices is None or len(missing) == plan.tiling.count:

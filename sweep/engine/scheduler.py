@@ -1,61 +1,106 @@
-"""Sharing a plan's parts among worker threads, and handing each finished part on."""
+"""Sharing the runs that jobs ask for among worker threads, and sending each job its results."""
 
+import heapq
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
 
 import jax
 
 from sweep.kernels.runtime.loop import Batch
-from sweep.store.variables import Column
 
 from .devices import Devices
+from .jobs import Sink, fill
 from .plan import Plan, precision_scope
 from .stretches import Stretches
 from .worker import Cancelled, Tally, Worker
 
 _GRACE = 2.0  # seconds that workers get to finish a write, when the run is stopped
 
-Piece = tuple[int, range]  # a part, and some of its runs
+
+@dataclass(order=True)
+class _Round:
+    """The runs that a part's job is waiting for."""
+
+    part: int
+    job: Generator[Stretches, Batch, None] = field(compare=False)
+    runs: Stretches = field(compare=False)
+    size: int = field(compare=False)
+    dealt: int = field(default=0, compare=False)
+    filled: int = field(default=0, compare=False)
+    raw: Batch | None = field(default=None, compare=False)
+
+
+Piece = tuple[_Round, int, int]  # with a start and a stop
 
 
 class _Ledger:
-    """Deals out runs in order, and gathers their results until a part is whole."""
+    """Deals out runs, the earliest part's first, so that few jobs are open and a kill loses little."""
 
-    def __init__(self, plan: Plan, parts: Sequence[int]) -> None:
-        self.plan, self.lock = plan, threading.Lock()
-        self.waiting = deque((part, plan.runs_of(part)) for part in parts)
-        self.total, self.done = sum(len(runs) for _, runs in self.waiting), 0
-        self.undealt = self.total
-        self.open: dict[int, tuple[Batch, int]] = {}
+    def __init__(self, plan: Plan, parts: Sequence[int], sink: Sink) -> None:
+        self.plan, self.sink, self.changed = plan, sink, threading.Condition()
+        self.unopened, self.waiting, self.unfinished = deque(parts), list[_Round](), len(parts)
+        self.undealt = sum(map(self._expected, parts))
+        self.dealt = self.runs_done = self.units_done = 0
 
-    def deal(self, count: int) -> list[Piece]:
+    def _expected(self, part: int) -> int:
+        target = self.plan.request.target
+        return len(self.plan.tiling.span(part)) * (target.least if target else self.plan.runs_per_unit)
+
+    def _advance(self, part: int, job: Generator[Stretches, Batch, None], raw: Batch | None) -> None:
+        """A job does its own sums and writing here, while other threads go on."""
+        try:
+            runs = next(job) if raw is None else job.send(raw)
+        except StopIteration:
+            runs = None
+        with self.changed:
+            if runs is None:
+                self.unfinished -= 1
+                self.units_done += len(self.plan.tiling.span(part))
+            else:
+                heapq.heappush(self.waiting, _Round(part, job, runs, runs.runs))
+                self.undealt += runs.runs
+            self.changed.notify_all()
+
+    def deal(self, count: int, cancel: threading.Event) -> list[Piece]:
+        """Nothing, once every job has ended."""
         pieces: list[Piece] = []
-        with self.lock:
-            while count and self.waiting:
-                part, runs = self.waiting.popleft()
-                pieces.append((part, runs[:count]))
-                if len(runs) > count:
-                    self.waiting.appendleft((part, runs[count:]))
-                count -= len(pieces[-1][1])
-                self.undealt -= len(pieces[-1][1])
+        with self.changed:
+            while count and self.unfinished and not cancel.is_set():
+                if self.waiting:
+                    first = self.waiting[0]
+                    taken = min(count, first.size - first.dealt)
+                    pieces.append((first, first.dealt, first.dealt + taken))
+                    first.dealt += taken
+                    count, self.dealt, self.undealt = count - taken, self.dealt + taken, self.undealt - taken
+                    if first.dealt == first.size:
+                        heapq.heappop(self.waiting)
+                elif self.unopened:
+                    part = self.unopened.popleft()
+                    self.undealt -= self._expected(part)
+                    self._advance(part, fill(self.plan, part, self.sink), None)
+                elif pieces:
+                    break
+                else:
+                    self.changed.wait(0.1)
         return pieces
 
-    def gather(self, part: int, runs: range, raw: Batch) -> Batch | None:
-        """Take in a piece. If that completes its part, return the part."""
-        span = self.plan.runs_of(part)
-        with self.lock:
-            self.done += len(runs)
-            if runs == span:
-                return raw
-            whole, filled = self.open.pop(part) if part in self.open else (self.plan.blank(len(span)), 0)
-            for array, piece in zip(jax.tree.leaves(whole), jax.tree.leaves(raw), strict=True):
-                array[runs.start - span.start : runs.stop - span.start] = piece
-            if filled + len(runs) == len(span):
-                return whole
-            self.open[part] = whole, filled + len(runs)
-            return None
+    def gather(self, piece: Piece, raw: Batch) -> None:
+        """Take in results. If they are the last that a job is waiting for, it goes on."""
+        asked, start, stop = piece
+        with self.changed:
+            self.runs_done += stop - start
+            if stop - start < asked.size:
+                asked.raw = asked.raw or self.plan.blank(asked.size)
+                for array, values in zip(jax.tree.leaves(asked.raw), jax.tree.leaves(raw), strict=True):
+                    array[start:stop] = values
+            asked.filled += stop - start
+            if asked.filled < asked.size:
+                return
+            whole, asked.raw = asked.raw or raw, None
+        self._advance(asked.part, asked.job, whole)
 
 
 def execute(
@@ -63,31 +108,28 @@ def execute(
     parts: Sequence[int],
     devices: Devices,
     batch_size: int | None,
-    write: Callable[[int, dict[str, Column]], None],
+    sink: Sink,
     report: Callable[[int], None],
 ) -> Tally:
-    """Compute the parts, and count how their runs ended.
+    """Compute the parts, and count how their runs ended. It reports the runs done or, if they are uneven, the cells.
 
     The calling thread only watches, so that Ctrl-C reaches it at once.
     """
-    ledger, cancel, errors = _Ledger(plan, parts), threading.Event(), []
+    ledger, cancel, errors = _Ledger(plan, parts, sink), threading.Event(), []
 
     def share() -> int:
         """Ever smaller, so that workers end together though some runs are slower than others."""
-        return batch_size or max(ledger.undealt, ledger.total // 10) // (3 * len(devices.threads))
+        return batch_size or max(ledger.undealt, (ledger.dealt + ledger.undealt) // 10) // (3 * len(devices.threads))
 
     def work(worker: Worker) -> None:
         try:
             with precision_scope(plan.request):
-                while not cancel.is_set() and (pieces := ledger.deal(worker.appetite(share()))):
-                    raw = worker.compute(Stretches.of([runs for _, runs in pieces], plan.request.replicates or 1))
-                    leaves, layout = jax.tree.flatten(raw)
-                    start = 0
-                    for part, runs in pieces:
-                        piece = jax.tree.unflatten(layout, [leaf[start : start + len(runs)] for leaf in leaves])
-                        start += len(runs)
-                        if (whole := ledger.gather(part, runs, piece)) is not None:
-                            write(part, plan.finish(whole))
+                while pieces := ledger.deal(worker.appetite(share()), cancel):
+                    raw = worker.compute(Stretches.joined([asked.runs.cut(*ends) for asked, *ends in pieces]))
+                    (leaves, layout), stop = jax.tree.flatten(raw), 0
+                    for piece in pieces:
+                        start, stop = stop, stop + piece[2] - piece[1]
+                        ledger.gather(piece, jax.tree.unflatten(layout, [leaf[start:stop] for leaf in leaves]))
         except Cancelled:
             pass
         except BaseException as error:
@@ -102,7 +144,7 @@ def execute(
         for thread in threads:
             while thread.is_alive():
                 thread.join(0.1)
-                report(ledger.done)
+                report(ledger.units_done if plan.request.is_uneven else ledger.runs_done)
     finally:
         cancel.set()
         deadline = time.monotonic() + _GRACE

@@ -45,7 +45,8 @@ def gpu_sizes(plan: Plan, kernel: Kernel, memory: int) -> Sizes:
     run_bytes, needed = count_bytes(kernel.one_run), _enough_for(plan.request.runs)
     tile = min(power_of_two(2**28 // (kernel.held_bytes + run_bytes), 8, 2**18), needed)
     runs = min(power_of_two(memory // 16 // run_bytes, tile, 2**22), needed)
-    return Sizes(tile, runs, min(runs, _enough_for(plan.request.design.cells)))
+    values = plan.request.search.scan if plan.request.search else 1
+    return Sizes(tile, runs, min(runs, _enough_for(plan.request.design.cells * values)))
 
 
 def memory_of(device: Any) -> int:

@@ -11,9 +11,9 @@ from sweep.kernels.errors import SweepError
 from sweep.request.design import Axis
 from sweep.request.observers.context import named_dims
 from sweep.store.format import provenance
+from sweep.store.variables import STATUSES
 
 from .plan import Plan
-from .summary import summary_coords
 
 
 def _plain(values: np.ndarray) -> np.ndarray:
@@ -57,10 +57,13 @@ def skeleton(plan: Plan, device: str) -> xr.Dataset:
     """A result with everything but its variables."""
     request = plan.request
     coords = [coord for axis in request.design.axes for coord in _axis_coords(plan, axis)]
-    coords += [coord for observer in plan.observers for coord in observer.coords.items()]
+    coords += [coord for observer in plan.observers for coord in observer.coords.items() if not request.search]
     coords += _model_coords(plan, {name for name, _ in coords})
-    if request.quantiles is not None:
-        coords += summary_coords(plan.run_columns(plan.blank(1)), request.quantiles).items()
+    if request.search:
+        coords.append(("status_label", np.array(STATUSES, object)))
+        coords += [("of", np.array(request.search.of, object))] * isinstance(request.search.of, list)
+    elif request.quantiles is not None:
+        coords += plan.form.coords.items()
     elif request.replicates:
         coords.append(("replicate", np.arange(request.replicates)))
     names = [*plan.columns, *(name for name, _ in coords)]

@@ -14,13 +14,12 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.elements import declared
-from sweep.request.design import Design
 from sweep.request.keys import Request
 from sweep.request.parameters import Forcing
 
 from .devices import Devices
+from .jobs import drive, job
 from .plan import PART_BYTES, Plan, count_bytes, make_plan, precision_scope
-from .stretches import Stretches
 from .worker import Worker
 
 _PARTS, _EACH = 16, 16  # parts looked into, and runs or cells in each
@@ -77,7 +76,7 @@ def _nudged(request: Request) -> Request:
 
     axes = tuple(replace(axis, values=nudge_all(axis.values)) for axis in request.design.axes)
     nudged = replace(model, step=step) if model.step else model
-    return replace(request, model=nudged, params=nudge_all(request.params), design=Design(axes))
+    return replace(request, model=nudged, params=nudge_all(request.params), design=replace(request.design, axes=axes))
 
 
 def _spread(items: Any, most: int) -> list[int]:
@@ -86,7 +85,7 @@ def _spread(items: Any, most: int) -> list[int]:
 
 def _choose(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
     """Units, by part."""
-    work, size = plan.work * plan.runs_per_unit, count_bytes(plan.raw) * plan.runs_per_unit
+    work, size = plan.work * plan.runs_per_unit, count_bytes(plan.raw) * plan.held_per_unit
     if work > _MOST_WORK:
         return {}
     most = max(min(_USUAL_WORK // work, PART_BYTES // size, _PARTS * _EACH), 1)
@@ -104,11 +103,9 @@ def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Value
 
 
 def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
-    each = plan.runs_per_unit
-    runs = Stretches.of([range(unit * each, (unit + 1) * each) for unit in units], plan.request.replicates or 1)
     with precision_scope(plan.request):
-        raw = Worker(plan, devices.threads[0], threading.Event()).compute(runs)
-    return {name: column.values.reshape(len(units), -1) for name, column in plan.finish(raw).items()}
+        columns = drive(job(plan, units), Worker(plan, devices.threads[0], threading.Event()).compute)
+    return {name: column.values.reshape(len(units), -1) for name, column in columns.items()}
 
 
 def _gaps(a: Values, b: Values) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Runs as stretches of one cell's replicates, so that listing them costs by the cell and not by the run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,26 +10,47 @@ class Stretches(NamedTuple):
     cell: np.ndarray
     first: np.ndarray  # replicate
     length: np.ndarray
+    value: np.ndarray  # of the parameter whose threshold is sought
 
     @classmethod
-    def of(cls, ranges: Sequence[range], replicates: int) -> "Stretches":
+    def each(cls, cell: np.ndarray, first: Any, length: Any, value: Any = 0.0) -> "Stretches":
+        return cls(*np.broadcast_arrays(cell, first, length, value))
+
+    @classmethod
+    def of(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":
         """From run numbers, in which the replicate counts fastest."""
-        found = []
-        for runs in ranges:
+        if isinstance(runs, range):
             cell = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
             first, last = (np.clip(edge - cell * replicates, 0, replicates) for edge in (runs.start, runs.stop))
-            found.append((cell, first, last - first))
-        return cls(*map(np.concatenate, zip(*found, strict=True)))
+            return cls.each(cell, first, last - first)
+        starts = np.flatnonzero((np.diff(runs, prepend=-2) != 1) | (runs % replicates == 0))
+        return cls.each(*np.divmod(runs[starts], replicates), np.diff(starts, append=len(runs)))
+
+    @classmethod
+    def joined(cls, lists: Sequence["Stretches"]) -> "Stretches":
+        return cls(*map(np.concatenate, zip(*lists, strict=True)))
 
     @property
     def runs(self) -> int:
         return int(self.length.sum())
 
     def where(self, chosen: Any) -> "Stretches":
-        return Stretches(self.cell[chosen], self.first[chosen], self.length[chosen])
+        return Stretches(*(field[chosen] for field in self))
 
     def cut(self, start: int, stop: int) -> "Stretches":
         """Some of the runs, by their places in the list."""
         before = np.cumsum(self.length) - self.length
         low, high = (np.clip(edge - before, 0, self.length) for edge in (start, stop))
-        return Stretches(self.cell, self.first + low, high - low).where(high > low)
+        return self._replace(first=self.first + low, length=high - low).where(high > low)
+
+    def in_blocks(self, block: int) -> Iterator[tuple[np.ndarray, "Stretches"]]:
+        """Lists of under twice `block` runs, each with the numbers of the stretches that it is from.
+
+        Where a stretch is cut depends on that stretch alone, so sums over its pieces round alike in any company.
+        """
+        for done in range(0, int(self.length.max(initial=0)), block):
+            rest = self._replace(first=self.first + done, length=np.minimum(self.length - done, block))
+            rows = np.flatnonzero(rest.length > 0)
+            groups = (np.cumsum(rest.length[rows]) - 1) // block
+            for chosen in np.split(rows, np.flatnonzero(np.diff(groups)) + 1):
+                yield chosen, rest.where(chosen)

@@ -1,65 +1,137 @@
-"""Summaries over replicates. Failed runs are counted, and left out of every other figure."""
+"""Summaries over replicates, in memory that a block of them bounds. Failed runs are counted, and otherwise left out."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sweep.kernels.runtime.faults import Status
-from sweep.store.variables import STATUSES, Column
+from sweep.request.observers.context import in_time
+from sweep.store.variables import RISK_TIME, STATUSES, Column, events
+
+from .quantiles import Quantiles
+from .totals import Groups, Moments
+
+_MOST_RISKS = 2**24  # cells times times
 
 
-def mean_and_sem(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along axis 1, in float64, a slab at a time so that no copy of the whole is made."""
-    count, squares = used.sum(1), 0.0
-    slab = max(1, 2**20 * values.shape[1] // values.size)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = values.sum(1, np.float64, where=used) / count
-        for start in range(0, values.shape[1], slab):
-            part = np.s_[:, start : start + slab]
-            squares += np.square(values[part] - mean[:, None]).sum(1, where=used[part])
-        return mean, np.where(count > 1, np.sqrt(squares / (count - 1) / count), np.nan)
+@dataclass(frozen=True)
+class RiskTimes:
+    """The times by which events are counted: every step or, in a large sweep, steps a stride apart and the last."""
+
+    steps: int
+    dt: float
+    stride: int
+
+    @classmethod
+    def of(cls, steps: int, dt: float, cells: int) -> "RiskTimes":
+        return cls(steps, dt, max(-(-steps // min(max(_MOST_RISKS // cells, 8), 2**16)), 1))
+
+    @property
+    def size(self) -> int:
+        return -(-self.steps // self.stride) + 1
+
+    @property
+    def values(self) -> np.ndarray:
+        return in_time(np.minimum(np.arange(self.size) * self.stride, self.steps), self.dt)
+
+    def places(self, times: np.ndarray) -> np.ndarray:
+        """Of the first of these times by which each has come."""
+        steps = (times if self.dt == 1 else np.rint(times / self.dt)).astype(np.int64)
+        return steps if self.stride == 1 else -(-steps // self.stride)
 
 
-def _quantiles(values: np.ndarray, ok: np.ndarray, levels: list[float]) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        result = np.moveaxis(np.quantile(values, levels, axis=1), 0, -1)
-        for cell in np.flatnonzero(ok.any(1) & ~ok.all(1)):
-            result[cell] = np.moveaxis(np.quantile(values[cell, ok[cell]], levels, axis=0), 0, -1)
-    result[~ok.any(1)] = np.nan
-    return result
+@dataclass(frozen=True)
+class Form:
+    """What a summary is made of."""
+
+    columns: dict[str, Column]  # of one run
+    levels: list[float]
+    times: RiskTimes | None  # None if no event is counted
+    block: int
+    most: int  # replicates
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        labelled = {name: column for name, column in self.columns.items() if column.labels}
+        coords: dict[str, Any] = {f"{name}_label": np.array(each.labels, object) for name, each in labelled.items()}
+        if self.levels:
+            coords["quantile"] = np.array(self.levels)
+        if self.times:
+            attrs = {"long_name": "time", "units": self.columns[events(self.columns)[0]].units}
+            coords[RISK_TIME] = (RISK_TIME, self.times.values, attrs)
+        return coords
 
 
-def summarise(columns: dict[str, Column], replicates: int, levels: list[float]) -> dict[str, Column]:
-    status = columns["status"].values.reshape(-1, replicates)
-    ok = status == Status.ok
-    counts = np.stack([(status == code).sum(1) for code in range(len(STATUSES))], -1)
-    summary = {
-        "status": replace(columns["status"], values=status.max(1), long_name="worst status of the replicates"),
+def status_columns(counts: np.ndarray) -> dict[str, Column]:
+    """From the runs that each cell has with each status."""
+    worst = (np.arange(len(STATUSES), dtype=np.int8) * (counts > 0)).max(1)
+    return {
+        "status": Column(worst, "worst status of the replicates", labels=STATUSES),
         "status_count": Column(counts, "replicates with each status", dims=("status_label",)),
     }
-    for name, column in columns.items():
-        if name == "status":
-            continue
-        values = column.values.reshape(-1, replicates, *column.values.shape[1:])
-        used = ok.reshape(ok.shape + (1,) * len(column.dims))
-        if column.labels:
-            shares = [mean_and_sem(values == code, used)[0] for code in range(len(column.labels))]
-            summary[f"{name}_share"] = Column(
-                np.stack(shares, -1), f"share: {column.long_name}", "", (f"{name}_label",)
-            )
-        elif values.dtype == bool:
-            summary[f"{name}_share"] = Column(mean_and_sem(values, used)[0], f"share: {column.long_name}")
-        else:
-            mean, sem = mean_and_sem(values, used)
-            summary[f"{name}_mean"] = replace(column, values=mean, long_name=f"{column.long_name}, mean")
-            summary[f"{name}_sem"] = replace(column, values=sem, long_name=f"{column.long_name}, standard error")
-            if levels:
-                quantiles = _quantiles(values, ok, levels)
-                summary[f"{name}_quantile"] = replace(column, values=quantiles, dims=(*column.dims, "quantile"))
-    return summary
 
 
-def summary_coords(columns: dict[str, Column], levels: list[float]) -> dict[str, Any]:
-    coords: dict[str, Any] = {f"{name}_label": np.array(c.labels, object) for name, c in columns.items() if c.labels}
-    return {**coords, "quantile": np.array(levels)} if levels else coords
+def successes(groups: Groups, columns: dict[str, Column]) -> tuple[Groups, dict[str, np.ndarray]]:
+    """Without the runs that failed."""
+    ok = columns["status"].values == Status.ok
+    if ok.all():
+        return groups, {name: column.values for name, column in columns.items()}
+    return groups.keeping(ok), {name: column.values[ok] for name, column in columns.items()}
+
+
+class Summary:
+    def __init__(self, form: Form, cells: int) -> None:
+        self.form = form
+        self.counts: dict[str, np.ndarray] = {}  # of each label, or of false and true
+        self.moments: dict[str, Moments] = {}
+        self.quantiles: dict[str, Quantiles] = {}
+        for name, column in form.columns.items():
+            if column.labels or column.values.dtype == bool:
+                self.counts[name] = np.zeros((cells, len(column.labels) or 2), np.int64)
+                continue
+            self.moments[name] = Moments(cells, column.values.shape[1:])
+            if form.levels:
+                self.quantiles[name] = Quantiles(cells, column.values.shape[1:], form.levels, form.block)
+        dtype = np.int32 if form.most < 2**31 else np.int64
+        self.events = {name: np.zeros((cells, form.times.size), dtype) for name in events(form.columns) if form.times}
+
+    def add(self, groups: Groups, columns: dict[str, Column]) -> None:
+        self.counts["status"][groups.rows] += groups.tally(columns["status"].values, len(STATUSES))
+        groups, values = successes(groups, columns)
+        for name, counts in self.counts.items():
+            if name != "status":
+                counts[groups.rows] += groups.tally(values[name], counts.shape[1])
+        for name, moments in self.moments.items():
+            moments.add(groups, values[name])
+        for name, quantiles in self.quantiles.items():
+            quantiles.add(groups, values[name])
+        for name, counts in self.events.items():
+            assert self.form.times
+            places = np.where(values[f"{name}_censored"], -1, self.form.times.places(values[name]))
+            counts[groups.rows] += groups.tally(places, counts.shape[1])
+
+    def _of_a_number(self, name: str, column: Column) -> dict[str, Column]:
+        moments, shape = self.moments[name], (-1, *column.values.shape[1:])
+        mean, sem = moments.mean.reshape(shape), moments.sem.reshape(shape)
+        found = {
+            f"{name}_mean": replace(column, values=mean, long_name=f"{column.long_name}, mean"),
+            f"{name}_sem": replace(column, values=sem, long_name=f"{column.long_name}, standard error"),
+        }
+        if name in self.quantiles:
+            dims = (*column.dims, "quantile")
+            found[f"{name}_quantile"] = replace(column, values=self.quantiles[name].result(), dims=dims)
+        return found
+
+    def columns(self) -> dict[str, Column]:
+        found, ok = status_columns(self.counts["status"]), self.counts["status"][:, [Status.ok]]
+        for name, column in self.form.columns.items():
+            if name in self.moments:
+                found |= self._of_a_number(name, column)
+            elif name != "status":
+                shares = np.where(ok > 0, self.counts[name] / np.maximum(ok, 1), np.nan)
+                shares, dims = (shares, (f"{name}_label",)) if column.labels else (shares[:, 1], ())
+                found[f"{name}_share"] = Column(shares, f"share: {column.long_name}", "", dims)
+        for name, counts in self.events.items():
+            found[f"{name}_count"] = Column(counts, f"runs with {name} since the time before", "", (RISK_TIME,))
+        return found

@@ -18,7 +18,7 @@ from sweep.store.variables import STATUSES
 
 from .compiling import batch_shapes, compiled
 from .devices import cores
-from .inputs import device_values
+from .inputs import varying_values
 from .links import Bus, SharedMemory
 from .plan import Plan, Structure, precision_scope
 from .sizes import Sizes, cpu_sizes, gpu_sizes, memory_of
@@ -141,8 +141,8 @@ class Worker:
     def _to_the_end(self, structure: Structure, runs: Stretches) -> Batch:
         request, kernel, sizes = self.plan.request, self.plan.kernels[structure], self.sizes[structure]
         advance = self._kernel(structure)
-        rows, identity = self.link.list_runs(*runs, sizes.runs)
-        varying = self.link.send(device_values(request, request.design.values(runs.cell)), sizes.cells)
+        rows, identity = self.link.list_runs(request.design.streams(runs.cell), runs.first, runs.length, sizes.runs)
+        varying = self.link.send(varying_values(request, runs.cell, runs.value), sizes.cells)
         inputs = self._common._replace(varying=varying, identity=identity)
         batch = self._batches.pop(structure, None) or self.link.blank(batch_shapes(kernel, sizes))
         count, t, span, unit = runs.runs, 0, 16, 4 if self.cpu else GPU_SEGMENT

@@ -51,6 +51,7 @@ def plot(
     xscale: str = DEFAULT,
     yscale: str = DEFAULT,
     cscale: str = DEFAULT,
+    contours: Sequence[float] | bool = DEFAULT,
     band: str | Sequence[float] = DEFAULT,
     runs: int = DEFAULT,
     label: str = DEFAULT,
@@ -75,7 +76,7 @@ def plot(
         raise unknown("figure", figure, stored)
     spec = read_spec("plot", options)
     for role in ROLES:
-        if role in spec and spec[role] not in (*ds.dims, "variable"):
+        if role in spec and spec[role] not in (*ds.dims, "variable", "time"):
             raise unknown(f"dimension for {role}:", spec[role], ds.dims)
     base = stored[figure] if figure else {} if spec else next(iter(stored.values()), {})
     with plt.rc_context(STYLE):

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import marks
+from . import maps, marks
+from .events import with_risks
 from .panels import Arrangement, arrange
-from .style import Canvas, describe, literal, named, scaled_once, set_title, show, tick_decades, tick_whole
+from .style import Canvas, Legend, describe, literal, named, scaled_once, set_title, show, tick_decades, tick_whole
 
 _WRAP = 5  # panels a row, when there is one for each sampled parameter
 
@@ -59,6 +60,7 @@ def _annotate(ax: Any, spec: dict[str, Any]) -> None:
 
 
 def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
+    ds, spec = with_risks(ds, spec)
     view = arrange(ds, spec)
     places = _places(view)
     axes = canvas(len(places), len(places[0]))
@@ -69,7 +71,7 @@ def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
             spare.set_visible(False)
     for ax, place in panels:
         _dress(ax, view, place, spec)
-    legend: marks.Legend = {}
+    legend: Legend = {}
     by_variable = sorted(panels, key=lambda panel: panel[1].get("variable", 0))
     for _, members in itertools.groupby(by_variable, lambda panel: panel[1].get("variable", 0)):
         group = dict(members)
@@ -77,7 +79,7 @@ def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
         for ax in others if view.kind != "heatmap" else ():
             ax.sharey(first)
         if view.kind == "heatmap":
-            legend |= marks.heatmaps(list(group), view, list(group.values()), spec)
+            legend |= maps.heatmaps(list(group), view, list(group.values()), spec)
         else:
             for ax, place in group.items():
                 with scaled_once(ax):

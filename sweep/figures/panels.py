@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
+from sweep.analysis.answers import threshold_flags
 from sweep.kernels.errors import SweepError
 from sweep.request.figures import ROLES
-from sweep.store.variables import count_runs, count_statuses, meanings, pick, slabs
+from sweep.store.variables import count_statuses, events, meanings, pick, slabs
 
 from .selecting import select
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
-_MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
+MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
 _MOST_REPLICATES = {"points": 100, "histogram": 10**5}
 _MOST_OWN_LINES = 30  # for stages or species that the model names
 _WANTED = {"images": ("x", "y", "col", "row"), "heatmap": ("x", "y", "col", "row"), "histogram": ("hue", "col", "row")}
@@ -32,7 +33,7 @@ class Arrangement:
     held: dict[str, Any]  # dimensions that are shown at one value, and that value
     notes: list[str]  # what is left out
     is_square: bool = False  # whether a heat map's cells are
-    _averages: dict[int, tuple[xr.DataArray, xr.DataArray | None]] = field(default_factory=dict)
+    _averages: dict[Any, tuple[xr.DataArray, xr.DataArray | None]] = field(default_factory=dict)
 
     def positions(self, role: str) -> list[dict[str, Any]]:
         dim = self.roles.get(role)
@@ -43,24 +44,41 @@ class Arrangement:
         return pick(self.ds, self.variables[place.get("variable", 0)])
 
     def array(self, place: dict[str, Any]) -> xr.DataArray:
-        variable = self.variable(place).isel(place, missing_dims="ignore")
+        return self._at(self.variable(place), place)
+
+    def _at(self, variable: xr.DataArray, place: dict[str, Any]) -> xr.DataArray:
+        variable = variable.isel(place, missing_dims="ignore")
         if variable.dtype == bool and "status" in self.ds:  # a failed run's flag is false, which is no result
             return variable.where(self.ds["status"].isel(place, missing_dims="ignore") == 0)
         return variable
 
     def average(self, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
         """The mean over replicates and its standard error. Labels become shares, along a dimension of their own."""
-        if (number := place.get("variable", 0)) not in self._averages:  # for all panels, so a store is read once
-            self._averages[number] = self._average_all(self.array({"variable": number}))
-        mean, sem = self._averages[number]
+        return self._average_of(self.variable(place), place)
+
+    def censoring(self, place: dict[str, Any]) -> xr.DataArray | None:
+        """If the variable is the time of an event, the flags of its runs, or their share."""
+        stem = re.sub("_(mean|quantile)$", "", name := str(self.variable(place).name))
+        known = [each for each in (name, stem) if each in events(self.ds.data_vars)]
+        return pick(self.ds, f"{known[0]}_censored") if known else None
+
+    def censored(self, place: dict[str, Any]) -> xr.DataArray | None:
+        """The share of each cell's runs that are."""
+        return None if (flags := self.censoring(place)) is None else self._average_of(flags, place)[0]
+
+    def _average_of(self, variable: xr.DataArray, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
+        if variable.name not in self._averages:  # for all panels, so a store is read once
+            self._averages[variable.name] = self._average_all(variable)
+        mean, sem = self._averages[variable.name]
         return mean.isel(place, missing_dims="ignore"), None if sem is None else sem.isel(place, missing_dims="ignore")
 
     def _average_all(self, array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray | None]:
         stem = str(array.name).removesuffix("_mean")
         if "replicate" not in array.dims and not meanings(array):
             sem = self.ds.get(f"{stem}_sem") if stem != array.name else None
-            return array.astype(float), None if sem is None else sem.compute()
-        return _average(array if "replicate" in array.dims else array.expand_dims("replicate"))
+            return self._at(array, {}).astype(float), None if sem is None else sem.compute()
+        status = self.ds.get("status") if array.dtype == bool else None
+        return _average(array if "replicate" in array.dims else array.expand_dims("replicate"), status)
 
     def band(self, place: dict[str, Any], band: Any) -> xr.Dataset:
         """The `middle` over replicates, and any `low` and `high`: the mean and its error, or a median and quantiles."""
@@ -68,6 +86,8 @@ class Arrangement:
             mean, sem = self.average(place)
             middle = mean.variable  # with no coordinates to align
             edges = {} if sem is None or band == "none" else {"low": middle - sem.data, "high": middle + sem.data}
+            if band != "none" and has_interval(self.ds, mean.name):
+                edges = {end: self._at(self.ds[f"{mean.name}_{end}"], place).variable for end in ("low", "high")}
             return xr.Dataset({"middle": middle, **edges}, mean.coords)
         array, levels = self.array(place), [band[0], 0.5, band[1]]
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
@@ -80,6 +100,11 @@ class Arrangement:
                 f"A band of quantiles needs the replicates of a number, or a summary with the quantiles {levels}."
             )
         return xr.Dataset({name: found.isel(quantile=i, drop=True) for i, name in enumerate(("low", "middle", "high"))})
+
+
+def has_interval(ds: xr.Dataset, name: Any) -> bool:
+    """As a risk or a threshold has."""
+    return str(name).endswith(("risk", "threshold")) and f"{name}_low" in ds and f"{name}_high" in ds
 
 
 def _quantiles(array: xr.DataArray, levels: list[float]) -> xr.DataArray:
@@ -102,11 +127,12 @@ def label_dim(array: xr.DataArray) -> Any:
     return next((dim for dim in array.dims if dim in own), None)
 
 
-def _average(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+def _average(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
     labels, dims = meanings(array)[1:], [dim for dim in array.dims if dim != "replicate"]
     count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
     for slab in slabs(array, size=2**19):
-        x = np.moveaxis(array.variable[slab].values, array.get_axis_num("replicate"), 0)[..., None]
+        values = array.variable[slab] if status is None else array.variable[slab].where(status.variable[slab] == 0)
+        x = np.moveaxis(values.values, array.get_axis_num("replicate"), 0)[..., None]
         x = np.where(x < 0, np.nan, x == np.arange(len(labels))) if labels else x.astype(float)
         where = tuple(slab[dim] for dim in dims)
         count[where] += len(x) - (is_missing := np.isnan(x)).sum(0)
@@ -124,7 +150,9 @@ def _average(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     return both[0], both[1]
 
 
-def _default_variables(ds: xr.Dataset) -> list[str]:
+def default_variables(ds: xr.Dataset) -> list[str]:
+    if answers := [name for name in ("risk", "threshold") if has_interval(ds, name) and "replicate" not in ds.dims]:
+        return answers
     extras = ("_censored", "_censored_share", "_sem", "_quantile")
     names = [
         str(name) for name in ds.data_vars if not str(name).endswith(extras) and name not in ("status", "status_count")
@@ -179,15 +207,15 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
     return {role: dim for role, dim in roles.items() if role in wanted}
 
 
-def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str]) -> tuple[xr.Dataset, list[str]]:
+def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str], has_runs: bool) -> tuple[xr.Dataset, list[str]]:
     is_named = "hue" in roles and "_dim_" not in roles["hue"] and _own_dims(ds, [roles["hue"]])
-    limits = _MOST | ({"hue": _MOST_OWN_LINES} if is_named else {})
+    limits = MOST | ({"hue": _MOST_OWN_LINES} if is_named else {})
     strides = {dim: -(-ds.sizes[dim] // limits[role]) for role, dim in roles.items() if dim != "variable"}
     if (size := ds.sizes.get("time", 0)) > limits["col"] and roles.get("col") == "time":  # to end near the last
         strides["time"] = max(strides["time"], (size - 1) // (limits["col"] - 1))
     cuts = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
     notes = [f"1 in {cut.step} of {ds.sizes[dim]:,} values of {dim} shown" for dim, cut in cuts.items()]
-    if ds.sizes.get("replicate", 0) > (most := _MOST_REPLICATES.get(kind, np.inf)):
+    if has_runs and ds.sizes["replicate"] > (most := _MOST_REPLICATES.get(kind, np.inf)):
         cuts["replicate"] = slice(most)
         notes.append(f"first {most:,} of {ds.sizes['replicate']:,} replicates shown")
     return ds.isel(cuts), notes
@@ -198,12 +226,14 @@ def _note_failures(ds: xr.Dataset) -> list[str]:
         return []
     counts = count_statuses(ds)
     lost = {"failed": counts["overflow"] + counts["out_of_domain"], "unfinished": counts["unfinished"]}
-    return [f"{count:,} of {count_runs(ds):,} runs {why}, left out" for why, count in lost.items() if count]
+    notes = [f"{count:,} of {sum(counts.values()):,} runs {why}, left out" for why, count in lost.items() if count]
+    flags = [f"{n:,} {flag.replace('_', ' ')}" for flag, n in threshold_flags(ds).items() if flag != "found"]
+    return notes + [f"no threshold: {', '.join(flags)}"] * bool(flags)
 
 
 def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
     ds, held = select(ds, spec)
-    variables = [str(name) for name in read.sequence("variable", spec.get("variable") or _default_variables(ds))]
+    variables = [str(name) for name in read.sequence("variable", spec.get("variable") or default_variables(ds))]
     arrays = [pick(ds, name) for name in variables]
     dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))
     if any(ds.sizes[dim] == 0 for dim in dims):
@@ -218,9 +248,11 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
     roles = _assign_roles(ds, spec, kind, free + ["variable"] * (len(variables) > 1))
     unused = [dim for dim in dims if dim not in (*roles.values(), *scattered)]
     held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
-    ds, notes = _thin(ds.isel(dict.fromkeys(unused, 0)), kind, roles)
+    ds, notes = _thin(ds.isel(dict.fromkeys(unused, 0)), kind, roles, "replicate" in dims and "replicate" not in unused)
     if kind == "lines" and isinstance(band := spec.get("band"), list):
         notes.insert(0, f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs")
+    if kind == "lines" and spec.get("band", "sem") == "sem" and any(has_interval(ds, each.name) for each in arrays):
+        notes.insert(0, f"bands are {ds.attrs.get('level', 0.95):.0%} intervals")
     if "runs" in spec:
         notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
     return Arrangement(

@@ -19,12 +19,15 @@ STYLE: dict[Any, Any] = {
     "axes.titley": 1.0,  # so that no search is made for what the title might cover
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "hatch.linewidth": 0.5,
     "legend.frameon": False,
     "savefig.dpi": 130,
 }
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OURS = "ecosweep"  # marks a figure that we made
+
+Legend = dict[str, Any]  # marks, by their labels
 
 # Given rows and columns, makes a figure and returns its axes in that shape.
 Canvas = Callable[[int, int], np.ndarray]

@@ -1,7 +1,9 @@
 """A design: axes crossed into cells. Cells are looked up by number, never built whole."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,9 @@ class Axis:
 @dataclass(frozen=True)
 class Design:
     axes: tuple[Axis, ...]
+    paired: bool = False
+    # The designs from which this one was extended, oldest first: where their values now stand, on the axes that grew.
+    earlier: tuple[dict[str, list[int]], ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,3 +56,42 @@ class Design:
             for axis, position in zip(self.axes, positions, strict=True)
             for name, values in axis.values.items()
         }
+
+    @cached_property
+    def _ranks(self) -> list[list[np.ndarray]]:
+        """For each earlier design and each axis, the position that each value had there, or -1."""
+        return [[ranks(len(axis.labels), each.get(axis.name)) for axis in self.axes] for each in self.earlier]
+
+    @property
+    def earlier_cells(self) -> list[int]:
+        return [math.prod(len(each.get(axis.name, axis.labels)) for axis in self.axes) for each in self.earlier]
+
+    def streams(self, cells: np.ndarray) -> np.ndarray:
+        """The numbers from which cells' draws are made. Each keeps its number in the first design that had it."""
+        if self.paired:
+            return np.zeros_like(cells)
+        starts = np.cumsum([0, *self.earlier_cells])
+        streams = starts[-1] + cells
+        for start, own in reversed(list(zip(starts, self._ranks, strict=False))):
+            number = renumber(cells, own)
+            streams = np.where(number < 0, streams, start + number)
+        return streams
+
+
+def ranks(size: int, positions: Sequence[int] | None) -> np.ndarray:
+    """Along an axis, the place of each position in a list of some of them, or -1. By default the list has them all."""
+    if positions is None:
+        return np.arange(size)
+    found = np.full(size, -1)
+    found[positions] = np.arange(len(positions))
+    return found
+
+
+def renumber(numbers: np.ndarray, ranks: Sequence[np.ndarray]) -> np.ndarray:
+    """Elements' numbers in a smaller array, which has those `ranks` along each axis; or -1 if it lacks them."""
+    found, is_there = np.zeros_like(numbers), np.ones(len(numbers), bool)
+    positions = np.unravel_index(numbers, [len(each) for each in ranks]) if ranks else ()
+    for position, each in zip(positions, ranks, strict=True):
+        found = found * (each.max() + 1) + each[position]
+        is_there &= each[position] >= 0
+    return np.where(is_there, found, -1)

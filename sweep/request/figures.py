@@ -4,7 +4,7 @@ from typing import Any
 
 from sweep import values as read
 
-KINDS = ("lines", "heatmap", "images", "points", "histogram", "sensitivity", "components", "fit")
+KINDS = ("lines", "heatmap", "images", "points", "histogram", "risk", "sensitivity", "components", "fit")
 SCALES = ("linear", "log")
 ROLES = ("x", "y", "hue", "row", "col")
 OPTIONS = (
@@ -15,6 +15,7 @@ OPTIONS = (
     "xscale",
     "yscale",
     "cscale",
+    "contours",
     "band",
     "runs",
     "label",
@@ -40,6 +41,10 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
         if len(ends) != 2 or not 0 <= read.number(key, ends[0]) < read.number(key, ends[1]) <= 1:
             raise read.refuse(f"{key}.band", spec["band"], "give sem, none, or two quantiles such as [0.05, 0.95]")
         spec["band"] = [read.number(key, end) for end in ends]
+    if "contours" in spec and not isinstance(levels := read.as_truth(spec["contours"]), bool):
+        spec["contours"] = sorted({read.number(f"{key}.contours", x) for x in read.sequence(f"{key}.contours", levels)})
+    elif "contours" in spec:
+        spec["contours"] = levels
     if "diagonal" in spec:
         spec["diagonal"] = read.flag(f"{key}.diagonal", spec["diagonal"])
     if "mark" in spec:

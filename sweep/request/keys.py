@@ -1,8 +1,8 @@
 """The one validator behind YAML, the command line and Python."""
 
 import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,12 @@ from .figures import read_figures
 from .grid import read_axis
 from .loading import load_model
 from .parameters import Forcing, ValueReader, as_plain, check_series, merge
+from .questions import Search, Target, read_replicates, read_search, with_observers
 from .sampling import held_in_fit, read_sample, sample_spec
 from .timing import timing, with_timing
 
 MOST_RUNS, MOST_STEPS, MOST_AXES = 2**40, 10**9, 50
+MOST_EXTENSIONS = 255  # so that a cell's number grows by at most a byte, which a run's identity has to spare
 
 # What is computed; how it is presented; and how it is run, which never changes a result.
 SCIENCE = (
@@ -36,9 +38,23 @@ SCIENCE = (
     "summary",
     "dt",
     "solver",
+    "paired",
+    "threshold",
+    "grown_from",
 )
 PRESENTATION = ("name", "description", "figures")
-EXECUTION = ("output", "overwrite", "device", "devices", "batch_size", "shard", "cluster", "dry_run", "progress")
+EXECUTION = (
+    "output",
+    "overwrite",
+    "extend",
+    "device",
+    "devices",
+    "batch_size",
+    "shard",
+    "cluster",
+    "dry_run",
+    "progress",
+)
 KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
 
 
@@ -50,7 +66,9 @@ class Request:
     reference: str
     params: dict[str, Any]  # those that no axis sets
     design: Design
-    replicates: int | None
+    replicates: int | None  # with a `target`, the most; in a `search`, at each value
+    target: Target | None
+    search: Search | None
     steps: int
     seed: int
     precision: str
@@ -61,8 +79,20 @@ class Request:
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
 
     @property
+    def by_cell(self) -> bool:
+        """Whether results are kept for each cell, and not for each run."""
+        return self.quantiles is not None or self.search is not None
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether a cell's results decide how many runs it gets."""
+        return self.target is not None or self.search is not None
+
+    @property
     def runs(self) -> int:
-        return self.design.cells * (self.replicates or 1)
+        """If that is uneven, an estimate that errs on the high side."""
+        values = self.search.scan + self.search.resolution.bit_length() * len(self.search.names) if self.search else 1
+        return self.design.cells * (self.replicates or 1) * values
 
     @property
     def tables(self) -> dict[str, list[Any]]:
@@ -73,18 +103,24 @@ class Request:
     def resolved(self) -> dict[str, Any]:
         """As plain data, which `sweep.run(**resolved)` runs again."""
         axes = {axis.name: axis.spec for axis in self.design.axes}
+        if_used = {
+            "paired": self.design.paired,
+            "threshold": self.search and self.search.resolved(),
+            "grown_from": list(self.design.earlier),
+        }
         return {
             "model": self.reference,
             "params": {name: as_plain(value) for name, value in self.params.items()},
             "sample": axes.pop("sample", None),
             "grid": axes,
-            "replicates": self.replicates,
+            "replicates": asdict(self.target) if self.target else self.replicates,
             "steps": self.steps,
             "seed": self.seed,
             "precision": self.precision,
             "observe": self.observe,
             "summary": None if self.quantiles is None else {"quantiles": self.quantiles},
             **timing(self.model),
+            **{key: value for key, value in if_used.items() if value},
         }
 
 
@@ -92,6 +128,7 @@ class Request:
 class Execution:
     output: Path | None
     overwrite: bool
+    extend: bool
     device: str
     devices: int | None
     batch_size: int | None
@@ -101,15 +138,18 @@ class Execution:
     progress: bool
 
 
-def _check_overlaps(model: Model, axes: list[Axis], insisted: Collection[str]) -> None:
+def _check_overlaps(model: Model, axes: Sequence[Axis], insisted: Collection[str]) -> None:
     owners: dict[Place, str] = {}
     fixed = {locate_param(model, name): name for name in insisted}
     for axis in axes:
-        key = "sample" if axis.name == "sample" and "method" in axis.spec else f"grid.{axis.name}"
+        key = axis.name if isinstance(axis.spec, dict) and "method" in axis.spec else f"grid.{axis.name}"
         for name in axis.values:
             place = locate_param(model, name)
             if place in owners:
-                raise SweepError(f"The parameter {name!r} is on two axes, {owners[place]} and {key}. Take it off one.")
+                raise SweepError(
+                    f"The parameter {name!r} is on two axes, {owners[place]} and {key}. Take it off one, as with "
+                    f"{owners[place]}=null."
+                )
             if place in fixed and name not in axis.partly_sets:
                 raise SweepError(
                     f"params.{fixed[place]} would be ignored, because {key} sets {name!r}. Give that axis the values "
@@ -121,6 +161,21 @@ def _check_overlaps(model: Model, axes: list[Axis], insisted: Collection[str]) -
                 raise SweepError(
                     f"grid.{others[0].name} sets all of {place.name}, so each case of {key} must give {name}."
                 )
+
+
+def _read_earlier(given: Any, axes: list[Axis]) -> tuple[dict[str, list[int]], ...]:
+    sizes, earlier = {axis.name: len(axis.labels) for axis in axes}, []
+    designs = [] if given is None else read.sequence("grown_from", given)
+    if len(designs) > MOST_EXTENSIONS:
+        raise SweepError(f"A store's axes can be extended {MOST_EXTENSIONS} times. Begin another.")
+    for design in designs:
+        earlier.append(read.mapping("grown_from", design, sizes))
+        for name, listed in earlier[-1].items():
+            key = f"grown_from.{name}"
+            earlier[-1][name] = [read.whole(key, each, 0, sizes[name] - 1) for each in read.sequence(key, listed)]
+            if len(set(earlier[-1][name])) < len(earlier[-1][name]):
+                raise read.refuse(key, listed, "give each position once, as the store's request does")
+    return tuple(earlier)
 
 
 def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:
@@ -138,10 +193,13 @@ def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:
     return quantiles
 
 
-def _read_observe(given: Any) -> list[Any]:
+def _read_observe(given: Any, model: Model, search: Search | None) -> list[Any]:
     """Observers as names or {name: options}, in plain data. Their options are checked once outputs are known."""
     items = [{name: each} for name, each in given.items()] if isinstance(given, Mapping) else given
-    return read.plain("observe", read.sequence("observe", items))
+    observe = [] if items is None else read.plain("observe", read.sequence("observe", items))
+    if search:
+        return with_observers(search, model, observe)
+    return observe or ["final" if model.is_curve else "trajectory"]
 
 
 def _read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
@@ -177,27 +235,35 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
     params = merge(model, reader.defaults(), reader.params("params", held.get("params")), given)
     axes = _read_grid(keys.get("grid"), reader, params)
     axes += [read_sample(sample, model, seed)] if sample else []
-    _check_overlaps(model, axes, given if insisted is None else insisted)
-    design = Design(tuple(axes))
-    replicates = read.whole("replicates", keys["replicates"], 1, MOST_RUNS) if "replicates" in keys else None
+    search = read_search(keys.get("threshold"), model)
+    tried = Design((*axes, search.axis) if search else tuple(axes))
+    _check_overlaps(model, tried.axes, given if insisted is None else insisted)
+    paired = read.flag("paired", keys.get("paired", False))
+    design = Design(tuple(axes), paired, _read_earlier(keys.get("grown_from"), axes))
+    replicates, target = read_replicates(keys.get("replicates"))
     _check_runs(design.cells * (replicates or 1))
+    summary = read.as_truth(keys.get("summary"))
+    if search and (target or summary):
+        raise SweepError("`threshold` takes a plain number of replicates, and keeps no summary. Remove the other key.")
     precision = read.choice("precision", keys.get("precision", model.precision), ("float32", "float64"))
     if precision == "float32":
-        check_float32(model, params, design)
-    swept = {locate_param(model, name) for name in design.varying}
+        check_float32(model, params, tried)
+    swept = {locate_param(model, name) for name in tried.varying}
     params = {name: value for name, value in params.items() if locate_param(model, name) not in swept}
-    check_rules(model, params, design)
+    check_rules(model, params, tried)
     request = Request(
         model=model,
         reference=reference,
         params=params,
         design=design,
         replicates=replicates,
+        target=target,
+        search=search,
         steps=read.whole("steps", keys.get("steps", model.steps), 0, MOST_STEPS),
         seed=seed,
         precision=precision,
-        observe=_read_observe(keys.get("observe", ["final" if model.is_curve else "trajectory"])),
-        quantiles=_read_quantiles(read.as_truth(keys.get("summary")), replicates),
+        observe=_read_observe(keys.get("observe"), model, search),
+        quantiles=_read_quantiles(summary or True if target else summary, replicates),
         name=str(keys.get("name", reference.rpartition(":")[2] if "<" not in reference else "sweep")),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
@@ -224,9 +290,13 @@ def read_execution(keys: Mapping[str, Any]) -> Execution:
     overwrite = read.flag("overwrite", keys.get("overwrite", False))
     if "shard" in keys and (overwrite or "cluster" in keys):
         raise read.refuse("shard", keys["shard"], "shards share a store, so it cannot go with overwrite or cluster")
+    extend = read.flag("extend", keys.get("extend", False))
+    if extend and overwrite:
+        raise SweepError("`extend` keeps what a store holds, and `overwrite` replaces it. Give one of them.")
     return Execution(
         output=read_path("output", keys["output"]) if "output" in keys else None,
         overwrite=overwrite,
+        extend=extend,
         device=read.choice("device", keys.get("device", "auto"), ("auto", "cpu", "gpu")),
         devices=read.whole("devices", keys["devices"], 1, 1024) if "devices" in keys else None,
         batch_size=read.whole("batch_size", keys["batch_size"], 1, 2**26) if "batch_size" in keys else None,

@@ -23,6 +23,10 @@ def encode(values: np.ndarray, shape: tuple[int, ...], fill: Any) -> bytes:
     return frame + google_crc32c.value(frame).to_bytes(4, "little")
 
 
+def decode(data: bytes, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    return np.frombuffer(Zstd().decode(data[:-4]), np.dtype(dtype).newbyteorder("<")).reshape(shape)
+
+
 def is_sound(data: bytes) -> bool:
     return len(data) > 8 and google_crc32c.value(data[:-4]) == int.from_bytes(data[-4:], "little")
 

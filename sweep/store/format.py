@@ -2,7 +2,8 @@
 
 A store is a zarr group (format 3) in which every variable has one chunk, ending in a checksum, for each part of the
 sweep. A part is finished if all its chunks are there and sound. Nothing else records progress, so nothing can
-disagree with the data, and no lock can go stale.
+disagree with the data, and no lock can go stale. In a store that was extended, a part may hold old results beside
+unfinished ones, so there its `status` is read as well.
 """
 
 import functools
@@ -47,6 +48,14 @@ def makers(attrs: Mapping[str, Any]) -> list[dict[str, str]]:
     first = json.loads(attrs["versions"])
     later = first.pop("resumed_with", [])
     return [first | {"device": attrs["device"], "fingerprint": attrs["fingerprint"]}, *later]
+
+
+def with_maker(attrs: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that say what made a store, once what made `later` has gone on with it."""
+    versions, (maker,) = json.loads(attrs["versions"]), makers(later)
+    if maker not in makers(attrs):
+        versions.setdefault("resumed_with", []).append(maker)
+    return {"versions": json.dumps(versions), "device": attrs["device"], "fingerprint": attrs["fingerprint"]}
 
 
 def seal(path: Path, group: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Whether a store holds the result of a request, for sweeps and fits alike, and the names that stores get."""
 
+import contextlib
 import json
 import re
 import warnings
@@ -11,7 +12,7 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime.identity import Identity, digest
 
 from .format import makers
-from .reading import Store, read_metadata
+from .reading import Store, finish_swap, read_metadata
 from .writing import record_maker
 
 _TRACERS = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")  # another version of these may trace a model otherwise
@@ -22,9 +23,12 @@ class Different(SweepError):
     """The store holds another result."""
 
     def __init__(self, store: Store, differences: list[str]) -> None:
+        is_size = "runs" in store.attrs and all(
+            each.startswith(("replicates", "grid.", "sample.")) for each in differences
+        )
         super().__init__(
             f"{store.given} holds a different request: {'; '.join(differences[:6])}. Choose another output, or add "
-            "overwrite=true to replace it."
+            f"overwrite=true to replace it.{' To add replicates or values to it, give extend=true.' * is_size}"
         )
 
 
@@ -65,6 +69,7 @@ def compare(store: Store, attrs: Mapping[str, Any]) -> Doubt | None:
         new["model"] = old["model"]
     if earlier[0]["ecosweep"] != now["ecosweep"] and "runs" in attrs:  # a built-in model may have gained parameters
         new["params"] = {name: value for name, value in new["params"].items() if name in old["params"]}
+    new.setdefault("grown_from", old.get("grown_from"))  # the command that extended a store finds it again
     if found := list(_differences(old, new, "")):
         raise Different(store, found)
     if store.attrs.get("data_digest", attrs.get("data_digest")) != attrs.get("data_digest"):
@@ -90,7 +95,7 @@ def accept(store: Store, attrs: Mapping[str, Any], doubt: str, unfinished: bool)
     if unfinished and all(
         found or maker["fingerprint"] != now["fingerprint"] for found, maker in zip(changes, earlier, strict=True)
     ):
-        record_maker(store, now)
+        record_maker(store, attrs)
     if said:
         warnings.warn(f"{store.given}: {' '.join(said)}", SweepWarning, stacklevel=2)
 
@@ -98,18 +103,18 @@ def accept(store: Store, attrs: Mapping[str, Any], doubt: str, unfinished: bool)
 def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], object] | None) -> Path:
     """A name of the request's own: `stem`, with a hash before its suffix.
 
-    An upgrade may change the hash, so a store of that stem that passes `check` is taken in its place.
+    An upgrade may change the hash, so the largest store of that stem that passes `check` is taken in its place.
     """
     path = stem.with_stem(f"{stem.stem}-{digest(attrs['request'], attrs['fingerprint'], attrs.get('data_digest'))[:8]}")
     if path.exists() or check is None or not stem.parent.is_dir():
         return path
     pattern = re.compile(rf"{re.escape(stem.stem)}-[0-9a-f]{{8}}{re.escape(stem.suffix)}")
-    for other in sorted(stem.parent.iterdir()):
-        if pattern.fullmatch(other.name) and read_metadata(other):
-            try:
-                check(Store(other))
-            except SweepError:
-                continue
+    names = {name for each in stem.parent.iterdir() for name in pattern.findall(each.name)}
+    others = {stem.with_name(name): read_metadata(finish_swap(stem.with_name(name))) for name in sorted(names)}
+    sizes = {other: metadata["attributes"].get("runs", 0) for other, metadata in others.items() if metadata}
+    for other in sorted(sizes, key=lambda other: -sizes[other]):
+        with contextlib.suppress(SweepError):
+            check(Store(other))
             return other
     return path
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .format import Layout
-from .variables import Column
+from .variables import Column, count_runs
 
 
 class InMemory:
@@ -17,6 +17,9 @@ class InMemory:
             for name, column in layout.columns.items()
         }
 
+    def kept(self, part: int) -> None:
+        return None
+
     def write(self, part: int, columns: dict[str, Column]) -> None:
         units = self.layout.tiling.span(part)
         for name, column in columns.items():
@@ -25,4 +28,5 @@ class InMemory:
     def dataset(self) -> xr.Dataset:
         columns = self.layout.columns.items()
         variables = {name: ((*self.layout.dims, *c.dims), self.arrays[name], c.attrs) for name, c in columns}
-        return self.bare.assign(variables).assign_attrs(missing_runs=0)
+        ds = self.bare.assign(variables)
+        return ds.assign_attrs(runs=count_runs(ds), missing_runs=0)

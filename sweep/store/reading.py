@@ -6,10 +6,12 @@ import math
 import os
 import shlex
 import warnings
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
@@ -18,7 +20,7 @@ from . import chunks
 from .format import FORMAT_VERSION, seal
 from .snapshot import Snapshot
 from .tiling import Tiling
-from .variables import NO_LABEL, count_runs, count_statuses
+from .variables import NO_LABEL, count_runs, count_statuses, extent, runs_per_unit
 
 _CHECKED_ON_OPENING = 2**30  # bytes; in a larger store, zarr checks each chunk when it is read
 
@@ -38,6 +40,22 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
     return None
 
 
+def swap_places(path: Path) -> tuple[Path, Path]:
+    """Where an extended store waits to take the place of its old self, and where that then goes."""
+    path = path.resolve()
+    return path.with_name(f".{path.name}.next"), path.with_name(f".{path.name}.old")
+
+
+def finish_swap(path: Path) -> Path:
+    """Two renames put an extended store in place. If a kill came between them, whoever looks next does the second."""
+    if not path.exists():
+        waiting, old = swap_places(path)
+        with contextlib.suppress(OSError):
+            if old.exists():
+                waiting.rename(path.resolve())
+    return path
+
+
 def _form(array: Any) -> Any:
     return array and (array.get("shape"), array.get("chunk_grid"), array.get("dimension_names") or None)
 
@@ -53,7 +71,7 @@ def _is_in_parts(array: dict[str, Any]) -> bool:
 
 class Store:
     def __init__(self, path: Path) -> None:
-        metadata = read_metadata(path)
+        metadata = read_metadata(finish_swap(path))
         if metadata is None:
             problem = "is not an ecosweep store" if path.exists() else "does not exist"
             raise SweepError(f"{path} {problem}. Give the path that a run printed, such as results/name.zarr.")
@@ -67,6 +85,7 @@ class Store:
         self.arrays = (metadata.get("consolidated_metadata") or {}).get("metadata", {})
         self.variables = self.attrs.get("variables", "").split()  # those in parts; a fit has none
         self.renamed = json.loads(self.attrs.get("renamed", "{}"))  # true names, by those on the disk
+        self.is_extended = "extended" in self.attrs
         self._stamp = self._read_stamp()
         self._check_case()
 
@@ -116,10 +135,13 @@ class Store:
             return True
         if not all(name in self.arrays and _is_in_parts(self.arrays[name]) for name in self.variables):
             return False
-        request = json.loads(self.attrs["request"])
-        each = request["replicates"] if request["summary"] else 1
-        others = [array for name, array in self.arrays.items() if name not in self.variables]
-        return math.prod(self.tiling.shape) * each == self.attrs["runs"] and all(len(x["shape"]) == 1 for x in others)
+        if self._each and math.prod(self.tiling.shape) * self._each != self.attrs["runs"]:
+            return False
+        return all(len(array["shape"]) == 1 for name, array in self.arrays.items() if name not in self.variables)
+
+    @cached_property
+    def _each(self) -> int | None:
+        return runs_per_unit(json.loads(self.attrs["request"]))
 
     def keys(self, part: int) -> dict[str, str]:
         """The file of each variable's chunk."""
@@ -134,6 +156,36 @@ class Store:
         """The parts that lack a chunk. Only names are read."""
         names = self._names()
         return [part for part in range(self.tiling.count) if not names.issuperset(self.keys(part).values())]
+
+    def _read_chunk(self, part: int, name: str) -> np.ndarray | None:
+        try:
+            data = (self.path / self.keys(part)[name]).read_bytes()
+        except FileNotFoundError:
+            data = b""
+        self.check_unreplaced()
+        if not chunks.is_sound(data):
+            return None
+        own = self.arrays[name]["shape"][len(self.tiling.shape) :]
+        values = chunks.decode(data, (*self.tiling.chunk, *own), self.arrays[name]["data_type"])
+        return np.array(values[tuple(map(slice, self.tiling.box(part)))]).reshape(-1, *own)
+
+    def read(self, part: int) -> dict[str, np.ndarray] | None:
+        """A part's variables, with its units along the first axis; None if any is absent or damaged."""
+        found = {}
+        # The status comes first, since it is written last: the others are then at least as far on.
+        for name in sorted(self.variables, key=lambda name: name != "status"):
+            if (values := self._read_chunk(part, name)) is None:
+                return None
+            found[self.renamed.get(name, name)] = values
+        return found
+
+    def lacking(self, lost: Collection[int]) -> dict[int, int]:
+        """The unfinished units of each part that has any: all of those that are `lost`, and some after an extension."""
+        counts = {part: len(self.tiling.span(part)) for part in lost}
+        for part in set(range(self.tiling.count)) - set(lost) if self.is_extended else ():
+            status = self._read_chunk(part, "status")
+            counts[part] = len(self.tiling.span(part)) if status is None else int(np.count_nonzero(status < 0))
+        return {part: count for part, count in sorted(counts.items()) if count}
 
     def missing(self, thorough: bool = True) -> list[int] | None:
         """The parts with a chunk that is absent or damaged; None if another tool has cut or changed the store.
@@ -156,14 +208,14 @@ class Store:
                     return None
         return sorted(missing)
 
-    def to_fill(self) -> list[int]:
-        """The parts that are missing from a store that may be written to."""
+    def to_fill(self) -> dict[int, int]:
+        """The units that each unfinished part lacks, in a store that may be written to."""
         if (missing := self.missing()) is None:
             raise SweepError(
                 f"{self.given} has been cut or changed by another tool, so it is left alone: its runs may no longer be "
                 "those of its request. sweep.open reads it as it is. To compute, choose another output."
             )
-        return missing
+        return self.lacking(missing)
 
     def dataset(self, thorough: bool = False) -> xr.Dataset:
         """The results, read lazily. Every variable of an unfinished part reads as unfinished."""
@@ -181,8 +233,10 @@ class Store:
         if missing is None and "status" in ds:
             ds.attrs |= {"runs": count_runs(ds), "missing_runs": count_statuses(ds)[NO_LABEL]}
         elif missing is not None and self.variables:
-            runs_per_unit = self.attrs["runs"] // math.prod(self.tiling.shape)
-            ds.attrs["missing_runs"] = runs_per_unit * sum(len(self.tiling.span(part)) for part in missing)
+            ds.attrs |= {
+                "runs": count_runs(ds),
+                "missing_runs": (self._each or 1) * sum(self.lacking(missing).values()),
+            }
         ds.encoding.update(source=str(self.given), changed=missing is None)
         return ds
 
@@ -197,7 +251,7 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     An unfinished store opens with a warning, and `attrs["missing_runs"]` says how much it lacks. One that another tool
     has cut or changed opens as the data that it is.
     """
-    folder = Path(path).expanduser()
+    folder = finish_swap(Path(path).expanduser())
     if read_metadata(folder) is None and any(
         (folder / name / "zarr.json").is_file() for name in ("status", "estimate")
     ):
@@ -207,8 +261,9 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
         ds = Store(folder).dataset()
     if ds.attrs.get("missing_runs"):
         advice = "" if ds.encoding.get("changed", True) else f" To go on: {resume_command(Path(path))}"
+        total, unit = extent(ds)
         warnings.warn(
-            f"{path} is unfinished: {ds.attrs['missing_runs']:,} of {ds.attrs['runs']:,} runs are missing, and have "
+            f"{path} is unfinished: {ds.attrs['missing_runs']:,} of {total:,} {unit} are missing, and have "
             f"the status 'unfinished'.{advice}",
             SweepWarning,
             stacklevel=2,

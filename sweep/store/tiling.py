@@ -29,6 +29,11 @@ class Tiling:
     def count(self) -> int:
         return math.prod(self.grid)
 
+    @property
+    def sizes(self) -> dict[int, int]:
+        """Of the parts."""
+        return {part: math.prod(self.box(part)) for part in range(self.count)}
+
     def position(self, part: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(part, self.grid)))
 
@@ -45,3 +50,10 @@ class Tiling:
         for edge, size in zip(self.region(part), self.shape, strict=True):
             start = start * size + edge.start
         return range(start, start + math.prod(self.box(part)))
+
+    def parts_of(self, elements: np.ndarray) -> np.ndarray:
+        parts = np.zeros_like(elements)
+        positions = np.unravel_index(elements, self.shape) if self.shape else ()
+        for position, step, count in zip(positions, self.chunk, self.grid, strict=True):
+            parts = parts * count + position // step
+        return parts

@@ -1,7 +1,7 @@
 """Stored variables: their description, their labels, and reading them a slab at a time."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from sweep.kernels.runtime.faults import Status
 from .tiling import Tiling
 
 NO_LABEL = "unfinished"  # the label of code -1
+RISK_TIME = "risk_time"  # the dimension along which a summary counts events
 STATUSES = tuple(status.name for status in Status if status >= 0)
 
 
@@ -56,6 +57,12 @@ def labels(variable: xr.DataArray) -> xr.DataArray:
     )
 
 
+def events(variables: Mapping[Any, Any]) -> list[str]:
+    """The names of the event times among some runs' variables, or in their summaries."""
+    stems = [str(name).removesuffix("_share").rpartition("_") for name in variables]
+    return [stem for stem, _, end in stems if end == "censored" and (stem in variables or f"{stem}_mean" in variables)]
+
+
 def pick(ds: xr.Dataset, name: str) -> xr.DataArray:
     """A variable, or its mean over replicates if the store holds only summaries."""
     for each in (name, f"{name}_mean", f"{name}_share"):
@@ -73,28 +80,45 @@ def slabs(array: xr.DataArray, whole: Sequence[Any] = (), size: int = 2**21) -> 
         yield dict(zip(dims, tiling.region(part), strict=True))
 
 
+def stored_request(ds: xr.Dataset) -> dict[str, Any]:
+    return json.loads(ds.attrs.get("request", "{}"))
+
+
+def runs_per_unit(request: Mapping[str, Any]) -> int | None:
+    """The runs behind each element of `status`; None if each cell took as many as it needed."""
+    if "threshold" in request or isinstance(request.get("replicates"), dict):
+        return None
+    return request["replicates"] if request.get("summary") else 1
+
+
+def count_codes(variable: xr.DataArray, kinds: int) -> np.ndarray:
+    """How often each code from -1 is there."""
+    counts = np.zeros(kinds + 1, np.int64)
+    for slab in slabs(variable):
+        codes = variable.variable[slab].values
+        counts += [np.count_nonzero(codes == code) for code in range(-1, kinds)]
+    return counts
+
+
 def count_runs(ds: xr.Dataset) -> int:
-    """The runs that a result, or any cut of one, stands for."""
-    request = json.loads(ds.attrs.get("request", "{}"))
-    return ds["status"].size * (request["replicates"] if request.get("summary") else 1)
+    """The runs that a result, or any cut of one, stands for. An unfinished cell of unknown need counts as one."""
+    each = runs_per_unit(stored_request(ds))
+    return sum(count_statuses(ds).values()) if each is None else ds["status"].size * each
 
 
 def count_statuses(ds: xr.Dataset) -> dict[str, int]:
     """How many runs have each status."""
-    counts = np.zeros(len(STATUSES), np.int64)
+    each, counts = runs_per_unit(stored_request(ds)), np.zeros(len(STATUSES), np.int64)
     if "status_count" in ds and ds["status_count"].sizes.get("status_label") == len(STATUSES):
         for slab in slabs(ds["status_count"], ["status_label"]):
-            counts += (
-                ds["status_count"][slab]
-                .transpose(..., "status_label")
-                .values.clip(0)
-                .astype(np.int64)
-                .reshape(-1, len(STATUSES))
-                .sum(0)
-            )
+            own = ds["status_count"].variable[slab].transpose(..., "status_label").values
+            counts += own.clip(0).astype(np.int64).reshape(-1, len(STATUSES)).sum(0)
     else:
-        each = count_runs(ds) // max(ds["status"].size, 1)
-        for slab in slabs(ds["status"]):
-            codes = ds["status"][slab].values
-            counts += np.array([np.count_nonzero(codes == code) for code in range(len(STATUSES))]) * each
-    return {**dict(zip(STATUSES, counts.tolist(), strict=True)), NO_LABEL: count_runs(ds) - int(counts.sum())}
+        counts += count_codes(ds["status"], len(STATUSES))[1:] * (each or 1)
+    unfinished = count_codes(ds["status"], 0)[0] if each is None else ds["status"].size * each - counts.sum()
+    return {**dict(zip(STATUSES, counts.tolist(), strict=True)), NO_LABEL: int(unfinished)}
+
+
+def extent(ds: xr.Dataset) -> tuple[int, str]:
+    """What `missing_runs` is out of: so many runs or, if their number is not known beforehand, cells."""
+    return (ds["status"].size, "cells") if runs_per_unit(stored_request(ds)) is None else (count_runs(ds), "runs")

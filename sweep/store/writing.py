@@ -7,10 +7,11 @@ import shutil
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
@@ -20,15 +21,15 @@ from sweep.kernels.errors import SweepError
 from sweep.limits import in_words
 
 from . import chunks
-from .format import SMALLER, Layout, seal
-from .reading import Store, read_metadata
+from .format import SMALLER, Layout, seal, with_maker
+from .reading import Store, finish_swap, read_metadata, swap_places
 from .variables import Column
 
 _STALE = 600  # seconds after which a temporary file has no living owner
 
 
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -40,6 +41,7 @@ def _writing(path: Path) -> Iterator[None]:
 
 def existing(path: Path) -> Store | None:
     """The store at a path, or None if the path is free. Anything else there is refused."""
+    finish_swap(path)
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return None
     if read_metadata(path) is None:
@@ -58,18 +60,20 @@ def check_disk(path: Path, needed: int) -> None:
         )
 
 
-def _beside(path: Path) -> Path:
+def beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
 
 
-def _put(file: Path, data: bytes) -> None:
-    """Write a file whole or not at all."""
-    draft = _beside(file)
+def _put(file: Path, data: bytes, check: Callable[[], None]) -> None:
+    """Write a file whole or not at all. A store that is replaced after the `check` takes the draft away with it."""
+    draft = beside(file)
     try:
         draft.write_bytes(data)
+        check()
         draft.replace(file)
     except BaseException:
         draft.unlink(missing_ok=True)
+        check()
         raise
 
 
@@ -77,7 +81,14 @@ def remove(path: Path) -> None:
     """Take a store away in one move, so that no half-deleted one is ever seen."""
     if store := existing(path):
         store.to_fill()
-        shutil.rmtree(path.rename(_beside(path)), ignore_errors=True)
+        shutil.rmtree(path.rename(beside(path)), ignore_errors=True)
+
+
+def discard_old(path: Path) -> None:
+    """Remove a store's old self, once the extended one has taken its place."""
+    waiting, old = swap_places(path)
+    if old.exists() and not waiting.exists():
+        shutil.rmtree(old, ignore_errors=True)
 
 
 def _ignores_case(draft: Path) -> bool:
@@ -129,7 +140,7 @@ def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> di
     return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
-def _fill_draft(draft: Path, bare: xr.Dataset, layout: Layout | None) -> None:
+def fill_draft(draft: Path, bare: xr.Dataset, layout: Layout | None) -> None:
     names = [*(layout.columns if layout else ()), *map(str, bare.variables)]
     files = _files(bare, layout, _distinct_names(names) if _ignores_case(draft) else {})
     group = json.loads(files.pop("zarr.json"))
@@ -146,13 +157,14 @@ def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None 
     `bare` is written whole, and `layout` gives the variables that are to be filled part by part.
     """
     target = path.resolve()
-    draft = _beside(target)
+    draft = beside(target)
     try:
-        with _writing(path):
+        with writing(path):
             draft.mkdir(parents=True)
-            _fill_draft(draft, bare, layout)
+            fill_draft(draft, bare, layout)
             if overwrite:
                 remove(target)
+            finish_swap(target)
             try:
                 draft.rename(target)
             except OSError:
@@ -163,15 +175,12 @@ def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None 
     return Store(path)
 
 
-def record_maker(store: Store, maker: dict[str, str]) -> None:
+def record_maker(store: Store, attrs: Mapping[str, Any]) -> None:
     """Add to the versions with which a store has been filled."""
     group = Store(store.path).metadata  # as it is now: another shard may have added its own
-    versions = json.loads(group["attributes"]["versions"])
-    if maker not in versions.setdefault("resumed_with", []):
-        versions["resumed_with"].append(maker)
-        group["attributes"]["versions"] = json.dumps(versions)
-        with _writing(store.given):
-            _put(store.path / "zarr.json", json.dumps(group, indent=2).encode())
+    group["attributes"] |= with_maker(group["attributes"], attrs)
+    with writing(store.given):
+        _put(store.path / "zarr.json", json.dumps(group, indent=2).encode(), store.check_unreplaced)
 
 
 class Writer:
@@ -187,11 +196,15 @@ class Writer:
     def _sweep_up(self) -> None:
         """Remove what killed writers left behind."""
         path = self.store.path
+        discard_old(path)
         drafts = [each for each in path.parent.glob(".*.partial") if each.name.startswith(f".{path.name}.")]
         for left in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
             with contextlib.suppress(OSError):
                 if time.time() - left.stat().st_mtime > _STALE:
                     shutil.rmtree(left) if left.is_dir() else left.unlink()
+
+    def kept(self, part: int) -> dict[str, np.ndarray] | None:
+        return self.store.read(part) if self.store.is_extended else None
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
         store, tiling = self.store, self.store.tiling
@@ -200,9 +213,8 @@ class Writer:
             column = columns[store.renamed.get(name, name)]
             own = column.values.shape[1:]
             data = chunks.encode(column.values.reshape((*tiling.box(part), *own)), (*tiling.chunk, *own), column.fill)
-            store.check_unreplaced()
-            with _writing(store.given):
-                _put(store.path / key, data)
+            with writing(store.given):
+                _put(store.path / key, data, store.check_unreplaced)
 
     def dataset(self) -> xr.Dataset:
         self.store.check_unreplaced()

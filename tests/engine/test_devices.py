@@ -118,9 +118,12 @@ def test_little_more_than_inputs_and_results_crosses_to_a_gpu(cells, replicates,
 @settings(max_examples=6)
 def test_a_gpu_lists_the_same_runs_as_a_cpu(ranges, replicates):
     ranges, device = [range(start, start + count) for start, count in ranges], jax.devices("cpu")[0]
-    runs, numbers = Stretches.of(ranges, replicates).cut(1, 99), np.concatenate(ranges)[1:]
+    runs, numbers = (
+        Stretches.joined([Stretches.of(each, replicates) for each in ranges]).cut(1, 99),
+        np.concatenate(ranges)[1:],
+    )
     for link in (SharedMemory(device), Bus(device)):
-        rows, (low, high) = jax.tree.map(lambda x: np.asarray(x)[: len(numbers)], link.list_runs(*runs, 64))
+        rows, (low, high) = jax.tree.map(lambda x: np.asarray(x)[: len(numbers)], link.list_runs(*runs[:3], 64))
         np.testing.assert_array_equal(runs.cell[rows], numbers // replicates)
         np.testing.assert_array_equal(high.astype(np.uint64) << 32 | low, identities(*np.divmod(numbers, replicates)))
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from tests.toy import CASES, MANY, stepping, toy
+from tests.toy import CASES, MANY, hazard, stepping, toy
 
 
 @pytest.fixture(autouse=True)
@@ -166,3 +166,49 @@ with helpers(2):
     os._exit(0)  # the helpers must end too, or they would hold the output open
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=120)
+
+
+def legend_of(figure):
+    return [text.get_text() for legend in figure.legends for text in legend.get_texts()]
+
+
+@pytest.mark.parametrize("summary", [False, True])
+def test_an_events_default_figure_shows_its_risk(summary):
+    keys = {"replicates": 50, "steps": 8, "observe": ["death"], "summary": summary}
+    ds = sweep.run(hazard, grid={"h": [0.05, 0.2]}, **keys)
+    (ax,) = sweep.plot(ds).axes
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], sweep.risk(ds)["risk"])
+    assert (ax.get_ylabel(), len(ax.collections)) == ("risk of death", 2)
+    (ax,) = sweep.plot(sweep.risk(ds), select={"h": 0.2}).axes
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), sweep.risk(ds)["risk"][1])
+    ds = sweep.run(hazard, grid={"h": {"linspace": [0, 0.3, 20]}, "scale": {"linspace": [0, 1, 15]}}, **keys)
+    ax, bar = sweep.plot(ds, contours=[0.5]).axes
+    np.testing.assert_array_equal(ax.collections[0].get_array(), sweep.risk(ds)["risk"][..., -1].T)
+    assert bar.get_ylabel() == "risk of death by time 8"
+    assert {text.get_text() for text in ax.texts} == {"0.5"}
+    assert "at scale = 1" in sweep.plot(ds, select={"scale": 1}).get_suptitle()
+
+
+@pytest.mark.parametrize("kind", ["lines", "heatmap", "points", "histogram"])
+@pytest.mark.parametrize("more", [{"replicates": 40}, {"replicates": 40, "summary": True}, {}], ids=str)
+def test_every_figure_of_a_censored_time_says_so(kind, more):
+    for hazards, is_censored in (([0, 0.5], True), ([1, 2], False)):
+        ds = sweep.run(hazard, grid={"h": hazards, "scale": [1, 2]}, steps=3, observe=["death"], **more)
+        assert (
+            any("censored" in label for label in legend_of(sweep.plot(ds, kind=kind, variable="death"))) == is_censored
+        )
+
+
+def test_censoring_is_marked_at_the_right_cells():
+    ds = sweep.run(hazard, grid={"h": [0, 0.5, 1]}, replicates=200, steps=3, observe=["death"])
+    _, some, most = sweep.plot(ds, variable="death").axes[0].lines
+    assert (some.get_xdata().tolist(), most.get_xdata().tolist()) == ([0.5], [0])
+
+
+def test_a_threshold_is_drawn_with_its_interval_and_its_gaps_are_named():
+    search = {"parameter": "h", "between": [0, 0.3], "of": "death"}
+    ds = sweep.run(hazard, grid={"scale": [0, 1, 2]}, steps=10, replicates=100, threshold=search)
+    (ax,) = (figure := sweep.plot(ds)).axes
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), ds["threshold"])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == ds["threshold_high"].max()
+    assert "no threshold: 1 always below" in figure.get_suptitle()

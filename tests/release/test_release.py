@@ -89,3 +89,12 @@ def test_a_cut_of_a_released_store_is_only_read(cut):
     xr.testing.assert_equal(sweep.open("part.zarr"), part)
     with pytest.raises(sweep.SweepError, match="changed by another tool"):
         sweep.run(program.MODEL, **program.SWEEPS["grid"], output="part.zarr")
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be compared")
+@pytest.mark.parametrize("name", [name for name, keys in program.SWEEPS.items() if "r" in keys.get("grid", ())])
+def test_a_released_store_can_be_extended(name):
+    keys = program.SWEEPS[name] | {"output": f"{name}.zarr", "figures": False}
+    old = sweep.run(program.MODEL, **keys).load()
+    ds = sweep.run(program.MODEL, **keys | {"grid": keys["grid"] | {"r": [0.123, *old["r"].values]}}, extend=True)
+    xr.testing.assert_equal(ds.isel(r=slice(1, None)), old)

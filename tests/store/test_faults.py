@@ -1,7 +1,10 @@
 """Whatever happens to a sweep, it ends bit for bit as an undisturbed one does."""
 
+import contextlib
 import resource
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -11,7 +14,7 @@ import pytest
 import sweep
 from examples.ricker import ricker
 from sweep.store.reading import Store
-from tests.conftest import RICKER, assert_same_bits, cli, start
+from tests.conftest import RICKER, ROOT, assert_same_bits, cli, start
 
 pytestmark = pytest.mark.slow
 
@@ -89,9 +92,6 @@ def test_a_write_that_fails(undisturbed):
 
 
 def test_a_full_disk(undisturbed):
-    import contextlib
-    import subprocess
-
     Path("disk").mkdir()
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", "disk"], capture_output=True).returncode:
         pytest.skip("mounting a small disk needs root")
@@ -130,3 +130,18 @@ def test_a_run_whose_store_is_replaced_stops_and_leaves_the_new_one_alone():
     process.communicate()
     assert process.returncode == 2
     assert_same_bits(new, sweep.open("a.zarr"))
+
+
+def test_kills_of_plain_extended_adaptive_and_threshold_sweeps():
+    printed = subprocess.run([sys.executable, "-m", "benchmarks.kills", "32"], cwd=ROOT, capture_output=True, text=True)
+    assert printed.returncode == 0, printed.stderr
+    assert printed.stdout.count("'killed': 8") == 4
+
+
+def test_shards_that_start_together_extend_a_store_once(undisturbed):
+    cli(*COMMAND, "replicates=25000")
+    for process in [start(*COMMAND, "extend=true", f"shard={i}/3") for i in range(3)]:
+        printed = process.communicate()
+        assert process.returncode == 0, printed
+    assert_same_bits(undisturbed, sweep.open("a.zarr"))
+    assert [file.name for file in Path().iterdir()] == ["a.zarr"]

@@ -20,6 +20,11 @@ MOST_KEPT = 10**9  # values of one run
 Raw = dict[str, np.ndarray]
 
 
+def in_time(steps: np.ndarray, dt: float) -> np.ndarray:
+    """Rounded, so that .sel(time=0.3) finds the third step of 0.1."""
+    return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, 11 - math.floor(math.log10(dt)))
+
+
 def named_dims(model: Model, name: str) -> dict[str, Any]:
     """The dimensions of a model's array, with any labels. An axis that comes again, as in a matrix, gets _2."""
     axes = list(model.dims[name])
@@ -109,14 +114,9 @@ class Context:
         )
         return Column(values, f"{long_name}, {what}" if what else long_name, units, (*dims, *own))
 
-    def in_time(self, steps: np.ndarray) -> np.ndarray:
-        """Rounded, so that .sel(time=0.3) finds the third step of 0.1."""
-        dt = self.model.dt
-        return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, 11 - math.floor(math.log10(dt)))
-
     def time(self, dim: str, times: range) -> tuple[str, np.ndarray, dict[str, str]]:
         steps = np.arange(times.start, times.stop, times.step)
-        return dim, self.in_time(steps), {"long_name": "time", "units": self.model.time_unit}
+        return dim, in_time(steps, self.model.dt), {"long_name": "time", "units": self.model.time_unit}
 
     def result_name(self, default: str) -> str:
         name = str(self.options.get("name", default))

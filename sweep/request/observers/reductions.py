@@ -11,7 +11,7 @@ from sweep.kernels.runtime import observers as device
 from sweep.kernels.runtime.dynamics import Growth
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw
+from .context import Context, Observer, Raw, in_time
 
 
 def _for_each_output(context: Context, reducer: device.Reducer, suffix: str) -> Observer:
@@ -52,7 +52,7 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
 
     def finish(raw: Raw) -> dict[str, Column]:
         censored = raw["time"] < 0
-        time = context.in_time(np.where(censored, context.steps, raw["time"]).astype(np.int64)).astype(dtype)
+        time = in_time(np.where(censored, context.steps, raw["time"]).astype(np.int64), context.model.dt).astype(dtype)
         column = replace(context.column(name, time), units=context.model.time_unit)
         return {name: column, f"{name}_censored": Column(censored, f"{column.long_name} is censored")}
 

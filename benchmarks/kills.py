@@ -1,0 +1,136 @@
+"""Kill plain, extended, adaptive and threshold sweeps again and again, and check every bit after each kill.
+
+Half the kills come at a random time, and half just before a random change to the disk. Each attempt is a fork of this
+process, which has the libraries loaded but has not started JAX.
+"""
+
+import argparse
+import itertools
+import json
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+import sweep.runner
+from examples.ricker import ricker
+from sweep.cli.jobs import use_compile_cache
+from sweep.store.reading import Store, finish_swap
+
+BASE = {"params": {"K": 8, "N0": 8}, "steps": 400, "observe": ["extinction", "final"], "grid": {"r": [0.5, 1.5, 2.5]}}
+MANY = {"r": {"linspace": [0.2, 2.6, 25]}}
+SEARCH = {"parameter": "K", "between": [2, 60], "of": "extinction"}
+# What the store holds at first, if anything; and the request that is killed.
+SWEEPS = {
+    "plain": (None, BASE | {"replicates": 20_000}),
+    "extended": (
+        BASE | {"replicates": 8000},
+        BASE | {"replicates": 12_000, "grid": {"r": [0.5, 1, 1.5, 2.5]}, "extend": True},
+    ),
+    "adaptive": (None, BASE | {"grid": MANY, "replicates": {"of": "extinction", "sem": 2, "most": 20_000}}),
+    "threshold": (None, BASE | {"grid": MANY, "params": {"N0": 8}, "replicates": 100, "threshold": SEARCH}),
+}
+_CHANGES = ("os.rename", "os.remove", "os.mkdir", "os.rmdir")
+
+
+def _child(keys, path, devices, seconds, changes, report):
+    count, began, carry_out = itertools.count(), [], sweep.runner.carry_out
+
+    def watch(event, arguments):
+        if began and event in _CHANGES and next(count) == changes:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def timed(*arguments):
+        began.append(time.perf_counter())
+        if seconds:
+            signal.setitimer(signal.ITIMER_REAL, seconds)  # nothing handles its signal, so it ends the process there
+        return carry_out(*arguments)
+
+    use_compile_cache()
+    sys.addaudithook(watch)
+    sweep.runner.carry_out = timed
+    sweep.runner.run(ricker, **keys, output=path, figures=False, progress=False, devices=devices)
+    os.write(report, json.dumps([time.perf_counter() - began[0], next(count)]).encode())
+
+
+def attempt(keys, path, devices=2, seconds=None, changes=None):
+    """None if it was killed. Otherwise the seconds that it took after planning, and its changes to the disk."""
+    ours, theirs = os.pipe()
+    if (pid := os.fork()) == 0:
+        try:
+            _child(keys, path, devices, seconds, changes, theirs)
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)
+    os.close(theirs)
+    with os.fdopen(ours) as pipe:
+        code, said = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), pipe.read()
+    if code > 0:
+        raise RuntimeError(f"A sweep failed in {path}.")
+    return None if code else json.loads(said)
+
+
+def finished(path, references):
+    """The units that a store has finished, each of which must be as in the undisturbed store of its request."""
+    if not finish_swap(path).exists():
+        return 0
+    store, count = Store(path), 0
+    for part in range(store.tiling.count):
+        if (found := store.read(part)) is not None:
+            expected, done = references[store.attrs["request"]].read(part), found["status"] >= 0
+            if any(found[name][done].tobytes() != expected[name][done].tobytes() for name in expected):
+                raise RuntimeError(f"Part {part} of {path} has other bits than an undisturbed run.")
+            count += int(done.sum())
+    return count
+
+
+def kill(folder, first, keys, kills, rng):
+    """Counts how the attempts ended."""
+    start, whole, fresh, path = (folder / f"{name}.zarr" for name in ("start", "whole", "fresh", "killed"))
+    if first:
+        attempt(first, start)
+        shutil.copytree(start, whole)
+    _, changes = attempt(keys, whole)
+    request = json.loads(Store(whole).attrs["request"])
+    seconds, _ = attempt({key: value for key, value in request.items() if key != "model"}, fresh)
+    references = {store.attrs["request"]: store for store in map(Store, [fresh, *[start] * bool(first)])}
+    ends, total = Counter(), finished(whole, references)
+    while ends["killed"] < kills:
+        shutil.rmtree(path, ignore_errors=True)
+        if first:
+            shutil.copytree(start, path)
+        done = finished(path, references)
+        for number in itertools.count():
+            when = rng.choice([{"seconds": rng.uniform(0.001, 0.7 * seconds)}, {"changes": rng.integers(changes // 2)}])
+            is_last = ends["killed"] == kills or done == total or number > 30
+            ended = attempt(keys, path, rng.integers(1, 4), **{} if is_last else when)
+            before, done = done, finished(path, references)
+            if done < before or (ended and done < total):
+                raise RuntimeError(f"{path} lost results: it had {before}, and has {done} of {total}.")
+            ends["finished" if ended else "killed"] += 1
+            if ended:
+                break
+            ends["killed while partly filled"] += before < done < total
+    return ends
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kills", type=int, nargs="?", default=1000)
+    kills, rng = parser.parse_args().kills, np.random.default_rng(0)
+    for name, (first, keys) in SWEEPS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            ends = kill(Path(folder), first, keys, kills // len(SWEEPS), rng)
+        print(f"{name}: {dict(ends)}; no bit changed", flush=True)
+
+
+if __name__ == "__main__":
+    main()

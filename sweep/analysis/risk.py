@@ -1,0 +1,187 @@
+"""The chance of an event by each time."""
+
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep import limits
+from sweep import values as read
+from sweep.engine.summary import RiskTimes
+from sweep.engine.totals import Groups
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
+from sweep.request.keywords import suggesting
+from sweep.store import reading
+from sweep.store.variables import RISK_TIME, count_statuses, events, pick, slabs, stored_request
+
+_SLACK = 1e-9  # so that the time 0.3 takes in the third step of 0.1
+
+
+def _event(ds: xr.Dataset, name: str | None) -> str:
+    known = events(ds.data_vars)
+    if not known or "status" not in ds:
+        raise SweepError(
+            "A risk needs the time of an event, with its censoring and `status`. Observe one of the model's events, or "
+            "{time_to: {variable: N, below: 1}}."
+        )
+    if name is None and len(known) > 1:
+        raise SweepError(f"There are several events. Name one of {', '.join(known)}.")
+    if name is not None and name not in known:
+        raise unknown("event", name, known)
+    return name or known[0]
+
+
+def _own_times(ds: xr.Dataset, event: str) -> np.ndarray:
+    if event not in ds:
+        if f"{event}_count" not in ds or RISK_TIME not in ds.dims:
+            raise SweepError(
+                f"This summary does not count {event} by time, as those of release 0.1.0 do not. Run it again with "
+                f"overwrite=true. The risk by the last step is 1 - {event}_censored_share."
+            )
+        return ds[RISK_TIME].values
+    if "steps" not in (request := stored_request(ds)):  # xarray drops attributes in some operations
+        return np.union1d(0, ds[event].values[np.isfinite(ds[event].values)])
+    return RiskTimes.of(
+        request["steps"], request.get("dt", 1), ds["status"].size // ds.sizes.get("replicate", 1)
+    ).values
+
+
+def _read_times(given: Any, own: np.ndarray) -> np.ndarray:
+    times = np.unique([read.number("times", each) for each in read.sequence("times", given)])
+    if times[0] < 0 or times[-1] > own[-1] * (1 + _SLACK):
+        raise read.refuse("times", given, f"the runs tell only of the times from 0 to {own[-1]:g}")
+    return times.astype(int) if (times % 1 == 0).all() else times
+
+
+def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> tuple[xr.DataArray, np.ndarray]:
+    """Each cell's runs that did not fail, and its events by each time."""
+    dims, status = [dim for dim in ds["status"].dims if dim != "replicate"], ds["status"]
+    runs = xr.DataArray(np.zeros([ds.sizes[dim] for dim in dims], np.int64), dims=dims)
+    counts = np.zeros((*runs.shape, len(times)), np.int64)
+    for slab in slabs(status, size=2**20):
+        ok, time, censored = (
+            ds[name].variable[slab].transpose(*dims, ...).values for name in ("status", event, f"{event}_censored")
+        )
+        where = tuple(slab[dim] for dim in dims)
+        shape, ok = np.shape(runs.values[where]), ok == 0
+        places = np.searchsorted(times * (1 + _SLACK), time.ravel())
+        places[(censored.astype(bool) | ~ok).ravel() | (places == len(times))] = -1
+        groups = Groups(np.arange(math.prod(shape)), np.full(math.prod(shape), ok.size // math.prod(shape)))
+        counts[where] += groups.tally(places, len(times)).reshape(*shape, -1)
+        runs.values[where] += ok.reshape(*shape, -1).sum(-1)
+    return runs, counts.cumsum(-1)
+
+
+def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> tuple[xr.DataArray, np.ndarray]:
+    runs = ds["status_count"].sel(status_label="ok", drop=True).where(ds["status"] >= 0, 0)
+    own, request = ds[RISK_TIME].values, stored_request(ds)
+    places = np.searchsorted(own, times * (1 + _SLACK), "right") - 1
+    if len(own) != request.get("steps", len(own) - 1) + 1 and not np.allclose(own[places], times):
+        raise read.refuse("times", times.tolist(), f"this summary counts events only by the times in {RISK_TIME}")
+    if own[0] != 0:
+        raise SweepError(f"The summary has been cut along {RISK_TIME}, so events are missing. Cut the risk instead.")
+    counts = np.zeros((*runs.shape, len(times)), np.int64)
+    for slab in slabs(stored := ds[f"{event}_count"], [RISK_TIME]):
+        values = stored.variable[slab].transpose(*runs.dims, RISK_TIME).values
+        counts[tuple(slab[dim] for dim in runs.dims)] = values.cumsum(-1)[..., places]
+    return runs, counts * (runs.values > 0)[..., None]
+
+
+def _interval(counts: np.ndarray, runs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper & Pearson's, which holds its level however rare the event is."""
+    from scipy.special import betaincinv
+
+    runs, tail = np.broadcast_to(runs, counts.shape), (1 - level) / 2
+    # Most counts are the same as the one before, and many pairs come again.
+    is_new = np.ones(counts.shape, bool)
+    is_new[..., 1:] = counts[..., 1:] != counts[..., :-1]
+    pairs, places = np.unique(runs[is_new] + 1j * counts[is_new], return_inverse=True)
+    n, k, places = pairs.real, pairs.imag, places[np.cumsum(is_new) - 1].reshape(counts.shape)
+    low, high = (
+        np.where(k > 0, betaincinv(k, n - k + 1, tail), 0),
+        np.where(k < n, betaincinv(k + 1, n - k, 1 - tail), 1),
+    )
+    return np.where(n > 0, low, np.nan)[places], np.where(n > 0, high, np.nan)[places]
+
+
+def pooled_by_default(ds: xr.Dataset) -> list[str]:
+    """A fit's draws are one uncertain population, and not so many populations."""
+    return ["sample"] if "sample" in ds.dims and "drawn_from" in ds["sample"].attrs else []
+
+
+def last_time(ds: xr.Dataset, event: str) -> Any:
+    return _own_times(ds, event)[-1].item()
+
+
+def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[str]) -> xr.Dataset:
+    own = _own_times(ds, event)
+    times, status = own if times is None else _read_times(times, own), ds["status"]
+    fix = "Give fewer `times`, or select some cells"
+    limits.check_free(80 * len(times) * status.size / status.sizes.get("replicate", 1), "The risk", fix)
+    runs, found = (_count_runs if event in ds else _count_summaries)(ds, event, times)
+    runs = xr.DataArray(runs.values, {k: c for k, c in status.coords.items() if "replicate" not in c.dims}, runs.dims)
+    counts = xr.DataArray(found, runs.coords, (*runs.dims, "time"))
+    all_runs, all_counts = (runs.sum(over), counts.sum(over)) if over else (runs, counts)
+    share = all_counts / all_runs.where(all_runs > 0)
+    low, high = _interval(all_counts.values, all_runs.values[..., None], level)
+    if over and runs.max() > 1:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
+            ends = (counts / runs.where(runs > 0)).quantile([(1 - level) / 2, (1 + level) / 2], over).values
+        low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+    about, has_half = pick(ds, event).attrs, share.values >= 0.5
+    name, units = about.get("long_name", event).removesuffix(", mean"), about.get("units", "")
+    name = f"risk of {name}" if "time" not in name.split() else f"chance that the {name} has ended"
+    return xr.Dataset(
+        {
+            "risk": share.assign_attrs(long_name=name),
+            "risk_low": (share.dims, low, {"long_name": f"{name}: lower end of the {level:.0%} interval"}),
+            "risk_high": (share.dims, high, {"long_name": f"{name}: upper end of the {level:.0%} interval"}),
+            "median_time": (
+                all_runs.dims,
+                np.where(has_half.any(-1), times[has_half.argmax(-1)], np.nan),
+                {"long_name": "first time by which the risk is a half", "units": units},
+            ),
+            "runs": all_runs.assign_attrs(long_name="runs that count"),
+        },
+        {"time": ("time", times, {"long_name": "time", "units": units})},
+        {"event": event, "level": level},
+    )
+
+
+@suggesting
+def risk(
+    ds: xr.Dataset | str | os.PathLike[str],
+    event: str | None = None,
+    *,
+    times: Sequence[float] | float | None = None,
+    level: float = 0.95,
+    over: str | Sequence[str] | None = None,
+) -> xr.Dataset:
+    """The chance that an event has come by each time, from a sweep, a summary or a store.
+
+    It gives `risk`, `risk_low` and `risk_high` along `time`; `median_time`, which is NaN if the risk stays under a
+    half; and the `runs` that count. Failed and unfinished runs are left out.
+
+    times: by default, every step; in a very large sweep, steps a stride apart.
+    level: of the interval.
+    over: dimensions to pool, besides `replicate`. By default, a fit's draws. The interval then takes in the middle
+        `level` of their own risks, and so shows the doubt about the parameters.
+    """
+    ds = ds if isinstance(ds, xr.Dataset) else reading.open(ds)
+    name = _event(ds, event)
+    if not 0 < read.number("level", level) < 1:
+        raise read.refuse("level", level, "give a share between 0 and 1, such as 0.95")
+    dims = pooled_by_default(ds) if over is None else [over] if isinstance(over, str) else list(over)
+    dims = [read.choice("dimension in over:", dim, [*map(str, ds["status"].dims), "replicate"]) for dim in dims]
+    if "time" in ds["status"].dims:
+        raise SweepError("The sweep has an axis called time, which the risk needs for its own. Rename it.")
+    if lost := {status: count for status, count in count_statuses(ds).items() if count and status != "ok"}:
+        listed = " and ".join(f"{count:,} {status}" for status, count in lost.items())
+        warnings.warn(f"The risk leaves out some runs ({listed}), which may bias it.", SweepWarning, stacklevel=3)
+    return risks(
+        ds.drop_vars("time", errors="ignore"), name, times, float(level), [d for d in dims if d != "replicate"]
+    )

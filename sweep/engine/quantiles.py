@@ -1,0 +1,106 @@
+"""Exact quantiles of each cell's runs, without keeping them all."""
+
+import math
+
+import numpy as np
+
+from .totals import Groups
+
+_REACH = 8  # standard deviations of a rank. The chance that a quantile ends beyond them is about 1e-15.
+
+
+class _Window:
+    """The values near one quantile, and how many fell below them.
+
+    Replicates are independent, so the final quantile's rank among the first n lies within a few √n of its share of n
+    (Munro & Paterson 1980).
+    """
+
+    def __init__(self, level: float) -> None:
+        self.level, self.seen, self.below, self.low, self.high = level, 0, 0, -np.inf, np.inf
+        self.kept: list[tuple[np.ndarray, np.ndarray]] = []  # distinct values, and their counts
+        self.is_undefined = False
+
+    def add(self, values: np.ndarray) -> None:
+        self.is_undefined |= bool(np.isnan(values.min()))
+        self.seen += len(values)
+        self.below += int(np.count_nonzero(values < self.low))
+        self.kept.append(np.unique(values[(values >= self.low) & (values <= self.high)], return_counts=True))
+        if len(self.kept) == 1 or sum(len(each) for each, _ in self.kept) > 2 * len(self.kept[0][0]):
+            self._narrow()
+
+    def _narrow(self) -> None:
+        values, counts = map(np.concatenate, zip(*self.kept, strict=True))
+        values, places = np.unique(values, return_inverse=True)
+        counts = np.bincount(places, counts).astype(np.int64)
+        reach = _REACH * (math.sqrt(self.seen * self.level * (1 - self.level)) + _REACH)
+        ends = self.level * self.seen + np.array([-reach, reach])
+        first, last = np.searchsorted(self.below + np.cumsum(counts), ends)
+        if 0 < first < len(values):
+            self.low, self.below = values[first], self.below + int(counts[:first].sum())
+            values, counts, last = values[first:], counts[first:], last - first
+        if last < len(values) - 1:
+            self.high = values[last]
+        self.kept = [(values[: last + 1], counts[: last + 1])]
+
+    def quantile(self) -> float:
+        self._narrow()
+        ((values, counts),) = self.kept
+        rank = self.level * (self.seen - 1)
+        around = np.searchsorted(self.below + np.cumsum(counts), [math.floor(rank), math.ceil(rank)], "right")
+        if self.is_undefined or rank < self.below or around[1] == len(values):
+            return np.nan
+        return np.quantile(values[around], [rank % 1])[0]
+
+
+class Quantiles:
+    """A cell's values are held until they pass a `block`. After that, only those near each quantile are."""
+
+    def __init__(self, rows: int, shape: tuple[int, ...], levels: list[float], block: int) -> None:
+        self.shape, self.levels, self.block = shape, levels, block
+        self.counts = np.zeros(rows, np.int64)
+        self.held: list[tuple[Groups, np.ndarray]] = []
+        self.windows: dict[int, list[list[_Window]]] = {}  # by row, value and level
+
+    def _pass_through(self, row: int, groups: Groups, values: np.ndarray) -> None:
+        for start, length in zip(groups.starts[groups.rows == row], groups.lengths[groups.rows == row], strict=True):
+            for windows, own in zip(self.windows[row], values[start : start + length].T, strict=True):
+                for window in windows:
+                    window.add(own)
+
+    def add(self, groups: Groups, values: np.ndarray) -> None:
+        values = values.reshape(len(values), math.prod(self.shape))
+        self.counts[groups.rows] += groups.lengths
+        is_long = self.counts[groups.rows] > self.block
+        for row in groups.rows[is_long].tolist():
+            is_new = row not in self.windows
+            if is_new:
+                self.windows[row] = [[_Window(level) for level in self.levels] for _ in range(values.shape[1])]
+            for block in (*self.held * is_new, (groups, values)):
+                self._pass_through(row, *block)
+        if not is_long.all():
+            kept = values[np.repeat(~is_long, groups.lengths)] if is_long.any() else values
+            self.held.append((Groups(groups.rows[~is_long], groups.lengths[~is_long]), kept))
+
+    def _held_by_row(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values in the order of their rows, and where each row starts."""
+        rows, lengths = map(np.concatenate, zip(*(groups for groups, _ in self.held), strict=True))
+        values = np.concatenate([each for _, each in self.held]) if len(self.held) > 1 else self.held[0][1]
+        if (np.diff(rows) < 0).any():
+            values = values[np.argsort(np.repeat(rows, lengths), kind="stable")]
+        counts = np.bincount(rows, lengths, len(self.counts)).astype(np.int64)
+        return values, np.cumsum(counts) - counts
+
+    def result(self) -> np.ndarray:
+        """With the axes (row, ..., level)."""
+        found = np.full((len(self.counts), math.prod(self.shape), len(self.levels)), np.nan)
+        with np.errstate(invalid="ignore"):
+            for row, windows in self.windows.items():
+                found[row] = [[window.quantile() for window in own] for own in windows]
+            if self.held:
+                values, starts = self._held_by_row()
+                for count in np.unique(self.counts[(self.counts > 0) & (self.counts <= self.block)]):
+                    rows = np.flatnonzero(self.counts == count)
+                    own = values if count * len(rows) == len(values) else values[starts[rows, None] + np.arange(count)]
+                    found[rows] = np.moveaxis(np.quantile(own.reshape(len(rows), count, -1), self.levels, 1), 0, -1)
+        return found.reshape(len(found), *self.shape, -1)

@@ -1,0 +1,79 @@
+"""Making a store larger. Its results are copied to a larger one, which then takes its place."""
+
+import contextlib
+import functools
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from .format import Layout
+from .reading import Store, finish_swap, swap_places
+from .writing import Writer, beside, check_disk, discard_old, fill_draft, writing
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Of shards that start together, one extends the store while the others wait. A kill frees the lock."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # there is no store yet, or the disk has no locks
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(
+                    stack.enter_context((finish_swap(path) / "status" / "zarr.json").open("r+b")), fcntl.LOCK_EX
+                )
+        yield
+
+
+def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool) -> None:
+    read = functools.lru_cache(2)(old.read)
+    for part in range(layout.tiling.count):
+        units = layout.tiling.span(part)
+        source = sources(np.arange(units.start, units.stop))
+        places = np.flatnonzero(source >= 0)
+        if not len(places):
+            continue
+        columns = {
+            name: replace(
+                column, values=np.full((len(units), *column.values.shape[1:]), column.fill, column.values.dtype)
+            )
+            for name, column in layout.columns.items()
+        }
+        homes = old.tiling.parts_of(source[places])
+        for home in np.unique(homes).tolist():
+            own = places[homes == home]
+            for name, values in (read(home) or {}).items():
+                if not (stale and name == "status"):
+                    columns[name].values[own] = values[source[own] - old.tiling.span(home).start]
+        new.write(part, columns)
+
+
+def enlarge(
+    store: Store, bare: xr.Dataset, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool
+) -> None:
+    """`sources` gives each new unit's number in the old store, or -1. `stale` results are kept, but as unfinished."""
+    check_disk(store.path, layout.bytes)
+    draft, (waiting, old) = beside(store.path), swap_places(store.path)
+    try:
+        with writing(store.given):
+            for left in (old, waiting):  # by a kill
+                shutil.rmtree(left, ignore_errors=True)
+            draft.mkdir()
+            fill_draft(draft, bare.assign_attrs(extended=1), layout)
+            _copy(store, Writer(Store(draft)), layout, sources, stale)
+            for theirs in store.path.iterdir():  # what the user keeps in the folder
+                if theirs.name not in (*store.arrays, "zarr.json") and theirs.suffix != ".partial":
+                    (shutil.copytree if theirs.is_dir() else shutil.copy2)(theirs, draft / theirs.name)
+            shutil.copymode(store.path, draft)
+            store.check_unreplaced()
+            draft.rename(waiting)
+            store.path.rename(old)
+            finish_swap(store.path)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    discard_old(store.path)

@@ -1,0 +1,96 @@
+"""With a constant hazard h, the risk by time t is 1 - (1 - h)^t."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import sweep
+from tests.toy import hazard, stepping, toy
+
+KEYS = {"grid": {"h": {"geomspace": [1e-4, 0.3, 400]}}, "replicates": 300, "steps": 30, "observe": ["death"]}
+
+
+def test_risks_their_intervals_and_medians_against_the_closed_form():
+    ds = sweep.run(hazard, **KEYS)
+    found = sweep.risk(ds, "death")
+    exact = 1 - (1 - ds["h"]) ** found["time"]
+    assert found["risk"].dims == ("h", "time")
+    np.testing.assert_array_equal(
+        found["risk"], ((ds["death"] <= found["time"]) & ~ds["death_censored"]).mean("replicate").T.transpose("h", ...)
+    )
+    covered = ((found["risk_low"] <= exact) & (exact <= found["risk_high"])).mean("h")
+    assert covered.min() >= 0.93
+    assert covered.sel(time=30) <= 0.99
+    one = found.isel(h=250, time=9)
+    textbook = stats.binomtest(round(300 * float(one["risk"])), 300).proportion_ci()
+    np.testing.assert_allclose([one["risk_low"], one["risk_high"]], textbook)
+    assert found["median_time"].where(exact.sel(time=30) < 0.35).isnull().all()
+    median = np.ceil(np.log(0.5) / np.log1p(-ds["h"])).where(ds["h"] > 0.04, drop=True)
+    assert abs(found["median_time"] / median - 1).mean() < 0.1
+
+
+def test_survivors_do_not_die_on_the_last_day():
+    found = sweep.risk(sweep.run(hazard, grid={"h": [0, 1]}, replicates=10, steps=3, observe=["death"]))
+    assert found["risk"].values.tolist() == [[0, 0, 0, 0], [0, 1, 1, 1]]
+    np.testing.assert_array_equal(found["median_time"], [np.nan, 1])
+
+
+@pytest.mark.parametrize("dt", [1, 0.1])
+def test_a_summary_and_a_store_give_the_same(dt):
+    keys = KEYS | {"dt": dt, "grid": {"h": [0.01, 0.2]}, "figures": False}
+    sweep.run(hazard, **keys, summary=True, output="a.zarr")
+    whole = sweep.run(hazard, **keys)
+    xr.testing.assert_identical(sweep.risk("a.zarr"), sweep.risk(whole))
+    some = sweep.risk("a.zarr", times=[3 * dt, 7.5 * dt])
+    np.testing.assert_array_equal(some["risk"], sweep.risk(whole)["risk"][:, [3, 7]])
+    np.testing.assert_array_equal(some["risk"], sweep.risk(whole, times=[3 * dt, 7.5 * dt])["risk"])
+    for ds in (whole, sweep.open("a.zarr")):
+        np.testing.assert_array_equal(sweep.risk(ds.sel(h=0.2))["risk"], sweep.risk(whole)["risk"][1])
+
+
+def test_very_long_runs_are_counted_a_stride_apart():
+    keys = {"params": {"h": 1e-3}, "replicates": 50, "steps": 10**6 + 1, "observe": ["death"]}
+    summary = sweep.run(hazard, **keys, summary=True)
+    found = sweep.risk(summary)
+    assert found["time"][[0, 1, -1]].values.tolist() == [0, 16, 10**6 + 1]
+    xr.testing.assert_identical(found, sweep.risk(sweep.run(hazard, **keys)))
+    with pytest.raises(sweep.SweepError, match="only by the times"):
+        sweep.risk(summary, times=17)
+
+
+@pytest.mark.parametrize("summary", [False, True])
+@pytest.mark.filterwarnings("ignore:Some runs failed")
+def test_failed_runs_are_left_out_with_a_warning(summary):
+    model = stepping(lambda x, p, t, rng: 1 / (rng.uniform() > p.lost), lost=0.0)
+    observe = [{"time_to": {"variable": "x", "above": 0.5}}]
+    ds = sweep.run(model, grid={"lost": [0.5, 1]}, replicates=100, steps=1, observe=observe, summary=summary)
+    with pytest.warns(sweep.SweepWarning, match="leaves out some runs .* overflow"):
+        found = sweep.risk(ds).sel(time=1)
+    assert 30 < found["runs"][0] < 70
+    np.testing.assert_array_equal(found["risk"], [1, np.nan])
+    assert found["risk_high"][1].isnull()
+
+
+def test_pooling_shows_the_spread_between_sets():
+    ds = sweep.run(hazard, sample={"n": 400, "ranges": {"h": [0.2, 0.6]}}, replicates=2000, steps=1, observe=["death"])
+    found = sweep.risk(ds, over="sample").sel(time=1)
+    np.testing.assert_allclose(
+        [found[name] for name in ("risk_low", "risk", "risk_high")], [0.21, 0.4, 0.59], atol=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("observe", "options", "message"),
+    [
+        (["final"], {}, "needs the time of an event"),
+        (["high"], {"event": "hihg"}, "high"),
+        (["high", {"time_to": {"variable": "N", "below": 0}}], {}, "several events"),
+        (["high"], {"times": [5]}, "from 0 to 4"),
+        (["high"], {"level": 95}, "between 0 and 1"),
+        (["high"], {"over": "a"}, "dimension in over"),
+    ],
+)
+def test_refusals(observe, options, message):
+    with pytest.raises(sweep.SweepError, match=message):
+        sweep.risk(sweep.run(toy, replicates=2, observe=observe), **options)
