@@ -14,17 +14,25 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import scipy.special  # noqa: F401
 
 import sweep.runner
-from examples.ricker import ricker
 from sweep.cli.jobs import use_compile_cache
+from sweep.engine.worker import Worker
 from sweep.store.reading import Store, finish_swap
 
-BASE = {"params": {"K": 8, "N0": 8}, "steps": 400, "observe": ["extinction", "final"], "grid": {"r": [0.5, 1.5, 2.5]}}
+WALK = sweep.Model(  # quick to compile, as each attempt must do that
+    init=lambda p, rng: {"N": p.K},
+    step=lambda state, p, t, rng: {"N": state["N"] + p.r * (rng.uniform() - 0.52)},
+    events={"extinction": lambda state, p, t: state["N"] < 0},
+    params={"r": 1.0, "K": 8.0},
+)
+BASE = {"steps": 1000, "observe": ["extinction", "final"], "grid": {"r": [0.5, 1.5, 2.5]}}
 MANY = {"r": {"linspace": [0.2, 2.6, 25]}}
 SEARCH = {"parameter": "K", "between": [2, 60], "of": "extinction"}
 # What the store holds at first, if anything; and the request that is killed.
@@ -34,34 +42,36 @@ SWEEPS = {
         BASE | {"replicates": 8000},
         BASE | {"replicates": 12_000, "grid": {"r": [0.5, 1, 1.5, 2.5]}, "extend": True},
     ),
-    "adaptive": (None, BASE | {"grid": MANY, "replicates": {"of": "extinction", "sem": 2, "most": 20_000}}),
-    "threshold": (None, BASE | {"grid": MANY, "params": {"N0": 8}, "replicates": 100, "threshold": SEARCH}),
+    "adaptive": (None, BASE | {"grid": MANY, "replicates": {"of": "extinction", "sem": 5, "most": 20_000}}),
+    "threshold": (None, BASE | {"grid": MANY, "replicates": 100, "threshold": SEARCH}),
 }
 _CHANGES = ("os.rename", "os.remove", "os.mkdir", "os.rmdir")
 
 
 def _child(keys, path, devices, seconds, changes, report):
-    count, began, carry_out = itertools.count(), [], sweep.runner.carry_out
+    count, began, compute = itertools.count(), [], Worker.compute
 
     def watch(event, arguments):
-        if began and event in _CHANGES and next(count) == changes:
+        if event in _CHANGES and path.name in str(arguments[0]) and next(count) == changes:
             os.kill(os.getpid(), signal.SIGKILL)
 
     def timed(*arguments):
+        raw = compute(*arguments)
         began.append(time.perf_counter())
-        if seconds:
+        if seconds and len(began) == 1:
             signal.setitimer(signal.ITIMER_REAL, seconds)  # nothing handles its signal, so it ends the process there
-        return carry_out(*arguments)
+        return raw
 
     use_compile_cache()
+    warnings.simplefilter("ignore", sweep.SweepWarning)
     sys.addaudithook(watch)
-    sweep.runner.carry_out = timed
-    sweep.runner.run(ricker, **keys, output=path, figures=False, progress=False, devices=devices)
-    os.write(report, json.dumps([time.perf_counter() - began[0], next(count)]).encode())
+    Worker.compute = timed
+    sweep.run(WALK, **keys, output=path, figures=False, progress=False, devices=devices)
+    os.write(report, json.dumps([time.perf_counter() - min(began, default=0), next(count)]).encode())
 
 
 def attempt(keys, path, devices=2, seconds=None, changes=None):
-    """None if it was killed. Otherwise the seconds that it took after planning, and its changes to the disk."""
+    """None if it was killed. Otherwise the seconds that it took after its first batch, and its changes to the disk."""
     ours, theirs = os.pipe()
     if (pid := os.fork()) == 0:
         try:

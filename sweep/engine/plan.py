@@ -206,6 +206,8 @@ class Plan:
         runs = self.request.runs
         parts = min(max(runs * self.work // 2**36, 64), 1024)
         units = max(runs // parts, 2**24 // self.work) // self.runs_per_unit
+        if self.request.search:  # so that a round of bisection is worth its overhead
+            units = max(units, 512 // (self.request.replicates or 1))
         heaviest = max(self.unit_bytes, count_bytes(self.raw) * self.held_per_unit)
         return Tiling.of(tuple(self.sizes.values()), min(units, PART_BYTES // heaviest))
 

@@ -164,10 +164,7 @@ class _Searches:
             groups, values = successes(groups, columns)
             moments.add(groups, np.hstack([each.values(values) for each in self.quantities]))
         gap = moments.mean - level
-        if self.replicates == 1:
-            side = (gap >= 0).astype(int) - (gap < 0)
-        else:
-            side = _sides(moments, level, self.is_share)
+        side = _sides(moments, level, self.is_share) if self.replicates > 1 else (gap >= 0).astype(int) - (gap < 0)
         return Seen(*(each[places, of].reshape(shares.shape) for each in (gap, side)))
 
     def _bisect(self, searches: np.ndarray, ends: np.ndarray, gaps: np.ndarray, direction: np.ndarray) -> Asking:

@@ -107,7 +107,7 @@ def points(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, An
 
 
 def histogram(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
-    legend = {}
+    legend: Legend = {}
     for own, name, colour in _hues(view, place):
         mean, _ = view.average(own)
         if dim := label_dim(mean):
