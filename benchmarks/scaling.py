@@ -1,6 +1,5 @@
 """Whole commands, each in a fresh process: time, peak memory and files."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,17 +11,21 @@ import numpy as np
 import sweep
 
 
+# A process's peak memory starts from its parent's, so a small one stands between.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def command(*arguments):
     """Seconds, peak megabytes and files in the store."""
     with tempfile.TemporaryDirectory() as folder:
         store, began = Path(folder, "out.zarr"), time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "sweep", *arguments, f"output={store}", "progress=false"], stdout=subprocess.DEVNULL
-        )
-        _, code, usage = os.wait4(process.pid, 0)
-        if code:
-            raise RuntimeError(f"{arguments} failed")
-        return time.perf_counter() - began, usage.ru_maxrss / 1024, sum(file.is_file() for file in store.rglob("*"))
+        own = [sys.executable, "-m", "sweep", *arguments, f"output={store}", "progress=false"]
+        peak = int(subprocess.check_output([sys.executable, "-c", _MEASURE, *own])) / 1024
+        return time.perf_counter() - began, peak, sum(file.is_file() for file in store.rglob("*"))
 
 
 def _rows(commands):
@@ -52,7 +55,7 @@ def large():
 
 def billion():
     """10^9 short runs as summaries: of one cell, with exact quantiles of a continuous result; and of many."""
-    short = ("model=learning_parasitoid", "params.noise=0.5", "steps=2", "summary=true", "figures=false")
+    short = ("model=learning_parasitoid", "params.noise=0.5", "steps=4", "summary=true", "figures=false")
     observe = "observe=[coexistence_time,{final:{variables:[X_a]}}]"
     _rows([(*short, observe, "replicates=1e9"), (*short, observe, "replicates=1e6", "grid.x0={linspace:[1,9,1000]}")])
 

@@ -130,7 +130,7 @@ class Plan:
     @property
     def block(self) -> int:
         """The most replicates of a cell that are held at once, if only summaries are kept."""
-        return min(max(1 << (PART_BYTES // count_bytes(self.raw)).bit_length() >> 1, 2**12), 2**20)
+        return min(max(1 << (PART_BYTES // count_bytes(self.raw)).bit_length() >> 1, 2**12), 2**19)
 
     @cached_property
     def form(self) -> Form:
