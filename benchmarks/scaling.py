@@ -10,7 +10,6 @@ import numpy as np
 
 import sweep
 
-
 # A process's peak memory starts from its parent's, so a small one stands between.
 _MEASURE = """
 import resource, subprocess, sys

@@ -96,7 +96,7 @@ def _send(
     device = how.device if how.device != "auto" else "gpu" if asks_for_gpus(options) else "cpu"
     keys = {
         **request.resolved(),
-        "model": request.model if request.reference == UNNAMED else request.reference,
+        "model": request.given_model if request.reference == UNNAMED else request.reference,
         "name": request.name,
         "description": request.description,
         "figures": False if request.figures is None else request.figures,

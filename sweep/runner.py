@@ -20,6 +20,7 @@ from .engine.skeleton import skeleton
 from .engine.worker import Tally
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
+from .kernels.runtime.noise import noise_of
 from .request import experiments
 from .request.keys import Execution, read_execution, read_request
 from .request.keywords import DEFAULT, given, suggesting
@@ -115,6 +116,8 @@ def prepare(
     insisted = [name for name, value in params.items() if value is not None] if isinstance(params, Mapping) else []
     how, request = read_execution(keys), read_request(keys, insisted)
     plan = make_plan(request)
+    if request.source:
+        request.source.warn_of(noise_of(next(iter(plan.kernels.values())).program.traced), request.params)
     check_memory(plan, stored=bool(how.output or stored or how.cluster or keys.get("shard")))
     if how.extend and not (how.output or stored or how.cluster or keys.get("shard")):
         raise SweepError("`extend` adds to a store, so give its path as output.")

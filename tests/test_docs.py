@@ -9,7 +9,7 @@ import pytest
 from sweep.fitting.request import KEYS as FIT_KEYS
 from sweep.request.keys import KEYS
 from sweep.request.loading import built_in, load_model
-from sweep.request.observers.catalogue import BUILT_IN
+from sweep.request.observers.catalogue import NAMES
 from tests.conftest import ROOT, cli
 
 README = ROOT / "README.md"
@@ -67,7 +67,7 @@ def test_links():
 
 
 def test_every_key_observer_and_parameter_is_documented():
-    expected = {"reference.md": [*KEYS, *BUILT_IN], "fitting.md": FIT_KEYS}
+    expected = {"reference.md": [*KEYS, *NAMES], "fitting.md": FIT_KEYS}
     expected |= {f"models/{name}.md": load_model(name)[0].params for name in built_in()}
     for page, names in expected.items():
         text = (ROOT / "docs" / page).read_text("utf-8")

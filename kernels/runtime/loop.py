@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ..model import State
 from .faults import Status
+from .filtering import with_filter
 from .program import Carry, Program
 from .tile import Inputs, Records, Tile
 
@@ -89,7 +90,7 @@ def advance(
     def whole_lives(start: Any, batch: Batch, kept: Any) -> tuple[Batch, Any]:
         tile = _tile(program, inputs, rows, jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), count - 1))
         carry, records = tile.advance(tile.start(), first, last)
-        return _paste(batch, _fenced(Batch(*tile.results(carry, last), records)), start), kept
+        return _paste(batch, _fenced(Batch(*with_filter(tile, *tile.results(carry, last)), records)), start), kept
 
     def part_of_lives(start: Any, batch: Batch, kept: Any) -> tuple[Batch, Any]:
         numbers, held = start + jnp.arange(size, dtype=jnp.int32), _cut(batch.unfinished, start, size, program.axis)

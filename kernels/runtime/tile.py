@@ -22,6 +22,13 @@ _LARGE_STATE, _LARGE_UNROLL = 128, 4  # bytes a run; a longer stretch of such st
 Records = tuple[State, ...]  # one for each recorder
 
 
+class Censuses(NamedTuple):
+    """The data of a filter."""
+
+    counts: Any  # with the axes (series, step from 0, variable); NaN where missing
+    inputs: dict[str, Table]  # a case for each series
+
+
 class Inputs(NamedTuple):
     """What runs are given. None of it is compiled in, so new values never compile again."""
 
@@ -31,6 +38,7 @@ class Inputs(NamedTuple):
     seed: tuple[Any, Any]
     steps: Any
     tables: dict[str, Table]  # series, and arrays that differ between cases
+    censuses: Censuses | None = None
 
 
 def unrolled(program: Program, state_bytes: int) -> int:
@@ -66,7 +74,7 @@ class Tile:
             return for_runs(steady, changing, self.runs)
         return jax.vmap(partial(for_runs, runs=None))(steady, changing)
 
-    def _map(self, function: Callable[..., Any], changing: Any = None, t: Any = None) -> Any:
+    def map(self, function: Callable[..., Any], changing: Any = None, t: Any = None) -> Any:
         """function(system, key, changing, t) for each run."""
 
         def one_run(steady: tuple[State, Any, Any], *rest: Any) -> Any:
@@ -76,7 +84,7 @@ class Tile:
         return self._across(one_run, (self.inputs.varying, self.keys, self.prepared), changing, t)
 
     def start(self) -> Carry:
-        return self._map(lambda system, key, *_: self.program.start(system, key, self.inputs.steps))
+        return self.map(lambda system, key, *_: self.program.start(system, key, self.inputs.steps))
 
     def _step(self, system: System, key: Any, before: Carry, t: Any) -> Carry:
         return self.program.step(system, key, self.inputs.steps, before, t)
@@ -84,7 +92,7 @@ class Tile:
     def _observe(self, carry: Carry, t: Any) -> Records:
         if not self.program.recorders:
             return ()
-        return self._map(lambda system, _, run, t: self.program.record(system, run, t), carry, t)
+        return self.map(lambda system, _, run, t: self.program.record(system, run, t), carry, t)
 
     def _record(self, records: Records, seen: Records, t: Any) -> Records:
         parts = zip(records, seen, self.program.recorders, strict=True)
@@ -92,7 +100,7 @@ class Tile:
 
     def _in_passes(self, carry: Carry, records: Records, first: Any, last: Any, length: int) -> tuple[Carry, Records]:
         def step(t: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
-            after = self._map(self._step, loop[0], t)
+            after = self.map(self._step, loop[0], t)
             return after, self._record(loop[1], self._observe(after, t), t)
 
         def one_pass(number: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
@@ -116,7 +124,7 @@ class Tile:
 
         def step(_: Any, loop: tuple[Carry, Records, Any, Any]) -> tuple[Carry, Records, Any, Any]:
             before, records, t, clocks = loop
-            after = self._map(step_until_last, (before, clocks + 1))
+            after = self.map(step_until_last, (before, clocks + 1))
             return after, self._record(records, self._observe(after, t + 1), t + 1), t + 1, clocks + 1
 
         def segment(_: Any, loop: Any) -> Any:
@@ -144,5 +152,5 @@ class Tile:
 
     def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
         """Each run's status and each reducer's results, with runs along the first axis."""
-        found = self._map(lambda system, _, run, t: self.program.results(system, run, t), carry, t)
+        found = self.map(lambda system, _, run, t: self.program.results(system, run, t), carry, t)
         return jax.tree.map(lambda values: jnp.moveaxis(values, self.program.axis, 0), found)

@@ -188,8 +188,14 @@ class TracedModel:
         return _largest(equation for code in self.codes for equation in code.jaxpr.eqns if equation.primitive is draw_p)
 
     @property
-    def draws(self) -> bool:
-        return any(equation.primitive is draw_p for code in self.codes for equation in jaxprs.equations(code))
+    def by_role(self) -> list[tuple[str, Any, Trace]]:
+        """Each trace with its role, and the layout of its arguments."""
+        return [(role, layout, trace) for (role, layout, *_), trace in self._traces.items()]
+
+    def draws_in(self, role: str | None = None) -> bool:
+        """By default, in any of the functions."""
+        codes = [trace.code for own, _, trace in self.by_role if role in (own, None)]
+        return any(equation.primitive is draw_p for code in codes for equation in code.jaxpr.eqns)
 
     def code_of(self, fault: Fault) -> int:
         if fault not in self.faults:

@@ -15,7 +15,7 @@ from sweep.kernels.model import Model
 from sweep.limits import in_words
 from sweep.request import experiments
 from sweep.request.loading import built_in
-from sweep.request.observers.catalogue import BUILT_IN
+from sweep.request.observers.catalogue import NAMES
 from sweep.request.yaml_files import read_text
 from sweep.store.reading import resume_command
 from sweep.store.variables import RISK_TIME, count_statuses, extent, runs_per_unit, stored_request
@@ -82,7 +82,7 @@ def model_description(model: Model) -> str:
                 table([("parameter", "default", "unit", "allowed", ""), *params]),
                 table([(dim, ", ".join(map(str, labels))) for dim, labels in model.coords.items()]),
                 table(about),
-                f"Observers for any model: {', '.join(BUILT_IN)}",
+                f"Observers for any model: {', '.join(NAMES)}",
             ],
         )
     )
@@ -141,7 +141,11 @@ def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
             "noise",
             ", ".join(f"{name} {x:.4g}" for name, x in zip(ds["variable"].values, ds["noise"].values, strict=True)),
         ),
-        *((name, f"{float(ds[name]):.6g}") for name in ("log_likelihood", "dic", "forecast_coverage") if name in ds),
+        *(
+            (name, f"{float(ds[name]):.6g}")
+            for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "forecast_coverage")
+            if name in ds
+        ),
         ("verdict", ds.attrs["problems"] or "converged"),
         *([("store", store)] if store else []),
         *(("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"),

@@ -83,7 +83,7 @@ def _as_stored(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
         was = [*stored["grid"], *["sample"] * bool(stored["sample"])]
         raise _cannot(store, f"its axes are {was}, and would be {[axis.name for axis in request.design.axes]}")
     try:
-        return make_plan(replace(read_request(keys | {"model": request.model}, ()), reference=request.reference))
+        return make_plan(replace(read_request(keys | {"model": request.given_model}, ()), reference=request.reference))
     except SweepError:
         compare(store, skeleton(plan, "none").attrs)  # it names the difference
         raise

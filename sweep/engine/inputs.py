@@ -10,7 +10,7 @@ from sweep import limits
 from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.supply import Table
-from sweep.kernels.runtime.tile import Inputs
+from sweep.kernels.runtime.tile import Censuses, Inputs
 from sweep.request.keys import Request
 from sweep.request.parameters import Forcing
 
@@ -51,9 +51,22 @@ def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.n
     }
 
 
-def varying_values(request: Request, cells: np.ndarray, searched: np.ndarray) -> dict[str, np.ndarray]:
-    names = request.search.parameter if request.search else ()
-    return device_values(request, request.design.values(cells) | dict.fromkeys(names, searched))
+def varying_values(request: Request, cells: np.ndarray, steered: np.ndarray) -> dict[str, np.ndarray]:
+    own = {name: steered[:, i % steered.shape[1]] for i, name in enumerate(request.steered)}
+    return device_values(request, request.design.values(cells) | own)
+
+
+def _censuses(request: Request) -> Censuses | None:
+    if request.filtering is None:
+        return None
+    model, counts = request.model, request.filtering.counts
+    values = np.where(request.filtering.errors.usable(counts.values), counts.values, np.nan)
+    rows = {
+        name: [Forcing(np.atleast_1d(each), every=model.dt) for each in series]
+        for name, series in counts.inputs.items()
+    }
+    values = np.pad(values, ((0, 0), (counts.lead, 0), (0, 0)), constant_values=np.nan)
+    return Censuses(values.astype(request.precision), device_tables(model, rows, request.precision))
 
 
 def words(number: Any) -> tuple[Any, Any]:
@@ -64,11 +77,12 @@ def common_inputs(request: Request) -> Inputs:
     """For no runs at all."""
     return Inputs(
         shared=device_values(request, request.params),
-        varying=varying_values(request, np.zeros(0, int), np.zeros(0)),
+        varying=varying_values(request, np.zeros(0, int), np.zeros((0, 1))),
         identity=words(np.zeros(0, np.uint64)),
         seed=words(np.uint64(request.seed)),
         steps=np.int32(request.steps),
         tables=device_tables(request.model, request.tables, request.precision),
+        censuses=_censuses(request),
     )
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics import Growth
 from sweep.kernels.runtime.faults import Status
+from sweep.kernels.runtime.filtering import Filter, run_filter
 from sweep.kernels.runtime.identity import Identity
 from sweep.kernels.runtime.loop import Batch, Unfinished
 from sweep.kernels.runtime.observers import Recorder, Reducer
@@ -24,7 +25,9 @@ from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tile import Inputs
 from sweep.kernels.runtime.tracing import TracedModel, sketching
 from sweep.request.keys import Request
+from sweep.request.likelihoods import OBSERVER
 from sweep.request.observers.catalogue import Context, Observer, read_observer
+from sweep.request.observers.likelihood import log_likelihood
 from sweep.request.questions import Search
 from sweep.store.format import Layout
 from sweep.store.tiling import Tiling
@@ -60,6 +63,10 @@ class Kernel:
     state_bytes: int
     held_bytes: int  # what a run needs at hand in a step
     identity: Identity
+
+    @property
+    def particles(self) -> int:
+        return sum(reducer.particles for reducer in self.program.reducers if isinstance(reducer, Filter))
 
 
 @dataclass(frozen=True)
@@ -106,16 +113,11 @@ class Plan:
                 columns[name] = column
         return columns
 
-    def undefined(self, raw: Batch) -> Counter[str]:
-        """Why runs that did not fail have no value for some observer."""
+    def doubts(self, raw: Batch) -> Counter[str]:
+        """What is wrong with the results of runs that did not fail."""
         reducers = [observer for observer in self.observers if isinstance(observer.device, Reducer)]
-        return +Counter(
-            {
-                observer.why_undefined: int((np.isnan(results["value"]) & (raw.status == Status.ok)).sum())
-                for observer, results in zip(reducers, raw.results, strict=True)
-                if observer.why_undefined
-            }
-        )
+        pairs = zip(reducers, raw.results, strict=True)
+        return sum((each.doubts(results, raw.status == Status.ok) for each, results in pairs if each.doubts), Counter())
 
     @cached_property
     def one_run(self) -> dict[str, Column]:
@@ -125,7 +127,7 @@ class Plan:
     def draws(self) -> bool:
         """Whether replicates can differ."""
         resampled = any(table.stream is not None for table in self.inputs.tables.values())
-        return resampled or any(kernel.program.traced.draws for kernel in self.kernels.values())
+        return resampled or any(kernel.program.traced.draws_in() for kernel in self.kernels.values())
 
     @property
     def block(self) -> int:
@@ -196,7 +198,10 @@ class Plan:
     @property
     def work(self) -> int:
         """A run's cost, roughly: bytes of state times steps."""
-        return (self.request.steps + 1) * max(4, *(kernel.state_bytes for kernel in self.kernels.values()))
+        steps, filtering = self.request.steps + 1, self.request.filtering
+        if filtering:  # a particle takes several times as long to weigh and resample as a small state does to step
+            steps += 4 * filtering.options["particles"] * len(filtering.counts.series) * (filtering.counts.steps + 1)
+        return steps * max(4, *(kernel.state_bytes for kernel in self.kernels.values()))
 
     @cached_property
     def tiling(self) -> Tiling:
@@ -273,6 +278,25 @@ def _held_bytes(program: Program, carry: Any) -> int:
     return max(count_bytes(carry) * (8 if program.model.rates else 1), traced.largest, 4 * traced.largest_draw)
 
 
+def _filtered(program: Program, results: tuple[Any, ...], inputs: Inputs) -> tuple[Any, ...]:
+    """One run's results, with those of its filter."""
+    one_run = inputs._replace(varying={name: value[0] for name, value in inputs.varying.items()})
+    found = []
+    for reducer, own in zip(program.reducers, results, strict=True):
+        if isinstance(reducer, Filter):
+            own = run_filter(replace(program, axis=0), reducer, one_run, inputs.seed)
+            del own["fault"]
+        found.append(own)
+    return tuple(found)
+
+
+def _observer(request: Request, given: Any, context: Context) -> Observer:
+    if request.filtering and isinstance(given, dict) and OBSERVER in given:
+        for_a_fit = bool(request.steered) and not request.search
+        return log_likelihood(replace(context, key=f"observe.{OBSERVER}"), request.filtering, for_a_fit)
+    return read_observer(given, context)
+
+
 def _kernel(program: Program, inputs: Inputs) -> Kernel:
     def life(inputs: Inputs) -> tuple[Batch, Any]:
         system, t = _one_run(program, inputs), inputs.steps
@@ -284,6 +308,8 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
 
     with sketching():
         out, carry = jax.eval_shape(life, inputs)
+        if inputs.censuses:
+            out = out._replace(results=jax.eval_shape(partial(_filtered, program), out.results, inputs))
     if with_derivatives := any(isinstance(reducer, Growth) for reducer in program.reducers):
         jax.eval_shape(jax.vmap(life), widen(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
@@ -301,10 +327,11 @@ def make_plan(request: Request) -> Plan:
     """Trace the model, which finds its mistakes before anything is compiled or written."""
     with precision_scope(request):
         common = common_inputs(request)
-        inputs, is_driven = for_runs(common, 1), any(table.changes for table in common.tables.values())
+        tables = common.tables | (common.censuses.inputs if common.censuses else {})
+        inputs, is_driven = for_runs(common, 1), any(table.changes for table in tables.values())
         traced = {each: TracedModel(request.model, dict(each)) for each in _structures(request)}
         context = _context(request, Program(next(iter(traced.values()))), inputs)
-        observers = tuple(read_observer(given, context) for given in request.observe)
+        observers = tuple(_observer(request, given, context) for given in request.observe)
         reducers = tuple(each.device for each in observers if isinstance(each.device, Reducer))
         recorders = tuple(each.device for each in observers if isinstance(each.device, Recorder))
         kernels = {

@@ -34,6 +34,9 @@ def _enough_for(count: int) -> int:
 
 def cpu_sizes(kernel: Kernel) -> Sizes:
     run_bytes = count_bytes(kernel.one_run)
+    if kernel.particles:  # they are the tile
+        runs = power_of_two(_BATCH // run_bytes, 2, 1024)
+        return Sizes(1, runs, runs)
     fewest = 8 if kernel.program.axis == 0 else 32  # along a shorter last axis, LLVM does not vectorise
     tile = min(power_of_two(_CACHED // kernel.held_bytes, fewest, 1024), power_of_two(_BATCH // run_bytes, 8, 1024))
     runs = power_of_two(_BATCH // run_bytes, 2 * tile, 2**17)
@@ -43,10 +46,12 @@ def cpu_sizes(kernel: Kernel) -> Sizes:
 def gpu_sizes(plan: Plan, kernel: Kernel, memory: int) -> Sizes:
     """A batch leaves room for another worker's and for temporaries, and is no larger than the sweep needs."""
     run_bytes, needed = count_bytes(kernel.one_run), _enough_for(plan.request.runs)
-    tile = min(power_of_two(2**28 // (kernel.held_bytes + run_bytes), 8, 2**18), needed)
+    held = kernel.held_bytes * max(kernel.particles, 1)
+    if (filtering := plan.request.filtering) and plan.request.steered:  # a fit keeps each particle's past
+        held, needed = held * (filtering.counts.steps + 1), 256
+    tile = min(power_of_two(2**28 // (held + run_bytes), 1 if kernel.particles else 8, 2**18), needed)
     runs = min(power_of_two(memory // 16 // run_bytes, tile, 2**22), needed)
-    values = plan.request.search.scan if plan.request.search else 1
-    return Sizes(tile, runs, min(runs, _enough_for(plan.request.design.cells * values)))
+    return Sizes(tile, runs, runs if plan.request.steered else min(runs, _enough_for(plan.request.design.cells)))
 
 
 def memory_of(device: Any) -> int:

@@ -10,11 +10,12 @@ class Stretches(NamedTuple):
     cell: np.ndarray
     first: np.ndarray  # replicate
     length: np.ndarray
-    value: np.ndarray  # of the parameter whose threshold is sought
+    steered: np.ndarray  # values for the request's steered parameters: a column each, or one for all
 
     @classmethod
-    def each(cls, cell: np.ndarray, first: Any, length: Any, value: Any = 0.0) -> "Stretches":
-        return cls(*np.broadcast_arrays(cell, first, length, value))
+    def each(cls, cell: np.ndarray, first: Any, length: Any, steered: np.ndarray | None = None) -> "Stretches":
+        cell, first, length = np.broadcast_arrays(cell, first, length)
+        return cls(cell, first, length, np.zeros((len(cell), 0)) if steered is None else steered)
 
     @classmethod
     def of(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":

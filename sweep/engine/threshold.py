@@ -157,7 +157,7 @@ class _Searches:
         asked, places = np.unique(cell + 1j * self.search.values(shares.ravel()), return_inverse=True)
         cell, level = asked.real.astype(int), self.search.level or 0.0
         moments = Moments(len(asked), (len(self.quantities),))
-        wanted = Stretches.each(self.cells[cell], first, self.replicates, asked.imag)
+        wanted = Stretches.each(self.cells[cell], first, self.replicates, asked.imag[:, None])
         for rows, runs in wanted.in_blocks(self.plan.block):
             groups, columns = Groups(rows, runs.length), self.plan.run_columns((yield runs))
             np.add.at(self.found.statuses, cell[rows], groups.tally(columns["status"].values, len(STATUSES)))

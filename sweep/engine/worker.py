@@ -34,7 +34,7 @@ class Cancelled(Exception):
 
 @dataclass
 class Tally:
-    """The runs with each status, and with each known cause of a failure or of an undefined result."""
+    """The runs with each status, and with each known cause of a failure or of a doubtful result."""
 
     statuses: Counter[str] = field(default_factory=Counter)
     causes: Counter[str] = field(default_factory=Counter)
@@ -91,7 +91,7 @@ class Worker:
             places = None if matches.all() else np.flatnonzero(np.repeat(matches, runs.length))
             self._fill(raw, places, structure, runs.where(matches))
         statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
-        self.tally += Tally(statuses, self.plan.undefined(raw))
+        self.tally += Tally(statuses, self.plan.doubts(raw))
         return raw
 
     def _kernel(self, structure: Structure) -> Any:
@@ -142,7 +142,7 @@ class Worker:
         request, kernel, sizes = self.plan.request, self.plan.kernels[structure], self.sizes[structure]
         advance = self._kernel(structure)
         rows, identity = self.link.list_runs(request.design.streams(runs.cell), runs.first, runs.length, sizes.runs)
-        varying = self.link.send(varying_values(request, runs.cell, runs.value), sizes.cells)
+        varying = self.link.send(varying_values(request, runs.cell, runs.steered), sizes.cells)
         inputs = self._common._replace(varying=varying, identity=identity)
         batch = self._batches.pop(structure, None) or self.link.blank(batch_shapes(kernel, sizes))
         count, t, span, unit = runs.runs, 0, 16, 4 if self.cpu else GPU_SEGMENT

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
+from sweep.kernels.elements import tidy
 
 from .selecting import select
 from .style import COLOURS, Canvas, describe, literal, named, set_title, show, tick_times
@@ -100,6 +101,12 @@ def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
                 own, x = own.isel(series=i), ds["date" if "date" in ds.coords else "time"]
                 ax.plot(x, own["observed"], "o", ms=2.5, color="black", label="data")
                 ax.plot(x, own["fitted"], ".-", ms=2, lw=1, color=COLOURS[1], label="fitted")
+                if "state" in ds:
+                    hidden = own.isel(output=list(ds["output"].values).index(tidy(str(variable))))
+                    band = f"hidden state, {ds.attrs['level']:.0%}"
+                    ax.fill_between(
+                        x, hidden["state_lower"], hidden["state_upper"], alpha=0.25, lw=0, color=COLOURS[1], label=band
+                    )
                 ax.set(
                     xlabel=describe(x),
                     title=f"series {show(own['series'])}" * (ds.sizes["series"] > 1 or "series" in fixed),

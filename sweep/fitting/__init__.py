@@ -3,20 +3,19 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import xarray as xr
 
-from sweep.engine.devices import find_devices
+from sweep.engine.devices import Devices, find_devices
 from sweep.engine.skeleton import provenance
 from sweep.figures import save_figures
-from sweep.kernels.errors import SweepWarning, require
+from sweep.kernels.errors import SweepWarning
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.identity import digest
+from sweep.kernels.runtime.identity import Identity, digest
 from sweep.request import experiments
 from sweep.request.figures import read_figures
 from sweep.request.keys import read_execution
@@ -25,13 +24,9 @@ from sweep.request.overlay import overlay
 from sweep.store.identity import accept, compare, default_stem, own_path
 from sweep.store.writing import create, existing
 
-from . import optimise, result
-from .batches import Batches
-from .diagnosis import diagnose
-from .forecast import forecast
-from .mcmc import sample
-from .problem import Problem, make_problem, usable
-from .request import AROUND, read_fit
+from . import by_means, filtering, result
+from .problem import make_problem
+from .request import AROUND, FitRequest, read_fit
 from .stored import check_stored
 
 
@@ -64,8 +59,9 @@ def fit(
     start: float | str | None = DEFAULT,
     steps: int | None = DEFAULT,
     transform: str = DEFAULT,
-    likelihood: str | None = DEFAULT,
+    likelihood: Any = DEFAULT,
     prediction: str | None = DEFAULT,
+    particles: int | None = DEFAULT,
     starts: int = DEFAULT,
     bootstrap: int | None = DEFAULT,
     level: float = DEFAULT,
@@ -75,6 +71,7 @@ def fit(
     holdout: float | str | None = DEFAULT,
     dt: float | None = DEFAULT,
     solver: Mapping[str, Any] | None = DEFAULT,
+    precision: str | None = DEFAULT,
     seed: int | None = DEFAULT,
     fit: Mapping[str, Any] | None = DEFAULT,
     name: str | None = DEFAULT,
@@ -88,12 +85,13 @@ def fit(
 ) -> xr.Dataset:
     """Fit a model's parameters to counts. See docs/fitting.md.
 
-    The result has `estimate`, `lower`, `upper`, `residual`, `converged` and more. With `bootstrap` or mcmc it can be
-    a sweep's `sample`.
+    The result has `estimate`, `lower`, `upper`, `residual`, `converged` and more. With `bootstrap`, mcmc or a filter it
+    can be a sweep's `sample`.
 
     data: a CSV, TSV or xlsx file, or a DataFrame.
     method: "cls" (one-step least squares), "trajectory", "curve", "mle" or "mcmc".
     free, params: the parameters to fit and where to start, as {"r": 1.0}; and values for the others.
+        For mcmc, a prior goes as {"r": {"start": 1, "prior": {"lognormal": [0, 0.5]}}}.
     columns, time, series: the columns of each variable, as {"N": "Count"}; of times; and of replicates.
     variable, value: in a long table, the columns of names and of counts.
     where: the rows to use, as {"site": "A"}.
@@ -104,7 +102,9 @@ def fit(
     allow_negative: True for values that are not counts.
     steps: with no `time`, the steps before each row is observed.
     transform: "plain", "sqrt" or "log".
-    likelihood, prediction: "poisson", "negative_binomial", "normal" or "model"; "one_step" or "trajectory".
+    likelihood: "poisson", "negative_binomial", "normal" or "model". A filter also takes "binomial", or a function.
+    prediction: "one_step", "trajectory", or "filter" for counts with observation error; see docs/filtering.md.
+    particles, precision: the filter's size (1,000), and by default the model's precision.
     starts, bootstrap, level: starting points (16), refits (0), and the intervals' level (0.95).
     chains, draws, warmup, holdout: for mcmc; censuses from the time `holdout` on are forecast, not fitted.
     fit: any of the keys from `data` to `holdout` as one mapping, which is how YAML and a stored request hold them.
@@ -118,16 +118,33 @@ def fit(
     return fit_request(overlay({"name": experiment, **base}, overrides))
 
 
+class _Method(NamedTuple):
+    identity: Identity
+    estimate: Callable[[], xr.Dataset]
+    check_stored: Callable[..., str]
+    idle: list[str]  # free parameters that it cannot estimate
+
+
+def _method(request: FitRequest, devices: Devices, shows_progress: bool) -> _Method:
+    if request.errors:
+        surface = filtering.Surface(request, devices, shows_progress)
+        return _Method(
+            surface.identity, partial(filtering.estimate, surface), partial(filtering.check_stored, surface), []
+        )
+    problem, data = make_problem(request)
+    estimate = partial(by_means.estimate, problem, data, devices)
+    return _Method(problem.identity, estimate, partial(check_stored, problem, data), by_means.idle(problem))
+
+
 def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = False) -> xr.Dataset:
     """If the result must be `stored` it gets a name of its own; if `distinct`, even when an output is given."""
     request = read_fit(keys)
     how = read_execution({name: value for name, value in keys.items() if name != "fit"})
     figures, devices = read_figures(keys.get("figures", True)), find_devices(how.device, how.devices)
-    require("optimistix", "fit")
     with jax.enable_x64(True):
-        problem, data = make_problem(request)
-        attrs = _describe(problem, keys, devices.label, figures)
-        output, check = how.output, partial(check_stored, problem, data, attrs=attrs)
+        method = _method(request, devices, how.progress)
+        attrs = _describe(request, method.identity, keys, devices.label, figures)
+        output, check = how.output, partial(method.check_stored, attrs=attrs)
         if distinct or (stored and output is None):
             output = own_path(output or default_stem(attrs["name"]), attrs, None if how.overwrite else check)
         store = existing(output) if output else None
@@ -137,8 +154,8 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
             accept(store, attrs, check(store), unfinished=False)
             ds = store.dataset().load()
         else:
-            ds = _estimate(Batches(problem, data, devices)).assign_attrs(attrs)
-            ds.attrs["problems"] = " ".join(result.problems(ds))
+            ds = method.estimate().assign_attrs(attrs)
+            ds.attrs["problems"] = " ".join([*result.problems(ds, method.idle), ds.attrs["problems"]]).strip()
             if output:
                 compare(create(output, ds, how.overwrite), attrs)  # another command may have been first
     if ds.attrs["problems"]:
@@ -149,14 +166,16 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
     return ds
 
 
-def _describe(problem: Problem, keys: Mapping[str, Any], device: str, figures: Any) -> dict[str, Any]:
-    request, series = problem.request, problem.request.series
+def _describe(
+    request: FitRequest, identity: Identity, keys: Mapping[str, Any], device: str, figures: Any
+) -> dict[str, Any]:
+    series = request.series
     clock, timing = series.clock, f"each observed after {request.lead} step(s)"
     if "time" in request.resolved["fit"]:
         timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-request.lead)}"
         timing += f"; times were moved to it by up to {clock.shift:.3g} of a step" * bool(clock.shift)
     return {
-        **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(problem.identity)),
+        **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(identity)),
         "data_digest": digest(
             series.labels, [x.tobytes() for x in (series.times, series.values, *series.inputs.values())]
         ),
@@ -168,48 +187,3 @@ def _describe(problem: Problem, keys: Mapping[str, Any], device: str, figures: A
         "largest_shift": clock.shift,
         "rows_not_picked": series.unpicked,
     }
-
-
-def _estimate(batches: Batches) -> xr.Dataset:
-    problem, data, request = batches.problem, batches.data, batches.problem.request
-    best = optimise.estimate(batches)
-    # Which predictions are zero was judged at the starting values. If the estimate disagrees, go by the estimate.
-    if np.isfinite(best.loss) and not np.array_equal(used := usable(problem, best.z, data), data.used):
-        data = data._replace(used=used)
-        batches = Batches(problem, data, batches.devices)
-        best = optimise.estimate(batches)
-    found = diagnose(problem, best.z, best.loss, data)
-    z, identifiable, at_bound, converged = (
-        best.z,
-        found.identifiable,
-        found.at_bound,
-        best.converged and found.stationary,
-    )
-    extra: dict[str, Any] = {"log_likelihood": -best.loss} if request.likelihood else {"sum_of_squares": 2 * best.loss}
-    draws, interval, ends = None, "asymptotic", found.interval(z, data, request.level)
-    if request.method == "mcmc":
-        chains, diagnostics = sample(batches, z, found)
-        z, draws, interval = np.median(chains, 0), np.asarray(data.bounds.natural(chains)), "posterior"
-        extra |= diagnostics | (forecast(problem, chains, data) if request.holdout is not None else {})
-        mixed = (extra["r_hat"][1] < 1.05).all() and (extra["ess"][1] > 100).all()
-        converged = mixed and extra["divergences"] <= 0.01 * len(chains)
-    elif request.counts["bootstrap"]:
-        draws, interval = optimise.bootstrap(batches, z, at_bound), "bootstrap percentile"
-    if draws is not None:
-        extra["draws"] = ("draw", "parameter"), draws
-        kept, tail = draws[~np.isnan(draws).any(1)], (1 - request.level) / 2
-        ends = np.quantile(kept, [tail, 1 - tail], axis=0) if len(kept) else ends * np.nan
-    if request.method == "mle":
-        (ends, closes), interval = optimise.profile(batches, best, found), "profile likelihood"
-        identifiable = identifiable & np.isfinite(ends).all(0) & closes.any(0)
-    variables = {
-        "estimate": ("parameter", np.asarray(data.bounds.natural(z))),
-        "lower": ("parameter", ends[0]),
-        "upper": ("parameter", ends[1]),
-        "converged": bool(converged),
-        "at_bound": ("parameter", at_bound),
-        "identifiable": ("parameter", identifiable),
-    }
-    return xr.Dataset(
-        variables | extra | result.data_variables(problem, z, data), result.coords(problem), {"interval": interval}
-    )

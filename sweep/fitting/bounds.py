@@ -1,6 +1,6 @@
 """Optimisers and samplers work without bounds. This maps their numbers, z, to parameters within bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,22 +29,30 @@ class Bounds(NamedTuple):
     def bounded(self) -> Any:
         return (self.low > -np.inf) | (self.high < np.inf)
 
-    def natural(self, z: Any) -> jax.Array:
+    def natural(self, z: Any, xp: Any = jnp) -> Any:
         has_low, has_high = self.low > -np.inf, self.high < np.inf
-        below, above = jnp.where(has_low, self.start - self.low, 1), jnp.where(has_high, self.high - self.start, 1)
-        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
-        grown = jnp.exp(jnp.clip(z, -_FAR, _FAR))
+        below, above = xp.where(has_low, self.start - self.low, 1), xp.where(has_high, self.high - self.start, 1)
+        low, high = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
+        grown = xp.exp(xp.clip(z, -_FAR, _FAR))
         between = low + (high - low) * below * grown / (above + below * grown)
-        unbounded = self.start + z * jnp.where(self.start == 0, 1, abs(self.start))
-        return jnp.where(
+        unbounded = self.start + z * xp.where(self.start == 0, 1, abs(self.start))
+        return xp.where(
             has_low,
-            jnp.where(has_high, between, low + below * grown),
-            jnp.where(has_high, high - above / grown, unbounded),
+            xp.where(has_high, between, low + below * grown),
+            xp.where(has_high, high - above / grown, unbounded),
         )
 
     def slope(self, z: Any) -> jax.Array:
         """Of each parameter in its own z."""
         return jax.jvp(self.natural, (z,), (jnp.ones_like(z),))[1]
+
+    def log_slope(self, z: np.ndarray) -> np.ndarray:
+        """The log of the product of the slopes, less a constant; by NumPy."""
+        has_low, has_high = self.low > -np.inf, self.high < np.inf
+        with np.errstate(invalid="ignore"):
+            between = z - 2 * np.logaddexp(np.log(self.high - self.start), z + np.log(self.start - self.low))
+        each = np.select([has_low & has_high, has_low, has_high], [between, z, -z], 0)
+        return np.where(self.bounded & (abs(z) > _FAR), -np.inf, each).sum(-1)
 
     def touches(self, values: Any) -> np.ndarray:
         """Whether values have come 10,000 times as near a bound as the start was."""
@@ -52,3 +60,8 @@ class Bounds(NamedTuple):
             return ((values - self.low) / (self.start - self.low) < 1e-4) | (
                 (self.high - values) / (self.high - self.start) < 1e-4
             )
+
+
+def log_prior(free: Iterable[Free], values: Any, xp: Any = jnp) -> Any:
+    """The parameters lie along the last axis. One with no prior has a flat one."""
+    return sum(each.prior.log_density(xp, values[..., i]) for i, each in enumerate(free) if each.prior)

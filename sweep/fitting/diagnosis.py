@@ -21,7 +21,7 @@ def _derivatives(problem: Problem, z: Any, data: Data) -> tuple[Any, Any, Any]:
         gradient = jax.grad(problem.loss)
         information, slope = jax.jacfwd(lambda z: (gradient(z, data),) * 2, has_aux=True)(z)
         return slope, information, information
-    jacobian, residuals = jax.jacfwd(lambda z: (problem.residuals(z, data),) * 2, has_aux=True)(z)
+    jacobian, residuals = _jacobian(problem, z, data)
     scores = jnp.einsum("stvp,stv->stp", jacobian, residuals)
     return (
         scores.sum((0, 1)),
@@ -69,4 +69,38 @@ def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagno
         identifiable=at_bound | (live & ~(abs(vectors[:, flat]) > 0.05).any(1)),
         covariance=inverse if problem.request.likelihood else inverse @ scatter @ inverse * data.used.sum() / spare,
         stationary=bool(gain < 0.01),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _jacobian(problem: Problem, z: Any, data: Data) -> tuple[Any, Any]:
+    return jax.jacfwd(lambda z: (problem.residuals(z, data),) * 2, has_aux=True)(z)
+
+
+def bootstrap_doubt(problem: Problem, z: np.ndarray, data: Data, found: Diagnosis) -> str:
+    """Percentile intervals are too narrow if a few censuses settle an estimate, or refits are few. This says when.
+
+    They treat the residuals as the errors, though a fit draws near its most telling censuses (MacKinnon & White 1985);
+    and their spread as known, where a t distribution is due.
+    """
+    request, live = problem.request, found.identifiable & ~found.at_bound
+    jacobian, residuals = map(np.nan_to_num, jax.device_get(_jacobian(problem, z, data)))
+    jacobian = jacobian[..., live] / np.linalg.norm(jacobian.reshape(-1, len(z))[:, live], axis=0)
+    pulls = jacobian @ np.linalg.pinv(np.einsum("stvp,stvq->pq", jacobian, jacobian))
+    spare = np.maximum(1 - (pulls * jacobian).sum(-1), 0.01)
+    seen, due = (np.einsum("stvp,stv->stp", pulls, x) ** 2 for x in (residuals, residuals / np.sqrt(spare)))
+    if not live.any() or not due.any((0, 1)).all():
+        return ""
+    # Satterthwaite's degrees of freedom. The 3 is the mean fourth power of a normal error.
+    freedom = np.minimum(3 * due.sum((0, 1)) ** 2 / (due**2).sum((0, 1)), max(data.used.sum() - len(z), 1))
+    refits = request.counts["bootstrap"]
+    reach = stats.norm.isf((1 - request.level * (refits - 1) / (refits + 1)) / 2)
+    coverage = 1 - 2 * stats.t.sf(reach * np.sqrt(seen.sum((0, 1)) / due.sum((0, 1))), freedom)
+    if 1 - coverage.min() < 1.7 * (1 - request.level) or 1 - coverage.min() < 1.03 - request.level:
+        return ""
+    name = np.array(list(problem.free))[live][coverage.argmin()]
+    return (
+        f"The bootstrap's {request.level:.0%} interval for {name} is too narrow, and covers about "
+        f"{coverage.min():.0%}: it rests on some {freedom[coverage.argmin()]:.0f} censuses and {refits:,} refits. "
+        'Give more refits, a transform that evens out the errors, or method="mle".'
     )

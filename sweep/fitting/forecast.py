@@ -11,6 +11,7 @@ import numpy as np
 from sweep.kernels.draws import Means, Rng
 
 from .problem import Data, Problem, predictions, transformed
+from .request import FitRequest
 
 _DRAWS = 1000
 
@@ -31,16 +32,17 @@ def fitted(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
     return np.stack([np.full_like(data.observed[:, 0], np.nan), *steps], 1)
 
 
-def _observe(problem: Problem, mean: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def observe(likelihood: Any, transform: str, mean: np.ndarray, spread: Any, rng: np.random.Generator) -> np.ndarray:
     """Add the likelihood's noise."""
-    request = problem.request
-    if request.likelihood == "normal":
-        noisy = rng.normal(transformed(mean, request.transform), spread)
-        if request.transform == "log":
+    if likelihood == "normal":
+        noisy = rng.normal(transformed(mean, transform), spread)
+        if transform == "log":
             return np.exp(noisy)
-        return np.maximum(noisy, 0) ** 2 if request.transform == "sqrt" else noisy
+        return np.maximum(noisy, 0) ** 2 if transform == "sqrt" else noisy
     mean = np.maximum(mean, 0)
-    return rng.poisson(mean if request.likelihood == "poisson" else rng.gamma(spread, mean / spread))
+    if likelihood == "binomial":
+        return rng.binomial(np.round(mean).astype(np.int64), spread)
+    return rng.poisson(mean if likelihood == "poisson" else rng.gamma(spread, mean / spread))
 
 
 def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
@@ -58,11 +60,19 @@ def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
         counts = jax.jit(jax.vmap(simulate))(draws, rng.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32))
     else:
         mean, spread = jax.lax.map(lambda z: (problem.predictions(z, data)[:, held], problem.spread(z, data)), draws)
-        counts = _observe(problem, np.asarray(mean), np.asarray(spread)[:, None, None], rng)
-    tail, ends = (1 - request.level) / 2, np.full((3, *data.observed.shape), np.nan)
+        counts = observe(
+            request.likelihood, request.transform, np.asarray(mean), np.asarray(spread)[:, None, None], rng
+        )
+    return score(request, counts, held)
+
+
+def score(request: FitRequest, counts: Any, held: Any) -> dict[str, Any]:
+    """From simulated counts at the `held` times, with the axes (draw, series, time, variable)."""
+    observed = request.series.values
+    tail, ends = (1 - request.level) / 2, np.full((3, *observed.shape), np.nan)
     ends[:, :, held] = np.quantile(np.asarray(counts, float), [0.5, tail, 1 - tail], axis=0)
-    scored = ~np.isnan(ends[0] + data.observed)
-    inside = (ends[1] <= data.observed) & (data.observed <= ends[2])
+    scored = ~np.isnan(ends[0] + observed)
+    inside = (ends[1] <= observed) & (observed <= ends[2])
     names = ("forecast", "forecast_lower", "forecast_upper")
     variables = {name: (("series", "time", "variable"), values) for name, values in zip(names, ends, strict=True)}
     return {**variables, "forecast_coverage": inside[scored].mean() if scored.any() else np.nan}

@@ -1,4 +1,4 @@
-"""Posterior draws by blackjax's No-U-Turn sampler, with flat priors between the bounds."""
+"""Posterior draws by blackjax's No-U-Turn sampler."""
 
 from typing import Any
 
@@ -31,9 +31,27 @@ def _chain(problem: Problem, data: Data, start: Any, seed: Any, warmup: int, dra
 
     def step(state: Any, key: Any) -> tuple[Any, Any]:
         state, info = move(key, state)
-        return state, (state.position, state.logdensity - log_jacobian(state.position), info.is_divergent)
+        return state, (
+            state.position,
+            state.logdensity - log_jacobian(state.position) - problem.log_prior(state.position, data),
+            info.is_divergent,
+        )
 
     return jax.lax.scan(step, state, jax.random.split(sampling, draws))[1]
+
+
+def mixing(draws: np.ndarray) -> dict[str, Any]:
+    """ArviZ's diagnostics as variables, from draws with the axes (chain, draw, parameter)."""
+    arviz, by_parameter = require("arviz_stats.base", "fit").array_stats, np.moveaxis(draws, -1, 0)
+    return {
+        "r_hat": ("parameter", arviz.rhat(by_parameter), {"long_name": "rank-normalised split R-hat"}),
+        "ess": ("parameter", arviz.ess(by_parameter), {"long_name": "bulk effective sample size"}),
+        "chain": ("draw", np.repeat(np.arange(len(draws)), draws.shape[1])),
+    }
+
+
+def has_mixed(diagnostics: dict[str, Any]) -> bool:
+    return bool((diagnostics["r_hat"][1] < 1.05).all() and (diagnostics["ess"][1] > 100).all())
 
 
 def sample(batches: Batches, z: np.ndarray, found: Diagnosis) -> tuple[np.ndarray, dict[str, Any]]:
@@ -49,16 +67,10 @@ def sample(batches: Batches, z: np.ndarray, found: Diagnosis) -> tuple[np.ndarra
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
     options = request.counts["warmup"], request.counts["draws"]
     draws, log_likelihood, divergent = batches.map(_chain, chains, lambda i: (starts[i], seeds[i]), *options, width=1)
-    natural, arviz = (
-        np.moveaxis(np.asarray(bounds.natural(draws)), -1, 0),
-        require("arviz_stats.base", "fit").array_stats,
-    )
     deviance = -2 * log_likelihood
     return draws.reshape(-1, len(z)), {
-        "r_hat": ("parameter", arviz.rhat(natural), {"long_name": "rank-normalised split R-hat"}),
-        "ess": ("parameter", arviz.ess(natural), {"long_name": "bulk effective sample size"}),
+        **mixing(np.asarray(bounds.natural(draws))),
         "divergences": int(divergent.sum()),
         # Gelman's penalty. Unlike one from the deviance at the mean, it is sound on a curved ridge.
         "dic": ((), deviance.mean() + deviance.var(ddof=1) / 2, {"long_name": "deviance information criterion"}),
-        "chain": ("draw", np.repeat(np.arange(chains), draws.shape[1])),
     }

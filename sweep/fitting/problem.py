@@ -20,9 +20,10 @@ from sweep.kernels.runtime.predict import predict
 from sweep.kernels.runtime.supply import Supply, Table, bind
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing import TracedModel
+from sweep.request.likelihoods import Errors
 from sweep.request.parameters import Forcing, as_plain
 
-from .bounds import Bounds
+from .bounds import Bounds, log_prior
 from .request import FitRequest, Free
 
 _TINY = 1e-100
@@ -91,7 +92,7 @@ class Problem:
                 "The model's own log_likelihood takes all steps at once, so no parameter can be a series. Choose "
                 "another likelihood."
             )
-        counts = np.where(_fitted_times(request)[:, None], request.series.values, np.nan).T
+        counts = np.where(fitted_times(request)[:, None], request.series.values, np.nan).T
 
         def apply(p: Any, rng: Any) -> jax.Array:
             before, after = (
@@ -150,12 +151,15 @@ class Problem:
                 terms += gammaln(k + size) - gammaln(size) - k * jnp.log(size + mean) - size * jnp.log1p(mean / size)
         return jnp.where(data.used, terms, 0)
 
+    def log_prior(self, z: Any, data: Data) -> Any:
+        return log_prior(self.free.values(), data.bounds.natural(z))
+
     def loss(self, z: Any, data: Data, weights: Any = 1.0) -> jax.Array:
-        """Half the sum of squares, or the negative log-likelihood."""
+        """Half the sum of squares, or the negative log-likelihood with any priors."""
 
         def total(z: Any) -> jax.Array:
             terms = -self.log_likelihoods(z, data) if self.request.likelihood else self.residuals(z, data) ** 2 / 2
-            return jnp.sum(weights * terms)
+            return jnp.sum(weights * terms) - self.log_prior(z, data)
 
         if self.request.likelihood == "model":
             return total(z)
@@ -165,14 +169,14 @@ class Problem:
         return forward(z)
 
 
-def _fitted_times(request: FitRequest) -> np.ndarray:
+def fitted_times(request: FitRequest) -> np.ndarray:
     return request.series.times < (np.inf if request.holdout is None else request.holdout)
 
 
 def following(request: FitRequest) -> np.ndarray:
     """The values that there is something to predict from: for one-step fits, all but the first of each series."""
     seen = ~np.isnan(request.series.values)
-    return seen & _fitted_times(request)[:, None] & (seen.cumsum(1) > request.one_step)
+    return seen & fitted_times(request)[:, None] & (seen.cumsum(1) > request.one_step)
 
 
 def candidates(request: FitRequest) -> np.ndarray:
@@ -227,7 +231,7 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
     )
     settings = (
         *request.series.names,
-        *problem.free,
+        *((name, each.prior) for name, each in problem.free.items()),
         request.lead,
         request.one_step,
         request.transform,
@@ -237,18 +241,25 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
     return replace(problem, identity=identity, key=(model, settings))
 
 
+def error_params(request: FitRequest, errors: Errors) -> dict[str, Free]:
+    """Those that are estimated, and where to start unless `free` says."""
+    found = {}
+    for name, variable in errors.spreads.items():
+        param, values = errors.params[name], request.series.values[..., request.series.names.index(variable)].T
+        found[name] = Free(param.default, 0, param.high or np.inf)
+        if errors.kinds[variable] == "normal":
+            values = values[values > 0 if request.transform == "log" else ~np.isnan(values)]
+            found[name] = Free(float(np.asarray(transformed(values, request.transform)).std()) or 1.0, 0)
+    return found | request.of_the_error
+
+
 def make_problem(request: FitRequest) -> tuple[Problem, Data]:
     series, free, model = request.series, dict(request.free), request.model
     for name, values in zip(series.names, series.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
-        if request.likelihood == "normal":
-            scaled = np.asarray(
-                transformed(values[values > 0 if request.transform == "log" else ~np.isnan(values)], request.transform)
-            )
-            free[f"sd_{name}"] = Free(float(scaled.std()) or 1.0, 0)
-        elif request.likelihood == "negative_binomial":
-            free[f"size_{name}"] = Free(10.0, 0, 1e6)
+    if request.likelihood in ("normal", "negative_binomial"):
+        free |= error_params(request, Errors(dict.fromkeys(series.names, request.likelihood), request.transform))
     structure = {name: value for name, value in request.fixed.items() if declared(model, name).structural}
     tables = device_tables(model, {name: [x] for name, x in request.fixed.items() if isinstance(x, Forcing)}, "float64")
     fixed = {name: np.asarray(value) for name, value in request.fixed.items() if name not in (*structure, *tables)}

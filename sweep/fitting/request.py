@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from sweep import values as read
 from sweep.kernels.elements import locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.request.censuses import check_dt, read_lead, with_checked_inputs
 from sweep.request.checks import check_rules
 from sweep.request.design import Axis, Design
+from sweep.request.likelihoods import MOST_PARTICLES, TRANSFORMS, Errors, read_counts
 from sweep.request.loading import load_model
 from sweep.request.parameters import Forcing, ValueReader, as_plain, check_series, merge
 from sweep.request.timing import timing, with_timing
@@ -21,17 +23,16 @@ from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 from sweep.tables.times import OPTIONS as TIME_OPTIONS
 from sweep.tables.times import read_moment
 
-from .covariates import with_checked_inputs
-from .timing import check_dt, read_lead
+from .priors import Prior, read_prior
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
-TRANSFORMS = ("plain", "sqrt", "log")
 LIKELIHOODS = ("poisson", "negative_binomial", "normal", "model")
 AROUND = (
     "model",
     "params",
     "dt",
     "solver",
+    "precision",
     "seed",
     "fit",
     "name",
@@ -61,7 +62,7 @@ _OWN = {
     "mle": ("likelihood", "prediction", "bootstrap"),
     "mcmc": ("likelihood", "prediction", "chains", "draws", "warmup", "holdout"),
 }
-KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:])
+KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:], "particles")
 _MOST_DRAWS = 10**7
 
 
@@ -70,6 +71,7 @@ class Free:
     start: float
     low: float = -math.inf
     high: float = math.inf
+    prior: Prior | None = field(default=None, repr=False)  # it is in the request, and no part of the model's identity
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,9 @@ class FitRequest:
     model: Model
     method: str
     free: dict[str, Free]
+    of_the_error: dict[str, Free]  # such as sd_N, where they are listed in `free`
+    errors: Errors | None  # for a filter
+    precision: str
     fixed: dict[str, Any]
     series: Series
     lead: int  # the model's step at the first census
@@ -87,7 +92,7 @@ class FitRequest:
     holdout: float | None
     level: float
     seed: int
-    counts: dict[str, int]  # starts, bootstrap, chains, draws and warmup
+    counts: dict[str, int]  # starts, bootstrap, chains, draws, warmup and particles
     resolved: dict[str, Any]
 
 
@@ -95,19 +100,30 @@ def _free(model: Model, name: str, given: Any) -> Free:
     key, param = f"free.{name}", read.single("free", model, name)
     if param.structural or param.integer:
         raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
-    spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, ("start", "low", "high"))
+    options = ("start", "low", "high", "prior")
+    spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, options)
+    prior = read_prior(f"{key}.prior", spec.pop("prior")) if "prior" in spec else None
     spec = {option: read.setting(f"{key}.{option}", param, value) for option, value in spec.items()}
     low = spec.get("low", next((x for x in (param.low, param.above) if x is not None), -math.inf))
-    free = Free(spec.get("start", param.default), low, spec.get("high", math.inf if param.high is None else param.high))
+    high = spec.get("high", math.inf if param.high is None else param.high)
+    low, high = (max(low, prior.support[0]), min(high, prior.support[1])) if prior else (low, high)
+    free = Free(spec.get("start", param.default), low, high, prior)
     if not (free.low <= free.start <= free.high and free.low < free.high):
-        raise read.refuse(key, given, "give a start between low and high")
+        raise read.refuse(
+            key, given, "give a start between low and high" + ", where its prior is above 0" * bool(prior)
+        )
     return free
 
 
 def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
+    allowed, what = {*_COMMON, *_OWN.get(method, ("bootstrap",))}, f"method={method}"
+    if method in _OWN and spec.get("prediction") == "filter":
+        allowed, what = (allowed | {"particles", "draws"}) - {"bootstrap"}, f"{what} and prediction=filter"
     for key in spec:
-        if key not in (*_COMMON, *_OWN.get(method, ("bootstrap",))):
-            raise SweepError(f"The option {key!r} does not go with method={method}. Remove it.")
+        if key not in allowed:
+            is_a_filters = key == "particles" or (key == "prediction" and spec[key] == "filter")
+            fix = 'A filter needs prediction="filter", and mle or mcmc' if is_a_filters else "Remove it"
+            raise SweepError(f"The option {key!r} does not go with {what}. {fix}.")
     if method in ("cls", "trajectory") and "time" not in spec:
         raise SweepError(f"method={method} needs `time`, the name of the column of times.")
     if "time" in spec and (method == "curve" or model.is_curve):
@@ -121,7 +137,10 @@ def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
 
 def _likelihood(spec: dict[str, Any], model: Model, transform: str) -> str:
     usual = "model" if model.log_likelihood and "time" in spec else "poisson" if transform == "plain" else "normal"
-    likelihood = read.choice("likelihood", spec.get("likelihood", usual), LIKELIHOODS)
+    likelihood = spec.get("likelihood", usual)
+    if not isinstance(likelihood, str) or likelihood == "binomial" or ":" in likelihood:
+        raise read.refuse("likelihood", likelihood, 'that is an observation error, which needs prediction="filter"')
+    read.choice("likelihood", likelihood, LIKELIHOODS)
     if likelihood == "model" and not (
         model.log_likelihood and "time" in spec and not {"inputs", "prediction"} & {*spec}
     ):
@@ -170,9 +189,45 @@ def _read_roles(model: Model, spec: dict[str, Any], params: Any) -> tuple[dict[s
 def _read_counts(spec: dict[str, Any]) -> dict[str, int]:
     limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
     counts = {key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()}
+    counts["particles"] = read.whole("particles", spec.get("particles", 1000), 2, MOST_PARTICLES)
     if counts["chains"] * (counts["draws"] + counts["warmup"]) > _MOST_DRAWS:
         raise read.refuse("draws", counts["draws"], f"all chains together may take {_MOST_DRAWS:,}, with their warm-up")
     return counts
+
+
+def _read_errors(spec: dict[str, Any], model: Model, method: str) -> tuple[str | None, Errors | None]:
+    """The likelihood's name, if it is not a filter's; and its errors, if they are observation errors."""
+    names = list(read.mapping("columns", spec.get("columns")))
+    if spec.get("prediction") == "filter":
+        return None, Errors.read(spec, names)
+    transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
+    likelihood = _likelihood(spec, model, transform) if method in _OWN else None
+    return likelihood, Errors(
+        dict.fromkeys(names, likelihood), transform
+    ) if likelihood and likelihood != "model" else None
+
+
+def _read_data(
+    spec: dict[str, Any], model: Model, inputs: dict[str, str], likelihood: str | None, one_step: bool
+) -> tuple[Series, int]:
+    signed = read.flag("allow_negative", spec.get("allow_negative", False))
+    whole = read.mapping("columns", spec.get("columns")) if likelihood not in (None, "normal") else ()
+    series = read_series(spec.get("data"), spec, inputs, signed, whole)
+    lead = read_lead(spec, series, model)
+    if "time" in spec and "time_step" not in spec:
+        check_dt(model, series.clock)
+    carries = spec.get("gaps") == "bridge" or not one_step
+    return with_checked_inputs(model, series, lead, carries, from_start=not one_step), lead
+
+
+def _recorded(spec: dict[str, Any], errors: Errors | None) -> dict[str, Any]:
+    data = spec["data"]
+    spec = spec | {"data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}
+    if errors and "likelihood" in spec:  # a function, by its name
+        spec["likelihood"] = (
+            errors.kinds if isinstance(spec["likelihood"], Mapping) else next(iter(errors.kinds.values()))
+        )
+    return read.plain("fit", spec)
 
 
 def read_fit(keys: Mapping[str, Any]) -> FitRequest:
@@ -182,44 +237,52 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     model = with_timing(model, keys)
     method = read.choice("method", spec.get("method", "cls" if "time" in spec else "curve"), METHODS)
     _check_options(spec, method, model)
-    free, inputs = _read_roles(model, spec, keys.get("params"))
-    transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
-    likelihood = _likelihood(spec, model, transform) if method in _OWN else None
-    signed = read.flag("allow_negative", spec.get("allow_negative", False))
-    series = read_series(spec.get("data"), spec, inputs, signed, whole=likelihood not in (None, "normal"))
-    lead = read_lead(spec, series, model)
-    if "time" in spec and "time_step" not in spec:
-        check_dt(model, series.clock)
+    prediction = read.choice("prediction", spec.get("prediction", "one_step"), ("one_step", "trajectory", "filter"))
+    is_filter, one_step = prediction == "filter", "time" in spec and method != "trajectory" and prediction == "one_step"
+    likelihood, errors = _read_errors(spec, model, method)
+    with_errors = errors.added_to(model) if errors else model
+    free, inputs = _read_roles(with_errors, spec, keys.get("params"))
+    if method != "mcmc" and any(each.prior for each in free.values()):
+        raise SweepError(f"A prior does not go with method={method}. Use method=mcmc, or remove it.")
+    if "precision" in keys and not is_filter:
+        raise SweepError("Only a filter takes a `precision`: other fits are in float64. Remove it.")
+    bridges = read.choice("gaps", spec.get("gaps", "skip"), ("skip", "bridge")) == "bridge"
+    if bridges and likelihood == "model":
+        raise read.refuse(
+            "gaps", "bridge", "the model's own log_likelihood is for single steps; choose another likelihood"
+        )
+    series, lead = (
+        read_counts(spec, model, inputs, errors)
+        if errors and is_filter
+        else _read_data(spec, model, inputs, likelihood, one_step)
+    )
     level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")
     holdout = read_moment("holdout", spec["holdout"], series.clock.times, spec) - 1e-9 if "holdout" in spec else None
     if holdout is not None and not series.times[0] < holdout <= series.times[-1]:
         raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
-    prediction = read.choice("prediction", spec.get("prediction", "one_step"), ("one_step", "trajectory"))
-    bridges = read.choice("gaps", spec.get("gaps", "skip"), ("skip", "bridge")) == "bridge"
-    if bridges and likelihood == "model":
-        raise read.refuse(
-            "gaps", "bridge", "the model's own log_likelihood is for single steps; choose another likelihood"
-        )
-    data = spec["data"]
-    one_step = "time" in spec and method != "trajectory" and prediction == "one_step"
-    series = with_checked_inputs(model, series, lead, carries=bridges or not one_step, from_start=not one_step)
     if lead * len(series.labels) * len(series.names) > MOST_VALUES:
         raise SweepError(
             f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
         )
-    given, fixed = _read_fixed(model, keys.get("params"), free, series, lead, "time" in spec)
+    given, fixed = _read_fixed(
+        with_errors if is_filter else model, keys.get("params"), free, series, lead, "time" in spec
+    )
+    added = set(with_errors.params) - set(model.params)
     return FitRequest(
         model=model,
         method=method,
-        free=free,
+        free={name: each for name, each in free.items() if name not in added},
+        of_the_error={name: each for name, each in free.items() if name in added},
+        errors=errors if is_filter else None,
+        precision=read.choice("precision", keys.get("precision", model.precision), ("float32", "float64")),
         fixed=fixed,
         series=series,
         lead=lead,
         one_step=one_step,
         bridges=bridges,
-        transform=transform,
+        transform=spec.get("transform", "plain"),
         likelihood=likelihood,
         holdout=holdout,
         level=level,
@@ -229,9 +292,8 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
             "model": reference,
             "params": {name: as_plain(value) for name, value in given.items()},
             **timing(model),
+            **({"precision": keys.get("precision", model.precision)} if is_filter else {}),
             "seed": seed,
-            "fit": read.plain(
-                "fit", {**spec, "data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}
-            ),
+            "fit": _recorded(spec, errors),
         },
     )

@@ -1,5 +1,6 @@
 """A fit as a Dataset, and what is wrong with it in words."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,28 +9,43 @@ import xarray as xr
 from sweep.kernels.elements import declared
 from sweep.tables.series import column_names
 
-from .forecast import fitted
-from .problem import Data, Problem, candidates, following, transformed
+from .problem import candidates, following, transformed
+from .request import FitRequest
 
 _DIMS = ("series", "time", "variable")
 
 
-def data_variables(problem: Problem, z: np.ndarray, data: Data) -> dict[str, Any]:
-    request, predicted = problem.request, fitted(problem, z, data)
-    gap = transformed(data.observed, request.transform) - transformed(predicted, request.transform)
-    residual = np.where(data.used, gap, np.nan)
+def estimates(values: Any, ends: Any, converged: Any, at_bound: Any, identifiable: Any) -> dict[str, Any]:
+    return {
+        "estimate": ("parameter", np.asarray(values)),
+        "lower": ("parameter", ends[0]),
+        "upper": ("parameter", ends[1]),
+        "converged": bool(converged),
+        "at_bound": ("parameter", at_bound),
+        "identifiable": ("parameter", identifiable),
+    }
+
+
+def likelihoods(greatest: Any, parameters: int) -> dict[str, Any]:
+    return {"log_likelihood": greatest, "aic": ((), 2 * parameters - 2 * greatest, {"long_name": "Akaike's criterion"})}
+
+
+def data_variables(request: FitRequest, predicted: np.ndarray, used: np.ndarray) -> dict[str, Any]:
+    observed = request.series.values
+    gap = transformed(observed, request.transform) - transformed(predicted, request.transform)
+    residual = np.where(used, gap, np.nan)
     # An extinct population is predicted exactly, and says nothing about noise.
-    informative = ~np.isnan(residual) & ((data.observed != 0) | (predicted != 0))
+    informative = ~np.isnan(residual) & ((observed != 0) | (predicted != 0))
     freedom = informative.sum((0, 1)) * max(1 - len(request.free) / max(informative.sum(), 1), 0)
     with np.errstate(invalid="ignore", divide="ignore"):
         noise = np.sqrt(np.where(informative, residual**2, 0).sum((0, 1)) / freedom)
     return {
-        "observed": (_DIMS, data.observed),
+        "observed": (_DIMS, observed),
         "fitted": (_DIMS, predicted),
         "residual": (_DIMS, residual, {"long_name": f"observed less fitted, on the {request.transform} scale"}),
         "noise": ("variable", noise, {"long_name": f"SD of the residuals, on the {request.transform} scale"}),
-        "used": ("variable", data.used.sum((0, 1))),
-        "left_out": ("variable", (following(request) & ~data.used).sum((0, 1)), {"long_name": "values not used"}),
+        "used": ("variable", used.sum((0, 1))),
+        "left_out": ("variable", (following(request) & ~used).sum((0, 1)), {"long_name": "values not used"}),
         "skipped": (
             "variable",
             (following(request) & ~candidates(request)).sum((0, 1)),
@@ -38,12 +54,12 @@ def data_variables(problem: Problem, z: np.ndarray, data: Data) -> dict[str, Any
     }
 
 
-def coords(problem: Problem) -> dict[str, Any]:
-    request, series = problem.request, problem.request.series
+def coords(request: FitRequest, free: Collection[str]) -> dict[str, Any]:
+    series = request.series
     params, dates = {name: declared(request.model, name) for name in series.inputs}, series.clock.dates(series.times)
     return {
-        "parameter": np.array(list(problem.free), object),
-        "in_model": ("parameter", [name in request.free for name in problem.free]),
+        "parameter": np.array(list(free), object),
+        "in_model": ("parameter", [name in request.free for name in free]),
         "series": np.array(series.labels, object),
         "time": (
             "time",
@@ -66,21 +82,30 @@ def coords(problem: Problem) -> dict[str, Any]:
     }
 
 
-def problems(ds: xr.Dataset) -> list[str]:
+def problems(ds: xr.Dataset, noise: Collection[str] = ()) -> list[str]:
+    """`noise` names the parameters that only scale a draw, in a fit that replaces draws by their means."""
+
     def named(wrong: xr.DataArray) -> str:
         return ", ".join(map(str, wrong[wrong.dims[0]].values[wrong.values][:12]))
 
     found = []
     if not ds["converged"] and "r_hat" in ds:
+        diverged = f", {int(ds['divergences'])} divergences" if "divergences" in ds else ""
         found.append(
             f"The chains did not converge (R-hat up to {float(ds['r_hat'].max()):.3f}, effective size down to "
-            f"{float(ds['ess'].min()):.0f}, {int(ds['divergences'])} divergences): draw more, or narrow the bounds."
+            f"{float(ds['ess'].min()):.0f}{diverged}): draw more, narrow the bounds, or give priors."
         )
     elif not ds["converged"]:
         found.append("The fit did not converge: try other starting values, or more starts.")
     if names := named(ds["at_bound"]):
         found.append(f"On a bound: {names}.")
-    if names := named(~ds["identifiable"]):
+    is_noise = ds["parameter"].isin(list(noise))
+    if names := named(is_noise):
+        found.append(
+            f"Not estimated: {names}. That only scales a draw, and this method replaces each draw by its mean. Use "
+            'method="mle" with prediction="filter", which estimates the model\'s noise.'
+        )
+    if names := named(~ds["identifiable"] & ~is_noise):
         found.append(f"Not identifiable from these data: {names}. Fix one of them in params.")
     if "draws" in ds and (lost := int(ds["draws"].isnull().any("parameter").sum())) > 0.01 * ds.sizes["draw"]:
         found.append(f"{lost} of {ds.sizes['draw']} refits did not converge, and are left out of the intervals.")

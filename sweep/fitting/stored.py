@@ -26,7 +26,10 @@ def check_stored(problem: Problem, data: Data, store: Store, attrs: Mapping[str,
     if doubt is None:
         return ""
     request, stored = problem.request, store.dataset()
-    expected = {name: each[1] if isinstance(each, tuple) else each for name, each in result.coords(problem).items()}
+    expected = {
+        name: each[1] if isinstance(each, tuple) else each
+        for name, each in result.coords(request, problem.free).items()
+    }
     expected.pop("date", None)
     if not all(
         name in stored and _same(stored[name], x) for name, x in (expected | {"observed": data.observed}).items()

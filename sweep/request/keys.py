@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.elements import Place, locate_param
@@ -14,11 +16,13 @@ from sweep.kernels.model import Model
 from .checks import check_float32, check_rules
 from .design import Axis, Design
 from .figures import read_figures
+from .from_fits import Source, from_state, held_in_fit, last_states
 from .grid import read_axis
+from .likelihoods import OBSERVER, Filtering, read_observer
 from .loading import load_model
 from .parameters import Forcing, ValueReader, as_plain, check_series, merge
 from .questions import Search, Target, read_replicates, read_search, with_observers
-from .sampling import held_in_fit, read_sample, sample_spec
+from .sampling import read_sample, sample_spec
 from .timing import timing, with_timing
 
 MOST_RUNS, MOST_STEPS, MOST_AXES = 2**40, 10**9, 50
@@ -77,6 +81,10 @@ class Request:
     name: str
     description: str
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
+    steered: tuple[str, ...] = ()  # parameters whose values come with each stretch of runs: a search's, or a fit's
+    filtering: Filtering | None = None
+    source: Source | None = None  # the fit that the sample is drawn from
+    given_model: Model | None = None  # before a filter or a starting state added to it
 
     @property
     def by_cell(self) -> bool:
@@ -193,13 +201,47 @@ def _read_quantiles(given: Any, replicates: int | None) -> list[float] | None:
     return quantiles
 
 
-def _read_observe(given: Any, model: Model, search: Search | None) -> list[Any]:
-    """Observers as names or {name: options}, in plain data. Their options are checked once outputs are known."""
+def _read_observe(given: Any, model: Model) -> tuple[list[Any], Filtering | None]:
+    """Observers as names or {name: options}, in plain data. Most options are checked once outputs are known."""
     items = [{name: each} for name, each in given.items()] if isinstance(given, Mapping) else given
-    observe = [] if items is None else read.plain("observe", read.sequence("observe", items))
-    if search:
-        return with_observers(search, model, observe)
-    return observe or ["final" if model.is_curve else "trajectory"]
+    items = [] if items is None else read.sequence("observe", items)
+    is_ours = OBSERVER not in (*model.events, *model.outcomes, *model.measures)
+    filters = [is_ours and list(each if isinstance(each, Mapping) else [str(each)]) == [OBSERVER] for each in items]
+    observe = read.plain("observe", [each for each, is_filter in zip(items, filters, strict=True) if not is_filter])
+    if not any(filters):
+        return observe, None
+    if sum(filters) > 1:
+        raise SweepError(f"{OBSERVER} is observed twice. Put the data in one table, as several series.")
+    place = filters.index(True)
+    filtering = read_observer(items[place][OBSERVER] if isinstance(items[place], Mapping) else None, model)
+    observe.insert(place, {OBSERVER: filtering.options})
+    return observe, filtering
+
+
+def _check_filtering(request: Request, filtering: Filtering, settled: Collection[str]) -> None:
+    assert request.given_model
+    for name in filtering.errors.spreads:
+        if name not in (*settled, *request.given_model.params):
+            raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")
+    for name in filtering.counts.inputs:
+        if name in settled:
+            raise SweepError(f"{name} is an input of {OBSERVER}, and is also set elsewhere. Give it once.")
+    check_series(request.model, request.tables, filtering.counts.steps)
+
+
+def _read_design(
+    keys: dict[str, Any], sample: dict[str, Any], reader: ValueReader, params: dict[str, Any], seed: int
+) -> tuple[Model, Design]:
+    """And the model, which has another start if the sample gives it a state."""
+    model, axes = reader.model, _read_grid(keys.get("grid"), reader, params)
+    axes += [read_sample(sample, model, seed)] if sample else []
+    if (state := sample.get("state")) is not None:
+        if state == "last" and isinstance(sample["table"], xr.Dataset):
+            given = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
+            state = last_states(sample["table"], sample.get("series"), given)
+        model, axes[-1] = from_state(model, axes[-1], state)
+    paired = read.flag("paired", keys.get("paired", False))
+    return model, Design(tuple(axes), paired, _read_earlier(keys.get("grown_from"), axes))
 
 
 def _read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
@@ -228,18 +270,19 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
     model, reference = load_model(keys.get("model"))
     seed = read.whole("seed", keys.get("seed", 0), 0, 2**64 - 1)
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
-    held = held_in_fit(sample)
-    model = with_timing(model, {key: value for key, value in held.items() if model.rates or key != "solver"} | keys)
-    reader = ValueReader(model)
-    given = reader.params("params", keys.get("params"))
-    params = merge(model, reader.defaults(), reader.params("params", held.get("params")), given)
-    axes = _read_grid(keys.get("grid"), reader, params)
-    axes += [read_sample(sample, model, seed)] if sample else []
+    fit = sample["table"] if isinstance(sample.get("table"), xr.Dataset) else None
+    given_model = model = with_timing(model, held_in_fit(fit, model) | keys)
+    observe, filtering = _read_observe(keys.get("observe"), model)
+    reader = ValueReader(filtering.errors.added_to(model) if filtering else model)
+    held = reader.params("params", held_in_fit(fit, reader.model)["params"])
+    given = reader.params(
+        "params", (filtering.params if filtering else {}) | read.mapping("params", keys.get("params"))
+    )
+    params = merge(reader.model, reader.defaults(), held, given)
+    model, design = _read_design(keys, sample, reader, params, seed)
     search = read_search(keys.get("threshold"), model)
-    tried = Design((*axes, search.axis) if search else tuple(axes))
+    tried = replace(design, axes=(*design.axes, search.axis)) if search else design
     _check_overlaps(model, tried.axes, given if insisted is None else insisted)
-    paired = read.flag("paired", keys.get("paired", False))
-    design = Design(tuple(axes), paired, _read_earlier(keys.get("grown_from"), axes))
     replicates, target = read_replicates(keys.get("replicates"))
     _check_runs(design.cells * (replicates or 1))
     summary = read.as_truth(keys.get("summary"))
@@ -259,15 +302,27 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
         replicates=replicates,
         target=target,
         search=search,
-        steps=read.whole("steps", keys.get("steps", model.steps), 0, MOST_STEPS),
+        steps=read.whole(
+            "steps", keys.get("steps", 0 if filtering and len(observe) == 1 else model.steps), 0, MOST_STEPS
+        ),
         seed=seed,
         precision=precision,
-        observe=_read_observe(keys.get("observe"), model, search),
+        observe=with_observers(search, model, observe)
+        if search
+        else observe or ["final" if model.is_curve else "trajectory"],
         quantiles=_read_quantiles(summary or True if target else summary, replicates),
         name=str(keys.get("name", reference.rpartition(":")[2] if "<" not in reference else "sweep")),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
+        steered=tuple(search.parameter) if search else (),
+        filtering=filtering,
+        given_model=given_model,
     )
+    if fit is not None:
+        on_axes = [name for axis in tried.axes if axis.name != "sample" for name in axis.values]
+        request = replace(request, source=Source.of(fit, [*held, *given, *on_axes]))
+    if filtering:
+        _check_filtering(request, filtering, [*held, *given, *tried.varying])
     check_series(model, request.tables, request.steps)
     return request
 

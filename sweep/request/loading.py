@@ -5,6 +5,7 @@ import linecache
 import pkgutil
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -53,18 +54,23 @@ def load_model(given: Any) -> tuple[Model, str]:
         return given, _reference_to(given)
     if not isinstance(given, str) or given == UNNAMED:
         raise refuse("model", given, f"give a sweep.Model, my.py:name, or one of {', '.join(built_in())}")
-    source, _, name = given.rpartition(":")
     if given.endswith(".py"):
         raise refuse("model", given, f"add the model's name in that file, as in {given}:my_model")
-    if not source:
+    if not given.rpartition(":")[0]:
         if given not in built_in():
             raise unknown("model", given, built_in())
         return importlib.import_module(f"{models.__name__}.{given}").model, given
+    return load_named("model", given, lambda value: isinstance(value, Model))
+
+
+def load_named(key: str, given: str, suits: Callable[[Any], bool]) -> tuple[Any, str]:
+    """What `file.py:name` or `package.module:name` stands for, and a reference to it that holds from any folder."""
+    source, _, name = given.rpartition(":")
     is_file = source.endswith(".py")
     if is_file:
         source = str(Path(source).expanduser().resolve())
         if not Path(source).is_file():
-            raise refuse("model", given, f"there is no file {source}")
+            raise refuse(key, given, f"there is no file {source}")
     try:
         with fresh_imports(Path(source).parent if is_file else None):
             contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
@@ -73,7 +79,7 @@ def load_model(given: Any) -> tuple[Model, str]:
             f", line {frame.lineno}" for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source
         ]
         raise SweepError(f"Could not load {source}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
-    found = {key: value for key, value in contents.items() if isinstance(value, Model)}
+    found = {each: value for each, value in contents.items() if suits(value)}
     if name not in found:
-        raise unknown(f"model in {source}:", name, found)
+        raise unknown(f"{key} in {source}:", name, found)
     return found[name], f"{source}:{name}"

@@ -1,6 +1,5 @@
 """Reading `sample:`, a design drawn over ranges or taken from a table."""
 
-import json
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,6 +18,7 @@ from sweep.tables.reading import OPTIONS, read_table
 from sweep.tables.table import Table
 
 from .design import Axis
+from .from_fits import draws_of, usable_draws
 
 METHODS = ("lhs", "sobol", "random", "saltelli", "table")
 SCALES = ("linear", "log", "integer")
@@ -105,14 +105,9 @@ def _holds_notes(table: Table, heading: str, model: Model) -> bool:
 
 
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    read.mapping("sample", spec, ("method", "table", "ignore", "where", *OPTIONS))
+    read.mapping("sample", spec, ("method", "table", "ignore", "where", "state", "series", *OPTIONS))
     source = spec.get("table")
-    if isinstance(source, xr.Dataset):
-        draws = source["draws"].isel(parameter=source["in_model"].values).dropna("draw")
-        if draws.sizes["draw"] < source.sizes["draw"]:
-            lost = source.sizes["draw"] - draws.sizes["draw"]
-            warnings.warn(f"{lost} of the fit's draws did not converge and are left out.", SweepWarning, 2)
-        source = {str(name): draws.sel(parameter=name).values for name in draws["parameter"].values}
+    source = draws_of(source, model) if isinstance(source, xr.Dataset) else source
     table = read_table(source, list(model.params), spec, key="sample.table").where(spec.get("where"))
     ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
     columns = {}
@@ -153,18 +148,19 @@ def sample_spec(given: Any) -> dict[str, Any]:
         source = spec["table"] = open_store(source)
     if isinstance(source, xr.Dataset) and not source.sizes.get("draw"):
         raise SweepError("sample.table is a Dataset with no draws. Give a fit made with bootstrap=N or method=mcmc.")
+    if isinstance(source, xr.Dataset):
+        spec["table"] = usable_draws(source)
+    if "series" in spec and "state" not in spec:
+        raise SweepError('sample.series says which series to forecast, so it goes with sample.state="last".')
+    if "state" in spec and {"where", "ignore"} & set(spec):
+        raise SweepError("sample.state needs all of a fit's draws. To take some, give fit.isel(draw=...).")
     spec["method"] = read.choice("sample.method", spec.get("method", "lhs" if source is None else "table"), METHODS)
     return spec
-
-
-def held_in_fit(spec: dict[str, Any]) -> dict[str, Any]:
-    """The `params`, `dt` and `solver` that a fit was given. Its draws mean little without them."""
-    source = spec.get("table")
-    request = json.loads(source.attrs["request"]) if isinstance(source, xr.Dataset) else {}
-    return {key: request[key] for key in ("params", "dt", "solver") if key in request}
 
 
 def read_sample(spec: dict[str, Any], model: Model, seed: int) -> Axis:
     columns, resolved = _tabled(spec, model) if spec["method"] == "table" else _drawn(spec, model, seed)
     sets = np.arange(len(next(iter(columns.values()))))
-    return Axis("sample", sets, columns, resolved, {"long_name": "parameter set"}, lists_values=True)
+    is_drawn = isinstance(spec.get("table"), xr.Dataset) or "state" in spec
+    attrs = {"long_name": "parameter set"} | ({"drawn_from": "a fit"} if is_drawn else {})
+    return Axis("sample", sets, columns, resolved, attrs, lists_values=True)

@@ -21,9 +21,9 @@ _INTEGER = re.compile(rf"[+-]?{_WHOLE}", re.ASCII)
 NUMBER = re.compile(rf"[+-]?(?:{_WHOLE}?\.\d(?:_?\d)*|{_WHOLE}\.?)(?:[eE][+-]?\d(?:_?\d)*)?", re.ASCII)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _TEXT_KEYS = re.compile(
-    r"(output|model|name|description|cluster|sample\.(table|sheet|ignore|where)|figures\.[^.]+\.(title|label)"
+    r"(output|model|name|description|cluster|sample\.(table|sheet|ignore|where|series)|figures\.[^.]+\.(title|label)"
     r"|params\.[^.]+\.(table|time|time_format|column|sheet|where)"
-    r"|fit\.(data|time|time_format|seasons|series|columns|inputs|variable|value|sheet|where|decimal))(\..*)?"
+    r"|(fit|observe\.log_likelihood)\.(data|time|time_format|seasons|series|columns|inputs|variable|value|sheet|where|decimal))(\..*)?"
 )
 
 

@@ -1,7 +1,7 @@
 """From a user's table, wide or long, to series on a common time step."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -73,9 +73,12 @@ def read_series(
     layout: Mapping[str, Any],
     inputs: Mapping[str, str] | None = None,
     signed: bool = False,
-    whole: bool = False,
+    whole: Collection[str] = (),
 ) -> Series:
-    """With no `time`, each row (or each series of a long table) is one observation. `inputs` name further columns."""
+    """With no `time`, each row (or each series of a long table) is one observation.
+
+    `inputs` name further columns, and `whole` the variables that must be whole numbers.
+    """
     columns, inputs = read.mapping("columns", layout.get("columns")), inputs or {}
     if not columns:
         raise read.refuse("columns", columns, "say which column holds each variable, as in {N: Individuals}")
@@ -95,7 +98,7 @@ def read_series(
         fix = f"at a step of {clock.in_words()} the series would hold more than {MOST_VALUES:,} values. Check this time"
         table.refuse_any(positions == positions.max(), (time or table.headings)[0], fix)
     values = np.full(shape, np.nan)
-    for i, source in enumerate(columns.values()):
+    for i, (name, source) in enumerate(columns.items()):
         own = np.ones(len(groups), bool)
         if long:
             own = np.array([fold(cell) == fold(str(source)) for cell in table.text(layout["variable"])])
@@ -108,7 +111,7 @@ def read_series(
         table.refuse_any(
             own & (counts < 0) & (not signed), heading, "a count cannot be negative; write NA if it is missing"
         )
-        table.refuse_any(own & (counts % 1 > 0) & whole, heading, "this likelihood is for whole counts")
+        table.refuse_any(own & (counts % 1 > 0) & (name in whole), heading, "this likelihood is for whole counts")
         repeated = pd.DataFrame({"own": own, "group": groups, "at": positions}).duplicated().to_numpy() & own
         if repeated.any():
             fix = "it is repeated. If the rows are different series, name the column that tells them apart as `series`"

@@ -8,6 +8,7 @@ from sweep import values as read
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers import TimeTo
 
+from ..likelihoods import OBSERVER
 from . import reductions, series
 from .context import Context, Observer
 
@@ -27,6 +28,7 @@ BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
     "period": (series.period, ("variables", "stride", "longest", "tolerance")),
     "orbit": (series.orbit, ("variables", "stride", "samples")),
 }
+NAMES = (*BUILT_IN, OBSERVER)
 
 
 def _declared(context: Context, name: str) -> Observer:
@@ -48,6 +50,6 @@ def read_observer(given: Any, context: Context) -> Observer:
         read.mapping(key, options, ())
         return _declared(context, name)
     if name not in BUILT_IN:
-        raise unknown("observer", name, [*declared, *BUILT_IN])
+        raise unknown("observer", name, [*declared, *NAMES])
     build, allowed = BUILT_IN[name]
     return build(replace(context, key=key, options=read.mapping(key, options, allowed)))

@@ -1,6 +1,7 @@
 """What an observer is, and what it is made from."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,7 +38,9 @@ class Observer:
     device: device.Reducer | device.Recorder
     finish: Callable[[Raw], dict[str, Column]]
     coords: dict[str, Any] = field(default_factory=dict)
-    why_undefined: str = ""  # for a run that did not fail, and whose `value` is NaN
+    doubts: Callable[[Raw, np.ndarray], Counter[str]] | None = (
+        None  # about the runs that did not fail, with their number
+    )
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Observers that keep a few numbers of a run, however long it is."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -93,7 +94,10 @@ def _growth(context: Context, name: str, long_name: str, why_undefined: str, **d
     def finish(raw: Raw) -> dict[str, Column]:
         return {name: Column(raw["value"] / context.model.dt, long_name, units)}
 
-    return Observer(Growth(since, **disturbed), finish, why_undefined=f"`{name}` is NaN, because {why_undefined}")
+    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+        return +Counter({f"`{name}` is NaN, because {why_undefined}": int((np.isnan(raw["value"]) & ok).sum())})
+
+    return Observer(Growth(since, **disturbed), finish, doubts=doubts)
 
 
 def lyapunov(context: Context) -> Observer:

@@ -1,0 +1,194 @@
+"""`mle` and `mcmc` with `prediction="filter"`."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from sweep.kernels.errors import SweepError
+from sweep.request.observers.likelihood import collapses, has_collapsed
+from sweep.store.identity import Different, compare
+from sweep.store.reading import Store
+
+from .. import result
+from ..mcmc import has_mixed, mixing
+from ..problem import fitted_times
+from .climbing import Climber, summit
+from .profile import Walker, walk
+from .sampling import by_chains, by_importance
+from .states import state_attrs, state_variables
+from .surface import Surface
+
+_REPEATS = 48  # filters at the estimate
+_ROUGH = 1.5  # the SD of a log-likelihood beyond which chains stick and intervals widen
+
+
+class Height(NamedTuple):
+    """The log-likelihood at one point, from the mean of several filters."""
+
+    value: float
+    error: float
+    noise: float  # the SD of one
+    collapses: Counter[str]
+
+
+def _height(surface: Surface, values: np.ndarray) -> Height:
+    raw, filtering = surface.filter(np.tile(values, (_REPEATS, 1))), surface.plan.request.filtering
+    assert filtering
+    found = collapses(
+        raw,
+        has_collapsed(raw, filtering.options["particles"]) & (raw["step"] >= filtering.counts.lead),
+        filtering.counts,
+    )
+    if not np.isfinite(raw["value"]).any():
+        return Height(-math.inf, math.inf, math.inf, found)
+    value = special.logsumexp(raw["value"]) - math.log(_REPEATS)
+    error = np.exp(raw["value"] - value).std(ddof=1) / math.sqrt(_REPEATS)
+    return Height(value, error, raw["value"][np.isfinite(raw["value"])].std(), found)
+
+
+def _no_likelihood(surface: Surface) -> SweepError:
+    censuses = _height(surface, surface.bounds.start).collapses
+    causes = sum((worker.tally.causes for worker in surface.workers), Counter[str]())
+    why = f"The model fails: {causes.most_common(1)[0][0]}." if causes else "No particle can explain the count"
+    why += f" at {censuses.most_common(1)[0][0]}." * bool(censuses and not causes)
+    return SweepError(
+        f"The likelihood is 0 at and around the starting values in `free`. {why} Start elsewhere, check that count, "
+        "or allow more noise."
+    )
+
+
+def search(surface: Surface, rng: np.random.Generator) -> Climber:
+    """The maximum, from the given start and others scattered about it."""
+    bounded, size = surface.bounds.bounded, len(surface.free)
+    starts = rng.normal(0, np.where(bounded, 0.7, 0.5), (surface.request.counts["starts"], size))
+    starts[0] = 0
+    with surface.stage("Searching"):
+        best = summit([Climber(start, 0.2 * np.eye(size), bounded) for start in starts], surface, rng)
+    if best.height == -math.inf:
+        raise _no_likelihood(surface)
+    return best
+
+
+def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[Climber, Height, list[Walker]]:
+    """If a walk comes upon ground about as high, that is climbed too. If it is higher, the walks begin again."""
+    fall = stats.chi2.ppf(surface.request.level, 1) / 2
+    with surface.stage("Profiling"):
+        top = _height(surface, surface.natural(best.centre))
+        for tries_left in (2, 1, 0):
+            walkers, before = walk(surface, best, top.value, fall, rng), top.value
+            height, point = max((each.highest for each in walkers), key=lambda each: each[0])
+            if tries_left and height > top.value - 0.25:
+                other = summit([Climber(point, best.axes, best.bounded)], surface, rng)
+                there = _height(surface, surface.natural(other.centre))
+                if there.value - there.error > top.value - top.error:
+                    best, top = other, there
+            if top.value < before + 0.2:
+                break
+    return best, top, walkers
+
+
+def _on_bounds(surface: Surface, best: Climber, top: Height, is_open: np.ndarray) -> np.ndarray:
+    """Whether each parameter does as well at the bound to which its interval runs."""
+    found = np.zeros(len(best.centre), bool)
+    for side, which in zip(*np.nonzero(is_open), strict=True):
+        if np.isfinite((surface.bounds.low, surface.bounds.high)[side][which]):
+            there = _height(surface, surface.natural(best.centre + 12 * (2 * side - 1) * np.eye(len(found))[which]))
+            found[which] |= there.value > top.value - 0.05 - 2 * top.error
+    return found & ~is_open.all(0)
+
+
+def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[dict[str, Any], Any, Height]:
+    best, top, walkers = _profile(surface, best, rng)
+    ends = np.array([each.end for each in walkers]).reshape(-1, 2).T
+    is_open, bounds = np.isinf(ends), surface.bounds
+    ends = np.where(is_open, [bounds.low, bounds.high], surface.natural(np.where(is_open, 0, ends)))
+    count = surface.request.counts["draws"]
+    with surface.stage("Drawing"):
+        at_bound = _on_bounds(surface, best, top, is_open)
+        draws, effective = by_importance(surface, best, [x for each in walkers for x in each.trail], count, rng)
+    variables = result.estimates(
+        surface.natural(best.centre), ends, best.calm > 0, at_bound, np.isfinite(ends).all(0) & ~is_open.all(0)
+    )
+    return variables | result.likelihoods(top.value, len(best.centre)) | {"effective_draws": effective}, draws, top
+
+
+def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[dict[str, Any], Any, Height]:
+    counts, tail, size = surface.request.counts, (1 - surface.request.level) / 2, len(best.centre)
+    top = _height(surface, surface.natural(best.centre))
+    with surface.stage("Sampling", counts["chains"] * (8 + counts["warmup"] + counts["draws"])):
+        draws, acceptance = by_chains(surface, best, rng)
+    values = surface.natural(draws.z)
+    diagnostics = mixing(values.reshape(counts["chains"], -1, size))
+    middle, *ends = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
+    variables = result.estimates(middle, ends, has_mixed(diagnostics), np.zeros(size, bool), np.ones(size, bool))
+    return variables | diagnostics | {"log_likelihood": top.value, "acceptance": acceptance}, draws, top
+
+
+def _doubts(top: Height, variables: dict[str, Any], particles: int) -> list[str]:
+    said = []
+    if top.collapses.total() > _REPEATS / 4:
+        said.append(
+            f"The particles collapse at {top.collapses.most_common(1)[0][0]}, so the fit may be wrong: check that "
+            "count, give more particles, or use a likelihood with heavier tails."
+        )
+    if top.noise > _ROUGH:
+        needed = int(float(f"{particles * min(top.noise, 100) ** 2:.1g}"))
+        said.append(f"A filter's log-likelihood has an SD of {top.noise:.2g}. For about 1, give particles={needed}.")
+    if variables.get("effective_draws", math.inf) < 30:
+        said.append(
+            f"The draws are worth only {variables['effective_draws']:.0f} independent ones: give more, or use mcmc."
+        )
+    return said
+
+
+def estimate(surface: Surface) -> xr.Dataset:
+    request, rng = surface.request, np.random.default_rng([surface.request.seed, 4])
+    assert request.errors
+    used = request.errors.usable(request.series.values) & fitted_times(request)[:, None]
+    if used.sum() < len(surface.free):
+        raise SweepError(f"Only {used.sum()} values can be used, for {len(surface.free)} parameters.")
+    is_mle = request.method == "mle"
+    variables, draws, top = (_by_likelihood if is_mle else _by_posterior)(surface, search(surface, rng), rng)
+    hidden, fitted = state_variables(surface, draws, rng)
+    variables |= hidden | {
+        "draws": (("draw", "parameter"), surface.natural(draws.z)),
+        "log_likelihood_se": ((), top.error, {"long_name": "Monte Carlo error of log_likelihood"}),
+        "log_likelihood_sd": ((), top.noise, {"long_name": "SD of one filter's log-likelihood"}),
+    }
+    attrs = state_attrs(surface, draws) | {
+        "interval": "profile likelihood, widened by its Monte Carlo error" if is_mle else "posterior",
+        "problems": " ".join(_doubts(top, variables, request.counts["particles"])),
+    }
+    data = result.data_variables(request, fitted, used)
+    return xr.Dataset(variables | data, result.coords(request, surface.free), attrs)
+
+
+def check_stored(surface: Surface, store: Store, attrs: Mapping[str, Any]) -> str:
+    """Refuse another fit. If the model's code cannot be compared, its likelihood at the estimate is."""
+    doubt = compare(store, attrs)
+    store.to_fill()
+    if doubt is None:
+        return ""
+    stored, used = store.dataset(), surface.used
+    now, was = _height(surface, stored["estimate"].values), stored["log_likelihood"].item()
+    surface.used = used  # so that a fit that follows gets its own draws
+    slack = 5 * math.hypot(now.error, stored["log_likelihood_se"].item()) + 0.01
+    # A posterior's median lies a little below its top.
+    if (
+        not was - slack - stored.sizes["parameter"] * ("r_hat" in stored)
+        <= now.value
+        <= was + slack + ("r_hat" in stored)
+    ):
+        raise Different(
+            store,
+            [f"the log-likelihood at its estimate was {was:.2f} and is now {now.value:.2f}, so the model has changed"],
+        )
+    return (
+        f"Its request and data match, but the model's code cannot be compared with the store's, as {doubt.why}. In its "
+        "place, the likelihood was computed again, and agrees. If you have edited the model, use overwrite=true."
+    )

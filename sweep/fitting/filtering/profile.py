@@ -1,0 +1,113 @@
+"""Profile intervals on a noisy surface. A walker follows the ridge to each side of each parameter, all at once."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from .climbing import REACH, REPEATS, Climber, Quadratic, advance
+from .surface import Surface
+
+_ROUNDS = 25
+_FARTHEST = 6  # in the z of a bounded parameter, which is then some 400 times nearer its bound, or farther from it
+
+
+@dataclass(kw_only=True)
+class Walker(Climber):
+    which: int
+    side: int
+    start: Climber  # at the maximum
+    top: float  # the log-likelihood there
+    fall: float  # from that, at the end of the interval
+    end: float | None = None  # in z; infinite if the profile does not fall so far
+    trail: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # centres, and covariances about them
+    inside: np.ndarray  # the farthest point that is known to lie within the interval
+    outside: float | None = None  # the z at which it was last found to lie beyond
+    highest: tuple[float, Any] = (-math.inf, None)  # point on the way
+
+    def _out(self, z: np.ndarray) -> float:
+        return self.side * (z[self.which] - self.start.centre[self.which])
+
+    def _ridge(self, local: Quadratic) -> tuple[np.ndarray, np.ndarray, float]:
+        """The step that maximises over the others; the way outwards along that ridge; and the slope across it."""
+        outwards = self.side * self.axes[self.which] / np.linalg.norm(self.axes[self.which])
+        others = null_space(outwards[None])
+        across = Quadratic(local.height, local.slope @ others, others.T @ local.curvature @ others)
+        if not others.size:
+            return np.zeros(1), outwards, 0.0
+        drift = across._replace(slope=-outwards @ local.curvature @ others).best_step(self.settled / 5)
+        along = outwards + others @ drift
+        return (
+            others @ across.best_step(self.settled / 5),
+            along / np.linalg.norm(along),
+            float(np.linalg.norm(across.slope)),
+        )
+
+    def _back_off(self, end: float) -> None:
+        """Halfway to the last point that was inside. If that is hardly any way, this is the `end`."""
+        sd = math.sqrt(self.start.covariance[self.which, self.which])
+        if self._out(self.centre) - self._out(self.inside) < (0.3 if math.isinf(end) else 0.02) * sd:
+            self.end = end
+        self.centre, self.axes, self.seen, self.noise = (self.centre + self.inside) / 2, self.axes * 0.7, [], 0
+
+    def step(self, z: np.ndarray, y: np.ndarray) -> None:
+        local = self.learn(z, y)
+        if local is None or np.isinf(y[:REPEATS]).all():
+            return self._back_off(self.centre[self.which])
+        if self.noise > max(2, 3 * self.start.noise):  # the filter has broken down, so nothing beyond is ruled out
+            return self._back_off(self.side * math.inf)
+        across, along, steepness = self._ridge(local)
+        # The log of a filter's estimate is low by half its variance. One standard error more allows for the rest.
+        allowance = self.noise**2 / 2 + self.noise / 4
+        gain, drop = local.at(across) - local.height, self.top - local.at(across) - allowance
+        root, wanted = math.sqrt(2 * max(drop, 0.05)), math.sqrt(2 * self.fall)
+        slope = -(local.slope - local.curvature @ across) @ along / root  # of the root, which is nearly straight
+        distance = np.clip((wanted - root) / max(slope, 1e-3), -REACH, REACH)
+        is_on_the_ridge = gain < 0.1 + self.noise / 4
+        if drop + gain < self.fall:
+            self.trail.append((self.centre, self.covariance))
+            self.inside = max(self.inside, self.centre, key=self._out)
+            self.highest = max(self.highest, (local.height, self.centre), key=lambda each: each[0])
+        elif drop > self.fall and gain < 1:
+            self.outside = self.centre[self.which]
+        moved = self.centre + self.axes @ (across + distance * along)
+        self.centre = moved if self._out(moved) > 0 else (self.centre + self.inside) / 2
+        if self._out(self.inside) > (_FARTHEST if self.bounded[self.which] else 1e3):
+            self.end = self.side * math.inf
+        elif (
+            abs(root - wanted) < 0.2 + self.noise / 8 and is_on_the_ridge and abs(distance) < 1.5 and len(self.seen) > 1
+        ):
+            self.end = self.centre[self.which]
+        return self.reshape(local, steepness)
+
+
+def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.random.Generator) -> list[Walker]:
+    """Lower and upper, for each parameter in turn. One that never settles ends where it was last outside, if ever."""
+    walkers = []
+    for which, row in enumerate(best.axes):
+        way = best.axes @ row / np.linalg.norm(row) * min(math.sqrt(fall / best.curvature), REACH)
+        walkers += [
+            Walker(
+                best.centre + side * way,
+                best.axes,
+                best.bounded,
+                noise=best.noise,
+                which=which,
+                side=side,
+                start=best,
+                top=top,
+                fall=fall,
+                inside=best.centre,
+            )
+            for side in (-1, 1)
+        ]
+    for _ in range(_ROUNDS):
+        if not (busy := [each for each in walkers if each.end is None]):
+            break
+        advance(busy, surface, rng)
+    for each in walkers:
+        if each.end is None:
+            each.end = each.side * math.inf if each.outside is None else each.outside
+    return walkers

@@ -1,0 +1,115 @@
+"""A filter's log-likelihood as a function of z. Each value is one run of an ordinary sweep's kernel."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.engine.devices import Devices
+from sweep.engine.plan import Plan, make_plan, precision_scope
+from sweep.engine.progress import progress
+from sweep.engine.stretches import Stretches
+from sweep.engine.worker import Worker
+from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.identity import Identity
+from sweep.kernels.runtime.noise import noise_of
+from sweep.request.keys import read_request
+from sweep.request.likelihoods import OBSERVER, Density, as_options
+from sweep.request.parameters import as_plain
+from sweep.request.timing import timing
+
+from ..bounds import Bounds, log_prior
+from ..problem import error_params
+from ..request import FitRequest, Free
+
+Raw = dict[str, Any]  # a filter's results, with runs along the first axis
+
+
+def _plan(request: FitRequest, free: dict[str, Free]) -> Plan:
+    assert request.errors
+    series = request.series
+    if request.holdout is not None:
+        series = replace(series, values=np.where((series.times < request.holdout)[:, None], series.values, np.nan))
+    keys = {
+        "model": request.model,
+        "params": request.fixed | {name: each.start for name, each in free.items()},
+        "observe": [{OBSERVER: as_options(series, request.lead, request.errors, request.counts["particles"])}],
+        "seed": request.seed,
+        "precision": request.precision,
+        **timing(request.model),
+    }
+    sweep = read_request(keys)
+    params = {name: value for name, value in sweep.params.items() if name not in free}
+    return make_plan(replace(sweep, params=params, steered=tuple(free)))
+
+
+class Surface:
+    """Every value gets new draws, and the same ones whenever the same values are asked for in the same order."""
+
+    def __init__(self, request: FitRequest, devices: Devices, shows_progress: bool) -> None:
+        assert request.errors
+        if request.holdout is not None and any(isinstance(each, Density) for each in request.errors.kinds.values()):
+            raise SweepError("`holdout` draws counts from the likelihood, which it cannot do for your own. Remove it.")
+        own = error_params(request, request.errors)
+        settled = (*request.model.params, *request.resolved["params"])
+        free = request.free | {name: each for name, each in own.items() if name not in settled}
+        self.request, self.plan, self.shows_progress = request, _plan(request, free), shows_progress
+        # An SD's sign means nothing, so without a bound every maximum would have a twin.
+        noise = noise_of(next(iter(self.plan.kernels.values())).program.traced)
+        sds = [name for name in noise.only & noise.sds & set(free) if free[name].low < 0 < free[name].start]
+        self.free = free | {name: replace(free[name], low=0) for name in sds}
+        self.bounds, self.cancel = Bounds.of(list(self.free.values())), threading.Event()
+        self.workers = [Worker(self.plan, device, self.cancel) for device in devices.threads]
+        self.used, self._pool = 0, ThreadPoolExecutor(len(self.workers))
+        self._report: Callable[[int], None] = lambda done: None
+
+    @property
+    def identity(self) -> Identity:
+        fixed = {name: as_plain(value) for name, value in self.request.fixed.items()}
+        return Identity.of_all([self.plan.identity], constants=(fixed, self.free))
+
+    @contextlib.contextmanager
+    def stage(self, label: str, total: int | None = None) -> Iterator[None]:
+        before = self.used
+        with progress(total, self.shows_progress, "filters", label) as report:
+            self._report = lambda done: report(done - before)
+            try:
+                yield
+            except BaseException:
+                self.cancel.set()
+                raise
+
+    def natural(self, z: np.ndarray) -> np.ndarray:
+        return self.bounds.natural(z, np)
+
+    def _compute(self, worker: Worker, runs: Stretches) -> Raw:
+        with precision_scope(self.plan.request):
+            raw = worker.compute(runs)
+        (found,) = raw.results
+        return found | {
+            "value": np.where((raw.status > 0) | np.isnan(found["value"]), -np.inf, found["value"].astype(float))
+        }
+
+    def filter(self, values: np.ndarray) -> Raw:
+        """At each row of parameters."""
+        parts: list[Raw] = []
+        for some in np.array_split(values, -(-len(values) // (256 * len(self.workers)))):
+            runs = Stretches.each(self.used + np.arange(len(some)), 0, 1, some)
+            shares = [runs.where(rows) for rows in np.array_split(np.arange(len(some)), len(self.workers)) if len(rows)]
+            parts += self._pool.map(self._compute, self.workers, shares)
+            self.used += len(some)
+            self._report(self.used)
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    def log_prior(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(log_prior(self.free.values(), self.natural(z), np), nan=-np.inf, neginf=-np.inf)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        """With any priors."""
+        return self.filter(self.natural(z))["value"] + self.log_prior(z)

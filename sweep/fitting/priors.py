@@ -1,0 +1,56 @@
+"""Priors, each on one parameter."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sweep import values as read
+
+
+class _Family(NamedTuple):
+    arguments: tuple[str, ...]
+    low: float
+    high: float
+    log_density: Callable[..., Any]  # of (NumPy or JAX, x, *arguments), less a constant
+
+
+_FAMILIES = {
+    "normal": _Family(("mean", "sd"), -math.inf, math.inf, lambda xp, x, mean, sd: -(((x - mean) / sd) ** 2) / 2),
+    "halfnormal": _Family(("sd",), 0, math.inf, lambda xp, x, sd: -((x / sd) ** 2) / 2),
+    "lognormal": _Family(
+        ("meanlog", "sdlog"), 0, math.inf, lambda xp, x, mean, sd: -(((xp.log(x) - mean) / sd) ** 2) / 2 - xp.log(x)
+    ),
+    "exponential": _Family(("rate",), 0, math.inf, lambda xp, x, rate: -rate * x),
+    "gamma": _Family(("shape", "rate"), 0, math.inf, lambda xp, x, shape, rate: (shape - 1) * xp.log(x) - rate * x),
+    "beta": _Family(("a", "b"), 0, 1, lambda xp, x, a, b: (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x)),
+    "uniform": _Family(("low", "high"), -math.inf, math.inf, lambda xp, x, low, high: 0 * x),
+}
+_SIGNED = ("mean", "meanlog", "low", "high")
+
+
+@dataclass(frozen=True)
+class Prior:
+    family: str
+    arguments: tuple[float, ...]
+
+    @property
+    def support(self) -> tuple[float, ...]:
+        return self.arguments if self.family == "uniform" else _FAMILIES[self.family][1:3]
+
+    def log_density(self, xp: Any, x: Any) -> Any:
+        return _FAMILIES[self.family].log_density(xp, x, *self.arguments)
+
+
+def read_prior(key: str, given: Any) -> Prior:
+    spec = read.mapping(key, given, _FAMILIES) if isinstance(given, Mapping) else {}
+    if len(spec) != 1:
+        raise read.refuse(key, given, f"give one of {', '.join(_FAMILIES)}, as in {{lognormal: [0, 0.5]}}")
+    ((family, listed),) = spec.items()
+    names, values = _FAMILIES[family].arguments, tuple(read.number(key, each) for each in read.sequence(key, listed))
+    positive = [name for name in names if name not in _SIGNED]
+    if len(values) != len(names) or any(x <= 0 for name, x in zip(names, values, strict=True) if name in positive):
+        raise read.refuse(
+            key, given, f"give [{', '.join(names)}]" + f", with {' and '.join(positive)} above 0" * bool(positive)
+        )
+    return Prior(family, values)

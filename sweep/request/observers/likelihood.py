@@ -1,0 +1,62 @@
+"""The observer `log_likelihood`: each run is a particle filter."""
+
+import math
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from sweep import limits
+from sweep.kernels.errors import SweepWarning
+from sweep.kernels.runtime.filtering import Filter
+from sweep.store.variables import Column
+
+from ..likelihoods import Counts, Filtering
+from .context import Context, Observer, Raw
+
+_MOST_HIDDEN = 64  # values of the outputs; beyond that, a fit keeps only the observed ones
+
+
+def has_collapsed(raw: Raw, particles: int) -> np.ndarray:
+    """Whether one or two particles took all the weight at some census."""
+    return raw["effective"] < min(3, 1 + particles / 10)
+
+
+def collapses(raw: Raw, chosen: np.ndarray, counts: Counts) -> Counter[str]:
+    """The censuses at fault in some runs."""
+    places = Counter(zip(raw["series"][chosen].tolist(), raw["step"][chosen].tolist(), strict=True))
+    return Counter({counts.census(*place): count for place, count in places.items()})
+
+
+def _hidden(context: Context, observed: list[str]) -> tuple[str, ...]:
+    is_small = sum(map(math.prod, context.outputs.values())) <= _MOST_HIDDEN
+    return tuple(dict.fromkeys([*observed, *(context.outputs if is_small else ())]))
+
+
+def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool) -> Observer:
+    counts, particles = filtering.counts, filtering.options["particles"]
+    observed = [context.output(name, scalar=True) for name in filtering.errors.kinds]
+    path = _hidden(context, observed) if for_a_fit else ()
+    kept = (counts.steps + 1) * (1 + sum(math.prod(context.shape(name)) for name in path)) * bool(path)
+    limits.check_free(
+        32 * particles * (kept + sum(map(math.prod, context.state.values()))), "The filter", "Use fewer particles"
+    )
+    if lost := int((~filtering.errors.usable(counts.values) & ~np.isnan(counts.values)).sum()):
+        message = (
+            f"{lost:,} counts are left out, as the {filtering.errors.transform} scale cannot take them. Leaving out "
+            "zeros makes a population look safer than it is: a poisson or negative_binomial likelihood takes them."
+        )
+        warnings.warn(message, SweepWarning, stacklevel=2)
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        return {
+            "log_likelihood": Column(raw["value"], "log-likelihood"),
+            "log_likelihood_ess": Column(raw["effective"], "fewest effective particles at any census"),
+        }
+
+    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+        said = "the particles collapsed at {}, so `log_likelihood` is too low or too rough to trust there"
+        found = collapses(raw, ok & has_collapsed(raw, particles), counts)
+        return Counter({said.format(census): count for census, count in found.items()})
+
+    return Observer(Filter(filtering.errors.on_the_device(), particles, path), finish, doubts=doubts)
