@@ -11,10 +11,11 @@ from statistics import median
 
 from . import races
 from .commands import COMMANDS
+from .filters import FILTERS
 from .questions import QUESTIONS
 from .scaling import CHECKS
 
-RACES = races.RACES | COMMANDS | QUESTIONS
+RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 

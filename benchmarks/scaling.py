@@ -59,6 +59,13 @@ def billion():
     _rows([(*short, observe, "replicates=1e9"), (*short, observe, "replicates=1e6", "grid.x0={linspace:[1,9,1000]}")])
 
 
+def particles():
+    """Ten times the filters."""
+    options = "{data:examples/data/birds.csv,time:year,columns:{N:count},particles:10000}"
+    keys = ("model=examples/gompertz.py:model", f"observe=[{{log_likelihood:{options}}}]", "figures=false")
+    _rows([(*keys, "replicates=200"), (*keys, "replicates=2000")])
+
+
 def precision():
     """The coexistence map in float32 against float64, which has finer draws and JAX's own normal quantile."""
     a, b = (
@@ -73,4 +80,4 @@ def precision():
     )
 
 
-CHECKS = {f.__name__: f for f in (growth, large, billion, precision)}
+CHECKS = {f.__name__: f for f in (growth, large, billion, particles, precision)}

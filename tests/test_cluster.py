@@ -201,3 +201,12 @@ def test_questions_and_extensions_as_arrays(question):
         here = sweep.run(ricker, **keys, grid={"r": values}, output="here.zarr")
     sweep.run(ricker, **keys, grid={"r": [1.5, 3.0]}, output="there.zarr")
     assert_same_bits(here, sweep.run(ricker, **keys, grid={"r": values}, output="there.zarr", cluster=profile))
+
+
+@slurm
+def test_a_likelihood_surface_as_an_array_needs_no_file_on_the_nodes():
+    options = {"data": {"t": [1, 2, 4], "y": [52, 70, 99]}, "time": "t", "columns": {"N": "y"}}
+    options["likelihood"] = lambda count, value, p, width=20.0: -abs(count - value) / width
+    keys = {"grid": {"r": [0.2, 0.5]}, "replicates": 600, "observe": [{"log_likelihood": options}], "figures": False}
+    there = sweep.run(ricker, **keys, output="a.zarr", cluster={"cpus": 1, "memory": "1G", "tasks": 2})
+    assert_same_bits(sweep.run(ricker, **keys), there)

@@ -34,6 +34,9 @@ _PREDATION = Model(
     params={"K": 2.0},
 )
 _RAIN = {"rain": {"series": [3, 0, 7, 1], "resample": True}}
+_PARTICLES = 2000
+_COUNTS = {"t": list(range(1, 21)), "y": [t // 2 for t in range(1, 21)]}
+_FILTER = [{"log_likelihood": {"data": _COUNTS, "time": "t", "columns": {"x": "y"}, "particles": _PARTICLES}}]
 
 
 def _over(name: str, low: float, high: float, count: int, **keys: Any) -> dict[str, Any]:
@@ -52,6 +55,7 @@ CHECKS = {
     "runs that retire": _over("r", 0.5, 9, 2**19, model=_WALK, steps=1000, observe=["arrival"]),
     "an ODE": _over("K", 1, 3, 2**17, model=_PREDATION, steps=50),
     "a stiff ODE": _over("K", 1, 3, 2**14, model=_PREDATION, steps=50, solver={"stiff": True}),
+    "a particle filter": _over("r", 0.8, 1.2, 2**11, model=_WALK, observe=_FILTER),
 }
 
 
@@ -75,7 +79,8 @@ def _timed(keys: dict[str, Any], device: str) -> tuple[xr.Dataset, float, float]
         with warnings.catch_warnings(action="ignore"):
             ds = run(**keys, device=device, progress=False)
         seconds.append(time.perf_counter() - began)
-    return ds, seconds[0], ds.attrs["runs"] * json.loads(ds.attrs["request"])["steps"] / seconds[1] / 1e6
+    steps = json.loads(ds.attrs["request"])["steps"] or len(_COUNTS["t"]) * _PARTICLES
+    return ds, seconds[0], ds.attrs["runs"] * steps / seconds[1] / 1e6
 
 
 def _row(keys: dict[str, Any], device: str) -> tuple[list[str], bool]:

@@ -202,3 +202,13 @@ def test_matrices_are_multiplied_in_full_float32_on_a_gpu():
     ]
     assert products
     assert all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_a_gpus_filters_run_side_by_side_and_give_the_same(request):
+    options = {"data": {"t": [1, 2, 4], "y": [12, 14, 9]}, "time": "t", "columns": {"N": "y"}, "particles": 500}
+    keys = {"model": ricker, "params": {"N0": 12, "K": 12}, "grid": {"r": [0.5, 1, 1.5]}, "replicates": 3}
+    expected = sweep.run(**keys, observe=[{"log_likelihood": options}])["log_likelihood"]
+    request.getfixturevalue("as_on_a_gpu")
+    np.testing.assert_allclose(
+        sweep.run(**keys, observe=[{"log_likelihood": options}])["log_likelihood"], expected, atol=0.05
+    )

@@ -190,7 +190,7 @@ def test_an_events_default_figure_shows_its_risk(summary):
 
 
 @pytest.mark.parametrize("kind", ["lines", "heatmap", "points", "histogram"])
-@pytest.mark.parametrize("more", [{"replicates": 40}, {"replicates": 40, "summary": True}, {}], ids=str)
+@pytest.mark.parametrize("more", [{"replicates": 40}, {"replicates": 40, "summary": True}, {}])
 def test_every_figure_of_a_censored_time_says_so(kind, more):
     for hazards, is_censored in (([0, 0.5], True), ([1, 2], False)):
         ds = sweep.run(hazard, grid={"h": hazards, "scale": [1, 2]}, steps=3, observe=["death"], **more)

@@ -82,7 +82,7 @@ def test_draws_and_hidden_states_against_the_smoother(table, only_a):
     )
     logs = np.log(table["count"].values)
     (_, mean, sd), (_, other, _) = (
-        exact.gompertz(logs, a, 0.7, 0.4, 0.3) for a in posterior.mean() + [0, posterior.std()]
+        exact.gompertz(logs, a, 0.7, 0.4, 0.3) for a in posterior.ppf(stats.norm.cdf([0, 1]))
     )
     sd = np.hypot(sd, other - mean)
     for name, z in (("state_lower", -1.96), ("state", 0), ("state_upper", 1.96)):
@@ -96,7 +96,7 @@ def test_a_forecast_has_the_uncertainty_of_parameters_and_state(table, only_a):
     )
     logs = np.append(np.log(table["count"]), [np.nan] * 5)
     (_, mean, sd), (_, other, _) = (
-        exact.gompertz(logs, a, 0.7, 0.4, 0.3) for a in posterior.mean() + [0, posterior.std()]
+        exact.gompertz(logs, a, 0.7, 0.4, 0.3) for a in posterior.ppf(stats.norm.cdf([0, 1]))
     )
     np.testing.assert_allclose(np.log(ahead["N"]).mean(["sample", "replicate"]), mean[-6:], atol=0.03)
     np.testing.assert_allclose(
@@ -104,7 +104,7 @@ def test_a_forecast_has_the_uncertainty_of_parameters_and_state(table, only_a):
     )
     risk = sweep.risk(ahead, "scarce")
     assert risk["risk"].dims == ("time",)
-    assert risk["risk"][-1] == 1 - ahead["scarce_censored"].mean()
+    assert risk["risk"][-1] == (~ahead["scarce_censored"]).mean()
     assert_same_bits(ahead, sweep.run(**json.loads(ahead.attrs["request"])))
 
 
@@ -173,7 +173,6 @@ def test_priors_without_a_filter_against_the_conjugate_posterior():
         ({"beta": [3, 2]}, stats.beta(3, 2)),
         ({"uniform": [0, 3]}, stats.uniform(0, 3)),
     ],
-    ids=str,
 )
 def test_each_prior_against_scipy(prior, distribution):
     from sweep.fitting.priors import read_prior
@@ -200,6 +199,7 @@ def test_counts_that_no_particle_explains_are_named():
         )
 
 
+@pytest.mark.slow
 def test_other_methods_say_what_they_assume(table):
     model = stepping(lambda x, p, t, rng: jnp.exp(p.a + p.c * jnp.log(x) + p.sigma * rng.normal()), 20.0, **FREE)
     keys = {"time": "year", "columns": {"x": "count"}, "transform": "log", "gaps": "bridge", "starts": 1}

@@ -19,7 +19,7 @@ from ..mcmc import has_mixed, mixing
 from ..problem import fitted_times
 from .climbing import Climber, summit
 from .profile import Walker, walk
-from .sampling import by_chains, by_importance
+from .sampling import Draws, by_chains, by_importance
 from .states import state_attrs, state_variables
 from .surface import Surface
 
@@ -34,6 +34,13 @@ class Height(NamedTuple):
     error: float
     noise: float  # the SD of one
     collapses: Counter[str]
+
+
+class Found(NamedTuple):
+    variables: dict[str, Any]
+    draws: Draws
+    top: Height
+    doubts: list[str]
 
 
 def _height(surface: Surface, values: np.ndarray) -> Height:
@@ -53,9 +60,10 @@ def _height(surface: Surface, values: np.ndarray) -> Height:
 
 def _no_likelihood(surface: Surface) -> SweepError:
     censuses = _height(surface, surface.bounds.start).collapses
-    causes = sum((worker.tally.causes for worker in surface.workers), Counter[str]())
-    why = f"The model fails: {causes.most_common(1)[0][0]}." if causes else "No particle can explain the count"
-    why += f" at {censuses.most_common(1)[0][0]}." * bool(censuses and not causes)
+    faults = [each.cause for kernel in surface.plan.kernels.values() for each in kernel.program.traced.faults]
+    causes = [cause for worker in surface.workers for cause in worker.tally.causes if cause in faults]
+    where = f"at {censuses.most_common(1)[0][0]}" if censuses else "at first"
+    why = f"The model fails: {causes[0]}." if causes else f"No particle can explain the count {where}."
     return SweepError(
         f"The likelihood is 0 at and around the starting values in `free`. {why} Start elsewhere, check that count, "
         "or allow more noise."
@@ -102,9 +110,9 @@ def _on_bounds(surface: Surface, best: Climber, top: Height, is_open: np.ndarray
     return found & ~is_open.all(0)
 
 
-def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[dict[str, Any], Any, Height]:
+def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> Found:
     best, top, walkers = _profile(surface, best, rng)
-    ends = np.array([each.end for each in walkers]).reshape(-1, 2).T
+    ends = np.array([each.reached for each in walkers]).reshape(-1, 2).T
     is_open, bounds = np.isinf(ends), surface.bounds
     ends = np.where(is_open, [bounds.low, bounds.high], surface.natural(np.where(is_open, 0, ends)))
     count = surface.request.counts["draws"]
@@ -114,10 +122,18 @@ def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) ->
     variables = result.estimates(
         surface.natural(best.centre), ends, best.calm > 0, at_bound, np.isfinite(ends).all(0) & ~is_open.all(0)
     )
-    return variables | result.likelihoods(top.value, len(best.centre)) | {"effective_draws": effective}, draws, top
+    doubts = []
+    if unsettled := dict.fromkeys(list(surface.free)[each.which] for each in walkers if each.end is None):
+        doubts.append(
+            f"The profile of {', '.join(unsettled)} did not settle, so its interval is rough. Use more particles."
+        )
+    if effective < min(30, count / 10):
+        doubts.append(f"The draws are worth only {effective:.0f} independent ones: give more, or use mcmc.")
+    variables |= result.likelihoods(top.value, len(best.centre)) | {"effective_draws": effective}
+    return Found(variables, draws, top, doubts)
 
 
-def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[dict[str, Any], Any, Height]:
+def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> Found:
     counts, tail, size = surface.request.counts, (1 - surface.request.level) / 2, len(best.centre)
     top = _height(surface, surface.natural(best.centre))
     with surface.stage("Sampling", counts["chains"] * (8 + counts["warmup"] + counts["draws"])):
@@ -126,10 +142,10 @@ def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> 
     diagnostics = mixing(values.reshape(counts["chains"], -1, size))
     middle, *ends = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
     variables = result.estimates(middle, ends, has_mixed(diagnostics), np.zeros(size, bool), np.ones(size, bool))
-    return variables | diagnostics | {"log_likelihood": top.value, "acceptance": acceptance}, draws, top
+    return Found(variables | diagnostics | {"log_likelihood": top.value, "acceptance": acceptance}, draws, top, [])
 
 
-def _doubts(top: Height, variables: dict[str, Any], particles: int) -> list[str]:
+def _doubts(top: Height, particles: int) -> list[str]:
     said = []
     if top.collapses.total() > _REPEATS / 4:
         said.append(
@@ -139,10 +155,6 @@ def _doubts(top: Height, variables: dict[str, Any], particles: int) -> list[str]
     if top.noise > _ROUGH:
         needed = int(float(f"{particles * min(top.noise, 100) ** 2:.1g}"))
         said.append(f"A filter's log-likelihood has an SD of {top.noise:.2g}. For about 1, give particles={needed}.")
-    if variables.get("effective_draws", math.inf) < 30:
-        said.append(
-            f"The draws are worth only {variables['effective_draws']:.0f} independent ones: give more, or use mcmc."
-        )
     return said
 
 
@@ -153,7 +165,7 @@ def estimate(surface: Surface) -> xr.Dataset:
     if used.sum() < len(surface.free):
         raise SweepError(f"Only {used.sum()} values can be used, for {len(surface.free)} parameters.")
     is_mle = request.method == "mle"
-    variables, draws, top = (_by_likelihood if is_mle else _by_posterior)(surface, search(surface, rng), rng)
+    variables, draws, top, doubts = (_by_likelihood if is_mle else _by_posterior)(surface, search(surface, rng), rng)
     hidden, fitted = state_variables(surface, draws, rng)
     variables |= hidden | {
         "draws": (("draw", "parameter"), surface.natural(draws.z)),
@@ -162,7 +174,7 @@ def estimate(surface: Surface) -> xr.Dataset:
     }
     attrs = state_attrs(surface, draws) | {
         "interval": "profile likelihood, widened by its Monte Carlo error" if is_mle else "posterior",
-        "problems": " ".join(_doubts(top, variables, request.counts["particles"])),
+        "problems": " ".join(_doubts(top, request.counts["particles"]) + doubts),
     }
     data = result.data_variables(request, fitted, used)
     return xr.Dataset(variables | data, result.coords(request, surface.free), attrs)

@@ -59,7 +59,9 @@ class Climber:
     height: float = -math.inf  # as expected at the centre
     noise: float = 0.0  # the SD of a value there
     curvature: float = CURVATURE  # which the cloud is shaped for
-    fineness: float = 1.0  # how many times less the surface is to fall across the cloud than it usually does
+    fineness: int = (
+        1  # the cloud has so many times its usual points, and the surface falls so many times less across it
+    )
     calm: int = 0  # rounds in a row in which there was little to gain
     seen: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
@@ -73,9 +75,9 @@ class Climber:
         """The curvature at which it stands out from the noise."""
         return max(CURVATURE, min(self.noise, 2)) / self.fineness
 
-    def propose(self, rng: np.random.Generator, effort: int) -> np.ndarray:
+    def propose(self, rng: np.random.Generator) -> np.ndarray:
         size = len(self.centre)
-        x = rng.standard_normal((effort * (3 * (size + 1) * (size + 2) // 4 + 2), size))
+        x = rng.standard_normal((self.fineness * (3 * (size + 1) * (size + 2) // 4 + 2), size))
         return self.centre + np.vstack([np.zeros((REPEATS, size)), x]) @ self.axes.T
 
     def learn(self, z: np.ndarray, y: np.ndarray) -> Quadratic | None:
@@ -122,12 +124,11 @@ class Climber:
         return self.reshape(local, float(np.linalg.norm(local.slope)))
 
 
-def advance(
-    climbers: Sequence[Climber], surface: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator, effort: int = 1
-) -> None:
+def advance(climbers: Sequence[Climber], surface: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator) -> None:
     """One round for all of them, as one batch."""
-    clouds = [climber.propose(rng, effort) for climber in climbers]
-    for climber, z, y in zip(climbers, clouds, np.split(surface(np.vstack(clouds)), len(clouds)), strict=True):
+    clouds = [climber.propose(rng) for climber in climbers]
+    edges = np.cumsum([len(cloud) for cloud in clouds[:-1]], dtype=int)
+    for climber, z, y in zip(climbers, clouds, np.split(surface(np.vstack(clouds)), edges), strict=True):
         climber.step(z, y)
 
 
@@ -160,7 +161,7 @@ def polished(best: Climber, surface: Callable[[np.ndarray], np.ndarray], rng: np
     """A wide cloud finds the top of a smoothed hill. A smaller and denser one comes nearer the true top."""
     fine = replace(best, axes=best.axes / 2, fineness=4, calm=0)
     for _ in range(8 * (best.height > -math.inf)):
-        advance([fine], surface, rng, effort=5)
+        advance([fine], surface, rng)
         if fine.calm >= 2:
             break
     return replace(best, centre=fine.centre, noise=fine.noise) if fine.height > -math.inf else best

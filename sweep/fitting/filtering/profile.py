@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from .climbing import REACH, REPEATS, Climber, Quadratic, advance
 from .surface import Surface
 
-_ROUNDS = 25
+_ROUNDS = 40
 _FARTHEST = 6  # in the z of a bounded parameter, which is then some 400 times nearer its bound, or farther from it
 
 
@@ -18,17 +18,22 @@ _FARTHEST = 6  # in the z of a bounded parameter, which is then some 400 times n
 class Walker(Climber):
     which: int
     side: int
+    blinds: bool  # whether the filter may break down that way, as it does when an error goes to 0
     start: Climber  # at the maximum
     top: float  # the log-likelihood there
     fall: float  # from that, at the end of the interval
     end: float | None = None  # in z; infinite if the profile does not fall so far
     trail: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # centres, and covariances about them
     inside: np.ndarray  # the farthest point that is known to lie within the interval
-    outside: float | None = None  # the z at which it was last found to lie beyond
     highest: tuple[float, Any] = (-math.inf, None)  # point on the way
 
     def _out(self, z: np.ndarray) -> float:
         return self.side * (z[self.which] - self.start.centre[self.which])
+
+    @property
+    def reached(self) -> float:
+        """Its end or, if it never settled, as far as it has come."""
+        return max(self.inside, self.centre, key=self._out)[self.which] if self.end is None else self.end
 
     def _ridge(self, local: Quadratic) -> tuple[np.ndarray, np.ndarray, float]:
         """The step that maximises over the others; the way outwards along that ridge; and the slope across it."""
@@ -56,8 +61,13 @@ class Walker(Climber):
         local = self.learn(z, y)
         if local is None or np.isinf(y[:REPEATS]).all():
             return self._back_off(self.centre[self.which])
-        if self.noise > max(2, 3 * self.start.noise):  # the filter has broken down, so nothing beyond is ruled out
-            return self._back_off(self.side * math.inf)
+        if self.noise > max(2, 3 * self.start.noise):
+            if self.blinds:  # nothing beyond can be ruled out
+                return self._back_off(self.side * math.inf)
+            # Another parameter has led it there, so go to the best of the cloud that is as far out.
+            is_as_far = self.side * (z[:, self.which] - self.centre[self.which]) >= 0
+            self.centre, self.noise = z[is_as_far][y[is_as_far].argmax()], 0
+            return None
         across, along, steepness = self._ridge(local)
         # The log of a filter's estimate is low by half its variance. One standard error more allows for the rest.
         allowance = self.noise**2 / 2 + self.noise / 4
@@ -70,21 +80,19 @@ class Walker(Climber):
             self.trail.append((self.centre, self.covariance))
             self.inside = max(self.inside, self.centre, key=self._out)
             self.highest = max(self.highest, (local.height, self.centre), key=lambda each: each[0])
-        elif drop > self.fall and gain < 1:
-            self.outside = self.centre[self.which]
         moved = self.centre + self.axes @ (across + distance * along)
         self.centre = moved if self._out(moved) > 0 else (self.centre + self.inside) / 2
         if self._out(self.inside) > (_FARTHEST if self.bounded[self.which] else 1e3):
             self.end = self.side * math.inf
-        elif (
-            abs(root - wanted) < 0.2 + self.noise / 8 and is_on_the_ridge and abs(distance) < 1.5 and len(self.seen) > 1
-        ):
-            self.end = self.centre[self.which]
+        elif abs(root - wanted) < 0.2 + self.noise / 8 and is_on_the_ridge and abs(distance) < 1.5:
+            if self.fineness > 1:
+                self.end = self.centre[self.which]
+            self.fineness, self.axes, self.seen = 3, self.axes * 0.6, self.seen[-1:]  # to look once more, closely
         return self.reshape(local, steepness)
 
 
 def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.random.Generator) -> list[Walker]:
-    """Lower and upper, for each parameter in turn. One that never settles ends where it was last outside, if ever."""
+    """Lower and upper, for each parameter in turn."""
     walkers = []
     for which, row in enumerate(best.axes):
         way = best.axes @ row / np.linalg.norm(row) * min(math.sqrt(fall / best.curvature), REACH)
@@ -96,6 +104,7 @@ def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.rando
                 noise=best.noise,
                 which=which,
                 side=side,
+                blinds=side == surface.narrowing[which],
                 start=best,
                 top=top,
                 fall=fall,
@@ -107,7 +116,4 @@ def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.rando
         if not (busy := [each for each in walkers if each.end is None]):
             break
         advance(busy, surface, rng)
-    for each in walkers:
-        if each.end is None:
-            each.end = each.side * math.inf if each.outside is None else each.outside
     return walkers

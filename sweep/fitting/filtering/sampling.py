@@ -1,7 +1,7 @@
 """Draws of the parameters, each with a hidden path and a last state.
 
-A filter's estimate of the likelihood is unbiased, so weighing or accepting by it is exact for any number of particles
-(Andrieu, Doucet & Holenstein 2010). The chains are written by hand, as blackjax's would each be one compiled loop,
+A filter's estimate of the likelihood is unbiased, so it can stand for the likelihood, whatever the number of particles.
+The chains are written by hand, as blackjax's would each be one compiled loop,
 with no batch of filters and no progress.
 """
 
@@ -56,6 +56,8 @@ def by_importance(
     proposed = special.logsumexp([part.logpdf(z) + np.log(size) for part, size in used], axis=0)
     tried = _try(surface, z)
     weights = special.softmax(np.maximum(tried["density"] - proposed, -1e300))
+    weights = np.minimum(weights, count**-0.5)  # so that a few lucky filters do not take over
+    weights /= weights.sum()
     places = (np.arange(count) + rng.random()) / count
     rows = rng.permutation(np.minimum(np.searchsorted(np.cumsum(weights), places), count - 1))
     drawn = _rows(tried, rows)

@@ -63,6 +63,11 @@ class Surface:
         noise = noise_of(next(iter(self.plan.kernels.values())).program.traced)
         sds = [name for name in noise.only & noise.sds & set(free) if free[name].low < 0 < free[name].start]
         self.free = free | {name: replace(free[name], low=0) for name in sds}
+        # The way in which each parameter makes the noise or the error vanish, if it does.
+        self.narrowing = [
+            (1 if name in own and name.startswith(("size_", "p_")) else -1) * (name in own or name in noise.only)
+            for name in free
+        ]
         self.bounds, self.cancel = Bounds.of(list(self.free.values())), threading.Event()
         self.workers = [Worker(self.plan, device, self.cancel) for device in devices.threads]
         self.used, self._pool = 0, ThreadPoolExecutor(len(self.workers))

@@ -1,0 +1,56 @@
+"""The particle filter and its fit, against pypomp, on 100 simulated Poisson counts of a stochastic Ricker model."""
+
+import numpy as np
+
+import sweep
+
+from .coverage import RICKER, STUDIES, fit, simulate
+from .race import Race, same_distribution
+
+TRUTH, PARTICLES = STUDIES["ricker"][1], 1000
+
+
+def log_likelihoods(data, values, replicates):
+    options = {"data": data, "time": "t", "columns": {"N": "count"}, "particles": PARTICLES}
+    params = dict(zip(("r", "K", "sigma"), map(float, values), strict=True))
+    keys = {"params": params, "replicates": replicates, "observe": [{"log_likelihood": options}], "progress": False}
+    return sweep.run(RICKER, **keys)["log_likelihood"].values
+
+
+def pfilter():
+    from .peers import pomp_ricker
+
+    def agree(a, b):
+        return same_distribution(a, b) and a.var() < 1.25 * b.var()
+
+    data = simulate("ricker", 1, 100)
+    peers = {"pypomp's `pfilter`": (lambda: pomp_ricker.pfilter(data, TRUTH, 16, 32, PARTICLES), 3)}
+    return Race("512 filters of 1,000 particles", lambda: log_likelihoods(data, TRUTH, 512), peers, agree)
+
+
+def mif():
+    """Both have 16 starts. `mif` gets the fewest iterations, of 5, 10, 20 and so on, that come within 0.1 of us."""
+    from .peers import pomp_ricker
+
+    data = simulate("ricker", 1, 100)
+    starts = list(STUDIES["ricker"][3]["free"].values()) * np.exp(np.random.default_rng(0).normal(0, 0.7, (16, 3)))
+
+    def ours():
+        return fit("ricker", data, draws=10)["estimate"].values
+
+    def height(values):
+        return log_likelihoods(data, values, 512).mean()
+
+    def with_mif():
+        top = height(ours())
+        for iterations in (5, 10, 20, 40, 80):
+            if height((theirs := pomp_ricker.mif(data, starts, PARTICLES, iterations, 0.02))()) > top - 0.1:
+                break
+        print(f"(`mif` takes {iterations} iterations)")
+        return theirs
+
+    peers = {"pypomp's `mif`, with no intervals": (with_mif, 3)}
+    return Race("A fit with its profile intervals", ours, peers, lambda a, b: abs(height(a) - height(b)) < 0.1)
+
+
+FILTERS = {f.__name__: f for f in (pfilter, mif)}
