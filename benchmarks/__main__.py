@@ -9,13 +9,14 @@ from functools import partial
 from importlib.metadata import version
 from statistics import median
 
-from . import races
+from . import races, scaling
 from .commands import COMMANDS
+from .explorer import explorer
 from .filters import FILTERS
 from .questions import QUESTIONS
-from .scaling import CHECKS
 
 RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS
+CHECKS = scaling.CHECKS | {"explorer": explorer}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 

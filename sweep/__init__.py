@@ -14,8 +14,10 @@ from .kernels.model import Model, Param
 if TYPE_CHECKING:
     from .analysis.matching import match
     from .analysis.probes import probes, wavelet
+    from .analysis.replay import replay
     from .analysis.risk import risk
     from .analysis.sensitivity import sensitivity
+    from .explorer import explore
     from .figures import plot
     from .fitting import fit
     from .kernels.maths import power
@@ -28,6 +30,7 @@ __version__ = "0.2.0"
 
 # Each name loads its libraries on first use, so that a command pays only for what it needs.
 _HOMES = {
+    "explore": "explorer",
     "export": "store.export",
     "fit": "fitting",
     "labels": "store.variables",
@@ -36,6 +39,7 @@ _HOMES = {
     "plot": "figures",
     "power": "kernels.maths",
     "probes": "analysis.probes",
+    "replay": "analysis.replay",
     "risk": "analysis.risk",
     "run": "runner",
     "sensitivity": "analysis.sensitivity",
@@ -47,6 +51,7 @@ __all__ = [
     "Param",
     "SweepError",
     "SweepWarning",
+    "explore",
     "export",
     "fit",
     "labels",
@@ -55,6 +60,7 @@ __all__ = [
     "plot",
     "power",
     "probes",
+    "replay",
     "risk",
     "run",
     "sensitivity",

@@ -7,6 +7,7 @@ from pathlib import Path
 from sweep.kernels.errors import SweepError
 
 from .jobs import run_sweep, use_compile_cache
+from .looking import explore, plot, replay
 
 
 def describe(model: str) -> None:
@@ -54,17 +55,6 @@ def resume(store: str, *changes: str) -> None:
     run_sweep(base, given)
 
 
-def plot(store: str) -> None:
-    from sweep.figures import save_figures
-    from sweep.store.reading import open as open_store
-
-    ds = open_store(store)
-    files = save_figures(ds, Path(store), json.loads(ds.attrs.get("figures", "{}")))
-    if not files:
-        raise SweepError(f"No figure could be drawn from {store}.")
-    print(*files, sep="\n")
-
-
 def export(store: str, file: str, *options: str) -> None:
     from sweep.store.export import export as write
 
@@ -86,6 +76,8 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "status": status,
     "resume": resume,
     "plot": plot,
+    "replay": replay,
+    "explore": explore,
     "export": export,
     "check-gpu": check_gpu,
 }

@@ -61,6 +61,9 @@ def main(arguments: list[str]) -> int:
     except MemoryError:
         print("Error: Memory ran out. Finished parts are kept. Ask for less, or allow more.", file=sys.stderr)
         return 2
+    except BrokenPipeError:  # what was printed is no longer read, as by `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13
     except SystemExit as leaving:
         return int(leaving.code or 0)
     return 0

@@ -84,6 +84,11 @@ def _parse(name: str, value: str) -> Any:
         ) from error
 
 
+def value_of(value: str) -> Any:
+    """A list or a mapping, as an override would give it."""
+    return _revealed(_parse("value", _hidden(value)).value())
+
+
 def _count(name: str, parsed: Any) -> int:
     """The values that an override stands for."""
     sweep = parsed.value()

@@ -323,8 +323,11 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
     )
 
 
-def make_plan(request: Request) -> Plan:
-    """Trace the model, which finds its mistakes before anything is compiled or written."""
+def make_plan(request: Request, trimmed: bool = True) -> Plan:
+    """Trace the model, which finds its mistakes before anything is compiled or written.
+
+    A search's plan is `trimmed` to the observers that it needs.
+    """
     with precision_scope(request):
         common = common_inputs(request)
         tables = common.tables | (common.censuses.inputs if common.censuses else {})
@@ -339,7 +342,7 @@ def make_plan(request: Request) -> Plan:
             for each, model in traced.items()
         }
     plan = Plan(request, observers, kernels, common)
-    return _for_a_search(plan) if request.search else plan
+    return _for_a_search(plan) if request.search and trimmed else plan
 
 
 def _for_a_search(plan: Plan) -> Plan:

@@ -83,7 +83,7 @@ def plot(
         return _draw(ds, {**base, **spec}, plt.figure, ax)
 
 
-def _files(store: Path, name: str) -> list[Path]:
+def files_of(store: Path, name: str) -> list[Path]:
     return [store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}") for suffix in ("png", "pdf")]
 
 
@@ -99,7 +99,7 @@ def _is_current(file: Path, stamp: str, store: Path) -> bool:
     return False
 
 
-def _save(ds: xr.Dataset, spec: dict[str, Any], store: Path, name: str) -> str | None:
+def save(ds: xr.Dataset, spec: dict[str, Any], files: list[Path]) -> str | None:
     """Gives the reason if it cannot be done: the results are safe, and must still be reported."""
     import matplotlib as mpl
     from matplotlib.figure import Figure
@@ -110,8 +110,8 @@ def _save(ds: xr.Dataset, spec: dict[str, Any], store: Path, name: str) -> str |
         with mpl.rc_context(STYLE | {"figure.autolayout": False, "figure.constrained_layout.use": False}):
             figure = _draw(ds, spec, partial(Figure, dpi=STYLE["savefig.dpi"]))
             lay_out(figure)
-            for file in _files(store, name):
-                draft = file.with_name(f".{store.name}.{os.urandom(8).hex()}.partial")
+            for file in files:
+                draft = file.with_name(f".{file.name}.{os.urandom(8).hex()}.partial")
                 figure.savefig(draft, format=file.suffix[1:], metadata={"Keywords": _stamp(ds, spec)})
                 draft.replace(file)
     except Exception as error:
@@ -126,15 +126,15 @@ def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any], redraw: boo
     """
     wanted = specs or {"overview": {}}
     tasks = {
-        name: partial(_save, ds, spec, store.absolute(), name)
+        name: partial(save, ds, spec, files_of(store.absolute(), name))
         for name, spec in wanted.items()
-        if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in _files(store, name))
+        if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in files_of(store, name))
     }
     problems = dict(zip(tasks, share_out(list(tasks.values())), strict=True))
     written = []
     for name in wanted:
         if problems.get(name) is None:
-            written += _files(store, name)
+            written += files_of(store, name)
         else:
             warnings.warn(f"The figure {name!r} was not drawn: {problems[name]}", SweepWarning, stacklevel=2)
     return written if written or not specs else save_figures(ds, store, {}, redraw)

@@ -6,11 +6,11 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.analysis.risk import last_time, pooled_by_default, risks
+from sweep.analysis.selecting import select
 from sweep.kernels.errors import SweepError
 from sweep.store.variables import RISK_TIME, events
 
 from .panels import MOST, default_variables
-from .selecting import select
 
 
 def _by_default(ds: xr.Dataset, spec: dict[str, Any]) -> dict[str, Any]:

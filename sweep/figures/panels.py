@@ -10,11 +10,10 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.analysis.answers import threshold_flags
+from sweep.analysis.selecting import select
 from sweep.kernels.errors import SweepError
 from sweep.request.figures import ROLES
 from sweep.store.variables import count_statuses, events, meanings, pick, slabs
-
-from .selecting import select
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
 MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
@@ -78,7 +77,7 @@ class Arrangement:
             sem = self.ds.get(f"{stem}_sem") if stem != array.name else None
             return self._at(array, {}).astype(float), None if sem is None else sem.compute()
         status = self.ds.get("status") if array.dtype == bool else None
-        return _average(array if "replicate" in array.dims else array.expand_dims("replicate"), status)
+        return over_replicates(array if "replicate" in array.dims else array.expand_dims("replicate"), status)
 
     def band(self, place: dict[str, Any], band: Any) -> xr.Dataset:
         """The `middle` over replicates, and any `low` and `high`: the mean and its error, or a median and quantiles."""
@@ -127,7 +126,7 @@ def label_dim(array: xr.DataArray) -> Any:
     return next((dim for dim in array.dims if dim in own), None)
 
 
-def _average(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
+def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
     labels, dims = meanings(array)[1:], [dim for dim in array.dims if dim != "replicate"]
     count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
     for slab in slabs(array, size=2**19):

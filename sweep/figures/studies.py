@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
+from sweep.analysis.selecting import select
 from sweep.kernels.elements import tidy
 
-from .selecting import select
 from .style import COLOURS, Canvas, describe, literal, named, set_title, show, tick_times
 
 _MOST_SETS = 20_000

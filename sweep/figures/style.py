@@ -91,12 +91,12 @@ def _number(value: float, digits: int) -> str:
     return f"{value:.{max(digits, whole + 2)}g}"
 
 
-def show_all(values: Any, raw: bool = False) -> list[str]:
+def show_all(values: Any) -> list[str]:
     """Labels for the values of an axis, with as many digits as it takes to tell them apart."""
     items = np.asarray(values).tolist()
     if np.asarray(values).dtype.kind != "f":
         words = [literal(item).replace("_", " ") for item in items]
-        return [literal(item) for item in items] if raw or len(set(words)) < len(words) else words
+        return [literal(item) for item in items] if len(set(words)) < len(words) else words
     tries = ([_number(item, digits) for item in items] for digits in range(4, 18))
     return next((labels for labels in tries if len(set(labels)) == len(set(items))), list(map(str, items)))
 

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime.identity import Identity, digest
@@ -19,10 +19,18 @@ _TRACERS = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")  # another version of
 _ORDERED = ("grid", "cases", "ranges", "free", "columns")
 
 
+class Stored(Protocol):
+    """A store, or a result that stands for one."""
+
+    attrs: Any
+    given: Any  # its name
+
+
 class Different(SweepError):
     """The store holds another result."""
 
-    def __init__(self, store: Store, differences: list[str]) -> None:
+    def __init__(self, store: Stored, differences: list[str]) -> None:
+        self.differences = differences
         is_size = "runs" in store.attrs and all(
             each.startswith(("replicates", "grid.", "sample.")) for each in differences
         )
@@ -57,9 +65,9 @@ def _changes(was: Mapping[str, str], now: Mapping[str, str], names: tuple[str, .
     return [f"{n} was {plain(was, n)} and is now {plain(now, n)}" for n in names if plain(was, n) != plain(now, n)]
 
 
-def compare(store: Store, attrs: Mapping[str, Any]) -> Doubt | None:
+def compare(store: Stored, attrs: Mapping[str, Any]) -> Doubt | None:
     """Raise `Different` if the store's request or model is not that of `attrs`. A model's file may have moved."""
-    if not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
+    if isinstance(store, Store) and not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
         store.to_fill()
     old, new = json.loads(store.attrs["request"]), json.loads(attrs["request"])
     (now,), earlier = makers(attrs), makers(store.attrs)

@@ -1,4 +1,4 @@
-"""A figure's `select`."""
+"""Selecting by label, with numbers matched within rounding."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,12 +9,10 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import unknown
 
-from .style import show_all
-
 
 def _slack(values: np.ndarray) -> float:
     """What rounding may have done to a value on this axis: far less than the gap to its neighbour."""
-    gaps = np.diff(np.unique(values))
+    gaps = np.diff(np.unique(values).astype(float))
     return min(1e-6 * float(abs(values).max()), 1e-3 * float(gaps.min(initial=np.inf)))
 
 
@@ -24,7 +22,9 @@ def _position(key: str, values: np.ndarray, wanted: Any) -> int:
     else:
         matches = np.array([value == wanted or str(value) == str(wanted) for value in values.tolist()])
     if not matches.any():
-        listed = ", ".join(show_all(values[:12], raw=True)) + ", ..." * (len(values) > 12)
+        listed = ", ".join(f"{x:.10g}" if isinstance(x, float) else str(x) for x in values[:12].tolist()) + ", ..." * (
+            len(values) > 12
+        )
         raise read.refuse(key, wanted, f"the data have no such value; they have {listed}")
     return int(matches.argmax())
 

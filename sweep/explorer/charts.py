@@ -1,0 +1,179 @@
+"""Bokeh's figures and widgets. Users' text goes only where Bokeh shows it as text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh import models, palettes
+from bokeh.core import validation
+from bokeh.plotting import figure
+
+from sweep.figures.style import COLOURS
+
+from .views import Frame, View, title, words
+
+_LABEL_COLOURS = ("#FBF3B9", *COLOURS)
+_LOOK_UP = "return labels[Math.floor(value)] ?? 'no result'"
+
+
+# Panels are empty until a cell is clicked, and some views have no slider.
+validation.silence(validation.warnings.EMPTY_LAYOUT)
+
+
+def text(content: str = "", **styles: str) -> Any:
+    return models.Div(
+        text=content, render_as_text=True, styles={"white-space": "pre-wrap", **styles}, sizing_mode="stretch_width"
+    )
+
+
+def code(content: str = "") -> Any:
+    return text(content, **{"font-family": "monospace", "font-size": "12px", "overflow-wrap": "anywhere"})
+
+
+def slider(dim: str, labels: Sequence[str], position: int) -> Any:
+    """Its value is a position, and it shows the label."""
+    shown = models.CustomJSTickFormatter(args={"labels": list(labels)}, code="return labels[Math.round(tick)]")
+    return models.Slider(
+        title=dim,
+        start=0,
+        end=len(labels) - 1,
+        value=position,
+        step=1,
+        format=shown,
+        width=190,
+        margin=(5, 20),
+        name=f"slider {dim}",
+    )
+
+
+def blank(x: str, y: str, height: int, **options: Any) -> Any:
+    chart = figure(
+        height=height, sizing_mode="stretch_width", tools="box_zoom,reset,save", toolbar_location="above", **options
+    )
+    chart.toolbar.logo, chart.toolbar.active_drag, chart.grid.visible = None, None, False
+    chart.axis.axis_label_text_font_style = "normal"
+    chart.xaxis.axis_label, chart.yaxis.axis_label = models.PlainText(x), models.PlainText(y)
+    return chart
+
+
+def name_ticks(axis: Any, labels: Sequence[str], offset: float = 0.5) -> None:
+    """For cells that are each one unit wide."""
+    places = range(0, len(labels), -(-len(labels) // 9))
+    axis.ticker = [i + offset for i in places]
+    axis.major_label_overrides = {i + offset: models.PlainText(labels[i]) for i in places}
+
+
+def _short(values: np.ndarray) -> list[str]:
+    labels = [f"{each:.3g}" for each in values] if values.dtype.kind == "f" else words(values)
+    return labels if len(set(labels)) == len(labels) else words(values)
+
+
+class Chart:
+    """A view's map or, with no y, its points. Sliding to another frame changes only the numbers."""
+
+    def __init__(self, ds: xr.Dataset, view: View, first: Frame) -> None:
+        strides = view.strides(ds)
+        self.view, self.along = (
+            view,
+            {name: ds[name].values[:: strides[str(ds[name].dims[0])]] for name in (view.x, view.y) if name},
+        )
+        self.source = models.ColumnDataSource(self.data(first), name="cells")
+        self.colours: Any = None
+        drawn = self._map(ds, first) if view.y else self._points(ds, first)
+        self.figure.add_tools(self._hover(drawn, first))
+        self.figure.name = "map"
+
+    @property
+    def x(self) -> np.ndarray:
+        values = self.along[self.view.x] if self.view.x else np.zeros(1)
+        return values.astype(float) if values.dtype.kind in "fiu" else np.arange(len(values)) + 0.5
+
+    def data(self, frame: Frame) -> dict[str, Any]:
+        fields = {name: values for name, values in frame._asdict().items() if name != "labels"}
+        fields["row"], fields["column"] = np.indices(frame.value.shape, np.int32)
+        if self.view.y:
+            return {name: [np.ascontiguousarray(values)] for name, values in fields.items()}
+        return {name: values[0] for name, values in fields.items()} | {"x": self.x}
+
+    def _map(self, ds: xr.Dataset, first: Frame) -> Any:
+        (rows, columns), view = first.value.shape, self.view
+        self.figure = blank(title(ds[view.x]), title(ds[view.y]), 520, x_range=(0, columns), y_range=(0, rows))
+        for axis, name in ((self.figure.xaxis[0], view.x), (self.figure.yaxis[0], view.y)):
+            name_ticks(axis, _short(self.along[str(name)]))
+        count = len(first.labels)
+        palette = _LABEL_COLOURS[:count] if 0 < count <= len(_LABEL_COLOURS) else palettes.viridis(count or 256)
+        self.colours = models.LinearColorMapper(palette=list(palette), nan_color="#999999", low=-0.5, high=count - 0.5)
+        bar = models.ColorBar(
+            color_mapper=self.colours, title=models.PlainText(title(ds[view.variable])), title_text_font_style="normal"
+        )
+        if count:
+            bar.ticker = models.FixedTicker(ticks=list(range(count)))
+            bar.major_label_overrides = {i: models.PlainText(label) for i, label in enumerate(first.labels)}
+        self.figure.add_layout(bar, "right")
+        self.scale([first])
+        return self.figure.image("value", x=0, y=0, dw=columns, dh=rows, source=self.source, color_mapper=self.colours)
+
+    def _points(self, ds: xr.Dataset, first: Frame) -> Any:
+        view = self.view
+        is_log = bool(view.x) and ds[view.x].attrs.get("spacing") == "log" and self.x.min() > 0
+        self.figure = blank(
+            title(ds[view.x]) if view.x else "",
+            title(ds[view.variable]),
+            520,
+            x_axis_type="log" if is_log else "linear",
+        )
+        if view.x and self.along[view.x].dtype.kind not in "fiu":
+            name_ticks(self.figure.xaxis[0], words(self.along[view.x]))
+        if first.labels:
+            name_ticks(self.figure.yaxis[0], first.labels, 0)
+        return self.figure.scatter(
+            "x", "value", source=self.source, color=COLOURS[0], size=7 if len(self.x) < 500 else 3
+        )
+
+    def _hover(self, drawn: Any, first: Frame) -> Any:
+        lists = {"column": self.view.x, "row": self.view.y}
+        labels = {field: words(self.along[name]) for field, name in lists.items() if name}
+        tips = [(str(lists[field]), f"@{field}{{custom}}") for field in labels]
+        if first.labels:
+            labels["value"] = first.labels
+            tips += [("commonest", "@value{custom}"), ("its share", "@spread{0.0%}")]
+        else:
+            tips += [("value", "@value{%.5g}"), ("standard error", "@spread{%.3g}")]
+        tips += [("censored", "@censored{0.0%}")] * bool(np.isfinite(first.censored).any())
+        tips += [("failed runs", "@failed{0,0}"), ("unfinished", "@unfinished{0,0}")]
+        formats: dict[str, Any] = {} if first.labels else {"@value": "printf", "@spread": "printf"}
+        formats |= {
+            f"@{field}": models.CustomJSHover(args={"labels": own}, code=_LOOK_UP) for field, own in labels.items()
+        }
+        return models.HoverTool(renderers=[drawn], tooltips=tips, formatters=formats)
+
+    def scale(self, frames: Sequence[Frame]) -> None:
+        finite = np.concatenate([each.value[np.isfinite(each.value)] for each in frames])
+        if self.colours and not frames[0].labels:
+            low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+            self.colours.update(low=float(low), high=float(high if high > low else low + max(abs(low), 1)))
+
+    def show(self, frame: Frame) -> None:
+        self.source.data = self.data(frame)
+        self.scale([frame])
+
+    def place(self, x: float, y: float, frame: Frame) -> tuple[int, int]:
+        """The column and row of a click: the cell under it, or the nearest point."""
+        rows, columns = frame.value.shape
+        if self.view.y:
+            return int(np.clip(x, 0, columns - 1)), int(np.clip(y, 0, rows - 1))
+        across = np.log if isinstance(self.figure.x_scale, models.LogScale) else np.asarray
+        points = np.array([across(self.x), frame.value[0]])
+        with np.errstate(all="ignore"):
+            spans = np.ma.masked_invalid(points).ptp(1).filled(1)[:, None] + 1e-300
+            return int(np.nansum(((points - [[across(x)], [y]]) / spans) ** 2, 0).argmin()), 0
+
+    def mark(self, column: int, row: int, frame: Frame) -> None:
+        self.figure.renderers = self.figure.renderers[:1]
+        if self.view.y:
+            self.figure.rect(column + 0.5, row + 0.5, 1, 1, fill_alpha=0, line_color=COLOURS[1], line_width=2.5)
+        else:
+            self.figure.scatter(
+                [self.x[column]], [frame.value[0, column]], size=14, fill_alpha=0, line_color=COLOURS[1], line_width=2
+            )

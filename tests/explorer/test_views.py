@@ -1,0 +1,105 @@
+"""The explorer's numbers, commands, guards and errors, with no browser."""
+
+import json
+import shlex
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import sweep
+from sweep.cli.main import _dispatch
+from sweep.explorer import views
+from sweep.explorer.views import View, frame
+from tests.toy import CASES, hazard, stepping, toy
+
+KEYS = {
+    "grid": {**CASES, "b": [0, 0.5, 1]},
+    "replicates": 9,
+    "observe": ["high", "sign", "trajectory"],
+    "figures": False,
+}
+
+
+@pytest.mark.parametrize("summary", [False, True])
+def test_every_variable_has_a_view_and_its_command_draws_it(summary):
+    ds, whole = sweep.run(toy, **KEYS, summary=summary, output="a b.zarr"), sweep.run(toy, **KEYS)
+    for name in views.variables(ds):
+        assert frame(ds, View.of(ds, name, "b", "case")).value.shape == (2, 3)
+    times = frame(ds, View.of(ds, "high_mean" if summary else "high", "b", "case"))
+    np.testing.assert_allclose(times.value, whole["high"].mean("replicate"), rtol=1e-6)
+    np.testing.assert_allclose(times.censored, whole["high_censored"].mean("replicate"))
+    view = View.of(ds, "N_mean" if summary else "N", "time", "", {"case": 1, "b": 2})
+    np.testing.assert_allclose(frame(ds, view).value[0], whole["N"][1, 2].mean("replicate"), rtol=1e-5)
+    _dispatch(shlex.split(view.command(ds, Path("a b.zarr")))[3:])
+    assert Path("a b.view.png").exists()
+    drawn = eval(view.command(ds, None)).axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, frame(ds, view).value[0])
+
+
+@pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
+def test_failures_are_counted_by_cell():
+    model = stepping(lambda x, p, t, rng: 1 / (rng.uniform() > p.lost), lost=0.0)
+    ds = sweep.run(model, grid={"lost": [0, 0.5, 1]}, replicates=40, steps=1, observe=["final"])
+    found = frame(ds, View.of(ds))
+    np.testing.assert_array_equal(found.failed[0], (ds["status"] > 0).sum("replicate"))
+    np.testing.assert_array_equal(found.value[0], [1, 1, np.nan])
+
+
+def test_it_listens_on_loopback_only_and_needs_its_token():
+    explorer = sweep.explore(sweep.run(hazard, grid={"h": [0.1, 0.2]}, observe=["death"]))
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        listening = [each.laddr.ip for each in psutil.Process().net_connections() if each.laddr.port == explorer.port]
+        assert listening == ["127.0.0.1"]
+        assert f"ssh -N -L {explorer.port}:127.0.0.1:{explorer.port} " in repr(explorer)
+        assert opener.open(explorer.url).status == 200
+        bare = explorer.url.partition("?")[0]
+        for url in (bare, f"{bare}?token=wrong", f"{bare}autoload.js?bokeh-autoload-element=1", f"{bare}metadata"):
+            with pytest.raises(urllib.error.HTTPError, match="403"):
+                opener.open(url)
+    finally:
+        explorer.stop()
+
+
+def test_a_websocket_needs_a_session_that_the_server_signed(caplog):
+    from bokeh.client import pull_session
+
+    explorer = sweep.explore(sweep.run(hazard, grid={"h": [0.1, 0.2]}, observe=["death"]))
+    try:
+        with pytest.raises(OSError):
+            pull_session(url=explorer.url.partition("?")[0])
+        assert "invalid signature" in caplog.text
+    finally:
+        explorer.stop()
+
+
+def test_bad_and_damaged_stores_get_clear_errors():
+    sweep.run(toy, **KEYS, output="a.zarr")
+    Path("folder").mkdir()
+    for given, options, message in [
+        ("nowhere.zarr", {}, "does not exist"),
+        ("folder", {}, "not an ecosweep store"),
+        ("a.zarr", {"variable": "hihg"}, "high"),
+        ("a.zarr", {"x": "c"}, "dimension for x"),
+        ("a.zarr", {"output": "page.png"}, "ends in .html"),
+        ("a.zarr", {"model": hazard}, "parameter|not the model"),
+    ]:
+        with pytest.raises(sweep.SweepError, match=message):
+            sweep.explore(given, **options)
+    Path("a.zarr/b/c/0").write_bytes(b"damaged")
+    with pytest.raises(sweep.SweepError, match="damaged"):
+        sweep.explore("a.zarr")
+
+
+def test_a_page_runs_no_code_of_the_stores_and_keeps_an_older_page():
+    Path("trap.py").write_text("open('sprung', 'w').close()")
+    ds = sweep.run(toy, **KEYS)
+    ds.attrs["request"] = json.dumps(json.loads(ds.attrs["request"]) | {"model": "trap.py:model"})
+    assert sweep.explore(ds, output="page.html").stat().st_size > 10**5
+    assert not Path("sprung").exists()
+    with pytest.raises(sweep.SweepError, match="left alone"):
+        sweep.explore(ds, output="page.html")
