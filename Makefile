@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint benchmarks replication
+.PHONY: run test lint benchmarks replication notebooks
 
 run: .venv/base
 	$(BIN)/python -m sweep +experiment=coexistence
@@ -20,6 +20,9 @@ benchmarks: .venv/benchmarks
 
 replication: .venv/dev
 	$(BIN)/python -m replication
+
+notebooks: .venv/dev
+	$(BIN)/python notebooks/refresh.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

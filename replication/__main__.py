@@ -40,9 +40,14 @@ page = [
 ]
 gallery = ["# Gallery", f"{NOTE} Run one with `python -m sweep +experiment=NAME`."]
 for model, paper in PAPERS.items():
-    title = f"## {paper.__doc__.partition('). ')[0].rstrip(').')}): [`{model}`](models/{model}.md)"
+    authors, _, about = paper.__doc__.partition("\n\n")
+    title = f"## {authors.removesuffix('.')}: [`{model}`](models/{model}.md)"
     rows = [f"| {claim.what} | {claim.published} | {claim.ours} | {claim.verdict} |" for claim in paper.claims()]
-    page += [title, "\n".join(["| Figure or claim | Published | Ours | Verdict |", "|---|---|---|---|", *rows])]
+    page += [
+        title,
+        *[about.strip()] * bool(about),
+        "\n".join(["| Figure or claim | Published | Ours | Verdict |", "|---|---|---|---|", *rows]),
+    ]
     gallery.append(title)
     for experiment in experiments.find("experiment"):
         if experiments.compose({"experiment": experiment}, None).model == model:

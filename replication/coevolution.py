@@ -1,8 +1,80 @@
-"""Casanovas, Goldson & Tylianakis (2018)."""
+"""Casanovas, Goldson & Tylianakis (2018).
+
+Asymmetry in reproduction strategies drives evolution of resistance in biological control systems. PLoS ONE 13(12):
+e0207610. doi:10.1371/journal.pone.0207610. We have its abstract and its supporting file. The abstract's claims are
+tried on 64 sets from that file's ranges: K of 700 to 773, η of 20 to 64, κ of 0.11 to 0.5, and a of 0.25 to 0.33.
+Resistance there means that over half the hosts are in the refuge, in generations 45,000 to 50,000.
+"""
+
+import pandas as pd
+from scipy.stats import qmc
 
 import sweep
 
 from .claims import Claim, result
+
+RANGES = {"K": (700, 773), "eta_p": (20, 64), "k_p": (0.11, 0.5), "a_p": (0.25, 0.33)}
+SETS = pd.DataFrame(
+    qmc.scale(qmc.LatinHypercube(4, rng=0).random(64), *zip(*RANGES.values(), strict=True)), columns=[*RANGES]
+)
+VARIANCES = {
+    "none": (0.01, 0),
+    "tenth": (0.01, 0.001),
+    "third": (0.01, 0.003),
+    "small third": (0.001, 0.0003),
+    "equal": (0.01, 0.01),
+}
+
+
+def _two_species(sets: pd.DataFrame):
+    cases = {name: {"G_n": host, "G_p": wasp} for name, (host, wasp) in VARIANCES.items()}
+    observe = [{"mean": {"variables": ["parasitism_p", "refuge_p"], "start": 45_000}}]
+    grid = {"gradient": ["exact", "published"], "G": {"cases": cases}}
+    return sweep.run("coevolution", params={"Y0": 0}, grid=grid, sample=sets, observe=observe, progress=False)
+
+
+def of_the_abstract() -> list[Claim]:
+    ds, quick = _two_species(SETS), _two_species(SETS.assign(eta_p=2 * SETS["eta_p"]))
+    resists = (ds["refuge_p_mean"] > 0.5).mean("sample")
+    exact, script = (
+        {name: float(resists.sel(gradient=each, G=name)) for name in VARIANCES} for each in ds["gradient"].values
+    )
+    slow, fast = (float(each["parasitism_p_mean"].sel(gradient="exact", G="none").median()) for each in (ds, quick))
+    three = SETS.assign(eta_y=SETS["eta_p"] / 2, k_y=SETS["k_p"], a_y=SETS["a_p"])
+    left = sweep.labels(
+        sweep.run("coevolution", sample=three, observe=["survivors"], progress=False)["survivors"]
+    ).values
+    return [
+        Claim(
+            "Abstract: what decides resistance",
+            "the ratio of the genetic variances",
+            f"at a ratio of 0.3, {exact['third']:.0%} of sets resist; "
+            f"and {exact['small third']:.0%} with both a tenth as large",
+            abs(exact["third"] - exact["small third"]) < 0.1,
+        ),
+        Claim(
+            "Abstract: the host resists in the end",
+            "unless the parasitoid's variance is much the greater",
+            "in {none:.0%} of sets if the parasitoid has none, {tenth:.0%} at a tenth of the host's, "
+            "{third:.0%} at 0.3, and {equal:.0%} at equal variances".format(**exact)
+            + f" ({script['equal']:.0%} with the script's gradient)",
+            exact["equal"] > 0.5,
+        ),
+        Claim(
+            "Abstract: an asexual parasitoid's faster reproduction",
+            "helps it little",
+            f"twice the attack rate takes the median parasitism from {slow:.1%} to {fast:.1%}",
+            fast < slow + 0.05,
+        ),
+        Claim(
+            "Abstract: a sexual parasitoid against an asexual one",
+            "always wins",
+            f"it is left alone in {(left == 'sexual').mean():.0%} of sets; both last in {(left == 'both').mean():.0%}, "
+            f"all with κ under {three['k_p'][left == 'both'].max() + 0.005:.2f}; "
+            f"it is lost in {(left == 'asexual').mean():.0%}",
+            bool((left == "sexual").all()),
+        ),
+    ]
 
 
 def claims() -> list[Claim]:
@@ -15,6 +87,7 @@ def claims() -> list[Claim]:
     exact, script = ((first["n_final"] - 1) / 0.01 * first["N_final"] / 700)[0].values
     crossed = bool((ds["n"] < 0).any())
     return [
+        *of_the_abstract(),
         Claim(
             "An asexual parasitoid",
             "the host becomes resistant",

@@ -1,4 +1,9 @@
-"""Cronin et al. (2016). Its own parameter set is unpublished, so each behaviour is counted over sampled sets."""
+"""Cronin et al. (2016).
+
+Cronin, J. T., Reeve, J. D., Xu, D., Xiao, M. & Stevens, H. N. Variable prey development time suppresses predator-prey
+cycles and enhances stability. Ecology Letters 19: 318–327. We have its abstract and its appendix. Its own parameter set
+is unpublished, so each behaviour is counted over sampled sets.
+"""
 
 import numpy as np
 
@@ -16,7 +21,12 @@ def claims() -> list[Claim]:
     components, two = sweep.match(control), study.period_two(control)
     explained, likeness = 100 * components["explained"].values, abs(components["loadings"].values[0] @ TABLE_S3_PC1)
     damped = study.steadier(study.simulate(study.variable_H2(sets)), control)[two].mean()
-    steadier = study.steadier(*(study.simulate(study.treatment(sets, sd)) for sd in (1.45, 0.4)))[two].mean()
+    high, normal = (study.simulate(study.treatment(sets, sd)) for sd in (1.45, 0.4))
+    steadier, cycles = study.steadier(high, normal)[two].mean(), study.period_two(normal)
+    less = float(np.median(1 - (high["H4_log_sd"] / normal["H4_log_sd"]).values[cycles]))
+    gone = (study.persists(high) & ~study.period_two(high))[cycles].mean()
+    doomed = ~study.persists(normal)
+    saved = study.persists(high)[doomed].mean()
     sets.loc[len(sets)] = {name: load_model("development_delay")[0].params[name].default for name in sets}
     lenient, strict = (study.behaviours(sets, reading) for reading in ("all_stages", "adults"))
 
@@ -32,6 +42,20 @@ def claims() -> list[Claim]:
         float((~control["wasp_extinction_censored"]).mean()),
     )
     return [
+        Claim(
+            "Abstract: under high variance, abundances vary",
+            "18–24% less, in the cages",
+            f"the SD of log hosts is a median {less:.0%} less, "
+            f"in the {cycles.sum()} sets that cycle under normal variance",
+            0.18 <= less <= 0.24,
+        ),
+        Claim("Abstract: and the cycles", "disappear, in the cages", f"in {gone:.0%} of those sets", gone > 0.5),
+        Claim(
+            "Abstract: high variance prevents extinction",
+            "in its simulations",
+            f"in {saved:.0%} of the {doomed.sum()} sets that lose a species under normal variance",
+            saved > 0.5,
+        ),
         Claim(
             "Period-2 cycles",
             "common",

@@ -60,6 +60,12 @@ def test_notebooks(notebook, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in done.cells for output in cell.get("outputs", []))
 
 
+def test_notebooks_show_their_figures_and_stay_small():
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        assert '"image/png"' in notebook.read_text("utf-8"), notebook.name
+        assert notebook.stat().st_size < 150_000, notebook.name
+
+
 def test_links():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
