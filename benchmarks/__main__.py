@@ -14,9 +14,10 @@ from .commands import COMMANDS
 from .explorer import explorer
 from .filters import FILTERS
 from .questions import QUESTIONS
+from .replays import replays
 
 RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS
-CHECKS = scaling.CHECKS | {"explorer": explorer}
+CHECKS = scaling.CHECKS | {"explorer": explorer, "replays": replays}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 

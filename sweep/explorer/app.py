@@ -89,9 +89,9 @@ class App:
             self.view = replace(self.view, at=self.view.at | {dim: round(new)})
             self._show()
 
-        slider = charts.slider(dim, views.words(self.ds[dim].values), position)
+        slider, box = charts.slider(dim, views.words(self.ds[dim].values), position)
         slider.on_change("value_throttled", slide)
-        return slider
+        return box
 
     def _choose(self) -> None:
         if not self.is_building:

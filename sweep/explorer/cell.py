@@ -108,11 +108,12 @@ class CellPanel:
             chart = charts.blank(title(times), title(array), 250, name="trajectories")
             chart.multi_line([times.values] * len(runs), list(runs), color="#CCCCCC")
             one = chart.line(times.values, runs[0], color=COLOURS[0], line_width=1.5)
-            pick = charts.slider("replicate", words(array["replicate"].values), 0) if len(runs) > 1 else None
-            if pick:
+            boxes = []
+            if len(runs) > 1:
+                pick, *boxes = charts.slider("replicate", words(array["replicate"].values), 0)
                 sources = {"one": one.data_source, "all": chart.renderers[0].data_source}
                 pick.js_on_change("value", models.CustomJS(args=sources, code=_PICK))
-            self.paths.children = [chart, pick] if pick else [chart]
+            self.paths.children = [chart, *boxes]
 
     def _runs(self, cell: dict[str, int], count: int) -> tuple[xr.Dataset, str]:
         """Stored trajectories need no model, and others are replayed."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from bokeh import models, palettes
+from bokeh import layouts, models, palettes
 from bokeh.core import validation
 from bokeh.plotting import figure
 
@@ -14,6 +14,7 @@ from sweep.figures.style import COLOURS
 from .views import Frame, View, title, words
 
 _LABEL_COLOURS = ("#FBF3B9", *COLOURS)
+_RELABEL = "heading.text = shown[Math.round(cb_obj.value)]"
 _LOOK_UP = "return labels[Math.floor(value)] ?? 'no result'"
 
 
@@ -31,20 +32,15 @@ def code(content: str = "") -> Any:
     return text(content, **{"font-family": "monospace", "font-size": "12px", "overflow-wrap": "anywhere"})
 
 
-def slider(dim: str, labels: Sequence[str], position: int) -> Any:
-    """Its value is a position, and it shows the label."""
-    shown = models.CustomJSTickFormatter(args={"labels": list(labels)}, code="return labels[Math.round(tick)]")
-    return models.Slider(
-        title=dim,
-        start=0,
-        end=len(labels) - 1,
-        value=position,
-        step=1,
-        format=shown,
-        width=190,
-        margin=(5, 20),
-        name=f"slider {dim}",
+def slider(dim: str, labels: Sequence[str], position: int) -> tuple[Any, Any]:
+    """Its value is a position. It comes in a box with its label, as Bokeh's own title and tooltip take HTML."""
+    widget = models.Slider(
+        start=0, end=len(labels) - 1, value=position, title=None, tooltips=False, width=190, margin=(0, 20, 10, 20)
     )
+    shown = [f"{dim}: {label}" for label in labels]
+    heading = text(shown[position])
+    widget.js_on_change("value", models.CustomJS(args={"heading": heading, "shown": shown}, code=_RELABEL))
+    return widget, layouts.column(heading, widget, width=230)
 
 
 def blank(x: str, y: str, height: int, **options: Any) -> Any:

@@ -43,7 +43,8 @@ def _panel(ds: xr.Dataset, view: View) -> Any:
     frames = [views.frame(ds, replace(view, at=view.at | place)) for place in places]
     chart = charts.Chart(ds, view, frames[0])
     chart.scale(frames)
-    sliders = [charts.slider(dim, views.words(ds[dim].values[list(own)]), 0) for dim, own in stops.items()]
+    made = [charts.slider(dim, views.words(ds[dim].values[list(own)]), 0) for dim, own in stops.items()]
+    sliders, boxes = [slider for slider, _ in made], [box for _, box in made]
     slide = models.CustomJS(
         args={"source": chart.source, "frames": [chart.data(each) for each in frames], "sliders": sliders}, code=_SLIDE
     )
@@ -52,7 +53,7 @@ def _panel(ds: xr.Dataset, view: View) -> Any:
     notes = [f"1 in {n} values of {dim} shown" for dim, n in view.strides(ds).items() if n > 1]
     notes += ["some times are censored, so their means are too low"] * any((each.censored > 0).any() for each in frames)
     picture = layouts.column(chart.figure, charts.text("; ".join(notes)), width=760)
-    return models.TabPanel(title=view.variable, child=layouts.row(layouts.column(*sliders), picture))
+    return models.TabPanel(title=view.variable, child=layouts.row(layouts.column(*boxes), picture))
 
 
 def write_page(source: Source, first: View, path: Path) -> None:

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.request import experiments
+from benchmarks.replays import replayed
 from tests.conftest import cli
 from tests.toy import CASES, LABELS, hazard, stepping, toy
 
@@ -129,20 +129,21 @@ def test_refusals(selection, message):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
-@pytest.mark.parametrize("name", experiments.find("experiment"))
-def test_the_runs_of_every_built_in_experiment_agree(name):
-    request = json.loads(sweep.run(experiment=name, dry_run=True).attrs["request"])
-    grid = {
-        axis: {form: [*each[:2], 3] if form.endswith("space") else each for form, each in spec.items()}
-        for axis, spec in request["grid"].items()
-        if isinstance(spec, dict) and "cases" not in spec
-    }
-    smaller = {"grid": grid, **({"replicates": min(request["replicates"], 10)} if request["replicates"] else {})}
-    ds = sweep.run(experiment=name, **smaller, **({"sample": {"n": 8}} if request["sample"] else {}))
-    at = {request["threshold"]["parameter"][0]: request["threshold"]["between"][1]} if "threshold" in request else {}
-    found = sweep.replay(ds, observe=[{"trajectory": {"stride": -(-max(request["steps"], 1) // 100)}}], **at)
-    assert found.attrs["differing"] == 0 < found.attrs["checked"]
+@pytest.mark.parametrize(
+    "name",
+    [
+        "coexistence",
+        "invasibility",
+        "contest_stability",
+        "coevolution_resistance",
+        "defence_frequency",
+        "delay_variability",
+    ],
+)
+def test_the_runs_of_each_built_in_model_agree(name):
+    """`python -m benchmarks replays` does every experiment."""
+    differing, checked = replayed(name)
+    assert differing == 0 < checked
 
 
 @pytest.mark.slow

@@ -13,10 +13,10 @@ class Tab:
         page.on("request", lambda request: self.requests.append(request.url))
         page.set_default_timeout(90_000)
         page.goto(url)
-        self.wait("named('map') && Bokeh.index.find_one(named('map'))?.is_idle")
+        self.wait("named('map') && Bokeh.documents[0].is_idle")
 
     def _script(self, expression):
-        named = "const named = name => window.Bokeh?.documents[0]?.get_model_by_name(name)"
+        named = "const named = name => [...window.Bokeh?.documents[0]?.all_models ?? []].findLast(x => x.name == name)"
         return f"() => {{ {named}; return {expression} }}"
 
     def read(self, expression):

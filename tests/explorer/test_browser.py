@@ -94,6 +94,7 @@ def test_labels_and_descriptions_stay_text(browse, is_page):
     )
     grid = {"one": cases("a"), "two": cases("b"), "three": cases("c")}
     ds = sweep.run(model, grid=grid, replicates=5, observe=["final"], name=MARKUP, description=MARKUP)
+    ds = ds.rename(three=f"$$x$$ {MARKUP}") if is_page else ds
     options = {"variable": "N_final", "x": "one", "y": "two"}
     tab = (
         browse(sweep.explore(ds, **options, output="page.html").resolve().as_uri())
