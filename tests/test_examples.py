@@ -29,6 +29,7 @@ def fit(name, **keys):
     return sweep.fit(experiment=name, config_dir="examples/conf", **keys)
 
 
+@pytest.mark.thorough
 def test_heather(public_data):
     matrices = {"A": {"series": sorted(map(str, (public_data / "hudsonia").glob("A*.csv"))), "resample": True}}
     ds = run("heather", params=matrices, replicates=20_000)
@@ -47,6 +48,7 @@ def test_weather():
         assert stats.kstest(last, stats.norm(mean, 0.1 / np.sqrt(1 - 0.6**2)).cdf).pvalue > 1e-3
 
 
+@pytest.mark.thorough
 def test_weather_fit():
     data = pd.read_csv("examples/data/weather_counts.csv", comment="#")
     logs = np.log(data["count"].to_numpy())
@@ -54,6 +56,7 @@ def test_weather_fit():
     np.testing.assert_allclose(fit("weather_fit")["estimate"], by_hand, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_enrichment():
     ds = run("enrichment", grid={"K": [2.3, 2.45, 2.55, 4]})
     assert (ds["N_max"] - ds["N_min"] > 0.01).values.tolist() == [False, False, True, True]
@@ -88,6 +91,7 @@ def test_lynx_and_hare(public_data):
     )
 
 
+@pytest.mark.thorough
 def test_community():
     model = replace(community.model, measures={"A": lambda state, p: p.A})
     grid = {"C": [0.5], "sigma": np.array([0.7, 1.5]) / np.sqrt(20 * 0.5)}
@@ -98,6 +102,7 @@ def test_community():
     assert above < 0.15
 
 
+@pytest.mark.thorough
 def test_lattice():
     def by_numpy(size, rng):
         def disperse(x):
@@ -117,6 +122,7 @@ def test_lattice():
         assert stats.ks_2samp(times.sel(size=size), by_numpy(size, np.random.default_rng(0))).pvalue > 1e-3
 
 
+@pytest.mark.thorough
 def test_wright_fisher():
     ds = run("wright_fisher", grid={"s": [-0.01, 0.005, 0.02]})
     kimura = np.expm1(-2 * np.log1p(ds["s"])) / np.expm1(-2 * ds["N"] * np.log1p(ds["s"]))

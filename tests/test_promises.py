@@ -153,6 +153,7 @@ def test_parts_cover_a_sweep_once_and_in_order(shape, most):
     assert max(map(len, parts)) <= max(most, 1)
 
 
+@pytest.mark.thorough
 def test_6_no_global_jax_setting_changes():
     script = """
 import os, jax

@@ -108,7 +108,7 @@ class CellPanel:
             chart = charts.blank(title(times), title(array), 250, name="trajectories")
             chart.multi_line([times.values] * len(runs), list(runs), color="#CCCCCC")
             one = chart.line(times.values, runs[0], color=COLOURS[0], line_width=1.5)
-            boxes = []
+            boxes: list[Any] = []
             if len(runs) > 1:
                 pick, *boxes = charts.slider("replicate", words(array["replicate"].values), 0)
                 sources = {"one": one.data_source, "all": chart.renderers[0].data_source}

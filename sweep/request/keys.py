@@ -206,7 +206,8 @@ def _read_observe(given: Any, model: Model) -> tuple[list[Any], Filtering | None
     items = [{name: each} for name, each in given.items()] if isinstance(given, Mapping) else given
     items = [] if items is None else read.sequence("observe", items)
     is_ours = OBSERVER not in (*model.events, *model.outcomes, *model.measures)
-    filters = [is_ours and list(each if isinstance(each, Mapping) else [str(each)]) == [OBSERVER] for each in items]
+    names = [next(iter(each)) if isinstance(each, Mapping) and len(each) == 1 else each for each in items]
+    filters = [is_ours and isinstance(name, str) and name == OBSERVER for name in names]
     observe = read.plain("observe", [each for each, is_filter in zip(items, filters, strict=True) if not is_filter])
     if not any(filters):
         return observe, None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweep import limits
 from sweep import values as read
 from sweep.kernels.elements import tidy
 from sweep.kernels.errors import SweepError
@@ -198,6 +199,7 @@ class Filtering(NamedTuple):
 
 def read_observer(given: Any, model: Model) -> Filtering:
     spec = read.mapping(f"observe.{OBSERVER}", given)
+    limits.check_nesting(OBSERVER, {key: each for key, each in spec.items() if key not in ("data", "counts")})
     stored = Counts.read(spec["counts"]) if "counts" in spec else None
     errors = Errors.read(
         spec, list(spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns")))

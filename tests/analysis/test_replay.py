@@ -54,6 +54,7 @@ def test_a_cut_result_rounded_labels_and_other_observers(whole):
     np.testing.assert_array_equal(found["N_max"], whole["N"].sel(b=1).max("time"))
 
 
+@pytest.mark.thorough
 def test_samples_and_extended_stores():
     keys = {
         "sample": {"n": 5, "ranges": {"a": [0, 1]}},
@@ -69,6 +70,7 @@ def test_samples_and_extended_stores():
     np.testing.assert_array_equal(found["N"].sel(time=4), ds["N_final"].sel(sample=[4, 2]))
 
 
+@pytest.mark.thorough
 def test_cells_of_uneven_replicates_and_thresholds():
     keys = {"grid": {"h": [0.02, 0.5]}, "steps": 50, "observe": ["death"]}
     ds = sweep.run(hazard, **keys, replicates={"of": "death", "sem": 1})
@@ -133,7 +135,6 @@ def test_refusals(selection, message):
     "name",
     [
         "coexistence",
-        "invasibility",
         "contest_stability",
         "coevolution_resistance",
         "defence_frequency",

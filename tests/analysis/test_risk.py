@@ -91,6 +91,7 @@ def test_pooling_shows_the_spread_between_sets():
         (["high"], {"over": "a"}, "dimension in over"),
     ],
 )
+@pytest.mark.thorough
 def test_refusals(observe, options, message):
     with pytest.raises(sweep.SweepError, match=message):
         sweep.risk(sweep.run(toy, replicates=2, observe=observe), **options)

@@ -24,6 +24,7 @@ def test_listing_describing_and_a_dry_run(call):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.thorough
 def test_a_run_from_command_to_figures():
     arguments = [
         "+experiment=coexistence",
@@ -52,6 +53,7 @@ def test_status_resume_plot_and_export(call):
 
 
 @pytest.mark.parametrize("output", [[], ["output=results/a.zarr"]])
+@pytest.mark.thorough
 def test_each_multirun_job_has_its_own_store(call, output):
     call(RICKER, "params.N0=1,2", "--multirun", "figures=false", *output)
     assert sorted(sweep.open(store)["N"][0] for store in Path("results").glob("*.zarr")) == [1, 2]

@@ -42,6 +42,7 @@ def keys_of(*arguments):
     st.from_regex(r"[+-]?[0-9._]{1,5}(e-?[0-9]|:30)?|0x1F|[Nn]o|on|TRUE|Null|2019-01-02", fullmatch=True),
     st.sampled_from(["seed", "name"]),
 )
+@pytest.mark.thorough
 def test_a_value_means_the_same_in_a_file_and_on_the_command_line(value, key):
     typed = overrides._parse(key, overrides.for_hydra([f"{key}={value}"])[0].partition("=")[2]).value()
     written = yaml_files.read_yaml(save(f"{key}: {value}"))[0][key]

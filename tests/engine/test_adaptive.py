@@ -29,6 +29,7 @@ def test_rare_events():
     assert 1 < ds["replicates_used"].sum() / ideal.sum() < 1.25
 
 
+@pytest.mark.thorough
 def test_skewed_and_censored_times():
     grid = {"h": {"geomspace": [1e-6, 0.3, 400]}}
     ds = sweep.run(hazard, grid=grid, replicates={"of": "death", "sem": 2}, steps=500, observe=["death"])
@@ -47,6 +48,7 @@ def test_skewed_and_censored_times():
     ],
     ids=["lognormal", "rarely one"],
 )
+@pytest.mark.thorough
 def test_numbers_of_unknown_range(step, exact, sem):
     grid, target = {"a": {"linspace": [0.05, 0.5, 300]}}, {"of": "x_final", "sem": sem}
     ds = sweep.run(stepping(step, a=0.0), grid=grid, replicates=target, steps=1, observe=["final"])
@@ -75,6 +77,7 @@ def test_cells_that_fail():
     assert ds["replicates_used"][1] < 2000
 
 
+@pytest.mark.thorough
 def test_the_same_bits_however_it_is_run():
     keys = {"grid": {"h": {"geomspace": [1e-3, 0.3, 40]}}, "replicates": {"of": "death", "sem": 4}, "steps": 300}
     keys |= {"observe": ["death"], "figures": False}

@@ -87,6 +87,7 @@ def _patches(x, p, t, rng):
     ],
     ids=["retiring", "recording", "arrays"],
 )
+@pytest.mark.thorough
 def test_the_gpus_path_gives_the_cpus_answers(keys, as_on_a_gpu):
     keys = {"model": ricker} | KEYS | {"device": "cpu", "replicates": 200} | keys
     expected = sweep.run(**keys)
@@ -99,6 +100,7 @@ def test_the_gpus_path_gives_the_cpus_answers(keys, as_on_a_gpu):
 @pytest.mark.parametrize(
     ("cells", "replicates"), [((2, 2), 1), ((30, 50), 500), ((1000, 700), 1)], ids=["tiny", "replicated", "wide"]
 )
+@pytest.mark.thorough
 def test_little_more_than_inputs_and_results_crosses_to_a_gpu(cells, replicates, as_on_a_gpu):
     model = replace(
         stepping(lambda x, p, t, rng: x + p.a + p.b * rng.uniform(), a=0.0, b=0.0),
@@ -116,6 +118,7 @@ def test_little_more_than_inputs_and_results_crosses_to_a_gpu(cells, replicates,
 
 @given(st.lists(st.tuples(st.integers(0, 2**39), st.integers(1, 20)), min_size=3, max_size=3), st.integers(1, 2**33))
 @settings(max_examples=6)
+@pytest.mark.thorough
 def test_a_gpu_lists_the_same_runs_as_a_cpu(ranges, replicates):
     ranges, device = [range(start, start + count) for start, count in ranges], jax.devices("cpu")[0]
     runs, numbers = (
@@ -129,6 +132,7 @@ def test_a_gpu_lists_the_same_runs_as_a_cpu(ranges, replicates):
 
 
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError], ids=["first call", "later calls"])
+@pytest.mark.thorough
 def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
     expected, real, tried = sweep.run(ricker, **KEYS), worker.compiled, set()
 
@@ -204,6 +208,7 @@ def test_matrices_are_multiplied_in_full_float32_on_a_gpu():
     assert all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.thorough
 def test_a_gpus_filters_run_side_by_side_and_give_the_same(request):
     options = {"data": {"t": [1, 2, 4], "y": [12, 14, 9]}, "time": "t", "columns": {"N": "y"}, "particles": 500}
     keys = {"model": ricker, "params": {"N0": 12, "K": 12}, "grid": {"r": [0.5, 1, 1.5]}, "replicates": 3}

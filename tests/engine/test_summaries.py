@@ -27,6 +27,7 @@ def added_up(cells, block):
 
 
 @given(st.lists(st.integers(2, 30_000), min_size=1, max_size=4), st.sampled_from([500, 4096, 2**15]), st.integers(0, 9))
+@pytest.mark.thorough
 def test_blocks_give_exact_quantiles_and_the_same_bits_in_any_company(lengths, block, seed):
     rng = np.random.default_rng(seed)
     cells = [np.float32([1e4 + rng.lognormal(size=n), rng.poisson(0.7, n)]).T for n in lengths]
@@ -48,6 +49,7 @@ def test_few_values_are_kept():
 
 
 @pytest.mark.parametrize("devices", [1, 3])
+@pytest.mark.thorough
 def test_a_sweep_in_many_blocks(monkeypatch, devices):
     keys = {"grid": {"b": [0, 0.5, 1]}, "replicates": 5000, "observe": ["final", "high", "sign"]}
     whole = sweep.run(toy, **keys)

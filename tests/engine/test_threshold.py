@@ -34,6 +34,7 @@ def test_the_share_of_an_event(level):
 
 
 @pytest.mark.parametrize("rough", [0, 1e4], ids=["smooth", "as if each value had its own draws"])
+@pytest.mark.thorough
 def test_the_mean_of_a_number_that_falls(rough):
     def step(x, p, t, rng):
         return p.scale - p.h**2 + jnp.sin(2 * np.pi * rng.uniform() + rough * p.h)

@@ -93,7 +93,9 @@ def test_labels_and_descriptions_stay_text(browse, is_page):
         init=toy.init, step=toy.step, params={"a": 0.0, "b": 0.0, "c": 0.0}, about={"N": (MARKUP, MARKUP)}
     )
     grid = {"one": cases("a"), "two": cases("b"), "three": cases("c")}
-    ds = sweep.run(model, grid=grid, replicates=5, observe=["final"], name=MARKUP, description=MARKUP)
+    ds = sweep.run(
+        model, grid=grid, replicates=5, observe=[{"final": {"variables": "N"}}], name=MARKUP, description=MARKUP
+    )
     ds = ds.rename(three=f"$$x$$ {MARKUP}") if is_page else ds
     options = {"variable": "N_final", "x": "one", "y": "two"}
     tab = (

@@ -25,6 +25,7 @@ KEYS = {
 
 
 @pytest.mark.parametrize("summary", [False, True])
+@pytest.mark.thorough
 def test_every_variable_has_a_view_and_its_command_draws_it(summary):
     ds, whole = sweep.run(toy, **KEYS, summary=summary, output="a b.zarr"), sweep.run(toy, **KEYS)
     for name in views.variables(ds):

@@ -30,6 +30,7 @@ def close_figures():
         {"sample": {"n": 20, "ranges": {"a": [0, 1], "b": [0, 1]}}},
     ],
 )
+@pytest.mark.thorough
 def test_any_sweep_gets_a_figure(keys, observe):
     figure = sweep.plot(sweep.run(toy, **keys, observe=[observe]))
     figure.canvas.draw()
@@ -98,6 +99,7 @@ def test_a_line_for_each_species():
     assert not figure.get_suptitle()
 
 
+@pytest.mark.thorough
 def test_a_lattice_is_images_of_one_run_over_time_on_a_log_scale():
     model = stepping(lambda x, p, t, rng: rng.poisson(jnp.ones((5, 8))), start=np.ones((5, 8)))
     ds = sweep.run(model, replicates=2, steps=100)
@@ -153,6 +155,7 @@ def test_a_log_axis_has_plain_labels():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="helpers are forked")
+@pytest.mark.thorough
 def test_helpers_share_the_work_and_their_death_loses_none():
     script = """
 import os

@@ -15,6 +15,7 @@ DAYS = np.array([0, 1, 2, 3, 5, 7, 10, 14, 21])
 UNEVEN = pd.DataFrame({"t": DAYS, "x": 20 * np.exp(0.05 * DAYS + np.random.default_rng(0).normal(0, 0.05, 9))})
 
 
+@pytest.mark.thorough
 def test_gaps_are_counted_and_can_be_bridged():
     rises, gaps = np.diff(np.log(UNEVEN["x"])), np.diff(DAYS)
     with pytest.warns(sweep.SweepWarning, match='5 of 8 values follow a gap.*gaps="bridge"'):
@@ -36,6 +37,7 @@ def test_weekly_counts_for_a_daily_model_with_packed_dates():
     assert fit["date"][-1] == days[-1]
 
 
+@pytest.mark.thorough
 def test_a_tiny_rate_is_not_on_its_bound():
     model = sweep.Model(outputs=lambda s, p: {"y": p.a * p.x}, params={"a": sweep.Param(1.0, low=0), "x": 0.0})
     x = np.arange(1, 21) * 1e5
@@ -76,6 +78,7 @@ def test_a_profile_that_never_closes_is_not_identifiable():
         ),
     ],
 )
+@pytest.mark.thorough
 def test_every_public_file_is_fitted_as_it_was_saved(public_data, file, time, count, keys):
     """A Gompertz model, against SciPy on what pandas reads."""
     gompertz = stepping(lambda x, p, t, rng: jnp.exp(p.a) * sweep.power(x, p.c), start=1.0, a=0.0, c=0.5)

@@ -52,6 +52,7 @@ def test_a_surface_against_kalmans_with_gaps(precision):
     assert_unbiased(ds["log_likelihood"], np.array(expected))
 
 
+@pytest.mark.thorough
 def test_several_series_and_variables_an_array_state_and_covariates():
     model = sweep.Model(
         init=lambda p, rng: {"x": 3 + 0.4 / np.sqrt(1 - 0.7**2) * rng.normal(2)},
@@ -89,11 +90,13 @@ def inflated(count, value, p, zeros=0.2):
     ],
     ids=["poisson", "binomial", "negative_binomial", "own"],
 )
+@pytest.mark.thorough
 def test_a_count_model_against_a_sum_over_its_states(options, error):
     ds = surface(IMMIGRATION, {"data": COUNTS, "time": "t", "columns": {"x": "y"}, "particles": 5000, **options})
     assert_unbiased(ds["log_likelihood"], exact.immigration_and_death(COUNTS["y"], error, 5, 0.6, 2.5))
 
 
+@pytest.mark.thorough
 def test_a_particle_keeps_its_random_constants():
     model = replace(stepping(lambda x, p, t, rng: p.level, 0.0), prepare=lambda p, rng: {"level": rng.normal()})
     table = pd.DataFrame({"t": range(1, 9), "y": np.linspace(0.5, 1.5, 8)})
@@ -101,6 +104,7 @@ def test_a_particle_keeps_its_random_constants():
     assert_unbiased(ds["log_likelihood"], stats.multivariate_normal.logpdf(table["y"], None, 1 + np.eye(8)))
 
 
+@pytest.mark.thorough
 def test_an_ode_with_no_noise_has_its_plain_likelihood():
     model = sweep.Model(init=lambda p, rng: {"x": 5.0}, rates=lambda s, p, t: {"x": -0.1 * s["x"]}, params={})
     ds = surface(model, {"data": COUNTS, "time": "t", "columns": {"x": "y"}, "particles": 20}, replicates=None)
@@ -131,6 +135,7 @@ def test_each_particle_gets_its_share_of_offspring_to_within_one(seed, u, cpu):
     assert not offspring[shares == 0].any()
 
 
+@pytest.mark.thorough
 def test_a_collapse_names_its_census():
     table = pd.DataFrame({"day": pd.date_range("2020-03-01", periods=4).repeat(2), "pond": list("ab") * 4, "y": 4})
     table.loc[5, "y"] = 400
@@ -148,6 +153,7 @@ def test_a_collapse_names_its_census():
     assert (ds["log_likelihood_ess"] == 0).all()
 
 
+@pytest.mark.thorough
 def test_if_every_particle_fails_the_run_does_and_says_why():
     model = stepping(lambda x, p, t, rng: jnp.array([4.0, 5.0])[t - 1], 5.0)
     with pytest.warns(sweep.SweepWarning, match="1 out_of_domain.*index"):
@@ -156,6 +162,7 @@ def test_if_every_particle_fails_the_run_does_and_says_why():
         ].isnull()
 
 
+@pytest.mark.thorough
 def test_a_store_holds_the_counts_and_has_the_same_bits_however_it_is_run():
     TABLE.to_csv("counts.csv", index=False)
     options, keys = NORMAL | {"data": "counts.csv"}, {"grid": {"c": [0.65, 0.7]}, "replicates": 30, "figures": False}

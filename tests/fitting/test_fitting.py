@@ -23,6 +23,7 @@ LINE = {"method": "curve", "inputs": {"x": "x"}, "columns": {"y": "y"}, "allow_n
 POINTS = pd.DataFrame({"x": np.arange(30.0), "y": 4 + 2 * np.arange(30) + np.random.default_rng(0).normal(size=30)})
 
 
+@pytest.mark.thorough
 def test_gause(public_data):
     def step(s, p, t, rng):
         prey, predator = s["prey"], s["predator"]
@@ -45,6 +46,7 @@ def test_gause(public_data):
 
 
 @pytest.mark.parametrize(("transform", "scale"), [("sqrt", np.sqrt), ("plain", np.asarray)])
+@pytest.mark.thorough
 def test_conditional_least_squares_against_scipy(transform, scale):
     data = COUNTS.drop(index=[10])
     with pytest.warns(sweep.SweepWarning, match="1 of 38 values follow a gap"):
@@ -59,6 +61,7 @@ def test_conditional_least_squares_against_scipy(transform, scale):
     assert fit["used"] == 37
 
 
+@pytest.mark.thorough
 def test_a_fit_is_stored_drawn_and_swept_over():
     keys = {"method": "cls", "transform": "sqrt", "bootstrap": 200, "params": {"N0": 7}, "output": "fit.zarr", **RICKER}
     fit = sweep.fit(ricker, COUNTS, **keys)
@@ -85,6 +88,7 @@ def test_hidden_stages_are_carried_exactly():
     assert fit["converged"]
 
 
+@pytest.mark.thorough
 def test_a_trajectory_against_its_closed_form():
     model = sweep.Model(
         init=lambda p, rng: {"N": p.N0}, step=lambda s, p, t, rng: {"N": s["N"] * p.R}, params={"N0": 1.0, "R": 1.0}
@@ -132,6 +136,7 @@ def tallies():
     return pd.DataFrame({"x": 0.0, "y": np.random.default_rng(0).poisson(3, 12)})
 
 
+@pytest.mark.thorough
 def test_a_poisson_profile_interval_against_its_closed_form(tallies):
     fit = sweep.fit(line, tallies, **LINE | {"method": "mle"}, free={"a": 1})
     mean = tallies["y"].mean()
@@ -214,6 +219,7 @@ def test_bad_requests(keys, message):
         sweep.fit(ricker, COUNTS, **RICKER | keys)
 
 
+@pytest.mark.thorough
 def test_a_model_with_its_own_likelihood_is_still_written_for_one_run():
     def log_likelihood(before, after, p):
         return jax.scipy.stats.poisson.logpmf(np.nan_to_num(after["x"]), p.lam)

@@ -55,6 +55,7 @@ def test_the_redstart(public_data):
     assert fit["lower"].sel(parameter="sd_N") < 0.05  # the data hardly rule out counts without error
 
 
+@pytest.mark.thorough
 def test_estimates_and_profile_intervals_against_the_exact_likelihood(table):
     fit = sweep.fit(gompertz.model, table, **FILTER, free=FREE, params={"sd_N": 0.3}, starts=4, output="fit.zarr")
     logs, bounds = np.log(table["count"].values), [(-5, 5), (-0.99, 0.99), (0.01, 2)]
@@ -75,6 +76,7 @@ def test_estimates_and_profile_intervals_against_the_exact_likelihood(table):
     assert sweep.open("fit.zarr").attrs["request"] == fit.attrs["request"]
 
 
+@pytest.mark.thorough
 def test_draws_and_hidden_states_against_the_smoother(table, only_a):
     fit, posterior = only_a
     np.testing.assert_allclose(
@@ -108,6 +110,7 @@ def test_a_forecast_has_the_uncertainty_of_parameters_and_state(table, only_a):
     assert_same_bits(ahead, sweep.run(**json.loads(ahead.attrs["request"])))
 
 
+@pytest.mark.thorough
 def test_a_forecast_goes_on_in_the_models_own_time_and_needs_future_inputs():
     model = sweep.Model(
         init=lambda p, rng: {"x": 0.0, "steps": 0, "both": {"v": jnp.zeros(2)}},
@@ -139,6 +142,7 @@ def test_a_forecast_goes_on_in_the_models_own_time_and_needs_future_inputs():
     np.testing.assert_array_equal([ds["steps"], ds["both_v"][:, 0]], [[6, 7, 8]] * 2)
 
 
+@pytest.mark.thorough
 def test_particle_mcmc_with_a_prior_against_the_conjugate_posterior(table, only_a):
     _, likelihood = only_a
     free = {"a": {"start": 0.5, "prior": {"normal": [0.7, 0.05]}}}
@@ -182,6 +186,7 @@ def test_each_prior_against_scipy(prior, distribution):
     assert tuple(found.support) == distribution.support()
 
 
+@pytest.mark.thorough
 def test_counts_that_no_particle_explains_are_named():
     model = stepping(lambda x, p, t, rng: rng.binomial(x, p.s), 20.0, s=sweep.Param(0.8, low=0, high=1))
     table = pd.DataFrame({"t": range(1, 6), "y": [12, 9, 30, 5, 4]})

@@ -119,6 +119,7 @@ def test_edges(x64):
 @pytest.mark.parametrize(
     ("mean", "p"), [(9.99, 0), (10, 0), (11.3, 0), (1000, 0), (9.5, 0.5), (10, 0.5), (10, 0.25), (10, 0.1)]
 )
+@pytest.mark.thorough
 def test_total_variation_is_within_the_stated_bound(mean, p):
     """Every uniform that float32 can draw goes through the sampler, so this is its exact distribution."""
     u, n = ((jnp.arange(2**23) + 0.5) / 2**23), round(mean / p) if p else 0
@@ -131,6 +132,7 @@ def test_total_variation_is_within_the_stated_bound(mean, p):
     assert abs(ours - (stats.binom(n, p) if p else stats.poisson(mean)).pmf(np.arange(2000))).sum() / 2 < 1e-4
 
 
+@pytest.mark.thorough
 def test_streams_are_independent_across_draws_steps_replicates_cells_and_seeds():
     def step(state, p, t, rng):
         return {"a": rng.normal(), "b": rng.normal(), "c": rng.normal(), "d": jax.random.normal(rng.key())}
@@ -190,6 +192,7 @@ def test_exponential(x64):
 
 
 @both_precisions
+@pytest.mark.thorough
 def test_beta(x64):
     for a, b in [(2, 5), (0.5, 0.5), (0.1, 30), (1e4, 3e4)]:
         assert stats.kstest(draw(x64, "beta", a, b), stats.beta(a, b).cdf).pvalue > 1e-4
@@ -199,6 +202,7 @@ def test_beta(x64):
 
 
 @both_precisions
+@pytest.mark.thorough
 def test_negative_binomial(x64):
     for mean, k in [(3, 0.4), (50, 2), (0.01, 1), (1e4, 30)]:
         assert fits(draw(x64, "negative_binomial", mean, k), stats.nbinom(k, k / (k + mean)))
@@ -219,6 +223,7 @@ def test_choice(x64):
 
 
 @both_precisions
+@pytest.mark.thorough
 def test_multinomial(x64):
     for n, chances in [(7, [0.2, 0, 0.5, 0.3]), (500, [0.6, 0.3, 0.1, 0]), (1e7, [1 - 3e-7, 1e-7, 0, 2e-7])]:
         counts = draw(x64, "multinomial", n, chances)
@@ -242,6 +247,7 @@ def test_multivariate_normal(x64):
         assert np.isnan(draw(x64, "multivariate_normal", [0, 0, 0], cov)).all()
 
 
+@pytest.mark.thorough
 def test_a_model_makes_the_draws_and_their_bad_arguments_are_named():
     def step(x, p, t, rng):
         return (

@@ -25,6 +25,7 @@ def test_the_logistic_map():
     np.testing.assert_allclose(np.sort(ds["x_orbit"].sel(r=3.2)[-2:]), cycle)
 
 
+@pytest.mark.thorough
 def test_henons_map():
     step = lambda s, p, t, rng: {"x": 1 - 1.4 * s["x"] ** 2 + s["y"], "y": 0.3 * s["x"]}  # noqa: E731
     model = sweep.Model(init=lambda p, rng: {"x": 0.0, "y": 0.0}, step=step, params={}, precision="float64")
@@ -55,6 +56,7 @@ def test_invasion_of_a_chaotic_ricker_resident():
     np.testing.assert_allclose(ds["invasion"], [0.35, -0.35], atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_mutual_invasibility_foretells_coexistence():
     ds = sweep.run(
         experiment="invasibility", grid={"gamma": {"linspace": [0, 1.5, 16]}, "a": {"geomspace": [0.05, 2, 16]}}

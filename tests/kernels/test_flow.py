@@ -58,6 +58,7 @@ def test_a_step_follows_each_flow():
     assert ds["lyapunov"] == pytest.approx(1 - np.log(2), rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_growth_rates_are_solved_for_even_where_the_state_stands_still():
     def rates(s, p, t):
         return {"N": 6 * s["N"] * (1 - s["N"]), "M": 5 * s["M"] * (1 - p.alpha * s["N"]), "K": 0}
@@ -80,6 +81,7 @@ def test_a_run_that_the_solver_cannot_finish_is_flagged():
     np.testing.assert_allclose(ds["x"], [1 / (1 - 0.1 * ds["time"]), [1, 1 / 0.6, 5, np.nan, np.nan]], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_stiff_model():
     def rates(s, p, t):
         fast = p.k * (s["y"] - s["x"] ** 2)
@@ -112,6 +114,7 @@ def test_growth_and_fits_through_the_stiff_solver():
     )
 
 
+@pytest.mark.thorough
 def test_a_fit_does_not_guess_how_the_datas_time_and_the_models_compare():
     data = pd.DataFrame({"t": np.arange(0, 12, 2), "x": 50 / (1 + 49 * np.exp(-0.7 * np.arange(0, 12, 2)))})
     keys = {"time": "t", "columns": {"x": "x"}, "free": {"r": 1}, "starts": 1}

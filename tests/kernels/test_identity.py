@@ -44,6 +44,7 @@ def ways_to_read(holder):
 
 
 @pytest.mark.parametrize("way", ways_to_read({}))
+@pytest.mark.thorough
 def test_an_edited_array_counts_however_it_is_read(way):
     holder = {"rain": np.ones(365)}
     read = ways_to_read(holder)[way]
@@ -119,6 +120,7 @@ def by_hand(start, scale, table, at, prepared, shown, stop, sign, skip):
 
 @settings(max_examples=14)
 @given(st.sampled_from(list(BASE)), st.sampled_from([6, 8, 9]))
+@pytest.mark.thorough
 def test_a_model_changed_in_any_one_way_never_gets_the_others_result(tmp_path_factory, name, value):
     store, changed = tmp_path_factory.mktemp("store") / "a.zarr", BASE | {name: -1 if name == "sign" else value}
     assert final(build(**BASE), output=store) == by_hand(**BASE)
@@ -128,6 +130,7 @@ def test_a_model_changed_in_any_one_way_never_gets_the_others_result(tmp_path_fa
     assert final(build(**BASE), output=store) == by_hand(**BASE)
 
 
+@pytest.mark.thorough
 def test_the_identity_is_the_same_in_another_process_and_with_another_engine():
     script = """
 import sys, jax, sweep
@@ -143,6 +146,7 @@ print(sweep.run("defence_polymorphism", observe=["mean", "equilibrium"], dry_run
     assert tuned.decode().strip() == here.attrs["fingerprint"]
 
 
+@pytest.mark.thorough
 def test_a_fit_follows_an_edited_array_and_an_edited_default():
     weights, data = np.ones(365), pd.DataFrame({"x": [1.0, 2, 3], "y": [6.0, 12, 18]})
     keys = {"inputs": {"x": "x"}, "columns": {"y": "y"}, "free": {"a": 1}, "starts": 1, "figures": False}

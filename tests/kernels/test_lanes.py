@@ -84,6 +84,7 @@ def _compare(names, seed):
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.thorough
 def test_each_operation(name):
     _compare([name], 3)
 

@@ -95,6 +95,7 @@ def test_in_an_array_state_only_the_runs_that_use_a_bad_index_are_flagged():
         ({"measures": {"m": lambda s, p: W[p.i]}}, "m", "measure m"),
     ],
 )
+@pytest.mark.thorough
 def test_every_function_of_a_model_is_watched(change, observe, role):
     model = replace(stepping(lambda x, p, t, rng: x, i=sweep.Param(0, integer=True)), **change)
     with pytest.warns(sweep.SweepWarning, match=f"For 1 run: in `{role}`, an index"):
@@ -112,6 +113,7 @@ def test_a_whole_number_that_wraps_round_is_an_overflow():
     assert ds["x"].dropna("time").values.tolist() == [2**t for t in range(31)]
 
 
+@pytest.mark.thorough
 def test_a_bad_argument_of_a_draw_is_named_and_rounding_is_forgiven():
     def step(x, p, t, rng):
         return 1.0 * (rng.binomial(p.n, p.chance) > 9) + jnp.where(p.n < 0, rng.poisson(-1), 0)
@@ -197,6 +199,7 @@ def by_linear_algebra(x, p, t, rng):
         pytest.param(by_an_implicit_solver, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_solvers_run_in_a_step(step):
     ds = sweep.run(stepping(step, start=1.0, r=1.0, plain=True), grid={"r": [0.1, 0.5]}, steps=2, observe=["final"])
     np.testing.assert_allclose(ds["x_final"], np.exp(-2 * ds["r"]), rtol=1e-4)

@@ -42,6 +42,7 @@ def test_the_stores_open_whole(name, expected):
 
 
 @pytest.mark.parametrize("step", program.STEPS, ids=lambda step: step.__name__)
+@pytest.mark.thorough
 def test_the_program_gives_the_same_numbers(step, expected):
     """The tolerance is for rounding, which differs between processors. A count that is off by one is beyond it."""
     assert_numbers(program.numbers(step()), expected[step.__name__], 2e-5)
@@ -59,6 +60,7 @@ def test_the_same_command_returns_a_finished_store_and_finishes_another(name, ex
     )
 
 
+@pytest.mark.thorough
 def test_a_store_is_found_under_the_name_that_the_release_gave_it_unless_the_model_was_edited():
     (store,) = Path("results").iterdir()
     keys = program.SWEEPS["grid"] | {"shard": "0/1", "figures": False, "name": "ricker"}
@@ -93,6 +95,7 @@ def test_a_cut_of_a_released_store_is_only_read(cut):
 
 @pytest.mark.filterwarnings("ignore:.*cannot be compared")
 @pytest.mark.parametrize("name", [name for name, keys in program.SWEEPS.items() if "r" in keys.get("grid", ())])
+@pytest.mark.thorough
 def test_a_released_store_can_be_extended(name):
     keys = program.SWEEPS[name] | {"output": f"{name}.zarr", "figures": False}
     old = sweep.run(program.MODEL, **keys).load()

@@ -88,6 +88,7 @@ def test_one_species_of_an_array_invades():
     np.testing.assert_allclose(ds["invasion"], [0.35, -0.35], atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_elements_are_fitted_to_elements_and_swept_over():
     data = pd.DataFrame([np.linalg.matrix_power(A, t) @ N0 for t in range(8)], columns=["Y", "A"]).reset_index()
     keys = {"time": "index", "columns": {"n[young]": "Y", "n[adult]": "A"}, "starts": 1, "bootstrap": 4}

@@ -38,6 +38,7 @@ def test_reductions_match_the_trajectory():
     assert 0 < ds["time_to_censored"].mean() < 1
 
 
+@pytest.mark.thorough
 def test_a_trajectory_takes_variables_a_start_and_a_stride():
     model = sweep.Model(**WALK)
     part = sweep.run(model, steps=20, observe=[{"trajectory": {"variables": ["x"], "start": 3, "stride": 5}}])
@@ -53,11 +54,13 @@ def test_a_long_float32_mean_does_not_stall():
     np.testing.assert_allclose([ds["x_mean"], ds["x_sd"]], [1000.5, 0.5], atol=2e-4)
 
 
+@pytest.mark.thorough
 def test_a_long_trajectory_runs_in_the_smallest_tile():
     ds = sweep.run(ricker, params={"r": 0.5}, steps=600_000)
     assert abs(ds["N"].mean() - 100) < 2
 
 
+@pytest.mark.thorough
 def test_a_stopped_run_holds_its_state_whether_or_not_it_is_retired():
     model = sweep.Model(**WALK, stop=lambda s, p, t: s["x"] < -2, events={"late": lambda s, p, t: t >= 60})
     keys = {"replicates": 3000, "steps": 100}

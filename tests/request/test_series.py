@@ -57,6 +57,7 @@ def test_scenarios_are_stored_with_their_values():
         sweep.run(echo, grid={"climate": {"cases": cases}}, steps=5, output="a.zarr")
 
 
+@pytest.mark.thorough
 def test_resampled_years_keep_a_tables_rows_together():
     keys = {"replicates": 1500, "steps": 4, "figures": False}
     together = dict.fromkeys(("rain", "heat"), {"series": "w.csv", "resample": True})  # noqa: RUF024
@@ -111,6 +112,7 @@ def test_bad_series(params, message):
         sweep.run(echo, params=params, dry_run=True)
 
 
+@pytest.mark.thorough
 def test_a_fit_takes_its_covariate_from_a_column_or_another_file():
     model = stepping(lambda x, p, t, rng: x + p.b * p.rain, b=1.0, rain=0.0)
     data = pd.DataFrame({"year": [2001, 2002, 2003], "x": [1, 1, 15], "rain": [0, 7, None]})
@@ -122,6 +124,7 @@ def test_a_fit_takes_its_covariate_from_a_column_or_another_file():
 
 
 @pytest.mark.filterwarnings("error::sweep.SweepWarning")
+@pytest.mark.thorough
 def test_a_weekly_covariate_keeps_time_with_daily_counts():
     model, days = (
         stepping(lambda x, p, t, rng: x + p.b * p.rain, b=1.0, rain=0.0),

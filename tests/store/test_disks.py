@@ -30,6 +30,7 @@ def test_a_disk_without_hard_links(monkeypatch):
     assert_same_bits(sweep.run(MODEL, **KEYS, output="a.zarr"), sweep.run(MODEL, **KEYS))
 
 
+@pytest.mark.thorough
 def test_a_stored_result_is_returned_from_a_folder_that_cannot_be_written(monkeypatch):
     curve = sweep.Model(outputs=lambda s, p: {"y": p.a}, params={"a": 1.0})
     keys = {"columns": {"y": "y"}, "free": {"a": 1}, "starts": 1, "figures": False, "output": "fit.zarr"}

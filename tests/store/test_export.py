@@ -41,6 +41,7 @@ def test_exports_keep_values_and_labels(summary):
     assert not list(Path().glob(".*"))
 
 
+@pytest.mark.thorough
 def test_a_large_export_is_whole_and_in_order():
     ds = sweep.run(toy, grid={"a": MANY}, replicates=7000)
     table = pd.read_csv(*sweep.export(ds, "a.csv"))

@@ -32,6 +32,7 @@ def again(ds, model=toy):
     return sweep.run(**json.loads(ds.attrs["request"]) | {"model": model})
 
 
+@pytest.mark.thorough
 def test_paired_cells_get_the_draws_of_the_first_and_so_do_other_requests():
     plain, paired = (sweep.run(toy, **KEYS, paired=each) for each in (False, True))
     noise = (paired["N"] - paired["a"]).isel(time=0)
@@ -106,6 +107,7 @@ def test_old_results_stay_readable_while_shards_fill_in_the_new():
 
 
 @pytest.mark.parametrize("renames", [0, 1, 2, 3])
+@pytest.mark.thorough
 def test_a_stop_at_each_rename_of_the_swap_loses_nothing(monkeypatch, renames):
     old, done, rename = sweep.run(toy, **KEYS, **STORED).load(), [], Path.rename
 
@@ -134,6 +136,7 @@ def test_a_stop_at_each_rename_of_the_swap_loses_nothing(monkeypatch, renames):
     ],
     ids=["summary", "precision", "threshold"],
 )
+@pytest.mark.thorough
 def test_results_by_cell(first, then):
     keys = {"grid": {"scale": [0.5, 1, 2]}, "steps": 20, "observe": ["death"], **first}
     old = sweep.run(hazard, **keys, **STORED).load()
@@ -147,6 +150,7 @@ def test_results_by_cell(first, then):
     assert_same_bits(ds, again(ds, hazard))
 
 
+@pytest.mark.thorough
 def test_cases_structures_and_samples():
     model = replace(toy, params={**toy.params, "kind": sweep.Param("x", choices=["x", "y"])})
     sample = {"method": "sobol", "n": 4, "ranges": {"b": [0, 1]}}
@@ -173,6 +177,7 @@ def test_cases_structures_and_samples():
         ({"output": None}, "give its path"),
     ],
 )
+@pytest.mark.thorough
 def test_refusals_leave_the_store_alone(change, message):
     old = sweep.run(toy, **KEYS, **STORED).load()
     with pytest.raises(sweep.SweepError, match=message):

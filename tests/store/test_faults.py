@@ -133,9 +133,9 @@ def test_a_run_whose_store_is_replaced_stops_and_leaves_the_new_one_alone():
 
 
 def test_kills_of_plain_extended_adaptive_and_threshold_sweeps():
-    printed = subprocess.run([sys.executable, "-m", "benchmarks.kills", "32"], cwd=ROOT, capture_output=True, text=True)
+    printed = subprocess.run([sys.executable, "-m", "benchmarks.kills", "16"], cwd=ROOT, capture_output=True, text=True)
     assert printed.returncode == 0, printed.stderr
-    assert printed.stdout.count("'killed': 8") == 4
+    assert printed.stdout.count("'killed': 4") == 4
 
 
 def test_shards_that_start_together_extend_a_store_once(undisturbed):

@@ -9,6 +9,7 @@ TWO_SPECIES = {"Y0": 0, "eta_p": 37, "k_p": 0.11, "a_p": 0.33}
 STATE = ["N", "P", "Y", "n", "p", "y"]
 
 
+@pytest.mark.thorough
 def test_two_species():
     ds = sweep.run(
         "coevolution", params=TWO_SPECIES, grid={"gradient": ["exact", "published"], "G_p": [0, 0.01]}, steps=5000
@@ -37,6 +38,7 @@ def test_three_species():
     np.testing.assert_allclose(ds[STATE].to_dataarray().T, reference.coevolution(1000), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_constraint_keeps_traits_in_order():
     ds = sweep.run("coevolution", params=TWO_SPECIES | {"G_p": 0.01}, grid={"constraint": [False, True]}, steps=5000)
     assert ((ds["n"] >= ds["p"]) & (ds["p"] >= 0)).all("time").values.tolist() == [False, True]

@@ -39,6 +39,7 @@ def request(name):
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("name", built_in())
+@pytest.mark.thorough
 def test_conformance(name, precision):
     keys = request(name) | {"precision": precision}
     COMPILED.clear()
@@ -56,6 +57,7 @@ def test_conformance(name, precision):
 
 
 @pytest.mark.parametrize("name", built_in())
+@pytest.mark.thorough
 def test_the_kernel_lowers_for_cuda(name):
     plan = make_plan(read_request(request(name)))
     with precision_scope(plan.request):

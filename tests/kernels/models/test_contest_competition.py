@@ -12,6 +12,7 @@ def run(**keys):
     return sweep.run("contest_competition", precision="float64", **keys)
 
 
+@pytest.mark.thorough
 def test_reference_values_and_figure_5():
     ds = run(grid={"q0": [0, 0.03, 1], "P0": [0, 10]})
     expected = [(69.5835, 21.9100, 0.0595), (12.4388, 73.1618, 0.5242), (13.1308, 60.2815, 1.0000)]
@@ -29,12 +30,14 @@ def test_reference_values_and_figure_5():
     "params",
     [{"timing": "before_scramble", "a": 0.0125, "q0": 0.7}, {"bean_size": 2.5, "removal": 0.3, "genotypes": 4}],
 )
+@pytest.mark.thorough
 def test_against_numpy(params):
     np.testing.assert_allclose(
         run(params=params, steps=40)[OUTPUTS].to_dataarray().T, reference.contest_competition(40, **params), rtol=1e-7
     )
 
 
+@pytest.mark.thorough
 def test_the_stable_state_solved_and_simulated():
     removal = [0, 0.8, 0.9236, 0.9238, 0.93, 0.9338, 0.9340, 0.9431, 0.9433]
     ds = run(

@@ -10,6 +10,7 @@ from sweep.kernels.models.defence_polymorphism import log_likelihood
 from . import reference
 
 
+@pytest.mark.thorough
 def test_diet_choice_and_the_equilibrium():
     observe = ["acceptance", "equilibrium", "polymorphism", "fitness_hairy", "fitness_glabrous"]
     grid = {"f0": [0, 0.113496, 0.525147, 1], "c": [0.22, 0.01, 0.7], "e": [0.58, 1.81, 3]}
@@ -25,6 +26,7 @@ def test_diet_choice_and_the_equilibrium():
     assert (ds["acceptance"].sel(e=[1.81, 3]) == 1).all()
 
 
+@pytest.mark.thorough
 def test_figure_3b():
     ds = sweep.run(experiment="defence_frequency", grid={"f0": [0.1, 0.3, 0.5, 0.7, 0.9]}).mean("replicate")
     choosing = ds.sel(beetle="diet_choice")
@@ -33,6 +35,7 @@ def test_figure_3b():
     assert (ds["frequency_final"].sel(beetle="no_diet_choice") < ds["f0"]).all()
 
 
+@pytest.mark.thorough
 def test_against_numpy():
     params = {"patches": 20, "m_d": 0.1, "d": 0.4, "patch_size": 3, "R": 20, "f0": 0.3}
     ds = sweep.run("defence_polymorphism", params=params, replicates=4000, steps=4, observe=["final"])
@@ -40,6 +43,7 @@ def test_against_numpy():
         assert stats.ks_2samp(ds[f"{morph}_final"], theirs).pvalue > 0.001
 
 
+@pytest.mark.thorough
 def test_the_likelihood_is_the_convolution():
     p = reference.parameters("defence_polymorphism", m_d=0.05)
     before, after = np.array([[3.0, 0, 12], [5, 0, 1]]), np.array([[4.0, 1, 0], [2, 0, 7]])

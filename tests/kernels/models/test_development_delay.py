@@ -24,6 +24,7 @@ WHOLE |= {"shape_H1": 6, "shape_H2": 20, "rate_H2": 5, "shape_H4": 15, "shape_P1
 
 
 @given(st.floats(0, 12), st.sampled_from([0, 0.7, 2, 6.5, 70]), st.floats(0.5, 3))
+@pytest.mark.thorough
 def test_a_stages_mean_duration_is_exact(minimum, shape, mean):
     with jax.enable_x64(True):
         shares = np.asarray(leaving(staying(minimum, shape, shape / mean or 1.0, 400, 0.25)))
@@ -32,6 +33,7 @@ def test_a_stages_mean_duration_is_exact(minimum, shape, mean):
 
 
 @pytest.mark.parametrize(("slots", "within"), [([4], 0.02), pytest.param([1, 2, 4, 8], 0.002, marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_convergence_to_the_linear_chain(slots, within):
     coarse, fine = (reference.development_delay(150, per_day, **WHOLE) for per_day in (50, 100))
     chain = 2 * fine - coarse  # Euler's error is in proportion to its step
@@ -52,6 +54,7 @@ def control(sets):
     return behaviours.simulate(sets)
 
 
+@pytest.mark.thorough
 def test_the_latin_hypercube(control):
     """The reference run is approximate. Where we differ from it, docs/models/development_delay.md says so."""
     cycling = control["H4_log_sd"] > 0.1
@@ -68,6 +71,7 @@ def test_variable_H2_damps_the_cycle(sets, control):
     assert damped[behaviours.period_two(control)].mean() > 0.9  # we find 94%, and the reference run 97%
 
 
+@pytest.mark.thorough
 def test_high_variance_is_mostly_steadier_than_normal(sets, control):
     high, normal = (behaviours.simulate(behaviours.treatment(sets, sd)) for sd in (1.45, 0.4))
     assert behaviours.steadier(high, normal)[behaviours.period_two(control)].mean() == pytest.approx(0.68, abs=0.1)

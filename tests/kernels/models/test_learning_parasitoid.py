@@ -11,6 +11,7 @@ from . import reference
 ADULTS = ["X_a", "Y_a", "P_a"]
 
 
+@pytest.mark.thorough
 def test_reference_values():
     ds = sweep.run("learning_parasitoid", precision="float64")[ADULTS].sel(time=[4, 12, 500])
     expected = [(37.9657, 50.8301, 0), (7.0595, 49.1327, 175.2057), (8.5156, 30.8178, 222.6752)]
@@ -20,6 +21,7 @@ def test_reference_values():
 @pytest.mark.parametrize(
     "params", [{"gamma": 0.9, "m": 0.7, "cutoff": 1}, {"preference": "fixed", "crowding": "printed", "x0": 40}]
 )
+@pytest.mark.thorough
 def test_against_numpy(params):
     ds = sweep.run("learning_parasitoid", params=params, steps=80, precision="float64")
     np.testing.assert_allclose(
@@ -28,6 +30,7 @@ def test_against_numpy(params):
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.thorough
 def test_noisy_coexistence_times_against_numpy(precision):
     params = {"noise": 0.5, "cutoff": 1, "gamma": 0.5}
     ds = sweep.run(
@@ -42,6 +45,7 @@ def test_the_defaults_are_the_published_values():
         assert load_model("learning_parasitoid")[0].params[name].default == value
 
 
+@pytest.mark.thorough
 def test_figure_s1():
     starts = {"linspace": [1, 300, 48]}
     outcome = sweep.labels(sweep.run(experiment="outcome_map", grid={"x0": starts, "y0": starts})["outcome"])
@@ -51,6 +55,7 @@ def test_figure_s1():
     assert set(outcome.sel(bean="black_eye", wasp="learning_wasp").values.flat) == {"coexistence", "X_only", "Y_only"}
 
 
+@pytest.mark.thorough
 def test_where_coexistence_begins_under_each_bracket():
     from replication.learning import first_coexistence
 
@@ -59,6 +64,7 @@ def test_where_coexistence_begins_under_each_bracket():
     np.testing.assert_allclose([found["scaled"], found["printed"]], [[0.52, 0.38], [1.04, 0.80]], atol=0.0201)
 
 
+@pytest.mark.thorough
 def test_figure_s2():
     ds = sweep.run(experiment="coexistence", replicates=40, grid={"U": [0.2, 0.3, 0.4], "gamma": [0, 0.3, 0.4, 1]})
     everywhere = ds["coexistence_time"].mean("replicate")
