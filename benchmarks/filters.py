@@ -1,8 +1,13 @@
 """The particle filter and its fit, against pypomp, on 100 simulated Poisson counts of a stochastic Ricker model."""
 
+from functools import partial
+
 import numpy as np
 
 import sweep
+from sweep.engine.devices import find_devices
+from sweep.fitting.filtering import Surface, search
+from sweep.fitting.request import read_fit
 
 from .coverage import RICKER, STUDIES, fit, simulate
 from .race import Race, same_distribution
@@ -28,7 +33,7 @@ def pfilter():
     return Race("512 filters of 1,000 particles", lambda: log_likelihoods(data, TRUTH, 512), peers, agree)
 
 
-def mif():
+def mif(with_intervals=False):
     """Both have 16 starts. `mif` gets the fewest iterations, of 5, 10, 20 and so on, that come within 0.1 of us."""
     from .peers import pomp_ricker
 
@@ -36,7 +41,13 @@ def mif():
     starts = list(STUDIES["ricker"][3]["free"].values()) * np.exp(np.random.default_rng(0).normal(0, 0.7, (16, 3)))
 
     def ours():
-        return fit("ricker", data, draws=10)["estimate"].values
+        if with_intervals:
+            return fit("ricker", data)["estimate"].values
+        keys = {"data": data, "time": "t", "columns": {"N": "count"}, "method": "mle", "prediction": "filter"}
+        surface = Surface(
+            read_fit({"model": RICKER, "fit": keys | STUDIES["ricker"][3]}), find_devices("cpu", None), False
+        )
+        return surface.natural(search(surface, np.random.default_rng(0)).centre)
 
     def height(values):
         return log_likelihoods(data, values, 512).mean()
@@ -50,7 +61,8 @@ def mif():
         return theirs
 
     peers = {"pypomp's `mif`, with no intervals": (with_mif, 3)}
-    return Race("A fit with its profile intervals", ours, peers, lambda a, b: abs(height(a) - height(b)) < 0.1)
+    work = "All of `sweep.fit`: intervals, draws and hidden states too" if with_intervals else "The estimate"
+    return Race(work, ours, peers, lambda a, b: abs(height(a) - height(b)) < 0.1)
 
 
-FILTERS = {f.__name__: f for f in (pfilter, mif)}
+FILTERS = {f.__name__: f for f in (pfilter, mif)} | {"whole_fit": partial(mif, True)}

@@ -25,7 +25,7 @@ from .engine.progress import progress
 from .engine.resuming import resume
 from .engine.skeleton import skeleton
 from .kernels.errors import SweepError, require
-from .request.keys import Execution
+from .request.execution import Execution
 from .request.loading import UNNAMED
 from .request.profiles import KEYS, asks_for_gpus, one_line, sbatch_options
 from .store.identity import accept

@@ -22,7 +22,8 @@ from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .kernels.runtime.noise import noise_of
 from .request import experiments
-from .request.keys import Execution, read_execution, read_request
+from .request.execution import Execution, read_execution
+from .request.keys import read_request
 from .request.keywords import DEFAULT, given, suggesting
 from .request.overlay import overlay
 from .store.identity import accept, default_stem, own_path

@@ -1,5 +1,6 @@
 """The manual's snippets and the notebooks run, and its links lead somewhere."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -18,6 +19,13 @@ PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def assert_figures_show(cells):
+    drawing = [cell for cell in cells if cell["cell_type"] == "code" and "sweep.plot(" in "".join(cell["source"])]
+    assert drawing
+    for cell in drawing:
+        assert any("image/png" in output.get("data", {}) for output in cell["outputs"]), cell["source"]
 
 
 @pytest.fixture
@@ -57,12 +65,12 @@ def test_notebooks(notebook, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND")
     done = nbclient.execute(nbformat.read(notebook, 4), kernel_name="python3", timeout=600)
-    assert any("image/png" in output.get("data", {}) for cell in done.cells for output in cell.get("outputs", []))
+    assert_figures_show(done.cells)
 
 
 def test_notebooks_show_their_figures_and_stay_small():
     for notebook in (ROOT / "notebooks").glob("*.ipynb"):
-        assert '"image/png"' in notebook.read_text("utf-8"), notebook.name
+        assert_figures_show(json.loads(notebook.read_text("utf-8"))["cells"])
         assert notebook.stat().st_size < 150_000, notebook.name
 
 

@@ -191,6 +191,15 @@ class Replayer:
             column.values[~was_run] = column.fill
         return alone, together, int((parts & was_run).sum())
 
+    def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, most: int) -> tuple[int, int]:
+        """Make their summaries or thresholds again, unless so many `replicates` in all are more work than `most`."""
+        plan, request = self.plan, self.plan.request
+        if plan.work * replicates * plan.runs_per_unit // (request.replicates or 1) > most:
+            return 0, 0
+        with precision_scope(request):
+            again = drive(job(plan, cells.values.ravel()), self.workers[id(plan)].compute)
+        return self._differing(self._as_dataset(again, cells, self.bare.coords), chosen)
+
     def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], most_checked: int = _MOST_CHECKED) -> xr.Dataset:
         request, later = self.plan.request, dict(selection)
         wanted = later.pop("replicate", None) if request.by_cell else None
@@ -208,19 +217,10 @@ class Replayer:
         runs = Stretches.each(like.values.ravel(), replicate.values.ravel(), 1, steered)
         was_run = (replicate < used).values.ravel() if request.is_uneven else np.ones(like.size, bool)
         alone, together, parted = self._run(runs, was_run)
-        if not request.by_cell:
-            differing, checked = self._differing(self._as_dataset(alone, like, self.bare.coords), chosen)
-        elif (
-            self.plan.work
-            * int(used.sum() // numbers.size)
-            * (request.runs // request.design.cells // (request.replicates or 1))
-            <= most_checked
-        ):
-            with precision_scope(request):
-                again = drive(job(self.plan, cells.values.ravel()), self.workers[id(self.plan)].compute)
-            differing, checked = self._differing(self._as_dataset(again, cells, self.bare.coords), chosen)
+        if request.by_cell:
+            differing, checked = self._check_cells(chosen, cells, int(used.sum() // numbers.size), most_checked)
         else:
-            differing, checked = 0, 0
+            differing, checked = self._differing(self._as_dataset(alone, like, self.bare.coords), chosen)
         found = self._as_dataset(together, like, self.coords)
         if request.search:
             found = found.assign_coords(

@@ -9,7 +9,7 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import SweepError, require
 from sweep.kernels.model import Model
-from sweep.request.keys import read_path
+from sweep.request.execution import read_path
 from sweep.request.keywords import suggesting
 
 from .source import Source

@@ -23,7 +23,7 @@ class App:
         self.source, self.view, self.document, self.ds = source, first, document, source.ds
         self.frames: dict[str, Frame] = {}
         self.clicked: tuple[int, int] | None = None
-        self.is_building, self.next_look = False, 0.0
+        self.is_building, self.is_warm, self.next_look = False, False, 0.0
         self.progress, self.problem, self.command = charts.text(), charts.text(color="#D55E00"), charts.code()
         self.choices = {
             role: models.Select(title=label, width=220, name=role)
@@ -52,9 +52,12 @@ class App:
         """Bokeh would only log an error, and leave the page as it was."""
         try:
             self.problem.text = ""
+            self.document.hold("combine")  # so that the page is laid out once
             yield
         except Exception as error:
             self.problem.text = f"This cannot be shown: {error}"
+        finally:
+            self.document.unhold()
 
     def _frame(self) -> Frame:
         if (key := repr(self.view)) not in self.frames:
@@ -123,14 +126,19 @@ class App:
             self._open_cell()
 
     def _open_cell(self) -> None:
-        """The page gets what is stored first, as the first replay has to compile."""
+        """The first replay has to compile, so the page gets what is stored before it."""
         if self.clicked is None:
             return
         variable, at = self.view.variable, self.view.cell(self.ds, *self.clicked)
         self.chart.mark(*self.clicked, self._frame())
         self.cell.describe(variable, at)
 
+        if self.is_warm:
+            self.cell.replay(variable, at)
+            return
+
         def replay() -> None:
+            self.is_warm = True
             with self._reporting():
                 self.cell.replay(variable, at)
 

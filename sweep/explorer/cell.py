@@ -1,7 +1,5 @@
 """Inside one cell: the distribution of its replicates, and their trajectories."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from bokeh import layouts, models
@@ -49,26 +47,52 @@ def _distribution(ds: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray, np
     return edges, counts, censored, labels
 
 
-def _histogram(ds: xr.Dataset, name: str) -> Any:
-    edges, counts, censored, labels = _distribution(ds, name)
-    about = ds[name] if name in ds else ds[f"{name}_mean"]
-    chart = charts.blank(title(about).replace(", mean", ""), f"runs, of {int(counts.sum()):,}", 230, name="histogram")
-    chart.quad(left=edges[:-1], right=edges[1:], bottom=0, top=counts - censored, color=COLOURS[0], line_color="white")
-    if censored.any():
-        chart.quad(
-            left=edges[:-1],
-            right=edges[1:],
-            bottom=counts - censored,
-            top=counts,
-            color=COLOURS[3],
-            line_color="white",
-            legend_label="censored",
-        )
-        chart.legend.location = "top_center"
-    if labels:
-        charts.name_ticks(chart.xaxis[0], labels, 0)
-    chart.y_range.start = 0
-    return chart
+class _Histogram:
+    """Like the lines below it, it is made once: a browser takes far longer over a new figure than over new numbers."""
+
+    def __init__(self) -> None:
+        self.figure, self.labels = charts.blank("", "runs", 230, name="histogram", visible=False), list[str]()
+        self.bars = models.ColumnDataSource({name: [] for name in ("left", "right", "seen", "all")})
+        bars = {"left": "left", "right": "right", "source": self.bars, "line_color": "white"}
+        self.figure.quad(bottom=0, top="seen", fill_color=COLOURS[0], **bars)
+        self.figure.quad(bottom="seen", top="all", fill_color=COLOURS[3], legend_label="censored", **bars)
+        self.figure.legend.location, self.figure.y_range.start = "top_center", 0
+
+    def show(self, ds: xr.Dataset, name: str) -> None:
+        edges, counts, censored, labels = _distribution(ds, name)
+        self.bars.data = {"left": edges[:-1], "right": edges[1:], "seen": counts - censored, "all": counts}
+        self.figure.visible, self.figure.legend.visible, across = True, bool(censored.any()), self.figure.xaxis[0]
+        charts.relabel(across, title(ds[name] if name in ds else ds[f"{name}_mean"]).replace(", mean", ""))
+        charts.relabel(self.figure.yaxis[0], f"runs, of {int(counts.sum()):,}")
+        if labels and labels != self.labels:
+            charts.name_ticks(across, labels, 0)
+        elif labels != self.labels:
+            across.update(ticker=models.BasicTicker(), major_label_overrides={})
+        self.labels = labels
+
+
+class _Lines:
+    """Some runs in grey, and one that a slider picks in colour."""
+
+    def __init__(self) -> None:
+        self.figure = charts.blank("", "", 250, name="trajectories")
+        self.all, self.one = models.ColumnDataSource({"xs": [], "ys": []}), models.ColumnDataSource({"x": [], "y": []})
+        self.figure.multi_line("xs", "ys", source=self.all, color="#CCCCCC")
+        self.figure.line("x", "y", source=self.one, color=COLOURS[0], line_width=1.5)
+        self.pick, self.box = charts.slider("run", [str(i) for i in range(_LINES)], 0)
+        self.pick.js_on_change("value", models.CustomJS(args={"one": self.one, "all": self.all}, code=_PICK))
+        self.layout = layouts.column(self.figure, self.box, sizing_mode="stretch_width", visible=False)
+
+    def show(self, array: xr.DataArray | None) -> None:
+        self.layout.visible = array is not None
+        if array is not None:
+            times, runs = array["time"].values, array.transpose("replicate", "time").values.astype(float)
+            self.pick.update(value=min(self.pick.value, len(runs) - 1), end=max(len(runs) - 1, 1))
+            self.box.visible = len(runs) > 1
+            self.all.data = {"xs": [times] * len(runs), "ys": list(runs)}
+            self.one.data = {"x": times, "y": runs[round(self.pick.value)]}
+            charts.relabel(self.figure.xaxis[0], title(array["time"]))
+            charts.relabel(self.figure.yaxis[0], title(array))
 
 
 def _trajectories(runs: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -97,23 +121,12 @@ class CellPanel:
         )
         self.output = models.Select(title="Trajectories of", visible=False, name="output")
         self.output.on_change("value", lambda attr, old, new: self._draw_lines())
-        self.histogram, self.paths = (layouts.column(sizing_mode="stretch_width") for _ in range(2))
-        parts = self.heading, self.histogram, self.output, self.paths, self.verdict, self.command
+        self.histogram, self.paths, self.has_histogram = _Histogram(), _Lines(), False
+        parts = self.heading, self.histogram.figure, self.output, self.paths.layout, self.verdict, self.command
         self.layout = layouts.column(*parts, sizing_mode="stretch_width")
 
     def _draw_lines(self) -> None:
-        self.paths.children = []
-        if (array := self.lines.get(self.output.value)) is not None:
-            times, runs = array["time"], array.transpose("replicate", "time").values.astype(float)
-            chart = charts.blank(title(times), title(array), 250, name="trajectories")
-            chart.multi_line([times.values] * len(runs), list(runs), color="#CCCCCC")
-            one = chart.line(times.values, runs[0], color=COLOURS[0], line_width=1.5)
-            boxes: list[Any] = []
-            if len(runs) > 1:
-                pick, *boxes = charts.slider("replicate", words(array["replicate"].values), 0)
-                sources = {"one": one.data_source, "all": chart.renderers[0].data_source}
-                pick.js_on_change("value", models.CustomJS(args=sources, code=_PICK))
-            self.paths.children = [chart, *boxes]
+        self.paths.show(self.lines.get(self.output.value))
 
     def _runs(self, cell: dict[str, int], count: int) -> tuple[xr.Dataset, str]:
         """Stored trajectories need no model, and others are replayed."""
@@ -133,20 +146,23 @@ class CellPanel:
         )
         cut = ds.isel(at).isel(replicate=slice(_MOST_READ), missing_dims="ignore")
         is_known = f"{name}_count" in cut and RISK_TIME in cut.dims if "status_count" in ds else "replicate" in cut.dims
-        self.histogram.children = [_histogram(cut, name)] if is_known else []
+        self.has_histogram = self.histogram.figure.visible = is_known
+        if is_known:
+            self.histogram.show(cut, name)
         self.verdict.text = "Replaying…"
 
     def replay(self, variable: str, at: dict[str, int]) -> None:
         ds, name = self.source.ds, _stem(self.source.ds, variable)
         cell = {dim: i for dim, i in at.items() if dim in (*ds["status"].dims, "of")}
-        is_lacking = "status_count" in ds and not self.histogram.children and "threshold" not in stored_request(ds)
+        is_lacking = "status_count" in ds and not self.has_histogram and "threshold" not in stored_request(ds)
         try:
             runs, self.verdict.text = self._runs(cell, _SAMPLE if is_lacking else _LINES)
         except SweepError as error:
             runs, self.verdict.text = xr.Dataset(), str(error)
         if is_lacking and name in runs:
             own = runs.isel({dim: i for dim, i in at.items() if dim in runs[name].dims}, missing_dims="ignore")
-            self.histogram.children = [_histogram(own, name)] if own[name].ndim == 1 else []
+            if own[name].ndim == 1:
+                self.histogram.show(own, name)
         self.lines = _trajectories(runs)
         count = max((each.sizes["replicate"] for each in self.lines.values()), default=0)
         self.command.text = replay_command(ds, self.source.path, cell, count, self.source.model) if count else ""

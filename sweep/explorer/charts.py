@@ -53,6 +53,11 @@ def blank(x: str, y: str, height: int, **options: Any) -> Any:
     return chart
 
 
+def relabel(axis: Any, label: str) -> None:
+    if axis.axis_label.text != label:
+        axis.axis_label = models.PlainText(label)
+
+
 def name_ticks(axis: Any, labels: Sequence[str], offset: float = 0.5) -> None:
     """For cells that are each one unit wide."""
     places = range(0, len(labels), -(-len(labels) // 9))
@@ -79,6 +84,14 @@ class Chart:
         drawn = self._map(ds, first) if view.y else self._points(ds, first)
         self.figure.add_tools(self._hover(drawn, first))
         self.figure.name = "map"
+        self.marked, outline = (
+            models.ColumnDataSource({"x": [], "y": []}),
+            {"fill_alpha": 0, "line_color": COLOURS[1], "line_width": 2.5},
+        )
+        if view.y:
+            self.figure.rect("x", "y", 1, 1, source=self.marked, **outline)
+        else:
+            self.figure.scatter("x", "y", size=14, source=self.marked, **outline)
 
     @property
     def x(self) -> np.ndarray:
@@ -166,10 +179,5 @@ class Chart:
             return int(np.nansum(((points - [[across(x)], [y]]) / spans) ** 2, 0).argmin()), 0
 
     def mark(self, column: int, row: int, frame: Frame) -> None:
-        self.figure.renderers = self.figure.renderers[:1]
-        if self.view.y:
-            self.figure.rect(column + 0.5, row + 0.5, 1, 1, fill_alpha=0, line_color=COLOURS[1], line_width=2.5)
-        else:
-            self.figure.scatter(
-                [self.x[column]], [frame.value[0, column]], size=14, fill_alpha=0, line_color=COLOURS[1], line_width=2
-            )
+        x, y = (column + 0.5, row + 0.5) if self.view.y else (self.x[column], frame.value[0, column])
+        self.marked.data = {"x": [x], "y": [y]}

@@ -126,18 +126,28 @@ def label_dim(array: xr.DataArray) -> Any:
     return next((dim for dim in array.dims if dim in own), None)
 
 
+def _sums(x: np.ndarray, labels: int) -> tuple[Any, Any, Any]:
+    """Along the last axis: the values that are there, their total and their squares. Or those for each label."""
+    if labels:
+        counts = np.stack([np.count_nonzero(x == code, -1) for code in range(labels)], -1)
+        return counts.sum(-1, keepdims=True), counts, counts
+    count, total = x.shape[-1], x.sum(-1, float, keepdims=True)
+    if np.isnan(total).any():
+        count, x = np.count_nonzero(x == x, -1, keepdims=True), np.where(x == x, x, 0)
+        total = x.sum(-1, float, keepdims=True)
+    return count, total, total if x.dtype == bool else np.einsum("...i,...i->...", x, x, dtype=float)[..., None]
+
+
 def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
     labels, dims = meanings(array)[1:], [dim for dim in array.dims if dim != "replicate"]
     count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
-    for slab in slabs(array, size=2**19):
+    for slab in slabs(array, size=2**23):
         values = array.variable[slab] if status is None else array.variable[slab].where(status.variable[slab] == 0)
-        x = np.moveaxis(values.values, array.get_axis_num("replicate"), 0)[..., None]
-        x = np.where(x < 0, np.nan, x == np.arange(len(labels))) if labels else x.astype(float)
         where = tuple(slab[dim] for dim in dims)
-        count[where] += len(x) - (is_missing := np.isnan(x)).sum(0)
-        x[is_missing] = 0
-        total[where] += x.sum(0)
-        squares[where] += np.einsum("i...,i...->...", x, x)
+        for whole, part in zip(
+            (count, total, squares), _sums(values.transpose(..., "replicate").values, len(labels)), strict=True
+        ):
+            whole[where] += part
     with np.errstate(all="ignore"):
         mean = total / count
         sem = np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))

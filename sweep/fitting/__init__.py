@@ -17,8 +17,8 @@ from sweep.kernels.errors import SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.identity import Identity, digest
 from sweep.request import experiments
+from sweep.request.execution import read_execution
 from sweep.request.figures import read_figures
-from sweep.request.keys import read_execution
 from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.request.overlay import overlay
 from sweep.store.identity import accept, compare, default_stem, own_path

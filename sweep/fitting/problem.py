@@ -259,7 +259,9 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
     if request.likelihood in ("normal", "negative_binomial"):
-        free |= error_params(request, Errors(dict.fromkeys(series.names, request.likelihood), request.transform))
+        errors = Errors(dict.fromkeys(series.names, request.likelihood), request.transform)
+        for (name, variable), own in zip(errors.spreads.items(), error_params(request, errors).values(), strict=True):
+            free[name if "[" in variable else f"{name.partition('_')[0]}_{variable}"] = own  # which may hold a space
     structure = {name: value for name, value in request.fixed.items() if declared(model, name).structural}
     tables = device_tables(model, {name: [x] for name, x in request.fixed.items() if isinstance(x, Forcing)}, "float64")
     fixed = {name: np.asarray(value) for name, value in request.fixed.items() if name not in (*structure, *tables)}

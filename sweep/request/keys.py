@@ -1,9 +1,7 @@
 """The one validator behind YAML, the command line and Python."""
 
-import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -132,20 +130,6 @@ class Request:
         }
 
 
-@dataclass(frozen=True)
-class Execution:
-    output: Path | None
-    overwrite: bool
-    extend: bool
-    device: str
-    devices: int | None
-    batch_size: int | None
-    shard: tuple[int, int]
-    cluster: Any
-    dry_run: bool
-    progress: bool
-
-
 def _check_overlaps(model: Model, axes: Sequence[Axis], insisted: Collection[str]) -> None:
     owners: dict[Place, str] = {}
     fixed = {locate_param(model, name): name for name in insisted}
@@ -225,8 +209,8 @@ def _check_filtering(request: Request, filtering: Filtering, settled: Collection
         if name not in (*settled, *request.given_model.params):
             raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")
     for name in filtering.counts.inputs:
-        if name in settled:
-            raise SweepError(f"{name} is an input of {OBSERVER}, and is also set elsewhere. Give it once.")
+        if name in (*request.design.varying, *request.steered):
+            raise SweepError(f"{name} is an input of {OBSERVER}, so the data set it. Take it off its axis.")
     check_series(request.model, request.tables, filtering.counts.steps)
 
 
@@ -282,6 +266,7 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
     params = merge(reader.model, reader.defaults(), held, given)
     model, design = _read_design(keys, sample, reader, params, seed)
     search = read_search(keys.get("threshold"), model)
+    observe = with_observers(search, model, observe) if search else observe
     tried = replace(design, axes=(*design.axes, search.axis)) if search else design
     _check_overlaps(model, tried.axes, given if insisted is None else insisted)
     replicates, target = read_replicates(keys.get("replicates"))
@@ -308,10 +293,8 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
         ),
         seed=seed,
         precision=precision,
-        observe=with_observers(search, model, observe)
-        if search
-        else observe or ["final" if model.is_curve else "trajectory"],
-        quantiles=_read_quantiles(summary or True if target else summary, replicates),
+        observe=observe or ["final" if model.is_curve else "trajectory"],
+        quantiles=_read_quantiles((summary or True) if target else summary, replicates),
         name=str(keys.get("name", reference.rpartition(":")[2] if "<" not in reference else "sweep")),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
@@ -326,38 +309,3 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
         _check_filtering(request, filtering, [*held, *given, *tried.varying])
     check_series(model, request.tables, request.steps)
     return request
-
-
-def _read_shard(given: Any) -> tuple[int, int]:
-    index, _, count = str(given).partition("/")
-    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
-        raise read.refuse("shard", given, "give i/n with i from 0 to n - 1, such as 0/8")
-    return int(index), int(count)
-
-
-def read_path(key: str, given: Any) -> Path:
-    if not isinstance(given, str | os.PathLike) or not str(given).strip() or "://" in str(given):
-        raise read.refuse(key, given, "give a path on this machine, such as results/mine.zarr")
-    return Path(given).expanduser()
-
-
-def read_execution(keys: Mapping[str, Any]) -> Execution:
-    keys = read.mapping("the request", keys, KEYS)
-    overwrite = read.flag("overwrite", keys.get("overwrite", False))
-    if "shard" in keys and (overwrite or "cluster" in keys):
-        raise read.refuse("shard", keys["shard"], "shards share a store, so it cannot go with overwrite or cluster")
-    extend = read.flag("extend", keys.get("extend", False))
-    if extend and overwrite:
-        raise SweepError("`extend` keeps what a store holds, and `overwrite` replaces it. Give one of them.")
-    return Execution(
-        output=read_path("output", keys["output"]) if "output" in keys else None,
-        overwrite=overwrite,
-        extend=extend,
-        device=read.choice("device", keys.get("device", "auto"), ("auto", "cpu", "gpu")),
-        devices=read.whole("devices", keys["devices"], 1, 1024) if "devices" in keys else None,
-        batch_size=read.whole("batch_size", keys["batch_size"], 1, 2**26) if "batch_size" in keys else None,
-        shard=_read_shard(keys.get("shard", "0/1")),
-        cluster=keys.get("cluster"),
-        dry_run=read.flag("dry_run", keys.get("dry_run", False)),
-        progress=read.flag("progress", keys.get("progress", True)),
-    )

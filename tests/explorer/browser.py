@@ -11,7 +11,7 @@ class Tab:
         self.page, self.errors, self.requests = page, [], []
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.on("request", lambda request: self.requests.append(request.url))
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(60_000)
         page.goto(url)
         self.wait("named('map') && Bokeh.documents[0].is_idle")
 

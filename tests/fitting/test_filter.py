@@ -74,6 +74,7 @@ def test_several_series_and_variables_an_array_state_and_covariates():
         for site, kind in np.ndindex(2, 2)
     ]
     assert_unbiased(ds["log_likelihood"], sum(expected))
+    assert sweep.replay(ds, model, replicate=[0, 1]).attrs["differing"] == 0
 
 
 def inflated(count, value, p, zeros=0.2):

@@ -142,13 +142,13 @@ def _distinct(climbers: list[Climber]) -> list[Climber]:
 
 
 def summit(climbers: list[Climber], surface: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator) -> Climber:
-    """The best of a race, in which the lower half drop out every second round until a few are left."""
+    """The best of a race, in which the lower half drop out after each round, or two once few are left."""
     finalists = max(math.isqrt(len(climbers)) - 1, 1)
     for number in range(1, 81):
         if not (busy := [each for each in climbers if each.calm < 2]):
             break
         advance(busy, surface, rng)
-        if number % 2 == 0 and any(each.height > -math.inf for each in climbers):
+        if (number % 2 == 0 or len(climbers) > 4) and any(each.height > -math.inf for each in climbers):
             climbers = _distinct(climbers)[: max(len(climbers) // 2, finalists)]
         if number > 20:  # one that is still far below is on a plateau
             climbers = [each for each in climbers if each.height >= max(other.height for other in climbers) - 5]
