@@ -158,7 +158,7 @@ class Replayer:
         }
         axes = set(self.plan.sizes)
         own = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
-        return xr.Dataset(variables, {**own, **like.coords})
+        return xr.Dataset(variables, {**like.coords, **own})
 
     def _list(self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, xr.DataArray]:
         """Each run's replicate, and whether the sweep had that run."""

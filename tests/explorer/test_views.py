@@ -5,6 +5,7 @@ import shlex
 import urllib.error
 import urllib.request
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -13,6 +14,8 @@ import pytest
 import sweep
 from sweep.cli.main import _dispatch
 from sweep.explorer import views
+from sweep.explorer.app import App
+from sweep.explorer.source import Source
 from sweep.explorer.views import View, frame
 from tests.toy import CASES, hazard, stepping, toy
 
@@ -104,3 +107,28 @@ def test_a_page_runs_no_code_of_the_stores_and_keeps_an_older_page():
     assert not Path("sprung").exists()
     with pytest.raises(sweep.SweepError, match="left alone"):
         sweep.explore(ds, output="page.html")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"observe": ["high"]},
+        {"sample": {"n": 6, "ranges": {"a": [0, 1], "b": [0, 1]}}, "observe": ["final", "sign"]},
+        {"grid": {"b": [0, 1]}, "replicates": 30, "summary": True, "observe": ["trajectory", "sign", "high"]},
+        {"grid": CASES, "replicates": 50, "threshold": {"parameter": "b", "between": [0, 2], "of": ["high", "sign.up"]}},
+    ],
+    ids=["one run", "sample", "summary", "threshold"],
+)
+@pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
+def test_any_variable_of_any_kind_of_sweep_can_be_shown_and_clicked(keys):
+    from bokeh.document import Document
+
+    source = Source(sweep.run(toy, **keys), toy)
+    app = App(source, View.of(source.ds), Document())
+    app.is_warm = True
+    for name in views.variables(source.ds):
+        app.choices["variable"].value = name
+        app._click(SimpleNamespace(x=0.5, y=0.5))
+        assert (name, app.problem.text) == (name, "")
+        assert "agree" in app.cell.verdict.text or "threshold" in app.cell.verdict.text
