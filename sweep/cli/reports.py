@@ -91,7 +91,9 @@ def model_description(model: Model) -> str:
 
 
 def _shape(ds: xr.Dataset) -> str:
-    return " x ".join(f"{dim} {size:,}" for dim, size in ds.sizes.items() if dim != RISK_TIME) or "one run"
+    """Without the dimensions that every summary has."""
+    sizes = {dim: size for dim, size in ds.sizes.items() if dim not in (RISK_TIME, "status_label", "quantile")}
+    return " x ".join(f"{dim} {size:,}" for dim, size in sizes.items()) or "one cell"
 
 
 def dry_run(ds: xr.Dataset, output: Path | None) -> str:

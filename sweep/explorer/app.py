@@ -103,15 +103,13 @@ class App:
             self._build()
 
     def _describe(self) -> None:
-        thinned = [f"1 in {n} values of {dim} shown" for dim, n in self.view.strides(self.ds).items() if n > 1]
         frame = self._frame()
         lost = [
             f"{int(x.sum()):,} {why} in this view"
             for why, x in (("failed", frame.failed), ("unfinished", frame.unfinished))
             if x.any()
         ]
-        censored = ["some times are censored, so their means are too low"] * bool((frame.censored > 0).any())
-        self.progress.text = "; ".join([self.source.progress, *thinned, *lost, *censored])
+        self.progress.text = "; ".join([self.source.progress, *lost, *self.chart.notes([frame])])
         self.command.text = self.view.command(self.ds, self.source.path)
 
     def _show(self) -> None:

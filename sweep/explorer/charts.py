@@ -9,11 +9,13 @@ from bokeh import layouts, models, palettes
 from bokeh.core import validation
 from bokeh.plotting import figure
 
+from sweep.figures.censoring import stretches
 from sweep.figures.style import COLOURS
 
 from .views import Frame, View, title, words
 
 _LABEL_COLOURS = ("#FBF3B9", *COLOURS)
+_HATCHING = {"fill_color": None, "line_color": None, "hatch_pattern": "/", "hatch_color": "#737373"}
 _RELABEL = "heading.text = shown[Math.round(cb_obj.value)]"
 _LOOK_UP = "return labels[Math.floor(value)] ?? 'no result'"
 
@@ -74,23 +76,23 @@ class Chart:
     """A view's map or, with no y, its points. Sliding to another frame changes only the numbers."""
 
     def __init__(self, ds: xr.Dataset, view: View, first: Frame) -> None:
-        strides = view.strides(ds)
-        self.view, self.along = (
-            view,
-            {name: ds[name].values[:: strides[str(ds[name].dims[0])]] for name in (view.x, view.y) if name},
-        )
+        self.view, self.strides = view, view.strides(ds)
+        self.along = {
+            name: ds[name].values[:: self.strides[str(ds[name].dims[0])]] for name in (view.x, view.y) if name
+        }
         self.source = models.ColumnDataSource(self.data(first), name="cells")
+        self.censored = models.ColumnDataSource(self.censoring(first), name="censored")
         self.colours: Any = None
         drawn = self._map(ds, first) if view.y else self._points(ds, first)
         self.figure.add_tools(self._hover(drawn, first))
         self.figure.name = "map"
-        self.marked, outline = (
-            models.ColumnDataSource({"x": [], "y": []}),
-            {"fill_alpha": 0, "line_color": COLOURS[1], "line_width": 2.5},
-        )
+        self.marked = models.ColumnDataSource({"x": [], "y": []})
+        outline = {"fill_alpha": 0, "line_color": COLOURS[1], "line_width": 2.5}
         if view.y:
+            self.figure.rect("x", "y", "width", 1, source=self.censored, **_HATCHING)
             self.figure.rect("x", "y", 1, 1, source=self.marked, **outline)
         else:
+            self.figure.scatter("x", "y", size=13, source=self.censored, marker="triangle", color=COLOURS[0])
             self.figure.scatter("x", "y", size=14, source=self.marked, **outline)
 
     @property
@@ -104,6 +106,20 @@ class Chart:
         if self.view.y:
             return {name: [np.ascontiguousarray(values)] for name, values in fields.items()}
         return {name: values[0] for name, values in fields.items()} | {"x": self.x}
+
+    def censoring(self, frame: Frame) -> dict[str, Any]:
+        """Where to hatch the map, or to draw triangles for points."""
+        is_censored = frame.censored > 0
+        if not self.view.y:
+            return {"x": self.x[is_censored[0]], "y": frame.value[is_censored]}
+        rows, first, after = stretches(is_censored)
+        return {"x": (first + after) / 2, "y": rows + 0.5, "width": (after - first).astype(float)}
+
+    def notes(self, frames: Sequence[Frame]) -> list[str]:
+        notes = [f"1 in {n} values of {dim} shown" for dim, n in self.strides.items() if n > 1]
+        if any((each.censored > 0).any() for each in frames):
+            notes.append(f"{'hatched cells' if self.view.y else 'triangles'} have censored runs, so are too low")
+        return notes
 
     def _map(self, ds: xr.Dataset, first: Frame) -> Any:
         (rows, columns), view = first.value.shape, self.view
@@ -164,7 +180,7 @@ class Chart:
             self.colours.update(low=float(low), high=float(high if high > low else low + max(abs(low), 1)))
 
     def show(self, frame: Frame) -> None:
-        self.source.data = self.data(frame)
+        self.source.data, self.censored.data = self.data(frame), self.censoring(frame)
         self.scale([frame])
 
     def place(self, x: float, y: float, frame: Frame) -> tuple[int, int]:

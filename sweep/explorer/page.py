@@ -21,7 +21,10 @@ from .views import View
 
 _MOST_FRAMES, _MOST_CELLS = 2000, 10**6  # of all the maps of a variable
 _MOST_STOPS = 25  # of a slider through a variable's own dimension, such as time
-_SLIDE = "source.data = frames[sliders.reduce((number, each) => number * (each.end + 1) + each.value, 0)]"
+_SLIDE = """
+const frame = frames[sliders.reduce((number, each) => number * (each.end + 1) + each.value, 0)]
+sources.forEach((source, i) => source.data = frame[i])
+"""
 
 
 def _panel(ds: xr.Dataset, view: View) -> Any:
@@ -45,14 +48,13 @@ def _panel(ds: xr.Dataset, view: View) -> Any:
     chart.scale(frames)
     made = [charts.slider(dim, views.words(ds[dim].values[list(own)]), 0) for dim, own in stops.items()]
     sliders, boxes = [slider for slider, _ in made], [box for _, box in made]
+    data = [[chart.data(each), chart.censoring(each)] for each in frames]
     slide = models.CustomJS(
-        args={"source": chart.source, "frames": [chart.data(each) for each in frames], "sliders": sliders}, code=_SLIDE
+        args={"sources": [chart.source, chart.censored], "frames": data, "sliders": sliders}, code=_SLIDE
     )
     for each in sliders:
         each.js_on_change("value", slide)
-    notes = [f"1 in {n} values of {dim} shown" for dim, n in view.strides(ds).items() if n > 1]
-    notes += ["some times are censored, so their means are too low"] * any((each.censored > 0).any() for each in frames)
-    picture = layouts.column(chart.figure, charts.text("; ".join(notes)), width=760)
+    picture = layouts.column(chart.figure, charts.text("; ".join(chart.notes(frames))), width=760)
     return models.TabPanel(title=view.variable, child=layouts.row(layouts.column(*boxes), picture))
 
 

@@ -40,14 +40,18 @@ def on_a_line(ax: Any, x: np.ndarray, y: np.ndarray, share: np.ndarray, colour: 
     return legend
 
 
+def stretches(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of chosen cells side by side: the row of each, its first column, and the column after its last."""
+    rows, columns = np.nonzero(np.diff(chosen, axis=1, prepend=False, append=False))
+    return rows[::2], columns[::2], columns[1::2]
+
+
 def on_a_map(ax: Any, x: np.ndarray, y: np.ndarray, share: np.ndarray) -> Legend:
     """Hatching over the cells, whose edges are `x` and `y`."""
     legend = {}
     for label, chosen in _degrees(share).items():
-        rows, columns = np.nonzero(
-            np.diff(chosen, axis=1, prepend=False, append=False)
-        )  # where stretches begin and end
-        left, right, low, high = x[columns[::2]], x[columns[1::2]], y[rows[::2]], y[rows[::2] + 1]
+        rows, first, after = stretches(chosen)
+        left, right, low, high = x[first], x[after], y[rows], y[rows + 1]
         boxes = np.stack([[left, right, right, left], [low, low, high, high]]).T
         style: dict[str, Any] = {"fc": "none", "ec": "0.45", "hatch": "///" if label == _SOME else "xxx"}
         ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), lw=0, in_layout=False, **style))

@@ -67,6 +67,24 @@ def test_from_the_command_to_a_cells_runs(browse):
     assert process.returncode == 0
 
 
+@pytest.mark.parametrize("is_page", [False, True], ids=["served", "as a page"])
+def test_censored_cells_are_hatched(browse, is_page):
+    grid = {"h": [1, 0, -1, 0.9], "scale": [1, 0, 1.5], "c": [0, 1]}
+    model = sweep.Model(
+        init=lambda p, rng: {"N": 1.0},
+        step=lambda state, p, t, rng: state,
+        events={"death": lambda state, p, t: p.h * p.scale > p.c},
+        params={"h": 0.0, "scale": 1.0, "c": 0.0},
+    )
+    ds, options = sweep.run(model, grid=grid, steps=3, observe=["death"]), {"x": "h", "y": "scale"}
+    given = sweep.explore(ds, **options, output="page.html").resolve().as_uri() if is_page else ds
+    tab = browse(given, **options)
+    tab.sees("hatched cells have censored runs")
+    assert tab.read("Array.from(named('censored').data.width)") == [2, 4, 2]
+    tab.slide(0)
+    tab.wait("named('censored').data.width.join() == '4,4,2'")
+
+
 def test_it_follows_a_store_that_is_filling_and_then_extended(browse, monkeypatch):
     monkeypatch.setattr(Plan, "work", 2**20)
     keys = {"grid": GRID, "replicates": 50, "observe": ["death"], "summary": True, "output": "a.zarr", "figures": False}

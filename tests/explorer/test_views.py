@@ -116,7 +116,11 @@ def test_a_page_runs_no_code_of_the_stores_and_keeps_an_older_page():
         {"observe": ["high"]},
         {"sample": {"n": 6, "ranges": {"a": [0, 1], "b": [0, 1]}}, "observe": ["final", "sign"]},
         {"grid": {"b": [0, 1]}, "replicates": 30, "summary": True, "observe": ["trajectory", "sign", "high"]},
-        {"grid": CASES, "replicates": 50, "threshold": {"parameter": "b", "between": [0, 2], "of": ["high", "sign.up"]}},
+        {
+            "grid": CASES,
+            "replicates": 50,
+            "threshold": {"parameter": "b", "between": [0, 2], "of": ["high", "sign.up"]},
+        },
     ],
     ids=["one run", "sample", "summary", "threshold"],
 )
