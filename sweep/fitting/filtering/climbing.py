@@ -1,7 +1,7 @@
 """Climbing a noisy surface: evaluate a cloud of points, fit a quadratic to them, and take a cautious Newton step.
 
 Written by hand because a filter has no derivative, and the cloud takes the shape of the surface, which the profile and
-the samplers then use. It needs far fewer filters than iterated filtering (`python -m benchmarks mif`).
+the samplers then use. `python -m benchmarks mif` races it against iterated filtering.
 """
 
 import math
@@ -59,9 +59,7 @@ class Climber:
     height: float = -math.inf  # as expected at the centre
     noise: float = 0.0  # the SD of a value there
     curvature: float = CURVATURE  # which the cloud is shaped for
-    fineness: int = (
-        1  # the cloud has so many times its usual points, and the surface falls so many times less across it
-    )
+    fineness: int = 1  # so many times the usual points, and so many times less of a fall across them
     calm: int = 0  # rounds in a row in which there was little to gain
     seen: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
@@ -74,6 +72,12 @@ class Climber:
     def settled(self) -> float:
         """The curvature at which it stands out from the noise."""
         return max(CURVATURE, min(self.noise, 2)) / self.fineness
+
+    @property
+    def _flattest(self) -> float:
+        """The least curvature to believe. In a fine cloud, noise could pass for flatness, and a step would overshoot."""
+        error = self.noise * math.sqrt(2 * len(self.centre) / sum(len(y) for _, y in self.seen))
+        return max(self.settled / 5, 2 * error * (self.fineness > 1))
 
     def propose(self, rng: np.random.Generator) -> np.ndarray:
         size = len(self.centre)
@@ -117,7 +121,7 @@ class Climber:
         local, before = self.learn(z, y), self.height
         if local is None or np.median(y[:REPEATS]) < before - 3 - 3 * self.noise:
             return self._retreat()
-        x = local.best_step(self.settled / 5)
+        x = local.best_step(self._flattest)
         gain = local.at(x) - local.height
         self.calm = self.calm + 1 if gain < (0.1 + self.noise / 4) / self.fineness**2 else 0
         self.centre, self.height = self.centre + self.axes @ x, local.height
