@@ -15,7 +15,7 @@ REACH = 2.5  # of a step, in the cloud's own SDs
 CURVATURE = 0.4  # the fall in log-likelihood is half this at one SD of a settled cloud
 REPEATS = 4  # at the centre, which show the noise
 _WIDEST = 1.5  # SD of the z of a bounded parameter
-_MEMORY = 3  # rounds
+_MEMORY = 3  # rounds, and more for a fine cloud, which moves less
 
 
 class Quadratic(NamedTuple):
@@ -75,7 +75,7 @@ class Climber:
 
     @property
     def _flattest(self) -> float:
-        """The least curvature to believe. In a fine cloud, noise could pass for flatness, and a step would overshoot."""
+        """The least curvature to believe. In a fine cloud noise can pass for flatness, and a step would overshoot."""
         error = self.noise * math.sqrt(2 * len(self.centre) / sum(len(y) for _, y in self.seen))
         return max(self.settled / 5, 2 * error * (self.fineness > 1))
 
@@ -86,7 +86,7 @@ class Climber:
 
     def learn(self, z: np.ndarray, y: np.ndarray) -> Quadratic | None:
         """None if nearly all of the cloud has no likelihood."""
-        self.seen = [*self.seen[1 - _MEMORY :], (z, y)]
+        self.seen = [*self.seen[1 - _MEMORY * self.fineness :], (z, y)]
         if np.isfinite(y).sum() < 3:
             return None
         if np.isfinite(y[:REPEATS]).all():
