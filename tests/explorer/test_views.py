@@ -57,7 +57,7 @@ def test_it_listens_on_loopback_only_and_needs_its_token():
     explorer = sweep.explore(sweep.run(hazard, grid={"h": [0.1, 0.2]}, observe=["death"]))
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        listening = [each.laddr.ip for each in psutil.Process().net_connections() if each.laddr.port == explorer.port]
+        listening = [each.laddr.ip for each in psutil.net_connections("tcp") if each.laddr.port == explorer.port]
         assert listening == ["127.0.0.1"]
         assert f"ssh -N -L {explorer.port}:127.0.0.1:{explorer.port} " in repr(explorer)
         assert opener.open(explorer.url).status == 200
