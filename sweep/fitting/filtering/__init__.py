@@ -88,7 +88,8 @@ def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple
     with surface.stage("Profiling"):
         top = _height(surface, surface.natural(best.centre))
         for tries_left in (2, 1, 0):
-            walkers, before = walk(surface, best, top.value, fall, rng), top.value
+            # The top is an estimate too, and one that is too high would narrow every interval.
+            walkers, before = walk(surface, best, top.value, fall + top.error, rng), top.value
             height, point = max((each.highest for each in walkers), key=lambda each: each[0])
             if tries_left and height > top.value - 0.25:
                 other = summit([Climber(point, best.axes, best.bounded)], surface, rng)
