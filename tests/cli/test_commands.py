@@ -77,9 +77,10 @@ def test_a_users_experiments(call):
 @pytest.mark.slow
 def test_a_fit_from_yaml(call):
     shutil.copytree(ROOT / "examples", "examples")
-    assert "converged" in call(
-        "--config-dir", "examples/conf", "+experiment=ricker_fit", "fit.bootstrap=32", "output=fit.zarr"
-    )
+    keys = "--config-dir", "examples/conf", "+experiment=ricker_fit"
+    assert "converged" in call(*keys, "fit.bootstrap=0")
+    with pytest.warns(sweep.SweepWarning, match="32 refits"):
+        assert "too narrow" in call(*keys, "fit.bootstrap=32", "output=fit.zarr")
     assert "32 ok" in call(RICKER, "sample.table=fit.zarr", "observe=[extinction]", "figures=false")
 
 
