@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import pickle
 import re
 import shlex
 import shutil
@@ -43,11 +44,14 @@ class Task:
     """One shard. It keeps no state of its own: when it is requeued, the store says what is left."""
 
     run: RunShard
-    keys: dict[str, Any]
+    keys: bytes  # pickled apart, since a model among them may import from `folders`
+    shard: str
     fingerprint: str
+    folders: list[str]  # where the submitter imports from, such as its script's folder
 
     def __call__(self) -> None:
-        self.run(self.keys, self.fingerprint)
+        sys.path += [folder for folder in self.folders if folder not in sys.path]
+        self.run(pickle.loads(self.keys) | {"shard": self.shard}, self.fingerprint)
 
     def checkpoint(self) -> Any:
         return require("submitit", "cluster").helpers.DelayedSubmission(self)
@@ -108,9 +112,10 @@ def _send(
     requeues = read.whole("cluster.requeues", profile.get("requeues", 20), 0, 10**4)
     executor = submitit.SlurmExecutor(jobs_folder(store), max_num_timeout=requeues, python=shlex.quote(sys.executable))
     executor.update_parameters(**options)
+    pickled, folders = require("cloudpickle", "cluster").dumps(keys), [os.path.abspath(each) for each in sys.path]
     try:
         with outside_any_job():
-            jobs = executor.submit_array([Task(run, {**keys, "shard": shard}, str(plan.identity)) for shard in shards])
+            jobs = executor.submit_array([Task(run, pickled, shard, str(plan.identity), folders) for shard in shards])
     except submitit.core.utils.FailedJobError as error:
         raise SweepError(f"SLURM refused the job: {' '.join(str(error).split()[:60])}") from error
     job = jobs[0].job_id.partition("_")[0]

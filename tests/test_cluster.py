@@ -118,8 +118,13 @@ def test_submitting_needs_no_gpu_and_a_node_without_one_says_so():
 
 
 @slurm
-def test_a_model_defined_in_python_reaches_the_nodes():
-    model = sweep.Model(outputs=lambda s, p: {"y": 2 * p.x}, params={"x": 1.0})
+def test_a_model_defined_in_python_reaches_the_nodes_with_its_imports(monkeypatch):
+    Path("lib").mkdir()
+    Path("lib/doubling.py").write_text("def double(x):\n    return 2 * x\n")
+    monkeypatch.syspath_prepend("lib")
+    from doubling import double
+
+    model = sweep.Model(outputs=lambda s, p: {"y": double(p.x)}, params={"x": 1.0})
     ds = sweep.run(model, grid={"x": [1, 2]}, cluster={"memory": "1G"}, figures=False)
     assert ds["y_final"].values.tolist() == [2, 4]
 
