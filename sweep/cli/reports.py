@@ -134,6 +134,7 @@ def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
     columns = [name for name in ("estimate", "lower", "upper", "r_hat", "ess") if name in ds]
     rows = [(name, *(f"{float(ds[c].sel(parameter=name)):.5g}" for c in columns)) for name in ds["parameter"].values]
     unpicked = f", {ds.attrs['rows_not_picked']:,} rows not picked" if ds.attrs.get("rows_not_picked") else ""
+    noise = ", ".join(f"{name} {x:.4g}" for name, x in zip(ds["variable"].values, ds["noise"].values, strict=True))
     facts = [
         ("intervals", f"{ds.attrs['level']:.0%}, {ds.attrs['interval']}"),
         (
@@ -141,10 +142,7 @@ def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
             f"{int(ds['used'].sum()):,} values used, {int(ds['left_out'].sum()):,} left out{unpicked}; "
             f"{ds.attrs['timing']}",
         ),
-        (
-            "noise",
-            ", ".join(f"{name} {x:.4g}" for name, x in zip(ds["variable"].values, ds["noise"].values, strict=True)),
-        ),
+        *([] if "last_state" in ds else [("noise", noise)]),  # a filter estimates its own
         *(
             (name, f"{float(ds[name]):.6g}")
             for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "forecast_coverage")
