@@ -48,7 +48,7 @@ def coverage(name, series, **keys):
         fits = [fit(name, simulate(name, seed), seed=seed, **keys) for seed in range(1, series + 1)]
     truth = np.array(STUDIES[name][1])
     covered = np.mean([(each["lower"] <= truth) & (truth <= each["upper"]) for each in fits], axis=0)
-    shares = ", ".join(f"{name} {x:.0%}" for name, x in zip(fits[0]["parameter"].values, covered, strict=True))
+    shares = ", ".join(f"{name} {x:.1%}" for name, x in zip(fits[0]["parameter"].values, covered, strict=True))
     print(f"{name}: {shares}; {sum(bool(each.attrs['problems']) for each in fits)} of {series} fits warned", flush=True)
     return fits
 
@@ -56,7 +56,7 @@ def coverage(name, series, **keys):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(STUDIES))
-    parser.add_argument("--series", type=int, default=100)
+    parser.add_argument("--series", type=int, default=300)
     given = parser.parse_args()
     for each in given.names:
         coverage(each, given.series, starts=4, draws=200)
