@@ -1,6 +1,7 @@
 """The particle filter and its fit, against pypomp, on 100 simulated Poisson counts of a stochastic Ricker model."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .coverage import RICKER, STUDIES, fit, simulate
 from .race import Race, same_distribution
 
 TRUTH, PARTICLES = STUDIES["ricker"][1], 1000
+WALKS = (0.02, 0.002), (0.05, 0.0025)  # the first and last SD of `mif`'s perturbations
+SEEDS = 5
 
 
 def log_likelihoods(data, values, replicates):
@@ -34,7 +37,7 @@ def pfilter():
 
 
 def mif(with_intervals=False):
-    """Both have 16 starts. `mif` gets the fewest iterations, of 5, 10, 20 and so on, that come within 0.1 of us."""
+    """Both have 16 starts. `mif` gets the fewest iterations with which a walk comes within 0.1 of us for most seeds."""
     from .peers import pomp_ricker
 
     data = simulate("ricker", 1, 100)
@@ -54,11 +57,13 @@ def mif(with_intervals=False):
 
     def with_mif():
         top = height(ours())
-        for iterations in (5, 10, 20, 40, 80):
-            if height((theirs := pomp_ricker.mif(data, starts, PARTICLES, iterations, 0.02))()) > top - 0.1:
-                break
-        print(f"(`mif` takes {iterations} iterations)")
-        return theirs
+        for iterations, walk in product((5, 10, 20, 40, 80), WALKS):
+            theirs = pomp_ricker.mif(data, starts, PARTICLES, iterations, *walk)
+            reached = [seed for seed in range(SEEDS) if height(theirs(seed)) > top - 0.1]
+            print(f"(`mif` with {iterations} iterations and SDs {walk}: {len(reached)} of {SEEDS} seeds)", flush=True)
+            if len(reached) > SEEDS / 2:
+                return partial(theirs, reached[0])
+        raise RuntimeError("`mif` does not reach our likelihood, so there is no time to compare.")
 
     peers = {"pypomp's `mif`, with no intervals": (with_mif, 3)}
     work = "All of `sweep.fit`: intervals, draws and hidden states too" if with_intervals else "The estimate"

@@ -51,14 +51,15 @@ def pfilter(data, values, sets, reps, particles):
     return run
 
 
-def mif(data, starts, particles, iterations, sd):
+def mif(data, starts, particles, iterations, sd, last_sd):
     """Each start is iterated, and the one that four filters find best is the estimate."""
-    model = _model(data, starts)
-    first, walk = model.theta, pypomp.RWSigma(dict.fromkeys(NAMES, sd)).geometric_cooling(0.5)
+    model, in_fifty = _model(data, starts), (last_sd / sd) ** (50 / iterations)
+    first, walk = model.theta, pypomp.RWSigma(dict.fromkeys(NAMES, sd)).geometric_cooling(in_fifty)
 
-    def run():
-        model.mif(J=particles, M=iterations, rw_sd=walk, theta=first, key=jax.random.key(1))
-        model.pfilter(J=particles, reps=4, key=jax.random.key(2))
+    def run(seed):
+        walking, judging = jax.random.split(jax.random.key(seed))
+        model.mif(J=particles, M=iterations, rw_sd=walk, theta=first, key=walking)
+        model.pfilter(J=particles, reps=4, key=judging)
         best = np.nanargmax(np.asarray(model.results_history[-1].logLiks).mean(1))
         return np.array([float(model.theta[int(best)][name]) for name in NAMES])
 
