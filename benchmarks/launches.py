@@ -57,7 +57,7 @@ def main():
     from sweep.engine.links import on
     from sweep.engine.plan import precision_scope
     from sweep.engine.sizes import gpu_sizes
-    from sweep.kernels.runtime.tile import unrolled
+    from sweep.kernels.runtime.stepping.tile import unrolled
     from sweep.request import experiments
 
     from .arrays import MODELS

@@ -20,7 +20,7 @@ from .engine.skeleton import skeleton
 from .engine.worker import Tally
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
-from .kernels.runtime.noise import noise_of
+from .kernels.runtime.tracing.noise import noise_of
 from .request import experiments
 from .request.execution import Execution, read_execution
 from .request.keys import read_request

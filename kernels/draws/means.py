@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import SweepError
+from sweep.kernels.errors import SweepError
+
 from .shapes import Shape, broadcast, no_fence, with_last_axes
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import SweepError
+from sweep.kernels.errors import SweepError
 
 Shape = int | tuple[int, ...]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..model import Model, Param, Params, State
+from sweep.kernels.model import Model, Param, Params, State
 
 PRESENT = 1e-6  # the density below which `survivors` counts a parasitoid as gone
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..maths import bisect, ratio
-from ..model import Model, Param, Params, State
+from sweep.kernels.maths import bisect, ratio
+from sweep.kernels.model import Model, Param, Params, State
 
 
 def shares(p: Params) -> list[Any]:

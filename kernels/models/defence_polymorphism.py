@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from ..maths import bisect, ratio
-from ..model import Model, Param, Params, State
+from sweep.kernels.maths import bisect, ratio
+from sweep.kernels.model import Model, Param, Params, State
 
 MORPHS = ("hairy", "glabrous")
 

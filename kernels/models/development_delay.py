@@ -9,9 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..maths import power, ratio
-from ..model import Model, Param, Params, State
-from ..stages import Schedule, leaving, staying
+from sweep.kernels.maths import power, ratio
+from sweep.kernels.model import Model, Param, Params, State
+from sweep.kernels.stages import Schedule, leaving, staying
 
 DISHES, CENSUS = 4, 12  # a dish is replaced every 12 days, so it lasts 48
 JUVENILES = ("H1", "H2", "H3", "P1")

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..maths import power, ratio
-from ..model import Model, Param, Params, State
+from sweep.kernels.maths import power, ratio
+from sweep.kernels.model import Model, Param, Params, State
 
 X_STAGES = ("X_l1", "X_l2", "X_l3", "X_a")
 Y_STAGES = ("Y_l1", "Y_l2", "Y_l3", "Y_a")

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..model import State
-from .faults import Status
-from .filtering import with_filter
-from .program import Carry, Program
-from .tile import Inputs, Records, Tile
+from sweep.kernels.model import State
+
+from .faults.finding import Status
+from .filtering.particles import with_filter
+from .stepping.program import Carry, Program
+from .stepping.tile import Inputs, Records, Tile
 
 _SKIPPED_PASSES = (
     "cse_barrier_expander",  # keeps our optimisation barriers through fusion

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive, get_opaque_trace_state
 
-from ..draws import Means, Rng
-from ..errors import SweepError, unknown
+from sweep.kernels.draws import Means, Rng
+from sweep.kernels.errors import SweepError, unknown
 
 METHODS = tuple(name for name in vars(Rng) if not name.startswith("_"))
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..draws.threefry import threefry
-from ..elements import locate_param
-from ..model import Model, State
+from sweep.kernels.draws.threefry import threefry
+from sweep.kernels.elements import locate_param
+from sweep.kernels.model import Model, State
+
 from .system import Checked, System
-from .tracing import TracedModel
+from .tracing.traces import TracedModel
 
 PREPARING = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
 

@@ -8,14 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from ..errors import SweepError
-from ..model import Model, Params, State
-from . import flow, jaxprs
-from .calls import call, name_of
-from .contract import TracedParams, check_shapes, for_the_model, named_arrays, observable, shaped_rates, takes_rng
-from .faults import Fault, Status
-from .replay import worst
-from .tracing import Trace, TracedModel
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model, Params, State
+
+from . import jaxprs
+from .dynamics import solver as flow
+from .faults.finding import Fault, Status
+from .tracing.calls import call, name_of
+from .tracing.contract import (
+    TracedParams,
+    check_shapes,
+    for_the_model,
+    named_arrays,
+    observable,
+    shaped_rates,
+    takes_rng,
+)
+from .tracing.replay import worst
+from .tracing.traces import Trace, TracedModel
 
 
 def merged(part: State, whole: State) -> State:

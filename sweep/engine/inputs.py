@@ -9,8 +9,8 @@ import numpy as np
 from sweep import limits
 from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
+from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
 from sweep.kernels.runtime.supply import Table
-from sweep.kernels.runtime.tile import Censuses, Inputs
 from sweep.request.keys import Request
 from sweep.request.parameters import Forcing
 

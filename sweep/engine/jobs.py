@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sweep.kernels.runtime.faults import Status
+from sweep.kernels.runtime.faults.finding import Status
 from sweep.kernels.runtime.loop import Batch
 from sweep.store.variables import Column
 

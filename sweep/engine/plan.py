@@ -13,17 +13,17 @@ import numpy as np
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.dynamics import Growth
-from sweep.kernels.runtime.faults import Status
-from sweep.kernels.runtime.filtering import Filter, run_filter
-from sweep.kernels.runtime.identity import Identity
+from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.filtering.particles import Filter, run_filter
 from sweep.kernels.runtime.loop import Batch, Unfinished
-from sweep.kernels.runtime.observers import Recorder, Reducer
-from sweep.kernels.runtime.program import Program
+from sweep.kernels.runtime.observers.growth import Growth
+from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
+from sweep.kernels.runtime.stepping.program import Program
+from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.supply import Supply
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.tile import Inputs
-from sweep.kernels.runtime.tracing import TracedModel, sketching
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.kernels.runtime.tracing.traces import TracedModel, sketching
 from sweep.request.keys import Request
 from sweep.request.likelihoods import OBSERVER
 from sweep.request.observers.catalogue import Context, Observer, read_observer

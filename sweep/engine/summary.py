@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.kernels.runtime.faults import Status
+from sweep.kernels.runtime.faults.finding import Status
 from sweep.request.observers.context import in_time
 from sweep.store.variables import RISK_TIME, STATUSES, Column, events
 

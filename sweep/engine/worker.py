@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.faults import CAUSE
+from sweep.kernels.runtime.faults.finding import CAUSE
 from sweep.kernels.runtime.loop import Batch
-from sweep.kernels.runtime.tile import GPU_SEGMENT
+from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
 from sweep.store.variables import STATUSES
 
 from .compiling import batch_shapes, compiled

@@ -14,7 +14,7 @@ import xarray as xr
 
 from sweep import __version__
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
-from sweep.kernels.runtime.identity import digest
+from sweep.kernels.runtime.tracing.identity import digest
 from sweep.request.figures import ROLES, read_spec
 from sweep.request.keywords import DEFAULT, given, suggesting
 

@@ -15,7 +15,7 @@ from sweep.engine.skeleton import provenance
 from sweep.figures import save_figures
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.identity import Identity, digest
+from sweep.kernels.runtime.tracing.identity import Identity, digest
 from sweep.request import experiments
 from sweep.request.execution import read_execution
 from sweep.request.figures import read_figures

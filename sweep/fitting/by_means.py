@@ -7,7 +7,7 @@ import xarray as xr
 
 from sweep.engine.devices import Devices
 from sweep.kernels.errors import require
-from sweep.kernels.runtime.noise import noise_of
+from sweep.kernels.runtime.tracing.noise import noise_of
 
 from . import optimise, result
 from .batches import Batches

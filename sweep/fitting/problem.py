@@ -14,12 +14,12 @@ from sweep.engine.inputs import device_tables
 from sweep.kernels.draws import Means
 from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError, unknown
-from sweep.kernels.runtime.calls import call, forward_derivatives
-from sweep.kernels.runtime.identity import Identity
-from sweep.kernels.runtime.predict import predict
+from sweep.kernels.runtime.stepping.predict import predict
 from sweep.kernels.runtime.supply import Supply, Table, bind
 from sweep.kernels.runtime.system import Checked, System
-from sweep.kernels.runtime.tracing import TracedModel
+from sweep.kernels.runtime.tracing.calls import call, forward_derivatives
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.request.likelihoods import Errors
 from sweep.request.parameters import Forcing, as_plain
 

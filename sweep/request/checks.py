@@ -12,7 +12,7 @@ from sweep import values as read
 from sweep.kernels.elements import declared, locate_param
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Params
-from sweep.kernels.runtime.calls import call
+from sweep.kernels.runtime.tracing.calls import call
 
 from .design import Design
 from .parameters import Forcing

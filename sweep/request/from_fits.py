@@ -14,8 +14,8 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param
-from sweep.kernels.runtime.contract import named_arrays
-from sweep.kernels.runtime.noise import Noise
+from sweep.kernels.runtime.tracing.contract import named_arrays
+from sweep.kernels.runtime.tracing.noise import Noise
 from sweep.store.variables import stored_request
 
 from .design import Axis

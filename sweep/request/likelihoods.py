@@ -13,7 +13,7 @@ from sweep import values as read
 from sweep.kernels.elements import tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
-from sweep.kernels.runtime.filtering import Error
+from sweep.kernels.runtime.filtering.particles import Error
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 
 from .censuses import check_dt, read_lead, with_checked_inputs

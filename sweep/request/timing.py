@@ -7,7 +7,7 @@ from typing import Any
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.flow import DEFAULTS
+from sweep.kernels.runtime.dynamics.solver import DEFAULTS
 
 
 def _read_solver(model: Model, given: Any) -> dict[str, Any]:

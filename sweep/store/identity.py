@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from sweep.kernels.errors import SweepError, SweepWarning
-from sweep.kernels.runtime.identity import Identity, digest
+from sweep.kernels.runtime.tracing.identity import Identity, digest
 
 from .format import makers
 from .reading import Store, finish_swap, read_metadata

@@ -65,7 +65,7 @@ def as_on_a_gpu(monkeypatch):
 
         monkeypatch.setattr(worker, "is_cpu", lambda device: False)
         monkeypatch.setattr(worker, "memory_of", lambda device: 80 * 10**9)
-        monkeypatch.setattr("sweep.kernels.runtime.tile.GPU_UNROLL", 2)  # without fences a CPU compiles slowly
+        monkeypatch.setattr("sweep.kernels.runtime.stepping.tile.GPU_UNROLL", 2)  # without fences a CPU compiles slowly
         monkeypatch.setattr(jax, "device_put", counting(jax.device_put))
         monkeypatch.setattr(jax, "device_get", counting(jax.device_get))
         return crossed

@@ -15,8 +15,8 @@ from scipy import special, stats
 
 import sweep
 from examples import gompertz
-from sweep.kernels.runtime import densities
-from sweep.kernels.runtime.filtering import resample
+from sweep.kernels.runtime.filtering import densities
+from sweep.kernels.runtime.filtering.particles import resample
 from tests.conftest import ROOT, assert_same_bits, cli
 from tests.toy import stepping
 

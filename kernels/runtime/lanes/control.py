@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .. import jaxprs
+from sweep.kernels.runtime import jaxprs
+
 from .values import Lanes, plain, spread, varies
 
 _LONG_BRANCH = 16  # operations, from which a CPU skips a branch that no run takes

@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .. import jaxprs
+from sweep.kernels.runtime import jaxprs
+
 from .control import CONTROL
 from .operations import ELEMENTWISE
 from .rewrites import REDUCERS, TERMS

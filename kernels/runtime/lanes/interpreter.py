@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, primitives
 
-from ...draws import quantiles
-from .. import jaxprs
+from sweep.kernels.draws import quantiles
+from sweep.kernels.runtime import jaxprs
+
 from . import elementary, operations
 from .control import CONTROL
 from .fences import Fences, reuse

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .. import jaxprs
+from sweep.kernels.runtime import jaxprs
+
 from .values import Lanes, plain, shape_of, spread, varies
 
 ELEMENTWISE = set(

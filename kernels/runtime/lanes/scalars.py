@@ -11,7 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import jaxprs
+from sweep.kernels.runtime import jaxprs
+
 from .operations import ELEMENTWISE
 from .rewrites import REDUCERS, TERMS
 from .values import Lanes, plain, shape_of, varies

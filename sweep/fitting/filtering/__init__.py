@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
+from sweep.fitting import result
+from sweep.fitting.mcmc import has_mixed, mixing
+from sweep.fitting.problem import fitted_times
 from sweep.kernels.errors import SweepError
 from sweep.request.observers.likelihood import collapses, has_collapsed
 from sweep.store.identity import Different, compare
 from sweep.store.reading import Store
 
-from .. import result
-from ..mcmc import has_mixed, mixing
-from ..problem import fitted_times
 from .climbing import Climber, summit
 from .profile import Walker, walk
 from .sampling import Draws, by_chains, by_importance

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep.fitting.forecast import observe, score
 from sweep.kernels.elements import tidy
 from sweep.kernels.model import Model
 from sweep.request.from_fits import layout_of
 
-from ..forecast import observe, score
 from .sampling import Draws
 from .surface import Surface
 

@@ -15,17 +15,16 @@ from sweep.engine.plan import Plan, make_plan, precision_scope
 from sweep.engine.progress import progress
 from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
+from sweep.fitting.bounds import Bounds, log_prior
+from sweep.fitting.problem import error_params
+from sweep.fitting.request import FitRequest, Free
 from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.identity import Identity
-from sweep.kernels.runtime.noise import noise_of
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.kernels.runtime.tracing.noise import noise_of
 from sweep.request.keys import read_request
 from sweep.request.likelihoods import OBSERVER, Density, as_options
 from sweep.request.parameters import as_plain
 from sweep.request.timing import timing
-
-from ..bounds import Bounds, log_prior
-from ..problem import error_params
-from ..request import FitRequest, Free
 
 Raw = dict[str, Any]  # a filter's results, with runs along the first axis
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from sweep import values as read
 from sweep.kernels.errors import unknown
-from sweep.kernels.runtime.observers import TimeTo
+from sweep.kernels.runtime.observers.reducers import TimeTo
+from sweep.request.likelihoods import OBSERVER
 
-from ..likelihoods import OBSERVER
 from . import reductions, series
 from .context import Context, Observer
 

@@ -13,7 +13,7 @@ from sweep import values as read
 from sweep.kernels.elements import first_element, locate, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.kernels.runtime import observers as device
+from sweep.kernels.runtime.observers import reducers as device
 from sweep.store.variables import Column
 
 MOST_KEPT = 10**9  # values of one run

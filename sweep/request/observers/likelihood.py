@@ -8,10 +8,10 @@ import numpy as np
 
 from sweep import limits
 from sweep.kernels.errors import SweepWarning
-from sweep.kernels.runtime.filtering import Filter
+from sweep.kernels.runtime.filtering.particles import Filter
+from sweep.request.likelihoods import Counts, Filtering
 from sweep.store.variables import Column
 
-from ..likelihoods import Counts, Filtering
 from .context import Context, Observer, Raw
 
 _MOST_HIDDEN = 64  # values of the outputs; beyond that, a fit keeps only the observed ones

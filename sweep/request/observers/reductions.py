@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.runtime import observers as device
-from sweep.kernels.runtime.dynamics import Growth
+from sweep.kernels.runtime.observers import reducers as device
+from sweep.kernels.runtime.observers.growth import Growth
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, in_time

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.runtime import observers as device
+from sweep.kernels.runtime.observers import reducers as device
 from sweep.store.variables import Column
 
 from . import morlet

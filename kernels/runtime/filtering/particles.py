@@ -9,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..draws import Rng
-from ..draws.threefry import threefry
-from ..elements import take
-from ..errors import SweepError
-from ..model import State
+from sweep.kernels.draws import Rng
+from sweep.kernels.draws.threefry import threefry
+from sweep.kernels.elements import take
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import State
+from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.observers.reducers import Final, Moment, Reducer, accumulate
+from sweep.kernels.runtime.stepping.program import Carry, Program
+from sweep.kernels.runtime.stepping.tile import Inputs, Tile
+from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.tracing.calls import call, name_of
+
 from . import densities
-from .calls import call, name_of
-from .faults import Status
-from .observers import Final, Moment, Reducer, accumulate
-from .program import Carry, Program
-from .system import System
-from .tile import Inputs, Tile
 
 _NEVER = np.int32(2**31 - 1)
 _RESAMPLING = np.uint32(2**32 - 1)  # in place of a particle's number, for the filter's own draws

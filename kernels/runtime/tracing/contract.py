@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import SweepError, unknown
-from ..model import Params, State
+from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.model import Params, State
 
 
 @jax.tree_util.register_pytree_node_class

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from . import jaxprs
-from .faults import Path, went_wrong
-from .noting import draw_p, make_draw
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.faults.finding import Path, went_wrong
+from sweep.kernels.runtime.noting import draw_p, make_draw
 
 # These only move elements about, so the same operation moves their marks. Each with its number of moved operands.
 _MOVING = dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split"), 1)

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..draws import Means
-from ..elements import first_element, locate, take
-from ..errors import SweepError
-from ..model import Model, State
+from sweep.kernels.draws import Means
+from sweep.kernels.elements import first_element, locate, take
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model, State
+from sweep.kernels.runtime.system import Checked, System, Watch
+
 from .program import choose
-from .system import Checked, System, Watch
 
 
 def _read(model: Model, values: State, names: tuple[str, ...], what: str) -> jax.Array:

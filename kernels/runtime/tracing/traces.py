@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..errors import SweepError, SweepWarning
-from ..model import Model
-from . import faults, jaxprs, lanes
+from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.model import Model
+from sweep.kernels.runtime import jaxprs, lanes
+from sweep.kernels.runtime.faults import finding as faults
+from sweep.kernels.runtime.faults.finding import CAUSE, Fault, Path
+from sweep.kernels.runtime.noting import NotingRng, draw_p
+
 from .calls import file_of, name_of
-from .faults import CAUSE, Fault, Path
 from .identity import Identity, identify, identify_rules
-from .noting import NotingRng, draw_p
 from .replay import Marked, Replay, overall
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from . import jaxprs
-from .noting import draw_p
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.noting import draw_p
 
 Path = tuple[Any, ...]  # to an equation: its number, after those of the calls that lead to it and their parameters
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..elements import take
-from ..model import State
-from .system import System, Watch
+from sweep.kernels.elements import take
+from sweep.kernels.model import State
+from sweep.kernels.runtime.system import System, Watch
 
 
 @dataclass(frozen=True)

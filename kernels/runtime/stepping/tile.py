@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..draws.threefry import threefry
-from ..model import State
-from . import lanes
+from sweep.kernels.draws.threefry import threefry
+from sweep.kernels.model import State
+from sweep.kernels.runtime import lanes
+from sweep.kernels.runtime.supply import Supply, Table
+from sweep.kernels.runtime.system import System
+
 from .program import Carry, Program, choose
-from .supply import Supply, Table
-from .system import System
 
 # On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
 # So steps are unrolled for XLA to fuse, and for a small state they go in segments of a fixed length.

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from ..errors import SweepError
+from sweep.kernels.errors import SweepError
 
 
 def name_of(function: Callable[..., Any]) -> str:

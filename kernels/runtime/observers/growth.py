@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..elements import locate
-from ..errors import SweepError
-from ..model import State
-from .calls import forward_derivatives
-from .observers import Moment, Reducer, accumulate
+from sweep.kernels.elements import locate
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import State
+from sweep.kernels.runtime.tracing.calls import forward_derivatives
+
+from .reducers import Moment, Reducer, accumulate
 
 
 def _smooth(state: State, left_out: State) -> State:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..model import Model
+from sweep.kernels.model import Model
+from sweep.kernels.runtime.tracing.replay import worst
+
 from . import methods
 from .methods import Rates
-from .replay import worst
 
 DEFAULTS = {"stiff": False, "rtol": 1e-6, "atol": 1e-9, "max_steps": 4096}
 

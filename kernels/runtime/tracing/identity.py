@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from . import jaxprs
-from .faults import Path
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.faults.finding import Path
 
 # Parameters of an operation that say how to name, place or differentiate it, and not what it computes.
 _IRRELEVANT = re.compile(r"name|.*sharding.*|.*mesh.*|.*jaxpr_(fun|thunk)|bwd|out_trees|ft_(in|out)|num_(consts|carry)")

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..draws import Rng
-from ..elements import take
-from ..model import Model, State
-from .faults import Status
-from .observers import Moment, Recorder, Reducer, TimeTo
-from .replay import by_shape
-from .supply import PREPARING, Supply, bind, prepare
-from .system import Checked, System, Watch
-from .tracing import TracedModel
+from sweep.kernels.draws import Rng
+from sweep.kernels.elements import take
+from sweep.kernels.model import Model, State
+from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.observers.reducers import Moment, Recorder, Reducer, TimeTo
+from sweep.kernels.runtime.supply import PREPARING, Supply, bind, prepare
+from sweep.kernels.runtime.system import Checked, System, Watch
+from sweep.kernels.runtime.tracing.replay import by_shape
+from sweep.kernels.runtime.tracing.traces import TracedModel
 
 
 class Carry(NamedTuple):

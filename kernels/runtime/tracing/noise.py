@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from .noting import draw_p
-from .tracing import TracedModel
+from sweep.kernels.runtime.noting import draw_p
+
+from .traces import TracedModel
 
 _RESHAPING = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice", "transpose", "neg", "copy")
 _PRODUCTS = ("mul", "dot_general")

@@ -1,0 +1,1 @@
+"""How a run moves from one step to the next."""

@@ -1,0 +1,1 @@
+"""Finding where a model's code can go wrong without a sign."""

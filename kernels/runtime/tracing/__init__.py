@@ -1,0 +1,1 @@
+"""Tracing a model's functions, and running the traces in their place."""
