@@ -4,17 +4,19 @@ Written out by hand because `jax.random` loops over the rounds on a CPU, which k
 (`python -m benchmarks coexistence`).
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+
+Key: TypeAlias = tuple[Any, Any]  # two words of uint32, or two arrays of them
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
 @jax.jit
-def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+def threefry(key: Key, counter: Key) -> Key:
     """Two random words from a key and a counter, each a pair of uint32 arrays. One-to-one for a given key."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a, b = counter[0] + key[0], counter[1] + key[1]

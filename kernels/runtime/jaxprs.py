@@ -1,127 +1,117 @@
-"""Looking into JAX's traced code. What differs between JAX's versions, or is not promised by it, is kept here."""
+"""Reading JAX's traced code, which it calls a jaxpr. What JAX does not promise about that is in `jax_internals`."""
 
 import copy
-import dis
-import itertools
-import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
-from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\][^/\\]+")
+from .jax_internals import Caller, caller_of, is_authors, is_jaxs
+
+# JAX's own annotations of these classes differ between the versions that we support, so the names only document.
+Code: TypeAlias = Any  # a ClosedJaxpr: a list of equations, with its arguments, constants and results
+Equation: TypeAlias = Any  # a JaxprEqn: one operation, which JAX calls a primitive, with its operands and options
+Variable: TypeAlias = Any  # a Var: the name of a value in some code
+
+# Where an equation is: its number, after those of the equations that hold it, each with the label of its inner code.
+Path: TypeAlias = tuple[int | str, ...]
+
+WHILE_PARTS = ("cond_jaxpr", "body_jaxpr")
+
+T = TypeVar("T")
 
 
-def closed(jaxpr: Any) -> Any:
+def closed(jaxpr: Code) -> Code:
     """Code with its constants. Those that it names but does not hold become arguments."""
     if isinstance(jaxpr, ClosedJaxpr):
         return jaxpr
-    return ClosedJaxpr(
-        jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]) if jaxpr.constvars else jaxpr, ()
-    )
+    if jaxpr.constvars:
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return ClosedJaxpr(jaxpr, ())
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
-def inner(equation: Any) -> dict[str, Any]:
-    """The code that an equation calls, by the name of its parameter or the number of its branch."""
+def variables(operands: Iterable[Variable | Literal]) -> list[Variable]:
+    """The operands that are not plain numbers."""
+    return [operand for operand in operands if not isinstance(operand, Literal)]
+
+
+def inner(equation: Equation) -> dict[str, Code]:
+    """The code that an equation calls, by its label: the name of an option, or the number of a branch."""
     found = {name: value for name, value in equation.params.items() if is_jaxpr(value)}
-    found |= {str(i): branch for i, branch in enumerate(equation.params.get("branches", ()))}
-    return {name: closed(jaxpr) for name, jaxpr in found.items()}
+    for number, branch in enumerate(equation.params.get("branches", ())):
+        found[str(number)] = branch
+    return {label: closed(jaxpr) for label, jaxpr in found.items()}
 
 
-def equations(code: Any) -> Iterator[Any]:
+def walk(code: Code, path: Path = (), into_jax: bool = False) -> Iterator[tuple[Path, Equation]]:
+    """Every equation with its path. Unless `into_jax`, not those within JAX's own functions."""
+    for number, equation in enumerate(code.jaxpr.eqns):
+        here = (*path, number)
+        yield here, equation
+        for label, called in inner(equation).items():
+            if into_jax or equation.primitive.name != "jit" or not is_jaxs(called):
+                yield from walk(called, (*here, label), into_jax)
+
+
+def equations(code: Code) -> Iterator[Equation]:
     """Every equation, however deep."""
-    for equation in code.jaxpr.eqns:
-        yield equation
-        for called in inner(equation).values():
-            yield from equations(called)
+    return (equation for _, equation in walk(code, into_jax=True))
 
 
-def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+def authors_call(equation: Equation, home: str) -> Caller | None:
+    """The call that made an equation, if the author of the file `home` wrote it, and not a library."""
+    caller = caller_of(equation)
+    return caller if caller and is_authors(caller.file, home) else None
+
+
+def bind(equation: Equation, inputs: Sequence[Any], **changed_options: Any) -> list[jax.Array]:
+    """Carry out an equation's operation on other inputs."""
     primitive = equation.primitive
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params({**equation.params, **changes}))
-    return list(outputs) if primitive.multiple_results else [outputs]
+    options = primitive.get_bind_params({**equation.params, **changed_options})
+    results = primitive.bind(*inputs, **options)
+    return list(results) if primitive.multiple_results else [results]
 
 
-def scan_carry(equation: Any) -> tuple[int, int]:
-    """Where the carried values begin and end among a scan's inputs."""
-    code = equation.params["jaxpr"].jaxpr
-
-    def count_stacked(outside: Any, inside: Any) -> int:
-        return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outside, inside, strict=True))
-
-    end = len(equation.invars) - count_stacked(equation.invars, code.invars)
-    return end - len(equation.outvars) + count_stacked(equation.outvars, code.outvars), end
+def while_inputs(equation: Equation, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """A while loop's inputs: the constants of its test, those of its body, and the values that it carries."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return inputs[:first], inputs[first:second], inputs[second:]
 
 
-def source_file(code: Any) -> str:
-    """Of the Python function that was traced."""
-    return (code.jaxpr.debug_info.func_src_info or "").partition(" at ")[2].rpartition(":")[0]
+def scan_inputs(equation: Equation, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """A scan's inputs: its constants, the values that it carries, and the arrays that it goes along.
+
+    They are told by their shapes, since JAX's versions count them in different options.
+    """
+    body = equation.params["jaxpr"].jaxpr
+
+    def count_stacked(outside: Sequence[Variable], inside: Sequence[Variable]) -> int:
+        return sum(whole.aval.ndim > row.aval.ndim for whole, row in zip(outside, inside, strict=True))
+
+    carried = len(equation.outvars) - count_stacked(equation.outvars, body.outvars)
+    end = len(inputs) - count_stacked(equation.invars, body.invars)
+    return inputs[: end - carried], inputs[end - carried : end], inputs[end:]
 
 
-def is_jaxs(code: Any) -> bool:
-    return source_file(code).startswith(_JAX)
+def scan_options(equation: Equation) -> dict[str, Any]:
+    """As `jax.lax.scan` takes them."""
+    return {name: equation.params[name] for name in ("length", "reverse", "unroll")}
 
 
-def name_of(equation: Any) -> str:
-    """The operation's, or "roll" for a call of `jnp.roll` with a fixed shift."""
-    is_roll = equation.primitive.name == "jit" and equation.params["name"] == "_roll_static"
-    return "roll" if is_roll and is_jaxs(equation.params["jaxpr"]) else equation.primitive.name
-
-
-def is_authors(file: str, home: str) -> bool:
-    """Whether a file is not a library's, or is in the same installed package as the model's file, `home`."""
-    package = _INSTALLED.match(file)
-    return not file.startswith(_JAX) and (not package or home.startswith(package[0]))
-
-
-class Caller(NamedTuple):
-    """The call, from outside JAX, that made an equation."""
-
-    code: CodeType
-    offset: int
-    files: list[str]  # the names of JAX's that it went through, from the last to the first
-
-    @property
-    def place(self) -> str:
-        line = next(line for start, end, line in self.code.co_lines() if start <= self.offset < end)
-        return f"{self.code.co_filename}, line {line}"
-
-    @property
-    def keywords(self) -> tuple[str, ...]:
-        """The names of its keyword arguments, which Python loads just before the call."""
-        before = list(itertools.takewhile(lambda each: each.offset <= self.offset, dis.get_instructions(self.code)))
-        before = [each for each in before if each.opname not in ("PRECALL", "CALL", "EXTENDED_ARG")]
-        if before[-1].opname == "KW_NAMES":  # Python 3.11 and 3.12
-            return self.code.co_consts[before[-1].arg or 0]
-        return before[-2].argval if before[-1].opname == "CALL_KW" else ()
-
-
-def caller(equation: Any) -> Caller | None:
-    traceback, files = equation.source_info.traceback, list[str]()
-    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
-        if not code.co_filename.startswith(_JAX):
-            return Caller(code, offset, files)
-        if not code.co_filename.endswith("traceback_util.py"):
-            files.append(os.path.basename(code.co_filename))
-    return None
-
-
-def _from_numpy(value: Any) -> bool:
+def _is_from_numpy(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
 
 
-def reusable(code: Any) -> Iterator[Any]:
+def reusable(code: Code) -> Iterator[object]:
     """What JAX may keep and use again in a later trace: arrays that it made from NumPy's, and traced helpers."""
-    yield from filter(_from_numpy, code.consts)
+    yield from filter(_is_from_numpy, code.consts)
     for equation in code.jaxpr.eqns:
         for called in inner(equation).values():
             if not is_jaxs(called):
@@ -129,44 +119,45 @@ def reusable(code: Any) -> Iterator[Any]:
                 yield from reusable(called)
 
 
-def detached(code: Any) -> Any:
+def _detach(value: Any) -> Any:
+    if is_jaxpr(value):
+        return value if is_jaxs(closed(value)) else detached(value)
+    if isinstance(value, Literal):
+        return Literal(_detach(value.val), value.aval)
+    if type(value) is tuple:
+        return tuple(map(_detach, value))
+    return copy.deepcopy(value) if _is_from_numpy(value) else value
+
+
+def detached(code: Code) -> Code:
     """The same code with its own copy of every NumPy array, which no later edit of the model's arrays can reach."""
-
-    def own(value: Any) -> Any:
-        if is_jaxpr(value):
-            return value if is_jaxs(closed(value)) else detached(value)
-        if isinstance(value, Literal):
-            return Literal(own(value.val), value.aval)
-        if type(value) is tuple:
-            return tuple(map(own, value))
-        return copy.deepcopy(value) if _from_numpy(value) else value
-
-    jaxpr = getattr(code, "jaxpr", code)
-    rebuilt = [
-        each.replace(invars=list(map(own, each.invars)), params={name: own(x) for name, x in each.params.items()})
-        for each in jaxpr.eqns
-    ]
-    jaxpr = jaxpr.replace(eqns=rebuilt, outvars=list(map(own, jaxpr.outvars)))
-    return ClosedJaxpr(jaxpr, list(map(own, code.consts))) if isinstance(code, ClosedJaxpr) else jaxpr
+    jaxpr: Code = getattr(code, "jaxpr", code)
+    rebuilt = []
+    for equation in jaxpr.eqns:
+        options = {name: _detach(value) for name, value in equation.params.items()}
+        rebuilt.append(equation.replace(invars=list(map(_detach, equation.invars)), params=options))
+    jaxpr = jaxpr.replace(eqns=rebuilt, outvars=list(map(_detach, jaxpr.outvars)))
+    if isinstance(code, ClosedJaxpr):
+        return ClosedJaxpr(jaxpr, list(map(_detach, code.consts)))
+    return jaxpr
 
 
-def passes_through(code: Any) -> dict[Any, Any]:
+def aliases(code: Code) -> dict[Variable, Variable]:
     """For each value that is just another under a new name, the first of them."""
-    same: dict[Any, Any] = {}
+    neutral: tuple[Any, ...] = (("mul", [1]), ("add", [0]), ("convert_element_type", []), ("copy", []))
+    first_name: dict[Variable, Variable] = {}
     for equation in code.jaxpr.eqns:
-        name = equation.primitive.name
-        variables = [each for each in equation.invars if not isinstance(each, Literal)]
-        numbers = [each.val for each in equation.invars if isinstance(each, Literal)]
-        is_neutral = (name, numbers) in (("mul", [1]), ("add", [0]), ("convert_element_type", []), ("copy", []))
-        if is_neutral and len(variables) == 1:
-            same[equation.outvars[0]] = same.get(variables[0], variables[0])
-    return same
+        operands = variables(equation.invars)
+        numbers = [operand.val for operand in equation.invars if isinstance(operand, Literal)]
+        if len(operands) == 1 and (equation.primitive.name, numbers) in neutral:
+            first_name[equation.outvars[0]] = first_name.get(operands[0], operands[0])
+    return first_name
 
 
-def depend_on(code: Any, inputs: Iterable[int]) -> list[bool]:
+def depend_on(code: Code, positions: Iterable[int]) -> list[bool]:
     """For each result, whether it may depend on the arguments at these positions."""
-    reached = {code.jaxpr.invars[i] for i in inputs}
+    reached = {code.jaxpr.invars[position] for position in positions}
     for equation in code.jaxpr.eqns:
-        if any(not isinstance(each, Literal) and each in reached for each in equation.invars):
+        if reached.intersection(variables(equation.invars)):
             reached.update(equation.outvars)
-    return [not isinstance(each, Literal) and each in reached for each in code.jaxpr.outvars]
+    return [not isinstance(result, Literal) and result in reached for result in code.jaxpr.outvars]

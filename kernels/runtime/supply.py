@@ -74,6 +74,6 @@ def bind(traced: TracedModel, supply: Supply, rng: Callable[[], Any], prepared: 
     def at(t: Any) -> System:
         bare = System(traced, supply.values(traced.model, t))
         made, fault = bare.prepare(rng()) if any(map(bare.prepares_from, changing)) else once
-        return System(traced, bare.values | made, fault, at if changing else None)
+        return System(traced, bare.values | made, fault, later=at if changing else None)
 
     return at(0)

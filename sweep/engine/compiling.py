@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep.kernels.runtime.loop import CPU_OPTIONS, Batch, advance
+from sweep.kernels.runtime.compiler import CPU_OPTIONS
+from sweep.kernels.runtime.loop import Batch, advance
 
 from .links import on
 from .plan import Kernel, Plan

@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sweep.kernels.runtime.faults.finding import Status
 from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.statuses import Status
 from sweep.store.variables import Column
 
 from . import threshold

@@ -13,11 +13,11 @@ import numpy as np
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.faults.finding import Status
 from sweep.kernels.runtime.filtering.particles import Filter, run_filter
 from sweep.kernels.runtime.loop import Batch, Unfinished
 from sweep.kernels.runtime.observers.growth import Growth
 from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
+from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.supply import Supply
@@ -248,7 +248,7 @@ def _one_run(program: Program, inputs: Inputs) -> System:
 def _context(request: Request, program: Program, inputs: Inputs) -> Context:
     def start(inputs: Inputs) -> tuple[Any, Any]:
         system = _one_run(program, inputs)
-        state = system.start(Rng(inputs.seed, 0)).value
+        state = program.dynamics.start(system, Rng(inputs.seed, 0)).value
         return state, system.outputs(state).value
 
     model = request.model
@@ -275,7 +275,7 @@ def _run_axis(program: Program, state: Any) -> int:
 def _held_bytes(program: Program, carry: Any) -> int:
     """Roughly. A solver holds its stages, and a sampler several arrays of the size of its draws."""
     traced = program.traced
-    return max(count_bytes(carry) * (8 if program.model.rates else 1), traced.largest, 4 * traced.largest_draw)
+    return max(count_bytes(carry) * program.dynamics.copies_of_state, traced.largest, 4 * traced.largest_draw)
 
 
 def _filtered(program: Program, results: tuple[Any, ...], inputs: Inputs) -> tuple[Any, ...]:
@@ -318,7 +318,7 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
         program=replace(program, axis=_run_axis(program, carry.state)),
         one_run=widen(out, 1)._replace(records=records, unfinished=unfinished),
         state_bytes=count_bytes(carry.state),
-        held_bytes=_held_bytes(program, carry),
+        held_bytes=_held_bytes(program, carry._replace(notes=())),
         identity=program.traced.identity(with_derivatives),
     )
 

@@ -97,10 +97,12 @@ class Quantiles:
         with np.errstate(invalid="ignore"):
             for row, windows in self.windows.items():
                 found[row] = [[window.quantile() for window in own] for own in windows]
-            if self.held:
+            if self.held and found.size:
                 values, starts = self._held_by_row()
                 for count in np.unique(self.counts[(self.counts > 0) & (self.counts <= self.block)]):
                     rows = np.flatnonzero(self.counts == count)
                     own = values if count * len(rows) == len(values) else values[starts[rows, None] + np.arange(count)]
-                    found[rows] = np.moveaxis(np.quantile(own.reshape(len(rows), count, -1), self.levels, 1), 0, -1)
-        return found.reshape(len(found), *self.shape, -1)
+                    found[rows] = np.moveaxis(
+                        np.quantile(own.reshape(len(rows), count, values.shape[1]), self.levels, 1), 0, -1
+                    )
+        return found.reshape(len(found), *self.shape, len(self.levels))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.statuses import Status
 from sweep.request.observers.context import in_time
 from sweep.store.variables import RISK_TIME, STATUSES, Column, events
 
@@ -112,7 +112,7 @@ class Summary:
             counts[groups.rows] += groups.tally(places, counts.shape[1])
 
     def _of_a_number(self, name: str, column: Column) -> dict[str, Column]:
-        moments, shape = self.moments[name], (-1, *column.values.shape[1:])
+        moments, shape = self.moments[name], (len(self.counts["status"]), *column.values.shape[1:])
         mean, sem = moments.mean.reshape(shape), moments.sem.reshape(shape)
         found = {
             f"{name}_mean": replace(column, values=mean, long_name=f"{column.long_name}, mean"),

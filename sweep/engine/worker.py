@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.faults.finding import CAUSE
 from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.statuses import CAUSE, status_of
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
 from sweep.store.variables import STATUSES
 
@@ -128,7 +128,7 @@ class Worker:
         """The statuses, from codes that also tell their causes."""
         for code, count in zip(*np.unique(codes[codes >= CAUSE], return_counts=True), strict=True):
             self.tally.causes[self.plan.kernels[structure].program.traced.cause(code)] += int(count)
-        return codes & (CAUSE - 1)
+        return status_of(codes)
 
     def _shrink(self, structure: Structure, error: Exception) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from sweep.engine.devices import Devices
-from sweep.kernels.runtime.loop import CPU_OPTIONS
+from sweep.kernels.runtime.compiler import CPU_OPTIONS
 
 from .problem import Data, Problem
 

@@ -27,7 +27,7 @@ def _step_all_series(problem: Problem, z: Any, data: Data, time: int, rng: Calla
 
 def fitted(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
     if problem.request.likelihood != "model":
-        return np.asarray(predictions(problem, z, data).value)
+        return np.asarray(predictions(problem, z, data).values)
     steps = [_step_all_series(problem, z, data, time, lambda _: Means()) for time in range(1, data.observed.shape[1])]
     return np.stack([np.full_like(data.observed[:, 0], np.nan), *steps], 1)
 

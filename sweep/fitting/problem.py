@@ -14,7 +14,8 @@ from sweep.engine.inputs import device_tables
 from sweep.kernels.draws import Means
 from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError, unknown
-from sweep.kernels.runtime.stepping.predict import predict
+from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.kernels.runtime.stepping.predict import Predicted, predict
 from sweep.kernels.runtime.supply import Supply, Table, bind
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.calls import call, forward_derivatives
@@ -70,18 +71,18 @@ class Problem:
                 given[name] = values
         return bind(self.traced, Supply(given, tables), Means)
 
-    def checked_predictions(self, z: Any, data: Data) -> Checked:
+    def checked_predictions(self, z: Any, data: Data) -> Predicted:
         request = self.request
         padded = jnp.pad(data.observed, ((0, 0), (request.lead, 0), (0, 0)), constant_values=jnp.nan)
 
-        def one_series(inputs: dict[str, Any], observed: jax.Array) -> Checked:
+        def one_series(inputs: dict[str, Any], observed: jax.Array) -> Predicted:
             found = predict(self.system(z, data, inputs), tuple(request.series.names), observed, request.one_step)
-            return jax.tree.map(lambda array: array[request.lead :], found)
+            return found._replace(values=found.values[request.lead :], faults=found.faults[request.lead :])
 
         return jax.vmap(one_series)(data.inputs, padded)
 
     def predictions(self, z: Any, data: Data) -> jax.Array:
-        return self.checked_predictions(z, data).value
+        return self.checked_predictions(z, data).values
 
     def own_log_likelihoods(self, z: Any, data: Data) -> Checked:
         """The model's own, with the axes (step, series). It gets the counts from NumPy, so they are compiled in."""
@@ -106,7 +107,8 @@ class Problem:
                 )
             return terms
 
-        return self.system(z, data).call("log_likelihood", function, apply)
+        system = self.system(z, data)
+        return system.run(system.trace("log_likelihood", function, apply))
 
     def step_series(self, z: Any, data: Data, before: jax.Array, t: Any, rng: Callable[..., Any]) -> jax.Array:
         """One step from counts with the axes (series, variable). `rng(member)` gives the draws.
@@ -114,10 +116,11 @@ class Problem:
         Each series is a run, unless the model's variables are arrays: then the series are their elements, as patches.
         """
         system, names = self.system(z, data), self.request.series.names
-        start = system.start(Means()).value
+        dynamics = Dynamics(system.model)
+        start = dynamics.start(system, Means()).value
 
         def step(counts: jax.Array, member: Any = None) -> jax.Array:
-            after = system.step(start | dict(zip(names, counts, strict=True)), t, rng(member)).value
+            after = dynamics.step(system, start | dict(zip(names, counts, strict=True)), t, rng(member)).state
             return jnp.stack([after[name] for name in names], -1)
 
         if unknown_names := [name for name in names if name not in start]:
@@ -202,7 +205,7 @@ def usable(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
         if problem.traced.faults and (fault := _own_log_likelihoods(problem, z, data).fault) is not None:
             _refuse_faults(problem, fault)
         return used
-    predicted, faults = jax.device_get(predictions(problem, z, data))
+    predicted, faults, _ = jax.device_get(predictions(problem, z, data))
     _refuse_faults(problem, faults[used.any(-1)])
     if not np.isfinite(predicted[used]).all():
         raise SweepError("The model's predictions are not finite at the starting values in `free`. Start elsewhere.")

@@ -4,6 +4,7 @@ They are made here and not by zarr, which holds Python's lock for longer. It als
 carry their optional checksum, while the metadata tell every other writer to leave it out.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import google_crc32c
@@ -12,6 +13,11 @@ from numcodecs import Zstd
 
 CODECS = ["bytes", "zstd", "crc32c"]
 _CHECKSUM_FLAG = 0b100  # in the fifth byte of a frame (RFC 8878, section 3.1.1.1.1)
+
+
+def shape_for(part: tuple[int, ...], own: Sequence[int]) -> tuple[int, ...]:
+    """Of the chunks of a variable with these axes of its `own`. Zarr allows no empty chunk, even for an empty array."""
+    return (*part, *(max(size, 1) for size in own))
 
 
 def encode(values: np.ndarray, shape: tuple[int, ...], fill: Any) -> bytes:

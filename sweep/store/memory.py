@@ -1,5 +1,7 @@
 """Results held in memory."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -23,7 +25,8 @@ class InMemory:
     def write(self, part: int, columns: dict[str, Column]) -> None:
         units = self.layout.tiling.span(part)
         for name, column in columns.items():
-            self.arrays[name].reshape(-1, *column.values.shape[1:])[units.start : units.stop] = column.values
+            by_unit = self.arrays[name].reshape(math.prod(self.layout.tiling.shape), *column.values.shape[1:])
+            by_unit[units.start : units.stop] = column.values
 
     def dataset(self) -> xr.Dataset:
         columns = self.layout.columns.items()

@@ -166,8 +166,9 @@ class Store:
         if not chunks.is_sound(data):
             return None
         own = self.arrays[name]["shape"][len(self.tiling.shape) :]
-        values = chunks.decode(data, (*self.tiling.chunk, *own), self.arrays[name]["data_type"])
-        return np.array(values[tuple(map(slice, self.tiling.box(part)))]).reshape(-1, *own)
+        values = chunks.decode(data, chunks.shape_for(self.tiling.chunk, own), self.arrays[name]["data_type"])
+        within = values[tuple(map(slice, (*self.tiling.box(part), *own)))]
+        return np.array(within).reshape(len(self.tiling.span(part)), *own)
 
     def read(self, part: int) -> dict[str, np.ndarray] | None:
         """A part's variables, with its units along the first axis; None if any is absent or damaged."""

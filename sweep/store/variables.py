@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.errors import SweepError, unknown
-from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.statuses import Status
 
 from .tiling import Tiling
 

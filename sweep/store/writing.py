@@ -125,7 +125,7 @@ def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> di
             memory,
             name=names.get(name, name),
             shape=(*layout.tiling.shape, *own),
-            chunks=(*layout.tiling.chunk, *own),
+            chunks=chunks.shape_for(layout.tiling.chunk, own),
             dtype=column.values.dtype,
             fill_value=column.fill,
             compressors=[ZstdCodec(level=1), Crc32cCodec()],
@@ -212,7 +212,8 @@ class Writer:
         for name, key in sorted(store.keys(part).items(), key=lambda item: item[0] == "status"):
             column = columns[store.renamed.get(name, name)]
             own = column.values.shape[1:]
-            data = chunks.encode(column.values.reshape((*tiling.box(part), *own)), (*tiling.chunk, *own), column.fill)
+            values = column.values.reshape((*tiling.box(part), *own))
+            data = chunks.encode(values, chunks.shape_for(tiling.chunk, own), column.fill)
             with writing(store.given):
                 _put(store.path / key, data, store.check_unreplaced)
 

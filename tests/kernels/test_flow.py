@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sweep
-from sweep.kernels.runtime.dynamics import methods
+from sweep.kernels.runtime.dynamics.ode import methods
 from tests.conftest import assert_same_bits
 
 

@@ -135,10 +135,10 @@ def test_the_identity_is_the_same_in_another_process_and_with_another_engine():
     script = """
 import sys, jax, sweep
 from sweep.kernels.draws import quantiles
-from sweep.kernels.runtime import program
+from sweep.kernels.runtime.stepping import program
 if sys.argv[1] == "tuned":
-    quantiles._TERMS, finite = 40, program._finite
-    program._finite = lambda state: finite(state) & finite(state)
+    quantiles._TERMS, finite = 40, program.is_finite
+    program.is_finite = lambda state: finite(state) & finite(state)
 print(sweep.run("defence_polymorphism", observe=["mean", "equilibrium"], dry_run=True).attrs["fingerprint"])
 """
     tuned = subprocess.check_output([sys.executable, "-c", script, "tuned"], env=os.environ | {"PYTHONHASHSEED": "1"})

@@ -14,8 +14,9 @@ from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.elements import take
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.faults.marks import or_zero
 from sweep.kernels.runtime.observers.reducers import Final, Moment, Reducer, accumulate
+from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs, Tile
 from sweep.kernels.runtime.system import System
@@ -55,7 +56,8 @@ class Error:
                 )
             return jnp.asarray(found, float)
 
-        return system.call(f"likelihood of {self.output}", self.own, apply, count, value).value
+        trace = system.trace(f"likelihood of {self.output}", self.own, apply, count, value)
+        return system.run(trace, count, value).value
 
 
 @dataclass(frozen=True)
@@ -132,8 +134,8 @@ class _Particles:
         return jax.tree.map(lambda array: jnp.take(array, places, self.program.axis, mode="clip"), tree)
 
     def _log_weight(self, system: System, _: Any, carry: Carry, t: Any, counts: Any) -> jax.Array:
+        outputs = self.program.outputs(system, carry, t)
         system, total = system.at(t), jnp.zeros(())
-        outputs = system.outputs(carry.state).value
         for error, count in zip(self.spec.errors, counts, strict=True):
             found = error.log_density(system, count, take(system.model, outputs, error.output))
             total += jnp.where(jnp.isnan(count), 0, found)
@@ -159,7 +161,7 @@ class _Particles:
         return self._pick(cloud, ancestors), census
 
     def _seen(self, system: System, _: Any, carry: Carry, t: Any) -> State:
-        outputs = system.at(t).outputs(carry.state).value
+        outputs = self.program.outputs(system, carry, t)
         return {name: take(system.model, outputs, name) for name in self.spec.path}
 
     def _step(self, system: System, key: Any, carry: Carry, t: Any) -> Carry:
@@ -171,6 +173,14 @@ class _Particles:
             return ancestors[place], self._pick(outputs, ancestors[place])
 
         return jax.lax.scan(back, chosen, history, reverse=True)[1]
+
+    def _doubt(self, cloud: Cloud) -> jax.Array:
+        """About any of the particles that are left in the end."""
+
+        def of_one(system: System, _: Any, carry: Carry, t: Any) -> jax.Array:
+            return or_zero(self.program.dynamics.doubt(system, carry.notes))
+
+        return self._map(cloud, of_one, jnp.int32(0)).max()
 
     def run(self) -> dict[str, Any]:
         spec = self.spec
@@ -188,13 +198,13 @@ class _Particles:
         cloud = Cloud(self.tile.start(), (self.tile.keys, self.tile.prepared) if self.inherits else None)
         start = cloud, (jnp.zeros(()), jnp.zeros(())), self._pick(cloud.carry.state, chosen) if spec.path else None
         times = jnp.arange(len(self.counts), dtype=jnp.int32)
-        (_, (total, _), last), (effective, faults, history) = jax.lax.scan(one_time, start, times)
+        (cloud, (total, _), last), (effective, faults, history) = jax.lax.scan(one_time, start, times)
         worst = effective.argmin().astype(jnp.int32)
         found = {
             "value": jnp.where(effective[worst] > 0, total, -jnp.inf),
             "effective": effective[worst],
             "step": worst,
-            "fault": faults[worst],
+            "fault": jnp.where(faults[worst] > 0, faults[worst], self._doubt(cloud)),
         }
         return found | {"state": last, "path": self._trace_back(chosen, history)} if spec.path else found
 
@@ -226,5 +236,5 @@ def with_filter(tile: Tile, status: Any, results: tuple[State, ...]) -> tuple[An
             filled[i] = jax.vmap(one_run)(*own)
         fault = filled[i].pop("fault").astype(status.dtype)
         is_alone = len(program.reducers) + len(program.recorders) == 1  # then the run itself is of no account
-        status = fault if is_alone else jnp.where(status > Status.ok, status, fault)
+        status = fault if is_alone else jnp.where((status_of(status) > Status.ok) | (fault == 0), status, fault)
     return status, tuple(filled)

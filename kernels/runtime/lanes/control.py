@@ -37,30 +37,45 @@ def _settled(body: Any, before: list[Any], carried: list[Any], after: Sequence[A
         varying = grown
 
 
+def _hold(going: jax.Array, is_uneven: bool, new: jax.Array, old: jax.Array) -> jax.Array:
+    """Keep the old value wherever the loop has ended.
+
+    `going` has the runs on its last axis if it `is_uneven`, and then so has each value. Under the author's own
+    `jax.vmap`, `going` has further axes, which are the leading ones of each value.
+    """
+    axes = list(range(going.ndim))
+    if is_uneven:
+        axes[-1] = jnp.ndim(new) - 1
+    return jnp.where(jax.lax.broadcast_in_dim(going, jnp.shape(new), axes), new, old)
+
+
 def _while(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> list[Any]:
     """If runs end it at different passes, it goes on to the last of them, and the others hold their values."""
-    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    first, second = equation.params["cond_nconsts"], equation.params["cond_nconsts"] + equation.params["body_nconsts"]
-    varying = _settled(body, inputs[first:second], inputs[second:])
-    (uneven,) = _reached(test, [*map(varies, inputs[:first]), *varying])
-    varying = [own or uneven for own in varying]
+    test, body = (equation.params[part] for part in jaxprs.WHILE_PARTS)
+    test_constants, body_constants, carried = jaxprs.while_inputs(equation, inputs)
+    varying = _settled(body, body_constants, carried)
+    (is_uneven,) = _reached(test, [*map(varies, test_constants), *varying])
+    varying = [differs or is_uneven for differs in varying]
 
     def goes_on(arrays: list[Any]) -> Any:
-        return plain(*run(test, inputs[:first], _wrap(arrays, varying)))
+        (going,) = run(test, test_constants, _wrap(arrays, varying))
+        return spread(going, runs) if is_uneven else jnp.asarray(plain(going))
 
     def one_pass(loop: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-        going, arrays = loop
-        after = _unwrap(run(body, inputs[first:second], _wrap(arrays, varying)), varying, runs)
-        after = [jnp.where(going, new, old) for new, old in zip(after, arrays, strict=True)] if uneven else after
+        going, before = loop
+        after = _unwrap(run(body, body_constants, _wrap(before, varying)), varying, runs)
+        if going.ndim:
+            after = [_hold(going, is_uneven, new, old) for new, old in zip(after, before, strict=True)]
         return goes_on(after), after
 
-    start = _unwrap(inputs[second:], varying, runs)
-    return _wrap(jax.lax.while_loop(lambda loop: jnp.any(loop[0]), one_pass, (goes_on(start), start))[1], varying)
+    start = _unwrap(carried, varying, runs)
+    _, last = jax.lax.while_loop(lambda loop: jnp.any(loop[0]), one_pass, (goes_on(start), start))
+    return _wrap(last, varying)
 
 
 def _scan(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> list[Any]:
-    body, (first, second) = equation.params["jaxpr"], jaxprs.scan_carry(equation)
-    fixed, carried, rows = inputs[:first], inputs[first:second], inputs[second:]
+    body = equation.params["jaxpr"]
+    fixed, carried, rows = jaxprs.scan_inputs(equation, inputs)
     varying = _settled(body, fixed, carried, rows)
     stacked = _reached(body, [*map(varies, fixed), *varying, *map(varies, rows)])[len(carried) :]
 
@@ -68,8 +83,8 @@ def _scan(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> l
         after = run(body, fixed, [*_wrap(arrays, varying), *_wrap(row, list(map(varies, rows)))])
         return _unwrap(after[: len(carried)], varying, runs), _unwrap(after[len(carried) :], stacked, runs)
 
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    last, each = jax.lax.scan(one_pass, _unwrap(carried, varying, runs), list(map(plain, rows)), **options)
+    start = _unwrap(carried, varying, runs)
+    last, each = jax.lax.scan(one_pass, start, list(map(plain, rows)), **jaxprs.scan_options(equation))
     return [*_wrap(last, varying), *_wrap(each, stacked)]
 
 

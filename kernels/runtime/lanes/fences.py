@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.jax_internals import is_roll
 
 from .control import CONTROL
 from .operations import ELEMENTWISE
@@ -32,7 +32,7 @@ def reuse(jaxpr: Any) -> dict[Any, int]:
     One that is rolled, as a lattice is towards its neighbours, would be worked out anew for each offset.
     """
     read = [(each, equation) for equation in jaxpr.eqns for each in equation.invars if not isinstance(each, Literal)]
-    rolled = {each for each, equation in read if jaxprs.name_of(equation) == "roll"}
+    rolled = {each for each, equation in read if is_roll(equation)}
     again = [each for each, count in Counter(each for each, _ in read).items() if count > 1 and each.aval.shape]
     return {
         each: 1 if each in rolled else _LONG for each in again if jax.dtypes.issubdtype(each.aval.dtype, np.floating)

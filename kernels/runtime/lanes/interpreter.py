@@ -9,6 +9,7 @@ from jax.extend.core import Literal, primitives
 
 from sweep.kernels.draws import quantiles
 from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.jax_internals import is_roll, source_file
 
 from . import elementary, operations
 from .control import CONTROL
@@ -59,10 +60,10 @@ class Interpreter:
         return read(jaxpr.outvars)
 
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
-        name = jaxprs.name_of(equation)
+        name = "roll" if is_roll(equation) else equation.primitive.name
         if name in _CALLS:
             code, outer = equation.params[_CALLS[name]], self.in_sampler
-            self.in_sampler |= jaxprs.source_file(code) == quantiles.__file__
+            self.in_sampler |= source_file(code) == quantiles.__file__
             results, self.in_sampler = self.run(code, inputs, is_helper=True), outer
             return results
         key = _key(equation, inputs)

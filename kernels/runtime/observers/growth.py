@@ -10,6 +10,7 @@ import numpy as np
 from sweep.kernels.elements import locate
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
+from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
 
 from .reducers import Moment, Reducer, accumulate
@@ -77,7 +78,7 @@ class Growth(Reducer):
             named = {*self.variables, *self._mask(now)}
             return {name: jax.tree.map(lambda _, n=name: n not in named, x) for name, x in now.state.items()}
         # A disturbance to a constant never shrinks, which would hide any exponent below zero.
-        constants = now.system.constants(now.state)
+        constants = Dynamics(now.system.model).constants(now.system, now.state)
         return constants if jax.tree.leaves(_smooth(now.state, constants)) else jax.tree.map(lambda _: False, constants)
 
     def start(self, now: Moment) -> _Memory:
@@ -93,7 +94,7 @@ class Growth(Reducer):
     def update(self, memory: _Memory, now: Moment) -> _Memory:
         base, mask = memory.residents if self.invading else now.previous, self._mask(now)
         with forward_derivatives("`lyapunov` and `invasion` need"):
-            after, direction = now.advance(base, memory.direction)
+            after, direction = now.repeat(base, memory.direction, even_if_stopped=self.invading)
         direction = _masked(direction, mask)
         length = _length(direction)
         gone, counted = length == 0, (now.t > self.since) & (self.invading | ~now.held)

@@ -15,7 +15,11 @@ from sweep.kernels.runtime.system import System, Watch
 
 @dataclass(frozen=True)
 class Moment:
-    """A run at time t. `advance` repeats the step that led here, draws and all, from any state and small change."""
+    """A run at step t.
+
+    `repeat(state, tangent, even_if_stopped)` takes the step that led here again, draws and all, from any state. It also
+    gives what becomes of a small change to that state.
+    """
 
     system: System
     state: State
@@ -24,7 +28,7 @@ class Moment:
     stopped: Any = False
     held: Any = False  # whether it had stopped before this step
     previous: Any = None
-    advance: Any = None
+    repeat: Any = None
 
     @cached_property
     def outputs(self) -> State:
@@ -34,8 +38,8 @@ class Moment:
         """An output, or an element of one."""
         return take(self.system.model, self.outputs, name)
 
-    def holds(self, role: str, condition: Callable[..., Any], *time: Any) -> jax.Array:
-        return self.watch(self.system.holds(role, condition, self.state, *time), unless=self.held)
+    def holds(self, role: str, condition: Callable[..., Any], t: Any = None) -> jax.Array:
+        return self.watch(self.system.holds(role, condition, self.state, t), unless=self.held)
 
 
 class Reducer:

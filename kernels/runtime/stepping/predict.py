@@ -1,6 +1,7 @@
 """A model's predictions of observed series, with every draw replaced by its mean."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +10,41 @@ from sweep.kernels.draws import Means
 from sweep.kernels.elements import first_element, locate, take
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
+from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.kernels.runtime.faults.marks import or_zero
 from sweep.kernels.runtime.system import Checked, System, Watch
+from sweep.kernels.runtime.trees import Tree, choose, is_finite
 
-from .program import choose
+
+class Predicted(NamedTuple):
+    values: jax.Array  # with the axes (time from 0, variable)
+    faults: jax.Array  # at each time, the code of any that has happened so far
+    doubt: jax.Array  # the code of one about the whole series
+
+
+class _Carry(NamedTuple):
+    state: State
+    stopped: jax.Array
+    fault: jax.Array
+    notes: Tree
 
 
 def _read(model: Model, values: State, names: tuple[str, ...], what: str) -> jax.Array:
+    """The named variables or elements, side by side."""
     found = [take(model, values, name, f"{what} in columns:") for name in names]
     for name, value in zip(names, found, strict=True):
-        if not isinstance(value, jax.Array) or value.shape:
-            advice = (
-                f" Name an element, as in {first_element(model, name, value.shape)}."
-                if isinstance(value, jax.Array)
-                else ""
-            )
-            raise SweepError(f"The {what} {name!r} is not one number a run, so a column cannot stand for it.{advice}")
+        problem = f"The {what} {name!r} is not one number a run, so a column cannot stand for it."
+        if not isinstance(value, jax.Array):
+            raise SweepError(problem)
+        if value.shape:
+            raise SweepError(f"{problem} Name an element, as in {first_element(model, name, value.shape)}.")
     return jnp.stack([value.astype(float) for value in found])
 
 
 def _reset(model: Model, state: State, names: tuple[str, ...], values: jax.Array) -> State:
-    shapes, state = {name: getattr(value, "shape", ()) for name, value in state.items()}, dict(state)
+    """The state with the named variables or elements set to these values."""
+    shapes = {name: getattr(value, "shape", ()) for name, value in state.items()}
+    state = dict(state)
     for key, value in zip(names, values, strict=True):
         name, at = locate(model, key, shapes, "state variable in columns:")
         value = value.astype(state[name].dtype)
@@ -36,30 +52,56 @@ def _reset(model: Model, state: State, names: tuple[str, ...], values: jax.Array
     return state
 
 
-def predict(system: System, names: tuple[str, ...], observed: jax.Array, one_step: bool) -> Checked:
-    """Predictions shaped like `observed` (time from 0, variable), which is NaN where missing, and each time's fault.
+@dataclass(frozen=True)
+class _Predictor:
+    system: System
+    names: tuple[str, ...]
+    one_step: bool
+
+    def census(self, state: State, t: jax.Array, counts: jax.Array, watch: Watch) -> tuple[State, jax.Array]:
+        """The state to go on from, and the predictions of these counts."""
+        model = self.system.model
+        if not self.one_step:
+            system = self.system.at(t).only_if(is_finite(state))
+            return state, _read(model, watch(system.outputs(state)), self.names, "output")
+        predicted = _read(model, state, self.names, "state variable")
+        return _reset(model, state, self.names, jnp.where(jnp.isnan(counts), predicted, counts)), predicted
+
+    def step(self, carry: _Carry, census: tuple[jax.Array, jax.Array]) -> tuple[_Carry, Tree]:
+        t, counts = census
+        system = self.system
+        watch = Watch(carry.fault)
+        stop = None if self.one_step else system.model.stop
+        stopped = carry.stopped
+        if stop:
+            stopped |= watch(system.at(t - 1).holds("stop", stop, carry.state, t - 1), unless=stopped)
+            system = system.only_if(~stopped)
+        if system.traced.has_open_loops:  # a search may try parameters at which the state overflows
+            system = system.only_if(is_finite(carry.state) | self.one_step)
+        moved = Dynamics(system.model).step(system, carry.state, t, Means(), carry.notes)
+        state = watch(Checked(moved.state, moved.fault), unless=stopped)
+        if stop:
+            state = choose(stopped, carry.state, state)
+        state, predicted = self.census(state, t, counts, watch)
+        fault = or_zero(watch.fault)
+        return _Carry(state, stopped, fault, moved.notes), (predicted, fault)
+
+
+def predict(system: System, names: tuple[str, ...], observed: jax.Array, one_step: bool) -> Predicted:
+    """Predictions of `observed`, which has the axes (time from 0, variable) and is NaN where missing.
 
     With `one_step`, each observed variable is reset to the data before the next step. Hidden stages, and variables
     whose count is missing, are carried by the model.
     """
-
-    def look(state: State, t: Any, seen: jax.Array, watch: Watch) -> tuple[State, jax.Array]:
-        if not one_step:
-            return state, _read(system.model, watch(system.at(t).outputs(state)), names, "output")
-        predicted = _read(system.model, state, names, "state variable")
-        return _reset(system.model, state, names, jnp.where(jnp.isnan(seen), predicted, seen)), predicted
-
-    def step(carry: tuple[State, Any, Any], now: tuple[Any, jax.Array]) -> tuple[tuple[State, Any, Any], Checked]:
-        (state, stopped, fault), (t, seen) = carry, now
-        watch, stop = Watch(fault), None if one_step else system.model.stop
-        if stop:
-            stopped |= watch(system.at(t - 1).holds("stop", stop, state, t - 1), unless=stopped)
-        after = watch(system.step(state, t, Means()), unless=stopped)
-        after, predicted = look(choose(stopped, state, after) if stop else after, t, seen, watch)
-        return (after, stopped, watch.fault), Checked(predicted, watch.fault)
-
+    predictor = _Predictor(system, names, one_step)
+    dynamics = Dynamics(system.model)
     watch = Watch(jnp.int32(0), system.fault)
-    state, first = look(watch(system.start(Means())), 0, observed[0], watch)
+    state, first = predictor.census(watch(dynamics.start(system, Means())), jnp.int32(0), observed[0], watch)
+    start = _Carry(state, jnp.bool_(False), or_zero(watch.fault), dynamics.first_notes(system, state))
     times = jnp.arange(1, len(observed), dtype=jnp.int32)
-    _, rest = jax.lax.scan(step, (state, jnp.bool_(False), watch.fault), (times, observed[1:]))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), Checked(first, watch.fault), rest)
+    last, (later, faults) = jax.lax.scan(predictor.step, start, (times, observed[1:]))
+    return Predicted(
+        values=jnp.concatenate([first[None], later]),
+        faults=jnp.concatenate([start.fault[None], faults]),
+        doubt=or_zero(dynamics.doubt(system, last.notes)),
+    )

@@ -1,40 +1,34 @@
-"""The life of one run: start, step, status and results. `loop` runs it for a batch."""
+"""The life of one run: its start, its steps, its status and its results. A `Tile` maps these over many runs."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Rng
+from sweep.kernels.draws.threefry import Key
 from sweep.kernels.elements import take
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.faults.finding import Status
+from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers.reducers import Moment, Recorder, Reducer, TimeTo
+from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.supply import PREPARING, Supply, bind, prepare
 from sweep.kernels.runtime.system import Checked, System, Watch
-from sweep.kernels.runtime.tracing.replay import by_shape
 from sweep.kernels.runtime.tracing.traces import TracedModel
+from sweep.kernels.runtime.trees import Tree, choose, is_finite
 
 
 class Carry(NamedTuple):
+    """All that a run carries from one step to the next."""
+
     state: State
-    memories: tuple[Any, ...]
-    stopped: Any
-    status: Any
-
-
-def choose(condition: Any, a: Any, b: Any) -> Any:
-    """`jnp.where` over whole trees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
-def _finite(state: State) -> jax.Array:
-    floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    # x * 0 is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
-    zeros = [reduce(jnp.add, [leaf * 0 for leaf in alike]) for alike in by_shape(floats)]
-    return jnp.asarray(sum(each.sum() if each.shape else each for each in zeros) == 0)
+    memories: tuple[Tree, ...]  # one for each reducer
+    stopped: jax.Array  # whether the model's `stop` has been true
+    status: jax.Array  # as a code, with its cause
+    notes: tuple[Tree, ...]  # of the dynamics
 
 
 @dataclass(frozen=True)
@@ -53,10 +47,21 @@ class Program:
         return self.traced.model
 
     @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.model)
+
+    @property
     def retires(self) -> bool:
         """Whether a run's results can all be known before its last step."""
-        stops = self.model.stop is not None and not self.is_driven
-        return not self.recorders and all(isinstance(r, TimeTo) or (stops and r.ends_at_stop) for r in self.reducers)
+        if self.recorders:
+            return False
+        ends_at_stop = self.model.stop is not None and not self.is_driven
+        return all(isinstance(reducer, TimeTo) or (ends_at_stop and reducer.ends_at_stop) for reducer in self.reducers)
+
+    @property
+    def _has_open_loops(self) -> bool:
+        """Whether it matters which runs are live. Other models are spared the arithmetic."""
+        return self.traced.has_open_loops or self.dynamics.is_continuous
 
     def prepare(self, supply: Supply) -> Checked:
         return prepare(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu))
@@ -64,70 +69,109 @@ class Program:
     def bind(self, supply: Supply, prepared: Checked | None = None) -> System:
         return bind(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu), prepared)
 
-    def start(self, system: System, key: Any, steps: Any) -> Carry:
-        t, watch = jnp.int32(0), Watch(system.fault)
-        state = watch(system.start(Rng(key, t, self.cpu)))
-        now = Moment(system, state, t, watch, watch(self._stops(system, state, t)))
+    def start(self, system: System, key: Key, steps: ArrayLike) -> Carry:
+        t = jnp.int32(0)
+        watch = Watch(system.fault)
+        state = watch(self.dynamics.start(system, Rng(key, t, self.cpu)))
+        system = self._if_sound(system, state, watch)
+        now = Moment(system, state, t, watch, stopped=watch(self._stops(system, state, t)))
         memories = tuple(reducer.start(now) for reducer in self.reducers)
-        return self._judge(now, memories, jnp.int32(Status.unfinished), steps)
+        status = self._judge(now, memories, steps)
+        return Carry(state, memories, now.stopped, status, self.dynamics.first_notes(system, state))
 
-    def step(self, system: System, key: Any, steps: Any, carry: Carry, t: Any) -> Carry:
-        def advance(state: State, along: State) -> tuple[Checked, State]:
-            return system.step_along(state, along, t, Rng(key, t, self.cpu))
+    def step(self, system: System, key: Key, steps: ArrayLike, carry: Carry, t: jax.Array) -> Carry:
+        """Step t. A run that has ended goes through it with the others in its tile, but nothing comes of that."""
+        stepping = system
+        if self._has_open_loops:
+            system = system.only_if(carry.status == Status.unfinished)
+            stepping = system.only_if(~carry.stopped)
 
-        watch, stopped, after = Watch(), carry.stopped, system.at(t)
-        state = watch(system.step(carry.state, t, Rng(key, t, self.cpu)), unless=carry.stopped)
+        def repeat(state: State, tangent: State, even_if_stopped: bool) -> tuple[Checked, State]:
+            repeating = system if even_if_stopped else stepping
+            return self.dynamics.step_with_tangent(repeating, state, tangent, t, Rng(key, t, self.cpu))
+
+        watch = Watch()
+        after = system.at(t)
+        moved = self.dynamics.step(stepping, carry.state, t, Rng(key, t, self.cpu), carry.notes)
+        state = watch(Checked(moved.state, moved.fault), unless=carry.stopped)
         if self.model.stop:
             state = choose(carry.stopped, carry.state, state)
-        if self.cpu:  # or each observer would work it out again
+        if self.cpu:  # or each observer would work the state out again
             state = jax.tree.map(jax.lax.optimization_barrier, state)
+
+        after = self._if_sound(after, state, watch)
+        stopped = carry.stopped
         if self.model.stop:
             stopped |= watch(self._stops(after, state, t), unless=carry.stopped)
-        now = Moment(after, state, t, watch, stopped, carry.stopped, carry.state, advance)
-        memories = []
-        for reducer, memory in zip(self.reducers, carry.memories, strict=True):
-            updated = reducer.update(memory, now)
-            memories.append(choose(carry.stopped, memory, updated) if self._frozen_by_stop(reducer) else updated)
-        return self._judge(now, tuple(memories), carry.status, steps)
+        now = Moment(after, state, t, watch, stopped, held=carry.stopped, previous=carry.state, repeat=repeat)
+        memories = self._update(carry.memories, now)
+        verdict = self._judge(now, memories, steps)
+        # The first verdict stands, so that it cannot depend on when a run leaves its tile.
+        status = jnp.where(carry.status == Status.unfinished, verdict, carry.status)
+        return Carry(state, memories, stopped, status, moved.notes)
 
-    def record(self, system: System, carry: Carry, t: Any) -> tuple[State, ...]:
+    def outputs(self, system: System, carry: Carry, t: ArrayLike) -> State:
+        """Of a run at step t. They mean nothing if it has failed."""
+        if self._has_open_loops:
+            system = system.only_if(carry.status <= Status.ok)
+        return system.at(t).outputs(carry.state).value
+
+    def record(self, system: System, carry: Carry, t: ArrayLike) -> tuple[State, ...]:
         """What each recorder would keep now: NaN once the run has failed."""
-        outputs = system.at(t).outputs(carry.state).value if self.recorders else {}
-        return tuple(
-            {
-                name: jnp.where(carry.status > Status.ok, jnp.nan, take(self.model, outputs, name))
-                for name in recorder.names
-            }
-            for recorder in self.recorders
-        )
+        outputs = self.outputs(system, carry, t) if self.recorders else {}
 
-    def results(self, system: System, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
-        """The run's status, which a fault in working them out can still change, and each reducer's results."""
+        def kept(name: str) -> jax.Array:
+            return jnp.where(carry.status > Status.ok, jnp.nan, take(self.model, outputs, name))
+
+        return tuple({name: kept(name) for name in recorder.names} for recorder in self.recorders)
+
+    def results(self, system: System, carry: Carry, t: ArrayLike) -> tuple[jax.Array, tuple[State, ...]]:
+        """The run's code, and each reducer's results. A fault in working those out can still fail the run."""
+        if self._has_open_loops:
+            system = system.only_if(carry.status == Status.ok)
         now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped)
-        results = tuple(r.results(memory, now) for r, memory in zip(self.reducers, carry.memories, strict=True))
-        fault = now.watch.fault
-        status = carry.status if fault is None else jnp.where(carry.status == Status.ok, fault, carry.status)
+        pairs = zip(self.reducers, carry.memories, strict=True)
+        results = tuple(reducer.results(memory, now) for reducer, memory in pairs)
+        status = carry.status
+        for code in (now.watch.fault, self.dynamics.doubt(system, carry.notes)):
+            if code is not None:
+                status = jnp.where(status == Status.ok, code, status)
         return status.astype(jnp.int16), results
 
-    def _frozen_by_stop(self, reducer: Reducer) -> bool:
-        """An event that depends on the time could fire on a held state, but only if the run were not yet retired."""
-        return self.model.stop is not None and isinstance(reducer, TimeTo)
+    def _if_sound(self, system: System, state: State, watch: Watch) -> System:
+        """For the functions that look at a new state, whose loops might never end on one that has just failed."""
+        if not self.traced.has_open_loops:
+            return system
+        has_no_fault = True if watch.fault is None else watch.fault == 0
+        return system.only_if(is_finite(state) & has_no_fault)
 
-    def _stops(self, system: System, state: State, t: Any) -> Checked:
-        return system.holds("stop", self.model.stop, state, t) if self.model.stop else Checked(jnp.bool_(False), None)
+    def _stops(self, system: System, state: State, t: jax.Array) -> Checked:
+        if self.model.stop is None:
+            return Checked(jnp.bool_(False), None)
+        return system.holds("stop", self.model.stop, state, t)
 
-    def _judge(self, now: Moment, memories: tuple[Any, ...], before: Any, steps: Any) -> Carry:
-        """Set the status. The first verdict stands, so it cannot depend on when a run leaves its batch."""
-        done = now.t >= steps
+    def _update(self, memories: tuple[Tree, ...], now: Moment) -> tuple[Tree, ...]:
+        updated = []
+        for reducer, old in zip(self.reducers, memories, strict=True):
+            new = reducer.update(old, now)
+            # An event that depends on the time could fire on a held state, but only if the run were not yet retired.
+            if self.model.stop and isinstance(reducer, TimeTo):
+                new = choose(now.held, old, new)
+            updated.append(new)
+        return tuple(updated)
+
+    def _judge(self, now: Moment, memories: tuple[Tree, ...], steps: ArrayLike) -> jax.Array:
+        """The code of a run that was unfinished until now. Of several faults, the one that came first is named."""
+        is_done = now.t >= steps
         if self.retires:
             settled = [reducer.settled(memory, now) for reducer, memory in zip(self.reducers, memories, strict=True)]
-            done |= reduce(jnp.logical_and, settled, jnp.bool_(True))
-        status = jnp.where(done, jnp.int32(Status.ok), jnp.int32(Status.unfinished))
+            is_done |= reduce(jnp.logical_and, settled, jnp.bool_(True))
+        status = jnp.where(is_done, jnp.int32(Status.ok), jnp.int32(Status.unfinished))
         if self.model.domain:
             status = jnp.where(now.holds("domain", self.model.domain), status, jnp.int32(Status.out_of_domain))
-        status = jnp.where(_finite(now.state), status, jnp.int32(Status.overflow))
-        if self.recorders:
+        status = jnp.where(is_finite(now.state), status, jnp.int32(Status.overflow))
+        if self.recorders:  # they are filled outside the step, so their faults are looked for here
             now.watch(now.system.outputs(now.state))
         if now.watch.fault is not None:
             status = jnp.where(now.watch.fault > 0, now.watch.fault, status)
-        return Carry(now.state, memories, now.stopped, jnp.where(before == Status.unfinished, status, before))
+        return status

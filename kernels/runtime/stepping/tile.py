@@ -12,8 +12,9 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.supply import Supply, Table
 from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.trees import choose
 
-from .program import Carry, Program, choose
+from .program import Carry, Program
 
 # On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
 # So steps are unrolled for XLA to fuse, and for a small state they go in segments of a fixed length.
@@ -44,7 +45,7 @@ class Inputs(NamedTuple):
 
 def unrolled(program: Program, state_bytes: int) -> int:
     """The steps in a pass of the time loop. On a CPU, or round a solver's loop, more would only slow compilation."""
-    if program.cpu or program.model.rates:
+    if program.cpu or program.dynamics.is_continuous:
         return 1
     return GPU_UNROLL if state_bytes < _LARGE_STATE else _LARGE_UNROLL
 

@@ -16,7 +16,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.finding import Path
+from sweep.kernels.runtime.jax_internals import caller_of, is_authors, source_file
+from sweep.kernels.runtime.jaxprs import Path
 
 # Parameters of an operation that say how to name, place or differentiate it, and not what it computes.
 _IRRELEVANT = re.compile(r"name|.*sharding.*|.*mesh.*|.*jaxpr_(fun|thunk)|bwd|out_trees|ft_(in|out)|num_(consts|carry)")
@@ -135,8 +136,8 @@ class _Reader:
         if name in ("random_bits", "random_split", "random_fold_in"):
             self.lines.append(jax.config.values["jax_threefry_partitionable"])
         if name.endswith(("callback", "ffi_call")) and equation.outvars:
-            caller = jaxprs.caller(equation)
-            self.opaque |= not caller or jaxprs.is_authors(caller.code.co_filename, self.home)
+            caller = caller_of(equation)
+            self.opaque |= not caller or is_authors(caller.file, self.home)
         return [next(self.count) for _ in equation.outvars]
 
     def option(self, value: Any) -> Any:
@@ -162,6 +163,6 @@ def identify_rules(code: Any, home: str) -> Iterator[Identity]:
     """Of the author's own rules for derivatives in some code."""
     for equation in jaxprs.equations(code):
         if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            file = jaxprs.source_file(jaxprs.inner(equation)["call_jaxpr"])
-            if jaxprs.is_authors(file, home) and (rule := _derivative(equation)):
+            file = source_file(jaxprs.inner(equation)["call_jaxpr"])
+            if is_authors(file, home) and (rule := _derivative(equation)):
                 yield identify(rule, home, (), None)

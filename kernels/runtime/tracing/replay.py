@@ -1,185 +1,206 @@
-"""Running a model's traced code: making its draws, and following each fault to see if it reaches a result.
+"""Running a model's traced code for one run: making its draws, watching for its faults, and guarding its loops.
 
-Both sides of a `where` are computed, so `jnp.where(t < 3, w[t], 0)` reads past the end of w and is right all the same.
-So each value carries a *mark*: None if no fault can reach it, and otherwise a fault's code, or 0, for the whole value
-or for each element. Code with nothing to watch gets no marks, and costs nothing more.
+Runs step together, so code is also run where its result is of no use: for a run that has ended, in a branch that the
+run does not take, and in passes of a loop that only other runs need. There a loop of unknown length might never end.
+So `is_live` says whether the result is wanted, and such a loop makes no pass where it is not.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from sweep.kernels.draws import Means, Rng
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.finding import Path, went_wrong
+from sweep.kernels.runtime.faults.finding import went_wrong
+from sweep.kernels.runtime.faults.marks import (
+    Mark,
+    Marked,
+    for_each_element,
+    or_zero,
+    overall,
+    passed_on,
+    values_of,
+    worst,
+)
+from sweep.kernels.runtime.jaxprs import Code, Equation, Path, Variable
 from sweep.kernels.runtime.noting import draw_p, make_draw
+from sweep.kernels.runtime.statuses import Status, status_of
 
-# These only move elements about, so the same operation moves their marks. Each with its number of moved operands.
-_MOVING = dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split"), 1)
-_MOVING |= {"dynamic_slice": 1, "gather": 1, "dynamic_update_slice": 2, "pad": 2, "concatenate": 2**30, "stack": 2**30}
-_MIXING = (
-    "cum",
-    "dot_general",
-    "conv_",
-    "sort",
-    "scatter",
-    "fft",
-)  # they may keep a shape, but not each element's place
-_ABSORBING = {"mul": 0, "and": False, "or": True}  # an operand that makes the other count for nothing
+Liveness: TypeAlias = jax.Array | bool
+Inner: TypeAlias = Callable[[Sequence[Marked], Liveness], list[Marked]]  # runs the code within a loop, branch or call
+Carried: TypeAlias = tuple[list[jax.Array], jax.Array]  # a loop's values, with one mark for them all
+
+_OWN_DERIVATIVES = ("custom_jvp", "custom_vjp")
+_CALLS = ("jit", "closed_call", "remat", "remat2", "checkpoint")
 
 
-class Marked(NamedTuple):
-    value: Any
-    mark: Any = None
-
-
-def worst(*marks: Any) -> Any:
-    """One mark from several, element by element."""
-    present = list({id(mark): mark for mark in marks if mark is not None}.values())
-    return reduce(jnp.maximum, present) if present else None
-
-
-def by_shape(arrays: Iterable[Any]) -> list[list[Any]]:
-    """Arrays of one shape can be combined before they are reduced, which saves a pass for each."""
-    groups: dict[tuple[int, ...], list[Any]] = {}
-    for array in arrays:
-        groups.setdefault(jnp.shape(array), []).append(array)
-    return list(groups.values())
-
-
-def overall(values: Sequence[Marked]) -> Any:
-    """One code for all the elements of some values."""
-    marks = [worst(*alike) for alike in by_shape(mark for _, mark in values if mark is not None)]
-    return worst(*(jnp.max(mark, initial=0) if jnp.ndim(mark) else mark for mark in marks))
-
-
-def _in_full(marked: Marked) -> jax.Array:
-    return jnp.broadcast_to(jnp.int32(0) if marked.mark is None else marked.mark, jnp.shape(marked.value))
-
-
-def _with_zero(mark: Any) -> jax.Array:
-    return jnp.int32(0) if mark is None else mark
-
-
-def _fits(value: Any, result: Any) -> bool:
-    """Whether a value broadcasts to a result, as the operands of arithmetic do."""
-    own, whole = jnp.shape(value), jnp.shape(result)
-    return len(own) <= len(whole) and all(a in (1, b) for a, b in zip(own[::-1], whole[::-1], strict=False))
-
-
-def _passed_on(equation: Any, inputs: list[Marked], results: list[Any]) -> list[Any]:
-    """The marks of an operation's results, from those of its inputs."""
-    name, values = equation.primitive.name, [each.value for each in inputs]
-    if name == "select_n":
-        which, *cases = inputs
-        return [worst(which.mark, jax.lax.select_n(which.value, *map(_in_full, cases)))]
-    if name in _ABSORBING and (name == "mul" or results[0].dtype == bool):
-        hides = [(each.value == _ABSORBING[name]) & (_with_zero(each.mark) == 0) for each in inputs]
-        return [jnp.where(hides[0] | hides[1], 0, worst(*(each.mark for each in inputs)))]
-    if name in _MOVING and any(jnp.ndim(each.mark) for each in inputs if each.mark is not None):
-        moved, indexes = inputs[: _MOVING[name]], inputs[_MOVING[name] :]
-        options = {"fill_value": 0} if name == "gather" else {}
-        marks = jaxprs.bind(equation, [*map(_in_full, moved), *values[len(moved) :]], **options)
-        return [worst(mark, overall(indexes)) for mark in marks]
-    if name.startswith("reduce_") and "axes" in equation.params:
-        return [_in_full(inputs[0]).max(equation.params["axes"], initial=0)]
-    if name not in _MOVING and not name.startswith(_MIXING) and all(_fits(x, y) for x in values for y in results):
-        return [worst(*(each.mark for each in inputs))] * len(results)
-    return [overall(inputs)] * len(results)
+def _leading_to(paths: Collection[Path]) -> set[Path]:
+    """The paths of the calls, loops and branches that hold these operations."""
+    return {path[:length] for path in paths for length in range(len(path))}
 
 
 class Replay:
-    """`watched` gives the code of the fault that each watched operation can have.
+    """One pass through a traced function.
 
+    `watched` gives the codes of the faults that each operation can have, and `open_loops` are the loops to guard.
     If `roughly`, a fault marks all that is worked out from it, whether or not it makes a difference. That is quicker.
     """
 
-    def __init__(self, watched: Mapping[Path, int], rng: Any, roughly: bool = False) -> None:
-        self.watched, self.rng, self.roughly = watched, rng, roughly
-        self.leading_there = {path[:length] for path in watched for length in range(len(path))}
+    def __init__(
+        self,
+        watched: Mapping[Path, Sequence[int]],
+        open_loops: Collection[Path],
+        rng: Rng | Means | None,
+        roughly: bool = False,
+    ) -> None:
+        self.watched = watched
+        self.open_loops = open_loops
+        self.rng = rng
+        self.roughly = roughly
+        self.holding_faults = _leading_to(watched)
+        self.holding_loops = _leading_to(open_loops) | set(open_loops)
 
-    def run(self, code: Any, arguments: Sequence[Marked], path: Path = ()) -> list[Marked]:
+    def run(self, code: Code, arguments: Sequence[Marked], is_live: Liveness, path: Path = ()) -> list[Marked]:
         jaxpr = code.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Marked, code.consts), *arguments], strict=True))
+        known = dict(zip(jaxpr.constvars, map(Marked, code.consts), strict=True))
+        known.update(zip(jaxpr.invars, arguments, strict=True))
 
-        def read(variables: Any) -> list[Marked]:
-            return [Marked(each.val) if isinstance(each, Literal) else known[each] for each in variables]
+        def read(operands: Sequence[Variable | Literal]) -> list[Marked]:
+            return [Marked(operand.val) if isinstance(operand, Literal) else known[operand] for operand in operands]
 
-        for i, equation in enumerate(jaxpr.eqns):
-            known.update(zip(equation.outvars, self._apply(equation, read(equation.invars), (*path, i)), strict=True))
+        for number, equation in enumerate(jaxpr.eqns):
+            results = self._apply(equation, read(equation.invars), is_live, (*path, number))
+            known.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _apply(self, equation: Any, inputs: list[Marked], path: Path) -> list[Marked]:
-        name, values = equation.primitive.name, [each.value for each in inputs]
-        marked = any(each.mark is not None for each in inputs)
-        called = {label: partial(self.run, code, path=(*path, label)) for label, code in jaxprs.inner(equation).items()}
-        if name == "jit" and (marked or path in self.leading_there):
-            return called["jaxpr"](inputs)
-        if name in _CONTROL and (marked or path in self.leading_there):
-            return _CONTROL[name](equation, called, inputs)
-        is_draw = equation.primitive is draw_p
-        results = [make_draw(equation, values, self.rng)] if is_draw else jaxprs.bind(equation, values)
-        is_exact = marked and not self.roughly
-        marks = _passed_on(equation, inputs, results) if is_exact else [overall(inputs)] * len(results)
-        if path in self.watched:
-            wrong = went_wrong(equation, values, results[0])
-            wrong = jnp.any(wrong) if self.roughly else wrong
-            marks = [worst(marks[0], jnp.where(wrong, jnp.int32(self.watched[path]), 0))]
-        elif path in self.leading_there and name.startswith(("custom_jvp", "custom_vjp", "remat", "checkpoint")):
-            # The call itself has to stay, for the sake of its derivative, so the marks come from a second pass.
-            (again,) = called.values()
-            marks = [each.mark for each in again([Marked(jax.lax.stop_gradient(x), mark) for x, mark in inputs])]
-        return [Marked(*pair) for pair in zip(results, marks, strict=True)]
+    def _apply(self, equation: Equation, inputs: list[Marked], is_live: Liveness, path: Path) -> list[Marked]:
+        has_marks = any(mark is not None for _, mark in inputs)
+        needs_marks = has_marks or path in self.holding_faults
+        if needs_marks or path in self.holding_loops:
+            results = self._look_inside(equation, inputs, is_live, path)
+            if results is not None:
+                return results if needs_marks else [Marked(value) for value in values_of(results)]
+
+        if equation.primitive is draw_p:
+            values = [make_draw(equation, values_of(inputs), self.rng)]
+        else:
+            values = jaxprs.bind(equation, values_of(inputs))
+        if has_marks and not self.roughly:
+            marks = passed_on(equation, inputs, values)
+        else:
+            marks = [overall(inputs)] * len(values)
+        for code in self.watched.get(path, ()):
+            marks = [worst(marks[0], self._own_mark(code, equation, inputs, values[0]))]
+        return [Marked(value, mark) for value, mark in zip(values, marks, strict=True)]
+
+    def _own_mark(self, code: int, equation: Equation, inputs: list[Marked], result: jax.Array) -> Mark:
+        is_wrong = went_wrong(equation, Status(status_of(code)), values_of(inputs), result)
+        if self.roughly:
+            is_wrong = jnp.any(is_wrong)
+        return jnp.where(is_wrong, jnp.int32(code), 0)
+
+    def _look_inside(
+        self, equation: Equation, inputs: list[Marked], is_live: Liveness, path: Path
+    ) -> list[Marked] | None:
+        """Build a call, branch or loop anew around its inner code. None if the operation can stand as it is."""
+        name = equation.primitive.name
+        inner = [partial(self.run, code, path=(*path, label)) for label, code in jaxprs.inner(equation).items()]
+        if name in _CALLS:
+            return inner[0](inputs, is_live)
+        if name == "cond":
+            return _branch(inner, inputs, is_live)
+        if name == "scan":
+            return _scan(equation, inner[0], inputs, is_live)
+        if name == "while":
+            test, body = (partial(self.run, equation.params[part], path=(*path, part)) for part in jaxprs.WHILE_PARTS)
+            return _while(equation, test, body, inputs, is_live, is_guarded=path in self.open_loops)
+        if name.startswith(_OWN_DERIVATIVES) and (path in self.holding_faults or path in self.holding_loops):
+            return _with_own_derivative(equation, inner[0], inputs, is_live, has_loop=path in self.holding_loops)
+        return None
 
 
-def _values(marked: Sequence[Marked]) -> list[Any]:
-    return [each.value for each in marked]
+def _with_own_derivative(
+    equation: Equation, function: Inner, inputs: list[Marked], is_live: Liveness, has_loop: bool
+) -> list[Marked]:
+    """The call has to stay, for the sake of its derivative, so the marks come from a second pass."""
+    again = function([Marked(jax.lax.stop_gradient(value), mark) for value, mark in inputs], is_live)
+
+    def as_written(*values: jax.Array) -> list[jax.Array]:
+        return jaxprs.bind(equation, values)
+
+    @jax.custom_jvp
+    def guarded(is_live: Liveness, *values: jax.Array) -> list[jax.Array]:
+        return values_of(function([Marked(value) for value in values], is_live))
+
+    guarded.defjvp(lambda primals, tangents: jax.jvp(as_written, primals[1:], tangents[1:]))
+    if has_loop and equation.primitive.name.startswith("custom_jvp"):
+        results = guarded(is_live, *values_of(inputs))
+    else:
+        results = as_written(*values_of(inputs))
+    return [Marked(result, mark) for result, (_, mark) in zip(results, again, strict=True)]
 
 
-def _branch(equation: Any, called: dict[str, Any], inputs: list[Marked]) -> list[Marked]:
+def _branch(branches: Sequence[Inner], inputs: list[Marked], is_live: Liveness) -> list[Marked]:
     which, *operands = inputs
 
-    def take(branch: Any) -> list[Marked]:
-        return [Marked(each.value, _in_full(each)) for each in branch(operands)]
+    def take(number: int) -> list[Marked]:
+        results = branches[number](operands, is_live & (which.value == number))
+        return [Marked(result.value, for_each_element(result)) for result in results]
 
-    taken = jax.lax.switch(which.value, [partial(take, branch) for branch in called.values()])
+    taken = jax.lax.switch(which.value, [partial(take, number) for number in range(len(branches))])
     return [Marked(value, worst(mark, which.mark)) for value, mark in taken]
 
 
-def _while(equation: Any, called: dict[str, Any], inputs: list[Marked]) -> list[Marked]:
-    """A loop carries one mark for all that it carries."""
-    first, second = equation.params["cond_nconsts"], equation.params["cond_nconsts"] + equation.params["body_nconsts"]
+def _where_going(going: jax.Array, new: Marked, old: jax.Array) -> Marked:
+    """Under the author's own `jax.vmap`, each element along the leading axes of a value has a loop of its own."""
+    going = jnp.expand_dims(going, range(going.ndim, jnp.ndim(old)))
+    mark = None if new.mark is None else jnp.where(going, new.mark, 0)
+    return Marked(jnp.where(going, new.value, old), mark)
 
-    def test(values: list[Any]) -> list[Marked]:
-        return called["cond_jaxpr"]([*inputs[:first], *map(Marked, values)])
 
-    def body(loop: tuple[list[Any], Any]) -> tuple[list[Any], Any]:
-        after = called["body_jaxpr"]([*inputs[first:second], *map(Marked, loop[0])])
-        return _values(after), worst(loop[1], overall(after), overall(test(_values(after))))
+def _while(
+    equation: Equation, test: Inner, body: Inner, inputs: list[Marked], is_live: Liveness, is_guarded: bool
+) -> list[Marked]:
+    test_constants, body_constants, start = jaxprs.while_inputs(equation, inputs)
 
-    start = _values(inputs[second:])
-    mark = _with_zero(worst(overall(inputs[second:]), overall(test(start))))
-    values, mark = jax.lax.while_loop(lambda loop: test(loop[0])[0].value, body, (start, mark))
+    def is_going(values: list[jax.Array]) -> Marked:
+        (going,) = test([*test_constants, *map(Marked, values)], is_live)
+        return going
+
+    def goes_on(carried: Carried) -> jax.Array:
+        going = is_going(carried[0]).value
+        going = going.any() if jnp.ndim(going) else going
+        return going & is_live if is_guarded else going
+
+    def one_pass(carried: Carried) -> Carried:
+        before, mark = carried
+        going = jnp.asarray(is_going(before).value)
+        after = body([*body_constants, *map(Marked, before)], is_live & going.any())
+        if going.ndim:
+            after = [_where_going(going, new, old) for new, old in zip(after, before, strict=True)]
+        values = values_of(after)
+        return values, or_zero(worst(mark, overall(after), overall([is_going(values)])))
+
+    first_mark = or_zero(worst(overall(start), overall([is_going(values_of(start))])))
+    values, mark = jax.lax.while_loop(goes_on, one_pass, (values_of(start), first_mark))
     return [Marked(value, mark) for value in values]
 
 
-def _scan(equation: Any, called: dict[str, Any], inputs: list[Marked]) -> list[Marked]:
-    first, second = jaxprs.scan_carry(equation)
-    carried = second - first
+def _scan(equation: Equation, body: Inner, inputs: list[Marked], is_live: Liveness) -> list[Marked]:
+    constants, start, scanned = jaxprs.scan_inputs(equation, inputs)
 
-    def body(loop: tuple[list[Any], Any], row: list[Marked]) -> tuple[tuple[list[Any], Any], list[Marked]]:
-        after = called["jaxpr"]([*inputs[:first], *(Marked(value, loop[1]) for value in loop[0]), *row])
-        stacked = [Marked(each.value, _in_full(each)) for each in after[carried:]]
-        return (_values(after[:carried]), worst(loop[1], overall(after[:carried]))), stacked
+    def one_pass(carried: Carried, row: list[Marked]) -> tuple[Carried, list[Marked]]:
+        before, mark = carried
+        results = body([*constants, *(Marked(value, mark) for value in before), *row], is_live)
+        after, stacked = results[: len(start)], results[len(start) :]
+        stacked = [Marked(result.value, for_each_element(result)) for result in stacked]
+        return (values_of(after), or_zero(worst(mark, overall(after)))), stacked
 
-    start = _values(inputs[first:second]), _with_zero(overall(inputs[first:second]))
-    rows = [Marked(each.value, None if each.mark is None else _in_full(each)) for each in inputs[second:]]
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    (values, mark), stacked = jax.lax.scan(body, start, rows, **options)
+    first = values_of(start), or_zero(overall(start))
+    rows = [array if array.mark is None else Marked(array.value, for_each_element(array)) for array in scanned]
+    (values, mark), stacked = jax.lax.scan(one_pass, first, rows, **jaxprs.scan_options(equation))
     return [*(Marked(value, mark) for value in values), *stacked]
-
-
-_CONTROL = {"cond": _branch, "while": _while, "scan": _scan}

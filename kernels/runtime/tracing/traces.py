@@ -15,16 +15,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sweep.kernels.draws import Means, Rng
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
-from sweep.kernels.runtime.faults import finding as faults
-from sweep.kernels.runtime.faults.finding import CAUSE, Fault, Path
+from sweep.kernels.runtime.faults.finding import find_faults, find_open_loops
+from sweep.kernels.runtime.faults.marks import Mark, Marked, overall
+from sweep.kernels.runtime.jax_internals import is_authors
+from sweep.kernels.runtime.jaxprs import Code, Path
 from sweep.kernels.runtime.noting import NotingRng, draw_p
+from sweep.kernels.runtime.statuses import CAUSE, Fault
+from sweep.kernels.runtime.trees import Tree
 
 from .calls import file_of, name_of
 from .identity import Identity, identify, identify_rules
-from .replay import Marked, Replay, overall
+from .replay import Liveness, Replay
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _STEADY: set[Identity] = set()  # those that have come out alike twice running
@@ -43,10 +48,13 @@ def sketching() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Trace:
-    code: Any
-    results: Any  # their shapes and types
+    """One of a model's functions, as traced code that can be called in its place."""
+
+    code: Code
+    results: Tree  # their shapes and types
     identity: Identity
-    watched: dict[Path, int]
+    watched: dict[Path, list[int]]  # the codes of the faults that each operation can have
+    open_loops: set[Path]
     home: str  # the function's file
 
     @cached_property
@@ -60,23 +68,27 @@ class Trace:
         # Under `jax.vmap` a branch is always computed, and a solver's loop or a callback would run twice.
         return indexes and any(each.aval.size > 4 for each in self.code.jaxpr.outvars) and lanes.is_known(self.code)
 
-    def __call__(self, arguments: Any, rng: Any = None) -> tuple[Any, Any]:
+    def __call__(self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True) -> tuple[Tree, Mark]:
         """The results, and the code of a fault that reached them: 0 if none did, and None if none can."""
         if _SKETCHING.get():
-            return jax.tree.map(lambda each: jax.lax.full(each.shape, 0, each.dtype), self.results), None
+            return jax.tree.map(lambda result: jax.lax.full(result.shape, 0, result.dtype), self.results), None
         given = [Marked(leaf) for leaf in jax.tree.leaves(arguments)]
-        again = rng._fork() if self.seldom_exact and getattr(rng, "_cpu", False) else None
-        results = Replay(self.watched, rng, roughly=again is not None).run(self.code, given)
-        fault = overall(results)
-        if again is not None and fault is not None:
-            fault = jax.lax.cond(
-                fault > 0, lambda: overall(Replay(self.watched, again).run(self.code, given)), lambda: fault
-            )
-        values = [
-            jax.numpy.asarray(each.value, shape.dtype)
-            for each, shape in zip(results, jax.tree.leaves(self.results), strict=True)
-        ]
-        return jax.tree.unflatten(jax.tree.structure(self.results), values), fault
+
+        def replay(rng: Rng | Means | None, roughly: bool = False) -> list[Marked]:
+            return Replay(self.watched, self.open_loops, rng, roughly).run(self.code, given, is_live)
+
+        if self.seldom_exact and isinstance(rng, Rng) and rng._cpu:
+            same_draws = rng._fork()
+            results = replay(rng, roughly=True)
+            fault = suspected = overall(results)
+            if suspected is not None:
+                fault = jax.lax.cond(suspected > 0, lambda: overall(replay(same_draws)), lambda: suspected)
+        else:
+            results = replay(rng)
+            fault = overall(results)
+        shapes, layout = jax.tree.flatten(self.results)
+        values = [jax.numpy.asarray(value, shape.dtype) for (value, _), shape in zip(results, shapes, strict=True)]
+        return jax.tree.unflatten(layout, values), fault
 
 
 def _generator_states(function: Callable[..., Any], home: str) -> bytes:
@@ -87,7 +99,7 @@ def _generator_states(function: Callable[..., Any], home: str) -> bytes:
         if id(value) in found:
             continue
         found[id(value)] = value
-        if type(value) is FunctionType and jaxprs.is_authors(value.__code__.co_filename, home):
+        if type(value) is FunctionType and is_authors(value.__code__.co_filename, home):
             waiting += [value.__globals__[name] for name in value.__code__.co_names if name in value.__globals__]
             for cell in value.__closure__ or ():
                 with contextlib.suppress(ValueError):  # an empty one
@@ -99,18 +111,18 @@ def _generator_states(function: Callable[..., Any], home: str) -> bytes:
 class _Attempt(NamedTuple):
     code: Any
     results: Any
-    faults: dict[Path, Fault]
+    faults: dict[Path, list[Fault]]
     identity: Identity
     drew: bool  # from a generator that is not ours
     is_remembered: bool  # in part, by JAX
 
 
-def _trace_once(function: Callable[..., Any], apply: Callable[..., Any], shapes: Any) -> _Attempt:
+def _trace_once(function: Callable[..., Any], apply: Callable[..., Any], shapes: Any, ends_with_step: bool) -> _Attempt:
     home = file_of(function)
     before = _generator_states(function, home)
     with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply float32 matrices with 10 bits
         code, results = jax.make_jaxpr(lambda *given: apply(NotingRng(), *given), return_shape=True)(*shapes)
-    drew, found = before != _generator_states(function, home), dict(faults.find(code, home))
+    drew, found = before != _generator_states(function, home), find_faults(code, home, ends_with_step)
     reusable = [weakref.ref(each) for each in jaxprs.reusable(code)]
     code = jaxprs.detached(code)  # which lets go of them, unless JAX holds them
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((shapes, results))]
@@ -118,16 +130,18 @@ def _trace_once(function: Callable[..., Any], apply: Callable[..., Any], shapes:
     return _Attempt(code, results, found, identity, drew, any(each() is not None for each in reusable))
 
 
-def _trace_soundly(function: Callable[..., Any], apply: Callable[..., Any], shapes: Any) -> _Attempt:
+def _trace_soundly(
+    function: Callable[..., Any], apply: Callable[..., Any], shapes: Any, ends_with_step: bool
+) -> _Attempt:
     """Python runs only while a function is traced, so two traces that differ show a draw or a memory in it."""
-    first = _trace_once(function, apply, shapes)
+    first = _trace_once(function, apply, shapes, ends_with_step)
     if first.is_remembered:
         # JAX remembers a jitted helper, and an array that it converted, and would not see an edit to their
         # constants. There is no way to make it forget only those.
         jax.clear_caches()
-        first = _trace_once(function, apply, shapes)
+        first = _trace_once(function, apply, shapes, ends_with_step)
     if first.drew or first.identity not in _STEADY:
-        second = _trace_once(function, apply, shapes)
+        second = _trace_once(function, apply, shapes, ends_with_step)
         if (first.drew and second.drew) or second.identity != first.identity:
             raise SweepError(
                 f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
@@ -207,17 +221,29 @@ class TracedModel:
     def cause(self, code: int) -> str:
         return self.faults[code // CAUSE - 1].cause
 
-    def trace(self, role: str, function: Callable[..., Any], apply: Callable[..., Any], arguments: Any) -> Trace:
-        """`apply(rng, *arguments)` calls `function`, which has this role in the model."""
+    @property
+    def has_open_loops(self) -> bool:
+        return any(trace.open_loops for trace in self._traces.values())
+
+    def trace(
+        self, role: str, function: Callable[..., Any], apply: Callable[..., Any], arguments: Tree, ends_with_step: bool
+    ) -> Trace:
+        """`apply(rng, *arguments)` calls `function`, which has this role in the model.
+
+        If it `ends_with_step`, the last argument is the number of a step.
+        """
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), arguments)
         leaves, layout = jax.tree.flatten(shapes)
         key = (role, layout, *leaves)
         if key not in self._traces:
-            found = _trace_soundly(function, apply, shapes)
+            found = _trace_soundly(function, apply, shapes, ends_with_step)
             if role in ("init", "step"):
                 _warn_of_a_fixed_key(function, found.code, shapes)
-            watched = {}
-            for path, fault in found.faults.items():
-                watched[path] = self.code_of(fault._replace(cause=f"in `{role}`, {fault.cause}"))
-            self._traces[key] = Trace(found.code, found.results, found.identity, watched, file_of(function))
+            watched = {
+                path: [self.code_of(fault._replace(cause=f"in `{role}`, {fault.cause}")) for fault in faults]
+                for path, faults in found.faults.items()
+            }
+            home = file_of(function)
+            open_loops = find_open_loops(found.code, home)
+            self._traces[key] = Trace(found.code, found.results, found.identity, watched, open_loops, home)
         return self._traces[key]

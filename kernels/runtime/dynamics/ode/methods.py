@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from sweep.kernels.runtime.tracing.replay import worst
+from sweep.kernels.runtime.faults.marks import worst
 
 Rates = Callable[[Any, Any], tuple[Any, Any]]  # from values and a time, to their derivatives and a fault
 

@@ -1,0 +1,170 @@
+"""Continuous time: the model's `rates` are differential equations, which are solved over each `dt`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sweep.kernels.draws import Means, Rng
+from sweep.kernels.model import Model, Params, State
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.faults.marks import Mark, worst
+from sweep.kernels.runtime.noting import NotingRng
+from sweep.kernels.runtime.statuses import Fault, Status
+from sweep.kernels.runtime.system import Checked, System
+from sweep.kernels.runtime.tracing.calls import call
+from sweep.kernels.runtime.tracing.contract import named_arrays, shaped_rates
+from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+
+from .ode import solver, spans, troughs
+from .ode.methods import Rates
+from .ode.spans import Span
+from .phase import Moved, Phase
+
+
+class _Notes(NamedTuple):
+    troughs: State  # a `troughs.Stage` for each element that flows
+    switch_doubts: dict[str, jax.Array]  # whether each has held so far
+
+
+class Flow(Phase):
+    solver_defaults = solver.DEFAULTS
+    is_continuous = True
+    copies_of_state = 8  # the solver's stages
+
+    @staticmethod
+    def is_in(model: Model) -> bool:
+        return model.rates is not None
+
+    def _trace(self, system: System, state: State) -> Trace:
+        rates = self.model.rates
+        assert rates
+
+        def apply(p: Params, rng: NotingRng, now: State, time: jax.Array) -> State:
+            derivatives = named_arrays(call(rates, now, p, time), "rates")
+            return shaped_rates(derivatives, state, may_omit=self.model.step is not None)
+
+        return system.trace("rates", rates, apply, state, jnp.zeros((), float))
+
+    def _flowing(self, system: System, state: State) -> State:
+        """The variables that `rates` gives a derivative for."""
+        return {name: state[name] for name in self._trace(system, state).results}
+
+    def _rates(self, system: System, state: State, flowing: State, time: jax.Array) -> Checked:
+        return system.run(self._trace(system, state), state | flowing, time)
+
+    def _clocks(self, system: System, state: State) -> State:
+        """For each array that flows, whether its rate is free of all that flows. It then keeps time, as an age does."""
+        trace = self._trace(system, state)
+        names = [name for name in sorted(state) for _ in jax.tree.leaves(state[name])]
+        places = zip(system.positions_of(state), names, strict=True)
+        positions = [position for position, name in places if name in trace.results]
+        is_clock = [not depends for depends in jaxprs.depend_on(trace.code, positions)]
+        return jax.tree.unflatten(jax.tree.structure(trace.results), is_clock)
+
+    def _may_switch(
+        self, system: System, state: State, flowing: State, slope: State, now: jax.Array, times: Span
+    ) -> jax.Array | None:
+        """Whether the rates may switch within some `times` after `now`. None if they never do."""
+
+        def over_the_times(is_clock: bool, value: jax.Array, rate: jax.Array) -> Span | jax.Array:
+            if not is_clock:
+                return value
+            # A little slow, so that the solver's own rounding cannot leave the clock for ever just short of a switch.
+            rate = rate * (1 - 16 * jnp.finfo(rate.dtype).eps)
+            return Span.around(*(value + rate * (time - now) for time in times.ends))
+
+        moving = jax.tree.map(over_the_times, self._clocks(system, state), flowing, slope)
+        arguments = jax.lax.stop_gradient((system.values, state | moving, times))
+        trace = self._trace(system, state)
+        return spans.may_switch(trace.code, jax.tree.leaves(arguments, is_leaf=spans.is_span), trace.home)
+
+    def _has_switches(self, system: System, state: State) -> bool:
+        flowing, zero = self._flowing(system, state), jnp.zeros(())
+        ask = partial(self._may_switch, system, state, flowing, flowing, zero, Span(zero, zero))
+        return jax.eval_shape(ask) is not None
+
+    def _solve(
+        self, system: System, problem: solver.Problem, t: ArrayLike, rng: Rng | Means
+    ) -> tuple[solver.Solution, Mark]:
+        """Over step t's `dt`. A fault in `rates` comes before the failure that it may have caused."""
+        time = (jnp.asarray(t) - 1).astype(float) * self.model.dt
+        solution = solver.solve(problem, time, self.model, rng._fence, system.is_live)
+        failure = Fault(Status.out_of_domain, solver.failure(self.model))
+        fault = jnp.where(solution.failed, system.traced.code_of(failure), 0)
+        if solution.fault is not None:
+            fault = jnp.where(solution.fault > 0, solution.fault, fault)
+        return solution, fault
+
+    def widen(self, system: System, state: State) -> State:
+        return state | jax.tree.map(lambda array: array.astype(float), self._flowing(system, state))
+
+    def first_notes(self, system: System, state: State) -> _Notes:
+        doubts = solver.SWITCH_DOUBTS if self._has_switches(system, state) else ()
+        return _Notes(troughs.first_stages(self._flowing(system, state)), dict.fromkeys(doubts, jnp.bool_(False)))
+
+    def advance(self, system: System, state: State, t: ArrayLike, rng: Rng | Means, notes: _Notes | None) -> Moved:
+        start = self._flowing(system, state)
+        problem = solver.Problem(
+            rates=partial(self._rates, system, state),
+            start=start,
+            may_switch=partial(self._may_switch, system, state) if self._has_switches(system, state) else None,
+            troughs=notes and troughs.before_a_flow(notes.troughs, start, self.model.solver["atol"]),
+        )
+        solution, fault = self._solve(system, problem, t, rng)
+        if notes:
+            notes = _Notes(solution.troughs, jax.tree.map(jnp.logical_or, notes.switch_doubts, solution.doubts))
+        return Moved(state | solution.values, fault, notes)
+
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, t: ArrayLike, rng: Rng | Means
+    ) -> tuple[Checked, State]:
+        """The tangent is solved for beside the state, so that its error is controlled too, as at an equilibrium."""
+
+        def may_switch(pair: Tree, slopes: Tree, now: jax.Array, times: Span) -> jax.Array | None:
+            return self._may_switch(system, state, pair[0], slopes[0], now, times)
+
+        start = self._flowing(system, state)
+        problem = solver.Problem(
+            rates=_with_tangent(partial(self._rates, system, state)),
+            start=(start, {name: tangent[name] for name in start}),
+            may_switch=may_switch if self._has_switches(system, state) else None,
+        )
+        solution, fault = self._solve(system, problem, t, rng)
+        end, end_of_tangent = solution.values
+        return Checked(state | end, fault), tangent | end_of_tangent
+
+    def constants(self, system: System, state: State) -> State:
+        """Those that do not flow, or whose rates do not depend on the state."""
+        trace = self._trace(system, state)
+        is_free = [not depends for depends in jaxprs.depend_on(trace.code, system.positions_of(state))]
+        return jax.tree.map(lambda _: True, state) | jax.tree.unflatten(jax.tree.structure(trace.results), is_free)
+
+    def doubt(self, system: System, notes: _Notes) -> Mark:
+        causes = {
+            troughs.warning(name, self.model.solver["atol"]): troughs.is_doubtful(stages)
+            for name, stages in notes.troughs.items()
+        }
+        causes |= notes.switch_doubts
+        codes = {cause: system.traced.code_of(Fault(Status.ok, cause)) for cause in causes}
+        return worst(*(jnp.where(is_so, codes[cause], 0) for cause, is_so in causes.items()))
+
+
+def _with_tangent(rates: Rates) -> Rates:
+    """The rates of a pair: the state, and a small change to it."""
+
+    def of_the_pair(pair: tuple[State, State], time: jax.Array) -> tuple[tuple[State, State], Mark]:
+        values, tangent = pair
+
+        def of_the_disturbed(disturbed: State) -> tuple[State, tuple[State, Mark]]:
+            slope, fault = rates(fill_holes(disturbed, values), time)
+            return with_holes_of(disturbed, slope), (slope, fault)
+
+        disturbed = with_holes_of(tangent, values)
+        _, slope_of_tangent, (slope, fault) = jax.jvp(of_the_disturbed, (disturbed,), (tangent,), has_aux=True)
+        return (slope, slope_of_tangent), fault
+
+    return of_the_pair

@@ -1,0 +1,66 @@
+"""Discrete time: the model's `step` gives the next state."""
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jax.typing import ArrayLike
+
+from sweep.kernels.draws import Means, Rng
+from sweep.kernels.model import Model, Params, State
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.noting import NotingRng
+from sweep.kernels.runtime.system import Checked, System
+from sweep.kernels.runtime.tracing.calls import call
+from sweep.kernels.runtime.tracing.contract import check_shapes, named_arrays
+from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+
+from .phase import Moved, Phase
+
+
+class Map(Phase):
+    @staticmethod
+    def is_in(model: Model) -> bool:
+        return model.step is not None
+
+    def _trace(self, system: System, state: State) -> Trace:
+        step = self.model.step
+        assert step
+
+        def apply(p: Params, rng: NotingRng, before: State, t: jax.Array) -> State:
+            after = named_arrays(call(step, before, p, t, rng), "step")
+            check_shapes(state, after)
+            return after
+
+        return system.trace("step", step, apply, state, jnp.int32(1), ends_with_step=True)
+
+    def widen(self, system: System, state: State) -> State:
+        def wide_enough(before: jax.Array, after: jax.ShapeDtypeStruct) -> jax.Array:
+            return before.astype(jnp.promote_types(before.dtype, after.dtype))
+
+        return jax.tree.map(wide_enough, state, self._trace(system, state).results)
+
+    def advance(self, system: System, state: State, t: ArrayLike, rng: Rng | Means, notes: Tree = None) -> Moved:
+        after, fault = system.run(self._trace(system, state), state, jnp.asarray(t, jnp.int32), rng=rng)
+        in_the_states_types = jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
+        return Moved(in_the_states_types, fault)
+
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, t: ArrayLike, rng: Rng | Means
+    ) -> tuple[Checked, State]:
+        def step(disturbed: State) -> tuple[State, Checked]:
+            after, fault, _ = self.advance(system, fill_holes(disturbed, state), t, rng)
+            return with_holes_of(disturbed, after), Checked(after, fault)
+
+        _, tangent, after = jax.jvp(step, (with_holes_of(tangent, state),), (tangent,), has_aux=True)
+        return after, tangent
+
+    def constants(self, system: System, state: State) -> State:
+        """Those that the step only hands on."""
+        code = self._trace(system, state).code
+        first_name = jaxprs.aliases(code)
+        is_handed_on = [
+            not isinstance(returned, Literal) and first_name.get(returned, returned) is code.jaxpr.invars[position]
+            for position, returned in zip(system.positions_of(state), code.jaxpr.outvars, strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(state), is_handed_on)

@@ -1,0 +1,1 @@
+"""Our own solver of ordinary differential equations, for a model's `rates`."""

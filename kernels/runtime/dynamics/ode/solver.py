@@ -1,0 +1,215 @@
+"""Solving a model's differential equations over one `dt`, in smaller steps that control the error.
+
+The control of the step's length is the elementary one of Hairer, Nørsett & Wanner (1993), section II.4.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.draws.quantiles import Fence
+from sweep.kernels.model import Model
+from sweep.kernels.runtime.faults.marks import Mark, worst
+from sweep.kernels.runtime.tracing.replay import Liveness
+from sweep.kernels.runtime.trees import Tree
+
+from . import methods, switches, troughs
+from .methods import Rates, Try
+from .spans import Span
+
+DEFAULTS = {"stiff": False, "rtol": 1e-6, "atol": 1e-9, "max_steps": 4096, "max_step": None}
+
+_SAFETY = 0.9
+_MOST_SHRINKING, _MOST_GROWTH = 0.2, 10  # of the length, from one try to the next
+_SHORTEST = 1e-30
+_SHORT_SEASON = 100  # ticks of the time
+_TELLING_CHANGE = 1e-3  # of a value, over such a season
+
+
+_TOO_SHORT = (
+    "a season or pulse in `rates` is so short beside the time that rounding changes its length by over 1%. Give "
+    "precision=float64, or make it a pulse in `step`"
+)
+_CROWDED = (
+    f"`rates` switches with the time more than {switches.MOST_CLOSE} times in one dt, so a short season may have been "
+    "missed. Give a smaller dt. If the two sides of a comparison are simply equal for a while, that does no harm"
+)
+SWITCH_DOUBTS = (_TOO_SHORT, _CROWDED)
+
+
+class Problem(NamedTuple):
+    rates: Rates
+    start: Tree
+    # Given the values, their slope, the time and a span of later times. None if the rates never switch.
+    may_switch: Callable[[Tree, Tree, jax.Array, Span], Any] | None = None
+    troughs: Tree = None  # their stages, if they are to be followed
+
+
+class Solution(NamedTuple):
+    values: Tree  # NaN if the solver failed
+    failed: jax.Array
+    fault: Mark  # in `rates`
+    troughs: Tree
+    doubts: dict[str, jax.Array]  # whether each of SWITCH_DOUBTS holds; none if the rates never switch
+
+
+class _Progress(NamedTuple):
+    values: Tree
+    slope: Tree
+    done: jax.Array  # the time since the model's step began
+    length: jax.Array  # of the next try
+    tries: jax.Array
+    fault: Mark
+    troughs: Tree
+
+
+class _Stretches(NamedTuple):
+    progress: _Progress
+    begin: jax.Array  # the time at which the next one does
+    close_switches: jax.Array
+    had_short_season: jax.Array
+
+
+def failure(model: Model) -> str:
+    if model.solver["stiff"]:
+        advice = "precision=float64, or a greater max_steps"
+    else:
+        advice = "solver={stiff: true} or a greater max_steps"
+    return (
+        f"the solver could not finish a step within {model.solver['max_steps']:,} of its own. The solution may run off "
+        f"to infinity, or `rates` may give NaN; if not, give {advice}"
+    )
+
+
+def _is_finite(values: Tree) -> jax.Array:
+    return jnp.isfinite(sum(jnp.sum(leaf - leaf) for leaf in jax.tree.leaves(values)))
+
+
+def _has_changed(old: Tree, new: Tree) -> jax.Array:
+    def changed(old: jax.Array, new: jax.Array) -> jax.Array:
+        return ((old != 0) & (abs(new - old) > _TELLING_CHANGE * abs(old))).any()
+
+    return jnp.stack(jax.tree.leaves(jax.tree.map(changed, old, new))).any()
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """Of one problem, over the `dt` that begins at `time`."""
+
+    problem: Problem
+    options: Any
+    time: jax.Array
+    dt: jax.Array
+    fence: Fence
+
+    @property
+    def last_time(self) -> jax.Array:
+        """Just before the end, where a model that reads table[int(t)] must not see the next step's row."""
+        return (self.time + self.dt) * (1 - 2 * jnp.finfo(self.dt.dtype).eps)
+
+    def _squared_error(self, before: Tree, tried: Try) -> jax.Array:
+        """The mean square, in units of the tolerance. A try is accepted if it is at most 1."""
+
+        def total(error: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+            tolerance = self.options["atol"] + self.options["rtol"] * jnp.maximum(abs(old), abs(new))
+            return jnp.sum((error / tolerance) ** 2)
+
+        totals = jax.tree.leaves(jax.tree.map(total, tried.error, before, tried.values))
+        count = max(sum(leaf.size for leaf in jax.tree.leaves(before)), 1)
+        return self.fence(jax.lax.stop_gradient(sum(totals) / count))
+
+    def _try_a_step(self, rates: Rates, stop: jax.Array, now: _Progress) -> _Progress:
+        method, order = (methods.stiff, 4) if self.options["stiff"] else (methods.explicit, 5)
+        length = now.length
+        if "max_step" in self.options:
+            length = jnp.minimum(length, self.options["max_step"])
+        is_last = length >= stop - now.done
+        h = jnp.where(is_last, stop - now.done, length)
+        tried = method(rates, now.values, now.slope, self.time + now.done, h, self.fence)
+
+        squared_error = self._squared_error(now.values, tried)
+        best_factor = _SAFETY * jnp.exp(-0.5 / order * jnp.log(squared_error))
+        factor = jnp.clip(best_factor, _MOST_SHRINKING, _MOST_GROWTH)
+        factor = jnp.where(squared_error < jnp.inf, factor, _MOST_SHRINKING)
+        refused = now._replace(length=h * factor, tries=now.tries + 1)
+        accepted = refused._replace(
+            values=tried.values,
+            slope=tried.slope,
+            done=jnp.where(is_last, stop, now.done + h),
+            fault=worst(now.fault, tried.fault),
+        )
+        if now.troughs is not None:
+            seen = (now.values, now.slope, tried.values, tried.error, h)
+            accepted = accepted._replace(troughs=troughs.after_a_try(now.troughs, *seen, self.options["atol"]))
+
+        def pick(new: jax.Array, old: jax.Array) -> jax.Array:
+            return new if new is old else jnp.where(squared_error <= 1, new, old)
+
+        return jax.tree.map(pick, accepted, refused)
+
+    def _goes_on(self, stop: jax.Array, now: _Progress) -> jax.Array:
+        return (now.done < stop) & (now.tries < self.options["max_steps"]) & (now.length > _SHORTEST)
+
+    def _solve_to(self, stop: jax.Array, rates: Rates, now: _Progress) -> _Progress:
+        return jax.lax.while_loop(partial(self._goes_on, stop), partial(self._try_a_step, rates, stop), now)
+
+    def _with_slope(self, now: _Progress, time: jax.Array) -> _Progress:
+        slope, fault = self.problem.rates(now.values, time)
+        length = jnp.where(_is_finite((now.values, slope)), self.dt, 0)
+        return now._replace(slope=slope, length=length, fault=worst(now.fault, fault))
+
+    def first(self, is_live: Liveness) -> _Progress:
+        """A run that has failed or ended is still in its tile, and must not hold the others up."""
+        zero = jnp.zeros_like(self.dt)
+        start = _Progress(self.problem.start, None, zero, zero, jnp.int32(0), None, self.problem.troughs)
+        return self._with_slope(start, self.time)._replace(done=jnp.where(is_live, zero, self.dt))
+
+    def smoothly(self, start: _Progress) -> _Progress:
+        def rates(values: Tree, time: jax.Array) -> tuple[Tree, Mark]:
+            return self.problem.rates(values, jnp.minimum(time, self.last_time))
+
+        return self._solve_to(self.dt, rates, start)
+
+    def _one_stretch(self, so_far: _Stretches) -> _Stretches:
+        """Solve up to the next switch, and no further. The slope is found anew, as it has jumped at the last one."""
+        assert self.problem.may_switch
+        begin = so_far.begin
+        before = self._with_slope(so_far.progress, begin)
+        may_switch = partial(self.problem.may_switch, before.values, before.slope, begin)
+        is_crowded = so_far.close_switches > switches.MOST_CLOSE
+        stretch = switches.next_stretch(may_switch, begin, self.last_time, self.dt, is_crowded)
+
+        def rates(values: Tree, time: jax.Array) -> tuple[Tree, Mark]:
+            """Rounding must not carry the time of a stage across either switch."""
+            time = jnp.where(time < begin, begin, time)
+            return self.problem.rates(values, jnp.where(time > stretch.last_smooth, stretch.last_smooth, time))
+
+        stop = jnp.where(stretch.end > self.last_time, self.dt, stretch.end - self.time)
+        after = self._solve_to(stop, rates, before)
+        after = after._replace(tries=jnp.maximum(after.tries, before.tries + 1))  # even a stretch of no length counts
+        is_short = stop - before.done < _SHORT_SEASON * switches.tick(begin, self.dt)
+        had_short_season = so_far.had_short_season | (is_short & _has_changed(before.values, after.values))
+        is_close = stretch.end - begin < switches.CLOSE * self.dt
+        return _Stretches(after, stretch.end, so_far.close_switches + is_close, had_short_season)
+
+    def in_stretches(self, start: _Progress) -> _Stretches:
+        first = _Stretches(start, self.time, jnp.int32(0), jnp.bool_(False))
+        return jax.lax.while_loop(lambda so_far: self._goes_on(self.dt, so_far.progress), self._one_stretch, first)
+
+
+def solve(problem: Problem, time: jax.Array, model: Model, fence: Fence, is_live: Liveness) -> Solution:
+    """The values `dt` after `time`. Unless the run `is_live`, they stay as they are."""
+    solver = _Solver(problem, model.solver, time, jnp.asarray(model.dt, float), fence)
+    if problem.may_switch:
+        last, _, close_switches, had_short_season = solver.in_stretches(solver.first(is_live))
+        doubts = {_TOO_SHORT: had_short_season, _CROWDED: close_switches > switches.MOST_CLOSE}
+    else:
+        last = solver.smoothly(solver.first(is_live))
+        doubts = {}
+    failed = last.done < solver.dt
+    values = jax.tree.map(lambda value: jnp.where(failed, jnp.nan, value), last.values)
+    return Solution(values, failed, last.fault, last.troughs, doubts)

@@ -1,0 +1,47 @@
+"""Nested containers of arrays, which JAX calls pytrees. A model's state is one."""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+Tree: TypeAlias = Any  # an array, or any dict, list or tuple of trees
+
+
+def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over whole trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def by_shape(arrays: Iterable[jax.Array]) -> list[list[jax.Array]]:
+    """Group arrays by shape. Each group can be combined before it is reduced, which saves passes."""
+    groups: dict[tuple[int, ...], list[jax.Array]] = {}
+    for array in arrays:
+        groups.setdefault(jnp.shape(array), []).append(array)
+    return list(groups.values())
+
+
+def is_finite(tree: Tree) -> jax.Array:
+    """Whether no number in the tree is infinite or NaN."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    # x * 0 is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
+    zeros = [reduce(jnp.add, [leaf * 0 for leaf in alike]) for alike in by_shape(floats)]
+    total = sum(zero.sum() if zero.shape else zero for zero in zeros)
+    return jnp.asarray(total == 0)
+
+
+def _is_hole(value: object) -> bool:
+    return value is None
+
+
+def fill_holes(part: Tree, whole: Tree) -> Tree:
+    """`part`, with the arrays of `whole` wherever it has None."""
+    return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=_is_hole)
+
+
+def with_holes_of(part: Tree, whole: Tree) -> Tree:
+    """`whole`, with None wherever `part` has None."""
+    return jax.tree.map(lambda kept, value: None if kept is None else value, part, whole, is_leaf=_is_hole)
