@@ -51,9 +51,18 @@ def locate(model: Model, key: Any, shapes: Mapping[str, tuple[int, ...]], what: 
     return Place(name, tuple(_position(key, *axis) for axis in axes))
 
 
+def element_name(model: Model, name: str, shape: tuple[int, ...], at: tuple[int, ...]) -> str:
+    """As in A[adult,young], by labels where the axes have them. A single number has just its name."""
+    if not at:
+        return name
+    axes = zip(model.labels(name, shape), at, strict=True)
+    parts = [str(labels[position] if labels else position) for labels, position in axes]
+    return f"{name}[{','.join(parts)}]"
+
+
 def first_element(model: Model, name: str, shape: tuple[int, ...]) -> str:
     """To show in advice."""
-    return f"{name}[{','.join(str(labels[0]) if labels else '0' for labels in model.labels(name, shape))}]"
+    return element_name(model, name, shape, (0,) * len(shape))
 
 
 def locate_param(model: Model, key: Any, what: str = "parameter") -> Place:

@@ -9,8 +9,9 @@ from typing import Any
 import xarray as xr
 
 from .analysis.answers import unanswered
+from .cluster.task import SubmittedModel
 from .engine.capacity import check_memory
-from .engine.devices import Devices, find_devices
+from .engine.devices import Devices, find_devices, on_the_cpu
 from .engine.extending import extend_store, growth
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
@@ -65,6 +66,7 @@ def run(
     shard: str | None = DEFAULT,
     cluster: Mapping[str, Any] | str | None = DEFAULT,
     dry_run: bool = DEFAULT,
+    verify: bool = DEFAULT,
     progress: bool = DEFAULT,
 ) -> xr.Dataset:
     """Run a sweep, and return its results: in memory, or read lazily from `output`. See docs/reference.md.
@@ -90,6 +92,7 @@ def run(
     device, devices, batch_size: "auto", "cpu" or "gpu"; how many; and the runs that each takes at a time.
     shard, cluster: "i/n" to run one share of n; a SLURM profile, by name or as a dict.
     dry_run: check the request and give its size, with nothing computed.
+    verify: True to hold a few runs to a plain run of the model first, and raise an error if they differ.
     progress: False to show none.
     """
     overrides = given(locals(), "experiment", "config_dir")
@@ -115,8 +118,10 @@ def prepare(
     keys = overlay(base, overrides)
     params = overrides.get("params")
     insisted = [name for name, value in params.items() if value is not None] if isinstance(params, Mapping) else []
-    how, request = read_execution(keys), read_request(keys, insisted)
-    plan = make_plan(request)
+    how = read_execution(keys)
+    with on_the_cpu():
+        request = read_request(keys, insisted)
+        plan = make_plan(request)
     if request.source:
         request.source.warn_of(noise_of(next(iter(plan.kernels.values())).program.traced), request.params)
     check_memory(plan, stored=bool(how.output or stored or how.cluster or keys.get("shard")))
@@ -140,10 +145,11 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     if how.dry_run:
         return skeleton(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
     if how.cluster:
-        from .cluster import submit
+        from .cluster.submitting import submit
 
         return _warn_of_failures(submit(plan, how, _run_shard), Tally())
     devices = find_devices(how.device, how.devices)
+    coverage = _verify(plan, devices) if how.verify else ""
     plan, sink, missing = _open_sink(plan, how, devices)
     index, shards = how.shard
     parts = [part for part in missing if part % shards == index]
@@ -151,12 +157,18 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
     with progress(each * sum(missing[part] for part in parts), how.progress, unit) as report:
         tally = execute(plan, parts, devices, how.batch_size, sink, report)
     ds, computed = _warn_of_failures(sink.dataset(), tally), tally.statuses.total()
-    ds.encoding.update(computed=computed, device=devices.label, figures=[])
+    ds.encoding.update(computed=computed, device=devices.label, figures=[], verified=coverage)
     if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
 
         ds.encoding["figures"] = save_figures(ds, how.output, plan.request.figures, redraw=computed > 0)
     return ds
+
+
+def _verify(plan: Plan, devices: Devices) -> str:
+    from .verification.sweeps import verify  # it loads SciPy, which a sweep does not need
+
+    return str(verify(plan, devices))
 
 
 def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMemory | Writer, dict[int, int]]:
@@ -189,11 +201,10 @@ def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> xr.Dataset:
     return ds
 
 
-def _run_shard(keys: dict[str, Any], fingerprint: str) -> None:
+def _run_shard(keys: dict[str, Any], submitted: SubmittedModel) -> None:
     """What a cluster's task does on its node."""
     plan, how = prepare({}, keys)
-    if str(plan.identity) != fingerprint:
-        raise SweepError("The model's code, or the version of JAX, is not what was submitted. Submit again.")
+    plan = submitted.adopt(plan)
     carry_out(plan, how)
 
 

@@ -9,12 +9,14 @@ import time
 from pathlib import Path
 
 import pytest
+from submitit.core.utils import DelayedSubmission
 from submitit.slurm.slurm import _make_sbatch_string
 
 import sweep
 from examples.ricker import ricker
-from sweep import cluster, runner
-from sweep.cluster import queued
+from sweep import runner
+from sweep.cluster import submitting
+from sweep.cluster.slurm import queued
 from sweep.request.profiles import asks_for_gpus, sbatch_options
 from sweep.store.reading import Store
 from tests.conftest import RICKER, ROOT, assert_same_bits, cli
@@ -181,10 +183,10 @@ def test_waiting_reads_no_chunk_and_backs_off(monkeypatch):
     keys = {"model": ricker, "output": "a.zarr", "figures": False}
     sweep.run(**keys)
     plan, pauses, read = runner.prepare({}, keys)[0], [], []
-    monkeypatch.setattr(cluster, "queued", lambda store: ["RUNNING"] * (len(pauses) < 50))
-    monkeypatch.setattr(cluster.time, "sleep", pauses.append)
+    monkeypatch.setattr(submitting, "queued", lambda store: ["RUNNING"] * (len(pauses) < 50))
+    monkeypatch.setattr(submitting.time, "sleep", pauses.append)
     monkeypatch.setattr("sweep.store.chunks.is_sound", lambda data: read.append(len(pauses)) or True)
-    cluster._wait(plan, Path("a.zarr"), shown=False)
+    submitting._wait(plan, Path("a.zarr"), shows_progress=False)
     assert set(read) == {50}
     assert (pauses[0], pauses[-1]) == (3, 60)
 
@@ -215,3 +217,70 @@ def test_a_likelihood_surface_as_an_array_needs_no_file_on_the_nodes():
     keys = {"grid": {"r": [0.2, 0.5]}, "replicates": 600, "observe": [{"log_likelihood": options}], "figures": False}
     there = sweep.run(ricker, **keys, output="a.zarr", cluster={"cpus": 1, "memory": "1G", "tasks": 2})
     assert_same_bits(sweep.run(ricker, **keys), there)
+
+
+@pytest.mark.parametrize("profile", [{"cpus": 8}, {"cpus": 2, "sbatch": {"cpus-per-task": 8}}], ids=str)
+def test_srun_is_told_the_cpus_too(profile):
+    lines = _make_sbatch_string("true", "logs", **sbatch_options(profile, "a")).splitlines()
+    assert [line.split()[0] for line in lines if "--cpus-per-task=8" in line] == ["#SBATCH", "srun"]
+
+
+@pytest.fixture
+def fake_slurm(monkeypatch):
+    """Commands that take one job, and know of it only on the cluster `other`. Gives the tasks that were submitted."""
+    scripts = {
+        "sbatch": "echo sbatch >> calls; echo Submitted batch job 77 on cluster other",
+        "srun": "true",
+        "squeue": 'case "$*" in *--clusters=other*) printf "CLUSTER: other\\nPENDING\\n";; '
+        '*) echo "Invalid job id specified" >&2; exit 1;; esac',
+    }
+    Path("bin").mkdir()
+    for name, script in scripts.items():
+        Path("bin", name).write_text(f"#!/bin/sh\n{script}\n")
+        Path("bin", name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').resolve()}:{os.environ['PATH']}")
+    return lambda: [DelayedSubmission.load(file).function for file in Path("a.zarr.jobs").glob("*_submitted.pkl")]
+
+
+def test_jobs_on_another_cluster_are_followed_there(fake_slurm):
+    keys = {"output": "a.zarr", "cluster": {"sbatch": {"clusters": "other"}, "wait": False}}
+    sweep.run(ricker, **keys)
+    assert queued(Path("a.zarr").resolve()) == ["PENDING"]
+    sweep.run(ricker, **keys)
+    assert Path("calls").read_text() == "sbatch\n"
+
+
+MODEL_FILE = """
+import os, numpy as np, sweep
+K = np.float32(os.environ["K"])
+model = sweep.Model(outputs=lambda state, p: {"y": p.x * K}, params={"x": 1.0})
+"""
+
+
+def test_a_node_may_round_a_constant_otherwise_but_may_not_have_another(fake_slurm, monkeypatch):
+    Path("model.py").write_text(MODEL_FILE)
+    keys = {"model": "model.py:model", "output": "a.zarr", "figures": False}
+    monkeypatch.setenv("K", "148.41316")
+    sweep.run(**keys, cluster={"wait": False})
+    (task,) = fake_slurm()
+    monkeypatch.setenv("K", "148.5")
+    with pytest.raises(sweep.SweepError, match="Submit again"):
+        task()
+    monkeypatch.setenv("K", "148.41318")
+    task()
+    monkeypatch.setenv("K", "148.41316")
+    assert sweep.run(**keys).encoding["computed"] == 0
+
+
+def test_a_task_that_cannot_finish_a_part_in_its_time_stops_and_says_why(fake_slurm):
+    sweep.run(ricker, output="a.zarr", figures=False, cluster={"wait": False, "time": 60})
+    (task,) = fake_slurm()
+    task._began = time.monotonic()
+    assert task.checkpoint() is not None  # it was pre-empted
+    task._began -= 58 * 60
+    assert task.checkpoint() is None
+    with pytest.raises(sweep.SweepError, match=r"used up its time without finishing one part.*longer cluster\.time"):
+        submitting._wait(runner.prepare({}, {"model": ricker})[0], Path("a.zarr").resolve(), shows_progress=False)
+    task()
+    task._began -= 58 * 60
+    assert task.checkpoint() is not None  # this time it has made progress

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError
 
-from .shapes import Shape, broadcast, no_fence, with_last_axes
+from .shapes import Shape, as_tuple, broadcast, no_fence, with_last_axes
 
 
 class Means:
@@ -16,25 +16,27 @@ class Means:
     _fence = staticmethod(no_fence)
 
     def uniform(self, size: Shape = ()) -> jax.Array:
-        return jnp.full(size, 0.5, float)
+        return jnp.full(as_tuple(size), 0.5, float)
 
     def normal(self, size: Shape = ()) -> jax.Array:
-        return jnp.zeros(size)
+        return jnp.zeros(as_tuple(size))
 
     def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
         return broadcast(size, rate)[0]
 
     def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
-        return broadcast(size, n * p)[0]
+        n, p = broadcast(size, n, p)
+        return n * p
 
     def gamma(self, shape: Any, size: Shape = ()) -> jax.Array:
         return broadcast(size, shape)[0]
 
     def exponential(self, size: Shape = ()) -> jax.Array:
-        return jnp.ones(size)
+        return jnp.ones(as_tuple(size))
 
     def beta(self, a: Any, b: Any, size: Shape = ()) -> jax.Array:
-        return broadcast(size, a / (a + b))[0]
+        a, b = broadcast(size, a, b)
+        return a / (a + b)
 
     def negative_binomial(self, mean: Any, k: Any, size: Shape = ()) -> jax.Array:
         return broadcast(size, mean, k)[0]

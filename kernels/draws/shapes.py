@@ -7,11 +7,13 @@ import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError
 
-Shape = int | tuple[int, ...]
+Shape = int | tuple[int, ...] | None
 
 
 def as_tuple(size: Shape) -> tuple[int, ...]:
-    return (size,) if isinstance(size, int) else tuple(size)
+    if isinstance(size, tuple | list):
+        return tuple(size)
+    return () if size is None else (size,)
 
 
 def no_fence(value: Any) -> Any:
@@ -19,8 +21,9 @@ def no_fence(value: Any) -> Any:
 
 
 def broadcast(size: Shape, *values: Any) -> list[jax.Array]:
-    shape = jnp.broadcast_shapes(as_tuple(size), *map(jnp.shape, values))
-    return [jnp.broadcast_to(jnp.asarray(value, float), shape) for value in values]
+    arrays = [jnp.asarray(value, float) for value in values]
+    shape = jnp.broadcast_shapes(as_tuple(size), *(array.shape for array in arrays))
+    return [jnp.broadcast_to(array, shape) for array in arrays]
 
 
 def with_last_axes(size: Shape, *values: tuple[Any, int]) -> list[jax.Array]:

@@ -1,5 +1,7 @@
 """The options that we give XLA, the compiler behind JAX."""
 
+from typing import Any
+
 import jax
 
 _SKIPPED_PASSES = (
@@ -14,3 +16,8 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,  # at 3, LLVM unrolls the loop over a small tile and then cannot vectorise it
     "xla_cpu_prefer_vector_width": 512,
 }
+GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_autotune_level": 0}
+
+
+def options_for(device: jax.Device) -> dict[str, Any]:
+    return CPU_OPTIONS if device.platform == "cpu" else GPU_OPTIONS

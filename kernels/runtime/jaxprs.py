@@ -64,6 +64,17 @@ def equations(code: Code) -> Iterator[Equation]:
     return (equation for _, equation in walk(code, into_jax=True))
 
 
+def constants(code: Code) -> Iterator[np.ndarray]:
+    """The numbers and arrays that are written into some code, however deep. A random key is given as its words."""
+    operands = [*(operand for equation in code.jaxpr.eqns for operand in equation.invars), *code.jaxpr.outvars]
+    for value in (*code.consts, *(operand.val for operand in operands if isinstance(operand, Literal))):
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value)
+    for equation in code.jaxpr.eqns:
+        for called in inner(equation).values():
+            yield from constants(called)
+
+
 def authors_call(equation: Equation, home: str) -> Caller | None:
     """The call that made an equation, if the author of the file `home` wrote it, and not a library."""
     caller = caller_of(equation)

@@ -1,9 +1,10 @@
-"""The device loop: advance the unfinished runs of a batch, one tile at a time.
+"""The kernel: it advances the unfinished runs of a batch, one tile at a time.
 
 If runs can retire early, each call packs those that are left into the first tiles, so finished ones cost nothing more.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,88 +15,142 @@ from .filtering.particles import with_filter
 from .statuses import Status
 from .stepping.program import Carry, Program
 from .stepping.tile import Inputs, Records, Tile
+from .trees import Tree
+
+SHOWN_RUNS = 4  # of the last tile, whose whole state a call gives back
 
 
 class Unfinished(NamedTuple):
     """The runs that go on, packed together along `program.axis`."""
 
-    places: Any  # of each in the batch
+    places: jax.Array  # of each in the batch
     carry: Carry
 
 
 class Batch(NamedTuple):
-    """The first three have runs along the first axis, in the order in which they were given."""
+    """The results of some runs, which lie along the first axis in the order in which they were given."""
 
-    status: Any
+    status: Tree
     results: tuple[State, ...]  # one for each reducer
     records: Records  # with the axes (run, time, ...)
-    unfinished: Unfinished | None = None  # only if runs can retire
 
 
-def _fenced(tree: Any) -> Any:
+class Buffers(NamedTuple):
+    """What stays on the device from one call of the kernel to the next."""
+
+    batch: Batch
+    unfinished: Unfinished | None  # only if runs can retire
+    # Every kernel shows a few runs, so that `verify` can look into the very code that computes a sweep.
+    shown: Carry
+
+
+def _fenced(tree: Tree) -> Tree:
     """Keeps a tile's arithmetic apart from the batch's. Fused with it, it could round otherwise for another size."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
-def _take(tree: Any, places: jax.Array, axis: int = 0) -> Any:
+def _take(tree: Tree, places: jax.Array, axis: int = 0) -> Tree:
     return jax.tree.map(lambda array: jnp.take(array, places, axis, mode="clip"), tree)
 
 
-def _cut(tree: Any, start: Any, size: int, axis: int = 0) -> Any:
+def _cut(tree: Tree, start: jax.Array, size: int, axis: int) -> Tree:
     def cut(array: jax.Array) -> jax.Array:
         return jax.lax.dynamic_slice_in_dim(array, start, size, axis % array.ndim, allow_negative_indices=False)
 
     return jax.tree.map(cut, tree)
 
 
-def _paste(tree: Any, parts: Any, start: Any, axis: int = 0) -> Any:
+def _paste(tree: Tree, parts: Tree, start: jax.Array, axis: int = 0) -> Tree:
     def paste(array: jax.Array, part: jax.Array) -> jax.Array:
         return jax.lax.dynamic_update_slice_in_dim(array, part, start, axis % array.ndim, allow_negative_indices=False)
 
     return jax.tree.map(paste, tree, parts)
 
 
-def _tile(program: Program, inputs: Inputs, rows: jax.Array, places: jax.Array) -> Tile:
-    varying, identity = _fenced((_take(inputs.varying, _take(rows, places)), _take(inputs.identity, places)))
-    return Tile(program, inputs._replace(varying=varying, identity=identity))
+def _true_positions(chosen: jax.Array) -> jax.Array:
+    """The positions of the true elements, in order; and then zeros."""
+    size = len(chosen)
+    ranks = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, size)
+    return jnp.zeros_like(ranks).at[ranks].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
 
-def _positions(chosen: jax.Array) -> jax.Array:
-    """Of the true elements, in order; and then zeros."""
-    ranks = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, len(chosen))
-    return jnp.zeros_like(ranks).at[ranks].set(jnp.arange(len(chosen), dtype=jnp.int32), mode="drop")
+@dataclass(frozen=True)
+class _Call:
+    """The arguments of one call of the kernel. Each method takes the tile that begins at the run `start`."""
+
+    program: Program
+    tile_size: int
+    inputs: Inputs
+    rows: jax.Array
+    count: jax.Array
+    first: jax.Array
+    last: jax.Array
+
+    def _numbers(self, start: jax.Array) -> jax.Array:
+        return start + jnp.arange(self.tile_size, dtype=jnp.int32)
+
+    def _tile(self, places: jax.Array) -> Tile:
+        varying = _take(self.inputs.varying, _take(self.rows, places))
+        identity = _take(self.inputs.identity, places)
+        varying, identity = _fenced((varying, identity))
+        return Tile(self.program, self.inputs._replace(varying=varying, identity=identity))
+
+    def _shown(self, carry: Carry) -> Carry:
+        return jax.tree.map(lambda array: jnp.moveaxis(array, self.program.axis, 0)[:SHOWN_RUNS], carry)
+
+    def run_through(self, start: jax.Array, buffers: Buffers, kept: jax.Array) -> tuple[Buffers, jax.Array]:
+        """For runs that cannot retire, and so take all their steps in one call."""
+        places = jnp.minimum(self._numbers(start), self.count - 1)  # the last tile is filled out with the last run
+        tile = self._tile(places)
+        carry, records = tile.advance(tile.start(), self.first, self.last)
+        status, results = with_filter(tile, *tile.results(carry, self.last))
+        batch = _paste(buffers.batch, _fenced(Batch(status, results, records)), start)
+        return Buffers(batch, None, self._shown(_fenced(carry))), kept
+
+    def run_and_pack(self, start: jax.Array, buffers: Buffers, kept: jax.Array) -> tuple[Buffers, jax.Array]:
+        """For runs that can retire. Those that go on are put after the `kept` ones of earlier tiles."""
+        axis = self.program.axis
+        numbers = self._numbers(start)
+        is_a_run = numbers < self.count
+        held = _cut(buffers.unfinished, start, self.tile_size, axis)
+        places = jnp.where(self.first == 0, jnp.minimum(numbers, self.count - 1), held.places)
+        tile = self._tile(places)
+        carry = jax.lax.cond(self.first == 0, tile.start, lambda: _fenced(held.carry))
+        carry, _ = tile.advance(carry, self.first, self.last)
+        carry, (status, results) = _fenced((carry, tile.results(carry, self.last)))
+
+        targets = jnp.where(is_a_run, places, len(buffers.batch.status))  # the padding goes past the end
+
+        def store(whole: jax.Array, part: jax.Array) -> jax.Array:
+            return whole.at[targets].set(part, mode="drop")
+
+        batch = jax.tree.map(store, buffers.batch, Batch(status, results, ()))
+        goes_on = is_a_run & (carry.status == Status.unfinished)
+        # This overwrites only tiles that have been read, since no more runs are kept than were read.
+        packed = _take(Unfinished(places, carry), _true_positions(goes_on), axis)
+        unfinished = _paste(buffers.unfinished, packed, kept, axis)
+        return Buffers(batch, unfinished, self._shown(carry)), kept + goes_on.sum(dtype=jnp.int32)
 
 
 def advance(
-    program: Program, size: int, batch: Batch, inputs: Inputs, rows: Any, count: Any, first: Any, last: Any
-) -> tuple[Batch, Any]:
-    """Take `count` runs from time `first` to `last`, in tiles of `size`, and count those that are still unfinished.
+    program: Program,
+    tile_size: int,
+    buffers: Buffers,
+    inputs: Inputs,
+    rows: jax.Array,
+    count: jax.Array,
+    first: jax.Array,
+    last: jax.Array,
+) -> tuple[Buffers, jax.Array]:
+    """Take `count` runs from step `first` to `last`, and count those that are still unfinished.
 
     `rows` gives each run's row of `inputs.varying`.
     """
+    call = _Call(program, tile_size, inputs, rows, count, first, last)
+    run_tile = call.run_and_pack if program.retires else call.run_through
 
-    def whole_lives(start: Any, batch: Batch, kept: Any) -> tuple[Batch, Any]:
-        tile = _tile(program, inputs, rows, jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), count - 1))
-        carry, records = tile.advance(tile.start(), first, last)
-        return _paste(batch, _fenced(Batch(*with_filter(tile, *tile.results(carry, last)), records)), start), kept
+    def next_tile(number: jax.Array, so_far: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
+        return run_tile(number * tile_size, *so_far)
 
-    def part_of_lives(start: Any, batch: Batch, kept: Any) -> tuple[Batch, Any]:
-        numbers, held = start + jnp.arange(size, dtype=jnp.int32), _cut(batch.unfinished, start, size, program.axis)
-        places = jnp.where(first == 0, jnp.minimum(numbers, count - 1), held.places)
-        tile = _tile(program, inputs, rows, places)
-        carry, _ = tile.advance(jax.lax.cond(first == 0, tile.start, lambda: _fenced(held.carry)), first, last)
-        carry, done = _fenced((carry, tile.results(carry, last)))
-        targets = jnp.where(numbers < count, places, len(batch.status))
-        status, results = jax.tree.map(
-            lambda whole, part: whole.at[targets].set(part, mode="drop"), (batch.status, batch.results), done
-        )
-        goes_on = (numbers < count) & (carry.status == Status.unfinished)
-        # This overwrites only tiles that have been read, since no more runs are kept than were read.
-        packed = _take(Unfinished(places, carry), _positions(goes_on), program.axis)
-        unfinished = _paste(batch.unfinished, packed, kept, program.axis)
-        return Batch(status, results, (), unfinished), kept + goes_on.sum(dtype=jnp.int32)
-
-    one_tile = part_of_lives if program.retires else whole_lives
-    return jax.lax.fori_loop(
-        jnp.int32(0), -(-count // size), lambda i, loop: one_tile(i * size, *loop), (batch, jnp.int32(0))
-    )
+    tiles = -(-count // tile_size)
+    return jax.lax.fori_loop(jnp.int32(0), tiles, next_tile, (buffers, jnp.int32(0)))

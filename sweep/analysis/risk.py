@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -57,26 +57,38 @@ def _read_times(given: Any, own: np.ndarray) -> np.ndarray:
     return times.astype(int) if (times % 1 == 0).all() else times
 
 
-def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> tuple[xr.DataArray, np.ndarray]:
-    """Each cell's runs that did not fail, and its events by each time."""
-    dims, status = [dim for dim in ds["status"].dims if dim != "replicate"], ds["status"]
+class _Counts(NamedTuple):
+    """For each cell."""
+
+    runs: xr.DataArray  # that did not fail
+    events: np.ndarray  # by each time, which is the last axis
+    horizon: np.ndarray  # the time up to which every run was watched until its event
+
+
+def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
+    status = ds["status"]
+    dims = [dim for dim in status.dims if dim != "replicate"]
     runs = xr.DataArray(np.zeros([ds.sizes[dim] for dim in dims], np.int64), dims=dims)
     counts = np.zeros((*runs.shape, len(times)), np.int64)
+    horizon = np.full(runs.shape, np.inf)
     for slab in slabs(status, size=2**20):
-        ok, time, censored = (
-            ds[name].variable[slab].transpose(*dims, ...).values for name in ("status", event, f"{event}_censored")
-        )
         where = tuple(slab[dim] for dim in dims)
-        shape, ok = np.shape(runs.values[where]), ok == 0
+        shape = np.shape(runs.values[where])
+        codes, time, censored = (
+            ds[name].variable[slab].transpose(*dims, ...).values.reshape(*shape, -1)
+            for name in ("status", event, f"{event}_censored")
+        )
+        is_ok, is_censored = codes == 0, censored.astype(bool)
         places = np.searchsorted(times * (1 + _SLACK), time.ravel())
-        places[(censored.astype(bool) | ~ok).ravel() | (places == len(times))] = -1
-        groups = Groups(np.arange(math.prod(shape)), np.full(math.prod(shape), ok.size // math.prod(shape)))
-        counts[where] += groups.tally(places, len(times)).reshape(*shape, -1)
-        runs.values[where] += ok.reshape(*shape, -1).sum(-1)
-    return runs, counts.cumsum(-1)
+        places[(is_censored | ~is_ok).ravel() | (places == len(times))] = -1
+        cells = Groups(np.arange(math.prod(shape)), np.full(math.prod(shape), time.shape[-1]))
+        counts[where] += cells.tally(places, len(times)).reshape(*shape, -1)
+        runs.values[where] += is_ok.sum(-1)
+        horizon[where] = np.minimum(horizon[where], np.where(is_ok & is_censored, time, np.inf).min(-1))
+    return _Counts(runs, counts.cumsum(-1), horizon)
 
 
-def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> tuple[xr.DataArray, np.ndarray]:
+def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
     runs = ds["status_count"].sel(status_label="ok", drop=True).where(ds["status"] >= 0, 0)
     own, request = ds[RISK_TIME].values, stored_request(ds)
     places = np.searchsorted(own, times * (1 + _SLACK), "right") - 1
@@ -84,11 +96,18 @@ def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> tuple[xr.
         raise read.refuse("times", times.tolist(), f"this summary counts events only by the times in {RISK_TIME}")
     if own[0] != 0:
         raise SweepError(f"The summary has been cut along {RISK_TIME}, so events are missing. Cut the risk instead.")
+    stored = ds[f"{event}_count"]
     counts = np.zeros((*runs.shape, len(times)), np.int64)
-    for slab in slabs(stored := ds[f"{event}_count"], [RISK_TIME]):
+    horizon = np.full(runs.shape, np.inf)
+    for slab in slabs(stored, [RISK_TIME]):
+        where = tuple(slab[dim] for dim in runs.dims)
         values = stored.variable[slab].transpose(*runs.dims, RISK_TIME).values
-        counts[tuple(slab[dim] for dim in runs.dims)] = values.cumsum(-1)[..., places]
-    return runs, counts * (runs.values > 0)[..., None]
+        # Where summaries have been joined, each is NaN at the times that only the others have.
+        by_time = np.nancumsum(values, -1).astype(np.int64)
+        counts[where] = by_time[..., places]
+        last_counted = np.where(np.isnan(values), 0, own).max(-1)
+        horizon[where] = np.where(by_time[..., -1] < runs.values[where], last_counted, np.inf)
+    return _Counts(runs, counts * (runs.values > 0)[..., None], horizon)
 
 
 def _interval(counts: np.ndarray, runs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +141,7 @@ def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[s
     times, status = own if times is None else _read_times(times, own), ds["status"]
     fix = "Give fewer `times`, or select some cells"
     limits.check_free(80 * len(times) * status.size / status.sizes.get("replicate", 1), "The risk", fix)
-    runs, found = (_count_runs if event in ds else _count_summaries)(ds, event, times)
+    runs, found, horizon = (_count_runs if event in ds else _count_summaries)(ds, event, times)
     runs = xr.DataArray(runs.values, {k: c for k, c in status.coords.items() if "replicate" not in c.dims}, runs.dims)
     counts = xr.DataArray(found, runs.coords, (*runs.dims, "time"))
     all_runs, all_counts = (runs.sum(over), counts.sum(over)) if over else (runs, counts)
@@ -132,6 +151,9 @@ def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[s
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
             ends = (counts / runs.where(runs > 0)).quantile([(1 - level) / 2, (1 + level) / 2], over).values
         low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+    # Sweeps of different lengths may have been joined. A run says nothing of the time after it was censored.
+    is_known = xr.DataArray(times <= horizon[..., None] * (1 + _SLACK), counts.coords, counts.dims).all(over or [])
+    share, low, high = share.where(is_known), np.where(is_known, low, np.nan), np.where(is_known, high, np.nan)
     about, has_half = pick(ds, event).attrs, share.values >= 0.5
     name, units = about.get("long_name", event).removesuffix(", mean"), about.get("units", "")
     name = f"risk of {name}" if "time" not in name.split() else f"chance that the {name} has ended"

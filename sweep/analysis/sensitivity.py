@@ -1,6 +1,5 @@
 """Sensitivity of a result to the sampled parameters: Sobol indices, or partial rank correlations."""
 
-import json
 import warnings
 
 import numpy as np
@@ -8,13 +7,16 @@ import xarray as xr
 from scipy import stats
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
-from sweep.store.variables import count_runs, meanings, pick, slabs
+from sweep.store.variables import count_runs, events, meanings, pick, slabs, stored_request
 
-Indices = dict[str, np.ndarray]
+Indices = dict[str, np.ndarray]  # each with a value for every parameter
+
+_ENDS = ("", "_low", "_high")
+_MUCH_CENSORED = 0.05  # of the runs
 
 
 def _sobol(x: np.ndarray, y: np.ndarray) -> tuple[Indices, int]:
-    """Saltelli's design comes in blocks of sets that are compared with each other, so a failure costs its block."""
+    """And the number of sets used. Saltelli's design comes in blocks of sets, so a failure costs its whole block."""
     count = x.shape[1]
     blocks = y.reshape(-1, count + 2)
     blocks = blocks[np.isfinite(blocks).all(1)]
@@ -23,28 +25,39 @@ def _sobol(x: np.ndarray, y: np.ndarray) -> tuple[Indices, int]:
         problem = {"num_vars": count, "names": list(range(count)), "bounds": [[0, 1]] * count}
         analyse = require("SALib.analyze.sobol", "sensitivity").analyze
         found = analyse(problem, blocks.ravel(), calc_second_order=False, num_resamples=200, seed=1)
-    ends = {"": 0, "_low": -1, "_high": 1}
-    return {
-        f"{s}{end}": found[s] + side * found[f"{s}_conf"] for s in ("S1", "ST") for end, side in ends.items()
-    }, blocks.size
+    indices: Indices = {}
+    for name in ("S1", "ST"):
+        estimate, half_width = found[name], found[f"{name}_conf"]
+        indices |= {name: estimate, f"{name}_low": estimate - half_width, f"{name}_high": estimate + half_width}
+    return indices, blocks.size
+
+
+def _partial_correlation(squares: np.ndarray, which: int) -> float:
+    """Of one column with the last, from the sums of squares and products of all. So the cost is not in the sample."""
+    last = len(squares) - 1
+    pair = [which, last]
+    others = [column for column in range(last) if column != which]
+    across = squares[np.ix_(others, pair)]
+    unexplained = squares[np.ix_(pair, pair)] - across.T @ np.linalg.pinv(squares[np.ix_(others, others)]) @ across
+    if np.diag(unexplained).min() <= 1e-10 * squares[last, last]:
+        return 0.0
+    return unexplained[0, 1] / np.sqrt(unexplained[0, 0] * unexplained[1, 1])
 
 
 def _prcc(x: np.ndarray, y: np.ndarray) -> tuple[Indices, int]:
     """The correlation of ranks that is left when the other parameters' ranks are regressed out; Fisher's interval."""
-    used, count = np.isfinite(y), x.shape[1]
-    spare, r = used.sum() - count - 2, np.full(count, np.nan)
-    if spare > 0 and np.ptp(y[used]) > 0:
+    used = np.isfinite(y)
+    count = x.shape[1]
+    freedom = used.sum() - count - 2
+    r = np.full(count, np.nan)
+    if freedom > 0 and np.ptp(y[used]) > 0:
         ranks = stats.rankdata(np.column_stack([x[used], y[used]]), axis=0)
         ranks -= ranks.mean(0)
-        # The other parameters are regressed out of sums of squares, so the cost does not grow with the sample.
         squares = ranks.T @ ranks
-        for i in range(count):
-            pair, rest = [i, count], [j for j in range(count) if j != i]
-            across = squares[np.ix_(rest, pair)]
-            left = squares[np.ix_(pair, pair)] - across.T @ np.linalg.pinv(squares[np.ix_(rest, rest)]) @ across
-            r[i] = left[0, 1] / np.sqrt(left[0, 0] * left[1, 1]) if min(np.diag(left)) > 1e-10 * squares[-1, -1] else 0
-    z, half = np.arctanh(np.clip(r, -1 + 1e-15, 1 - 1e-15)), stats.norm.isf(0.025) / np.sqrt(max(spare, 1))
-    return {"prcc": r, "prcc_low": np.tanh(z - half), "prcc_high": np.tanh(z + half)}, int(used.sum())
+        r = np.array([_partial_correlation(squares, which) for which in range(count)])
+    z = np.arctanh(np.clip(r, -1 + 1e-15, 1 - 1e-15))
+    half_width = stats.norm.isf(0.025) / np.sqrt(max(freedom, 1))
+    return {"prcc": r, "prcc_low": np.tanh(z - half_width), "prcc_high": np.tanh(z + half_width)}, int(used.sum())
 
 
 def _over_replicates(array: xr.DataArray) -> xr.DataArray:
@@ -57,6 +70,34 @@ def _over_replicates(array: xr.DataArray) -> xr.DataArray:
     return mean
 
 
+def _beside(variable: xr.DataArray, array: xr.DataArray) -> xr.DataArray:
+    """A variable of the sweep, at the cells that an array was cut to."""
+    return variable.sel({dim: array[dim] for dim in variable.dims if dim in array.coords})
+
+
+def _censoring_doubt(ds: xr.Dataset, array: xr.DataArray) -> str:
+    event = next((name for name in events(ds.data_vars) if array.name in (name, f"{name}_mean")), None)
+    if event is None:
+        return ""
+    censored = _over_replicates(_beside(pick(ds, f"{event}_censored"), array))
+    share = float(censored.mean("sample").max())
+    if not share > _MUCH_CENSORED:
+        return ""
+    where = " in the worst cell" if censored.ndim > 1 else ""
+    return (
+        f"{share:.0%} of the times to {event} are censored{where}, and count as the last step, so the indices say "
+        f"little of the true times. Give more steps, or ask for the sensitivity of {event}_censored."
+    )
+
+
+def _constancy_doubt(y: xr.DataArray, name: object) -> str:
+    is_constant = y.max("sample") == y.min("sample")
+    if not is_constant.any():
+        return ""
+    where = f" in {int(is_constant.sum()):,} of {is_constant.size:,} cells" if is_constant.size > 1 else ""
+    return f"The indices are NaN{where}, because {name or 'the result'} is the same for every parameter set."
+
+
 def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
     """How much a result, averaged over replicates, depends on each sampled parameter, with 95% intervals.
 
@@ -64,26 +105,28 @@ def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
     `S1` and `ST`; any other gives `prcc`. Other dimensions are kept. `failed` counts the runs with no result, and
     `used` the parameter sets that remain.
     """
-    design = json.loads(ds.attrs.get("request", "{}")).get("sample")
+    design = stored_request(ds).get("sample")
     array = pick(ds, result) if isinstance(result, str) else result
     if not design or "sample" not in getattr(array, "dims", ()):
         raise SweepError("Sensitivity needs a sweep with a `sample`, and the name of a result that varies along it.")
     if meanings(array):
-        raise SweepError(
-            f"{array.name!r} holds labels. Give a number, such as sweep.labels(ds[{array.name!r}]) == 'some'."
-        )
+        example = f"sweep.labels(ds[{array.name!r}]) == 'some'"
+        raise SweepError(f"{array.name!r} holds labels. Give a number, such as {example}.")
     names = [name for name in design.get("ranges") or design["table"] if ds[name].dtype.kind in "fib"]
-    sobol = design["method"] == "saltelli"
-    if sobol and not np.array_equal(array["sample"], np.arange(design["n"] * (len(names) + 2))):
+    is_sobol = design["method"] == "saltelli"
+    if is_sobol and not np.array_equal(array["sample"], np.arange(design["n"] * (len(names) + 2))):
         raise SweepError("Sobol indices need the whole sample, in its order. Do not select along `sample` first.")
+
     x = np.column_stack([array[name].values for name in names]).astype(float)
-    status = ds["status"].sel({dim: array[dim] for dim in ds["status"].dims if dim in array.coords})
-    bad = (status != 0) | (~np.isfinite(array) if "replicate" not in array.dims else False)
-    y = _over_replicates(array).where(~(bad.any("replicate") if "replicate" in bad.dims else bad))
+    has_failed = _beside(ds["status"], array) != 0
+    if "replicate" not in array.dims:
+        has_failed = has_failed | ~np.isfinite(array)
+    is_lost = has_failed.any("replicate") if "replicate" in has_failed.dims else has_failed
+    y = _over_replicates(array).where(~is_lost)
 
     def analyse(values: np.ndarray) -> tuple[np.ndarray, int]:
-        found, used = (_sobol if sobol else _prcc)(x, values)
-        return np.array(list(found.values())), used
+        indices, used = _sobol(x, values) if is_sobol else _prcc(x, values)
+        return np.array(list(indices.values())), used
 
     found, used = xr.apply_ufunc(
         analyse,
@@ -93,17 +136,20 @@ def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
         vectorize=True,
         keep_attrs=False,
     )
-    indices = [f"{index}{end}" for index in (("S1", "ST") if sobol else ("prcc",)) for end in ("", "_low", "_high")]
+    failures = has_failed
     if "status_count" in ds:
-        each = count_runs(ds) // ds["status"].size
-        bad = each - ds["status_count"].sel(status_label="ok", drop=True).clip(0)
-    failed = bad.sum([dim for dim in ("sample", "replicate") if dim in bad.dims])
+        runs_in_a_cell = count_runs(ds) // ds["status"].size
+        failures = runs_in_a_cell - ds["status_count"].sel(status_label="ok", drop=True).clip(0)
+    failed = failures.sum([dim for dim in ("sample", "replicate") if dim in failures.dims])
+
+    doubts = [_censoring_doubt(ds, array), _constancy_doubt(y, array.name)]
     if (used < len(x)).any():
-        warnings.warn(
+        doubts.append(
             f"{int(failed.sum()):,} runs have no result, so as few as {int(used.min()):,} of {len(x):,} parameter sets "
-            "are used. The indices describe only the region where the model works.",
-            SweepWarning,
-            stacklevel=2,
+            "are used. The indices describe only the region where the model works."
         )
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, SweepWarning, stacklevel=2)
+    indices = [f"{index}{end}" for index in (("S1", "ST") if is_sobol else ("prcc",)) for end in _ENDS]
     table = found.assign_coords(index=indices, parameter=names).to_dataset("index")
     return table.assign(failed=failed, used=used).assign_attrs(result=array.attrs.get("long_name", str(array.name)))

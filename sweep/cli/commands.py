@@ -19,7 +19,8 @@ def describe(model: str) -> None:
 
 
 def status(store: str) -> None:
-    from sweep.cluster import queued
+    from sweep.cluster.slurm import queued
+    from sweep.cluster.task import stall_note
     from sweep.store.reading import Store
 
     from . import reports
@@ -27,6 +28,8 @@ def status(store: str) -> None:
     path = Path(store)
     if states := queued(path.resolve()):
         print(reports.queue_summary(states))
+    if stall_note(path.resolve()).exists():
+        print(stall_note(path.resolve()).read_text())
     if path.exists() or not states:
         ds = Store(path).dataset(thorough=True)
         if ds.encoding["changed"] and "status" not in ds:
@@ -64,11 +67,17 @@ def export(store: str, file: str, *options: str) -> None:
     print(*write(store, file, overwrite="overwrite=true" in given, exact="exact=true" in given), sep="\n")
 
 
+def check(model: str, *changes: str) -> None:
+    from .check import check as check_model
+
+    check_model(model, *changes)
+
+
 def check_gpu() -> None:
     from .gpu_check import check
 
     if not check():
-        raise SweepError("The GPU and the CPU disagree. Do not trust results from this GPU, driver and JAX.")
+        raise SweepError("The GPU has failed a check. Do not trust results from this GPU, driver and JAX.")
 
 
 COMMANDS: dict[str, Callable[..., None]] = {
@@ -79,5 +88,6 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "replay": replay,
     "explore": explore,
     "export": export,
+    "check": check,
     "check-gpu": check_gpu,
 }

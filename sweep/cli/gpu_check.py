@@ -1,10 +1,10 @@
-"""Checking a GPU against the CPU, on every built-in model and each kind of users' model."""
+"""Checking a GPU against the CPU, the plain path and itself, on every built-in model and each kind of users' model."""
 
 import json
 import platform
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,12 @@ import xarray as xr
 from sweep.engine.devices import find_devices
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.runner import run
+from sweep.runner import prepare, run
 from sweep.store.format import versions
+from sweep.verification.sweeps import verify
+
+_AGREES = "agrees"
+_MOST_DIFFERING = 0.01  # of the runs
 
 _STAGES = Model(
     init=lambda p, rng: {"n": jnp.ones(6)},
@@ -32,6 +36,13 @@ _PREDATION = Model(
     init=lambda p, rng: {"N": 1.0, "P": 0.5},
     rates=lambda s, p, t: {"N": s["N"] * (1 - s["N"] / p.K - s["P"]), "P": s["P"] * (s["N"] - 0.5)},
     params={"K": 2.0},
+)
+# Many patches add to one, in an order that a GPU is free to choose unless it is told otherwise.
+_DISPERSAL = Model(
+    init=lambda p, rng: {"n": jnp.ones(100)},
+    step=lambda s, p, t, rng: {"n": (s["n"] / 2 + 1).at[rng.choice(5, size=100)].add(p.r * s["n"] / 99)},
+    outputs=lambda s, p: {"total": s["n"].sum()},
+    params={"r": 0.5},
 )
 _RAIN = {"rain": {"series": [3, 0, 7, 1], "resample": True}}
 _PARTICLES = 2000
@@ -51,6 +62,7 @@ CHECKS = {
     "defence_polymorphism": _over("f0", 0.3, 0.7, 2**12, steps=5),
     "development_delay": _over("B0", 50, 80, 2**11, params={"P0": 0}, steps=240),
     "a matrix of stages": _over("r", 0.1, 1, 2**17, model=_STAGES, steps=500),
+    "random dispersal": _over("r", 0.1, 1, 2**13, model=_DISPERSAL, steps=100),
     "a resampled series": _over("r", 0.5, 1, 2**18, model=_WALK, params=_RAIN, steps=500),
     "runs that retire": _over("r", 0.5, 9, 2**19, model=_WALK, steps=1000, observe=["arrival"]),
     "an ODE": _over("K", 1, 3, 2**17, model=_PREDATION, steps=50),
@@ -71,26 +83,43 @@ def disagreement(a: xr.Dataset, b: xr.Dataset) -> float:
     return float(differs.mean())
 
 
-def _timed(keys: dict[str, Any], device: str) -> tuple[xr.Dataset, float, float]:
-    """A result, the seconds of the call that compiles, and the million run-steps a second of the next."""
-    seconds = []
-    for _ in range(2):
-        began = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            ds = run(**keys, device=device, progress=False)
-        seconds.append(time.perf_counter() - began)
-    steps = json.loads(ds.attrs["request"])["steps"] or len(_COUNTS["t"]) * _PARTICLES
-    return ds, seconds[0], ds.attrs["runs"] * steps / seconds[1] / 1e6
+class _Timing(NamedTuple):
+    result: xr.Dataset
+    first_call: float  # seconds, with compiling
+    speed: float  # of the second, in million run-steps a second
+    repeats: bool  # whether the two gave the same bits
 
 
-def _row(keys: dict[str, Any], device: str) -> tuple[list[str], bool]:
+def _run(keys: dict[str, Any], device: str) -> tuple[xr.Dataset, float]:
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        ds = run(**keys, device=device, progress=False)
+    return ds, time.perf_counter() - began
+
+
+def _run_twice(keys: dict[str, Any], device: str) -> _Timing:
+    first, first_seconds = _run(keys, device)
+    second, seconds = _run(keys, device)
+    steps = json.loads(second.attrs["request"])["steps"] or len(_COUNTS["t"]) * _PARTICLES
+    repeats = all(first[name].values.tobytes() == second[name].values.tobytes() for name in first.data_vars)
+    return _Timing(second, first_seconds, second.attrs["runs"] * steps / seconds / 1e6, repeats)
+
+
+def _row(keys: dict[str, Any], device: str) -> list[str]:
+    """The table's cells, of which the last is the verdict."""
     try:
-        (expected, _, slow), (found, first, quick) = (_timed(keys, each) for each in ("cpu", device))
+        cpu, other = (_run_twice(keys, kind) for kind in ("cpu", device))
+        plan, _ = prepare({}, keys)
+        verify(plan, find_devices(device, 1))
     except (SweepError, RuntimeError) as error:  # the other rows are still worth having
-        return ["", "", "", "", f"FAILS: {' '.join(str(error).split())[:200]}"], False
-    share = disagreement(expected, found)
-    agrees = share <= 0.01
-    return [f"{slow:.3g}", f"{quick:.3g}", f"{first:.1f}", f"{share:.2%}", "agrees" if agrees else "DIFFERS"], agrees
+        return ["", "", "", "", f"FAILS: {' '.join(str(error).split())[:300]}"]
+    share = disagreement(cpu.result, other.result)
+    verdict = _AGREES
+    if not other.repeats:
+        verdict = "DOES NOT REPEAT"
+    if share > _MOST_DIFFERING:
+        verdict = "DIFFERS"
+    return [f"{cpu.speed:.3g}", f"{other.speed:.3g}", f"{other.first_call:.1f}", f"{share:.2%}", verdict]
 
 
 def check(device: str = "gpu", shrink: int = 1) -> bool:
@@ -109,7 +138,7 @@ def check(device: str = "gpu", shrink: int = 1) -> bool:
         ((axis, spec),) = keys["grid"].items()
         low, high, count = spec["linspace"]
         grid = {axis: {"linspace": [low, high, max(count // shrink, 2)]}}
-        cells, agrees = _row({"model": label, **keys, "grid": grid}, device)
+        cells = _row({"model": label, **keys, "grid": grid}, device)
         show(label, *cells)
-        agreed &= agrees
+        agreed &= cells[-1] == _AGREES
     return agreed

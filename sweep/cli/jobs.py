@@ -22,6 +22,8 @@ def use_compile_cache() -> None:
     if not jax.config.values["jax_compilation_cache_dir"]:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "ecosweep"))
+    # XLA's own caches for a GPU would go in the same folder, and for those a folder that cannot be written is fatal.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
@@ -122,7 +124,7 @@ def through_hydra(arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come to us to be worded
     with contextlib.ExitStack() as stack:
         if any(argument.startswith("hydra/launcher=submitit") for argument in arguments):
-            from sweep.cluster import outside_any_job
+            from sweep.cluster.slurm import outside_any_job
 
             stack.enter_context(outside_any_job())
         try:

@@ -29,6 +29,7 @@ Run an experiment, with any changes:
 
 Other commands (`ecosweep` is short for `python -m sweep`):
   python -m sweep describe MODEL           its parameters and observers
+  python -m sweep check MODEL [key=value]  compare the engine with a plain run of it, or of +experiment=NAME
   python -m sweep status STORE             how much is done
   python -m sweep resume STORE [key=value] finish it, from its stored request
   python -m sweep plot STORE [key=value]   draw its figures again, or one with x=a select.m=0.8 and so on
@@ -117,6 +118,8 @@ def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> 
         rows.append(("threshold", ", ".join(f"{count:,} {label}" for label, count in flags.items())))
     if seconds is not None and "computed" in ds.encoding:
         rows.append(("time", f"{seconds:.1f} s, with {ds.encoding['computed']:,} runs computed now"))
+    if ds.encoding.get("verified"):
+        rows.append(("verified", ds.encoding["verified"]))
     rows.append(("store", str(store)))
     rows += [("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"]
     if ds.encoding.get("changed"):
@@ -149,6 +152,7 @@ def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
             if name in ds
         ),
         ("verdict", ds.attrs["problems"] or "converged"),
+        *([("verified", ds.encoding["verified"])] if ds.encoding.get("verified") else []),
         *([("store", store)] if store else []),
         *(("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"),
     ]

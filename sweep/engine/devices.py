@@ -1,70 +1,134 @@
 """Choosing devices."""
 
+import contextlib
 import functools
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
-from sweep.kernels.errors import SweepError
+from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.runtime.jax_internals import synchronous_cpu
+
+_THREADS_A_GPU = 2  # one keeps it busy while the other writes
 
 
 @dataclass(frozen=True)
 class Devices:
-    threads: tuple[Any, ...]  # the device of each worker thread
+    threads: tuple[jax.Device, ...]  # the device of each worker thread
     label: str
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX's fast path, which a function takes after its first call, raises a ValueError."""
+    return isinstance(error, jax.errors.JaxRuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def _in_one_line(error: Exception) -> str:
+    return " ".join(str(error).split()).rstrip(".")
 
 
 @functools.cache
-def _own_cpu() -> Any:
-    """A CPU device that computes on whichever thread calls it, so that threads use all the cores.
+def _failure_to_start() -> str:
+    """Why one of JAX's plug-ins failed to start, if one did.
 
-    JAX's own queues its work, and more of them can be had only by a global setting made before JAX starts.
+    JAX raises that only once, from the first thing that needs a device, and then goes on with the CPU.
     """
-    from jaxlib import xla_client
+    try:
+        jax.devices()
+    except RuntimeError as error:
+        return _in_one_line(error)
+    return ""
 
-    client: Any = xla_client.make_cpu_client(asynchronous=False)
-    return client.devices()[0]
 
-
-def _gpus() -> list[Any]:
+def _gpus() -> list[jax.Device]:
+    _failure_to_start()
     try:
         return jax.devices("gpu")
     except RuntimeError:
         return []
 
 
-def _no_gpu(kind: str) -> SweepError:
-    reason = "no reason is given"
+def _why_no_gpu() -> str:
+    if reason := _failure_to_start():
+        return reason
     try:
         jax.devices("cuda")
     except RuntimeError as error:
-        reason = " ".join(str(error).split()).rstrip(".")
-    return SweepError(
-        f"device={kind!r} cannot be used: JAX finds no GPU here that it can use ({reason}). Check nvidia-smi. In your "
-        "clone, pip install '.[cuda13]' needs a driver from 580 on and a Turing GPU or later; for an older one, such "
-        "as a V100, use '.[cuda12]' in a new environment. To do without, set JAX_PLATFORMS=cpu and use device=cpu."
+        return _in_one_line(error)
+    return "no reason is given"
+
+
+def _has_broken_gpu() -> bool:
+    """Whether a plug-in for one is installed and failed, loudly or quietly."""
+    return bool(_failure_to_start()) or "failed to initialize" in _why_no_gpu()
+
+
+def _no_gpu(kind: str) -> SweepError:
+    advice = (
+        "Check nvidia-smi. In your clone, pip install '.[cuda13]' needs a driver from 580 on and a Turing GPU or "
+        "later; for an older one, such as a V100, use '.[cuda12]' in a new environment. To do without, set "
+        "JAX_PLATFORMS=cpu and use device=cpu."
     )
+    return SweepError(f"device={kind!r} cannot be used: JAX finds no GPU that it can use ({_why_no_gpu()}). {advice}")
+
+
+def _cpus(kind: str) -> list[jax.Device]:
+    """JAX's own. None if it was told to start only a GPU."""
+    _failure_to_start()
+    try:
+        return jax.devices("cpu") if jax.default_backend() == "cpu" else []
+    except RuntimeError as error:  # nothing at all has started
+        raise _no_gpu(kind) from error
+
+
+def _one_cpu() -> jax.Device:
+    """JAX's public device runs one computation at a time, so it is only the fallback."""
+    return synchronous_cpu() or jax.devices("cpu")[0]
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
+    """Within this, and on this thread, whatever names no device is computed on the CPU.
+
+    So a model's constants are the same beside a GPU as without one, and `device=cpu` leaves the GPU alone.
+    """
+    _failure_to_start()
+    try:
+        return jax.default_device(jax.devices("cpu")[0])
+    except RuntimeError:  # JAX was told to start only a GPU
+        return contextlib.nullcontext()
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def find_devices(kind: str, count: int | None) -> Devices:
-    gpus = _gpus() if kind != "cpu" else []
-    try:
-        found = gpus or (jax.devices("cpu") if jax.default_backend() == "cpu" else [])
-    except RuntimeError as error:  # a GPU's plug-in that fails to start stops all of JAX
-        raise _no_gpu(kind) from error
+    """`kind` is auto, cpu or gpu, and `count` is the number of cores or GPUs; by default, all."""
+    gpus = [] if kind == "cpu" else _gpus()
     if kind == "gpu" and not gpus:
         raise _no_gpu(kind)
-    if not gpus and len(found) < 2:
+    found = gpus or _cpus(kind)
+    if kind == "auto" and not gpus and _has_broken_gpu():
+        warnings.warn(
+            f"This runs on the CPU, because JAX could not start the GPU ({_why_no_gpu()}). If that is meant, give "
+            "device=cpu.",
+            SweepWarning,
+            stacklevel=2,
+        )
+    if not gpus and len(found) < 2:  # more only if the user has split the CPU into several devices
         count = count or cores()
-        return Devices((_own_cpu(),) * count, f"cpu, {count} core{'s' * (count > 1)}")
+        return Devices((_one_cpu(),) * count, f"cpu, {_counted(count, 'core')}")
     if count and count > len(found):
         raise SweepError(f"devices={count} cannot be used: JAX finds {len(found)}. Give that many or fewer.")
     chosen = found[:count]
-    # Two threads a device: one keeps it busy while the other writes.
-    return Devices((*chosen, *chosen), f"{chosen[0].device_kind}, {len(chosen)} device{'s' * (len(chosen) > 1)}")
+    return Devices(tuple(chosen) * _THREADS_A_GPU, f"{chosen[0].device_kind}, {_counted(len(chosen), 'device')}")

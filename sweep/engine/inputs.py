@@ -11,8 +11,8 @@ from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
 from sweep.kernels.runtime.supply import Table
+from sweep.request.forcing import Forcing
 from sweep.request.keys import Request
-from sweep.request.parameters import Forcing
 
 
 def _table(cases: list[Any], dtype: Any, dt: float) -> Table:

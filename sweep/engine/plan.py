@@ -18,7 +18,7 @@ from sweep.kernels.runtime.loop import Batch, Unfinished
 from sweep.kernels.runtime.observers.growth import Growth
 from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
 from sweep.kernels.runtime.statuses import Status
-from sweep.kernels.runtime.stepping.program import Program
+from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.supply import Supply
 from sweep.kernels.runtime.system import System
@@ -59,10 +59,21 @@ class Kernel:
     """The program for one value of the structural parameters."""
 
     program: Program
-    one_run: Batch  # shapes and types
+    one_run: Batch  # the shapes and types of its results
+    carry: Carry  # and of what it carries from step to step
     state_bytes: int
     held_bytes: int  # what a run needs at hand in a step
     identity: Identity
+
+    @property
+    def unfinished(self) -> Unfinished | None:
+        """The shapes and types of what is kept of a run between two calls, if runs can retire."""
+        return Unfinished(self.carry.status, self.carry) if self.program.retires else None
+
+    @property
+    def run_bytes(self) -> int:
+        """What a run takes in the kernel's buffers."""
+        return count_bytes((self.one_run, self.unfinished))
 
     @property
     def particles(self) -> int:
@@ -77,17 +88,31 @@ class Plan:
     inputs: Inputs  # for no runs
     chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
     counts_events: bool = True  # in summaries; those of release 0.1.0 do not
+    adopted_identity: Identity | None = None  # on a cluster's node, that of the same model where it was submitted
 
     @cached_property
     def raw(self) -> Batch:
         """Shapes and types of what the device returns for one run."""
-        first, *others = (kernel.one_run._replace(unfinished=None) for kernel in self.kernels.values())
+        first, *others = (kernel.one_run for kernel in self.kernels.values())
         if any(other != first for other in others):
             raise SweepError(
                 "An observed output changes shape with a structural parameter, so one store cannot hold it. "
                 "Observe totals, or run one sweep for each value."
             )
         return first
+
+    def by_structure(self, cells: np.ndarray) -> dict[Structure, np.ndarray]:
+        """For each structure that some of the cells have, which of them do."""
+        values = self.request.design.values(cells)
+        found = {}
+        for structure in self.kernels:
+            is_own = np.ones(len(cells), bool)
+            for name, value in structure:
+                if name in values:
+                    is_own &= values[name] == value
+            if is_own.any():
+                found[structure] = is_own
+        return found
 
     def blank(self, runs: int) -> Batch:
         return jax.tree.map(lambda leaf: np.zeros((runs, *leaf.shape[1:]), leaf.dtype), self.raw)
@@ -219,6 +244,8 @@ class Plan:
     @cached_property
     def identity(self) -> Identity:
         """The model's, whatever the order in which the design meets its structural values."""
+        if self.adopted_identity:
+            return self.adopted_identity
         ordered = sorted(self.kernels.items(), key=lambda item: repr(item[0]))
         labels = [column.labels for column in self.columns.values()]
         return Identity.of_all([kernel.identity for _, kernel in ordered], labels)
@@ -313,10 +340,10 @@ def _kernel(program: Program, inputs: Inputs) -> Kernel:
     if with_derivatives := any(isinstance(reducer, Growth) for reducer in program.reducers):
         jax.eval_shape(jax.vmap(life), widen(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(widen(now, 1, len(each.times)) for now, each in zip(out.records, program.recorders, strict=True))
-    unfinished = widen(Unfinished(carry.status, carry), 1) if program.retires else None
     return Kernel(
         program=replace(program, axis=_run_axis(program, carry.state)),
-        one_run=widen(out, 1)._replace(records=records, unfinished=unfinished),
+        one_run=widen(out, 1)._replace(records=records),
+        carry=widen(carry, 1),
         state_bytes=count_bytes(carry.state),
         held_bytes=_held_bytes(program, carry._replace(notes=())),
         identity=program.traced.identity(with_derivatives),

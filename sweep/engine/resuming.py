@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.store.identity import Different, compare
+from sweep.store.identity import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 from sweep.store.variables import RISK_TIME
 
@@ -58,6 +58,10 @@ def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
     return found
 
 
+def _was_prone_to_faults(plan: Plan) -> bool:
+    return any(kernel.particles or kernel.program.traced.was_prone_to_faults for kernel in plan.kernels.values())
+
+
 def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices | None) -> Resumed:
     """Refuse a store that holds anything else than the plan's result. With no `devices`, nothing is computed."""
     doubt = compare(store, attrs)
@@ -68,13 +72,27 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
     plan = replace(plan, request=request, chunk=store.tiling.chunk, counts_events=RISK_TIME in stored.dims)
     if found := _differences(plan, stored):
         raise Different(store, found)
-    if doubt is None or devices is None or len(missing) == plan.tiling.count:
+    may_be_wrong = bool(faulty_release(store)) and _was_prone_to_faults(plan)
+    if not (doubt or may_be_wrong) or devices is None or len(missing) == plan.tiling.count:
         return Resumed(plan, missing, "")
     finished = sorted(set(range(plan.tiling.count)) - set(missing))
-    check = spot_check(plan, stored, finished, devices, doubt.exact)
+    check = spot_check(plan, stored, finished, devices, exact=bool(doubt and doubt.exact))
+    if check.refutes and may_be_wrong:
+        raise Outdated(store, str(check), doubt)
+    if check.refutes:
+        raise Different(store, [f"{check}, so the model has changed"])
     was, now = (json.loads(each["request"])["model"] for each in (store.attrs, attrs))
-    if check.refutes or (not check.telling and was != now):
-        cause = "the model has changed" + ("" if doubt.exact else ", or a fault in an earlier ecosweep has been mended")
-        raise Different(store, [f"{check}, so {cause}" if check.refutes else f"model was {was} and is now {now}"])
-    said = f"Its request and variables match, but the model's code cannot be compared with the store's, as {doubt.why}"
-    return Resumed(plan, missing, f"{said}. In its place, {check}. If you have edited the model, use overwrite=true.")
+    if doubt and not check.telling and was != now:
+        raise Different(store, [f"model was {was} and is now {now}"])
+    said = []
+    if doubt:
+        said.append(
+            f"Its request and variables match, but the model's code cannot be compared with the store's, as "
+            f"{doubt.why}. In its place, {check}. If you have edited the model, use overwrite=true."
+        )
+    if may_be_wrong and not check.telling:
+        said.append(
+            f"ecosweep {faulty_release(store)} made it, and got some models of this kind wrong (see "
+            f"docs/upgrading.md). That could not be ruled out: {check}. To be sure, compute it again."
+        )
+    return Resumed(plan, missing, " ".join(said))

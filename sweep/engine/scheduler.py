@@ -2,7 +2,6 @@
 
 import heapq
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
@@ -15,9 +14,8 @@ from .devices import Devices
 from .jobs import Sink, fill
 from .plan import Plan, precision_scope
 from .stretches import Stretches
-from .worker import Cancelled, Tally, Worker
-
-_GRACE = 2.0  # seconds that workers get to finish a write, when the run is stopped
+from .threads import run_threads
+from .worker import Tally, Worker
 
 
 @dataclass(order=True)
@@ -111,45 +109,25 @@ def execute(
     sink: Sink,
     report: Callable[[int], None],
 ) -> Tally:
-    """Compute the parts, and count how their runs ended. It reports the runs done or, if they are uneven, the cells.
-
-    The calling thread only watches, so that Ctrl-C reaches it at once.
-    """
-    ledger, cancel, errors = _Ledger(plan, parts, sink), threading.Event(), []
+    """Compute the parts, and count how their runs ended. It reports the runs done or, if they are uneven, the cells."""
+    ledger = _Ledger(plan, parts, sink)
+    cancel = threading.Event()
 
     def share() -> int:
         """Ever smaller, so that workers end together though some runs are slower than others."""
         return batch_size or max(ledger.undealt, (ledger.dealt + ledger.undealt) // 10) // (3 * len(devices.threads))
 
     def work(worker: Worker) -> None:
-        try:
-            with precision_scope(plan.request):
-                while pieces := ledger.deal(worker.appetite(share()), cancel):
-                    raw = worker.compute(Stretches.joined([asked.runs.cut(*ends) for asked, *ends in pieces]))
-                    (leaves, layout), stop = jax.tree.flatten(raw), 0
-                    for piece in pieces:
-                        start, stop = stop, stop + piece[2] - piece[1]
-                        ledger.gather(piece, jax.tree.unflatten(layout, [leaf[start:stop] for leaf in leaves]))
-        except Cancelled:
-            pass
-        except BaseException as error:
-            errors.append(error)
-            cancel.set()
+        with precision_scope(plan.request):
+            while pieces := ledger.deal(worker.batch_size(share()), cancel):
+                raw = worker.compute(Stretches.joined([asked.runs.cut(*ends) for asked, *ends in pieces]))
+                (leaves, layout), stop = jax.tree.flatten(raw), 0
+                for piece in pieces:
+                    start, stop = stop, stop + piece[2] - piece[1]
+                    ledger.gather(piece, jax.tree.unflatten(layout, [leaf[start:stop] for leaf in leaves]))
 
     workers = [Worker(plan, device, cancel) for device in devices.threads]
-    threads = [threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers]
-    try:
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            while thread.is_alive():
-                thread.join(0.1)
-                report(ledger.units_done if plan.request.is_uneven else ledger.runs_done)
-    finally:
-        cancel.set()
-        deadline = time.monotonic() + _GRACE
-        for thread in filter(threading.Thread.is_alive, threads):
-            thread.join(max(deadline - time.monotonic(), 0))
-    if errors:
-        raise errors[0]
+    run_threads(
+        work, workers, cancel, lambda: report(ledger.units_done if plan.request.is_uneven else ledger.runs_done)
+    )
     return sum((worker.tally for worker in workers), Tally())

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .plan import Kernel, Plan, count_bytes
+from .plan import Kernel, Plan
 
 _CACHED = 2**17  # bytes of a tile on a CPU, whose temporaries must fit in cache beside it
 _BATCH = 2**24  # bytes of a batch there
@@ -33,7 +33,7 @@ def _enough_for(count: int) -> int:
 
 
 def cpu_sizes(kernel: Kernel) -> Sizes:
-    run_bytes = count_bytes(kernel.one_run)
+    run_bytes = kernel.run_bytes
     if kernel.particles:  # they are the tile
         runs = power_of_two(_BATCH // run_bytes, 2, 1024)
         return Sizes(1, runs, runs)
@@ -45,7 +45,7 @@ def cpu_sizes(kernel: Kernel) -> Sizes:
 
 def gpu_sizes(plan: Plan, kernel: Kernel, memory: int) -> Sizes:
     """A batch leaves room for another worker's and for temporaries, and is no larger than the sweep needs."""
-    run_bytes, needed = count_bytes(kernel.one_run), _enough_for(plan.request.runs)
+    run_bytes, needed = kernel.run_bytes, _enough_for(plan.request.runs)
     held = kernel.held_bytes * max(kernel.particles, 1)
     if (filtering := plan.request.filtering) and plan.request.steered:  # a fit keeps each particle's past
         held, needed = held * (filtering.counts.steps + 1), 256

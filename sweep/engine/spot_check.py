@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.elements import declared
+from sweep.request.forcing import Forcing
 from sweep.request.keys import Request
-from sweep.request.parameters import Forcing
 
 from .devices import Devices
 from .jobs import drive, job
@@ -25,6 +25,7 @@ from .worker import Worker
 _PARTS, _EACH = 16, 16  # parts looked into, and runs or cells in each
 _USUAL_WORK, _MOST_WORK = 2**31, 2**37  # in the units of Plan.work: about a second, and about a minute
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
+_SOLVERS_ERROR = 200  # times rtol, since another version may take other steps
 
 Values = dict[str, np.ndarray]  # with the axes (run or cell, value)
 
@@ -48,7 +49,8 @@ class Check:
 
 def _nudged(request: Request) -> Request:
     """With an error in every parameter, every argument of a draw, and the state at every step."""
-    model, growth = request.model, 1 + 8 * float(np.finfo(request.precision).eps)
+    model = request.model
+    growth = 1 + max(8 * float(np.finfo(request.precision).eps), 10 * model.solver.get("rtol", 0))
 
     def nudge(value: Any) -> Any:
         """Whole numbers may be counts or switches, and stay as they are."""
@@ -65,8 +67,8 @@ def _nudged(request: Request) -> Request:
             return lambda *values, **options: getattr(self.rng, method)(*map(nudge, values), **options)
 
     def step(state: Any, p: Any, t: Any, rng: Any) -> Any:
-        assert model.step
-        return model.step(jax.tree.map(nudge, state), p, t, NudgedRng(rng))
+        state = jax.tree.map(nudge, state)
+        return model.step(state, p, t, NudgedRng(rng)) if model.step else state
 
     def nudge_all(values: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -75,7 +77,7 @@ def _nudged(request: Request) -> Request:
         }
 
     axes = tuple(replace(axis, values=nudge_all(axis.values)) for axis in request.design.axes)
-    nudged = replace(model, step=step) if model.step else model
+    nudged = model if model.is_curve else replace(model, step=step)
     return replace(request, model=nudged, params=nudge_all(request.params), design=replace(request.design, axes=axes))
 
 
@@ -111,7 +113,7 @@ def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
 def _gaps(a: Values, b: Values) -> np.ndarray:
     """Each unit's greatest difference, as a share of the size of that variable."""
     gaps = []
-    for name in a:
+    for name in [name for name, values in a.items() if values.size]:
         x, y = a[name].astype(float), b[name].astype(float)
         size = np.abs(x, where=np.isfinite(x), out=np.zeros_like(x))
         with np.errstate(all="ignore"):
@@ -126,7 +128,9 @@ def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Dev
         return Check(0)
     units = np.concatenate(list(chosen.values()))
     again = _compute(plan, units, devices)
-    gaps, tolerance = _gaps(again, _read(plan, stored, chosen)), 0 if exact else _TOLERANCE[plan.request.precision]
+    gaps = _gaps(again, _read(plan, stored, chosen))
+    solvers_error = _SOLVERS_ERROR * plan.request.model.solver.get("rtol", 0)
+    tolerance = 0 if exact else max(_TOLERANCE[plan.request.precision], solvers_error)
     if exact or (gaps <= tolerance).all():
         differing = int((gaps > tolerance).sum())
         return Check(len(units), len(units), differing, refutes=differing > 0)
@@ -134,5 +138,5 @@ def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Dev
     telling = rounding < 0.01
     differing = int((telling & (gaps > 10 * rounding + tolerance)).sum())
     # Where rounding tips some runs, it will by chance tip others than our errors did.
-    by_chance = max(0.02, 1.5 * (1 - telling.mean()))
+    by_chance = max(0.02 if plan.draws else 0, 1.5 * (1 - telling.mean()))
     return Check(len(units), int(telling.sum()), differing, refutes=differing > by_chance * telling.sum())

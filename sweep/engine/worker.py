@@ -1,35 +1,36 @@
-"""One thread's use of one device: take batches of runs to their end."""
+"""One thread's use of one device: it takes batches of runs to their end."""
 
 import math
 import threading
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
 from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.loop import Batch, Buffers
 from sweep.kernels.runtime.statuses import CAUSE, status_of
+from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
 from sweep.store.variables import STATUSES
 
-from .compiling import batch_shapes, compiled
-from .devices import cores
+from .compiling import CompiledKernel, buffer_shapes, compiled
+from .devices import cores, is_out_of_memory, on_the_cpu
 from .inputs import varying_values
 from .links import Bus, SharedMemory
 from .plan import Plan, Structure, precision_scope
 from .sizes import Sizes, cpu_sizes, gpu_sizes, memory_of
 from .stretches import Stretches
+from .threads import Cancelled
 
 _MOST_COMPILERS = 8  # beyond that, they would wait for their turn to trace
 _PACKING = 5  # steps' worth of work that it takes to pack a run that goes on
-
-
-class Cancelled(Exception):
-    pass
+_FIRST_SPAN = 16  # steps before the first packing
+_CPU_SEGMENT = 4  # steps; a span is a whole number of these
+_MOST_WORK_AT_ONCE = 2**32  # on a CPU, in the units of Plan.work: a few seconds, so that progress is seen and saved
 
 
 @dataclass
@@ -43,8 +44,12 @@ class Tally:
         return Tally(self.statuses + other.statuses, self.causes + other.causes)
 
 
-def is_cpu(device: Any) -> bool:
+def is_cpu(device: jax.Device) -> bool:
     return device.platform == "cpu"
+
+
+def _round_up(count: int, unit: int) -> int:
+    return math.ceil(count / unit) * unit
 
 
 def _next_span(span: int, before: int, after: int) -> int:
@@ -53,12 +58,17 @@ def _next_span(span: int, before: int, after: int) -> int:
     It balances the cost of packing against the steps that are wasted on runs that have ended.
     """
     hazard = math.log(before / after) / span
-    return min(2 * span, math.ceil(math.sqrt(2 * _PACKING / hazard))) if hazard else 2 * span
+    if not hazard:
+        return 2 * span
+    return min(2 * span, math.ceil(math.sqrt(2 * _PACKING / hazard)))
 
 
 class Worker:
-    def __init__(self, plan: Plan, device: Any, cancel: threading.Event) -> None:
-        self.plan, self.device, self.cancel, self.cpu = plan, device, cancel, is_cpu(device)
+    def __init__(self, plan: Plan, device: jax.Device, cancel: threading.Event) -> None:
+        self.plan = plan
+        self.device = device
+        self.cancel = cancel
+        self.cpu = is_cpu(device)
         self.link = SharedMemory(device) if self.cpu else Bus(device)
         self.sizes = {
             structure: cpu_sizes(kernel) if self.cpu else gpu_sizes(plan, kernel, memory_of(device))
@@ -66,41 +76,39 @@ class Worker:
         }
         self.tally = Tally()
         with precision_scope(plan.request):  # a long series goes to the device once
-            self._common = jax.device_put(plan.inputs, device)
-        self._compiled: dict[tuple[Structure, Sizes], Any] = {}
-        self._batches: dict[Structure, Batch] = {}
+            self._common_inputs = jax.device_put(plan.inputs, device)
+        self._compiled: dict[tuple[Structure, Sizes], CompiledKernel] = {}
+        self._buffers: dict[Structure, Buffers] = {}  # those of the last batch, to be used again
 
-    def appetite(self, share: int) -> int:
-        """The runs to take at once, if this worker's fair share is so many."""
-        if self.cpu:  # a few seconds' work at most, so that progress is seen and saved
-            share = min(share, 2**32 // self.plan.work)
+    def batch_size(self, fair_share: int) -> int:
+        """The runs to take at once: whole tiles, and no more than the kernels hold."""
+        if self.cpu:
+            fair_share = min(fair_share, _MOST_WORK_AT_ONCE // self.plan.work)
         tile = max(sizes.tile for sizes in self.sizes.values())
-        return min(max(-(-share // tile), 1) * tile, *(sizes.runs for sizes in self.sizes.values()))
+        capacity = min(sizes.runs for sizes in self.sizes.values())
+        return min(_round_up(max(fair_share, 1), tile), capacity)
 
     def compute(self, runs: Stretches) -> Batch:
         """The raw results of some runs."""
-        raw, values = self.plan.blank(runs.runs), self.plan.request.design.values(runs.cell)
-        present: dict[Structure, np.ndarray] = {}
-        for structure in self.sizes:
-            matches = np.ones(len(runs.cell), bool)
-            for name, value in structure:
-                matches &= values[name] == value if name in values else True
-            present |= {structure: matches} if matches.any() else {}
+        raw = self.plan.blank(runs.runs)
+        present = self.plan.by_structure(runs.cell)
         self._compile_together([each for each in present if (each, self.sizes[each]) not in self._compiled])
-        for structure, matches in present.items():
-            places = None if matches.all() else np.flatnonzero(np.repeat(matches, runs.length))
-            self._fill(raw, places, structure, runs.where(matches))
+        for structure, is_own in present.items():
+            places = None if is_own.all() else np.flatnonzero(np.repeat(is_own, runs.length))
+            self._fill(raw, places, structure, runs.where(is_own))
         statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
         self.tally += Tally(statuses, self.plan.doubts(raw))
         return raw
 
-    def _kernel(self, structure: Structure) -> Any:
+    def _kernel(self, structure: Structure) -> CompiledKernel:
         if self.cancel.is_set():
             raise Cancelled
-        if (key := (structure, self.sizes[structure])) not in self._compiled:
-            with precision_scope(self.plan.request):
-                self._compiled[key] = compiled(self.plan, self.plan.kernels[structure], key[1], self.cpu, self.device)
-        return self._compiled[key]
+        sizes = self.sizes[structure]
+        if (structure, sizes) not in self._compiled:
+            with precision_scope(self.plan.request), on_the_cpu():
+                kernel = compiled(self.plan, self.plan.kernels[structure], sizes, self.cpu, self.device)
+            self._compiled[structure, sizes] = kernel
+        return self._compiled[structure, sizes]
 
     def _compile_together(self, structures: list[Structure]) -> None:
         """XLA compiles a kernel on little more than one core. An error is left to come again where it is handled."""
@@ -110,50 +118,83 @@ class Worker:
                     pool.submit(self._kernel, structure)
 
     def _fill(self, raw: Batch, places: np.ndarray | None, structure: Structure, runs: Stretches) -> None:
+        """Put the results of runs of one structure at their `places` in `raw`; with None, in order."""
         start = 0
         while start < runs.runs:
-            taken = runs.cut(start, start + self.sizes[structure].runs).where(slice(self.sizes[structure].cells))
+            sizes = self.sizes[structure]
+            taken = runs.cut(start, start + sizes.runs).where(slice(sizes.cells))
             try:
-                done = self._to_the_end(structure, taken)
-            except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX's fast path raises the second
+                done = self.to_the_end(structure, taken, self.plan.request.steps)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
                 self._shrink(structure, error)
                 continue
-            where = slice(start, start + taken.runs)
             done = done._replace(status=self._note_causes(structure, done.status))
+            rows = slice(start, start + taken.runs)
             for whole, part in zip(jax.tree.leaves(raw), jax.tree.leaves(done), strict=True):
-                whole[where if places is None else places[where]] = part
-            start = where.stop
+                whole[rows if places is None else places[rows]] = part
+            start = rows.stop
 
     def _note_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
         """The statuses, from codes that also tell their causes."""
+        traced = self.plan.kernels[structure].program.traced
         for code, count in zip(*np.unique(codes[codes >= CAUSE], return_counts=True), strict=True):
-            self.tally.causes[self.plan.kernels[structure].program.traced.cause(code)] += int(count)
+            self.tally.causes[traced.cause(code)] += int(count)
         return status_of(codes)
 
     def _shrink(self, structure: Structure, error: Exception) -> None:
-        if "RESOURCE_EXHAUSTED" not in str(error):
-            raise error
         if self.sizes[structure].runs == 1:
             raise SweepError("The runs do not fit in the device's memory. Record less, or shrink the model.") from error
-        self._batches.clear()
+        self._buffers.clear()
         self.sizes[structure] = self.sizes[structure].halved()
 
-    def _to_the_end(self, structure: Structure, runs: Stretches) -> Batch:
-        request, kernel, sizes = self.plan.request, self.plan.kernels[structure], self.sizes[structure]
-        advance = self._kernel(structure)
+    def _load(self, structure: Structure, runs: Stretches, steps: int) -> Callable[[int, int, int], int]:
+        """Put a batch of runs of so many steps on the device.
+
+        The result advances `count` of them from step `first` to `last`, and gives the number that are unfinished.
+        """
+        request, sizes = self.plan.request, self.sizes[structure]
+        kernel = self._kernel(structure)
         rows, identity = self.link.list_runs(request.design.streams(runs.cell), runs.first, runs.length, sizes.runs)
         varying = self.link.send(varying_values(request, runs.cell, runs.steered), sizes.cells)
-        inputs = self._common._replace(varying=varying, identity=identity)
-        batch = self._batches.pop(structure, None) or self.link.blank(batch_shapes(kernel, sizes))
-        count, t, span, unit = runs.runs, 0, 16, 4 if self.cpu else GPU_SEGMENT
-        while count:
+        inputs = self._common_inputs._replace(varying=varying, identity=identity)
+        if steps != request.steps:
+            inputs = inputs._replace(steps=np.int32(steps))
+        if structure not in self._buffers:
+            self._buffers.clear()
+            self._buffers[structure] = self.link.blank(buffer_shapes(self.plan.kernels[structure], sizes))
+
+        def advance(count: int, first: int, last: int) -> int:
             if self.cancel.is_set():
                 raise Cancelled
-            if count <= sizes.tile and t:  # there is nothing more to gain by packing
+            spent = self._buffers.pop(structure)  # the kernel writes over them
+            self._buffers[structure], left = kernel(spent, inputs, rows, *np.array([count, first, last], np.int32))
+            return int(left)
+
+        return advance
+
+    def to_the_end(self, structure: Structure, runs: Stretches, steps: int) -> Batch:
+        """The codes and results of one batch. They may change when the worker is next used."""
+        advance = self._load(structure, runs, steps)
+        retires = self.plan.kernels[structure].program.retires
+        segment = _CPU_SEGMENT if self.cpu else GPU_SEGMENT
+        count, t, span = runs.runs, 0, _FIRST_SPAN
+        while True:
+            if count <= self.sizes[structure].tile:  # there is nothing more to gain by packing
                 span = max(span, t)
-            until = min(t + -(-span // unit) * unit, request.steps) if kernel.program.retires else request.steps
-            batch, left = advance(batch, inputs, rows, *np.array([count, t, until], np.int32))
-            before, count = count, int(left)
-            span, t = count and _next_span(until - t, before, count), until
-        self._batches = {structure: batch}
-        return self.link.fetch(batch._replace(unfinished=None), runs.runs)
+            until = min(t + _round_up(span, segment), steps) if retires else steps
+            left = advance(count, t, until)
+            if not left:
+                return self.link.fetch(self._buffers[structure].batch, runs.runs)
+            span = _next_span(until - t, count, left)
+            count, t = left, until
+
+    def show(self, structure: Structure, runs: Stretches, steps: range) -> dict[int, Carry]:
+        """All that a few runs carry after each of these steps, with the runs along the first axis."""
+        advance = self._load(structure, runs, self.plan.request.steps)
+        shown = {}
+        for t in steps:
+            advance(runs.runs, 0, t)
+            shown[t] = jax.tree.map(np.array, self._buffers[structure].shown)
+        return shown

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.patches import Patch
 
 from . import censoring
+from .bins import bin_edges
 from .panels import Arrangement, label_dim
 from .style import COLOURS, Legend, describe, named, show_all
 
@@ -115,7 +116,7 @@ def histogram(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str,
         else:
             array = view.array(own).compute()
             values, is_censored = array.values.astype(float).ravel(), censoring.flags(view, own, array).ravel()
-            edges = np.histogram_bin_edges(values[np.isfinite(values)], 30)
+            edges = bin_edges(view.array(place).values.astype(float))  # of every hue, so that they can be compared
             heights = ax.hist(values[np.isfinite(values) & ~is_censored], edges, color=colour, alpha=0.7)[0]
             if is_censored.any():
                 ax.hist(values[is_censored], edges, bottom=heights, fc="none", ec=colour, hatch="////", lw=0)

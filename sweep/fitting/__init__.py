@@ -10,21 +10,26 @@ from typing import Any, NamedTuple
 import jax
 import xarray as xr
 
-from sweep.engine.devices import Devices, find_devices
+from sweep.engine.devices import Devices, find_devices, on_the_cpu
 from sweep.engine.skeleton import provenance
 from sweep.figures import save_figures
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.tracing.identity import Identity, digest
+from sweep.kernels.runtime.tracing.jumps import reads_the_time
 from sweep.request import experiments
+from sweep.request.censuses import start_doubt
 from sweep.request.execution import read_execution
 from sweep.request.figures import read_figures
 from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.request.overlay import overlay
 from sweep.store.identity import accept, compare, default_stem, own_path
+from sweep.store.reading import Store
 from sweep.store.writing import create, existing
+from sweep.verification.sweeps import verify as verify_plan
 
-from . import by_means, filtering, result
+from . import by_means, filtering, result, verifying
+from .batches import Batches
 from .problem import make_problem
 from .request import AROUND, FitRequest, read_fit
 from .stored import check_stored
@@ -81,6 +86,7 @@ def fit(
     overwrite: bool = DEFAULT,
     device: str = DEFAULT,
     devices: int | None = DEFAULT,
+    verify: bool = DEFAULT,
     progress: bool = DEFAULT,
 ) -> xr.Dataset:
     """Fit a model's parameters to counts. See docs/fitting.md.
@@ -119,45 +125,77 @@ def fit(
 
 
 class _Method(NamedTuple):
+    """A way to fit, set up for one request."""
+
     identity: Identity
     estimate: Callable[[], xr.Dataset]
-    check_stored: Callable[..., str]
-    idle: list[str]  # free parameters that it cannot estimate
+    check_stored: Callable[[Store, Mapping[str, Any]], str]
+    verify: Callable[[xr.Dataset], str]
+    noise_only: list[str]  # free parameters that it cannot estimate
+    depends_on_start: bool  # whether it matters which time is the model's step 0
 
 
 def _method(request: FitRequest, devices: Devices, shows_progress: bool) -> _Method:
     if request.errors:
         surface = filtering.Surface(request, devices, shows_progress)
         return _Method(
-            surface.identity, partial(filtering.estimate, surface), partial(filtering.check_stored, surface), []
+            identity=surface.identity,
+            estimate=partial(filtering.estimate, surface),
+            check_stored=partial(filtering.check_stored, surface),
+            verify=lambda fit: str(verify_plan(surface.plan, devices, fit["estimate"].values)),
+            noise_only=[],
+            depends_on_start=True,
         )
     problem, data = make_problem(request)
-    estimate = partial(by_means.estimate, problem, data, devices)
-    return _Method(problem.identity, estimate, partial(check_stored, problem, data), by_means.idle(problem))
+    batches = Batches(problem, data, devices)
+    return _Method(
+        identity=problem.identity,
+        estimate=partial(by_means.estimate, batches),
+        check_stored=partial(check_stored, batches),
+        verify=partial(verifying.verify, batches),
+        noise_only=by_means.noise_only(problem),
+        depends_on_start=not request.one_step or reads_the_time(problem.traced),
+    )
+
+
+def _estimate(request: FitRequest, method: _Method, attrs: Mapping[str, Any]) -> xr.Dataset:
+    ds = method.estimate().assign_attrs(attrs)
+    problems = [*result.problems(ds, method.noise_only), ds.attrs["problems"]]
+    if method.depends_on_start:
+        problems.append(start_doubt(request.resolved["fit"], request.series, request.lead))
+    return ds.assign_attrs(problems=" ".join(filter(None, problems)))
 
 
 def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = False) -> xr.Dataset:
     """If the result must be `stored` it gets a name of its own; if `distinct`, even when an output is given."""
-    request = read_fit(keys)
     how = read_execution({name: value for name, value in keys.items() if name != "fit"})
-    figures, devices = read_figures(keys.get("figures", True)), find_devices(how.device, how.devices)
-    with jax.enable_x64(True):
+    figures = read_figures(keys.get("figures", True))
+    # Only batches of fits, chains or filters go to the device. The rest is too small to gain by it.
+    with on_the_cpu():
+        request = read_fit(keys)
+    devices = find_devices(how.device, how.devices)
+    with jax.enable_x64(True), on_the_cpu():
         method = _method(request, devices, how.progress)
         attrs = _describe(request, method.identity, keys, devices.label, figures)
-        output, check = how.output, partial(method.check_stored, attrs=attrs)
+
+        def check(store: Store) -> str:
+            return method.check_stored(store, attrs)
+
+        output = how.output
         if distinct or (stored and output is None):
             output = own_path(output or default_stem(attrs["name"]), attrs, None if how.overwrite else check)
         store = existing(output) if output else None
         if store and how.overwrite:
             store.to_fill()  # refuses now what could not be replaced later
-        if store and not how.overwrite:
+        is_found = store is not None and not how.overwrite
+        if store and is_found:
             accept(store, attrs, check(store), unfinished=False)
             ds = store.dataset().load()
         else:
-            ds = method.estimate().assign_attrs(attrs)
-            ds.attrs["problems"] = " ".join([*result.problems(ds, method.idle), ds.attrs["problems"]]).strip()
-            if output:
-                compare(create(output, ds, how.overwrite), attrs)  # another command may have been first
+            ds = _estimate(request, method, attrs)
+        ds.encoding["verified"] = method.verify(ds) if how.verify else ""
+        if output and not is_found:
+            compare(create(output, ds, how.overwrite), attrs)  # another command may have been first
     if ds.attrs["problems"]:
         warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:

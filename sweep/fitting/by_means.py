@@ -1,66 +1,154 @@
 """The methods that replace each of a model's draws by its mean."""
 
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from sweep.engine.devices import Devices
 from sweep.kernels.errors import require
 from sweep.kernels.runtime.tracing.noise import noise_of
 
-from . import optimise, result
+from . import optimise, result, thresholds
 from .batches import Batches
-from .diagnosis import bootstrap_doubt, diagnose
+from .diagnosis import Diagnosis, bootstrap_doubt, diagnose
 from .forecast import fitted, forecast
 from .mcmc import has_mixed, sample
-from .problem import Data, Problem, usable
+from .optimise import Alternatives, Solution
+from .problem import Problem, predictions, usable
+from .thresholds import Staircase
+
+_MOST_DIVERGENT = 0.01  # of the draws
 
 
-def _best(batches: Batches) -> tuple[Batches, optimise.Solution]:
+class Optimum(NamedTuple):
+    batches: Batches  # with the values that can be used there
+    best: Solution
+    staircases: list[Staircase]
+
+    @property
+    def alternatives(self) -> Alternatives:
+        return [start for stairs in self.staircases for start in stairs.alternatives]
+
+
+@dataclass
+class _Estimates:
+    """What a method makes of the optimum."""
+
+    z: np.ndarray
+    ends: np.ndarray  # lower and upper
+    interval: str  # how those were found
+    converged: bool
+    identifiable: np.ndarray
+    variables: dict[str, Any]  # the method's own
+    doubts: list[str] = field(default_factory=list)
+
+
+def _search(batches: Batches) -> Optimum:
+    return Optimum(batches, *thresholds.search(batches, optimise.estimate(batches)))
+
+
+def find_optimum(batches: Batches) -> Optimum:
     """Which predictions are zero was judged at the starting values. If the estimate disagrees, go by the estimate."""
-    problem, data, best = batches.problem, batches.data, optimise.estimate(batches)
-    if not np.isfinite(best.loss) or np.array_equal(used := usable(problem, best.z, data), data.used):
-        return batches, best
-    batches = Batches(problem, data._replace(used=used), batches.devices)
-    return batches, optimise.estimate(batches)
-
-
-def estimate(problem: Problem, data: Data, devices: Devices) -> xr.Dataset:
     require("optimistix", "fit")
-    request, (batches, best) = problem.request, _best(Batches(problem, data, devices))
-    data, z = batches.data, best.z
-    found = diagnose(problem, z, best.loss, data)
-    identifiable, converged, doubt = found.identifiable, best.converged and found.stationary, ""
-    extra: dict[str, Any] = {"sum_of_squares": 2 * best.loss}
-    draws, interval, ends = None, "asymptotic", found.interval(z, data, request.level)
-    if request.method == "mcmc":
-        chains, diagnostics = sample(batches, z, found)
-        extra = {"log_likelihood": -best.loss - float(problem.log_prior(z, data)), **diagnostics}
-        z, draws, interval = np.median(chains, 0), np.asarray(data.bounds.natural(chains)), "posterior"
-        extra |= forecast(problem, chains, data) if request.holdout is not None else {}
-        converged = has_mixed(diagnostics) and diagnostics["divergences"] <= 0.01 * len(chains)
-    elif request.method == "mle":
-        extra = result.likelihoods(-best.loss, len(z))
-    if request.counts["bootstrap"]:
-        draws, interval = optimise.bootstrap(batches, z, found.at_bound), "bootstrap percentile"
-        doubt = "" if request.likelihood else bootstrap_doubt(problem, z, data, found)
-    if draws is not None:
-        extra["draws"] = ("draw", "parameter"), draws
-        kept, tail = draws[~np.isnan(draws).any(1)], (1 - request.level) / 2
-        ends = np.quantile(kept, [tail, 1 - tail], axis=0) if len(kept) else ends * np.nan
-    if request.method == "mle":
-        (ends, closes), interval = optimise.profile(batches, best, found), "profile likelihood"
-        identifiable = identifiable & np.isfinite(ends).all(0) & closes.any(0)
-    variables = result.estimates(data.bounds.natural(z), ends, converged, found.at_bound, identifiable)
-    variables |= extra | result.data_variables(request, fitted(problem, z, data), data.used)
-    attrs = {"interval": interval, "problems": doubt} | (
-        {"likelihood": request.likelihood} if request.likelihood else {}
+    optimum = _search(batches)
+    if not np.isfinite(optimum.best.loss):
+        return optimum
+    used = usable(batches.problem, optimum.best.z, batches.data)
+    if np.array_equal(used, batches.data.used):
+        return optimum
+    return _search(replace(batches, data=batches.data._replace(used=used)))
+
+
+def objective(optimum: Optimum) -> dict[str, Any]:
+    """The least sum of squares, or the greatest log-likelihood, as a fit's variables."""
+    problem, best = optimum.batches.problem, optimum.best
+    if problem.request.method == "mcmc":
+        return {"log_likelihood": -best.loss - float(problem.log_prior(best.z, optimum.batches.data))}
+    if problem.request.method == "mle":
+        return result.likelihoods(-best.loss, len(best.z))
+    return {"sum_of_squares": 2 * best.loss}
+
+
+def _take_draws(estimates: _Estimates, draws: np.ndarray, interval: str, level: float) -> None:
+    """Keep the draws, and take their percentiles for the intervals."""
+    estimates.variables["draws"] = ("draw", "parameter"), draws
+    estimates.interval = interval
+    converged = draws[~np.isnan(draws).any(1)]
+    tail = (1 - level) / 2
+    estimates.ends = np.quantile(converged, [tail, 1 - tail], axis=0) if len(converged) else estimates.ends * np.nan
+
+
+def _by_mcmc(estimates: _Estimates, batches: Batches, found: Diagnosis) -> None:
+    problem, data = batches.problem, batches.data
+    chains, diagnostics = sample(batches, estimates.z, found)
+    estimates.z = np.median(chains, 0)
+    estimates.converged = has_mixed(diagnostics) and diagnostics["divergences"] <= _MOST_DIVERGENT * len(chains)
+    estimates.variables |= diagnostics
+    if problem.request.holdout is not None:
+        estimates.variables |= forecast(problem, chains, data)
+    _take_draws(estimates, np.asarray(data.bounds.natural(chains)), "posterior", problem.request.level)
+
+
+def _by_bootstrap(estimates: _Estimates, optimum: Optimum, found: Diagnosis) -> None:
+    batches = optimum.batches
+    request = batches.problem.request
+    draws = optimise.bootstrap(batches, estimates.z, found.at_bound, optimum.alternatives)
+    _take_draws(estimates, draws, "bootstrap percentile", request.level)
+    if not request.likelihood:
+        estimates.doubts.append(bootstrap_doubt(batches.problem, estimates.z, batches.data, found))
+
+
+def _by_profile(estimates: _Estimates, optimum: Optimum, found: Diagnosis) -> None:
+    estimates.ends, closes = optimise.profile(optimum.batches, optimum.best, found, optimum.alternatives)
+    estimates.interval = "profile likelihood"
+    estimates.identifiable &= np.isfinite(estimates.ends).all(0) & closes.any(0)
+
+
+def _solvers_doubts(batches: Batches, z: np.ndarray) -> list[str]:
+    problem = batches.problem
+    if problem.request.likelihood == "model":
+        return []
+    codes = np.unique(predictions(problem, z, batches.data).doubt)
+    return [f"At the estimate, {problem.traced.cause(code)}." for code in codes if code]
+
+
+def estimate(batches: Batches) -> xr.Dataset:
+    optimum = find_optimum(batches)
+    batches, best, staircases = optimum
+    problem, data = batches.problem, batches.data
+    request = problem.request
+    found = diagnose(problem, best.z, best.loss, data)
+    estimates = _Estimates(
+        z=best.z,
+        ends=found.interval(best.z, data, request.level),
+        interval="asymptotic",
+        converged=best.converged and found.stationary,
+        identifiable=thresholds.identified(found, staircases),
+        variables=objective(optimum),
     )
+    if request.method == "mcmc":
+        _by_mcmc(estimates, batches, found)
+    if request.counts["bootstrap"]:
+        _by_bootstrap(estimates, optimum, found)
+    if request.method == "mle":
+        _by_profile(estimates, optimum, found)
+    if staircases and request.method != "mcmc":
+        estimates.ends = thresholds.with_intervals(estimates.ends, staircases, batches)
+        estimates.interval += ", and a threshold's by its likelihood ratio"
+
+    values = data.bounds.natural(estimates.z)
+    variables = result.estimates(values, estimates.ends, estimates.converged, found.at_bound, estimates.identifiable)
+    variables |= estimates.variables
+    variables |= result.data_variables(request, fitted(problem, estimates.z, data), data.used)
+    doubts = [*estimates.doubts, *_solvers_doubts(batches, estimates.z)]
+    attrs = {"interval": estimates.interval, "problems": " ".join(filter(None, doubts))}
+    if request.likelihood:
+        attrs["likelihood"] = request.likelihood
     return xr.Dataset(variables, result.coords(request, problem.free), attrs)
 
 
-def idle(problem: Problem) -> list[str]:
-    """The free parameters that only scale a draw."""
+def noise_only(problem: Problem) -> list[str]:
+    """The free parameters that only scale a draw, which these methods cannot estimate."""
     only = noise_of(problem.traced).only
     return [name for name in problem.request.free if name.partition("[")[0] in only]

@@ -30,7 +30,24 @@ def _derivatives(problem: Problem, z: Any, data: Data) -> tuple[Any, Any, Any]:
     )
 
 
-_loss = jax.jit(Problem.loss, static_argnums=0)
+loss_at = jax.jit(Problem.loss, static_argnums=0)
+
+
+def loss_unit(problem: Problem, data: Data, loss: float) -> float:
+    """The change in the loss that stands for one unit of log-likelihood, at a fit with this loss."""
+    if problem.request.likelihood:
+        return 1.0
+    variance = 2 * loss / max(data.used.sum() - len(problem.free), 1)
+    size = float(np.abs(transformed(data.observed[data.used], problem.request.transform)).max(initial=0)) or 1.0
+    # An exact fit still has the optimiser's tolerance for its noise, and a solver's error is largest at a switch.
+    tolerance = 100 * problem.request.model.solver["rtol"] if problem.moves_a_switch else 1e-6
+    return variance + (tolerance * size) ** 2
+
+
+def has_no_slope(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
+    """For each parameter, whether a small change to it changes no prediction at all."""
+    _, information, _ = _derivatives(problem, z, data)
+    return np.diag(information) == 0
 
 
 @dataclass(frozen=True)
@@ -48,14 +65,12 @@ class Diagnosis:
 def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagnosis:
     slope, information, scatter = map(np.nan_to_num, jax.device_get(_derivatives(problem, z, data)))
     spare = max(data.used.sum() - len(z), 1)
-    # The loss in a unit of log-likelihood. An exact fit still has the optimiser's tolerance for its noise.
-    size = float(np.abs(transformed(data.observed[data.used], problem.request.transform)).max(initial=0)) or 1.0
-    unit = 1 if problem.request.likelihood else 2 * loss / spare + (1e-6 * size) ** 2
+    unit = loss_unit(problem, data, loss)
     at_bound = data.bounds.touches(np.asarray(data.bounds.natural(z)))
     for i in np.flatnonzero(at_bound):
         # An estimate may be tiny beside its start, and yet inside: then it matters that it goes no nearer the bound.
         nearer = z + 7 * np.sign(z) * (np.arange(len(z)) == i)
-        at_bound[i] = not _loss(problem, nearer, data) > loss + 1e-3 * unit
+        at_bound[i] = not loss_at(problem, nearer, data) > loss + 1e-3 * unit
     diagonal = np.diag(information)
     live = ~at_bound & (diagonal > 1e-20 * diagonal.max(initial=0, where=~at_bound))
     scale = np.where(live, 1 / np.sqrt(np.where(live, diagonal, 1)), 0)

@@ -1,9 +1,12 @@
 """Estimates from many starts, and their bootstrap and profile intervals. The optimisers are optimistix's."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.optimize import elementwise
 
@@ -14,107 +17,165 @@ from .diagnosis import Diagnosis
 from .problem import Data, Problem, transformed
 
 _MOST_STEPS = 400
+_SCATTER = 0.7  # the SD of the starts, in z
+_NEAR_START = 2  # in z: far enough from a bound for a fit to leave it
+_NO_FIT = 1e6  # the rise in the loss that stands for a fit which failed
+
+# Further starts for every refit. Each is the number of a parameter that has no slope, and a z for it.
+Alternatives: TypeAlias = Sequence[tuple[int, float]]
 
 
 class Solution(NamedTuple):
+    """One fit; or several, along the first axis of each field."""
+
     z: Any
     loss: Any
     converged: Any
 
 
-def _solve(problem: Problem, data: Data, start: Any, weights: Any, held: Any) -> Solution:
-    """One fit. Parameters that are `held` stay at their start."""
-    optx = require("optimistix", "fit")
+def _by_likelihood(
+    problem: Problem, data: Data, weights: jax.Array, whole: Callable[..., Any], start: jax.Array
+) -> Any:
+    optimistix = require("optimistix", "fit")
+    count = data.used.sum()
 
-    def whole(z: Any) -> Any:
+    def mean_loss(z: jax.Array, _: None) -> jax.Array:
+        """A mean, so that the first step has a sensible length however many values there are."""
+        return problem.loss(whole(z), data, weights) / count
+
+    solver = optimistix.BFGS(rtol=1e-6, atol=1e-6)
+    return optimistix.minimise(mean_loss, solver, start, max_steps=10 * _MOST_STEPS, throw=False)
+
+
+def _by_squares(problem: Problem, data: Data, weights: jax.Array, whole: Callable[..., Any], start: jax.Array) -> Any:
+    optimistix = require("optimistix", "fit")
+    lineax = require("lineax", "fit")
+    # In tenths of the data's size, so that the tolerance and the first damping suit both shares and millions.
+    size = jnp.abs(jnp.where(data.used, transformed(data.observed, problem.request.transform), 0)).max()
+    factor = 10 * jnp.sqrt(weights) / jnp.where(size > 0, size, 1)
+
+    def residuals(z: jax.Array, _: None) -> jax.Array:
+        return factor * problem.residuals(whole(z), data)
+
+    # The default, a batched QR, shares itself out over XLA's CPU threads, and two at once can wait on each other.
+    solver = optimistix.LevenbergMarquardt(rtol=1e-5, atol=1e-5, linear_solver=lineax.Normal(lineax.Cholesky()))
+    return optimistix.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
+
+
+def _solve_one(problem: Problem, data: Data, start: jax.Array, weights: jax.Array, held: jax.Array) -> Solution:
+    """Parameters that are `held` stay at their start."""
+
+    def whole(z: jax.Array) -> jax.Array:
         return jnp.where(held, start, z)
 
-    if problem.request.likelihood:
-        # A mean, so that the first step has a sensible length however many values there are.
-        count = data.used.sum()
-        mean = lambda z, _: problem.loss(whole(z), data, weights) / count  # noqa: E731
-        found = optx.minimise(mean, optx.BFGS(rtol=1e-6, atol=1e-6), start, max_steps=10 * _MOST_STEPS, throw=False)
-    else:
-        # In tenths of the data's size, so that the tolerance and the first damping suit both shares and millions.
-        scale = jnp.abs(jnp.where(data.used, transformed(data.observed, problem.request.transform), 0)).max()
-        factor = 10 * jnp.sqrt(weights) / jnp.where(scale > 0, scale, 1)
-        residuals = lambda z, _: factor * problem.residuals(whole(z), data)  # noqa: E731
-        # The default, a batched QR, shares itself out over XLA's CPU threads, and two at once can wait on each other.
-        lineax = require("lineax", "fit")
-        solver = optx.LevenbergMarquardt(rtol=1e-5, atol=1e-5, linear_solver=lineax.Normal(lineax.Cholesky()))
-        found = optx.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
+    method = _by_likelihood if problem.request.likelihood else _by_squares
+    found = method(problem, data, weights, whole, start)
     z = whole(found.value)
     loss = problem.loss(z, data, weights)
-    return Solution(z, loss, (found.result == optx.RESULTS.successful) & jnp.isfinite(loss))
+    has_succeeded = found.result == require("optimistix", "fit").RESULTS.successful
+    return Solution(z, loss, has_succeeded & jnp.isfinite(loss))
 
 
-def _solve_all(batches: Batches, starts: np.ndarray, weights: Any = None, held: Any = False) -> Solution:
-    held, shape = np.broadcast_to(held, starts.shape), (*batches.data.used.shape[:2], 1)
+def solve(
+    batches: Batches,
+    starts: np.ndarray,
+    weights: Callable[[int], np.ndarray] | None = None,
+    held: ArrayLike = False,
+    alternatives: Alternatives = (),
+) -> Solution:
+    """A fit from each row of `starts`. `weights(row)` gives those of the censuses, which are otherwise 1."""
+    is_held = np.broadcast_to(held, starts.shape)
+    equal_weights = np.ones((*batches.data.used.shape[:2], 1))
 
-    def make(lanes: np.ndarray) -> tuple[np.ndarray, ...]:
-        return starts[lanes], np.stack([weights(lane) if weights else np.ones(shape) for lane in lanes]), held[lanes]
+    def from_starts(starts: np.ndarray) -> Solution:
+        def arguments(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            return starts[rows], np.stack([weights(row) if weights else equal_weights for row in rows]), is_held[rows]
 
-    return batches.map(_solve, len(starts), make)
+        return batches.map(_solve_one, len(starts), arguments)
+
+    best = from_starts(starts)
+    for which, value in alternatives:
+        other = from_starts(np.where((np.arange(starts.shape[1]) == which) & ~is_held, value, starts))
+        is_better = other.converged & ~(best.converged & (best.loss <= other.loss + 1e-9 * abs(other.loss)))
+        for kept, new in zip(best, other, strict=True):
+            kept[is_better] = new[is_better]
+    return best
+
+
+def best_of(fits: Solution) -> Solution:
+    """Of the fits that are as good as the best, the first that converged."""
+    loss = np.nan_to_num(fits.loss, nan=np.inf)
+    is_as_good = loss <= loss.min() + 1e-9 * abs(loss.min()) + 1e-20
+    has_converged = is_as_good & fits.converged
+    best = np.argmax(has_converged if has_converged.any() else is_as_good)
+    return Solution(*(field[best] for field in fits))
 
 
 def estimate(batches: Batches) -> Solution:
     """The best fit from the given start and others scattered about it."""
     request = batches.problem.request
-    starts = np.random.default_rng([request.seed, 0]).normal(
-        0, 0.7, (request.counts["starts"], len(batches.problem.free))
-    )
+    rng = np.random.default_rng([request.seed, 0])
+    starts = rng.normal(0, _SCATTER, (request.counts["starts"], len(batches.problem.free)))
     starts[0] = 0
-    found = _solve_all(batches, starts)
-    loss = np.nan_to_num(found.loss, nan=np.inf)
-    # Of fits that are as good as the best, take the first that converged.
-    equal = loss <= loss.min() + 1e-9 * abs(loss.min()) + 1e-20
-    best = np.argmax(equal * (1 + found.converged))
-    return Solution(*(each[best] for each in found))
+    return best_of(solve(batches, starts))
 
 
 def _off_bounds(z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
     """A refit that starts on a bound could never leave it."""
-    return np.where(at_bound, np.clip(z, -2, 2), z)
+    return np.where(at_bound, np.clip(z, -_NEAR_START, _NEAR_START), z)
 
 
-def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
+def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray, alternatives: Alternatives) -> np.ndarray:
     """Refits to censuses drawn with replacement, each with all its variables; NaN where one did not converge."""
     request, data = batches.problem.request, batches.data
-    censuses = np.flatnonzero(data.used.any(-1))
+    has_a_count = data.used.any(-1)
+    censuses = np.flatnonzero(has_a_count)
 
-    def weights(lane: int) -> np.ndarray:
-        drawn = np.random.default_rng([request.seed, 1, lane]).choice(censuses, censuses.size)
-        return np.bincount(drawn, minlength=data.used[..., 0].size).reshape(*data.used.shape[:2], 1).astype(float)
+    def times_drawn(refit: int) -> np.ndarray:
+        drawn = np.random.default_rng([request.seed, 1, refit]).choice(censuses, censuses.size)
+        return np.bincount(drawn, minlength=has_a_count.size).reshape(*has_a_count.shape, 1).astype(float)
 
-    found = _solve_all(batches, np.tile(_off_bounds(z, at_bound), (request.counts["bootstrap"], 1)), weights)
-    return np.where(found.converged[:, None], data.bounds.natural(found.z), np.nan)
+    starts = np.tile(_off_bounds(z, at_bound), (request.counts["bootstrap"], 1))
+    fits = solve(batches, starts, times_drawn, alternatives=alternatives)
+    return np.where(fits.converged[:, None], data.bounds.natural(fits.z), np.nan)
 
 
-def profile(batches: Batches, best: Solution, found: Diagnosis) -> tuple[np.ndarray, np.ndarray]:
+def _ridges(best: Solution, inside: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """For each parameter, a row: how all of them move as it moves by one SD, by the quadratic approximation."""
+    sd = np.sqrt(np.diag(covariance))
+    is_regular = (sd > 0) & (sd < 2) & (inside == best.z)
+    expected = covariance / np.where(is_regular, sd, 1)[:, None]
+    return np.where(is_regular & is_regular[:, None], expected, np.eye(len(sd)))
+
+
+def profile(
+    batches: Batches, best: Solution, found: Diagnosis, alternatives: Alternatives
+) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper ends, where the profile likelihood has fallen by the level's chi-squared, and whether it has.
 
-    Where it never falls that far, the end is the parameter's bound.
+    Where it never falls that far, the end is the parameter's bound. The signed root of the likelihood ratio is nearly
+    straight in the distance from the estimate, so that is what the root finder is given.
     """
-    bounds, count = batches.data.bounds, len(best.z)
+    bounds = batches.data.bounds
+    count = len(best.z)
     target = stats.norm.isf((1 - batches.problem.request.level) / 2)
-    inside, covariance = _off_bounds(best.z, found.at_bound), found.covariance
-    sd = np.sqrt(np.diag(covariance))
-    regular = (sd > 0) & (sd < 2) & (inside == best.z)
-    # Other parameters start where the quadratic approximation expects them.
-    ridge = np.where(regular & regular[:, None], covariance / np.where(regular, sd, 1)[:, None], np.eye(count))
+    inside = _off_bounds(best.z, found.at_bound)
+    ridges = _ridges(best, inside, found.covariance)
 
     def excess(distance: np.ndarray, which: np.ndarray, side: np.ndarray) -> np.ndarray:
         distance, which, side = np.broadcast_arrays(distance, which.astype(int), side)
         held = np.eye(count, dtype=bool)[which.ravel()]
-        moved = (side * distance).reshape(-1, 1) * ridge[which.ravel()]
-        starts = np.where(held, best.z + moved, inside + np.clip(moved, -2, 2))
-        rise = np.nan_to_num(_solve_all(batches, starts, held=held).loss - best.loss, nan=1e6, posinf=1e6)
-        return np.where(distance > 0, np.sqrt(2 * np.maximum(rise, 0)).reshape(distance.shape), 0) - target
+        moved = (side * distance).reshape(-1, 1) * ridges[which.ravel()]
+        starts = np.where(held, best.z + moved, inside + np.clip(moved, -_NEAR_START, _NEAR_START))
+        fits = solve(batches, starts, held=held, alternatives=alternatives)
+        rise = np.nan_to_num(fits.loss - best.loss, nan=_NO_FIT, posinf=_NO_FIT)
+        root_of_ratio = np.sqrt(2 * np.maximum(rise, 0)).reshape(distance.shape)
+        return np.where(distance > 0, root_of_ratio, 0) - target
 
-    lanes = np.tile(np.arange(count), (2, 1)), np.array([[-1.0], [1.0]])
-    bracket = elementwise.bracket_root(excess, 0.0, 1.2 * target, xmin=0.0, args=lanes, maxiter=7)
-    root = elementwise.find_root(
-        excess, bracket.bracket, args=lanes, tolerances={"xatol": 1e-4, "fatol": 1e-4}, maxiter=30
-    )
-    ends = bounds.natural(best.z + lanes[1] * np.nan_to_num(root.x) * np.diag(ridge))
+    parameters = np.tile(np.arange(count), (2, 1))
+    sides = np.array([[-1.0], [1.0]])
+    bracket = elementwise.bracket_root(excess, 0.0, 1.2 * target, xmin=0.0, args=(parameters, sides), maxiter=7)
+    tolerances = {"xatol": 1e-4, "fatol": 1e-4}
+    root = elementwise.find_root(excess, bracket.bracket, args=(parameters, sides), tolerances=tolerances, maxiter=30)
+    ends = bounds.natural(best.z + sides * np.nan_to_num(root.x) * np.diag(ridges))
     return np.where(bracket.success, ends, [bounds.low, bounds.high]), bracket.success

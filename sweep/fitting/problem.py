@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 
@@ -18,16 +19,18 @@ from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.stepping.predict import Predicted, predict
 from sweep.kernels.runtime.supply import Supply, Table, bind
 from sweep.kernels.runtime.system import Checked, System
+from sweep.kernels.runtime.tracing import jumps
 from sweep.kernels.runtime.tracing.calls import call, forward_derivatives
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import TracedModel
+from sweep.request.forcing import Forcing, as_plain
 from sweep.request.likelihoods import Errors
-from sweep.request.parameters import Forcing, as_plain
 
 from .bounds import Bounds, log_prior
 from .request import FitRequest, Free
 
 _TINY = 1e-100
+_DIFFERENCE = 1e-3  # in z; a smaller one would see the solver's own errors
 
 
 class Data(NamedTuple):
@@ -47,6 +50,20 @@ def transformed(values: Any, transform: str) -> Any:
     return (jnp.sqrt if transform == "sqrt" else jnp.log)(jnp.maximum(values, _TINY))
 
 
+def _with_slopes_by_differences(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """A solution changes smoothly with the time of a switch, but automatic differentiation holds that time fixed."""
+    wrapped = jax.custom_jvp(function)
+
+    def slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (z,), (direction,) = primals, tangents
+        steps = _DIFFERENCE * jnp.eye(len(z))
+        above, below = jnp.split(jax.vmap(function)(jax.lax.stop_gradient(z) + jnp.vstack([steps, -steps])), 2)
+        return wrapped(z), jnp.tensordot(direction, (above - below) / (2 * _DIFFERENCE), 1)
+
+    wrapped.defjvp(slope)
+    return wrapped
+
+
 @dataclass(frozen=True)
 class Problem:
     """Compared by `key`, which holds all that is compiled in, so that compiled code is reused exactly when it fits."""
@@ -56,6 +73,8 @@ class Problem:
     traced: TracedModel = field(compare=False)
     identity: Identity = field(default=Identity("", ""), compare=False)
     key: Any = None
+    thresholds: tuple[int, ...] = ()  # the numbers of the free parameters that set one
+    moves_a_switch: bool = False  # whether the free parameters can change when `rates` switch
 
     def system(self, z: Any, data: Data, inputs: Mapping[str, Any] = {}) -> System:
         """Of one series, which has these `inputs`."""
@@ -82,7 +101,10 @@ class Problem:
         return jax.vmap(one_series)(data.inputs, padded)
 
     def predictions(self, z: Any, data: Data) -> jax.Array:
-        return self.checked_predictions(z, data).values
+        def predict_at(z: jax.Array) -> jax.Array:
+            return self.checked_predictions(z, data).values
+
+        return _with_slopes_by_differences(predict_at)(z) if self.moves_a_switch else predict_at(z)
 
     def own_log_likelihoods(self, z: Any, data: Data) -> Checked:
         """The model's own, with the axes (step, series). It gets the counts from NumPy, so they are compiled in."""
@@ -241,7 +263,21 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
         request.likelihood,
     )
     model = problem.traced if identity.opaque else (code, *problem.traced.faults)
-    return replace(problem, identity=identity, key=(model, settings))
+    names = [name.partition("[")[0] for name in request.free]
+    return replace(
+        problem,
+        identity=identity,
+        key=(model, settings),
+        thresholds=tuple(number for number, name in enumerate(names) if jumps.sets_a_threshold(problem.traced, name)),
+        moves_a_switch=jumps.move_a_switch(problem.traced, names),
+    )
+
+
+def at_the_estimate(problem: Problem, data: Data, fit: xr.Dataset) -> tuple[np.ndarray, Data]:
+    """The z of a fit's estimate, and the data to go with it. Bounds that start at the estimate put it at 0."""
+    bounds = data.bounds._replace(start=fit["estimate"].values)
+    used = data.used if problem.request.likelihood == "model" else fit["residual"].notnull().values
+    return np.zeros(len(problem.free)), data._replace(bounds=bounds, used=used)
 
 
 def error_params(request: FitRequest, errors: Errors) -> dict[str, Free]:

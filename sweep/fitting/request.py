@@ -15,9 +15,10 @@ from sweep.kernels.model import Model
 from sweep.request.censuses import check_dt, read_lead, with_checked_inputs
 from sweep.request.checks import check_rules
 from sweep.request.design import Axis, Design
+from sweep.request.forcing import Calendar, Forcing, as_plain
 from sweep.request.likelihoods import MOST_PARTICLES, TRANSFORMS, Errors, read_counts
 from sweep.request.loading import load_model
-from sweep.request.parameters import Forcing, ValueReader, as_plain, check_series, merge
+from sweep.request.parameters import ValueReader, check_series, merge
 from sweep.request.timing import timing, with_timing
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 from sweep.tables.times import OPTIONS as TIME_OPTIONS
@@ -42,6 +43,7 @@ AROUND = (
     "overwrite",
     "device",
     "devices",
+    "verify",
     "progress",
 )
 _COMMON = (
@@ -154,7 +156,7 @@ def _read_fixed(
     model: Model, params: Any, free: dict[str, Free], series: Series, lead: int, is_timed: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values that were given, and all that are neither free nor inputs."""
-    reader = ValueReader(model, series.clock, series.clock.name(-lead)) if is_timed else ValueReader(model)
+    reader = ValueReader(model, Calendar(series.clock, series.clock.name(-lead), model.dt) if is_timed else None)
     given = reader.params("params", params)
     fixed = {
         name: value

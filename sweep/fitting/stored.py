@@ -1,52 +1,90 @@
-"""Whether a stored fit is the one that is asked for."""
+"""Whether a stored fit is the one that is asked for, and still holds."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from sweep.store.identity import Different, compare
+from sweep.store.identity import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 
-from . import result
+from . import by_means, result
+from .batches import Batches
+from .diagnosis import loss_at, loss_unit
 from .forecast import fitted
-from .problem import Data, Problem
+from .problem import Data, Problem, at_the_estimate
+
+_TELLING = 0.05  # of a unit of log-likelihood
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: ArrayLike, new: ArrayLike) -> bool:
     old, new = np.asarray(old), np.asarray(new)
-    return np.array_equal(old, new, equal_nan=True) if new.dtype.kind == "f" else old.tolist() == new.tolist()
+    if new.dtype.kind == "f":
+        return np.array_equal(old, new, equal_nan=True)
+    return old.tolist() == new.tolist()
 
 
-def check_stored(problem: Problem, data: Data, store: Store, attrs: Mapping[str, Any]) -> str:
-    """Refuse another fit. If the model's code cannot be compared, its predictions are, and this says so."""
-    doubt = compare(store, attrs)
-    store.to_fill()
-    if doubt is None:
-        return ""
-    request, stored = problem.request, store.dataset()
-    expected = {
-        name: each[1] if isinstance(each, tuple) else each
-        for name, each in result.coords(request, problem.free).items()
-    }
+def _check_contents(problem: Problem, data: Data, store: Store, stored: xr.Dataset) -> None:
+    """Those that a fingerprint would vouch for."""
+    request = problem.request
+    expected = {name: coord.values for name, coord in xr.Coordinates(result.coords(request, problem.free)).items()}
     expected.pop("date", None)
-    if not all(
-        name in stored and _same(stored[name], x) for name, x in (expected | {"observed": data.observed}).items()
-    ):
+    expected["observed"] = data.observed
+    if not all(name in stored and _same(stored[name], values) for name, values in expected.items()):
         raise Different(store, ["the data changed"])
     counts = request.counts
     draws = counts["chains"] * counts["draws"] if request.method == "mcmc" else counts["bootstrap"]
     if stored.sizes.get("draw", 0) != draws or not {"estimate", "fitted"} <= set(stored):
         raise Different(store, ["some of its draws or variables have been cut out"])
-    # Bounds that start at the stored estimate put it at z = 0.
-    z, there = np.zeros(len(problem.free)), data._replace(bounds=data.bounds._replace(start=stored["estimate"].values))
-    was, now = stored["fitted"].values, fitted(problem, z, there)
-    agrees = np.allclose(was[data.used], now[data.used], rtol=1e-5, atol=1e-9, equal_nan=True)
-    if request.method == "mle" and request.likelihood == "model":
-        agrees &= math.isclose(-problem.loss(z, there), stored["log_likelihood"].item(), rel_tol=1e-6)
-    if not agrees:
-        raise Different(store, ["the model no longer gives the stored fitted values, so it has changed"])
+
+
+def _predicts_the_same(problem: Problem, data: Data, stored: xr.Dataset) -> bool:
+    z, there = at_the_estimate(problem, data, stored)
+    tolerance = max(1e-5, 200 * problem.request.model.solver.get("rtol", 0))  # a solver may take other steps
+    was, now = stored["fitted"].values[data.used], fitted(problem, z, there)[data.used]
+    if not np.allclose(was, now, rtol=tolerance, atol=1e-9, equal_nan=True):
+        return False
+    if problem.request.method == "mle" and problem.request.likelihood == "model":
+        return math.isclose(-problem.loss(z, there), stored["log_likelihood"].item(), rel_tol=1e-6)
+    return True
+
+
+def _why_not_the_optimum(batches: Batches, stored: xr.Dataset) -> str:
+    """Fit again, without any refits or chains. Nothing, if that ends as well as the stored fit and no better."""
+    problem = batches.problem
+    optimum = by_means.find_optimum(batches)
+    name, today = next(iter(by_means.objective(optimum).items()))
+    losses = [abs(stored[name].item() - today) / (2 if name == "sum_of_squares" else 1)]
+    if problem.request.method != "mcmc":  # whose estimate is a median
+        losses.append(float(loss_at(problem, *at_the_estimate(problem, batches.data, stored))) - optimum.best.loss)
+    if max(losses) <= _TELLING * loss_unit(problem, batches.data, optimum.best.loss) + 1e-4 * abs(optimum.best.loss):
+        return ""
+    return f"fitting again ends elsewhere, with a {name} of {today:.6g}, where the store has {stored[name].item():.6g}"
+
+
+def check_stored(batches: Batches, store: Store, attrs: Mapping[str, Any]) -> str:
+    """Refuse another fit, or one that a faulty release got wrong.
+
+    If the model's code cannot be compared with the store's, its predictions are, and the result says so.
+    """
+    problem, data = batches.problem, batches.data
+    doubt = compare(store, attrs)
+    store.to_fill()
+    may_be_wrong = faulty_release(store) and (problem.traced.was_prone_to_faults or problem.thresholds)
+    if doubt is None and not may_be_wrong:
+        return ""
+    stored = store.dataset()
+    _check_contents(problem, data, store, stored)
+    if not _predicts_the_same(problem, data, stored):
+        finding = "the model no longer gives the stored fitted values"
+        raise Outdated(store, finding, doubt) if may_be_wrong else Different(store, [f"{finding}, so it has changed"])
+    if may_be_wrong and (finding := _why_not_the_optimum(batches, stored)):
+        raise Outdated(store, finding, doubt)
+    if doubt is None:
+        return ""
     return (
         f"Its request and data match, but the model's code cannot be compared with the store's, as {doubt.why}. In its "
         "place, the fitted values were computed again, and agree. If you have edited the model, use overwrite=true."

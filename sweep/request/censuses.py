@@ -1,6 +1,7 @@
 """How a table of counts meets a model: its times as steps, and its inputs, which may change with time."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,13 @@ from sweep import values as read
 from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.tables.series import Series
 from sweep.tables.steps import Clock
 from sweep.tables.times import read_moment
 
 _MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
+_YEARS = (1600, 2200)  # times among these are surely a calendar's
 
 
 def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
@@ -32,19 +35,41 @@ def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     return round(lead)
 
 
+def start_doubt(spec: Mapping[str, Any], series: Series, lead: int) -> str:
+    """A warning if step 0 was put at the first census, though the times are plain numbers that do not start at 0."""
+    if "time" not in spec or "start" in spec or lead or series.clock.times.unit:
+        return ""
+    first = series.times[0]
+    if first == 0 or _YEARS[0] <= first <= _YEARS[1]:
+        return ""
+    name = series.clock.name(0)
+    return (
+        f"The model's step 0 was taken to be time {name}, the first census, which is a guess. If the model starts "
+        f"earlier, give that time as `start`, such as start=0. If the guess is right, give start={name}."
+    )
+
+
 def check_dt(model: Model, clock: Clock) -> None:
     """A model with a time of its own must not be stretched to the data's step unasked."""
-    if model.rates is None and model.dt == 1:
+    if model.dt == 1 and not Dynamics(model).is_continuous:
         return
     length, _, unit = clock.in_words().partition(" ")
     is_in_its_unit = unit.removesuffix("s") == model.time_unit.removesuffix("s")
     step = float(length) if is_in_its_unit else clock.step
-    if not math.isclose(step, model.dt, rel_tol=1e-6):
-        raise SweepError(
-            f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
-            f"{unit if is_in_its_unit else clock.times.unit + 's' if clock.times.unit else 'the same unit'}, give "
-            f"dt={step:.10g}. If not, say how much of the data's time a step is, as in time_step='{clock.in_words()}'."
-        )
+    if math.isclose(step, model.dt, rel_tol=1e-6):
+        return
+    if not is_in_its_unit:
+        unit = "month" if clock.in_months else clock.times.unit
+    advice = f"dt={step:.10g}"
+    steps_between = step / model.dt
+    if math.isclose(steps_between, round(steps_between), rel_tol=1e-6):
+        in_the_datas_time = f"'{model.dt:g} {unit}'" if unit not in ("", clock.times.unit) else f"{model.dt:g}"
+        advice = f'time_step={in_the_datas_time} to keep that step (and for a one-step fit, gaps="bridge"); or {advice}'
+    raise SweepError(
+        f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
+        f"{unit.removesuffix('s') + 's' if unit else 'the same unit'}, give {advice}. If it is in another, give as "
+        f"time_step the data's time that {model.dt:g} of the model's stands for."
+    )
 
 
 def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool) -> np.ndarray:

@@ -15,7 +15,7 @@ from sweep.kernels.model import Model, Params
 from sweep.kernels.runtime.tracing.calls import call
 
 from .design import Design
-from .parameters import Forcing
+from .forcing import Forcing
 
 _MOST_TRIED = 10_000  # combinations of arrays and rows that a rule is tried on
 

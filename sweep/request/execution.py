@@ -23,6 +23,7 @@ class Execution:
     shard: tuple[int, int]
     cluster: Any
     dry_run: bool
+    verify: bool
     progress: bool
 
 
@@ -57,5 +58,6 @@ def read_execution(keys: Mapping[str, Any]) -> Execution:
         shard=_read_shard(keys.get("shard", "0/1")),
         cluster=keys.get("cluster"),
         dry_run=read.flag("dry_run", keys.get("dry_run", False)),
+        verify=read.flag("verify", keys.get("verify", False)),
         progress=read.flag("progress", keys.get("progress", True)),
     )

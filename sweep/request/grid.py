@@ -11,7 +11,8 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 
 from .design import Axis
-from .parameters import Forcing, ValueReader, as_plain, merge
+from .forcing import Forcing, as_plain
+from .parameters import ValueReader, merge
 
 FORMS = ("values", "linspace", "geomspace", "cases")
 

@@ -14,11 +14,13 @@ from sweep.kernels.model import Model
 from .checks import check_float32, check_rules
 from .design import Axis, Design
 from .figures import read_figures
-from .from_fits import Source, from_state, held_in_fit, last_states
+from .forcing import Forcing, as_plain
+from .forecasts import Forecast, from_state
+from .from_fits import Source, held_in_fit
 from .grid import read_axis
 from .likelihoods import OBSERVER, Filtering, read_observer
 from .loading import load_model
-from .parameters import Forcing, ValueReader, as_plain, check_series, merge
+from .parameters import ValueReader, check_series, merge
 from .questions import Search, Target, read_replicates, read_search, with_observers
 from .sampling import read_sample, sample_spec
 from .timing import timing, with_timing
@@ -55,6 +57,7 @@ EXECUTION = (
     "shard",
     "cluster",
     "dry_run",
+    "verify",
     "progress",
 )
 KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
@@ -215,15 +218,20 @@ def _check_filtering(request: Request, filtering: Filtering, settled: Collection
 
 
 def _read_design(
-    keys: dict[str, Any], sample: dict[str, Any], reader: ValueReader, params: dict[str, Any], seed: int
+    keys: dict[str, Any],
+    sample: dict[str, Any],
+    forecast: Forecast | None,
+    reader: ValueReader,
+    params: dict[str, Any],
+    seed: int,
 ) -> tuple[Model, Design]:
     """And the model, which has another start if the sample gives it a state."""
     model, axes = reader.model, _read_grid(keys.get("grid"), reader, params)
     axes += [read_sample(sample, model, seed)] if sample else []
     if (state := sample.get("state")) is not None:
-        if state == "last" and isinstance(sample["table"], xr.Dataset):
-            given = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
-            state = last_states(sample["table"], sample.get("series"), given)
+        if forecast:
+            settled = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
+            state = forecast.states(model.dt, settled)
         model, axes[-1] = from_state(model, axes[-1], state)
     paired = read.flag("paired", keys.get("paired", False))
     return model, Design(tuple(axes), paired, _read_earlier(keys.get("grown_from"), axes))
@@ -258,13 +266,16 @@ def read_request(keys: Mapping[str, Any], insisted: Collection[str] | None = Non
     fit = sample["table"] if isinstance(sample.get("table"), xr.Dataset) else None
     given_model = model = with_timing(model, held_in_fit(fit, model) | keys)
     observe, filtering = _read_observe(keys.get("observe"), model)
-    reader = ValueReader(filtering.errors.added_to(model) if filtering else model)
-    held = reader.params("params", held_in_fit(fit, reader.model)["params"])
+    forecast = Forecast.of(fit, sample.get("series")) if fit is not None and sample.get("state") == "last" else None
+    calendar = forecast.calendar if forecast else None
+    reader = ValueReader(filtering.errors.added_to(model) if filtering else model, calendar)
+    inherited = forecast.inherited() if forecast else {}
+    held = reader.params("params", held_in_fit(fit, reader.model)["params"] | inherited)
     given = reader.params(
         "params", (filtering.params if filtering else {}) | read.mapping("params", keys.get("params"))
     )
-    params = merge(reader.model, reader.defaults(), held, given)
-    model, design = _read_design(keys, sample, reader, params, seed)
+    params = merge(reader.model, reader.defaults(), held, forecast.in_phase(given) if forecast else given)
+    model, design = _read_design(keys, sample, forecast, reader, params, seed)
     search = read_search(keys.get("threshold"), model)
     observe = with_observers(search, model, observe) if search else observe
     tried = replace(design, axes=(*design.axes, search.axis)) if search else design

@@ -1,6 +1,7 @@
 """Reading what a particle filter is given: counts, and their observation error. Sweeps and fits share it."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -11,12 +12,12 @@ import numpy as np
 from sweep import limits
 from sweep import values as read
 from sweep.kernels.elements import tidy
-from sweep.kernels.errors import SweepError
+from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param
 from sweep.kernels.runtime.filtering.particles import Error
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 
-from .censuses import check_dt, read_lead, with_checked_inputs
+from .censuses import check_dt, read_lead, start_doubt, with_checked_inputs
 from .loading import load_named
 
 OBSERVER = "log_likelihood"
@@ -86,7 +87,7 @@ class Errors(NamedTuple):
             raise read.refuse("transform", transform, "only the normal likelihood takes one")
         return cls(kinds, transform)
 
-    def _params_of(self, name: str) -> dict[str, Param]:
+    def params_of(self, name: str) -> dict[str, Param]:
         if isinstance(kind := self.kinds[name], Density):
             return kind.params
         word = "".join(letter if letter.isalnum() else "_" for letter in tidy(name).removesuffix("]"))
@@ -94,12 +95,12 @@ class Errors(NamedTuple):
 
     @property
     def params(self) -> dict[str, Param]:
-        return {own: param for name in self.kinds for own, param in self._params_of(name).items()}
+        return {own: param for name in self.kinds for own, param in self.params_of(name).items()}
 
     @property
     def spreads(self) -> dict[str, str]:
         """The parameters of our own likelihoods, which have no sensible default; and the variable of each."""
-        return {own: name for name, kind in self.kinds.items() if kind in _SPREADS for own in self._params_of(name)}
+        return {own: name for name, kind in self.kinds.items() if kind in _SPREADS for own in self.params_of(name)}
 
     @property
     def are_counts(self) -> list[str]:
@@ -111,7 +112,7 @@ class Errors(NamedTuple):
                 tidy(name),
                 "own" if isinstance(kind, Density) else kind,
                 self.transform if kind == "normal" else "plain",
-                tuple(self._params_of(name)),
+                tuple(self.params_of(name)),
                 getattr(kind, "function", None),
             )
             for name, kind in self.kinds.items()
@@ -213,5 +214,8 @@ def read_observer(given: Any, model: Model) -> Filtering:
     inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
     if fixed := [name for name in inputs if read.single("inputs", model, name).structural]:
         raise SweepError(f"{fixed[0]!r} is structural, so it goes in params and not in inputs.")
-    options = as_options(*read_counts(spec, model, inputs, errors), errors, spec.get("particles"))
+    series, lead = read_counts(spec, model, inputs, errors)
+    if doubt := start_doubt(spec, series, lead):
+        warnings.warn(doubt, SweepWarning, stacklevel=2)
+    options = as_options(series, lead, errors, spec.get("particles"))
     return Filtering(options, errors, Counts.read(options["counts"]), params)

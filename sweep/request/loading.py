@@ -40,7 +40,7 @@ def _reference_to(model: Model) -> str:
     """A name by which a model given as an object can be found again, if it has one."""
     home = getattr(model.step or model.rates or model.outputs, "__globals__", {})
     names = [name for name, value in home.items() if value is model]
-    if not names or home["__name__"] == "__main__":  # to load a script would be to run it again
+    if not names or home.get("__name__", "__main__") == "__main__":  # to load a script would be to run it again
         return UNNAMED
     if home["__name__"].startswith(models.__name__):
         return home["__name__"].rpartition(".")[2]

@@ -20,32 +20,9 @@ from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_covariates
 from sweep.tables.steps import Clock
 
+from .forcing import Calendar, Forcing
+
 OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *reading.OPTIONS)
-
-
-@dataclass(frozen=True, eq=False)
-class Forcing:
-    """A parameter that changes with time."""
-
-    rows: np.ndarray
-    beyond: str | None = None  # "hold" or "repeat"
-    resample: str | None = None  # a name, which series that draw the same rows share
-    every: float | None = None  # the time in a row
-
-    def row_time(self, dt: float) -> float:
-        return self.every if self.every is not None else dt if self.resample else 1.0
-
-    def stride(self, dt: float) -> int:
-        """The steps in a row."""
-        return round(min(self.row_time(dt) / dt, 2**31))
-
-
-def as_plain(value: Any) -> Any:
-    """As a stored request holds it."""
-    if isinstance(value, Forcing):
-        options = {"beyond": value.beyond, "resample": value.resample, "every": value.every}
-        return {"series": value.rows.tolist(), **{name: each for name, each in options.items() if each}}
-    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
@@ -82,11 +59,10 @@ def _check_stride(key: str, forcing: Forcing, dt: float) -> None:
 
 @dataclass
 class ValueReader:
-    """For one request. In a fit, series from files follow the data's `clock`, from the time `start`."""
+    """For one request. In a fit or a forecast, series from files follow the data's `calendar`."""
 
     model: Model
-    clock: Clock | None = None
-    start: Any = None
+    calendar: Calendar | None = None
     _tables: dict[Any, str] = field(default_factory=dict)
 
     def params(self, key: str, given: Any) -> dict[str, Any]:
@@ -137,15 +113,8 @@ class ValueReader:
 
     def _spacing(self, key: str, own: Clock) -> dict[str, float]:
         """The model time in a row of a table that has times, where that is not simply 1."""
-        if self.clock:
-            alike = bool(own.times.unit) == bool(self.clock.times.unit)
-            steps = own.days / self.clock.days if alike else own.step / self.clock.step
-            if round(steps) < 1 or abs(steps / round(steps) - 1) > 0.005:
-                raise SweepError(
-                    f"The rows of {key} are {own.in_words()} apart, which is not a whole number of the data's steps of "
-                    f"{self.clock.in_words()}. Give it a row for each step."
-                )
-            return {"every": round(steps) * self.model.dt}
+        if self.calendar:
+            return {"every": self.calendar.steps_in_a_row(key, own) * self.calendar.dt}
         if own.times.unit or own.step == 1:
             return {}
         raise SweepError(
@@ -160,13 +129,20 @@ class ValueReader:
         columns = [str(each) for each in read.sequence(f"{key}.column", spec.get("column", usual))]
         if len(columns) != math.prod(param.shape):
             raise read.refuse(f"{key}.column", columns, f"give a column for each element of the shape {param.shape}")
-        values, clock = read_covariates(source, columns, {"start": self.start, **spec})
-        rows, resample = values.reshape(-1, *param.shape), read.as_truth(spec.get("resample", False))
+        table = read_covariates(source, columns, spec)
+        resample = read.as_truth(spec.get("resample", False))
+        if self.calendar and "time" in spec and "start" not in spec and not resample:
+            every = read.number(f"{key}.every", spec["every"]) if "every" in spec else None
+            aligned = self.calendar.align(key, name, table, every, spec.get("beyond"))
+            return aligned.rows.reshape(-1, *param.shape), {"every": aligned.every}
+        rows = table.rows_from(table.first_row()).reshape(-1, *param.shape)
         if resample is True:
-            table = id(source) if isinstance(source, pd.DataFrame) else Path(source).expanduser().resolve()
-            group = self._tables.setdefault((table, repr(spec.get("sheet"))), f"table {len(self._tables) + 1}")
+            file = id(source) if isinstance(source, pd.DataFrame) else Path(source).expanduser().resolve()
+            group = self._tables.setdefault((file, repr(spec.get("sheet"))), f"table {len(self._tables) + 1}")
             return rows, {"resample": group}
-        return rows, self._spacing(key, clock) if "time" in spec and "every" not in spec and not resample else {}
+        if "time" in spec and "every" not in spec and not resample:
+            return rows, self._spacing(key, table.clock)
+        return rows, {}
 
     def _series(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> Forcing:
         if param.structural:

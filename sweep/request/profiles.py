@@ -1,37 +1,53 @@
 """Reading `cluster:`, a site's profile."""
 
+import math
 import re
+from dataclasses import dataclass
 from typing import Any
 
 from sweep import values as read
 
 KEYS = (
-    "account",
-    "partition",
-    "time",
-    "memory",
-    "cpus",
-    "gpus",
-    "gres",
-    "tasks",
-    "setup",
-    "sbatch",
-    "wait",
-    "requeues",
+    *("account", "partition", "time", "memory", "cpus", "gpus", "gres"),
+    *("tasks", "setup", "sbatch", "wait", "requeues"),
 )
+_SUBMITITS_NAMES = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
 _SWITCHES = ("exclusive", "requeue", "no-requeue", "contiguous", "oversubscribe", "overcommit", "hold")
+_LONGEST_NOTICE = 90  # seconds before the time limit, at which a task is told of it
+_EARLY_SIGNAL = 90  # seconds: SLURM may send that signal a minute early, and Python takes a while to start
 
 
-def _minutes(given: Any) -> int:
+@dataclass(frozen=True)
+class Profile:
+    options: dict[str, Any]  # in submitit's terms
+    tasks: int
+    requeues: int
+    wait: bool
+
+    @property
+    def cpus(self) -> int:
+        return self.options["cpus_per_task"]
+
+    @property
+    def has_gpus(self) -> bool:
+        return asks_for_gpus(self.options)
+
+    @property
+    def working_seconds(self) -> float:
+        """A task that is signalled after so long has run out of time. Before that, it has been pre-empted."""
+        return 60 * self.options["time"] - self.options["signal_delay_s"] - _EARLY_SIGNAL
+
+
+def _read_minutes(given: Any) -> int:
     """Minutes, or SLURM's hours:minutes:seconds or days-hours[:minutes[:seconds]]."""
     text = str(given)
     if re.fullmatch(r"\d+:\d\d", text):
         fix = f"SLURM would read it as minutes and seconds; write {text}:00 for hours, or 0:{text} for minutes"
         raise read.refuse("cluster.time", given, fix)
-    found = re.fullmatch(r"(\d{1,4})-(\d+)(?::(\d+)(?::(\d+))?)?", text) or re.fullmatch(r"()(\d+):(\d+):(\d+)", text)
-    if found:
-        days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
-        given = days * 1440 + hours * 60 + minutes + -(-seconds // 60)
+    with_days = re.fullmatch(r"(\d{1,4})-(\d+)(?::(\d+)(?::(\d+))?)?", text)
+    if parts := with_days or re.fullmatch(r"()(\d+):(\d+):(\d+)", text):
+        days, hours, minutes, seconds = (int(part or 0) for part in parts.groups())
+        given = (days * 24 + hours) * 60 + minutes + math.ceil(seconds / 60)
     return read.whole("cluster.time (minutes, or hours:minutes:seconds)", given, 1, 10**6)
 
 
@@ -42,48 +58,70 @@ def one_line(key: str, value: Any) -> str:
 
 
 def _counts_gpus(value: Any) -> bool:
+    """Whether a count such as 2 or a100:2 is above 0."""
     return value is not None and str(value).rpartition(":")[2] not in ("0", "False")
 
 
 def _names_gpus(gres: Any) -> bool:
-    return any(re.match(r"(gres[/:])?(gpu|mps|shard)\b", each) and _counts_gpus(each) for each in str(gres).split(","))
+    """Whether a list of generic resources, such as lscratch:10,gpu:1, has any."""
+    resources = str(gres).split(",")
+    return any(re.match(r"(gres[/:])?(gpu|mps|shard)\b", name) and _counts_gpus(name) for name in resources)
 
 
 def asks_for_gpus(options: dict[str, Any]) -> bool:
     """In any of sbatch's ways."""
-    flags = {**options, **options["additional_parameters"]}
-    return any(
-        _names_gpus(value) if key.startswith(("gres", "tres")) else key.startswith("gpus") and _counts_gpus(value)
-        for key, value in flags.items()
-    )
+    for key, value in {**options, **options["additional_parameters"]}.items():
+        if key.startswith(("gres", "tres")) and _names_gpus(value):
+            return True
+        if key.startswith("gpus") and _counts_gpus(value):
+            return True
+    return False
 
 
-def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
-    """A profile in submitit's terms. Only the `setup` lines are ever run by a shell."""
-    names = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
-    options: dict[str, Any] = {
-        to: one_line(f"cluster.{key}", profile[key]) for key, to in names.items() if key in profile
-    }
-    if _counts_gpus(profile.get("gpus")) and not _names_gpus(profile.get("gres")):
-        options["gpus_per_node"] = one_line("cluster.gpus", profile["gpus"])
-    extra = {}
-    for key, value in read.mapping("cluster.sbatch", profile.get("sbatch")).items():
+def _read_flags(given: Any) -> dict[str, str | bool]:
+    """`cluster.sbatch`: any further options of sbatch. A switch is true, and one that is false is left out."""
+    flags: dict[str, str | bool] = {"requeue": True}
+    for key, value in read.mapping("cluster.sbatch", given).items():
         if not re.fullmatch(r"[a-z][a-z_-]*", key):
             raise read.refuse("a key of cluster.sbatch", key, "give the long name of an sbatch option, such as qos")
         if str(value).lower() in ("yes", "no", "on", "off") and key.replace("_", "-") in _SWITCHES:
             value = read.as_truth(value)
-        extra[key] = value if isinstance(value, bool) else one_line(f"cluster.sbatch.{key}", value)
-    setup = profile.get("setup") or None
-    minutes = _minutes(profile.get("time", 60))
+        flags[key] = value if isinstance(value, bool) else one_line(f"cluster.sbatch.{key}", value)
+    return {key: value for key, value in flags.items() if value is not False}
+
+
+def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
+    """A profile in submitit's terms. Only the `setup` lines are ever run by a shell."""
+    options: dict[str, Any] = {}
+    for key, submitits_name in _SUBMITITS_NAMES.items():
+        if key in profile:
+            options[submitits_name] = one_line(f"cluster.{key}", profile[key])
+    if _counts_gpus(profile.get("gpus")) and not _names_gpus(profile.get("gres")):
+        options["gpus_per_node"] = one_line("cluster.gpus", profile["gpus"])
+    flags = _read_flags(profile.get("sbatch"))
+    given_cpus = flags.pop("cpus-per-task", None) or flags.pop("cpus_per_task", None) or profile.get("cpus", 1)
+    cpus = read.whole("cluster.cpus", given_cpus, 1, 4096)
+    minutes = _read_minutes(profile.get("time", 60))
+    setup = read.sequence("cluster.setup", profile["setup"]) if profile.get("setup") else ()
     return {
         **options,
         "job_name": re.sub(r"[^\w-]", "_", name),
         "time": minutes,
-        "signal_delay_s": min(90, minutes * 10),
-        "cpus_per_task": read.whole("cluster.cpus", profile.get("cpus", 1), 1, 4096),
-        "setup": setup and [str(line) for line in read.sequence("cluster.setup", setup)],
-        "additional_parameters": {
-            key: value for key, value in {"requeue": True, **extra}.items() if value is not False
-        },
+        "signal_delay_s": min(_LONGEST_NOTICE, 10 * minutes),
+        "cpus_per_task": cpus,
+        "srun_args": [f"--cpus-per-task={cpus}"],  # in SLURM 22.05 and 23.02, srun does not inherit it from sbatch
+        "setup": [str(line) for line in setup] or None,
+        "additional_parameters": flags,
         "stderr_to_stdout": True,
     }
+
+
+def read_profile(given: Any, name: str) -> Profile:
+    """`name` is the sweep's."""
+    profile = read.mapping("cluster", given, KEYS)
+    return Profile(
+        options=sbatch_options(profile, name),
+        tasks=read.whole("cluster.tasks", profile.get("tasks", 4), 1, 10**4),
+        requeues=read.whole("cluster.requeues", profile.get("requeues", 20), 0, 10**4),
+        wait=read.flag("cluster.wait", profile.get("wait", True)),
+    )

@@ -18,6 +18,8 @@ from sweep.kernels.errors import SweepError, SweepWarning, require
 from sweep.limits import in_words
 
 from . import reading
+from .syncing import sync
+from .units import with_safe_units
 from .variables import meanings, slabs
 
 
@@ -80,6 +82,7 @@ def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
 
 def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     netcdf = require("netCDF4", "netcdf")
+    ds = with_safe_units(ds)
     coords = {
         name: (c.dims, c.values.astype(object) if _is_text(c) else c.values, c.attrs) for name, c in ds.coords.items()
     }
@@ -107,6 +110,8 @@ def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Datase
         for path, draft in drafts.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             write(files[path], draft)
+            if path.exists():
+                sync(draft)
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:

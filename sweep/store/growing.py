@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
@@ -13,20 +14,42 @@ import xarray as xr
 
 from .format import Layout
 from .reading import Store, finish_swap, swap_places
+from .syncing import sync, sync_tree
 from .writing import Writer, beside, check_disk, discard_old, fill_draft, writing
+
+
+def _lock(file: Path, held: contextlib.ExitStack) -> None:
+    """Its last holder removes the file, so one that is gone once it is locked must be made again."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    while True:
+        opened = held.enter_context(file.open("ab"))
+        fcntl.flock(opened, fcntl.LOCK_EX)
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(opened.fileno()), file.stat()):
+                return
+        opened.close()
+
+
+def _unlock(file: Path) -> None:
+    with contextlib.suppress(OSError):
+        file.unlink()
 
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Of shards that start together, one extends the store while the others wait. A kill frees the lock."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # there is no store yet, or the disk has no locks
-            if sys.platform != "win32":
-                import fcntl
+    """Of shards that start together, one extends the store while the others wait. A kill frees the lock.
 
-                fcntl.flock(
-                    stack.enter_context((finish_swap(path) / "status" / "zarr.json").open("r+b")), fcntl.LOCK_EX
-                )
+    It is on a file of its own, since on some disks, such as SMB's, a locked file cannot be read.
+    """
+    path = path.resolve()
+    file = path.with_name(f".{path.name}.lock")
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):  # there is no such folder yet, or the disk has no locks
+            _lock(file, held)
+        held.callback(_unlock, file)
         yield
 
 
@@ -70,8 +93,10 @@ def enlarge(
                 if theirs.name not in (*store.arrays, "zarr.json") and theirs.suffix != ".partial":
                     (shutil.copytree if theirs.is_dir() else shutil.copy2)(theirs, draft / theirs.name)
             shutil.copymode(store.path, draft)
+            sync_tree(draft)
             store.check_unreplaced()
             draft.rename(waiting)
+            sync(waiting.parent)
             store.path.rename(old)
             finish_swap(store.path)
     finally:

@@ -1,6 +1,5 @@
 """Whether a store holds the result of a request, for sweeps and fits alike, and the names that stores get."""
 
-import contextlib
 import json
 import re
 import warnings
@@ -16,6 +15,7 @@ from .reading import Store, finish_swap, read_metadata
 from .writing import record_maker
 
 _TRACERS = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")  # another version of these may trace a model otherwise
+_FAULTY_RELEASES = ("0.1.0", "0.2.0")
 _ORDERED = ("grid", "cases", "ranges", "free", "columns")
 
 
@@ -45,6 +45,25 @@ class Doubt(NamedTuple):
 
     why: str
     exact: bool
+
+
+def faulty_release(store: Stored) -> str:
+    """The release that filled some of a store, if it is one that got some models wrong. See docs/upgrading.md."""
+    return next((maker["ecosweep"] for maker in makers(store.attrs) if maker["ecosweep"] in _FAULTY_RELEASES), "")
+
+
+class Outdated(SweepError):
+    """A faulty release made the store, and today's engine does not agree with it."""
+
+    def __init__(self, store: Stored, finding: str, doubt: Doubt | None) -> None:
+        cause = f"ecosweep {faulty_release(store)}, which made it, had faults that have since been mended"
+        if doubt:
+            cause += "; or else the model has changed"
+        super().__init__(
+            f"{store.given} should not be trusted: {finding}. The likely cause is that {cause}. See docs/upgrading.md. "
+            "The store is left as it is. To compute it again, choose another output, or give overwrite=true in place "
+            "of any extend=true."
+        )
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
@@ -88,6 +107,9 @@ def compare(store: Stored, attrs: Mapping[str, Any]) -> Doubt | None:
         exact = not any(_changes(maker, now, (*_TRACERS, "device")) for maker in earlier)
         return Doubt("it calls back into Python, where its code cannot be seen", exact) if identity.opaque else None
     if alike and (was := Identity.read(alike[-1]["fingerprint"])):
+        other_device = _changes(alike[-1], now, ("device",))
+        if other_device and was.code == identity.code:  # what a model works out as it loads may round otherwise there
+            return Doubt(f"a constant differs, and the {other_device[0]}", False)
         where = ", in a constant or an array that it reads" * (was.code == identity.code)
         raise Different(store, [f"the model's code has changed{where}"])
     return Doubt(" and ".join(_changes(earlier[-1], now)) or "the store's fingerprint is of an older kind", False)
@@ -121,8 +143,13 @@ def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], obje
     others = {stem.with_name(name): read_metadata(finish_swap(stem.with_name(name))) for name in sorted(names)}
     sizes = {other: metadata["attributes"].get("runs", 0) for other, metadata in others.items() if metadata}
     for other in sorted(sizes, key=lambda other: -sizes[other]):
-        with contextlib.suppress(SweepError):
+        try:
             check(Store(other))
+        except Outdated as error:
+            warnings.warn(f"{error} This request goes to {path}.", SweepWarning, stacklevel=2)
+        except SweepError:
+            continue
+        else:
             return other
     return path
 

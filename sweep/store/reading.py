@@ -16,7 +16,7 @@ import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
-from . import chunks
+from . import chunks, units
 from .format import FORMAT_VERSION, seal
 from .snapshot import Snapshot
 from .tiling import Tiling
@@ -67,6 +67,16 @@ def _is_in_parts(array: dict[str, Any]) -> bool:
         and array["chunk_key_encoding"] == {"name": "default", "configuration": {"separator": "."}}
         and not {"_FillValue", "dtype"} & set(array["attributes"])
     )
+
+
+def _open_with_xarray(name: Path, source: Snapshot, consolidated: bool) -> xr.Dataset:
+    try:
+        ds = xr.open_zarr(source, chunks=None, consolidated=consolidated, decode_times=False, decode_timedelta=False)
+        return units.as_given(ds)
+    except SweepError:
+        raise
+    except Exception as error:
+        raise SweepError(f"{name} is damaged, and cannot be opened: {error}") from error
 
 
 class Store:
@@ -223,10 +233,7 @@ class Store:
         missing = self.missing(thorough)
         hidden = {key for part in missing or () for key in self.keys(part).values()}
         source = Snapshot(self.path, hidden, self.check_unreplaced)
-        try:
-            ds = xr.open_zarr(source, chunks=None, consolidated=missing is not None, decode_timedelta=False)
-        except Exception as error:
-            raise SweepError(f"{self.given} is damaged, and cannot be opened: {error}") from error
+        ds = _open_with_xarray(self.given, source, consolidated=missing is not None)
         listed = [name for name in self.variables if name in ds]
         ds = ds[list(dict.fromkeys([*listed, *ds.data_vars]))].assign_coords(ds.coords)
         ds = ds.rename({name: true for name, true in self.renamed.items() if name in ds.variables or name in ds.dims})
@@ -257,7 +264,7 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
         (folder / name / "zarr.json").is_file() for name in ("status", "estimate")
     ):
         # xarray drops a group's attributes when it adds a variable.
-        ds = xr.open_zarr(folder.resolve(), chunks=None, consolidated=False, decode_timedelta=False)
+        ds = _open_with_xarray(folder, Snapshot(folder.resolve(), (), lambda: None), consolidated=False)
     else:
         ds = Store(folder).dataset()
     if ds.attrs.get("missing_runs"):

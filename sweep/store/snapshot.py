@@ -7,6 +7,8 @@ from typing import Any
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
+from .codecs import METADATA_FILES, check_codecs
+
 
 class Snapshot(Store):
     """Not a subclass of LocalStore, so that no quicker way of reading that zarr adds can go round `get`."""
@@ -23,7 +25,12 @@ class Snapshot(Store):
 
     async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
         self.check()
-        return None if key in self.hidden else await self.files.get(key, *arguments, **options)
+        if key in self.hidden:
+            return None
+        found = await self.files.get(key, *arguments, **options)
+        if found is not None and key.rpartition("/")[2] in METADATA_FILES:
+            check_codecs(self.files.root, found.to_bytes())
+        return found
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]

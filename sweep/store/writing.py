@@ -20,9 +20,10 @@ from zarr.storage import MemoryStore
 from sweep.kernels.errors import SweepError
 from sweep.limits import in_words
 
-from . import chunks
+from . import chunks, units
 from .format import SMALLER, Layout, seal, with_maker
 from .reading import Store, finish_swap, read_metadata, swap_places
+from .syncing import sync, sync_tree
 from .variables import Column
 
 _STALE = 600  # seconds after which a temporary file has no living owner
@@ -64,11 +65,16 @@ def beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
 
 
-def _put(file: Path, data: bytes, check: Callable[[], None]) -> None:
-    """Write a file whole or not at all. A store that is replaced after the `check` takes the draft away with it."""
+def _put(file: Path, data: bytes, check: Callable[[], None], replaces_results: bool = False) -> None:
+    """Write a file whole or not at all. A store that is replaced after the `check` takes the draft away with it.
+
+    A new chunk is not synced: if a power cut spoils it, its checksum tells, and it is computed again.
+    """
     draft = beside(file)
     try:
         draft.write_bytes(data)
+        if replaces_results:
+            sync(draft)
         check()
         draft.replace(file)
     except BaseException:
@@ -77,17 +83,25 @@ def _put(file: Path, data: bytes, check: Callable[[], None]) -> None:
         raise
 
 
+def _set_aside(path: Path) -> Path | None:
+    """Take any store away in one move, so that no half-deleted one is ever seen."""
+    store = existing(path)
+    if store is None:
+        return None
+    store.to_fill()  # which refuses one that another tool has changed
+    return path.rename(beside(path))
+
+
 def remove(path: Path) -> None:
-    """Take a store away in one move, so that no half-deleted one is ever seen."""
-    if store := existing(path):
-        store.to_fill()
-        shutil.rmtree(path.rename(beside(path)), ignore_errors=True)
+    if old := _set_aside(path):
+        shutil.rmtree(old, ignore_errors=True)
 
 
 def discard_old(path: Path) -> None:
     """Remove a store's old self, once the extended one has taken its place."""
     waiting, old = swap_places(path)
     if old.exists() and not waiting.exists():
+        sync(old.parent)  # the renames must reach the disk before the deletion does
         shutil.rmtree(old, ignore_errors=True)
 
 
@@ -117,7 +131,7 @@ def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> di
     if names:
         bare = bare.assign_attrs(renamed=json.dumps({new: name for name, new in names.items()}))
     whole = {name: {"chunks": tuple(max(n, 1) for n in each.shape)} for name, each in bare.variables.items()}
-    bare.to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
+    units.with_safe_units(bare).to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
     for name, column in columns.items():
         assert layout
         own = column.values.shape[1:]
@@ -131,7 +145,7 @@ def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> di
             compressors=[ZstdCodec(level=1), Crc32cCodec()],
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=[names.get(dim, dim) for dim in (*layout.dims, *column.dims)],
-            attributes=column.attrs,
+            attributes=units.for_a_file(column.attrs),
         )
     # Consolidated metadata is not yet in the specification, but xarray warns on opening a store without it.
     with warnings.catch_warnings():
@@ -163,13 +177,17 @@ def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None 
             draft.mkdir(parents=True)
             fill_draft(draft, bare, layout)
             if overwrite:
-                remove(target)
+                sync_tree(draft)
+            old = _set_aside(target) if overwrite else None
             finish_swap(target)
             try:
                 draft.rename(target)
             except OSError:
                 if not read_metadata(target):
                     raise
+            if old:
+                sync(target.parent)
+                shutil.rmtree(old, ignore_errors=True)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
     return Store(path)
@@ -180,7 +198,8 @@ def record_maker(store: Store, attrs: Mapping[str, Any]) -> None:
     group = Store(store.path).metadata  # as it is now: another shard may have added its own
     group["attributes"] |= with_maker(group["attributes"], attrs)
     with writing(store.given):
-        _put(store.path / "zarr.json", json.dumps(group, indent=2).encode(), store.check_unreplaced)
+        data = json.dumps(group, indent=2).encode()
+        _put(store.path / "zarr.json", data, store.check_unreplaced, replaces_results=True)
 
 
 class Writer:
@@ -215,7 +234,8 @@ class Writer:
             values = column.values.reshape((*tiling.box(part), *own))
             data = chunks.encode(values, chunks.shape_for(tiling.chunk, own), column.fill)
             with writing(store.given):
-                _put(store.path / key, data, store.check_unreplaced)
+                file = store.path / key
+                _put(file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists())
 
     def dataset(self) -> xr.Dataset:
         self.store.check_unreplaced()

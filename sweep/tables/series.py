@@ -138,24 +138,55 @@ def _input(table: Table, heading: str, groups: np.ndarray, positions: np.ndarray
     return values
 
 
-def read_covariates(source: Any, columns: list[str], options: Mapping[str, Any]) -> tuple[np.ndarray, Clock]:
-    """A value for every step from `start` on, with the axes (time, column). With no `time`, rows are in order."""
-    layout = read.mapping("the series", options) | {"columns": {str(i): name for i, name in enumerate(columns)}}
-    layout.pop("series")
-    series = read_series(source, layout, signed=True)
-    first, values = 0, series.values[0] if "time" in layout else series.values[:, 0]
-    if "time" in layout and "start" in layout:
-        start = series.clock.steps_to(timing.read_moment("start", layout["start"], series.clock.times, layout))[0]
-        if not 0 <= (first := round(start)) < len(values) or abs(start - first) > 0.45:
-            raise read.refuse(
-                "start",
-                layout["start"],
-                f"the series of {columns[0]} runs from {series.clock.name(0)} to {series.clock.name(len(values) - 1)}",
+@dataclass(frozen=True)
+class Covariates:
+    """Columns of a table that drive a model, with a row for every step of the table's own clock."""
+
+    series: Series
+    columns: list[str]
+    options: Mapping[str, Any]
+
+    @property
+    def clock(self) -> Clock:
+        return self.series.clock
+
+    @property
+    def values(self) -> np.ndarray:
+        """With the axes (row, column). With no `time`, each row was read as a series of its own."""
+        return self.series.values[0] if "time" in self.options else self.series.values[:, 0]
+
+    @property
+    def extent(self) -> str:
+        return f"from {self.clock.name(0)} to {self.clock.name(len(self.values) - 1)}"
+
+    def steps_to(self, moment: object, steps_in_a_row: int = 1) -> int | None:
+        """From the first row to a time that an option gives. None if that is midway between two steps."""
+        time = timing.read_moment("start", moment, self.clock.times, self.options)
+        steps = self.clock.steps_to(time)[0] * steps_in_a_row
+        return round(steps) if abs(steps - round(steps)) <= 0.45 else None
+
+    def first_row(self) -> int:
+        """That of the option `start`."""
+        if "time" not in self.options or "start" not in self.options:
+            return 0
+        first = self.steps_to(self.options["start"])
+        if first is None or not 0 <= first < len(self.values):
+            raise read.refuse("start", self.options["start"], f"the series of {self.columns[0]} runs {self.extent}")
+        return first
+
+    def rows_from(self, first: int) -> np.ndarray:
+        rows = self.values[first:]
+        if np.isnan(rows).any():
+            row, column = np.argwhere(np.isnan(rows))[0]
+            has_times = "time" in self.options
+            where = f"at time {self.clock.name(first + row)}" if has_times else f"in row {self.series.labels[row]}"
+            raise SweepError(
+                f"The column {self.columns[column]!r} has no value {where}. A series can have no holes: fill them in."
             )
-    if np.isnan(values[first:]).any():
-        row, column = np.argwhere(np.isnan(values[first:]))[0]
-        where = f"at time {series.clock.name(first + row)}" if "time" in layout else f"in row {series.labels[row]}"
-        raise SweepError(
-            f"The column {columns[column]!r} has no value {where}. A series can have no holes: fill them in."
-        )
-    return values[first:], series.clock
+        return rows
+
+
+def read_covariates(source: Any, columns: list[str], options: Mapping[str, Any]) -> Covariates:
+    layout = read.mapping("the series", options) | {"columns": {str(i): name for i, name in enumerate(columns)}}
+    del layout["series"]  # in a parameter, that is the table itself
+    return Covariates(read_series(source, layout, signed=True), columns, layout)

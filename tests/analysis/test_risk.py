@@ -95,3 +95,17 @@ def test_pooling_shows_the_spread_between_sets():
 def test_refusals(observe, options, message):
     with pytest.raises(sweep.SweepError, match=message):
         sweep.risk(sweep.run(toy, replicates=2, observe=observe), **options)
+
+
+@pytest.mark.parametrize("summary", [False, True])
+def test_a_run_says_nothing_of_the_time_after_it_was_censored(summary):
+    keys = {"grid": {"h": [0.05, 1]}, "replicates": 200, "observe": ["death"], "summary": summary}
+    long, short = (sweep.run(hazard, **keys, steps=steps) for steps in (50, 10))
+    joined = xr.concat([long, short], "study", join="outer", data_vars="all")
+    found = sweep.risk(joined)
+    xr.testing.assert_equal(found["risk"][0], sweep.risk(long)["risk"])
+    np.testing.assert_array_equal(found["risk"][1, :, :11], sweep.risk(short)["risk"])
+    for name in ("risk", "risk_low", "risk_high"):
+        assert found[name][1, 0, 11:].isnull().all()
+    assert (found["risk"][1, 1, 1:] == 1).all()  # every run had died, so none was censored
+    assert sweep.risk(joined, over="study")["risk"][0].notnull().values.tolist() == [True] * 11 + [False] * 40

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import sweep
+from tests.toy import hazard
 
 ishigami = sweep.Model(
     outputs=lambda s, p: {"y": jnp.sin(p.x1) + 7 * jnp.sin(p.x2) ** 2 + p.b * p.x3**4 * jnp.sin(p.x1)},
@@ -47,3 +48,13 @@ def test_failed_runs_are_reported(method, summary):
     assert found["failed"] == 2 * (ds["x3"] >= 3).sum() > 0
     assert found["used"] < ds.sizes["sample"]
     assert found.notnull().to_dataarray().all()
+
+
+@pytest.mark.parametrize("summary", [False, True])
+def test_a_censored_time_and_a_constant_get_warnings(summary):
+    sample = {"n": 20, "ranges": {"h": [0.001, 0.003], "scale": [0.9, 1.1]}}
+    ds = sweep.run(hazard, sample=sample, replicates=200, steps=10, observe=["death", "max"], summary=summary)
+    with pytest.warns(sweep.SweepWarning, match="98% of the times to death are censored"):
+        sweep.sensitivity(ds, "death")
+    with pytest.warns(sweep.SweepWarning, match="NaN, because alive_max.* is the same for every parameter set"):
+        assert sweep.sensitivity(ds, "alive_max")["prcc"].isnull().all()

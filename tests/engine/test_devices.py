@@ -1,11 +1,13 @@
 """The GPU's code path, as far as a CPU can show it."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +22,12 @@ from examples.ricker import ricker
 from sweep.cli import gpu_check
 from sweep.engine import worker
 from sweep.engine.compiling import lower
+from sweep.engine.devices import find_devices
 from sweep.engine.links import Bus, SharedMemory, identities
 from sweep.engine.plan import make_plan
 from sweep.engine.sizes import Sizes, gpu_sizes
 from sweep.engine.stretches import Stretches
+from sweep.kernels.runtime import compiler
 from sweep.request.keys import read_request
 from tests.conftest import RICKER, assert_same_bits, cli
 from tests.toy import stepping
@@ -187,8 +191,8 @@ def test_the_gpu_check_runs_every_model():
 
 
 def test_a_gpu_that_cannot_be_used_comes_with_jaxs_reason(monkeypatch):
-    def devices(kind, real=jax.devices):
-        if kind == "cpu":
+    def devices(kind=None, real=jax.devices):
+        if kind in ("cpu", None):
             return real(kind)
         raise RuntimeError(f"Backend '{kind}' failed to initialize: the driver is too old")
 
@@ -217,3 +221,98 @@ def test_a_gpus_filters_run_side_by_side_and_give_the_same(request):
     np.testing.assert_allclose(
         sweep.run(**keys, observe=[{"log_likelihood": options}])["log_likelihood"], expected, atol=0.05
     )
+
+
+def _python(script, **environment):
+    """With all that it printed."""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | environment)
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout + ended.stderr
+
+
+@pytest.mark.parametrize("quietly", [False, True])
+@pytest.mark.thorough
+def test_a_plug_in_that_fails_to_start_is_reported_with_jaxs_reason(quietly):
+    printed = _python(
+        f"""
+import jax, sweep
+from jax._src import hardware_utils, xla_bridge
+def start(): raise RuntimeError("the driver is too old")
+hardware_utils.has_visible_nvidia_gpu = lambda: True
+xla_bridge.register_backend_factory("cuda", start, priority=200, fail_quietly={quietly})
+keys = dict(model="contest_competition", steps=1)
+print(sweep.run(**keys).encoding["device"])
+try:
+    sweep.run(**keys, device="gpu")
+except sweep.SweepError as error:
+    print("Error:", error)
+""",
+        JAX_PLATFORMS="",
+    )
+    assert re.search("SweepWarning: This runs on the CPU, because .*the driver is too old", printed)
+    assert re.search("Error: device='gpu' cannot be used: .*the driver is too old", printed)
+
+
+@pytest.mark.thorough
+def test_a_fit_on_the_cpu_leaves_the_default_device_alone():
+    """The second of two CPU devices stands in for a GPU, as the default."""
+    printed = _python(
+        """
+import collections, jax, sweep
+from jax._src import compiler
+jax.config.update("jax_default_device", jax.devices()[1])
+compiled_for, real = collections.Counter(), compiler.compile_or_get_cached
+def counted(backend, computation, devices, *rest, **more):
+    compiled_for.update(device.id for device in devices.flat)
+    return real(backend, computation, devices, *rest, **more)
+compiler.compile_or_get_cached = counted
+model = sweep.Model(init=lambda p, rng: {"x": 1.0}, step=lambda s, p, t, rng: {"x": p.r * s["x"]}, params={"r": 1.0})
+sweep.fit(model, {"t": [0, 1, 2], "x": [1, 2, 5]}, time="t", columns={"x": "x"}, free={"r": 1}, device="cpu", devices=1)
+print("compiled for", sorted(compiled_for))
+""",
+        JAX_NUM_CPU_DEVICES="2",
+    )
+    assert "compiled for [0]" in printed
+
+
+def test_a_fits_batch_shrinks_when_memory_runs_out(monkeypatch):
+    from sweep.fitting import batches
+
+    def small_device(function, problem, options, device):
+        def run(data, lanes):
+            if len(lanes) > 4:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return lanes
+
+        return run
+
+    monkeypatch.setattr(batches, "_compiled", small_device)
+    fits = batches.Batches(None, None, find_devices("cpu", 2))
+    assert fits.map(None, 21, lambda lanes: (lanes,)).tolist() == list(range(21))
+
+
+def test_a_gpu_is_asked_to_repeat_its_results_in_words_that_xla_knows():
+    options = compiler.options_for(SimpleNamespace(platform="gpu"))
+    assert options == {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_autotune_level": 0}
+    assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses an option that it does not know
+
+
+def test_the_gpu_check_notices_a_run_that_does_not_repeat(monkeypatch):
+    last_bits = iter([0, 0, 0, 1e-7])
+    attrs = {"request": '{"steps": 1}', "runs": 1}
+    monkeypatch.setattr(gpu_check, "verify", lambda plan, devices: None)
+    monkeypatch.setattr(
+        gpu_check, "run", lambda **keys: xr.Dataset({"status": 0, "N": 1 + next(last_bits)}, attrs=attrs)
+    )
+    assert gpu_check._row({"model": ricker}, "cpu")[-1] == "DOES NOT REPEAT"
+
+
+@pytest.mark.thorough
+def test_the_command_keeps_xlas_own_caches_out_of_a_folder_that_may_be_read_only():
+    printed = _python("""
+from jax._src import compiler
+from sweep.cli.jobs import use_compile_cache
+use_compile_cache()
+print(b"autotune_cache" in compiler.get_compile_options(1, 1).SerializeAsString())
+""")
+    assert printed.startswith("False")

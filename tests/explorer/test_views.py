@@ -17,6 +17,7 @@ from sweep.explorer import views
 from sweep.explorer.app import App
 from sweep.explorer.source import Source
 from sweep.explorer.views import View, frame
+from sweep.figures.bins import bin_edges
 from tests.toy import CASES, hazard, stepping, toy
 
 KEYS = {
@@ -136,3 +137,33 @@ def test_any_variable_of_any_kind_of_sweep_can_be_shown_and_clicked(keys):
         app._click(SimpleNamespace(x=0.5, y=0.5))
         assert (name, app.problem.text) == (name, "")
         assert "agree" in app.cell.verdict.text or "threshold" in app.cell.verdict.text
+
+
+@pytest.mark.parametrize("spacing", [1, 0.1, 7])
+@pytest.mark.parametrize("count", [2, 45, 61, 500])
+def test_each_bar_of_a_histogram_holds_as_many_possible_values(count, spacing):
+    possible = (3 + np.arange(count)) * spacing
+    heights, _ = np.histogram(possible, bin_edges(possible))
+    assert heights.sum() == count
+    assert count < 5 or set(heights[:-1]) == {-(-count // 60)}
+
+
+@pytest.mark.thorough
+def test_a_cell_shows_the_chosen_runs_species_together_with_its_event():
+    from bokeh.document import Document
+
+    grid = {"bean": ["azuki"], "m": [0.4], "gamma": [0.5], "a": [0.0447, 1]}
+    ds = sweep.run(experiment="coexistence", grid=grid, replicates=300)
+    app = App(Source(ds, None), View.of(ds), Document())
+    at = dict.fromkeys(grid, 0)
+    app.cell.describe("coexistence_time", at)
+    app.cell.replay("coexistence_time", at)
+
+    weeks = ds["coexistence_time"].isel(at).values
+    bars = app.cell.histogram.bars.data
+    assert set(bars["right"] - bars["left"]) == {1}
+    assert bars["all"].max() == np.unique(weeks, return_counts=True)[1].max()
+    lines = app.cell.trajectories.chosen.data
+    species = ["C. chinensis (adults)", "C. maculatus (adults)", "A. calandrae (adults)"]
+    assert sorted(lines["label"]) == sorted([*species, f"coexistence time: {weeks[0]:g}"])
+    assert lines["xs"][-1] == [weeks[0]] * 2

@@ -38,7 +38,7 @@ def _masked(direction: State, mask: State) -> State:
     return direction | {name: jnp.where(within, direction[name], 0) for name, within in mask.items()}
 
 
-class _Memory(NamedTuple):
+class GrowthMemory(NamedTuple):
     residents: State  # the copy of the run that an invader meets
     direction: State
     total: tuple[Any, Any]
@@ -58,6 +58,10 @@ class Growth(Reducer):
     since: int
     variables: tuple[str, ...] = ()
     invading: bool = False
+
+    @property
+    def label(self) -> str:
+        return "invasion" if self.invading else "lyapunov"
 
     def _mask(self, now: Moment) -> State:
         """For each array that is named only in some of its elements, which those are."""
@@ -81,7 +85,7 @@ class Growth(Reducer):
         constants = Dynamics(now.system.model).constants(now.system, now.state)
         return constants if jax.tree.leaves(_smooth(now.state, constants)) else jax.tree.map(lambda _: False, constants)
 
-    def start(self, now: Moment) -> _Memory:
+    def start(self, now: Moment) -> GrowthMemory:
         disturbed, mask = _smooth(now.state, self._left_out(now)), self._mask(now)
         if not jax.tree.leaves(disturbed) or any(disturbed[name] is None for name in mask):
             raise SweepError(
@@ -89,9 +93,9 @@ class Growth(Reducer):
                 "Keep the variables as floats, starting from 5.0 and not 5."
             )
         residents, zero = self._residents(now.state, mask) if self.invading else {}, jnp.zeros(())
-        return _Memory(residents, _first_direction(disturbed, mask), (zero, zero), jnp.int32(0), jnp.bool_(False))
+        return GrowthMemory(residents, _first_direction(disturbed, mask), (zero, zero), jnp.int32(0), jnp.bool_(False))
 
-    def update(self, memory: _Memory, now: Moment) -> _Memory:
+    def update(self, memory: GrowthMemory, now: Moment) -> GrowthMemory:
         base, mask = memory.residents if self.invading else now.previous, self._mask(now)
         with forward_derivatives("`lyapunov` and `invasion` need"):
             after, direction = now.repeat(base, memory.direction, even_if_stopped=self.invading)
@@ -102,7 +106,7 @@ class Growth(Reducer):
         direction = jax.tree.map(
             lambda a, b: jnp.where(gone, b, a / length), direction, _first_direction(direction, mask)
         )
-        return _Memory(
+        return GrowthMemory(
             residents=self._residents(now.watch(after), mask) if self.invading else {},
             direction=direction,
             total=accumulate(memory.total, jnp.where(counted, jnp.log(length), 0)),
@@ -110,5 +114,5 @@ class Growth(Reducer):
             vanished=memory.vanished | (gone & counted),
         )
 
-    def results(self, memory: _Memory, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: GrowthMemory, now: Moment) -> dict[str, jax.Array]:
         return {"value": jnp.where(memory.vanished, -jnp.inf, memory.total[0] / memory.steps)}

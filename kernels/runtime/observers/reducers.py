@@ -48,6 +48,11 @@ class Reducer:
     # True if a stopped run's later steps, which all hold one state, cannot change the result.
     ends_at_stop: ClassVar[bool] = False
 
+    @property
+    def label(self) -> str:
+        """What a request calls it."""
+        return getattr(self, "name", type(self).__name__.lower())
+
     def start(self, now: Moment) -> Any:
         return ()
 
@@ -107,15 +112,20 @@ class Extreme(Reducer):
 
     names: tuple[str, ...]
     since: int
-    pick: Callable[[Any, Any], jax.Array]
+    is_greatest: bool
     ends_at_stop = True
+
+    @property
+    def label(self) -> str:
+        return "max" if self.is_greatest else "min"
 
     def start(self, now: Moment) -> Any:
         return {name: now.output(name) for name in self.names}
 
     def update(self, memory: Any, now: Moment) -> Any:
+        pick = jnp.maximum if self.is_greatest else jnp.minimum
         return jax.tree.map(
-            lambda old, new: jnp.where(now.t > self.since, self.pick(old, new), new), memory, self.start(now)
+            lambda old, new: jnp.where(now.t > self.since, pick(old, new), new), memory, self.start(now)
         )
 
     def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
@@ -136,6 +146,10 @@ class Moments(Reducer):
     names: tuple[str, ...]
     since: int
     spread: bool
+
+    @property
+    def label(self) -> str:
+        return "sd" if self.spread else "mean"
 
     def start(self, now: Moment) -> Any:
         zeros = {name: jnp.zeros_like(now.output(name)) for name in self.names}

@@ -32,6 +32,7 @@ from .identity import Identity, identify, identify_rules
 from .replay import Liveness, Replay
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_SAMPLERS_WITH_LOOPS = ("gamma", "beta", "negative_binomial", "multinomial")
 _STEADY: set[Identity] = set()  # those that have come out alike twice running
 _SKETCHING = ContextVar("sketching", default=False)
 
@@ -195,6 +196,11 @@ class TracedModel:
         return [trace.code for trace in self._traces.values()]
 
     @property
+    def constants(self) -> list[np.ndarray]:
+        """Every number and array that is written into the traces."""
+        return [constant for code in self.codes for constant in jaxprs.constants(code)]
+
+    @property
     def largest(self) -> int:
         """The bytes of the largest array that a run makes."""
         return _largest(equation for code in self.codes for equation in code.jaxpr.eqns)
@@ -220,6 +226,25 @@ class TracedModel:
 
     def cause(self, code: int) -> str:
         return self.faults[code // CAUSE - 1].cause
+
+    @property
+    def was_prone_to_faults(self) -> bool:
+        """Whether releases up to 0.2.0 may have got this model wrong, as docs/upgrading.md describes.
+
+        They mistook what an inner loop reads, such as the solver's or a sampler's, and missed some bad indexes and
+        whole numbers.
+        """
+        if self.model.solver:
+            return True
+        for trace in self._traces.values():
+            for path, equation in jaxprs.walk(trace.code, into_jax=True):
+                if equation.primitive is draw_p:
+                    is_prone = equation.params["method"] in _SAMPLERS_WITH_LOOPS
+                else:
+                    is_prone = path in trace.watched or equation.primitive.name in ("while", "scan", "cond")
+                if is_prone:
+                    return True
+        return False
 
     @property
     def has_open_loops(self) -> bool:

@@ -14,7 +14,7 @@ from sweep.fitting.mcmc import has_mixed, mixing
 from sweep.fitting.problem import fitted_times
 from sweep.kernels.errors import SweepError
 from sweep.request.observers.likelihood import collapses, has_collapsed
-from sweep.store.identity import Different, compare
+from sweep.store.identity import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 
 from .climbing import Climber, summit
@@ -181,26 +181,36 @@ def estimate(surface: Surface) -> xr.Dataset:
     return xr.Dataset(variables | data, result.coords(request, surface.free), attrs)
 
 
+def _is_as_stored(now: Height, stored: xr.Dataset) -> bool:
+    was = stored["log_likelihood"].item()
+    below = above = 5 * math.hypot(now.error, stored["log_likelihood_se"].item()) + 0.01
+    if "r_hat" in stored:  # a posterior's median lies a little below its top
+        below += stored.sizes["parameter"]
+        above += 1
+    return was - below <= now.value <= was + above
+
+
 def check_stored(surface: Surface, store: Store, attrs: Mapping[str, Any]) -> str:
-    """Refuse another fit. If the model's code cannot be compared, its likelihood at the estimate is."""
+    """Refuse another fit, or one that a faulty release got wrong.
+
+    If the model's code cannot be compared with the store's, its likelihood at the estimate is, and the result says so.
+    """
     doubt = compare(store, attrs)
     store.to_fill()
+    if doubt is None and not faulty_release(store):
+        return ""
+    stored = store.dataset()
+    used = surface.used
+    now = _height(surface, stored["estimate"].values)
+    surface.used = used  # so that a fit that follows gets its own draws
+    if not _is_as_stored(now, stored):
+        was = stored["log_likelihood"].item()
+        finding = f"the log-likelihood at its estimate was {was:.2f} and is now {now.value:.2f}"
+        if faulty_release(store):
+            raise Outdated(store, finding, doubt)
+        raise Different(store, [f"{finding}, so the model has changed"])
     if doubt is None:
         return ""
-    stored, used = store.dataset(), surface.used
-    now, was = _height(surface, stored["estimate"].values), stored["log_likelihood"].item()
-    surface.used = used  # so that a fit that follows gets its own draws
-    slack = 5 * math.hypot(now.error, stored["log_likelihood_se"].item()) + 0.01
-    # A posterior's median lies a little below its top.
-    if (
-        not was - slack - stored.sizes["parameter"] * ("r_hat" in stored)
-        <= now.value
-        <= was + slack + ("r_hat" in stored)
-    ):
-        raise Different(
-            store,
-            [f"the log-likelihood at its estimate was {was:.2f} and is now {now.value:.2f}, so the model has changed"],
-        )
     return (
         f"Its request and data match, but the model's code cannot be compared with the store's, as {doubt.why}. In its "
         "place, the likelihood was computed again, and agrees. If you have edited the model, use overwrite=true."

@@ -7,18 +7,16 @@ import jax
 import numpy as np
 
 from sweep.fitting.forecast import observe, score
-from sweep.kernels.elements import tidy
+from sweep.kernels.elements import element_name, tidy
 from sweep.kernels.model import Model
-from sweep.request.from_fits import layout_of
+from sweep.request.forecasts import layout_of
 
 from .sampling import Draws
 from .surface import Surface
 
 
 def _elements(model: Model, name: str, shape: tuple[int, ...]) -> list[str]:
-    labels = [each or range(size) for each, size in zip(model.labels(name, shape), shape, strict=True)]
-    places = [",".join(str(own[i]) for own, i in zip(labels, at, strict=True)) for at in np.ndindex(shape)]
-    return [tidy(f"{name}[{place}]") if place else name for place in places]
+    return [tidy(element_name(model, name, shape, at)) for at in np.ndindex(shape)]
 
 
 def _paths(surface: Surface, draws: Draws) -> dict[str, np.ndarray]:

@@ -3,17 +3,17 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from sweep.engine.devices import Devices
+from sweep.engine.devices import Devices, on_the_cpu
 from sweep.engine.plan import Plan, make_plan, precision_scope
 from sweep.engine.progress import progress
 from sweep.engine.stretches import Stretches
+from sweep.engine.threads import in_threads
 from sweep.engine.worker import Worker
 from sweep.fitting.bounds import Bounds, log_prior
 from sweep.fitting.problem import error_params
@@ -21,9 +21,9 @@ from sweep.fitting.request import FitRequest, Free
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise import noise_of
+from sweep.request.forcing import as_plain
 from sweep.request.keys import read_request
 from sweep.request.likelihoods import OBSERVER, Density, as_options
-from sweep.request.parameters import as_plain
 from sweep.request.timing import timing
 
 Raw = dict[str, Any]  # a filter's results, with runs along the first axis
@@ -69,7 +69,7 @@ class Surface:
         ]
         self.bounds, self.cancel = Bounds.of(list(self.free.values())), threading.Event()
         self.workers = [Worker(self.plan, device, self.cancel) for device in devices.threads]
-        self.used, self._pool = 0, ThreadPoolExecutor(len(self.workers))
+        self.used = 0
         self._report: Callable[[int], None] = lambda done: None
 
     @property
@@ -92,7 +92,7 @@ class Surface:
         return self.bounds.natural(z, np)
 
     def _compute(self, worker: Worker, runs: Stretches) -> Raw:
-        with precision_scope(self.plan.request):
+        with precision_scope(self.plan.request), on_the_cpu():
             raw = worker.compute(runs)
         (found,) = raw.results
         return found | {
@@ -105,7 +105,7 @@ class Surface:
         for some in np.array_split(values, -(-len(values) // (256 * len(self.workers)))):
             runs = Stretches.each(self.used + np.arange(len(some)), 0, 1, some)
             shares = [runs.where(rows) for rows in np.array_split(np.arange(len(some)), len(self.workers)) if len(rows)]
-            parts += self._pool.map(self._compute, self.workers, shares)
+            parts += in_threads(self._compute, self.workers, shares)
             self.used += len(some)
             self._report(self.used)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)

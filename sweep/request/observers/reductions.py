@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from sweep import values as read
@@ -41,11 +40,11 @@ def sd(context: Context) -> Observer:
 
 
 def least(context: Context) -> Observer:
-    return _for_each_output(context, device.Extreme(context.names(), _since(context), jnp.minimum), "min")
+    return _for_each_output(context, device.Extreme(context.names(), _since(context), is_greatest=False), "min")
 
 
 def greatest(context: Context) -> Observer:
-    return _for_each_output(context, device.Extreme(context.names(), _since(context), jnp.maximum), "max")
+    return _for_each_output(context, device.Extreme(context.names(), _since(context), is_greatest=True), "max")
 
 
 def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:

@@ -1,0 +1,67 @@
+"""`python -m sweep check`: holding the engine to a plain run of one model, or of one experiment."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from sweep.engine.devices import find_devices
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+from sweep.request.loading import load_model
+from sweep.request.overlay import overlay
+from sweep.runner import prepare
+from sweep.verification.sweeps import verify
+
+from . import overrides
+
+_RUNS = 4
+
+Keys = dict[str, Any]
+
+
+def _usual_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
+    """The engine compiles a model in different ways: by what is observed, and by which parameters differ by run."""
+    own = [*model.events, *model.outcomes, *model.measures]
+    general = ["final"] if model.is_curve else ["trajectory", "final", "mean"]
+    yield "every output", {"replicates": _RUNS, "observe": [*general, *own]}
+
+    fixed = {name.partition("[")[0] for name in given.get("params") or ()}
+    defaults = {
+        name: [param.default] * _RUNS
+        for name, param in model.params.items()
+        if not (param.structural or param.shape or name in fixed)
+    }
+    sample = {"sample": {"table": defaults}} if defaults else {"replicates": _RUNS}
+    yield "parameters that differ by run", sample | {"observe": ["final"]}
+    if model.events:
+        yield "runs that retire", sample | {"observe": list(model.events)}
+
+
+def _check_sweep(base: Keys, given: Keys) -> str:
+    plan, how = prepare(base, given, stored=True)  # so that results too large for memory are no reason to refuse
+    return str(verify(plan, find_devices(how.device, how.devices)))
+
+
+def _check_fit(base: Keys, given: Keys) -> str:
+    from sweep.fitting import fit_request
+
+    with warnings.catch_warnings(action="ignore"):  # they are about the estimates
+        return fit_request(overlay(base, given) | {"verify": True, "output": None}).encoding["verified"]
+
+
+def check(*arguments: str) -> None:
+    """The first argument may be a model. Raises `Mismatch` if the engine and a plain run differ."""
+    listed = list(arguments)
+    if listed and "=" not in listed[0] and not listed[0].startswith("-"):
+        listed[0] = f"model={listed[0]}"
+    base, given = overrides.composed(listed)
+    keys = overlay(base, given)
+    if "model" not in keys:
+        raise SweepError("Say what to check, as in: python -m sweep check my.py:model")
+    if "fit" in keys:
+        print(f"The fit: {_check_fit(base, given)}.")
+    elif {"observe", "grid", "sample", "threshold"} & set(keys):
+        print(f"The request: {_check_sweep(base, given)}.")
+    else:
+        for label, request in _usual_requests(load_model(keys["model"])[0], given):
+            print(f"With {label}: {_check_sweep(base | request, given)}.", flush=True)

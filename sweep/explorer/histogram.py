@@ -1,0 +1,78 @@
+"""The distribution of one cell's replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from bokeh import models
+
+from sweep.figures.bins import bin_edges
+from sweep.figures.style import COLOURS
+from sweep.store.variables import RISK_TIME, events, meanings
+
+from . import charts
+from .views import title
+
+
+class _Sample(NamedTuple):
+    values: np.ndarray
+    runs: np.ndarray  # with each value
+    is_censored: np.ndarray
+
+
+def _of_a_summary(cell: xr.Dataset, event: str) -> _Sample:
+    """From its counts of an event. The runs that are left over were censored at the last time."""
+    times = cell[RISK_TIME].values
+    counts = cell[f"{event}_count"].values.clip(0)
+    censored = max(int(cell["status_count"][0]) - counts.sum(), 0)
+    sample = _Sample(np.append(times, times[-1]), np.append(counts, censored), np.arange(len(times) + 1) == len(times))
+    return _Sample(*(field[sample.runs > 0] for field in sample))
+
+
+def _of_runs(cell: xr.Dataset, name: str) -> _Sample:
+    values = cell[name].values.astype(float)
+    is_shown = np.isfinite(values) & ((cell["status"].values == 0) | (name == "status"))
+    is_censored = cell[f"{name}_censored"].values if name in events(cell.data_vars) else np.zeros(len(values), bool)
+    return _Sample(values[is_shown], np.ones(is_shown.sum()), is_censored[is_shown])
+
+
+def _labels_of(array: xr.DataArray) -> list[str]:
+    return ["false", "true"] if array.dtype == bool else meanings(array)[1:]
+
+
+class Histogram:
+    """It is made once, since a browser takes far longer over a new figure than over new numbers."""
+
+    def __init__(self) -> None:
+        self.figure = charts.blank("", "runs", 230, name="histogram", visible=False)
+        self.labels: list[str] = []
+        self.bars = models.ColumnDataSource({name: [] for name in ("left", "right", "seen", "all")})
+        bars = {"left": "left", "right": "right", "source": self.bars, "line_color": "white"}
+        self.figure.quad(bottom=0, top="seen", fill_color=COLOURS[0], **bars)
+        self.figure.quad(bottom="seen", top="all", fill_color=COLOURS[3], legend_label="censored", **bars)
+        self.figure.legend.location = "top_center"
+        self.figure.y_range.start = 0
+
+    def show(self, cell: xr.Dataset, name: str) -> None:
+        """`name` is a variable of single runs, or an event that a summary has counted."""
+        sample = _of_runs(cell, name) if name in cell else _of_a_summary(cell, name)
+        labels = _labels_of(cell[name]) if name in cell else []
+        edges = np.arange(len(labels) + 1) - 0.5 if labels else bin_edges(sample.values)
+        counts, _ = np.histogram(sample.values, edges, weights=sample.runs)
+        censored, _ = np.histogram(sample.values, edges, weights=sample.runs * sample.is_censored)
+        self.bars.data = {"left": edges[:-1], "right": edges[1:], "seen": counts - censored, "all": counts}
+        self.figure.visible = True
+        self.figure.legend.visible = bool(censored.any())
+        described = cell[name] if name in cell else cell[f"{name}_mean"]
+        charts.relabel(self.figure.xaxis[0], title(described).replace(", mean", ""))
+        charts.relabel(self.figure.yaxis[0], f"runs, of {int(counts.sum()):,}")
+        self._name_the_bars(labels)
+
+    def _name_the_bars(self, labels: list[str]) -> None:
+        if labels == self.labels:
+            return
+        self.labels = labels
+        if labels:
+            charts.name_ticks(self.figure.xaxis[0], labels, 0)
+        else:
+            self.figure.xaxis[0].update(ticker=models.BasicTicker(), major_label_overrides={})

@@ -1,0 +1,5 @@
+"""The plain path: a model as its author would run it by hand, as a reference for the engine.
+
+It calls the author's own functions, one run and one step at a time, under `jax.jit` with the default options, and gives
+`rates` to SciPy. With the engine it shares only the samplers, and the contract of what a function takes and returns.
+"""

@@ -1,0 +1,102 @@
+"""Differential equations, by SciPy."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy.integrate import solve_ivp
+
+from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+
+from .rounding import Rounding
+
+_TIGHTER = 100  # than the model's own tolerances
+_SOLVERS_ERROR = 200  # times those tolerances: what the errors of a solver's steps may add up to over one dt
+_FEWEST_STEPS = 4
+_MOST_EVALUATIONS = 10**5
+_LOOKS = 2**11  # times at which the rates are looked at for jumps
+_CLOSE_LOOKS = 2**22  # values of the rates that are, before a difference is believed
+_MOST_JUMPS = 512
+
+
+class Unsolved(Exception):
+    """SciPy could not solve a step, so there is nothing to compare with."""
+
+
+def _jumps(times: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The times on either side of each jump or sharp corner in some slopes, which have the axes (time, element)."""
+    bends = abs(np.diff(slopes, 2, axis=0))
+    neighbours = np.pad(bends, ((3, 3), (0, 0)))
+    usual = np.minimum(neighbours[:-6], neighbours[6:])
+    is_sharp = (bends > 4 * usual + 1e-5 * abs(slopes).max(0)).any(1)
+    (places,) = np.nonzero(np.convolve(is_sharp, np.ones(3)))
+    return times[places[:_MOST_JUMPS]]
+
+
+def solve(
+    rates: Callable[[Tree, Any], Tree],
+    start: Tree,
+    span: tuple[float, float],
+    options: Mapping[str, Any],
+    rounding: Rounding,
+) -> Tree:
+    """The values at the end of a span of time. `rates(values, time)` has None for what does not flow."""
+    precision = jnp.result_type(float)
+    flowing = with_holes_of(rates(start, precision.type(span[0])), start)
+    leaves, layout = jax.tree.flatten(flowing)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+
+    def as_tree(y: np.ndarray) -> Tree:
+        parts = [part.reshape(np.shape(leaf)) for part, leaf in zip(np.split(y, ends[:-1]), leaves, strict=True)]
+        return fill_holes(jax.tree.unflatten(layout, [part.astype(precision) for part in parts]), start)
+
+    def as_vector(tree: Tree, *leading: int) -> np.ndarray:
+        return np.concatenate([np.asarray(leaf, float).reshape(*leading, -1) for leaf in jax.tree.leaves(tree)], -1)
+
+    last_time = np.nextafter(precision.type(span[1]), 0)  # the end itself belongs to the next step
+    evaluations = itertools.count()
+
+    def slope(time: float, y: np.ndarray) -> np.ndarray:
+        if next(evaluations) > _MOST_EVALUATIONS:
+            raise Unsolved
+        return as_vector(rates(as_tree(y), min(precision.type(time), last_time)))
+
+    def with_solvers_error(y: np.ndarray) -> np.ndarray:
+        return rounding.blur(y, _SOLVERS_ERROR * (options["rtol"] * abs(y) + options["atol"]))
+
+    y = as_vector(flowing)
+    y = np.where(y == 0, 0, with_solvers_error(y))
+    # SciPy would step over a short season, so it is stopped at each jump that shows on a fine grid of times.
+    looks = max(_CLOSE_LOOKS // max(len(y), 1), _LOOKS) if rounding.is_last_resort else _LOOKS
+    times = np.unique(np.linspace(span[0], last_time, looks).astype(precision))
+    slopes = as_vector(jax.vmap(rates, (None, 0))(as_tree(y), times), len(times))
+    stops = np.unique([*span, *_jumps(times, slopes)])
+    settings = {
+        "method": "Radau" if options["stiff"] else "RK45",
+        "rtol": max(options["rtol"] / _TIGHTER, np.finfo(precision).eps, 1e-13),
+        "atol": options["atol"] / _TIGHTER,
+        "max_step": min((span[1] - span[0]) / _FEWEST_STEPS, options.get("max_step", np.inf)),
+    }
+    if options["stiff"]:  # differences of rates in float32 would be too rough for it
+        settings["jac"] = lambda time, y: _jacobian(rates, as_tree(y), flowing, min(precision.type(time), last_time))
+    for piece in itertools.pairwise(stops):
+        if not np.isfinite(slope(piece[0], y)).all():
+            raise Unsolved
+        solution = solve_ivp(slope, piece, y, **settings)
+        if not solution.success:
+            raise Unsolved
+        y = solution.y[:, -1]
+    return as_tree(with_solvers_error(y))
+
+
+def _jacobian(rates: Callable[[Tree, Any], Tree], values: Tree, flowing: Tree, time: Any) -> np.ndarray:
+    y, unflatten = ravel_pytree(with_holes_of(flowing, values))
+
+    def flat_rates(y: jax.Array) -> jax.Array:
+        return ravel_pytree(rates(fill_holes(unflatten(y), values), time))[0]
+
+    return np.nan_to_num(np.asarray(jax.jacfwd(flat_rates)(y), float), posinf=0, neginf=0)

@@ -1,0 +1,135 @@
+"""Checking runs of a kernel, step by step.
+
+A chaotic run soon parts from any other computation of it. So the plain path does not run freely: it takes each step
+from the kernel's own state a step before. The kernel gives that state when it is asked to end there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from sweep.engine.plan import Kernel
+from sweep.kernels.model import State
+from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.observers.growth import Growth, GrowthMemory
+from sweep.kernels.runtime.observers.reducers import Recorder, Reducer, TimeTo
+from sweep.kernels.runtime.statuses import CAUSE, Status, status_of
+from sweep.kernels.runtime.stepping.program import Carry
+from sweep.plain import observers
+from sweep.plain.observers import History, Seen
+from sweep.plain.rounding import Rounding, limits
+from sweep.plain.run import PlainRun
+
+from .agreement import first_difference
+
+_ULPS_IN_A_GROWTH = 16
+
+
+def first_step_seen(observer: Reducer) -> int | None:
+    """From which on an observer's result depends on the steps. None if it looks only at the last."""
+    return 0 if isinstance(observer, TimeTo) else getattr(observer, "since", None)
+
+
+def _has_failed(carry: Carry) -> bool:
+    return bool(carry.status > Status.ok)
+
+
+@dataclass(frozen=True)
+class RunCheck:
+    """Of one run. Each method raises `Mismatch` if the kernel and the plain path differ."""
+
+    run: PlainRun
+    kernel: Kernel
+    label: str  # which run it is, in words
+
+    def _compare(self, where: str, kernel: State, plain: Callable[[PlainRun], State]) -> None:
+        def with_rounding(rounding: Rounding) -> State:
+            return plain(self.run if rounding.is_exact else replace(self.run, rounding=rounding))
+
+        if difference := first_difference(self.run.model, kernel, with_rounding):
+            raise difference.as_error(f"{where} of {self.label}")
+
+    def step(self, before: Carry | None, after: Carry, t: int) -> None:
+        """Step t, or the start if there is no step `before`."""
+        if after.status >= CAUSE:  # the engine has named a fault, such as a bad index, that a plain run cannot see
+            return
+        where = f"at step {t}"
+        was_stopped = before is not None and bool(before.stopped)
+        if before is None:
+            self._compare(where, after.state, lambda run: run.start())
+        else:
+            self._compare(where, after.state, lambda run: before.state if was_stopped else run.step(before.state, t))
+        if not was_stopped:
+            self._compare(where, {"failed": _has_failed(after)}, lambda run: {"failed": run.has_failed(after.state, t)})
+        if _has_failed(after):
+            return
+        self._compare(where, {"stop": after.stopped}, lambda run: {"stop": was_stopped or run.stops(after.state, t)})
+        for place, observer in enumerate(self.kernel.program.reducers):
+            if before is not None and isinstance(observer, Growth):
+                self._growth(observer, before, before.memories[place], after.memories[place], t)
+
+    def _growth(self, observer: Growth, before: Carry, old: GrowthMemory, new: GrowthMemory, t: int) -> None:
+        if before.stopped and not observer.invading:
+            self._compare(f"at step {t}", {"steps counted": new.steps}, lambda run: {"steps counted": old.steps})
+            return
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(old)):
+            return
+        counts = t > observer.since
+        error = _ULPS_IN_A_GROWTH * limits().eps
+
+        def plainly(run: PlainRun) -> State:
+            base = old.residents if observer.invading else before.state
+            residents, grown = observers.disturb(observer, run, base, old.direction, t)
+            length = np.sqrt(sum(np.sum(np.square(leaf)) for leaf in jax.tree.leaves(grown)))
+            log_growth = np.log(length) if counts and length != 0 else 0
+            return {
+                "residents": residents,
+                "disturbance": jax.tree.map(lambda leaf: run.rounding.blur(leaf / (length or 1), error), grown),
+                "log growth so far": run.rounding.blur(old.total[0] + log_growth, error * (1 + abs(old.total[0]))),
+                "steps counted": old.steps + counts,
+                "has vanished": old.vanished or (counts and length == 0),
+            }
+
+        kernel = {"log growth so far": new.total[0], "steps counted": new.steps, "has vanished": new.vanished}
+        kernel["residents"] = new.residents
+        if counts and not new.vanished:  # otherwise it may have begun again, in a direction of the engine's choosing
+            kernel["disturbance"] = new.direction
+        self._compare(f"at step {t}, in `{observer.label}`,", kernel, plainly)
+
+    def results(self, carries: dict[int, Carry], ended: Batch, steps: range) -> None:
+        """The observers' results if the run `ended` with these steps, for all that see no earlier one.
+
+        `carries` end early if the run was retired. Its state is then held, or of no more account.
+        """
+        last = carries[max(carries)]
+        if _has_failed(last) or (ended.status >= CAUSE and status_of(ended.status) != Status.ok):
+            return
+        where = f"after {steps[-1]} steps"
+        self._compare(where, {"status": status_of(ended.status)}, lambda run: {"status": Status.ok})
+        history = [Seen(t, carries.get(t, last).state, bool(carries.get(t, last).stopped)) for t in steps]
+        program = self.kernel.program
+        for observer, memory, results in zip(program.reducers, last.memories, ended.results, strict=True):
+            first = first_step_seen(observer)
+            if first is None or first in steps:
+                self._reduced(observer, memory, results, history)
+        for recorder, records in zip(program.recorders, ended.records, strict=True):
+            for seen in history:
+                if seen.t in recorder.times:
+                    self._recorded(recorder, records, seen)
+
+    def _reduced(self, observer: Reducer, memory: GrowthMemory, results: State, history: History) -> None:
+        def plainly(run: PlainRun) -> State:
+            if isinstance(observer, Growth):  # each of its steps has been checked
+                return {"value": -np.inf if memory.vanished else np.divide(memory.total[0], memory.steps)}
+            return observers.observe(observer, run, history)
+
+        self._compare(f"after {history[-1].t} steps, in `{observer.label}`,", results, plainly)
+
+    def _recorded(self, recorder: Recorder, records: State, seen: Seen) -> None:
+        def plainly(run: PlainRun) -> State:
+            return {name: values[0] for name, values in observers.outputs_over(run, [seen], recorder.names).items()}
+
+        row = recorder.times.index(seen.t)
+        self._compare(f"in the record at step {seen.t}", {name: rows[row] for name, rows in records.items()}, plainly)

@@ -1,0 +1,205 @@
+"""Choosing the runs and steps of a sweep to check, and checking them."""
+
+import contextlib
+import math
+import threading
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.engine.devices import Devices, on_the_cpu
+from sweep.engine.plan import Plan, Structure, make_plan, precision_scope
+from sweep.engine.stretches import Stretches
+from sweep.engine.worker import Worker
+from sweep.kernels.runtime.loop import SHOWN_RUNS
+from sweep.kernels.runtime.statuses import Status, status_of
+from sweep.kernels.runtime.stepping.program import Carry
+from sweep.kernels.runtime.trees import Tree
+from sweep.plain.filter import log_likelihood
+from sweep.plain.flow import Unsolved
+from sweep.plain.rounding import Rounding
+from sweep.plain.run import PlainRun, key_of
+from sweep.request.keys import Request
+from sweep.request.likelihoods import OBSERVER
+
+from .agreement import first_difference
+from .steps import RunCheck, first_step_seen
+
+_MOST_STRUCTURES = 4
+_FIRST_STEPS, _FIRST_FLOWS = 200, 24  # that are checked in a row. SciPy takes far longer over each.
+_LATER_SPELLS, _SPELL = 4, 3  # of so many steps, spread up to the last
+_BUDGET = 2**32  # bytes of state times steps, for each of those two; a few seconds
+_PARTICLES, _CENSUSES, _SERIES = 16, 12, 2  # of a filter
+
+
+@dataclass
+class Coverage:
+    """How much was compared, and found to agree."""
+
+    runs: int = 0
+    steps: int = 0
+    filters: int = 0
+    unsolved: int = 0  # runs that SciPy gave up on
+
+    def __str__(self) -> str:
+        said = f"no difference from a plain run, in {self.runs} run(s) and {self.steps:,} steps in all"
+        if self.filters:
+            said += f", or in {self.filters} filter(s) of up to {_PARTICLES} particles"
+        if self.unsolved:
+            said += f"; SciPy could not follow {self.unsolved} of the runs to the end"
+        return said
+
+
+def _spread(items: Any, most: int) -> list[Any]:
+    places = np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))
+    return [items[place] for place in places]
+
+
+def _choose_runs(plan: Plan, steered: np.ndarray | None) -> list[tuple[Structure, Stretches]]:
+    """A few for each of a few structures, from cells that are spread over the design."""
+    request = plan.request
+    cells = np.array(_spread(range(request.design.cells), 4096))
+    by_structure = list(plan.by_structure(cells).items())
+    chosen = []
+    for structure, is_own in _spread(by_structure, _MOST_STRUCTURES):
+        own_cells = _spread(cells[is_own], SHOWN_RUNS)
+        count = SHOWN_RUNS if request.steered else min(SHOWN_RUNS, len(own_cells) * (request.replicates or 1))
+        replicates = np.linspace(0, (request.replicates or 1) - 1, count).round().astype(int)
+        values = None
+        if request.search:
+            values = request.search.values(np.linspace(0, 1, count))[:, None]
+        elif steered is not None:
+            values = np.tile(steered, (count, 1))
+        chosen.append((structure, Stretches.each(np.resize(own_cells, count), replicates, 1, values)))
+    return chosen
+
+
+def _plain_runs(request: Request, runs: Stretches, compiled: dict[Any, Any]) -> list[tuple[PlainRun, str]]:
+    """Each with a description."""
+    found = []
+    for cell, replicate, _, steered in zip(*runs, strict=True):
+        own = {name: values[0] for name, values in request.design.values(np.array([cell])).items()}
+        own |= dict(zip(request.steered, np.resize(steered, len(request.steered)), strict=True))
+        own = {name: value.item() if isinstance(value, np.generic) else value for name, value in own.items()}
+        label = ", ".join([*(f"{name}={value}" for name, value in list(own.items())[:6]), f"replicate {replicate}"])
+        own = {name: request.tables[name][value] if name in request.tables else value for name, value in own.items()}
+        key = key_of(request.seed, int(request.design.streams(np.array([cell]))[0]), int(replicate))
+        found.append((PlainRun(request.model, request.params | own, key, compiled=compiled), f"the run with {label}"))
+    return found
+
+
+def _spells(plan: Plan, structure: Structure, tile: int) -> list[range]:
+    """The steps to check. To show step t, the kernel takes t steps of a whole tile, so late ones are dear."""
+    kernel, steps = plan.kernels[structure], plan.request.steps
+    affordable = _BUDGET // (tile * max(kernel.state_bytes, 4) * kernel.program.dynamics.copies_of_state)
+    usual = _FIRST_FLOWS if kernel.program.dynamics.is_continuous else _FIRST_STEPS
+    first = min(steps, usual, max(math.isqrt(2 * affordable), 8))
+    last = min(steps, affordable // (_LATER_SPELLS * _SPELL))
+    starts = set(np.linspace(first, last - _SPELL, _LATER_SPELLS + 1)[1:].astype(int).tolist())
+    starts |= {first_step_seen(observer) or 0 for observer in kernel.program.reducers}
+    later = [range(start, min(start + _SPELL, steps) + 1) for start in sorted(starts) if first < start <= last]
+    return [range(first + 1), *later]
+
+
+def _of_run(tree: Tree, run: int) -> Tree:
+    return jax.tree.map(lambda array: array[run], tree)
+
+
+def _check_spell(check: RunCheck, carries: dict[int, Carry], ended: Tree, coverage: Coverage) -> None:
+    spell = range(min(carries), max(carries) + 1)
+    if spell.start == 0:
+        check.step(None, carries[0], 0)
+    elif carries[spell.start].status != Status.unfinished:
+        return
+    reached = spell.start
+    while reached + 1 in spell and carries[reached].status == Status.unfinished:
+        reached += 1
+        check.step(carries[reached - 1], carries[reached], reached)
+        coverage.steps += 1
+    check.results({t: carries[t] for t in spell if t <= reached}, ended, spell)
+
+
+def _check_steps(plan: Plan, device: jax.Device, steered: np.ndarray | None, coverage: Coverage) -> None:
+    worker = Worker(plan, device, threading.Event())
+    compiled: dict[Any, Any] = {}
+    for structure, runs in _choose_runs(plan, steered):
+        tile = worker.sizes[structure].tile
+        runs = runs.where(slice(tile))
+        checks = [
+            RunCheck(run, plan.kernels[structure], label) for run, label in _plain_runs(plan.request, runs, compiled)
+        ]
+        unsolved = set()
+        for spell in _spells(plan, structure, tile):
+            shown = worker.show(structure, runs, spell)
+            ended = jax.tree.map(np.array, worker.to_the_end(structure, runs, spell[-1]))
+            for number, check in enumerate(checks):
+                try:
+                    _check_spell(check, _of_run(shown, number), _of_run(ended, number), coverage)
+                except Unsolved:
+                    unsolved.add(number)
+        coverage.runs += len(checks)
+        coverage.unsolved += len(unsolved)
+
+
+def _with_a_small_filter(request: Request) -> Request:
+    """A plain filter is slow. And among many particles, rounding is sure to tip some resampling."""
+    filtering = request.filtering
+    assert filtering
+    counts = filtering.counts
+    counts = counts._replace(
+        values=counts.values[:_SERIES, :_CENSUSES],
+        inputs={name: rows[:_SERIES] for name, rows in counts.inputs.items()},
+        series=counts.series[:_SERIES],
+        times=counts.times[:_CENSUSES],
+    )
+    options = filtering.options | {"particles": min(filtering.options["particles"], _PARTICLES)}
+    filtering = filtering._replace(options=options, counts=counts)
+    return replace(request, filtering=filtering, observe=[{OBSERVER: options}], steps=0, quantiles=None, target=None)
+
+
+def _plain_filter(run: PlainRun, request: Request, rounding: Rounding) -> dict[str, float]:
+    assert request.filtering
+    return {OBSERVER: log_likelihood(replace(run, rounding=rounding), request.filtering)}
+
+
+def _check_filters(request: Request, device: jax.Device, steered: np.ndarray | None, coverage: Coverage) -> None:
+    plan = make_plan(_with_a_small_filter(request), trimmed=False)
+    worker = Worker(plan, device, threading.Event())
+    compiled: dict[Any, Any] = {}
+    for structure, runs in _choose_runs(plan, steered):
+        runs = runs.where(slice(2))
+        ended = worker.to_the_end(structure, runs, 0)
+        for number, (run, label) in enumerate(_plain_runs(plan.request, runs, compiled)):
+            if status_of(ended.status[number]) != Status.ok:
+                continue
+            kernel = {OBSERVER: ended.results[0]["value"][number]}
+            with contextlib.suppress(Unsolved):
+                if difference := first_difference(request.model, kernel, partial(_plain_filter, run, plan.request)):
+                    raise difference.as_error(f"in a small filter of {label}")
+                coverage.filters += 1
+
+
+def _without_its_filter(request: Request) -> Plan:
+    """The model by itself, over the steps of the data."""
+    assert request.filtering
+    others = [given for given in request.observe if not (isinstance(given, dict) and OBSERVER in given)]
+    steps = request.steps if others else request.filtering.counts.steps
+    alone = replace(request, filtering=None, observe=others or ["final"], steps=steps, quantiles=None, target=None)
+    return make_plan(alone, trimmed=False)
+
+
+def verify(plan: Plan, devices: Devices, steered: np.ndarray | None = None) -> Coverage:
+    """Raise `Mismatch` if some of a plan's runs are not those of the plain path.
+
+    A fit's plan needs the values of its `steered` parameters.
+    """
+    coverage = Coverage()
+    request, device = plan.request, devices.threads[0]
+    with precision_scope(request), on_the_cpu():
+        _check_steps(_without_its_filter(request) if request.filtering else plan, device, steered, coverage)
+        if request.filtering:
+            _check_filters(request, device, steered, coverage)
+    return coverage

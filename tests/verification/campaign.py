@@ -1,0 +1,72 @@
+"""Hold the engine to the plain path on many random models.
+
+python -m tests.verification.campaign FIRST_SEED COUNT [SLIP]
+
+With the name of a slip, that is planted first, to show that it is found.
+"""
+
+import contextlib
+import sys
+import time
+import warnings
+from collections import Counter, OrderedDict
+from unittest import mock
+
+import jax
+
+import sweep
+from sweep.verification.agreement import Mismatch
+
+from .random_models import random_case
+from .slips import SLIPS
+
+LAYOUTS = {
+    "runs last": {},
+    "runs first": {"sweep.engine.plan._run_axis": lambda program, state: 0},
+    "as on a GPU": {
+        "sweep.engine.worker.is_cpu": lambda device: False,
+        "sweep.kernels.runtime.stepping.tile.GPU_UNROLL": 2,  # without fences, a CPU compiles slowly
+        "sweep.kernels.runtime.stepping.tile._LARGE_UNROLL": 3,
+    },
+}
+
+
+def check(case):
+    """Raises `Mismatch` if the engine and the plain path differ."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.enter_context(mock.patch("sweep.engine.compiling._ENTRIES", OrderedDict()))  # none from before a slip
+        for name, value in LAYOUTS[case.layout].items():
+            stack.enter_context(mock.patch(name, value))
+        call = sweep.fit if case.use == "fit" else sweep.run
+        return call(case.model, **case.keys, verify=True, progress=False, devices=1).encoding["verified"]
+
+
+def verdict(seed):
+    case = random_case(seed)
+    try:
+        check(case)
+    except Mismatch as error:
+        print(f"seed {seed} ({case.layout}): {str(error).partition(' Rounding')[0]}", flush=True)
+        return "differ"
+    except Exception as error:
+        print(f"seed {seed} ({case.layout}): {type(error).__name__}: {str(error)[:300]}", flush=True)
+        return "are refused" if isinstance(error, sweep.SweepError) else "crash"
+    return "agree"
+
+
+def main(first, count, slip=None):
+    began, verdicts = time.monotonic(), Counter()
+    with SLIPS[slip]() if slip else contextlib.nullcontext():
+        for seed in range(first, first + count):
+            verdicts[verdict(seed)] += 1
+            if seed % 50 == 49:
+                jax.clear_caches()  # or the process runs out of memory maps
+                print(f"up to seed {seed}: {dict(verdicts)}", flush=True)
+    said = ", ".join(f"{number} {words}" for words, number in verdicts.items())
+    print(f"JAX {jax.__version__}, {slip or 'no slip'}: {said}, in {time.monotonic() - began:.0f} s")
+    return int(bool(verdicts["differ"] or verdicts["crash"]))
+
+
+if __name__ == "__main__":
+    sys.exit(main(int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]))

@@ -1,0 +1,238 @@
+"""Random models, as Python source that can be printed and run again, each with a random request.
+
+A model's variables are numbers (s), vectors (v), matrices (m) and whole numbers (i). Each is updated by a random
+expression of its kind, which reads the old state, and often what the same step has just changed.
+"""
+
+import random
+import re
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import sweep
+
+# In a form, <s>, <v>, <m>, <i> and <b> (a truth) stand for expressions, and <V> for a vector that is just a variable.
+# <k> is a small whole number, and <c> a constant. A vector has n elements, and a matrix is n by n.
+FORMS = {
+    "s": [
+        *("(<s> + <s>)", "(<s> * <s>)", "(<s> - <c>)", "(<s> / 2)", "(<s> / (1 + <s> ** 2))", "jnp.exp(-abs(<s>))"),
+        *("jnp.log(1 + abs(<s>))", "sweep.power(1 + abs(<s>), 0.7)", "jnp.maximum(<s>, <s>)", "(1.0 * <i>)"),
+        *("<v>.sum()", "<v>.max()", "<m>.min()", "<m>.mean()", "jnp.tanh(<v>).prod()", "(<v> @ <v>)", "<v>.var()"),
+        *("<v>[<i> % n]", "<v>[-1]", "<m>[<i> % n, <k> % n]", "<v>.at[<i> - 2].get(mode='clip')", "jnp.trace(<m>)"),
+        *("jnp.where(<b>, <s>, <s>)", "lax.cond(<b>, lambda: <s>, lambda: <s>)"),
+        "lax.switch(<i> % 3, [lambda: <s>, lambda: <c> + <s>, lambda: <s>])",
+        "lax.fori_loop(0, n, lambda k, u: u + <V>[k], <s>)",
+        "lax.fori_loop(0, n, lambda k, u: u + <V>[k], <s>)",
+        "lax.fori_loop(0, <i> % 5, lambda k, u: u / 2 + <s> * k, <s>)",
+        "lax.fori_loop(0, <i> % 5, lambda k, u: u + lax.fori_loop(0, k, lambda j, w: w + <s>, 0.0), 0.0)",
+        "lax.fori_loop(0, n, lambda k, u: lax.cond(k % 2 == 0, lambda: u + <V>[k], lambda: u * <c>), <s>)",
+        "lax.while_loop(lambda c: c[1] < <i> % 4, lambda c: (c[0] * 0.9 + <s>, c[1] + 1), (<s>, 0))[0]",
+    ],
+    "v": [
+        *("(<v> + <v>)", "(<v> * <s>)", "(<v> + 1)", "(<v> / 2)", "jnp.sin(<v>)", "jnp.exp(-abs(<v>))", "<v>[::-1]"),
+        *("jnp.roll(<v>, <k> - 2)", "jnp.roll(<v>, <i>)", "(<m> @ <v> / n)", "(<v> @ <m> / n)", "jnp.cumsum(<v>)"),
+        *("<m>.sum(0)", "<m>.max(1)", "<m>[<i> % n]", "<m>[:, <i> % n]", "jnp.diagonal(<m>)", "jnp.sort(<v>)"),
+        *("<v>.at[0].set(<s>)", "<v>.at[<i> % n].add(<s>)", "<v>.at[<i> - 2].set(<s>, mode='drop')"),
+        *("<v>.at[1:].add(<v>[:-1])", "<v>.at[<i> % n].multiply(<c>)", "<v>.at[<i> % n].max(<s>)"),
+        *("<v>.at[jnp.arange(n) // 2].add(<v>)", "<v>.at[(jnp.arange(n) * <i>) % n].add(<v>)"),
+        *("<v>[(jnp.arange(n) + <i>) % n]", "jnp.concatenate([<v>[-1:], <v>[:-1]])", "jnp.append(<v>[1:], <s>)"),
+        *("jnp.pad(<v>, (1, 2), constant_values=<c>)[2:-1]", "jnp.pad(<v>[1:], (1, 0))"),
+        "lax.dynamic_update_slice(<v>, <v>[:2], (<i> % (n - 1),))",
+        "jnp.pad(lax.dynamic_slice(<v>, (<i> % (n - 1),), (2,)), (0, n - 2))",
+        *("jnp.where(<b>, <v>, <v>)", "lax.cond(<b>, lambda: <v>, lambda: <v>)", "jnp.clip(<v>, -1, <c>)"),
+        "lax.fori_loop(0, n, lambda k, u: u.at[k].add(<V>[n - 1 - k]), <v>)",
+        "lax.fori_loop(1, n, lambda k, u: u.at[k].set(u[k - 1] / 2 + <V>[k]), <v>)",
+        "lax.scan(lambda u, x: (u / 2 + x, u * <c> + <s>), <s>, <v>)[1]",
+        "lax.scan(lambda u, row: (u / 2 + row * <V>, None), <v>, <m>, reverse=True)[0]",
+        "jax.vmap(lambda j: lax.fori_loop(j, n, lambda k, u: u + <V>[k] / n, 0.0))(jnp.arange(n))",
+    ],
+    "m": [
+        *("(<m> + <m>)", "(<m> * <s>)", "(<m> * <v>)", "<m>.T", "(<m> @ <m> / n)", "jnp.outer(<v>, <v>)"),
+        *("jnp.roll(<m>, 1, 0)", "jnp.roll(<m>, (-1, <k>), (0, 1))", "jnp.roll(<m>, 1)", "jnp.tanh(<m>)"),
+        *("<m>.at[<i> % n].set(<v>)", "<m>.at[:, <i> % n].add(<v>)", "<m>.at[<i> % n, 0].set(<s>)"),
+        *("<m>.at[1:, :-1].add(<m>[:-1, 1:])", "jnp.vstack([<v>, <m>[:-1]])", "jnp.pad(<m>, 1)[2:, :-2]"),
+        *("jnp.einsum('ij,kj->ik', <m>, <m>) / n", "lax.fori_loop(0, n, lambda k, u: u.at[k].add(<V>), <m>)"),
+    ],
+    "i": [
+        *("(<i> + <k>)", "((<i> * <i>) % 7)", "(<i> // 2)", "abs(<i> - <i>)", "jnp.minimum(<i>, <k>)"),
+        "jnp.where(<b>, <i>, <k>)",
+        "lax.fori_loop(0, <i> % 4, lambda k, u: u + k, <i>)",
+    ],
+    "b": ["(<i> % 2 == 0)", "(<i> > <k>)", "(p.a > 0.6)", "(<b> & ~<b>)", "(<b> | <b>)"],
+}
+# These jump as the floats change. In `rates`, a solution could then slide along the jump, and no solver would finish.
+JUMPING = {
+    "i": ["jnp.argmax(<v>)", "(<v> > <c>).sum()", "jnp.floor(3 * jnp.tanh(<s>) + 3).astype(int)"],
+    "b": ["(<s> > <s>)", "(<v> > <c>).any()", "(<m> < 2).all()"],
+}
+DRAWS = [
+    *("rng.normal(SIZE)", "rng.uniform(SIZE)", "rng.normal(SIZE)", "rng.exponential(SIZE)"),
+    *("rng.poisson(1 + 20 * jnp.tanh(<s>) ** 2, SIZE) / 9", "rng.binomial(30, jax.nn.sigmoid(<s>), SIZE) / 9"),
+]
+TYPES = {"s": "float", "v": "float", "m": "float", "i": "int", "b": "bool"}
+SIZES = {"s": "()", "v": "(n,)", "m": "(n, n)"}
+STARTS = {
+    "s": ["<c>", "p.a"],
+    "v": ["p.a + jnp.zeros(n)", "jnp.linspace(0, <c>, n)", "p.A[0]"],
+    "m": ["p.A", "p.a * jnp.eye(n)"],
+    "i": ["<k>", "p.k"],
+}
+GIVEN = {"s": ["p.a", "p.b", "<c>"], "v": ["p.A[1]"], "m": ["p.A"], "i": ["p.k"], "b": ["(p.k > 1)"]}
+SEASONS = ["jnp.sin(t)", "(1.0 * (t % 1 < 0.3))", "jnp.where(abs(t - 0.62) < 0.01, 9.0, 0.0)"]
+
+
+class Writer:
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        kinds = ["s", *self.random.choices("ssvvvmi", k=self.random.randint(1, 3))]
+        self.variables = {f"{kind}{number}": kind for number, kind in enumerate(kinds)}
+
+    def chance(self, share):
+        return self.random.random() < share
+
+    def names(self):
+        return {kind: [f"state['{x}']" for x in self.variables if x[0] == kind] for kind in "svmib"}
+
+    def fill(self, form, names, depth, may_jump=True):
+        def expand(match):
+            kind = match[1]
+            if kind == "c":
+                return str(round(self.random.uniform(0.1, 1.5), 2))
+            if kind == "k":
+                return str(self.random.randint(0, 4))
+            if kind == "V" or depth == 0 or self.chance(0.3):
+                own = names[kind.lower()]
+                return self.fill(self.random.choice(own * 4 + GIVEN[kind.lower()]), names, 0)
+            forms = FORMS[kind] + (JUMPING.get(kind, []) * 2 if may_jump else [])
+            # A Python number has no methods, and would give a loop's value another type.
+            inner = self.fill(self.random.choice(forms), names, depth - 1, may_jump)
+            return f"jnp.asarray({inner}, {TYPES[kind]})"
+
+        return re.sub(r"<([svmibVkc])>", expand, form)
+
+    def update(self, kind, names, may_jump=True):
+        return self.fill(self.random.choice(FORMS[kind]), names, self.random.choice([0, 0, 1, 1, 2]), may_jump)
+
+    def init(self):
+        starts = {x: self.fill(self.random.choice(STARTS[kind]), {}, 0) for x, kind in self.variables.items()}
+        return f"def init(p, rng):\n    return {self.as_dict(starts)}"
+
+    def step(self, is_random):
+        names, lines = self.names(), []
+        names["i"].append("t")
+        if is_random:
+            for kind in self.random.sample("ssv", self.random.randint(1, 2)):
+                draw = self.fill(self.random.choice(DRAWS), names, 0).replace("SIZE", SIZES[kind])
+                lines.append(f"draw{len(lines)} = {draw}")
+                names[kind] += [f"draw{len(lines) - 1}"] * 2
+        for x, kind in self.random.sample(list(self.variables.items()), len(self.variables)):
+            simple = f"state['{x}']" + self.random.choice(["", " + 1", " // 2" if kind == "i" else " / 2"])
+            new = simple if self.chance(0.3) else self.update(kind, names)
+            if kind != "i" and self.chance(0.4):
+                new = f"state['{x}'] / 2 + jnp.sin({new})"
+            lines.append(f"{x} = jnp.asarray({new}, {TYPES[kind]})")
+            names[kind] += [x] * self.chance(0.5)
+        body = "".join(f"    {line}\n" for line in lines)
+        return f"def step(state, p, t, rng):\n{body}    return {self.as_dict({x: x for x in self.variables})}"
+
+    def rates(self, may_omit):
+        names, rates = self.names(), {}
+        names["s"] += self.random.sample(SEASONS, self.chance(0.4))
+        for x, kind in self.variables.items():
+            if kind != "i" and not (may_omit and x != "s0" and self.chance(0.5)):
+                change = self.update(kind, names, may_jump=False)
+                rates[x] = self.random.choice([f"jnp.tanh({change}) - state['{x}'] / 2", f"jnp.sin({change})"])
+            if x == "s0" and self.chance(0.3):
+                rates[x] = self.fill("state['s0'] * <s> / 4", names, 0)
+        return f"def rates(state, p, t):\n    return {self.as_dict(rates)}"
+
+    def as_dict(self, entries):
+        return "{" + ", ".join(f"'{name}': {value}" for name, value in entries.items()) + "}"
+
+    def looking(self, form):
+        return self.fill(form, self.names(), 1)
+
+
+@dataclass
+class Case:
+    source: str
+    use: str  # sweep, filter or fit
+    keys: dict
+    layout: str  # runs last, runs first, or as on a GPU
+
+    @property
+    def model(self):
+        names = {"jax": jax, "jnp": jnp, "lax": lax, "np": np, "sweep": sweep}
+        exec(compile(self.source, "<random model>", "exec"), names)
+        return names["model"]
+
+
+def _observers(writer, steps):
+    one = {"variables": ["s0"]}
+    since = {"start": writer.random.randint(0, 2)}
+    rising = {"time_to": {"variable": "s0", "above": 1.2}}
+    retiring = ["event", rising, "outcome", "measure", "final"]
+    others = [
+        *("trajectory", {"trajectory": {"stride": 2, **since}}, {"orbit": {"samples": 2}}, {"period": {"longest": 1}}),
+        *({"mean": since}, {"sd": since}, {"min": since}, {"max": since}, {"probes": {**one, "periods": [2]}}),
+        *({"wavelet": {**one, "periods": [2]}}, "lyapunov", "lyapunov", {"invasion": {"invader": "s0"}}),
+    ]
+    chosen = writer.random.sample(retiring if writer.chance(0.25) else retiring + others, writer.random.randint(1, 3))
+    return list({each if isinstance(each, str) else next(iter(each)): each for each in chosen}.values())
+
+
+def _counts(writer):
+    times = sorted(writer.random.sample(range(1, 6), 4))
+    return {"t": times, "y": [round(writer.random.uniform(0, 3), 2) for _ in times]}
+
+
+def random_case(seed):
+    writer = Writer(seed)
+    pick = writer.random.choice
+    use = pick(["sweep"] * 14 + ["filter", "fit"])
+    dynamics = pick([["step"], ["step"], ["step"], ["step"], ["rates"], ["rates", "step"]])
+    if dynamics == ["rates"]:
+        writer.variables = {x: kind for x, kind in writer.variables.items() if kind != "i"}
+    functions = [f"n = {pick([3, 3, 4, 5, 9, 18])}", writer.init()]
+    if "rates" in dynamics:
+        functions.append(writer.rates(may_omit="step" in dynamics))
+    if "step" in dynamics:
+        functions.append(writer.step(is_random=use == "filter" or writer.chance(0.3)))
+    arguments = [
+        *(f"{name}={name}" for name in ("init", *dynamics)),
+        "params={'a': 0.5, 'b': 0.8, 'k': sweep.Param(2, integer=True), 'A': np.cos(np.arange(n * n)).reshape(n, n)}",
+        f"events={{'event': lambda state, p, t: {writer.looking('<s> > 1 + t / 9')}}}",
+        f"outcomes={{'outcome': {{'x': lambda state, p: {writer.looking('<b>')}, 'y': lambda state, p: p.a > 0.4}}}}",
+        f"measures={{'measure': lambda state, p: {writer.looking('<v>')}}}",
+    ]
+    if writer.chance(0.25):
+        arguments.append(f"stop=lambda state, p, t: {writer.looking('(<s> > 1) & (t > <k>)')}")
+    if writer.chance(0.1):
+        arguments.append("domain=lambda state, p: state['s0'] < 3")
+    if writer.chance(0.2) and use != "fit":
+        arguments.append(f"outputs=lambda state, p: state | {{'seen': {writer.looking('<v> * <s>')}}}")
+    source = "\n\n".join([*functions, "model = sweep.Model(\n    " + ",\n    ".join(arguments) + ",\n)"])
+
+    keys = {"params": {"b": {"series": [0.8, 0.1, 1.3], "beyond": "repeat"}} if writer.chance(0.2) else {}}
+    if "rates" in dynamics and writer.chance(0.15):
+        keys["solver"] = {"stiff": True}
+    table = {"data": _counts(writer), "time": "t", "columns": {"s0": "y"}}
+    if use == "fit":
+        keys |= table | {"method": pick(["cls", "trajectory"]), "free": {"a": 0.5}, "starts": 2}
+        return Case(source, use, keys | {"gaps": "bridge"}, "runs last")
+    steps = pick([3, 4]) if "rates" in dynamics else pick([3, 5, 5, 20])
+    keys |= {
+        "grid": pick([{}, {"a": [0, 0.3, 0.7, 1]}, {"k": [0, 1, 3, 4]}, {"a": [0.2, 0.9], "k": [1, 4]}]),
+        "replicates": 2,
+        "precision": pick(["float32", "float64"]),
+        "seed": seed,
+    }
+    if use == "filter":
+        keys["observe"] = [{"log_likelihood": table | {"likelihood": "normal", "sd_s0": 2.0, "particles": 8}}]
+    else:
+        keys |= {"steps": steps, "observe": _observers(writer, steps)}
+    return Case(source, use, keys, pick(["runs last"] * 5 + ["runs first"] * 3 + ["as on a GPU"]))

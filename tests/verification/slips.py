@@ -1,0 +1,39 @@
+"""Faults to plant in the engine. Each is a function that gives a context in which the fault holds."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.runtime import compiler
+from sweep.kernels.runtime.lanes import control, rewrites
+
+
+def _spoiling(name, spoil):
+    """`spoil(rewritten, *inputs)` stands in for one operation's rewrite."""
+    rewrite = rewrites.REWRITES[name]
+
+    def spoilt(equation, inputs):
+        rewritten = rewrite(equation, inputs)
+        return rewritten and (lambda *arrays: spoil(rewritten, *arrays))
+
+    return lambda: mock.patch.dict(rewrites.REWRITES, {name: spoilt})
+
+
+def _without_the_first_term(add_up, array):
+    return add_up(array.ravel().at[0].set(0, mode="clip").reshape(array.shape) if array.size > 8 else array)
+
+
+SLIPS = {
+    "region analysis": lambda: mock.patch.dict(compiler.CPU_OPTIONS, xla_cpu_copy_insertion_use_region_analysis=True),
+    "roll twice": _spoiling("roll", lambda roll, array: roll(roll(array))),
+    "long sum drops a term": _spoiling("reduce_sum", _without_the_first_term),
+    "pick the element before": _spoiling("dynamic_slice", lambda pick, x, i, *rest: pick(x, i - (i > 1), *rest)),
+    "pad with ones": _spoiling("pad", lambda pad, array, fill: pad(array, jnp.ones_like(fill))),
+    "add sets": lambda: mock.patch.dict(rewrites._UPDATES, {"scatter-add": lambda old, new: new + 0 * old}),
+    "max is min": lambda: mock.patch.dict(rewrites.REDUCERS, reduce_max=jax.lax.min),
+    "ended loops go on": lambda: mock.patch.object(control, "_hold", lambda going, is_uneven, new, old: new),
+    "exp is off by 1e-4": lambda: mock.patch.dict(
+        "sweep.kernels.runtime.lanes.interpreter._OWN", exp=lambda x: jnp.expm1(x) + 1.0001
+    ),
+}
