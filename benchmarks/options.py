@@ -1,6 +1,6 @@
 """What each of our options for XLA is worth on this CPU: python -m benchmarks.options [WORK ...]
 
-Each figure is the time with one option changed, over the time with ours. So above 1, our choice is the faster.
+Each figure is the time with one of our choices undone, over the time with ours. So above 1, our choice is the faster.
 """
 
 import platform
@@ -19,7 +19,7 @@ from sweep.kernels.runtime import compiler
 
 from .arrays import MODELS
 
-REPEATS = 3
+REPEATS = 5
 _KERNEL = np.random.default_rng(0).uniform(size=(300, 300)).astype(np.float32) / 150
 _projection = sweep.Model(
     init=lambda p, rng: {"n": jnp.ones(300)},
@@ -33,28 +33,38 @@ def _arrays(model, cells, steps):
 
 
 WORK = {
-    "coexistence": {"experiment": "coexistence", "replicates": 150},
-    "defence": {"experiment": "defence_frequency", "replicates": 100},
-    "delay": {"experiment": "latin_hypercube", "sample": {"n": 256}},
-    "species": _arrays(MODELS["species"][0], 2**14, 300),
+    "coexistence": {"experiment": "coexistence", "replicates": 60},
+    "defence": {"experiment": "defence_frequency", "replicates": 80},
+    "delay": {"experiment": "latin_hypercube", "sample": {"n": 96}},
+    "stages": _arrays(MODELS["stages"][0], 2**16, 500),
+    "species": _arrays(MODELS["species"][0], 2**13, 300),
     "lattice": _arrays(MODELS["lattice"][0], 512, 400),
-    "300 classes": _arrays(_projection, 1024, 100),
-    "chain": _arrays(MODELS["chain"][0], 2**14, 200),
+    "300 classes": _arrays(_projection, 512, 100),
 }
 
 
+# Each choice of ours, as the passes that we skip and the options that we set.
+CHOICES = {
+    "Barriers kept": ["cse_barrier_expander", "small-while-loop-hoisting"],
+    "One thread an operation": ["cpu-parallel-task-assigner"],
+    "Plain sums": ["tree_reduction_rewriter", "xla_cpu_experimental_ynn_fusion_type"],
+    "LLVM at -O2": ["xla_backend_optimization_level"],
+    "512-bit vectors": ["xla_cpu_prefer_vector_width"],
+}
+
+
+def without(names):
+    """Our options, with some put back to XLA's defaults."""
+    options = {key: value for key, value in compiler.CPU_OPTIONS.items() if key not in names}
+    skipped = [name for name in options["xla_disable_hlo_passes"].split(",") if name not in names]
+    return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+
+
 def variants():
-    """Our options, and the same with each in turn put back to XLA's default."""
     ours = dict(compiler.CPU_OPTIONS)
-    skipped = ours.get("xla_disable_hlo_passes", "").split(",")
-    found = {"ours": ours}
-    for name in skipped:
-        others = ",".join(other for other in skipped if other != name)
-        found[f"with {name}"] = ours | {"xla_disable_hlo_passes": others}
-    for name in sorted(ours.keys() - {"xla_disable_hlo_passes"}):
-        found[f"default {name}"] = {key: value for key, value in ours.items() if key != name}
-    found["with region analysis, which is unsafe"] = ours | {"xla_cpu_copy_insertion_use_region_analysis": True}
-    return found
+    defaults = {choice: without(names) for choice, names in CHOICES.items()}
+    unsafe = ours | {"xla_cpu_copy_insertion_use_region_analysis": True}
+    return {"Ours": ours, **defaults, "No region analysis": unsafe}
 
 
 def seconds(keys, options, kernels):
