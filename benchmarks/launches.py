@@ -57,6 +57,7 @@ def main():
     from sweep.engine.links import on
     from sweep.engine.plan import precision_scope
     from sweep.engine.sizes import gpu_sizes
+    from sweep.kernels.runtime.compiler import GPU_OPTIONS
     from sweep.kernels.runtime.stepping.tile import unrolled
     from sweep.request import experiments
 
@@ -64,7 +65,7 @@ def main():
     from .peers.textbook import NAMES, one_run
 
     device = topologies.get_topology_desc("t", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    sharding, options = on(device), {"xla_gpu_autotune_level": 0}
+    sharding, options = on(device), GPU_OPTIONS
 
     def report(label, lowered, runs, steps):
         launches, moved, trips = time_loop(lowered.compile(options))

@@ -56,7 +56,8 @@ def test_from_the_command_to_a_cells_runs(browse):
         tab.sees("All 20 replayed runs agree")
         expected = sweep.replay(ds.isel(bean=1, m=0, gamma=1, a=20, replicate=[19]))["X_a"].values[0]
         tab.page.get_by_label("Trajectories of").select_option("X_a")
-        tab.wait("named('trajectories')?.left[0].axis_label.text.includes('chinensis')")
+        tab.wait("named('trajectories')?.renderers[0].data_source.data.ys.length == 20")
+        tab.wait("named('trajectories').left[0].axis_label.text.includes('chinensis')")
         drawn = tab.read("Array.from(named('trajectories').renderers[0].data_source.data.ys[19])")
         np.testing.assert_array_equal(drawn, expected)
         tab.page.get_by_label("Up").select_option("(none)")
