@@ -9,7 +9,7 @@ if not os.path.isdir(os.path.join(__path__[0], "kernels")):
     __path__.append(os.path.dirname(__path__[0]))
 
 from .kernels.errors import SweepError, SweepWarning
-from .kernels.model import Model, Param
+from .kernels.model import Model, Param, Params, State
 
 if TYPE_CHECKING:
     from .analysis.matching import match
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .explorer import explore
     from .figures import plot
     from .fitting import fit
+    from .kernels.draws import Rng
     from .kernels.maths import power
     from .runner import run
     from .store.export import export
@@ -30,6 +31,7 @@ __version__ = "0.3.0"
 
 # Each name loads its libraries on first use, so that a command pays only for what it needs.
 _HOMES = {
+    "Rng": "kernels.draws",
     "explore": "explorer",
     "export": "store.export",
     "fit": "fitting",
@@ -49,6 +51,9 @@ _HOMES = {
 __all__ = [
     "Model",
     "Param",
+    "Params",
+    "Rng",
+    "State",
     "SweepError",
     "SweepWarning",
     "explore",

@@ -12,10 +12,9 @@ from .analysis.answers import unanswered
 from .cluster.task import SubmittedModel
 from .engine.capacity import check_memory
 from .engine.devices import Devices, find_devices, on_the_cpu
-from .engine.extending import extend_store, growth
+from .engine.opening import open_sink, path_of_its_own
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
-from .engine.resuming import resume
 from .engine.scheduler import execute
 from .engine.skeleton import skeleton
 from .engine.worker import Tally
@@ -23,15 +22,14 @@ from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .kernels.runtime.tracing.noise import noise_of
 from .request import experiments
-from .request.execution import Execution, read_execution
+from .request.execution import Execution, Storing, read_execution
 from .request.keys import read_request
 from .request.keywords import DEFAULT, given, suggesting
 from .request.overlay import overlay
-from .store.identity import accept, default_stem, own_path
-from .store.memory import InMemory
-from .store.reading import Store
+from .store.notes import CallNotes
 from .store.variables import STATUSES, count_statuses
-from .store.writing import Writer, check_disk, create, existing
+
+_MOST_CAUSES = 5  # of failure, in a warning
 
 
 @suggesting
@@ -81,7 +79,7 @@ def run(
     paired: True to give every cell the same draws, replicate by replicate.
     threshold: where a result crosses a level, as {"parameter": "h", "between": [0, 1], "of": "extinction"}.
     steps, dt, precision: by default, the model's. `dt` is the time in a step.
-    solver: for a model with `rates`, any of stiff, rtol, atol and max_steps.
+    solver: for a model with `rates`, any of stiff, rtol, atol, max_step and max_steps.
     seed: 0 by default.
     observe: what to keep of each run, as ["final", {"mean": {"start": 100}}]. By default, the trajectory.
     summary: True to keep only means, errors and quantiles over replicates.
@@ -109,60 +107,67 @@ def run(
 
 
 def prepare(
-    base: Mapping[str, Any], overrides: Mapping[str, Any], stored: bool = False, distinct: bool = False
+    base: Mapping[str, Any], overrides: Mapping[str, Any], storing: Storing = Storing.if_asked
 ) -> tuple[Plan, Execution]:
-    """Validate and plan.
-
-    If the result must be `stored` and no output is given, it gets a name of its own; if `distinct`, even when one is.
-    """
+    """Validate a request, and plan it. Nothing is compiled or written."""
     keys = overlay(base, overrides)
-    params = overrides.get("params")
-    insisted = [name for name, value in params.items() if value is not None] if isinstance(params, Mapping) else []
     how = read_execution(keys)
     with on_the_cpu():
-        request = read_request(keys, insisted)
+        request = read_request(keys, _params_given_on_purpose(overrides))
         plan = make_plan(request)
     if request.source:
-        request.source.warn_of(noise_of(next(iter(plan.kernels.values())).program.traced), request.params)
-    check_memory(plan, stored=bool(how.output or stored or how.cluster or keys.get("shard")))
-    if how.extend and not (how.output or stored or how.cluster or keys.get("shard")):
+        first_kernel = next(iter(plan.kernels.values()))
+        request.source.warn_of(noise_of(first_kernel.program.traced), request.params)
+
+    is_stored = bool(how.output or how.cluster or keys.get("shard")) or storing != Storing.if_asked
+    check_memory(plan, is_stored)
+    if how.extend and not is_stored:
         raise SweepError("`extend` adds to a store, so give its path as output.")
-    if distinct or (how.output is None and (stored or how.cluster or keys.get("shard"))):
-        devices = find_devices("cpu" if how.cluster or how.dry_run else how.device, how.devices)
-        attrs = skeleton(plan, devices.label).attrs
-        usable = None if how.dry_run else devices
-
-        def check(store: Store) -> object:
-            return (how.extend and growth(plan, store, usable)) or resume(plan, store, attrs, usable)
-
-        path = own_path(how.output or default_stem(request.name), attrs, None if how.overwrite else check)
-        how = replace(how, output=path)
+    if storing == Storing.apart or (is_stored and how.output is None):
+        how = replace(how, output=path_of_its_own(plan, how))
     return plan, how
 
 
 def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
-    """Execute and store. A dry run, or a job left to a cluster, gives a Dataset with no variables."""
+    """Execute a plan, and store its results. A dry run, or a job left to a cluster, gives no variables."""
     if how.dry_run:
         return skeleton(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
     if how.cluster:
         from .cluster.submitting import submit
 
-        return _warn_of_failures(submit(plan, how, _run_shard), Tally())
+        ds = submit(plan, how, _run_shard)
+        _warn_of_failures(ds, Tally())
+        return ds
+
     devices = find_devices(how.device, how.devices)
-    coverage = _verify(plan, devices) if how.verify else ""
-    plan, sink, missing = _open_sink(plan, how, devices)
-    index, shards = how.shard
-    parts = [part for part in missing if part % shards == index]
-    each, unit = plan.counted_in
-    with progress(each * sum(missing[part] for part in parts), how.progress, unit) as report:
+    verified = _verify(plan, devices) if how.verify else ""
+    plan, sink, missing = open_sink(plan, how, devices)
+
+    shard, shards = how.shard
+    parts = [part for part in missing if part % shards == shard]
+    per_unit, counted = plan.kept.progress_unit
+    total = per_unit * sum(missing[part] for part in parts)
+    with progress(total, how.progress, counted) as report:
         tally = execute(plan, parts, devices, how.batch_size, sink, report)
-    ds, computed = _warn_of_failures(sink.dataset(), tally), tally.statuses.total()
-    ds.encoding.update(computed=computed, device=devices.label, figures=[], verified=coverage)
+
+    ds = sink.dataset()
+    _warn_of_failures(ds, tally)
+    computed = tally.statuses.total()
+    figures = []
     if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
 
-        ds.encoding["figures"] = save_figures(ds, how.output, plan.request.figures, redraw=computed > 0)
+        figures = save_figures(ds, how.output, plan.request.figures, redraw=computed > 0)
+    CallNotes(computed=computed, device=devices.label, verified=verified, figures=figures).add_to(ds)
     return ds
+
+
+def _params_given_on_purpose(overrides: Mapping[str, Any]) -> list[str]:
+    """An axis may quietly take over a parameter from an experiment's file, but not one that the caller has set."""
+    params = overrides.get("params")
+    if not isinstance(params, Mapping):
+        return []
+    return [name for name, value in params.items() if value is not None]
 
 
 def _verify(plan: Plan, devices: Devices) -> str:
@@ -171,43 +176,33 @@ def _verify(plan: Plan, devices: Devices) -> str:
     return str(verify(plan, devices))
 
 
-def _open_sink(plan: Plan, how: Execution, devices: Devices) -> tuple[Plan, InMemory | Writer, dict[int, int]]:
-    """The plan as a store that was begun has it, where its results go, and the units that each part still lacks."""
-    if how.output is None:
-        return plan, InMemory(plan.layout, skeleton(plan, devices.label)), plan.tiling.sizes
-    if how.extend:
-        plan = extend_store(plan, how.output, devices)
-    store = existing(how.output)
-    if store is None or how.overwrite:
-        check_disk(how.output, plan.layout.bytes)
-    bare = skeleton(plan, devices.label)
-    if store is None or how.overwrite:
-        store = create(how.output, bare, how.overwrite, plan.layout)
-        if all(store.attrs.get(key) == value for key, value in bare.attrs.items()):  # or another command was first
-            return plan, Writer(store), store.lacking(store.absent())
-    plan, missing, doubt = resume(plan, store, bare.attrs, devices)
-    accept(store, bare.attrs, doubt, unfinished=bool(missing))
-    return plan, Writer(store), missing
+def _failures_in_words(ds: xr.Dataset, tally: Tally) -> str:
+    counts: Mapping[str, int] = tally.statuses
+    if ds.data_vars and tally.statuses.total() != ds.attrs.get("runs"):
+        counts = count_statuses(ds)  # some runs were computed before, so the store must be read
+    sentences = []
+    if failed := " and ".join(f"{counts[name]:,} {name}" for name in STATUSES[1:] if counts.get(name)):
+        sentences.append(f"Some runs failed ({failed}). Their results are NaN; see `status`.")
+    for cause, count in tally.causes.most_common(_MOST_CAUSES):
+        runs = "run" if count == 1 else "runs"
+        sentences.append(f"For {count:,} {runs}: {cause}.")
+    return " ".join(sentences)
 
 
-def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> xr.Dataset:
-    is_all = tally.statuses.total() == ds.attrs.get("runs")  # then the store need not be read
-    counts = tally.statuses if is_all or not ds else count_statuses(ds)
-    failed = " and ".join(f"{counts[name]:,} {name}" for name in STATUSES[1:] if counts.get(name))
-    said = [f"Some runs failed ({failed}). Their results are NaN; see `status`."] * bool(failed)
-    said += [f"For {count:,} run{'s' * (count > 1)}: {cause}." for cause, count in tally.causes.most_common(5)]
-    for message in filter(None, [" ".join(said), unanswered(ds)]):
-        warnings.warn(message, SweepWarning, stacklevel=5)
-    return ds
+def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> None:
+    for message in (_failures_in_words(ds, tally), unanswered(ds)):
+        if message:
+            warnings.warn(message, SweepWarning, stacklevel=5)  # at the line that called `run`
 
 
 def _run_shard(keys: dict[str, Any], submitted: SubmittedModel) -> None:
     """What a cluster's task does on its node."""
     plan, how = prepare({}, keys)
-    plan = submitted.adopt(plan)
-    carry_out(plan, how)
+    carry_out(submitted.adopt(plan), how)
 
 
 def _count_files(plan: Plan) -> int:
-    """A chunk a part and a description for each variable, two files for each coordinate, and the group's own."""
-    return len(plan.columns) * (plan.tiling.count + 1) + 2 * len(skeleton(plan, "none").coords) + 1
+    """Each variable has a chunk for each part and a description, each coordinate has two files, and the group one."""
+    variables = len(plan.kept.columns)
+    coordinates = len(skeleton(plan, "none").coords)
+    return variables * (plan.tiling.count + 1) + 2 * coordinates + 1

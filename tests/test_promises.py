@@ -122,26 +122,27 @@ def test_4_a_foreign_folder_is_never_overwritten():
     assert xr.open_zarr("theirs.zarr", consolidated=False)["precious"] == 1
 
 
-def test_5_memory_is_bounded_by_the_batch():
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_5_a_design_is_never_built():
     model = sweep.Model(outputs=lambda s, p: {"y": p.a + p.b + p.c}, params=dict.fromkeys("abc", 0.0))
     grid = {name: {"linspace": [0, 1, 10_000]} for name in "abc"}
-    tracemalloc.start()
     assert sweep.run(model, grid=grid, dry_run=True, output="a.zarr").attrs["runs"] == 10**12
-    peaks = [tracemalloc.get_traced_memory()[1]]
-    for n in (1, 400):
-        tracemalloc.reset_peak()
-        sweep.run(
-            model,
-            grid=grid | {"a": {"linspace": [0, 1, n]}, "b": [0]},
-            replicates=20,
-            summary=True,
-            output=f"{n}.zarr",
-            figures=False,
-            shard="0/40",
-        )
-        peaks.append(tracemalloc.get_traced_memory()[1])
-    tracemalloc.stop()
-    assert max(peaks) < 200e6  # the last sweep's runs alone would take 640 MB
+
+
+def test_5_a_summary_holds_only_a_block_of_its_runs():
+    model = sweep.Model(outputs=lambda s, p: {"y": p.a}, params={"a": 1.0})
+    runs = 2**24
+    keys = {"summary": {"quantiles": []}, "devices": 1}
+    sweep.run(model, replicates=2, **keys)  # so that imports and compiling are not counted
+    assert peak_bytes(lambda: sweep.run(model, replicates=runs, **keys)) < 4 * runs  # one float32 a run
 
 
 @given(st.lists(st.integers(1, 7), max_size=4), st.integers(0, 300))

@@ -14,8 +14,8 @@ import xarray as xr
 from sweep import limits
 from sweep import values as read
 from sweep.engine.devices import find_devices
-from sweep.engine.jobs import drive, job
-from sweep.engine.plan import Plan, count_bytes, make_plan, precision_scope
+from sweep.engine.jobs import drive
+from sweep.engine.plan import Plan, make_plan, precision_scope, trace_plan
 from sweep.engine.skeleton import skeleton
 from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
@@ -52,13 +52,13 @@ def _stored_keys(ds: xr.Dataset, model: Model | str | None) -> dict[str, Any]:
 
 def _with_stored_sets(request: Request, ds: xr.Dataset) -> Request:
     """Another SciPy may draw another design from the same seed."""
-    *grid, last = request.design.axes or [None]
-    if last is None or last.name != "sample" or "ranges" not in last.spec or "sample" not in ds.coords:
+    sample = request.design.drawn_sample
+    if sample is None or "sample" not in ds.coords:
         return request
-    values = {name: drawn.copy() for name, drawn in last.values.items()}
+    values = {name: drawn.copy() for name, drawn in sample.values.items()}
     for name in set(values) & set(ds.coords):
         values[name][ds["sample"].values] = ds[name].values
-    return replace(request, design=replace(request.design, axes=(*grid, replace(last, values=values))))
+    return replace(request, design=request.design.with_sample(values))
 
 
 def _name(observer: Any) -> Any:
@@ -102,17 +102,23 @@ class Replayer:
         more = [{name: each} for name, each in observe.items()] if isinstance(observe, Mapping) else observe
         more = [more] if isinstance(more, str) else read.plain("observe", list(more))
         kept = [each for each in request.observe if _name(each) not in map(_name, more)]
-        self.wider = make_plan(replace(request, observe=[*kept, *more]), trimmed=False) if more else self.plan
-        self.kept = [name for made in self.wider.observed(self.wider.blank(1))[: len(kept)] for name in made]
+        self.wider = trace_plan(replace(request, observe=[*kept, *more])) if more else self.plan
+        self.kept = [
+            name for made in self.wider.readout.by_observer(self.wider.readout.blank(1))[: len(kept)] for name in made
+        ]
         plain = replace(self.wider.request, quantiles=None, target=None, search=None, replicates=None)
         self.coords = skeleton(replace(self.wider, request=plain), "").coords
         self.workers = {
             id(each): Worker(each, self.devices.threads[0], threading.Event()) for each in (self.plan, self.wider)
         }
 
+    @property
+    def by_cell(self) -> bool:
+        return self.plan.kept.unit == "cell"
+
     def _compute(self, plan: Plan, runs: Stretches) -> dict[str, Column]:
         with precision_scope(plan.request):
-            return plan.run_columns(self.workers[id(plan)].compute(runs))
+            return plan.readout.columns(self.workers[id(plan)].compute(runs))
 
     def _cells(self, chosen: xr.Dataset) -> xr.DataArray:
         """The number of each chosen cell."""
@@ -156,14 +162,14 @@ class Replayer:
             name: ((*like.dims, *each.dims), each.values.reshape((*like.shape, *each.values.shape[1:])), each.attrs)
             for name, each in columns.items()
         }
-        axes = set(self.plan.sizes)
+        axes = set(self.plan.kept.sizes)
         own = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
         return xr.Dataset(variables, {**like.coords, **own})
 
     def _list(self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, xr.DataArray]:
         """Each run's replicate, and whether the sweep had that run."""
         request = self.plan.request
-        if not request.by_cell:
+        if not self.by_cell:
             numbers = chosen["replicate"] if "replicate" in chosen.coords else xr.DataArray(0)
             return numbers, xr.DataArray(True)
         used = chosen.get("replicates_used", xr.DataArray(request.replicates or 1)).compute()
@@ -176,7 +182,7 @@ class Replayer:
         if not runs:
             raise SweepError("The selection holds no run.")
         fix = "Select fewer cells or replicates, as with replicate=slice(0, 19), or observe less"
-        limits.check_free(4 * runs * (count_bytes(self.wider.raw) + 32), f"A replay of {runs:,} runs", fix)
+        limits.check_free(4 * runs * (self.wider.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix)
 
     def _run(self, runs: Stretches, was_run: np.ndarray) -> tuple[dict[str, Column], dict[str, Column], int]:
         """The stored observers alone; all of them; and the runs in which the two kernels disagree."""
@@ -194,17 +200,17 @@ class Replayer:
     def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, most: int) -> tuple[int, int]:
         """Make their summaries or thresholds again, unless so many `replicates` in all are more work than `most`."""
         plan, request = self.plan, self.plan.request
-        if plan.work * replicates * plan.runs_per_unit // (request.replicates or 1) > most:
+        if plan.work * replicates * plan.kept.runs_per_unit // (request.replicates or 1) > most:
             return 0, 0
         with precision_scope(request):
-            again = drive(job(plan, cells.values.ravel()), self.workers[id(plan)].compute)
+            again = drive(plan.kept.job(cells.values.ravel()), self.workers[id(plan)].compute)
         return self._differing(self._as_dataset(again, cells, self.bare.coords), chosen)
 
     def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], most_checked: int = _MOST_CHECKED) -> xr.Dataset:
         request, later = self.plan.request, dict(selection)
-        wanted = later.pop("replicate", None) if request.by_cell else None
+        wanted = later.pop("replicate", None) if self.by_cell else None
         value = later.pop(request.search.parameter[0], None) if request.search else None
-        own = {dim: later.pop(dim) for dim in selection if dim in later and dim in (*self.plan.sizes, "of")}
+        own = {dim: later.pop(dim) for dim in selection if dim in later and dim in (*self.plan.kept.sizes, "of")}
         chosen, _ = select(ds, {"select": own})
         cells = self._cells(chosen)
         numbers, used = self._list(chosen, cells, wanted)
@@ -215,9 +221,9 @@ class Replayer:
         )
         steered = np.repeat(self._steered(chosen, cells, value), numbers.size, 0)
         runs = Stretches.each(like.values.ravel(), replicate.values.ravel(), 1, steered)
-        was_run = (replicate < used).values.ravel() if request.is_uneven else np.ones(like.size, bool)
+        was_run = (replicate < used).values.ravel() if self.plan.kept.is_uneven else np.ones(like.size, bool)
         alone, together, parted = self._run(runs, was_run)
-        if request.by_cell:
+        if self.by_cell:
             differing, checked = self._check_cells(chosen, cells, int(used.sum() // numbers.size), most_checked)
         else:
             differing, checked = self._differing(self._as_dataset(alone, like, self.bare.coords), chosen)
@@ -230,7 +236,7 @@ class Replayer:
         return select(found, {"select": later})[0].assign_attrs(attrs, differing=differing + parted)
 
     def verdict(self, found: xr.Dataset) -> str:
-        unit = "cell" if self.plan.request.by_cell else "run"
+        unit = self.plan.kept.unit
         differing, checked = found.attrs["differing"], found.attrs["checked"]
         if differing:
             cause = "the model has changed, or " * bool(self.doubt) + "this device or version rounds otherwise"

@@ -11,8 +11,8 @@ import xarray as xr
 
 from sweep import limits
 from sweep import values as read
-from sweep.engine.summary import RiskTimes
-from sweep.engine.totals import Groups
+from sweep.engine.statistics.summing import RiskTimes
+from sweep.engine.statistics.totals import Groups
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.request.keywords import suggesting
 from sweep.store import reading

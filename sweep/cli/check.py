@@ -7,6 +7,7 @@ from typing import Any
 from sweep.engine.devices import find_devices
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.request.execution import Storing
 from sweep.request.loading import load_model
 from sweep.request.overlay import overlay
 from sweep.runner import prepare
@@ -38,15 +39,17 @@ def _usual_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
 
 
 def _check_sweep(base: Keys, given: Keys) -> str:
-    plan, how = prepare(base, given, stored=True)  # so that results too large for memory are no reason to refuse
+    plan, how = prepare(base, given, Storing.always)  # so that results too large for memory are no reason to refuse
     return str(verify(plan, find_devices(how.device, how.devices)))
 
 
 def _check_fit(base: Keys, given: Keys) -> str:
     from sweep.fitting import fit_request
+    from sweep.store.notes import CallNotes
 
     with warnings.catch_warnings(action="ignore"):  # they are about the estimates
-        return fit_request(overlay(base, given) | {"verify": True, "output": None}).encoding["verified"]
+        fit = fit_request(overlay(base, given) | {"verify": True, "output": None})
+        return str(CallNotes.of(fit).verified)
 
 
 def check(*arguments: str) -> None:

@@ -21,6 +21,7 @@ def describe(model: str) -> None:
 def status(store: str) -> None:
     from sweep.cluster.slurm import queued
     from sweep.cluster.task import stall_note
+    from sweep.store.notes import CallNotes
     from sweep.store.reading import Store
 
     from . import reports
@@ -32,10 +33,10 @@ def status(store: str) -> None:
         print(stall_note(path.resolve()).read_text())
     if path.exists() or not states:
         ds = Store(path).dataset(thorough=True)
-        if ds.encoding["changed"] and "status" not in ds:
+        if CallNotes.of(ds).changed and "status" not in ds:
             print(f"{path} has been cut or changed by another tool, so it is only read.\n{ds}")
         else:
-            print(reports.sweep_summary(ds, path) if "status" in ds else reports.fit_summary(ds, path))
+            print(reports.sweep_summary(ds, path) if "status" in ds else reports.fit_summary(ds))
 
 
 def resume(store: str, *changes: str) -> None:

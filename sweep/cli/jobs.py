@@ -28,7 +28,7 @@ def use_compile_cache() -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def _count_helpers(keys: dict[str, Any]) -> int:
+def _count_drawing_processes(keys: dict[str, Any]) -> int:
     """For the figures that a request will draw here, as far as can be told before it is checked."""
     from sweep.engine.devices import cores
     from sweep.values import as_truth
@@ -40,14 +40,15 @@ def _count_helpers(keys: dict[str, Any]) -> int:
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
-    from sweep.figures.helpers import helpers
+    from sweep.figures.pool import drawing_pool
+    from sweep.request.execution import Storing
     from sweep.runner import carry_out, prepare
 
     from . import reports
 
     began = time.monotonic()
-    with helpers(0 if multirun else _count_helpers(base | overrides)):
-        plan, how = prepare(base, overrides, stored=True, distinct=multirun)
+    with drawing_pool(0 if multirun else _count_drawing_processes(base | overrides)):
+        plan, how = prepare(base, overrides, Storing.apart if multirun else Storing.always)
         store = how.output
         assert store
         filling[:] = [store]
@@ -76,11 +77,12 @@ def job(config: Any) -> None:
     multirun = not OmegaConf.is_missing(hydra.job, "num")  # only the jobs of a multirun are numbered
     if "fit" in base or "fit" in given:
         from sweep.fitting import fit_request
+        from sweep.request.execution import Storing
 
         from . import reports
 
-        ds = fit_request(overlay(base, given), stored=True, distinct=multirun)
-        print(reports.fit_summary(ds, ds.encoding["source"]), flush=True)
+        ds = fit_request(overlay(base, given), Storing.apart if multirun else Storing.always)
+        print(reports.fit_summary(ds), flush=True)
     else:
         run_sweep(base, given, multirun)
 

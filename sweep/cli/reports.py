@@ -17,6 +17,7 @@ from sweep.request import experiments
 from sweep.request.loading import built_in
 from sweep.request.observers.catalogue import NAMES
 from sweep.request.yaml_files import read_text
+from sweep.store.notes import CallNotes
 from sweep.store.reading import resume_command
 from sweep.store.variables import RISK_TIME, count_statuses, extent, runs_per_unit, stored_request
 
@@ -107,54 +108,64 @@ def dry_run(ds: xr.Dataset, output: Path | None) -> str:
     return f"Dry run of {ds.attrs['name']}: nothing is computed or written.\n{table(rows)}"
 
 
+def _rows_of(notes: CallNotes, store: str | Path | None) -> list[tuple[str, str]]:
+    rows = []
+    if notes.verified:
+        rows.append(("verified", notes.verified))
+    if store:
+        rows.append(("store", str(store)))
+    return rows + [("figure", f"{file} (and .pdf)") for file in notes.figures or () if file.suffix == ".png"]
+
+
 def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> str:
-    (total, unit), missing = extent(ds), ds.attrs["missing_runs"]
+    notes = CallNotes.of(ds)
+    total, unit = extent(ds)
+    missing = ds.attrs["missing_runs"]
     rows = [
         (unit, f"{total - missing:,} of {total:,} done ({_shape(ds)})"),
         ("status", ", ".join(f"{count:,} {name}" for name, count in count_statuses(ds).items() if count)),
-        ("device", ds.encoding.get("device", ds.attrs["device"])),
+        ("device", notes.device or ds.attrs["device"]),
     ]
     if flags := threshold_flags(ds):
         rows.append(("threshold", ", ".join(f"{count:,} {label}" for label, count in flags.items())))
-    if seconds is not None and "computed" in ds.encoding:
-        rows.append(("time", f"{seconds:.1f} s, with {ds.encoding['computed']:,} runs computed now"))
-    if ds.encoding.get("verified"):
-        rows.append(("verified", ds.encoding["verified"]))
-    rows.append(("store", str(store)))
-    rows += [("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"]
-    if ds.encoding.get("changed"):
+    if seconds is not None and notes.computed is not None:
+        rows.append(("time", f"{seconds:.1f} s, with {notes.computed:,} runs computed now"))
+    rows += _rows_of(notes, store)
+    if notes.changed:
         rows.append(("note", "another tool has cut or changed this store, so it is only read"))
     elif missing:
         rows.append(("to finish", resume_command(store)))
-    return f"{ds.attrs['name']}: {f'unfinished, {missing:,} {unit} missing' if missing else 'complete'}\n{table(rows)}"
+    state = f"unfinished, {missing:,} {unit} missing" if missing else "complete"
+    return f"{ds.attrs['name']}: {state}\n{table(rows)}"
 
 
 def queue_summary(states: list[str]) -> str:
     return "SLURM tasks: " + ", ".join(f"{count} {state.lower()}" for state, count in Counter(states).items())
 
 
-def fit_summary(ds: xr.Dataset, store: Path | None) -> str:
+def _data_used(ds: xr.Dataset) -> str:
+    counts = f"{int(ds['used'].sum()):,} values used, {int(ds['left_out'].sum()):,} left out"
+    if unpicked := ds.attrs.get("rows_not_picked"):
+        counts += f", {unpicked:,} rows not picked"
+    return f"{counts}; {ds.attrs['timing']}"
+
+
+def fit_summary(ds: xr.Dataset) -> str:
     columns = [name for name in ("estimate", "lower", "upper", "r_hat", "ess") if name in ds]
-    rows = [(name, *(f"{float(ds[c].sel(parameter=name)):.5g}" for c in columns)) for name in ds["parameter"].values]
-    unpicked = f", {ds.attrs['rows_not_picked']:,} rows not picked" if ds.attrs.get("rows_not_picked") else ""
-    noise = ", ".join(f"{name} {x:.4g}" for name, x in zip(ds["variable"].values, ds["noise"].values, strict=True))
-    facts = [
-        ("intervals", f"{ds.attrs['level']:.0%}, {ds.attrs['interval']}"),
-        (
-            "data",
-            f"{int(ds['used'].sum()):,} values used, {int(ds['left_out'].sum()):,} left out{unpicked}; "
-            f"{ds.attrs['timing']}",
-        ),
-        *([] if "last_state" in ds else [("noise", noise)]),  # a filter estimates its own
-        *(
-            (name, f"{float(ds[name]):.6g}")
-            for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "forecast_coverage")
-            if name in ds
-        ),
-        ("verdict", ds.attrs["problems"] or "converged"),
-        *([("verified", ds.encoding["verified"])] if ds.encoding.get("verified") else []),
-        *([("store", store)] if store else []),
-        *(("figure", f"{file} (and .pdf)") for file in ds.encoding.get("figures", ()) if file.suffix == ".png"),
-    ]
+    rows = []
+    for parameter in ds["parameter"].values:
+        own = ds[columns].sel(parameter=parameter)
+        rows.append((parameter, *(f"{float(own[column]):.5g}" for column in columns)))
+
+    facts = [("intervals", f"{ds.attrs['level']:.0%}, {ds.attrs['interval']}"), ("data", _data_used(ds))]
+    if "last_state" not in ds:  # a filter has its noise among the parameters
+        sds = zip(ds["variable"].values, ds["noise"].values, strict=True)
+        facts.append(("noise", ", ".join(f"{name} {sd:.4g}" for name, sd in sds)))
+    for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "forecast_coverage"):
+        if name in ds:
+            facts.append((name, f"{float(ds[name]):.6g}"))
+    facts.append(("verdict", ds.attrs["problems"] or "converged"))
+    notes = CallNotes.of(ds)
+    facts += _rows_of(notes, notes.source)
     title = f"{ds.attrs['name']}: {ds.attrs['method']} fit. {ds.attrs['description']}".strip()
     return f"{title}\n{table([('parameter', *columns), *rows])}\n\n{table(facts)}"

@@ -26,6 +26,7 @@ from sweep.request.execution import Execution
 from sweep.request.loading import UNNAMED
 from sweep.request.profiles import Profile, one_line, read_profile
 from sweep.store.identity import accept
+from sweep.store.notes import CallNotes
 from sweep.store.reading import Store, read_metadata
 from sweep.store.writing import existing, remove
 
@@ -90,7 +91,7 @@ def _why_unfinished(store: Path) -> str:
 
 def _wait(plan: Plan, store: Path, shows_progress: bool) -> None:
     """A login node and its scheduler are shared, so this reads only the chunks' names, and less and less often."""
-    each, unit = plan.counted_in
+    each, unit = plan.kept.progress_unit
     units = math.prod(plan.tiling.shape)
     pause = POLL
     with progress(each * units, shows_progress, unit) as report:
@@ -156,5 +157,5 @@ def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
         return skeleton(plan, "cluster")
     _wait(plan, store, how.progress)
     ds = Store(store).dataset()
-    ds.encoding["figures"] = _figures_of(store)
+    CallNotes(figures=_figures_of(store)).add_to(ds)
     return ds

@@ -14,8 +14,9 @@ from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.loop import SHOWN_RUNS, Buffers, advance
 from sweep.kernels.runtime.trees import Tree
 
+from .kernel import Kernel
 from .links import on
-from .plan import Kernel, Plan
+from .plan import Plan
 from .sizes import Sizes
 
 _KEPT = 64  # compiled kernels

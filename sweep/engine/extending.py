@@ -30,9 +30,8 @@ class Growth:
 
     @property
     def is_stale(self) -> bool:
-        """A cell's summary keeps too little to be added to exactly, so with other replicates it is made again."""
-        old, new = self.old.plan.request, self.plan.request
-        return new.by_cell and (old.replicates, old.target) != (new.replicates, new.target)
+        """Whether the store's units must be computed again."""
+        return not self.old.plan.kept.still_holds_for(self.plan.request)
 
 
 def _cannot(store: Store, why: str) -> SweepError:
@@ -79,7 +78,9 @@ def _as_stored(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
     """The plan cut back to the store's size."""
     request = plan.request
     keys = request.resolved() | {key: stored.get(key) for key in (*_GROWING, "grown_from")}
-    if list(stored["grid"]) != list(request.resolved()["grid"]) or bool(stored["sample"]) != ("sample" in plan.sizes):
+    if list(stored["grid"]) != list(request.resolved()["grid"]) or bool(stored["sample"]) != (
+        "sample" in plan.kept.sizes
+    ):
         was = [*stored["grid"], *["sample"] * bool(stored["sample"])]
         raise _cannot(store, f"its axes are {was}, and would be {[axis.name for axis in request.design.axes]}")
     try:
@@ -112,7 +113,7 @@ def growth(plan: Plan, store: Store, devices: Devices | None) -> Growth | None:
     if len(earlier) > MOST_EXTENSIONS:
         raise _cannot(store, f"its axes have been extended {MOST_EXTENSIONS} times, which is the limit")
     larger = replace(request, design=replace(request.design, axes=axes, earlier=tuple(earlier)))
-    positions["replicate"] = list(range(before.replicates or 1)) if "replicate" in plan.sizes else []
+    positions["replicate"] = list(range(before.replicates or 1)) if "replicate" in plan.kept.sizes else []
     return Growth(old, replace(plan, request=larger, counts_events=old.plan.counts_events), positions)
 
 
@@ -125,6 +126,6 @@ def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
         accept(store, skeleton(found.old.plan, devices.label).attrs, found.old.doubt, unfinished=True)
         bare = skeleton(found.plan, devices.label)
         bare = bare.assign_attrs(with_maker(Store(path).attrs, bare.attrs))
-        old_ranks = [ranks(size, found.positions[dim]) for dim, size in found.plan.sizes.items()]
+        old_ranks = [ranks(size, found.positions[dim]) for dim, size in found.plan.kept.sizes.items()]
         enlarge(store, bare, found.plan.layout, lambda units: renumber(units, old_ranks), found.is_stale)
     return found.plan

@@ -25,36 +25,44 @@ class Resumed(NamedTuple):
 
 
 def _with_stored_sample(plan: Plan, stored: xr.Dataset) -> Plan:
-    """Another SciPy may draw another design from the same seed."""
-    request = plan.request
-    *grid, last = request.design.axes or [None]
-    if last is None or last.name != "sample" or "ranges" not in last.spec:
+    """Another SciPy may draw another design from the same seed, so the store's own sample stands."""
+    design = plan.request.design
+    sample = design.drawn_sample
+    if sample is None:
         return plan
-    values = {name: stored[name].values for name in last.values}
-    if all(np.array_equal(values[name], last.values[name]) for name in values):
+    values = {name: stored[name].values for name in sample.values}
+    if all(np.array_equal(values[name], sample.values[name]) for name in values):
         return plan
-    return make_plan(replace(request, design=replace(request.design, axes=(*grid, replace(last, values=values)))))
+    return make_plan(replace(plan.request, design=design.with_sample(values)))
+
+
+def _are_alike(old: np.ndarray, new: np.ndarray) -> bool:
+    if old.shape != new.shape:
+        return False
+    if new.dtype.kind == "f":
+        return np.allclose(old, new, rtol=1e-12, atol=0)
+    return old.tolist() == new.tolist()
 
 
 def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
     """In the variables, labels and coordinates."""
-    if set(plan.columns) != set(stored.data_vars):
-        return [
-            f"its variables are {', '.join(map(str, stored.data_vars))}, and would now be {', '.join(plan.columns)}"
-        ]
+    columns = plan.kept.columns
+    if set(columns) != set(stored.data_vars):
+        return [f"its variables are {', '.join(map(str, stored.data_vars))}, and would now be {', '.join(columns)}"]
     found = []
-    for name, column in plan.columns.items():
-        array, shape = stored[name], (*plan.sizes.values(), *column.values.shape[1:])
+    for name, column in columns.items():
+        array = stored[name]
+        shape = (*plan.kept.sizes.values(), *column.values.shape[1:])
+        old_labels = array.attrs.get("flag_meanings")
+        new_labels = column.attrs.get("flag_meanings")
         if (array.shape, array.dtype) != (shape, column.values.dtype):
             found.append(f"{name} was {array.dtype} {array.shape} and is now {column.values.dtype} {shape}")
-        elif (was := array.attrs.get("flag_meanings")) != column.attrs.get("flag_meanings"):
-            found.append(f"the labels of {name} were {was!r} and are now {column.attrs.get('flag_meanings')!r}")
+        elif old_labels != new_labels:
+            found.append(f"the labels of {name} were {old_labels!r} and are now {new_labels!r}")
     for key, coord in skeleton(plan, "").coords.items():
-        old, new = stored[key].values if key in stored.coords else np.array([]), coord.values
-        same = old.shape == new.shape and (
-            np.allclose(old, new, rtol=1e-12, atol=0) if new.dtype.kind == "f" else old.tolist() == new.tolist()
-        )
-        found += [] if same else [f"its coordinate {key} has other values"]
+        old = stored[key].values if key in stored.coords else np.array([])
+        if not _are_alike(old, coord.values):
+            found.append(f"its coordinate {key} has other values")
     return found
 
 

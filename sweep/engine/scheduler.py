@@ -44,8 +44,7 @@ class _Ledger:
         self.dealt = self.runs_done = self.units_done = 0
 
     def _expected(self, part: int) -> int:
-        target = self.plan.request.target
-        return len(self.plan.tiling.span(part)) * (target.least if target else self.plan.runs_per_unit)
+        return len(self.plan.tiling.span(part)) * self.plan.kept.first_runs_per_unit
 
     def _advance(self, part: int, job: Generator[Stretches, Batch, None], raw: Batch | None) -> None:
         """A job does its own sums and writing here, while other threads go on."""
@@ -91,7 +90,7 @@ class _Ledger:
         with self.changed:
             self.runs_done += stop - start
             if stop - start < asked.size:
-                asked.raw = asked.raw or self.plan.blank(asked.size)
+                asked.raw = asked.raw or self.plan.readout.blank(asked.size)
                 for array, values in zip(jax.tree.leaves(asked.raw), jax.tree.leaves(raw), strict=True):
                     array[start:stop] = values
             asked.filled += stop - start
@@ -127,7 +126,5 @@ def execute(
                     ledger.gather(piece, jax.tree.unflatten(layout, [leaf[start:stop] for leaf in leaves]))
 
     workers = [Worker(plan, device, cancel) for device in devices.threads]
-    run_threads(
-        work, workers, cancel, lambda: report(ledger.units_done if plan.request.is_uneven else ledger.runs_done)
-    )
+    run_threads(work, workers, cancel, lambda: report(ledger.units_done if plan.kept.is_uneven else ledger.runs_done))
     return sum((worker.tally for worker in workers), Tally())

@@ -11,7 +11,6 @@ from sweep.kernels.errors import SweepError
 from sweep.request.design import Axis
 from sweep.request.observers.context import named_dims
 from sweep.store.format import provenance
-from sweep.store.variables import STATUSES
 
 from .plan import Plan
 
@@ -41,7 +40,7 @@ def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
     model = plan.request.model
     named = {dim: labels for name in model.dims for dim, labels in named_dims(model, name).items()}
     sizes: dict[str, int] = {}
-    for name, column in plan.columns.items():
+    for name, column in plan.kept.columns.items():
         for dim, size in zip(column.dims, column.values.shape[1:], strict=True):
             if dim in named and (
                 dim in taken or dim == "replicate" or column.dims.count(dim) > 1 or sizes.setdefault(dim, size) != size
@@ -57,16 +56,10 @@ def skeleton(plan: Plan, device: str) -> xr.Dataset:
     """A result with everything but its variables."""
     request = plan.request
     coords = [coord for axis in request.design.axes for coord in _axis_coords(plan, axis)]
-    coords += [coord for observer in plan.observers for coord in observer.coords.items() if not request.search]
+    coords += plan.kept.observers_coords
     coords += _model_coords(plan, {name for name, _ in coords})
-    if request.search:
-        coords.append(("status_label", np.array(STATUSES, object)))
-        coords += [("of", np.array(request.search.of, object))] * isinstance(request.search.of, list)
-    elif request.quantiles is not None:
-        coords += plan.form.coords.items()
-    elif request.replicates:
-        coords.append(("replicate", np.arange(request.replicates)))
-    names = [*plan.columns, *(name for name, _ in coords)]
+    coords += plan.kept.own_coords.items()
+    names = [*plan.kept.columns, *(name for name, _ in coords)]
     for name in names:
         if names.count(name) > 1 or not ELEMENT.sub(r"\1", str(name)).isidentifier():
             raise SweepError(

@@ -18,8 +18,9 @@ from sweep.request.forcing import Forcing
 from sweep.request.keys import Request
 
 from .devices import Devices
-from .jobs import drive, job
-from .plan import PART_BYTES, Plan, count_bytes, make_plan, precision_scope
+from .jobs import drive
+from .plan import Plan, make_plan, precision_scope
+from .readout import PART_BYTES
 from .worker import Worker
 
 _PARTS, _EACH = 16, 16  # parts looked into, and runs or cells in each
@@ -87,7 +88,7 @@ def _spread(items: Any, most: int) -> list[int]:
 
 def _choose(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
     """Units, by part."""
-    work, size = plan.work * plan.runs_per_unit, count_bytes(plan.raw) * plan.held_per_unit
+    work, size = plan.work * plan.kept.runs_per_unit, plan.readout.run_bytes * plan.kept.held_per_unit
     if work > _MOST_WORK:
         return {}
     most = max(min(_USUAL_WORK // work, PART_BYTES // size, _PARTS * _EACH), 1)
@@ -101,12 +102,12 @@ def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Value
         values = stored[name].variable[plan.tiling.region(part)].values
         return values.reshape(len(span), -1)[np.subtract(chosen[part], span.start)]
 
-    return {name: np.concatenate([rows(name, part) for part in chosen]) for name in plan.columns}
+    return {name: np.concatenate([rows(name, part) for part in chosen]) for name in plan.kept.columns}
 
 
 def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
     with precision_scope(plan.request):
-        columns = drive(job(plan, units), Worker(plan, devices.threads[0], threading.Event()).compute)
+        columns = drive(plan.kept.job(units), Worker(plan, devices.threads[0], threading.Event()).compute)
     return {name: column.values.reshape(len(units), -1) for name, column in columns.items()}
 
 
@@ -138,5 +139,5 @@ def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Dev
     telling = rounding < 0.01
     differing = int((telling & (gaps > 10 * rounding + tolerance)).sum())
     # Where rounding tips some runs, it will by chance tip others than our errors did.
-    by_chance = max(0.02 if plan.draws else 0, 1.5 * (1 - telling.mean()))
+    by_chance = max(0.02 if plan.is_random else 0, 1.5 * (1 - telling.mean()))
     return Check(len(units), int(telling.sum()), differing, refutes=differing > by_chance * telling.sum())

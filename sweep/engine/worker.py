@@ -20,8 +20,9 @@ from sweep.store.variables import STATUSES
 from .compiling import CompiledKernel, buffer_shapes, compiled
 from .devices import cores, is_out_of_memory, on_the_cpu
 from .inputs import varying_values
+from .kernel import Structure
 from .links import Bus, SharedMemory
-from .plan import Plan, Structure, precision_scope
+from .plan import Plan, precision_scope
 from .sizes import Sizes, cpu_sizes, gpu_sizes, memory_of
 from .stretches import Stretches
 from .threads import Cancelled
@@ -90,14 +91,14 @@ class Worker:
 
     def compute(self, runs: Stretches) -> Batch:
         """The raw results of some runs."""
-        raw = self.plan.blank(runs.runs)
+        raw = self.plan.readout.blank(runs.runs)
         present = self.plan.by_structure(runs.cell)
         self._compile_together([each for each in present if (each, self.sizes[each]) not in self._compiled])
         for structure, is_own in present.items():
             places = None if is_own.all() else np.flatnonzero(np.repeat(is_own, runs.length))
             self._fill(raw, places, structure, runs.where(is_own))
         statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
-        self.tally += Tally(statuses, self.plan.doubts(raw))
+        self.tally += Tally(statuses, self.plan.readout.doubts(raw))
         return raw
 
     def _kernel(self, structure: Structure) -> CompiledKernel:

@@ -13,6 +13,7 @@ from sweep.analysis.replay import Replayer
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.store import reading
+from sweep.store.notes import CallNotes
 from sweep.store.variables import extent, stored_request
 
 _MOST_TIMES = 1000  # of a replayed trajectory
@@ -28,7 +29,7 @@ class Source:
         self.model, self.path = model, None
         if not isinstance(given, xr.Dataset):
             self.path = Path(given).expanduser()
-        elif given.attrs.get("missing_runs") and (own := given.encoding.get("source")):
+        elif given.attrs.get("missing_runs") and (own := CallNotes.of(given).source):
             with contextlib.suppress(SweepError):
                 self.path = Path(own) if _quietly(Path(own)).sizes == given.sizes else None
         self._where = self.path and self.path.absolute()

@@ -18,7 +18,7 @@ from sweep.kernels.runtime.tracing.identity import digest
 from sweep.request.figures import ROLES, read_spec
 from sweep.request.keywords import DEFAULT, given, suggesting
 
-from .helpers import share_out
+from .pool import share_out
 
 _OWN_KIND = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
 

@@ -19,11 +19,12 @@ from sweep.kernels.runtime.tracing.identity import Identity, digest
 from sweep.kernels.runtime.tracing.jumps import reads_the_time
 from sweep.request import experiments
 from sweep.request.censuses import start_doubt
-from sweep.request.execution import read_execution
+from sweep.request.execution import Storing, read_execution
 from sweep.request.figures import read_figures
 from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.request.overlay import overlay
 from sweep.store.identity import accept, compare, default_stem, own_path
+from sweep.store.notes import CallNotes
 from sweep.store.reading import Store
 from sweep.store.writing import create, existing
 from sweep.verification.sweeps import verify as verify_plan
@@ -166,8 +167,8 @@ def _estimate(request: FitRequest, method: _Method, attrs: Mapping[str, Any]) ->
     return ds.assign_attrs(problems=" ".join(filter(None, problems)))
 
 
-def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = False) -> xr.Dataset:
-    """If the result must be `stored` it gets a name of its own; if `distinct`, even when an output is given."""
+def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) -> xr.Dataset:
+    """Make a fit, or find it in its store."""
     how = read_execution({name: value for name, value in keys.items() if name != "fit"})
     figures = read_figures(keys.get("figures", True))
     # Only batches of fits, chains or filters go to the device. The rest is too small to gain by it.
@@ -182,7 +183,7 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
             return method.check_stored(store, attrs)
 
         output = how.output
-        if distinct or (stored and output is None):
+        if storing == Storing.apart or (storing == Storing.always and output is None):
             output = own_path(output or default_stem(attrs["name"]), attrs, None if how.overwrite else check)
         store = existing(output) if output else None
         if store and how.overwrite:
@@ -193,14 +194,14 @@ def fit_request(keys: Mapping[str, Any], stored: bool = False, distinct: bool = 
             ds = store.dataset().load()
         else:
             ds = _estimate(request, method, attrs)
-        ds.encoding["verified"] = method.verify(ds) if how.verify else ""
+        CallNotes(verified=method.verify(ds) if how.verify else "").add_to(ds)
         if output and not is_found:
             compare(create(output, ds, how.overwrite), attrs)  # another command may have been first
     if ds.attrs["problems"]:
         warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:
         drawn = [] if figures is None else save_figures(ds, output, figures or {"fit": {}})
-        ds.encoding.update(source=output, figures=drawn)
+        CallNotes(source=output, figures=drawn).add_to(ds)
     return ds
 
 

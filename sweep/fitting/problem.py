@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax.scipy import stats
-from jax.scipy.special import gammaln
 
 from sweep.engine.inputs import device_tables
 from sweep.kernels.draws import Means
 from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.kernels.runtime.filtering import densities
 from sweep.kernels.runtime.stepping.predict import Predicted, predict
 from sweep.kernels.runtime.supply import Supply, Table, bind
 from sweep.kernels.runtime.system import Checked, System
@@ -165,15 +164,13 @@ class Problem:
         if request.likelihood == "model":
             return jnp.zeros(data.used.shape).at[:, 1:, 0].set(self.own_log_likelihoods(z, data).value.T)
         if request.likelihood == "normal":
-            terms = stats.norm.logpdf(self.residuals(z, data), scale=self.spread(z, data))
+            return jnp.where(data.used, densities.normal(self.residuals(z, data), 0, self.spread(z, data)), 0)
+        counts = jnp.where(data.used, data.observed, 0)
+        means = jnp.maximum(self.predictions(z, data), _TINY)
+        if request.likelihood == "poisson":
+            terms = densities.poisson(counts, means)
         else:
-            k, mean = jnp.where(data.used, data.observed, 0), jnp.maximum(self.predictions(z, data), _TINY)
-            terms = k * jnp.log(mean) - gammaln(k + 1)
-            if request.likelihood == "poisson":
-                terms -= mean
-            else:
-                size = self.spread(z, data)
-                terms += gammaln(k + size) - gammaln(size) - k * jnp.log(size + mean) - size * jnp.log1p(mean / size)
+            terms = densities.negative_binomial(counts, means, self.spread(z, data))
         return jnp.where(data.used, terms, 0)
 
     def log_prior(self, z: Any, data: Data) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,17 @@ class Design:
     @property
     def cells(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def drawn_sample(self) -> Axis | None:
+        """The axis of a sample that was drawn from ranges, and not given as a table."""
+        if self.axes and self.axes[-1].name == "sample" and "ranges" in self.axes[-1].spec:
+            return self.axes[-1]
+        return None
+
+    def with_sample(self, values: dict[str, np.ndarray]) -> "Design":
+        *grid, sample = self.axes
+        return replace(self, axes=(*grid, replace(sample, values=values)))
 
     @property
     def varying(self) -> dict[str, np.ndarray]:

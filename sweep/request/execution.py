@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,14 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError
 
 from .keys import KEYS
+
+
+class Storing(Enum):
+    """When a result is written to a store."""
+
+    if_asked = auto()  # from Python: only if the request gives an output, or is shared among processes
+    always = auto()  # from the command line: under a name of its own, if no output is given
+    apart = auto()  # as one of several commands: under a name of its own, even if an output is given
 
 
 @dataclass(frozen=True)

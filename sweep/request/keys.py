@@ -88,14 +88,8 @@ class Request:
     given_model: Model | None = None  # before a filter or a starting state added to it
 
     @property
-    def by_cell(self) -> bool:
-        """Whether results are kept for each cell, and not for each run."""
-        return self.quantiles is not None or self.search is not None
-
-    @property
-    def is_uneven(self) -> bool:
-        """Whether a cell's results decide how many runs it gets."""
-        return self.target is not None or self.search is not None
+    def is_for_a_fit(self) -> bool:
+        return bool(self.steered) and not self.search
 
     @property
     def runs(self) -> int:

@@ -18,6 +18,7 @@ from sweep.kernels.errors import SweepError, SweepWarning, require
 
 from . import chunks, units
 from .format import FORMAT_VERSION, seal
+from .notes import CallNotes
 from .snapshot import Snapshot
 from .tiling import Tiling
 from .variables import NO_LABEL, count_runs, count_statuses, extent, runs_per_unit
@@ -245,7 +246,7 @@ class Store:
                 "runs": count_runs(ds),
                 "missing_runs": (self._each or 1) * sum(self.lacking(missing).values()),
             }
-        ds.encoding.update(source=str(self.given), changed=missing is None)
+        CallNotes(source=str(self.given), changed=missing is None).add_to(ds)
         return ds
 
 
@@ -268,7 +269,7 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     else:
         ds = Store(folder).dataset()
     if ds.attrs.get("missing_runs"):
-        advice = "" if ds.encoding.get("changed", True) else f" To go on: {resume_command(Path(path))}"
+        advice = f" To go on: {resume_command(Path(path))}" if CallNotes.of(ds).changed is False else ""
         total, unit = extent(ds)
         warnings.warn(
             f"{path} is unfinished: {ds.attrs['missing_runs']:,} of {total:,} {unit} are missing, and have "

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from sweep.engine.plan import Kernel
+from sweep.engine.kernel import Kernel
 from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.observers.growth import Growth, GrowthMemory

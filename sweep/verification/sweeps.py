@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from sweep.engine.devices import Devices, on_the_cpu
-from sweep.engine.plan import Plan, Structure, make_plan, precision_scope
+from sweep.engine.kernel import Structure
+from sweep.engine.plan import Plan, precision_scope, trace_plan
 from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
 from sweep.kernels.runtime.loop import SHOWN_RUNS
@@ -166,7 +167,7 @@ def _plain_filter(run: PlainRun, request: Request, rounding: Rounding) -> dict[s
 
 
 def _check_filters(request: Request, device: jax.Device, steered: np.ndarray | None, coverage: Coverage) -> None:
-    plan = make_plan(_with_a_small_filter(request), trimmed=False)
+    plan = trace_plan(_with_a_small_filter(request))
     worker = Worker(plan, device, threading.Event())
     compiled: dict[Any, Any] = {}
     for structure, runs in _choose_runs(plan, steered):
@@ -188,7 +189,7 @@ def _without_its_filter(request: Request) -> Plan:
     others = [given for given in request.observe if not (isinstance(given, dict) and OBSERVER in given)]
     steps = request.steps if others else request.filtering.counts.steps
     alone = replace(request, filtering=None, observe=others or ["final"], steps=steps, quantiles=None, target=None)
-    return make_plan(alone, trimmed=False)
+    return trace_plan(alone)
 
 
 def verify(plan: Plan, devices: Devices, steered: np.ndarray | None = None) -> Coverage:

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sweep
-from sweep.engine.plan import Plan
-from sweep.engine.quantiles import Quantiles
+from sweep.engine.readout import Readout
+from sweep.engine.statistics.quantiles import Quantiles
+from sweep.engine.statistics.totals import Groups, Moments
 from sweep.engine.stretches import Stretches
-from sweep.engine.totals import Groups, Moments
 from tests.conftest import assert_same_bits
 from tests.toy import toy
 
@@ -53,7 +53,7 @@ def test_few_values_are_kept():
 def test_a_sweep_in_many_blocks(monkeypatch, devices):
     keys = {"grid": {"b": [0, 0.5, 1]}, "replicates": 5000, "observe": ["final", "high", "sign"]}
     whole = sweep.run(toy, **keys)
-    monkeypatch.setattr(Plan, "block", 700)
+    monkeypatch.setattr(Readout, "block", 700)
     ds = sweep.run(toy, **keys, summary=True, devices=devices, batch_size=1)
     assert_same_bits(ds, sweep.run(toy, **keys, summary=True))
     for name in ("N_final", "high"):

@@ -1,6 +1,7 @@
 """The explorer's numbers, commands, guards and errors, with no browser."""
 
 import json
+import re
 import shlex
 import urllib.error
 import urllib.request
@@ -136,7 +137,10 @@ def test_any_variable_of_any_kind_of_sweep_can_be_shown_and_clicked(keys):
         app.choices["variable"].value = name
         app._click(SimpleNamespace(x=0.5, y=0.5))
         assert (name, app.problem.text) == (name, "")
-        assert "agree" in app.cell.verdict.text or "threshold" in app.cell.verdict.text
+        assert re.fullmatch(
+            r"All \d+ replayed \w+ agrees? with the stored results, bit for bit.", app.cell.verdict.text
+        )
+        assert app.cell.trajectories.count > 0
 
 
 @pytest.mark.parametrize("spacing", [1, 0.1, 7])

@@ -154,19 +154,21 @@ def test_a_log_axis_has_plain_labels():
     assert {"10⁻⁶", "0.01", "1"} <= {label.get_text() for label in figure.axes[0].get_xticklabels()}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="helpers are forked")
+@pytest.mark.skipif(sys.platform != "linux", reason="the pool is forked")
 @pytest.mark.thorough
-def test_helpers_share_the_work_and_their_death_loses_none():
+def test_a_pool_shares_the_work_and_its_death_loses_none():
     script = """
 import os
-from sweep.figures.helpers import helpers, share_out
-with helpers(2):
-    a, b, c = share_out([os.getpid] * 3)
-    assert a == c != b and os.getpid() not in (a, b)
-    os.kill(b, 9)
-    assert share_out([os.getpid] * 2) == [os.getpid()] * 2
-with helpers(2):
-    os._exit(0)  # the helpers must end too, or they would hold the output open
+from sweep.figures.pool import drawing_pool, share_out
+command = os.getpid()
+def die_if_forked():
+    return command if os.getpid() == command else os.kill(os.getpid(), 9)
+with drawing_pool(2):
+    assert command not in share_out([os.getpid] * 3)
+    assert share_out([die_if_forked] * 2) == [command] * 2
+    assert share_out([os.getpid]) == [command]
+with drawing_pool(2):
+    os._exit(0)  # the pool must end too, or it would hold the output open
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=120)
 

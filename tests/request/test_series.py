@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import sweep
-from sweep.engine.plan import count_bytes, make_plan
+from sweep.engine.kernel import count_bytes
+from sweep.engine.plan import make_plan
 from sweep.request.keys import read_request
 from sweep.request.overlay import overlay
 from tests.conftest import assert_same_bits

@@ -22,7 +22,7 @@ from .slips import SLIPS
 
 LAYOUTS = {
     "runs last": {},
-    "runs first": {"sweep.engine.plan._run_axis": lambda program, state: 0},
+    "runs first": {"sweep.engine.kernel._run_axis": lambda program, state: 0},
     "as on a GPU": {
         "sweep.engine.worker.is_cpu": lambda device: False,
         "sweep.kernels.runtime.stepping.tile.GPU_UNROLL": 2,  # without fences, a CPU compiles slowly

@@ -80,7 +80,7 @@ def successes(groups: Groups, columns: dict[str, Column]) -> tuple[Groups, dict[
     return groups.keeping(ok), {name: column.values[ok] for name, column in columns.items()}
 
 
-class Summary:
+class Sums:
     def __init__(self, form: Form, cells: int) -> None:
         self.form = form
         self.counts: dict[str, np.ndarray] = {}  # of each label, or of false and true

@@ -14,6 +14,10 @@ class Quantity:
     codes: tuple[int, ...] = ()  # if it is a share, of the runs with each of these values
     span: float | None = None  # it lies from 0 to this, if that is known
 
+    @property
+    def is_share(self) -> bool:
+        return bool(self.codes)
+
     def values(self, columns: dict[str, np.ndarray]) -> np.ndarray:
         """With the axes (run, value)."""
         values = columns[self.column]

@@ -1,0 +1,254 @@
+"""Finding where a result crosses a level: a scan of each cell for one crossing, and then bisection.
+
+Every value of the parameter gets the same draws (common random numbers). The interval holds the values at which a test
+cannot tell the result from the level, so it assumes nothing about the curve's shape. Its low end, the estimate and its
+high end are the three *edges*, and they are bisected side by side.
+
+A *search* is one cell's for one name in `of`. A *position* is a share of the way along the parameter's range.
+"""
+
+from collections.abc import Generator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep.engine.readout import Readout
+from sweep.engine.statistics.quantities import Quantity
+from sweep.engine.statistics.summing import successes
+from sweep.engine.statistics.totals import Groups, Moments
+from sweep.engine.stretches import Stretches
+from sweep.kernels.runtime.loop import Batch
+from sweep.request.questions import Search
+from sweep.store.variables import STATUSES
+
+TAIL = 0.025  # on each side of the interval
+_FINENESS = 16  # bisection ends when a bracket is this many times narrower than the interval
+_LOW, _ESTIMATE, _HIGH = range(3)  # the edges
+_BEFORE, _AFTER = range(2)  # the ends of a bracket
+
+
+class Flag(IntEnum):
+    found = 0
+    always_below = 1
+    always_above = 2
+    several_crossings = 3
+    unclear = 4  # the estimates cross the level, but one side is never beyond doubt
+    too_few_replicates = 5
+    failed = 6
+
+
+class Found(NamedTuple):
+    edges: np.ndarray  # (cell, of, edge)
+    flags: np.ndarray  # (cell, of)
+    replicates: np.ndarray  # (cell,)
+    statuses: np.ndarray  # (cell, status): how many runs had each
+
+    @classmethod
+    def blank(cls, cells: int, names: int) -> "Found":
+        return cls(
+            edges=np.full((cells, names, 3), np.nan),
+            flags=np.zeros((cells, names), np.int8),
+            replicates=np.zeros(cells, np.int64),
+            statuses=np.zeros((cells, len(STATUSES)), np.int64),
+        )
+
+    def supersede(self, rows: np.ndarray, better: "Found") -> None:
+        """Take a second try's results for some cells. The runs of both tries are counted."""
+        self.edges[rows] = better.edges
+        self.flags[rows] = better.flags
+        self.replicates[rows] = better.replicates
+        self.statuses[rows] += better.statuses
+
+
+class _Seen(NamedTuple):
+    """At some positions."""
+
+    gap: np.ndarray  # the mean less the level; NaN if every run failed
+    side: np.ndarray  # 1 or -1 if the mean is above or below the level beyond doubt, and otherwise 0
+
+    def is_past(self, direction: np.ndarray) -> np.ndarray:
+        """Whether each position lies beyond each edge, along a new last axis. `direction` is 1 if the result rises."""
+        side = self.side * direction
+        has_crossed = (self.gap >= 0) == (direction > 0)
+        return np.stack([side >= 0, has_crossed, side > 0], -1)
+
+
+class _Brackets(NamedTuple):
+    """Round the edges of the searches that have one crossing."""
+
+    searches: np.ndarray
+    direction: np.ndarray  # (search,)
+    positions: np.ndarray  # (search, edge, end)
+    gaps: np.ndarray  # (search, edge, end)
+
+    @property
+    def has_failed(self) -> np.ndarray:
+        return np.isnan(self.gaps).any((1, 2))
+
+
+class Trail(NamedTuple):
+    """What a bisection saw on its way."""
+
+    scan: _Seen
+    brackets: _Brackets
+
+
+def _sides(moments: Moments, level: float, is_share: np.ndarray) -> np.ndarray:
+    """By the exact binomial test for a share (Clopper & Pearson 1934), and by Student's t for a number."""
+    from scipy import special
+
+    runs = moments.count
+    mean = moments.mean
+    with np.errstate(all="ignore"):
+        hits = np.rint(mean * runs)
+        share_is_above = (hits > 0) & (special.betainc(hits, runs - hits + 1, level) <= TAIL)
+        share_is_below = (hits < runs) & (special.betainc(runs - hits, hits + 1, 1 - level) <= TAIL)
+        margin = np.where(np.isinf(mean), 0, special.stdtrit(runs - 1, 1 - TAIL) * moments.sem)
+    is_above = np.where(is_share, share_is_above, mean - margin >= level)
+    is_below = np.where(is_share, share_is_below, mean + margin < level)
+    return is_above.astype(int) - is_below
+
+
+def _read_scan(scan: _Seen) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each search's flag, the last point that is surely before its crossing, and the direction of that crossing."""
+    searches = np.arange(len(scan.side))
+    points = np.arange(scan.side.shape[1])
+    last_sure_point = np.maximum.accumulate(np.where(scan.side != 0, points, 0), axis=1)
+    last_sure_side = np.take_along_axis(scan.side, last_sure_point, 1)
+    crossings = scan.side[:, 1:] * last_sure_side[:, :-1] < 0
+
+    after = crossings.argmax(1) + 1
+    before = last_sure_point[searches, after - 1]
+    has_failed = np.isnan(scan.gap)
+    is_between = (points > before[:, None]) & (points < after[:, None])
+    verdicts = {  # the first that holds is taken
+        Flag.several_crossings: crossings.sum(1) > 1,
+        Flag.found: crossings.any(1) & ~(has_failed & is_between).any(1),
+        Flag.failed: has_failed.any(1),
+        Flag.always_below: (scan.gap < 0).all(1),
+        Flag.always_above: (scan.gap >= 0).all(1),
+    }
+    flags = np.select(list(verdicts.values()), list(verdicts), Flag.unclear)
+    return flags, before, scan.side[searches, after]
+
+
+class Bisection:
+    """Of some cells, with so many replicates at each value. Searches are numbered by cell, and then by name."""
+
+    def __init__(
+        self,
+        readout: Readout,
+        search: Search,
+        quantities: list[Quantity],
+        level: float,
+        cells: np.ndarray,
+        replicates: int,
+    ) -> None:
+        self.readout = readout
+        self.search = search
+        self.quantities = quantities
+        self.level = level
+        self.cells = cells
+        self.replicates = replicates
+        self.is_share = np.array([wanted.is_share for wanted in quantities])
+        self.scanned = np.linspace(0, 1, search.scan)
+        self.found = Found.blank(len(cells), len(quantities))
+        self.found.replicates[:] = replicates
+
+    def run(self) -> Generator[Stretches, Batch, Trail]:
+        """Fill in what is `found`."""
+        flags = self.found.flags.ravel()  # these two are views, by search
+        edges = self.found.edges.reshape(-1, 3)
+        scan = yield from self._look(np.arange(len(flags))[:, None], self.scanned)
+        flags[:], before, direction = _read_scan(scan)
+
+        crossing = np.flatnonzero(flags == Flag.found)
+        is_later = np.arange(len(self.scanned)) > before[:, None]
+        is_past = scan.is_past(direction[:, None]) & is_later[..., None]  # (search, point, edge)
+        first_past = is_past[crossing].argmax(1)
+        points = np.stack([first_past - 1, first_past], -1)
+        gaps = scan.gap[crossing[:, None, None], points]
+        brackets = _Brackets(crossing, direction[crossing], self.scanned[points], gaps)
+        yield from self._narrow(brackets)
+
+        has_failed = brackets.has_failed
+        flags[crossing[has_failed]] = Flag.failed
+        edges[crossing[~has_failed]] = self._edges(brackets)[~has_failed]
+        return Trail(scan, brackets)
+
+    def noisy_cells(self, trail: Trail) -> Generator[Stretches, Batch, np.ndarray]:
+        """The rows of the cells in which a second replicate differs: round a crossing or, with none, in the scan."""
+        scan, brackets = trail
+        names = len(self.quantities)
+        every_search = np.arange(len(scan.gap))
+        uncrossed = every_search[~np.isin(every_search // names, brackets.searches // names)]
+
+        searches = np.concatenate([np.repeat(brackets.searches, 2), np.repeat(uncrossed, len(self.scanned))])
+        positions = np.concatenate([brackets.positions[:, _ESTIMATE].ravel(), np.tile(self.scanned, len(uncrossed))])
+        first_gaps = np.concatenate([brackets.gaps[:, _ESTIMATE].ravel(), scan.gap[uncrossed].ravel()])
+        second = yield from self._look(searches, positions, first_replicate=1)
+        is_same = np.isclose(first_gaps, second.gap, rtol=0, atol=0, equal_nan=True)
+        return np.unique(searches[~is_same] // names)
+
+    def _look(
+        self, searches: np.ndarray, positions: np.ndarray, first_replicate: int = 0
+    ) -> Generator[Stretches, Batch, _Seen]:
+        """Run the model at some positions. Searches of one cell that want the same value share its runs."""
+        searches, positions = np.broadcast_arrays(searches, positions)
+        rows, names = np.divmod(searches.ravel(), len(self.quantities))
+        # As complex numbers, pairs of a row and a value are far quicker to sort than as the rows of an array.
+        pairs, places = np.unique(rows + 1j * self.search.values(positions.ravel()), return_inverse=True)
+        rows = pairs.real.astype(int)
+
+        moments = Moments(len(pairs), (len(self.quantities),))
+        wanted = Stretches.each(self.cells[rows], first_replicate, self.replicates, pairs.imag[:, None])
+        for chosen, runs in wanted.in_blocks(self.readout.block):
+            columns = self.readout.columns((yield runs))
+            groups = Groups(chosen, runs.length)
+            np.add.at(self.found.statuses, rows[chosen], groups.tally(columns["status"].values, len(STATUSES)))
+            groups, values = successes(groups, columns)
+            moments.add(groups, np.hstack([quantity.values(values) for quantity in self.quantities]))
+
+        gap = moments.mean - self.level
+        if self.replicates > 1:
+            side = _sides(moments, self.level, self.is_share)
+        else:
+            side = (gap >= 0).astype(int) - (gap < 0)  # one run leaves no doubt, unless it failed
+        return _Seen(gap[places, names].reshape(positions.shape), side[places, names].reshape(positions.shape))
+
+    def _is_too_wide(self, brackets: _Brackets) -> np.ndarray:
+        """With the axes (search, edge)."""
+        positions = brackets.positions
+        width = positions[..., _AFTER] - positions[..., _BEFORE]
+        interval = positions[:, _HIGH, _AFTER] - positions[:, _LOW, _BEFORE]
+        finest = 1.000001 / self.search.resolution  # with room for rounding
+        is_wide = width > np.maximum(finest, interval[:, None] / _FINENESS)
+        if self.search.is_whole:
+            is_wide &= np.diff(self.search.values(positions))[..., 0] > 1
+        return is_wide & ~brackets.has_failed[:, None]
+
+    def _narrow(self, brackets: _Brackets) -> Generator[Stretches, Batch, None]:
+        """Halve the brackets, in place, until all are narrow enough."""
+        while (is_wide := self._is_too_wide(brackets)).any():
+            row, edge = np.nonzero(is_wide)
+            middle = brackets.positions[row, edge].mean(-1)
+            seen = yield from self._look(brackets.searches[row], middle)
+            is_past = seen.is_past(brackets.direction[row])[np.arange(len(row)), edge]
+            end = np.where(is_past, _AFTER, _BEFORE)
+            brackets.positions[row, edge, end] = middle
+            brackets.gaps[row, edge, end] = seen.gap
+
+    def _edges(self, brackets: _Brackets) -> np.ndarray:
+        """Within its last bracket, a mean is taken to be straight, and a share to jump in the middle."""
+        if self.search.is_whole:
+            way = np.ones(len(brackets.searches))  # the first whole number past the crossing
+        else:
+            gap_before, gap_after = brackets.gaps[:, _ESTIMATE].T
+            with np.errstate(all="ignore"):
+                way = np.nan_to_num(gap_before / (gap_before - gap_after), nan=0.5)
+            way[self.is_share[brackets.searches % len(self.quantities)]] = 0.5
+        values = self.search.values(brackets.positions)
+        before, after = values[:, _ESTIMATE].T
+        estimate = before + way * (after - before)
+        return np.column_stack([values[:, _LOW, _BEFORE], estimate, values[:, _HIGH, _AFTER]])

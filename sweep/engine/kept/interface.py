@@ -1,0 +1,102 @@
+"""What the engine needs to know about each way of keeping a cell's results."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sweep.engine.readout import Columns, Readout
+from sweep.engine.stretches import Stretches
+from sweep.kernels.runtime.loop import Batch
+from sweep.request.keys import Request
+
+# A job yields the runs that it wants and is sent their results, as often as it likes. Then it returns what is stored.
+# What it asks of a cell must depend only on that cell's own runs, so that any part, batch or shard gives the same.
+Job = Generator[Stretches, Batch, Columns]
+Units = range | np.ndarray  # by their numbers
+
+
+@dataclass(frozen=True)
+class Kept(ABC):
+    """A store is an array of *units*, each of which is computed whole. Unless a kind says otherwise, they are cells."""
+
+    request: Request
+    readout: Readout
+    is_random: bool  # whether replicates can differ
+    counts_events: bool
+
+    unit: ClassVar[str] = "cell"
+    is_uneven: ClassVar[bool] = False  # whether a cell's results decide how many runs it gets
+
+    @staticmethod
+    @abstractmethod
+    def is_asked_for(request: Request) -> bool: ...
+
+    def settled_request(self) -> Request:
+        """The request with whatever could be filled in or left out only once the model had been traced."""
+        return self.request
+
+    # What is stored
+
+    @property
+    @abstractmethod
+    def columns(self) -> Columns:
+        """The stored variables of one blank unit."""
+
+    @property
+    @abstractmethod
+    def own_coords(self) -> dict[str, Any]:
+        """The coordinates that this kind adds to those of the design and the model."""
+
+    @property
+    def observers_coords(self) -> list[tuple[str, Any]]:
+        return [coord for observer in self.readout.observers for coord in observer.coords.items()]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions along which units lie."""
+        return {axis.name: len(axis.labels) for axis in self.request.design.axes}
+
+    # How it is computed
+
+    @abstractmethod
+    def job(self, units: Units) -> Job: ...
+
+    # How large it is
+
+    @property
+    def runs_per_unit(self) -> int:
+        """If that is uneven, an estimate that errs on the high side."""
+        return self.request.runs // self.request.design.cells
+
+    @property
+    def first_runs_per_unit(self) -> int:
+        """The runs that the scheduler should expect of a unit whose job has not yet begun."""
+        return self.runs_per_unit
+
+    @property
+    def held_per_unit(self) -> int:
+        """The runs whose results are in memory at one time."""
+        return min(self.runs_per_unit, self.readout.block)
+
+    @property
+    def fewest_units_per_part(self) -> int:
+        return 0
+
+    @property
+    def progress_unit(self) -> tuple[int, str]:
+        """What a finished unit adds to the progress bar, as (200, "runs")."""
+        if self.is_uneven:
+            return 1, "cells"
+        return self.runs_per_unit, "runs"
+
+    # How it is extended
+
+    def still_holds_for(self, larger: Request) -> bool:
+        """Whether the stored units are also those of a larger request.
+
+        A cell keeps too little of its runs to be added to exactly, so with more replicates it is computed again.
+        """
+        return (self.request.replicates, self.request.target) == (larger.replicates, larger.target)

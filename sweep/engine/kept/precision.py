@@ -1,0 +1,132 @@
+"""A summary of as many replicates as each cell needs to reach a standard error, judged from its own runs alone."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sweep.engine.readout import Columns
+from sweep.engine.statistics.quantities import Quantity, quantity
+from sweep.engine.statistics.summing import Sums, successes
+from sweep.engine.statistics.totals import Groups, Moments
+from sweep.engine.stretches import Stretches
+from sweep.request.keys import Request
+from sweep.request.questions import Target
+from sweep.store.variables import Column
+
+from .interface import Job, Units
+from .summary import Summary
+
+# A rare outcome may be missing from a cell's first runs, whose standard error is then too small. So we add imaginary
+# runs that lie as far from the mean as a run can, much as Agresti & Coull (1998) do for a proportion.
+_IMAGINARY_RUNS = 2
+_BEYOND_THE_FARTHEST = 2  # if nothing bounds a result, they lie this many times as far out as any real run
+_IF_ALL_ALIKE = 1000  # runs at least, if nothing bounds a result and the runs so far all agree or fail
+_SMALLEST_ROUND = 16  # runs
+_MOST_GROWTH = 8  # a round multiplies a cell's runs by no more than this
+
+
+def _replicates_used(counts: np.ndarray) -> Columns:
+    return {"replicates_used": Column(counts, "replicates")}
+
+
+class ToAPrecision(Summary):
+    is_uneven = True
+
+    @staticmethod
+    def is_asked_for(request: Request) -> bool:
+        return request.target is not None
+
+    @property
+    def target(self) -> Target:
+        assert self.request.target
+        return self.request.target
+
+    @cached_property
+    def watched(self) -> Quantity:
+        """The result whose standard error counts."""
+        horizon = self.request.steps * self.request.model.dt
+        return quantity("replicates.of", self.target.of, self.readout.one_run, horizon)
+
+    def settled_request(self) -> Request:
+        _ = self.watched  # an unknown name is refused now, before anything is written
+        return self.request
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Sums(self.form, 1).columns() | _replicates_used(np.zeros(1, np.int64))
+
+    @property
+    def first_runs_per_unit(self) -> int:
+        return self.target.least
+
+    def job(self, units: Units) -> Job:
+        cells = np.asarray(units)
+        blank_run = {name: column.values for name, column in self.readout.one_run.items()}
+        values_per_run = self.watched.values(blank_run).shape[1]
+        spread = _Spread(self.target, self.watched, len(cells), values_per_run)
+        sums = Sums(self.form, len(cells))
+
+        used = np.zeros(len(cells), np.int64)
+        wanted = np.full(len(cells), self.target.least)
+        while (wanted > used).any():
+            for rows, runs in Stretches.each(cells, used, wanted - used).in_blocks(self.readout.block):
+                columns = self.readout.columns((yield runs))
+                groups = Groups(rows, runs.length)
+                sums.add(groups, columns)
+                spread.add(*successes(groups, columns))
+            used = wanted
+            if self.is_random:
+                wanted = spread.wanted_after(used)
+        return sums.columns() | _replicates_used(used)
+
+
+class _Spread:
+    """How much the watched result varies in each of some cells. The arrays have the axes (cell, value)."""
+
+    def __init__(self, target: Target, watched: Quantity, cells: int, values_per_run: int) -> None:
+        self.target = target
+        self.watched = watched
+        self.moments = Moments(cells, (values_per_run,))
+        self.least = np.full((cells, values_per_run), np.inf)
+        self.greatest = np.full((cells, values_per_run), -np.inf)
+        if watched.span is not None:
+            self.least[:] = 0
+            self.greatest[:] = watched.span
+
+    def add(self, groups: Groups, columns: dict[str, np.ndarray]) -> None:
+        values = self.watched.values(columns)
+        self.moments.add(groups, values)
+        if self.watched.span is None and len(values):
+            rows = groups.rows
+            self.least[rows] = np.minimum(self.least[rows], np.minimum.reduceat(values, groups.starts))
+            self.greatest[rows] = np.maximum(self.greatest[rows], np.maximum.reduceat(values, groups.starts))
+
+    def _successes_needed(self) -> np.ndarray:
+        """For each cell, the n that solves (variance + _IMAGINARY_RUNS reach² / n) / n = sem² for all of its values."""
+        sem = self.target.sem
+        mean = self.moments.mean
+        reach = np.maximum(self.greatest - mean, mean - self.least)
+        if self.watched.span is None:
+            reach *= _BEYOND_THE_FARTHEST
+        textbook = self.moments.variance / sem**2
+        needed = (textbook + np.sqrt(textbook**2 + 4 * _IMAGINARY_RUNS * (reach / sem) ** 2)) / 2
+        # Values that all agree may be zeros and ones, with no one seen yet.
+        needed[self.least == self.greatest] = max(_IF_ALL_ALIKE, math.sqrt(_IMAGINARY_RUNS) / sem)
+        return np.where(np.isfinite(mean), needed, 0).max(1)
+
+    def _runs_needed(self, used: np.ndarray) -> np.ndarray:
+        """With more to make up for those that fail."""
+        succeeded = self.moments.count[:, 0]
+        with np.errstate(all="ignore"):
+            needed = self._successes_needed() * (used / succeeded)
+        return np.select([succeeded == 0, succeeded == 1], [_IF_ALL_ALIKE, _MOST_GROWTH * used], needed)
+
+    def wanted_after(self, used: np.ndarray) -> np.ndarray:
+        """The replicates that each cell is to have after the next round."""
+        needed = self._runs_needed(used)
+        # A long stride stops short, to look again. A short one overshoots, so as to be the last.
+        aim = needed * np.where(needed > 2 * used, 0.9, 1.02)
+        aim = np.clip(aim, used + _SMALLEST_ROUND, _MOST_GROWTH * used + _SMALLEST_ROUND)
+        aim = np.minimum(np.ceil(aim), self.target.most)
+        return np.where(needed > used, aim, used).astype(np.int64)

@@ -1,0 +1,157 @@
+"""Tracing a model into a kernel: the program that a device will run, and the shapes of what it holds and returns."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+
+from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime import lanes
+from sweep.kernels.runtime.filtering.particles import Filter, run_filter
+from sweep.kernels.runtime.loop import Batch, Unfinished
+from sweep.kernels.runtime.observers.growth import Growth
+from sweep.kernels.runtime.stepping.program import Carry, Program
+from sweep.kernels.runtime.stepping.tile import Inputs
+from sweep.kernels.runtime.supply import Supply
+from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.kernels.runtime.tracing.traces import sketching
+from sweep.kernels.runtime.trees import Tree
+from sweep.request.keys import Request
+
+MOST_STRUCTURES = 256
+_LONG_AXIS = 256  # elements, which are enough to fill the vector lanes
+_HUGE_ARRAY = 2**16  # bytes
+
+# A value for each structural parameter, as (name, value). These are compiled in, so each structure has its own kernel.
+Structure = tuple[tuple[str, Any], ...]
+
+
+def count_bytes(tree: Tree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The program for one structure."""
+
+    program: Program
+    one_run: Batch  # the shapes and types of a run's results
+    carry: Carry  # and of what a run carries from step to step
+    state_bytes: int
+    held_bytes: int  # what a run needs at hand during a step
+    identity: Identity
+
+    @property
+    def unfinished(self) -> Unfinished | None:
+        """The shapes and types of what is kept of a run between two calls. None unless runs can retire early."""
+        if not self.program.retires:
+            return None
+        return Unfinished(self.carry.status, self.carry)
+
+    @property
+    def run_bytes(self) -> int:
+        """What a run takes in the kernel's buffers."""
+        return count_bytes((self.one_run, self.unfinished))
+
+    @property
+    def particles(self) -> int:
+        """How many particles a run has, if it is a filter. Otherwise 0."""
+        return sum(reducer.particles for reducer in self.program.reducers if isinstance(reducer, Filter))
+
+
+def structures_of(request: Request) -> list[Structure]:
+    """Every combination of structural values in the design."""
+    structural = {name for name, param in request.model.params.items() if param.structural}
+    fixed = tuple((name, value) for name, value in request.params.items() if name in structural)
+    choices = [[fixed]]
+    for axis in request.design.axes:
+        names = [name for name in axis.values if name in structural]
+        if names:
+            rows = zip(*(axis.values[name].tolist() for name in names), strict=True)
+            choices.append([tuple(zip(names, row, strict=True)) for row in dict.fromkeys(rows)])
+    count = math.prod(map(len, choices))
+    if count > MOST_STRUCTURES:
+        raise SweepError(
+            f"The structural parameters ({', '.join(sorted(structural))}) take {count} "
+            f"combinations, and each compiles on its own. Use at most {MOST_STRUCTURES}."
+        )
+    return [tuple(sorted(itertools.chain(*parts))) for parts in itertools.product(*choices)]
+
+
+def _of_the_first_run(inputs: Inputs) -> Inputs:
+    return inputs._replace(varying={name: values[0] for name, values in inputs.varying.items()})
+
+
+def first_system(program: Program, inputs: Inputs) -> System:
+    """The model with the parameters of the first of some runs."""
+    values = inputs.shared | _of_the_first_run(inputs).varying
+    return program.bind(Supply(values, inputs.tables, inputs.seed))
+
+
+def _run_axis(program: Program, state: Tree) -> int:
+    """The axis along which runs lie. Last is faster, since even a short array then fills the vector lanes."""
+    if not all(map(lanes.is_known, program.traced.codes)):
+        return 0  # only jax.vmap knows how to batch a library's own operations
+    if max(count_bytes(state), program.traced.largest) > _HUGE_ARRAY:
+        return 0
+    long_arrays = [leaf for leaf in jax.tree.leaves(state) if leaf.shape and leaf.shape[-1] >= _LONG_AXIS]
+    if count_bytes(long_arrays) > count_bytes(state) / 2:
+        return 0
+    return -1
+
+
+def _held_bytes(program: Program, carry: Carry) -> int:
+    """Roughly. A solver holds its stages, and a sampler holds several arrays of the size of its draws."""
+    for_the_dynamics = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
+    return max(for_the_dynamics, program.traced.largest, 4 * program.traced.largest_draw)
+
+
+def _with_filters(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
+    """One run's results, with a filter's own in the place of each filter."""
+    found = []
+    for reducer, result in zip(program.reducers, results, strict=True):
+        if isinstance(reducer, Filter):
+            result = run_filter(replace(program, axis=0), reducer, _of_the_first_run(inputs), inputs.seed)
+            del result["fault"]
+        found.append(result)
+    return tuple(found)
+
+
+def _with_axes(tree: Tree, *sizes: int) -> Tree:
+    """The shapes and types of a tree, with more axes in front."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
+
+
+def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
+    """Trace the start, one step and the end of a run, which finds the model's mistakes. Nothing is compiled."""
+
+    def one_step(inputs: Inputs) -> tuple[Batch, Carry]:
+        system = first_system(program, inputs)
+        t = inputs.steps
+        carry = program.start(system, inputs.seed, t)
+        carry = program.step(system, inputs.seed, t, carry, t)
+        return Batch(*program.results(system, carry, t), program.record(system, carry, t)), carry
+
+    with sketching():
+        run, carry = jax.eval_shape(one_step, inputs)
+        if inputs.censuses:
+            run = run._replace(results=jax.eval_shape(partial(_with_filters, program), run.results, inputs))
+    needs_derivatives = any(isinstance(reducer, Growth) for reducer in program.reducers)
+    if needs_derivatives:
+        jax.eval_shape(jax.vmap(one_step), _with_axes(inputs, 1))  # JAX tells of a missing derivative only in a batch
+    records = tuple(
+        _with_axes(record, 1, len(recorder.times))
+        for record, recorder in zip(run.records, program.recorders, strict=True)
+    )
+    return Kernel(
+        program=replace(program, axis=_run_axis(program, carry.state)),
+        one_run=_with_axes(run, 1)._replace(records=records),
+        carry=_with_axes(carry, 1),
+        state_bytes=count_bytes(carry.state),
+        held_bytes=_held_bytes(program, carry),
+        identity=program.traced.identity(needs_derivatives),
+    )

@@ -1,0 +1,58 @@
+"""Finding the place for a plan's results: memory, a new store, or a store that was begun before."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from sweep.request.execution import Execution
+from sweep.store.identity import accept, default_stem, own_path
+from sweep.store.memory import InMemory
+from sweep.store.reading import Store
+from sweep.store.writing import Writer, check_disk, create, existing
+
+from .devices import Devices, find_devices
+from .extending import extend_store, growth
+from .plan import Plan
+from .resuming import resume
+from .skeleton import skeleton
+
+
+class Opened(NamedTuple):
+    plan: Plan  # with the design and the parts of any store that was begun
+    sink: InMemory | Writer
+    missing: dict[int, int]  # the units that each part still lacks
+
+
+def open_sink(plan: Plan, how: Execution, devices: Devices) -> Opened:
+    if how.output is None:
+        return Opened(plan, InMemory(plan.layout, skeleton(plan, devices.label)), plan.tiling.sizes)
+    if how.extend:
+        plan = extend_store(plan, how.output, devices)
+    store = existing(how.output)  # even with `overwrite`, this refuses a folder that is not ours
+    if how.overwrite:
+        store = None
+    if store is None:
+        check_disk(how.output, plan.layout.bytes)  # first, since the coordinates alone may be too large to build
+    empty = skeleton(plan, devices.label)
+    if store is None:
+        store = create(how.output, empty, how.overwrite, plan.layout)
+        is_ours = all(store.attrs.get(key) == value for key, value in empty.attrs.items())
+        if is_ours:  # otherwise another command made it a moment before, and it is checked like any other
+            return Opened(plan, Writer(store), store.lacking(store.absent()))
+    plan, missing, doubt = resume(plan, store, empty.attrs, devices)
+    accept(store, empty.attrs, doubt, unfinished=bool(missing))
+    return Opened(plan, Writer(store), missing)
+
+
+def path_of_its_own(plan: Plan, how: Execution) -> Path:
+    """A path, named after the output or the request, that is free or already holds this very result."""
+    devices = find_devices("cpu" if how.cluster or how.dry_run else how.device, how.devices)
+    attrs = skeleton(plan, devices.label).attrs
+    for_checking = None if how.dry_run else devices
+
+    def check(store: Store) -> None:
+        is_smaller = how.extend and growth(plan, store, for_checking)
+        if not is_smaller:
+            resume(plan, store, attrs, for_checking)
+
+    stem = how.output or default_stem(plan.request.name)
+    return own_path(stem, attrs, None if how.overwrite else check)
