@@ -21,7 +21,7 @@ from .race import PEERS, SCRATCH, Race, mostly_close, ours, peer, same_distribut
 
 def cell_table(**keys):
     """Every cell's parameters, in the order that the peers read them."""
-    from sweep.request.keys import read_request
+    from sweep.request.validating import read_request
 
     from .peers.textbook import NAMES
 

@@ -23,9 +23,9 @@ from .kernels.model import Model
 from .kernels.runtime.tracing.noise import noise_of
 from .request import experiments
 from .request.execution import Execution, Storing, read_execution
-from .request.keys import read_request
 from .request.keywords import DEFAULT, given, suggesting
 from .request.overlay import overlay
+from .request.validating import read_request
 from .store.notes import CallNotes
 from .store.variables import STATUSES, count_statuses
 

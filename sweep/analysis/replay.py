@@ -21,9 +21,10 @@ from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
-from sweep.request.keys import SCIENCE, Request, read_request
+from sweep.request.keys import SCIENCE, Request
 from sweep.request.likelihoods import OBSERVER
 from sweep.request.loading import built_in
+from sweep.request.validating import read_request
 from sweep.store import reading
 from sweep.store.identity import Different, compare
 from sweep.store.variables import RISK_TIME, Column, stored_request

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from sweep.kernels.errors import SweepError
-from sweep.request.design import Axis, ranks, renumber
-from sweep.request.keys import MOST_EXTENSIONS, Request, read_request
+from sweep.request.design import Axis, Design, Earlier, ranks, renumber
+from sweep.request.keys import MOST_EXTENSIONS, Request
+from sweep.request.validating import read_request
 from sweep.store.format import with_maker
 from sweep.store.growing import enlarge, locked
 from sweep.store.identity import accept, compare
@@ -19,7 +20,7 @@ from .plan import Plan, make_plan
 from .resuming import Resumed, resume
 from .skeleton import skeleton
 
-_GROWING = ("grid", "sample", "replicates")
+_GROWING = ("grid", "sample", "replicates")  # the keys that may change
 
 
 @dataclass(frozen=True)
@@ -38,82 +39,107 @@ def _cannot(store: Store, why: str) -> SweepError:
     return SweepError(f"{store.given} cannot be extended: {why}. It is left as it was; or choose another output.")
 
 
-def _keys(axis: Axis, precision: str) -> list[Any]:
-    """What each position stands for, as the model gets it."""
+def _meanings(axis: Axis, precision: str) -> list[tuple[Any, ...]]:
+    """What each position on an axis stands for, as the model gets it."""
     if isinstance(axis.spec, dict) and "cases" in axis.spec:
         return [(label, json.dumps(case, sort_keys=True)) for label, case in axis.spec["cases"].items()]
-    columns = [
-        values.astype(precision) if values.dtype.kind == "f" else values for _, values in sorted(axis.values.items())
-    ]
-    return list(zip(*(values.tolist() for values in columns), strict=True))
+    columns = []
+    for name in sorted(axis.values):
+        values = axis.values[name]
+        if values.dtype.kind == "f":
+            values = values.astype(precision)
+        columns.append(values.tolist())
+    return list(zip(*columns, strict=True))
 
 
 def _positions(store: Store, old: Axis, new: Axis, precision: str) -> list[int]:
+    """Where each of the old axis's values stands on the new one."""
     if set(old.values) != set(new.values):
         raise _cannot(store, f"its axis {old.name} sets {', '.join(old.values)}, and would set {', '.join(new.values)}")
-    was, now = _keys(old, precision), _keys(new, precision)
-    if was == now[: len(was)]:
-        return list(range(len(was)))
+    old_meanings = _meanings(old, precision)
+    new_meanings = _meanings(new, precision)
+    if old_meanings == new_meanings[: len(old_meanings)]:
+        return list(range(len(old_meanings)))
     if old.name == "sample":
+        why = "its sets are not the first of the new sample. A table, `sobol` or `random` can be added to"
+        raise _cannot(store, why)
+    places = {meaning: position for position, meaning in enumerate(new_meanings)}
+    lost = [str(label) for label, meaning in zip(old.labels, old_meanings, strict=True) if meaning not in places]
+    if lost:
+        shown = lost if len(lost) <= 6 else [*lost[:6], "..."]
         raise _cannot(
-            store, "its sets are not the first of the new sample. A table, `sobol` or `random` can be added to"
+            store, f"grid.{old.name} must still hold each of its values unchanged, and lacks {', '.join(shown)}"
         )
-    places = {key: position for position, key in enumerate(now)}
-    if lost := [str(label) for label, key in zip(old.labels, was, strict=True) if key not in places]:
-        shown = ", ".join(lost[:6]) + ", ..." * (len(lost) > 6)
-        raise _cannot(store, f"grid.{old.name} must still hold each of its values unchanged, and lacks {shown}")
-    return [places[key] for key in was]
+    return [places[meaning] for meaning in old_meanings]
 
 
-def _check_replicates(store: Store, old: Request, new: Request) -> None:
-    is_more = (new.replicates or 0) >= (old.replicates or 0) and bool(old.target) == bool(new.target)
+def _has_more_replicates(old: Request, new: Request) -> bool:
+    """Or as many. A precision must be of the same result, and no coarser."""
+    if (new.replicates or 0) < (old.replicates or 0):
+        return False
     if old.target and new.target:
-        is_more &= new.target.of == old.target.of and new.target.sem <= old.target.sem
-    if not is_more:
-        was, now = (json.dumps(each.resolved()["replicates"]) for each in (old, new))
-        raise _cannot(store, f"replicates was {was}, and {now} is not more of the same")
+        return new.target.of == old.target.of and new.target.sem <= old.target.sem
+    return not old.target and not new.target
 
 
 def _as_stored(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
-    """The plan cut back to the store's size."""
+    """The plan cut back to the size of the store, whose request is `stored`."""
     request = plan.request
-    keys = request.resolved() | {key: stored.get(key) for key in (*_GROWING, "grown_from")}
-    if list(stored["grid"]) != list(request.resolved()["grid"]) or bool(stored["sample"]) != (
-        "sample" in plan.kept.sizes
-    ):
-        was = [*stored["grid"], *["sample"] * bool(stored["sample"])]
-        raise _cannot(store, f"its axes are {was}, and would be {[axis.name for axis in request.design.axes]}")
+    old_axes = list(stored["grid"])
+    if stored["sample"]:
+        old_axes.append("sample")
+    new_axes = [axis.name for axis in request.design.axes]
+    if old_axes != new_axes:
+        raise _cannot(store, f"its axes are {old_axes}, and would be {new_axes}")
+    old_size = {key: stored.get(key) for key in (*_GROWING, "grown_from")}
     try:
-        return make_plan(replace(read_request(keys | {"model": request.given_model}, ()), reference=request.reference))
+        smaller = read_request(request.resolved() | old_size | {"model": request.given_model}, ())
+        return make_plan(replace(smaller, reference=request.reference))
     except SweepError:
         compare(store, skeleton(plan, "none").attrs)  # it names the difference
         raise
 
 
+def _history(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]]) -> tuple[Earlier, ...]:
+    """The designs before the one with these axes. They include the `old` one, unless only its replicates grow."""
+    moved = {axis.name: positions[axis.name] for axis in axes if positions[axis.name] != list(range(len(axis.labels)))}
+    history = []
+    for design in old.earlier:
+        now = {name: [positions[name][place] for place in places] for name, places in design.items()}
+        history.append(moved | now)
+    if moved:
+        history.append(moved)
+    return tuple(history)
+
+
 def growth(plan: Plan, store: Store, devices: Devices | None) -> Growth | None:
-    """None if the plan is no larger than the store, which is then simply resumed."""
-    stored, request = json.loads(store.attrs.get("request", "{}")), plan.request
+    """How a store grows into a plan. None if the plan is no larger, and the store is simply resumed."""
+    stored = json.loads(store.attrs.get("request", "{}"))
+    request = plan.request
     if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _GROWING):
         return None
     smaller = _as_stored(plan, store, stored)
     old = resume(smaller, store, skeleton(smaller, devices.label if devices else "none").attrs, devices)
-    before = old.plan.request
-    _check_replicates(store, before, request)
-    # The store's own sample stands, if another SciPy would draw it otherwise.
-    pairs = list(zip(before.design.axes, request.design.axes, strict=True))
-    axes = tuple(was if was.spec == now.spec else now for was, now in pairs)
-    positions = {
-        now.name: _positions(store, was, now, request.precision) for (was, _), now in zip(pairs, axes, strict=True)
-    }
-    moved = {axis.name: positions[axis.name] for axis in axes if positions[axis.name] != list(range(len(axis.labels)))}
-    earlier = [
-        moved | {name: [positions[name][i] for i in listed] for name, listed in each.items()}
-        for each in (*before.design.earlier, *[{}] * bool(moved))
-    ]
+    old_request = old.plan.request
+    if not _has_more_replicates(old_request, request):
+        was = json.dumps(old_request.resolved()["replicates"])
+        now = json.dumps(request.resolved()["replicates"])
+        raise _cannot(store, f"replicates was {was}, and {now} is not more of the same")
+
+    axes = []
+    positions = {}
+    for old_axis, axis in zip(old_request.design.axes, request.design.axes, strict=True):
+        if old_axis.spec == axis.spec:
+            axis = old_axis  # the store's own sample stands, if another SciPy would draw it otherwise
+        axes.append(axis)
+        positions[axis.name] = _positions(store, old_axis, axis, request.precision)
+    earlier = _history(old_request.design, tuple(axes), positions)
     if len(earlier) > MOST_EXTENSIONS:
         raise _cannot(store, f"its axes have been extended {MOST_EXTENSIONS} times, which is the limit")
-    larger = replace(request, design=replace(request.design, axes=axes, earlier=tuple(earlier)))
-    positions["replicate"] = list(range(before.replicates or 1)) if "replicate" in plan.kept.sizes else []
+    if "replicate" in plan.kept.sizes:
+        positions["replicate"] = list(range(old_request.replicates or 1))
+
+    larger = replace(request, design=replace(request.design, axes=tuple(axes), earlier=earlier))
     return Growth(old, replace(plan, request=larger, counts_events=old.plan.counts_events), positions)
 
 

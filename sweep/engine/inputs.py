@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sweep import limits
 from sweep.kernels.elements import declared
@@ -15,22 +16,33 @@ from sweep.request.forcing import Forcing
 from sweep.request.keys import Request
 
 
-def _table(cases: list[Any], dtype: Any, dt: float) -> Table:
-    series = [each if isinstance(each, Forcing) else Forcing(np.asarray(each)[None], every=dt) for each in cases]
-    lengths = np.array([len(each.rows) for each in series], np.int32)
-    shape = (len(series), int(lengths.max()), *series[0].rows.shape[1:])
+def _stream(series: Forcing) -> int:
+    """What tells a resampled series' draws from any other's. 0 if it is not resampled."""
+    if not series.resample:
+        return 0
+    return zlib.crc32(series.resample.encode()) | 2**31  # the model's own draws count up from 0, so never get this far
+
+
+def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> Table:
+    """One parameter's cases, padded to one length. A case that is not a series is a series of one row."""
+    all_series = [case if isinstance(case, Forcing) else Forcing(np.asarray(case)[None], every=dt) for case in cases]
+    lengths = np.array([len(series.rows) for series in all_series], np.int32)
+    shape = (len(all_series), int(lengths.max()), *all_series[0].rows.shape[1:])
     limits.check_free(16 * np.prod(shape, dtype=float), "A table of series", "Give fewer cases, or shorter series")
     values = np.zeros(shape, dtype)
-    for rows, each in zip(values, series, strict=True):
-        rows[: len(each.rows)] = each.rows
-    strides = np.array([each.stride(dt) for each in series], np.int32)
-    repeats = np.array([each.beyond == "repeat" for each in series])
-    # The top bit keeps these draws apart from the model's own, whose places count up from 0.
-    streams = np.array(
-        [zlib.crc32(each.resample.encode()) | 2**31 if each.resample else 0 for each in series], np.uint32
-    )
+    for rows, series in zip(values, all_series, strict=True):
+        rows[: len(series.rows)] = series.rows
+
+    strides = np.array([series.stride(dt) for series in all_series], np.int32)
+    repeats = np.array([series.beyond == "repeat" for series in all_series])
+    streams = np.array([_stream(series) for series in all_series], np.uint32)
+    # What no case uses is left out, so that the kernel has no code for it.
     return Table(
-        values, lengths, strides if strides.max() > 1 else None, *(x if x.any() else None for x in (repeats, streams))
+        values,
+        lengths,
+        strides if strides.max() > 1 else None,
+        repeats if repeats.any() else None,
+        streams if streams.any() else None,
     )
 
 
@@ -43,38 +55,45 @@ def device_tables(model: Model, tables: Mapping[str, list[Any]], precision: str)
 
 def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The parameters that are not structural, in the types that the model sees; or their cases in a table."""
-    params, tables = {name: declared(request.model, name) for name in values}, request.tables
-    return {
-        name: np.asarray(value, np.int32 if params[name].integer or name in tables else request.precision)
-        for name, value in values.items()
-        if not params[name].structural and not isinstance(value, Forcing)
-    }
+    in_tables = request.tables
+    found = {}
+    for name, value in values.items():
+        param = declared(request.model, name)
+        if param.structural or isinstance(value, Forcing):
+            continue
+        is_whole = param.integer or name in in_tables
+        found[name] = np.asarray(value, np.int32 if is_whole else request.precision)
+    return found
 
 
 def varying_values(request: Request, cells: np.ndarray, steered: np.ndarray) -> dict[str, np.ndarray]:
-    own = {name: steered[:, i % steered.shape[1]] for i, name in enumerate(request.steered)}
-    return device_values(request, request.design.values(cells) | own)
+    """The values that differ by cell. `steered` has a column for each steered parameter, or one for them all."""
+    columns = steered.shape[1]
+    given = {name: steered[:, number % columns] for number, name in enumerate(request.steered)}
+    return device_values(request, request.design.values(cells) | given)
 
 
 def _censuses(request: Request) -> Censuses | None:
     if request.filtering is None:
         return None
-    model, counts = request.model, request.filtering.counts
+    model = request.model
+    counts = request.filtering.counts
     values = np.where(request.filtering.errors.usable(counts.values), counts.values, np.nan)
     rows = {
-        name: [Forcing(np.atleast_1d(each), every=model.dt) for each in series]
-        for name, series in counts.inputs.items()
+        name: [Forcing(np.atleast_1d(series), every=model.dt) for series in by_series]
+        for name, by_series in counts.inputs.items()
     }
     values = np.pad(values, ((0, 0), (counts.lead, 0), (0, 0)), constant_values=np.nan)
     return Censuses(values.astype(request.precision), device_tables(model, rows, request.precision))
 
 
 def words(number: Any) -> tuple[Any, Any]:
+    """The low and high halves of 64-bit numbers, which a device in float32 could not take whole."""
     return (number & 0xFFFFFFFF).astype(np.uint32), (number >> 32).astype(np.uint32)
 
 
 def common_inputs(request: Request) -> Inputs:
-    """For no runs at all."""
+    """What all runs share, with empty arrays in the place of each run's own values."""
     return Inputs(
         shared=device_values(request, request.params),
         varying=varying_values(request, np.zeros(0, int), np.zeros((0, 1))),
@@ -87,6 +106,6 @@ def common_inputs(request: Request) -> Inputs:
 
 
 def for_runs(inputs: Inputs, runs: int) -> Inputs:
-    """With blank values for so many."""
+    """With blank values for so many runs."""
     varying = {name: np.zeros(runs, values.dtype) for name, values in inputs.varying.items()}
     return inputs._replace(varying=varying, identity=words(np.zeros(runs, np.uint64)))

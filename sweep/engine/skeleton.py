@@ -42,9 +42,10 @@ def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
     sizes: dict[str, int] = {}
     for name, column in plan.kept.columns.items():
         for dim, size in zip(column.dims, column.values.shape[1:], strict=True):
-            if dim in named and (
-                dim in taken or dim == "replicate" or column.dims.count(dim) > 1 or sizes.setdefault(dim, size) != size
-            ):
+            if dim not in named:
+                continue
+            is_taken = dim in taken or dim == "replicate" or column.dims.count(dim) > 1
+            if is_taken or sizes.setdefault(dim, size) != size:
                 raise SweepError(
                     f"The axis {dim!r} of {name} has another length elsewhere, or is the name of another dimension. "
                     "Rename it."

@@ -5,6 +5,7 @@ errors of the size of rounding put in, and a difference counts only if it is wel
 """
 
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,8 +24,10 @@ from .plan import Plan, make_plan, precision_scope
 from .readout import PART_BYTES
 from .worker import Worker
 
-_PARTS, _EACH = 16, 16  # parts looked into, and runs or cells in each
-_USUAL_WORK, _MOST_WORK = 2**31, 2**37  # in the units of Plan.work: about a second, and about a minute
+_MOST_PARTS = 16  # that are looked into
+_MOST_UNITS = 256  # runs or cells, in all
+_USUAL_WORK = 2**31  # in the units of Plan.work: about a second
+_MOST_WORK = 2**37  # about a minute
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 _SOLVERS_ERROR = 200  # times rtol, since another version may take other steps
 
@@ -42,10 +45,11 @@ class Check:
         if not self.tried:
             return "no stored result was computed again, as that would take too long"
         said = f"{self.tried} stored results were computed again, and {self.differing or 'none'} of them differ"
-        said += ", which rounding can explain" * (self.differing > 0 and not self.refutes)
-        return said + f" ({self.tried - self.telling} are too sensitive to rounding to tell)" * (
-            self.telling < self.tried
-        )
+        if self.differing and not self.refutes:
+            said += ", which rounding can explain"
+        if self.telling < self.tried:
+            said += f" ({self.tried - self.telling} are too sensitive to rounding to tell)"
+        return said
 
 
 def _nudged(request: Request) -> Request:
@@ -82,18 +86,20 @@ def _nudged(request: Request) -> Request:
     return replace(request, model=nudged, params=nudge_all(request.params), design=replace(request.design, axes=axes))
 
 
-def _spread(items: Any, most: int) -> list[int]:
-    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+def _evenly_spaced(items: Sequence[int], most: int) -> list[int]:
+    places = np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))
+    return [items[place] for place in places]
 
 
 def _choose(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
-    """Units, by part."""
-    work, size = plan.work * plan.kept.runs_per_unit, plan.readout.run_bytes * plan.kept.held_per_unit
-    if work > _MOST_WORK:
+    """The units to compute again, by part."""
+    unit_work = plan.work * plan.kept.runs_per_unit
+    unit_bytes = plan.readout.run_bytes * plan.kept.held_per_unit
+    if unit_work > _MOST_WORK:
         return {}
-    most = max(min(_USUAL_WORK // work, PART_BYTES // size, _PARTS * _EACH), 1)
-    parts = _spread(finished, min(_PARTS, most))
-    return {part: _spread(plan.tiling.span(part), most // len(parts)) for part in parts}
+    units = max(min(_USUAL_WORK // unit_work, PART_BYTES // unit_bytes, _MOST_UNITS), 1)
+    parts = _evenly_spaced(finished, min(_MOST_PARTS, units))
+    return {part: _evenly_spaced(plan.tiling.span(part), units // len(parts)) for part in parts}
 
 
 def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Values:
@@ -111,19 +117,24 @@ def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
     return {name: column.values.reshape(len(units), -1) for name, column in columns.items()}
 
 
-def _gaps(a: Values, b: Values) -> np.ndarray:
-    """Each unit's greatest difference, as a share of the size of that variable."""
-    gaps = []
-    for name in [name for name, values in a.items() if values.size]:
-        x, y = a[name].astype(float), b[name].astype(float)
-        size = np.abs(x, where=np.isfinite(x), out=np.zeros_like(x))
-        with np.errstate(all="ignore"):
-            gap = np.nan_to_num(abs(x - y) / np.maximum(size.max(1, keepdims=True), np.median(size)), nan=1, posinf=1)
-        gaps.append(np.where((x == y) | (np.isnan(x) & np.isnan(y)), 0, gap).max(1))
-    return np.max(gaps, axis=0)
+def _relative_gap(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Each unit's greatest difference in one variable, as a share of its size there or of its usual size."""
+    sizes = np.where(np.isfinite(ours), abs(ours), 0)
+    scale = np.maximum(sizes.max(1, keepdims=True), np.median(sizes))
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(abs(ours - theirs) / scale, nan=1, posinf=1)
+    is_same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
+    return np.where(is_same, 0, gaps).max(1)
+
+
+def _gaps(ours: Values, theirs: Values) -> np.ndarray:
+    """Each unit's greatest relative difference in any variable."""
+    names = [name for name, values in ours.items() if values.size]
+    return np.max([_relative_gap(ours[name].astype(float), theirs[name].astype(float)) for name in names], axis=0)
 
 
 def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Devices, exact: bool) -> Check:
+    """Compute some units of the `finished` parts again. If they were made as they are now, they must be `exact`."""
     chosen = _choose(plan, finished)
     if not chosen:
         return Check(0)

@@ -8,8 +8,8 @@ import numpy as np
 
 class Stretches(NamedTuple):
     cell: np.ndarray
-    first: np.ndarray  # replicate
-    length: np.ndarray
+    first: np.ndarray  # the number of its first replicate
+    length: np.ndarray  # in replicates
     steered: np.ndarray  # values for the request's steered parameters: a column each, or one for all
 
     @classmethod
@@ -19,13 +19,16 @@ class Stretches(NamedTuple):
 
     @classmethod
     def of(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":
-        """From run numbers, in which the replicate counts fastest."""
+        """From the numbers of runs, in which the replicate counts fastest."""
         if isinstance(runs, range):
-            cell = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
-            first, last = (np.clip(edge - cell * replicates, 0, replicates) for edge in (runs.start, runs.stop))
-            return cls.each(cell, first, last - first)
-        starts = np.flatnonzero((np.diff(runs, prepend=-2) != 1) | (runs % replicates == 0))
-        return cls.each(*np.divmod(runs[starts], replicates), np.diff(starts, append=len(runs)))
+            cells = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
+            first = np.clip(runs.start - cells * replicates, 0, replicates)
+            stop = np.clip(runs.stop - cells * replicates, 0, replicates)
+            return cls.each(cells, first, stop - first)
+        follows_a_gap = np.diff(runs, prepend=-2) != 1
+        starts = np.flatnonzero(follows_a_gap | (runs % replicates == 0))
+        cells, first = np.divmod(runs[starts], replicates)
+        return cls.each(cells, first, np.diff(starts, append=len(runs)))
 
     @classmethod
     def joined(cls, lists: Sequence["Stretches"]) -> "Stretches":
@@ -41,7 +44,8 @@ class Stretches(NamedTuple):
     def cut(self, start: int, stop: int) -> "Stretches":
         """Some of the runs, by their places in the list."""
         before = np.cumsum(self.length) - self.length
-        low, high = (np.clip(edge - before, 0, self.length) for edge in (start, stop))
+        low = np.clip(start - before, 0, self.length)
+        high = np.clip(stop - before, 0, self.length)
         return self._replace(first=self.first + low, length=high - low).where(high > low)
 
     def in_blocks(self, block: int) -> Iterator[tuple[np.ndarray, "Stretches"]]:

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+# A design from which another was extended. For each axis that has grown since, where its values now stand.
+Earlier = dict[str, list[int]]
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -27,9 +30,8 @@ class Axis:
 @dataclass(frozen=True)
 class Design:
     axes: tuple[Axis, ...]
-    paired: bool = False
-    # The designs from which this one was extended, oldest first: where their values now stand, on the axes that grew.
-    earlier: tuple[dict[str, list[int]], ...] = ()
+    paired: bool = False  # whether every cell gets the same draws
+    earlier: tuple[Earlier, ...] = ()  # oldest first
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,23 +71,28 @@ class Design:
         }
 
     @cached_property
-    def _ranks(self) -> list[list[np.ndarray]]:
+    def _earlier_ranks(self) -> list[list[np.ndarray]]:
         """For each earlier design and each axis, the position that each value had there, or -1."""
-        return [[ranks(len(axis.labels), each.get(axis.name)) for axis in self.axes] for each in self.earlier]
+        return [[ranks(len(axis.labels), design.get(axis.name)) for axis in self.axes] for design in self.earlier]
 
     @property
     def earlier_cells(self) -> list[int]:
-        return [math.prod(len(each.get(axis.name, axis.labels)) for axis in self.axes) for each in self.earlier]
+        """How many cells each earlier design had."""
+        return [math.prod(len(design.get(axis.name, axis.labels)) for axis in self.axes) for design in self.earlier]
 
     def streams(self, cells: np.ndarray) -> np.ndarray:
-        """The numbers from which cells' draws are made. Each keeps its number in the first design that had it."""
+        """The numbers from which cells' draws are made.
+
+        Each design's numbers follow on from those of the one before. A cell keeps its number in the first design that
+        had it, so extending a store changes none of its draws.
+        """
         if self.paired:
             return np.zeros_like(cells)
-        starts = np.cumsum([0, *self.earlier_cells])
-        streams = starts[-1] + cells
-        for start, own in reversed(list(zip(starts, self._ranks, strict=False))):
-            number = renumber(cells, own)
-            streams = np.where(number < 0, streams, start + number)
+        *earlier_starts, own_start = np.cumsum([0, *self.earlier_cells])
+        streams = own_start + cells
+        for start, earlier_ranks in zip(earlier_starts[::-1], self._earlier_ranks[::-1], strict=True):
+            numbers_then = renumber(cells, earlier_ranks)
+            streams = np.where(numbers_then < 0, streams, start + numbers_then)
         return streams
 
 
@@ -98,11 +105,14 @@ def ranks(size: int, positions: Sequence[int] | None) -> np.ndarray:
     return found
 
 
-def renumber(numbers: np.ndarray, ranks: Sequence[np.ndarray]) -> np.ndarray:
-    """Elements' numbers in a smaller array, which has those `ranks` along each axis; or -1 if it lacks them."""
-    found, is_there = np.zeros_like(numbers), np.ones(len(numbers), bool)
-    positions = np.unravel_index(numbers, [len(each) for each in ranks]) if ranks else ()
-    for position, each in zip(positions, ranks, strict=True):
-        found = found * (each.max() + 1) + each[position]
-        is_there &= each[position] >= 0
+def renumber(numbers: np.ndarray, ranks_by_axis: Sequence[np.ndarray]) -> np.ndarray:
+    """Elements' numbers in a smaller array, which has those ranks along each axis; or -1 if it lacks them."""
+    shape = [len(axis_ranks) for axis_ranks in ranks_by_axis]
+    positions = np.unravel_index(numbers, shape) if shape else ()
+    found = np.zeros_like(numbers)
+    is_there = np.ones(len(numbers), bool)
+    for position, axis_ranks in zip(positions, ranks_by_axis, strict=True):
+        smaller_size = axis_ranks.max() + 1
+        found = found * smaller_size + axis_ranks[position]
+        is_there &= axis_ranks[position] >= 0
     return np.where(is_there, found, -1)

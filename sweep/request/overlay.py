@@ -9,45 +9,60 @@ from .grid import FORMS
 from .parameters import OF_A_FILE, is_table
 
 
+def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, Any]:
+    by_label = {str(label): case for label, case in cases.items()}
+    listed = read.sequence(f"grid.{name}", labels)
+    picked = [read.choice(f"case of grid.{name}:", str(label), by_label) for label in listed]
+    return {"cases": {label: by_label[label] for label in picked}}
+
+
 def replace_axis(name: str, old: Any, new: Any) -> Any:
     """New values replace an axis. It goes on setting the same parameters, and a list of labels picks its cases."""
     if new is None or not isinstance(old, Mapping):
         return new
     if not isinstance(new, Mapping) and isinstance(old.get("cases"), Mapping):
-        cases = {str(label): case for label, case in old["cases"].items()}
-        picked = [
-            read.choice(f"case of grid.{name}:", str(label), cases) for label in read.sequence(f"grid.{name}", new)
-        ]
-        return {"cases": {label: cases[label] for label in picked}}
+        return _pick_cases(name, old["cases"], new)
     spec = dict(new) if isinstance(new, Mapping) else {"values": new}
-    if not any(form in spec for form in FORMS):
+    if not any(form in spec for form in FORMS):  # only options are given, so the values stay
         return {**old, **spec}
-    return {"sets": old["sets"], **spec} if "sets" in old and "cases" not in spec else spec
+    if "sets" in old and "cases" not in spec:
+        return {"sets": old["sets"], **spec}
+    return spec
 
 
-def _amend(old: Any, new: Any) -> Any:
+def _are_dicts(old: Any, new: Any) -> bool:
+    """Not any mapping: a Dataset is one too, and is never merged."""
+    return type(old) is dict and type(new) is dict
+
+
+def _amend_param(old: Any, new: Any) -> Any:
     """A series or a table keeps the options that are not given again, as far as they suit its new source."""
-    if type(old) is not dict or type(new) is not dict or ({"series", "table"} & set(new)) - set(old):
+    if not _are_dicts(old, new):
         return new
-    is_list = "series" in new and not is_table(new["series"])
-    return {option: each for option, each in old.items() if not (is_list and option in OF_A_FILE)} | new
+    if any(kind in new and kind not in old for kind in ("series", "table")):
+        return new
+    if "series" in new and not is_table(new["series"]):
+        old = {option: value for option, value in old.items() if option not in OF_A_FILE}
+    return old | new
+
+
+def _merged(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    if key == "figures" or (key == "sample" and "table" in new):
+        return new
+    if key == "grid":
+        return old | {name: replace_axis(name, old.get(name), axis) for name, axis in new.items()}
+    if key == "params":
+        return old | {name: _amend_param(old.get(name), value) for name, value in new.items()}
+    if key in ("sample", "fit"):
+        nested = {name: old[name] | value for name, value in new.items() if _are_dicts(old.get(name), value)}
+        return old | new | nested
+    return old | new
 
 
 def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes."""
     keys = {**base, **overrides}
     for key, new in overrides.items():
-        old = base.get(key)
-        if type(old) is not dict or type(new) is not dict or key == "figures":
-            continue
-        if key == "grid":
-            new = {name: replace_axis(name, old.get(name), each) for name, each in new.items()}
-        elif key == "sample" and "table" in new:
-            continue
-        elif key == "params":
-            new = {name: _amend(old.get(name), each) for name, each in new.items()}
-        elif key in ("sample", "fit"):
-            nested = [name for name in new if type(old.get(name)) is dict and type(new[name]) is dict]
-            new = {**new, **{name: {**old[name], **new[name]} for name in nested}}
-        keys[key] = {**old, **new}
+        if _are_dicts(base.get(key), new):
+            keys[key] = _merged(key, base[key], new)
     return keys

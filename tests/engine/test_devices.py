@@ -28,7 +28,7 @@ from sweep.engine.plan import make_plan
 from sweep.engine.sizes import Sizes, gpu_sizes
 from sweep.engine.stretches import Stretches
 from sweep.kernels.runtime import compiler
-from sweep.request.keys import read_request
+from sweep.request.validating import read_request
 from tests.conftest import RICKER, assert_same_bits, cli
 from tests.toy import stepping
 

@@ -12,7 +12,13 @@ from sweep.store.variables import RISK_TIME, STATUSES, Column, events
 from .quantiles import Quantiles
 from .totals import Groups, Moments
 
-_MOST_RISKS = 2**24  # cells times times
+_MOST_RISKS = 2**24  # the number of cells, multiplied by that of times
+_FEWEST_TIMES = 8
+_MOST_TIMES = 2**16
+
+
+def _divide_up(number: Any, divisor: int) -> Any:
+    return -(-number // divisor)
 
 
 @dataclass(frozen=True)
@@ -25,20 +31,23 @@ class RiskTimes:
 
     @classmethod
     def of(cls, steps: int, dt: float, cells: int) -> "RiskTimes":
-        return cls(steps, dt, max(-(-steps // min(max(_MOST_RISKS // cells, 8), 2**16)), 1))
+        times = min(max(_MOST_RISKS // cells, _FEWEST_TIMES), _MOST_TIMES)
+        return cls(steps, dt, stride=max(_divide_up(steps, times), 1))
 
     @property
     def size(self) -> int:
-        return -(-self.steps // self.stride) + 1
+        return _divide_up(self.steps, self.stride) + 1
 
     @property
     def values(self) -> np.ndarray:
         return in_time(np.minimum(np.arange(self.size) * self.stride, self.steps), self.dt)
 
     def places(self, times: np.ndarray) -> np.ndarray:
-        """Of the first of these times by which each has come."""
-        steps = (times if self.dt == 1 else np.rint(times / self.dt)).astype(np.int64)
-        return steps if self.stride == 1 else -(-steps // self.stride)
+        """For each of some events' times, the place of the first of these times by which it has come."""
+        if self.dt != 1:
+            times = np.rint(times / self.dt)
+        steps = times.astype(np.int64)
+        return steps if self.stride == 1 else _divide_up(steps, self.stride)
 
 
 @dataclass(frozen=True)
@@ -46,9 +55,9 @@ class Form:
     """What a summary is made of."""
 
     columns: dict[str, Column]  # of one run
-    levels: list[float]
+    levels: list[float]  # of the quantiles
     times: RiskTimes | None  # None if no event is counted
-    block: int
+    block: int  # replicates that are added at a time
     most: int  # replicates
 
     @property
@@ -81,6 +90,8 @@ def successes(groups: Groups, columns: dict[str, Column]) -> tuple[Groups, dict[
 
 
 class Sums:
+    """The running totals of some cells, from which their summaries are made."""
+
     def __init__(self, form: Form, cells: int) -> None:
         self.form = form
         self.counts: dict[str, np.ndarray] = {}  # of each label, or of false and true
@@ -112,26 +123,34 @@ class Sums:
             counts[groups.rows] += groups.tally(places, counts.shape[1])
 
     def _of_a_number(self, name: str, column: Column) -> dict[str, Column]:
-        moments, shape = self.moments[name], (len(self.counts["status"]), *column.values.shape[1:])
-        mean, sem = moments.mean.reshape(shape), moments.sem.reshape(shape)
+        moments = self.moments[name]
+        shape = (len(moments.count), *column.values.shape[1:])
+        title = column.long_name
         found = {
-            f"{name}_mean": replace(column, values=mean, long_name=f"{column.long_name}, mean"),
-            f"{name}_sem": replace(column, values=sem, long_name=f"{column.long_name}, standard error"),
+            f"{name}_mean": replace(column, values=moments.mean.reshape(shape), long_name=f"{title}, mean"),
+            f"{name}_sem": replace(column, values=moments.sem.reshape(shape), long_name=f"{title}, standard error"),
         }
         if name in self.quantiles:
             dims = (*column.dims, "quantile")
             found[f"{name}_quantile"] = replace(column, values=self.quantiles[name].result(), dims=dims)
         return found
 
+    def _shares(self, name: str, column: Column) -> Column:
+        """Among the runs that did not fail, the share with each label, or the share that are true."""
+        succeeded = self.counts["status"][:, [Status.ok]]
+        shares = np.where(succeeded > 0, self.counts[name] / np.maximum(succeeded, 1), np.nan)
+        title = f"share: {column.long_name}"
+        if column.labels:
+            return Column(shares, title, dims=(f"{name}_label",))
+        return Column(shares[:, 1], title)
+
     def columns(self) -> dict[str, Column]:
-        found, ok = status_columns(self.counts["status"]), self.counts["status"][:, [Status.ok]]
+        found = status_columns(self.counts["status"])
         for name, column in self.form.columns.items():
             if name in self.moments:
                 found |= self._of_a_number(name, column)
             elif name != "status":
-                shares = np.where(ok > 0, self.counts[name] / np.maximum(ok, 1), np.nan)
-                shares, dims = (shares, (f"{name}_label",)) if column.labels else (shares[:, 1], ())
-                found[f"{name}_share"] = Column(shares, f"share: {column.long_name}", "", dims)
+                found[f"{name}_share"] = self._shares(name, column)
         for name, counts in self.events.items():
-            found[f"{name}_count"] = Column(counts, f"runs with {name} since the time before", "", (RISK_TIME,))
+            found[f"{name}_count"] = Column(counts, f"runs with {name} since the time before", dims=(RISK_TIME,))
         return found

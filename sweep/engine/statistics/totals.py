@@ -34,25 +34,32 @@ class Moments:
 
     def __init__(self, rows: int, shape: tuple[int, ...]) -> None:
         self.count = np.zeros((rows, 1), np.int64)
-        self._mean, self.squares = np.zeros((2, rows, math.prod(shape)))
+        self._mean = np.zeros((rows, math.prod(shape)))
+        self.squares = np.zeros((rows, math.prod(shape)))
 
     def add(self, groups: Groups, values: np.ndarray) -> None:
         if not len(values):
             return
-        values, starts, added = values.reshape(len(values), -1), groups.starts, groups.lengths[:, None]
-        before, width = self.count[groups.rows], max(_SLAB // len(values), 1)
-        self.count[groups.rows] = total = before + added
-        for start in range(0, values.shape[1], width):
-            slab = slice(start, start + width)
-            with np.errstate(all="ignore"):
-                x = values[:, slab].astype(float, order="F")
-                mean = np.add.reduceat(x, starts) / added
-                x -= np.repeat(mean, groups.lengths, axis=0)
-                squares = np.add.reduceat(np.square(x, out=x), starts)
-                # The rule of Chan, Golub & LeVeque for joining two samples.
-                gap = mean - self._mean[groups.rows, slab]
-                self.squares[groups.rows, slab] += squares + gap * (before * (added / total)) * gap
-                self._mean[groups.rows, slab] += np.where(np.isinf(mean), mean, gap * (added / total))
+        values = values.reshape(len(values), -1)
+        width = max(_SLAB // len(values), 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, values.shape[1], width):
+                slab = slice(start, start + width)
+                self._add_slab(groups, slab, values[:, slab].astype(float, order="F"))
+        self.count[groups.rows] += groups.lengths[:, None]
+
+    def _add_slab(self, groups: Groups, slab: slice, values: np.ndarray) -> None:
+        """By the rule of Chan, Golub & LeVeque (1983) for joining two samples. The `values` are overwritten."""
+        added = groups.lengths[:, None]
+        mean = np.add.reduceat(values, groups.starts) / added
+        values -= np.repeat(mean, groups.lengths, axis=0)
+        squares = np.add.reduceat(np.square(values, out=values), groups.starts)
+
+        before = self.count[groups.rows]
+        new_share = added / (before + added)
+        gap = mean - self._mean[groups.rows, slab]
+        self.squares[groups.rows, slab] += squares + gap * (before * new_share) * gap
+        self._mean[groups.rows, slab] += np.where(np.isinf(mean), mean, gap * new_share)
 
     @property
     def mean(self) -> np.ndarray:

@@ -1,7 +1,13 @@
 """Climbing a noisy surface: evaluate a cloud of points, fit a quadratic to them, and take a cautious Newton step.
 
-Written by hand because a filter has no derivative, and the cloud takes the shape of the surface, which the profile and
-the samplers then use. `python -m benchmarks mif` races it against iterated filtering.
+This is response-surface search (Box & Wilson 1951), with the step damped as by Levenberg (1944) and Marquardt (1963).
+Starts are raced by successive halving (Karnin, Koren & Somekh 2013). The constants are ours, found by trial.
+
+It is written by hand because a filter has no derivative, and because the cloud takes the shape of the surface, which
+the profile and the samplers then use. `python -m benchmarks mif` races it against iterated filtering.
+
+Here z is a point in the unbounded parameters, y its log-likelihood, and x the same point in the cloud's own SDs from
+its centre.
 """
 
 import math
@@ -11,15 +17,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-REACH = 2.5  # of a step, in the cloud's own SDs
+REACH = 2.5  # of a step, in x
 CURVATURE = 0.4  # the fall in log-likelihood is half this at one SD of a settled cloud
 REPEATS = 4  # at the centre, which show the noise
 _WIDEST = 1.5  # SD of the z of a bounded parameter
-_MEMORY = 3  # rounds, and more for a fine cloud, which moves less
+_MEMORY = 3  # rounds of points are kept, and more for a fine cloud, which moves less
+_CALM_ROUNDS = 2  # in a row with little to gain, after which a climber has arrived
+_MOST_ROUNDS = 80
+_MOST_POLISHING_ROUNDS = 8
+
+NoisySurface = Callable[[np.ndarray], np.ndarray]  # from z, with the axes (point, parameter), to y
 
 
 class Quadratic(NamedTuple):
-    """height + slope @ x - x @ curvature @ x / 2, where x is in the cloud's SDs from its centre."""
+    """height + slope @ x - x @ curvature @ x / 2"""
 
     height: float
     slope: np.ndarray
@@ -30,38 +41,47 @@ class Quadratic(NamedTuple):
 
     def best_step(self, least: float) -> np.ndarray:
         """Within `REACH`. A direction that is flat, or curves upwards, is given the `least` curvature."""
-        values, vectors = np.linalg.eigh(self.curvature)
-        values, slope = np.maximum(values, least), self.slope @ vectors
-        dampings = np.append(0, np.linalg.norm(slope) / REACH * np.geomspace(1e-3, 1, 50))
-        steps = slope / (values + dampings[:, None])
-        return vectors @ steps[np.argmax(np.linalg.norm(steps, axis=1) <= REACH * 1.001)]
+        curvatures, directions = np.linalg.eigh(self.curvature)
+        curvatures = np.maximum(curvatures, least)
+        slopes = self.slope @ directions
+        # The last of these dampings is sure to bring the step within reach. The first that does so is taken.
+        dampings = np.append(0, np.linalg.norm(slopes) / REACH * np.geomspace(1e-3, 1, 50))
+        steps = slopes / (curvatures + dampings[:, None])
+        is_within_reach = np.linalg.norm(steps, axis=1) <= REACH * 1.001
+        return directions @ steps[np.argmax(is_within_reach)]
 
 
 def _regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Quadratic:
-    """Points far below the rest count for little, and as less far, since a likelihood can fall off a cliff."""
-    size, drop = x.shape[1], y.max() - y
-    usual = 2 * max(float(np.median(drop[np.isfinite(drop)])), 2)
-    drop = np.where(drop < usual, drop, np.minimum(usual * (1 + np.log(np.maximum(drop, usual) / usual)), 3 * usual))
+    """By weighted least squares. A likelihood can fall off a cliff, so points far below the rest count for little."""
+    drop = y.max() - y
+    usual_drop = 2 * max(float(np.median(drop[np.isfinite(drop)])), 2)
+    softened = usual_drop * (1 + np.log(np.maximum(drop, usual_drop) / usual_drop))
+    drop = np.where(drop < usual_drop, drop, np.minimum(softened, 3 * usual_drop))
+    weights = weights / (1 + (drop / usual_drop) ** 2)
+
+    size = x.shape[1]
     rows, columns = np.triu_indices(size)
     terms = np.column_stack([np.ones(len(x)), x, x[:, rows] * x[:, columns]])
-    weighted = terms.T * (weights / (1 + (drop / usual) ** 2))
-    found = np.linalg.solve(weighted @ terms + 1e-6 * np.eye(len(weighted)), weighted @ -drop)
-    upper = np.zeros((size, size))
-    upper[rows, columns] = found[1 + size :]
-    return Quadratic(y.max() + found[0], found[1 : 1 + size], -(upper + upper.T))
+    weighted = terms.T * weights
+    ridge = 1e-6 * np.eye(len(weighted))  # in case the points are too few
+    coefficients = np.linalg.solve(weighted @ terms + ridge, weighted @ -drop)
+
+    products = np.zeros((size, size))
+    products[rows, columns] = coefficients[1 + size :]
+    return Quadratic(y.max() + coefficients[0], coefficients[1 : 1 + size], -(products + products.T))
 
 
 @dataclass
 class Climber:
     centre: np.ndarray
-    axes: np.ndarray  # of the cloud: a point is centre + axes @ x, with x standard normal
-    bounded: np.ndarray
-    height: float = -math.inf  # as expected at the centre
-    noise: float = 0.0  # the SD of a value there
+    axes: np.ndarray  # of the cloud: z = centre + axes @ x, with x standard normal
+    bounded: np.ndarray  # for each parameter, whether it has both bounds
+    height: float = -math.inf  # the y that is expected at the centre
+    noise: float = 0.0  # the SD of y there
     curvature: float = CURVATURE  # which the cloud is shaped for
     fineness: int = 1  # so many times the usual points, and so many times less of a fall across them
     calm: int = 0  # rounds in a row in which there was little to gain
-    seen: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    seen: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # the z and y of the last few rounds
 
     @property
     def covariance(self) -> np.ndarray:
@@ -70,102 +90,147 @@ class Climber:
 
     @property
     def settled(self) -> float:
-        """The curvature at which it stands out from the noise."""
+        """The curvature at which the shape of the surface stands out from the noise."""
         return max(CURVATURE, min(self.noise, 2)) / self.fineness
 
     @property
+    def has_a_height(self) -> bool:
+        return self.height > -math.inf
+
+    @property
+    def has_seen_a_likelihood(self) -> bool:
+        return any(np.isfinite(y).any() for _, y in self.seen)
+
+    @property
     def _flattest(self) -> float:
-        """The least curvature to believe. In a fine cloud noise can pass for flatness, and a step would overshoot."""
-        error = self.noise * math.sqrt(2 * len(self.centre) / sum(len(y) for _, y in self.seen))
-        return max(self.settled / 5, 2 * error * (self.fineness > 1))
+        """The least curvature to believe."""
+        if self.fineness == 1:
+            return self.settled / 5
+        # In a fine cloud noise can pass for flatness, and a step would then overshoot.
+        points = sum(len(y) for _, y in self.seen)
+        standard_error = self.noise * math.sqrt(2 * len(self.centre) / points)
+        return max(self.settled / 5, 2 * standard_error)
+
+    def _all_seen(self) -> tuple[np.ndarray, np.ndarray]:
+        z, y = zip(*self.seen, strict=True)
+        return np.concatenate(z), np.concatenate(y)
 
     def propose(self, rng: np.random.Generator) -> np.ndarray:
+        """The next round's z: the centre a few times, and half as many points again as a quadratic has terms."""
         size = len(self.centre)
-        x = rng.standard_normal((self.fineness * (3 * (size + 1) * (size + 2) // 4 + 2), size))
-        return self.centre + np.vstack([np.zeros((REPEATS, size)), x]) @ self.axes.T
+        points = self.fineness * (3 * (size + 1) * (size + 2) // 4 + 2)
+        x = np.vstack([np.zeros((REPEATS, size)), rng.standard_normal((points, size))])
+        return self.centre + x @ self.axes.T
+
+    def _update_noise(self, repeats: np.ndarray) -> None:
+        if not np.isfinite(repeats).all():
+            return
+        sd = float(np.std(repeats, ddof=1))
+        if self.noise and sd > self.noise / 3:
+            self.noise = math.sqrt((self.noise**2 + sd**2) / 2)
+        else:  # a filter gets far less noisy as it nears the top, so the old figure no longer holds
+            self.noise = sd
 
     def learn(self, z: np.ndarray, y: np.ndarray) -> Quadratic | None:
-        """None if nearly all of the cloud has no likelihood."""
+        """Take in a round, and fit the surface nearby. None if nearly all of the round has no likelihood."""
         self.seen = [*self.seen[1 - _MEMORY * self.fineness :], (z, y)]
         if np.isfinite(y).sum() < 3:
             return None
-        if np.isfinite(y[:REPEATS]).all():
-            now = float(np.std(y[:REPEATS], ddof=1))
-            self.noise = math.sqrt((self.noise**2 + now**2) / 2) if self.noise and now > self.noise / 3 else now
-        z, y = map(np.concatenate, zip(*self.seen, strict=True))
-        x = np.linalg.solve(self.axes, (z - self.centre).T).T
-        weights = np.exp(-np.maximum((x**2).sum(1) - len(self.centre) - 3, 0) / 4)
-        is_near = (weights > 0.02) | (np.arange(len(y)) >= len(y) - len(self.seen[-1][1]))
-        return _regress(x[is_near], y[is_near], weights[is_near])
+        self._update_noise(y[:REPEATS])
+
+        all_z, all_y = self._all_seen()
+        x = np.linalg.solve(self.axes, (all_z - self.centre).T).T
+        beyond_the_cloud = np.maximum((x**2).sum(1) - len(self.centre) - 3, 0)
+        weights = np.exp(-beyond_the_cloud / 4)
+        is_used = weights > 0.02
+        is_used[-len(y) :] = True
+        return _regress(x[is_used], all_y[is_used], weights[is_used])
 
     def reshape(self, local: Quadratic, steepness: float) -> None:
         """Wider where it is flat and narrower where it is steep, and all wider while there is far to climb."""
         self.curvature = max(self.settled, steepness / REACH)
-        values, vectors = np.linalg.eigh(local.curvature)
-        factors = np.clip((self.curvature / np.maximum(abs(values), 1e-9)) ** 0.4, 0.4, 1.6)
-        axes, widest = (
-            self.axes @ vectors,
-            np.where(self.bounded, _WIDEST / self.fineness, np.maximum(abs(self.centre), 3)),
-        )
-        self.axes = axes * np.minimum(factors, 1 / (abs(axes) / widest[:, None]).max(0))
+        curvatures, directions = np.linalg.eigh(local.curvature)
+        # A power of 0.5 would go the whole way at once, on the evidence of one noisy round.
+        stretch = np.clip((self.curvature / np.maximum(abs(curvatures), 1e-9)) ** 0.4, 0.4, 1.6)
+        axes = self.axes @ directions
+        widest = np.where(self.bounded, _WIDEST / self.fineness, np.maximum(abs(self.centre), 3))
+        most_stretch = 1 / (abs(axes) / widest[:, None]).max(0)
+        self.axes = axes * np.minimum(stretch, most_stretch)
 
     def _retreat(self) -> None:
-        z, y = map(np.concatenate, zip(*self.seen, strict=True))
-        self.calm, self.height = 0, -math.inf
-        if np.isfinite(y).any():
-            self.centre, self.axes = z[y.argmax()], self.axes / 2
-        else:  # there is nothing to go by, so look more widely
+        """Go back to the best point that is remembered, or look more widely if there is none."""
+        self.calm = 0
+        self.height = -math.inf
+        if self.has_seen_a_likelihood:
+            z, y = self._all_seen()
+            self.centre = z[y.argmax()]
+            self.axes = self.axes / 2
+        else:
             self.axes = self.axes * min(2, 2 * _WIDEST / abs(self.axes).max())
 
     def step(self, z: np.ndarray, y: np.ndarray) -> None:
-        local, before = self.learn(z, y), self.height
-        if local is None or np.median(y[:REPEATS]) < before - 3 - 3 * self.noise:
-            return self._retreat()
+        local = self.learn(z, y)
+        has_fallen = np.median(y[:REPEATS]) < self.height - 3 - 3 * self.noise
+        if local is None or has_fallen:
+            self._retreat()
+            return
         x = local.best_step(self._flattest)
         gain = local.at(x) - local.height
-        self.calm = self.calm + 1 if gain < (0.1 + self.noise / 4) / self.fineness**2 else 0
-        self.centre, self.height = self.centre + self.axes @ x, local.height
-        return self.reshape(local, float(np.linalg.norm(local.slope)))
+        is_calm = gain < (0.1 + self.noise / 4) / self.fineness**2
+        self.calm = self.calm + 1 if is_calm else 0
+        self.centre = self.centre + self.axes @ x
+        self.height = local.height
+        self.reshape(local, float(np.linalg.norm(local.slope)))
 
 
-def advance(climbers: Sequence[Climber], surface: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator) -> None:
+def advance(climbers: Sequence[Climber], surface: NoisySurface, rng: np.random.Generator) -> None:
     """One round for all of them, as one batch."""
     clouds = [climber.propose(rng) for climber in climbers]
     edges = np.cumsum([len(cloud) for cloud in clouds[:-1]], dtype=int)
-    for climber, z, y in zip(climbers, clouds, np.split(surface(np.vstack(clouds)), edges), strict=True):
+    heights = np.split(surface(np.vstack(clouds)), edges)
+    for climber, z, y in zip(climbers, clouds, heights, strict=True):
         climber.step(z, y)
 
 
-def _distinct(climbers: list[Climber]) -> list[Climber]:
-    """The highest first, without those that have come to the same hill as a higher one."""
+def _on_separate_hills(climbers: list[Climber]) -> list[Climber]:
+    """The highest first, without those that have come within a step of a higher one."""
     kept: list[Climber] = []
-    for climber in sorted(climbers, key=lambda each: -each.height):
+    for climber in sorted(climbers, key=lambda climber: -climber.height):
         gaps = [np.linalg.norm(np.linalg.solve(other.axes, climber.centre - other.centre)) for other in kept]
-        kept += [climber] * bool(min(gaps, default=np.inf) > REACH or climber.height == -math.inf)
+        if min(gaps, default=np.inf) > REACH or not climber.has_a_height:
+            kept.append(climber)
     return kept
 
 
-def summit(climbers: list[Climber], surface: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator) -> Climber:
-    """The best of a race, in which the lower half drop out after each round, or two once few are left."""
+def summit(climbers: list[Climber], surface: NoisySurface, rng: np.random.Generator) -> Climber:
+    """The best of a race, in which the lower half drop out after each round, or after every two once few are left."""
     finalists = max(math.isqrt(len(climbers)) - 1, 1)
-    for number in range(1, 81):
-        if not (busy := [each for each in climbers if each.calm < 2]):
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        climbing = [climber for climber in climbers if climber.calm < _CALM_ROUNDS]
+        if not climbing:
             break
-        advance(busy, surface, rng)
-        if (number % 2 == 0 or len(climbers) > 4) and any(each.height > -math.inf for each in climbers):
-            climbers = _distinct(climbers)[: max(len(climbers) // 2, finalists)]
-        if number > 20:  # one that is still far below is on a plateau
-            climbers = [each for each in climbers if each.height >= max(other.height for other in climbers) - 5]
-        if number >= 8 and not any(np.isfinite(y).any() for each in climbers for _, y in each.seen):
+        advance(climbing, surface, rng)
+
+        is_time_to_halve = rounds % 2 == 0 or len(climbers) > 4
+        if is_time_to_halve and any(climber.has_a_height for climber in climbers):
+            climbers = _on_separate_hills(climbers)[: max(len(climbers) // 2, finalists)]
+        if rounds > 20:  # one that is still far below is on a plateau
+            top = max(climber.height for climber in climbers)
+            climbers = [climber for climber in climbers if climber.height >= top - 5]
+        if rounds >= 8 and not any(climber.has_seen_a_likelihood for climber in climbers):
             break
-    return polished(max(climbers, key=lambda each: each.height), surface, rng)
+    return polished(max(climbers, key=lambda climber: climber.height), surface, rng)
 
 
-def polished(best: Climber, surface: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator) -> Climber:
+def polished(best: Climber, surface: NoisySurface, rng: np.random.Generator) -> Climber:
     """A wide cloud finds the top of a smoothed hill. A smaller and denser one comes nearer the true top."""
+    if not best.has_a_height:
+        return best
     fine = replace(best, axes=best.axes / 2, fineness=4, calm=0)
-    for _ in range(8 * (best.height > -math.inf)):
+    for _ in range(_MOST_POLISHING_ROUNDS):
         advance([fine], surface, rng)
-        if fine.calm >= 2:
+        if fine.calm >= _CALM_ROUNDS:
             break
-    return replace(best, centre=fine.centre, noise=fine.noise) if fine.height > -math.inf else best
+    if not fine.has_a_height:
+        return best
+    return replace(best, centre=fine.centre, noise=fine.noise)

@@ -22,9 +22,9 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise import noise_of
 from sweep.request.forcing import as_plain
-from sweep.request.keys import read_request
 from sweep.request.likelihoods import OBSERVER, Density, as_options
 from sweep.request.timing import timing
+from sweep.request.validating import read_request
 
 Raw = dict[str, Any]  # a filter's results, with runs along the first axis
 

@@ -8,8 +8,8 @@ import sweep
 from sweep.engine.compiling import lower
 from sweep.engine.plan import make_plan, precision_scope
 from sweep.engine.sizes import Sizes
-from sweep.request.keys import read_request
 from sweep.request.loading import built_in, load_model
+from sweep.request.validating import read_request
 from tests.conftest import assert_same_bits
 
 COMPILED = []

@@ -1,0 +1,207 @@
+"""The one validator behind YAML, the command line and Python."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.elements import locate_param
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+
+from .checks import check_float32, check_rules
+from .crossing import check_overlaps, check_runs, read_grid, read_grown_from
+from .design import Design
+from .figures import read_figures
+from .forecasts import Forecast, from_state
+from .from_fits import Source, held_in_fit
+from .keys import KEYS, MOST_STEPS, Request
+from .likelihoods import OBSERVER, Filtering, read_observer
+from .loading import load_model
+from .parameters import ValueReader, check_series, merge
+from .questions import read_replicates, read_search, with_observers
+from .sampling import read_sample, sample_spec
+from .timing import with_timing
+
+_USUAL_QUANTILES = [0.025, 0.5, 0.975]
+
+
+def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | None = None) -> Request:
+    """Check a request, and fill in its defaults.
+
+    An axis takes over a parameter from `params`, unless its value was `given_on_purpose`. By default all of them were.
+    """
+    keys = read.mapping("the request", keys, KEYS)
+    model, reference = load_model(keys.get("model"))
+    seed = read.whole("seed", keys.get("seed", 0), 0, 2**64 - 1)
+
+    # A sample may be the draws of a fit, which then brings its settings along, and perhaps its last state.
+    sample = sample_spec(keys["sample"]) if "sample" in keys else {}
+    fit = sample["table"] if isinstance(sample.get("table"), xr.Dataset) else None
+    given_model = with_timing(model, held_in_fit(fit, model) | keys)
+    observe, filtering = _read_observe(keys.get("observe"), given_model)
+    forecast = None
+    if fit is not None and sample.get("state") == "last":
+        forecast = Forecast.of(fit, sample.get("series"))
+
+    # The values of the parameters: fixed, on axes, or searched over.
+    model = filtering.errors.added_to(given_model) if filtering else given_model
+    reader = ValueReader(model, forecast.calendar if forecast else None)
+    params = _read_params(keys.get("params"), reader, fit, forecast, filtering)
+    model, design = _read_design(keys, sample, forecast, reader, params.values, seed)
+    search = read_search(keys.get("threshold"), model)
+    tried = design  # every combination of values that will be run
+    if search:
+        observe = with_observers(search, model, observe)
+        tried = replace(design, axes=(*design.axes, search.axis))
+    check_overlaps(model, tried.axes, params.given if given_on_purpose is None else given_on_purpose)
+
+    # How many runs a cell gets, and what is kept of them.
+    replicates, target = read_replicates(keys.get("replicates"))
+    check_runs(design.cells * (replicates or 1))
+    summary = read.as_truth(keys.get("summary"))
+    if search and (target or summary):
+        raise SweepError("`threshold` takes a plain number of replicates, and keeps no summary. Remove the other key.")
+    if target and not summary:
+        summary = True
+
+    precision = read.choice("precision", keys.get("precision", model.precision), ("float32", "float64"))
+    if precision == "float32":
+        check_float32(model, params.values, tried)
+    swept = {locate_param(model, name) for name in tried.varying}
+    fixed = {name: value for name, value in params.values.items() if locate_param(model, name) not in swept}
+    check_rules(model, fixed, tried)
+
+    only_filters = filtering and len(observe) == 1  # a filter takes its steps from the data
+    request = Request(
+        model=model,
+        reference=reference,
+        params=fixed,
+        design=design,
+        replicates=replicates,
+        target=target,
+        search=search,
+        steps=read.whole("steps", keys.get("steps", 0 if only_filters else model.steps), 0, MOST_STEPS),
+        seed=seed,
+        precision=precision,
+        observe=observe or ["final" if model.is_curve else "trajectory"],
+        quantiles=_read_quantiles(summary, replicates),
+        name=str(keys.get("name", _default_name(reference))),
+        description=str(keys.get("description", "")),
+        figures=read_figures(keys.get("figures", True)),
+        steered=tuple(search.parameter) if search else (),
+        filtering=filtering,
+        given_model=given_model,
+    )
+    if fit is not None:
+        on_axes = [name for axis in tried.axes if axis.name != "sample" for name in axis.values]
+        request = replace(request, source=Source.of(fit, [*params.inherited, *params.given, *on_axes]))
+    if filtering:
+        _check_filtering(request, filtering, [*params.inherited, *params.given, *tried.varying])
+    check_series(model, request.tables, request.steps)
+    return request
+
+
+class _Params(NamedTuple):
+    values: dict[str, Any]  # of every parameter, with the model's defaults
+    inherited: list[str]  # the names of those that come from a fit
+    given: list[str]  # and of those that the request gives
+
+
+def _read_params(
+    spec: Any, reader: ValueReader, fit: xr.Dataset | None, forecast: Forecast | None, filtering: Filtering | None
+) -> _Params:
+    """The request's values take over from a fit's, and those from the model's defaults."""
+    from_the_fit = held_in_fit(fit, reader.model)["params"]
+    if forecast:
+        from_the_fit |= forecast.inherited()
+    inherited = reader.params("params", from_the_fit)
+
+    from_the_filter = filtering.params if filtering else {}
+    given = reader.params("params", from_the_filter | read.mapping("params", spec))
+    values = merge(reader.model, reader.defaults(), inherited, forecast.in_phase(given) if forecast else given)
+    return _Params(values, list(inherited), list(given))
+
+
+def _read_design(
+    keys: dict[str, Any],
+    sample: dict[str, Any],
+    forecast: Forecast | None,
+    reader: ValueReader,
+    params: dict[str, Any],
+    seed: int,
+) -> tuple[Model, Design]:
+    """The design, and the model, which has another start if the sample gives it a state."""
+    model = reader.model
+    axes = read_grid(keys.get("grid"), reader, params)
+    if sample:
+        axes.append(read_sample(sample, model, seed))
+    if (state := sample.get("state")) is not None:
+        if forecast:
+            settled = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
+            state = forecast.states(model.dt, settled)
+        model, axes[-1] = from_state(model, axes[-1], state)
+    paired = read.flag("paired", keys.get("paired", False))
+    return model, Design(tuple(axes), paired, read_grown_from(keys.get("grown_from"), axes))
+
+
+def _read_quantiles(summary: Any, replicates: int | None) -> list[float] | None:
+    """None if there is to be no summary."""
+    if summary is None or summary is False:
+        return None
+    if replicates is None:
+        raise read.refuse("summary", "true", "it summarises over replicates, so give replicates too")
+    spec = {} if summary is True else read.mapping("summary", summary, ("quantiles",))
+    levels = spec.get("quantiles", _USUAL_QUANTILES)
+    if isinstance(levels, list) and not levels:
+        return []
+    key = "summary.quantiles"
+    quantiles = sorted({read.number(key, level) for level in read.sequence(key, levels)})
+    if quantiles[0] < 0 or quantiles[-1] > 1:
+        raise read.refuse(key, levels, "give shares from 0 to 1")
+    return quantiles
+
+
+def _is_the_filter(observer: Any, model: Model) -> bool:
+    if OBSERVER in (*model.events, *model.outcomes, *model.measures):
+        return False  # the model's own has that name
+    if isinstance(observer, Mapping):
+        return list(observer) == [OBSERVER]
+    return isinstance(observer, str) and observer == OBSERVER
+
+
+def _read_observe(given: Any, model: Model) -> tuple[list[Any], Filtering | None]:
+    """Observers as names or {name: options}, in plain data. Most options are checked once the outputs are known."""
+    if isinstance(given, Mapping):
+        given = [{name: options} for name, options in given.items()]
+    observers = [] if given is None else read.sequence("observe", given)
+    places = [place for place, observer in enumerate(observers) if _is_the_filter(observer, model)]
+    observe = read.plain("observe", [observer for place, observer in enumerate(observers) if place not in places])
+    if not places:
+        return observe, None
+    if len(places) > 1:
+        raise SweepError(f"{OBSERVER} is observed twice. Put the data in one table, as several series.")
+    (place,) = places
+    options = observers[place][OBSERVER] if isinstance(observers[place], Mapping) else None
+    filtering = read_observer(options, model)
+    observe.insert(place, {OBSERVER: filtering.options})
+    return observe, filtering
+
+
+def _check_filtering(request: Request, filtering: Filtering, settled: Collection[str]) -> None:
+    assert request.given_model
+    for name in filtering.errors.spreads:
+        if name not in (*settled, *request.given_model.params):
+            raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")
+    for name in filtering.counts.inputs:
+        if name in (*request.design.varying, *request.steered):
+            raise SweepError(f"{name} is an input of {OBSERVER}, so the data set it. Take it off its axis.")
+    check_series(request.model, request.tables, filtering.counts.steps)
+
+
+def _default_name(reference: str) -> str:
+    if "<" in reference:  # a model that is in no file
+        return "sweep"
+    return reference.rpartition(":")[2]
