@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,14 +30,18 @@ class Table(NamedTuple):
     def changes(self) -> bool:
         return self.values.shape[1] > 1
 
-    def read(self, case: Any, t: Any, key: Any) -> Any:
-        row, length = t if self.stride is None else t // self.stride[case], self.length[case]
-        drawn = None
+    def read(self, case: Any, t: Any, key: Any) -> jax.Array:
+        """A case's value at a step. The run's `key` picks the row of a series that is resampled."""
+        length = self.length[case]
+        elapsed = t if self.stride is None else t // self.stride[case]  # in rows
+        row = elapsed
+        if self.repeats is not None:
+            row = jnp.where(self.repeats[case], elapsed % length, elapsed)
+        row = jnp.minimum(row, length - 1)
         if self.stream is not None:
-            word, _ = threefry(key, (jnp.asarray(row).astype(jnp.uint32), self.stream[case]))
+            word, _ = threefry(key, (jnp.asarray(elapsed).astype(jnp.uint32), self.stream[case]))
             drawn = (word % length.astype(jnp.uint32)).astype(jnp.int32)
-        row = jnp.minimum(row if self.repeats is None else jnp.where(self.repeats[case], row % length, row), length - 1)
-        row = row if drawn is None else jnp.where(self.stream[case] > 0, drawn, row)
+            row = jnp.where(self.stream[case] > 0, drawn, row)
         return jnp.asarray(self.values)[case, row if self.changes else 0]
 
 
@@ -46,6 +51,7 @@ class Supply(NamedTuple):
     key: Any = None
 
     def values(self, model: Model, t: Any) -> State:
+        """Each parameter whole, with any elements that are given by themselves put in their places."""
         found = self.given | {
             name: table.read(self.given.get(name, 0), t, self.key) for name, table in self.tables.items()
         }

@@ -24,6 +24,9 @@ from .variables import Column
 FORMAT_VERSION = 1
 SMALLER = "summary=true, fewer runs, a stride on the trajectory, or an observer that reduces"
 
+# What made some of a store's results: the versions of libraries, the device, and the model's fingerprint.
+Maker = dict[str, str]
+
 
 @functools.cache
 def versions() -> dict[str, str]:
@@ -43,7 +46,7 @@ def provenance(request: dict[str, Any], name: str, device: str, fingerprint: str
     }
 
 
-def makers(attrs: Mapping[str, Any]) -> list[dict[str, str]]:
+def makers(attrs: Mapping[str, Any]) -> list[Maker]:
     """The versions, device and fingerprint with which a store was begun, and each with which it went on."""
     first = json.loads(attrs["versions"])
     later = first.pop("resumed_with", [])
@@ -52,7 +55,8 @@ def makers(attrs: Mapping[str, Any]) -> list[dict[str, str]]:
 
 def with_maker(attrs: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that say what made a store, once what made `later` has gone on with it."""
-    versions, (maker,) = json.loads(attrs["versions"]), makers(later)
+    versions = json.loads(attrs["versions"])
+    (maker,) = makers(later)
     if maker not in makers(attrs):
         versions.setdefault("resumed_with", []).append(maker)
     return {"versions": json.dumps(versions), "device": attrs["device"], "fingerprint": attrs["fingerprint"]}
@@ -64,7 +68,9 @@ def seal(path: Path, group: dict[str, Any]) -> str:
     digest = hashlib.sha256(group["attributes"]["request"].encode())
     for name, array in sorted(group["consolidated_metadata"]["metadata"].items()):
         digest.update(json.dumps([name, array.get("shape"), array.get("dimension_names") or []]).encode())
-        for file in () if name in in_parts else sorted((path / name).rglob("[c0]")):
+        if name in in_parts:
+            continue
+        for file in sorted((path / name).rglob("[c0]")):  # its one chunk is the file c, c/0, c/0/0 or the like
             digest.update(file.read_bytes() if file.is_file() else b"")
     return digest.hexdigest()[:16]
 

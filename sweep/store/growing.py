@@ -12,10 +12,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from .drafting import fill_draft
 from .format import Layout
 from .reading import Store, finish_swap, swap_places
 from .syncing import sync, sync_tree
-from .writing import Writer, beside, check_disk, discard_old, fill_draft, writing
+from .variables import Column
+from .writing import Writer, beside, check_disk, discard_old, writing
 
 
 def _lock(file: Path, held: contextlib.ExitStack) -> None:
@@ -53,26 +55,27 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
+def _blank(column: Column, units: int) -> Column:
+    shape = (units, *column.values.shape[1:])
+    return replace(column, values=np.full(shape, column.fill, column.values.dtype))
+
+
 def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool) -> None:
-    read = functools.lru_cache(2)(old.read)
+    read = functools.lru_cache(2)(old.read)  # neighbouring new parts mostly draw on the same old ones
     for part in range(layout.tiling.count):
         units = layout.tiling.span(part)
-        source = sources(np.arange(units.start, units.stop))
-        places = np.flatnonzero(source >= 0)
+        old_numbers = sources(np.arange(units.start, units.stop))
+        places = np.flatnonzero(old_numbers >= 0)
         if not len(places):
             continue
-        columns = {
-            name: replace(
-                column, values=np.full((len(units), *column.values.shape[1:]), column.fill, column.values.dtype)
-            )
-            for name, column in layout.columns.items()
-        }
-        homes = old.tiling.parts_of(source[places])
-        for home in np.unique(homes).tolist():
-            own = places[homes == home]
-            for name, values in (read(home) or {}).items():
+        columns = {name: _blank(column, len(units)) for name, column in layout.columns.items()}
+        old_parts = old.tiling.parts_of(old_numbers[places])
+        for old_part in np.unique(old_parts).tolist():
+            new_places = places[old_parts == old_part]
+            old_places = old_numbers[new_places] - old.tiling.span(old_part).start
+            for name, values in (read(old_part) or {}).items():
                 if not (stale and name == "status"):
-                    columns[name].values[own] = values[source[own] - old.tiling.span(home).start]
+                    columns[name].values[new_places] = values[old_places]
         new.write(part, columns)
 
 
@@ -81,7 +84,8 @@ def enlarge(
 ) -> None:
     """`sources` gives each new unit's number in the old store, or -1. `stale` results are kept, but as unfinished."""
     check_disk(store.path, layout.bytes)
-    draft, (waiting, old) = beside(store.path), swap_places(store.path)
+    draft = beside(store.path)
+    waiting, old = swap_places(store.path)
     try:
         with writing(store.given):
             for left in (old, waiting):  # by a kill
@@ -91,7 +95,8 @@ def enlarge(
             _copy(store, Writer(Store(draft)), layout, sources, stale)
             for theirs in store.path.iterdir():  # what the user keeps in the folder
                 if theirs.name not in (*store.arrays, "zarr.json") and theirs.suffix != ".partial":
-                    (shutil.copytree if theirs.is_dir() else shutil.copy2)(theirs, draft / theirs.name)
+                    copy = shutil.copytree if theirs.is_dir() else shutil.copy2
+                    copy(theirs, draft / theirs.name)
             shutil.copymode(store.path, draft)
             sync_tree(draft)
             store.check_unreplaced()

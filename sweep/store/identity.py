@@ -10,13 +10,14 @@ from typing import Any, NamedTuple, Protocol
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime.tracing.identity import Identity, digest
 
-from .format import makers
+from .format import Maker, makers
 from .reading import Store, finish_swap, read_metadata
 from .writing import record_maker
 
 _TRACERS = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")  # another version of these may trace a model otherwise
+_ROUNDERS = (*_TRACERS, "device")  # and of these may round otherwise
 _FAULTY_RELEASES = ("0.1.0", "0.2.0")
-_ORDERED = ("grid", "cases", "ranges", "free", "columns")
+_ORDERED = ("grid", "cases", "ranges", "free", "columns")  # mappings whose order changes the result
 
 
 class Stored(Protocol):
@@ -77,57 +78,89 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
         yield f"{key} was {was} and is now {now}"
 
 
-def _changes(was: Mapping[str, str], now: Mapping[str, str], names: tuple[str, ...] = _TRACERS) -> list[str]:
-    def plain(maker: Mapping[str, str], name: str) -> str:
+def _changes(was: Maker, now: Maker, names: tuple[str, ...] = _TRACERS) -> list[str]:
+    """Which of these versions differ, in words."""
+
+    def version(maker: Maker, name: str) -> str:
         return maker.get(name, now[name]).partition(",")[0]  # a device, without its count
 
-    return [f"{n} was {plain(was, n)} and is now {plain(now, n)}" for n in names if plain(was, n) != plain(now, n)]
+    pairs = {name: (version(was, name), version(now, name)) for name in names}
+    return [f"{name} was {old} and is now {new}" for name, (old, new) in pairs.items() if old != new]
 
 
-def compare(store: Stored, attrs: Mapping[str, Any]) -> Doubt | None:
-    """Raise `Different` if the store's request or model is not that of `attrs`. A model's file may have moved."""
-    if isinstance(store, Store) and not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
-        store.to_fill()
-    old, new = json.loads(store.attrs["request"]), json.loads(attrs["request"])
-    (now,), earlier = makers(attrs), makers(store.attrs)
-    alike = [maker for maker in earlier if Identity.read(maker["fingerprint"]) and not _changes(maker, now)]
-    same = any(maker["fingerprint"] == now["fingerprint"] for maker in earlier)
-    if same or not alike:
-        new["model"] = old["model"]
-    if earlier[0]["ecosweep"] != now["ecosweep"] and "runs" in attrs:  # a built-in model may have gained parameters
+def _comparable(earlier: list[Maker], now: Maker) -> list[Maker]:
+    """Those that would have given the same model the same fingerprint."""
+    return [maker for maker in earlier if Identity.read(maker["fingerprint"]) and not _changes(maker, now)]
+
+
+def _has_the_fingerprint(earlier: list[Maker], now: Maker) -> bool:
+    return any(maker["fingerprint"] == now["fingerprint"] for maker in earlier)
+
+
+def _compare_requests(store: Stored, attrs: Mapping[str, Any], earlier: list[Maker], now: Maker) -> None:
+    old = json.loads(store.attrs["request"])
+    new = json.loads(attrs["request"])
+    if _has_the_fingerprint(earlier, now) or not _comparable(earlier, now):
+        new["model"] = old["model"]  # its file may have moved
+    is_a_sweep = "runs" in attrs
+    if is_a_sweep and earlier[0]["ecosweep"] != now["ecosweep"]:  # a built-in model may have gained parameters
         new["params"] = {name: value for name, value in new["params"].items() if name in old["params"]}
     new.setdefault("grown_from", old.get("grown_from"))  # the command that extended a store finds it again
     if found := list(_differences(old, new, "")):
         raise Different(store, found)
     if store.attrs.get("data_digest", attrs.get("data_digest")) != attrs.get("data_digest"):
         raise Different(store, ["the data changed"])
+
+
+def _compare_models(store: Stored, earlier: list[Maker], now: Maker) -> Doubt | None:
     identity = Identity.read(now["fingerprint"])
     assert identity
-    if same:
-        exact = not any(_changes(maker, now, (*_TRACERS, "device")) for maker in earlier)
-        return Doubt("it calls back into Python, where its code cannot be seen", exact) if identity.opaque else None
-    if alike and (was := Identity.read(alike[-1]["fingerprint"])):
-        other_device = _changes(alike[-1], now, ("device",))
-        if other_device and was.code == identity.code:  # what a model works out as it loads may round otherwise there
-            return Doubt(f"a constant differs, and the {other_device[0]}", False)
-        where = ", in a constant or an array that it reads" * (was.code == identity.code)
-        raise Different(store, [f"the model's code has changed{where}"])
-    return Doubt(" and ".join(_changes(earlier[-1], now)) or "the store's fingerprint is of an older kind", False)
+    if _has_the_fingerprint(earlier, now):
+        if not identity.opaque:
+            return None
+        rounds_alike = not any(_changes(maker, now, _ROUNDERS) for maker in earlier)
+        return Doubt("it calls back into Python, where its code cannot be seen", exact=rounds_alike)
+
+    comparable = _comparable(earlier, now)
+    if not comparable:
+        why = " and ".join(_changes(earlier[-1], now)) or "the store's fingerprint is of an older kind"
+        return Doubt(why, exact=False)
+    was = Identity.read(comparable[-1]["fingerprint"])
+    assert was
+    if was.code != identity.code:
+        raise Different(store, ["the model's code has changed"])
+    if other_device := _changes(comparable[-1], now, ("device",)):
+        # What a model works out as it loads may round otherwise there.
+        return Doubt(f"a constant differs, and the {other_device[0]}", exact=False)
+    raise Different(store, ["the model's code has changed, in a constant or an array that it reads"])
+
+
+def compare(store: Stored, attrs: Mapping[str, Any]) -> Doubt | None:
+    """Raise `Different` if the store's request or model is not that of `attrs`. Give a doubt if that cannot be told."""
+    if isinstance(store, Store) and not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
+        store.to_fill()  # which says that another tool has changed it
+    earlier = makers(store.attrs)
+    (now,) = makers(attrs)
+    _compare_requests(store, attrs, earlier, now)
+    return _compare_models(store, earlier, now)
 
 
 def accept(store: Store, attrs: Mapping[str, Any], doubt: str, unfinished: bool) -> None:
     """Say what could not be compared and, if runs are to be added, record by what."""
-    (now,), earlier = makers(attrs), makers(store.attrs)
-    said = [doubt] * bool(doubt)
-    changes = [_changes(maker, now, (*_TRACERS, "device")) for maker in earlier]
-    if unfinished and all(changes):
-        said.insert(0, f"{' and '.join(changes[0])}, so new runs may round otherwise. The store records both.")
-    if unfinished and all(
-        found or maker["fingerprint"] != now["fingerprint"] for found, maker in zip(changes, earlier, strict=True)
-    ):
-        record_maker(store, attrs)
-    if said:
-        warnings.warn(f"{store.given}: {' '.join(said)}", SweepWarning, stacklevel=2)
+    earlier = makers(store.attrs)
+    (now,) = makers(attrs)
+    sentences = []
+    if unfinished:
+        rounding_alike = [maker for maker in earlier if not _changes(maker, now, _ROUNDERS)]
+        if not rounding_alike:
+            changes = " and ".join(_changes(earlier[0], now, _ROUNDERS))
+            sentences.append(f"{changes}, so new runs may round otherwise. The store records both.")
+        if not _has_the_fingerprint(rounding_alike, now):
+            record_maker(store, attrs)
+    if doubt:
+        sentences.append(doubt)
+    if sentences:
+        warnings.warn(f"{store.given}: {' '.join(sentences)}", SweepWarning, stacklevel=2)
 
 
 def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], object] | None) -> Path:
@@ -135,13 +168,17 @@ def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], obje
 
     An upgrade may change the hash, so the largest store of that stem that passes `check` is taken in its place.
     """
-    path = stem.with_stem(f"{stem.stem}-{digest(attrs['request'], attrs['fingerprint'], attrs.get('data_digest'))[:8]}")
+    code = digest(attrs["request"], attrs["fingerprint"], attrs.get("data_digest"))[:8]
+    path = stem.with_stem(f"{stem.stem}-{code}")
     if path.exists() or check is None or not stem.parent.is_dir():
         return path
+    # The pattern also finds the hidden name of a store that a kill left in the middle of an extension.
     pattern = re.compile(rf"{re.escape(stem.stem)}-[0-9a-f]{{8}}{re.escape(stem.suffix)}")
-    names = {name for each in stem.parent.iterdir() for name in pattern.findall(each.name)}
-    others = {stem.with_name(name): read_metadata(finish_swap(stem.with_name(name))) for name in sorted(names)}
-    sizes = {other: metadata["attributes"].get("runs", 0) for other, metadata in others.items() if metadata}
+    names = {name for entry in stem.parent.iterdir() for name in pattern.findall(entry.name)}
+    sizes = {}
+    for other in map(stem.with_name, sorted(names)):
+        if metadata := read_metadata(finish_swap(other)):
+            sizes[other] = metadata["attributes"].get("runs", 0)
     for other in sorted(sizes, key=lambda other: -sizes[other]):
         try:
             check(Store(other))

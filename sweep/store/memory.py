@@ -13,7 +13,8 @@ class InMemory:
     """Stands in for a store when no output is given."""
 
     def __init__(self, layout: Layout, bare: xr.Dataset) -> None:
-        self.layout, self.bare = layout, bare
+        self.layout = layout
+        self.bare = bare
         self.arrays = {
             name: np.empty((*layout.tiling.shape, *column.values.shape[1:]), column.values.dtype)
             for name, column in layout.columns.items()
@@ -29,7 +30,9 @@ class InMemory:
             by_unit[units.start : units.stop] = column.values
 
     def dataset(self) -> xr.Dataset:
-        columns = self.layout.columns.items()
-        variables = {name: ((*self.layout.dims, *c.dims), self.arrays[name], c.attrs) for name, c in columns}
+        variables = {
+            name: ((*self.layout.dims, *column.dims), self.arrays[name], column.attrs)
+            for name, column in self.layout.columns.items()
+        }
         ds = self.bare.assign(variables)
         return ds.assign_attrs(runs=count_runs(ds), missing_runs=0)

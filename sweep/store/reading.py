@@ -81,13 +81,16 @@ def _open_with_xarray(name: Path, source: Snapshot, consolidated: bool) -> xr.Da
 
 
 class Store:
+    """A store on the disk: what it says of itself, which of its parts are finished, and its results."""
+
     def __init__(self, path: Path) -> None:
         metadata = read_metadata(finish_swap(path))
         if metadata is None:
             problem = "is not an ecosweep store" if path.exists() else "does not exist"
             raise SweepError(f"{path} {problem}. Give the path that a run printed, such as results/name.zarr.")
-        # Values are read later, perhaps from another working folder.
-        self.given, self.path, self.metadata = path, path.resolve(), metadata
+        self.given = path  # for messages
+        self.path = path.resolve()  # values are read later, perhaps from another working folder
+        self.metadata = metadata
         self.attrs = metadata["attributes"]
         if self.attrs["ecosweep_format"] > FORMAT_VERSION:
             raise SweepError(
@@ -133,7 +136,7 @@ class Store:
         status = self.arrays["status"]
         return Tiling(tuple(status["shape"]), tuple(status["chunk_grid"]["configuration"]["chunk_shape"]))
 
-    def _has_its_form(self) -> bool:
+    def _is_as_we_made_it(self) -> bool:
         """Whether the arrays are still those that we made. A store of release 0.1.0 has no seal to show it."""
         on_disk = {file.parent.name: _form(_read_json(file)) for file in self.path.glob("*/zarr.json")}
         if not self.arrays or on_disk != {name: _form(array) for name, array in self.arrays.items()}:
@@ -146,19 +149,23 @@ class Store:
             return True
         if not all(name in self.arrays and _is_in_parts(self.arrays[name]) for name in self.variables):
             return False
-        if self._each and math.prod(self.tiling.shape) * self._each != self.attrs["runs"]:
+        if self._runs_per_unit and math.prod(self.tiling.shape) * self._runs_per_unit != self.attrs["runs"]:
             return False
         return all(len(array["shape"]) == 1 for name, array in self.arrays.items() if name not in self.variables)
 
     @cached_property
-    def _each(self) -> int | None:
+    def _runs_per_unit(self) -> int | None:
         return runs_per_unit(json.loads(self.attrs["request"]))
 
     def keys(self, part: int) -> dict[str, str]:
         """The file of each variable's chunk."""
         position = self.tiling.position(part)
-        own = {name: (0,) * (len(self.arrays[name]["shape"]) - len(position)) for name in self.variables}
-        return {name: ".".join(map(str, (f"{name}/c", *position, *own[name]))) for name in self.variables}
+        keys = {}
+        for name in self.variables:
+            own_axes = len(self.arrays[name]["shape"]) - len(position)  # which a chunk holds whole
+            indexes = [*position, *[0] * own_axes]
+            keys[name] = ".".join([f"{name}/c", *map(str, indexes)])
+        return keys
 
     def _names(self) -> set[str]:
         return {f"{name}/{file}" for name in self.variables for file in os.listdir(self.path / name)}
@@ -194,9 +201,10 @@ class Store:
     def lacking(self, lost: Collection[int]) -> dict[int, int]:
         """The unfinished units of each part that has any: all of those that are `lost`, and some after an extension."""
         counts = {part: len(self.tiling.span(part)) for part in lost}
-        for part in set(range(self.tiling.count)) - set(lost) if self.is_extended else ():
-            status = self._read_chunk(part, "status")
-            counts[part] = len(self.tiling.span(part)) if status is None else int(np.count_nonzero(status < 0))
+        if self.is_extended:
+            for part in set(range(self.tiling.count)) - set(lost):
+                status = self._read_chunk(part, "status")
+                counts[part] = len(self.tiling.span(part)) if status is None else int(np.count_nonzero(status < 0))
         return {part: count for part, count in sorted(counts.items()) if count}
 
     def missing(self, thorough: bool = True) -> list[int] | None:
@@ -204,14 +212,13 @@ class Store:
 
         Unless `thorough`, a large store is not read through.
         """
-        if not self._has_its_form():
+        if not self._is_as_we_made_it():
             return None
         if not self.variables:
             return []
         missing = set(self.absent())
-        files = {
-            self.path / key: i for i in range(self.tiling.count) if i not in missing for key in self.keys(i).values()
-        }
+        present = [part for part in range(self.tiling.count) if part not in missing]
+        files = {self.path / key: part for part in present for key in self.keys(part).values()}
         if thorough or sum(file.stat().st_size for file in files) <= _CHECKED_ON_OPENING:
             for file, part in files.items():
                 if not chunks.is_sound(data := file.read_bytes()):
@@ -244,7 +251,7 @@ class Store:
         elif missing is not None and self.variables:
             ds.attrs |= {
                 "runs": count_runs(ds),
-                "missing_runs": (self._each or 1) * sum(self.lacking(missing).values()),
+                "missing_runs": (self._runs_per_unit or 1) * sum(self.lacking(missing).values()),
             }
         CallNotes(source=str(self.given), changed=missing is None).add_to(ds)
         return ds
@@ -261,9 +268,8 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     has cut or changed opens as the data that it is.
     """
     folder = finish_swap(Path(path).expanduser())
-    if read_metadata(folder) is None and any(
-        (folder / name / "zarr.json").is_file() for name in ("status", "estimate")
-    ):
+    has_results = any((folder / name / "zarr.json").is_file() for name in ("status", "estimate"))
+    if has_results and read_metadata(folder) is None:
         # xarray drops a group's attributes when it adds a variable.
         ds = _open_with_xarray(folder, Snapshot(folder.resolve(), (), lambda: None), consolidated=False)
     else:

@@ -2,28 +2,35 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 
+def divide_up(number: Any, divisor: int) -> Any:
+    """Whole numbers, or an array of them, divided and rounded up."""
+    return -(-number // divisor)
+
+
 @dataclass(frozen=True)
 class Tiling:
-    shape: tuple[int, ...]
-    chunk: tuple[int, ...]
+    shape: tuple[int, ...]  # of the array
+    chunk: tuple[int, ...]  # the shape of a part, unless an edge of the array cuts it short
 
     @classmethod
     def of(cls, shape: tuple[int, ...], most: int) -> "Tiling":
         """Even parts of at most `most` elements: whole along the last axes, split along one, single along the rest."""
         chunk: list[int] = []
         for size in reversed(shape):
-            pieces = -(-size // max(most, 1))
-            chunk.insert(0, -(-size // pieces))
+            pieces = divide_up(size, max(most, 1))
+            chunk.insert(0, divide_up(size, pieces))
             most //= size
         return cls(shape, tuple(chunk))
 
     @property
     def grid(self) -> tuple[int, ...]:
-        return tuple(-(-size // step) for size, step in zip(self.shape, self.chunk, strict=True))
+        """The number of parts along each axis."""
+        return tuple(divide_up(size, step) for size, step in zip(self.shape, self.chunk, strict=True))
 
     @property
     def count(self) -> int:
@@ -31,7 +38,7 @@ class Tiling:
 
     @property
     def sizes(self) -> dict[int, int]:
-        """Of the parts."""
+        """The number of elements in each part."""
         return {part: math.prod(self.box(part)) for part in range(self.count)}
 
     def position(self, part: int) -> tuple[int, ...]:

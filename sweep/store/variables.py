@@ -59,8 +59,12 @@ def labels(variable: xr.DataArray) -> xr.DataArray:
 
 def events(variables: Mapping[Any, Any]) -> list[str]:
     """The names of the event times among some runs' variables, or in their summaries."""
-    stems = [str(name).removesuffix("_share").rpartition("_") for name in variables]
-    return [stem for stem, _, end in stems if end == "censored" and (stem in variables or f"{stem}_mean" in variables)]
+    found = []
+    for name in map(str, variables):
+        stem, _, suffix = name.removesuffix("_share").rpartition("_")
+        if suffix == "censored" and (stem in variables or f"{stem}_mean" in variables):
+            found.append(stem)
+    return found
 
 
 def pick(ds: xr.Dataset, name: str) -> xr.DataArray:
@@ -102,23 +106,36 @@ def count_codes(variable: xr.DataArray, kinds: int) -> np.ndarray:
 
 def count_runs(ds: xr.Dataset) -> int:
     """The runs that a result, or any cut of one, stands for. An unfinished cell of unknown need counts as one."""
-    each = runs_per_unit(stored_request(ds))
-    return sum(count_statuses(ds).values()) if each is None else ds["status"].size * each
+    per_unit = runs_per_unit(stored_request(ds))
+    if per_unit is None:
+        return sum(count_statuses(ds).values())
+    return ds["status"].size * per_unit
+
+
+def _sum_over_cells(status_count: xr.DataArray) -> np.ndarray:
+    totals = np.zeros(len(STATUSES), np.int64)
+    for slab in slabs(status_count, ["status_label"]):
+        counts = status_count.variable[slab].transpose(..., "status_label").values
+        totals += counts.clip(0).astype(np.int64).reshape(-1, len(STATUSES)).sum(0)  # an unfinished cell has -1
+    return totals
 
 
 def count_statuses(ds: xr.Dataset) -> dict[str, int]:
     """How many runs have each status."""
-    each, counts = runs_per_unit(stored_request(ds)), np.zeros(len(STATUSES), np.int64)
+    per_unit = runs_per_unit(stored_request(ds))
     if "status_count" in ds and ds["status_count"].sizes.get("status_label") == len(STATUSES):
-        for slab in slabs(ds["status_count"], ["status_label"]):
-            own = ds["status_count"].variable[slab].transpose(..., "status_label").values
-            counts += own.clip(0).astype(np.int64).reshape(-1, len(STATUSES)).sum(0)
+        counts = _sum_over_cells(ds["status_count"])
     else:
-        counts += count_codes(ds["status"], len(STATUSES))[1:] * (each or 1)
-    unfinished = count_codes(ds["status"], 0)[0] if each is None else ds["status"].size * each - counts.sum()
-    return {**dict(zip(STATUSES, counts.tolist(), strict=True)), NO_LABEL: int(unfinished)}
+        counts = count_codes(ds["status"], len(STATUSES))[1:] * (per_unit or 1)
+    if per_unit is None:
+        unfinished = count_codes(ds["status"], 0)[0]
+    else:
+        unfinished = ds["status"].size * per_unit - counts.sum()
+    return dict(zip(STATUSES, counts.tolist(), strict=True)) | {NO_LABEL: int(unfinished)}
 
 
 def extent(ds: xr.Dataset) -> tuple[int, str]:
     """What `missing_runs` is out of: so many runs or, if their number is not known beforehand, cells."""
-    return (ds["status"].size, "cells") if runs_per_unit(stored_request(ds)) is None else (count_runs(ds), "runs")
+    if runs_per_unit(stored_request(ds)) is None:
+        return ds["status"].size, "cells"
+    return count_runs(ds), "runs"

@@ -1,27 +1,24 @@
 """Creating, resuming and filling a store, safely beside other processes that do the same."""
 
 import contextlib
-import itertools
 import json
+import os
 import shutil
 import time
 import uuid
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import MemoryStore
 
 from sweep.kernels.errors import SweepError
 from sweep.limits import in_words
 
-from . import chunks, units
-from .format import SMALLER, Layout, seal, with_maker
+from . import chunks
+from .drafting import fill_draft
+from .format import SMALLER, Layout, with_maker
 from .reading import Store, finish_swap, read_metadata, swap_places
 from .syncing import sync, sync_tree
 from .variables import Column
@@ -105,66 +102,6 @@ def discard_old(path: Path) -> None:
         shutil.rmtree(old, ignore_errors=True)
 
 
-def _ignores_case(draft: Path) -> bool:
-    """Whether a draft is also found as .PARTIAL."""
-    return draft.with_suffix(draft.suffix.upper()).exists()
-
-
-def _distinct_names(names: Sequence[str]) -> dict[str, str]:
-    """New names for those that differ from an earlier one only in case."""
-    taken, seen, new = {name.casefold() for name in names}, set(), {}
-    for name in names:
-        if name.casefold() in seen:
-            new[name] = next(name + "_" * n for n in itertools.count(1) if name.casefold() + "_" * n not in taken)
-            taken.add(new[name].casefold())
-        seen.add(name.casefold())
-    return new
-
-
-def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> dict[str, Any]:
-    """A new store's files, made in memory since zarr needs hard links to make them on a disk."""
-    files: dict[str, Any] = {}
-    memory, columns = MemoryStore(files), layout.columns if layout else {}
-    bare = bare.rename({name: new for name, new in names.items() if name in bare.variables})
-    if layout:
-        bare = bare.assign_attrs(variables=" ".join(names.get(name, name) for name in columns))
-    if names:
-        bare = bare.assign_attrs(renamed=json.dumps({new: name for name, new in names.items()}))
-    whole = {name: {"chunks": tuple(max(n, 1) for n in each.shape)} for name, each in bare.variables.items()}
-    units.with_safe_units(bare).to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
-    for name, column in columns.items():
-        assert layout
-        own = column.values.shape[1:]
-        zarr.create_array(
-            memory,
-            name=names.get(name, name),
-            shape=(*layout.tiling.shape, *own),
-            chunks=chunks.shape_for(layout.tiling.chunk, own),
-            dtype=column.values.dtype,
-            fill_value=column.fill,
-            compressors=[ZstdCodec(level=1), Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=[names.get(dim, dim) for dim in (*layout.dims, *column.dims)],
-            attributes=units.for_a_file(column.attrs),
-        )
-    # Consolidated metadata is not yet in the specification, but xarray warns on opening a store without it.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(memory)
-    return {key: buffer.to_bytes() for key, buffer in files.items()}
-
-
-def fill_draft(draft: Path, bare: xr.Dataset, layout: Layout | None) -> None:
-    names = [*(layout.columns if layout else ()), *map(str, bare.variables)]
-    files = _files(bare, layout, _distinct_names(names) if _ignores_case(draft) else {})
-    group = json.loads(files.pop("zarr.json"))
-    for key, data in files.items():
-        (draft / key).parent.mkdir(parents=True, exist_ok=True)
-        (draft / key).write_bytes(data)
-    group["attributes"]["seal"] = seal(draft, group)
-    (draft / "zarr.json").write_text(json.dumps(group, indent=2))
-
-
 def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None = None) -> Store:
     """Build a store under another name, then move it into place. Of several creators, the first wins.
 
@@ -220,13 +157,15 @@ class Writer:
         for left in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
             with contextlib.suppress(OSError):
                 if time.time() - left.stat().st_mtime > _STALE:
-                    shutil.rmtree(left) if left.is_dir() else left.unlink()
+                    delete = shutil.rmtree if left.is_dir() else os.unlink
+                    delete(left)
 
     def kept(self, part: int) -> dict[str, np.ndarray] | None:
         return self.store.read(part) if self.store.is_extended else None
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
-        store, tiling = self.store, self.store.tiling
+        store = self.store
+        tiling = store.tiling
         # The status goes last: it is what tells a reader with plain xarray that a part is finished.
         for name, key in sorted(store.keys(part).items(), key=lambda item: item[0] == "status"):
             column = columns[store.renamed.get(name, name)]

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import sweep
-from sweep.store import writing
 from tests.conftest import assert_same_bits
 
 MODEL = sweep.Model(init=lambda p, rng: {"N": 1.0, "n": p.Time}, step=lambda s, p, t, rng: s, params={"Time": 2.0})
@@ -14,7 +13,7 @@ KEYS = {"grid": {"Time": [2, 3]}, "steps": 2, "figures": False}
 
 
 def test_a_disk_that_ignores_case(monkeypatch):
-    monkeypatch.setattr(writing, "_ignores_case", lambda draft: True)
+    monkeypatch.setattr("sweep.store.drafting._ignores_case", lambda draft: True)
     sweep.run(MODEL, **KEYS, output="a.zarr")
     names = [file.name.casefold() for file in Path("a.zarr").iterdir()]
     assert len(names) == len(set(names))

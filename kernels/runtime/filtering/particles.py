@@ -81,13 +81,13 @@ class Census(NamedTuple):
     """What became of the particles at one time."""
 
     log_likelihood: Any
-    effective: Any  # their number
+    effective: Any  # their effective number
     fault: Any  # if all of them have failed
     ancestors: Any
 
 
 def _running_sum(values: jax.Array, cpu: bool) -> jax.Array:
-    """On a CPU, adding shifted copies takes a tenth of the time of XLA's own."""
+    """On a CPU, adding shifted copies takes a tenth of the time of XLA's own (Hillis & Steele 1986)."""
     if not cpu:
         return jnp.cumsum(values, dtype=values.dtype)
     for bit in range((len(values) - 1).bit_length()):
@@ -96,10 +96,16 @@ def _running_sum(values: jax.Array, cpu: bool) -> jax.Array:
 
 
 def resample(shares: jax.Array, u: Any, cpu: bool) -> jax.Array:
-    """Each new particle's ancestor, by systematic resampling. Whole numbers keep a share of 0 from being picked."""
-    count, below = len(shares), _running_sum((shares * 2**30).astype(jnp.int32), cpu)
-    offspring = jnp.where(below < below[-1], (below.astype(float) * (count / below[-1]) + u).astype(jnp.int32), count)
-    return _running_sum(jnp.zeros(count, jnp.int32).at[offspring].add(1, mode="drop", wrap_negative_indices=False), cpu)
+    """Each new particle's ancestor, by systematic resampling (Kitagawa 1996), with the uniform draw `u`."""
+    count = len(shares)
+    # As whole numbers the sums are exact, so a particle with a share of 0 is never picked.
+    cumulative = _running_sum((shares * 2**30).astype(jnp.int32), cpu)
+    total = cumulative[-1]
+    offspring_so_far = (cumulative.astype(float) * (count / total) + u).astype(jnp.int32)
+    offspring_so_far = jnp.where(cumulative < total, offspring_so_far, count)
+    # A new particle's ancestor is the number of old ones whose offspring all come before it.
+    families_ended = jnp.zeros(count, jnp.int32).at[offspring_so_far].add(1, mode="drop", wrap_negative_indices=False)
+    return _running_sum(families_ended, cpu)
 
 
 class _Particles:
@@ -107,7 +113,8 @@ class _Particles:
 
     def __init__(self, program: Program, spec: Filter, inputs: Inputs, key: Any, series: Any) -> None:
         assert inputs.censuses
-        self.spec, self.counts = spec, jnp.asarray(inputs.censuses.counts)[series]
+        self.spec = spec
+        self.counts = jnp.asarray(inputs.censuses.counts)[series]
         self.program = replace(program, reducers=(Final(()),), recorders=())
         own = inputs._replace(
             shared=inputs.shared | inputs.varying | dict.fromkeys(inputs.censuses.inputs, series),
@@ -117,7 +124,9 @@ class _Particles:
             steps=_NEVER,
             tables=inputs.tables | inputs.censuses.inputs,
         )
-        self.tile, self.key = Tile(self.program, own), threefry(key, (_RESAMPLING, series.astype(jnp.uint32)))
+        self.tile = Tile(self.program, own)
+        self.key = threefry(key, (_RESAMPLING, series.astype(jnp.uint32)))
+        # A draw that holds for more than a step is part of a particle's past, so its copies must inherit it.
         has_spells = any(table.stream is not None and table.stride is not None for table in inputs.tables.values())
         self.inherits = has_spells or program.traced.draws_in("prepare")
 
@@ -135,7 +144,8 @@ class _Particles:
 
     def _log_weight(self, system: System, _: Any, carry: Carry, t: Any, counts: Any) -> jax.Array:
         outputs = self.program.outputs(system, carry, t)
-        system, total = system.at(t), jnp.zeros(())
+        system = system.at(t)
+        total = jnp.zeros(())
         for error, count in zip(self.spec.errors, counts, strict=True):
             found = error.log_density(system, count, take(system.model, outputs, error.output))
             total += jnp.where(jnp.isnan(count), 0, found)
@@ -147,7 +157,8 @@ class _Particles:
 
     def _weigh(self, cloud: Cloud, t: Any) -> tuple[Cloud, Census]:
         log_weights = jax.lax.optimization_barrier(self._map(cloud, self._log_weight, t, list(self.counts[t])))
-        top, status = log_weights.max(), cloud.carry.status
+        top = log_weights.max()
+        status = cloud.carry.status
         is_lost = top == -jnp.inf  # the likelihood is 0, and they go on as they are
         weights = jax.lax.optimization_barrier(jnp.where(is_lost, 1, jnp.exp(log_weights - top)))
         total = weights.sum()
@@ -168,6 +179,8 @@ class _Particles:
         return self.program.step(system, key, _NEVER, carry, t)
 
     def _trace_back(self, chosen: Any, history: tuple[State, Any]) -> State:
+        """The outputs of one last particle's line of ancestors."""
+
         def back(place: Any, then: tuple[State, Any]) -> tuple[Any, State]:
             outputs, ancestors = then
             return ancestors[place], self._pick(outputs, ancestors[place])
@@ -186,19 +199,26 @@ class _Particles:
         spec = self.spec
         chosen = Rng(self.key, _RESAMPLING, self.program.cpu).choice(spec.particles)
 
+        def last_state(cloud: Cloud) -> State | None:
+            return self._pick(cloud.carry.state, chosen) if spec.path else None
+
         def one_time(loop: tuple[Cloud, Any, Any], t: Any) -> tuple[tuple[Cloud, Any, Any], Any]:
             cloud, total, _ = loop
             seen = self._map(cloud, self._seen, t) if spec.path else None
-            cloud, census = jax.lax.cond(jnp.isnan(self.counts[t]).all(), self._unchanged, self._weigh, cloud, t)
-            last = self._pick(cloud.carry.state, chosen) if spec.path else None
+            has_no_census = jnp.isnan(self.counts[t]).all()
+            cloud, census = jax.lax.cond(has_no_census, self._unchanged, self._weigh, cloud, t)
+            last = last_state(cloud)
             cloud = cloud._replace(carry=self._map(cloud, self._step, t + 1))
             total = accumulate(total, census.log_likelihood)
-            return (cloud, total, last), (census.effective, census.fault, spec.path and (seen, census.ancestors))
+            history = (seen, census.ancestors) if spec.path else ()
+            return (cloud, total, last), (census.effective, census.fault, history)
 
-        cloud = Cloud(self.tile.start(), (self.tile.keys, self.tile.prepared) if self.inherits else None)
-        start = cloud, (jnp.zeros(()), jnp.zeros(())), self._pick(cloud.carry.state, chosen) if spec.path else None
+        origins = (self.tile.keys, self.tile.prepared) if self.inherits else None
+        cloud = Cloud(self.tile.start(), origins)
+        start = cloud, (jnp.zeros(()), jnp.zeros(())), last_state(cloud)
         times = jnp.arange(len(self.counts), dtype=jnp.int32)
         (cloud, (total, _), last), (effective, faults, history) = jax.lax.scan(one_time, start, times)
+
         worst = effective.argmin().astype(jnp.int32)
         found = {
             "value": jnp.where(effective[worst] > 0, total, -jnp.inf),
@@ -206,35 +226,43 @@ class _Particles:
             "step": worst,
             "fault": jnp.where(faults[worst] > 0, faults[worst], self._doubt(cloud)),
         }
-        return found | {"state": last, "path": self._trace_back(chosen, history)} if spec.path else found
+        if spec.path:
+            found |= {"state": last, "path": self._trace_back(chosen, history)}
+        return found
 
 
 def run_filter(program: Program, spec: Filter, inputs: Inputs, key: Any) -> dict[str, Any]:
     """For one run, whose own values are `inputs.varying`. The worst census has the fewest effective particles."""
     assert inputs.censuses
     numbers = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
-    each = jax.lax.map(lambda series: _Particles(program, spec, inputs, key, series).run(), numbers)
-    worst = each["effective"].argmin().astype(jnp.int32)
-    at_worst = {name: each[name][worst] for name in ("effective", "step", "fault")}
-    return each | at_worst | {"value": each["value"].sum(), "series": worst}
+    by_series = jax.lax.map(lambda series: _Particles(program, spec, inputs, key, series).run(), numbers)
+    worst = by_series["effective"].argmin().astype(jnp.int32)
+    at_worst = {name: by_series[name][worst] for name in ("effective", "step", "fault")}
+    return by_series | at_worst | {"value": by_series["value"].sum(), "series": worst}
+
+
+def _filter_each_run(tile: Tile, spec: Filter) -> State:
+    def one_run(varying: State, key: Any) -> State:
+        return run_filter(tile.program, spec, tile.inputs._replace(varying=varying), key)
+
+    if tile.runs > 1:
+        return jax.vmap(one_run)(tile.inputs.varying, tile.keys)
+    # As on a CPU. Without `jax.vmap`, a step with no census skips the weighing.
+    varying, key = jax.tree.map(lambda array: array[0], (tile.inputs.varying, tile.keys))
+    return jax.tree.map(lambda array: array[None], one_run(varying, key))
 
 
 def with_filter(tile: Tile, status: Any, results: tuple[State, ...]) -> tuple[Any, tuple[State, ...]]:
-    """A tile's statuses and results, with those of its filter, if it has one. A CPU's tile is then one run."""
-    program, filled = tile.program, list(results)
-    for i, spec in enumerate(program.reducers):
-        if not isinstance(spec, Filter):
+    """A tile's statuses and results, with those of its filter, if it has one."""
+    program = tile.program
+    filled = list(results)
+    for place, reducer in enumerate(program.reducers):
+        if not isinstance(reducer, Filter):
             continue
-
-        def one_run(varying: State, key: Any, spec: Filter = spec) -> State:
-            return run_filter(program, spec, tile.inputs._replace(varying=varying), key)
-
-        own = tile.inputs.varying, tile.keys
-        if tile.runs == 1:
-            filled[i] = jax.tree.map(lambda x: x[None], one_run(*jax.tree.map(lambda x: x[0], own)))
+        filled[place] = _filter_each_run(tile, reducer)
+        fault = filled[place].pop("fault").astype(status.dtype)
+        if len(program.reducers) + len(program.recorders) == 1:  # then the run itself is of no account
+            status = fault
         else:
-            filled[i] = jax.vmap(one_run)(*own)
-        fault = filled[i].pop("fault").astype(status.dtype)
-        is_alone = len(program.reducers) + len(program.recorders) == 1  # then the run itself is of no account
-        status = fault if is_alone else jnp.where((status_of(status) > Status.ok) | (fault == 0), status, fault)
+            status = jnp.where((status_of(status) > Status.ok) | (fault == 0), status, fault)
     return status, tuple(filled)

@@ -5,9 +5,10 @@ Here the code is traced for one run and replayed, and each operation gets the ru
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
+
+from sweep.kernels.runtime.trees import Tree
 
 from .interpreter import Interpreter, is_known
 from .values import Lanes, plain, spread
@@ -16,22 +17,26 @@ __all__ = ["across", "is_known"]
 
 
 def across(
-    function: Callable[..., Any], runs: int | None, steady: Any, changing: Any, shared: Any, *, cpu: bool
-) -> Any:
+    function: Callable[..., Tree], runs: int | None, steady: Tree, changing: Tree, shared: Tree, *, cpu: bool
+) -> Tree:
     """`function(steady, changing, shared)` for each run. The first two, and the results, have runs on their last axis.
 
     `changing` and `shared` differ from step to step of a loop around this call. With `runs=None` there is one run and
     no such axis.
     """
     if runs is None:
-        code, results = jax.make_jaxpr(function, return_shape=True)(steady, changing, shared)
-        values = Interpreter(1, cpu, jax.tree.leaves((changing, shared))).run(
-            code, jax.tree.leaves((steady, changing, shared))
-        )
-        return jax.tree.unflatten(jax.tree.structure(results), map(plain, values))
+        return _for_one_run(function, steady, changing, shared, cpu)
     one_run = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[:-1], array.dtype), (steady, changing))
     code, results = jax.make_jaxpr(function, return_shape=True)(*one_run, shared)
-    fixed, moving = ([Lanes(array) for array in jax.tree.leaves(tree)] for tree in (steady, changing))
-    moving += jax.tree.leaves(shared)
-    values = Interpreter(runs, cpu, moving).run(code, [*fixed, *moving])
+    staying = [Lanes(array) for array in jax.tree.leaves(steady)]
+    moving = [Lanes(array) for array in jax.tree.leaves(changing)] + jax.tree.leaves(shared)
+    values = Interpreter(runs, cpu, moving).run(code, [*staying, *moving])
     return jax.tree.unflatten(jax.tree.structure(results), [spread(value, runs) for value in values])
+
+
+def _for_one_run(function: Callable[..., Tree], steady: Tree, changing: Tree, shared: Tree, cpu: bool) -> Tree:
+    """One run still gains by the interpreter's fences, and by its merging of equal operations."""
+    code, results = jax.make_jaxpr(function, return_shape=True)(steady, changing, shared)
+    moving = jax.tree.leaves((changing, shared))
+    values = Interpreter(1, cpu, moving).run(code, [*jax.tree.leaves(steady), *moving])
+    return jax.tree.unflatten(jax.tree.structure(results), map(plain, values))

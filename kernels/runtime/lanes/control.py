@@ -1,38 +1,45 @@
 """Loops and branches whose bodies keep runs along the last axis."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.jaxprs import Code, Equation
 
-from .values import Lanes, plain, spread, varies
+from .values import Lanes, Value, plain, spread, varies
 
 _LONG_BRANCH = 16  # operations, from which a CPU skips a branch that no run takes
 
-Run = Callable[[Any, list[Any], list[Any]], list[Any]]  # some code, on arguments that stay and arguments that change
+# Carries out some code, on arguments that stay from pass to pass and arguments that change.
+Run = Callable[[Code, list[Value], list[Value]], list[Value]]
+
+# JAX's loops take only arrays. So values are unwrapped on the way in, and `varying` says which to wrap again.
 
 
-def _wrap(arrays: Sequence[Any], varying: Sequence[bool]) -> list[Any]:
-    return [Lanes(array) if own else array for array, own in zip(arrays, varying, strict=True)]
+def _wrap(arrays: Sequence[jax.Array], varying: Sequence[bool]) -> list[Value]:
+    return [Lanes(array) if differs else array for array, differs in zip(arrays, varying, strict=True)]
 
 
-def _unwrap(values: Sequence[Any], varying: Sequence[bool], runs: int) -> list[Any]:
-    return [spread(value, runs) if own else plain(value) for value, own in zip(values, varying, strict=True)]
+def _unwrap(values: Sequence[Value], varying: Sequence[bool], runs: int) -> list[jax.Array]:
+    return [spread(value, runs) if differs else plain(value) for value, differs in zip(values, varying, strict=True)]
 
 
-def _reached(code: Any, varying: Sequence[bool]) -> list[bool]:
-    return jaxprs.depend_on(code, [i for i, own in enumerate(varying) if own])
+def _reached(code: Code, varying: Sequence[bool]) -> list[bool]:
+    """Which results differ between runs, if these arguments do."""
+    return jaxprs.depend_on(code, [position for position, differs in enumerate(varying) if differs])
 
 
-def _settled(body: Any, before: list[Any], carried: list[Any], after: Sequence[Any] = ()) -> list[bool]:
-    """Which of a loop's carried values come to differ between runs."""
+def _settled(body: Code, before: list[Value], carried: list[Value], after: Sequence[Value] = ()) -> list[bool]:
+    """Which of a loop's carried values come to differ between runs. The body's arguments are in this order."""
     varying = list(map(varies, carried))
     while True:
         reached = _reached(body, [*map(varies, before), *varying, *map(varies, after)])
-        if (grown := [a or b for a, b in zip(varying, reached, strict=False)]) == varying:
+        grown = [was or becomes for was, becomes in zip(varying, reached, strict=False)]
+        if grown == varying:
             return varying
         varying = grown
 
@@ -49,7 +56,7 @@ def _hold(going: jax.Array, is_uneven: bool, new: jax.Array, old: jax.Array) -> 
     return jnp.where(jax.lax.broadcast_in_dim(going, jnp.shape(new), axes), new, old)
 
 
-def _while(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> list[Any]:
+def _while(equation: Equation, inputs: list[Value], run: Run, runs: int, cpu: bool) -> list[Value]:
     """If runs end it at different passes, it goes on to the last of them, and the others hold their values."""
     test, body = (equation.params[part] for part in jaxprs.WHILE_PARTS)
     test_constants, body_constants, carried = jaxprs.while_inputs(equation, inputs)
@@ -73,7 +80,7 @@ def _while(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> 
     return _wrap(last, varying)
 
 
-def _scan(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> list[Any]:
+def _scan(equation: Equation, inputs: list[Value], run: Run, runs: int, cpu: bool) -> list[Value]:
     body = equation.params["jaxpr"]
     fixed, carried, rows = jaxprs.scan_inputs(equation, inputs)
     varying = _settled(body, fixed, carried, rows)
@@ -84,26 +91,34 @@ def _scan(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> l
         return _unwrap(after[: len(carried)], varying, runs), _unwrap(after[len(carried) :], stacked, runs)
 
     start = _unwrap(carried, varying, runs)
-    last, each = jax.lax.scan(one_pass, start, list(map(plain, rows)), **jaxprs.scan_options(equation))
-    return [*_wrap(last, varying), *_wrap(each, stacked)]
+    last, outputs = jax.lax.scan(one_pass, start, list(map(plain, rows)), **jaxprs.scan_options(equation))
+    return [*_wrap(last, varying), *_wrap(outputs, stacked)]
 
 
-def _branch(equation: Any, inputs: list[Any], run: Run, runs: int, cpu: bool) -> list[Any]:
-    (which, *operands), branches = inputs, equation.params["branches"]
+def _branch(equation: Equation, inputs: list[Value], run: Run, runs: int, cpu: bool) -> list[Value]:
+    """If runs take different branches, all of those are computed, and each run picks its own results."""
+    which, *operands = inputs
+    branches = equation.params["branches"]
     reached = [_reached(branch, list(map(varies, operands))) for branch in branches]
-    varying = [varies(which) or any(each) for each in zip(*reached, strict=True)]
-    takes = [lambda branch=branch: _unwrap(run(branch, operands, []), varying, runs) for branch in branches]
+    varying = [varies(which) or any(by_branch) for by_branch in zip(*reached, strict=True)]
+
+    def take(branch: Code) -> list[jax.Array]:
+        return _unwrap(run(branch, operands, []), varying, runs)
+
     if not varies(which):
-        return _wrap(jax.lax.switch(plain(which), takes), varying)
+        return _wrap(jax.lax.switch(plain(which), [partial(take, branch) for branch in branches]), varying)
 
-    def if_taken(number: int) -> list[Any]:
-        if not cpu or len(branches[number].jaxpr.eqns) < _LONG_BRANCH:
-            return takes[number]()
-        blanks = [jnp.zeros((*each.aval.shape, runs), each.aval.dtype) for each in equation.outvars]
-        return jax.lax.cond(jnp.any(which.array == number), takes[number], lambda: blanks)
+    def take_if_needed(number: int, branch: Code) -> list[jax.Array]:
+        if not cpu or len(branch.jaxpr.eqns) < _LONG_BRANCH:
+            return take(branch)
+        blanks = [jnp.zeros((*result.aval.shape, runs), result.aval.dtype) for result in equation.outvars]
+        return jax.lax.cond(jnp.any(which.array == number), partial(take, branch), lambda: blanks)
 
-    results = zip(*map(if_taken, range(len(branches))), strict=True)
-    return [Lanes(jax.lax.select_n(jnp.broadcast_to(which.array, each[0].shape), *each)) for each in results]
+    def pick(options: Sequence[jax.Array]) -> Lanes:
+        return Lanes(jax.lax.select_n(jnp.broadcast_to(which.array, options[0].shape), *options))
+
+    by_branch = [take_if_needed(number, branch) for number, branch in enumerate(branches)]
+    return [pick(options) for options in zip(*by_branch, strict=True)]
 
 
 CONTROL = {"while": _while, "scan": _scan, "cond": _branch}

@@ -1,6 +1,7 @@
 """exp and log in float32, for a CPU: as accurate as XLA's, in about half the operations.
 
-Numbers below about 1e-38 are 0, as elsewhere on a CPU. The coefficients are minimax fits of the relative error.
+Each reduces its argument to a short range and takes a polynomial there (Cody & Waite 1980). Numbers below about
+1e-38 are 0, as elsewhere on a CPU. The coefficients are minimax fits of the relative error.
 """
 
 import jax
@@ -12,7 +13,8 @@ from sweep.kernels.draws.quantiles import polynomial
 _LOG_2 = (0.693359375, -2.12194440e-4)  # in two parts, the first so short that its multiples are exact
 _EXP = (0.00138146122, 0.00836871801, 0.041668388, 0.166665206, 0.499999934)
 _LOG = (0.0873491209, -0.143076424, 0.149180026, -0.165704948, 0.199620684, -0.250017557, 0.333339503, -0.499999916)
-_ROOT_HALF = 0x3F3504F3
+_ROOT_HALF = 0x3F3504F3  # the bits of √½
+_FRACTION = 0x7FFFFF  # the last 23 bits of a float32
 
 
 def exp(x: jax.Array) -> jax.Array:
@@ -23,12 +25,13 @@ def exp(x: jax.Array) -> jax.Array:
     r = x - n * _LOG_2[0] - n * _LOG_2[1]
     # The sum has n + 126 in its last bits. Half of 2^n is used, since 2^128 would overflow where the result does not.
     half_scale = ((n + (2.0**23 + 126)).view(jnp.int32) << 23).view(jnp.float32)
-    return polynomial(tuple(2 * each for each in (*_EXP, 1, 1)), r) * half_scale
+    return polynomial(tuple(2 * coefficient for coefficient in (*_EXP, 1, 1)), r) * half_scale
 
 
 def log(x: jax.Array) -> jax.Array:
     """n log 2 + log(1 + m), with m small."""
     bits = x.view(jnp.int32) - _ROOT_HALF
-    n, m = (bits >> 23).astype(jnp.float32), ((bits & 0x7FFFFF) + _ROOT_HALF).view(jnp.float32) - 1
+    n = (bits >> 23).astype(jnp.float32)
+    m = ((bits & _FRACTION) + _ROOT_HALF).view(jnp.float32) - 1  # so 1 + m lies between √½ and √2
     usual = n * np.float32(np.log(2)) + (m + m * m * polynomial(_LOG, m))
     return jnp.where(x > 0, jnp.where(x < jnp.inf, usual, x), jnp.where(x == 0, -jnp.inf, jnp.nan))

@@ -7,18 +7,18 @@ broadcast over an array, once for each element. A fence makes XLA keep a value i
 
 import math
 from collections import Counter
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import is_roll
+from sweep.kernels.runtime.jaxprs import Code, Equation, Variable
 
 from .control import CONTROL
 from .operations import ELEMENTWISE
 from .rewrites import REDUCERS, TERMS
-from .values import Lanes, plain, shape_of, varies
+from .values import Lanes, Value, plain, shape_of, varies
 
 _SUMS = {"dot_general", *REDUCERS}
 _COSTLY = {"exp", "expm1", "log", "log1p", "pow", "logistic", "tanh", "sin", "cos", "erf", "erf_inv", "lgamma", *_SUMS}
@@ -26,30 +26,37 @@ _WASTE = 64  # operations a run that may be repeated before a fence pays for its
 _LONG = 8  # operations behind an array that is used twice, from which it is kept
 
 
-def reuse(jaxpr: Any) -> dict[Any, int]:
+def reuse(jaxpr: Code) -> dict[Variable, int]:
     """For each array of floats that is used more than once, the operations behind it that make it worth keeping.
 
     One that is rolled, as a lattice is towards its neighbours, would be worked out anew for each offset.
     """
-    read = [(each, equation) for equation in jaxpr.eqns for each in equation.invars if not isinstance(each, Literal)]
-    rolled = {each for each, equation in read if is_roll(equation)}
-    again = [each for each, count in Counter(each for each, _ in read).items() if count > 1 and each.aval.shape]
+    uses: Counter[Variable] = Counter()
+    rolled = set()
+    for equation in jaxpr.eqns:
+        operands = jaxprs.variables(equation.invars)
+        uses.update(operands)
+        if is_roll(equation):
+            rolled.update(operands)
     return {
-        each: 1 if each in rolled else _LONG for each in again if jax.dtypes.issubdtype(each.aval.dtype, np.floating)
+        variable: 1 if variable in rolled else _LONG
+        for variable, count in uses.items()
+        if count > 1 and variable.aval.shape and jax.dtypes.issubdtype(variable.aval.dtype, np.floating)
     }
 
 
 class Fences:
     """Only what changes from step to step is fenced: XLA lifts the rest out of the loop, unless it is fenced."""
 
-    def __init__(self, changing: list[Any]) -> None:
-        self.behind: dict[int, set[int]] = {id(value): set() for value in changing}  # operations since a fence
-        self.kept: dict[int, Any] = {}
+    def __init__(self, changing: list[Value]) -> None:
+        # Both are by the id of a value.
+        self.behind: dict[int, set[int]] = {id(value): set() for value in changing}  # its operations since a fence
+        self.kept: dict[int, Value] = {}  # its fenced copy
 
-    def _cost(self, value: Any) -> int:
+    def _cost(self, value: Value) -> int:
         return len(self.behind.get(id(value), ()))
 
-    def keep(self, value: Any, least: float = 1) -> Any:
+    def keep(self, value: Value, least: float = 1) -> Value:
         """Fence a value if at least so many operations lie behind it."""
         if self._cost(value) < least:
             return value
@@ -59,23 +66,36 @@ class Fences:
             self.behind[id(self.kept[id(value)])] = set()
         return self.kept[id(value)]
 
-    def before(self, equation: Any, value: Any) -> Any:
+    def before(self, equation: Equation, value: Value) -> Value:
         """An operand, fenced if the operation would work it out many times."""
-        name, repeats = equation.primitive.name, 0
+        name = equation.primitive.name
         if not varies(value):
-            return self.keep(value) if name in ("gather", "dynamic_slice") else value
+            is_looked_up = name in ("gather", "dynamic_slice")
+            return self.keep(value) if is_looked_up else value
+        repeats = 0
         if name in ELEMENTWISE or name == "broadcast_in_dim":
-            repeats = equation.outvars[0].aval.size // max(math.prod(shape_of(value)), 1) - 1
+            own_size = max(math.prod(shape_of(value)), 1)
+            repeats = equation.outvars[0].aval.size // own_size - 1
         elif name in _SUMS:
             repeats = TERMS
         return self.keep(value, _WASTE / repeats) if repeats > 0 else value
 
-    def after(self, name: str, operands: list[Any], results: list[Any]) -> list[Any]:
+    def after(self, name: str, operands: list[Value], results: list[Value]) -> list[Value]:
         """An operation's results, fenced if they are costly."""
-        chains = [self.behind[id(each)] for each in operands if id(each) in self.behind]
-        for each in results if chains else ():
-            own = {id(each)} if name in ELEMENTWISE or name in _COSTLY else set()
-            self.behind.setdefault(
-                id(each), set() if name in ("optimization_barrier", *CONTROL) else own.union(*chains)
-            )
-        return list(map(self.keep, results)) if name in _COSTLY else results
+        chains = [self.behind[id(operand)] for operand in operands if id(operand) in self.behind]
+        if chains:
+            for result in results:
+                self.behind.setdefault(id(result), _operations_behind(name, result, chains))
+        if name in _COSTLY:
+            return list(map(self.keep, results))
+        return results
+
+
+def _operations_behind(name: str, result: Value, chains: list[set[int]]) -> set[int]:
+    """Each is known by the id of its result. Those that only move numbers about cost nothing."""
+    if name == "optimization_barrier" or name in CONTROL:  # their results are in memory already
+        return set()
+    behind = set[int]().union(*chains)
+    if name in ELEMENTWISE or name in _COSTLY:
+        behind.add(id(result))
+    return behind

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.jaxprs import Equation
 
-from .values import Lanes, plain, shape_of, spread, varies
+from .values import Lanes, Value, plain, shape_of, spread, varies
 
 ELEMENTWISE = set(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj convert_element_type copy
@@ -23,66 +23,74 @@ _ALONG_AXES = set(
     """argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rev sort split squeeze stack unstack""".split()  # noqa: SIM905
 )
-_IN_FULL = {"select_n": slice(1, None), "clamp": slice(1, 2), "add_any": slice(None)}  # operands that cannot be lone
+# The operands of these must have the whole shape of the result. Those of other operations may be lone numbers.
+_IN_FULL = {"select_n": slice(1, None), "clamp": slice(1, 2), "add_any": slice(None)}
 
-Rule = Callable[[Any, list[Any], int], list[Any] | None]
+Rule = Callable[[Equation, list[Value], int], list[jax.Array] | None]
 
 
-def _elementwise(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
+def _elementwise(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
     shape = (*equation.outvars[0].aval.shape, runs)
 
-    def operand(value: Any) -> Any:
-        """A lone number that all runs share can stand as it is."""
-        own = len(shape_of(value))
-        if jnp.shape(plain(value)) == () or (varies(value) and value.array.shape == shape):
-            return plain(value)
-        return jax.lax.broadcast_in_dim(plain(value), shape, (*range(own), *[len(shape) - 1] * varies(value)))
+    def widened(value: Value) -> jax.Array:
+        array = plain(value)
+        if jnp.shape(array) == () or (varies(value) and array.shape == shape):
+            return array
+        axes = list(range(len(shape_of(value))))
+        if varies(value):
+            axes.append(len(shape) - 1)
+        return jax.lax.broadcast_in_dim(array, shape, axes)
 
-    operands = list(map(operand, inputs))
-    if whole := _IN_FULL.get(equation.primitive.name):
-        operands[whole] = [jnp.broadcast_to(each, shape) for each in operands[whole]]
+    operands = list(map(widened, inputs))
+    if in_full := _IN_FULL.get(equation.primitive.name):
+        operands[in_full] = [jnp.broadcast_to(operand, shape) for operand in operands[in_full]]
     return jaxprs.bind(equation, operands)
 
 
-def _bitcast(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
-    return _elementwise(equation, inputs, runs) if shape_of(inputs[0]) == equation.outvars[0].aval.shape else None
+def _bitcast(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    if shape_of(inputs[0]) != equation.outvars[0].aval.shape:  # a type of another width changes the last axis
+        return None
+    return _elementwise(equation, inputs, runs)
 
 
-def _along_axes(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
-    return jaxprs.bind(equation, [spread(each, runs) for each in inputs])
+def _along_axes(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
+    return jaxprs.bind(equation, [spread(value, runs) for value in inputs])
 
 
-def _broadcast(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
-    shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
+def _broadcast(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
+    shape = equation.params["shape"]
+    axes = equation.params["broadcast_dimensions"]
     return [jax.lax.broadcast_in_dim(inputs[0].array, (*shape, runs), (*axes, len(shape)))]
 
 
-def _reshape(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
+def _reshape(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
     order = equation.params["dimensions"]
     return [jax.lax.reshape(inputs[0].array, (*equation.params["new_sizes"], runs), order and (*order, len(order)))]
 
 
-def _transpose(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
+def _transpose(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
     order = equation.params["permutation"]
     return [jax.lax.transpose(inputs[0].array, (*order, len(order)))]
 
 
-def _slice(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
+def _slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
     starts, limits, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
     return [jax.lax.slice(inputs[0].array, (*starts, 0), (*limits, runs), strides and (*strides, 1))]
 
 
-def _pad(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
+def _pad(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
     array, fill = inputs
     config = (*equation.params["padding_config"], (0, 0, 0))
     return None if varies(fill) else [jax.lax.pad(array.array, plain(fill), config)]
 
 
-def _shared_starts(starts: list[Any]) -> list[Any]:
-    return [*map(plain, starts), jnp.zeros((), jnp.result_type(plain(starts[0])) if starts else int)]
+def _shared_starts(starts: list[Value]) -> list[jax.Array]:
+    """Where a slice starts on each axis, with 0 for that of the runs."""
+    dtype = jnp.result_type(plain(starts[0])) if starts else int
+    return [*map(plain, starts), jnp.zeros((), dtype)]
 
 
-def _dynamic_slice(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
+def _dynamic_slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
     array, *starts = inputs
     if any(map(varies, starts)):
         return None
@@ -90,15 +98,16 @@ def _dynamic_slice(equation: Any, inputs: list[Any], runs: int) -> list[Any] | N
     return jaxprs.bind(equation, [array.array, *_shared_starts(starts)], slice_sizes=sizes)
 
 
-def _dynamic_update_slice(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
+def _dynamic_update_slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
     array, update, *starts = inputs
     if any(map(varies, starts)):
         return None
     return jaxprs.bind(equation, [spread(array, runs), spread(update, runs), *_shared_starts(starts)])
 
 
-def _gather(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
-    (array, indexes), axes = inputs, equation.params["dimension_numbers"]
+def _gather(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    array, indexes = inputs
+    axes = equation.params["dimension_numbers"]
     if varies(indexes):
         return None
     axes = axes._replace(offset_dims=(*axes.offset_dims, equation.outvars[0].aval.ndim))
@@ -106,24 +115,29 @@ def _gather(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
     return jaxprs.bind(equation, [array.array, plain(indexes)], dimension_numbers=axes, slice_sizes=sizes)
 
 
-def _scatter(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
-    (array, indexes, updates), axes = inputs, equation.params["dimension_numbers"]
+def _scatter(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    array, indexes, updates = inputs
+    axes = equation.params["dimension_numbers"]
     if varies(indexes):
         return None
     axes = axes._replace(update_window_dims=(*axes.update_window_dims, len(shape_of(updates))))
     return jaxprs.bind(equation, [spread(array, runs), plain(indexes), spread(updates, runs)], dimension_numbers=axes)
 
 
-def _dot(equation: Any, inputs: list[Any], runs: int) -> list[Any] | None:
+def _dot(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
     """With a matrix that all runs share, one product of matrices serves them all."""
-    (left, right), (summed, paired) = inputs, equation.params["dimension_numbers"]
+    left, right = inputs
     if varies(left) and varies(right):
         return None
     if varies(right):
         return jaxprs.bind(equation, [plain(left), right.array])
+    # A product ends with the free axes of its right operand. So swap the operands, and then move the axes back.
+    summed, paired = equation.params["dimension_numbers"]
     (product,) = jaxprs.bind(equation, [plain(right), left.array], dimension_numbers=(summed[::-1], paired[::-1]))
-    first, count = len(paired[0]), len(shape_of(right)) - len(paired[1]) - len(summed[1])
-    return [jnp.moveaxis(product, range(first, first + count), range(-count - 1, -1))]
+    first_free = len(paired[0])
+    free_on_the_right = len(shape_of(right)) - len(paired[1]) - len(summed[1])
+    before_the_runs = range(-free_on_the_right - 1, -1)
+    return [jnp.moveaxis(product, range(first_free, first_free + free_on_the_right), before_the_runs)]
 
 
 RULES: dict[str, Rule] = {
@@ -143,16 +157,17 @@ RULES: dict[str, Rule] = {
 }
 
 
-def bind(equation: Any, inputs: list[Any], runs: int) -> list[Any]:
-    arrays, name = list(map(plain, inputs)), equation.primitive.name
+def bind(equation: Equation, inputs: list[Value], runs: int) -> list[Value]:
+    """Carry out an operation for all runs."""
+    name = equation.primitive.name
+    arrays = list(map(plain, inputs))
     if not any(map(varies, inputs)):
         return jaxprs.bind(equation, arrays)
-    if name == "optimization_barrier":
-        return [
-            Lanes(new) if varies(old) else new for new, old in zip(jaxprs.bind(equation, arrays), inputs, strict=True)
-        ]
+    if name == "optimization_barrier":  # each result is its own operand, so what was shared stays shared
+        passed = jaxprs.bind(equation, arrays)
+        return [Lanes(array) if varies(value) else array for array, value in zip(passed, inputs, strict=True)]
     results = RULES[name](equation, inputs, runs) if name in RULES else None
     if results is None:
-        axes = [-1 if varies(each) else None for each in inputs]
-        results = jax.vmap(partial(jaxprs.bind, equation), (axes,), -1)(arrays)
+        axes = [-1 if varies(value) else None for value in inputs]
+        results = jax.vmap(partial(jaxprs.bind, equation), in_axes=(axes,), out_axes=-1)(arrays)
     return list(map(Lanes, results))

@@ -6,18 +6,20 @@ A rewrite gives a function of the operation's inputs, for one run; or None to ke
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .values import shape_of, varies
+from sweep.kernels.runtime.jaxprs import Equation
+
+from .values import Value, shape_of, varies
 
 TERMS = 8  # that one loop adds up. With many more, XLA would not fuse in the arithmetic that makes them.
 _PRODUCT = 64  # terms, beyond which a product of matrices is left to a library
 _CHOICES = 16  # places that an index may point to, beyond which it is quicker to look than to try each
+_REWRITTEN = 64  # elements that may be written again for each one that an update changes
 
 REDUCERS = {
     "reduce_sum": jax.lax.add,
@@ -60,45 +62,70 @@ def _to_front(array: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     return jax.lax.reshape(jax.lax.transpose(array, (*axes, *rest)), sizes)
 
 
-def _reduction(equation: Any, inputs: list[Any]) -> Rewrite:
+def _terms_a_round(rows: int) -> int:
+    """As many as divide the rows evenly, if there is such a number that is not too small."""
+    for terms in range(TERMS, TERMS // 4, -1):
+        if rows % terms == 0:
+            return terms
+    return TERMS // 2
+
+
+def _reduction(equation: Equation, inputs: list[Value]) -> Rewrite:
     """XLA would go down each run's elements in turn. This goes along the runs, in rounds of a few terms."""
-    combine, axes = REDUCERS[equation.primitive.name], equation.params["axes"]
+    if not math.prod(shape_of(inputs[0])):
+        return None
+    combine = REDUCERS[equation.primitive.name]
 
     def in_rounds(array: jax.Array) -> jax.Array:
-        rows, left_over = _to_front(array, axes), []
+        rows = _to_front(array, equation.params["axes"])
+        left_over = []
         while len(rows) > TERMS:
-            terms = next((n for n in range(TERMS, TERMS // 4, -1) if len(rows) % n == 0), TERMS // 2)
+            terms = _terms_a_round(len(rows))
             size = len(rows) // terms
             left_over += [_row(rows, i) for i in range(terms * size, len(rows))]
             blocks = [jax.lax.slice_in_dim(rows, i * size, (i + 1) * size) for i in range(terms)]
             rows = jax.lax.optimization_barrier(reduce(combine, blocks))
-        return reduce(combine, [*(_row(rows, i) for i in range(len(rows))), *left_over])
+        last_terms = [_row(rows, i) for i in range(len(rows))]
+        return reduce(combine, last_terms + left_over)
 
-    return in_rounds if math.prod(shape_of(inputs[0])) else None
+    return in_rounds
 
 
-def _product(equation: Any, inputs: list[Any]) -> Rewrite:
+def _product(equation: Equation, inputs: list[Value]) -> Rewrite:
+    """A product of small matrices, as the sum of its terms.
+
+    An operand's axes are summed over, paired with the other's, or free. The result has the paired axes, then the left
+    operand's free ones, then the right's.
+    """
     summed, paired = equation.params["dimension_numbers"]
-    result, terms = equation.outvars[0].aval, math.prod(shape_of(inputs[0])[axis] for axis in summed[0])
+    result = equation.outvars[0].aval
+    terms = math.prod(shape_of(inputs[0])[axis] for axis in summed[0])
+    if not 0 < terms <= _PRODUCT or result.dtype == bool:
+        return None
 
-    def by_terms(*operands: jax.Array) -> jax.Array:
-        factors, start = [], len(paired[0])
-        for operand, own_summed, own_paired in zip(operands, summed, paired, strict=True):
-            free = [axis for axis in range(operand.ndim) if axis not in (*own_summed, *own_paired)]
-            ordered = jax.lax.transpose(operand.astype(result.dtype), (*own_summed, *own_paired, *free))
-            rows = _to_front(ordered, tuple(range(len(own_summed))))
-            axes = (*range(len(own_paired)), *range(start, start + len(free)))
-            factors.append([jax.lax.broadcast_in_dim(_row(rows, i), result.shape, axes) for i in range(terms)])
-            start += len(free)
-        return reduce(jax.lax.add, map(jax.lax.mul, *factors))
+    def factors(operand: jax.Array, side: int, first_free: int) -> list[jax.Array]:
+        """An operand's part in each term, in the shape of the result."""
+        free = [axis for axis in range(operand.ndim) if axis not in (*summed[side], *paired[side])]
+        ordered = jax.lax.transpose(operand.astype(result.dtype), (*summed[side], *paired[side], *free))
+        rows = _to_front(ordered, tuple(range(len(summed[side]))))
+        axes = (*range(len(paired[side])), *range(first_free, first_free + len(free)))
+        return [jax.lax.broadcast_in_dim(_row(rows, i), result.shape, axes) for i in range(terms)]
 
-    return by_terms if 0 < terms <= _PRODUCT and result.dtype != bool else None
+    def by_terms(left: jax.Array, right: jax.Array) -> jax.Array:
+        from_the_left = factors(left, 0, first_free=len(paired[0]))
+        from_the_right = factors(right, 1, first_free=left.ndim - len(summed[0]))
+        return reduce(jax.lax.add, map(jax.lax.mul, from_the_left, from_the_right))
+
+    return by_terms
 
 
-def _pick(equation: Any, inputs: list[Any]) -> Rewrite:
+def _pick(equation: Equation, inputs: list[Value]) -> Rewrite:
     """A slice at a place that differs between runs, as a choice among the slices at every place."""
-    (array, *starts), sizes = inputs, equation.params["slice_sizes"]
+    array, *starts = inputs
+    sizes = equation.params["slice_sizes"]
     places = {axis: shape_of(array)[axis] - sizes[axis] + 1 for axis, start in enumerate(starts) if varies(start)}
+    if not places or math.prod(places.values()) > _CHOICES:
+        return None
 
     def choose(array: jax.Array, *starts: jax.Array) -> jax.Array:
         picked = None
@@ -112,66 +139,88 @@ def _pick(equation: Any, inputs: list[Any]) -> Rewrite:
         assert picked is not None
         return picked
 
-    return choose if places and math.prod(places.values()) <= _CHOICES else None
+    return choose
 
 
-def _update(equation: Any, inputs: list[Any]) -> Rewrite:
+def _placed(window: jax.Array, start: jax.Array, length: int, axis: int) -> jax.Array:
+    """An array of this length along an axis, which holds a window from `start` and is otherwise 0."""
+    room = length - window.shape[axis]
+    padding = [(0, 0)] * window.ndim
+    padding[axis] = (room, room)
+    return jax.lax.dynamic_slice_in_dim(jnp.pad(window, padding), room - start, length, axis)
+
+
+def _update(equation: Equation, inputs: list[Value]) -> Rewrite:
     """`x.at[i].set(y)` and its kin, for one index or slice, as a choice between old and new for each element."""
-    (array, indexes, updates), axes = inputs, equation.params["dimension_numbers"]
-    shape, name = shape_of(array), equation.primitive.name
-    if len(shape_of(indexes)) != 1 or (name == "scatter" and equation.params["update_jaxpr"] is not None):
+    array, indexes, updates = inputs
+    name = equation.primitive.name
+    has_its_own_rule = name == "scatter" and equation.params["update_jaxpr"] is not None
+    if len(shape_of(indexes)) != 1 or has_its_own_rule:
         return None
+    axes = equation.params["dimension_numbers"]
+    shape = shape_of(array)
     sizes = iter(shape_of(updates))
     window = tuple(1 if axis in axes.inserted_window_dims else next(sizes) for axis in range(len(shape)))
-    clips = equation.params["mode"] == jax.lax.GatherScatterMode.CLIP
+    if not 0 < math.prod(shape) <= _REWRITTEN * math.prod(window):
+        return None
+    clips = equation.params["mode"] == jax.lax.GatherScatterMode.CLIP  # otherwise a window out of range is dropped
 
     def by_element(array: jax.Array, indexes: jax.Array, updates: jax.Array) -> jax.Array:
-        starts = dict(
-            zip(axes.scatter_dims_to_operand_dims, map(partial(_row, indexes), range(len(indexes))), strict=True)
-        )
-        new, is_there = updates.reshape(window), jnp.bool_(True)
-        for axis, (whole, part) in enumerate(zip(shape, window, strict=True)):
+        starts = {axis: _row(indexes, i) for i, axis in enumerate(axes.scatter_dims_to_operand_dims)}
+        new = updates.reshape(window)
+        is_changed = jnp.bool_(True)
+        for axis, (length, width) in enumerate(zip(shape, window, strict=True)):
             start = jnp.asarray(starts.get(axis, 0)).astype(int)
-            nearest = jnp.clip(start, 0, whole - part)
-            is_there &= clips or start == nearest
-            if part < whole:
+            nearest = jnp.clip(start, 0, length - width)
+            is_changed &= clips or start == nearest
+            if width < length:
                 offset = jax.lax.broadcasted_iota(int, shape, axis) - nearest
-                is_there &= (offset >= 0) & (offset < part)
-            if 1 < part < whole:
-                padded = jnp.pad(new, [(whole - part,) * 2 if i == axis else (0, 0) for i in range(len(shape))])
-                new = jax.lax.dynamic_slice_in_dim(padded, whole - part - nearest, whole, axis)
-        return jnp.where(is_there, _UPDATES[name](array, new), array)
+                is_changed &= (offset >= 0) & (offset < width)
+            if 1 < width < length:
+                new = _placed(new, nearest, length, axis)
+        return jnp.where(is_changed, _UPDATES[name](array, new), array)
 
-    return by_element if 0 < math.prod(shape) <= 64 * math.prod(window) else None
+    return by_element
 
 
-def _roll(equation: Any, inputs: list[Any]) -> Rewrite:
+def _roll(equation: Equation, inputs: list[Value]) -> Rewrite:
     """As rows looked up by number. Joining two slices would put a branch in the innermost loop."""
-    shape, code = shape_of(inputs[0]), equation.params["jaxpr"].jaxpr
-    if {each.primitive.name for each in code.eqns} != {"slice", "concatenate"}:
-        return None
-    tails = [each.params["start_indices"] for each in code.eqns if each.primitive.name == "slice"]
+    shape = shape_of(inputs[0])
+    steps = equation.params["jaxpr"].jaxpr.eqns
+    if {step.primitive.name for step in steps} != {"slice", "concatenate"}:
+        return None  # it rolls the flattened array, or not at all
+    # Along each axis, JAX joins the slice from some start to the slice from 0.
+    starts = np.sum([step.params["start_indices"] for step in steps if step.primitive.name == "slice"], 0).tolist()
 
     def by_rows(array: jax.Array) -> jax.Array:
-        for axis, start in enumerate(np.sum(tails, 0).tolist()):
+        for axis, start in enumerate(starts):
             array = _rows(array, (np.arange(shape[axis]) + start) % shape[axis], axis)
         return array
 
     return by_rows
 
 
-def _join(equation: Any, inputs: list[Any]) -> Rewrite:
-    axis, shape = equation.params["dimension"], equation.outvars[0].aval.shape
+def _join(equation: Equation, inputs: list[Value]) -> Rewrite:
+    """Two arrays joined, as a choice between a row of each. The reason is as for a roll."""
+    axis = equation.params["dimension"]
+    shape = equation.outvars[0].aval.shape
+    if len(inputs) != 2 or not all(shape_of(value)[axis] for value in inputs):
+        return None
 
     def by_rows(first: jax.Array, second: jax.Array) -> jax.Array:
-        numbers, is_first = np.arange(shape[axis]), jax.lax.broadcasted_iota(int, shape, axis) < first.shape[axis]
+        numbers = np.arange(shape[axis])
+        is_first = jax.lax.broadcasted_iota(int, shape, axis) < first.shape[axis]
         return jnp.where(is_first, _rows(first, numbers, axis), _rows(second, numbers - first.shape[axis], axis))
 
-    return by_rows if len(inputs) == 2 and all(shape_of(each)[axis] for each in inputs) else None
+    return by_rows
 
 
-def _pad(equation: Any, inputs: list[Any]) -> Rewrite:
-    config, shape = equation.params["padding_config"], equation.outvars[0].aval.shape
+def _pad(equation: Equation, inputs: list[Value]) -> Rewrite:
+    """Padding, as a choice between the nearest row and the fill."""
+    config = equation.params["padding_config"]
+    shape = equation.outvars[0].aval.shape
+    if not math.prod(shape_of(inputs[0])) or any(between for _, _, between in config):
+        return None
 
     def by_rows(array: jax.Array, fill: jax.Array) -> jax.Array:
         is_inside = jnp.bool_(True)
@@ -182,10 +231,10 @@ def _pad(equation: Any, inputs: list[Any]) -> Rewrite:
                 array = _rows(array, np.arange(shape[axis]) - before, axis)
         return jnp.where(is_inside, array, fill)
 
-    return by_rows if math.prod(shape_of(inputs[0])) and not any(between for *_, between in config) else None
+    return by_rows
 
 
-REWRITES: dict[str, Callable[[Any, list[Any]], Rewrite]] = {
+REWRITES: dict[str, Callable[[Equation, list[Value]], Rewrite]] = {
     **dict.fromkeys(REDUCERS, _reduction),
     **dict.fromkeys(_UPDATES, _update),
     "dot_general": _product,
@@ -196,7 +245,7 @@ REWRITES: dict[str, Callable[[Any, list[Any]], Rewrite]] = {
 }
 
 
-def helps_a_gpu(equation: Any) -> bool:
+def helps_a_gpu(equation: Equation) -> bool:
     """There, branches cost little, and a long sum is one launch."""
     name = equation.primitive.name
     if name in REDUCERS:

@@ -6,16 +6,16 @@ would launch at each turn; with the elements as separate numbers, all its totals
 
 import math
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.jaxprs import Equation
 
 from .operations import ELEMENTWISE
 from .rewrites import REDUCERS, TERMS
-from .values import Lanes, plain, shape_of, varies
+from .values import Lanes, Value, plain, shape_of, varies
 
 
 class Scalars:
@@ -23,7 +23,7 @@ class Scalars:
         self.runs = runs
         self.elements: dict[int, np.ndarray] = {}  # of a value, by its id: each an array over the runs
 
-    def _of(self, value: Any) -> np.ndarray:
+    def _of(self, value: Value) -> np.ndarray:
         if id(value) in self.elements:
             return self.elements[id(value)]
         found = np.empty(shape_of(value), object)
@@ -31,18 +31,24 @@ class Scalars:
             found[index] = jnp.broadcast_to(jnp.asarray(plain(value))[index], self.runs)
         return found
 
-    def note(self, equation: Any, operands: list[Any], results: list[Any]) -> None:
+    def note(self, equation: Equation, operands: list[Value], results: list[Value]) -> None:
         """Follow an operation element by element as well. XLA drops whichever form is not used."""
-        if len(results) != 1 or not varies(results[0]) or not 1 < math.prod(shape := shape_of(results[0])) <= TERMS:
+        if equation.primitive.name not in ELEMENTWISE or not varies(results[0]):
             return
-        if equation.primitive.name in ELEMENTWISE:
-            parts = [np.broadcast_to(self._of(each), shape) for each in operands]
-            self.elements[id(results[0])] = found = np.empty(shape, object)
-            for index in np.ndindex(shape):
-                typed = [jnp.asarray(part[index], x.aval.dtype) for part, x in zip(parts, equation.invars, strict=True)]
-                (found[index],) = jaxprs.bind(equation, typed)
+        shape = shape_of(results[0])
+        if not 1 < math.prod(shape) <= TERMS:
+            return
+        operand_elements = [np.broadcast_to(self._of(operand), shape) for operand in operands]
+        dtypes = [variable.aval.dtype for variable in equation.invars]
+        found = np.empty(shape, object)
+        for index in np.ndindex(shape):
+            typed = [
+                jnp.asarray(elements[index], dtype) for elements, dtype in zip(operand_elements, dtypes, strict=True)
+            ]
+            (found[index],) = jaxprs.bind(equation, typed)
+        self.elements[id(results[0])] = found
 
-    def total(self, equation: Any, value: Any) -> list[Lanes] | None:
+    def total(self, equation: Equation, value: Value) -> list[Lanes] | None:
         """A reduction to one number, if the elements are known."""
         if id(value) not in self.elements or equation.outvars[0].aval.shape:
             return None

@@ -1,7 +1,7 @@
 """A value is either one that all runs share, or `Lanes`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,28 @@ class Lanes:
     array: Any
 
 
-def varies(value: Any) -> bool:
+Value: TypeAlias = Any  # `Lanes`; or what all runs share, which is an array or one of JAX's literals
+
+
+def varies(value: Value) -> bool:
     return isinstance(value, Lanes)
 
 
-def plain(value: Any) -> Any:
-    return value.array if varies(value) else value.val if isinstance(value, Literal) else value
+def plain(value: Value) -> Any:
+    """A value's array, with or without an axis of runs."""
+    if varies(value):
+        return value.array
+    if isinstance(value, Literal):
+        return value.val
+    return value
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
+def shape_of(value: Value) -> tuple[int, ...]:
     """For one run."""
     return value.array.shape[:-1] if varies(value) else jnp.shape(plain(value))
 
 
-def spread(value: Any, runs: int) -> jax.Array:
+def spread(value: Value, runs: int) -> jax.Array:
     """With runs along the last axis, whether or not they differ."""
     if varies(value):
         return value.array

@@ -1,4 +1,7 @@
-"""Observers that follow a small disturbance through the model's own step, by automatic differentiation."""
+"""Observers that follow a small disturbance through the model's own step, by automatic differentiation.
+
+The disturbance is scaled back to length 1 at each step, and the logs of the factors are added (Benettin et al. 1980).
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -86,26 +89,29 @@ class Growth(Reducer):
         return constants if jax.tree.leaves(_smooth(now.state, constants)) else jax.tree.map(lambda _: False, constants)
 
     def start(self, now: Moment) -> GrowthMemory:
-        disturbed, mask = _smooth(now.state, self._left_out(now)), self._mask(now)
+        disturbed = _smooth(now.state, self._left_out(now))
+        mask = self._mask(now)
         if not jax.tree.leaves(disturbed) or any(disturbed[name] is None for name in mask):
             raise SweepError(
                 "`lyapunov` and `invasion` follow a small change in the state, and whole numbers have none. "
                 "Keep the variables as floats, starting from 5.0 and not 5."
             )
-        residents, zero = self._residents(now.state, mask) if self.invading else {}, jnp.zeros(())
+        residents = self._residents(now.state, mask) if self.invading else {}
+        zero = jnp.zeros(())
         return GrowthMemory(residents, _first_direction(disturbed, mask), (zero, zero), jnp.int32(0), jnp.bool_(False))
 
     def update(self, memory: GrowthMemory, now: Moment) -> GrowthMemory:
-        base, mask = memory.residents if self.invading else now.previous, self._mask(now)
+        base = memory.residents if self.invading else now.previous
+        mask = self._mask(now)
         with forward_derivatives("`lyapunov` and `invasion` need"):
             after, direction = now.repeat(base, memory.direction, even_if_stopped=self.invading)
         direction = _masked(direction, mask)
         length = _length(direction)
-        gone, counted = length == 0, (now.t > self.since) & (self.invading | ~now.held)
+        gone = length == 0
+        counted = (now.t > self.since) & (self.invading | ~now.held)
         length = jnp.where(gone, 1, length)
-        direction = jax.tree.map(
-            lambda a, b: jnp.where(gone, b, a / length), direction, _first_direction(direction, mask)
-        )
+        fresh = _first_direction(direction, mask)  # one that vanishes before `since` starts again
+        direction = jax.tree.map(lambda part, anew: jnp.where(gone, anew, part / length), direction, fresh)
         return GrowthMemory(
             residents=self._residents(now.watch(after), mask) if self.invading else {},
             direction=direction,

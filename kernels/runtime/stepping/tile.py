@@ -18,8 +18,10 @@ from .program import Carry, Program
 
 # On a GPU, a loop whose length is not fixed reports to the host at every pass, and each kernel launch is costly.
 # So steps are unrolled for XLA to fuse, and for a small state they go in segments of a fixed length.
-GPU_SEGMENT, GPU_UNROLL = 32, 16
-_LARGE_STATE, _LARGE_UNROLL = 128, 4  # bytes a run; a longer stretch of such steps would take minutes to compile
+GPU_SEGMENT = 32
+GPU_UNROLL = 16
+_LARGE_STATE = 128  # bytes a run
+_LARGE_UNROLL = 4  # a longer stretch of such steps would take minutes to compile
 
 Records = tuple[State, ...]  # one for each recorder
 
@@ -61,7 +63,10 @@ class Tile:
     """Each method maps one of the program's, which are for one run, over the runs. They lie along `program.axis`."""
 
     def __init__(self, program: Program, inputs: Inputs) -> None:
-        self.program, self.inputs, self.runs = program, inputs, len(inputs.identity[0])
+        self.program = program
+        self.inputs = inputs
+        self.runs = len(inputs.identity[0])
+        # Without the barrier, XLA would make each run's key again for every draw.
         self.keys = jax.tree.map(jax.lax.optimization_barrier, threefry(inputs.seed, inputs.identity))
         self.prepared = self._across(lambda run, *_: program.prepare(self._supply(*run)), (inputs.varying, self.keys))
 
@@ -101,20 +106,26 @@ class Tile:
         return tuple(_keep(rows, values, recorder.times, t) for rows, values, recorder in parts)
 
     def _in_passes(self, carry: Carry, records: Records, first: Any, last: Any, length: int) -> tuple[Carry, Records]:
+        """Passes of `length` steps, and then any steps that are left, one at a time."""
+
         def step(t: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
-            after = self.map(self._step, loop[0], t)
-            return after, self._record(loop[1], self._observe(after, t), t)
+            before, records = loop
+            after = self.map(self._step, before, t)
+            return after, self._record(records, self._observe(after, t), t)
 
         def one_pass(number: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
             for i in range(length):
                 loop = step(first + number * length + i + 1, loop)
             return loop
 
-        loop, passes = (carry, records), (last - first) // length
+        loop = carry, records
+        reached = first
         if length > 1:
-            with jax.named_scope("steps"):
-                loop, first = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, loop), first + passes * length
-        return jax.lax.fori_loop(first + 1, last + 1, step, loop)
+            passes = (last - first) // length
+            with jax.named_scope("steps"):  # by which benchmarks/launches.py finds the loop
+                loop = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, loop)
+            reached = first + passes * length
+        return jax.lax.fori_loop(reached + 1, last + 1, step, loop)
 
     def _in_segments(self, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
         # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
@@ -133,7 +144,7 @@ class Tile:
             with jax.named_scope("steps"):
                 return jax.lax.fori_loop(0, GPU_SEGMENT, step, loop, unroll=GPU_UNROLL)
 
-        segments = -((first - last) // GPU_SEGMENT)
+        segments = -((first - last) // GPU_SEGMENT)  # rounded up
         carry, records, *_ = jax.lax.fori_loop(jnp.int32(0), segments, segment, (carry, records, first, clocks))
         return carry, records
 
@@ -145,12 +156,14 @@ class Tile:
             for recorder, values in zip(self.program.recorders, seen, strict=True)
         )
         records = self._record(blank, seen, first)
-        length = unrolled(self.program, sum(leaf.nbytes for leaf in jax.tree.leaves(carry.state)) // self.runs)
+        state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(carry.state)) // self.runs
+        length = unrolled(self.program, state_bytes)
         if length == GPU_UNROLL:
             carry, records = self._in_segments(carry, records, first, last)
         else:
             carry, records = self._in_passes(carry, records, first, last, length)
-        return carry, jax.tree.map(lambda rows: jnp.moveaxis(rows[:-1], self.program.axis or 1, 0), records)
+        axis_of_runs = 1 if self.program.axis == 0 else -1  # in a record, time comes first
+        return carry, jax.tree.map(lambda rows: jnp.moveaxis(rows[:-1], axis_of_runs, 0), records)
 
     def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
         """Each run's status and each reducer's results, with runs along the first axis."""

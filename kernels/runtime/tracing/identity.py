@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import caller_of, is_authors, source_file
-from sweep.kernels.runtime.jaxprs import Path
+from sweep.kernels.runtime.jaxprs import Code, Equation, Path
 
 # Parameters of an operation that say how to name, place or differentiate it, and not what it computes.
 _IRRELEVANT = re.compile(r"name|.*sharding.*|.*mesh.*|.*jaxpr_(fun|thunk)|bwd|out_trees|ft_(in|out)|num_(consts|carry)")
@@ -41,7 +41,8 @@ class Identity:
     opaque: bool = False
 
     def __str__(self) -> str:
-        return "-".join([self.code, self.constants, *[_OPAQUE] * self.opaque])
+        text = f"{self.code}-{self.constants}"
+        return f"{text}-{_OPAQUE}" if self.opaque else text
 
     @classmethod
     def read(cls, text: str) -> "Identity | None":
@@ -60,7 +61,7 @@ class Identity:
         )
 
 
-def _derivative(equation: Any) -> Any:
+def _derivative(equation: Equation) -> Any:
     """The code of an operation's own rule for its derivative, which JAX holds only as a Python function."""
     shapes = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars]
     smooth = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)]
@@ -84,44 +85,51 @@ def _derivative(equation: Any) -> Any:
 
 
 class _Reader:
-    """Writes code out as lines of text, with calls inlined and values numbered in order."""
+    """Writes code out as lines of text, with calls inlined and values numbered in order.
+
+    Stores hold digests of this text, so any change to it would make every stored model look edited.
+    """
 
     def __init__(self, home: str, watched: Collection[Path]) -> None:
-        self.home, self.watched = home, watched
+        self.home = home
+        self.watched = watched
         self.lines: list[Any] = []
-        self.numbers, self.opaque, self.count = hashlib.sha256(), False, itertools.count()
+        self.numbers = hashlib.sha256()  # of the constants
+        self.count = itertools.count()  # which numbers the values
+        self.opaque = False
 
     def constant(self, value: Any, aval: Any) -> str:
-        if isinstance(value, jax.core.Tracer):  # left in a library's option, whose operation also gets it as an input
-            return f"{aval.dtype}{aval.shape}"
-        is_key = jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
-        self.numbers.update(
-            np.asarray(jax.random.key_data(value) if is_key else np.asarray(value, aval.dtype)).tobytes()
-        )
+        """Take in a constant's numbers. In the text there stand only its type and shape."""
+        # A tracer may be left in a library's option, whose operation also gets it as an input.
+        if not isinstance(value, jax.core.Tracer):
+            is_key = jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
+            array = np.asarray(jax.random.key_data(value)) if is_key else np.asarray(value, aval.dtype)
+            self.numbers.update(array.tobytes())
         return f"{aval.dtype}{aval.shape}"
 
-    def read(self, code: Any, path: Path, arguments: Sequence[Any] | None = None) -> list[Any]:
+    def read(self, code: Code, path: Path, arguments: Sequence[Any] | None = None) -> list[Any]:
+        """The names of some code's results. Code that is inlined is given those of its `arguments`."""
         jaxpr = code.jaxpr
         if arguments is None:
-            arguments = [(next(self.count), str(each.aval.dtype), each.aval.shape) for each in jaxpr.invars]
+            arguments = [(next(self.count), str(given.aval.dtype), given.aval.shape) for given in jaxpr.invars]
             self.lines.append(arguments)
         names = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, value in zip(jaxpr.constvars, code.consts, strict=True):
             names[variable] = next(self.count), self.constant(value, variable.aval)
 
-        def named(variables: Any) -> list[Any]:
-            return [
-                self.constant(each.val, each.aval) if isinstance(each, Literal) else names[each] for each in variables
-            ]
+        def name_of(operand: Any) -> Any:
+            if isinstance(operand, Literal):
+                return self.constant(operand.val, operand.aval)
+            return names[operand]
 
-        for i, equation in enumerate(jaxpr.eqns):
-            names.update(
-                zip(equation.outvars, self.operation(equation, named(equation.invars), (*path, i)), strict=True)
-            )
-        return named(jaxpr.outvars)
+        for number, equation in enumerate(jaxpr.eqns):
+            results = self.operation(equation, list(map(name_of, equation.invars)), (*path, number))
+            names.update(zip(equation.outvars, results, strict=True))
+        return list(map(name_of, jaxpr.outvars))
 
-    def operation(self, equation: Any, inputs: list[Any], path: Path) -> list[Any]:
-        name, called = equation.primitive.name, jaxprs.inner(equation)
+    def operation(self, equation: Equation, inputs: list[Any], path: Path) -> list[Any]:
+        name = equation.primitive.name
+        called = jaxprs.inner(equation)
         if name == "jit":
             return self.read(called["jaxpr"], (*path, "jaxpr"), inputs)
         if name == "convert_element_type" and equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype:
@@ -152,14 +160,14 @@ class _Reader:
         return _ADDRESS.sub("", repr(value))
 
 
-def identify(code: Any, home: str, watched: Collection[Path], names: Any) -> Identity:
+def identify(code: Code, home: str, watched: Collection[Path], names: Any) -> Identity:
     """Of one traced function, written in the file `home`. `names` are those of its arguments and results."""
     reader = _Reader(home, watched)
     results = reader.read(code, ())
     return Identity(digest(reader.lines, results, names), reader.numbers.hexdigest()[:16], reader.opaque)
 
 
-def identify_rules(code: Any, home: str) -> Iterator[Identity]:
+def identify_rules(code: Code, home: str) -> Iterator[Identity]:
     """Of the author's own rules for derivatives in some code."""
     for equation in jaxprs.equations(code):
         if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):

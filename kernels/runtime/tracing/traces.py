@@ -1,39 +1,31 @@
 """Tracing a model's functions. The engine runs only their traces, so what it runs is what it has identified."""
 
 import contextlib
-import pickle
-import random
-import warnings
-import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from sweep.kernels.draws import Means, Rng
-from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
-from sweep.kernels.runtime.faults.finding import find_faults, find_open_loops
+from sweep.kernels.runtime.faults.finding import find_open_loops
 from sweep.kernels.runtime.faults.marks import Mark, Marked, overall
-from sweep.kernels.runtime.jax_internals import is_authors
 from sweep.kernels.runtime.jaxprs import Code, Path
-from sweep.kernels.runtime.noting import NotingRng, draw_p
+from sweep.kernels.runtime.noting import draw_p
 from sweep.kernels.runtime.statuses import CAUSE, Fault
 from sweep.kernels.runtime.trees import Tree
 
-from .calls import file_of, name_of
-from .identity import Identity, identify, identify_rules
+from .calls import file_of
+from .identity import Identity, identify_rules
 from .replay import Liveness, Replay
+from .soundness import trace_soundly, warn_of_a_fixed_key
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _SAMPLERS_WITH_LOOPS = ("gamma", "beta", "negative_binomial", "multinomial")
-_STEADY: set[Identity] = set()  # those that have come out alike twice running
 _SKETCHING = ContextVar("sketching", default=False)
 
 
@@ -66,8 +58,9 @@ class Trace:
         """
         equations = self.code.jaxpr.eqns
         indexes = any(len(path) > 1 or equations[path[0]].primitive is not draw_p for path in self.watched)
+        has_arrays = any(result.aval.size > 4 for result in self.code.jaxpr.outvars)
         # Under `jax.vmap` a branch is always computed, and a solver's loop or a callback would run twice.
-        return indexes and any(each.aval.size > 4 for each in self.code.jaxpr.outvars) and lanes.is_known(self.code)
+        return indexes and has_arrays and lanes.is_known(self.code)
 
     def __call__(self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True) -> tuple[Tree, Mark]:
         """The results, and the code of a fault that reached them: 0 if none did, and None if none can."""
@@ -92,98 +85,25 @@ class Trace:
         return jax.tree.unflatten(layout, values), fault
 
 
-def _generator_states(function: Callable[..., Any], home: str) -> bytes:
-    """Of the random generators, other than ours, that a function and its author's helpers have at hand."""
-    found, waiting = {}, [function]
-    while waiting:
-        value = waiting.pop()
-        if id(value) in found:
-            continue
-        found[id(value)] = value
-        if type(value) is FunctionType and is_authors(value.__code__.co_filename, home):
-            waiting += [value.__globals__[name] for name in value.__code__.co_names if name in value.__globals__]
-            for cell in value.__closure__ or ():
-                with contextlib.suppress(ValueError):  # an empty one
-                    waiting.append(cell.cell_contents)
-    own = [value for value in found.values() if type(value) in _GENERATORS]
-    return pickle.dumps((np.random.get_state(), random.getstate(), own))
-
-
-class _Attempt(NamedTuple):
-    code: Any
-    results: Any
-    faults: dict[Path, list[Fault]]
-    identity: Identity
-    drew: bool  # from a generator that is not ours
-    is_remembered: bool  # in part, by JAX
-
-
-def _trace_once(function: Callable[..., Any], apply: Callable[..., Any], shapes: Any, ends_with_step: bool) -> _Attempt:
-    home = file_of(function)
-    before = _generator_states(function, home)
-    with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply float32 matrices with 10 bits
-        code, results = jax.make_jaxpr(lambda *given: apply(NotingRng(), *given), return_shape=True)(*shapes)
-    drew, found = before != _generator_states(function, home), find_faults(code, home, ends_with_step)
-    reusable = [weakref.ref(each) for each in jaxprs.reusable(code)]
-    code = jaxprs.detached(code)  # which lets go of them, unless JAX holds them
-    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path((shapes, results))]
-    identity = identify(code, home, found, names)
-    return _Attempt(code, results, found, identity, drew, any(each() is not None for each in reusable))
-
-
-def _trace_soundly(
-    function: Callable[..., Any], apply: Callable[..., Any], shapes: Any, ends_with_step: bool
-) -> _Attempt:
-    """Python runs only while a function is traced, so two traces that differ show a draw or a memory in it."""
-    first = _trace_once(function, apply, shapes, ends_with_step)
-    if first.is_remembered:
-        # JAX remembers a jitted helper, and an array that it converted, and would not see an edit to their
-        # constants. There is no way to make it forget only those.
-        jax.clear_caches()
-        first = _trace_once(function, apply, shapes, ends_with_step)
-    if first.drew or first.identity not in _STEADY:
-        second = _trace_once(function, apply, shapes, ends_with_step)
-        if (first.drew and second.drew) or second.identity != first.identity:
-            raise SweepError(
-                f"The model's `{name_of(function)}` draws from NumPy or `random`, or changes a Python value from call "
-                "to call. It is traced and not called at each step, so every step and replicate would get one "
-                "number. Draw from `rng`, as in rng.normal(), and keep what changes in the state."
-            )
-        _STEADY.add(first.identity)
-    return first
-
-
-def _warn_of_a_fixed_key(function: Callable[..., Any], code: Any, shapes: Any) -> None:
-    equations = list(jaxprs.equations(code))
-    samples = any(each.primitive.name in ("random_bits", "random_gamma") for each in equations)
-    asks = any(each.primitive is draw_p and each.params["method"] == "key" for each in equations)
-    is_given = any(leaf.dtype == np.uint32 for leaf in jax.tree.leaves(shapes))
-    if samples and not asks and not is_given:
-        warnings.warn(
-            f"The model's `{name_of(function)}` uses jax.random with a key of its own, so every replicate gets the "
-            "same numbers, whatever the seed. Unless that is meant, use rng.key().",
-            SweepWarning,
-            stacklevel=2,
-        )
-
-
-def _largest(equations: Iterator[Any]) -> int:
-    return max((each.aval.size * each.aval.dtype.itemsize for line in equations for each in line.outvars), default=0)
+def _largest(equations: Iterator[jaxprs.Equation]) -> int:
+    """The bytes of their largest result."""
+    results = [result.aval for equation in equations for result in equation.outvars]
+    return max((result.size * result.dtype.itemsize for result in results), default=0)
 
 
 class TracedModel:
     """A model at one value of its structural parameters. Each function is traced when it is first needed."""
 
     def __init__(self, model: Model, structure: Mapping[str, Any]) -> None:
-        self.model, self.structure = model, dict(structure)
+        self.model = model
+        self.structure = dict(structure)
         self.faults: list[Fault] = []
         self._traces: dict[Any, Trace] = {}
 
     def identity(self, with_derivatives: bool) -> Identity:
         """Of the functions that have been needed so far."""
-        named = sorted(
-            ((key[0], trace) for key, trace in self._traces.items()), key=lambda x: (x[0], str(x[1].identity))
-        )
+        named = [(role, trace) for role, _, trace in self.by_role]
+        named.sort(key=lambda pair: (pair[0], str(pair[1].identity)))
         parts = [trace.identity for _, trace in named]
         if with_derivatives:
             parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.home)]
@@ -192,7 +112,7 @@ class TracedModel:
         return Identity.of_all(parts, ([role for role, _ in named], settings))
 
     @property
-    def codes(self) -> list[Any]:
+    def codes(self) -> list[Code]:
         return [trace.code for trace in self._traces.values()]
 
     @property
@@ -220,6 +140,7 @@ class TracedModel:
         return any(equation.primitive is draw_p for code in codes for equation in code.jaxpr.eqns)
 
     def code_of(self, fault: Fault) -> int:
+        """One number for a fault's status and its cause, which is what a run can carry on the device."""
         if fault not in self.faults:
             self.faults.append(fault)
         return fault.status + CAUSE * (1 + self.faults.index(fault))
@@ -261,9 +182,9 @@ class TracedModel:
         leaves, layout = jax.tree.flatten(shapes)
         key = (role, layout, *leaves)
         if key not in self._traces:
-            found = _trace_soundly(function, apply, shapes, ends_with_step)
+            found = trace_soundly(function, apply, shapes, ends_with_step)
             if role in ("init", "step"):
-                _warn_of_a_fixed_key(function, found.code, shapes)
+                warn_of_a_fixed_key(function, found.code, shapes)
             watched = {
                 path: [self.code_of(fault._replace(cause=f"in `{role}`, {fault.cause}")) for fault in faults]
                 for path, faults in found.faults.items()

@@ -7,6 +7,7 @@ import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.observers.context import in_time
+from sweep.store.tiling import divide_up
 from sweep.store.variables import RISK_TIME, STATUSES, Column, events
 
 from .quantiles import Quantiles
@@ -15,10 +16,6 @@ from .totals import Groups, Moments
 _MOST_RISKS = 2**24  # the number of cells, multiplied by that of times
 _FEWEST_TIMES = 8
 _MOST_TIMES = 2**16
-
-
-def _divide_up(number: Any, divisor: int) -> Any:
-    return -(-number // divisor)
 
 
 @dataclass(frozen=True)
@@ -32,11 +29,11 @@ class RiskTimes:
     @classmethod
     def of(cls, steps: int, dt: float, cells: int) -> "RiskTimes":
         times = min(max(_MOST_RISKS // cells, _FEWEST_TIMES), _MOST_TIMES)
-        return cls(steps, dt, stride=max(_divide_up(steps, times), 1))
+        return cls(steps, dt, stride=max(divide_up(steps, times), 1))
 
     @property
     def size(self) -> int:
-        return _divide_up(self.steps, self.stride) + 1
+        return divide_up(self.steps, self.stride) + 1
 
     @property
     def values(self) -> np.ndarray:
@@ -47,7 +44,7 @@ class RiskTimes:
         if self.dt != 1:
             times = np.rint(times / self.dt)
         steps = times.astype(np.int64)
-        return steps if self.stride == 1 else _divide_up(steps, self.stride)
+        return steps if self.stride == 1 else divide_up(steps, self.stride)
 
 
 @dataclass(frozen=True)

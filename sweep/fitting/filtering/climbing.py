@@ -6,8 +6,8 @@ Starts are raced by successive halving (Karnin, Koren & Somekh 2013). The consta
 It is written by hand because a filter has no derivative, and because the cloud takes the shape of the surface, which
 the profile and the samplers then use. `python -m benchmarks mif` races it against iterated filtering.
 
-Here z is a point in the unbounded parameters, y its log-likelihood, and x the same point in the cloud's own SDs from
-its centre.
+Here z is a point in the parameters, transformed so that they have no bounds. y is its log-likelihood, and x is the
+same point in the cloud's own SDs from its centre.
 """
 
 import math
@@ -75,7 +75,7 @@ def _regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Quadratic:
 class Climber:
     centre: np.ndarray
     axes: np.ndarray  # of the cloud: z = centre + axes @ x, with x standard normal
-    bounded: np.ndarray  # for each parameter, whether it has both bounds
+    bounded: np.ndarray  # for each parameter, whether it has a bound
     height: float = -math.inf  # the y that is expected at the centre
     noise: float = 0.0  # the SD of y there
     curvature: float = CURVATURE  # which the cloud is shaped for
