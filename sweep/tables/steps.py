@@ -51,9 +51,9 @@ class Clock:
         if not self.in_months:
             return values
         months = (np.floor(values + 1e-9) - 12 * 1970).astype("datetime64[M]")
-        days = np.minimum(
-            months + np.round((values + 1e-9) % 1 * 31).astype("timedelta64[D]"), months + 1 - np.timedelta64(1, "D")
-        )
+        into_the_month = np.round((values + 1e-9) % 1 * 31).astype("timedelta64[D]")
+        last_days = months + np.timedelta64(1, "M") - np.timedelta64(1, "D")
+        days = np.minimum(months + into_the_month, last_days)
         return (days - np.datetime64(self.times.origin, "D")).astype(float)
 
     def dates(self, values: np.ndarray) -> np.ndarray | None:

@@ -132,7 +132,7 @@ def test_a_forecast_goes_on_in_the_models_own_time_and_needs_future_inputs():
         draws=50,
     )
     with pytest.raises(sweep.SweepError, match="needs its values from the last census on"):
-        sweep.run(model, sample={"table": fit, "state": "last"})
+        sweep.run(model, sample={"table": fit, "state": "last", "series": "A"})
     with pytest.raises(sweep.SweepError, match="Say which to forecast"):
         sweep.run(model, sample={"table": fit, "state": "last"}, params={"rain": 5})
     ds = sweep.run(model, sample={"table": fit, "state": "last", "series": "B"}, params={"rain": 5}, steps=2).mean(
