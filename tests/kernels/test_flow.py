@@ -118,7 +118,7 @@ def test_growth_and_fits_through_the_stiff_solver():
 def test_a_fit_does_not_guess_how_the_datas_time_and_the_models_compare():
     data = pd.DataFrame({"t": np.arange(0, 12, 2), "x": 50 / (1 + 49 * np.exp(-0.7 * np.arange(0, 12, 2)))})
     keys = {"time": "t", "columns": {"x": "x"}, "free": {"r": 1}, "starts": 1}
-    with pytest.raises(sweep.SweepError, match="give time_step=1 to keep that step .* or dt=2"):
+    with pytest.raises(sweep.SweepError, match=r"give time_step=1 to keep that step .* or dt=2"):
         sweep.fit(logistic, data, **keys)
     assert sweep.fit(logistic, data, **keys, dt=2)["estimate"] == pytest.approx(0.7, rel=1e-5)
 

@@ -1,11 +1,11 @@
 """Hold the engine to the plain path on many random models.
 
-python -m tests.verification.campaign FIRST_SEED COUNT [SLIP]
-
-With the name of a slip, that is planted first, to show that it is found.
+python -m tests.verification.campaign FIRST_SEED COUNT [--maps] [--slip NAME]
 """
 
+import argparse
 import contextlib
+import itertools
 import sys
 import time
 import warnings
@@ -55,18 +55,33 @@ def verdict(seed):
     return "agree"
 
 
-def main(first, count, slip=None):
-    began, verdicts = time.monotonic(), Counter()
-    with SLIPS[slip]() if slip else contextlib.nullcontext():
-        for seed in range(first, first + count):
+def is_a_map(seed):
+    case = random_case(seed)
+    return case.use == "sweep" and "def rates" not in case.source and case.layout != "as on a GPU"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int)
+    parser.add_argument("count", type=int)
+    parser.add_argument("--maps", action="store_true", help="only sweeps of maps on a CPU, which take a third as long")
+    parser.add_argument("--slip", choices=SLIPS, help="a fault to plant first, to show that it is found")
+    given = parser.parse_args()
+
+    seeds = (seed for seed in itertools.count(given.first) if not given.maps or is_a_map(seed))
+    began = time.monotonic()
+    verdicts = Counter()
+    with SLIPS[given.slip]() if given.slip else contextlib.nullcontext():
+        for seed in itertools.islice(seeds, given.count):
             verdicts[verdict(seed)] += 1
-            if seed % 50 == 49:
-                jax.clear_caches()  # or the process runs out of memory maps
+            if verdicts.total() % 10 == 0:
                 print(f"up to seed {seed}: {dict(verdicts)}", flush=True)
+            if verdicts.total() % 100 == 0:
+                jax.clear_caches()  # or the process runs out of memory maps
     said = ", ".join(f"{number} {words}" for words, number in verdicts.items())
-    print(f"JAX {jax.__version__}, {slip or 'no slip'}: {said}, in {time.monotonic() - began:.0f} s")
+    print(f"JAX {jax.__version__}, {given.slip or 'no slip'}: {said}, in {time.monotonic() - began:.0f} s")
     return int(bool(verdicts["differ"] or verdicts["crash"]))
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]))
+    sys.exit(main())
