@@ -44,7 +44,8 @@ def locate(model: Model, key: Any, shapes: Mapping[str, tuple[int, ...]], what: 
         raise unknown(what, name, shapes)
     if not found:
         return Place(name)
-    parts, shape = [part.strip("'\"") for part in found[2].split(",")], shapes[name]
+    parts = [part.strip("'\"") for part in found[2].split(",")]
+    shape = shapes[name]
     if len(parts) != len(shape):
         raise SweepError(f"{key} needs a label or position for each axis of {name!r}, whose shape is {shape}.")
     axes = zip(parts, model.labels(name, shape), shape, strict=True)

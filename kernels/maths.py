@@ -18,8 +18,10 @@ def _power(x: Any, b: Any) -> jax.Array:
 
 @_power.defjvp
 def _power_slope(values: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
-    (x, b), (dx, db) = values, tangents
-    result, safe = _power(x, b), jnp.where(x > 0, x, 1.0)
+    x, b = values
+    dx, db = tangents
+    result = _power(x, b)
+    safe = jnp.where(x > 0, x, 1.0)
     by_x = jnp.where(x > 0, b * result / safe, jnp.where(b == 1, 1.0, 0.0))
     return result, by_x * dx + result * jnp.log(safe) * db
 

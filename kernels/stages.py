@@ -20,7 +20,8 @@ def staying(minimum: Any, shape: Any, rate: Any, slots: int, width: float) -> ja
     function averaged over the slot, which has a closed form.
     """
     edges = jnp.arange(slots + 1) * width - minimum
-    a, x = jnp.where(shape > 0, shape, 1), jnp.where(edges > 0, edges * rate, 1)
+    a = jnp.where(shape > 0, shape, 1)
+    x = jnp.where(edges > 0, edges * rate, 1)
     beyond = jnp.where(edges > 0, ((a - x) * gammaincc(a, x) + x * gamma.pdf(x, a)) / rate, a / rate)
     beyond = jnp.where(shape > 0, beyond, 0)  # the mean gamma time left after each edge
     return jnp.clip(-edges[:-1] / width, 0, 1) + jnp.maximum(beyond[:-1] - beyond[1:], 0) / width
@@ -38,7 +39,8 @@ class Schedule:
     """
 
     def __init__(self, booked: jax.Array, table: jax.Array, day: Any, slots: int) -> None:
-        self.booked, self.table = booked, table
+        self.booked = booked
+        self.table = table
         self.now = jnp.uint32(day) % (table.size // slots) * slots  # the place of the day's first slot
         self.kept: Any = 1.0
         self.arrivals: list[Any] = []

@@ -29,7 +29,8 @@ def too_big(what: object) -> SweepError:
 
 
 def check_nesting(what: str, value: Any) -> None:
-    waiting, count = [(value, 0)], 0
+    waiting = [(value, 0)]
+    count = 0
     while waiting:
         value, depth = waiting.pop()
         inside = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
@@ -53,7 +54,8 @@ def _group_limits() -> list[int]:
 
 
 def free_memory() -> int:
-    free, process = [psutil.virtual_memory().available, *_group_limits()], psutil.Process()
+    free = [psutil.virtual_memory().available, *_group_limits()]
+    process = psutil.Process()
     if hasattr(process, "rlimit"):  # as set by ulimit
         used = process.memory_info()
         for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, getattr(used, "data", used.rss))):

@@ -21,7 +21,9 @@ MOST_IN_A_LIST = 10**7
 
 _TRUTHS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _SHORT = reprlib.Repr()
-_SHORT.maxlevel, _SHORT.maxstring, _SHORT.maxother = 3, 117, 117
+_SHORT.maxlevel = 3
+_SHORT.maxstring = 117
+_SHORT.maxother = 117
 
 
 def refuse(key: str, value: Any, fix: str) -> SweepError:
@@ -39,8 +41,12 @@ def _from_text(key: str, text: str) -> int | float:
     if ends := re.fullmatch(r"(-?\d+) ?(?::|\.\.|-|to) ?(-?\d+)", text.strip()[:40], re.ASCII):
         count = abs(int(ends[2]) - int(ends[1])) + 1
         raise refuse(key, text, f"write a range as an axis of the grid, {{linspace: [{ends[1]}, {ends[2]}, {count}]}}")
-    hint = "; write a range as {linspace: [first, last, count]}" * (":" in text or "(" in text)
-    raise refuse(key, text, f"give one finite number{hint}{'; a decimal has a point, not a comma' * (',' in text)}")
+    fix = "give one finite number"
+    if ":" in text or "(" in text:
+        fix += "; write a range as {linspace: [first, last, count]}"
+    if "," in text:
+        fix += "; a decimal has a point, not a comma"
+    raise refuse(key, text, fix)
 
 
 def number(key: str, value: Any) -> float:

@@ -25,6 +25,7 @@ def _as_float(word: jax.Array) -> jax.Array:
 
 
 def _to_unit(word: jax.Array) -> jax.Array:
+    """The top 23 bits of a word, as the middle of one of 2^23 equal parts of (0, 1)."""
     return (_as_float(word >> 9) + 0.5) * 2.0**-23
 
 
@@ -43,9 +44,11 @@ def _are_chances(p: jax.Array) -> jax.Array:
 
 def _root(cov: jax.Array) -> jax.Array:
     """Cholesky's factor, with a column of zeros for a variable that earlier ones decide. NaN if there is none."""
-    variances, count = jnp.diagonal(cov, axis1=-2, axis2=-1), cov.shape[-1]
+    variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    count = cov.shape[-1]
     slack = quantiles.rounding(cov) * count
-    rest, columns = cov, []
+    rest = cov
+    columns = []
     for i in range(count):
         is_free = rest[..., i, i, None] > slack * variances[..., i, None]
         scale = jnp.sqrt(jnp.where(is_free, rest[..., i, i, None], 1))
@@ -59,14 +62,17 @@ def _root(cov: jax.Array) -> jax.Array:
 class Rng:
     """The draws of one run at one step. Each call gives new ones; counts come as floats.
 
-    A draw is Threefry of the run's key, with the step and the draw's place in the step as the counter.
+    A draw is Threefry (Salmon et al. 2011) of the run's key, with the step and its place in the step as the counter.
     """
 
     def __init__(self, key: Any, t: Any, cpu: bool = True, member: tuple[Any, int] | None = None) -> None:
         """A `member` (i, n) gets the draws of element i where n runs draw as one array."""
-        self._key, self._t, self._cpu, self._member = key, jnp.asarray(t).astype(jnp.uint32), cpu, member
+        self._key = key
+        self._t = jnp.asarray(t).astype(jnp.uint32)
+        self._cpu = cpu
+        self._member = member
         self._fence: Fence = jax.lax.optimization_barrier if cpu else no_fence
-        self._used = 0
+        self._used = 0  # places in this step
         self._skipped: Any = np.uint32(0)  # by the earlier passes of a loop
         self._spare: dict[tuple[int, ...], tuple[jax.Array, jax.Array]] = {}
 
@@ -98,9 +104,8 @@ class Rng:
         if self._member:
             first = jnp.uint32(first * self._member[1] + self._member[0] * count)
         self._used += count
-        return threefry(
-            self._key, (self._t, first + (jnp.arange(count, dtype=jnp.uint32).reshape(shape) if shape else 0))
-        )
+        offsets = jnp.arange(count, dtype=jnp.uint32).reshape(shape) if shape else 0
+        return threefry(self._key, (self._t, first + offsets))
 
     def _word(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
         """A word for a float32 draw, and its twin, which serves the next such draw or served the last."""
@@ -110,7 +115,8 @@ class Rng:
         if self._cpu:
             # A loop that XLA makes for a CPU has one output. As one complex number, both words come from one loop.
             pair = self._fence(jax.lax.complex(first.view(jnp.float32), second.view(jnp.float32)))
-            first, second = pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+            first = pair.real.view(jnp.uint32)
+            second = pair.imag.view(jnp.uint32)
         self._spare[shape] = second, first
         return first, second
 
@@ -201,7 +207,8 @@ class Rng:
             index = self._words(n.shape)[0] % jnp.where(valid, n, 1).astype(jnp.uint32)
         else:
             n, p = with_last_axes(size, (n, 0), (p, 1))
-            valid, below = _are_chances(p) & (n == p.shape[-1]), jnp.cumsum(jnp.maximum(p, 0), -1)
+            valid = _are_chances(p) & (n == p.shape[-1])
+            below = jnp.cumsum(jnp.maximum(p, 0), -1)
             reach = self.uniform(n.shape) * below[..., -1]
             index = (below < reach[..., None]).sum(-1)
         return self._fence(jnp.where(valid, index.astype(jnp.int32), -1))

@@ -62,7 +62,8 @@ def _search(u: jax.Array, beyond: Any, hazard: jax.Array, growth: Callable[[int]
     """
     term = fence(jnp.exp(-hazard))
     # Rounding can leave a sliver of u unspent. Without this floor, that sliver would run on to the last term.
-    left, floor = u - term, jnp.finfo(u.dtype).eps / 8
+    left = u - term
+    floor = jnp.finfo(u.dtype).eps / 8
     if beyond is not None:
         any_at_all = hazard * polynomial((1 / 6, -1 / 2, 1.0), hazard)
         left = jnp.where(hazard < _RARE, any_at_all - beyond, left)
@@ -82,7 +83,8 @@ def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
     The coefficients of the last term are least-squares fits to exact quantiles.
     """
     q = 1 - p
-    v, zz = p * q, z * z
+    v = p * q
+    zz = z * z
     sd = jnp.sqrt(mean * q)
     last = [polynomial(row, v) for row in ((36, 468, -207), (1026, 1615, -549), (-1734, -5420, 2685))]
     terms = (
@@ -112,10 +114,12 @@ def poisson(u: jax.Array, rate: jax.Array, fence: Fence, beyond: Any = None) -> 
 @_traced_once
 def binomial(u: jax.Array, n: jax.Array, p: jax.Array, fence: Fence, beyond: Any = None) -> jax.Array:
     """The binomial quantile, counted from the rarer side. NaN unless n is a whole number >= 0 and 0 <= p <= 1."""
-    trials, rare = jax.lax.round(n, jax.lax.RoundingMethod.TO_NEAREST_EVEN), jnp.minimum(p, 1 - p)
+    trials = jax.lax.round(n, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    rare = jnp.minimum(p, 1 - p)
     valid = (rare >= -rounding(u)) & (trials >= 0) & (abs(n - trials) <= rounding(u) * jnp.maximum(n, 1))
     rare = jnp.maximum(rare, 0)
-    mean, odds = trials * rare, rare / (1 - rare)
+    mean = trials * rare
+    odds = rare / (1 - rare)
     top = (trials + 1) * odds
     hazard = fence(-trials * jnp.log1p(-rare))
     small = _search(u, beyond, hazard, lambda k: top * (1 / (k + 1)) - odds, fence)

@@ -19,7 +19,8 @@ _PARITY = np.uint32(0x1BD11BDA)
 def threefry(key: Key, counter: Key) -> Key:
     """Two random words from a key and a counter, each a pair of uint32 arrays. One-to-one for a given key."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    a, b = counter[0] + key[0], counter[1] + key[1]
+    a = counter[0] + key[0]
+    b = counter[1] + key[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             a = a + b

@@ -47,7 +47,8 @@ def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 
         raise SweepError(f"Only {usable.sum()} parameter sets have probes. Principal components need at least 3.")
     if not usable.all():
         warnings.warn(f"{(~usable).sum()} failed parameter sets have no probes, and are left out.", SweepWarning, 2)
-    centre, spread = x[usable].mean(0), x[usable].std(0, ddof=1)
+    centre = x[usable].mean(0)
+    spread = x[usable].std(0, ddof=1)
     spread[spread == 0] = 1
     _, singular, loadings = np.linalg.svd((x[usable] - centre) / spread, full_matrices=False)
     kept = min(read.whole("components", components, 1, 10**6), len(singular))

@@ -54,12 +54,15 @@ def probes(
     observer `probes` names them, along the dimension `series`.
     """
     layout = read.mapping("probes", given(locals(), "data", "periods", "drop"), LAYOUT)
-    periods, drop = read_periods("periods", periods), read.whole("drop", drop, 0, 10**9)
+    periods = read_periods("periods", periods)
+    drop = read.whole("drop", drop, 0, 10**9)
     if not layout and np.ndim(data) == 1:
-        data, layout = {"time": np.arange(len(data)), "N": np.asarray(data)}, {"time": "time", "columns": {"N": "N"}}
+        data = {"time": np.arange(len(data)), "N": np.asarray(data)}
+        layout = {"time": "time", "columns": {"N": "N"}}
     if "time" not in layout:
         raise SweepError("Say which columns to read, as in probes(data, time='Day', columns={'N': 'Count'}).")
-    table, result = read_series(data, layout), {}
+    table = read_series(data, layout)
+    result = {}
     for i, name in enumerate(table.names):
         found = []
         for label, values in zip(table.labels, table.values[..., i], strict=True):
@@ -84,7 +87,8 @@ def wavelet(series: Any, *, dt: float = 1.0, periods: Any = None) -> xr.Dataset:
 
     Returns `power` (period, time), `global_power` (its mean over time) and `cone_of_influence`.
     """
-    values, dt = np.asarray(series, float), read.number("dt", dt)
+    values = np.asarray(series, float)
+    dt = read.number("dt", dt)
     if values.ndim != 1 or len(values) < _FEWEST or not np.isfinite(values).all() or dt <= 0:
         raise SweepError(f"A wavelet needs one series of at least {_FEWEST} numbers with no gaps, and dt above 0.")
     periods = morlet.default_periods(len(values), dt) if periods is None else read_periods("periods", periods)

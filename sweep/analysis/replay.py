@@ -89,7 +89,8 @@ class Replayer:
     """
 
     def __init__(self, ds: xr.Dataset, model: Model | str | None = None, observe: Any = None) -> None:
-        keys, self.devices = _stored_keys(ds, model), find_devices("auto", None)
+        keys = _stored_keys(ds, model)
+        self.devices = find_devices("auto", None)
         request = _with_stored_sets(read_request(keys, ()), ds)
         self.plan = replace(make_plan(request), counts_events=RISK_TIME in ds.dims or "status_count" not in ds)
         self.bare = skeleton(self.plan, self.devices.label)
@@ -151,7 +152,8 @@ class Replayer:
         again = again.sel(
             {dim: stored[dim].values for dim in again.dims if dim in stored.coords and dim not in stored["status"].dims}
         )
-        differs, is_done = xr.zeros_like(stored["status"].variable, bool), stored["status"].variable >= 0
+        differs = xr.zeros_like(stored["status"].variable, bool)
+        is_done = stored["status"].variable >= 0
         for name in set(again.data_vars) & set(stored.data_vars):
             if again[name].sizes == stored[name].sizes:
                 same = _same(again[name].variable, stored[name].variable)
@@ -190,7 +192,8 @@ class Replayer:
         alone = self._compute(self.plan, runs)
         together = dict(alone) if self.wider is self.plan else self._compute(self.wider, runs)
         # A run that was retired early may fail in its later steps.
-        went_on, parts = together["status"].values == alone["status"].values, np.zeros(len(was_run), bool)
+        went_on = together["status"].values == alone["status"].values
+        parts = np.zeros(len(was_run), bool)
         for name in self.kept:
             parts |= went_on & ~_same(alone[name].values, together[name].values).reshape(len(parts), -1).all(1)
             together[name] = alone[name]
@@ -200,7 +203,8 @@ class Replayer:
 
     def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, most: int) -> tuple[int, int]:
         """Make their summaries or thresholds again, unless so many `replicates` in all are more work than `most`."""
-        plan, request = self.plan, self.plan.request
+        plan = self.plan
+        request = self.plan.request
         if plan.work * replicates * plan.kept.runs_per_unit // (request.replicates or 1) > most:
             return 0, 0
         with precision_scope(request):
@@ -208,7 +212,8 @@ class Replayer:
         return self._differing(self._as_dataset(again, cells, self.bare.coords), chosen)
 
     def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], most_checked: int = _MOST_CHECKED) -> xr.Dataset:
-        request, later = self.plan.request, dict(selection)
+        request = self.plan.request
+        later = dict(selection)
         wanted = later.pop("replicate", None) if self.by_cell else None
         value = later.pop(request.search.parameter[0], None) if request.search else None
         own = {dim: later.pop(dim) for dim in selection if dim in later and dim in (*self.plan.kept.sizes, "of")}
@@ -238,16 +243,20 @@ class Replayer:
 
     def verdict(self, found: xr.Dataset) -> str:
         unit = self.plan.kept.unit
-        differing, checked = found.attrs["differing"], found.attrs["checked"]
+        differing = found.attrs["differing"]
+        checked = found.attrs["checked"]
         if differing:
-            cause = "the model has changed, or " * bool(self.doubt) + "this device or version rounds otherwise"
+            cause = "this device or version rounds otherwise"
+            if self.doubt:
+                cause = f"the model has changed, or {cause}"
             return (
                 f"{differing:,} of {max(checked, differing):,} replayed {unit}s differ from the stored ones: {cause}. "
                 "They had the same draws, but chaos can take a run its own way."
             )
         if not checked:
             return "These runs were not checked against the store: they are unfinished, or their summary is too large."
-        return f"All {checked:,} replayed {unit}{'s' * (checked > 1)} agree with the stored results, bit for bit."
+        units = unit if checked == 1 else f"{unit}s"
+        return f"All {checked:,} replayed {units} agree with the stored results, bit for bit."
 
 
 def replay(

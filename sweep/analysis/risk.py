@@ -78,7 +78,8 @@ def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
             ds[name].variable[slab].transpose(*dims, ...).values.reshape(*shape, -1)
             for name in ("status", event, f"{event}_censored")
         )
-        is_ok, is_censored = codes == 0, censored.astype(bool)
+        is_ok = codes == 0
+        is_censored = censored.astype(bool)
         places = np.searchsorted(times * (1 + _SLACK), time.ravel())
         places[(is_censored | ~is_ok).ravel() | (places == len(times))] = -1
         cells = Groups(np.arange(math.prod(shape)), np.full(math.prod(shape), time.shape[-1]))
@@ -90,7 +91,8 @@ def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
 
 def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
     runs = ds["status_count"].sel(status_label="ok", drop=True).where(ds["status"] >= 0, 0)
-    own, request = ds[RISK_TIME].values, stored_request(ds)
+    own = ds[RISK_TIME].values
+    request = stored_request(ds)
     places = np.searchsorted(own, times * (1 + _SLACK), "right") - 1
     if len(own) != request.get("steps", len(own) - 1) + 1 and not np.allclose(own[places], times):
         raise read.refuse("times", times.tolist(), f"this summary counts events only by the times in {RISK_TIME}")
@@ -114,16 +116,17 @@ def _interval(counts: np.ndarray, runs: np.ndarray, level: float) -> tuple[np.nd
     """Clopper & Pearson's, which holds its level however rare the event is."""
     from scipy.special import betaincinv
 
-    runs, tail = np.broadcast_to(runs, counts.shape), (1 - level) / 2
+    runs = np.broadcast_to(runs, counts.shape)
+    tail = (1 - level) / 2
     # Most counts are the same as the one before, and many pairs come again.
     is_new = np.ones(counts.shape, bool)
     is_new[..., 1:] = counts[..., 1:] != counts[..., :-1]
     pairs, places = np.unique(runs[is_new] + 1j * counts[is_new], return_inverse=True)
-    n, k, places = pairs.real, pairs.imag, places[np.cumsum(is_new) - 1].reshape(counts.shape)
-    low, high = (
-        np.where(k > 0, betaincinv(k, n - k + 1, tail), 0),
-        np.where(k < n, betaincinv(k + 1, n - k, 1 - tail), 1),
-    )
+    n = pairs.real
+    k = pairs.imag
+    places = places[np.cumsum(is_new) - 1].reshape(counts.shape)
+    low = np.where(k > 0, betaincinv(k, n - k + 1, tail), 0)
+    high = np.where(k < n, betaincinv(k + 1, n - k, 1 - tail), 1)
     return np.where(n > 0, low, np.nan)[places], np.where(n > 0, high, np.nan)[places]
 
 
@@ -138,7 +141,8 @@ def last_time(ds: xr.Dataset, event: str) -> Any:
 
 def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[str]) -> xr.Dataset:
     own = _own_times(ds, event)
-    times, status = own if times is None else _read_times(times, own), ds["status"]
+    times = own if times is None else _read_times(times, own)
+    status = ds["status"]
     fix = "Give fewer `times`, or select some cells"
     limits.check_free(80 * len(times) * status.size / status.sizes.get("replicate", 1), "The risk", fix)
     runs, found, horizon = (_count_runs if event in ds else _count_summaries)(ds, event, times)
@@ -150,12 +154,17 @@ def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[s
     if over and runs.max() > 1:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
             ends = (counts / runs.where(runs > 0)).quantile([(1 - level) / 2, (1 + level) / 2], over).values
-        low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+        low = np.minimum(low, ends[0])
+        high = np.maximum(high, ends[1])
     # Sweeps of different lengths may have been joined. A run says nothing of the time after it was censored.
     is_known = xr.DataArray(times <= horizon[..., None] * (1 + _SLACK), counts.coords, counts.dims).all(over or [])
-    share, low, high = share.where(is_known), np.where(is_known, low, np.nan), np.where(is_known, high, np.nan)
-    about, has_half = pick(ds, event).attrs, share.values >= 0.5
-    name, units = about.get("long_name", event).removesuffix(", mean"), about.get("units", "")
+    share = share.where(is_known)
+    low = np.where(is_known, low, np.nan)
+    high = np.where(is_known, high, np.nan)
+    about = pick(ds, event).attrs
+    has_half = share.values >= 0.5
+    name = about.get("long_name", event).removesuffix(", mean")
+    units = about.get("units", "")
     name = f"risk of {name}" if "time" not in name.split() else f"chance that the {name} has ended"
     return xr.Dataset(
         {

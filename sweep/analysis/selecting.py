@@ -22,9 +22,9 @@ def _position(key: str, values: np.ndarray, wanted: Any) -> int:
     else:
         matches = np.array([value == wanted or str(value) == str(wanted) for value in values.tolist()])
     if not matches.any():
-        listed = ", ".join(f"{x:.10g}" if isinstance(x, float) else str(x) for x in values[:12].tolist()) + ", ..." * (
-            len(values) > 12
-        )
+        listed = ", ".join(f"{x:.10g}" if isinstance(x, float) else str(x) for x in values[:12].tolist())
+        if len(values) > 12:
+            listed += ", ..."
         raise read.refuse(key, wanted, f"the data have no such value; they have {listed}")
     return int(matches.argmax())
 
@@ -49,7 +49,8 @@ def select(ds: xr.Dataset, spec: Mapping[str, Any]) -> tuple[xr.Dataset, dict[st
     for dim, wanted in spec.get("select", {}).items():
         if dim not in ds.dims:
             raise unknown("dimension in select:", dim, ds.dims)
-        key, values = f"select.{dim}", ds[dim].values
+        key = f"select.{dim}"
+        values = ds[dim].values
         if isinstance(wanted, slice):
             ds = ds.sel({dim: wanted})
         elif isinstance(wanted, Mapping):

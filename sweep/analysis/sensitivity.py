@@ -27,7 +27,8 @@ def _sobol(x: np.ndarray, y: np.ndarray) -> tuple[Indices, int]:
         found = analyse(problem, blocks.ravel(), calc_second_order=False, num_resamples=200, seed=1)
     indices: Indices = {}
     for name in ("S1", "ST"):
-        estimate, half_width = found[name], found[f"{name}_conf"]
+        estimate = found[name]
+        half_width = found[f"{name}_conf"]
         indices |= {name: estimate, f"{name}_low": estimate - half_width, f"{name}_high": estimate + half_width}
     return indices, blocks.size
 

@@ -72,7 +72,8 @@ def job(config: Any) -> None:
     from . import overrides
 
     use_compile_cache()
-    hydra, given = HydraConfig.get(), overrides.given(config)
+    hydra = HydraConfig.get()
+    given = overrides.given(config)
     base = {"name": hydra.runtime.choices.get("experiment"), **experiments.resolve(config, given)}
     multirun = not OmegaConf.is_missing(hydra.job, "num")  # only the jobs of a multirun are numbered
     if "fit" in base or "fit" in given:

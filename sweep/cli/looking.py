@@ -57,7 +57,8 @@ def plot(store: str, *arguments: str) -> None:
     from sweep.request.figures import OPTIONS, read_spec
     from sweep.store.reading import open as open_store
 
-    options, ds = _options(arguments, (*OPTIONS, "output")), open_store(store)
+    options = _options(arguments, (*OPTIONS, "output"))
+    ds = open_store(store)
     if not options:
         files = save_figures(ds, Path(store), json.loads(ds.attrs.get("figures", "{}")))
         if not files:
@@ -73,7 +74,8 @@ def replay(store: str, *arguments: str) -> None:
     from sweep.store.export import export
 
     options = _options(arguments)
-    output, overwrite = options.pop("output", None), options.pop("overwrite", "false") == "true"
+    output = options.pop("output", None)
+    overwrite = options.pop("overwrite", "false") == "true"
     use_compile_cache()
     ds = again(store, **options)
     if not ds.attrs["differing"]:  # or it was a warning

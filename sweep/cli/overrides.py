@@ -36,8 +36,10 @@ _TAKE_A_VALUE = (
 )
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,:])\s*([^\[\]{},:'"]+?)\s*(?=[\]},])""")
 # Hydra's grammar has no place for A[adult,young], so it goes through in hexadecimal.
-_ELEMENT, _HIDDEN = re.compile(r"\b[^\W\d]\w*\[[\w ,.+-]+\]"), re.compile(r"_([0-9a-f]+)_element_")
-MOST_CHARACTERS, MOST_JOBS = 100_000, 10_000
+_ELEMENT = re.compile(r"\b[^\W\d]\w*\[[\w ,.+-]+\]")
+_HIDDEN = re.compile(r"_([0-9a-f]+)_element_")
+MOST_CHARACTERS = 100_000
+MOST_JOBS = 10_000
 
 
 def flag_value(arguments: list[str], long: str, short: str) -> str | None:
@@ -111,7 +113,8 @@ def _as_axis(name: str, value: str, parsed: Any) -> str:
     axis = value if parsed.value_type == ValueType.SIMPLE_CHOICE_SWEEP else value.partition("(")[2][:-1]
     axis = f"[{axis}]"
     if parsed.is_range_sweep():
-        sweep, count = parsed.value(), _count(name, parsed)
+        sweep = parsed.value()
+        count = _count(name, parsed)
         last = Decimal(str(sweep.start)) + (count - 1) * Decimal(str(sweep.step))
         axis = f"{{linspace:[{sweep.start},{last},{count}]}}"
         if name.startswith("grid.") and name.count(".") == 1:
@@ -127,7 +130,8 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, in
     """The override for Hydra, and the jobs that it makes."""
     key, equals, value = argument.partition("=")
     if not key.lstrip("+~").startswith(("hydra", "output", "model", "name", "description", "cluster")):
-        key, value = _hidden(key), _hidden(value)
+        key = _hidden(key)
+        value = _hidden(value)
     name = key.lstrip("+~")
     if name.startswith("hydra"):
         return argument, 1
@@ -154,9 +158,12 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, in
 
 def for_hydra(arguments: list[str]) -> list[str]:
     """Flags first, as Hydra's parser wants, and then the overrides."""
-    folder, multirun = config_dir(arguments), bool({"-m", "--multirun"} & set(arguments))
+    folder = config_dir(arguments)
+    multirun = bool({"-m", "--multirun"} & set(arguments))
     reads_folder = folder is not None and not any(each.startswith("hydra.searchpath") for each in arguments)
-    flags, overrides, jobs = [], [], 1
+    flags = []
+    overrides = []
+    jobs = 1
     for before, argument in zip(["", *arguments], arguments, strict=False):
         if reads_folder and {before, argument.partition("=")[0]} & {"--config-dir", "-cd"}:
             continue

@@ -99,8 +99,11 @@ def _shape(ds: xr.Dataset) -> str:
 
 
 def dry_run(ds: xr.Dataset, output: Path | None) -> str:
+    runs = f"{ds.attrs['runs']:,}"
+    if runs_per_unit(stored_request(ds)) is None:
+        runs += ", or as many as it takes"
     rows = [
-        ("runs", f"{ds.attrs['runs']:,}" + ", or as many as it takes" * (runs_per_unit(stored_request(ds)) is None)),
+        ("runs", runs),
         ("dimensions", _shape(ds)),
         ("disk", f"{in_words(ds.attrs['bytes'])} before compression, in {ds.attrs['files']:,} files"),
         ("store", output),

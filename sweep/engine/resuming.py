@@ -73,7 +73,8 @@ def _was_prone_to_faults(plan: Plan) -> bool:
 def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices | None) -> Resumed:
     """Refuse a store that holds anything else than the plan's result. With no `devices`, nothing is computed."""
     doubt = compare(store, attrs)
-    missing, stored = store.to_fill(), store.dataset()
+    missing = store.to_fill()
+    stored = store.dataset()
     plan = _with_stored_sample(plan, stored)
     design = replace(plan.request.design, earlier=tuple(json.loads(store.attrs["request"]).get("grown_from", ())))
     request = replace(plan.request, design=design)

@@ -155,7 +155,8 @@ class Worker:
 
         The result advances `count` of them from step `first` to `last`, and gives the number that are unfinished.
         """
-        request, sizes = self.plan.request, self.sizes[structure]
+        request = self.plan.request
+        sizes = self.sizes[structure]
         kernel = self._kernel(structure)
         rows, identity = self.link.list_runs(request.design.streams(runs.cell), runs.first, runs.length, sizes.runs)
         varying = self.link.send(varying_values(request, runs.cell, runs.steered), sizes.cells)
@@ -180,7 +181,9 @@ class Worker:
         advance = self._load(structure, runs, steps)
         retires = self.plan.kernels[structure].program.retires
         segment = _CPU_SEGMENT if self.cpu else GPU_SEGMENT
-        count, t, span = runs.runs, 0, _FIRST_SPAN
+        count = runs.runs
+        t = 0
+        span = _FIRST_SPAN
         while True:
             if count <= self.sizes[structure].tile:  # there is nothing more to gain by packing
                 span = max(span, t)
@@ -189,7 +192,8 @@ class Worker:
             if not left:
                 return self.link.fetch(self._buffers[structure].batch, runs.runs)
             span = _next_span(until - t, count, left)
-            count, t = left, until
+            count = left
+            t = until
 
     def show(self, structure: Structure, runs: Stretches, steps: range) -> dict[int, Carry]:
         """All that a few runs carry after each of these steps, with the runs along the first axis."""

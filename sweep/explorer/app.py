@@ -20,22 +20,27 @@ _KEPT = 2**22  # cells of the frames that have been read
 
 class App:
     def __init__(self, source: Source, first: View, document: Any) -> None:
-        self.source, self.view, self.document, self.ds = source, first, document, source.ds
+        self.source = source
+        self.view = first
+        self.document = document
+        self.ds = source.ds
         self.frames: dict[str, Frame] = {}
         self.clicked: tuple[int, int] | None = None
-        self.is_building, self.is_warm, self.next_look = False, False, 0.0
-        self.progress, self.problem, self.command = charts.text(), charts.text(color="#D55E00"), charts.code()
+        self.is_building = False
+        self.is_warm = False
+        self.next_look = 0.0
+        self.progress = charts.text()
+        self.problem = charts.text(color="#D55E00")
+        self.command = charts.code()
         self.choices = {
             role: models.Select(title=label, width=220, name=role)
             for role, label in (("variable", "Variable"), ("x", "Across"), ("y", "Up"))
         }
         for choice in self.choices.values():
             choice.on_change("value", lambda attr, old, new: self._choose())
-        self.sliders, self.picture, self.cell = (
-            layouts.column(),
-            layouts.column(sizing_mode="stretch_width"),
-            CellPanel(source),
-        )
+        self.sliders = layouts.column()
+        self.picture = layouts.column(sizing_mode="stretch_width")
+        self.cell = CellPanel(source)
         middle = layouts.column(self.picture, self.command, sizing_mode="stretch_width")
         panels = layouts.row(
             layouts.column(*self.choices.values(), self.sliders), middle, self.cell.layout, sizing_mode="stretch_width"
@@ -68,7 +73,9 @@ class App:
 
     def _build(self) -> None:
         """The widgets and the chart, for another variable or other axes."""
-        ds, view, self.clicked = self.ds, self.view, None
+        ds = self.ds
+        view = self.view
+        self.clicked = None
         dims = views.dimensions(ds, view.variable)
         options = {
             "variable": views.variables(ds),
@@ -127,7 +134,8 @@ class App:
         """The first replay has to compile, so the page gets what is stored before it."""
         if self.clicked is None:
             return
-        variable, at = self.view.variable, self.view.cell(self.ds, *self.clicked)
+        variable = self.view.variable
+        at = self.view.cell(self.ds, *self.clicked)
         self.chart.mark(*self.clicked, self._frame())
         self.cell.describe(variable, at)
 
@@ -151,7 +159,8 @@ class App:
         except Exception as error:
             self.problem.text = f"The store cannot be read now: {error}"
         if self.source.ds is not self.ds:
-            before, self.ds = self.ds, self.source.ds
+            before = self.ds
+            self.ds = self.source.ds
             self.frames.clear()
             if before.attrs.get("request") == self.ds.attrs.get("request"):
                 self._show()

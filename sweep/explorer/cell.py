@@ -77,7 +77,8 @@ class CellPanel:
         try:
             runs, self.verdict.text = self._runs(cell, _SAMPLE if needs_histogram else MOST_RUNS)
         except SweepError as error:
-            runs, self.verdict.text = xr.Dataset(), str(error)
+            runs = xr.Dataset()
+            self.verdict.text = str(error)
         if needs_histogram and name in runs:
             own = runs.isel({dim: position for dim, position in at.items() if dim in runs[name].dims})
             if own[name].ndim == 1:

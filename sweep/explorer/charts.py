@@ -49,9 +49,12 @@ def blank(x: str, y: str, height: int, **options: Any) -> Any:
     chart = figure(
         height=height, sizing_mode="stretch_width", tools="box_zoom,reset,save", toolbar_location="above", **options
     )
-    chart.toolbar.logo, chart.toolbar.active_drag, chart.grid.visible = None, None, False
+    chart.toolbar.logo = None
+    chart.toolbar.active_drag = None
+    chart.grid.visible = False
     chart.axis.axis_label_text_font_style = "normal"
-    chart.xaxis.axis_label, chart.yaxis.axis_label = models.PlainText(x), models.PlainText(y)
+    chart.xaxis.axis_label = models.PlainText(x)
+    chart.yaxis.axis_label = models.PlainText(y)
     return chart
 
 
@@ -76,7 +79,8 @@ class Chart:
     """A view's map or, with no y, its points. Sliding to another frame changes only the numbers."""
 
     def __init__(self, ds: xr.Dataset, view: View, first: Frame) -> None:
-        self.view, self.strides = view, view.strides(ds)
+        self.view = view
+        self.strides = view.strides(ds)
         self.along = {
             name: ds[name].values[:: self.strides[str(ds[name].dims[0])]] for name in (view.x, view.y) if name
         }
@@ -122,7 +126,8 @@ class Chart:
         return notes
 
     def _map(self, ds: xr.Dataset, first: Frame) -> Any:
-        (rows, columns), view = first.value.shape, self.view
+        rows, columns = first.value.shape
+        view = self.view
         self.figure = blank(title(ds[view.x]), title(ds[view.y]), 520, x_range=(0, columns), y_range=(0, rows))
         for axis, name in ((self.figure.xaxis[0], view.x), (self.figure.yaxis[0], view.y)):
             name_ticks(axis, _short(self.along[str(name)]))
@@ -165,7 +170,8 @@ class Chart:
             tips += [("commonest", "@value{custom}"), ("its share", "@spread{0.0%}")]
         else:
             tips += [("value", "@value{%.5g}"), ("standard error", "@spread{%.3g}")]
-        tips += [("censored", "@censored{0.0%}")] * bool(np.isfinite(first.censored).any())
+        if np.isfinite(first.censored).any():
+            tips.append(("censored", "@censored{0.0%}"))
         tips += [("failed runs", "@failed{0,0}"), ("unfinished", "@unfinished{0,0}")]
         formats: dict[str, Any] = {} if first.labels else {"@value": "printf", "@spread": "printf"}
         formats |= {
@@ -180,7 +186,8 @@ class Chart:
             self.colours.update(low=float(low), high=float(high if high > low else low + max(abs(low), 1)))
 
     def show(self, frame: Frame) -> None:
-        self.source.data, self.censored.data = self.data(frame), self.censoring(frame)
+        self.source.data = self.data(frame)
+        self.censored.data = self.censoring(frame)
         self.scale([frame])
 
     def place(self, x: float, y: float, frame: Frame) -> tuple[int, int]:

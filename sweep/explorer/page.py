@@ -19,7 +19,8 @@ from . import charts, views
 from .source import Source
 from .views import View
 
-_MOST_FRAMES, _MOST_CELLS = 2000, 10**6  # of all the maps of a variable
+_MOST_FRAMES = 2000
+_MOST_CELLS = 10**6  # of all the maps of a variable
 _MOST_STOPS = 25  # of a slider through a variable's own dimension, such as time
 _SLIDE = """
 const frame = frames[sliders.reduce((number, each) => number * (each.end + 1) + each.value, 0)]
@@ -47,7 +48,8 @@ def _panel(ds: xr.Dataset, view: View) -> Any:
     chart = charts.Chart(ds, view, frames[0])
     chart.scale(frames)
     made = [charts.slider(dim, views.words(ds[dim].values[list(own)]), 0) for dim, own in stops.items()]
-    sliders, boxes = [slider for slider, _ in made], [box for _, box in made]
+    sliders = [slider for slider, _ in made]
+    boxes = [box for _, box in made]
     data = [[chart.data(each), chart.censoring(each)] for each in frames]
     slide = models.CustomJS(
         args={"sources": [chart.source, chart.censored], "frames": data, "sliders": sliders}, code=_SLIDE

@@ -52,7 +52,9 @@ class Explorer:
             raise SweepError(
                 f"port={port} cannot be used: {error.strerror}. Leave it out to get a free one."
             ) from error
-        self.port, token, started = sockets[0].getsockname()[1], secrets.token_urlsafe(24), Future[Any]()
+        self.port = sockets[0].getsockname()[1]
+        token = secrets.token_urlsafe(24)
+        started = Future[Any]()
         self.url = f"http://127.0.0.1:{self.port}/?token={token}"
         self._thread = threading.Thread(
             target=asyncio.run, args=(self._serve(make_page, sockets, token, started),), daemon=True
@@ -63,7 +65,8 @@ class Explorer:
     async def _serve(
         self, make_page: Callable[[Any], Any], sockets: list[Any], token: str, started: Future[Any]
     ) -> None:
-        stopped, loop = asyncio.Event(), asyncio.get_running_loop()
+        stopped = asyncio.Event()
+        loop = asyncio.get_running_loop()
         try:
             application = BokehTornado(
                 {"/": make_page},

@@ -26,7 +26,8 @@ def _quietly(path: Path) -> xr.Dataset:
 
 class Source:
     def __init__(self, given: xr.Dataset | str | os.PathLike[str], model: Model | str | None) -> None:
-        self.model, self.path = model, None
+        self.model = model
+        self.path = None
         if not isinstance(given, xr.Dataset):
             self.path = Path(given).expanduser()
         elif given.attrs.get("missing_runs") and (own := CallNotes.of(given).source):
@@ -61,7 +62,8 @@ class Source:
 
     @property
     def progress(self) -> str:
-        (total, unit), missing = extent(self.ds), self.ds.attrs.get("missing_runs", 0)
+        total, unit = extent(self.ds)
+        missing = self.ds.attrs.get("missing_runs", 0)
         return f"{total - missing:,} of {total:,} {unit} done" if missing else f"{total:,} {unit}"
 
     @cached_property

@@ -21,7 +21,9 @@ def words(values: Any) -> list[str]:
 
 
 def title(array: xr.DataArray) -> str:
-    name, long_name, units = str(array.name), array.attrs.get("long_name"), array.attrs.get("units")
+    name = str(array.name)
+    long_name = array.attrs.get("long_name")
+    units = array.attrs.get("units")
     text = (
         name
         if not long_name
@@ -116,7 +118,8 @@ def replay_command(ds: xr.Dataset, path: Path | None, cell: dict[str, int], runs
     if path is None:
         return _call("replay", options | ({"replicate": slice(0, runs - 1)} if runs > 1 else {}))
     options |= {"model": model} if isinstance(model, str) else {}
-    return _command("replay", path, options) + f" replicate=0:{runs - 1}" * (runs > 1)
+    command = _command("replay", path, options)
+    return f"{command} replicate=0:{runs - 1}" if runs > 1 else command
 
 
 class Frame(NamedTuple):
@@ -137,9 +140,11 @@ def _statuses(cut: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     if "replicate" not in status.dims:
         return 1 * (status > 0), 1 * (status < 0)
     counts = xr.zeros_like(status.isel(replicate=0, drop=True), np.int64)
-    failed, unfinished = counts.values.copy(), counts.values.copy()
+    failed = counts.values.copy()
+    unfinished = counts.values.copy()
     for slab in slabs(status, size=2**24):
-        codes, where = status.variable[slab].transpose(..., "replicate").values, tuple(slab[dim] for dim in counts.dims)
+        codes = status.variable[slab].transpose(..., "replicate").values
+        where = tuple(slab[dim] for dim in counts.dims)
         if codes.any():
             failed[where] += np.count_nonzero(codes > 0, -1)
             unfinished[where] += np.count_nonzero(codes < 0, -1)
@@ -161,12 +166,14 @@ def frame(ds: xr.Dataset, view: View) -> Frame:
     cut = ds.isel(view.at | {dim: slice(None, None, stride) for dim, stride in strides.items()})
     failed, unfinished = _statuses(cut)
     is_whole = not (failed.any() or unfinished.any())
-    (value, spread), labels = _mean(cut, view.variable, is_whole), []
+    value, spread = _mean(cut, view.variable, is_whole)
+    labels = []
     if dim := label_dim(value):
-        labels, spread = words(value[dim].values), value.max(dim)
+        labels = words(value[dim].values)
+        spread = value.max(dim)
         value = value.fillna(0).argmax(dim).where(spread.notnull())
     stem = view.variable.removesuffix("_mean")
-    flags = f"{stem}_censored" + "_share" * (stem != view.variable)
+    flags = f"{stem}_censored" if stem == view.variable else f"{stem}_censored_share"
     censored = _mean(cut, flags, is_whole)[0] if stem in events(ds.data_vars) else np.nan
 
     def laid_out(values: Any) -> np.ndarray:

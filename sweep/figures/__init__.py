@@ -80,7 +80,8 @@ def plot(
             raise unknown(f"dimension for {role}:", spec[role], ds.dims)
     base = stored[figure] if figure else {} if spec else next(iter(stored.values()), {})
     with plt.rc_context(STYLE):
-        drawn, is_interactive = _draw(ds, {**base, **spec}, plt.figure, ax), plt.isinteractive()
+        drawn = _draw(ds, {**base, **spec}, plt.figure, ax)
+        is_interactive = plt.isinteractive()
     # A notebook's backend switches this on with the first figure. Were it put back, no later one would show.
     plt.rcParams["interactive"] = is_interactive
     return drawn

@@ -11,7 +11,8 @@ from matplotlib.path import Path
 from .panels import Arrangement
 from .style import Legend
 
-_SOME, _MOST = "some runs censored", "most runs censored"
+_SOME = "some runs censored"
+_MOST = "most runs censored"
 _MOST_MARKS = 60  # on a line
 _TRIANGLE: dict[str, Any] = {"ls": "", "marker": "^", "ms": 3.5, "mew": 0.6}
 POINTS = {"censored": Line2D([], [], color="grey", **_TRIANGLE)}
@@ -51,7 +52,10 @@ def on_a_map(ax: Any, x: np.ndarray, y: np.ndarray, share: np.ndarray) -> Legend
     legend = {}
     for label, chosen in _degrees(share).items():
         rows, first, after = stretches(chosen)
-        left, right, low, high = x[first], x[after], y[rows], y[rows + 1]
+        left = x[first]
+        right = x[after]
+        low = y[rows]
+        high = y[rows + 1]
         boxes = np.stack([[left, right, right, left], [low, low, high, high]]).T
         style: dict[str, Any] = {"fc": "none", "ec": "0.45", "hatch": "///" if label == _SOME else "xxx"}
         ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), lw=0, in_layout=False, **style))

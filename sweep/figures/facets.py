@@ -15,7 +15,8 @@ _WRAP = 5  # panels a row, when there is one for each sampled parameter
 
 
 def _places(view: Arrangement) -> list[list[dict[str, Any]]]:
-    rows, cols = view.positions("row"), view.positions("col")
+    rows = view.positions("row")
+    cols = view.positions("col")
     if view.kind == "points" and view.roles["x"] == "sample":
         sampled = [name for name, coord in view.ds.coords.items() if coord.dims == ("sample",) and name != "sample"]
         most = _WRAP**2 if len(rows) * len(cols) == 1 else _WRAP + 1
@@ -35,7 +36,8 @@ def _scale(view: Arrangement, dim: str | None, spec: dict[str, Any]) -> str:
 
 
 def _dress(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> None:
-    x, y = place.get("against", view.roles.get("x")), view.roles.get("y")
+    x = place.get("against", view.roles.get("x"))
+    y = view.roles.get("y")
     ax.set(xscale=spec.get("xscale", _scale(view, x, spec)), yscale=spec.get("yscale", _scale(view, y, spec)))
     names = [named(view.ds[dim])[i] for dim, i in place.items() if dim not in ("variable", "against")]
     for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):

@@ -91,7 +91,8 @@ def _draw_contours(ax: Any, values: xr.DataArray, levels: list[float]) -> None:
 
 def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], spec: dict[str, Any]) -> Legend:
     """The panels of one variable, which share a colour scale."""
-    x, y = view.roles["x"], view.roles["y"]
+    x = view.roles["x"]
+    y = view.roles["y"]
 
     def laid_out(values: xr.DataArray) -> xr.DataArray:
         values = in_order(values, y, x)
@@ -102,7 +103,8 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], s
     if dim and spec.get("contours"):
         raise SweepError("Contours are for numbers, and this map is of labels. Use `threshold` for their boundaries.")
     scale = _of_labels(maps, dim) if dim else _logarithmic(maps) if spec.get("cscale") == "log" else _linear(maps)
-    legend, colours = dict(scale.legend), scale.colours.with_extremes(bad="0.6")
+    legend = dict(scale.legend)
+    colours = scale.colours.with_extremes(bad="0.6")
     for ax, each, place in zip(axes, scale.maps, places, strict=True):
         edges = [_edges(each[name], own() == "log") for name, own in ((x, ax.get_xscale), (y, ax.get_yscale))]
         mesh = ax.pcolormesh(*edges, each.values, cmap=colours, norm=scale.norm, rasterized=True)

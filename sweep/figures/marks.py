@@ -20,7 +20,8 @@ def shades(count: int) -> list[Any]:
 
 def _hues(view: Arrangement, place: dict[str, Any]) -> list[tuple[dict[str, Any], str, Any]]:
     """Each line's place, name and colour. Many numbers in order get colours in order."""
-    dim, places = view.roles.get("hue"), [{**place, **own} for own in view.positions("hue")]
+    dim = view.roles.get("hue")
+    places = [{**place, **own} for own in view.positions("hue")]
     if dim is None:
         return [(place, "", COLOURS[0])]
     names = [describe(view.array(each)) for each in places] if dim == "variable" else named(view.ds[dim])
@@ -46,9 +47,13 @@ def _lone(values: np.ndarray) -> list[int]:
 
 
 def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
-    x, legend, levels, censored = view.roles["x"], {}, [], Legend()
+    x = view.roles["x"]
+    legend = {}
+    levels = []
+    censored = Legend()
     for number, (own, name, colour) in enumerate(_hues(view, place)):
-        both, share = view.band(own, spec.get("band", "sem")), view.censored(own)
+        both = view.band(own, spec.get("band", "sem"))
+        share = view.censored(own)
         both = in_order(both if share is None else both.assign(censored=share.variable.set_dims(dict(both.sizes))), x)
         mean = both["middle"].rename(view.variable(own).name)
         if "runs" in spec:
@@ -65,7 +70,8 @@ def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any
             shares = enumerate(zip(show_all(mean[dim].values), shades(mean.sizes[dim]), strict=True))
             curves = {f"{label} {name}": (both.isel({dim: i}), shade) for i, (label, shade) in shares}
         for label, (curve, shade) in curves.items():
-            at, middle = along(curve[x]), curve["middle"].values
+            at = along(curve[x])
+            middle = curve["middle"].values
             dots = spec.get("dots", 1 if len(at) < 16 else _lone(middle))
             marker = {"marker": "o", "ms": 3, "markevery": dots} if dots else {}
             (legend[label],) = ax.plot(at, middle, color=shade, ls=dashes, lw=1.2, **marker)
@@ -76,7 +82,9 @@ def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any
     if at.dtype.kind in "fiu":  # the whole axis, where values are missing too
         ax.update_datalim(np.column_stack([at, np.ones(len(at))]), updatey=False)
     if levels:
-        label = f"{x} = {spec['baseline']}" + ", mean of all" * (len(levels) > 1)
+        label = f"{x} = {spec['baseline']}"
+        if len(levels) > 1:
+            label += ", mean of all"
         level = {name: np.mean([each[name] for each in levels], keepdims=True) for name in levels[0].data_vars}
         legend[label] = ax.axhline(level["middle"][0], color="black", lw=1.2, ls="--")
         if "censored" in level:
@@ -86,10 +94,12 @@ def lines(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any
 
 def points(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> Legend:
     """Every replicate or orbit sample as a dot. Over a sampled design, against the parameter `place["against"]`."""
-    legend, censored = Legend(), Legend()
+    legend = Legend()
+    censored = Legend()
     for own, name, colour in _hues(view, place):
         array = view.array(own).compute().transpose(view.roles["x"], ...)
-        at, values = along(view.ds[place.get("against", view.roles["x"])]), array.values.reshape(len(array), -1)
+        at = along(view.ds[place.get("against", view.roles["x"])])
+        values = array.values.reshape(len(array), -1)
         size = float(np.clip(4000 / values.size, 0.5, 9))
         across = np.broadcast_to(at[:, None], values.shape)
         is_censored = censoring.flags(view, own, array).reshape(values.shape)
@@ -115,7 +125,8 @@ def histogram(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str,
             ax.bar(along(mean[dim]), mean.values, color=colour, alpha=0.7)
         else:
             array = view.array(own).compute()
-            values, is_censored = array.values.astype(float).ravel(), censoring.flags(view, own, array).ravel()
+            values = array.values.astype(float).ravel()
+            is_censored = censoring.flags(view, own, array).ravel()
             edges = bin_edges(view.array(place).values.astype(float))  # of every hue, so that they can be compared
             heights = ax.hist(values[np.isfinite(values) & ~is_censored], edges, color=colour, alpha=0.7)[0]
             if is_censored.any():

@@ -88,7 +88,8 @@ class Arrangement:
             if band != "none" and has_interval(self.ds, mean.name):
                 edges = {end: self._at(self.ds[f"{mean.name}_{end}"], place).variable for end in ("low", "high")}
             return xr.Dataset({"middle": middle, **edges}, mean.coords)
-        array, levels = self.array(place), [band[0], 0.5, band[1]]
+        array = self.array(place)
+        levels = [band[0], 0.5, band[1]]
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
         if "replicate" in array.dims and not meanings(array):
             found = _quantiles(array, levels)
@@ -131,15 +132,18 @@ def _sums(x: np.ndarray, labels: int) -> tuple[Any, Any, Any]:
     if labels:
         counts = np.stack([np.count_nonzero(x == code, -1) for code in range(labels)], -1)
         return counts.sum(-1, keepdims=True), counts, counts
-    count, total = x.shape[-1], x.sum(-1, float, keepdims=True)
+    count = x.shape[-1]
+    total = x.sum(-1, float, keepdims=True)
     if np.isnan(total).any():
-        count, x = np.count_nonzero(x == x, -1, keepdims=True), np.where(x == x, x, 0)
+        count = np.count_nonzero(x == x, -1, keepdims=True)
+        x = np.where(x == x, x, 0)
         total = x.sum(-1, float, keepdims=True)
     return count, total, total if x.dtype == bool else np.einsum("...i,...i->...", x, x, dtype=float)[..., None]
 
 
 def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
-    labels, dims = meanings(array)[1:], [dim for dim in array.dims if dim != "replicate"]
+    labels = meanings(array)[1:]
+    dims = [dim for dim in array.dims if dim != "replicate"]
     count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
     for slab in slabs(array, size=2**23):
         values = array.variable[slab] if status is None else array.variable[slab].where(status.variable[slab] == 0)
@@ -237,7 +241,9 @@ def _note_failures(ds: xr.Dataset) -> list[str]:
     lost = {"failed": counts["overflow"] + counts["out_of_domain"], "unfinished": counts["unfinished"]}
     notes = [f"{count:,} of {sum(counts.values()):,} runs {why}, left out" for why, count in lost.items() if count]
     flags = [f"{n:,} {flag.replace('_', ' ')}" for flag, n in threshold_flags(ds).items() if flag != "found"]
-    return notes + [f"no threshold: {', '.join(flags)}"] * bool(flags)
+    if flags:
+        notes.append(f"no threshold: {', '.join(flags)}")
+    return notes
 
 
 def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
@@ -254,7 +260,7 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
     if "runs" in spec and (kind != "lines" or "replicate" not in dims or meanings(arrays[0])):
         raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
     free = [dim for dim in free if dim not in scattered or free == [dim]]
-    roles = _assign_roles(ds, spec, kind, free + ["variable"] * (len(variables) > 1))
+    roles = _assign_roles(ds, spec, kind, [*free, "variable"] if len(variables) > 1 else list(free))
     unused = [dim for dim in dims if dim not in (*roles.values(), *scattered)]
     held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
     ds, notes = _thin(ds.isel(dict.fromkeys(unused, 0)), kind, roles, "replicate" in dims and "replicate" not in unused)

@@ -28,7 +28,9 @@ def _first(shown: int, total: int, what: str) -> str:
 
 
 def _at(fixed: dict[str, Any]) -> str:
-    return "at " * bool(fixed) + ", ".join(f"{dim} = {show(value)}" for dim, value in fixed.items())
+    if not fixed:
+        return ""
+    return "at " + ", ".join(f"{dim} = {show(value)}" for dim, value in fixed.items())
 
 
 def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
@@ -40,8 +42,10 @@ def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     names = [name for name in _INDICES if name in ds]
     others = [dim for dim in ds[names[0]].dims if dim != "parameter"]
     places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*(ds.sizes[dim] for dim in others))]
-    notes, places = (_at(fixed), _first(4, len(places), "panels")), places[:4]
-    axes, rows = canvas(1, len(places)), np.arange(ds.sizes["parameter"])
+    notes = (_at(fixed), _first(4, len(places), "panels"))
+    places = places[:4]
+    axes = canvas(1, len(places))
+    rows = np.arange(ds.sizes["parameter"])
     for ax, place in zip(axes.flat, places, strict=True):
         own = ds.isel(place)
         for i, name in enumerate(names):
@@ -98,7 +102,8 @@ def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
         for i, ax in enumerate(row):
             own = ds.sel(variable=variable)
             if shown:
-                own, x = own.isel(series=i), ds["date" if "date" in ds.coords else "time"]
+                own = own.isel(series=i)
+                x = ds["date" if "date" in ds.coords else "time"]
                 ax.plot(x, own["observed"], "o", ms=2.5, color="black", label="data")
                 ax.plot(x, own["fitted"], ".-", ms=2, lw=1, color=COLOURS[1], label="fitted")
                 if "state" in ds:
@@ -109,7 +114,7 @@ def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
                     )
                 ax.set(
                     xlabel=describe(x),
-                    title=f"series {show(own['series'])}" * (ds.sizes["series"] > 1 or "series" in fixed),
+                    title=f"series {show(own['series'])}" if ds.sizes["series"] > 1 or "series" in fixed else "",
                 )
                 tick_times(ax.xaxis, x.values)
             elif inputs and ds.sizes["time"] == 1:

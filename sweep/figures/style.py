@@ -79,7 +79,9 @@ def literal(text: Any) -> str:
 
 
 def describe(array: xr.DataArray, with_name: bool = False) -> str:
-    name, long_name, units = str(array.name), array.attrs.get("long_name"), array.attrs.get("units")
+    name = str(array.name)
+    long_name = array.attrs.get("long_name")
+    units = array.attrs.get("units")
     named = not with_name or not long_name or name in long_name.split() or " = " in long_name
     text = long_name or name if named else f"{long_name}, {name.removeprefix('input_')}"
     return literal(textwrap.fill(f"{text} ({units})" if units else text, 34))
@@ -107,7 +109,8 @@ def show(value: Any) -> str:
 
 def named(coord: xr.DataArray) -> list[str]:
     """Labels that stand without their axis: a number gets its name."""
-    return [f"{coord.name} = " * (coord.dtype.kind in "fiub") + label for label in show_all(coord.values.ravel())]
+    prefix = f"{coord.name} = " if coord.dtype.kind in "fiub" else ""
+    return [prefix + label for label in show_all(coord.values.ravel())]
 
 
 def tick_whole(axis: Any, values: np.ndarray) -> None:
@@ -149,7 +152,8 @@ def tick_times(axis: Any, values: np.ndarray) -> None:
 def set_title(axes: np.ndarray, title: str, *notes: str) -> None:
     """A title of one's own, and then whatever the panels hold fixed or leave out."""
     first = axes[0, 0]
-    figure, said = first.figure, "; ".join(filter(None, notes))
+    figure = first.figure
+    said = "; ".join(filter(None, notes))
     if said and figure.get_gid() != _OURS:  # the rest of a user's figure may show something else
         first.set_title(textwrap.fill("; ".join(filter(None, [first.get_title(), said])), 45))
         said = ""

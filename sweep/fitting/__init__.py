@@ -209,10 +209,12 @@ def _describe(
     request: FitRequest, identity: Identity, keys: Mapping[str, Any], device: str, figures: Any
 ) -> dict[str, Any]:
     series = request.series
-    clock, timing = series.clock, f"each observed after {request.lead} step(s)"
+    clock = series.clock
+    timing = f"each observed after {request.lead} step(s)"
     if "time" in request.resolved["fit"]:
         timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-request.lead)}"
-        timing += f"; times were moved to it by up to {clock.shift:.3g} of a step" * bool(clock.shift)
+        if clock.shift:
+            timing += f"; times were moved to it by up to {clock.shift:.3g} of a step"
     return {
         **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(identity)),
         "data_digest": digest(

@@ -30,9 +30,12 @@ class Bounds(NamedTuple):
         return (self.low > -np.inf) | (self.high < np.inf)
 
     def natural(self, z: Any, xp: Any = jnp) -> Any:
-        has_low, has_high = self.low > -np.inf, self.high < np.inf
-        below, above = xp.where(has_low, self.start - self.low, 1), xp.where(has_high, self.high - self.start, 1)
-        low, high = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
+        has_low = self.low > -np.inf
+        has_high = self.high < np.inf
+        below = xp.where(has_low, self.start - self.low, 1)
+        above = xp.where(has_high, self.high - self.start, 1)
+        low = xp.where(has_low, self.low, 0)
+        high = xp.where(has_high, self.high, 0)
         grown = xp.exp(xp.clip(z, -_FAR, _FAR))
         between = low + (high - low) * below * grown / (above + below * grown)
         unbounded = self.start + z * xp.where(self.start == 0, 1, abs(self.start))
@@ -48,7 +51,8 @@ class Bounds(NamedTuple):
 
     def log_slope(self, z: np.ndarray) -> np.ndarray:
         """The log of the product of the slopes, less a constant; by NumPy."""
-        has_low, has_high = self.low > -np.inf, self.high < np.inf
+        has_low = self.low > -np.inf
+        has_high = self.high < np.inf
         with np.errstate(invalid="ignore"):
             between = z - 2 * np.logaddexp(np.log(self.high - self.start), z + np.log(self.start - self.low))
         each = np.select([has_low & has_high, has_low, has_high], [between, z, -z], 0)

@@ -62,7 +62,8 @@ def find_optimum(batches: Batches) -> Optimum:
 
 def objective(optimum: Optimum) -> dict[str, Any]:
     """The least sum of squares, or the greatest log-likelihood, as a fit's variables."""
-    problem, best = optimum.batches.problem, optimum.best
+    problem = optimum.batches.problem
+    best = optimum.best
     if problem.request.method == "mcmc":
         return {"log_likelihood": -best.loss - float(problem.log_prior(best.z, optimum.batches.data))}
     if problem.request.method == "mle":
@@ -80,7 +81,8 @@ def _take_draws(estimates: _Estimates, draws: np.ndarray, interval: str, level: 
 
 
 def _by_mcmc(estimates: _Estimates, batches: Batches, found: Diagnosis) -> None:
-    problem, data = batches.problem, batches.data
+    problem = batches.problem
+    data = batches.data
     chains, diagnostics = sample(batches, estimates.z, found)
     estimates.z = np.median(chains, 0)
     estimates.converged = has_mixed(diagnostics) and diagnostics["divergences"] <= _MOST_DIVERGENT * len(chains)
@@ -116,7 +118,8 @@ def _solvers_doubts(batches: Batches, z: np.ndarray) -> list[str]:
 def estimate(batches: Batches) -> xr.Dataset:
     optimum = find_optimum(batches)
     batches, best, staircases = optimum
-    problem, data = batches.problem, batches.data
+    problem = batches.problem
+    data = batches.data
     request = problem.request
     found = diagnose(problem, best.z, best.loss, data)
     estimates = _Estimates(

@@ -98,7 +98,8 @@ def bootstrap_doubt(problem: Problem, z: np.ndarray, data: Data, found: Diagnosi
     They treat the residuals as the errors, though a fit draws near its most telling censuses (MacKinnon & White 1985);
     and their spread as known, where a t distribution is due.
     """
-    request, live = problem.request, found.identifiable & ~found.at_bound
+    request = problem.request
+    live = found.identifiable & ~found.at_bound
     jacobian, residuals = map(np.nan_to_num, jax.device_get(_jacobian(problem, z, data)))
     jacobian = jacobian[..., live] / np.linalg.norm(jacobian.reshape(-1, len(z))[:, live], axis=0)
     pulls = jacobian @ np.linalg.pinv(np.einsum("stvp,stvq->pq", jacobian, jacobian))

@@ -19,7 +19,8 @@ _DRAWS = 1000
 def _step_all_series(problem: Problem, z: Any, data: Data, time: int, rng: Callable[..., Any]) -> jax.Array:
     """For a model with its own likelihood: step the series that were seen a census earlier."""
     before = data.observed[:, time - 1]
-    seen, after = ~np.isnan(before).any(-1), jnp.full(before.shape, jnp.nan)
+    seen = ~np.isnan(before).any(-1)
+    after = jnp.full(before.shape, jnp.nan)
     if not seen.any():
         return after
     return after.at[seen].set(problem.step_series(z, data, jnp.asarray(before[seen]), problem.request.lead + time, rng))
@@ -47,7 +48,8 @@ def observe(likelihood: Any, transform: str, mean: np.ndarray, spread: Any, rng:
 
 def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
     """The median and interval of each held-out count, and the share of those counts inside their intervals."""
-    request, rng = problem.request, np.random.default_rng([problem.request.seed, 3])
+    request = problem.request
+    rng = np.random.default_rng([problem.request.seed, 3])
     held = np.flatnonzero(request.series.times >= request.holdout).tolist()
     draws = draws[rng.integers(len(draws), size=_DRAWS)]
     if request.likelihood == "model":
@@ -69,7 +71,8 @@ def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
 def score(request: FitRequest, counts: Any, held: Any) -> dict[str, Any]:
     """From simulated counts at the `held` times, with the axes (draw, series, time, variable)."""
     observed = request.series.values
-    tail, ends = (1 - request.level) / 2, np.full((3, *observed.shape), np.nan)
+    tail = (1 - request.level) / 2
+    ends = np.full((3, *observed.shape), np.nan)
     ends[:, :, held] = np.quantile(np.asarray(counts, float), [0.5, tail, 1 - tail], axis=0)
     scored = ~np.isnan(ends[0] + observed)
     inside = (ends[1] <= observed) & (observed <= ends[2])

@@ -42,7 +42,8 @@ def _chain(problem: Problem, data: Data, start: Any, seed: Any, warmup: int, dra
 
 def mixing(draws: np.ndarray) -> dict[str, Any]:
     """ArviZ's diagnostics as variables, from draws with the axes (chain, draw, parameter)."""
-    arviz, by_parameter = require("arviz_stats.base", "fit").array_stats, np.moveaxis(draws, -1, 0)
+    arviz = require("arviz_stats.base", "fit").array_stats
+    by_parameter = np.moveaxis(draws, -1, 0)
     return {
         "r_hat": ("parameter", arviz.rhat(by_parameter), {"long_name": "rank-normalised split R-hat"}),
         "ess": ("parameter", arviz.ess(by_parameter), {"long_name": "bulk effective sample size"}),
@@ -56,8 +57,10 @@ def has_mixed(diagnostics: dict[str, Any]) -> bool:
 
 def sample(batches: Batches, z: np.ndarray, found: Diagnosis) -> tuple[np.ndarray, dict[str, Any]]:
     """Draws of z with the chains end to end, and their diagnostics as variables. Chains start scattered about `z`."""
-    request, bounds = batches.problem.request, batches.data.bounds
-    chains, rng = request.counts["chains"], np.random.default_rng([request.seed, 2])
+    request = batches.problem.request
+    bounds = batches.data.bounds
+    chains = request.counts["chains"]
+    rng = np.random.default_rng([request.seed, 2])
     scatter = rng.multivariate_normal(
         np.zeros(len(z)), 4 * found.covariance, chains, check_valid="ignore", method="eigh"
     )

@@ -127,7 +127,8 @@ def _off_bounds(z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
 
 def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray, alternatives: Alternatives) -> np.ndarray:
     """Refits to censuses drawn with replacement, each with all its variables; NaN where one did not converge."""
-    request, data = batches.problem.request, batches.data
+    request = batches.problem.request
+    data = batches.data
     has_a_count = data.used.any(-1)
     censuses = np.flatnonzero(has_a_count)
 

@@ -47,10 +47,12 @@ def read_prior(key: str, given: Any) -> Prior:
     if len(spec) != 1:
         raise read.refuse(key, given, f"give one of {', '.join(_FAMILIES)}, as in {{lognormal: [0, 0.5]}}")
     ((family, listed),) = spec.items()
-    names, values = _FAMILIES[family].arguments, tuple(read.number(key, each) for each in read.sequence(key, listed))
+    names = _FAMILIES[family].arguments
+    values = tuple(read.number(key, each) for each in read.sequence(key, listed))
     positive = [name for name in names if name not in _SIGNED]
     if len(values) != len(names) or any(x <= 0 for name, x in zip(names, values, strict=True) if name in positive):
-        raise read.refuse(
-            key, given, f"give [{', '.join(names)}]" + f", with {' and '.join(positive)} above 0" * bool(positive)
-        )
+        fix = f"give [{', '.join(names)}]"
+        if positive:
+            fix += f", with {' and '.join(positive)} above 0"
+        raise read.refuse(key, given, fix)
     return Prior(family, values)

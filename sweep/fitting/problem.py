@@ -54,7 +54,8 @@ def _with_slopes_by_differences(function: Callable[[jax.Array], jax.Array]) -> C
     wrapped = jax.custom_jvp(function)
 
     def slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        (z,), (direction,) = primals, tangents
+        (z,) = primals
+        (direction,) = tangents
         steps = _DIFFERENCE * jnp.eye(len(z))
         above, below = jnp.split(jax.vmap(function)(jax.lax.stop_gradient(z) + jnp.vstack([steps, -steps])), 2)
         return wrapped(z), jnp.tensordot(direction, (above - below) / (2 * _DIFFERENCE), 1)
@@ -77,10 +78,8 @@ class Problem:
 
     def system(self, z: Any, data: Data, inputs: Mapping[str, Any] = {}) -> System:
         """Of one series, which has these `inputs`."""
-        given, tables = (
-            data.fixed | dict(zip(self.request.free, data.bounds.natural(z), strict=False)),
-            dict(data.tables),
-        )
+        given = data.fixed | dict(zip(self.request.free, data.bounds.natural(z), strict=False))
+        tables = dict(data.tables)
         for name, values in inputs.items():
             if values.ndim:
                 rows = jnp.pad(values, (self.request.lead, 0), "edge")
@@ -107,7 +106,8 @@ class Problem:
 
     def own_log_likelihoods(self, z: Any, data: Data) -> Checked:
         """The model's own, with the axes (step, series). It gets the counts from NumPy, so they are compiled in."""
-        request, function = self.request, self.request.model.log_likelihood
+        request = self.request
+        function = self.request.model.log_likelihood
         assert function
         if data.tables:
             raise SweepError(
@@ -136,7 +136,8 @@ class Problem:
 
         Each series is a run, unless the model's variables are arrays: then the series are their elements, as patches.
         """
-        system, names = self.system(z, data), self.request.series.names
+        system = self.system(z, data)
+        names = self.request.series.names
         dynamics = Dynamics(system.model)
         start = dynamics.start(system, Means()).value
 
@@ -219,7 +220,8 @@ def _refuse_faults(problem: Problem, codes: Any) -> None:
 
 def usable(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
     """The candidates that the transform, or the likelihood, can take at these parameters."""
-    request, used = problem.request, candidates(problem.request)
+    request = problem.request
+    used = candidates(problem.request)
     if request.likelihood == "model":
         if problem.traced.faults and (fault := _own_log_likelihoods(problem, z, data).fault) is not None:
             _refuse_faults(problem, fault)
@@ -281,7 +283,8 @@ def error_params(request: FitRequest, errors: Errors) -> dict[str, Free]:
     """Those that are estimated, and where to start unless `free` says."""
     found = {}
     for name, variable in errors.spreads.items():
-        param, values = errors.params[name], request.series.values[..., request.series.names.index(variable)].T
+        param = errors.params[name]
+        values = request.series.values[..., request.series.names.index(variable)].T
         found[name] = Free(param.default, 0, param.high or np.inf)
         if errors.kinds[variable] == "normal":
             values = values[values > 0 if request.transform == "log" else ~np.isnan(values)]
@@ -290,7 +293,9 @@ def error_params(request: FitRequest, errors: Errors) -> dict[str, Free]:
 
 
 def make_problem(request: FitRequest) -> tuple[Problem, Data]:
-    series, free, model = request.series, dict(request.free), request.model
+    series = request.series
+    free = dict(request.free)
+    model = request.model
     for name, values in zip(series.names, series.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
@@ -302,7 +307,8 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
     tables = device_tables(model, {name: [x] for name, x in request.fixed.items() if isinstance(x, Forcing)}, "float64")
     fixed = {name: np.asarray(value) for name, value in request.fixed.items() if name not in (*structure, *tables)}
     data = Data(series.values, candidates(request), series.inputs, fixed, tables, Bounds.of(list(free.values())))
-    problem, start = Problem(request, free, TracedModel(request.model, structure)), np.zeros(len(free))
+    problem = Problem(request, free, TracedModel(request.model, structure))
+    start = np.zeros(len(free))
     problem = _identified(problem, start, data)
     data = data._replace(used=usable(problem, start, data))
     if data.used.sum() < len(free):

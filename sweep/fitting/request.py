@@ -28,6 +28,7 @@ from .priors import Prior, read_prior
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
 LIKELIHOODS = ("poisson", "negative_binomial", "normal", "model")
+# The keys of the request round the key `fit`.
 AROUND = (
     "model",
     "params",
@@ -46,6 +47,7 @@ AROUND = (
     "verify",
     "progress",
 )
+# The keys within it: for any method, and then for some.
 _COMMON = (
     "data",
     "method",
@@ -65,11 +67,14 @@ _OWN = {
     "mcmc": ("likelihood", "prediction", "chains", "draws", "warmup", "holdout"),
 }
 KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:], "particles")
+_NEEDING_TIME = ("start", "time_step", "holdout", "prediction", "gaps", *TIME_OPTIONS)
 _MOST_DRAWS = 10**7
 
 
 @dataclass(frozen=True)
 class Free:
+    """A parameter that is to be estimated."""
+
     start: float
     low: float = -math.inf
     high: float = math.inf
@@ -87,40 +92,46 @@ class FitRequest:
     fixed: dict[str, Any]
     series: Series
     lead: int  # the model's step at the first census
-    one_step: bool
+    one_step: bool  # whether each count is predicted from the one before
     bridges: bool  # whether a one-step fit steps across gaps
     transform: str
     likelihood: str | None
-    holdout: float | None
-    level: float
+    holdout: float | None  # the time from which counts are forecast, and not fitted
+    level: float  # of the intervals
     seed: int
     counts: dict[str, int]  # starts, bootstrap, chains, draws, warmup and particles
-    resolved: dict[str, Any]
+    resolved: dict[str, Any]  # as the store records it
 
 
 def _free(model: Model, name: str, given: Any) -> Free:
-    key, param = f"free.{name}", read.single("free", model, name)
+    key = f"free.{name}"
+    param = read.single("free", model, name)
     if param.structural or param.integer:
         raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
     options = ("start", "low", "high", "prior")
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, options)
     prior = read_prior(f"{key}.prior", spec.pop("prior")) if "prior" in spec else None
     spec = {option: read.setting(f"{key}.{option}", param, value) for option, value in spec.items()}
-    low = spec.get("low", next((x for x in (param.low, param.above) if x is not None), -math.inf))
+    lowest = param.above if param.low is None else param.low
+    low = spec.get("low", -math.inf if lowest is None else lowest)
     high = spec.get("high", math.inf if param.high is None else param.high)
-    low, high = (max(low, prior.support[0]), min(high, prior.support[1])) if prior else (low, high)
-    free = Free(spec.get("start", param.default), low, high, prior)
-    if not (free.low <= free.start <= free.high and free.low < free.high):
-        raise read.refuse(
-            key, given, "give a start between low and high" + ", where its prior is above 0" * bool(prior)
-        )
-    return free
+    fix = "give a start between low and high"
+    if prior:
+        low = max(low, prior.support[0])
+        high = min(high, prior.support[1])
+        fix += ", where its prior is above 0"
+    start = spec.get("start", param.default)
+    if not (low <= start <= high and low < high):
+        raise read.refuse(key, given, fix)
+    return Free(start, low, high, prior)
 
 
 def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
-    allowed, what = {*_COMMON, *_OWN.get(method, ("bootstrap",))}, f"method={method}"
+    allowed = {*_COMMON, *_OWN.get(method, ("bootstrap",))}
+    what = f"method={method}"
     if method in _OWN and spec.get("prediction") == "filter":
-        allowed, what = (allowed | {"particles", "draws"}) - {"bootstrap"}, f"{what} and prediction=filter"
+        allowed = (allowed | {"particles", "draws"}) - {"bootstrap"}
+        what = f"{what} and prediction=filter"
     for key in spec:
         if key not in allowed:
             is_a_filters = key == "particles" or (key == "prediction" and spec[key] == "filter")
@@ -130,26 +141,39 @@ def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
         raise SweepError(f"method={method} needs `time`, the name of the column of times.")
     if "time" in spec and (method == "curve" or model.is_curve):
         raise SweepError("A curve has no `time`. Use `inputs` to say which column sets which parameter.")
-    for key in ("steps",) if "time" in spec else ("start", "time_step", "holdout", "prediction", "gaps", *TIME_OPTIONS):
-        if key in spec:
-            raise SweepError(
-                f"The option {key!r} is for data {'with no' if 'time' in spec else 'with a'} `time`. Remove it."
-            )
+    if "time" in spec and "steps" in spec:
+        raise SweepError("The option 'steps' is for data with no `time`. Remove it.")
+    for key in _NEEDING_TIME:
+        if key in spec and "time" not in spec:
+            raise SweepError(f"The option {key!r} is for data with a `time`. Remove it.")
 
 
 def _likelihood(spec: dict[str, Any], model: Model, transform: str) -> str:
-    usual = "model" if model.log_likelihood and "time" in spec else "poisson" if transform == "plain" else "normal"
+    has_its_own = bool(model.log_likelihood) and "time" in spec
+    if has_its_own:
+        usual = "model"
+    elif transform == "plain":
+        usual = "poisson"
+    else:
+        usual = "normal"
     likelihood = spec.get("likelihood", usual)
     if not isinstance(likelihood, str) or likelihood == "binomial" or ":" in likelihood:
         raise read.refuse("likelihood", likelihood, 'that is an observation error, which needs prediction="filter"')
     read.choice("likelihood", likelihood, LIKELIHOODS)
-    if likelihood == "model" and not (
-        model.log_likelihood and "time" in spec and not {"inputs", "prediction"} & {*spec}
-    ):
+    if likelihood == "model" and (not has_its_own or "inputs" in spec or "prediction" in spec):
         raise read.refuse("likelihood", likelihood, "it needs a model with a log_likelihood, a `time`, and no `inputs`")
     if likelihood != "normal" and transform != "plain":
         raise read.refuse("transform", transform, f"the {likelihood} likelihood is for plain counts")
     return likelihood
+
+
+def _design_of_inputs(series: Series) -> Design:
+    """A cell for each series and time, so that the model's rules can be tried on every value of the inputs."""
+    if not series.inputs:
+        return Design(())
+    rows = np.broadcast_arrays(*(values.reshape(len(values), -1) for values in series.inputs.values()))
+    columns = {name: values.ravel() for name, values in zip(series.inputs, rows, strict=True)}
+    return Design((Axis("row", np.arange(rows[0].size), columns, None),))
 
 
 def _read_fixed(
@@ -166,11 +190,8 @@ def _read_fixed(
     if resampled := [name for name, value in fixed.items() if isinstance(value, Forcing) and value.resample]:
         raise SweepError(f"A fit needs the values of {resampled[0]} that really held, so it cannot be resampled.")
     check_series(model, {name: [value] for name, value in fixed.items()}, lead + len(series.times) - 1)
-    if series.inputs:  # a row for each series and time
-        rows = np.broadcast_arrays(*(values.reshape(len(values), -1) for values in series.inputs.values()))
-        columns = {name: values.ravel() for name, values in zip(series.inputs, rows, strict=True)}
-    design = Design((Axis("row", np.arange(rows[0].size), columns, None),) if series.inputs else ())
-    check_rules(model, fixed | {name: each.start for name, each in free.items()}, design)
+    starts = {name: parameter.start for name, parameter in free.items()}
+    check_rules(model, fixed | starts, _design_of_inputs(series))
     return given, fixed
 
 
@@ -188,7 +209,7 @@ def _read_roles(model: Model, spec: dict[str, Any], params: Any) -> tuple[dict[s
     return free, inputs
 
 
-def _read_counts(spec: dict[str, Any]) -> dict[str, int]:
+def _read_effort(spec: dict[str, Any]) -> dict[str, int]:
     limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
     counts = {key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()}
     counts["particles"] = read.whole("particles", spec.get("particles", 1000), 2, MOST_PARTICLES)
@@ -204,9 +225,9 @@ def _read_errors(spec: dict[str, Any], model: Model, method: str) -> tuple[str |
         return None, Errors.read(spec, names)
     transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
     likelihood = _likelihood(spec, model, transform) if method in _OWN else None
-    return likelihood, Errors(
-        dict.fromkeys(names, likelihood), transform
-    ) if likelihood and likelihood != "model" else None
+    if likelihood is None or likelihood == "model":
+        return likelihood, None
+    return likelihood, Errors(dict.fromkeys(names, likelihood), transform)
 
 
 def _read_data(
@@ -220,6 +241,16 @@ def _read_data(
         check_dt(model, series.clock)
     carries = spec.get("gaps") == "bridge" or not one_step
     return with_checked_inputs(model, series, lead, carries, from_start=not one_step), lead
+
+
+def _read_holdout(spec: dict[str, Any], series: Series) -> float | None:
+    if "holdout" not in spec:
+        return None
+    holdout = read_moment("holdout", spec["holdout"], series.clock.times, spec)
+    holdout -= 1e-9  # so that a census at that very time is held out, however it was rounded
+    if not series.times[0] < holdout <= series.times[-1]:
+        raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
+    return holdout
 
 
 def _recorded(spec: dict[str, Any], errors: Errors | None) -> dict[str, Any]:
@@ -240,7 +271,8 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     method = read.choice("method", spec.get("method", "cls" if "time" in spec else "curve"), METHODS)
     _check_options(spec, method, model)
     prediction = read.choice("prediction", spec.get("prediction", "one_step"), ("one_step", "trajectory", "filter"))
-    is_filter, one_step = prediction == "filter", "time" in spec and method != "trajectory" and prediction == "one_step"
+    is_filter = prediction == "filter"
+    one_step = "time" in spec and method != "trajectory" and prediction == "one_step"
     likelihood, errors = _read_errors(spec, model, method)
     with_errors = errors.added_to(model) if errors else model
     free, inputs = _read_roles(with_errors, spec, keys.get("params"))
@@ -253,17 +285,15 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         raise read.refuse(
             "gaps", "bridge", "the model's own log_likelihood is for single steps; choose another likelihood"
         )
-    series, lead = (
-        read_counts(spec, model, inputs, errors)
-        if errors and is_filter
-        else _read_data(spec, model, inputs, likelihood, one_step)
-    )
-    level, seed = read.number("level", spec.get("level", 0.95)), read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
+    if errors and is_filter:
+        series, lead = read_counts(spec, model, inputs, errors)
+    else:
+        series, lead = _read_data(spec, model, inputs, likelihood, one_step)
+    level = read.number("level", spec.get("level", 0.95))
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")
-    holdout = read_moment("holdout", spec["holdout"], series.clock.times, spec) - 1e-9 if "holdout" in spec else None
-    if holdout is not None and not series.times[0] < holdout <= series.times[-1]:
-        raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
+    seed = read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
+    holdout = _read_holdout(spec, series)
     if lead * len(series.labels) * len(series.names) > MOST_VALUES:
         raise SweepError(
             f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
@@ -289,7 +319,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         holdout=holdout,
         level=level,
         seed=seed,
-        counts=_read_counts(spec),
+        counts=_read_effort(spec),
         resolved={
             "model": reference,
             "params": {name: as_plain(value) for name, value in given.items()},

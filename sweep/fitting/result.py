@@ -56,7 +56,8 @@ def data_variables(request: FitRequest, predicted: np.ndarray, used: np.ndarray)
 
 def coords(request: FitRequest, free: Collection[str]) -> dict[str, Any]:
     series = request.series
-    params, dates = {name: declared(request.model, name) for name in series.inputs}, series.clock.dates(series.times)
+    params = {name: declared(request.model, name) for name in series.inputs}
+    dates = series.clock.dates(series.times)
     return {
         "parameter": np.array(list(free), object),
         "in_model": ("parameter", [name in request.free for name in free]),

@@ -21,7 +21,8 @@ _TELLING = 0.05  # of a unit of log-likelihood
 
 
 def _same(old: ArrayLike, new: ArrayLike) -> bool:
-    old, new = np.asarray(old), np.asarray(new)
+    old = np.asarray(old)
+    new = np.asarray(new)
     if new.dtype.kind == "f":
         return np.array_equal(old, new, equal_nan=True)
     return old.tolist() == new.tolist()
@@ -44,7 +45,8 @@ def _check_contents(problem: Problem, data: Data, store: Store, stored: xr.Datas
 def _predicts_the_same(problem: Problem, data: Data, stored: xr.Dataset) -> bool:
     z, there = at_the_estimate(problem, data, stored)
     tolerance = max(1e-5, 200 * problem.request.model.solver.get("rtol", 0))  # a solver may take other steps
-    was, now = stored["fitted"].values[data.used], fitted(problem, z, there)[data.used]
+    was = stored["fitted"].values[data.used]
+    now = fitted(problem, z, there)[data.used]
     if not np.allclose(was, now, rtol=tolerance, atol=1e-9, equal_nan=True):
         return False
     if problem.request.method == "mle" and problem.request.likelihood == "model":
@@ -70,7 +72,8 @@ def check_stored(batches: Batches, store: Store, attrs: Mapping[str, Any]) -> st
 
     If the model's code cannot be compared with the store's, its predictions are, and the result says so.
     """
-    problem, data = batches.problem, batches.data
+    problem = batches.problem
+    data = batches.data
     doubt = compare(store, attrs)
     store.to_fill()
     may_be_wrong = faulty_release(store) and (problem.traced.was_prone_to_faults or problem.thresholds)

@@ -15,7 +15,9 @@ from .diagnosis import Diagnosis, has_no_slope, loss_unit
 from .optimise import Solution
 from .problem import Data, Problem
 
-_FIRST_VALUES, _MORE_VALUES, _ROUNDS = 96, 16, 5
+_FIRST_VALUES = 96
+_MORE_VALUES = 16
+_ROUNDS = 5
 _REACH = 4  # the first values of z are sinh(-4) to sinh(4), so from near the start to 27 times it
 _REACH_IF_BOUNDED = 8  # z is then a log or a logit
 _MOST_ALTERNATIVES = 8
@@ -134,7 +136,8 @@ def _loss(problem: Problem, data: Data, z: jax.Array) -> jax.Array:
 
 def search(batches: Batches, best: Solution) -> tuple[Solution, list[Staircase]]:
     """Improve a fit in each parameter that sets a threshold. The staircases are of those that have no slope at all."""
-    problem, data = batches.problem, batches.data
+    problem = batches.problem
+    data = batches.data
     staircases: dict[int, Staircase] = {}
     if not np.isfinite(best.loss):
         return best, []

@@ -21,12 +21,15 @@ from .diagnosis import loss_at, loss_unit
 from .problem import Data, Problem, at_the_estimate
 from .request import FitRequest
 
-_MOST_SERIES, _MOST_STEPS = 4, 200
+_MOST_SERIES = 4
+_MOST_STEPS = 200
 
 
 def _predict(run: PlainRun, request: FitRequest, observed: np.ndarray) -> np.ndarray:
     """Of counts with the axes (step from 0, variable)."""
-    state, has_stopped, rows = run.start(), False, []
+    state = run.start()
+    has_stopped = False
+    rows = []
     for t, counts in enumerate(observed):
         if t and not has_stopped:
             state = run.step(state, t)

@@ -107,7 +107,8 @@ def _is_resampled_in_spells(value: object, dt: float) -> bool:
 
 
 def log_likelihood(run: PlainRun, filtering: Filtering) -> float:
-    counts, errors = filtering.counts, filtering.errors
+    counts = filtering.counts
+    errors = filtering.errors
     values = np.where(errors.usable(counts.values), counts.values, np.nan)
     values = np.pad(values, ((0, 0), (counts.lead, 0), (0, 0)), constant_values=np.nan)
     total = 0.0

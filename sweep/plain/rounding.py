@@ -147,7 +147,8 @@ class _Interpreter:
             return jnp.asarray(self.run(test, *test_constants, *carried)[0])
 
         def one_pass(carried: list[jax.Array]) -> list[jax.Array]:
-            going, after = is_going(carried), self.run(body, *body_constants, *carried)
+            going = is_going(carried)
+            after = self.run(body, *body_constants, *carried)
             if not going.ndim:
                 return after
             # Under the author's `jax.vmap`, each element along the leading axes has a loop of its own.

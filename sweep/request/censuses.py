@@ -79,7 +79,8 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
     it, and those before a series begins only if it is predicted `from_start`. The rest get their neighbours'.
     """
     seen = ~np.isnan(series.values).all(-1)
-    begun, ahead = seen.cumsum(1) > 0, seen[:, ::-1].cumsum(1)[:, ::-1] > seen
+    begun = seen.cumsum(1) > 0
+    ahead = seen[:, ::-1].cumsum(1)[:, ::-1] > seen
     needed = (begun | from_start) & ahead if carries else seen & np.pad(seen[:, 1:], ((0, 0), (0, 1)))
     if from_start and lead:
         raise SweepError(
@@ -89,7 +90,7 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
     lacking = np.isnan(values) & (needed | np.isnan(values).all(1, keepdims=True))
     if lacking.any():
         which, step = np.argwhere(lacking)[0]
-        where = f" of series {series.labels[which]}" * (len(series.labels) > 1)
+        where = f" of series {series.labels[which]}" if len(series.labels) > 1 else ""
         raise SweepError(
             f"The input {name} has no value at time {series.clock.name(step)}{where}, and the step from there needs "
             "one. Fill it in, in a row of its own if there was no census."

@@ -36,7 +36,8 @@ class UsersFolder(FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         name = self._normalize_file_name(config_path)
-        file, group = Path(self.path, name), name.partition("/")[0]
+        file = Path(self.path, name)
+        group = name.partition("/")[0]
         if not file.is_file():
             raise ConfigLoadError(f"Config not found : {file}")
         keys, package = read_yaml(file, "cluster" if group == "cluster" else "")
@@ -78,7 +79,8 @@ def fold_axes(plain: dict[str, Any]) -> Any:
     if isinstance(sample := plain.get("sample"), dict) and isinstance(sample.get("ranges"), dict):
         sample["ranges"] = {key.partition(_MARK)[0]: each for key, each in sample["ranges"].items()}
     if isinstance(plain.get("grid"), dict):
-        layers, plain["grid"] = plain["grid"], {}
+        layers = plain["grid"]
+        plain["grid"] = {}
     check_expansion({**plain, "grid": {key.partition(_MARK)[0]: each for key, each in layers.items()}, _MARK: layers})
     config = OmegaConf.create(plain)
     for key, axis in layers.items():
@@ -87,7 +89,8 @@ def fold_axes(plain: dict[str, Any]) -> Any:
             config.grid[name] = axis
             continue
         config.grid[_MARK] = axis
-        old, new = config.grid[name], config.grid[_MARK]
+        old = config.grid[name]
+        new = config.grid[_MARK]
         if (was := _forms(old)) is not None and (now := _forms(new)) is not None and now <= was:
             config.merge_with({"grid": {name: axis if isinstance(axis, dict) else _resolved(new)}})
         else:
@@ -111,7 +114,8 @@ def check_expansion(keys: dict[str, Any]) -> None:
                 value if isinstance(value, dict) else range(len(value))
             ):
                 break
-            value, path = value[part], (*path, part)
+            value = value[part]
+            path = (*path, part)
         return (value, path) if path else (None, (None,))
 
     def size(value: Any, path: tuple[Any, ...], depth: int) -> int:

@@ -65,7 +65,8 @@ class Forecast:
 
     def _clock(self) -> Clock:
         """That of the censuses, with the last as its step 0."""
-        times, unit = self.fit["time"].values, self.fit["time"].attrs.get("units", "")
+        times = self.fit["time"].values
+        unit = self.fit["time"].attrs.get("units", "")
         gaps = np.diff(times) if len(times) > 1 else np.ones(1)
         if "date" not in self.fit.coords:
             return Clock(Times(times, unit), times[-1], gaps.mean())
@@ -128,7 +129,8 @@ class Forecast:
                 f"params.{lacking[0]}, as a number or a series."
             )
         elements = self.fit["last_state"].values
-        parts, start = [], 0
+        parts = []
+        start = 0
         for name, dtype, shape in json.loads(self.fit.attrs["state_layout"]):
             values = elements[:, start : start + math.prod(shape)].reshape(len(elements), *shape)
             parts.append({"name": name, "type": dtype, "values": values.tolist()})
@@ -188,9 +190,12 @@ def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
     time, arrays = _read_states(given, model, len(axis.labels))
     own_init = model.init
     assert own_init
-    tables, params, types = {}, {}, {}
+    tables = {}
+    params = {}
+    types = {}
     for number, array in enumerate(arrays.values()):
-        name, is_whole = f"_state_{number}", array.dtype.kind != "f"
+        name = f"_state_{number}"
+        is_whole = array.dtype.kind != "f"
         # Whole numbers go as int32, whose bits serve for the words of a random key too.
         tables[name] = list(array.astype(np.int32) if is_whole else array)
         params[name] = Param(tables[name][0].astype(float), integer=is_whole)

@@ -44,7 +44,8 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, fit: xr.Dataset, given: Collection[str]) -> "Source":
-        keys, names = stored_request(fit).get("fit", {}), np.atleast_1d(fit["variable"].values)
+        keys = stored_request(fit).get("fit", {})
+        names = np.atleast_1d(fit["variable"].values)
         if keys.get("prediction") == "filter" or fit.attrs.get("likelihood") == "model":
             return cls(frozenset(str(name).partition("[")[0] for name in (*given, *fit["parameter"].values)), "")
         sds = ", ".join(f"{name} {sd:.3g}" for name, sd in zip(names, np.atleast_1d(fit["noise"].values), strict=True))

@@ -21,7 +21,8 @@ def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
     items = read.sequence(key, given)
     if len(items) != 3:
         raise read.refuse(key, given, "give [first, last, count]")
-    first, last = read.number(key, items[0]), read.number(key, items[1])
+    first = read.number(key, items[0])
+    last = read.number(key, items[1])
     count = read.whole(f"the count of {key}", items[2], 1, read.MOST_IN_A_LIST)
     if form == "geomspace" and first * last <= 0:
         raise read.refuse(key, given, "its ends must have one sign; to add a zero, use include: [0]")
@@ -51,14 +52,16 @@ def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[st
     cases = {str(label): reader.params(f"{key}.{label}", case) for label, case in given.items()}
     names = list(dict.fromkeys(each for case in cases.values() for each in case))
     partly = frozenset(each for each in names if any(each not in case for case in cases.values()))
-    columns, tables = {}, {}
+    columns = {}
+    tables = {}
     for each in names:
         for case in cases.values():
             if each not in case:
                 case[each] = _inherited(key, reader.model, merge(reader.model, params, case), each)
         values = [case[each] for case in cases.values()]
         if any(isinstance(value, Forcing | np.ndarray) for value in values):
-            columns[each], tables[each] = np.arange(len(values)), values
+            columns[each] = np.arange(len(values))
+            tables[each] = values
         else:
             columns[each] = read.settings(key, read.parameter(key, reader.model, each), values)
     spec = {label: {each: as_plain(value) for each, value in case.items()} for label, case in cases.items()}
@@ -67,7 +70,9 @@ def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[st
 
 
 def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
-    key, model, name = f"grid.{name}", reader.model, tidy(name)
+    key = f"grid.{name}"
+    model = reader.model
+    name = tidy(name)
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"values": given}, (*FORMS, "sets", "include"))
     forms = [form for form in FORMS if form in spec]
     if len(forms) != 1 or ("cases" in spec and len(spec) > 1):

@@ -86,7 +86,8 @@ def _is_shadowed(name: str, spec: Any, folder: Path) -> bool:
 @contextlib.contextmanager
 def fresh_imports(folder: Path | None) -> Iterator[None]:
     """Within this, a model's imports get the code that is now in their files, from its `folder` first."""
-    edited, present = _waiting | _newly_edited(), _users_modules()
+    edited = _waiting | _newly_edited()
+    present = _users_modules()
     _waiting.clear()
     shadowed = [name for name, spec in present.items() if folder and _is_shadowed(name, spec, folder)]
     if _ours & {*edited, *shadowed}:

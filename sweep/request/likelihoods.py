@@ -172,7 +172,8 @@ class Counts(NamedTuple):
 
     def census(self, series: int, step: int) -> str:
         """In the data's own terms."""
-        return f"time {self.times[step - self.lead]}" + f" of series {self.series[series]}" * (len(self.series) > 1)
+        time = f"time {self.times[step - self.lead]}"
+        return f"{time} of series {self.series[series]}" if len(self.series) > 1 else time
 
 
 def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str], errors: Errors) -> tuple[Series, int]:

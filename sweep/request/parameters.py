@@ -49,7 +49,8 @@ def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
 
 
 def _check_stride(key: str, forcing: Forcing, dt: float) -> None:
-    stride, every = forcing.stride(dt), forcing.row_time(dt)
+    stride = forcing.stride(dt)
+    every = forcing.row_time(dt)
     if not 1 <= stride < 2**31 or not math.isclose(stride * dt, every):
         raise SweepError(
             f"A row of {key} lasts a time of {every:g}, which is not a whole number of steps of dt={dt:g}. Give "
@@ -66,7 +67,8 @@ class ValueReader:
     _tables: dict[Any, str] = field(default_factory=dict)
 
     def params(self, key: str, given: Any) -> dict[str, Any]:
-        values, places = {}, dict[Place, str]()
+        values = {}
+        places = dict[Place, str]()
         for name, value in read.mapping(key, given).items():
             place = locate_param(self.model, name, f"parameter in {key}:")
             if places.setdefault(place, name) != name:
@@ -124,7 +126,8 @@ class ValueReader:
 
     def _read_table(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
         """A series' rows, and the options that its table settles."""
-        source, labels = spec["series"], self.model.labels(name, param.shape)
+        source = spec["series"]
+        labels = self.model.labels(name, param.shape)
         usual = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
         columns = [str(each) for each in read.sequence(f"{key}.column", spec.get("column", usual))]
         if len(columns) != math.prod(param.shape):

@@ -114,7 +114,8 @@ def read_search(given: Any, model: Model) -> Search | None:
 def with_observers(search: Search, model: Model, observe: list[Any]) -> list[Any]:
     """Add those that `of` names, where they are not listed with options of their own."""
     listed = [next(iter(each), None) if isinstance(each, dict) else each for each in observe]
-    own, added = [*model.events, *model.outcomes, *model.measures, "lyapunov", "period"], list[Any]()
+    own = [*model.events, *model.outcomes, *model.measures, "lyapunov", "period"]
+    added = list[Any]()
     for name in search.names:
         whole = name.partition(".")[0]
         stem, _, suffix = whole.rpartition("_")

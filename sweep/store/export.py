@@ -31,7 +31,8 @@ class _Labels:
     """Writes text to a CSV file, and remembers what a program would not read back as it was."""
 
     def __init__(self, exact: bool) -> None:
-        self.exact, self.missing = exact, "" if exact else "NA"
+        self.exact = exact
+        self.missing = "" if exact else "NA"
         self.lost: set[str] = set()
 
     def __call__(self, value: Any) -> str:
@@ -61,7 +62,8 @@ def _tables(ds: xr.Dataset) -> dict[str, list[Any]]:
 def _cells(array: xr.DataArray, labels: _Labels) -> xr.Variable:
     variable = array.variable
     if meanings(array):
-        words, codes = np.array([*map(labels, meanings(array))], object), np.nan_to_num(variable.values, nan=-1)
+        words = np.array([*map(labels, meanings(array))], object)
+        codes = np.nan_to_num(variable.values, nan=-1)
         return variable.copy(data=words[codes.astype(int) + 1])
     if _is_text(array):
         return variable.copy(data=np.vectorize(labels, [object])(variable.values))
@@ -75,7 +77,8 @@ def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
     names = dict.fromkeys([*widest.dims, *ds.coords, *ds.data_vars])
     with path.open("w", encoding="utf-8", newline="") as file:
         for i, slab in enumerate(slabs(widest, size=2**18)):
-            part, sizes = ds.isel(slab), dict(widest[slab].sizes)
+            part = ds.isel(slab)
+            sizes = dict(widest[slab].sizes)
             columns = {labels(name): _cells(part[name], labels).set_dims(sizes).values.ravel() for name in names}
             pd.DataFrame(columns).to_csv(file, header=i == 0, index=False, na_rep=labels.missing, lineterminator="\r\n")
 
@@ -142,10 +145,12 @@ def export(
     table go in files beside it. A label such as +N gets an apostrophe, so that a spreadsheet does not run it. With
     `exact` it does not, and missing values are empty, so that a label may be NA: read it with na.strings="" in R.
     """
-    ds, path = results if isinstance(results, xr.Dataset) else reading.open(results), Path(path).expanduser()
+    ds = results if isinstance(results, xr.Dataset) else reading.open(results)
+    path = Path(path).expanduser()
     if path.suffix.lower() not in (".nc", ".csv") or not ds.data_vars:
         raise read.refuse("the export", str(path), "give results with variables, and a name that ends in .nc or .csv")
-    netcdf, labels = path.suffix.lower() == ".nc", _Labels(read.flag("exact", exact))
+    netcdf = path.suffix.lower() == ".nc"
+    labels = _Labels(read.flag("exact", exact))
     files = {path: ds} if netcdf else {path.with_stem(path.stem + end): ds[names] for end, names in _tables(ds).items()}
     for file in files:
         if file.exists() and not overwrite:

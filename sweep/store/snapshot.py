@@ -13,12 +13,16 @@ from .codecs import METADATA_FILES, check_codecs
 class Snapshot(Store):
     """Not a subclass of LocalStore, so that no quicker way of reading that zarr adds can go round `get`."""
 
-    supports_writes, supports_deletes, supports_listing = False, False, True
+    supports_writes = False
+    supports_deletes = False
+    supports_listing = True
 
     def __init__(self, path: Path, hidden: Collection[str], check: Callable[[], None]) -> None:
         """Zarr reads an absent chunk as its fill value, so the `hidden` ones read as unfinished."""
         super().__init__(read_only=True)
-        self.files, self.hidden, self.check = LocalStore(path, read_only=True), hidden, check
+        self.files = LocalStore(path, read_only=True)
+        self.hidden = hidden
+        self.check = check
 
     def __eq__(self, other: object) -> bool:
         return other is self

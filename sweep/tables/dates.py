@@ -24,7 +24,8 @@ class Unreadable(Exception):
     """Which cells are wrong, and what to do."""
 
     def __init__(self, wrong: Any, fix: str) -> None:
-        self.wrong, self.fix = np.asarray(wrong), fix
+        self.wrong = np.asarray(wrong)
+        self.fix = fix
 
 
 def parse(cells: Sequence[str], form: str) -> pd.Series:
@@ -50,7 +51,8 @@ def _fit_packed(cells: Sequence[str], form: str) -> np.ndarray:
 
 def packed(cells: Sequence[str], values: np.ndarray) -> str | None:
     """The format of numbers that are dates, such as 20190320. None if they are not, or read as well as numbers."""
-    numbers, everywhere = np.unique(values), np.ones(len(cells), bool)
+    numbers = np.unique(values)
+    everywhere = np.ones(len(cells), bool)
     gaps = np.unique(np.diff(numbers).round(6))
     if len(gaps) < 2:
         return None
@@ -77,10 +79,12 @@ def packed(cells: Sequence[str], values: np.ndarray) -> str | None:
 
 def _words(cell: str) -> tuple[str, float]:
     """A date's parts, a space apart, and its time of day in hours."""
-    text, hours = cell.lower(), 0.0
+    text = cell.lower()
+    hours = 0.0
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        text, hours = text[: clock.start()], hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600
+        text = text[: clock.start()]
+        hours = hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600
     text = re.sub(r"(?<=\d)(?=[a-z]{3})|(?<=[a-z])(?=\d)|[-/.,'_年月日]", " ", re.sub(_NOISE, " ", text))
     return " ".join(re.sub(_MONTH, r"\1", text).split()), hours
 

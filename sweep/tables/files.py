@@ -16,7 +16,8 @@ import pandas as pd
 from sweep.kernels.errors import SweepError, unknown
 
 MOST_BYTES = 50_000_000  # of a file, and ten times that of a workbook unpacked
-MOST_ROWS, MOST_CELLS = 2 * 10**6, 2 * 10**7
+MOST_ROWS = 2 * 10**6
+MOST_CELLS = 2 * 10**7
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -80,7 +81,8 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
     """The text, and whether its code page is a guess."""
-    encoding, guessed = _marked_encoding(data) or given, False
+    encoding = _marked_encoding(data) or given
+    guessed = False
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError as error:
@@ -93,7 +95,8 @@ def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
                 "the option encoding."
             ) from error
         # Digits and separators are the same in every Windows code page, so a wrong guess can change only a label.
-        text, guessed = data.decode("cp1252", "backslashreplace"), True
+        text = data.decode("cp1252", "backslashreplace")
+        guessed = True
     if "\0" in text.rstrip("\0"):
         row = text[: text.index("\0")].count("\n") + 1
         raise SweepError(f"{path}, row {row}: it holds a NUL byte, so it is not text. Save it as CSV (UTF-8) or xlsx.")
@@ -110,7 +113,9 @@ def _split(path: Path, lines: list[str], separator: str) -> list[Row]:
     fed = [line.replace('"', "") if line.startswith("#") else line for line in lines]
     if separator == " ":
         fed = [line.strip().replace("\t", " ") + "\n" for line in fed]
-    reader, rows, number = csv.reader(fed, delimiter=separator, skipinitialspace=True), [], 1
+    reader = csv.reader(fed, delimiter=separator, skipinitialspace=True)
+    rows = []
+    number = 1
     try:
         for cells in reader:
             if reader.line_num > number and "".join(fed[number - 1 : reader.line_num]).count('"') % 2:
@@ -124,7 +129,8 @@ def _split(path: Path, lines: list[str], separator: str) -> list[Row]:
 
 def _separator(lines: list[str], expected: Sequence[str]) -> str:
     """The one that sets apart most of the expected names in a line; of equals, the first that splits most lines."""
-    sample, wanted = [line for line in lines[:400] if line.strip()], {fold(name) for name in expected}
+    sample = [line for line in lines[:400] if line.strip()]
+    wanted = {fold(name) for name in expected}
     plain = [re.sub(r'"[^"]*"', "x", line).rstrip("\r\n") for line in sample if not line.startswith("#")]
 
     def merit(separator: str) -> tuple[int, bool, bool]:
@@ -143,7 +149,8 @@ def _text_rows(path: Path, data: bytes, encoding: Any, expected: Sequence[str]) 
     check_size(path, rows, max(map(text.count, "\t;,|")) / rows)
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
-        separator, lines[0] = declared[1], "\n"
+        separator = declared[1]
+        lines[0] = "\n"
     else:
         separator = _separator(lines, expected)
     check_size(path, rows, (text.count(separator) - text.count("  ") * (separator == " ")) / rows)
@@ -157,7 +164,8 @@ def _sheet_rows(path: Path, data: bytes, sheet: Any, expected: Sequence[str]) ->
         if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 10 * MOST_BYTES:
             raise SweepError(f"{path} unpacks to more than the limit of {10 * MOST_BYTES // 10**6} MB. Split it.")
         books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)]
-        sheets, cells = {}, 0
+        sheets = {}
+        cells = 0
         for values, formulas in zip(books[0].worksheets, books[1].worksheets, strict=True):
             values.reset_dimensions(), formulas.reset_dimensions()  # some programs write wrong ones
             pairs = enumerate(zip(values.values, formulas.values, strict=True), 1)

@@ -24,7 +24,8 @@ def _order(name: str, found: Sequence[str] | None, labels: Sequence[Any] | None)
     """Where each of an axis's labels stands in the file."""
     if not found or not labels:
         return slice(None)
-    own, wanted = [fold(each) for each in found], [fold(str(label)) for label in labels]
+    own = [fold(each) for each in found]
+    wanted = [fold(str(label)) for label in labels]
     if sorted(own) == sorted(wanted):
         return [own.index(label) for label in wanted]
     if all(map(_UNNAMED.fullmatch, own)):
@@ -35,7 +36,8 @@ def _order(name: str, found: Sequence[str] | None, labels: Sequence[Any] | None)
 
 def _labels_first(rows: list[Row], height: int, labels: Sequence[Any] | None) -> list[Row]:
     """Where a column of text has the rows' labels, put it first, and drop other text, such as notes."""
-    body, wanted = rows[-height:], sorted(fold(str(label)) for label in labels or ())
+    body = rows[-height:]
+    wanted = sorted(fold(str(label)) for label in labels or ())
     width = min((len(row.cells) for row in body), default=0)
     texts = [i for i in range(width) if not any(is_number(row.cells[i]) for row in body)]
     named = [i for i in texts if sorted(fold(row.cells[i]) for row in body) == wanted]
@@ -47,7 +49,8 @@ def _labels_first(rows: list[Row], height: int, labels: Sequence[Any] | None) ->
 
 def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[Row]] | None:
     """The header, if any, and the last `height` rows, if they hold a matrix of just that size beside any labels."""
-    body, above = rows[-height:], rows[:-height]
+    body = rows[-height:]
+    above = rows[:-height]
     if len(body) < height or {len(row.cells) for row in body} not in ({width}, {width + 1}):
         return None
     header = above.pop() if above and len(above[-1].cells) in (width, width + 1) else None
@@ -97,7 +100,8 @@ def _are_names(cells: list[str] | None) -> bool:
 def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], options: Mapping[str, Any]) -> np.ndarray:
     """An array of one or two axes, in the order of the `labels` of each where the file has them too."""
     name, rows, separator = _read_cells(source, labels, options)
-    as_column, as_row = ((shape[0], 1), (labels[0], None)), ((1, shape[0]), (None, labels[0]))
+    as_column = ((shape[0], 1), (labels[0], None))
+    as_row = ((1, shape[0]), (None, labels[0]))
     for (height, width), (down, across) in [(shape, labels)] if len(shape) == 2 else [as_column, as_row]:
         if not (found := _block(_labels_first(rows, height, down), height, width)):
             continue
@@ -106,7 +110,10 @@ def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], opti
         names = [row.cells[0] for row in body] if len(body[0].cells) > width else None
         tops = header.cells[-width:] if header else None
         if down == across:  # labels along one edge of a square matrix hold for the other
-            names, tops = names if _are_names(names) else tops or names, tops if _are_names(tops) else names or tops
+            for_rows = names if _are_names(names) else tops or names
+            for_columns = tops if _are_names(tops) else names or tops
+            names = for_rows
+            tops = for_columns
         return matrix[_order(name, names, down)][:, _order(name, tops, across)].reshape(shape)
     widest = max((len(row.cells) for row in rows), default=0)
     raise SweepError(

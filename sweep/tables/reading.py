@@ -72,7 +72,8 @@ def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | 
     if not rows:
         raise SweepError(f"{name} is empty.")
     at = _find_header(name, rows, expected)
-    header, below = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
+    header = rows[at]
+    below = [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
     # Where the first column holds labels, a full row that starts with # is data: #3 may be a dish.
     numeric_first = any(is_number(row.cells[0]) for row in below)
     body = [

@@ -79,13 +79,15 @@ def read_series(
 
     `inputs` name further columns, and `whole` the variables that must be whole numbers.
     """
-    columns, inputs = read.mapping("columns", layout.get("columns")), inputs or {}
+    columns = read.mapping("columns", layout.get("columns"))
+    inputs = inputs or {}
     if not columns:
         raise read.refuse("columns", columns, "say which column holds each variable, as in {N: Individuals}")
     long = "variable" in layout
     if long != ("value" in layout):
         raise SweepError("A long table needs both `variable`, its column of names, and `value`, its column of counts.")
-    series, time = column_names(layout, "series"), column_names(layout, "time")
+    series = column_names(layout, "series")
+    time = column_names(layout, "time")
     named = [*time, *series, *(layout.get(key) for key in ("variable", "value")), *inputs.values()]
     named += [*read.mapping("where", layout.get("where")), *(() if long else columns.values())]
     table = read_table(data, [str(name) for name in named if name is not None], layout).where(layout.get("where"))
@@ -129,7 +131,8 @@ def _input(table: Table, heading: str, groups: np.ndarray, positions: np.ndarray
         table.refuse_any(np.isnan(numbers), heading, "an input cannot be missing")
         table.refuse_any(numbers != firsts[groups], heading, "an input must be the same throughout a series")
         return firsts
-    values, known = np.full((groups.max() + 1, int(positions.max()) + 1), np.nan), ~np.isnan(numbers)
+    values = np.full((groups.max() + 1, int(positions.max()) + 1), np.nan)
+    known = ~np.isnan(numbers)
     places = groups, positions.astype(int)
     values[places[0][known], places[1][known]] = numbers[known]
     table.refuse_any(

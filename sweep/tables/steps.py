@@ -19,7 +19,8 @@ MONTH = 365.25 / 12  # days
 _DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "fortnight": 14}
 _MONTHS = {"month": 1, "quarter": 3, "season": 3, "year": 12}
 _ON_STEP = 0.01  # of a step; a smaller shift is only rounding
-_MOST_SHIFT, _MOST_USUAL_SHIFT = 0.45, 0.15  # of a step. The second holds for the median, if we chose the step.
+_MOST_SHIFT = 0.45  # of a step
+_MOST_USUAL_SHIFT = 0.15  # the same for the median, if we chose the step
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,13 @@ class Clock:
         return self.step * (MONTH if self.in_months else 12 * MONTH if self.times.unit == "year" else 1)
 
     def in_words(self, steps: float = 1) -> str:
-        length, unit = steps * self.step, "month" if self.in_months else self.times.unit
+        length = steps * self.step
+        unit = "month" if self.in_months else self.times.unit
         if unit == "year" and length < 1:
             length, unit = (12 * length, "month") if round(12 * self.step, 6) % 1 == 0 else (52 * length, "week")
-        return f"{length:.4g} {unit}{'s' * (round(length, 6) != 1)}" if unit else f"{length:g}"
+        if not unit:
+            return f"{length:g}"
+        return f"{length:.4g} {unit}" if round(length, 6) == 1 else f"{length:.4g} {unit}s"
 
 
 def _gaps(values: np.ndarray, groups: np.ndarray) -> Any:
@@ -97,7 +101,8 @@ def _likely_steps(times: Times, groups: np.ndarray) -> Iterator[tuple[float, boo
     gaps = _gaps(times.values, groups)
     if not gaps.ngroups:
         return
-    median, each = float(gaps.median().min()), gaps.obj.to_numpy()
+    median = float(gaps.median().min())
+    each = gaps.obj.to_numpy()
     mean = each.sum() / np.round(each / median).sum()
     if times.unit == "day" and median > 26:
         yield round(median / MONTH), True
@@ -174,7 +179,8 @@ def find_clock(table: Table, columns: list[str], times: Times, groups: np.ndarra
             clocks = [each for each in clocks if each.in_months and each.shift < clock.shift]
         least = min(each.shift for each in [*clocks, clock])
         clock = next(each for each in [*clocks, clock] if each.shift <= least + (0.15 if each.in_months else 0.05))
-    shifts, crowded = _shifts(clock), _crowded(clock, groups)
+    shifts = _shifts(clock)
+    crowded = _crowded(clock, groups)
     is_irregular = not is_given and np.median(shifts) > _MOST_USUAL_SHIFT
     if clock.shift > _MOST_SHIFT or crowded.any() or is_irregular:
         problem = "shares a step with another row, at a step of" if crowded.any() else "is off the common step of"

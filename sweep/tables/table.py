@@ -57,7 +57,8 @@ class Table:
 
     def error(self, wrong: np.ndarray, names: Sequence[str], fix: str) -> SweepError:
         """About the first row that is `wrong`, in some columns."""
-        index, headings = int(wrong.argmax()), ", ".join(repr(self.find(name)) for name in names)
+        index = int(wrong.argmax())
+        headings = ", ".join(repr(self.find(name)) for name in names)
         value = " ".join(self.text(name)[index] for name in names)
         return SweepError(
             f"{self.name}, row {self.rows[index]}, column {headings}: {value[:80]!r} cannot be used: {fix}."
@@ -85,7 +86,8 @@ class Table:
         if isinstance(given, Mapping):
             ends = read.between(key, given)
             return (self.numbers(name) >= read.number(key, ends[0])) & (self.numbers(name) <= read.number(key, ends[1]))
-        cells, found = self.text(name), set()
+        cells = self.text(name)
+        found = set()
         for text in map(as_text, read.sequence(key, given)):
             # As typed if it is there, and otherwise 2 is 2.0, and a is A.
             number = float(text) if _NUMBER.fullmatch(text) and "," not in text else None

@@ -30,10 +30,14 @@ from .agreement import first_difference
 from .steps import RunCheck, first_step_seen
 
 _MOST_STRUCTURES = 4
-_FIRST_STEPS, _FIRST_FLOWS = 200, 24  # that are checked in a row. SciPy takes far longer over each.
-_LATER_SPELLS, _SPELL = 4, 3  # of so many steps, spread up to the last
+_FIRST_STEPS = 200  # that are checked in a row
+_FIRST_FLOWS = 24  # the same with `rates`, since SciPy takes far longer over each
+_LATER_SPELLS = 4  # spread up to the last step
+_SPELL = 3  # steps in each
 _BUDGET = 2**32  # bytes of state times steps, for each of those two; a few seconds
-_PARTICLES, _CENSUSES, _SERIES = 16, 12, 2  # of a filter
+_PARTICLES = 16  # in a small filter
+_CENSUSES = 12
+_SERIES = 2
 
 
 @dataclass
@@ -94,7 +98,8 @@ def _plain_runs(request: Request, runs: Stretches, compiled: dict[Any, Any]) -> 
 
 def _spells(plan: Plan, structure: Structure, tile: int) -> list[range]:
     """The steps to check. To show step t, the kernel takes t steps of a whole tile, so late ones are dear."""
-    kernel, steps = plan.kernels[structure], plan.request.steps
+    kernel = plan.kernels[structure]
+    steps = plan.request.steps
     affordable = _BUDGET // (tile * max(kernel.state_bytes, 4) * kernel.program.dynamics.copies_of_state)
     usual = _FIRST_FLOWS if kernel.program.dynamics.is_continuous else _FIRST_STEPS
     first = min(steps, usual, max(math.isqrt(2 * affordable), 8))
@@ -198,7 +203,8 @@ def verify(plan: Plan, devices: Devices, steered: np.ndarray | None = None) -> C
     A fit's plan needs the values of its `steered` parameters.
     """
     coverage = Coverage()
-    request, device = plan.request, devices.threads[0]
+    request = plan.request
+    device = devices.threads[0]
     with precision_scope(request), on_the_cpu():
         _check_steps(_without_its_filter(request) if request.filtering else plan, device, steered, coverage)
         if request.filtering:

@@ -83,7 +83,8 @@ class Flow(Phase):
         return spans.may_switch(trace.code, jax.tree.leaves(arguments, is_leaf=spans.is_span), trace.home)
 
     def _has_switches(self, system: System, state: State) -> bool:
-        flowing, zero = self._flowing(system, state), jnp.zeros(())
+        flowing = self._flowing(system, state)
+        zero = jnp.zeros(())
         ask = partial(self._may_switch, system, state, flowing, flowing, zero, Span(zero, zero))
         return jax.eval_shape(ask) is not None
 

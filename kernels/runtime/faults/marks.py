@@ -81,7 +81,8 @@ def _unless_absorbed(name: str, inputs: list[Marked]) -> Mark:
 
 def _moved(equation: Equation, inputs: list[Marked]) -> list[Mark]:
     count = _MOVING[equation.primitive.name]
-    arrays, indexes = inputs[:count], inputs[count:]
+    arrays = inputs[:count]
+    indexes = inputs[count:]
     options = {"fill_value": 0} if equation.primitive.name == "gather" else {}
     marks = jaxprs.bind(equation, [*map(for_each_element, arrays), *values_of(indexes)], **options)
     return [worst(mark, overall(indexes)) for mark in marks]
@@ -92,7 +93,8 @@ def _scattered(equation: Equation, inputs: list[Marked]) -> Mark:
     array, indexes, updates = inputs
     replaces = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is None
     scatter = jax.lax.scatter if replaces else jax.lax.scatter_max
-    axes, mode = equation.params["dimension_numbers"], equation.params["mode"]
+    axes = equation.params["dimension_numbers"]
+    mode = equation.params["mode"]
     marks = scatter(for_each_element(array), indexes.value, for_each_element(updates), axes, mode=mode)
     return worst(marks, overall([indexes]))
 

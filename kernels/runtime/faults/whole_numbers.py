@@ -61,7 +61,8 @@ def _only_relabels_bits(equation: Equation) -> bool:
     """A signed number cast to a word of its own width, as JAX does with a seed."""
     if equation.primitive.name != "convert_element_type":
         return False
-    before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    before = equation.invars[0].aval.dtype
+    after = equation.outvars[0].aval.dtype
     return jnp.issubdtype(before, jnp.integer) and _is_word(after) and before.itemsize == after.itemsize
 
 
@@ -151,7 +152,8 @@ def _in_floats(equation: Equation, inputs: Sequence[jax.Array]) -> jax.Array:
     if name == "shift_left":
         return floats[0] * 2 ** floats[1]
     if name in _SCATTERS:
-        axes, mode = equation.params["dimension_numbers"], equation.params["mode"]
+        axes = equation.params["dimension_numbers"]
+        mode = equation.params["mode"]
         return _SCATTERS[name](floats[0], inputs[1], floats[2], axes, mode=mode)
     own_types = {option: None for option in ("preferred_element_type", "out_dtype") if option in equation.params}
     (result,) = jaxprs.bind(equation, floats, **own_types)

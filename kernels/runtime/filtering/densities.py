@@ -15,7 +15,8 @@ _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
 def _at_its_mean(k: Any) -> jax.Array:
     """The log of the Poisson probability of k, when that is the mean."""
-    small, large = jnp.clip(k, 1e-30, 10), jnp.maximum(k, 10)
+    small = jnp.clip(k, 1e-30, 10)
+    large = jnp.maximum(k, 10)
     stirling = -_LOG_ROOT_TAU - jnp.log(large) / 2 - (1 / 12 - 1 / (360 * large**2)) / large
     return jnp.where(k < 10, small * jnp.log(small) - small - gammaln(small + 1), stirling)
 
@@ -34,7 +35,8 @@ def binomial(count: Any, trials: Any, chance: Any) -> jax.Array:
 
 
 def negative_binomial(count: Any, mean: Any, size: Any) -> jax.Array:
-    total, scale = count + size, (count + size) / (mean + size)
+    total = count + size
+    scale = (count + size) / (mean + size)
     return poisson(count, mean * scale) + poisson(size, size * scale) + (jnp.log(size / total) - _at_its_mean(total))
 
 

@@ -133,15 +133,16 @@ class Extreme(Reducer):
 
 
 def accumulate(total: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
-    """Kahan's sum, as (sum, rounding error): a plain float32 sum stops growing over a long run."""
-    value = value - total[1]
-    grown = total[0] + value
-    return grown, (grown - total[0]) - value
+    """Kahan's (1965) sum, as (sum, rounding error): a plain float32 sum stops growing over a long run."""
+    so_far, error = total
+    corrected = value - error
+    grown = so_far + corrected
+    return grown, (grown - so_far) - corrected
 
 
 @dataclass(frozen=True)
 class Moments(Reducer):
-    """The mean, or the sample standard deviation, from time `since` on, by Welford's update."""
+    """The mean, or the sample standard deviation, from time `since` on, by Welford's (1962) update."""
 
     names: tuple[str, ...]
     since: int
@@ -160,7 +161,8 @@ class Moments(Reducer):
         updated = {}
         for name, (mean, squares) in memory.items():
             gap = now.output(name) - mean[0]
-            squares = accumulate(squares, gap * gap * (1 - weight)) if self.spread else squares
+            if self.spread:
+                squares = accumulate(squares, gap * gap * (1 - weight))
             updated[name] = accumulate(mean, gap * weight), squares
         return jax.tree.map(lambda new, fresh: jnp.where(now.t > self.since, new, fresh), updated, self.start(now))
 

@@ -45,7 +45,8 @@ class Noise:
         return _Value(sources, is_zero=method == "normal")
 
     def _result(self, equation: Any, given: list[_Value]) -> _Value:
-        name, sources = equation.primitive.name, frozenset().union(*(each.sources for each in given))
+        name = equation.primitive.name
+        sources = frozenset().union(*(each.sources for each in given))
         if equation.primitive is draw_p:
             return self._draw(equation.params["method"], given)
         if all(each.aval.dtype == jnp.bool_ for each in equation.outvars):  # a switch, as in `noise > 0`
@@ -73,7 +74,8 @@ class Noise:
 
 def noise_of(traced: TracedModel) -> Noise:
     """From the functions that have been traced so far."""
-    noise, prepared = Noise(), dict[str, _Value]()
+    noise = Noise()
+    prepared = dict[str, _Value]()
     for role, layout, trace in sorted(traced.by_role, key=lambda each: each[0] != "prepare"):
         params = jax.tree.unflatten(layout, range(layout.num_leaves))[0]
         arguments = [_Value()] * layout.num_leaves

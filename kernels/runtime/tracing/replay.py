@@ -196,7 +196,8 @@ def _scan(equation: Equation, body: Inner, inputs: list[Marked], is_live: Livene
     def one_pass(carried: Carried, row: list[Marked]) -> tuple[Carried, list[Marked]]:
         before, mark = carried
         results = body([*constants, *(Marked(value, mark) for value in before), *row], is_live)
-        after, stacked = results[: len(start)], results[len(start) :]
+        after = results[: len(start)]
+        stacked = results[len(start) :]
         stacked = [Marked(result.value, for_each_element(result)) for result in stacked]
         return (values_of(after), or_zero(worst(mark, overall(after)))), stacked
 

@@ -17,7 +17,11 @@ class _Window:
     """
 
     def __init__(self, level: float) -> None:
-        self.level, self.seen, self.below, self.low, self.high = level, 0, 0, -np.inf, np.inf
+        self.level = level
+        self.seen = 0
+        self.below = 0
+        self.low = -np.inf
+        self.high = np.inf
         self.kept: list[tuple[np.ndarray, np.ndarray]] = []  # distinct values, and their counts
         self.is_undefined = False
 
@@ -37,8 +41,11 @@ class _Window:
         ends = self.level * self.seen + np.array([-reach, reach])
         first, last = np.searchsorted(self.below + np.cumsum(counts), ends)
         if 0 < first < len(values):
-            self.low, self.below = values[first], self.below + int(counts[:first].sum())
-            values, counts, last = values[first:], counts[first:], last - first
+            self.low = values[first]
+            self.below += int(counts[:first].sum())
+            values = values[first:]
+            counts = counts[first:]
+            last = last - first
         if last < len(values) - 1:
             self.high = values[last]
         self.kept = [(values[: last + 1], counts[: last + 1])]
@@ -57,7 +64,9 @@ class Quantiles:
     """A cell's values are held until they pass a `block`. After that, only those near each quantile are."""
 
     def __init__(self, rows: int, shape: tuple[int, ...], levels: list[float], block: int) -> None:
-        self.shape, self.levels, self.block = shape, levels, block
+        self.shape = shape
+        self.levels = levels
+        self.block = block
         self.counts = np.zeros(rows, np.int64)
         self.held: list[tuple[Groups, np.ndarray]] = []
         self.windows: dict[int, list[list[_Window]]] = {}  # by row, value and level

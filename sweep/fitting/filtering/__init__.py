@@ -44,7 +44,8 @@ class Found(NamedTuple):
 
 
 def _height(surface: Surface, values: np.ndarray) -> Height:
-    raw, filtering = surface.filter(np.tile(values, (_REPEATS, 1))), surface.plan.request.filtering
+    raw = surface.filter(np.tile(values, (_REPEATS, 1)))
+    filtering = surface.plan.request.filtering
     assert filtering
     found = collapses(
         raw,
@@ -72,7 +73,8 @@ def _no_likelihood(surface: Surface) -> SweepError:
 
 def search(surface: Surface, rng: np.random.Generator) -> Climber:
     """The maximum, from the given start and others scattered about it."""
-    bounded, size = surface.bounds.bounded, len(surface.free)
+    bounded = surface.bounds.bounded
+    size = len(surface.free)
     starts = rng.normal(0, np.where(bounded, 0.7, 0.5), (surface.request.counts["starts"], size))
     starts[0] = 0
     with surface.stage("Searching"):
@@ -89,13 +91,15 @@ def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple
         top = _height(surface, surface.natural(best.centre))
         for tries_left in (2, 1, 0):
             # The top is an estimate too, and one that is too high would narrow every interval.
-            walkers, before = walk(surface, best, top.value, fall + top.error, rng), top.value
+            walkers = walk(surface, best, top.value, fall + top.error, rng)
+            before = top.value
             height, point = max((each.highest for each in walkers), key=lambda each: each[0])
             if tries_left and height > top.value - 0.25:
                 other = summit([Climber(point, best.axes, best.bounded)], surface, rng)
                 there = _height(surface, surface.natural(other.centre))
                 if there.value - there.error > top.value - top.error:
-                    best, top = other, there
+                    best = other
+                    top = there
             if top.value < before + 0.2:
                 break
     return best, top, walkers
@@ -114,7 +118,8 @@ def _on_bounds(surface: Surface, best: Climber, top: Height, is_open: np.ndarray
 def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> Found:
     best, top, walkers = _profile(surface, best, rng)
     ends = np.array([each.reached for each in walkers]).reshape(-1, 2).T
-    is_open, bounds = np.isinf(ends), surface.bounds
+    is_open = np.isinf(ends)
+    bounds = surface.bounds
     ends = np.where(is_open, [bounds.low, bounds.high], surface.natural(np.where(is_open, 0, ends)))
     count = surface.request.counts["draws"]
     with surface.stage("Drawing"):
@@ -135,7 +140,9 @@ def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) ->
 
 
 def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> Found:
-    counts, tail, size = surface.request.counts, (1 - surface.request.level) / 2, len(best.centre)
+    counts = surface.request.counts
+    tail = (1 - surface.request.level) / 2
+    size = len(best.centre)
     top = _height(surface, surface.natural(best.centre))
     with surface.stage("Sampling", counts["chains"] * (8 + counts["warmup"] + counts["draws"])):
         draws, acceptance = by_chains(surface, best, rng)
@@ -160,7 +167,8 @@ def _doubts(top: Height, particles: int) -> list[str]:
 
 
 def estimate(surface: Surface) -> xr.Dataset:
-    request, rng = surface.request, np.random.default_rng([surface.request.seed, 4])
+    request = surface.request
+    rng = np.random.default_rng([surface.request.seed, 4])
     assert request.errors
     used = request.errors.usable(request.series.values) & fitted_times(request)[:, None]
     if used.sum() < len(surface.free):

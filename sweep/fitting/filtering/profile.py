@@ -1,4 +1,8 @@
-"""Profile intervals on a noisy surface. A walker follows the ridge to each side of each parameter, all at once."""
+"""Profile intervals on a noisy surface, with a walker for each side of each parameter.
+
+An end of the interval is where the log-likelihood, maximised over the other parameters, has fallen by a set amount.
+Each walker steps along that ridge and corrects across it, as Venzon & Moolgavkar (1988) do with exact derivatives.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -16,8 +20,8 @@ _FARTHEST = 6  # in the z of a bounded parameter, which is then some 400 times n
 
 @dataclass(kw_only=True)
 class Walker(Climber):
-    which: int
-    side: int
+    which: int  # the number of its parameter
+    side: int  # -1 for the lower end, and 1 for the upper
     blinds: bool  # whether the filter may break down that way, as it does when an error goes to 0
     start: Climber  # at the maximum
     top: float  # the log-likelihood there
@@ -25,9 +29,10 @@ class Walker(Climber):
     end: float | None = None  # in z; infinite if the profile does not fall so far
     trail: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # centres, and covariances about them
     inside: np.ndarray  # the farthest point that is known to lie within the interval
-    highest: tuple[float, Any] = (-math.inf, None)  # point on the way
+    highest: tuple[float, Any] = (-math.inf, None)  # the height and the z of the best point on the way
 
     def _out(self, z: np.ndarray) -> float:
+        """How far a point lies from the maximum, on this walker's side."""
         return self.side * (z[self.which] - self.start.centre[self.which])
 
     @property
@@ -55,7 +60,10 @@ class Walker(Climber):
         sd = math.sqrt(self.start.covariance[self.which, self.which])
         if self._out(self.centre) - self._out(self.inside) < (0.3 if math.isinf(end) else 0.02) * sd:
             self.end = end
-        self.centre, self.axes, self.seen, self.noise = (self.centre + self.inside) / 2, self.axes * 0.7, [], 0
+        self.centre = (self.centre + self.inside) / 2
+        self.axes = self.axes * 0.7
+        self.seen = []
+        self.noise = 0
 
     def step(self, z: np.ndarray, y: np.ndarray) -> None:
         local = self.learn(z, y)
@@ -66,13 +74,16 @@ class Walker(Climber):
                 return self._back_off(self.side * math.inf)
             # Another parameter has led it there, so go to the best of the cloud that is as far out.
             is_as_far = self.side * (z[:, self.which] - self.centre[self.which]) >= 0
-            self.centre, self.noise = z[is_as_far][y[is_as_far].argmax()], 0
+            self.centre = z[is_as_far][y[is_as_far].argmax()]
+            self.noise = 0
             return None
         across, along, steepness = self._ridge(local)
         # The log of a filter's estimate is low by half its variance. One standard error more allows for the rest.
         allowance = self.noise**2 / 2 + self.noise / 4
-        gain, drop = local.at(across) - local.height, self.top - local.at(across) - allowance
-        root, wanted = math.sqrt(2 * max(drop, 0.05)), math.sqrt(2 * self.fall)
+        gain = local.at(across) - local.height
+        drop = self.top - local.at(across) - allowance
+        root = math.sqrt(2 * max(drop, 0.05))
+        wanted = math.sqrt(2 * self.fall)
         slope = -(local.slope - local.curvature @ across) @ along / root  # of the root, which is nearly straight
         distance = np.clip((wanted - root) / max(slope, 1e-3), -REACH, REACH)
         is_on_the_ridge = gain < 0.1 + self.noise / 4
@@ -87,7 +98,10 @@ class Walker(Climber):
         elif abs(root - wanted) < 0.2 + self.noise / 8 and is_on_the_ridge and abs(distance) < 1.5:
             if self.fineness > 1:
                 self.end = self.centre[self.which]
-            self.fineness, self.axes, self.seen = 3, self.axes * 0.6, self.seen[-1:]  # to look once more, closely
+            # Look once more, closely.
+            self.fineness = 3
+            self.axes = self.axes * 0.6
+            self.seen = self.seen[-1:]
         return self.reshape(local, steepness)
 
 
@@ -113,7 +127,7 @@ def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.rando
             for side in (-1, 1)
         ]
     for _ in range(_ROUNDS):
-        if not (busy := [each for each in walkers if each.end is None]):
+        if not (busy := [walker for walker in walkers if walker.end is None]):
             break
         advance(busy, surface, rng)
     return walkers

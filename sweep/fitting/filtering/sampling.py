@@ -70,21 +70,29 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
     Steps of a random walk take turns with draws from a t distribution. Both are shaped by the warm-up, and then fixed.
     """
     chains, warmup, count = (surface.request.counts[key] for key in ("chains", "warmup", "draws"))
-    size, centre, covariance = len(best.centre), best.centre, best.covariance
+    size = len(best.centre)
+    centre = best.centre
+    covariance = best.covariance
     tried = _try(surface, centre + rng.standard_normal((8 * chains, size)) @ best.axes.T)
     now = _rows(tried, np.argsort(tried["density"] < tried["density"].max() - 10, kind="stable")[:chains])
-    history, states, paths = list[np.ndarray](), list[Any](), list[Any]()
-    accepted, stride = 0.0, -(-chains * count // _PATHS)
+    history = list[np.ndarray]()
+    states = list[Any]()
+    paths = list[Any]()
+    accepted = 0.0
+    stride = -(-chains * count // _PATHS)
     for number in range(warmup + count):
         if number % 26 == 0 and number <= warmup:
             if number:
                 recent = np.vstack(history[number // 2 :])
-                centre, covariance = recent.mean(0), 0.9 * np.atleast_2d(np.cov(recent.T)) + 0.1 * covariance
-            wide, root = _student(centre, covariance), np.linalg.cholesky(covariance)
+                centre = recent.mean(0)
+                covariance = 0.9 * np.atleast_2d(np.cov(recent.T)) + 0.1 * covariance
+            wide = _student(centre, covariance)
+            root = np.linalg.cholesky(covariance)
         if number % 2 == 0:  # the draw that follows does not depend on this step, so both go in one batch
             steps = 2.38 / np.sqrt(size) * rng.uniform(0.2, 1.1, (chains, 1)) * rng.standard_normal((chains, size))
             tried = _try(surface, np.vstack([now["z"] + steps @ root.T, wide.rvs(chains, rng).reshape(chains, size)]))
-            proposal, unfairness = _rows(tried, slice(chains)), 0
+            proposal = _rows(tried, slice(chains))
+            unfairness = 0
         else:
             proposal = _rows(tried, slice(chains, None))
             unfairness = wide.logpdf(proposal["z"]) - wide.logpdf(now["z"])
@@ -94,7 +102,8 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
         history.append(now["z"])
         if number >= warmup:
             states.append(now["state"])
-            paths += [now["path"]] * ((number - warmup) % stride == 0)
+            if (number - warmup) % stride == 0:
+                paths.append(now["path"])
             accepted += moves.mean() / count
 
     def end_to_end(rounds: list[Any]) -> Any:

@@ -21,7 +21,8 @@ def _elements(model: Model, name: str, shape: tuple[int, ...]) -> list[str]:
 
 def _paths(surface: Surface, draws: Draws) -> dict[str, np.ndarray]:
     """By output or element, with the axes (draw, series, time)."""
-    request, found = surface.request, dict[str, np.ndarray]()
+    request = surface.request
+    found = dict[str, np.ndarray]()
     for name, values in draws.paths.items():
         flat = values[:, :, request.lead :].reshape(*values.shape[:2], len(request.series.times), -1)
         found |= zip(
@@ -43,9 +44,11 @@ def _spreads(surface: Surface, draws: Draws, variable: str) -> Any:
 
 def state_variables(surface: Surface, draws: Draws, rng: np.random.Generator) -> tuple[dict[str, Any], np.ndarray]:
     """And the fitted values: the median of what each count is expected to be."""
-    request, paths = surface.request, _paths(surface, draws)
+    request = surface.request
+    paths = _paths(surface, draws)
     assert request.errors
-    tail, dims = (1 - request.level) / 2, ("series", "time", "output")
+    tail = (1 - request.level) / 2
+    dims = ("series", "time", "output")
     middle, lower, upper = np.nanquantile(np.stack(list(paths.values()), -1), [0.5, tail, 1 - tail], axis=0)
     last = [leaf.reshape(*leaf.shape[:2], -1).astype(float) for leaf in jax.tree.leaves(draws.states)]
     variables = {
@@ -70,7 +73,8 @@ def state_variables(surface: Surface, draws: Draws, rng: np.random.Generator) ->
 
 def state_attrs(surface: Surface, draws: Draws) -> dict[str, Any]:
     """What a forecast needs to read `last_state`."""
-    request, leaves = surface.request, jax.tree.leaves(draws.states)
+    request = surface.request
+    leaves = jax.tree.leaves(draws.states)
     layout = [[name, str(x.dtype), x.shape[2:]] for name, x in zip(layout_of(draws.states), leaves, strict=True)]
     return {
         "state_layout": json.dumps(layout),

@@ -57,7 +57,9 @@ class Surface:
         own = error_params(request, request.errors)
         settled = (*request.model.params, *request.resolved["params"])
         free = request.free | {name: each for name, each in own.items() if name not in settled}
-        self.request, self.plan, self.shows_progress = request, _plan(request, free), shows_progress
+        self.request = request
+        self.plan = _plan(request, free)
+        self.shows_progress = shows_progress
         # An SD's sign means nothing, so without a bound every maximum would have a twin.
         noise = noise_of(next(iter(self.plan.kernels.values())).program.traced)
         sds = [name for name in noise.only & noise.sds & set(free) if free[name].low < 0 < free[name].start]
@@ -67,7 +69,8 @@ class Surface:
             (1 if name in own and name.startswith(("size_", "p_")) else -1) * (name in own or name in noise.only)
             for name in free
         ]
-        self.bounds, self.cancel = Bounds.of(list(self.free.values())), threading.Event()
+        self.bounds = Bounds.of(list(self.free.values()))
+        self.cancel = threading.Event()
         self.workers = [Worker(self.plan, device, self.cancel) for device in devices.threads]
         self.used = 0
         self._report: Callable[[int], None] = lambda done: None

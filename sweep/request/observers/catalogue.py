@@ -12,7 +12,8 @@ from sweep.request.likelihoods import OBSERVER
 from . import reductions, series
 from .context import Context, Observer
 
-_WINDOW, _SERIES = ("variables", "start"), ("variables", "start", "stride")
+_WINDOW = ("variables", "start")
+_SERIES = ("variables", "start", "stride")
 BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
     "trajectory": (series.trajectory, _SERIES),
     "final": (reductions.final, ("variables",)),
@@ -44,7 +45,8 @@ def read_observer(given: Any, context: Context) -> Observer:
     if isinstance(given, Mapping) and len(given) != 1:
         raise read.refuse("observe", given, "give each observer as a name, or as {name: {option: value}}")
     name, options = next(iter(given.items())) if isinstance(given, Mapping) else (str(given), None)
-    key, model = f"observe.{name}", context.model
+    key = f"observe.{name}"
+    model = context.model
     declared = [*model.events, *model.outcomes, *model.measures]
     if name in declared:
         read.mapping(key, options, ())

@@ -109,7 +109,8 @@ class Context:
         """A variable about the model's `name`, with its description and unit."""
         whole, bracket, at = name.partition("[")
         long_name, units = self.model.about.get(whole, (whole, ""))
-        long_name += f"{' ' * (whole in self.model.about)}{bracket}{at}".rstrip()
+        if bracket:
+            long_name = f"{long_name} [{at}" if whole in self.model.about else name
         shape = values.shape[1 + len(dims) :]
         self.model.check_shape(name, shape)
         own = (

@@ -34,7 +34,8 @@ def _hidden(context: Context, observed: list[str]) -> tuple[str, ...]:
 
 
 def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool) -> Observer:
-    counts, particles = filtering.counts, filtering.options["particles"]
+    counts = filtering.counts
+    particles = filtering.options["particles"]
     observed = [context.output(name, scalar=True) for name in filtering.errors.kinds]
     path = _hidden(context, observed) if for_a_fit else ()
     kept = (counts.steps + 1) * (1 + sum(math.prod(context.shape(name)) for name in path)) * bool(path)

@@ -60,7 +60,8 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
 
 
 def time_to(context: Context) -> Observer:
-    key, options = context.key, context.options
+    key = context.key
+    options = context.options
     variable = context.output(options.get("variable"), scalar=True)
     levels = {side: read.number(f"{key}.{side}", options[side]) for side in ("below", "above") if side in options}
     if len(levels) != 1:
@@ -88,7 +89,8 @@ def outcome(context: Context, name: str) -> Observer:
 def _growth(context: Context, name: str, long_name: str, why_undefined: str, **disturbed: Any) -> Observer:
     if context.steps < 1 or not context.state:
         raise read.refuse("steps", context.steps, f"{context.key} needs a model with a state, and at least one step")
-    since, units = context.whole("start", context.steps // 5, 0, context.steps - 1), f"1/{context.model.time_unit}"
+    since = context.whole("start", context.steps // 5, 0, context.steps - 1)
+    units = f"1/{context.model.time_unit}"
 
     def finish(raw: Raw) -> dict[str, Column]:
         return {name: Column(raw["value"] / context.model.dt, long_name, units)}
@@ -102,12 +104,14 @@ def _growth(context: Context, name: str, long_name: str, why_undefined: str, **d
 def lyapunov(context: Context) -> Observer:
     variables = context.state_variables("variables") if "variables" in context.options else ()
     why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
-    why += ", or the run stopped before `start`" * (context.model.stop is not None)
+    if context.model.stop is not None:
+        why += ", or the run stopped before `start`"
     return _growth(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
 
 
 def invasion(context: Context) -> Observer:
-    name, invader = context.result_name("invasion"), context.state_variables("invader")
+    name = context.result_name("invasion")
+    invader = context.state_variables("invader")
     why = (
         f"the step or its derivative is not finite when the invader ({', '.join(invader)}) is at zero, as in "
         "n / n.sum(). Divide by a total that takes in the residents, or guard the division with jnp.where"

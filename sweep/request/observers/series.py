@@ -74,7 +74,8 @@ def probes(context: Context) -> Observer:
 
 
 def wavelet(context: Context) -> Observer:
-    times, dims = context.times(4, scalar=True), ("wavelet_period", "census")
+    times = context.times(4, scalar=True)
+    dims = ("wavelet_period", "census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))
     context.affordable(times, len(periods))
 

@@ -45,7 +45,8 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 
 
 def explicit(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any) -> Try:
-    slopes, fault = [slope], None
+    slopes = [slope]
+    fault = None
     for share, weights in zip(_TIMES, _STAGES, strict=True):
         values = jax.tree.map(lambda y, k: fence(y + h * k), start, _combine(weights, slopes))
         slope, own = rates(values, time + share * h)
@@ -85,7 +86,8 @@ def _inverse(matrix: jax.Array) -> jax.Array:
         is_own = (rows == i)[:, None]
         is_best = (rows == jnp.argmax(jnp.where(rows >= i, abs(both[:, i]), -1)))[:, None]
         best = jnp.where(is_best, both, 0).sum(0)
-        both, pivot = jnp.where(is_best, both[i], both), best / best[i]
+        both = jnp.where(is_best, both[i], both)
+        pivot = best / best[i]
         return jnp.where(is_own, pivot, both - both[:, i, None] * pivot)
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]

@@ -24,7 +24,8 @@ from .spans import Span
 DEFAULTS = {"stiff": False, "rtol": 1e-6, "atol": 1e-9, "max_steps": 4096, "max_step": None}
 
 _SAFETY = 0.9
-_MOST_SHRINKING, _MOST_GROWTH = 0.2, 10  # of the length, from one try to the next
+_MOST_SHRINKING = 0.2  # of the length, from one try to the next
+_MOST_GROWTH = 10
 _SHORTEST = 1e-30
 _SHORT_SEASON = 100  # ticks of the time
 _TELLING_CHANGE = 1e-3  # of a value, over such a season

@@ -102,7 +102,8 @@ def _weighted_sum(equation: Equation, left: Value, right: Value) -> Span:
     def times(end: jax.Array, weights: jax.Array) -> jax.Array:
         return jaxprs.bind(equation, [end, weights] if isinstance(left, Span) else [weights, end])[0]
 
-    positive, negative = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
+    positive = jnp.maximum(weights, 0)
+    negative = jnp.minimum(weights, 0)
     low = times(span.low, positive) + times(span.high, negative)
     high = times(span.high, positive) + times(span.low, negative)
     return Span(low, high)
