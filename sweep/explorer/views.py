@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
-from sweep.figures.panels import default_variables, label_dim, over_replicates
+from sweep.figures.averaging import over_replicates
+from sweep.figures.panels import default_variables, label_dim
 from sweep.store.variables import RISK_TIME, events, meanings, slabs
 
 _MOST_ALONG = 512  # cells along a side, beyond which they are thinned evenly

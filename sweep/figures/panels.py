@@ -1,7 +1,6 @@
 """Deciding what goes where in a figure, and reading no more of a store than that needs."""
 
 import re
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +12,9 @@ from sweep.analysis.answers import threshold_flags
 from sweep.analysis.selecting import select
 from sweep.kernels.errors import SweepError
 from sweep.request.figures import ROLES
-from sweep.store.variables import count_statuses, events, meanings, pick, slabs
+from sweep.store.variables import count_statuses, events, meanings, pick
+
+from .averaging import over_replicates, quantiles_over_replicates
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
 MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
@@ -36,8 +37,10 @@ class Arrangement:
 
     def positions(self, role: str) -> list[dict[str, Any]]:
         dim = self.roles.get(role)
-        count = len(self.variables) if dim == "variable" else self.ds.sizes[dim] if dim else 0
-        return [{dim: i} for i in range(count)] if dim else [{}]
+        if not dim:
+            return [{}]
+        count = len(self.variables) if dim == "variable" else self.ds.sizes[dim]
+        return [{dim: i} for i in range(count)]
 
     def variable(self, place: dict[str, Any]) -> xr.DataArray:
         return pick(self.ds, self.variables[place.get("variable", 0)])
@@ -62,7 +65,7 @@ class Arrangement:
         return pick(self.ds, f"{known[0]}_censored") if known else None
 
     def censored(self, place: dict[str, Any]) -> xr.DataArray | None:
-        """The share of each cell's runs that are."""
+        """If the variable is the time of an event, the share of each cell's runs that never had it."""
         return None if (flags := self.censoring(place)) is None else self._average_of(flags, place)[0]
 
     def _average_of(self, variable: xr.DataArray, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
@@ -92,7 +95,7 @@ class Arrangement:
         levels = [band[0], 0.5, band[1]]
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
         if "replicate" in array.dims and not meanings(array):
-            found = _quantiles(array, levels)
+            found = quantiles_over_replicates(array, levels)
         elif stored is not None and set(levels) <= set(stored["quantile"].values):
             found = stored.isel(place, missing_dims="ignore").sel(quantile=levels)
         else:
@@ -107,14 +110,6 @@ def has_interval(ds: xr.Dataset, name: Any) -> bool:
     return str(name).endswith(("risk", "threshold")) and f"{name}_low" in ds and f"{name}_high" in ds
 
 
-def _quantiles(array: xr.DataArray, levels: list[float]) -> xr.DataArray:
-    found = xr.zeros_like(array.isel(replicate=0, drop=True), float).expand_dims(quantile=levels).copy()
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
-        for slab in slabs(array, ["replicate"], 2**24):
-            found[slab] = array[slab].compute().quantile(levels, "replicate").values
-    return found
-
-
 def _own_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
     """Those of the model's arrays, such as stages or the sides of a lattice."""
     others = (*(ds["status"].dims if "status" in ds else ds.dims), "time", "orbit", "census", "quantile", "variable")
@@ -125,42 +120,6 @@ def label_dim(array: xr.DataArray) -> Any:
     """The dimension of the labels whose shares or counts an array holds, if it does."""
     own = ("_label", re.sub("_(share|count)$", "_label", str(array.name)))
     return next((dim for dim in array.dims if dim in own), None)
-
-
-def _sums(x: np.ndarray, labels: int) -> tuple[Any, Any, Any]:
-    """Along the last axis: the values that are there, their total and their squares. Or those for each label."""
-    if labels:
-        counts = np.stack([np.count_nonzero(x == code, -1) for code in range(labels)], -1)
-        return counts.sum(-1, keepdims=True), counts, counts
-    count = x.shape[-1]
-    total = x.sum(-1, float, keepdims=True)
-    if np.isnan(total).any():
-        count = np.count_nonzero(x == x, -1, keepdims=True)
-        x = np.where(x == x, x, 0)
-        total = x.sum(-1, float, keepdims=True)
-    return count, total, total if x.dtype == bool else np.einsum("...i,...i->...", x, x, dtype=float)[..., None]
-
-
-def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
-    labels = meanings(array)[1:]
-    dims = [dim for dim in array.dims if dim != "replicate"]
-    count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
-    for slab in slabs(array, size=2**23):
-        values = array.variable[slab] if status is None else array.variable[slab].where(status.variable[slab] == 0)
-        where = tuple(slab[dim] for dim in dims)
-        for whole, part in zip(
-            (count, total, squares), _sums(values.transpose(..., "replicate").values, len(labels)), strict=True
-        ):
-            whole[where] += part
-    with np.errstate(all="ignore"):
-        mean = total / count
-        sem = np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))
-    coords = {dim: array[dim] for dim in dims}
-    both = xr.DataArray(
-        [mean, sem], {**coords, "_label": labels or [""]}, ("part", *dims, "_label"), array.name, array.attrs
-    )
-    both = both if labels else both.isel(_label=0, drop=True)
-    return both[0], both[1]
 
 
 def default_variables(ds: xr.Dataset) -> list[str]:
@@ -181,7 +140,9 @@ def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
         return "lines"
     if "sample" in free or "orbit" in free:
         return "points"
-    return "heatmap" if len(long) > 1 else "lines" if free else "histogram"
+    if len(long) > 1:
+        return "heatmap"
+    return "lines" if free else "histogram"
 
 
 def _choose_kind(ds: xr.Dataset, spec: dict[str, Any], free: list[str]) -> str:

@@ -1,8 +1,7 @@
 """Draws of the parameters, each with a hidden path and a last state.
 
 A filter's estimate of the likelihood is unbiased, so it can stand for the likelihood, whatever the number of particles.
-The chains are written by hand, as blackjax's would each be one compiled loop,
-with no batch of filters and no progress.
+The chains are written by hand, as blackjax's would each be one compiled loop, with no batch of filters and no progress.
 """
 
 from collections.abc import Sequence
@@ -12,11 +11,18 @@ import jax
 import numpy as np
 from scipy import special, stats
 
+from sweep.store.tiling import divide_up
+
 from .climbing import Climber
 from .surface import Surface
 
 _PATHS = 1000  # that chains keep, for the bands
 _TAILS = 5  # degrees of freedom of the proposals
+_ADAPT_EVERY = 26  # rounds of the warm-up; even, since rounds go in pairs
+_TRIED_FOR_A_START = 8  # points for each chain
+
+# Points, each with its z, the log of its posterior density, a last state and a path.
+_Points = dict[str, Any]
 
 
 class Draws(NamedTuple):
@@ -30,8 +36,7 @@ def _rows(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
 
 
-def _try(surface: Surface, z: np.ndarray) -> dict[str, Any]:
-    """Points, each with the log of its posterior density, a last state and a path."""
+def _try(surface: Surface, z: np.ndarray) -> _Points:
     raw = surface.filter(surface.natural(z))
     density = raw["value"] + surface.log_prior(z) + surface.bounds.log_slope(z)
     return {"z": z, "density": density, "state": raw["state"], "path": raw["path"]}
@@ -48,57 +53,96 @@ def by_importance(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Draws, float]:
-    """In proportion to the likelihood, from proposals about the maximum and its ridges; and their effective number."""
-    parts = [_student(best.centre, best.covariance), *(_student(centre, spread / 2) for centre, spread in trails)]
-    sizes = rng.multinomial(count, np.array([max(len(trails), 1), *[1] * len(trails)]) / max(2 * len(trails), 1))
-    used = [(part, size) for part, size in zip(parts, sizes, strict=True) if size]
-    z = np.vstack([part.rvs(size, rng).reshape(size, -1) for part, size in used])
-    proposed = special.logsumexp([part.logpdf(z) + np.log(size) for part, size in used], axis=0)
+    """Draws in proportion to the likelihood, and their effective number.
+
+    This is importance resampling (Rubin 1987). Half of the proposals lie about the maximum, and half along the ridges
+    that the profile followed.
+    """
+    proposals = [_student(best.centre, best.covariance)]
+    proposals += [_student(centre, covariance / 2) for centre, covariance in trails]
+    shares = np.array([max(len(trails), 1), *[1] * len(trails)])
+    sizes = rng.multinomial(count, shares / shares.sum())
+    used = [(proposal, size) for proposal, size in zip(proposals, sizes, strict=True) if size]
+    z = np.vstack([proposal.rvs(size, rng).reshape(size, -1) for proposal, size in used])
+    log_proposed = special.logsumexp([proposal.logpdf(z) + np.log(size) for proposal, size in used], axis=0)
+
     tried = _try(surface, z)
-    weights = special.softmax(np.maximum(tried["density"] - proposed, -1e300))
-    weights = np.minimum(weights, count**-0.5)  # so that a few lucky filters do not take over
+    weights = special.softmax(np.maximum(tried["density"] - log_proposed, -1e300))
+    weights = np.minimum(weights, count**-0.5)  # so that a few lucky filters do not take over (Ionides 2008)
     weights /= weights.sum()
-    places = (np.arange(count) + rng.random()) / count
-    rows = rng.permutation(np.minimum(np.searchsorted(np.cumsum(weights), places), count - 1))
-    drawn = _rows(tried, rows)
+
+    evenly_spaced = (np.arange(count) + rng.random()) / count
+    rows = np.minimum(np.searchsorted(np.cumsum(weights), evenly_spaced), count - 1)
+    drawn = _rows(tried, rng.permutation(rows))
     return Draws(drawn["z"], drawn["state"], drawn["path"], np.arange(count)), 1 / (weights**2).sum()
 
 
-def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[Draws, float]:
-    """Particle marginal Metropolis–Hastings, with the chains end to end; and the share of moves that were accepted.
+def _starting_points(surface: Surface, best: Climber, chains: int, rng: np.random.Generator) -> _Points:
+    """Scattered about the maximum, leaving out those that are far below it."""
+    x = rng.standard_normal((_TRIED_FOR_A_START * chains, len(best.centre)))
+    tried = _try(surface, best.centre + x @ best.axes.T)
+    is_far_below = tried["density"] < tried["density"].max() - 10
+    return _rows(tried, np.argsort(is_far_below, kind="stable")[:chains])
 
-    Steps of a random walk take turns with draws from a t distribution. Both are shaped by the warm-up, and then fixed.
+
+class _Proposals:
+    """Two ways to move a chain, both shaped like the posterior."""
+
+    def __init__(self, centre: np.ndarray, covariance: np.ndarray) -> None:
+        self.covariance = covariance
+        self.root = np.linalg.cholesky(covariance)
+        self.student = _student(centre, covariance)
+
+    def adapted_to(self, z: np.ndarray) -> "_Proposals":
+        """With a little of the old covariance, in case the chains have hardly moved (Haario et al. 2001)."""
+        return _Proposals(z.mean(0), 0.9 * np.atleast_2d(np.cov(z.T)) + 0.1 * self.covariance)
+
+    def walk(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A random step, up to about the best length for a normal posterior (Roberts, Gelman & Gilks 1997)."""
+        chains, size = z.shape
+        steps = 2.38 / np.sqrt(size) * rng.uniform(0.2, 1.1, (chains, 1)) * rng.standard_normal((chains, size))
+        return z + steps @ self.root.T
+
+    def jump(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        """A draw that does not depend on where a chain is."""
+        return self.student.rvs(chains, rng).reshape(chains, -1)
+
+
+def _moved(moves: np.ndarray, proposal: _Points, now: _Points) -> _Points:
+    return jax.tree.map(lambda new, old: np.where(moves, new.T, old.T).T, proposal, now)
+
+
+def _end_to_end(rounds: list[Any]) -> Any:
+    """From an array over the chains for each round, to one array of all the first chain's draws, and so on."""
+    return jax.tree.map(lambda *arrays: np.stack(arrays, 1).reshape(-1, *arrays[0].shape[1:]), *rounds)
+
+
+def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[Draws, float]:
+    """Particle marginal Metropolis–Hastings (Andrieu, Doucet & Holenstein 2010), and the share of moves accepted.
+
+    Walks take turns with jumps. Both are shaped by the warm-up, and then fixed.
     """
     chains, warmup, count = (surface.request.counts[key] for key in ("chains", "warmup", "draws"))
-    size = len(best.centre)
-    centre = best.centre
-    covariance = best.covariance
-    tried = _try(surface, centre + rng.standard_normal((8 * chains, size)) @ best.axes.T)
-    now = _rows(tried, np.argsort(tried["density"] < tried["density"].max() - 10, kind="stable")[:chains])
-    history = list[np.ndarray]()
-    states = list[Any]()
-    paths = list[Any]()
+    stride = divide_up(chains * count, _PATHS)
+    now = _starting_points(surface, best, chains, rng)
+    proposals = _Proposals(best.centre, best.covariance)
+    history: list[np.ndarray] = []
+    states = []
+    paths = []
     accepted = 0.0
-    stride = -(-chains * count // _PATHS)
     for number in range(warmup + count):
-        if number % 26 == 0 and number <= warmup:
-            if number:
-                recent = np.vstack(history[number // 2 :])
-                centre = recent.mean(0)
-                covariance = 0.9 * np.atleast_2d(np.cov(recent.T)) + 0.1 * covariance
-            wide = _student(centre, covariance)
-            root = np.linalg.cholesky(covariance)
-        if number % 2 == 0:  # the draw that follows does not depend on this step, so both go in one batch
-            steps = 2.38 / np.sqrt(size) * rng.uniform(0.2, 1.1, (chains, 1)) * rng.standard_normal((chains, size))
-            tried = _try(surface, np.vstack([now["z"] + steps @ root.T, wide.rvs(chains, rng).reshape(chains, size)]))
+        if 0 < number <= warmup and number % _ADAPT_EVERY == 0:
+            proposals = proposals.adapted_to(np.vstack(history[number // 2 :]))
+        if number % 2 == 0:  # the jump that follows does not depend on this walk, so both go in one batch
+            tried = _try(surface, np.vstack([proposals.walk(now["z"], rng), proposals.jump(chains, rng)]))
             proposal = _rows(tried, slice(chains))
-            unfairness = 0
+            log_proposal_ratio = 0
         else:
             proposal = _rows(tried, slice(chains, None))
-            unfairness = wide.logpdf(proposal["z"]) - wide.logpdf(now["z"])
+            log_proposal_ratio = proposals.student.logpdf(proposal["z"]) - proposals.student.logpdf(now["z"])
         with np.errstate(invalid="ignore"):
-            moves = np.log(rng.random(chains)) < proposal["density"] - now["density"] - unfairness
-        now = jax.tree.map(lambda new, old, moves=moves: np.where(moves, new.T, old.T).T, proposal, now)
+            moves = np.log(rng.random(chains)) < proposal["density"] - now["density"] - log_proposal_ratio
+        now = _moved(moves, proposal, now)
         history.append(now["z"])
         if number >= warmup:
             states.append(now["state"])
@@ -106,8 +150,5 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
                 paths.append(now["path"])
             accepted += moves.mean() / count
 
-    def end_to_end(rounds: list[Any]) -> Any:
-        return jax.tree.map(lambda *each: np.stack(each, 1).reshape(-1, *each[0].shape[1:]), *rounds)
-
     of_paths = np.arange(chains * count).reshape(chains, count)[:, ::stride].ravel()
-    return Draws(end_to_end(history[warmup:]), end_to_end(states), end_to_end(paths), of_paths), accepted
+    return Draws(_end_to_end(history[warmup:]), _end_to_end(states), _end_to_end(paths), of_paths), accepted
