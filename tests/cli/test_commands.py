@@ -128,7 +128,10 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(terminal, monkeypat
 def test_every_experiment_runs_at_full_size_and_draws_its_figures(name):
     printed = cli(f"+experiment={name}")
     assert f"{name}: complete" in printed
-    assert "Warning" not in printed
+    warned = [line for line in printed.splitlines() if "Warning" in line]
+    if name == "coexistence_sensitivity":  # most of its runs coexist to the end, and it must say so
+        assert "are censored" in warned.pop()
+    assert not warned
     assert len(list(Path("results").glob("*.png"))) == len(experiments.compose({"experiment": name}, None).figures)
 
 

@@ -155,7 +155,7 @@ def test_the_command_checks_each_way_to_compile_a_model(capsys):
 @pytest.mark.slow
 def test_every_example_passes_the_check(name, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
-    is_large = name.startswith("lattice")
     assert name in experiments.find("experiment", str(EXAMPLES))
-    _dispatch(["check", "--config-dir", str(EXAMPLES), f"+experiment={name}", *["steps=12"] * is_large])
+    shorter = ["steps=12"] if name == "lattice" else []  # its 500 steps take minutes to check
+    _dispatch(["check", "--config-dir", str(EXAMPLES), f"+experiment={name}", *shorter])
     assert "no difference" in capsys.readouterr().out
