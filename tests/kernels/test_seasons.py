@@ -49,6 +49,7 @@ PULSES = {
     "interpolated": lambda t, w: jnp.interp(t % 1, 0.41 + w * jnp.arange(3), jnp.array([0.0, 1, 0])),
     "table": lambda t, w: jnp.array([0.0, 1, 0])[jnp.searchsorted(jnp.array([0.41, 0.41 + w]), t % 1)],
     "branch": lambda t, w: jax.lax.cond(t % 1 > 0.41, lambda: 1.0 * (t % 1 < 0.41 + w), lambda: 0.0),
+    "after an instant": lambda t, w: abs(jnp.where(t % 1 == 0, 0, t % 1) - 0.41) < w / 2,
     "loop": _among_seasons,
     "gaussian": lambda t, w: jnp.exp(-np.pi * ((t % 1 - 0.41) / w) ** 2),
     "sigmoids": lambda t, w: jax.nn.sigmoid((t % 1 - 0.41) * 9 / w) - jax.nn.sigmoid((t % 1 - 0.41 - w) * 9 / w),

@@ -46,7 +46,8 @@ Value: TypeAlias = Span | jax.Array
 
 _CALLS = ("jit", "closed_call", "custom_jvp", "custom_vjp", "remat", "checkpoint")
 _STAIRS = ("floor", "ceil", "round", "sign")
-_AT_AN_INSTANT = ("eq", "ne", "eq_to", "is_finite")  # true or false for no length of time
+# These can change for an instant, which is no switch. Each has the way to get its lasting value from a span's two ends.
+_AT_AN_INSTANT = {"eq": jnp.logical_and, "eq_to": jnp.logical_and, "ne": jnp.logical_or, "is_finite": jnp.logical_or}
 # These rise or fall with each operand, but not with all of them together.
 _OPPOSED = ("sub", "mul", "div", "pow", "atan2", "lt", "le", "gt", "ge", "lt_to", "le_to")
 _TURNING_AT_ZERO = ("abs", "square", "integer_pow", "cosh")
@@ -163,8 +164,11 @@ class _Pass:
 
     def _apply(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
-        if not any(map(is_span, operands)) or name in _AT_AN_INSTANT:
-            return jaxprs.bind(equation, [_low(operand) for operand in operands])
+        if not any(map(is_span, operands)):
+            return jaxprs.bind(equation, operands)
+        if name in _AT_AN_INSTANT:
+            at_the_ends = [jaxprs.bind(equation, inputs)[0] for inputs in _telling_inputs(name, operands)]
+            return [_AT_AN_INSTANT[name](*at_the_ends)]
         if jaxprs.inner(equation) and not self._is_a_librarys(equation):
             if name.startswith(_CALLS):
                 (called,) = jaxprs.inner(equation).values()
