@@ -153,3 +153,15 @@ def test_each_method_has_its_order(method, order):
         step = jax.jit(lambda h: method(rates, exact(0.4), rates(exact(0.4), 0.4)[0], 0.4, h, lambda x: x).values)
         errors = [np.linalg.norm(step(h) - exact(0.4 + h)) for h in (0.02, 0.01)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.3)
+
+
+def test_a_disturbance_reaches_the_rates_from_a_variable_that_does_not_flow():
+    """A seed bank feeds the plants, and is renewed from them. A year is the matrix [[1, 1], [1, 1]], which doubles."""
+    model = sweep.Model(
+        init=lambda p, rng: {"plants": 1.0, "seeds": 1.0},
+        rates=lambda state, p, t: {"plants": p.g * state["seeds"]},
+        step=lambda state, p, t, rng: {"plants": state["plants"], "seeds": state["plants"]},
+        params={"g": 1.0},
+    )
+    ds = sweep.run(model, steps=6, observe=[{"lyapunov": {"start": 2}}])
+    assert ds["lyapunov"].item() == pytest.approx(np.log(2), rel=1e-5)

@@ -130,7 +130,7 @@ class Flow(Phase):
 
         start = self._flowing(system, state)
         problem = solver.Problem(
-            rates=_with_tangent(partial(self._rates, system, state)),
+            rates=_with_tangent(partial(self._rates, system, state), state, tangent),
             start=(start, {name: tangent[name] for name in start}),
             may_switch=may_switch if self._has_switches(system, state) else None,
         )
@@ -154,18 +154,23 @@ class Flow(Phase):
         return worst(*(jnp.where(is_so, codes[cause], 0) for cause, is_so in causes.items()))
 
 
-def _with_tangent(rates: Rates) -> Rates:
-    """The rates of a pair: the state, and a small change to it."""
+def _with_tangent(rates: Rates, state: State, tangent: State) -> Rates:
+    """The rates of a pair: what flows, and a small change to it.
+
+    The rest of the `state` is steady during a flow, but its part of the `tangent` still changes the rates.
+    """
 
     def of_the_pair(pair: tuple[State, State], time: jax.Array) -> tuple[tuple[State, State], Mark]:
-        values, tangent = pair
+        flowing, flowing_tangent = pair
+        whole = state | flowing
+        whole_tangent = tangent | flowing_tangent
 
         def of_the_disturbed(disturbed: State) -> tuple[State, tuple[State, Mark]]:
-            slope, fault = rates(fill_holes(disturbed, values), time)
-            return with_holes_of(disturbed, slope), (slope, fault)
+            slope, fault = rates(fill_holes(disturbed, whole), time)
+            return with_holes_of(flowing_tangent, slope), (slope, fault)
 
-        disturbed = with_holes_of(tangent, values)
-        _, slope_of_tangent, (slope, fault) = jax.jvp(of_the_disturbed, (disturbed,), (tangent,), has_aux=True)
+        disturbed = with_holes_of(whole_tangent, whole)
+        _, slope_of_tangent, (slope, fault) = jax.jvp(of_the_disturbed, (disturbed,), (whole_tangent,), has_aux=True)
         return (slope, slope_of_tangent), fault
 
     return of_the_pair
