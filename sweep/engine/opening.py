@@ -28,12 +28,10 @@ def open_sink(plan: Plan, how: Execution, devices: Devices) -> Opened:
     if how.extend:
         plan = extend_store(plan, how.output, devices)
     store = existing(how.output)  # even with `overwrite`, this refuses a folder that is not ours
-    if how.overwrite:
-        store = None
-    if store is None:
+    if store is None or how.overwrite:
         check_disk(how.output, plan.layout.bytes)  # first, since the coordinates alone may be too large to build
     empty = skeleton(plan, devices.label)
-    if store is None:
+    if store is None or how.overwrite:
         store = create(how.output, empty, how.overwrite, plan.layout)
         is_ours = all(store.attrs.get(key) == value for key, value in empty.attrs.items())
         if is_ours:  # otherwise another command made it a moment before, and it is checked like any other

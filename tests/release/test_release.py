@@ -30,15 +30,20 @@ def assert_numbers(found, expected, tolerance):
             assert found[name] == values, name
 
 
+def assert_whole(ds, name, release, expected):
+    """As we opened a store, and as plain xarray does, it has exactly the numbers that its release's program saw."""
+    for opened in (ds, xr.open_zarr(f"{name}.zarr")):
+        found = release.numbers({"": opened})
+        assert set(found) == set(expected["stores"][name])
+        assert_numbers(found, expected["stores"][name], 0)
+
+
 @pytest.mark.parametrize("name", [*program.SWEEPS, "fit"])
 def test_the_stores_open_whole(name, expected):
     with warnings.catch_warnings(record=True, action="always") as caught:
         ds = sweep.open(f"{name}.zarr")
     assert ["unfinished" in str(each.message) for each in caught] == [True] * ("half" in name)
-    for opened in (ds, xr.open_zarr(f"{name}.zarr")):
-        found = program.numbers({"": opened})
-        assert set(found) == set(expected["stores"][name])
-        assert_numbers(found, expected["stores"][name], 0)
+    assert_whole(ds, name, program, expected)
 
 
 @pytest.mark.parametrize("step", program.STEPS, ids=lambda step: step.__name__)

@@ -11,7 +11,7 @@ import xarray as xr
 import sweep
 
 from . import program_0_2_0 as program
-from .test_release import assert_numbers
+from .test_release import assert_numbers, assert_whole
 
 # After an upgrade of JAX, a model's code cannot be compared with a store's, and a warning says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be compared")
@@ -25,10 +25,7 @@ def expected():
 
 @pytest.mark.parametrize("name", program.STORES)
 def test_the_stores_open_whole(name, expected):
-    for opened in (sweep.open(f"{name}.zarr"), xr.open_zarr(f"{name}.zarr")):
-        found = program.numbers({"": opened})
-        assert set(found) == set(expected["stores"][name])
-        assert_numbers(found, expected["stores"][name], 0)
+    assert_whole(sweep.open(f"{name}.zarr"), name, program, expected)
 
 
 @pytest.mark.parametrize("step", program.STEPS, ids=lambda step: step.__name__)
