@@ -1,7 +1,7 @@
 """Limits on the size of what is typed, and on memory. Each is checked before the memory is asked for."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +33,15 @@ def check_nesting(what: str, value: Any) -> None:
     count = 0
     while waiting:
         value, depth = waiting.pop()
-        inside = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
+        inside: Collection[Any] = ()
+        if isinstance(value, Mapping):
+            inside = value.values()
+        elif isinstance(value, list | tuple):
+            inside = value
         count += len(inside) or getattr(value, "size", 0)
         if count > MOST_ITEMS or depth > MOST_DEPTH:
             raise too_big(what)
-        waiting += [(each, depth + 1) for each in inside]
+        waiting += [(item, depth + 1) for item in inside]
 
 
 def _group_limits() -> list[int]:
@@ -46,7 +50,9 @@ def _group_limits() -> list[int]:
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            root, name = ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
+            is_version_1 = "memory" in controllers
+            root = "memory" if is_version_1 else ""
+            name = "memory.limit_in_bytes" if is_version_1 else "memory.max"
             for folder in (Path(group), *Path(group).parents):
                 with contextlib.suppress(OSError, ValueError):
                     limits.append(int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text()))

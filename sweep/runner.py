@@ -115,9 +115,9 @@ def prepare(
     with on_the_cpu():
         request = read_request(keys, _params_given_on_purpose(overrides))
         plan = make_plan(request)
-    if request.source:
+    if request.fitted_noise:
         first_kernel = next(iter(plan.kernels.values()))
-        request.source.warn_of(noise_of(first_kernel.program.traced), request.params)
+        request.fitted_noise.warn_of(noise_of(first_kernel.program.traced), request.params)
 
     is_stored = bool(how.output or how.cluster or keys.get("shard")) or storing != Storing.if_asked
     check_memory(plan, is_stored)

@@ -28,7 +28,9 @@ _SHORT.maxother = 117
 
 def refuse(key: str, value: Any, fix: str) -> SweepError:
     shown = _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
-    return SweepError(f"{key}={shown if len(shown) < 120 else shown[:117] + '...'} cannot be used: {fix}.")
+    if len(shown) >= 120:
+        shown = shown[:117] + "..."
+    return SweepError(f"{key}={shown} cannot be used: {fix}.")
 
 
 def _from_text(key: str, text: str) -> int | float:
@@ -95,7 +97,9 @@ def plain(key: str, value: Any) -> Any:
 def _as_plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
-    return np.asarray(value).tolist() if hasattr(value, "shape") or isinstance(value, Sequence) else str(value)
+    if hasattr(value, "shape") or isinstance(value, Sequence):
+        return np.asarray(value).tolist()
+    return str(value)
 
 
 def choice(key: str, value: Any, options: Collection[str]) -> str:
@@ -115,7 +119,7 @@ def mapping(key: str, value: Any, keys: Collection[str] | None = None) -> dict[s
             raise refuse(f"a key of {key}", name, "give a name, in quotes")
         if keys is not None and name not in keys:
             raise unknown(f"key in {key}:", name, keys)
-    return {name: each for name, each in value.items() if each is not None}
+    return {name: item for name, item in value.items() if item is not None}
 
 
 def sequence(key: str, value: Any) -> list[Any]:
@@ -124,7 +128,10 @@ def sequence(key: str, value: Any) -> list[Any]:
         return [value]
     if isinstance(value, Sized) and len(value) > MOST_IN_A_LIST:
         raise refuse(key, value, f"a list holds at most {MOST_IN_A_LIST:,} values")
-    items = np.asarray(value).tolist() if hasattr(value, "shape") else list(itertools.islice(value, MOST_IN_A_LIST + 1))
+    if hasattr(value, "shape"):
+        items = np.asarray(value).tolist()
+    else:
+        items = list(itertools.islice(value, MOST_IN_A_LIST + 1))  # it may be an endless iterator
     if len(items) > MOST_IN_A_LIST:
         raise refuse(key, value, f"a list holds at most {MOST_IN_A_LIST:,} values")
     if not items:
@@ -162,7 +169,9 @@ def outside(param: Param, values: Any) -> Any:
     for limit, fails in ((param.low, np.less), (param.above, np.less_equal), (param.high, np.greater)):
         if limit is not None:
             wrong |= fails(values, limit)
-    return wrong | (values != np.round(values)) | (abs(values) >= 2**31) if param.integer else wrong
+    if param.integer:
+        wrong |= (values != np.round(values)) | (abs(values) >= 2**31)
+    return wrong
 
 
 def _chosen(key: str, param: Param, value: Any) -> Any:

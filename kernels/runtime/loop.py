@@ -152,5 +152,5 @@ def advance(
     def next_tile(number: jax.Array, so_far: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
         return run_tile(number * tile_size, *so_far)
 
-    tiles = -(-count // tile_size)
+    tiles = (count + tile_size - 1) // tile_size
     return jax.lax.fori_loop(jnp.int32(0), tiles, next_tile, (buffers, jnp.int32(0)))

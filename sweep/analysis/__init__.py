@@ -1,1 +1,1 @@
-"""What is worked out from a finished result: sensitivity, probes and matching."""
+"""What is worked out from a finished result: risk, replay, sensitivity, probes and matching."""

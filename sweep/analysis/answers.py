@@ -18,15 +18,18 @@ def threshold_flags(ds: xr.Dataset) -> dict[str, int]:
 
 
 def unanswered(ds: xr.Dataset) -> str:
+    """The words for a warning, or none if every cell got its answer."""
     target = stored_request(ds).get("replicates")
     if isinstance(target, dict) and "replicates_used" in ds:
         used = ds["replicates_used"]
-        if count := sum(np.count_nonzero(used[slab].values == target["most"]) for slab in slabs(used)):
+        count = sum(np.count_nonzero(used[slab].values == target["most"]) for slab in slabs(used))
+        if count:
             return (
                 f"{count:,} of {used.size:,} cells reached most={target['most']:,} replicates, so the standard error "
                 f"of {target['of']} may be above {target['sem']:g} there; see `replicates_used`."
             )
-    if doubtful := {label: count for label, count in threshold_flags(ds).items() if label not in _ANSWERS}:
+    doubtful = {label: count for label, count in threshold_flags(ds).items() if label not in _ANSWERS}
+    if doubtful:
         listed = ", ".join(f"{count:,} {label}" for label, count in doubtful.items())
         return (
             f"Some thresholds are NaN ({listed}); see `threshold_flag`. Narrow `between` to one crossing, widen it to "

@@ -10,9 +10,12 @@ from sweep.kernels.errors import SweepError, SweepWarning
 
 
 def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, list[str]]:
+    """A column for each probe, averaged over replicates, and the probes' names. `rows` is a dimension."""
     columns: dict[str, np.ndarray] = {}
     for name in names:
-        array = ds[name].mean("replicate", skipna=False) if "replicate" in ds[name].dims else ds[name]
+        array = ds[name]
+        if "replicate" in array.dims:
+            array = array.mean("replicate", skipna=False)
         extra = [dim for dim in array.dims if dim not in (rows, "probe_period")]
         if any(array.sizes[dim] > 1 for dim in extra):
             raise SweepError(
@@ -20,9 +23,8 @@ def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, li
             )
         array = array.squeeze(extra)
         if "probe_period" in array.dims:
-            columns |= {
-                f"{name}_{period:g}": array.sel(probe_period=period).values for period in array["probe_period"].values
-            }
+            for period in array["probe_period"].values:
+                columns[f"{name}_{period:g}"] = array.sel(probe_period=period).values
         else:
             columns[name] = array.values
     return np.column_stack(list(columns.values())).astype(float), list(columns)
@@ -50,11 +52,14 @@ def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 
     centre = x[usable].mean(0)
     spread = x[usable].std(0, ddof=1)
     spread[spread == 0] = 1
-    _, singular, loadings = np.linalg.svd((x[usable] - centre) / spread, full_matrices=False)
+    standardised = (x - centre) / spread
+    _, singular, loadings = np.linalg.svd(standardised[usable], full_matrices=False)
     kept = min(read.whole("components", components, 1, 10**6), len(singular))
+    loadings = loadings[:kept]
     # A component's sign is arbitrary. Its largest loading is made positive.
-    loadings = loadings[:kept] * np.sign(loadings[range(kept), abs(loadings[:kept]).argmax(1)])[:, None]
-    scores = (x - centre) / spread @ loadings.T
+    largest = loadings[range(kept), abs(loadings).argmax(1)]
+    loadings = loadings * np.sign(largest)[:, None]
+    scores = standardised @ loadings.T
     result = xr.Dataset(
         {
             "scores": (("sample", "component"), scores),
@@ -66,17 +71,16 @@ def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 
     )
     if observed is None:
         return result
-    projected = (_matrix(observed, names, "series")[0] - centre) / spread @ loadings.T
+
+    observed_x, _ = _matrix(observed, names, "series")
+    projected = (observed_x - centre) / spread @ loadings.T
     distance = np.linalg.norm(projected[:, None] - scores, axis=-1)
-    order = np.argsort(distance, 1)[:, : min(read.whole("nearest", nearest, 1, 10**9), usable.sum())]
-    sampled = [
-        str(name)
-        for name, c in ds.coords.items()
-        if c.dims == ("sample",) and name != "sample" and c.dtype.kind in "fi"
-    ]
-    return result.assign_coords(
-        series=observed["series"].values, rank=np.arange(order.shape[1]), parameter=sampled
-    ).assign(
+    count = min(read.whole("nearest", nearest, 1, 10**9), usable.sum())
+    order = np.argsort(distance, 1)[:, :count]
+    along_sample = [name for name, coord in ds.coords.items() if coord.dims == ("sample",) and name != "sample"]
+    sampled = [str(name) for name in along_sample if ds[name].dtype.kind in "fi"]
+    result = result.assign_coords(series=observed["series"].values, rank=np.arange(count), parameter=sampled)
+    return result.assign(
         observed_scores=(("series", "component"), projected),
         nearest=(("series", "rank"), ds["sample"].values[order]),
         distance=(("series", "rank"), np.take_along_axis(distance, order, 1)),

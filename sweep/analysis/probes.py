@@ -16,15 +16,17 @@ from sweep.tables.series import LAYOUT, read_series
 _FEWEST = 4
 
 
-def _trimmed(values: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:
-    """A series without the gaps at its ends."""
-    seen = np.flatnonzero(np.isfinite(values))
-    if seen.size and seen.size != seen[-1] - seen[0] + 1:
-        gap = times[seen[np.diff(seen).argmax()] + 1]
+def _censuses(values: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:
+    """A series' own counts. It may start later, end sooner, or be censused less often than the others in its table."""
+    counted = np.flatnonzero(np.isfinite(values))
+    gaps = np.diff(counted)
+    stride = np.gcd.reduce(gaps)
+    if (gaps != stride).any():
+        missing = times[counted[gaps.argmax()] + stride]
         raise SweepError(
-            f"{what} has no value at time {gap:g}, and a wavelet needs them all. Fill the gap, or cut the series."
+            f"{what} has no value at time {missing:g}, and a wavelet needs them all. Fill the gap, or cut the series."
         )
-    return values[seen]
+    return values[counted]
 
 
 @suggesting
@@ -66,18 +68,16 @@ def probes(
     for i, name in enumerate(table.names):
         found = []
         for label, values in zip(table.labels, table.values[..., i], strict=True):
-            # A series may be censused less often than the others in its table.
-            stride = max(int(np.gcd.reduce(np.diff(np.flatnonzero(np.isfinite(values))))), 1)
-            own = np.s_[int(np.isfinite(values).argmax()) :: stride]
-            counts = _trimmed(values[own], table.times[own], f"{name} in series {label}")[drop:]
+            counts = _censuses(values, table.times, f"{name} in series {label}")[drop:]
             if len(counts) < _FEWEST:
                 raise SweepError(
                     f"{name} in series {label} has {len(counts)} values after drop={drop}; it needs {_FEWEST}."
                 )
             found.append(morlet.probe(counts, periods))
-        for probe, (first, what) in found[0].items():
-            dims = ("series", "probe_period")[: np.ndim(first) + 1]
-            result[f"{name}_{probe}"] = dims, [each[probe][0] for each in found], {"long_name": f"{name}, {what}"}
+        for probe, (example, description) in found[0].items():
+            dims = ("series", "probe_period") if np.ndim(example) else ("series",)
+            by_series = [own[probe][0] for own in found]
+            result[f"{name}_{probe}"] = dims, by_series, {"long_name": f"{name}, {description}"}
     counted = {"rows_not_picked": table.unpicked, "largest_shift": table.clock.shift}
     return xr.Dataset(result, {"series": table.labels, "probe_period": periods}, counted)
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,8 @@ from sweep import limits
 from sweep import values as read
 from sweep.engine.devices import find_devices
 from sweep.engine.jobs import drive
-from sweep.engine.plan import Plan, make_plan, precision_scope, trace_plan
+from sweep.engine.plan import make_plan, precision_scope, trace_plan
+from sweep.engine.readout import Columns
 from sweep.engine.skeleton import skeleton
 from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
@@ -27,11 +28,21 @@ from sweep.request.loading import built_in
 from sweep.request.validating import read_request
 from sweep.store import reading
 from sweep.store.identity import Different, compare
-from sweep.store.variables import RISK_TIME, Column, stored_request
+from sweep.store.variables import RISK_TIME, stored_request
 
 from .selecting import select
 
 _MOST_CHECKED = 2**37  # in the units of Plan.work, about a minute: summaries that take longer are not made again
+
+
+def _likelihoods(observe: Any) -> list[Any]:
+    """The names of those that a stored request's filters use."""
+    names: list[Any] = []
+    for observer in observe if isinstance(observe, list) else [observe]:
+        if isinstance(observer, dict) and OBSERVER in observer:
+            given = read.mapping(OBSERVER, observer[OBSERVER]).get("likelihood")
+            names += given.values() if isinstance(given, dict) else [given]
+    return names
 
 
 def _stored_keys(ds: xr.Dataset, model: Model | str | None) -> dict[str, Any]:
@@ -43,12 +54,12 @@ def _stored_keys(ds: xr.Dataset, model: Model | str | None) -> dict[str, Any]:
         raise SweepError(
             f"This sweep is of your own model, {keys['model']}. No code is run unasked, so give it as model=."
         )
-    observe = keys["observe"] if isinstance(keys["observe"], list) else [keys["observe"]]
-    for options in (each[OBSERVER] for each in observe if isinstance(each, dict) and OBSERVER in each):
-        kinds = read.mapping(OBSERVER, options).get("likelihood")
-        if any(":" in str(kind) for kind in (kinds.values() if isinstance(kinds, dict) else [kinds])):
-            raise SweepError("This sweep has a likelihood of your own, whose code is never run unasked. Run it again.")
-    return {key: keys[key] for key in SCIENCE if key in keys} | ({} if model is None else {"model": model})
+    if any(":" in str(name) for name in _likelihoods(keys["observe"])):
+        raise SweepError("This sweep has a likelihood of your own, whose code is never run unasked. Run it again.")
+    keys = {key: keys[key] for key in SCIENCE if key in keys}
+    if model is not None:
+        keys["model"] = model
+    return keys
 
 
 def _with_stored_sets(request: Request, ds: xr.Dataset) -> Request:
@@ -62,12 +73,28 @@ def _with_stored_sets(request: Request, ds: xr.Dataset) -> Request:
     return replace(request, design=request.design.with_sample(values))
 
 
-def _name(observer: Any) -> Any:
-    name, options = next(iter(observer.items())) if isinstance(observer, Mapping) and observer else (observer, None)
-    return name, options.get("name") if isinstance(options, Mapping) else None
+def _name(observer: Any) -> tuple[Any, Any]:
+    """An observer's kind, and any name that it was given."""
+    if not isinstance(observer, Mapping) or not observer:
+        return observer, None
+    kind, options = next(iter(observer.items()))
+    return kind, options.get("name") if isinstance(options, Mapping) else None
+
+
+def _more_observers(request: Request, observe: Any) -> list[Any]:
+    """Those that a replay adds to the stored ones. By default, the trajectory."""
+    if observe is None:
+        has_trajectory = ("trajectory", None) in map(_name, request.observe)
+        return ["trajectory"] if request.steps and not has_trajectory else []
+    if isinstance(observe, str):
+        return [observe]
+    if isinstance(observe, Mapping):
+        observe = [{kind: options} for kind, options in observe.items()]
+    return read.plain("observe", list(observe))
 
 
 def _same(a: Any, b: Any) -> Any:
+    """Equal, or both NaN."""
     return (a == b) | ((a != a) & (b != b))
 
 
@@ -76,51 +103,72 @@ def _replicates(given: Any, count: int) -> range | np.ndarray:
     if isinstance(given, Mapping):
         given = slice(*read.between("replicate", given))
     if not isinstance(given, slice):
-        return np.array([read.whole("replicate", each, 0, count - 1) for each in read.sequence("replicate", given)])
-    first, last = (
-        read.whole("replicate", end if x is None else x, 0, 2**62) for x, end in ((given.start, 0), (given.stop, count))
-    )
+        return np.array([read.whole("replicate", number, 0, count - 1) for number in read.sequence("replicate", given)])
+    first = 0 if given.start is None else read.whole("replicate", given.start, 0, 2**62)
+    last = count if given.stop is None else read.whole("replicate", given.stop, 0, 2**62)
     return range(first, min(last + 1, count), given.step or 1)
 
 
+class _Comparison(NamedTuple):
+    """Counts of runs, or of cells."""
+
+    differing: int = 0
+    checked: int = 0
+
+
+def _compare(again: xr.Dataset, stored: xr.Dataset) -> _Comparison:
+    """Only what the store has finished is compared."""
+    status = stored["status"].variable
+    inner_dims = [dim for dim in again.dims if dim in stored.coords and dim not in status.dims]
+    again = again.sel({dim: stored[dim].values for dim in inner_dims})  # the user may have cut the times, say
+    differs = xr.zeros_like(status, bool)
+    for name in set(again.data_vars) & set(stored.data_vars):
+        if again[name].sizes == stored[name].sizes:
+            same = _same(again[name].variable, stored[name].variable)
+            differs = differs | ~same.all([dim for dim in same.dims if dim not in status.dims])
+    is_done = status >= 0
+    return _Comparison(int((differs & is_done).sum()), int(is_done.sum()))
+
+
+class _Reruns(NamedTuple):
+    as_stored: Columns  # the stored observers, from the kernel that made them
+    with_more: Columns  # those, and the new ones
+    disagreeing: int  # the runs in which the two kernels differ
+
+
 class Replayer:
-    """Keeps a result's kernels at hand. The stored observers are computed by the very kernel that made them, and again
-    beside the new ones, since a trajectory is only of that run if they still agree there.
+    """Keeps a result's kernels at hand.
+
+    There are two plans. `plan` is the very one that made the result. `wider` has the new observers too, and computes
+    the stored ones again, since a trajectory is only of the stored run if those still agree.
     """
 
     def __init__(self, ds: xr.Dataset, model: Model | str | None = None, observe: Any = None) -> None:
-        keys = _stored_keys(ds, model)
+        request = _with_stored_sets(read_request(_stored_keys(ds, model), ()), ds)
         self.devices = find_devices("auto", None)
-        request = _with_stored_sets(read_request(keys, ()), ds)
         self.plan = replace(make_plan(request), counts_events=RISK_TIME in ds.dims or "status_count" not in ds)
-        self.bare = skeleton(self.plan, self.devices.label)
+        self.skeleton = skeleton(self.plan, self.devices.label)
         try:
-            self.doubt = compare(SimpleNamespace(attrs=ds.attrs, given=""), self.bare.attrs)
+            self.doubt = compare(SimpleNamespace(attrs=ds.attrs, given=""), self.skeleton.attrs)
         except Different as error:
             raise SweepError(f"That is not the model of this sweep: {'; '.join(error.differences[:3])}.") from error
-        if observe is None:
-            has_one = ("trajectory", None) in map(_name, request.observe) or not request.steps
-            observe = [] if has_one else ["trajectory"]
-        more = [{name: each} for name, each in observe.items()] if isinstance(observe, Mapping) else observe
-        more = [more] if isinstance(more, str) else read.plain("observe", list(more))
-        kept = [each for each in request.observe if _name(each) not in map(_name, more)]
-        self.wider = trace_plan(replace(request, observe=[*kept, *more])) if more else self.plan
-        self.kept = [
-            name for made in self.wider.readout.by_observer(self.wider.readout.blank(1))[: len(kept)] for name in made
-        ]
-        plain = replace(self.wider.request, quantiles=None, target=None, search=None, replicates=None)
-        self.coords = skeleton(replace(self.wider, request=plain), "").coords
-        self.workers = {
-            id(each): Worker(each, self.devices.threads[0], threading.Event()) for each in (self.plan, self.wider)
-        }
+
+        more = _more_observers(request, observe)
+        shared = [observer for observer in request.observe if _name(observer) not in map(_name, more)]
+        self.wider = trace_plan(replace(request, observe=[*shared, *more])) if more else self.plan
+        names_by_observer = self.wider.readout.by_observer(self.wider.readout.blank(1))
+        self.shared_variables = [name for names in names_by_observer[: len(shared)] for name in names]
+
+        of_single_runs = replace(self.wider.request, quantiles=None, target=None, search=None, replicates=None)
+        self.coords = skeleton(replace(self.wider, request=of_single_runs), "").coords
+        device = self.devices.threads[0]
+        self.worker = Worker(self.plan, device, threading.Event())
+        self.wider_worker = Worker(self.wider, device, threading.Event())
 
     @property
     def by_cell(self) -> bool:
+        """Whether the store keeps no single runs."""
         return self.plan.kept.unit == "cell"
-
-    def _compute(self, plan: Plan, runs: Stretches) -> dict[str, Column]:
-        with precision_scope(plan.request):
-            return plan.readout.columns(self.workers[id(plan)].compute(runs))
 
     def _cells(self, chosen: xr.Dataset) -> xr.DataArray:
         """The number of each chosen cell."""
@@ -128,58 +176,47 @@ class Replayer:
         for axis in self.plan.request.design.axes:
             if axis.name not in chosen.coords:
                 raise SweepError(f"The coordinate {axis.name} has been dropped, so the cells cannot be told. Keep it.")
-            places = self.bare.indexes[axis.name].get_indexer(np.atleast_1d(chosen[axis.name].values))
+            coord = chosen[axis.name]
+            places = self.skeleton.indexes[axis.name].get_indexer(np.atleast_1d(coord.values))
             if (places < 0).any():
                 raise SweepError(f"The values of {axis.name} are not those of the sweep's request.")
-            cells = cells * len(axis.labels) + chosen[axis.name].copy(data=places.reshape(chosen[axis.name].shape))
+            cells = cells * len(axis.labels) + coord.copy(data=places.reshape(coord.shape))
         return cells
 
-    def _steered(self, chosen: xr.Dataset, cells: xr.DataArray, given: Any) -> np.ndarray:
-        """A search's parameter in each cell: as given, or at its threshold."""
-        if (search := self.plan.request.search) is None:
+    def _searched_values(self, chosen: xr.Dataset, cells: xr.DataArray, given: Mapping[str, Any]) -> np.ndarray:
+        """A threshold's parameter in each cell, as a column: as given, or at its threshold."""
+        request = self.plan.request
+        if not request.searched:
             return np.zeros((cells.size, 0))
-        name = search.parameter[0]
-        if given is not None:
-            return np.full(
-                (cells.size, 1), read.setting(name, read.parameter(name, self.plan.request.model, name), given)
-            )
+        name = request.searched[0]
+        if given.get(name) is not None:
+            value = read.setting(name, read.parameter(name, request.model, name), given[name])
+            return np.full((cells.size, 1), value)
         if "of" in chosen.dims or chosen["threshold"].isnull().any():
             raise SweepError(f"Not every chosen cell has one threshold to replay at. Give a value, as {name}=...")
         return chosen["threshold"].transpose(*cells.dims).values.reshape(-1, 1)
 
-    def _differing(self, again: xr.Dataset, stored: xr.Dataset) -> tuple[int, int]:
-        """Among the runs or cells that are finished, how many differ; and how many those are."""
-        again = again.sel(
-            {dim: stored[dim].values for dim in again.dims if dim in stored.coords and dim not in stored["status"].dims}
-        )
-        differs = xr.zeros_like(stored["status"].variable, bool)
-        is_done = stored["status"].variable >= 0
-        for name in set(again.data_vars) & set(stored.data_vars):
-            if again[name].sizes == stored[name].sizes:
-                same = _same(again[name].variable, stored[name].variable)
-                differs = differs | ~same.all([dim for dim in same.dims if dim not in differs.dims])
-        return int((differs & is_done).sum()), int(is_done.sum())
-
-    def _as_dataset(self, columns: dict[str, Column], like: xr.DataArray, coords: Any) -> xr.Dataset:
-        variables = {
-            name: ((*like.dims, *each.dims), each.values.reshape((*like.shape, *each.values.shape[1:])), each.attrs)
-            for name, each in columns.items()
-        }
+    def _as_dataset(self, columns: Columns, like: xr.DataArray, coords: Any) -> xr.Dataset:
+        """With the rows of `columns` laid out as `like` is."""
+        variables = {}
+        for name, column in columns.items():
+            values = column.values.reshape((*like.shape, *column.values.shape[1:]))
+            variables[name] = ((*like.dims, *column.dims), values, column.attrs)
         axes = set(self.plan.kept.sizes)
-        own = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
-        return xr.Dataset(variables, {**like.coords, **own})
+        inner = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
+        return xr.Dataset(variables, {**like.coords, **inner})
 
-    def _list(self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, xr.DataArray]:
-        """Each run's replicate, and whether the sweep had that run."""
-        request = self.plan.request
+    def _replicates(self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, xr.DataArray]:
+        """The numbers of the replicates to run, and how many each cell had in the sweep."""
         if not self.by_cell:
             numbers = chosen["replicate"] if "replicate" in chosen.coords else xr.DataArray(0)
-            return numbers, xr.DataArray(True)
-        used = chosen.get("replicates_used", xr.DataArray(request.replicates or 1)).compute()
+            return numbers, xr.DataArray(self.plan.request.replicates or 1)
+        used = chosen.get("replicates_used", xr.DataArray(self.plan.request.replicates or 1)).compute()
         listed = _replicates(slice(None) if wanted is None else wanted, max(int(used.max()), 1))
         self._check_memory(cells.size * len(listed))
         numbers = xr.DataArray(listed, {"replicate": listed})
-        return numbers[0] if isinstance(listed, np.ndarray) and not np.ndim(wanted) else numbers, used
+        is_one_number = isinstance(listed, np.ndarray) and not np.ndim(wanted)
+        return numbers[0] if is_one_number else numbers, used
 
     def _check_memory(self, runs: int) -> None:
         if not runs:
@@ -187,59 +224,73 @@ class Replayer:
         fix = "Select fewer cells or replicates, as with replicate=slice(0, 19), or observe less"
         limits.check_free(4 * runs * (self.wider.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix)
 
-    def _run(self, runs: Stretches, was_run: np.ndarray) -> tuple[dict[str, Column], dict[str, Column], int]:
-        """The stored observers alone; all of them; and the runs in which the two kernels disagree."""
-        alone = self._compute(self.plan, runs)
-        together = dict(alone) if self.wider is self.plan else self._compute(self.wider, runs)
-        # A run that was retired early may fail in its later steps.
-        went_on = together["status"].values == alone["status"].values
-        parts = np.zeros(len(was_run), bool)
-        for name in self.kept:
-            parts |= went_on & ~_same(alone[name].values, together[name].values).reshape(len(parts), -1).all(1)
-            together[name] = alone[name]
-        for column in together.values():
-            column.values[~was_run] = column.fill
-        return alone, together, int((parts & was_run).sum())
+    def _run(self, runs: Stretches, was_run: np.ndarray) -> _Reruns:
+        """Runs that the sweep never had are left blank."""
+        with precision_scope(self.plan.request):
+            as_stored = self.plan.readout.columns(self.worker.compute(runs))
+            if self.wider is self.plan:
+                with_more = dict(as_stored)
+            else:
+                with_more = self.wider.readout.columns(self.wider_worker.compute(runs))
 
-    def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, most: int) -> tuple[int, int]:
-        """Make their summaries or thresholds again, unless so many `replicates` in all are more work than `most`."""
+        # A run that was retired early may fail in its later steps.
+        ended_alike = with_more["status"].values == as_stored["status"].values
+        disagrees = np.zeros(len(was_run), bool)
+        for name in self.shared_variables:
+            same = _same(as_stored[name].values, with_more[name].values)
+            disagrees |= ended_alike & ~same.reshape(len(was_run), -1).all(1)
+            with_more[name] = as_stored[name]
+        for column in with_more.values():
+            column.values[~was_run] = column.fill
+        return _Reruns(as_stored, with_more, int((disagrees & was_run).sum()))
+
+    def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, most_work: int) -> _Comparison:
+        """Make their summaries or thresholds again, unless so many `replicates` in all are too much work."""
         plan = self.plan
-        request = self.plan.request
-        if plan.work * replicates * plan.kept.runs_per_unit // (request.replicates or 1) > most:
-            return 0, 0
-        with precision_scope(request):
-            again = drive(plan.kept.job(cells.values.ravel()), self.workers[id(plan)].compute)
-        return self._differing(self._as_dataset(again, cells, self.bare.coords), chosen)
+        runs = replicates * plan.kept.runs_per_unit // (plan.request.replicates or 1)
+        if runs * plan.work > most_work:
+            return _Comparison()
+        with precision_scope(plan.request):
+            again = drive(plan.kept.job(cells.values.ravel()), self.worker.compute)
+        return _compare(self._as_dataset(again, cells, self.skeleton.coords), chosen)
 
     def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], most_checked: int = _MOST_CHECKED) -> xr.Dataset:
-        request = self.plan.request
-        later = dict(selection)
-        wanted = later.pop("replicate", None) if self.by_cell else None
-        value = later.pop(request.search.parameter[0], None) if request.search else None
-        own = {dim: later.pop(dim) for dim in selection if dim in later and dim in (*self.plan.kept.sizes, "of")}
-        chosen, _ = select(ds, {"select": own})
+        """The selection picks cells and replicates first. What is left of it, such as times, is applied to the runs."""
+        searched = self.plan.request.searched[:1]
+        stored_dims = (*self.plan.kept.sizes, "of")
+        of_the_store = {dim: wanted for dim, wanted in selection.items() if dim in stored_dims}
+        spent = {*of_the_store, *searched, "replicate"} if self.by_cell else set(of_the_store)
+        of_the_runs = {dim: wanted for dim, wanted in selection.items() if dim not in spent}
+
+        chosen, _ = select(ds, of_the_store)
         cells = self._cells(chosen)
-        numbers, used = self._list(chosen, cells, wanted)
+        numbers, used_by_cell = self._replicates(chosen, cells, selection.get("replicate"))
         self._check_memory(cells.size * numbers.size)
-        like, replicate, used = (each.transpose(*cells.dims, ...) for each in xr.broadcast(cells, numbers, used))
-        like = like.assign_coords(
-            {name: c for name, c in chosen["status"].coords.items() if name not in like.coords} | dict(numbers.coords)
+        values = self._searched_values(chosen, cells, selection)
+
+        # Each of these has an element for every run.
+        cell, replicate, used = (
+            array.transpose(*cells.dims, ...) for array in xr.broadcast(cells, numbers, used_by_cell)
         )
-        steered = np.repeat(self._steered(chosen, cells, value), numbers.size, 0)
-        runs = Stretches.each(like.values.ravel(), replicate.values.ravel(), 1, steered)
-        was_run = (replicate < used).values.ravel() if self.plan.kept.is_uneven else np.ones(like.size, bool)
-        alone, together, parted = self._run(runs, was_run)
+        fixed_coords = {name: coord for name, coord in chosen["status"].coords.items() if name not in cell.coords}
+        cell = cell.assign_coords(fixed_coords | dict(numbers.coords))
+        was_run = (replicate < used).values.ravel() if self.plan.kept.is_uneven else np.ones(cell.size, bool)
+        runs = Stretches.of_cells(cell.values.ravel(), replicate.values.ravel(), 1, np.repeat(values, numbers.size, 0))
+        reruns = self._run(runs, was_run)
+
         if self.by_cell:
-            differing, checked = self._check_cells(chosen, cells, int(used.sum() // numbers.size), most_checked)
+            comparison = self._check_cells(chosen, cells, int(used.sum() // numbers.size), most_checked)
         else:
-            differing, checked = self._differing(self._as_dataset(alone, like, self.bare.coords), chosen)
-        found = self._as_dataset(together, like, self.coords)
-        if request.search:
-            found = found.assign_coords(
-                {request.search.parameter[0]: (cells.dims, steered[:: numbers.size].reshape(cells.shape))}
-            )
-        attrs = {"name": f"replay of {ds.attrs.get('name', 'a sweep')}", "runs": int(was_run.sum()), "checked": checked}
-        return select(found, {"select": later})[0].assign_attrs(attrs, differing=differing + parted)
+            comparison = _compare(self._as_dataset(reruns.as_stored, cell, self.skeleton.coords), chosen)
+        found = self._as_dataset(reruns.with_more, cell, self.coords)
+        found = found.assign_coords({name: (cells.dims, values.reshape(cells.shape)) for name in searched})
+        found, _ = select(found, of_the_runs)
+        return found.assign_attrs(
+            name=f"replay of {ds.attrs.get('name', 'a sweep')}",
+            runs=int(was_run.sum()),
+            checked=comparison.checked,
+            differing=comparison.differing + reruns.disagreeing,
+        )
 
     def verdict(self, found: xr.Dataset) -> str:
         unit = self.plan.kept.unit
@@ -272,12 +323,9 @@ def replay(
     """
     ds = ds if isinstance(ds, xr.Dataset) else reading.open(ds)
     if "method" not in ds.dims and selection.pop("method", None) == "nearest":
-        numeric = {dim: x for dim, x in selection.items() if dim in ds.dims and ds[dim].dtype.kind in "fi"}
-        selection |= {
-            dim: ds[dim].sel({dim: x}, method="nearest").values
-            for dim, x in numeric.items()
-            if not isinstance(x, slice)
-        }
+        for dim, wanted in selection.items():
+            if dim in ds.dims and ds[dim].dtype.kind in "fi" and not isinstance(wanted, slice):
+                selection[dim] = ds[dim].sel({dim: wanted}, method="nearest").values
     replayer = Replayer(ds, model, observe)
     found = replayer.replay(ds, selection)
     found.attrs["verdict"] = replayer.verdict(found)

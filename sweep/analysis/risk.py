@@ -36,22 +36,24 @@ def _event(ds: xr.Dataset, name: str | None) -> str:
 
 
 def _own_times(ds: xr.Dataset, event: str) -> np.ndarray:
-    if event not in ds:
+    """The times at which a result can tell the risk."""
+    if event not in ds:  # a summary
         if f"{event}_count" not in ds or RISK_TIME not in ds.dims:
             raise SweepError(
                 f"This summary does not count {event} by time, as those of release 0.1.0 do not. Run it again with "
                 f"overwrite=true. The risk by the last step is 1 - {event}_censored_share."
             )
         return ds[RISK_TIME].values
-    if "steps" not in (request := stored_request(ds)):  # xarray drops attributes in some operations
-        return np.union1d(0, ds[event].values[np.isfinite(ds[event].values)])
-    return RiskTimes.of(
-        request["steps"], request.get("dt", 1), ds["status"].size // ds.sizes.get("replicate", 1)
-    ).values
+    request = stored_request(ds)
+    if "steps" not in request:  # xarray drops attributes in some operations
+        times = ds[event].values
+        return np.union1d(0, times[np.isfinite(times)])
+    cells = ds["status"].size // ds.sizes.get("replicate", 1)
+    return RiskTimes.of(request["steps"], request.get("dt", 1), cells).values
 
 
 def _read_times(given: Any, own: np.ndarray) -> np.ndarray:
-    times = np.unique([read.number("times", each) for each in read.sequence("times", given)])
+    times = np.unique([read.number("times", time) for time in read.sequence("times", given)])
     if times[0] < 0 or times[-1] > own[-1] * (1 + _SLACK):
         raise read.refuse("times", given, f"the runs tell only of the times from 0 to {own[-1]:g}")
     return times.astype(int) if (times % 1 == 0).all() else times
@@ -74,15 +76,17 @@ def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
     for slab in slabs(status, size=2**20):
         where = tuple(slab[dim] for dim in dims)
         shape = np.shape(runs.values[where])
-        codes, time, censored = (
-            ds[name].variable[slab].transpose(*dims, ...).values.reshape(*shape, -1)
-            for name in ("status", event, f"{event}_censored")
-        )
-        is_ok = codes == 0
-        is_censored = censored.astype(bool)
+        block = ds[["status", event, f"{event}_censored"]].isel(slab).transpose(*dims, ...)
+        is_ok = block["status"].values.reshape(*shape, -1) == 0
+        time = block[event].values.reshape(is_ok.shape)
+        is_censored = block[f"{event}_censored"].values.reshape(is_ok.shape).astype(bool)
+
+        # Each event is counted at the first of `times` that it precedes. The place -1 is not counted.
         places = np.searchsorted(times * (1 + _SLACK), time.ravel())
-        places[(is_censored | ~is_ok).ravel() | (places == len(times))] = -1
-        cells = Groups(np.arange(math.prod(shape)), np.full(math.prod(shape), time.shape[-1]))
+        had_event = (is_ok & ~is_censored).ravel()
+        places[~had_event | (places == len(times))] = -1
+        cell_count = math.prod(shape)
+        cells = Groups(np.arange(cell_count), np.full(cell_count, time.shape[-1]))
         counts[where] += cells.tally(places, len(times)).reshape(*shape, -1)
         runs.values[where] += is_ok.sum(-1)
         horizon[where] = np.minimum(horizon[where], np.where(is_ok & is_censored, time, np.inf).min(-1))
@@ -94,7 +98,8 @@ def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
     own = ds[RISK_TIME].values
     request = stored_request(ds)
     places = np.searchsorted(own, times * (1 + _SLACK), "right") - 1
-    if len(own) != request.get("steps", len(own) - 1) + 1 and not np.allclose(own[places], times):
+    has_every_step = "steps" not in request or len(own) == request["steps"] + 1
+    if not has_every_step and not np.allclose(own[places], times):
         raise read.refuse("times", times.tolist(), f"this summary counts events only by the times in {RISK_TIME}")
     if own[0] != 0:
         raise SweepError(f"The summary has been cut along {RISK_TIME}, so events are missing. Cut the risk instead.")
@@ -113,12 +118,13 @@ def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
 
 
 def _interval(counts: np.ndarray, runs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper & Pearson's, which holds its level however rare the event is."""
+    """The exact interval of Clopper & Pearson (1934), which holds its level however rare the event is."""
     from scipy.special import betaincinv
 
     runs = np.broadcast_to(runs, counts.shape)
     tail = (1 - level) / 2
-    # Most counts are the same as the one before, and many pairs come again.
+    # Most counts are the same as the one before, and many pairs come again. So each pair, as one complex number,
+    # is worked out once.
     is_new = np.ones(counts.shape, bool)
     is_new[..., 1:] = counts[..., 1:] != counts[..., :-1]
     pairs, places = np.unique(runs[is_new] + 1j * counts[is_new], return_inverse=True)
@@ -139,33 +145,53 @@ def last_time(ds: xr.Dataset, event: str) -> Any:
     return _own_times(ds, event)[-1].item()
 
 
+def _middle_of_pooled(counts: xr.DataArray, runs: xr.DataArray, level: float, over: Sequence[str]) -> np.ndarray:
+    """The two ends of the middle `level` of the pooled cells' own risks."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
+        return (counts / runs.where(runs > 0)).quantile([(1 - level) / 2, (1 + level) / 2], over).values
+
+
+def _name_of_risk(name_of_time: str) -> str:
+    name = name_of_time.removesuffix(", mean")
+    if "time" in name.split():  # such as "coexistence time"
+        return f"chance that the {name} has ended"
+    return f"risk of {name}"
+
+
 def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[str]) -> xr.Dataset:
+    """`risk`, once its arguments are checked."""
     own = _own_times(ds, event)
     times = own if times is None else _read_times(times, own)
     status = ds["status"]
-    fix = "Give fewer `times`, or select some cells"
-    limits.check_free(80 * len(times) * status.size / status.sizes.get("replicate", 1), "The risk", fix)
-    runs, found, horizon = (_count_runs if event in ds else _count_summaries)(ds, event, times)
-    runs = xr.DataArray(runs.values, {k: c for k, c in status.coords.items() if "replicate" not in c.dims}, runs.dims)
-    counts = xr.DataArray(found, runs.coords, (*runs.dims, "time"))
-    all_runs, all_counts = (runs.sum(over), counts.sum(over)) if over else (runs, counts)
+    cells = status.size / status.sizes.get("replicate", 1)
+    limits.check_free(80 * len(times) * cells, "The risk", "Give fewer `times`, or select some cells")
+
+    count = _count_runs if event in ds else _count_summaries
+    counted = count(ds, event, times)
+    coords = {name: coord for name, coord in status.coords.items() if "replicate" not in coord.dims}
+    runs = xr.DataArray(counted.runs.values, coords, counted.runs.dims)
+    counts = xr.DataArray(counted.events, coords, (*runs.dims, "time"))
+
+    all_runs = runs.sum(over) if over else runs
+    all_counts = counts.sum(over) if over else counts
     share = all_counts / all_runs.where(all_runs > 0)
     low, high = _interval(all_counts.values, all_runs.values[..., None], level)
     if over and runs.max() > 1:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
-            ends = (counts / runs.where(runs > 0)).quantile([(1 - level) / 2, (1 + level) / 2], over).values
-        low = np.minimum(low, ends[0])
-        high = np.maximum(high, ends[1])
+        lowest, highest = _middle_of_pooled(counts, runs, level, over)
+        low = np.minimum(low, lowest)
+        high = np.maximum(high, highest)
+
     # Sweeps of different lengths may have been joined. A run says nothing of the time after it was censored.
-    is_known = xr.DataArray(times <= horizon[..., None] * (1 + _SLACK), counts.coords, counts.dims).all(over or [])
+    was_watched = counts.copy(data=times <= counted.horizon[..., None] * (1 + _SLACK))
+    is_known = was_watched.all(over or [])
     share = share.where(is_known)
     low = np.where(is_known, low, np.nan)
     high = np.where(is_known, high, np.nan)
+
     about = pick(ds, event).attrs
-    has_half = share.values >= 0.5
-    name = about.get("long_name", event).removesuffix(", mean")
+    name = _name_of_risk(about.get("long_name", event))
     units = about.get("units", "")
-    name = f"risk of {name}" if "time" not in name.split() else f"chance that the {name} has ended"
+    has_half = share.values >= 0.5
     return xr.Dataset(
         {
             "risk": share.assign_attrs(long_name=name),
@@ -206,13 +232,16 @@ def risk(
     name = _event(ds, event)
     if not 0 < read.number("level", level) < 1:
         raise read.refuse("level", level, "give a share between 0 and 1, such as 0.95")
-    dims = pooled_by_default(ds) if over is None else [over] if isinstance(over, str) else list(over)
-    dims = [read.choice("dimension in over:", dim, [*map(str, ds["status"].dims), "replicate"]) for dim in dims]
+    if over is None:
+        over = pooled_by_default(ds)
+    elif isinstance(over, str):
+        over = [over]
+    dims = [read.choice("dimension in over:", dim, [*map(str, ds["status"].dims), "replicate"]) for dim in over]
     if "time" in ds["status"].dims:
         raise SweepError("The sweep has an axis called time, which the risk needs for its own. Rename it.")
-    if lost := {status: count for status, count in count_statuses(ds).items() if count and status != "ok"}:
+    lost = {status: count for status, count in count_statuses(ds).items() if count and status != "ok"}
+    if lost:
         listed = " and ".join(f"{count:,} {status}" for status, count in lost.items())
         warnings.warn(f"The risk leaves out some runs ({listed}), which may bias it.", SweepWarning, stacklevel=3)
-    return risks(
-        ds.drop_vars("time", errors="ignore"), name, times, float(level), [d for d in dims if d != "replicate"]
-    )
+    pooled = [dim for dim in dims if dim != "replicate"]
+    return risks(ds.drop_vars("time", errors="ignore"), name, times, float(level), pooled)

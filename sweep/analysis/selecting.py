@@ -30,23 +30,24 @@ def _position(key: str, values: np.ndarray, wanted: Any) -> int:
 
 
 def _between(key: str, values: np.ndarray, given: Any) -> Any:
-    ends = read.between(key, given)
+    first, last = read.between(key, given)
     if values.dtype.kind not in "fiu":
-        return slice(_position(key, values, ends[0]), _position(key, values, ends[1]) + 1)
-    low, high = sorted(
-        side * np.inf if end is None else read.number(key, end) for end, side in zip(ends, (-1, 1), strict=True)
-    )
-    return np.flatnonzero((values >= low - _slack(values)) & (values <= high + _slack(values)))
+        return slice(_position(key, values, first), _position(key, values, last) + 1)
+    first = -np.inf if first is None else read.number(key, first)
+    last = np.inf if last is None else read.number(key, last)
+    low, high = sorted([first, last])
+    slack = _slack(values)
+    return np.flatnonzero((values >= low - slack) & (values <= high + slack))
 
 
-def select(ds: xr.Dataset, spec: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
+def select(ds: xr.Dataset, selection: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
     """What is selected, and the dimensions that were fixed at one value.
 
     A dimension with no coordinate gets its positions as one, so that they stay true when it is cut or thinned.
     """
     ds = ds.assign_coords({dim: np.arange(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
     fixed = {}
-    for dim, wanted in spec.get("select", {}).items():
+    for dim, wanted in selection.items():
         if dim not in ds.dims:
             raise unknown("dimension in select:", dim, ds.dims)
         key = f"select.{dim}"
@@ -56,7 +57,7 @@ def select(ds: xr.Dataset, spec: Mapping[str, Any]) -> tuple[xr.Dataset, dict[st
         elif isinstance(wanted, Mapping):
             ds = ds.isel({dim: _between(key, values, wanted)})
         elif np.ndim(wanted):
-            ds = ds.isel({dim: [_position(key, values, each) for each in read.sequence(key, wanted)]})
+            ds = ds.isel({dim: [_position(key, values, label) for label in read.sequence(key, wanted)]})
         else:
             ds = ds.isel({dim: _position(key, values, wanted)})
             fixed[dim] = ds[dim].values

@@ -66,10 +66,10 @@ def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.n
     return found
 
 
-def varying_values(request: Request, cells: np.ndarray, steered: np.ndarray) -> dict[str, np.ndarray]:
-    """The values that differ by cell. `steered` has a column for each steered parameter, or one for them all."""
-    columns = steered.shape[1]
-    given = {name: steered[:, number % columns] for number, name in enumerate(request.steered)}
+def varying_values(request: Request, cells: np.ndarray, trial: np.ndarray) -> dict[str, np.ndarray]:
+    """The values that differ by cell. `trial` has a column for each searched parameter, or one for them all."""
+    columns = trial.shape[1]
+    given = {name: trial[:, number % columns] for number, name in enumerate(request.searched)}
     return device_values(request, request.design.values(cells) | given)
 
 

@@ -1,5 +1,6 @@
 """Moving a batch to a device and back."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -61,7 +62,7 @@ class SharedMemory:
 def _rounded_up(count: int, most: int) -> int:
     """By under an eighth, to one of few lengths, since each length compiles."""
     unit = 1 << max(count.bit_length() - 4, 0)
-    return min(-(-count // unit) * unit, most)
+    return min(math.ceil(count / unit) * unit, most)
 
 
 def _narrow(values: np.ndarray) -> np.ndarray:

@@ -54,14 +54,14 @@ def gpu_sizes(plan: Plan, kernel: Kernel, memory: int) -> Sizes:
     request = plan.request
     needed = _round_up_to_a_power_of_two(request.runs)
     held_bytes = kernel.held_bytes * max(kernel.particles, 1)
-    if request.filtering and request.steered:
+    if request.filtering and request.searched:
         held_bytes *= request.filtering.counts.steps + 1  # a fit keeps each particle's past
         needed = _GPU_FILTERS_IN_A_FIT
 
     smallest_tile = 1 if kernel.particles else 8
     tile = min(power_of_two(_GPU_TILE_BYTES // (held_bytes + kernel.run_bytes), smallest_tile, 2**18), needed)
     runs = min(power_of_two(memory // 16 // kernel.run_bytes, tile, 2**22), needed)
-    if request.steered:  # each run may then have parameters of its own
+    if request.searched:  # each run may then have parameters of its own
         return Sizes(tile, runs, cells=runs)
     return Sizes(tile, runs, cells=min(runs, _round_up_to_a_power_of_two(request.design.cells)))
 

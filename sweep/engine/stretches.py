@@ -10,25 +10,25 @@ class Stretches(NamedTuple):
     cell: np.ndarray
     first: np.ndarray  # the number of its first replicate
     length: np.ndarray  # in replicates
-    steered: np.ndarray  # values for the request's steered parameters: a column each, or one for all
+    trial: np.ndarray  # the values to try for the request's `searched` parameters: a column each, or one for all
 
     @classmethod
-    def each(cls, cell: np.ndarray, first: Any, length: Any, steered: np.ndarray | None = None) -> "Stretches":
+    def of_cells(cls, cell: np.ndarray, first: Any, length: Any, trial: np.ndarray | None = None) -> "Stretches":
         cell, first, length = np.broadcast_arrays(cell, first, length)
-        return cls(cell, first, length, np.zeros((len(cell), 0)) if steered is None else steered)
+        return cls(cell, first, length, np.zeros((len(cell), 0)) if trial is None else trial)
 
     @classmethod
-    def of(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":
+    def of_runs(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":
         """From the numbers of runs, in which the replicate counts fastest."""
         if isinstance(runs, range):
             cells = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
             first = np.clip(runs.start - cells * replicates, 0, replicates)
             stop = np.clip(runs.stop - cells * replicates, 0, replicates)
-            return cls.each(cells, first, stop - first)
+            return cls.of_cells(cells, first, stop - first)
         follows_a_gap = np.diff(runs, prepend=-2) != 1
         starts = np.flatnonzero(follows_a_gap | (runs % replicates == 0))
         cells, first = np.divmod(runs[starts], replicates)
-        return cls.each(cells, first, np.diff(starts, append=len(runs)))
+        return cls.of_cells(cells, first, np.diff(starts, append=len(runs)))
 
     @classmethod
     def joined(cls, lists: Sequence["Stretches"]) -> "Stretches":

@@ -159,7 +159,7 @@ class Worker:
         sizes = self.sizes[structure]
         kernel = self._kernel(structure)
         rows, identity = self.link.list_runs(request.design.streams(runs.cell), runs.first, runs.length, sizes.runs)
-        varying = self.link.send(varying_values(request, runs.cell, runs.steered), sizes.cells)
+        varying = self.link.send(varying_values(request, runs.cell, runs.trial), sizes.cells)
         inputs = self._common_inputs._replace(varying=varying, identity=identity)
         if steps != request.steps:
             inputs = inputs._replace(steps=np.int32(steps))

@@ -15,10 +15,12 @@ from .views import Frame, View
 
 _NONE = "(none)"
 _LOOK_EVERY = 1.0  # seconds, at a store that may be filling
-_KEPT = 2**22  # cells of the frames that have been read
+_MOST_CELLS_KEPT = 2**22  # in the frames that have been read
 
 
 class App:
+    """Menus and sliders on the left, the map in the middle, and the cell that was clicked on the right."""
+
     def __init__(self, source: Source, first: View, document: Any) -> None:
         self.source = source
         self.view = first
@@ -26,8 +28,8 @@ class App:
         self.ds = source.ds
         self.frames: dict[str, Frame] = {}
         self.clicked: tuple[int, int] | None = None
-        self.is_building = False
-        self.is_warm = False
+        self.is_building = False  # so that our own changes to the menus are not taken for the user's
+        self.has_replayed = False
         self.next_look = 0.0
         self.progress = charts.text()
         self.problem = charts.text(color="#D55E00")
@@ -45,7 +47,7 @@ class App:
         panels = layouts.row(
             layouts.column(*self.choices.values(), self.sliders), middle, self.cell.layout, sizing_mode="stretch_width"
         )
-        heading = charts.text(source.heading, **{"font-size": "16px", "font-weight": "bold"})
+        heading = charts.heading(source.heading)
         document.add_root(layouts.column(heading, self.progress, self.problem, panels, sizing_mode="stretch_width"))
         document.title = f"{source.ds.attrs.get('name', 'sweep')}: ecosweep"
         self._build()
@@ -65,8 +67,9 @@ class App:
             self.document.unhold()
 
     def _frame(self) -> Frame:
-        if (key := repr(self.view)) not in self.frames:
-            if sum(each.value.size for each in self.frames.values()) > _KEPT:
+        key = repr(self.view)
+        if key not in self.frames:
+            if sum(frame.value.size for frame in self.frames.values()) > _MOST_CELLS_KEPT:
                 self.frames.clear()
             self.frames[key] = views.frame(self.ds, self.view)
         return self.frames[key]
@@ -111,12 +114,11 @@ class App:
 
     def _describe(self) -> None:
         frame = self._frame()
-        lost = [
-            f"{int(x.sum()):,} {why} in this view"
-            for why, x in (("failed", frame.failed), ("unfinished", frame.unfinished))
-            if x.any()
-        ]
-        self.progress.text = "; ".join([self.source.progress, *lost, *self.chart.notes([frame])])
+        notes = [self.source.progress]
+        for why, runs in (("failed", frame.failed), ("unfinished", frame.unfinished)):
+            if runs.any():
+                notes.append(f"{int(runs.sum()):,} {why} in this view")
+        self.progress.text = "; ".join(notes + self.chart.notes([frame]))
         self.command.text = self.view.command(self.ds, self.source.path)
 
     def _show(self) -> None:
@@ -139,12 +141,12 @@ class App:
         self.chart.mark(*self.clicked, self._frame())
         self.cell.describe(variable, at)
 
-        if self.is_warm:
+        if self.has_replayed:
             self.cell.replay(variable, at)
             return
 
         def replay() -> None:
-            self.is_warm = True
+            self.has_replayed = True
             with self._reporting():
                 self.cell.replay(variable, at)
 
@@ -166,8 +168,7 @@ class App:
                 self._show()
             else:  # it was extended, or replaced
                 view = self.view
-                self.view = View.of(
-                    self.ds, view.variable if view.variable in self.ds else None, view.x, view.y or "", view.at
-                )
+                variable = view.variable if view.variable in self.ds else None
+                self.view = View.of(self.ds, variable, view.x, view.y or "", view.at)
                 self._build()
         self.next_look = began + 5 * (time.monotonic() - began)

@@ -1,5 +1,6 @@
 """Bokeh's figures and widgets. Users' text goes only where Bokeh shows it as text."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,15 @@ from bokeh.core import validation
 from bokeh.plotting import figure
 
 from sweep.figures.censoring import stretches
-from sweep.figures.style import COLOURS
+from sweep.figures.style import COLOURS, is_numeric
 
 from .views import Frame, View, title, words
 
+_HEIGHT = 520  # pixels
+_MOST_TICKS = 9
 _LABEL_COLOURS = ("#FBF3B9", *COLOURS)
 _HATCHING = {"fill_color": None, "line_color": None, "hatch_pattern": "/", "hatch_color": "#737373"}
-_RELABEL = "heading.text = shown[Math.round(cb_obj.value)]"
+_RELABEL = "label.text = shown[Math.round(cb_obj.value)]"
 _LOOK_UP = "return labels[Math.floor(value)] ?? 'no result'"
 
 
@@ -30,6 +33,10 @@ def text(content: str = "", **styles: str) -> Any:
     )
 
 
+def heading(content: str) -> Any:
+    return text(content, **{"font-size": "16px", "font-weight": "bold"})
+
+
 def code(content: str = "") -> Any:
     return text(content, **{"font-family": "monospace", "font-size": "12px", "overflow-wrap": "anywhere"})
 
@@ -40,9 +47,9 @@ def slider(dim: str, labels: Sequence[str], position: int) -> tuple[Any, Any]:
         start=0, end=len(labels) - 1, value=position, title=None, tooltips=False, width=190, margin=(0, 20, 10, 20)
     )
     shown = [f"{dim}: {label}" for label in labels]
-    heading = text(shown[position])
-    widget.js_on_change("value", models.CustomJS(args={"heading": heading, "shown": shown}, code=_RELABEL))
-    return widget, layouts.column(heading, widget, width=230)
+    label = text(shown[position])
+    widget.js_on_change("value", models.CustomJS(args={"label": label, "shown": shown}, code=_RELABEL))
+    return widget, layouts.column(label, widget, width=230)
 
 
 def blank(x: str, y: str, height: int, **options: Any) -> Any:
@@ -65,14 +72,18 @@ def relabel(axis: Any, label: str) -> None:
 
 def name_ticks(axis: Any, labels: Sequence[str], offset: float = 0.5) -> None:
     """For cells that are each one unit wide."""
-    places = range(0, len(labels), -(-len(labels) // 9))
+    places = range(0, len(labels), math.ceil(len(labels) / _MOST_TICKS))
     axis.ticker = [i + offset for i in places]
     axis.major_label_overrides = {i + offset: models.PlainText(labels[i]) for i in places}
 
 
 def _short(values: np.ndarray) -> list[str]:
-    labels = [f"{each:.3g}" for each in values] if values.dtype.kind == "f" else words(values)
-    return labels if len(set(labels)) == len(labels) else words(values)
+    """Three digits, if those tell the values apart."""
+    if values.dtype.kind == "f":
+        labels = [f"{value:.3g}" for value in values]
+        if len(set(labels)) == len(labels):
+            return labels
+    return words(values)
 
 
 class Chart:
@@ -81,9 +92,10 @@ class Chart:
     def __init__(self, ds: xr.Dataset, view: View, first: Frame) -> None:
         self.view = view
         self.strides = view.strides(ds)
-        self.along = {
-            name: ds[name].values[:: self.strides[str(ds[name].dims[0])]] for name in (view.x, view.y) if name
-        }
+        self.along = {}  # the values that are shown on each axis
+        for name in filter(None, (view.x, view.y)):
+            (dim,) = ds[name].dims
+            self.along[name] = ds[name].values[:: self.strides[str(dim)]]
         self.source = models.ColumnDataSource(self.data(first), name="cells")
         self.censored = models.ColumnDataSource(self.censoring(first), name="censored")
         self.colours: Any = None
@@ -102,7 +114,7 @@ class Chart:
     @property
     def x(self) -> np.ndarray:
         values = self.along[self.view.x] if self.view.x else np.zeros(1)
-        return values.astype(float) if values.dtype.kind in "fiu" else np.arange(len(values)) + 0.5
+        return values.astype(float) if is_numeric(values) else np.arange(len(values)) + 0.5
 
     def data(self, frame: Frame) -> dict[str, Any]:
         fields = {name: values for name, values in frame._asdict().items() if name != "labels"}
@@ -121,14 +133,15 @@ class Chart:
 
     def notes(self, frames: Sequence[Frame]) -> list[str]:
         notes = [f"1 in {n} values of {dim} shown" for dim, n in self.strides.items() if n > 1]
-        if any((each.censored > 0).any() for each in frames):
-            notes.append(f"{'hatched cells' if self.view.y else 'triangles'} have censored runs, so are too low")
+        if any((frame.censored > 0).any() for frame in frames):
+            marks = "hatched cells" if self.view.y else "triangles"
+            notes.append(f"{marks} have censored runs, so are too low")
         return notes
 
     def _map(self, ds: xr.Dataset, first: Frame) -> Any:
         rows, columns = first.value.shape
         view = self.view
-        self.figure = blank(title(ds[view.x]), title(ds[view.y]), 520, x_range=(0, columns), y_range=(0, rows))
+        self.figure = blank(title(ds[view.x]), title(ds[view.y]), _HEIGHT, x_range=(0, columns), y_range=(0, rows))
         for axis, name in ((self.figure.xaxis[0], view.x), (self.figure.yaxis[0], view.y)):
             name_ticks(axis, _short(self.along[str(name)]))
         count = len(first.labels)
@@ -147,24 +160,20 @@ class Chart:
     def _points(self, ds: xr.Dataset, first: Frame) -> Any:
         view = self.view
         is_log = bool(view.x) and ds[view.x].attrs.get("spacing") == "log" and self.x.min() > 0
-        self.figure = blank(
-            title(ds[view.x]) if view.x else "",
-            title(ds[view.variable]),
-            520,
-            x_axis_type="log" if is_log else "linear",
-        )
-        if view.x and self.along[view.x].dtype.kind not in "fiu":
+        x_label = title(ds[view.x]) if view.x else ""
+        self.figure = blank(x_label, title(ds[view.variable]), _HEIGHT, x_axis_type="log" if is_log else "linear")
+        if view.x and not is_numeric(self.along[view.x]):
             name_ticks(self.figure.xaxis[0], words(self.along[view.x]))
         if first.labels:
             name_ticks(self.figure.yaxis[0], first.labels, 0)
-        return self.figure.scatter(
-            "x", "value", source=self.source, color=COLOURS[0], size=7 if len(self.x) < 500 else 3
-        )
+        size = 7 if len(self.x) < 500 else 3
+        return self.figure.scatter("x", "value", source=self.source, color=COLOURS[0], size=size)
 
     def _hover(self, drawn: Any, first: Frame) -> Any:
-        lists = {"column": self.view.x, "row": self.view.y}
-        labels = {field: words(self.along[name]) for field, name in lists.items() if name}
-        tips = [(str(lists[field]), f"@{field}{{custom}}") for field in labels]
+        """The browser has only the position of a cell, and looks its labels up."""
+        names = {"column": self.view.x, "row": self.view.y}
+        labels = {field: words(self.along[name]) for field, name in names.items() if name}
+        tips = [(str(names[field]), f"@{field}{{custom}}") for field in labels]
         if first.labels:
             labels["value"] = first.labels
             tips += [("commonest", "@value{custom}"), ("its share", "@spread{0.0%}")]
@@ -174,16 +183,20 @@ class Chart:
             tips.append(("censored", "@censored{0.0%}"))
         tips += [("failed runs", "@failed{0,0}"), ("unfinished", "@unfinished{0,0}")]
         formats: dict[str, Any] = {} if first.labels else {"@value": "printf", "@spread": "printf"}
-        formats |= {
-            f"@{field}": models.CustomJSHover(args={"labels": own}, code=_LOOK_UP) for field, own in labels.items()
-        }
+        for field, own in labels.items():
+            formats[f"@{field}"] = models.CustomJSHover(args={"labels": own}, code=_LOOK_UP)
         return models.HoverTool(renderers=[drawn], tooltips=tips, formatters=formats)
 
     def scale(self, frames: Sequence[Frame]) -> None:
-        finite = np.concatenate([each.value[np.isfinite(each.value)] for each in frames])
-        if self.colours and not frames[0].labels:
-            low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-            self.colours.update(low=float(low), high=float(high if high > low else low + max(abs(low), 1)))
+        """Fit the colours of a map of numbers to these frames."""
+        if not self.colours or frames[0].labels:
+            return
+        finite = np.concatenate([frame.value[np.isfinite(frame.value)] for frame in frames])
+        low = float(finite.min()) if finite.size else 0.0
+        high = float(finite.max()) if finite.size else 1.0
+        if high == low:
+            high += max(abs(low), 1)
+        self.colours.update(low=low, high=high)
 
     def show(self, frame: Frame) -> None:
         self.source.data = self.data(frame)
@@ -195,12 +208,16 @@ class Chart:
         rows, columns = frame.value.shape
         if self.view.y:
             return int(np.clip(x, 0, columns - 1)), int(np.clip(y, 0, rows - 1))
-        across = np.log if isinstance(self.figure.x_scale, models.LogScale) else np.asarray
-        points = np.array([across(self.x), frame.value[0]])
+        as_drawn = np.log if isinstance(self.figure.x_scale, models.LogScale) else np.asarray
+        points = np.array([as_drawn(self.x), frame.value[0]])
         with np.errstate(all="ignore"):
+            click = np.array([[as_drawn(x)], [y]])
             spans = np.ma.masked_invalid(points).ptp(1).filled(1)[:, None] + 1e-300
-            return int(np.nansum(((points - [[across(x)], [y]]) / spans) ** 2, 0).argmin()), 0
+            squared_distances = np.nansum(((points - click) / spans) ** 2, 0)
+        return int(squared_distances.argmin()), 0
 
     def mark(self, column: int, row: int, frame: Frame) -> None:
-        x, y = (column + 0.5, row + 0.5) if self.view.y else (self.x[column], frame.value[0, column])
-        self.marked.data = {"x": [x], "y": [y]}
+        if self.view.y:
+            self.marked.data = {"x": [column + 0.5], "y": [row + 0.5]}
+        else:
+            self.marked.data = {"x": [self.x[column]], "y": [frame.value[0, column]]}

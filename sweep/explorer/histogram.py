@@ -25,7 +25,8 @@ def _of_a_summary(cell: xr.Dataset, event: str) -> _Sample:
     times = cell[RISK_TIME].values
     counts = cell[f"{event}_count"].values.clip(0)
     censored = max(int(cell["status_count"][0]) - counts.sum(), 0)
-    sample = _Sample(np.append(times, times[-1]), np.append(counts, censored), np.arange(len(times) + 1) == len(times))
+    is_censored = np.append(np.zeros(len(times), bool), True)
+    sample = _Sample(np.append(times, times[-1]), np.append(counts, censored), is_censored)
     return _Sample(*(field[sample.runs > 0] for field in sample))
 
 

@@ -27,9 +27,8 @@ class _Token(NullAuth):
 
     def _user(self, handler: Any) -> str:
         given = handler.get_query_argument("token", "")
-        if isinstance(handler, websocket.WebSocketHandler) or secrets.compare_digest(
-            given.encode(), self.token.encode()
-        ):
+        has_token = secrets.compare_digest(given.encode(), self.token.encode())
+        if has_token or isinstance(handler, websocket.WebSocketHandler):
             return "the owner"
         raise web.HTTPError(403, reason="Open the whole address that was printed, with its token")
 

@@ -1,6 +1,7 @@
 """The result that is being explored, kept up with its store."""
 
 import contextlib
+import math
 import os
 import warnings
 from functools import cached_property
@@ -24,37 +25,48 @@ def _quietly(path: Path) -> xr.Dataset:
         return reading.open(path)
 
 
+def _store_to_follow(given: xr.Dataset | str | os.PathLike[str]) -> Path | None:
+    """That of a path, or of an unfinished dataset that has not been cut."""
+    if not isinstance(given, xr.Dataset):
+        return Path(given).expanduser()
+    source = CallNotes.of(given).source
+    if source and given.attrs.get("missing_runs"):
+        with contextlib.suppress(SweepError):
+            if _quietly(Path(source)).sizes == given.sizes:
+                return Path(source)
+    return None
+
+
+def _ready_to_show(ds: Any) -> xr.Dataset:
+    if "status" not in ds or len(ds.data_vars) < 2:
+        raise SweepError("Only a sweep can be explored, with its `status`. For a fit, use `plot`.")
+    return ds.assign_coords({dim: range(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
+
+
 class Source:
     def __init__(self, given: xr.Dataset | str | os.PathLike[str], model: Model | str | None) -> None:
         self.model = model
-        self.path = None
-        if not isinstance(given, xr.Dataset):
-            self.path = Path(given).expanduser()
-        elif given.attrs.get("missing_runs") and (own := CallNotes.of(given).source):
-            with contextlib.suppress(SweepError):
-                self.path = Path(own) if _quietly(Path(own)).sizes == given.sizes else None
-        self._where = self.path and self.path.absolute()
+        self.path = _store_to_follow(given)  # as the user gave it, for the commands that are shown
+        self._absolute = self.path and self.path.absolute()
         self._stamp = self._read_stamp()
-        self._take(_quietly(self.path) if self.path else given)
-
-    def _take(self, ds: Any) -> None:
-        if "status" not in ds or len(ds.data_vars) < 2:
-            raise SweepError("Only a sweep can be explored, with its `status`. For a fit, use `plot`.")
-        if ds.attrs.get("request") != getattr(self, "ds", ds).attrs.get("request"):
-            vars(self).pop("replayer", None)
-        self.ds = ds.assign_coords({dim: range(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
+        self.ds = _ready_to_show(_quietly(self.path) if self.path else given)
 
     def _read_stamp(self) -> Any:
         """A folder's time changes when a chunk is moved into it."""
         with contextlib.suppress(OSError):
-            return self._where and [(self._where / name).stat().st_mtime_ns for name in ("status", "zarr.json")]
+            return self._absolute and [(self._absolute / name).stat().st_mtime_ns for name in ("status", "zarr.json")]
         return None
 
     def refresh(self) -> None:
         """`ds` becomes another object if the store has changed."""
-        if self._where and (stamp := self._read_stamp()) != self._stamp:
-            self._take(_quietly(self._where))
-            self._stamp = stamp
+        stamp = self._read_stamp()
+        if not self._absolute or stamp == self._stamp:
+            return
+        ds = _ready_to_show(_quietly(self._absolute))
+        if ds.attrs.get("request") != self.ds.attrs.get("request"):  # it was extended, or replaced
+            vars(self).pop("replayer", None)
+        self.ds = ds
+        self._stamp = stamp
 
     @property
     def heading(self) -> str:
@@ -69,6 +81,7 @@ class Source:
     @cached_property
     def replayer(self) -> Replayer:
         request = stored_request(self.ds)
-        stride = -(-request.get("steps", 0) // _MOST_TIMES)
-        is_stored = any("trajectory" in each for each in request.get("observe", ()))
-        return Replayer(self.ds, self.model, [] if is_stored or not stride else [{"trajectory": {"stride": stride}}])
+        stride = math.ceil(request.get("steps", 0) / _MOST_TIMES)
+        is_stored = any("trajectory" in observer for observer in request.get("observe", ()))
+        more = [] if is_stored or not stride else [{"trajectory": {"stride": stride}}]
+        return Replayer(self.ds, self.model, more)

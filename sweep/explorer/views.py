@@ -1,6 +1,7 @@
 """A view of a sweep: what it shows, its numbers, and the command that makes it as a figure. No Bokeh is used here."""
 
 import json
+import math
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,29 +19,25 @@ _MOST_ALONG = 512  # cells along a side, beyond which they are thinned evenly
 
 
 def words(values: Any) -> list[str]:
-    return [f"{each:.6g}" if isinstance(each, float) else str(each) for each in np.atleast_1d(values).tolist()]
+    return [f"{value:.6g}" if isinstance(value, float) else str(value) for value in np.atleast_1d(values).tolist()]
 
 
 def title(array: xr.DataArray) -> str:
+    """An axis's label. A parameter's has its name too, as the menus show that."""
     name = str(array.name)
-    long_name = array.attrs.get("long_name")
-    units = array.attrs.get("units")
-    text = (
-        name
-        if not long_name
-        else long_name
-        if name in long_name.split() or name not in array.coords
-        else f"{long_name}, {name}"
-    )
-    return f"{text} ({units})" if units else text
+    text = array.attrs.get("long_name") or name
+    if name in array.coords and name not in text.split() and text != name:
+        text += f", {name}"
+    if units := array.attrs.get("units"):
+        text += f" ({units})"
+    return text
 
 
 def variables(ds: xr.Dataset) -> list[str]:
-    """The usual ones first."""
-    shown = [
-        str(name) for name, array in ds.data_vars.items() if RISK_TIME not in array.dims and name != "status_count"
-    ]
-    return list(dict.fromkeys([*default_variables(ds), *sorted(shown, key=lambda name: name == "status")]))
+    """Those that can be mapped. The usual ones come first, and `status` last."""
+    names = [str(name) for name, array in ds.data_vars.items() if RISK_TIME not in array.dims]
+    names = [name for name in names if name not in ("status", "status_count")]
+    return list(dict.fromkeys([*default_variables(ds), *names, "status"]))
 
 
 def dimensions(ds: xr.Dataset, variable: str) -> list[str]:
@@ -48,7 +45,9 @@ def dimensions(ds: xr.Dataset, variable: str) -> list[str]:
 
 
 def sampled(ds: xr.Dataset) -> list[str]:
-    return [str(name) for name, c in ds.coords.items() if c.dims == ("sample",) != (name,) and c.dtype.kind in "fiu"]
+    """The parameters whose numbers vary along `sample`."""
+    along_sample = [str(name) for name, coord in ds.coords.items() if coord.dims == ("sample",)]
+    return [name for name in along_sample if name != "sample" and ds[name].dtype.kind in "fiu"]
 
 
 @dataclass(frozen=True)
@@ -65,16 +64,20 @@ class View:
         variable = read.choice("variable", variable or variables(ds)[0], variables(ds))
         dims = dimensions(ds, variable)
         by_length = sorted((dim for dim in dims if ds.sizes[dim] > 1), key=lambda dim: -ds.sizes[dim])
-        if x not in (*dims, *sampled(ds)):
-            usual = [stored.get("x"), *by_length, *dims]
-            x = next((dim for dim in usual if dim in dims), None)
-            x = sampled(ds)[0] if x == "sample" and sampled(ds) else x
-        if x in sampled(ds) or y == "":
+        parameters = sampled(ds)
+        if x not in (*dims, *parameters):
+            x = next((dim for dim in (stored.get("x"), *by_length, *dims) if dim in dims), None)
+            if x == "sample" and parameters:
+                x = parameters[0]
+        if x in parameters or y == "":
             y = None
         elif y not in dims or y == x:
             y = next((dim for dim in by_length if dim != x), None)
-        others = [dim for dim in dims if dim not in ("sample" if x in sampled(ds) else x, y)]
-        return cls(variable, x, y, {dim: min((at or {}).get(dim, 0), ds.sizes[dim] - 1) for dim in others})
+
+        across = "sample" if x in parameters else x
+        before = at or {}
+        positions = {dim: min(before.get(dim, 0), ds.sizes[dim] - 1) for dim in dims if dim not in (across, y)}
+        return cls(variable, x, y, positions)
 
     def across(self, ds: xr.Dataset) -> str | None:
         """The dimension along x."""
@@ -82,20 +85,30 @@ class View:
 
     def strides(self, ds: xr.Dataset) -> dict[str, int]:
         most = _MOST_ALONG if self.y else 40 * _MOST_ALONG
-        return {dim: -(-ds.sizes[dim] // most) for dim in (self.y, self.across(ds)) if dim}
+        return {dim: math.ceil(ds.sizes[dim] / most) for dim in (self.y, self.across(ds)) if dim}
 
     def cell(self, ds: xr.Dataset, column: int, row: int) -> dict[str, int]:
         """The positions of what is drawn there."""
         places = {self.across(ds): column, self.y: row}
         return self.at | {dim: places[dim] * stride for dim, stride in self.strides(ds).items()}
 
+    def _kind_of_figure(self, ds: xr.Dataset) -> str:
+        if self.y:
+            return "heatmap"
+        if self.across(ds) == "sample":
+            return "points"
+        return "lines" if self.x else "histogram"
+
     def command(self, ds: xr.Dataset, path: Path | None) -> str:
-        kind = "heatmap" if self.y else "points" if self.across(ds) == "sample" else "lines" if self.x else "histogram"
-        options = {"kind": kind, "variable": self.variable, "x": self.across(ds), "y": self.y}
-        options = {key: value for key, value in options.items() if value}
-        if path is None:
-            return _call("plot", options | ({"select": labels_at(ds, self.at)} if self.at else {}))
-        return _command("plot", path, options | {f"select.{dim}": x for dim, x in labels_at(ds, self.at).items()})
+        """That which draws this view as a figure: for a shell or, with no store, for Python."""
+        options: dict[str, Any] = {"kind": self._kind_of_figure(ds), "variable": self.variable}
+        options |= {role: dim for role, dim in (("x", self.across(ds)), ("y", self.y)) if dim}
+        selected = labels_at(ds, self.at)
+        if path:
+            return _command("plot", path, options | {f"select.{dim}": label for dim, label in selected.items()})
+        if selected:
+            options["select"] = selected
+        return _call("plot", options)
 
 
 def labels_at(ds: xr.Dataset, at: dict[str, int]) -> dict[str, Any]:
@@ -109,16 +122,22 @@ def _call(function: str, options: dict[str, Any]) -> str:
 
 
 def _command(name: str, path: Path, options: dict[str, Any]) -> str:
-    """Text that could be read as a list, a mapping or a range goes in JSON's quotes."""
-    typed = {key: json.dumps(x) if isinstance(x, str) and set(x) & set('[]{}":') else x for key, x in options.items()}
-    return shlex.join(["python", "-m", "sweep", name, str(path), *(f"{key}={value}" for key, value in typed.items())])
+    words = ["python", "-m", "sweep", name, str(path)]
+    for key, value in options.items():
+        if isinstance(value, str) and set(value) & set('[]{}":'):  # it would be read as a list, a mapping or a range
+            value = json.dumps(value)
+        words.append(f"{key}={value}")
+    return shlex.join(words)
 
 
 def replay_command(ds: xr.Dataset, path: Path | None, cell: dict[str, int], runs: int, model: Any) -> str:
     options = labels_at(ds, cell)
     if path is None:
-        return _call("replay", options | ({"replicate": slice(0, runs - 1)} if runs > 1 else {}))
-    options |= {"model": model} if isinstance(model, str) else {}
+        if runs > 1:
+            options["replicate"] = slice(0, runs - 1)
+        return _call("replay", options)
+    if isinstance(model, str):
+        options["model"] = model
     command = _command("replay", path, options)
     return f"{command} replicate=0:{runs - 1}" if runs > 1 else command
 
@@ -135,11 +154,13 @@ class Frame(NamedTuple):
 
 
 def _statuses(cut: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    """The runs of each cell that have failed, and those that are unfinished. A summary is unfinished as a whole."""
     status = cut["status"]
     if "status_count" in cut:
-        return cut["status_count"].isel(status_label=slice(1, None)).clip(0).sum("status_label"), 1 * (status < 0)
+        failures = cut["status_count"].isel(status_label=slice(1, None))
+        return failures.clip(0).sum("status_label"), (status < 0).astype(int)
     if "replicate" not in status.dims:
-        return 1 * (status > 0), 1 * (status < 0)
+        return (status > 0).astype(int), (status < 0).astype(int)
     counts = xr.zeros_like(status.isel(replicate=0, drop=True), np.int64)
     failed = counts.values.copy()
     unfinished = counts.values.copy()
@@ -152,13 +173,18 @@ def _statuses(cut: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     return counts.copy(data=failed), counts.copy(data=unfinished)
 
 
-def _mean(cut: xr.Dataset, name: str, is_whole: bool) -> tuple[xr.DataArray, Any]:
+def _mean(cut: xr.Dataset, name: str, all_succeeded: bool) -> tuple[xr.DataArray, Any]:
+    """And its standard error, or NaN. A flag is false for a failed run, which must not count as a result."""
     array = cut[name]
-    if "replicate" in array.dims or meanings(array):
-        status = cut["status"] if array.dtype == bool and not is_whole and "replicate" in array.dims else None
-        return over_replicates(array if "replicate" in array.dims else array.expand_dims("replicate"), status)
+    if "replicate" in array.dims:
+        needs_status = array.dtype == bool and not all_succeeded
+        return over_replicates(array, cut["status"] if needs_status else None)
+    if meanings(array):
+        return over_replicates(array.expand_dims("replicate"), None)
+    if array.dtype == bool:
+        return array.where(cut["status"] == 0), np.nan
     sem = cut.get(f"{name.removesuffix('_mean')}_sem", np.nan) if name.endswith("_mean") else np.nan
-    return array.where(cut["status"] == 0) if array.dtype == bool else array.astype(float), sem
+    return array.astype(float), sem
 
 
 def frame(ds: xr.Dataset, view: View) -> Frame:
@@ -166,8 +192,8 @@ def frame(ds: xr.Dataset, view: View) -> Frame:
     strides = view.strides(ds)
     cut = ds.isel(view.at | {dim: slice(None, None, stride) for dim, stride in strides.items()})
     failed, unfinished = _statuses(cut)
-    is_whole = not (failed.any() or unfinished.any())
-    value, spread = _mean(cut, view.variable, is_whole)
+    all_succeeded = not (failed.any() or unfinished.any())
+    value, spread = _mean(cut, view.variable, all_succeeded)
     labels = []
     if dim := label_dim(value):
         labels = words(value[dim].values)
@@ -175,7 +201,7 @@ def frame(ds: xr.Dataset, view: View) -> Frame:
         value = value.fillna(0).argmax(dim).where(spread.notnull())
     stem = view.variable.removesuffix("_mean")
     flags = f"{stem}_censored" if stem == view.variable else f"{stem}_censored_share"
-    censored = _mean(cut, flags, is_whole)[0] if stem in events(ds.data_vars) else np.nan
+    censored = _mean(cut, flags, all_succeeded)[0] if stem in events(ds.data_vars) else np.nan
 
     def laid_out(values: Any) -> np.ndarray:
         sizes = {dim: cut.sizes[dim] for dim in strides}

@@ -20,18 +20,26 @@ from sweep.request.keywords import DEFAULT, given, suggesting
 
 from .pool import share_out
 
-_OWN_KIND = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
+# A result that is not a sweep has one kind of figure. These are the variables that show which.
+_KIND_BY_VARIABLE = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
+
+
+def _own_kind(ds: xr.Dataset) -> str | None:
+    if "status" in ds:
+        return None
+    return next((kind for name, kind in _KIND_BY_VARIABLE.items() if name in ds), None)
 
 
 def _draw(ds: xr.Dataset, spec: dict[str, Any], new_figure: Callable[..., Any], ax: Any = None) -> Any:
     from . import facets, studies
     from .style import canvas
 
-    own = [kind for name, kind in _OWN_KIND.items() if name in ds and "status" not in ds]
-    kind = own[0] if own else spec.get("kind", "")
-    if kind == "fit" and not own:
+    own_kind = _own_kind(ds)
+    kind = own_kind or spec.get("kind", "")
+    if kind == "fit" and not own_kind:
         raise SweepError("A figure of kind 'fit' needs the result of sweep.fit.")
-    return (getattr(studies, kind) if kind in _OWN_KIND.values() else facets.draw)(ds, spec, canvas(new_figure, ax))
+    draw = studies.KINDS.get(kind, facets.draw)
+    return draw(ds, spec, canvas(new_figure, ax))
 
 
 @suggesting
@@ -78,9 +86,12 @@ def plot(
     for role in ROLES:
         if role in spec and spec[role] not in (*ds.dims, "variable", "time"):
             raise unknown(f"dimension for {role}:", spec[role], ds.dims)
-    base = stored[figure] if figure else {} if spec else next(iter(stored.values()), {})
+    if figure:
+        spec = stored[figure] | spec
+    elif not spec:
+        spec = next(iter(stored.values()), {})
     with plt.rc_context(STYLE):
-        drawn = _draw(ds, {**base, **spec}, plt.figure, ax)
+        drawn = _draw(ds, spec, plt.figure, ax)
         is_interactive = plt.isinteractive()
     # A notebook's backend switches this on with the first figure. Were it put back, no later one would show.
     plt.rcParams["interactive"] = is_interactive
@@ -92,19 +103,23 @@ def files_of(store: Path, name: str) -> list[Path]:
 
 
 def _stamp(ds: xr.Dataset, spec: dict[str, Any]) -> str:
-    """Of all that a figure is made from."""
+    """A digest of all that a figure is made from. It is kept in the file, to tell later if it is current."""
     made_from = [ds.attrs.get(key) for key in ("request", "fingerprint", "versions", "data_digest")]
     return f"ecosweep {digest(made_from, spec, __version__, metadata.version('matplotlib'))}"
 
 
 def _is_current(file: Path, stamp: str, store: Path) -> bool:
     with contextlib.suppress(OSError):
-        return file.stat().st_mtime >= (store / "zarr.json").stat().st_mtime and stamp.encode() in file.read_bytes()
+        is_newer = file.stat().st_mtime >= (store / "zarr.json").stat().st_mtime
+        return is_newer and stamp.encode() in file.read_bytes()
     return False
 
 
 def save(ds: xr.Dataset, spec: dict[str, Any], files: list[Path]) -> str | None:
-    """Gives the reason if it cannot be done: the results are safe, and must still be reported."""
+    """Draw one figure into some files. If that fails, give the reason.
+
+    It raises nothing, since the results are safe, and must still be reported.
+    """
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
@@ -129,11 +144,11 @@ def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any], redraw: boo
     Unless they are to be drawn again anyway, those that were made from this very result and options are kept.
     """
     wanted = specs or {"overview": {}}
-    tasks = {
-        name: partial(save, ds, spec, files_of(store.absolute(), name))
-        for name, spec in wanted.items()
-        if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in files_of(store, name))
-    }
+    tasks = {}
+    for name, spec in wanted.items():
+        files = files_of(store.absolute(), name)
+        if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in files):
+            tasks[name] = partial(save, ds, spec, files)
     problems = dict(zip(tasks, share_out(list(tasks.values())), strict=True))
     written = []
     for name in wanted:
@@ -141,4 +156,6 @@ def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any], redraw: boo
             written += files_of(store, name)
         else:
             warnings.warn(f"The figure {name!r} was not drawn: {problems[name]}", SweepWarning, stacklevel=2)
-    return written if written or not specs else save_figures(ds, store, {}, redraw)
+    if specs and not written:
+        return save_figures(ds, store, {}, redraw)
+    return written

@@ -1,5 +1,6 @@
 """Marking where a time is censored: some runs had not met their event by the last step, so it is a lower bound."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ BARS = {"censored": Patch(fc="none", ec="grey", hatch="////")}
 
 
 def _degrees(share: np.ndarray) -> dict[str, np.ndarray]:
+    """Where each mark goes, by its label, from the share of runs that are censored."""
     where = {_SOME: (share > 0) & (share <= 0.5), _MOST: share > 0.5}
     return {label: chosen for label, chosen in where.items() if chosen.any()}
 
@@ -35,7 +37,7 @@ def flags(view: Arrangement, place: dict[str, Any], like: xr.DataArray) -> np.nd
 def on_a_line(ax: Any, x: np.ndarray, y: np.ndarray, share: np.ndarray, colour: Any) -> Legend:
     legend = {}
     for label, chosen in _degrees(share).items():
-        places = np.flatnonzero(chosen)[:: -(-len(x) // _MOST_MARKS)]
+        places = np.flatnonzero(chosen)[:: math.ceil(len(x) / _MOST_MARKS)]
         ax.plot(x[places], y[places], color=colour, mfc="white" if label == _SOME else colour, **_TRIANGLE)
         legend[label] = Line2D([], [], color="grey", mfc="white" if label == _SOME else "grey", **_TRIANGLE)
     return legend

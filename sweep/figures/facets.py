@@ -1,6 +1,5 @@
 """A sweep's figure: a grid of panels with their scales, labels and one legend."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -8,57 +7,110 @@ import xarray as xr
 
 from . import maps, marks
 from .events import with_risks
-from .panels import Arrangement, arrange
-from .style import Canvas, Legend, describe, literal, named, scaled_once, set_title, show, tick_decades, tick_whole
+from .panels import Arrangement, Place, arrange
+from .style import Canvas, Legend, describe, held_at, literal, named, scaled_once, set_title, tick_decades, tick_whole
 
 _WRAP = 5  # panels a row, when there is one for each sampled parameter
 
 
-def _places(view: Arrangement) -> list[list[dict[str, Any]]]:
+def _places(view: Arrangement) -> list[list[Place]]:
+    """What each panel shows, row by row."""
     rows = view.positions("row")
     cols = view.positions("col")
-    if view.kind == "points" and view.roles["x"] == "sample":
+    if view.kind == "points" and view.roles["x"] == "sample":  # a column for each sampled parameter
         sampled = [name for name, coord in view.ds.coords.items() if coord.dims == ("sample",) and name != "sample"]
-        most = _WRAP**2 if len(rows) * len(cols) == 1 else _WRAP + 1
+        rows = [row | col for row in rows for col in cols]
+        most = _WRAP**2 if len(rows) == 1 else _WRAP + 1
         if len(sampled) > most:
             view.notes.append(f"first {most} of {len(sampled)} sampled parameters shown")
-        rows = [{**row, **col} for row in rows for col in cols]
         cols = [{"against": name} for name in sampled[:most]] or [{}]
         if len(rows) == 1:
             return [cols[i : i + _WRAP] for i in range(0, len(cols), _WRAP)]
-    return [[{**row, **col} for col in cols] for row in rows]
+    return [[row | col for col in cols] for row in rows]
 
 
-def _scale(view: Arrangement, dim: str | None, spec: dict[str, Any]) -> str:
+def _default_scale(view: Arrangement, dim: str | None, spec: dict[str, Any]) -> str:
     if dim is None or view.ds[dim].attrs.get("spacing") != "log":
         return "linear"
-    return "log" if all(value > 0 or value == spec.get("baseline") for value in view.ds[dim].values) else "linear"
+    can_be_shown = all(value > 0 or value == spec.get("baseline") for value in view.ds[dim].values)
+    return "log" if can_be_shown else "linear"
 
 
-def _dress(ax: Any, view: Arrangement, place: dict[str, Any], spec: dict[str, Any]) -> None:
+def _y_label(view: Arrangement, place: Place, spec: dict[str, Any]) -> str:
+    if y := view.roles.get("y"):
+        return describe(view.ds[y], with_name=True)
+    if spec.get("label"):
+        return literal(spec["label"])
+    if view.roles.get("hue") == "variable":  # the legend names them
+        return literal(view.array(place).attrs.get("units", ""))
+    return describe(view.array(place))
+
+
+def _set_up_axes(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any]) -> None:
+    """A panel's scales, title and labels."""
     x = place.get("against", view.roles.get("x"))
     y = view.roles.get("y")
-    ax.set(xscale=spec.get("xscale", _scale(view, x, spec)), yscale=spec.get("yscale", _scale(view, y, spec)))
-    names = [named(view.ds[dim])[i] for dim, i in place.items() if dim not in ("variable", "against")]
+    ax.set_xscale(spec.get("xscale", _default_scale(view, x, spec)))
+    ax.set_yscale(spec.get("yscale", _default_scale(view, y, spec)))
     for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):
         if dim:
             tick_whole(axis, view.ds[dim].values)
+
+    titles = [named(view.ds[dim])[i] for dim, i in place.items() if dim not in ("variable", "against")]
     if view.kind == "heatmap" and len(view.variables) > 1:
-        names.append(describe(view.array(place)))
-    ax.set_title(", ".join(names))
+        titles.append(describe(view.array(place)))
+    ax.set_title(", ".join(titles))
     if x:
-        ax.set_xlabel(describe(view.ds[x], with_name=True) if "against" not in place else literal(x))
-        shared = view.roles.get("hue") == "variable"
-        value = literal(view.array(place).attrs.get("units", "")) if shared else describe(view.array(place))
-        ax.set_ylabel(describe(view.ds[y], with_name=True) if y else literal(spec.get("label", "")) or value)
+        ax.set_xlabel(literal(x) if "against" in place else describe(view.ds[x], with_name=True))
+        ax.set_ylabel(_y_label(view, place, spec))
+
+
+def _draw_variable(panels: dict[Any, Place], view: Arrangement, spec: dict[str, Any]) -> Legend:
+    """The panels of one variable, by their axes. They share a scale."""
+    if view.kind == "heatmap":
+        return maps.heatmaps(list(panels), view, list(panels.values()), spec)
+    first, *others = panels
+    for ax in others:
+        ax.sharey(first)
+    legend: Legend = {}
+    for ax, place in panels.items():
+        with scaled_once(ax):
+            legend |= marks.KINDS[view.kind](ax, view, place, spec)
+    return legend
 
 
 def _annotate(ax: Any, spec: dict[str, Any]) -> None:
     if spec.get("diagonal"):
         ax.axline((0, 0), slope=1, color="grey", lw=0.8, ls=":")
-    if "mark" in spec:
-        x, y = (np.array(spec["mark"][axis], float) for axis in "xy")
+    if "mark" in spec:  # each is low, middle and high
+        x = np.array(spec["mark"]["x"], float)
+        y = np.array(spec["mark"]["y"], float)
         ax.errorbar(x[1], y[1], np.diff(y)[:, None], np.diff(x)[:, None], "o", color="black", capsize=2, ms=4)
+
+
+def _drop_repeated_labels(axes: np.ndarray) -> None:
+    for above, below in zip(axes[:-1].flat, axes[1:].flat, strict=True):
+        if above.get_xlabel() == below.get_xlabel():
+            above.set_xlabel("")
+    for leftmost, *others in axes:
+        for ax in others:
+            if ax.get_ylabel() == leftmost.get_ylabel():
+                ax.set_ylabel("")
+
+
+def _add_legend(axes: np.ndarray, legend: Legend) -> None:
+    figure = axes[0, 0].figure
+    legend.pop("", None)
+    if not legend:
+        return
+    if figure.get_constrained_layout():
+        figure.legend(legend.values(), legend, loc="outside right center")
+    else:
+        axes[0, -1].legend(legend.values(), legend, loc="upper left", bbox_to_anchor=(1.02, 1))
+
+
+def _hides_values(ax: Any) -> bool:
+    return (ax.get_xscale() == "log" and ax.dataLim.x0 <= 0) or (ax.get_yscale() == "log" and ax.dataLim.y0 <= 0)
 
 
 def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
@@ -66,52 +118,27 @@ def draw(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     view = arrange(ds, spec)
     places = _places(view)
     axes = canvas(len(places), len(places[0]))
-    panels = []
-    for row, own in zip(axes, places, strict=True):
-        panels += list(zip(row, own, strict=False))
-        for spare in row[len(own) :]:
+    panels: dict[Any, Place] = {}
+    for row_axes, row_places in zip(axes, places, strict=True):
+        panels.update(zip(row_axes, row_places, strict=False))
+        for spare in row_axes[len(row_places) :]:
             spare.set_visible(False)
-    for ax, place in panels:
-        _dress(ax, view, place, spec)
+    for ax, place in panels.items():
+        _set_up_axes(ax, view, place, spec)
+
     legend: Legend = {}
-    by_variable = sorted(panels, key=lambda panel: panel[1].get("variable", 0))
-    for _, members in itertools.groupby(by_variable, lambda panel: panel[1].get("variable", 0)):
-        group = dict(members)
-        first, *others = group
-        for ax in others if view.kind != "heatmap" else ():
-            ax.sharey(first)
-        if view.kind == "heatmap":
-            legend |= maps.heatmaps(list(group), view, list(group.values()), spec)
-        else:
-            for ax, place in group.items():
-                with scaled_once(ax):
-                    legend |= getattr(marks, view.kind)(ax, view, place, spec)
-    for ax, _ in panels:
+    for variable in sorted({place.get("variable", 0) for place in panels.values()}):
+        own = {ax: place for ax, place in panels.items() if place.get("variable", 0) == variable}
+        legend |= _draw_variable(own, view, spec)
+    for ax in panels:
         _annotate(ax, spec)
         tick_decades(ax.xaxis)
         tick_decades(ax.yaxis)
-    # Labels that a neighbour repeats are shown once.
-    for above, below in zip(axes[:-1].flat, axes[1:].flat, strict=True):
-        above.set_xlabel("" if above.get_xlabel() == below.get_xlabel() else above.get_xlabel())
-    for row in axes:
-        for ax in row[1:]:
-            ax.set_ylabel("" if ax.get_ylabel() == row[0].get_ylabel() else ax.get_ylabel())
-    figure = axes[0, 0].figure
-    legend.pop("", None)
-    if legend and figure.get_constrained_layout():
-        figure.legend(legend.values(), legend, loc="outside right center")
-    elif legend:
-        axes[0, -1].legend(legend.values(), legend, loc="upper left", bbox_to_anchor=(1.02, 1))
-    held = ", ".join(f"{dim} = {show(value)}" for dim, value in view.held.items())
-    limits = [(ax.get_xscale(), ax.dataLim.x0) for ax, _ in panels] + [
-        (ax.get_yscale(), ax.dataLim.y0) for ax, _ in panels
-    ]
-    hides = any(scale == "log" and least <= 0 for scale, least in limits)
-    set_title(
-        axes,
-        literal(spec.get("title", "")),
-        held and f"at {held}",
-        *view.notes,
-        "the log scale hides values of 0 or less" * hides,
-    )
-    return figure
+    _drop_repeated_labels(axes)
+    _add_legend(axes, legend)
+
+    notes = [held_at(view.held), *view.notes]
+    if any(map(_hides_values, panels)):
+        notes.append("the log scale hides values of 0 or less")
+    set_title(axes, literal(spec.get("title", "")), *notes)
+    return axes[0, 0].figure

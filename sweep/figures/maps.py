@@ -13,69 +13,99 @@ from sweep.kernels.errors import SweepError
 
 from . import censoring
 from .marks import along, in_order, shades
-from .panels import Arrangement, label_dim
-from .style import Legend, describe, show
+from .panels import Arrangement, Place, label_dim
+from .style import Legend, describe, is_numeric, show
+
+_NO_RESULT = "0.6"  # a grey
 
 
-class Scale(NamedTuple):
+class ColourScale(NamedTuple):
     maps: list[xr.DataArray]  # as they are to be coloured
     colours: Any
     norm: Any
     legend: Legend
 
 
-def _of_labels(maps: list[xr.DataArray], dim: Any) -> Scale:
+def _of_labels(shares: list[xr.DataArray], dim: Any) -> ColourScale:
     """The commonest label of each cell."""
-    names = [show(label) for label in maps[0][dim].values]
+    names = [show(label) for label in shares[0][dim].values]
     colours = ["#FBF3B9", *shades(len(names) - 1)]
-    maps = [each.fillna(0).argmax(dim).where(each.notnull().any(dim)) for each in maps]
-    present = [i for i in range(len(names)) if any((each == i).any() for each in maps)]
-    legend = {names[i]: Patch(fc=colours[i], ec="grey") for i in present}
-    return Scale(maps, ListedColormap(colours), Normalize(-0.5, len(names) - 0.5), legend)
+    commonest = [share.fillna(0).argmax(dim).where(share.notnull().any(dim)) for share in shares]
+    present = [code for code in range(len(names)) if any((codes == code).any() for codes in commonest)]
+    legend = {names[code]: Patch(fc=colours[code], ec="grey") for code in present}
+    return ColourScale(commonest, ListedColormap(colours), Normalize(-0.5, len(names) - 0.5), legend)
 
 
-def _logarithmic(maps: list[xr.DataArray]) -> Scale:
-    positive = np.concatenate([each.values[(each.values > 0) & (each.values < np.inf)] for each in maps])
+def _all_values(maps: list[xr.DataArray]) -> np.ndarray:
+    return np.concatenate([array.values.ravel() for array in maps])
+
+
+def _logarithmic(maps: list[xr.DataArray]) -> ColourScale:
+    values = _all_values(maps)
+    positive = values[(values > 0) & (values < np.inf)]
     if not positive.size:
         raise SweepError("A log colour scale needs values above 0, and there are none.")
     least = max(positive.min(), positive.max() * 1e-8)  # a near extinction must not take up the whole scale
-    is_cut = any((each < least).any() for each in maps)
-    legend = {f"{show(maps[0].name)} below {least:.2g}": Patch(color="black")} if is_cut else {}
+    legend = {}
+    if (values < least).any():
+        legend[f"{show(maps[0].name)} below {least:.2g}"] = Patch(color="black")
     colours = mpl.colormaps["viridis"].with_extremes(under="black")
-    return Scale([each.clip(least / 2) for each in maps], colours, LogNorm(least, positive.max()), legend)
+    return ColourScale([array.clip(least / 2) for array in maps], colours, LogNorm(least, positive.max()), legend)
 
 
-def _linear(maps: list[xr.DataArray]) -> Scale:
-    finite = np.concatenate([each.values[np.isfinite(each.values)] for each in maps])
-    if finite.size and finite.min() < 0 < finite.max():
-        return Scale(maps, mpl.colormaps["RdBu"], CenteredNorm(halfrange=float(np.quantile(abs(finite), 0.95))), {})
-    return Scale(
-        maps, mpl.colormaps["viridis"], Normalize(finite.min(), finite.max()) if finite.size else Normalize(), {}
-    )
+def _linear(maps: list[xr.DataArray]) -> ColourScale:
+    values = _all_values(maps)
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return ColourScale(maps, mpl.colormaps["viridis"], Normalize(), {})
+    if finite.min() < 0 < finite.max():  # the sign matters most, as of a growth rate
+        half_range = float(np.quantile(abs(finite), 0.95))
+        return ColourScale(maps, mpl.colormaps["RdBu"], CenteredNorm(halfrange=half_range), {})
+    return ColourScale(maps, mpl.colormaps["viridis"], Normalize(finite.min(), finite.max()), {})
+
+
+def _colour_scale(maps: list[xr.DataArray], spec: dict[str, Any]) -> ColourScale:
+    if dim := label_dim(maps[0]):
+        if spec.get("contours"):
+            raise SweepError(
+                "Contours are for numbers, and this map is of labels. Use `threshold` for their boundaries."
+            )
+        return _of_labels(maps, dim)
+    if spec.get("cscale") == "log":
+        return _logarithmic(maps)
+    return _linear(maps)
 
 
 def _centres(coord: xr.DataArray) -> np.ndarray:
-    return coord.values.astype(float) if coord.dtype.kind in "fiu" else np.arange(coord.size, dtype=float)
+    return coord.values.astype(float) if is_numeric(coord) else np.arange(coord.size, dtype=float)
 
 
-def _edges(coord: xr.DataArray, log: bool) -> np.ndarray:
-    centres = _centres(coord)
-    centres = np.log(np.maximum(centres, centres[centres > 0].min() / 2)) if log else centres
+def _midway(centres: np.ndarray) -> np.ndarray:
     padded = np.pad(centres, 1, "reflect", reflect_type="odd")
-    edges = (padded[1:] + padded[:-1]) / 2
-    return np.exp(edges) if log else edges
+    return (padded[1:] + padded[:-1]) / 2
 
 
-def _contour_levels(given: Any, scale: Scale) -> list[float]:
+def _edges(coord: xr.DataArray, scale: str) -> np.ndarray:
+    """Of the cells along an axis, whose scale is "linear" or "log"."""
+    centres = _centres(coord)
+    if scale != "log":
+        return _midway(centres)
+    in_place_of_zero = centres[centres > 0].min() / 2
+    return np.exp(_midway(np.log(np.maximum(centres, in_place_of_zero))))
+
+
+def _contour_levels(given: Any, scale: ColourScale) -> list[float]:
     """The same in every panel."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     if not isinstance(given, bool):
         return given
-    if not given or scale.norm.vmin is None or scale.norm.vmin == scale.norm.vmax:
+    low = scale.norm.vmin
+    high = scale.norm.vmax
+    if not given or low is None or low == high:
         return []
     locator = LogLocator(numticks=6) if isinstance(scale.norm, LogNorm) else MaxNLocator(5)
-    return [x for x in locator.tick_values(scale.norm.vmin, scale.norm.vmax) if scale.norm.vmin < x < scale.norm.vmax]
+    return [level for level in locator.tick_values(low, high) if low < level < high]
 
 
 def _draw_contours(ax: Any, values: xr.DataArray, levels: list[float]) -> None:
@@ -89,39 +119,40 @@ def _draw_contours(ax: Any, values: xr.DataArray, levels: list[float]) -> None:
             label.set_path_effects(halo)
 
 
-def heatmaps(axes: list[Any], view: Arrangement, places: list[dict[str, Any]], spec: dict[str, Any]) -> Legend:
+def heatmaps(axes: list[Any], view: Arrangement, places: list[Place], spec: dict[str, Any]) -> Legend:
     """The panels of one variable, which share a colour scale."""
     x = view.roles["x"]
     y = view.roles["y"]
 
     def laid_out(values: xr.DataArray) -> xr.DataArray:
         values = in_order(values, y, x)
-        return values.drop_sel({x: spec["baseline"]}, errors="ignore") if "baseline" in spec else values
+        if "baseline" in spec:
+            return values.drop_sel({x: spec["baseline"]}, errors="ignore")
+        return values
 
-    maps = [laid_out(view.average(place)[0]) for place in places]
-    dim = label_dim(maps[0])
-    if dim and spec.get("contours"):
-        raise SweepError("Contours are for numbers, and this map is of labels. Use `threshold` for their boundaries.")
-    scale = _of_labels(maps, dim) if dim else _logarithmic(maps) if spec.get("cscale") == "log" else _linear(maps)
+    means = [view.average(place).mean for place in places]
+    scale = _colour_scale([laid_out(mean) for mean in means], spec)
+    contour_levels = _contour_levels(spec.get("contours", False), scale)
+    colours = scale.colours.with_extremes(bad=_NO_RESULT)
     legend = dict(scale.legend)
-    colours = scale.colours.with_extremes(bad="0.6")
-    for ax, each, place in zip(axes, scale.maps, places, strict=True):
-        edges = [_edges(each[name], own() == "log") for name, own in ((x, ax.get_xscale), (y, ax.get_yscale))]
-        mesh = ax.pcolormesh(*edges, each.values, cmap=colours, norm=scale.norm, rasterized=True)
-        if (share := view.censored(place)) is not None:
-            legend |= censoring.on_a_map(
-                ax, edges[0], edges[1], laid_out(share.broadcast_like(view.average(place)[0])).values
-            )
-        _draw_contours(ax, each, _contour_levels(spec.get("contours", False), scale))
+
+    for ax, values, mean, place in zip(axes, scale.maps, means, places, strict=True):
+        x_edges = _edges(values[x], ax.get_xscale())
+        y_edges = _edges(values[y], ax.get_yscale())
+        mesh = ax.pcolormesh(x_edges, y_edges, values.values, cmap=colours, norm=scale.norm, rasterized=True)
+        if (censored := view.censored_share(place)) is not None:
+            legend |= censoring.on_a_map(ax, x_edges, y_edges, laid_out(censored.broadcast_like(mean)).values)
+        _draw_contours(ax, values, contour_levels)
         if view.is_square:
             ax.set_aspect("equal")
             ax.invert_yaxis()
-        for name, axis in ((x, ax.xaxis), (y, ax.yaxis)):
-            if each[name].dtype.kind not in "fiu":
-                axis.set_ticks(range(each.sizes[name]), along(each[name]))
-        if not np.isfinite(each.values).all():
-            legend["no result"] = Patch(color="0.6")
-    if not dim:
+        for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):
+            if not is_numeric(values[dim]):
+                axis.set_ticks(range(values.sizes[dim]), along(values[dim]))
+        if not np.isfinite(values.values).all():
+            legend["no result"] = Patch(color=_NO_RESULT)
+
+    if not label_dim(means[0]):
         label = describe(view.variable(places[0])) if len(view.variables) == 1 else None  # or it is the title
         extend = "both" if isinstance(scale.norm, CenteredNorm) else "neither"
         axes[0].figure.colorbar(mesh, ax=axes, label=label, aspect=30, extend=extend)

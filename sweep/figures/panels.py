@@ -1,10 +1,10 @@
 """Deciding what goes where in a figure, and reading no more of a store than that needs."""
 
+import math
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from sweep import values as read
@@ -15,17 +15,36 @@ from sweep.request.figures import ROLES
 from sweep.store.variables import count_statuses, events, meanings, pick
 
 from .averaging import over_replicates, quantiles_over_replicates
+from .style import is_numeric
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
 MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
 _MOST_REPLICATES = {"points": 100, "histogram": 10**5}
 _MOST_OWN_LINES = 30  # for stages or species that the model names
-_WANTED = {"images": ("x", "y", "col", "row"), "heatmap": ("x", "y", "col", "row"), "histogram": ("hue", "col", "row")}
-_SCATTERED = ("replicate", "orbit")
+# The roles that each kind of figure has, in the order in which dimensions are given to them.
+_ROLES_OF = {
+    "lines": ("x", "hue", "col", "row"),
+    "points": ("x", "hue", "col", "row"),
+    "heatmap": ("x", "y", "col", "row"),
+    "images": ("x", "y", "col", "row"),
+    "histogram": ("hue", "col", "row"),
+}
+# The dimensions that need no role, since all their values are drawn or averaged at one place.
+# A mean over replicates would blur the patterns of a lattice, so images are of one.
+_POOLED_IN = {"points": ("replicate", "orbit"), "images": ()}
+
+Place = dict[str, Any]  # a position along each of some dimensions, or along "variable"
+
+
+class Average(NamedTuple):
+    mean: xr.DataArray
+    sem: xr.DataArray | None
 
 
 @dataclass(frozen=True)
 class Arrangement:
+    """What a figure shows, and which dimension has which role: x, y, hue, row or col."""
+
     ds: xr.Dataset  # cut down to what is shown
     kind: str
     variables: list[str]
@@ -33,66 +52,80 @@ class Arrangement:
     held: dict[str, Any]  # dimensions that are shown at one value, and that value
     notes: list[str]  # what is left out
     is_square: bool = False  # whether a heat map's cells are
-    _averages: dict[Any, tuple[xr.DataArray, xr.DataArray | None]] = field(default_factory=dict)
+    _averages: dict[Any, Average] = field(default_factory=dict)
 
-    def positions(self, role: str) -> list[dict[str, Any]]:
+    def positions(self, role: str) -> list[Place]:
         dim = self.roles.get(role)
         if not dim:
             return [{}]
         count = len(self.variables) if dim == "variable" else self.ds.sizes[dim]
         return [{dim: i} for i in range(count)]
 
-    def variable(self, place: dict[str, Any]) -> xr.DataArray:
+    def variable(self, place: Place) -> xr.DataArray:
         return pick(self.ds, self.variables[place.get("variable", 0)])
 
-    def array(self, place: dict[str, Any]) -> xr.DataArray:
+    def array(self, place: Place) -> xr.DataArray:
         return self._at(self.variable(place), place)
 
-    def _at(self, variable: xr.DataArray, place: dict[str, Any]) -> xr.DataArray:
+    def _at(self, variable: xr.DataArray, place: Place) -> xr.DataArray:
         variable = variable.isel(place, missing_dims="ignore")
         if variable.dtype == bool and "status" in self.ds:  # a failed run's flag is false, which is no result
             return variable.where(self.ds["status"].isel(place, missing_dims="ignore") == 0)
         return variable
 
-    def average(self, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
+    def average(self, place: Place) -> Average:
         """The mean over replicates and its standard error. Labels become shares, along a dimension of their own."""
         return self._average_of(self.variable(place), place)
 
-    def censoring(self, place: dict[str, Any]) -> xr.DataArray | None:
+    def censoring(self, place: Place) -> xr.DataArray | None:
         """If the variable is the time of an event, the flags of its runs, or their share."""
-        stem = re.sub("_(mean|quantile)$", "", name := str(self.variable(place).name))
-        known = [each for each in (name, stem) if each in events(self.ds.data_vars)]
-        return pick(self.ds, f"{known[0]}_censored") if known else None
+        name = str(self.variable(place).name)
+        for event in (name, re.sub("_(mean|quantile)$", "", name)):
+            if event in events(self.ds.data_vars):
+                return pick(self.ds, f"{event}_censored")
+        return None
 
-    def censored(self, place: dict[str, Any]) -> xr.DataArray | None:
+    def censored_share(self, place: Place) -> xr.DataArray | None:
         """If the variable is the time of an event, the share of each cell's runs that never had it."""
-        return None if (flags := self.censoring(place)) is None else self._average_of(flags, place)[0]
+        flags = self.censoring(place)
+        if flags is None:
+            return None
+        return self._average_of(flags, place).mean
 
-    def _average_of(self, variable: xr.DataArray, place: dict[str, Any]) -> tuple[xr.DataArray, xr.DataArray | None]:
+    def _average_of(self, variable: xr.DataArray, place: Place) -> Average:
         if variable.name not in self._averages:  # for all panels, so a store is read once
             self._averages[variable.name] = self._average_all(variable)
         mean, sem = self._averages[variable.name]
-        return mean.isel(place, missing_dims="ignore"), None if sem is None else sem.isel(place, missing_dims="ignore")
+        if sem is not None:
+            sem = sem.isel(place, missing_dims="ignore")
+        return Average(mean.isel(place, missing_dims="ignore"), sem)
 
-    def _average_all(self, array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray | None]:
-        stem = str(array.name).removesuffix("_mean")
-        if "replicate" not in array.dims and not meanings(array):
-            sem = self.ds.get(f"{stem}_sem") if stem != array.name else None
-            return self._at(array, {}).astype(float), None if sem is None else sem.compute()
+    def _average_all(self, array: xr.DataArray) -> Average:
+        if "replicate" not in array.dims and not meanings(array):  # one run, or a summary
+            name = str(array.name)
+            sem = self.ds.get(name.removesuffix("_mean") + "_sem") if name.endswith("_mean") else None
+            return Average(self._at(array, {}).astype(float), None if sem is None else sem.compute())
+        if "replicate" not in array.dims:
+            array = array.expand_dims("replicate")
         status = self.ds.get("status") if array.dtype == bool else None
-        return over_replicates(array if "replicate" in array.dims else array.expand_dims("replicate"), status)
+        return Average(*over_replicates(array, status))
 
-    def band(self, place: dict[str, Any], band: Any) -> xr.Dataset:
+    def band(self, place: Place, band: str | list[float]) -> xr.Dataset:
         """The `middle` over replicates, and any `low` and `high`: the mean and its error, or a median and quantiles."""
-        if isinstance(band, str):
-            mean, sem = self.average(place)
-            middle = mean.variable  # with no coordinates to align
-            edges = {} if sem is None or band == "none" else {"low": middle - sem.data, "high": middle + sem.data}
-            if band != "none" and has_interval(self.ds, mean.name):
-                edges = {end: self._at(self.ds[f"{mean.name}_{end}"], place).variable for end in ("low", "high")}
-            return xr.Dataset({"middle": middle, **edges}, mean.coords)
+        if not isinstance(band, str):
+            return self._band_of_quantiles(place, [band[0], 0.5, band[1]])
+        mean, sem = self.average(place)
+        lines = {"middle": mean.variable}  # with no coordinates to align
+        if band != "none" and has_interval(self.ds, mean.name):
+            lines["low"] = self._at(self.ds[f"{mean.name}_low"], place).variable
+            lines["high"] = self._at(self.ds[f"{mean.name}_high"], place).variable
+        elif band != "none" and sem is not None:
+            lines["low"] = mean.variable - sem.data
+            lines["high"] = mean.variable + sem.data
+        return xr.Dataset(lines, mean.coords)
+
+    def _band_of_quantiles(self, place: Place, levels: list[float]) -> xr.Dataset:
         array = self.array(place)
-        levels = [band[0], 0.5, band[1]]
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
         if "replicate" in array.dims and not meanings(array):
             found = quantiles_over_replicates(array, levels)
@@ -110,46 +143,50 @@ def has_interval(ds: xr.Dataset, name: Any) -> bool:
     return str(name).endswith(("risk", "threshold")) and f"{name}_low" in ds and f"{name}_high" in ds
 
 
-def _own_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
-    """Those of the model's arrays, such as stages or the sides of a lattice."""
-    others = (*(ds["status"].dims if "status" in ds else ds.dims), "time", "orbit", "census", "quantile", "variable")
+def _array_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
+    """Which of some dimensions are those of the model's arrays, such as stages or the sides of a lattice."""
+    of_the_design = ds["status"].dims if "status" in ds else ds.dims
+    others = (*of_the_design, "time", "orbit", "census", "quantile", "variable")
     return [dim for dim in dims if dim not in others and not dim.endswith("_period")]
 
 
 def label_dim(array: xr.DataArray) -> Any:
     """The dimension of the labels whose shares or counts an array holds, if it does."""
-    own = ("_label", re.sub("_(share|count)$", "_label", str(array.name)))
-    return next((dim for dim in array.dims if dim in own), None)
+    names = ("_label", re.sub("_(share|count)$", "_label", str(array.name)))
+    return next((dim for dim in array.dims if dim in names), None)
 
 
 def default_variables(ds: xr.Dataset) -> list[str]:
-    if answers := [name for name in ("risk", "threshold") if has_interval(ds, name) and "replicate" not in ds.dims]:
+    """A risk or a threshold if there is one. Otherwise, the first result and up to three more of its shape."""
+    answers = [name for name in ("risk", "threshold") if has_interval(ds, name)]
+    if answers and "replicate" not in ds.dims:
         return answers
     extras = ("_censored", "_censored_share", "_sem", "_quantile")
-    names = [
-        str(name) for name in ds.data_vars if not str(name).endswith(extras) and name not in ("status", "status_count")
-    ]
+    names = [name for name in map(str, ds.data_vars) if name not in ("status", "status_count")]
+    names = [name for name in names if not name.endswith(extras)]
     return [name for name in names if ds[name].dims == ds[names[0]].dims][:4]
 
 
 def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
-    long = [dim for dim in free if ds.sizes[dim] > 7 and ds[dim].dtype.kind in "fiu" and dim not in ("sample", "orbit")]
-    if len([dim for dim in _own_dims(ds, free) if ds.sizes[dim] > 3]) > 1:
+    sides = [dim for dim in _array_dims(ds, free) if ds.sizes[dim] > 3]
+    if len(sides) > 1:
         return "images"
     if "time" in free:
         return "lines"
     if "sample" in free or "orbit" in free:
         return "points"
-    if len(long) > 1:
-        return "heatmap"
-    return "lines" if free else "histogram"
+    long_axes = [dim for dim in free if ds.sizes[dim] > 7 and is_numeric(ds[dim])]
+    return "heatmap" if len(long_axes) > 1 else "lines"
 
 
 def _choose_kind(ds: xr.Dataset, spec: dict[str, Any], free: list[str]) -> str:
+    """`free` are the dimensions along which there is more than one value to show."""
     kind = spec.get("kind")
     if not free:
         return "histogram"
-    return _default_kind(ds, free) if not kind or (kind == "heatmap" and len(free) < 2) else kind
+    if not kind or (kind == "heatmap" and len(free) < 2):
+        return _default_kind(ds, free)
+    return kind
 
 
 def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[str]) -> dict[str, str]:
@@ -158,23 +195,28 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
     if kind == "points" and "sample" in free and "x" not in roles:
         roles["x"] = "sample"
     if "variable" in free and "variable" not in roles.values():
-        roles["row" if "row" not in roles else "col"] = "variable"
+        roles["col" if "row" in roles else "row"] = "variable"
 
-    own = [dim for dim in _own_dims(ds, free) if dim not in roles.values()]
+    array_dims = [dim for dim in _array_dims(ds, free) if dim not in roles.values()]
     if kind == "images":  # as an array is printed: its last axis across
-        roles = dict(zip([role for role in "xy" if role not in roles], reversed(own), strict=False)) | roles
-    elif kind == "lines" and own and "hue" not in roles and len(free) - len(roles) + ("x" in roles) > 1:
-        roles["hue"] = own[0]
+        vacant = [role for role in ("x", "y") if role not in roles]
+        roles = dict(zip(vacant, reversed(array_dims), strict=False)) | roles
+    elif kind == "lines" and array_dims and "hue" not in roles:
+        needed_for_x = 0 if "x" in roles else 1
+        if len(free) - len(roles) > needed_for_x:
+            roles["hue"] = array_dims[0]
 
     def precedence(dim: str) -> tuple[bool, bool, int]:
-        return dim not in ("time", "census"), ds[dim].dtype.kind not in "fiu", -ds.sizes[dim]
+        """Times come first, then numbers, and of those the longest."""
+        return dim not in ("time", "census"), not is_numeric(ds[dim]), -ds.sizes[dim]
 
     waiting = sorted((dim for dim in free if dim not in roles.values()), key=precedence)
-    wanted = _WANTED.get(kind, ("x", "hue", "col", "row"))
+    wanted = _ROLES_OF.get(kind, _ROLES_OF["lines"])
     for role in wanted:
-        if role not in roles and waiting and not (role == "col" and roles.get("x") == "sample"):
+        is_for_parameters = role == "col" and roles.get("x") == "sample"
+        if waiting and role not in roles and not is_for_parameters:
             roles[role] = waiting.pop(0)
-    if any(role in wanted and role not in roles for role in "xy"):
+    if any(role in wanted and role not in roles for role in ("x", "y")):
         raise SweepError(
             f"A {kind} figure has no dimension left for its axes. Give x, or free one from hue, row or col."
         )
@@ -182,16 +224,21 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
 
 
 def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str], has_runs: bool) -> tuple[xr.Dataset, list[str]]:
-    is_named = "hue" in roles and "_dim_" not in roles["hue"] and _own_dims(ds, [roles["hue"]])
-    limits = MOST | ({"hue": _MOST_OWN_LINES} if is_named else {})
-    strides = {dim: -(-ds.sizes[dim] // limits[role]) for role, dim in roles.items() if dim != "variable"}
-    if (size := ds.sizes.get("time", 0)) > limits["col"] and roles.get("col") == "time":  # to end near the last
-        strides["time"] = max(strides["time"], (size - 1) // (limits["col"] - 1))
+    """No more values than a figure can show, and notes of what is left out."""
+    most = dict(MOST)
+    hue = roles.get("hue")
+    if hue and _array_dims(ds, [hue]) and "_dim_" not in hue:  # the model has named it
+        most["hue"] = _MOST_OWN_LINES
+    strides = {dim: math.ceil(ds.sizes[dim] / most[role]) for role, dim in roles.items() if dim != "variable"}
+    if roles.get("col") == "time" and ds.sizes["time"] > most["col"]:  # to end near the last
+        strides["time"] = max(strides["time"], (ds.sizes["time"] - 1) // (most["col"] - 1))
+
     cuts = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
     notes = [f"1 in {cut.step} of {ds.sizes[dim]:,} values of {dim} shown" for dim, cut in cuts.items()]
-    if has_runs and ds.sizes["replicate"] > (most := _MOST_REPLICATES.get(kind, np.inf)):
-        cuts["replicate"] = slice(most)
-        notes.append(f"first {most:,} of {ds.sizes['replicate']:,} replicates shown")
+    most_replicates = _MOST_REPLICATES.get(kind)
+    if has_runs and most_replicates and ds.sizes["replicate"] > most_replicates:
+        cuts["replicate"] = slice(most_replicates)
+        notes.append(f"first {most_replicates:,} of {ds.sizes['replicate']:,} replicates shown")
     return ds.isel(cuts), notes
 
 
@@ -207,36 +254,45 @@ def _note_failures(ds: xr.Dataset) -> list[str]:
     return notes
 
 
+def _note_bands(ds: xr.Dataset, spec: dict[str, Any], arrays: list[xr.DataArray]) -> list[str]:
+    band = spec.get("band", "sem")
+    if isinstance(band, list):
+        return [f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs"]
+    if band == "sem" and any(has_interval(ds, array.name) for array in arrays):
+        return [f"bands are {ds.attrs.get('level', 0.95):.0%} intervals"]
+    return []
+
+
 def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
-    ds, held = select(ds, spec)
+    ds, held = select(ds, spec.get("select", {}))
     variables = [str(name) for name in read.sequence("variable", spec.get("variable") or default_variables(ds))]
     arrays = [pick(ds, name) for name in variables]
     dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))
     if any(ds.sizes[dim] == 0 for dim in dims):
         raise SweepError("`select` leaves nothing to draw.")
+
     free = [dim for dim in dims if ds.sizes[dim] > 1 and dim != "replicate"]
     kind = _choose_kind(ds, spec, free)
-    # A mean over replicates would blur the patterns of a lattice, so images are of one.
-    scattered = {"points": _SCATTERED, "images": ()}.get(kind, ("replicate",))
     if "runs" in spec and (kind != "lines" or "replicate" not in dims or meanings(arrays[0])):
         raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
-    free = [dim for dim in free if dim not in scattered or free == [dim]]
-    roles = _assign_roles(ds, spec, kind, [*free, "variable"] if len(variables) > 1 else list(free))
-    unused = [dim for dim in dims if dim not in (*roles.values(), *scattered)]
+    pooled = _POOLED_IN.get(kind, ("replicate",))
+    if len(free) > 1:  # a lone dimension is needed for x
+        free = [dim for dim in free if dim not in pooled]
+    if len(variables) > 1:
+        free.append("variable")
+    roles = _assign_roles(ds, spec, kind, free)
+
+    # A dimension that is left with no role is shown at its first value, and the title says so.
+    unused = [dim for dim in dims if dim not in (*roles.values(), *pooled)]
     held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
-    ds, notes = _thin(ds.isel(dict.fromkeys(unused, 0)), kind, roles, "replicate" in dims and "replicate" not in unused)
-    if kind == "lines" and isinstance(band := spec.get("band"), list):
-        notes.insert(0, f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs")
-    if kind == "lines" and spec.get("band", "sem") == "sem" and any(has_interval(ds, each.name) for each in arrays):
-        notes.insert(0, f"bands are {ds.attrs.get('level', 0.95):.0%} intervals")
+    ds = ds.isel(dict.fromkeys(unused, 0))
+    ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in unused)
+
+    if kind == "lines":
+        notes = _note_bands(ds, spec, arrays) + notes
     if "runs" in spec:
         notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
-    return Arrangement(
-        ds,
-        "heatmap" if kind == "images" else kind,
-        variables,
-        roles,
-        held,
-        notes + _note_failures(ds),
-        kind == "images",
-    )
+    notes += _note_failures(ds)
+    if kind == "images":
+        return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True)
+    return Arrangement(ds, kind, variables, roles, held, notes)

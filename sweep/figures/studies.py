@@ -9,125 +9,138 @@ from sweep import values as read
 from sweep.analysis.selecting import select
 from sweep.kernels.elements import tidy
 
-from .style import COLOURS, Canvas, describe, literal, named, set_title, show, tick_times
+from .style import COLOURS, Canvas, describe, held_at, literal, named, set_title, show, tick_times
 
 _MOST_SETS = 20_000
+_MOST_PANELS = 4  # of sensitivities
+_MOST_SERIES = 3
+_DATA = {"ms": 2.5, "color": "black"}
+_FITTED = COLOURS[1]
 _INDICES = {"S1": "first order", "ST": "total", "prcc": "partial rank correlation"}
 
 
 def _finish(axes: np.ndarray, spec: dict[str, Any], *notes: str) -> Any:
-    figure = axes[0, 0].figure
-    if axes[0, 0].get_legend_handles_labels()[0]:
-        axes[0, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="upper left", bbox_to_anchor=(1.02, 1))
+    """Add the legend and the title."""
+    marks, labels = axes[0, 0].get_legend_handles_labels()
+    if marks:
+        axes[0, -1].legend(marks, labels, loc="upper left", bbox_to_anchor=(1.02, 1))
     set_title(axes, literal(spec.get("title", "")), *notes)
-    return figure
+    return axes[0, 0].figure
 
 
-def _first(shown: int, total: int, what: str) -> str:
+def _note_first(shown: int, total: int, what: str) -> str:
     return f"first {shown:,} of {total:,} {what} shown" if 0 < shown < total else ""
 
 
-def _at(fixed: dict[str, Any]) -> str:
-    if not fixed:
-        return ""
-    return "at " + ", ".join(f"{dim} = {show(value)}" for dim, value in fixed.items())
+def _draw_indices(ax: Any, ds: xr.Dataset, names: list[str]) -> None:
+    """A row for each parameter, with a dot and an interval for each index."""
+    rows = np.arange(ds.sizes["parameter"])
+    for i, name in enumerate(names):
+        heights = rows + 0.3 * (i - (len(names) - 1) / 2)
+        ax.hlines(heights, ds[f"{name}_low"], ds[f"{name}_high"], color=COLOURS[i], lw=1)
+        ax.plot(ds[name], heights, "o", ms=3.5, color=COLOURS[i], label=_INDICES[name])
+    ax.axvline(0, color="grey", lw=0.6)
+    ax.set_yticks(rows, [literal(name) for name in ds["parameter"].values], fontsize=min(9, 170 / len(rows)))
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel("correlation (95% interval)" if "prcc" in ds else "Sobol index (95% interval)")
 
 
 def sensitivity(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
-    ds, fixed = select(ds, spec)
+    """From the result of `sweep.sensitivity`, or from the sweep itself."""
+    ds, fixed = select(ds, spec.get("select", {}))
     if "parameter" not in ds.dims:
         from sweep.analysis.sensitivity import sensitivity as analyse
 
         ds = analyse(ds, read.sequence("variable", spec.get("variable"))[0])
     names = [name for name in _INDICES if name in ds]
     others = [dim for dim in ds[names[0]].dims if dim != "parameter"]
-    places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*(ds.sizes[dim] for dim in others))]
-    notes = (_at(fixed), _first(4, len(places), "panels"))
-    places = places[:4]
-    axes = canvas(1, len(places))
-    rows = np.arange(ds.sizes["parameter"])
-    for ax, place in zip(axes.flat, places, strict=True):
+    places = [dict(zip(others, index, strict=True)) for index in np.ndindex(*(ds.sizes[dim] for dim in others))]
+    shown = places[:_MOST_PANELS]
+
+    axes = canvas(1, len(shown))
+    for ax, place in zip(axes.flat, shown, strict=True):
         own = ds.isel(place)
-        for i, name in enumerate(names):
-            at = rows + 0.3 * (i - (len(names) - 1) / 2)
-            ax.hlines(at, own[f"{name}_low"], own[f"{name}_high"], color=COLOURS[i], lw=1)
-            ax.plot(own[name], at, "o", ms=3.5, color=COLOURS[i], label=_INDICES[name])
-        ax.axvline(0, color="grey", lw=0.6)
-        ax.set_yticks(rows, [literal(name) for name in ds["parameter"].values], fontsize=min(9, 170 / len(rows)))
-        ax.set(
-            xlabel="correlation (95% interval)" if "prcc" in ds else "Sobol index (95% interval)",
-            ylim=(len(rows) - 0.5, -0.5),
-        )
-        lost = f"{int(own['failed']):,} failed runs" if own["failed"] else ""
-        ax.set_title(
-            ", ".join(
-                filter(None, [literal(ds.attrs["result"]), *(named(ds[dim])[i] for dim, i in place.items()), lost])
-            )
-        )
-    return _finish(axes, spec, *notes)
+        _draw_indices(ax, own, names)
+        titles = [literal(ds.attrs["result"]), *(named(ds[dim])[i] for dim, i in place.items())]
+        if own["failed"]:
+            titles.append(f"{int(own['failed']):,} failed runs")
+        ax.set_title(", ".join(filter(None, titles)))
+    return _finish(axes, spec, held_at(fixed), _note_first(_MOST_PANELS, len(places), "panels"))
 
 
 def components(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
-    ds, fixed = select(ds, spec)
+    """The second and third principal components, each against the first."""
+    ds, fixed = select(ds, spec.get("select", {}))
     if "scores" not in ds:
         from sweep.analysis.matching import match
 
         ds = match(ds)
-    upright = range(1, min(3, ds.sizes["component"]))
-    axes = canvas(1, len(upright))
-    for ax, i in zip(axes.flat, upright, strict=True):
-        ax.scatter(
-            *ds["scores"].values[:_MOST_SETS, [0, i]].T,
-            s=6,
-            lw=0,
-            color=COLOURS[0],
-            label="parameter sets",
-            rasterized=True,
-        )
+    later = range(1, min(3, ds.sizes["component"]))
+    scores = ds["scores"].values[:_MOST_SETS]
+    explained = ds["explained"].values
+
+    axes = canvas(1, len(later))
+    for ax, i in zip(axes.flat, later, strict=True):
+        ax.scatter(scores[:, 0], scores[:, i], s=6, lw=0, color=COLOURS[0], label="parameter sets", rasterized=True)
         if "observed_scores" in ds:
-            ax.scatter(*ds["observed_scores"].values[:, [0, i]].T, marker="*", s=70, color=COLOURS[1], label="observed")
-        ax.set_xlabel(f"PC1 ({ds['explained'].values[0]:.0%} of the variance)")
-        ax.set_ylabel(f"PC{i + 1} ({ds['explained'].values[i]:.0%})")
-    return _finish(axes, spec, _at(fixed), _first(_MOST_SETS, ds.sizes["sample"], "sets"))
+            observed = ds["observed_scores"].values
+            ax.scatter(observed[:, 0], observed[:, i], marker="*", s=70, color=COLOURS[1], label="observed")
+        ax.set_xlabel(f"PC1 ({explained[0]:.0%} of the variance)")
+        ax.set_ylabel(f"PC{i + 1} ({explained[i]:.0%})")
+    return _finish(axes, spec, held_at(fixed), _note_first(_MOST_SETS, ds.sizes["sample"], "sets"))
+
+
+def _draw_series(ax: Any, ds: xr.Dataset) -> None:
+    """One variable in one series of a fit, against time."""
+    time = ds["date" if "date" in ds.coords else "time"]
+    ax.plot(time, ds["observed"], "o", label="data", **_DATA)
+    ax.plot(time, ds["fitted"], ".-", ms=2, lw=1, color=_FITTED, label="fitted")
+    if "state" in ds:
+        output = list(ds["output"].values).index(tidy(str(ds["variable"].item())))
+        hidden = ds.isel(output=output)
+        label = f"hidden state, {ds.attrs['level']:.0%}"
+        ax.fill_between(
+            time, hidden["state_lower"], hidden["state_upper"], alpha=0.25, lw=0, color=_FITTED, label=label
+        )
+    ax.set_xlabel(describe(time))
+    tick_times(ax.xaxis, time.values)
+
+
+def _draw_rows(ax: Any, ds: xr.Dataset) -> None:
+    """One variable in all the series of a fit: against the input of a curve, or else against the fitted values."""
+    observed = ds["observed"].values.ravel()
+    fitted = ds["fitted"].values.ravel()
+    inputs = [coord for name, coord in ds.coords.items() if coord.dims == ("series",) and name != "series"]
+    if inputs and ds.sizes["time"] == 1:
+        ax.plot(inputs[0], observed, "o", alpha=0.5, label="data", **_DATA)
+        ax.plot(inputs[0], fitted, "_", ms=9, mew=1.5, color=_FITTED, label="fitted")
+        ax.set_xlabel(describe(inputs[0], with_name=True))
+    else:
+        ax.plot(fitted, observed, "o", alpha=0.5, **_DATA)
+        ax.axline((0, 0), slope=1, color=_FITTED, lw=1)
+        ax.set_xlabel(f"fitted {literal(ds['variable'].item())}")
 
 
 def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
     """Series against time, a panel each for the first three. Rows of a curve, or many short series, share one."""
-    ds, fixed = select(ds, spec)
+    ds, fixed = select(ds, spec.get("select", {}))
     ds = ds.expand_dims(list(fixed))
-    shown = min(ds.sizes["series"], 3) if ds.sizes["time"] > 5 else 0
+    are_long = ds.sizes["time"] > 5
+    shown = min(ds.sizes["series"], _MOST_SERIES) if are_long else 0
+    has_titles = ds.sizes["series"] > 1 or "series" in fixed
+
     axes = canvas(ds.sizes["variable"], max(shown, 1))
-    inputs = [coord for name, coord in ds.coords.items() if coord.dims == ("series",) and name != "series"]
     for row, variable in zip(axes, ds["variable"].values, strict=True):
-        for i, ax in enumerate(row):
-            own = ds.sel(variable=variable)
-            if shown:
-                own = own.isel(series=i)
-                x = ds["date" if "date" in ds.coords else "time"]
-                ax.plot(x, own["observed"], "o", ms=2.5, color="black", label="data")
-                ax.plot(x, own["fitted"], ".-", ms=2, lw=1, color=COLOURS[1], label="fitted")
-                if "state" in ds:
-                    hidden = own.isel(output=list(ds["output"].values).index(tidy(str(variable))))
-                    band = f"hidden state, {ds.attrs['level']:.0%}"
-                    ax.fill_between(
-                        x, hidden["state_lower"], hidden["state_upper"], alpha=0.25, lw=0, color=COLOURS[1], label=band
-                    )
-                ax.set(
-                    xlabel=describe(x),
-                    title=f"series {show(own['series'])}" if ds.sizes["series"] > 1 or "series" in fixed else "",
-                )
-                tick_times(ax.xaxis, x.values)
-            elif inputs and ds.sizes["time"] == 1:
-                ax.plot(inputs[0], own["observed"].values.ravel(), "o", ms=2.5, color="black", alpha=0.5, label="data")
-                ax.plot(inputs[0], own["fitted"].values.ravel(), "_", ms=9, mew=1.5, color=COLOURS[1], label="fitted")
-                ax.set_xlabel(describe(inputs[0], with_name=True))
-            else:
-                ax.plot(
-                    own["fitted"].values.ravel(), own["observed"].values.ravel(), "o", ms=2.5, color="black", alpha=0.5
-                )
-                ax.axline((0, 0), slope=1, color=COLOURS[1], lw=1)
-                ax.set_xlabel(f"fitted {literal(variable)}")
+        own = ds.sel(variable=variable)
         row[0].set_ylabel(literal(variable))
-    return _finish(
-        axes, {"title": ds.attrs.get("description", ""), **spec}, _first(shown, ds.sizes["series"], "series")
-    )
+        if not are_long:
+            _draw_rows(row[0], own)
+            continue
+        for i, ax in enumerate(row):
+            _draw_series(ax, own.isel(series=i))
+            ax.set_title(f"series {show(ds['series'][i])}" if has_titles else "")
+    spec = {"title": ds.attrs.get("description", ""), **spec}
+    return _finish(axes, spec, _note_first(shown, ds.sizes["series"], "series"))
+
+
+KINDS = {"sensitivity": sensitivity, "components": components, "fit": fit}

@@ -2,7 +2,7 @@
 
 import contextlib
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,13 +33,24 @@ Legend = dict[str, Any]  # marks, by their labels
 Canvas = Callable[[int, int], np.ndarray]
 
 
+def _figure_size(rows: int, cols: int) -> tuple[float, float]:
+    """In inches. Panels shrink as there are more of them."""
+    if cols == 1:
+        width, height = 4.6, 3.0
+    elif cols < 5:
+        width, height = 3.1, 2.3
+    else:
+        width, height = 2.2, 1.9
+    height = min(height, 1.2 + 2.0 / rows)
+    return width * cols + 1.2, height * rows + 0.7  # with room for the legend and the title
+
+
 def canvas(new_figure: Callable[..., Any], ax: Any = None) -> Canvas:
+    """It gives the user's own axes, `ax`, if there are any."""
+
     def axes(rows: int, cols: int) -> np.ndarray:
         if ax is None:
-            width, height = (4.6, 3.0) if cols == 1 else (3.1, 2.3) if cols < 5 else (2.2, 1.9)
-            figure = new_figure(
-                figsize=(width * cols + 1.2, min(height, 1.2 + 2.0 / rows) * rows + 0.7), layout="constrained"
-            )
+            figure = new_figure(figsize=_figure_size(rows, cols), layout="constrained")
             figure.set_gid(_OURS)
             return figure.subplots(rows, cols, squeeze=False)
         if np.size(ax) != rows * cols:
@@ -54,10 +65,10 @@ def canvas(new_figure: Callable[..., Any], ax: Any = None) -> Canvas:
 @contextlib.contextmanager
 def scaled_once(ax: Any) -> Iterator[None]:
     """matplotlib would otherwise find the limits of the axes again for each band."""
-    was = ax.get_autoscalex_on(), ax.get_autoscaley_on()
+    before = {"autoscalex_on": ax.get_autoscalex_on(), "autoscaley_on": ax.get_autoscaley_on()}
     ax.set_autoscale_on(False)
     yield
-    ax.set(autoscalex_on=was[0], autoscaley_on=was[1])
+    ax.set(**before)
     ax.autoscale_view()
 
 
@@ -68,9 +79,14 @@ def lay_out(figure: Any) -> None:
             mark.set_in_layout(False)
     figure.get_layout_engine().execute(figure)
     figure.set_layout_engine(None)
-    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
-        if not axis.get_label_text():
-            axis.set_label_coords(0, 0)
+    for ax in figure.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            if not axis.get_label_text():  # or a place is found for the empty label, by measuring every tick
+                axis.set_label_coords(0, 0)
+
+
+def is_numeric(values: Any) -> bool:
+    return values.dtype.kind in "fiu"
 
 
 def literal(text: Any) -> str:
@@ -79,12 +95,15 @@ def literal(text: Any) -> str:
 
 
 def describe(array: xr.DataArray, with_name: bool = False) -> str:
+    """An axis's label. `with_name` adds the name that a request would use, unless the long name already shows it."""
     name = str(array.name)
     long_name = array.attrs.get("long_name")
-    units = array.attrs.get("units")
-    named = not with_name or not long_name or name in long_name.split() or " = " in long_name
-    text = long_name or name if named else f"{long_name}, {name.removeprefix('input_')}"
-    return literal(textwrap.fill(f"{text} ({units})" if units else text, 34))
+    text = long_name or name
+    if with_name and long_name and name not in long_name.split() and " = " not in long_name:
+        text += f", {name.removeprefix('input_')}"
+    if units := array.attrs.get("units"):
+        text += f" ({units})"
+    return literal(textwrap.fill(text, 34))
 
 
 def _number(value: float, digits: int) -> str:
@@ -97,14 +116,25 @@ def show_all(values: Any) -> list[str]:
     """Labels for the values of an axis, with as many digits as it takes to tell them apart."""
     items = np.asarray(values).tolist()
     if np.asarray(values).dtype.kind != "f":
-        words = [literal(item).replace("_", " ") for item in items]
-        return [literal(item) for item in items] if len(set(words)) < len(words) else words
-    tries = ([_number(item, digits) for item in items] for digits in range(4, 18))
-    return next((labels for labels in tries if len(set(labels)) == len(set(items))), list(map(str, items)))
+        labels = [literal(item) for item in items]
+        spaced = [label.replace("_", " ") for label in labels]
+        return spaced if len(set(spaced)) == len(spaced) else labels
+    for digits in range(4, 18):
+        labels = [_number(item, digits) for item in items]
+        if len(set(labels)) == len(set(items)):
+            return labels
+    return list(map(str, items))
 
 
 def show(value: Any) -> str:
     return show_all(np.asarray(value).reshape(1))[0]
+
+
+def held_at(values: Mapping[str, Any]) -> str:
+    """For a title: the dimensions that are shown at one value."""
+    if not values:
+        return ""
+    return "at " + ", ".join(f"{dim} = {show(value)}" for dim, value in values.items())
 
 
 def named(coord: xr.DataArray) -> list[str]:
@@ -115,7 +145,7 @@ def named(coord: xr.DataArray) -> list[str]:
 
 def tick_whole(axis: Any, values: np.ndarray) -> None:
     """Put whole ticks, written in full, on a linear axis of whole numbers such as years."""
-    if values.dtype.kind in "fiu" and axis.get_scale() == "linear" and values.size > 1 and (values % 1 == 0).all():
+    if is_numeric(values) and axis.get_scale() == "linear" and values.size > 1 and (values % 1 == 0).all():
         from matplotlib.ticker import MaxNLocator
 
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
@@ -149,13 +179,18 @@ def tick_times(axis: Any, values: np.ndarray) -> None:
         tick_whole(axis, np.round(values) if np.ptp(values) > 3 else values)
 
 
+def _joined(*texts: str) -> str:
+    return "; ".join(filter(None, texts))
+
+
 def set_title(axes: np.ndarray, title: str, *notes: str) -> None:
     """A title of one's own, and then whatever the panels hold fixed or leave out."""
     first = axes[0, 0]
     figure = first.figure
-    said = "; ".join(filter(None, notes))
+    said = _joined(*notes)
     if said and figure.get_gid() != _OURS:  # the rest of a user's figure may show something else
-        first.set_title(textwrap.fill("; ".join(filter(None, [first.get_title(), said])), 45))
+        first.set_title(textwrap.fill(_joined(first.get_title(), said), 45))
         said = ""
-    if whole := "; ".join(filter(None, [title, said])):
-        figure.suptitle(textwrap.fill(whole, int(13 * figure.bbox.width / figure.dpi)))
+    if title or said:
+        inches = figure.bbox.width / figure.dpi
+        figure.suptitle(textwrap.fill(_joined(title, said), int(13 * inches)))

@@ -25,7 +25,9 @@ def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     """The model's step at the first census."""
     if "time" not in spec:
         return read.whole("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
-    start = read_moment("start", spec["start"], series.clock.times, spec) if "start" in spec else 0.0
+    start = 0.0
+    if "start" in spec:
+        start = read_moment("start", spec["start"], series.clock.times, spec)
     lead = -float(series.clock.steps_to(start)[0])
     on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
     if "start" not in spec:
@@ -63,11 +65,14 @@ def check_dt(model: Model, clock: Clock) -> None:
     advice = f"dt={step:.10g}"
     steps_between = step / model.dt
     if math.isclose(steps_between, round(steps_between), rel_tol=1e-6):
-        in_the_datas_time = f"'{model.dt:g} {unit}'" if unit not in ("", clock.times.unit) else f"{model.dt:g}"
+        in_the_datas_time = f"{model.dt:g}"
+        if unit not in ("", clock.times.unit):
+            in_the_datas_time = f"'{in_the_datas_time} {unit}'"
         advice = f'time_step={in_the_datas_time} to keep that step (and for a one-step fit, gaps="bridge"); or {advice}'
+    units = unit.removesuffix("s") + "s" if unit else "the same unit"
     raise SweepError(
         f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
-        f"{unit.removesuffix('s') + 's' if unit else 'the same unit'}, give {advice}. If it is in another, give as "
+        f"{units}, give {advice}. If it is in another, give as "
         f"time_step the data's time that {model.dt:g} of the model's stands for."
     )
 
@@ -78,16 +83,21 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
     A step needs the value at its beginning. Those of a gap are needed only if the model `carries` the state across
     it, and those before a series begins only if it is predicted `from_start`. The rest get their neighbours'.
     """
-    seen = ~np.isnan(series.values).all(-1)
-    begun = seen.cumsum(1) > 0
-    ahead = seen[:, ::-1].cumsum(1)[:, ::-1] > seen
-    needed = (begun | from_start) & ahead if carries else seen & np.pad(seen[:, 1:], ((0, 0), (0, 1)))
+    is_census = ~np.isnan(series.values).all(-1)
+    if carries:
+        has_begun = is_census.cumsum(1) > 0
+        has_later_census = is_census[:, ::-1].cumsum(1)[:, ::-1] > is_census
+        needed = (has_begun | from_start) & has_later_census
+    else:
+        next_is_census = np.pad(is_census[:, 1:], ((0, 0), (0, 1)))
+        needed = is_census & next_is_census
     if from_start and lead:
         raise SweepError(
             f"The input {name} begins at time {series.clock.name(0)}, and the model at {series.clock.name(-lead)}. "
             f"Give start={series.clock.name(0)}, or add the earlier rows."
         )
-    lacking = np.isnan(values) & (needed | np.isnan(values).all(1, keepdims=True))
+    has_no_value = np.isnan(values).all(1, keepdims=True)
+    lacking = np.isnan(values) & (needed | has_no_value)
     if lacking.any():
         which, step = np.argwhere(lacking)[0]
         where = f" of series {series.labels[which]}" if len(series.labels) > 1 else ""

@@ -14,61 +14,89 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Params
 from sweep.kernels.runtime.tracing.calls import call
 
-from .design import Design
+from .design import Axis, Design
 from .forcing import Forcing
 
 _MOST_TRIED = 10_000  # combinations of arrays and rows that a rule is tried on
 
 
 def _spread(shape: tuple[int, ...], most: int) -> Iterator[tuple[int, ...]]:
-    count = math.prod(shape)
-    for number in sorted({i * (count - 1) // max(min(count, most) - 1, 1) for i in range(min(count, most))}):
+    """Indexes into an array: all of them, or `most` that are evenly spread."""
+    size = math.prod(shape)
+    count = min(size, most)
+    for i in range(count):
+        number = i * (size - 1) // max(count - 1, 1)
         yield tuple(map(int, np.unravel_index(number, shape)))
+
+
+def _sets_arrays(model: Model, axis: Axis) -> bool:
+    """Whether it sets an array, an element of one, or a series."""
+    return any(name in axis.tables or name not in model.params for name in axis.values)
+
+
+def _with_elements_in_place(model: Model, values: dict[str, Any]) -> dict[str, Any]:
+    whole = {name: value for name, value in values.items() if name in model.params}
+    for key, value in values.items():
+        if key not in model.params:
+            name, index = locate_param(model, key)
+            whole[name] = np.array(whole[name])
+            whole[name][index] = value
+    return whole
 
 
 def _combinations(model: Model, params: Mapping[str, Any], design: Design) -> Iterator[dict[str, Any]]:
     """Values for the rules. Single numbers come as arrays over the design; arrays and series, one value at a time."""
-    stepped = [
-        axis for axis in design.axes if any(name in axis.tables or name not in model.params for name in axis.values)
-    ]
-    spread = {
-        **params,
-        **Design(tuple(axis for axis in design.axes if all(axis is not each for each in stepped))).varying,
-    }
-    everything = itertools.chain(params.values(), *(cases for axis in stepped for cases in axis.tables.values()))
-    rows = max((len(each.rows) for each in everything if isinstance(each, Forcing)), default=1)
-    for *positions, row in _spread((*Design(tuple(stepped)).shape, rows), _MOST_TRIED):
-        values = dict(spread)
-        for axis, i in zip(stepped, positions, strict=True):
-            values |= {name: axis.tables.get(name, column)[i] for name, column in axis.values.items()}
-        values = {name: x.rows[row % len(x.rows)] if isinstance(x, Forcing) else x for name, x in values.items()}
-        for key in [key for key in values if key not in model.params]:
-            name, at = locate_param(model, key)
-            values[name] = np.array(values[name])
-            values[name][at] = values.pop(key)
-        yield values
+    of_arrays = tuple(axis for axis in design.axes if _sets_arrays(model, axis))
+    of_numbers = tuple(axis for axis in design.axes if not _sets_arrays(model, axis))
+    shared = {**params, **Design(of_numbers).varying}
+    every_value = itertools.chain(params.values(), *(cases for axis in of_arrays for cases in axis.tables.values()))
+    longest_series = max((len(value.rows) for value in every_value if isinstance(value, Forcing)), default=1)
+
+    for *positions, row in _spread((*Design(of_arrays).shape, longest_series), _MOST_TRIED):
+        values = dict(shared)
+        for axis, position in zip(of_arrays, positions, strict=True):
+            for name, column in axis.values.items():
+                values[name] = axis.tables.get(name, column)[position]
+        for name, value in values.items():
+            if isinstance(value, Forcing):
+                values[name] = value.rows[row % len(value.rows)]
+        yield _with_elements_in_place(model, values)
 
 
 def check_rules(model: Model, params: Mapping[str, Any], design: Design) -> None:
-    for values in _combinations(model, params, design) if model.rules else ():
+    if not model.rules:
+        return
+    for values in _combinations(model, params, design):
         for message, rule in model.rules.items():
             if not np.all(call(rule, Params(values))):
                 raise SweepError(f"{message}.")
 
 
+def _numbers_in(value: Any) -> np.ndarray:
+    return np.ravel(value.rows if isinstance(value, Forcing) else value)
+
+
+def _warn_of_rounding(what: str) -> None:
+    warnings.warn(f"In float32, {what}. Give precision=float64.", SweepWarning, stacklevel=3)
+
+
 def check_float32(model: Model, params: Mapping[str, Any], design: Design) -> None:
     """Beyond its rounding, float32 must not change a value in silence."""
     tables = {name: cases for axis in design.axes for name, cases in axis.tables.items()}
-    for name, given in {**params, **design.varying}.items():
-        if declared(model, name).structural or declared(model, name).integer:
+    varying = design.varying
+    for name, given in {**params, **varying}.items():
+        param = declared(model, name)
+        if param.structural or param.integer:
             continue
-        exact = np.unique(np.concatenate([np.ravel(getattr(each, "rows", each)) for each in tables.get(name, [given])]))
-        is_axis = name in design.varying and name not in tables
+        exact = np.unique(np.concatenate([_numbers_in(case) for case in tables.get(name, [given])]))
         with np.errstate(over="ignore"):
             rounded = exact.astype(np.float32)
         if np.isinf(rounded).any():
             raise read.refuse(name, exact[np.isinf(rounded)][0], "it is too large for float32; give precision=float64")
-        lost = (exact != 0) & (abs(rounded) < np.finfo(np.float32).tiny)
-        if lost.any() or (is_axis and len(np.unique(rounded)) <= 0.9 * len(exact)):
-            what = f"{name}={exact[lost][0]:g} becomes 0" if lost.any() else f"some values of {name} become the same"
-            warnings.warn(f"In float32, {what}. Give precision=float64.", SweepWarning, stacklevel=2)
+
+        underflows = (exact != 0) & (abs(rounded) < np.finfo(np.float32).tiny)
+        is_axis = name in varying and name not in tables
+        if underflows.any():
+            _warn_of_rounding(f"{name}={exact[underflows][0]:g} becomes 0")
+        elif is_axis and len(np.unique(rounded)) <= 0.9 * len(exact):
+            _warn_of_rounding(f"some values of {name} become the same")

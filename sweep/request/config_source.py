@@ -21,12 +21,19 @@ from .overlay import replace_axis
 from .yaml_files import read_yaml
 
 _MARK = " in "
+_REFERENCE = re.compile(r"\$\{(?:oc\.[\w.]+:\s*)?([^${}:,]+)")  # the key in ${key} or ${oc.select:key}
 
 
 def _marked(axes: Any, file: str) -> Any:
-    return (
-        {f"{name}{_MARK}{file.encode().hex()}": axis for name, axis in axes.items()} if isinstance(axes, dict) else axes
-    )
+    """With the file's name added to each axis's."""
+    if not isinstance(axes, dict):
+        return axes
+    return {f"{name}{_MARK}{file.encode().hex()}": axis for name, axis in axes.items()}
+
+
+def _unmarked(axes: dict[str, Any]) -> dict[str, Any]:
+    """Of those with one name, the last is left."""
+    return {key.partition(_MARK)[0]: axis for key, axis in axes.items()}
 
 
 class UsersFolder(FileConfigSource):
@@ -41,7 +48,8 @@ class UsersFolder(FileConfigSource):
         if not file.is_file():
             raise ConfigLoadError(f"Config not found : {file}")
         keys, package = read_yaml(file, "cluster" if group == "cluster" else "")
-        package = package or ("_global_" if group == "experiment" else None)
+        if group == "experiment" and not package:
+            package = "_global_"
         if package == "_global_" and "grid" in keys:
             keys["grid"] = _marked(keys["grid"], name)
         if package == "_global_" and isinstance(sample := keys.get("sample"), dict):
@@ -69,29 +77,32 @@ def _resolved(node: Any) -> Any:
     return OmegaConf.to_container(node, resolve=True) if isinstance(node, DictConfig | ListConfig) else node
 
 
-def _forms(axis: Any) -> set[str] | None:
-    return {form for form in FORMS if form in axis and axis[form] is not None} if isinstance(axis, DictConfig) else None
+def _can_merge(old: Any, new: Any) -> bool:
+    """Whether both are mappings, and the new one does not bring another form of axis."""
+    if not (isinstance(old, DictConfig) and isinstance(new, DictConfig)):
+        return False
+    return all(old.get(form) is not None for form in FORMS if new.get(form) is not None)
 
 
 def fold_axes(plain: dict[str, Any]) -> Any:
     """A config from composed keys. Mappings for one kind of axis merge; other axes replace, as overrides do."""
     layers = {}
     if isinstance(sample := plain.get("sample"), dict) and isinstance(sample.get("ranges"), dict):
-        sample["ranges"] = {key.partition(_MARK)[0]: each for key, each in sample["ranges"].items()}
+        sample["ranges"] = _unmarked(sample["ranges"])
     if isinstance(plain.get("grid"), dict):
         layers = plain["grid"]
         plain["grid"] = {}
-    check_expansion({**plain, "grid": {key.partition(_MARK)[0]: each for key, each in layers.items()}, _MARK: layers})
+    check_expansion({**plain, "grid": _unmarked(layers), _MARK: layers})
     config = OmegaConf.create(plain)
     for key, axis in layers.items():
         name = key.partition(_MARK)[0]
         if name not in config.grid:
             config.grid[name] = axis
             continue
-        config.grid[_MARK] = axis
+        config.grid[_MARK] = axis  # for a moment, so that its interpolations can be resolved
         old = config.grid[name]
         new = config.grid[_MARK]
-        if (was := _forms(old)) is not None and (now := _forms(new)) is not None and now <= was:
+        if _can_merge(old, new):
             config.merge_with({"grid": {name: axis if isinstance(axis, dict) else _resolved(new)}})
         else:
             config.grid[name] = replace_axis(name, _resolved(old), _resolved(new))
@@ -99,38 +110,43 @@ def fold_axes(plain: dict[str, Any]) -> Any:
     return config
 
 
+_KeyPath = tuple[Any, ...]
+
+
+def _follow(keys: dict[str, Any], reference: str, origin: _KeyPath) -> tuple[Any, _KeyPath]:
+    """What an interpolation at `origin` refers to, and its path, as far as that can be followed."""
+    dots = len(reference) - len(reference.lstrip("."))  # each goes one level up from the origin
+    base = origin[:-dots] if dots else ()
+    value: Any = keys
+    path: _KeyPath = ()
+    for part in (*base, *re.findall(r"[^.\[\] ]+", reference)):
+        if isinstance(value, list) and str(part).isdecimal() and int(part) < len(value):
+            part = int(part)
+        elif not isinstance(value, dict) or part not in value:
+            break
+        value = value[part]
+        path = (*path, part)
+    return (value, path) if path else (None, (None,))
+
+
 def check_expansion(keys: dict[str, Any]) -> None:
     """Refuse interpolations that refer to each other so often that they could not be written out."""
-    sizes: dict[tuple[Any, ...], int] = {}
+    sizes: dict[_KeyPath, int] = {}
 
-    def target(reference: str, origin: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-        """As far as the reference can be followed."""
-        dots = len(reference) - len(reference.lstrip("."))
-        value: Any = keys
-        path: tuple[Any, ...] = ()
-        for part in (*(origin[:-dots] if dots else ()), *re.findall(r"[^.\[\] ]+", reference)):
-            part = int(part) if isinstance(value, list) and str(part).isdecimal() else part
-            if not isinstance(value, dict | list) or part not in (
-                value if isinstance(value, dict) else range(len(value))
-            ):
-                break
-            value = value[part]
-            path = (*path, part)
-        return (value, path) if path else (None, (None,))
-
-    def size(value: Any, path: tuple[Any, ...], depth: int) -> int:
-        if path not in sizes:
-            sizes[path] = 1  # a circle is OmegaConf's to report
-            if depth > 4 * limits.MOST_DEPTH:
-                raise limits.too_big("The configuration")
-            if isinstance(value, dict | list):
-                items = value.items() if isinstance(value, dict) else enumerate(value)
-                sizes[path] += sum(size(each, (*path, key), depth + 1) for key, each in items)
-            elif isinstance(value, str):
-                references = re.findall(r"\$\{(?:oc\.[\w.]+:\s*)?([^${}:,]+)", value)
-                sizes[path] += len(value) // 100 + sum(size(*target(each, path), depth + 1) for each in references)
-            if sizes[path] > 2 * limits.MOST_ITEMS:
-                raise limits.too_big("The configuration")
+    def size(value: Any, path: _KeyPath, depth: int) -> int:
+        if path in sizes:
+            return sizes[path]
+        if depth > 4 * limits.MOST_DEPTH:
+            raise limits.too_big("The configuration")
+        sizes[path] = 1  # a circle is OmegaConf's to report
+        if isinstance(value, dict | list):
+            items = value.items() if isinstance(value, dict) else enumerate(value)
+            sizes[path] += sum(size(item, (*path, key), depth + 1) for key, item in items)
+        elif isinstance(value, str):
+            targets = [_follow(keys, reference, path) for reference in _REFERENCE.findall(value)]
+            sizes[path] += len(value) // 100 + sum(size(*target, depth + 1) for target in targets)
+        if sizes[path] > 2 * limits.MOST_ITEMS:
+            raise limits.too_big("The configuration")
         return sizes[path]
 
     size(keys, (), 0)

@@ -13,14 +13,17 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, unknown
 
 PRIMARY = "ecosweep"
+_BUILT_IN = Path(str(resources.files("sweep.conf")))
 
 
 def find(group: str, config_dir: str | os.PathLike[str] | None = None) -> dict[str, Path]:
     """The YAML files of a config group: ours, and those in the user's folder."""
-    found = {file.stem: file for file in sorted(Path(str(resources.files("sweep.conf")), group).glob("*.yaml"))}
-    if config_dir is not None and not Path(config_dir).is_dir():
+    found = {file.stem: file for file in sorted((_BUILT_IN / group).glob("*.yaml"))}
+    if config_dir is None:
+        return found
+    if not Path(config_dir).is_dir():
         raise read.refuse("config_dir", str(config_dir), "there is no such folder")
-    for file in sorted(Path(config_dir, group).glob("*.yaml")) if config_dir is not None else ():
+    for file in sorted(Path(config_dir, group).glob("*.yaml")):
         if file.stem in found and not file.samefile(found[file.stem]):
             raise SweepError(
                 f"{file} has the name of a built-in {group}, which Hydra would use in its place. Rename it."
@@ -52,18 +55,22 @@ def load(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, o
     """The named groups as plain data. Composing is slow, so what is wholly built in is kept until a file changes."""
     if config_dir is not None:
         return resolve(compose(groups, config_dir), overrides)
-    files = tuple(file.read_bytes() for file in Path(str(resources.files("sweep.conf"))).rglob("*.yaml"))
+    files = tuple(file.read_bytes() for file in _BUILT_IN.rglob("*.yaml"))
     numbers = json.dumps(_numbers(overrides) | {"params": _numbers(overrides.get("params"))})
     return copy.deepcopy(_load_built_in(tuple(groups.items()), numbers, files))
 
 
 @functools.lru_cache(32)
 def _load_built_in(groups: tuple[tuple[str, str], ...], numbers: str, files: tuple[bytes, ...]) -> dict[str, Any]:
+    """`files` are only part of the cache's key."""
     return resolve(compose(dict(groups), None), json.loads(numbers))
 
 
 def _numbers(values: Any) -> dict[str, Any]:
-    return {k: v for k, v in values.items() if type(v) in (int, float)} if isinstance(values, Mapping) else {}
+    """The overrides that an interpolation can see."""
+    if not isinstance(values, Mapping):
+        return {}
+    return {key: value for key, value in values.items() if type(value) in (int, float)}
 
 
 def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str] = ()) -> Any:

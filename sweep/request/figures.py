@@ -27,6 +27,24 @@ OPTIONS = (
 )
 
 
+def _read_band(key: str, given: Any) -> str | list[float]:
+    if isinstance(given, str) and given in ("sem", "none"):
+        return given
+    ends = read.sequence(key, given)
+    if len(ends) == 2:
+        low, high = (read.number(key, end) for end in ends)
+        if 0 <= low < high <= 1:
+            return [low, high]
+    raise read.refuse(key, given, "give sem, none, or two quantiles such as [0.05, 0.95]")
+
+
+def _read_contours(key: str, given: Any) -> bool | list[float]:
+    levels = read.as_truth(given)
+    if isinstance(levels, bool):
+        return levels
+    return sorted({read.number(key, level) for level in read.sequence(key, levels)})
+
+
 def read_spec(key: str, given: Any) -> dict[str, Any]:
     spec = read.mapping(key, given, OPTIONS)
     for option, allowed in (("kind", KINDS), ("xscale", SCALES), ("yscale", SCALES), ("cscale", SCALES)):
@@ -36,15 +54,10 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
     for option, most in (("dots", 10**9), ("runs", 1000)):
         if option in spec:
             spec[option] = read.whole(f"{key}.{option}", spec[option], 1, most)
-    if "band" in spec and not (isinstance(spec["band"], str) and spec["band"] in ("sem", "none")):
-        ends = read.sequence(f"{key}.band", spec["band"])
-        if len(ends) != 2 or not 0 <= read.number(key, ends[0]) < read.number(key, ends[1]) <= 1:
-            raise read.refuse(f"{key}.band", spec["band"], "give sem, none, or two quantiles such as [0.05, 0.95]")
-        spec["band"] = [read.number(key, end) for end in ends]
-    if "contours" in spec and not isinstance(levels := read.as_truth(spec["contours"]), bool):
-        spec["contours"] = sorted({read.number(f"{key}.contours", x) for x in read.sequence(f"{key}.contours", levels)})
-    elif "contours" in spec:
-        spec["contours"] = levels
+    if "band" in spec:
+        spec["band"] = _read_band(f"{key}.band", spec["band"])
+    if "contours" in spec:
+        spec["contours"] = _read_contours(f"{key}.contours", spec["contours"])
     if "diagonal" in spec:
         spec["diagonal"] = read.flag(f"{key}.diagonal", spec["diagonal"])
     if "mark" in spec:

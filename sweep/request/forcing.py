@@ -28,6 +28,7 @@ class Forcing:
         return cls(np.array(stored["series"]), stored.get("beyond"), stored.get("resample"), stored.get("every"))
 
     def row_time(self, dt: float) -> float:
+        """The model's time in a row."""
         if self.every is not None:
             return self.every
         return dt if self.resample else 1.0
@@ -92,9 +93,13 @@ class Calendar:
     def align(self, key: str, name: str, table: Covariates, every: float | None, beyond: str | None) -> Forcing:
         """A table's series from the start on, with the axes (row, column)."""
         self._check_kinds(key, table.clock)
-        stride = self.steps_in_a_row(key, table.clock) if every is None else max(round(every / self.dt), 1)
-        every = stride * self.dt if every is None else every
+        if every is None:
+            stride = self.steps_in_a_row(key, table.clock)
+            every = stride * self.dt
+        else:
+            stride = max(round(every / self.dt), 1)
         step = table.steps_to(self.start, stride)
+        # A forecast's table may begin a step after the last census, if the fit had the value for then.
         if step == -1 and name in self.known_at_start and beyond != "repeat":
             rows = np.repeat(table.rows_from(0), stride, axis=0)
             return Forcing(np.vstack([np.ravel(self.known_at_start[name]), rows]), every=self.dt)

@@ -81,7 +81,8 @@ class Forecast:
         """Of the parameters that the fit took from data, where it had one for then."""
         found = {}
         for name, series in self._series.items():
-            if len(rest := series.from_step(self._last_step, self._dt).rows):
+            rest = series.from_step(self._last_step, self._dt).rows
+            if len(rest):
                 found[name] = rest[0]
         for name in self._request["fit"].get("inputs", ()):
             values = np.atleast_1d(self.fit.coords.get(f"input_{name}", []))
@@ -110,11 +111,13 @@ class Forecast:
             continued = cycle.from_step(self._last_step, self._dt)
             if own.is_like(cycle, self._dt):
                 found[name] = continued
-            elif len(own.rows) == len(cycle.rows) and not any(continued.is_like(x, self._dt) for x in (own, cycle)):
+                continue
+            is_in_phase = continued.is_like(own, self._dt) or continued.is_like(cycle, self._dt)
+            if len(own.rows) == len(cycle.rows) and not is_in_phase:
+                rows_in = self._last_step // cycle.stride(self._dt) % len(cycle.rows)
                 warnings.warn(
                     f"The cycle that is given for {name} starts anew at the last census, where the fit's own was "
-                    f"{self._last_step // cycle.stride(self._dt) % len(cycle.rows)} row(s) in. Begin it with the value "
-                    "for that time.",
+                    f"{rows_in} row(s) in. Begin it with the value for that time.",
                     SweepWarning,
                     stacklevel=2,
                 )
@@ -123,7 +126,8 @@ class Forecast:
     def states(self, dt: float, settled: Collection[str]) -> dict[str, Any]:
         """`sample.state` as a stored request holds it. `settled` are the parameters that the sweep has values for."""
         from_data = (*self._request["fit"].get("inputs", ()), *self._series)
-        if lacking := [name for name in from_data if name not in settled and name not in self.inherited()]:
+        lacking = [name for name in from_data if name not in settled and name not in self.inherited()]
+        if lacking:
             raise SweepError(
                 f"The fit took {lacking[0]} from data, so a forecast needs its values from the last census on. Give "
                 f"params.{lacking[0]}, as a number or a series."

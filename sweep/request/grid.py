@@ -18,6 +18,7 @@ FORMS = ("values", "linspace", "geomspace", "cases")
 
 
 def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
+    """The values of a linspace or a geomspace, and its three numbers as they are stored."""
     items = read.sequence(key, given)
     if len(items) != 3:
         raise read.refuse(key, given, "give [first, last, count]")
@@ -47,31 +48,78 @@ def _inherited(key: str, model: Model, params: dict[str, Any], name: str) -> Any
 def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
     if not isinstance(given, Mapping) or not given:
         raise read.refuse(key, given, "give at least one case, as {label: {parameter: value}}")
-    if any(isinstance(label, bool) for label in given):
-        raise read.refuse(f"a label of {key}", next(x for x in given if isinstance(x, bool)), "give a word")
+    for label in given:
+        if isinstance(label, bool):
+            raise read.refuse(f"a label of {key}", label, "give a word")
+    model = reader.model
     cases = {str(label): reader.params(f"{key}.{label}", case) for label, case in given.items()}
-    names = list(dict.fromkeys(each for case in cases.values() for each in case))
-    partly = frozenset(each for each in names if any(each not in case for case in cases.values()))
+    parameters = list(dict.fromkeys(parameter for case in cases.values() for parameter in case))
+
+    partly_set = set()
     columns = {}
     tables = {}
-    for each in names:
+    for parameter in parameters:
         for case in cases.values():
-            if each not in case:
-                case[each] = _inherited(key, reader.model, merge(reader.model, params, case), each)
-        values = [case[each] for case in cases.values()]
+            if parameter not in case:
+                partly_set.add(parameter)
+                case[parameter] = _inherited(key, model, merge(model, params, case), parameter)
+        values = [case[parameter] for case in cases.values()]
         if any(isinstance(value, Forcing | np.ndarray) for value in values):
-            columns[each] = np.arange(len(values))
-            tables[each] = values
+            columns[parameter] = np.arange(len(values))
+            tables[parameter] = values
         else:
-            columns[each] = read.settings(key, read.parameter(key, reader.model, each), values)
-    spec = {label: {each: as_plain(value) for each, value in case.items()} for label, case in cases.items()}
+            columns[parameter] = read.settings(key, read.parameter(key, model, parameter), values)
+
+    stored = {label: {parameter: as_plain(value) for parameter, value in case.items()} for label, case in cases.items()}
     labels = np.array(list(cases), dtype=object)
-    return Axis(name, labels, columns, {"cases": spec}, lists_values=True, partly_sets=partly, tables=tables)
+    return Axis(
+        name, labels, columns, {"cases": stored}, lists_values=True, partly_sets=frozenset(partly_set), tables=tables
+    )
+
+
+def _check_distinct(key: str, labels: np.ndarray) -> None:
+    comparable = labels.astype(str) if labels.dtype == object else labels
+    distinct, counts = np.unique(comparable, return_counts=True)
+    if counts.max() > 1:
+        raise read.refuse(key, distinct[counts.argmax()], "it is there twice; to repeat a run, use replicates")
+
+
+def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Model) -> Axis:
+    """An axis of single values, which `sets` one parameter or several. `spec` is tidied, to be stored."""
+    names = read.sequence(f"{key}.sets", spec.get("sets", name))
+    names = [tidy(parameter) if isinstance(parameter, str) else parameter for parameter in names]
+    where = f"{key}.sets" if "sets" in spec else "grid"
+    params = {parameter: read.single(where, model, parameter) for parameter in names}
+    first = params[names[0]]
+
+    values: Any
+    if form == "values":
+        values = read.sequence(key, spec[form])
+    else:
+        values, spec[form] = _spaced(f"{key}.{form}", form, spec[form])
+        if first.integer:
+            values = np.round(values, 9)
+    if "include" in spec:
+        included = read.sequence(f"{key}.include", spec["include"])
+        spec["include"] = [read.number(f"{key}.include", value) for value in included]
+        values = np.union1d([read.number(key, value) for value in values], spec["include"])
+    columns = {parameter: read.settings(key, param, values) for parameter, param in params.items()}
+    labels = columns[names[0]]
+    _check_distinct(key, labels)
+
+    attrs = {"long_name": first.doc if len(names) == 1 else " = ".join(names), "units": first.unit}
+    if form == "geomspace":
+        attrs["spacing"] = "log"
+    if form == "values":
+        spec[form] = labels.tolist()
+    if "sets" in spec:
+        spec["sets"] = names
+    is_plain_list = list(spec) == ["values"]
+    return Axis(name, labels, columns, spec["values"] if is_plain_list else spec, attrs)
 
 
 def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
     key = f"grid.{name}"
-    model = reader.model
     name = tidy(name)
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"values": given}, (*FORMS, "sets", "include"))
     forms = [form for form in FORMS if form in spec]
@@ -79,34 +127,6 @@ def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]
         raise read.refuse(key, given, f"give a list, or exactly one of {', '.join(FORMS)}")
     if not name.isidentifier() and not ELEMENT.fullmatch(name):
         raise read.refuse("the axis name", name, "use letters, digits and _")
-    form = forms[0]
-    if form == "cases":
-        return _cases(f"{key}.cases", name, spec[form], reader, params)
-
-    sets = [
-        tidy(each) if isinstance(each, str) else each for each in read.sequence(f"{key}.sets", spec.get("sets", name))
-    ]
-    declared = [read.single(f"{key}.sets" if "sets" in spec else "grid", model, each) for each in sets]
-    raw: Any
-    if form == "values":
-        raw = read.sequence(key, spec[form])
-    else:
-        raw, spec[form] = _spaced(f"{key}.{form}", form, spec[form])
-        raw = np.round(raw, 9) if declared[0].integer else raw
-    if "include" in spec:
-        spec["include"] = [read.number(f"{key}.include", x) for x in read.sequence(f"{key}.include", spec["include"])]
-        raw = np.union1d([read.number(key, x) for x in raw], spec["include"])
-    columns = {each: read.settings(key, param, raw) for each, param in zip(sets, declared, strict=True)}
-    labels = columns[sets[0]]
-    distinct, counts = np.unique(labels.astype(str) if labels.dtype == object else labels, return_counts=True)
-    if counts.max() > 1:
-        raise read.refuse(key, distinct[counts.argmax()], "it is there twice; to repeat a run, use replicates")
-
-    attrs = {"long_name": declared[0].doc if len(sets) == 1 else " = ".join(sets), "units": declared[0].unit}
-    if form == "values":
-        spec[form] = labels.tolist()
-    elif form == "geomspace":
-        attrs["spacing"] = "log"
-    if "sets" in spec:
-        spec["sets"] = sets
-    return Axis(name, labels, columns, spec["values"] if list(spec) == ["values"] else spec, attrs)
+    if "cases" in spec:
+        return _cases(f"{key}.cases", name, spec["cases"], reader, params)
+    return _of_values(key, name, forms[0], spec, reader.model)

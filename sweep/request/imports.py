@@ -21,15 +21,14 @@ _waiting: dict[str, Any] = {}  # those of ours that are known to be edited, and 
 
 
 def _users_modules() -> dict[str, Any]:
-    """Their specs."""
+    """The spec of each, by its name."""
     found = {}
     for name, module in list(sys.modules.items()):
         spec = vars(module).get("__spec__") if type(module) is ModuleType else None
         file = getattr(spec, "origin", None) or ""
-        is_library = (
-            "-packages" in file or file.startswith(_LIBRARIES) or name.partition(".")[0] in ("sweep", "__main__")
-        )
-        if file.endswith(".py") and not is_library:
+        is_library = "-packages" in file or file.startswith(_LIBRARIES)
+        is_exempt = name.partition(".")[0] in ("sweep", "__main__")
+        if file.endswith(".py") and not is_library and not is_exempt:
             found[name] = spec
     return found
 
@@ -44,18 +43,24 @@ def _stamp(spec: Any) -> tuple[int, int] | None:
 def _differs_from_its_bytecode(spec: Any) -> bool:
     """For a module that we had not seen: Python noted its source's time and size when it imported it."""
     with contextlib.suppress(OSError, TypeError, struct.error), open(spec.cached, "rb") as file:
-        by_hash, seconds, size = struct.unpack("<4xIII", file.read(16))
+        by_hash, seconds, size = struct.unpack("<4xIII", file.read(16))  # the header of PEP 552
         stat = os.stat(spec.origin)
-        return not (by_hash or sys.dont_write_bytecode) and (seconds, size) != (int(stat.st_mtime), stat.st_size)
+        if not by_hash and not sys.dont_write_bytecode:
+            return (seconds, size) != (int(stat.st_mtime), stat.st_size)
     return False
 
 
 def _newly_edited() -> dict[str, Any]:
     edited = {}
     for name, spec in _users_modules().items():
-        was_spec, was = _seen.get(name, (None, None))
-        _seen[name] = spec, _stamp(spec)
-        if _seen[name][1] and (was != _seen[name][1] if was_spec is spec else _differs_from_its_bytecode(spec)):
+        earlier_spec, earlier_stamp = _seen.get(name, (None, None))
+        stamp = _stamp(spec)
+        _seen[name] = spec, stamp
+        if earlier_spec is spec:
+            is_edited = stamp != earlier_stamp
+        else:
+            is_edited = _differs_from_its_bytecode(spec)
+        if stamp and is_edited:
             edited[name] = spec
     return edited
 

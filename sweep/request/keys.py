@@ -7,7 +7,7 @@ from sweep.kernels.model import Model
 
 from .design import Design
 from .forcing import Forcing, as_plain
-from .from_fits import Source
+from .from_fits import FittedNoise
 from .likelihoods import Filtering
 from .questions import Search, Target
 from .timing import timing
@@ -71,14 +71,14 @@ class Request:
     name: str
     description: str
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
-    steered: tuple[str, ...] = ()  # parameters whose values come with each stretch of runs: a search's, or a fit's
+    searched: tuple[str, ...] = ()  # those that a threshold or a fit tries values of, which come with each list of runs
     filtering: Filtering | None = None
-    source: Source | None = None  # the fit that the sample is drawn from
+    fitted_noise: FittedNoise | None = None  # if the sample is drawn from a fit
     given_model: Model | None = None  # before a filter or a starting state added to it
 
     @property
     def is_for_a_fit(self) -> bool:
-        return bool(self.steered) and not self.search
+        return bool(self.searched) and not self.search
 
     @property
     def runs(self) -> int:

@@ -22,6 +22,7 @@ from .loading import load_named
 
 OBSERVER = "log_likelihood"
 TRANSFORMS = ("plain", "sqrt", "log")
+# Our own likelihoods, each with the parameter that it adds for a variable: its prefix, and what it allows.
 _SPREADS = {
     "poisson": None,
     "negative_binomial": ("size", Param(10.0, above=0, high=1e6, doc="size of the negative binomial error")),
@@ -42,7 +43,11 @@ class Density(str):
     def of(cls, given: Any) -> "Density":
         if isinstance(given, Density):
             return given
-        function, text = (given, _UNNAMED) if callable(given) else load_named("likelihood", given, callable)
+        if callable(given):
+            function = given
+            text = _UNNAMED
+        else:
+            function, text = load_named("likelihood", given, callable)
         density = cls(text)
         density.function = function
         return density
@@ -51,47 +56,54 @@ class Density(str):
     def params(self) -> dict[str, Param]:
         """Its arguments beyond the first three, which become parameters."""
         arguments = list(inspect.signature(self.function).parameters.values())
-        if len(arguments) < 3 or not all(isinstance(each.default, Real) for each in arguments[3:]):
+        if len(arguments) < 3 or not all(isinstance(argument.default, Real) for argument in arguments[3:]):
             raise SweepError(
                 "Write a likelihood as f(count, value, p), giving the log density. Any further arguments need numbers "
                 "as defaults, and become parameters."
             )
-        return {each.name: Param(float(each.default)) for each in arguments[3:]}
+        return {argument.name: Param(float(argument.default)) for argument in arguments[3:]}
 
 
 def _kind(given: Any) -> str:
-    if callable(given) or isinstance(given, Density) or (isinstance(given, str) and ":" in given and given != _UNNAMED):
+    """The name of one of our likelihoods, or the user's own."""
+    is_reference = isinstance(given, str) and ":" in given and given != _UNNAMED
+    if callable(given) or isinstance(given, Density) or is_reference:
         return Density.of(given)
     return read.choice("likelihood", given, _SPREADS)
 
 
 class Errors(NamedTuple):
-    """Each observed variable's."""
+    """How the counts scatter about the true state."""
 
-    kinds: dict[str, str]
+    kinds: dict[str, str]  # the likelihood of each observed variable
     transform: str
 
     @classmethod
     def read(cls, spec: Mapping[str, Any], names: list[str]) -> "Errors":
         transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
         given = spec.get("likelihood", "poisson" if transform == "plain" else "normal")
-        each = (
-            read.mapping("likelihood", given, names)
-            if isinstance(given, Mapping)
-            else dict.fromkeys(names, _kind(given))
-        )
-        if not names or len(each) < len(names):
+        if isinstance(given, Mapping):
+            by_variable = read.mapping("likelihood", given, names)
+        else:
+            by_variable = dict.fromkeys(names, _kind(given))
+        if not names or len(by_variable) < len(names):
             raise read.refuse("likelihood", given, "give `columns`, and one likelihood for all of them or one for each")
-        kinds = {name: _kind(each[name]) for name in names}
+        kinds = {name: _kind(by_variable[name]) for name in names}
         if transform != "plain" and "normal" not in kinds.values():
             raise read.refuse("transform", transform, "only the normal likelihood takes one")
         return cls(kinds, transform)
 
     def params_of(self, name: str) -> dict[str, Param]:
-        if isinstance(kind := self.kinds[name], Density):
+        """Those that a variable's likelihood adds to the model, such as sd_N."""
+        kind = self.kinds[name]
+        if isinstance(kind, Density):
             return kind.params
+        spread = _SPREADS[kind]
+        if spread is None:
+            return {}
+        prefix, param = spread
         word = "".join(letter if letter.isalnum() else "_" for letter in tidy(name).removesuffix("]"))
-        return {f"{spread[0]}_{word}": spread[1]} if (spread := _SPREADS[kind]) else {}
+        return {f"{prefix}_{word}": param}
 
     @property
     def params(self) -> dict[str, Param]:
@@ -121,13 +133,13 @@ class Errors(NamedTuple):
     def usable(self, values: np.ndarray) -> np.ndarray:
         """Which counts the transform can take. The variables lie along the last axis."""
         is_scaled = np.array([kind == "normal" and self.transform != "plain" for kind in self.kinds.values()])
-        return ~np.isnan(values) & ~(is_scaled & ((values <= 0) if self.transform == "log" else (values < 0)))
+        is_too_low = values <= 0 if self.transform == "log" else values < 0
+        return ~np.isnan(values) & ~(is_scaled & is_too_low)
 
     def added_to(self, model: Model) -> Model:
         """Where the model has a parameter of the same name, that is the one."""
-        return replace(
-            model, params={**model.params, **{k: x for k, x in self.params.items() if k not in model.params}}
-        )
+        added = {name: param for name, param in self.params.items() if name not in model.params}
+        return replace(model, params={**model.params, **added})
 
 
 def _listed(values: np.ndarray) -> Any:
@@ -148,17 +160,19 @@ def as_options(series: Series, lead: int, errors: Errors, particles: Any) -> dic
 
 
 class Counts(NamedTuple):
+    """The data of a filter, as a stored request holds them."""
+
     values: np.ndarray  # with the axes (series, time, variable)
     inputs: dict[str, np.ndarray]
     series: list[str]
     times: list[str]
-    lead: int
+    lead: int  # the model's step at the first time
 
     @classmethod
     def read(cls, given: Any) -> "Counts":
         try:
-            values = np.stack([np.array(each, float) for each in given["values"].values()], -1)
-            inputs = {name: np.array(each, float) for name, each in given["inputs"].items()}
+            values = np.stack([np.array(rows, float) for rows in given["values"].values()], -1)
+            inputs = {name: np.array(rows, float) for name, rows in given["inputs"].items()}
             counts = cls(values, inputs, list(given["series"]), list(given["times"]), int(given["lead"]))
             if values.shape[:-1] == (len(counts.series), len(counts.times)) and 0 <= counts.lead <= MOST_VALUES:
                 return counts
@@ -182,8 +196,9 @@ def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str]
         raise SweepError("A filter needs a model with steps, and `time`, the name of the column of times.")
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
     series = read_series(spec.get("data"), spec, inputs, signed, whole=errors.are_counts)
-    if empty := [name for name, values in zip(series.names, series.values.T, strict=True) if np.isnan(values).all()]:
-        raise SweepError(f"The data hold no value of {empty[0]!r}. Take it out of `columns`.")
+    for name, values in zip(series.names, series.values.T, strict=True):
+        if np.isnan(values).all():
+            raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
     lead = read_lead(dict(spec), series, model)
     if "time_step" not in spec:
         check_dt(model, series.clock)
@@ -201,11 +216,10 @@ class Filtering(NamedTuple):
 
 def read_observer(given: Any, model: Model) -> Filtering:
     spec = read.mapping(f"observe.{OBSERVER}", given)
-    limits.check_nesting(OBSERVER, {key: each for key, each in spec.items() if key not in ("data", "counts")})
+    limits.check_nesting(OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
     stored = Counts.read(spec["counts"]) if "counts" in spec else None
-    errors = Errors.read(
-        spec, list(spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns")))
-    )
+    variables = spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns"))
+    errors = Errors.read(spec, list(variables))
     own = ("counts",) if stored else _OF_THE_DATA
     read.mapping(f"observe.{OBSERVER}", spec, (*own, "likelihood", "transform", "particles", *errors.params))
     params = {name: spec.pop(name) for name in errors.params if name in spec}
@@ -213,8 +227,9 @@ def read_observer(given: Any, model: Model) -> Filtering:
         spec["particles"] = read.whole("particles", spec.get("particles"), 2, MOST_PARTICLES)
         return Filtering(spec | {"likelihood": errors.kinds}, errors, stored, params)
     inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
-    if fixed := [name for name in inputs if read.single("inputs", model, name).structural]:
-        raise SweepError(f"{fixed[0]!r} is structural, so it goes in params and not in inputs.")
+    for name in inputs:
+        if read.single("inputs", model, name).structural:
+            raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
     series, lead = read_counts(spec, model, inputs, errors)
     if doubt := start_doubt(spec, series, lead):
         warnings.warn(doubt, SweepWarning, stacklevel=2)

@@ -40,11 +40,13 @@ def _reference_to(model: Model) -> str:
     """A name by which a model given as an object can be found again, if it has one."""
     home = getattr(model.step or model.rates or model.outputs, "__globals__", {})
     names = [name for name, value in home.items() if value is model]
-    if not names or home.get("__name__", "__main__") == "__main__":  # to load a script would be to run it again
+    module = home.get("__name__", "__main__")
+    if not names or module == "__main__":  # to load a script would be to run it again
         return UNNAMED
-    if home["__name__"].startswith(models.__name__):
-        return home["__name__"].rpartition(".")[2]
-    return f"{home.get('__file__') if '.' not in home['__name__'] else home['__name__']}:{names[0]}"
+    if module.startswith(models.__name__):
+        return module.rpartition(".")[2]
+    is_in_a_package = "." in module
+    return f"{module if is_in_a_package else home.get('__file__')}:{names[0]}"
 
 
 def load_model(given: Any) -> tuple[Model, str]:
@@ -75,11 +77,10 @@ def load_named(key: str, given: str, suits: Callable[[Any], bool]) -> tuple[Any,
         with fresh_imports(Path(source).parent if is_file else None):
             contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
     except Exception as error:
-        lines = [
-            f", line {frame.lineno}" for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source
-        ]
-        raise SweepError(f"Could not load {source}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
-    found = {each: value for each, value in contents.items() if suits(value)}
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise SweepError(f"Could not load {source}{line}: {type(error).__name__}: {error}") from error
+    found = {variable: value for variable, value in contents.items() if suits(value)}
     if name not in found:
         raise unknown(f"{key} in {source}:", name, found)
     return found[name], f"{source}:{name}"

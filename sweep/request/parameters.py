@@ -27,7 +27,7 @@ OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *r
 
 def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
     if isinstance(spec.get("table"), list | tuple):
-        return [spec | {"table": each} for each in spec["table"]]
+        return [spec | {"table": table} for table in spec["table"]]
     if len(shape) > 2:
         raise read.refuse(key, spec, f"a table has two axes, and the shape is {shape}; list a table for each matrix")
     return read_matrix(spec.get("table"), shape, labels, spec)
@@ -43,8 +43,9 @@ def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
     rows = read.sequence(f"{key}.series", spec.get("series", []))
     if param.shape:
         return [{"table": row} if isinstance(row, str | os.PathLike) else row for row in rows]
-    if holes := [i for i, row in enumerate(rows) if row is None or (isinstance(row, float) and math.isnan(row))]:
-        raise SweepError(f"{key} has no value at time {holes[0]}. A series can have no holes: fill them in.")
+    for time, row in enumerate(rows):
+        if row is None or (isinstance(row, float) and math.isnan(row)):
+            raise SweepError(f"{key} has no value at time {time}. A series can have no holes: fill them in.")
     return rows
 
 
@@ -64,7 +65,7 @@ class ValueReader:
 
     model: Model
     calendar: Calendar | None = None
-    _tables: dict[Any, str] = field(default_factory=dict)
+    _resampled: dict[Any, str] = field(default_factory=dict)  # a name for each table whose rows are drawn together
 
     def params(self, key: str, given: Any) -> dict[str, Any]:
         values = {}
@@ -84,9 +85,8 @@ class ValueReader:
         if isinstance(given, Forcing):
             return given
         if isinstance(given, Mapping) and "series" in given:
-            return self._series(
-                key, name, param, read.mapping(key, given, ("series", "beyond", "resample", "every", *OF_A_FILE))
-            )
+            spec = read.mapping(key, given, ("series", "beyond", "resample", "every", *OF_A_FILE))
+            return self._series(key, name, param, spec)
         if not param.shape:
             if isinstance(given, Mapping | list | tuple) or getattr(given, "ndim", 0) > 0:
                 fix = (
@@ -106,11 +106,12 @@ class ValueReader:
         if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
             return read.settings(key, param, np.ravel(given)).reshape(shape)
         items = read.sequence(key, given)
-        if len(items) != shape[0] or items[0] is given:
+        is_lone_value = items[0] is given
+        if len(items) != shape[0] or is_lone_value:
             raise read.refuse(key, given, f"give an array of shape {shape}, as lists or as {{table: FILE}}")
         if len(shape) == 1:
             return read.settings(key, param, items)
-        parts = [self._array(f"{key}[{i}]", param, each, shape[1:], labels[1:]) for i, each in enumerate(items)]
+        parts = [self._array(f"{key}[{i}]", param, item, shape[1:], labels[1:]) for i, item in enumerate(items)]
         return np.stack(parts)
 
     def _spacing(self, key: str, own: Clock) -> dict[str, float]:
@@ -129,7 +130,7 @@ class ValueReader:
         source = spec["series"]
         labels = self.model.labels(name, param.shape)
         usual = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
-        columns = [str(each) for each in read.sequence(f"{key}.column", spec.get("column", usual))]
+        columns = [str(column) for column in read.sequence(f"{key}.column", spec.get("column", usual))]
         if len(columns) != math.prod(param.shape):
             raise read.refuse(f"{key}.column", columns, f"give a column for each element of the shape {param.shape}")
         table = read_covariates(source, columns, spec)
@@ -141,7 +142,7 @@ class ValueReader:
         rows = table.rows_from(table.first_row()).reshape(-1, *param.shape)
         if resample is True:
             file = id(source) if isinstance(source, pd.DataFrame) else Path(source).expanduser().resolve()
-            group = self._tables.setdefault((file, repr(spec.get("sheet"))), f"table {len(self._tables) + 1}")
+            group = self._resampled.setdefault((file, repr(spec.get("sheet"))), f"table {len(self._resampled) + 1}")
             return rows, {"resample": group}
         if "time" in spec and "every" not in spec and not resample:
             return rows, self._spacing(key, table.clock)
@@ -179,14 +180,15 @@ def merge(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
     for layer in layers:
         places = {locate_param(model, name) for name in layer}
         for key in [key for key in merged if key not in model.params]:
-            if {place := locate_param(model, key), Place(place.name)} & places:
+            element = locate_param(model, key)
+            if element in places or Place(element.name) in places:
                 del merged[key]
         merged |= layer
     return merged
 
 
 def check_series(model: Model, values: Mapping[str, list[Any]], steps: int) -> None:
-    """For each parameter's values, one a case."""
+    """That each series is long enough, and as long as those resampled with it. A parameter has a value a case."""
     lengths: dict[tuple[int, str], tuple[str, int]] = {}
     for name, cases in values.items():
         for case, value in enumerate(cases):
@@ -198,7 +200,9 @@ def check_series(model: Model, values: Mapping[str, list[Any]], steps: int) -> N
                     raise SweepError(
                         f"{other} and {name} are resampled together, but have {length} and {len(value.rows)} rows."
                     )
-            elif not value.beyond and len(value.rows) < (needed := -(-steps // value.stride(model.dt))):
+                continue
+            needed = math.ceil(steps / value.stride(model.dt))
+            if not value.beyond and len(value.rows) < needed:
                 raise SweepError(
                     f"The series of {name} has {len(value.rows):,} values, and {steps:,} steps need {needed:,}. Give "
                     "fewer steps, or say what lies beyond it with beyond=hold, beyond=repeat or resample=true."

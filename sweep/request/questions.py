@@ -36,8 +36,8 @@ class Search:
     of: str | list[str]  # a list makes a dimension
     level: float | None
     scale: str
-    scan: int
-    resolution: int
+    scan: int  # values in the first, even scan
+    resolution: int  # the crossing is found to one part in so many of the range
     is_whole: bool
 
     @property
@@ -47,7 +47,10 @@ class Search:
     def values(self, shares: Any) -> np.ndarray:
         """The parameter, at shares of the way along its range."""
         low, high = self.between
-        values = low * (high / low) ** shares if self.scale == "log" else low + (high - low) * shares
+        if self.scale == "log":
+            values = low * (high / low) ** shares
+        else:
+            values = low + (high - low) * shares
         return np.clip(np.round(values) if self.is_whole else values, low, high)
 
     @property
@@ -68,8 +71,10 @@ def _name(key: str, given: Any) -> str:
 
 def read_replicates(given: Any) -> tuple[int | None, Target | None]:
     """The most replicates of a cell, and any precision at which it stops sooner."""
+    if given is None:
+        return None, None
     if not isinstance(given, Mapping):
-        return None if given is None else read.whole("replicates", given, 1, MOST_REPLICATES), None
+        return read.whole("replicates", given, 1, MOST_REPLICATES), None
     spec = read.mapping("replicates", given, ("of", "sem", "least", "most"))
     if "of" not in spec or "sem" not in spec:
         raise read.refuse("replicates", spec, "give a number, or {of: RESULT, sem: STANDARD_ERROR, most: RUNS}")
@@ -111,21 +116,34 @@ def read_search(given: Any, model: Model) -> Search | None:
     )
 
 
+def _observer_behind(result: str, own: list[str]) -> tuple[str, str]:
+    """The name of the observer that would give a result, such as N_final, and what it would be of."""
+    variable = result.partition(".")[0]
+    stem, _, suffix = variable.rpartition("_")
+    for name in (variable, stem):
+        if name in own:
+            return name, stem
+    return suffix, stem
+
+
 def with_observers(search: Search, model: Model, observe: list[Any]) -> list[Any]:
     """Add those that `of` names, where they are not listed with options of their own."""
-    listed = [next(iter(each), None) if isinstance(each, dict) else each for each in observe]
-    own = [*model.events, *model.outcomes, *model.measures, "lyapunov", "period"]
+    listed = [next(iter(observer), None) if isinstance(observer, dict) else observer for observer in observe]
+    the_models = [*model.events, *model.outcomes, *model.measures]
+    named_after_result = [*the_models, "lyapunov", "period"]
     added = list[Any]()
-    for name in search.names:
-        whole = name.partition(".")[0]
-        stem, _, suffix = whole.rpartition("_")
-        observer = whole if whole in own else stem if stem in own else suffix
-        if observer in (*own, *_OVER_TIME) and observer not in listed:
-            is_element = observer in _OVER_TIME and "[" in stem
-            added.append({observer: {"variables": [stem]}} if is_element else observer)
+    for result in search.names:
+        name, output = _observer_behind(result, named_after_result)
+        if name not in (*named_after_result, *_OVER_TIME) or name in listed:
+            continue
+        is_of_an_element = name in _OVER_TIME and "[" in output
+        observer = {name: {"variables": [output]}} if is_of_an_element else name
+        if observer not in added:
+            added.append(observer)
     if not observe and not added:
         raise SweepError(
             f"threshold.of={search.of!r} is none of the model's events, outcomes or measures "
-            f"({', '.join(own[:-2]) or 'it has none'}). Name a result such as N_final, or list its observer in observe."
+            f"({', '.join(the_models) or 'it has none'}). Name a result such as N_final, or list its observer in "
+            "observe."
         )
-    return observe + [each for i, each in enumerate(added) if each not in added[:i]]
+    return observe + added

@@ -30,9 +30,8 @@ def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[floa
     plain = "integer" if param.integer else "linear"
     spec = read.mapping(key, given if isinstance(given, Mapping) else {plain: given}, SCALES)
     if len(spec) != 1 or param.choices is not None:
-        raise read.refuse(
-            key, given, "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
-        )
+        fix = "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
+        raise read.refuse(key, given, fix)
     ((scale, ends),) = spec.items()
     ends = read.settings(key, param, read.sequence(key, ends)).tolist()
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -47,23 +46,26 @@ def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[floa
 def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
     if method == "random":
         return np.random.default_rng(seed).random((n, dimensions))
-    if method != "lhs" and n & (n - 1):
-        raise read.refuse(
-            "sample.n", n, f"a Sobol sequence is balanced only at a power of 2, such as {1 << n.bit_length()}"
-        )
+    if method != "lhs" and n.bit_count() > 1:
+        fix = f"a Sobol sequence is balanced only at a power of 2, such as {2 ** n.bit_length()}"
+        raise read.refuse("sample.n", n, fix)
     if method == "saltelli":
         problem = {"num_vars": dimensions, "names": list(range(dimensions)), "bounds": [[0, 1]] * dimensions}
         sampler = require("SALib.sample.sobol", "sensitivity")
         return sampler.sample(problem, n, calc_second_order=False, seed=np.random.default_rng(seed))
     from scipy.stats import qmc
 
-    return (qmc.LatinHypercube if method == "lhs" else qmc.Sobol)(dimensions, rng=seed).random(n)
+    design = qmc.LatinHypercube if method == "lhs" else qmc.Sobol
+    return design(dimensions, rng=seed).random(n)
 
 
 def _stretch(unit: np.ndarray, scale: str, low: float, high: float) -> np.ndarray:
+    """From between 0 and 1 to a parameter's range."""
     if scale == "integer":
         return np.minimum(np.floor(low + unit * (high - low + 1)), high)
-    return np.clip(low * (high / low) ** unit if scale == "log" else low + unit * (high - low), low, high)
+    if scale == "log":
+        return np.clip(low * (high / low) ** unit, low, high)
+    return np.clip(low + unit * (high - low), low, high)
 
 
 def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -71,17 +73,16 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
-    ranges = {tidy(name): _range(f"sample.ranges.{name}", each, model, name) for name, each in given.items()}
-    rows_each = len(ranges) + 2 if spec["method"] == "saltelli" else 1
-    n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * rows_each))
+    ranges = {tidy(name): _range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()}
+    sets_per_point = len(ranges) + 2 if spec["method"] == "saltelli" else 1
+    n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * sets_per_point))
     seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
-    limits.check_free(40 * n * len(ranges) * rows_each, "The sample", "Use a smaller sample.n")
+    limits.check_free(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
-    columns = {
-        name: read.settings(f"sample.ranges.{name}", declared(model, name), _stretch(unit, scale, *ends))
-        for unit, (name, each) in zip(cube.T, ranges.items(), strict=True)
-        for scale, ends in each.items()
-    }
+    columns = {}
+    for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
+        ((scale, ends),) = scaled_range.items()
+        columns[name] = read.settings(f"sample.ranges.{name}", declared(model, name), _stretch(unit, scale, *ends))
     return columns, {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
 
 
@@ -104,20 +105,27 @@ def _holds_notes(table: Table, heading: str, model: Model) -> bool:
     return not table.holds_numbers(heading) and not {cell.lower() for cell in table.text(heading)} & choices
 
 
+def _parameters_meant(heading: str, model: Model) -> list[str]:
+    """By its exact name or, failing that, whatever its case and spacing."""
+    if ELEMENT.fullmatch(heading):
+        return [tidy(heading)]
+    if heading in model.params:
+        return [heading]
+    return [name for name in model.params if fold(name) == fold(heading)]
+
+
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     read.mapping("sample", spec, ("method", "table", "ignore", "where", "state", "series", *OPTIONS))
     source = spec.get("table")
-    source = draws_of(source, model) if isinstance(source, xr.Dataset) else source
+    if isinstance(source, xr.Dataset):
+        source = draws_of(source, model)
     table = read_table(source, list(model.params), spec, key="sample.table").where(spec.get("where"))
     ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
     columns = {}
     for heading in table.headings:
         if heading in ignored:
             continue
-        names = [name for name in model.params if name == heading] or [
-            name for name in model.params if fold(name) == fold(heading)
-        ]
-        names = [tidy(heading)] if ELEMENT.fullmatch(heading) else names
+        names = _parameters_meant(heading, model)
         if not names and _holds_notes(table, heading, model):
             message = (
                 f"The column {heading!r} of {table.name} is no parameter, and is left out as notes. If that is right, "
@@ -136,11 +144,10 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
 
 def sample_spec(given: Any) -> dict[str, Any]:
     """The long form of `sample`. A fit, a table or a path may stand alone, and a stored fit is opened."""
-    spec = (
-        read.mapping("sample", given)
-        if isinstance(given, Mapping) and not isinstance(given, xr.Dataset)
-        else {"table": given}
-    )
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        spec = read.mapping("sample", given)
+    else:
+        spec = {"table": given}
     source = spec.get("table")
     if isinstance(source, str | Path) and Path(source).is_dir():
         from sweep.store.reading import open as open_store
@@ -159,8 +166,12 @@ def sample_spec(given: Any) -> dict[str, Any]:
 
 
 def read_sample(spec: dict[str, Any], model: Model, seed: int) -> Axis:
-    columns, resolved = _tabled(spec, model) if spec["method"] == "table" else _drawn(spec, model, seed)
+    if spec["method"] == "table":
+        columns, resolved = _tabled(spec, model)
+    else:
+        columns, resolved = _drawn(spec, model, seed)
     sets = np.arange(len(next(iter(columns.values()))))
-    is_drawn = isinstance(spec.get("table"), xr.Dataset) or "state" in spec
-    attrs = {"long_name": "parameter set"} | ({"drawn_from": "a fit"} if is_drawn else {})
+    attrs = {"long_name": "parameter set"}
+    if isinstance(spec.get("table"), xr.Dataset) or "state" in spec:
+        attrs["drawn_from"] = "a fit"
     return Axis("sample", sets, columns, resolved, attrs, lists_values=True)

@@ -16,7 +16,7 @@ from .crossing import check_overlaps, check_runs, read_grid, read_grown_from
 from .design import Design
 from .figures import read_figures
 from .forecasts import Forecast, from_state
-from .from_fits import Source, held_in_fit
+from .from_fits import FittedNoise, held_in_fit
 from .keys import KEYS, MOST_STEPS, Request
 from .likelihoods import OBSERVER, Filtering, read_observer
 from .loading import load_model
@@ -91,13 +91,13 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         name=str(keys.get("name", _default_name(reference))),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
-        steered=tuple(search.parameter) if search else (),
+        searched=tuple(search.parameter) if search else (),
         filtering=filtering,
         given_model=given_model,
     )
     if fit is not None:
         on_axes = [name for axis in tried.axes if axis.name != "sample" for name in axis.values]
-        request = replace(request, source=Source.of(fit, [*params.inherited, *params.given, *on_axes]))
+        request = replace(request, fitted_noise=FittedNoise.of(fit, [*params.inherited, *params.given, *on_axes]))
     if filtering:
         _check_filtering(request, filtering, [*params.inherited, *params.given, *tried.varying])
     check_series(model, request.tables, request.steps)
@@ -196,7 +196,7 @@ def _check_filtering(request: Request, filtering: Filtering, settled: Collection
         if name not in (*settled, *request.given_model.params):
             raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")
     for name in filtering.counts.inputs:
-        if name in (*request.design.varying, *request.steered):
+        if name in (*request.design.varying, *request.searched):
             raise SweepError(f"{name} is an input of {OBSERVER}, so the data set it. Take it off its axis.")
     check_series(request.model, request.tables, filtering.counts.steps)
 

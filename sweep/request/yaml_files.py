@@ -71,6 +71,7 @@ def _check_size(path: Path, text: str) -> None:
 
 
 def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
+    """The value of a node, which lies under a dotted key."""
     place = f"{path}, line {node.start_mark.line + 1}"
     if depth > limits.MOST_DEPTH:
         raise limits.too_big(path)
@@ -78,7 +79,7 @@ def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
         is_typed = node.tag == "plain" or node.tag.endswith((":int", ":float", ":bool", ":null"))
         return scalar(node.value, is_text(key)) if is_typed else node.value
     if isinstance(node, yaml.SequenceNode):
-        items = [_build(path, each, key, depth + 1) for each in node.value]
+        items = [_build(path, item, key, depth + 1) for item in node.value]
         return str(Path(*map(str, items))) if "pathlib" in node.tag else items
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
@@ -90,10 +91,11 @@ def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
         if name.value != "<<":
             own[name.value] = _build(path, value, f"{key}.{name.value}".lstrip("."), depth + 1)
             continue
-        for each in value.value if isinstance(value, yaml.SequenceNode) else [value]:
-            if not isinstance(each, yaml.MappingNode):
+        sources = value.value if isinstance(value, yaml.SequenceNode) else [value]
+        for source in sources:
+            if not isinstance(source, yaml.MappingNode):
                 raise SweepError(f"{place}: << takes a mapping, or a list of them.")
-            merged = _build(path, each, key, depth + 1) | merged
+            merged = _build(path, source, key, depth + 1) | merged
     return merged | own
 
 
@@ -101,32 +103,47 @@ def read_text(path: Path) -> str:
     text, guessed = decode(path, read_bytes(path, MOST_BYTES, "Put many sets in sample.table"), None)
     # Text that is pasted from a web page has no-break spaces, which YAML does not take for spaces.
     lines = text.rstrip("\x1a").replace("\xa0", " ").splitlines()
-    if guessed and (odd := [i for i, line in enumerate(lines, 1) if not re.sub(r"(^|\s)#.*", "", line).isascii()]):
-        message = (
-            f"{path} is not UTF-8, so line {odd[0]} was read as Western Windows text. If it is not, save it as UTF-8."
-        )
-        warnings.warn(message, SweepWarning, stacklevel=2)
+    for number, line in enumerate(lines if guessed else (), 1):
+        without_comment = re.sub(r"(^|\s)#.*", "", line)
+        if not without_comment.isascii():
+            message = f"{path} is not UTF-8, so line {number} was read as Western Windows text."
+            warnings.warn(f"{message} If it is not, save it as UTF-8.", SweepWarning, stacklevel=2)
+            break
     return "\n".join([*lines, ""])
 
 
-def read_yaml(path: Path, under: str = "") -> tuple[dict[str, Any], str | None]:
-    """A file's keys, which are to lie `under` some key, and the package that its first comments name."""
-    text = read_text(path)
+def _not_yaml(path: Path, text: str, error: yaml.YAMLError) -> SweepError:
+    if "nesting depth" in str(error):  # the parser looks ahead, and has a limit of its own
+        return limits.too_big(path)
+    problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+    mark = getattr(error, "problem_mark", None)
+    if not mark:
+        return SweepError(f"{path} is not YAML: {problem}.")
+    message = f"{path}, line {mark.line + 1} is not YAML: {problem}."
+    if "\t" in "".join(text.splitlines()[mark.line : mark.line + 1]):
+        message += " Indent with spaces, not tabs."
+    return SweepError(message)
+
+
+def _package(text: str) -> str | None:
+    """That which Hydra's header, `# @package NAME`, names among the first comments."""
     head = re.match(r"(?:[ \t]*(?:#.*|%.*|---.*)?\n)*", text)
-    package = re.search(r"#\s*@package\s+(\S+)", head[0] if head else "")
+    found = re.search(r"#\s*@package\s+(\S+)", head[0] if head else "")
+    return found[1] if found else None
+
+
+def read_yaml(path: Path, under: str = "") -> tuple[dict[str, Any], str | None]:
+    """A file's keys, which are to lie `under` some key, and its package."""
+    text = read_text(path)
     try:
         _check_size(path, text)
         documents = [node for node in yaml.compose_all(text, _Loader) if node.value]
     except yaml.YAMLError as error:
-        if "nesting depth" in str(error):  # the parser looks ahead, and has a limit of its own
-            raise limits.too_big(path) from error
-        mark = getattr(error, "problem_mark", None)
-        line = text.splitlines()[mark.line : mark.line + 1] if mark else []
-        hint = " Indent with spaces, not tabs." * any("\t" in each for each in line)
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise SweepError(f"{path}{f', line {mark.line + 1}' if mark else ''} is not YAML: {problem}.{hint}") from error
-    if len(documents) > 1 or (documents and not isinstance(documents[0], yaml.MappingNode)):
+        raise _not_yaml(path, text, error) from error
+    if not documents:
+        return {}, _package(text)
+    if len(documents) > 1 or not isinstance(documents[0], yaml.MappingNode):
         raise SweepError(
             f"{path} must hold one mapping, with lines such as `steps: 100`: note the space after the colon."
         )
-    return _build(path, documents[0], under) if documents else {}, package[1] if package else None
+    return _build(path, documents[0], under), _package(text)

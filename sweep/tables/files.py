@@ -19,12 +19,16 @@ MOST_BYTES = 50_000_000  # of a file, and ten times that of a workbook unpacked
 MOST_ROWS = 2 * 10**6
 MOST_CELLS = 2 * 10**7
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ZIP = b"PK\x03\x04"  # which an xlsx file is
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_GZIP = b"\x1f\x8b"
+_SEPARATORS = ("\t", ";", ",", "|", " ")  # of equals, the first is chosen
 _INVISIBLE = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\u2212": "-"})
 
 
@@ -48,6 +52,7 @@ def check_size(name: object, rows: int, width: float) -> None:
 
 
 def clean(text: str) -> str:
+    """Without invisible characters or spare spaces, and with one spelling for each accented letter."""
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
     return " ".join(text.split())
@@ -66,22 +71,28 @@ def as_text(value: Any) -> str:
         return ""
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() else repr(value)
-        return text + "e0" if text[-4:-3] == "." and "e" not in text else text
+        has_three_decimals = text[-4:-3] == "." and "e" not in text
+        return text + "e0" if has_three_decimals else text
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     return str(value)
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def _evident_encoding(data: bytes) -> str | None:
+    """UTF-16 and UTF-32 show themselves, by a byte-order mark or by their many zero bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
     head = data[:4096]
-    if head.count(0) > len(head) // 4 and not any(data.startswith(mark) for mark, _ in _MARKS):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    if head.count(0) <= len(head) // 4:
+        return None
+    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
 
 
 def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
     """The text, and whether its code page is a guess."""
-    encoding = _marked_encoding(data) or given
+    encoding = _evident_encoding(data) or given
     guessed = False
     try:
         text = data.decode(encoding or "utf-8")
@@ -105,7 +116,9 @@ def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
 
 def _mostly_utf8(data: bytes) -> bool:
     text = data.decode("utf-8", "replace")
-    return len(text) - len(text.encode("ascii", "ignore")) > 4 * text.count("\ufffd")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    undecoded = text.count("\ufffd")
+    return beyond_ascii > 4 * undecoded
 
 
 def _split(path: Path, lines: list[str], separator: str) -> list[Row]:
@@ -118,9 +131,11 @@ def _split(path: Path, lines: list[str], separator: str) -> list[Row]:
     number = 1
     try:
         for cells in reader:
-            if reader.line_num > number and "".join(fed[number - 1 : reader.line_num]).count('"') % 2:
+            own_lines = fed[number - 1 : reader.line_num]
+            if len(own_lines) > 1 and "".join(own_lines).count('"') % 2:
                 raise csv.Error("a quote is opened and never closed")
-            rows.append(Row(number, [clean(cell) for cell in cells], fed[number - 1].lstrip().startswith('"')))
+            quoted = own_lines[0].lstrip().startswith('"')
+            rows.append(Row(number, [clean(cell) for cell in cells], quoted))
             number = reader.line_num + 1
     except csv.Error as error:
         raise SweepError(f"{path}, row {number}: {error}.") from error
@@ -131,70 +146,96 @@ def _separator(lines: list[str], expected: Sequence[str]) -> str:
     """The one that sets apart most of the expected names in a line; of equals, the first that splits most lines."""
     sample = [line for line in lines[:400] if line.strip()]
     wanted = {fold(name) for name in expected}
-    plain = [re.sub(r'"[^"]*"', "x", line).rstrip("\r\n") for line in sample if not line.startswith("#")]
+    unquoted = [re.sub(r'"[^"]*"', "x", line).strip() for line in sample if not line.startswith("#")]
+
+    def names_in(line: str, separator: str) -> int:
+        cells = {fold(cell.strip("#\"' \r\n")) for cell in line.split(separator)}
+        return len(cells & wanted)
 
     def merit(separator: str) -> tuple[int, bool, bool]:
-        named = max(
-            (len({fold(c.strip("#\"' \r\n")) for c in line.split(separator)} & wanted) for line in sample), default=0
-        )
-        splits_most = 2 * sum(separator in line.strip() for line in plain) > len(plain)
+        named = max((names_in(line, separator) for line in sample), default=0)
+        splits_most = 2 * sum(separator in line for line in unquoted) > len(unquoted)
+        # Spaces are in most labels too, so they count only as a last resort.
         return named, splits_most and separator != " ", splits_most and not named
 
-    return max(("\t", ";", ",", "|", " "), key=merit)
+    return max(_SEPARATORS, key=merit)
 
 
-def _text_rows(path: Path, data: bytes, encoding: Any, expected: Sequence[str]) -> Sheet:
+def _read_text(path: Path, data: bytes, encoding: Any, expected: Sequence[str]) -> Sheet:
     text, guessed = decode(path, data, encoding)
     rows = max(text.count("\n"), text.count("\r"), 1)
     check_size(path, rows, max(map(text.count, "\t;,|")) / rows)
+
     lines = io.StringIO(text, newline=None).readlines()
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):  # as Excel allows
         separator = declared[1]
         lines[0] = "\n"
     else:
         separator = _separator(lines, expected)
-    check_size(path, rows, (text.count(separator) - text.count("  ") * (separator == " ")) / rows)
+
+    separators = text.count(separator)
+    if separator == " ":  # a run of spaces is one separator
+        separators -= text.count("  ")
+    check_size(path, rows, separators / rows)
     return Sheet(_split(path, lines, separator), separator, guessed)
 
 
-def _sheet_rows(path: Path, data: bytes, sheet: Any, expected: Sequence[str]) -> list[Row]:
+def _unpack_sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
+    """The rows of each sheet, by its title."""
     import openpyxl
 
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 10 * MOST_BYTES:
-            raise SweepError(f"{path} unpacks to more than the limit of {10 * MOST_BYTES // 10**6} MB. Split it.")
-        books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)]
-        sheets = {}
-        cells = 0
-        for values, formulas in zip(books[0].worksheets, books[1].worksheets, strict=True):
-            values.reset_dimensions(), formulas.reset_dimensions()  # some programs write wrong ones
-            pairs = enumerate(zip(values.values, formulas.values, strict=True), 1)
+    unpacked_bytes = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    if unpacked_bytes > 10 * MOST_BYTES:
+        raise SweepError(f"{path} unpacks to more than the limit of {10 * MOST_BYTES // 10**6} MB. Split it.")
+    with_values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    with_formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=False)
+
+    sheets = {}
+    cells_so_far = 0
+    for values, formulas in zip(with_values.worksheets, with_formulas.worksheets, strict=True):
+        # Some programs record a wrong size for the sheet.
+        values.reset_dimensions()
+        formulas.reset_dimensions()
+        rows = []
+        for number, (row_values, row_formulas) in enumerate(zip(values.values, formulas.values, strict=True), 1):
+            cells_so_far += len(row_values)
+            check_size(path, number, cells_so_far / number)
             # A formula that was never calculated is kept as text, so that it is refused and not taken for a gap.
-            rows = []
-            for i, pair in pairs:
-                cells += len(pair[0])
-                check_size(path, i, cells / i)
-                rows.append(Row(i, [as_text(f if v is None else v) for v, f in zip(*pair, strict=True)]))
-            sheets[values.title] = [row for row in rows if any(row.cells)]
-    except SweepError:
-        raise
-    except Exception as error:
-        raise SweepError(
-            f"{path} is not an xlsx workbook that can be read ({error}). Save it as xlsx or CSV."
-        ) from error
-    if sheet is not None:
-        if str(sheet) not in sheets:
-            raise unknown(f"sheet in {path}:", sheet, sheets)
-        return sheets[str(sheet)]
+            pairs = zip(row_values, row_formulas, strict=True)
+            cells = [as_text(formula if value is None else value) for value, formula in pairs]
+            if any(cells):
+                rows.append(Row(number, cells))
+        sheets[values.title] = rows
+    return sheets
+
+
+def _likeliest_sheet(path: Path, sheets: dict[str, list[Row]], expected: Sequence[str]) -> list[Row]:
+    """The one with the most expected names in a row near its top."""
     wanted = {fold(name) for name in expected}
-    named = {
-        title: max((len({*map(fold, row.cells)} & wanted) for row in rows[:200]), default=-1)
-        for title, rows in sheets.items()
-    }
-    best = [title for title, count in named.items() if count == max(named.values())]
+    names_found = {}
+    for title, rows in sheets.items():
+        counts = [len(wanted.intersection(map(fold, row.cells))) for row in rows[:200]]
+        names_found[title] = max(counts, default=-1)  # an empty sheet comes last
+    most = max(names_found.values())
+    best = [title for title, count in names_found.items() if count == most]
     if len(best) > 1 and sheets[best[0]]:
         raise SweepError(f"{path} has several sheets that could be meant ({', '.join(best)}). Give the option sheet.")
     return sheets[best[0]]
+
+
+def _read_workbook(path: Path, data: bytes, title: Any, expected: Sequence[str]) -> Sheet:
+    try:
+        sheets = _unpack_sheets(path, data)
+    except SweepError:
+        raise
+    except Exception as error:
+        message = f"{path} is not an xlsx workbook that can be read ({error}). Save it as xlsx or CSV."
+        raise SweepError(message) from error
+    if title is None:
+        return Sheet(_likeliest_sheet(path, sheets, expected))
+    if str(title) not in sheets:
+        raise unknown(f"sheet in {path}:", title, sheets)
+    return Sheet(sheets[str(title)])
 
 
 def read_bytes(path: Path, most: int, fix: str) -> bytes:
@@ -211,8 +252,8 @@ def read_bytes(path: Path, most: int, fix: str) -> bytes:
 def read_rows(path: Path, expected: Sequence[str], options: Mapping[str, Any]) -> Sheet:
     """The content tells the format, whatever the file's name."""
     data = read_bytes(path, MOST_BYTES, "Split it, or drop columns")
-    if data.startswith(b"PK\x03\x04"):
-        return Sheet(_sheet_rows(path, data, options.get("sheet"), expected))
-    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if data.startswith(_ZIP):
+        return _read_workbook(path, data, options.get("sheet"), expected)
+    if data.startswith((_OLD_EXCEL, _GZIP)):
         raise SweepError(f"{path} is an old or encrypted Excel file, or is compressed. Save it as xlsx or plain CSV.")
-    return _text_rows(path, data, options.get("encoding"), expected)
+    return _read_text(path, data, options.get("encoding"), expected)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,63 +14,88 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, unknown
 
 from .files import Row, as_text, fold, read_rows
-from .reading import is_comment
+from .reading import filled_width, is_comment
 from .table import Table, is_number
 
 _UNNAMED = re.compile(r"v?\d+|x\d*|\[\d*,\d*\]")  # what R and pandas call rows and columns that have no names
 
 
-def _order(name: str, found: Sequence[str] | None, labels: Sequence[Any] | None) -> Any:
+Labels = Sequence[Any] | None  # of one axis, if the model gives it any
+
+
+class _Block(NamedTuple):
+    """The part of a file that holds a matrix."""
+
+    body: list[Row]
+    row_names: list[str] | None
+    column_names: list[str] | None
+
+
+def _order(source: str, found: Sequence[str] | None, labels: Labels) -> slice | list[int]:
     """Where each of an axis's labels stands in the file."""
     if not found or not labels:
         return slice(None)
-    own = [fold(each) for each in found]
+    in_file = [fold(name) for name in found]
     wanted = [fold(str(label)) for label in labels]
-    if sorted(own) == sorted(wanted):
-        return [own.index(label) for label in wanted]
-    if all(map(_UNNAMED.fullmatch, own)):
+    if sorted(in_file) == sorted(wanted):
+        return [in_file.index(label) for label in wanted]
+    if all(map(_UNNAMED.fullmatch, in_file)):
         return slice(None)
-    odd = next((each for each in found if fold(each) not in wanted or own.count(fold(each)) > 1), None)
-    raise unknown(f"label, or one that is there twice, in {name}:", odd, labels)
+    odd = next((name for name in found if fold(name) not in wanted or in_file.count(fold(name)) > 1), None)
+    raise unknown(f"label, or one that is there twice, in {source}:", odd, labels)
 
 
-def _labels_first(rows: list[Row], height: int, labels: Sequence[Any] | None) -> list[Row]:
+def _labels_first(rows: list[Row], height: int, labels: Labels) -> list[Row]:
     """Where a column of text has the rows' labels, put it first, and drop other text, such as notes."""
     body = rows[-height:]
-    wanted = sorted(fold(str(label)) for label in labels or ())
     width = min((len(row.cells) for row in body), default=0)
-    texts = [i for i in range(width) if not any(is_number(row.cells[i]) for row in body)]
-    named = [i for i in texts if sorted(fold(row.cells[i]) for row in body) == wanted]
-    if not named or len(rows) <= height or any(len(row.cells) != width for row in rows[-height - 1 :]):
+    has_header = len(rows) > height
+    if not has_header or any(len(row.cells) != width for row in rows[-height - 1 :]):
         return rows
-    kept = [named[0], *(i for i in range(width) if i not in texts)]
+
+    wanted = sorted(fold(str(label)) for label in labels or ())
+    text_columns = [i for i in range(width) if not any(is_number(row.cells[i]) for row in body)]
+    label_columns = [i for i in text_columns if sorted(fold(row.cells[i]) for row in body) == wanted]
+    if not label_columns:
+        return rows
+    number_columns = [i for i in range(width) if i not in text_columns]
+    kept = [label_columns[0], *number_columns]
     return [row._replace(cells=[row.cells[i] for i in kept]) if len(row.cells) == width else row for row in rows]
 
 
-def _block(rows: list[Row], height: int, width: int) -> tuple[Row | None, list[Row]] | None:
-    """The header, if any, and the last `height` rows, if they hold a matrix of just that size beside any labels."""
+def _find_block(rows: list[Row], height: int, width: int) -> _Block | None:
+    """The last `height` rows, if they hold a matrix of just that size beside any labels."""
     body = rows[-height:]
     above = rows[:-height]
-    if len(body) < height or {len(row.cells) for row in body} not in ({width}, {width + 1}):
+    widths = {len(row.cells) for row in body}
+    if len(body) < height or widths not in ({width}, {width + 1}):
         return None
-    header = above.pop() if above and len(above[-1].cells) in (width, width + 1) else None
-    is_short = not any(map(is_number, body[0].cells[-width:]))  # so that its first row is the header
-    if is_short or any(is_number(row.cells[-1]) for row in above):
+    header = None
+    if above and len(above[-1].cells) in (width, width + 1):
+        header = above.pop()
+    is_too_short = not any(map(is_number, body[0].cells[-width:]))  # so that its first row is the header
+    is_too_long = any(is_number(row.cells[-1]) for row in above)
+    if is_too_short or is_too_long:
         return None
-    names = [row.cells[0] for row in body if len(row.cells) > width]
-    tops = header.cells[-width:] if header else []
-    has_no_corner = header is not None and (len(header.cells) == width or not header.cells[0])
-    is_square = tops == names and header is not None and not is_number(header.cells[0])
+
+    row_names = [row.cells[0] for row in body if len(row.cells) > width]
+    if header is None:
+        return None if any(map(is_number, row_names)) else _Block(body, row_names or None, None)
+
     # Labels may be numbers, such as ages, only where the corner shows that they are not a row or column too many.
-    if any(map(is_number, tops)) and not (names and (has_no_corner or is_square)):
+    column_names = header.cells[-width:]
+    has_empty_corner = len(header.cells) == width or not header.cells[0]
+    edges_match = column_names == row_names and not is_number(header.cells[0])
+    are_labels = has_empty_corner or edges_match
+    rows_are_numbered = width == 1 and all(map(str.isdecimal, row_names))
+    if any(map(is_number, column_names)) and not (row_names and are_labels):
         return None
-    counts_down = width == 1 and header is not None and all(map(str.isdecimal, names))
-    if any(map(is_number, names)) and not (has_no_corner or is_square or counts_down):
+    if any(map(is_number, row_names)) and not (are_labels or rows_are_numbered):
         return None
-    return header, body
+    return _Block(body, row_names or None, column_names)
 
 
-def _read_cells(source: Any, labels: Sequence[Any], options: Mapping[str, Any]) -> tuple[str, list[Row], str]:
+def _read_cells(source: Any, labels: Sequence[Labels], options: Mapping[str, Any]) -> tuple[str, list[Row], str]:
     """The source's name, its rows without comments or empty columns at their end, and its separator."""
     if isinstance(source, pd.DataFrame):
         lines = [["", *source.columns], *source.itertuples()]
@@ -78,13 +103,15 @@ def _read_cells(source: Any, labels: Sequence[Any], options: Mapping[str, Any]) 
     if not isinstance(source, str | os.PathLike):
         raise read.refuse("table", source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
     path = Path(source).expanduser()
-    sheet = read_rows(path, [str(label) for each in labels for label in each or ()], options)
+    expected = [str(label) for axis in labels for label in axis or ()]
+    sheet = read_rows(path, expected, options)
     rows = [row for row in sheet.rows if not is_comment(row)]
-    used = max((i + 1 for row in rows for i, cell in enumerate(row.cells) if cell), default=0)
-    return str(path), [row._replace(cells=row.cells[:used]) for row in rows], sheet.separator
+    width = max(map(filled_width, rows), default=0)
+    return str(path), [row._replace(cells=row.cells[:width]) for row in rows], sheet.separator
 
 
 def _numbers(blank: Table, body: list[Row], width: int) -> np.ndarray:
+    """The last `width` cells of each row. `blank` has the source's name and its way of writing numbers."""
     first = len(body[0].cells) - width
     columns = {str(i + 1): [row.cells[i] for row in body] for i in range(first, first + width)}
     table = replace(blank, columns=columns, rows=[row.number for row in body])
@@ -93,28 +120,38 @@ def _numbers(blank: Table, body: list[Row], width: int) -> np.ndarray:
     return np.column_stack([table.numbers(heading) for heading in columns])
 
 
-def _are_names(cells: list[str] | None) -> bool:
-    return cells is not None and not all(_UNNAMED.fullmatch(fold(cell)) for cell in cells)
+def _own_or_shared(own: list[str] | None, other: list[str] | None) -> list[str] | None:
+    """Names along one edge of a square matrix hold for the other, unless that has real names of its own."""
+    if own and not all(_UNNAMED.fullmatch(fold(name)) for name in own):
+        return own
+    return other or own
 
 
-def read_matrix(source: Any, shape: tuple[int, ...], labels: Sequence[Any], options: Mapping[str, Any]) -> np.ndarray:
+def read_matrix(
+    source: Any, shape: tuple[int, ...], labels: Sequence[Labels], options: Mapping[str, Any]
+) -> np.ndarray:
     """An array of one or two axes, in the order of the `labels` of each where the file has them too."""
     name, rows, separator = _read_cells(source, labels, options)
-    as_column = ((shape[0], 1), (labels[0], None))
-    as_row = ((1, shape[0]), (None, labels[0]))
-    for (height, width), (down, across) in [(shape, labels)] if len(shape) == 2 else [as_column, as_row]:
-        if not (found := _block(_labels_first(rows, height, down), height, width)):
+    layouts = [(shape, labels)]
+    if len(shape) == 1:
+        as_column = ((shape[0], 1), (labels[0], None))
+        as_row = ((1, shape[0]), (None, labels[0]))
+        layouts = [as_column, as_row]
+
+    for (height, width), (down, across) in layouts:
+        block = _find_block(_labels_first(rows, height, down), height, width)
+        if block is None:
             continue
-        header, body = found
-        matrix = _numbers(Table(name, {}, [], separator, options.get("decimal")), body, width)
-        names = [row.cells[0] for row in body] if len(body[0].cells) > width else None
-        tops = header.cells[-width:] if header else None
-        if down == across:  # labels along one edge of a square matrix hold for the other
-            for_rows = names if _are_names(names) else tops or names
-            for_columns = tops if _are_names(tops) else names or tops
-            names = for_rows
-            tops = for_columns
-        return matrix[_order(name, names, down)][:, _order(name, tops, across)].reshape(shape)
+        matrix = _numbers(Table(name, {}, [], separator, options.get("decimal")), block.body, width)
+        row_names = block.row_names
+        column_names = block.column_names
+        if down == across:
+            row_names = _own_or_shared(block.row_names, block.column_names)
+            column_names = _own_or_shared(block.column_names, block.row_names)
+        matrix = matrix[_order(name, row_names, down)]
+        matrix = matrix[:, _order(name, column_names, across)]
+        return matrix.reshape(shape)
+
     widest = max((len(row.cells) for row in rows), default=0)
     raise SweepError(
         f"{name} has {len(rows)} rows of up to {widest} cells, with any labels, and the array needs the shape {shape}. "

@@ -20,28 +20,32 @@ _ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and
 
 def is_comment(row: Row) -> bool:
     first = row.cells[0]
-    return first.startswith("#") and not (row.quoted or first.lower() in MISSING or _ERROR_CELL.fullmatch(first))
+    if row.quoted or not first.startswith("#"):
+        return False
+    return not (first.lower() in MISSING or _ERROR_CELL.fullmatch(first))
 
 
-def _filled(row: Row) -> int:
+def filled_width(row: Row) -> int:
     """The row's width, without empty cells at its end."""
     return max(i + 1 for i, cell in enumerate(row.cells) if cell)
 
 
 def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
     """The row with the most expected names; of equals, one that is no comment, and then the widest."""
-    wanted = {fold(each) for each in expected}
+    wanted = {fold(heading) for heading in expected}
 
     def merit(index: int) -> tuple[int, bool, int]:
         row = rows[index]
         named = {fold(cell.lstrip("# ")) for cell in row.cells} & wanted
-        return len(named), not is_comment(row), _filled(row)
+        return len(named), not is_comment(row), filled_width(row)
 
     best = max(range(min(len(rows), 200)), key=merit)
-    if merit(best)[0]:
+    names_found, _, _ = merit(best)
+    if names_found:
         return best
     # No name is there, so the caller will refuse. Find the likely header, to list its names in that message.
-    first_data = next((i for i, row in enumerate(rows) if not is_comment(row) and any(map(is_number, row.cells))), 1)
+    with_numbers = (i for i, row in enumerate(rows) if not is_comment(row) and any(map(is_number, row.cells)))
+    first_data = next(with_numbers, 1)
     if first_data == 0:
         raise SweepError(
             f"{name} has no header: row {rows[0].number} holds numbers. Add a row of column names above it."
@@ -51,15 +55,17 @@ def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
 
 def _has_row_names(name: str, header: Row, body: list[Row], separator: str) -> bool:
     """R's write.table gives the row names no heading, so each row has a cell more than the header."""
-    if (
-        not separator
-        or any(len(row.cells) != len(header.cells) + 1 for row in body)
-        or not any(row.cells[-1] for row in body)
-    ):
+    one_cell_more = all(len(row.cells) == len(header.cells) + 1 for row in body)
+    last_is_used = any(row.cells[-1] for row in body)
+    if not (separator and one_cell_more and last_is_used):
         return False
+
     first = [row.cells[0] for row in body]
-    counting = first == [str(i + 1) for i in range(len(body))] and (separator != "," or len(header.cells) > 1)
-    if len(set(first)) == len(first) and (counting or body[0].quoted or not any(map(is_number, first))):
+    may_be_decimal_commas = separator == "," and len(header.cells) == 1
+    are_row_numbers = first == [str(i + 1) for i in range(len(body))] and not may_be_decimal_commas
+    are_text = body[0].quoted or not any(map(is_number, first))
+    are_distinct = len(set(first)) == len(first)
+    if are_distinct and (are_row_numbers or are_text):
         return True
     raise SweepError(
         f"{name}, row {body[0].number}: there is one cell more than the header has names. If commas mark decimals, "
@@ -67,33 +73,34 @@ def _has_row_names(name: str, header: Row, body: list[Row], separator: str) -> b
     )
 
 
-def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | None) -> Table:
-    rows, separator, guessed = sheet
-    if not rows:
-        raise SweepError(f"{name} is empty.")
-    at = _find_header(name, rows, expected)
-    header = rows[at]
-    below = [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
-    # Where the first column holds labels, a full row that starts with # is data: #3 may be a dish.
-    numeric_first = any(is_number(row.cells[0]) for row in below)
-    body = [
-        row
-        for row in below
-        if not is_comment(row)
-        or (not numeric_first and len(row.cells) == len(header.cells) > 1 and any(map(is_number, row.cells[1:])))
-    ]
-    if not body:
-        raise SweepError(f"{name} has a header in row {header.number} and no rows under it.")
-    headings = [header.cells[0].lstrip("# ") if is_comment(header) else header.cells[0], *header.cells[1:]]
-    if _has_row_names(name, header, body, separator):
-        headings.insert(0, "")
+def _data_rows(header: Row, below: list[Row]) -> list[Row]:
+    """Without comments, or the header again, as where files have been joined."""
+    rows = [row for row in below if row.cells != header.cells]
+    starts_with_labels = not any(is_number(row.cells[0]) for row in rows)
+
+    def is_data(row: Row) -> bool:
+        if not is_comment(row):
+            return True
+        # Where the first column holds labels, a full row that starts with # is data: #3 may be a dish.
+        is_full = len(row.cells) == len(header.cells) > 1
+        return starts_with_labels and is_full and any(map(is_number, row.cells[1:]))
+
+    return [row for row in rows if is_data(row)]
+
+
+def _check_widths(name: str, header: Row, headings: list[str], body: list[Row], separator: str) -> None:
     needed = max((i + 1 for i, heading in enumerate(headings) if heading), default=0)
     for row in body:
-        if _filled(row) > len(headings) or (separator and len(row.cells) < needed):
+        is_too_wide = filled_width(row) > len(headings)
+        is_too_narrow = separator and len(row.cells) < needed  # a workbook leaves out empty cells at a row's end
+        if is_too_wide or is_too_narrow:
             raise SweepError(
                 f"{name}, row {row.number}: it has {len(row.cells)} cell(s), and the header in row {header.number} "
                 f"has {len(headings)}. Mend the row, or start it with # if it is a note."
             )
+
+
+def _columns(name: str, header: Row, headings: list[str], body: list[Row]) -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {}
     for i, heading in enumerate(headings):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
@@ -101,12 +108,31 @@ def _from_rows(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | 
             raise SweepError(f"{name}, row {header.number}: the column {heading!r} is there twice. Rename one.")
         if heading:
             columns[heading] = cells
-        elif i and any(cells):  # a first column with no heading holds row names
+        elif i > 0 and any(cells):  # a first column with no heading holds row names
             row = next(row for row, cell in zip(body, cells, strict=True) if cell)
             raise SweepError(
                 f"{name}, row {row.number}: column {i + 1} has a value and no heading. Name it, or empty it."
             )
-    return Table(name, columns, [row.number for row in body], separator, decimal, guessed)
+    return columns
+
+
+def _from_sheet(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | None) -> Table:
+    if not sheet.rows:
+        raise SweepError(f"{name} is empty.")
+    position = _find_header(name, sheet.rows, expected)
+    header = sheet.rows[position]
+    body = _data_rows(header, sheet.rows[position + 1 :])
+    if not body:
+        raise SweepError(f"{name} has a header in row {header.number} and no rows under it.")
+
+    headings = list(header.cells)
+    if is_comment(header):  # as NumPy's savetxt writes it
+        headings[0] = headings[0].lstrip("# ")
+    if _has_row_names(name, header, body, sheet.separator):
+        headings.insert(0, "")
+    _check_widths(name, header, headings, body, sheet.separator)
+    columns = _columns(name, header, headings, body)
+    return Table(name, columns, [row.number for row in body], sheet.separator, decimal, sheet.guessed_code_page)
 
 
 def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
@@ -116,7 +142,7 @@ def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any],
         read.choice("decimal mark", decimal, (".", ","))
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        return _from_rows(str(path), read_rows(path, expected, options), expected, decimal)
+        return _from_sheet(str(path), read_rows(path, expected, options), expected, decimal)
     if not isinstance(source, pd.DataFrame | Mapping):
         raise read.refuse(key, source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
     try:

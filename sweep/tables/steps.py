@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,16 +38,21 @@ class Clock:
         return bool(pd.DatetimeIndex(self.dates(self.times.values)).is_month_end.all())
 
     def on_own_scale(self, values: np.ndarray) -> np.ndarray:
+        """Times in the unit of `step`. Calendar months are counted from year 0, with a day as 1/31 of any month."""
         if not self.in_months:
             return values
         days = pd.DatetimeIndex(self.dates(values))
-        within = 30 / 31 if self.at_month_ends else (days.day.to_numpy() - 1) / 31
-        return (12 * days.year + days.month - 1).to_numpy() + within
+        months = (12 * days.year + days.month - 1).to_numpy()
+        if self.at_month_ends:
+            return months + 30 / 31
+        return months + (days.day.to_numpy() - 1) / 31
 
     def steps_to(self, values: Any) -> np.ndarray:
+        """From `first` to each of some times, with any fraction."""
         return (self.on_own_scale(np.atleast_1d(values)) - self.first) / self.step
 
     def time_of(self, steps: Any) -> np.ndarray:
+        """The inverse of `steps_to`."""
         values = self.first + self.step * np.asarray(steps)
         if not self.in_months:
             return values
@@ -65,21 +70,38 @@ class Clock:
     def name(self, step: int) -> str:
         """A step's time, as an option could give it."""
         time = self.time_of([step])
-        return f"{time[0]:.10g}" if (date := self.dates(time)) is None else str(date[0]).removesuffix("T00:00:00")
+        dates = self.dates(time)
+        if dates is None:
+            return f"{time[0]:.10g}"
+        return str(dates[0]).removesuffix("T00:00:00")
 
     @property
     def days(self) -> float:
         """A step's length, so that clocks in different units can be compared. Plain numbers stay as they are."""
-        return self.step * (MONTH if self.in_months else 12 * MONTH if self.times.unit == "year" else 1)
+        if self.in_months:
+            return self.step * MONTH
+        if self.times.unit == "year":
+            return self.step * (12 * MONTH)
+        return self.step
 
     def in_words(self, steps: float = 1) -> str:
+        """The length of some steps, such as "2 weeks"."""
         length = steps * self.step
         unit = "month" if self.in_months else self.times.unit
-        if unit == "year" and length < 1:
-            length, unit = (12 * length, "month") if round(12 * self.step, 6) % 1 == 0 else (52 * length, "week")
         if not unit:
             return f"{length:g}"
-        return f"{length:.4g} {unit}" if round(length, 6) == 1 else f"{length:.4g} {unit}s"
+        if unit == "year" and length < 1:
+            is_whole_months = round(12 * self.step, 6) % 1 == 0
+            unit = "month" if is_whole_months else "week"
+            length *= 12 if is_whole_months else 52
+        if round(length, 6) != 1:
+            unit += "s"
+        return f"{length:.4g} {unit}"
+
+
+class _Step(NamedTuple):
+    length: float
+    in_months: bool = False
 
 
 def _gaps(values: np.ndarray, groups: np.ndarray) -> Any:
@@ -89,113 +111,172 @@ def _gaps(values: np.ndarray, groups: np.ndarray) -> Any:
     return gaps.groupby(rows["group"])
 
 
+def _rounded(number: float, digits: int) -> float:
+    """To some significant digits."""
+    return float(f"{number:.{digits}g}")
+
+
 def _commonest_gap(times: Times, groups: np.ndarray) -> float:
     """The commonest in each series, and the least of those."""
-    usual = _gaps(times.values, groups).agg(lambda own: own.map(lambda gap: float(f"{gap:.6g}")).mode().min())
-    gap = float(usual.min()) if len(usual) else 1.0
-    return round(gap * 156) / 156 if times.unit == "year" and abs(gap * 156 - round(gap * 156)) < 1e-3 < gap else gap
+
+    def commonest(gaps: pd.Series) -> float:
+        return gaps.map(lambda gap: _rounded(gap, 6)).mode().min()
+
+    by_series = _gaps(times.values, groups).agg(commonest)
+    gap = float(by_series.min()) if len(by_series) else 1.0
+    # Weeks and months are both whole 156ths of a year, so this undoes the rounding above.
+    parts = round(gap * 156)
+    if times.unit == "year" and gap > 1e-3 and abs(gap * 156 - parts) < 1e-3:
+        return parts / 156
+    return gap
 
 
-def _likely_steps(times: Times, groups: np.ndarray) -> Iterator[tuple[float, bool]]:
-    """For times that are a little off their step: round lengths first, each with whether it is in months."""
+def _likely_steps(times: Times, groups: np.ndarray) -> Iterator[_Step]:
+    """For times that are a little off their step. Round lengths come first."""
     gaps = _gaps(times.values, groups)
     if not gaps.ngroups:
         return
     median = float(gaps.median().min())
-    each = gaps.obj.to_numpy()
-    mean = each.sum() / np.round(each / median).sum()
+    all_gaps = gaps.obj.to_numpy()
+    mean = all_gaps.sum() / np.round(all_gaps / median).sum()  # a missed census makes a gap of several steps
     if times.unit == "day" and median > 26:
-        yield round(median / MONTH), True
-    yield from ((float(f"{mean:.{digits}g}"), False) for digits in (1, 2))
-    yield mean, False
+        yield _Step(round(median / MONTH), in_months=True)
+    yield _Step(_rounded(mean, 1))
+    yield _Step(_rounded(mean, 2))
+    yield _Step(mean)
 
 
 def _shifts(clock: Clock) -> np.ndarray:
+    """How far each row is from its nearest step, in steps."""
     steps = clock.steps_to(clock.times.values)
     return abs(steps - np.round(steps))
 
 
-def _aligned(times: Times, step: float, in_months: bool) -> Clock:
+def _aligned(times: Times, step: _Step) -> Clock:
     """The clock of this step that lies nearest the times."""
-    bare = Clock(times, 0.0, step, in_months)
+    bare = Clock(times, 0.0, step.length, step.in_months)
     steps = bare.steps_to(times.values)
+
+    def starting_at(first: float) -> Clock:
+        clock = replace(bare, first=first)
+        return replace(clock, shift=float(_shifts(clock).max()))
+
     # Measure from a time that most rows agree with, so that an odd first row is the one that is moved or named.
     phases = np.round((steps - steps[0]) % 1, 2) % 1
-    agreed = bare.on_own_scale(times.values)[phases == pd.Series(phases).mode()[0]].min()
-    centre = np.angle(np.exp(2j * np.pi * steps).sum()) / (2 * np.pi) * step
-    clocks = [replace(bare, first=first) for first in (agreed, 0.0, centre)]
-    clocks = [replace(clock, shift=float(_shifts(clock).max())) for clock in clocks]
-    if clocks[0].shift <= _ON_STEP or (clocks[0].shift <= _MOST_SHIFT and np.median(_shifts(clocks[0])) <= 1e-6):
-        return clocks[0]
-    return clocks[1] if clocks[1].shift <= min(clocks[2].shift + 0.1, _MOST_SHIFT) else clocks[2]
+    in_commonest_phase = phases == pd.Series(phases).mode()[0]
+    agreed = starting_at(bare.on_own_scale(times.values)[in_commonest_phase].min())
+    most_are_exact = np.median(_shifts(agreed)) <= 1e-6
+    if agreed.shift <= _ON_STEP or (most_are_exact and agreed.shift <= _MOST_SHIFT):
+        return agreed
+
+    # Failing that, take the circular mean of the phases, unless round multiples of the step are nearly as good.
+    mean_phase = np.angle(np.exp(2j * np.pi * steps).sum()) / (2 * np.pi)
+    centred = starting_at(mean_phase * step.length)
+    from_zero = starting_at(0.0)
+    if from_zero.shift <= min(centred.shift + 0.1, _MOST_SHIFT):
+        return from_zero
+    return centred
 
 
-def _read_step(given: Any, times: Times) -> tuple[float, bool]:
-    found = re.fullmatch(r"([\d.]*) ?([a-z]{3,}?)s?", given.strip().lower()) if isinstance(given, str) else None
-    length, unit = (
-        (read.number("time_step", found[1] or 1), found[2]) if found else (read.number("time_step", given), "")
-    )
+def _read_step(given: Any, times: Times) -> _Step:
+    """The option `time_step`: a number, or words such as "2 weeks"."""
+    words = None
+    if isinstance(given, str):
+        words = re.fullmatch(r"([\d.]*) ?([a-z]{3,}?)s?", given.strip().lower())
+    length = read.number("time_step", (words[1] or 1) if words else given)
     if length <= 0:
         raise read.refuse("time_step", given, "give a number above 0")
-    if not unit:
-        return length, False
-    read.choice("unit in time_step:", unit, (*_DAYS, *_MONTHS))
+    if not words:
+        return _Step(length)
+
+    unit = read.choice("unit in time_step:", words[2], (*_DAYS, *_MONTHS))
     if not times.unit:
         raise read.refuse("time_step", given, "the times are plain numbers, so give a number in their unit")
+    if times.unit == "day" and unit in _MONTHS:
+        return _Step(length * _MONTHS[unit], in_months=True)
     if times.unit == "day":
-        return length * {**_DAYS, **_MONTHS}[unit], unit in _MONTHS
-    in_a_year = 12 / _MONTHS[unit] if unit in _MONTHS else 364 / _DAYS[unit] if "day" not in unit else 365.25
-    return length / in_a_year, False
+        return _Step(length * _DAYS[unit])
+
+    if unit in _MONTHS:
+        in_a_year = 12 / _MONTHS[unit]
+    elif unit == "day":
+        in_a_year = 365.25
+    else:
+        in_a_year = 364 / _DAYS[unit]  # such times have years of 52 weeks
+    return _Step(length / in_a_year)
 
 
 def _crowded(clock: Clock, groups: np.ndarray) -> np.ndarray:
     """Rows that would share a step with a row of another time."""
-    rows = pd.DataFrame(
-        {"group": groups, "at": np.round(clock.steps_to(clock.times.values)), "time": clock.times.values}
-    )
-    return (rows.groupby(["group", "at"])["time"].transform("first") != rows["time"]).to_numpy() & (
-        clock.shift > _ON_STEP
-    )
+    if clock.shift <= _ON_STEP:
+        return np.zeros(len(groups), bool)
+    times = clock.times.values
+    rows = pd.DataFrame({"group": groups, "step": np.round(clock.steps_to(times)), "time": times})
+    first_at_its_step = rows.groupby(["group", "step"])["time"].transform("first")
+    return (first_at_its_step != rows["time"]).to_numpy()
 
 
-def _finest_step(times: Times, groups: np.ndarray) -> float:
-    """One that holds every time."""
+def _finest_step(times: Times) -> float:
+    """A step that holds every time, to suggest in an error."""
     for digits in range(4):
         scaled = (times.values - times.values.min()) * 10**digits
         if 1 <= scaled.max() < 2**53 and np.allclose(scaled, np.round(scaled), rtol=0, atol=1e-6):
             return np.gcd.reduce(np.round(scaled).astype(np.int64)) / 10**digits
-    return float(f"{np.diff(np.unique(times.values)).min() / 3:.1g}")
+    return _rounded(np.diff(np.unique(times.values)).min() / 3, 1)
+
+
+def _improved(clock: Clock, groups: np.ndarray) -> Clock:
+    """The roundest step that fits the times about as well as any, where the commonest gap does not fit them."""
+    times = clock.times
+    # Years of 365 days are nearly even, but calendar years are quite so.
+    allowed_shift = 0 if times.unit == "day" else _ON_STEP
+    if clock.shift <= allowed_shift:
+        return clock
+    rivals = [_aligned(times, step) for step in _likely_steps(times, groups)]
+    if clock.shift <= _ON_STEP:
+        rivals = [rival for rival in rivals if rival.in_months and rival.shift < clock.shift]
+
+    candidates = [*rivals, clock]
+    least = min(candidate.shift for candidate in candidates)
+
+    def is_good_enough(candidate: Clock) -> bool:
+        allowance = 0.15 if candidate.in_months else 0.05
+        return candidate.shift <= least + allowance
+
+    return next(filter(is_good_enough, candidates))
 
 
 def find_clock(table: Table, columns: list[str], times: Times, groups: np.ndarray, options: Mapping[str, Any]) -> Clock:
     """The common step, from the first time on. Rows a little off it are moved to it, with a warning."""
     is_given = "time_step" in options
-    step, in_months = _read_step(options["time_step"], times) if is_given else (_commonest_gap(times, groups), False)
-    table.refuse_any(abs(times.values) > 1e15 * min(step, 1e200), columns[0], f"it is too large for a step of {step:g}")
-    clock = _aligned(times, step, in_months)
-    if not is_given and clock.shift > (0 if times.unit == "day" else _ON_STEP):
-        clocks = [_aligned(times, *each) for each in _likely_steps(times, groups)]
-        if clock.shift <= _ON_STEP:  # years of 365 days are nearly even, but calendar years are quite so
-            clocks = [each for each in clocks if each.in_months and each.shift < clock.shift]
-        least = min(each.shift for each in [*clocks, clock])
-        clock = next(each for each in [*clocks, clock] if each.shift <= least + (0.15 if each.in_months else 0.05))
+    if is_given:
+        step = _read_step(options["time_step"], times)
+    else:
+        step = _Step(_commonest_gap(times, groups))
+    beyond_precision = abs(times.values) > 1e15 * min(step.length, 1e200)
+    table.refuse_any(beyond_precision, columns[0], f"it is too large for a step of {step.length:g}")
+    clock = _aligned(times, step)
+    if not is_given:
+        clock = _improved(clock, groups)
+
     shifts = _shifts(clock)
     crowded = _crowded(clock, groups)
     is_irregular = not is_given and np.median(shifts) > _MOST_USUAL_SHIFT
-    if clock.shift > _MOST_SHIFT or crowded.any() or is_irregular:
-        problem = "shares a step with another row, at a step of" if crowded.any() else "is off the common step of"
-        fix = (
-            f"it {problem} {clock.in_words()}. Mend it, or give time_step={_finest_step(times, groups):g} and, to fit, "
-            'gaps="bridge"'
-        )
-        raise table.error(crowded if crowded.any() else shifts == shifts.max(), columns, fix)
-    if clock.shift > _ON_STEP:
-        warnings.warn(
-            f"{table.name}: {np.count_nonzero(shifts > _ON_STEP)} times were put on the nearest step of "
-            f"{clock.in_words()}. The largest shift is {clock.in_words(float(f'{clock.shift:.3g}'))}, in row "
-            f"{table.rows[shifts.argmax()]}.",
-            SweepWarning,
-            stacklevel=2,
-        )
+    if crowded.any() or clock.shift > _MOST_SHIFT or is_irregular:
+        fix = f'Mend it, or give time_step={_finest_step(times):g} and, to fit, gaps="bridge"'
+        if crowded.any():
+            problem = f"it shares a step with another row, at a step of {clock.in_words()}"
+            raise table.error(crowded, columns, f"{problem}. {fix}")
+        raise table.error(shifts == shifts.max(), columns, f"it is off the common step of {clock.in_words()}. {fix}")
+
     first = clock.first + clock.step * np.round(clock.steps_to(times.values)).min()
-    return replace(clock, first=first, shift=clock.shift if clock.shift > _ON_STEP else 0.0)
+    if clock.shift <= _ON_STEP:
+        return replace(clock, first=first, shift=0.0)
+    warnings.warn(
+        f"{table.name}: {np.count_nonzero(shifts > _ON_STEP)} times were put on the nearest step of "
+        f"{clock.in_words()}. The largest shift is {clock.in_words(_rounded(clock.shift, 3))}, in row "
+        f"{table.rows[shifts.argmax()]}.",
+        SweepWarning,
+        stacklevel=2,
+    )
+    return replace(clock, first=first)

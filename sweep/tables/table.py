@@ -23,8 +23,9 @@ CODE_PAGE_HINT = "The file is not UTF-8, and was read as Western Windows text; i
 _WHICH_MARK = "its mark may be a decimal or part off thousands. Give the option decimal='.' or decimal=','"
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+# Such as 1,234,567.8. Its groups are the mark between thousands, the further thousands, and the decimals.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: a decimal, or a thousand and more
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: a decimal, or a thousand and more
 
 
 def is_number(text: str) -> bool:
@@ -33,6 +34,8 @@ def is_number(text: str) -> bool:
 
 @dataclass(frozen=True)
 class Table:
+    """Columns of text, and what is known of how the file writes its numbers."""
+
     name: str
     columns: dict[str, list[str]]
     rows: list[int]  # as an editor or spreadsheet numbers them
@@ -51,7 +54,7 @@ class Table:
             return name
         near = [heading for heading in self.columns if fold(heading) == fold(str(name))]
         if len(near) != 1:
-            hint = f" {CODE_PAGE_HINT}" * self.guessed_code_page
+            hint = f" {CODE_PAGE_HINT}" if self.guessed_code_page else ""
             raise SweepError(f"{unknown(f'column in {self.name}:', name, self.columns)}{hint}")
         return near[0]
 
@@ -84,8 +87,9 @@ class Table:
     def _matches(self, name: str, given: Any) -> np.ndarray:
         key = f"where.{name}"
         if isinstance(given, Mapping):
-            ends = read.between(key, given)
-            return (self.numbers(name) >= read.number(key, ends[0])) & (self.numbers(name) <= read.number(key, ends[1]))
+            low, high = read.between(key, given)
+            numbers = self.numbers(name)
+            return (numbers >= read.number(key, low)) & (numbers <= read.number(key, high))
         cells = self.text(name)
         found = set()
         for text in map(as_text, read.sequence(key, given)):
@@ -104,6 +108,9 @@ class Table:
     def text(self, name: str) -> list[str]:
         return self.columns[self.find(name)]
 
+    def is_missing(self, name: str) -> np.ndarray:
+        return np.array([cell.lower() in MISSING for cell in self.text(name)])
+
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the table shows beyond doubt."""
@@ -112,20 +119,22 @@ class Table:
         if self.whole:
             return self.whole._marks
         cells = {cell for column in self.columns.values() for cell in column if "," in cell or "." in cell}
-        marks = {
-            "," if "," in cell else "." for cell in cells if _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell)
-        }
-        for found in filter(None, map(_GROUPED.fullmatch, cells)):
-            if found[3]:
-                marks.add(found[3][0])
-            elif found[2] and found[1] == ".":  # 1.234.567
-                marks.add(",")
+        marks = set()
+        for cell in cells:
+            if _NUMBER.fullmatch(cell) and not _AMBIGUOUS.fullmatch(cell):
+                marks.add("," if "," in cell else ".")
+            elif grouped := _GROUPED.fullmatch(cell):
+                thousands_mark, further_thousands, decimals = grouped.groups()
+                if decimals:
+                    marks.add(decimals[0])
+                elif further_thousands and thousands_mark == ".":  # 1.234.567
+                    marks.add(",")
         return marks
 
     def _check_thousands(self, name: str, are_counts: bool) -> None:
         """Where nothing shows a decimal mark, 1.234 is a decimal in most files, but beside 987 it is likely a count."""
         cells = self.text(name)
-        pointed = np.array([bool(_EITHER.fullmatch(cell)) and "." in cell for cell in cells])
+        pointed = np.array([bool(_AMBIGUOUS.fullmatch(cell)) and "." in cell for cell in cells])
         if self._marks or not pointed.any():
             return
         whole = [int(cell) for cell in cells if cell.isascii() and cell.isdigit() and len(cell) < 20]
@@ -139,23 +148,34 @@ class Table:
             )
             warnings.warn(message, SweepWarning, stacklevel=2)
 
+    def _is_decimal_mark(self, mark: str) -> bool | None:
+        """For the mark in a number such as 1,234. None if the table does not show."""
+        if self._marks == {mark}:
+            return True
+        if mark == "." and "," not in self._marks and self.separator != ";":  # semicolons go with decimal commas
+            return True
+        if self.decimal or (self._marks == {"."} and self.separator == ","):
+            return False
+        return None
+
     def _number(self, cell: str) -> float | str:
         """The number in a cell, or what is wrong with it."""
         cell = cell.translate(_FULL_WIDTH)
         if cell.lower() in MISSING:
             return np.nan
         grouped = _GROUPED.fullmatch(cell)
-        if _EITHER.fullmatch(cell):
-            mark = cell[-4]
-            if self._marks == {mark} or (mark == "." and "," not in self._marks and self.separator != ";"):
-                grouped = None
-            elif not self.decimal and not (self._marks == {"."} and self.separator == ","):
+        if _AMBIGUOUS.fullmatch(cell):
+            is_decimal = self._is_decimal_mark(cell[-4])
+            if is_decimal is None:
                 return _WHICH_MARK
+            if is_decimal:
+                grouped = None
+        other_mark = "," if self.decimal == "." else "."
         if grouped:
             cell = cell.replace(grouped[1], "")
         elif not _NUMBER.fullmatch(cell):
             return "it is not a number. Mend it, or leave the cell empty or NA if the value is missing"
-        elif self.decimal and ("," if self.decimal == "." else ".") in cell:
+        elif self.decimal and other_mark in cell:
             return f"the decimal mark was given as {self.decimal!r}"
         number = float(cell.replace(",", "."))
         return number if np.isfinite(number) else "it is too large"

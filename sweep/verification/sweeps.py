@@ -63,7 +63,7 @@ def _spread(items: Any, most: int) -> list[Any]:
     return [items[place] for place in places]
 
 
-def _choose_runs(plan: Plan, steered: np.ndarray | None) -> list[tuple[Structure, Stretches]]:
+def _choose_runs(plan: Plan, trial: np.ndarray | None) -> list[tuple[Structure, Stretches]]:
     """A few for each of a few structures, from cells that are spread over the design."""
     request = plan.request
     cells = np.array(_spread(range(request.design.cells), 4096))
@@ -71,23 +71,19 @@ def _choose_runs(plan: Plan, steered: np.ndarray | None) -> list[tuple[Structure
     chosen = []
     for structure, is_own in _spread(by_structure, _MOST_STRUCTURES):
         own_cells = _spread(cells[is_own], SHOWN_RUNS)
-        count = SHOWN_RUNS if request.steered else min(SHOWN_RUNS, len(own_cells) * (request.replicates or 1))
+        count = SHOWN_RUNS if request.searched else min(SHOWN_RUNS, len(own_cells) * (request.replicates or 1))
         replicates = np.linspace(0, (request.replicates or 1) - 1, count).round().astype(int)
-        values = None
-        if request.search:
-            values = request.search.values(np.linspace(0, 1, count))[:, None]
-        elif steered is not None:
-            values = np.tile(steered, (count, 1))
-        chosen.append((structure, Stretches.each(np.resize(own_cells, count), replicates, 1, values)))
+        values = plan.kept.trial_values(count) if trial is None else np.tile(trial, (count, 1))
+        chosen.append((structure, Stretches.of_cells(np.resize(own_cells, count), replicates, 1, values)))
     return chosen
 
 
 def _plain_runs(request: Request, runs: Stretches, compiled: dict[Any, Any]) -> list[tuple[PlainRun, str]]:
     """Each with a description."""
     found = []
-    for cell, replicate, _, steered in zip(*runs, strict=True):
+    for cell, replicate, _, trial in zip(*runs, strict=True):
         own = {name: values[0] for name, values in request.design.values(np.array([cell])).items()}
-        own |= dict(zip(request.steered, np.resize(steered, len(request.steered)), strict=True))
+        own |= dict(zip(request.searched, np.resize(trial, len(request.searched)), strict=True))
         own = {name: value.item() if isinstance(value, np.generic) else value for name, value in own.items()}
         label = ", ".join([*(f"{name}={value}" for name, value in list(own.items())[:6]), f"replicate {replicate}"])
         own = {name: request.tables[name][value] if name in request.tables else value for name, value in own.items()}
@@ -128,10 +124,10 @@ def _check_spell(check: RunCheck, carries: dict[int, Carry], ended: Tree, covera
     check.results({t: carries[t] for t in spell if t <= reached}, ended, spell)
 
 
-def _check_steps(plan: Plan, device: jax.Device, steered: np.ndarray | None, coverage: Coverage) -> None:
+def _check_steps(plan: Plan, device: jax.Device, trial: np.ndarray | None, coverage: Coverage) -> None:
     worker = Worker(plan, device, threading.Event())
     compiled: dict[Any, Any] = {}
-    for structure, runs in _choose_runs(plan, steered):
+    for structure, runs in _choose_runs(plan, trial):
         tile = worker.sizes[structure].tile
         runs = runs.where(slice(tile))
         checks = [
@@ -171,11 +167,11 @@ def _plain_filter(run: PlainRun, request: Request, rounding: Rounding) -> dict[s
     return {OBSERVER: log_likelihood(replace(run, rounding=rounding), request.filtering)}
 
 
-def _check_filters(request: Request, device: jax.Device, steered: np.ndarray | None, coverage: Coverage) -> None:
+def _check_filters(request: Request, device: jax.Device, trial: np.ndarray | None, coverage: Coverage) -> None:
     plan = trace_plan(_with_a_small_filter(request))
     worker = Worker(plan, device, threading.Event())
     compiled: dict[Any, Any] = {}
-    for structure, runs in _choose_runs(plan, steered):
+    for structure, runs in _choose_runs(plan, trial):
         runs = runs.where(slice(2))
         ended = worker.to_the_end(structure, runs, 0)
         for number, (run, label) in enumerate(_plain_runs(plan.request, runs, compiled)):
@@ -197,16 +193,16 @@ def _without_its_filter(request: Request) -> Plan:
     return trace_plan(alone)
 
 
-def verify(plan: Plan, devices: Devices, steered: np.ndarray | None = None) -> Coverage:
+def verify(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> Coverage:
     """Raise `Mismatch` if some of a plan's runs are not those of the plain path.
 
-    A fit's plan needs the values of its `steered` parameters.
+    A fit's plan needs `trial` values of its free parameters.
     """
     coverage = Coverage()
     request = plan.request
     device = devices.threads[0]
     with precision_scope(request), on_the_cpu():
-        _check_steps(_without_its_filter(request) if request.filtering else plan, device, steered, coverage)
+        _check_steps(_without_its_filter(request) if request.filtering else plan, device, trial, coverage)
         if request.filtering:
-            _check_filters(request, device, steered, coverage)
+            _check_filters(request, device, trial, coverage)
     return coverage

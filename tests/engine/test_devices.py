@@ -126,7 +126,7 @@ def test_little_more_than_inputs_and_results_crosses_to_a_gpu(cells, replicates,
 def test_a_gpu_lists_the_same_runs_as_a_cpu(ranges, replicates):
     ranges, device = [range(start, start + count) for start, count in ranges], jax.devices("cpu")[0]
     runs, numbers = (
-        Stretches.joined([Stretches.of(each, replicates) for each in ranges]).cut(1, 99),
+        Stretches.joined([Stretches.of_runs(each, replicates) for each in ranges]).cut(1, 99),
         np.concatenate(ranges)[1:],
     )
     for link in (SharedMemory(device), Bus(device)):

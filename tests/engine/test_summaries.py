@@ -18,7 +18,7 @@ LEVELS = [0, 0.001, 0.3, 0.5, 0.975, 1]
 
 def added_up(cells, block):
     moments, quantiles = Moments(len(cells), (2,)), Quantiles(len(cells), (2,), LEVELS, block)
-    for rows, runs in Stretches.each(np.arange(len(cells)), 0, [len(each) for each in cells]).in_blocks(block):
+    for rows, runs in Stretches.of_cells(np.arange(len(cells)), 0, [len(each) for each in cells]).in_blocks(block):
         assert runs.runs < 2 * block
         values = np.concatenate([cells[cell][first : first + n] for cell, first, n, _ in zip(*runs, strict=True)])
         moments.add(Groups(rows, runs.length), values)

@@ -202,7 +202,7 @@ class Bisection:
         rows = pairs.real.astype(int)
 
         moments = Moments(len(pairs), (len(self.quantities),))
-        wanted = Stretches.each(self.cells[rows], first_replicate, self.replicates, pairs.imag[:, None])
+        wanted = Stretches.of_cells(self.cells[rows], first_replicate, self.replicates, pairs.imag[:, None])
         for chosen, runs in wanted.in_blocks(self.readout.block):
             columns = self.readout.columns((yield runs))
             groups = Groups(chosen, runs.length)

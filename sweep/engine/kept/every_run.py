@@ -35,7 +35,7 @@ class EveryRun(Kept):
         return super().sizes | {"replicate": self.request.replicates}
 
     def job(self, units: Units) -> Job:
-        batch = yield Stretches.of(units, self.request.replicates or 1)
+        batch = yield Stretches.of_runs(units, self.request.replicates or 1)
         return self.readout.columns(batch)
 
     @property

@@ -64,6 +64,10 @@ class Kept(ABC):
     @abstractmethod
     def job(self, units: Units) -> Job: ...
 
+    def trial_values(self, count: int) -> np.ndarray | None:
+        """If the job tries values of a parameter, so many from across its range, as a column."""
+        return None
+
     # How large it is
 
     @property

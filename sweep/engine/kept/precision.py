@@ -70,7 +70,7 @@ class ToAPrecision(Summary):
         used = np.zeros(len(cells), np.int64)
         wanted = np.full(len(cells), self.target.least)
         while (wanted > used).any():
-            for rows, runs in Stretches.each(cells, used, wanted - used).in_blocks(self.readout.block):
+            for rows, runs in Stretches.of_cells(cells, used, wanted - used).in_blocks(self.readout.block):
                 columns = self.readout.columns((yield runs))
                 groups = Groups(rows, runs.length)
                 sums.add(groups, columns)

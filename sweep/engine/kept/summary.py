@@ -47,7 +47,7 @@ class Summary(Kept):
 
     def job(self, units: Units) -> Job:
         sums = Sums(self.form, len(units))
-        wanted = Stretches.each(np.asarray(units), 0, self.request.replicates)
+        wanted = Stretches.of_cells(np.asarray(units), 0, self.request.replicates)
         for rows, runs in wanted.in_blocks(self.readout.block):
             batch = yield runs
             sums.add(Groups(rows, runs.length), self.readout.columns(batch))

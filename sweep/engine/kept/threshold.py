@@ -132,6 +132,9 @@ class Threshold(Kept):
     def _bisection(self, cells: np.ndarray, replicates: int) -> Bisection:
         return Bisection(self.readout, self.search, self.quantities, self.level, cells, replicates)
 
+    def trial_values(self, count: int) -> np.ndarray:
+        return self.search.values(np.linspace(0, 1, count))[:, None]
+
     def job(self, units: Units) -> Job:
         cells = np.asarray(units)
         replicates = self.request.replicates or max(_DEFAULT_REPLICATES, 5 * self._fewest_for_a_test)

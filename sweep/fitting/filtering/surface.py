@@ -44,7 +44,7 @@ def _plan(request: FitRequest, free: dict[str, Free]) -> Plan:
     }
     sweep = read_request(keys)
     params = {name: value for name, value in sweep.params.items() if name not in free}
-    return make_plan(replace(sweep, params=params, steered=tuple(free)))
+    return make_plan(replace(sweep, params=params, searched=tuple(free)))
 
 
 class Surface:
@@ -106,7 +106,7 @@ class Surface:
         """At each row of parameters."""
         parts: list[Raw] = []
         for some in np.array_split(values, -(-len(values) // (256 * len(self.workers)))):
-            runs = Stretches.each(self.used + np.arange(len(some)), 0, 1, some)
+            runs = Stretches.of_cells(self.used + np.arange(len(some)), 0, 1, some)
             shares = [runs.where(rows) for rows in np.array_split(np.arange(len(some)), len(self.workers)) if len(rows)]
             parts += in_threads(self._compute, self.workers, shares)
             self.used += len(some)

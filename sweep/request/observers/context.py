@@ -28,19 +28,24 @@ def in_time(steps: np.ndarray, dt: float) -> np.ndarray:
 
 def named_dims(model: Model, name: str) -> dict[str, Any]:
     """The dimensions of a model's array, with any labels. An axis that comes again, as in a matrix, gets _2."""
-    axes = list(model.dims[name])
-    counts = [axes[: i + 1].count(dim) for i, dim in enumerate(axes)]
-    return {f"{dim}_{n}" if n > 1 else dim: model.coords.get(dim) for dim, n in zip(axes, counts, strict=True)}
+    seen = Counter[str]()
+    dims = {}
+    for dim in model.dims[name]:
+        seen[dim] += 1
+        dims[dim if seen[dim] == 1 else f"{dim}_{seen[dim]}"] = model.coords.get(dim)
+    return dims
+
+
+# Given the raw results and which runs did not fail, the number of runs that per_time doubt is about.
+Doubts = Callable[[Raw, np.ndarray], Counter[str]]
 
 
 @dataclass(frozen=True)
 class Observer:
-    device: device.Reducer | device.Recorder
-    finish: Callable[[Raw], dict[str, Column]]
+    device: device.Reducer | device.Recorder  # what keeps the raw results as a run goes
+    finish: Callable[[Raw], dict[str, Column]]  # makes the stored variables from those
     coords: dict[str, Any] = field(default_factory=dict)
-    doubts: Callable[[Raw, np.ndarray], Counter[str]] | None = (
-        None  # about the runs that did not fail, with their number
-    )
+    doubts: Doubts | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class Context:
         return read.whole(f"{self.key}.{option}", self.options.get(option, default), low, high)
 
     def names(self, scalar: bool = False) -> tuple[str, ...]:
+        """The outputs to observe. With `scalar`, they must per_time be one number."""
         usable = [name for name, shape in self.outputs.items() if not (scalar and shape)]
         given = read.sequence(f"{self.key}.variables", self.options.get("variables", usable or list(self.outputs)))
         return tuple(dict.fromkeys(self.output(name, scalar) for name in given))
@@ -84,14 +90,16 @@ class Context:
         return tuple(map(tidy, given))
 
     def times(self, fewest: int = 1, scalar: bool = False) -> range:
-        times = range(self.whole("start", 0, 0, self.steps), self.steps + 1, self.whole("stride", 1, 1, 10**9))
+        """The steps that the options `start` and `stride` pick."""
+        start = self.whole("start", 0, 0, self.steps)
+        times = range(start, self.steps + 1, self.whole("stride", 1, 1, 10**9))
         if len(times) < fewest:
             raise SweepError(f"{self.key} needs at least {fewest} times, and gets {len(times)}. Give more steps.")
         return self.affordable(times, len(self.names(scalar=True)) if scalar else 0)
 
-    def affordable(self, times: range, each: int = 0) -> range:
-        """Refuse times that are too many to keep, with `each` values at each; by default, the observed outputs."""
-        values = len(times) * (each or sum(math.prod(self.shape(name)) for name in self.names()))
+    def affordable(self, times: range, per_time: int = 0) -> range:
+        """Refuse times that are too many to keep, with so many values at each; by default, the observed outputs'."""
+        values = len(times) * (per_time or sum(math.prod(self.shape(name)) for name in self.names()))
         fix = "Use fewer steps, a later start, a stride, or an observer that reduces"
         if values > MOST_KEPT:
             raise SweepError(f"{self.key} would keep {values:,} values a run, and the limit is {MOST_KEPT:,}. {fix}.")
@@ -113,9 +121,9 @@ class Context:
             long_name = f"{long_name} [{at}" if whole in self.model.about else name
         shape = values.shape[1 + len(dims) :]
         self.model.check_shape(name, shape)
-        own = (
-            named_dims(self.model, name) if name in self.model.dims else [f"{name}_dim_{i}" for i in range(len(shape))]
-        )
+        own = [f"{name}_dim_{i}" for i in range(len(shape))]
+        if name in self.model.dims:
+            own = list(named_dims(self.model, name))
         return Column(values, f"{long_name}, {what}" if what else long_name, units, (*dims, *own))
 
     def time(self, dim: str, times: range) -> tuple[str, np.ndarray, dict[str, str]]:

@@ -29,6 +29,7 @@ def collapses(raw: Raw, chosen: np.ndarray, counts: Counts) -> Counter[str]:
 
 
 def _hidden(context: Context, observed: list[str]) -> tuple[str, ...]:
+    """The outputs whose hidden paths a fit estimates."""
     is_small = sum(map(math.prod, context.outputs.values())) <= _MOST_HIDDEN
     return tuple(dict.fromkeys([*observed, *(context.outputs if is_small else ())]))
 
@@ -38,11 +39,13 @@ def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool) -> O
     particles = filtering.options["particles"]
     observed = [context.output(name, scalar=True) for name in filtering.errors.kinds]
     path = _hidden(context, observed) if for_a_fit else ()
-    kept = (counts.steps + 1) * (1 + sum(math.prod(context.shape(name)) for name in path)) * bool(path)
-    limits.check_free(
-        32 * particles * (kept + sum(map(math.prod, context.state.values()))), "The filter", "Use fewer particles"
-    )
-    if lost := int((~filtering.errors.usable(counts.values) & ~np.isnan(counts.values)).sum()):
+    values_per_particle = sum(map(math.prod, context.state.values()))
+    if path:  # with its ancestor at each step
+        values_per_particle += (counts.steps + 1) * (1 + sum(math.prod(context.shape(name)) for name in path))
+    limits.check_free(32 * particles * values_per_particle, "The filter", "Use fewer particles")
+
+    unusable = ~filtering.errors.usable(counts.values) & ~np.isnan(counts.values)
+    if lost := int(unusable.sum()):
         message = (
             f"{lost:,} counts are left out, as the {filtering.errors.transform} scale cannot take them. Leaving out "
             "zeros makes a population look safer than it is: a poisson or negative_binomial likelihood takes them."

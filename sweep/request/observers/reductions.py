@@ -48,11 +48,14 @@ def greatest(context: Context) -> Observer:
 
 
 def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
-    dtype = np.float32 if context.steps * context.model.dt < 2**24 and context.model.dt % 1 == 0 else np.float64
+    dt = context.model.dt
+    is_exact_in_float32 = dt % 1 == 0 and context.steps * dt < 2**24
+    dtype = np.float32 if is_exact_in_float32 else np.float64
 
     def finish(raw: Raw) -> dict[str, Column]:
         censored = raw["time"] < 0
-        time = in_time(np.where(censored, context.steps, raw["time"]).astype(np.int64), context.model.dt).astype(dtype)
+        steps = np.where(censored, context.steps, raw["time"]).astype(np.int64)
+        time = in_time(steps, dt).astype(dtype)
         column = replace(context.column(name, time), units=context.model.time_unit)
         return {name: column, f"{name}_censored": Column(censored, f"{column.long_name} is censored")}
 
@@ -96,7 +99,8 @@ def _growth(context: Context, name: str, long_name: str, why_undefined: str, **d
         return {name: Column(raw["value"] / context.model.dt, long_name, units)}
 
     def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
-        return +Counter({f"`{name}` is NaN, because {why_undefined}": int((np.isnan(raw["value"]) & ok).sum())})
+        undefined = int((np.isnan(raw["value"]) & ok).sum())
+        return Counter({f"`{name}` is NaN, because {why_undefined}": undefined} if undefined else {})
 
     return Observer(Growth(since, **disturbed), finish, doubts=doubts)
 

@@ -17,9 +17,8 @@ def _recorded(context: Context, times: range, dim: str, suffix: str = "") -> Obs
     names = context.names()
 
     def finish(raw: Raw) -> dict[str, Column]:
-        return {
-            f"{name}_{suffix}" if suffix else name: context.column(name, raw[name], suffix, (dim,)) for name in names
-        }
+        ending = f"_{suffix}" if suffix else ""
+        return {name + ending: context.column(name, raw[name], suffix, (dim,)) for name in names}
 
     return Observer(device.Recorder(names, times), finish, {dim: context.time(dim, times)})
 
@@ -39,12 +38,13 @@ def period(context: Context) -> Observer:
 
     def finish(raw: Raw) -> dict[str, Column]:
         # Axes (run, time, value), so that a period must fit every output. One that is undefined throughout fits any.
-        x = np.concatenate([each.reshape(*each.shape[:2], -1) for each in raw.values()], -1)
+        x = np.concatenate([output.reshape(*output.shape[:2], -1) for output in raw.values()], -1)
         x = np.where(np.isnan(x).all(1, keepdims=True), 0, x)
         slack = tolerance * np.maximum(np.abs(x).max(1, keepdims=True), tolerance)
         period = np.zeros(len(x), np.float32)
         for lag in range(longest, 0, -1):
-            period[(np.abs(x[:, lag:] - x[:, :-lag]) <= slack).all((1, 2))] = lag
+            repeats = np.abs(x[:, lag:] - x[:, :-lag]) <= slack
+            period[repeats.all((1, 2))] = lag
         return {"period": Column(period, "period (0: none found)")}
 
     return Observer(device.Recorder(context.names(), context.last(2 * longest)), finish)
@@ -80,11 +80,11 @@ def wavelet(context: Context) -> Observer:
     context.affordable(times, len(periods))
 
     def finish(raw: Raw) -> dict[str, Column]:
-        spectra = {name: morlet.power(morlet.log_abundance(counts), periods) for name, counts in raw.items()}
-        return {
-            f"{name}_wavelet": replace(context.column(name, x, "wavelet power", dims), units="")
-            for name, x in spectra.items()
-        }
+        columns = {}
+        for name, counts in raw.items():
+            power = morlet.power(morlet.log_abundance(counts), periods)
+            columns[f"{name}_wavelet"] = replace(context.column(name, power, "wavelet power", dims), units="")
+        return columns
 
     coords = {
         "wavelet_period": ("wavelet_period", periods, {"long_name": "period", "units": "censuses", "spacing": "log"}),
