@@ -22,7 +22,7 @@ import numpy as np
 import scipy.special  # noqa: F401
 
 import sweep.runner
-from sweep.cli.jobs import use_compile_cache
+from sweep.cli.computing import use_compile_cache
 from sweep.engine.worker import Worker
 from sweep.store.reading import Store, finish_swap
 
@@ -93,7 +93,7 @@ def finished(path, references):
     if not finish_swap(path).exists():
         return 0
     store, count = Store(path), 0
-    for part in range(store.tiling.count):
+    for part in range(store.chunking.count):
         if (found := store.read(part)) is not None:
             expected, done = references[store.attrs["request"]].read(part), found["status"] >= 0
             if any(found[name][done].tobytes() != expected[name][done].tobytes() for name in expected):

@@ -20,7 +20,10 @@ class Place(NamedTuple):
 
 def tidy(key: str) -> str:
     """A name with no spaces, as a result can bear it."""
-    return re.sub(r"\s+", "_", re.sub(r"\s*([,\[\]])\s*", r"\1", key)) if ELEMENT.fullmatch(key) else key
+    if not ELEMENT.fullmatch(key):
+        return key
+    key = re.sub(r"\s*([,\[\]])\s*", r"\1", key)  # about a comma or a bracket
+    return re.sub(r"\s+", "_", key)  # within a label
 
 
 def _position(key: str, part: str, labels: Sequence[Any] | None, size: int) -> int:
@@ -76,13 +79,15 @@ def declared(model: Model, key: Any, what: str = "parameter") -> Param:
     """A parameter, or one of its elements as a parameter of its own."""
     name, at = locate_param(model, key, what)
     param = model.params[name]
-    return replace(param, default=param.default[at].item(), doc=param.doc and f"{param.doc} {key}") if at else param
+    if not at:
+        return param
+    return replace(param, default=param.default[at].item(), doc=f"{param.doc} {key}" if param.doc else "")
 
 
 def take(model: Model, values: Mapping[str, Any], key: str, what: str = "variable") -> Any:
+    """One of some values, or an element of one."""
     if key in values:
         return values[key]
-    name, at = locate(
-        model, key, {name: np.shape(value) for name, value in values.items() if hasattr(value, "shape")}, what
-    )
+    shapes = {name: np.shape(value) for name, value in values.items() if hasattr(value, "shape")}
+    name, at = locate(model, key, shapes, what)
     return values[name][at]

@@ -16,8 +16,8 @@ class SweepWarning(UserWarning):
 
 def unknown(what: str, name: object, known: Iterable[object]) -> SweepError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
-    names = [str(each) for each in known]
-    folded = {each.lower(): each for each in names}
+    names = [str(option) for option in known]
+    folded = {option.lower(): option for option in names}
     near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")

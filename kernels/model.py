@@ -134,7 +134,7 @@ class Model:
         for name in self.params:
             if not str(name).isidentifier():
                 raise SweepError(f"The parameter name {name!r} cannot be read as p.{name}. Use letters, digits and _.")
-        params = {name: each if isinstance(each, Param) else Param(each) for name, each in self.params.items()}
+        params = {name: given if isinstance(given, Param) else Param(given) for name, given in self.params.items()}
         object.__setattr__(self, "params", params)
         if self.is_curve:
             object.__setattr__(self, "steps", 0)
@@ -150,20 +150,24 @@ class Model:
 
     def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[Any] | None]:
         """For each axis of an array, its labels if it has any."""
-        return [self.coords.get(dim) for dim in self.dims[name]] if name in self.dims else [None] * len(shape)
+        if name not in self.dims:
+            return [None] * len(shape)
+        return [self.coords.get(dim) for dim in self.dims[name]]
 
     def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         labels = self.labels(name, shape)
-        if len(labels) != len(shape) or any(each and len(each) != n for each, n in zip(labels, shape, strict=True)):
-            axes = (f"{dim} of {len(each)}" if each else dim for dim, each in zip(self.dims[name], labels, strict=True))
+        are_labelled_right = all(not own or len(own) == size for own, size in zip(labels, shape, strict=False))
+        if len(labels) != len(shape) or not are_labelled_right:
+            axes = [f"{dim} of {len(own)}" if own else dim for dim, own in zip(self.dims[name], labels, strict=True)]
             raise SweepError(f"{name!r} has the shape {shape}, but `dims` gives it the axes ({', '.join(axes)}).")
 
 
 def _labels(dim: str, given: Any) -> tuple[Any, ...]:
-    labels = (
-        tuple(np.asarray(list(given)).tolist()) if isinstance(given, Iterable) and not isinstance(given, str) else ()
-    )
-    if not labels or not str(dim).isidentifier() or len({str(label) for label in labels}) < len(labels):
+    labels: tuple[Any, ...] = ()
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        labels = tuple(np.asarray(list(given)).tolist())
+    are_distinct = len({str(label) for label in labels}) == len(labels)
+    if not (labels and are_distinct and str(dim).isidentifier()):
         raise SweepError(
             f"coords[{dim!r}] needs a name of letters, digits and _, and a list of labels that all differ."
         )

@@ -205,4 +205,4 @@ def _count_files(plan: Plan) -> int:
     """Each variable has a chunk for each part and a description, each coordinate has two files, and the group one."""
     variables = len(plan.kept.columns)
     coordinates = len(skeleton(plan, "none").coords)
-    return variables * (plan.tiling.count + 1) + 2 * coordinates + 1
+    return variables * (plan.chunking.count + 1) + 2 * coordinates + 1

@@ -185,7 +185,7 @@ def test_waiting_reads_no_chunk_and_backs_off(monkeypatch):
     plan, pauses, read = runner.prepare({}, keys)[0], [], []
     monkeypatch.setattr(submitting, "queued", lambda store: ["RUNNING"] * (len(pauses) < 50))
     monkeypatch.setattr(submitting.time, "sleep", pauses.append)
-    monkeypatch.setattr("sweep.store.chunks.is_sound", lambda data: read.append(len(pauses)) or True)
+    monkeypatch.setattr("sweep.store.zarr_files.is_sound", lambda data: read.append(len(pauses)) or True)
     submitting._wait(plan, Path("a.zarr"), shows_progress=False)
     assert set(read) == {50}
     assert (pauses[0], pauses[-1]) == (3, 60)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import quantiles
+from . import inversion
+from .inversion import Fence
 from .means import Means
-from .quantiles import Fence
 from .shapes import Shape, as_tuple, broadcast, no_fence, with_last_axes
 from .threefry import threefry
 
@@ -39,14 +39,14 @@ _with_slope_of.defjvp(lambda values, tangents: (values[0], tangents[1]))
 
 
 def _are_chances(p: jax.Array) -> jax.Array:
-    return (p >= -quantiles.rounding(p)).all(-1) & (abs(p.sum(-1) - 1) <= 1e-4)
+    return (p >= -inversion.rounding(p)).all(-1) & (abs(p.sum(-1) - 1) <= 1e-4)
 
 
 def _root(cov: jax.Array) -> jax.Array:
     """Cholesky's factor, with a column of zeros for a variable that earlier ones decide. NaN if there is none."""
     variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
     count = cov.shape[-1]
-    slack = quantiles.rounding(cov) * count
+    slack = inversion.rounding(cov) * count
     rest = cov
     columns = []
     for i in range(count):
@@ -74,6 +74,7 @@ class Rng:
         self._fence: Fence = jax.lax.optimization_barrier if cpu else no_fence
         self._used = 0  # places in this step
         self._skipped: Any = np.uint32(0)  # by the earlier passes of a loop
+        # Threefry gives two words, and a float32 draw takes one. The other waits here, for a draw of the same shape.
         self._spare: dict[tuple[int, ...], tuple[jax.Array, jax.Array]] = {}
 
     def _fork(self) -> "Rng":
@@ -125,7 +126,8 @@ class Rng:
         if jnp.result_type(float) == jnp.float64:
             return self.uniform(shape), None
         word, twin = self._word(shape)
-        fraction = (_as_float((word & 511) << 9 | twin & 511) + 0.5) * 2.0**-18
+        spare_bits = ((word & 511) << 9) | (twin & 511)
+        fraction = (_as_float(spare_bits) + 0.5) * 2.0**-18
         return _to_unit(word), (_as_float(~word >> 9) + fraction) * 2.0**-23
 
     def uniform(self, size: Shape = ()) -> jax.Array:
@@ -137,20 +139,20 @@ class Rng:
 
     def normal(self, size: Shape = ()) -> jax.Array:
         """Standard normal."""
-        return quantiles.normal(self.uniform(size), self._fence)
+        return inversion.normal(self.uniform(size), self._fence)
 
     def poisson(self, rate: Any, size: Shape = ()) -> jax.Array:
         """Poisson, one for each rate."""
         (rate,) = broadcast(size, rate)
         u, beyond = self._uniform_and_beyond(rate.shape)
-        draw = quantiles.poisson(u, self._fence(jax.lax.stop_gradient(rate)), self._fence, beyond)
+        draw = inversion.poisson(u, self._fence(jax.lax.stop_gradient(rate)), self._fence, beyond)
         return _with_slope_of(draw, rate)
 
     def binomial(self, n: Any, p: Any, size: Shape = ()) -> jax.Array:
         """Successes in n trials of chance p."""
         n, p = broadcast(size, n, p)
         u, beyond = self._uniform_and_beyond(n.shape)
-        draw = quantiles.binomial(u, *jax.lax.stop_gradient((n, p)), self._fence, beyond)
+        draw = inversion.binomial(u, *jax.lax.stop_gradient((n, p)), self._fence, beyond)
         return _with_slope_of(draw, n * p)
 
     def _gamma(self, shape: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -197,7 +199,7 @@ class Rng:
         mean, k = broadcast(size, mean, k)
         finite = jax.lax.stop_gradient(jnp.minimum(k, 1e30))
         draw = self.poisson(jax.lax.stop_gradient(mean) * (self.gamma(finite) / finite))
-        return _with_slope_of(jnp.where((k > 0) & (mean >= -quantiles.rounding(mean)), draw, jnp.nan), mean)
+        return _with_slope_of(jnp.where((k > 0) & (mean >= -inversion.rounding(mean)), draw, jnp.nan), mean)
 
     def choice(self, n: Any, p: Any = None, size: Shape = ()) -> jax.Array:
         """An index from 0 to n - 1: each as likely as another, or with the chances along p's last axis."""
@@ -224,7 +226,7 @@ class Rng:
 
         def share_out(left: jax.Array, category: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
             (u, beyond), chance, is_own = category
-            drawn = quantiles.binomial(u, left, chance, self._fence, beyond)
+            drawn = inversion.binomial(u, left, chance, self._fence, beyond)
             count = jnp.where(is_own, drawn, jnp.round(left) - drawn)
             return jnp.round(left) - count, count
 
@@ -236,7 +238,9 @@ class Rng:
     def multivariate_normal(self, mean: Any, cov: Any, size: Shape = ()) -> jax.Array:
         """Along the mean's last axis. The covariance may be singular, as when a correlation is 1."""
         mean, _ = with_last_axes(size, (mean, 1), (cov, 2))
-        return self._fence(mean + (_root(jnp.asarray(cov, float)) * self.normal(mean.shape)[..., None, :]).sum(-1))
+        root = _root(jnp.asarray(cov, float))
+        independent = self.normal(mean.shape)
+        return self._fence(mean + (root * independent[..., None, :]).sum(-1))
 
     def key(self) -> jax.Array:
         """A new key for any `jax.random` sampler."""

@@ -45,7 +45,7 @@ def survival(f: Any, p: Params) -> State:
 
 def recruits(plants: State, f: Any, p: Params, patches: Any) -> State:
     """The mean recruits to each patch (eq. 8): its own offspring that stay, and its part of those that disperse."""
-    offspring = {morph: each * plants[morph] for morph, each in fecundity(f, p).items()}
+    offspring = {morph: seeds * plants[morph] for morph, seeds in fecundity(f, p).items()}
     shared = p.d * jnp.stack(list(offspring.values())).sum(-1, keepdims=True) / patches
     return {morph: (1 - p.d) * own + part for (morph, own), part in zip(offspring.items(), shared, strict=True)}
 
@@ -91,8 +91,8 @@ def equilibrium(state: State, p: Params) -> Any:
 
 def relative_fitness(morph: str, p: Params) -> Any:
     """A morph's fecundity over the mean, in a patch at frequency f0."""
-    each = fecundity(p.f0, p)
-    return ratio(each[morph], p.f0 * each["hairy"] + (1 - p.f0) * each["glabrous"], jnp.nan)
+    seeds = fecundity(p.f0, p)
+    return ratio(seeds[morph], p.f0 * seeds["hairy"] + (1 - p.f0) * seeds["glabrous"], jnp.nan)
 
 
 def log_likelihood(before: State, after: State, p: Params) -> Any:

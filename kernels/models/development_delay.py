@@ -101,7 +101,7 @@ def develop(state: State, p: Params, t: Any) -> State:
         eggs = beans * -jnp.expm1(-egg_rate(emerge("H4", new_hosts), p) * width / (DISHES * p.B0))
         beans = beans - eggs
         mature("H1", eggs, stage["H1"].enter(eggs))
-    return {"beans": beans, "count": count, "schedule": {name: each.tomorrow() for name, each in stage.items()}}
+    return {"beans": beans, "count": count, "schedule": {name: own.tomorrow() for name, own in stage.items()}}
 
 
 def tend(state: State, p: Params, t: Any) -> State:

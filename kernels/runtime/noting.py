@@ -42,7 +42,7 @@ def _misused(method: str, problem: str) -> SweepError:
 
 def _read_size(method: str, size: Any) -> tuple[int, ...]:
     sizes = tuple(size) if isinstance(size, tuple | list) else () if size is None else (size,)
-    if not all(isinstance(each, Integral) and int(each) >= 0 for each in sizes):
+    if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
         problem = "A draw's size must be fixed whole numbers; if it is a parameter, declare that with structural=True"
         raise _misused(method, problem)
     return tuple(map(int, sizes))

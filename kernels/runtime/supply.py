@@ -17,7 +17,7 @@ from .tracing.traces import TracedModel
 PREPARING = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
 
 
-class Table(NamedTuple):
+class SeriesTable(NamedTuple):
     """One parameter's values, with the axes (case, row, ...). The other fields lie along the cases."""
 
     values: Any
@@ -47,7 +47,7 @@ class Table(NamedTuple):
 
 class Supply(NamedTuple):
     given: State  # by parameter or element. For one with a table of several cases, the run's case.
-    tables: dict[str, Table]
+    tables: dict[str, SeriesTable]
     key: Any = None
 
     def values(self, model: Model, t: Any) -> State:

@@ -17,7 +17,7 @@ from .faults.marks import Mark, worst
 from .noting import NotingRng
 from .tracing.calls import call, name_of
 from .tracing.contract import TracedParams, for_the_model, named_arrays, observable, takes_rng
-from .tracing.replay import Liveness
+from .tracing.evaluating import Liveness
 from .tracing.traces import Trace, TracedModel
 from .trees import Tree
 

@@ -10,7 +10,7 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.request.observers import morlet
-from sweep.request.observers.series import read_periods
+from sweep.request.observers.recorded import read_periods
 from sweep.tables.series import LAYOUT, read_series
 
 _FEWEST = 4

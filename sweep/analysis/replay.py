@@ -27,7 +27,7 @@ from sweep.request.likelihoods import OBSERVER
 from sweep.request.loading import built_in
 from sweep.request.validating import read_request
 from sweep.store import reading
-from sweep.store.identity import Different, compare
+from sweep.store.comparing import Different, compare
 from sweep.store.variables import RISK_TIME, stored_request
 
 from .selecting import select

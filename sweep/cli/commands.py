@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sweep.kernels.errors import SweepError
 
-from .jobs import run_sweep, use_compile_cache
+from .computing import run_sweep, use_compile_cache
 from .looking import explore, plot, replay
 
 

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from sweep.engine.devices import find_devices
+from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError
-from sweep.kernels.model import Model
+from sweep.kernels.model import Model, Params, State
 from sweep.runner import prepare, run
 from sweep.store.format import versions
 from sweep.verification.sweeps import verify
@@ -20,28 +21,42 @@ from sweep.verification.sweeps import verify
 _AGREES = "agrees"
 _MOST_DIFFERING = 0.01  # of the runs
 
+
+def _stages_step(state: State, p: Params, t: Any, rng: Rng) -> State:
+    crowding = p.r * (1 - state["n"].sum() / 100)
+    return {"n": p.A @ state["n"] * jnp.exp(crowding + 0.02 * rng.normal(6))}
+
+
+def _predation_rates(state: State, p: Params, t: Any) -> State:
+    prey = state["N"]
+    predators = state["P"]
+    return {"N": prey * (1 - prey / p.K - predators), "P": predators * (prey - 0.5)}
+
+
+def _dispersal_step(state: State, p: Params, t: Any, rng: Rng) -> State:
+    """Many patches add to one, in an order that a GPU is free to choose unless it is told otherwise."""
+    staying = state["n"] / 2 + 1
+    destinations = rng.choice(5, size=100)
+    return {"n": staying.at[destinations].add(p.r * state["n"] / 99)}
+
+
 _STAGES = Model(
     init=lambda p, rng: {"n": jnp.ones(6)},
-    step=lambda s, p, t, rng: {"n": p.A @ s["n"] * jnp.exp(p.r * (1 - s["n"].sum() / 100) + 0.02 * rng.normal(6))},
-    outputs=lambda s, p: {"total": s["n"].sum(), "young": s["n"][0]},
+    step=_stages_step,
+    outputs=lambda state, p: {"total": state["n"].sum(), "young": state["n"][0]},
     params={"A": 0.5 * np.eye(6) + 0.5 * np.roll(np.eye(6), 1, 0), "r": 0.5},
 )
 _WALK = Model(
     init=lambda p, rng: {"x": 0.0},
-    step=lambda s, p, t, rng: {"x": s["x"] + p.r * p.rain * rng.uniform()},
-    events={"arrival": lambda s, p, t: s["x"] > 200},
+    step=lambda state, p, t, rng: {"x": state["x"] + p.r * p.rain * rng.uniform()},
+    events={"arrival": lambda state, p, t: state["x"] > 200},
     params={"r": 1.0, "rain": 1.0},
 )
-_PREDATION = Model(
-    init=lambda p, rng: {"N": 1.0, "P": 0.5},
-    rates=lambda s, p, t: {"N": s["N"] * (1 - s["N"] / p.K - s["P"]), "P": s["P"] * (s["N"] - 0.5)},
-    params={"K": 2.0},
-)
-# Many patches add to one, in an order that a GPU is free to choose unless it is told otherwise.
+_PREDATION = Model(init=lambda p, rng: {"N": 1.0, "P": 0.5}, rates=_predation_rates, params={"K": 2.0})
 _DISPERSAL = Model(
     init=lambda p, rng: {"n": jnp.ones(100)},
-    step=lambda s, p, t, rng: {"n": (s["n"] / 2 + 1).at[rng.choice(5, size=100)].add(p.r * s["n"] / 99)},
-    outputs=lambda s, p: {"total": s["n"].sum()},
+    step=_dispersal_step,
+    outputs=lambda state, p: {"total": state["n"].sum()},
     params={"r": 0.5},
 )
 _RAIN = {"rain": {"series": [3, 0, 7, 1], "resample": True}}
@@ -78,7 +93,8 @@ def disagreement(a: xr.Dataset, b: xr.Dataset) -> float:
     """
     differs = a["status"] != b["status"]
     for name in a.data_vars:
-        close = np.isclose(a[name], b[name], rtol=0, atol=0.01 * float(abs(a[name]).mean()) + 1e-12, equal_nan=True)
+        typical = float(abs(a[name]).mean())
+        close = np.isclose(a[name], b[name], rtol=0, atol=0.01 * typical + 1e-12, equal_nan=True)
         differs = differs | ~close
     return float(differs.mean())
 

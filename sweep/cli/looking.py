@@ -10,7 +10,7 @@ from typing import Any
 
 from sweep.kernels.errors import SweepError, unknown
 
-from .jobs import use_compile_cache
+from .computing import use_compile_cache
 
 _PICTURES = (".png", ".pdf")
 
@@ -26,7 +26,16 @@ def _value(text: str) -> Any:
     return overrides.value_of(text)
 
 
+def _as_range(text: str) -> list[str | None] | None:
+    """The ends of one such as 0:19 or 2.5:, if that is what it is."""
+    ends = text.split(":")
+    if len(ends) == 2 and all(end.lstrip("-")[:1] in "0123456789." for end in ends):
+        return [end or None for end in ends]
+    return None
+
+
 def _options(arguments: Sequence[str], keys: Collection[str] | None = None) -> dict[str, Any]:
+    """With no `keys`, any is allowed, and each is a selection."""
     found: dict[str, Any] = {}
     for argument in arguments:
         key, equals, text = argument.partition("=")
@@ -35,9 +44,9 @@ def _options(arguments: Sequence[str], keys: Collection[str] | None = None) -> d
         if keys is not None and key.partition(".")[0] not in keys:
             raise unknown("key", key, keys)
         found[key] = _value(text)
-        ends = [each or None for each in text.split(":")]
-        if len(ends) == 2 and all(each is None or each.lstrip("-")[:1] in "0123456789." for each in ends):
-            found[key] = {"between": ends} if keys is None or key.startswith("select.") else text
+        is_a_selection = keys is None or key.startswith("select.")
+        if is_a_selection and (ends := _as_range(text)):
+            found[key] = {"between": ends}
     return found
 
 
@@ -69,6 +78,17 @@ def plot(store: str, *arguments: str) -> None:
     return _draw(ds, read_spec("plot", {"select": select, **options}), store, "view", output)
 
 
+def _figure_of_runs(ds: Any) -> dict[str, Any]:
+    """Up to four trajectories: with single runs and a band, if there are replicates and none is a lattice."""
+    shown = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims][:4]
+    if not shown:
+        return {}
+    can_be_lines = all(ds[name].ndim <= ds["status"].ndim + 2 for name in shown)
+    if ds.sizes.get("replicate", 0) > 1 and can_be_lines:
+        return {"variable": shown, "runs": 20, "band": [0.05, 0.95]}
+    return {"variable": shown}
+
+
 def replay(store: str, *arguments: str) -> None:
     from sweep.analysis.replay import replay as again
     from sweep.store.export import export
@@ -82,13 +102,7 @@ def replay(store: str, *arguments: str) -> None:
         print(ds.attrs["verdict"])
     if output and Path(output).suffix not in _PICTURES:
         return print(*export(ds, output, overwrite=overwrite), sep="\n")
-    shown = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims][:4]
-    lines = (
-        {"runs": 20, "band": [0.05, 0.95]}
-        if ds.sizes.get("replicate", 0) > 1 and all(ds[name].ndim <= ds["status"].ndim + 2 for name in shown)
-        else {}
-    )
-    return _draw(ds, {"variable": shown, **lines} if shown else {}, store, "replay", output)
+    return _draw(ds, _figure_of_runs(ds), store, "replay", output)
 
 
 def explore(store: str, *arguments: str) -> None:

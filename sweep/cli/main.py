@@ -9,7 +9,12 @@ from typing import Any
 from sweep.kernels.errors import SweepError, SweepWarning
 
 from .commands import COMMANDS
-from .jobs import filling, through_hydra
+from .computing import filling, through_hydra
+
+
+def _asks_for_help(arguments: list[str], config_dir: str | None) -> bool:
+    has_only_flags = all(argument.startswith("-") or argument == config_dir for argument in arguments)
+    return has_only_flags or bool({"-h", "--help", "help"} & set(arguments))
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -25,9 +30,7 @@ def _dispatch(arguments: list[str]) -> None:
             usage = next(line for line in reports.USAGE.splitlines() if f"sweep {arguments[0]}" in line)
             raise SweepError(f"Use it as: {' '.join(usage.split())}") from error
         command(*arguments[1:])
-    elif {"-h", "--help", "help"} & set(arguments) or not any(
-        a[:1] != "-" and a != overrides.config_dir(arguments) for a in arguments
-    ):
+    elif _asks_for_help(arguments, overrides.config_dir(arguments)):
         print(reports.listing(overrides.config_dir(arguments)))
     else:
         through_hydra(arguments)
@@ -46,13 +49,22 @@ def _stop(number: int, frame: Any) -> None:
     os._exit(128 + number)
 
 
+def _word_warnings_plainly() -> None:
+    """Ours are about the user's request, so a file and line of our code would mean nothing."""
+    usual = warnings.formatwarning
+
+    def worded(message: Any, category: type[Warning], *rest: Any, **more: Any) -> str:
+        if issubclass(category, SweepWarning):
+            return f"Warning: {message}\n"
+        return usual(message, category, *rest, **more)
+
+    warnings.formatwarning = worded
+
+
 def main(arguments: list[str]) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
-    usual = warnings.formatwarning
-    warnings.formatwarning = lambda message, category, *rest, **more: (
-        f"Warning: {message}\n" if issubclass(category, SweepWarning) else usual(message, category, *rest, **more)
-    )
+    _word_warnings_plainly()
     try:
         _dispatch(arguments)
     except SweepError as error:

@@ -34,6 +34,7 @@ _TAKE_A_VALUE = (
     "--config-name",
     "-cn",
 )
+# Text in quotes, or else an unquoted item of a list or a mapping, which is the group.
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,:])\s*([^\[\]{},:'"]+?)\s*(?=[\]},])""")
 # Hydra's grammar has no place for A[adult,young], so it goes through in hexadecimal.
 _ELEMENT = re.compile(r"\b[^\W\d]\w*\[[\w ,.+-]+\]")
@@ -55,21 +56,28 @@ def config_dir(arguments: list[str]) -> str | None:
     return flag_value(arguments, "--config-dir", "-cd")
 
 
+def _item_as_typed(token: re.Match[str]) -> str:
+    unquoted = token[1]
+    if not unquoted or "${" in unquoted:
+        return token[0]
+    return _as_typed(unquoted, multirun=False)
+
+
 def _as_typed(value: str, multirun: bool) -> str:
     """Quote text, so that Hydra makes no number of it and stumbles on none of its characters."""
     if value.startswith(("[", "{")):
-        return _TOKEN.sub(
-            lambda found: _as_typed(found[1], False) if found[1] and "${" not in found[1] else found[0], value
-        )
+        return _TOKEN.sub(_item_as_typed, value)
     if len(value) > 1 and value[0] == value[-1] in "'\"":
         return value
     if multirun and "," in value:
         return _as_typed(f"[{value}]", False)[1:-1]
-    return quoted(value) if isinstance(scalar(value, as_text=True), str) or value in ("", "~") else value
+    if isinstance(scalar(value, as_text=True), str) or value in ("", "~"):
+        return quoted(value)
+    return value
 
 
 def _parse(name: str, value: str) -> Any:
-    depths = itertools.accumulate((each in "[{(") - (each in "]})") for each in value)
+    depths = itertools.accumulate((letter in "[{(") - (letter in "]})") for letter in value)
     if len(value) > MOST_CHARACTERS or max(depths, default=0) > limits.MOST_DEPTH:
         raise SweepError(
             f"The value of {name} passes the limit of {MOST_CHARACTERS:,} characters, or of {limits.MOST_DEPTH} levels "
@@ -102,14 +110,14 @@ def _count(name: str, parsed: Any) -> int:
         )
     if not parsed.is_range_sweep():
         return 1
-    start, stop, step = (Decimal(str(each)) for each in (sweep.start, sweep.stop, sweep.step))
-    if not all(each.is_finite() for each in (start, stop, step)) or (stop - start) / step <= 0:
+    start, stop, step = (Decimal(str(number)) for number in (sweep.start, sweep.stop, sweep.step))
+    if not all(number.is_finite() for number in (start, stop, step)) or (stop - start) / step <= 0:
         raise SweepError(f"The range of {name} is empty or endless.")
     return math.ceil((stop - start) / step)
 
 
 def _as_axis(name: str, value: str, parsed: Any) -> str:
-    """Hydra's way of writing several jobs, where there is one."""
+    """An override with several values, outside a multirun. A range in the grid is an axis, and the rest are refused."""
     axis = value if parsed.value_type == ValueType.SIMPLE_CHOICE_SWEEP else value.partition("(")[2][:-1]
     axis = f"[{axis}]"
     if parsed.is_range_sweep():
@@ -121,9 +129,11 @@ def _as_axis(name: str, value: str, parsed: Any) -> str:
             return axis
     elif "(" in value.removeprefix("choice("):
         axis = "[1,2,3]"
-    own = name.partition(".")[2] if name.startswith(("grid.", "params.")) else None
-    as_axis = f"For an axis, write 'grid.{own}={axis}'; for" if own else f"For a list, write '{name}={axis}'; for"
-    raise SweepError(_revealed(f"{f'{name}={value}'!r} has several values. {as_axis} separate jobs, add --multirun."))
+    advice = f"For a list, write '{name}={axis}'"
+    if name.startswith(("grid.", "params.")):
+        advice = f"For an axis, write 'grid.{name.partition('.')[2]}={axis}'"
+    typed = f"{name}={value}"
+    raise SweepError(_revealed(f"{typed!r} has several values. {advice}; for separate jobs, add --multirun."))
 
 
 def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, int]:
@@ -140,8 +150,8 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, in
     elif not equals:
         raise SweepError(f"{argument!r} is neither a command nor key=value. Run python -m sweep to see both.")
     if name in _GROUPS and value != "null" and not value.startswith("{"):
-        for each in value.split(","):
-            experiments.check_name(name, each, folder)
+        for choice in value.split(","):
+            experiments.check_name(name, choice, folder)
         return f"+{name}={value}", value.count(",") + 1
     if name.partition(".")[0] not in (*KEYS, "fit"):
         raise SweepError(f"{unknown('key', name, (*KEYS, 'fit', 'experiment'))} A parameter goes as params.NAME=VALUE.")
@@ -149,7 +159,8 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, in
         raise limits.too_big(name[:40])
     # Among a profile's keys, Hydra's own functions and interpolations keep their meaning.
     is_hydras = "." in name and name not in ("fit.data", "sample.table") and re.match(r"(range|choice)\(|.*\$\{", value)
-    value = _as_typed(value, multirun) if is_text(name) and not is_hydras else value
+    if is_text(name) and not is_hydras:
+        value = _as_typed(value, multirun)
     parsed = _parse(name, value)
     if parsed.is_sweep_override() and not multirun:
         return f"++overrides.{name}={_as_axis(name, value, parsed)}", 1
@@ -160,7 +171,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
     """Flags first, as Hydra's parser wants, and then the overrides."""
     folder = config_dir(arguments)
     multirun = bool({"-m", "--multirun"} & set(arguments))
-    reads_folder = folder is not None and not any(each.startswith("hydra.searchpath") for each in arguments)
+    reads_folder = folder is not None and not any(argument.startswith("hydra.searchpath") for argument in arguments)
     flags = []
     overrides = []
     jobs = 1
@@ -180,20 +191,27 @@ def for_hydra(arguments: list[str]) -> list[str]:
 
 def composed(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keys of the experiment and profile that the arguments name, and their overrides."""
-    config = experiments.compose({}, config_dir(arguments), [each for each in for_hydra(arguments) if each[0] == "+"])
+    additions = [argument for argument in for_hydra(arguments) if argument.startswith("+")]
+    config = experiments.compose({}, config_dir(arguments), additions)
     return experiments.resolve(config, given(config)), given(config)
 
 
 def _hidden(text: str) -> str:
-    return text if "${" in text else _ELEMENT.sub(lambda found: f"_{found[0].encode().hex()}_element_", text)
+    """With the names of elements in a form that Hydra's grammar takes."""
+    if "${" in text:
+        return text
+    return _ELEMENT.sub(lambda found: f"_{found[0].encode().hex()}_element_", text)
 
 
 def _revealed(value: Any) -> Any:
+    """The inverse of `_hidden`, throughout lists and mappings."""
     if isinstance(value, dict):
-        return {_revealed(key): _revealed(each) for key, each in value.items()}
+        return {_revealed(key): _revealed(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_revealed(each) for each in value]
-    return _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), value) if isinstance(value, str) else value
+        return [_revealed(item) for item in value]
+    if isinstance(value, str):
+        return _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), value)
+    return value
 
 
 def given(config: Any) -> dict[str, Any]:

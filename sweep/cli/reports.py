@@ -42,9 +42,11 @@ Other commands (`ecosweep` is short for `python -m sweep`):
 
 def table(rows: Sequence[Sequence[Any]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  " + "  ".join(f"{cell!s:{n}}" for cell, n in zip(row, widths, strict=True)).rstrip() for row in rows
-    )
+    lines = []
+    for row in rows:
+        cells = [str(cell).ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  " + "  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def _lines(file: Path) -> list[str]:
@@ -62,34 +64,32 @@ def listing(config_dir: str | None) -> str:
     return f"Experiments:\n{table(found)}\n\nModels: {', '.join(built_in())}\n\n{USAGE}"
 
 
+def _parameter_row(model: Model, name: str) -> tuple[Any, ...]:
+    param = model.params[name]
+    default = param.default
+    if param.shape:
+        default = " x ".join(map(str, model.dims.get(name, param.shape))) + " array"
+    allowed = param.allowed.removeprefix("a finite number").strip()
+    if param.structural:
+        allowed += " (structural)"
+    return name, default, param.unit, allowed, param.doc
+
+
 def model_description(model: Model) -> str:
-    params = [
-        (
-            name,
-            f"{' x '.join(map(str, model.dims.get(name, p.shape)))} array" if p.shape else p.default,
-            p.unit,
-            p.allowed.removeprefix("a finite number").strip() + " (structural)" * p.structural,
-            p.doc,
-        )
-        for name, p in model.params.items()
-    ]
+    params = [_parameter_row(model, name) for name in model.params]
     step = f"a {model.time_unit}" if model.dt == 1 else f"dt={model.dt:g} ({model.time_unit})"
     own = [*model.events, *model.outcomes, *model.measures]
     about = [(name, "observer" if name in own else "output", unit, text) for name, (text, unit) in model.about.items()]
     about += [(name, "observer", "", "") for name in own if name not in model.about]
-    return "\n\n".join(
-        filter(
-            None,
-            [
-                model.doc,
-                f"A step is {step}. Defaults: {model.steps:,} steps, {model.precision}.",
-                table([("parameter", "default", "unit", "allowed", ""), *params]),
-                table([(dim, ", ".join(map(str, labels))) for dim, labels in model.coords.items()]),
-                table(about),
-                f"Observers for any model: {', '.join(NAMES)}",
-            ],
-        )
-    )
+    paragraphs = [
+        model.doc,
+        f"A step is {step}. Defaults: {model.steps:,} steps, {model.precision}.",
+        table([("parameter", "default", "unit", "allowed", ""), *params]),
+        table([(dim, ", ".join(map(str, labels))) for dim, labels in model.coords.items()]),
+        table(about),
+        f"Observers for any model: {', '.join(NAMES)}",
+    ]
+    return "\n\n".join(filter(None, paragraphs))
 
 
 def _shape(ds: xr.Dataset) -> str:

@@ -25,7 +25,7 @@ from sweep.kernels.errors import SweepError, require
 from sweep.request.execution import Execution
 from sweep.request.loading import UNNAMED
 from sweep.request.profiles import Profile, one_line, read_profile
-from sweep.store.identity import accept
+from sweep.store.comparing import accept
 from sweep.store.notes import CallNotes
 from sweep.store.reading import Store, read_metadata
 from sweep.store.writing import existing, remove
@@ -62,7 +62,7 @@ def _send(plan: Plan, how: Execution, store: Path, profile: Profile, missing: Co
     keys = require("cloudpickle", "cluster").dumps(_keys_for_the_tasks(plan, how, store, profile))
     model = SubmittedModel.of(plan)
     folders = [os.path.abspath(folder) for folder in sys.path]
-    shards = min(profile.tasks, plan.tiling.count)
+    shards = min(profile.tasks, plan.chunking.count)
     tasks = [
         Task(run, keys, model, folders, store, (index, shards), profile.working_seconds)
         for index in sorted({part % shards for part in missing})
@@ -91,14 +91,14 @@ def _why_unfinished(store: Path) -> str:
 
 def _wait(plan: Plan, store: Path, shows_progress: bool) -> None:
     """A login node and its scheduler are shared, so this reads only the chunks' names, and less and less often."""
-    each, unit = plan.kept.progress_unit
-    units = math.prod(plan.tiling.shape)
+    per_unit, unit = plan.kept.progress_unit
+    units = math.prod(plan.chunking.shape)
     pause = POLL
-    with progress(each * units, shows_progress, unit) as report:
+    with progress(per_unit * units, shows_progress, unit) as report:
         while queued(store):
             if read_metadata(store):
                 now = Store(store)
-                report(each * (units - sum(now.lacking(now.absent()).values())))
+                report(per_unit * (units - sum(now.lacking(now.absent()).values())))
             time.sleep(pause)
             pause = min(_SLOWER_POLLS * pause, _LONGEST_POLL)
     if not read_metadata(store) or Store(store).to_fill():
@@ -120,7 +120,7 @@ def _missing_parts(plan: Plan, how: Execution, path: Path) -> tuple[Plan, Collec
     """And the plan as a store that was begun has it. The tasks record their own device and versions."""
     store = existing(path)
     if store is None or how.overwrite:
-        return plan, plan.tiling.sizes
+        return plan, plan.chunking.sizes
     here = find_devices("cpu", 1)
     if how.extend:
         if queued(path) and growth(plan, store, None):

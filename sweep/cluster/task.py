@@ -93,7 +93,7 @@ class Task:
         store = Store(self.store)
         lacking = store.lacking(store.absent())
         index, count = self.shard
-        return sum(size - lacking.get(part, 0) for part, size in store.tiling.sizes.items() if part % count == index)
+        return sum(size - lacking.get(part, 0) for part, size in store.chunking.sizes.items() if part % count == index)
 
     def _why_give_up(self) -> str:
         """Results are saved a part at a time, so a part that outlasts the job would start from nothing each time."""

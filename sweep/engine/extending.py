@@ -9,9 +9,9 @@ from sweep.kernels.errors import SweepError
 from sweep.request.design import Axis, Design, Earlier, ranks, renumber
 from sweep.request.keys import MOST_EXTENSIONS, Request
 from sweep.request.validating import read_request
+from sweep.store.comparing import accept, compare
 from sweep.store.format import with_maker
 from sweep.store.growing import enlarge, locked
-from sweep.store.identity import accept, compare
 from sweep.store.reading import Store
 from sweep.store.writing import existing
 
@@ -24,7 +24,7 @@ _GROWING = ("grid", "sample", "replicates")  # the keys that may change
 
 
 @dataclass(frozen=True)
-class Growth:
+class Extension:
     old: Resumed
     plan: Plan
     positions: dict[str, list[int]]  # where the old values stand on each of the new dimensions
@@ -112,7 +112,7 @@ def _history(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]
     return tuple(history)
 
 
-def growth(plan: Plan, store: Store, devices: Devices | None) -> Growth | None:
+def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
     """How a store grows into a plan. None if the plan is no larger, and the store is simply resumed."""
     stored = json.loads(store.attrs.get("request", "{}"))
     request = plan.request
@@ -140,7 +140,7 @@ def growth(plan: Plan, store: Store, devices: Devices | None) -> Growth | None:
         positions["replicate"] = list(range(old_request.replicates or 1))
 
     larger = replace(request, design=replace(request.design, axes=tuple(axes), earlier=earlier))
-    return Growth(old, replace(plan, request=larger, counts_events=old.plan.counts_events), positions)
+    return Extension(old, replace(plan, request=larger, counts_events=old.plan.counts_events), positions)
 
 
 def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:

@@ -11,7 +11,7 @@ from sweep import limits
 from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
-from sweep.kernels.runtime.supply import Table
+from sweep.kernels.runtime.supply import SeriesTable
 from sweep.request.forcing import Forcing
 from sweep.request.keys import Request
 
@@ -23,7 +23,7 @@ def _stream(series: Forcing) -> int:
     return zlib.crc32(series.resample.encode()) | 2**31  # the model's own draws count up from 0, so never get this far
 
 
-def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> Table:
+def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> SeriesTable:
     """One parameter's cases, padded to one length. A case that is not a series is a series of one row."""
     all_series = [case if isinstance(case, Forcing) else Forcing(np.asarray(case)[None], every=dt) for case in cases]
     lengths = np.array([len(series.rows) for series in all_series], np.int32)
@@ -37,7 +37,7 @@ def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> Table:
     repeats = np.array([series.beyond == "repeat" for series in all_series])
     streams = np.array([_stream(series) for series in all_series], np.uint32)
     # What no case uses is left out, so that the kernel has no code for it.
-    return Table(
+    return SeriesTable(
         values,
         lengths,
         strides if strides.max() > 1 else None,
@@ -46,7 +46,7 @@ def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> Table:
     )
 
 
-def device_tables(model: Model, tables: Mapping[str, list[Any]], precision: str) -> dict[str, Table]:
+def device_tables(model: Model, tables: Mapping[str, list[Any]], precision: str) -> dict[str, SeriesTable]:
     return {
         name: _table(cases, np.int32 if declared(model, name).integer else precision, model.dt)
         for name, cases in tables.items()

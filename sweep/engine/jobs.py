@@ -26,7 +26,7 @@ class Sink(Protocol):
 
 def fill(plan: Plan, part: int, sink: Sink) -> Generator[Stretches, Batch, None]:
     """Compute what a part lacks, and write it."""
-    units = plan.tiling.span(part)
+    units = plan.chunking.span(part)
     stored = sink.kept(part)
     if stored is None:
         columns = yield from plan.kept.job(units)

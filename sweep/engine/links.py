@@ -81,7 +81,7 @@ def _first_rows(arrays: Any, count: int) -> Any:
 
 @partial(jax.jit, static_argnums=2)
 def _list_runs_there(start: Any, stretches: Any, size: int) -> tuple[Any, Any]:
-    gap, first, length = (each.astype(np.int64) for each in stretches)
+    gap, first, length = (field.astype(np.int64) for field in stretches)
     return _list_runs(jnp, partial(jnp.repeat, total_repeat_length=size), start + jnp.cumsum(gap), first, length)
 
 
@@ -100,7 +100,7 @@ class Bus(SharedMemory):
     def list_runs(self, cell: np.ndarray, first: np.ndarray, length: np.ndarray, size: int) -> tuple[Any, Any]:
         with jax.enable_x64(True):
             stretches = self._send_short(
-                [_narrow(each) for each in (np.diff(cell, prepend=cell[0]), first, length)], size
+                [_narrow(field) for field in (np.diff(cell, prepend=cell[0]), first, length)], size
             )
             return _list_runs_there(jax.device_put(cell[0], self.device), stretches, size)
 

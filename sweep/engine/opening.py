@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sweep.request.execution import Execution
-from sweep.store.identity import accept, default_stem, own_path
+from sweep.store.comparing import accept, default_stem, own_path
 from sweep.store.memory import InMemory
 from sweep.store.reading import Store
 from sweep.store.writing import Writer, check_disk, create, existing
@@ -24,7 +24,7 @@ class Opened(NamedTuple):
 
 def open_sink(plan: Plan, how: Execution, devices: Devices) -> Opened:
     if how.output is None:
-        return Opened(plan, InMemory(plan.layout, skeleton(plan, devices.label)), plan.tiling.sizes)
+        return Opened(plan, InMemory(plan.layout, skeleton(plan, devices.label)), plan.chunking.sizes)
     if how.extend:
         plan = extend_store(plan, how.output, devices)
     store = existing(how.output)  # even with `overwrite`, this refuses a folder that is not ours

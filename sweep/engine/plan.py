@@ -20,8 +20,8 @@ from sweep.request.keys import Request
 from sweep.request.likelihoods import OBSERVER
 from sweep.request.observers.catalogue import Context, Observer, read_observer
 from sweep.request.observers.likelihood import log_likelihood
+from sweep.store.chunking import Chunking
 from sweep.store.format import Layout
-from sweep.store.tiling import Tiling
 
 from .inputs import common_inputs, for_runs
 from .kept import Kept, kind_of
@@ -73,16 +73,16 @@ class Plan:
         return steps * max(4, *(kernel.state_bytes for kernel in self.kernels.values()))
 
     @cached_property
-    def tiling(self) -> Tiling:
+    def chunking(self) -> Chunking:
         """How the store's units, which are runs or cells, are cut into parts."""
         shape = tuple(self.kept.sizes.values())
         if self.chunk is not None:
-            return Tiling(shape, self.chunk)
-        return Tiling.of(shape, _units_per_part(self.kept, self.work))
+            return Chunking(shape, self.chunk)
+        return Chunking.of(shape, _units_per_part(self.kept, self.work))
 
     @property
     def layout(self) -> Layout:
-        return Layout(tuple(self.kept.sizes), self.tiling, self.kept.columns)
+        return Layout(tuple(self.kept.sizes), self.chunking, self.kept.columns)
 
     @cached_property
     def identity(self) -> Identity:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.store.identity import Different, Outdated, compare, faulty_release
+from sweep.store.comparing import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 from sweep.store.variables import RISK_TIME
 
@@ -78,19 +78,19 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
     plan = _with_stored_sample(plan, stored)
     design = replace(plan.request.design, earlier=tuple(json.loads(store.attrs["request"]).get("grown_from", ())))
     request = replace(plan.request, design=design)
-    plan = replace(plan, request=request, chunk=store.tiling.chunk, counts_events=RISK_TIME in stored.dims)
+    plan = replace(plan, request=request, chunk=store.chunking.chunk, counts_events=RISK_TIME in stored.dims)
     if found := _differences(plan, stored):
         raise Different(store, found)
     may_be_wrong = bool(faulty_release(store)) and _was_prone_to_faults(plan)
-    if not (doubt or may_be_wrong) or devices is None or len(missing) == plan.tiling.count:
+    if not (doubt or may_be_wrong) or devices is None or len(missing) == plan.chunking.count:
         return Resumed(plan, missing, "")
-    finished = sorted(set(range(plan.tiling.count)) - set(missing))
+    finished = sorted(set(range(plan.chunking.count)) - set(missing))
     check = spot_check(plan, stored, finished, devices, exact=bool(doubt and doubt.exact))
     if check.refutes and may_be_wrong:
         raise Outdated(store, str(check), doubt)
     if check.refutes:
         raise Different(store, [f"{check}, so the model has changed"])
-    was, now = (json.loads(each["request"])["model"] for each in (store.attrs, attrs))
+    was, now = (json.loads(record["request"])["model"] for record in (store.attrs, attrs))
     if doubt and not check.telling and was != now:
         raise Different(store, [f"model was {was} and is now {now}"])
     said = []

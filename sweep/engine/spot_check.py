@@ -99,13 +99,13 @@ def _choose(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
         return {}
     units = max(min(_USUAL_WORK // unit_work, PART_BYTES // unit_bytes, _MOST_UNITS), 1)
     parts = _evenly_spaced(finished, min(_MOST_PARTS, units))
-    return {part: _evenly_spaced(plan.tiling.span(part), units // len(parts)) for part in parts}
+    return {part: _evenly_spaced(plan.chunking.span(part), units // len(parts)) for part in parts}
 
 
 def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Values:
     def rows(name: str, part: int) -> np.ndarray:
-        span = plan.tiling.span(part)
-        values = stored[name].variable[plan.tiling.region(part)].values
+        span = plan.chunking.span(part)
+        values = stored[name].variable[plan.chunking.region(part)].values
         return values.reshape(len(span), -1)[np.subtract(chosen[part], span.start)]
 
     return {name: np.concatenate([rows(name, part) for part in chosen]) for name in plan.kept.columns}

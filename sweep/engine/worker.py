@@ -93,7 +93,9 @@ class Worker:
         """The raw results of some runs."""
         raw = self.plan.readout.blank(runs.runs)
         present = self.plan.by_structure(runs.cell)
-        self._compile_together([each for each in present if (each, self.sizes[each]) not in self._compiled])
+        self._compile_together(
+            [structure for structure in present if (structure, self.sizes[structure]) not in self._compiled]
+        )
         for structure, is_own in present.items():
             places = None if is_own.all() else np.flatnonzero(np.repeat(is_own, runs.length))
             self._fill(raw, places, structure, runs.where(is_own))

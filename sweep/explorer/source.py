@@ -16,6 +16,7 @@ from sweep.kernels.model import Model
 from sweep.store import reading
 from sweep.store.notes import CallNotes
 from sweep.store.variables import extent, stored_request
+from sweep.store.zarr_files import METADATA
 
 _MOST_TIMES = 1000  # of a replayed trajectory
 
@@ -54,7 +55,7 @@ class Source:
     def _read_stamp(self) -> Any:
         """A folder's time changes when a chunk is moved into it."""
         with contextlib.suppress(OSError):
-            return self._absolute and [(self._absolute / name).stat().st_mtime_ns for name in ("status", "zarr.json")]
+            return self._absolute and [(self._absolute / name).stat().st_mtime_ns for name in ("status", METADATA)]
         return None
 
     def refresh(self) -> None:

@@ -17,6 +17,7 @@ from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.runtime.tracing.identity import digest
 from sweep.request.figures import ROLES, read_spec
 from sweep.request.keywords import DEFAULT, given, suggesting
+from sweep.store.zarr_files import METADATA
 
 from .pool import share_out
 
@@ -110,7 +111,7 @@ def _stamp(ds: xr.Dataset, spec: dict[str, Any]) -> str:
 
 def _is_current(file: Path, stamp: str, store: Path) -> bool:
     with contextlib.suppress(OSError):
-        is_newer = file.stat().st_mtime >= (store / "zarr.json").stat().st_mtime
+        is_newer = file.stat().st_mtime >= (store / METADATA).stat().st_mtime
         return is_newer and stamp.encode() in file.read_bytes()
     return False
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import maps, marks
+from . import maps, plots
 from .events import with_risks
 from .panels import Arrangement, Place, arrange
 from .style import Canvas, Legend, describe, held_at, literal, named, scaled_once, set_title, tick_decades, tick_whole
@@ -75,7 +75,7 @@ def _draw_variable(panels: dict[Any, Place], view: Arrangement, spec: dict[str, 
     legend: Legend = {}
     for ax, place in panels.items():
         with scaled_once(ax):
-            legend |= marks.KINDS[view.kind](ax, view, place, spec)
+            legend |= plots.KINDS[view.kind](ax, view, place, spec)
     return legend
 
 

@@ -12,8 +12,8 @@ from matplotlib.patheffects import withStroke
 from sweep.kernels.errors import SweepError
 
 from . import censoring
-from .marks import along, in_order, shades
 from .panels import Arrangement, Place, label_dim
+from .plots import along, in_order, shades
 from .style import Legend, describe, is_numeric, show
 
 _NO_RESULT = "0.6"  # a grey

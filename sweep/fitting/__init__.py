@@ -23,7 +23,7 @@ from sweep.request.execution import Storing, read_execution
 from sweep.request.figures import read_figures
 from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.request.overlay import overlay
-from sweep.store.identity import accept, compare, default_stem, own_path
+from sweep.store.comparing import accept, compare, default_stem, own_path
 from sweep.store.notes import CallNotes
 from sweep.store.reading import Store
 from sweep.store.writing import create, existing
@@ -118,9 +118,12 @@ def fit(
     The other arguments are as in `sweep.run`.
     """
     keys = given(locals(), "experiment", "config_dir")
-    keys = {key: each for key, each in keys.items() if each is not None or key not in ("model", "data")}
-    overrides = {key: each for key, each in keys.items() if key in AROUND}
-    overrides["fit"] = {**(overrides.get("fit") or {}), **{key: keys[key] for key in keys if key not in AROUND}}
+    for key in ("model", "data"):  # None is their default, and must not remove an experiment's
+        if keys[key] is None:
+            del keys[key]
+    overrides = {key: keys[key] for key in keys if key in AROUND}
+    within_fit = {key: keys[key] for key in keys if key not in AROUND}
+    overrides["fit"] = {**(overrides.get("fit") or {}), **within_fit}
     base = experiments.load({"experiment": experiment}, config_dir, overrides) if experiment else {}
     return fit_request(overlay({"name": experiment, **base}, overrides))
 
@@ -208,6 +211,7 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
 def _describe(
     request: FitRequest, identity: Identity, keys: Mapping[str, Any], device: str, figures: Any
 ) -> dict[str, Any]:
+    """A fit's attributes."""
     series = request.series
     clock = series.clock
     timing = f"each observed after {request.lead} step(s)"
@@ -215,11 +219,10 @@ def _describe(
         timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-request.lead)}"
         if clock.shift:
             timing += f"; times were moved to it by up to {clock.shift:.3g} of a step"
+    arrays = (series.times, series.values, *series.inputs.values())
     return {
         **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(identity)),
-        "data_digest": digest(
-            series.labels, [x.tobytes() for x in (series.times, series.values, *series.inputs.values())]
-        ),
+        "data_digest": digest(series.labels, [array.tobytes() for array in arrays]),
         "description": str(keys.get("description") or ""),
         "figures": json.dumps(figures or {"fit": {}}),
         "method": request.method,

@@ -21,15 +21,19 @@ class Bounds(NamedTuple):
 
     @classmethod
     def of(cls, free: Sequence[Free]) -> "Bounds":
-        low, high, start = (np.array([getattr(each, name) for each in free], float) for name in cls._fields)
-        inside = np.where(np.isfinite(high - low), (high - low) / 100, 0.01)  # a start on a bound could never leave it
-        return cls(low, high, np.where(start == low, start + inside, np.where(start == high, start - inside, start)))
+        low = np.array([parameter.low for parameter in free], float)
+        high = np.array([parameter.high for parameter in free], float)
+        start = np.array([parameter.start for parameter in free], float)
+        nudge = np.where(np.isfinite(high - low), (high - low) / 100, 0.01)  # a start on a bound could never leave it
+        start = np.select([start == low, start == high], [start + nudge, start - nudge], start)
+        return cls(low, high, start)
 
     @property
     def bounded(self) -> Any:
         return (self.low > -np.inf) | (self.high < np.inf)
 
     def natural(self, z: Any, xp: Any = jnp) -> Any:
+        """The parameters at z. `xp` is NumPy or JAX."""
         has_low = self.low > -np.inf
         has_high = self.high < np.inf
         below = xp.where(has_low, self.start - self.low, 1)
@@ -55,17 +59,19 @@ class Bounds(NamedTuple):
         has_high = self.high < np.inf
         with np.errstate(invalid="ignore"):
             between = z - 2 * np.logaddexp(np.log(self.high - self.start), z + np.log(self.start - self.low))
-        each = np.select([has_low & has_high, has_low, has_high], [between, z, -z], 0)
-        return np.where(self.bounded & (abs(z) > _FAR), -np.inf, each).sum(-1)
+        terms = np.select([has_low & has_high, has_low, has_high], [between, z, -z], 0)
+        is_stuck = self.bounded & (abs(z) > _FAR)
+        return np.where(is_stuck, -np.inf, terms).sum(-1)
 
     def touches(self, values: Any) -> np.ndarray:
         """Whether values have come 10,000 times as near a bound as the start was."""
         with np.errstate(invalid="ignore"):
-            return ((values - self.low) / (self.start - self.low) < 1e-4) | (
-                (self.high - values) / (self.high - self.start) < 1e-4
-            )
+            touches_low = (values - self.low) / (self.start - self.low) < 1e-4
+            touches_high = (self.high - values) / (self.high - self.start) < 1e-4
+        return touches_low | touches_high
 
 
 def log_prior(free: Iterable[Free], values: Any, xp: Any = jnp) -> Any:
     """The parameters lie along the last axis. One with no prior has a flat one."""
-    return sum(each.prior.log_density(xp, values[..., i]) for i, each in enumerate(free) if each.prior)
+    priors = [parameter.prior for parameter in free]
+    return sum(prior.log_density(xp, values[..., i]) for i, prior in enumerate(priors) if prior)

@@ -9,14 +9,14 @@ import xarray as xr
 from sweep.kernels.errors import require
 from sweep.kernels.runtime.tracing.noise import noise_of
 
-from . import optimise, result, thresholds
+from . import optimise, result, staircases
 from .batches import Batches
 from .diagnosis import Diagnosis, bootstrap_doubt, diagnose
-from .forecast import fitted, forecast
+from .holdout import fitted, forecast
 from .mcmc import has_mixed, sample
 from .optimise import Alternatives, Solution
 from .problem import Problem, predictions, usable
-from .thresholds import Staircase
+from .staircases import Staircase
 
 _MOST_DIVERGENT = 0.01  # of the draws
 
@@ -45,7 +45,7 @@ class _Estimates:
 
 
 def _search(batches: Batches) -> Optimum:
-    return Optimum(batches, *thresholds.search(batches, optimise.estimate(batches)))
+    return Optimum(batches, *staircases.search(batches, optimise.estimate(batches)))
 
 
 def find_optimum(batches: Batches) -> Optimum:
@@ -77,7 +77,10 @@ def _take_draws(estimates: _Estimates, draws: np.ndarray, interval: str, level: 
     estimates.interval = interval
     converged = draws[~np.isnan(draws).any(1)]
     tail = (1 - level) / 2
-    estimates.ends = np.quantile(converged, [tail, 1 - tail], axis=0) if len(converged) else estimates.ends * np.nan
+    if len(converged):
+        estimates.ends = np.quantile(converged, [tail, 1 - tail], axis=0)
+    else:
+        estimates.ends = np.full_like(estimates.ends, np.nan)
 
 
 def _by_mcmc(estimates: _Estimates, batches: Batches, found: Diagnosis) -> None:
@@ -117,7 +120,8 @@ def _solvers_doubts(batches: Batches, z: np.ndarray) -> list[str]:
 
 def estimate(batches: Batches) -> xr.Dataset:
     optimum = find_optimum(batches)
-    batches, best, staircases = optimum
+    batches = optimum.batches
+    best = optimum.best
     problem = batches.problem
     data = batches.data
     request = problem.request
@@ -127,17 +131,17 @@ def estimate(batches: Batches) -> xr.Dataset:
         ends=found.interval(best.z, data, request.level),
         interval="asymptotic",
         converged=best.converged and found.stationary,
-        identifiable=thresholds.identified(found, staircases),
+        identifiable=staircases.identified(found, optimum.staircases),
         variables=objective(optimum),
     )
     if request.method == "mcmc":
         _by_mcmc(estimates, batches, found)
-    if request.counts["bootstrap"]:
+    if request.effort.bootstrap:
         _by_bootstrap(estimates, optimum, found)
     if request.method == "mle":
         _by_profile(estimates, optimum, found)
-    if staircases and request.method != "mcmc":
-        estimates.ends = thresholds.with_intervals(estimates.ends, staircases, batches)
+    if optimum.staircases and request.method != "mcmc":
+        estimates.ends = staircases.with_intervals(estimates.ends, optimum.staircases, batches)
         estimates.interval += ", and a threshold's by its likelihood ratio"
 
     values = data.bounds.natural(estimates.z)

@@ -1,5 +1,6 @@
 """The curvature at an estimate: whether it is a minimum, on a bound or on a ridge, and a quick interval."""
 
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,20 +15,37 @@ from .problem import Data, Problem, transformed
 _FLAT = 1e-7  # an eigenvalue of the information, scaled to a unit diagonal, below which a direction is not identified
 
 
+def _with_jacobian(function: Callable[[Any], jax.Array], z: Any) -> tuple[jax.Array, jax.Array]:
+    """A function's Jacobian at z, and its value, from one pass."""
+
+    def twice(z: Any) -> tuple[jax.Array, jax.Array]:
+        value = function(z)
+        return value, value
+
+    return jax.jacfwd(twice, has_aux=True)(z)
+
+
+@partial(jax.jit, static_argnums=0)
+def _jacobian(problem: Problem, z: Any, data: Data) -> tuple[Any, Any]:
+    """And the residuals. The axes are series, time, variable and parameter, which einsum calls s, t, v and p or q."""
+    return _with_jacobian(lambda z: problem.residuals(z, data), z)
+
+
 @partial(jax.jit, static_argnums=0)
 def _derivatives(problem: Problem, z: Any, data: Data) -> tuple[Any, Any, Any]:
     """The gradient, the information, and the gradient's variance over censuses."""
     if problem.request.likelihood:
-        gradient = jax.grad(problem.loss)
-        information, slope = jax.jacfwd(lambda z: (gradient(z, data),) * 2, has_aux=True)(z)
+        information, slope = _with_jacobian(lambda z: jax.grad(problem.loss)(z, data), z)
         return slope, information, information
     jacobian, residuals = _jacobian(problem, z, data)
     scores = jnp.einsum("stvp,stv->stp", jacobian, residuals)
-    return (
-        scores.sum((0, 1)),
-        jnp.einsum("stvp,stvq->pq", jacobian, jacobian),
-        jnp.einsum("stp,stq->pq", scores, scores),
-    )
+    information = jnp.einsum("stvp,stvq->pq", jacobian, jacobian)
+    scatter = jnp.einsum("stp,stq->pq", scores, scores)
+    return scores.sum((0, 1)), information, scatter
+
+
+def _degrees_of_freedom(data: Data, z: Sized) -> int:
+    return max(data.used.sum() - len(z), 1)
 
 
 loss_at = jax.jit(Problem.loss, static_argnums=0)
@@ -37,7 +55,7 @@ def loss_unit(problem: Problem, data: Data, loss: float) -> float:
     """The change in the loss that stands for one unit of log-likelihood, at a fit with this loss."""
     if problem.request.likelihood:
         return 1.0
-    variance = 2 * loss / max(data.used.sum() - len(problem.free), 1)
+    variance = 2 * loss / _degrees_of_freedom(data, problem.free)
     size = float(np.abs(transformed(data.observed[data.used], problem.request.transform)).max(initial=0)) or 1.0
     # An exact fit still has the optimiser's tolerance for its noise, and a solver's error is largest at a switch.
     tolerance = 100 * problem.request.model.solver["rtol"] if problem.moves_a_switch else 1e-6
@@ -58,38 +76,49 @@ class Diagnosis:
     stationary: bool
 
     def interval(self, z: np.ndarray, data: Data, level: float) -> np.ndarray:
-        half = stats.t.isf((1 - level) / 2, max(data.used.sum() - len(z), 1)) * np.sqrt(np.diag(self.covariance))
-        return np.where(self.identifiable & ~self.at_bound, data.bounds.natural(np.array([z - half, z + half])), np.nan)
+        """Wald's, in z, so that it keeps within the bounds."""
+        critical = stats.t.isf((1 - level) / 2, _degrees_of_freedom(data, z))
+        half_width = critical * np.sqrt(np.diag(self.covariance))
+        ends = data.bounds.natural(np.array([z - half_width, z + half_width]))
+        return np.where(self.identifiable & ~self.at_bound, ends, np.nan)
+
+
+def _on_bounds(problem: Problem, z: np.ndarray, loss: float, data: Data) -> np.ndarray:
+    """An estimate may be tiny beside its start, and yet inside. So it must also do as well still nearer the bound."""
+    unit = loss_unit(problem, data, loss)
+    at_bound = data.bounds.touches(np.asarray(data.bounds.natural(z)))
+    for which in np.flatnonzero(at_bound):
+        nearer = np.array(z)
+        nearer[which] += 7 * np.sign(z[which])  # a thousand times
+        at_bound[which] = not loss_at(problem, nearer, data) > loss + 1e-3 * unit
+    return at_bound
 
 
 def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagnosis:
     slope, information, scatter = map(np.nan_to_num, jax.device_get(_derivatives(problem, z, data)))
-    spare = max(data.used.sum() - len(z), 1)
-    unit = loss_unit(problem, data, loss)
-    at_bound = data.bounds.touches(np.asarray(data.bounds.natural(z)))
-    for i in np.flatnonzero(at_bound):
-        # An estimate may be tiny beside its start, and yet inside: then it matters that it goes no nearer the bound.
-        nearer = z + 7 * np.sign(z) * (np.arange(len(z)) == i)
-        at_bound[i] = not loss_at(problem, nearer, data) > loss + 1e-3 * unit
+    at_bound = _on_bounds(problem, z, loss, data)
+
+    # The information is inverted for the parameters that have an effect, without the directions in which it is flat.
     diagonal = np.diag(information)
-    live = ~at_bound & (diagonal > 1e-20 * diagonal.max(initial=0, where=~at_bound))
-    scale = np.where(live, 1 / np.sqrt(np.where(live, diagonal, 1)), 0)
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale) + np.diag(~live))
-    flat = values < _FLAT
-    inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T * np.outer(scale, scale)
-    # What a Newton step would still gain, in units of log-likelihood.
-    gain = slope @ inverse @ slope / 2 / unit
+    has_effect = ~at_bound & (diagonal > 1e-20 * diagonal.max(initial=0, where=~at_bound))
+    scale = np.where(has_effect, 1 / np.sqrt(np.where(has_effect, diagonal, 1)), 0)
+    scales = np.outer(scale, scale)
+    curvatures, directions = np.linalg.eigh(information * scales + np.diag(~has_effect))
+    is_flat = curvatures < _FLAT
+    curved = directions[:, ~is_flat]
+    inverse = (curved / curvatures[~is_flat]) @ curved.T * scales
+    is_on_a_ridge = (abs(directions[:, is_flat]) > 0.05).any(1)
+
+    covariance = inverse
+    if not problem.request.likelihood:  # the sandwich of White (1980), which allows for errors of unequal variance
+        covariance = inverse @ scatter @ inverse * data.used.sum() / _degrees_of_freedom(data, z)
+    gain_of_a_newton_step = slope @ inverse @ slope / 2 / loss_unit(problem, data, loss)
     return Diagnosis(
         at_bound=at_bound,
-        identifiable=at_bound | (live & ~(abs(vectors[:, flat]) > 0.05).any(1)),
-        covariance=inverse if problem.request.likelihood else inverse @ scatter @ inverse * data.used.sum() / spare,
-        stationary=bool(gain < 0.01),
+        identifiable=at_bound | (has_effect & ~is_on_a_ridge),
+        covariance=covariance,
+        stationary=bool(gain_of_a_newton_step < 0.01),
     )
-
-
-@partial(jax.jit, static_argnums=0)
-def _jacobian(problem: Problem, z: Any, data: Data) -> tuple[Any, Any]:
-    return jax.jacfwd(lambda z: (problem.residuals(z, data),) * 2, has_aux=True)(z)
 
 
 def bootstrap_doubt(problem: Problem, z: np.ndarray, data: Data, found: Diagnosis) -> str:
@@ -102,17 +131,24 @@ def bootstrap_doubt(problem: Problem, z: np.ndarray, data: Data, found: Diagnosi
     live = found.identifiable & ~found.at_bound
     jacobian, residuals = map(np.nan_to_num, jax.device_get(_jacobian(problem, z, data)))
     jacobian = jacobian[..., live] / np.linalg.norm(jacobian.reshape(-1, len(z))[:, live], axis=0)
-    pulls = jacobian @ np.linalg.pinv(np.einsum("stvp,stvq->pq", jacobian, jacobian))
-    spare = np.maximum(1 - (pulls * jacobian).sum(-1), 0.01)
-    seen, due = (np.einsum("stvp,stv->stp", pulls, x) ** 2 for x in (residuals, residuals / np.sqrt(spare)))
+    influence = jacobian @ np.linalg.pinv(np.einsum("stvp,stvq->pq", jacobian, jacobian))
+    leverage = (influence * jacobian).sum(-1)
+    errors = residuals / np.sqrt(np.maximum(1 - leverage, 0.01))
+
+    # What each census adds to the variance of each estimate: as the bootstrap sees it, and as is due.
+    seen = np.einsum("stvp,stv->stp", influence, residuals) ** 2
+    due = np.einsum("stvp,stv->stp", influence, errors) ** 2
     if not live.any() or not due.any((0, 1)).all():
         return ""
     # Satterthwaite's degrees of freedom. The 3 is the mean fourth power of a normal error.
-    freedom = np.minimum(3 * due.sum((0, 1)) ** 2 / (due**2).sum((0, 1)), max(data.used.sum() - len(z), 1))
-    refits = request.counts["bootstrap"]
-    reach = stats.norm.isf((1 - request.level * (refits - 1) / (refits + 1)) / 2)
-    coverage = 1 - 2 * stats.t.sf(reach * np.sqrt(seen.sum((0, 1)) / due.sum((0, 1))), freedom)
-    if 1 - coverage.min() < 1.7 * (1 - request.level) or 1 - coverage.min() < 1.03 - request.level:
+    freedom = np.minimum(3 * due.sum((0, 1)) ** 2 / (due**2).sum((0, 1)), _degrees_of_freedom(data, z))
+    refits = request.effort.bootstrap
+    level_of_percentiles = request.level * (refits - 1) / (refits + 1)
+    half_width = stats.norm.isf((1 - level_of_percentiles) / 2) * np.sqrt(seen.sum((0, 1)) / due.sum((0, 1)))
+    coverage = 1 - 2 * stats.t.sf(half_width, freedom)
+
+    promised_misses = 1 - request.level
+    if 1 - coverage.min() < max(1.7 * promised_misses, promised_misses + 0.03):
         return ""
     name = np.array(list(problem.free))[live][coverage.argmin()]
     return (

@@ -1,4 +1,4 @@
-"""Posterior draws by blackjax's No-U-Turn sampler."""
+"""Posterior draws by blackjax's No-U-Turn sampler (Hoffman & Gelman 2014)."""
 
 from typing import Any
 
@@ -31,13 +31,12 @@ def _chain(problem: Problem, data: Data, start: Any, seed: Any, warmup: int, dra
 
     def step(state: Any, key: Any) -> tuple[Any, Any]:
         state, info = move(key, state)
-        return state, (
-            state.position,
-            state.logdensity - log_jacobian(state.position) - problem.log_prior(state.position, data),
-            info.is_divergent,
-        )
+        z = state.position
+        log_likelihood = state.logdensity - log_jacobian(z) - problem.log_prior(z, data)
+        return state, (z, log_likelihood, info.is_divergent)
 
-    return jax.lax.scan(step, state, jax.random.split(sampling, draws))[1]
+    _, chain = jax.lax.scan(step, state, jax.random.split(sampling, draws))
+    return chain
 
 
 def mixing(draws: np.ndarray) -> dict[str, Any]:
@@ -52,23 +51,25 @@ def mixing(draws: np.ndarray) -> dict[str, Any]:
 
 
 def has_mixed(diagnostics: dict[str, Any]) -> bool:
-    return bool((diagnostics["r_hat"][1] < 1.05).all() and (diagnostics["ess"][1] > 100).all())
+    _, r_hat, _ = diagnostics["r_hat"]
+    _, effective_size, _ = diagnostics["ess"]
+    return bool((r_hat < 1.05).all() and (effective_size > 100).all())
 
 
 def sample(batches: Batches, z: np.ndarray, found: Diagnosis) -> tuple[np.ndarray, dict[str, Any]]:
     """Draws of z with the chains end to end, and their diagnostics as variables. Chains start scattered about `z`."""
     request = batches.problem.request
     bounds = batches.data.bounds
-    chains = request.counts["chains"]
+    chains = request.effort.chains
     rng = np.random.default_rng([request.seed, 2])
-    scatter = rng.multivariate_normal(
-        np.zeros(len(z)), 4 * found.covariance, chains, check_valid="ignore", method="eigh"
-    )
-    scatter /= np.maximum(2 * abs(scatter).max(1, keepdims=True), 1)
-    inside = bounds.touches(np.asarray(bounds.natural(z))) & ~found.at_bound  # far from its start, but not on a bound
-    starts = np.where(bounds.bounded & ~inside, np.clip(z, -6, 6), z) + scatter
+    origin = np.zeros(len(z))
+    scatter = rng.multivariate_normal(origin, 4 * found.covariance, chains, check_valid="ignore", method="eigh")
+    scatter /= np.maximum(2 * abs(scatter).max(1, keepdims=True), 1)  # so that none moves by more than 0.5
+    # A chain could not leave a bound. But an estimate may be far from its start, and yet not on one.
+    is_only_far = bounds.touches(np.asarray(bounds.natural(z))) & ~found.at_bound
+    starts = np.where(bounds.bounded & ~is_only_far, np.clip(z, -6, 6), z) + scatter
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
-    options = request.counts["warmup"], request.counts["draws"]
+    options = request.effort.warmup, request.effort.draws
     draws, log_likelihood, divergent = batches.map(_chain, chains, lambda i: (starts[i], seeds[i]), *options, width=1)
     deviance = -2 * log_likelihood
     return draws.reshape(-1, len(z)), {

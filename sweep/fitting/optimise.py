@@ -115,7 +115,7 @@ def estimate(batches: Batches) -> Solution:
     """The best fit from the given start and others scattered about it."""
     request = batches.problem.request
     rng = np.random.default_rng([request.seed, 0])
-    starts = rng.normal(0, _SCATTER, (request.counts["starts"], len(batches.problem.free)))
+    starts = rng.normal(0, _SCATTER, (request.effort.starts, len(batches.problem.free)))
     starts[0] = 0
     return best_of(solve(batches, starts))
 
@@ -136,7 +136,7 @@ def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray, alternative
         drawn = np.random.default_rng([request.seed, 1, refit]).choice(censuses, censuses.size)
         return np.bincount(drawn, minlength=has_a_count.size).reshape(*has_a_count.shape, 1).astype(float)
 
-    starts = np.tile(_off_bounds(z, at_bound), (request.counts["bootstrap"], 1))
+    starts = np.tile(_off_bounds(z, at_bound), (request.effort.bootstrap, 1))
     fits = solve(batches, starts, times_drawn, alternatives=alternatives)
     return np.where(fits.converged[:, None], data.bounds.natural(fits.z), np.nan)
 

@@ -36,7 +36,10 @@ class Prior:
 
     @property
     def support(self) -> tuple[float, ...]:
-        return self.arguments if self.family == "uniform" else _FAMILIES[self.family][1:3]
+        if self.family == "uniform":
+            return self.arguments
+        family = _FAMILIES[self.family]
+        return family.low, family.high
 
     def log_density(self, xp: Any, x: Any) -> Any:
         return _FAMILIES[self.family].log_density(xp, x, *self.arguments)
@@ -48,7 +51,7 @@ def read_prior(key: str, given: Any) -> Prior:
         raise read.refuse(key, given, f"give one of {', '.join(_FAMILIES)}, as in {{lognormal: [0, 0.5]}}")
     ((family, listed),) = spec.items()
     names = _FAMILIES[family].arguments
-    values = tuple(read.number(key, each) for each in read.sequence(key, listed))
+    values = tuple(read.number(key, value) for value in read.sequence(key, listed))
     positive = [name for name in names if name not in _SIGNED]
     if len(values) != len(names) or any(x <= 0 for name, x in zip(names, values, strict=True) if name in positive):
         fix = f"give [{', '.join(names)}]"

@@ -16,7 +16,7 @@ from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.filtering import densities
 from sweep.kernels.runtime.stepping.predict import Predicted, predict
-from sweep.kernels.runtime.supply import Supply, Table, bind
+from sweep.kernels.runtime.supply import SeriesTable, Supply, bind
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing import jumps
 from sweep.kernels.runtime.tracing.calls import call, forward_derivatives
@@ -39,14 +39,15 @@ class Data(NamedTuple):
     used: Any  # which of them count
     inputs: dict[str, Any]
     fixed: dict[str, Any]
-    tables: dict[str, Table]
+    tables: dict[str, SeriesTable]
     bounds: Bounds
 
 
 def transformed(values: Any, transform: str) -> Any:
     if transform == "plain":
         return values
-    return (jnp.sqrt if transform == "sqrt" else jnp.log)(jnp.maximum(values, _TINY))
+    positive = jnp.maximum(values, _TINY)
+    return jnp.sqrt(positive) if transform == "sqrt" else jnp.log(positive)
 
 
 def _with_slopes_by_differences(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
@@ -57,8 +58,23 @@ def _with_slopes_by_differences(function: Callable[[jax.Array], jax.Array]) -> C
         (z,) = primals
         (direction,) = tangents
         steps = _DIFFERENCE * jnp.eye(len(z))
-        above, below = jnp.split(jax.vmap(function)(jax.lax.stop_gradient(z) + jnp.vstack([steps, -steps])), 2)
-        return wrapped(z), jnp.tensordot(direction, (above - below) / (2 * _DIFFERENCE), 1)
+        neighbours = jax.lax.stop_gradient(z) + jnp.vstack([steps, -steps])
+        above, below = jnp.split(jax.vmap(function)(neighbours), 2)
+        slopes = (above - below) / (2 * _DIFFERENCE)
+        return wrapped(z), jnp.tensordot(direction, slopes, 1)
+
+    wrapped.defjvp(slope)
+    return wrapped
+
+
+def _differentiated_forwards(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """Forward derivatives pass through any loop, and take no NaN from the unused side of a model's `where`."""
+    wrapped = jax.custom_jvp(function)
+
+    def slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (z,) = primals
+        (direction,) = tangents
+        return function(z), jax.jacfwd(function)(z) @ direction
 
     wrapped.defjvp(slope)
     return wrapped
@@ -81,9 +97,9 @@ class Problem:
         given = data.fixed | dict(zip(self.request.free, data.bounds.natural(z), strict=False))
         tables = dict(data.tables)
         for name, values in inputs.items():
-            if values.ndim:
+            if values.ndim:  # it changes with time
                 rows = jnp.pad(values, (self.request.lead, 0), "edge")
-                tables[name] = Table(rows[None], np.array([len(rows)]))
+                tables[name] = SeriesTable(rows[None], np.array([len(rows)]))
             else:
                 given[name] = values
         return bind(self.traced, Supply(given, tables), Means)
@@ -117,9 +133,8 @@ class Problem:
         counts = np.where(fitted_times(request)[:, None], request.series.values, np.nan).T
 
         def apply(p: Any, rng: Any) -> jax.Array:
-            before, after = (
-                dict(zip(request.series.names, x.copy(), strict=True)) for x in (counts[:, :-1], counts[:, 1:])
-            )
+            before = dict(zip(request.series.names, counts[:, :-1].copy(), strict=True))
+            after = dict(zip(request.series.names, counts[:, 1:].copy(), strict=True))
             terms = jnp.asarray(call(function, before, after, p), float)
             if terms.shape != counts[0, 1:].shape:
                 raise SweepError(
@@ -145,14 +160,17 @@ class Problem:
             after = dynamics.step(system, start | dict(zip(names, counts, strict=True)), t, rng(member)).state
             return jnp.stack([after[name] for name in names], -1)
 
-        if unknown_names := [name for name in names if name not in start]:
-            raise unknown("state variable in columns:", unknown_names[0], start)
+        for name in names:
+            if name not in start:
+                raise unknown("state variable in columns:", name, start)
         if any(jnp.ndim(start[name]) for name in names):
             return step(before.T)
         return jax.vmap(lambda counts, i: step(counts, (i, len(before))))(before, jnp.arange(len(before)))
 
     def residuals(self, z: Any, data: Data) -> jax.Array:
-        observed, predicted = (jnp.where(data.used, each, 1) for each in (data.observed, self.predictions(z, data)))
+        """On the transformed scale, and 0 where a value is not used."""
+        observed = jnp.where(data.used, data.observed, 1)
+        predicted = jnp.where(data.used, self.predictions(z, data), 1)
         return transformed(observed, self.request.transform) - transformed(predicted, self.request.transform)
 
     def spread(self, z: Any, data: Data) -> jax.Array:
@@ -163,7 +181,8 @@ class Problem:
         """A term for each value used. A normal likelihood is that of the transformed values."""
         request = self.request
         if request.likelihood == "model":
-            return jnp.zeros(data.used.shape).at[:, 1:, 0].set(self.own_log_likelihoods(z, data).value.T)
+            by_census = self.own_log_likelihoods(z, data).value.T  # which go under the first variable
+            return jnp.zeros(data.used.shape).at[:, 1:, 0].set(by_census)
         if request.likelihood == "normal":
             return jnp.where(data.used, densities.normal(self.residuals(z, data), 0, self.spread(z, data)), 0)
         counts = jnp.where(data.used, data.observed, 0)
@@ -181,15 +200,15 @@ class Problem:
         """Half the sum of squares, or the negative log-likelihood with any priors."""
 
         def total(z: Any) -> jax.Array:
-            terms = -self.log_likelihoods(z, data) if self.request.likelihood else self.residuals(z, data) ** 2 / 2
+            if self.request.likelihood:
+                terms = -self.log_likelihoods(z, data)
+            else:
+                terms = self.residuals(z, data) ** 2 / 2
             return jnp.sum(weights * terms) - self.log_prior(z, data)
 
         if self.request.likelihood == "model":
             return total(z)
-        # Forward derivatives pass through any loop, and take no NaN from the unused side of a model's `where`.
-        forward = jax.custom_jvp(total)
-        forward.defjvp(lambda at, along: (total(at[0]), jax.jacfwd(total)(at[0]) @ along[0]))
-        return forward(z)
+        return _differentiated_forwards(total)(z)
 
 
 def fitted_times(request: FitRequest) -> np.ndarray:
@@ -199,14 +218,19 @@ def fitted_times(request: FitRequest) -> np.ndarray:
 def following(request: FitRequest) -> np.ndarray:
     """The values that there is something to predict from: for one-step fits, all but the first of each series."""
     seen = ~np.isnan(request.series.values)
-    return seen & fitted_times(request)[:, None] & (seen.cumsum(1) > request.one_step)
+    fitted = seen & fitted_times(request)[:, None]
+    if request.one_step:
+        return fitted & (seen.cumsum(1) > 1)
+    return fitted
 
 
 def candidates(request: FitRequest) -> np.ndarray:
     """The values that could be fitted. Unless gaps are bridged, a one-step fit needs the value a step before."""
     if request.bridges or not request.one_step:
         return following(request)
-    return following(request) & np.pad(~np.isnan(request.series.values[:, :-1]), ((0, 0), (1, 0), (0, 0)))
+    seen = ~np.isnan(request.series.values)
+    seen_a_step_before = np.pad(seen[:, :-1], ((0, 0), (1, 0), (0, 0)))
+    return following(request) & seen_a_step_before
 
 
 predictions = jax.jit(Problem.checked_predictions, static_argnums=0)
@@ -234,10 +258,10 @@ def usable(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
         return used & (data.observed >= 0)
     if request.transform == "log":
         return used & (data.observed > 0) & (predicted != 0)
-    # A count that rises from a predicted zero, as by immigration, has no likelihood under any parameters.
-    return (
-        used & (predicted != 0) if request.likelihood in ("poisson", "negative_binomial") and request.one_step else used
-    )
+    if request.one_step and request.likelihood in ("poisson", "negative_binomial"):
+        # A count that rises from a predicted zero, as by immigration, has no likelihood under any parameters.
+        return used & (predicted != 0)
+    return used
 
 
 def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
@@ -246,16 +270,17 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
     with forward_derivatives("Fitting needs"):
         jax.eval_shape(jax.grad(problem.loss), start, data)
     if request.likelihood == "model":
-        jax.eval_shape(
-            lambda z, data: problem.step_series(z, data, data.observed[:, 0], 1, lambda _: Means()), start, data
-        )
+
+        def first_step(z: Any, data: Data) -> jax.Array:
+            return problem.step_series(z, data, data.observed[:, 0], 1, lambda _: Means())
+
+        jax.eval_shape(first_step, start, data)
     code = problem.traced.identity(with_derivatives=True)
-    identity = Identity.of_all(
-        [code], constants=({name: as_plain(x) for name, x in request.fixed.items()}, request.free)
-    )
+    fixed = {name: as_plain(value) for name, value in request.fixed.items()}
+    identity = Identity.of_all([code], constants=(fixed, request.free))
     settings = (
         *request.series.names,
-        *((name, each.prior) for name, each in problem.free.items()),
+        *((name, parameter.prior) for name, parameter in problem.free.items()),
         request.lead,
         request.one_step,
         request.transform,
@@ -284,11 +309,12 @@ def error_params(request: FitRequest, errors: Errors) -> dict[str, Free]:
     found = {}
     for name, variable in errors.spreads.items():
         param = errors.params[name]
-        values = request.series.values[..., request.series.names.index(variable)].T
-        found[name] = Free(param.default, 0, param.high or np.inf)
-        if errors.kinds[variable] == "normal":
+        start = param.default
+        if errors.kinds[variable] == "normal":  # from the SD of the counts themselves, which is too large
+            values = request.series.values[..., request.series.names.index(variable)].T
             values = values[values > 0 if request.transform == "log" else ~np.isnan(values)]
-            found[name] = Free(float(np.asarray(transformed(values, request.transform)).std()) or 1.0, 0)
+            start = float(np.asarray(transformed(values, request.transform)).std()) or 1.0
+        found[name] = Free(start, 0, param.high or np.inf)
     return found | request.of_the_error
 
 
@@ -302,9 +328,11 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
     if request.likelihood in ("normal", "negative_binomial"):
         errors = Errors(dict.fromkeys(series.names, request.likelihood), request.transform)
         for (name, variable), own in zip(errors.spreads.items(), error_params(request, errors).values(), strict=True):
-            free[name if "[" in variable else f"{name.partition('_')[0]}_{variable}"] = own  # which may hold a space
+            prefix = name.partition("_")[0]
+            free[name if "[" in variable else f"{prefix}_{variable}"] = own  # a variable's name may hold a space
     structure = {name: value for name, value in request.fixed.items() if declared(model, name).structural}
-    tables = device_tables(model, {name: [x] for name, x in request.fixed.items() if isinstance(x, Forcing)}, "float64")
+    forcings = {name: [value] for name, value in request.fixed.items() if isinstance(value, Forcing)}
+    tables = device_tables(model, forcings, "float64")
     fixed = {name: np.asarray(value) for name, value in request.fixed.items() if name not in (*structure, *tables)}
     data = Data(series.values, candidates(request), series.inputs, fixed, tables, Bounds.of(list(free.values())))
     problem = Problem(request, free, TracedModel(request.model, structure))

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,8 +81,19 @@ class Free:
     prior: Prior | None = field(default=None, repr=False)  # it is in the request, and no part of the model's identity
 
 
+class Effort(NamedTuple):
+    starts: int
+    bootstrap: int  # refits
+    chains: int
+    draws: int  # in each chain
+    warmup: int
+    particles: int
+
+
 @dataclass(frozen=True)
 class FitRequest:
+    """What to fit, checked and with every default filled in."""
+
     model: Model
     method: str
     free: dict[str, Free]
@@ -99,7 +110,7 @@ class FitRequest:
     holdout: float | None  # the time from which counts are forecast, and not fitted
     level: float  # of the intervals
     seed: int
-    counts: dict[str, int]  # starts, bootstrap, chains, draws, warmup and particles
+    effort: Effort
     resolved: dict[str, Any]  # as the store records it
 
 
@@ -180,15 +191,14 @@ def _read_fixed(
     model: Model, params: Any, free: dict[str, Free], series: Series, lead: int, is_timed: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values that were given, and all that are neither free nor inputs."""
-    reader = ValueReader(model, Calendar(series.clock, series.clock.name(-lead), model.dt) if is_timed else None)
+    calendar = Calendar(series.clock, series.clock.name(-lead), model.dt) if is_timed else None
+    reader = ValueReader(model, calendar)
     given = reader.params("params", params)
-    fixed = {
-        name: value
-        for name, value in merge(model, reader.defaults(), given).items()
-        if name not in (*free, *series.inputs)
-    }
-    if resampled := [name for name, value in fixed.items() if isinstance(value, Forcing) and value.resample]:
-        raise SweepError(f"A fit needs the values of {resampled[0]} that really held, so it cannot be resampled.")
+    values = merge(model, reader.defaults(), given)
+    fixed = {name: value for name, value in values.items() if name not in (*free, *series.inputs)}
+    for name, value in fixed.items():
+        if isinstance(value, Forcing) and value.resample:
+            raise SweepError(f"A fit needs the values of {name} that really held, so it cannot be resampled.")
     check_series(model, {name: [value] for name, value in fixed.items()}, lead + len(series.times) - 1)
     starts = {name: parameter.start for name, parameter in free.items()}
     check_rules(model, fixed | starts, _design_of_inputs(series))
@@ -209,13 +219,21 @@ def _read_roles(model: Model, spec: dict[str, Any], params: Any) -> tuple[dict[s
     return free, inputs
 
 
-def _read_effort(spec: dict[str, Any]) -> dict[str, int]:
-    limits = {"starts": (16, 1), "bootstrap": (0, 0), "chains": (8, 2), "draws": (1000, 10), "warmup": (500, 50)}
-    counts = {key: read.whole(key, spec.get(key, usual), low, 10**5) for key, (usual, low) in limits.items()}
-    counts["particles"] = read.whole("particles", spec.get("particles", 1000), 2, MOST_PARTICLES)
-    if counts["chains"] * (counts["draws"] + counts["warmup"]) > _MOST_DRAWS:
-        raise read.refuse("draws", counts["draws"], f"all chains together may take {_MOST_DRAWS:,}, with their warm-up")
-    return counts
+def _read_effort(spec: dict[str, Any]) -> Effort:
+    def count(key: str, usual: int, fewest: int, most: int = 10**5) -> int:
+        return read.whole(key, spec.get(key, usual), fewest, most)
+
+    effort = Effort(
+        starts=count("starts", usual=16, fewest=1),
+        bootstrap=count("bootstrap", usual=0, fewest=0),
+        chains=count("chains", usual=8, fewest=2),
+        draws=count("draws", usual=1000, fewest=10),
+        warmup=count("warmup", usual=500, fewest=50),
+        particles=count("particles", usual=1000, fewest=2, most=MOST_PARTICLES),
+    )
+    if effort.chains * (effort.draws + effort.warmup) > _MOST_DRAWS:
+        raise read.refuse("draws", effort.draws, f"all chains together may take {_MOST_DRAWS:,}, with their warm-up")
+    return effort
 
 
 def _read_errors(spec: dict[str, Any], model: Model, method: str) -> tuple[str | None, Errors | None]:
@@ -257,9 +275,8 @@ def _recorded(spec: dict[str, Any], errors: Errors | None) -> dict[str, Any]:
     data = spec["data"]
     spec = spec | {"data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}
     if errors and "likelihood" in spec:  # a function, by its name
-        spec["likelihood"] = (
-            errors.kinds if isinstance(spec["likelihood"], Mapping) else next(iter(errors.kinds.values()))
-        )
+        is_by_variable = isinstance(spec["likelihood"], Mapping)
+        spec["likelihood"] = errors.kinds if is_by_variable else next(iter(errors.kinds.values()))
     return read.plain("fit", spec)
 
 
@@ -276,15 +293,16 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     likelihood, errors = _read_errors(spec, model, method)
     with_errors = errors.added_to(model) if errors else model
     free, inputs = _read_roles(with_errors, spec, keys.get("params"))
-    if method != "mcmc" and any(each.prior for each in free.values()):
+    if method != "mcmc" and any(parameter.prior for parameter in free.values()):
         raise SweepError(f"A prior does not go with method={method}. Use method=mcmc, or remove it.")
     if "precision" in keys and not is_filter:
         raise SweepError("Only a filter takes a `precision`: other fits are in float64. Remove it.")
+
     bridges = read.choice("gaps", spec.get("gaps", "skip"), ("skip", "bridge")) == "bridge"
     if bridges and likelihood == "model":
-        raise read.refuse(
-            "gaps", "bridge", "the model's own log_likelihood is for single steps; choose another likelihood"
-        )
+        fix = "the model's own log_likelihood is for single steps; choose another likelihood"
+        raise read.refuse("gaps", "bridge", fix)
+
     if errors and is_filter:
         series, lead = read_counts(spec, model, inputs, errors)
     else:
@@ -298,15 +316,14 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         raise SweepError(
             f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
         )
-    given, fixed = _read_fixed(
-        with_errors if is_filter else model, keys.get("params"), free, series, lead, "time" in spec
-    )
+    whole_model = with_errors if is_filter else model
+    given, fixed = _read_fixed(whole_model, keys.get("params"), free, series, lead, "time" in spec)
     added = set(with_errors.params) - set(model.params)
     return FitRequest(
         model=model,
         method=method,
-        free={name: each for name, each in free.items() if name not in added},
-        of_the_error={name: each for name, each in free.items() if name in added},
+        free={name: free[name] for name in free if name not in added},
+        of_the_error={name: free[name] for name in free if name in added},
         errors=errors if is_filter else None,
         precision=read.choice("precision", keys.get("precision", model.precision), ("float32", "float64")),
         fixed=fixed,
@@ -319,7 +336,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         holdout=holdout,
         level=level,
         seed=seed,
-        counts=_read_effort(spec),
+        effort=_read_effort(spec),
         resolved={
             "model": reference,
             "params": {name: as_plain(value) for name, value in given.items()},

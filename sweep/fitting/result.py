@@ -36,51 +36,40 @@ def data_variables(request: FitRequest, predicted: np.ndarray, used: np.ndarray)
     residual = np.where(used, gap, np.nan)
     # An extinct population is predicted exactly, and says nothing about noise.
     informative = ~np.isnan(residual) & ((observed != 0) | (predicted != 0))
-    freedom = informative.sum((0, 1)) * max(1 - len(request.free) / max(informative.sum(), 1), 0)
+    # The parameters use up degrees of freedom, which the variables share in proportion to their counts.
+    share_left = max(1 - len(request.free) / max(informative.sum(), 1), 0)
+    freedom = informative.sum((0, 1)) * share_left
     with np.errstate(invalid="ignore", divide="ignore"):
         noise = np.sqrt(np.where(informative, residual**2, 0).sum((0, 1)) / freedom)
+    predictable = following(request)
+    after_a_gap = predictable & ~candidates(request)
     return {
         "observed": (_DIMS, observed),
         "fitted": (_DIMS, predicted),
         "residual": (_DIMS, residual, {"long_name": f"observed less fitted, on the {request.transform} scale"}),
         "noise": ("variable", noise, {"long_name": f"SD of the residuals, on the {request.transform} scale"}),
         "used": ("variable", used.sum((0, 1))),
-        "left_out": ("variable", (following(request) & ~used).sum((0, 1)), {"long_name": "values not used"}),
-        "skipped": (
-            "variable",
-            (following(request) & ~candidates(request)).sum((0, 1)),
-            {"long_name": "values not used, as they follow a gap"},
-        ),
+        "left_out": ("variable", (predictable & ~used).sum((0, 1)), {"long_name": "values not used"}),
+        "skipped": ("variable", after_a_gap.sum((0, 1)), {"long_name": "values not used, as they follow a gap"}),
     }
 
 
 def coords(request: FitRequest, free: Collection[str]) -> dict[str, Any]:
     series = request.series
-    params = {name: declared(request.model, name) for name in series.inputs}
-    dates = series.clock.dates(series.times)
-    return {
+    time_name = ", ".join(column_names(request.resolved["fit"], "time")) or "time"
+    found: dict[str, Any] = {
         "parameter": np.array(list(free), object),
         "in_model": ("parameter", [name in request.free for name in free]),
         "series": np.array(series.labels, object),
-        "time": (
-            "time",
-            series.times,
-            {
-                "long_name": ", ".join(column_names(request.resolved["fit"], "time")) or "time",
-                "units": series.clock.times.unit,
-            },
-        ),
-        **({} if dates is None else {"date": ("time", dates)}),
-        "variable": np.array(series.names, object),
-        **{
-            f"input_{name}": (
-                _DIMS[: values.ndim],
-                values,
-                {"long_name": params[name].doc or name, "units": params[name].unit},
-            )
-            for name, values in series.inputs.items()
-        },
+        "time": ("time", series.times, {"long_name": time_name, "units": series.clock.times.unit}),
     }
+    if (dates := series.clock.dates(series.times)) is not None:
+        found["date"] = ("time", dates)
+    found["variable"] = np.array(series.names, object)
+    for name, values in series.inputs.items():
+        param = declared(request.model, name)
+        found[f"input_{name}"] = (_DIMS[: values.ndim], values, {"long_name": param.doc or name, "units": param.unit})
+    return found
 
 
 def problems(ds: xr.Dataset, noise: Collection[str] = ()) -> list[str]:
@@ -115,9 +104,8 @@ def problems(ds: xr.Dataset, noise: Collection[str] = ()) -> list[str]:
             f"{skipped:,} of {int((ds['used'] + ds['left_out']).sum()):,} values follow a gap, and are left out. With "
             'gaps="bridge" the model steps across each gap, and they are used.'
         )
-    idle = (ds["observed"].notnull().sum("time") > 2).any("variable") & ds["residual"].isnull().all(
-        ["time", "variable"]
-    )
-    if names := named(idle):
+    has_counts = (ds["observed"].notnull().sum("time") > 2).any("variable")
+    is_unused = ds["residual"].isnull().all(["time", "variable"])
+    if names := named(has_counts & is_unused):
         found.append(f"No step could be used from the series {names}: fit those on their own, at their own time step.")
     return found

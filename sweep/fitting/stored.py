@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from sweep.store.identity import Different, Outdated, compare, faulty_release
+from sweep.store.comparing import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 
 from . import by_means, result
 from .batches import Batches
 from .diagnosis import loss_at, loss_unit
-from .forecast import fitted
+from .holdout import fitted
 from .problem import Data, Problem, at_the_estimate
 
 _TELLING = 0.05  # of a unit of log-likelihood
@@ -36,8 +36,8 @@ def _check_contents(problem: Problem, data: Data, store: Store, stored: xr.Datas
     expected["observed"] = data.observed
     if not all(name in stored and _same(stored[name], values) for name, values in expected.items()):
         raise Different(store, ["the data changed"])
-    counts = request.counts
-    draws = counts["chains"] * counts["draws"] if request.method == "mcmc" else counts["bootstrap"]
+    effort = request.effort
+    draws = effort.chains * effort.draws if request.method == "mcmc" else effort.bootstrap
     if stored.sizes.get("draw", 0) != draws or not {"estimate", "fitted"} <= set(stored):
         raise Different(store, ["some of its draws or variables have been cut out"])
 
@@ -59,10 +59,14 @@ def _why_not_the_optimum(batches: Batches, stored: xr.Dataset) -> str:
     problem = batches.problem
     optimum = by_means.find_optimum(batches)
     name, today = next(iter(by_means.objective(optimum).items()))
-    losses = [abs(stored[name].item() - today) / (2 if name == "sum_of_squares" else 1)]
+    gap = abs(stored[name].item() - today)  # in the loss
+    if name == "sum_of_squares":
+        gap /= 2
     if problem.request.method != "mcmc":  # whose estimate is a median
-        losses.append(float(loss_at(problem, *at_the_estimate(problem, batches.data, stored))) - optimum.best.loss)
-    if max(losses) <= _TELLING * loss_unit(problem, batches.data, optimum.best.loss) + 1e-4 * abs(optimum.best.loss):
+        z, data = at_the_estimate(problem, batches.data, stored)
+        gap = max(gap, float(loss_at(problem, z, data)) - optimum.best.loss)
+    tolerance = _TELLING * loss_unit(problem, batches.data, optimum.best.loss) + 1e-4 * abs(optimum.best.loss)
+    if gap <= tolerance:
         return ""
     return f"fitting again ends elsewhere, with a {name} of {today:.6g}, where the store has {stored[name].item():.6g}"
 

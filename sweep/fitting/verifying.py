@@ -10,7 +10,7 @@ import xarray as xr
 
 from sweep.kernels.elements import locate, take
 from sweep.kernels.model import State
-from sweep.plain.flow import Unsolved
+from sweep.plain.rates import Unsolved
 from sweep.plain.rounding import Rounding
 from sweep.plain.run import PlainRun
 from sweep.request.forcing import Forcing

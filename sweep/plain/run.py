@@ -18,7 +18,7 @@ from sweep.kernels.runtime.tracing.contract import TracedParams, for_the_model, 
 from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
 from sweep.request.forcing import Forcing
 
-from .flow import solve
+from .rates import solve
 from .rounding import Rounding, with_errors
 
 _PREPARING = np.uint32(2**32 - 1)  # the step of `prepare`'s draws
@@ -127,8 +127,8 @@ class PlainRun:
             if name not in rates:
                 return None
             is_one_number = jax.tree_util.all_leaves([rates[name]])
-            each = jax.tree.map(lambda _: rates[name], state[name]) if is_one_number else rates[name]
-            return jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape).astype(float), each, state[name])
+            own = jax.tree.map(lambda _: rates[name], state[name]) if is_one_number else rates[name]
+            return jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape).astype(float), own, state[name])
 
         return {name: of_variable(name) for name in state}
 

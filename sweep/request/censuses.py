@@ -13,8 +13,8 @@ from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.tables.clocks import Clock
 from sweep.tables.series import Series
-from sweep.tables.steps import Clock
 from sweep.tables.times import read_moment
 
 _MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sweep.kernels.errors import SweepError
+from sweep.tables.clocks import Clock
 from sweep.tables.series import Covariates
-from sweep.tables.steps import Clock
 
 _FIRST_YEAR = 1000  # a plain number beyond this, beside a table of dates, is more likely a year than a day
 

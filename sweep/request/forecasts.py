@@ -19,7 +19,7 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param, Params, State
 from sweep.kernels.runtime.tracing.contract import named_arrays
 from sweep.store.variables import stored_request
-from sweep.tables.steps import MONTH, Clock
+from sweep.tables.clocks import MONTH, Clock
 from sweep.tables.times import Times
 
 from .design import Axis

@@ -15,14 +15,14 @@ from sweep import values as read
 from sweep.kernels.elements import Place, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
-from sweep.tables import reading, times
+from sweep.tables import headers, times
+from sweep.tables.clocks import Clock
 from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_covariates
-from sweep.tables.steps import Clock
 
 from .forcing import Calendar, Forcing
 
-OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *reading.OPTIONS)
+OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *headers.OPTIONS)
 
 
 def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
@@ -102,7 +102,7 @@ class ValueReader:
         if has_labels and len(shape) < 3 and any(labels):  # to be put in the order of the model's
             given = {"table": pd.DataFrame(given.to_pandas() if isinstance(given, xr.DataArray) else given)}
         if isinstance(given, Mapping):
-            given = _from_tables(key, read.mapping(key, given, ("table", *reading.OPTIONS)), shape, labels)
+            given = _from_tables(key, read.mapping(key, given, ("table", *headers.OPTIONS)), shape, labels)
         if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
             return read.settings(key, param, np.ravel(given)).reshape(shape)
         items = read.sequence(key, given)

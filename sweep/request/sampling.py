@@ -14,7 +14,7 @@ from sweep.kernels.elements import ELEMENT, declared, tidy
 from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
 from sweep.kernels.model import Model
 from sweep.tables.files import fold
-from sweep.tables.reading import OPTIONS, read_table
+from sweep.tables.headers import OPTIONS, read_table
 from sweep.tables.table import Table
 
 from .design import Axis

@@ -6,8 +6,6 @@ from typing import Any
 
 from sweep.kernels.errors import SweepError
 
-METADATA_FILES = ("zarr.json", ".zarray", ".zmetadata")
-
 _HOLDING_CODECS = ("codecs", "index_codecs", "filters", "compressor", "compressors")
 _HOLDING_OTHER_THINGS = ("attributes", "chunk_grid", "chunk_key_encoding", "data_type")
 # They only rearrange, check or unpack bytes. Zarr's format 3 has some of them with the prefix "numcodecs.".
@@ -39,13 +37,21 @@ def _codecs_in(metadata: Any) -> Iterator[Any]:
                 waiting.append(value)
 
 
+def _names_of(codec: Any) -> list[Any]:
+    """Wherever either format, or numcodecs, would look for one."""
+    if not isinstance(codec, dict):
+        return [codec]
+    names = [codec[key] for key in ("id", "name") if key in codec]
+    configuration = codec.get("configuration")
+    if isinstance(configuration, dict) and "id" in configuration:
+        names.append(configuration["id"])
+    return names
+
+
 def check_codecs(store: object, file: bytes) -> None:
     """Of one of a store's metadata files."""
     for codec in _codecs_in(json.loads(file)):
-        names = [codec[key] for key in ("id", "name") if key in codec] if isinstance(codec, dict) else [codec]
-        if isinstance(codec, dict) and isinstance(codec.get("configuration"), dict) and "id" in codec["configuration"]:
-            names.append(codec["configuration"]["id"])
-        for name in names:
+        for name in _names_of(codec):
             if str(name).removeprefix("numcodecs.") not in _HARMLESS:
                 raise SweepError(
                     f"{store} is not opened, as it names the codec {name!r}, which ecosweep never writes and which "

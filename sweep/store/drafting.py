@@ -8,10 +8,9 @@ from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from . import chunks, units
+from . import units, zarr_files
 from .format import Layout, seal
 
 
@@ -36,32 +35,33 @@ def _distinct_names(names: Sequence[str]) -> dict[str, str]:
     return new_names
 
 
-def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> dict[str, Any]:
+def _files(skeleton: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> dict[str, Any]:
     """A new store's files, made in memory since zarr needs hard links to make them on a disk."""
     files: dict[str, Any] = {}
     memory = MemoryStore(files)
     columns = layout.columns if layout else {}
-    bare = bare.rename({name: new for name, new in names.items() if name in bare.variables})
+    skeleton = skeleton.rename({name: new for name, new in names.items() if name in skeleton.variables})
     if layout:
-        bare = bare.assign_attrs(variables=" ".join(names.get(name, name) for name in columns))
+        skeleton = skeleton.assign_attrs(variables=" ".join(names.get(name, name) for name in columns))
     if names:
-        bare = bare.assign_attrs(renamed=json.dumps({new: name for name, new in names.items()}))
-    whole = {name: {"chunks": chunks.shape_for((), variable.shape)} for name, variable in bare.variables.items()}
-    units.with_safe_units(bare).to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
+        skeleton = skeleton.assign_attrs(renamed=json.dumps({new: name for name, new in names.items()}))
+    whole = {
+        name: {"chunks": zarr_files.chunk_shape((), variable.shape)} for name, variable in skeleton.variables.items()
+    }
+    units.with_safe_units(skeleton).to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
     for name, column in columns.items():
         assert layout
         own = column.values.shape[1:]
         zarr.create_array(
             memory,
             name=names.get(name, name),
-            shape=(*layout.tiling.shape, *own),
-            chunks=chunks.shape_for(layout.tiling.chunk, own),
+            shape=(*layout.chunking.shape, *own),
+            chunks=zarr_files.chunk_shape(layout.chunking.chunk, own),
             dtype=column.values.dtype,
             fill_value=column.fill,
-            compressors=[ZstdCodec(level=1), Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=[names.get(dim, dim) for dim in (*layout.dims, *column.dims)],
             attributes=units.for_a_file(column.attrs),
+            **zarr_files.array_options(),
         )
     # Consolidated metadata is not yet in the specification, but xarray warns on opening a store without it.
     with warnings.catch_warnings():
@@ -70,12 +70,12 @@ def _files(bare: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> di
     return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
-def fill_draft(draft: Path, bare: xr.Dataset, layout: Layout | None) -> None:
-    names = [*(layout.columns if layout else ()), *map(str, bare.variables)]
-    files = _files(bare, layout, _distinct_names(names) if _ignores_case(draft) else {})
-    group = json.loads(files.pop("zarr.json"))
+def fill_draft(draft: Path, skeleton: xr.Dataset, layout: Layout | None) -> None:
+    names = [*(layout.columns if layout else ()), *map(str, skeleton.variables)]
+    files = _files(skeleton, layout, _distinct_names(names) if _ignores_case(draft) else {})
+    group = json.loads(files.pop(zarr_files.METADATA))
     for key, data in files.items():
         (draft / key).parent.mkdir(parents=True, exist_ok=True)
         (draft / key).write_bytes(data)
     group["attributes"]["seal"] = seal(draft, group)
-    (draft / "zarr.json").write_text(json.dumps(group, indent=2))
+    (draft / zarr_files.METADATA).write_text(json.dumps(group, indent=2))

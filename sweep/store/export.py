@@ -52,9 +52,9 @@ def _tables(ds: xr.Dataset) -> dict[str, list[Any]]:
     """Variables by file suffix. Each joins a table that has all its dimensions, and the largest is the main one."""
     groups: dict[tuple[Any, ...], list[Any]] = {}
     for name in sorted(ds.data_vars, key=lambda name: -ds[name].ndim):
-        groups.setdefault(next((dims for dims in groups if set(ds[name].dims) <= set(dims)), ds[name].dims), []).append(
-            name
-        )
+        own_dims = ds[name].dims
+        table = next((dims for dims in groups if set(own_dims) <= set(dims)), own_dims)
+        groups.setdefault(table, []).append(name)
     (_, main), *others = sorted(groups.items(), key=lambda group: -len(group[1]))
     return {"": main} | {f".{names[0]}": names for _, names in others}
 
@@ -67,7 +67,9 @@ def _cells(array: xr.DataArray, labels: _Labels) -> xr.Variable:
         return variable.copy(data=words[codes.astype(int) + 1])
     if _is_text(array):
         return variable.copy(data=np.vectorize(labels, [object])(variable.values))
-    return variable.copy(data=np.where(variable.values, "TRUE", "FALSE")) if variable.dtype == bool else variable
+    if variable.dtype == bool:
+        return variable.copy(data=np.where(variable.values, "TRUE", "FALSE"))
+    return variable
 
 
 def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
@@ -83,28 +85,40 @@ def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
             pd.DataFrame(columns).to_csv(file, header=i == 0, index=False, na_rep=labels.missing, lineterminator="\r\n")
 
 
+def _add_variable(file: Any, name: Any, array: xr.DataArray) -> None:
+    """To a netCDF file, as xarray would, but a slab at a time."""
+    attrs = dict(array.attrs)
+    kind: Any = array.dtype.type
+    if _is_text(array):
+        kind = str
+    elif array.dtype == bool:
+        kind = np.int8
+        attrs["dtype"] = "bool"
+    if "flag_values" in attrs:
+        attrs["flag_values"] = np.array(attrs["flag_values"], kind)
+    if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
+        attrs["coordinates"] = " ".join(auxiliary)  # how CF ties a sample's parameters to its results
+
+    fill = np.nan if array.dtype.kind == "f" else False
+    variable = file.createVariable(name, kind, array.dims, zlib=kind is not str, complevel=1, fill_value=fill)
+    variable.setncatts(attrs)
+    for slab in slabs(array):
+        variable[tuple(slab.values()) or ...] = array[slab].values.astype(object if kind is str else kind)
+
+
 def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     netcdf = require("netCDF4", "netcdf")
     ds = with_safe_units(ds)
-    coords = {
-        name: (c.dims, c.values.astype(object) if _is_text(c) else c.values, c.attrs) for name, c in ds.coords.items()
-    }
+    coords = {}
+    for name, coord in ds.coords.items():
+        values = coord.values.astype(object) if _is_text(coord) else coord.values
+        coords[name] = (coord.dims, values, coord.attrs)
     xr.Dataset(coords=coords, attrs=ds.attrs).to_netcdf(path, engine="netcdf4")
     with netcdf.Dataset(path, "a") as file:
         for dim in set(ds.dims) - set(file.dimensions):
             file.createDimension(dim, ds.sizes[dim])
         for name, array in ds.data_vars.items():
-            kind = str if _is_text(array) else np.int8 if array.dtype == bool else array.dtype.type
-            fill = np.nan if array.dtype.kind == "f" else False
-            variable = file.createVariable(name, kind, array.dims, zlib=kind is not str, complevel=1, fill_value=fill)
-            attrs = {**array.attrs, **({"dtype": "bool"} if array.dtype == bool else {})}
-            if "flag_values" in attrs:
-                attrs["flag_values"] = np.array(attrs["flag_values"], kind)
-            if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
-                attrs["coordinates"] = " ".join(auxiliary)  # how CF ties a sample's parameters to its results
-            variable.setncatts(attrs)
-            for slab in slabs(array):
-                variable[tuple(slab.values()) or ...] = array[slab].values.astype(object if kind is str else kind)
+            _add_variable(file, name, array)
 
 
 def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Dataset, Path], None]) -> None:

@@ -18,7 +18,8 @@ from typing import Any
 
 from sweep import __version__
 
-from .tiling import Tiling
+from . import zarr_files
+from .chunking import Chunking
 from .variables import Column
 
 FORMAT_VERSION = 1
@@ -66,24 +67,23 @@ def seal(path: Path, group: dict[str, Any]) -> str:
     """A digest of all that is written once: the request, each array's shape, and the values of those not in parts."""
     in_parts = group["attributes"].get("variables", "").split()
     digest = hashlib.sha256(group["attributes"]["request"].encode())
-    for name, array in sorted(group["consolidated_metadata"]["metadata"].items()):
-        digest.update(json.dumps([name, array.get("shape"), array.get("dimension_names") or []]).encode())
-        if name in in_parts:
-            continue
-        for file in sorted((path / name).rglob("[c0]")):  # its one chunk is the file c, c/0, c/0/0 or the like
-            digest.update(file.read_bytes() if file.is_file() else b"")
+    for name, array in sorted(zarr_files.arrays_in(group).items()):
+        form = zarr_files.Form.of(array)
+        digest.update(json.dumps([name, form.shape, form.dims]).encode())
+        if name not in in_parts:
+            digest.update(zarr_files.only_chunk(path / name))
     return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A sweep's variables. Each has the dimensions `dims`, cut into parts by `tiling`, and then its own."""
+    """A sweep's variables. Each has the dimensions `dims`, cut into parts by `chunking`, and then its own."""
 
     dims: tuple[str, ...]
-    tiling: Tiling
+    chunking: Chunking
     columns: dict[str, Column]  # of one run or, if summarised, one cell
 
     @property
     def bytes(self) -> int:
         """Before compression."""
-        return sum(column.values.nbytes for column in self.columns.values()) * math.prod(self.tiling.shape)
+        return sum(column.values.nbytes for column in self.columns.values()) * math.prod(self.chunking.shape)

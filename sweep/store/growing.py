@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from . import zarr_files
 from .drafting import fill_draft
 from .format import Layout
 from .reading import Store, finish_swap, swap_places
@@ -62,17 +63,17 @@ def _blank(column: Column, units: int) -> Column:
 
 def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool) -> None:
     read = functools.lru_cache(2)(old.read)  # neighbouring new parts mostly draw on the same old ones
-    for part in range(layout.tiling.count):
-        units = layout.tiling.span(part)
+    for part in range(layout.chunking.count):
+        units = layout.chunking.span(part)
         old_numbers = sources(np.arange(units.start, units.stop))
         places = np.flatnonzero(old_numbers >= 0)
         if not len(places):
             continue
         columns = {name: _blank(column, len(units)) for name, column in layout.columns.items()}
-        old_parts = old.tiling.parts_of(old_numbers[places])
+        old_parts = old.chunking.parts_of(old_numbers[places])
         for old_part in np.unique(old_parts).tolist():
             new_places = places[old_parts == old_part]
-            old_places = old_numbers[new_places] - old.tiling.span(old_part).start
+            old_places = old_numbers[new_places] - old.chunking.span(old_part).start
             for name, values in (read(old_part) or {}).items():
                 if not (stale and name == "status"):
                     columns[name].values[new_places] = values[old_places]
@@ -80,7 +81,7 @@ def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray
 
 
 def enlarge(
-    store: Store, bare: xr.Dataset, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool
+    store: Store, skeleton: xr.Dataset, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool
 ) -> None:
     """`sources` gives each new unit's number in the old store, or -1. `stale` results are kept, but as unfinished."""
     check_disk(store.path, layout.bytes)
@@ -91,10 +92,10 @@ def enlarge(
             for left in (old, waiting):  # by a kill
                 shutil.rmtree(left, ignore_errors=True)
             draft.mkdir()
-            fill_draft(draft, bare.assign_attrs(extended=1), layout)
+            fill_draft(draft, skeleton.assign_attrs(extended=1), layout)
             _copy(store, Writer(Store(draft)), layout, sources, stale)
             for theirs in store.path.iterdir():  # what the user keeps in the folder
-                if theirs.name not in (*store.arrays, "zarr.json") and theirs.suffix != ".partial":
+                if theirs.name not in (*store.arrays, zarr_files.METADATA) and theirs.suffix != ".partial":
                     copy = shutil.copytree if theirs.is_dir() else shutil.copy2
                     copy(theirs, draft / theirs.name)
             shutil.copymode(store.path, draft)

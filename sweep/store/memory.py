@@ -12,11 +12,11 @@ from .variables import Column, count_runs
 class InMemory:
     """Stands in for a store when no output is given."""
 
-    def __init__(self, layout: Layout, bare: xr.Dataset) -> None:
+    def __init__(self, layout: Layout, skeleton: xr.Dataset) -> None:
         self.layout = layout
-        self.bare = bare
+        self.skeleton = skeleton
         self.arrays = {
-            name: np.empty((*layout.tiling.shape, *column.values.shape[1:]), column.values.dtype)
+            name: np.empty((*layout.chunking.shape, *column.values.shape[1:]), column.values.dtype)
             for name, column in layout.columns.items()
         }
 
@@ -24,9 +24,9 @@ class InMemory:
         return None
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
-        units = self.layout.tiling.span(part)
+        units = self.layout.chunking.span(part)
         for name, column in columns.items():
-            by_unit = self.arrays[name].reshape(math.prod(self.layout.tiling.shape), *column.values.shape[1:])
+            by_unit = self.arrays[name].reshape(math.prod(self.layout.chunking.shape), *column.values.shape[1:])
             by_unit[units.start : units.stop] = column.values
 
     def dataset(self) -> xr.Dataset:
@@ -34,5 +34,5 @@ class InMemory:
             name: ((*self.layout.dims, *column.dims), self.arrays[name], column.attrs)
             for name, column in self.layout.columns.items()
         }
-        ds = self.bare.assign(variables)
+        ds = self.skeleton.assign(variables)
         return ds.assign_attrs(runs=count_runs(ds), missing_runs=0)

@@ -16,12 +16,13 @@ import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
-from . import chunks, units
+from . import units, zarr_files
+from .chunking import Chunking
 from .format import FORMAT_VERSION, seal
 from .notes import CallNotes
 from .snapshot import Snapshot
-from .tiling import Tiling
 from .variables import NO_LABEL, count_runs, count_statuses, extent, runs_per_unit
+from .zarr_files import Form
 
 _CHECKED_ON_OPENING = 2**30  # bytes; in a larger store, zarr checks each chunk when it is read
 
@@ -34,7 +35,7 @@ def _read_json(file: Path) -> Any:
 
 def read_metadata(path: Path) -> dict[str, Any] | None:
     """The group's metadata, or None if the folder is neither one of our stores nor made from one."""
-    metadata = _read_json(path / "zarr.json") or {"attributes": _read_json(path / ".zattrs")}
+    metadata = _read_json(path / zarr_files.METADATA) or {"attributes": _read_json(path / zarr_files.OLD_ATTRIBUTES)}
     with contextlib.suppress(KeyError, TypeError):
         if isinstance(metadata["attributes"]["ecosweep_format"], int):
             return metadata
@@ -55,19 +56,6 @@ def finish_swap(path: Path) -> Path:
             if old.exists():
                 waiting.rename(path.resolve())
     return path
-
-
-def _form(array: Any) -> Any:
-    return array and (array.get("shape"), array.get("chunk_grid"), array.get("dimension_names") or None)
-
-
-def _is_in_parts(array: dict[str, Any]) -> bool:
-    """Whether an array is stored as we store a sweep's variables. xarray adds attributes to those it writes."""
-    return (
-        [codec["name"] for codec in array["codecs"]] == chunks.CODECS
-        and array["chunk_key_encoding"] == {"name": "default", "configuration": {"separator": "."}}
-        and not {"_FillValue", "dtype"} & set(array["attributes"])
-    )
 
 
 def _open_with_xarray(name: Path, source: Snapshot, consolidated: bool) -> xr.Dataset:
@@ -96,7 +84,7 @@ class Store:
             raise SweepError(
                 f"{path} is in format {self.attrs['ecosweep_format']}, from a later ecosweep. Upgrade to open it."
             )
-        self.arrays = (metadata.get("consolidated_metadata") or {}).get("metadata", {})
+        self.arrays = zarr_files.arrays_in(metadata)
         self.variables = self.attrs.get("variables", "").split()  # those in parts; a fit has none
         self.renamed = json.loads(self.attrs.get("renamed", "{}"))  # true names, by those on the disk
         self.is_extended = "extended" in self.attrs
@@ -116,7 +104,7 @@ class Store:
 
     def _read_stamp(self) -> Any:
         with contextlib.suppress(OSError):
-            stat = (self.path / "zarr.json").stat()
+            stat = (self.path / zarr_files.METADATA).stat()
             return stat.st_ino, stat.st_mtime_ns
         return None
 
@@ -132,14 +120,19 @@ class Store:
             self._stamp = stamp
 
     @cached_property
-    def tiling(self) -> Tiling:
-        status = self.arrays["status"]
-        return Tiling(tuple(status["shape"]), tuple(status["chunk_grid"]["configuration"]["chunk_shape"]))
+    def chunking(self) -> Chunking:
+        status = Form.of(self.arrays["status"])
+        return Chunking(status.shape, status.chunk)
+
+    def _own_shape(self, name: str) -> tuple[int, ...]:
+        """Of a variable's axes beyond those of `status`. A chunk holds them whole."""
+        return Form.of(self.arrays[name]).shape[len(self.chunking.shape) :]
 
     def _is_as_we_made_it(self) -> bool:
         """Whether the arrays are still those that we made. A store of release 0.1.0 has no seal to show it."""
-        on_disk = {file.parent.name: _form(_read_json(file)) for file in self.path.glob("*/zarr.json")}
-        if not self.arrays or on_disk != {name: _form(array) for name, array in self.arrays.items()}:
+        files = self.path.glob(f"*/{zarr_files.METADATA}")
+        on_disk = {file.parent.name: Form.of(_read_json(file) or {}) for file in files}
+        if not self.arrays or on_disk != {name: Form.of(array) for name, array in self.arrays.items()}:
             return False
         if not {"request", "versions", "device", "fingerprint"} <= set(self.attrs) or "missing_runs" in self.attrs:
             return False
@@ -147,11 +140,12 @@ class Store:
             return False
         if not self.variables:
             return True
-        if not all(name in self.arrays and _is_in_parts(self.arrays[name]) for name in self.variables):
+        if not all(name in self.arrays and zarr_files.has_our_options(self.arrays[name]) for name in self.variables):
             return False
-        if self._runs_per_unit and math.prod(self.tiling.shape) * self._runs_per_unit != self.attrs["runs"]:
+        if self._runs_per_unit and math.prod(self.chunking.shape) * self._runs_per_unit != self.attrs["runs"]:
             return False
-        return all(len(array["shape"]) == 1 for name, array in self.arrays.items() if name not in self.variables)
+        coordinates = [form for name, form in on_disk.items() if name not in self.variables]
+        return all(len(form.shape) == 1 for form in coordinates)
 
     @cached_property
     def _runs_per_unit(self) -> int | None:
@@ -159,12 +153,11 @@ class Store:
 
     def keys(self, part: int) -> dict[str, str]:
         """The file of each variable's chunk."""
-        position = self.tiling.position(part)
+        position = self.chunking.position(part)
         keys = {}
         for name in self.variables:
-            own_axes = len(self.arrays[name]["shape"]) - len(position)  # which a chunk holds whole
-            indexes = [*position, *[0] * own_axes]
-            keys[name] = ".".join([f"{name}/c", *map(str, indexes)])
+            in_own_axes = [0] * len(self._own_shape(name))
+            keys[name] = zarr_files.chunk_key(name, [*position, *in_own_axes])
         return keys
 
     def _names(self) -> set[str]:
@@ -173,7 +166,7 @@ class Store:
     def absent(self) -> list[int]:
         """The parts that lack a chunk. Only names are read."""
         names = self._names()
-        return [part for part in range(self.tiling.count) if not names.issuperset(self.keys(part).values())]
+        return [part for part in range(self.chunking.count) if not names.issuperset(self.keys(part).values())]
 
     def _read_chunk(self, part: int, name: str) -> np.ndarray | None:
         try:
@@ -181,12 +174,12 @@ class Store:
         except FileNotFoundError:
             data = b""
         self.check_unreplaced()
-        if not chunks.is_sound(data):
+        if not zarr_files.is_sound(data):
             return None
-        own = self.arrays[name]["shape"][len(self.tiling.shape) :]
-        values = chunks.decode(data, chunks.shape_for(self.tiling.chunk, own), self.arrays[name]["data_type"])
-        within = values[tuple(map(slice, (*self.tiling.box(part), *own)))]
-        return np.array(within).reshape(len(self.tiling.span(part)), *own)
+        own = self._own_shape(name)
+        values = zarr_files.decode(data, self.arrays[name])
+        within = values[tuple(map(slice, (*self.chunking.box(part), *own)))]
+        return np.array(within).reshape(len(self.chunking.span(part)), *own)
 
     def read(self, part: int) -> dict[str, np.ndarray] | None:
         """A part's variables, with its units along the first axis; None if any is absent or damaged."""
@@ -200,11 +193,11 @@ class Store:
 
     def lacking(self, lost: Collection[int]) -> dict[int, int]:
         """The unfinished units of each part that has any: all of those that are `lost`, and some after an extension."""
-        counts = {part: len(self.tiling.span(part)) for part in lost}
+        counts = {part: len(self.chunking.span(part)) for part in lost}
         if self.is_extended:
-            for part in set(range(self.tiling.count)) - set(lost):
+            for part in set(range(self.chunking.count)) - set(lost):
                 status = self._read_chunk(part, "status")
-                counts[part] = len(self.tiling.span(part)) if status is None else int(np.count_nonzero(status < 0))
+                counts[part] = len(self.chunking.span(part)) if status is None else int(np.count_nonzero(status < 0))
         return {part: count for part, count in sorted(counts.items()) if count}
 
     def missing(self, thorough: bool = True) -> list[int] | None:
@@ -217,13 +210,13 @@ class Store:
         if not self.variables:
             return []
         missing = set(self.absent())
-        present = [part for part in range(self.tiling.count) if part not in missing]
+        present = [part for part in range(self.chunking.count) if part not in missing]
         files = {self.path / key: part for part in present for key in self.keys(part).values()}
         if thorough or sum(file.stat().st_size for file in files) <= _CHECKED_ON_OPENING:
             for file, part in files.items():
-                if not chunks.is_sound(data := file.read_bytes()):
+                if not zarr_files.is_sound(data := file.read_bytes()):
                     missing.add(part)
-                elif "seal" in self.attrs and not chunks.is_signed(data):
+                elif "seal" in self.attrs and not zarr_files.is_signed(data):
                     return None
         return sorted(missing)
 
@@ -249,10 +242,8 @@ class Store:
         if missing is None and "status" in ds:
             ds.attrs |= {"runs": count_runs(ds), "missing_runs": count_statuses(ds)[NO_LABEL]}
         elif missing is not None and self.variables:
-            ds.attrs |= {
-                "runs": count_runs(ds),
-                "missing_runs": (self._runs_per_unit or 1) * sum(self.lacking(missing).values()),
-            }
+            missing_units = sum(self.lacking(missing).values())
+            ds.attrs |= {"runs": count_runs(ds), "missing_runs": (self._runs_per_unit or 1) * missing_units}
         CallNotes(source=str(self.given), changed=missing is None).add_to(ds)
         return ds
 
@@ -268,7 +259,7 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     has cut or changed opens as the data that it is.
     """
     folder = finish_swap(Path(path).expanduser())
-    has_results = any((folder / name / "zarr.json").is_file() for name in ("status", "estimate"))
+    has_results = any((folder / name / zarr_files.METADATA).is_file() for name in ("status", "estimate"))
     if has_results and read_metadata(folder) is None:
         # xarray drops a group's attributes when it adds a variable.
         ds = _open_with_xarray(folder, Snapshot(folder.resolve(), (), lambda: None), consolidated=False)

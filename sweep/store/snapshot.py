@@ -7,7 +7,8 @@ from typing import Any
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
-from .codecs import METADATA_FILES, check_codecs
+from .codecs import check_codecs
+from .zarr_files import NAMING_CODECS
 
 
 class Snapshot(Store):
@@ -32,7 +33,7 @@ class Snapshot(Store):
         if key in self.hidden:
             return None
         found = await self.files.get(key, *arguments, **options)
-        if found is not None and key.rpartition("/")[2] in METADATA_FILES:
+        if found is not None and key.rpartition("/")[2] in NAMING_CODECS:
             check_codecs(self.files.root, found.to_bytes())
         return found
 

@@ -11,7 +11,7 @@ import xarray as xr
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.statuses import Status
 
-from .tiling import Tiling
+from .chunking import Chunking
 
 NO_LABEL = "unfinished"  # the label of code -1
 RISK_TIME = "risk_time"  # the dimension along which a summary counts events
@@ -52,9 +52,8 @@ def labels(variable: xr.DataArray) -> xr.DataArray:
     """A labelled variable, such as `status` or `outcome`, as words in place of codes."""
     if not meanings(variable):
         raise SweepError(f"{variable.name!r} has no labels. Give a variable such as ds['status'] or ds['outcome'].")
-    return xr.DataArray(
-        np.array(meanings(variable))[variable.values + 1], variable.coords, variable.dims, variable.name
-    )
+    words = np.array(meanings(variable))[variable.values + 1]
+    return xr.DataArray(words, variable.coords, variable.dims, variable.name)
 
 
 def events(variables: Mapping[Any, Any]) -> list[str]:
@@ -69,9 +68,9 @@ def events(variables: Mapping[Any, Any]) -> list[str]:
 
 def pick(ds: xr.Dataset, name: str) -> xr.DataArray:
     """A variable, or its mean over replicates if the store holds only summaries."""
-    for each in (name, f"{name}_mean", f"{name}_share"):
-        if each in ds.data_vars:
-            return ds[each]
+    for stored in (name, f"{name}_mean", f"{name}_share"):
+        if stored in ds.data_vars:
+            return ds[stored]
     raise unknown("variable", name, ds.data_vars)
 
 
@@ -79,9 +78,9 @@ def slabs(array: xr.DataArray, whole: Sequence[Any] = (), size: int = 2**21) -> 
     """Index a variable in pieces of about `size` values, in order, without splitting the dimensions in `whole`."""
     dims = [dim for dim in array.dims if dim not in whole]
     shape = tuple(array.sizes[dim] for dim in dims)
-    tiling = Tiling.of(shape, size * int(np.prod(shape)) // max(array.size, 1))
-    for part in range(tiling.count):
-        yield dict(zip(dims, tiling.region(part), strict=True))
+    chunking = Chunking.of(shape, size * int(np.prod(shape)) // max(array.size, 1))
+    for part in range(chunking.count):
+        yield dict(zip(dims, chunking.region(part), strict=True))
 
 
 def stored_request(ds: xr.Dataset) -> dict[str, Any]:

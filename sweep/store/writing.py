@@ -16,7 +16,7 @@ import xarray as xr
 from sweep.kernels.errors import SweepError
 from sweep.limits import in_words
 
-from . import chunks
+from . import zarr_files
 from .drafting import fill_draft
 from .format import SMALLER, Layout, with_maker
 from .reading import Store, finish_swap, read_metadata, swap_places
@@ -102,17 +102,17 @@ def discard_old(path: Path) -> None:
         shutil.rmtree(old, ignore_errors=True)
 
 
-def create(path: Path, bare: xr.Dataset, overwrite: bool, layout: Layout | None = None) -> Store:
+def create(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: Layout | None = None) -> Store:
     """Build a store under another name, then move it into place. Of several creators, the first wins.
 
-    `bare` is written whole, and `layout` gives the variables that are to be filled part by part.
+    `skeleton` is written whole, and `layout` gives the variables that are to be filled part by part.
     """
     target = path.resolve()
     draft = beside(target)
     try:
         with writing(path):
             draft.mkdir(parents=True)
-            fill_draft(draft, bare, layout)
+            fill_draft(draft, skeleton, layout)
             if overwrite:
                 sync_tree(draft)
             old = _set_aside(target) if overwrite else None
@@ -136,7 +136,7 @@ def record_maker(store: Store, attrs: Mapping[str, Any]) -> None:
     group["attributes"] |= with_maker(group["attributes"], attrs)
     with writing(store.given):
         data = json.dumps(group, indent=2).encode()
-        _put(store.path / "zarr.json", data, store.check_unreplaced, replaces_results=True)
+        _put(store.path / zarr_files.METADATA, data, store.check_unreplaced, replaces_results=True)
 
 
 class Writer:
@@ -153,7 +153,7 @@ class Writer:
         """Remove what killed writers left behind."""
         path = self.store.path
         discard_old(path)
-        drafts = [each for each in path.parent.glob(".*.partial") if each.name.startswith(f".{path.name}.")]
+        drafts = [draft for draft in path.parent.glob(".*.partial") if draft.name.startswith(f".{path.name}.")]
         for left in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
             with contextlib.suppress(OSError):
                 if time.time() - left.stat().st_mtime > _STALE:
@@ -165,13 +165,13 @@ class Writer:
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
         store = self.store
-        tiling = store.tiling
+        chunking = store.chunking
         # The status goes last: it is what tells a reader with plain xarray that a part is finished.
         for name, key in sorted(store.keys(part).items(), key=lambda item: item[0] == "status"):
             column = columns[store.renamed.get(name, name)]
             own = column.values.shape[1:]
-            values = column.values.reshape((*tiling.box(part), *own))
-            data = chunks.encode(values, chunks.shape_for(tiling.chunk, own), column.fill)
+            values = column.values.reshape((*chunking.box(part), *own))
+            data = zarr_files.encode(values, zarr_files.chunk_shape(chunking.chunk, own), column.fill)
             with writing(store.given):
                 file = store.path / key
                 _put(file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists())

@@ -14,7 +14,7 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, unknown
 
 from .files import Row, as_text, fold, read_rows
-from .reading import filled_width, is_comment
+from .headers import filled_width, is_comment
 from .table import Table, is_number
 
 _UNNAMED = re.compile(r"v?\d+|x\d*|\[\d*,\d*\]")  # what R and pandas call rows and columns that have no names

@@ -13,9 +13,9 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
 from . import times as timing
+from .clocks import Clock, find_clock
 from .files import fold
-from .reading import OPTIONS, read_table
-from .steps import Clock, find_clock
+from .headers import OPTIONS, read_table
 from .table import CODE_PAGE_HINT, Table
 from .times import Times, read_times
 

@@ -9,7 +9,7 @@ import numpy as np
 from sweep.kernels.elements import element_name
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
-from sweep.plain.flow import Unsolved
+from sweep.plain.rates import Unsolved
 from sweep.plain.rounding import TRIALS, Rounding, limits
 
 _ULPS = 100  # within which values agree, with no more said
@@ -68,7 +68,7 @@ def first_difference(model: Model, kernel: State, plain: Callable[[Rounding], St
         trials = [_flat(plain(Rounding()))]
         for trial in range(1, TRIALS + 2):
             agrees = {name: _is_within(found[name], np.array([x[name] for x in trials]), tolerance) for name in found}
-            if all(each.all() for each in agrees.values()):
+            if all(elements.all() for elements in agrees.values()):
                 return None
             if trial <= TRIALS:
                 try:

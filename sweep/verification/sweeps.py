@@ -20,7 +20,7 @@ from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.trees import Tree
 from sweep.plain.filter import log_likelihood
-from sweep.plain.flow import Unsolved
+from sweep.plain.rates import Unsolved
 from sweep.plain.rounding import Rounding
 from sweep.plain.run import PlainRun, key_of
 from sweep.request.keys import Request

@@ -311,7 +311,7 @@ def test_the_gpu_check_notices_a_run_that_does_not_repeat(monkeypatch):
 def test_the_command_keeps_xlas_own_caches_out_of_a_folder_that_may_be_read_only():
     printed = _python("""
 from jax._src import compiler
-from sweep.cli.jobs import use_compile_cache
+from sweep.cli.computing import use_compile_cache
 use_compile_cache()
 print(b"autotune_cache" in compiler.get_compile_options(1, 1).SerializeAsString())
 """)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import sweep
 from sweep.engine.readout import Readout
 from sweep.engine.statistics.quantiles import Quantiles
-from sweep.engine.statistics.totals import Groups, Moments
+from sweep.engine.statistics.totals import Groups, SampleMoments
 from sweep.engine.stretches import Stretches
 from tests.conftest import assert_same_bits
 from tests.toy import toy
@@ -17,7 +17,7 @@ LEVELS = [0, 0.001, 0.3, 0.5, 0.975, 1]
 
 
 def added_up(cells, block):
-    moments, quantiles = Moments(len(cells), (2,)), Quantiles(len(cells), (2,), LEVELS, block)
+    moments, quantiles = SampleMoments(len(cells), (2,)), Quantiles(len(cells), (2,), LEVELS, block)
     for rows, runs in Stretches.of_cells(np.arange(len(cells)), 0, [len(each) for each in cells]).in_blocks(block):
         assert runs.runs < 2 * block
         values = np.concatenate([cells[cell][first : first + n] for cell, first, n, _ in zip(*runs, strict=True)])

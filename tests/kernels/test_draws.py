@@ -11,7 +11,7 @@ from scipy import stats
 
 import sweep
 from sweep.engine.links import identities
-from sweep.kernels.draws import Rng, quantiles
+from sweep.kernels.draws import Rng, inversion
 from sweep.kernels.draws.threefry import threefry
 from tests.toy import stepping
 
@@ -66,7 +66,7 @@ def test_uniform_and_normal(x64):
 
 def test_normal_quantile_at_every_float32_uniform():
     u = ((np.arange(2**23) + 0.5) / 2**23).astype(np.float32)
-    np.testing.assert_allclose(quantiles.normal(u, jnp.asarray), stats.norm.ppf(u.astype(float)), rtol=2e-6, atol=1e-7)
+    np.testing.assert_allclose(inversion.normal(u, jnp.asarray), stats.norm.ppf(u.astype(float)), rtol=2e-6, atol=1e-7)
 
 
 @both_precisions
@@ -124,9 +124,9 @@ def test_total_variation_is_within_the_stated_bound(mean, p):
     """Every uniform that float32 can draw goes through the sampler, so this is its exact distribution."""
     u, n = ((jnp.arange(2**23) + 0.5) / 2**23), round(mean / p) if p else 0
     counts = (
-        quantiles.binomial(u, jnp.float32(n), jnp.float32(p), jnp.asarray)
+        inversion.binomial(u, jnp.float32(n), jnp.float32(p), jnp.asarray)
         if p
-        else quantiles.poisson(u, jnp.float32(mean), jnp.asarray)
+        else inversion.poisson(u, jnp.float32(mean), jnp.asarray)
     )
     ours = np.bincount(np.asarray(counts, int), minlength=2000) / 2**23
     assert abs(ours - (stats.binom(n, p) if p else stats.poisson(mean)).pmf(np.arange(2000))).sum() / 2 < 1e-4
@@ -167,7 +167,7 @@ def test_rare_counts_in_float32_have_their_true_chances(method, chance):
     for k in (1, 2) if chance > 1e-5 else (1,):
         beyond = jnp.float32(exact.sf(k - 1)) * jnp.array([0.99, 1.01])
         arguments = (jnp.float32(chance),) if method == "poisson" else (jnp.float32(4), jnp.float32(chance / 4))
-        assert getattr(quantiles, method)(1 - beyond, *arguments, jnp.asarray, beyond).tolist() == [k, k - 1]
+        assert getattr(inversion, method)(1 - beyond, *arguments, jnp.asarray, beyond).tolist() == [k, k - 1]
 
 
 def test_the_finer_uniform_lies_evenly_within_the_coarse_ones_step():

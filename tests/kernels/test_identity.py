@@ -134,10 +134,10 @@ def test_a_model_changed_in_any_one_way_never_gets_the_others_result(tmp_path_fa
 def test_the_identity_is_the_same_in_another_process_and_with_another_engine():
     script = """
 import sys, jax, sweep
-from sweep.kernels.draws import quantiles
+from sweep.kernels.draws import inversion
 from sweep.kernels.runtime.stepping import program
 if sys.argv[1] == "tuned":
-    quantiles._TERMS, finite = 40, program.is_finite
+    inversion._TERMS, finite = 40, program.is_finite
     program.is_finite = lambda state: finite(state) & finite(state)
 print(sweep.run("defence_polymorphism", observe=["mean", "equilibrium"], dry_run=True).attrs["fingerprint"])
 """

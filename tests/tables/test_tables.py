@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.tables import files
-from sweep.tables.reading import read_table
+from sweep.tables.headers import read_table
 from sweep.tables.series import read_series
 
 CLEAN = "Day,Größe\n1,2.5\n2,NA\n3,1200\n"

@@ -89,8 +89,8 @@ class Flow(Phase):
         return jax.eval_shape(ask) is not None
 
     def _solve(
-        self, system: System, problem: solver.Problem, t: ArrayLike, rng: Rng | Means
-    ) -> tuple[solver.Solution, Mark]:
+        self, system: System, problem: solver.InitialValueProblem, t: ArrayLike, rng: Rng | Means
+    ) -> tuple[solver.Solved, Mark]:
         """Over step t's `dt`. A fault in `rates` comes before the failure that it may have caused."""
         time = (jnp.asarray(t) - 1).astype(float) * self.model.dt
         solution = solver.solve(problem, time, self.model, rng._fence, system.is_live)
@@ -109,7 +109,7 @@ class Flow(Phase):
 
     def advance(self, system: System, state: State, t: ArrayLike, rng: Rng | Means, notes: _Notes | None) -> Moved:
         start = self._flowing(system, state)
-        problem = solver.Problem(
+        problem = solver.InitialValueProblem(
             rates=partial(self._rates, system, state),
             start=start,
             may_switch=partial(self._may_switch, system, state) if self._has_switches(system, state) else None,
@@ -129,7 +129,7 @@ class Flow(Phase):
             return self._may_switch(system, state, pair[0], slopes[0], now, times)
 
         start = self._flowing(system, state)
-        problem = solver.Problem(
+        problem = solver.InitialValueProblem(
             rates=_with_tangent(partial(self._rates, system, state), state, tangent),
             start=(start, {name: tangent[name] for name in start}),
             may_switch=may_switch if self._has_switches(system, state) else None,

@@ -10,8 +10,8 @@ import jax
 
 from sweep.kernels.runtime.trees import Tree
 
+from .arrays import Lanes, plain, spread
 from .interpreter import Interpreter, is_known
-from .values import Lanes, plain, spread
 
 __all__ = ["across", "is_known"]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation
 
-from .values import Lanes, Value, plain, spread, varies
+from .arrays import Lanes, Value, plain, spread, varies
 
 _LONG_BRANCH = 16  # operations, from which a CPU skips a branch that no run takes
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.kernels.draws.quantiles import polynomial
+from sweep.kernels.draws.inversion import polynomial
 
 _LOG_2 = (0.693359375, -2.12194440e-4)  # in two parts, the first so short that its multiples are exact
 _EXP = (0.00138146122, 0.00836871801, 0.041668388, 0.166665206, 0.499999934)

@@ -15,10 +15,10 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import is_roll
 from sweep.kernels.runtime.jaxprs import Code, Equation, Variable
 
+from .arrays import Lanes, Value, plain, shape_of, varies
 from .control import CONTROL
 from .operations import ELEMENTWISE
 from .rewrites import REDUCERS, TERMS
-from .values import Lanes, Value, plain, shape_of, varies
 
 _SUMS = {"dot_general", *REDUCERS}
 _COSTLY = {"exp", "expm1", "log", "log1p", "pow", "logistic", "tanh", "sin", "cos", "erf", "erf_inv", "lgamma", *_SUMS}

@@ -6,17 +6,17 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, primitives
 
-from sweep.kernels.draws import quantiles
+from sweep.kernels.draws import inversion
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import is_roll, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation
 
 from . import elementary, operations
+from .arrays import Value, varies
 from .control import CONTROL
 from .fences import Fences, reuse
 from .rewrites import REDUCERS, REWRITES, Rewrite, helps_a_gpu
 from .scalars import Scalars
-from .values import Value, varies
 
 _OWN = {"exp": elementary.exp, "log": elementary.log}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # each with the option that holds its code
@@ -78,7 +78,7 @@ class Interpreter:
 
     def _call(self, code: Code, inputs: list[Value]) -> list[Value]:
         was_in_sampler = self.in_sampler
-        self.in_sampler |= source_file(code) == quantiles.__file__
+        self.in_sampler |= source_file(code) == inversion.__file__
         results = self.run(code, inputs, is_helper=True)
         self.in_sampler = was_in_sampler
         return results

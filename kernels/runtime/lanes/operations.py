@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Equation
 
-from .values import Lanes, Value, plain, shape_of, spread, varies
+from .arrays import Lanes, Value, plain, shape_of, spread, varies
 
 ELEMENTWISE = set(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj convert_element_type copy

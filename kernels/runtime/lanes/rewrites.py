@@ -14,7 +14,7 @@ import numpy as np
 
 from sweep.kernels.runtime.jaxprs import Equation
 
-from .values import Value, shape_of, varies
+from .arrays import Value, shape_of, varies
 
 TERMS = 8  # that one loop adds up. With many more, XLA would not fuse in the arithmetic that makes them.
 _PRODUCT = 64  # terms, beyond which a product of matrices is left to a library

@@ -13,9 +13,9 @@ import numpy as np
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Equation
 
+from .arrays import Lanes, Value, plain, shape_of, varies
 from .operations import ELEMENTWISE
 from .rewrites import REDUCERS, TERMS
-from .values import Lanes, Value, plain, shape_of, varies
 
 
 class Scalars:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.supply import Supply, Table
+from sweep.kernels.runtime.supply import SeriesTable, Supply
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import choose
 
@@ -30,7 +30,7 @@ class Censuses(NamedTuple):
     """The data of a filter."""
 
     counts: Any  # with the axes (series, step from 0, variable); NaN where missing
-    inputs: dict[str, Table]  # a case for each series
+    inputs: dict[str, SeriesTable]  # a case for each series
 
 
 class Inputs(NamedTuple):
@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
     identity: tuple[Any, Any]  # two uint32 words a run
     seed: tuple[Any, Any]
     steps: Any
-    tables: dict[str, Table]  # series, and arrays that differ between cases
+    tables: dict[str, SeriesTable]  # series, and arrays that differ between cases
     censuses: Censuses | None = None
 
 

@@ -89,7 +89,7 @@ def observable(values: State) -> State:
 
 def check_shapes(before: State, after: State) -> None:
     for name in sorted({*before, *after}):
-        was, now = (jax.tree.map(jnp.shape, each[name]) if name in each else "absent" for each in (before, after))
+        was, now = (jax.tree.map(jnp.shape, state[name]) if name in state else "absent" for state in (before, after))
         if was != now:
             raise SweepError(
                 f"The model's state changes shape: {name!r} is {was} after `init` and {now} after `step`. "
@@ -99,11 +99,12 @@ def check_shapes(before: State, after: State) -> None:
 
 def takes_rng(prepare: Callable[..., Any]) -> bool:
     """A second argument with a default, as in prepare(p, scale=2), is the author's own."""
-    second = list(inspect.signature(prepare).parameters.values())[1:2]
-    return any(
-        each.kind == each.POSITIONAL_OR_KEYWORD and (each.default is each.empty or each.name == "rng")
-        for each in second
-    )
+    arguments = list(inspect.signature(prepare).parameters.values())
+    if len(arguments) < 2:
+        return False
+    second = arguments[1]
+    is_required = second.default is second.empty
+    return second.kind == second.POSITIONAL_OR_KEYWORD and (is_required or second.name == "rng")
 
 
 def shaped_rates(rates: State, state: State, may_omit: bool) -> State:
@@ -114,7 +115,7 @@ def shaped_rates(rates: State, state: State, may_omit: bool) -> State:
     if not may_omit and (omitted := [name for name in state if name not in rates]):
         raise SweepError(f"The model's `rates` gives no derivative for {omitted[0]!r}. If it is constant, give 0.")
     for name, rate in rates.items():
-        was, now = (jax.tree.map(jnp.shape, each) for each in (state[name], rate))
+        was, now = (jax.tree.map(jnp.shape, value) for value in (state[name], rate))
         if now not in (was, ()):
             raise SweepError(f"{name!r} has the shape {was} after `init`, but its derivative from `rates` has {now}.")
     return jax.tree.map(

@@ -63,7 +63,7 @@ class Identity:
 
 def _derivative(equation: Equation) -> Any:
     """The code of an operation's own rule for its derivative, which JAX holds only as a Python function."""
-    shapes = [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in equation.invars]
     smooth = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)]
     smooth = [i for i in smooth if i >= equation.params.get("num_consts", 0)]
 
@@ -154,9 +154,9 @@ class _Reader:
         if isinstance(value, np.ndarray | jax.Array):
             return self.constant(value, jax.typeof(value))
         if isinstance(value, tuple | list):
-            return [self.option(each) for each in value]
+            return [self.option(item) for item in value]
         if isinstance(value, Mapping):
-            return {str(key): self.option(each) for key, each in value.items()}
+            return {str(key): self.option(item) for key, item in value.items()}
         return _ADDRESS.sub("", repr(value))
 
 

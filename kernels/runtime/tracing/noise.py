@@ -1,5 +1,6 @@
 """Which of a model's parameters set the size of its noise, found by following each through the traced code."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,9 +25,22 @@ class _Value(NamedTuple):
     is_zero: bool = False
 
 
+def _sources(values: Iterable[_Value]) -> frozenset[str]:
+    return frozenset().union(*(value.sources for value in values))
+
+
+def _multiplied(operation: str, operands: list[_Value]) -> list[_Value]:
+    """The operands to which an operation's result is proportional."""
+    if operation in _PRODUCTS:
+        return operands
+    return operands[:1] if operation == "div" else []
+
+
 @dataclass
 class Noise:
-    in_means: set[str] = field(default_factory=set)
+    """The names of parameters, by what they do."""
+
+    in_means: set[str] = field(default_factory=set)  # which matter even when every draw is its mean
     in_spread: set[str] = field(default_factory=set)  # which scale or shape a draw
     sds: set[str] = field(default_factory=set)  # which multiply a normal draw, so that their sign means nothing
     is_arbitrary: bool = False  # whether some draw has a spread that its mean does not settle
@@ -39,23 +53,24 @@ class Noise:
     def _draw(self, method: str, given: list[_Value]) -> _Value:
         self.is_arbitrary |= method not in _SET_BY_THEIR_MEANS
         if method in ("negative_binomial", "multivariate_normal"):
-            self.in_spread |= given.pop().sources
-        sources = frozenset().union(*(each.sources for each in given))
-        self.in_spread |= sources if method in ("gamma", "beta") else set()
+            self.in_spread |= given.pop().sources  # k, or the covariance
+        sources = _sources(given)
+        if method in ("gamma", "beta"):
+            self.in_spread |= sources
         return _Value(sources, is_zero=method == "normal")
 
     def _result(self, equation: Any, given: list[_Value]) -> _Value:
         name = equation.primitive.name
-        sources = frozenset().union(*(each.sources for each in given))
+        sources = _sources(given)
         if equation.primitive is draw_p:
             return self._draw(equation.params["method"], given)
-        if all(each.aval.dtype == jnp.bool_ for each in equation.outvars):  # a switch, as in `noise > 0`
+        if all(result.aval.dtype == jnp.bool_ for result in equation.outvars):  # a switch, as in `noise > 0`
             return _Value()
         if name in _RESHAPING:
             return given[0]
-        scaled = given if name in _PRODUCTS else given[:1] if name == "div" else []
-        factors = frozenset().union(*(each.factors for each in scaled))
-        if any(each.is_zero for each in scaled):
+        scaled = _multiplied(name, given)
+        factors = frozenset().union(*(value.factors for value in scaled))
+        if any(value.is_zero for value in scaled):  # a normal draw, which the other factors scale
             self.in_spread |= sources
             self.sds |= factors
             return _Value(is_zero=True)
@@ -65,7 +80,7 @@ class Noise:
         values = dict(zip(code.jaxpr.invars, arguments, strict=True))
 
         def read(variables: Any) -> list[_Value]:
-            return [_Value() if isinstance(each, Literal) else values.get(each, _Value()) for each in variables]
+            return [_Value() if isinstance(name, Literal) else values.get(name, _Value()) for name in variables]
 
         for equation in code.jaxpr.eqns:
             values |= dict.fromkeys(equation.outvars, self._result(equation, read(equation.invars)))
@@ -76,7 +91,8 @@ def noise_of(traced: TracedModel) -> Noise:
     """From the functions that have been traced so far."""
     noise = Noise()
     prepared = dict[str, _Value]()
-    for role, layout, trace in sorted(traced.by_role, key=lambda each: each[0] != "prepare"):
+    for role, layout, trace in sorted(traced.by_role, key=lambda entry: entry[0] != "prepare"):
+        # The parameters are every function's first argument. This finds their places among its inputs.
         params = jax.tree.unflatten(layout, range(layout.num_leaves))[0]
         arguments = [_Value()] * layout.num_leaves
         for name, places in params.items():
@@ -87,7 +103,7 @@ def noise_of(traced: TracedModel) -> Noise:
             places = jax.tree.unflatten(jax.tree.structure(trace.results), range(len(results)))
             for name, own in places.items():
                 parts = [results[place] for place in jax.tree.leaves(own)]
-                prepared[name] = parts[0] if len(parts) == 1 else _Value(frozenset().union(*(x.sources for x in parts)))
+                prepared[name] = parts[0] if len(parts) == 1 else _Value(_sources(parts))
         elif not role.startswith("likelihood"):
-            noise.in_means.update(*(each.sources for each in results))
+            noise.in_means |= _sources(results)
     return noise

@@ -21,8 +21,8 @@ from sweep.kernels.runtime.statuses import CAUSE, Fault
 from sweep.kernels.runtime.trees import Tree
 
 from .calls import file_of
+from .evaluating import Evaluation, Liveness
 from .identity import Identity, identify_rules
-from .replay import Liveness, Replay
 from .soundness import trace_soundly, warn_of_a_fixed_key
 
 _SAMPLERS_WITH_LOOPS = ("gamma", "beta", "negative_binomial", "multinomial")
@@ -68,17 +68,17 @@ class Trace:
             return jax.tree.map(lambda result: jax.lax.full(result.shape, 0, result.dtype), self.results), None
         given = [Marked(leaf) for leaf in jax.tree.leaves(arguments)]
 
-        def replay(rng: Rng | Means | None, roughly: bool = False) -> list[Marked]:
-            return Replay(self.watched, self.open_loops, rng, roughly).run(self.code, given, is_live)
+        def evaluate(rng: Rng | Means | None, roughly: bool = False) -> list[Marked]:
+            return Evaluation(self.watched, self.open_loops, rng, roughly).run(self.code, given, is_live)
 
         if self.seldom_exact and isinstance(rng, Rng) and rng._cpu:
             same_draws = rng._fork()
-            results = replay(rng, roughly=True)
+            results = evaluate(rng, roughly=True)
             fault = suspected = overall(results)
             if suspected is not None:
-                fault = jax.lax.cond(suspected > 0, lambda: overall(replay(same_draws)), lambda: suspected)
+                fault = jax.lax.cond(suspected > 0, lambda: overall(evaluate(same_draws)), lambda: suspected)
         else:
-            results = replay(rng)
+            results = evaluate(rng)
             fault = overall(results)
         shapes, layout = jax.tree.flatten(self.results)
         values = [jax.numpy.asarray(value, shape.dtype) for (value, _), shape in zip(results, shapes, strict=True)]

@@ -16,7 +16,7 @@ import numpy as np
 from sweep.engine.readout import Readout
 from sweep.engine.statistics.quantities import Quantity
 from sweep.engine.statistics.summing import successes
-from sweep.engine.statistics.totals import Groups, Moments
+from sweep.engine.statistics.totals import Groups, SampleMoments
 from sweep.engine.stretches import Stretches
 from sweep.kernels.runtime.loop import Batch
 from sweep.request.questions import Search
@@ -94,7 +94,7 @@ class Trail(NamedTuple):
     brackets: _Brackets
 
 
-def _sides(moments: Moments, level: float, is_share: np.ndarray) -> np.ndarray:
+def _sides(moments: SampleMoments, level: float, is_share: np.ndarray) -> np.ndarray:
     """By the exact binomial test for a share (Clopper & Pearson 1934), and by Student's t for a number."""
     from scipy import special
 
@@ -201,7 +201,7 @@ class Bisection:
         pairs, places = np.unique(rows + 1j * self.search.values(positions.ravel()), return_inverse=True)
         rows = pairs.real.astype(int)
 
-        moments = Moments(len(pairs), (len(self.quantities),))
+        moments = SampleMoments(len(pairs), (len(self.quantities),))
         wanted = Stretches.of_cells(self.cells[rows], first_replicate, self.replicates, pairs.imag[:, None])
         for chosen, runs in wanted.in_blocks(self.readout.block):
             columns = self.readout.columns((yield runs))

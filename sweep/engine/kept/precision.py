@@ -8,7 +8,7 @@ import numpy as np
 from sweep.engine.readout import Columns
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.summing import Sums, successes
-from sweep.engine.statistics.totals import Groups, Moments
+from sweep.engine.statistics.totals import Groups, SampleMoments
 from sweep.engine.stretches import Stretches
 from sweep.request.keys import Request
 from sweep.request.questions import Target
@@ -87,7 +87,7 @@ class _Spread:
     def __init__(self, target: Target, watched: Quantity, cells: int, values_per_run: int) -> None:
         self.target = target
         self.watched = watched
-        self.moments = Moments(cells, (values_per_run,))
+        self.moments = SampleMoments(cells, (values_per_run,))
         self.least = np.full((cells, values_per_run), np.inf)
         self.greatest = np.full((cells, values_per_run), -np.inf)
         if watched.span is not None:

@@ -29,8 +29,10 @@ class _Window:
         self.is_undefined |= bool(np.isnan(values.min()))
         self.seen += len(values)
         self.below += int(np.count_nonzero(values < self.low))
-        self.kept.append(np.unique(values[(values >= self.low) & (values <= self.high)], return_counts=True))
-        if len(self.kept) == 1 or sum(len(each) for each, _ in self.kept) > 2 * len(self.kept[0][0]):
+        is_within = (values >= self.low) & (values <= self.high)
+        self.kept.append(np.unique(values[is_within], return_counts=True))
+        sizes = [len(distinct) for distinct, _ in self.kept]
+        if len(sizes) == 1 or sum(sizes) > 2 * sizes[0]:  # so that narrowing costs little for each value
             self._narrow()
 
     def _narrow(self) -> None:
@@ -82,11 +84,11 @@ class Quantiles:
         self.counts[groups.rows] += groups.lengths
         is_long = self.counts[groups.rows] > self.block
         for row in groups.rows[is_long].tolist():
-            is_new = row not in self.windows
-            if is_new:
+            if row not in self.windows:
                 self.windows[row] = [[_Window(level) for level in self.levels] for _ in range(values.shape[1])]
-            for block in (*self.held * is_new, (groups, values)):
-                self._pass_through(row, *block)
+                for earlier in self.held:
+                    self._pass_through(row, *earlier)
+            self._pass_through(row, groups, values)
         if not is_long.all():
             kept = values[np.repeat(~is_long, groups.lengths)] if is_long.any() else values
             self.held.append((Groups(groups.rows[~is_long], groups.lengths[~is_long]), kept))
@@ -94,7 +96,8 @@ class Quantiles:
     def _held_by_row(self) -> tuple[np.ndarray, np.ndarray]:
         """The values in the order of their rows, and where each row starts."""
         rows, lengths = map(np.concatenate, zip(*(groups for groups, _ in self.held), strict=True))
-        values = np.concatenate([each for _, each in self.held]) if len(self.held) > 1 else self.held[0][1]
+        blocks = [values for _, values in self.held]
+        values = np.concatenate(blocks) if len(blocks) > 1 else blocks[0]  # which spares a copy
         if (np.diff(rows) < 0).any():
             values = values[np.argsort(np.repeat(rows, lengths), kind="stable")]
         counts = np.bincount(rows, lengths, len(self.counts)).astype(np.int64)
@@ -110,8 +113,8 @@ class Quantiles:
                 values, starts = self._held_by_row()
                 for count in np.unique(self.counts[(self.counts > 0) & (self.counts <= self.block)]):
                     rows = np.flatnonzero(self.counts == count)
-                    own = values if count * len(rows) == len(values) else values[starts[rows, None] + np.arange(count)]
-                    found[rows] = np.moveaxis(
-                        np.quantile(own.reshape(len(rows), count, values.shape[1]), self.levels, 1), 0, -1
-                    )
+                    are_all = count * len(rows) == len(values)
+                    own = values if are_all else values[starts[rows, None] + np.arange(count)]
+                    by_level = np.quantile(own.reshape(len(rows), count, values.shape[1]), self.levels, axis=1)
+                    found[rows] = np.moveaxis(by_level, 0, -1)
         return found.reshape(len(found), *self.shape, len(self.levels))

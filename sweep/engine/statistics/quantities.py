@@ -44,5 +44,5 @@ def quantity(key: str, name: str, columns: dict[str, Column], horizon: float, ha
     for own in events(columns) if happens else ():
         known[own] = Quantity(f"{own}_censored", (False,), 1)
     if name not in known:
-        raise unknown(f"result in {key}:", name, [each for each in known if each in columns or "." in each])
+        raise unknown(f"result in {key}:", name, [option for option in known if option in columns or "." in option])
     return known[name]

@@ -7,11 +7,11 @@ import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.observers.context import in_time
-from sweep.store.tiling import divide_up
+from sweep.store.chunking import divide_up
 from sweep.store.variables import RISK_TIME, STATUSES, Column, events
 
 from .quantiles import Quantiles
-from .totals import Groups, Moments
+from .totals import Groups, SampleMoments
 
 _MOST_RISKS = 2**24  # the number of cells, multiplied by that of times
 _FEWEST_TIMES = 8
@@ -60,7 +60,7 @@ class Form:
     @property
     def coords(self) -> dict[str, Any]:
         labelled = {name: column for name, column in self.columns.items() if column.labels}
-        coords: dict[str, Any] = {f"{name}_label": np.array(each.labels, object) for name, each in labelled.items()}
+        coords: dict[str, Any] = {f"{name}_label": np.array(column.labels, object) for name, column in labelled.items()}
         if self.levels:
             coords["quantile"] = np.array(self.levels)
         if self.times:
@@ -92,13 +92,13 @@ class Sums:
     def __init__(self, form: Form, cells: int) -> None:
         self.form = form
         self.counts: dict[str, np.ndarray] = {}  # of each label, or of false and true
-        self.moments: dict[str, Moments] = {}
+        self.moments: dict[str, SampleMoments] = {}
         self.quantiles: dict[str, Quantiles] = {}
         for name, column in form.columns.items():
             if column.labels or column.values.dtype == bool:
                 self.counts[name] = np.zeros((cells, len(column.labels) or 2), np.int64)
                 continue
-            self.moments[name] = Moments(cells, column.values.shape[1:])
+            self.moments[name] = SampleMoments(cells, column.values.shape[1:])
             if form.levels:
                 self.quantiles[name] = Quantiles(cells, column.values.shape[1:], form.levels, form.block)
         dtype = np.int32 if form.most < 2**31 else np.int64

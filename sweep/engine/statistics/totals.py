@@ -29,7 +29,7 @@ class Groups(NamedTuple):
         return np.bincount(places, minlength=len(self.rows) * (kinds + 1)).reshape(-1, kinds + 1)[:, 1:]
 
 
-class Moments:
+class SampleMoments:
     """Means and sums of squares about them, in float64, with the axes (row, value)."""
 
     def __init__(self, rows: int, shape: tuple[int, ...]) -> None:

@@ -14,16 +14,17 @@ from sweep.fitting.mcmc import has_mixed, mixing
 from sweep.fitting.problem import fitted_times
 from sweep.kernels.errors import SweepError
 from sweep.request.observers.likelihood import collapses, has_collapsed
-from sweep.store.identity import Different, Outdated, compare, faulty_release
+from sweep.store.comparing import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 
 from .climbing import Climber, summit
 from .profile import Walker, walk
-from .sampling import Draws, by_chains, by_importance
+from .samplers import TRIED_FOR_A_START, Draws, by_chains, by_importance
 from .states import state_attrs, state_variables
 from .surface import Surface
 
 _REPEATS = 48  # filters at the estimate
+_TO_A_BOUND = 12  # in z
 _ROUGH = 1.5  # the SD of a log-likelihood beyond which chains stick and intervals widen
 
 
@@ -31,12 +32,14 @@ class Height(NamedTuple):
     """The log-likelihood at one point, from the mean of several filters."""
 
     value: float
-    error: float
+    error: float  # the standard error of that
     noise: float  # the SD of one
-    collapses: Counter[str]
+    collapses: Counter[str]  # the filters that collapsed at each census
 
 
-class Found(NamedTuple):
+class _Inference(NamedTuple):
+    """What a method makes of the maximum."""
+
     variables: dict[str, Any]
     draws: Draws
     top: Height
@@ -47,21 +50,20 @@ def _height(surface: Surface, values: np.ndarray) -> Height:
     raw = surface.filter(np.tile(values, (_REPEATS, 1)))
     filtering = surface.plan.request.filtering
     assert filtering
-    found = collapses(
-        raw,
-        has_collapsed(raw, filtering.options["particles"]) & (raw["step"] >= filtering.counts.lead),
-        filtering.counts,
-    )
-    if not np.isfinite(raw["value"]).any():
-        return Height(-math.inf, math.inf, math.inf, found)
-    value = special.logsumexp(raw["value"]) - math.log(_REPEATS)
-    error = np.exp(raw["value"] - value).std(ddof=1) / math.sqrt(_REPEATS)
-    return Height(value, error, raw["value"][np.isfinite(raw["value"])].std(), found)
+    collapsed = has_collapsed(raw, filtering.options["particles"]) & (raw["step"] >= filtering.counts.lead)
+    censuses = collapses(raw, collapsed, filtering.counts)
+    logs = raw["value"]
+    if not np.isfinite(logs).any():
+        return Height(-math.inf, math.inf, math.inf, censuses)
+    # It is the likelihood that a filter estimates without bias, so that is averaged, and not its log.
+    log_of_mean = special.logsumexp(logs) - math.log(_REPEATS)
+    error = np.exp(logs - log_of_mean).std(ddof=1) / math.sqrt(_REPEATS)
+    return Height(log_of_mean, error, logs[np.isfinite(logs)].std(), censuses)
 
 
 def _no_likelihood(surface: Surface) -> SweepError:
     censuses = _height(surface, surface.bounds.start).collapses
-    faults = [each.cause for kernel in surface.plan.kernels.values() for each in kernel.program.traced.faults]
+    faults = [fault.cause for kernel in surface.plan.kernels.values() for fault in kernel.program.traced.faults]
     causes = [cause for worker in surface.workers for cause in worker.tally.causes if cause in faults]
     where = f"at {censuses.most_common(1)[0][0]}" if censuses else "at first"
     why = f"The model fails: {causes[0]}." if causes else f"No particle can explain the count {where}."
@@ -75,7 +77,7 @@ def search(surface: Surface, rng: np.random.Generator) -> Climber:
     """The maximum, from the given start and others scattered about it."""
     bounded = surface.bounds.bounded
     size = len(surface.free)
-    starts = rng.normal(0, np.where(bounded, 0.7, 0.5), (surface.request.counts["starts"], size))
+    starts = rng.normal(0, np.where(bounded, 0.7, 0.5), (surface.request.effort.starts, size))
     starts[0] = 0
     with surface.stage("Searching"):
         best = summit([Climber(start, 0.2 * np.eye(size), bounded) for start in starts], surface, rng)
@@ -93,7 +95,7 @@ def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple
             # The top is an estimate too, and one that is too high would narrow every interval.
             walkers = walk(surface, best, top.value, fall + top.error, rng)
             before = top.value
-            height, point = max((each.highest for each in walkers), key=lambda each: each[0])
+            height, point = max((walker.highest for walker in walkers), key=lambda spot: spot.height)
             if tries_left and height > top.value - 0.25:
                 other = summit([Climber(point, best.axes, best.bounded)], surface, rng)
                 there = _height(surface, surface.natural(other.centre))
@@ -107,50 +109,57 @@ def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple
 
 def _on_bounds(surface: Surface, best: Climber, top: Height, is_open: np.ndarray) -> np.ndarray:
     """Whether each parameter does as well at the bound to which its interval runs."""
-    found = np.zeros(len(best.centre), bool)
-    for side, which in zip(*np.nonzero(is_open), strict=True):
-        if np.isfinite((surface.bounds.low, surface.bounds.high)[side][which]):
-            there = _height(surface, surface.natural(best.centre + 12 * (2 * side - 1) * np.eye(len(found))[which]))
-            found[which] |= there.value > top.value - 0.05 - 2 * top.error
-    return found & ~is_open.all(0)
+    at_bound = np.zeros(len(best.centre), bool)
+    for end, which in zip(*np.nonzero(is_open), strict=True):
+        bounds = surface.bounds.high if end else surface.bounds.low
+        if np.isfinite(bounds[which]):
+            z = best.centre.copy()
+            z[which] += _TO_A_BOUND if end else -_TO_A_BOUND
+            at_bound[which] |= _height(surface, surface.natural(z)).value > top.value - 0.05 - 2 * top.error
+    return at_bound & ~is_open.all(0)
 
 
-def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> Found:
+def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> _Inference:
     best, top, walkers = _profile(surface, best, rng)
-    ends = np.array([each.reached for each in walkers]).reshape(-1, 2).T
-    is_open = np.isinf(ends)
+    ends_in_z = np.array([walker.reached for walker in walkers]).reshape(-1, 2).T  # with the axes (end, parameter)
+    is_open = np.isinf(ends_in_z)
     bounds = surface.bounds
-    ends = np.where(is_open, [bounds.low, bounds.high], surface.natural(np.where(is_open, 0, ends)))
-    count = surface.request.counts["draws"]
+    ends = np.where(is_open, [bounds.low, bounds.high], surface.natural(np.where(is_open, 0, ends_in_z)))
+    identifiable = np.isfinite(ends).all(0) & ~is_open.all(0)
+
+    count = surface.request.effort.draws
+    trails = [spot for walker in walkers for spot in walker.trail]
     with surface.stage("Drawing"):
         at_bound = _on_bounds(surface, best, top, is_open)
-        draws, effective = by_importance(surface, best, [x for each in walkers for x in each.trail], count, rng)
-    variables = result.estimates(
-        surface.natural(best.centre), ends, best.calm > 0, at_bound, np.isfinite(ends).all(0) & ~is_open.all(0)
-    )
+        draws, effective = by_importance(surface, best, trails, count, rng)
+    variables = result.estimates(surface.natural(best.centre), ends, best.calm > 0, at_bound, identifiable)
+    variables |= result.likelihoods(top.value, len(best.centre))
+    variables["effective_draws"] = effective
+
     doubts = []
-    if unsettled := dict.fromkeys(list(surface.free)[each.which] for each in walkers if each.end is None):
-        doubts.append(
-            f"The profile of {', '.join(unsettled)} did not settle, so its interval is rough. Use more particles."
-        )
+    names = list(surface.free)
+    unsettled = ", ".join(dict.fromkeys(names[walker.which] for walker in walkers if walker.end is None))
+    if unsettled:
+        doubts.append(f"The profile of {unsettled} did not settle, so its interval is rough. Use more particles.")
     if effective < min(30, count / 10):
         doubts.append(f"The draws are worth only {effective:.0f} independent ones: give more, or use mcmc.")
-    variables |= result.likelihoods(top.value, len(best.centre)) | {"effective_draws": effective}
-    return Found(variables, draws, top, doubts)
+    return _Inference(variables, draws, top, doubts)
 
 
-def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> Found:
-    counts = surface.request.counts
-    tail = (1 - surface.request.level) / 2
+def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> _Inference:
+    effort = surface.request.effort
     size = len(best.centre)
     top = _height(surface, surface.natural(best.centre))
-    with surface.stage("Sampling", counts["chains"] * (8 + counts["warmup"] + counts["draws"])):
+    with surface.stage("Sampling", effort.chains * (TRIED_FOR_A_START + effort.warmup + effort.draws)):
         draws, acceptance = by_chains(surface, best, rng)
     values = surface.natural(draws.z)
-    diagnostics = mixing(values.reshape(counts["chains"], -1, size))
-    middle, *ends = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
-    variables = result.estimates(middle, ends, has_mixed(diagnostics), np.zeros(size, bool), np.ones(size, bool))
-    return Found(variables | diagnostics | {"log_likelihood": top.value, "acceptance": acceptance}, draws, top, [])
+    diagnostics = mixing(values.reshape(effort.chains, -1, size))
+
+    tail = (1 - surface.request.level) / 2
+    median, *ends = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
+    variables = result.estimates(median, ends, has_mixed(diagnostics), np.zeros(size, bool), np.ones(size, bool))
+    variables |= diagnostics | {"log_likelihood": top.value, "acceptance": acceptance}
+    return _Inference(variables, draws, top, [])
 
 
 def _doubts(top: Height, particles: int) -> list[str]:
@@ -174,7 +183,8 @@ def estimate(surface: Surface) -> xr.Dataset:
     if used.sum() < len(surface.free):
         raise SweepError(f"Only {used.sum()} values can be used, for {len(surface.free)} parameters.")
     is_mle = request.method == "mle"
-    variables, draws, top, doubts = (_by_likelihood if is_mle else _by_posterior)(surface, search(surface, rng), rng)
+    method = _by_likelihood if is_mle else _by_posterior
+    variables, draws, top, doubts = method(surface, search(surface, rng), rng)
     hidden, fitted = state_variables(surface, draws, rng)
     variables |= hidden | {
         "draws": (("draw", "parameter"), surface.natural(draws.z)),
@@ -183,7 +193,7 @@ def estimate(surface: Surface) -> xr.Dataset:
     }
     attrs = state_attrs(surface, draws) | {
         "interval": "profile likelihood, widened by its Monte Carlo error" if is_mle else "posterior",
-        "problems": " ".join(_doubts(top, request.counts["particles"]) + doubts),
+        "problems": " ".join(_doubts(top, request.effort.particles) + doubts),
     }
     data = result.data_variables(request, fitted, used)
     return xr.Dataset(variables | data, result.coords(request, surface.free), attrs)

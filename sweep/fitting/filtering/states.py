@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep.fitting.forecast import observe, score
+from sweep.fitting.holdout import observe, score
+from sweep.fitting.problem import fitted_times
 from sweep.kernels.elements import element_name, tidy
 from sweep.kernels.model import Model
 from sweep.request.forecasts import layout_of
 
-from .sampling import Draws
+from .samplers import Draws
 from .surface import Surface
 
 
@@ -25,20 +26,22 @@ def _paths(surface: Surface, draws: Draws) -> dict[str, np.ndarray]:
     found = dict[str, np.ndarray]()
     for name, values in draws.paths.items():
         flat = values[:, :, request.lead :].reshape(*values.shape[:2], len(request.series.times), -1)
-        found |= zip(
-            _elements(request.model, name, values.shape[3:]), np.moveaxis(flat.astype(float), -1, 0), strict=True
-        )
+        names = _elements(request.model, name, values.shape[3:])
+        found |= zip(names, np.moveaxis(flat.astype(float), -1, 0), strict=True)
+    # The observed ones come first.
     return {name: found[name] for name in (*map(tidy, request.series.names), *found)}
 
 
 def _spreads(surface: Surface, draws: Draws, variable: str) -> Any:
     """The error's parameter in each draw that has a path."""
     assert surface.request.errors
-    for name, own in surface.request.errors.spreads.items():
-        if own == variable and name in surface.free:
-            return surface.natural(draws.z[draws.of_paths])[:, list(surface.free).index(name), None, None]
-        if own == variable:
+    for name, its_variable in surface.request.errors.spreads.items():
+        if its_variable != variable:
+            continue
+        if name not in surface.free:
             return surface.request.fixed[name]
+        values = surface.natural(draws.z[draws.of_paths])
+        return values[:, list(surface.free).index(name), None, None]
     return 1.0
 
 
@@ -58,16 +61,17 @@ def state_variables(surface: Surface, draws: Draws, rng: np.random.Generator) ->
         "state_upper": (dims, upper),
         "last_state": (("draw", "series", "state_element"), np.concatenate(last, -1)),
     }
-    observed = [
-        (kind, paths[tidy(name)], _spreads(surface, draws, name)) for name, kind in request.errors.kinds.items()
-    ]
-    if request.holdout is not None:
-        held = np.flatnonzero(request.series.times >= request.holdout)
-        counts = [
-            observe(kind, request.transform, np.nan_to_num(x[..., held]), spread, rng) for kind, x, spread in observed
-        ]
-        variables |= score(request, np.stack(counts, -1), held)
-    expected = [x * spread if kind == "binomial" else x for kind, x, spread in observed]
+    held = np.flatnonzero(~fitted_times(request))
+    expected = []
+    forecasts = []
+    for name, likelihood in request.errors.kinds.items():
+        path = paths[tidy(name)]
+        spread = _spreads(surface, draws, name)
+        expected.append(path * spread if likelihood == "binomial" else path)
+        if request.holdout is not None:
+            forecasts.append(observe(likelihood, request.transform, np.nan_to_num(path[..., held]), spread, rng))
+    if forecasts:
+        variables |= score(request, np.stack(forecasts, -1), held)
     return variables, np.nanmedian(np.stack(expected, -1), axis=0)
 
 
@@ -75,7 +79,8 @@ def state_attrs(surface: Surface, draws: Draws) -> dict[str, Any]:
     """What a forecast needs to read `last_state`."""
     request = surface.request
     leaves = jax.tree.leaves(draws.states)
-    layout = [[name, str(x.dtype), x.shape[2:]] for name, x in zip(layout_of(draws.states), leaves, strict=True)]
+    names = layout_of(draws.states)
+    layout = [[name, str(leaf.dtype), leaf.shape[2:]] for name, leaf in zip(names, leaves, strict=True)]
     return {
         "state_layout": json.dumps(layout),
         "last_step": request.lead + len(request.series.times) - 1,

@@ -1,8 +1,9 @@
 """A filter's log-likelihood as a function of z. Each value is one run of an ordinary sweep's kernel."""
 
 import contextlib
+import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,8 @@ from sweep.request.likelihoods import OBSERVER, Density, as_options
 from sweep.request.timing import timing
 from sweep.request.validating import read_request
 
+_BETWEEN_REPORTS = 256  # filters for each worker
+
 Raw = dict[str, Any]  # a filter's results, with runs along the first axis
 
 
@@ -36,8 +39,8 @@ def _plan(request: FitRequest, free: dict[str, Free]) -> Plan:
         series = replace(series, values=np.where((series.times < request.holdout)[:, None], series.values, np.nan))
     keys = {
         "model": request.model,
-        "params": request.fixed | {name: each.start for name, each in free.items()},
-        "observe": [{OBSERVER: as_options(series, request.lead, request.errors, request.counts["particles"])}],
+        "params": request.fixed | {name: parameter.start for name, parameter in free.items()},
+        "observe": [{OBSERVER: as_options(series, request.lead, request.errors, request.effort.particles)}],
         "seed": request.seed,
         "precision": request.precision,
         **timing(request.model),
@@ -47,16 +50,23 @@ def _plan(request: FitRequest, free: dict[str, Free]) -> Plan:
     return make_plan(replace(sweep, params=params, searched=tuple(free)))
 
 
+def _narrowing(name: str, of_the_error: Collection[str], of_the_noise: Collection[str]) -> int:
+    """The way in which a parameter makes the error or the noise vanish: 1 by rising, -1 by falling, or 0 if neither."""
+    if name in of_the_error and name.startswith(("size_", "p_")):
+        return 1
+    return -1 if name in of_the_error or name in of_the_noise else 0
+
+
 class Surface:
     """Every value gets new draws, and the same ones whenever the same values are asked for in the same order."""
 
     def __init__(self, request: FitRequest, devices: Devices, shows_progress: bool) -> None:
         assert request.errors
-        if request.holdout is not None and any(isinstance(each, Density) for each in request.errors.kinds.values()):
+        if request.holdout is not None and any(isinstance(kind, Density) for kind in request.errors.kinds.values()):
             raise SweepError("`holdout` draws counts from the likelihood, which it cannot do for your own. Remove it.")
         own = error_params(request, request.errors)
         settled = (*request.model.params, *request.resolved["params"])
-        free = request.free | {name: each for name, each in own.items() if name not in settled}
+        free = request.free | {name: own[name] for name in own if name not in settled}
         self.request = request
         self.plan = _plan(request, free)
         self.shows_progress = shows_progress
@@ -64,15 +74,11 @@ class Surface:
         noise = noise_of(next(iter(self.plan.kernels.values())).program.traced)
         sds = [name for name in noise.only & noise.sds & set(free) if free[name].low < 0 < free[name].start]
         self.free = free | {name: replace(free[name], low=0) for name in sds}
-        # The way in which each parameter makes the noise or the error vanish, if it does.
-        self.narrowing = [
-            (1 if name in own and name.startswith(("size_", "p_")) else -1) * (name in own or name in noise.only)
-            for name in free
-        ]
+        self.narrowing = [_narrowing(name, own, noise.only) for name in free]
         self.bounds = Bounds.of(list(self.free.values()))
         self.cancel = threading.Event()
         self.workers = [Worker(self.plan, device, self.cancel) for device in devices.threads]
-        self.used = 0
+        self.used = 0  # filters so far, by which each gets its own draws
         self._report: Callable[[int], None] = lambda done: None
 
     @property
@@ -82,6 +88,7 @@ class Surface:
 
     @contextlib.contextmanager
     def stage(self, label: str, total: int | None = None) -> Iterator[None]:
+        """Shows the progress of the filters that are run within it."""
         before = self.used
         with progress(total, self.shows_progress, "filters", label) as report:
             self._report = lambda done: report(done - before)
@@ -98,16 +105,17 @@ class Surface:
         with precision_scope(self.plan.request), on_the_cpu():
             raw = worker.compute(runs)
         (found,) = raw.results
-        return found | {
-            "value": np.where((raw.status > 0) | np.isnan(found["value"]), -np.inf, found["value"].astype(float))
-        }
+        has_failed = (raw.status > 0) | np.isnan(found["value"])
+        return found | {"value": np.where(has_failed, -np.inf, found["value"].astype(float))}
 
     def filter(self, values: np.ndarray) -> Raw:
         """At each row of parameters."""
+        workers = len(self.workers)
         parts: list[Raw] = []
-        for some in np.array_split(values, -(-len(values) // (256 * len(self.workers)))):
-            runs = Stretches.of_cells(self.used + np.arange(len(some)), 0, 1, some)
-            shares = [runs.where(rows) for rows in np.array_split(np.arange(len(some)), len(self.workers)) if len(rows)]
+        for some in np.array_split(values, math.ceil(len(values) / (_BETWEEN_REPORTS * workers))):
+            numbers = np.arange(len(some))
+            runs = Stretches.of_cells(self.used + numbers, 0, 1, some)
+            shares = [runs.where(rows) for rows in np.array_split(numbers, workers) if len(rows)]
             parts += in_threads(self._compute, self.workers, shares)
             self.used += len(some)
             self._report(self.used)

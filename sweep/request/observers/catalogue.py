@@ -9,25 +9,25 @@ from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.request.likelihoods import OBSERVER
 
-from . import reductions, series
+from . import recorded, reductions
 from .context import Context, Observer
 
 _WINDOW = ("variables", "start")
 _SERIES = ("variables", "start", "stride")
 BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
-    "trajectory": (series.trajectory, _SERIES),
+    "trajectory": (recorded.trajectory, _SERIES),
     "final": (reductions.final, ("variables",)),
     "mean": (reductions.mean, _WINDOW),
     "sd": (reductions.sd, _WINDOW),
     "min": (reductions.least, _WINDOW),
     "max": (reductions.greatest, _WINDOW),
     "time_to": (reductions.time_to, ("variable", "below", "above", "name")),
-    "probes": (series.probes, (*_SERIES, "periods")),
-    "wavelet": (series.wavelet, (*_SERIES, "periods")),
+    "probes": (recorded.probes, (*_SERIES, "periods")),
+    "wavelet": (recorded.wavelet, (*_SERIES, "periods")),
     "lyapunov": (reductions.lyapunov, _WINDOW),
     "invasion": (reductions.invasion, ("invader", "start", "name")),
-    "period": (series.period, ("variables", "stride", "longest", "tolerance")),
-    "orbit": (series.orbit, ("variables", "stride", "samples")),
+    "period": (recorded.period, ("variables", "stride", "longest", "tolerance")),
+    "orbit": (recorded.orbit, ("variables", "stride", "samples")),
 }
 NAMES = (*BUILT_IN, OBSERVER)
 

@@ -102,7 +102,7 @@ def stiff(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any) -
 
     (jacobian, drift), fault = jax.jacfwd(flat, (0, 1), has_aux=True)(y, time)
     # A slope that is infinite at zero, as that of a root is, leaves that part of the step explicit.
-    jacobian, drift = (jnp.where(jnp.isfinite(each), each, 0) for each in (jacobian, drift))
+    jacobian, drift = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in (jacobian, drift))
     inverse = fence(_inverse(jnp.eye(len(y)) / (_DIAGONAL * h) - jacobian))
     stages = [fence((inverse * (ravel_pytree(slope)[0] + _DIAGONAL * h * drift)).sum(1))]
     for share, drifting, within, beside in _RODAS:

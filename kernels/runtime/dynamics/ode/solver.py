@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.draws.quantiles import Fence
+from sweep.kernels.draws.inversion import Fence
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.faults.marks import Mark, worst
-from sweep.kernels.runtime.tracing.replay import Liveness
+from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree
 
 from . import methods, switches, troughs
@@ -42,7 +42,7 @@ _CROWDED = (
 SWITCH_DOUBTS = (_TOO_SHORT, _CROWDED)
 
 
-class Problem(NamedTuple):
+class InitialValueProblem(NamedTuple):
     rates: Rates
     start: Tree
     # Given the values, their slope, the time and a span of later times. None if the rates never switch.
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
     troughs: Tree = None  # their stages, if they are to be followed
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     values: Tree  # NaN if the solver failed
     failed: jax.Array
     fault: Mark  # in `rates`
@@ -101,7 +101,7 @@ def _has_changed(old: Tree, new: Tree) -> jax.Array:
 class _Solver:
     """Of one problem, over the `dt` that begins at `time`."""
 
-    problem: Problem
+    problem: InitialValueProblem
     options: Any
     time: jax.Array
     dt: jax.Array
@@ -202,7 +202,7 @@ class _Solver:
         return jax.lax.while_loop(lambda so_far: self._goes_on(self.dt, so_far.progress), self._one_stretch, first)
 
 
-def solve(problem: Problem, time: jax.Array, model: Model, fence: Fence, is_live: Liveness) -> Solution:
+def solve(problem: InitialValueProblem, time: jax.Array, model: Model, fence: Fence, is_live: Liveness) -> Solved:
     """The values `dt` after `time`. Unless the run `is_live`, they stay as they are."""
     solver = _Solver(problem, model.solver, time, jnp.asarray(model.dt, float), fence)
     if problem.may_switch:
@@ -213,4 +213,4 @@ def solve(problem: Problem, time: jax.Array, model: Model, fence: Fence, is_live
         doubts = {}
     failed = last.done < solver.dt
     values = jax.tree.map(lambda value: jnp.where(failed, jnp.nan, value), last.values)
-    return Solution(values, failed, last.fault, last.troughs, doubts)
+    return Solved(values, failed, last.fault, last.troughs, doubts)

@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
     end: jax.Array  # where the next stretch begins, a tick later
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     clear: jax.Array  # there is no switch up to this time
     width: jax.Array  # of the next span to probe
     was_clear: jax.Array  # whether the last one was
@@ -33,16 +33,16 @@ def tick(time: jax.Array, dt: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.nextafter(time, jnp.inf) - time, dt * (jnp.finfo(dt.dtype).eps / 2**20))
 
 
-def _bisect(may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array) -> _Search:
+def _bisect(may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array) -> _Bracket:
     """Go forward in spans that are halved where they may hold a switch, until one is only a tick wide."""
 
-    def probe(search: _Search) -> _Search:
+    def probe(search: _Bracket) -> _Bracket:
         next_tick = search.clear + tick(search.clear, dt)
         upper = jnp.minimum(jnp.maximum(search.clear + search.width, next_tick), last)
         is_clear = ~may_switch(Span(search.clear, upper))
         # A span may only have been too wide to tell, so they grow again after two clear ones.
         factor = jnp.where(is_clear, jnp.where(search.was_clear, 2, 1), 0.5)
-        return _Search(
+        return _Bracket(
             clear=jnp.where(is_clear, upper, search.clear),
             width=jnp.minimum(search.width, dt) * factor,
             was_clear=is_clear,
@@ -50,10 +50,10 @@ def _bisect(may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax
             probes=search.probes + 1,
         )
 
-    def goes_on(search: _Search) -> jax.Array:
+    def goes_on(search: _Bracket) -> jax.Array:
         return (search.clear < last) & ~search.is_found & (search.probes < _MOST_PROBES)
 
-    return jax.lax.while_loop(goes_on, probe, _Search(begin, dt, jnp.bool_(False), jnp.bool_(False), jnp.int32(0)))
+    return jax.lax.while_loop(goes_on, probe, _Bracket(begin, dt, jnp.bool_(False), jnp.bool_(False), jnp.int32(0)))
 
 
 def next_stretch(

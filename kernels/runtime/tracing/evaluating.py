@@ -43,7 +43,7 @@ def _leading_to(paths: Collection[Path]) -> set[Path]:
     return {path[:length] for path in paths for length in range(len(path))}
 
 
-class Replay:
+class Evaluation:
     """One pass through a traced function.
 
     `watched` gives the codes of the faults that each operation can have, and `open_loops` are the loops to guard.

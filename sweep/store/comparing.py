@@ -32,13 +32,14 @@ class Different(SweepError):
 
     def __init__(self, store: Stored, differences: list[str]) -> None:
         self.differences = differences
-        is_size = "runs" in store.attrs and all(
-            each.startswith(("replicates", "grid.", "sample.")) for each in differences
-        )
-        super().__init__(
+        message = (
             f"{store.given} holds a different request: {'; '.join(differences[:6])}. Choose another output, or add "
-            f"overwrite=true to replace it.{' To add replicates or values to it, give extend=true.' * is_size}"
+            "overwrite=true to replace it."
         )
+        are_of_size = all(difference.startswith(("replicates", "grid.", "sample.")) for difference in differences)
+        if "runs" in store.attrs and are_of_size:
+            message += " To add replicates or values to it, give extend=true."
+        super().__init__(message)
 
 
 class Doubt(NamedTuple):

@@ -4,6 +4,7 @@ A filter's estimate of the likelihood is unbiased, so it can stand for the likel
 The chains are written by hand, as blackjax's would each be one compiled loop, with no batch of filters and no progress.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,15 +12,13 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from sweep.store.tiling import divide_up
-
 from .climbing import Climber
 from .surface import Surface
 
 _PATHS = 1000  # that chains keep, for the bands
 _TAILS = 5  # degrees of freedom of the proposals
 _ADAPT_EVERY = 26  # rounds of the warm-up; even, since rounds go in pairs
-_TRIED_FOR_A_START = 8  # points for each chain
+TRIED_FOR_A_START = 8  # points for each chain
 
 # Points, each with its z, the log of its posterior density, a last state and a path.
 _Points = dict[str, Any]
@@ -79,7 +78,7 @@ def by_importance(
 
 def _starting_points(surface: Surface, best: Climber, chains: int, rng: np.random.Generator) -> _Points:
     """Scattered about the maximum, leaving out those that are far below it."""
-    x = rng.standard_normal((_TRIED_FOR_A_START * chains, len(best.centre)))
+    x = rng.standard_normal((TRIED_FOR_A_START * chains, len(best.centre)))
     tried = _try(surface, best.centre + x @ best.axes.T)
     is_far_below = tried["density"] < tried["density"].max() - 10
     return _rows(tried, np.argsort(is_far_below, kind="stable")[:chains])
@@ -122,8 +121,10 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
 
     Walks take turns with jumps. Both are shaped by the warm-up, and then fixed.
     """
-    chains, warmup, count = (surface.request.counts[key] for key in ("chains", "warmup", "draws"))
-    stride = divide_up(chains * count, _PATHS)
+    chains = surface.request.effort.chains
+    warmup = surface.request.effort.warmup
+    count = surface.request.effort.draws
+    stride = math.ceil(chains * count / _PATHS)
     now = _starting_points(surface, best, chains, rng)
     proposals = _Proposals(best.centre, best.covariance)
     history: list[np.ndarray] = []

@@ -13,12 +13,12 @@ def divide_up(number: Any, divisor: int) -> Any:
 
 
 @dataclass(frozen=True)
-class Tiling:
+class Chunking:
     shape: tuple[int, ...]  # of the array
     chunk: tuple[int, ...]  # the shape of a part, unless an edge of the array cuts it short
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], most: int) -> "Tiling":
+    def of(cls, shape: tuple[int, ...], most: int) -> "Chunking":
         """Even parts of at most `most` elements: whole along the last axes, split along one, single along the rest."""
         chunk: list[int] = []
         for size in reversed(shape):

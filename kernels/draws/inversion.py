@@ -2,8 +2,8 @@
 
 Written by hand because the rejection loops of `jax.random` are slow in a batch and, at large rates, wrong
 (`python -m benchmarks poisson binomial`). A Poisson or binomial count with a mean below 10 is found by adding up
-its probabilities. From 10 up it comes from an expansion about the normal distribution, whose total variation error
-is at most 1e-4 and falls as the mean grows.
+its probabilities. From 10 up it comes from an expansion about the normal distribution (Cornish–Fisher), whose
+total variation error is at most 1e-4 and falls as the mean grows.
 
 `fence` marks values that a CPU should compute once and keep.
 """

@@ -23,7 +23,8 @@ def _step_all_series(problem: Problem, z: Any, data: Data, time: int, rng: Calla
     after = jnp.full(before.shape, jnp.nan)
     if not seen.any():
         return after
-    return after.at[seen].set(problem.step_series(z, data, jnp.asarray(before[seen]), problem.request.lead + time, rng))
+    stepped = problem.step_series(z, data, jnp.asarray(before[seen]), problem.request.lead + time, rng)
+    return after.at[seen].set(stepped)
 
 
 def fitted(problem: Problem, z: np.ndarray, data: Data) -> np.ndarray:
@@ -43,7 +44,9 @@ def observe(likelihood: Any, transform: str, mean: np.ndarray, spread: Any, rng:
     mean = np.maximum(mean, 0)
     if likelihood == "binomial":
         return rng.binomial(np.round(mean).astype(np.int64), spread)
-    return rng.poisson(mean if likelihood == "poisson" else rng.gamma(spread, mean / spread))
+    if likelihood == "negative_binomial":  # a Poisson count whose mean has a gamma distribution
+        mean = rng.gamma(spread, mean / spread)
+    return rng.poisson(mean)
 
 
 def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
@@ -55,16 +58,15 @@ def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
     if request.likelihood == "model":
 
         def simulate(z: Any, key: Any) -> jax.Array:
-            return jnp.stack(
-                [_step_all_series(problem, z, data, time, partial(Rng, tuple(key), time, True)) for time in held], 1
-            )
+            rngs = {time: partial(Rng, tuple(key), time, True) for time in held}
+            return jnp.stack([_step_all_series(problem, z, data, time, rngs[time]) for time in held], 1)
 
-        counts = jax.jit(jax.vmap(simulate))(draws, rng.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32))
+        keys = rng.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32)
+        counts = jax.jit(jax.vmap(simulate))(draws, keys)
     else:
         mean, spread = jax.lax.map(lambda z: (problem.predictions(z, data)[:, held], problem.spread(z, data)), draws)
-        counts = observe(
-            request.likelihood, request.transform, np.asarray(mean), np.asarray(spread)[:, None, None], rng
-        )
+        spread = np.asarray(spread)[:, None, None]
+        counts = observe(request.likelihood, request.transform, np.asarray(mean), spread, rng)
     return score(request, counts, held)
 
 
@@ -74,8 +76,9 @@ def score(request: FitRequest, counts: Any, held: Any) -> dict[str, Any]:
     tail = (1 - request.level) / 2
     ends = np.full((3, *observed.shape), np.nan)
     ends[:, :, held] = np.quantile(np.asarray(counts, float), [0.5, tail, 1 - tail], axis=0)
-    scored = ~np.isnan(ends[0] + observed)
-    inside = (ends[1] <= observed) & (observed <= ends[2])
+    median, lower, upper = ends
+    scored = ~np.isnan(median + observed)
+    inside = (lower <= observed) & (observed <= upper)
     names = ("forecast", "forecast_lower", "forecast_upper")
     variables = {name: (("series", "time", "variable"), values) for name, values in zip(names, ends, strict=True)}
     return {**variables, "forecast_coverage": inside[scored].mean() if scored.any() else np.nan}

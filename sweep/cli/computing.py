@@ -34,9 +34,11 @@ def _count_drawing_processes(keys: dict[str, Any]) -> int:
     from sweep.values import as_truth
 
     figures = as_truth(keys.get("figures", True))
-    if figures is False or not may_fork or cores() < 2 or any(keys.get(key) for key in ("dry_run", "cluster", "shard")):
+    draws_here = figures is not False and not any(keys.get(key) for key in ("dry_run", "cluster", "shard"))
+    if not draws_here or not may_fork or cores() < 2:
         return 0
-    return min(len(figures) if isinstance(figures, dict) and figures else 1, cores(), 4)
+    count = len(figures) if isinstance(figures, dict) and figures else 1
+    return min(count, cores(), 4)
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
@@ -106,8 +108,10 @@ def _show_request(arguments: list[str]) -> None:
     from . import overrides
 
     keys: Any = overlay(*overrides.composed(arguments))
-    for key in filter(None, (overrides.flag_value(arguments, "--package", "-p") or "").split(".")):
-        keys = keys.get(key) if isinstance(keys, dict) and key != "_global_" else keys
+    package = overrides.flag_value(arguments, "--package", "-p") or ""
+    for key in package.split("."):
+        if isinstance(keys, dict) and key not in ("", "_global_"):
+            keys = keys.get(key)
     print(yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True), end="")
 
 
