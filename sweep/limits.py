@@ -11,6 +11,7 @@ from .kernels.errors import SweepError
 
 MOST_DEPTH = 32  # of lists and mappings within each other
 MOST_ITEMS = 200_000  # in a YAML file, with its aliases and interpolations written out; and in `observe` or `figures`
+_TRIFLE = 2**20  # bytes. Asking how much is free takes longer than a sweep that needs no more.
 
 
 def in_words(size: float) -> str:
@@ -71,6 +72,8 @@ def free_memory() -> int:
 
 
 def check_free(needed: float, what: str, fix: str) -> None:
+    if needed < _TRIFLE:
+        return
     if needed > (free := free_memory()):
         raise SweepError(
             f"{what} is too big for memory: it needs {in_words(needed)}, and {in_words(free)} is free. {fix}."

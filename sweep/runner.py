@@ -10,6 +10,7 @@ import xarray as xr
 
 from .analysis.answers import unanswered
 from .cluster.task import SubmittedModel
+from .engine import cache
 from .engine.capacity import check_memory
 from .engine.devices import Devices, find_devices, on_the_cpu
 from .engine.opening import open_sink, path_of_its_own
@@ -65,6 +66,7 @@ def run(
     cluster: Mapping[str, Any] | str | None = DEFAULT,
     dry_run: bool = DEFAULT,
     verify: bool = DEFAULT,
+    compile_cache: bool = DEFAULT,
     progress: bool = DEFAULT,
 ) -> xr.Dataset:
     """Run a sweep, and return its results: in memory, or read lazily from `output`. See docs/reference.md.
@@ -91,6 +93,7 @@ def run(
     shard, cluster: "i/n" to run one share of n; a SLURM profile, by name or as a dict.
     dry_run: check the request and give its size, with nothing computed.
     verify: True to hold a few runs to a plain run of the model first, and raise an error if they differ.
+    compile_cache: True to keep compiled code on the disk from now on, as the command line does.
     progress: False to show none.
     """
     overrides = given(locals(), "experiment", "config_dir")
@@ -112,6 +115,8 @@ def prepare(
     """Validate a request, and plan it. Nothing is compiled or written."""
     keys = overlay(base, overrides)
     how = read_execution(keys)
+    if how.compile_cache:
+        cache.switch_on()
     with on_the_cpu():
         request = read_request(keys, _params_given_on_purpose(overrides))
         plan = make_plan(request)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from . import limits
+from . import limits, packing
 from .kernels.elements import declared, first_element
 from .kernels.errors import SweepError, unknown
 from .kernels.model import Model, Param
@@ -139,6 +139,16 @@ def sequence(key: str, value: Any) -> list[Any]:
     return items
 
 
+def column(key: str, value: Any) -> list[Any] | np.ndarray:
+    """As `sequence`, but an array of numbers stays one, so that it is not checked value by value."""
+    value = packing.unpack(key, value)
+    if getattr(value, "ndim", None) == 1 and 0 < len(value) <= MOST_IN_A_LIST:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiu":
+            return array
+    return sequence(key, value)
+
+
 def between(key: str, value: Any) -> list[Any]:
     """The two ends in {between: [low, high]}."""
     ends = sequence(key, mapping(key, value, ("between",)).get("between"))
@@ -187,12 +197,26 @@ def _chosen(key: str, param: Param, value: Any) -> Any:
     raise refuse(key, value, f"give {param.allowed}")
 
 
+def numbers(key: str, values: Any) -> np.ndarray:
+    """Finite numbers, in a new array of floats."""
+    if isinstance(values, np.ndarray):
+        are_numbers = values.dtype.kind in "fiu"
+    else:
+        are_numbers = set(map(type, values)) <= {int, float}
+    if are_numbers:
+        with contextlib.suppress(OverflowError):
+            array = np.array(values, float)
+            if np.isfinite(array).all():
+                return array
+    return np.array([number(key, value) for value in values], float)  # which names any that is wrong
+
+
 def settings(key: str, param: Param, values: Any) -> np.ndarray:
     """Values for a parameter, checked against what it allows."""
     if param.choices is not None:
+        values = values.tolist() if isinstance(values, np.ndarray) else values
         return np.array([_chosen(key, param, value) for value in values], dtype=object)
-    numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
-    array = np.asarray(values if numeric else [number(key, value) for value in values], float)
+    array = numbers(key, values)
     wrong = outside(param, array)
     if wrong.any():
         raise refuse(key, array[wrong.argmax()], f"give {param.allowed}")

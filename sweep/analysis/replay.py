@@ -22,13 +22,14 @@ from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
-from sweep.request.keys import SCIENCE, Request
+from sweep.request.checked import Request
+from sweep.request.keys import SCIENCE
 from sweep.request.likelihoods import OBSERVER
 from sweep.request.loading import built_in
 from sweep.request.validating import read_request
 from sweep.store import reading
 from sweep.store.comparing import Different, compare
-from sweep.store.variables import RISK_TIME, stored_request
+from sweep.store.variables import RISK_TIME, narrow_tile_of, stored_request
 
 from .selecting import select
 
@@ -146,7 +147,8 @@ class Replayer:
     def __init__(self, ds: xr.Dataset, model: Model | str | None = None, observe: Any = None) -> None:
         request = _with_stored_sets(read_request(_stored_keys(ds, model), ()), ds)
         self.devices = find_devices("auto", None)
-        self.plan = replace(make_plan(request), counts_events=RISK_TIME in ds.dims or "status_count" not in ds)
+        counts_events = RISK_TIME in ds.dims or "status_count" not in ds
+        self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=narrow_tile_of(ds))
         self.skeleton = skeleton(self.plan, self.devices.label)
         try:
             self.doubt = compare(SimpleNamespace(attrs=ds.attrs, given=""), self.skeleton.attrs)
@@ -155,7 +157,10 @@ class Replayer:
 
         more = _more_observers(request, observe)
         shared = [observer for observer in request.observe if _name(observer) not in map(_name, more)]
-        self.wider = trace_plan(replace(request, observe=[*shared, *more])) if more else self.plan
+        self.wider = self.plan
+        if more:
+            wider = trace_plan(replace(request, observe=[*shared, *more]))
+            self.wider = replace(wider, narrow_tile=self.plan.narrow_tile)
         names_by_observer = self.wider.readout.by_observer(self.wider.readout.blank(1))
         self.shared_variables = [name for names in names_by_observer[: len(shared)] for name in names]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sweep.kernels.errors import SweepError
 
-from .computing import run_sweep, use_compile_cache
+from .computing import run_sweep
 from .looking import explore, plot, replay
 
 
@@ -55,7 +55,6 @@ def resume(store: str, *changes: str) -> None:
     }
     more, given = overrides.composed(list(changes)) if changes else ({}, {})
     base |= more
-    use_compile_cache()
     run_sweep(base, given)
 
 

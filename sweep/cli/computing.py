@@ -5,7 +5,6 @@ import os
 import shlex
 import sys
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,40 +15,36 @@ may_fork = False  # true if the process is the command's own, so that JAX has no
 
 
 def use_compile_cache() -> None:
-    """This process is ours, so it may set JAX's options. A bad cache entry only costs a compilation."""
-    import jax
+    """This process is ours, so it may set JAX's options."""
+    from sweep.engine import cache
 
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "ecosweep"))
-    # XLA's own caches for a GPU would go in the same folder, and for those a folder that cannot be written is fatal.
-    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    cache.switch_on()
 
 
-def _count_drawing_processes(keys: dict[str, Any]) -> int:
+def _pool_for(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
     """For the figures that a request will draw here, as far as can be told before it is checked."""
-    from sweep.engine.devices import cores
     from sweep.values import as_truth
 
-    figures = as_truth(keys.get("figures", True))
-    draws_here = figures is not False and not any(keys.get(key) for key in ("dry_run", "cluster", "shard"))
-    if not draws_here or not may_fork or cores() < 2:
-        return 0
-    count = len(figures) if isinstance(figures, dict) and figures else 1
-    return min(count, cores(), 4)
+    has_figures = as_truth(keys.get("figures", True)) is not False
+    if not may_fork or not has_figures or any(keys.get(key) for key in ("dry_run", "cluster", "shard")):
+        return contextlib.nullcontext()
+    # Both processes need xarray and zarr, so those are loaded before the fork.
+    import sweep.store.reading  # noqa: F401
+    from sweep.figures import rehearse
+    from sweep.figures.pool import drawing_pool
+
+    return drawing_pool(rehearse)
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
-    from sweep.figures.pool import drawing_pool
-    from sweep.request.execution import Storing
-    from sweep.runner import carry_out, prepare
+    with contextlib.nullcontext() if multirun else _pool_for(base | overrides):
+        from sweep.request.execution import Storing
+        from sweep.runner import carry_out, prepare
 
-    from . import reports
+        from . import reports
 
-    began = time.monotonic()
-    with drawing_pool(0 if multirun else _count_drawing_processes(base | overrides)):
+        use_compile_cache()
+        began = time.monotonic()
         plan, how = prepare(base, overrides, Storing.apart if multirun else Storing.always)
         store = how.output
         assert store
@@ -73,7 +68,6 @@ def job(config: Any) -> None:
 
     from . import overrides
 
-    use_compile_cache()
     hydra = HydraConfig.get()
     given = overrides.given(config)
     base = {"name": hydra.runtime.choices.get("experiment"), **experiments.resolve(config, given)}
@@ -84,6 +78,7 @@ def job(config: Any) -> None:
 
         from . import reports
 
+        use_compile_cache()
         ds = fit_request(overlay(base, given), Storing.apart if multirun else Storing.always)
         print(reports.fit_summary(ds), flush=True)
     else:

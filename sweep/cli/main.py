@@ -20,18 +20,18 @@ def _asks_for_help(arguments: list[str], config_dir: str | None) -> bool:
 def _dispatch(arguments: list[str]) -> None:
     import inspect
 
-    from . import overrides, reports
+    from . import listing, overrides
 
     if arguments and arguments[0] in COMMANDS:
         command = COMMANDS[arguments[0]]
         try:
             inspect.signature(command).bind(*arguments[1:])
         except TypeError as error:
-            usage = next(line for line in reports.USAGE.splitlines() if f"sweep {arguments[0]}" in line)
+            usage = next(line for line in listing.USAGE.splitlines() if f"sweep {arguments[0]}" in line)
             raise SweepError(f"Use it as: {' '.join(usage.split())}") from error
         command(*arguments[1:])
     elif _asks_for_help(arguments, overrides.config_dir(arguments)):
-        print(reports.listing(overrides.config_dir(arguments)))
+        print(listing.listing(overrides.config_dir(arguments)))
     else:
         through_hydra(arguments)
 

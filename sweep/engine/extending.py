@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from sweep.kernels.errors import SweepError
+from sweep.request.checked import Request
 from sweep.request.design import Axis, Design, Earlier, ranks, renumber
-from sweep.request.keys import MOST_EXTENSIONS, Request
+from sweep.request.keys import MOST_EXTENSIONS
 from sweep.request.validating import read_request
-from sweep.store.comparing import accept, compare
+from sweep.store.comparing import accept, compare, request_of
 from sweep.store.format import with_maker
 from sweep.store.growing import enlarge, locked
 from sweep.store.reading import Store
@@ -114,7 +115,7 @@ def _history(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]
 
 def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
     """How a store grows into a plan. None if the plan is no larger, and the store is simply resumed."""
-    stored = json.loads(store.attrs.get("request", "{}"))
+    stored = request_of(store)
     request = plan.request
     if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _GROWING):
         return None
@@ -140,7 +141,8 @@ def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | Non
         positions["replicate"] = list(range(old_request.replicates or 1))
 
     larger = replace(request, design=replace(request.design, axes=tuple(axes), earlier=earlier))
-    return Extension(old, replace(plan, request=larger, counts_events=old.plan.counts_events), positions)
+    plan = replace(plan, request=larger, counts_events=old.plan.counts_events, narrow_tile=old.plan.narrow_tile)
+    return Extension(old, plan, positions)
 
 
 def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
@@ -150,8 +152,8 @@ def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
         if store is None or (found := growth(plan, store, devices)) is None:
             return plan
         accept(store, skeleton(found.old.plan, devices.label).attrs, found.old.doubt, unfinished=True)
-        bare = skeleton(found.plan, devices.label)
-        bare = bare.assign_attrs(with_maker(Store(path).attrs, bare.attrs))
+        empty = skeleton(found.plan, devices.label)
+        empty = empty.assign_attrs(with_maker(Store(path).attrs, empty.attrs))
         old_ranks = [ranks(size, found.positions[dim]) for dim, size in found.plan.kept.sizes.items()]
-        enlarge(store, bare, found.plan.layout, lambda units: renumber(units, old_ranks), found.is_stale)
+        enlarge(store, empty, found.plan.layout, lambda units: renumber(units, old_ranks), found.is_stale)
     return found.plan

@@ -12,8 +12,8 @@ from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
 from sweep.kernels.runtime.supply import SeriesTable
+from sweep.request.checked import Request
 from sweep.request.forcing import Forcing
-from sweep.request.keys import Request
 
 
 def _stream(series: Forcing) -> int:

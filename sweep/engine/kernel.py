@@ -20,7 +20,7 @@ from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import sketching
 from sweep.kernels.runtime.trees import Tree
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 
 MOST_STRUCTURES = 256
 _LONG_AXIS = 256  # elements, which are enough to fill the vector lanes

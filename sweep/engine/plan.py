@@ -16,7 +16,7 @@ from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import TracedModel, sketching
 from sweep.kernels.runtime.trees import Tree
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 from sweep.request.likelihoods import OBSERVER
 from sweep.request.observers.catalogue import Context, Observer, read_observer
 from sweep.request.observers.likelihood import log_likelihood
@@ -27,6 +27,7 @@ from .inputs import common_inputs, for_runs
 from .kept import Kept, kind_of
 from .kernel import Kernel, Structure, first_system, structures_of, trace_kernel
 from .readout import PART_BYTES, Readout
+from .sizes import narrow_tile_for
 
 # Parts must be enough to share out and to lose little in a crash, and few enough for a file quota.
 _FEWEST_PARTS = 64
@@ -48,6 +49,7 @@ class Plan:
     inputs: Inputs  # those that all runs share
     chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
     counts_events: bool = True  # in summaries; those of release 0.1.0 do not
+    narrow_tile: int | None = None  # on a CPU, for a sweep of a few long runs
     adopted_identity: Identity | None = None  # on a cluster's node, that of the same model where it was submitted
 
     @cached_property
@@ -95,6 +97,8 @@ class Plan:
 
     def by_structure(self, cells: np.ndarray) -> dict[Structure, np.ndarray]:
         """For each structure that some of the cells have, which of them do."""
+        if len(self.kernels) == 1:
+            return dict.fromkeys(self.kernels, np.ones(len(cells), bool)) if len(cells) else {}
         values = self.request.design.values(cells)
         found = {}
         for structure in self.kernels:
@@ -171,5 +175,5 @@ def make_plan(request: Request) -> Plan:
     plan = trace_plan(request)
     settled = plan.kept.settled_request()
     if settled.observe != request.observe:
-        return trace_plan(settled)
-    return replace(plan, request=settled)
+        plan = trace_plan(settled)
+    return replace(plan, request=settled, narrow_tile=narrow_tile_for(settled, plan.kernels.values()))

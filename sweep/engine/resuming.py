@@ -10,7 +10,7 @@ import xarray as xr
 
 from sweep.store.comparing import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
-from sweep.store.variables import RISK_TIME
+from sweep.store.variables import RISK_TIME, narrow_tile_of
 
 from .devices import Devices
 from .plan import Plan, make_plan
@@ -78,7 +78,13 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
     plan = _with_stored_sample(plan, stored)
     design = replace(plan.request.design, earlier=tuple(json.loads(store.attrs["request"]).get("grown_from", ())))
     request = replace(plan.request, design=design)
-    plan = replace(plan, request=request, chunk=store.chunking.chunk, counts_events=RISK_TIME in stored.dims)
+    plan = replace(
+        plan,
+        request=request,
+        chunk=store.chunking.chunk,
+        counts_events=RISK_TIME in stored.dims,
+        narrow_tile=narrow_tile_of(stored),
+    )
     if found := _differences(plan, stored):
         raise Different(store, found)
     may_be_wrong = bool(faulty_release(store)) and _was_prone_to_faults(plan)

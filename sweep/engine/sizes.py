@@ -1,16 +1,20 @@
 """How many runs a device takes at a time."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 
+from sweep.request.checked import Request
+
 from .kernel import Kernel
-from .plan import Plan
 from .readout import power_of_two
 
 _CPU_TILE_BYTES = 2**17  # a tile's temporaries must fit in cache beside it
 _CPU_BATCH_BYTES = 2**24
 _CPU_LARGEST_TILE = 1024  # runs
+_MOST_WASTE = 2**26  # bytes that idle lanes may hold, summed over the steps: from 1 to 20 ms
+_COST_OF_A_RECORD = 64  # as against a byte that stays in the cache
 _GPU_TILE_BYTES = 2**28
 _GPU_FILTERS_IN_A_FIT = 256
 
@@ -20,7 +24,7 @@ class Sizes(NamedTuple):
 
     XLA may round otherwise in code for another size. So these do not depend on the batch size that is asked for, the
     shard or the number of devices. On a CPU they do not depend on the design either, so one compilation serves every
-    sweep.
+    sweep. The exception is a narrow tile, and a result records that.
     """
 
     tile: int  # runs that step together
@@ -35,7 +39,7 @@ def _round_up_to_a_power_of_two(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def cpu_sizes(kernel: Kernel) -> Sizes:
+def cpu_sizes(kernel: Kernel, narrow_tile: int | None = None) -> Sizes:
     runs_that_fit = _CPU_BATCH_BYTES // kernel.run_bytes
     if kernel.particles:  # they take the place of a tile of runs
         runs = power_of_two(runs_that_fit, 2, 1024)
@@ -45,13 +49,28 @@ def cpu_sizes(kernel: Kernel) -> Sizes:
         power_of_two(_CPU_TILE_BYTES // kernel.held_bytes, smallest_tile, _CPU_LARGEST_TILE),
         power_of_two(runs_that_fit, 8, _CPU_LARGEST_TILE),
     )
+    if narrow_tile and narrow_tile < tile:
+        return Sizes(narrow_tile, runs=2 * narrow_tile, cells=2 * narrow_tile)
     runs = power_of_two(runs_that_fit, 2 * tile, 2**17)
     return Sizes(tile, runs, cells=max(runs // 8, 2 * tile))
 
 
-def gpu_sizes(plan: Plan, kernel: Kernel, memory: int) -> Sizes:
+def narrow_tile_for(request: Request, kernels: Iterable[Kernel]) -> int | None:
+    """A CPU's tile for a sweep of a few long runs, which would otherwise pay for a whole tile. None for any other.
+
+    Short runs keep the whole tile. It costs them some milliseconds, where another tile would have to be compiled.
+    """
+    width = _round_up_to_a_power_of_two(request.runs)
+    for kernel in kernels:
+        idle_lanes = cpu_sizes(kernel).tile - width
+        cost_of_a_lane = kernel.held_bytes * request.steps + _COST_OF_A_RECORD * kernel.run_bytes
+        if idle_lanes * cost_of_a_lane > _MOST_WASTE:
+            return width
+    return None
+
+
+def gpu_sizes(request: Request, kernel: Kernel, memory: int) -> Sizes:
     """A batch leaves room for another worker's and for temporaries, and is no larger than the sweep needs."""
-    request = plan.request
     needed = _round_up_to_a_power_of_two(request.runs)
     held_bytes = kernel.held_bytes * max(kernel.particles, 1)
     if request.filtering and request.searched:

@@ -11,6 +11,7 @@ from sweep.kernels.errors import SweepError
 from sweep.request.design import Axis
 from sweep.request.observers.context import named_dims
 from sweep.store.format import provenance
+from sweep.store.variables import NARROW_TILE
 
 from .plan import Plan
 
@@ -74,4 +75,6 @@ def skeleton(plan: Plan, device: str) -> xr.Dataset:
         "draws_figures": int(request.figures is not None),
         "runs": request.runs,
     }
+    if plan.narrow_tile:
+        attrs[NARROW_TILE] = plan.narrow_tile
     return xr.Dataset(coords=dict(coords), attrs=attrs)

@@ -22,9 +22,9 @@ class Stretches(NamedTuple):
         """From the numbers of runs, in which the replicate counts fastest."""
         if isinstance(runs, range):
             cells = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
-            first = np.clip(runs.start - cells * replicates, 0, replicates)
-            stop = np.clip(runs.stop - cells * replicates, 0, replicates)
-            return cls.of_cells(cells, first, stop - first)
+            whole_cells = cls.of_cells(cells, 0, replicates)
+            skipped = runs.start % replicates
+            return whole_cells.cut(skipped, skipped + len(runs))
         follows_a_gap = np.diff(runs, prepend=-2) != 1
         starts = np.flatnonzero(follows_a_gap | (runs % replicates == 0))
         cells, first = np.divmod(runs[starts], replicates)
@@ -32,6 +32,8 @@ class Stretches(NamedTuple):
 
     @classmethod
     def joined(cls, lists: Sequence["Stretches"]) -> "Stretches":
+        if len(lists) == 1:
+            return lists[0]
         return cls(*map(np.concatenate, zip(*lists, strict=True)))
 
     @property
@@ -43,10 +45,29 @@ class Stretches(NamedTuple):
 
     def cut(self, start: int, stop: int) -> "Stretches":
         """Some of the runs, by their places in the list."""
-        before = np.cumsum(self.length) - self.length
-        low = np.clip(start - before, 0, self.length)
-        high = np.clip(stop - before, 0, self.length)
-        return self._replace(first=self.first + low, length=high - low).where(high > low)
+        ends = np.cumsum(self.length)
+        if not len(ends) or start >= min(stop, ends[-1]):
+            return self.where(slice(0))
+        stop = min(stop, int(ends[-1]))
+        head = np.searchsorted(ends, start, "right")
+        tail = np.searchsorted(ends, stop, "left")
+        kept = self.where(slice(head, tail + 1))
+        first = kept.first.copy()
+        length = kept.length.copy()
+        skipped = start - (ends[head] - length[0])
+        first[0] += skipped
+        length[0] -= skipped
+        length[-1] -= ends[tail] - stop
+        kept = kept._replace(first=first, length=length)
+        return kept if length.all() else kept.where(length > 0)
+
+    def without_its_first(self, taken: "Stretches") -> "Stretches":
+        """The runs that are left, once some have been cut from the start. It costs little if those are whole cells."""
+        last = len(taken.cell) - 1
+        if taken.length[last] == self.length[last]:
+            return self.where(slice(last + 1, None))
+        rest = self.where(slice(last, None))
+        return rest.cut(int(taken.length[last]), rest.runs)
 
     def in_blocks(self, block: int) -> Iterator[tuple[np.ndarray, "Stretches"]]:
         """Lists of under twice `block` runs, each with the numbers of the stretches that it is from.

@@ -20,7 +20,7 @@ from sweep.store.variables import STATUSES
 from .compiling import CompiledKernel, buffer_shapes, compiled
 from .devices import cores, is_out_of_memory, on_the_cpu
 from .inputs import varying_values
-from .kernel import Structure
+from .kernel import Kernel, Structure
 from .links import Bus, SharedMemory
 from .plan import Plan, precision_scope
 from .sizes import Sizes, cpu_sizes, gpu_sizes, memory_of
@@ -71,15 +71,17 @@ class Worker:
         self.cancel = cancel
         self.cpu = is_cpu(device)
         self.link = SharedMemory(device) if self.cpu else Bus(device)
-        self.sizes = {
-            structure: cpu_sizes(kernel) if self.cpu else gpu_sizes(plan, kernel, memory_of(device))
-            for structure, kernel in plan.kernels.items()
-        }
+        self.sizes = {structure: self._sizes_for(kernel) for structure, kernel in plan.kernels.items()}
         self.tally = Tally()
         with precision_scope(plan.request):  # a long series goes to the device once
             self._common_inputs = jax.device_put(plan.inputs, device)
         self._compiled: dict[tuple[Structure, Sizes], CompiledKernel] = {}
         self._buffers: dict[Structure, Buffers] = {}  # those of the last batch, to be used again
+
+    def _sizes_for(self, kernel: Kernel) -> Sizes:
+        if self.cpu:
+            return cpu_sizes(kernel, self.plan.narrow_tile)
+        return gpu_sizes(self.plan.request, kernel, memory_of(self.device))
 
     def batch_size(self, fair_share: int) -> int:
         """The runs to take at once: whole tiles, and no more than the kernels hold."""
@@ -97,8 +99,10 @@ class Worker:
             [structure for structure in present if (structure, self.sizes[structure]) not in self._compiled]
         )
         for structure, is_own in present.items():
-            places = None if is_own.all() else np.flatnonzero(np.repeat(is_own, runs.length))
-            self._fill(raw, places, structure, runs.where(is_own))
+            if is_own.all():
+                self._fill(raw, None, structure, runs)
+            else:
+                self._fill(raw, np.flatnonzero(np.repeat(is_own, runs.length)), structure, runs.where(is_own))
         statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
         self.tally += Tally(statuses, self.plan.readout.doubts(raw))
         return raw
@@ -122,10 +126,12 @@ class Worker:
 
     def _fill(self, raw: Batch, places: np.ndarray | None, structure: Structure, runs: Stretches) -> None:
         """Put the results of runs of one structure at their `places` in `raw`; with None, in order."""
+        runs = runs if runs.length.all() else runs.where(runs.length > 0)
         start = 0
-        while start < runs.runs:
+        count = runs.runs
+        while start < count:
             sizes = self.sizes[structure]
-            taken = runs.cut(start, start + sizes.runs).where(slice(sizes.cells))
+            taken = runs.where(slice(sizes.cells)).cut(0, sizes.runs)
             try:
                 done = self.to_the_end(structure, taken, self.plan.request.steps)
             except Exception as error:
@@ -137,6 +143,7 @@ class Worker:
             rows = slice(start, start + taken.runs)
             for whole, part in zip(jax.tree.leaves(raw), jax.tree.leaves(done), strict=True):
                 whole[rows if places is None else places[rows]] = part
+            runs = runs.without_its_first(taken)
             start = rows.stop
 
     def _note_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Figures. matplotlib is loaded only when one is drawn."""
 
 import contextlib
+import io
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -14,13 +15,14 @@ import xarray as xr
 
 from sweep import __version__
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
-from sweep.kernels.runtime.tracing.identity import digest
+from sweep.kernels.runtime.digests import digest
 from sweep.request.figures import ROLES, read_spec
 from sweep.request.keywords import DEFAULT, given, suggesting
 from sweep.store.zarr_files import METADATA
 
 from .pool import share_out
 
+_FORMATS = ("png", "pdf")
 # A result that is not a sweep has one kind of figure. These are the variables that show which.
 _KIND_BY_VARIABLE = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
 
@@ -100,7 +102,7 @@ def plot(
 
 
 def files_of(store: Path, name: str) -> list[Path]:
-    return [store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}") for suffix in ("png", "pdf")]
+    return [store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}") for suffix in _FORMATS]
 
 
 def _stamp(ds: xr.Dataset, spec: dict[str, Any]) -> str:
@@ -116,20 +118,35 @@ def _is_current(file: Path, stamp: str, store: Path) -> bool:
     return False
 
 
-def save(ds: xr.Dataset, spec: dict[str, Any], files: list[Path]) -> str | None:
-    """Draw one figure into some files. If that fails, give the reason.
-
-    It raises nothing, since the results are safe, and must still be reported.
-    """
+@contextlib.contextmanager
+def _laid_out(ds: xr.Dataset, spec: dict[str, Any]) -> Iterator[Any]:
+    """A figure that is ready to be saved, within this."""
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
     from .style import STYLE, lay_out
 
+    with mpl.rc_context(STYLE | {"figure.autolayout": False, "figure.constrained_layout.use": False}):
+        figure = _draw(ds, spec, partial(Figure, dpi=STYLE["savefig.dpi"]))
+        lay_out(figure)
+        yield figure
+
+
+def rehearse() -> None:
+    """Draw a figure and throw it away. A process's first takes longest, as it loads fonts and fills caches."""
+    ds = xr.Dataset({"N": (("time", "replicate"), [[0.0, 1.0], [1.0, 2.0]])}, {"time": [0, 1]})
+    with _laid_out(ds, {}) as figure:
+        for kind in _FORMATS:
+            figure.savefig(io.BytesIO(), format=kind)
+
+
+def save(ds: xr.Dataset, spec: dict[str, Any], files: list[Path]) -> str | None:
+    """Draw one figure into some files. If that fails, give the reason.
+
+    It raises nothing, since the results are safe, and must still be reported.
+    """
     try:
-        with mpl.rc_context(STYLE | {"figure.autolayout": False, "figure.constrained_layout.use": False}):
-            figure = _draw(ds, spec, partial(Figure, dpi=STYLE["savefig.dpi"]))
-            lay_out(figure)
+        with _laid_out(ds, spec) as figure:
             for file in files:
                 draft = file.with_name(f".{file.name}.{os.urandom(8).hex()}.partial")
                 figure.savefig(draft, format=file.suffix[1:], metadata={"Keywords": _stamp(ds, spec)})

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import xarray as xr
 
+from sweep.engine import cache
 from sweep.engine.devices import Devices, find_devices, on_the_cpu
 from sweep.engine.skeleton import provenance
 from sweep.figures import save_figures
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.tracing.identity import Identity, digest
+from sweep.kernels.runtime.digests import digest
+from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.jumps import reads_the_time
 from sweep.request import experiments
 from sweep.request.censuses import start_doubt
@@ -88,6 +90,7 @@ def fit(
     device: str = DEFAULT,
     devices: int | None = DEFAULT,
     verify: bool = DEFAULT,
+    compile_cache: bool = DEFAULT,
     progress: bool = DEFAULT,
 ) -> xr.Dataset:
     """Fit a model's parameters to counts. See docs/fitting.md.
@@ -173,6 +176,8 @@ def _estimate(request: FitRequest, method: _Method, attrs: Mapping[str, Any]) ->
 def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) -> xr.Dataset:
     """Make a fit, or find it in its store."""
     how = read_execution({name: value for name, value in keys.items() if name != "fit"})
+    if how.compile_cache:
+        cache.switch_on()
     figures = read_figures(keys.get("figures", True))
     # Only batches of fits, chains or filters go to the device. The rest is too small to gain by it.
     with on_the_cpu():

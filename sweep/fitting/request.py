@@ -45,6 +45,7 @@ AROUND = (
     "device",
     "devices",
     "verify",
+    "compile_cache",
     "progress",
 )
 # The keys within it: for any method, and then for some.

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from sweep import limits
 
-from .grid import FORMS
+from .keys import AXIS_FORMS
 from .overlay import replace_axis
 from .yaml_files import read_yaml
 
@@ -81,7 +81,7 @@ def _can_merge(old: Any, new: Any) -> bool:
     """Whether both are mappings, and the new one does not bring another form of axis."""
     if not (isinstance(old, DictConfig) and isinstance(new, DictConfig)):
         return False
-    return all(old.get(form) is not None for form in FORMS if new.get(form) is not None)
+    return all(old.get(form) is not None for form in AXIS_FORMS if new.get(form) is not None)
 
 
 def fold_axes(plain: dict[str, Any]) -> Any:

@@ -33,6 +33,7 @@ class Execution:
     cluster: Any
     dry_run: bool
     verify: bool
+    compile_cache: bool
     progress: bool
 
 
@@ -68,5 +69,6 @@ def read_execution(keys: Mapping[str, Any]) -> Execution:
         cluster=keys.get("cluster"),
         dry_run=read.flag("dry_run", keys.get("dry_run", False)),
         verify=read.flag("verify", keys.get("verify", False)),
+        compile_cache=read.flag("compile_cache", keys.get("compile_cache", False)),
         progress=read.flag("progress", keys.get("progress", True)),
     )

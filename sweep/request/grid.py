@@ -9,12 +9,12 @@ from sweep import values as read
 from sweep.kernels.elements import ELEMENT, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.packing import pack
 
 from .design import Axis
 from .forcing import Forcing, as_plain
+from .keys import AXIS_FORMS
 from .parameters import ValueReader, merge
-
-FORMS = ("values", "linspace", "geomspace", "cases")
 
 
 def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
@@ -79,8 +79,9 @@ def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[st
 
 def _check_distinct(key: str, labels: np.ndarray) -> None:
     comparable = labels.astype(str) if labels.dtype == object else labels
-    distinct, counts = np.unique(comparable, return_counts=True)
-    if counts.max() > 1:
+    in_order = np.sort(comparable)
+    if (in_order[1:] == in_order[:-1]).any():
+        distinct, counts = np.unique(in_order, return_counts=True)
         raise read.refuse(key, distinct[counts.argmax()], "it is there twice; to repeat a run, use replicates")
 
 
@@ -94,7 +95,7 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
 
     values: Any
     if form == "values":
-        values = read.sequence(key, spec[form])
+        values = read.column(key, spec[form])
     else:
         values, spec[form] = _spaced(f"{key}.{form}", form, spec[form])
         if first.integer:
@@ -102,7 +103,7 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
     if "include" in spec:
         included = read.sequence(f"{key}.include", spec["include"])
         spec["include"] = [read.number(f"{key}.include", value) for value in included]
-        values = np.union1d([read.number(key, value) for value in values], spec["include"])
+        values = np.union1d(read.numbers(key, values), spec["include"])
     columns = {parameter: read.settings(key, param, values) for parameter, param in params.items()}
     labels = columns[names[0]]
     _check_distinct(key, labels)
@@ -111,20 +112,21 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
     if form == "geomspace":
         attrs["spacing"] = "log"
     if form == "values":
-        spec[form] = labels.tolist()
+        spec[form] = pack(labels)
     if "sets" in spec:
         spec["sets"] = names
-    is_plain_list = list(spec) == ["values"]
+    is_plain_list = list(spec) == ["values"] and isinstance(spec["values"], list)
     return Axis(name, labels, columns, spec["values"] if is_plain_list else spec, attrs)
 
 
 def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
     key = f"grid.{name}"
     name = tidy(name)
-    spec = read.mapping(key, given if isinstance(given, Mapping) else {"values": given}, (*FORMS, "sets", "include"))
-    forms = [form for form in FORMS if form in spec]
+    long_form = given if isinstance(given, Mapping) else {"values": given}
+    spec = read.mapping(key, long_form, (*AXIS_FORMS, "sets", "include"))
+    forms = [form for form in AXIS_FORMS if form in spec]
     if len(forms) != 1 or ("cases" in spec and len(spec) > 1):
-        raise read.refuse(key, given, f"give a list, or exactly one of {', '.join(FORMS)}")
+        raise read.refuse(key, given, f"give a list, or exactly one of {', '.join(AXIS_FORMS)}")
     if not name.isidentifier() and not ELEMENT.fullmatch(name):
         raise read.refuse("the axis name", name, "use letters, digits and _")
     if "cases" in spec:

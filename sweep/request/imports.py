@@ -17,19 +17,27 @@ from sweep.kernels.errors import SweepWarning
 _LIBRARIES = (sysconfig.get_path("stdlib"), os.path.dirname(os.__file__))
 _seen: dict[str, tuple[Any, Any]] = {}  # each module's spec, which a reload replaces, and its file's stamp
 _ours: set[str] = set()  # those that loading a model imported, and that may therefore be imported afresh
+_not_the_users: set[str] = set()  # thousands, which would take longer to look at again than a small sweep does
 _waiting: dict[str, Any] = {}  # those of ours that are known to be edited, and are not yet imported afresh
+
+
+def _is_the_users(name: str, module: ModuleType) -> bool:
+    file = getattr(vars(module).get("__spec__"), "origin", None) or ""
+    is_library = "-packages" in file or file.startswith(_LIBRARIES)
+    is_exempt = name.partition(".")[0] in ("sweep", "__main__")
+    return file.endswith(".py") and not is_library and not is_exempt
 
 
 def _users_modules() -> dict[str, Any]:
     """The spec of each, by its name."""
+    modules = sys.modules.copy()
     found = {}
-    for name, module in list(sys.modules.items()):
-        spec = vars(module).get("__spec__") if type(module) is ModuleType else None
-        file = getattr(spec, "origin", None) or ""
-        is_library = "-packages" in file or file.startswith(_LIBRARIES)
-        is_exempt = name.partition(".")[0] in ("sweep", "__main__")
-        if file.endswith(".py") and not is_library and not is_exempt:
-            found[name] = spec
+    for name in sorted(modules.keys() - _not_the_users):
+        module = modules[name]
+        if type(module) is ModuleType and _is_the_users(name, module):
+            found[name] = module.__spec__
+        else:
+            _not_the_users.add(name)
     return found
 
 

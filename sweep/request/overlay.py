@@ -5,8 +5,7 @@ from typing import Any
 
 from sweep import values as read
 
-from .grid import FORMS
-from .parameters import OF_A_FILE, is_table
+from .keys import AXIS_FORMS
 
 
 def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, Any]:
@@ -23,7 +22,7 @@ def replace_axis(name: str, old: Any, new: Any) -> Any:
     if not isinstance(new, Mapping) and isinstance(old.get("cases"), Mapping):
         return _pick_cases(name, old["cases"], new)
     spec = dict(new) if isinstance(new, Mapping) else {"values": new}
-    if not any(form in spec for form in FORMS):  # only options are given, so the values stay
+    if not any(form in spec for form in AXIS_FORMS):  # only options are given, so the values stay
         return {**old, **spec}
     if "sets" in old and "cases" not in spec:
         return {"sets": old["sets"], **spec}
@@ -41,6 +40,8 @@ def _amend_param(old: Any, new: Any) -> Any:
         return new
     if any(kind in new and kind not in old for kind in ("series", "table")):
         return new
+    from .parameters import OF_A_FILE, is_table  # which loads pandas
+
     if "series" in new and not is_table(new["series"]):
         old = {option: value for option, value in old.items() if option not in OF_A_FILE}
     return old | new

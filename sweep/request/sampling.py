@@ -13,6 +13,7 @@ from sweep import values as read
 from sweep.kernels.elements import ELEMENT, declared, tidy
 from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
 from sweep.kernels.model import Model
+from sweep.packing import pack
 from sweep.tables.files import fold
 from sweep.tables.headers import OPTIONS, read_table
 from sweep.tables.table import Table
@@ -139,7 +140,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
         columns[names[0]] = _table_column(table, heading, model, names[0])
     if not columns:
         raise SweepError(f"{table.name} has no column of parameters.")
-    return columns, {"method": "table", "table": {name: column.tolist() for name, column in columns.items()}}
+    return columns, {"method": "table", "table": {name: pack(column) for name, column in columns.items()}}
 
 
 def sample_spec(given: Any) -> dict[str, Any]:

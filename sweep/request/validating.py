@@ -11,13 +11,14 @@ from sweep.kernels.elements import locate_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 
+from .checked import Request
 from .checks import check_float32, check_rules
 from .crossing import check_overlaps, check_runs, read_grid, read_grown_from
 from .design import Design
 from .figures import read_figures
 from .forecasts import Forecast, from_state
 from .from_fits import FittedNoise, held_in_fit
-from .keys import KEYS, MOST_STEPS, Request
+from .keys import KEYS, MOST_STEPS
 from .likelihoods import OBSERVER, Filtering, read_observer
 from .loading import load_model
 from .parameters import ValueReader, check_series, merge

@@ -12,7 +12,7 @@ import yaml
 
 from sweep import limits
 from sweep.kernels.errors import SweepError, SweepWarning
-from sweep.tables.files import decode, read_bytes
+from sweep.tables.text import decode, read_bytes
 
 MOST_BYTES = 2_000_000
 

@@ -7,8 +7,12 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from sweep.kernels.errors import SweepError, SweepWarning
-from sweep.kernels.runtime.tracing.identity import Identity, digest
+from sweep.kernels.runtime.digests import digest
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.packing import LONG, pack
 
 from .format import Maker, makers
 from .reading import Store, finish_swap, read_metadata
@@ -98,8 +102,27 @@ def _has_the_fingerprint(earlier: list[Maker], now: Maker) -> bool:
     return any(maker["fingerprint"] == now["fingerprint"] for maker in earlier)
 
 
+def _repacked(values: Any) -> Any:
+    return pack(np.array(values)) if isinstance(values, list) and len(values) >= LONG else values
+
+
+def request_of(store: Stored) -> dict[str, Any]:
+    """As we would store it today. Releases up to 0.2.0 wrote every list out, however long."""
+    request = json.loads(store.attrs.get("request", "{}"))
+    grid = request.get("grid") or {}
+    for name, axis in grid.items():
+        if isinstance(axis, dict) and "values" in axis:
+            axis["values"] = _repacked(axis["values"])
+        elif isinstance(axis, list) and isinstance(packed := _repacked(axis), dict):
+            grid[name] = {"values": packed}
+    table = (request.get("sample") or {}).get("table", {})
+    for name, column in table.items():
+        table[name] = _repacked(column)
+    return request
+
+
 def _compare_requests(store: Stored, attrs: Mapping[str, Any], earlier: list[Maker], now: Maker) -> None:
-    old = json.loads(store.attrs["request"])
+    old = request_of(store)
     new = json.loads(attrs["request"])
     if _has_the_fingerprint(earlier, now) or not _comparable(earlier, now):
         new["model"] = old["model"]  # its file may have moved

@@ -16,7 +16,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from sweep import __version__
+from sweep import __version__, packing
 
 from . import zarr_files
 from .chunking import Chunking
@@ -40,7 +40,7 @@ def provenance(request: dict[str, Any], name: str, device: str, fingerprint: str
     return {
         "ecosweep_format": FORMAT_VERSION,
         "name": name,
-        "request": json.dumps(request),
+        "request": packing.dumps(request),
         "versions": json.dumps(versions()),
         "device": device,
         "fingerprint": fingerprint,

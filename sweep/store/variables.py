@@ -1,6 +1,8 @@
 """Stored variables: their description, their labels, and reading them a slab at a time."""
 
+import functools
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +17,7 @@ from .chunking import Chunking
 
 NO_LABEL = "unfinished"  # the label of code -1
 RISK_TIME = "risk_time"  # the dimension along which a summary counts events
+NARROW_TILE = "narrow_tile"  # the attribute of a result whose runs stepped together in fewer than usual
 STATUSES = tuple(status.name for status in Status if status >= 0)
 
 
@@ -41,6 +44,11 @@ class Column:
             attrs["flag_values"] = list(range(-1, len(self.labels)))
             attrs["flag_meanings"] = " ".join("_".join(label.split()) for label in (none, *self.labels))
         return attrs
+
+
+def in_time(steps: np.ndarray, dt: float) -> np.ndarray:
+    """Rounded, so that .sel(time=0.3) finds the third step of 0.1."""
+    return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, 11 - math.floor(math.log10(dt)))
 
 
 def meanings(variable: xr.DataArray) -> list[str]:
@@ -83,8 +91,19 @@ def slabs(array: xr.DataArray, whole: Sequence[Any] = (), size: int = 2**21) -> 
         yield dict(zip(dims, chunking.region(part), strict=True))
 
 
+@functools.lru_cache(2)
+def _parsed(request: str) -> dict[str, Any]:
+    return json.loads(request)
+
+
 def stored_request(ds: xr.Dataset) -> dict[str, Any]:
-    return json.loads(ds.attrs.get("request", "{}"))
+    """It may be long, and is asked for often. So callers share one copy, which they must not change."""
+    return _parsed(ds.attrs.get("request", "{}"))
+
+
+def narrow_tile_of(ds: xr.Dataset) -> int | None:
+    """The code for another tile may round otherwise, so runs that are added or replayed use the same."""
+    return int(ds.attrs[NARROW_TILE]) if NARROW_TILE in ds.attrs else None
 
 
 def runs_per_unit(request: Mapping[str, Any]) -> int | None:

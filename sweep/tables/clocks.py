@@ -275,7 +275,7 @@ def find_clock(table: Table, columns: list[str], times: Times, groups: np.ndarra
     warnings.warn(
         f"{table.name}: {np.count_nonzero(shifts > _ON_STEP)} times were put on the nearest step of "
         f"{clock.in_words()}. The largest shift is {clock.in_words(_rounded(clock.shift, 3))}, in row "
-        f"{table.rows[shifts.argmax()]}.",
+        f"{table.rows[int(shifts.argmax())]}.",
         SweepWarning,
         stacklevel=2,
     )

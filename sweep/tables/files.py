@@ -1,6 +1,5 @@
-"""From a CSV, TSV or xlsx file to rows of text: encodings, separators and sheets."""
+"""From a CSV, TSV or xlsx file to rows of text: separators and sheets."""
 
-import codecs
 import csv
 import datetime
 import io
@@ -15,16 +14,12 @@ import pandas as pd
 
 from sweep.kernels.errors import SweepError, unknown
 
+from .text import decode, read_bytes
+
 MOST_BYTES = 50_000_000  # of a file, and ten times that of a workbook unpacked
 MOST_ROWS = 2 * 10**6
 MOST_CELLS = 2 * 10**7
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _ZIP = b"PK\x03\x04"  # which an xlsx file is
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _GZIP = b"\x1f\x8b"
@@ -76,49 +71,6 @@ def as_text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     return str(value)
-
-
-def _evident_encoding(data: bytes) -> str | None:
-    """UTF-16 and UTF-32 show themselves, by a byte-order mark or by their many zero bytes."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    if head.count(0) <= len(head) // 4:
-        return None
-    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
-    return "utf-16-le" if zeros_come_second else "utf-16-be"
-
-
-def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    encoding = _evident_encoding(data) or given
-    guessed = False
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise SweepError(f"encoding={given!r} is not known. Give one such as cp1251 or shift_jis.") from error
-    except UnicodeDecodeError as error:
-        if encoding or not data[: error.start].isascii() or _mostly_utf8(data):
-            row = data[: error.start].count(b"\n") + 1
-            raise SweepError(
-                f"{path}, row {row}: a byte does not belong to the encoding of the rest. Retype that row, or give "
-                "the option encoding."
-            ) from error
-        # Digits and separators are the same in every Windows code page, so a wrong guess can change only a label.
-        text = data.decode("cp1252", "backslashreplace")
-        guessed = True
-    if "\0" in text.rstrip("\0"):
-        row = text[: text.index("\0")].count("\n") + 1
-        raise SweepError(f"{path}, row {row}: it holds a NUL byte, so it is not text. Save it as CSV (UTF-8) or xlsx.")
-    return text.rstrip("\0").lstrip("\ufeff"), guessed
-
-
-def _mostly_utf8(data: bytes) -> bool:
-    text = data.decode("utf-8", "replace")
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    undecoded = text.count("\ufffd")
-    return beyond_ascii > 4 * undecoded
 
 
 def _split(path: Path, lines: list[str], separator: str) -> list[Row]:
@@ -236,17 +188,6 @@ def _read_workbook(path: Path, data: bytes, title: Any, expected: Sequence[str])
     if str(title) not in sheets:
         raise unknown(f"sheet in {path}:", title, sheets)
     return Sheet(sheets[str(title)])
-
-
-def read_bytes(path: Path, most: int, fix: str) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(most + 1)
-    except OSError as error:
-        raise SweepError(f"Could not read {path}: {error.strerror}.") from error
-    if len(data) > most:
-        raise SweepError(f"{path} is larger than the limit of {most // 10**6} MB. {fix}.")
-    return data
 
 
 def read_rows(path: Path, expected: Sequence[str], options: Mapping[str, Any]) -> Sheet:

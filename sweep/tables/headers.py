@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
+from sweep.packing import unpack
 
 from .files import Row, Sheet, as_text, check_size, fold, read_rows
-from .table import MISSING, Table, is_number
+from .table import MISSING, NumberCells, Table, is_number
 
 OPTIONS = ("decimal", "sheet", "encoding")
 _ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
@@ -135,6 +137,13 @@ def _from_sheet(name: str, sheet: Sheet, expected: Sequence[str], decimal: str |
     return Table(name, columns, [row.number for row in body], sheet.separator, decimal, sheet.guessed_code_page)
 
 
+def _cells_of(column: pd.Series) -> Sequence[str]:
+    is_of_numbers = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
+    if is_of_numbers and not np.isinf(column.to_numpy()).any():
+        return NumberCells(column.to_numpy())
+    return [as_text(value) for value in column.tolist()]
+
+
 def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
     """Read a file, DataFrame or dict of columns. `expected` names help to tell the header from a title."""
     decimal = options.get("decimal")
@@ -145,6 +154,8 @@ def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any],
         return _from_sheet(str(path), read_rows(path, expected, options), expected, decimal)
     if not isinstance(source, pd.DataFrame | Mapping):
         raise read.refuse(key, source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
+    if isinstance(source, dict):
+        source = {name: unpack(f"{key}.{name}", column) for name, column in source.items()}
     try:
         frame = pd.DataFrame(source)
     except ValueError as error:
@@ -154,5 +165,5 @@ def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any],
     if frame.empty or frame.columns.has_duplicates:
         raise SweepError(f"{key} is empty, or has two columns of one name.")
     check_size(key, *frame.shape)
-    columns = {as_text(name): [as_text(value) for value in column.tolist()] for name, column in frame.items()}
-    return Table("the table", columns, list(range(1, len(frame) + 1)), "", decimal)
+    columns = {as_text(name): _cells_of(column) for name, column in frame.items()}
+    return Table("the table", columns, range(1, len(frame) + 1), "", decimal)

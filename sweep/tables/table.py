@@ -32,13 +32,30 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
+class NumberCells(Sequence[str]):
+    """A column that came as numbers. Its text is made only if something asks for it, since that is slow."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self.numbers = numbers
+
+    @cached_property
+    def _cells(self) -> list[str]:
+        return [as_text(number) for number in self.numbers.tolist()]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._cells[index]
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns of text, and what is known of how the file writes its numbers."""
 
     name: str
-    columns: dict[str, list[str]]
-    rows: list[int]  # as an editor or spreadsheet numbers them
+    columns: Mapping[str, Sequence[str]]
+    rows: Sequence[int]  # as an editor or spreadsheet numbers them
     separator: str = ""
     decimal: str | None = None
     guessed_code_page: bool = False
@@ -105,7 +122,7 @@ class Table:
         """Whether most of a column's cells do."""
         return 2 * sum(is_number(cell.translate(_FULL_WIDTH)) for cell in self.text(name)) >= len(self.rows)
 
-    def text(self, name: str) -> list[str]:
+    def text(self, name: str) -> Sequence[str]:
         return self.columns[self.find(name)]
 
     def is_missing(self, name: str) -> np.ndarray:
@@ -143,7 +160,7 @@ class Table:
             self.refuse_any(pointed, name, _WHICH_MARK)
         if are_counts and max(whole, default=0) < 1000:
             message = (
-                f"{self.name}: {cells[pointed.argmax()]} in {name!r} is read as a decimal. If it is a count in "
+                f"{self.name}: {cells[int(pointed.argmax())]} in {name!r} is read as a decimal. If it is a count in "
                 "thousands, give decimal=','; if not, decimal='.'."
             )
             warnings.warn(message, SweepWarning, stacklevel=2)
@@ -183,6 +200,8 @@ class Table:
     def numbers(self, name: str, are_counts: bool = False) -> np.ndarray:
         """A column as floats, with NaN for missing values."""
         cells = self.text(name)
+        if isinstance(cells, NumberCells):
+            return cells.numbers.astype(float)
         meaning = {cell: self._number(cell) for cell in dict.fromkeys(cells)}
         for cell, problem in meaning.items():
             if isinstance(problem, str):

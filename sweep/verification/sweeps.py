@@ -23,7 +23,7 @@ from sweep.plain.filter import log_likelihood
 from sweep.plain.rates import Unsolved
 from sweep.plain.rounding import Rounding
 from sweep.plain.run import PlainRun, key_of
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 from sweep.request.likelihoods import OBSERVER
 
 from .agreement import first_difference

@@ -149,3 +149,38 @@ def test_a_clone_without_links_works():
     script = "import sweep.kernels, sweep.conf; print(sweep.kernels.__file__, sweep.conf.__file__)"
     found = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert [Path(file).parent for file in found] == [Path.cwd() / "kernels", Path.cwd() / "conf"]
+
+
+def _python(script, **options):
+    return subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True, **options).stdout
+
+
+@pytest.mark.parametrize("arguments", [[], ["--help"], ["stepz=1"]])
+def test_help_and_a_misspelt_key_load_no_large_library(arguments):
+    script = f"""
+import sys
+from sweep.cli.main import main
+main({arguments})
+print("loaded:", *{{"jax", "pandas", "xarray", "zarr", "matplotlib", "scipy"}} & set(sys.modules))
+"""
+    assert _python(script).splitlines()[-1] == "loaded:"
+
+
+def test_the_process_that_draws_needs_no_jax():
+    """It could not fork again if it had."""
+    _python("import sys, sweep.figures, sweep.store.reading; sweep.figures.rehearse(); assert 'jax' not in sys.modules")
+
+
+@pytest.mark.thorough
+def test_python_can_take_its_kernels_from_the_commands_cache(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    cli("model=learning_parasitoid", "params.noise=1", "steps=9", "figures=false", env=environment)
+    script = """
+import jax, sweep
+jax.numpy.ones(3) + 1  # as in a notebook, something has been compiled before
+hits = []
+jax.monitoring.register_event_listener(lambda event, **more: hits.append(event.endswith("cache_hits")))
+sweep.run("learning_parasitoid", params={{"noise": 2}}, steps=9, compile_cache={})
+print(any(hits))
+"""
+    assert [_python(script.format(on), env=environment).strip() for on in (False, True)] == ["False", "True"]

@@ -154,7 +154,7 @@ def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
 def test_a_gpus_batch_follows_its_memory_and_the_sweep():
     def sizes(replicates, gigabytes):
         plan = make_plan(read_request({"model": ricker, "replicates": replicates, "steps": 25_000}))
-        return gpu_sizes(plan, *plan.kernels.values(), gigabytes * 2**30)
+        return gpu_sizes(plan.request, *plan.kernels.values(), gigabytes * 2**30)
 
     assert sizes(10**7, 64).runs == 8 * sizes(10**7, 8).runs
     assert sizes(10**7, 8).runs * 10**5 < 2**30

@@ -163,11 +163,12 @@ from sweep.figures.pool import drawing_pool, share_out
 command = os.getpid()
 def die_if_forked():
     return command if os.getpid() == command else os.kill(os.getpid(), 9)
-with drawing_pool(2):
-    assert command not in share_out([os.getpid] * 3)
+with drawing_pool(os.getpid):
+    drawers = set(share_out([os.getpid] * 3))
+    assert command not in drawers and len(drawers) > 1
     assert share_out([die_if_forked] * 2) == [command] * 2
     assert share_out([os.getpid]) == [command]
-with drawing_pool(2):
+with drawing_pool(os.getpid):
     os._exit(0)  # the pool must end too, or it would hold the output open
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=120)

@@ -107,6 +107,29 @@ def test_exp_and_log_are_right_to_the_last_place_and_at_their_edges(name):
         np.testing.assert_array_equal(ours(edges), getattr(np, name)(edges))
 
 
+@pytest.mark.parametrize("largest", [1, 4, 300])
+def test_a_power_is_as_accurate_as_stated(largest):
+    random = np.random.default_rng(largest)
+    x = np.exp(random.uniform(-80, 80, 10**6) / largest).astype(np.float32)
+    b = random.uniform(-largest, largest, 10**6).astype(np.float32)
+    exact = x.astype(float) ** b
+    error = abs(np.asarray(jax.jit(elementary.pow)(x, b)) - exact) / np.spacing(exact.astype(np.float32))
+    assert (error < 2 + abs(b)).all()
+
+
+def test_a_power_keeps_whole_numbers_signs_and_edges():
+    power = jax.jit(elementary.pow)
+    x, b = np.meshgrid(np.arange(-1000, 1001, dtype=np.float32), np.arange(21, dtype=np.float32))
+    exact = x.astype(float) ** b
+    is_small = abs(exact) <= 2**20
+    np.testing.assert_array_equal(np.asarray(power(x, b))[is_small], exact[is_small])
+    edges = np.float32([0, 1, -1, 2, -2, 0.5, -0.5, 3, -3, 2.5, 1e30, -1e30, 1e-12, np.inf])
+    x, b = np.meshgrid(edges, np.append(edges, np.float32(-np.inf)))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(power(x, b), x**b, rtol=1e-6)
+    assert np.isnan(power(np.float32([np.nan, 2, 0]), np.float32([2.5, np.nan, np.nan]))).all()
+
+
 @pytest.mark.parametrize("size", [7, 70])
 def test_a_runs_bits_do_not_depend_on_its_lane(size):
     matrix = np.random.default_rng(0).uniform(size=(size, size))

@@ -23,6 +23,8 @@ from .slips import SLIPS
 LAYOUTS = {
     "runs last": {},
     "runs first": {"sweep.engine.kernel._run_axis": lambda program, state: 0},
+    "one run at a time": {"sweep.engine.plan.narrow_tile_for": lambda *given: 1},
+    "two runs at a time": {"sweep.engine.plan.narrow_tile_for": lambda *given: 2},
     "as on a GPU": {
         "sweep.engine.worker.is_cpu": lambda device: False,
         "sweep.kernels.runtime.stepping.tile.GPU_UNROLL": 2,  # without fences, a CPU compiles slowly

@@ -24,6 +24,7 @@ FORMS = {
         *("<v>.sum()", "<v>.max()", "<m>.min()", "<m>.mean()", "jnp.tanh(<v>).prod()", "(<v> @ <v>)", "<v>.var()"),
         *("<v>[<i> % n]", "<v>[-1]", "<m>[<i> % n, <k> % n]", "<v>.at[<i> - 2].get(mode='clip')", "jnp.trace(<m>)"),
         *("jnp.where(<b>, <s>, <s>)", "lax.cond(<b>, lambda: <s>, lambda: <s>)"),
+        *("(1 + abs(<s>)) ** jnp.tanh(<s>)", "jnp.tanh(<s>) ** (1.0 * (<i> % 4))"),
         "lax.switch(<i> % 3, [lambda: <s>, lambda: <c> + <s>, lambda: <s>])",
         "lax.fori_loop(0, n, lambda k, u: u + <V>[k], <s>)",
         "lax.fori_loop(0, n, lambda k, u: u + <V>[k], <s>)",
@@ -40,6 +41,7 @@ FORMS = {
         *("<v>.at[1:].add(<v>[:-1])", "<v>.at[<i> % n].multiply(<c>)", "<v>.at[<i> % n].max(<s>)"),
         *("<v>.at[jnp.arange(n) // 2].add(<v>)", "<v>.at[(jnp.arange(n) * <i>) % n].add(<v>)"),
         *("<v>[(jnp.arange(n) + <i>) % n]", "jnp.concatenate([<v>[-1:], <v>[:-1]])", "jnp.append(<v>[1:], <s>)"),
+        *("(1 + abs(<v>)) ** p.b", "<c> ** jnp.sin(<v>)"),
         *("jnp.pad(<v>, (1, 2), constant_values=<c>)[2:-1]", "jnp.pad(<v>[1:], (1, 0))"),
         "lax.dynamic_update_slice(<v>, <v>[:2], (<i> % (n - 1),))",
         "jnp.pad(lax.dynamic_slice(<v>, (<i> % (n - 1),), (2,)), (0, n - 2))",
@@ -82,6 +84,7 @@ STARTS = {
     "i": ["<k>", "p.k"],
 }
 GIVEN = {"s": ["p.a", "p.b", "<c>"], "v": ["p.A[1]"], "m": ["p.A"], "i": ["p.k"], "b": ["(p.k > 1)"]}
+LAYOUTS = ["runs last"] * 4 + ["runs first"] * 3 + ["one run at a time", "two runs at a time", "as on a GPU"]
 SEASONS = ["jnp.sin(t)", "(1.0 * (t % 1 < 0.3))", "jnp.where(abs(t - 0.62) < 0.01, 9.0, 0.0)"]
 
 
@@ -162,7 +165,7 @@ class Case:
     source: str
     use: str  # sweep, filter or fit
     keys: dict
-    layout: str  # runs last, runs first, or as on a GPU
+    layout: str
 
     @property
     def model(self):
@@ -235,4 +238,4 @@ def random_case(seed):
         keys["observe"] = [{"log_likelihood": table | {"likelihood": "normal", "sd_s0": 2.0, "particles": 8}}]
     else:
         keys |= {"steps": steps, "observe": _observers(writer, steps)}
-    return Case(source, use, keys, pick(["runs last"] * 5 + ["runs first"] * 3 + ["as on a GPU"]))
+    return Case(source, use, keys, pick(LAYOUTS))

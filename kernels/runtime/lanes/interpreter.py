@@ -18,7 +18,8 @@ from .fences import Fences, reuse
 from .rewrites import REDUCERS, REWRITES, Rewrite, helps_a_gpu
 from .scalars import Scalars
 
-_OWN = {"exp": elementary.exp, "log": elementary.log}
+_OWN: dict[str, Rewrite] = {"exp": elementary.exp, "log": elementary.log, "pow": elementary.pow}
+_SIMPLE_EXPONENTS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA makes products and roots of these
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # each with the option that holds its code
 _JAXS_OWN = {primitive.name for name, primitive in vars(primitives).items() if name.endswith("_p")}
 _KNOWN = {*_JAXS_OWN, *operations.RULES, "draw", "optimization_barrier", "random_wrap", "random_unwrap", "tile"}
@@ -45,6 +46,13 @@ def _key(equation: Equation, inputs: list[Value]) -> Hashable:
     except TypeError:  # some operations, such as a library's solver, have options that cannot be compared
         return object()
     return key
+
+
+def _is_better_left(power: Equation) -> bool:
+    _, exponent = power.invars
+    if exponent.aval.dtype != np.float32:
+        return True
+    return isinstance(exponent, Literal) and exponent.val in _SIMPLE_EXPONENTS
 
 
 class Interpreter:
@@ -115,6 +123,8 @@ class Interpreter:
         if name in _OWN and self.cpu and equation.outvars[0].aval.dtype == np.float32:
             # A sampler keeps XLA's own: a last bit can tip a count, and a seed must keep giving the same draws.
             if self.in_sampler or equation.params.get("accuracy"):
+                return None
+            if name == "pow" and _is_better_left(equation):
                 return None
             return _OWN[name]
         if name in REWRITES and (self.cpu or helps_a_gpu(equation)):

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.digests import digest
 from sweep.kernels.runtime.jax_internals import caller_of, is_authors, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path
 
@@ -23,10 +24,6 @@ from sweep.kernels.runtime.jaxprs import Code, Equation, Path
 _IRRELEVANT = re.compile(r"name|.*sharding.*|.*mesh.*|.*jaxpr_(fun|thunk)|bwd|out_trees|ft_(in|out)|num_(consts|carry)")
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _OPAQUE = "callback"
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)

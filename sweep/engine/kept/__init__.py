@@ -3,7 +3,7 @@
 The rest of the engine knows only the interface, `Kept`. A new kind is a file here, and a line in `KINDS`.
 """
 
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 
 from .every_run import EveryRun
 from .interface import Job, Kept

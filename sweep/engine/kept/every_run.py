@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.engine.readout import Columns
 from sweep.engine.stretches import Stretches
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 
 from .interface import Job, Kept, Units
 

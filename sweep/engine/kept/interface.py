@@ -10,7 +10,7 @@ import numpy as np
 from sweep.engine.readout import Columns, Readout
 from sweep.engine.stretches import Stretches
 from sweep.kernels.runtime.loop import Batch
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 
 # A job yields the runs that it wants and is sent their results, as often as it likes. Then it returns what is stored.
 # What it asks of a cell must depend only on that cell's own runs, so that any part, batch or shard gives the same.

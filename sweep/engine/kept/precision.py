@@ -10,7 +10,7 @@ from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.summing import Sums, successes
 from sweep.engine.statistics.totals import Groups, SampleMoments
 from sweep.engine.stretches import Stretches
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 from sweep.request.questions import Target
 from sweep.store.variables import Column
 

@@ -9,7 +9,7 @@ from sweep.engine.readout import Columns
 from sweep.engine.statistics.summing import Form, RiskTimes, Sums
 from sweep.engine.statistics.totals import Groups
 from sweep.engine.stretches import Stretches
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 from sweep.store.variables import events
 
 from .interface import Job, Kept, Units

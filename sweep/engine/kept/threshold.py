@@ -13,7 +13,7 @@ from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.summing import status_columns
 from sweep.kernels.elements import declared
 from sweep.kernels.errors import SweepError
-from sweep.request.keys import Request
+from sweep.request.checked import Request
 from sweep.request.questions import Search
 from sweep.store.variables import STATUSES, Column
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
-from sweep.request.observers.context import in_time
 from sweep.store.chunking import divide_up
-from sweep.store.variables import RISK_TIME, STATUSES, Column, events
+from sweep.store.variables import RISK_TIME, STATUSES, Column, events, in_time
 
 from .quantiles import Quantiles
 from .totals import Groups, SampleMoments

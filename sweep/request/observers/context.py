@@ -14,16 +14,11 @@ from sweep.kernels.elements import first_element, locate, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.observers import reducers as device
-from sweep.store.variables import Column
+from sweep.store.variables import Column, in_time
 
 MOST_KEPT = 10**9  # values of one run
 
 Raw = dict[str, np.ndarray]
-
-
-def in_time(steps: np.ndarray, dt: float) -> np.ndarray:
-    """Rounded, so that .sel(time=0.3) finds the third step of 0.1."""
-    return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, 11 - math.floor(math.log10(dt)))
 
 
 def named_dims(model: Model, name: str) -> dict[str, Any]:

@@ -9,9 +9,9 @@ import numpy as np
 from sweep import values as read
 from sweep.kernels.runtime.observers import reducers as device
 from sweep.kernels.runtime.observers.growth import Growth
-from sweep.store.variables import Column
+from sweep.store.variables import Column, in_time
 
-from .context import Context, Observer, Raw, in_time
+from .context import Context, Observer, Raw
 
 
 def _for_each_output(context: Context, reducer: device.Reducer, suffix: str) -> Observer:

@@ -1,0 +1,80 @@
+"""A request, once its keys have been checked."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sweep.kernels.model import Model
+
+from .design import Design
+from .forcing import Forcing, as_plain
+from .from_fits import FittedNoise
+from .likelihoods import Filtering
+from .questions import Search, Target
+from .timing import timing
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute, checked and with every default filled in."""
+
+    model: Model
+    reference: str  # how the model is loaded again: a built-in name, or "file.py:name"
+    params: dict[str, Any]  # those that no axis sets
+    design: Design
+    replicates: int | None  # with a `target`, the most; in a `search`, at each value
+    target: Target | None  # for replicates to a precision
+    search: Search | None  # for a threshold
+    steps: int
+    seed: int
+    precision: str
+    observe: list[Any]
+    quantiles: list[float] | None  # None unless only summaries over replicates are kept
+    name: str
+    description: str
+    figures: dict[str, Any] | None  # None for no figures; empty for the default one
+    searched: tuple[str, ...] = ()  # those that a threshold or a fit tries values of, which come with each list of runs
+    filtering: Filtering | None = None
+    fitted_noise: FittedNoise | None = None  # if the sample is drawn from a fit
+    given_model: Model | None = None  # before a filter or a starting state added to it
+
+    @property
+    def is_for_a_fit(self) -> bool:
+        return bool(self.searched) and not self.search
+
+    @property
+    def runs(self) -> int:
+        """If a cell's results decide how many it gets, an estimate that errs on the high side."""
+        runs = self.design.cells * (self.replicates or 1)
+        if self.search is None:
+            return runs
+        halvings = self.search.resolution.bit_length()
+        return runs * (self.search.scan + halvings * len(self.search.names))
+
+    @property
+    def tables(self) -> dict[str, list[Any]]:
+        """Each case's value, for parameters that are held once for all runs: series, and arrays in an axis's cases."""
+        shared = {name: [value] for name, value in self.params.items() if isinstance(value, Forcing)}
+        return shared | {name: cases for axis in self.design.axes for name, cases in axis.tables.items()}
+
+    def resolved(self) -> dict[str, Any]:
+        """As plain data, which `sweep.run(**resolved)` runs again."""
+        axes = {axis.name: axis.spec for axis in self.design.axes}
+        if_used = {
+            "paired": self.design.paired,
+            "threshold": self.search and self.search.resolved(),
+            "grown_from": list(self.design.earlier),
+        }
+        return {
+            "model": self.reference,
+            "params": {name: as_plain(value) for name, value in self.params.items()},
+            "sample": axes.pop("sample", None),
+            "grid": axes,
+            "replicates": asdict(self.target) if self.target else self.replicates,
+            "steps": self.steps,
+            "seed": self.seed,
+            "precision": self.precision,
+            "observe": self.observe,
+            "summary": None if self.quantiles is None else {"quantiles": self.quantiles},
+            **timing(self.model),
+            **{key: value for key, value in if_used.items() if value},
+        }
