@@ -15,9 +15,10 @@ from .explorer import explorer
 from .filters import FILTERS
 from .questions import QUESTIONS
 from .replays import replays
+from .small import SMALL_CHECKS, SMALL_RACES
 
-RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS
-CHECKS = scaling.CHECKS | {"explorer": explorer, "replays": replays}
+RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS | SMALL_RACES
+CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 
 
@@ -50,7 +51,7 @@ def compare(name, repeats, whole):
         cells = [
             race.work * (i == 0),
             label,
-            f"{median(times[i]):.2f}",
+            f"{median(times[i]):.3g}",
             "timed once" if once else f"{firsts[i]:.1f}",
             f"{timed(alone)[0]:.1f}" if whole and not once and not race.is_whole else "",
             f"{ratio:.3g}×" * (i > 0),

@@ -77,13 +77,14 @@ chain = sweep.Model(
     params={"x": 1.0},
 )
 
-# Each with a description, its cells, replicates and steps.
+# Each with a description, its runs and its steps.
 MODELS = {
-    "stages": (_of_one_array(stages, np.full(6, 10.0)), "A 6-stage matrix picked each year", 64, 4096, 500),
-    "species": (_of_one_array(species, np.full(20, 0.1)), "20 competing species", 64, 512, 300),
-    "lattice": (lattice, "Hosts and parasitoids on a 32 × 32 lattice", 2048, 1, 400),
-    "ages": (_of_one_array(ages, np.full(30, 50.0)), "30 binomial age classes", 64, 256, 200),
-    "patches": (_of_one_array(patches, np.full(50, 50.0)), "50 connected patches", 64, 256, 250),
-    "lag": (_of_one_array(lag, np.full(32, 100.0)), "A 32-step lag", 64, 4096, 500),
-    "chain": (chain, "An ODE for a food chain of 3", 65536, 1, 200),
+    "stages": (_of_one_array(stages, np.full(6, 10.0)), "A 6-stage matrix picked each year", 2**18, 500),
+    "species": (_of_one_array(species, np.full(20, 0.1)), "20 competing species", 2**15, 300),
+    "lattice": (lattice, "Hosts and parasitoids on a 32 × 32 lattice", 2**11, 400),
+    "ages": (_of_one_array(ages, np.full(30, 50.0)), "30 binomial age classes", 2**14, 200),
+    "patches": (_of_one_array(patches, np.full(50, 50.0)), "50 connected patches", 2**14, 250),
+    "lag": (_of_one_array(lag, np.full(32, 100.0)), "A 32-step lag", 2**18, 500),
+    "chain": (chain, "An ODE for a food chain of 3", 2**16, 200),
 }
+WITHOUT_DRAWS = ("lattice", "chain")

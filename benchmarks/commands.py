@@ -11,7 +11,7 @@ import xarray as xr
 
 from .race import PEERS, SCRATCH, Race, mostly_close, same_distribution
 
-ROOT, RELEASE = Path(__file__).parents[1], "a2a7d8b"
+ROOT, RELEASE = Path(__file__).parents[1], "9a078b7"
 
 
 @functools.cache
@@ -38,23 +38,23 @@ def _race(work, arguments, variable, target, agree, afresh=True):
 
         return call
 
-    peers = {"release 0.1.0": (lambda: contender(_release(), "theirs"), target)}
+    peers = {"release 0.2.0": (lambda: contender(_release(), "theirs"), target)}
     return Race(work, contender(ROOT, "ours"), peers, lambda a, b: agree(a.values, b.values), is_whole=True)
 
 
 def command():
     arguments = ["-m", "sweep", "+experiment=coexistence"]
-    return _race("`+experiment=coexistence`, with its figures", arguments, "coexistence_time", 1.7, same_distribution)
+    return _race("`+experiment=coexistence`, with its figures", arguments, "coexistence_time", 1.4, same_distribution)
 
 
 def again():
     arguments = ["-m", "sweep", "+experiment=contest_spread"]
-    return _race("`+experiment=contest_spread`, the same command again", arguments, "H", 1.4, mostly_close, False)
+    return _race("`+experiment=contest_spread`, the same command again", arguments, "H", 2, mostly_close, False)
 
 
 def small():
     arguments = ["-m", "sweep", "+experiment=contest_spread"]
-    return _race("`+experiment=contest_spread`, into a new store", arguments, "H", None, mostly_close)
+    return _race("`+experiment=contest_spread`, into a new store", arguments, "H", 1.4, mostly_close)
 
 
 def structures():

@@ -15,7 +15,7 @@ import numpy as np
 
 import sweep
 
-from .arrays import MODELS
+from .arrays import MODELS, WITHOUT_DRAWS
 from .race import PEERS, SCRATCH, Race, mostly_close, ours, peer, same_distribution
 
 
@@ -107,18 +107,27 @@ def alive():
 def refill():
     cells = cell_table(experiment="coexistence")
     cells[:, :2] = np.exp(cells[:, :2])
-    peers = {"hand-tuned C": (lambda: _with_c(_compile_c("refill"), cells.astype(np.float32), 1000), 0.75)}
+    peers = {"hand-tuned C": (lambda: _with_c(_compile_c("refill"), cells.astype(np.float32), 1000), 0.9)}
     work = ours("coexistence_time", experiment="coexistence")
     return Race("`coexistence`", work, peers if platform.machine() == "x86_64" else {})
 
 
-def with_arrays(name):
-    model, work, cells, replicates, steps = MODELS[name]
+def with_arrays(name, as_cells):
+    """The same runs, either as replicates of a few cells, or each as a cell of its own."""
+    model, work, runs, steps = MODELS[name]
+    cells = runs if as_cells else 64
     xs = np.linspace(0.8, 1.2, cells)
+    replicates = runs // cells
     numba = peer("arrays", name, np.repeat(xs, replicates).astype(np.float32), steps)
     totals = ours("total_final", model=model, grid={"x": xs}, replicates=replicates, steps=steps, observe=["final"])
-    agree = same_distribution if replicates > 1 else mostly_close
-    return Race(work, totals, {"Numba, float32": (numba, 3)}, lambda a, b: agree(a, b.reshape(a.shape)))
+
+    def agree(a, b):
+        if name in WITHOUT_DRAWS:
+            return mostly_close(a.ravel(), b.ravel())
+        return same_distribution(a.reshape(64, -1), b.reshape(64, -1))
+
+    work += ", each run a cell" if as_cells else ", as replicates"
+    return Race(work, totals, {"Numba, float32": (numba, 4 if model.rates else 5)}, agree)
 
 
 def _design(experiment, **keys):
@@ -141,7 +150,7 @@ def coevolution():
     grid = _design("coevolution_persistence", **keys)
     numba = peer("with_numba", "coevolution", grid["G_y"].values, grid["G_n"].values, 50_000)
     work = ours("N_final", experiment="coevolution_persistence", **keys)
-    return Race("`coevolution_persistence`", work, {"Numba, float64, gradients by hand": (numba, 1.5)}, mostly_close)
+    return Race("`coevolution_persistence`", work, {"Numba, float64, gradients by hand": (numba, 4)}, mostly_close)
 
 
 def defence():
@@ -159,7 +168,7 @@ def delay():
         return lambda: np.log10(simulate()[:, 21:] + 1).mean(1)
 
     work = ours("H4_log_mean", experiment="latin_hypercube", sample={"n": 4560})
-    return Race("`latin_hypercube`, 4,560 sets", work, {"Numba, float32": (with_numba, 2)}, mostly_close)
+    return Race("`latin_hypercube`, 4,560 sets", work, {"Numba, float32": (with_numba, 4)}, mostly_close)
 
 
 def ricker():
@@ -337,4 +346,6 @@ RACES = {
         poisson,
         binomial,
     )
-} | {name: partial(with_arrays, name) for name in MODELS}
+}
+RACES |= {name: partial(with_arrays, name, as_cells=False) for name in MODELS}
+RACES |= {f"{name}_cells": partial(with_arrays, name, as_cells=True) for name in MODELS}

@@ -13,9 +13,16 @@ import sweep
 # A process's peak memory starts from its parent's, so a small one stands between.
 _MEASURE = """
 import resource, subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+subprocess.run(sys.argv[1:], check=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+
+
+def peak_megabytes(command):
+    """What a command prints, and the memory of its largest process."""
+    printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command], text=True)
+    own, _, kilobytes = printed.strip().rpartition("\n")
+    return own, int(kilobytes) / 1024
 
 
 def command(*arguments):
@@ -23,7 +30,7 @@ def command(*arguments):
     with tempfile.TemporaryDirectory() as folder:
         store, began = Path(folder, "out.zarr"), time.perf_counter()
         own = [sys.executable, "-m", "sweep", *arguments, f"output={store}", "progress=false"]
-        peak = int(subprocess.check_output([sys.executable, "-c", _MEASURE, *own])) / 1024
+        _, peak = peak_megabytes(own)
         return time.perf_counter() - began, peak, sum(file.is_file() for file in store.rglob("*"))
 
 

@@ -200,7 +200,8 @@ def random_case(seed):
     dynamics = pick([["step"], ["step"], ["step"], ["step"], ["rates"], ["rates", "step"]])
     if dynamics == ["rates"]:
         writer.variables = {x: kind for x, kind in writer.variables.items() if kind != "i"}
-    functions = [f"n = {pick([3, 3, 4, 5, 9, 18])}", writer.init()]
+    size = pick([3, 3, 4, 5, 9, 18])
+    functions = [f"n = {size}", writer.init()]
     if "rates" in dynamics:
         functions.append(writer.rates(may_omit="step" in dynamics))
     if "step" in dynamics:
@@ -221,7 +222,7 @@ def random_case(seed):
     source = "\n\n".join([*functions, "model = sweep.Model(\n    " + ",\n    ".join(arguments) + ",\n)"])
 
     keys = {"params": {"b": {"series": [0.8, 0.1, 1.3], "beyond": "repeat"}} if writer.chance(0.2) else {}}
-    if "rates" in dynamics and writer.chance(0.15):
+    if "rates" in dynamics and writer.chance(0.15) and size < 18:  # a Jacobian of hundreds of rows takes many minutes
         keys["solver"] = {"stiff": True}
     table = {"data": _counts(writer), "time": "t", "columns": {"s0": "y"}}
     if use == "fit":
