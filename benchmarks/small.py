@@ -96,9 +96,8 @@ def long_axes():
         "As a pandas table": {"sample": {"table": pd.DataFrame({"r": values})}},
     }
     keys = {"model": LONG_RUNS["logistic"], "steps": 1, "observe": ["final"]}
-    _print_excess(
-        _median_seconds({label: ours("x_final", **keys, **design) for label, design in designs.items()}), 0.05
-    )
+    contenders = {label: ours("x_final", **keys, **design) for label, design in designs.items()}
+    _print_excess(_median_seconds(contenders), 0.05)
 
 
 def notebook():
@@ -107,9 +106,7 @@ def notebook():
     environment = os.environ | {"XDG_CACHE_HOME": str(Path(SCRATCH.name, "notebook"))}
     contenders = {on: _python("-c", script.format(on), env=environment, check=True) for on in (False, True)}
     seconds = _median_seconds(contenders, repeats=3)
-    print(
-        f"\nA new process takes {seconds[False]:.1f} s to its first result, and {seconds[True]:.1f} s with the cache."
-    )
+    print(f"\nA new process takes {seconds[False]:.1f} s to its result, and {seconds[True]:.1f} s with the cache.")
 
 
 def planning():

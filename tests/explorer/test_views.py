@@ -132,7 +132,7 @@ def test_any_variable_of_any_kind_of_sweep_can_be_shown_and_clicked(keys):
 
     source = Source(sweep.run(toy, **keys), toy)
     app = App(source, View.of(source.ds), Document())
-    app.is_warm = True
+    app.has_replayed = True
     for name in views.variables(source.ds):
         app.choices["variable"].value = name
         app._click(SimpleNamespace(x=0.5, y=0.5))
