@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.lanes import elementary
+from sweep.kernels.runtime.lanes import elementary, powers
 from tests.conftest import assert_same_bits
 from tests.toy import stepping
 
@@ -107,27 +107,34 @@ def test_exp_and_log_are_right_to_the_last_place_and_at_their_edges(name):
         np.testing.assert_array_equal(ours(edges), getattr(np, name)(edges))
 
 
+@pytest.fixture(params=[np.float32, np.float64])
+def float_type(request):
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
 @pytest.mark.parametrize("largest", [1, 4, 300])
-def test_a_power_is_as_accurate_as_stated(largest):
+def test_a_power_is_as_accurate_as_stated(largest, float_type):
     random = np.random.default_rng(largest)
-    x = np.exp(random.uniform(-80, 80, 10**6) / largest).astype(np.float32)
-    b = random.uniform(-largest, largest, 10**6).astype(np.float32)
-    exact = x.astype(float) ** b
-    error = abs(np.asarray(jax.jit(elementary.pow)(x, b)) - exact) / np.spacing(exact.astype(np.float32))
-    assert (error < 2 + abs(b)).all()
+    reach = 0.9 * np.log(np.finfo(float_type).max)
+    x = np.exp(random.uniform(-reach, reach, 10**6) / largest).astype(float_type)
+    b = random.uniform(-largest, largest, 10**6).astype(float_type)
+    exact = x.astype(np.longdouble if float_type == np.float64 else float) ** b
+    error = abs(np.asarray(jax.jit(powers.pow)(x, b)) - exact) / np.spacing(exact.astype(float_type))
+    assert (error < 2 + abs(b) * (1 if float_type == np.float32 else 2)).all()
 
 
-def test_a_power_keeps_whole_numbers_signs_and_edges():
-    power = jax.jit(elementary.pow)
-    x, b = np.meshgrid(np.arange(-1000, 1001, dtype=np.float32), np.arange(21, dtype=np.float32))
+def test_a_power_keeps_whole_numbers_signs_and_edges(float_type):
+    power = jax.jit(powers.pow)
+    x, b = np.meshgrid(np.arange(-1000, 1001, dtype=float_type), np.arange(21, dtype=float_type))
     exact = x.astype(float) ** b
-    is_small = abs(exact) <= 2**20
+    is_small = abs(exact) <= 2.0 ** (20 if float_type == np.float32 else 47)
     np.testing.assert_array_equal(np.asarray(power(x, b))[is_small], exact[is_small])
-    edges = np.float32([0, 1, -1, 2, -2, 0.5, -0.5, 3, -3, 2.5, 1e30, -1e30, 1e-12, np.inf])
-    x, b = np.meshgrid(edges, np.append(edges, np.float32(-np.inf)))
+    edges = float_type([0, 1, -1, 2, -2, 0.5, -0.5, 3, -3, 2.5, 1e30, -1e30, 1e-12, np.inf])
+    x, b = np.meshgrid(edges, np.append(edges, float_type(-np.inf)))
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(power(x, b), x**b, rtol=1e-6)
-    assert np.isnan(power(np.float32([np.nan, 2, 0]), np.float32([2.5, np.nan, np.nan]))).all()
+        np.testing.assert_allclose(power(x, b), x**b, rtol=8 * np.finfo(float_type).eps)
+    assert np.isnan(power(float_type([np.nan, 2, 0]), float_type([2.5, np.nan, np.nan]))).all()
 
 
 @pytest.mark.parametrize("size", [7, 70])

@@ -11,14 +11,14 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import is_roll, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation
 
-from . import elementary, operations
+from . import elementary, operations, powers
 from .arrays import Value, varies
 from .control import CONTROL
 from .fences import Fences, reuse
 from .rewrites import REDUCERS, REWRITES, Rewrite, helps_a_gpu
 from .scalars import Scalars
 
-_OWN: dict[str, Rewrite] = {"exp": elementary.exp, "log": elementary.log, "pow": elementary.pow}
+_OWN_IN_FLOAT32: dict[str, Rewrite] = {"exp": elementary.exp, "log": elementary.log}
 _SIMPLE_EXPONENTS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA makes products and roots of these
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # each with the option that holds its code
 _JAXS_OWN = {primitive.name for name, primitive in vars(primitives).items() if name.endswith("_p")}
@@ -48,11 +48,20 @@ def _key(equation: Equation, inputs: list[Value]) -> Hashable:
     return key
 
 
-def _is_better_left(power: Equation) -> bool:
-    _, exponent = power.invars
-    if exponent.aval.dtype != np.float32:
-        return True
-    return isinstance(exponent, Literal) and exponent.val in _SIMPLE_EXPONENTS
+def _our_own(equation: Equation) -> Rewrite:
+    """Our version of an elementary function, if we have one that is quicker on a CPU."""
+    name = equation.primitive.name
+    dtype = equation.outvars[0].aval.dtype
+    if equation.params.get("accuracy"):
+        return None
+    if name != "pow":
+        return _OWN_IN_FLOAT32[name] if dtype == np.float32 else None
+    _, exponent = equation.invars
+    if dtype not in powers.PRECISIONS or exponent.aval.dtype != dtype:
+        return None
+    if isinstance(exponent, Literal) and exponent.val in _SIMPLE_EXPONENTS:
+        return None
+    return powers.pow
 
 
 class Interpreter:
@@ -120,13 +129,9 @@ class Interpreter:
         return operations.bind(equation, inputs, self.runs)
 
     def _rewritten(self, name: str, equation: Equation, inputs: list[Value]) -> Rewrite:
-        if name in _OWN and self.cpu and equation.outvars[0].aval.dtype == np.float32:
-            # A sampler keeps XLA's own: a last bit can tip a count, and a seed must keep giving the same draws.
-            if self.in_sampler or equation.params.get("accuracy"):
-                return None
-            if name == "pow" and _is_better_left(equation):
-                return None
-            return _OWN[name]
+        # A sampler keeps XLA's own: a last bit can tip a count, and a seed must keep giving the same draws.
+        if name in (*_OWN_IN_FLOAT32, "pow") and self.cpu and not self.in_sampler:
+            return _our_own(equation)
         if name in REWRITES and (self.cpu or helps_a_gpu(equation)):
             return REWRITES[name](equation, inputs)
         return None

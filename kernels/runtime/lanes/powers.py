@@ -1,0 +1,89 @@
+"""`x ** b` on a CPU. XLA would call the C library for each element, which takes several times as long.
+
+With |x| = 2^n (1 + m), the result is 2 to the power of b n + b log2(1 + m). The first term may be large, and
+exp(b log x) would magnify its rounding. Here it is exact, since b is split into two parts that are each short enough.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.kernels.draws.inversion import polynomial
+
+from . import elementary
+from .elementary import nearest_whole
+
+_ENDLESS = 2.0**90  # stands for the logarithm of 0 or of infinity, and gives no NaN in a product with 0
+_TWICE_EXP2 = tuple(coefficient * math.log(2) ** (6 - i) for i, coefficient in enumerate(elementary.TWICE_EXP))
+
+# The bits of some float64 numbers
+_ONE = 0x3FF0000000000000
+_ROOT_HALF = 0x3FE6A09E667F3BCD
+_TWO_TO_52 = 0x4330000000000000
+_FRACTION = 2**52 - 1
+
+
+def _exp2_in_float32(k: jax.Array, r: jax.Array) -> jax.Array:
+    return polynomial(_TWICE_EXP2, r) * elementary.half_of_two_to(k)
+
+
+def _exp2_in_float64(k: jax.Array, r: jax.Array) -> jax.Array:
+    half_scale = ((k + (2.0**52 + 1022)).view(jnp.int64) << 52).view(jnp.float64)
+    return 2 * jnp.exp(r * math.log(2)) * half_scale
+
+
+def _split_float64(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """As `elementary.split`. AVX2 cannot convert a 64-bit integer, so n is put in the last bits of 2^52."""
+    bits = x.view(jnp.uint64) + np.uint64(_ONE - _ROOT_HALF)
+    n = ((bits >> 52) | np.uint64(_TWO_TO_52)).view(jnp.float64) - (2.0**52 + 1023)
+    near_one = ((bits & np.uint64(_FRACTION)) + np.uint64(_ROOT_HALF)).view(jnp.float64)
+    return n, jnp.log(near_one)
+
+
+class _Precision(NamedTuple):
+    split: Callable[[jax.Array], tuple[jax.Array, jax.Array]]  # gives n and log(1 + m)
+    exp2: Callable[[jax.Array, jax.Array], jax.Array]  # 2^k 2^r, for a whole k and a small r
+    bits: type  # the integer of the same width
+    huge: float  # an even exponent that takes any base but 1 out of range
+
+
+PRECISIONS = {
+    np.dtype("float32"): _Precision(elementary.split, _exp2_in_float32, np.int32, 2.0**34),
+    np.dtype("float64"): _Precision(_split_float64, _exp2_in_float64, np.int64, 2.0**66),
+}
+
+
+def _power_of_a_size(size: jax.Array, b: jax.Array) -> jax.Array:
+    precision = PRECISIONS[size.dtype]
+    limits = np.finfo(size.dtype)
+    n, small_log = precision.split(size)
+    n = jnp.where(size == 0, -_ENDLESS, jnp.where(size == jnp.inf, _ENDLESS, n))
+    b_high = (b.view(precision.bits) & -(2**limits.nexp)).view(b.dtype)  # it leaves room for all the bits of n
+    large = b_high * n
+    small = (b - b_high) * n + b * (1 / math.log(2)) * small_log
+    k = nearest_whole(large + small)
+    usual = precision.exp2(k, (large - k) + small)
+    return jnp.where(k < limits.minexp, 0, jnp.where(k > limits.maxexp, jnp.inf, usual))
+
+
+def pow(x: jax.Array, b: jax.Array) -> jax.Array:
+    """The error in the last place is under 2 + |b| in float32, and 2 + 2 |b| in float64.
+
+    A power of NaN is NaN, and so is a fractional power of minus infinity.
+    """
+    size = abs(x)
+    huge = PRECISIONS[x.dtype].huge
+    b = jnp.clip(b, -huge, huge)
+    result = _power_of_a_size(size, b)
+
+    # What depends on b alone is grouped, so that it is worked out once if b is a parameter.
+    is_whole = jnp.floor(b) == b
+    gives_a_whole_number = (is_whole & (b > 0)) & (jnp.floor(size) == size)
+    result = jnp.where(gives_a_whole_number, nearest_whole(result), result)  # or floor(10 ** 3) could be 999
+    power_of_minus_one = jnp.where(is_whole, jnp.where(jnp.floor(b / 2) == b / 2, 1, -1), np.float32(np.nan))
+    sign = jnp.where(x >= 0, 1, jnp.where(x < 0, power_of_minus_one, x))
+    return jnp.where(b == 1, x, sign * result)
