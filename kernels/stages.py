@@ -41,9 +41,11 @@ class Schedule:
     def __init__(self, booked: jax.Array, table: jax.Array, day: Any, slots: int) -> None:
         self.booked = booked
         self.table = table
-        self.now = jnp.uint32(day) % (table.size // slots) * slots  # the place of the day's first slot
+        self.now = jnp.int32(day) % (table.size // slots) * slots  # the place of the day's first slot
         self.kept: Any = 1.0
         self.arrivals: list[Any] = []
+        self._booked_today = jnp.unstack(_window(booked, self.now, slots), axis=-1)
+        self._table_today = jnp.unstack(table[:slots])
 
     def thin(self, share: Any) -> None:
         """Keep only a share of everyone here."""
@@ -53,18 +55,31 @@ class Schedule:
     def due(self) -> jax.Array:
         """What the next slot holds, before anyone arrives in it."""
         slot = len(self.arrivals)
-        earlier = (arrival * self.table[slot - i] for i, arrival in enumerate(self.arrivals))
-        return sum(earlier, self.kept * self.booked.at[..., self.now + slot].get(mode="clip"))
+        earlier = (arrival * self._table_today[slot - i] for i, arrival in enumerate(self.arrivals))
+        return sum(earlier, self.kept * self._booked_today[slot])
 
     def enter(self, arrival: Any) -> jax.Array:
         """Add the next slot's arrivals, and return what that slot then holds."""
-        held = self.due() + arrival * self.table[0]
+        held = self.due() + arrival * self._table_today[0]
         self.arrivals.append(arrival)
         return held
 
     def tomorrow(self) -> jax.Array:
         """The schedule at the end of the day, whose slots are then free for the far future."""
-        places = jnp.arange(self.table.size, dtype=jnp.uint32)
+        size = self.table.size
+        two_turns = jnp.concatenate([self.table, self.table])
+        booked = self.kept * self.booked
+        for i, arrival in enumerate(self.arrivals):
+            from_its_slot = _window(two_turns, size - i - self.now, size)  # the table, rolled on to that slot
+            booked += arrival[..., None] * from_its_slot
+        places = jnp.arange(size)
         is_past = (places >= self.now) & (places < self.now + len(self.arrivals))
-        today = (arrival[..., None] * jnp.roll(self.table, self.now + i) for i, arrival in enumerate(self.arrivals))
-        return jnp.where(is_past, 0, sum(today, self.kept * self.booked))
+        return jnp.where(is_past, 0, booked)
+
+
+def _window(by_slot: jax.Array, start: jax.Array, size: int) -> jax.Array:
+    """`by_slot[..., start : start + size]`. Giving a mode spares the engine from watching for a start out of range."""
+    axes = jax.lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(by_slot.ndim)), collapsed_slice_dims=(), start_index_map=(by_slot.ndim - 1,)
+    )
+    return jax.lax.gather(by_slot, start.reshape(1), axes, (*by_slot.shape[:-1], size), mode="clip")

@@ -22,6 +22,8 @@ from .rewrites import REDUCERS, TERMS
 
 _SUMS = {"dot_general", *REDUCERS}
 _COSTLY = {"exp", "expm1", "log", "log1p", "pow", "logistic", "tanh", "sin", "cos", "erf", "erf_inv", "lgamma", *_SUMS}
+_LOOK_UPS = ("gather", "dynamic_slice")
+_SMALL_PART = 8  # a look-up that takes at most one element in so many
 _WASTE = 64  # operations a run that may be repeated before a fence pays for its trip through memory
 _LONG = 8  # operations behind an array that is used twice, from which it is kept
 
@@ -70,8 +72,7 @@ class Fences:
         """An operand, fenced if the operation would work it out many times."""
         name = equation.primitive.name
         if not varies(value):
-            is_looked_up = name in ("gather", "dynamic_slice")
-            return self.keep(value) if is_looked_up else value
+            return self.keep(value) if name in _LOOK_UPS else value
         repeats = 0
         if name in ELEMENTWISE or name == "broadcast_in_dim":
             own_size = max(math.prod(shape_of(value)), 1)
@@ -88,7 +89,14 @@ class Fences:
                 self.behind.setdefault(id(result), _operations_behind(name, result, chains))
         if name in _COSTLY:
             return list(map(self.keep, results))
+        if name in _LOOK_UPS and id(operands[0]) in self.behind and _is_a_small_part(results[0], operands[0]):
+            # Read by itself, it is known to come first. Otherwise XLA copies the whole array before it updates it.
+            return [self.keep(results[0], least=0)]
         return results
+
+
+def _is_a_small_part(part: Value, whole: Value) -> bool:
+    return _SMALL_PART * math.prod(shape_of(part)) <= math.prod(shape_of(whole))
 
 
 def _operations_behind(name: str, result: Value, chains: list[set[int]]) -> set[int]:
