@@ -11,7 +11,7 @@ from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.supply import SeriesTable, Supply
-from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.trees import choose
 
 from .program import Carry, Program
@@ -68,7 +68,11 @@ class Tile:
         self.runs = len(inputs.identity[0])
         # Without the barrier, XLA would make each run's key again for every draw.
         self.keys = jax.tree.map(jax.lax.optimization_barrier, threefry(inputs.seed, inputs.identity))
-        self.prepared = self._across(lambda run, *_: program.prepare(self._supply(*run)), (inputs.varying, self.keys))
+        # The runs' values are given as changing, since only those get fences, and no loop lies round this call.
+        self.prepared = self._across(self._prepare, steady=None, changing=(inputs.varying, self.keys))
+
+    def _prepare(self, _: None, run: tuple[State, Any], t: None) -> Checked:
+        return self.program.prepare(self._supply(*run))
 
     def _supply(self, varying: State, key: Any) -> Supply:
         return Supply(self.inputs.shared | varying, self.inputs.tables, key)
@@ -105,32 +109,41 @@ class Tile:
         parts = zip(records, seen, self.program.recorders, strict=True)
         return tuple(_keep(rows, values, recorder.times, t) for rows, values, recorder in parts)
 
-    def _in_passes(self, carry: Carry, records: Records, first: Any, last: Any, length: int) -> tuple[Carry, Records]:
-        """Passes of `length` steps, and then any steps that are left, one at a time."""
+    def _clocks(self, t: Any) -> jax.Array:
+        """A copy of the time for each run. On a GPU, arithmetic on a lone number would take a launch of its own."""
+        return jax.lax.optimization_barrier(jnp.full(self.runs, t, jnp.int32))
 
+    def _one_by_one(self, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
         def step(t: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
             before, records = loop
             after = self.map(self._step, before, t)
             return after, self._record(records, self._observe(after, t), t)
 
-        def one_pass(number: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
-            for i in range(length):
-                loop = step(first + number * length + i + 1, loop)
-            return loop
+        return jax.lax.fori_loop(first + 1, last + 1, step, (carry, records))
 
-        loop = carry, records
-        reached = first
-        if length > 1:
-            passes = (last - first) // length
-            with jax.named_scope("steps"):  # by which benchmarks/launches.py finds the loop
-                loop = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, loop)
-            reached = first + passes * length
-        return jax.lax.fori_loop(reached + 1, last + 1, step, loop)
+    def _in_passes(self, carry: Carry, records: Records, first: Any, last: Any, length: int) -> tuple[Carry, Records]:
+        """Passes of `length` steps, and then any steps that are left."""
+
+        def step(system: System, key: Any, run: tuple[Carry, Any], _: Any) -> Carry:
+            before, t = run
+            return self._step(system, key, before, t)
+
+        zeros = self._clocks(0)
+
+        def one_pass(number: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
+            carry, records = loop
+            for i in range(1, length + 1):
+                t = first + number * length + i
+                carry = self.map(step, (carry, zeros + t))
+                records = self._record(records, self._observe(carry, t), t)
+            return carry, records
+
+        passes = (last - first) // length
+        with jax.named_scope("steps"):  # by which benchmarks/launches.py finds the loop
+            carry, records = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, (carry, records))
+        return self._one_by_one(carry, records, first + passes * length, last)
 
     def _in_segments(self, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
-        # Each run carries its own copy of the time: arithmetic on a lone number would take a launch of its own.
-        clocks = jax.lax.optimization_barrier(jnp.full_like(carry.status, first))
-
         def step_until_last(system: System, key: Any, run: tuple[Carry, Any], _: Any) -> Carry:
             before, t = run
             return choose(t <= last, self._step(system, key, before, t), before)  # the last segment may overshoot
@@ -145,7 +158,8 @@ class Tile:
                 return jax.lax.fori_loop(0, GPU_SEGMENT, step, loop, unroll=GPU_UNROLL)
 
         segments = -((first - last) // GPU_SEGMENT)  # rounded up
-        carry, records, *_ = jax.lax.fori_loop(jnp.int32(0), segments, segment, (carry, records, first, clocks))
+        start = carry, records, first, self._clocks(first)
+        carry, records, *_ = jax.lax.fori_loop(jnp.int32(0), segments, segment, start)
         return carry, records
 
     def advance(self, carry: Carry, first: Any, last: Any) -> tuple[Carry, Records]:
@@ -158,7 +172,9 @@ class Tile:
         records = self._record(blank, seen, first)
         state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(carry.state)) // self.runs
         length = unrolled(self.program, state_bytes)
-        if length == GPU_UNROLL:
+        if length == 1:
+            carry, records = self._one_by_one(carry, records, first, last)
+        elif length == GPU_UNROLL:
             carry, records = self._in_segments(carry, records, first, last)
         else:
             carry, records = self._in_passes(carry, records, first, last, length)
