@@ -49,6 +49,15 @@ def _fenced(tree: Tree) -> Tree:
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
+def _tied_to(counter: jax.Array, tree: Tree) -> tuple[Tree, jax.Array]:
+    """Keeps what is worked out from these values inside the loop that has this counter.
+
+    XLA compiles a whole loop as one function. Each operation that it lifts out is compiled by itself, and a few dozen
+    sums of lone numbers then take longer to compile than the model does.
+    """
+    return jax.lax.optimization_barrier((tree, counter))
+
+
 def _take(tree: Tree, places: jax.Array, axis: int = 0) -> Tree:
     return jax.tree.map(lambda array: jnp.take(array, places, axis, mode="clip"), tree)
 
@@ -146,10 +155,14 @@ def advance(
 
     `rows` gives each run's row of `inputs.varying`.
     """
-    call = _Call(program, tile_size, inputs, rows, count, first, last)
-    run_tile = call.run_and_pack if program.retires else call.run_through
 
     def next_tile(number: jax.Array, so_far: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
+        common = inputs.shared, inputs.seed, inputs.steps, count, first, last
+        if program.cpu:
+            common, number = _tied_to(number, common)
+        shared, seed, steps, *extent = common
+        call = _Call(program, tile_size, inputs._replace(shared=shared, seed=seed, steps=steps), rows, *extent)
+        run_tile = call.run_and_pack if program.retires else call.run_through
         return run_tile(number * tile_size, *so_far)
 
     tiles = (count + tile_size - 1) // tile_size
