@@ -1,23 +1,26 @@
-"""Whole processes, against the same from the last release, which is installed from this clone's git history."""
+"""Whole processes, against the same from the last release. Both are installed from this clone's commits."""
 
 import functools
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import xarray as xr
 
 from .race import PEERS, SCRATCH, Race, mostly_close, same_distribution
 
-ROOT, RELEASE = Path(__file__).parents[1], "9a078b7"
+CLONE = f"git+{Path(__file__).parents[1].as_uri()}"
+RELEASE = "9a078b7"
 
 
 @functools.cache
-def _release():
-    folder = Path(SCRATCH.name, "release")
-    install = ["pip", "install", "-q", "--no-deps", "--target", folder, f"git+{ROOT.as_uri()}@{RELEASE}"]
+def _installed(source):
+    """As a user would have it, with its bytecode compiled."""
+    folder = tempfile.mkdtemp(dir=SCRATCH.name)
+    install = ["pip", "install", "-q", "--no-deps", "--target", folder, source]
     subprocess.run([sys.executable, "-m", *install], check=True, capture_output=True)
     return folder
 
@@ -25,9 +28,10 @@ def _release():
 def _race(work, arguments, variable, target, agree, afresh=True):
     """Each side has a folder and a compile cache of its own, which the first call fills."""
 
-    def contender(source, label):
-        folder = Path(SCRATCH.name, f"{variable}-{afresh}-{label}")
-        environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder / "cache")}
+    def contender(commit):
+        folder = Path(SCRATCH.name, f"{variable}-{afresh}-{commit}")
+        source = _installed(f"{CLONE}@{commit}")
+        environment = os.environ | {"PYTHONPATH": source, "XDG_CACHE_HOME": str(folder / "cache")}
         folder.mkdir()
 
         def call():
@@ -38,8 +42,8 @@ def _race(work, arguments, variable, target, agree, afresh=True):
 
         return call
 
-    peers = {"release 0.2.0": (lambda: contender(_release(), "theirs"), target)}
-    return Race(work, contender(ROOT, "ours"), peers, lambda a, b: agree(a.values, b.values), is_whole=True)
+    peers = {"release 0.2.0": (lambda: contender(RELEASE), target)}
+    return Race(work, contender("HEAD"), peers, lambda a, b: agree(a.values, b.values), is_whole=True)
 
 
 def command():

@@ -44,8 +44,8 @@ def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[x
     count, total, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
     for slab in slabs(array, size=2**23):
         variable = array.variable[slab]
-        if status is not None:
-            variable = variable.where(status.variable[slab] == 0)
+        if status is not None and not (is_ok := status.variable[slab] == 0).all():
+            variable = variable.where(is_ok)
         values = variable.transpose(..., "replicate").values
         sums = _sums_of_labels(values, len(labels)) if labels else _sums(values)
         where = tuple(slab[dim] for dim in dims)
