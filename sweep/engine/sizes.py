@@ -12,7 +12,9 @@ from .readout import power_of_two
 
 _CPU_TILE_BYTES = 2**17  # a tile's temporaries must fit in cache beside it
 _CPU_BATCH_BYTES = 2**24
-_CPU_LARGEST_TILE = 1024  # runs
+# From JAX 0.12 a loop is compiled as one function, and it pays to keep a small model's tile in the nearest cache.
+# Before that, each operation is a call of its own, which a longer tile makes up for.
+_CPU_LARGEST_TILE = 256 if jax.__version_info__ >= (0, 12) else 1024  # runs
 _MOST_WASTE = 2**26  # bytes that idle lanes may hold, summed over the steps: from 1 to 20 ms
 _COST_OF_A_RECORD = 64  # as against a byte that stays in the cache
 _GPU_TILE_BYTES = 2**28

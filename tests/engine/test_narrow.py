@@ -18,7 +18,7 @@ ricker = sweep.Model(
     step=lambda state, p, t, rng: {"x": state["x"] * jnp.exp(p.r * (1 - state["x"]) + p.noise * rng.normal())},
     params={"r": 3.0, "noise": 0.05},
 )
-LONG = {"steps": 20_000, "observe": ["final"]}
+LONG = {"steps": 50_000, "observe": ["final"]}
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_a_few_chaotic_runs_are_the_first_of_many(model, runs, tiles):
     few = sweep.run(model, replicates=runs, **LONG)
     assert tiles == {few.attrs["narrow_tile"]} and max(tiles) < 2 * runs
     many = sweep.run(model, replicates=1000, **LONG)
-    assert "narrow_tile" not in many.attrs and max(tiles) >= 1000
+    assert "narrow_tile" not in many.attrs and max(tiles) >= 256
     assert_same_bits(few, many.isel(replicate=slice(runs)))
 
 
@@ -68,4 +68,4 @@ def test_a_store_with_a_whole_tile_keeps_it(tiles, monkeypatch):
         sweep.run(ricker, replicates=1, output="a.zarr", figures=False, **LONG)
     grown = sweep.run(ricker, replicates=2, output="a.zarr", figures=False, extend=True, **LONG)
     sweep.replay(grown, ricker, observe=[])
-    assert "narrow_tile" not in grown.attrs and min(tiles) >= 1000
+    assert "narrow_tile" not in grown.attrs and min(tiles) >= 256
