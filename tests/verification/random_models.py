@@ -193,6 +193,13 @@ def _counts(writer):
     return {"t": times, "y": [round(writer.random.uniform(0, 3), 2) for _ in times]}
 
 
+def _with_prepare(source, seed):
+    """The model reads a vector that `prepare` works out, in place of a row of a parameter."""
+    table = Writer(-seed - 1).update("v", {kind: [] for kind in "svmib"}).replace("p.b", "0.8")  # b may be a series
+    prepare = f"prepare=lambda p: {{'table': jnp.sin(jnp.asarray({table}, float))}},"
+    return source.replace("p.A[1]", "p.table").replace("sweep.Model(", f"sweep.Model(\n    {prepare}")
+
+
 def random_case(seed):
     writer = Writer(seed)
     pick = writer.random.choice
@@ -220,6 +227,8 @@ def random_case(seed):
     if writer.chance(0.2) and use != "fit":
         arguments.append(f"outputs=lambda state, p: state | {{'seen': {writer.looking('<v> * <s>')}}}")
     source = "\n\n".join([*functions, "model = sweep.Model(\n    " + ",\n    ".join(arguments) + ",\n)"])
+    if seed % 3 == 0:
+        source = _with_prepare(source, seed)
 
     keys = {"params": {"b": {"series": [0.8, 0.1, 1.3], "beyond": "repeat"}} if writer.chance(0.2) else {}}
     if "rates" in dynamics and writer.chance(0.15) and size < 18:  # a Jacobian of hundreds of rows takes many minutes
