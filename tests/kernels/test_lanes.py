@@ -8,8 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sweep
+from sweep import runner
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.lanes import elementary, powers
+from sweep.kernels.runtime.stepping.tile import unrolled
 from tests.conftest import assert_same_bits
 from tests.toy import stepping
 
@@ -143,3 +145,20 @@ def test_a_runs_bits_do_not_depend_on_its_lane(size):
     model = stepping(lambda x, p, t, rng: matrix @ (x * rng.uniform(size)) / x.sum(), np.ones(size), a=0.0)
     few, more = (sweep.run(model, grid={"a": [0, 1]}, replicates=n, steps=9, observe=["final"]) for n in (301, 700))
     assert_same_bits(few, more.isel(replicate=slice(301)))
+
+
+def _with_a_lag(x, p, t, rng):
+    return jnp.roll(x, 1).at[0].set(x[0] / 2 + p.a * x[-1] + t)
+
+
+@pytest.mark.parametrize("steps", [1, 20, 37])
+def test_a_lag_takes_two_steps_a_pass_and_any_that_is_left(steps):
+    model = stepping(_with_a_lag, np.arange(12.0), a=0.3)
+    plan, _ = runner.prepare({}, {"model": model})
+    assert [unrolled(kernel.program, kernel.state_bytes) for kernel in plan.kernels.values()] == [2]
+    expected = [np.arange(12.0)]
+    for t in range(1, steps + 1):
+        x = expected[-1]
+        expected.append(np.append(x[0] / 2 + 0.3 * x[-1] + t, x[:-1]))
+    ds = sweep.run(model, steps=steps, observe=["trajectory"])
+    np.testing.assert_allclose(ds["x"].squeeze(), expected, rtol=1e-5)

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
@@ -18,7 +17,7 @@ def _at_its_mean(k: Any) -> jax.Array:
     small = jnp.clip(k, 1e-30, 10)
     large = jnp.maximum(k, 10)
     stirling = -_LOG_ROOT_TAU - jnp.log(large) / 2 - (1 / 12 - 1 / (360 * large**2)) / large
-    return jnp.where(k < 10, small * jnp.log(small) - small - gammaln(small + 1), stirling)
+    return jnp.where(k < 10, small * jnp.log(small) - small - jax.lax.lgamma(small + 1), stirling)
 
 
 def poisson(count: Any, mean: Any) -> jax.Array:

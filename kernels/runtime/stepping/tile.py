@@ -46,9 +46,12 @@ class Inputs(NamedTuple):
 
 
 def unrolled(program: Program, state_bytes: int) -> int:
-    """The steps in a pass of the time loop. On a CPU, or round a solver's loop, more would only slow compilation."""
-    if program.cpu or program.dynamics.is_continuous:
+    """The steps in a pass of the time loop. Round a solver's loop, more than one would only slow compilation."""
+    if program.dynamics.is_continuous:
         return 1
+    if program.cpu:
+        # A shifted array cannot be written over itself, so it is copied at every pass. Two steps go there and back.
+        return 2 if program.traced.shifts_an_array else 1
     return GPU_UNROLL if state_bytes < _LARGE_STATE else _LARGE_UNROLL
 
 
@@ -124,17 +127,22 @@ class Tile:
     def _in_passes(self, carry: Carry, records: Records, first: Any, last: Any, length: int) -> tuple[Carry, Records]:
         """Passes of `length` steps, and then any steps that are left."""
 
-        def step(system: System, key: Any, run: tuple[Carry, Any], _: Any) -> Carry:
+        zeros = self._clocks(0)
+
+        def step_by_own_clock(system: System, key: Any, run: tuple[Carry, Any], _: Any) -> Carry:
             before, t = run
             return self._step(system, key, before, t)
 
-        zeros = self._clocks(0)
+        def step(before: Carry, t: Any) -> Carry:
+            if self.program.cpu:
+                return self.map(self._step, before, t)
+            return self.map(step_by_own_clock, (before, zeros + t))
 
         def one_pass(number: Any, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
             carry, records = loop
             for i in range(1, length + 1):
                 t = first + number * length + i
-                carry = self.map(step, (carry, zeros + t))
+                carry = step(carry, t)
                 records = self._record(records, self._observe(carry, t), t)
             return carry, records
 
@@ -174,7 +182,7 @@ class Tile:
         length = unrolled(self.program, state_bytes)
         if length == 1:
             carry, records = self._one_by_one(carry, records, first, last)
-        elif length == GPU_UNROLL:
+        elif length == GPU_UNROLL and not self.program.cpu:
             carry, records = self._in_segments(carry, records, first, last)
         else:
             carry, records = self._in_passes(carry, records, first, last, length)

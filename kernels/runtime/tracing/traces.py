@@ -15,6 +15,7 @@ from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.faults.finding import find_open_loops
 from sweep.kernels.runtime.faults.marks import Mark, Marked, overall
+from sweep.kernels.runtime.jax_internals import is_roll
 from sweep.kernels.runtime.jaxprs import Code, Path
 from sweep.kernels.runtime.noting import draw_p
 from sweep.kernels.runtime.statuses import CAUSE, Fault
@@ -26,6 +27,8 @@ from .identity import Identity, identify_rules
 from .soundness import trace_soundly, warn_of_a_fixed_key
 
 _SAMPLERS_WITH_LOOPS = ("gamma", "beta", "negative_binomial", "multinomial")
+_SHORT_STEP = 60  # operations. Beside more, a copy of the state is cheap, and compiling them again is not.
+_LONG_LAG = 8  # elements
 _SKETCHING = ContextVar("sketching", default=False)
 
 
@@ -89,6 +92,18 @@ def _largest(equations: Iterator[jaxprs.Equation]) -> int:
     """The bytes of their largest result."""
     results = [result.aval for equation in equations for result in equation.outvars]
     return max((result.size * result.dtype.itemsize for result in results), default=0)
+
+
+def _shifts_an_argument(code: Code) -> bool:
+    """Whether it rolls one, or takes most of one as a slice."""
+    for equation in code.jaxpr.eqns:
+        if not (is_roll(equation) or equation.primitive.name == "slice"):
+            continue
+        array = equation.invars[0]
+        is_an_argument = any(array is argument for argument in code.jaxpr.invars)
+        if is_an_argument and _LONG_LAG <= array.aval.size < 2 * equation.outvars[0].aval.size:
+            return True
+    return False
 
 
 class TracedModel:
@@ -166,6 +181,12 @@ class TracedModel:
                 if is_prone:
                     return True
         return False
+
+    @property
+    def shifts_an_array(self) -> bool:
+        """Whether a short `step` moves an array's elements along, as one with a lag does."""
+        steps = [trace.code for role, _, trace in self.by_role if role == "step"]
+        return any(len(code.jaxpr.eqns) <= _SHORT_STEP and _shifts_an_argument(code) for code in steps)
 
     @property
     def has_open_loops(self) -> bool:
