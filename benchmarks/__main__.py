@@ -20,6 +20,7 @@ from .small import SMALL_CHECKS, SMALL_RACES
 RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS | SMALL_RACES
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
+SLOW = 10  # seconds. One that takes longer is timed once more after its first call.
 
 
 def timed(function):
@@ -40,7 +41,12 @@ def compare(name, repeats, whole):
     times = [[] for _ in functions]
     for _ in range(repeats):
         for own, first, function in zip(times, firsts, functions, strict=True):
-            own.append(first if first > LONG else timed(function)[0])
+            if first > LONG:
+                own.append(first)
+            elif own and own[0] > SLOW:
+                own.append(own[0])
+            else:
+                own.append(timed(function)[0])
     agreed = True
     for i, (label, (_, target)) in enumerate({"ecosweep": (None, None), **race.peers}.items()):
         once = firsts[i] > LONG

@@ -114,11 +114,11 @@ def planning():
     script = """
 import sys, time, numpy as np, sweep
 model = sweep.Model(outputs=lambda state, p: {"y": p.a + p.b}, params={"a": 0.0, "b": 0.0})
-sweep.run(model, dry_run=True)
+sweep.run(model, dry_run=True, precision="float64")
 cells = int(sys.argv[1])
 design = eval(sys.argv[2])
 began = time.perf_counter()
-sweep.run(model, dry_run=True, **design)
+sweep.run(model, dry_run=True, precision="float64", **design)
 print(time.perf_counter() - began)
 """
     designs = {
