@@ -50,6 +50,16 @@ def test_after_an_upgrade_a_store_goes_on_and_records_both_versions(monkeypatch)
         assert run().encoding["computed"] == 0
 
 
+def test_the_same_axes_in_another_order_are_another_request():
+    """Their cells have other numbers, and so other draws."""
+    model = stepping(lambda x, p, t, rng: x + p.a * rng.normal() + p.b, a=1.0, b=0.0)
+    run(model, grid={"a": [1, 2], "b": [3, 4]}, steps=1, replicates=2)
+    before = files()
+    with pytest.raises(sweep.SweepError, match=r"order of grid was \['a', 'b'\] and is now \['b', 'a'\]"):
+        run(model, grid={"b": [3, 4], "a": [1, 2]}, steps=1, replicates=2)
+    assert files() == before
+
+
 def test_an_upgrade_does_not_hide_an_edit():
     run(shard="0/2")
     as_if_by_another_jax()
