@@ -28,9 +28,9 @@ def _installed(source):
 def _race(work, arguments, variable, target, agree, afresh=True):
     """Each side has a folder and a compile cache of its own, which the first call fills."""
 
-    def contender(commit):
-        folder = Path(SCRATCH.name, f"{variable}-{afresh}-{commit}")
-        source = _installed(f"{CLONE}@{commit}")
+    def contender(label, address):
+        folder = Path(SCRATCH.name, f"{variable}-{afresh}-{label}")
+        source = _installed(address)
         environment = os.environ | {"PYTHONPATH": source, "XDG_CACHE_HOME": str(folder / "cache")}
         folder.mkdir()
 
@@ -42,8 +42,8 @@ def _race(work, arguments, variable, target, agree, afresh=True):
 
         return call
 
-    peers = {"release 0.2.0": (lambda: contender(RELEASE), target)}
-    return Race(work, contender("HEAD"), peers, lambda a, b: agree(a.values, b.values), is_whole=True)
+    peers = {"release 0.2.0": (lambda: contender("theirs", f"{CLONE}@{RELEASE}"), target)}
+    return Race(work, contender("ours", CLONE), peers, lambda a, b: agree(a.values, b.values), is_whole=True)
 
 
 def command():
