@@ -53,7 +53,7 @@ def _tied_to(counter: jax.Array, tree: Tree) -> tuple[Tree, jax.Array]:
     """Keeps what is worked out from these values inside the loop that has this counter.
 
     XLA compiles a whole loop as one function. Each operation that it lifts out is compiled by itself, and a few dozen
-    sums of lone numbers then take longer to compile than the model does.
+    sums of lone numbers then add about a tenth to the time that a small model takes to compile.
     """
     return jax.lax.optimization_barrier((tree, counter))
 
