@@ -1,6 +1,7 @@
 """Limits on the size of what is typed, and on memory. Each is checked before the memory is asked for."""
 
 import contextlib
+import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,13 @@ def _group_limits() -> list[int]:
                 with contextlib.suppress(OSError, ValueError):
                     limits.append(int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text()))
     return limits
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def free_memory() -> int:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime.jax_internals import synchronous_cpu
+from sweep.limits import cores
 
 _THREADS_A_GPU = 2  # one keeps it busy while the other writes
 
@@ -19,13 +19,6 @@ _THREADS_A_GPU = 2  # one keeps it busy while the other writes
 class Devices:
     threads: tuple[jax.Device, ...]  # the device of each worker thread
     label: str
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -15,10 +15,11 @@ from sweep.kernels.runtime.loop import Batch, Buffers
 from sweep.kernels.runtime.statuses import CAUSE, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
+from sweep.limits import cores
 from sweep.store.variables import STATUSES
 
 from .compiling import CompiledKernel, buffer_shapes, compiled
-from .devices import cores, is_out_of_memory, on_the_cpu
+from .devices import is_out_of_memory, on_the_cpu
 from .inputs import varying_values
 from .kernel import Kernel, Structure
 from .links import Bus, SharedMemory

@@ -16,6 +16,8 @@ from concurrent.futures import ProcessPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
 
+from sweep.limits import cores
+
 Result = TypeVar("Result")
 
 _MOST_PROCESSES = 3  # beside the first
@@ -46,7 +48,7 @@ def _side_by_side(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         return [first()]
     # Python warns of a fork beside any thread. Ours only waits, and holds no lock.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        pool = _forking_pool(min(len(others), _MOST_PROCESSES, len(os.sched_getaffinity(0)) - 1))
+        pool = _forking_pool(min(len(others), _MOST_PROCESSES, cores() - 1))
         futures = [pool.submit(task) for task in others]
     results = [first(), *(future.result() for future in futures)]
     pool.shutdown(wait=False)
@@ -54,7 +56,7 @@ def _side_by_side(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
 
 
 def _start(first_task: Callable[[], None]) -> ProcessPoolExecutor | None:
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
+    if sys.platform != "linux" or cores() < 2:
         return None
     try:
         pool = _forking_pool(1)
