@@ -61,6 +61,16 @@ def continuous():
     _rows([(*flies, f"steps={steps}") for steps in (1000, 10_000)])
 
 
+def why():
+    """Ten times the cells, for equilibria and for derivatives."""
+    rests = ("model=examples/budworm.py:model", "observe=[{equilibria:{within:{N:[0,10]},basins:false}}]")
+    slopes = ("model=examples/heather.py:model", "params.A={table:examples/data/heather_good.csv}", "observe=[growth]")
+    slopes += ("derivatives={of:growth_rate,to:A}",)
+    for keys, sets, fewer in ((rests, "r", 200_000), (slopes, "'A[seed,large]'", 100_000)):
+        axes = [f"grid.x={{linspace:[0.1,0.8,{cells}],sets:[{sets}]}}" for cells in (fewer, 10 * fewer)]
+        _rows([(*keys, "figures=false", axis) for axis in axes])
+
+
 def large():
     """10^8 runs as summaries, and 100,000 parameter sets."""
     many = ("+experiment=coexistence", "replicates=32000", "summary=true", "steps=50")
@@ -95,4 +105,4 @@ def precision():
     )
 
 
-CHECKS = {f.__name__: f for f in (growth, continuous, large, billion, particles, precision)}
+CHECKS = {f.__name__: f for f in (growth, continuous, why, large, billion, particles, precision)}

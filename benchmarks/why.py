@@ -1,6 +1,8 @@
-"""Equilibria over a grid, against a loop."""
+"""Equilibria, elasticities and derivatives over a grid, against what one would otherwise write."""
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import sweep
 from sweep.kernels.runtime.observers.equilibria import starts
@@ -56,4 +58,71 @@ def stability_map():
     return Race(title, lambda: work()[::8, ::8], peers, lambda a, b: np.mean(a == b) > 0.99)
 
 
-WHY = {"stability_map": stability_map}
+def elasticities():
+    """Of matrices like the loggerhead's. NumPy finds the left eigenvectors by inverting the right ones."""
+    places = [(0, 4), (0, 5), (0, 6), *((i + 1, i) for i in range(6)), *((i, i) for i in (1, 2, 3, 6))]
+    rng = np.random.default_rng(0)
+    table = {f"A[{i},{j}]": rng.uniform(*((5, 100) if i == 0 else (0.05, 0.8)), 10_000) for i, j in places}
+    matrices = np.zeros((10_000, 7, 7))
+    for (i, j), values in zip(places, table.values(), strict=True):
+        matrices[:, i, j] = values
+    model = sweep.Model(
+        init=lambda p, rng: {"n": jnp.ones(7)},
+        step=lambda state, p, t, rng: {"n": p.A @ state["n"]},
+        params={"A": np.zeros((7, 7))},
+    )
+    keys = {"sample": pd.DataFrame(table), "observe": ["growth"], "derivatives": {"of": "growth_rate"}}
+
+    def with_eig():
+        values, vectors = np.linalg.eig(matrices)
+        leading = values.real.argmax(1)
+        every = np.arange(len(matrices))
+        right = vectors[every, :, leading]
+        left = np.linalg.inv(vectors)[every, leading]
+        sensitivities = (left[:, :, None] * right[:, None]).real
+        return (matrices * sensitivities / values[every, leading].real[:, None, None]).reshape(-1, 49)
+
+    work = ours("growth_rate_elasticity", model=model, **keys)
+    peers = {"NumPy's batched `eig`": (lambda: with_eig, 1)}
+    return Race("All the elasticities of 10,000 matrices", work, peers, lambda a, b: np.allclose(a, b, atol=1e-4))
+
+
+def _community(**dynamics):
+    """Seven species, with 56 parameters."""
+    interactions = np.eye(7) + np.random.default_rng(0).uniform(0, 0.15, (7, 7))
+    return sweep.Model(
+        init=lambda p, rng: {"n": jnp.full(7, 0.1)},
+        outputs=lambda state, p: {"total": state["n"].sum()},
+        params={"r": np.linspace(0.8, 1.2, 7), "A": interactions},
+        **dynamics,
+    )
+
+
+def _cost_of_derivatives(title, target, **keys):
+    """Our lead over the run alone is the inverse of that cost."""
+    keys |= {"observe": ["mean"]}
+    alone = ours("total_mean", **keys)
+    work = ours("total_mean", derivatives={"of": "total_mean"}, **keys)
+    return Race(title, work, {"the same runs, with no derivatives": (lambda: alone, target)}, np.allclose)
+
+
+def derivatives():
+    def step(state, p, t, rng):
+        return {"n": state["n"] * jnp.exp(p.r - p.A @ state["n"] + 0.1 * rng.normal(7))}
+
+    title = "Derivatives to the 56 parameters of a noisy map"
+    return _cost_of_derivatives(title, 0.1, model=_community(step=step), steps=1000, replicates=16384)
+
+
+def derivatives_of_rates():
+    model = _community(rates=lambda state, p, t: {"n": state["n"] * (p.r - p.A @ state["n"])})
+    grid = {"r[0]": np.linspace(0.5, 1.5, 2048)}
+    return _cost_of_derivatives("The same as differential equations", 0.1, model=model, steps=200, grid=grid)
+
+
+WHY = {
+    "stability_map": stability_map,
+    "elasticities": elasticities,
+    "derivatives": derivatives,
+    "derivatives_of_rates": derivatives_of_rates,
+}

@@ -45,6 +45,7 @@ def run(
     replicates: int | Mapping[str, Any] | None = DEFAULT,
     paired: bool = DEFAULT,
     threshold: Mapping[str, Any] | None = DEFAULT,
+    derivatives: Mapping[str, Any] | None = DEFAULT,
     steps: int | None = DEFAULT,
     dt: float | None = DEFAULT,
     solver: Mapping[str, Any] | None = DEFAULT,
@@ -80,6 +81,7 @@ def run(
     replicates: runs of each cell; or as many as a precision needs, as {"of": "extinction", "sem": 2, "most": 100000}.
     paired: True to give every cell the same draws, replicate by replicate.
     threshold: where a result crosses a level, as {"parameter": "h", "between": [0, 1], "of": "extinction"}.
+    derivatives: sensitivities and elasticities, as {"of": ["growth_rate"], "to": ["A"]}.
     steps, dt, precision: by default, the model's. `dt` is the time in a step.
     solver: for `rates`, such as {"stiff": True, "locate": True}; for `transitions`, such as {"method": "leap"}.
     seed: 0 by default.

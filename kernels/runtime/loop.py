@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     status: Tree
     results: tuple[State, ...]  # one for each reducer
     records: Records  # with the axes (run, time, ...)
+    derivatives: Tree = ()  # which the host adds
 
 
 class Buffers(NamedTuple):

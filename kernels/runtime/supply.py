@@ -11,7 +11,7 @@ from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.elements import locate_param
 from sweep.kernels.model import Model, State
 
-from .system import Checked, System
+from .system import Alteration, Checked, System
 from .tracing.traces import TracedModel
 
 PREPARING = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
@@ -45,10 +45,28 @@ class SeriesTable(NamedTuple):
         return jnp.asarray(self.values)[case, row if self.changes else 0]
 
 
+class Nudges(NamedTuple):
+    """Small changes to some parameters, by which derivatives are found. Each is an array of its parameter's shape."""
+
+    added: State
+    shares: State  # of its own value, added
+    at_zero: State  # added where the value is 0, which no share would move
+
+    def applied_to(self, name: str, value: jax.Array) -> jax.Array:
+        if name not in self.added:
+            return value
+        return value + (self.added[name] + value * self.shares[name] + jnp.where(value == 0, self.at_zero[name], 0))
+
+
+def no_nudges(model: Model, names: set[str], dtype: np.dtype | str) -> Nudges:
+    return Nudges(*({name: np.zeros(model.params[name].shape, dtype) for name in names} for _ in Nudges._fields))
+
+
 class Supply(NamedTuple):
     given: State  # by parameter or element. For one with a table of several cases, the run's case.
     tables: dict[str, SeriesTable]
     key: Any = None
+    nudges: Nudges | None = None
 
     def values(self, model: Model, t: Any) -> State:
         """Each parameter whole, with any elements that are given by themselves put in their places."""
@@ -61,7 +79,9 @@ class Supply(NamedTuple):
             is_there = np.zeros(model.params[name].shape, bool)
             is_there[at] = True
             whole[name] = jnp.where(is_there, found[element], whole[name])
-        return whole
+        if self.nudges is None:
+            return whole
+        return {name: self.nudges.applied_to(name, value) for name, value in whole.items()}
 
 
 def prepare(traced: TracedModel, supply: Supply, rng: Callable[[], Any]) -> Checked:
@@ -77,9 +97,13 @@ def bind(traced: TracedModel, supply: Supply, rng: Callable[[], Any], prepared: 
     changing = [locate_param(traced.model, name).name for name, table in supply.tables.items() if table.changes]
     once = prepare(traced, supply, rng) if prepared is None else prepared
 
-    def at(t: Any) -> System:
-        bare = System(traced, supply.values(traced.model, t))
+    def nudged(nudges: Nudges) -> System:
+        return bind(traced, supply._replace(nudges=nudges), rng)
+
+    def at(t: Any, alter: Alteration | None = None) -> System:
+        values = supply.values(traced.model, t)
+        bare = System(traced, alter(values) if alter else values)
         made, fault = bare.prepare(rng()) if any(map(bare.prepares_from, changing)) else once
-        return System(traced, bare.values | made, fault, later=at if changing else None)
+        return System(traced, bare.values | made, fault, later=at if changing else None, nudged=nudged)
 
     return at(0)

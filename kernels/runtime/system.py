@@ -21,6 +21,8 @@ from .tracing.evaluating import Liveness
 from .tracing.traces import Trace, TracedModel
 from .trees import Tree
 
+Alteration = Callable[[State], State]  # of the parameters' values
+
 
 class Checked(NamedTuple):
     """What one of the model's functions returned."""
@@ -47,16 +49,18 @@ class System:
     traced: TracedModel
     values: State  # the parameters that are not structural, and what `prepare` made of them
     fault: Mark = None  # in `prepare`
-    later: Callable[[ArrayLike], "System"] | None = None  # the system at each step, if parameters change with time
+    later: Callable[..., "System"] | None = None  # the system at each step, if parameters change with time
+    nudged: Callable[..., "System"] | None = None  # the system at time 0, with some `Nudges` to its parameters
     is_live: Liveness = True  # whether the results of calls are wanted
+    is_one_sided: bool = False  # whether derivatives are, as `tracing/ties.py` explains
 
     @property
     def model(self) -> Model:
         return self.traced.model
 
-    def at(self, t: ArrayLike) -> "System":
-        """With the parameters that hold from step t to the next."""
-        return replace(self.later(t), is_live=self.is_live) if self.later else self
+    def at(self, t: ArrayLike, alter: Alteration | None = None) -> "System":
+        """With the parameters that hold from step t to the next. Those that change with time can be altered."""
+        return replace(self.later(t, alter), is_live=self.is_live) if self.later else self
 
     def only_if(self, is_live: Liveness) -> "System":
         """For calls whose results are thrown away unless `is_live`. Their loops can then be skipped."""
@@ -79,7 +83,7 @@ class System:
         return self.traced.trace(role, function, with_params, (self.values, *arguments), ends_with_step)
 
     def run(self, trace: Trace, *arguments: Tree, rng: Rng | Means | None = None) -> Checked:
-        return Checked(*trace((self.values, *arguments), rng, self.is_live))
+        return Checked(*trace((self.values, *arguments), rng, self.is_live, self.is_one_sided))
 
     def positions_of(self, state: State) -> range:
         """Where a state's arrays stand among the arguments of a trace that takes it after the parameters."""

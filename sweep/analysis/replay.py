@@ -14,12 +14,12 @@ import xarray as xr
 from sweep import limits
 from sweep import values as read
 from sweep.engine.devices import find_devices
+from sweep.engine.differentiating import worker_for
 from sweep.engine.jobs import drive
 from sweep.engine.plan import make_plan, precision_scope, trace_plan
 from sweep.engine.readout import Columns
 from sweep.engine.skeleton import skeleton
 from sweep.engine.stretches import Stretches
-from sweep.engine.worker import Worker
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.request.checked import Request
@@ -167,8 +167,8 @@ class Replayer:
         of_single_runs = replace(self.wider.request, quantiles=None, target=None, search=None, replicates=None)
         self.coords = skeleton(replace(self.wider, request=of_single_runs), "").coords
         device = self.devices.threads[0]
-        self.worker = Worker(self.plan, device, threading.Event())
-        self.wider_worker = Worker(self.wider, device, threading.Event())
+        self.worker = worker_for(self.plan, device, threading.Event())
+        self.wider_worker = worker_for(self.wider, device, threading.Event())
 
     @property
     def by_cell(self) -> bool:

@@ -11,7 +11,7 @@ from sweep import limits
 from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
-from sweep.kernels.runtime.supply import SeriesTable
+from sweep.kernels.runtime.supply import Nudges, SeriesTable, no_nudges
 from sweep.request.checked import Request
 from sweep.request.forcing import Forcing
 
@@ -87,6 +87,12 @@ def _censuses(request: Request) -> Censuses | None:
     return Censuses(values.astype(request.precision), device_tables(model, rows, request.precision))
 
 
+def blank_nudges(request: Request) -> Nudges | None:
+    if request.derivatives is None:
+        return None
+    return no_nudges(request.model, {name for name, _ in request.derivatives.elements.values()}, request.precision)
+
+
 def words(number: Any) -> tuple[Any, Any]:
     """The low and high halves of 64-bit numbers, which a device in float32 could not take whole."""
     return (number & 0xFFFFFFFF).astype(np.uint32), (number >> 32).astype(np.uint32)
@@ -102,6 +108,7 @@ def common_inputs(request: Request) -> Inputs:
         steps=np.int32(request.steps),
         tables=device_tables(request.model, request.tables, request.precision),
         censuses=_censuses(request),
+        nudges=blank_nudges(request),
     )
 
 

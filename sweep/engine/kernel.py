@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.filtering.particles import Filter, run_filter
 from sweep.kernels.runtime.loop import Batch, Unfinished
-from sweep.kernels.runtime.observers.growth import Growth
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.supply import Supply
@@ -89,7 +89,7 @@ def _of_the_first_run(inputs: Inputs) -> Inputs:
 def first_system(program: Program, inputs: Inputs) -> System:
     """The model with the parameters of the first of some runs."""
     values = inputs.shared | _of_the_first_run(inputs).varying
-    return program.bind(Supply(values, inputs.tables, inputs.seed))
+    return program.bind(Supply(values, inputs.tables, inputs.seed, inputs.nudges))
 
 
 def _run_axis(program: Program, state: Tree) -> int:
@@ -108,7 +108,8 @@ def _held_bytes(program: Program, carry: Carry) -> int:
     """Roughly. A solver holds its stages, and a sampler holds several arrays of the size of its draws."""
     for_the_dynamics = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
     for_the_model = program.traced.largest * program.dynamics.copies_of_largest
-    return max(for_the_dynamics, for_the_model, 4 * program.traced.largest_draw)
+    for_the_observers = sum(reducer.numbers_held for reducer in program.reducers) * jnp.result_type(float).itemsize
+    return max(for_the_dynamics, for_the_model, for_the_observers, 4 * program.traced.largest_draw)
 
 
 def _with_filters(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
@@ -135,14 +136,14 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
         t = inputs.steps
         carry = program.start(system, inputs.seed, t)
         carry = program.step(system, inputs.seed, t, carry, t)
-        return Batch(*program.results(system, carry, t), program.record(system, carry, t)), carry
+        return Batch(*program.results(system, inputs.seed, carry, t), program.record(system, carry, t)), carry
 
     with sketching():
         run, carry = jax.eval_shape(one_step, inputs)
         if inputs.censuses:
             run = run._replace(results=jax.eval_shape(partial(_with_filters, program), run.results, inputs))
-    needs_derivatives = any(isinstance(reducer, Growth) for reducer in program.reducers)
-    if needs_derivatives:
+    needs_derivatives = any(reducer.needs_derivatives for reducer in program.reducers)
+    if needs_derivatives and program.traced.may_lack_derivatives:
         jax.eval_shape(jax.vmap(one_step), _with_axes(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(
         _with_axes(record, 1, len(recorder.times))
@@ -154,5 +155,5 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
         carry=_with_axes(carry, 1),
         state_bytes=count_bytes(carry.state),
         held_bytes=_held_bytes(program, carry),
-        identity=program.traced.identity(needs_derivatives),
+        identity=program.traced.identity(needs_derivatives or inputs.nudges is not None),
     )

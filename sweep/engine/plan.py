@@ -1,8 +1,9 @@
 """From a request to a plan: the kernels to compile, what is kept of their runs, and the parts to fill."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ import numpy as np
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
+from sweep.kernels.runtime.observers.reducers import Moment, Recorder, Reducer
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
+from sweep.kernels.runtime.system import Watch
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import TracedModel, sketching
 from sweep.kernels.runtime.trees import Tree
@@ -24,6 +26,7 @@ from sweep.request.observers.likelihood import log_likelihood
 from sweep.store.chunking import Chunking
 from sweep.store.format import Layout
 
+from .derivatives import plan_derivatives
 from .inputs import common_inputs, for_runs
 from .kept import Kept, kind_of
 from .kernel import Kernel, Structure, first_system, structures_of, trace_kernel
@@ -48,6 +51,7 @@ class Plan:
     kernels: dict[Structure, Kernel]
     readout: Readout
     inputs: Inputs  # those that all runs share
+    automatic: "Plan | None" = None  # of the kernels that find `derivatives` by automatic differentiation
     chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
     counts_events: bool = True  # in summaries; those of release 0.1.0 do not
     narrow_tile: int | None = None  # on a CPU, for a sweep of a few long runs
@@ -63,15 +67,14 @@ class Plan:
         """Whether replicates can differ."""
         if any(table.stream is not None for table in self.inputs.tables.values()):
             return True  # a series is resampled
-        programs = [kernel.program for kernel in self.kernels.values()]
-        if not any(program.needs_the_run for program in programs):
-            return any(program.traced.draws_in("prepare") for program in programs)
-        return any(program.dynamics.is_random or program.traced.draws_in() for program in programs)
+        return any(kernel.program.is_random for kernel in self.kernels.values())
 
     @property
     def work(self) -> int:
         """A run's cost, roughly: bytes of state times steps."""
         steps = self.request.steps + 1
+        if self.readout.derivatives:
+            steps *= self.readout.derivatives.cost
         if filtering := self.request.filtering:
             # A particle takes several times as long to weigh and resample as a small state does to step.
             particles = filtering.options["particles"] * len(filtering.counts.series)
@@ -132,12 +135,24 @@ def _shapes(arrays: dict[str, Tree]) -> dict[str, tuple[int, ...]]:
     return {name: getattr(array, "shape", ()) for name, array in arrays.items()}
 
 
+def _first_moment(program: Program, inputs: Inputs) -> Moment:
+    system = first_system(program, inputs)
+    state = program.dynamics.start(system, Rng(inputs.seed, 0)).value
+    return Moment(system, state, np.int32(1), Watch(), key=inputs.seed)
+
+
+def _ask(programs: list[Program], inputs: Inputs, question: Callable[[Moment], Any]) -> list[Any]:
+    answers: list[Any] = []
+    for program in programs:
+        jax.eval_shape(lambda inputs, own=program: answers.append(question(_first_moment(own, inputs))), inputs)
+    return answers
+
+
 @sketching()
-def _what_can_be_observed(request: Request, program: Program, inputs: Inputs) -> Context:
+def _what_can_be_observed(request: Request, programs: list[Program], inputs: Inputs) -> Context:
     def start(inputs: Inputs) -> tuple[Tree, Tree]:
-        system = first_system(program, inputs)
-        state = program.dynamics.start(system, Rng(inputs.seed, 0)).value
-        return state, system.outputs(state).value
+        now = _first_moment(programs[0], inputs)
+        return now.state, now.outputs
 
     model = request.model
     state, outputs = map(_shapes, jax.eval_shape(start, inputs))
@@ -146,13 +161,28 @@ def _what_can_be_observed(request: Request, program: Program, inputs: Inputs) ->
             model.check_shape(name, (state | outputs)[name])
         elif name not in model.params and name not in model.measures:
             raise unknown("name in the model's `dims`:", name, [*model.params, *state, *outputs, *model.measures])
-    return Context(model, outputs, state, request.steps)
+    return Context(model, outputs, state, request.steps, partial(_ask, programs, inputs))
 
 
 def _observer(request: Request, given: str | dict[str, Any], context: Context) -> Observer:
     if request.filtering and isinstance(given, dict) and OBSERVER in given:
         return log_likelihood(replace(context, key=f"observe.{OBSERVER}"), request.filtering, request.is_for_a_fit)
     return read_observer(given, context)
+
+
+def _with_derivatives(plan: Plan, inputs: Inputs) -> Plan:
+    readout = plan.readout
+    results = list(zip(readout.observers, readout.by_observer(readout.blank(1)), strict=True))
+    derivatives = plan_derivatives(plan.request, results, list(plan.kernels.values()), plan.inputs, plan.is_random)
+    plan = replace(plan, readout=readout.with_derivatives(derivatives))
+    if derivatives.reducer is None:
+        return plan
+    kernels = {
+        structure: trace_kernel(replace(kernel.program, reducers=(derivatives.reducer,), recorders=()), inputs)
+        for structure, kernel in plan.kernels.items()
+    }
+    observers = (Observer(derivatives.reducer, lambda raw: {}),)
+    return replace(plan, automatic=Plan(plan.request, kernels, Readout.of(observers, kernels.values()), plan.inputs))
 
 
 def trace_plan(request: Request) -> Plan:
@@ -164,7 +194,7 @@ def trace_plan(request: Request) -> Plan:
         is_driven = any(table.changes for table in tables.values())
 
         models = {structure: TracedModel(request.model, dict(structure)) for structure in structures_of(request)}
-        context = _what_can_be_observed(request, Program(next(iter(models.values()))), inputs)
+        context = _what_can_be_observed(request, [Program(model) for model in models.values()], inputs)
         observers = tuple(_observer(request, given, context) for given in request.observe)
         reducers = tuple(observer.device for observer in observers if isinstance(observer.device, Reducer))
         recorders = tuple(observer.device for observer in observers if isinstance(observer.device, Recorder))
@@ -172,13 +202,14 @@ def trace_plan(request: Request) -> Plan:
             structure: trace_kernel(Program(model, reducers, recorders, is_driven=is_driven), inputs)
             for structure, model in models.items()
         }
-    return Plan(request, kernels, Readout.of(observers, kernels.values()), common)
+        plan = Plan(request, kernels, Readout.of(observers, kernels.values()), common)
+        return _with_derivatives(plan, inputs) if request.derivatives else plan
 
 
 def make_plan(request: Request) -> Plan:
     """Trace the model, which finds its mistakes before anything is compiled or written."""
     plan = trace_plan(request)
     settled = plan.kept.settled_request()
-    if settled.observe != request.observe:
+    if (settled.observe, settled.derivatives) != (request.observe, request.derivatives):
         plan = trace_plan(settled)
     return replace(plan, request=settled, narrow_tile=narrow_tile_for(settled, plan.kernels.values()))

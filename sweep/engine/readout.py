@@ -15,6 +15,7 @@ from sweep.kernels.runtime.statuses import Status
 from sweep.request.observers.catalogue import Observer
 from sweep.store.variables import STATUSES, Column
 
+from .derivatives import PlannedDerivatives
 from .kernel import Kernel, count_bytes
 
 PART_BYTES = 2**25  # the most results that a part holds, as the device gives them or as they are stored
@@ -34,6 +35,7 @@ def power_of_two(most: int, low: int, high: int) -> int:
 class Readout:
     observers: tuple[Observer, ...]
     shapes: Batch  # and types, of what the device returns for one run
+    derivatives: PlannedDerivatives | None = None
 
     @classmethod
     def of(cls, observers: tuple[Observer, ...], kernels: Iterable[Kernel]) -> "Readout":
@@ -44,6 +46,9 @@ class Readout:
                 "Observe totals, or run one sweep for each value."
             )
         return cls(observers, first)
+
+    def with_derivatives(self, derivatives: PlannedDerivatives) -> "Readout":
+        return Readout(self.observers, self.shapes._replace(derivatives=derivatives.shapes), derivatives)
 
     @property
     def run_bytes(self) -> int:
@@ -81,7 +86,8 @@ class Readout:
         """Each run's variables. A failed run keeps its records up to the failure, and nothing else."""
         columns = {"status": Column(batch.status.astype(np.int8), "status of the run", labels=STATUSES)}
         failed = np.flatnonzero(batch.status != Status.ok)
-        for made in self.by_observer(batch):
+        derived = [self.derivatives.columns(batch.derivatives)] if self.derivatives else []
+        for made in self.by_observer(batch) + derived:
             for name, column in made.items():
                 if name in columns:
                     raise SweepError(f"Two results are both called {name!r}. Drop or rename one in `observe`.")

@@ -67,7 +67,12 @@ def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
 
 
 def _was_prone_to_faults(plan: Plan) -> bool:
-    return any(kernel.particles or kernel.program.traced.was_prone_to_faults for kernel in plan.kernels.values())
+    for kernel in plan.kernels.values():
+        traced = kernel.program.traced
+        may_meet_a_tie = traced.has_ties and any(reducer.needs_derivatives for reducer in kernel.program.reducers)
+        if kernel.particles or traced.was_prone_to_faults or may_meet_a_tie:
+            return True
+    return False
 
 
 def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices | None) -> Resumed:

@@ -12,6 +12,7 @@ import jax
 from sweep.kernels.runtime.loop import Batch
 
 from .devices import Devices
+from .differentiating import worker_for
 from .jobs import Sink, fill
 from .plan import Plan, precision_scope
 from .stretches import Stretches
@@ -151,7 +152,7 @@ def execute(
     """Compute the parts, and count how their runs ended. It reports the runs done or, if they are uneven, the cells."""
     dealer = _Dealer(plan, parts, sink)
     cancel = threading.Event()
-    workers = [Worker(plan, device, cancel) for device in devices.threads]
+    workers = [worker_for(plan, device, cancel) for device in devices.threads]
 
     def next_pieces(worker: Worker) -> list[_Piece]:
         wanted = batch_size or dealer.fair_share(len(workers))

@@ -19,10 +19,10 @@ from sweep.request.checked import Request
 from sweep.request.forcing import Forcing
 
 from .devices import Devices
+from .differentiating import worker_for
 from .jobs import drive
 from .plan import Plan, make_plan, precision_scope
 from .readout import PART_BYTES
-from .worker import Worker
 
 _MOST_PARTS = 16  # that are looked into
 _MOST_UNITS = 256  # runs or cells, in all
@@ -113,7 +113,7 @@ def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Value
 
 def _compute(plan: Plan, units: np.ndarray, devices: Devices) -> Values:
     with precision_scope(plan.request):
-        columns = drive(plan.kept.job(units), Worker(plan, devices.threads[0], threading.Event()).compute)
+        columns = drive(plan.kept.job(units), worker_for(plan, devices.threads[0], threading.Event()).compute)
     return {name: column.values.reshape(len(units), -1) for name, column in columns.items()}
 
 

@@ -43,6 +43,12 @@ class Stretches(NamedTuple):
     def where(self, chosen: Any) -> "Stretches":
         return Stretches(*(field[chosen] for field in self))
 
+    def singly(self) -> "Stretches":
+        """With a stretch for each run."""
+        rows = np.repeat(np.arange(len(self.cell)), self.length)
+        earlier = np.arange(len(rows)) - (np.cumsum(self.length) - self.length)[rows]
+        return Stretches.of_cells(self.cell[rows], self.first[rows] + earlier, 1, self.trial[rows])
+
     def cut(self, start: int, stop: int) -> "Stretches":
         """Some of the runs, by their places in the list."""
         ends = np.cumsum(self.length)

@@ -15,6 +15,7 @@ from sweep.kernels.runtime.loop import Batch, Buffers
 from sweep.kernels.runtime.statuses import CAUSE, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
+from sweep.kernels.runtime.supply import Nudges
 from sweep.limits import cores
 from sweep.store.variables import STATUSES
 
@@ -92,8 +93,13 @@ class Worker:
         capacity = min(sizes.runs for sizes in self.sizes.values())
         return min(_round_up(max(fair_share, 1), tile), capacity)
 
+    def nudge(self, nudges: Nudges | None) -> None:
+        """Change the parameters of the runs that follow."""
+        with precision_scope(self.plan.request):
+            self._common_inputs = self._common_inputs._replace(nudges=jax.device_put(nudges, self.device))
+
     def compute(self, runs: Stretches) -> Batch:
-        """The raw results of some runs."""
+        """The raw results of some runs, which are counted in the tally."""
         raw = self.plan.readout.blank(runs.runs)
         present = self.plan.by_structure(runs.cell)
         self._compile_together(
@@ -142,7 +148,7 @@ class Worker:
                 continue
             done = done._replace(status=self._note_causes(structure, done.status))
             rows = slice(start, start + taken.runs)
-            for whole, part in zip(jax.tree.leaves(raw), jax.tree.leaves(done), strict=True):
+            for whole, part in zip(jax.tree.leaves(raw._replace(derivatives=())), jax.tree.leaves(done), strict=True):
                 whole[rows if places is None else places[rows]] = part
             runs = runs.without_its_first(taken)
             start = rows.stop

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import maps, plots
+from . import bars, maps, plots
 from .branches import branches
 from .events import with_risks
 from .panels import Arrangement, Place, arrange
 from .style import Canvas, Legend, describe, held_at, literal, named, scaled_once, set_title, tick_decades, tick_whole
 
-_KINDS = plots.KINDS | {"branches": branches}
+_KINDS = plots.KINDS | bars.KINDS | {"branches": branches}
 _WRAP = 5  # panels a row, when there is one for each sampled parameter
 
 
@@ -55,7 +55,7 @@ def _set_up_axes(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any])
     ax.set_xscale(spec.get("xscale", _default_scale(view, x, spec)))
     ax.set_yscale(spec.get("yscale", _default_scale(view, y, spec)))
     for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):
-        if dim:
+        if dim and view.kind not in bars.KINDS:
             tick_whole(axis, view.ds[dim].values)
 
     titles = [named(view.ds[dim])[i] for dim, i in place.items() if dim not in ("variable", "against")]
@@ -74,6 +74,9 @@ def _draw_variable(panels: dict[Any, Place], view: Arrangement, spec: dict[str, 
     first, *others = panels
     for ax in others:
         ax.sharey(first)
+        if view.kind == "bars":
+            ax.sharex(first)
+            ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())
     legend: Legend = {}
     for ax, place in panels.items():
         with scaled_once(ax):

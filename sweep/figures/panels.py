@@ -15,17 +15,22 @@ from sweep.request.figures import ROLES
 from sweep.store.variables import count_statuses, events, meanings, pick
 
 from .averaging import over_replicates, quantiles_over_replicates
+from .labelled import as_a_matrix, by_size, explaining, is_of_parts
 from .style import is_numeric
 
 # The most positions that each role shows. A longer dimension is thinned evenly.
 MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
 _MOST_REPLICATES = {"points": 100, "histogram": 10**5}
+_MOST_BARS = 20  # of parameters
+_MOST_RANKED = 6  # parameters, as lines or panels
 _MOST_OWN_LINES = 30  # for stages or species that the model names
 # The roles that each kind of figure has, in the order in which dimensions are given to them.
 _ROLES_OF = {
     "lines": ("x", "hue", "col", "row"),
     "points": ("x", "hue", "col", "row"),
     "branches": ("x", "hue", "col", "row"),
+    "bars": ("x", "hue", "col", "row"),
+    "matrix": ("x", "col", "row"),
     "heatmap": ("x", "y", "col", "row"),
     "images": ("x", "y", "col", "row"),
     "histogram": ("hue", "col", "row"),
@@ -170,6 +175,12 @@ def default_variables(ds: xr.Dataset) -> list[str]:
     answers = [name for name in ("risk", "threshold") if has_interval(ds, name)]
     if answers and "replicate" not in ds.dims:
         return answers
+    if reasons := explaining(ds):
+        return reasons
+    if "damping_ratio" in ds and "growth_rate" in ds and ds["growth_rate"].size == 1:
+        structure = [name for name in map(str, ds.data_vars) if name.endswith(("_stable", "_reproductive_value"))]
+        if len(structure) == 2 and ds[structure[0]].size > 1:
+            return structure
     if "stable_count" in ds and "equilibrium" in ds.dims:
         return _of_equilibria(ds)
     extras = ("_censored", "_censored_share", "_sem", "_quantile")
@@ -178,7 +189,19 @@ def default_variables(ds: xr.Dataset) -> list[str]:
     return [name for name in names if ds[name].dims == ds[names[0]].dims][:4]
 
 
+def _dim_of_reasons(ds: xr.Dataset, free: list[str]) -> str | None:
+    """Any among them that runs over the parameters of derivatives, or the parts of a partition."""
+    if not explaining(ds):
+        return None
+    return next((dim for dim in free if dim == "parameter" or is_of_parts(dim)), None)
+
+
 def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
+    reasons = _dim_of_reasons(ds, free)
+    if reasons and all(ds.sizes[dim] <= MOST["col"] for dim in free if dim != reasons):
+        return "matrix" if as_a_matrix(ds[reasons].values) else "bars"
+    if "damping_ratio" in ds and len(free) == 1 and _array_dims(ds, free) and not is_numeric(ds[free[0]]):
+        return "bars"
     sides = [dim for dim in _array_dims(ds, free) if ds.sizes[dim] > 3]
     if len(sides) > 1:
         return "images"
@@ -207,6 +230,10 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
     roles = {role: spec[role] for role in ROLES if spec.get(role) in free}
     if kind == "points" and "sample" in free and "x" not in roles:
         roles["x"] = "sample"
+    if kind in ("bars", "matrix") and "x" not in roles and (reasons := _dim_of_reasons(ds, free)):
+        roles["x"] = reasons
+    if kind == "bars" and "variable" in free and "col" not in roles and "variable" not in roles.values():
+        roles["col"] = "variable"
     if "variable" in free and "variable" not in roles.values():
         roles["col" if "row" in roles else "row"] = "variable"
 
@@ -236,9 +263,21 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
     return {role: dim for role, dim in roles.items() if role in wanted}
 
 
+def _ranked(ds: xr.Dataset, kind: str, variable: str, roles: dict[str, str]) -> tuple[xr.Dataset, list[str]]:
+    """With the parameters that matter most, in order, and a note if others are left out."""
+    if kind == "matrix" or _dim_of_reasons(ds, list(roles.values())) != "parameter":
+        return ds, []
+    most = _MOST_BARS if roles.get("x") == "parameter" else _MOST_RANKED
+    count = ds.sizes["parameter"]
+    notes = [f"the {most} largest of {count:,} parameters shown"] if count > most else []
+    return ds.isel(parameter=by_size(pick(ds, variable))[:most]), notes
+
+
 def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str], has_runs: bool) -> tuple[xr.Dataset, list[str]]:
     """No more values than a figure can show, and notes of what is left out."""
     most = dict(MOST)
+    if kind == "matrix":
+        most["x"] = ds.sizes["parameter"]
     hue = roles.get("hue")
     if hue and _array_dims(ds, [hue]) and "_dim_" not in hue:  # the model has named it
         most["hue"] = _MOST_OWN_LINES
@@ -290,6 +329,8 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
         raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
     if kind == "branches" and not ("equilibrium" in dims and "equilibrium_growth" in ds and len(free) > 1):
         raise SweepError("`branches` draws a result of the observer `equilibria`, along an axis of the grid.")
+    if kind == "matrix" and not ("parameter" in free and as_a_matrix(ds["parameter"].values)):
+        raise SweepError("`matrix` draws derivatives to all the elements of one matrix. For others, use `bars`.")
     pooled = _POOLED_IN.get(kind, ("replicate",))
     if len(free) > 1:  # a lone dimension is needed for x
         free = [dim for dim in free if dim not in pooled]
@@ -301,13 +342,14 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
     unused = [dim for dim in dims if dim not in (*roles.values(), *pooled)]
     held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
     ds = ds.isel(dict.fromkeys(unused, 0))
+    ds, of_the_ranking = _ranked(ds, kind, variables[0], roles)
     ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in unused)
 
     if kind == "lines":
         notes = _note_bands(ds, spec, arrays) + notes
     if "runs" in spec:
         notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
-    notes += _note_failures(ds)
+    notes += of_the_ranking + _note_failures(ds)
     if kind == "images":
         return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True)
     return Arrangement(ds, kind, variables, roles, held, notes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.kernels.elements import locate, take
 from sweep.kernels.model import State
-from sweep.kernels.runtime.observers.growth import Growth
+from sweep.kernels.runtime.observers.disturbance import Disturbance
 from sweep.kernels.runtime.observers.reducers import (
     ExactTimeTo,
     Extreme,
@@ -133,7 +133,7 @@ def observe(observer: Reducer, run: PlainRun, history: History) -> State:
     return _OBSERVERS[type(observer)](observer, run, history)
 
 
-def _selection(observer: Growth, run: PlainRun, state: State) -> State:
+def _selection(observer: Disturbance, run: PlainRun, state: State) -> State:
     """For each variable that the observer names, which of its elements."""
     shapes = {name: getattr(value, "shape", ()) for name, value in state.items()}
     chosen: State = {}
@@ -145,7 +145,7 @@ def _selection(observer: Growth, run: PlainRun, state: State) -> State:
     return chosen
 
 
-def disturb(observer: Growth, run: PlainRun, state: State, direction: State, t: int) -> tuple[State, State]:
+def disturb(observer: Disturbance, run: PlainRun, state: State, direction: State, t: int) -> tuple[State, State]:
     """Step t of `lyapunov` or `invasion`: the next state, without any invader, and the disturbance as it has grown."""
     after, grown = step_with_tangent(run, state, direction, t)
     for name, is_chosen in _selection(observer, run, state).items():

@@ -11,6 +11,8 @@ import numpy as np
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime.tracing.contract import counts_in, for_the_model, named_arrays
+from sweep.kernels.runtime.tracing.evaluating import Evaluation
+from sweep.kernels.runtime.tracing.ties import find_ties
 from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
 
 from . import delays, transitions
@@ -102,6 +104,13 @@ def step(run: PlainRun, state: State, t: int, past: Past = ()) -> Stepped:
     return stepped._replace(state=run.call("step", partial(_step, model), t - 1, stepped.state, np.int32(t)))
 
 
+def _one_sided(function: Callable[[], State]) -> State:
+    """Its result, with the derivative that `tracing/ties.py` explains."""
+    code, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = Evaluation({}, (), None, ties=find_ties(code)).run(code, [], True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(value) for value, _ in results])
+
+
 def step_with_tangent(run: PlainRun, state: State, tangent: State, t: int) -> tuple[State, State]:
     """And what becomes of a small change to the state, which has None for what it leaves as it is."""
     model = run.model
@@ -109,7 +118,7 @@ def step_with_tangent(run: PlainRun, state: State, tangent: State, t: int) -> tu
     def with_derivative(function: Callable[..., State]) -> Callable[..., tuple[State, State]]:
         def of_the_pair(p: Params, rng: Rng, pair: tuple[State, State], time: float) -> tuple[State, State]:
             def of_the_disturbed(disturbed: State) -> tuple[State, State]:
-                result = function(model, p, rng, fill_holes(disturbed, pair[0]), time)
+                result = _one_sided(lambda: function(model, p, rng, fill_holes(disturbed, pair[0]), time))
                 own = {name: with_holes_of(disturbed[name], x) for name, x in result.items() if x is not None}
                 return dict.fromkeys(result) | own, result
 

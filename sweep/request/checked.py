@@ -5,6 +5,7 @@ from typing import Any
 
 from sweep.kernels.model import Model
 
+from .derivatives import AskedDerivatives
 from .design import Design
 from .forcing import Forcing, as_plain
 from .from_fits import FittedNoise
@@ -33,6 +34,7 @@ class Request:
     description: str
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
     searched: tuple[str, ...] = ()  # those that a threshold or a fit tries values of, which come with each list of runs
+    derivatives: AskedDerivatives | None = None
     filtering: Filtering | None = None
     fitted_noise: FittedNoise | None = None  # if the sample is drawn from a fit
     given_model: Model | None = None  # before a filter or a starting state added to it
@@ -62,6 +64,7 @@ class Request:
         if_used = {
             "paired": self.design.paired,
             "threshold": self.search and self.search.resolved(),
+            "derivatives": self.derivatives and self.derivatives.resolved(),
             "grown_from": list(self.design.earlier),
         }
         return {

@@ -4,7 +4,20 @@ from typing import Any
 
 from sweep import values as read
 
-KINDS = ("lines", "heatmap", "images", "points", "branches", "histogram", "risk", "sensitivity", "components", "fit")
+KINDS = (
+    "lines",
+    "heatmap",
+    "images",
+    "points",
+    "branches",
+    "bars",
+    "matrix",
+    "histogram",
+    "risk",
+    "sensitivity",
+    "components",
+    "fit",
+)
 SCALES = ("linear", "log")
 ROLES = ("x", "y", "hue", "row", "col")
 OPTIONS = (

@@ -21,6 +21,7 @@ SCIENCE = (
     "solver",
     "paired",
     "threshold",
+    "derivatives",
     "grown_from",
 )
 PRESENTATION = ("name", "description", "figures")

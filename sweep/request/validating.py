@@ -14,6 +14,7 @@ from sweep.kernels.model import Model
 from .checked import Request
 from .checks import check_float32, check_rules
 from .crossing import check_overlaps, check_runs, read_grid, read_grown_from
+from .derivatives import read_derivatives
 from .design import Design
 from .figures import read_figures
 from .forecasts import Forecast, from_state
@@ -93,6 +94,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
         searched=tuple(search.parameter) if search else (),
+        derivatives=read_derivatives(keys.get("derivatives"), model),
         filtering=filtering,
         given_model=given_model,
     )
@@ -193,6 +195,11 @@ def _read_observe(given: Any, model: Model) -> tuple[list[Any], Filtering | None
 
 def _check_filtering(request: Request, filtering: Filtering, settled: Collection[str]) -> None:
     assert request.given_model
+    if request.derivatives:
+        raise SweepError(
+            f"A filter's {OBSERVER} jumps as particles are resampled, so a sweep with one takes no `derivatives`. "
+            "Map it over a grid, or fit the model."
+        )
     for name in filtering.errors.spreads:
         if name not in (*settled, *request.given_model.params):
             raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")

@@ -15,11 +15,15 @@ from scipy.linalg import expm
 from sweep.engine.kernel import Kernel
 from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.observers.disturbance import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.equilibria import Equilibria, points_of
-from sweep.kernels.runtime.observers.growth import Growth, GrowthMemory
+from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
+from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.reducers import Recorder, Reducer, TimeTo
 from sweep.kernels.runtime.statuses import CAUSE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
+from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.trees import is_finite
 from sweep.plain import equilibria, observers, stepping
 from sweep.plain.between import Curve, Visits
 from sweep.plain.observers import History, Seen
@@ -27,6 +31,7 @@ from sweep.plain.rounding import Rounding, limits
 from sweep.plain.run import PlainRun
 from sweep.plain.stepping import Stepped
 
+from . import growth
 from .agreement import first_difference
 
 _ULPS_IN_A_GROWTH = 16
@@ -61,6 +66,8 @@ class RunCheck:
     def _step(self, run: PlainRun, before: Carry, t: int) -> Stepped:
         if before.stopped:
             return Stepped(run.at_rest(before.state))
+        if not self.kernel.program.moves_the_state:
+            return Stepped(before.state)
         past = self._steps[t - 1].past if t - 1 in self._steps else ()
         if not run.rounding.is_exact:
             return stepping.step(run, before.state, t, past)
@@ -94,14 +101,19 @@ class RunCheck:
             return
         self._compare(where, {"stop": after.stopped}, stops)
         for place, observer in enumerate(self.kernel.program.reducers):
-            if before is not None and isinstance(observer, Growth):
+            if before is not None and isinstance(observer, Disturbance):
                 self._growth(observer, before, before.memories[place], after.memories[place], t)
+            if before is not None and isinstance(observer, VaryingGrowth) and is_finite(before.memories[place]):
+                compared = growth.of_a_step(observer, before.state, before.memories[place], after.memories[place], t)
+                self._compare(f"{where}, in `growth`,", *compared)
 
-    def _growth(self, observer: Growth, before: Carry, old: GrowthMemory, new: GrowthMemory, t: int) -> None:
+    def _growth(
+        self, observer: Disturbance, before: Carry, old: DisturbanceMemory, new: DisturbanceMemory, t: int
+    ) -> None:
         if before.stopped and not observer.follows_a_copy:
             self._compare(f"at step {t}", {"steps counted": new.steps}, lambda run: {"steps counted": old.steps})
             return
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(old)):
+        if not is_finite(old):
             return
         counts = t > observer.since
         error = _ULPS_IN_A_GROWTH * limits().eps
@@ -143,8 +155,11 @@ class RunCheck:
             history = [ways.get(seen.t, seen) for seen in history]
         for observer, memory, results in zip(program.reducers, last.memories, ended.results, strict=True):
             first = first_step_seen(observer)
-            if isinstance(observer, Equilibria):
-                self._equilibria(observer, results, is_due=steps.start == 0)
+            if not observer.needs_steps:
+                if steps.start == 0:
+                    self._of_its_own_loops(observer, carries[0].state, results)
+            elif isinstance(observer, VaryingGrowth):
+                continue  # each of its steps has been checked
             elif first is None or first in steps:
                 self._reduced(observer, memory, results, history)
         for recorder, records in zip(program.recorders, ended.records, strict=True):
@@ -152,10 +167,19 @@ class RunCheck:
                 if seen.t in recorder.times:
                     self._recorded(recorder, records, seen)
 
-    def _equilibria(self, observer: Equilibria, results: State, is_due: bool) -> None:
+    def _of_its_own_loops(self, observer: Reducer, start: State, results: State) -> None:
+        if isinstance(observer, Equilibria):
+            self._equilibria(observer, results)
+        elif isinstance(observer, SteadyGrowth) and np.isfinite(results["rate"]) and not results["has_negatives"]:
+            self._compare("in `growth`", *growth.of_steady_growth(observer, start, results))
+        elif isinstance(observer, Partition) and observer.scenarios.steps <= growth.PARTITION_STEPS:
+            system = System(self.kernel.program.traced, {})
+            self._compare("in the partition", *growth.of_a_partition(observer, system, start, results))
+
+    def _equilibria(self, observer: Equilibria, results: State) -> None:
         """That a few of those found are at rest, and have the right Jacobians. One that was missed does not show."""
         model = self.run.model
-        if not is_due or (results["changes_with_time"] and model.step is None):
+        if results["changes_with_time"] and model.step is None:
             return
         for number in np.flatnonzero(results["are_smooth"][: min(results["count"], _MOST_EQUILIBRIA)]):
             point = {name: values[number] for name, values in points_of(observer, results).items()}
@@ -169,9 +193,9 @@ class RunCheck:
 
             self._compare("a step from an equilibrium", kernel, plainly)
 
-    def _reduced(self, observer: Reducer, memory: GrowthMemory, results: State, history: History) -> None:
+    def _reduced(self, observer: Reducer, memory: DisturbanceMemory, results: State, history: History) -> None:
         def plainly(run: PlainRun) -> State:
-            if isinstance(observer, Growth):  # each of its steps has been checked
+            if isinstance(observer, Disturbance):  # each of its steps has been checked
                 return {"value": -np.inf if memory.vanished else np.divide(memory.total[0], memory.steps)}
             return observers.observe(observer, run, history)
 

@@ -16,6 +16,7 @@ from sweep.engine.plan import Plan, precision_scope, trace_plan
 from sweep.engine.stretches import Stretches
 from sweep.engine.worker import Worker
 from sweep.kernels.runtime.loop import SHOWN_RUNS
+from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.trees import Tree
@@ -27,6 +28,7 @@ from sweep.request.checked import Request
 from sweep.request.likelihoods import OBSERVER
 
 from .agreement import first_difference
+from .growth import PARTITION_STEPS
 from .steps import RunCheck, first_step_seen
 
 _MOST_STRUCTURES = 4
@@ -197,6 +199,19 @@ def _without_its_filter(request: Request) -> Plan:
     return trace_plan(alone)
 
 
+def _short_partitions(plan: Plan) -> Plan | None:
+    """Any partitions by themselves, over few enough steps for the plain path."""
+    request = plan.request
+    partitions = [
+        {"invasion": given["invasion"] | {"start": PARTITION_STEPS // 4}}
+        for given, observer in zip(request.observe, plan.readout.observers, strict=True)
+        if isinstance(observer.device, Partition)
+    ]
+    if not partitions or request.steps <= PARTITION_STEPS:
+        return None
+    return trace_plan(replace(request, observe=partitions, steps=PARTITION_STEPS, derivatives=None, filtering=None))
+
+
 def verify(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> Coverage:
     """Raise `Mismatch` if some of a plan's runs are not those of the plain path.
 
@@ -207,6 +222,8 @@ def verify(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> Cov
     device = devices.threads[0]
     with precision_scope(request), on_the_cpu():
         _check_steps(_without_its_filter(request) if request.filtering else plan, device, trial, coverage)
+        if short := _short_partitions(plan):
+            _check_steps(short, device, trial, coverage)
         if request.filtering:
             _check_filters(request, device, trial, coverage)
     return coverage

@@ -6,6 +6,7 @@ the order of `KINDS`. The loop, the filter, the fits and the observers use `Dyna
 
 import operator
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -27,7 +28,7 @@ from .transitions.exact import Exact
 from .transitions.leap import Leap
 from .transitions.mean import MeanFlow
 
-__all__ = ["KINDS", "Dynamics", "Turn"]
+__all__ = ["KINDS", "Dynamics", "Moved", "Turn"]
 
 KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Exact, Leap, MeanFlow, Map)
 
@@ -139,7 +140,7 @@ class Dynamics:
 
     def step_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
         """A step, and what becomes of a small change to the state. That has None for what it leaves as it is."""
-        before = system.at(turn.t - 1)
+        before = replace(system.at(turn.t - 1), is_one_sided=True)
         watch = Watch()
         for phase in self.phases:
             after, tangent = phase.advance_with_tangent(before, state, tangent, turn)

@@ -25,7 +25,9 @@ _OWN: dict[str, dict[str, Rewrite]] = {  # by operation, and then by precision
     "log1p": {"float64": float64.log1p},
 }
 _SIMPLE_EXPONENTS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA makes products and roots of these
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # each with the option that holds its code
+# Each with the option that holds its code.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_WHOLE_STEPS = {"checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _JAXS_OWN = {primitive.name for name, primitive in vars(primitives).items() if name.endswith("_p")}
 _KNOWN = {*_JAXS_OWN, *operations.RULES, "draw", "optimization_barrier", "random_wrap", "random_unwrap", "tile"}
 
@@ -109,6 +111,8 @@ class Interpreter:
         name = "roll" if is_roll(equation) else equation.primitive.name
         if name in _CALLS:
             return self._call(equation.params[_CALLS[name]], inputs)
+        if name in _WHOLE_STEPS:
+            return self.run(jaxprs.closed(equation.params[_WHOLE_STEPS[name]]), inputs)
         key = _key(equation, inputs)
         if key not in self.done:
             operands = [self.fences.before(equation, value) for value in inputs]

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.elements import take
 from sweep.kernels.model import State
 from sweep.kernels.runtime.system import System, Watch
@@ -30,6 +31,12 @@ class Moment:
     previous: Any = None
     repeat: Any = None
     elapsed: Any = 0.0  # the time since step t, at a moment between steps
+    key: Any = None  # of the run's draws
+    cpu: bool = True
+
+    def rng(self, t: Any) -> Rng:
+        """The run's own draws at a step."""
+        return Rng(self.key, t, self.cpu)
 
     @cached_property
     def outputs(self) -> State:
@@ -48,13 +55,27 @@ class Reducer:
 
     # True if a stopped run's later steps, which all hold one state, cannot change the result.
     ends_at_stop: ClassVar[bool] = False
-    # False if it studies the model itself, with loops of its own, and takes nothing from the run but its parameters.
-    needs_the_run: ClassVar[bool] = True
+    # False if it studies the model with loops of its own, and so is given no steps.
+    needs_steps: ClassVar[bool] = True
+    # False if it follows a copy of the run, or none. If no other observer looks, the run's own state stands still.
+    looks_at_the_state: ClassVar[bool] = True
+    # False if no draw matters to it but those of `prepare`.
+    uses_draws: ClassVar[bool] = True
+    needs_derivatives: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
         """What a request calls it."""
         return getattr(self, "name", type(self).__name__.lower())
+
+    @property
+    def numbers_held(self) -> int:
+        """Roughly how many a run needs at hand for this observer, beside its memory."""
+        return 0
+
+    def for_derivatives(self) -> "Reducer":
+        """Without any work that serves only results which are not differentiated automatically."""
+        return self
 
     def start(self, now: Moment) -> Any:
         return ()
@@ -68,7 +89,7 @@ class Reducer:
 
     def settled(self, memory: Any, now: Moment) -> Any:
         """Whether the result is known, so that the run may be retired."""
-        return (now.stopped & self.ends_at_stop) | (not self.needs_the_run)
+        return (now.stopped & self.ends_at_stop) | (not self.needs_steps)
 
     def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
         raise NotImplementedError

@@ -12,7 +12,7 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.draws.threefry import Key
 from sweep.kernels.elements import take
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, Moved, Turn
 from sweep.kernels.runtime.dynamics.between import Sightings
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Moment, Recorder, Reducer, TimeTo
 from sweep.kernels.runtime.statuses import Status
@@ -59,18 +59,25 @@ class Program:
         if self.recorders:
             return False
         ends_at_stop = self.model.stop is not None and not self.is_driven
-        watching = [reducer for reducer in self.reducers if reducer.needs_the_run]
+        watching = [reducer for reducer in self.reducers if reducer.needs_steps]
         return all(isinstance(reducer, TimeTo) or (ends_at_stop and reducer.ends_at_stop) for reducer in watching)
 
     @property
-    def needs_the_run(self) -> bool:
-        """Whether any result comes of the run's own steps."""
-        return bool(self.recorders) or any(reducer.needs_the_run for reducer in self.reducers)
+    def moves_the_state(self) -> bool:
+        """Whether any result comes of the run's own state. If none does, that is left alone, and cannot overflow."""
+        return bool(self.recorders) or any(reducer.looks_at_the_state for reducer in self.reducers)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the model's draws can make the results of two runs differ."""
+        if not (self.recorders or any(reducer.uses_draws for reducer in self.reducers)):
+            return self.traced.draws_in("prepare")
+        return self.dynamics.is_random or self.traced.draws_in()
 
     @property
     def _has_open_loops(self) -> bool:
         """Whether it matters which runs are live. Other models are spared the arithmetic."""
-        observers_loop = not all(reducer.needs_the_run for reducer in self.reducers)
+        observers_loop = not all(reducer.needs_steps for reducer in self.reducers)
         return self.traced.has_open_loops or self.dynamics.is_continuous or observers_loop
 
     def prepare(self, supply: Supply) -> Checked:
@@ -84,7 +91,7 @@ class Program:
         watch = Watch(system.fault)
         state = watch(self.dynamics.start(system, Rng(key, t, self.cpu)))
         system = self._if_sound(system, state, watch)
-        now = Moment(system, state, t, watch, stopped=watch(self._stops(system, state, t)))
+        now = Moment(system, state, t, watch, stopped=watch(self._stops(system, state, t)), key=key, cpu=self.cpu)
         memories = tuple(reducer.start(now) for reducer in self.reducers)
         status = self._judge(now, memories, steps)
         return Carry(state, memories, now.stopped, status, self.dynamics.first_notes(system, state))
@@ -108,7 +115,9 @@ class Program:
         watch = Watch()
         after = system.at(t)
         turn = Turn(t, Rng(key, t, self.cpu), self._lookout(stepping, carry, t), may_pause)
-        moved = self.dynamics.step(stepping, carry.state, turn, carry.notes)
+        moved = Moved(carry.state, None, carry.notes)
+        if self.moves_the_state:
+            moved = self.dynamics.step(stepping, carry.state, turn, carry.notes)
         state = watch(Checked(moved.state, moved.fault), unless=carry.stopped)
         if self.model.stop:
             state = choose(carry.stopped, self.dynamics.at_rest(carry.state), state)
@@ -121,6 +130,7 @@ class Program:
         if self.model.stop:
             stopped |= watch(self._stops(after, state, t), unless=on_the_way.stopped)
         now = Moment(after, state, t, watch, stopped, held=carry.stopped, previous=carry.state, repeat=repeat)
+        now = replace(now, key=key, cpu=self.cpu)
         memories = self._update(on_the_way, now)
         verdict = self._judge(now, memories, steps)
         # The first verdict stands, so that it cannot depend on when a run leaves its tile.
@@ -170,11 +180,11 @@ class Program:
 
         return tuple({name: kept(name) for name in recorder.names} for recorder in self.recorders)
 
-    def results(self, system: System, carry: Carry, t: ArrayLike) -> tuple[jax.Array, tuple[State, ...]]:
+    def results(self, system: System, key: Key, carry: Carry, t: ArrayLike) -> tuple[jax.Array, tuple[State, ...]]:
         """The run's code, and each reducer's results. A fault in working those out can still fail the run."""
         if self._has_open_loops:
             system = system.only_if(carry.status == Status.ok)
-        now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped)
+        now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped, key=key, cpu=self.cpu)
         pairs = zip(self.reducers, carry.memories, strict=True)
         results = tuple(reducer.results(memory, now) for reducer, memory in pairs)
         status = carry.status

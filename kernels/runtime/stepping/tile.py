@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.supply import SeriesTable, Supply
+from sweep.kernels.runtime.supply import Nudges, SeriesTable, Supply
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.trees import choose
 
@@ -43,6 +43,7 @@ class Inputs(NamedTuple):
     steps: Any
     tables: dict[str, SeriesTable]  # series, and arrays that differ between cases
     censuses: Censuses | None = None
+    nudges: Nudges | None = None  # if derivatives are asked for
 
 
 def unrolled(program: Program, state_bytes: int) -> int:
@@ -60,7 +61,7 @@ def _row_of(t: Any, times: range, otherwise: Any) -> jax.Array:
     return jnp.where(is_wanted, (t - times.start) // times.step, otherwise)
 
 
-def _keep(rows: State, values: State, times: range, t: Any) -> State:
+def keep(rows: State, values: State, times: range, t: Any) -> State:
     """Write this step's values to their row, or to a spare last row if the step is not recorded."""
     row = _row_of(t, times, otherwise=len(times))
     return {name: jax.lax.dynamic_update_index_in_dim(rows[name], values[name], row, 0) for name in rows}
@@ -88,7 +89,7 @@ class Tile:
         return self.program.prepare(self._supply(*run))
 
     def _supply(self, varying: State, key: Any) -> Supply:
-        return Supply(self.inputs.shared | varying, self.inputs.tables, key)
+        return Supply(self.inputs.shared | varying, self.inputs.tables, key, self.inputs.nudges)
 
     def _across(self, function: Callable[..., Any], steady: Any, changing: Any = None, shared: Any = None) -> Any:
         def for_runs(steady: Any, changing: Any, runs: int | None) -> Any:
@@ -120,9 +121,9 @@ class Tile:
 
     def _record(self, records: Records, seen: Records, t: Any) -> Records:
         """At one step or, if `t` is an array, at several."""
-        keep = _keep_several if jnp.ndim(t) else _keep
+        write = _keep_several if jnp.ndim(t) else keep
         parts = zip(records, seen, self.program.recorders, strict=True)
-        return tuple(keep(rows, values, recorder.times, t) for rows, values, recorder in parts)
+        return tuple(write(rows, values, recorder.times, t) for rows, values, recorder in parts)
 
     def _clocks(self, t: Any) -> jax.Array:
         """A copy of the time for each run. On a GPU, arithmetic on a lone number would take a launch of its own."""
@@ -229,5 +230,5 @@ class Tile:
 
     def results(self, carry: Carry, t: Any) -> tuple[Any, tuple[State, ...]]:
         """Each run's status and each reducer's results, with runs along the first axis."""
-        found = self.map(lambda system, _, run, t: self.program.results(system, run, t), carry, t)
+        found = self.map(self.program.results, carry, t)
         return jax.tree.map(lambda values: jnp.moveaxis(values, self.program.axis, 0), found)

@@ -30,6 +30,8 @@ from sweep.kernels.runtime.jaxprs import Code, Equation, Path, Variable
 from sweep.kernels.runtime.noting import draw_p, make_draw
 from sweep.kernels.runtime.statuses import Status, status_of
 
+from .ties import PICKS, one_sided
+
 Liveness: TypeAlias = jax.Array | bool
 Inner: TypeAlias = Callable[[Sequence[Marked], Liveness], list[Marked]]  # runs the code within a loop, branch or call
 Carried: TypeAlias = tuple[list[jax.Array], jax.Array]  # a loop's values, with one mark for them all
@@ -48,6 +50,7 @@ class Evaluation:
 
     `watched` gives the codes of the faults that each operation can have, and `open_loops` are the loops to guard.
     If `roughly`, a fault marks all that is worked out from it, whether or not it makes a difference. That is quicker.
+    `ties` are the maxima and minima whose derivatives are to be one-sided.
     """
 
     def __init__(
@@ -56,11 +59,14 @@ class Evaluation:
         open_loops: Collection[Path],
         rng: Rng | Means | None,
         roughly: bool = False,
+        ties: Collection[Path] = (),
     ) -> None:
         self.watched = watched
         self.open_loops = open_loops
         self.rng = rng
         self.roughly = roughly
+        self.ties = ties
+        self.holding_ties = _leading_to(ties)
         self.holding_faults = _leading_to(watched)
         self.holding_loops = _leading_to(open_loops) | set(open_loops)
 
@@ -80,13 +86,15 @@ class Evaluation:
     def _apply(self, equation: Equation, inputs: list[Marked], is_live: Liveness, path: Path) -> list[Marked]:
         has_marks = any(mark is not None for _, mark in inputs)
         needs_marks = has_marks or path in self.holding_faults
-        if needs_marks or path in self.holding_loops:
+        if needs_marks or path in self.holding_loops or path in self.holding_ties:
             results = self._look_inside(equation, inputs, is_live, path)
             if results is not None:
                 return results if needs_marks else [Marked(value) for value in values_of(results)]
 
         if equation.primitive is draw_p:
             values = [make_draw(equation, values_of(inputs), self.rng)]
+        elif path in self.ties:
+            values = [one_sided(PICKS[equation.primitive.name], *map(jnp.asarray, values_of(inputs)))]
         else:
             values = jaxprs.bind(equation, values_of(inputs))
         if has_marks and not self.roughly:

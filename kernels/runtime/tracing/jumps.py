@@ -1,16 +1,19 @@
 """Which parameters can move a jump, as T does in `where(N < T, r, -d)`. A derivative does not show that."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import jax
 import jax.numpy as jnp
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation
+from sweep.kernels.runtime.noting import draw_p
 
 from .traces import Trace, TracedModel
 
 _JUMPING = ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
+_SMOOTH_DRAWS = ("normal", "uniform", "exponential", "multivariate_normal")
+_ONLY_JUDGING = ("event", "outcome", "domain")  # roles whose answers reach no other function
 
 
 def _jumps(equation: Equation) -> bool:
@@ -22,7 +25,12 @@ def _jumps(equation: Equation) -> bool:
     return equation.primitive.name in _JUMPING
 
 
-def _reaches_a_jump(code: Code, positions: Iterable[int]) -> bool:
+def _jumps_or_counts(equation: Equation) -> bool:
+    """A count jumps too, as does a draw that is made by rejecting some tries."""
+    return _jumps(equation) or (equation.primitive is draw_p and equation.params["method"] not in _SMOOTH_DRAWS)
+
+
+def _reaches_a_jump(code: Code, positions: Iterable[int], jumps: Callable[[Equation], bool] = _jumps) -> bool:
     """Whether any of the arguments at these positions may."""
     reached = {code.jaxpr.invars[position] for position in positions}
     for equation in code.jaxpr.eqns:
@@ -31,12 +39,12 @@ def _reaches_a_jump(code: Code, positions: Iterable[int]) -> bool:
             continue
         reached.update(equation.outvars)
         name = equation.primitive.name
-        if _jumps(equation):
+        if jumps(equation):
             return True
         if name.startswith(("custom_jvp", "custom_vjp")):  # whoever wrote it has said what its derivative is
             continue
         for called in jaxprs.inner(equation).values():
-            if _reaches_a_jump(called, operands if name == "jit" else range(len(called.jaxpr.invars))):
+            if _reaches_a_jump(called, operands if name == "jit" else range(len(called.jaxpr.invars)), jumps):
                 return True
     return False
 
@@ -73,6 +81,19 @@ def move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
             _, state, _ = jax.tree.unflatten(layout, range(layout.num_leaves))
             positions = [*_positions(layout, _with_what_is_prepared(traced, names)), *jax.tree.leaves(state)]
             return _reaches_a_jump(trace.code, positions)
+    return False
+
+
+def may_make_a_run_jump(traced: TracedModel, names: Collection[str]) -> bool:
+    """Whether a run can jump as some parameters change, directly or by way of its state."""
+    names = _with_what_is_prepared(traced, names)
+    for role, layout, trace in traced.by_role:
+        if role.startswith(_ONLY_JUDGING):
+            continue
+        _, *others = jax.tree.unflatten(layout, range(layout.num_leaves))
+        state = jax.tree.leaves(others[:1])
+        if _reaches_a_jump(trace.code, [*_positions(layout, names), *state], _jumps_or_counts):
+            return True
     return False
 
 

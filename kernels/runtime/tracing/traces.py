@@ -25,6 +25,7 @@ from .calls import file_of
 from .evaluating import Evaluation, Liveness
 from .identity import Identity, identify_rules
 from .soundness import trace_soundly, warn_of_a_fixed_key
+from .ties import find_ties
 
 _SAMPLERS_WITH_LOOPS = ("gamma", "beta", "negative_binomial", "multinomial")
 _SHORT_STEP = 60  # operations. Beside more, a copy of the state is cheap, and compiling them again is not.
@@ -40,6 +41,10 @@ def sketching() -> Iterator[None]:
         yield
     finally:
         _SKETCHING.reset(token)
+
+
+def is_sketching() -> bool:
+    return _SKETCHING.get()
 
 
 @dataclass(frozen=True)
@@ -65,14 +70,17 @@ class Trace:
         # Under `jax.vmap` a branch is always computed, and a solver's loop or a callback would run twice.
         return indexes and has_arrays and lanes.is_known(self.code)
 
-    def __call__(self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True) -> tuple[Tree, Mark]:
+    def __call__(
+        self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True, is_one_sided: bool = False
+    ) -> tuple[Tree, Mark]:
         """The results, and the code of a fault that reached them: 0 if none did, and None if none can."""
-        if _SKETCHING.get():
+        if is_sketching():
             return jax.tree.map(lambda result: jax.lax.full(result.shape, 0, result.dtype), self.results), None
         given = [Marked(leaf) for leaf in jax.tree.leaves(arguments)]
+        ties = find_ties(self.code) if is_one_sided else ()
 
         def evaluate(rng: Rng | Means | None, roughly: bool = False) -> list[Marked]:
-            return Evaluation(self.watched, self.open_loops, rng, roughly).run(self.code, given, is_live)
+            return Evaluation(self.watched, self.open_loops, rng, roughly, ties).run(self.code, given, is_live)
 
         if self.seldom_exact and isinstance(rng, Rng) and rng._cpu:
             same_draws = rng._fork()
@@ -181,6 +189,16 @@ class TracedModel:
                 if is_prone:
                     return True
         return False
+
+    @property
+    def may_lack_derivatives(self) -> bool:
+        """Whether it has a callback, or an operation whose derivative is a library's own."""
+        names = {equation.primitive.name for code in self.codes for equation in jaxprs.equations(code)}
+        return not all(map(lanes.is_known, self.codes)) or any(name.startswith("custom_vjp") for name in names)
+
+    @property
+    def has_ties(self) -> bool:
+        return any(map(find_ties, self.codes))
 
     @property
     def shifts_an_array(self) -> bool:

@@ -52,7 +52,9 @@ class Kept(ABC):
 
     @property
     def observers_coords(self) -> list[tuple[str, Any]]:
-        return [coord for observer in self.readout.observers for coord in observer.coords.items()]
+        coords = [coord for observer in self.readout.observers for coord in observer.coords.items()]
+        derivatives = self.readout.derivatives
+        return [*coords, *derivatives.coords.items()] if derivatives else coords
 
     @property
     def sizes(self) -> dict[str, int]:

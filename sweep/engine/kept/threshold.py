@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
+from sweep.engine.derivatives import KINDS
 from sweep.engine.readout import Columns
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.summing import status_columns
@@ -51,7 +52,7 @@ class Threshold(Kept):
         column = self.readout.one_run[found.column]
         if len(found.codes) > 1:
             raise read.refuse("threshold.of", name, f"name a label, as in {name}.{column.labels[0]}")
-        if column.dims:
+        if column.values.size > 1:
             raise read.refuse("threshold.of", name, "it is not one number a run; observe a total, or an element")
         if not found.is_share and self.search.level is None:
             raise SweepError(f"threshold.of={name!r} is a number, so give the `level` that its mean is to cross.")
@@ -63,9 +64,15 @@ class Threshold(Kept):
     def settled_request(self) -> Request:
         """With the level filled in, and only the observers that are needed: others would keep runs from retiring."""
         needed = {wanted.column for wanted in self.quantities}
+        derivatives = self.request.derivatives
+        if derivatives and needed & {f"{name}_{kind}" for name in derivatives.of for kind in KINDS}:
+            needed |= set(derivatives.of)
+        else:
+            derivatives = None
         made = self.readout.by_observer(self.readout.blank(1))
         observe = [given for given, names in zip(self.request.observe, made, strict=True) if needed & set(names)]
-        return replace(self.request, search=replace(self.search, level=self.level), observe=observe)
+        search = replace(self.search, level=self.level)
+        return replace(self.request, search=search, observe=observe, derivatives=derivatives)
 
     @cached_property
     def columns(self) -> Columns:

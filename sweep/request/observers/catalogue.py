@@ -9,7 +9,7 @@ from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.request.likelihoods import OBSERVER
 
-from . import equilibria, recorded, reductions
+from . import equilibria, exponents, growth, recorded, reductions
 from .context import Context, Observer
 
 _WINDOW = ("variables", "start")
@@ -24,11 +24,12 @@ BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
     "time_to": (reductions.time_to, ("variable", "below", "above", "name")),
     "probes": (recorded.probes, (*_SERIES, "periods")),
     "wavelet": (recorded.wavelet, (*_SERIES, "periods")),
-    "lyapunov": (reductions.lyapunov, _WINDOW),
-    "invasion": (reductions.invasion, ("invader", "start", "name")),
+    "lyapunov": (exponents.lyapunov, _WINDOW),
+    "invasion": (exponents.invasion, ("invader", "start", "name", "partition")),
     "period": (recorded.period, ("variables", "stride", "longest", "tolerance")),
     "orbit": (recorded.orbit, ("variables", "stride", "samples")),
     "equilibria": (equilibria.equilibria, equilibria.OPTIONS),
+    "growth": (growth.growth, growth.OPTIONS),
 }
 NAMES = (*BUILT_IN, OBSERVER)
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,20 @@ def named_dims(model: Model, name: str) -> dict[str, Any]:
     return dims
 
 
-# Given the raw results and which runs did not fail, the number of runs that per_time doubt is about.
+# Given the raw results and which runs did not fail, the number of runs that each doubt is about.
 Doubts = Callable[[Raw, np.ndarray], Counter[str]]
+
+
+def count_doubts(causes: Mapping[str, np.ndarray], ok: np.ndarray) -> Counter[str]:
+    """From whether each cause holds for each run."""
+    return +Counter({cause: int((is_so & ok).sum()) for cause, is_so in causes.items()})
+
+
+class Smooth(NamedTuple):
+    """A result that is one of the device's own times a factor, and so can be differentiated there."""
+
+    key: str
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,9 @@ class Observer:
     finish: Callable[[Raw], dict[str, Column]]  # makes the stored variables from those
     coords: dict[str, Any] = field(default_factory=dict)
     doubts: Doubts | None = None
+    smooth: Mapping[str, Smooth] = field(default_factory=dict)  # by the name of the stored variable
+    stepwise: tuple[str, ...] = ()  # stored variables that change only in jumps
+    rates: tuple[str, ...] = ()  # those that are logs of growth, and so are no more precise for being near 0
 
 
 @dataclass(frozen=True)
@@ -51,6 +66,8 @@ class Context:
     outputs: dict[str, tuple[int, ...]]  # their shapes
     state: dict[str, tuple[int, ...]]
     steps: int
+    # Asks something of the first run at its start, without computing it. There is an answer for each structure.
+    ask: Callable[[Callable[[device.Moment], Any]], list[Any]]
     key: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -58,7 +75,7 @@ class Context:
         return read.whole(f"{self.key}.{option}", self.options.get(option, default), low, high)
 
     def names(self, scalar: bool = False) -> tuple[str, ...]:
-        """The outputs to observe. With `scalar`, they must per_time be one number."""
+        """The outputs to observe. With `scalar`, they must each be one number."""
         usable = [name for name, shape in self.outputs.items() if not (scalar and shape)]
         given = read.sequence(f"{self.key}.variables", self.options.get("variables", usable or list(self.outputs)))
         return tuple(dict.fromkeys(self.output(name, scalar) for name in given))

@@ -13,10 +13,11 @@ from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers.equilibria import Equilibria, Range, points_of
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw
+from .context import Context, Observer, Raw, count_doubts
 
 OPTIONS = ("within", "starts", "most", "basins")
 DIM = "equilibrium"
+_STEPWISE = ("equilibrium_basin", "equilibrium_count", "stable_count")
 _ROUNDING = 64  # units in the last place of the Jacobian, within which an eigenvalue cannot be told from neutral
 _ORDERING_DIGITS = 4  # of a side of the box. Equilibria that agree so far are ordered by their next variable.
 
@@ -48,17 +49,17 @@ def _are_found(raw: Raw) -> np.ndarray:
     return np.arange(raw["jacobians"].shape[1]) < raw["count"][:, None]
 
 
-def _scaled(raw: Raw) -> np.ndarray:
-    """The Jacobians, with each element in sides of the box."""
+def _usable_jacobians(raw: Raw) -> tuple[np.ndarray, np.ndarray]:
+    """Which equilibria have one, and those in a list, with each element in sides of the box."""
     widths = np.where(raw["widths"] > 0, raw["widths"], 1)[:, None].astype(float)
-    return raw["jacobians"] * widths[..., None, :] / widths[..., None]
+    jacobians = raw["jacobians"] * widths[..., None, :] / widths[..., None]
+    is_usable = _are_found(raw) & np.isfinite(jacobians).all((-2, -1))
+    return is_usable, jacobians[is_usable]
 
 
 def _stability(model: Model, raw: Raw) -> Stability:
     """By the leading eigenvalue. The Jacobian is that of the rates of a flow, or else of the change over a step."""
-    jacobians = _scaled(raw)
-    is_usable = _are_found(raw) & np.isfinite(jacobians).all((-2, -1))
-    jacobians = jacobians[is_usable]
+    is_usable, jacobians = _usable_jacobians(raw)
     eigenvalues = np.linalg.eigvals(jacobians).astype(complex)
     noise = _ROUNDING * np.finfo(raw["jacobians"].dtype).eps * abs(jacobians).max((-2, -1))
     if model.step is None:
@@ -86,9 +87,7 @@ def _rising_order(points: dict[str, np.ndarray], widths: np.ndarray) -> np.ndarr
 
 def _is_singular(raw: Raw) -> np.ndarray:
     """Whether a Jacobian's rows are as good as dependent, whatever their sizes."""
-    jacobians = _scaled(raw)
-    is_usable = _are_found(raw) & np.isfinite(jacobians).all((-2, -1))
-    rows = jacobians[is_usable]
+    is_usable, rows = _usable_jacobians(raw)
     rows /= np.maximum(abs(rows).max(-1, keepdims=True), np.finfo(float).tiny)
     is_singular = np.zeros_like(is_usable)
     tolerance = _ROUNDING * np.finfo(raw["jacobians"].dtype).eps
@@ -118,8 +117,7 @@ def _doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
             raw["changes_with_time"]
         ),
     }
-    counts = {cause: int((is_so & ok).sum()) for cause, is_so in causes.items()}
-    return +Counter(counts)
+    return count_doubts(causes, ok)
 
 
 def equilibria(context: Context) -> Observer:
@@ -158,4 +156,6 @@ def equilibria(context: Context) -> Observer:
         columns["stable_count"] = Column(is_stable.sum(1, dtype=np.float32), "stable equilibria")
         return columns
 
-    return Observer(reducer, finish, {DIM: (DIM, np.arange(most))}, _doubts)
+    return Observer(
+        reducer, finish, {DIM: (DIM, np.arange(most))}, _doubts, stepwise=_STEPWISE, rates=("equilibrium_growth",)
+    )

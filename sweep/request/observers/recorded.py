@@ -10,17 +10,18 @@ from sweep.kernels.runtime.observers import reducers as device
 from sweep.store.variables import Column
 
 from . import morlet
-from .context import Context, Observer, Raw
+from .context import Context, Observer, Raw, Smooth
 
 
 def _recorded(context: Context, times: range, dim: str, suffix: str = "") -> Observer:
     names = context.names()
+    ending = f"_{suffix}" if suffix else ""
 
     def finish(raw: Raw) -> dict[str, Column]:
-        ending = f"_{suffix}" if suffix else ""
         return {name + ending: context.column(name, raw[name], suffix, (dim,)) for name in names}
 
-    return Observer(device.Recorder(names, times), finish, {dim: context.time(dim, times)})
+    smooth = {name + ending: Smooth(name) for name in names}
+    return Observer(device.Recorder(names, times), finish, {dim: context.time(dim, times)}, smooth=smooth)
 
 
 def trajectory(context: Context) -> Observer:
@@ -47,7 +48,7 @@ def period(context: Context) -> Observer:
             period[repeats.all((1, 2))] = lag
         return {"period": Column(period, "period (0: none found)")}
 
-    return Observer(device.Recorder(context.names(), context.last(2 * longest)), finish)
+    return Observer(device.Recorder(context.names(), context.last(2 * longest)), finish, stepwise=("period",))
 
 
 def read_periods(key: str, given: Any) -> np.ndarray:

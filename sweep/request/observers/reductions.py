@@ -1,18 +1,15 @@
 """Observers that keep a few numbers of a run, however long it is."""
 
-from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from sweep import values as read
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers import reducers as device
-from sweep.kernels.runtime.observers.growth import Growth
 from sweep.store.variables import Column, in_time
 
-from .context import Context, Observer, Raw
+from .context import Context, Observer, Raw, Smooth
 
 
 def _for_each_output(context: Context, reducer: device.Reducer, suffix: str) -> Observer:
@@ -21,7 +18,7 @@ def _for_each_output(context: Context, reducer: device.Reducer, suffix: str) -> 
     def finish(raw: Raw) -> dict[str, Column]:
         return {f"{name}_{suffix}": context.column(name, raw[name], suffix) for name in names}
 
-    return Observer(reducer, finish)
+    return Observer(reducer, finish, smooth={f"{name}_{suffix}": Smooth(name) for name in names})
 
 
 def _since(context: Context) -> int:
@@ -65,7 +62,7 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
         column = replace(context.column(name, time), units=context.model.time_unit)
         return {name: column, f"{name}_censored": Column(censored, f"{column.long_name} is censored")}
 
-    return Observer(reducer, finish)
+    return Observer(reducer, finish, stepwise=() if is_between_steps else (name,))
 
 
 def time_to(context: Context) -> Observer:
@@ -79,7 +76,10 @@ def time_to(context: Context) -> Observer:
 
 
 def measure(context: Context, name: str) -> Observer:
-    return Observer(device.Measure(name), lambda raw: {name: context.column(name, raw["value"])})
+    def finish(raw: Raw) -> dict[str, Column]:
+        return {name: context.column(name, raw["value"])}
+
+    return Observer(device.Measure(name), finish, smooth={name: Smooth("value")})
 
 
 def outcome(context: Context, name: str) -> Observer:
@@ -93,37 +93,3 @@ def outcome(context: Context, name: str) -> Observer:
         return {name: replace(context.column(name, codes), labels=labels)}
 
     return Observer(device.Outcome(name), finish)
-
-
-def _growth(context: Context, name: str, long_name: str, why_undefined: str, **disturbed: Any) -> Observer:
-    if context.steps < 1 or not context.state:
-        raise read.refuse("steps", context.steps, f"{context.key} needs a model with a state, and at least one step")
-    since = context.whole("start", context.steps // 5, 0, context.steps - 1)
-    units = f"1/{context.model.time_unit}"
-
-    def finish(raw: Raw) -> dict[str, Column]:
-        return {name: Column(raw["value"] / context.model.dt, long_name, units)}
-
-    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
-        undefined = int((np.isnan(raw["value"]) & ok).sum())
-        return Counter({f"`{name}` is NaN, because {why_undefined}": undefined} if undefined else {})
-
-    return Observer(Growth(since, **disturbed, has_a_copy=Dynamics(context.model).is_random), finish, doubts=doubts)
-
-
-def lyapunov(context: Context) -> Observer:
-    variables = context.state_variables("variables") if "variables" in context.options else ()
-    why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
-    if context.model.stop is not None:
-        why += ", or the run stopped before `start`"
-    return _growth(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
-
-
-def invasion(context: Context) -> Observer:
-    name = context.result_name("invasion")
-    invader = context.state_variables("invader")
-    why = (
-        f"the step or its derivative is not finite when the invader ({', '.join(invader)}) is at zero, as in "
-        "n / n.sum(). Divide by a total that takes in the residents, or guard the division with jnp.where"
-    )
-    return _growth(context, name, f"{name}: growth when rare", why, variables=invader, invading=True)

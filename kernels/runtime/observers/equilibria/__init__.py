@@ -26,7 +26,10 @@ class Equilibria(Reducer):
     has_basins: bool
     steps: int  # of the run. A model that changes with time is taken as it is in the last, after any introductions.
 
-    needs_the_run = False
+    needs_steps = False
+    looks_at_the_state = False
+    uses_draws = False
+    needs_derivatives = True
 
     def results(self, memory: None, now: Moment) -> dict[str, jax.Array]:
         skeleton = Skeleton.of(now.system, self.within, self.steps)

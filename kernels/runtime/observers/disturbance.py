@@ -41,7 +41,7 @@ def _masked(direction: State, mask: State) -> State:
     return direction | {name: jnp.where(within, direction[name], 0) for name, within in mask.items()}
 
 
-class GrowthMemory(NamedTuple):
+class DisturbanceMemory(NamedTuple):
     residents: State  # the copy of the run that an invader meets
     direction: State
     total: tuple[Any, Any]
@@ -50,7 +50,7 @@ class GrowthMemory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Growth(Reducer):
+class Disturbance(Reducer):
     """The mean log growth of a disturbance, a step, after time `since`; minus infinity if it vanishes.
 
     The disturbance lies in the state's `variables`, or else in all that the step can change. Its growth is the
@@ -63,6 +63,8 @@ class Growth(Reducer):
     invading: bool = False
     has_a_copy: bool = False  # of the run even so, since the run's own transitions are random and the copy's are not
 
+    needs_derivatives = True
+
     @property
     def label(self) -> str:
         return "invasion" if self.invading else "lyapunov"
@@ -71,7 +73,7 @@ class Growth(Reducer):
     def follows_a_copy(self) -> bool:
         return self.invading or self.has_a_copy
 
-    def _mask(self, now: Moment) -> State:
+    def mask(self, now: Moment) -> State:
         """For each array that is named only in some of its elements, which those are."""
         shapes = {name: getattr(value, "shape", ()) for name, value in now.state.items()}
         places = [locate(now.system.model, key, shapes, "state variable") for key in self.variables]
@@ -81,7 +83,7 @@ class Growth(Reducer):
                 mask[name][at] = True
         return mask
 
-    def _residents(self, state: State, mask: State) -> State:
+    def residents(self, state: State, mask: State) -> State:
         if not self.invading:
             return state if self.has_a_copy else {}
         whole = {name: jax.tree.map(jnp.zeros_like, state[name]) for name in self.variables if name in state}
@@ -89,27 +91,29 @@ class Growth(Reducer):
 
     def _left_out(self, now: Moment) -> State:
         if self.variables:
-            named = {*self.variables, *self._mask(now)}
+            named = {*self.variables, *self.mask(now)}
             return {name: jax.tree.map(lambda _, n=name: n not in named, x) for name, x in now.state.items()}
         # A disturbance to a constant never shrinks, which would hide any exponent below zero.
         constants = Dynamics(now.system.model).constants(now.system, now.state)
         return constants if jax.tree.leaves(_smooth(now.state, constants)) else jax.tree.map(lambda _: False, constants)
 
-    def start(self, now: Moment) -> GrowthMemory:
+    def start(self, now: Moment) -> DisturbanceMemory:
         disturbed = _smooth(now.state, self._left_out(now))
-        mask = self._mask(now)
+        mask = self.mask(now)
         if not jax.tree.leaves(disturbed) or any(disturbed[name] is None for name in mask):
             raise SweepError(
                 "`lyapunov` and `invasion` follow a small change in the state, and whole numbers have none. "
                 "Keep the variables as floats, starting from 5.0 and not 5."
             )
-        residents = self._residents(now.state, mask)
+        residents = self.residents(now.state, mask)
         zero = jnp.zeros(())
-        return GrowthMemory(residents, _first_direction(disturbed, mask), (zero, zero), jnp.int32(0), jnp.bool_(False))
+        return DisturbanceMemory(
+            residents, _first_direction(disturbed, mask), (zero, zero), jnp.int32(0), jnp.bool_(False)
+        )
 
-    def update(self, memory: GrowthMemory, now: Moment) -> GrowthMemory:
+    def update(self, memory: DisturbanceMemory, now: Moment) -> DisturbanceMemory:
         base = memory.residents if self.follows_a_copy else now.previous
-        mask = self._mask(now)
+        mask = self.mask(now)
         with forward_derivatives("`lyapunov` and `invasion` need"):
             after, direction = now.repeat(base, memory.direction, even_if_stopped=self.follows_a_copy)
         direction = _masked(direction, mask)
@@ -119,13 +123,13 @@ class Growth(Reducer):
         length = jnp.where(gone, 1, length)
         fresh = _first_direction(direction, mask)  # one that vanishes before `since` starts again
         direction = jax.tree.map(lambda part, anew: jnp.where(gone, anew, part / length), direction, fresh)
-        return GrowthMemory(
-            residents=self._residents(now.watch(after), mask) if self.follows_a_copy else {},
+        return DisturbanceMemory(
+            residents=self.residents(now.watch(after), mask) if self.follows_a_copy else {},
             direction=direction,
             total=accumulate(memory.total, jnp.where(counted, jnp.log(length), 0)),
             steps=memory.steps + counted,
             vanished=memory.vanished | (gone & counted),
         )
 
-    def results(self, memory: GrowthMemory, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: DisturbanceMemory, now: Moment) -> dict[str, jax.Array]:
         return {"value": jnp.where(memory.vanished, -jnp.inf, memory.total[0] / memory.steps)}

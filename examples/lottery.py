@@ -1,0 +1,35 @@
+"""Two fishes that compete for territories by lottery (Chesson & Warner 1981). A step is a year.
+
+python -m sweep --config-dir examples/conf +experiment=lottery
+"""
+
+import jax.numpy as jnp
+
+import sweep
+
+
+def step(state, p, t, rng):
+    """The territories of adults that die go to the larvae of each species, in proportion to their numbers."""
+    larvae = state["share"] * state["fecundity"]
+    share = (1 - p.death) * state["share"] + p.death * larvae / larvae.sum()
+    return {"share": share, "fecundity": next_fecundity(p, rng)}
+
+
+def next_fecundity(p, rng):
+    covariance = p.sd**2 * jnp.array([[1, p.correlation], [p.correlation, 1]])
+    return jnp.exp(rng.multivariate_normal(jnp.array([p.advantage, 0]), covariance))
+
+
+model = sweep.Model(
+    init=lambda p, rng: {"share": jnp.array([0.5, 0.5]), "fecundity": next_fecundity(p, rng)},
+    step=step,
+    params={
+        "death": sweep.Param(0.2, low=0, high=1, doc="share of adults that die", unit="1/year"),
+        "advantage": sweep.Param(-0.1, doc="mean log fecundity of the invader, less the resident's"),
+        "sd": sweep.Param(0.8, low=0, doc="SD of log fecundity"),
+        "correlation": sweep.Param(0.3, low=-1, high=1, doc="of the two log fecundities"),
+    },
+    coords={"species": ["invader", "resident"]},
+    dims={"share": ["species"], "fecundity": ["species"]},
+    time_unit="year",
+)

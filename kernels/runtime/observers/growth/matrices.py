@@ -1,0 +1,85 @@
+"""The leading eigenvectors and the damping of a projection matrix, by squaring it again and again.
+
+A library's eigensolver takes one matrix at a time, and has no form for a GPU. Products run side by side for all runs,
+and those of a matrix with no negative element lose no digits, however its elements differ in size.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+_STEPS_FOR_A_GUESS = 8
+
+
+class Eigenvectors(NamedTuple):
+    """Each sums to 1."""
+
+    right: jax.Array
+    left: jax.Array
+
+
+def _most_squarings() -> int:
+    """After these, eigenvalues that the precision can tell apart have parted."""
+    return jnp.finfo(jnp.result_type(float)).nmant - 2
+
+
+def _scaled(array: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """With 1 as its largest element, and the factor that was taken out."""
+    largest = abs(array).max()
+    return array * (1 / jnp.where(largest > 0, largest, 1)), largest
+
+
+def _square(matrix: jax.Array) -> jax.Array:
+    return jnp.matmul(matrix, matrix, precision="highest")
+
+
+def _rough_growth(matrix: jax.Array) -> jax.Array:
+    def step(vector: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        return _scaled((matrix * vector).sum(1))
+
+    _, factors = jax.lax.scan(step, jnp.ones(len(matrix)), length=_STEPS_FOR_A_GUESS)
+    growth = jnp.exp(jnp.log(factors).mean())
+    return jnp.where(growth > 0, growth, 1)
+
+
+def leading_eigenvectors(matrix: jax.Array) -> Eigenvectors:
+    """A high power of a matrix is the outer product of the two."""
+    tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 / 8  # the last squaring squares the error as well
+
+    def square(loop: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        power, done, _ = loop
+        squared = _square(power)
+        # An outer product's square is itself times its trace.
+        departure = abs(squared - jnp.trace(power) * power).max() / abs(squared).max()
+        return _scaled(squared)[0], done + 1, departure > tolerance
+
+    # With this added the eigenvectors are the same, but the powers of a periodic matrix settle too.
+    shifted, _ = _scaled(matrix + _rough_growth(matrix) * jnp.eye(len(matrix)))
+    start = shifted, jnp.int32(0), jnp.bool_(True)
+    power, *_ = jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _most_squarings()), square, start)
+    total = power.sum()
+    return Eigenvectors(power.sum(1) / total, power.sum(0) / total)
+
+
+def log_of_second_modulus(matrix: jax.Array, leading: jax.Array, vectors: Eigenvectors) -> jax.Array:
+    """The rate at which powers grow once the `leading` eigenvalue is taken out, by Gelfand's formula."""
+    right, left = vectors
+    rest, factor = _scaled(matrix - jnp.outer(right, left) * (leading / (left * right).sum()))
+
+    def square(power: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        return _scaled(_square(power))
+
+    _, factors = jax.lax.scan(square, rest, length=_most_squarings())
+    return jnp.log(factor) + (jnp.log(factors) * 0.5 ** jnp.arange(1.0, len(factors) + 1)).sum()
+
+
+def is_reducible(matrix: jax.Array) -> jax.Array:
+    """Whether some class cannot be reached from some other."""
+
+    def twice_as_far(reaches: jax.Array, _: None) -> tuple[jax.Array, None]:
+        return jnp.minimum(_square(reaches), 1), None
+
+    in_one_step = ((matrix != 0) | jnp.eye(len(matrix), dtype=bool)).astype(matrix.dtype)
+    reaches, _ = jax.lax.scan(twice_as_far, in_one_step, length=(len(matrix) - 1).bit_length())
+    return reaches.min() == 0

@@ -1,0 +1,101 @@
+"""A step of a population that is too rare to affect itself or anything else, as a function of one vector."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import State
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.observers.reducers import Moment
+from sweep.kernels.runtime.system import Checked
+from sweep.kernels.runtime.tracing.calls import forward_derivatives
+from sweep.kernels.runtime.tracing.jumps import reads_the_time
+
+MOST_CLASSES = 512  # for which a whole matrix is held
+_LESS_RARE = 256  # times, at which the growth should still be the same
+_ALIKE = 1e-3
+
+
+def rarity() -> float:
+    """The size of the population. At just 0, shares such as n / n.sum() would have no value."""
+    return 2.0**-200 if jnp.result_type(float) == jnp.float64 else 2.0**-50
+
+
+@dataclass(frozen=True)
+class Rare:
+    """The population is made of the variables with these names. The other variables are its `residents`."""
+
+    now: Moment
+    names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        for name in self.names:
+            value = self.now.state[name]
+            if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)):
+                raise SweepError(f"`growth` needs {name!r} to be a float, as 5.0 is, or one array of floats.")
+
+    @property
+    def residents(self) -> State:
+        """As the run has them."""
+        return self._without_it(self.now.state)
+
+    @property
+    def evenly(self) -> jax.Array:
+        """A structure with the same share in each class."""
+        classes = sum(self.now.state[name].size for name in self.names)
+        return jnp.full(classes, 1 / classes, float)
+
+    def _without_it(self, state: State) -> State:
+        return {name: value for name, value in state.items() if name not in self.names}
+
+    def _as_vector(self, state: State) -> jax.Array:
+        return ravel_pytree([state[name] for name in self.names])[0]
+
+    def _by_name(self, vector: jax.Array) -> State:
+        _, unravel = ravel_pytree([self.now.state[name] for name in self.names])
+        return dict(zip(self.names, unravel(vector), strict=True))
+
+    def _step(self, residents: State, numbers: jax.Array, change: jax.Array) -> tuple[Checked, jax.Array]:
+        system = self.now.system
+        t = self.now.t
+        state = residents | self._by_name(numbers)
+        tangent = jax.tree.map(lambda _: None, residents) | self._by_name(change)
+        with forward_derivatives("`growth` needs"):
+            after, grown = Dynamics(system.model).step_with_tangent(system, state, tangent, Turn(t, self.now.rng(t)))
+        return after, self._as_vector(grown)
+
+    def project(self, residents: State, structure: jax.Array, vectors: jax.Array) -> tuple[Checked, jax.Array]:
+        """The residents after the step, and the step's matrix times each row of `vectors`."""
+        each_after, projected = jax.vmap(lambda row: self._step(residents, rarity() * structure, row))(vectors)
+        state, fault = jax.tree.map(lambda rows: rows[0], each_after)
+        return Checked(self._without_it(state), fault), projected
+
+    def doubts(self, residents: State, structure: jax.Array) -> State:
+        """Whether the model lacks what growth when rare takes for granted."""
+        sizes = rarity() * jnp.array([1, _LESS_RARE], float)
+        after, grown = jax.vmap(lambda size: self._step(residents, size * structure, structure))(sizes)
+        factor, less_rare_factor = abs(grown).sum(1)
+        arrived = abs(self._as_vector(jax.tree.map(lambda rows: rows[0], after.value))).sum()
+        return {
+            "has_no_limit": abs(factor - less_rare_factor) > _ALIKE * factor,
+            "has_arrivals": arrived > _LESS_RARE * rarity() * (1 + factor),
+        }
+
+
+def is_steady(now: Moment, names: tuple[str, ...]) -> bool:
+    """Whether every step has the same matrix, which no draw, series, time or other variable changes."""
+    rare = Rare(now, names)
+
+    def projected(residents: State, key: Any) -> jax.Array:
+        return Rare(replace(now, key=key), names).project(residents, rare.evenly, rare.evenly[None])[1]
+
+    counts = {name: now.state[name] for name in now.system.model._counts if name not in names}
+    others = {name: value for name, value in rare.residents.items() if name not in counts}
+    code = jax.make_jaxpr(lambda others, key: projected(others | counts, key))(others, now.key)
+    (varies,) = jaxprs.depend_on(code, range(len(code.jaxpr.invars)))
+    return not (varies or now.system.later or reads_the_time(now.system.traced))

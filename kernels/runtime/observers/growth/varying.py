@@ -1,0 +1,132 @@
+"""Growth where the matrix differs from step to step: the stochastic growth rate, and averages of the rest.
+
+The structure is scaled back to a total of 1 at each step, and the logs of the factors are added (Tuljapurkar 1990).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.model import State
+from sweep.kernels.runtime.observers.reducers import Moment, Reducer, accumulate
+
+from .rare import MOST_CLASSES, Rare
+
+Sum = tuple[Any, Any]  # as `accumulate` keeps it
+
+
+class Extras(NamedTuple):
+    """What the results other than the rate need."""
+
+    mean_structure: Sum
+    second: jax.Array  # of length 1, and at right angles to the structure. It grows at the second rate.
+    second_total: Sum
+    # A row for each class: what has become of an individual added to it, relative to the population, averaged over
+    # the steps at which it could have been added. So the row's sum is the class's mean reproductive value.
+    descendants: jax.Array
+
+
+class GrowthMemory(NamedTuple):
+    residents: State
+    structure: jax.Array
+    total: Sum  # of the log growth
+    has_vanished: jax.Array
+    extras: Extras | None
+
+
+def _at_right_angles(vector: jax.Array, other: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What is left of a vector without its part along another: as a direction, and as a length."""
+    rest = vector - other * ((vector * other).sum() / (other * other).sum())
+    length = jnp.sqrt((rest * rest).sum())
+    return rest / jnp.where(length > 0, length, 1), length
+
+
+def _some_direction(structure: jax.Array) -> jax.Array:
+    return _at_right_angles(jnp.sin(1 + jnp.arange(len(structure), dtype=float) ** 2), structure)[0]
+
+
+@dataclass(frozen=True)
+class VaryingGrowth(Reducer):
+    """Its rates are logs, a step, averaged over the steps after `since`."""
+
+    names: tuple[str, ...]
+    classes: int
+    since: int
+    steps: int
+    is_rate_only: bool = False
+
+    label = "growth"
+    looks_at_the_state = False
+    needs_derivatives = True
+
+    def for_derivatives(self) -> "VaryingGrowth":
+        return replace(self, is_rate_only=True)
+
+    @property
+    def _individuals(self) -> jax.Array:
+        """One of each class, as rows; or none, if the classes are too many."""
+        return jnp.eye(self.classes if self.classes <= MOST_CLASSES else 0, self.classes)
+
+    def start(self, now: Moment) -> GrowthMemory:
+        rare = Rare(now, self.names)
+        zero = jnp.zeros(())
+        zeros = jnp.zeros(self.classes)
+        extras = Extras((zeros, zeros), _some_direction(rare.evenly), (zero, zero), 0 * self._individuals)
+        return GrowthMemory(
+            rare.residents, rare.evenly, (zero, zero), jnp.bool_(False), None if self.is_rate_only else extras
+        )
+
+    def _with_newcomers(self, descendants: jax.Array, t: jax.Array) -> jax.Array:
+        """None are added in the last steps, as their descendants would not have time to settle."""
+        last = max(self.steps - self.since, (self.since + self.steps + 1) // 2)
+        weight = jnp.where((t > self.since) & (t <= last), 1 / jnp.maximum(t - self.since, 1).astype(float), 0)
+        return descendants + weight * (self._individuals - descendants)
+
+    def _later_extras(self, old: Extras, grown: jax.Array, structure: jax.Array, factor: jax.Array, t: Any) -> Extras:
+        is_counted = t > self.since
+        weight = jnp.where(is_counted, 1 / jnp.maximum(t - self.since, 1).astype(float), 0)
+        second, length = _at_right_angles(grown[1], structure)
+        log_length = jnp.log(jnp.maximum(length, jnp.finfo(length.dtype).tiny))
+        return Extras(
+            mean_structure=accumulate(old.mean_structure, weight * (structure - old.mean_structure[0])),
+            second=jnp.where(length > 0, second, _some_direction(structure)),
+            second_total=accumulate(old.second_total, jnp.where(is_counted, log_length, 0)),
+            descendants=grown[2:] / factor,
+        )
+
+    def update(self, memory: GrowthMemory, now: Moment) -> GrowthMemory:
+        rare = Rare(now, self.names)
+        extras = memory.extras
+        vectors = memory.structure[None]
+        if extras:
+            vectors = jnp.concatenate([vectors, extras.second[None], self._with_newcomers(extras.descendants, now.t)])
+        after, grown = rare.project(memory.residents, memory.structure, vectors)
+
+        factor = abs(grown[0]).sum()
+        is_gone = factor == 0
+        is_counted = now.t > self.since
+        factor = jnp.where(is_gone, 1, factor)
+        structure = jnp.where(is_gone, rare.evenly, grown[0] / factor)  # if that is before `since`, it starts again
+        return GrowthMemory(
+            residents=now.watch(after),
+            structure=structure,
+            total=accumulate(memory.total, jnp.where(is_counted, jnp.log(factor), 0)),
+            has_vanished=memory.has_vanished | (is_gone & is_counted),
+            extras=self._later_extras(extras, grown, structure, factor, now.t) if extras else None,
+        )
+
+    def results(self, memory: GrowthMemory, now: Moment) -> dict[str, jax.Array]:
+        counted = self.steps - self.since
+        rate = jnp.where(memory.has_vanished, -jnp.inf, memory.total[0] / counted)
+        extras = memory.extras
+        if extras is None:
+            return {"rate": rate}
+        values = extras.descendants.sum(1) if self.classes <= MOST_CLASSES else jnp.full(self.classes, jnp.nan, float)
+        return Rare(now, self.names).doubts(memory.residents, memory.structure) | {
+            "rate": rate,
+            "second_rate": extras.second_total[0] / counted,
+            "stable": extras.mean_structure[0],
+            "reproductive_value": values,
+        }

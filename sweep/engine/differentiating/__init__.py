@@ -1,0 +1,125 @@
+"""A worker that also finds the `derivatives` of its runs.
+
+An automatic derivative is held to two more runs, with all the parameters moved a little either way. Where it does not
+lie between them, and for results that have none, each parameter is moved by itself: paired differences.
+"""
+
+import threading
+from collections import Counter
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from sweep.engine.derivatives import MOST_DIFFERENCED
+from sweep.engine.plan import Plan
+from sweep.engine.stretches import Stretches
+from sweep.engine.worker import Tally, Worker
+from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.statuses import Status
+from sweep.kernels.runtime.supply import Nudges
+from sweep.request.observers.context import count_doubts
+from sweep.request.observers.growth import RATE
+
+from . import differences
+from .checking import passes_the_check
+from .points import Points
+
+__all__ = ["worker_for"]
+
+
+class DifferentiatingWorker(Worker):
+    def __init__(self, plan: Plan, device: jax.Device, cancel: threading.Event) -> None:
+        super().__init__(plan, device, cancel)
+        assert plan.readout.derivatives
+        self.planned = plan.readout.derivatives
+        self._nudged = Worker(plan, device, cancel)  # whose runs are not counted
+        self._automatic = None
+        if plan.automatic:
+            self._automatic = Worker(replace(plan.automatic, narrow_tile=plan.narrow_tile), device, cancel)
+
+    def _by_number(self, of_each_result: list[bool]) -> np.ndarray:
+        return np.repeat(of_each_result, [result.column.values.size for result in self.planned.results])
+
+    def _numbers(self, batch: Batch) -> np.ndarray:
+        """The results that are differentiated, with the axes (run, number). NaN for a run that failed."""
+        columns = {name: column for made in self.plan.readout.by_observer(batch) for name, column in made.items()}
+        parts = []
+        for result in self.planned.results:
+            values = columns[result.name].values.reshape(len(batch.status), -1).astype(float)
+            flags = columns.get(f"{result.name}_censored")
+            if flags is not None and not result.is_random:  # the event never came, so its time is not known
+                values[flags.values] = np.nan
+            parts.append(values)
+        return np.where((batch.status == Status.ok)[:, None], np.concatenate(parts, 1), np.nan)
+
+    def _rerun(self, runs: Stretches, nudges: Nudges) -> np.ndarray:
+        self._nudged.nudge(nudges)
+        return self._numbers(self._nudged.compute(runs))
+
+    def _automatic_slopes(self, points: Points) -> np.ndarray:
+        """With the axes (run, number, direction). NaN where there is none, or it fails the check."""
+        slopes = np.full((*points.results.shape, len(self.planned.directions)), np.nan)
+        if self._automatic is None:
+            return slopes
+        smooth = [result for result in self.planned.results if result.smooth]
+        factors = np.concatenate([np.full(own.column.values.size, own.smooth.factor) for own in smooth if own.smooth])
+        is_smooth = self._by_number([bool(result.smooth) for result in self.planned.results])
+        slopes[:, is_smooth] = self._automatic.compute(points.runs).results[0]["slopes"] * factors[:, None]
+        slopes[~passes_the_check(points, slopes, self._rerun)] = np.nan
+        return slopes
+
+    def _slopes(self, points: Points) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """And for each doubt about them, whether it holds for each run."""
+        slopes = self._automatic_slopes(points)
+        is_lacking = np.isfinite(points.results) & np.isnan(slopes).any(2)
+        if not is_lacking.any():
+            return slopes, {}
+        if len(self.planned.directions) > MOST_DIFFERENCED:
+            cause = (
+                "an automatic derivative is NaN, or is not borne out by runs close by, and there are too many "
+                "parameters for paired differences. List fewer in derivatives.to"
+            )
+            return slopes, {cause: is_lacking.any(1)}
+        is_random = self._by_number([result.is_random for result in self.planned.results])
+        return slopes, differences.fill_in(slopes, is_lacking, is_random, points, self._rerun)
+
+    def _doubts_of_zeros(self, points: Points, sensitivities: np.ndarray) -> dict[str, np.ndarray]:
+        doubts = {}
+        for result in self.planned.results:
+            own = points.results[:, result.numbers]
+            if result.name != RATE:
+                doubts[f"{result.name} is 0, so it has no elasticity. Use its sensitivity"] = (own == 0).any(1)
+            if f"{result.name}_censored" in self.plan.readout.one_run:
+                doubts[f"{result.name} is censored, so its derivatives are NaN"] = np.isnan(own).any(1)
+        for place, label in enumerate(self.planned.labels):
+            name = self.planned.directions[place].name
+            has_an_effect = (abs(sensitivities[..., place]) > 0).any(1)
+            if name == label:
+                cause = f"{label} is 0, so the elasticity to it is 0 as well, although it matters. Use the sensitivity"
+                doubts[cause] = has_an_effect & (points.sizes[:, place] == 0)
+            if name == label and name in self.planned.thresholds:
+                cause = f"the derivative to {label} is 0, but it sets a threshold, so a larger change may well matter"
+                doubts[cause] = (sensitivities[..., place] == 0).all(1)
+        return doubts
+
+    def compute(self, runs: Stretches) -> Batch:
+        batch = super().compute(runs)
+        with np.errstate(all="ignore"):
+            points = Points.of(self.plan, runs, self._numbers(batch))
+            slopes, doubts = self._slopes(points)
+            sensitivities = slopes[..., : len(self.planned.labels)]
+            doubts |= self._doubts_of_zeros(points, sensitivities)
+            results = points.results[..., None]
+            # For a log growth rate, the demographers' are wanted: those of λ.
+            is_a_log = self._by_number([result.name == RATE for result in self.planned.results])[:, None]
+            elasticities = points.relative(slopes) / np.where(is_a_log, 1, np.where(results == 0, np.nan, results))
+            batch.derivatives["elasticity"][:] = elasticities
+            batch.derivatives["sensitivity"][:] = sensitivities * np.where(is_a_log, np.exp(results), 1)
+        self.tally += Tally(Counter(), count_doubts(doubts, batch.status == Status.ok))
+        return batch
+
+
+def worker_for(plan: Plan, device: jax.Device, cancel: threading.Event) -> Worker:
+    kind = DifferentiatingWorker if plan.request.derivatives else Worker
+    return kind(plan, device, cancel)

@@ -1,0 +1,58 @@
+"""Reading the key `derivatives`: of which results, and to which parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.elements import Place, element_name, locate_param, tidy
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model, Param
+
+_MOST_ELEMENTS = 2**16
+_LONGEST_STEP = 0.2
+
+
+@dataclass(frozen=True)
+class AskedDerivatives:
+    of: list[str]
+    to: list[str]  # parameters, or elements of them
+    elements: dict[str, Place]  # every number in those, by its label
+    step: float | None  # a share of each value, if paired differences are asked for
+
+    def resolved(self) -> dict[str, Any]:
+        return {"of": self.of, "to": self.to} | ({"step": self.step} if self.step else {})
+
+
+def _is_continuous(param: Param) -> bool:
+    return not (param.structural or param.integer)
+
+
+def _elements(model: Model, keys: list[str]) -> dict[str, Place]:
+    places: list[Place] = []
+    for key in keys:
+        name, at = locate_param(model, key, "parameter in derivatives.to:")
+        param = model.params[name]
+        if not _is_continuous(param):
+            fix = "it is structural or a whole number, so it has no small change. Put it on an axis, with paired=true"
+            raise read.refuse("derivatives.to", key, fix)
+        if len(places) + (1 if at else np.size(param.default)) > _MOST_ELEMENTS:
+            raise SweepError(f"derivatives.to names more than {_MOST_ELEMENTS:,} numbers. List fewer.")
+        places += [Place(name, own) for own in ([at] if at else np.ndindex(param.shape))]
+    return {element_name(model, name, model.params[name].shape, at): Place(name, at) for name, at in places}
+
+
+def read_derivatives(given: Any, model: Model) -> AskedDerivatives | None:
+    if given is None:
+        return None
+    spec = read.mapping("derivatives", given, ("of", "to", "step"))
+    if "of" not in spec:
+        raise read.refuse("derivatives", spec, "give {of: [RESULT], to: [PARAMETER]}")
+    of = [tidy(str(name)) for name in read.sequence("derivatives.of", spec["of"])]
+    every = [name for name, param in model.params.items() if _is_continuous(param)]
+    to = [tidy(str(name)) for name in read.sequence("derivatives.to", spec.get("to", every))]
+    step = read.number("derivatives.step", spec["step"]) if "step" in spec else None
+    if step is not None and not 0 < step <= _LONGEST_STEP:
+        raise read.refuse("derivatives.step", step, f"give a share of each value, above 0 and at most {_LONGEST_STEP}")
+    return AskedDerivatives(list(dict.fromkeys(of)), list(dict.fromkeys(to)), _elements(model, to), step)

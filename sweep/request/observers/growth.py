@@ -1,0 +1,123 @@
+"""The observer `growth`: its options, its results, and when they cannot be trusted."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.observers.growth import MOST_CLASSES, SteadyGrowth, VaryingGrowth, is_steady
+from sweep.store.variables import Column
+
+from .context import Context, Observer, Raw, Smooth, count_doubts
+from .exponents import first_counted
+
+OPTIONS = ("variable", "start")
+RATE = "growth_rate"
+_NO_DAMPING = 1e-4  # the log of a step's damping ratio, below which it cannot be told from none
+_FORGOTTEN = 0.05  # of the starting structure
+_NO_VALUE = 1e-30  # of the largest reproductive value
+
+
+def _read_names(context: Context) -> tuple[str, ...]:
+    if "variable" not in context.options:
+        own = [name for name in context.state if name not in context.model._counts]
+        if len(own) == 1:
+            return tuple(own)
+        raise SweepError(
+            f"{context.key} needs the `variable` that grows, or a list of those that are its stages. The state has: "
+            f"{', '.join(own) or 'nothing'}."
+        )
+    names = tuple(dict.fromkeys(context.state_variables("variable")))
+    if elements := [name for name in names if name not in context.state]:
+        raise read.refuse(f"{context.key}.variable", elements[0], "name whole variables. For elements, use `invasion`")
+    return names
+
+
+def _of_a_steady_matrix(raw: Raw) -> dict[str, np.ndarray]:
+    return {
+        "the matrix of `growth` is reducible: some class never leads to some other, as when the oldest do not breed. "
+        "The results are those of a population with every class in it, and another may grow more slowly": (
+            raw["is_reducible"]
+        ),
+        "the matrix of `growth` is periodic, as when only the last age breeds. The rate is right, but a population "
+        "cycles for ever about the stable structure": (
+            ~raw["is_reducible"] & (abs(raw["rate"] - raw["second_rate"]) < _NO_DAMPING)
+        ),
+        "the matrix of `growth` has negative elements, so the eigenvalue that was found may not be the largest. "
+        "`lyapunov` allows for those": raw["has_negatives"],
+        "the matrix of `growth` depends on the structure, and no structure was found that it keeps": (
+            raw["is_unsettled"]
+        ),
+    }
+
+
+def _of_a_varying_matrix(reducer: VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
+    remembered = np.exp((raw["second_rate"] - raw["rate"]) * reducer.since)
+    return {
+        "by its `start`, `growth` has not forgotten the structure that it began with. Give more steps. If that does "
+        "not help, the life cycle is periodic or reducible": (remembered > _FORGOTTEN) & (reducer.classes > 1),
+        f"`growth` finds reproductive values for up to {MOST_CLASSES} classes, so these are NaN": (
+            np.full(len(remembered), reducer.classes > MOST_CLASSES)
+        ),
+    }
+
+
+def _doubts(reducer: SteadyGrowth | VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
+    own = _of_a_steady_matrix(raw) if isinstance(reducer, SteadyGrowth) else _of_a_varying_matrix(reducer, raw)
+    has_a_rate = np.isfinite(raw["rate"])
+    return {cause: is_so & has_a_rate for cause, is_so in own.items()} | {
+        f"`{RATE}` is NaN, because the step or its derivative is not finite when the population is rare": (
+            np.isnan(raw["rate"])
+        ),
+        f"`{RATE}` is minus infinity, because a rare population vanishes at once, as it does under a cutoff": (
+            raw["rate"] == -np.inf
+        ),
+        "the growth still changes as the population gets rarer, as with a low power of the density, so `growth` has "
+        "not reached its limit": raw["has_no_limit"],
+        "individuals arrive where there are none, and `growth` leaves them out": raw["has_arrivals"],
+    }
+
+
+def growth(context: Context) -> Observer:
+    model = context.model
+    names = _read_names(context)
+    shapes = [context.state[name] for name in names]
+    sizes = [math.prod(shape) for shape in shapes]
+    classes = sum(sizes)
+    reducer: SteadyGrowth | VaryingGrowth
+    if classes <= MOST_CLASSES and all(context.ask(lambda now: is_steady(now, names))):
+        reducer = SteadyGrowth(names, classes)
+    else:
+        reducer = VaryingGrowth(names, classes, first_counted(context), context.steps)
+
+    def by_variable(values: np.ndarray, suffix: str, what: str) -> dict[str, Column]:
+        parts = np.split(values, np.cumsum(sizes)[:-1], axis=1)
+        columns = {}
+        for name, shape, part in zip(names, shapes, parts, strict=True):
+            column = context.column(name, part.reshape(-1, *shape))
+            long_name = f"{what} of {name}" if len(names) > 1 else what
+            columns[f"{name}_{suffix}"] = replace(column, long_name=long_name, units="")
+        return columns
+
+    def finish(raw: Raw) -> dict[str, Column]:
+        has_a_rate = np.isfinite(raw["rate"])
+        values = raw["reproductive_value"]
+        has_values = has_a_rate & (values[:, 0] > _NO_VALUE * values.max(1))
+        damping = np.exp((raw["rate"] - raw["second_rate"]) / model.dt)
+        stable = np.where(has_a_rate[:, None], raw["stable"], np.nan)
+        values = np.where(has_values[:, None], values / values[:, :1], np.nan)
+        return {
+            RATE: Column(raw["rate"] / model.dt, "log growth rate", f"1/{model.time_unit}"),
+            **by_variable(stable, "stable", "stable share"),
+            **by_variable(values, "reproductive_value", "reproductive value"),
+            "damping_ratio": Column(np.where(has_a_rate & (classes > 1), damping, np.nan), "damping ratio"),
+        }
+
+    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+        with np.errstate(all="ignore"):
+            return count_doubts(_doubts(reducer, raw), ok)
+
+    return Observer(reducer, finish, doubts=doubts, smooth={RATE: Smooth("rate", 1 / model.dt)}, rates=(RATE,))

@@ -1,0 +1,76 @@
+"""What is compared for `growth`, and for a partition. Each function gives the kernel's values and the plain path's."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.kernels.model import State
+from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
+from sweep.kernels.runtime.observers.growth.varying import GrowthMemory
+from sweep.kernels.runtime.observers.partition import Partition
+from sweep.kernels.runtime.observers.reducers import Moment
+from sweep.kernels.runtime.system import System, Watch
+from sweep.plain import growth
+from sweep.plain.rounding import limits
+from sweep.plain.run import PlainRun
+
+PARTITION_STEPS = 16  # a longer one is checked in a short form, since every scenario takes every step
+_MOST_CLASSES = 16  # for which the plain path builds the whole matrix
+_ULPS = 1000
+
+Comparison = tuple[State, Callable[[PlainRun], State]]
+
+
+def _error() -> float:
+    return _ULPS * float(limits().eps)
+
+
+def of_steady_growth(observer: SteadyGrowth, state: State, results: State) -> Comparison:
+    stable = results["stable"]
+    factor = np.exp(results["rate"])
+    kernel = {"stable structure after a step": factor * stable}
+    if observer.classes <= _MOST_CLASSES:
+        kernel["reproductive values before a step"] = factor * results["reproductive_value"]
+        kernel["largest eigenvalue"] = factor
+
+    def plainly(run: PlainRun) -> State:
+        def times(vector: np.ndarray) -> np.ndarray:
+            return growth.project(run, state, observer.names, stable, vector, 1)[1]
+
+        found = {"stable structure after a step": times(stable)}
+        if observer.classes <= _MOST_CLASSES:
+            matrix = np.stack([times(row) for row in np.eye(observer.classes)], 1).astype(float)
+            found["reproductive values before a step"] = results["reproductive_value"] @ matrix
+            found["largest eigenvalue"] = np.linalg.eigvals(matrix).real.max()
+        return {name: run.rounding.blur(np.array(values), _error() * factor) for name, values in found.items()}
+
+    return kernel, plainly
+
+
+def of_a_step(observer: VaryingGrowth, state: State, old: GrowthMemory, new: GrowthMemory, t: int) -> Comparison:
+    def plainly(run: PlainRun) -> State:
+        residents, grown = growth.project(run, state | old.residents, observer.names, old.structure, old.structure, t)
+        factor = abs(grown).sum()
+        total = old.total[0] + (np.log(factor) if factor and t > observer.since else 0)
+        return {
+            "residents": residents,
+            "structure": run.rounding.blur(grown / factor, _error() / 64) if factor else new.structure,
+            "log growth so far": run.rounding.blur(np.array(total), _error() / 64 * (1 + abs(total))),
+        }
+
+    return {"residents": new.residents, "structure": new.structure, "log growth so far": new.total[0]}, plainly
+
+
+def of_a_partition(observer: Partition, system: System, state: State, results: State) -> Comparison:
+    """The invader's own rate, and that in three scenarios: the first, the second and a shuffled one."""
+    last = len(results["rates"]) - 1
+    scenarios = sorted({0, min(1, last), last})
+    start = jax.device_get(observer.invasion.start(Moment(system, jax.tree.map(jnp.asarray, state), 0, Watch())))
+
+    def plainly(run: PlainRun) -> State:
+        rates = np.array(growth.partition_rates(observer, run, start.residents, start.direction, scenarios))
+        return {"invasion in some scenarios": run.rounding.blur(rates, _error() / 16 * (1 + abs(rates)))}
+
+    return {"invasion in some scenarios": np.array([results["value"], *results["rates"][scenarios]])}, plainly
