@@ -1,5 +1,7 @@
 """Equilibria, elasticities and derivatives over a grid, against what one would otherwise write."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -58,12 +60,12 @@ def stability_map():
     return Race(title, lambda: work()[::8, ::8], peers, lambda a, b: np.mean(a == b) > 0.99)
 
 
-def elasticities():
+def elasticities(count=10_000):
     """Of matrices like the loggerhead's. NumPy finds the left eigenvectors by inverting the right ones."""
     places = [(0, 4), (0, 5), (0, 6), *((i + 1, i) for i in range(6)), *((i, i) for i in (1, 2, 3, 6))]
     rng = np.random.default_rng(0)
-    table = {f"A[{i},{j}]": rng.uniform(*((5, 100) if i == 0 else (0.05, 0.8)), 10_000) for i, j in places}
-    matrices = np.zeros((10_000, 7, 7))
+    table = {f"A[{i},{j}]": rng.uniform(*((5, 100) if i == 0 else (0.05, 0.8)), count) for i, j in places}
+    matrices = np.zeros((count, 7, 7))
     for (i, j), values in zip(places, table.values(), strict=True):
         matrices[:, i, j] = values
     model = sweep.Model(
@@ -84,7 +86,7 @@ def elasticities():
 
     work = ours("growth_rate_elasticity", model=model, **keys)
     peers = {"NumPy's batched `eig`": (lambda: with_eig, 1)}
-    return Race("All the elasticities of 10,000 matrices", work, peers, lambda a, b: np.allclose(a, b, atol=1e-4))
+    return Race(f"All the elasticities of {count:,} matrices", work, peers, lambda a, b: np.allclose(a, b, atol=1e-4))
 
 
 def _community(**dynamics):
@@ -123,6 +125,7 @@ def derivatives_of_rates():
 WHY = {
     "stability_map": stability_map,
     "elasticities": elasticities,
+    "more_elasticities": partial(elasticities, 100_000),
     "derivatives": derivatives,
     "derivatives_of_rates": derivatives_of_rates,
 }

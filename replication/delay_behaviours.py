@@ -1,6 +1,6 @@
 """Which parameter sets of `development_delay` behave as the unpublished set of Cronin et al. (2016) does.
 
-`python -m replication.delay_behaviours 8000` searches that many sets, and prints the best: the model's default.
+`python -m replication.delay_behaviours` searches Table S2's ranges for a set that shows them all.
 """
 
 import sys
@@ -12,6 +12,10 @@ import xarray as xr
 import sweep
 
 CYCLING = 0.1  # SD of log10(hosts + 1) at censuses
+FIRST_SETS = 2000
+ROUNDS = 12
+PARENTS = 24
+OFFSPRING = 320
 
 
 def latin_hypercube(n: int, seed: int = 0) -> pd.DataFrame:
@@ -91,10 +95,35 @@ def behaviours(sets: pd.DataFrame, extinction: str = "all_stages") -> pd.DataFra
     )
 
 
+def _offspring(parents: pd.DataFrame, ranges: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Each is a parent, with some of its values moved within their ranges."""
+    chosen = parents.sample(OFFSPRING, replace=True, random_state=rng).reset_index(drop=True)
+    width = (ranges.max() - ranges.min()).values
+    moves = rng.normal(0, 0.15, chosen.shape) * (rng.random(chosen.shape) < 0.4) * width
+    return (chosen + moves).clip(ranges.min(), ranges.max(), axis=1).round(3).assign(k=0.9128)
+
+
+def search(extinction: str, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Every set that was tried, the best first, and their behaviours. The best of each round are the next's parents."""
+    rng = np.random.default_rng(seed)
+    first = latin_hypercube(FIRST_SETS, seed).round(3)
+    sets = first.assign(k=0.9128)
+    shown = behaviours(sets, extinction)
+    weights = -np.log(shown.mean().clip(lower=1 / FIRST_SETS))  # a rare behaviour counts for more
+    for _ in range(ROUNDS):
+        if shown.all(axis=1).any():
+            break
+        scores = shown.astype(float) @ weights + rng.uniform(0, 0.5, len(sets))  # so that equals take turns
+        new = _offspring(sets.loc[scores.nlargest(PARENTS).index], first, rng)
+        sets = pd.concat([sets, new], ignore_index=True)
+        shown = pd.concat([shown, behaviours(new, extinction)], ignore_index=True)
+    order = (shown.astype(float) @ weights).sort_values(ascending=False, kind="stable").index
+    return sets.loc[order], shown.loc[order]
+
+
 if __name__ == "__main__":
-    candidates = latin_hypercube(int(sys.argv[1])).round(3).assign(k=0.9128)
-    for reading in ("all_stages", "adults"):
-        shown = behaviours(candidates, reading)
-        best = shown.sum(axis=1).nlargest(3).index
-        print(f"extinction: {reading}", shown.mean().to_string(), shown.loc[best].T.to_string(), sep="\n")
-        print(candidates.loc[best].T.to_string(), flush=True)
+    for reading in sys.argv[1:] or ("adults", "all_stages"):
+        tried, shown = search(reading)
+        print(f"extinction: {reading}. Of {len(tried)} sets, {shown.all(axis=1).sum()} show every behaviour.")
+        print(shown.value_counts().head(40).reset_index().astype(int).to_string(header=False))
+        print(shown.head(3).T.to_string(), tried.head(3).T.to_string(), sep="\n", flush=True)

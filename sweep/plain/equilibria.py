@@ -19,16 +19,17 @@ _ULPS = 1000  # by which Newton's method may have missed, or an element of a Jac
 def step_from(run: PlainRun, point: State, widths: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
     """Where the point is after step t, as a vector, and the derivative of that. `widths` are its elements' scales."""
     by_means = replace(run, key=None, inherited_key=run.inherited_key or run.key)
-    vector, unravel = ravel_pytree(list(point.values()))
+    start = by_means.start()
+    vector, _ = ravel_pytree(list(point.values()))
+    _, unravel = ravel_pytree([jax.tree.map(lambda x: jnp.asarray(x, float), start[name]) for name in point])
     error = _ULPS * limits().eps
 
     def by_name(vector: np.ndarray) -> State:
         return dict(zip(point, jax.device_get(unravel(jnp.asarray(vector, float))), strict=True))
 
     def as_vector(state: State) -> np.ndarray:
-        return np.concatenate([np.ravel(state[name]) for name in point])
+        return np.concatenate([np.ravel(leaf) for name in point for leaf in jax.tree.leaves(state[name])])
 
-    start = by_means.start()
     state = start | by_name(run.rounding.blur(np.asarray(vector), error * abs(vector)))
     unchanged = jax.tree.map(lambda _: None, start)
     pairs = [step_with_tangent(by_means, state, unchanged | by_name(row), t) for row in np.eye(len(vector))]

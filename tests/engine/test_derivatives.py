@@ -41,7 +41,7 @@ def test_geometric_growth_at_every_time(step):
     assert_allclose(ds["N_sensitivity"], (ds["factor"] ** (ds["time"] - 1.0) * ds["time"]), rtol=1e-4)
 
 
-@pytest.mark.parametrize("steps", [30, pytest.param(1001, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("steps", [30, pytest.param(20001, marks=pytest.mark.thorough)])
 def test_each_run_has_the_derivative_along_its_own_draws(steps):
     """A linear run is its mean plus sd times a sum of its draws."""
     keys = {"steps": steps, "replicates": 5, "observe": ["final"], "grid": {"sd": [0.1, 0.4]}}

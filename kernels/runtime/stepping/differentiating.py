@@ -19,7 +19,7 @@ from sweep.kernels.runtime.trees import Tree, choose
 from .program import Carry, Program
 from .tile import Records, keep
 
-_ONE_STRETCH = 256  # steps, up to which the way back needs no checkpoints
+_KEPT_AT_ONCE = 2**15  # numbers of a run, up to which every state is kept for the way back
 
 
 class Direction(NamedTuple):
@@ -33,11 +33,6 @@ class Direction(NamedTuple):
 class Wanted(NamedTuple):
     observer: Reducer | Recorder
     key: str  # among its raw results
-
-
-def stretch_for(steps: int) -> int:
-    """The steps between checkpoints. With as many of those as of these, the fewest states are held."""
-    return max(steps, 1) if steps <= _ONE_STRETCH else math.isqrt(steps - 1) + 1
 
 
 @dataclass(frozen=True)
@@ -60,8 +55,15 @@ class Derivatives(Reducer):
     looks_at_the_state = False
 
     @property
+    def _stretch(self) -> int:
+        """The steps between checkpoints. With as many of those as of these, the fewest states are held."""
+        if self.steps * self.carry_size <= _KEPT_AT_ONCE:
+            return max(self.steps, 1)
+        return math.isqrt(self.steps - 1) + 1
+
+    @property
     def numbers_held(self) -> int:
-        copies = self.size + 2 * stretch_for(self.steps) if self.goes_backward else len(self.directions)
+        copies = self.size + 2 * self._stretch if self.goes_backward else len(self.directions)
         return copies * self.carry_size
 
     def _nudges(self, model: Model, amounts: jax.Array) -> Nudges:
@@ -89,7 +91,7 @@ class Derivatives(Reducer):
         if not self.goes_backward:
             return jax.lax.fori_loop(jnp.int32(1), jnp.int32(self.steps + 1), step, start)
 
-        length = stretch_for(self.steps)
+        length = self._stretch
         stretches = -(-self.steps // length)
 
         @partial(jax.checkpoint, prevent_cse=False)

@@ -27,6 +27,8 @@ from .points import Points
 
 __all__ = ["worker_for"]
 
+_LEAST_WORK = 2**26  # in a batch, in the units of Plan.work. The host takes some milliseconds over each.
+
 
 class DifferentiatingWorker(Worker):
     def __init__(self, plan: Plan, device: jax.Device, cancel: threading.Event) -> None:
@@ -37,6 +39,9 @@ class DifferentiatingWorker(Worker):
         self._automatic = None
         if plan.automatic:
             self._automatic = Worker(replace(plan.automatic, narrow_tile=plan.narrow_tile), device, cancel)
+
+    def batch_size(self, fair_share: int) -> int:
+        return super().batch_size(max(fair_share, _LEAST_WORK // self.plan.work))
 
     def _by_number(self, of_each_result: list[bool]) -> np.ndarray:
         return np.repeat(of_each_result, [result.column.values.size for result in self.planned.results])
@@ -66,13 +71,17 @@ class DifferentiatingWorker(Worker):
         factors = np.concatenate([np.full(own.column.values.size, own.smooth.factor) for own in smooth if own.smooth])
         is_smooth = self._by_number([bool(result.smooth) for result in self.planned.results])
         slopes[:, is_smooth] = self._automatic.compute(points.runs).results[0]["slopes"] * factors[:, None]
-        slopes[~passes_the_check(points, slopes, self._rerun)] = np.nan
+        needs_a_check = self._by_number(
+            [bool(own.smooth and not own.smooth.is_by_formula) for own in self.planned.results]
+        )
+        if needs_a_check.any():
+            slopes[needs_a_check & ~passes_the_check(points, slopes, self._rerun)] = np.nan
         return slopes
 
     def _slopes(self, points: Points) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """And for each doubt about them, whether it holds for each run."""
         slopes = self._automatic_slopes(points)
-        is_lacking = np.isfinite(points.results) & np.isnan(slopes).any(2)
+        is_lacking = np.isfinite(points.results) & ~np.isfinite(slopes).all(2)
         if not is_lacking.any():
             return slopes, {}
         if len(self.planned.directions) > MOST_DIFFERENCED:

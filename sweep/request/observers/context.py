@@ -45,6 +45,7 @@ class Smooth(NamedTuple):
 
     key: str
     factor: float = 1.0
+    is_by_formula: bool = False  # with no steps or solver that a derivative could go astray in
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The observer `equilibria`: its options, and the stability of what the device has found."""
 
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,17 +50,22 @@ def _are_found(raw: Raw) -> np.ndarray:
     return np.arange(raw["jacobians"].shape[1]) < raw["count"][:, None]
 
 
-def _usable_jacobians(raw: Raw) -> tuple[np.ndarray, np.ndarray]:
+def _usable_jacobians(model: Model, raw: Raw) -> tuple[np.ndarray, np.ndarray]:
     """Which equilibria have one, and those in a list, with each element in sides of the box."""
     widths = np.where(raw["widths"] > 0, raw["widths"], 1)[:, None].astype(float)
     jacobians = raw["jacobians"] * widths[..., None, :] / widths[..., None]
     is_usable = _are_found(raw) & np.isfinite(jacobians).all((-2, -1))
-    return is_usable, jacobians[is_usable]
+    # An element that was left out of the box, and that nothing moves, is a constant here, as a trait with no genetic
+    # variance is. It is given an eigenvalue that cannot lead.
+    is_constant = ~raw["is_in_the_box"][:, None] & (jacobians == 0).all(-1)
+    jacobians = jacobians[is_usable]
+    rest = 1.0 if model.step else abs(jacobians).sum(-1).max(-1)[:, None, None]
+    return is_usable, jacobians - rest * is_constant[is_usable][..., None] * np.eye(jacobians.shape[-1])
 
 
 def _stability(model: Model, raw: Raw) -> Stability:
     """By the leading eigenvalue. The Jacobian is that of the rates of a flow, or else of the change over a step."""
-    is_usable, jacobians = _usable_jacobians(raw)
+    is_usable, jacobians = _usable_jacobians(model, raw)
     eigenvalues = np.linalg.eigvals(jacobians).astype(complex)
     noise = _ROUNDING * np.finfo(raw["jacobians"].dtype).eps * abs(jacobians).max((-2, -1))
     if model.step is None:
@@ -85,9 +91,9 @@ def _rising_order(points: dict[str, np.ndarray], widths: np.ndarray) -> np.ndarr
     return np.lexsort(np.moveaxis(keys, -1, 0)[::-1])
 
 
-def _is_singular(raw: Raw) -> np.ndarray:
+def _is_singular(model: Model, raw: Raw) -> np.ndarray:
     """Whether a Jacobian's rows are as good as dependent, whatever their sizes."""
-    is_usable, rows = _usable_jacobians(raw)
+    is_usable, rows = _usable_jacobians(model, raw)
     rows /= np.maximum(abs(rows).max(-1, keepdims=True), np.finfo(float).tiny)
     is_singular = np.zeros_like(is_usable)
     tolerance = _ROUNDING * np.finfo(raw["jacobians"].dtype).eps
@@ -98,9 +104,9 @@ def _is_singular(raw: Raw) -> np.ndarray:
     return is_singular
 
 
-def _doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+def _doubts(model: Model, raw: Raw, ok: np.ndarray) -> Counter[str]:
     most = raw["jacobians"].shape[1]
-    is_singular = _is_singular(raw).any(1)
+    is_singular = _is_singular(model, raw).any(1)
     causes = {
         "the search for `equilibria` converged from none of its starts. There may be none in the box, as when a "
         "variable only ever adds up; if there should be, give more `starts`": ~raw["has_converged"],
@@ -157,5 +163,10 @@ def equilibria(context: Context) -> Observer:
         return columns
 
     return Observer(
-        reducer, finish, {DIM: (DIM, np.arange(most))}, _doubts, stepwise=_STEPWISE, rates=("equilibrium_growth",)
+        reducer,
+        finish,
+        {DIM: (DIM, np.arange(most))},
+        partial(_doubts, model),
+        stepwise=_STEPWISE,
+        rates=("equilibrium_growth",),
     )

@@ -120,4 +120,5 @@ def growth(context: Context) -> Observer:
         with np.errstate(all="ignore"):
             return count_doubts(_doubts(reducer, raw), ok)
 
-    return Observer(reducer, finish, doubts=doubts, smooth={RATE: Smooth("rate", 1 / model.dt)}, rates=(RATE,))
+    smooth = Smooth("rate", 1 / model.dt, is_by_formula=isinstance(reducer, SteadyGrowth) and not model.solver)
+    return Observer(reducer, finish, doubts=doubts, smooth={RATE: smooth}, rates=(RATE,))

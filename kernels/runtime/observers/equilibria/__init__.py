@@ -11,7 +11,7 @@ from sweep.kernels.runtime.tracing.jumps import reads_the_time
 
 from .basins import shares_of_starts
 from .search import find_equilibria, jacobians_at
-from .skeleton import Range, Skeleton
+from .skeleton import Range, Skeleton, as_an_array
 
 __all__ = ["Equilibria", "Range", "points_of"]
 
@@ -36,7 +36,8 @@ class Equilibria(Reducer):
         found = find_equilibria(skeleton, self.starts, self.most)
         jacobians, are_smooth = jacobians_at(skeleton, found.points)
         changes = now.system.later is not None or reads_the_time(now.system.traced)
-        results = {f"at {name}": values for name, values in jax.vmap(skeleton.by_name)(found.points).items()}
+        by_name = jax.vmap(skeleton.by_name)(found.points)
+        results = {f"at {name}": jax.vmap(as_an_array)(values) for name, values in by_name.items()}
         if self.has_basins:
             results["basins"] = shares_of_starts(skeleton, found.points, self.starts, self.steps)
         return results | {
@@ -44,6 +45,7 @@ class Equilibria(Reducer):
             "has_converged": found.has_converged,
             "jacobians": jacobians,
             "are_smooth": are_smooth,
+            "is_in_the_box": jnp.asarray(skeleton.is_in_the_box),
             "widths": skeleton.widths,
             "changes_with_time": jnp.bool_(changes),
         }

@@ -87,7 +87,9 @@ def _converge(skeleton: Skeleton, start: jax.Array) -> tuple[jax.Array, jax.Arra
         point = now.point
         drift, jacobian = jax.lax.optimization_barrier(skeleton.drift(point, now.goes_on))
         move = jnp.where((drift == 0).all(), 0, _newtons_move(skeleton, drift, jacobian))
-        wanted = jax.lax.optimization_barrier(point + move)
+        # What was left out of the box, and is moved by nothing, keeps its starting value as a constant does.
+        is_constant = ~skeleton.is_in_the_box & (jacobian == 0).all(1) & (drift == 0)
+        wanted = jax.lax.optimization_barrier(jnp.where(is_constant, skeleton.first_guess, point + move))
         has_converged = _are_close(wanted, point, tolerance, widths)
         after = jnp.clip(wanted, *limits)
         can_move = (after != point).any() & jnp.isfinite(after).all()
@@ -144,7 +146,11 @@ def find_equilibria(skeleton: Skeleton, count: int, most: int) -> Found:
 
 
 def jacobians_at(skeleton: Skeleton, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each point's, and whether that is much the same just to either side. An absent species is not made negative."""
+    """Each point's, and whether that is much the same just to either side. An absent species is not made negative.
+
+    Where a species is absent and the model is not smooth, it is the Jacobian with a few of them there that tells
+    whether they can invade.
+    """
     widths = skeleton.widths
     in_sides = widths / widths[:, None]
     nudge = _NUDGE * widths * np.linspace(1, 0.5, skeleton.size)
@@ -159,6 +165,7 @@ def jacobians_at(skeleton: Skeleton, points: jax.Array) -> tuple[jax.Array, jax.
         least = _SMALL / skeleton.system.model.dt if skeleton.is_a_flow else _SMALL
         size = jnp.maximum(abs(jacobian * in_sides).max(), least)
         changes = [abs((other - jacobian) * in_sides) for other in others]
-        return jacobian, (jnp.maximum(*changes) <= _KINK * size).all()
+        is_smooth = (jnp.maximum(*changes) <= _KINK * size).all()
+        return jnp.where(is_smooth | (point != 0).all(), jacobian, others[0]), is_smooth
 
     return jax.lax.map(at, points)

@@ -17,6 +17,7 @@ from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
 from sweep.kernels.runtime.tracing.evaluating import Liveness
+from sweep.kernels.runtime.trees import Tree
 
 MOST_UNKNOWNS = 64
 
@@ -29,20 +30,26 @@ class Range(NamedTuple):
     high: float
 
 
-def _is_of_floats(value: object) -> bool:
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
+def _is_of_floats(value: Tree) -> bool:
+    leaves = jax.tree.leaves(value)
+    return bool(leaves) and all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
+
+
+def as_an_array(value: Tree) -> jax.Array:
+    """A variable that is a list or a dict becomes one vector."""
+    return value if isinstance(value, jax.Array) else ravel_pytree(value)[0]
 
 
 def _limits(system: System, start: State, within: tuple[Range, ...]) -> dict[str, np.ndarray]:
     """For each variable that is named, the low and high of each element along a first axis. NaN where none is given."""
-    shapes = {name: getattr(value, "shape", ()) for name, value in start.items()}
+    shapes = {name: as_an_array(value).shape for name, value in start.items()}
     places = [(locate(system.model, key, shapes, "state variable"), ends) for key, *ends in within]
     limits = {name: np.full((2, *shapes[name]), np.nan) for (name, _), _ in places}
     for (name, at), (low, high) in sorted(places, key=lambda place: len(place[0].at)):  # an element has the last word
         if not _is_of_floats(start[name]) or name in system.model._counts:
             raise SweepError(
-                f"`equilibria` cannot search over {name!r}. It needs a variable of `init` that is a float, as 5.0 is, "
-                "or one array of floats."
+                f"`equilibria` cannot search over {name!r}. It needs a variable of `init` that is made of floats, "
+                "as 5.0 is and 5 is not."
             )
         limits[name][(0, *at)] = low
         limits[name][(1, *at)] = high
@@ -71,9 +78,9 @@ class Skeleton:
             if name in limits or is_steady:
                 continue
             if _is_of_floats(value):
-                limits[name] = np.full((2, *value.shape), np.nan)
+                limits[name] = np.full((2, *as_an_array(value).shape), np.nan)
             elif any(map(_is_of_floats, jax.tree.leaves(value))):
-                raise SweepError(f"`equilibria` needs each variable to be a number or one array, and {name!r} is not.")
+                raise SweepError(f"`equilibria` needs floats and whole numbers apart, and {name!r} has both.")
         low, high = np.concatenate([own.reshape(2, -1) for own in limits.values()], 1)
         if len(low) > MOST_UNKNOWNS:
             raise SweepError(f"`equilibria` takes up to {MOST_UNKNOWNS} numbers, and the state has {len(low):,}.")
@@ -131,7 +138,7 @@ class Skeleton:
 
         def rates(point: jax.Array) -> jax.Array:
             state = self.state_at(point)
-            unchanging = {name: jnp.zeros_like(state[name]) for name in self.names}
+            unchanging = jax.tree.map(jnp.zeros_like, self.by_name(point))
             derivatives = self.dynamics.derivatives(system, state, (self.t - 1) * system.model.dt)
             return self._as_vector(unchanging | (derivatives or {}))
 

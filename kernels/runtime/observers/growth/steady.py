@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.runtime.observers.reducers import Moment, Reducer
+from sweep.kernels.runtime.tracing.traces import is_sketching
 
 from .matrices import Eigenvectors, is_reducible, leading_eigenvectors, log_of_second_modulus
 from .rare import Rare
@@ -60,8 +61,17 @@ class SteadyGrowth(Reducer):
     def for_derivatives(self) -> "SteadyGrowth":
         return replace(self, is_rate_only=True)
 
+    def _blank_results(self, rare: Rare) -> dict[str, jax.Array]:
+        """A sketch needs only their shapes, and tracing the squarings would double the time that planning takes."""
+        flags = dict.fromkeys(("is_unsettled", "is_reducible", "has_negatives"), jnp.bool_(False))
+        numbers = dict.fromkeys(("rate", "second_rate"), jnp.zeros(()))
+        vectors = dict.fromkeys(("stable", "reproductive_value"), rare.evenly)
+        return rare.doubts(rare.residents, rare.evenly) | flags | numbers | vectors
+
     def results(self, memory: None, now: Moment) -> dict[str, jax.Array]:
         rare = Rare(replace(now, t=jnp.int32(1)), self.names)
+        if is_sketching():
+            return self._blank_results(rare)
         # A small change to the eigenvectors makes none to the quotient below, so a derivative need not follow them.
         values, state = jax.lax.stop_gradient((now.system.values, now.state))
         held = replace(rare.now, system=replace(now.system, values=values), state=state)
