@@ -6,7 +6,9 @@ tried on 64 sets from that file's ranges: K of 700 to 773, η of 20 to 64, κ of
 Resistance there means that over half the hosts are in the refuge, in generations 45,000 to 50,000.
 """
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.stats import qmc
 
 import sweep
@@ -31,6 +33,49 @@ def _two_species(sets: pd.DataFrame):
     observe = [{"mean": {"variables": ["parasitism_p", "refuge_p"], "start": 45_000}}]
     grid = {"gradient": ["exact", "published"], "G": {"cases": cases}}
     return sweep.run("coevolution", params={"Y0": 0}, grid=grid, sample=sets, observe=observe, progress=False)
+
+
+def _equilibria(sets: pd.DataFrame, params: dict[str, float], starts: int = 256, **within: list[float]) -> xr.Dataset:
+    observe = [{"equilibria": {"within": within | {"N": [1, 2000]}, "starts": starts, "basins": False}}]
+    return sweep.run("coevolution", params=params, sample=sets, observe=observe, progress=False)
+
+
+def why_resistance() -> list[Claim]:
+    alone = {"Y0": 0, "c_y": 0}  # so that Y could not invade either
+    fixed = _equilibria(SETS, alone | {"G_p": 0}, n=[0.9, 6], P=[1e-4, 200])
+    lag = (fixed["n_equilibrium"] - fixed["p_equilibrium"]).where(fixed["equilibrium_growth"] < 0).max("equilibrium")
+    refuge = 1 - np.exp(-(lag**2))
+    evolving = _equilibria(SETS, alone | {"G_p": 0.01}, n=[-2, 8], p=[-2, 8], P=[1e-4, 200])
+    at_rest = float((evolving["equilibrium_count"] > 0).mean())
+    return [
+        Claim(
+            "Why: the traits' equilibria, if the parasitoid cannot evolve",
+            "the host resists",
+            f"{float(lag.notnull().mean()):.0%} of sets have a stable one, with {float(refuge.min()):.0%} to "
+            f"{float(refuge.max()):.0%} of the hosts in the refuge",
+            bool((refuge > 0.5).all()),
+        ),
+        Claim(
+            "Why: the same, if it can evolve at all",
+            "the host still resists in the end",
+            f"{at_rest:.0%} of sets have any, for traits from -2 to 8, and the variances do not move an equilibrium. "
+            "The traits chase each other without end, so resistance is only the host's lead, which the ratio sets",
+            at_rest > 0.5,
+        ),
+    ]
+
+
+def why_both_last(three: pd.DataFrame, left: np.ndarray) -> Claim:
+    ds = _equilibria(three, {}, starts=512, n=[0.9, 4], y=[0.9, 4], P=[1e-4, 20], Y=[1e-4, 100])
+    can_rest = ds["stable_count"].values > 0
+    return Claim(
+        "Why: an equilibrium with both parasitoids",
+        "none is stable, if the sexual one always wins",
+        f"one is stable in {can_rest.mean():.0%} of sets, and in {can_rest[left == 'both'].mean():.0%} of those where "
+        "both last. The host resists the asexual one there, which holds its trait in place. The sexual one wins "
+        "where that point is unstable, or where its chase carries the host's trait past it",
+        not can_rest.any(),
+    )
 
 
 def of_the_abstract() -> list[Claim]:
@@ -60,6 +105,7 @@ def of_the_abstract() -> list[Claim]:
             + f" ({script['equal']:.0%} with the script's gradient)",
             exact["equal"] > 0.5,
         ),
+        *why_resistance(),
         Claim(
             "Abstract: an asexual parasitoid's faster reproduction",
             "helps it little",
@@ -74,6 +120,7 @@ def of_the_abstract() -> list[Claim]:
             f"it is lost in {(left == 'asexual').mean():.0%}",
             bool((left == "sexual").all()),
         ),
+        why_both_last(three, left),
     ]
 
 

@@ -15,6 +15,7 @@ def claims() -> list[Claim]:
     wasps = result("contest_timing")["P"]
     peaks, cycles = wasps.max("time").values, int(((wasps[1] > 50).astype(int).diff("time") > 0).sum())
     sizes = result("contest_bean_size")["stable_q"].sel(removal=0.8, bean_size=[1, 2, 3]).values
+    growth = result("contest_equilibria")["equilibrium_growth"].sel(a=0.03, method="nearest").squeeze("equilibrium")
     return [
         near("Fig. 2: hosts with no parasitoid", 90, spread["H"][0, -1], 1),
         near("Generations to q = 0.9, alone", 20, alone, 4),
@@ -33,6 +34,13 @@ def claims() -> list[Claim]:
             "unstable, settling, stable",
             "late SD of H: {:.1f}, {:.2f}, {:.2f}".format(*late),
             late[0] > 10 * max(late[1:3]),
+        ),
+        Claim(
+            "Fig. 5: the equilibrium behind it",
+            "unstable under scramble, stable under contest",
+            f"a disturbance grows by {float(growth[0]):+.2f} a generation at q = 0, and by {float(growth[-1]):+.2f} at 1. "
+            f"It is stable from q = {float((growth < 0).idxmax()):.2f}",
+            bool(growth[0] > 0 > growth[-1]),
         ),
         Claim(
             "Fig. 6: attack before scramble",

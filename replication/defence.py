@@ -1,5 +1,7 @@
 """Sato, Ito & Kudoh (2017)."""
 
+import math
+
 import sweep
 
 from .claims import Claim, near, result
@@ -13,10 +15,19 @@ def claims() -> list[Claim]:
     after = result("defence_frequency")["frequency_final"].mean("replicate")
     choosing, indifferent = after - after["f0"]
     turn, region = float((choosing < 0).idxmax()), sweep.labels(ds["polymorphism"])[0].item()
+    settled = result("defence_equilibrium").sel(c=0.22, method="nearest").squeeze()
     return [
         near("D(0)", 0.43, ds["acceptance"][0], 0.005),
         near("D(1)", 0.90, ds["acceptance"][1], 0.005),
         near("The equilibrium frequency", 0.53, ds["equilibrium"][0], 0.005),
+        near("The same, as the stable structure of the whole model", 0.53, settled["hairy_stable"], 0.005),
+        Claim(
+            "Its stability",
+            "the frequency returns to it",
+            f"a departure shrinks to {1 / float(settled['damping_ratio']):.2f} of itself each year, while the plants "
+            f"multiply by {math.exp(settled['growth_rate']):.2f}",
+            bool(settled["damping_ratio"] > 1),
+        ),
         Claim(
             "Fig. 2a: hairy plants",
             "are less damaged when rare",

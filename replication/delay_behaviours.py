@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import sweep
+from sweep.request import experiments
 
 CYCLING = 0.1  # SD of log10(hosts + 1) at censuses
 FIRST_SETS = 2000
@@ -23,6 +24,13 @@ def latin_hypercube(n: int, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame(
         {name: c.values for name, c in design.coords.items() if c.dims == ("sample",) and name != "sample"}
     )
+
+
+def found_by_search() -> tuple[pd.DataFrame, str]:
+    """The set that is shipped, and its reading of extinction."""
+    params = dict(experiments.load({"experiment": "delay_found_set"}, None, {})["params"])
+    extinction = params.pop("extinction")
+    return pd.DataFrame([params]), extinction
 
 
 def simulate(sets: pd.DataFrame, **params: object) -> xr.Dataset:
@@ -125,5 +133,4 @@ if __name__ == "__main__":
     for reading in sys.argv[1:] or ("adults", "all_stages"):
         tried, shown = search(reading)
         print(f"extinction: {reading}. Of {len(tried)} sets, {shown.all(axis=1).sum()} show every behaviour.")
-        print(shown.value_counts().head(40).reset_index().astype(int).to_string(header=False))
         print(shown.head(3).T.to_string(), tried.head(3).T.to_string(), sep="\n", flush=True)

@@ -1,5 +1,7 @@
 """Ishii & Shimada (2012)."""
 
+import xarray as xr
+
 import sweep
 
 from .claims import Claim, near, result
@@ -14,6 +16,60 @@ def first_coexistence() -> dict[str, list[float]]:
     ds = sweep.run("learning_parasitoid", grid=grid, observe=["outcome"])
     first = (sweep.labels(ds["outcome"]) == "coexistence").idxmax("gamma")
     return {form: first.sel(crowding=form).values.tolist() for form in grid["crowding"]}
+
+
+def _attractors(ds: xr.Dataset) -> dict[str, float]:
+    """The basins of one cell's stable equilibria, by the hosts that are present."""
+    stable = ds.isel(equilibrium=ds["equilibrium_growth"] < 0)
+    hosts = zip(stable["X_a_equilibrium"].values > 0, stable["Y_a_equilibrium"].values > 0, strict=True)
+    names = ["both" if X and Y else "X alone" if X else "Y alone" for X, Y in hosts]
+    return dict(zip(names, stable["equilibrium_basin"].values.tolist(), strict=True))
+
+
+def of_the_basins() -> list[Claim]:
+    ds = result("outcome_basins")
+    cells = {"azuki": ("azuki", 0.6), "black-eye": ("black_eye", 0.4), "later": ("black_eye", 0.44)}
+    found = {
+        name: _attractors(ds.sel(bean=bean).sel(gamma=gamma, method="nearest")) for name, (bean, gamma) in cells.items()
+    }
+    said = {name: ", ".join(f"{hosts} {share:.0%}" for hosts, share in own.items()) for name, own in found.items()}
+    return [
+        Claim(
+            "Fig. S1C: basins on azuki, at γ = 0.6",
+            "both hosts last from any start",
+            said["azuki"],
+            found["azuki"].get("both", 0) > 0.99,
+        ),
+        Claim(
+            "Fig. S1D: basins on black-eye, at γ = 0.4",
+            "three outcomes",
+            f"{said['black-eye']}; the other runs are still passing slowly by the place where coexistence is about to "
+            f"appear. At γ = 0.44: {said['later']}",
+            len(found["black-eye"]) == 3,
+        ),
+    ]
+
+
+def of_learning() -> list[Claim]:
+    found = []
+    for bean, gamma in (("azuki", 0.6), ("black_eye", 0.4)):
+        ds = result("learning_share").sel(bean=bean)
+        learning = ds.sel(gamma=gamma, method="nearest")
+        rates = {host: (float(learning[f"{host}_invasion"]), float(ds[f"{host}_invasion"][0])) for host in "XY"}
+        ours = "; ".join(
+            f"{host} {rate:+.3f} a week, of which learning gives {rate - naive:+.3f}"
+            for host, (rate, naive) in rates.items()
+        )
+        helps = all(rate > naive for rate, naive in rates.values())
+        found.append(
+            Claim(
+                f"Growth when rare on {bean.replace('_', '-')}, at γ = {gamma}",
+                "learning favours the rarer host",
+                ours,
+                helps,
+            )
+        )
+    return found
 
 
 def claims() -> list[Claim]:
@@ -46,6 +102,8 @@ def claims() -> list[Claim]:
             "from {:.0%} and {:.0%} of starts".format(*both),
             min(both) > 0,
         ),
+        *of_the_basins(),
+        *of_learning(),
         *(
             Claim(
                 f"The same, with `crowding: {form}`",

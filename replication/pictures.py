@@ -11,7 +11,15 @@ from PIL import Image
 import sweep
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-EXAMPLES = ("outbreak", "extinction", "blowflies", "budworm", "pairwise_invasibility")  # that the manual shows
+EXAMPLES = (
+    "outbreak",
+    "extinction",
+    "blowflies",
+    "budworm",
+    "pairwise_invasibility",
+    "lottery",
+    "heather_elasticities",
+)  # that the manual shows
 
 
 def _picture(ds: xr.Dataset, name: str) -> str:

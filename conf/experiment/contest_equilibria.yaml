@@ -6,6 +6,6 @@ grid:
   q0: {linspace: [0, 1, 101]}
   a: {linspace: [0.005, 0.06, 111]}
 observe:
-  - equilibria: {within: {x: [0.5, 400], P: [0.5, 1000]}, most: 1, starts: 32, basins: false}
+  - equilibria: {within: {x: [0.5, 400], P: [0.5, 1000]}, most: 1, starts: 96, basins: false}
 figures:
   map: {kind: heatmap, variable: equilibrium_growth, x: a, y: q0, contours: [0]}

@@ -26,3 +26,32 @@ table_s2:
   k: [0.25, 1.2]
   a: [0.02, 0.1]
   B0: [50, 80]
+# NOT the paper's: its own set is unpublished. This one was found by a search of those ranges for a set that shows all
+# the behaviours of Figs. S12 to S17 (python -m replication.delay_behaviours adults).
+found_by_search:
+  fecundity: 15.634
+  c: 0.053
+  b: 0.736
+  tau_H1: 11.087
+  tau_H2: 1.497
+  tau_H3: 1.829
+  tau_H4: 1.343
+  tau_P1: 10.947
+  shape_H1: 7.667
+  shape_H2: 71.978
+  shape_H4: 13.315
+  shape_P1: 74.205
+  rate_H1: 2.808
+  rate_H2: 15.861
+  rate_H4: 5.499
+  rate_P1: 10.502
+  span_1: 1.577
+  span_2: 1.5
+  span_3: 2.475
+  death_1: 0.086
+  death_2: 0.221
+  death_3: 0.105
+  k: 0.9128
+  a: 0.079
+  B0: 50.002
+  extinction: adults

@@ -56,7 +56,7 @@ def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[x
         sem = np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))
 
     coords = {dim: array[dim] for dim in dims} | {"_label": labels or [""]}
-    both = xr.DataArray([mean, sem], coords, ("part", *dims, "_label"), array.name, array.attrs)
+    both = xr.DataArray([mean, sem], coords, ("_statistic", *dims, "_label"), array.name, array.attrs)
     if not labels:
         both = both.isel(_label=0, drop=True)
     return both[0], both[1]

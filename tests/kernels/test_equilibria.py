@@ -226,3 +226,23 @@ def test_branches_are_followed_when_they_change_places():
 def test_a_mistake_is_named(model, within, message):
     with pytest.raises(sweep.SweepError, match=message):
         find(model, within, dry_run=True)
+
+
+@thorough
+def test_a_list_a_constant_and_an_invader_whose_slope_is_infinite():
+    def step(state, p, t, rng):
+        prey, wasps = state["n"]
+        found = 1 - jnp.exp(-0.1 * sweep.power(wasps, 0.5))
+        return {
+            "n": [prey * jnp.exp(0.5 * (state["K"] - prey) - found), prey * found],
+            "K": state["K"] + p.drift * prey,
+        }
+
+    model = sweep.Model(init=lambda p, rng: {"n": [1.0, 1.0], "K": 2.0}, step=step, params={"drift": 0.0})
+    with pytest.warns(sweep.SweepWarning, match="not smooth") as said:
+        ds = find(model, {"n": [0, 3]}, verify=True).dropna("equilibrium", subset=["equilibrium_growth"])
+    assert "line of them" not in str(said[0].message)
+    assert (ds["K_equilibrium"] == 2).all()
+    are_there = ds["n_equilibrium"].values > 0
+    assert are_there.tolist() == [[False, False], [True, True], [True, False]]
+    assert (ds["equilibrium_growth"] < 0).values.tolist() == [False, True, False]
