@@ -209,9 +209,11 @@ def show(name):
         )
 
 
-def coverage(name, sets):
+def coverage(name, sets, is_robust):
     example = EXAMPLES[name]
     smaller = {"bootstrap": 96 if name == "host_only" else 400} if "bootstrap" in example.keys else {}
+    if smaller and is_robust:
+        smaller = {"bootstrap": 0, "interval": "robust"}
     if name == "patches":
         smaller = {"chains": 2, "draws": 500, "warmup": 300}
     with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
@@ -226,6 +228,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help=", ".join(EXAMPLES))
     parser.add_argument("--coverage", type=int, metavar="SETS")
+    parser.add_argument("--robust", action="store_true", help="count robust intervals in place of the bootstrap's")
     arguments = parser.parse_args()
     for chosen in arguments.names or EXAMPLES:
-        coverage(chosen, arguments.coverage) if arguments.coverage else show(chosen)
+        coverage(chosen, arguments.coverage, arguments.robust) if arguments.coverage else show(chosen)

@@ -12,6 +12,7 @@ from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model, Param, Params, State, Transition
 
 if TYPE_CHECKING:
+    from .analysis.arviz import to_arviz
     from .analysis.matching import match
     from .analysis.probes import probes, wavelet
     from .analysis.replay import replay
@@ -45,6 +46,7 @@ _HOMES = {
     "risk": "analysis.risk",
     "run": "runner",
     "sensitivity": "analysis.sensitivity",
+    "to_arviz": "analysis.arviz",
     "wavelet": "analysis.probes",
 }
 
@@ -70,6 +72,7 @@ __all__ = [
     "risk",
     "run",
     "sensitivity",
+    "to_arviz",
     "wavelet",
 ]
 

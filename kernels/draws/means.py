@@ -50,12 +50,12 @@ class Means:
 
     def choice(self, n: Any, p: Any = None, size: Shape = ()) -> jax.Array:
         raise SweepError(
-            "Fitting replaces each draw by its mean, and the index from rng.choice has none. Average over the choices, "
-            "or switch that draw off with a true-or-false parameter."
+            "Here each draw is replaced by its mean, and the index from rng.choice has none. To fit the model "
+            'as it is, use method="mle" with prediction="filter". Or average over the choices.'
         )
 
     def key(self) -> jax.Array:
         raise SweepError(
-            "Fitting replaces each draw by its mean, which is not known for rng.key(). Use one of rng's own "
-            "draws, or switch that draw off with a true-or-false parameter."
+            "Here each draw is replaced by its mean, which is not known for rng.key(). To fit the model "
+            'as it is, use method="mle" with prediction="filter". Or use one of the draws of `rng` itself.'
         )

@@ -19,12 +19,13 @@ from sweep.engine.jobs import drive
 from sweep.engine.plan import make_plan, precision_scope, trace_plan
 from sweep.engine.readout import Columns
 from sweep.engine.skeleton import skeleton
+from sweep.engine.statistics.summing import ADDED_UP_ANEW
 from sweep.engine.stretches import Stretches
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.request.checked import Request
 from sweep.request.keys import SCIENCE
-from sweep.request.likelihoods import OBSERVER
+from sweep.request.likelihoods import OBSERVER, Density
 from sweep.request.loading import built_in
 from sweep.request.validating import read_request
 from sweep.store import reading
@@ -36,17 +37,31 @@ from .selecting import select
 _MOST_CHECKED = 2**37  # in the units of Plan.work, about a minute: summaries that take longer are not made again
 
 
-def _likelihoods(observe: Any) -> list[Any]:
-    """The names of those that a stored request's filters use."""
-    names: list[Any] = []
-    for observer in observe if isinstance(observe, list) else [observe]:
-        if isinstance(observer, dict) and OBSERVER in observer:
-            given = read.mapping(OBSERVER, observer[OBSERVER]).get("likelihood")
-            names += given.values() if isinstance(given, dict) else [given]
-    return names
+def _with_likelihoods(observer: Any, given: Any) -> Any:
+    """A stored observer. A filter gets the user's own likelihoods again: one function, or one for each variable."""
+    if not (isinstance(observer, dict) and OBSERVER in observer):
+        return observer
+    options = read.mapping(OBSERVER, observer[OBSERVER])
+
+    def again(variable: Any, stored: Any) -> Any:
+        if ":" not in str(stored):
+            return stored
+        own = given.get(variable) if isinstance(given, Mapping) else given
+        if own is None:
+            raise SweepError(
+                "This sweep has a likelihood of your own, whose code is never run unasked. Give it as likelihood=."
+            )
+        density = Density(stored)  # under its stored name. The sweep's identity tells whether it is the same.
+        density.function = Density.of(own).function
+        return density
+
+    stored = options.get("likelihood")
+    if isinstance(stored, dict):
+        return {OBSERVER: options | {"likelihood": {name: again(name, kind) for name, kind in stored.items()}}}
+    return {OBSERVER: options | {"likelihood": again(None, stored)}}
 
 
-def _stored_keys(ds: xr.Dataset, model: Model | str | None) -> dict[str, Any]:
+def _stored_keys(ds: xr.Dataset, model: Model | str | None, likelihood: Any) -> dict[str, Any]:
     """A store may come from anyone, so no code that it names is loaded."""
     keys = stored_request(ds)
     if "status" not in ds or "observe" not in keys or not {"versions", "device", "fingerprint"} <= set(ds.attrs):
@@ -55,9 +70,9 @@ def _stored_keys(ds: xr.Dataset, model: Model | str | None) -> dict[str, Any]:
         raise SweepError(
             f"This sweep is of your own model, {keys['model']}. No code is run unasked, so give it as model=."
         )
-    if any(":" in str(name) for name in _likelihoods(keys["observe"])):
-        raise SweepError("This sweep has a likelihood of your own, whose code is never run unasked. Run it again.")
     keys = {key: keys[key] for key in SCIENCE if key in keys}
+    observe = keys["observe"] if isinstance(keys["observe"], list) else [keys["observe"]]
+    keys["observe"] = [_with_likelihoods(observer, likelihood) for observer in observe]
     if model is not None:
         keys["model"] = model
     return keys
@@ -126,6 +141,8 @@ def _compare(again: xr.Dataset, stored: xr.Dataset) -> _Comparison:
     for name in set(again.data_vars) & set(stored.data_vars):
         if again[name].sizes == stored[name].sizes:
             same = _same(again[name].variable, stored[name].variable)
+            if stored.attrs.get("extended") and "status_count" in stored and again[name].dtype.kind == "f":
+                same |= abs(again[name].variable - stored[name].variable) <= ADDED_UP_ANEW * abs(stored[name].variable)
             differs = differs | ~same.all([dim for dim in same.dims if dim not in status.dims])
     is_done = status >= 0
     return _Comparison(int((differs & is_done).sum()), int(is_done.sum()))
@@ -144,8 +161,10 @@ class Replayer:
     the stored ones again, since a trajectory is only of the stored run if those still agree.
     """
 
-    def __init__(self, ds: xr.Dataset, model: Model | str | None = None, observe: Any = None) -> None:
-        request = _with_stored_sets(read_request(_stored_keys(ds, model), ()), ds)
+    def __init__(
+        self, ds: xr.Dataset, model: Model | str | None = None, observe: Any = None, likelihood: Any = None
+    ) -> None:
+        request = _with_stored_sets(read_request(_stored_keys(ds, model, likelihood), ()), ds)
         self.devices = find_devices("auto", None)
         counts_events = RISK_TIME in ds.dims or "status_count" not in ds
         self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=narrow_tile_of(ds))
@@ -316,7 +335,11 @@ class Replayer:
 
 
 def replay(
-    ds: xr.Dataset | str | os.PathLike[str], model: Model | str | None = None, observe: Any = None, **selection: Any
+    ds: xr.Dataset | str | os.PathLike[str],
+    model: Model | str | None = None,
+    observe: Any = None,
+    likelihood: Any = None,
+    **selection: Any,
 ) -> xr.Dataset:
     """Run some of a sweep's runs again, with the same draws: from a result, a summary or a store.
 
@@ -324,14 +347,17 @@ def replay(
     any run differs from the store; `attrs["differing"]` counts them, out of `attrs["checked"]`.
 
     model: needed for a model of your own, since the code that a store names is never run unasked.
+    likelihood: likewise, for a filter with a likelihood of your own.
     selection: as in `ds.sel`, such as gamma=0.6, replicate=slice(0, 19). Numbers match within rounding.
     """
     ds = ds if isinstance(ds, xr.Dataset) else reading.open(ds)
+    if "likelihood" in ds.dims and likelihood is not None:  # the name of an axis
+        selection["likelihood"], likelihood = likelihood, None
     if "method" not in ds.dims and selection.pop("method", None) == "nearest":
         for dim, wanted in selection.items():
             if dim in ds.dims and ds[dim].dtype.kind in "fi" and not isinstance(wanted, slice):
                 selection[dim] = ds[dim].sel({dim: wanted}, method="nearest").values
-    replayer = Replayer(ds, model, observe)
+    replayer = Replayer(ds, model, observe, likelihood)
     found = replayer.replay(ds, selection)
     found.attrs["verdict"] = replayer.verdict(found)
     if found.attrs["differing"] or (replayer.doubt and not found.attrs["checked"]):

@@ -16,6 +16,8 @@ from sweep.store.variables import RISK_TIME, count_statuses, extent, runs_per_un
 
 from .listing import table
 
+_LARGE_PART = 0.15  # of the width of an interval
+
 
 def _parameter_row(model: Model, name: str) -> tuple[Any, ...]:
     param = model.params[name]
@@ -108,8 +110,21 @@ def _data_used(ds: xr.Dataset) -> str:
     return f"{counts}; {ds.attrs['timing']}"
 
 
+def _unsure_estimates(ds: xr.Dataset) -> str:
+    """Where the search's own noise is a large part of an interval."""
+    if "estimate_error" not in ds:
+        return ""
+    is_large = 2 * ds["estimate_error"] > _LARGE_PART * (ds["upper"] - ds["lower"])
+    if not is_large.any():
+        return ""
+    return (
+        f"the likelihood is nearly flat in {', '.join(ds['parameter'].values[is_large.values][:12])}, so another seed "
+        "may move the estimate by twice estimate_error, which is a large part of its interval. Report the interval"
+    )
+
+
 def fit_summary(ds: xr.Dataset) -> str:
-    columns = [name for name in ("estimate", "lower", "upper", "r_hat", "ess") if name in ds]
+    columns = [name for name in ("estimate", "lower", "upper", "estimate_error", "r_hat", "ess") if name in ds]
     rows = []
     for parameter in ds["parameter"].values:
         own = ds[columns].sel(parameter=parameter)
@@ -122,6 +137,8 @@ def fit_summary(ds: xr.Dataset) -> str:
     for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "forecast_coverage"):
         if name in ds:
             facts.append((name, f"{float(ds[name]):.6g}"))
+    if unsure := _unsure_estimates(ds):
+        facts.append(("search", unsure))
     facts.append(("verdict", ds.attrs["problems"] or "converged"))
     notes = CallNotes.of(ds)
     facts += _rows_of(notes, notes.source)

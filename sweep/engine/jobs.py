@@ -35,7 +35,9 @@ def fill(plan: Plan, part: int, sink: Sink) -> Generator[Stretches, Batch, None]
     lacking = np.flatnonzero(stored["status"] == Status.unfinished)
     if not len(lacking):
         return
-    added = yield from plan.kept.job(units.start + lacking)
+    added = yield from plan.kept.job_after(
+        units.start + lacking, {name: values[lacking] for name, values in stored.items()}
+    )
     for name, column in added.items():
         stored[name][lacking] = column.values
     sink.write(part, {name: replace(column, values=stored[name]) for name, column in plan.kept.columns.items()})

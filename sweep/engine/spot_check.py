@@ -23,6 +23,7 @@ from .differentiating import worker_for
 from .jobs import drive
 from .plan import Plan, make_plan, precision_scope
 from .readout import PART_BYTES
+from .statistics.summing import ADDED_UP_ANEW
 
 _MOST_PARTS = 16  # that are looked into
 _MOST_UNITS = 256  # runs or cells, in all
@@ -142,7 +143,8 @@ def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Dev
     again = _compute(plan, units, devices)
     gaps = _gaps(again, _read(plan, stored, chosen))
     solvers_error = _SOLVERS_ERROR * plan.request.model.solver.get("rtol", 0)
-    tolerance = 0 if exact else max(_TOLERANCE[plan.request.precision], solvers_error)
+    least = ADDED_UP_ANEW if stored.attrs.get("extended") and "status_count" in stored else 0
+    tolerance = least if exact else max(_TOLERANCE[plan.request.precision], solvers_error)
     if exact or (gaps <= tolerance).all():
         differing = int((gaps > tolerance).sum())
         return Check(len(units), len(units), differing, refutes=differing > 0)

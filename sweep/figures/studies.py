@@ -8,12 +8,13 @@ import xarray as xr
 from sweep import values as read
 from sweep.analysis.selecting import select
 from sweep.kernels.elements import tidy
+from sweep.store.variables import stored_request
 
 from .style import COLOURS, Canvas, describe, held_at, literal, named, set_title, show, tick_times
 
 _MOST_SETS = 20_000
 _MOST_PANELS = 4  # of sensitivities
-_MOST_SERIES = 3
+_MOST_SERIES = 4
 _DATA = {"ms": 2.5, "color": "black"}
 _FITTED = COLOURS[1]
 _INDICES = {"S1": "first order", "ST": "total", "prcc": "partial rank correlation"}
@@ -121,8 +122,19 @@ def _draw_rows(ax: Any, ds: xr.Dataset) -> None:
         ax.set_xlabel(f"fitted {literal(ds['variable'].item())}")
 
 
+def _predictions(ds: xr.Dataset) -> xr.DataArray:
+    """A one-step fit predicts nothing until it has had a count to start from."""
+    keys = stored_request(ds).get("fit", {})
+    is_one_step = ds.attrs.get("method") != "trajectory" and keys.get("prediction", "one_step") == "one_step"
+    if "time" not in keys or not is_one_step:
+        return ds["fitted"]
+    is_seen = ds["observed"].notnull()
+    return ds["fitted"].where(is_seen.cumsum("time").data > is_seen.data)
+
+
 def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:
-    """Series against time, a panel each for the first three. Rows of a curve, or many short series, share one."""
+    """Series against time, a panel each for the first four. Rows of a curve, or many short series, share one."""
+    ds = ds.assign(fitted=_predictions(ds))
     ds, fixed = select(ds, spec.get("select", {}))
     ds = ds.expand_dims(list(fixed))
     are_long = ds.sizes["time"] > 5

@@ -72,6 +72,7 @@ def fit(
     particles: int | None = DEFAULT,
     starts: int = DEFAULT,
     bootstrap: int | None = DEFAULT,
+    interval: str | None = DEFAULT,
     level: float = DEFAULT,
     chains: int | None = DEFAULT,
     draws: int | None = DEFAULT,
@@ -102,6 +103,7 @@ def fit(
     method: "cls" (one-step least squares), "trajectory", "curve", "mle" or "mcmc".
     free, params: the parameters to fit and where to start, as {"r": 1.0}; and values for the others.
         For mcmc, a prior goes as {"r": {"start": 1, "prior": {"lognormal": [0, 0.5]}}}.
+        {"K": {"start": 100, "by": "series"}} gives each series its own K, and with mcmc "pool" can tie those together.
     columns, time, series: the columns of each variable, as {"N": "Count"}; of times; and of replicates.
     variable, value: in a long table, the columns of names and of counts.
     where: the rows to use, as {"site": "A"}.
@@ -116,6 +118,7 @@ def fit(
     prediction: "one_step", "trajectory", or "filter" for counts with observation error; see docs/filtering.md.
     particles, precision: the filter's size (1,000), and by default the model's precision.
     starts, bootstrap, level: starting points (16), refits (0), and the intervals' level (0.95).
+    interval: "robust", for least-squares intervals that hold when a few counts settle an estimate.
     chains, draws, warmup, holdout: for mcmc; censuses from the time `holdout` on are forecast, not fitted.
     fit: any of the keys from `data` to `holdout` as one mapping, which is how YAML and a stored request hold them.
     The other arguments are as in `sweep.run`.
@@ -149,7 +152,7 @@ def _method(request: FitRequest, devices: Devices, shows_progress: bool) -> _Met
             identity=surface.identity,
             estimate=partial(filtering.estimate, surface),
             check_stored=partial(filtering.check_stored, surface),
-            verify=lambda fit: str(verify_plan(surface.plan, devices, fit["estimate"].values)),
+            verify=lambda fit: str(verify_plan(surface.whole_plan, devices, surface.of_the_first_site(fit))),
             noise_only=[],
             depends_on_start=True,
         )
@@ -224,10 +227,11 @@ def _describe(
         timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-request.lead)}"
         if clock.shift:
             timing += f"; times were moved to it by up to {clock.shift:.3g} of a step"
+    of_pools = [name for pool in request.pools for name in pool.by_name]
     arrays = (series.times, series.values, *series.inputs.values())
     return {
         **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(identity)),
-        "data_digest": digest(series.labels, [array.tobytes() for array in arrays]),
+        "data_digest": digest(series.sites or series.labels, [array.tobytes() for array in arrays]),
         "description": str(keys.get("description") or ""),
         "figures": json.dumps(figures or {"fit": {}}),
         "method": request.method,
@@ -235,4 +239,5 @@ def _describe(
         "timing": timing,
         "largest_shift": clock.shift,
         "rows_not_picked": series.unpicked,
+        **({"pool_params": json.dumps(of_pools)} if of_pools else {}),
     }

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .request import Free
+from .free import Free
 
 _FAR = 30.0  # beyond this a bound is reached, to 13 digits, and z has no more effect
 
@@ -71,7 +71,22 @@ class Bounds(NamedTuple):
         return touches_low | touches_high
 
 
+def log_priors(free: Iterable[Free], values: Any, xp: Any = jnp) -> Any:
+    """Of each parameter. They lie along the last axis, and one with no prior has a flat one."""
+    free = list(free)
+    terms = xp.zeros_like(values)
+    for prior in dict.fromkeys(parameter.prior for parameter in free if parameter.prior):
+        has_it = np.array([parameter.prior == prior for parameter in free])
+        # The others get the value of one that has it, since theirs might lie outside its support.
+        own = xp.where(has_it, values, values[..., has_it.argmax(), None])
+        terms = xp.where(has_it, prior.log_density(xp, own), terms)
+    return terms
+
+
 def log_prior(free: Iterable[Free], values: Any, xp: Any = jnp) -> Any:
-    """The parameters lie along the last axis. One with no prior has a flat one."""
+    """Of all the parameters together."""
+    free = list(free)
+    if any(parameter.of for parameter in free):  # a term for each site would be slow to compile
+        return log_priors(free, values, xp).sum(-1)
     priors = [parameter.prior for parameter in free]
     return sum(prior.log_density(xp, values[..., i]) for i, prior in enumerate(priors) if prior)

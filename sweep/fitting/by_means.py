@@ -11,11 +11,12 @@ from sweep.kernels.runtime.tracing.noise import noise_of
 
 from . import optimise, result, staircases
 from .batches import Batches
-from .diagnosis import Diagnosis, bootstrap_doubt, diagnose
+from .diagnosis import Diagnosis, diagnose
 from .holdout import fitted, forecast
-from .mcmc import has_mixed, sample
+from .mcmc import has_mixed, pointwise, sample
 from .optimise import Alternatives, Solution
 from .problem import Problem, predictions, usable
+from .robust import bootstrap_doubt, robust_spread
 from .staircases import Staircase
 
 _MOST_DIVERGENT = 0.01  # of the draws
@@ -42,6 +43,7 @@ class _Estimates:
     identifiable: np.ndarray
     variables: dict[str, Any]  # the method's own
     doubts: list[str] = field(default_factory=list)
+    of_pools: np.ndarray = field(default_factory=lambda: np.zeros(0))  # their means and SDs
 
 
 def _search(batches: Batches) -> Optimum:
@@ -86,13 +88,14 @@ def _take_draws(estimates: _Estimates, draws: np.ndarray, interval: str, level: 
 def _by_mcmc(estimates: _Estimates, batches: Batches, found: Diagnosis) -> None:
     problem = batches.problem
     data = batches.data
-    chains, diagnostics = sample(batches, estimates.z, found)
+    chains, of_pools, diagnostics = sample(batches, estimates.z, found)
+    estimates.of_pools = np.median(of_pools, 0)
     estimates.z = np.median(chains, 0)
     estimates.converged = has_mixed(diagnostics) and diagnostics["divergences"] <= _MOST_DIVERGENT * len(chains)
-    estimates.variables |= diagnostics
+    estimates.variables |= diagnostics | pointwise(problem, data, chains)
     if problem.request.holdout is not None:
         estimates.variables |= forecast(problem, chains, data)
-    _take_draws(estimates, np.asarray(data.bounds.natural(chains)), "posterior", problem.request.level)
+    _take_draws(estimates, np.hstack([data.bounds.natural(chains), of_pools]), "posterior", problem.request.level)
 
 
 def _by_bootstrap(estimates: _Estimates, optimum: Optimum, found: Diagnosis) -> None:
@@ -100,13 +103,18 @@ def _by_bootstrap(estimates: _Estimates, optimum: Optimum, found: Diagnosis) -> 
     request = batches.problem.request
     draws = optimise.bootstrap(batches, estimates.z, found.at_bound, optimum.alternatives)
     _take_draws(estimates, draws, "bootstrap percentile", request.level)
-    if not request.likelihood:
-        estimates.doubts.append(bootstrap_doubt(batches.problem, estimates.z, batches.data, found))
+    if not (request.likelihood or request.is_robust):
+        robust = robust_spread(batches.problem, estimates.z, batches.data, found)
+        estimates.doubts.append(bootstrap_doubt(batches.problem, robust))
 
 
 def _by_profile(estimates: _Estimates, optimum: Optimum, found: Diagnosis) -> None:
-    estimates.ends, closes = optimise.profile(optimum.batches, optimum.best, found, optimum.alternatives)
-    estimates.interval = "profile likelihood"
+    batches = optimum.batches
+    robust = None
+    if batches.problem.request.is_robust:
+        robust = robust_spread(batches.problem, estimates.z, batches.data, found)
+    estimates.ends, closes = optimise.profile(batches, optimum.best, found, optimum.alternatives, robust)
+    estimates.interval = "robust profile" if robust else "profile likelihood"
     estimates.identifiable &= np.isfinite(estimates.ends).all(0) & closes.any(0)
 
 
@@ -138,21 +146,25 @@ def estimate(batches: Batches) -> xr.Dataset:
         _by_mcmc(estimates, batches, found)
     if request.effort.bootstrap:
         _by_bootstrap(estimates, optimum, found)
-    if request.method == "mle":
+    if request.method == "mle" or request.is_robust:
         _by_profile(estimates, optimum, found)
     if optimum.staircases and request.method != "mcmc":
         estimates.ends = staircases.with_intervals(estimates.ends, optimum.staircases, batches)
         estimates.interval += ", and a threshold's by its likelihood ratio"
 
-    values = data.bounds.natural(estimates.z)
-    variables = result.estimates(values, estimates.ends, estimates.converged, found.at_bound, estimates.identifiable)
+    values = np.append(data.bounds.natural(estimates.z), estimates.of_pools)
+    at_bound = np.pad(found.at_bound, (0, len(estimates.of_pools)))
+    identifiable = np.pad(estimates.identifiable, (0, len(estimates.of_pools)), constant_values=True)
+    variables = result.estimates(values, estimates.ends, estimates.converged, at_bound, identifiable)
     variables |= estimates.variables
-    variables |= result.data_variables(request, fitted(problem, estimates.z, data), data.used)
+    variables |= result.data_variables(request, problem.free, fitted(problem, estimates.z, data), data.used)
     doubts = [*estimates.doubts, *_solvers_doubts(batches, estimates.z)]
+    if problem.sites:
+        doubts.append(problem.sites.check(problem.columns, request.pools, data.used))
     attrs = {"interval": estimates.interval, "problems": " ".join(filter(None, doubts))}
     if request.likelihood:
         attrs["likelihood"] = request.likelihood
-    return xr.Dataset(variables, result.coords(request, problem.free), attrs)
+    return xr.Dataset(variables, result.coords(request, problem.reported), attrs)
 
 
 def noise_only(problem: Problem) -> list[str]:

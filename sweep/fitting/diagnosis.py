@@ -26,7 +26,7 @@ def _with_jacobian(function: Callable[[Any], jax.Array], z: Any) -> tuple[jax.Ar
 
 
 @partial(jax.jit, static_argnums=0)
-def _jacobian(problem: Problem, z: Any, data: Data) -> tuple[Any, Any]:
+def residuals_jacobian(problem: Problem, z: Any, data: Data) -> tuple[Any, Any]:
     """And the residuals. The axes are series, time, variable and parameter, which einsum calls s, t, v and p or q."""
     return _with_jacobian(lambda z: problem.residuals(z, data), z)
 
@@ -37,14 +37,14 @@ def _derivatives(problem: Problem, z: Any, data: Data) -> tuple[Any, Any, Any]:
     if problem.request.likelihood:
         information, slope = _with_jacobian(lambda z: jax.grad(problem.loss)(z, data), z)
         return slope, information, information
-    jacobian, residuals = _jacobian(problem, z, data)
+    jacobian, residuals = residuals_jacobian(problem, z, data)
     scores = jnp.einsum("stvp,stv->stp", jacobian, residuals)
     information = jnp.einsum("stvp,stvq->pq", jacobian, jacobian)
     scatter = jnp.einsum("stp,stq->pq", scores, scores)
     return scores.sum((0, 1)), information, scatter
 
 
-def _degrees_of_freedom(data: Data, z: Sized) -> int:
+def degrees_of_freedom(data: Data, z: Sized) -> int:
     return max(data.used.sum() - len(z), 1)
 
 
@@ -55,7 +55,7 @@ def loss_unit(problem: Problem, data: Data, loss: float) -> float:
     """The change in the loss that stands for one unit of log-likelihood, at a fit with this loss."""
     if problem.request.likelihood:
         return 1.0
-    variance = 2 * loss / _degrees_of_freedom(data, problem.free)
+    variance = 2 * loss / degrees_of_freedom(data, problem.free)
     size = float(np.abs(transformed(data.observed[data.used], problem.request.transform)).max(initial=0)) or 1.0
     # An exact fit still has the optimiser's tolerance for its noise, and a solver's error is largest at a switch.
     tolerance = 100 * problem.request.model.solver["rtol"] if problem.moves_a_switch else 1e-6
@@ -73,11 +73,12 @@ class Diagnosis:
     at_bound: np.ndarray
     identifiable: np.ndarray
     covariance: np.ndarray  # of z
+    information: np.ndarray  # about each z, given the others
     stationary: bool
 
     def interval(self, z: np.ndarray, data: Data, level: float) -> np.ndarray:
         """Wald's, in z, so that it keeps within the bounds."""
-        critical = stats.t.isf((1 - level) / 2, _degrees_of_freedom(data, z))
+        critical = stats.t.isf((1 - level) / 2, degrees_of_freedom(data, z))
         half_width = critical * np.sqrt(np.diag(self.covariance))
         ends = data.bounds.natural(np.array([z - half_width, z + half_width]))
         return np.where(self.identifiable & ~self.at_bound, ends, np.nan)
@@ -111,48 +112,12 @@ def diagnose(problem: Problem, z: np.ndarray, loss: float, data: Data) -> Diagno
 
     covariance = inverse
     if not problem.request.likelihood:  # the sandwich of White (1980), which allows for errors of unequal variance
-        covariance = inverse @ scatter @ inverse * data.used.sum() / _degrees_of_freedom(data, z)
+        covariance = inverse @ scatter @ inverse * data.used.sum() / degrees_of_freedom(data, z)
     gain_of_a_newton_step = slope @ inverse @ slope / 2 / loss_unit(problem, data, loss)
     return Diagnosis(
         at_bound=at_bound,
         identifiable=at_bound | (has_effect & ~is_on_a_ridge),
         covariance=covariance,
+        information=diagonal,
         stationary=bool(gain_of_a_newton_step < 0.01),
-    )
-
-
-def bootstrap_doubt(problem: Problem, z: np.ndarray, data: Data, found: Diagnosis) -> str:
-    """Percentile intervals are too narrow if a few censuses settle an estimate, or refits are few. This says when.
-
-    They treat the residuals as the errors, though a fit draws near its most telling censuses (MacKinnon & White 1985);
-    and their spread as known, where a t distribution is due.
-    """
-    request = problem.request
-    live = found.identifiable & ~found.at_bound
-    jacobian, residuals = map(np.nan_to_num, jax.device_get(_jacobian(problem, z, data)))
-    jacobian = jacobian[..., live] / np.linalg.norm(jacobian.reshape(-1, len(z))[:, live], axis=0)
-    influence = jacobian @ np.linalg.pinv(np.einsum("stvp,stvq->pq", jacobian, jacobian))
-    leverage = (influence * jacobian).sum(-1)
-    errors = residuals / np.sqrt(np.maximum(1 - leverage, 0.01))
-
-    # What each census adds to the variance of each estimate: as the bootstrap sees it, and as is due.
-    seen = np.einsum("stvp,stv->stp", influence, residuals) ** 2
-    due = np.einsum("stvp,stv->stp", influence, errors) ** 2
-    if not live.any() or not due.any((0, 1)).all():
-        return ""
-    # Satterthwaite's degrees of freedom. The 3 is the mean fourth power of a normal error.
-    freedom = np.minimum(3 * due.sum((0, 1)) ** 2 / (due**2).sum((0, 1)), _degrees_of_freedom(data, z))
-    refits = request.effort.bootstrap
-    level_of_percentiles = request.level * (refits - 1) / (refits + 1)
-    half_width = stats.norm.isf((1 - level_of_percentiles) / 2) * np.sqrt(seen.sum((0, 1)) / due.sum((0, 1)))
-    coverage = 1 - 2 * stats.t.sf(half_width, freedom)
-
-    promised_misses = 1 - request.level
-    if 1 - coverage.min() < max(1.7 * promised_misses, promised_misses + 0.03):
-        return ""
-    name = np.array(list(problem.free))[live][coverage.argmin()]
-    return (
-        f"The bootstrap's {request.level:.0%} interval for {name} is too narrow, and covers about "
-        f"{coverage.min():.0%}: it rests on some {freedom[coverage.argmin()]:.0f} censuses and {refits:,} refits. "
-        'Give more refits, a transform that evens out the errors, or method="mle".'
     )

@@ -65,7 +65,7 @@ def forecast(problem: Problem, draws: np.ndarray, data: Data) -> dict[str, Any]:
         counts = jax.jit(jax.vmap(simulate))(draws, keys)
     else:
         mean, spread = jax.lax.map(lambda z: (problem.predictions(z, data)[:, held], problem.spread(z, data)), draws)
-        spread = np.asarray(spread)[:, None, None]
+        spread = np.asarray(spread) if problem.sites else np.asarray(spread)[:, None, None]
         counts = observe(request.likelihood, request.transform, np.asarray(mean), spread, rng)
     return score(request, counts, held)
 

@@ -12,13 +12,16 @@ from scipy.optimize import elementwise
 
 from sweep.kernels.errors import require
 
+from . import newton
 from .batches import Batches
 from .diagnosis import Diagnosis
 from .problem import Data, Problem, transformed
+from .robust import Robust
 
 _MOST_STEPS = 400
 _SCATTER = 0.7  # the SD of the starts, in z
 _NEAR_START = 2  # in z: far enough from a bound for a fit to leave it
+_FEW_SITES = 8  # up to which every profile refits all of them
 _NO_FIT = 1e6  # the rise in the loss that stands for a fit which failed
 
 # Further starts for every refit. Each is the number of a parameter that has no slope, and a z for it.
@@ -64,6 +67,8 @@ def _by_squares(problem: Problem, data: Data, weights: jax.Array, whole: Callabl
 
 def _solve_one(problem: Problem, data: Data, start: jax.Array, weights: jax.Array, held: jax.Array) -> Solution:
     """Parameters that are `held` stay at their start."""
+    if problem.sites:
+        return Solution(*newton.solve_all_sites(problem, data, start, weights, held))
 
     def whole(z: jax.Array) -> jax.Array:
         return jnp.where(held, start, z)
@@ -117,7 +122,23 @@ def estimate(batches: Batches) -> Solution:
     rng = np.random.default_rng([request.seed, 0])
     starts = rng.normal(0, _SCATTER, (request.effort.starts, len(batches.problem.free)))
     starts[0] = 0
-    return best_of(solve(batches, starts))
+    fits = solve(batches, starts)
+    best = best_of(fits)
+    if batches.problem.sites and len(starts) > 1:
+        mixed = solve(batches, _best_of_each_site(batches, fits, best)[None])
+        return best_of(Solution(*map(np.concatenate, zip(fits, mixed, strict=True))))
+    return best
+
+
+def _best_of_each_site(batches: Batches, fits: Solution, best: Solution) -> np.ndarray:
+    """Among many sites, no one start is likely to be the best for all."""
+    sites = batches.problem.sites
+    assert sites
+    points = np.where(sites.owners < 0, best.z, fits.z)
+    by_series = batches.map(newton.losses_by_series, len(points), lambda lanes: (points[lanes],))
+    by_site = np.array([np.bincount(sites.of_series, losses) for losses in by_series])
+    winners = np.nan_to_num(by_site, nan=np.inf).argmin(0)
+    return np.where(sites.owners < 0, best.z, points[winners[sites.owners], np.arange(len(best.z))])
 
 
 def _off_bounds(z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
@@ -149,17 +170,46 @@ def _ridges(best: Solution, inside: np.ndarray, covariance: np.ndarray) -> np.nd
     return np.where(is_regular & is_regular[:, None], expected, np.eye(len(sd)))
 
 
-def profile(
+def _profiler(
     batches: Batches, best: Solution, found: Diagnosis, alternatives: Alternatives
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Given starts, and the parameter to hold in each, it gives the rise in the loss."""
+    sites = batches.problem.sites
+
+    def of_all(starts: np.ndarray, which: np.ndarray) -> np.ndarray:
+        held = np.eye(len(best.z), dtype=bool)[which]
+        return solve(batches, starts, held=held, alternatives=alternatives).loss - best.loss
+
+    if not sites or not _FEW_SITES < len(sites.labels) == len(sites.of_series) or alternatives:
+        return of_all
+    of_one_site = newton.profiler_of_sites(batches, best.z, found.at_bound)
+
+    def of_either(starts: np.ndarray, which: np.ndarray) -> np.ndarray:
+        rises = np.zeros(len(starts))
+        is_shared = sites.owners[which] < 0
+        for rows, rise in ((is_shared, of_all), (~is_shared, of_one_site)):
+            if rows.any():
+                rises[rows] = rise(starts[rows], which[rows])
+        return rises
+
+    return of_either
+
+
+def profile(
+    batches: Batches, best: Solution, found: Diagnosis, alternatives: Alternatives, robust: Robust | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper ends, where the profile likelihood has fallen by the level's chi-squared, and whether it has.
 
     Where it never falls that far, the end is the parameter's bound. The signed root of the likelihood ratio is nearly
-    straight in the distance from the estimate, so that is what the root finder is given.
+    straight in the distance from the estimate, so that is what the root finder is given. For least squares,
+    `robust` scales the sum of squares to a likelihood for each parameter, as in Royall & Tsou (2003).
     """
     bounds = batches.data.bounds
     count = len(best.z)
-    target = stats.norm.isf((1 - batches.problem.request.level) / 2)
+    tail = (1 - batches.problem.request.level) / 2
+    targets = stats.t.isf(tail, robust.freedom) if robust else np.full(count, stats.norm.isf(tail))
+    units = robust.units if robust else np.ones(count)
+    rises = _profiler(batches, best, found, alternatives)
     inside = _off_bounds(best.z, found.at_bound)
     ridges = _ridges(best, inside, found.covariance)
 
@@ -168,14 +218,13 @@ def profile(
         held = np.eye(count, dtype=bool)[which.ravel()]
         moved = (side * distance).reshape(-1, 1) * ridges[which.ravel()]
         starts = np.where(held, best.z + moved, inside + np.clip(moved, -_NEAR_START, _NEAR_START))
-        fits = solve(batches, starts, held=held, alternatives=alternatives)
-        rise = np.nan_to_num(fits.loss - best.loss, nan=_NO_FIT, posinf=_NO_FIT)
+        rise = np.nan_to_num(rises(starts, which.ravel()) / units[which.ravel()], nan=_NO_FIT, posinf=_NO_FIT)
         root_of_ratio = np.sqrt(2 * np.maximum(rise, 0)).reshape(distance.shape)
-        return np.where(distance > 0, root_of_ratio, 0) - target
+        return np.where(distance > 0, root_of_ratio, 0) - targets[which]
 
     parameters = np.tile(np.arange(count), (2, 1))
     sides = np.array([[-1.0], [1.0]])
-    bracket = elementwise.bracket_root(excess, 0.0, 1.2 * target, xmin=0.0, args=(parameters, sides), maxiter=7)
+    bracket = elementwise.bracket_root(excess, 0.0, 1.2 * targets, xmin=0.0, args=(parameters, sides), maxiter=7)
     tolerances = {"xatol": 1e-4, "fatol": 1e-4}
     root = elementwise.find_root(excess, bracket.bracket, args=(parameters, sides), tolerances=tolerances, maxiter=30)
     ends = bounds.natural(best.z + sides * np.nan_to_num(root.x) * np.diag(ridges))

@@ -26,7 +26,10 @@ from sweep.request.forcing import Forcing, as_plain
 from sweep.request.likelihoods import Errors
 
 from .bounds import Bounds, log_prior
-from .request import FitRequest, Free
+from .free import Free
+from .pooling import estimated
+from .request import FitRequest
+from .sites import Sites
 
 _TINY = 1e-100
 _DIFFERENCE = 1e-3  # in z; a smaller one would see the solver's own errors
@@ -50,31 +53,37 @@ def transformed(values: Any, transform: str) -> Any:
     return jnp.sqrt(positive) if transform == "sqrt" else jnp.log(positive)
 
 
-def _with_slopes_by_differences(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+def _with_slopes_by_differences(
+    problem: "Problem", function: Callable[[jax.Array], jax.Array]
+) -> Callable[[jax.Array], jax.Array]:
     """A solution changes smoothly with the time of a switch, but automatic differentiation holds that time fixed."""
     wrapped = jax.custom_jvp(function)
 
     def slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         (z,) = primals
         (direction,) = tangents
-        steps = _DIFFERENCE * jnp.eye(len(z))
+        steps = _DIFFERENCE * jnp.eye(len(problem.columns))[:, problem.column_of_each]
         neighbours = jax.lax.stop_gradient(z) + jnp.vstack([steps, -steps])
         above, below = jnp.split(jax.vmap(function)(neighbours), 2)
         slopes = (above - below) / (2 * _DIFFERENCE)
+        if problem.sites:
+            return wrapped(z), jnp.einsum("sp,ps...->s...", direction[problem.places], slopes)
         return wrapped(z), jnp.tensordot(direction, slopes, 1)
 
     wrapped.defjvp(slope)
     return wrapped
 
 
-def _differentiated_forwards(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+def _differentiated_forwards(
+    function: Callable[[jax.Array], jax.Array], gradient: Callable[[jax.Array], jax.Array]
+) -> Callable[[jax.Array], jax.Array]:
     """Forward derivatives pass through any loop, and take no NaN from the unused side of a model's `where`."""
     wrapped = jax.custom_jvp(function)
 
     def slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         (z,) = primals
         (direction,) = tangents
-        return function(z), jax.jacfwd(function)(z) @ direction
+        return function(z), gradient(z) @ direction
 
     wrapped.defjvp(slope)
     return wrapped
@@ -85,16 +94,41 @@ class Problem:
     """Compared by `key`, which holds all that is compiled in, so that compiled code is reused exactly when it fits."""
 
     request: FitRequest = field(compare=False)
-    free: dict[str, Free] = field(compare=False)  # the model's, then the likelihood's own
+    free: dict[str, Free] = field(
+        compare=False
+    )  # the model's, then the likelihood's own; each for every site if they differ
+    columns: dict[str, Free] = field(compare=False)  # the same, with each just once
     traced: TracedModel = field(compare=False)
     identity: Identity = field(default=Identity("", ""), compare=False)
     key: Any = None
     thresholds: tuple[int, ...] = ()  # the numbers of the free parameters that set one
     moves_a_switch: bool = False  # whether the free parameters can change when `rates` switch, or stop
+    sites: Sites | None = None
 
-    def system(self, z: Any, data: Data, inputs: Mapping[str, Any] = {}) -> System:
-        """Of one series, which has these `inputs`."""
-        given = data.fixed | dict(zip(self.request.free, data.bounds.natural(z), strict=False))
+    @property
+    def reported(self) -> dict[str, Free]:
+        """All that the fit estimates."""
+        return self.free | estimated(self.request.pools)
+
+    @property
+    def column_of_each(self) -> np.ndarray:
+        return self.sites.columns if self.sites else np.arange(len(self.free))
+
+    @property
+    def places(self) -> np.ndarray:
+        """Of each series' parameters among all, with the axes (series, column)."""
+        if self.sites:
+            return self.sites.places_by_series
+        return np.tile(np.arange(len(self.free)), (len(self.request.series.labels), 1))
+
+    def by_column(self, function: Callable[[jax.Array], jax.Array], z: jax.Array) -> jax.Array:
+        """The derivatives of what has a row for each series, to that series' own parameters, along a last axis."""
+        return jax.jacfwd(lambda change: function(z + change[self.column_of_each]))(jnp.zeros(len(self.columns)))
+
+    def system(self, z: Any, data: Data, inputs: Mapping[str, Any] = {}, places: Any = None) -> System:
+        """Of one series, which has these `inputs`, and its parameters at these `places`."""
+        values = data.bounds.natural(z)
+        given = data.fixed | dict(zip(self.request.free, values if places is None else values[places], strict=False))
         tables = dict(data.tables)
         for name, values in inputs.items():
             if values.ndim:  # it changes with time
@@ -108,17 +142,18 @@ class Problem:
         request = self.request
         padded = jnp.pad(data.observed, ((0, 0), (request.lead, 0), (0, 0)), constant_values=jnp.nan)
 
-        def one_series(inputs: dict[str, Any], observed: jax.Array) -> Predicted:
-            found = predict(self.system(z, data, inputs), tuple(request.series.names), observed, request.one_step)
+        def one_series(inputs: dict[str, Any], observed: jax.Array, places: Any) -> Predicted:
+            system = self.system(z, data, inputs, places)
+            found = predict(system, tuple(request.series.names), observed, request.one_step)
             return found._replace(values=found.values[request.lead :], faults=found.faults[request.lead :])
 
-        return jax.vmap(one_series)(data.inputs, padded)
+        return jax.vmap(one_series)(data.inputs, padded, self.places if self.sites else None)
 
     def predictions(self, z: Any, data: Data) -> jax.Array:
         def predict_at(z: jax.Array) -> jax.Array:
             return self.checked_predictions(z, data).values
 
-        return _with_slopes_by_differences(predict_at)(z) if self.moves_a_switch else predict_at(z)
+        return _with_slopes_by_differences(self, predict_at)(z) if self.moves_a_switch else predict_at(z)
 
     def own_log_likelihoods(self, z: Any, data: Data) -> Checked:
         """The model's own, with the axes (step, series). It gets the counts from NumPy, so they are compiled in."""
@@ -174,8 +209,11 @@ class Problem:
         return transformed(observed, self.request.transform) - transformed(predicted, self.request.transform)
 
     def spread(self, z: Any, data: Data) -> jax.Array:
-        """Each variable's SD, or negative binomial size."""
-        return data.bounds.natural(z)[len(self.request.free) :]
+        """Each variable's SD, or negative binomial size; with sites, along the axes of the counts."""
+        values = data.bounds.natural(z)
+        if self.sites:
+            values = values[self.places][:, None]
+        return values[..., len(self.request.free) :]
 
     def log_likelihoods(self, z: Any, data: Data) -> jax.Array:
         """A term for each value used. A normal likelihood is that of the transformed values."""
@@ -196,19 +234,28 @@ class Problem:
     def log_prior(self, z: Any, data: Data) -> Any:
         return log_prior(self.free.values(), data.bounds.natural(z))
 
+    def _terms(self, z: Any, data: Data, weights: Any) -> jax.Array:
+        if self.request.likelihood:
+            return weights * -self.log_likelihoods(z, data)
+        return weights * (self.residuals(z, data) ** 2 / 2)
+
+    def losses(self, z: Any, data: Data, weights: Any = 1.0) -> jax.Array:
+        """Of each series, without the priors."""
+        return self._terms(z, data, weights).sum((1, 2))
+
     def loss(self, z: Any, data: Data, weights: Any = 1.0) -> jax.Array:
         """Half the sum of squares, or the negative log-likelihood with any priors."""
 
         def total(z: Any) -> jax.Array:
-            if self.request.likelihood:
-                terms = -self.log_likelihoods(z, data)
-            else:
-                terms = self.residuals(z, data) ** 2 / 2
-            return jnp.sum(weights * terms) - self.log_prior(z, data)
+            return jnp.sum(self._terms(z, data, weights)) - self.log_prior(z, data)
+
+        def gradient_by_site(z: jax.Array) -> jax.Array:
+            of_the_priors = jax.grad(lambda z: -jnp.asarray(self.log_prior(z, data), float))(z)
+            return of_the_priors.at[self.places].add(self.by_column(lambda z: self.losses(z, data, weights), z))
 
         if self.request.likelihood == "model":
             return total(z)
-        return _differentiated_forwards(total)(z)
+        return _differentiated_forwards(total, gradient_by_site if self.sites else jax.jacfwd(total))(z)
 
 
 def fitted_times(request: FitRequest) -> np.ndarray:
@@ -281,6 +328,8 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
     settings = (
         *request.series.names,
         *((name, parameter.prior) for name, parameter in problem.free.items()),
+        request.pools,
+        tuple((parameter.low, parameter.high) for parameter in problem.columns.values() if parameter.pool),
         request.lead,
         request.one_step,
         request.transform,
@@ -288,19 +337,20 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
     )
     model = problem.traced if identity.opaque else (code, *problem.traced.faults)
     names = [name.partition("[")[0] for name in request.free]
+    with_thresholds = [column for column, name in enumerate(names) if jumps.sets_a_threshold(problem.traced, name)]
     stops_between_steps = bool(request.model.stop) and Dynamics(request.model, by_means=True).finds_events
     return replace(
         problem,
         identity=identity,
         key=(model, settings),
-        thresholds=tuple(number for number, name in enumerate(names) if jumps.sets_a_threshold(problem.traced, name)),
+        thresholds=tuple(np.flatnonzero(np.isin(problem.column_of_each, with_thresholds)).tolist()),
         moves_a_switch=stops_between_steps or jumps.move_a_switch(problem.traced, names),
     )
 
 
 def at_the_estimate(problem: Problem, data: Data, fit: xr.Dataset) -> tuple[np.ndarray, Data]:
     """The z of a fit's estimate, and the data to go with it. Bounds that start at the estimate put it at 0."""
-    bounds = data.bounds._replace(start=fit["estimate"].values)
+    bounds = data.bounds._replace(start=fit["estimate"].values[: len(problem.free)])
     used = data.used if problem.request.likelihood == "model" else fit["residual"].notnull().values
     return np.zeros(len(problem.free)), data._replace(bounds=bounds, used=used)
 
@@ -331,16 +381,22 @@ def make_problem(request: FitRequest) -> tuple[Problem, Data]:
         for (name, variable), own in zip(errors.spreads.items(), error_params(request, errors).values(), strict=True):
             prefix = name.partition("_")[0]
             free[name if "[" in variable else f"{prefix}_{variable}"] = own  # a variable's name may hold a space
+    columns = free
+    sites = Sites.of(series, columns)
+    if sites:
+        free = sites.expand(columns)
     structure = {name: value for name, value in request.fixed.items() if declared(model, name).structural}
     forcings = {name: [value] for name, value in request.fixed.items() if isinstance(value, Forcing)}
     tables = device_tables(model, forcings, "float64")
     fixed = {name: np.asarray(value) for name, value in request.fixed.items() if name not in (*structure, *tables)}
     data = Data(series.values, candidates(request), series.inputs, fixed, tables, Bounds.of(list(free.values())))
-    problem = Problem(request, free, TracedModel(request.model, structure))
+    problem = Problem(request, free, columns, TracedModel(request.model, structure), sites=sites)
     start = np.zeros(len(free))
     problem = _identified(problem, start, data)
     data = data._replace(used=usable(problem, start, data))
-    if data.used.sum() < len(free):
+    if sites:
+        sites.check(columns, request.pools, data.used)
+    if data.used.sum() < sum(not parameter.pool for parameter in free.values()):
         raise SweepError(
             f"Only {data.used.sum()} values can be used, for {len(free)} parameters. A one-step fit needs counts at "
             f'neighbouring times, a step of {series.clock.in_words()} apart, or else gaps="bridge", which steps across '

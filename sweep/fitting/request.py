@@ -1,9 +1,8 @@
 """Checking a request to fit."""
 
-import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 from sweep.tables.times import OPTIONS as TIME_OPTIONS
 from sweep.tables.times import read_moment
 
-from .priors import Prior, read_prior
+from .free import Free, Pool, pools_names, read_free
 
 METHODS = ("cls", "trajectory", "curve", "mle", "mcmc")
 LIKELIHOODS = ("poisson", "negative_binomial", "normal", "model")
@@ -67,19 +66,9 @@ _OWN = {
     "mle": ("likelihood", "prediction", "bootstrap"),
     "mcmc": ("likelihood", "prediction", "chains", "draws", "warmup", "holdout"),
 }
-KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:], "particles")
+KEYS = (*_COMMON, *_OWN["mle"], *_OWN["mcmc"][2:], "particles", "interval")
 _NEEDING_TIME = ("start", "time_step", "holdout", "prediction", "gaps", *TIME_OPTIONS)
 _MOST_DRAWS = 10**7
-
-
-@dataclass(frozen=True)
-class Free:
-    """A parameter that is to be estimated."""
-
-    start: float
-    low: float = -math.inf
-    high: float = math.inf
-    prior: Prior | None = field(default=None, repr=False)  # it is in the request, and no part of the model's identity
 
 
 class Effort(NamedTuple):
@@ -99,6 +88,7 @@ class FitRequest:
     method: str
     free: dict[str, Free]
     of_the_error: dict[str, Free]  # such as sd_N, where they are listed in `free`
+    pools: tuple[Pool, ...]
     errors: Errors | None  # for a filter
     precision: str
     fixed: dict[str, Any]
@@ -110,36 +100,14 @@ class FitRequest:
     likelihood: str | None
     holdout: float | None  # the time from which counts are forecast, and not fitted
     level: float  # of the intervals
+    is_robust: bool  # whether those are robust profiles, for least squares
     seed: int
     effort: Effort
     resolved: dict[str, Any]  # as the store records it
 
 
-def _free(model: Model, name: str, given: Any) -> Free:
-    key = f"free.{name}"
-    param = read.single("free", model, name)
-    if param.structural or param.integer:
-        raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
-    options = ("start", "low", "high", "prior")
-    spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, options)
-    prior = read_prior(f"{key}.prior", spec.pop("prior")) if "prior" in spec else None
-    spec = {option: read.setting(f"{key}.{option}", param, value) for option, value in spec.items()}
-    lowest = param.above if param.low is None else param.low
-    low = spec.get("low", -math.inf if lowest is None else lowest)
-    high = spec.get("high", math.inf if param.high is None else param.high)
-    fix = "give a start between low and high"
-    if prior:
-        low = max(low, prior.support[0])
-        high = min(high, prior.support[1])
-        fix += ", where its prior is above 0"
-    start = spec.get("start", param.default)
-    if not (low <= start <= high and low < high):
-        raise read.refuse(key, given, fix)
-    return Free(start, low, high, prior)
-
-
 def _check_options(spec: dict[str, Any], method: str, model: Model) -> None:
-    allowed = {*_COMMON, *_OWN.get(method, ("bootstrap",))}
+    allowed = {*_COMMON, *_OWN.get(method, ("bootstrap", "interval"))}
     what = f"method={method}"
     if method in _OWN and spec.get("prediction") == "filter":
         allowed = (allowed | {"particles", "draws"}) - {"bootstrap"}
@@ -206,18 +174,37 @@ def _read_fixed(
     return given, fixed
 
 
-def _read_roles(model: Model, spec: dict[str, Any], params: Any) -> tuple[dict[str, Free], dict[str, str]]:
-    """The free parameters, and the column of each input."""
-    free = {tidy(name): _free(model, name, given) for name, given in read.mapping("free", spec.get("free")).items()}
-    if not free:
-        raise read.refuse("free", free, "give the parameters to fit and where to start, as in {r: 1.0}")
+def _read_roles(
+    model: Model, spec: dict[str, Any], params: dict[str, Any]
+) -> tuple[dict[str, Free], tuple[Pool, ...], dict[str, str]]:
+    """The free parameters, their pools, and the column of each input."""
     inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
-    names = [*free, *read.mapping("params", params), *inputs]
+    free, pools = read_free(model, spec.get("free"), params, list(inputs))
+    names = [*free, *_without_pools(params, spec), *inputs]
     places = [locate_param(model, name, "parameter in params or inputs:") for name in names]
     for name, place in zip(names, places, strict=True):
         if places.count(place) > 1 or (name in inputs and read.single("inputs", model, name).structural):
             raise SweepError(f"{name!r} must be in just one of free, params and inputs; if structural, in params.")
-    return free, inputs
+    return free, pools, inputs
+
+
+def _without_pools(params: dict[str, Any], spec: dict[str, Any]) -> dict[str, Any]:
+    of_pools = pools_names(spec.get("free"))
+    return {name: value for name, value in params.items() if name not in of_pools}
+
+
+def _check_free(free: dict[str, Free], spec: dict[str, Any], method: str, likelihood: str | None) -> None:
+    if method != "mcmc" and any(parameter.prior for parameter in free.values()):
+        what = "A pool" if any(parameter.pool for parameter in free.values()) else "A prior"
+        raise SweepError(f"{what} does not go with method={method}. Use method=mcmc, or remove it.")
+    by_site = [name for name, parameter in free.items() if parameter.is_by_site]
+    if by_site and "series" not in spec:
+        raise SweepError(f"{by_site[0]} is to differ by series, so name the column that tells them apart as `series`.")
+    if by_site and likelihood == "model":
+        raise SweepError(
+            f"The model's own log_likelihood takes all series with one set of parameters, so {by_site[0]} cannot "
+            'differ between them. Choose another likelihood, or prediction="filter".'
+        )
 
 
 def _read_effort(spec: dict[str, Any]) -> Effort:
@@ -250,11 +237,11 @@ def _read_errors(spec: dict[str, Any], model: Model, method: str) -> tuple[str |
 
 
 def _read_data(
-    spec: dict[str, Any], model: Model, inputs: dict[str, str], likelihood: str | None, one_step: bool
+    spec: dict[str, Any], model: Model, inputs: dict[str, str], likelihood: str | None, one_step: bool, by_site: bool
 ) -> tuple[Series, int]:
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
     whole = read.mapping("columns", spec.get("columns")) if likelihood not in (None, "normal") else ()
-    series = read_series(spec.get("data"), spec, inputs, signed, whole)
+    series = read_series(spec.get("data"), spec, inputs, signed, whole, by_site)
     lead = read_lead(spec, series, model)
     if "time" in spec and "time_step" not in spec:
         check_dt(model, series.clock)
@@ -293,9 +280,9 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     one_step = "time" in spec and method != "trajectory" and prediction == "one_step"
     likelihood, errors = _read_errors(spec, model, method)
     with_errors = errors.added_to(model) if errors else model
-    free, inputs = _read_roles(with_errors, spec, keys.get("params"))
-    if method != "mcmc" and any(parameter.prior for parameter in free.values()):
-        raise SweepError(f"A prior does not go with method={method}. Use method=mcmc, or remove it.")
+    params = read.mapping("params", keys.get("params"))
+    free, pools, inputs = _read_roles(with_errors, spec, params)
+    _check_free(free, spec, method, likelihood)
     if "precision" in keys and not is_filter:
         raise SweepError("Only a filter takes a `precision`: other fits are in float64. Remove it.")
 
@@ -307,7 +294,8 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     if errors and is_filter:
         series, lead = read_counts(spec, model, inputs, errors)
     else:
-        series, lead = _read_data(spec, model, inputs, likelihood, one_step)
+        by_site = any(parameter.is_by_site for parameter in free.values())
+        series, lead = _read_data(spec, model, inputs, likelihood, one_step, by_site)
     level = read.number("level", spec.get("level", 0.95))
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a share, such as 0.95")
@@ -318,13 +306,15 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
             f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
         )
     whole_model = with_errors if is_filter else model
-    given, fixed = _read_fixed(whole_model, keys.get("params"), free, series, lead, "time" in spec)
+    given, fixed = _read_fixed(whole_model, _without_pools(params, spec), free, series, lead, "time" in spec)
+    given |= {name: value for pool in pools for name, value in pool.by_name.items() if name in params}
     added = set(with_errors.params) - set(model.params)
     return FitRequest(
         model=model,
         method=method,
         free={name: free[name] for name in free if name not in added},
         of_the_error={name: free[name] for name in free if name in added},
+        pools=pools,
         errors=errors if is_filter else None,
         precision=read.choice("precision", keys.get("precision", model.precision), ("float32", "float64")),
         fixed=fixed,
@@ -336,6 +326,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         likelihood=likelihood,
         holdout=holdout,
         level=level,
+        is_robust="interval" in spec and bool(read.choice("interval", spec["interval"], ("robust",))),
         seed=seed,
         effort=_read_effort(spec),
         resolved={

@@ -1,6 +1,6 @@
 """A fit as a Dataset, and what is wrong with it in words."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from sweep.kernels.elements import declared
 from sweep.tables.series import column_names
 
+from .free import Free
 from .problem import candidates, following, transformed
 from .request import FitRequest
 
@@ -30,14 +31,20 @@ def likelihoods(greatest: Any, parameters: int) -> dict[str, Any]:
     return {"log_likelihood": greatest, "aic": ((), 2 * parameters - 2 * greatest, {"long_name": "Akaike's criterion"})}
 
 
-def data_variables(request: FitRequest, predicted: np.ndarray, used: np.ndarray) -> dict[str, Any]:
+def _are_in_the_model(request: FitRequest, free: Mapping[str, Free]) -> list[bool]:
+    return [(parameter.of.parameter if parameter.of else name) in request.free for name, parameter in free.items()]
+
+
+def data_variables(
+    request: FitRequest, free: Mapping[str, Free], predicted: np.ndarray, used: np.ndarray
+) -> dict[str, Any]:
     observed = request.series.values
     gap = transformed(observed, request.transform) - transformed(predicted, request.transform)
     residual = np.where(used, gap, np.nan)
     # An extinct population is predicted exactly, and says nothing about noise.
     informative = ~np.isnan(residual) & ((observed != 0) | (predicted != 0))
     # The parameters use up degrees of freedom, which the variables share in proportion to their counts.
-    share_left = max(1 - len(request.free) / max(informative.sum(), 1), 0)
+    share_left = max(1 - sum(_are_in_the_model(request, free)) / max(informative.sum(), 1), 0)
     freedom = informative.sum((0, 1)) * share_left
     with np.errstate(invalid="ignore", divide="ignore"):
         noise = np.sqrt(np.where(informative, residual**2, 0).sum((0, 1)) / freedom)
@@ -54,15 +61,19 @@ def data_variables(request: FitRequest, predicted: np.ndarray, used: np.ndarray)
     }
 
 
-def coords(request: FitRequest, free: Collection[str]) -> dict[str, Any]:
+def coords(request: FitRequest, free: Mapping[str, Free]) -> dict[str, Any]:
     series = request.series
     time_name = ", ".join(column_names(request.resolved["fit"], "time")) or "time"
     found: dict[str, Any] = {
         "parameter": np.array(list(free), object),
-        "in_model": ("parameter", [name in request.free for name in free]),
+        "in_model": ("parameter", _are_in_the_model(request, free)),
         "series": np.array(series.labels, object),
         "time": ("time", series.times, {"long_name": time_name, "units": series.clock.times.unit}),
     }
+    if any(parameter.of for parameter in free.values()):
+        names, sites = zip(*(parameter.of or (name, "") for name, parameter in free.items()), strict=True)
+        found["name"] = ("parameter", np.array(names, object), {"long_name": "the parameter, without its site"})
+        found["site"] = ("parameter", np.array(sites, object), {"long_name": "its site; none if all share it"})
     if (dates := series.clock.dates(series.times)) is not None:
         found["date"] = ("time", dates)
     found["variable"] = np.array(series.names, object)
@@ -89,7 +100,7 @@ def problems(ds: xr.Dataset, noise: Collection[str] = ()) -> list[str]:
         found.append("The fit did not converge: try other starting values, or more starts.")
     if names := named(ds["at_bound"]):
         found.append(f"On a bound: {names}.")
-    is_noise = ds["parameter"].isin(list(noise))
+    is_noise = ds.get("name", ds["parameter"]).isin(list(noise))
     if names := named(is_noise):
         found.append(
             f"Not estimated: {names}. That only scales a draw, and this method replaces each draw by its mean. Use "

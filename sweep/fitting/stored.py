@@ -31,7 +31,7 @@ def _same(old: ArrayLike, new: ArrayLike) -> bool:
 def _check_contents(problem: Problem, data: Data, store: Store, stored: xr.Dataset) -> None:
     """Those that a fingerprint would vouch for."""
     request = problem.request
-    expected = {name: coord.values for name, coord in xr.Coordinates(result.coords(request, problem.free)).items()}
+    expected = {name: coord.values for name, coord in xr.Coordinates(result.coords(request, problem.reported)).items()}
     expected.pop("date", None)
     expected["observed"] = data.observed
     if not all(name in stored and _same(stored[name], values) for name, values in expected.items()):

@@ -110,9 +110,9 @@ def verify(batches: Batches, fit: xr.Dataset) -> str:
     if request.likelihood == "model":
         return "no difference from a plain computation of the likelihood"
     (kernel,) = replace(batches, data=data).map(_predictions, 1, lambda lanes: (z[None][lanes],))
-    estimates = dict(zip(request.free, fit["estimate"].values, strict=False))
     censuses = 0
     for series in range(min(len(kernel), _MOST_SERIES)):
+        estimates = dict(zip(request.free, fit["estimate"].values[problem.places[series]], strict=False))
         with contextlib.suppress(Unsolved):
             censuses += _check_series(_plain_run(request, estimates, series), request, series, kernel[series])
     return f"no difference from a plain run, in the predictions of {censuses:,} censuses"

@@ -10,15 +10,19 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from sweep import values as read
+from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param, Params, State
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.tracing.contract import named_arrays, without_counts
+from sweep.kernels.runtime.filtering.particles import PREPARED_BY
+from sweep.kernels.runtime.supply import PREPARING
+from sweep.kernels.runtime.tracing.contract import named_arrays, takes_rng, without_counts
 from sweep.store.variables import stored_request
 from sweep.tables.clocks import MONTH, Clock
 from sweep.tables.times import Times
@@ -140,7 +144,9 @@ class Forecast:
             values = elements[:, start : start + math.prod(shape)].reshape(len(elements), *shape)
             parts.append({"name": name, "type": dtype, "values": values.tolist()})
             start += math.prod(shape)
-        state = {"step": self._last_step, "parts": parts}
+        state: dict[str, Any] = {"step": self._last_step, "parts": parts}
+        if any(part["name"] == PREPARED_BY for part in parts):
+            state["precision"] = self.fit.attrs["precision"]
         return state if dt == self._dt else state | {"dt": self._dt}
 
 
@@ -191,6 +197,22 @@ def _read_states(given: Any, model: Model, sets: int) -> tuple[float, dict[str, 
     raise read.refuse("sample.state", given, 'give "last", with a fit of this model as the table')
 
 
+def _with_the_fits_constants(model: Model, axis: Axis, keys: np.ndarray, precision: object) -> tuple[Model, Axis]:
+    """`prepare` is done again, as the parameters may be others now, but with the draws that each set had in the fit."""
+    own_prepare = model.prepare
+    if own_prepare is None or not takes_rng(own_prepare):
+        raise SweepError("The fit's model makes random constants in `prepare`, and this one does not.")
+
+    def prepare(p: Params) -> State:
+        if jnp.result_type(float) != precision:
+            raise SweepError(f"The fit's random constants were drawn in {precision}, so give precision={precision}.")
+        return own_prepare(p, Rng(tuple(getattr(p, PREPARED_BY).astype(np.uint32)), PREPARING, cpu=False))
+
+    words = list(keys.astype(np.int32))
+    model = replace(model, prepare=prepare, params={**model.params, PREPARED_BY: Param(np.zeros(2), integer=True)})
+    return model, replace(axis, values=axis.values | {PREPARED_BY: axis.labels}, tables={PREPARED_BY: words})
+
+
 def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
     """Each set of a sample starts from its own state, whose arrays become parameters of the model."""
     if Dynamics(model).remembers_the_past:
@@ -200,6 +222,8 @@ def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
         )
     time, arrays = _read_states(given, model, len(axis.labels))
     arrays = without_counts(model, arrays)
+    if PREPARED_BY in arrays:
+        model, axis = _with_the_fits_constants(model, axis, arrays.pop(PREPARED_BY), given.get("precision"))
     own_init = model.init
     assert own_init
     tables = {}
@@ -224,4 +248,4 @@ def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
 
     later = replace(_going_on(model, time), params={**model.params, **params}, init=init)
     values = axis.values | dict.fromkeys(tables, axis.labels)
-    return later, replace(axis, values=values, tables=tables, spec=axis.spec | {"state": given})
+    return later, replace(axis, values=values, tables=axis.tables | tables, spec=axis.spec | {"state": given})

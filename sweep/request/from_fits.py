@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.kernels.errors import SweepWarning
+from sweep import values as read
+from sweep.kernels.elements import tidy
+from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.tracing.noise import Noise
@@ -22,16 +24,45 @@ def held_in_fit(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
     request = stored_request(fit)
     keys = ("dt", "solver") if Dynamics(model).solver_defaults else ("dt",)
     held = {key: request[key] for key in keys if key in request}
-    of_the_error_alone = set(json.loads(fit.attrs.get("error_params", "[]"))) - set(model.params)
-    params = {name: value for name, value in request.get("params", {}).items() if name not in of_the_error_alone}
+    of_the_fit = [name for key in ("error_params", "pool_params") for name in json.loads(fit.attrs.get(key, "[]"))]
+    of_the_fit_alone = set(of_the_fit) - set(model.params)
+    params = {name: value for name, value in request.get("params", {}).items() if name not in of_the_fit_alone}
     return held | {"params": params}
 
 
-def draws_of(fit: xr.Dataset, model: Model) -> dict[str, np.ndarray]:
-    """Of the model's own parameters, and not those of the observation error."""
-    is_the_models = fit["in_model"] | fit["parameter"].isin(list(model.params))
-    draws = fit["draws"].isel(parameter=is_the_models.values)
-    return {str(name): draws.sel(parameter=name).values for name in draws["parameter"].values}
+def _site(fit: xr.Dataset, series: object) -> str | None:
+    """The one that a sweep is of."""
+    sites = [str(site) for site in dict.fromkeys(fit["site"].values) if site] if "site" in fit.coords else []
+    if series is not None:
+        return read.choice("sample.series", str(series), sites or list(map(str, np.atleast_1d(fit["series"].values))))
+    if "series" in fit.coords and not fit["series"].ndim and str(fit["series"].item()) in sites:
+        return str(fit["series"].item())
+    if len(sites) > 1:
+        raise SweepError(
+            f"The fit's parameters differ between its series ({', '.join(sites[:12])}). Say which to sweep, as in "
+            f"sample.series={sites[0]!r}."
+        )
+    return sites[0] if sites else None
+
+
+def draws_of(fit: xr.Dataset, model: Model, series: object = None) -> dict[str, np.ndarray]:
+    """Of the model's own parameters, and not those of the observation error. With sites, those of one `series`."""
+    site = _site(fit, series)
+    names = fit.get("name", fit["parameter"])
+    is_wanted = fit["in_model"] | names.isin(list(model.params))
+    if "site" in fit.coords:
+        is_wanted &= fit["site"].isin(["", site])
+    draws = fit["draws"].transpose("parameter", "draw").values
+    return {str(names.values[place]): draws[place] for place in np.flatnonzero(is_wanted)}
+
+
+def steady_inputs(fit: xr.Dataset, series: object) -> dict[str, float]:
+    """The values that a column of the data gave one series for all its times."""
+    if series is None or "series" not in fit.dims or str(series) not in fit["series"].values:
+        return {}
+    own = fit.sel(series=str(series))
+    inputs = {name: own[f"input_{tidy(name)}"] for name in stored_request(fit)["fit"].get("inputs", ())}
+    return {name: float(value) for name, value in inputs.items() if not value.ndim}
 
 
 def usable_draws(fit: xr.Dataset) -> xr.Dataset:

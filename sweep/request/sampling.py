@@ -18,6 +18,7 @@ from sweep.tables.files import fold
 from sweep.tables.headers import OPTIONS, read_table
 from sweep.tables.table import Table
 
+from .correlating import as_a_matrix, read_correlations, with_rank_correlations
 from .design import Axis
 from .from_fits import draws_of, usable_draws
 
@@ -70,21 +71,31 @@ def _stretch(unit: np.ndarray, scale: str, low: float, high: float) -> np.ndarra
 
 
 def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    read.mapping("sample", spec, ("method", "n", "ranges", "seed"))
+    read.mapping("sample", spec, ("method", "n", "ranges", "seed", "correlation"))
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
     ranges = {tidy(name): _range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()}
+    pairs = read_correlations(spec.get("correlation"), list(ranges))
+    if pairs and spec["method"] == "saltelli":
+        raise SweepError(
+            "A `saltelli` sample is for the Sobol indices of `sensitivity`, which assume that the parameters are "
+            "independent. With sample.correlation use `lhs`, which gives partial rank correlations."
+        )
     sets_per_point = len(ranges) + 2 if spec["method"] == "saltelli" else 1
     n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * sets_per_point))
     seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
     limits.check_free(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
+    resolved = {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
+    if pairs:
+        cube = with_rank_correlations(cube, as_a_matrix(pairs, list(ranges)), seed)
+        resolved["correlation"] = {",".join(pair): value for pair, value in pairs.items()}
     columns = {}
     for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
         ((scale, ends),) = scaled_range.items()
         columns[name] = read.settings(f"sample.ranges.{name}", declared(model, name), _stretch(unit, scale, *ends))
-    return columns, {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
+    return columns, resolved
 
 
 def _table_column(table: Table, heading: str, model: Model, name: str) -> np.ndarray:
@@ -119,7 +130,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
     read.mapping("sample", spec, ("method", "table", "ignore", "where", "state", "series", *OPTIONS))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
-        source = draws_of(source, model)
+        source = draws_of(source, model, spec.get("series"))
     table = read_table(source, list(model.params), spec, key="sample.table").where(spec.get("where"))
     ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
     columns = {}
@@ -158,8 +169,8 @@ def sample_spec(given: Any) -> dict[str, Any]:
         raise SweepError("sample.table is a Dataset with no draws. Give a fit made with bootstrap=N or method=mcmc.")
     if isinstance(source, xr.Dataset):
         spec["table"] = usable_draws(source)
-    if "series" in spec and "state" not in spec:
-        raise SweepError('sample.series says which series to forecast, so it goes with sample.state="last".')
+    if "series" in spec and not isinstance(source, xr.Dataset):
+        raise SweepError("sample.series says which of a fit's series to sweep, so it needs a fit as sample.table.")
     if "state" in spec and {"where", "ignore"} & set(spec):
         raise SweepError("sample.state needs all of a fit's draws. To take some, give fit.isel(draw=...).")
     spec["method"] = read.choice("sample.method", spec.get("method", "lhs" if source is None else "table"), METHODS)

@@ -18,7 +18,7 @@ from .derivatives import read_derivatives
 from .design import Design
 from .figures import read_figures
 from .forecasts import Forecast, from_state
-from .from_fits import FittedNoise, held_in_fit
+from .from_fits import FittedNoise, held_in_fit, steady_inputs
 from .keys import KEYS, MOST_STEPS
 from .likelihoods import OBSERVER, Filtering, read_observer
 from .loading import load_model
@@ -41,7 +41,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
 
     # A sample may be the draws of a fit, which then brings its settings along, and perhaps its last state.
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
-    fit = sample["table"] if isinstance(sample.get("table"), xr.Dataset) else None
+    fit = _fit_in(sample)
     given_model = with_timing(model, held_in_fit(fit, model) | keys)
     observe, filtering = _read_observe(keys.get("observe"), given_model)
     forecast = None
@@ -51,7 +51,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     # The values of the parameters: fixed, on axes, or searched over.
     model = filtering.errors.added_to(given_model) if filtering else given_model
     reader = ValueReader(model, forecast.calendar if forecast else None)
-    params = _read_params(keys.get("params"), reader, fit, forecast, filtering)
+    params = _read_params(keys.get("params"), reader, sample, forecast, filtering)
     model, design = _read_design(keys, sample, forecast, reader, params.values, seed)
     search = read_search(keys.get("threshold"), model)
     tried = design  # every combination of values that will be run
@@ -69,7 +69,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     if target and not summary:
         summary = True
 
-    precision = read.choice("precision", keys.get("precision", model.precision), ("float32", "float64"))
+    precision = read.choice("precision", keys.get("precision", _usual_precision(model, design)), ("float32", "float64"))
     if precision == "float32":
         check_float32(model, params.values, tried)
     swept = {locate_param(model, name) for name in tried.varying}
@@ -107,6 +107,16 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     return request
 
 
+def _usual_precision(model: Model, design: Design) -> str:
+    """The model's, unless a forecast must make a fit's draws again."""
+    state = design.axes[-1].spec.get("state", {}) if design.axes and design.axes[-1].name == "sample" else {}
+    return state.get("precision", model.precision)
+
+
+def _fit_in(sample: dict[str, Any]) -> xr.Dataset | None:
+    return sample["table"] if isinstance(sample.get("table"), xr.Dataset) else None
+
+
 class _Params(NamedTuple):
     values: dict[str, Any]  # of every parameter, with the model's defaults
     inherited: list[str]  # the names of those that come from a fit
@@ -114,12 +124,15 @@ class _Params(NamedTuple):
 
 
 def _read_params(
-    spec: Any, reader: ValueReader, fit: xr.Dataset | None, forecast: Forecast | None, filtering: Filtering | None
+    spec: Any, reader: ValueReader, sample: dict[str, Any], forecast: Forecast | None, filtering: Filtering | None
 ) -> _Params:
     """The request's values take over from a fit's, and those from the model's defaults."""
+    fit = _fit_in(sample)
     from_the_fit = held_in_fit(fit, reader.model)["params"]
     if forecast:
         from_the_fit |= forecast.inherited()
+    elif fit is not None:
+        from_the_fit |= steady_inputs(fit, sample.get("series"))
     inherited = reader.params("params", from_the_fit)
 
     from_the_filter = filtering.params if filtering else {}

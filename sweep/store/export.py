@@ -20,7 +20,7 @@ from sweep.limits import in_words
 from . import reading
 from .syncing import sync
 from .units import with_safe_units
-from .variables import meanings, slabs
+from .variables import POINTWISE, meanings, slabs
 
 
 def _looks_like_a_formula(text: str) -> bool:
@@ -165,6 +165,8 @@ def export(
         raise read.refuse("the export", str(path), "give results with variables, and a name that ends in .nc or .csv")
     netcdf = path.suffix.lower() == ".nc"
     labels = _Labels(read.flag("exact", exact))
+    if not netcdf and len(ds.data_vars) > 1:  # a fit has millions of these, which are for ArviZ
+        ds = ds.drop_vars(POINTWISE, errors="ignore")
     files = {path: ds} if netcdf else {path.with_stem(path.stem + end): ds[names] for end, names in _tables(ds).items()}
     for file in files:
         if file.exists() and not overwrite:

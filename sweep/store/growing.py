@@ -17,7 +17,7 @@ from .drafting import fill_draft
 from .format import Layout
 from .reading import Store, finish_swap, swap_places
 from .syncing import sync, sync_tree
-from .variables import Column
+from .variables import Column, stored_request
 from .writing import Writer, beside, check_disk, discard_old, writing
 
 
@@ -61,6 +61,15 @@ def _blank(column: Column, units: int) -> Column:
     return replace(column, values=np.full(shape, column.fill, column.values.dtype))
 
 
+def _without_half_written(old: Store, part: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A summary that a kill left part new and part old loses its counts, so that nothing is added to it."""
+    if "status_count" not in part:
+        return part
+    has_every_run = part["status_count"].sum(1) == stored_request(old)["replicates"]
+    is_half_written = has_every_run & (part["status"] < 0)
+    return part | {"status_count": np.where(is_half_written[:, None], -1, part["status_count"])}
+
+
 def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool) -> None:
     read = functools.lru_cache(2)(old.read)  # neighbouring new parts mostly draw on the same old ones
     for part in range(layout.chunking.count):
@@ -74,7 +83,7 @@ def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray
         for old_part in np.unique(old_parts).tolist():
             new_places = places[old_parts == old_part]
             old_places = old_numbers[new_places] - old.chunking.span(old_part).start
-            for name, values in (read(old_part) or {}).items():
+            for name, values in _without_half_written(old, read(old_part) or {}).items():
                 if not (stale and name == "status"):
                     columns[name].values[new_places] = values[old_places]
         new.write(part, columns)

@@ -184,8 +184,10 @@ class Store:
     def read(self, part: int) -> dict[str, np.ndarray] | None:
         """A part's variables, with its units along the first axis; None if any is absent or damaged."""
         found = {}
-        # The status comes first, since it is written last: the others are then at least as far on.
-        for name in sorted(self.variables, key=lambda name: name != "status"):
+        # The status comes first, since it is written last: the others are then at least as far on. A summary's counts
+        # come last, for the opposite reason.
+        turns = {"status": -1, "status_count": 1}
+        for name in sorted(self.variables, key=lambda name: turns.get(name, 0)):
             if (values := self._read_chunk(part, name)) is None:
                 return None
             found[self.renamed.get(name, name)] = values

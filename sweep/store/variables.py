@@ -17,6 +17,7 @@ from .chunking import Chunking
 
 NO_LABEL = "unfinished"  # the label of code -1
 RISK_TIME = "risk_time"  # the dimension along which a summary counts events
+POINTWISE = "pointwise_log_likelihood"  # of a fit by mcmc
 NARROW_TILE = "narrow_tile"  # the attribute of a result whose runs stepped together in fewer than usual
 STATUSES = tuple(status.name for status in Status if status >= 0)
 
@@ -96,7 +97,7 @@ def _parsed(request: str) -> dict[str, Any]:
     return json.loads(request)
 
 
-def stored_request(ds: xr.Dataset) -> dict[str, Any]:
+def stored_request(ds: Any) -> dict[str, Any]:
     """It may be long, and is asked for often. So callers share one copy, which they must not change."""
     return _parsed(ds.attrs.get("request", "{}"))
 

@@ -166,8 +166,10 @@ class Writer:
     def write(self, part: int, columns: dict[str, Column]) -> None:
         store = self.store
         chunking = store.chunking
-        # The status goes last: it is what tells a reader with plain xarray that a part is finished.
-        for name, key in sorted(store.keys(part).items(), key=lambda item: item[0] == "status"):
+        # The status goes last: it is what tells a reader with plain xarray that a part is finished. A summary's
+        # counts go first, so that while they are the old ones, all else is too, and can be added to.
+        turns = {"status_count": -1, "status": 1}
+        for name, key in sorted(store.keys(part).items(), key=lambda item: turns.get(item[0], 0)):
             column = columns[store.renamed.get(name, name)]
             own = column.values.shape[1:]
             values = column.values.reshape((*chunking.box(part), *own))

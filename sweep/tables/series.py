@@ -35,6 +35,7 @@ class Series:
     values: np.ndarray  # axes (series, time, variable); NaN where missing
     inputs: dict[str, np.ndarray]  # a value a series, or with the axes (series, time)
     unpicked: int  # rows that `where` left out
+    sites: list[str] | None = None  # of each series, where several are rows from one site
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -104,10 +105,12 @@ def read_series(
     inputs: Mapping[str, str] | None = None,
     signed: bool = False,
     whole: Collection[str] = (),
+    by_site: bool = False,
 ) -> Series:
     """With no `time`, each row (or each series of a long table) is one observation.
 
     `inputs` name further columns, and `whole` the variables that must be whole numbers. `signed` allows negative ones.
+    `by_site`, a wide table with no `time` may have many rows for each label in its `series` column.
     """
     columns = read.mapping("columns", layout.get("columns"))
     inputs = inputs or {}
@@ -122,6 +125,10 @@ def read_series(
 
     is_timed = bool(time_columns)
     groups, labels = _groups(table, series_columns, is_timed)
+    sites = None
+    if by_site and not is_timed and "variable" not in layout:
+        sites = [labels[group] for group in groups]
+        groups, labels = _groups(table, [], is_timed)
     if is_timed:
         clock = find_clock(table, time_columns, read_times(table, time_columns, layout), groups, layout)
     else:
@@ -150,7 +157,7 @@ def read_series(
 
     input_values = {name: _input(table, heading, groups, steps, is_timed) for name, heading in inputs.items()}
     unpicked = len(whole_table.rows) - len(table.rows)
-    return Series(list(columns), labels, clock, values, input_values, unpicked)
+    return Series(list(columns), labels, clock, values, input_values, unpicked, sites)
 
 
 def _input(table: Table, heading: str, groups: np.ndarray, steps: np.ndarray, is_timed: bool) -> np.ndarray:

@@ -24,6 +24,8 @@ from sweep.kernels.runtime.tracing.calls import call, name_of
 
 from . import densities
 
+SITE = "_site"  # a parameter that, where a model has it, gives the number of the one series to filter
+PREPARED_BY = "_prepared_by"  # in a last state, the key of the draws in `prepare`
 _NEVER = np.int32(2**31 - 1)
 _RESAMPLING = np.uint32(2**32 - 1)  # in place of a particle's number, for the filter's own draws
 _SCALES: dict[str, Callable[..., Any]] = {
@@ -200,7 +202,12 @@ class _Particles:
         chosen = Rng(self.key, _RESAMPLING, self.program.cpu).choice(spec.particles)
 
         def last_state(cloud: Cloud) -> State | None:
-            return self._pick(cloud.carry.state, chosen) if spec.path else None
+            if not spec.path:
+                return None
+            state = self._pick(cloud.carry.state, chosen)
+            if self.program.traced.draws_in("prepare"):
+                state |= {PREPARED_BY: jnp.stack([word[chosen] for word in cloud.origins[0]])}
+            return state
 
         def one_time(loop: tuple[Cloud, Any, Any], t: Any) -> tuple[tuple[Cloud, Any, Any], Any]:
             cloud, total, _ = loop
@@ -235,10 +242,12 @@ def run_filter(program: Program, spec: Filter, inputs: Inputs, key: Any) -> dict
     """For one run, whose own values are `inputs.varying`. The worst census has the fewest effective particles."""
     assert inputs.censuses
     numbers = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
+    if SITE in inputs.varying:
+        numbers = inputs.varying[SITE][None]
     by_series = jax.lax.map(lambda series: _Particles(program, spec, inputs, key, series).run(), numbers)
     worst = by_series["effective"].argmin().astype(jnp.int32)
     at_worst = {name: by_series[name][worst] for name in ("effective", "step", "fault")}
-    return by_series | at_worst | {"value": by_series["value"].sum(), "series": worst}
+    return by_series | at_worst | {"value": by_series["value"].sum(), "series": numbers[worst]}
 
 
 def _filter_each_run(tile: Tile, spec: Filter) -> State:

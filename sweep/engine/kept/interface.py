@@ -66,6 +66,10 @@ class Kept(ABC):
     @abstractmethod
     def job(self, units: Units) -> Job: ...
 
+    def job_after(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
+        """For units of an extended store, whose old values, or blanks, are `stored`."""
+        return self.job(units)
+
     def trial_values(self, count: int) -> np.ndarray | None:
         """If the job tries values of a parameter, so many from across its range, as a column."""
         return None
@@ -103,6 +107,6 @@ class Kept(ABC):
     def still_holds_for(self, larger: Request) -> bool:
         """Whether the stored units are also those of a larger request.
 
-        A cell keeps too little of its runs to be added to exactly, so with more replicates it is computed again.
+        If not, they keep their values until `job_after` has made new ones.
         """
         return (self.request.replicates, self.request.target) == (larger.replicates, larger.target)

@@ -9,6 +9,7 @@ from sweep.engine.readout import Columns
 from sweep.engine.statistics.summing import Form, RiskTimes, Sums
 from sweep.engine.statistics.totals import Groups
 from sweep.engine.stretches import Stretches
+from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.request.checked import Request
 from sweep.store.variables import events
 
@@ -28,6 +29,7 @@ class Summary(Kept):
             times=self._risk_times(),
             block=self.readout.block,
             most=self.request.replicates or 1,
+            has_whole_steps=not Dynamics(self.request.model).finds_events,
         )
 
     def _risk_times(self) -> RiskTimes | None:
@@ -46,8 +48,22 @@ class Summary(Kept):
         return self.form.coords
 
     def job(self, units: Units) -> Job:
+        return self._completed(Sums(self.form, len(units)), units)
+
+    def job_after(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
+        if self.request.target or not self.form.can_be_added_to:
+            return self.job(units)
         sums = Sums(self.form, len(units))
-        wanted = Stretches.of_cells(np.asarray(units), 0, self.request.replicates)
+        # A cell that counts all its replicates, and is yet unfinished, was cut off as it was being written.
+        had = stored["status_count"].sum(1)
+        rows = np.flatnonzero((had > 0) & (had < self.request.replicates))
+        if len(rows):
+            sums.add_summaries(rows, {name: values[rows] for name, values in stored.items()})
+        return self._completed(sums, units)
+
+    def _completed(self, sums: Sums, units: Units) -> Job:
+        had = sums.counts["status"].sum(1)
+        wanted = Stretches.of_cells(np.asarray(units), had, self.request.replicates - had)
         for rows, runs in wanted.in_blocks(self.readout.block):
             batch = yield runs
             sums.add(Groups(rows, runs.length), self.readout.columns(batch))

@@ -12,6 +12,7 @@ from sweep.store.variables import RISK_TIME, STATUSES, Column, events, in_time
 from .quantiles import Quantiles
 from .totals import Groups, SampleMoments
 
+ADDED_UP_ANEW = 1e-9  # by which a summary that was extended may differ from a fresh one, through rounding
 _MOST_RISKS = 2**24  # the number of cells, multiplied by that of times
 _FEWEST_TIMES = 8
 _MOST_TIMES = 2**16
@@ -54,6 +55,19 @@ class Form:
     times: RiskTimes | None  # None if no event is counted
     block: int  # replicates that are added at a time
     most: int  # replicates
+    has_whole_steps: bool = True  # whether the times of events are
+
+    @property
+    def counted_events(self) -> list[str]:
+        """Those whose counts by time tell the time of every run."""
+        is_exact = self.times is not None and self.times.stride == 1 and self.has_whole_steps
+        return events(self.columns) if is_exact else []
+
+    @property
+    def can_be_added_to(self) -> bool:
+        """A quantile cannot be worked out from the quantiles of two samples."""
+        numbers = [name for name, column in self.columns.items() if not column.labels and column.values.dtype != bool]
+        return not self.levels or set(numbers) <= set(self.counted_events)
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -116,6 +130,34 @@ class Sums:
             assert self.form.times
             places = np.where(values[f"{name}_censored"], -1, self.form.times.places(values[name]))
             counts[groups.rows] += groups.tally(places, counts.shape[1])
+
+    def _add_times(self, name: str, row: int, counts: np.ndarray, censored: int) -> None:
+        assert self.form.times
+        times = self.form.times.values.astype(self.form.columns[name].values.dtype)
+        counts = np.append(counts[:-1], counts[-1] + censored)
+        # Quantiles keep only what lies near them, so each block must be a fair sample of the whole.
+        blocks = divide_up(int(counts.sum()), self.form.block)
+        ends = np.cumsum(counts, dtype=np.int64)
+        for block in range(blocks):
+            values = times[np.searchsorted(ends, np.arange(block, ends[-1], blocks), "right")]
+            self.quantiles[name].add(Groups(np.array([row]), np.array([len(values)])), values)
+
+    def add_summaries(self, rows: np.ndarray, stored: dict[str, np.ndarray]) -> None:
+        """Take in what `columns` gave for some of the cells' earlier replicates. It must come before any runs."""
+        self.counts["status"][rows] = stored["status_count"]
+        succeeded = self.counts["status"][rows, Status.ok, None]
+        for name, counts in self.counts.items():
+            if name != "status":
+                shares = np.nan_to_num(stored[f"{name}_share"]).reshape(len(rows), -1)
+                own = np.rint(shares * succeeded)
+                counts[rows] = own if self.form.columns[name].labels else np.hstack([succeeded - own, own])
+        for name, moments in self.moments.items():
+            moments.begin_with(rows, succeeded, stored[f"{name}_mean"], stored[f"{name}_sem"])
+        for name, counts in self.events.items():
+            counts[rows] = stored[f"{name}_count"]
+        for name in self.quantiles:
+            for row in rows.tolist():
+                self._add_times(name, row, self.events[name][row], self.counts[f"{name}_censored"][row, 1])
 
     def _of_a_number(self, name: str, column: Column) -> dict[str, Column]:
         moments = self.moments[name]

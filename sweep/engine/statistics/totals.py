@@ -37,6 +37,12 @@ class SampleMoments:
         self._mean = np.zeros((rows, math.prod(shape)))
         self.squares = np.zeros((rows, math.prod(shape)))
 
+    def begin_with(self, rows: np.ndarray, count: np.ndarray, mean: np.ndarray, sem: np.ndarray) -> None:
+        """From earlier results for some rows."""
+        self.count[rows] = count
+        self._mean[rows] = np.where(count > 0, mean.reshape(len(rows), -1), 0)
+        self.squares[rows] = np.where(count > 1, sem.reshape(len(rows), -1) ** 2 * count * (count - 1.0), 0)
+
     def add(self, groups: Groups, values: np.ndarray) -> None:
         if not len(values):
             return

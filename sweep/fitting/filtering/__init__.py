@@ -1,40 +1,28 @@
 """`mle` and `mcmc` with `prediction="filter"`."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
 
 from sweep.fitting import result
 from sweep.fitting.mcmc import has_mixed, mixing
 from sweep.fitting.problem import fitted_times
 from sweep.kernels.errors import SweepError
-from sweep.request.observers.likelihood import collapses, has_collapsed
 from sweep.store.comparing import Different, Outdated, compare, faulty_release
 from sweep.store.reading import Store
 
+from . import site_samplers
 from .climbing import Climber, summit
-from .profile import Walker, walk
+from .intervals import REPEATS, Height, Profiles, as_values, estimate_error, fall_for, height_at, profiles
 from .samplers import TRIED_FOR_A_START, Draws, by_chains, by_importance
 from .states import state_attrs, state_variables
 from .surface import Surface
 
-_REPEATS = 48  # filters at the estimate
 _TO_A_BOUND = 12  # in z
 _ROUGH = 1.5  # the SD of a log-likelihood beyond which chains stick and intervals widen
-
-
-class Height(NamedTuple):
-    """The log-likelihood at one point, from the mean of several filters."""
-
-    value: float
-    error: float  # the standard error of that
-    noise: float  # the SD of one
-    collapses: Counter[str]  # the filters that collapsed at each census
 
 
 class _Inference(NamedTuple):
@@ -44,25 +32,11 @@ class _Inference(NamedTuple):
     draws: Draws
     top: Height
     doubts: list[str]
-
-
-def _height(surface: Surface, values: np.ndarray) -> Height:
-    raw = surface.filter(np.tile(values, (_REPEATS, 1)))
-    filtering = surface.plan.request.filtering
-    assert filtering
-    collapsed = has_collapsed(raw, filtering.options["particles"]) & (raw["step"] >= filtering.counts.lead)
-    censuses = collapses(raw, collapsed, filtering.counts)
-    logs = raw["value"]
-    if not np.isfinite(logs).any():
-        return Height(-math.inf, math.inf, math.inf, censuses)
-    # It is the likelihood that a filter estimates without bias, so that is averaged, and not its log.
-    log_of_mean = special.logsumexp(logs) - math.log(_REPEATS)
-    error = np.exp(logs - log_of_mean).std(ddof=1) / math.sqrt(_REPEATS)
-    return Height(log_of_mean, error, logs[np.isfinite(logs)].std(), censuses)
+    best: Climber
 
 
 def _no_likelihood(surface: Surface) -> SweepError:
-    censuses = _height(surface, surface.bounds.start).collapses
+    censuses = height_at(surface, surface.bounds.start).collapses
     faults = [fault.cause for kernel in surface.plan.kernels.values() for fault in kernel.program.traced.faults]
     causes = [cause for worker in surface.workers for cause in worker.tally.causes if cause in faults]
     where = f"at {censuses.most_common(1)[0][0]}" if censuses else "at first"
@@ -79,32 +53,33 @@ def search(surface: Surface, rng: np.random.Generator) -> Climber:
     size = len(surface.free)
     starts = rng.normal(0, np.where(bounded, 0.7, 0.5), (surface.request.effort.starts, size))
     starts[0] = 0
+    places = surface.sites.places if surface.sites else None
     with surface.stage("Searching"):
-        best = summit([Climber(start, 0.2 * np.eye(size), bounded) for start in starts], surface, rng)
+        best = summit([Climber(start, 0.2 * np.eye(size), bounded, places=places) for start in starts], surface, rng)
     if best.height == -math.inf:
         raise _no_likelihood(surface)
     return best
 
 
-def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[Climber, Height, list[Walker]]:
+def _profile(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[Climber, Height, Profiles]:
     """If a walk comes upon ground about as high, that is climbed too. If it is higher, the walks begin again."""
-    fall = stats.chi2.ppf(surface.request.level, 1) / 2
+    fall = fall_for(surface.request.level)
     with surface.stage("Profiling"):
-        top = _height(surface, surface.natural(best.centre))
+        top = height_at(surface, surface.natural(best.centre))
         for tries_left in (2, 1, 0):
-            # The top is an estimate too, and one that is too high would narrow every interval.
-            walkers = walk(surface, best, top.value, fall + top.error, rng)
+            found = profiles(surface, best, top, fall, rng)
             before = top.value
-            height, point = max((walker.highest for walker in walkers), key=lambda spot: spot.height)
+            spots = [walker.highest for walker in found.walkers]
+            height, point = max(spots, key=lambda spot: spot.height, default=(-math.inf, best.centre))
             if tries_left and height > top.value - 0.25:
-                other = summit([Climber(point, best.axes, best.bounded)], surface, rng)
-                there = _height(surface, surface.natural(other.centre))
+                other = summit([Climber(point, best.axes, best.bounded, places=best.places)], surface, rng)
+                there = height_at(surface, surface.natural(other.centre))
                 if there.value - there.error > top.value - top.error:
                     best = other
                     top = there
             if top.value < before + 0.2:
                 break
-    return best, top, walkers
+    return best, top, found
 
 
 def _on_bounds(surface: Surface, best: Climber, top: Height, is_open: np.ndarray) -> np.ndarray:
@@ -115,56 +90,57 @@ def _on_bounds(surface: Surface, best: Climber, top: Height, is_open: np.ndarray
         if np.isfinite(bounds[which]):
             z = best.centre.copy()
             z[which] += _TO_A_BOUND if end else -_TO_A_BOUND
-            at_bound[which] |= _height(surface, surface.natural(z)).value > top.value - 0.05 - 2 * top.error
+            at_bound[which] |= height_at(surface, surface.natural(z)).value > top.value - 0.05 - 2 * top.error
     return at_bound & ~is_open.all(0)
 
 
 def _by_likelihood(surface: Surface, best: Climber, rng: np.random.Generator) -> _Inference:
-    best, top, walkers = _profile(surface, best, rng)
-    ends_in_z = np.array([walker.reached for walker in walkers]).reshape(-1, 2).T  # with the axes (end, parameter)
+    best, top, (ends_in_z, is_settled, walkers) = _profile(surface, best, rng)
     is_open = np.isinf(ends_in_z)
-    bounds = surface.bounds
-    ends = np.where(is_open, [bounds.low, bounds.high], surface.natural(np.where(is_open, 0, ends_in_z)))
+    ends = as_values(surface, ends_in_z)
     identifiable = np.isfinite(ends).all(0) & ~is_open.all(0)
 
     count = surface.request.effort.draws
     trails = [spot for walker in walkers for spot in walker.trail]
     with surface.stage("Drawing"):
         at_bound = _on_bounds(surface, best, top, is_open)
-        draws, effective = by_importance(surface, best, trails, count, rng)
+        if surface.sites:
+            draws, effective = site_samplers.by_importance(surface, best, count, rng)
+        else:
+            draws, effective = by_importance(surface, best, trails, count, rng)
     variables = result.estimates(surface.natural(best.centre), ends, best.calm > 0, at_bound, identifiable)
     variables |= result.likelihoods(top.value, len(best.centre))
     variables["effective_draws"] = effective
 
     doubts = []
-    names = list(surface.free)
-    unsettled = ", ".join(dict.fromkeys(names[walker.which] for walker in walkers if walker.end is None))
-    if unsettled:
+    if unsettled := ", ".join(np.array(list(surface.free))[~is_settled][:12]):
         doubts.append(f"The profile of {unsettled} did not settle, so its interval is rough. Use more particles.")
     if effective < min(30, count / 10):
         doubts.append(f"The draws are worth only {effective:.0f} independent ones: give more, or use mcmc.")
-    return _Inference(variables, draws, top, doubts)
+    return _Inference(variables, draws, top, doubts, best)
 
 
 def _by_posterior(surface: Surface, best: Climber, rng: np.random.Generator) -> _Inference:
     effort = surface.request.effort
-    size = len(best.centre)
-    top = _height(surface, surface.natural(best.centre))
-    with surface.stage("Sampling", effort.chains * (TRIED_FOR_A_START + effort.warmup + effort.draws)):
-        draws, acceptance = by_chains(surface, best, rng)
-    values = surface.natural(draws.z)
+    size = len(surface.reported)
+    top = height_at(surface, surface.natural(best.centre))
+    filters_a_round = 2 * len(surface.sites.labels) if surface.sites else 1
+    rounds = effort.warmup + effort.draws + TRIED_FOR_A_START // min(filters_a_round, 2)
+    with surface.stage("Sampling", effort.chains * rounds * filters_a_round):
+        draws, acceptance = (site_samplers.by_chains if surface.sites else by_chains)(surface, best, rng)
+    values = draws.values(surface)
     diagnostics = mixing(values.reshape(effort.chains, -1, size))
 
     tail = (1 - surface.request.level) / 2
     median, *ends = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
     variables = result.estimates(median, ends, has_mixed(diagnostics), np.zeros(size, bool), np.ones(size, bool))
     variables |= diagnostics | {"log_likelihood": top.value, "acceptance": acceptance}
-    return _Inference(variables, draws, top, [])
+    return _Inference(variables, draws, top, [], best)
 
 
 def _doubts(top: Height, particles: int) -> list[str]:
     said = []
-    if top.collapses.total() > _REPEATS / 4:
+    if top.collapses.total() > REPEATS / 4:
         said.append(
             f"The particles collapse at {top.collapses.most_common(1)[0][0]}, so the fit may be wrong: check that "
             "count, give more particles, or use a likelihood with heavier tails."
@@ -175,28 +151,39 @@ def _doubts(top: Height, particles: int) -> list[str]:
     return said
 
 
+def _with_estimate_error(surface: Surface, found: _Inference, rng: np.random.Generator) -> _Inference:
+    ends = np.array([found.variables[end][1] for end in ("lower", "upper")])
+    with surface.stage("Judging the search"):
+        errors = estimate_error(surface, found.best, found.top, ends, rng)
+    long_name = "how far the search's own noise may have left the estimate from the maximum"
+    variables = found.variables | {"estimate_error": ("parameter", errors, {"long_name": long_name})}
+    return found._replace(variables=variables)
+
+
 def estimate(surface: Surface) -> xr.Dataset:
     request = surface.request
     rng = np.random.default_rng([surface.request.seed, 4])
     assert request.errors
     used = request.errors.usable(request.series.values) & fitted_times(request)[:, None]
-    if used.sum() < len(surface.free):
+    of_sites = surface.sites.check(surface.columns, request.pools, used) if surface.sites else ""
+    if used.sum() < sum(not parameter.pool for parameter in surface.free.values()):
         raise SweepError(f"Only {used.sum()} values can be used, for {len(surface.free)} parameters.")
     is_mle = request.method == "mle"
     method = _by_likelihood if is_mle else _by_posterior
-    variables, draws, top, doubts = method(surface, search(surface, rng), rng)
-    hidden, fitted = state_variables(surface, draws, rng)
+    found = method(surface, search(surface, rng), rng)
+    hidden, fitted = state_variables(surface, found.draws, rng)
+    variables, draws, top, doubts, _ = _with_estimate_error(surface, found, rng) if is_mle else found
     variables |= hidden | {
-        "draws": (("draw", "parameter"), surface.natural(draws.z)),
+        "draws": (("draw", "parameter"), draws.values(surface)),
         "log_likelihood_se": ((), top.error, {"long_name": "Monte Carlo error of log_likelihood"}),
         "log_likelihood_sd": ((), top.noise, {"long_name": "SD of one filter's log-likelihood"}),
     }
     attrs = state_attrs(surface, draws) | {
         "interval": "profile likelihood, widened by its Monte Carlo error" if is_mle else "posterior",
-        "problems": " ".join(_doubts(top, request.effort.particles) + doubts),
+        "problems": " ".join(filter(None, [*_doubts(top, request.effort.particles), *doubts, of_sites])),
     }
-    data = result.data_variables(request, fitted, used)
-    return xr.Dataset(variables | data, result.coords(request, surface.free), attrs)
+    data = result.data_variables(request, surface.free, fitted, used)
+    return xr.Dataset(variables | data, result.coords(request, surface.reported), attrs)
 
 
 def _is_as_stored(now: Height, stored: xr.Dataset) -> bool:
@@ -219,7 +206,7 @@ def check_stored(surface: Surface, store: Store, attrs: Mapping[str, Any]) -> st
         return ""
     stored = store.dataset()
     used = surface.used
-    now = _height(surface, stored["estimate"].values)
+    now = height_at(surface, stored["estimate"].values[: len(surface.free)])
     surface.used = used  # so that a fit that follows gets its own draws
     if not _is_as_stored(now, stored):
         was = stored["log_likelihood"].item()

@@ -7,7 +7,8 @@ It is written by hand because a filter has no derivative, and because the cloud 
 the profile and the samplers then use. `python -m benchmarks mif` races it against iterated filtering.
 
 Here z is a point in the parameters, transformed so that they have no bounds. y is its log-likelihood, and x is the
-same point in the cloud's own SDs from its centre.
+same point in the cloud's own SDs from its centre. With sites, y has a term for each, which gets a quadratic of its own
+in that site's few parameters. So the points in a round do not grow with the sites.
 """
 
 import math
@@ -39,15 +40,15 @@ class Quadratic(NamedTuple):
     def at(self, x: np.ndarray) -> float:
         return self.height + self.slope @ x - x @ self.curvature @ x / 2
 
-    def best_step(self, least: float) -> np.ndarray:
-        """Within `REACH`. A direction that is flat, or curves upwards, is given the `least` curvature."""
+    def best_step(self, least: float, reach: float = REACH) -> np.ndarray:
+        """Within `reach`. A direction that is flat, or curves upwards, is given the `least` curvature."""
         curvatures, directions = np.linalg.eigh(self.curvature)
         curvatures = np.maximum(curvatures, least)
         slopes = self.slope @ directions
         # The last of these dampings is sure to bring the step within reach. The first that does so is taken.
-        dampings = np.append(0, np.linalg.norm(slopes) / REACH * np.geomspace(1e-3, 1, 50))
+        dampings = np.append(0, np.linalg.norm(slopes) / reach * np.geomspace(1e-3, 1, 50))
         steps = slopes / (curvatures + dampings[:, None])
-        is_within_reach = np.linalg.norm(steps, axis=1) <= REACH * 1.001
+        is_within_reach = np.linalg.norm(steps, axis=1) <= reach * 1.001
         return directions @ steps[np.argmax(is_within_reach)]
 
 
@@ -71,6 +72,27 @@ def _regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Quadratic:
     return Quadratic(y.max() + coefficients[0], coefficients[1 : 1 + size], -(products + products.T))
 
 
+def total(y: np.ndarray) -> np.ndarray:
+    return y.sum(1) if y.ndim > 1 else y
+
+
+def _nearby(x: np.ndarray, y: np.ndarray, latest: int) -> Quadratic:
+    """From the points in and about the cloud, among which the `latest` always count."""
+    beyond_the_cloud = np.maximum((x**2).sum(1) - x.shape[1] - 3, 0)
+    weights = np.exp(-beyond_the_cloud / 4)
+    is_used = weights > 0.02
+    is_used[-latest:] = True
+    return _regress(x[is_used], y[is_used], weights[is_used])
+
+
+class BySite(NamedTuple):
+    """Each site's quadratic, in the z of its own columns."""
+
+    centre: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+
+
 @dataclass
 class Climber:
     centre: np.ndarray
@@ -82,6 +104,22 @@ class Climber:
     fineness: int = 1  # so many times the usual points, and so many times less of a fall across them
     calm: int = 0  # rounds in a row in which there was little to gain
     seen: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # the z and y of the last few rounds
+    places: np.ndarray | None = None  # of each site's parameters, if there are sites
+    by_site: BySite | None = None  # as last fitted
+
+    @property
+    def _size(self) -> int:
+        """The parameters of one quadratic."""
+        return len(self.centre) if self.places is None else self.places.shape[1]
+
+    @property
+    def breadth(self) -> float:
+        """How many times more there are in all. A step's length grows as the root of that."""
+        return len(self.centre) / self._size
+
+    @property
+    def reach(self) -> float:
+        return REACH * math.sqrt(self.breadth)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -99,7 +137,7 @@ class Climber:
 
     @property
     def has_seen_a_likelihood(self) -> bool:
-        return any(np.isfinite(y).any() for _, y in self.seen)
+        return any(np.isfinite(total(y)).any() for _, y in self.seen)
 
     @property
     def _flattest(self) -> float:
@@ -108,8 +146,12 @@ class Climber:
             return self.settled / 5
         # In a fine cloud noise can pass for flatness, and a step would then overshoot.
         points = sum(len(y) for _, y in self.seen)
-        standard_error = self.noise * math.sqrt(2 * len(self.centre) / points)
+        standard_error = self.noise * math.sqrt(2 * self._size / points)
         return max(self.settled / 5, 2 * standard_error)
+
+    def axes_in(self, places: np.ndarray) -> np.ndarray:
+        """Of the cloud as it looks in just these parameters."""
+        return np.linalg.qr(self.axes[places].T).R.T
 
     def _all_seen(self) -> tuple[np.ndarray, np.ndarray]:
         z, y = zip(*self.seen, strict=True)
@@ -118,7 +160,7 @@ class Climber:
     def propose(self, rng: np.random.Generator) -> np.ndarray:
         """The next round's z: the centre a few times, and half as many points again as a quadratic has terms."""
         size = len(self.centre)
-        points = self.fineness * (3 * (size + 1) * (size + 2) // 4 + 2)
+        points = self.fineness * (3 * (self._size + 1) * (self._size + 2) // 4 + 2)
         x = np.vstack([np.zeros((REPEATS, size)), rng.standard_normal((points, size))])
         return self.centre + x @ self.axes.T
 
@@ -134,21 +176,35 @@ class Climber:
     def learn(self, z: np.ndarray, y: np.ndarray) -> Quadratic | None:
         """Take in a round, and fit the surface nearby. None if nearly all of the round has no likelihood."""
         self.seen = [*self.seen[1 - _MEMORY * self.fineness :], (z, y)]
-        if np.isfinite(y).sum() < 3:
+        if np.isfinite(total(y)).sum() < 3:
             return None
-        self._update_noise(y[:REPEATS])
+        self._update_noise(total(y)[:REPEATS])
 
         all_z, all_y = self._all_seen()
-        x = np.linalg.solve(self.axes, (all_z - self.centre).T).T
-        beyond_the_cloud = np.maximum((x**2).sum(1) - len(self.centre) - 3, 0)
-        weights = np.exp(-beyond_the_cloud / 4)
-        is_used = weights > 0.02
-        is_used[-len(y) :] = True
-        return _regress(x[is_used], all_y[is_used], weights[is_used])
+        if self.places is not None:
+            return self._sum_of_sites(self.places, all_z, all_y, len(y))
+        return _nearby(np.linalg.solve(self.axes, (all_z - self.centre).T).T, all_y, len(y))
+
+    def _sum_of_sites(self, places: np.ndarray, z: np.ndarray, y: np.ndarray, latest: int) -> Quadratic:
+        height = 0.0
+        slopes = []
+        curvatures = []
+        for own, own_y in zip(places, y.T, strict=True):
+            to_x = np.linalg.inv(self.axes_in(own))
+            local = _nearby((z[:, own] - self.centre[own]) @ to_x.T, own_y, latest)
+            height += local.height
+            slopes.append(local.slope @ to_x)
+            curvatures.append(to_x.T @ local.curvature @ to_x)
+        self.by_site = BySite(self.centre, np.array(slopes), np.array(curvatures))
+
+        curvature = np.zeros_like(self.axes)
+        np.add.at(curvature, (places[:, :, None], places[:, None, :]), curvatures)
+        slope = np.bincount(places.ravel(), np.ravel(slopes))
+        return Quadratic(height, slope @ self.axes, self.axes.T @ curvature @ self.axes)
 
     def reshape(self, local: Quadratic, steepness: float) -> None:
         """Wider where it is flat and narrower where it is steep, and all wider while there is far to climb."""
-        self.curvature = max(self.settled, steepness / REACH)
+        self.curvature = max(self.settled, steepness / self.reach)
         curvatures, directions = np.linalg.eigh(local.curvature)
         # A power of 0.5 would go the whole way at once, on the evidence of one noisy round.
         stretch = np.clip((self.curvature / np.maximum(abs(curvatures), 1e-9)) ** 0.4, 0.4, 1.6)
@@ -163,20 +219,20 @@ class Climber:
         self.height = -math.inf
         if self.has_seen_a_likelihood:
             z, y = self._all_seen()
-            self.centre = z[y.argmax()]
+            self.centre = z[total(y).argmax()]
             self.axes = self.axes / 2
         else:
             self.axes = self.axes * min(2, 2 * _WIDEST / abs(self.axes).max())
 
     def step(self, z: np.ndarray, y: np.ndarray) -> None:
         local = self.learn(z, y)
-        has_fallen = np.median(y[:REPEATS]) < self.height - 3 - 3 * self.noise
+        has_fallen = np.median(total(y)[:REPEATS]) < self.height - 3 - 3 * self.noise
         if local is None or has_fallen:
             self._retreat()
             return
-        x = local.best_step(self._flattest)
+        x = local.best_step(self._flattest, self.reach)
         gain = local.at(x) - local.height
-        is_calm = gain < (0.1 + self.noise / 4) / self.fineness**2
+        is_calm = gain < (0.1 + self.noise / 4) / self.fineness**2 * self.breadth
         self.calm = self.calm + 1 if is_calm else 0
         self.centre = self.centre + self.axes @ x
         self.height = local.height
@@ -197,7 +253,7 @@ def _on_separate_hills(climbers: list[Climber]) -> list[Climber]:
     kept: list[Climber] = []
     for climber in sorted(climbers, key=lambda climber: -climber.height):
         gaps = [np.linalg.norm(np.linalg.solve(other.axes, climber.centre - other.centre)) for other in kept]
-        if min(gaps, default=np.inf) > REACH or not climber.has_a_height:
+        if min(gaps, default=np.inf) > climber.reach or not climber.has_a_height:
             kept.append(climber)
     return kept
 

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from .climbing import REACH, REPEATS, Climber, Quadratic, advance
-from .surface import Surface
+from .climbing import REACH, REPEATS, Climber, NoisySurface, Quadratic, advance, total
 
 _ROUNDS = 40
 _FARTHEST = 6  # in the z of a bounded parameter, which is then some 400 times nearer its bound, or farther from it
@@ -66,7 +65,7 @@ class Walker(Climber):
         if not others.size:
             return _Ridge(np.zeros(1), outwards, 0.0)
         across = Quadratic(local.height, local.slope @ others, others.T @ local.curvature @ others)
-        onto = others @ across.best_step(self.settled / 5)
+        onto = others @ across.best_step(self.settled / 5, self.reach)
         # A step outwards tilts the surface across, and so moves the others' best values.
         drift = across._replace(slope=-outwards @ local.curvature @ others).best_step(self.settled / 5)
         along = outwards + others @ drift
@@ -108,6 +107,7 @@ class Walker(Climber):
 
     def step(self, z: np.ndarray, y: np.ndarray) -> None:
         local = self.learn(z, y)
+        y = total(y)
         if local is None or np.isinf(y[:REPEATS]).all():
             self._back_off(self.centre[self.which])
             return
@@ -131,7 +131,7 @@ class Walker(Climber):
         moved = self.centre + self.axes @ (ridge.onto + distance * ridge.along)
         self.centre = moved if self._out(moved) > 0 else (self.centre + self.inside) / 2
 
-        is_on_the_ridge = gain < 0.1 + self.noise / 4
+        is_on_the_ridge = gain < (0.1 + self.noise / 4) * math.sqrt(self.breadth)
         is_at_the_level = abs(root - wanted) < 0.2 + self.noise / 8 and abs(distance) < 1.5
         if self._out(self.inside) > (_FARTHEST if self.bounded[self.which] else 1e3):
             self.end = self.side * math.inf
@@ -140,10 +140,13 @@ class Walker(Climber):
         self.reshape(local, ridge.steepness)
 
 
-def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.random.Generator) -> list[Walker]:
-    """Lower and upper, for each parameter in turn."""
+def walk(
+    surface: NoisySurface, best: Climber, narrowing: dict[int, int], top: float, fall: float, rng: np.random.Generator
+) -> list[Walker]:
+    """Lower and upper, for each parameter in `narrowing`. That gives any side on which it makes a noise vanish."""
     walkers = []
-    for which, row in enumerate(best.axes):
+    for which in narrowing:
+        row = best.axes[which]
         first_step = best.axes @ row / np.linalg.norm(row) * min(math.sqrt(fall / best.curvature), REACH)
         for side in (-1, 1):
             walker = Walker(
@@ -151,9 +154,10 @@ def walk(surface: Surface, best: Climber, top: float, fall: float, rng: np.rando
                 best.axes,
                 best.bounded,
                 noise=best.noise,
+                places=best.places,
                 which=which,
                 side=side,
-                may_break_down=side == surface.narrowing[which],
+                may_break_down=side == narrowing[which],
                 start=best,
                 top=top,
                 fall=fall,

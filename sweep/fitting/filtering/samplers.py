@@ -15,9 +15,9 @@ from scipy import special, stats
 from .climbing import Climber
 from .surface import Surface
 
-_PATHS = 1000  # that chains keep, for the bands
-_TAILS = 5  # degrees of freedom of the proposals
-_ADAPT_EVERY = 26  # rounds of the warm-up; even, since rounds go in pairs
+PATHS = 1000  # that chains keep, for the bands
+TAILS = 5  # degrees of freedom of the proposals
+ADAPT_EVERY = 26  # rounds of the warm-up; even, since rounds go in pairs
 TRIED_FOR_A_START = 8  # points for each chain
 
 # Points, each with its z, the log of its posterior density, a last state and a path.
@@ -29,9 +29,15 @@ class Draws(NamedTuple):
     states: Any
     paths: Any  # of some or all of them
     of_paths: np.ndarray  # which
+    of_pools: np.ndarray | None = None  # their means and SDs
+
+    def values(self, surface: Surface) -> np.ndarray:
+        """Of all that the fit estimates."""
+        values = surface.natural(self.z)
+        return values if self.of_pools is None else np.hstack([values, self.of_pools])
 
 
-def _rows(tree: Any, rows: Any) -> Any:
+def rows_of(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
 
 
@@ -42,7 +48,7 @@ def _try(surface: Surface, z: np.ndarray) -> _Points:
 
 
 def _student(centre: np.ndarray, covariance: np.ndarray) -> Any:
-    return stats.multivariate_t(centre, covariance + 1e-9 * np.diag(np.diag(covariance)), _TAILS, allow_singular=True)
+    return stats.multivariate_t(centre, covariance + 1e-9 * np.diag(np.diag(covariance)), TAILS, allow_singular=True)
 
 
 def by_importance(
@@ -72,7 +78,7 @@ def by_importance(
 
     evenly_spaced = (np.arange(count) + rng.random()) / count
     rows = np.minimum(np.searchsorted(np.cumsum(weights), evenly_spaced), count - 1)
-    drawn = _rows(tried, rng.permutation(rows))
+    drawn = rows_of(tried, rng.permutation(rows))
     return Draws(drawn["z"], drawn["state"], drawn["path"], np.arange(count)), 1 / (weights**2).sum()
 
 
@@ -81,7 +87,7 @@ def _starting_points(surface: Surface, best: Climber, chains: int, rng: np.rando
     x = rng.standard_normal((TRIED_FOR_A_START * chains, len(best.centre)))
     tried = _try(surface, best.centre + x @ best.axes.T)
     is_far_below = tried["density"] < tried["density"].max() - 10
-    return _rows(tried, np.argsort(is_far_below, kind="stable")[:chains])
+    return rows_of(tried, np.argsort(is_far_below, kind="stable")[:chains])
 
 
 class _Proposals:
@@ -111,9 +117,11 @@ def _moved(moves: np.ndarray, proposal: _Points, now: _Points) -> _Points:
     return jax.tree.map(lambda new, old: np.where(moves, new.T, old.T).T, proposal, now)
 
 
-def _end_to_end(rounds: list[Any]) -> Any:
+def end_to_end(rounds: list[Any]) -> Any:
     """From an array over the chains for each round, to one array of all the first chain's draws, and so on."""
-    return jax.tree.map(lambda *arrays: np.stack(arrays, 1).reshape(-1, *arrays[0].shape[1:]), *rounds)
+    return jax.tree.map(
+        lambda *arrays: np.stack(arrays, 1).reshape(len(arrays) * len(arrays[0]), *arrays[0].shape[1:]), *rounds
+    )
 
 
 def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tuple[Draws, float]:
@@ -124,7 +132,7 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
     chains = surface.request.effort.chains
     warmup = surface.request.effort.warmup
     count = surface.request.effort.draws
-    stride = math.ceil(chains * count / _PATHS)
+    stride = math.ceil(chains * count / PATHS)
     now = _starting_points(surface, best, chains, rng)
     proposals = _Proposals(best.centre, best.covariance)
     history: list[np.ndarray] = []
@@ -132,14 +140,14 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
     paths = []
     accepted = 0.0
     for number in range(warmup + count):
-        if 0 < number <= warmup and number % _ADAPT_EVERY == 0:
+        if 0 < number <= warmup and number % ADAPT_EVERY == 0:
             proposals = proposals.adapted_to(np.vstack(history[number // 2 :]))
         if number % 2 == 0:  # the jump that follows does not depend on this walk, so both go in one batch
             tried = _try(surface, np.vstack([proposals.walk(now["z"], rng), proposals.jump(chains, rng)]))
-            proposal = _rows(tried, slice(chains))
+            proposal = rows_of(tried, slice(chains))
             log_proposal_ratio = 0
         else:
-            proposal = _rows(tried, slice(chains, None))
+            proposal = rows_of(tried, slice(chains, None))
             log_proposal_ratio = proposals.student.logpdf(proposal["z"]) - proposals.student.logpdf(now["z"])
         with np.errstate(invalid="ignore"):
             moves = np.log(rng.random(chains)) < proposal["density"] - now["density"] - log_proposal_ratio
@@ -152,4 +160,4 @@ def by_chains(surface: Surface, best: Climber, rng: np.random.Generator) -> tupl
             accepted += moves.mean() / count
 
     of_paths = np.arange(chains * count).reshape(chains, count)[:, ::stride].ravel()
-    return Draws(_end_to_end(history[warmup:]), _end_to_end(states), _end_to_end(paths), of_paths), accepted
+    return Draws(end_to_end(history[warmup:]), end_to_end(states), end_to_end(paths), of_paths), accepted

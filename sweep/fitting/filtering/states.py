@@ -38,10 +38,10 @@ def _spreads(surface: Surface, draws: Draws, variable: str) -> Any:
     for name, its_variable in surface.request.errors.spreads.items():
         if its_variable != variable:
             continue
-        if name not in surface.free:
+        if name not in surface.columns:
             return surface.request.fixed[name]
         values = surface.natural(draws.z[draws.of_paths])
-        return values[:, list(surface.free).index(name), None, None]
+        return values[:, surface.places[:, list(surface.columns).index(name)], None]
     return 1.0
 
 
@@ -83,6 +83,7 @@ def state_attrs(surface: Surface, draws: Draws) -> dict[str, Any]:
     layout = [[name, str(leaf.dtype), leaf.shape[2:]] for name, leaf in zip(names, leaves, strict=True)]
     return {
         "state_layout": json.dumps(layout),
+        "precision": request.precision,
         "last_step": request.lead + len(request.series.times) - 1,
         "error_params": json.dumps(list(request.errors.params if request.errors else ())),
     }

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
 from sweep.engine.devices import Devices, on_the_cpu
 from sweep.engine.plan import Plan, make_plan, precision_scope
@@ -16,10 +17,15 @@ from sweep.engine.progress import progress
 from sweep.engine.stretches import Stretches
 from sweep.engine.threads import in_threads
 from sweep.engine.worker import Worker
-from sweep.fitting.bounds import Bounds, log_prior
+from sweep.fitting.bounds import Bounds, log_prior, log_priors
+from sweep.fitting.free import Free
+from sweep.fitting.pooling import estimated
 from sweep.fitting.problem import error_params
-from sweep.fitting.request import FitRequest, Free
+from sweep.fitting.request import FitRequest
+from sweep.fitting.sites import Sites
 from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Param
+from sweep.kernels.runtime.filtering.particles import SITE
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise import noise_of
 from sweep.request.forcing import as_plain
@@ -32,13 +38,18 @@ _BETWEEN_REPORTS = 256  # filters for each worker
 Raw = dict[str, Any]  # a filter's results, with runs along the first axis
 
 
-def _plan(request: FitRequest, free: dict[str, Free]) -> Plan:
+def _plan(request: FitRequest, free: dict[str, Free], by_site: bool = False) -> Plan:
+    """`by_site`, a run filters just one series, whose number follows the free parameters."""
     assert request.errors
+    model = request.model
+    if by_site:
+        model = replace(model, params={**model.params, SITE: Param(0, integer=True)})
+        free = free | {SITE: Free(0)}
     series = request.series
     if request.holdout is not None:
         series = replace(series, values=np.where((series.times < request.holdout)[:, None], series.values, np.nan))
     keys = {
-        "model": request.model,
+        "model": model,
         "params": request.fixed | {name: parameter.start for name, parameter in free.items()},
         "observe": [{OBSERVER: as_options(series, request.lead, request.errors, request.effort.particles)}],
         "seed": request.seed,
@@ -48,6 +59,15 @@ def _plan(request: FitRequest, free: dict[str, Free]) -> Plan:
     sweep = read_request(keys)
     params = {name: value for name, value in sweep.params.items() if name not in free}
     return make_plan(replace(sweep, params=params, searched=tuple(free)))
+
+
+def _sites_together(raw: Raw, sites: int) -> Raw:
+    """From a run for each site of each point, the results that one filter of all the sites would give."""
+    raw = jax.tree.map(lambda array: array.reshape(-1, sites, *array.shape[1:]), raw)
+    worst = raw["effective"].argmin(1)
+    at_worst = {name: raw[name][np.arange(len(worst)), worst] for name in ("effective", "step", "series")}
+    hidden = jax.tree.map(lambda array: array[:, :, 0], {name: raw[name] for name in ("state", "path")})
+    return at_worst | hidden | {"by_site": raw["value"], "value": raw["value"].sum(1)}
 
 
 def _narrowing(name: str, of_the_error: Collection[str], of_the_noise: Collection[str]) -> int:
@@ -68,13 +88,16 @@ class Surface:
         settled = (*request.model.params, *request.resolved["params"])
         free = request.free | {name: own[name] for name in own if name not in settled}
         self.request = request
-        self.plan = _plan(request, free)
+        self.sites = Sites.of(request.series, free)
+        self.plan = _plan(request, free, by_site=bool(self.sites))
         self.shows_progress = shows_progress
         # An SD's sign means nothing, so without a bound every maximum would have a twin.
         noise = noise_of(next(iter(self.plan.kernels.values())).program.traced)
         sds = [name for name in noise.only & noise.sds & set(free) if free[name].low < 0 < free[name].start]
-        self.free = free | {name: replace(free[name], low=0) for name in sds}
-        self.narrowing = [_narrowing(name, own, noise.only) for name in free]
+        self.columns = free | {name: replace(free[name], low=0) for name in sds}
+        self.free = self.sites.expand(self.columns) if self.sites else self.columns
+        narrowing = np.array([_narrowing(name, own, noise.only) for name in free])
+        self.narrowing = narrowing[self.sites.columns] if self.sites else narrowing
         self.bounds = Bounds.of(list(self.free.values()))
         self.cancel = threading.Event()
         self.workers = [Worker(self.plan, device, self.cancel) for device in devices.threads]
@@ -85,6 +108,24 @@ class Surface:
     def identity(self) -> Identity:
         fixed = {name: as_plain(value) for name, value in self.request.fixed.items()}
         return Identity.of_all([self.plan.identity], constants=(fixed, self.free))
+
+    @property
+    def reported(self) -> dict[str, Free]:
+        """All that the fit estimates."""
+        return self.free | estimated(self.request.pools)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Of each site's parameters among all, with the axes (site, column). One row, if all are shared."""
+        return self.sites.places if self.sites else np.arange(len(self.free))[None]
+
+    @property
+    def whole_plan(self) -> Plan:
+        """One in which a run filters every series, with the same parameters."""
+        return _plan(self.request, self.columns) if self.sites else self.plan
+
+    def of_the_first_site(self, fit: xr.Dataset) -> np.ndarray:
+        return fit["estimate"].values[self.places[0]]
 
     @contextlib.contextmanager
     def stage(self, label: str, total: int | None = None) -> Iterator[None]:
@@ -108,8 +149,7 @@ class Surface:
         has_failed = (raw.status > 0) | np.isnan(found["value"])
         return found | {"value": np.where(has_failed, -np.inf, found["value"].astype(float))}
 
-    def filter(self, values: np.ndarray) -> Raw:
-        """At each row of parameters."""
+    def _run(self, values: np.ndarray) -> Raw:
         workers = len(self.workers)
         parts: list[Raw] = []
         for some in np.array_split(values, math.ceil(len(values) / (_BETWEEN_REPORTS * workers))):
@@ -121,10 +161,28 @@ class Surface:
             self._report(self.used)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
+    def filter_at(self, sites: np.ndarray | int, values: np.ndarray) -> Raw:
+        """One site for each row of its own parameters."""
+        return self._run(np.column_stack([values, np.broadcast_to(sites, len(values))]))
+
+    def filter(self, values: np.ndarray) -> Raw:
+        """At each row of parameters."""
+        if not self.sites:
+            return self._run(values)
+        count = len(self.sites.labels)
+        rows = values[:, self.places].reshape(len(values) * count, -1)
+        return _sites_together(self.filter_at(np.tile(np.arange(count), len(values)), rows), count)
+
     def log_prior(self, z: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.nan_to_num(log_prior(self.free.values(), self.natural(z), np), nan=-np.inf, neginf=-np.inf)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        """With any priors."""
-        return self.filter(self.natural(z))["value"] + self.log_prior(z)
+        """With any priors. If there are sites, it has a term for each."""
+        raw = self.filter(self.natural(z))
+        if not self.sites:
+            return raw["value"] + self.log_prior(z)
+        with np.errstate(all="ignore"):
+            priors = np.nan_to_num(log_priors(self.free.values(), self.natural(z), np), nan=-np.inf, neginf=-np.inf)
+        shared = priors[:, self.sites.shared].sum(1, keepdims=True) / len(self.sites.labels)
+        return raw["by_site"] + priors[:, self.sites.own].sum(2) + shared
