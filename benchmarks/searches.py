@@ -83,8 +83,10 @@ def ends(seeds):
                     found = greatest(logs, starts, place, value)
                     falls.append((seed, name, end, value, found.fun - top.fun, found.x.round(2)))
     falls = pd.DataFrame(falls, columns=["seed", "parameter", "end", "value", "fall", "the exact profile's point"])
-    is_short = falls["fall"] < 0.9 * stats.chi2.ppf(0.95, 1) / 2
-    print(f"\n{is_short.sum()} of {len(falls)} ends stop short. The median fall is {falls['fall'].median():.2f}.")
+    due = stats.chi2.ppf(0.95, 1) / 2
+    is_short = falls["fall"] < 0.9 * due
+    print(f"\nOf {len(falls)} ends, {(falls['fall'] < due).sum()} stop short, and {is_short.sum()} by over a tenth.")
+    print(f"The median fall is {falls['fall'].median():.2f}, where {due:.2f} is due.")
     print(falls[is_short].round(2).to_string(index=False), flush=True)
 
 

@@ -123,13 +123,15 @@ def _draw_rows(ax: Any, ds: xr.Dataset) -> None:
 
 
 def _predictions(ds: xr.Dataset) -> xr.DataArray:
-    """A one-step fit predicts nothing until it has had a count to start from."""
+    """A one-step fit predicts nothing until it has had a count to start from, or after its series has ended."""
     keys = stored_request(ds).get("fit", {})
     is_one_step = ds.attrs.get("method") != "trajectory" and keys.get("prediction", "one_step") == "one_step"
     if "time" not in keys or not is_one_step:
         return ds["fitted"]
     is_seen = ds["observed"].notnull()
-    return ds["fitted"].where(is_seen.cumsum("time").data > is_seen.data)
+    so_far = is_seen.cumsum("time").assign_coords(is_seen.coords)
+    is_to_come = is_seen | (so_far < is_seen.sum("time"))
+    return ds["fitted"].where((so_far > is_seen) & is_to_come)
 
 
 def fit(ds: xr.Dataset, spec: dict[str, Any], canvas: Canvas) -> Any:

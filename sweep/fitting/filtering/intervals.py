@@ -94,6 +94,10 @@ def profiles(surface: Surface, best: Climber, top: Height, fall: float, rng: np.
         pairs |= _walk_each_site(surface, best, top, fall, rng)
     in_order = [pairs[place] for place in range(len(best.centre))]
     ends = np.array([[walker.reached for walker in pair] for pair in in_order]).T
+    # The likelihood may have a second ridge, which one parameter's walker never meets and another's follows.
+    for walker in walkers:
+        for point, _ in walker.trail:
+            ends = np.array([np.minimum(ends[0], point), np.maximum(ends[1], point)])
     return Profiles(ends, np.array([all(walker.end is not None for walker in pair) for pair in in_order]), walkers)
 
 
