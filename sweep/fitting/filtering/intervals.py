@@ -128,7 +128,7 @@ def estimate_error(
     if surface.sites:
         noises[surface.sites.own] = [[own.noise] for own in top.by_site]
     shallow = _SHALLOW + noises / math.sqrt(REPEATS)
-    unseen = np.minimum(0.015 + noises / 5, shallow)  # found by trial, against exact likelihoods
+    unseen = 0.04 + noises / 50  # found by trial, against exact likelihoods
     with np.errstate(all="ignore"):
         powers = np.log(far / near) / np.log(fall_for(surface.request.level) / shallow)
     powers = np.clip(np.nan_to_num(powers, nan=0.5), 0, 0.5)
