@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-all lint benchmarks replication notebooks
+.PHONY: run test test-all lint docs benchmarks replication notebooks
 
 run: .venv/base
 	$(BIN)/python -m sweep +experiment=coexistence
@@ -18,11 +18,16 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/dev
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
 benchmarks: .venv/benchmarks
 	$(BIN)/python -m benchmarks
 
 replication: .venv/dev
 	$(BIN)/python -m replication
+	$(BIN)/python -m manual
 
 notebooks: .venv/dev
 	$(BIN)/python notebooks/refresh.py

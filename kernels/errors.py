@@ -7,11 +7,26 @@ from types import ModuleType
 
 
 class SweepError(ValueError):
-    """A request, model, table or store that cannot be used. The message says why, and what to do."""
+    """Raised for a request, model, table or store that cannot be used. The message says why, and what to do.
+
+    Example:
+        >>> import sweep
+        >>> try:
+        ...     sweep.run("examples/ricker.py:ricker", params={"k": 10})
+        ... except sweep.SweepError as error:
+        ...     print("Did you mean 'K'?" in str(error))
+        True
+    """
 
 
 class SweepWarning(UserWarning):
-    """A result that needs a second look, such as failed runs or a fit on a bound."""
+    """Given for a result that needs a second look, such as failed runs or a fit on a bound.
+
+    Example:
+        >>> import warnings
+        >>> import sweep
+        >>> warnings.simplefilter("error", sweep.SweepWarning)  # so that a script stops at one
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[object]) -> SweepError:

@@ -7,7 +7,20 @@ import jax.numpy as jnp
 
 
 def power(x: Any, b: Any) -> jax.Array:
-    """`x ** b` for x >= 0: much faster on a CPU, and with finite gradients at x = 0."""
+    """`x ** b` for use in a model. It has a finite derivative at x = 0, which a fit needs, and is quicker on a CPU.
+
+    Args:
+        x: Numbers from 0 up.
+        b: The exponent.
+
+    Returns:
+        A JAX array.
+
+    Example:
+        >>> import sweep
+        >>> round(float(sweep.power(9.0, 0.5)), 4)
+        3.0
+    """
     return _power(jnp.asarray(x, jnp.result_type(x, 1.0)), jnp.asarray(b, jnp.result_type(b, 1.0)))
 
 

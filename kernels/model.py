@@ -13,7 +13,13 @@ State = dict[str, Any]
 
 
 class Params:
-    """A run's parameters, read as attributes: `p.r`."""
+    """A run's parameters, as a model's functions get them. Read each as an attribute. `p.dt` is the time in a step.
+
+    Example:
+        >>> import sweep
+        >>> def step(state: sweep.State, p: sweep.Params, t: int, rng: sweep.Rng) -> sweep.State:
+        ...     return {"N": p.r * state["N"]}
+    """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self.__dict__.update(values)
@@ -26,11 +32,22 @@ class Params:
 
 @dataclass(frozen=True)
 class Param:
-    """A parameter's default and the values it may take.
+    """A parameter's default, and the values that it may take.
 
-    The default is a number, or a vector or matrix of them. `low` and `high` are allowed values themselves; `above`
-    is a lower limit that is not. A `structural` parameter changes shapes or equations: the model gets it as a plain
-    Python value and compiles once per value. Parameters with `choices`, and true-or-false ones, are always structural.
+    Args:
+        default: A number, a vector or matrix of numbers, true or false, or one of `choices`.
+        low, high: The least and greatest values that are allowed.
+        above: A lower limit that is not allowed itself.
+        integer: True for whole numbers.
+        choices: The only values that are allowed. They make it structural, as a default of true or false does.
+        structural: True if it changes shapes or equations. The model then gets it as a plain Python value, so `if`
+            works on it, and a sweep compiles once for each value.
+        unit, doc: For figures and listings.
+
+    Example:
+        >>> import sweep
+        >>> sweep.Param(0.5, low=0, high=1, doc="survival", unit="1/year").allowed
+        'a finite number at least 0 and at most 1'
     """
 
     default: Any
@@ -84,13 +101,18 @@ class Param:
 
 @dataclass(frozen=True)
 class Transition:
-    """One kind of birth, death, infection or move, which happens at random times.
+    """One kind of birth, death, infection or move, which happens at random times. See docs/transitions_and_delays.md.
 
-    rate(state, p, t): how often it happens, a unit of time. An array has a rate for each patch or class.
-    change: variable -> what is added to it, as {"S": -1, "I": 1}. In a variable of the rate's shape, a number goes to
-        the element that fired. For moves, give a function (state, p, index) that returns such a dict. The index is a
-        number if the rate is a vector, and a tuple if it has more axes.
-    count: the name of a new output, which holds how many times it happened in the last step.
+    Args:
+        rate: `f(state, p, t)`, how often it happens in a unit of time. An array has a rate for each patch or class.
+        change: What is added to each variable, as `{"S": -1, "I": 1}`. In a variable of the rate's shape, a number goes
+            to the element that fired. For moves, give a function `(state, p, index)` that returns such a dict. The
+            index is a number if the rate is a vector, and a tuple if it has more axes.
+        count: The name of a new output, which holds how many times it happened in the last step.
+
+    Example:
+        >>> import sweep
+        >>> death = sweep.Transition(lambda state, p, t: p.d * state["N"], {"N": -1}, count="deaths")
     """
 
     rate: Callable[..., Any]
@@ -113,29 +135,47 @@ class Transition:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A population model. It needs `params`, and `init` with `step`, `rates` or `transitions`; or else `outputs`.
+    """A population model, written for one run. See docs/writing_a_model.md.
 
-    params: name -> `Param`, or just a default.
-    init(p, rng), step(state, p, t, rng): the state, a dict, at time 0 and after step t = 1..steps.
-    rates(state, p, t): each variable's derivative at time t. With `step` as well, that follows each `dt` of flow.
-    delays: name -> f(p), a length of time. `rates` is then also given `past`: name -> the state that long ago.
-    history(p, t): with `delays`, the state at a time before 0. By default, that of `init`.
-    transitions: name -> `Transition`, in place of `rates`, for individuals that come and go one at a time.
-    dt: the time in one step.
-    solver: for `rates`, such as {"stiff": True, "rtol": 1e-8, "locate": True}; for `transitions`, such as
-        {"method": "leap", "substeps": 20}. See docs/reference.md.
-    coords, dims: axis -> its labels; and parameter or variable -> its axes.
-    outputs(state, p): what observers see; by default, the state. With no `init`, the model is a curve.
-    prepare(p): work done before the loop; the dict it returns is added to `p`. As prepare(p, rng), it draws once a run.
-    stop(state, p, t): true when the run has ended. Its state is then held.
-    domain(state, p): false when the state makes no sense. The run is then flagged.
-    events: name -> f(state, p, t). Each is an observer: the first time that it is true.
-    outcomes: name -> {label: f(state, p)}. Each is an observer: the first label that is true at the end.
-    measures: name -> f(state, p). Each is an observer: its value at the end.
-    rules: message -> f(p), on NumPy arrays. A request that makes one false is refused with the message.
-    log_likelihood(before, after, p): for fitting; of counts with axes (step, series), NaN where missing.
-    about: variable -> (description, unit).
-    steps, precision: with `dt` and `solver`, defaults for requests.
+    It needs `params`, and `init` with `step`, `rates` or `transitions`. A *curve* has `outputs` alone.
+
+    Args:
+        params: For each name, a `Param`, or just a default.
+        init: `f(p, rng)`, the state at time 0, as a dict.
+        step: `f(state, p, t, rng)`, the state after step t, which counts from 1.
+        rates: `f(state, p, t)`, each variable's derivative at time t. If there is a `step` too, that follows each `dt`.
+        delays: For each name, `f(p)`, a length of time. `rates` is then also given `past`, which has the state as it
+            was that long ago.
+        history: With `delays`, `f(p, t)`, the state at a time before 0. By default, that of `init`.
+        transitions: For each name, a `Transition`. They take the place of `rates`, for individuals that come and go one
+            at a time.
+        dt: The time in one step.
+        solver: For `rates`, such as `{"stiff": True}`; for `transitions`, such as `{"method": "leap"}`. See
+            docs/model_details.md#the-solver.
+        coords: For each axis of the model's arrays, its labels.
+        dims: For each parameter or variable that is an array, its axes.
+        outputs: `f(state, p)`, a dict of what observers see. By default, the state.
+        prepare: `f(p)`, work that is done before the steps. The dict that it returns is added to `p`. As `f(p, rng)`,
+            it draws once a run.
+        stop: `f(state, p, t)`, true when the run has ended. Its state is then held.
+        domain: `f(state, p)`, false when the state makes no sense. The run is then flagged.
+        events: For each name, `f(state, p, t)`. Each is an observer of the first time that it is true, from 0 on, with
+            `NAME_censored`.
+        outcomes: For each name, `{label: f(state, p)}`. Each is an observer of the first label that is true at the end.
+        measures: For each name, `f(state, p)`. Each is an observer of its value at the end. With `steps=0` it is a
+            function of the parameters.
+        rules: For each message, `f(p)`, on NumPy arrays. A request that makes one false is refused with the message.
+        log_likelihood: `f(before, after, p)`, for fitting. See docs/fit_details.md#likelihoods.
+        about: For each variable, its description and unit.
+        doc, time_unit: For figures and listings.
+        steps, precision: Defaults for requests, as `dt` and `solver` are.
+
+    Example:
+        >>> import sweep
+        >>> model = sweep.Model(init=lambda p, rng: {"N": 1.0}, params={"r": 2.0},
+        ...                     step=lambda state, p, t, rng: {"N": p.r * state["N"]})
+        >>> sweep.run(model, steps=3)["N"].values.tolist()
+        [1.0, 2.0, 4.0, 8.0]
     """
 
     params: Mapping[str, Any]

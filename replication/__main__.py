@@ -1,4 +1,4 @@
-"""Rebuild docs/replication.md, docs/gallery.md and their figures."""
+"""Rebuild docs/replication.md, and the gallery's pictures."""
 
 from sweep.request import experiments
 
@@ -20,7 +20,6 @@ page = [
     "# Replication",
     f"{NOTE} Each [model's page](../README.md#models) says where and why we depart from its paper.",
 ]
-gallery = ["# Gallery", f"{NOTE} Run one with `python -m sweep +experiment=NAME`."]
 for model, paper in PAPERS.items():
     authors, _, about = paper.__doc__.partition("\n\n")
     title = f"## {authors.removesuffix('.')}: [`{model}`](models/{model}.md)"
@@ -30,11 +29,7 @@ for model, paper in PAPERS.items():
         *[about.strip()] * bool(about),
         "\n".join(["| Figure or claim | Published | Ours | Verdict |", "|---|---|---|---|", *rows]),
     ]
-    gallery.append(title)
-    for experiment in experiments.find("experiment"):
-        if experiments.compose({"experiment": experiment}, None).model == model:
-            ds = result(experiment)
-            gallery += [f"### `{experiment}`", f"{ds.attrs['description']}.", pictures_of(ds)]
 (DOCS / "replication.md").write_text("\n\n".join(page) + "\n", "utf-8")
-(DOCS / "gallery.md").write_text("\n\n".join(gallery) + "\n", "utf-8")
+for experiment in experiments.find("experiment"):
+    pictures_of(result(experiment))
 pictures_of_examples()

@@ -3,6 +3,7 @@
 import io
 import json
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import xarray as xr
@@ -22,20 +23,18 @@ EXAMPLES = (
 )  # that the manual shows
 
 
-def _picture(ds: xr.Dataset, name: str) -> str:
-    """Save a figure with few colours, which keeps it small."""
-    path = DOCS / "figures" / f"{ds.attrs['name']}.{name}.png"
+def save_small(figure: Any, path: Path) -> None:
+    """With few colours."""
     drawn = io.BytesIO()
-    sweep.plot(ds, name).savefig(drawn, dpi=80)
-    plt.close("all")
-    path.parent.mkdir(exist_ok=True)
+    figure.savefig(drawn, dpi=80)
     Image.open(drawn).convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(path, optimize=True)
-    return f"![{name}](figures/{path.name})"
 
 
-def pictures_of(ds: xr.Dataset) -> str:
-    """Save an experiment's figures, and give the Markdown that shows them."""
-    return " ".join(_picture(ds, name) for name in json.loads(ds.attrs["figures"]))
+def pictures_of(ds: xr.Dataset) -> None:
+    """Save an experiment's figures."""
+    for name in json.loads(ds.attrs["figures"]):
+        save_small(sweep.plot(ds, name), DOCS / "figures" / f"{ds.attrs['name']}.{name}.png")
+        plt.close("all")
 
 
 def pictures_of_examples() -> None:

@@ -24,7 +24,7 @@ from .kernels.model import Model
 from .kernels.runtime.tracing.noise import noise_of
 from .request import experiments
 from .request.execution import Execution, Storing, read_execution
-from .request.keywords import DEFAULT, given, suggesting
+from .request.keywords import given, suggesting, unset
 from .request.overlay import overlay
 from .request.validating import read_request
 from .store.notes import CallNotes
@@ -39,64 +39,98 @@ def run(
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    params: Mapping[str, Any] | None = DEFAULT,
-    grid: Mapping[str, Any] | None = DEFAULT,
-    sample: Any = DEFAULT,
-    replicates: int | Mapping[str, Any] | None = DEFAULT,
-    paired: bool = DEFAULT,
-    threshold: Mapping[str, Any] | None = DEFAULT,
-    derivatives: Mapping[str, Any] | None = DEFAULT,
-    steps: int | None = DEFAULT,
-    dt: float | None = DEFAULT,
-    solver: Mapping[str, Any] | None = DEFAULT,
-    seed: int | None = DEFAULT,
-    precision: str | None = DEFAULT,
-    observe: Any = DEFAULT,
-    summary: Mapping[str, Any] | bool | None = DEFAULT,
-    name: str | None = DEFAULT,
-    description: str | None = DEFAULT,
-    figures: Mapping[str, Any] | bool | None = DEFAULT,
-    output: str | os.PathLike[str] | None = DEFAULT,
-    overwrite: bool = DEFAULT,
-    extend: bool = DEFAULT,
-    grown_from: Sequence[Mapping[str, Sequence[int]]] | None = DEFAULT,
-    device: str = DEFAULT,
-    devices: int | None = DEFAULT,
-    batch_size: int | None = DEFAULT,
-    shard: str | None = DEFAULT,
-    cluster: Mapping[str, Any] | str | None = DEFAULT,
-    dry_run: bool = DEFAULT,
-    verify: bool = DEFAULT,
-    compile_cache: bool = DEFAULT,
-    progress: bool = DEFAULT,
+    params: Mapping[str, Any] | None = unset(None),
+    grid: Mapping[str, Any] | None = unset(None),
+    sample: Any = unset(None),
+    replicates: int | Mapping[str, Any] | None = unset(None),
+    paired: bool = unset(False),
+    threshold: Mapping[str, Any] | None = unset(None),
+    derivatives: Mapping[str, Any] | None = unset(None),
+    steps: int | None = unset(None),
+    dt: float | None = unset(None),
+    solver: Mapping[str, Any] | None = unset(None),
+    seed: int | None = unset(0),
+    precision: str | None = unset(None),
+    observe: Any = unset(["trajectory"]),
+    summary: Mapping[str, Any] | bool | None = unset(False),
+    name: str | None = unset(None),
+    description: str | None = unset(None),
+    figures: Mapping[str, Any] | bool | None = unset(True),
+    output: str | os.PathLike[str] | None = unset(None),
+    overwrite: bool = unset(False),
+    extend: bool = unset(False),
+    grown_from: Sequence[Mapping[str, Sequence[int]]] | None = unset(None),
+    device: str = unset("auto"),
+    devices: int | None = unset(None),
+    batch_size: int | None = unset(None),
+    shard: str | None = unset(None),
+    cluster: Mapping[str, Any] | str | None = unset(None),
+    dry_run: bool = unset(False),
+    verify: bool = unset(False),
+    compile_cache: bool = unset(False),
+    progress: bool = unset(True),
 ) -> xr.Dataset:
-    """Run a sweep, and return its results: in memory, or read lazily from `output`. See docs/reference.md.
+    """Run a model over many parameter values, and return the results.
 
-    model: a `sweep.Model`, a built-in name, or "file.py:name".
-    experiment, config_dir: a YAML request to start from, and the folder of your own. The other arguments override
-        its keys, and None removes one.
-    params: values for the whole sweep, as {"K": 100, "A": {"table": "A.csv"}, "rain": {"series": [3, 0, 7]}}.
-    grid: axes, as {"r": [1, 2], "K": {"linspace": [50, 150, 11]}}.
-    sample: a sampled design, as {"n": 1000, "ranges": {"r": [1, 3]}}; or a table, or a fit.
-    replicates: runs of each cell; or as many as a precision needs, as {"of": "extinction", "sem": 2, "most": 100000}.
-    paired: True to give every cell the same draws, replicate by replicate.
-    threshold: where a result crosses a level, as {"parameter": "h", "between": [0, 1], "of": "extinction"}.
-    derivatives: sensitivities and elasticities, as {"of": ["growth_rate"], "to": ["A"]}.
-    steps, dt, precision: by default, the model's. `dt` is the time in a step.
-    solver: for `rates`, such as {"stiff": True, "locate": True}; for `transitions`, such as {"method": "leap"}.
-    seed: 0 by default.
-    observe: what to keep of each run, as ["final", {"mean": {"start": 100}}]. By default, the trajectory.
-    summary: True to keep only means, errors and quantiles over replicates.
-    name, description, figures: how a stored result is presented.
-    output, overwrite: the store's path, and whether to replace another result there. The same call again resumes.
-    extend: True to add replicates, or values on an axis, to the store at `output`.
-    grown_from: what `extend` notes in the stored request, so that each cell gets its draws again.
-    device, devices, batch_size: "auto", "cpu" or "gpu"; how many; and the runs that each takes at a time.
-    shard, cluster: "i/n" to run one share of n; a SLURM profile, by name or as a dict.
-    dry_run: check the request and give its size, with nothing computed.
-    verify: True to hold a few runs to a plain run of the model first, and raise an error if they differ.
-    compile_cache: True to keep compiled code on the disk from now on, as the command line does.
-    progress: False to show none.
+    The arguments are the keys of a request, and YAML and the command line take the same ones. Those from `output` on
+    say how to run it, and never change a result on one kind of device.
+
+    Args:
+        model: A `sweep.Model`, a built-in name, "file.py:name" or "package.module:name".
+        experiment: The name of a request in YAML to start from. The other arguments override its keys, and None removes
+            one. See docs/reference.md#experiments-and-overrides.
+        config_dir: The folder that holds your own `experiment/NAME.yaml`.
+        params: Values for the whole sweep: numbers, arrays or series, as `{"K": 100, "A": {"table": "A.csv"}, "rain":
+            {"series": [3, 0, 7]}}`. The others keep the model's defaults.
+        grid: Axes, each of which becomes a dimension, as `{"r": [1, 2], "K": {"linspace": [50, 150, 11]}}`. See
+            docs/reference.md#axes.
+        sample: A sampled design, as `{"n": 1000, "ranges": {"r": [1, 3]}}`; or a table, or a fit. It is crossed with
+            the grid. See docs/studies.md.
+        replicates: Runs of each cell, along the dimension `replicate`. Or as many as a standard error needs, as `{"of":
+            "extinction", "sem": 2}`. Without it, a cell gets one run. See docs/questions.md#replicates-to-a-precision.
+        paired: True to give every cell the same draws, replicate by replicate (common random numbers).
+        threshold: Find where a result crosses a level, as `{"parameter": "h", "between": [0, 1], "of": "extinction"}`.
+            See docs/questions.md#thresholds.
+        derivatives: Sensitivities and elasticities, as `{"of": ["growth_rate"], "to": ["A"]}`. See
+            docs/why.md#which-parameter-matters.
+        steps: The steps of each run. By default, the model's.
+        dt: The time in one step. By default, the model's.
+        solver: For `rates`, such as `{"stiff": True}`; for `transitions`, such as `{"method": "leap"}`. See
+            docs/model_details.md#the-solver.
+        seed: From 0 to 2^64 - 1. See docs/reference.md#draws.
+        precision: "float32" or "float64". By default, the model's.
+        observe: What to keep of each run, as `["final", {"mean": {"start": 100}}]`. See docs/observers.md.
+        summary: True, or `{"quantiles": [...]}`, to keep only means, standard errors and quantiles over replicates. See
+            docs/reference.md#summaries.
+        name: For file names and listings. By default, the experiment's or the model's.
+        description: A line that is stored with the result.
+        figures: Named figures, each with the options of `sweep.plot`, to draw beside a store. True draws one that suits
+            the result, and False none.
+        output: The path of a store. The same call again resumes it. Without it, Python keeps the result in memory, and
+            the command line writes `results/NAME-HASH.zarr`.
+        overwrite: True to replace a store that holds another request. No other folder is ever touched.
+        extend: True to add replicates, or values on an axis, to the store. See docs/questions.md#extending-a-store.
+        grown_from: What `extend` notes in the stored request, so that each cell gets its draws again. You need not give
+            it.
+        device: "cpu", "gpu", or "auto" for a GPU if there is one.
+        devices: How many cores or GPUs to use. By default, all.
+        batch_size: The runs that a worker takes at a time. It is rounded up to whole tiles, and capped by memory.
+        shard: "i/n", to run one share of n. See docs/cluster.md#any-other-scheduler.
+        cluster: A SLURM profile, by name or as a dict. See docs/cluster.md#profiles.
+        dry_run: True to check the request and give its size, with nothing computed.
+        verify: True to compare a few runs with a plain run of the model first. See docs/checking.md.
+        compile_cache: True to keep compiled code on the disk from now on, as the command line does.
+        progress: False to show none.
+
+    Returns:
+        An `xarray.Dataset` with each observer's results and each run's `status`. With `output`, values are read from
+        the store when they are used.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100, observe=["extinction"])
+        >>> dict(ds["extinction"].sizes)
+        {'r': 3, 'replicate': 100}
     """
     overrides = given(locals(), "experiment", "config_dir")
     if model is None:

@@ -1,5 +1,7 @@
 """The manual's snippets and the notebooks run, and its links lead somewhere."""
 
+import doctest
+import inspect
 import json
 import re
 import shlex
@@ -7,14 +9,17 @@ from pathlib import Path
 
 import pytest
 
+import sweep
+from manual import outputs, pages, reference
 from sweep.fitting.request import KEYS as FIT_KEYS
-from sweep.request.keys import KEYS
+from sweep.request.figures import KINDS, OPTIONS
+from sweep.request.keys import DEFAULTS, KEYS
 from sweep.request.loading import built_in, load_model
-from sweep.request.observers.catalogue import NAMES
 from tests.conftest import ROOT, cli
 
+PAGES = pages.ALL
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+DOCUMENTED = [name for names in reference.GROUPS.values() for name in names]
 
 
 def blocks(page, language):
@@ -33,18 +38,25 @@ def beside_the_examples():
     Path("examples").symlink_to(ROOT / "examples")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page != README))
-        for page in PAGES
-        if blocks(page, "python")
-    ],
-)
-def test_python_snippets(page, beside_the_examples):
-    names = {"__name__": "__main__"}
-    exec("\n".join(blocks(page, "python")), names)
-    assert "sweep" in names
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::sweep.SweepWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if outputs.has_examples(page)], ids=lambda page: page.name)
+def test_each_pages_examples_print_what_it_shows(page):
+    """Numbers may differ, since chaos and a search make much of another machine's rounding."""
+
+    def without_numbers(text):
+        return re.sub(r"-?\d[\d.e+-]*|\s", "", text)
+
+    assert without_numbers(outputs.run_examples(page, saves_figures=False)) == without_numbers(page.read_text("utf-8"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_each_docstrings_example(name, beside_the_examples):
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(sweep, name)), {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted
+    assert not failed
 
 
 @pytest.mark.slow
@@ -80,9 +92,32 @@ def test_links():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_every_key_observer_and_parameter_is_documented():
-    expected = {"reference.md": [*KEYS, *NAMES], "fitting.md": FIT_KEYS}
-    expected |= {f"models/{name}.md": load_model(name)[0].params for name in built_in()}
-    for page, names in expected.items():
-        text = (ROOT / "docs" / page).read_text("utf-8")
-        assert not [name for name in names if f"`{name}`" not in text], page
+@pytest.mark.parametrize("page", pages.MADE_FROM_THE_CODE, ids=lambda page: page.name)
+def test_the_pages_that_are_made_from_the_code_are_current(page):
+    assert page.read_text("utf-8") == pages.MADE_FROM_THE_CODE[page](), "Run python -m manual."
+
+
+def test_every_public_name_and_argument_is_described():
+    assert {*DOCUMENTED, "State"} == set(sweep.__all__)
+    for name in DOCUMENTED:
+        described = [own for names in reference.parse(getattr(sweep, name)).arguments for own in names]
+        assert sorted(described) == sorted(reference.parameters_of(name)), name
+    for name, keys in {"run": KEYS, "fit": FIT_KEYS, "plot": OPTIONS}.items():
+        assert set(keys) <= set(reference.parameters_of(name))
+    assert all(f'"{kind}"' in sweep.plot.__doc__ for kind in KINDS)
+    for name in built_in():
+        text = (ROOT / "docs" / "models" / f"{name}.md").read_text("utf-8")
+        assert not [own for own in load_model(name)[0].params if f"`{own}`" not in text], name
+
+
+def test_the_defaults_that_help_shows_are_the_real_ones():
+    shown = {name: repr(own.default) for name, own in reference.parameters_of("run").items()}
+    assert {name: text for name, text in shown.items() if text != "None"} == {k: repr(v) for k, v in DEFAULTS.items()}
+    left_out = sweep.run("coevolution", dry_run=True)
+    assert sweep.run("coevolution", **DEFAULTS | {"dry_run": True}).attrs == left_out.attrs
+    assert "seed=0" in cli("--help")
+
+
+def test_every_figure_is_shown():
+    texts = "".join(page.read_text("utf-8") for page in PAGES)
+    assert not [file.name for file in (ROOT / "docs" / "figures").iterdir() if file.name not in texts]

@@ -61,13 +61,21 @@ def _root(cov: jax.Array) -> jax.Array:
 
 
 class Rng:
-    """The draws of one run at one step. Each call gives new ones; counts come as floats.
+    """The random draws of one run at one step, as a model's `init`, `step` and `prepare` get them.
 
-    A draw is Threefry (Salmon et al. 2011) of the run's key, with the step and its place in the step as the counter.
+    Each call gives new numbers, and takes an optional `size`. Counts come as floats. Draw outside `jax.lax` loops and
+    branches, and pass the draws in. See docs/model_details.md#random-draws.
+
+    Example:
+        >>> def step(state, p, t, rng):
+        ...     return {"N": rng.poisson(p.r * rng.binomial(state["N"], p.survival))}
     """
 
     def __init__(self, key: Any, t: Any, cpu: bool = True, member: tuple[Any, int] | None = None) -> None:
-        """A `member` (i, n) gets the draws of element i where n runs draw as one array."""
+        """A draw is Threefry (Salmon et al. 2011) of the run's key, with the step and its place in it as the counter.
+
+        A `member` (i, n) gets the draws of element i where n runs draw as one array.
+        """
         self._key = key
         self._t = jnp.asarray(t).astype(jnp.uint32)
         self._cpu = cpu

@@ -54,12 +54,21 @@ def _counts(fit: xr.Dataset) -> xr.DataArray:
 
 
 def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
-    """Give a fit by `mcmc` to ArviZ, for `plot_trace`, `summary`, `loo` and the rest.
+    """Give a fit by "mcmc" to ArviZ, for its `plot_trace`, `summary`, `loo` and the rest.
 
-    fit: the result of `sweep.fit`, or the path of its store.
+    Args:
+        fit: The result of `sweep.fit`, or the path of its store.
 
-    The result has the groups `posterior`, `observed_data`, `sample_stats` and `log_likelihood`. A filter has neither of
-    the last two. It is an `xarray.DataTree` or, if ArviZ before 1.0 is installed, its `InferenceData`.
+    Returns:
+        An `xarray.DataTree` or, if ArviZ before 1.0 is installed, its `InferenceData`. It has the groups `posterior`,
+        `observed_data`, `sample_stats` and `log_likelihood`. A filter has neither of the last two.
+
+    Example:
+        >>> import sweep
+        >>> fit = sweep.fit("examples/ricker.py:ricker", "examples/simulated_counts.csv", time="Day", method="mcmc",
+        ...                 columns={"N": "Individuals"}, free={"r": 1.0, "K": 100.0}, chains=2)
+        >>> sweep.to_arviz(fit)["posterior"]["K"].shape
+        (2, 1000)
     """
     fit = fit if isinstance(fit, xr.Dataset) else reading.open(fit)
     if "chain" not in fit or "draws" not in fit:

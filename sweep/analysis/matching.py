@@ -31,10 +31,26 @@ def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, li
 
 
 def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 5, components: int = 3) -> xr.Dataset:
-    """Principal components of a sampled sweep's standardised probes: mean log abundance and wavelet power.
+    """Find the parameter sets whose runs look most like some counts, by the principal components of their probes.
 
-    With `observed`, the result of `sweep.probes`, each series is projected into that space, and its `nearest`
-    parameter sets in the first `components` are returned: `nearest`, `distance` and `parameters`.
+    Args:
+        ds: A sweep with a `sample`, which observed `probes`. Their mean log abundance and wavelet power are
+            standardised.
+        observed: The result of `sweep.probes`, with the same census interval and a similar length.
+        nearest: How many sets to give for each observed series.
+        components: How many to measure distances in.
+
+    Returns:
+        The `scores`, `loadings` and share `explained` of the components. With `observed`, also the `nearest` sets, with
+        their `distance` and `parameters`.
+
+    Example:
+        >>> import sweep
+        >>> design = {"n": 200, "ranges": {"r": [0.5, 2.5], "K": [50, 150]}}
+        >>> ds = sweep.run("examples/ricker.py:ricker", sample=design, steps=39, observe=["probes"])
+        >>> counts = sweep.probes("examples/simulated_counts.csv", time="Day", columns={"N": "Individuals"})
+        >>> sweep.match(ds, counts, nearest=3).sizes["rank"]
+        3
     """
     names = [str(name) for name in ds.data_vars if str(name).endswith(("_log_mean", "_power"))]
     if not names or "sample" not in ds.dims:

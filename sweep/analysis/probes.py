@@ -8,7 +8,7 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
-from sweep.request.keywords import DEFAULT, given, suggesting
+from sweep.request.keywords import given, suggesting, unset
 from sweep.request.observers import morlet
 from sweep.request.observers.recorded import read_periods
 from sweep.tables.series import LAYOUT, read_series
@@ -35,25 +35,36 @@ def probes(
     *,
     periods: Any = (2, 4),
     drop: int = 0,
-    columns: Mapping[str, str] = DEFAULT,
-    time: str | Sequence[str] | None = DEFAULT,
-    series: Any = DEFAULT,
-    variable: str | None = DEFAULT,
-    value: str | None = DEFAULT,
-    where: Mapping[str, Any] | None = DEFAULT,
-    time_step: float | str | None = DEFAULT,
-    time_format: str | None = DEFAULT,
-    dayfirst: bool | None = DEFAULT,
-    seasons: Sequence[str] | None = DEFAULT,
-    decimal: str | None = DEFAULT,
-    sheet: str | None = DEFAULT,
-    encoding: str | None = DEFAULT,
+    columns: Mapping[str, str] = unset(None),
+    time: str | Sequence[str] | None = unset(None),
+    series: Any = unset(None),
+    variable: str | None = unset(None),
+    value: str | None = unset(None),
+    where: Mapping[str, Any] | None = unset(None),
+    time_step: float | str | None = unset(None),
+    time_format: str | None = unset(None),
+    dayfirst: bool | None = unset(None),
+    seasons: Sequence[str] | None = unset(None),
+    decimal: str | None = unset(None),
+    sheet: str | None = unset(None),
+    encoding: str | None = unset(None),
 ) -> xr.Dataset:
-    """The mean and SD of log10(N + 1), and its global wavelet power at `periods`, counted in censuses.
+    """Reduce counts to the mean and SD of log10(N + 1), and its global wavelet power. See docs/studies.md#probes.
 
-    `data` is a table, described as for `sweep.fit` (time, columns, series, variable, value), or one series of
-    counts, which is called N. The first `drop` censuses of each series are left out. The variables are named as the
-    observer `probes` names them, along the dimension `series`.
+    Args:
+        data: A table, or one series of counts, which is then called N.
+        periods: At which to give the power, counted in censuses.
+        drop: How many of each series' first censuses to leave out.
+        columns, time, series, variable, value, where, time_step: As in `sweep.fit`.
+        time_format, dayfirst, seasons, decimal, sheet, encoding: As in `sweep.fit`.
+
+    Returns:
+        `X_log_mean`, `X_log_sd` and `X_power` along `series`, as the observer `probes` names them.
+
+    Example:
+        >>> import sweep
+        >>> sweep.probes([9, 999] * 10)["N_log_mean"].item()
+        2.0
     """
     layout = read.mapping("probes", given(locals(), "data", "periods", "drop"), LAYOUT)
     periods = read_periods("periods", periods)
@@ -83,9 +94,20 @@ def probes(
 
 
 def wavelet(series: Any, *, dt: float = 1.0, periods: Any = None) -> xr.Dataset:
-    """The Morlet spectrum of one evenly spaced series, as it is given (no logarithm), with `periods` in dt's unit.
+    """The Morlet spectrum of one series, as it is given, with no logarithm taken.
 
-    Returns `power` (period, time), `global_power` (its mean over time) and `cone_of_influence`.
+    Args:
+        series: Evenly spaced values, with no gaps.
+        dt: The time between two of them.
+        periods: In the unit of `dt`. By default, a range that suits the series' length.
+
+    Returns:
+        `power` by `period` and `time`, its mean over time as `global_power`, and the `cone_of_influence`.
+
+    Example:
+        >>> import sweep
+        >>> sweep.wavelet([0, 1, 0, -1] * 16, periods=[2, 4, 8])["global_power"].idxmax().item()
+        4.0
     """
     values = np.asarray(series, float)
     dt = read.number("dt", dt)

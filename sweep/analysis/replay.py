@@ -341,14 +341,25 @@ def replay(
     likelihood: Any = None,
     **selection: Any,
 ) -> xr.Dataset:
-    """Run some of a sweep's runs again, with the same draws: from a result, a summary or a store.
+    """Run some of a sweep's runs again with the same draws, to see more of them. See docs/exploring.md#replay.
 
-    It gives the stored observers of each run, and beside them `observe`, by default the trajectory. A warning says if
-    any run differs from the store; `attrs["differing"]` counts them, out of `attrs["checked"]`.
+    Args:
+        ds: A sweep, a summary, or the path of a store.
+        model: Needed for a model of your own, since the code that a store names is never run unasked.
+        observe: More observers. By default, the trajectory.
+        likelihood: Needed for a filter with a likelihood of your own: the function, or one for each variable.
+        selection: As in `ds.sel`, such as `gamma=0.6, replicate=slice(0, 19)`. Numbers match within rounding.
 
-    model: needed for a model of your own, since the code that a store names is never run unasked.
-    likelihood: likewise, for a filter with a likelihood of your own.
-    selection: as in `ds.sel`, such as gamma=0.6, replicate=slice(0, 19). Numbers match within rounding.
+    Returns:
+        The stored observers of each run, and the new ones. A warning says if any run differs from the store, and
+        `attrs["differing"]` counts those, out of `attrs["checked"]`.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100, observe=["extinction"])
+        >>> runs = sweep.replay(ds, "examples/ricker.py:ricker", r=3, replicate=slice(0, 4))
+        >>> dict(runs["N"].sizes), runs.attrs["differing"]
+        ({'replicate': 5, 'time': 101}, 0)
     """
     ds = ds if isinstance(ds, xr.Dataset) else reading.open(ds)
     if "likelihood" in ds.dims and likelihood is not None:  # the name of an axis

@@ -220,15 +220,27 @@ def risk(
     level: float = 0.95,
     over: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """The chance that an event has come by each time, from a sweep, a summary or a store.
+    """The probability that an event has come by each time. Failed and unfinished runs are left out, with a warning.
 
-    It gives `risk`, `risk_low` and `risk_high` along `time`; `median_time`, which is NaN if the risk stays under a
-    half; and the `runs` that count. Failed and unfinished runs are left out.
+    Args:
+        ds: A sweep, a summary, or the path of a store.
+        event: The name of an event, or of a `time_to`. It is needed only if there are several.
+        times: Those to give. By default every step. Past 2^24 cells times times, or 65,536 times, they are a stride
+            apart, which is then the resolution of `median_time`.
+        level: Of the interval, which is Clopper and Pearson's for each time on its own.
+        over: Dimensions to pool, besides `replicate`; by default, the draws of a fit. The interval then takes in the
+            middle `level` of their own risks, and so shows the doubt about the parameters. Chance widens it if
+            replicates are few.
 
-    times: by default, every step; in a very large sweep, steps a stride apart.
-    level: of the interval.
-    over: dimensions to pool, besides `replicate`. By default, a fit's draws. The interval then takes in the middle
-        `level` of their own risks, and so shows the doubt about the parameters.
+    Returns:
+        `risk`, `risk_low` and `risk_high` along `time`; `median_time`, which is NaN if the risk stays under a half; and
+        the `runs` that count.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100, observe=["extinction"])
+        >>> float(sweep.risk(ds)["risk"].sel(r=1, time=100))
+        0.0
     """
     ds = ds if isinstance(ds, xr.Dataset) else reading.open(ds)
     name = _event(ds, event)

@@ -100,11 +100,23 @@ def _constancy_doubt(y: xr.DataArray, name: object) -> str:
 
 
 def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
-    """How much a result, averaged over replicates, depends on each sampled parameter, with 95% intervals.
+    """How much a result, averaged over replicates, depends on each sampled parameter. See docs/studies.md#sensitivity.
 
-    `result` is a variable's name, or any array made from the sweep's. A `saltelli` sample gives the Sobol indices
-    `S1` and `ST`; any other gives `prcc`. Other dimensions are kept. `failed` counts the runs with no result, and
-    `used` the parameter sets that remain.
+    Args:
+        ds: A sweep with a `sample`.
+        result: The name of a variable, or any array made from the sweep's. Its other dimensions are kept.
+
+    Returns:
+        For a `saltelli` sample, the Sobol indices `S1` and `ST`; for any other, the partial rank correlations `prcc`.
+        Each has a 95% interval, in `_low` and `_high`. `failed` counts the runs with no result, and `used` the
+        parameter sets that remain.
+
+    Example:
+        >>> import sweep
+        >>> design = {"n": 200, "ranges": {"r": [0.5, 2.5], "K": [50, 150]}}
+        >>> ds = sweep.run("examples/ricker.py:ricker", sample=design, observe=["mean"])
+        >>> sweep.sensitivity(ds, "N_mean")["prcc"].idxmax().item()
+        'K'
     """
     design = stored_request(ds).get("sample")
     array = pick(ds, result) if isinstance(result, str) else result

@@ -11,6 +11,7 @@ from .looking import explore, plot, replay
 
 
 def describe(model: str) -> None:
+    """List a model's parameters, with their defaults and limits, and its own observers."""
     from sweep.request.loading import load_model
 
     from . import reports
@@ -19,6 +20,7 @@ def describe(model: str) -> None:
 
 
 def status(store: str) -> None:
+    """Say how much of a store is done, and what its cluster's tasks are doing. For a fit, print its report."""
     from sweep.cluster.slurm import queued
     from sweep.cluster.task import stall_note
     from sweep.store.notes import CallNotes
@@ -40,6 +42,10 @@ def status(store: str) -> None:
 
 
 def resume(store: str, *changes: str) -> None:
+    """Finish a store from its stored request, with any changes such as `extend=true`.
+
+    It loads the model that the store names, so resume only stores that you trust.
+    """
     from sweep.store.reading import Store
 
     from . import overrides
@@ -59,6 +65,7 @@ def resume(store: str, *changes: str) -> None:
 
 
 def export(store: str, file: str, *options: str) -> None:
+    """Write a store to CSV or netCDF, as `sweep.export` does. It takes `overwrite=true` and `exact=true`."""
     from sweep.store.export import export as write
 
     given = {option.lower() for option in options}
@@ -68,12 +75,14 @@ def export(store: str, file: str, *options: str) -> None:
 
 
 def check(model: str, *changes: str) -> None:
+    """Compare the engine with a plain run of a model, or of a whole request. See docs/checking.md."""
     from .check import check as check_model
 
     check_model(model, *changes)
 
 
 def check_gpu() -> None:
+    """Run every kind of model on this machine's GPU and its CPU, and fail if they disagree. See docs/cluster.md."""
     from .gpu_check import check
 
     if not check():

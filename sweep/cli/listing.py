@@ -1,6 +1,8 @@
 """The help: usage, experiments and models. It loads no large library, so that it comes at once."""
 
 import contextlib
+import json
+import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 
 from sweep.kernels.errors import SweepError
 from sweep.request import experiments
+from sweep.request.keys import DEFAULTS, KEYS
 from sweep.request.loading import built_in
 from sweep.request.yaml_files import read_text
 
@@ -45,10 +48,17 @@ def _lines(file: Path) -> list[str]:
     return []
 
 
+def _keys() -> str:
+    shown = [f"{key}={json.dumps(DEFAULTS[key])}" if key in DEFAULTS else key for key in KEYS]
+    return "Keys, with their defaults. The others are unset, or the model's own:\n" + textwrap.fill(
+        " ".join(shown).replace('"', ""), 118, initial_indent="  ", subsequent_indent="  "
+    )
+
+
 def listing(config_dir: str | None) -> str:
     def description(file: Path) -> str:
         lines = _lines(file)
         return next((line.partition(":")[2].strip(" \"'") for line in lines if line.startswith("description:")), "")
 
     found = [(name, description(file)) for name, file in experiments.find("experiment", config_dir).items()]
-    return f"Experiments:\n{table(found)}\n\nModels: {', '.join(built_in())}\n\n{USAGE}"
+    return f"Experiments:\n{table(found)}\n\nModels: {', '.join(built_in())}\n\n{_keys()}\n\n{USAGE}"

@@ -62,6 +62,11 @@ def _draw(ds: Any, spec: dict[str, Any], store: str, name: str, output: str | No
 
 
 def plot(store: str, *arguments: str) -> None:
+    """Draw a store's figures again.
+
+    With the options of `sweep.plot`, as in `x=a select.m=0.8`, it draws that one figure, to `STORE.view.png` or to
+    `output`.
+    """
     from sweep.figures import save_figures
     from sweep.request.figures import OPTIONS, read_spec
     from sweep.store.reading import open as open_store
@@ -90,6 +95,10 @@ def _figure_of_runs(ds: Any) -> dict[str, Any]:
 
 
 def replay(store: str, *arguments: str) -> None:
+    """Run some runs again, as `sweep.replay` does, and draw them to `STORE.replay.png`.
+
+    A range is written `replicate=0:19`. `output` names another picture, or a table to export them to.
+    """
     from sweep.analysis.replay import replay as again
     from sweep.store.export import export
 
@@ -106,6 +115,7 @@ def replay(store: str, *arguments: str) -> None:
 
 
 def explore(store: str, *arguments: str) -> None:
+    """Open a store in the browser. It takes the options of `sweep.explore`."""
     from sweep.explorer import explore as start
 
     options = _options(arguments, ("model", "variable", "x", "y", "port", "output", "overwrite"))

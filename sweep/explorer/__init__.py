@@ -42,14 +42,25 @@ def explore(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Any:
-    """Explore a result or a store in a browser; see docs/exploring.md.
+    """Browse a result's maps, and click a cell to see its runs. See docs/exploring.md#the-explorer.
 
-    It returns a running server, with `url` and `stop()`, which shows itself in Jupyter. With `output`, it writes one
-    page of the maps instead, and returns its path.
+    Args:
+        ds: A sweep, or the path of a store.
+        model: Needed to replay the runs of a model of your own. Without it, no code that the store names is run.
+        variable, x, y: What is shown first.
+        port: On loopback. With 0, any that is free.
+        output: Write one `.html` page of the maps, with their sliders and hovering, and start no server. It takes at
+            most 2,000 maps and a million cells of each variable.
+        overwrite: True to replace that page.
 
-    model: needed to replay the runs of a model of your own. Without it, no code that the store names is run.
-    variable, x, y: what is shown first.
-    port: on loopback; by default, any that is free.
+    Returns:
+        A running server, with `url` and `stop()`, which shows itself in Jupyter. With `output`, the page's path.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100, observe=["extinction"])
+        >>> sweep.explore(ds, output="maps.html").name
+        'maps.html'
     """
     require("bokeh", "explore")
     source = Source(ds, model)

@@ -17,7 +17,7 @@ from sweep import __version__
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.runtime.digests import digest
 from sweep.request.figures import ROLES, read_spec
-from sweep.request.keywords import DEFAULT, given, suggesting
+from sweep.request.keywords import given, suggesting, unset
 from sweep.store.zarr_files import METADATA
 
 from .pool import share_out
@@ -51,31 +51,64 @@ def plot(
     figure: str | None = None,
     *,
     ax: Any = None,
-    kind: str = DEFAULT,
-    variable: str | Sequence[str] = DEFAULT,
-    x: str = DEFAULT,
-    y: str = DEFAULT,
-    hue: str = DEFAULT,
-    row: str = DEFAULT,
-    col: str = DEFAULT,
-    select: Mapping[str, Any] = DEFAULT,
-    xscale: str = DEFAULT,
-    yscale: str = DEFAULT,
-    cscale: str = DEFAULT,
-    contours: Sequence[float] | bool = DEFAULT,
-    band: str | Sequence[float] = DEFAULT,
-    runs: int = DEFAULT,
-    label: str = DEFAULT,
-    title: str = DEFAULT,
-    baseline: float = DEFAULT,
-    dots: int = DEFAULT,
-    diagonal: bool = DEFAULT,
-    mark: Mapping[str, Any] = DEFAULT,
+    kind: str = unset(None),
+    variable: str | Sequence[str] = unset(None),
+    x: str = unset(None),
+    y: str = unset(None),
+    hue: str = unset(None),
+    row: str = unset(None),
+    col: str = unset(None),
+    select: Mapping[str, Any] = unset(None),
+    xscale: str = unset(None),
+    yscale: str = unset(None),
+    cscale: str = unset("linear"),
+    contours: Sequence[float] | bool = unset(False),
+    band: str | Sequence[float] = unset("sem"),
+    runs: int = unset(None),
+    label: str = unset(None),
+    title: str = unset(None),
+    baseline: float = unset(None),
+    dots: int = unset(None),
+    diagonal: bool = unset(False),
+    mark: Mapping[str, Any] = unset(None),
 ) -> Any:
-    """Draw a sweep, fit, sensitivity or match, and return the matplotlib figure.
+    """Draw a sweep, a fit, a risk, a sensitivity or a match. With no options, it picks a figure that suits the result.
 
-    `figure` names one of an experiment's figures; with no name and no options, the first is drawn. `ax` gives the
-    axes to draw in, one for each panel. The options are those of `figures:` in a request; see docs/reference.md.
+    The options from `kind` on are also those of `figures` in a request, and of the command `plot`. See
+    docs/reference.md#figures.
+
+    Args:
+        ds: The result to draw.
+        figure: The name of one of an experiment's figures. With no name and no options, the first is drawn.
+        ax: Your own matplotlib axes to draw in, one for each panel.
+        kind: "lines", "heatmap", "images" (a lattice of one run, over time), "points", "branches" (of equilibria),
+            "bars", "matrix" (of derivatives), "histogram", "risk" (over time), "sensitivity", "components" or "fit".
+        variable: One name, or several, which make a dimension called `variable`. `EVENT_risk` is the probability of an
+            event by the last step.
+        x, y: The dimensions along the axes; `y` is for heat maps. A role that is left open goes to the longest
+            dimension.
+        hue, row, col: The dimensions that colours, rows of panels and columns of panels tell apart.
+        select: `{dimension: value}`, a list of values, or `{"between": [low, high]}`. Numbers match within rounding.
+        xscale, yscale: "linear" or "log". By default, an axis made by `geomspace` is logarithmic.
+        cscale: "log" for colours. What lies at 0, or 8 powers of ten below the top, is then black.
+        contours: On a heat map: True, or the levels.
+        band: About a line: "sem" for the mean and its standard error, "none", or two quantiles about the median, such
+            as `[0.05, 0.95]`.
+        runs: So many single runs, as thin lines.
+        label: Of the values' axis.
+        title: Of the figure.
+        baseline: A value of `x` to draw as a level line.
+        dots: A dot at every nth point of a line.
+        diagonal: True to draw the line y = x.
+        mark: A point with error bars, as `{"x": [low, value, high], "y": [low, value, high]}`.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100)
+        >>> sweep.plot(ds, x="time", col="r", band=[0.05, 0.95]).savefig("ricker.png")
     """
     options = given(locals(), "ds", "figure", "ax")
     import matplotlib.pyplot as plt

@@ -23,7 +23,7 @@ from sweep.request import experiments
 from sweep.request.censuses import start_doubt
 from sweep.request.execution import Storing, read_execution
 from sweep.request.figures import read_figures
-from sweep.request.keywords import DEFAULT, given, suggesting
+from sweep.request.keywords import given, suggesting, unset
 from sweep.request.overlay import overlay
 from sweep.store.comparing import accept, compare, default_stem, own_path
 from sweep.store.notes import CallNotes
@@ -45,83 +45,114 @@ def fit(
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    method: str = DEFAULT,
-    free: Mapping[str, Any] = DEFAULT,
-    params: Mapping[str, Any] | None = DEFAULT,
-    columns: Mapping[str, str] = DEFAULT,
-    time: str | Sequence[str] | None = DEFAULT,
-    series: Any = DEFAULT,
-    variable: str | None = DEFAULT,
-    value: str | None = DEFAULT,
-    where: Mapping[str, Any] | None = DEFAULT,
-    time_step: float | str | None = DEFAULT,
-    time_format: str | None = DEFAULT,
-    dayfirst: bool | None = DEFAULT,
-    seasons: Sequence[str] | None = DEFAULT,
-    decimal: str | None = DEFAULT,
-    sheet: str | None = DEFAULT,
-    encoding: str | None = DEFAULT,
-    gaps: str | None = DEFAULT,
-    inputs: Mapping[str, str] | None = DEFAULT,
-    allow_negative: bool = DEFAULT,
-    start: float | str | None = DEFAULT,
-    steps: int | None = DEFAULT,
-    transform: str = DEFAULT,
-    likelihood: Any = DEFAULT,
-    prediction: str | None = DEFAULT,
-    particles: int | None = DEFAULT,
-    starts: int = DEFAULT,
-    bootstrap: int | None = DEFAULT,
-    interval: str | None = DEFAULT,
-    level: float = DEFAULT,
-    chains: int | None = DEFAULT,
-    draws: int | None = DEFAULT,
-    warmup: int | None = DEFAULT,
-    holdout: float | str | None = DEFAULT,
-    dt: float | None = DEFAULT,
-    solver: Mapping[str, Any] | None = DEFAULT,
-    precision: str | None = DEFAULT,
-    seed: int | None = DEFAULT,
-    fit: Mapping[str, Any] | None = DEFAULT,
-    name: str | None = DEFAULT,
-    description: str | None = DEFAULT,
-    figures: Mapping[str, Any] | bool | None = DEFAULT,
-    output: str | os.PathLike[str] | None = DEFAULT,
-    overwrite: bool = DEFAULT,
-    device: str = DEFAULT,
-    devices: int | None = DEFAULT,
-    verify: bool = DEFAULT,
-    compile_cache: bool = DEFAULT,
-    progress: bool = DEFAULT,
+    method: str = unset(None),
+    free: Mapping[str, Any] = unset(None),
+    params: Mapping[str, Any] | None = unset(None),
+    columns: Mapping[str, str] = unset(None),
+    time: str | Sequence[str] | None = unset(None),
+    series: Any = unset(None),
+    variable: str | None = unset(None),
+    value: str | None = unset(None),
+    where: Mapping[str, Any] | None = unset(None),
+    time_step: float | str | None = unset(None),
+    time_format: str | None = unset(None),
+    dayfirst: bool | None = unset(None),
+    seasons: Sequence[str] | None = unset(None),
+    decimal: str | None = unset(None),
+    sheet: str | None = unset(None),
+    encoding: str | None = unset(None),
+    gaps: str | None = unset("skip"),
+    inputs: Mapping[str, str] | None = unset(None),
+    allow_negative: bool = unset(False),
+    start: float | str | None = unset(None),
+    steps: int | None = unset(None),
+    transform: str = unset("plain"),
+    likelihood: Any = unset(None),
+    prediction: str | None = unset("one_step"),
+    particles: int | None = unset(1000),
+    starts: int = unset(16),
+    bootstrap: int | None = unset(0),
+    interval: str | None = unset(None),
+    level: float = unset(0.95),
+    chains: int | None = unset(8),
+    draws: int | None = unset(1000),
+    warmup: int | None = unset(500),
+    holdout: float | str | None = unset(None),
+    dt: float | None = unset(None),
+    solver: Mapping[str, Any] | None = unset(None),
+    precision: str | None = unset(None),
+    seed: int | None = unset(0),
+    fit: Mapping[str, Any] | None = unset(None),
+    name: str | None = unset(None),
+    description: str | None = unset(None),
+    figures: Mapping[str, Any] | bool | None = unset(True),
+    output: str | os.PathLike[str] | None = unset(None),
+    overwrite: bool = unset(False),
+    device: str = unset("auto"),
+    devices: int | None = unset(None),
+    verify: bool = unset(False),
+    compile_cache: bool = unset(False),
+    progress: bool = unset(True),
 ) -> xr.Dataset:
-    """Fit a model's parameters to counts. See docs/fitting.md.
+    """Estimate a model's parameters from counts. See docs/fitting.md.
 
-    The result has `estimate`, `lower`, `upper`, `residual`, `converged` and more. With `bootstrap`, mcmc or a filter it
-    can be a sweep's `sample`.
+    In YAML and on the command line, the keys from `data` to `holdout` go under `fit`.
 
-    data: a CSV, TSV or xlsx file, or a DataFrame.
-    method: "cls" (one-step least squares), "trajectory", "curve", "mle" or "mcmc".
-    free, params: the parameters to fit and where to start, as {"r": 1.0}; and values for the others.
-        For mcmc, a prior goes as {"r": {"start": 1, "prior": {"lognormal": [0, 0.5]}}}.
-        {"K": {"start": 100, "by": "series"}} gives each series its own K, and with mcmc "pool" can tie those together.
-    columns, time, series: the columns of each variable, as {"N": "Count"}; of times; and of replicates.
-    variable, value: in a long table, the columns of names and of counts.
-    where: the rows to use, as {"site": "A"}.
-    time_step, start: the data's time in one model step, as 7 or "1 month"; and at step 0.
-    time_format, dayfirst, seasons, decimal, sheet, encoding: for a file that leaves them in doubt.
-    gaps: "bridge" for a one-step fit to step across missing censuses; by default, "skip".
-    inputs: parameters that a column sets, as {"K": "Area"}. A column that changes with time drives the model.
-    allow_negative: True for values that are not counts.
-    steps: with no `time`, the steps before each row is observed.
-    transform: "plain", "sqrt" or "log".
-    likelihood: "poisson", "negative_binomial", "normal" or "model". A filter also takes "binomial", or a function.
-    prediction: "one_step", "trajectory", or "filter" for counts with observation error; see docs/filtering.md.
-    particles, precision: the filter's size (1,000), and by default the model's precision.
-    starts, bootstrap, level: starting points (16), refits (0), and the intervals' level (0.95).
-    interval: "robust", for least-squares intervals that hold when a few counts settle an estimate.
-    chains, draws, warmup, holdout: for mcmc; censuses from the time `holdout` on are forecast, not fitted.
-    fit: any of the keys from `data` to `holdout` as one mapping, which is how YAML and a stored request hold them.
-    The other arguments are as in `sweep.run`.
+    Args:
+        model: As in `sweep.run`.
+        data: A CSV, TSV or xlsx file, or a DataFrame. See docs/tables.md.
+        experiment, config_dir: As in `sweep.run`.
+        method: "cls" (one-step least squares), "trajectory", "curve", "mle" or "mcmc". By default "cls" if there is a
+            `time`, and otherwise "curve".
+        free: The parameters to estimate and where to start, as `{"r": 1.0}`. In place of a number, a mapping may give
+            `start`, `low`, `high`, a `prior`, `by` and `pool`. The name of an array frees all its elements. See
+            docs/fit_details.md#free-parameters.
+        params: Values for the other parameters.
+        columns: The column of each model variable, as `{"N": "Count"}`. In a long table, its name there.
+        time: The column, or columns, of times.
+        series: The column, or columns, that tell cages, ponds or plots apart.
+        variable, value: In a long table, the columns of names and of counts.
+        where: The rows to use, as `{"site": "A"}`.
+        time_step: The data's time in one model step, as 7 or "1 month". By default, the commonest gap.
+        time_format, dayfirst, seasons: For times that could be read in two ways. See docs/tables.md#times.
+        decimal, sheet, encoding: For a file that leaves them in doubt.
+        gaps: "bridge" for a one-step fit to step across missing censuses.
+        inputs: Parameters that a column sets, as `{"K": "Area"}`. A column that changes with time drives the model.
+        allow_negative: True for traits, and other values that are not counts.
+        start: The data's time, or date, at the model's step 0. By default 0; but the first census, if that is off the
+            step or over 100 steps later. Unless that is a date or a year, a warning then says so where it matters.
+        steps: With no `time`, the steps before each row is observed. By default 1, or 0 for a curve.
+        transform: The scale of the errors: "plain", "sqrt" or "log".
+        likelihood: "poisson", "negative_binomial", "normal" or "model". A filter also takes "binomial", or a function.
+            See docs/fit_details.md#likelihoods.
+        prediction: For a likelihood: "one_step", "trajectory", or "filter" for counts with observation error. See
+            docs/filtering.md.
+        particles: Of each filter, up to 2^20. Memory and time grow with it.
+        starts: Starting points: the given one, and others scattered about it.
+        bootstrap: Refits to censuses that are drawn with replacement.
+        interval: "robust", for least-squares intervals that hold when a few counts settle an estimate. See
+            docs/fitting.md#intervals.
+        level: Of the intervals.
+        chains: For "mcmc".
+        draws: For "mcmc", of each chain. For a filter's "mle", draws in proportion to the likelihood.
+        warmup: For "mcmc", of each chain.
+        holdout: For "mcmc". Censuses from this time on are forecast, and not fitted.
+        dt, solver, seed: As in `sweep.run`.
+        precision: Of a filter; by default, the model's. Other fits are in float64.
+        fit: Any of the keys from `data` to `holdout` as one mapping, which is how a stored request holds them.
+        name, description, figures, output, overwrite: As in `sweep.run`.
+        device, devices, verify, compile_cache, progress: As in `sweep.run`.
+
+    Returns:
+        An `xarray.Dataset` with `estimate`, `lower` and `upper` by `parameter`, the `fitted` values, and more. If it
+        has `draws`, it can be a sweep's `sample`. See docs/fit_details.md#the-result.
+
+    Example:
+        >>> import sweep
+        >>> fit = sweep.fit("examples/ricker.py:ricker", "examples/simulated_counts.csv", time="Day",
+        ...                 columns={"N": "Individuals"}, transform="sqrt", free={"r": 1.0, "K": 100.0})
+        >>> bool(fit["converged"]), fit["parameter"].values.tolist()
+        (True, ['r', 'K'])
     """
     keys = given(locals(), "experiment", "config_dir")
     for key in ("model", "data"):  # None is their default, and must not remove an experiment's

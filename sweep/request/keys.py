@@ -40,5 +40,20 @@ EXECUTION = (
     "progress",
 )
 KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
+# For --help. Any other key is unset, or is the model's own.
+DEFAULTS = {
+    "paired": False,
+    "seed": 0,
+    "observe": ["trajectory"],
+    "summary": False,
+    "figures": True,
+    "overwrite": False,
+    "extend": False,
+    "device": "auto",
+    "dry_run": False,
+    "verify": False,
+    "compile_cache": False,
+    "progress": True,
+}
 
 AXIS_FORMS = ("values", "linspace", "geomspace", "cases")

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from sweep.kernels.errors import unknown
@@ -11,18 +12,26 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class _Default:
+@dataclass(frozen=True, repr=False)
+class _Unset:
+    usual: object
+
     def __repr__(self) -> str:
-        return "<default>"
+        return repr(self.usual)
 
 
-# An argument that is left out keeps the experiment's value, while None removes it. So None cannot be the default.
-DEFAULT: Any = _Default()
+def unset(usual: object) -> Any:
+    """The default of an argument, which `help` shows as the value that it usually comes to.
+
+    That value cannot be the default itself: an argument that is left out keeps an experiment's own, where one that is
+    given replaces it, and None removes it.
+    """
+    return _Unset(usual)
 
 
 def given(arguments: Mapping[str, Any], *but: str) -> dict[str, Any]:
     """The arguments that the caller gave, from a function's `locals()` on its first line."""
-    return {name: value for name, value in arguments.items() if value is not DEFAULT and name not in but}
+    return {name: value for name, value in arguments.items() if not isinstance(value, _Unset) and name not in but}
 
 
 def suggesting(function: Callable[P, R]) -> Callable[P, R]:

@@ -153,11 +153,24 @@ def export(
     overwrite: bool = False,
     exact: bool = False,
 ) -> list[Path]:
-    """Write a Dataset or a store to `path`, which ends in .nc or .csv, and return the files written.
+    """Write results to CSV or netCDF, a slab at a time. See docs/stores.md#export.
 
-    A CSV file has a row for each run (and time), and words for labels. Variables whose dimensions do not fit in that
-    table go in files beside it. A label such as +N gets an apostrophe, so that a spreadsheet does not run it. With
-    `exact` it does not, and missing values are empty, so that a label may be NA: read it with na.strings="" in R.
+    Args:
+        results: A Dataset, or the path of a store.
+        path: A name that ends in `.csv` or `.nc`.
+        overwrite: True to replace a file.
+        exact: True to keep labels as they are, for R or pandas. Otherwise one such as +N gets an apostrophe, so that a
+            spreadsheet does not run it.
+
+    Returns:
+        The files that were written. In CSV, variables whose dimensions do not fit in the main table go in files beside
+        it.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100, observe=["extinction"])
+        >>> sweep.export(ds, "extinction.csv")[0].read_text().splitlines()[1].split(",")[:2]
+        ['1.0', '0']
     """
     ds = results if isinstance(results, xr.Dataset) else reading.open(results)
     path = Path(path).expanduser()

@@ -255,10 +255,22 @@ def resume_command(path: Path) -> str:
 
 
 def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
-    """Open a store. Values are read when they are used; with `chunks={}`, through dask, a chunk at a time.
+    """Open a store. See docs/stores.md.
 
-    An unfinished store opens with a warning, and `attrs["missing_runs"]` says how much it lacks. One that another tool
-    has cut or changed opens as the data that it is.
+    Args:
+        path: Of the store.
+        chunks: `{}` gives dask arrays, which are worked through a chunk at a time.
+
+    Returns:
+        An `xarray.Dataset`, whose values are read when they are used. An unfinished store opens with a warning, and
+        `attrs["missing_runs"]` says how much it lacks. One that another tool has cut or changed opens as the data that
+        it is.
+
+    Example:
+        >>> import sweep
+        >>> _ = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, output="ricker.zarr", figures=False)
+        >>> sweep.open("ricker.zarr").attrs["missing_runs"]
+        0
     """
     folder = finish_swap(Path(path).expanduser())
     has_results = any((folder / name / zarr_files.METADATA).is_file() for name in ("status", "estimate"))

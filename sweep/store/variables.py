@@ -58,7 +58,20 @@ def meanings(variable: xr.DataArray) -> list[str]:
 
 
 def labels(variable: xr.DataArray) -> xr.DataArray:
-    """A labelled variable, such as `status` or `outcome`, as words in place of codes."""
+    """Turn a variable of codes, such as `status` or an outcome, into words.
+
+    Args:
+        variable: One of a result's, as `ds["status"]`.
+
+    Returns:
+        A `DataArray` of the same shape.
+
+    Example:
+        >>> import sweep
+        >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]})
+        >>> sweep.labels(ds["status"]).values.tolist()
+        ['ok', 'ok', 'ok']
+    """
     if not meanings(variable):
         raise SweepError(f"{variable.name!r} has no labels. Give a variable such as ds['status'] or ds['outcome'].")
     words = np.array(meanings(variable))[variable.values + 1]

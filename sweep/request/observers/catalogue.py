@@ -31,6 +31,12 @@ BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
     "equilibria": (equilibria.equilibria, equilibria.OPTIONS),
     "growth": (growth.growth, growth.OPTIONS),
 }
+# What an option means, for the manual, unless an observer's own docstring says.
+USUAL_OPTIONS = {
+    "variables": "The outputs, or elements of them. By default, all.",
+    "start": "The first step that counts. By default 0.",
+    "stride": "The steps from one value to the next. By default 1.",
+}
 NAMES = (*BUILT_IN, OBSERVER)
 
 

@@ -45,6 +45,16 @@ def _exponent(context: Context, name: str, long_name: str, why_undefined: str, *
 
 
 def lyapunov(context: Context) -> Observer:
+    """`lyapunov`: the largest Lyapunov exponent, a unit of time, until the run stops.
+
+    It follows the run's own draws, and gives a count the derivative of its mean. It is minus infinity if a disturbance
+    vanishes, as under an extinction cutoff. Use float64 for chaotic maps: in float32 an orbit soon falls into a cycle.
+
+    Args:
+        variables: Those of the state to disturb. By default, all but those that the step only hands on. To leave out
+            others, such as a clock or coloured noise, list the rest.
+        start: The step after which growth counts. By default, a fifth of `steps`.
+    """
     variables = context.state_variables("variables") if "variables" in context.options else ()
     why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
     if context.model.stop is not None:
@@ -137,6 +147,19 @@ def _with_partition(context: Context, whole: Observer, name: str) -> Observer:
 
 
 def invasion(context: Context) -> Observer:
+    """`invasion`: the log growth rate of a rare invader, a unit of time. See docs/why.md#what-lets-it-invade.
+
+    The invader is held at zero in a copy of the run, so the residents settle without it. Draws and cutoffs are treated
+    as in `lyapunov`.
+
+    Args:
+        invader: Its variables in the state, or elements of them.
+        start: The step after which growth counts. By default, a fifth of `steps`.
+        name: Of the result, in place of `invasion`. Its parts are then along `part_of_NAME`.
+        partition: Up to four series parameters or residents' variables, for `invasion_part` along `part`. A mapping
+            gives each a name, and may join several variables under one. The state at every step is then kept, up to 4
+            million values a run.
+    """
     name = context.result_name("invasion")
     invader = context.state_variables("invader")
     why = (

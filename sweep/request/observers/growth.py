@@ -82,6 +82,14 @@ def _doubts(reducer: SteadyGrowth | VaryingGrowth, raw: Raw) -> dict[str, np.nda
 
 
 def growth(context: Context) -> Observer:
+    """`growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`. See docs/why.md#how-fast-does-it-grow.
+
+    Args:
+        variable: The variable of the state that grows, or a list of those that are its stages. It is needed only if the
+            state has several.
+        start: If the matrix differs from step to step, the step after which growth counts. By default, a fifth of
+            `steps`.
+    """
     model = context.model
     names = _read_names(context)
     shapes = [context.state[name] for name in names]

@@ -35,6 +35,12 @@ def _hidden(context: Context, observed: list[str]) -> tuple[str, ...]:
 
 
 def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool) -> Observer:
+    """`log_likelihood`: that of some counts, by a particle filter. See docs/filtering.md#likelihood-surfaces.
+
+    Its options are `likelihood`, `transform`, `particles`, the error's parameters, and the keys of `sweep.fit` for
+    `data`, `inputs` and `start`. It also gives `log_likelihood_ess`, the fewest effective particles at any census.
+    `steps` is 0 unless something else is observed too.
+    """
     counts = filtering.counts
     particles = filtering.options["particles"]
     observed = [context.output(name, scalar=True) for name in filtering.errors.kinds]

@@ -25,15 +25,27 @@ def _recorded(context: Context, times: range, dim: str, suffix: str = "") -> Obs
 
 
 def trajectory(context: Context) -> Observer:
+    """Each output, along the dimension `time`."""
     return _recorded(context, context.times(), "time")
 
 
 def orbit(context: Context) -> Observer:
+    """`X_orbit`: the last values of each output, for a bifurcation diagram.
+
+    Args:
+        samples: How many. By default 64.
+    """
     samples = context.whole("samples", min(64, context.steps + 1), 1, 10**6)
     return _recorded(context, context.last(samples), "orbit", "orbit")
 
 
 def period(context: Context) -> Observer:
+    """`period`: the shortest with which the last values repeat, in strides; 0 if there is none.
+
+    Args:
+        longest: It looks at twice so many values. By default 64, or a quarter of `steps` if that is less.
+        tolerance: As a share of the values. By default 1e-4.
+    """
     longest = context.whole("longest", max(1, min(64, context.steps // 4)), 1, 4096)
     tolerance = read.number(f"{context.key}.tolerance", context.options.get("tolerance", 1e-4))
 
@@ -59,6 +71,11 @@ def read_periods(key: str, given: Any) -> np.ndarray:
 
 
 def probes(context: Context) -> Observer:
+    """`X_log_mean`, `X_log_sd` and `X_power`. See docs/studies.md#probes.
+
+    Args:
+        periods: Of the power, counted in strides. By default 2 and 4.
+    """
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
     context.affordable(context.times(4, scalar=True), len(periods))
 
@@ -75,6 +92,11 @@ def probes(context: Context) -> Observer:
 
 
 def wavelet(context: Context) -> Observer:
+    """`X_wavelet` along `wavelet_period` and `census`, with the `cone_of_influence`.
+
+    Args:
+        periods: Counted in strides. By default, a range that suits the run's length.
+    """
     times = context.times(4, scalar=True)
     dims = ("wavelet_period", "census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))

@@ -26,22 +26,27 @@ def _since(context: Context) -> int:
 
 
 def final(context: Context) -> Observer:
+    """`X_final`: each output after the last step."""
     return _for_each_output(context, device.Final(context.names()), "final")
 
 
 def mean(context: Context) -> Observer:
+    """`X_mean`: the mean of each output over time."""
     return _for_each_output(context, device.Moments(context.names(), _since(context), spread=False), "mean")
 
 
 def sd(context: Context) -> Observer:
+    """`X_sd`: the standard deviation of each output over time, which divides by n - 1."""
     return _for_each_output(context, device.Moments(context.names(), _since(context), spread=True), "sd")
 
 
 def least(context: Context) -> Observer:
+    """`X_min`: the least value of each output."""
     return _for_each_output(context, device.Extreme(context.names(), _since(context), is_greatest=False), "min")
 
 
 def greatest(context: Context) -> Observer:
+    """`X_max`: the greatest value of each output."""
     return _for_each_output(context, device.Extreme(context.names(), _since(context), is_greatest=True), "max")
 
 
@@ -66,6 +71,15 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
 
 
 def time_to(context: Context) -> Observer:
+    """`time_to`: the first time that an output is beyond a level.
+
+    If it never is, the result is the last time, and `time_to_censored` is true.
+
+    Args:
+        variable: The output, or an element of one.
+        below, above: The level. Give one of the two.
+        name: Of the result, in place of `time_to`.
+    """
     key = context.key
     options = context.options
     variable = context.output(options.get("variable"), scalar=True)
