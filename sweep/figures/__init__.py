@@ -87,7 +87,8 @@ def plot(
             event by the last step.
         x, y: The dimensions along the axes; `y` is for heat maps. A role that is left open goes to the longest
             dimension.
-        hue, row, col: The dimensions that colours, rows of panels and columns of panels tell apart.
+        hue, row, col: The dimensions that colours, rows of panels and columns of panels tell apart. With
+            "replicate", each run is drawn by itself.
         select: `{dimension: value}`, a list of values, or `{"between": [low, high]}`. Numbers match within rounding.
         xscale, yscale: "linear" or "log". By default, an axis made by `geomspace` is logarithmic.
         cscale: "log" for colours. What lies at 0, or 8 powers of ten below the top, is then black.

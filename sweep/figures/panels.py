@@ -38,6 +38,7 @@ _ROLES_OF = {
 # The dimensions that need no role, since all their values are drawn or averaged at one place.
 # A mean over replicates would blur the patterns of a lattice, so images are of one.
 _POOLED_IN = {"points": ("replicate", "orbit"), "images": (), "branches": ("equilibrium",)}
+_ONE_RUN = "run no."  # which no parameter can be called
 
 Place = dict[str, Any]  # a position along each of some dimensions, or along "variable"
 
@@ -315,8 +316,17 @@ def _note_bands(ds: xr.Dataset, spec: dict[str, Any], arrays: list[xr.DataArray]
     return []
 
 
+def _with_runs_apart(ds: xr.Dataset, spec: dict[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Replicates that are given a role are drawn one by one. Under another name, nothing averages over them."""
+    roles = [role for role in ROLES if spec.get(role) == "replicate"]
+    if not roles or "replicate" not in ds.dims or "runs" in spec or isinstance(spec.get("band"), list):
+        return ds, spec
+    return ds.rename(replicate=_ONE_RUN), spec | dict.fromkeys(roles, _ONE_RUN)
+
+
 def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
     ds, held = select(ds, spec.get("select", {}))
+    ds, spec = _with_runs_apart(ds, spec)
     variables = [str(name) for name in read.sequence("variable", spec.get("variable") or default_variables(ds))]
     arrays = [pick(ds, name) for name in variables]
     dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))

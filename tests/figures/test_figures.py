@@ -50,6 +50,12 @@ def test_lines_show_the_mean_and_its_error_in_the_given_axes():
         sweep.plot(ds, variable="N_finl")
 
 
+def test_replicates_that_are_given_a_role_are_drawn_one_by_one():
+    ds = sweep.run(stepping(lambda x, p, t, rng: x + rng.normal()), replicates=3, steps=5)
+    lines = sweep.plot(ds, hue="replicate").axes[0].lines
+    assert np.allclose([line.get_ydata() for line in lines], ds["x"])
+
+
 def test_thinned_lines_keep_their_true_labels_and_the_thinning_is_stated():
     figure = sweep.plot(sweep.run(stepping(lambda x, p, t, rng: x, start=np.arange(20.0)), steps=3))
     labels = [text.get_text() for text in figure.legends[0].texts]
