@@ -148,6 +148,8 @@ def counting(calls=[]):  # noqa: B006
         (lambda x, p, t, rng: W[x < W].sum(), "jnp.where"),
         (lambda x, p, t, rng: [1, 2, 3][t], "jnp.asarray"),
         (lambda x, p, t, rng: np.ones(3)[t], "jnp.asarray"),
+        (lambda x, p, t, rng: jnp.ones(2) @ [x, x], "Python list"),
+        (lambda x, p, t, rng: jnp.sum([x, x]), "Python list"),
         (lambda x, p, t, rng: "many", "only numbers"),
     ],
 )

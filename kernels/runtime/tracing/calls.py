@@ -49,6 +49,8 @@ def _why(error: Exception) -> str:
             "it gives a traced value to NumPy. Use jax.numpy (jnp) in its place: jnp.exp(x), jnp.asarray(table)[t], "
             "and `rng` for random numbers"
         )
+    if isinstance(error, TypeError) and re.search(r"unsupported operand.*'list'|arguments, got <class 'list'>", text):
+        return "it does arithmetic on a Python list. Make that an array where it is first written, as jnp.array([1, 2])"
     return f"{type(error).__name__}: {text.partition(chr(10))[0].rstrip('.')}"
 
 
