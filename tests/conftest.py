@@ -29,6 +29,11 @@ def public_data():
 RICKER = f"model={ROOT / 'examples' / 'ricker.py'}:ricker"
 
 
+def exhaustive_if(names, is_long):
+    """Cases for `parametrize`, with the long ones left to `make test-all`."""
+    return [pytest.param(name, marks=[pytest.mark.exhaustive] * is_long(name)) for name in names]
+
+
 def start(*arguments, **options):
     command = [sys.executable, "-m", "sweep", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)

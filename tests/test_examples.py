@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import sweep
 from examples import community
-from tests.conftest import ROOT, cli
+from tests.conftest import ROOT, cli, exhaustive_if
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
@@ -186,7 +186,33 @@ def test_the_boarding_school(public_data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(file.stem for file in (ROOT / "examples/conf/experiment").glob("*.yaml")))
+def test_nicholsons_four_cages_have_the_estimates_of_a_fit_by_scipy(public_data):
+    file = public_data / "pomp" / "blowflies.csv"
+    fit = sweep.fit(experiment="cages_fit", config_dir="examples/conf", data=file, starts=2)
+    cages = [rows.set_index("day")["count"] for _, rows in pd.read_csv(file, sep=";").groupby("set")]
+
+    def residuals(values):
+        found = []
+        for counts, P, N0 in zip(cages, values[:4], values[4:8], strict=True):
+            N = {counts.index[0]: counts.iloc[0]}
+            for day in range(counts.index[0] + 1, counts.index[-1] + 1):
+                parents = N.get(day - 15, 0)
+                N[day] = N[day - 1] * np.exp(-values[8]) + P * parents * np.exp(-parents / N0)
+                if day in counts.index:
+                    found.append(np.sqrt(counts[day]) - np.sqrt(N[day]))
+                    N[day] = counts[day]
+        return found
+
+    expected = optimize.least_squares(residuals, fit["estimate"].values * 1.1, x_scale="jac").x
+    assert fit["estimate"].values == pytest.approx(expected, rel=0.01)
+
+
+EXPERIMENTS = sorted(file.stem for file in (ROOT / "examples/conf/experiment").glob("*.yaml"))
+SHORT = ("budworm", "heather_elasticities", "lottery", "outbreak", "pairwise_invasibility", "weather", "wright_fisher")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", exhaustive_if(EXPERIMENTS, lambda name: name not in SHORT))
 def test_each_command_draws_its_figure(name):
     printed = cli("--config-dir", "examples/conf", f"+experiment={name}")
     assert "Warning" not in printed
