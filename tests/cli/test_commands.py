@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import pytest
 import sweep
 from sweep.engine.progress import progress
 from sweep.request import experiments
-from tests.conftest import RICKER, ROOT, assert_same_bits, cli
+from tests.conftest import RICKER, ROOT, assert_same_bits, cli, exhaustive_if
 
 
 def test_listing_describing_and_a_dry_run(call):
@@ -123,15 +124,29 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(terminal, monkeypat
     assert ("\r" in printed) == terminal
 
 
+# What an experiment has to say about its own results.
+DUE_WARNINGS = {
+    "coexistence_sensitivity": "are censored",
+    "contest_equilibria": "the others are left out",
+    "outcome_basins": "changes with time",
+    "coevolution_equilibria": "changes with time",
+}
+LONG = ("delay_", "latin_", "coevolution_r", "coevolution_p", "coevolution_e", "coexistence_s", "invasibility")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", [name for name in experiments.find("experiment") if name.startswith(LONG)])
+def test_each_long_experiment_can_be_planned(name):
+    assert sweep.run(experiment=name, dry_run=True).attrs["runs"] > 0
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", experiments.find("experiment"))
-def test_every_experiment_runs_at_full_size_and_draws_its_figures(name):
-    printed = cli(f"+experiment={name}")
-    assert f"{name}: complete" in printed
-    warned = [line for line in printed.splitlines() if "Warning" in line]
-    if name == "coexistence_sensitivity":  # most of its runs coexist to the end, and it must say so
-        assert "are censored" in warned.pop()
-    assert not warned
+@pytest.mark.parametrize("name", exhaustive_if(experiments.find("experiment"), lambda name: name.startswith(LONG)))
+def test_every_experiment_runs_at_full_size_and_draws_its_figures(name, call, recwarn):
+    assert f"{name}: complete" in call(f"+experiment={name}")
+    warned = [str(own.message) for own in recwarn if own.category is sweep.SweepWarning]
+    assert bool(warned) == (name in DUE_WARNINGS), warned
+    assert all(re.search(DUE_WARNINGS[name], message) for message in warned), warned
     assert len(list(Path("results").glob("*.png"))) == len(experiments.compose({"experiment": name}, None).figures)
 
 

@@ -188,7 +188,11 @@ def test_a_forecast_of_held_out_counts():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in ("patches", "host_only"))) for x in EXAMPLES]
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.exhaustive] * (x in ("patches", "host_only", "attack_rates")))
+        for x in EXAMPLES
+    ],
 )
 def test_the_examples_recover_the_published_values_from_simulated_data(name):
     example = EXAMPLES[name]

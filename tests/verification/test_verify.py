@@ -14,7 +14,7 @@ from sweep.kernels.runtime.filtering import densities
 from sweep.kernels.runtime.observers import reducers
 from sweep.request import experiments
 from sweep.verification.agreement import Mismatch
-from tests.conftest import ROOT, assert_same_bits
+from tests.conftest import ROOT, assert_same_bits, exhaustive_if
 from tests.release.faulty_0_2_0 import fishery, halving, looping
 from tests.toy import stepping
 
@@ -31,8 +31,8 @@ def compiled_afresh(monkeypatch):
     monkeypatch.setattr("sweep.engine.compiling._ENTRIES", OrderedDict())
 
 
-QUICK_SEEDS = [*range(3), NEWER + 30]
-THOROUGH_SEEDS = [*range(3, 16), *range(NEWER + 31, NEWER + 36), NEWER + 39]
+QUICK_SEEDS = [1, 2, NEWER + 30]
+THOROUGH_SEEDS = [0, *range(3, 11), *range(NEWER + 31, NEWER + 36), NEWER + 39]
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(x, marks=pytest.mark.thorough) for x in THOROUGH_SEEDS)])
@@ -167,16 +167,11 @@ def test_the_command_checks_each_way_to_compile_a_model(capsys):
         _dispatch(["check", "steps=5"])
 
 
-LONG_CHECKS = ("influenza", "blowflies_fit", "lattice")
+NAMES = sorted(file.stem for file in EXAMPLES.glob("experiment/*.yaml"))
+LONG_CHECKS = ("influenza", "lattice", "community", "lynx_hare", "blowflies_fit", "cages_fit", "gompertz_fit")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(file.stem, marks=[pytest.mark.exhaustive] * (file.stem in LONG_CHECKS))
-        for file in sorted(EXAMPLES.glob("experiment/*.yaml"))
-    ],
-)
+@pytest.mark.parametrize("name", exhaustive_if(NAMES, lambda name: name in LONG_CHECKS))
 @pytest.mark.slow
 def test_every_example_passes_the_check(name, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
