@@ -41,6 +41,7 @@ CONTENTS = {
         "docs/commands",
         "docs/reference",
         "docs/model_details",
+        "docs/why_details",
         "docs/fit_details",
         "docs/tables",
         "docs/stores",
