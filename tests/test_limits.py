@@ -46,6 +46,7 @@ print(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])  # get
 """
 
 
+@pytest.mark.thorough
 def test_what_is_too_big_is_refused_under_a_cap_on_memory():
     def levels(first, refer):
         return "\n".join([first, *(f"a{i + 1}: &a{i + 1} [{', '.join([refer.format(i)] * 9)}]" for i in range(9))])

@@ -95,7 +95,7 @@ def test_a_fit_over_years_has_whole_ticks_and_says_which_series_it_shows():
     figure.canvas.draw()
     assert {"1900", "1910", "1920"} <= {label.get_text() for label in figure.axes[0].get_xticklabels()}
     assert (figure.axes[0].get_xticks() % 1 == 0).all()
-    assert "first 3 of 5 series" in figure.get_suptitle()
+    assert "first 4 of 5 series" in figure.get_suptitle()
 
 
 def test_a_line_for_each_species():

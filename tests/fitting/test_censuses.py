@@ -27,6 +27,7 @@ def test_gaps_are_counted_and_can_be_bridged():
     assert fit["estimate"] == pytest.approx(rises @ gaps / (gaps @ gaps), rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_weekly_counts_for_a_daily_model_with_packed_dates():
     days = pd.date_range("2019-03-20", periods=4, freq="7D")
     data = pd.DataFrame({"t": days.strftime("%Y%m%d").astype(int), "x": np.exp(0.05 * 7 * np.arange(4))})

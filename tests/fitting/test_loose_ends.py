@@ -51,6 +51,7 @@ def test_a_replay_takes_a_users_likelihood():
         sweep.replay(ds, STEADY, likelihood=lambda count, value, p: norm.logpdf(count, value, 2.0))
 
 
+@pytest.mark.thorough
 def test_a_one_step_fits_figure_begins_with_its_first_prediction():
     fit = sweep.fit(STEADY, TABLE.assign(x=[np.nan, *TABLE["x"][1:]]), **KEYS, free={"mean": 1.0})
     (fitted,) = [line for line in sweep.plot(fit).axes[0].lines if line.get_label() == "fitted"]

@@ -200,6 +200,7 @@ def test_a_pool_in_the_filter_against_the_conjugate_posterior():
     assert "log_likelihood" not in sweep.to_arviz(fit)
 
 
+@pytest.mark.thorough
 def test_a_whole_array_can_be_free():
     model = sweep.Model(
         init=lambda p, rng: {"n": jnp.array([10.0, 1.0])},

@@ -44,6 +44,7 @@ def only_a(table):
     return fit, stats.norm(-quadratic[1] / quadratic[0] / 2, (-2 * quadratic[0]) ** -0.5)
 
 
+@pytest.mark.thorough
 def test_the_redstart(public_data):
     file = public_data / "redstart" / "redstart.csv"
     unbounded = replace(gompertz.model, params=FREE)

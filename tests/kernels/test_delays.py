@@ -52,6 +52,7 @@ def test_the_method_of_steps(keys, error):
     np.testing.assert_allclose(ds["x"], exact, atol=error)
 
 
+@pytest.mark.thorough
 def test_a_delay_shorter_than_the_solvers_step():
     """From a past of exp(s t), with s = -exp(-s tau), the solution goes on in the same way."""
     taus = np.array([0, 1e-7, 1e-3, 0.02, 0.3])
@@ -181,6 +182,7 @@ cycles = sweep.Model(
         pytest.param({"solver": {"stiff": True}}, 3e-5, marks=thorough),
     ],
 )
+@pytest.mark.thorough
 def test_located_events_and_the_stop_agree_with_scipy(keys, error):
     model = replace(cycles, stop=lambda state, p, t: state["N"] < 0.6)
     below = {"time_to": {"variable": "N", "below": 1}}
@@ -194,6 +196,7 @@ def test_located_events_and_the_stop_agree_with_scipy(keys, error):
     assert ds["never_censored"].all()
 
 
+@pytest.mark.thorough
 def test_an_event_that_comes_and_goes_within_one_of_the_solvers_steps():
     """The solver takes a parabola in one stride. It is above -1e-4 for a fiftieth of that, and in the band for less."""
     model = sweep.Model(

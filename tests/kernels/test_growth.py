@@ -52,6 +52,7 @@ def test_the_loggerhead_turtle(public_data):
     assert ds["growth_rate_elasticity"].idxmax() == "A[mature,mature]"
 
 
+@pytest.mark.thorough
 def test_random_matrices_whose_elements_differ_by_powers_of_ten():
     rng = np.random.default_rng(1)
     scales = 10 ** rng.uniform(-3, 3, (40, 4, 1))

@@ -32,6 +32,7 @@ def by_hand(rate, a, b):
     return [baseline, *own, independent - baseline - sum(own), rate(a, b).mean() - independent]
 
 
+@pytest.mark.thorough
 def test_the_storage_effect_of_a_lottery():
     years = np.exp(np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 2000))
     series = {"E": {"series": years[:, 0]}, "C": {"series": years[:, 1]}}

@@ -76,6 +76,7 @@ def test_a_season_may_follow_a_clock_in_the_state():
     assert sweep.run(model, steps=3, observe=["final"])["N_final"] == pytest.approx(np.exp(-3), rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_season_counts_in_the_growth_when_rare():
     ds = sweep.run(fishery, grid={"F": [1, 4]}, observe=[{"invasion": {"invader": "N"}}])
     np.testing.assert_allclose(ds["invasion"], 0.5 - 0.25 * ds["F"], atol=1e-5)

@@ -78,6 +78,7 @@ SEASONS = {
 
 
 @pytest.mark.parametrize("season", ["a wave", *(pytest.param(x, marks=pytest.mark.thorough) for x in [*SEASONS][1:])])
+@pytest.mark.thorough
 def test_seasonal_immigration_and_death_gives_a_poisson_number(season):
     arriving = SEASONS[season]
     model = of_one_variable(0, up=lambda N, p, t: arriving(t, jnp), down=lambda N, p, t: 0.5 * N)

@@ -94,6 +94,7 @@ def test_a_held_out_set_is_matched(sets, control):
     assert gaps.sel(sample=neighbours).mean() < gaps.mean() / 2
 
 
+@pytest.mark.thorough
 def test_a_tail_beyond_the_lifespan_is_flagged(sets):
     with pytest.warns(sweep.SweepWarning, match="1 out_of_domain"):
         assert behaviours.simulate(sets[:2].assign(rate_H4=[4, 0.7]))["status"].values.tolist() == [0, 2]
