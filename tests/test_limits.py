@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import openpyxl
+import pytest
 
 SCRIPT = """
 import itertools, resource, jax.numpy as jnp, psutil, sweep
