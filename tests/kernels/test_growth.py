@@ -114,6 +114,17 @@ def tuljapurkar(matrices, burn_in):
     return np.log(factors[burn_in:]).mean(), each[burn_in:].mean(0), right[burn_in + 1 :].mean(0), values / values[0]
 
 
+def rates_in_random_years(matrices, runs, steps, start):
+    rng = np.random.default_rng(0)
+    n = np.ones((runs, len(matrices[0])))
+    logs = []
+    for _ in range(steps):
+        n = np.einsum("rij,rj->ri", matrices[rng.integers(len(matrices), size=runs)], n)
+        logs.append(np.log(n.sum(1)))
+        n /= n.sum(1, keepdims=True)
+    return np.mean(logs[start:], 0)
+
+
 @pytest.mark.thorough
 def test_the_stochastic_elasticities_of_hudsonia(public_data):
     files = sorted((public_data / "hudsonia").glob("A*.csv"))
@@ -131,8 +142,9 @@ def test_the_stochastic_elasticities_of_hudsonia(public_data):
     assert float(ds["growth_rate_elasticity"].sum()) == pytest.approx(1, abs=1e-4)
 
     drawn = sweep.run(model, params={"A": {"series": matrices, "resample": True}}, replicates=16, **keys)
-    standard_error = float(drawn["growth_rate"].std()) / 16**0.5
-    assert float(drawn["growth_rate"].mean()) == pytest.approx(-0.0365, abs=4 * standard_error)
+    rates = rates_in_random_years(matrices, runs=200, steps=6000, start=200)
+    standard_error = rates.std() * (1 / 16 + 1 / 200) ** 0.5
+    assert float(drawn["growth_rate"].mean()) == pytest.approx(rates.mean(), abs=4 * standard_error)
     assert_allclose(drawn["growth_rate_elasticity"].mean("replicate"), elasticities.ravel(), atol=3e-3)
 
 
