@@ -144,10 +144,11 @@ def test_results_by_cell(first, then):
     assert (none_yet["status"] == -1).all()
     assert_same_bits(old.drop_vars("status"), none_yet.drop_vars("status"))
     fresh = sweep.run(hazard, **keys | then)
-    xr.testing.assert_allclose(fresh, sweep.run(hazard, **keys | then, **STORED).load(), rtol=1e-14, atol=0)
+    extended = sweep.run(hazard, **keys | then, **STORED).load()
+    xr.testing.assert_allclose(fresh, extended, rtol=1e-14, atol=0)  # a summary adds up in another order
     ds = sweep.run(hazard, **keys | then | {"grid": {"scale": [0.5, 0.7, 1, 2]}}, **STORED, extend=True)
     assert ds.encoding["computed"] == ds["status_count"].sel(scale=0.7).sum()
-    assert_same_bits(fresh, ds.sel(scale=[0.5, 1, 2]))
+    assert_same_bits(extended, ds.sel(scale=[0.5, 1, 2]))
     assert_same_bits(ds, again(ds, hazard))
 
 
