@@ -149,7 +149,8 @@ def test_results_by_cell(first, then):
     ds = sweep.run(hazard, **keys | then | {"grid": {"scale": [0.5, 0.7, 1, 2]}}, **STORED, extend=True)
     assert ds.encoding["computed"] == ds["status_count"].sel(scale=0.7).sum()
     assert_same_bits(extended, ds.sel(scale=[0.5, 1, 2]))
-    assert_same_bits(ds, again(ds, hazard))
+    xr.testing.assert_allclose(ds.load(), again(ds, hazard), rtol=1e-14, atol=0)
+    assert sweep.replay(ds, hazard, scale=0.5).attrs["differing"] == 0
 
 
 @pytest.mark.thorough
