@@ -155,6 +155,7 @@ def test_blowflies():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_nicholsons_blowflies(public_data):
     """Gurney, Blythe & Nisbet (1980) put the delay at 14.8 ± 0.4 days."""
     found = fit("blowflies_fit", data=public_data / "pomp" / "blowflies.csv")
@@ -163,6 +164,7 @@ def test_nicholsons_blowflies(public_data):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_boarding_school(public_data):
     """The filter's likelihood at the estimate, against one that is simulated in NumPy."""
     file = public_data / "influenza" / "boarding_school.csv"
