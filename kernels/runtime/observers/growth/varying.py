@@ -78,15 +78,19 @@ class VaryingGrowth(Reducer):
             rare.residents, rare.evenly, (zero, zero), jnp.bool_(False), None if self.is_rate_only else extras
         )
 
+    def _weight_in_a_mean(self, t: jax.Array, is_counted: jax.Array) -> jax.Array:
+        """Of step t, in a running mean over the steps after `since`."""
+        return jnp.where(is_counted, 1 / jnp.maximum(t - self.since, 1).astype(float), 0)
+
     def _with_newcomers(self, descendants: jax.Array, t: jax.Array) -> jax.Array:
         """None are added in the last steps, as their descendants would not have time to settle."""
         last = max(self.steps - self.since, (self.since + self.steps + 1) // 2)
-        weight = jnp.where((t > self.since) & (t <= last), 1 / jnp.maximum(t - self.since, 1).astype(float), 0)
+        weight = self._weight_in_a_mean(t, (t > self.since) & (t <= last))
         return descendants + weight * (self._individuals - descendants)
 
     def _later_extras(self, old: Extras, grown: jax.Array, structure: jax.Array, factor: jax.Array, t: Any) -> Extras:
         is_counted = t > self.since
-        weight = jnp.where(is_counted, 1 / jnp.maximum(t - self.since, 1).astype(float), 0)
+        weight = self._weight_in_a_mean(t, is_counted)
         second, length = _at_right_angles(grown[1], structure)
         log_length = jnp.log(jnp.maximum(length, jnp.finfo(length.dtype).tiny))
         return Extras(
