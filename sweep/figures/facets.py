@@ -9,7 +9,19 @@ from . import bars, maps, plots
 from .branches import branches
 from .events import with_risks
 from .panels import Arrangement, Place, arrange
-from .style import Canvas, Legend, describe, held_at, literal, named, scaled_once, set_title, tick_decades, tick_whole
+from .style import (
+    Canvas,
+    Legend,
+    describe,
+    describe_together,
+    held_at,
+    literal,
+    named,
+    scaled_once,
+    set_title,
+    tick_decades,
+    tick_whole,
+)
 
 _KINDS = plots.KINDS | bars.KINDS | {"branches": branches}
 _WRAP = 5  # panels a row, when there is one for each sampled parameter
@@ -43,8 +55,8 @@ def _y_label(view: Arrangement, place: Place, spec: dict[str, Any]) -> str:
         return describe(view.ds[y], with_name=True)
     if spec.get("label"):
         return literal(spec["label"])
-    if view.roles.get("hue") == "variable":  # the legend names them
-        return literal(view.array(place).attrs.get("units", ""))
+    if view.roles.get("hue") == "variable":  # the legend names each
+        return describe_together([view.variable(position) for position in view.positions("hue")])
     return describe(view.array(place))
 
 

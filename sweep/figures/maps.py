@@ -133,6 +133,18 @@ def _draw_contours(ax: Any, values: xr.DataArray, levels: list[float]) -> None:
             label.set_path_effects(halo)
 
 
+def _why_blank(view: Arrangement, means: list[xr.DataArray], places: list[Place]) -> str:
+    """A cell with no equilibrium in its box has been computed, and that is its answer."""
+    counts = view.ds.get("equilibrium_count")
+    if counts is None:
+        return "no result"
+    for mean, place in zip(means, places, strict=True):
+        has_none = counts.isel(place, missing_dims="ignore") == 0
+        if (mean.isnull() & ~has_none).any():
+            return "no result"
+    return "no equilibrium"
+
+
 def heatmaps(axes: list[Any], view: Arrangement, places: list[Place], spec: dict[str, Any]) -> Legend:
     """The panels of one variable, which share a colour scale."""
     x = view.roles["x"]
@@ -163,9 +175,9 @@ def heatmaps(axes: list[Any], view: Arrangement, places: list[Place], spec: dict
         for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):
             if not is_numeric(values[dim]):
                 axis.set_ticks(range(values.sizes[dim]), along(values[dim]))
-        if not np.isfinite(values.values).all():
-            legend["no result"] = Patch(color=_NO_RESULT)
 
+    if not np.isfinite(_all_values(scale.maps)).all():
+        legend[_why_blank(view, means, places)] = Patch(color=_NO_RESULT)
     if scale.needs_a_bar:
         label = describe(view.variable(places[0])) if len(view.variables) == 1 else None  # or it is the title
         extend = "both" if isinstance(scale.norm, CenteredNorm) else "neither"

@@ -1,6 +1,7 @@
 """What all figures share: colours, labels and the grid of panels."""
 
 import contextlib
+import itertools
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -25,6 +26,7 @@ STYLE: dict[Any, Any] = {
 }
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_JOINING_WORDS = ("of", "to", "the", "in", "at", "for")
 _OURS = "ecosweep"  # marks a figure that we made
 
 Legend = dict[str, Any]  # marks, by their labels
@@ -103,6 +105,26 @@ def describe(array: xr.DataArray, with_name: bool = False) -> str:
         text += f", {name.removeprefix('input_')}"
     if units := array.attrs.get("units"):
         text += f" ({units})"
+    return literal(textwrap.fill(text, 34))
+
+
+def _same_start(names: list[list[str]]) -> list[str]:
+    places = zip(*names, strict=False)
+    return [words[0] for words in itertools.takewhile(lambda words: len(set(words)) == 1, places)]
+
+
+def describe_together(arrays: list[xr.DataArray]) -> str:
+    """The label of an axis that they share: the words that begin or end all their names, and a unit that all have."""
+    names = [array.attrs.get("long_name", "").replace(",", "").split() for array in arrays]
+    beginning = _same_start(names)
+    if beginning and beginning[-1] in _JOINING_WORDS:
+        beginning.pop()
+    ending = _same_start([name[::-1] for name in names])[::-1]
+    words = max(beginning, ending, key=len)
+    text = " ".join(words)
+    units = {array.attrs.get("units", "") for array in arrays}
+    if len(units) == 1 and (unit := units.pop()):
+        text = f"{text} ({unit})" if text else unit
     return literal(textwrap.fill(text, 34))
 
 

@@ -38,6 +38,24 @@ def test_any_sweep_gets_a_figure(keys, observe):
     assert any(ax.get_xlabel() for ax in figure.axes)
 
 
+@pytest.mark.parametrize(
+    ("about", "label"),
+    [
+        ([("mean of hares", "ha"), ("mean of lynx", "ha")], "mean (ha)"),
+        ([("X: growth when rare", "1/week"), ("Y: growth when rare", "1/week")], "growth when rare (1/week)"),
+        ([("hares", "ha"), ("lynx", "ha")], "ha"),
+        ([("mean of hares", "ha"), ("mean of grass", "kg")], "mean"),
+    ],
+)
+def test_variables_on_one_axis_label_it_with_what_they_share(about, label):
+    variables = {
+        name: ("a", [1.0, 2.0], {"long_name": long_name, "units": unit})
+        for name, (long_name, unit) in zip("xy", about, strict=True)
+    }
+    figure = sweep.plot(xr.Dataset(variables, {"a": [0, 1]}), variable=["x", "y"], hue="variable")
+    assert figure.axes[0].get_ylabel() == label
+
+
 def test_lines_show_the_mean_and_its_error_in_the_given_axes():
     ds = sweep.run(toy, grid={"a": [2, 0, 1]}, replicates=50, observe=["final"])
     figure, ax = plt.subplots()

@@ -56,6 +56,15 @@ def test_two_axes_give_a_stability_map():
 
 
 @thorough
+def test_a_map_says_where_its_box_holds_no_equilibrium():
+    ds = find(budworm, {"N": [5, 30]}, {"most": 2}, grid={"K": np.linspace(2, 30, 9), "r": np.linspace(0.1, 0.8, 9)})
+    assert (ds["equilibrium_count"].sel(K=2) == 0).all()
+    for variable, why in (("equilibrium_growth", "no equilibrium"), ("equilibrium_period", "no result")):
+        (legend,) = sweep.plot(ds, variable=variable, kind="heatmap", select={"equilibrium": 0}).legends
+        assert [text.get_text() for text in legend.texts] == [why]
+
+
+@thorough
 @pytest.mark.filterwarnings("ignore:.*just at a bifurcation")
 def test_a_threshold_finds_both_folds():
     """They are where K = 2 N^3 / (N^2 - 1), and r = 2 N^3 / (1 + N^2)^2 (Ludwig, Jones & Holling 1978)."""

@@ -101,7 +101,7 @@ class Flow(Phase):
         moving = jax.tree.map(over_the_times, self._clocks(system, state), flowing, slope)
         arguments = jax.lax.stop_gradient((system.values, self._as_given(state | moving), times))
         trace = self._trace(system, state)
-        return spans.may_switch(trace.code, jax.tree.leaves(arguments, is_leaf=spans.is_span), trace.home)
+        return spans.may_switch(trace, *arguments)
 
     def _has_switches(self, system: System, state: State) -> bool:
         flowing = self._flowing(system, state)
@@ -110,8 +110,8 @@ class Flow(Phase):
         return jax.eval_shape(ask) is not None
 
     def _solver(self, problem: solver.InitialValueProblem, turn: Turn) -> solver.Solver:
-        time = (jnp.asarray(turn.t) - 1).astype(float) * self.model.dt
-        return solver.Solver(problem, self._options, time, jnp.asarray(self.model.dt, float), turn.rng._fence)
+        dt = self.model.dt
+        return solver.Solver(problem, self._options, turn.start_time(dt), jnp.asarray(dt, float), turn.rng._fence)
 
     def _fault(self, system: System, solution: solver.Solved) -> Mark:
         """A fault in `rates` comes before the failure that it may have caused."""

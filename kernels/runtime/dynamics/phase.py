@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Means, Rng
@@ -24,6 +25,9 @@ class Turn(NamedTuple):
     rng: Rng | Means
     lookout: Lookout | None = None  # if anything watches the run on its way
     may_pause: bool = False  # whether the run may be left part of the way, to go on at a later turn
+
+    def start_time(self, dt: float) -> jax.Array:
+        return (jnp.asarray(self.t) - 1).astype(float) * dt
 
 
 class Moved(NamedTuple):

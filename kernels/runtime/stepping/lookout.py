@@ -77,10 +77,8 @@ class Observers:
         return _any(answers)
 
     def _follow(self, trace: Trace, *arguments: Tree) -> tuple[Tree, jax.Array]:
-        leaves = jax.tree.leaves((self.system.values, *arguments), is_leaf=spans.is_span)
-        results, may_switch = spans.follow(trace.code, leaves, trace.home)
-        may_switch = jnp.bool_(False) if may_switch is None else may_switch
-        return jax.tree.unflatten(jax.tree.structure(trace.results), results), may_switch
+        results, may_switch = spans.follow(trace, self.system.values, *arguments)
+        return results, jnp.bool_(False) if may_switch is None else may_switch
 
     def _may_change(self, role: str, condition: Callable[..., Any], state: State, spans: State) -> jax.Array:
         return self._follow(self.system.trace_condition(role, condition, state, self.t), state | spans, self.t)[1]

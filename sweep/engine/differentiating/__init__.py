@@ -40,10 +40,18 @@ class DifferentiatingWorker(Worker):
         if plan.automatic:
             self._automatic = Worker(replace(plan.automatic, narrow_tile=plan.narrow_tile), device, cancel)
 
+        # Each of these has a value for every number that is differentiated.
+        results = self.planned.results
+        self._is_random = self._by_number([result.is_random for result in results])
+        self._is_a_log = self._by_number([result.name == RATE for result in results])
+        self._is_smooth = self._by_number([bool(result.smooth) for result in results])
+        self._needs_a_check = self._by_number([bool(own.smooth and not own.smooth.is_by_formula) for own in results])
+        self._factors = self._by_number([result.smooth.factor if result.smooth else 1.0 for result in results])
+
     def batch_size(self, fair_share: int) -> int:
         return super().batch_size(max(fair_share, _LEAST_WORK // self.plan.work))
 
-    def _by_number(self, of_each_result: list[bool]) -> np.ndarray:
+    def _by_number(self, of_each_result: list[bool] | list[float]) -> np.ndarray:
         return np.repeat(of_each_result, [result.column.values.size for result in self.planned.results])
 
     def _numbers(self, batch: Batch) -> np.ndarray:
@@ -67,15 +75,10 @@ class DifferentiatingWorker(Worker):
         slopes = np.full((*points.results.shape, len(self.planned.directions)), np.nan)
         if self._automatic is None:
             return slopes
-        smooth = [result for result in self.planned.results if result.smooth]
-        factors = np.concatenate([np.full(own.column.values.size, own.smooth.factor) for own in smooth if own.smooth])
-        is_smooth = self._by_number([bool(result.smooth) for result in self.planned.results])
-        slopes[:, is_smooth] = self._automatic.compute(points.runs).results[0]["slopes"] * factors[:, None]
-        needs_a_check = self._by_number(
-            [bool(own.smooth and not own.smooth.is_by_formula) for own in self.planned.results]
-        )
-        if needs_a_check.any():
-            slopes[needs_a_check & ~passes_the_check(points, slopes, self._rerun)] = np.nan
+        slopes[:, self._is_smooth] = self._automatic.compute(points.runs).results[0]["slopes"]
+        slopes *= self._factors[:, None]
+        if self._needs_a_check.any():
+            slopes[self._needs_a_check & ~passes_the_check(points, slopes, self._rerun)] = np.nan
         return slopes
 
     def _slopes(self, points: Points) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -90,8 +93,7 @@ class DifferentiatingWorker(Worker):
                 "parameters for paired differences. List fewer in derivatives.to"
             )
             return slopes, {cause: is_lacking.any(1)}
-        is_random = self._by_number([result.is_random for result in self.planned.results])
-        return slopes, differences.fill_in(slopes, is_lacking, is_random, points, self._rerun)
+        return slopes, differences.fill_in(slopes, is_lacking, self._is_random, points, self._rerun)
 
     def _doubts_of_zeros(self, points: Points, sensitivities: np.ndarray) -> dict[str, np.ndarray]:
         doubts = {}
@@ -121,7 +123,7 @@ class DifferentiatingWorker(Worker):
             doubts |= self._doubts_of_zeros(points, sensitivities)
             results = points.results[..., None]
             # For a log growth rate, the demographers' are wanted: those of λ.
-            is_a_log = self._by_number([result.name == RATE for result in self.planned.results])[:, None]
+            is_a_log = self._is_a_log[:, None]
             elasticities = points.relative(slopes) / np.where(is_a_log, 1, np.where(results == 0, np.nan, results))
             batch.derivatives["elasticity"][:] = elasticities
             batch.derivatives["sensitivity"][:] = sensitivities * np.where(is_a_log, np.exp(results), 1)

@@ -20,6 +20,7 @@ from jax.extend.core import Literal
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import caller_of, is_authors
 from sweep.kernels.runtime.jaxprs import Code, Equation, Variable
+from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.trees import Tree
 
 
@@ -255,14 +256,15 @@ def _floats_as_spans(values: Sequence[Value], variables: Sequence[Variable]) -> 
     return [_as_span(value) if _is_float(variable) else value for value, variable in pairs]
 
 
-def follow(code: Code, arguments: Sequence[Value], home: str) -> tuple[list[Value], jax.Array | None]:
-    """The results of code from the file `home`, as its arguments go through their spans; and whether it may switch.
+def follow(trace: Trace, *arguments: Tree) -> tuple[Tree, jax.Array | None]:
+    """A traced function's results, as its arguments go through their spans; and whether it may switch.
 
     That is None if it never does. If it may, the results mean nothing.
     """
-    search = _Pass(home)
-    return search.run(code, arguments), search.switches
+    search = _Pass(trace.home)
+    results = search.run(trace.code, jax.tree.leaves(arguments, is_leaf=is_span))
+    return jax.tree.unflatten(jax.tree.structure(trace.results), results), search.switches
 
 
-def may_switch(code: Code, arguments: Sequence[Value], home: str) -> jax.Array | None:
-    return follow(code, arguments, home)[1]
+def may_switch(trace: Trace, *arguments: Tree) -> jax.Array | None:
+    return follow(trace, *arguments)[1]

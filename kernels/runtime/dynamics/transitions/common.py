@@ -82,8 +82,7 @@ class Transitions:
 
     def may_switch(self, state: State, first: jax.Array, last: jax.Array) -> jax.Array:
         """Whether the rates may, between two times."""
-        arguments = self.system.values, self._own(state), spans.Span(first, last)
-        found = spans.may_switch(self.trace.code, jax.tree.leaves(arguments, is_leaf=spans.is_span), self.trace.home)
+        found = spans.may_switch(self.trace, self.system.values, self._own(state), spans.Span(first, last))
         return jnp.bool_(False) if found is None else found
 
     def rates(self, state: State, time: jax.Array) -> Checked:

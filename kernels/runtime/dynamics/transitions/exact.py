@@ -73,7 +73,7 @@ class _Step:
     @property
     def clock(self) -> Clock:
         dt = self.system.model.dt
-        return Clock((jnp.asarray(self.turn.t) - 1).astype(float) * dt, dt)
+        return Clock(self.turn.start_time(dt), dt)
 
     def _fault(self, is_so: jax.Array, status: Status, cause: str) -> jax.Array:
         return jnp.where(is_so, jnp.int32(self.system.traced.code_of(Fault(status, cause))), 0)

@@ -77,7 +77,7 @@ class Leap(RandomTransitions):
         transitions = Transitions(system, state)
         substeps = self.model.solver["substeps"]
         length = self.model.dt / substeps
-        began = (jnp.asarray(turn.t) - 1).astype(float) * self.model.dt
+        began = turn.start_time(self.model.dt)
         of_the_step = turn.rng
         assert isinstance(of_the_step, Rng)
 
