@@ -5,10 +5,12 @@ any value that a paper does not give.
 
     python -m examples.fits [NAME ...]                  fit one simulated data set each, and draw it in results/
     python -m examples.fits --coverage 200 [NAME ...]   how often the 95% intervals hold the true values
+    python -m examples.fits --coverage 200 --robust     the same for robust intervals, in place of the bootstrap's
 """
 
 import argparse
 import itertools
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -209,19 +211,29 @@ def show(name):
         )
 
 
+def _coverage_in_words(name, covered, warned):
+    shares = dict(zip(EXAMPLES[name].keys["free"], np.mean(covered, axis=0), strict=True))
+    each = ", ".join(f"{parameter} {share:.1%}" for parameter, share in shares.items())
+    return f"{name}: {np.mean(covered):.1%} over {len(covered)} simulated data sets ({each}); {warned} fits warned"
+
+
 def coverage(name, sets, is_robust):
+    """It prints the shares so far after each tenth of the sets."""
     example = EXAMPLES[name]
     smaller = {"bootstrap": 96 if name == "host_only" else 400} if "bootstrap" in example.keys else {}
     if smaller and is_robust:
         smaller = {"bootstrap": 0, "interval": "robust"}
     if name == "patches":
         smaller = {"chains": 2, "draws": 500, "warmup": 300}
-    with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
-        fits = [example.fit(seed, **smaller) for seed in range(1, sets + 1)]
-    covered = np.mean([(fit["lower"] <= example.truth) & (example.truth <= fit["upper"]) for fit in fits], axis=0)
-    each = ", ".join(f"{parameter} {share:.1%}" for parameter, share in zip(example.keys["free"], covered, strict=True))
-    flagged = sum(bool(fit.attrs["problems"]) for fit in fits)
-    print(f"{name}: {covered.mean():.1%} over {sets} simulated data sets ({each}); {flagged} fits warned", flush=True)
+    covered = []
+    warned = 0
+    for seed in range(1, sets + 1):
+        with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
+            fit = example.fit(seed, **smaller)
+        covered.append((fit["lower"].values <= example.truth) & (example.truth <= fit["upper"].values))
+        warned += bool(fit.attrs["problems"])
+        if seed == sets or seed % math.ceil(sets / 10) == 0:
+            print(_coverage_in_words(name, covered, warned), flush=True)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from .holdout import fitted, forecast
 from .mcmc import has_mixed, pointwise, sample
 from .optimise import Alternatives, Solution
 from .problem import Problem, predictions, usable
+from .profiles import profile
 from .robust import bootstrap_doubt, robust_spread
 from .staircases import Staircase
 
@@ -113,7 +114,7 @@ def _by_profile(estimates: _Estimates, optimum: Optimum, found: Diagnosis) -> No
     robust = None
     if batches.problem.request.is_robust:
         robust = robust_spread(batches.problem, estimates.z, batches.data, found)
-    estimates.ends, closes = optimise.profile(batches, optimum.best, found, optimum.alternatives, robust)
+    estimates.ends, closes = profile(batches, optimum.best, found, optimum.alternatives, robust)
     estimates.interval = "robust profile" if robust else "profile likelihood"
     estimates.identifiable &= np.isfinite(estimates.ends).all(0) & closes.any(0)
 

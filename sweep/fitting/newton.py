@@ -102,10 +102,10 @@ def _expansion_by_series(problem: Problem, data: Data, z: jax.Array) -> Expansio
     return _by_series(problem, data, z)
 
 
-def _rise_at_one_site(
+def _refit_one_site(
     problem: Problem, data: Data, site: Any, best: Any, start: Any, held: Any, slope: Any, curvature: Any
-) -> jax.Array:
-    """In the whole loss. `slope` and `curvature` stand for the other sites."""
+) -> tuple[jax.Array, jax.Array]:
+    """The site's z, and the rise in the whole loss. `slope` and `curvature` stand for the other sites."""
     places = jnp.asarray(problem.places)[site]
     alone = replace(problem, sites=None, free=problem.columns)
     counts, used, inputs = jax.tree.map(lambda array: array[site][None], (data.observed, data.used, data.inputs))
@@ -118,18 +118,19 @@ def _rise_at_one_site(
         slopes, curvatures = _by_series(alone, own, z)
         return slopes[0] + slope + curvature @ (z - best), curvatures[0] + curvature
 
-    return _minimise(loss, expand, start, held)[1] - loss(best)
+    z, least, _ = _minimise(loss, expand, start, held)
+    return z, least - loss(best)
 
 
-def profiler_of_sites(batches: Batches, best: np.ndarray, at_bound: np.ndarray) -> Callable[..., np.ndarray]:
-    """Given starts, and the place of a site's own parameter to hold in each, it gives the rise in the loss."""
+def profiler_of_sites(batches: Batches, best: np.ndarray, at_bound: np.ndarray) -> Callable[..., Any]:
+    """Given starts, and a site's own parameter to hold in each, it gives each z and its rise in the loss."""
     sites = batches.problem.sites
     assert sites
     slopes, curvatures = batches.map(_expansion_by_series, 1, lambda lanes: (best[None][lanes],), width=1)
     others = from_the_others(sites, np.nan_to_num(slopes[0]), np.nan_to_num(curvatures[0]))
     stays = at_bound & (sites.owners < 0)  # the others' pull on it cannot be seen there
 
-    def rises(starts: np.ndarray, which: np.ndarray) -> np.ndarray:
+    def refit(starts: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def arguments(rows: np.ndarray) -> tuple[np.ndarray, ...]:
             site = sites.owners[which[rows]]
             places = sites.places[site]
@@ -137,6 +138,9 @@ def profiler_of_sites(batches: Batches, best: np.ndarray, at_bound: np.ndarray) 
             held = (places == which[rows, None]) | stays[places]
             return site, best[places], start, held, *(array[site] for array in others)
 
-        return batches.map(_rise_at_one_site, len(starts), arguments)
+        of_the_sites, rises = batches.map(_refit_one_site, len(starts), arguments)
+        z = np.tile(best, (len(starts), 1))
+        np.put_along_axis(z, sites.places[sites.owners[which]], of_the_sites, 1)
+        return z, rises
 
-    return rises
+    return refit

@@ -1,5 +1,6 @@
-"""Estimates from many starts, and their bootstrap and profile intervals. The optimisers are optimistix's."""
+"""Estimates from many starts, and their bootstrap. The optimisers are optimistix's."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -7,22 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
-from scipy.optimize import elementwise
 
 from sweep.kernels.errors import require
 
 from . import newton
 from .batches import Batches
-from .diagnosis import Diagnosis
 from .problem import Data, Problem, transformed
-from .robust import Robust
 
 _MOST_STEPS = 400
 _SCATTER = 0.7  # the SD of the starts, in z
-_NEAR_START = 2  # in z: far enough from a bound for a fit to leave it
-_FEW_SITES = 8  # up to which every profile refits all of them
-_NO_FIT = 1e6  # the rise in the loss that stands for a fit which failed
+NEAR_START = 2  # in z: far enough from a bound for a fit to leave it
 
 # Further starts for every refit. Each is the number of a parameter that has no slope, and a z for it.
 Alternatives: TypeAlias = Sequence[tuple[int, float]]
@@ -50,9 +45,23 @@ def _by_likelihood(
     return optimistix.minimise(mean_loss, solver, start, max_steps=10 * _MOST_STEPS, throw=False)
 
 
-def _by_squares(problem: Problem, data: Data, weights: jax.Array, whole: Callable[..., Any], start: jax.Array) -> Any:
+@functools.cache
+def _levenberg_marquardt() -> Any:
     optimistix = require("optimistix", "fit")
     lineax = require("lineax", "fit")
+
+    class Solver(optimistix.LevenbergMarquardt):  # type: ignore[name-defined]
+        def terminate(self, fn: Any, y: jax.Array, args: Any, options: Any, state: Any, tags: Any) -> tuple[Any, Any]:
+            """optimistix stops only after a step that it accepts. Rounding can make it refuse a step of 0 for ever."""
+            has_no_step_left = ~state.first_step & (state.y_eval == y).all()
+            return state.terminate | has_no_step_left, state.result
+
+    # The default, a batched QR, shares itself out over XLA's CPU threads, and two at once can wait on each other.
+    return Solver(rtol=1e-5, atol=1e-5, linear_solver=lineax.Normal(lineax.Cholesky()))
+
+
+def _by_squares(problem: Problem, data: Data, weights: jax.Array, whole: Callable[..., Any], start: jax.Array) -> Any:
+    optimistix = require("optimistix", "fit")
     # In tenths of the data's size, so that the tolerance and the first damping suit both shares and millions.
     size = jnp.abs(jnp.where(data.used, transformed(data.observed, problem.request.transform), 0)).max()
     factor = 10 * jnp.sqrt(weights) / jnp.where(size > 0, size, 1)
@@ -60,9 +69,7 @@ def _by_squares(problem: Problem, data: Data, weights: jax.Array, whole: Callabl
     def residuals(z: jax.Array, _: None) -> jax.Array:
         return factor * problem.residuals(whole(z), data)
 
-    # The default, a batched QR, shares itself out over XLA's CPU threads, and two at once can wait on each other.
-    solver = optimistix.LevenbergMarquardt(rtol=1e-5, atol=1e-5, linear_solver=lineax.Normal(lineax.Cholesky()))
-    return optimistix.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
+    return optimistix.least_squares(residuals, _levenberg_marquardt(), start, max_steps=_MOST_STEPS, throw=False)
 
 
 def _solve_one(problem: Problem, data: Data, start: jax.Array, weights: jax.Array, held: jax.Array) -> Solution:
@@ -141,9 +148,9 @@ def _best_of_each_site(batches: Batches, fits: Solution, best: Solution) -> np.n
     return np.where(sites.owners < 0, best.z, points[winners[sites.owners], np.arange(len(best.z))])
 
 
-def _off_bounds(z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
+def off_bounds(z: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
     """A refit that starts on a bound could never leave it."""
-    return np.where(at_bound, np.clip(z, -_NEAR_START, _NEAR_START), z)
+    return np.where(at_bound, np.clip(z, -NEAR_START, NEAR_START), z)
 
 
 def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray, alternatives: Alternatives) -> np.ndarray:
@@ -157,75 +164,6 @@ def bootstrap(batches: Batches, z: np.ndarray, at_bound: np.ndarray, alternative
         drawn = np.random.default_rng([request.seed, 1, refit]).choice(censuses, censuses.size)
         return np.bincount(drawn, minlength=has_a_count.size).reshape(*has_a_count.shape, 1).astype(float)
 
-    starts = np.tile(_off_bounds(z, at_bound), (request.effort.bootstrap, 1))
+    starts = np.tile(off_bounds(z, at_bound), (request.effort.bootstrap, 1))
     fits = solve(batches, starts, times_drawn, alternatives=alternatives)
     return np.where(fits.converged[:, None], data.bounds.natural(fits.z), np.nan)
-
-
-def _ridges(best: Solution, inside: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """For each parameter, a row: how all of them move as it moves by one SD, by the quadratic approximation."""
-    sd = np.sqrt(np.diag(covariance))
-    is_regular = (sd > 0) & (sd < 2) & (inside == best.z)
-    expected = covariance / np.where(is_regular, sd, 1)[:, None]
-    return np.where(is_regular & is_regular[:, None], expected, np.eye(len(sd)))
-
-
-def _profiler(
-    batches: Batches, best: Solution, found: Diagnosis, alternatives: Alternatives
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """Given starts, and the parameter to hold in each, it gives the rise in the loss."""
-    sites = batches.problem.sites
-
-    def of_all(starts: np.ndarray, which: np.ndarray) -> np.ndarray:
-        held = np.eye(len(best.z), dtype=bool)[which]
-        return solve(batches, starts, held=held, alternatives=alternatives).loss - best.loss
-
-    if not sites or not _FEW_SITES < len(sites.labels) == len(sites.of_series) or alternatives:
-        return of_all
-    of_one_site = newton.profiler_of_sites(batches, best.z, found.at_bound)
-
-    def of_either(starts: np.ndarray, which: np.ndarray) -> np.ndarray:
-        rises = np.zeros(len(starts))
-        is_shared = sites.owners[which] < 0
-        for rows, rise in ((is_shared, of_all), (~is_shared, of_one_site)):
-            if rows.any():
-                rises[rows] = rise(starts[rows], which[rows])
-        return rises
-
-    return of_either
-
-
-def profile(
-    batches: Batches, best: Solution, found: Diagnosis, alternatives: Alternatives, robust: Robust | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper ends, where the profile likelihood has fallen by the level's chi-squared, and whether it has.
-
-    Where it never falls that far, the end is the parameter's bound. The signed root of the likelihood ratio is nearly
-    straight in the distance from the estimate, so that is what the root finder is given. For least squares,
-    `robust` scales the sum of squares to a likelihood for each parameter, as in Royall & Tsou (2003).
-    """
-    bounds = batches.data.bounds
-    count = len(best.z)
-    tail = (1 - batches.problem.request.level) / 2
-    targets = stats.t.isf(tail, robust.freedom) if robust else np.full(count, stats.norm.isf(tail))
-    units = robust.units if robust else np.ones(count)
-    rises = _profiler(batches, best, found, alternatives)
-    inside = _off_bounds(best.z, found.at_bound)
-    ridges = _ridges(best, inside, found.covariance)
-
-    def excess(distance: np.ndarray, which: np.ndarray, side: np.ndarray) -> np.ndarray:
-        distance, which, side = np.broadcast_arrays(distance, which.astype(int), side)
-        held = np.eye(count, dtype=bool)[which.ravel()]
-        moved = (side * distance).reshape(-1, 1) * ridges[which.ravel()]
-        starts = np.where(held, best.z + moved, inside + np.clip(moved, -_NEAR_START, _NEAR_START))
-        rise = np.nan_to_num(rises(starts, which.ravel()) / units[which.ravel()], nan=_NO_FIT, posinf=_NO_FIT)
-        root_of_ratio = np.sqrt(2 * np.maximum(rise, 0)).reshape(distance.shape)
-        return np.where(distance > 0, root_of_ratio, 0) - targets[which]
-
-    parameters = np.tile(np.arange(count), (2, 1))
-    sides = np.array([[-1.0], [1.0]])
-    bracket = elementwise.bracket_root(excess, 0.0, 1.2 * targets, xmin=0.0, args=(parameters, sides), maxiter=7)
-    tolerances = {"xatol": 1e-4, "fatol": 1e-4}
-    root = elementwise.find_root(excess, bracket.bracket, args=(parameters, sides), tolerances=tolerances, maxiter=30)
-    ends = bounds.natural(best.z + sides * np.nan_to_num(root.x) * np.diag(ridges))
-    return np.where(bracket.success, ends, [bounds.low, bounds.high]), bracket.success
