@@ -121,7 +121,7 @@ def describe_together(arrays: list[xr.DataArray]) -> str:
         beginning.pop()
     ending = _same_start([name[::-1] for name in names])[::-1]
     words = max(beginning, ending, key=len)
-    text = " ".join(words)
+    text = " ".join(words) if len(words) > 1 else ""  # one word, such as "adult", seldom names anything
     units = {array.attrs.get("units", "") for array in arrays}
     if len(units) == 1 and (unit := units.pop()):
         text = f"{text} ({unit})" if text else unit

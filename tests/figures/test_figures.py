@@ -41,10 +41,10 @@ def test_any_sweep_gets_a_figure(keys, observe):
 @pytest.mark.parametrize(
     ("about", "label"),
     [
-        ([("mean of hares", "ha"), ("mean of lynx", "ha")], "mean (ha)"),
+        ([("mean range of hares", "ha"), ("mean range of lynx", "ha")], "mean range (ha)"),
         ([("X: growth when rare", "1/week"), ("Y: growth when rare", "1/week")], "growth when rare (1/week)"),
-        ([("hares", "ha"), ("lynx", "ha")], "ha"),
-        ([("mean of hares", "ha"), ("mean of grass", "kg")], "mean"),
+        ([("adult hares", "ha"), ("adult lynx", "ha")], "ha"),
+        ([("last value of hares", "ha"), ("last value of grass", "kg")], "last value"),
     ],
 )
 def test_variables_on_one_axis_label_it_with_what_they_share(about, label):

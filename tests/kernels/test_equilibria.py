@@ -186,7 +186,7 @@ def test_random_communities_against_linear_algebra(size):
     [
         (sir, {"S": [0, 1000], "I": [0, 1000]}, "on a line of them"),
         (stepping(lambda x, p, t, rng: x + 1 + x**2, 0.0), {"x": [0, 9]}, "converged from none"),
-        (stepping(lambda x, p, t, rng: x + jnp.sin(x), 0.0), {"x": [0, 40]}, "more than 8 equilibria"),
+        (stepping(lambda x, p, t, rng: x + jnp.sin(x), 0.0), {"x": [0, 40]}, "more equilibria than the 8 kept"),
         (stepping(lambda x, p, t, rng: jnp.where(x < 1e-9, 0, 2 * x / (1 + x)), 0.0), {"x": [0, 9]}, "not smooth"),
         (stepping(lambda x, p, t, rng: x / 2 + t, 0.0), {"x": [0, 9]}, "changes with time"),
     ],

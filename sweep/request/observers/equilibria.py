@@ -113,7 +113,7 @@ def _doubts(model: Model, raw: Raw, ok: np.ndarray) -> Counter[str]:
         "an equilibrium lies on a line of them, as when a total is conserved, or just at a bifurcation. It is not "
         "counted as stable, and on a line the number found means nothing. Take a conserved variable out of the "
         "state": is_singular,
-        f"there are more than {most} equilibria, and the others are left out. Give a greater `most`": (
+        f"there are more equilibria than the {most} kept, and the others are left out. Give a greater `most`": (
             (raw["count"] > most) & ~is_singular
         ),
         "the model is not smooth at an equilibrium, as at a cutoff, so its eigenvalues may not tell its stability": (
