@@ -66,8 +66,8 @@ def why():
     rests = ("model=examples/budworm.py:model", "observe=[{equilibria:{within:{N:[0,10]},basins:false}}]")
     slopes = ("model=examples/heather.py:model", "params.A={table:examples/data/heather_good.csv}", "observe=[growth]")
     slopes += ("derivatives={of:growth_rate,to:A}",)
-    for keys, sets, fewer in ((rests, "r", 200_000), (slopes, "'A[seed,large]'", 100_000)):
-        axes = [f"grid.x={{linspace:[0.1,0.8,{cells}],sets:[{sets}]}}" for cells in (fewer, 10 * fewer)]
+    for keys, sets, sizes in ((rests, "r", (200_000, 2_000_000)), (slopes, "'A[seed,large]'", (10**5, 10**6, 10**7))):
+        axes = [f"grid.x={{linspace:[0.1,0.8,{cells}],sets:[{sets}]}}" for cells in sizes]
         _rows([(*keys, "figures=false", axis) for axis in axes])
 
 

@@ -28,6 +28,7 @@ from .points import Points
 __all__ = ["worker_for"]
 
 _LEAST_WORK = 2**26  # in a batch, in the units of Plan.work. The host takes some milliseconds over each.
+_MOST_SLOPES = 2**18  # in a CPU's batch. The host holds several copies of them, in float64.
 
 
 class DifferentiatingWorker(Worker):
@@ -49,7 +50,11 @@ class DifferentiatingWorker(Worker):
         self._factors = self._by_number([result.smooth.factor if result.smooth else 1.0 for result in results])
 
     def batch_size(self, fair_share: int) -> int:
-        return super().batch_size(max(fair_share, _LEAST_WORK // self.plan.work))
+        runs = max(fair_share, _LEAST_WORK // self.plan.work)
+        if self.cpu:
+            slopes_per_run = len(self._factors) * len(self.planned.directions)
+            runs = min(runs, _MOST_SLOPES // slopes_per_run)
+        return super().batch_size(runs)
 
     def _by_number(self, of_each_result: list[bool] | list[float]) -> np.ndarray:
         return np.repeat(of_each_result, [result.column.values.size for result in self.planned.results])
