@@ -57,7 +57,9 @@ def test_two_axes_give_a_stability_map():
 
 @thorough
 def test_a_map_says_where_its_box_holds_no_equilibrium():
-    ds = find(budworm, {"N": [5, 30]}, {"most": 2}, grid={"K": np.linspace(2, 30, 9), "r": np.linspace(0.1, 0.8, 9)})
+    grid = {"K": np.linspace(2, 30, 9), "r": np.linspace(0.1, 0.8, 9)}
+    with pytest.warns(sweep.SweepWarning, match="There may be none in the box"):
+        ds = find(budworm, {"N": [5, 30]}, {"most": 2}, grid=grid)
     assert (ds["equilibrium_count"].sel(K=2) == 0).all()
     for variable, why in (("equilibrium_growth", "no equilibrium"), ("equilibrium_period", "no result")):
         (legend,) = sweep.plot(ds, variable=variable, kind="heatmap", select={"equilibrium": 0}).legends
