@@ -140,7 +140,7 @@ def _why_blank(view: Arrangement, means: list[xr.DataArray], places: list[Place]
         return "no result"
     for mean, place in zip(means, places, strict=True):
         has_none = counts.isel(place, missing_dims="ignore") == 0
-        if (mean.isnull() & ~has_none).any():
+        if (~np.isfinite(mean) & ~has_none).any():
             return "no result"
     return "no equilibrium"
 

@@ -65,6 +65,10 @@ def test_a_map_says_where_its_box_holds_no_equilibrium():
         (legend,) = sweep.plot(ds, variable=variable, kind="heatmap", select={"equilibrium": 0}).legends
         assert [text.get_text() for text in legend.texts] == [why]
 
+    ds["equilibrium_growth"][-1, -1, 0] = -np.inf  # as where a map's slope is 0
+    (legend,) = sweep.plot(ds, variable="equilibrium_growth", kind="heatmap", select={"equilibrium": 0}).legends
+    assert [text.get_text() for text in legend.texts] == ["no result"]
+
 
 @thorough
 @pytest.mark.filterwarnings("ignore:.*just at a bifurcation")
