@@ -96,6 +96,10 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def _as_a_label(text: str) -> str:
+    return literal(textwrap.fill(text, 34))
+
+
 def describe(array: xr.DataArray, with_name: bool = False) -> str:
     """An axis's label. `with_name` adds the name that a request would use, unless the long name already shows it."""
     name = str(array.name)
@@ -105,7 +109,7 @@ def describe(array: xr.DataArray, with_name: bool = False) -> str:
         text += f", {name.removeprefix('input_')}"
     if units := array.attrs.get("units"):
         text += f" ({units})"
-    return literal(textwrap.fill(text, 34))
+    return _as_a_label(text)
 
 
 def _same_start(names: list[list[str]]) -> list[str]:
@@ -125,7 +129,7 @@ def describe_together(arrays: list[xr.DataArray]) -> str:
     units = {array.attrs.get("units", "") for array in arrays}
     if len(units) == 1 and (unit := units.pop()):
         text = f"{text} ({unit})" if text else unit
-    return literal(textwrap.fill(text, 34))
+    return _as_a_label(text)
 
 
 def _number(value: float, digits: int) -> str:

@@ -23,6 +23,8 @@ _LONGEST_STEP = 2  # in z
 _TOLERANCE = 1e-10  # of the loss, for what a step would gain
 
 Expansion = tuple[jax.Array, jax.Array]  # a slope and a curvature
+# Given starts, and the parameter to hold in each, it gives the z of each refit and the rise in its loss.
+Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Iteration(NamedTuple):
@@ -122,8 +124,8 @@ def _refit_one_site(
     return z, least - loss(best)
 
 
-def profiler_of_sites(batches: Batches, best: np.ndarray, at_bound: np.ndarray) -> Callable[..., Any]:
-    """Given starts, and a site's own parameter to hold in each, it gives each z and its rise in the loss."""
+def profiler_of_sites(batches: Batches, best: np.ndarray, at_bound: np.ndarray) -> Refit:
+    """For parameters that are a site's own. It refits that site alone."""
     sites = batches.problem.sites
     assert sites
     slopes, curvatures = batches.map(_expansion_by_series, 1, lambda lanes: (best[None][lanes],), width=1)

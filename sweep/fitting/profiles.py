@@ -5,7 +5,6 @@ bends, where the usual start lies on a plateau. So each end is checked from othe
 """
 
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.optimize import elementwise
 from . import newton
 from .batches import Batches
 from .diagnosis import Diagnosis
+from .newton import Refit
 from .optimise import NEAR_START, Alternatives, Solution, off_bounds, solve
 from .robust import Robust
 
@@ -28,9 +28,6 @@ _MOST_TRIES = 30
 # of a term such as 1 + c x would end the profile.
 _REACH = 20
 _LEAST_REACH = 5  # in z, beyond an estimate that the data have put so far out
-
-# Given starts, and the parameter to hold in each, it gives the z of each refit and the rise in its loss.
-Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Point(NamedTuple):
