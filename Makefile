@@ -27,7 +27,7 @@ benchmarks: .venv/benchmarks
 
 replication: .venv/dev
 	$(BIN)/python -m replication
-	$(BIN)/python -m manual
+	$(BIN)/python -m docs.manual
 
 notebooks: .venv/dev
 	$(BIN)/python notebooks/refresh.py

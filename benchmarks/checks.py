@@ -5,7 +5,7 @@ import warnings
 
 import sweep
 from sweep.engine.devices import find_devices
-from sweep.request import experiments
+from sweep.request.sources import experiments
 from sweep.runner import prepare
 from sweep.verification.refinement import refine
 from sweep.verification.sweeps import compare_with_plain_runs

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.special  # noqa: F401
 
 import sweep.runner
-from sweep.cli.computing import use_compile_cache
+from sweep.cli.run_commands import use_compile_cache
 from sweep.engine.worker import Worker
 from sweep.store.reading import Store, finish_swap
 

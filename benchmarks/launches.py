@@ -63,9 +63,9 @@ def report_summaries(sharding, options):
 
     from examples.ricker import ricker
     from sweep import runner
+    from sweep.engine.batch_sizes import gpu_sizes
     from sweep.engine.compiling import buffer_shapes
-    from sweep.engine.sizes import gpu_sizes
-    from sweep.engine.statistics.adding import program_for
+    from sweep.engine.statistics.subtotal_kernel import program_for
 
     keys = {"grid": {"r": np.linspace(1, 2, 256)}, "replicates": 4096, "observe": ["trajectory", "extinction"]}
     plan, _ = runner.prepare({}, {"model": ricker, "steps": 100, "summary": True, **keys})
@@ -86,14 +86,14 @@ def main():
     from jax.experimental import topologies
 
     from sweep import runner
+    from sweep.engine.batch_sizes import gpu_sizes
     from sweep.engine.compiling import lower
-    from sweep.engine.links import on
     from sweep.engine.plan import precision_scope
-    from sweep.engine.sizes import gpu_sizes
+    from sweep.engine.transfers import on
     from sweep.kernels.runtime.compiler import GPU_OPTIONS
     from sweep.kernels.runtime.dynamics.transitions.exact import GPU_UNROLL
     from sweep.kernels.runtime.stepping.tile import unrolled
-    from sweep.request import experiments
+    from sweep.request.sources import experiments
 
     from . import transitions
     from .arrays import MODELS

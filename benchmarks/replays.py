@@ -4,7 +4,7 @@ import json
 import warnings
 
 import sweep
-from sweep.request import experiments
+from sweep.request.sources import experiments
 
 
 def shrunk(request):

@@ -1,6 +1,6 @@
 """Rebuild docs/replication.md, and the gallery's pictures."""
 
-from sweep.request import experiments
+from sweep.request.sources import experiments
 
 from . import coevolution, contest, defence, delay, learning
 from .claims import result

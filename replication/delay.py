@@ -9,7 +9,7 @@ by searching for these very behaviours. It shows that the model can have them al
 import numpy as np
 
 import sweep
-from sweep.request.loading import load_model
+from sweep.request.sources.model_loading import load_model
 
 from . import delay_behaviours as study
 from .claims import Claim, result

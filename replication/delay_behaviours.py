@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import sweep
-from sweep.request import experiments
+from sweep.request.sources import experiments
 
 CYCLING = 0.1  # SD of log10(hosts + 1) at censuses
 FIRST_SETS = 2000

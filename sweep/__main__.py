@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from .cli import computing
+from .cli import run_commands
 from .cli.main import main
 
 
@@ -15,7 +15,7 @@ def command() -> None:
     gc.set_threshold(2_000_000)
     gc.callbacks.append(lambda phase, _: gc.set_threshold(100_000))
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]  # labels, in an ASCII locale
-    computing.may_fork = True
+    run_commands.may_fork = True
     code = main(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

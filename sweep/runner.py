@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from .analysis.answers import unanswered
+from .analysis.unresolved_cells import unanswered
 from .cluster.task import SubmittedModel
 from .engine import cache
 from .engine.capacity import check_memory
@@ -17,18 +17,18 @@ from .engine.devices import Devices, on_the_cpu
 from .engine.opening import devices_for, open_sink, path_of_its_own
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
+from .engine.result_layout import skeleton
 from .engine.scheduler import execute
-from .engine.skeleton import skeleton
 from .engine.worker import Tally
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
-from .kernels.runtime.tracing.noise import noise_of
-from .request import experiments
-from .request.execution import Execution, Storing, read_execution
+from .kernels.runtime.tracing.noise_parameters import noise_of
 from .request.keywords import given, suggesting, unset
-from .request.overlay import overlay
+from .request.options.execution import Execution, Storing, read_execution
+from .request.sources import experiments
+from .request.sources.overlay import overlay
 from .request.validating import read_request
-from .store.notes import CallNotes
+from .store.call_info import CallNotes
 from .store.variables import STATUSES, count_statuses
 
 _MOST_CAUSES = 5  # of failure, in a warning

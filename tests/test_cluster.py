@@ -17,7 +17,7 @@ from examples.ricker import ricker
 from sweep import runner
 from sweep.cluster import submitting
 from sweep.cluster.slurm import queued
-from sweep.request.profiles import asks_for_gpus, sbatch_options
+from sweep.request.options.cluster_profiles import asks_for_gpus, sbatch_options
 from sweep.store.reading import Store
 from tests.conftest import RICKER, ROOT, assert_same_bits, cli
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 import sweep
-from manual import outputs, pages, reference
+from docs.manual import outputs, pages, reference
 from sweep.fitting.request import KEYS as FIT_KEYS
-from sweep.request.figures import KINDS, OPTIONS
 from sweep.request.keys import DEFAULTS, KEYS
-from sweep.request.loading import built_in, load_model
+from sweep.request.options.figures import KINDS, OPTIONS
+from sweep.request.sources.model_loading import built_in, load_model
 from tests.conftest import ROOT, cli
 
 PAGES = pages.ALL
@@ -94,7 +94,7 @@ def test_links():
 
 @pytest.mark.parametrize("page", pages.MADE_FROM_THE_CODE, ids=lambda page: page.name)
 def test_the_pages_that_are_made_from_the_code_are_current(page):
-    assert page.read_text("utf-8") == pages.MADE_FROM_THE_CODE[page](), "Run python -m manual."
+    assert page.read_text("utf-8") == pages.MADE_FROM_THE_CODE[page](), "Run python -m docs.manual."
 
 
 def test_every_public_name_and_argument_is_described():

@@ -15,7 +15,7 @@ import pytest
 import sweep
 from sweep.cli import overrides
 from sweep.kernels.elements import locate_param, tidy
-from sweep.request.overlay import overlay
+from sweep.request.sources.overlay import overlay
 from sweep.request.validating import read_request
 from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_series

@@ -12,8 +12,8 @@ import numpy as np
 from . import inversion
 from .inversion import Fence
 from .means import Means
-from .searching import count_below, with_a_chance
 from .shapes import Shape, as_tuple, broadcast, no_fence, with_last_axes
+from .sorted_search import count_below, with_a_chance
 from .threefry import threefry
 
 __all__ = ["Means", "Rng"]

@@ -23,7 +23,7 @@ _SKIPPED_PASSES = [
 ]
 if jax.__version_info__ < (0, 12):
     _SKIPPED_PASSES += [
-        # It removes optimisation barriers before operations are fused, which undoes `lanes/fences.py`.
+        # It removes optimisation barriers before operations are fused, which undoes `lanes/barriers.py`.
         # Safe: a barrier that stays only forwards its operands (hlo_dataflow_analysis.cc), and thunk_emitter.cc
         # gives it no code.
         # Worth: most models run about twice as fast. From JAX 0.12 it is worth nothing.

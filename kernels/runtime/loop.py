@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from sweep.kernels.model import State
 
 from .filtering.particles import with_filter
-from .listing import Listing
+from .run_indexing import Listing
 from .statuses import Status
 from .stepping.program import Carry, Program
 from .stepping.tile import Inputs, Records, Tile

@@ -13,12 +13,12 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State
 
 from . import jaxprs
-from .faults.marks import Mark, worst
-from .noting import NotingRng
+from .faults.taint import Mark, worst
 from .tracing.calls import call, name_of
 from .tracing.contract import TracedParams, counts_in, for_the_model, named_arrays, observable, takes_rng
 from .tracing.evaluating import Liveness
 from .tracing.traces import Trace, TracedModel
+from .tracing_rng import NotingRng
 from .trees import Tree
 
 Alteration = Callable[[State], State]  # of the parameters' values

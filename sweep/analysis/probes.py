@@ -8,8 +8,8 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
+from sweep.numerics import morlet
 from sweep.request.keywords import given, suggesting, unset
-from sweep.request.observers import morlet
 from sweep.request.observers.recorded import read_periods
 from sweep.tables.series import LAYOUT, read_series
 

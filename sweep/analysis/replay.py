@@ -19,15 +19,15 @@ from sweep.engine.differentiating import worker_for
 from sweep.engine.jobs import drive
 from sweep.engine.plan import make_plan, precision_scope, trace_plan
 from sweep.engine.readout import Columns
-from sweep.engine.skeleton import skeleton
+from sweep.engine.result_layout import skeleton
+from sweep.engine.run_ranges import Stretches
 from sweep.engine.statistics.rounding import allowed_difference, was_added_up_otherwise
-from sweep.engine.stretches import Stretches
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.request.checked import Request
+from sweep.request.counts.likelihoods import OBSERVER, Density
 from sweep.request.keys import SCIENCE
-from sweep.request.likelihoods import OBSERVER, Density
-from sweep.request.loading import built_in
+from sweep.request.sources.model_loading import built_in
 from sweep.request.validating import read_request
 from sweep.store import reading
 from sweep.store.comparing import Different, compare

@@ -8,9 +8,9 @@ from sweep.engine import placement
 from sweep.engine.devices import find_devices
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.request.execution import Storing
-from sweep.request.loading import load_model
-from sweep.request.overlay import overlay
+from sweep.request.options.execution import Storing
+from sweep.request.sources.model_loading import load_model
+from sweep.request.sources.overlay import overlay
 from sweep.runner import prepare
 from sweep.verification.refinement import NotConverged
 from sweep.verification.sweeps import verify
@@ -47,7 +47,7 @@ def _check_sweep(base: Keys, given: Keys) -> str:
 
 def _check_fit(base: Keys, given: Keys) -> str:
     from sweep.fitting import fit_request
-    from sweep.store.notes import CallNotes
+    from sweep.store.call_info import CallNotes
 
     with warnings.catch_warnings(action="ignore"):  # they are about the estimates
         warnings.simplefilter("error", NotConverged)

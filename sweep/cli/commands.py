@@ -6,13 +6,13 @@ from pathlib import Path
 
 from sweep.kernels.errors import SweepError
 
-from .computing import run_sweep
-from .looking import explore, plot, replay
+from .run_commands import run_sweep
+from .store_commands import explore, plot, replay
 
 
 def describe(model: str) -> None:
     """List a model's parameters, with their defaults and limits, and its own observers."""
-    from sweep.request.loading import load_model
+    from sweep.request.sources.model_loading import load_model
 
     from . import reports
 
@@ -23,7 +23,7 @@ def status(store: str) -> None:
     """Say how much of a store is done, and what its cluster's tasks are doing. For a fit, print its report."""
     from sweep.cluster.slurm import queued
     from sweep.cluster.task import stall_note
-    from sweep.store.notes import CallNotes
+    from sweep.store.call_info import CallNotes
     from sweep.store.reading import Store
 
     from . import reports

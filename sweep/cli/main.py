@@ -9,7 +9,7 @@ from typing import Any
 from sweep.kernels.errors import SweepError, SweepWarning
 
 from .commands import COMMANDS
-from .computing import filling, through_hydra
+from .run_commands import filling, through_hydra
 
 
 def _asks_for_help(arguments: list[str], config_dir: str | None) -> bool:
@@ -20,18 +20,18 @@ def _asks_for_help(arguments: list[str], config_dir: str | None) -> bool:
 def _dispatch(arguments: list[str]) -> None:
     import inspect
 
-    from . import listing, overrides
+    from . import help_text, overrides
 
     if arguments and arguments[0] in COMMANDS:
         command = COMMANDS[arguments[0]]
         try:
             inspect.signature(command).bind(*arguments[1:])
         except TypeError as error:
-            usage = next(line for line in listing.USAGE.splitlines() if f"sweep {arguments[0]}" in line)
+            usage = next(line for line in help_text.USAGE.splitlines() if f"sweep {arguments[0]}" in line)
             raise SweepError(f"Use it as: {' '.join(usage.split())}") from error
         command(*arguments[1:])
     elif _asks_for_help(arguments, overrides.config_dir(arguments)):
-        print(listing.listing(overrides.config_dir(arguments)))
+        print(help_text.listing(overrides.config_dir(arguments)))
     else:
         through_hydra(arguments)
 

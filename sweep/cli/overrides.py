@@ -16,10 +16,10 @@ from hydra.errors import HydraException
 
 from sweep import limits
 from sweep.kernels.errors import SweepError, unknown
-from sweep.request import experiments
-from sweep.request.config_source import check_expansion, quoted, search_override
 from sweep.request.keys import KEYS
-from sweep.request.yaml_files import is_text, scalar
+from sweep.request.sources import experiments
+from sweep.request.sources.config_source import check_expansion, quoted, search_override
+from sweep.request.sources.yaml_files import is_text, scalar
 
 _GROUPS = ("experiment", "cluster")
 _TAKE_A_VALUE = (

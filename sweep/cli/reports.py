@@ -6,15 +6,15 @@ from typing import Any
 
 import xarray as xr
 
-from sweep.analysis.answers import threshold_flags
+from sweep.analysis.unresolved_cells import threshold_flags
 from sweep.kernels.model import Model
 from sweep.limits import in_words
 from sweep.request.observers.catalogue import NAMES
-from sweep.store.notes import CallNotes
+from sweep.store.call_info import CallNotes
 from sweep.store.reading import resume_command
 from sweep.store.variables import RISK_TIME, count_statuses, extent, runs_per_unit, stored_request
 
-from .listing import table
+from .help_text import table
 
 _LARGE_PART = 0.15  # of the width of an interval
 

@@ -19,14 +19,14 @@ from sweep.engine.devices import find_devices
 from sweep.engine.extending import extend_store, growth
 from sweep.engine.plan import Plan
 from sweep.engine.progress import progress
+from sweep.engine.result_layout import skeleton
 from sweep.engine.resuming import resume
-from sweep.engine.skeleton import skeleton
 from sweep.kernels.errors import SweepError, require
-from sweep.request.execution import Execution
-from sweep.request.loading import UNNAMED
-from sweep.request.profiles import Profile, one_line, read_profile
+from sweep.request.options.cluster_profiles import Profile, one_line, read_profile
+from sweep.request.options.execution import Execution
+from sweep.request.sources.model_loading import UNNAMED
+from sweep.store.call_info import CallNotes
 from sweep.store.comparing import accept
-from sweep.store.notes import CallNotes
 from sweep.store.reading import Store, read_metadata
 from sweep.store.writing import existing, remove
 

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from sweep.kernels.runtime import compiler
-from sweep.kernels.runtime.listing import Listing
 from sweep.kernels.runtime.loop import SHOWN_RUNS, Buffers, advance
+from sweep.kernels.runtime.run_indexing import Listing
 from sweep.kernels.runtime.trees import Tree
 
+from .batch_sizes import Sizes
 from .kernel import Kernel
-from .links import on
 from .plan import Plan
-from .sizes import Sizes
+from .transfers import on
 
 _KEPT = 64  # compiled kernels
 

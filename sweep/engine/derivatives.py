@@ -12,10 +12,10 @@ from sweep.kernels.elements import locate_param
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
-from sweep.kernels.runtime.stepping.differentiating import Derivatives, Direction, Wanted
+from sweep.kernels.runtime.stepping.autodiff import Derivatives, Direction, Wanted
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
-from sweep.kernels.runtime.tracing.jumps import may_make_a_run_jump, sets_a_threshold
+from sweep.kernels.runtime.tracing.discontinuities import may_make_a_run_jump, sets_a_threshold
 from sweep.request.checked import Request
 from sweep.request.observers.context import MOST_KEPT, Observer, Smooth
 from sweep.request.observers.growth import RATE

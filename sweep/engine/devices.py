@@ -13,7 +13,7 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime.jax_internals import synchronous_cpu
 from sweep.resources import cores
 
-from .plugins import failure_to_initialise, in_one_line, mismatch_of_versions
+from .cuda_plugin import failure_to_initialise, in_one_line, mismatch_of_versions
 
 _THREADS_A_GPU = 2  # one keeps it busy while the other writes
 

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from sweep.kernels.errors import SweepError
+from sweep.request.axes.design import Axis, Design, Earlier, ranks, renumber
 from sweep.request.checked import Request
-from sweep.request.design import Axis, Design, Earlier, ranks, renumber
 from sweep.request.keys import MOST_EXTENSIONS
 from sweep.request.validating import read_request
 from sweep.store.comparing import accept, compare, request_of
 from sweep.store.format import with_maker
-from sweep.store.growing import enlarge, locked
 from sweep.store.reading import Store
+from sweep.store.resizing import enlarge, locked
 from sweep.store.writing import existing
 
 from .devices import Devices
 from .plan import Plan, make_plan
+from .result_layout import skeleton
 from .resuming import Resumed, resume
-from .skeleton import skeleton
 
 _GROWING = ("grid", "sample", "replicates")  # the keys that may change
 

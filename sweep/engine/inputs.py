@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike
 from sweep import limits
 from sweep.kernels.elements import declared
 from sweep.kernels.model import Model
+from sweep.kernels.runtime.parameter_supply import Nudges, SeriesTable, no_nudges
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
-from sweep.kernels.runtime.supply import Nudges, SeriesTable, no_nudges
+from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
-from sweep.request.forcing import Forcing
 
 
 def _stream(series: Forcing) -> int:

@@ -8,10 +8,10 @@ import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
 
-from .kept import Job
 from .plan import Plan
 from .readout import Columns
-from .stretches import Stretches
+from .run_ranges import Stretches
+from .sweep_kinds import Job
 
 
 class Sink(Protocol):

@@ -13,9 +13,9 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.filtering.particles import Filter, run_filter
 from sweep.kernels.runtime.loop import Batch, Unfinished
+from sweep.kernels.runtime.parameter_supply import Supply
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs
-from sweep.kernels.runtime.supply import Supply
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import sketching

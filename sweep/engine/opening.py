@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from sweep.request.execution import Execution
+from sweep.request.options.execution import Execution
 from sweep.store.comparing import accept, default_stem, own_path
 from sweep.store.memory import InMemory
 from sweep.store.reading import Store
@@ -13,8 +13,8 @@ from . import placement
 from .devices import Devices, find_devices
 from .extending import extend_store, growth
 from .plan import Plan
+from .result_layout import skeleton
 from .resuming import resume
-from .skeleton import skeleton
 
 
 class Opened(NamedTuple):

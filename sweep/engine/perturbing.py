@@ -14,8 +14,8 @@ import numpy as np
 
 from sweep.kernels.elements import declared
 from sweep.kernels.model import Param, Params, State
+from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
-from sweep.request.forcing import Forcing
 
 # Parameters that are added to the model: the relative change in the starting values that are whole numbers, and in
 # the others.

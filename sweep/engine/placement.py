@@ -7,9 +7,9 @@ The bounds are estimates from the rates of a CPU and the cost of a launch. They 
 from collections.abc import Mapping
 from typing import Any
 
+from .batch_sizes import FILTERS_AT_ONCE
 from .devices import Preference
 from .plan import Plan
-from .sizes import FILTERS_AT_ONCE
 
 # Bytes that are stepped side by side. A GPU takes some 5 microseconds to launch a step, however few runs are in it,
 # and in that time eight cores step about this many.

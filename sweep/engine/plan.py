@@ -12,30 +12,30 @@ import numpy as np
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.kernels.runtime.history_size import PastSize
 from sweep.kernels.runtime.observers.reducers import Moment, Recorder, Reducer
-from sweep.kernels.runtime.past_size import PastSize
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.system import Watch
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.noise import noise_of
+from sweep.kernels.runtime.tracing.noise_parameters import noise_of
 from sweep.kernels.runtime.tracing.traces import TracedModel, sketching
 from sweep.kernels.runtime.trees import Tree
+from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
-from sweep.request.delays import past_size
-from sweep.request.forcing import Forcing
-from sweep.request.likelihoods import OBSERVER
+from sweep.request.counts.likelihoods import OBSERVER
 from sweep.request.observers.catalogue import Context, Observer, read_observer
 from sweep.request.observers.likelihood import log_likelihood
+from sweep.request.options.delays import past_size
 from sweep.store.chunking import Chunking
 from sweep.store.format import Layout
 
+from .batch_sizes import cpu_sizes, narrow_tile_for
 from .derivatives import plan_derivatives
 from .inputs import common_inputs, for_runs
-from .kept import Kept, kind_of
 from .kernel import Kernel, Structure, first_system, structures_of, trace_kernel
 from .readout import PART_BYTES, Readout
-from .sizes import cpu_sizes, narrow_tile_for
+from .sweep_kinds import Kept, kind_of
 
 # Parts must be enough to share out and to lose little in a crash, and few enough for a file quota.
 _FEWEST_PARTS = 64

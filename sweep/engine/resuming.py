@@ -15,7 +15,7 @@ from sweep.store.variables import RISK_TIME, narrow_tile_of
 
 from .devices import Devices
 from .plan import Plan, make_plan
-from .skeleton import skeleton
+from .result_layout import skeleton
 from .spot_check import spot_check
 
 

@@ -17,8 +17,8 @@ from .devices import Devices
 from .differentiating import worker_for
 from .jobs import Sink, fill
 from .plan import Plan, precision_scope
+from .run_ranges import Stretches
 from .statistics.subtotals import Subtotals
-from .stretches import Stretches
 from .threads import run_threads
 from .worker import Tally, Worker
 

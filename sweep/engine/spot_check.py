@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.elements import declared
+from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
-from sweep.request.forcing import Forcing
 
 from .devices import Devices
 from .differentiating import worker_for

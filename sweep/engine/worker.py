@@ -12,24 +12,24 @@ import numpy as np
 
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.loop import Batch, Buffers
+from sweep.kernels.runtime.parameter_supply import Nudges
 from sweep.kernels.runtime.statuses import CAUSE, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
-from sweep.kernels.runtime.supply import Nudges
 from sweep.resources import cores
 from sweep.store.variables import STATUSES
 
+from .batch_sizes import Sizes, cpu_sizes, gpu_sizes, host_memory_of, memory_of
 from .compiling import CompiledKernel, buffer_shapes, compiled
 from .devices import is_out_of_memory, on_the_cpu
 from .kernel import Kernel, Structure
-from .links import Bus, SharedMemory
 from .plan import Plan, precision_scope
-from .sizes import Sizes, cpu_sizes, gpu_sizes, host_memory_of, memory_of
+from .run_ranges import Stretches
 from .statistics import on_host
 from .statistics.on_device import Reducer
 from .statistics.subtotals import Kind, Subtotals
-from .stretches import Stretches
 from .threads import Cancelled
+from .transfers import Bus, SharedMemory
 
 _MOST_COMPILERS = 8  # beyond that, they would wait for their turn to trace
 _PACKING = 5  # steps' worth of work that it takes to pack a run that goes on

@@ -9,8 +9,8 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import SweepError, require
 from sweep.kernels.model import Model
-from sweep.request.execution import read_path
 from sweep.request.keywords import suggesting
+from sweep.request.options.execution import read_path
 
 from .source import Source
 from .views import View, dimensions, frame, sampled

@@ -14,7 +14,7 @@ from sweep.analysis.replay import Replayer
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.store import reading
-from sweep.store.notes import CallNotes
+from sweep.store.call_info import CallNotes
 from sweep.store.variables import extent, stored_request
 from sweep.store.zarr_files import METADATA
 

@@ -16,14 +16,14 @@ import xarray as xr
 from sweep import __version__
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.runtime.digests import digest
-from sweep.request.figures import ROLES, read_spec
 from sweep.request.keywords import given, suggesting, unset
+from sweep.request.options.figures import ROLES, read_spec
 from sweep.store.descriptions import with_own_attrs
 from sweep.store.reading import as_dataset
 from sweep.store.zarr_files import METADATA
 
+from .drawing_process import share_out
 from .options import Drawn, in_words
-from .pool import share_out
 
 _FORMATS = ("png", "pdf")
 # A result that is not a sweep has one kind of figure. These are the variables that show which.

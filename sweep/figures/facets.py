@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.analysis.selecting import matches
-from sweep.request.figures import ROLES
+from sweep.request.options.figures import ROLES
 from sweep.store.variables import stored_request
 
 from . import bars, maps, plots

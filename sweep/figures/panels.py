@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from sweep import values as read
-from sweep.analysis.answers import threshold_flags
 from sweep.analysis.selecting import select
+from sweep.analysis.unresolved_cells import threshold_flags
 from sweep.kernels.errors import SweepError
-from sweep.request.figures import ROLES
+from sweep.request.options.figures import ROLES
 from sweep.store.descriptions import ANCILLARY
 from sweep.store.variables import count_statuses, events, meanings, pick
 

@@ -12,26 +12,26 @@ import xarray as xr
 
 from sweep.engine import cache, placement
 from sweep.engine.devices import Devices, find_devices, on_the_cpu
-from sweep.engine.skeleton import provenance
+from sweep.engine.result_layout import provenance
 from sweep.figures import save_figures
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.digests import digest
 from sweep.kernels.runtime.tracing.counts import reads_a_count
+from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.jumps import reads_the_time
 from sweep.kernels.runtime.tracing.traces import TracedModel
-from sweep.request import experiments
-from sweep.request.censuses import start_doubt
-from sweep.request.execution import Storing, read_execution
-from sweep.request.figures import read_figures
-from sweep.request.forcing import Forcing
+from sweep.request.axes.forcing import Forcing
+from sweep.request.counts.censuses import start_doubt
+from sweep.request.counts.summed_outputs import warnings_of_outputs
+from sweep.request.counts.totals import empty_rows_matter, warnings_of_gaps
 from sweep.request.keywords import given, suggesting, unset
-from sweep.request.overlay import overlay
-from sweep.request.summed_outputs import warnings_of_outputs
-from sweep.request.totals import empty_rows_matter, warnings_of_gaps
+from sweep.request.options.execution import Storing, read_execution
+from sweep.request.options.figures import read_figures
+from sweep.request.sources import experiments
+from sweep.request.sources.overlay import overlay
+from sweep.store.call_info import CallNotes
 from sweep.store.comparing import accept, compare, default_stem, own_path
-from sweep.store.notes import CallNotes
 from sweep.store.reading import Store
 from sweep.store.writing import create, existing
 from sweep.verification.sweeps import verify as verify_plan

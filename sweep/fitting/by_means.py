@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.errors import require
-from sweep.kernels.runtime.tracing.noise import noise_of
+from sweep.kernels.runtime.tracing.noise_parameters import noise_of
 
 from . import optimise, result, staircases
 from .batches import Batches

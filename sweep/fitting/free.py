@@ -11,7 +11,7 @@ from sweep import values as read
 from sweep.kernels.elements import element_name, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
-from sweep.request.parameters import ValueReader
+from sweep.request.axes.parameters import ValueReader
 
 from .priors import Prior, read_prior
 

@@ -17,18 +17,18 @@ from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.ode import sensitivities
 from sweep.kernels.runtime.filtering import densities
-from sweep.kernels.runtime.past_size import PastSize
+from sweep.kernels.runtime.history_size import PastSize
+from sweep.kernels.runtime.parameter_supply import SeriesTable, Supply, bind
 from sweep.kernels.runtime.stepping.predict import Predicted, predict
-from sweep.kernels.runtime.supply import SeriesTable, Supply, bind
 from sweep.kernels.runtime.system import Checked, System
-from sweep.kernels.runtime.tracing import jumps
+from sweep.kernels.runtime.tracing import discontinuities
 from sweep.kernels.runtime.tracing.calls import call, forward_derivatives
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import TracedModel
-from sweep.request.delays import past_size
-from sweep.request.design import Axis
-from sweep.request.forcing import Forcing, as_plain
-from sweep.request.likelihoods import Errors
+from sweep.request.axes.design import Axis
+from sweep.request.axes.forcing import Forcing, as_plain
+from sweep.request.counts.likelihoods import Errors
+from sweep.request.options.delays import past_size
 
 from .bounds import Bounds, log_prior
 from .free import Free
@@ -356,14 +356,16 @@ def _identified(problem: Problem, start: np.ndarray, data: Data) -> Problem:
     )
     model = problem.traced if identity.opaque else (code, *problem.traced.faults)
     names = [name.partition("[")[0] for name in request.free]
-    with_thresholds = [column for column, name in enumerate(names) if jumps.sets_a_threshold(problem.traced, name)]
+    with_thresholds = [
+        column for column, name in enumerate(names) if discontinuities.sets_a_threshold(problem.traced, name)
+    ]
     stops_between_steps = bool(request.model.stop) and Dynamics(request.model, by_means=True).finds_events
     return replace(
         problem,
         identity=identity,
         key=(model, settings),
         thresholds=tuple(np.flatnonzero(np.isin(problem.column_of_each, with_thresholds)).tolist()),
-        moves_a_switch=stops_between_steps or jumps.move_a_switch(problem.traced, names),
+        moves_a_switch=stops_between_steps or discontinuities.move_a_switch(problem.traced, names),
     )
 
 

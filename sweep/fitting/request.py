@@ -11,15 +11,15 @@ from sweep import values as read
 from sweep.kernels.elements import locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.request.censuses import check_dt, read_lead, with_checked_inputs
-from sweep.request.checks import check_rules
-from sweep.request.design import Axis, Design
-from sweep.request.forcing import Calendar, Forcing, as_plain
-from sweep.request.likelihoods import MOST_PARTICLES, TRANSFORMS, Errors, read_counts
-from sweep.request.loading import load_model
-from sweep.request.parameters import ValueReader, check_series, merge
-from sweep.request.timing import timing, with_timing
-from sweep.request.totals import Schedule, adds_to_total
+from sweep.request.axes.design import Axis, Design
+from sweep.request.axes.forcing import Calendar, Forcing, as_plain
+from sweep.request.axes.parameters import ValueReader, check_series, merge
+from sweep.request.axes.value_checks import check_rules
+from sweep.request.counts.censuses import check_dt, read_lead, with_checked_inputs
+from sweep.request.counts.likelihoods import MOST_PARTICLES, TRANSFORMS, Errors, read_counts
+from sweep.request.counts.totals import Schedule, adds_to_total
+from sweep.request.options.timing import timing, with_timing
+from sweep.request.sources.model_loading import load_model
 from sweep.tables.layouts import names_its_series
 from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
 from sweep.tables.times import OPTIONS as TIME_OPTIONS

@@ -10,13 +10,13 @@ import xarray as xr
 
 from sweep.kernels.elements import locate, take
 from sweep.kernels.model import State
-from sweep.plain.delays import Past
-from sweep.plain.rates import Unsolved
-from sweep.plain.rounding import Rounding
-from sweep.plain.run import PlainRun
-from sweep.plain.stepping import step
-from sweep.plain.totals import Total, added_up, output_at_a_census
-from sweep.request.forcing import Forcing
+from sweep.reference.delays import Past
+from sweep.reference.rates import Unsolved
+from sweep.reference.rounding import Rounding
+from sweep.reference.run import PlainRun
+from sweep.reference.stepping import step
+from sweep.reference.totals import Total, added_up, output_at_a_census
+from sweep.request.axes.forcing import Forcing
 from sweep.verification.agreement import Difference, first_difference
 
 from .batches import Batches

@@ -5,13 +5,13 @@ from typing import Any
 
 from sweep.kernels.model import Model
 
-from .derivatives import AskedDerivatives
-from .design import Design
-from .forcing import Forcing, as_plain
-from .from_fits import FittedNoise
-from .likelihoods import Filtering
-from .questions import Search, Target
-from .timing import timing
+from .axes.design import Design
+from .axes.fit_draws import FittedNoise
+from .axes.forcing import Forcing, as_plain
+from .counts.likelihoods import Filtering
+from .options.adaptive import Search, Target
+from .options.derivatives import AskedDerivatives
+from .options.timing import timing
 
 
 @dataclass(frozen=True)

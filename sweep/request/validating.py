@@ -11,21 +11,21 @@ from sweep.kernels.elements import locate_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 
+from .axes.cartesian_product import check_overlaps, check_runs, read_grid, read_grown_from
+from .axes.design import Design
+from .axes.fit_draws import FittedNoise, held_in_fit, steady_inputs
+from .axes.forecasts import Forecast, from_state
+from .axes.parameters import ValueReader, check_series, merge
+from .axes.sampling import read_sample, sample_spec
+from .axes.value_checks import check_float32, check_rules
 from .checked import Request
-from .checks import check_float32, check_rules
-from .crossing import check_overlaps, check_runs, read_grid, read_grown_from
-from .derivatives import read_derivatives
-from .design import Design
-from .figures import read_figures
-from .forecasts import Forecast, from_state
-from .from_fits import FittedNoise, held_in_fit, steady_inputs
+from .counts.likelihoods import OBSERVER, Filtering, read_observer
 from .keys import KEYS, MOST_STEPS
-from .likelihoods import OBSERVER, Filtering, read_observer
-from .loading import load_model
-from .parameters import ValueReader, check_series, merge
-from .questions import read_replicates, read_search, with_observers
-from .sampling import read_sample, sample_spec
-from .timing import with_timing
+from .options.adaptive import read_replicates, read_search, with_observers
+from .options.derivatives import read_derivatives
+from .options.figures import read_figures
+from .options.timing import with_timing
+from .sources.model_loading import load_model
 
 _USUAL_QUANTILES = [0.025, 0.5, 0.975]
 

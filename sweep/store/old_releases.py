@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.lanes.convolving import mixes_runs
-from sweep.kernels.runtime.noting import draw_p
 from sweep.kernels.runtime.tracing.traces import TracedModel
+from sweep.kernels.runtime.tracing_rng import draw_p
 
 from .format import makers
 from .reading import Store

@@ -17,9 +17,9 @@ import xarray as xr
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
 from . import units, zarr_files
+from .call_info import CallNotes
 from .chunking import Chunking
 from .format import FORMAT_VERSION, seal
-from .notes import CallNotes
 from .snapshot import Snapshot
 from .variables import NO_LABEL, count_runs, count_statuses, extent, runs_per_unit
 from .zarr_files import Form

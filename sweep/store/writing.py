@@ -17,8 +17,8 @@ from sweep.kernels.errors import SweepError
 from sweep.limits import in_words
 
 from . import zarr_files
-from .drafting import fill_draft
 from .format import SMALLER, Layout, with_maker
+from .initial_files import fill_draft
 from .reading import Store, finish_swap, read_metadata, swap_places
 from .syncing import sync, sync_tree
 from .variables import Column

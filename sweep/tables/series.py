@@ -14,11 +14,11 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
 from . import times as timing
-from .clocks import Clock, find_clock
 from .files import fold
 from .headers import OPTIONS, read_table
 from .layouts import TIME, Layout, times_across
 from .table import CODE_PAGE_HINT, NumberCells, Table
+from .time_steps import Clock, find_clock
 from .times import Times, read_times
 
 # The options that describe a table.

@@ -9,8 +9,8 @@ import numpy as np
 from sweep.kernels.elements import element_name
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
-from sweep.plain.rates import Unsolved
-from sweep.plain.rounding import TRIALS, Rounding, limits
+from sweep.reference.rates import Unsolved
+from sweep.reference.rounding import TRIALS, Rounding, limits
 
 _ULPS = 100  # within which values agree, with no more said
 _SOLVERS_ERROR = 20  # times rtol, likewise

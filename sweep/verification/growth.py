@@ -7,9 +7,9 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
 from sweep.kernels.runtime.observers.growth.varying import GrowthMemory
-from sweep.plain import growth
-from sweep.plain.rounding import limits
-from sweep.plain.run import PlainRun
+from sweep.reference import growth
+from sweep.reference.rounding import limits
+from sweep.reference.run import PlainRun
 
 _MOST_CLASSES = 16  # for which the plain path builds the whole matrix
 _ULPS = 1000

@@ -8,9 +8,9 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.reducers import Moment
 from sweep.kernels.runtime.system import System, Watch
-from sweep.plain import partition
-from sweep.plain.rounding import limits
-from sweep.plain.run import PlainRun
+from sweep.reference import partition
+from sweep.reference.rounding import limits
+from sweep.reference.run import PlainRun
 
 from .growth import Comparison
 

@@ -15,21 +15,21 @@ from scipy.linalg import expm
 from sweep.engine.kernel import Kernel
 from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import Batch
-from sweep.kernels.runtime.observers.disturbance import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.equilibria import Equilibria, points_of
 from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
 from sweep.kernels.runtime.observers.partition import Partition
+from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.reducers import Recorder, Reducer, TimeTo
 from sweep.kernels.runtime.statuses import CAUSE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import is_finite
-from sweep.plain import equilibria, observers, stepping
-from sweep.plain.between import Curve, Visits
-from sweep.plain.observers import History, Seen
-from sweep.plain.rounding import Rounding, limits
-from sweep.plain.run import PlainRun
-from sweep.plain.stepping import Stepped
+from sweep.reference import equilibria, observers, stepping
+from sweep.reference.observers import History, Seen
+from sweep.reference.rounding import Rounding, limits
+from sweep.reference.run import PlainRun
+from sweep.reference.stepping import Stepped
+from sweep.reference.within_step import Curve, Visits
 
 from . import growth, partition
 from .agreement import first_difference

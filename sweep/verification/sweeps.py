@@ -14,22 +14,22 @@ import numpy as np
 from sweep.engine.devices import Devices, on_the_cpu
 from sweep.engine.kernel import Structure
 from sweep.engine.plan import Plan, precision_scope, trace_plan
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 from sweep.engine.worker import Worker
 from sweep.kernels.runtime.loop import SHOWN_RUNS
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.trees import Tree
-from sweep.plain.filter import log_likelihood
-from sweep.plain.rates import Unsolved
-from sweep.plain.rounding import Rounding
-from sweep.plain.run import PlainRun, key_of
+from sweep.reference.filter import log_likelihood
+from sweep.reference.rates import Unsolved
+from sweep.reference.rounding import Rounding
+from sweep.reference.run import PlainRun, key_of
 from sweep.request.checked import Request
-from sweep.request.likelihoods import OBSERVER
+from sweep.request.counts.likelihoods import OBSERVER
 
 from .agreement import first_difference
-from .choosing import as_assignments, cells_by_structure, values_of_cell
+from .cell_selection import as_assignments, cells_by_structure, values_of_cell
 from .partition import PARTITION_STEPS
 from .refinement import NotConverged, refine
 from .refinement.results import observer_name

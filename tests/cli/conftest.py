@@ -11,7 +11,7 @@ def call(capsys, monkeypatch):
     monkeypatch.setattr("signal.signal", lambda *arguments: None)
     monkeypatch.setattr("sys.argv", ["sweep"])
     monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
-    for module in ("computing", "looking"):
+    for module in ("run_commands", "store_commands"):
         monkeypatch.setattr(f"sweep.cli.{module}.use_compile_cache", lambda: None)
 
     def run(*arguments, code=0):

@@ -13,7 +13,7 @@ import pytest
 
 import sweep
 from sweep.engine.progress import progress
-from sweep.request import experiments
+from sweep.request.sources import experiments
 from tests.conftest import RICKER, ROOT, assert_same_bits, cli, exhaustive_if
 
 

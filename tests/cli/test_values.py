@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.cli import overrides
-from sweep.request import yaml_files
-from sweep.request.overlay import overlay
-from sweep.request.profiles import sbatch_options
+from sweep.request.options.cluster_profiles import sbatch_options
+from sweep.request.sources import yaml_files
+from sweep.request.sources.overlay import overlay
 from tests.conftest import RICKER
 
 HEAD = f"# @package _global_\nmodel: {RICKER[6:]}\n"

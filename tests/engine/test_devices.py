@@ -18,10 +18,10 @@ import sweep
 from examples.ricker import ricker
 from sweep.cli import gpu_check
 from sweep.engine import worker
+from sweep.engine.batch_sizes import Sizes, gpu_sizes
 from sweep.engine.compiling import lower
 from sweep.engine.devices import find_devices
 from sweep.engine.plan import make_plan
-from sweep.engine.sizes import Sizes, gpu_sizes
 from sweep.kernels.runtime import compiler
 from sweep.request.validating import read_request
 from tests.conftest import RICKER, assert_same_bits, cli

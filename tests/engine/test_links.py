@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from sweep.engine.links import Bus, SharedMemory
-from sweep.engine.sizes import Sizes
-from sweep.engine.stretches import Stretches
+from sweep.engine.batch_sizes import Sizes
+from sweep.engine.run_ranges import Stretches
+from sweep.engine.transfers import Bus, SharedMemory
 from sweep.request.validating import read_request
 from tests.toy import stepping
 

@@ -11,7 +11,7 @@ import pytest
 import sweep
 from sweep.engine import plan
 from sweep.engine.statistics.on_device import Reducer
-from sweep.kernels.runtime.ranks import neighbours
+from sweep.kernels.runtime.order_statistics import neighbours
 from tests.conftest import assert_same_bits
 from tests.toy import hazard, stepping
 

@@ -8,7 +8,7 @@ import sweep
 from examples.ricker import ricker
 from sweep.engine import devices, placement
 from sweep.engine.opening import devices_for
-from sweep.request import experiments
+from sweep.request.sources import experiments
 from sweep.runner import prepare
 
 LARGE = {"model": ricker, "replicates": 10**7, "steps": 1000, "observe": ["final"], "summary": True}

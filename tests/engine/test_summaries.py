@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.engine.readout import Readout
+from sweep.engine.run_ranges import Stretches
+from sweep.engine.statistics.moments import Groups, SampleMoments
 from sweep.engine.statistics.quantiles import Quantiles, from_counts
-from sweep.engine.statistics.totals import Groups, SampleMoments
-from sweep.engine.stretches import Stretches
 from tests.conftest import assert_same_bits
 from tests.toy import toy
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import sweep
-from sweep.request.totals import Schedule, adds_to_total, warnings_of_gaps
+from sweep.request.counts.totals import Schedule, adds_to_total, warnings_of_gaps
 from sweep.tables.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")

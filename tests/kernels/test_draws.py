@@ -11,7 +11,7 @@ from scipy import stats
 
 import sweep
 from sweep.kernels.draws import Rng, inversion
-from sweep.kernels.draws.searching import count_below, with_a_chance
+from sweep.kernels.draws.sorted_search import count_below, with_a_chance
 from sweep.kernels.draws.threefry import threefry
 from tests.toy import stepping
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import sweep
 from sweep import runner
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.lanes import elementary, float64, powers
+from sweep.kernels.runtime.lanes import exp_log, expm1_log1p, powers
 from sweep.kernels.runtime.stepping.tile import unrolled
 from tests.conftest import assert_same_bits
 from tests.toy import stepping
@@ -101,7 +101,7 @@ def test_operations_in_a_row(names, seed):
 def test_exp_and_log_are_right_to_the_last_place_and_at_their_edges(name):
     values = np.linspace(-86, 88.7, 10**6)
     values = values if name == "exp" else np.append(np.exp(values), np.linspace(0.5, 2, 10**6))
-    ours, values = jax.jit(getattr(elementary, name)), values.astype(np.float32)
+    ours, values = jax.jit(getattr(exp_log, name)), values.astype(np.float32)
     exact = getattr(np, name)(values.astype(float))
     assert (abs(np.asarray(ours(values)) - exact) <= 1.5 * np.spacing(abs(exact).astype(np.float32))).all()
     edges = np.float32([0, np.inf, -np.inf, np.nan, *([88.73, -200, 1e30] if name == "exp" else [1, -1, -0.0])])
@@ -115,7 +115,7 @@ def test_expm1_and_log1p_are_right_to_two_last_places_and_at_their_edges(name):
     values = np.concatenate([sizes, -sizes[sizes < 1], np.linspace(-45 if name == "expm1" else -0.999, 3, 10**5)])
     edges = np.array([0, np.inf, -np.inf, np.nan, *([709.79, -1e3] if name == "expm1" else [-1, -2])])
     exact = getattr(np, name)(values.astype(np.longdouble))
-    ours = jax.jit(getattr(float64, name))
+    ours = jax.jit(getattr(expm1_log1p, name))
     with jax.enable_x64(True), np.errstate(all="ignore"):
         assert (abs(np.asarray(ours(values)) - exact) <= 2 * np.spacing(abs(exact).astype(float))).all()
         np.testing.assert_array_equal(ours(edges), getattr(np, name)(edges))

@@ -15,7 +15,7 @@ from examples.outbreak import model as sir
 from sweep import Transition
 from sweep.kernels.draws import xoroshiro
 from sweep.kernels.draws.inversion import exponential
-from sweep.kernels.runtime.dynamics.transitions import choosing
+from sweep.kernels.runtime.dynamics.transitions import selection
 
 PRECISIONS = ["float32", pytest.param("float64", marks=pytest.mark.thorough)]
 
@@ -162,14 +162,14 @@ def test_each_transition_gets_its_share_of_the_words_however_small(shape):
     array = np.float32(random.uniform(0, 1, shape) * (random.uniform(0, 1, shape) < 0.7) + (not shape))
     rates = {"array": array, "rare": np.float32(3e-8 * array.sum()), "never": np.float32(0), "last": array.sum()}
     flat = np.concatenate([np.ravel(rate) for rate in rates.values()]).astype(float)
-    fires = jax.jit(jax.vmap(lambda word: choosing.which_fires(rates, np.float32(flat.sum()), word)))
+    fires = jax.jit(jax.vmap(lambda word: selection.which_fires(rates, np.float32(flat.sum()), word)))
     # Each transition's first word, by bisection.
     low, high = np.full(len(flat) + 1, -1), np.full(len(flat) + 1, 2**32 - 1)
     for _ in range(33):
         middle = (low + high + 1) // 2
         has_come = np.asarray(fires(middle.astype(np.uint32))) >= np.arange(len(flat) + 1)
         low, high = np.where(has_come, low, middle), np.where(has_come, middle, high)
-    shares = np.diff(high) / 2**32 * choosing.PADDING
+    shares = np.diff(high) / 2**32 * selection.PADDING
     np.testing.assert_allclose(shares, flat / flat.sum(), rtol=1e-6, atol=2**-31)
     assert not shares[flat == 0].any()
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep import packing
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 from tests.conftest import assert_same_bits
 
 model = sweep.Model(outputs=lambda state, p: {"y": p.x + p.k}, params={"x": 0.0, "k": sweep.Param(0, integer=True)})

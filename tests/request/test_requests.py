@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 import sweep
 from sweep.engine.devices import _gpus
 from sweep.fitting import request as fitting
-from sweep.request.figures import OPTIONS
 from sweep.request.keys import KEYS
+from sweep.request.options.figures import OPTIONS
 from sweep.tables.series import LAYOUT
 
 echo = sweep.Model(

@@ -12,7 +12,7 @@ from scipy import stats
 import sweep
 from sweep.engine.kernel import count_bytes
 from sweep.engine.plan import make_plan
-from sweep.request.overlay import overlay
+from sweep.request.sources.overlay import overlay
 from sweep.request.validating import read_request
 from tests.conftest import assert_same_bits
 from tests.toy import stepping

@@ -8,7 +8,7 @@ import sweep
 from examples.ricker import ricker
 from sweep.engine import readout
 from sweep.store import writing
-from sweep.store.notes import CallNotes
+from sweep.store.call_info import CallNotes
 
 KEYS = {"grid": {"K": [3, 8, 500]}, "steps": 30, "figures": False}
 STORED = {"output": "a.zarr", "extend": True}

@@ -13,7 +13,7 @@ KEYS = {"grid": {"Time": [2, 3]}, "steps": 2, "figures": False}
 
 
 def test_a_disk_that_ignores_case(monkeypatch):
-    monkeypatch.setattr("sweep.store.drafting._ignores_case", lambda draft: True)
+    monkeypatch.setattr("sweep.store.initial_files._ignores_case", lambda draft: True)
     sweep.run(MODEL, **KEYS, output="a.zarr")
     names = [file.name.casefold() for file in Path("a.zarr").iterdir()]
     assert len(names) == len(set(names))

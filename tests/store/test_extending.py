@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.engine.plan import Plan
-from sweep.request.design import Axis, Design
+from sweep.request.axes.design import Axis, Design
 from sweep.store.reading import Store
 from tests.conftest import RICKER, assert_same_bits, cli
 from tests.toy import hazard, toy

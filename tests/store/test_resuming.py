@@ -13,7 +13,7 @@ import zarr
 
 import sweep
 from sweep.engine.plan import Plan
-from sweep.request import sampling
+from sweep.request.axes import sampling
 from tests.conftest import assert_same_bits
 from tests.toy import stepping
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.runtime import compiler
-from sweep.kernels.runtime.dynamics.ode.pieces import Piece
-from sweep.kernels.runtime.dynamics.transitions import choosing, waiting
+from sweep.kernels.runtime.dynamics.ode.interpolants import Piece
+from sweep.kernels.runtime.dynamics.transitions import selection, waiting_times
 from sweep.kernels.runtime.lanes import control, interpreter, rewrites
 
 
@@ -47,7 +47,7 @@ SLIPS = {
     "exp is off by 1e-4": lambda: mock.patch.dict(
         "sweep.kernels.runtime.lanes.interpreter._OWN", exp={"float32": lambda x: jnp.expm1(x) + 1.0001}
     ),
-    "waits are 0.02% long": lambda: mock.patch.object(waiting, "PADDING", 1.0),
-    "the choice is skewed": lambda: mock.patch.object(choosing, "PARTS", 0.97 * 2**31),
+    "waits are 0.02% long": lambda: mock.patch.object(waiting_times, "PADDING", 1.0),
+    "the choice is skewed": lambda: mock.patch.object(selection, "PARTS", 0.97 * 2**31),
     "pieces are straight": lambda: mock.patch.object(Piece, "at", _straight),
 }

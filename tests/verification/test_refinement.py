@@ -13,7 +13,7 @@ import sweep
 from sweep.cli.main import _dispatch
 from sweep.engine.devices import find_devices
 from sweep.kernels.runtime.observers.reducers import Moments
-from sweep.plain import observers
+from sweep.reference import observers
 from sweep.runner import prepare
 from sweep.verification.refinement import NotConverged, refine
 from sweep.verification.refinement.comparing import differences

@@ -11,8 +11,8 @@ import sweep
 from sweep.cli.main import _dispatch
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.filtering import densities
-from sweep.kernels.runtime.observers import disturbance, reducers
-from sweep.request import experiments
+from sweep.kernels.runtime.observers import perturbation, reducers
+from sweep.request.sources import experiments
 from sweep.verification.agreement import Mismatch
 from tests.conftest import ROOT, assert_same_bits, exhaustive_if
 from tests.release.faulty_0_2_0 import fishery, halving, looping
@@ -108,7 +108,7 @@ def test_a_wrong_observer_is_found(compiled_afresh, monkeypatch):
 @pytest.mark.thorough
 def test_a_wrong_invasion_rate_is_found(compiled_afresh, monkeypatch):
     """Its memory holds infinities, as the ends of ranges that are still empty."""
-    monkeypatch.setattr(disturbance, "accumulate", lambda total, value: (total[0] + 1.01 * value, total[1]))
+    monkeypatch.setattr(perturbation, "accumulate", lambda total, value: (total[0] + 1.01 * value, total[1]))
     model = stepping(lambda x, p, t, rng: 2 * x, 1.0)
     with pytest.raises(Mismatch, match="at step 2, in `invasion`"):
         sweep.run(model, steps=9, observe=[{"invasion": {"invader": "x"}}], verify=True)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.faults.marks import Mark, worst
+from sweep.kernels.runtime.faults.taint import Mark, worst
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.contract import counts_in
 from sweep.kernels.runtime.trees import Tree, choose
@@ -27,7 +27,7 @@ from .phase import Moved, Phase, Turn
 from .tangents import ScaledTangent
 from .transitions.exact import Exact
 from .transitions.leap import Leap
-from .transitions.mean import MeanFlow
+from .transitions.mean_field import MeanFlow
 
 __all__ = ["KINDS", "Dynamics", "Moved", "Turn"]
 

@@ -10,21 +10,21 @@ import jax.numpy as jnp
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.marks import Mark, or_zero, worst
-from sweep.kernels.runtime.noting import NotingRng
+from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.calls import call
 from sweep.kernels.runtime.tracing.contract import named_arrays, shaped_rates
 from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.tracing_rng import NotingRng
 from sweep.kernels.runtime.trees import Tree, choose
 
 from .flow import Flow, Notes
-from .ode import solver, spans
-from .ode.past import Lag, Past, ends_per_corner, smoothness_after_a_step
-from .ode.pieces import Piece
-from .ode.spans import Span
-from .ode.with_delays import Delays, DelaySolver, warning_of_a_brief_pulse
+from .ode import interval_arithmetic, solver
+from .ode.delay_solver import Delays, DelaySolver, warning_of_a_brief_pulse
+from .ode.history import Lag, Past, ends_per_corner, smoothness_after_a_step
+from .ode.interpolants import Piece
+from .ode.interval_arithmetic import Span
 from .phase import Moved, Turn
 from .tangents import ScaledTangent
 
@@ -137,7 +137,7 @@ class Delayed(Flow):
 
         states = state | jax.tree.map(between, old, new), jax.tree.map(between, *pasts)
         arguments = jax.lax.stop_gradient((system.values, states, time))
-        return spans.may_jump_a_threshold(self._trace(system, state), *arguments)
+        return interval_arithmetic.may_jump_a_threshold(self._trace(system, state), *arguments)
 
     def _may_switch(
         self, system: System, state: State, flowing: State, slope: State, now: jax.Array, times: Span
@@ -154,7 +154,7 @@ class Delayed(Flow):
             for name in self.model.delays:
                 then = Span(*(self._time_in_history(system, name, time) for time in times.ends))
                 arguments = jax.lax.stop_gradient((first.values, then))
-                answers.append(spans.may_switch(self._trace_history(first, state), *arguments))
+                answers.append(interval_arithmetic.may_switch(self._trace_history(first, state), *arguments))
         return _any(answers)
 
     def _rates_may_jump(self, system: System, state: State, turn: Turn) -> jax.Array | bool:

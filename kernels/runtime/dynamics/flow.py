@@ -9,20 +9,20 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.marks import Mark, worst
-from sweep.kernels.runtime.noting import NotingRng
+from sweep.kernels.runtime.faults.taint import Mark, worst
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.calls import call
 from sweep.kernels.runtime.tracing.contract import named_arrays, shaped_rates
 from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.tracing_rng import NotingRng
 from sweep.kernels.runtime.trees import Tree, choose, fill_holes, largest, with_holes_of
 
-from .ode import fixation, solver, spans, troughs
-from .ode.locating import Watching
+from .ode import fixation, interval_arithmetic, solver, troughs
+from .ode.event_location import Watching
+from .ode.interval_arithmetic import Span
 from .ode.methods import Rates
-from .ode.scaling import Pair, ScalingSolver
-from .ode.spans import Span
+from .ode.scaled_tangents import Pair, ScalingSolver
 from .phase import Moved, Phase, Turn
 from .tangents import ScaledTangent, dot, masked
 
@@ -104,7 +104,7 @@ class Flow(Phase):
         moving = jax.tree.map(over_the_times, self._clocks(system, state), flowing, slope)
         arguments = jax.lax.stop_gradient((system.values, self._as_given(state | moving), times))
         trace = self._trace(system, state)
-        return spans.may_switch(trace, *arguments)
+        return interval_arithmetic.may_switch(trace, *arguments)
 
     def _has_switches(self, system: System, state: State) -> bool:
         flowing = self._flowing(system, state)
@@ -118,7 +118,7 @@ class Flow(Phase):
         """Whether the rates may switch as the state goes from `old` to `new`. None if they never do."""
         between = jax.tree.map(Span.around, old, new)
         arguments = jax.lax.stop_gradient((system.values, self._as_given(state | between), time))
-        return spans.may_jump_a_threshold(self._trace(system, state), *arguments)
+        return interval_arithmetic.may_jump_a_threshold(self._trace(system, state), *arguments)
 
     def _has_thresholds(self, system: System, state: State) -> bool:
         flowing = self._flowing(system, state)

@@ -6,11 +6,11 @@ from jax.extend.core import Literal
 
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.noting import NotingRng
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.calls import call
 from sweep.kernels.runtime.tracing.contract import check_shapes, counts_in, named_arrays
 from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.tracing_rng import NotingRng
 from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
 
 from .phase import Moved, Phase, Turn

@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.faults.marks import Mark
+from sweep.kernels.runtime.faults.taint import Mark
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.trees import Tree
 
-from .between import Lookout, Sightings
 from .tangents import ScaledTangent
+from .within_step import Lookout, Sightings
 
 
 class Turn(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path
-from sweep.kernels.runtime.noting import draw_p
 from sweep.kernels.runtime.statuses import Fault, Status
+from sweep.kernels.runtime.tracing_rng import draw_p
 
 _BAD_ARGUMENTS = {
     "poisson": "a rate below 0",

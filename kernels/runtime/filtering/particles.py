@@ -14,7 +14,7 @@ from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.elements import take
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.marks import or_zero
+from sweep.kernels.runtime.faults.taint import or_zero
 from sweep.kernels.runtime.observers.reducers import Final, Moment, Reducer, accumulate
 from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry, Program

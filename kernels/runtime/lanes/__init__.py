@@ -11,8 +11,8 @@ import jax
 from sweep.kernels.runtime.trees import Tree
 
 from .arrays import Lanes, plain, spread
+from .collectives import share_of_runs, while_any
 from .interpreter import Interpreter, is_known
-from .together import share_of_runs, while_any
 
 __all__ = ["across", "is_known", "share_of_runs", "while_any"]
 

@@ -11,7 +11,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation
 
 from .arrays import Lanes, Value, plain, spread, varies
-from .together import share_of_runs, share_p
+from .collectives import share_of_runs, share_p
 
 _LONG_BRANCH = 16  # operations, from which a CPU skips a branch that no run takes
 

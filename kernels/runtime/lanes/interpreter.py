@@ -12,18 +12,18 @@ from sweep.kernels.runtime.jax_internals import is_roll, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation
 from sweep.kernels.runtime.trees import Tree
 
-from . import convolving, elementary, float64, linear, operations, powers, sorting
+from . import convolving, exp_log, expm1_log1p, linear, operations, powers, sorting
 from .arrays import Rewrite, Value, varies
+from .barriers import Fences, reuse
 from .control import CONTROL, branch_under_vmap
-from .fences import Fences, reuse
 from .rewrites import REDUCERS, REWRITES, helps_a_gpu
 from .scalars import Scalars
 
 _OWN: dict[str, dict[str, Rewrite]] = {  # by operation, and then by precision
-    "exp": {"float32": elementary.exp},
-    "log": {"float32": elementary.log},
-    "expm1": {"float64": float64.expm1},
-    "log1p": {"float64": float64.log1p},
+    "exp": {"float32": exp_log.exp},
+    "log": {"float32": exp_log.log},
+    "expm1": {"float64": expm1_log1p.expm1},
+    "log1p": {"float64": expm1_log1p.log1p},
 }
 # For these, XLA on a CPU takes one run at a time, or calls a library that does.
 _IN_ANY_LAYOUT = {"sort": sorting.sort, "conv_general_dilated": convolving.convolution}  # even if the runs come first

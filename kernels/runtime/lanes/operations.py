@@ -10,7 +10,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Equation
 
 from .arrays import Lanes, Value, plain, shape_of, spread, varies
-from .together import share_p
+from .collectives import share_p
 
 ELEMENTWISE = set(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj convert_element_type copy

@@ -14,23 +14,23 @@ import numpy as np
 
 from sweep.kernels.draws.inversion import polynomial
 
-from . import elementary, float64
-from .elementary import nearest_whole
+from . import exp_log, expm1_log1p
+from .exp_log import nearest_whole
 
 _ENDLESS = 2.0**90  # stands for the logarithm of 0 or of infinity, and gives no NaN in a product with 0
-_TWICE_EXP2 = tuple(coefficient * math.log(2) ** (6 - i) for i, coefficient in enumerate(elementary.TWICE_EXP))
+_TWICE_EXP2 = tuple(coefficient * math.log(2) ** (6 - i) for i, coefficient in enumerate(exp_log.TWICE_EXP))
 
 
 def _exp2_in_float32(k: jax.Array, r: jax.Array) -> jax.Array:
-    return polynomial(_TWICE_EXP2, r) * elementary.half_of_two_to(k)
+    return polynomial(_TWICE_EXP2, r) * exp_log.half_of_two_to(k)
 
 
 def _exp2_in_float64(k: jax.Array, r: jax.Array) -> jax.Array:
-    return 2 * jnp.exp(r * math.log(2)) * float64.half_of_two_to(k)
+    return 2 * jnp.exp(r * math.log(2)) * expm1_log1p.half_of_two_to(k)
 
 
 def _split_float64(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    n, near_one = float64.split(x)
+    n, near_one = expm1_log1p.split(x)
     return n, jnp.log(near_one)
 
 
@@ -42,7 +42,7 @@ class _Precision(NamedTuple):
 
 
 PRECISIONS = {
-    np.dtype("float32"): _Precision(elementary.split, _exp2_in_float32, np.int32, 2.0**34),
+    np.dtype("float32"): _Precision(exp_log.split, _exp2_in_float32, np.int32, 2.0**34),
     np.dtype("float64"): _Precision(_split_float64, _exp2_in_float64, np.int64, 2.0**66),
 }
 

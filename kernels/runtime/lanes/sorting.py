@@ -14,7 +14,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from sweep.kernels.runtime.jaxprs import Equation
-from sweep.kernels.runtime.ordering import decoded, encoded, sort_key
+from sweep.kernels.runtime.radix_keys import decoded, encoded, sort_key
 
 from .arrays import Rewrite, Value, shape_of, varies
 

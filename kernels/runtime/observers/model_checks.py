@@ -10,8 +10,8 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 
-from .rarity import Probe
-from .rarity.ladder import rounding
+from .low_density import Probe
+from .low_density.ladder import rounding
 from .reducers import Moment
 
 _ROUNDINGS = {"round", "floor", "ceil"}

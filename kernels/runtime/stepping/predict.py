@@ -11,12 +11,12 @@ from sweep.kernels.elements import first_element, locate, take
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
-from sweep.kernels.runtime.dynamics.between import Sightings
-from sweep.kernels.runtime.faults.marks import or_zero
+from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.faults.taint import or_zero
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.trees import Tree, choose, is_finite
 
-from .lookout import Observers
+from .event_detector import Observers
 from .totals import Reader, Totals, first_totals, next_totals
 
 

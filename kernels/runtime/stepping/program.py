@@ -13,17 +13,17 @@ from sweep.kernels.draws.threefry import Key
 from sweep.kernels.elements import take
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Moved, Turn
-from sweep.kernels.runtime.dynamics.between import Sightings
-from sweep.kernels.runtime.faults.marks import Mark
+from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.faults.taint import Mark
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Moment, Recorder, Reducer, TimeTo
+from sweep.kernels.runtime.parameter_supply import PREPARING, Supply, bind, prepare
 from sweep.kernels.runtime.statuses import Status
-from sweep.kernels.runtime.supply import PREPARING, Supply, bind, prepare
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, choose, is_finite
 
-from .held import warning_of_a_held_state
-from .lookout import Observers
+from .event_detector import Observers
+from .stopped_states import warning_of_a_held_state
 
 
 class Carry(NamedTuple):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
+from sweep.kernels.runtime.parameter_supply import Nudges, SeriesTable, Supply
 from sweep.kernels.runtime.statuses import Status
-from sweep.kernels.runtime.supply import Nudges, SeriesTable, Supply
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.trees import choose
 

@@ -10,7 +10,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import is_roll
 from sweep.kernels.runtime.jaxprs import Code, Variable
 
-from .jumps import with_what_is_prepared
+from .discontinuities import with_what_is_prepared
 from .linearity import Degree, degrees_in
 from .traces import Trace, TracedModel
 

@@ -15,8 +15,8 @@ from jax.extend.core import Literal
 
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.finding import went_wrong
-from sweep.kernels.runtime.faults.marks import (
+from sweep.kernels.runtime.faults.detection import went_wrong
+from sweep.kernels.runtime.faults.taint import (
     Mark,
     Marked,
     for_each_element,
@@ -27,8 +27,8 @@ from sweep.kernels.runtime.faults.marks import (
     worst,
 )
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path, Variable
-from sweep.kernels.runtime.noting import draw_p, make_draw
 from sweep.kernels.runtime.statuses import Status, status_of
+from sweep.kernels.runtime.tracing_rng import draw_p, make_draw
 
 from .ties import PICKS, one_sided
 

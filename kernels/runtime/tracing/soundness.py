@@ -19,11 +19,11 @@ import numpy as np
 
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.finding import find_faults
+from sweep.kernels.runtime.faults.detection import find_faults
 from sweep.kernels.runtime.jax_internals import is_authors
 from sweep.kernels.runtime.jaxprs import Code, Path
-from sweep.kernels.runtime.noting import NotingRng, draw_p
 from sweep.kernels.runtime.statuses import Fault
+from sweep.kernels.runtime.tracing_rng import NotingRng, draw_p
 from sweep.kernels.runtime.trees import Tree
 
 from .calls import file_of, name_of

@@ -13,13 +13,13 @@ import numpy as np
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
-from sweep.kernels.runtime.faults.finding import find_open_loops
-from sweep.kernels.runtime.faults.marks import Mark, Marked, overall
+from sweep.kernels.runtime.faults.detection import find_open_loops
+from sweep.kernels.runtime.faults.taint import Mark, Marked, overall
+from sweep.kernels.runtime.history_size import PastSize
 from sweep.kernels.runtime.jax_internals import is_roll
 from sweep.kernels.runtime.jaxprs import Code, Path
-from sweep.kernels.runtime.noting import draw_p
-from sweep.kernels.runtime.past_size import PastSize
 from sweep.kernels.runtime.statuses import CAUSE, Fault
+from sweep.kernels.runtime.tracing_rng import draw_p
 from sweep.kernels.runtime.trees import Tree
 
 from .calls import file_of

@@ -13,17 +13,17 @@ import numpy as np
 
 from sweep.engine.derivatives import MOST_DIFFERENCED
 from sweep.engine.plan import Plan
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 from sweep.engine.worker import Tally, Worker
 from sweep.kernels.runtime.loop import Batch
+from sweep.kernels.runtime.parameter_supply import Nudges
 from sweep.kernels.runtime.statuses import Status
-from sweep.kernels.runtime.supply import Nudges
 from sweep.request.observers.context import count_doubts
 from sweep.request.observers.growth import RATE, overflow_warning
 
 from . import differences
+from .base_points import Points
 from .checking import passes_the_check
-from .points import Points
 
 __all__ = ["worker_for"]
 

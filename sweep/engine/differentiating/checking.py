@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .points import Points, Rerun
+from .base_points import Points, Rerun
 
 _STEP = 1e-3  # a share of each parameter's scale
 _SLACK = 0.02  # of the slopes, as where the result has an inflection

@@ -12,8 +12,8 @@ import numpy as np
 from sweep.request.checked import Request
 from sweep.request.observers.growth import RATE
 
-from .lines import Line
-from .points import RESOLVED, Points, Rerun
+from .base_points import RESOLVED, Points, Rerun
+from .perturbed_runs import Line
 from .scales import Pilots
 from .stencils import SHORTEST_STEP, Differences, take_differences
 from .truncation import shortened, warnings_of_long_steps

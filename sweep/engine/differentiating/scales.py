@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.engine.stretches import Stretches
-from sweep.request.questions import MOST_REPLICATES
+from sweep.engine.run_ranges import Stretches
+from sweep.request.options.adaptive import MOST_REPLICATES
 
-from .lines import Line
-from .points import RESOLVED, Points, Rerun
+from .base_points import RESOLVED, Points, Rerun
+from .perturbed_runs import Line
 
 _PILOTS = 32  # for each cell of a random model
 _STRONG = 0.3  # an effect over which a central difference of an exponential is off by about 1%

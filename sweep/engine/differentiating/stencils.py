@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lines import Line
+from .perturbed_runs import Line
 
 SHORTEST_STEP = 1e-5  # of a value: 80 places in float32. A result that needs less is as good as chaotic.
 _MOST_HALVINGS = 40  # of a step, to fit between a parameter's limits

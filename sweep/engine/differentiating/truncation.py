@@ -10,8 +10,8 @@ The pilot runs shorten the step. What is too faint for so few, the runs themselv
 
 import numpy as np
 
-from .lines import Line
-from .points import RESOLVED, Points
+from .base_points import RESOLVED, Points
+from .perturbed_runs import Line
 from .stencils import SHORTEST_STEP, Differences, take_differences
 
 _SHORTER = 4  # times, for each further try

@@ -9,18 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep.engine.links import SharedMemory, on
 from sweep.engine.readout import Readout
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
+from sweep.engine.transfers import SharedMemory, on
 from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.statuses import Status, status_of
 
-from .adding import Adding, program_for
+from .moments import Groups
 from .on_host import Tables, values_for_quantiles
 from .quantiles import between
+from .subtotal_kernel import Adding, program_for
 from .subtotals import Kind, Subtotals, Table, Wanted
-from .totals import Groups
 
 _COMPILING = threading.Lock()
 

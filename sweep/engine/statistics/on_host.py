@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from sweep.engine.readout import Columns
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 from sweep.kernels.runtime.statuses import Status
 
+from .moments import Groups
 from .subtotals import Kind, Subtotals, Table, Wanted
-from .totals import Groups
 
 _SLAB = 2**17  # values that are turned to float64 at once, so that they stay in the cache
 

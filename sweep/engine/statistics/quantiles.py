@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .totals import Groups
+from .moments import Groups
 
 _REACH = 8  # standard deviations of a rank. The chance that a quantile ends beyond them is about 1e-15.
 

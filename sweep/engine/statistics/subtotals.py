@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 
+from .moments import Groups
 from .risk_times import RiskTimes
-from .totals import Groups
 
 
 class Kind(Enum):

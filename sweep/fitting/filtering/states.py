@@ -10,7 +10,7 @@ from sweep.fitting.holdout import observe, score
 from sweep.fitting.problem import fitted_times
 from sweep.kernels.elements import element_name, tidy
 from sweep.kernels.model import Model
-from sweep.request.forecasts import layout_of
+from sweep.request.axes.forecasts import layout_of
 
 from .samplers import Draws
 from .surface import Surface

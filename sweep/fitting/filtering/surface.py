@@ -15,7 +15,7 @@ import xarray as xr
 from sweep.engine.devices import Devices, on_the_cpu
 from sweep.engine.plan import Plan, make_plan, precision_scope
 from sweep.engine.progress import progress
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 from sweep.engine.threads import in_threads
 from sweep.engine.worker import Worker
 from sweep.fitting.bounds import Bounds, log_prior, log_priors
@@ -30,10 +30,10 @@ from sweep.kernels.model import Param
 from sweep.kernels.runtime.filtering.particles import SITE
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.noise import noise_of
-from sweep.request.forcing import as_plain
-from sweep.request.likelihoods import OBSERVER, Density, as_options
-from sweep.request.timing import timing
+from sweep.kernels.runtime.tracing.noise_parameters import noise_of
+from sweep.request.axes.forcing import as_plain
+from sweep.request.counts.likelihoods import OBSERVER, Density, as_options
+from sweep.request.options.timing import timing
 from sweep.request.validating import read_request
 
 _BETWEEN_REPORTS = 256  # filters for each worker

@@ -7,7 +7,7 @@ from typing import Any
 from sweep import values as read
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers.reducers import TimeTo
-from sweep.request.likelihoods import OBSERVER
+from sweep.request.counts.likelihoods import OBSERVER
 
 from . import equilibria, exponents, growth, partition, recorded, reductions
 from .context import Context, Observer

@@ -7,7 +7,7 @@ import numpy as np
 
 from sweep import values as read
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.observers.disturbance import Disturbance
+from sweep.kernels.runtime.observers.perturbation import Disturbance
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, Smooth, count_doubts

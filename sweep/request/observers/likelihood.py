@@ -11,8 +11,8 @@ from sweep import limits
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.runtime.filtering.particles import Filter
 from sweep.kernels.runtime.tracing.counts import reads_a_count
-from sweep.request.likelihoods import Counts, Filtering
-from sweep.request.summed_outputs import warnings_of_outputs
+from sweep.request.counts.likelihoods import Counts, Filtering
+from sweep.request.counts.summed_outputs import warnings_of_outputs
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw

@@ -13,8 +13,8 @@ from sweep import values as read
 from sweep.kernels.elements import Place, locate, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.observers.disturbance import Disturbance
 from sweep.kernels.runtime.observers.partition import Partition, Scenarios
+from sweep.kernels.runtime.observers.perturbation import Disturbance
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, count_doubts

@@ -7,9 +7,9 @@ import numpy as np
 
 from sweep import values as read
 from sweep.kernels.runtime.observers import reducers as device
+from sweep.numerics import morlet
 from sweep.store.variables import Column
 
-from . import morlet
 from .context import Context, Observer, Raw, Smooth
 from .readings import AsItIs
 

@@ -15,11 +15,11 @@ from sweep.engine.differentiating import worker_for
 from sweep.engine.inputs import common_inputs
 from sweep.engine.perturbing import perturbable, perturbed
 from sweep.engine.plan import Plan, precision_scope, trace_plan
-from sweep.engine.stretches import Stretches
+from sweep.engine.run_ranges import Stretches
 from sweep.kernels.elements import element_name
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.request.checked import Request
-from sweep.verification.choosing import as_assignments, cells_by_structure, values_of_cell
+from sweep.verification.cell_selection import as_assignments, cells_by_structure, values_of_cell
 
 from .comparing import Difference, differences
 from .results import Compared, Result

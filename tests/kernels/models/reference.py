@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.optimize import brentq
 
-from sweep.request.loading import load_model
+from sweep.request.sources.model_loading import load_model
 
 
 def parameters(model, **changes):

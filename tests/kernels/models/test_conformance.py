@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.engine.batch_sizes import Sizes
 from sweep.engine.compiling import lower
 from sweep.engine.plan import make_plan, precision_scope
-from sweep.engine.sizes import Sizes
-from sweep.request.loading import built_in, load_model
+from sweep.request.sources.model_loading import built_in, load_model
 from sweep.request.validating import read_request
 from tests.conftest import assert_same_bits
 

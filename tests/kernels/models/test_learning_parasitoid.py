@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import sweep
-from sweep.request import experiments
-from sweep.request.loading import load_model
+from sweep.request.sources import experiments
+from sweep.request.sources.model_loading import load_model
 
 from . import reference
 

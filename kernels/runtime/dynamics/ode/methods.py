@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from sweep.kernels.runtime.faults.marks import worst
+from sweep.kernels.runtime.faults.taint import worst
 
-from .pieces import Piece
+from .interpolants import Piece
 from .rounding import rounding_errors
 
 Rates = Callable[..., tuple[Any, Any]]  # from values, a time and any past states, to their derivatives and a fault

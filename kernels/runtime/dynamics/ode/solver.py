@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.draws.inversion import Fence
-from sweep.kernels.runtime.dynamics.between import Sightings
-from sweep.kernels.runtime.faults.marks import Mark, worst
+from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.faults.taint import Mark, worst
 from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree, choose
 
-from . import locating, methods, positivity, sensitivities, switches, tolerances, troughs
+from . import event_location, methods, positivity, sensitivities, switches, tolerances, troughs
+from .interval_arithmetic import Span
 from .methods import Rates, Try
-from .spans import Span
 
 T = TypeVar("T")
 
@@ -81,7 +81,7 @@ class InitialValueProblem(NamedTuple):
     may_switch: Callable[[Tree, Tree, jax.Array, Span], Any] | None = None
     memory: Memory | None = None
     follows_troughs: bool = False
-    watching: locating.Watching | None = None  # if events are to be found within the step
+    watching: event_location.Watching | None = None  # if events are to be found within the step
     # Given the values at the two ends of a step, the time, and with delays the past states at each end.
     # None if the rates have no threshold in the state.
     crosses_a_threshold: Callable[..., Any] | None = None
@@ -250,7 +250,7 @@ class Solver:
         watching = self.problem.watching
         assert watching and now.seen
         piece = jax.tree.map(self.fence, tried.piece())
-        found = locating.search(watching, now.seen, piece, now.done, h, self.options["rtol"], is_due)
+        found = event_location.search(watching, now.seen, piece, now.done, h, self.options["rtol"], is_due)
         has_ended = watching.lookout.has_seen_enough(found.seen)
         return after._replace(
             values=choose(has_ended, piece.at(found.passed), after.values),

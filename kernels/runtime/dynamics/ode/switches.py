@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .spans import Span
+from .interval_arithmetic import Span
 
 _MOST_PROBES = 400  # enough to halve a step down to the last bit of a float64, at three probes a bit
 CLOSE = 1 / 256  # of dt, between two switches

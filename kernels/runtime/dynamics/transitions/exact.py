@@ -18,19 +18,19 @@ from sweep.kernels.draws import Rng, inversion, xoroshiro
 from sweep.kernels.draws.threefry import Key
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.dynamics.between import Sightings
 from sweep.kernels.runtime.dynamics.phase import Moved, Turn
-from sweep.kernels.runtime.faults.marks import Mark, or_zero, worst
+from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import choose
 
-from . import counts, rounding
-from .choosing import which_fires
-from .common import Transitions, added, method_of
-from .random import RandomTransitions
-from .seasons import Integral, try_a_panel
-from .waiting import TICKS, Clock, Waited, wait
+from . import count_checks, rounding
+from .base import Transitions, added, method_of
+from .selection import which_fires
+from .stochastic import RandomTransitions
+from .time_varying import Integral, try_a_panel
+from .waiting_times import TICKS, Clock, Waited, wait
 
 _COST_OF_A_TURN = 3  # in passes. Runs are left waiting until that has cost as much.
 # A round is the passes between two looks at how many runs wait. On a GPU, each look is a round trip to the host.
@@ -141,13 +141,13 @@ class _Step:
         codes = [
             jnp.where(
                 (which >= 0) & (which < end_of[name]) & (place == own_place),
-                counts.overdrawn(transitions, name, variable, last.changing[variable]),
+                count_checks.overdrawn(transitions, name, variable, last.changing[variable]),
                 0,
             )
             for own_place, (variable, names) in enumerate(transitions.takers.items())
             for name in names
         ]
-        return counts.first_of(last.notes.warning, *codes)
+        return count_checks.first_of(last.notes.warning, *codes)
 
     def _too_many(self, notes: _Notes) -> jax.Array:
         most = self.system.model.solver["max_steps"]
@@ -299,12 +299,12 @@ class Exact(RandomTransitions):
         afresh = self.first_notes(system, state)
         earlier = notes or afresh
         rounded = transitions.after_a_step(state)
-        fraction_left = jnp.where(system.is_live, counts.fraction_left(transitions, rounded), 0)
+        fraction_left = jnp.where(system.is_live, count_checks.fraction_left(transitions, rounded), 0)
         start = afresh._replace(
             left=left,
             generator=seed,
             remainders=rounding.still_due(earlier.remainders, state),
-            warning=counts.first_of(earlier.warning, fraction_left),
+            warning=count_checks.first_of(earlier.warning, fraction_left),
         )
         if turn.may_pause and notes:
             rounded, start = choose(self.is_paused(notes), (state, notes), (rounded, start))

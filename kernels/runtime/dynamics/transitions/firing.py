@@ -12,11 +12,11 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.marks import or_zero
+from sweep.kernels.runtime.faults.taint import or_zero
 from sweep.kernels.runtime.trees import Tree, choose
 
 from . import rounding
-from .common import Transitions, sum_of
+from .base import Transitions, sum_of
 
 ROUNDS = 128  # so the order of the transitions decides under 1% of a leap's firings
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics.phase import Moved, Turn
-from sweep.kernels.runtime.faults.marks import Mark, or_zero
+from sweep.kernels.runtime.faults.taint import Mark, or_zero
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import choose
 
-from . import counts, leap_error, rounding
-from .averaging import Averaging
-from .common import Transitions, method_of
+from . import count_checks, leap_error, rounding
+from .base import Transitions, method_of
 from .firing import Stock, fire, fire_in_rounds
-from .random import RandomTransitions
+from .leap_rates import Averaging
+from .stochastic import RandomTransitions
 
 _MORE_FOR_SWITCHES = 64  # times the leaps, if the rates switch too often within one
 
@@ -63,7 +63,7 @@ class _Step:
     def _too_many_switches(self) -> int:
         substeps = _MORE_FOR_SWITCHES * self.transitions.model.solver["substeps"]
         cause = f"the rates switch or swing too often in one leap to be followed. {leap_error.advice(substeps)}"
-        return counts.warning_code(self.transitions.system, cause, cause)
+        return count_checks.warning_code(self.transitions.system, cause, cause)
 
     def _rates(self, state: State, number: jax.Array) -> _Rates:
         middle = self.began + (number.astype(float) + 0.5) * self.length
@@ -114,16 +114,16 @@ class _Step:
         notes = _Notes(
             remainders=after.remainders,
             sums=leap_error.after_a_leap(now.notes.sums, transitions, state, expected, shifts),
-            warning=counts.first_of(now.notes.warning, overdrawn, rates.warning),
+            warning=count_checks.first_of(now.notes.warning, overdrawn, rates.warning),
         )
-        return _Progress(after.values, after.counts, counts.first_of(now.fault, after.fault), notes)
+        return _Progress(after.values, after.counts, count_checks.first_of(now.fault, after.fault), notes)
 
     def take(self, notes: _Notes) -> Moved:
         transitions = self.transitions
         state = transitions.after_a_step(transitions.like)
         first_notes = notes._replace(
             remainders=rounding.still_due(notes.remainders, state),
-            warning=counts.first_of(notes.warning, counts.fraction_left(transitions, state)),
+            warning=count_checks.first_of(notes.warning, count_checks.fraction_left(transitions, state)),
         )
         values = {name: state[name] for name in transitions.changed}
         start = _Progress(values, transitions.no_counts(), jnp.int32(0), first_notes)
@@ -151,4 +151,4 @@ class Leap(RandomTransitions):
         return _Step(Transitions(system, state), turn).take(notes or self.first_notes(system, state))
 
     def doubt(self, system: System, notes: _Notes) -> Mark:
-        return counts.first_of(notes.warning, leap_error.warning(system, notes.sums))
+        return count_checks.first_of(notes.warning, leap_error.warning(system, notes.sums))

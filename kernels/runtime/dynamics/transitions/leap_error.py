@@ -26,8 +26,8 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree
 
-from . import counts, rounding
-from .common import MOST_SUBSTEPS, Transitions, sum_of
+from . import count_checks, rounding
+from .base import MOST_SUBSTEPS, Transitions, sum_of
 
 LONGEST = 0.2  # λh without a warning. A rate of growth or decay is then out by a tenth, and an SD by a twentieth.
 _ADVISED = 0.05  # λh with the `substeps` that a warning gives
@@ -130,10 +130,10 @@ def expect(transitions: Transitions, state: State, means: State, wanted: State) 
     weights = {name: (means[name], wanted[name]) for name in means}
     expected, lacking = _fold(transitions, state, weights, visit, (nothing, none_lacking))
     codes = [
-        jnp.where(lacks.any(), counts.overdrawn(transitions, name, variable, state[variable]), 0)
+        jnp.where(lacks.any(), count_checks.overdrawn(transitions, name, variable, state[variable]), 0)
         for (name, variable), lacks in lacking.items()
     ]
-    return expected, counts.first_of(*codes)
+    return expected, count_checks.first_of(*codes)
 
 
 def is_long(state: State, expected: State) -> jax.Array:
@@ -193,7 +193,7 @@ def warning(system: System, sums: State) -> jax.Array:
     code = jnp.int32(0)
     for name, own in sums.items():
         length = own.leap_length
-        codes = jnp.array([counts.warning_code(system, cause(name, x), cause("a variable", x)) for x in factors])
+        codes = jnp.array([count_checks.warning_code(system, cause(name, x), cause("a variable", x)) for x in factors])
         too_few = (own.leap_length_at_peak > _ADVISED * jnp.array(factors[:-1], float)).sum()
         code = jnp.where(length > longest, codes[too_few], code)
         longest = jnp.fmax(longest, length)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.reducers import Moment, Reducer
-from sweep.kernels.runtime.tracing.jumps import reads_the_time
+from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 
 from .basins import least_values
 from .conservation import find_laws, typical_point

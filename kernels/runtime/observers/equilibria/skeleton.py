@@ -18,8 +18,8 @@ from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.ode.rounding import rounding_errors
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
+from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 from sweep.kernels.runtime.tracing.evaluating import Liveness
-from sweep.kernels.runtime.tracing.jumps import reads_the_time
 from sweep.kernels.runtime.trees import Tree
 
 MOST_UNKNOWNS = 64

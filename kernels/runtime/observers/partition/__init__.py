@@ -14,8 +14,8 @@ from sweep.kernels.draws import Means
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
-from sweep.kernels.runtime.faults.marks import or_zero
-from sweep.kernels.runtime.observers.disturbance import Disturbance, DisturbanceMemory
+from sweep.kernels.runtime.faults.taint import or_zero
+from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.reducers import Moment, Reducer
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import Checked, Watch

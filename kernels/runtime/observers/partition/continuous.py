@@ -16,8 +16,8 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics import Turn
 from sweep.kernels.runtime.dynamics.flow import Flow
+from sweep.kernels.runtime.dynamics.ode.interval_arithmetic import Span
 from sweep.kernels.runtime.dynamics.ode.solver import InitialValueProblem
-from sweep.kernels.runtime.dynamics.ode.spans import Span
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, choose
 

@@ -1,0 +1,136 @@
+"""The reference pages, from the docstrings and signatures in the code."""
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import sweep
+from sweep.cli.commands import COMMANDS
+from sweep.cli.help_text import USAGE
+from sweep.kernels.runtime.tracing_rng import METHODS
+from sweep.request.observers import catalogue
+from sweep.request.observers.likelihood import log_likelihood
+
+NOTE = "<!-- Made from the code's docstrings by `python -m docs.manual`. Edit those. -->"
+GROUPS = {
+    "Running and fitting": ("run", "fit"),
+    "Writing a model": ("Model", "Param", "Transition", "Params", "Rng", "power"),
+    "Looking at results": ("plot", "explore", "replay", "labels", "open", "export"),
+    "Analysing results": ("risk", "sensitivity", "probes", "wavelet", "match", "to_arviz"),
+    "Errors and warnings": ("SweepError", "SweepWarning"),
+}
+_GIVEN_TO_MODELS = ("Params", "Rng")  # which users never make
+
+
+class Docstring(NamedTuple):
+    text: str
+    arguments: dict[tuple[str, ...], str]  # by the names that share a description
+    returns: str
+    example: str
+
+
+def _linked(text: str) -> str:
+    def link(found: re.Match[str]) -> str:
+        page, section = found[1], found[2] or ""
+        title = (section[1:] or page).replace("-", " ").replace("_", " ")
+        return f"[{title}]({page}.md{section})"
+
+    return re.sub(r"docs/(\w+)\.md(#[\w-]+)?", link, text)
+
+
+def _in_one_line(text: str) -> str:
+    return _linked(" ".join(text.split()))
+
+
+def parse(thing: Any) -> Docstring:
+    text, *parts = re.split(r"^(Args|Returns|Example):\n", inspect.getdoc(thing) or "", flags=re.M)
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    entries = re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", sections.get("Args", ""), re.M)
+    return Docstring(
+        text="\n\n".join(map(_in_one_line, text.strip().split("\n\n"))),
+        arguments={tuple(names.split(", ")): _in_one_line(meaning) for names, meaning in entries},
+        returns=_in_one_line(sections.get("Returns", "")),
+        example=inspect.cleandoc("\n" + sections.get("Example", "")),
+    )
+
+
+def _list_of(arguments: dict[tuple[str, ...], str], show: Callable[[str], str]) -> str:
+    return "\n".join(f"- {', '.join(map(show, names))}: {meaning}" for names, meaning in arguments.items())
+
+
+def parameters_of(name: str) -> dict[str, inspect.Parameter]:
+    if name in _GIVEN_TO_MODELS or name.startswith("Sweep"):
+        return {}
+    return dict(inspect.signature(getattr(sweep, name)).parameters)
+
+
+def _draws() -> str:
+    lines = []
+    for method in METHODS:
+        draw = getattr(sweep.Rng, method)
+        _, *arguments = inspect.signature(draw).parameters
+        lines.append(f"- `rng.{method}({', '.join(arguments)})`: {parse(draw).text}")
+    return "\n".join(lines)
+
+
+def _entry(name: str) -> list[str]:
+    docstring = parse(getattr(sweep, name))
+    parameters = parameters_of(name)
+
+    def with_its_default(argument: str) -> str:
+        default = repr(parameters[argument].default)
+        return f"`{argument}`" if default.startswith(("<", "None")) else f"`{argument}={default}`"
+
+    paragraphs = [f"### `sweep.{name}`", docstring.text, _list_of(docstring.arguments, with_its_default)]
+    if name == "Rng":
+        paragraphs.append(_draws())
+    if name == "Params":
+        paragraphs.append("`sweep.State` is the type of a state, which is a dict, for annotations such as these.")
+    if docstring.returns:
+        paragraphs.append(f"**Returns:** {docstring.returns}")
+    return [*paragraphs, f"```pycon\n{docstring.example}\n```"]
+
+
+def _page(*paragraphs: str) -> str:
+    return "\n\n".join(filter(None, paragraphs)) + "\n"
+
+
+def functions() -> str:
+    paragraphs = ["# Functions and classes", NOTE, "The examples run from the top folder of a clone."]
+    for title, names in GROUPS.items():
+        paragraphs += [f"## {title}", *(paragraph for name in names for paragraph in _entry(name))]
+    return _page(*paragraphs)
+
+
+def observers() -> str:
+    paragraphs = [
+        "# Observers",
+        NOTE,
+        "An observer says what to keep of each run. List them in `observe`, each as a name or as "
+        "`{name: {option: value}}`. A model's own events, outcomes and measures are observers too. X stands for the "
+        "name of an output.",
+        "A run ends early only once every observer has its result, so observe the times of events alone where you "
+        "can. `trajectory`, `probes`, `wavelet` and a partition keep each time that they look at. The memory of the "
+        "others does not grow with `steps`.",
+    ]
+    for name, (build, options) in (catalogue.BUILT_IN | {"log_likelihood": (log_likelihood, ())}).items():
+        docstring = parse(build)
+        described = [option for names in docstring.arguments for option in names]
+        usual = {(option,): catalogue.USUAL_OPTIONS[option] for option in options if option not in described}
+        paragraphs += [f"## `{name}`", docstring.text, _list_of(usual | docstring.arguments, "`{}`".format)]
+    return _page(*paragraphs)
+
+
+def commands() -> str:
+    paragraphs = [
+        "# Commands",
+        NOTE,
+        f"```text\n{USAGE}\n```",
+        "A request takes the keys of [`sweep.run`](api.md#sweeprun), or under `fit` those of "
+        "[`sweep.fit`](api.md#sweepfit), written as [overrides](reference.md#experiments-and-overrides). Bad input "
+        "exits with the code 2.",
+    ]
+    for name, command in COMMANDS.items():
+        paragraphs += [f"## `{name}`", parse(command).text]
+    return _page(*paragraphs)

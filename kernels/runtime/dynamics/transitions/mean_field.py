@@ -1,0 +1,132 @@
+"""Transitions as differential equations: each variable changes by the sum of rate × change."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.model import Model, Params, State
+from sweep.kernels.runtime.dynamics.flow import Flow
+from sweep.kernels.runtime.dynamics.ode import solver
+from sweep.kernels.runtime.dynamics.phase import Moved, Turn
+from sweep.kernels.runtime.faults.taint import Mark, or_zero
+from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.tracing.contract import without_counts
+from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.tracing_rng import NotingRng
+from sweep.kernels.runtime.trees import Tree
+
+from . import base, count_checks
+from .base import Transitions, sum_of
+from .contract import changes_at, fixed_changes, rates_of
+from .rounding import SLACK
+
+_BEYOND_ERROR = 100  # times the solver's tolerance, by which a variable must be below 0 before a transition is blamed
+
+
+class _Notes(NamedTuple):
+    flow: Tree
+    warning: jax.Array  # the code of the first about a variable below 0
+
+
+def _flows(model: Model, name: str, rate: jax.Array, state: State, p: Params) -> list[State]:
+    """What one transition adds to the derivatives."""
+    if callable(model.transitions[name].change):
+        numbers = jnp.arange(math.prod(rate.shape), dtype=jnp.int32)
+        changes = jax.vmap(partial(changes_at, model, name, state, p, rate.shape))(numbers)
+        return [{variable: jnp.tensordot(rate.ravel(), change, 1) for variable, change in changes.items()}]
+    by_element, alike = fixed_changes(model, name, state, rate.shape)
+    return [
+        {variable: rate * change for variable, change in by_element.items()},
+        {variable: sum_of(rate) * change for variable, change in alike.items()},
+    ]
+
+
+def derivatives(model: Model, state: State, p: Params, time: jax.Array) -> State:
+    """Of the variables that change, and of the counts."""
+    found: State = {}
+    for name, rate in rates_of(model, state, p, time).items():
+        count = model.transitions[name].count
+        for flows in (*_flows(model, name, rate, state, p), {count: rate} if count else {}):
+            for variable, flow in flows.items():
+                found[variable] = found[variable] + flow if variable in found else flow
+    return found
+
+
+class MeanFlow(Flow):
+    solver_defaults = base.DEFAULTS
+
+    @staticmethod
+    def is_in(model: Model) -> bool:
+        return base.method_of(model) == "mean"
+
+    @property
+    def _options(self) -> Mapping[str, Any]:
+        """Under another method, `max_steps` counts transitions. A fit's wild guesses must be given up much sooner."""
+        if self.is_in(self.model):
+            return self.model.solver
+        return {**self.model.solver, "max_steps": solver.DEFAULTS["max_steps"]}
+
+    def complete(self, system: System, state: State) -> State:
+        return base.with_counts(system, state)
+
+    def _trace(self, system: System, state: State) -> Trace:
+        def apply(p: Params, rng: NotingRng, now: State, time: jax.Array) -> State:
+            return derivatives(self.model, now, p, time)
+
+        return system.trace("rates", base.first_rate(self.model), apply, state, jnp.zeros((), float))
+
+    def _visible(self, flowing: State) -> State:
+        return without_counts(self.model, flowing)
+
+    def _afresh(self, flowing: State) -> State:
+        return flowing | {name: jax.tree.map(jnp.zeros_like, flowing[name]) for name in self.model._counts}
+
+    def first_notes(self, system: System, state: State) -> Tree:
+        return _Notes(super().first_notes(system, state), jnp.int32(0))
+
+    def _below_zero(self, transitions: Transitions, before: State, after: State, time: jax.Array) -> jax.Array:
+        """The code of a warning if a variable went below 0 in a step. It names a transition that is still taking."""
+        system = transitions.system
+        rates = transitions.rates(after, time).value
+        fixed = {name: transitions.taken_by(name) for name in rates if transitions.is_fixed(name)}
+        codes = []
+        for variable in self._visible(self._flowing(system, before)):
+            # What a function takes is not known here: to trace it alone would change the model's identity.
+            suspects = [name for name in rates if name not in fixed or variable in fixed[name]]
+            if not suspects:
+                continue
+            # A variable that has died away may end a sliver below 0. A function is taken to move individuals.
+            least_taken = min(fixed[name][variable] if name in fixed else 1 for name in suspects)
+            tolerance = self._options["atol"] + self._options["rtol"] * abs(before[variable])
+            error = _BEYOND_ERROR * tolerance + SLACK * least_taken
+            is_below = (after[variable] < -error) & (before[variable] >= -error)
+            for name in filter(fixed.__contains__, suspects):
+                rate = rates[name] if rates[name].shape == is_below.shape else sum_of(rates[name])
+                codes.append(
+                    jnp.where((is_below & (rate > 0)).any(), count_checks.below_zero(system, [name], variable), 0)
+                )
+            codes.append(jnp.where(is_below.any(), count_checks.below_zero(system, suspects, variable), 0))
+        return count_checks.first_of(*codes)
+
+    def advance(self, system: System, state: State, turn: Turn, notes: Tree) -> Moved:
+        """Only the first rates must not be negative. Later ones may be, as N (N - 1) is once N is a fraction."""
+        moved = super().advance(system, state, turn, notes and notes.flow)
+        transitions = Transitions(system, state)
+        fault = transitions.rates(state, jnp.zeros((), float)).fault
+        assert fault is not None and moved.fault is not None
+        if notes:
+            ends = jax.lax.stop_gradient((state, moved.state))
+            warning = self._below_zero(transitions, *ends, turn.start_time(self.model.dt) + self.model.dt)
+            notes = _Notes(moved.notes, count_checks.first_of(notes.warning, jnp.where(system.is_live, warning, 0)))
+        return moved._replace(fault=jnp.where((turn.t == 1) & (fault > 0), fault, moved.fault), notes=notes)
+
+    def doubt(self, system: System, notes: Tree) -> Mark:
+        return count_checks.first_of(notes.warning, or_zero(super().doubt(system, notes.flow)))
+
+    def constants(self, system: System, state: State) -> State:
+        """The counts are taken for such too, since nothing comes of a change to them."""
+        return super().constants(system, state) | dict.fromkeys(self.model._counts, True)

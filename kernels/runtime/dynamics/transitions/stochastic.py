@@ -1,0 +1,32 @@
+"""What the two random methods have in common."""
+
+from sweep.kernels.model import State
+from sweep.kernels.runtime.dynamics.phase import Phase, Turn
+from sweep.kernels.runtime.system import Checked, System
+
+from . import base
+from .mean_field import MeanFlow
+
+
+class RandomTransitions(Phase):
+    """Counts have no derivative, so a small change follows the mean equations."""
+
+    solver_defaults = base.DEFAULTS
+    is_continuous = True
+    is_random = True
+
+    def by_means(self) -> Phase:
+        return MeanFlow(self.model)
+
+    def complete(self, system: System, state: State) -> State:
+        state = base.with_counts(system, state)
+        return base.Transitions(system, state).with_whole_counts(state)
+
+    def widen(self, system: System, state: State) -> State:
+        return base.widened(system, state)
+
+    def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
+        return self.by_means().advance_with_tangent(system, state, tangent, turn)
+
+    def constants(self, system: System, state: State) -> State:
+        return self.by_means().constants(system, state)

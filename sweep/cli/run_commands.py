@@ -1,0 +1,135 @@
+"""Sweeps and fits from the command line, composed by Hydra."""
+
+import contextlib
+import os
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from sweep.kernels.errors import SweepError
+
+filling: list[Path] = []  # the store being filled, for the message on stopping
+may_fork = False  # true if the process is the command's own, so that JAX has not yet started its threads
+
+
+def use_compile_cache() -> None:
+    """This process is ours, so it may set JAX's options."""
+    from sweep.engine import cache
+
+    cache.switch_on()
+
+
+def _pool_for(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
+    """For the figures that a request will draw here, as far as can be told before it is checked."""
+    from sweep.values import as_truth
+
+    has_figures = as_truth(keys.get("figures", True)) is not False
+    if not may_fork or not has_figures or any(keys.get(key) for key in ("dry_run", "cluster", "shard")):
+        return contextlib.nullcontext()
+    # Both processes need xarray and zarr, so those are loaded before the fork.
+    import sweep.store.reading  # noqa: F401
+    from sweep.figures import rehearse
+    from sweep.figures.drawing_process import drawing_pool
+
+    return drawing_pool(rehearse)
+
+
+def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
+    with contextlib.nullcontext() if multirun else _pool_for(base | overrides):
+        from sweep.request.options.execution import Storing
+        from sweep.runner import carry_out, prepare
+
+        from . import reports
+
+        use_compile_cache()
+        began = time.monotonic()
+        plan, how = prepare(base, overrides, Storing.apart if multirun else Storing.always)
+        store = how.output
+        assert store
+        filling[:] = [store]
+        ds = carry_out(plan, how)
+    if how.dry_run:
+        print(reports.dry_run(ds, store))
+    elif ds.data_vars:
+        print(reports.sweep_summary(ds, store, time.monotonic() - began), flush=True)
+    else:
+        print(f"To follow it: python -m sweep status {shlex.quote(str(store))}")
+
+
+def job(config: Any) -> None:
+    """One Hydra job. Under a launcher this runs in another process."""
+    from hydra.core.hydra_config import HydraConfig
+    from omegaconf import OmegaConf
+
+    from sweep.request.sources import experiments
+    from sweep.request.sources.overlay import overlay
+
+    from . import overrides
+
+    hydra = HydraConfig.get()
+    given = overrides.given(config)
+    base = {"name": hydra.runtime.choices.get("experiment"), **experiments.resolve(config, given)}
+    multirun = not OmegaConf.is_missing(hydra.job, "num")  # only the jobs of a multirun are numbered
+    if "fit" in base or "fit" in given:
+        from sweep.fitting import fit_request
+        from sweep.request.options.execution import Storing
+
+        from . import reports
+
+        use_compile_cache()
+        ds = fit_request(overlay(base, given), Storing.apart if multirun else Storing.always)
+        print(reports.fit_summary(ds), flush=True)
+    else:
+        run_sweep(base, given, multirun)
+
+
+def _job_or_exit(config: Any) -> None:
+    """Hydra would print its own account of an exception, but lets an exit pass."""
+    try:
+        job(config)
+    except SweepError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
+def _show_request(arguments: list[str]) -> None:
+    """In place of Hydra's --cfg job, which would show the overrides beside the keys that they replace."""
+    import yaml
+
+    from sweep.request.sources.overlay import overlay
+
+    from . import overrides
+
+    keys: Any = overlay(*overrides.composed(arguments))
+    package = overrides.flag_value(arguments, "--package", "-p") or ""
+    for key in package.split("."):
+        if isinstance(keys, dict) and key not in ("", "_global_"):
+            keys = keys.get(key)
+    print(yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True), end="")
+
+
+def through_hydra(arguments: list[str]) -> None:
+    import hydra
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+    from yaml import YAMLError
+
+    from sweep.request.sources import experiments
+
+    from . import overrides
+
+    if overrides.flag_value(arguments, "--cfg", "-c") == "job":
+        return _show_request(arguments)
+    sys.argv[1:] = overrides.for_hydra(arguments)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come to us to be worded
+    with contextlib.ExitStack() as stack:
+        if any(argument.startswith("hydra/launcher=submitit") for argument in arguments):
+            from sweep.cluster.slurm import outside_any_job
+
+            stack.enter_context(outside_any_job())
+        try:
+            hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_job_or_exit)()
+        except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError, RecursionError) as error:
+            raise experiments.as_sweep_error(error) from None

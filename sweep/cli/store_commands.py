@@ -1,0 +1,134 @@
+"""The commands that look into a store: plot, replay and explore. Their options are key=value."""
+
+import contextlib
+import json
+import signal
+import threading
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
+
+from .run_commands import use_compile_cache
+
+_PICTURES = (".png", ".pdf")
+
+
+def _value(text: str) -> Any:
+    """Lists and mappings are written as in overrides, or as JSON. Anything else stays text, until it is used."""
+    from . import overrides
+
+    if text[:1] not in ("[", "{", '"'):
+        return text
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(text)
+    return overrides.value_of(text)
+
+
+def _as_range(text: str) -> list[str | None] | None:
+    """The ends of one such as 0:19 or 2.5:, if that is what it is."""
+    ends = text.split(":")
+    if len(ends) == 2 and all(end.lstrip("-")[:1] in "0123456789." for end in ends):
+        return [end or None for end in ends]
+    return None
+
+
+def _options(arguments: Sequence[str], keys: Collection[str] | None = None) -> dict[str, Any]:
+    """With no `keys`, any is allowed, and each is a selection."""
+    found: dict[str, Any] = {}
+    for argument in arguments:
+        key, equals, text = argument.partition("=")
+        if not equals:
+            raise SweepError(f"{argument!r} is not key=value.")
+        if keys is not None and key.partition(".")[0] not in keys:
+            raise unknown("key", key, keys)
+        found[key] = _value(text)
+        is_a_selection = keys is None or key.startswith("select.")
+        if is_a_selection and (ends := _as_range(text)):
+            found[key] = {"between": ends}
+    return found
+
+
+def _draw(ds: Any, spec: dict[str, Any], store: str, name: str, output: str | None) -> None:
+    from sweep.figures import files_of, save
+
+    files = [Path(output)] if output else files_of(Path(store), name)
+    if files[0].suffix not in _PICTURES:
+        raise SweepError(f"output={output} cannot be used: give a name that ends in {' or '.join(_PICTURES)}.")
+    failure, remark = save(ds, spec, files)
+    if failure:
+        raise SweepError(f"The figure was not drawn: {failure}")
+    if remark:
+        warnings.warn(remark, SweepWarning, stacklevel=2)
+    print(*files, sep="\n")
+
+
+def plot(store: str, *arguments: str) -> None:
+    """Draw a store's figures again.
+
+    With the options of `sweep.plot`, as in `x=a select.m=0.8`, it draws that one figure, to `STORE.view.png` or to
+    `output`.
+    """
+    from sweep.figures import save_figures
+    from sweep.request.options.figures import OPTIONS, read_spec
+    from sweep.store.reading import open as open_store
+
+    options = _options(arguments, (*OPTIONS, "output"))
+    ds = open_store(store)
+    if not options:
+        files = save_figures(ds, Path(store), json.loads(ds.attrs.get("figures", "{}")))
+        if not files:
+            raise SweepError(f"No figure could be drawn from {store}.")
+        return print(*files, sep="\n")
+    select = {key.removeprefix("select."): options.pop(key) for key in list(options) if key.startswith("select.")}
+    output = options.pop("output", None)
+    return _draw(ds, read_spec("plot", {"select": select, **options}), store, "view", output)
+
+
+def _figure_of_runs(ds: Any) -> dict[str, Any]:
+    """Up to four trajectories: with single runs and a band, if there are replicates and none is a lattice."""
+    shown = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims][:4]
+    if not shown:
+        return {}
+    can_be_lines = all(ds[name].ndim <= ds["status"].ndim + 2 for name in shown)
+    if ds.sizes.get("replicate", 0) > 1 and can_be_lines:
+        return {"variable": shown, "runs": 20, "band": [0.05, 0.95]}
+    return {"variable": shown}
+
+
+def replay(store: str, *arguments: str) -> None:
+    """Run some runs again, as `sweep.replay` does, and draw them to `STORE.replay.png`.
+
+    A range is written `replicate=0:19`. `output` names another picture, or a table to export them to.
+    """
+    from sweep.analysis.replay import replay as again
+    from sweep.store.export import export
+
+    options = _options(arguments)
+    output = options.pop("output", None)
+    overwrite = options.pop("overwrite", "false") == "true"
+    use_compile_cache()
+    ds = again(store, **options)
+    if not ds.attrs["differing"]:  # or it was a warning
+        print(ds.attrs["verdict"])
+    if output and Path(output).suffix not in _PICTURES:
+        return print(*export(ds, output, overwrite=overwrite), sep="\n")
+    return _draw(ds, _figure_of_runs(ds), store, "replay", output)
+
+
+def explore(store: str, *arguments: str) -> None:
+    """Open a store in the browser. It takes the options of `sweep.explore`."""
+    from sweep.explorer import explore as start
+
+    options = _options(arguments, ("model", "variable", "x", "y", "port", "output", "overwrite"))
+    use_compile_cache()
+    print(start(store, **options), flush=True)
+    if "output" not in options:
+        print("Ctrl-C stops it.", flush=True)
+        stopped = threading.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: stopped.set())
+        while not stopped.wait(1):
+            pass

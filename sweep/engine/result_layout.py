@@ -1,0 +1,80 @@
+"""The shape of a result: its coordinates and attributes."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.kernels.elements import ELEMENT, declared
+from sweep.kernels.errors import SweepError
+from sweep.request.axes.design import Axis
+from sweep.request.observers.context import named_dims
+from sweep.store.format import provenance
+from sweep.store.variables import NARROW_TILE
+
+from .plan import Plan
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """Choices as numbers or booleans where they all are, and otherwise as text."""
+    if values.dtype != object:
+        return values
+    typed = np.array(values.tolist())
+    return typed if typed.dtype.kind in "bif" else np.array([str(value) for value in values], object)
+
+
+def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, Any]]:
+    coords = [(axis.name, (axis.name, _plain(axis.labels), axis.attrs))]
+    for name, values in axis.values.items():
+        if axis.lists_values and name != axis.name and name not in axis.tables:
+            param = declared(plan.request.model, name)
+            attrs = {"long_name": param.doc, "units": param.unit}
+            if "log" in axis.spec.get("ranges", {}).get(name, ()):
+                attrs["spacing"] = "log"
+            coords.append((name, (axis.name, _plain(values), attrs)))
+    return coords
+
+
+def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
+    """The labelled axes of the model's arrays that are stored."""
+    model = plan.request.model
+    named = {dim: labels for name in model.dims for dim, labels in named_dims(model, name).items()}
+    sizes: dict[str, int] = {}
+    for name, column in plan.kept.columns.items():
+        for dim, size in zip(column.dims, column.values.shape[1:], strict=True):
+            if dim not in named:
+                continue
+            is_taken = dim in taken or dim == "replicate" or column.dims.count(dim) > 1
+            if is_taken or sizes.setdefault(dim, size) != size:
+                raise SweepError(
+                    f"The axis {dim!r} of {name} has another length elsewhere, or is the name of another dimension. "
+                    "Rename it."
+                )
+    return [(dim, (dim, _plain(np.array(named[dim] or range(size), object)))) for dim, size in sizes.items()]
+
+
+def skeleton(plan: Plan, device: str) -> xr.Dataset:
+    """A result with everything but its variables."""
+    request = plan.request
+    coords = [coord for axis in request.design.axes for coord in _axis_coords(plan, axis)]
+    coords += plan.kept.observers_coords
+    coords += _model_coords(plan, {name for name, _ in coords})
+    coords += plan.kept.own_coords.items()
+    names = [*plan.kept.columns, *(name for name, _ in coords)]
+    for name in names:
+        if names.count(name) > 1 or not ELEMENT.sub(r"\1", str(name)).isidentifier():
+            raise SweepError(
+                f"The name {name!r} cannot be used: each axis and result needs its own, of letters, digits and _. "
+                "Rename the axis (with `sets` naming its parameter) or the output, or drop the second observer."
+            )
+    attrs = {
+        **provenance(request.resolved(), request.name, device, str(plan.identity)),
+        "description": request.description,
+        "figures": json.dumps(request.figures or {}),
+        "draws_figures": int(request.figures is not None),
+        "runs": request.runs,
+    }
+    if plan.narrow_tile:
+        attrs[NARROW_TILE] = plan.narrow_tile
+    return xr.Dataset(coords=dict(coords), attrs=attrs)

@@ -1,0 +1,46 @@
+"""Every run's results are kept. The store's unit is then a run."""
+
+from typing import Any
+
+import numpy as np
+
+from sweep.engine.readout import Columns
+from sweep.engine.run_ranges import Stretches
+from sweep.request.checked import Request
+
+from .interface import Job, Kept, Units
+
+
+class EveryRun(Kept):
+    unit = "run"
+
+    @staticmethod
+    def is_asked_for(request: Request) -> bool:
+        return True
+
+    @property
+    def columns(self) -> Columns:
+        return self.readout.one_run
+
+    @property
+    def own_coords(self) -> dict[str, Any]:
+        if not self.request.replicates:
+            return {}
+        return {"replicate": np.arange(self.request.replicates)}
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        if not self.request.replicates:
+            return super().sizes
+        return super().sizes | {"replicate": self.request.replicates}
+
+    def job(self, units: Units) -> Job:
+        batch = yield Stretches.of_runs(units, self.request.replicates or 1)
+        return self.readout.columns(batch)
+
+    @property
+    def runs_per_unit(self) -> int:
+        return 1
+
+    def still_holds_for(self, larger: Request) -> bool:
+        return True

@@ -1,0 +1,90 @@
+"""Reading the axes that are crossed into a design, and checking that no two of them set the same parameter."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from sweep import values as read
+from sweep.kernels.elements import Place, locate_param
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+
+from ..keys import MOST_AXES, MOST_EXTENSIONS, MOST_RUNS
+from .design import Axis, Design, Earlier
+from .grid import read_axis
+from .parameters import ValueReader
+
+
+def check_runs(runs: int) -> None:
+    if runs > MOST_RUNS:
+        raise SweepError(
+            f"The sweep is too big: it has at least {runs:,} runs, and the limit is 2^40. "
+            "Use fewer grid values or replicates."
+        )
+
+
+def read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
+    grid = read.mapping("grid", given)
+    if "sample" in grid:
+        raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
+    if len(grid) > MOST_AXES:
+        raise SweepError(f"The grid has {len(grid):,} axes, and the limit is {MOST_AXES}. Put single values in params.")
+    axes = []
+    for name, spec in grid.items():
+        axes.append(read_axis(name, spec, reader, params))
+        check_runs(Design(tuple(axes)).cells)  # after each axis, so that a huge grid is refused before it is all read
+    return axes
+
+
+def _read_positions(key: str, given: Any, size: int) -> list[int]:
+    positions = [read.whole(key, position, 0, size - 1) for position in read.sequence(key, given)]
+    if len(set(positions)) < len(positions):
+        raise read.refuse(key, given, "give each position once, as the store's request does")
+    return positions
+
+
+def read_grown_from(given: Any, axes: Sequence[Axis]) -> tuple[Earlier, ...]:
+    designs = [] if given is None else read.sequence("grown_from", given)
+    if len(designs) > MOST_EXTENSIONS:
+        raise SweepError(f"A store's axes can be extended {MOST_EXTENSIONS} times. Begin another.")
+    sizes = {axis.name: len(axis.labels) for axis in axes}
+    return tuple(
+        {
+            name: _read_positions(f"grown_from.{name}", positions, sizes[name])
+            for name, positions in read.mapping("grown_from", design, sizes).items()
+        }
+        for design in designs
+    )
+
+
+def _key_of(axis: Axis) -> str:
+    """Where the request gives an axis: `sample`, `threshold`, or in the grid."""
+    if isinstance(axis.spec, dict) and "method" in axis.spec:
+        return axis.name
+    return f"grid.{axis.name}"
+
+
+def check_overlaps(model: Model, axes: Sequence[Axis], given_on_purpose: Collection[str]) -> None:
+    """Refuse a design in which some value of a parameter would be ignored."""
+    fixed = {locate_param(model, name): name for name in given_on_purpose}
+    owners: dict[Place, str] = {}
+    for axis in axes:
+        key = _key_of(axis)
+        for name in axis.values:
+            place = locate_param(model, name)
+            if place in owners:
+                raise SweepError(
+                    f"The parameter {name!r} is on two axes, {owners[place]} and {key}. Take it off one, as with "
+                    f"{owners[place]}=null."
+                )
+            if place in fixed and name not in axis.partly_sets:
+                raise SweepError(
+                    f"params.{fixed[place]} would be ignored, because {key} sets {name!r}. Give that axis the values "
+                    f"you want, or remove it with {key}=null."
+                )
+            owners[place] = key
+            setting_the_whole = [other for other in axes if other is not axis and place.name in other.values]
+            if place.at and name in axis.partly_sets and setting_the_whole:
+                raise SweepError(
+                    f"grid.{setting_the_whole[0].name} sets all of {place.name}, "
+                    f"so each case of {key} must give {name}."
+                )

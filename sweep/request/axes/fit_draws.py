@@ -1,0 +1,115 @@
+"""A sweep over a fit's draws: what it takes from the fit."""
+
+import json
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.elements import tidy
+from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.model import Model
+from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.kernels.runtime.tracing.noise_parameters import Noise
+from sweep.store.variables import stored_request
+
+
+def held_in_fit(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
+    """The `params`, `dt` and `solver` that a fit was given. Its draws mean little without them."""
+    if fit is None:
+        return {"params": {}}
+    request = stored_request(fit)
+    keys = ("dt", "solver") if Dynamics(model).solver_defaults else ("dt",)
+    held = {key: request[key] for key in keys if key in request}
+    of_the_fit = [name for key in ("error_params", "pool_params") for name in json.loads(fit.attrs.get(key, "[]"))]
+    of_the_fit_alone = set(of_the_fit) - set(model.params)
+    params = {name: value for name, value in request.get("params", {}).items() if name not in of_the_fit_alone}
+    return held | {"params": params}
+
+
+def _site(fit: xr.Dataset, series: object) -> str | None:
+    """The one that a sweep is of."""
+    sites = [str(site) for site in dict.fromkeys(fit["site"].values) if site] if "site" in fit.coords else []
+    if series is not None:
+        return read.choice("sample.series", str(series), sites or list(map(str, np.atleast_1d(fit["series"].values))))
+    if "series" in fit.coords and not fit["series"].ndim and str(fit["series"].item()) in sites:
+        return str(fit["series"].item())
+    if len(sites) > 1:
+        raise SweepError(
+            f"The fit's parameters differ between its series ({', '.join(sites[:12])}). Say which to sweep, as in "
+            f"sample.series={sites[0]!r}."
+        )
+    return sites[0] if sites else None
+
+
+def draws_of(fit: xr.Dataset, model: Model, series: object = None) -> dict[str, np.ndarray]:
+    """Of the model's own parameters, and not those of the observation error. With sites, those of one `series`."""
+    site = _site(fit, series)
+    names = fit.get("name", fit["parameter"])
+    is_wanted = fit["in_model"] | names.isin(list(model.params))
+    if "site" in fit.coords:
+        is_wanted &= fit["site"].isin(["", site])
+    draws = fit["draws"].transpose("parameter", "draw").values
+    return {str(names.values[place]): draws[place] for place in np.flatnonzero(is_wanted)}
+
+
+def steady_inputs(fit: xr.Dataset, series: object) -> dict[str, float]:
+    """The values that a column of the data gave one series for all its times."""
+    if series is None or "series" not in fit.dims or str(series) not in fit["series"].values:
+        return {}
+    own = fit.sel(series=str(series))
+    inputs = {name: own[f"input_{tidy(name)}"] for name in stored_request(fit)["fit"].get("inputs", ())}
+    return {name: float(value) for name, value in inputs.items() if not value.ndim}
+
+
+def usable_draws(fit: xr.Dataset) -> xr.Dataset:
+    is_usable = fit["draws"].notnull().all("parameter").values
+    if lost := int((~is_usable).sum()):
+        warnings.warn(f"{lost} of the fit's draws did not converge and are left out.", SweepWarning, 2)
+    return fit.isel(draw=is_usable)
+
+
+def _whole_names(names: Iterable[object]) -> frozenset[str]:
+    """An element stands for its array."""
+    return frozenset(str(name).partition("[")[0] for name in names)
+
+
+class FittedNoise(NamedTuple):
+    """What the fit that a sweep draws from has said of the model's noise. A risk depends on that above all."""
+
+    settled: frozenset[str]  # parameters that were estimated with the noise in the model, or given a value on purpose
+    residuals: str  # a sentence on their SDs; nothing if the fit was of the model's noise
+
+    @classmethod
+    def of(cls, fit: xr.Dataset, given: Collection[str]) -> "FittedNoise":
+        keys = stored_request(fit).get("fit", {})
+        if keys.get("prediction") == "filter" or fit.attrs.get("likelihood") == "model":
+            return cls(_whole_names([*given, *fit["parameter"].values]), "")
+        names = np.atleast_1d(fit["variable"].values)
+        sds = np.atleast_1d(fit["noise"].values)
+        listed = ", ".join(f"{name} {sd:.3g}" for name, sd in zip(names, sds, strict=True))
+        scale = keys.get("transform", "plain")
+        return cls(_whole_names(given), f"The fit's residual SD is {listed}, on the {scale} scale. ")
+
+    def _guessed(self, noise: Noise) -> list[str]:
+        """The parameters that set the size of the noise, and were left at their defaults."""
+        if noise.only:
+            return sorted(noise.only - self.settled)
+        return [] if noise.in_spread & self.settled else sorted(noise.in_spread)
+
+    def warn_of(self, noise: Noise, params: Mapping[str, Any]) -> None:
+        guessed = self._guessed(noise)
+        is_written_in = noise.is_arbitrary and not (noise.only or noise.in_spread)  # as in 0.2 * rng.normal()
+        if not guessed and not (is_written_in and self.residuals):
+            return
+        values = [f"{name}={params[name]:g}" if isinstance(params.get(name), float) else name for name in guessed]
+        warnings.warn(
+            f"The fit did not estimate the model's noise, so this sweep runs with {', '.join(values) or 'it'} "
+            f"as it stands, and risks may be far off. {self.residuals}Free it in a fit with "
+            'prediction="filter", or set it in params.',
+            SweepWarning,
+            stacklevel=2,
+        )

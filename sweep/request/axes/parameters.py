@@ -1,0 +1,209 @@
+"""Reading a parameter's value: a number, an array, a table, or a series in time."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sweep import values as read
+from sweep.kernels.elements import Place, locate_param, tidy
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model, Param
+from sweep.tables import headers, times
+from sweep.tables.matrices import read_matrix
+from sweep.tables.series import read_covariates
+from sweep.tables.time_steps import Clock
+
+from .forcing import Calendar, Forcing
+
+OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *headers.OPTIONS)
+
+
+def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
+    if isinstance(spec.get("table"), list | tuple):
+        return [spec | {"table": table} for table in spec["table"]]
+    if len(shape) > 2:
+        raise read.refuse(key, spec, f"a table has two axes, and the shape is {shape}; list a table for each matrix")
+    return read_matrix(spec.get("table"), shape, labels, spec)
+
+
+def is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike | pd.DataFrame)
+
+
+def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
+    if misplaced := [option for option in OF_A_FILE if option in spec]:
+        raise SweepError(f"{key}.{misplaced[0]} is for a series in a file, and this one is a list. Remove it.")
+    rows = read.sequence(f"{key}.series", spec.get("series", []))
+    if param.shape:
+        return [{"table": row} if isinstance(row, str | os.PathLike) else row for row in rows]
+    for time, row in enumerate(rows):
+        if row is None or (isinstance(row, float) and math.isnan(row)):
+            raise SweepError(f"{key} has no value at time {time}. A series can have no holes: fill them in.")
+    return rows
+
+
+def _check_stride(key: str, forcing: Forcing, dt: float) -> None:
+    stride = forcing.stride(dt)
+    every = forcing.row_time(dt)
+    if not 1 <= stride < 2**31 or not math.isclose(stride * dt, every):
+        raise SweepError(
+            f"A row of {key} lasts a time of {every:g}, which is not a whole number of steps of dt={dt:g}. Give "
+            f"`every`, the time in a row: every={dt:g} makes each row a step."
+        )
+
+
+@dataclass
+class ValueReader:
+    """For one request. In a fit or a forecast, series from files follow the data's `calendar`."""
+
+    model: Model
+    calendar: Calendar | None = None
+    _resampled: dict[Any, str] = field(default_factory=dict)  # a name for each table whose rows are drawn together
+
+    def params(self, key: str, given: Any) -> dict[str, Any]:
+        values = {}
+        places = dict[Place, str]()
+        for name, value in read.mapping(key, given).items():
+            place = locate_param(self.model, name, f"parameter in {key}:")
+            if places.setdefault(place, name) != name:
+                raise SweepError(f"{places[place]} and {name} in {key} are the same element. Give it once.")
+            values[tidy(name)] = self.value(f"{key}.{name}", name, value)
+        return values
+
+    def defaults(self) -> dict[str, Any]:
+        return self.params("the default of params", {name: param.default for name, param in self.model.params.items()})
+
+    def value(self, key: str, name: str, given: Any) -> Any:
+        param = read.parameter(key, self.model, name)
+        if isinstance(given, Forcing):
+            return given
+        if isinstance(given, Mapping) and "series" in given:
+            spec = read.mapping(key, given, ("series", "beyond", "resample", "every", *OF_A_FILE))
+            return self._series(key, name, param, spec)
+        if not param.shape:
+            if isinstance(given, Mapping | list | tuple) or getattr(given, "ndim", 0) > 0:
+                fix = (
+                    "give one finite number. Several go in the grid or, if they follow each other in time, as "
+                    "{series: [...]}"
+                )
+                raise read.refuse(key, given, fix)
+            return read.setting(key, param, given)
+        return self._array(key, param, given, param.shape, self.model.labels(name, param.shape))
+
+    def _array(self, key: str, param: Param, given: Any, shape: tuple[int, ...], labels: list[Any]) -> np.ndarray:
+        has_labels = isinstance(given, pd.DataFrame | pd.Series | xr.DataArray) and given.shape == shape
+        if has_labels and len(shape) < 3 and any(labels):  # to be put in the order of the model's
+            given = {"table": pd.DataFrame(given.to_pandas() if isinstance(given, xr.DataArray) else given)}
+        if isinstance(given, Mapping):
+            given = _from_tables(key, read.mapping(key, given, ("table", *headers.OPTIONS)), shape, labels)
+        if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
+            return read.settings(key, param, np.ravel(given)).reshape(shape)
+        items = read.sequence(key, given)
+        is_lone_value = items[0] is given
+        if len(items) != shape[0] or is_lone_value:
+            raise read.refuse(key, given, f"give an array of shape {shape}, as lists or as {{table: FILE}}")
+        if len(shape) == 1:
+            return read.settings(key, param, items)
+        parts = [self._array(f"{key}[{i}]", param, item, shape[1:], labels[1:]) for i, item in enumerate(items)]
+        return np.stack(parts)
+
+    def _spacing(self, key: str, own: Clock) -> dict[str, float]:
+        """The model time in a row of a table that has times, where that is not simply 1."""
+        if self.calendar:
+            return {"every": self.calendar.steps_in_a_row(key, own) * self.calendar.dt}
+        if own.times.unit or own.step == 1:
+            return {}
+        raise SweepError(
+            f"The rows of {key} are {own.step:g} apart. If the model's time is in the same unit, give "
+            f"every={own.step:g}; if a row is one unit of the model's time, every=1."
+        )
+
+    def _read_table(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+        """A series' rows, and the options that its table settles."""
+        source = spec["series"]
+        labels = self.model.labels(name, param.shape)
+        usual = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
+        columns = [str(column) for column in read.sequence(f"{key}.column", spec.get("column", usual))]
+        if len(columns) != math.prod(param.shape):
+            raise read.refuse(f"{key}.column", columns, f"give a column for each element of the shape {param.shape}")
+        table = read_covariates(source, columns, spec)
+        resample = read.as_truth(spec.get("resample", False))
+        if self.calendar and "time" in spec and "start" not in spec and not resample:
+            every = read.number(f"{key}.every", spec["every"]) if "every" in spec else None
+            aligned = self.calendar.align(key, name, table, every, spec.get("beyond"))
+            return aligned.rows.reshape(-1, *param.shape), {"every": aligned.every}
+        rows = table.rows_from(table.first_row()).reshape(-1, *param.shape)
+        if resample is True:
+            file = id(source) if isinstance(source, pd.DataFrame) else Path(source).expanduser().resolve()
+            group = self._resampled.setdefault((file, repr(spec.get("sheet"))), f"table {len(self._resampled) + 1}")
+            return rows, {"resample": group}
+        if "time" in spec and "every" not in spec and not resample:
+            return rows, self._spacing(key, table.clock)
+        return rows, {}
+
+    def _series(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> Forcing:
+        if param.structural:
+            raise SweepError(f"{key} is structural, so it cannot change with time.")
+        if is_table(spec.get("series")):
+            rows, settled = self._read_table(key, name, param, spec)
+            spec = spec | settled
+        else:
+            rows = _listed_rows(key, param, spec)
+        if len(rows) * math.prod(param.shape) > read.MOST_IN_A_LIST:
+            raise SweepError(f"{key} passes the limit of {read.MOST_IN_A_LIST:,} values in a series.")
+        group = read.as_truth(spec.get("resample", False))
+        if not isinstance(group, str):
+            group = name if read.flag(f"{key}.resample", group) else None
+        if group and "beyond" in spec:
+            raise SweepError(f"{key} is resampled, so it has no end. Remove `beyond`.")
+        labels = [None, *self.model.labels(name, param.shape)]
+        forcing = Forcing(
+            rows=self._array(f"{key}.series", param, rows, (len(rows), *param.shape), labels),
+            beyond=read.choice(f"{key}.beyond", spec["beyond"], ("hold", "repeat")) if "beyond" in spec else None,
+            resample=group,
+            every=read.number(f"{key}.every", spec["every"]) if "every" in spec else None,
+        )
+        _check_stride(key, forcing, self.model.dt)
+        return forcing
+
+
+def merge(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Values, each layer over the last. An element replaces itself by any other name, and an array all its elements."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        places = {locate_param(model, name) for name in layer}
+        for key in [key for key in merged if key not in model.params]:
+            element = locate_param(model, key)
+            if element in places or Place(element.name) in places:
+                del merged[key]
+        merged |= layer
+    return merged
+
+
+def check_series(model: Model, values: Mapping[str, list[Any]], steps: int) -> None:
+    """That each series is long enough, and as long as those resampled with it. A parameter has a value a case."""
+    lengths: dict[tuple[int, str], tuple[str, int]] = {}
+    for name, cases in values.items():
+        for case, value in enumerate(cases):
+            if not isinstance(value, Forcing):
+                continue
+            if value.resample:
+                other, length = lengths.setdefault((case, value.resample), (name, len(value.rows)))
+                if length != len(value.rows):
+                    raise SweepError(
+                        f"{other} and {name} are resampled together, but have {length} and {len(value.rows)} rows."
+                    )
+                continue
+            needed = math.ceil(steps / value.stride(model.dt))
+            if not value.beyond and len(value.rows) < needed:
+                raise SweepError(
+                    f"The series of {name} has {len(value.rows):,} values, and {steps:,} steps need {needed:,}. Give "
+                    "fewer steps, or say what lies beyond it with beyond=hold, beyond=repeat or resample=true."
+                )

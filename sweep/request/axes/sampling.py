@@ -1,0 +1,190 @@
+"""Reading `sample:`, a design drawn over ranges or taken from a table."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep import limits
+from sweep import values as read
+from sweep.kernels.elements import ELEMENT, declared, tidy
+from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
+from sweep.kernels.model import Model
+from sweep.packing import pack
+from sweep.tables.files import fold
+from sweep.tables.headers import OPTIONS, read_table
+from sweep.tables.table import Table
+
+from .correlation import read_correlations, with_rank_correlations
+from .design import Axis
+from .fit_draws import draws_of, usable_draws
+
+METHODS = ("lhs", "sobol", "random", "saltelli", "table")
+SCALES = ("linear", "log", "integer")
+MOST_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
+
+
+def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[float]]:
+    param = read.single("sample.ranges", model, name)
+    plain = "integer" if param.integer else "linear"
+    spec = read.mapping(key, given if isinstance(given, Mapping) else {plain: given}, SCALES)
+    if len(spec) != 1 or param.choices is not None:
+        fix = "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
+        raise read.refuse(key, given, fix)
+    ((scale, ends),) = spec.items()
+    ends = read.settings(key, param, read.sequence(key, ends)).tolist()
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise read.refuse(key, given, "give [low, high], with low below high")
+    if scale == "log" and ends[0] <= 0:
+        raise read.refuse(key, given, "a log range must start above 0")
+    if (scale == "integer" and any(end != int(end) for end in ends)) or (param.integer and scale != "integer"):
+        raise read.refuse(key, given, "a whole-number range is {integer: [low, high]}, with whole ends")
+    return {scale: ends}
+
+
+def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
+    if method == "random":
+        return np.random.default_rng(seed).random((n, dimensions))
+    if method != "lhs" and n.bit_count() > 1:
+        fix = f"a Sobol sequence is balanced only at a power of 2, such as {2 ** n.bit_length()}"
+        raise read.refuse("sample.n", n, fix)
+    if method == "saltelli":
+        problem = {"num_vars": dimensions, "names": list(range(dimensions)), "bounds": [[0, 1]] * dimensions}
+        sampler = require("SALib.sample.sobol", "sensitivity")
+        return sampler.sample(problem, n, calc_second_order=False, seed=np.random.default_rng(seed))
+    from scipy.stats import qmc
+
+    design = qmc.LatinHypercube if method == "lhs" else qmc.Sobol
+    return design(dimensions, rng=seed).random(n)
+
+
+def _stretch(unit: np.ndarray, scale: str, low: float, high: float) -> np.ndarray:
+    """From between 0 and 1 to a parameter's range."""
+    if scale == "integer":
+        return np.minimum(np.floor(low + unit * (high - low + 1)), high)
+    if scale == "log":
+        return np.clip(low * (high / low) ** unit, low, high)
+    return np.clip(low + unit * (high - low), low, high)
+
+
+def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    read.mapping("sample", spec, ("method", "n", "ranges", "seed", "correlation"))
+    given = read.mapping("sample.ranges", spec.get("ranges"))
+    if not given:
+        raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
+    ranges = {tidy(name): _range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()}
+    pairs = read_correlations(spec.get("correlation"), list(ranges))
+    if pairs and spec["method"] == "saltelli":
+        raise SweepError(
+            "A `saltelli` sample is for the Sobol indices of `sensitivity`, which assume that the parameters are "
+            "independent. With sample.correlation use `lhs`, which gives partial rank correlations."
+        )
+    sets_per_point = len(ranges) + 2 if spec["method"] == "saltelli" else 1
+    n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * sets_per_point))
+    seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
+    limits.check_free(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
+    cube = _unit_cube(spec["method"], n, len(ranges), seed)
+    resolved = {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
+    columns = {}
+    for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
+        ((scale, ends),) = scaled_range.items()
+        columns[name] = read.settings(f"sample.ranges.{name}", declared(model, name), _stretch(unit, scale, *ends))
+    if pairs:
+        columns = with_rank_correlations(columns, pairs, seed)
+        resolved["correlation"] = {",".join(pair): value for pair, value in pairs.items()}
+    return columns, resolved
+
+
+def _table_column(table: Table, heading: str, model: Model, name: str) -> np.ndarray:
+    param = read.single(f"the header of {table.name}", model, name)
+    if param.choices is not None:
+        options = {str(option).lower(): option for option in param.choices}
+        words = [word.lower() for word in table.text(heading)]
+        table.refuse_any(np.array([word not in options for word in words]), heading, f"give {param.allowed}")
+        return np.array([options[word] for word in words], dtype=object)
+    numbers = table.numbers(heading)
+    table.refuse_any(np.isnan(numbers), heading, "every set needs a value")
+    table.refuse_any(read.outside(param, numbers), heading, f"give {param.allowed}")
+    return read.settings(heading, param, numbers)
+
+
+def _holds_notes(table: Table, heading: str, model: Model) -> bool:
+    """A column of numbers, or of a parameter's choices, may be a parameter that is misspelt."""
+    choices = {str(choice).lower() for param in model.params.values() for choice in param.choices or ()}
+    return not table.holds_numbers(heading) and not {cell.lower() for cell in table.text(heading)} & choices
+
+
+def _parameters_meant(heading: str, model: Model) -> list[str]:
+    """By its exact name or, failing that, whatever its case and spacing."""
+    if ELEMENT.fullmatch(heading):
+        return [tidy(heading)]
+    if heading in model.params:
+        return [heading]
+    return [name for name in model.params if fold(name) == fold(heading)]
+
+
+def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    read.mapping("sample", spec, ("method", "table", "ignore", "where", "state", "series", *OPTIONS))
+    source = spec.get("table")
+    if isinstance(source, xr.Dataset):
+        source = draws_of(source, model, spec.get("series"))
+    expected = [*model.params, *read.mapping("where", spec.get("where"))]
+    table = read_table(source, expected, spec, key="sample.table").where(spec.get("where"))
+    ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()
+    columns = {}
+    for heading in table.headings:
+        if heading in ignored:
+            continue
+        names = _parameters_meant(heading, model)
+        if not names and _holds_notes(table, heading, model):
+            message = (
+                f"The column {heading!r} of {table.name} is no parameter, and is left out as notes. If that is right, "
+                "list it in sample.ignore."
+            )
+            warnings.warn(message, SweepWarning, stacklevel=2)
+            continue
+        if len(names) != 1 or names[0] in columns:
+            problem = unknown(f"parameter, or one named twice, in the header of {table.name}:", heading, model.params)
+            raise SweepError(f"{problem} To skip a column, list it in sample.ignore.")
+        columns[names[0]] = _table_column(table, heading, model, names[0])
+    if not columns:
+        raise SweepError(f"{table.name} has no column of parameters.")
+    return columns, {"method": "table", "table": {name: pack(column) for name, column in columns.items()}}
+
+
+def sample_spec(given: Any) -> dict[str, Any]:
+    """The long form of `sample`. A fit, a table or a path may stand alone, and a stored fit is opened."""
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        spec = read.mapping("sample", given)
+    else:
+        spec = {"table": given}
+    source = spec.get("table")
+    if isinstance(source, str | Path) and Path(source).is_dir():
+        from sweep.store.reading import open as open_store
+
+        source = spec["table"] = open_store(source)
+    if isinstance(source, xr.Dataset) and not source.sizes.get("draw"):
+        raise SweepError("sample.table is a Dataset with no draws. Give a fit made with bootstrap=N or method=mcmc.")
+    if isinstance(source, xr.Dataset):
+        spec["table"] = usable_draws(source)
+    if "series" in spec and not isinstance(source, xr.Dataset):
+        raise SweepError("sample.series says which of a fit's series to sweep, so it needs a fit as sample.table.")
+    if "state" in spec and {"where", "ignore"} & set(spec):
+        raise SweepError("sample.state needs all of a fit's draws. To take some, give fit.isel(draw=...).")
+    spec["method"] = read.choice("sample.method", spec.get("method", "lhs" if source is None else "table"), METHODS)
+    return spec
+
+
+def read_sample(spec: dict[str, Any], model: Model, seed: int) -> Axis:
+    if spec["method"] == "table":
+        columns, resolved = _tabled(spec, model)
+    else:
+        columns, resolved = _drawn(spec, model, seed)
+    sets = np.arange(len(next(iter(columns.values()))))
+    attrs = {"long_name": "parameter set"}
+    if isinstance(spec.get("table"), xr.Dataset) or "state" in spec:
+        attrs["drawn_from"] = "a fit"
+    return Axis("sample", sets, columns, resolved, attrs, lists_values=True)

@@ -1,0 +1,1 @@
+"""Observed counts, as fits and the observer `log_likelihood` read them: their times, inputs and observation error."""

@@ -1,0 +1,116 @@
+"""How a table of counts meets a model: its times as steps, and its inputs, which may change with time."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweep import values as read
+from sweep.kernels.elements import declared
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.tables.series import Series
+from sweep.tables.time_steps import Clock
+from sweep.tables.times import read_moment
+
+_MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
+_YEARS = (1600, 2200)  # times among these are surely a calendar's
+
+
+def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
+    """The model's step at the first census."""
+    if "time" not in spec:
+        return read.whole("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
+    start = 0.0
+    if "start" in spec:
+        start = read_moment("start", spec["start"], series.clock.times, spec)
+    lead = -float(series.clock.steps_to(start)[0])
+    on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
+    if "start" not in spec:
+        return round(lead) if on_grid and lead <= _MOST_LEAD else 0
+    if not on_grid or lead > 10**6:
+        raise read.refuse("start", spec["start"], f"give the first time, {series.times[0]:g}, or whole steps before it")
+    return round(lead)
+
+
+def start_doubt(spec: Mapping[str, Any], series: Series, lead: int) -> str:
+    """A warning if step 0 was put at the first census, though the times are plain numbers that do not start at 0."""
+    if "time" not in spec or "start" in spec or lead or series.clock.times.unit:
+        return ""
+    first = series.times[0]
+    if first == 0 or _YEARS[0] <= first <= _YEARS[1]:
+        return ""
+    name = series.clock.name(0)
+    return (
+        f"The model's step 0 was taken to be time {name}, the first census, which is a guess. If the model starts "
+        f"earlier, give that time as `start`, such as start=0. If the guess is right, give start={name}."
+    )
+
+
+def check_dt(model: Model, clock: Clock) -> None:
+    """A model with a time of its own must not be stretched to the data's step unasked."""
+    if model.dt == 1 and not Dynamics(model).is_continuous:
+        return
+    length, _, unit = clock.in_words().partition(" ")
+    is_in_its_unit = unit.removesuffix("s") == model.time_unit.removesuffix("s")
+    step = float(length) if is_in_its_unit else clock.step
+    if math.isclose(step, model.dt, rel_tol=1e-6):
+        return
+    if not is_in_its_unit:
+        unit = "month" if clock.in_months else clock.times.unit
+    advice = f"dt={step:.10g}"
+    steps_between = step / model.dt
+    if math.isclose(steps_between, round(steps_between), rel_tol=1e-6):
+        in_the_datas_time = f"{model.dt:g}"
+        if unit not in ("", clock.times.unit):
+            in_the_datas_time = f"'{in_the_datas_time} {unit}'"
+        advice = f'time_step={in_the_datas_time} to keep that step (and for a one-step fit, gaps="bridge"); or {advice}'
+    units = unit.removesuffix("s") + "s" if unit else "the same unit"
+    raise SweepError(
+        f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
+        f"{units}, give {advice}. If it is in another, give as "
+        f"time_step the data's time that {model.dt:g} of the model's stands for."
+    )
+
+
+def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool) -> np.ndarray:
+    """An input with the axes (series, time), refused if it lacks a value that a prediction needs.
+
+    A step needs the value at its beginning. Those of a gap are needed only if the model `carries` the state across
+    it, and those before a series begins only if it is predicted `from_start`. The rest get their neighbours'.
+    """
+    is_census = ~np.isnan(series.values).all(-1)
+    if carries:
+        has_begun = is_census.cumsum(1) > 0
+        has_later_census = is_census[:, ::-1].cumsum(1)[:, ::-1] > is_census
+        needed = (has_begun | from_start) & has_later_census
+    else:
+        next_is_census = np.pad(is_census[:, 1:], ((0, 0), (0, 1)))
+        needed = is_census & next_is_census
+    if from_start and lead:
+        raise SweepError(
+            f"The input {name} begins at time {series.clock.name(0)}, and the model at {series.clock.name(-lead)}. "
+            f"Give start={series.clock.name(0)}, or add the earlier rows."
+        )
+    has_no_value = np.isnan(values).all(1, keepdims=True)
+    lacking = np.isnan(values) & (needed | has_no_value)
+    if lacking.any():
+        which, step = np.argwhere(lacking)[0]
+        where = f" of series {series.labels[which]}" if len(series.labels) > 1 else ""
+        raise SweepError(
+            f"The input {name} has no value at time {series.clock.name(step)}{where}, and the step from there needs "
+            "one. Fill it in, in a row of its own if there was no census."
+        )
+    return pd.DataFrame(values).ffill(axis=1).bfill(axis=1).to_numpy()
+
+
+def with_checked_inputs(model: Model, series: Series, lead: int, carries: bool, from_start: bool) -> Series:
+    inputs = {}
+    for name, given in series.inputs.items():
+        values = _filled(name, given, series, lead, carries, from_start) if given.ndim > 1 else given
+        inputs[name] = read.settings(f"inputs.{name}", declared(model, name), values.ravel()).reshape(values.shape)
+    return replace(series, inputs=inputs)

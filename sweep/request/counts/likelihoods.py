@@ -1,0 +1,263 @@
+"""Reading what a particle filter is given: counts, and their observation error. Sweeps and fits share it."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep import limits
+from sweep import values as read
+from sweep.kernels.elements import tidy
+from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.model import Model, Param
+from sweep.kernels.runtime.filtering.particles import Error
+from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
+
+from ..sources.model_loading import load_named
+from .censuses import check_dt, read_lead, start_doubt, with_checked_inputs
+from .totals import Schedule, adds_to_total, empty_rows_matter, warnings_of_gaps
+
+OBSERVER = "log_likelihood"
+TRANSFORMS = ("plain", "sqrt", "log")
+# Our own likelihoods, each with the parameter that it adds for a variable: its prefix, and what it allows.
+_SPREADS = {
+    "poisson": None,
+    "negative_binomial": ("size", Param(10.0, above=0, high=1e6, doc="size of the negative binomial error")),
+    "binomial": ("p", Param(0.5, low=0, high=1, doc="chance of being counted")),
+    "normal": ("sd", Param(1.0, above=0, doc="SD of the observation error")),
+}
+_OF_THE_DATA = ("data", "inputs", "start", "allow_negative", *LAYOUT)
+_UNNAMED = "<a function defined in Python: pass it again>"
+MOST_PARTICLES = 2**20
+
+
+class Density(str):
+    """A user's function. A stored request holds only the text."""
+
+    function: Callable[..., Any]
+
+    @classmethod
+    def of(cls, given: Any) -> "Density":
+        if isinstance(given, Density):
+            return given
+        if callable(given):
+            function = given
+            text = _UNNAMED
+        else:
+            function, text = load_named("likelihood", given, callable)
+        density = cls(text)
+        density.function = function
+        return density
+
+    @property
+    def params(self) -> dict[str, Param]:
+        """Its arguments beyond the first three, which become parameters."""
+        arguments = list(inspect.signature(self.function).parameters.values())
+        if len(arguments) < 3 or not all(isinstance(argument.default, Real) for argument in arguments[3:]):
+            raise SweepError(
+                "Write a likelihood as f(count, value, p), giving the log density. Any further arguments need numbers "
+                "as defaults, and become parameters."
+            )
+        return {argument.name: Param(float(argument.default)) for argument in arguments[3:]}
+
+
+def _kind(given: Any) -> str:
+    """The name of one of our likelihoods, or the user's own."""
+    is_reference = isinstance(given, str) and ":" in given and given != _UNNAMED
+    if callable(given) or isinstance(given, Density) or is_reference:
+        return Density.of(given)
+    return read.choice("likelihood", given, _SPREADS)
+
+
+class Errors(NamedTuple):
+    """How the counts scatter about the true state."""
+
+    kinds: dict[str, str]  # the likelihood of each observed variable
+    transform: str
+
+    @classmethod
+    def read(cls, spec: Mapping[str, Any], names: list[str]) -> "Errors":
+        transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
+        given = spec.get("likelihood", "poisson" if transform == "plain" else "normal")
+        if isinstance(given, Mapping):
+            by_variable = read.mapping("likelihood", given, names)
+        else:
+            by_variable = dict.fromkeys(names, _kind(given))
+        if not names or len(by_variable) < len(names):
+            raise read.refuse("likelihood", given, "give `columns`, and one likelihood for all of them or one for each")
+        kinds = {name: _kind(by_variable[name]) for name in names}
+        if transform != "plain" and "normal" not in kinds.values():
+            raise read.refuse("transform", transform, "only the normal likelihood takes one")
+        return cls(kinds, transform)
+
+    def params_of(self, name: str) -> dict[str, Param]:
+        """Those that a variable's likelihood adds to the model, such as sd_N."""
+        kind = self.kinds[name]
+        if isinstance(kind, Density):
+            return kind.params
+        spread = _SPREADS[kind]
+        if spread is None:
+            return {}
+        prefix, param = spread
+        word = "".join(letter if letter.isalnum() else "_" for letter in tidy(name).removesuffix("]"))
+        return {f"{prefix}_{word}": param}
+
+    @property
+    def params(self) -> dict[str, Param]:
+        return {own: param for name in self.kinds for own, param in self.params_of(name).items()}
+
+    @property
+    def spreads(self) -> dict[str, str]:
+        """The parameters of our own likelihoods, which have no sensible default; and the variable of each."""
+        return {own: name for name, kind in self.kinds.items() if kind in _SPREADS for own in self.params_of(name)}
+
+    @property
+    def are_counts(self) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind in _SPREADS and kind != "normal"]
+
+    def on_the_device(self) -> tuple[Error, ...]:
+        return tuple(
+            Error(
+                tidy(name),
+                "own" if isinstance(kind, Density) else kind,
+                self.transform if kind == "normal" else "plain",
+                tuple(self.params_of(name)),
+                getattr(kind, "function", None),
+            )
+            for name, kind in self.kinds.items()
+        )
+
+    def usable(self, values: np.ndarray) -> np.ndarray:
+        """Which counts the transform can take. The variables lie along the last axis."""
+        is_scaled = np.array([kind == "normal" and self.transform != "plain" for kind in self.kinds.values()])
+        is_too_low = values <= 0 if self.transform == "log" else values < 0
+        return ~np.isnan(values) & ~(is_scaled & is_too_low)
+
+    def added_to(self, model: Model) -> Model:
+        """Where the model has a parameter of the same name, that is the one."""
+        added = {name: param for name, param in self.params.items() if name not in model.params}
+        return replace(model, params={**model.params, **added})
+
+
+def _listed(values: np.ndarray) -> Any:
+    return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+
+
+def as_options(
+    model: Model, series: Series, lead: int, errors: Errors, particles: Any, holdout: float | None = None
+) -> dict[str, Any]:
+    """The observer's options as a stored request holds them, with the counts themselves in place of their file.
+
+    Counts from the time `holdout` on are left out, and only when they were made is kept.
+    """
+    values = series.values
+    if holdout is not None:
+        values = np.where((series.times < holdout)[:, None], values, np.nan)
+    counts = {
+        "values": {name: _listed(values[..., i]) for i, name in enumerate(series.names)},
+        "inputs": {name: values.tolist() for name, values in series.inputs.items()},
+        "series": series.labels,
+        "times": [series.clock.name(step) for step in range(len(series.times))],
+        "lead": lead,
+    }
+    if holdout is not None:
+        counts["is_census"] = (~np.isnan(series.values)).tolist()
+    if empty_rows_matter(model, series, lead):
+        counts |= {"is_blank": series.is_blank.tolist(), "is_deferred": series.is_deferred.tolist()}
+    particles = read.whole("particles", 1000 if particles is None else particles, 2, MOST_PARTICLES)
+    return {"counts": counts, "likelihood": errors.kinds, "transform": errors.transform, "particles": particles}
+
+
+class Counts(NamedTuple):
+    """The data of a filter, as a stored request holds them."""
+
+    values: np.ndarray  # with the axes (series, time, variable)
+    inputs: dict[str, np.ndarray]
+    series: list[str]
+    times: list[str]
+    lead: int  # the model's step at the first time
+    schedule: Schedule  # in which a count that is held out has a value too
+
+    @classmethod
+    def read(cls, given: Any) -> "Counts":
+        try:
+            values = np.stack([np.array(rows, float) for rows in given["values"].values()], -1)
+            inputs = {name: np.array(rows, float) for name, rows in given["inputs"].items()}
+            is_census = np.array(given.get("is_census", ~np.isnan(values)), bool).reshape(values.shape)
+            is_blank, is_deferred = (
+                np.array(given.get(key, np.zeros(values.shape)), bool).reshape(values.shape)
+                for key in ("is_blank", "is_deferred")
+            )
+            schedule = Schedule(is_census, is_blank, is_deferred)
+            counts = cls(values, inputs, list(given["series"]), list(given["times"]), int(given["lead"]), schedule)
+            if values.shape[:-1] == (len(counts.series), len(counts.times)) and 0 <= counts.lead <= MOST_VALUES:
+                return counts
+        except (KeyError, TypeError, ValueError, AttributeError):
+            pass
+        raise read.refuse(f"{OBSERVER}.counts", given, "only a stored request has that; give `data` and `columns`")
+
+    @property
+    def steps(self) -> int:
+        return self.lead + len(self.times) - 1
+
+    def adds_to_total(self, model: Model) -> np.ndarray | None:
+        """Whether each step's counts of transitions are added to those before, for the `values` that are kept."""
+        adds = adds_to_total(model, self.schedule, self.lead)
+        return None if adds is None else adds[: len(self.values), : self.steps + 1]
+
+    def census(self, series: int, step: int) -> str:
+        """In the data's own terms."""
+        time = f"time {self.times[step - self.lead]}"
+        return f"{time} of series {self.series[series]}" if len(self.series) > 1 else time
+
+
+def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str], errors: Errors) -> tuple[Series, int]:
+    """The series, and the model's step at their first time."""
+    if "time" not in spec or model.is_curve:
+        raise SweepError("A filter needs a model with steps, and `time`, the name of the column of times.")
+    signed = read.flag("allow_negative", spec.get("allow_negative", False))
+    series = read_series(spec.get("data"), spec, inputs, signed, whole=errors.are_counts)
+    for name, values in zip(series.names, series.values.T, strict=True):
+        if np.isnan(values).all():
+            raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
+    lead = read_lead(dict(spec), series, model)
+    if "time_step" not in spec:
+        check_dt(model, series.clock)
+    return with_checked_inputs(model, series, lead, carries=True, from_start=True), lead
+
+
+class Filtering(NamedTuple):
+    """The observer `log_likelihood`, read before the request's parameters, since it adds some."""
+
+    options: dict[str, Any]
+    errors: Errors
+    counts: Counts
+    params: dict[str, Any]  # the error's, where they were given among its options
+    warnings_of_gaps: dict[str, str]  # by variable, for those that turn out to be totals
+
+
+def read_observer(given: Any, model: Model) -> Filtering:
+    spec = read.mapping(f"observe.{OBSERVER}", given)
+    limits.check_nesting(OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
+    stored = Counts.read(spec["counts"]) if "counts" in spec else None
+    variables = spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns"))
+    errors = Errors.read(spec, list(variables))
+    own = ("counts",) if stored else _OF_THE_DATA
+    read.mapping(f"observe.{OBSERVER}", spec, (*own, "likelihood", "transform", "particles", *errors.params))
+    params = {name: spec.pop(name) for name in errors.params if name in spec}
+    if stored:
+        spec["particles"] = read.whole("particles", spec.get("particles"), 2, MOST_PARTICLES)
+        return Filtering(spec | {"likelihood": errors.kinds}, errors, stored, params, {})
+    inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
+    for name in inputs:
+        if read.single("inputs", model, name).structural:
+            raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
+    series, lead = read_counts(spec, model, inputs, errors)
+    if doubt := start_doubt(spec, series, lead):
+        warnings.warn(doubt, SweepWarning, stacklevel=2)
+    options = as_options(model, series, lead, errors, spec.get("particles"))
+    return Filtering(options, errors, Counts.read(options["counts"]), params, warnings_of_gaps(model, series))

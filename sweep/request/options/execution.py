@@ -1,0 +1,74 @@
+"""Reading the keys that say how a request is run, and never change its result."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+
+from ..keys import KEYS
+
+
+class Storing(Enum):
+    """When a result is written to a store."""
+
+    if_asked = auto()  # from Python: only if the request gives an output, or is shared among processes
+    always = auto()  # from the command line: under a name of its own, if no output is given
+    apart = auto()  # as one of several commands: under a name of its own, even if an output is given
+
+
+@dataclass(frozen=True)
+class Execution:
+    output: Path | None
+    overwrite: bool
+    extend: bool
+    device: str
+    devices: int | None
+    batch_size: int | None
+    shard: tuple[int, int]
+    cluster: Any
+    dry_run: bool
+    verify: bool
+    compile_cache: bool
+    progress: bool
+
+
+def _read_shard(given: Any) -> tuple[int, int]:
+    index, _, count = str(given).partition("/")
+    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+        raise read.refuse("shard", given, "give i/n with i from 0 to n - 1, such as 0/8")
+    return int(index), int(count)
+
+
+def read_path(key: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike) or not str(given).strip() or "://" in str(given):
+        raise read.refuse(key, given, "give a path on this machine, such as results/mine.zarr")
+    return Path(given).expanduser()
+
+
+def read_execution(keys: Mapping[str, Any]) -> Execution:
+    keys = read.mapping("the request", keys, KEYS)
+    overwrite = read.flag("overwrite", keys.get("overwrite", False))
+    if "shard" in keys and (overwrite or "cluster" in keys):
+        raise read.refuse("shard", keys["shard"], "shards share a store, so it cannot go with overwrite or cluster")
+    extend = read.flag("extend", keys.get("extend", False))
+    if extend and overwrite:
+        raise SweepError("`extend` keeps what a store holds, and `overwrite` replaces it. Give one of them.")
+    return Execution(
+        output=read_path("output", keys["output"]) if "output" in keys else None,
+        overwrite=overwrite,
+        extend=extend,
+        device=read.choice("device", keys.get("device", "auto"), ("auto", "cpu", "gpu")),
+        devices=read.whole("devices", keys["devices"], 1, 1024) if "devices" in keys else None,
+        batch_size=read.whole("batch_size", keys["batch_size"], 1, 2**26) if "batch_size" in keys else None,
+        shard=_read_shard(keys.get("shard", "0/1")),
+        cluster=keys.get("cluster"),
+        dry_run=read.flag("dry_run", keys.get("dry_run", False)),
+        verify=read.flag("verify", keys.get("verify", False)),
+        compile_cache=read.flag("compile_cache", keys.get("compile_cache", False)),
+        progress=read.flag("progress", keys.get("progress", True)),
+    )

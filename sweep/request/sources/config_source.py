@@ -1,0 +1,152 @@
+"""How Hydra reads a user's folder: by our reader, and with axes that replace those which they inherit.
+
+Hydra cannot merge a list into a mapping, and would merge two kinds of axis into one. So each axis of a user's file gets
+a key of its own, which no merge touches, and `fold_axes` lays them on each other afterwards.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult
+from omegaconf import DictConfig, ListConfig, OmegaConf
+
+from sweep import limits
+
+from ..keys import AXIS_FORMS
+from .overlay import replace_axis
+from .yaml_files import read_yaml
+
+_MARK = " in "
+_REFERENCE = re.compile(r"\$\{(?:oc\.[\w.]+:\s*)?([^${}:,]+)")  # the key in ${key} or ${oc.select:key}
+
+
+def _marked(axes: Any, file: str) -> Any:
+    """With the file's name added to each axis's."""
+    if not isinstance(axes, dict):
+        return axes
+    return {f"{name}{_MARK}{file.encode().hex()}": axis for name, axis in axes.items()}
+
+
+def _unmarked(axes: dict[str, Any]) -> dict[str, Any]:
+    """Of those with one name, the last is left."""
+    return {key.partition(_MARK)[0]: axis for key, axis in axes.items()}
+
+
+class UsersFolder(FileConfigSource):
+    @staticmethod
+    def scheme() -> str:
+        return "ecosweep"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        name = self._normalize_file_name(config_path)
+        file = Path(self.path, name)
+        group = name.partition("/")[0]
+        if not file.is_file():
+            raise ConfigLoadError(f"Config not found : {file}")
+        keys, package = read_yaml(file, "cluster" if group == "cluster" else "")
+        if group == "experiment" and not package:
+            package = "_global_"
+        if package == "_global_" and "grid" in keys:
+            keys["grid"] = _marked(keys["grid"], name)
+        if package == "_global_" and isinstance(sample := keys.get("sample"), dict):
+            if "ranges" in sample:
+                sample["ranges"] = _marked(sample["ranges"], name)
+            if "table" in sample:  # it replaces a drawn design
+                keys["sample"] = dict.fromkeys(("method", "n", "ranges", "seed")) | sample
+        source = f"{self.scheme()}://{self.path}"
+        return ConfigResult(self.provider, source, OmegaConf.create(keys), {"package": package})
+
+
+SourcesRegistry.instance().register(UsersFolder)
+
+
+def quoted(text: str) -> str:
+    """Text as a value in an override."""
+    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
+
+
+def search_override(folder: Any) -> str:
+    return f"hydra.searchpath=[{quoted(f'{UsersFolder.scheme()}://{Path(folder).resolve()}')}]"
+
+
+def _resolved(node: Any) -> Any:
+    return OmegaConf.to_container(node, resolve=True) if isinstance(node, DictConfig | ListConfig) else node
+
+
+def _can_merge(old: Any, new: Any) -> bool:
+    """Whether both are mappings, and the new one does not bring another form of axis."""
+    if not (isinstance(old, DictConfig) and isinstance(new, DictConfig)):
+        return False
+    return all(old.get(form) is not None for form in AXIS_FORMS if new.get(form) is not None)
+
+
+def fold_axes(plain: dict[str, Any]) -> Any:
+    """A config from composed keys. Mappings for one kind of axis merge; other axes replace, as overrides do."""
+    layers = {}
+    if isinstance(sample := plain.get("sample"), dict) and isinstance(sample.get("ranges"), dict):
+        sample["ranges"] = _unmarked(sample["ranges"])
+    if isinstance(plain.get("grid"), dict):
+        layers = plain["grid"]
+        plain["grid"] = {}
+    check_expansion({**plain, "grid": _unmarked(layers), _MARK: layers})
+    config = OmegaConf.create(plain)
+    for key, axis in layers.items():
+        name = key.partition(_MARK)[0]
+        if name not in config.grid:
+            config.grid[name] = axis
+            continue
+        config.grid[_MARK] = axis  # for a moment, so that its interpolations can be resolved
+        old = config.grid[name]
+        new = config.grid[_MARK]
+        if _can_merge(old, new):
+            config.merge_with({"grid": {name: axis if isinstance(axis, dict) else _resolved(new)}})
+        else:
+            config.grid[name] = replace_axis(name, _resolved(old), _resolved(new))
+        del config.grid[_MARK]
+    return config
+
+
+_KeyPath = tuple[Any, ...]
+
+
+def _follow(keys: dict[str, Any], reference: str, origin: _KeyPath) -> tuple[Any, _KeyPath]:
+    """What an interpolation at `origin` refers to, and its path, as far as that can be followed."""
+    dots = len(reference) - len(reference.lstrip("."))  # each goes one level up from the origin
+    base = origin[:-dots] if dots else ()
+    value: Any = keys
+    path: _KeyPath = ()
+    for part in (*base, *re.findall(r"[^.\[\] ]+", reference)):
+        if isinstance(value, list) and str(part).isdecimal() and int(part) < len(value):
+            part = int(part)
+        elif not isinstance(value, dict) or part not in value:
+            break
+        value = value[part]
+        path = (*path, part)
+    return (value, path) if path else (None, (None,))
+
+
+def check_expansion(keys: dict[str, Any]) -> None:
+    """Refuse interpolations that refer to each other so often that they could not be written out."""
+    sizes: dict[_KeyPath, int] = {}
+
+    def size(value: Any, path: _KeyPath, depth: int) -> int:
+        if path in sizes:
+            return sizes[path]
+        if depth > 4 * limits.MOST_DEPTH:
+            raise limits.too_big("The configuration")
+        sizes[path] = 1  # a circle is OmegaConf's to report
+        if isinstance(value, dict | list):
+            items = value.items() if isinstance(value, dict) else enumerate(value)
+            sizes[path] += sum(size(item, (*path, key), depth + 1) for key, item in items)
+        elif isinstance(value, str):
+            targets = [_follow(keys, reference, path) for reference in _REFERENCE.findall(value)]
+            sizes[path] += len(value) // 100 + sum(size(*target, depth + 1) for target in targets)
+        if sizes[path] > 2 * limits.MOST_ITEMS:
+            raise limits.too_big("The configuration")
+        return sizes[path]
+
+    size(keys, (), 0)

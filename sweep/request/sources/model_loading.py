@@ -1,0 +1,87 @@
+"""Finding a model by name: built in, `path/to/file.py:name` or `package.module:name`."""
+
+import importlib
+import linecache
+import pkgutil
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sweep.kernels import models
+from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.model import Model
+from sweep.values import refuse
+
+from .stale_imports import fresh_imports, warn_of_edits
+
+UNNAMED = "<a model defined in Python: pass it as the first argument of sweep.run>"
+
+
+def built_in() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    """Run the file afresh, so that an edit counts at once. It may import its neighbours."""
+    module = type(sys)(f"_sweep_model_{path.stem}")
+    module.__file__ = str(path)
+    linecache.checkcache(str(path))  # errors quote its lines
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    finally:
+        del sys.modules[module.__name__]
+    return vars(module)
+
+
+def _reference_to(model: Model) -> str:
+    """A name by which a model given as an object can be found again, if it has one."""
+    first_rate = next((transition.rate for transition in model.transitions.values()), None)
+    home = getattr(model.step or model.rates or first_rate or model.outputs, "__globals__", {})
+    names = [name for name, value in home.items() if value is model]
+    module = home.get("__name__", "__main__")
+    if not names or module == "__main__":  # to load a script would be to run it again
+        return UNNAMED
+    if module.startswith(models.__name__):
+        return module.rpartition(".")[2]
+    is_in_a_package = "." in module
+    return f"{module if is_in_a_package else home.get('__file__')}:{names[0]}"
+
+
+def load_model(given: Any) -> tuple[Model, str]:
+    """The model, and a reference to it that holds from any folder."""
+    if isinstance(given, Model):
+        warn_of_edits()
+        return given, _reference_to(given)
+    if not isinstance(given, str) or given == UNNAMED:
+        raise refuse("model", given, f"give a sweep.Model, my.py:name, or one of {', '.join(built_in())}")
+    if given.endswith(".py"):
+        raise refuse("model", given, f"add the model's name in that file, as in {given}:my_model")
+    if not given.rpartition(":")[0]:
+        if given not in built_in():
+            raise unknown("model", given, built_in())
+        return importlib.import_module(f"{models.__name__}.{given}").model, given
+    return load_named("model", given, lambda value: isinstance(value, Model))
+
+
+def load_named(key: str, given: str, suits: Callable[[Any], bool]) -> tuple[Any, str]:
+    """What `file.py:name` or `package.module:name` stands for, and a reference to it that holds from any folder."""
+    source, _, name = given.rpartition(":")
+    is_file = source.endswith(".py")
+    if is_file:
+        source = str(Path(source).expanduser().resolve())
+        if not Path(source).is_file():
+            raise refuse(key, given, f"there is no file {source}")
+    try:
+        with fresh_imports(Path(source).parent if is_file else None):
+            contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
+    except Exception as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise SweepError(f"Could not load {source}{line}: {type(error).__name__}: {error}") from error
+    found = {variable: value for variable, value in contents.items() if suits(value)}
+    if name not in found:
+        raise unknown(f"{key} in {source}:", name, found)
+    return found[name], f"{source}:{name}"

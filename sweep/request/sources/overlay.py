@@ -1,0 +1,69 @@
+"""Laying overrides on a request."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sweep import values as read
+
+from ..keys import AXIS_FORMS
+
+
+def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, Any]:
+    by_label = {str(label): case for label, case in cases.items()}
+    listed = read.sequence(f"grid.{name}", labels)
+    picked = [read.choice(f"case of grid.{name}:", str(label), by_label) for label in listed]
+    return {"cases": {label: by_label[label] for label in picked}}
+
+
+def replace_axis(name: str, old: Any, new: Any) -> Any:
+    """New values replace an axis. It goes on setting the same parameters, and a list of labels picks its cases."""
+    if new is None or not isinstance(old, Mapping):
+        return new
+    if not isinstance(new, Mapping) and isinstance(old.get("cases"), Mapping):
+        return _pick_cases(name, old["cases"], new)
+    spec = dict(new) if isinstance(new, Mapping) else {"values": new}
+    if not any(form in spec for form in AXIS_FORMS):  # only options are given, so the values stay
+        return {**old, **spec}
+    if "sets" in old and "cases" not in spec:
+        return {"sets": old["sets"], **spec}
+    return spec
+
+
+def _are_dicts(old: Any, new: Any) -> bool:
+    """Not any mapping: a Dataset is one too, and is never merged."""
+    return type(old) is dict and type(new) is dict
+
+
+def _amend_param(old: Any, new: Any) -> Any:
+    """A series or a table keeps the options that are not given again, as far as they suit its new source."""
+    if not _are_dicts(old, new):
+        return new
+    if any(kind in new and kind not in old for kind in ("series", "table")):
+        return new
+    from ..axes.parameters import OF_A_FILE, is_table  # which loads pandas
+
+    if "series" in new and not is_table(new["series"]):
+        old = {option: value for option, value in old.items() if option not in OF_A_FILE}
+    return old | new
+
+
+def _merged(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    if key == "figures" or (key == "sample" and "table" in new):
+        return new
+    if key == "grid":
+        return old | {name: replace_axis(name, old.get(name), axis) for name, axis in new.items()}
+    if key == "params":
+        return old | {name: _amend_param(old.get(name), value) for name, value in new.items()}
+    if key in ("sample", "fit"):
+        nested = {name: old[name] | value for name, value in new.items() if _are_dicts(old.get(name), value)}
+        return old | new | nested
+    return old | new
+
+
+def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes."""
+    keys = {**base, **overrides}
+    for key, new in overrides.items():
+        if _are_dicts(base.get(key), new):
+            keys[key] = _merged(key, base[key], new)
+    return keys
