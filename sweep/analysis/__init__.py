@@ -1,1 +1,1 @@
-"""What is worked out from a finished result: risk, replay, sensitivity, probes and matching."""
+"""Analyses of a finished result: risk, replay, sensitivity, probes and matching, and export to ArviZ."""

@@ -1,4 +1,4 @@
-"""A fit by `mcmc`, in the form that ArviZ takes."""
+"""Converting an MCMC fit to the form that ArviZ takes."""
 
 import os
 import warnings
@@ -12,11 +12,11 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.store import reading
 from sweep.store.variables import POINTWISE
 
-_OF_COUNTS = ("series", "time", "variable")
+_COUNT_DIMS = ("series", "time", "variable")
 
 
-def _by_chain(fit: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
-    """With the dimensions (chain, draw), in place of the chains end to end."""
+def _split_chains(fit: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """Reshape an array whose chains are concatenated along `draw`, so that its first dimensions are (chain, draw)."""
     chains, lengths = np.unique(fit["chain"], return_counts=True)
     if len(set(lengths)) > 1:
         raise SweepError("The fit's chains differ in length, since some draws were cut out. Give the whole fit.")
@@ -26,42 +26,44 @@ def _by_chain(fit: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
 
 
 def _posterior(fit: xr.Dataset) -> xr.Dataset:
-    """A variable for each parameter. One that differs between sites has the dimension `site`."""
-    draws = _by_chain(fit, fit["draws"])
+    """The posterior draws, as a variable for each parameter. A site-specific parameter has the dimension `site`."""
+    draws = _split_chains(fit, fit["draws"])
     names = np.array(fit.get("name", fit["parameter"]).values.tolist())
     sites = np.array(fit["site"].values.tolist()) if "site" in fit.coords else np.full(len(names), "")
     variables = {}
     for name in dict.fromkeys(names.tolist()):
-        places = np.flatnonzero(names == name)
-        own = draws.isel(parameter=places)
-        if sites[places[0]]:
-            variables[name] = own.rename(parameter="site").assign_coords(site=sites[places])
+        indices = np.flatnonzero(names == name)
+        parameter_draws = draws.isel(parameter=indices)
+        if sites[indices[0]]:
+            variables[name] = parameter_draws.rename(parameter="site").assign_coords(site=sites[indices])
         else:
-            variables[name] = own.squeeze("parameter")
+            variables[name] = parameter_draws.squeeze("parameter")
     return xr.Dataset(variables)
 
 
-def _counts(fit: xr.Dataset) -> xr.DataArray:
-    """Those that have a likelihood, or else all that were made, in one row."""
-    observed = fit["observed"].transpose(*_OF_COUNTS)
-    places = fit["observation"].values if POINTWISE in fit else np.flatnonzero(observed.notnull())
-    positions = np.unravel_index(places, observed.shape)
+def _observed_counts(fit: xr.Dataset) -> xr.DataArray:
+    """The counts along one dimension, `observation`: those with a pointwise likelihood, or else all that were made."""
+    observed = fit["observed"].transpose(*_COUNT_DIMS)
+    flat_indices = fit["observation"].values if POINTWISE in fit else np.flatnonzero(observed.notnull())
+    positions = np.unravel_index(flat_indices, observed.shape)
     coords = {
-        dim: ("observation", np.array(observed[dim].values.tolist())[own])
-        for dim, own in zip(_OF_COUNTS, positions, strict=True)
+        dim: ("observation", np.array(observed[dim].values.tolist())[indices])
+        for dim, indices in zip(_COUNT_DIMS, positions, strict=True)
     }
-    return xr.DataArray(observed.values[positions], coords | {"observation": np.arange(len(places))}, "observation")
+    return xr.DataArray(
+        observed.values[positions], coords | {"observation": np.arange(len(flat_indices))}, "observation"
+    )
 
 
 def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
-    """Give a fit by "mcmc" to ArviZ, for its `plot_trace`, `summary`, `loo` and the rest.
+    """Convert an MCMC fit for use with ArviZ's `plot_trace`, `summary`, `loo` and other functions.
 
     Args:
-        fit: The result of `sweep.fit`, or the path of its store.
+        fit: The result of `sweep.fit` with `method="mcmc"`, or the path of its store.
 
     Returns:
-        An `xarray.DataTree` or, if ArviZ before 1.0 is installed, its `InferenceData`. It has the groups `posterior`,
-        `observed_data`, `sample_stats` and `log_likelihood`. A filter has neither of the last two.
+        An `xarray.DataTree` or, if a version of ArviZ before 1.0 is installed, its `InferenceData`. It has the groups
+        `posterior`, `observed_data`, `sample_stats` and `log_likelihood`. A fit by particle filter lacks the last two.
 
     Example:
         >>> import sweep
@@ -73,12 +75,12 @@ def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
     fit = fit if isinstance(fit, xr.Dataset) else reading.open(fit)
     if "chain" not in fit or "draws" not in fit:
         raise SweepError('ArviZ takes chains, so give a fit that was made with method="mcmc".')
-    counts = _counts(fit)
+    counts = _observed_counts(fit)
     groups = {"posterior": _posterior(fit), "observed_data": xr.Dataset({"counts": counts})}
     if "diverging" in fit:
-        groups["sample_stats"] = xr.Dataset({"diverging": _by_chain(fit, fit["diverging"])})
+        groups["sample_stats"] = xr.Dataset({"diverging": _split_chains(fit, fit["diverging"])})
     if POINTWISE in fit:
-        terms = _by_chain(fit, fit[POINTWISE]).astype(float)
+        terms = _split_chains(fit, fit[POINTWISE]).astype(float)
         groups["log_likelihood"] = xr.Dataset({"counts": terms.assign_coords(counts.coords)})
     elif "last_state" not in fit:
         warnings.warn(

@@ -9,8 +9,11 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning
 
 
-def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, list[str]]:
-    """A column for each probe, averaged over replicates, and the probes' names. `rows` is a dimension."""
+def _probe_matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, list[str]]:
+    """A matrix of the probes in `names`, averaged over replicates, and the name of each of its columns.
+
+    There is a row for each value of the dimension `rows`. Wavelet power has a column for each period.
+    """
     columns: dict[str, np.ndarray] = {}
     for name in names:
         array = ds[name]
@@ -31,18 +34,21 @@ def _matrix(ds: xr.Dataset, names: list[str], rows: str) -> tuple[np.ndarray, li
 
 
 def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 5, components: int = 3) -> xr.Dataset:
-    """Find the parameter sets whose runs look most like some counts, by the principal components of their probes.
+    """Find the sampled parameter sets whose simulated dynamics are most like those of observed time series.
+
+    Series are compared by their probes: mean log abundance, and wavelet power at some periods. The probes are
+    standardised, and distances are measured between their principal components.
 
     Args:
-        ds: A sweep with a `sample`, which observed `probes`. Their mean log abundance and wavelet power are
-            standardised.
-        observed: The result of `sweep.probes`, with the same census interval and a similar length.
-        nearest: How many sets to give for each observed series.
-        components: How many to measure distances in.
+        ds: A result of `sweep.run` that has a `sample` of parameter sets and the observer `probes`.
+        observed: The probes of your data, from `sweep.probes`. The data should have the same census interval as the
+            runs, and a similar length. Without this, only the principal components are returned.
+        nearest: The number of best-matching parameter sets to return for each observed series.
+        components: The number of principal components to keep, and in which distances are measured.
 
     Returns:
-        The `scores`, `loadings` and share `explained` of the components. With `observed`, also the `nearest` sets, with
-        their `distance` and `parameters`.
+        A dataset with the components' `scores` and `loadings`, and the fraction of the variance `explained` by each.
+        With `observed`, it also has the sample numbers of the `nearest` sets, and their `distance` and `parameters`.
 
     Example:
         >>> import sweep
@@ -59,37 +65,38 @@ def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 
         names = [name for name in names if name in observed]
         if not names or not np.array_equal(observed["probe_period"], ds["probe_period"]):
             raise SweepError("The observed probes must have the sweep's periods, and its outputs' names as `columns`.")
-    x, probes = _matrix(ds, names, "sample")
-    usable = np.isfinite(x).all(1)
+    simulated, probes = _probe_matrix(ds, names, "sample")
+    usable = np.isfinite(simulated).all(1)
     if usable.sum() < 3:
         raise SweepError(f"Only {usable.sum()} parameter sets have probes. Principal components need at least 3.")
     if not usable.all():
         warnings.warn(f"{(~usable).sum()} failed parameter sets have no probes, and are left out.", SweepWarning, 2)
-    centre = x[usable].mean(0)
-    spread = x[usable].std(0, ddof=1)
-    spread[np.ptp(x[usable], 0) == 0] = 1  # a constant's SD is not always 0, as its mean is rounded
-    standardised = (x - centre) / spread
+    centre = simulated[usable].mean(0)
+    spread = simulated[usable].std(0, ddof=1)
+    is_constant = np.ptp(simulated[usable], 0) == 0  # rounding can leave a constant's SD above 0
+    spread[is_constant] = 1
+    standardised = (simulated - centre) / spread
     _, singular, loadings = np.linalg.svd(standardised[usable], full_matrices=False)
-    kept = min(read.whole("components", components, 1, 10**6), len(singular))
-    loadings = loadings[:kept]
+    component_count = min(read.whole("components", components, 1, 10**6), len(singular))
+    loadings = loadings[:component_count]
     # A component's sign is arbitrary. Its largest loading is made positive.
-    largest = loadings[range(kept), abs(loadings).argmax(1)]
+    largest = loadings[range(component_count), abs(loadings).argmax(1)]
     loadings = loadings * np.sign(largest)[:, None]
     scores = standardised @ loadings.T
     result = xr.Dataset(
         {
             "scores": (("sample", "component"), scores),
             "loadings": (("component", "probe"), loadings),
-            "explained": ("component", (singular**2 / (singular**2).sum())[:kept]),
+            "explained": ("component", (singular**2 / (singular**2).sum())[:component_count]),
             "failed": int((~usable).sum()),
         },
-        {"sample": ds["sample"].values, "component": np.arange(1, kept + 1), "probe": probes},
+        {"sample": ds["sample"].values, "component": np.arange(1, component_count + 1), "probe": probes},
     )
     if observed is None:
         return result
 
-    observed_x, _ = _matrix(observed, names, "series")
-    projected = (observed_x - centre) / spread @ loadings.T
+    observed_probes, _ = _probe_matrix(observed, names, "series")
+    projected = (observed_probes - centre) / spread @ loadings.T
     distance = np.linalg.norm(projected[:, None] - scores, axis=-1)
     count = min(read.whole("nearest", nearest, 1, 10**9), int(usable.sum()))
     order = np.argsort(distance, 1)[:, :count]

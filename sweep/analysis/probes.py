@@ -1,10 +1,11 @@
-"""Probes and wavelet spectra of users' own series."""
+"""Probes (summary statistics) and wavelet spectra of a user's own time series."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
@@ -13,18 +14,22 @@ from sweep.request.keywords import given, suggesting, unset
 from sweep.request.observers.recorded import read_periods
 from sweep.tables.series import LAYOUT, read_series
 
-_FEWEST = 4
+_MIN_LENGTH = 4
 
 
-def _censuses(values: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:
-    """A series' own counts. It may start later, end sooner, or be censused less often than the others in its table."""
+def _evenly_spaced_counts(values: np.ndarray, times: np.ndarray, description: str) -> np.ndarray:
+    """One series' counts without its missing values, which must leave them evenly spaced.
+
+    A series may start later, end sooner, or be censused less often than the others in its table, but a gap is an error.
+    """
     counted = np.flatnonzero(np.isfinite(values))
     gaps = np.diff(counted)
     stride = np.gcd.reduce(gaps)
     if (gaps != stride).any():
         missing = times[counted[gaps.argmax()] + stride]
         raise SweepError(
-            f"{what} has no value at time {missing:g}, and a wavelet needs them all. Fill the gap, or cut the series."
+            f"{description} has no value at time {missing:g}, and a wavelet needs them all. Fill the gap, or cut the "
+            "series."
         )
     return values[counted]
 
@@ -33,7 +38,7 @@ def _censuses(values: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:
 def probes(
     data: Any,
     *,
-    periods: Any = (2, 4),
+    periods: ArrayLike = (2, 4),
     drop: int = 0,
     columns: Mapping[str, str] = unset(None),
     time: str | Sequence[str] | None = unset(None),
@@ -49,17 +54,31 @@ def probes(
     sheet: str | None = unset(None),
     encoding: str | None = unset(None),
 ) -> xr.Dataset:
-    """Reduce counts to the mean and SD of log10(N + 1), and its global wavelet power. See docs/studies.md#probes.
+    """Summarise time series of counts by their probes: the mean, SD and global wavelet power of log10(N + 1).
+
+    The result can be compared with a sweep by `sweep.match`. See docs/studies.md#probes.
 
     Args:
-        data: A table, or one series of counts, which is then called N.
-        periods: At which to give the power, counted in censuses.
-        drop: How many of each series' first censuses to leave out.
-        columns, time, series, variable, value, where, time_step: As in `sweep.fit`.
-        time_format, dayfirst, seasons, decimal, sheet, encoding: As in `sweep.fit`.
+        data: The counts: a CSV, TSV or xlsx file, or a DataFrame. See docs/tables.md. One series may also be given as a
+            list or array, and is then called N.
+        periods: The cycle periods at which to give the wavelet power, in numbers of censuses.
+        drop: The number of censuses to leave out at the start of each series, such as those of a transient.
+        columns: The table's column for each variable, as `{"N": "Count"}`. In a long table, the variable's name there.
+        time: The column, or columns, that hold the census times. A table needs this.
+        series: The column, or columns, that tell separate series apart, such as cages, ponds or plots.
+        variable, value: For a long table, the column of variables' names and the column of counts.
+        where: The rows of the table to use, as `{"site": "A"}`.
+        time_step: The time between censuses, as 7 or "1 month". By default, the commonest gap in the table.
+        time_format: The `strptime` format of the dates, such as "%y%m%d", if they are not recognised without it.
+        dayfirst: True if a date such as 01/02/2020 has its day first, and False if it has its month first.
+        seasons: The names of the seasons in a year's order, if the times are seasons with names of your own.
+        decimal: The file's decimal mark, "." or ",", if a value such as 1,234 could be read in two ways.
+        sheet: The sheet of an xlsx file to read, if several have the columns.
+        encoding: The text encoding of the file, if it is neither Unicode nor Western (cp1252).
 
     Returns:
-        `X_log_mean`, `X_log_sd` and `X_power` along `series`, as the observer `probes` names them.
+        A dataset with `X_log_mean`, `X_log_sd` and `X_power` for each variable X, along the dimension `series`. These
+        are the names that the observer `probes` uses.
 
     Example:
         >>> import sweep
@@ -77,32 +96,34 @@ def probes(
     table = read_series(data, layout)
     result = {}
     for i, name in enumerate(table.names):
-        found = []
+        probes_by_series = []
         for label, values in zip(table.labels, table.values[..., i], strict=True):
-            counts = _censuses(values, table.times, f"{name} in series {label}")[drop:]
-            if len(counts) < _FEWEST:
+            counts = _evenly_spaced_counts(values, table.times, f"{name} in series {label}")[drop:]
+            if len(counts) < _MIN_LENGTH:
                 raise SweepError(
-                    f"{name} in series {label} has {len(counts)} values after drop={drop}; it needs {_FEWEST}."
+                    f"{name} in series {label} has {len(counts)} values after drop={drop}; it needs {_MIN_LENGTH}."
                 )
-            found.append(morlet.probe(counts, periods))
-        for probe, (example, description) in found[0].items():
+            probes_by_series.append(morlet.probe(counts, periods))
+        for probe, (example, description) in probes_by_series[0].items():
             dims = ("series", "probe_period") if np.ndim(example) else ("series",)
-            by_series = [own[probe][0] for own in found]
+            by_series = [series_probes[probe][0] for series_probes in probes_by_series]
             result[f"{name}_{probe}"] = dims, by_series, {"long_name": f"{name}, {description}"}
-    counted = {"rows_not_picked": table.unpicked, "largest_shift": table.clock.shift}
-    return xr.Dataset(result, {"series": table.labels, "probe_period": periods}, counted)
+    attrs = {"rows_not_picked": table.unpicked, "largest_shift": table.clock.shift}
+    return xr.Dataset(result, {"series": table.labels, "probe_period": periods}, attrs)
 
 
-def wavelet(series: Any, *, dt: float = 1.0, periods: Any = None) -> xr.Dataset:
-    """The Morlet spectrum of one series, as it is given, with no logarithm taken.
+def wavelet(series: ArrayLike, *, dt: float = 1.0, periods: ArrayLike | None = None) -> xr.Dataset:
+    """Compute the Morlet wavelet power spectrum of one time series, which shows its cycles and when they occur.
 
     Args:
-        series: Evenly spaced values, with no gaps.
-        dt: The time between two of them.
-        periods: In the unit of `dt`. By default, a range that suits the series' length.
+        series: At least four evenly spaced values, with no gaps. They are used as given, with no logarithm taken.
+        dt: The time between successive values.
+        periods: The cycle periods at which to give the power, in the same unit as `dt`. By default, four for each
+            doubling, from `2 * dt` to the length of the series.
 
     Returns:
-        `power` by `period` and `time`, its mean over time as `global_power`, and the `cone_of_influence`.
+        A dataset with `power` by `period` and `time`, and its mean over time as `global_power`. The `cone_of_influence`
+        is, at each time, the longest period that the ends of the series do not distort.
 
     Example:
         >>> import sweep
@@ -111,8 +132,8 @@ def wavelet(series: Any, *, dt: float = 1.0, periods: Any = None) -> xr.Dataset:
     """
     values = np.asarray(series, float)
     dt = read.number("dt", dt)
-    if values.ndim != 1 or len(values) < _FEWEST or not np.isfinite(values).all() or dt <= 0:
-        raise SweepError(f"A wavelet needs one series of at least {_FEWEST} numbers with no gaps, and dt above 0.")
+    if values.ndim != 1 or len(values) < _MIN_LENGTH or not np.isfinite(values).all() or dt <= 0:
+        raise SweepError(f"A wavelet needs one series of at least {_MIN_LENGTH} numbers with no gaps, and dt above 0.")
     periods = morlet.default_periods(len(values), dt) if periods is None else read_periods("periods", periods)
     power = morlet.power(values, periods, dt)
     return xr.Dataset(

@@ -1,12 +1,12 @@
-"""Running some of a result's runs again, with more observed."""
+"""Replaying some of a sweep's runs with more observers, and checking them against the stored results."""
 
 import os
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -36,35 +36,45 @@ from sweep.store.variables import RISK_TIME, described, narrow_tile_of, stored_r
 
 from .selecting import select
 
-_MOST_CHECKED = 2**37  # in the units of Plan.work, about a minute: summaries that take longer are not made again
+_MAX_CHECK_WORK = 2**37  # in the units of Plan.work, about a minute; a summary that would take longer goes unchecked
+
+Array = TypeVar("Array", np.ndarray, xr.Variable)
+# The user's own likelihood for a particle filter: one function, or one for each variable.
+Likelihoods = Callable[..., Any] | Mapping[str, Callable[..., Any]]
 
 
-def _with_likelihoods(observer: Any, given: Any) -> Any:
-    """A stored observer. A filter gets the user's own likelihoods again: one function, or one for each variable."""
+def _restore_likelihoods(observer: object, given: Likelihoods | None) -> object:
+    """Put the user's likelihood functions, `given`, into a stored filter observer, which holds only their names.
+
+    Any other observer is returned unchanged.
+    """
     if not (isinstance(observer, dict) and OBSERVER in observer):
         return observer
     options = read.mapping(OBSERVER, observer[OBSERVER])
 
-    def again(variable: Any, stored: Any) -> Any:
+    def restore(variable: Any, stored: Any) -> object:
         if ":" not in str(stored):
             return stored
-        own = given.get(variable) if isinstance(given, Mapping) else given
-        if own is None:
+        function = given.get(variable) if isinstance(given, Mapping) else given
+        if function is None:
             raise SweepError(
                 "This sweep has a likelihood of your own, whose code is never run unasked. Give it as likelihood=."
             )
-        density = Density(stored)  # under its stored name. The sweep's identity tells whether it is the same.
-        density.function = Density.of(own).function
+        density = Density(stored)  # keeps the stored name; the sweep's fingerprint shows if the function differs
+        density.function = Density.of(function).function
         return density
 
     stored = options.get("likelihood")
     if isinstance(stored, dict):
-        return {OBSERVER: options | {"likelihood": {name: again(name, kind) for name, kind in stored.items()}}}
-    return {OBSERVER: options | {"likelihood": again(None, stored)}}
+        return {OBSERVER: options | {"likelihood": {name: restore(name, kind) for name, kind in stored.items()}}}
+    return {OBSERVER: options | {"likelihood": restore(None, stored)}}
 
 
-def _stored_keys(ds: xr.Dataset, model: Model | str | None, likelihood: Any) -> dict[str, Any]:
-    """A store may come from anyone, so no code that it names is loaded."""
+def _stored_request_keys(ds: xr.Dataset, model: Model | str | None, likelihood: Likelihoods | None) -> dict[str, Any]:
+    """The keys of the request that made `ds`, with the user's `model` and `likelihood` in place of their names.
+
+    A store may come from anyone, so no code that it names is loaded.
+    """
     keys = stored_request(ds)
     if "status" not in ds or "observe" not in keys or not {"versions", "device", "fingerprint"} <= set(ds.attrs):
         raise SweepError("Only a sweep can be replayed, with its `status` and its attributes as sweep.run gave them.")
@@ -74,14 +84,17 @@ def _stored_keys(ds: xr.Dataset, model: Model | str | None, likelihood: Any) -> 
         )
     keys = {key: keys[key] for key in SCIENCE if key in keys}
     observe = keys["observe"] if isinstance(keys["observe"], list) else [keys["observe"]]
-    keys["observe"] = [_with_likelihoods(observer, likelihood) for observer in observe]
+    keys["observe"] = [_restore_likelihoods(observer, likelihood) for observer in observe]
     if model is not None:
         keys["model"] = model
     return keys
 
 
 def _check_is_one_sweep(request: Request, ds: xr.Dataset) -> None:
-    """Sweeps that have been joined keep the request of only the first, which cannot make the others' runs again."""
+    """Refuse a result whose dimensions do not fit its request, as when several sweeps have been concatenated.
+
+    Such a result keeps only the first sweep's request, which cannot reproduce the others' runs.
+    """
     sizes = {axis.name: len(axis.labels) for axis in request.design.axes} | {"replicate": request.replicates or 1}
     for dim in ds["status"].dims:
         labels = ds[dim].values
@@ -99,8 +112,11 @@ def _check_is_one_sweep(request: Request, ds: xr.Dataset) -> None:
         )
 
 
-def _with_stored_sets(request: Request, ds: xr.Dataset) -> Request:
-    """Another SciPy may draw another design from the same seed."""
+def _with_stored_sample(request: Request, ds: xr.Dataset) -> Request:
+    """The request with the sampled parameter values that `ds` holds, in place of those drawn again from the seed.
+
+    Another version of SciPy may draw another design from the same seed.
+    """
     sample = request.design.drawn_sample
     if sample is None or "sample" not in ds.coords:
         return request
@@ -110,18 +126,18 @@ def _with_stored_sets(request: Request, ds: xr.Dataset) -> Request:
     return replace(request, design=request.design.with_sample(values))
 
 
-def _name(observer: Any) -> tuple[Any, Any]:
-    """An observer's kind, and any name that it was given."""
+def _observer_key(observer: object) -> tuple[object, str | None]:
+    """The pair that identifies an observer in a request: its kind, and the name that it was given, or None."""
     if not isinstance(observer, Mapping) or not observer:
         return observer, None
     kind, options = next(iter(observer.items()))
     return kind, options.get("name") if isinstance(options, Mapping) else None
 
 
-def _more_observers(request: Request, observe: Any) -> list[Any]:
-    """Those that a replay adds to the stored ones. By default, the trajectory."""
+def _extra_observers(request: Request, observe: Any) -> list[Any]:
+    """The observers that a replay adds: those in `observe` or, by default, the trajectory if it is not stored."""
     if observe is None:
-        has_trajectory = ("trajectory", None) in map(_name, request.observe)
+        has_trajectory = ("trajectory", None) in map(_observer_key, request.observe)
         return ["trajectory"] if request.steps and not has_trajectory else []
     if isinstance(observe, str):
         return [observe]
@@ -130,13 +146,16 @@ def _more_observers(request: Request, observe: Any) -> list[Any]:
     return read.plain("observe", list(observe))
 
 
-def _same(a: Any, b: Any) -> Any:
-    """Equal, or both NaN."""
+def _equal_or_both_nan(a: Array, b: Array) -> Array:
+    """Compare two arrays element by element, with NaN equal to NaN."""
     return (a == b) | ((a != a) & (b != b))
 
 
-def _replicates(given: Any, count: int) -> range | np.ndarray:
-    """As `sel` would pick them from 0 to count - 1, which may be too many to list."""
+def _replicate_numbers(given: Any, count: int) -> range | np.ndarray:
+    """The replicate numbers that `given` selects from 0 to `count` - 1. As in `sel`, a slice includes its end.
+
+    A slice gives a `range`, since the numbers may be too many to list.
+    """
     if isinstance(given, Mapping):
         given = slice(*read.between("replicate", given))
     if not isinstance(given, slice):
@@ -147,92 +166,104 @@ def _replicates(given: Any, count: int) -> range | np.ndarray:
 
 
 class _Comparison(NamedTuple):
-    """Counts of runs, or of cells."""
+    """How many runs, or cells, were checked against the store, and how many of those differ from it."""
 
     differing: int = 0
     checked: int = 0
 
 
-def _compare(again: xr.Dataset, stored: xr.Dataset) -> _Comparison:
-    """Only what the store has finished is compared."""
+def _compare_with_store(replayed: xr.Dataset, stored: xr.Dataset) -> _Comparison:
+    """Count the runs or cells whose replayed results differ from the stored ones. Unfinished ones are not compared."""
     status = stored["status"].variable
-    inner_dims = [dim for dim in again.dims if dim in stored.coords and dim not in status.dims]
-    again = again.sel({dim: stored[dim].values for dim in inner_dims})  # the user may have cut the times, say
+    inner_dims = [dim for dim in replayed.dims if dim in stored.coords and dim not in status.dims]
+    replayed = replayed.sel({dim: stored[dim].values for dim in inner_dims})  # the user may have selected some times
     differs = xr.zeros_like(status, bool)
-    for name in set(again.data_vars) & set(stored.data_vars):
-        if again[name].sizes == stored[name].sizes:
-            same = _same(again[name].variable, stored[name].variable)
-            if was_added_up_otherwise(stored) and again[name].dtype.kind == "f":
+    for name in set(replayed.data_vars) & set(stored.data_vars):
+        if replayed[name].sizes == stored[name].sizes:
+            same = _equal_or_both_nan(replayed[name].variable, stored[name].variable)
+            if was_added_up_otherwise(stored) and replayed[name].dtype.kind == "f":
                 allowed = allowed_difference(stored, str(name))
-                same |= abs(again[name].variable - stored[name].variable) <= allowed.variable
+                same |= abs(replayed[name].variable - stored[name].variable) <= allowed.variable
             differs = differs | ~same.all([dim for dim in same.dims if dim not in status.dims])
     is_done = status >= 0
     return _Comparison(int((differs & is_done).sum()), int(is_done.sum()))
 
 
-class _Reruns(NamedTuple):
-    as_stored: Columns  # the stored observers, from the kernel that made them
-    with_more: Columns  # those, and the new ones
-    disagreeing: int  # the runs in which the two kernels differ
+class _ReplayedRuns(NamedTuple):
+    """The results of the same runs under a `Replayer`'s original and extended plans."""
+
+    original: Columns  # the stored observers' variables, from the original kernel
+    extended: Columns  # the stored and the new observers' variables
+    disagreeing: int  # the number of runs in which the two kernels differ
 
 
 class Replayer:
-    """Keeps a result's kernels at hand.
+    """Replays the runs of one sweep, and keeps its compiled kernels between replays.
 
-    There are two plans. `plan` is the very one that made the result. `wider` has the new observers too, and computes
-    the stored ones again, since a trajectory is only of the stored run if those still agree.
+    There are two plans. `plan` is the one that made the result. `extended_plan` has the new observers too, and computes
+    the stored ones again, since a new trajectory belongs to the stored run only if those still agree.
     """
 
     def __init__(
-        self, ds: xr.Dataset, model: Model | str | None = None, observe: Any = None, likelihood: Any = None
+        self,
+        ds: xr.Dataset,
+        model: Model | str | None = None,
+        observe: Any = None,
+        likelihood: Likelihoods | None = None,
     ) -> None:
-        request = read_request(_stored_keys(ds, model, likelihood), ())
+        request = read_request(_stored_request_keys(ds, model, likelihood), ())
         _check_is_one_sweep(request, ds)
-        request = _with_stored_sets(request, ds)
+        request = _with_stored_sample(request, ds)
         self.devices = find_devices("auto", None, placement.for_result(ds.attrs))
         counts_events = RISK_TIME in ds.dims or "status_count" not in ds
         self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=narrow_tile_of(ds))
         self.skeleton = skeleton(self.plan, self.devices.label)
         try:
-            self.doubt = compare(SimpleNamespace(attrs=ds.attrs, given=""), self.skeleton.attrs)
+            # None if the model is known to be the sweep's, and otherwise the reason why that cannot be verified.
+            self.model_uncertainty = compare(SimpleNamespace(attrs=ds.attrs, given=""), self.skeleton.attrs)
         except Different as error:
             raise SweepError(f"That is not the model of this sweep: {'; '.join(error.differences[:3])}.") from error
 
-        more = _more_observers(request, observe)
-        shared = [observer for observer in request.observe if _name(observer) not in map(_name, more)]
-        self.wider = self.plan
-        if more:
-            wider = trace_plan(replace(request, observe=[*shared, *more]))
-            self.wider = replace(wider, narrow_tile=self.plan.narrow_tile)
-        names_by_observer = self.wider.readout.by_observer(self.wider.readout.blank(1))
+        extra = _extra_observers(request, observe)
+        shared = [observer for observer in request.observe if _observer_key(observer) not in map(_observer_key, extra)]
+        self.extended_plan = self.plan
+        if extra:
+            traced = trace_plan(replace(request, observe=[*shared, *extra]))
+            self.extended_plan = replace(traced, narrow_tile=self.plan.narrow_tile)
+        names_by_observer = self.extended_plan.readout.by_observer(self.extended_plan.readout.blank(1))
         self.shared_variables = [name for names in names_by_observer[: len(shared)] for name in names]
 
-        of_single_runs = replace(self.wider.request, quantiles=None, target=None, search=None, replicates=None)
-        self.coords = skeleton(replace(self.wider, request=of_single_runs), "").coords
+        per_run_request = replace(self.extended_plan.request, quantiles=None, target=None, search=None, replicates=None)
+        self.coords = skeleton(replace(self.extended_plan, request=per_run_request), "").coords
         device = self.devices.threads[0]
         self.worker = worker_for(self.plan, device, threading.Event())
-        self.wider_worker = worker_for(self.wider, device, threading.Event())
+        self.extended_worker = worker_for(self.extended_plan, device, threading.Event())
 
     @property
-    def by_cell(self) -> bool:
-        """Whether the store keeps no single runs."""
+    def stores_cells(self) -> bool:
+        """Whether the store keeps a result for each cell, such as a summary or threshold, and no single runs."""
         return self.plan.kept.unit == "cell"
 
-    def _cells(self, chosen: xr.Dataset) -> xr.DataArray:
-        """The number of each chosen cell."""
+    def _cell_numbers(self, chosen: xr.Dataset) -> xr.DataArray:
+        """The number of each chosen cell in the sweep's whole design, which determines its random draws."""
         cells = xr.DataArray(0)
         for axis in self.plan.request.design.axes:
             if axis.name not in chosen.coords:
-                raise SweepError(f"The coordinate {axis.name} has been dropped, so the cells cannot be told. Keep it.")
+                raise SweepError(
+                    f"The coordinate {axis.name} has been dropped, so the cells cannot be identified. Keep it."
+                )
             coord = chosen[axis.name]
-            places = self.skeleton.indexes[axis.name].get_indexer(np.atleast_1d(coord.values))
-            if (places < 0).any():
+            indices = self.skeleton.indexes[axis.name].get_indexer(np.atleast_1d(coord.values))
+            if (indices < 0).any():
                 raise SweepError(f"The values of {axis.name} are not those of the sweep's request.")
-            cells = cells * len(axis.labels) + coord.copy(data=places.reshape(coord.shape))
+            cells = cells * len(axis.labels) + coord.copy(data=indices.reshape(coord.shape))
         return cells
 
     def _searched_values(self, chosen: xr.Dataset, cells: xr.DataArray, given: Mapping[str, Any]) -> np.ndarray:
-        """A threshold's parameter in each cell, as a column: as given, or at its threshold."""
+        """The value of a threshold search's parameter at which to replay each cell: as `given`, or else its threshold.
+
+        The shape is (cells, 1), or (cells, 0) if the sweep has no search.
+        """
         request = self.plan.request
         if not request.searched:
             return np.zeros((cells.size, 0))
@@ -244,8 +275,11 @@ class Replayer:
             raise SweepError(f"Not every chosen cell has one threshold to replay at. Give a value, as {name}=...")
         return chosen["threshold"].transpose(*cells.dims).values.reshape(-1, 1)
 
-    def _as_dataset(self, columns: Columns, like: xr.DataArray, coords: Any) -> xr.Dataset:
-        """With the rows of `columns` laid out as `like` is."""
+    def _as_dataset(self, columns: Columns, like: xr.DataArray, coords: xr.Coordinates) -> xr.Dataset:
+        """Turn `columns`, which have a row for each element of `like`, into a dataset with its dimensions.
+
+        `coords` supplies the coordinates of the variables' other dimensions, such as time.
+        """
         variables = {}
         attrs = described(columns)
         for name, column in columns.items():
@@ -256,69 +290,78 @@ class Replayer:
         ds = xr.Dataset(variables, {**like.coords, **inner})
         return with_no_blanks(ds)
 
-    def _replicates(self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, xr.DataArray]:
-        """The numbers of the replicates to run, and how many each cell had in the sweep."""
-        if not self.by_cell:
+    def _choose_replicates(
+        self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """The replicate numbers to run, and the number of replicates that each cell had in the sweep."""
+        if not self.stores_cells:
             numbers = chosen["replicate"] if "replicate" in chosen.coords else xr.DataArray(0)
             return numbers, xr.DataArray(self.plan.request.replicates or 1)
         used = chosen.get("replicates_used", xr.DataArray(self.plan.request.replicates or 1)).compute()
-        listed = _replicates(slice(None) if wanted is None else wanted, max(int(used.max()), 1))
+        listed = _replicate_numbers(slice(None) if wanted is None else wanted, max(int(used.max()), 1))
         self._check_memory(cells.size * len(listed))
         numbers = xr.DataArray(listed, {"replicate": listed})
         is_one_number = isinstance(listed, np.ndarray) and not np.ndim(wanted)
         return numbers[0] if is_one_number else numbers, used
 
     def _check_memory(self, runs: int) -> None:
+        """Refuse a replay of no runs, or of more than fit in memory."""
         if not runs:
             raise SweepError("The selection holds no run.")
         fix = "Select fewer cells or replicates, as with replicate=slice(0, 19), or observe less"
-        limits.check_free(4 * runs * (self.wider.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix)
+        limits.check_free(4 * runs * (self.extended_plan.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix)
 
-    def _run(self, runs: Stretches, was_run: np.ndarray) -> _Reruns:
-        """Runs that the sweep never had are left blank."""
+    def _run_both_plans(self, runs: Stretches, was_run: np.ndarray) -> _ReplayedRuns:
+        """Compute `runs` under both plans. Where `was_run` is false the sweep had no such run, so it is left blank."""
         with precision_scope(self.plan.request):
-            as_stored = self.plan.readout.columns(self.worker.compute(runs))
-            if self.wider is self.plan:
-                with_more = dict(as_stored)
+            original = self.plan.readout.columns(self.worker.compute(runs))
+            if self.extended_plan is self.plan:
+                extended = dict(original)
             else:
-                with_more = self.wider.readout.columns(self.wider_worker.compute(runs))
+                extended = self.extended_plan.readout.columns(self.extended_worker.compute(runs))
 
-        # A run that was retired early may fail in its later steps.
-        ended_alike = with_more["status"].values == as_stored["status"].values
+        # A run that the original plan ended early may fail in its later steps, so only equal statuses are compared.
+        ended_alike = extended["status"].values == original["status"].values
         disagrees = np.zeros(len(was_run), bool)
         for name in self.shared_variables:
-            same = _same(as_stored[name].values, with_more[name].values)
+            same = _equal_or_both_nan(original[name].values, extended[name].values)
             disagrees |= ended_alike & ~same.reshape(len(was_run), -1).all(1)
-            with_more[name] = as_stored[name]
-        for column in with_more.values():
+            extended[name] = original[name]
+        for column in extended.values():
             column.values[~was_run] = column.fill
-        return _Reruns(as_stored, with_more, int((disagrees & was_run).sum()))
+        return _ReplayedRuns(original, extended, int((disagrees & was_run).sum()))
 
-    def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, most_work: int) -> _Comparison:
-        """Make their summaries or thresholds again, unless so many `replicates` in all are too much work."""
+    def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, max_work: int) -> _Comparison:
+        """Recompute the chosen cells' summaries or thresholds, and compare them with the store.
+
+        `replicates` is the total over those cells. Nothing is checked if that would take more work than `max_work`.
+        """
         plan = self.plan
         runs = replicates * plan.kept.runs_per_unit // (plan.request.replicates or 1)
-        if runs * plan.work > most_work:
+        if runs * plan.work > max_work:
             return _Comparison()
         with precision_scope(plan.request):
-            again = drive(plan.kept.job(cells.values.ravel()), self.worker.answer)
-        return _compare(self._as_dataset(again, cells, self.skeleton.coords), chosen)
+            recomputed = drive(plan.kept.job(cells.values.ravel()), self.worker.answer)
+        return _compare_with_store(self._as_dataset(recomputed, cells, self.skeleton.coords), chosen)
 
-    def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], most_checked: int = _MOST_CHECKED) -> xr.Dataset:
-        """The selection picks cells and replicates first. What is left of it, such as times, is applied to the runs."""
+    def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], max_check_work: int = _MAX_CHECK_WORK) -> xr.Dataset:
+        """Replay the selected runs of `ds`, and record in the result's attributes how many differ from the store.
+
+        `selection` picks cells and replicates first. The rest of it, such as times, is applied to the replayed runs.
+        """
         searched = self.plan.request.searched[:1]
         stored_dims = (*self.plan.kept.sizes, "of")
-        of_the_store = {dim: wanted for dim, wanted in selection.items() if dim in stored_dims}
-        spent = {*of_the_store, *searched, "replicate"} if self.by_cell else set(of_the_store)
-        of_the_runs = {dim: wanted for dim, wanted in selection.items() if dim not in spent}
+        store_selection = {dim: wanted for dim, wanted in selection.items() if dim in stored_dims}
+        consumed = {*store_selection, *searched, "replicate"} if self.stores_cells else set(store_selection)
+        run_selection = {dim: wanted for dim, wanted in selection.items() if dim not in consumed}
 
-        chosen, _ = select(ds, of_the_store)
-        cells = self._cells(chosen)
-        numbers, used_by_cell = self._replicates(chosen, cells, selection.get("replicate"))
+        chosen, _ = select(ds, store_selection)
+        cells = self._cell_numbers(chosen)
+        numbers, used_by_cell = self._choose_replicates(chosen, cells, selection.get("replicate"))
         self._check_memory(cells.size * numbers.size)
         values = self._searched_values(chosen, cells, selection)
 
-        # Each of these has an element for every run.
+        # Broadcast the cell, the replicate and the cell's number of replicates, so that each has an element per run.
         cell, replicate, used = (
             array.transpose(*cells.dims, ...) for array in xr.broadcast(cells, numbers, used_by_cell)
         )
@@ -326,33 +369,34 @@ class Replayer:
         cell = cell.assign_coords(fixed_coords | dict(numbers.coords))
         was_run = (replicate < used).values.ravel() if self.plan.kept.is_uneven else np.ones(cell.size, bool)
         runs = Stretches.of_cells(cell.values.ravel(), replicate.values.ravel(), 1, np.repeat(values, numbers.size, 0))
-        reruns = self._run(runs, was_run)
+        reruns = self._run_both_plans(runs, was_run)
 
-        if self.by_cell:
-            comparison = self._check_cells(chosen, cells, int(used.sum() // numbers.size), most_checked)
+        if self.stores_cells:
+            comparison = self._check_cells(chosen, cells, int(used.sum() // numbers.size), max_check_work)
         else:
-            comparison = _compare(self._as_dataset(reruns.as_stored, cell, self.skeleton.coords), chosen)
-        found = self._as_dataset(reruns.with_more, cell, self.coords)
-        found = found.assign_coords({name: (cells.dims, values.reshape(cells.shape)) for name in searched})
-        found, _ = select(found, of_the_runs)
-        return found.assign_attrs(
+            comparison = _compare_with_store(self._as_dataset(reruns.original, cell, self.skeleton.coords), chosen)
+        replayed = self._as_dataset(reruns.extended, cell, self.coords)
+        replayed = replayed.assign_coords({name: (cells.dims, values.reshape(cells.shape)) for name in searched})
+        replayed, _ = select(replayed, run_selection)
+        return replayed.assign_attrs(
             name=f"replay of {ds.attrs.get('name', 'a sweep')}",
             runs=int(was_run.sum()),
             checked=comparison.checked,
             differing=comparison.differing + reruns.disagreeing,
         )
 
-    def verdict(self, found: xr.Dataset) -> str:
+    def describe_agreement(self, replayed: xr.Dataset) -> str:
+        """A message on whether the result of `replay` agrees with the store and, if not, what the cause may be."""
         unit = self.plan.kept.unit
-        differing = found.attrs["differing"]
-        checked = found.attrs["checked"]
+        differing = replayed.attrs["differing"]
+        checked = replayed.attrs["checked"]
         if differing:
-            cause = "this device or version rounds otherwise"
-            if self.doubt:
+            cause = "this device or version rounds differently"
+            if self.model_uncertainty:
                 cause = f"the model has changed, or {cause}"
             return (
                 f"{differing:,} of {max(checked, differing):,} replayed {unit}s differ from the stored ones: {cause}. "
-                "They had the same draws, but chaos can take a run its own way."
+                "They had the same draws, but chaotic dynamics can amplify a small difference."
             )
         if not checked:
             return "These runs were not checked against the store: they are unfinished, or their summary is too large."
@@ -367,18 +411,23 @@ def replay(
     likelihood: Any = None,
     **selection: Any,
 ) -> xr.Dataset:
-    """Run some of a sweep's runs again with the same draws, to see more of them. See docs/exploring.md#replay.
+    """Run some of a sweep's runs again with the same random draws, to see what was not stored, such as trajectories.
+
+    See docs/exploring.md#replay.
 
     Args:
-        ds: A sweep, a summary, or the path of a store.
-        model: Needed for a model of your own, since the code that a store names is never run unasked.
-        observe: More observers. By default, the trajectory.
-        likelihood: Needed for a filter with a likelihood of your own: the function, or one for each variable.
-        selection: As in `ds.sel`, such as `gamma=0.6, replicate=slice(0, 19)`. Numbers match within rounding.
+        ds: The result of `sweep.run`, or the path of its store. It may be a summary.
+        model: The model that made the sweep, as given to `sweep.run`. It is needed for a model of your own, since code
+            that a store names is never run unasked.
+        observe: The observers to add to the stored ones, written as in `sweep.run`. By default, the trajectory.
+        likelihood: Your own likelihood function, or a mapping with one for each variable. It is needed only if the
+            sweep ran a particle filter with such a function.
+        selection: Keywords that choose the cells and replicates to replay, as in `ds.sel`, such as
+            `gamma=0.6, replicate=slice(0, 19)`. A slice includes both ends, and numbers match within rounding.
 
     Returns:
-        The stored observers of each run, and the new ones. A warning says if any run differs from the store, and
-        `attrs["differing"]` counts those, out of `attrs["checked"]`.
+        A dataset with the results of the stored and the added observers for each selected run. A warning says if any
+        run differs from the store, and `attrs["differing"]` counts those that do, out of `attrs["checked"]`.
 
     Example:
         >>> import sweep
@@ -395,8 +444,8 @@ def replay(
             if dim in ds.dims and ds[dim].dtype.kind in "fi" and not isinstance(wanted, slice):
                 selection[dim] = ds[dim].sel({dim: wanted}, method="nearest").values
     replayer = Replayer(ds, model, observe, likelihood)
-    found = replayer.replay(ds, selection)
-    found.attrs["verdict"] = replayer.verdict(found)
-    if found.attrs["differing"] or (replayer.doubt and not found.attrs["checked"]):
-        warnings.warn(found.attrs["verdict"], SweepWarning, stacklevel=2)
-    return found
+    replayed = replayer.replay(ds, selection)
+    replayed.attrs["verdict"] = replayer.describe_agreement(replayed)
+    if replayed.attrs["differing"] or (replayer.model_uncertainty and not replayed.attrs["checked"]):
+        warnings.warn(replayed.attrs["verdict"], SweepWarning, stacklevel=2)
+    return replayed

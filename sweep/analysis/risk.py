@@ -1,10 +1,10 @@
-"""The chance of an event by each time."""
+"""Risk: the probability that an event has happened by each time, with its confidence interval."""
 
 import math
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,12 +18,13 @@ from sweep.request.keywords import suggesting
 from sweep.store import reading
 from sweep.store.variables import RISK_TIME, count_statuses, events, pick, slabs, stored_request
 
-_SLACK = 1e-9  # of a time, so that 0.3 takes in the third step of 0.1
-_NAMES_OF_RESULTS = ("risk", "risk_low", "risk_high", "median_time", "runs")
-_ENOUGH_PAIRED = 400  # replicates, with which chance alone moves a risk by less than 0.05, 19 times in 20
+_TIME_RTOL = 1e-9  # a relative tolerance, so that the time 0.3 includes the third step of 0.1
+_RESULT_NAMES = ("risk", "risk_low", "risk_high", "median_time", "runs")
+_MIN_PAIRED_REPLICATES = 400  # with this many, a risk's sampling error is under 0.05, 19 times in 20
 
 
-def _event(ds: xr.Dataset, name: str | None) -> str:
+def _choose_event(ds: xr.Dataset, name: str | None) -> str:
+    """Check the event's name against the result. If `name` is None, return that of the result's only event."""
     known = events(ds.data_vars)
     if not known or "status" not in ds:
         raise SweepError(
@@ -37,8 +38,8 @@ def _event(ds: xr.Dataset, name: str | None) -> str:
     return name or known[0]
 
 
-def _own_times(ds: xr.Dataset, event: str) -> np.ndarray:
-    """The times at which a result can tell the risk."""
+def _default_times(ds: xr.Dataset, event: str) -> np.ndarray:
+    """The times at which the risk is given by default: a summary's `risk_time`, or every step, thinned if many."""
     if event not in ds:  # a summary
         if f"{event}_count" not in ds or RISK_TIME not in ds.dims:
             raise SweepError(
@@ -54,22 +55,24 @@ def _own_times(ds: xr.Dataset, event: str) -> np.ndarray:
     return RiskTimes.of(request["steps"], request.get("dt", 1), cells).values
 
 
-def _read_times(given: Any, own: np.ndarray) -> np.ndarray:
+def _read_times(given: Sequence[float] | float, available: np.ndarray) -> np.ndarray:
+    """Check that the user's `times` lie from 0 to the last of `available`, and return them sorted, without repeats."""
     times = np.unique([read.number("times", time) for time in read.sequence("times", given)])
-    if times[0] < 0 or times[-1] > own[-1] * (1 + _SLACK):
-        raise read.refuse("times", given, f"the runs tell only of the times from 0 to {own[-1]:g}")
+    if times[0] < 0 or times[-1] > available[-1] * (1 + _TIME_RTOL):
+        raise read.refuse("times", given, f"the runs cover only the times from 0 to {available[-1]:g}")
     return times.astype(int) if (times % 1 == 0).all() else times
 
 
-class _Counts(NamedTuple):
-    """For each cell."""
+class _EventCounts(NamedTuple):
+    """The counts from which a risk is estimated, for each cell."""
 
-    runs: xr.DataArray  # that did not fail
-    events: np.ndarray  # by each time, which is the last axis
-    horizon: np.ndarray  # the time up to which every run was watched until its event
+    runs: xr.DataArray  # the number of successful runs
+    events: np.ndarray  # the cumulative number of events by each time, which is an extra last axis
+    horizon: np.ndarray  # the earliest censoring time, after which the risk is unknown; infinite if there is none
 
 
-def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
+def _count_events_in_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _EventCounts:
+    """Count each cell's events by each of `times`, in a result that keeps every run."""
     status = ds["status"]
     dims = [dim for dim in status.dims if dim != "replicate"]
     runs = xr.DataArray(np.zeros([ds.sizes[dim] for dim in dims], np.int64), dims=dims)
@@ -83,30 +86,33 @@ def _count_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
         time = block[event].values.reshape(is_ok.shape)
         is_censored = block[f"{event}_censored"].values.reshape(is_ok.shape).astype(bool)
 
-        # Each event is counted at the first of `times` that it precedes. The place -1 is not counted.
-        places = np.searchsorted(times * (1 + _SLACK), time.ravel())
+        # Each event is counted at the first of `times` that it precedes. The index -1 is not counted.
+        time_indices = np.searchsorted(times * (1 + _TIME_RTOL), time.ravel())
         had_event = (is_ok & ~is_censored).ravel()
-        places[~had_event | (places == len(times))] = -1
+        time_indices[~had_event | (time_indices == len(times))] = -1
         cell_count = math.prod(shape)
         cells = Groups(np.arange(cell_count), np.full(cell_count, time.shape[-1]))
-        counts[where] += cells.tally(places, len(times)).reshape(*shape, -1)
+        counts[where] += cells.tally(time_indices, len(times)).reshape(*shape, -1)
         runs.values[where] += is_ok.sum(-1)
         horizon[where] = np.minimum(horizon[where], np.where(is_ok & is_censored, time, np.inf).min(-1))
-    return _Counts(runs, counts.cumsum(-1), horizon)
+    return _EventCounts(runs, counts.cumsum(-1), horizon)
 
 
-def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
+def _count_events_in_summary(ds: xr.Dataset, event: str, times: np.ndarray) -> _EventCounts:
+    """Count each cell's events by each of `times`, from the counts by time that a summary stores."""
     runs = ds["status_count"].sel(status_label="ok", drop=True).where(ds["status"] >= 0, 0)
-    own = ds[RISK_TIME].values
+    stored_times = ds[RISK_TIME].values
     request = stored_request(ds)
-    places = np.searchsorted(own, times * (1 + _SLACK), "right") - 1
-    has_every_step = "steps" not in request or len(own) == request["steps"] + 1
+    time_indices = np.searchsorted(stored_times, times * (1 + _TIME_RTOL), "right") - 1
+    has_every_step = "steps" not in request or len(stored_times) == request["steps"] + 1
     solver = request.get("solver", {})
     comes_between_steps = solver.get("locate") or solver.get("method") == "exact"
     # A time may be typed to about six digits, whatever its unit.
-    if (comes_between_steps or not has_every_step) and not np.allclose(own[places], times, rtol=1e-5, atol=0):
+    if (comes_between_steps or not has_every_step) and not np.allclose(
+        stored_times[time_indices], times, rtol=1e-5, atol=0
+    ):
         raise read.refuse("times", times.tolist(), f"this summary counts events only by the times in {RISK_TIME}")
-    if own[0] != 0:
+    if stored_times[0] != 0:
         raise SweepError(f"The summary has been cut along {RISK_TIME}, so events are missing. Cut the risk instead.")
     stored = ds[f"{event}_count"]
     counts = np.zeros((*runs.shape, len(times)), np.int64)
@@ -116,14 +122,17 @@ def _count_summaries(ds: xr.Dataset, event: str, times: np.ndarray) -> _Counts:
         values = stored.variable[slab].transpose(*runs.dims, RISK_TIME).values
         # Where summaries have been joined, each is NaN at the times that only the others have.
         by_time = np.nancumsum(values, -1).astype(np.int64)
-        counts[where] = by_time[..., places]
-        last_counted = np.where(np.isnan(values), 0, own).max(-1)
+        counts[where] = by_time[..., time_indices]
+        last_counted = np.where(np.isnan(values), 0, stored_times).max(-1)
         horizon[where] = np.where(by_time[..., -1] < runs.values[where], last_counted, np.inf)
-    return _Counts(runs, counts * (runs.values > 0)[..., None], horizon)
+    return _EventCounts(runs, counts * (runs.values > 0)[..., None], horizon)
 
 
-def _median_of_runs(ds: xr.Dataset, event: str, over: Sequence[str]) -> np.ndarray:
-    """The time of the event that brings the risk to a half, in each cell that is left after pooling."""
+def _median_time_from_runs(ds: xr.Dataset, event: str, over: Sequence[str]) -> np.ndarray:
+    """The time of the event that brings the risk to a half, in each cell that is left after pooling along `over`.
+
+    It is NaN if the risk never reaches a half, or if a run was censored before then.
+    """
     status = ds["status"]
     pooled = [dim for dim in status.dims if dim == "replicate" or dim in over]
     dims = [dim for dim in status.dims if dim not in pooled]
@@ -135,55 +144,64 @@ def _median_of_runs(ds: xr.Dataset, event: str, over: Sequence[str]) -> np.ndarr
         time = block[event].values.reshape(is_ok.shape)
         is_censored = block[f"{event}_censored"].values.reshape(is_ok.shape).astype(bool)
 
-        in_order = np.sort(np.where(is_ok & ~is_censored, time, np.inf), -1)
+        sorted_times = np.sort(np.where(is_ok & ~is_censored, time, np.inf), -1)
         rank = np.maximum(is_ok.sum(-1, keepdims=True) - 1, 0) // 2
-        median = np.take_along_axis(in_order, rank, -1)[..., 0]
+        median = np.take_along_axis(sorted_times, rank, -1)[..., 0]
         horizon = np.where(is_ok & is_censored, time, np.inf).min(-1)
-        medians[where] = np.where(np.isfinite(median) & (median <= horizon * (1 + _SLACK)), median, np.nan)
+        medians[where] = np.where(np.isfinite(median) & (median <= horizon * (1 + _TIME_RTOL)), median, np.nan)
     return medians
 
 
-def _first_time_with_a_half(found: xr.Dataset) -> np.ndarray:
-    has_half = found["risk"].values >= 0.5
-    return np.where(has_half.any(-1), found["time"].values[has_half.argmax(-1)], np.nan)
+def _median_time_from_risk(curves: xr.Dataset) -> np.ndarray:
+    """The first of the risk curves' times at which each has reached a half, or NaN if it never does."""
+    has_half = curves["risk"].values >= 0.5
+    return np.where(has_half.any(-1), curves["time"].values[has_half.argmax(-1)], np.nan)
 
 
-def _interval(counts: np.ndarray, runs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The exact interval of Clopper & Pearson (1934), which holds its level however rare the event is."""
+def _clopper_pearson(counts: np.ndarray, runs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper ends of the exact binomial interval for `counts` events in `runs` runs.
+
+    The interval is that of Clopper & Pearson (1934), whose coverage is at least `level` however rare the event is. Time
+    is the last axis of `counts`.
+    """
     from scipy.special import betaincinv
 
     runs = np.broadcast_to(runs, counts.shape)
     tail = (1 - level) / 2
-    # Most counts are the same as the one before, and many pairs come again. So each pair, as one complex number,
-    # is worked out once.
+    # Most counts equal the one before, and many (runs, count) pairs recur. So each distinct pair is computed once, and
+    # is packed into a complex number for `np.unique` to find.
     is_new = np.ones(counts.shape, bool)
     is_new[..., 1:] = counts[..., 1:] != counts[..., :-1]
-    pairs, places = np.unique(runs[is_new] + 1j * counts[is_new], return_inverse=True)
+    pairs, pair_indices = np.unique(runs[is_new] + 1j * counts[is_new], return_inverse=True)
     n = pairs.real
     k = pairs.imag
-    places = places[np.cumsum(is_new) - 1].reshape(counts.shape)
+    pair_indices = pair_indices[np.cumsum(is_new) - 1].reshape(counts.shape)
     low = np.where(k > 0, betaincinv(k, n - k + 1, tail), 0)
     high = np.where(k < n, betaincinv(k + 1, n - k, 1 - tail), 1)
-    return np.where(n > 0, low, np.nan)[places], np.where(n > 0, high, np.nan)[places]
+    return np.where(n > 0, low, np.nan)[pair_indices], np.where(n > 0, high, np.nan)[pair_indices]
 
 
-def pooled_by_default(ds: xr.Dataset) -> list[str]:
-    """A fit's draws are one uncertain population, and not so many populations."""
+def default_pooled_dims(ds: xr.Dataset) -> list[str]:
+    """The dimensions to pool if the user names none: `sample` if it was drawn from a fit, and otherwise none.
+
+    A fit's draws describe one population with uncertain parameters, and not many populations.
+    """
     return ["sample"] if "sample" in ds.dims and "drawn_from" in ds["sample"].attrs else []
 
 
-def last_time(ds: xr.Dataset, event: str) -> Any:
-    return _own_times(ds, event)[-1].item()
+def last_time(ds: xr.Dataset, event: str) -> float:
+    """The last time at which the result can give the risk of `event`."""
+    return _default_times(ds, event)[-1].item()
 
 
-def _middle_of_pooled(counts: xr.DataArray, runs: xr.DataArray, level: float, over: Sequence[str]) -> np.ndarray:
-    """The two ends of the middle `level` of the pooled cells' own risks."""
+def _between_cell_interval(counts: xr.DataArray, runs: xr.DataArray, level: float, over: Sequence[str]) -> np.ndarray:
+    """The ends, along the first axis, of the central interval that holds a fraction `level` of pooled cells' risks."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
         return (counts / runs.where(runs > 0)).quantile([(1 - level) / 2, (1 + level) / 2], over).values
 
 
-def _weights_of_uneven_cells(ds: xr.Dataset, over: Sequence[str]) -> xr.DataArray | None:
-    """For each run, so that pooled cells count alike. None if they had as many replicates each."""
+def _run_weights(ds: xr.Dataset, over: Sequence[str]) -> xr.DataArray | None:
+    """The weight of a run in each cell that makes pooled cells count equally; None if they have equal replicates."""
     if "status_count" not in ds:
         return None
     replicates = ds["status_count"].sum("status_label").compute()
@@ -193,15 +211,16 @@ def _weights_of_uneven_cells(ds: xr.Dataset, over: Sequence[str]) -> xr.DataArra
     return (1 / replicates).fillna(0)
 
 
-def _name_of_risk(name_of_time: str) -> str:
-    name = name_of_time.removesuffix(", mean")
+def _risk_long_name(time_long_name: str) -> str:
+    """The long name of a risk, from the long name of the event's time."""
+    name = time_long_name.removesuffix(", mean")
     if "time" in name.split():  # such as "coexistence time"
         return f"chance that the {name} has ended"
     return f"risk of {name}"
 
 
-def shared_draws(ds: xr.Dataset, over: Sequence[str]) -> str:
-    """The words for a warning, if the cells that are pooled all had the same few draws."""
+def paired_draws_warning(ds: xr.Dataset, over: Sequence[str]) -> str:
+    """The text of a warning if the cells pooled along `over` share the draws of too few replicates, or else ""."""
     request = stored_request(ds)
     cells = math.prod(ds.sizes[dim] for dim in over)
     if not request.get("paired") or cells < 2:
@@ -209,24 +228,29 @@ def shared_draws(ds: xr.Dataset, over: Sequence[str]) -> str:
     replicates = ds.sizes.get("replicate", 1)
     if "status_count" in ds:
         replicates = int(ds["status_count"].sum("status_label").max())
-    if replicates >= _ENOUGH_PAIRED:
+    if replicates >= _MIN_PAIRED_REPLICATES:
         return ""
     return (
         f"With paired=true, all {cells:,} cells along {' and '.join(over)} had the same draws. So the risk rests on "
         f"{replicates:,} independent replicate(s), and not on {cells * replicates:,} runs: it may change much with the "
-        f"seed, and its interval is too narrow. Give paired=false, or at least {_ENOUGH_PAIRED} replicates."
+        f"seed, and its interval is too narrow. Give paired=false, or at least {_MIN_PAIRED_REPLICATES} replicates."
     )
 
 
-def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[str]) -> xr.Dataset:
-    """The risk with its interval, and the number of runs, from arguments that have been checked."""
-    own = _own_times(ds, event)
-    times = own if times is None else _read_times(times, own)
+def estimate_risk(
+    ds: xr.Dataset, event: str, requested_times: Sequence[float] | float | None, level: float, over: Sequence[str]
+) -> xr.Dataset:
+    """Estimate `risk`, `risk_low` and `risk_high` by time, and count the `runs`, pooling the cells along `over`.
+
+    All arguments but `requested_times` must have been checked. If it is None, the default times are used.
+    """
+    available = _default_times(ds, event)
+    times = available if requested_times is None else _read_times(requested_times, available)
     status = ds["status"]
     cells = status.size / status.sizes.get("replicate", 1)
     limits.check_free(80 * len(times) * cells, "The risk", "Give fewer `times`, or select some cells")
 
-    count = _count_runs if event in ds else _count_summaries
+    count = _count_events_in_runs if event in ds else _count_events_in_summary
     counted = count(ds, event, times)
     coords = {name: coord for name, coord in status.coords.items() if "replicate" not in coord.dims}
     runs = xr.DataArray(counted.runs.values, coords, counted.runs.dims)
@@ -235,38 +259,38 @@ def risks(ds: xr.Dataset, event: str, times: Any, level: float, over: Sequence[s
     all_runs = runs.sum(over) if over else runs
     all_counts = counts.sum(over) if over else counts
     effective_runs, effective_counts = all_runs, all_counts
-    if over and (weights := _weights_of_uneven_cells(ds, over)) is not None:
-        # As many equal runs as would give the weighted share its variance (Kish 1965).
+    if over and (weights := _run_weights(ds, over)) is not None:
+        # The effective sample size: the number of unweighted runs that would give the same variance (Kish 1965).
         scale = (weights * runs).sum(over) / (weights**2 * runs).sum(over)
-        effective_runs, effective_counts = ((scale * (weights * own).sum(over)).fillna(0) for own in (runs, counts))
-    share = effective_counts / effective_runs.where(effective_runs > 0)
-    low, high = _interval(effective_counts.values, effective_runs.values[..., None], level)
+        effective_runs, effective_counts = ((scale * (weights * tally).sum(over)).fillna(0) for tally in (runs, counts))
+    fraction = effective_counts / effective_runs.where(effective_runs > 0)
+    low, high = _clopper_pearson(effective_counts.values, effective_runs.values[..., None], level)
     if over and runs.max() > 1:
-        lowest, highest = _middle_of_pooled(counts, runs, level, over)
+        lowest, highest = _between_cell_interval(counts, runs, level, over)
         low = np.minimum(low, lowest)
         high = np.maximum(high, highest)
 
     # Sweeps of different lengths may have been joined. A run says nothing of the time after it was censored.
-    was_watched = counts.copy(data=times <= counted.horizon[..., None] * (1 + _SLACK))
-    is_known = was_watched.all(over or [])
-    share = share.where(is_known)
+    is_uncensored = counts.copy(data=times <= counted.horizon[..., None] * (1 + _TIME_RTOL))
+    is_known = is_uncensored.all(over or [])
+    fraction = fraction.where(is_known)
     low = np.where(is_known, low, np.nan)
     high = np.where(is_known, high, np.nan)
 
-    for taken in _NAMES_OF_RESULTS:
-        if taken in share.coords:
+    for taken in _RESULT_NAMES:
+        if taken in fraction.coords:
             raise SweepError(
                 f"The sweep has a parameter called {taken}, which the risk needs for its own. Rename it first, as in "
                 f"ds.rename({taken}='{taken}_parameter')."
             )
-    about = pick(ds, event).attrs
-    name = _name_of_risk(about.get("long_name", event))
-    units = {"units": about["units"]} if about.get("units") else {}
+    event_attrs = pick(ds, event).attrs
+    name = _risk_long_name(event_attrs.get("long_name", event))
+    units = {"units": event_attrs["units"]} if event_attrs.get("units") else {}
     return xr.Dataset(
         {
-            "risk": share.assign_attrs(long_name=name),
-            "risk_low": (share.dims, low, {"long_name": f"{name}: lower end of the {100 * level:g}% interval"}),
-            "risk_high": (share.dims, high, {"long_name": f"{name}: upper end of the {100 * level:g}% interval"}),
+            "risk": fraction.assign_attrs(long_name=name),
+            "risk_low": (fraction.dims, low, {"long_name": f"{name}: lower end of the {100 * level:g}% interval"}),
+            "risk_high": (fraction.dims, high, {"long_name": f"{name}: upper end of the {100 * level:g}% interval"}),
             "runs": all_runs.assign_attrs(long_name="runs that count"),
         },
         {"time": ("time", times, {"long_name": "time", **units})},
@@ -283,22 +307,27 @@ def risk(
     level: float = 0.95,
     over: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """The probability that an event has come by each time. Failed and unfinished runs are left out, with a warning.
+    """Estimate the probability that an event, such as extinction, has happened by each time.
+
+    Failed and unfinished runs are left out, with a warning.
 
     Args:
-        ds: A sweep, a summary, or the path of a store.
-        event: The name of an event, or of a `time_to`. It is needed only if there are several.
-        times: Those to give. By default every step. Past 2^24 cells times times, or 65,536 times, they are a stride
-            apart.
-        level: Of the interval, which is Clopper and Pearson's for each time on its own.
-        over: Dimensions to pool, besides `replicate`; by default, the draws of a fit. Cells count alike, however
-            many replicates each had. The interval then takes in the middle `level` of their own risks, and so shows
-            the doubt about the parameters. Chance widens it if replicates are few.
+        ds: A result of `sweep.run` that observed an event, or the path of its store. It may be a summary.
+        event: The name of the event, or of a `time_to` observer. It is needed only if the result has several.
+        times: The time, or times, at which to give the risk. By default every step, or evenly spaced steps if there
+            would be over 65,536 times, or over 2^24 values in all the cells together.
+        level: The confidence level of the interval. It is the exact binomial (Clopper-Pearson) interval, for each time
+            separately.
+        over: The dimension, or dimensions, whose cells are pooled into one risk, as replicates always are. By default
+            `sample` if it was drawn from a fit, and otherwise none. Cells have equal weight, however many replicates
+            each had. The interval is then widened to include the central fraction `level` of the cells' own risks, and
+            so shows the uncertainty in the parameters. With few replicates, sampling error widens it further.
 
     Returns:
-        `risk`, `risk_low` and `risk_high` along `time`; the `runs` that count; and `median_time`, the first time by
-        which the risk is a half, or NaN if it stays under a half. With `times`, that is the first of those. A summary
-        counts events only by the times in `risk_time`, so its median is one of those.
+        A dataset with `risk` and its interval, `risk_low` to `risk_high`, along `time`; the number of `runs` used; and
+        `median_time`, the first time by which the risk is a half, or NaN if it stays under a half. If you give `times`,
+        the median is one of them. A summary counts events only by the times in `risk_time`, so its median is one of
+        those.
 
     Example:
         >>> import sweep
@@ -307,11 +336,11 @@ def risk(
         0.0
     """
     ds = reading.as_dataset(ds)
-    name = _event(ds, event)
+    name = _choose_event(ds, event)
     if not 0 < read.number("level", level) < 1:
-        raise read.refuse("level", level, "give a share between 0 and 1, such as 0.95")
+        raise read.refuse("level", level, "give a fraction between 0 and 1, such as 0.95")
     if over is None:
-        over = pooled_by_default(ds)
+        over = default_pooled_dims(ds)
     elif isinstance(over, str):
         over = [over]
     dims = [read.choice("dimension in over:", dim, [*map(str, ds["status"].dims), "replicate"]) for dim in over]
@@ -322,10 +351,13 @@ def risk(
         listed = " and ".join(f"{count:,} {status}" for status, count in lost.items())
         warnings.warn(f"The risk leaves out some runs ({listed}), which may bias it.", SweepWarning, stacklevel=3)
     pooled = [dim for dim in dims if dim != "replicate"]
-    if message := shared_draws(ds, pooled):
+    if message := paired_draws_warning(ds, pooled):
         warnings.warn(message, SweepWarning, stacklevel=3)
-    found = risks(ds.drop_vars("time", errors="ignore"), name, times, float(level), pooled)
-    median = _median_of_runs(ds, name, pooled) if name in ds and times is None else _first_time_with_a_half(found)
-    about = found["time"].attrs | {"long_name": "first time by which the risk is a half"}
-    found["median_time"] = found["runs"].dims, median, about
-    return found[list(_NAMES_OF_RESULTS)]
+    curves = estimate_risk(ds.drop_vars("time", errors="ignore"), name, times, float(level), pooled)
+    if name in ds and times is None:
+        median = _median_time_from_runs(ds, name, pooled)
+    else:
+        median = _median_time_from_risk(curves)
+    median_attrs = curves["time"].attrs | {"long_name": "first time by which the risk is a half"}
+    curves["median_time"] = curves["runs"].dims, median, median_attrs
+    return curves[list(_RESULT_NAMES)]

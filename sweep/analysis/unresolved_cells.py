@@ -1,15 +1,16 @@
-"""Which cells did not get their answer: those that ran out of replicates, and those with no clear threshold."""
+"""Reporting the cells that did not reach the precision asked for, or that have no clear threshold."""
 
 import numpy as np
 import xarray as xr
 
 from sweep.store.variables import count_codes, meanings, slabs, stored_request
 
-_ANSWERS = ("found", "always_below", "always_above", "no_result")
+# The values of `threshold_flag` that need no warning of their own.
+_CONCLUSIVE_FLAGS = ("found", "always_below", "always_above", "no_result")
 
 
 def threshold_flags(ds: xr.Dataset) -> dict[str, int]:
-    """How many searches ended in each way."""
+    """The number of threshold searches that ended with each flag that occurs. It is empty for other kinds of sweep."""
     if "threshold" not in stored_request(ds) or "threshold_flag" not in ds:
         return {}
     labels = meanings(ds["threshold_flag"])
@@ -17,24 +18,27 @@ def threshold_flags(ds: xr.Dataset) -> dict[str, int]:
     return {label: int(count) for label, count in zip(labels, counts, strict=True) if count}
 
 
-def _cells_with_no_standard_error(ds: xr.Dataset, of: str) -> int:
-    """Among those with runs that did not fail. A share always has one."""
-    name = of.partition("[")[0]
+def _count_cells_without_sem(ds: xr.Dataset, target: str) -> int:
+    """Count the cells that have successful runs, but in which the mean of `target` is infinite or NaN.
+
+    `target` is the quantity whose precision was asked for. A fraction of runs always has a standard error.
+    """
+    name = target.partition("[")[0]
     mean = ds.get(f"{name}_mean" if f"{name}_sem" in ds else name)
     if mean is None:
         return 0
     successes = ds["status_count"].sel(status_label="ok", drop=True)
-    own_dims = [str(dim) for dim in mean.dims if dim not in successes.dims]
+    element_dims = [str(dim) for dim in mean.dims if dim not in successes.dims]
     count = 0
-    for slab in slabs(mean, own_dims):
+    for slab in slabs(mean, element_dims):
         has_runs = successes[{dim: slab[dim] for dim in successes.dims}] > 0
         is_finite = abs(mean[slab]) < np.inf
-        count += int((has_runs & ~is_finite.all(own_dims)).sum())
+        count += int((has_runs & ~is_finite.all(element_dims)).sum())
     return count
 
 
 def unanswered(ds: xr.Dataset) -> str:
-    """The words for a warning, or none if every cell got its answer."""
+    """The text of a warning about cells that missed their precision or have no clear threshold, or "" if none did."""
     target = stored_request(ds).get("replicates")
     if isinstance(target, dict) and "replicates_used" in ds:
         used = ds["replicates_used"]
@@ -44,14 +48,14 @@ def unanswered(ds: xr.Dataset) -> str:
                 f"{count:,} of {used.size:,} cells reached most={target['most']:,} replicates, so the standard error "
                 f"of {target['of']} may be above {target['sem']:g} there; see `replicates_used`."
             )
-        if lacking := _cells_with_no_standard_error(ds, target["of"]):
+        if lacking := _count_cells_without_sem(ds, target["of"]):
             return (
                 f"In {lacking:,} of {used.size:,} cells, {target['of']} is infinite or NaN in some runs. It has no "
                 "standard error there, so no precision was reached. Observe something that stays finite."
             )
-    doubtful = {label: count for label, count in threshold_flags(ds).items() if label not in _ANSWERS}
-    if doubtful:
-        listed = ", ".join(f"{count:,} {label}" for label, count in doubtful.items())
+    inconclusive = {label: count for label, count in threshold_flags(ds).items() if label not in _CONCLUSIVE_FLAGS}
+    if inconclusive:
+        listed = ", ".join(f"{count:,} {label}" for label, count in inconclusive.items())
         return (
             f"Some thresholds are NaN ({listed}); see `threshold_flag`. Narrow `between` to one crossing, widen it to "
             "take in both sides, or give more replicates."

@@ -1,8 +1,8 @@
-"""`sweep.explore`: a sweep's maps in a browser. Bokeh is loaded only when it is called."""
+"""`sweep.explore`, which shows a sweep's heat maps in a browser. Bokeh is loaded only when it is called."""
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -13,14 +13,17 @@ from sweep.request.keywords import suggesting
 from sweep.request.options.execution import read_path
 
 from .source import Source
-from .views import View, dimensions, frame, sampled
+from .views import View, frame, mappable_dims, sampled_parameters
+
+if TYPE_CHECKING:
+    from .server import Explorer
 
 
-def _first_view(source: Source, variable: str | None, x: str | None, y: str | None) -> View:
-    """It is read here, so that a store which cannot be is refused at once."""
+def _initial_view(source: Source, variable: str | None, x: str | None, y: str | None) -> View:
+    """The view that the explorer opens with. Its data are read here, so that a damaged store is refused at once."""
     view = View.of(source.ds, variable, x, y)
-    dims = dimensions(source.ds, view.variable)
-    for role, given, options in (("x", x, [*dims, *sampled(source.ds)]), ("y", y, dims)):
+    dims = mappable_dims(source.ds, view.variable)
+    for role, given, options in (("x", x, [*dims, *sampled_parameters(source.ds)]), ("y", y, dims)):
         if given:
             read.choice(f"dimension for {role}:", given, options)
     try:
@@ -41,20 +44,25 @@ def explore(
     port: int = 0,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-) -> Any:
-    """Browse a result's maps, and click a cell to see its runs. See docs/exploring.md#the-explorer.
+) -> "Explorer | Path":
+    """Browse a sweep's heat maps in a web browser, and click a cell to see its runs.
+
+    See docs/exploring.md#the-explorer.
 
     Args:
-        ds: A sweep, or the path of a store.
-        model: Needed to replay the runs of a model of your own. Without it, no code that the store names is run.
-        variable, x, y: What is shown first.
-        port: On loopback. With 0, any that is free.
-        output: Write one `.html` page of the maps, with their sliders and hovering, and start no server. It takes at
-            most 2,000 maps and a million cells of each variable.
-        overwrite: True to replace that page.
+        ds: The result of `sweep.run`, or the path of its store.
+        model: The model that made the sweep, as given to `sweep.run`. It is needed to replay the runs of a model of
+            your own, since code that a store names is never run unasked.
+        variable: The name of the variable to show first. By default, the result's main variable.
+        x, y: The dimensions to show first along the horizontal and vertical axes. `x` may also be a sampled parameter.
+        port: The port on which to serve the explorer, to this machine only (127.0.0.1). With 0, any free port is used.
+        output: The path of an `.html` file to write in place of starting a server. The page has the maps, with their
+            sliders and hover text, but no runs. It holds at most 2,000 maps and a million cells of each variable.
+        overwrite: True to replace the file at `output` if it exists.
 
     Returns:
-        A running server, with `url` and `stop()`, which shows itself in Jupyter. With `output`, the page's path.
+        A running server, which has a `url` and a method `stop()`, and displays itself in Jupyter. With `output`, the
+        path of the page.
 
     Example:
         >>> import sweep
@@ -64,7 +72,7 @@ def explore(
     """
     require("bokeh", "explore")
     source = Source(ds, model)
-    first = _first_view(source, variable, x, y)
+    first = _initial_view(source, variable, x, y)
     if output is not None:
         from .page import write_page
 
@@ -76,7 +84,7 @@ def explore(
         write_page(source, first, path)
         return path
     if model is not None:
-        source.replayer  # noqa: B018 (a wrong model is refused now, and not at the first click)
+        source.replayer  # noqa: B018 (this refuses a wrong model at once, and not at the first click)
     from .app import App
     from .server import Explorer
 

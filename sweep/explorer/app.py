@@ -1,45 +1,45 @@
-"""One browser tab's explorer."""
+"""The explorer's widgets and callbacks, for one browser tab."""
 
 import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from bokeh import events, layouts, models
+from bokeh.document import Document
 
 from . import charts, views
 from .cell import CellPanel
 from .source import Source
 from .views import Frame, View
 
-_NONE = "(none)"
-_LOOK_EVERY = 1.0  # seconds, at a store that may be filling
-_MOST_CELLS_KEPT = 2**22  # in the frames that have been read
+_NO_DIMENSION = "(none)"
+_POLL_INTERVAL = 1.0  # seconds between checks of a store that may be filling
+_MAX_CACHED_CELLS = 2**22  # in all the cached frames together
 
 
 class App:
-    """Menus and sliders on the left, the map in the middle, and the cell that was clicked on the right."""
+    """One browser tab's explorer: menus and sliders on the left, the map in the middle, and a cell on the right."""
 
-    def __init__(self, source: Source, first: View, document: Any) -> None:
+    def __init__(self, source: Source, first: View, document: Document) -> None:
         self.source = source
         self.view = first
         self.document = document
         self.ds = source.ds
         self.frames: dict[str, Frame] = {}
-        self.clicked: tuple[int, int] | None = None
-        self.is_building = False  # so that our own changes to the menus are not taken for the user's
+        self.clicked: tuple[int, int] | None = None  # column and row
+        self.is_building = False  # true while `_rebuild` sets the menus, which must not count as the user's choice
         self.has_replayed = False
-        self.next_look = 0.0
-        self.progress = charts.text()
-        self.problem = charts.text(color="#D55E00")
-        self.command = charts.code()
+        self.next_poll = 0.0
+        self.progress = charts.text_box()
+        self.problem = charts.text_box(color="#D55E00")
+        self.command = charts.code_box()
         self.choices = {
             role: models.Select(title=label, width=220, name=role)
             for role, label in (("variable", "Variable"), ("x", "Across"), ("y", "Up"))
         }
         for choice in self.choices.values():
-            choice.on_change("value", lambda attr, old, new: self._choose())
+            choice.on_change("value", lambda attr, old, new: self._on_menu_change())
         self.sliders = layouts.column()
         self.picture = layouts.column(sizing_mode="stretch_width")
         self.cell = CellPanel(source)
@@ -47,16 +47,19 @@ class App:
         panels = layouts.row(
             layouts.column(*self.choices.values(), self.sliders), middle, self.cell.layout, sizing_mode="stretch_width"
         )
-        heading = charts.heading(source.heading)
+        heading = charts.heading_box(source.heading)
         document.add_root(layouts.column(heading, self.progress, self.problem, panels, sizing_mode="stretch_width"))
         document.title = f"{source.ds.attrs.get('name', 'sweep')}: ecosweep"
-        self._build()
+        self._rebuild()
         if source.path:
-            document.add_periodic_callback(self._follow, int(1000 * _LOOK_EVERY))
+            document.add_periodic_callback(self._poll_store, int(1000 * _POLL_INTERVAL))
 
     @contextlib.contextmanager
-    def _reporting(self) -> Iterator[None]:
-        """Bokeh would only log an error, and leave the page as it was."""
+    def _updating_page(self) -> Iterator[None]:
+        """Combine the changes made in the `with` block into one update, and show any error on the page.
+
+        Bokeh would only log the error, and leave the page as it was.
+        """
         try:
             self.problem.text = ""
             self.document.hold("combine")  # so that the page is laid out once
@@ -66,54 +69,59 @@ class App:
         finally:
             self.document.unhold()
 
-    def _frame(self) -> Frame:
+    def _current_frame(self) -> Frame:
+        """The data of the current view, from the cache if they have been read before."""
         key = repr(self.view)
         if key not in self.frames:
-            if sum(frame.value.size for frame in self.frames.values()) > _MOST_CELLS_KEPT:
+            if sum(frame.value.size for frame in self.frames.values()) > _MAX_CACHED_CELLS:
                 self.frames.clear()
             self.frames[key] = views.frame(self.ds, self.view)
         return self.frames[key]
 
-    def _build(self) -> None:
-        """The widgets and the chart, for another variable or other axes."""
+    def _rebuild(self) -> None:
+        """Rebuild the menus, sliders and chart, as a new variable or new axes require."""
         ds = self.ds
         view = self.view
         self.clicked = None
-        dims = views.dimensions(ds, view.variable)
+        dims = views.mappable_dims(ds, view.variable)
         options = {
             "variable": views.variables(ds),
-            "x": [*dims, *views.sampled(ds)] or [_NONE],
-            "y": [_NONE, *(dim for dim in dims if dim != view.x)],
+            "x": [*dims, *views.sampled_parameters(ds)] or [_NO_DIMENSION],
+            "y": [_NO_DIMENSION, *(dim for dim in dims if dim != view.x)],
         }
         self.is_building = True
         for role, choice in self.choices.items():
-            choice.update(options=options[role], value=getattr(view, role) or _NONE)
+            choice.update(options=options[role], value=getattr(view, role) or _NO_DIMENSION)
         self.is_building = False
-        self.sliders.children = [self._slider(dim, i) for dim, i in view.at.items() if ds.sizes[dim] > 1]
-        with self._reporting():
+        self.sliders.children = [self._make_slider(dim, i) for dim, i in view.at.items() if ds.sizes[dim] > 1]
+        with self._updating_page():
             self.picture.children = []
-            self.chart = charts.Chart(ds, view, self._frame())
+            self.chart = charts.Chart(ds, view, self._current_frame())
             self.chart.figure.on_event(events.Tap, self._click)
             self.picture.children = [self.chart.figure]
-            self._describe()
+            self._update_captions()
 
-    def _slider(self, dim: str, position: int) -> Any:
-        def slide(attr: str, old: Any, new: Any) -> None:
+    def _make_slider(self, dim: str, position: int) -> models.Column:
+        """A labelled slider that moves the view along `dim`, starting at the index `position`."""
+
+        def slide(attr: str, old: float, new: float) -> None:
             self.view = replace(self.view, at=self.view.at | {dim: round(new)})
-            self._show()
+            self._redraw()
 
-        slider, box = charts.slider(dim, views.words(self.ds[dim].values), position)
+        slider, box = charts.labelled_slider(dim, views.format_labels(self.ds[dim].values), position)
         slider.on_change("value_throttled", slide)
         return box
 
-    def _choose(self) -> None:
+    def _on_menu_change(self) -> None:
+        """Switch to the view that the menus describe."""
         if not self.is_building:
             variable, x, y = (choice.value for choice in self.choices.values())
-            self.view = View.of(self.ds, variable, x, "" if y == _NONE else y, self.view.at)
-            self._build()
+            self.view = View.of(self.ds, variable, x, "" if y == _NO_DIMENSION else y, self.view.at)
+            self._rebuild()
 
-    def _describe(self) -> None:
-        frame = self._frame()
+    def _update_captions(self) -> None:
+        """Update the line on progress and failures, and the command that draws the current view."""
+        frame = self._current_frame()
         notes = [self.source.progress]
         for why, runs in (("failed", frame.failed), ("unfinished", frame.unfinished)):
             if runs.any():
@@ -121,24 +129,29 @@ class App:
         self.progress.text = "; ".join(notes + self.chart.notes([frame]))
         self.command.text = self.view.command(self.ds, self.source.path)
 
-    def _show(self) -> None:
-        with self._reporting():
-            self.chart.show(self._frame())
-            self._describe()
-            self._open_cell()
+    def _redraw(self) -> None:
+        """Show the current view's data in the existing chart, and update the captions and the clicked cell's panel."""
+        with self._updating_page():
+            self.chart.show(self._current_frame())
+            self._update_captions()
+            self._show_clicked_cell()
 
-    def _click(self, event: Any) -> None:
-        with self._reporting():
-            self.clicked = self.chart.place(event.x, event.y, self._frame())
-            self._open_cell()
+    def _click(self, event: events.Tap) -> None:
+        """Select the cell that was clicked, and show it in the cell's panel."""
+        with self._updating_page():
+            self.clicked = self.chart.locate_click(event.x, event.y, self._current_frame())
+            self._show_clicked_cell()
 
-    def _open_cell(self) -> None:
-        """The first replay has to compile, so the page gets what is stored before it."""
+    def _show_clicked_cell(self) -> None:
+        """Outline the clicked cell, if there is one, and fill its panel.
+
+        The first replay has to compile, so it is deferred until the page has received what is stored.
+        """
         if self.clicked is None:
             return
         variable = self.view.variable
-        at = self.view.cell(self.ds, *self.clicked)
-        self.chart.mark(*self.clicked, self._frame())
+        at = self.view.cell_indices(self.ds, *self.clicked)
+        self.chart.highlight(*self.clicked, self._current_frame())
         self.cell.describe(variable, at)
 
         if self.has_replayed:
@@ -147,14 +160,17 @@ class App:
 
         def replay() -> None:
             self.has_replayed = True
-            with self._reporting():
+            with self._updating_page():
                 self.cell.replay(variable, at)
 
         self.document.add_timeout_callback(replay, 20)
 
-    def _follow(self) -> None:
-        """A large store is looked at less often, so that the page still answers."""
-        if (began := time.monotonic()) < self.next_look:
+    def _poll_store(self) -> None:
+        """Check whether the store has changed, and update the page if so.
+
+        A store that is slow to read is checked less often, so that the page stays responsive.
+        """
+        if (began := time.monotonic()) < self.next_poll:
             return
         try:
             self.source.refresh()
@@ -165,10 +181,10 @@ class App:
             self.ds = self.source.ds
             self.frames.clear()
             if before.attrs.get("request") == self.ds.attrs.get("request"):
-                self._show()
-            else:  # it was extended, or replaced
+                self._redraw()
+            else:  # the store was extended or replaced
                 view = self.view
                 variable = view.variable if view.variable in self.ds else None
                 self.view = View.of(self.ds, variable, view.x, view.y or "", view.at)
-                self._build()
-        self.next_look = began + 5 * (time.monotonic() - began)
+                self._rebuild()
+        self.next_poll = began + 5 * (time.monotonic() - began)

@@ -1,4 +1,4 @@
-"""Inside one cell: the distribution of its replicates, and their trajectories."""
+"""The explorer's panel for one cell: the distribution of its replicates, and their trajectories."""
 
 import xarray as xr
 from bokeh import layouts
@@ -9,45 +9,48 @@ from sweep.store.variables import RISK_TIME, events, stored_request
 from . import charts
 from .histogram import Histogram
 from .source import Source
-from .trajectories import MOST_RUNS, Trajectories
-from .views import labels_at, replay_command, words
+from .trajectories import MAX_RUNS, Trajectories
+from .views import format_labels, labels_at, replay_command
 
-_SAMPLE = 200  # runs that are replayed for the distribution of a summary
-_MOST_READ = 10**6  # stored replicates
-_MOST_CHECKED = 2**28  # in the units of Plan.work, so that a click stays quick
+_HISTOGRAM_RUNS = 200  # runs that are replayed to make a histogram for a summary
+_MAX_REPLICATES_READ = 10**6  # stored replicates that a histogram reads
+_MAX_CHECK_WORK = 2**28  # in the units of Plan.work; a larger summary goes unchecked, so that a click stays quick
 
 
 def _is_summary(ds: xr.Dataset) -> bool:
     return "status_count" in ds
 
 
-def _of_single_runs(ds: xr.Dataset, variable: str) -> str:
-    """The variable that a summary's is made from."""
+def _per_run_variable(ds: xr.Dataset, variable: str) -> str:
+    """The per-run variable behind a summary's `variable`, such as "N" for "N_mean". Other names are unchanged."""
     stem, _, suffix = variable.rpartition("_")
     return stem if _is_summary(ds) and suffix in ("mean", "sem", "quantile", "share") else variable
 
 
 class CellPanel:
-    """Each method takes the variable that is mapped, and the position that was clicked along each dimension."""
+    """The panel that shows the clicked cell's histogram and trajectories, and the command that replays them.
+
+    Its methods take the name of the mapped variable, and `at`, the clicked index along each dimension.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.heading = charts.text("Click a cell to see its runs.", **{"font-weight": "bold"})
+        self.heading = charts.text_box("Click a cell to see its runs.", **{"font-weight": "bold"})
         self.histogram = Histogram()
         self.has_histogram = False
         self.trajectories = Trajectories()
-        self.verdict = charts.text()
-        self.command = charts.code()
+        self.verdict = charts.text_box()
+        self.command = charts.code_box()
         parts = self.heading, self.histogram.figure, self.trajectories.layout, self.verdict, self.command
         self.layout = layouts.column(*parts, sizing_mode="stretch_width")
 
     def describe(self, variable: str, at: dict[str, int]) -> None:
-        """Show what can be had at once from the store."""
+        """Show what needs no replay: the cell's parameter values and, if the store allows, its histogram."""
         ds = self.source.ds
-        name = _of_single_runs(ds, variable)
-        labels = [f"{dim} = {words(value)[0]}" for dim, value in labels_at(ds, at).items()]
+        name = _per_run_variable(ds, variable)
+        labels = [f"{dim} = {format_labels(value)[0]}" for dim, value in labels_at(ds, at).items()]
         self.heading.text = ", ".join(labels) or "The only cell"
-        cell = ds.isel(at).isel(replicate=slice(_MOST_READ), missing_dims="ignore")
+        cell = ds.isel(at).isel(replicate=slice(_MAX_REPLICATES_READ), missing_dims="ignore")
         if _is_summary(ds):
             self.has_histogram = name in events(cell.data_vars) and RISK_TIME in cell.dims
         else:
@@ -57,32 +60,32 @@ class CellPanel:
             self.histogram.show(cell, name)
         self.verdict.text = "Replaying…"
 
-    def _runs(self, cell: dict[str, int], count: int) -> tuple[xr.Dataset, str]:
-        """And a word on where they are from. Stored trajectories need no model, and others are replayed."""
+    def _load_runs(self, cell: dict[str, int], count: int) -> tuple[xr.Dataset, str]:
+        """A cell's runs, and a sentence on their origin: stored trajectories, or a replay of the first `count`."""
         ds = self.source.ds
         if "time" in ds.dims and not _is_summary(ds):
             return ds.isel(cell), "These trajectories are stored."
         has_replicates = "replicate" in ds.dims or _is_summary(ds)
         first = {"replicate": slice(0, count - 1)} if has_replicates else {}
         chosen = ds.isel(cell).isel(of=0, missing_dims="ignore")
-        runs = self.source.replayer.replay(chosen, first, _MOST_CHECKED)
-        return runs, self.source.replayer.verdict(runs)
+        runs = self.source.replayer.replay(chosen, first, _MAX_CHECK_WORK)
+        return runs, self.source.replayer.describe_agreement(runs)
 
     def replay(self, variable: str, at: dict[str, int]) -> None:
-        """Show the trajectories, and any histogram that the store could not give."""
+        """Show the cell's trajectories, replaying them if need be, and any histogram that the store could not give."""
         ds = self.source.ds
-        name = _of_single_runs(ds, variable)
+        name = _per_run_variable(ds, variable)
         cell = {dim: position for dim, position in at.items() if dim in (*ds["status"].dims, "of")}
         needs_histogram = _is_summary(ds) and not self.has_histogram and "threshold" not in stored_request(ds)
         try:
-            runs, self.verdict.text = self._runs(cell, _SAMPLE if needs_histogram else MOST_RUNS)
+            runs, self.verdict.text = self._load_runs(cell, _HISTOGRAM_RUNS if needs_histogram else MAX_RUNS)
         except SweepError as error:
             runs = xr.Dataset()
             self.verdict.text = str(error)
         if needs_histogram and name in runs:
-            own = runs.isel({dim: position for dim, position in at.items() if dim in runs[name].dims})
-            if own[name].ndim == 1:
-                self.histogram.show(own, name)
+            selected = runs.isel({dim: position for dim, position in at.items() if dim in runs[name].dims})
+            if selected[name].ndim == 1:
+                self.histogram.show(selected, name)
         self.trajectories.show(runs)
         count = self.trajectories.count
         self.command.text = replay_command(ds, self.source.path, cell, count, self.source.model) if count else ""

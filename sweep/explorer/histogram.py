@@ -1,4 +1,4 @@
-"""The distribution of one cell's replicates."""
+"""The explorer's histogram of one cell's replicates."""
 
 from typing import NamedTuple
 
@@ -11,41 +11,48 @@ from sweep.figures.style import COLOURS
 from sweep.store.variables import RISK_TIME, events, meanings
 
 from . import charts
-from .views import title
+from .views import axis_title
 
 
-class _Sample(NamedTuple):
+class _WeightedSample(NamedTuple):
+    """The values for a histogram, each with its number of runs and whether it is censored."""
+
     values: np.ndarray
-    runs: np.ndarray  # with each value
+    runs: np.ndarray  # the number of runs with each value
     is_censored: np.ndarray
 
 
-def _of_a_summary(cell: xr.Dataset, event: str) -> _Sample:
-    """From its counts of an event. The runs that are left over were censored at the last time."""
+def _sample_from_summary(cell: xr.Dataset, event: str) -> _WeightedSample:
+    """An event's times, from a summary's counts by time. The runs that are left over are censored at the last time."""
     times = cell[RISK_TIME].values
     counts = cell[f"{event}_count"].values.clip(0)
     censored = max(int(cell["status_count"][0]) - counts.sum(), 0)
     is_censored = np.append(np.zeros(len(times), bool), True)
-    sample = _Sample(np.append(times, times[-1]), np.append(counts, censored), is_censored)
-    return _Sample(*(field[sample.runs > 0] for field in sample))
+    sample = _WeightedSample(np.append(times, times[-1]), np.append(counts, censored), is_censored)
+    return _WeightedSample(*(field[sample.runs > 0] for field in sample))
 
 
-def _of_runs(cell: xr.Dataset, name: str) -> _Sample:
+def _sample_from_runs(cell: xr.Dataset, name: str) -> _WeightedSample:
+    """The finite values of the variable `name` in a cell's successful runs. For `status`, all runs count."""
     values = cell[name].values.astype(float)
     is_shown = np.isfinite(values) & ((cell["status"].values == 0) | (name == "status"))
     is_censored = cell[f"{name}_censored"].values if name in events(cell.data_vars) else np.zeros(len(values), bool)
-    return _Sample(values[is_shown], np.ones(is_shown.sum()), is_censored[is_shown])
+    return _WeightedSample(values[is_shown], np.ones(is_shown.sum()), is_censored[is_shown])
 
 
-def _labels_of(array: xr.DataArray) -> list[str]:
+def _category_labels(array: xr.DataArray) -> list[str]:
+    """The labels of a boolean or labelled variable's codes 0, 1 and so on; none for a numeric variable."""
     return ["false", "true"] if array.dtype == bool else meanings(array)[1:]
 
 
 class Histogram:
-    """It is made once, since a browser takes far longer over a new figure than over new numbers."""
+    """A histogram of one cell's runs, with the censored ones stacked on top in another colour.
+
+    The figure is made once and updated, since a browser takes far longer over a new figure than over new data.
+    """
 
     def __init__(self) -> None:
-        self.figure = charts.blank("", "runs", 230, name="histogram", visible=False)
+        self.figure = charts.empty_figure("", "runs", 230, name="histogram", visible=False)
         self.labels: list[str] = []
         self.bars = models.ColumnDataSource({name: [] for name in ("left", "right", "seen", "all")})
         bars = {"left": "left", "right": "right", "source": self.bars, "line_color": "white"}
@@ -55,9 +62,9 @@ class Histogram:
         self.figure.y_range.start = 0
 
     def show(self, cell: xr.Dataset, name: str) -> None:
-        """`name` is a variable of single runs, or an event that a summary has counted."""
-        sample = _of_runs(cell, name) if name in cell else _of_a_summary(cell, name)
-        labels = _labels_of(cell[name]) if name in cell else []
+        """Show the distribution of `name`, which is a per-run variable or an event that a summary has counted."""
+        sample = _sample_from_runs(cell, name) if name in cell else _sample_from_summary(cell, name)
+        labels = _category_labels(cell[name]) if name in cell else []
         edges = np.arange(len(labels) + 1) - 0.5 if labels else bin_edges(sample.values)
         counts, _ = np.histogram(sample.values, edges, weights=sample.runs)
         censored, _ = np.histogram(sample.values, edges, weights=sample.runs * sample.is_censored)
@@ -65,15 +72,16 @@ class Histogram:
         self.figure.visible = True
         self.figure.legend.visible = bool(censored.any())
         described = cell[name] if name in cell else cell[f"{name}_mean"]
-        charts.relabel(self.figure.xaxis[0], title(described).replace(", mean", ""))
-        charts.relabel(self.figure.yaxis[0], f"runs, of {int(counts.sum()):,}")
-        self._name_the_bars(labels)
+        charts.set_axis_label(self.figure.xaxis[0], axis_title(described).replace(", mean", ""))
+        charts.set_axis_label(self.figure.yaxis[0], f"runs, of {int(counts.sum()):,}")
+        self._label_bars(labels)
 
-    def _name_the_bars(self, labels: list[str]) -> None:
+    def _label_bars(self, labels: list[str]) -> None:
+        """Put `labels` under the bars or, if there are none, restore numeric ticks."""
         if labels == self.labels:
             return
         self.labels = labels
         if labels:
-            charts.name_ticks(self.figure.xaxis[0], labels, 0)
+            charts.set_tick_labels(self.figure.xaxis[0], labels, 0)
         else:
             self.figure.xaxis[0].update(ticker=models.BasicTicker(), major_label_overrides={})

@@ -1,4 +1,4 @@
-"""Serving the explorer on loopback, to whoever has its token: a login node is shared."""
+"""Serving the explorer on the loopback interface, only to whoever has its token, since a login node is shared."""
 
 import asyncio
 import getpass
@@ -8,8 +8,8 @@ import socket
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
 
+from bokeh.document import Document
 from bokeh.server.auth_provider import NullAuth
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
@@ -17,15 +17,21 @@ from tornado import httpserver, ioloop, netutil, web, websocket
 
 from sweep.kernels.errors import SweepError
 
+Stop = Callable[[], object]  # asks the server to stop, from any thread
 
-class _Token(NullAuth):
-    """A page needs the token. Its websocket needs the signed session that only that page is given."""
+
+class _TokenAuth(NullAuth):
+    """Bokeh authentication that requires a secret token in the page's URL.
+
+    The websocket needs no token, since it needs the signed session that only such a page is given.
+    """
 
     def __init__(self, token: str) -> None:
         self.token = token
         super().__init__()
 
-    def _user(self, handler: Any) -> str:
+    def _authenticate(self, handler: web.RequestHandler) -> str:
+        """Return a user's name for a request that has the token, or for a websocket. Refuse any other with HTTP 403."""
         given = handler.get_query_argument("token", "")
         has_token = secrets.compare_digest(given.encode(), self.token.encode())
         if has_token or isinstance(handler, websocket.WebSocketHandler):
@@ -33,8 +39,8 @@ class _Token(NullAuth):
         raise web.HTTPError(403, reason="Open the whole address that was printed, with its token")
 
     @property
-    def get_user(self) -> Any:
-        return self._user
+    def get_user(self) -> Callable[[web.RequestHandler], str]:
+        return self._authenticate
 
     @property
     def login_url(self) -> str:
@@ -42,9 +48,9 @@ class _Token(NullAuth):
 
 
 class Explorer:
-    """A running explorer. It shows itself in a notebook, and serves until `stop` or the end of Python."""
+    """A running explorer server, at `url`. It displays itself in a notebook, and serves until `stop` or exit."""
 
-    def __init__(self, make_page: Callable[[Any], Any], port: int) -> None:
+    def __init__(self, make_page: Callable[[Document], object], port: int) -> None:
         try:
             sockets = netutil.bind_sockets(port, "127.0.0.1")
         except OSError as error:
@@ -53,7 +59,7 @@ class Explorer:
             ) from error
         self.port = sockets[0].getsockname()[1]
         token = secrets.token_urlsafe(24)
-        started = Future[Any]()
+        started = Future[Stop]()
         self.url = f"http://127.0.0.1:{self.port}/?token={token}"
         self._thread = threading.Thread(
             target=asyncio.run, args=(self._serve(make_page, sockets, token, started),), daemon=True
@@ -62,8 +68,9 @@ class Explorer:
         self._stop = started.result()
 
     async def _serve(
-        self, make_page: Callable[[Any], Any], sockets: list[Any], token: str, started: Future[Any]
+        self, make_page: Callable[[Document], object], sockets: list[socket.socket], token: str, started: Future[Stop]
     ) -> None:
+        """Run the server until it is stopped. `started` receives the function that stops it, or a start-up error."""
         stopped = asyncio.Event()
         loop = asyncio.get_running_loop()
         try:
@@ -72,8 +79,8 @@ class Explorer:
                 extra_websocket_origins=["*"],  # a tunnel may end at any port, and the session's signature is the guard
                 secret_key=secrets.token_bytes(32),
                 sign_sessions=True,
-                auth_provider=_Token(token),
-                log_function=lambda handler: None,  # an address holds the token
+                auth_provider=_TokenAuth(token),
+                log_function=lambda handler: None,  # a logged URL would reveal the token
             )
             listener = httpserver.HTTPServer(application)
             listener.add_sockets(sockets)

@@ -1,4 +1,4 @@
-"""The result that is being explored, kept up with its store."""
+"""The result that is being explored, which is read again whenever its store changes."""
 
 import contextlib
 import math
@@ -18,71 +18,83 @@ from sweep.store.call_info import CallNotes
 from sweep.store.variables import extent, stored_request
 from sweep.store.zarr_files import METADATA
 
-_MOST_TIMES = 1000  # of a replayed trajectory
+_MAX_TRAJECTORY_TIMES = 1000  # a longer replayed trajectory is thinned
 
 
-def _quietly(path: Path) -> xr.Dataset:
-    with warnings.catch_warnings(action="ignore"):  # the page says how much is missing
+def _open_quietly(path: Path) -> xr.Dataset:
+    """Open a store without the warning that it is unfinished."""
+    with warnings.catch_warnings(action="ignore"):  # the explorer itself says how many runs are missing
         return reading.open(path)
 
 
 def _store_to_follow(given: xr.Dataset | str | os.PathLike[str]) -> Path | None:
-    """That of a path, or of an unfinished dataset that has not been cut."""
+    """The store to watch for changes, if any: the path given, or the store of an unfinished dataset that is uncut."""
     if not isinstance(given, xr.Dataset):
         return Path(given).expanduser()
     source = CallNotes.of(given).source
     if source and given.attrs.get("missing_runs"):
         with contextlib.suppress(SweepError):
-            if _quietly(Path(source)).sizes == given.sizes:
+            if _open_quietly(Path(source)).sizes == given.sizes:
                 return Path(source)
     return None
 
 
-def _ready_to_show(ds: Any) -> xr.Dataset:
+def _prepare_dataset(ds: Any) -> xr.Dataset:
+    """Check that `ds` is a sweep, and number the positions along each dimension that has no coordinate."""
     if "status" not in ds or len(ds.data_vars) < 2:
         raise SweepError("Only a sweep can be explored, with its `status`. For a fit, use `plot`.")
     return ds.assign_coords({dim: range(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
 
 
 class Source:
+    """The sweep that an explorer shows, as `ds`, with the path of any store to watch and the model for replays."""
+
     def __init__(self, given: xr.Dataset | str | os.PathLike[str], model: Model | str | None) -> None:
         self.model = model
         self.path = _store_to_follow(given)  # as the user gave it, for the commands that are shown
-        self._absolute = self.path and self.path.absolute()
-        self._stamp = self._read_stamp()
-        self.ds = _ready_to_show(_quietly(self.path) if self.path else given)
+        self._absolute_path = self.path and self.path.absolute()
+        self._mtimes = self._read_mtimes()
+        self.ds = _prepare_dataset(_open_quietly(self.path) if self.path else given)
 
-    def _read_stamp(self) -> Any:
-        """A folder's time changes when a chunk is moved into it."""
+    def _read_mtimes(self) -> list[int] | None:
+        """The modification times of the store's `status` folder and metadata; None if there is no readable store.
+
+        A folder's time changes when a chunk is moved into it.
+        """
+        if not self._absolute_path:
+            return None
         with contextlib.suppress(OSError):
-            return self._absolute and [(self._absolute / name).stat().st_mtime_ns for name in ("status", METADATA)]
+            return [(self._absolute_path / name).stat().st_mtime_ns for name in ("status", METADATA)]
         return None
 
     def refresh(self) -> None:
-        """`ds` becomes another object if the store has changed."""
-        stamp = self._read_stamp()
-        if not self._absolute or stamp == self._stamp:
+        """Open the store again if it has changed, in which case `ds` becomes a new object."""
+        mtimes = self._read_mtimes()
+        if not self._absolute_path or mtimes == self._mtimes:
             return
-        ds = _ready_to_show(_quietly(self._absolute))
-        if ds.attrs.get("request") != self.ds.attrs.get("request"):  # it was extended, or replaced
+        ds = _prepare_dataset(_open_quietly(self._absolute_path))
+        if ds.attrs.get("request") != self.ds.attrs.get("request"):  # the store was extended or replaced
             vars(self).pop("replayer", None)
         self.ds = ds
-        self._stamp = stamp
+        self._mtimes = mtimes
 
     @property
     def heading(self) -> str:
+        """The sweep's name and description, for the top of the page."""
         return ": ".join(filter(None, (str(self.ds.attrs.get(key, "")) for key in ("name", "description"))))
 
     @property
     def progress(self) -> str:
+        """Text that says how many runs or cells the sweep has and, if it is unfinished, how many are done."""
         total, unit = extent(self.ds)
         missing = self.ds.attrs.get("missing_runs", 0)
         return f"{total - missing:,} of {total:,} {unit} done" if missing else f"{total:,} {unit}"
 
     @cached_property
     def replayer(self) -> Replayer:
+        """The `Replayer` of this sweep, which also observes a thinned trajectory if the store has none."""
         request = stored_request(self.ds)
-        stride = math.ceil(request.get("steps", 0) / _MOST_TIMES)
+        stride = math.ceil(request.get("steps", 0) / _MAX_TRAJECTORY_TIMES)
         is_stored = any("trajectory" in observer for observer in request.get("observe", ()))
-        more = [] if is_stored or not stride else [{"trajectory": {"stride": stride}}]
-        return Replayer(self.ds, self.model, more)
+        extra_observers = [] if is_stored or not stride else [{"trajectory": {"stride": stride}}]
+        return Replayer(self.ds, self.model, extra_observers)

@@ -1,4 +1,4 @@
-"""A view of a sweep: what it shows, its numbers, and the command that makes it as a figure. No Bokeh is used here."""
+"""Views of a sweep: what each shows, its data, and the command that draws it as a figure. Bokeh is not used here."""
 
 import json
 import math
@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sweep import values as read
 from sweep.figures.averaging import over_replicates
 from sweep.figures.panels import default_variables, label_dim
+from sweep.kernels.model import Model
 from sweep.store.variables import RISK_TIME, events, meanings, slabs
 
-_MOST_ALONG = 512  # cells along a side, beyond which they are thinned evenly
+_MAX_CELLS_PER_SIDE = 512  # a longer side of a map is thinned evenly
 
 
-def words(values: Any) -> list[str]:
-    """Labels for some values, with six digits or as many more as it takes to tell them apart."""
+def format_labels(values: ArrayLike) -> list[str]:
+    """Format values as labels, with six significant digits or as many more as it takes to tell them apart."""
     items = np.atleast_1d(values).tolist()
     for digits in range(6, 18):
         labels = [f"{item:.{digits}g}" if isinstance(item, float) else str(item) for item in items]
@@ -28,8 +30,8 @@ def words(values: Any) -> list[str]:
     return labels
 
 
-def title(array: xr.DataArray) -> str:
-    """An axis's label. A parameter's has its name too, as the menus show that."""
+def axis_title(array: xr.DataArray) -> str:
+    """The axis label of a variable or coordinate. A parameter's includes its name, which is what the menus show."""
     name = str(array.name)
     text = array.attrs.get("long_name") or name
     if name in array.coords and name not in text.split() and text != name:
@@ -40,37 +42,50 @@ def title(array: xr.DataArray) -> str:
 
 
 def variables(ds: xr.Dataset) -> list[str]:
-    """Those that can be mapped. The usual ones come first, and `status` last."""
+    """The names of the variables that can be mapped, with the default ones first and `status` last."""
     names = [str(name) for name, array in ds.data_vars.items() if RISK_TIME not in array.dims]
     names = [name for name in names if name not in ("status", "status_count")]
     return list(dict.fromkeys([*default_variables(ds), *names, "status"]))
 
 
-def dimensions(ds: xr.Dataset, variable: str) -> list[str]:
+def mappable_dims(ds: xr.Dataset, variable: str) -> list[str]:
+    """The dimensions of `variable` that can be an axis or a slider: all but those of replicates and labels."""
     return [str(dim) for dim in ds[variable].dims if dim not in ("replicate", label_dim(ds[variable]))]
 
 
-def sampled(ds: xr.Dataset) -> list[str]:
-    """The parameters whose numbers vary along `sample`."""
+def sampled_parameters(ds: xr.Dataset) -> list[str]:
+    """The names of the numeric parameters that vary along `sample`."""
     along_sample = [str(name) for name, coord in ds.coords.items() if coord.dims == ("sample",)]
     return [name for name in along_sample if name != "sample" and ds[name].dtype.kind in "fiu"]
 
 
 @dataclass(frozen=True)
 class View:
+    """What the explorer shows: a variable, the dimensions along its axes, and an index along each other dimension."""
+
     variable: str
     x: str | None  # a dimension or a sampled parameter
-    y: str | None  # a dimension; with none, the variable is drawn upwards
-    at: dict[str, int]  # positions along the other dimensions
+    y: str | None  # a dimension, or None to plot the variable's values on the vertical axis
+    at: dict[str, int]  # the index along each other dimension
 
     @classmethod
-    def of(cls, ds: xr.Dataset, variable: str | None = None, x: Any = None, y: Any = None, at: Any = None) -> "View":
-        """With what is left out, or no longer fits, filled in. y="" asks for none."""
+    def of(
+        cls,
+        ds: xr.Dataset,
+        variable: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        at: dict[str, int] | None = None,
+    ) -> "View":
+        """Make a valid view of `ds`, choosing a default for each axis or index that is left out or does not fit.
+
+        Give `y=""` for a view with no vertical dimension.
+        """
         stored: dict[str, Any] = next(iter(json.loads(ds.attrs.get("figures", "{}")).values()), {})
         variable = read.choice("variable", variable or variables(ds)[0], variables(ds))
-        dims = dimensions(ds, variable)
+        dims = mappable_dims(ds, variable)
         by_length = sorted((dim for dim in dims if ds.sizes[dim] > 1), key=lambda dim: -ds.sizes[dim])
-        parameters = sampled(ds)
+        parameters = sampled_parameters(ds)
         if x not in (*dims, *parameters):
             x = next((dim for dim in (stored.get("x"), *by_length, *dims) if dim in dims), None)
             if x == "sample" and parameters:
@@ -80,90 +95,99 @@ class View:
         elif y not in dims or y == x:
             y = next((dim for dim in by_length if dim != x), None)
 
-        across = "sample" if x in parameters else x
+        x_dim = "sample" if x in parameters else x
         before = at or {}
-        positions = {dim: min(before.get(dim, 0), ds.sizes[dim] - 1) for dim in dims if dim not in (across, y)}
+        positions = {dim: min(before.get(dim, 0), ds.sizes[dim] - 1) for dim in dims if dim not in (x_dim, y)}
         return cls(variable, x, y, positions)
 
-    def across(self, ds: xr.Dataset) -> str | None:
-        """The dimension along x."""
+    def x_dim(self, ds: xr.Dataset) -> str | None:
+        """The dimension along the horizontal axis, which is `sample` if `x` is a sampled parameter."""
         return str(ds[self.x].dims[0]) if self.x else None
 
     def strides(self, ds: xr.Dataset) -> dict[str, int]:
-        most = _MOST_ALONG if self.y else 40 * _MOST_ALONG
-        return {dim: math.ceil(ds.sizes[dim] / most) for dim in (self.y, self.across(ds)) if dim}
+        """The stride by which each dimension along an axis is thinned, with that of y first."""
+        limit = _MAX_CELLS_PER_SIDE if self.y else 40 * _MAX_CELLS_PER_SIDE
+        return {dim: math.ceil(ds.sizes[dim] / limit) for dim in (self.y, self.x_dim(ds)) if dim}
 
-    def cell(self, ds: xr.Dataset, column: int, row: int) -> dict[str, int]:
-        """The positions of what is drawn there."""
-        places = {self.across(ds): column, self.y: row}
-        return self.at | {dim: places[dim] * stride for dim, stride in self.strides(ds).items()}
+    def cell_indices(self, ds: xr.Dataset, column: int, row: int) -> dict[str, int]:
+        """The index along each of the dataset's dimensions of the cell that is drawn at this column and row."""
+        drawn_at = {self.x_dim(ds): column, self.y: row}
+        return self.at | {dim: drawn_at[dim] * stride for dim, stride in self.strides(ds).items()}
 
-    def _kind_of_figure(self, ds: xr.Dataset) -> str:
+    def _figure_kind(self, ds: xr.Dataset) -> str:
+        """The `kind` with which `sweep.plot` draws this view."""
         if self.y:
             return "heatmap"
-        if self.across(ds) == "sample":
+        if self.x_dim(ds) == "sample":
             return "points"
         return "lines" if self.x else "histogram"
 
     def command(self, ds: xr.Dataset, path: Path | None) -> str:
-        """That which draws this view as a figure: for a shell or, with no store, for Python."""
-        options: dict[str, Any] = {"kind": self._kind_of_figure(ds), "variable": self.variable}
-        options |= {role: dim for role, dim in (("x", self.across(ds)), ("y", self.y)) if dim}
+        """The command that draws this view as a figure: for a shell if a store is at `path`, or else for Python."""
+        options: dict[str, Any] = {"kind": self._figure_kind(ds), "variable": self.variable}
+        options |= {role: dim for role, dim in (("x", self.x_dim(ds)), ("y", self.y)) if dim}
         selected = labels_at(ds, self.at)
         if path:
-            return _command("plot", path, options | {f"select.{dim}": label for dim, label in selected.items()})
+            return _shell_command("plot", path, options | {f"select.{dim}": label for dim, label in selected.items()})
         if selected:
             options["select"] = selected
-        return _call("plot", options)
+        return _python_call("plot", options)
 
 
 def labels_at(ds: xr.Dataset, at: dict[str, int]) -> dict[str, Any]:
+    """The coordinate value at each index in `at`, as a Python scalar, by dimension."""
     return {dim: ds[dim].values[i : i + 1].tolist()[0] for dim, i in at.items()}
 
 
-def _call(function: str, options: dict[str, Any]) -> str:
+def _python_call(function: str, options: dict[str, Any]) -> str:
+    """The source code of the call `sweep.FUNCTION(ds, ...)`, with `options` as keywords."""
     if all(key.isidentifier() for key in options):
         return f"sweep.{function}(ds, {', '.join(f'{key}={value!r}' for key, value in options.items())})"
     return f"sweep.{function}(ds, **{options!r})"
 
 
-def _command(name: str, path: Path, options: dict[str, Any]) -> str:
+def _shell_command(name: str, path: Path, options: dict[str, Any]) -> str:
+    """The quoted command line `python -m sweep NAME PATH key=value ...`."""
     words = ["python", "-m", "sweep", name, str(path)]
     for key, value in options.items():
-        if isinstance(value, str) and set(value) & set('[]{}":'):  # it would be read as a list, a mapping or a range
+        # Unless it is quoted, text with these characters would be read as a list, a mapping or a range.
+        if isinstance(value, str) and set(value) & set('[]{}":'):
             value = json.dumps(value)
         words.append(f"{key}={value}")
     return shlex.join(words)
 
 
-def replay_command(ds: xr.Dataset, path: Path | None, cell: dict[str, int], runs: int, model: Any) -> str:
+def replay_command(
+    ds: xr.Dataset, path: Path | None, cell: dict[str, int], runs: int, model: Model | str | None
+) -> str:
+    """The command that replays a cell's first `runs` runs: for a shell if there is a store, or else for Python."""
     options = labels_at(ds, cell)
     if path is None:
         if runs > 1:
             options["replicate"] = slice(0, runs - 1)
-        return _call("replay", options)
+        return _python_call("replay", options)
     if isinstance(model, str):
         options["model"] = model
-    command = _command("replay", path, options)
+    command = _shell_command("replay", path, options)
     return f"{command} replicate=0:{runs - 1}" if runs > 1 else command
 
 
 class Frame(NamedTuple):
-    """A view's numbers, each with the axes (y, x)."""
+    """The data that a view shows. Each array has the axes (y, x)."""
 
-    value: np.ndarray  # the mean over replicates, or the number of the commonest label
-    spread: np.ndarray  # its standard error, or that label's share
-    failed: np.ndarray  # runs
-    unfinished: np.ndarray
-    censored: np.ndarray  # a share, or NaN if the variable is no event's time
-    labels: list[str]
+    value: np.ndarray  # the mean over replicates, or the index in `labels` of the commonest label
+    spread: np.ndarray  # the mean's standard error, or the commonest label's fraction of the runs
+    failed: np.ndarray  # the number of failed runs
+    unfinished: np.ndarray  # the number of unfinished runs; in a summary, 1 for an unfinished cell
+    censored: np.ndarray  # the fraction of runs that are censored, or NaN unless the variable is an event time
+    labels: list[str]  # empty for a numeric variable
 
 
-def _statuses(cut: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """The runs of each cell that have failed, and those that are unfinished. A summary is unfinished as a whole."""
-    status = cut["status"]
-    if "status_count" in cut:
-        failures = cut["status_count"].isel(status_label=slice(1, None))
+def _count_failed_and_unfinished(shown: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    """The numbers of failed runs and of unfinished runs in each cell. A summary's unfinished cell counts as one."""
+    status = shown["status"]
+    if "status_count" in shown:
+        failures = shown["status_count"].isel(status_label=slice(1, None))
         return failures.clip(0).sum("status_label"), (status < 0).astype(int)
     if "replicate" not in status.dims:
         return (status > 0).astype(int), (status < 0).astype(int)
@@ -179,40 +203,44 @@ def _statuses(cut: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     return counts.copy(data=failed), counts.copy(data=unfinished)
 
 
-def _mean(cut: xr.Dataset, name: str, all_succeeded: bool) -> tuple[xr.DataArray, Any]:
-    """And its standard error, or NaN. A flag is false for a failed run, which must not count as a result."""
-    array = cut[name]
+def _cell_means(shown: xr.Dataset, name: str, all_succeeded: bool) -> tuple[xr.DataArray, xr.DataArray | float]:
+    """The mean of the variable `name` in each cell, and its standard error, or NaN if that is unknown.
+
+    A boolean variable is false for a failed run, which must not count as a result. `all_succeeded` says that there is
+    no such run.
+    """
+    array = shown[name]
     if "replicate" in array.dims:
         needs_status = array.dtype == bool and not all_succeeded
-        return over_replicates(array, cut["status"] if needs_status else None)
+        return over_replicates(array, shown["status"] if needs_status else None)
     if meanings(array):
         return over_replicates(array.expand_dims("replicate"), None)
     if array.dtype == bool:
-        return array.where(cut["status"] == 0), np.nan
-    sem = cut.get(f"{name.removesuffix('_mean')}_sem", np.nan) if name.endswith("_mean") else np.nan
+        return array.where(shown["status"] == 0), np.nan
+    sem = shown.get(f"{name.removesuffix('_mean')}_sem", np.nan) if name.endswith("_mean") else np.nan
     return array.astype(float), sem
 
 
 def frame(ds: xr.Dataset, view: View) -> Frame:
-    """Only the cells that are shown are read."""
+    """Read and average the data of a view. Only the cells that it shows are read."""
     strides = view.strides(ds)
-    cut = ds.isel(view.at | {dim: slice(None, None, stride) for dim, stride in strides.items()})
-    failed, unfinished = _statuses(cut)
+    shown = ds.isel(view.at | {dim: slice(None, None, stride) for dim, stride in strides.items()})
+    failed, unfinished = _count_failed_and_unfinished(shown)
     all_succeeded = not (failed.any() or unfinished.any())
-    value, spread = _mean(cut, view.variable, all_succeeded)
+    value, spread = _cell_means(shown, view.variable, all_succeeded)
     labels = []
     if dim := label_dim(value):
-        labels = words(value[dim].values)
+        labels = format_labels(value[dim].values)
         spread = value.max(dim)
         value = value.fillna(0).argmax(dim).where(spread.notnull())
     stem = view.variable.removesuffix("_mean")
     flags = f"{stem}_censored" if stem == view.variable else f"{stem}_censored_share"
-    censored = _mean(cut, flags, all_succeeded)[0] if stem in events(ds.data_vars) else np.nan
+    censored = _cell_means(shown, flags, all_succeeded)[0] if stem in events(ds.data_vars) else np.nan
 
-    def laid_out(values: Any) -> np.ndarray:
-        sizes = {dim: cut.sizes[dim] for dim in strides}
+    def as_grid(values: xr.DataArray | float) -> np.ndarray:
+        sizes = {dim: shown.sizes[dim] for dim in strides}
         variable = getattr(values, "variable", None)
         array = np.full(tuple(sizes.values()), values) if variable is None else variable.set_dims(sizes).values
         return np.atleast_2d(array).astype(np.float64)
 
-    return Frame(laid_out(value), laid_out(spread), laid_out(failed), laid_out(unfinished), laid_out(censored), labels)
+    return Frame(as_grid(value), as_grid(spread), as_grid(failed), as_grid(unfinished), as_grid(censored), labels)

@@ -1,4 +1,4 @@
-"""Figures. matplotlib is loaded only when one is drawn."""
+"""`sweep.plot`, and saving figures beside a store. matplotlib is loaded only when a figure is drawn."""
 
 import contextlib
 import io
@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 
@@ -23,32 +23,41 @@ from sweep.store.reading import as_dataset
 from sweep.store.zarr_files import METADATA
 
 from .drawing_process import share_out
-from .options import Drawn, in_words
+from .options import DrawnFigure, FigureSpec, unused_options_warning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .style import UserAxes
 
 _FORMATS = ("png", "pdf")
-# A result that is not a sweep has one kind of figure. These are the variables that show which.
+# A result that is not a sweep has only one kind of figure, which these variables identify.
 _KIND_BY_VARIABLE = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
 
 
-def _own_kind(ds: xr.Dataset) -> str | None:
+def _required_kind(ds: xr.Dataset) -> str | None:
+    """The only kind of figure that suits a fit, a match or a sensitivity analysis; None for any other result."""
     if "status" in ds:
         return None
     return next((kind for name, kind in _KIND_BY_VARIABLE.items() if name in ds), None)
 
 
-def _draw(ds: xr.Dataset, spec: dict[str, Any], new_figure: Callable[..., Any], ax: Any = None) -> Drawn:
+def _draw(
+    ds: xr.Dataset, spec: FigureSpec, new_figure: Callable[..., "Figure"], ax: "UserAxes | None" = None
+) -> DrawnFigure:
+    """Draw a result as `spec` asks, in the axes `ax` if they are given, and otherwise in a figure from `new_figure`."""
     from . import facets, studies
-    from .style import canvas
+    from .style import axes_factory
 
     ds = with_own_attrs(ds)
-    own_kind = _own_kind(ds)
-    kind = own_kind or spec.get("kind", "")
-    if kind == "fit" and not own_kind:
+    required_kind = _required_kind(ds)
+    kind = required_kind or spec.get("kind", "")
+    if kind == "fit" and not required_kind:
         raise SweepError("A figure of kind 'fit' needs the result of sweep.fit.")
     if kind not in studies.KINDS:
-        return facets.draw(ds, spec, canvas(new_figure, ax))
+        return facets.draw_facets(ds, spec, axes_factory(new_figure, ax))
     unused = studies.unused_options(ds, kind, spec)
-    return Drawn(studies.KINDS[kind](ds, spec, canvas(new_figure, ax)), unused, {})
+    return DrawnFigure(studies.KINDS[kind](ds, spec, axes_factory(new_figure, ax)), unused, {})
 
 
 @suggesting
@@ -78,36 +87,47 @@ def plot(
     diagonal: bool = unset(False),
     mark: Mapping[str, Any] = unset(None),
 ) -> Any:
-    """Draw a sweep, a fit, a risk, a sensitivity or a match. With no options, it picks a figure that suits the result.
+    """Draw a figure of a sweep, a fit, or a result of `sweep.risk`, `sweep.sensitivity` or `sweep.match`.
 
-    The options from `kind` on are also those of `figures` in a request, and of the command `plot`. See
-    docs/reference.md#figures. An option that the figure cannot use gets a warning.
+    With no options, a figure that suits the result is chosen. The options from `kind` on are also those of `figures` in
+    a request, and of the command `plot`. See docs/reference.md#figures. An option that the figure cannot use gets a
+    warning.
 
     Args:
         ds: The result to draw, one of its variables, or the path of a store.
-        figure: The name of one of an experiment's figures. With no name and no options, the first is drawn.
-        ax: Your own matplotlib axes to draw in, one for each panel.
-        kind: "lines", "heatmap", "images" (a lattice of one run, over time), "points", "branches" (of equilibria),
-            "bars", "matrix" (of derivatives), "histogram", "risk" (over time), "sensitivity", "components" or "fit".
-        variable: One name, or several, which make a dimension called `variable`. `EVENT_risk` is the probability of an
-            event by the last step.
-        x, y: The dimensions along the axes; `y` makes a heat map. A role that is left open goes to the longest
-            dimension.
-        hue, row, col: The dimensions that colours, rows of panels and columns of panels tell apart. With
-            "replicate", each run is drawn by itself.
-        select: `{dimension: value}`, a list of values, or `{"between": [low, high]}`. Numbers match within rounding.
-        xscale, yscale: "linear" or "log". By default, an axis made by `geomspace` is logarithmic.
-        cscale: "log" for colours. What lies at 0, or 8 powers of ten below the top, is then black.
-        contours: On a heat map: True, or the levels.
-        band: About a line: "sem" for the mean and its standard error, "none", or two quantiles about the median, such
-            as `[0.05, 0.95]`.
-        runs: So many single runs, as thin lines.
-        label: Of the values' axis, or of the colour bar.
-        title: Of the figure.
-        baseline: A value of `x` to draw as a level line.
-        dots: A dot at every nth point of a line.
+        figure: The name of a figure that the request or experiment defined under `figures`. With no name and no
+            options, the first of those is drawn.
+        ax: Your own matplotlib axes to draw in, one for each panel. By default, a new figure is made.
+        kind: The kind of figure: "lines", "heatmap", "images" (one run's spatial lattice, over time), "points",
+            "branches" (a bifurcation diagram of equilibria), "bars", "matrix" (derivatives with respect to a matrix's
+            elements), "histogram", "risk" (an event's probability over time), "sensitivity", "components" (principal
+            components of probes) or "fit".
+        variable: The name of the variable to draw. Several names make a dimension called `variable`, which `hue`, `row`
+            or `col` can take. `EVENT_risk` is the probability that the event EVENT has happened by the last step.
+        x: The dimension along the horizontal axis, such as "time" or a parameter of the grid. Any of `x`, `y`, `hue`,
+            `row` and `col` that you leave out is chosen from the remaining dimensions: time first, then the longest.
+        y: The dimension along the vertical axis. Giving it makes a heat map, with the variable as colour.
+        hue, row, col: The dimensions whose values get a colour each, a row of panels each and a column of panels each.
+            Give "replicate" to draw each run by itself, in place of their mean.
+        select: The part of the result to draw, as `{dimension: value}`. In place of one value, give a list of values or
+            `{"between": [low, high]}`. Numbers match within rounding.
+        xscale, yscale: The scales of the horizontal and vertical axes: "linear" or "log". By default, an axis whose
+            values were made by `geomspace` is logarithmic.
+        cscale: The scale of a heat map's colours: "linear" or "log". On a log scale, values of 0 or less, and those
+            over 8 powers of ten below the largest, are black.
+        contours: Contour lines on a heat map: True for automatic levels, or a list of the levels.
+        band: The shaded band about each line: "sem" for the mean over replicates plus and minus its standard error,
+            "none" for the mean alone, or two quantiles, such as `[0.05, 0.95]`, for a band about the median.
+        runs: The number of individual runs to add to a figure of lines, each as a thin line.
+        label: The label of the variable's axis, or of the colour bar. By default, the variable's description and units.
+        title: The figure's title.
+        baseline: A value of `x`, such as that of a control, whose result is drawn as a horizontal reference line and
+            left out of the curve. A heat map only leaves that value out.
+        dots: The spacing of dots on a line: 5 puts one at every fifth point. By default, only lines of up to 15 points
+            and isolated points get dots.
         diagonal: True to draw the line y = x.
-        mark: A point with error bars, as `{"x": [low, value, high], "y": [low, value, high]}`.
+        mark: A point to add with error bars, such as a field estimate, as
+            `{"x": [low, value, high], "y": [low, value, high]}`.
 
     Returns:
         The matplotlib figure.
@@ -137,24 +157,27 @@ def plot(
     with plt.rc_context(STYLE):
         drawn = _draw(ds, spec, plt.figure, ax)
         is_interactive = plt.isinteractive()
-    # A notebook's backend switches this on with the first figure. Were it put back, no later one would show.
+    # A notebook's backend turns interactive mode on with the first figure. If `rc_context` were left to turn it off
+    # again, no later figure would show.
     plt.rcParams["interactive"] = is_interactive
-    if unused := {option: why for option, why in (drawn.unused | drawn.lacking).items() if option in options}:
-        warnings.warn(in_words(unused), SweepWarning, stacklevel=3)
+    if unused := {option: why for option, why in (drawn.unused | drawn.lacking_data).items() if option in options}:
+        warnings.warn(unused_options_warning(unused), SweepWarning, stacklevel=3)
     return drawn.figure
 
 
 def files_of(store: Path, name: str) -> list[Path]:
+    """The paths of a named figure's PNG and PDF files, which lie beside the store."""
     return [store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}") for suffix in _FORMATS]
 
 
-def _stamp(ds: xr.Dataset, spec: dict[str, Any]) -> str:
-    """A digest of all that a figure is made from. It is kept in the file, to tell later if it is current."""
+def _provenance_stamp(ds: xr.Dataset, spec: FigureSpec) -> str:
+    """A digest of a figure's inputs, which is saved in its file to tell later whether the file is up to date."""
     made_from = [ds.attrs.get(key) for key in ("request", "fingerprint", "versions", "data_digest")]
     return f"ecosweep {digest(made_from, spec, __version__, metadata.version('matplotlib'))}"
 
 
 def _is_current(file: Path, stamp: str, store: Path) -> bool:
+    """Whether a figure's file exists, is no older than the store's metadata, and contains `stamp`."""
     with contextlib.suppress(OSError):
         is_newer = file.stat().st_mtime >= (store / METADATA).stat().st_mtime
         return is_newer and stamp.encode() in file.read_bytes()
@@ -162,69 +185,75 @@ def _is_current(file: Path, stamp: str, store: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _laid_out(ds: xr.Dataset, spec: dict[str, Any]) -> Iterator[Drawn]:
-    """A figure that is ready to be saved, within this."""
+def _figure_to_save(ds: xr.Dataset, spec: FigureSpec) -> Iterator[DrawnFigure]:
+    """Draw and lay out a figure without pyplot. Save it inside the `with` block, where our style applies."""
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
-    from .style import STYLE, lay_out
+    from .style import STYLE, freeze_layout
 
     with mpl.rc_context(STYLE | {"figure.autolayout": False, "figure.constrained_layout.use": False}):
         drawn = _draw(ds, spec, partial(Figure, dpi=STYLE["savefig.dpi"]))
-        lay_out(drawn.figure)
+        freeze_layout(drawn.figure)
         yield drawn
 
 
 def rehearse() -> None:
-    """Draw a figure and throw it away. A process's first takes longest, as it loads fonts and fills caches."""
+    """Draw and discard a small figure, so that matplotlib loads its fonts and fills its caches ahead of need."""
     ds = xr.Dataset({"N": (("time", "replicate"), [[0.0, 1.0], [1.0, 2.0]])}, {"time": [0, 1]})
-    with _laid_out(ds, {}) as drawn:
+    with _figure_to_save(ds, {}) as drawn:
         for kind in _FORMATS:
             drawn.figure.savefig(io.BytesIO(), format=kind)
 
 
-class Saved(NamedTuple):
-    failure: str = ""  # why there is no figure
-    remark: str = ""  # which options had no effect
+class SaveOutcome(NamedTuple):
+    """What there is to report after an attempt to save a figure."""
+
+    failure: str = ""  # why the figure was not saved, or "" if it was
+    warning: str = ""  # which options had no effect, or ""
 
 
-def save(ds: xr.Dataset, spec: dict[str, Any], files: list[Path], is_stored: bool = False) -> Saved:
-    """Draw one figure into some files. It raises nothing, since the results are safe, and must still be reported.
+def save(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: bool = False) -> SaveOutcome:
+    """Draw one figure and write it to each of `files`, in the format of the file's suffix.
 
-    A figure that `is_stored` with its request adapts without remark to a grid that has been cut down.
+    Errors are returned and not raised, since the sweep's results are safe and must still be reported. `is_stored` says
+    that `spec` came from the stored request. Such a figure adapts without a warning to a grid that has been cut down.
     """
     try:
-        with _laid_out(ds, spec) as drawn:
+        with _figure_to_save(ds, spec) as drawn:
             for file in files:
-                draft = file.with_name(f".{file.name}.{os.urandom(8).hex()}.partial")
-                drawn.figure.savefig(draft, format=file.suffix[1:], metadata={"Keywords": _stamp(ds, spec)})
-                draft.replace(file)
+                temporary = file.with_name(f".{file.name}.{os.urandom(8).hex()}.partial")
+                drawn.figure.savefig(
+                    temporary, format=file.suffix[1:], metadata={"Keywords": _provenance_stamp(ds, spec)}
+                )
+                temporary.replace(file)
     except Exception as error:
-        return Saved(failure=str(error) or repr(error))
-    return Saved(remark=in_words(drawn.unused if is_stored else drawn.unused | drawn.lacking))
+        return SaveOutcome(failure=str(error) or repr(error))
+    return SaveOutcome(warning=unused_options_warning(drawn.unused if is_stored else drawn.unused | drawn.lacking_data))
 
 
-def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, Any], redraw: bool = True) -> list[Path]:
-    """Write figures beside a store, as PNG and PDF. If none of those asked for suits the data, the default one.
+def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, FigureSpec], redraw: bool = True) -> list[Path]:
+    """Write the figures named in `specs` beside a store, as PNG and PDF, and return their paths.
 
-    Unless they are to be drawn again anyway, those that were made from this very result and options are kept.
+    The default figure is written if `specs` is empty, or if none of its figures can be drawn. Unless `redraw` is true,
+    files that were made from the same result and options are kept.
     """
     wanted = specs or {"overview": {}}
     tasks = {}
     for name, spec in wanted.items():
         files = files_of(store.absolute(), name)
-        if redraw or not all(_is_current(file, _stamp(ds, spec), store) for file in files):
+        if redraw or not all(_is_current(file, _provenance_stamp(ds, spec), store) for file in files):
             tasks[name] = partial(save, ds, spec, files, is_stored=True)
     outcomes = dict(zip(tasks, share_out(list(tasks.values())), strict=True))
     written = []
     for name in wanted:
-        failure, remark = outcomes.get(name, Saved())
+        failure, warning = outcomes.get(name, SaveOutcome())
         if failure:
             warnings.warn(f"The figure {name!r} was not drawn: {failure}", SweepWarning, stacklevel=2)
             continue
         written += files_of(store, name)
-        if remark:
-            warnings.warn(f"The figure {name!r}: {remark}", SweepWarning, stacklevel=2)
+        if warning:
+            warnings.warn(f"The figure {name!r}: {warning}", SweepWarning, stacklevel=2)
     if specs and not written:
         return save_figures(ds, store, {}, redraw)
     return written

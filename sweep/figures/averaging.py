@@ -1,39 +1,42 @@
 """Means and quantiles over replicates, read from a store a slab at a time."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sweep.store.variables import meanings, slabs
 
+# The number of values, their mean, and the sum of their squared deviations from it.
+Moments = tuple[np.ndarray | int, np.ndarray, np.ndarray]
+
 
 def quantiles_over_replicates(array: xr.DataArray, levels: list[float]) -> xr.DataArray:
-    found = xr.zeros_like(array.isel(replicate=0, drop=True), float).expand_dims(quantile=levels).copy()
+    """The quantiles of `array` over its replicates, along a new first dimension `quantile`. NaN is skipped."""
+    quantiles = xr.zeros_like(array.isel(replicate=0, drop=True), float).expand_dims(quantile=levels).copy()
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
         for slab in slabs(array, ["replicate"], 2**24):
-            found[slab] = array[slab].compute().quantile(levels, "replicate").values
-    return found
+            quantiles[slab] = array[slab].compute().quantile(levels, "replicate").values
+    return quantiles
 
 
-def _moments_of_labels(codes: np.ndarray, labels: int) -> tuple[Any, Any, Any]:
-    """As `_moments`, with each label as a variable of zeros and ones."""
-    counts = np.stack([np.count_nonzero(codes == code, -1) for code in range(labels)], -1)
+def _label_moments(codes: np.ndarray, label_count: int) -> Moments:
+    """The moments of each label's 0/1 indicator. The last axis of `codes`, of replicates, becomes one of labels."""
+    counts = np.stack([np.count_nonzero(codes == code, -1) for code in range(label_count)], -1)
     count = counts.sum(-1, keepdims=True)
-    shares = counts / np.maximum(count, 1)
-    return count, shares, counts * (1 - shares)
+    fractions = counts / np.maximum(count, 1)
+    return count, fractions, counts * (1 - fractions)
 
 
-def _moments(values: np.ndarray) -> tuple[Any, Any, Any]:
-    """Along the last axis: how many values are there, their mean, and their sum of squares about it.
+def _moments(values: np.ndarray) -> Moments:
+    """The count, mean and sum of squared deviations along the last axis, which is kept with length 1. NaN is skipped.
 
-    Squares about 0 would lose a small spread on a large mean.
+    The squares are about the mean, since squares about 0 would lose a small spread on a large mean.
     """
     count = values.shape[-1]
     total = values.sum(-1, float, keepdims=True)
     is_missing = None
-    if np.isnan(total).any():  # failed runs are rare, so they are looked for only if there is one
+    if np.isnan(total).any():  # failed runs are rare, so look for NaN only if a total shows one
         is_missing = np.isnan(values)
         count = count - np.count_nonzero(is_missing, -1, keepdims=True)
         total = np.nansum(values, -1, float, keepdims=True)
@@ -46,9 +49,13 @@ def _moments(values: np.ndarray) -> tuple[Any, Any, Any]:
     return count, mean, np.einsum("...i,...i->...", deviations, deviations)[..., None]
 
 
-@np.errstate(all="ignore")  # where every run failed, or there is one
+@np.errstate(all="ignore")  # for cells where every run failed, or that have only one run
 def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
-    """The mean and its standard error. Labels become shares. Given a `status`, failed runs are left out."""
+    """The mean of `array` over its replicates, and the standard error of that mean.
+
+    A variable of labels becomes each label's fraction of the runs, along the dimension `_label`. NaN is skipped, and
+    so, if `status` is given, are runs that failed or are unfinished.
+    """
     labels = meanings(array)[1:]
     dims = [dim for dim in array.dims if dim != "replicate"]
     count, mean, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
@@ -57,15 +64,15 @@ def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[x
         if status is not None and not (is_ok := status.variable[slab] == 0).all():
             variable = variable.where(is_ok)
         values = variable.transpose(..., "replicate").values
-        added, own_mean, own_squares = _moments_of_labels(values, len(labels)) if labels else _moments(values)
+        slab_count, slab_mean, slab_squares = _label_moments(values, len(labels)) if labels else _moments(values)
 
-        # Slabs are joined by the rule of Chan, Golub & LeVeque (1983).
+        # Slabs are combined by the pairwise update of Chan, Golub & LeVeque (1983).
         where = tuple(slab[dim] for dim in dims)
-        new_share = added / np.maximum(count[where] + added, 1)
-        gap = own_mean - mean[where]
-        squares[where] += own_squares + gap * (count[where] * new_share) * gap
-        mean[where] += gap * new_share
-        count[where] += added
+        slab_weight = slab_count / np.maximum(count[where] + slab_count, 1)
+        delta = slab_mean - mean[where]
+        squares[where] += slab_squares + delta * (count[where] * slab_weight) * delta
+        mean[where] += delta * slab_weight
+        count[where] += slab_count
     mean[count == 0] = np.nan
     sem = np.sqrt(squares / (count * (count - 1)))
     sem[count < 2] = np.nan

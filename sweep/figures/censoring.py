@@ -1,65 +1,68 @@
-"""Marking where a time is censored: some runs had not met their event by the last step, so it is a lower bound."""
+"""Marking censored times, which are lower bounds because some runs had not had the event by the last step."""
 
 import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
+from matplotlib.typing import ColorType
 
-from .panels import Arrangement
+from .panels import Arrangement, Indexer
 from .style import Legend
 
-_SOME = "some runs censored"
-_MOST = "most runs censored"
-_MOST_MARKS = 60  # on a line
+_SOME_CENSORED = "some runs censored"
+_MOSTLY_CENSORED = "most runs censored"
+_MAX_MARKERS = 60  # on a line
 _TRIANGLE: dict[str, Any] = {"ls": "", "marker": "^", "ms": 3.5, "mew": 0.6}
-POINTS = {"censored": Line2D([], [], color="grey", **_TRIANGLE)}
-BARS = {"censored": Patch(fc="none", ec="grey", hatch="////")}
+POINTS_LEGEND = {"censored": Line2D([], [], color="grey", **_TRIANGLE)}
+BARS_LEGEND = {"censored": Patch(fc="none", ec="grey", hatch="////")}
 
 
-def _degrees(share: np.ndarray) -> dict[str, np.ndarray]:
-    """Where each mark goes, by its label, from the share of runs that are censored."""
-    where = {_SOME: (share > 0) & (share <= 0.5), _MOST: share > 0.5}
-    return {label: chosen for label, chosen in where.items() if chosen.any()}
+def _masks_by_degree(fraction: np.ndarray) -> dict[str, np.ndarray]:
+    """Masks of where up to half, and over half, of the runs are censored, by legend label. Empty masks are left out."""
+    masks = {_SOME_CENSORED: (fraction > 0) & (fraction <= 0.5), _MOSTLY_CENSORED: fraction > 0.5}
+    return {label: mask for label, mask in masks.items() if mask.any()}
 
 
-def flags(view: Arrangement, place: dict[str, Any], like: xr.DataArray) -> np.ndarray:
-    """Which values of an array are censored, wholly or in part."""
-    found = view.censoring(place)
-    if found is None:
+def censored_mask(view: Arrangement, indexer: Indexer, like: xr.DataArray) -> np.ndarray:
+    """A boolean array, shaped as `like`, of the values at `indexer` that are wholly or partly censored."""
+    censored = view.censoring_flags(indexer)
+    if censored is None:
         return np.zeros(like.shape, bool)
-    return found.isel(place, missing_dims="ignore").variable.set_dims(dict(like.sizes)).values > 0
+    return censored.isel(indexer, missing_dims="ignore").variable.set_dims(dict(like.sizes)).values > 0
 
 
-def on_a_line(ax: Any, x: np.ndarray, y: np.ndarray, share: np.ndarray, colour: Any) -> Legend:
+def mark_line(ax: Axes, x: np.ndarray, y: np.ndarray, fraction: np.ndarray, colour: ColorType) -> Legend:
+    """Put triangles on a line where the censored `fraction` is above 0, filled where it is over a half."""
     legend = {}
-    for label, chosen in _degrees(share).items():
-        places = np.flatnonzero(chosen)[:: math.ceil(len(x) / _MOST_MARKS)]
-        ax.plot(x[places], y[places], color=colour, mfc="white" if label == _SOME else colour, **_TRIANGLE)
-        legend[label] = Line2D([], [], color="grey", mfc="white" if label == _SOME else "grey", **_TRIANGLE)
+    for label, mask in _masks_by_degree(fraction).items():
+        indices = np.flatnonzero(mask)[:: math.ceil(len(x) / _MAX_MARKERS)]
+        ax.plot(x[indices], y[indices], color=colour, mfc="white" if label == _SOME_CENSORED else colour, **_TRIANGLE)
+        legend[label] = Line2D([], [], color="grey", mfc="white" if label == _SOME_CENSORED else "grey", **_TRIANGLE)
     return legend
 
 
-def stretches(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of chosen cells side by side: the row of each, its first column, and the column after its last."""
-    rows, columns = np.nonzero(np.diff(chosen, axis=1, prepend=False, append=False))
+def row_segments(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The horizontal segments of true cells in a 2-D mask: their rows, first columns and exclusive end columns."""
+    rows, columns = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
     return rows[::2], columns[::2], columns[1::2]
 
 
-def on_a_map(ax: Any, x: np.ndarray, y: np.ndarray, share: np.ndarray) -> Legend:
-    """Hatching over the cells, whose edges are `x` and `y`."""
+def hatch_heatmap(ax: Axes, x: np.ndarray, y: np.ndarray, fraction: np.ndarray) -> Legend:
+    """Hatch a heat map's cells where the censored `fraction` is above 0. `x` and `y` are the cells' edges."""
     legend = {}
-    for label, chosen in _degrees(share).items():
-        rows, first, after = stretches(chosen)
-        left = x[first]
-        right = x[after]
+    for label, mask in _masks_by_degree(fraction).items():
+        rows, starts, stops = row_segments(mask)
+        left = x[starts]
+        right = x[stops]
         low = y[rows]
         high = y[rows + 1]
         boxes = np.stack([[left, right, right, left], [low, low, high, high]]).T
-        style: dict[str, Any] = {"fc": "none", "ec": "0.45", "hatch": "///" if label == _SOME else "xxx"}
+        style: dict[str, Any] = {"fc": "none", "ec": "0.45", "hatch": "///" if label == _SOME_CENSORED else "xxx"}
         ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), lw=0, in_layout=False, **style))
         legend[label] = Patch(**style)
     return legend

@@ -1,48 +1,55 @@
-"""Which options each kind of figure uses, so that none is ignored in silence."""
+"""Which options each kind of figure uses, so that an option with no effect gets a warning."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-_OF_PANELS = ("variable", "row", "col", "label", "xscale", "yscale", "diagonal", "mark")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANEL_OPTIONS = ("variable", "row", "col", "label", "xscale", "yscale", "diagonal", "mark")
 # Every kind also takes `kind`, `select` and `title`.
-_OPTIONS_OF = {
-    "lines": (*_OF_PANELS, "x", "hue", "band", "runs", "baseline", "dots"),
-    "points": (*_OF_PANELS, "x", "hue"),
-    "branches": (*_OF_PANELS, "x", "hue"),
+_OPTIONS_BY_KIND = {
+    "lines": (*_PANEL_OPTIONS, "x", "hue", "band", "runs", "baseline", "dots"),
+    "points": (*_PANEL_OPTIONS, "x", "hue"),
+    "branches": (*_PANEL_OPTIONS, "x", "hue"),
     "bars": ("variable", "row", "col", "label", "xscale", "x", "hue", "band"),
     "matrix": ("variable", "row", "col", "label", "x"),
-    "heatmap": (*_OF_PANELS, "x", "y", "cscale", "contours", "baseline"),
-    "images": (*_OF_PANELS, "x", "y", "cscale", "contours", "baseline"),
-    "histogram": (*_OF_PANELS, "hue"),
+    "heatmap": (*_PANEL_OPTIONS, "x", "y", "cscale", "contours", "baseline"),
+    "images": (*_PANEL_OPTIONS, "x", "y", "cscale", "contours", "baseline"),
+    "histogram": (*_PANEL_OPTIONS, "hue"),
     "sensitivity": ("variable",),
     "components": (),
     "fit": ("variable", "label", "yscale"),
 }
-# These ask for nothing to be added, which every kind obeys.
-_NOTHING: dict[str, Any] = {"band": "none", "contours": False, "diagonal": False}
-_NOTHING |= dict.fromkeys(("xscale", "yscale", "cscale"), "linear")
+# These values ask for nothing to be changed, so no kind of figure warns of them.
+_NEUTRAL_VALUES: dict[str, Any] = {"band": "none", "contours": False, "diagonal": False}
+_NEUTRAL_VALUES |= dict.fromkeys(("xscale", "yscale", "cscale"), "linear")
 
-Unused = dict[str, str]  # the reason why each option had no effect
-
-
-class Drawn(NamedTuple):
-    figure: Any
-    unused: Unused  # because they do not go with the figure
-    lacking: Unused  # because the result lacks a dimension or a value, as when an experiment's grid is cut down
+FigureSpec = dict[str, Any]  # a figure's options by name, as `sweep.plot` takes them
+UnusedOptions = dict[str, str]  # the options that had no effect, each with the reason
 
 
-def foreign_to(kind: str, spec: Mapping[str, Any]) -> Unused:
-    """The options that this kind of figure has no use for."""
+class DrawnFigure(NamedTuple):
+    """A figure, and the options that had no effect on it, in two groups by cause."""
+
+    figure: "Figure"
+    unused: UnusedOptions  # they do not apply to this figure
+    lacking_data: UnusedOptions  # the result lacks a dimension or value for them, as when a grid is cut down
+
+
+def inapplicable_options(kind: str, spec: Mapping[str, Any]) -> UnusedOptions:
+    """The options in `spec` that this kind of figure does not use, each with the reason."""
     unused = {}
     for option, value in spec.items():
-        if option in ("kind", "select", "title", *_OPTIONS_OF[kind]) or _NOTHING.get(option) == value:
+        if option in ("kind", "select", "title", *_OPTIONS_BY_KIND[kind]) or _NEUTRAL_VALUES.get(option) == value:
             continue
-        kinds = " or ".join(other for other, options in _OPTIONS_OF.items() if option in options)
+        kinds = " or ".join(other for other, options in _OPTIONS_BY_KIND.items() if option in options)
         unused[option] = f"the figure is of kind {kind}, and that is for {kinds}"
     if kind == "bars" and isinstance(spec.get("band"), list):
         unused["band"] = "bars show the mean and its standard error, and quantiles are for lines"
     return unused
 
 
-def in_words(unused: Unused) -> str:
+def unused_options_warning(unused: UnusedOptions) -> str:
+    """The text of a warning about options that had no effect, or "" if there are none."""
     return " ".join(f"The option `{option}` had no effect: {reason}." for option, reason in unused.items())

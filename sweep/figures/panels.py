@@ -1,7 +1,11 @@
-"""Deciding what goes where in a figure, and reading no more of a store than that needs."""
+"""Choosing a figure's kind, variables and the role of each dimension, and reading no more of a store than it shows.
+
+A role is one of x, y, hue, row and col. A free dimension is one, other than `replicate`, with several values to show.
+"""
 
 import math
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,17 +20,18 @@ from sweep.store.descriptions import ANCILLARY
 from sweep.store.variables import count_statuses, events, meanings, pick
 
 from .averaging import over_replicates, quantiles_over_replicates
-from .labelled import as_a_matrix, by_size, explaining, is_of_parts
+from .labelled import explanatory_variables, is_partition_dim, parse_matrix_labels, rank_parameters
+from .options import FigureSpec
 from .style import is_numeric
 
-# The most positions that each role shows. A longer dimension is thinned evenly.
-MOST = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
-_MOST_REPLICATES = {"points": 100, "histogram": 10**5}
-_MOST_BARS = 20  # of parameters
-_MOST_RANKED = 6  # parameters, as lines or panels
-_MOST_OWN_LINES = 30  # for stages or species that the model names
+# The largest number of values that each role shows. A longer dimension is thinned evenly.
+MAX_VALUES_SHOWN = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
+_MAX_REPLICATES = {"points": 100, "histogram": 10**5}
+_MAX_PARAMETER_BARS = 20  # parameters along x
+_MAX_PARAMETER_GROUPS = 6  # parameters as colours or panels
+_MAX_NAMED_LINES = 30  # for stages or species that the model names
 # The roles that each kind of figure has, in the order in which dimensions are given to them.
-_ROLES_OF = {
+_ROLES_BY_KIND = {
     "lines": ("x", "hue", "col", "row"),
     "points": ("x", "hue", "col", "row"),
     "branches": ("x", "hue", "col", "row"),
@@ -36,15 +41,19 @@ _ROLES_OF = {
     "images": ("x", "y", "col", "row"),
     "histogram": ("hue", "col", "row"),
 }
-# The dimensions that need no role, since all their values are drawn or averaged at one place.
-# A mean over replicates would blur the patterns of a lattice, so images are of one.
-_POOLED_IN = {"points": ("replicate", "orbit"), "images": (), "branches": ("equilibrium",)}
-_ONE_RUN = "run no."  # which no parameter can be called
+# For each kind, the dimensions that need no role, since all their values are drawn together or averaged.
+# A mean over replicates would blur the patterns of a lattice, so an image shows one replicate.
+_POOLED_DIMS = {"points": ("replicate", "orbit"), "images": (), "branches": ("equilibrium",)}
+_SINGLE_RUN_DIM = "run no."  # the name of `replicate` when runs are drawn singly; no parameter can have it
 
-Place = dict[str, Any]  # a position along each of some dimensions, or along "variable"
+# An index along each of some dimensions, as `isel` takes it. "variable" indexes a figure's variables, and "against"
+# names the sampled parameter on a panel's horizontal axis.
+Indexer = dict[str, Any]
 
 
 class Average(NamedTuple):
+    """A mean over replicates, and its standard error if that is known."""
+
     mean: xr.DataArray
     sem: xr.DataArray | None
 
@@ -58,11 +67,12 @@ class Arrangement:
     variables: list[str]
     roles: dict[str, str]  # role -> dimension, or "variable"
     held: dict[str, Any]  # dimensions that are shown at one value, and that value
-    notes: list[str]  # what is left out
-    is_square: bool = False  # whether a heat map's cells are
-    _averages: dict[Any, Average] = field(default_factory=dict)
+    notes: list[str]  # for the title: what bands mean, and what is left out
+    is_square: bool = False  # whether a heat map has square cells, as the image of a lattice does
+    _averages: dict[Hashable, Average] = field(default_factory=dict)
 
-    def positions(self, role: str) -> list[Place]:
+    def indexers(self, role: str) -> list[Indexer]:
+        """An indexer for each value of the dimension that has `role`, or one empty indexer if no dimension has it."""
         dim = self.roles.get(role)
         if not dim:
             return [{}]
@@ -70,105 +80,121 @@ class Arrangement:
         return [{dim: i} for i in range(count)]
 
     def has_role(self, role: str, dim: str) -> bool:
-        return self.roles.get(role) == (_ONE_RUN if dim == "replicate" else dim)
+        """Whether the dimension `dim` was given `role`."""
+        return self.roles.get(role) == (_SINGLE_RUN_DIM if dim == "replicate" else dim)
 
-    def variable(self, place: Place) -> xr.DataArray:
-        return pick(self.ds, self.variables[place.get("variable", 0)])
+    def variable(self, indexer: Indexer) -> xr.DataArray:
+        """The whole of the variable that `indexer` picks, not indexed along any dimension."""
+        return pick(self.ds, self.variables[indexer.get("variable", 0)])
 
-    def array(self, place: Place) -> xr.DataArray:
-        return self._at(self.variable(place), place)
+    def array(self, indexer: Indexer) -> xr.DataArray:
+        """The values of the variable at `indexer`, with any replicates kept."""
+        return self._index(self.variable(indexer), indexer)
 
-    def _at(self, variable: xr.DataArray, place: Place) -> xr.DataArray:
-        variable = variable.isel(place, missing_dims="ignore")
-        if variable.dtype == bool and "status" in self.ds:  # a failed run's flag is false, which is no result
-            return variable.where(self.ds["status"].isel(place, missing_dims="ignore") == 0)
+    def _index(self, variable: xr.DataArray, indexer: Indexer) -> xr.DataArray:
+        """Index `variable`. A boolean variable becomes NaN for runs that failed or are unfinished."""
+        variable = variable.isel(indexer, missing_dims="ignore")
+        if variable.dtype == bool and "status" in self.ds:  # a failed run stores False, which must not count
+            return variable.where(self.ds["status"].isel(indexer, missing_dims="ignore") == 0)
         return variable
 
-    def average(self, place: Place) -> Average:
-        """The mean over replicates and its standard error. Labels become shares, along a dimension of their own."""
-        return self._average_of(self.variable(place), place)
+    def average(self, indexer: Indexer) -> Average:
+        """The mean over replicates at `indexer`, and its standard error.
 
-    def censoring(self, place: Place) -> xr.DataArray | None:
-        """If the variable is the time of an event, the flags of its runs, or their share."""
-        name = str(self.variable(place).name)
+        A variable of labels becomes each label's fraction of the runs, along an extra dimension.
+        """
+        return self._cached_average(self.variable(indexer), indexer)
+
+    def censoring_flags(self, indexer: Indexer) -> xr.DataArray | None:
+        """The censoring flags of an event time's runs, or a summary's censored fraction; None for other variables."""
+        name = str(self.variable(indexer).name)
         for event in (name, re.sub("_(mean|quantile)$", "", name)):
             if event in events(self.ds.data_vars):
                 return pick(self.ds, f"{event}_censored")
         return None
 
-    def censored_share(self, place: Place) -> xr.DataArray | None:
-        """If the variable is the time of an event, the share of each cell's runs that never had it."""
-        flags = self.censoring(place)
+    def censored_fraction(self, indexer: Indexer) -> xr.DataArray | None:
+        """The censored fraction of each cell's runs, at `indexer`; None unless the variable is an event time."""
+        flags = self.censoring_flags(indexer)
         if flags is None:
             return None
-        return self._average_of(flags, place).mean
+        return self._cached_average(flags, indexer).mean
 
-    def _average_of(self, variable: xr.DataArray, place: Place) -> Average:
+    def _cached_average(self, variable: xr.DataArray, indexer: Indexer) -> Average:
+        """The average of `variable` at `indexer`, from a cache of its average over the whole figure."""
         if variable.name not in self._averages:  # for all panels, so a store is read once
-            self._averages[variable.name] = self._average_all(variable)
+            self._averages[variable.name] = self._compute_average(variable)
         mean, sem = self._averages[variable.name]
         if sem is not None:
-            sem = sem.isel(place, missing_dims="ignore")
-        return Average(mean.isel(place, missing_dims="ignore"), sem)
+            sem = sem.isel(indexer, missing_dims="ignore")
+        return Average(mean.isel(indexer, missing_dims="ignore"), sem)
 
-    def _average_all(self, array: xr.DataArray) -> Average:
+    def _compute_average(self, array: xr.DataArray) -> Average:
+        """Average a whole variable over replicates, or look up the mean and standard error that a summary stores."""
         if "replicate" not in array.dims and not meanings(array):  # one run, or a summary
             name = str(array.name)
             sem = self.ds.get(name.removesuffix("_mean") + "_sem") if name.endswith("_mean") else None
-            return Average(self._at(array, {}).astype(float), None if sem is None else sem.compute())
+            return Average(self._index(array, {}).astype(float), None if sem is None else sem.compute())
         if "replicate" not in array.dims:
             array = array.expand_dims("replicate")
         status = self.ds.get("status") if array.dtype == bool else None
         return Average(*over_replicates(array, status))
 
-    def band(self, place: Place, band: str | list[float]) -> xr.Dataset:
-        """The `middle` over replicates, and any `low` and `high`: the mean and its error, or a median and quantiles."""
+    def band(self, indexer: Indexer, band: str | list[float]) -> xr.Dataset:
+        """A line and its band at `indexer`, as the variables `middle` and, if there is a band, `low` and `high`.
+
+        With `band="sem"` they are the mean plus and minus its standard error, or a risk's or threshold's own interval.
+        With "none" there is only the mean. With two quantile levels, they are the median and those quantiles.
+        """
         if not isinstance(band, str):
-            return self._band_of_quantiles(place, [band[0], 0.5, band[1]])
-        mean, sem = self.average(place)
+            return self._quantile_band(indexer, [band[0], 0.5, band[1]])
+        mean, sem = self.average(indexer)
         lines = {"middle": mean.variable}  # with no coordinates to align
         if band != "none" and has_interval(self.ds, mean.name):
-            lines["low"] = self._at(self.ds[f"{mean.name}_low"], place).variable
-            lines["high"] = self._at(self.ds[f"{mean.name}_high"], place).variable
+            lines["low"] = self._index(self.ds[f"{mean.name}_low"], indexer).variable
+            lines["high"] = self._index(self.ds[f"{mean.name}_high"], indexer).variable
         elif band != "none" and sem is not None:
             lines["low"] = mean.variable - sem.data
             lines["high"] = mean.variable + sem.data
         return xr.Dataset(lines, mean.coords)
 
-    def _band_of_quantiles(self, place: Place, levels: list[float]) -> xr.Dataset:
-        array = self.array(place)
+    def _quantile_band(self, indexer: Indexer, levels: list[float]) -> xr.Dataset:
+        """The quantiles at three `levels`, as `low`, `middle` and `high`: from the replicates, or from a summary."""
+        array = self.array(indexer)
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
         if "replicate" in array.dims and not meanings(array):
-            found = quantiles_over_replicates(array, levels)
+            quantiles = quantiles_over_replicates(array, levels)
         elif stored is not None and set(levels) <= set(stored["quantile"].values):
-            found = stored.isel(place, missing_dims="ignore").sel(quantile=levels)
+            quantiles = stored.isel(indexer, missing_dims="ignore").sel(quantile=levels)
         else:
             raise SweepError(
                 f"A band of quantiles needs the replicates of a number, or a summary with the quantiles {levels}."
             )
-        return xr.Dataset({name: found.isel(quantile=i, drop=True) for i, name in enumerate(("low", "middle", "high"))})
+        return xr.Dataset(
+            {name: quantiles.isel(quantile=i, drop=True) for i, name in enumerate(("low", "middle", "high"))}
+        )
 
 
-def has_interval(ds: xr.Dataset, name: Any) -> bool:
-    """As a risk or a threshold has."""
+def has_interval(ds: xr.Dataset, name: Hashable) -> bool:
+    """Whether the variable `name` is a risk or a threshold that has an interval, in `_low` and `_high`."""
     return str(name).endswith(("risk", "threshold")) and f"{name}_low" in ds and f"{name}_high" in ds
 
 
 def _array_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
-    """Which of some dimensions are those of the model's arrays, such as stages or the sides of a lattice."""
-    of_the_design = ds["status"].dims if "status" in ds else ds.dims
-    others = (*of_the_design, "time", "orbit", "equilibrium", "census", "quantile", "variable")
+    """The members of `dims` that index the model's own arrays, such as stages or the sides of a lattice."""
+    design_dims = ds["status"].dims if "status" in ds else ds.dims
+    others = (*design_dims, "time", "orbit", "equilibrium", "census", "quantile", "variable")
     return [dim for dim in dims if dim not in others and not dim.endswith("_period")]
 
 
-def label_dim(array: xr.DataArray) -> Any:
-    """The dimension of the labels whose shares or counts an array holds, if it does."""
+def label_dim(array: xr.DataArray) -> str | None:
+    """The dimension of the labels whose fractions or counts `array` holds, or None if it holds something else."""
     names = ("_label", re.sub("_(share|count)$", "_label", str(array.name)))
-    return next((dim for dim in array.dims if dim in names), None)
+    return next((str(dim) for dim in array.dims if dim in names), None)
 
 
-def _of_equilibria(ds: xr.Dataset) -> list[str]:
-    """A stability map if there are two long axes. Otherwise a bifurcation diagram."""
+def _default_equilibrium_variables(ds: xr.Dataset) -> list[str]:
+    """The variables to draw for equilibria: a stability map's with two long axes, or else a bifurcation diagram's."""
     axes = [dim for dim in ds["stable_count"].dims if dim != "replicate"]
     if sum(ds.sizes[dim] > 7 and is_numeric(ds[dim]) for dim in axes) > 1:
         return ["stable_count"]
@@ -176,35 +202,40 @@ def _of_equilibria(ds: xr.Dataset) -> list[str]:
 
 
 def default_variables(ds: xr.Dataset) -> list[str]:
-    """A risk or a threshold if there is one. Otherwise, the first result and up to three more of its shape."""
-    answers = [name for name in ("risk", "threshold") if has_interval(ds, name)]
-    if answers and "replicate" not in ds.dims:
-        return answers
-    if reasons := explaining(ds):
-        return reasons
+    """The names of the variables to draw when none is asked for.
+
+    In order of preference: a risk or threshold; elasticities or a partition; a stable structure with its reproductive
+    values; equilibria; or the first variable, with up to three more of the same dimensions.
+    """
+    with_intervals = [name for name in ("risk", "threshold") if has_interval(ds, name)]
+    if with_intervals and "replicate" not in ds.dims:
+        return with_intervals
+    if explanatory := explanatory_variables(ds):
+        return explanatory
     if "damping_ratio" in ds and "growth_rate" in ds and ds["growth_rate"].size == 1:
         structure = [name for name in map(str, ds.data_vars) if name.endswith(("_stable", "_reproductive_value"))]
         if len(structure) == 2 and ds[structure[0]].size > 1:
             return structure
     if "stable_count" in ds and "equilibrium" in ds.dims:
-        return _of_equilibria(ds)
-    extras = ("_censored", "_censored_share", "_sem", "_quantile")
+        return _default_equilibrium_variables(ds)
+    ancillary_suffixes = ("_censored", "_censored_share", "_sem", "_quantile")
     names = [name for name in map(str, ds.data_vars) if name not in ("status", "status_count")]
-    names = [name for name in names if not name.endswith(extras)]
+    names = [name for name in names if not name.endswith(ancillary_suffixes)]
     return [name for name in names if ds[name].dims == ds[names[0]].dims][:4]
 
 
-def _dim_of_reasons(ds: xr.Dataset, free: list[str]) -> str | None:
-    """Any among them that runs over the parameters of derivatives, or the parts of a partition."""
-    if not explaining(ds):
+def _explanatory_dim(ds: xr.Dataset, free: list[str]) -> str | None:
+    """The dimension in `free`, if any, that runs over the parameters of elasticities or the parts of a partition."""
+    if not explanatory_variables(ds):
         return None
-    return next((dim for dim in free if dim == "parameter" or is_of_parts(dim)), None)
+    return next((dim for dim in free if dim == "parameter" or is_partition_dim(dim)), None)
 
 
 def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
-    reasons = _dim_of_reasons(ds, free)
-    if reasons and all(ds.sizes[dim] <= MOST["col"] for dim in free if dim != reasons):
-        return "matrix" if as_a_matrix(ds[reasons].values) else "bars"
+    """The kind of figure that suits a result with the free dimensions `free`, if no option implies another."""
+    explanatory_dim = _explanatory_dim(ds, free)
+    if explanatory_dim and all(ds.sizes[dim] <= MAX_VALUES_SHOWN["col"] for dim in free if dim != explanatory_dim):
+        return "matrix" if parse_matrix_labels(ds[explanatory_dim].values) else "bars"
     if "damping_ratio" in ds and len(free) == 1 and _array_dims(ds, free) and not is_numeric(ds[free[0]]):
         return "bars"
     sides = [dim for dim in _array_dims(ds, free) if ds.sizes[dim] > 3]
@@ -220,29 +251,30 @@ def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
     return "heatmap" if len(long_axes) > 1 else "lines"
 
 
-def _choose_kind(ds: xr.Dataset, spec: dict[str, Any], free: list[str]) -> str:
-    """The kind that was asked for, or that the options imply. `free` are the dimensions with several values to show."""
+def _choose_kind(ds: xr.Dataset, spec: FigureSpec, free: list[str]) -> str:
+    """The kind of figure to draw: the one asked for, or implied by the other options, if the dimensions allow it."""
     kind = spec.get("kind")
     if not free:
         return "histogram"
-    usual = _default_kind(ds, free)
+    default = _default_kind(ds, free)
     has_two_axes = len(free) > 1
     if kind:
-        return usual if kind == "heatmap" and not has_two_axes else kind
-    is_for_a_map = spec.get("y") in free or spec.get("contours") or spec.get("cscale") == "log"
-    if is_for_a_map and has_two_axes:
-        return "images" if usual == "images" else "heatmap"
+        return default if kind == "heatmap" and not has_two_axes else kind
+    asks_for_heatmap = spec.get("y") in free or spec.get("contours") or spec.get("cscale") == "log"
+    if asks_for_heatmap and has_two_axes:
+        return "images" if default == "images" else "heatmap"
     if "runs" in spec or "dots" in spec or isinstance(spec.get("band"), list):
         return "lines"
-    has_colours_for_values = usual in ("heatmap", "images", "matrix")
+    has_colours_for_values = default in ("heatmap", "images", "matrix")
     if has_colours_for_values and (spec.get("hue") in (*free, "variable") or spec.get("band") == "sem"):
-        return "bars" if usual == "matrix" else "lines"
-    return usual
+        return "bars" if default == "matrix" else "lines"
+    return default
 
 
-def _given_roles(spec: dict[str, Any], kind: str, free: list[str]) -> dict[str, str]:
+def _given_roles(spec: FigureSpec, kind: str, free: list[str]) -> dict[str, str]:
+    """The roles that `spec` gives to free dimensions and that this kind of figure has, as {role: dimension}."""
     roles: dict[str, str] = {}
-    for role in _ROLES_OF[kind]:
+    for role in _ROLES_BY_KIND[kind]:
         dim = spec.get(role)
         if dim == "variable" and dim in free and role in ("x", "y"):
             raise SweepError(f"Several variables cannot lie along {role}. Give them to hue, row or col.")
@@ -251,17 +283,22 @@ def _given_roles(spec: dict[str, Any], kind: str, free: list[str]) -> dict[str, 
     return roles
 
 
-def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[str]) -> dict[str, str]:
-    """Follow the spec where the data allow, and give the roles that are left to the longest dimensions."""
+def _assign_roles(ds: xr.Dataset, spec: FigureSpec, kind: str, free: list[str]) -> dict[str, str]:
+    """Give the free dimensions their roles, as {role: dimension}.
+
+    `spec` is followed where the data allow. The remaining roles go to times first, and then to the longest dimensions.
+    """
     roles = _given_roles(spec, kind, free)
     if kind == "points" and "sample" in free and "x" not in roles:
         roles["x"] = "sample"
-    if kind in ("bars", "matrix") and "x" not in roles and (reasons := _dim_of_reasons(ds, free)):
-        roles["x"] = reasons
+    if kind in ("bars", "matrix") and "x" not in roles and (explanatory_dim := _explanatory_dim(ds, free)):
+        roles["x"] = explanatory_dim
     if kind == "bars" and "variable" in free and "col" not in roles and "variable" not in roles.values():
         roles["col"] = "variable"
     if "variable" in free and "variable" not in roles.values():
-        vacant: list[str] = [role for role in ("row", "col", "hue") if role in _ROLES_OF[kind] and role not in roles]
+        vacant: list[str] = [
+            role for role in ("row", "col", "hue") if role in _ROLES_BY_KIND[kind] and role not in roles
+        ]
         if not vacant:
             raise SweepError("Several variables need hue, row or col to tell them apart. Leave one of those open.")
         roles[vacant[0]] = "variable"
@@ -276,15 +313,15 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
             roles["hue"] = array_dims[0]
 
     def precedence(dim: str) -> tuple[bool, bool, int]:
-        """Times come first, then numbers, and of those the longest."""
+        """A sort key that puts times first, then numeric dimensions, and among equals the longest."""
         return dim not in ("time", "census"), not is_numeric(ds[dim]), -ds.sizes[dim]
 
-    waiting = sorted((dim for dim in free if dim not in roles.values()), key=precedence)
-    wanted = _ROLES_OF[kind]
+    unassigned = sorted((dim for dim in free if dim not in roles.values()), key=precedence)
+    wanted = _ROLES_BY_KIND[kind]
     for role in wanted:
-        is_for_parameters = role == "col" and roles.get("x") == "sample"
-        if waiting and role not in roles and not is_for_parameters:
-            roles[role] = waiting.pop(0)
+        is_for_sampled_parameters = role == "col" and roles.get("x") == "sample"
+        if unassigned and role not in roles and not is_for_sampled_parameters:
+            roles[role] = unassigned.pop(0)
     if any(role in wanted and role not in roles for role in ("x", "y")):
         raise SweepError(
             f"A {kind} figure has no dimension left for its axes. Give x, or free one from hue, row or col."
@@ -292,38 +329,41 @@ def _assign_roles(ds: xr.Dataset, spec: dict[str, Any], kind: str, free: list[st
     return roles
 
 
-def _ranked(ds: xr.Dataset, kind: str, variable: str, roles: dict[str, str]) -> tuple[xr.Dataset, list[str]]:
-    """With the parameters that matter most, in order, and a note if others are left out."""
-    if kind == "matrix" or _dim_of_reasons(ds, list(roles.values())) != "parameter":
+def _keep_top_parameters(
+    ds: xr.Dataset, kind: str, variable: str, roles: dict[str, str]
+) -> tuple[xr.Dataset, list[str]]:
+    """Keep the parameters with the largest elasticities, in decreasing order. Also return a note if any is left out."""
+    if kind == "matrix" or _explanatory_dim(ds, list(roles.values())) != "parameter":
         return ds, []
-    most = _MOST_BARS if roles.get("x") == "parameter" else _MOST_RANKED
+    limit = _MAX_PARAMETER_BARS if roles.get("x") == "parameter" else _MAX_PARAMETER_GROUPS
     count = ds.sizes["parameter"]
-    notes = [f"the {most} largest of {count:,} parameters shown"] if count > most else []
-    return ds.isel(parameter=by_size(pick(ds, variable))[:most]), notes
+    notes = [f"the {limit} largest of {count:,} parameters shown"] if count > limit else []
+    return ds.isel(parameter=rank_parameters(pick(ds, variable))[:limit]), notes
 
 
 def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str], has_runs: bool) -> tuple[xr.Dataset, list[str]]:
-    """No more values than a figure can show, and notes of what is left out."""
-    most = dict(MOST)
+    """Thin each dimension to as many values as its role can show. Also return notes of what is left out."""
+    limits = dict(MAX_VALUES_SHOWN)
     if kind == "matrix":
-        most["x"] = ds.sizes["parameter"]
+        limits["x"] = ds.sizes["parameter"]
     hue = roles.get("hue")
-    if hue and _array_dims(ds, [hue]) and "_dim_" not in hue:  # the model has named it
-        most["hue"] = _MOST_OWN_LINES
-    strides = {dim: math.ceil(ds.sizes[dim] / most[role]) for role, dim in roles.items() if dim != "variable"}
-    if roles.get("col") == "time" and ds.sizes["time"] > most["col"]:  # to end near the last
-        strides["time"] = max(strides["time"], (ds.sizes["time"] - 1) // (most["col"] - 1))
+    if hue and _array_dims(ds, [hue]) and "_dim_" not in hue:  # the model has named this dimension
+        limits["hue"] = _MAX_NAMED_LINES
+    strides = {dim: math.ceil(ds.sizes[dim] / limits[role]) for role, dim in roles.items() if dim != "variable"}
+    if roles.get("col") == "time" and ds.sizes["time"] > limits["col"]:  # so that the last panel is near the end
+        strides["time"] = max(strides["time"], (ds.sizes["time"] - 1) // (limits["col"] - 1))
 
     cuts = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
     notes = [f"1 in {cut.step} of {ds.sizes[dim]:,} values of {dim} shown" for dim, cut in cuts.items()]
-    most_replicates = _MOST_REPLICATES.get(kind)
-    if has_runs and most_replicates and ds.sizes["replicate"] > most_replicates:
-        cuts["replicate"] = slice(most_replicates)
-        notes.append(f"first {most_replicates:,} of {ds.sizes['replicate']:,} replicates shown")
+    max_replicates = _MAX_REPLICATES.get(kind)
+    if has_runs and max_replicates and ds.sizes["replicate"] > max_replicates:
+        cuts["replicate"] = slice(max_replicates)
+        notes.append(f"first {max_replicates:,} of {ds.sizes['replicate']:,} replicates shown")
     return ds.isel(cuts), notes
 
 
-def _note_failures(ds: xr.Dataset) -> list[str]:
+def _failure_notes(ds: xr.Dataset) -> list[str]:
+    """Notes for the title that count failed and unfinished runs, and searches that found no threshold."""
     if "status" not in ds:
         return []
     counts = count_statuses(ds)
@@ -335,14 +375,15 @@ def _note_failures(ds: xr.Dataset) -> list[str]:
     return notes
 
 
-def _note_missing_flags(ds: xr.Dataset, arrays: list[xr.DataArray]) -> list[str]:
-    """A variable may have been taken from its result, without the one that says which of its values count."""
+def _missing_flag_notes(ds: xr.Dataset, arrays: list[xr.DataArray]) -> list[str]:
+    """Notes for the title if a variable was taken from its result without its `status` or censoring flags."""
     needed = dict.fromkeys(array.attrs[ANCILLARY] for array in arrays if ANCILLARY in array.attrs)
     missing = [name for name in needed if name not in ds]
     return [f"without {name}, {'failed' if name == 'status' else 'censored'} runs are not marked" for name in missing]
 
 
-def _note_bands(ds: xr.Dataset, spec: dict[str, Any], arrays: list[xr.DataArray]) -> list[str]:
+def _band_notes(ds: xr.Dataset, spec: FigureSpec, arrays: list[xr.DataArray]) -> list[str]:
+    """A note for the title that says what the bands are, if they are quantiles or intervals."""
     band = spec.get("band", "sem")
     if isinstance(band, list):
         return [f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs"]
@@ -351,17 +392,18 @@ def _note_bands(ds: xr.Dataset, spec: dict[str, Any], arrays: list[xr.DataArray]
     return []
 
 
-def _with_runs_apart(ds: xr.Dataset, spec: dict[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Replicates that are given a role are drawn one by one. Under another name, nothing averages over them."""
+def _separate_replicates(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
+    """Rename the dimension `replicate` if `spec` gives it a role, so that its runs are drawn singly."""
     roles = [role for role in ROLES if spec.get(role) == "replicate"]
     if not roles or "replicate" not in ds.dims or "runs" in spec or isinstance(spec.get("band"), list):
         return ds, spec
-    return ds.rename(replicate=_ONE_RUN), spec | dict.fromkeys(roles, _ONE_RUN)
+    return ds.rename(replicate=_SINGLE_RUN_DIM), spec | dict.fromkeys(roles, _SINGLE_RUN_DIM)
 
 
-def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
+def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
+    """Decide a figure's kind, variables and roles from its options, and cut the result down to what is shown."""
     ds, held = select(ds, spec.get("select", {}))
-    ds, spec = _with_runs_apart(ds, spec)
+    ds, spec = _separate_replicates(ds, spec)
     variables = [str(name) for name in read.sequence("variable", spec.get("variable") or default_variables(ds))]
     arrays = [pick(ds, name) for name in variables]
     dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))
@@ -374,27 +416,27 @@ def arrange(ds: xr.Dataset, spec: dict[str, Any]) -> Arrangement:
         raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
     if kind == "branches" and not ("equilibrium" in dims and "equilibrium_growth" in ds and len(free) > 1):
         raise SweepError("`branches` draws a result of the observer `equilibria`, along an axis of the grid.")
-    if kind == "matrix" and not ("parameter" in free and as_a_matrix(ds["parameter"].values)):
+    if kind == "matrix" and not ("parameter" in free and parse_matrix_labels(ds["parameter"].values)):
         raise SweepError("`matrix` draws derivatives to all the elements of one matrix. For others, use `bars`.")
-    pooled = _POOLED_IN.get(kind, ("replicate",))
-    if len(free) > 1:  # a lone dimension is needed for x
+    pooled = _POOLED_DIMS.get(kind, ("replicate",))
+    if len(free) > 1:  # the only free dimension is needed for x, even if it could be pooled
         free = [dim for dim in free if dim not in pooled]
     if len(variables) > 1:
         free.append("variable")
     roles = _assign_roles(ds, spec, kind, free)
 
     # A dimension that is left with no role is shown at its first value, and the title says so.
-    unused = [dim for dim in dims if dim not in (*roles.values(), *pooled)]
-    held |= {dim: ds[dim].values[0] for dim in unused if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
-    ds = ds.isel(dict.fromkeys(unused, 0))
-    ds, of_the_ranking = _ranked(ds, kind, variables[0], roles)
-    ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in unused)
+    without_role = [dim for dim in dims if dim not in (*roles.values(), *pooled)]
+    held |= {dim: ds[dim].values[0] for dim in without_role if ds.sizes[dim] > 1 or dim in spec.get("select", {})}
+    ds = ds.isel(dict.fromkeys(without_role, 0))
+    ds, ranking_notes = _keep_top_parameters(ds, kind, variables[0], roles)
+    ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in without_role)
 
     if kind == "lines":
-        notes = _note_bands(ds, spec, arrays) + notes
+        notes = _band_notes(ds, spec, arrays) + notes
     if "runs" in spec:
         notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
-    notes += of_the_ranking + _note_failures(ds) + _note_missing_flags(ds, arrays)
+    notes += ranking_notes + _failure_notes(ds) + _missing_flag_notes(ds, arrays)
     if kind == "images":
         return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True)
     return Arrangement(ds, kind, variables, roles, held, notes)

@@ -1,60 +1,69 @@
 """Drawing one panel of a sweep: lines, points or a histogram."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType, LineStyleType
 
-from sweep.analysis.selecting import matches
+from sweep.analysis.selecting import match_mask
 
 from . import censoring
 from .bins import bin_edges
-from .panels import Arrangement, Place, label_dim
-from .style import COLOURS, Legend, describe, is_numeric, literal, named, show_all
+from .options import FigureSpec
+from .panels import Arrangement, Indexer, label_dim
+from .style import COLOURS, Legend, axis_label, escape_mathtext, format_values, is_numeric, named_value_labels
 
-_MOST_POINTS_WITH_DOTS = 15  # on a line
+_MAX_POINTS_WITH_DOTS = 15  # a line with more points gets dots only where they are isolated
 
-
-class _Hue(NamedTuple):
-    place: Place
-    name: str
-    colour: Any
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
-def _graded(count: int) -> list[Any]:
+class _HueGroup(NamedTuple):
+    """The data of a panel that are drawn in one colour."""
+
+    indexer: Indexer
+    name: str  # for the legend
+    colour: ColorType
+
+
+def _sequential_colours(count: int) -> list[ColorType]:
+    """A list of `count` colours, in order from dark to light."""
     return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
-def shades(count: int) -> list[Any]:
-    """So many colours, no two alike."""
-    return list(COLOURS[:count]) if count <= len(COLOURS) else _graded(count)
+def distinct_colours(count: int) -> list[ColorType]:
+    """A list of `count` different colours: from the categorical palette if it has enough, or else sequential."""
+    return list(COLOURS[:count]) if count <= len(COLOURS) else _sequential_colours(count)
 
 
-def hues(view: Arrangement, place: Place) -> list[_Hue]:
-    """What is told apart by colour in a panel. Many numbers in order get colours in order."""
+def hue_groups(view: Arrangement, indexer: Indexer) -> list[_HueGroup]:
+    """Split a panel's data by colour, along the `hue` dimension. More than three numbers get sequential colours."""
     dim = view.roles.get("hue")
     if dim is None:
-        return [_Hue(place, "", COLOURS[0])]
-    places = [place | position for position in view.positions("hue")]
-    colours = shades(len(places))
+        return [_HueGroup(indexer, "", COLOURS[0])]
+    indexers = [indexer | position for position in view.indexers("hue")]
+    colours = distinct_colours(len(indexers))
     if dim == "variable":
-        names = [describe(view.array(own)) for own in places]
+        names = [axis_label(view.array(group_indexer)) for group_indexer in indexers]
     else:
-        names = named(view.ds[dim])
-        if is_numeric(view.ds[dim]) and len(places) > 3:
-            colours = _graded(len(places))
-    return list(map(_Hue, places, names, colours))
+        names = named_value_labels(view.ds[dim])
+        if is_numeric(view.ds[dim]) and len(indexers) > 3:
+            colours = _sequential_colours(len(indexers))
+    return list(map(_HueGroup, indexers, names, colours))
 
 
-def along(coord: xr.DataArray) -> np.ndarray:
-    """A coordinate as matplotlib takes it: numbers, or labels."""
-    return coord.values if is_numeric(coord) else np.array(show_all(coord.values))
+def axis_values(coord: xr.DataArray) -> np.ndarray:
+    """A coordinate's values as matplotlib takes them: numbers, or else strings."""
+    return coord.values if is_numeric(coord) else np.array(format_values(coord.values))
 
 
-def in_order(array: Any, *dims: str) -> Any:
-    """With these dimensions first, and any numbers along them rising."""
+def sorted_along(array: Labelled, *dims: str) -> Labelled:
+    """Transpose `array` so that `dims` come first, and sort it along each of them that has a numeric coordinate."""
     indexes = {dim: array.indexes[dim] for dim in dims}
     unsorted = [dim for dim, index in indexes.items() if is_numeric(index) and not index.is_monotonic_increasing]
     if unsorted:
@@ -62,67 +71,70 @@ def in_order(array: Any, *dims: str) -> Any:
     return array.transpose(*dims, ...)
 
 
-def _lone(values: np.ndarray) -> list[int]:
-    """The places of those with no neighbour, which a line would not show."""
-    is_there = np.pad(np.isfinite(values), 1)
-    return np.flatnonzero(is_there[1:-1] & ~is_there[:-2] & ~is_there[2:]).tolist()
+def _isolated_indices(values: np.ndarray) -> list[int]:
+    """The indices of finite values with no finite neighbour, which a line would not show."""
+    is_finite = np.pad(np.isfinite(values), 1)
+    return np.flatnonzero(is_finite[1:-1] & ~is_finite[:-2] & ~is_finite[2:]).tolist()
 
 
-def _dashes(number: int) -> Any:
-    """Solid, dashed, and then dashes with ever more dots between."""
+def _line_style(number: int) -> LineStyleType:
+    """The style of line `number`, counted from 0: solid, dashed, and then dashes with ever more dots between."""
     if number == 0:
         return "-"
     return 0, (6, 1.5) + (1, 1.5) * (number - 1)
 
 
-def _draw_curve(ax: Any, x: np.ndarray, curve: xr.Dataset, spec: dict[str, Any], colour: Any, dashes: Any) -> Any:
-    """The line through the `middle`, and any band about it."""
+def _draw_curve(
+    ax: Axes, x: np.ndarray, curve: xr.Dataset, spec: FigureSpec, colour: ColorType, dashes: LineStyleType
+) -> Line2D:
+    """Draw the line through `curve["middle"]` and any band from `low` to `high`, and return the line."""
     middle = curve["middle"].values
-    dots = spec.get("dots", 1 if len(x) <= _MOST_POINTS_WITH_DOTS else _lone(middle))
-    marker = {"marker": "o", "ms": 3, "markevery": dots} if dots else {}
+    dots = spec.get("dots", 1 if len(x) <= _MAX_POINTS_WITH_DOTS else _isolated_indices(middle))
+    marker: dict[str, Any] = {"marker": "o", "ms": 3, "markevery": dots} if dots else {}
     (line,) = ax.plot(x, middle, color=colour, ls=dashes, lw=1.2, **marker)
     if "low" in curve:
         ax.fill_between(x, curve["low"].values, curve["high"].values, color=colour, alpha=0.25, lw=0)
     return line
 
 
-def _curve_of(view: Arrangement, place: Place, spec: dict[str, Any]) -> xr.Dataset:
-    """`middle`, with any `low`, `high` and share that is `censored`, in order along x."""
-    curve = view.band(place, spec.get("band", "sem"))
-    if (share := view.censored_share(place)) is not None:
-        curve = curve.assign(censored=share.variable.set_dims(dict(curve.sizes)))
-    return in_order(curve, view.roles["x"])
+def _curve_data(view: Arrangement, indexer: Indexer, spec: FigureSpec) -> xr.Dataset:
+    """One line's values, sorted along x: `middle`, any band's `low` and `high`, and any fraction `censored`."""
+    curve = view.band(indexer, spec.get("band", "sem"))
+    if (fraction := view.censored_fraction(indexer)) is not None:
+        curve = curve.assign(censored=fraction.variable.set_dims(dict(curve.sizes)))
+    return sorted_along(curve, view.roles["x"])
 
 
-def lines(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any]) -> Legend:
+def draw_lines(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -> Legend:
+    """Draw one panel of lines, one for each hue, with any bands, single runs, baseline and censoring marks."""
     x = view.roles["x"]
     legend = Legend()
     censored = Legend()
     at_baseline = []
-    for number, hue in enumerate(hues(view, place)):
-        curve = _curve_of(view, hue.place, spec)
+    for number, hue in enumerate(hue_groups(view, indexer)):
+        curve = _curve_data(view, hue.indexer, spec)
         if "runs" in spec:
-            runs = in_order(view.array(hue.place).isel(replicate=slice(spec["runs"])).compute(), x)
-            ax.plot(along(runs[x]), runs.values, color=hue.colour, lw=0.5, alpha=0.4)
+            runs = sorted_along(view.array(hue.indexer).isel(replicate=slice(spec["runs"])).compute(), x)
+            ax.plot(axis_values(runs[x]), runs.values, color=hue.colour, lw=0.5, alpha=0.4)
         if "baseline" in spec:
-            is_baseline = matches("baseline", curve[x].values, spec["baseline"])
+            is_baseline = match_mask("baseline", curve[x].values, spec["baseline"])
             at_baseline.append(curve.isel({x: is_baseline}).mean())
             curve = curve.isel({x: ~is_baseline})
 
         curves = {hue.name: (curve, hue.colour)}
-        dashes = "-"
-        if dim := label_dim(curve["middle"].rename(view.variable(hue.place).name)):
-            # Each label's share is a line. Colours then tell the labels apart, and dashes the hues.
-            labels = show_all(curve[dim].values)
-            colours = shades(len(labels))
+        dashes: LineStyleType = "-"
+        if dim := label_dim(curve["middle"].rename(view.variable(hue.indexer).name)):
+            # Each label's fraction of the runs is a line. Colours then distinguish the labels, and dashes the hues.
+            labels = format_values(curve[dim].values)
+            colours = distinct_colours(len(labels))
             curves = {f"{label} {hue.name}": (curve.isel({dim: i}), colours[i]) for i, label in enumerate(labels)}
-            dashes = _dashes(number)
+            dashes = _line_style(number)
 
-        positions = along(curve[x])
-        for name, (own, colour) in curves.items():
-            legend[name] = _draw_curve(ax, positions, own, spec, colour, dashes)
-            if "censored" in own:
-                censored |= censoring.on_a_line(ax, positions, own["middle"].values, own["censored"].values, colour)
+        positions = axis_values(curve[x])
+        for name, (part, colour) in curves.items():
+            legend[name] = _draw_curve(ax, positions, part, spec, colour, dashes)
+            if "censored" in part:
+                censored |= censoring.mark_line(ax, positions, part["middle"].values, part["censored"].values, colour)
 
     if is_numeric(positions):  # show the whole axis, where values are missing too
         ax.update_datalim(np.column_stack([positions, np.ones(len(positions))]), updatey=False)
@@ -130,32 +142,37 @@ def lines(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any]) -> Leg
         label = f"{x} = {spec['baseline']}"
         if len(at_baseline) > 1:
             label += ", mean of all"
-        level = {name: np.mean([own[name] for own in at_baseline], keepdims=True) for name in at_baseline[0].data_vars}
+        level = {
+            name: np.mean([part[name] for part in at_baseline], keepdims=True) for name in at_baseline[0].data_vars
+        }
         legend[label] = ax.axhline(level["middle"][0], color="black", lw=1.2, ls="--")
         if "censored" in level:
-            censored |= censoring.on_a_line(ax, positions[:1], level["middle"], level["censored"], "black")
+            censored |= censoring.mark_line(ax, positions[:1], level["middle"], level["censored"], "black")
     return legend | censored
 
 
-def points(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any]) -> Legend:
-    """Every replicate or orbit sample as a dot. Over a sampled design, against the parameter `place["against"]`."""
+def draw_points(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -> Legend:
+    """Draw one panel with a dot for every replicate or orbit sample.
+
+    For a sampled design, the horizontal axis is the parameter named by `indexer["against"]`.
+    """
     legend = Legend()
     censored = Legend()
-    positions = along(view.ds[place.get("against", view.roles["x"])])
-    for hue in hues(view, place):
-        array = view.array(hue.place).compute().transpose(view.roles["x"], ...)
+    positions = axis_values(view.ds[indexer.get("against", view.roles["x"])])
+    for hue in hue_groups(view, indexer):
+        array = view.array(hue.indexer).compute().transpose(view.roles["x"], ...)
         y = array.values.reshape(len(array), -1)
         x = np.broadcast_to(positions[:, None], y.shape)
-        is_censored = censoring.flags(view, hue.place, array).reshape(y.shape)
+        is_censored = censoring.censored_mask(view, hue.indexer, array).reshape(y.shape)
 
         size = float(np.clip(4000 / y.size, 0.5, 9))
-        style = {"color": hue.colour, "lw": 0, "alpha": 0.7, "rasterized": True}
+        style: dict[str, Any] = {"color": hue.colour, "lw": 0, "alpha": 0.7, "rasterized": True}
         ax.scatter(x[~is_censored], y[~is_censored], s=size, **style)
         if is_censored.any():
             ax.scatter(x[is_censored], y[is_censored], s=max(3 * size, 12), marker="^", **style)
-            censored = censoring.POINTS
+            censored = censoring.POINTS_LEGEND
 
-        if "replicate" in array.dims and "orbit" not in array.dims and "against" not in place:
+        if "replicate" in array.dims and "orbit" not in array.dims and "against" not in indexer:
             order = np.argsort(positions) if is_numeric(positions) else slice(None)
             means = np.ma.masked_invalid(y).mean(1)
             ax.plot(positions[order], means[order], color=hue.colour, lw=1)
@@ -165,26 +182,27 @@ def points(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any]) -> Le
     return legend | censored
 
 
-def histogram(ax: Any, view: Arrangement, place: Place, spec: dict[str, Any]) -> Legend:
+def draw_histogram(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -> Legend:
+    """Draw one panel's histogram, with censored values hatched. For an outcome, draw each label's fraction of runs."""
     legend = Legend()
-    for hue in hues(view, place):
-        mean = view.average(hue.place).mean
+    for hue in hue_groups(view, indexer):
+        mean = view.average(hue.indexer).mean
         if dim := label_dim(mean):
-            ax.bar(along(mean[dim]), mean.values, color=hue.colour, alpha=0.7)
-            ax.set_ylabel("share of runs")
+            ax.bar(axis_values(mean[dim]), mean.values, color=hue.colour, alpha=0.7)
+            ax.set_ylabel("fraction of runs")
         else:
-            array = view.array(hue.place).compute()
+            array = view.array(hue.indexer).compute()
             values = array.values.astype(float).ravel()
-            is_censored = censoring.flags(view, hue.place, array).ravel()
-            edges = bin_edges(view.array(place).values.astype(float))  # of every hue, so that they can be compared
+            is_censored = censoring.censored_mask(view, hue.indexer, array).ravel()
+            edges = bin_edges(view.array(indexer).values.astype(float)).tolist()  # shared by all hues
             heights, _, _ = ax.hist(values[np.isfinite(values) & ~is_censored], edges, color=hue.colour, alpha=0.7)
             if is_censored.any():
                 ax.hist(values[is_censored], edges, bottom=heights, fc="none", ec=hue.colour, hatch="////", lw=0)
-                legend |= censoring.BARS
+                legend |= censoring.BARS_LEGEND
             ax.set_ylabel("cells" if "status_count" in view.ds else "runs")
-        ax.set_xlabel(literal(spec.get("label", "")) or describe(view.array(hue.place)))
+        ax.set_xlabel(escape_mathtext(spec.get("label", "")) or axis_label(view.array(hue.indexer)))
         legend[hue.name] = Patch(color=hue.colour)
     return legend
 
 
-KINDS = {"lines": lines, "points": points, "histogram": histogram}
+KINDS = {"lines": draw_lines, "points": draw_points, "histogram": draw_histogram}

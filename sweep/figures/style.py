@@ -1,15 +1,24 @@
-"""What all figures share: colours, labels and the grid of panels."""
+"""What all figures share: colours, labels, ticks, titles and the grid of panels."""
+
+from __future__ import annotations
 
 import contextlib
 import itertools
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from sweep.kernels.errors import SweepError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure, FigureBase
 
 # Okabe & Ito's colours, which are safe for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
@@ -17,7 +26,7 @@ STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "figure.titlesize": 10,
-    "axes.titley": 1.0,  # so that no search is made for what the title might cover
+    "axes.titley": 1.0,  # a fixed position saves matplotlib a search for what the title might cover
     "axes.spines.top": False,
     "axes.spines.right": False,
     "hatch.linewidth": 0.5,
@@ -25,18 +34,19 @@ STYLE: dict[Any, Any] = {
     "savefig.dpi": 130,
 }
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _JOINING_WORDS = ("of", "to", "the", "in", "at", "for")
-_OURS = "ecosweep"  # marks a figure that we made
+_FIGURE_GID = "ecosweep"  # the id of a figure that ecosweep made, as opposed to a user's
 
-Legend = dict[str, Any]  # marks, by their labels
+Legend = dict[str, Any]  # matplotlib's legend handles, by label
+UserAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"  # the argument `ax` of `sweep.plot`
 
-# Given rows and columns, makes a figure and returns its axes in that shape.
-Canvas = Callable[[int, int], np.ndarray]
+# A function that takes the numbers of rows and columns, and returns an array of axes of that shape.
+AxesFactory = Callable[[int, int], np.ndarray]
 
 
 def _figure_size(rows: int, cols: int) -> tuple[float, float]:
-    """In inches. Panels shrink as there are more of them."""
+    """A figure's width and height in inches, for this grid of panels. Panels shrink as there are more of them."""
     if cols == 1:
         width, height = 4.6, 3.0
     elif cols < 5:
@@ -47,30 +57,32 @@ def _figure_size(rows: int, cols: int) -> tuple[float, float]:
     return width * cols + 1.2, height * rows + 0.7  # with room for the legend and the title
 
 
-def canvas(new_figure: Callable[..., Any], ax: Any = None) -> Canvas:
-    """It gives the user's own axes, `ax`, if there are any."""
+def axes_factory(new_figure: Callable[..., Figure], ax: UserAxes | None = None) -> AxesFactory:
+    """Return a function that provides a grid of axes: the user's `ax` if given, and otherwise those of a new figure."""
 
     def axes(rows: int, cols: int) -> np.ndarray:
         if ax is None:
             figure = new_figure(figsize=_figure_size(rows, cols), layout="constrained")
-            figure.set_gid(_OURS)
+            figure.set_gid(_FIGURE_GID)
             return figure.subplots(rows, cols, squeeze=False)
-        if np.size(ax) != rows * cols:
+        given = np.asarray(ax)
+        if given.size != rows * cols:
             raise SweepError(
-                f"This figure has {rows} x {cols} panels, and `ax` holds {np.size(ax)}. Give that many, or use select."
+                f"This figure has {rows} x {cols} panels, and `ax` holds {given.size}. Give that many, or use select."
             )
-        return np.reshape(ax, (rows, cols))
+        return given.reshape(rows, cols)
 
     return axes
 
 
-def is_ours(figure: Any) -> bool:
-    return figure.get_gid() == _OURS
+def is_ecosweep_figure(figure: FigureBase) -> bool:
+    """Whether ecosweep made this figure, as opposed to drawing in a user's axes."""
+    return figure.get_gid() == _FIGURE_GID
 
 
 @contextlib.contextmanager
-def scaled_once(ax: Any) -> Iterator[None]:
-    """matplotlib would otherwise find the limits of the axes again for each band."""
+def deferred_autoscale(ax: Axes) -> Iterator[None]:
+    """Suspend autoscaling until the `with` block ends, or matplotlib would find the limits again for each band."""
     before = {"autoscalex_on": ax.get_autoscalex_on(), "autoscaley_on": ax.get_autoscaley_on()}
     ax.set_autoscale_on(False)
     yield
@@ -78,34 +90,40 @@ def scaled_once(ax: Any) -> Iterator[None]:
     ax.autoscale_view()
 
 
-def lay_out(figure: Any) -> None:
-    """Fix the places of panels and labels, which would be worked out again twice for each file that is saved."""
+def freeze_layout(figure: Figure) -> None:
+    """Compute the positions of panels and labels once, and fix them. Each saved file would compute them twice more."""
     for ax in figure.axes:
-        for mark in (*ax.lines, *ax.collections):
-            mark.set_in_layout(False)
-    figure.get_layout_engine().execute(figure)
+        for artist in (*ax.lines, *ax.collections):
+            artist.set_in_layout(False)
+    engine = figure.get_layout_engine()
+    assert engine
+    engine.execute(figure)
     figure.set_layout_engine(None)
     for ax in figure.axes:
         for axis in (ax.xaxis, ax.yaxis):
-            if not axis.get_label_text():  # or a place is found for the empty label, by measuring every tick
+            if not axis.get_label_text():  # matplotlib would measure every tick to position an empty label
                 axis.set_label_coords(0, 0)
 
 
-def is_numeric(values: Any) -> bool:
+def is_numeric(values: np.ndarray | xr.DataArray | pd.Index) -> bool:
     return values.dtype.kind in "fiu"
 
 
-def literal(text: Any) -> str:
-    """Users' text as text: matplotlib would read $...$ as a formula."""
+def escape_mathtext(text: object) -> str:
+    """Escape the dollar signs in a user's text, since matplotlib would read $...$ as a formula."""
     return str(text).replace("$", r"\$")
 
 
-def _as_a_label(text: str) -> str:
-    return literal(textwrap.fill(text, 34))
+def _wrap_label(text: str) -> str:
+    """Wrap and escape text for use as an axis label."""
+    return escape_mathtext(textwrap.fill(text, 34))
 
 
-def describe(array: xr.DataArray, with_name: bool = False) -> str:
-    """An axis's label. `with_name` adds the name that a request would use, unless the long name already shows it."""
+def axis_label(array: xr.DataArray, with_name: bool = False) -> str:
+    """The axis label of a variable or coordinate: its long name and units.
+
+    `with_name` adds the name that a request would use, unless the long name already shows it.
+    """
     name = str(array.name)
     long_name = array.attrs.get("long_name")
     text = long_name or name
@@ -113,104 +131,119 @@ def describe(array: xr.DataArray, with_name: bool = False) -> str:
         text += f", {name.removeprefix('input_')}"
     if units := array.attrs.get("units"):
         text += f" ({units})"
-    return _as_a_label(text)
+    return _wrap_label(text)
 
 
-def _same_start(names: list[list[str]]) -> list[str]:
-    places = zip(*names, strict=False)
-    return [words[0] for words in itertools.takewhile(lambda words: len(set(words)) == 1, places)]
+def _common_prefix(names: list[list[str]]) -> list[str]:
+    """The words with which all these lists of words begin."""
+    columns = zip(*names, strict=False)
+    return [words[0] for words in itertools.takewhile(lambda words: len(set(words)) == 1, columns)]
 
 
-def describe_together(arrays: list[xr.DataArray]) -> str:
-    """The label of an axis that they share: the words that begin or end all their names, and a unit that all have."""
+def shared_axis_label(arrays: list[xr.DataArray]) -> str:
+    """The label of an axis that variables share: the words that begin or end all their names, and a common unit."""
     names = [array.attrs.get("long_name", "").replace(",", "").split() for array in arrays]
-    beginning = _same_start(names)
+    beginning = _common_prefix(names)
     if beginning and beginning[-1] in _JOINING_WORDS:
         beginning.pop()
-    ending = _same_start([name[::-1] for name in names])[::-1]
+    ending = _common_prefix([name[::-1] for name in names])[::-1]
     words = max(beginning, ending, key=len)
     text = " ".join(words) if len(words) > 1 else ""  # one word, such as "adult", seldom names anything
     units = {array.attrs.get("units", "") for array in arrays}
     if len(units) == 1 and (unit := units.pop()):
         text = f"{text} ({unit})" if text else unit
-    return _as_a_label(text)
+    return _wrap_label(text)
 
 
-def _number(value: float, digits: int) -> str:
-    """With its whole part in full up to a million, so that a year or a count is not rounded."""
-    whole = len(str(int(abs(value)))) if abs(value) < 1e6 else 0
-    return f"{value:.{max(digits, whole + 2)}g}"
+def _format_number(value: float, digits: int) -> str:
+    """Format a number to at least `digits` significant digits.
+
+    Below a million its integer part is written in full, so that a year or a count is not rounded.
+    """
+    integer_digits = len(str(int(abs(value)))) if abs(value) < 1e6 else 0
+    return f"{value:.{max(digits, integer_digits + 2)}g}"
 
 
-def show_all(values: Any) -> list[str]:
-    """Labels for the values of an axis, with as many digits as it takes to tell them apart."""
+def format_values(values: ArrayLike) -> list[str]:
+    """Format the values of a coordinate as labels, with as many digits as it takes to tell them apart."""
     items = np.asarray(values).tolist()
     if np.asarray(values).dtype.kind != "f":
-        labels = [literal(item) for item in items]
+        labels = [escape_mathtext(item) for item in items]
         spaced = [label.replace("_", " ") for label in labels]
         return spaced if len(set(spaced)) == len(spaced) else labels
     for digits in range(4, 18):
-        labels = [_number(item, digits) for item in items]
+        labels = [_format_number(item, digits) for item in items]
         if len(set(labels)) == len(set(items)):
             return labels
     return list(map(str, items))
 
 
-def show(value: Any) -> str:
-    return show_all(np.asarray(value).reshape(1))[0]
+def format_value(value: ArrayLike) -> str:
+    return format_values(np.asarray(value).reshape(1))[0]
 
 
-def held_at(values: Mapping[str, Any]) -> str:
-    """For a title: the dimensions that are shown at one value."""
+def fixed_values_note(values: Mapping[str, ArrayLike]) -> str:
+    """A note for the title, such as "at r = 2, K = 50", of the dimensions that are shown at one value."""
     if not values:
         return ""
-    return "at " + ", ".join(f"{dim} = {show(value)}" for dim, value in values.items())
+    return "at " + ", ".join(f"{dim} = {format_value(value)}" for dim, value in values.items())
 
 
-def named(coord: xr.DataArray) -> list[str]:
-    """Labels that stand without their axis: a number gets its name."""
+def named_value_labels(coord: xr.DataArray) -> list[str]:
+    """Labels for a coordinate's values in a legend or title, where a number needs its name, as in "r = 2"."""
     prefix = f"{coord.name} = " if coord.dtype.kind in "fiub" else ""
-    return [prefix + label for label in show_all(coord.values.ravel())]
+    return [prefix + label for label in format_values(coord.values.ravel())]
 
 
-def tick_whole(axis: Any, values: np.ndarray) -> None:
-    """Put whole ticks, written in full, on a linear axis of whole numbers such as years."""
+def _write_ticks_in_full(axis: Axis) -> None:
+    """Stop matplotlib from labelling ticks as differences from a common offset."""
+    formatter: Any = axis.get_major_formatter()  # a ScalarFormatter, on a linear axis
+    formatter.set_useOffset(False)
+
+
+def set_integer_ticks(axis: Axis, values: np.ndarray) -> None:
+    """Put ticks at integers, written in full, on a linear axis whose `values` are all integers, such as years."""
     if is_numeric(values) and axis.get_scale() == "linear" and values.size > 1 and (values % 1 == 0).all():
         from matplotlib.ticker import MaxNLocator
 
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
-        axis.get_major_formatter().set_useOffset(False)
+        _write_ticks_in_full(axis)
 
 
-def _power_of_ten(value: float, _: Any = None) -> str:
+def _format_power_of_ten(value: float, _position: float | None = None) -> str:
+    """Format a tick of a log axis as plain text: in full from 0.0001 to 100000, and otherwise as in "10⁶"."""
     if 1e-4 <= value < 1e6:
         return f"{value:g}"
-    return "10" + str(round(np.log10(value))).translate(_RAISED)
+    return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPTS)
 
 
-def tick_decades(axis: Any) -> None:
-    """Plain ticks for a log axis of some decades. Minor ticks and formulas would take most of a figure's time."""
+def set_decade_ticks(axis: Axis) -> None:
+    """Give a log axis that spans two decades or more plain-text ticks, at powers of ten only.
+
+    Minor ticks and formulas would take most of the time that a figure takes to draw.
+    """
     from matplotlib.ticker import NullLocator
 
     low, high = sorted(axis.get_view_interval())
     if axis.get_scale() == "log" and high >= 100 * low:
         axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter(_power_of_ten)
+        axis.set_major_formatter(_format_power_of_ten)
 
 
-def tick_times(axis: Any, values: np.ndarray) -> None:
+def set_time_ticks(axis: Axis, values: np.ndarray) -> None:
+    """Put ticks on an axis of times, whose `values` are dates or numbers."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     if values.dtype.kind == "M":
         axis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=7))
         axis.set_major_formatter(ConciseDateFormatter(locator))
     else:
-        axis.get_major_formatter().set_useOffset(False)
-        tick_whole(axis, np.round(values) if np.ptp(values) > 3 else values)
+        _write_ticks_in_full(axis)
+        set_integer_ticks(axis, np.round(values) if np.ptp(values) > 3 else values)
 
 
-def draw_diagonal(ax: Any, **style: Any) -> None:
-    """The line y = x, on any scales. The limits are widened for it only if it would not be seen."""
+def draw_diagonal(ax: Axes, **style: Any) -> None:
+    """Draw the line y = x, on linear or log axes. The limits are widened only if the line would not be seen."""
     low, high = sorted(ax.get_xlim())
     bottom, top = sorted(ax.get_ylim())
     is_in_view = low < top and bottom < high
@@ -221,18 +254,21 @@ def draw_diagonal(ax: Any, **style: Any) -> None:
     ax.plot(points, points, scalex=False, scaley=not is_in_view, **style)
 
 
-def _joined(*texts: str) -> str:
+def _join_notes(*texts: str) -> str:
     return "; ".join(filter(None, texts))
 
 
 def set_title(axes: np.ndarray, title: str, *notes: str) -> None:
-    """A title of one's own, and then whatever the panels hold fixed or leave out."""
+    """Set the figure's title, followed by `notes` on what its panels hold fixed or leave out.
+
+    In a user's figure, the notes go in the title of the first panel.
+    """
     first = axes[0, 0]
     figure = first.figure
-    said = _joined(*notes)
-    if said and not is_ours(figure):  # the rest of a user's figure may show something else
-        first.set_title(textwrap.fill(_joined(first.get_title(), said), 45))
-        said = ""
-    if title or said:
+    note = _join_notes(*notes)
+    if note and not is_ecosweep_figure(figure):  # the rest of a user's figure may show something else
+        first.set_title(textwrap.fill(_join_notes(first.get_title(), note), 45))
+        note = ""
+    if title or note:
         inches = figure.bbox.width / figure.dpi
-        figure.suptitle(textwrap.fill(_joined(title, said), int(13 * inches)))
+        figure.suptitle(textwrap.fill(_join_notes(title, note), int(13 * inches)))
