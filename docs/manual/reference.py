@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import sweep
@@ -12,6 +13,7 @@ from sweep.kernels.runtime.tracing_rng import METHODS
 from sweep.request.observers import catalogue
 from sweep.request.observers.likelihood import log_likelihood
 
+_DOCS = Path(__file__).resolve().parents[1]
 NOTE = "<!-- Made from the code's docstrings by `python -m docs.manual`. Edit those. -->"
 GROUPS = {
     "Running and fitting": ("run", "fit"),
@@ -30,11 +32,21 @@ class Docstring(NamedTuple):
     example: str
 
 
+def _headings(page: Path) -> dict[str, str]:
+    """A page's headings in order, by the anchor that GitHub and MyST give each."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.S | re.M)
+    titles = re.findall(r"^#+ (.*)", prose, re.M)
+    return {"#" + re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-"): title for title in titles}
+
+
 def _linked(text: str) -> str:
+    """Turn each `docs/PAGE.md#ANCHOR` in the text into a link that shows that heading, or else the page's title."""
+
     def link(found: re.Match[str]) -> str:
-        page, section = found[1], found[2] or ""
-        title = (section[1:] or page).replace("-", " ").replace("_", " ")
-        return f"[{title}]({page}.md{section})"
+        page, anchor = found[1], found[2] or ""
+        titles = _headings(_DOCS / f"{page}.md")
+        title = titles.get(anchor, next(iter(titles.values())))
+        return f"[{title}]({page}.md{anchor})"
 
     return re.sub(r"docs/(\w+)\.md(#[\w-]+)?", link, text)
 
@@ -128,8 +140,8 @@ def commands() -> str:
         NOTE,
         f"```text\n{USAGE}\n```",
         "A request takes the keys of [`sweep.run`](api.md#sweeprun), or under `fit` those of "
-        "[`sweep.fit`](api.md#sweepfit), written as [overrides](reference.md#experiments-and-overrides). Bad input "
-        "exits with the code 2.",
+        "[`sweep.fit`](api.md#sweepfit), written as [overrides](reference.md#yaml-experiments-and-overrides). Bad "
+        "input exits with the code 2.",
     ]
     for name, command in COMMANDS.items():
         paragraphs += [f"## `{name}`", parse(command).text]
