@@ -1,4 +1,4 @@
-"""The plain path: a model as its author would run it by hand, as a reference for the engine.
+"""The reference implementation: a slow, simple way to run a model, against which the engine is checked.
 
 It calls the author's own functions, one run and one step at a time, under `jax.jit` with the default options, and gives
 `rates` to SciPy. With the engine it shares only the samplers, and the contract of what a function takes and returns.

@@ -1,111 +1,132 @@
-"""Delays by the method of steps: the past is SciPy's own solution of earlier steps."""
+"""Delay differential equations by the method of steps, in which the past is SciPy's solution of earlier steps."""
 
 import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.tracing.contract import named_arrays
 from sweep.kernels.runtime.trees import Tree
 
-from .rates import Solution, Unsolved, jumps, solve
+from .rates import Solution, Unsolved, jump_times, solve
 from .run import PlainRun
 
-_MOST_STRETCHES = 8  # in a dt
-_LOOKS = 2**11  # times at which `history` is looked at for jumps
-_CLOSE_LOOKS = 2**17  # and before a difference is believed
-_MOST_GUESSES = 30
-_GUESSES_IN_A_TRIAL = 8  # whose own errors keep it from settling
+_MAX_SEGMENTS = 8  # segments into which one dt may be cut
+_SAMPLES = 2**11  # times at which `history` is sampled to find its jumps
+_FINE_SAMPLES = 2**17  # the same, in the last trials before a mismatch is reported
+_MAX_ITERATIONS = 30
+_ITERATIONS_IN_A_TRIAL = 8  # a trial's random errors would keep the iteration from converging
 
 
-class Stretch(NamedTuple):
-    begins: float
+class Segment(NamedTuple):
+    """The solution over one interval, which lasts from `start_time` until the next segment starts."""
+
+    start_time: float
     solution: Solution
-    switches: Sequence[float] = ()  # times about which it may not be smooth
+    switches: Sequence[float] = ()  # times near which the solution may not be smooth
 
 
-Past = tuple[Stretch, ...]  # from time 0 on
+Past = tuple[Segment, ...]  # the solution from time 0 on, in order of time
 
 
-def _history(run: PlainRun) -> Callable[[Any], State]:
-    """The model's `history`, as a function of the time."""
+def _compile_history(run: PlainRun) -> Callable[[ArrayLike], State]:
+    """Compile the model's `history` as a function of the time alone."""
     history = run.model.history
     assert history
     compiled = run.compile("history", lambda p, rng, time: named_arrays(history(p, time), "history"))
     return partial(compiled, run.values(0), run.key, 1)
 
 
-def _before_time_0(run: PlainRun, start: State, time: float) -> State:
+def _state_before_time_0(run: PlainRun, start: State, time: float) -> State:
+    """Return the state at a negative time: the model's `history` where it gives a value, and otherwise `start`."""
     if run.model.history is None:
         return start
-    given = jax.device_get(_history(run)(np.float64(time)))
-    return start | {name: np.broadcast_to(x, start[name].shape).astype(start[name].dtype) for name, x in given.items()}
+    history = jax.device_get(_compile_history(run)(np.float64(time)))
+    return start | {
+        name: np.broadcast_to(x, start[name].shape).astype(start[name].dtype) for name, x in history.items()
+    }
 
 
-def look_up(run: PlainRun, past: Past, time: float) -> State:
+def state_at(run: PlainRun, past: Past, time: float) -> State:
+    """Return the state at any time up to the end of `past`, including times before 0."""
     if time < 0:
-        return _before_time_0(run, past[0].solution(0.0), time)
-    return next(stretch for stretch in reversed(past) if stretch.begins <= time).solution(time)
+        return _state_before_time_0(run, past[0].solution(0.0), time)
+    return next(segment for segment in reversed(past) if segment.start_time <= time).solution(time)
 
 
 def _jumps_in_history(run: PlainRun, first: float, last: float) -> np.ndarray:
+    """Find the times between `first` and `last` at which the model's `history` jumps or has a corner."""
     if run.model.history is None or first >= 0:
         return np.array([])
-    looks = _CLOSE_LOOKS if run.rounding.is_last_resort else _LOOKS
-    times = np.linspace(first, min(last, 0), looks, endpoint=False)
-    arrays = [np.reshape(values, (looks, -1)) for values in jax.tree.leaves(jax.vmap(_history(run))(times))]
-    return jumps(times, np.concatenate(arrays, -1, dtype=float)) if arrays else np.array([])
+    samples = _FINE_SAMPLES if run.rounding.uses_fine_grids else _SAMPLES
+    times = np.linspace(first, min(last, 0), samples, endpoint=False)
+    arrays = [np.reshape(values, (samples, -1)) for values in jax.tree.leaves(jax.vmap(_compile_history(run))(times))]
+    return jump_times(times, np.concatenate(arrays, -1, dtype=float)) if arrays else np.array([])
 
 
-def _returns(run: PlainRun, past: Past, lengths: Collection[float], begins: float, end: float) -> np.ndarray:
-    """The times in a span at which a switch comes back, after one delay or two. SciPy would step over a short pulse."""
-    lags = {first + second for first in lengths for second in (0, *lengths)}
-    switches = [time for stretch in past for time in stretch.switches]
-    times = np.concatenate([np.append(switches, _jumps_in_history(run, begins - lag, end - lag)) + lag for lag in lags])
-    return times[(begins < times) & (times < end)]
+def _propagated_discontinuities(
+    run: PlainRun, past: Past, delays: Collection[float], start_time: float, end: float
+) -> np.ndarray:
+    """Find the times in (start_time, end) at which an earlier discontinuity recurs, after one delay or two.
+
+    The solver must stop at these times, since SciPy would step over a short pulse.
+    """
+    lags = {first + second for first in delays for second in (0, *delays)}
+    switches = [time for segment in past for time in segment.switches]
+    times = np.concatenate(
+        [np.append(switches, _jumps_in_history(run, start_time - lag, end - lag)) + lag for lag in lags]
+    )
+    return times[(start_time < times) & (times < end)]
 
 
-def _level(state: State) -> Solution:
+def _constant_solution(state: State) -> Solution:
     return lambda time: state
 
 
-def _are_alike(run: PlainRun, old: Tree, new: Tree) -> bool:
+def _are_close(run: PlainRun, old: Tree, new: Tree) -> bool:
+    """Whether two states agree within the solver's tolerances."""
     tolerance = {name: run.model.solver[name] for name in ("rtol", "atol")}
     return all(np.allclose(a, b, **tolerance) for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True))
 
 
-def flow(run: PlainRun, rates: Callable[..., Tree], state: State, t: int, past: Past) -> Past:
-    """The past, up to the end of step t. A stretch that is longer than a delay is solved again until it settles."""
+def solve_step(run: PlainRun, rates: Callable[..., Tree], state: State, t: int, past: Past) -> Past:
+    """Solve the delay equations over step t, and return `past` extended to the end of that step.
+
+    A segment that is longer than a delay depends on its own solution, so it is found by fixed-point iteration.
+    """
     model = run.model
-    lengths = {
+    delays = {
         name: float(run.call(f"delay {name}", lambda p, rng, delay=delay: delay(p), 0))
         for name, delay in model.delays.items()
     }
-    shortest = min(lengths.values())
-    stretches = math.ceil(model.dt / shortest) if shortest * _MOST_STRETCHES >= model.dt else 2
-    ends = np.linspace((t - 1) * model.dt, t * model.dt, stretches + 1)
-    for begins, end in itertools.pairwise(ends):
-        solution = _level(state)
-        returns = _returns(run, past, lengths.values(), begins, end)
-        for guess in itertools.count():
-            known = (*past, Stretch(begins, solution))
+    shortest = min(delays.values())
+    segments = math.ceil(model.dt / shortest) if shortest * _MAX_SEGMENTS >= model.dt else 2
+    ends = np.linspace((t - 1) * model.dt, t * model.dt, segments + 1)
+    for start_time, end in itertools.pairwise(ends):
+        solution = _constant_solution(state)
+        breaks = _propagated_discontinuities(run, past, delays.values(), start_time, end)
+        for iteration in itertools.count():
+            known = (*past, Segment(start_time, solution))
 
-            def then(time: float, known: Past = known) -> tuple[Tree]:
-                return ({name: look_up(run, known, time - length) for name, length in lengths.items()},)
+            def delayed_states(time: float, known: Past = known) -> tuple[Tree]:
+                return ({name: state_at(run, known, time - lag) for name, lag in delays.items()},)
 
-            guessed = solution(end)
-            solution = solved = solve(rates, state, (begins, end), model.solver, run.rounding, then, returns)
-            if shortest >= end - begins or _are_alike(run, guessed, solution(end)):
+            previous_end = solution(end)
+            solution = solved = solve(
+                rates, state, (start_time, end), model.solver, run.rounding, delayed_states, breaks
+            )
+            if shortest >= end - start_time or _are_close(run, previous_end, solution(end)):
                 break
-            if guess == _GUESSES_IN_A_TRIAL and not run.rounding.is_exact:
+            if iteration == _ITERATIONS_IN_A_TRIAL and not run.rounding.is_exact:
                 break
-            if guess == _MOST_GUESSES:
+            if iteration == _MAX_ITERATIONS:
                 raise Unsolved
-        past = (*past, Stretch(begins, solution, solved.switches.tolist()))
+        past = (*past, Segment(start_time, solution, solved.switches.tolist()))
         state = solution(end)
     return past

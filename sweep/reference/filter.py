@@ -1,4 +1,4 @@
-"""The bootstrap particle filter, a particle at a time, with SciPy's densities."""
+"""The bootstrap particle filter, one particle at a time, with SciPy's densities."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,13 +15,13 @@ from sweep.request.axes.forcing import Forcing
 from sweep.request.counts.likelihoods import Density, Errors, Filtering
 
 from .delays import Past
-from .rounding import limits
+from .rounding import float_info
 from .run import PlainRun
-from .stepping import Stepped, step
+from .stepping import StepResult, step
 from .totals import Total, added_up, output_at_a_census
 
-_RESAMPLING = np.uint32(2**32 - 1)  # in place of a particle's number, in the key of the filter's own draws
-_SCALES: dict[str, Callable[[float], float]] = {
+_RESAMPLING_INDEX = np.uint32(2**32 - 1)  # in place of a particle's number, in the key of the filter's own draws
+_TRANSFORMS: dict[str, Callable[[float], float]] = {
     "plain": lambda x: x,
     "sqrt": lambda x: np.sqrt(np.maximum(x, 0)),
     "log": np.log,
@@ -33,32 +33,34 @@ class _Particle(NamedTuple):
     state: State
     has_stopped: bool
     has_failed: bool
-    origin: Key  # that of its first ancestor
-    past: Past
+    origin: Key  # the key of the particle's first ancestor
+    past: Past  # empty unless the model has delays
     totals: Sequence[Total] = ()  # of the counts of transitions, for each observed variable
 
 
 def _log_density(errors: Errors, name: str, run: PlainRun, t: int, count: float, value: float) -> float:
+    """Return the log density of the observed `count` of variable `name`, given the model's `value` at step t."""
     kind = errors.kinds[name]
     params = list(errors.params_of(name))
     if isinstance(kind, Density):
 
-        def own(p: object, rng: Rng, count: float, value: float) -> float:
+        def custom_log_density(p: object, rng: Rng, count: float, value: float) -> float:
             return kind.function(count, value, p, **{param: getattr(p, param) for param in params})
 
-        return run.call(f"likelihood of {name}", own, t, count, value)
-    spread = [float(run.values(t)[param]) for param in params]
+        return run.call(f"likelihood of {name}", custom_log_density, t, count, value)
+    error_params = [float(run.values(t)[param]) for param in params]
     if kind == "normal":
-        scale = _SCALES[errors.transform]
-        return stats.norm.logpdf(scale(count), scale(value), *spread)
+        scale = _TRANSFORMS[errors.transform]
+        return stats.norm.logpdf(scale(count), scale(value), *error_params)
     if kind == "binomial":
-        return stats.binom.logpmf(count, np.round(value), *spread)
+        return stats.binom.logpmf(count, np.round(value), *error_params)
     if kind == "negative_binomial":
-        return stats.nbinom.logpmf(count, spread[0], spread[0] / (spread[0] + value))
+        return stats.nbinom.logpmf(count, error_params[0], error_params[0] / (error_params[0] + value))
     return stats.poisson.logpmf(count, value)
 
 
 def _log_weight(errors: Errors, run: PlainRun, particle: _Particle, t: int, counts: np.ndarray) -> float:
+    """Return a particle's log weight for one census. `counts` has an entry for each variable, NaN if it is missing."""
     if particle.has_failed:
         return -np.inf
     total = 0.0
@@ -69,62 +71,75 @@ def _log_weight(errors: Errors, run: PlainRun, particle: _Particle, t: int, coun
     return total if total < np.inf else -np.inf
 
 
-def _judged(run: PlainRun, stepped: Stepped, t: int, origin: Key) -> _Particle:
+def _make_particle(run: PlainRun, stepped: StepResult, t: int, origin: Key) -> _Particle:
+    """Make a particle from the result of step t, testing whether it has failed or stopped."""
     state = stepped.state
     has_failed = run.has_failed(state, t)
     has_stopped = not has_failed and (stepped.has_stopped or run.stops(state, t))
     return _Particle(state, has_stopped, has_failed, origin, stepped.past)
 
 
-def _of_one_series(
+def _series_log_likelihood(
     run: PlainRun, errors: Errors, counts: np.ndarray, adds: np.ndarray, series: int, size: int
 ) -> float:
-    keys = [threefry(run.key, (np.uint32(place), np.uint32(series))) for place in range(size)]
-    own_key = threefry(run.key, (_RESAMPLING, np.uint32(series)))
-    has_spells = any(_is_resampled_in_spells(value, run.model.dt) for value in run.given.values())
-    inherits = has_spells or (run.model.prepare is not None and takes_rng(run.model.prepare))
+    """Estimate the log-likelihood of one series with a filter of `size` particles.
 
-    def run_of(place: int, origin: Key) -> PlainRun:
-        """Copies of a particle part ways, as each takes the draws of its new place."""
-        return replace(run, key=keys[place], inherited_key=origin if inherits else None)
+    `counts` and `adds` have the axes (step, variable). `adds` is true where a step's counts of transitions are added to
+    the running total.
+    """
+    keys = [threefry(run.key, (np.uint32(index), np.uint32(series))) for index in range(size)]
+    resampling_key = threefry(run.key, (_RESAMPLING_INDEX, np.uint32(series)))
+    has_long_rows = any(_is_resampled_in_blocks(value, run.model.dt) for value in run.params.values())
+    inherits = has_long_rows or (run.model.prepare is not None and takes_rng(run.model.prepare))
 
-    starts = [Stepped(run_of(place, key).start()) for place, key in enumerate(keys)]
-    cloud = [_judged(run_of(place, key), starts[place], 0, key) for place, key in enumerate(keys)]
+    def particle_run(index: int, origin: Key) -> PlainRun:
+        """Return the run at a particle's index. Copies diverge, as each takes the draws of its new index."""
+        return replace(run, key=keys[index], inherited_key=origin if inherits else None)
+
+    starts = [StepResult(particle_run(index, key).start()) for index, key in enumerate(keys)]
+    particles = [_make_particle(particle_run(index, key), starts[index], 0, key) for index, key in enumerate(keys)]
     total = 0.0
     for t, census in enumerate(counts):
-        before = [particle.totals for particle in cloud]
-        for place, particle in enumerate(cloud if t else ()):
-            own = run_of(place, particle.origin)
+        previous_totals = [particle.totals for particle in particles]
+        for index, particle in enumerate(particles if t else ()):
+            current_run = particle_run(index, particle.origin)
             if particle.has_stopped:
-                cloud[place] = particle._replace(state=own.at_rest(particle.state))
+                particles[index] = particle._replace(state=current_run.at_rest(particle.state))
             elif not particle.has_failed:
-                cloud[place] = _judged(own, step(own, particle.state, t, particle.past), t, particle.origin)
-        cloud = [
+                stepped = step(current_run, particle.state, t, particle.past)
+                particles[index] = _make_particle(current_run, stepped, t, particle.origin)
+        particles = [
             particle._replace(
-                totals=added_up(run_of(place, particle.origin), before[place], particle.state, t, adds[t])
+                totals=added_up(
+                    particle_run(index, particle.origin), previous_totals[index], particle.state, t, adds[t]
+                )
             )
-            for place, particle in enumerate(cloud)
+            for index, particle in enumerate(particles)
         ]
         if np.isnan(census).all():
             continue
-        weights = np.array([_log_weight(errors, run_of(i, x.origin), x, t, census) for i, x in enumerate(cloud)])
+        weights = np.array(
+            [_log_weight(errors, particle_run(i, x.origin), x, t, census) for i, x in enumerate(particles)]
+        )
         if np.isneginf(weights).all():
             return -np.inf
-        error = _ULPS_IN_A_WEIGHT * limits().eps * (1 + np.nanmax(abs(census)) ** 0.5 + abs(weights.max()))
-        weights = run.rounding.blur(weights, error)
+        error = _ULPS_IN_A_WEIGHT * float_info().eps * (1 + np.nanmax(abs(census)) ** 0.5 + abs(weights.max()))
+        weights = run.rounding.perturb(weights, error)
         total += special.logsumexp(weights) - np.log(size)
         # Systematic resampling: evenly spaced points, with one random offset.
-        points = (np.arange(size) + 1 - float(Rng(own_key, t, cpu=False).uniform())) / size
+        points = (np.arange(size) + 1 - float(Rng(resampling_key, t, cpu=False).uniform())) / size
         ancestors = np.searchsorted(np.cumsum(special.softmax(weights)), points)
-        cloud = [cloud[min(ancestor, size - 1)] for ancestor in ancestors]
+        particles = [particles[min(ancestor, size - 1)] for ancestor in ancestors]
     return total
 
 
-def _is_resampled_in_spells(value: object, dt: float) -> bool:
+def _is_resampled_in_blocks(value: object, dt: float) -> bool:
+    """Whether a parameter is a resampled series in which each row lasts for more than one step."""
     return isinstance(value, Forcing) and bool(value.resample) and value.stride(dt) > 1
 
 
 def log_likelihood(run: PlainRun, filtering: Filtering) -> float:
+    """Estimate the log-likelihood of all the series in `filtering`, with one particle filter for each."""
     counts = filtering.counts
     errors = filtering.errors
     values = np.where(errors.usable(counts.values), counts.values, np.nan)
@@ -133,10 +148,12 @@ def log_likelihood(run: PlainRun, filtering: Filtering) -> float:
     if adds is None:
         adds = np.zeros(values.shape, bool)
     total = 0.0
-    for series, own_counts in enumerate(values):
+    for series, series_counts in enumerate(values):
         inputs = {
             name: Forcing(np.atleast_1d(rows[series]), every=run.model.dt) for name, rows in counts.inputs.items()
         }
-        own = replace(run, given={**run.given, **inputs})
-        total += _of_one_series(own, errors, own_counts, adds[series], series, filtering.options["particles"])
+        series_run = replace(run, params={**run.params, **inputs})
+        total += _series_log_likelihood(
+            series_run, errors, series_counts, adds[series], series, filtering.options["particles"]
+        )
     return total

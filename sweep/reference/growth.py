@@ -1,6 +1,4 @@
-"""The growth of a rare population, a step at a time."""
-
-from typing import Any
+"""The growth of a rare population, one step at a time."""
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +9,30 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.low_density import usual_density
 
 from .rates import Unsolved
-from .rounding import limits
+from .rounding import float_info
 from .run import PlainRun
 from .stepping import step_with_tangent
 
+Vector = np.ndarray | jax.Array  # an entry for each class of the population
+
 
 def project(
-    run: PlainRun, state: State, names: tuple[str, ...], numbers: Any, vector: Any, t: int
+    run: PlainRun, state: State, names: tuple[str, ...], numbers: Vector, vector: Vector, t: int
 ) -> tuple[State, np.ndarray]:
-    """The other variables after step t, and what that step makes of a vector, in a population of `numbers`."""
+    """Multiply `vector` by the projection matrix of step t, for a rare population in the variables `names`.
+
+    The step is linearised where the population has the abundances `numbers`. Returns the other variables after the
+    step, and the product.
+    """
     _, unravel = ravel_pytree([state[name] for name in names])
 
-    def by_name(values: np.ndarray) -> State:
+    def as_state(values: Vector) -> State:
         return dict(zip(names, jax.device_get(unravel(jnp.asarray(values, float))), strict=True))
 
-    unchanged = jax.tree.map(lambda _: None, state)
-    after, grown = step_with_tangent(run, state | by_name(numbers), unchanged | by_name(vector), t, is_linear=True)
+    no_tangent = jax.tree.map(lambda _: None, state)
+    after, grown = step_with_tangent(run, state | as_state(numbers), no_tangent | as_state(vector), t, is_linear=True)
     others = {name: value for name, value in after.items() if name not in names}
     projected = np.concatenate([np.ravel(grown[name]) for name in names])
-    if run.model.solver and max(abs(numbers).sum(), usual_density()) * abs(projected).sum() > limits().eps:
+    if run.model.solver and max(np.abs(numbers).sum(), usual_density()) * abs(projected).sum() > float_info().eps:
         raise Unsolved  # the population has not stayed rare, as the engine's does by being rescaled on the way
     return others, projected

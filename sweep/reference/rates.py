@@ -1,107 +1,121 @@
-"""Differential equations, by SciPy."""
+"""Ordinary differential equations, solved by SciPy."""
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.integrate import solve_ivp
+from scipy.optimize import OptimizeResult
 
 from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
 
-from .rounding import Rounding, limits
+from .rounding import Rounding, float_info
 
-_TIGHTER = 100  # than the model's own tolerances
-_SOLVERS_ERROR = 200  # times those tolerances: what the errors of a solver's steps may add up to over one dt
-_FEWEST_STEPS = 4
-_SMALL = 1e-3  # of an element's size, below which SciPy first controls only its absolute error
-_MOST_EVALUATIONS = 10**5
-_LOOKS = 2**11  # times at which the rates are looked at for jumps
-_CLOSE_LOOKS = 2**22  # values of the rates that are, before a difference is believed
-_MOST_JUMPS = 512
+_TOLERANCE_DIVISOR = 100  # SciPy's tolerances are the model's divided by this
+_ACCUMULATED_ERROR = 200  # the error that a solver may accumulate over one dt, in multiples of the model's tolerances
+_MIN_STEPS = 4  # solver steps in a span
+_SMALL_FRACTION = 1e-3  # below this fraction of an element's size, SciPy at first controls only its absolute error
+_MAX_EVALUATIONS = 10**5
+_SAMPLES = 2**11  # times at which the rates are sampled to find their jumps
+_FINE_SAMPLES = 2**22  # times × elements that are sampled in the last trials before a mismatch is reported
+_MAX_JUMPS = 512
 
-Solution = Callable[[float], Tree]
+Solution = Callable[[float], Tree]  # the values as a function of the time
+IvpResult: TypeAlias = OptimizeResult  # what `solve_ivp` returns
 
 
 class Unsolved(Exception):
-    """The plain path could not take a step, so there is nothing to compare with."""
+    """The reference implementation could not take a step, so there is nothing to compare with."""
 
 
-def jumps(times: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The times on either side of each jump or sharp corner in some slopes, which have the axes (time, element)."""
-    bends = abs(np.diff(slopes, 2, axis=0))
-    neighbours = np.pad(bends, ((3, 3), (0, 0)))
-    usual = np.minimum(neighbours[:-6], neighbours[6:])
-    is_sharp = (bends > 4 * usual + 1e-5 * abs(slopes).max(0)).any(1)
-    (places,) = np.nonzero(np.convolve(is_sharp, np.ones(3)))
-    return times[places[:_MOST_JUMPS]]
+def jump_times(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the times on either side of each jump or sharp corner in `values`, which has the axes (time, element)."""
+    second_differences = abs(np.diff(values, 2, axis=0))
+    neighbours = np.pad(second_differences, ((3, 3), (0, 0)))
+    background = np.minimum(neighbours[:-6], neighbours[6:])
+    is_sharp = (second_differences > 4 * background + 1e-5 * abs(values).max(0)).any(1)
+    (indices,) = np.nonzero(np.convolve(is_sharp, np.ones(3)))
+    return times[indices[:_MAX_JUMPS]]
 
 
-def solvers_error(values: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
-    return _SOLVERS_ERROR * (options["rtol"] * abs(values) + options["atol"])
+def solver_error_bound(values: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
+    """Return the error that a solver with these `options` may accumulate in `values` over one dt."""
+    return _ACCUMULATED_ERROR * (options["rtol"] * abs(values) + options["atol"])
 
 
-def _sizes(start: np.ndarray, slopes: np.ndarray, duration: float) -> np.ndarray:
-    """A rough size for each element: its value, or else what its slope would make it, or else the least of those."""
-    sizes = np.where(start != 0, abs(start), np.nan_to_num(abs(slopes), posinf=0).max(0) * duration)
+def _typical_sizes(start: np.ndarray, derivatives: np.ndarray, duration: float) -> np.ndarray:
+    """Estimate the typical size of each element, from which its absolute tolerance is set.
+
+    The size is the element's starting value or, if that is 0, the change that its derivative would make over
+    `duration`. If that is 0 too, it is the smallest size among the other elements.
+    """
+    sizes = np.where(start != 0, abs(start), np.nan_to_num(abs(derivatives), posinf=0).max(0) * duration)
     return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1)
 
 
-def _method(is_stiff: bool) -> str:
-    """Radau's Newton iteration takes the rounding of float32 rates for divergence, and then creeps in tiny steps."""
+def _choose_method(is_stiff: bool) -> str:
+    """Choose the method of `solve_ivp`.
+
+    Radau's Newton iteration mistakes the rounding of float32 rates for divergence, and then takes tiny steps. So stiff
+    models in float32 get LSODA.
+    """
     if not is_stiff:
         return "RK45"
     return "LSODA" if jnp.result_type(float) == jnp.float32 else "Radau"
 
 
-def _through(slope: Callable[..., np.ndarray], y: np.ndarray, stops: np.ndarray, **settings: Any) -> list[Any]:
-    """SciPy's solutions from each stop to the next."""
+def _integrate_piecewise(
+    derivative: Callable[..., np.ndarray], y: np.ndarray, stops: np.ndarray, **settings: Any
+) -> list[IvpResult]:
+    """Integrate from each time in `stops` to the next, and return SciPy's result for each interval."""
     evaluations = itertools.count()
 
-    def counted(time: float, y: np.ndarray) -> np.ndarray:
-        if next(evaluations) > _MOST_EVALUATIONS:
+    def counted_derivative(time: float, y: np.ndarray) -> np.ndarray:
+        if next(evaluations) > _MAX_EVALUATIONS:
             raise Unsolved
-        return slope(time, y)
+        return derivative(time, y)
 
     pieces = []
     for piece in itertools.pairwise(stops):
-        if not np.isfinite(slope(piece[0], y)).all():
+        if not np.isfinite(derivative(piece[0], y)).all():
             raise Unsolved
-        pieces.append(solve_ivp(counted, piece, y, dense_output=True, **settings))
+        pieces.append(solve_ivp(counted_derivative, piece, y, dense_output=True, **settings))
         if not pieces[-1].success:
             raise Unsolved
         y = pieces[-1].y[:, -1]
     return pieces
 
 
-def _in_any_units(
-    through: Callable[..., list[Any]], start: np.ndarray, sizes: np.ndarray, rtol: float
-) -> tuple[list[Any], np.ndarray]:
-    """The solutions where the user gives no `atol`, and the one that each element had, before it was tightened.
+def _integrate_with_scaled_atol(
+    integrate: Callable[..., list[IvpResult]], start: np.ndarray, sizes: np.ndarray, rtol: float
+) -> tuple[list[IvpResult], np.ndarray]:
+    """Integrate with absolute tolerances scaled to each element's size, for a model that gives no `atol`.
 
-    An element that falls far below its start is solved again with none to speak of, if the rates' rounding allows.
+    Returns SciPy's results, and each element's `atol` before it was tightened. If an element falls far below its start,
+    the span is solved again with a negligible `atol` for that element, if the rates' rounding allows.
     """
-    least = _TIGHTER * limits().tiny / limits().eps
-    atol = np.maximum(rtol * _SMALL * sizes, least)
-    pieces = through(atol=atol / _TIGHTER)
+    min_atol = _TOLERANCE_DIVISOR * float_info().tiny / float_info().eps
+    atol = np.maximum(rtol * _SMALL_FRACTION * sizes, min_atol)
+    pieces = integrate(atol=atol / _TOLERANCE_DIVISOR)
     lowest = abs(np.hstack([piece.y for piece in pieces])).min(1)
-    has_fallen = (lowest < _SMALL * abs(start)) & (atol > least)
+    has_fallen = (lowest < _SMALL_FRACTION * abs(start)) & (atol > min_atol)
     if has_fallen.any():
-        deeper = np.where(has_fallen, least, atol)
+        smaller_atol = np.where(has_fallen, min_atol, atol)
         with contextlib.suppress(Unsolved):
-            return through(atol=deeper / _TIGHTER), deeper
+            return integrate(atol=smaller_atol / _TOLERANCE_DIVISOR), smaller_atol
     return pieces, atol
 
 
 @dataclass(frozen=True)
-class Solved:
-    """A `Solution`, with the times on either side of each jump that its rates have in the time."""
+class DenseSolution:
+    """A `Solution`, together with the times on either side of each jump of the rates in time (`switches`)."""
 
     at: Solution
     switches: np.ndarray
@@ -118,10 +132,11 @@ def solve(
     rounding: Rounding,
     past: Callable[[float], tuple[Tree, ...]] = lambda time: (),
     breaks: Iterable[float] = (),
-) -> Solved:
-    """The values at any time in a span. `rates(values, time, *past(time))` has None for what does not flow.
+) -> DenseSolution:
+    """Integrate from `start` over `span`, and return the solution as a function of the time.
 
-    `breaks` are times within the span at which the past may not be smooth.
+    `rates(values, time, *past(time))` has None for each variable that does not flow. `breaks` are times within the span
+    at which the past may not be smooth.
     """
     precision = jnp.result_type(float)
     flowing = with_holes_of(rates(start, precision.type(span[0]), *past(span[0])), start)
@@ -137,46 +152,49 @@ def solve(
 
     last_time = np.nextafter(precision.type(span[1]), 0)  # the end itself belongs to the next step
 
-    def slope(time: float, y: np.ndarray) -> np.ndarray:
+    def derivative(time: float, y: np.ndarray) -> np.ndarray:
         return as_vector(rates(as_tree(y), min(precision.type(time), last_time), *past(time)))
 
     y = as_vector(flowing)
-    y = np.where(y == 0, 0, rounding.blur(y, solvers_error(y, options)))
-    later_errors = rounding.blur(np.zeros_like(y), 1)  # alike at all times, since a delay needs a smooth past
+    y = np.where(y == 0, 0, rounding.perturb(y, solver_error_bound(y, options)))
+    error_factors = rounding.perturb(np.zeros_like(y), 1)  # the same at all times: delays need a smooth past
     # SciPy would step over a short season, so it is stopped at each jump that shows on a fine grid of times.
-    looks = max(_CLOSE_LOOKS // max(len(y), 1), _LOOKS) if rounding.is_last_resort else _LOOKS
-    times = np.unique(np.linspace(span[0], last_time, looks).astype(precision))
-    slopes = as_vector(jax.vmap(lambda time: rates(as_tree(y), time, *past(span[0])))(times), len(times))
-    switches = jumps(times, slopes)
+    samples = max(_FINE_SAMPLES // max(len(y), 1), _SAMPLES) if rounding.uses_fine_grids else _SAMPLES
+    times = np.unique(np.linspace(span[0], last_time, samples).astype(precision))
+    derivatives = as_vector(jax.vmap(lambda time: rates(as_tree(y), time, *past(span[0])))(times), len(times))
+    switches = jump_times(times, derivatives)
     stops = np.unique([*span, *switches, *breaks])
     settings = {
-        "method": _method(options["stiff"]),
-        "rtol": max(options["rtol"] / _TIGHTER, np.finfo(precision).eps, 1e-13),
-        "max_step": min((span[1] - span[0]) / _FEWEST_STEPS, options.get("max_step", np.inf)),
+        "method": _choose_method(options["stiff"]),
+        "rtol": max(options["rtol"] / _TOLERANCE_DIVISOR, np.finfo(precision).eps, 1e-13),
+        "max_step": min((span[1] - span[0]) / _MIN_STEPS, options.get("max_step", np.inf)),
     }
-    if options["stiff"]:  # differences of rates in float32 would be too rough for it
+    if options["stiff"]:  # finite differences of float32 rates would give too rough a Jacobian
 
         def jacobian(time: float, y: np.ndarray) -> np.ndarray:
             now = min(precision.type(time), last_time)
             return _jacobian(lambda values: rates(values, now, *past(time)), as_tree(y), flowing)
 
         settings["jac"] = jacobian
-    through = partial(_through, slope, y, stops, **settings)
+    integrate = partial(_integrate_piecewise, derivative, y, stops, **settings)
     atol = options["atol"]
     if atol:
-        pieces = through(atol=atol / _TIGHTER)
+        pieces = integrate(atol=atol / _TOLERANCE_DIVISOR)
     else:
-        pieces, atol = _in_any_units(through, y, _sizes(y, slopes, span[1] - span[0]), options["rtol"])
+        pieces, atol = _integrate_with_scaled_atol(
+            integrate, y, _typical_sizes(y, derivatives, span[1] - span[0]), options["rtol"]
+        )
 
-    def at(time: float) -> Tree:
+    def value_at(time: float) -> Tree:
         number = np.clip(np.searchsorted(stops, time, "right") - 1, 0, len(pieces) - 1)
         values = pieces[-1].y[:, -1] if time == span[1] else pieces[number].sol(time)
-        return as_tree(values + later_errors * solvers_error(values, {**options, "atol": atol}))
+        return as_tree(values + error_factors * solver_error_bound(values, {**options, "atol": atol}))
 
-    return Solved(at, switches)
+    return DenseSolution(value_at, switches)
 
 
 def _jacobian(rates: Callable[[Tree], Tree], values: Tree, flowing: Tree) -> np.ndarray:
+    """Return the Jacobian of `rates` at `values`, over the variables in `flowing`. Non-finite elements become 0."""
     y, unflatten = ravel_pytree(with_holes_of(flowing, values))
 
     def flat_rates(y: jax.Array) -> jax.Array:

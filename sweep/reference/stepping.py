@@ -20,109 +20,119 @@ from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
 from . import delays, transitions
 from .delays import Past
 from .rates import Solution, Unsolved, solve
-from .rounding import limits
+from .rounding import float_info
 from .run import PlainRun
-from .within_step import Curve, Visits
+from .within_step import ContinuousPath, JumpPath
 
-_LOOKS = 32  # for an event in a dt
-_CLOSE_LOOKS = 4096
+_SAMPLES = 32  # times in a dt at which an event is tested for
+_FINE_SAMPLES = 4096  # the same, in the last trials before a mismatch is reported
 
 
-class Stepped(NamedTuple):
+class StepResult(NamedTuple):
+    """The state after a step, and what happened within the step."""
+
     state: State
-    between: Visits | Curve | None = None  # if events are found there; up to any stop
-    has_stopped: bool = False  # on the way
-    past: Past = ()
+    path: JumpPath | ContinuousPath | None = None  # the path up to any stop, if events are located within steps
+    has_stopped: bool = False  # whether the run stopped within the step
+    past: Past = ()  # what a model with delays needs for its next step
 
 
-def _step(model: Model, p: Params, rng: Rng, state: State, t: int) -> State:
+def model_step(model: Model, p: Params, rng: Rng, state: State, t: int) -> State:
+    """Apply the model's `step`, keeping the counts of transitions."""
     assert model.step
     return counts_in(model, state) | named_arrays(model.step(for_the_model(state), p, t, rng), "step")
 
 
-def _rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array, *past: Tree) -> State:
-    """With None for each variable that does not flow."""
+def model_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array, *past: Tree) -> State:
+    """Return the time derivative of each variable, or None if it does not flow. Transitions give their mean rates."""
     if model.rates is None:
         return transitions.mean_rates(model, p, rng, state, time)
     rates = model.rates(for_the_model(state), p, time, *past)
 
-    def of_variable(name: str) -> Tree:
+    def variable_rate(name: str) -> Tree:
         if name not in rates:
             return None
-        is_one_number = jax.tree_util.all_leaves([rates[name]])
-        own = jax.tree.map(lambda _: rates[name], state[name]) if is_one_number else rates[name]
-        return jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape).astype(float), own, state[name])
+        is_one_array = jax.tree_util.all_leaves([rates[name]])
+        variable_rates = jax.tree.map(lambda _: rates[name], state[name]) if is_one_array else rates[name]
+        return jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape).astype(float), variable_rates, state[name])
 
-    return {name: of_variable(name) for name in state}
+    return {name: variable_rate(name) for name in state}
 
 
-def _bound(run: PlainRun, role: str, rates: Callable[..., Tree], t: int) -> Callable[..., Tree]:
-    """As a function of the values, the time and any past."""
+def compile_rates(run: PlainRun, role: str, rates: Callable[..., Tree], t: int) -> Callable[..., Tree]:
+    """Compile `rates` with the parameters of step t, as a function of the values, the time and any delayed states."""
     return partial(run.compile(role, rates), run.values(t - 1), None, 0)
 
 
-def _solve(run: PlainRun, rates: Callable[..., Tree], start: Tree, t: int) -> Solution:
+def solve_over_step(run: PlainRun, rates: Callable[..., Tree], start: Tree, t: int) -> Solution:
+    """Integrate `rates` from `start` over step t, with the model's solver options."""
     dt = run.model.dt
     return solve(rates, start, ((t - 1) * dt, t * dt), run.model.solver, run.rounding)
 
 
-def _flow(run: PlainRun, state: State, t: int, past: Past) -> Stepped:
+def _flow_step(run: PlainRun, state: State, t: int, past: Past) -> StepResult:
+    """Solve the differential equations over step t, or until the run stops if events are located within steps."""
     model = run.model
-    began = (t - 1) * model.dt
-    rates = _bound(run, "rates", partial(_rates, model), t)
+    start_time = (t - 1) * model.dt
+    rates = compile_rates(run, "rates", partial(model_rates, model), t)
     solution: Solution
     if model.delays:
-        past = delays.flow(run, rates, state, t, past)
-        solution = partial(delays.look_up, run, past)
+        past = delays.solve_step(run, rates, state, t, past)
+        solution = partial(delays.state_at, run, past)
     else:
-        solution = _solve(run, rates, run.at_rest(state), t)
+        solution = solve_over_step(run, rates, run.at_rest(state), t)
     if not model.solver.get("locate"):
-        return Stepped(solution(t * model.dt), past=past)
+        return StepResult(solution(t * model.dt), past=past)
 
-    looks = _CLOSE_LOOKS if run.rounding.is_last_resort else _LOOKS
-    curve = Curve(lambda elapsed: solution(began + elapsed) | counts_in(model, state), model.dt, looks)
+    samples = _FINE_SAMPLES if run.rounding.uses_fine_grids else _SAMPLES
+    curve = ContinuousPath(lambda elapsed: solution(start_time + elapsed) | counts_in(model, state), model.dt, samples)
     if stop := model.stop and curve.first(partial(run.stops, t=t - 1)):
         # An event at the very moment of the stop counts.
-        until_then = Curve(curve.at, stop.elapsed, looks)
-        return Stepped(solution(began + stop.elapsed), until_then, True, past)
-    return Stepped(solution(t * model.dt), curve, past=past)
+        until_stop = ContinuousPath(curve.at, stop.elapsed, samples)
+        return StepResult(solution(start_time + stop.elapsed), until_stop, True, past)
+    return StepResult(solution(t * model.dt), curve, past=past)
 
 
-def _in_continuous_time(run: PlainRun, state: State, t: int, past: Past) -> Stepped:
+def _continuous_step(run: PlainRun, state: State, t: int, past: Past) -> StepResult:
+    """Take the continuous-time part of step t: exact transitions, leaps or differential equations."""
     method = run.model.solver.get("method") if run.key else None
     if method == "exact":
-        state, visits = transitions.exact(run, state, t)
-        return Stepped(state, Visits(visits), bool(visits) and run.stops(visits[-1].state, t - 1))
+        state, visits = transitions.exact_step(run, state, t)
+        return StepResult(state, JumpPath(visits), bool(visits) and run.stops(visits[-1].state, t - 1))
     if method == "leap":
-        return Stepped(transitions.leap(run, state, t))
-    return _flow(run, state, t, past)
+        return StepResult(transitions.leap_step(run, state, t))
+    return _flow_step(run, state, t, past)
 
 
-def step(run: PlainRun, state: State, t: int, past: Past = ()) -> Stepped:
-    """Step t. A model with delays needs the `past` that the step before gave."""
+def step(run: PlainRun, state: State, t: int, past: Past = ()) -> StepResult:
+    """Take step t: first any continuous dynamics, and then the model's `step`.
+
+    A model with delays needs the `past` that the previous step returned.
+    """
     model = run.model
-    stepped = _in_continuous_time(run, state, t, past) if model.rates or model.transitions else Stepped(state)
-    if model.step is None or stepped.has_stopped:
-        return stepped
-    return stepped._replace(state=run.call("step", partial(_step, model), t - 1, stepped.state, np.int32(t)))
+    result = _continuous_step(run, state, t, past) if model.rates or model.transitions else StepResult(state)
+    if model.step is None or result.has_stopped:
+        return result
+    return result._replace(state=run.call("step", partial(model_step, model), t - 1, result.state, np.int32(t)))
 
 
-def _one_sided(function: Callable[[], State], only_at_zero: bool = False) -> State:
-    """Its result, with the derivative that `tracing/ties.py` explains."""
+def with_one_sided_derivatives(function: Callable[[], State], only_at_zero: bool = False) -> State:
+    """Evaluate `function` so that its derivatives at ties are one-sided, as `tracing/ties.py` explains."""
     code, shapes = jax.make_jaxpr(function, return_shape=True)()
     with one_sided_only_at_zero() if only_at_zero else contextlib.nullcontext():
         results = Evaluation({}, (), None, ties=find_ties(code)).run(code, [], True)
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(value) for value, _ in results])
 
 
-def _size(tangent: State) -> float:
+def _max_norm(tangent: State) -> float:
+    """Return the largest absolute value in a tangent."""
     return max((float(abs(np.asarray(leaf)).max(initial=0)) for leaf in jax.tree.leaves(tangent)), default=0)
 
 
-def _with_an_invader(state: State, tangent: State, density: float) -> State:
-    """The state, with a population of some total density added in the shape of the tangent."""
+def _add_invader(state: State, tangent: State, density: float) -> State:
+    """Return the state plus an invader of total `density`, distributed in proportion to the tangent's magnitudes."""
     sizes, unravel = ravel_pytree(tangent)
-    added = unravel(density * (abs(sizes) / jnp.maximum(abs(sizes).sum(), limits().tiny)))
+    added = unravel(density * (abs(sizes) / jnp.maximum(abs(sizes).sum(), float_info().tiny)))
     return fill_holes(jax.tree.map(lambda more, x: x + more, added, with_holes_of(tangent, state)), state)
 
 
@@ -135,47 +145,54 @@ def step_with_tangent(
     density: float = 0.0,
     is_linear: bool = False,
 ) -> tuple[State, State]:
-    """And what becomes of a small change to the state, which has None for what it leaves as it is.
+    """Take step t, and propagate a tangent through it. Returns the next state and the next tangent.
 
-    A flow keeps the change `within` the given elements of any array named there. With a `density`, the change
-    is an invader, and the model is differentiated where it has that total. If the result `is_linear` in the change,
-    only ties at zero are one-sided.
+    The tangent has None for each variable that is not perturbed. `within` holds masks of elements, to which a flow
+    confines the tangent of the arrays named there. With a `density`, the tangent is an invader, and the model is
+    differentiated where the invader has that total. If the result `is_linear` in the tangent, only ties at zero are
+    one-sided.
     """
     model = run.model
     role = f"with tangent at {density}, {'linear' if is_linear else 'one-sided'}"
 
     def with_derivative(function: Callable[..., State]) -> Callable[..., tuple[State, State]]:
-        def of_the_pair(p: Params, rng: Rng, pair: tuple[State, State], time: float) -> tuple[State, State]:
-            point = _with_an_invader(pair[0], jax.lax.stop_gradient(pair[1]), density) if density else pair[0]
+        def value_and_tangent(p: Params, rng: Rng, pair: tuple[State, State], time: float) -> tuple[State, State]:
+            point = _add_invader(pair[0], jax.lax.stop_gradient(pair[1]), density) if density else pair[0]
 
-            def of_the_disturbed(disturbed: State) -> tuple[State, State]:
-                result = _one_sided(lambda: function(model, p, rng, fill_holes(disturbed, point), time), is_linear)
-                own = {name: with_holes_of(disturbed[name], x) for name, x in result.items() if x is not None}
-                return dict.fromkeys(result) | own, result
+            def perturbed_result(perturbed: State) -> tuple[State, State]:
+                result = with_one_sided_derivatives(
+                    lambda: function(model, p, rng, fill_holes(perturbed, point), time), is_linear
+                )
+                differentiated = {
+                    name: with_holes_of(perturbed[name], x) for name, x in result.items() if x is not None
+                }
+                return dict.fromkeys(result) | differentiated, result
 
-            _, change, result = jax.jvp(of_the_disturbed, (with_holes_of(pair[1], point),), (pair[1],), True)
+            _, change, result = jax.jvp(perturbed_result, (with_holes_of(pair[1], point),), (pair[1],), True)
             return result, change
 
-        return of_the_pair
+        return value_and_tangent
 
     pair = run.at_rest(state), run.at_rest(tangent)
     if model.rates or model.transitions:
-        unconfined = _bound(run, f"rates {role}", with_derivative(_rates), t)
+        unconfined = compile_rates(run, f"rates {role}", with_derivative(model_rates), t)
 
         def rates(pair: tuple[State, State], time: float) -> tuple[State, State]:
-            slope, change = unconfined(pair, time)
-            for name in slope if density else ():  # the invader itself stays at zero
+            derivative, change = unconfined(pair, time)
+            for name in derivative if density else ():  # the invader itself stays at zero
                 if jax.tree.leaves(change[name]):
                     is_resident = ~np.asarray((within or {}).get(name, True))
-                    slope[name] = jax.tree.map(partial(jnp.multiply, is_resident), slope[name])
+                    derivative[name] = jax.tree.map(partial(jnp.multiply, is_resident), derivative[name])
             flowing = [name for name in within or {} if change[name] is not None]
-            return slope, change | {name: change[name] * (within or {})[name] for name in flowing}
+            return derivative, change | {name: change[name] * (within or {})[name] for name in flowing}
 
-        had_a_size = _size(pair[1]) > 0
-        pair = _solve(run, rates, pair, t)(t * model.dt)
-        # It is not rescaled on the way, as the engine's is, and its length must have a square.
-        if had_a_size and (_size(pair[1]) < limits().tiny ** 0.45 or _size(pair[1]) > limits().max ** 0.45):
+        was_nonzero = _max_norm(pair[1]) > 0
+        pair = solve_over_step(run, rates, pair, t)(t * model.dt)
+        # Unlike the engine's, this tangent is not rescaled within the step, so its squared norm could leave the range.
+        if was_nonzero and (
+            _max_norm(pair[1]) < float_info().tiny ** 0.45 or _max_norm(pair[1]) > float_info().max ** 0.45
+        ):
             raise Unsolved
     if model.step:
-        pair = run.call(f"step {role}", with_derivative(_step), t - 1, pair, np.int32(t))
+        pair = run.call(f"step {role}", with_derivative(model_step), t - 1, pair, np.int32(t))
     return pair

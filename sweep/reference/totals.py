@@ -1,4 +1,4 @@
-"""Counts of transitions, added up between censuses."""
+"""Counts of transitions, accumulated between censuses."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,40 +20,43 @@ class Total(NamedTuple):
     """The sums over the steps since an observed variable's last census."""
 
     counts: State
-    effects: State  # of each step's counts on the outputs that are linear in them
+    effects: State  # what each step's counts add to the outputs that are linear in them
 
 
 def _effects_of_counts(run: PlainRun, state: State, t: int) -> State:
-    """What one step's counts add to each output that is linear in them."""
+    """Return what one step's counts add to each output that is linear in them."""
     model = run.model
     outputs = model.outputs
     if outputs is None or not model._counts:
         return {}
 
     def effects(p: TracedParams, rng: Rng, state: State) -> State:
-        def of_counts(counts: State) -> State:
+        def outputs_given(counts: State) -> State:
             return named_arrays(outputs(for_the_model(state | counts), p), "outputs")
 
         counts = counts_in(model, state)
-        code, shapes = jax.make_jaxpr(of_counts, return_shape=True)(counts)
+        code, shapes = jax.make_jaxpr(outputs_given, return_shape=True)(counts)
         degrees = jax.tree.unflatten(jax.tree.structure(shapes), degrees_in(code, range(len(code.jaxpr.invars))))
-        linear = [name for name, own in degrees.items() if max(jax.tree.leaves(own), default=0) == Degree.linear]
-        both = of_counts(counts), of_counts(jax.tree.map(jnp.zeros_like, counts))
-        return observable({name: jax.tree.map(jnp.subtract, *(own[name] for own in both)) for name in linear})
+        linear = [name for name, degree in degrees.items() if max(jax.tree.leaves(degree), default=0) == Degree.linear]
+        with_and_without = outputs_given(counts), outputs_given(jax.tree.map(jnp.zeros_like, counts))
+        return observable(
+            {name: jax.tree.map(jnp.subtract, *(values[name] for values in with_and_without)) for name in linear}
+        )
 
     return run.call("effects of counts", effects, t, state)
 
 
 def added_up(run: PlainRun, totals: Sequence[Total], state: State, t: int, adds: np.ndarray) -> list[Total]:
-    """Each observed variable's totals after step t. Those for which `adds` is false start again."""
-    of_the_step = Total(counts_in(run.model, state), _effects_of_counts(run, state, t))
+    """Return each observed variable's totals after step t. Where `adds` is false, the total restarts at this step."""
+    step_total = Total(counts_in(run.model, state), _effects_of_counts(run, state, t))
     return [
-        jax.tree.map(np.add, totals[variable], of_the_step) if goes_on else of_the_step
-        for variable, goes_on in enumerate(adds)
+        jax.tree.map(np.add, totals[variable], step_total) if accumulates else step_total
+        for variable, accumulates in enumerate(adds)
     ]
 
 
 def output_at_a_census(run: PlainRun, total: Total, state: State, t: int, name: str) -> float:
+    """Return the output `name` at a census, with the counts of transitions summed since the previous census."""
     name = tidy(name)
     if name.partition("[")[0] not in total.effects:
         return float(take(run.model, run.outputs(state | total.counts, t), name))

@@ -1,5 +1,6 @@
-"""Transitions one at a time in Python, in leaps, and as differential equations. The draws are as docs/architecture.md
-defines them.
+"""Transitions by each of three methods: exactly, by tau-leaping, and as differential equations for their means.
+
+The draws are as docs/architecture.md defines them.
 """
 
 import copy
@@ -18,71 +19,75 @@ from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime.tracing.contract import for_the_model, without_counts
 
 from .rates import Unsolved
-from .rounding import limits
+from .rounding import float_info
 from .run import PlainRun
-from .within_step import Visit
+from .within_step import TimedState
 
-_FIRST_PLACE = 2**30  # in the counter
-_TICKS = 2**30  # in a dt
-_PARTS = 2**31  # of the total rate
-_PADDING = 1 + 2**-12
-_MOST_TRANSITIONS = 20_000  # of one run: a few seconds
-_LOOKS = 2**14  # times in a dt, at which rates that read the time are added up
-_CLOSE_LOOKS = 2**18
+_FIRST_DRAW_INDEX = 2**30  # the first index, among a step's draws, that belongs to transitions
+_TICKS = 2**30  # time is counted in this many ticks per dt
+_UNIFORM_RANGE = 2**31  # a uniform draw is an integer below this
+_PADDING = 1 + 2**-12  # factor on the total rate; the excess belongs to a null transition, which changes nothing
+_MAX_TRANSITIONS = 20_000  # in one run, which takes a few seconds
+_SAMPLES = 2**14  # times at which time-dependent rates are sampled, to integrate them
+_FINE_SAMPLES = 2**18  # the same, in the last trials before a mismatch is reported
 _ULPS = 8
-_SLACK = 2**-10  # of a change, within which what is left is taken for 0
-_LARGEST_BROOD = 1000  # of the changes that count individuals
-_NEAR = 0.02  # of the rate at a leap's middle to its mean over the leap
-_LEVEL_LOOKS = 16  # times in a dt, which give the level that this is judged by
-_LONG = 0.2  # the share of a variable that leaves in a long leap
-_ROUNDS = 128  # in which a long leap shares out what runs short
+_SLACK = 2**-10  # a remainder below this fraction of a decrement counts as 0
+_MAX_COUNT_CHANGE = 1000  # a variable that changes by more than this at once is not treated as a count
+_MIDPOINT_TOLERANCE = 0.02  # a leap uses its midpoint's rate if that is within this fraction of the mean rate
+_LEVEL_SAMPLES = 16  # times in a dt that give the typical rate, to which that tolerance is relative
+_LONG_LEAP_FRACTION = 0.2  # a leap is long if more than this fraction of a variable is expected to leave
+_ROUNDS = 128  # a long leap in which a variable runs out is fired in this many rounds
 
 Shape = tuple[int, ...]
 
 
 def _rates(model: Model, p: Params, rng: Rng | None, state: State, time: jax.Array) -> list[jax.Array]:
-    own = for_the_model(without_counts(model, state))
-    return [jnp.asarray(transition.rate(own, p, time), float) for transition in model.transitions.values()]
+    """Return the array of rates of each of the model's transitions."""
+    model_state = for_the_model(without_counts(model, state))
+    return [jnp.asarray(transition.rate(model_state, p, time), float) for transition in model.transitions.values()]
 
 
-def _change(
+def _firing_change(
     model: Model, name: str, shape: Shape, p: Params, rng: Rng | None, state: State, number: jax.Array
 ) -> State:
-    """What is added to the state, and to any count, when one element of a transition fires."""
+    """Return what is added to the state, and to any count, when element `number` of transition `name` fires once."""
     transition = model.transitions[name]
-    own = without_counts(model, state)
+    variables = without_counts(model, state)
     index = jnp.unravel_index(number, shape)
     is_a_function = callable(transition.change)
     if callable(transition.change):
-        change = transition.change(for_the_model(own), p, index[0] if len(index) == 1 else index)
+        change = transition.change(for_the_model(variables), p, index[0] if len(index) == 1 else index)
     else:
         change = transition.change
-    found = {transition.count: jnp.zeros(shape).at[index].set(1)} if transition.count else {}
+    changes = {transition.count: jnp.zeros(shape).at[index].set(1)} if transition.count else {}
     for key, amount in change.items():
-        variable, at = locate(model, key, {name: getattr(x, "shape", ()) for name, x in own.items()}, "variable")
-        is_for_the_element = not (at or is_a_function or jnp.shape(amount)) and own[variable].shape == shape
-        so_far = found.get(variable, jnp.zeros(own[variable].shape))
-        found[variable] = so_far.at[index if is_for_the_element else at].add(jnp.asarray(amount, float))
-    return found
+        variable, target = locate(
+            model, key, {name: getattr(x, "shape", ()) for name, x in variables.items()}, "variable"
+        )
+        is_for_the_element = not (target or is_a_function or jnp.shape(amount)) and variables[variable].shape == shape
+        previous = changes.get(variable, jnp.zeros(variables[variable].shape))
+        changes[variable] = previous.at[index if is_for_the_element else target].add(jnp.asarray(amount, float))
+    return changes
 
 
 def mean_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array) -> State:
-    """With None for each variable that does not change."""
-    found: State = dict.fromkeys(state)
+    """Return each variable's expected rate of change under the transitions, or None if no transition changes it."""
+    derivatives: State = dict.fromkeys(state)
     for name, rate in zip(model.transitions, _rates(model, p, rng, state, time), strict=True):
-        changes = jax.vmap(partial(_change, model, name, rate.shape, p, rng, state))(jnp.arange(rate.size))
+        changes = jax.vmap(partial(_firing_change, model, name, rate.shape, p, rng, state))(jnp.arange(rate.size))
         for variable, change in changes.items():
             flow = (change.T * rate.ravel()).T.sum(0)
-            found[variable] = flow if found[variable] is None else found[variable] + flow
-    return found
+            derivatives[variable] = flow if derivatives[variable] is None else derivatives[variable] + flow
+    return derivatives
 
 
-def _key(run: PlainRun, t: int, number: int) -> Key:
-    return threefry(run.key, (np.uint32(t), np.uint32(_FIRST_PLACE + number)))
+def _leap_key(run: PlainRun, t: int, number: int) -> Key:
+    """Return the random key of leap `number` in step t. The exact method uses number 0 as its seed."""
+    return threefry(run.key, (np.uint32(t), np.uint32(_FIRST_DRAW_INDEX + number)))
 
 
-def _words(seed: Key) -> Iterator[int]:
-    """xoroshiro64**, in Python's own integers."""
+def _random_words(seed: Key) -> Iterator[int]:
+    """Yield the 32-bit words of the generator xoroshiro64**, computed in Python's integers."""
 
     def rotated(word: int, bits: int) -> int:
         return (word << bits | word >> 32 - bits) % 2**32
@@ -94,61 +99,69 @@ def _words(seed: Key) -> Iterator[int]:
         a, b = rotated(a, 26) ^ b ^ (b << 9) % 2**32, rotated(b, 13)
 
 
-def _changes(run: PlainRun, t: int, name: str, shape: Shape, state: State, number: int) -> State:
-    return run.call(f"change {name}", partial(_change, run.model, name, shape), t - 1, state, np.int32(number))
+def _element_changes(run: PlainRun, t: int, name: str, shape: Shape, state: State, number: int) -> State:
+    """Return the changes that one firing of element `number` of a transition makes in step t."""
+    return run.call(f"change {name}", partial(_firing_change, run.model, name, shape), t - 1, state, np.int32(number))
 
 
 def _all_changes(run: PlainRun, t: int, name: str, shape: Shape, state: State) -> State:
-    """Those of every element, along the first axis."""
+    """Return the changes that each element of a transition would make, with the elements along the first axis."""
 
     def changes(p: Params, rng: Rng, state: State) -> State:
-        return jax.vmap(partial(_change, run.model, name, shape, p, rng, state))(jnp.arange(math.prod(shape)))
+        return jax.vmap(partial(_firing_change, run.model, name, shape, p, rng, state))(jnp.arange(math.prod(shape)))
 
     return run.call(f"changes {name}", changes, t - 1, state)
 
 
 def _rounded_counts(run: PlainRun, t: int, state: State) -> State:
-    """The variables that change only by whole numbers, without any rounding error."""
-    rates = run.call("transitions", partial(_rates, run.model), t - 1, state, limits().dtype.type(0))
+    """Return the variables that change only by integers, with values that are nearly integers rounded."""
+    rates = run.call("transitions", partial(_rates, run.model), t - 1, state, float_info().dtype.type(0))
     is_count: dict[str, bool] = {}
     for name, rate in zip(run.model.transitions, rates, strict=True):
         for variable, changes in _all_changes(run, t, name, rate.shape, state).items():
-            is_whole = np.all((changes == np.round(changes)) & (abs(changes) <= _LARGEST_BROOD))
-            is_count[variable] = is_count.get(variable, True) and bool(is_whole)
+            is_integer = np.all((changes == np.round(changes)) & (abs(changes) <= _MAX_COUNT_CHANGE))
+            is_count[variable] = is_count.get(variable, True) and bool(is_integer)
 
     def rounded(count: np.ndarray) -> np.ndarray:
-        tolerance = np.clip(16 * limits().eps * abs(count), 16 * limits().eps, 1 / 32)
+        tolerance = np.clip(16 * float_info().eps * abs(count), 16 * float_info().eps, 1 / 32)
         return np.where(abs(count - np.round(count)) <= tolerance, np.round(count), count)
 
-    return {name: rounded(np.asarray(state[name], limits().dtype)) for name in is_count if is_count[name]}
+    return {name: rounded(np.asarray(state[name], float_info().dtype)) for name in is_count if is_count[name]}
 
 
-class _Sums:
-    """A state, with the sums of its changes kept in a wider type, so that no change is too small to count."""
+class _Accumulator:
+    """A state whose changes are summed in extended precision, so that no change is too small to count."""
 
     def __init__(self, run: PlainRun, state: State, can_run_out: list[str]) -> None:
         self.run = run
         self.state = state
-        self.can_run_out = can_run_out  # the variables that are 0 once they are within a sliver of it
+        self.can_run_out = can_run_out  # the variables that are set to 0 when a decrement leaves almost nothing
         self._wide: State = {}
 
-    def _first(self, name: str) -> np.ndarray:
-        """The engine may have carried up to half of a last place from the step before, unless this is a count."""
+    def _starting_value(self, name: str) -> np.ndarray:
+        """Return a variable's starting value in extended precision.
+
+        A rounding trial perturbs it by up to half a unit in the last place, unless it is an integer, since the engine
+        may carry that much over from the previous step.
+        """
         value = np.asarray(self.state[name], np.longdouble)
-        is_exact = (value == np.round(value)) & (abs(value) * limits().eps < 2)
-        return self.run.rounding.blur(value, np.where(is_exact, 0, abs(value) * limits().eps / 2))
+        is_exact = (value == np.round(value)) & (abs(value) * float_info().eps < 2)
+        return self.run.rounding.perturb(value, np.where(is_exact, 0, abs(value) * float_info().eps / 2))
 
     def add(self, changes: State, times: float = 1) -> None:
+        """Apply `changes` to the state, `times` times over."""
         for name, change in changes.items() if times else ():
-            total = (self._wide[name] if name in self._wide else self._first(name)) + np.longdouble(times) * change
+            total = (self._wide[name] if name in self._wide else self._starting_value(name)) + np.longdouble(
+                times
+            ) * change
             if name in self.can_run_out:
                 total = np.where(abs(total) < -_SLACK * change, 0, total)
             self._wide = self._wide | {name: total}
             self.state = self.state | {name: np.asarray(total, change.dtype)}
 
 
-class _Exact:
-    """One step. Times are counted in ticks from its start."""
+class _DirectMethod:
+    """The waiting times and choices of Gillespie's direct method in step t. Time is in ticks from the step's start."""
 
     def __init__(self, run: PlainRun, t: int) -> None:
         self.run = run
@@ -156,17 +169,19 @@ class _Exact:
         self.tick = run.model.dt / _TICKS
 
     def _times(self, ticks: np.ndarray) -> np.ndarray:
+        """Convert ticks to the model's time."""
         dt = self.run.model.dt
-        end = np.nextafter(limits().dtype.type(self.t * dt), 0)  # which itself belongs to the next step
-        return np.minimum(((self.t - 1) * dt + ticks * self.tick).astype(limits().dtype), end)
+        end = np.nextafter(float_info().dtype.type(self.t * dt), 0)  # the end itself belongs to the next step
+        return np.minimum(((self.t - 1) * dt + ticks * self.tick).astype(float_info().dtype), end)
 
     def rates(self, state: State, ticks: int) -> list[np.ndarray]:
+        """Return each transition's rates at a time, with negative rates raised to 0."""
         time = self._times(np.array(ticks))
         rates = self.run.call("transitions", partial(_rates, self.run.model), self.t - 1, state, time)
         return [np.maximum(rate.astype(float), 0) for rate in rates]
 
-    def _totals(self, state: State, ticks: np.ndarray) -> np.ndarray:
-        """A tick, with the padding. It is one number if the rates do not read the time."""
+    def _total_rates(self, state: State, ticks: np.ndarray) -> np.ndarray:
+        """Return the padded total rate per tick at each time, or a scalar if the rates do not depend on time."""
 
         def totals(p: Params, rng: Rng, state: State, times: jax.Array) -> jax.Array:
             def total(time: jax.Array) -> jax.Array:
@@ -178,117 +193,127 @@ class _Exact:
             except ValueError:
                 return jax.vmap(total)(times)
 
-        found = self.run.call("total rates", totals, self.t - 1, state, self._times(ticks))
-        return found.astype(float) * _PADDING * self.tick
+        total_rates = self.run.call("total rates", totals, self.t - 1, state, self._times(ticks))
+        return total_rates.astype(float) * _PADDING * self.tick
 
-    def wait(self, state: State, ticks: int, draw: float) -> float:
-        """Until the total rate, summed over time, has reached a draw."""
-        total = self._totals(state, np.array([ticks, ticks]))
+    def waiting_time(self, state: State, ticks: int, draw: float) -> float:
+        """Return the ticks until the integral of the total rate reaches `draw`, which is a unit exponential variate.
+
+        The result may lie beyond the end of the step, or be infinite.
+        """
+        total = self._total_rates(state, np.array([ticks, ticks]))
         if not total.shape:
-            return float(self.run.rounding.blur(draw / total, 1)) if total else math.inf
-        looks = _CLOSE_LOOKS if self.run.rounding.is_last_resort else _LOOKS
-        edges = np.linspace(ticks, _TICKS, looks + 1)
-        totals = self._totals(state, (edges[:-1] + edges[1:]) / 2)
-        summed = np.append(0, np.cumsum(totals * np.diff(edges)))
-        # A switch may lie anywhere in its cell, and the kernel's own panels have errors too.
+            return float(self.run.rounding.perturb(draw / total, 1)) if total else math.inf
+        samples = _FINE_SAMPLES if self.run.rounding.uses_fine_grids else _SAMPLES
+        edges = np.linspace(ticks, _TICKS, samples + 1)
+        totals = self._total_rates(state, (edges[:-1] + edges[1:]) / 2)
+        integral = np.append(0, np.cumsum(totals * np.diff(edges)))
+        # A jump in the rate may lie anywhere between two samples, and the kernel's quadrature has errors too.
         error = abs(np.diff(totals)).max() * (edges[1] - edges[0]) + 20 * self.run.model.solver["rtol"]
-        reached = np.interp(self.run.rounding.blur(np.array(draw), error), summed, edges, right=math.inf)
+        reached = np.interp(self.run.rounding.perturb(np.array(draw), error), integral, edges, right=math.inf)
         return float(reached) - ticks
 
     def choose(self, rates: list[np.ndarray], word: int) -> tuple[str, Shape, int] | None:
-        """A transition, the shape of its rate, and its element. None for the idle one."""
+        """Choose a transition in proportion to its rate, with the random `word`.
+
+        Returns its name, the shape of its rate and the flat index of the element; or None for the null transition.
+        """
         total = sum(rate.sum() for rate in rates)
-        mark = self.run.rounding.blur(np.array(word // 2), _ULPS * limits().eps * (word // 2) + 2)
+        point = self.run.rounding.perturb(np.array(word // 2), _ULPS * float_info().eps * (word // 2) + 2)
         for name, rate in zip(self.run.model.transitions, rates, strict=True):
-            ends = np.cumsum(np.round(rate.ravel() * (_PARTS / _PADDING / total)))
-            if mark < ends[-1]:
-                return name, rate.shape, int(np.searchsorted(ends, mark, "right"))
-            mark = mark - ends[-1]
+            ends = np.cumsum(np.round(rate.ravel() * (_UNIFORM_RANGE / _PADDING / total)))
+            if point < ends[-1]:
+                return name, rate.shape, int(np.searchsorted(ends, point, "right"))
+            point = point - ends[-1]
         return None
 
 
-def exact(run: PlainRun, state: State, t: int) -> tuple[State, list[Visit]]:
-    """The state at the end of step t, or at the stop; and those on the way, which still have the last step's counts."""
-    step = _Exact(run, t)
-    words = _words(_key(run, t, 0))
+def exact_step(run: PlainRun, state: State, t: int) -> tuple[State, list[TimedState]]:
+    """Simulate step t by Gillespie's direct method.
+
+    Returns the state at the end of the step, or at the stop, and the state after each transition. Those intermediate
+    states keep the previous step's counts of transitions.
+    """
+    step = _DirectMethod(run, t)
+    words = _random_words(_leap_key(run, t, 0))
     old_counts = {name: state[name] for name in run.model._counts}
-    whole = _rounded_counts(run, t, state)
-    state = run.at_rest(state | whole)
-    sums = _Sums(run, state, can_run_out=[name for name in state if name not in whole])
-    visits: list[Visit] = []
+    integer_variables = _rounded_counts(run, t, state)
+    state = run.at_rest(state | integer_variables)
+    accumulator = _Accumulator(run, state, can_run_out=[name for name in state if name not in integer_variables])
+    visits: list[TimedState] = []
     ticks = 0
     while True:
-        draw = -math.log1p(-(next(words) // 2 + 0.5) / _PARTS)
-        draw = float(run.rounding.blur(np.array(draw), limits().eps * (_ULPS * draw + math.exp(draw))))
-        wait = step.wait(state, ticks, draw)
-        if not ticks + wait + 0.5 < _TICKS:
+        draw = -math.log1p(-(next(words) // 2 + 0.5) / _UNIFORM_RANGE)
+        draw = float(run.rounding.perturb(np.array(draw), float_info().eps * (_ULPS * draw + math.exp(draw))))
+        waiting_time = step.waiting_time(state, ticks, draw)
+        if not ticks + waiting_time + 0.5 < _TICKS:
             return state, visits
-        if next(run.transitions_so_far) > _MOST_TRANSITIONS:
+        if next(run.transitions_so_far) > _MAX_TRANSITIONS:
             raise Unsolved
-        ticks += max(round(wait), 0)
+        ticks += max(round(waiting_time), 0)
         if chosen := step.choose(step.rates(state, ticks), next(words)):
             name, shape, number = chosen
-            sums.add(_changes(run, t, name, shape, state, number))
-            state = sums.state
-            visits.append(Visit(ticks * step.tick, state | old_counts))
+            accumulator.add(_element_changes(run, t, name, shape, state, number))
+            state = accumulator.state
+            visits.append(TimedState(ticks * step.tick, state | old_counts))
             if run.stops(state | old_counts, t - 1):
                 return state, visits
 
 
-def _most(state: State, changes: State) -> float:
-    """How many times some changes can be made before a number would go below 0."""
-    shares = [state[name][change < 0] / -change[change < 0].astype(float) for name, change in changes.items()]
-    return max(np.floor(min(share.min(initial=math.inf) for share in shares) + _SLACK), 0) if shares else math.inf
+def _max_firings(state: State, changes: State) -> float:
+    """Return how many times `changes` can be applied before a variable would go below 0."""
+    ratios = [state[name][change < 0] / -change[change < 0].astype(float) for name, change in changes.items()]
+    return max(np.floor(min(ratio.min(initial=math.inf) for ratio in ratios) + _SLACK), 0) if ratios else math.inf
 
 
 class _Leap:
-    """One leap of step t, from a `state`."""
+    """One tau-leap: substep `number` of step t, starting from `state`."""
 
     def __init__(self, run: PlainRun, t: int, number: int, state: State) -> None:
         self.run = run
         self.t = t
         self.state = state
-        self.key = _key(run, t, number)
+        self.key = _leap_key(run, t, number)
         self.length = run.model.dt / run.model.solver["substeps"]
-        self.began = (t - 1) * run.model.dt + number * self.length
+        self.start_time = (t - 1) * run.model.dt + number * self.length
 
     def _rates_at(self, times: np.ndarray) -> list[np.ndarray]:
-        """With the times along the first axis, which has the length 1 if the rates do not read them."""
+        """Return each transition's rates with time along the first axis, of length 1 if no rate depends on time."""
 
         def rates(p: Params, rng: Rng, state: State, times: jax.Array) -> list[jax.Array]:
-            at = partial(_rates, self.run.model, p, rng, state)
+            rates_at = partial(_rates, self.run.model, p, rng, state)
             try:
-                return [rate[None] for rate in jax.vmap(at, out_axes=None)(times)]
+                return [rate[None] for rate in jax.vmap(rates_at, out_axes=None)(times)]
             except ValueError:
-                return jax.vmap(at)(times)
+                return jax.vmap(rates_at)(times)
 
-        found = self.run.call("rates in a leap", rates, self.t - 1, self.state, times.astype(limits().dtype))
-        return [np.maximum(rate, 0) for rate in found]
+        sampled = self.run.call("rates in a leap", rates, self.t - 1, self.state, times.astype(float_info().dtype))
+        return [np.maximum(rate, 0) for rate in sampled]
 
     def rates(self) -> list[np.ndarray]:
-        """Those at the middle, or their means over the leap where those differ."""
+        """Return each transition's rates at the leap's midpoint, or their means over the leap where the two differ."""
 
-        def evenly(began: float, length: float, looks: int) -> list[np.ndarray]:
-            return self._rates_at(began + (np.arange(looks) + 0.5) * (length / looks))
+        def sample_rates(start_time: float, length: float, samples: int) -> list[np.ndarray]:
+            return self._rates_at(start_time + (np.arange(samples) + 0.5) * (length / samples))
 
         dt = self.run.model.dt
-        looks = _CLOSE_LOOKS if self.run.rounding.is_last_resort else _LOOKS
-        found = []
+        samples = _FINE_SAMPLES if self.run.rounding.uses_fine_grids else _SAMPLES
+        chosen = []
         for (middle,), in_leap, in_step in zip(
-            evenly(self.began, self.length, 1),
-            evenly(self.began, self.length, looks),
-            evenly((self.t - 1) * dt, dt, _LEVEL_LOOKS),
+            sample_rates(self.start_time, self.length, 1),
+            sample_rates(self.start_time, self.length, samples),
+            sample_rates((self.t - 1) * dt, dt, _LEVEL_SAMPLES),
             strict=True,
         ):
-            # A switch may lie anywhere between two looks, and its time is rounded.
-            unknown = 1 / looks + limits().eps * self.t * dt / self.length
-            mean = self.run.rounding.blur(in_leap.mean(0, float), abs(np.diff(in_leap, axis=0)).sum(0) * unknown)
-            differs = abs(mean - middle) > _NEAR * np.maximum(mean, in_step.mean(0))
-            found.append(np.where(differs, np.maximum(mean, 0), middle).astype(middle.dtype))
-        return found
+            # A jump in the rate may lie anywhere between two samples, and its time is rounded.
+            time_error = 1 / samples + float_info().eps * self.t * dt / self.length
+            mean = self.run.rounding.perturb(in_leap.mean(0, float), abs(np.diff(in_leap, axis=0)).sum(0) * time_error)
+            differs = abs(mean - middle) > _MIDPOINT_TOLERANCE * np.maximum(mean, in_step.mean(0))
+            chosen.append(np.where(differs, np.maximum(mean, 0), middle).astype(middle.dtype))
+        return chosen
 
     def draw(self, rates: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The firings that are wanted, and for each element a uniform draw."""
+        """Draw a Poisson number of firings for each element of each transition, and a uniform phase for each."""
 
         def draw(p: Params, _: Rng, rates: list[jax.Array], key: Key) -> tuple[list[jax.Array], list[jax.Array]]:
             rng = Rng(key, 0, cpu=False)
@@ -297,47 +322,53 @@ class _Leap:
         return self.run.call("leap", draw, self.t - 1, rates, self.key)
 
     def is_long(self, rates: list[np.ndarray]) -> bool:
-        """Whether much of some variable is expected to leave."""
+        """Whether a large fraction of some variable is expected to leave during the leap."""
         losses: State = {}
         for name, rate in zip(self.run.model.transitions, rates, strict=True):
             for variable, changes in _all_changes(self.run, self.t, name, rate.shape, self.state).items():
                 loss = np.tensordot(rate.ravel(), np.fmax(-changes, 0), 1) * self.length
                 losses[variable] = losses.get(variable, 0) + loss
         stocks = {name: self.state[name] for name in losses}
-        return any(((stock > 0) & (losses[name] > _LONG * stock)).any() for name, stock in stocks.items())
+        return any(((stock > 0) & (losses[name] > _LONG_LEAP_FRACTION * stock)).any() for name, stock in stocks.items())
 
-    def fire(self, sums: _Sums, wanted: list[np.ndarray]) -> bool:
-        """Each element in turn. Gives whether there was enough for all."""
+    def fire(self, accumulator: _Accumulator, wanted: list[np.ndarray]) -> bool:
+        """Fire each element in turn, as often as is wanted and possible. Returns whether every firing was possible."""
         was_enough = True
         for name, counts in zip(self.run.model.transitions, wanted, strict=True):
             for number in np.flatnonzero(counts).tolist():
-                if next(self.run.transitions_so_far) > _MOST_TRANSITIONS:
+                if next(self.run.transitions_so_far) > _MAX_TRANSITIONS:
                     raise Unsolved
-                changes = _changes(self.run, self.t, name, counts.shape, sums.state, number)
-                times = min(counts.flat[number], _most(sums.state, changes))
+                changes = _element_changes(self.run, self.t, name, counts.shape, accumulator.state, number)
+                times = min(counts.flat[number], _max_firings(accumulator.state, changes))
                 was_enough &= times == counts.flat[number]
-                sums.add(changes, times)
+                accumulator.add(changes, times)
         return was_enough
 
-    def take(self, sums: _Sums) -> _Sums:
+    def take(self, accumulator: _Accumulator) -> _Accumulator:
+        """Take the leap, and return the accumulator with its changes.
+
+        If a variable runs out in a long leap, the firings are interleaved in rounds, so that the first transitions do
+        not take all of it.
+        """
         rates = self.rates()
         wanted, phases = self.draw(rates)
-        in_turn = copy.copy(sums)
-        if self.fire(in_turn, wanted) or not self.is_long(rates):
-            return in_turn
-        shares = np.arange(_ROUNDS + 1) / _ROUNDS
-        so_far = [
-            np.floor(np.multiply.outer(shares, counts) + np.floor(phase * _ROUNDS) / _ROUNDS)
+        sequential = copy.copy(accumulator)
+        if self.fire(sequential, wanted) or not self.is_long(rates):
+            return sequential
+        fractions = np.arange(_ROUNDS + 1) / _ROUNDS
+        cumulative_firings = [
+            np.floor(np.multiply.outer(fractions, counts) + np.floor(phase * _ROUNDS) / _ROUNDS)
             for counts, phase in zip(wanted, phases, strict=True)
         ]
-        for in_a_round in zip(*(np.diff(own, axis=0) for own in so_far), strict=True):
-            self.fire(sums, list(in_a_round))
-        return sums
+        for round_firings in zip(*(np.diff(cumulative, axis=0) for cumulative in cumulative_firings), strict=True):
+            self.fire(accumulator, list(round_firings))
+        return accumulator
 
 
-def leap(run: PlainRun, state: State, t: int) -> State:
+def leap_step(run: PlainRun, state: State, t: int) -> State:
+    """Simulate step t by tau-leaping, and return the state at its end."""
     state = run.at_rest(state | _rounded_counts(run, t, state))
-    sums = _Sums(run, state, can_run_out=list(state))
+    accumulator = _Accumulator(run, state, can_run_out=list(state))
     for number in range(run.model.solver["substeps"]):
-        sums = _Leap(run, t, number, sums.state).take(sums)
-    return sums.state
+        accumulator = _Leap(run, t, number, accumulator.state).take(accumulator)
+    return accumulator.state

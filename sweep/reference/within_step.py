@@ -1,4 +1,4 @@
-"""The states that a run is in between two steps."""
+"""The path of a run between two steps, and the search for an event along it."""
 
 import itertools
 from collections.abc import Callable
@@ -9,47 +9,51 @@ import numpy as np
 
 from sweep.kernels.model import State
 
-_HALVINGS = 40
+_BISECTIONS = 40
 
 Condition = Callable[[State], bool]
 
 
-class Visit(NamedTuple):
-    elapsed: float  # since the last step
+class TimedState(NamedTuple):
+    """A state that a run passes through between two steps, with its time."""
+
+    elapsed: float  # the time since the last step
     state: State
 
 
 @dataclass(frozen=True)
-class Visits:
-    """After each of some transitions."""
+class JumpPath:
+    """The states after each of the exact transitions in a step, in order."""
 
-    visits: list[Visit]
+    visits: list[TimedState]
 
-    def first(self, holds: Condition) -> Visit | None:
-        return next((visit for visit in self.visits if holds(visit.state)), None)
+    def first(self, condition: Condition) -> TimedState | None:
+        """Return the first state in which `condition` holds, or None."""
+        return next((visit for visit in self.visits if condition(visit.state)), None)
 
 
 @dataclass(frozen=True)
-class Curve:
-    """The solution of differential equations, by the time since the last step."""
+class ContinuousPath:
+    """The solution of differential equations within a step, as a function of the time since the last step."""
 
     at: Callable[[float], State]
-    length: float
-    looks: int
+    length: float  # the duration of the path
+    samples: int  # the number of intervals in which `first` samples the path
 
-    def first(self, holds: Condition) -> Visit | None:
-        """By looking at many times, and then bisecting."""
-        times = np.linspace(0, self.length, self.looks + 1)
+    def first(self, condition: Condition) -> TimedState | None:
+        """Return the first state in which `condition` holds, or None, by sampling a grid of times and bisecting."""
+        times = np.linspace(0, self.length, self.samples + 1)
         for before, time in itertools.pairwise(times):
-            if holds(self.at(time)):
-                return self._between(before, time, holds)
+            if condition(self.at(time)):
+                return self._bisect(before, time, condition)
         return None
 
-    def _between(self, before: float, after: float, holds: Condition) -> Visit:
-        for _ in range(_HALVINGS):
+    def _bisect(self, before: float, after: float, condition: Condition) -> TimedState:
+        """Locate the time at which `condition` becomes true, given that it holds at `after`."""
+        for _ in range(_BISECTIONS):
             middle = (before + after) / 2
-            if holds(self.at(middle)):
+            if condition(self.at(middle)):
                 after = middle
             else:
                 before = middle
-        return Visit(after, self.at(after))
+        return TimedState(after, self.at(after))

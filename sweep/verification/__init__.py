@@ -1,1 +1,1 @@
-"""`verify` and `python -m sweep check`: holding the engine's kernels to the plain path."""
+"""`verify` and `python -m sweep check`: comparing the engine with the reference implementation and finer settings."""

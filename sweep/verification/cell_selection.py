@@ -1,6 +1,7 @@
 """Choosing a few cells of a sweep to check."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -8,30 +9,32 @@ from sweep.engine.kernel import Structure
 from sweep.engine.plan import Plan
 from sweep.request.checked import Request
 
-_CANDIDATES = 4096  # cells, among which the structures are looked for
-_MOST_NAMED = 6  # parameters, in a message
+_CANDIDATES = 4096  # cells that are searched for distinct structures
+_MAX_NAMED = 6  # parameters that a message names
+
+Item = TypeVar("Item")
 
 
-def evenly_spaced(items: Any, most: int) -> list[Any]:
-    """Up to `most` of the items, with the first and the last."""
-    places = np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))
-    return [items[place] for place in places]
+def evenly_spaced(items: Sequence[Item] | np.ndarray, max_items: int) -> list[Item]:
+    """Return up to `max_items` evenly spaced items, from the first to the last."""
+    indices = np.unique(np.linspace(0, len(items) - 1, max_items).round().astype(int))
+    return [items[index] for index in indices]
 
 
-def cells_by_structure(plan: Plan, most_structures: int, most_cells: int) -> dict[Structure, list[int]]:
-    """A few cells for each of a few structures, spread over the design."""
+def cells_by_structure(plan: Plan, max_structures: int, max_cells: int) -> dict[Structure, list[int]]:
+    """Choose a few cells for each of a few combinations of structural parameters, spread over the design."""
     cells = np.array(evenly_spaced(range(plan.request.design.cells), _CANDIDATES))
-    structures = evenly_spaced(list(plan.by_structure(cells).items()), most_structures)
-    return {structure: evenly_spaced(cells[is_own], most_cells) for structure, is_own in structures}
+    structures = evenly_spaced(list(plan.by_structure(cells).items()), max_structures)
+    return {structure: evenly_spaced(cells[has_structure], max_cells) for structure, has_structure in structures}
 
 
-def values_of_cell(request: Request, cell: int, trial: np.ndarray) -> dict[str, Any]:
-    """The parameters that a cell sets, with those that a threshold or a fit tries there."""
+def cell_parameters(request: Request, cell: int, trial: np.ndarray) -> dict[str, Any]:
+    """Return the parameters that a cell sets, with the `trial` values of those that a threshold or a fit varies."""
     values = {name: column[0] for name, column in request.design.values(np.array([cell])).items()}
     values |= dict(zip(request.searched, np.resize(trial, len(request.searched)), strict=True))
     return {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
 
 
-def as_assignments(values: dict[str, Any]) -> list[str]:
-    """The first few values, each as "r=0.5"."""
-    return [f"{name}={value}" for name, value in list(values.items())[:_MOST_NAMED]]
+def format_assignments(values: dict[str, Any]) -> list[str]:
+    """Format the first few values for a message, each as "r=0.5"."""
+    return [f"{name}={value}" for name, value in list(values.items())[:_MAX_NAMED]]

@@ -1,4 +1,4 @@
-"""What is compared for a partition: the kernel's values and the reference implementation's."""
+"""The values that are compared for a partition, from the kernel and from the reference implementation."""
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,20 @@ from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.reducers import Moment
 from sweep.kernels.runtime.system import System, Watch
 from sweep.reference import partition
-from sweep.reference.rounding import limits
+from sweep.reference.rounding import float_info
 from sweep.reference.run import PlainRun
 
 from .growth import Comparison
 
-PARTITION_STEPS = 16  # a longer one is checked in a short form, since every scenario takes every step
+PARTITION_STEPS = 16  # a longer partition is checked over this many steps, since every scenario takes every step
 _ULPS = 64
 
 
-def of_a_partition(observer: Partition, system: System, state: State, results: State) -> Comparison:
-    """Each species' rate in the run as it came, and in three scenarios: the first, the second and a shuffled one."""
+def rates_comparison(observer: Partition, system: System, state: State, results: State) -> Comparison:
+    """Return the values that test each species' growth rate in the unaltered run and in up to three scenarios.
+
+    The scenarios are the first, the second and the last, which is a shuffled one.
+    """
     last = len(results["rates"]) - 1
     scenarios = sorted({0, min(1, last), last})
     now = Moment(system, jax.tree.map(jnp.asarray, state), 0, Watch())
@@ -28,11 +31,11 @@ def of_a_partition(observer: Partition, system: System, state: State, results: S
     labels = ["invasion in some scenarios"]
     labels += [f"the growth of {' + '.join(stages)} in some scenarios" for stages in observer.residents]
 
-    def plainly(run: PlainRun) -> State:
+    def reference_values(run: PlainRun) -> State:
         rates = np.array(partition.partition_rates(observer, run, start.residents, start.direction, density, scenarios))
-        blurred = run.rounding.blur(rates, _ULPS * float(limits().eps) * (1 + abs(rates)))
-        return dict(zip(labels, blurred, strict=True))
+        perturbed = run.rounding.perturb(rates, _ULPS * float(float_info().eps) * (1 + abs(rates)))
+        return dict(zip(labels, perturbed, strict=True))
 
     kernel = [np.array([results["value"], *results["rates"][scenarios]])]
     kernel += [rates[[-1, *scenarios]] for rates in results.get("resident_rates", ())]
-    return dict(zip(labels, kernel, strict=True)), plainly
+    return dict(zip(labels, kernel, strict=True)), reference_values

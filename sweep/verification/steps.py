@@ -1,7 +1,8 @@
-"""Checking runs of a kernel, step by step.
+"""Checking a kernel's runs against the reference implementation, step by step.
 
-A chaotic run soon parts from any other computation of it. So the plain path does not run freely: it takes each step
-from the kernel's own state a step before. The kernel gives that state when it is asked to end there.
+A chaotic run soon diverges from any other computation of it. So the reference implementation does not run freely: it
+takes each step from the kernel's own state at the previous step. The kernel gives that state when it is asked to end
+there.
 """
 
 from collections.abc import Callable
@@ -25,21 +26,21 @@ from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import is_finite
 from sweep.reference import equilibria, observers, stepping
-from sweep.reference.observers import History, Seen
-from sweep.reference.rounding import Rounding, limits
+from sweep.reference.observers import History, Snapshot
+from sweep.reference.rounding import Rounding, float_info
 from sweep.reference.run import PlainRun
-from sweep.reference.stepping import Stepped
-from sweep.reference.within_step import Curve, Visits
+from sweep.reference.stepping import StepResult
+from sweep.reference.within_step import ContinuousPath, JumpPath
 
 from . import growth, partition
 from .agreement import first_difference
 
 _ULPS_IN_A_GROWTH = 16
-_MOST_EQUILIBRIA = 3
+_MAX_EQUILIBRIA = 3
 
 
-def first_step_seen(observer: Reducer) -> int | None:
-    """From which on an observer's result depends on the steps. None if it looks only at the last."""
+def first_observed_step(observer: Reducer) -> int | None:
+    """Return the first step on which an observer's result depends, or None if it depends only on the last."""
     return 0 if isinstance(observer, TimeTo) else getattr(observer, "since", None)
 
 
@@ -49,27 +50,30 @@ def _has_failed(carry: Carry) -> bool:
 
 @dataclass(frozen=True)
 class RunCheck:
-    """Of one run. Each method raises `Mismatch` if the kernel and the plain path differ."""
+    """The checks of one run. Each raises `Mismatch` if the kernel and the reference implementation differ."""
 
     run: PlainRun
     kernel: Kernel
     label: str  # which run it is, in words
-    checked: list[Reducer | Recorder] = field(default_factory=list)  # those whose results have been compared
-    skipped: list[Reducer] = field(default_factory=list)  # those that had no finite values to take some step from
-    _steps: dict[int, Stepped] = field(default_factory=dict)  # as the plain path took them, with no errors put in
+    checked: list[Reducer | Recorder] = field(default_factory=list)  # observers whose results have been compared
+    skipped: list[Reducer] = field(default_factory=list)  # observers whose memory was not finite before some step
+    _steps: dict[int, StepResult] = field(default_factory=dict)  # the reference's steps, without rounding errors
 
-    def _compare(self, where: str, kernel: State, plain: Callable[[PlainRun], State]) -> None:
+    def _compare(self, where: str, kernel: State, reference: Callable[[PlainRun], State]) -> None:
+        """Raise `Mismatch` unless the `kernel` values agree with those that `reference` computes from the run."""
+
         def with_rounding(rounding: Rounding) -> State:
-            return plain(self.run if rounding.is_exact else replace(self.run, rounding=rounding))
+            return reference(self.run if rounding.is_exact else replace(self.run, rounding=rounding))
 
         if difference := first_difference(self.run.model, kernel, with_rounding):
             raise difference.as_error(f"{where} of {self.label}")
 
-    def _step(self, run: PlainRun, before: Carry, t: int) -> Stepped:
+    def _reference_step(self, run: PlainRun, before: Carry, t: int) -> StepResult:
+        """Take step t in the reference implementation, from the kernel's carry `before` it."""
         if before.stopped:
-            return Stepped(run.at_rest(before.state))
+            return StepResult(run.at_rest(before.state))
         if not self.kernel.program.moves_the_state:
-            return Stepped(before.state)
+            return StepResult(before.state)
         past = self._steps[t - 1].past if t - 1 in self._steps else ()
         if not run.rounding.is_exact:
             return stepping.step(run, before.state, t, past)
@@ -77,47 +81,50 @@ class RunCheck:
             self._steps[t] = stepping.step(run, before.state, t, past)
         return self._steps[t]
 
-    def _way(self, before: Carry, t: int, run: PlainRun) -> Visits | Curve | None:
-        return self._step(run, before, t).between
+    def _reference_path(self, before: Carry, t: int, run: PlainRun) -> JumpPath | ContinuousPath | None:
+        """Return the reference implementation's path within step t."""
+        return self._reference_step(run, before, t).path
 
-    def step(self, before: Carry | None, after: Carry, t: int) -> None:
-        """Step t, or the start if there is no step `before`."""
-        if after.status >= CAUSE:  # the engine has named a fault, such as a bad index, that a plain run cannot see
+    def check_step(self, before: Carry | None, after: Carry, t: int) -> None:
+        """Check the state, status, stop and tangents after step t, or at the start if `before` is None."""
+        if after.status >= CAUSE:  # a fault, such as a bad index, that the reference implementation cannot detect
             return
         if self.kernel.program.ends_at_its_events and before is not None and after.status != Status.unfinished:
-            return  # it may have been left part of the way. `results` checks the events.
+            return  # the run may have ended within the step. `check_results` checks its events.
         where = f"at step {t}"
         was_stopped = before is not None and bool(before.stopped)
 
-        def taken(run: PlainRun) -> Stepped:
-            return Stepped(run.start()) if before is None else self._step(run, before, t)
+        def reference_step(run: PlainRun) -> StepResult:
+            return StepResult(run.start()) if before is None else self._reference_step(run, before, t)
 
         def stops(run: PlainRun) -> State:
-            on_the_way = self.kernel.program.dynamics.finds_events and taken(run).has_stopped
-            return {"stop": was_stopped or on_the_way or run.stops(after.state, t)}
+            within_step = self.kernel.program.dynamics.finds_events and reference_step(run).has_stopped
+            return {"stop": was_stopped or within_step or run.stops(after.state, t)}
 
-        self._compare(where, after.state, lambda run: taken(run).state)
+        self._compare(where, after.state, lambda run: reference_step(run).state)
         if not was_stopped:
             self._compare(where, {"failed": _has_failed(after)}, lambda run: {"failed": run.has_failed(after.state, t)})
         if _has_failed(after):
             return
         self._compare(where, {"stop": after.stopped}, stops)
-        for place, observer in enumerate(self.kernel.program.reducers):
+        for index, observer in enumerate(self.kernel.program.reducers):
             if before is not None and isinstance(observer, Disturbance):
-                self._disturbance(observer, before, after, place, t)
+                self._check_perturbation(observer, before, after, index, t)
             if before is not None and isinstance(observer, VaryingGrowth):
-                self._growth(observer, before, after, place, t)
+                self._check_growth(observer, before, after, index, t)
 
-    def _growth(self, observer: VaryingGrowth, before: Carry, after: Carry, place: int, t: int) -> None:
-        old, new = before.memories[place], after.memories[place]
+    def _check_growth(self, observer: VaryingGrowth, before: Carry, after: Carry, index: int, t: int) -> None:
+        """Check step t of the observer `growth`, which is at `index` among the reducers."""
+        old, new = before.memories[index], after.memories[index]
         if not is_finite((old.residents, old.structure, old.total)):
             self.skipped.append(observer)
             return
-        self._compare(f"at step {t}, in `growth`,", *growth.of_a_step(observer, before.state, old, new, t))
+        self._compare(f"at step {t}, in `growth`,", *growth.step_comparison(observer, before.state, old, new, t))
         self.checked.append(observer)
 
-    def _disturbance(self, observer: Disturbance, before: Carry, after: Carry, place: int, t: int) -> None:
-        old, new = before.memories[place], after.memories[place]
+    def _check_perturbation(self, observer: Disturbance, before: Carry, after: Carry, index: int, t: int) -> None:
+        """Check step t of `lyapunov` or `invasion`, which is at `index` among the reducers."""
+        old, new = before.memories[index], after.memories[index]
         has_ended = after.stopped if self.kernel.program.dynamics.finds_events else before.stopped
         if has_ended and not observer.follows_a_copy:
             self._compare(f"at step {t}", {"steps counted": new.steps}, lambda run: {"steps counted": old.steps})
@@ -125,109 +132,128 @@ class RunCheck:
         if not is_finite((old.residents, old.direction, old.total)):
             self.skipped.append(observer)
             return
-        counts = t > observer.since
+        is_counted = t > observer.since
         density = 0.0 if old.density is None else float(old.density)
-        error = _ULPS_IN_A_GROWTH * limits().eps
+        error = _ULPS_IN_A_GROWTH * float_info().eps
 
-        def plainly(run: PlainRun) -> State:
+        def reference_values(run: PlainRun) -> State:
             base = old.residents if observer.follows_a_copy else before.state
-            # Units change only before growth counts, where any will do.
+            # The engine changes units only before growth is counted, when any units will do.
             change = old.direction if old.units is None else jax.tree.map(np.multiply, old.direction, old.units)
-            residents, grown = observers.disturb(observer, run, base, change, t, density)
+            residents, grown = observers.step_perturbation(observer, run, base, change, t, density)
             if old.units is not None:
                 grown = jax.tree.map(np.divide, grown, old.units)
             length = np.sqrt(sum(np.sum(np.square(leaf, dtype=float)) for leaf in jax.tree.leaves(grown)))
-            log_growth = np.log(length) if counts and length != 0 else 0
+            log_growth = np.log(length) if is_counted and length != 0 else 0
             return {
                 "residents": residents,
-                "disturbance": jax.tree.map(lambda leaf: run.rounding.blur(leaf / (length or 1), error), grown),
-                "log growth so far": run.rounding.blur(old.total[0] + log_growth, error * (1 + abs(old.total[0]))),
-                "steps counted": old.steps + counts,
-                "has vanished": old.vanished or (counts and length == 0),
+                "direction of the perturbation": jax.tree.map(
+                    lambda leaf: run.rounding.perturb(leaf / (length or 1), error), grown
+                ),
+                "log growth so far": run.rounding.perturb(old.total[0] + log_growth, error * (1 + abs(old.total[0]))),
+                "steps counted": old.steps + is_counted,
+                "has vanished": old.vanished or (is_counted and length == 0),
             }
 
         kernel = {"log growth so far": new.total[0], "steps counted": new.steps, "has vanished": new.vanished}
         kernel["residents"] = new.residents
-        if counts and not new.vanished:  # otherwise it may have begun again, in a direction of the engine's choosing
-            kernel["disturbance"] = new.direction
-        self._compare(f"at step {t}, in `{observer.label}`,", kernel, plainly)
+        if is_counted and not new.vanished:  # otherwise the engine may have restarted the tangent in a new direction
+            kernel["direction of the perturbation"] = new.direction
+        self._compare(f"at step {t}, in `{observer.label}`,", kernel, reference_values)
         self.checked.append(observer)
 
-    def results(self, carries: dict[int, Carry], ended: Batch, steps: range) -> None:
-        """The observers' results if the run `ended` with these steps, for all that see no earlier one.
+    def check_results(self, carries: dict[int, Carry], ended: Batch, steps: range) -> None:
+        """Check the results of a run that `ended` after `steps`, for each observer that needs no earlier step.
 
-        `carries` end early if the run was retired. Its state is then held, or of no more account.
+        `carries` holds the kernel's carry by step, and ends early if the run was retired. The run's state is then
+        constant, or no longer matters.
         """
         last = carries[max(carries)]
         if _has_failed(last) or (ended.status >= CAUSE and status_of(ended.status) != Status.ok):
             return
         where = f"after {steps[-1]} steps"
         self._compare(where, {"status": status_of(ended.status)}, lambda run: {"status": Status.ok})
-        history = [Seen(t, carries.get(t, last).state, bool(carries.get(t, last).stopped)) for t in steps]
+        history = [Snapshot(t, carries.get(t, last).state, bool(carries.get(t, last).stopped)) for t in steps]
         program = self.kernel.program
         if program.dynamics.finds_events:
-            stepped = [seen for seen in history if seen.t in carries and seen.t - 1 in carries]
-            ways = {seen.t: seen._replace(way=partial(self._way, carries[seen.t - 1], seen.t)) for seen in stepped}
-            history = [ways.get(seen.t, seen) for seen in history]
+            stepped = [snapshot for snapshot in history if snapshot.t in carries and snapshot.t - 1 in carries]
+            with_paths = {
+                snapshot.t: snapshot._replace(path=partial(self._reference_path, carries[snapshot.t - 1], snapshot.t))
+                for snapshot in stepped
+            }
+            history = [with_paths.get(snapshot.t, snapshot) for snapshot in history]
         for observer, memory, results in zip(program.reducers, last.memories, ended.results, strict=True):
-            first = first_step_seen(observer)
+            first = first_observed_step(observer)
             if not observer.needs_steps:
                 if steps.start == 0:
-                    self._of_its_own_loops(observer, carries[0].state, results)
+                    self._check_standalone_observer(observer, carries[0].state, results)
             elif isinstance(observer, VaryingGrowth):
                 continue  # each of its steps has been checked
-            elif (first is None or first in steps) and (isinstance(observer, Disturbance) or observers.knows(observer)):
-                self._reduced(observer, memory, results, history)
+            elif (first is None or first in steps) and (
+                isinstance(observer, Disturbance) or observers.is_supported(observer)
+            ):
+                self._check_reducer(observer, memory, results, history)
         for recorder, records in zip(program.recorders, ended.records, strict=True):
-            for seen in history:
-                if seen.t in recorder.times:
-                    self._recorded(recorder, records, seen)
+            for snapshot in history:
+                if snapshot.t in recorder.times:
+                    self._check_record(recorder, records, snapshot)
 
-    def _of_its_own_loops(self, observer: Reducer, start: State, results: State) -> None:
+    def _check_standalone_observer(self, observer: Reducer, start: State, results: State) -> None:
+        """Check an observer that does not follow the run's steps: `equilibria`, steady `growth` or a partition."""
         if isinstance(observer, Equilibria):
-            self._equilibria(observer, results)
+            self._check_equilibria(observer, results)
         elif isinstance(observer, SteadyGrowth) and np.isfinite(results["rate"]) and not results["has_negatives"]:
-            self._compare("in `growth`", *growth.of_steady_growth(observer, start, results))
+            self._compare("in `growth`", *growth.steady_comparison(observer, start, results))
         elif isinstance(observer, Partition) and observer.scenarios.steps <= partition.PARTITION_STEPS:
             system = System(self.kernel.program.traced, {})
-            self._compare("in the partition", *partition.of_a_partition(observer, system, start, results))
+            self._compare("in the partition", *partition.rates_comparison(observer, system, start, results))
         else:
             return
         self.checked.append(observer)
 
-    def _equilibria(self, observer: Equilibria, results: State) -> None:
-        """That a few of those found are at rest, and have the right Jacobians. One that was missed does not show."""
+    def _check_equilibria(self, observer: Equilibria, results: State) -> None:
+        """Check that a few of the points found are equilibria, with the right Jacobians.
+
+        An equilibrium that the search missed is not detected.
+        """
         model = self.run.model
         if results["changes_with_time"] and results["is_a_flow"]:
             return
-        for number in np.flatnonzero(results["are_smooth"][: min(results["count"], _MOST_EQUILIBRIA)]).tolist():
+        for number in np.flatnonzero(results["are_smooth"][: min(results["count"], _MAX_EQUILIBRIA)]).tolist():
             point = {name: values[number] for name, values in points_of(observer, results).items()}
             jacobian = results["jacobians"][number].astype(float)
             over_a_step = expm(jacobian * model.dt) if results["is_a_flow"] else jacobian
             kernel = {"equilibrium": np.concatenate([np.ravel(x) for x in point.values()]), "derivative": over_a_step}
 
-            def plainly(run: PlainRun, point: State = point, number: int = number) -> State:
-                after, derivative = equilibria.step_from(run, point, results["scales"][number], observer.steps)
+            def reference_values(run: PlainRun, point: State = point, number: int = number) -> State:
+                after, derivative = equilibria.linearise_step(run, point, results["scales"][number], observer.steps)
                 return {"equilibrium": after, "derivative": derivative}
 
-            self._compare("a step from an equilibrium", kernel, plainly)
+            self._compare("a step from an equilibrium", kernel, reference_values)
 
-    def _reduced(self, observer: Reducer, memory: DisturbanceMemory, results: State, history: History) -> None:
+    def _check_reducer(self, observer: Reducer, memory: DisturbanceMemory, results: State, history: History) -> None:
+        """Check a reducer's final results against the same computed from `history` or, for a tangent, from `memory`."""
         if isinstance(observer, Disturbance):
-            results = {"value": results["value"]}  # the others are for its warnings
+            results = {"value": results["value"]}  # the other results serve only the observer's warnings
 
-        def plainly(run: PlainRun) -> State:
+        def reference_values(run: PlainRun) -> State:
             if isinstance(observer, Disturbance):  # each of its steps has been checked
                 return {"value": -np.inf if memory.vanished else np.divide(memory.total[0], memory.steps)}
             return observers.observe(observer, run, history)
 
-        self._compare(f"after {history[-1].t} steps, in `{observer.label}`,", results, plainly)
+        self._compare(f"after {history[-1].t} steps, in `{observer.label}`,", results, reference_values)
         self.checked.append(observer)
 
-    def _recorded(self, recorder: Recorder, records: State, seen: Seen) -> None:
-        def plainly(run: PlainRun) -> State:
-            return {name: values[0] for name, values in observers.outputs_over(run, [seen], recorder.names).items()}
+    def _check_record(self, recorder: Recorder, records: State, snapshot: Snapshot) -> None:
+        """Check a recorder's row for one step against the outputs of that step's state."""
 
-        row = recorder.times.index(seen.t)
-        self._compare(f"in the record at step {seen.t}", {name: rows[row] for name, rows in records.items()}, plainly)
+        def reference_values(run: PlainRun) -> State:
+            return {
+                name: values[0] for name, values in observers.stack_outputs(run, [snapshot], recorder.names).items()
+            }
+
+        row = recorder.times.index(snapshot.t)
+        self._compare(
+            f"in the record at step {snapshot.t}", {name: rows[row] for name, rows in records.items()}, reference_values
+        )
         self.checked.append(recorder)

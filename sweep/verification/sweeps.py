@@ -6,7 +6,6 @@ import threading
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,59 +23,59 @@ from sweep.kernels.runtime.trees import Tree
 from sweep.reference.filter import log_likelihood
 from sweep.reference.rates import Unsolved
 from sweep.reference.rounding import Rounding
-from sweep.reference.run import PlainRun, key_of
+from sweep.reference.run import CompileCache, PlainRun, run_key
 from sweep.request.checked import Request
 from sweep.request.counts.likelihoods import OBSERVER
 
 from .agreement import first_difference
-from .cell_selection import as_assignments, cells_by_structure, values_of_cell
+from .cell_selection import cell_parameters, cells_by_structure, format_assignments
 from .partition import PARTITION_STEPS
 from .refinement import NotConverged, refine
 from .refinement.results import observer_name
-from .steps import RunCheck, first_step_seen
+from .steps import RunCheck, first_observed_step
 
-_MOST_STRUCTURES = 4
-_FIRST_STEPS = 200  # that are checked in a row
-_FIRST_FLOWS = 24  # the same with `rates`, since SciPy takes far longer over each
-_FIRST_DELAYED = 64  # with `delays`, for which there are no later spells
-_LATER_SPELLS = 4  # spread up to the last step
-_SPELL = 3  # steps in each
-_BUDGET = 2**32  # bytes of state times steps, for each of those two; a few seconds
-_PARTICLES = 16  # in a small filter
+_MAX_STRUCTURES = 4
+_FIRST_STEPS = 200  # consecutive steps that are checked from the start
+_FIRST_CONTINUOUS_STEPS = 24  # the same in continuous time, since SciPy takes far longer over each step
+_FIRST_DELAYED_STEPS = 64  # the same with `delays`, for which no later windows are checked
+_LATER_WINDOWS = 4  # short ranges of steps, spread up to the last step
+_WINDOW_STEPS = 3  # steps in each later window
+_BUDGET = 2**32  # bytes of state × steps, for the first window and again for the later ones: a few seconds
+_PARTICLES = 16  # this and the next two are the size of the small filter that is checked
 _CENSUSES = 12
 _SERIES = 2
 
 
 @dataclass
-class Coverage:
-    """How much was compared, and found to agree."""
+class VerificationReport:
+    """A tally of what was compared and found to agree. Its string is the report that the user sees."""
 
     runs: int = 0
     steps: int = 0
     filters: int = 0
-    unsolved: int = 0  # runs that the plain path gave up on
-    unchecked: list[str] = field(default_factory=list)  # observers whose results the plain path did not work out
+    unsolved: int = 0  # runs that the reference implementation gave up on
+    unchecked: list[str] = field(default_factory=list)  # observers that were compared in no run
     skipped: set[str] = field(default_factory=set)  # observers with steps that could not be compared
-    refinement: str = ""
+    refinement: str = ""  # the summary of the comparison with finer settings
 
     def __str__(self) -> str:
-        said = f"no difference from a plain run, in {self.runs} run(s) and {self.steps:,} steps in all"
+        text = f"no difference from a plain run, in {self.runs} run(s) and {self.steps:,} steps in all"
         if self.filters:
-            said += f", or in {self.filters} filter(s) of up to {_PARTICLES} particles"
+            text += f", or in {self.filters} filter(s) of up to {_PARTICLES} particles"
         if self.unsolved:
-            said += f"; a plain run could not follow {self.unsolved} of the runs to the end"
+            text += f"; a plain run could not follow {self.unsolved} of the runs to the end"
         if self.skipped:
-            said += f"; not compared after its values ceased to be finite: {', '.join(sorted(self.skipped))}"
+            text += f"; not compared after its values ceased to be finite: {', '.join(sorted(self.skipped))}"
         if self.unchecked:
-            said += f"; not compared with a plain run: {', '.join(self.unchecked)}"
-        return f"{said}; {self.refinement}" if self.refinement else said
+            text += f"; not compared with a plain run: {', '.join(self.unchecked)}"
+        return f"{text}; {self.refinement}" if self.refinement else text
 
 
 def _choose_runs(plan: Plan, trial: np.ndarray | None) -> list[tuple[Structure, Stretches]]:
-    """A few runs for each of a few structures, from cells that are spread over the design."""
+    """Choose a few runs for each of a few structures, from cells that are spread over the design."""
     request = plan.request
     chosen = []
-    for structure, cells in cells_by_structure(plan, _MOST_STRUCTURES, SHOWN_RUNS).items():
+    for structure, cells in cells_by_structure(plan, _MAX_STRUCTURES, SHOWN_RUNS).items():
         count = SHOWN_RUNS if request.searched else min(SHOWN_RUNS, len(cells) * (request.replicates or 1))
         replicates = np.linspace(0, (request.replicates or 1) - 1, count).round().astype(int)
         values = plan.kept.trial_values(count) if trial is None else np.tile(trial, (count, 1))
@@ -84,85 +83,98 @@ def _choose_runs(plan: Plan, trial: np.ndarray | None) -> list[tuple[Structure, 
     return chosen
 
 
-def _plain_runs(request: Request, runs: Stretches, compiled: dict[Any, Any]) -> list[tuple[PlainRun, str]]:
-    """The same runs in the reference implementation, each with a description."""
-    found = []
+def _reference_runs(request: Request, runs: Stretches, compiled: CompileCache) -> list[tuple[PlainRun, str]]:
+    """Build the reference run for each of the engine's `runs`, with a description for messages."""
+    references = []
     for cell, replicate, _, trial in zip(*runs, strict=True):
-        own = values_of_cell(request, cell, trial)
-        label = ", ".join([*as_assignments(own), f"replicate {replicate}"])
-        own = {name: request.tables[name][value] if name in request.tables else value for name, value in own.items()}
-        key = key_of(request.seed, int(request.design.streams(np.array([cell]))[0]), int(replicate))
-        found.append((PlainRun(request.model, request.params | own, key, compiled=compiled), f"the run with {label}"))
-    return found
+        values = cell_parameters(request, cell, trial)
+        label = ", ".join([*format_assignments(values), f"replicate {replicate}"])
+        values = {
+            name: request.tables[name][value] if name in request.tables else value for name, value in values.items()
+        }
+        key = run_key(request.seed, int(request.design.streams(np.array([cell]))[0]), int(replicate))
+        references.append(
+            (PlainRun(request.model, request.params | values, key, compiled=compiled), f"the run with {label}")
+        )
+    return references
 
 
-def _spells(plan: Plan, structure: Structure, tile: int) -> list[range]:
-    """The steps to check. To show step t, the kernel takes t steps of a whole tile, so late ones are dear."""
+def _choose_windows(plan: Plan, structure: Structure, tile: int) -> list[range]:
+    """Choose the windows of consecutive steps to check.
+
+    To show step t, the kernel takes t steps of a whole tile, so late steps are costly.
+    """
     kernel = plan.kernels[structure]
     steps = plan.request.steps
     dynamics = kernel.program.dynamics
     affordable = _BUDGET // (tile * max(kernel.state_bytes, 4) * max(dynamics.copies_of_state, dynamics.work))
-    usual = _FIRST_FLOWS if dynamics.is_continuous else _FIRST_STEPS
-    if dynamics.remembers_the_past:  # the plain path knows no past but that of its own steps
-        return [range(min(steps, _FIRST_DELAYED, max(math.isqrt(2 * affordable), 8)) + 1)]
-    first = min(steps, usual, max(math.isqrt(2 * affordable), 8))
-    last = min(steps, affordable // (_LATER_SPELLS * _SPELL))
-    starts = set(np.linspace(first, last - _SPELL, _LATER_SPELLS + 1)[1:].astype(int).tolist())
-    starts |= {first_step_seen(observer) or 0 for observer in kernel.program.reducers}
-    later = [range(start, min(start + _SPELL, steps) + 1) for start in sorted(starts) if first < start <= last]
+    max_first_steps = _FIRST_CONTINUOUS_STEPS if dynamics.is_continuous else _FIRST_STEPS
+    if dynamics.remembers_the_past:  # the reference implementation has no past but that of its own steps
+        return [range(min(steps, _FIRST_DELAYED_STEPS, max(math.isqrt(2 * affordable), 8)) + 1)]
+    first = min(steps, max_first_steps, max(math.isqrt(2 * affordable), 8))
+    last = min(steps, affordable // (_LATER_WINDOWS * _WINDOW_STEPS))
+    starts = set(np.linspace(first, last - _WINDOW_STEPS, _LATER_WINDOWS + 1)[1:].astype(int).tolist())
+    starts |= {first_observed_step(observer) or 0 for observer in kernel.program.reducers}
+    later = [range(start, min(start + _WINDOW_STEPS, steps) + 1) for start in sorted(starts) if first < start <= last]
     return [range(first + 1), *later]
 
 
-def _of_run(tree: Tree, run: int) -> Tree:
+def _select_run(tree: Tree, run: int) -> Tree:
+    """Select one run from a pytree whose arrays have the runs along the first axis."""
     return jax.tree.map(lambda array: array[run], tree)
 
 
-def _check_spell(check: RunCheck, carries: dict[int, Carry], ended: Tree, coverage: Coverage) -> None:
-    spell = range(min(carries), max(carries) + 1)
-    if spell.start == 0:
-        check.step(None, carries[0], 0)
-    elif carries[spell.start].status != Status.unfinished:
+def _check_window(check: RunCheck, carries: dict[int, Carry], ended: Tree, report: VerificationReport) -> None:
+    """Check each step of one window of a run, and then the results of the run that `ended` with that window."""
+    window = range(min(carries), max(carries) + 1)
+    if window.start == 0:
+        check.check_step(None, carries[0], 0)
+    elif carries[window.start].status != Status.unfinished:
         return
-    reached = spell.start
-    while reached + 1 in spell and carries[reached].status == Status.unfinished:
+    reached = window.start
+    while reached + 1 in window and carries[reached].status == Status.unfinished:
         reached += 1
-        check.step(carries[reached - 1], carries[reached], reached)
-        coverage.steps += 1
-    check.results({t: carries[t] for t in spell if t <= reached}, ended, spell)
+        check.check_step(carries[reached - 1], carries[reached], reached)
+        report.steps += 1
+    check.check_results({t: carries[t] for t in window if t <= reached}, ended, window)
 
 
-def _check_steps(plan: Plan, device: jax.Device, trial: np.ndarray | None, coverage: Coverage) -> list[str]:
-    """Returns the names of the observers that were compared in no run."""
+def _check_steps(plan: Plan, device: jax.Device, trial: np.ndarray | None, report: VerificationReport) -> list[str]:
+    """Check a few runs step by step, adding to `report`. Returns the names of observers that no run compared."""
     worker = Worker(plan, device, threading.Event())
-    compiled: dict[Any, Any] = {}
+    compiled: CompileCache = {}
     checked = []
     skipped = []
     for structure, runs in _choose_runs(plan, trial):
         tile = worker.sizes[structure].tile
         runs = runs.where(slice(tile))
         checks = [
-            RunCheck(run, plan.kernels[structure], label) for run, label in _plain_runs(plan.request, runs, compiled)
+            RunCheck(run, plan.kernels[structure], label)
+            for run, label in _reference_runs(plan.request, runs, compiled)
         ]
         unsolved = set()
-        for spell in _spells(plan, structure, tile):
-            shown = worker.show(structure, runs, spell)
-            ended = jax.tree.map(np.array, worker.to_the_end(structure, runs, spell[-1]))
+        for window in _choose_windows(plan, structure, tile):
+            shown = worker.show(structure, runs, window)
+            ended = jax.tree.map(np.array, worker.to_the_end(structure, runs, window[-1]))
             for number, check in enumerate(checks):
                 try:
-                    _check_spell(check, _of_run(shown, number), _of_run(ended, number), coverage)
+                    _check_window(check, _select_run(shown, number), _select_run(ended, number), report)
                 except Unsolved:
                     unsolved.add(number)
-        coverage.runs += len(checks)
-        coverage.unsolved += len(unsolved)
+        report.runs += len(checks)
+        report.unsolved += len(unsolved)
         checked += [observer for check in checks for observer in check.checked]
         skipped += [observer for check in checks for observer in check.skipped]
     observers = list(zip(plan.request.observe, plan.readout.observers, strict=True))
-    coverage.skipped |= {observer_name(given) for given, observer in observers if observer.device in skipped}
-    return [observer_name(given) for given, observer in observers if observer.device not in checked]
+    report.skipped |= {observer_name(spec) for spec, observer in observers if observer.device in skipped}
+    return [observer_name(spec) for spec, observer in observers if observer.device not in checked]
 
 
-def _with_a_small_filter(request: Request) -> Request:
-    """A plain filter is slow. And among many particles, rounding is sure to tip some resampling."""
+def _shrink_filter(request: Request) -> Request:
+    """Return the request with its filter cut to a few particles, censuses and series.
+
+    The reference filter is slow. And among many particles, rounding is sure to change some resampling.
+    """
     filtering = request.filtering
     assert filtering
     counts = filtering.counts
@@ -177,43 +189,48 @@ def _with_a_small_filter(request: Request) -> Request:
     return replace(request, filtering=filtering, observe=[{OBSERVER: options}], steps=0, quantiles=None, target=None)
 
 
-def _plain_filter(run: PlainRun, request: Request, rounding: Rounding) -> dict[str, float]:
+def _reference_filter(run: PlainRun, request: Request, rounding: Rounding) -> dict[str, float]:
+    """Return the reference filter's log-likelihood in one rounding trial, keyed by the observer's name."""
     assert request.filtering
     return {OBSERVER: log_likelihood(replace(run, rounding=rounding), request.filtering)}
 
 
-def _check_filters(request: Request, device: jax.Device, trial: np.ndarray | None, coverage: Coverage) -> None:
-    plan = trace_plan(_with_a_small_filter(request))
+def _check_filters(request: Request, device: jax.Device, trial: np.ndarray | None, report: VerificationReport) -> None:
+    """Compare the log-likelihoods of a few small filters with the reference filter's, adding to `report`."""
+    plan = trace_plan(_shrink_filter(request))
     worker = Worker(plan, device, threading.Event())
-    compiled: dict[Any, Any] = {}
+    compiled: CompileCache = {}
     for structure, runs in _choose_runs(plan, trial):
         runs = runs.where(slice(2))
         ended = worker.to_the_end(structure, runs, 0)
-        for number, (run, label) in enumerate(_plain_runs(plan.request, runs, compiled)):
+        for number, (run, label) in enumerate(_reference_runs(plan.request, runs, compiled)):
             if status_of(ended.status[number]) != Status.ok:
                 continue
             kernel = {OBSERVER: ended.results[0]["value"][number]}
             with contextlib.suppress(Unsolved):
-                if difference := first_difference(request.model, kernel, partial(_plain_filter, run, plan.request)):
+                if difference := first_difference(request.model, kernel, partial(_reference_filter, run, plan.request)):
                     raise difference.as_error(f"in a small filter of {label}")
-                coverage.filters += 1
+                report.filters += 1
 
 
-def _without_its_filter(request: Request) -> Plan:
-    """The model by itself, over the steps of the data."""
+def _plan_without_filter(request: Request) -> Plan:
+    """Plan the model without its filter: with its other observers, or else with `final` over the steps of the data."""
     assert request.filtering
-    others = [given for given in request.observe if not (isinstance(given, dict) and OBSERVER in given)]
+    others = [spec for spec in request.observe if not (isinstance(spec, dict) and OBSERVER in spec)]
     steps = request.steps if others else request.filtering.counts.steps
-    alone = replace(request, filtering=None, observe=others or ["final"], steps=steps, quantiles=None, target=None)
-    return trace_plan(alone)
+    unfiltered = replace(request, filtering=None, observe=others or ["final"], steps=steps, quantiles=None, target=None)
+    return trace_plan(unfiltered)
 
 
-def _short_partitions(plan: Plan) -> Plan | None:
-    """Any partitions by themselves, over few enough steps for the plain path."""
+def _plan_short_partitions(plan: Plan) -> Plan | None:
+    """Plan the request's partitions alone, over few enough steps for the reference implementation.
+
+    Returns None if there are none, or if the request is already that short.
+    """
     request = plan.request
     partitions = [
-        {"invasion": given["invasion"] | {"start": PARTITION_STEPS // 4}}
-        for given, observer in zip(request.observe, plan.readout.observers, strict=True)
+        {"invasion": spec["invasion"] | {"start": PARTITION_STEPS // 4}}
+        for spec, observer in zip(request.observe, plan.readout.observers, strict=True)
         if isinstance(observer.device, Partition)
     ]
     if not partitions or request.steps <= PARTITION_STEPS:
@@ -221,33 +238,34 @@ def _short_partitions(plan: Plan) -> Plan | None:
     return trace_plan(replace(request, observe=partitions, steps=PARTITION_STEPS, derivatives=None, filtering=None))
 
 
-def compare_with_plain_runs(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> Coverage:
-    """Raise `Mismatch` if some of a plan's runs are not those of the plain path."""
-    coverage = Coverage()
+def compare_with_plain_runs(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> VerificationReport:
+    """Compare a few of a plan's runs with the reference implementation, and raise `Mismatch` if they differ."""
+    report = VerificationReport()
     request = plan.request
     device = devices.threads[0]
     with precision_scope(request), on_the_cpu():
-        unchecked = _check_steps(_without_its_filter(request) if request.filtering else plan, device, trial, coverage)
-        if short := _short_partitions(plan):
+        unchecked = _check_steps(_plan_without_filter(request) if request.filtering else plan, device, trial, report)
+        if short := _plan_short_partitions(plan):
             for _ in short.request.observe:
                 unchecked.remove("invasion")
-            unchecked += _check_steps(short, device, trial, coverage)
+            unchecked += _check_steps(short, device, trial, report)
         if request.filtering:
-            _check_filters(request, device, trial, coverage)
-            unchecked += [] if coverage.filters else [OBSERVER]
-    coverage.unchecked = [*dict.fromkeys(unchecked), *(["derivatives"] if request.derivatives else [])]
-    return coverage
+            _check_filters(request, device, trial, report)
+            unchecked += [] if report.filters else [OBSERVER]
+    report.unchecked = [*dict.fromkeys(unchecked), *(["derivatives"] if request.derivatives else [])]
+    return report
 
 
-def verify(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> Coverage:
-    """Compare a few runs with the plain path, and then with finer settings. A result that those move gets a warning.
+def verify(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> VerificationReport:
+    """Compare a few runs with the reference implementation, and then with finer settings.
 
-    A fit's plan needs `trial` values of its free parameters.
+    A difference from the reference raises `Mismatch`, and a result that finer settings change gives the warning
+    `NotConverged`. A fit's plan needs `trial` values of its free parameters.
     """
-    coverage = compare_with_plain_runs(plan, devices, trial)
+    report = compare_with_plain_runs(plan, devices, trial)
     with on_the_cpu():
-        alone = _without_its_filter(plan.request) if plan.request.filtering else plan
-        refinement = refine(alone, devices.threads[0], trial)
+        unfiltered = _plan_without_filter(plan.request) if plan.request.filtering else plan
+        refinement = refine(unfiltered, devices.threads[0], trial)
     if refinement.warning:
         warnings.warn(refinement.warning, NotConverged, stacklevel=5)  # at the line that called `run`
-    return replace(coverage, refinement=refinement.summary)
+    return replace(report, refinement=refinement.summary)

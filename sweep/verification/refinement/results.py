@@ -1,4 +1,4 @@
-"""The results that are compared, and how far each may move."""
+"""The results that refinement compares, and how much each may change."""
 
 import math
 from collections.abc import Mapping
@@ -14,39 +14,43 @@ from sweep.request.checked import Request
 from sweep.request.observers.context import Observer
 from sweep.store.variables import Column, in_time
 
-TOLERANCE = 1e-3  # of a result: the three digits that a paper reports
-_OF_ELASTICITIES = 1e-2  # Some come from finite differences, which are no more precise.
-_SOONEST = 1e-6  # of dt: the least size that the time of an event is taken to have
-_MOST_TIMES = 64  # of a trajectory
+TOLERANCE = 1e-3  # the relative tolerance of a result: the three digits that a paper reports
+_ELASTICITY_TOLERANCE = 1e-2  # some elasticities come from finite differences, which are no more precise
+_MIN_EVENT_TIME = 1e-6  # the smallest scale for the time of an event, as a fraction of dt
+_MAX_TIMES = 64  # times of a trajectory that are compared
 
-_IN_THE_OUTPUTS_UNITS = ("final", "mean", "sd", "min", "max", "orbit")
-# Near an equilibrium these are functions of rounding errors. So the trajectory that they come from stands for them.
-_FROM_A_TRAJECTORY = ("trajectory", "probes", "wavelet", "period")
+_OBSERVERS_IN_OUTPUT_UNITS = ("final", "mean", "sd", "min", "max", "orbit")
+# Near an equilibrium these observers measure only rounding errors, so their trajectory is compared in their place.
+_TRAJECTORY_OBSERVERS = ("trajectory", "probes", "wavelet", "period")
 
 
 @dataclass(frozen=True)
 class Result:
-    """One variable of the runs that are compared."""
+    """One variable's values in the runs that are compared, with the resolution to which they are meaningful."""
 
     values: np.ndarray  # with the axes (cell, replicate, ...), and NaN where a run has none
     resolution: np.ndarray | float  # for each cell and element, the difference below which digits mean nothing
-    labels: tuple[str, ...] = ()  # of an outcome, along the last axis, in which a run has 1 for its own
-    times: np.ndarray | None = None  # of a trajectory, along the third axis
+    labels: tuple[str, ...] = ()  # an outcome's labels, which are one-hot encoded along the last axis
+    times: np.ndarray | None = None  # a trajectory's times, which are along the third axis
 
 
-def observer_name(given: Any) -> str:
-    """The name of an entry of a request's `observe`."""
-    return next(iter(given)) if isinstance(given, Mapping) else str(given)
+def observer_name(spec: object) -> str:
+    """Return the name of an entry in a request's `observe`."""
+    return next(iter(spec)) if isinstance(spec, Mapping) else str(spec)
 
 
-def _built_in_name(request: Request, given: Any) -> str:
-    """Nothing for one of the model's own observers, which may have the name of a built-in one."""
+def _built_in_name(request: Request, spec: object) -> str:
+    """Return a built-in observer's name, or "" for one of the model's own, which may shadow a built-in name."""
     model = request.model
-    name = observer_name(given)
+    name = observer_name(spec)
     return "" if name in (*model.events, *model.outcomes, *model.measures) else name
 
 
-def _by_run(column: Column, batch: Batch, cells: int) -> np.ndarray:
+def _values_by_run(column: Column, batch: Batch, cells: int) -> np.ndarray:
+    """Return a column as floats with the axes (cell, replicate, ...).
+
+    Labels are one-hot encoded. Flagged runs and values that are not finite become NaN.
+    """
     values = column.values.astype(float)
     if column.labels:
         values = (values[..., None] == np.arange(len(column.labels))).astype(float)
@@ -55,73 +59,82 @@ def _by_run(column: Column, batch: Batch, cells: int) -> np.ndarray:
     return values.reshape(cells, -1, *values.shape[1:])
 
 
-def _largest(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+def _max_abs(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Return the largest absolute value over `axes`, ignoring NaN and keeping those axes."""
     return np.max(abs(values), axes, where=~np.isnan(values), initial=0, keepdims=True)
 
 
 @dataclass(frozen=True)
-class Compared:
-    """A request's results, with a thinned trajectory that gives the size of each output."""
+class ResultReader:
+    """The request that refinement runs, and the way to read its results.
+
+    The request has a thinned trajectory, which gives the size of each output.
+    """
 
     request: Request  # with that trajectory as its last observer, if any other looks at the outputs
     has_trajectory: bool
-    first_step: float  # from which the trajectory is itself compared; infinite if it is not
+    first_step: float  # the step from which the trajectory is itself compared; infinite if it is not
 
     @classmethod
-    def of(cls, plan: Plan) -> "Compared":
+    def from_plan(cls, plan: Plan) -> "ResultReader":
+        """Adapt a plan's request, replacing any trajectory with a thinned one of the outputs that are observed."""
         request = plan.request
         observe = []
         outputs: dict[str, None] = {}
         first_step = math.inf
-        for given, observer in zip(request.observe, plan.readout.observers, strict=True):
-            name = _built_in_name(request, given)
+        for spec, observer in zip(request.observe, plan.readout.observers, strict=True):
+            name = _built_in_name(request, spec)
             device: Any = observer.device
-            if name in _IN_THE_OUTPUTS_UNITS + _FROM_A_TRAJECTORY:
+            if name in _OBSERVERS_IN_OUTPUT_UNITS + _TRAJECTORY_OBSERVERS:
                 outputs |= dict.fromkeys(device.names)
-            if name in _FROM_A_TRAJECTORY:
+            if name in _TRAJECTORY_OBSERVERS:
                 first_step = min(first_step, device.times[0])
             if name != "trajectory":
-                observe.append(given)
+                observe.append(spec)
         has_trajectory = bool(outputs and _built_in_name(request, "trajectory"))
         if has_trajectory:
-            stride = max(math.ceil(request.steps / _MOST_TIMES), 1)
+            stride = max(math.ceil(request.steps / _MAX_TIMES), 1)
             options = {"variables": list(outputs), "start": request.steps % stride, "stride": stride}
             observe.append({"trajectory": options})
         return cls(replace(request, observe=observe), has_trajectory, first_step)
 
     def read(self, plan: Plan, batch: Batch, cells: int, error: float) -> dict[str, Result]:
-        """The results of a batch that has as many runs of each of some cells, given the expected relative error."""
-        made = list(zip(self.request.observe, plan.readout.observers, plan.readout.by_observer(batch), strict=True))
+        """Read the results of a batch that has equally many runs in each of `cells` cells.
+
+        `error` is the expected relative error, which sets each result's resolution.
+        """
+        observed = list(zip(self.request.observe, plan.readout.observers, plan.readout.by_observer(batch), strict=True))
         results = {}
         sizes = {}
         if self.has_trajectory:
-            _, observer, columns = made.pop()
+            _, observer, columns = observed.pop()
             for name, column in columns.items():
-                values = _by_run(column, batch, cells)
-                sizes[name] = _largest(values, (1, 2))[:, :, 0]
+                values = _values_by_run(column, batch, cells)
+                sizes[name] = _max_abs(values, (1, 2))[:, :, 0]
                 results[name] = self._trajectory(observer, values, error * sizes[name][:, :, None])
-        for given, observer, columns in made:
-            kind = _built_in_name(self.request, given)
-            if kind in _FROM_A_TRAJECTORY:
+        for spec, observer, columns in observed:
+            kind = _built_in_name(self.request, spec)
+            if kind in _TRAJECTORY_OBSERVERS:
                 continue
             for name, column in columns.items():
-                values = _by_run(column, batch, cells)
-                size = _largest(values, tuple(range(1, values.ndim)))
-                if kind in _IN_THE_OUTPUTS_UNITS and (output := name.removesuffix(f"_{kind}")) in sizes:
+                values = _values_by_run(column, batch, cells)
+                size = _max_abs(values, tuple(range(1, values.ndim)))
+                if kind in _OBSERVERS_IN_OUTPUT_UNITS and (output := name.removesuffix(f"_{kind}")) in sizes:
                     size = sizes[output][:, :, None] if kind == "orbit" else sizes[output]
                 if name in observer.rates:  # the log of a factor that has the expected error in each step
                     size = np.maximum(size, 1 / self.request.model.dt)
-                if observer_name(given) in self.request.model.events:  # one at time 0 is found only to so much of dt
-                    size = np.maximum(size, _SOONEST * self.request.model.dt)
+                if observer_name(spec) in self.request.model.events:  # even at time 0, its error is relative to dt
+                    size = np.maximum(size, _MIN_EVENT_TIME * self.request.model.dt)
                 results[name] = Result(values, error * size, column.labels)
         if derivatives := plan.readout.derivatives:
             for name, column in derivatives.columns(batch.derivatives).items():
-                if name.endswith("_elasticity"):  # which have no units, unlike sensitivities
-                    values = _by_run(column, batch, cells)
-                    results[name] = Result(values, _OF_ELASTICITIES * np.maximum(_largest(values, (1, -1)), 1))
+                if name.endswith("_elasticity"):  # elasticities have no units, unlike sensitivities
+                    values = _values_by_run(column, batch, cells)
+                    results[name] = Result(values, _ELASTICITY_TOLERANCE * np.maximum(_max_abs(values, (1, -1)), 1))
         return results
 
     def _trajectory(self, observer: Observer, values: np.ndarray, resolution: np.ndarray) -> Result:
+        """Return the part of the thinned trajectory that is itself compared."""
         recorder: Any = observer.device
         steps = np.array(recorder.times)
         is_compared = steps >= self.first_step
