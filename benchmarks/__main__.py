@@ -1,4 +1,4 @@
-"""Run us and each baseline side by side, check that the answers agree, and print the ratios as Markdown."""
+"""Time ecosweep and each baseline side by side, check that the answers agree, and print the ratios as Markdown."""
 
 import argparse
 import platform
@@ -27,21 +27,27 @@ RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS | OPERATIONS | SMALL_RACES 
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays, "sites": sites, "checks": checks}
 CHECKS |= {"overheads": overheads}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
-SLOW = 10  # seconds. One that takes longer is timed once more after its first call.
+SLOW = 10  # seconds. A contender that takes longer is timed once more after its first call.
 
 
 def timed(function):
+    """Call `function`, and return the seconds that it took and its result."""
     began = time.perf_counter()
     result = function()
     return time.perf_counter() - began, result
 
 
 def contenders(race):
+    """List the set-up function of each contender in a race, with ecosweep's first."""
     return [lambda: race.ours, *(set_up for set_up, _ in race.peers.values())]
 
 
 def compare(name, repeats, whole):
-    """Returns whether the answers agree. The first call compiles; the repeats are interleaved."""
+    """Time one race, print its rows, and return whether the answers agree.
+
+    The first call compiles, and the repeats are interleaved. With `whole`, each contender is also timed as a process of
+    its own.
+    """
     race = RACES[name]()
     functions = [set_up() for set_up in contenders(race)]
     firsts, answers = zip(*map(timed, functions), strict=True)

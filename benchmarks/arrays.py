@@ -37,7 +37,7 @@ def lag(n, p, rng):
     return jnp.roll(n, 1).at[0].set(0.8 * n[0] + 2 * p.x * n[-1] * jnp.exp(-n[-1] / 400 + 0.1 * rng.normal()))
 
 
-def _of_one_array(step, start):
+def _array_model(step, start):
     return sweep.Model(
         init=lambda p, rng: {"n": start},
         step=lambda state, p, t, rng: {"n": step(state["n"], p, rng)},
@@ -77,14 +77,14 @@ chain = sweep.Model(
     params={"x": 1.0},
 )
 
-# Each with a description, its runs and its steps.
+# Each entry is (model, description, runs, steps).
 MODELS = {
-    "stages": (_of_one_array(stages, np.full(6, 10.0)), "A 6-stage matrix picked each year", 2**18, 500),
-    "species": (_of_one_array(species, np.full(20, 0.1)), "20 competing species", 2**15, 300),
+    "stages": (_array_model(stages, np.full(6, 10.0)), "A 6-stage matrix picked each year", 2**18, 500),
+    "species": (_array_model(species, np.full(20, 0.1)), "20 competing species", 2**15, 300),
     "lattice": (lattice, "Hosts and parasitoids on a 32 × 32 lattice", 2**11, 400),
-    "ages": (_of_one_array(ages, np.full(30, 50.0)), "30 binomial age classes", 2**14, 200),
-    "patches": (_of_one_array(patches, np.full(50, 50.0)), "50 connected patches", 2**14, 250),
-    "lag": (_of_one_array(lag, np.full(32, 100.0)), "A 32-step lag", 2**18, 500),
+    "ages": (_array_model(ages, np.full(30, 50.0)), "30 binomial age classes", 2**14, 200),
+    "patches": (_array_model(patches, np.full(50, 50.0)), "50 connected patches", 2**14, 250),
+    "lag": (_array_model(lag, np.full(32, 100.0)), "A 32-step lag", 2**18, 500),
     "chain": (chain, "An ODE for a food chain of 3", 2**16, 200),
 }
 WITHOUT_DRAWS = ("lattice", "chain")

@@ -1,4 +1,4 @@
-"""What `verify` adds to a sweep: the comparison with a plain run, and refinement."""
+"""The time that `verify` adds to a sweep: the comparison with the reference implementation, and refinement."""
 
 import time
 import warnings
@@ -21,7 +21,7 @@ def _seconds(function, *arguments, **keys):
 
 
 def checks():
-    """Each time includes compilation, since a check is run once."""
+    """Print the time of each sweep and of its two checks, including compilation, since a check is run once."""
     print("\n| Experiment | The sweep (s) | Plain runs (s) | Refinement (s) |\n|---|---|---|---|")
     devices = find_devices("cpu", None)
     for name in EXPERIMENTS:

@@ -1,4 +1,4 @@
-"""Whole processes, against the same from the last release. Both are installed from this clone's commits."""
+"""Whole commands, timed against the same under release 0.2.0. Both are installed from this clone's commits."""
 
 import functools
 import os
@@ -18,7 +18,7 @@ RELEASE = "9a078b7"
 
 @functools.cache
 def _installed(source):
-    """As a user would have it, with its bytecode compiled."""
+    """Install the package from `source` as a user would, with its bytecode compiled, and return the folder."""
     folder = tempfile.mkdtemp(dir=SCRATCH.name)
     install = ["pip", "install", "-q", "--no-deps", "--target", folder, source]
     subprocess.run([sys.executable, "-m", *install], check=True, capture_output=True)
@@ -26,7 +26,11 @@ def _installed(source):
 
 
 def _race(work, arguments, variable, target, agree, afresh=True):
-    """Each side has a folder and a compile cache of its own, which the first call fills."""
+    """Build a race of one command under the two versions.
+
+    Each side has a folder and a compile cache of its own, which the first call fills. With `afresh`, the results are
+    deleted before each call.
+    """
 
     def contender(label, address):
         folder = Path(SCRATCH.name, f"{variable}-{afresh}-{label}")

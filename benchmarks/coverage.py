@@ -1,4 +1,4 @@
-"""How often a filter's 95% intervals hold the truth, over simulated series."""
+"""The coverage of the 95% intervals of a fit by particle filter, over simulated series."""
 
 import argparse
 import warnings
@@ -20,7 +20,7 @@ RICKER = sweep.Model(
         "N0": 30.0,
     },
 )
-STUDIES = {  # the model, the truth, what is counted, and how it is fitted
+STUDIES = {  # (model, true values, the function that draws counts from N, the keys of the fit)
     "ricker": (RICKER, [1.0, 50.0, 0.3], lambda N, rng: rng.poisson(N), {"free": {"r": 0.5, "K": 80, "sigma": 0.6}}),
     "gompertz": (
         gompertz.model,
@@ -44,6 +44,7 @@ def fit(name, data, **keys):
 
 
 def coverage(name, series, **keys):
+    """Fit `series` simulated series, print each parameter's coverage, and return the fits."""
     with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
         fits = [fit(name, simulate(name, seed), seed=seed, **keys) for seed in range(1, series + 1)]
     truth = np.array(STUDIES[name][1])

@@ -11,7 +11,10 @@ from .race import SCRATCH
 
 
 def explorer():
-    """Short runs fill the store quickly, and it is as large to read. Each slide and click is to a new place."""
+    """Time moves of a slider and clicks on a map, each to a new position.
+
+    Short runs fill the store quickly, and leave it just as large to read.
+    """
     path = Path(SCRATCH.name, "large.zarr")
     grid = {"m": {"linspace": [0.4, 0.8, 8]}}
     runs = sweep.run(

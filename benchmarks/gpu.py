@@ -20,7 +20,7 @@ from .races import cell_table
 SLOW = 3  # seconds. Work that takes longer is timed once after its first call.
 
 
-def _of_arrays(name):
+def _array_work(name):
     model, label, runs, steps = MODELS[name]
     keys = {"grid": {"x": np.linspace(0.8, 1.2, 64)}, "replicates": 4 * runs // 64, "steps": steps}
     return label, {"model": model, "observe": ["final"], **keys}
@@ -37,12 +37,12 @@ WORK = {
     "coevolution": ("`coevolution_persistence`", {"experiment": "coevolution_persistence"}),
     "defence": ("`defence_frequency`", {"experiment": "defence_frequency", "replicates": 1000}),
     "trajectories": ("A summary of Ricker trajectories", {**_RICKER, "summary": True}),
-    **{name: _of_arrays(name) for name in MODELS},
+    **{name: _array_work(name) for name in MODELS},
 }
 
 
 def timed(function):
-    """The seconds of a first call and of a later one, and the result."""
+    """Return the seconds of the first call, the median seconds of the later calls, and the result."""
     seconds = []
     while len(seconds) < 4 and not (len(seconds) > 1 and seconds[-1] > SLOW):
         began = time.perf_counter()
@@ -51,8 +51,11 @@ def timed(function):
     return seconds[0], median(seconds[1:]), result
 
 
-def share_that_differs(a, b):
-    """In the result that agrees least, by over 1% of its typical size. Rounding sends a chaotic run its own way."""
+def fraction_that_differs(a, b):
+    """Return the largest fraction of any variable's values that differ by over 1% of its typical size.
+
+    Some always do, since rounding makes a chaotic run diverge.
+    """
     return max(
         1 - np.isclose(a[name], b[name], rtol=0, atol=0.01 * np.nan_to_num(abs(a[name]).mean()), equal_nan=True).mean()
         for name in a.data_vars
@@ -60,6 +63,7 @@ def share_that_differs(a, b):
 
 
 def compare(name, device):
+    """Time one sweep on `device` and on the CPU, and print its row of the table."""
     label, keys = WORK[name]
     run = partial(sweep.run, **keys, progress=False, figures=False)
     with warnings.catch_warnings(action="ignore"):
@@ -72,13 +76,13 @@ def compare(name, device):
         f"{seconds:.3g}",
         f"{cpu_seconds / seconds:.2g}×",
         f"{first:.1f}",
-        f"{share_that_differs(cpu_result, result):.2%}",
+        f"{fraction_that_differs(cpu_result, result):.2%}",
     ]
     print("|", " | ".join(cells), "|", flush=True)
 
 
 def compare_with_textbook():
-    """Hand-written `jit(vmap(scan))` on JAX's default device, with all runs in one batch, as suits a GPU."""
+    """Time hand-written `jit(vmap(scan))` on JAX's default device, with all runs in one batch, as suits a GPU."""
     cells = cell_table(experiment="coexistence")
     first, seconds, times = timed(lambda: textbook.with_jax(cells, 1000, batches=1))
     print(f"| `coexistence` in textbook JAX | {times.size:,} | | {seconds:.3g} | | {first:.1f} | |", flush=True)

@@ -35,7 +35,7 @@ WALK = sweep.Model(  # quick to compile, as each attempt must do that
 BASE = {"steps": 1000, "observe": ["extinction", "final"], "grid": {"r": [0.5, 1.5, 2.5]}}
 MANY = {"r": {"linspace": [0.2, 2.6, 25]}}
 SEARCH = {"parameter": "K", "between": [2, 60], "of": "extinction"}
-# What the store holds at first, if anything; and the request that is killed.
+# Each entry is (the request that the store holds at first, or None; the request that is killed).
 SWEEPS = {
     "plain": (None, BASE | {"replicates": 20_000}),
     "extended": (
@@ -49,6 +49,7 @@ _CHANGES = ("os.rename", "os.remove", "os.mkdir", "os.rmdir")
 
 
 def _child(keys, path, devices, seconds, changes, report):
+    """Run the sweep in a forked process, which kills itself after `seconds` or at disk change number `changes`."""
     count, began, compute = itertools.count(), [], Worker.compute
 
     def watch(event, arguments):
@@ -71,7 +72,10 @@ def _child(keys, path, devices, seconds, changes, report):
 
 
 def attempt(keys, path, devices=2, seconds=None, changes=None):
-    """None if it was killed. Otherwise the seconds that it took after its first batch, and its changes to the disk."""
+    """Run the sweep in a new process, which may be killed. Returns None if it was.
+
+    Otherwise, returns the seconds that the sweep took after its first batch, and the number of its changes to the disk.
+    """
     ours, theirs = os.pipe()
     if (pid := os.fork()) == 0:
         try:
@@ -89,7 +93,7 @@ def attempt(keys, path, devices=2, seconds=None, changes=None):
 
 
 def finished(path, references):
-    """The units that a store has finished, each of which must be as in the undisturbed store of its request."""
+    """Count the finished runs or cells in a store, and check their bits against the uninterrupted store's."""
     if not finish_swap(path).exists():
         return 0
     store, count = Store(path), 0
@@ -103,7 +107,7 @@ def finished(path, references):
 
 
 def kill(folder, first, keys, kills, rng):
-    """Counts how the attempts ended."""
+    """Kill and resume one sweep until it has been killed `kills` times, and count how the attempts ended."""
     start, whole, fresh, path = (folder / f"{name}.zarr" for name in ("start", "whole", "fresh", "killed"))
     if first:
         attempt(first, start)

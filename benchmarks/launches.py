@@ -22,12 +22,13 @@ EXPERIMENTS = ("coexistence", "contest_stability", "coevolution_persistence", "d
 
 
 def _bytes(shapes):
+    """Return the total bytes of the array shapes in a piece of HLO text."""
     found = re.findall(r"\b(pred|[a-z]+(\d+))\[([\d,]*)\]", shapes)
     return sum(int(bits or 8) // 8 * math.prod(map(int, filter(None, sizes.split(",")))) for _, bits, sizes in found)
 
 
 def time_loop(compiled, scope="steps"):
-    """In a pass of the time loop: launches, the bytes that they read and write, and the times that the host is asked.
+    """Count the launches, the bytes read and written, and the round trips to the host in one pass of the time loop.
 
     Each operand and result of a launch counts once and in full, as if no cache held it.
     """
@@ -36,7 +37,7 @@ def time_loop(compiled, scope="steps"):
     def body(loop):
         return re.search(rf"^{re.escape(re.search(r'body=(%[^ ,]+)', loop)[1])} \(.*?^}}", text, re.S | re.M)[0]
 
-    # Ours is named. Textbook JAX's is its only loop.
+    # Our time loop is found by its name. Textbook JAX has only one loop.
     loops = re.findall(r"^.* while\(.*$", text, re.M)
     lines = body(next((loop for loop in loops if re.search(rf'op_name="[^"]*{scope}/while"', loop)), loops[0]))
     made = re.findall(r"(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)", lines)
@@ -47,7 +48,7 @@ def time_loop(compiled, scope="steps"):
 
 
 def whole_program(compiled):
-    """The launches that are written in it, each counted once however often its loop passes; and its sorts."""
+    """Count a program's launches, each once however often its loop repeats, and its sorts."""
     computations = re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{$(.*?)^\}", compiled.as_text(), re.S | re.M)
     inner = set(re.findall(r"(?:calls|to_apply)=(%[^ ,]+)", compiled.as_text()))
     lines = "".join(body for name, body in computations if name not in inner)
@@ -57,7 +58,7 @@ def whole_program(compiled):
 
 
 def report_summaries(sharding, options):
-    """The programs that add up a summary of trajectories and event times, which run once a batch."""
+    """Print the counts for the programs that summarise trajectories and event times, which run once a batch."""
     import jax
     import numpy as np
 
@@ -99,7 +100,7 @@ def main():
     from .arrays import MODELS
     from .peers.textbook import NAMES, one_run
 
-    # Each with its label, the steps in a pass of its inner loop, and that loop's name.
+    # Each entry is (model, label, steps in a pass of the inner loop, that loop's name).
     in_continuous_time = {
         name: (model, f"{title}, a transition", GPU_UNROLL, "transitions")
         for name, (model, title, *_) in transitions.MODELS.items()

@@ -39,7 +39,7 @@ def shuffle(size, p, rng):
 
 
 def sort(size, p, rng):
-    """The larger an individual's rank, the more of its size it keeps."""
+    """Size-ranked survival: the higher an individual's rank, the more of its size it keeps."""
     return BY_RANK * jnp.sort(size + p.x * rng.uniform(INDIVIDUALS))
 
 
@@ -102,7 +102,7 @@ WORK = {
 
 
 def operation(name):
-    """Every contender gives the sum of the squares of each run's last state."""
+    """Build the race for one operation. Every contender gives the sum of the squares of each run's last state."""
     work = WORK[name]
     model = sweep.Model(
         init=lambda p, rng: {"n": work.start},

@@ -43,7 +43,7 @@ WORK = {
 }
 
 
-# Each choice of ours, as the passes that we skip and the options that we set.
+# Each choice of ours, as the XLA passes that we skip and the options that we set.
 CHOICES = {
     "Barriers kept": ["cse_barrier_expander", "small-while-loop-hoisting"],
     "One thread an operation": ["cpu-parallel-task-assigner"],
@@ -54,13 +54,14 @@ CHOICES = {
 
 
 def without(names):
-    """Our options, with some put back to XLA's defaults."""
+    """Return our options for XLA, with the named options and passes put back to XLA's defaults."""
     options = {key: value for key, value in compiler.CPU_OPTIONS.items() if key not in names}
     skipped = [name for name in options["xla_disable_hlo_passes"].split(",") if name not in names]
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
 
 def variants():
+    """Return the sets of options to time, by label: ours, and ours with each choice undone."""
     ours = dict(compiler.CPU_OPTIONS)
     defaults = {choice: without(names) for choice, names in CHOICES.items()}
     unsafe = ours | {"xla_cpu_copy_insertion_use_region_analysis": True}
@@ -68,6 +69,7 @@ def variants():
 
 
 def seconds(keys, options, kernels):
+    """Time one sweep under some XLA options, with `kernels` as the cache of compiled code. NaN if XLA fails."""
     with mock.patch.object(compiler, "CPU_OPTIONS", options), mock.patch("sweep.engine.compiling._ENTRIES", kernels):
         began = time.perf_counter()
         try:
@@ -78,7 +80,10 @@ def seconds(keys, options, kernels):
 
 
 def ratios(keys, tried):
-    """The first round compiles. The others are interleaved, and each variant gets its best."""
+    """Return a row of the table: the seconds with our options, and each other variant's time relative to that.
+
+    The first round compiles. The others are interleaved, and each variant's best time counts.
+    """
     timers = [partial(seconds, keys, options, OrderedDict()) for options in tried.values()]
     best = np.min([[timer() for timer in timers] for _ in range(1 + REPEATS)][1:], axis=0)
     return [f"{best[0]:.2f} s", *("fails" if np.isnan(time) else f"{time / best[0]:.2f}" for time in best[1:])]

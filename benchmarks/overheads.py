@@ -26,7 +26,7 @@ def _timed_call(self, *arguments, call=jax.stages.Compiled.__call__):
 
 
 def seconds(**keys):
-    """Of CPU time: in all, and outside compiled code. The first call compiles."""
+    """Return a sweep's CPU seconds in all, and outside compiled code. The first call compiles, and is not counted."""
     global in_compiled_code
     times = []
     for _ in range(3):
@@ -39,7 +39,7 @@ def seconds(**keys):
 
 
 def with_a_gpus_batches(runs, **keys):
-    """The seconds outside compiled code, when batches are as large as a GPU takes. A CPU's are cut to fit its cache."""
+    """Return the seconds outside compiled code, with batches as large as a GPU's. A CPU's are cut to fit its cache."""
     usual = Worker._sizes_for
     with mock.patch.object(Worker, "_sizes_for", lambda *given: usual(*given)._replace(runs=runs, cells=runs // 8)):
         return seconds(**keys)[1]

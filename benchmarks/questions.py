@@ -1,4 +1,4 @@
-"""Asking for a precision or a threshold, against the sweep that would give the same."""
+"""Sweeps to a precision and searches for a threshold, timed against the fixed sweeps that would give the same."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ QUIET = {"progress": False, "figures": False}
 
 
 def adaptive():
-    """Equal replicates get just enough for the worst cell, as is known only with hindsight."""
+    """Race adaptive replicates against equal ones, with just enough for the worst cell, as only hindsight can tell."""
     keys, target = {"experiment": "coexistence", **QUIET}, {"of": "coexistence_time", "sem": 2}
 
     def ours():
@@ -29,6 +29,7 @@ def adaptive():
 
 
 def boundaries():
+    """Race a search for thresholds against a grid that is fine enough to locate them as precisely."""
     x0, y0 = {"linspace": [1, 300, 1024]}, np.linspace(1, 300, 4097)
 
     def ours():

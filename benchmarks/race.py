@@ -1,4 +1,4 @@
-"""The same work done by us and by each peer. A race gives each contender as a function that sets it up."""
+"""A race: the same work done by ecosweep and by each peer, which is given as a function that sets it up."""
 
 import tempfile
 from collections.abc import Callable
@@ -23,22 +23,25 @@ class Race:
 
 
 def same_distribution(a, b):
-    """Rows of replicates: the means differ as chance would have them, in each row and over all rows."""
+    """Whether the means of rows of replicates agree within sampling error, row by row and over all rows."""
     a, b = (np.reshape(x, (-1, np.shape(x)[-1])).astype(float) for x in (a, b))
     gap, variance = a.mean(1) - b.mean(1), a.var(1, ddof=1) / a.shape[1] + b.var(1, ddof=1) / b.shape[1]
     return np.mean(abs(gap) > 4 * np.sqrt(variance)) < 0.02 and abs(gap.sum()) <= 4.5 * np.sqrt(variance.sum())
 
 
 def mostly_close(a, b):
-    """Rounding sends the odd chaotic run its own way, so 95% must agree to 2%."""
+    """Whether 95% of the values agree to 2%. Rounding makes the odd chaotic run diverge, so not all can."""
     return np.isclose(a, b, rtol=0.02, atol=0.01).mean() > 0.95
 
 
 def ours(variable, **keys):
+    """Return a function that runs a sweep and gives one variable's values."""
     return lambda: sweep.run(**keys, progress=False, figures=False)[variable].values
 
 
 def peer(module, name, *arguments):
+    """Return a set-up function, which imports a baseline from `peers/` and binds its arguments."""
+
     def set_up():
         function = getattr(__import__(f"benchmarks.peers.{module}", fromlist=[name]), name)
         return lambda: function(*arguments)

@@ -20,7 +20,7 @@ from .race import PEERS, SCRATCH, Race, mostly_close, ours, peer, same_distribut
 
 
 def cell_table(**keys):
-    """Every cell's parameters, in the order that the peers read them."""
+    """Return every cell's parameters, a row for each cell, with the columns in the order that the peers read."""
     from sweep.request.validating import read_request
 
     from .peers.textbook import NAMES
@@ -113,7 +113,7 @@ def refill():
 
 
 def with_arrays(name, as_cells):
-    """The same runs, either as replicates of a few cells, or each as a cell of its own."""
+    """Race an array model against Numba, with its runs as replicates of a few cells or each as a cell of its own."""
     model, work, runs, steps = MODELS[name]
     cells = runs if as_cells else 64
     xs = np.linspace(0.8, 1.2, cells)
@@ -189,7 +189,10 @@ def ricker():
 
 
 def ode():
-    """Ours has its default tolerance. Each peer has the loosest, in steps of 3, at which it is nearly as accurate."""
+    """Race an ODE against diffrax and SciPy, at equal accuracy.
+
+    ecosweep has its default tolerance. Each peer has the loosest, in steps of 3, at which it is nearly as accurate.
+    """
     from examples.enrichment import model
 
     from .peers import odes
@@ -254,7 +257,7 @@ def cores():
     everywhere = os.sched_getaffinity(0)
 
     def pinned(count):
-        """XLA has threads of its own, so every thread of the process is held to the cores."""
+        """Return the sweep with every thread of the process pinned to `count` cores, as XLA has threads of its own."""
         work = ours("coexistence_time", experiment="coexistence", devices=count)
 
         def pin(cpus):
@@ -271,7 +274,7 @@ def writing():
     store = Path(SCRATCH.name, "coexistence.zarr")
 
     def written():
-        """The result is read afterwards, to be checked."""
+        """Run the sweep into a store. The result is read only afterwards, to be checked."""
         keys = {"output": store, "overwrite": True, "progress": False, "figures": False}
         return sweep.run(experiment="coexistence", **keys)["coexistence_time"]
 
@@ -296,6 +299,7 @@ def bootstrap():
 
 
 def _draws(name, ours_draw, their_draw):
+    """Race one of our samplers against that of `jax.random`, in the same model."""
     import jax
 
     def model(draw):

@@ -8,7 +8,7 @@ from sweep.request.sources import experiments
 
 
 def shrunk(request):
-    """Keys for three values along each spaced axis, and a few samples and replicates."""
+    """Return keys that cut a request to three values along each spaced axis, and a few samples and replicates."""
     keys = {"sample": {"n": 8}} if request["sample"] else {}
     keys["grid"] = {
         axis: {form: [*each[:2], 3] if form.endswith("space") else each for form, each in spec.items()}
@@ -19,7 +19,7 @@ def shrunk(request):
 
 
 def replayed(name, is_whole=False):
-    """The runs or cells that differ, and that were checked."""
+    """Replay an experiment, and return the numbers of runs or cells that differ and that were checked."""
     request = json.loads(sweep.run(experiment=name, dry_run=True).attrs["request"])
     keys, times = ({}, 2) if is_whole else (shrunk(request), 100)
     at = {request["threshold"]["parameter"][0]: request["threshold"]["between"][1]} if "threshold" in request else {}

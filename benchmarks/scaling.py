@@ -10,7 +10,7 @@ import numpy as np
 
 import sweep
 
-# A process's peak memory starts from its parent's, so a small one stands between.
+# A process's peak memory starts from its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
@@ -19,14 +19,14 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def peak_megabytes(command):
-    """What a command prints, and the memory of its largest process."""
+    """Run a command, and return what it prints and the peak megabytes of its largest process."""
     printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command], text=True)
     own, _, kilobytes = printed.strip().rpartition("\n")
     return own, int(kilobytes) / 1024
 
 
 def command(*arguments):
-    """Seconds, peak megabytes and files in the store."""
+    """Run `python -m sweep`, and return its seconds, its peak megabytes and the number of files in its store."""
     with tempfile.TemporaryDirectory() as folder:
         store, began = Path(folder, "out.zarr"), time.perf_counter()
         own = [sys.executable, "-m", "sweep", *arguments, f"output={store}", "progress=false"]
@@ -41,7 +41,7 @@ def _rows(commands):
 
 
 def growth():
-    """Ten times the runs, and ten times the steps."""
+    """Measure the cost of ten times the runs, and of ten times the steps."""
     alive = ("model=learning_parasitoid", "params.noise=0.2", "observe=[mean]", "replicates=200000")
     _rows(
         [
@@ -54,7 +54,7 @@ def growth():
 
 
 def continuous():
-    """Ten times the transitions in each step; and, for transitions and delays, ten times the steps."""
+    """Measure the cost of ten times the transitions in a step and, for transitions and delays, ten times the steps."""
     births = ("model=examples/extinction.py:model", "observe=[mean]", "replicates=2048", "figures=false")
     flies = ("model=examples/blowflies.py:model", "observe=[mean]", "replicates=2048", "figures=false")
     _rows([(*births, f"params.K={K}", f"steps={steps}") for K, steps in ((100, 100), (1000, 100), (100, 1000))])
@@ -62,7 +62,7 @@ def continuous():
 
 
 def why():
-    """Ten times the cells, for equilibria and for derivatives."""
+    """Measure the cost of ten times the cells, for equilibria and for derivatives."""
     rests = ("model=examples/budworm.py:model", "observe=[{equilibria:{within:{N:[0,10]},basins:false}}]")
     slopes = ("model=examples/heather.py:model", "params.A={table:examples/data/heather_good.csv}", "observe=[growth]")
     slopes += ("derivatives={of:growth_rate,to:A}",)
@@ -72,27 +72,27 @@ def why():
 
 
 def large():
-    """10^8 runs as summaries, and 100,000 parameter sets."""
+    """Measure 10^8 runs as summaries, and 100,000 parameter sets."""
     many = ("+experiment=coexistence", "replicates=32000", "summary=true", "steps=50")
     _rows([("+experiment=latin_hypercube",), ("+experiment=latin_hypercube", "sample.n=100000"), many])
 
 
 def billion():
-    """10^9 short runs as summaries: of one cell, with exact quantiles of a continuous result; and of many."""
+    """Measure 10^9 short runs as summaries: in one cell, with exact quantiles of a continuous result; and in many."""
     short = ("model=learning_parasitoid", "params.noise=0.5", "steps=4", "summary=true", "figures=false")
     observe = "observe=[coexistence_time,{final:{variables:[X_a]}}]"
     _rows([(*short, observe, "replicates=1e9"), (*short, observe, "replicates=1e6", "grid.x0={linspace:[1,9,1000]}")])
 
 
 def particles():
-    """Ten times the filters."""
+    """Measure the cost of ten times as many particle filters."""
     options = "{data:examples/data/birds.csv,time:year,columns:{N:count},particles:10000}"
     keys = ("model=examples/gompertz.py:model", f"observe=[{{log_likelihood:{options}}}]", "figures=false")
     _rows([(*keys, "replicates=200"), (*keys, "replicates=2000")])
 
 
 def precision():
-    """The coexistence map in float32 against float64, which has finer draws and JAX's own normal quantile."""
+    """Compare the coexistence map in float32 with float64, which has finer draws and JAX's own normal quantile."""
     a, b = (
         sweep.run(experiment="coexistence", precision=each, summary=True, progress=False)
         for each in ("float32", "float64")

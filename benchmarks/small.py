@@ -20,7 +20,7 @@ from .scaling import peak_megabytes
 REPEATS = 7
 
 
-def _of_one_number(step, start=0.3):
+def _scalar_model(step, start=0.3):
     return sweep.Model(
         init=lambda p, rng: {"x": start},
         step=lambda state, p, t, rng: {"x": step(state["x"], p, rng)},
@@ -28,10 +28,10 @@ def _of_one_number(step, start=0.3):
     )
 
 
-# Both are stable at the values that are raced, so that the answers can be compared.
+# Both models are stable at the values that are raced, so that the answers can be compared.
 LONG_RUNS = {
-    "logistic": _of_one_number(lambda x, p, rng: p.r * x * (1 - x)),
-    "ricker": _of_one_number(lambda x, p, rng: x * jnp.exp(p.r * (1 - x) + 1e-3 * rng.normal())),
+    "logistic": _scalar_model(lambda x, p, rng: p.r * x * (1 - x)),
+    "ricker": _scalar_model(lambda x, p, rng: x * jnp.exp(p.r * (1 - x) + 1e-3 * rng.normal())),
 }
 
 
@@ -45,7 +45,7 @@ def long_runs(name, runs):
 
 def power(precision):
     def hassell(power):
-        model = _of_one_number(lambda x, p, rng: 5 * x / power(1 + 0.1 * x, p.r), start=10.0)
+        model = _scalar_model(lambda x, p, rng: 5 * x / power(1 + 0.1 * x, p.r), start=10.0)
         grid = {"r": {"linspace": [0.5, 2, 2**16]}}
         return ours("x_final", model=model, grid=grid, steps=2000, observe=["final"], precision=precision)
 
@@ -54,7 +54,7 @@ def power(precision):
 
 
 def _median_seconds(contenders, repeats=REPEATS):
-    """By label. The first round is not counted, and the rounds are interleaved."""
+    """Return each contender's median seconds, by label. The rounds are interleaved, and the first is not counted."""
     seconds = {label: [] for label in contenders}
     for _ in range(1 + repeats):
         for label, contender in contenders.items():
@@ -65,7 +65,7 @@ def _median_seconds(contenders, repeats=REPEATS):
 
 
 def _print_excess(seconds, target):
-    """Over the first."""
+    """Print each time's excess over the first, and whether that is within `target` seconds."""
     baseline = next(iter(seconds.values()))
     print(f"\n| Work | Seconds | More than the first | Within {target} |\n|---|---|---|---|")
     for label, own in seconds.items():
@@ -88,7 +88,7 @@ def help_and_errors():
 
 
 def floors():
-    """What no tuning of ours could take from a command, or from a call."""
+    """Measure the minimum cost of a command and of a call, which no tuning of ours could remove."""
     imports = {
         "Importing Hydra and JAX, which any command needs to see if its model has changed": "hydra, jax",
         "And xarray and zarr, for the store": "hydra, jax, xarray, zarr",
@@ -117,7 +117,7 @@ def long_axes():
 
 
 def notebook():
-    """A new process, to its first result."""
+    """Time a new process up to its first result, with and without the compile cache."""
     script = "import sweep; sweep.run(experiment='defence_frequency', replicates=4, compile_cache={})"
     environment = os.environ | {"XDG_CACHE_HOME": str(Path(SCRATCH.name, "notebook"))}
     contenders = {on: _python("-c", script.format(on), env=environment, check=True) for on in (False, True)}
@@ -126,7 +126,7 @@ def notebook():
 
 
 def planning():
-    """Ten times the cells, with nothing computed."""
+    """Measure the time and memory of planning as the cells grow tenfold, with nothing computed."""
     script = """
 import sys, time, numpy as np, sweep
 model = sweep.Model(outputs=lambda state, p: {"y": p.a + p.b}, params={"a": 0.0, "b": 0.0})

@@ -27,7 +27,7 @@ noisy_ricker = sweep.Model(
 
 
 def _last_means(observer, quantiles):
-    """Each cell's mean at the last step, and its standard error."""
+    """Return each cell's mean at the last step, and its standard error."""
     keys = {"grid": {"r": RATES}, "replicates": REPLICATES, "steps": STEPS, "observe": [observer], "progress": False}
     ds = sweep.run(noisy_ricker, **keys, summary={"quantiles": quantiles})
     if observer == "final":
@@ -60,7 +60,10 @@ def _overheads_of(folder):
 
 
 def overheads():
-    """Each version is timed in a process of its own. It needs the git history, for the release."""
+    """Print the overheads of this checkout and of release 0.3.0, which is taken from the git history.
+
+    Each version is timed in a process of its own.
+    """
     root = Path(__file__).parents[1]
     release = Path(SCRATCH.name, "release")
     release.mkdir()

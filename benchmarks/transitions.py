@@ -14,7 +14,7 @@ from .race import Race, ours, peer, same_distribution
 CELLS = 16
 _places = np.random.default_rng(0).uniform(0, 10, (20, 2))
 _nearness = np.exp(-np.linalg.norm(_places[:, None] - _places, axis=-1) / 3) * (1 - np.eye(20))
-MOVES = (0.5 * _nearness / _nearness.sum(1, keepdims=True)).astype(np.float32)  # a head, from each patch to each
+MOVES = (0.5 * _nearness / _nearness.sum(1, keepdims=True)).astype(np.float32)  # per capita, from patch to patch
 
 sir = sweep.Model(
     init=lambda p, rng: {"x": p.K - 1, "y": 1.0},
@@ -59,7 +59,7 @@ patches = sweep.Model(
     params={"K": 100.0},
 )
 
-# Each with its title, its least K, its replicates and its steps.
+# Each entry is (model, title, smallest K, replicates, steps).
 MODELS = {
     "sir": (sir, "An SIR epidemic from one case", 1000, 1024, 40),
     "lotka_volterra": (lotka_volterra, "Lotka–Volterra", 200, 256, 10),
@@ -69,7 +69,7 @@ MODELS = {
 
 
 def exact(name):
-    """Every contender gives x at each whole time."""
+    """Race exact transitions against other simulators. Every contender gives x at each integer time."""
     model, title, least, replicates, steps = MODELS[name]
     sizes = np.geomspace(least, 10 * least, CELLS).round()
     observe = [{"trajectory": {"variables": ["x"]}}]
@@ -93,7 +93,10 @@ def _agree_at_the_end(a, b):
 
 
 def delays():
-    """Ours has its default tolerance, and jitcdde the loosest at which it is nearly as accurate."""
+    """Race a delay equation against jitcdde, at equal accuracy.
+
+    ecosweep has its default tolerance, and jitcdde the loosest at which it is nearly as accurate.
+    """
     from .peers import simulators
 
     grid = {"tau": np.linspace(2.1, 30, 64), "P": np.linspace(1, 12, 64)}
@@ -105,7 +108,7 @@ def delays():
     reference = solve(cells[few], steps, 1e-11)
 
     def error(adults):
-        """The median over cells, as the chaotic ones magnify any error."""
+        """Return the median over cells of the largest relative error, as chaotic cells magnify any error."""
         return np.median(abs(adults / reference - 1).max(1))
 
     own = error(work().reshape(len(cells), -1)[few])

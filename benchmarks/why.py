@@ -15,13 +15,14 @@ BOX = {"x": [0, 1.2], "y": [0, 1], "z": [0, 20]}
 
 
 def _food_chain(x, y, z, b, d):
-    """Hastings & Powell (1991)."""
+    """The rates of the three-species food chain of Hastings & Powell (1991)."""
     grazed = 5 * x * y / (1 + b * x)
     hunted = 0.1 * y * z / (1 + 2 * y)
     return x * (1 - x) - grazed, grazed - hunted - 0.4 * y, hunted - d * z
 
 
 def _stable_count(b, d, first_guesses):
+    """Count the stable equilibria that `fsolve` finds within the box, from the given starting points."""
     from scipy.optimize import approx_fprime, fsolve
 
     def rates(point):
@@ -38,7 +39,7 @@ def _stable_count(b, d, first_guesses):
 
 
 def _first_guesses():
-    """Half are spread through the box, a quarter crowd towards its low ends, and a quarter lack some species."""
+    """Return 64 starting points: half spread through the box, a quarter near its low ends, a quarter on its faces."""
     low, high = np.transpose(list(BOX.values()))
     others = starts.spread(16, 3)
     is_present = (np.arange(16)[:, None] >> np.arange(3)) % 2
@@ -46,7 +47,10 @@ def _first_guesses():
 
 
 def stability_map():
-    """The loop takes one cell in 64, so our lead is 64 times what is printed. Neither side measures basins."""
+    """Race a map of stable equilibria against a loop over `fsolve`.
+
+    The loop takes one cell in 64, so our lead is 64 times what is printed. Neither side measures basins.
+    """
     model = sweep.Model(
         init=lambda p, rng: dict.fromkeys("xyz", 1.0),
         rates=lambda state, p, t: dict(
@@ -67,7 +71,10 @@ def stability_map():
 
 
 def elasticities(count=10_000):
-    """Of matrices like the loggerhead's. NumPy finds the left eigenvectors by inverting the right ones."""
+    """Race the elasticities of matrices like the loggerhead turtle's against NumPy's `eig`.
+
+    NumPy finds the left eigenvectors by inverting the right ones.
+    """
     places = [(0, 4), (0, 5), (0, 6), *((i + 1, i) for i in range(6)), *((i, i) for i in (1, 2, 3, 6))]
     rng = np.random.default_rng(0)
     table = {f"A[{i},{j}]": rng.uniform(*((5, 100) if i == 0 else (0.05, 0.8)), count) for i, j in places}
@@ -96,7 +103,7 @@ def elasticities(count=10_000):
 
 
 def _community(**dynamics):
-    """Seven species, with 56 parameters."""
+    """Build a model of seven species, with 56 parameters, from its `step` or `rates`."""
     interactions = np.eye(7) + np.random.default_rng(0).uniform(0, 0.15, (7, 7))
     return sweep.Model(
         init=lambda p, rng: {"n": jnp.full(7, 0.1)},
@@ -107,7 +114,7 @@ def _community(**dynamics):
 
 
 def _cost_of_derivatives(title, target, **keys):
-    """Our lead over the run alone is the inverse of that cost."""
+    """Race a sweep with derivatives against the same without. The lead printed is the inverse of their cost."""
     keys |= {"observe": ["mean"]}
     alone = ours("total_mean", **keys)
     work = ours("total_mean", derivatives={"of": "total_mean"}, **keys)

@@ -20,6 +20,7 @@ class Claim(NamedTuple):
 
 
 def near(what: str, published: float, ours: float, within: float) -> Claim:
+    """Return a claim that holds if our value is `within` some distance of the published one."""
     return Claim(
         what, f"{published:g}", f"{float(ours):.4g} (allowing ±{within:g})", abs(float(ours) - published) <= within
     )
@@ -27,4 +28,5 @@ def near(what: str, published: float, ours: float, within: float) -> Claim:
 
 @cache
 def result(experiment: str) -> xr.Dataset:
+    """Run an experiment at its default size, once in each process."""
     return sweep.run(experiment=experiment, progress=False)

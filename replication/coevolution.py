@@ -29,6 +29,7 @@ VARIANCES = {
 
 
 def _two_species(sets: pd.DataFrame):
+    """Run the host with one parasitoid, for each parameter set, gradient and pair of genetic variances."""
     cases = {name: {"G_n": host, "G_p": wasp} for name, (host, wasp) in VARIANCES.items()}
     observe = [{"mean": {"variables": ["parasitism_p", "refuge_p"], "start": 45_000}}]
     grid = {"gradient": ["exact", "published"], "G": {"cases": cases}}
@@ -41,6 +42,7 @@ def _equilibria(sets: pd.DataFrame, params: dict[str, float], starts: int = 256,
 
 
 def why_resistance() -> list[Claim]:
+    """Return the claims about the traits' equilibria, which explain when the host resists."""
     alone = {"Y0": 0, "c_y": 0}  # so that Y could not invade either
     fixed = _equilibria(SETS, alone | {"G_p": 0}, n=[0.9, 6], P=[1e-4, 200])
     lag = (fixed["n_equilibrium"] - fixed["p_equilibrium"]).where(fixed["equilibrium_growth"] < 0).max("equilibrium")
@@ -66,6 +68,7 @@ def why_resistance() -> list[Claim]:
 
 
 def why_both_last(three: pd.DataFrame, left: np.ndarray) -> Claim:
+    """Return the claim about an equilibrium with both parasitoids. `left` has the survivors for each set in `three`."""
     ds = _equilibria(three, {}, starts=512, n=[0.9, 4], y=[0.9, 4], P=[1e-4, 20], Y=[1e-4, 100])
     can_rest = ds["stable_count"].values > 0
     return Claim(
@@ -78,7 +81,7 @@ def why_both_last(three: pd.DataFrame, left: np.ndarray) -> Claim:
     )
 
 
-def of_the_abstract() -> list[Claim]:
+def abstract_claims() -> list[Claim]:
     ds, quick = _two_species(SETS), _two_species(SETS.assign(eta_p=2 * SETS["eta_p"]))
     resists = (ds["refuge_p_mean"] > 0.5).mean("sample")
     exact, script = (
@@ -134,7 +137,7 @@ def claims() -> list[Claim]:
     exact, script = ((first["n_final"] - 1) / 0.01 * first["N_final"] / 700)[0].values
     crossed = bool((ds["n"] < 0).any())
     return [
-        *of_the_abstract(),
+        *abstract_claims(),
         Claim(
             "An asexual parasitoid",
             "the host becomes resistant",

@@ -27,7 +27,7 @@ def latin_hypercube(n: int, seed: int = 0) -> pd.DataFrame:
 
 
 def found_by_search() -> tuple[pd.DataFrame, str]:
-    """The set that is shipped, and its reading of extinction."""
+    """Return the parameter set of the experiment `delay_found_set`, and its choice of `extinction`."""
     params = dict(experiments.load({"experiment": "delay_found_set"}, None, {})["params"])
     extinction = params.pop("extinction")
     return pd.DataFrame([params]), extinction
@@ -38,30 +38,37 @@ def simulate(sets: pd.DataFrame, **params: object) -> xr.Dataset:
 
 
 def persists(ds: xr.Dataset) -> np.ndarray:
+    """Whether both species last to the end, for each set."""
     return (ds["host_extinction_censored"] & ds["wasp_extinction_censored"]).values
 
 
 def period_two(ds: xr.Dataset) -> np.ndarray:
+    """Whether both species persist and the hosts cycle with period 2, for each set."""
     return persists(ds) & ((ds["H4_log_sd"] > CYCLING) & (ds["H4_power"][:, 0] > ds["H4_power"][:, 1])).values
 
 
 def steadier(a: xr.Dataset, b: xr.Dataset) -> np.ndarray:
+    """Whether the hosts fluctuate less in `a` than in `b`, for each set."""
     return (a["H4_log_sd"] < b["H4_log_sd"]).values
 
 
 def variable_H2(sets: pd.DataFrame, shape: float = 2.0) -> pd.DataFrame:
-    """Another shape at the same mean (Fig. S14)."""
+    """Return the sets with another gamma shape for the duration of H2, at the same mean (Fig. S14)."""
     return sets.assign(shape_H2=shape, rate_H2=sets.rate_H2 * shape / sets.shape_H2)
 
 
 def treatment(sets: pd.DataFrame, sd: float) -> pd.DataFrame:
-    """H1 fixed at 12 days, and H2 with a mean of 2.6 days (Figs. S15 and S16)."""
+    """Return the sets with H1 fixed at 12 days, and H2 with a mean of 2.6 days and this SD (Figs. S15 and S16)."""
     gamma_mean = 2.6 - sets.tau_H2
     return sets.assign(tau_H1=12.0, shape_H1=0.0, shape_H2=(gamma_mean / sd) ** 2, rate_H2=gamma_mean / sd**2)
 
 
 def two_modes(sets: pd.DataFrame, apart: bool) -> pd.DataFrame:
-    """H2 at the control's rate with a mean of 2.75 days: half of it 0.2 days over the minimum, or all alike (S17)."""
+    """Return the sets with H2 as an equal mixture of two gammas, with a mean of 2.75 days (Fig. S17).
+
+    Both have the control's rate. If they are `apart`, one has its mean 0.2 days over the minimum. Otherwise they are
+    alike.
+    """
     middle = 2.75 - sets.tau_H2
     first = 0.2 if apart else middle
     shapes = {"shape_H2": first * sets.rate_H2, "second_shape_H2": (2 * middle - first) * sets.rate_H2}
@@ -69,7 +76,7 @@ def two_modes(sets: pd.DataFrame, apart: bool) -> pd.DataFrame:
 
 
 def behaviours(sets: pd.DataFrame, extinction: str = "all_stages") -> pd.DataFrame:
-    """A row a set, and a true-or-false column for each behaviour. k takes the paper's values."""
+    """Return a table with a row for each set, and a boolean column for each behaviour. k takes the paper's values."""
 
     def at(k: float, changed: pd.DataFrame, **params: object) -> xr.Dataset:
         return simulate(changed.assign(k=k), extinction=extinction, **params)
@@ -104,7 +111,7 @@ def behaviours(sets: pd.DataFrame, extinction: str = "all_stages") -> pd.DataFra
 
 
 def _offspring(parents: pd.DataFrame, ranges: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """Each is a parent, with some of its values moved within their ranges."""
+    """Return mutated copies of random parents, each with some of its values moved within their ranges."""
     chosen = parents.sample(OFFSPRING, replace=True, random_state=rng).reset_index(drop=True)
     width = (ranges.max() - ranges.min()).values
     moves = rng.normal(0, 0.15, chosen.shape) * (rng.random(chosen.shape) < 0.4) * width
@@ -112,7 +119,7 @@ def _offspring(parents: pd.DataFrame, ranges: pd.DataFrame, rng: np.random.Gener
 
 
 def search(extinction: str, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Every set that was tried, the best first, and their behaviours. The best of each round are the next's parents."""
+    """Search by an evolutionary algorithm. Returns every set that was tried, the best first, and their behaviours."""
     rng = np.random.default_rng(seed)
     first = latin_hypercube(FIRST_SETS, seed).round(3)
     sets = first.assign(k=0.9128)
@@ -121,7 +128,7 @@ def search(extinction: str, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     for _ in range(ROUNDS):
         if shown.all(axis=1).any():
             break
-        scores = shown.astype(float) @ weights + rng.uniform(0, 0.5, len(sets))  # so that equals take turns
+        scores = shown.astype(float) @ weights + rng.uniform(0, 0.5, len(sets))  # the noise breaks ties
         new = _offspring(sets.loc[scores.nlargest(PARENTS).index], first, rng)
         sets = pd.concat([sets, new], ignore_index=True)
         shown = pd.concat([shown, behaviours(new, extinction)], ignore_index=True)

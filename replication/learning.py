@@ -19,14 +19,14 @@ def first_coexistence() -> dict[str, list[float]]:
 
 
 def _attractors(ds: xr.Dataset) -> dict[str, float]:
-    """The basins of one cell's stable equilibria, by the hosts that are present."""
+    """Return the size of the basin of each of one cell's stable equilibria, keyed by the hosts that are present."""
     stable = ds.isel(equilibrium=ds["equilibrium_growth"] < 0)
     hosts = zip(stable["X_a_equilibrium"].values > 0, stable["Y_a_equilibrium"].values > 0, strict=True)
     names = ["both" if X and Y else "X alone" if X else "Y alone" for X, Y in hosts]
     return dict(zip(names, stable["equilibrium_basin"].values.tolist(), strict=True))
 
 
-def of_the_basins() -> list[Claim]:
+def basin_claims() -> list[Claim]:
     ds = result("outcome_basins")
     cells = {"azuki": ("azuki", 0.6), "black-eye": ("black_eye", 0.4), "later": ("black_eye", 0.44)}
     found = {
@@ -50,7 +50,7 @@ def of_the_basins() -> list[Claim]:
     ]
 
 
-def of_learning() -> list[Claim]:
+def learning_claims() -> list[Claim]:
     found = []
     for bean, gamma in (("azuki", 0.6), ("black_eye", 0.4)):
         ds = result("learning_share").sel(bean=bean)
@@ -102,8 +102,8 @@ def claims() -> list[Claim]:
             "from {:.0%} and {:.0%} of starts".format(*both),
             min(both) > 0,
         ),
-        *of_the_basins(),
-        *of_learning(),
+        *basin_claims(),
+        *learning_claims(),
         *(
             Claim(
                 f"The same, with `crowding: {form}`",

@@ -12,6 +12,7 @@ from PIL import Image
 import sweep
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+# The examples that the manual shows.
 EXAMPLES = (
     "outbreak",
     "extinction",
@@ -20,11 +21,11 @@ EXAMPLES = (
     "pairwise_invasibility",
     "lottery",
     "heather_elasticities",
-)  # that the manual shows
+)
 
 
 def save_small(figure: Any, path: Path) -> None:
-    """With few colours."""
+    """Save a figure as a small PNG, with a palette of few colours."""
     drawn = io.BytesIO()
     figure.savefig(drawn, dpi=80)
     Image.open(drawn).convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(path, optimize=True)

@@ -1,6 +1,6 @@
 """The array models in Numba: float32, fastmath, both cores, fixed sizes, and no allocation in a step.
 
-Each takes one x a run, and gives the final total.
+Each model's function takes a value of x for each run, and gives each run's final total.
 """
 
 import math
@@ -54,7 +54,7 @@ def species(rng, xs, steps):
 
 @fast
 def _disperse(edged, n):
-    """`edged` has a spare row and column on each side, which are filled from the other side."""
+    """Disperse from `edged` into `n`. `edged` has a border, which is first filled from the opposite side."""
     for i in range(1, 33):
         edged[0, i], edged[33, i], edged[i, 0], edged[i, 33] = edged[32, i], edged[1, i], edged[i, 32], edged[i, 1]
     for i in range(32):
@@ -82,7 +82,7 @@ def lattice(xs, steps):
 
 @parallel
 def ages(xs, steps):
-    """Numba's own binomial is quicker than that of a Generator."""
+    """The model of age classes, with Numba's own binomial sampler, which is quicker than a Generator's."""
     out = np.empty(len(xs), f32)
     for run in prange(len(xs)):
         n = np.full(30, 50)
@@ -115,7 +115,7 @@ def patches(rng, xs, steps):
 
 @with_generators
 def lag(rng, xs, steps):
-    """With a ring, so that nothing is shifted."""
+    """The model with a lag, in a ring buffer so that nothing is shifted."""
     out = np.empty(len(xs), f32)
     for run in range(len(xs)):
         ring, n = np.full(32, 100, f32), f32(100)
@@ -141,6 +141,7 @@ def _plus(n, weight, k):
 
 @fast
 def _dormand_prince(x, n, a, h):
+    """Attempt a step of length h. Returns the new state, its derivative and the mean square of the scaled error."""
     b = _rates(x, _plus(n, h / 5, a))
     c = _rates(x, _plus(_plus(n, h * (3 / 40), a), h * (9 / 40), b))
     d = _rates(x, _plus(_plus(_plus(n, h * (44 / 45), a), h * (-56 / 15), b), h * (32 / 9), c))
@@ -160,7 +161,7 @@ def _dormand_prince(x, n, a, h):
 
 @parallel
 def chain(xs, steps):
-    """Our method and tolerance, landing on each whole time as we do. It keeps its step's length between them."""
+    """The food chain by ecosweep's method and tolerance, landing on each integer time and keeping its step size."""
     out = np.empty(len(xs), f32)
     for run in prange(len(xs)):
         n, length = (f32(0.8), f32(0.2), f32(8)), ONE

@@ -78,7 +78,7 @@ def birth_death(K, out, generator):
 
 @fast
 def moves(K, out, generator):
-    """Every rate is worked out at each transition, as the model is written."""
+    """The model of 20 patches. Every rate is recomputed at each transition, as the model is written."""
     n, rates, time, recorded = np.full(20, K, f32), np.empty(440, f32), 0.0, 0
     while True:
         wait, mark = _draws(generator)

@@ -1,4 +1,4 @@
-"""Rosenzweig and MacArthur's equations, as in examples/enrichment.py. Each gives the prey at every unit of time."""
+"""Rosenzweig and MacArthur's equations, as in examples/enrichment.py, and a stiff system, in diffrax and SciPy."""
 
 import diffrax
 import jax
@@ -20,7 +20,10 @@ def _solve(K, y0, saveat, t1, rtol):
 
 
 def with_diffrax(capacities, steps, rtol, batch=1024):
-    """In batches that fit a CPU's cache, which is quicker than one large batch."""
+    """Return a function that gives the prey at each unit of time, for each carrying capacity.
+
+    It solves in batches that fit a CPU's cache, which is quicker than one large batch.
+    """
     saveat, start = diffrax.SaveAt(ts=jnp.arange(steps + 1.0)), (jnp.float32(0.5),) * 2
     solve = jax.jit(jax.vmap(lambda K: _solve(K, start, saveat, steps, rtol)[0]))
     return lambda: np.concatenate([solve(part) for part in capacities.astype(np.float32).reshape(-1, batch)])
@@ -35,6 +38,7 @@ def diffrax_step(rtol):
 
 
 def with_scipy(capacities, steps, rtol, method="RK45"):
+    """Return the prey at each unit of time, for each carrying capacity, by a loop over `solve_ivp`."""
     times = np.arange(steps + 1)
     return np.array(
         [

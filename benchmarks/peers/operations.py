@@ -14,7 +14,7 @@ def _uniform(rng):
 
 
 def by_searchsorted(trait, x, rng):
-    """One search serves all runs, each shifted by its number. Sorted points are found several times as quickly."""
+    """Choose parents by one search for all runs, each offset by its number. Sorted points are found much faster."""
     below = np.cumsum(1 / (1 + x * trait**2), axis=1)
     below /= below[:, -1:]
     points = np.sort(_uniform(rng))
@@ -52,7 +52,7 @@ def by_ndimage(n, x, rng):
 
 
 def by_slices(n, x, rng):
-    """Along the flattened lattices, so that each slice is contiguous."""
+    """Convolve by adding shifted slices of the flattened lattices, so that each slice is contiguous."""
     padded = np.pad((1 + x) * n / (1 + n), ((0, 0), (2, 2), (2, 2)))
     width = padded.shape[-1]
     length = padded.size - 4 * width - 4

@@ -41,7 +41,7 @@ def _model(data, sets):
 
 
 def pfilter(data, values, sets, reps, particles):
-    """It maps over sets and loops over repeats."""
+    """Return a function that runs pypomp's particle filter, which maps over `sets` and loops over `reps`."""
     model = _model(data, [values] * sets)
 
     def run():
@@ -52,7 +52,7 @@ def pfilter(data, values, sets, reps, particles):
 
 
 def mif(data, starts, particles, iterations, sd, last_sd):
-    """Each start is iterated, and the one that four filters find best is the estimate."""
+    """Return a function that runs iterated filtering from each start, and gives the best by four further filters."""
     model, in_fifty = _model(data, starts), (last_sd / sd) ** (50 / iterations)
     first, walk = model.theta, pypomp.RWSigma(dict.fromkeys(NAMES, sd)).geometric_cooling(in_fifty)
 

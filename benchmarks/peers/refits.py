@@ -27,7 +27,7 @@ def residuals(theta, counts, weights):
 
 
 def stepwise(theta, counts, weights):
-    """The same, as the model is usually written: a loop over weeks, on arrays of cages."""
+    """The one-step residuals, computed as the model is usually written: a loop over weeks, on arrays of cages."""
     a_x, a_y, m, U = theta[0], theta[1], theta[2], theta[3]
     x1 = x2 = x3 = y1 = y2 = y3 = larvae = np.zeros(counts.shape[2])
     predicted = np.empty_like(counts[1:])

@@ -4,7 +4,10 @@ import numpy as np
 
 
 def with_pypomp(rs, replicates, steps):
-    """float32, with pypomp's fast Poisson sampler. Its measurement is the state itself, which costs nothing."""
+    """Return a function that simulates in pypomp, in float32 with its fast Poisson sampler.
+
+    The measurement is the state itself, which costs nothing.
+    """
     import jax
     import jax.numpy as jnp
     import pandas as pd

@@ -15,7 +15,7 @@ from sweep.resources import cores
 REACTIONS = {
     "sir": [("1.5 / K", "xy", "yy"), ("0.5", "y", "")],
     "lotka_volterra": [("1.0", "x", "xx"), ("1 / K", "xy", "yy"), ("1.0", "y", "")],
-    # Mass action counts pairs as x (x - 1), so the last x / K is added to the plain deaths.
+    # Mass action counts pairs as x (x - 1), so the last x / K is added to the density-independent deaths.
     "birth_death": [("2.0", "x", "xx"), ("1 + 1 / K", "x", ""), ("1 / K", "xx", "x")],
 }
 STARTS = {
@@ -49,7 +49,7 @@ def with_rebop(name, sizes, replicates, steps):
 
 @functools.cache
 def _gillespy2_solver(name, steps, thread):
-    """Compiled once for each thread. K and the starting numbers are given at each call."""
+    """Compile a GillesPy2 solver, once for each thread. K and the starting numbers are given at each call."""
     import gillespy2
 
     model = gillespy2.Model(name=name)
@@ -65,7 +65,7 @@ def _gillespy2_solver(name, steps, thread):
 
 
 def with_gillespy2(name, sizes, replicates, steps):
-    """Its solver is a program of its own, so threads keep every core busy."""
+    """Simulate in GillesPy2. Its solver is a separate program, so threads keep every core busy."""
     threads = cores()
     solvers = [_gillespy2_solver(name, steps, thread) for thread in range(threads)]
     out = np.empty((len(sizes), replicates, steps + 1))
@@ -82,7 +82,7 @@ def with_gillespy2(name, sizes, replicates, steps):
 
 
 def blowflies_by_jitcdde(defaults):
-    """A function of cells (tau, P), steps and rtol, which gives the adults on each day. It is compiled once."""
+    """Compile the blowflies, and return a function of cells (tau, P), steps and rtol that gives each day's adults."""
     import symengine
     from jitcdde import jitcdde, t, y
 
@@ -102,7 +102,7 @@ def blowflies_by_jitcdde(defaults):
             solver.set_parameters(*cell)
             solver.set_integration_parameters(rtol=rtol, atol=1e-9, first_step=0.01, min_step=1e-14)
             solver.adjust_diff(1e-9)
-            with warnings.catch_warnings(action="ignore"):  # that a step has passed two days, which it interpolates
+            with warnings.catch_warnings(action="ignore"):  # jitcdde warns when it interpolates within a long step
                 run[1:] = [solver.integrate(day)[0] for day in range(1, steps + 1)]
         return out
 

@@ -21,6 +21,6 @@ def _sums(rng, rates, replicates, steps):
 
 
 def ricker(rates, replicates, steps):
-    """It adds up every step, and gives each cell's mean at the last, and its standard error."""
+    """Sum the runs at every step, and return each cell's mean at the last step and its standard error."""
     mean, mean_square = _sums(np.float32(rates), replicates, steps)[:, -1].T / replicates
     return mean, np.sqrt((mean_square - mean**2) / (replicates - 1))

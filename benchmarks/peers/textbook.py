@@ -24,6 +24,7 @@ NAMES = (
 
 
 def week(xp, state, p, t, eps):
+    """Take one week's step with the array module `xp`. Returns the state, and whether a host has been lost."""
     x1, x2, x3, xa, y1, y2, y3, ya, pl, pa = state
     r_x, r_y, c_x, c_y, b_x, b_y, alpha_xy, alpha_yx, a_x, a_y, m, U, gamma, noise, cutoff = p
 
@@ -63,7 +64,7 @@ _batch = jax.jit(jax.vmap(one_run, in_axes=(1, 0)))
 
 
 def with_jax(cells, replicates, batches=24):
-    """float32, in equal batches, which XLA spreads over the cores."""
+    """Return the coexistence times by JAX in float32, in equal batches, which XLA spreads over the cores."""
     runs = np.repeat(cells, replicates, 0).astype(np.float32)
     keys = jax.random.split(jax.random.key(1), (batches, len(runs) // batches))
     return np.concatenate(
@@ -72,7 +73,7 @@ def with_jax(cells, replicates, batches=24):
 
 
 def with_numpy(cells, replicates, steps=500):
-    """float64, dropping finished runs every ten weeks."""
+    """Return the coexistence times by NumPy in float64, dropping finished runs every ten weeks."""
     p, rng = np.repeat(cells, replicates, 0).T.copy(), np.random.default_rng(1)
     times, live = np.full(p.shape[1], steps), np.arange(p.shape[1])
     state = tuple(np.zeros((10, live.size)))

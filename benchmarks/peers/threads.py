@@ -7,11 +7,14 @@ from functools import wraps
 import numpy as np
 from numba import njit
 
-_SHARES = 256  # of the work, so that threads end together though some runs are longer
+_SHARES = 256  # chunks of the work, so that threads end together though some runs are longer
 
 
 def with_generators(function):
-    """`function(rng, rows, ...)` gives a result for each row. What is returned takes no `rng`, and uses every core."""
+    """Compile `function(rng, rows, ...)`, which gives a result for each row, to run on every core.
+
+    The function that is returned takes no `rng`.
+    """
     compiled = njit(fastmath=True, error_model="numpy", nogil=True)(function)
 
     @wraps(function)

@@ -23,7 +23,7 @@ def _counted(rng, n, noise, cutoff):
 
 @with_generators
 def coexistence(rng, cells, replicates):
-    """float64, stopping at extinction."""
+    """Return the coexistence times of `learning_parasitoid`, in float64, stopping each run at extinction."""
     times = np.full((len(cells), replicates), 500)
     for cell in range(len(cells)):
         r_x, r_y, c_x, c_y, b_x, b_y, alpha_xy, alpha_yx, a_x, a_y, m, U, gamma, noise, cutoff = cells[cell]
@@ -51,7 +51,7 @@ def coexistence(rng, cells, replicates):
 
 @parallel
 def contest(q0s, attacks, steps, since):
-    """float32. The SD of H from `since` on."""
+    """Return the SD of H in `contest_competition` from step `since` on, in float32."""
     out = np.empty((len(q0s), len(attacks)), f32)
     q, crowding = (np.arange(11) / 10).astype(f32), f32(math.expm1(-0.234) / 90)
     for i in prange(len(q0s)):
@@ -87,7 +87,10 @@ def contest(q0s, attacks, steps, since):
 
 @fast
 def _encounter(hosts, n, trait, density, eta):
-    """Exposure u and the share attacked, with their slopes in n (and minus that in the trait, but for its cost)."""
+    """Return the exposure u, the fraction attacked, the derivative of each in n, and a term for the trait's cost.
+
+    The derivatives in the parasitoid's trait are minus those in n, apart from that cost.
+    """
     u = math.exp(-((n - trait) ** 2))
     du = -2 * (n - trait) * u
     if density <= 0:
@@ -101,7 +104,7 @@ def _encounter(hosts, n, trait, density, eta):
 
 @parallel
 def coevolution(G_ys, G_ns, steps):
-    """float64, three species, with gradients worked out by hand. The final host density."""
+    """Return the final host density of `coevolution`: in float64, with three species and gradients derived by hand."""
     out = np.empty(len(G_ys) * len(G_ns))
     for run in prange(len(out)):
         G_y, G_n = G_ys[run // len(G_ns)], G_ns[run % len(G_ns)]
@@ -146,7 +149,7 @@ def _defence(rng, runs):
 
 
 def defence(f0s, replicates):
-    """The frequency after a year, with and without diet choice. Numba's draws are in float64."""
+    """Return the frequency of hairy plants after a year, with and without diet choice. Numba draws in float64."""
     cells = [(choice, f0) for choice in (1.0, 0.0) for f0 in f0s]
     return _defence(np.repeat(cells, replicates, axis=0)).reshape(len(cells), replicates)
 
@@ -238,7 +241,10 @@ def _delay(H1, H2, H3, P1, H4, P2, rates, days):
 
 
 def delay(p, days=720):
-    """float32 cohort schedules, from tables that SciPy makes. `p` maps names to arrays. Hosts at each census."""
+    """Return the hosts of `development_delay` at each census. `p` maps the parameters' names to arrays.
+
+    The cohort schedules are in float32, from tables that SciPy makes.
+    """
     column = {name: values[:, None] for name, values in p.items()}
 
     def stay(stage, slots):
