@@ -18,7 +18,7 @@ recruitment = sweep.Model(
     | {name: _WEEVILS[name] for name in ("r_x", "r_y", "c_x", "c_y", "b_x", "b_y", "alpha_xy", "alpha_yx")},
 )
 
-# Cronin et al. (2016), Fig. S4: the share of N hosts that P wasps parasitise in T days, with clumped attacks.
+# Cronin et al. (2016), Fig. S4: the fraction of N hosts that P wasps parasitise in T days, with clumped attacks.
 functional_response = sweep.Model(
     outputs=lambda _, p: {"parasitised": 1 - (1 + p.a * p.P * p.T / (p.k * (1 + p.a * p.handling * p.N))) ** -p.k},
     params={
@@ -37,7 +37,7 @@ def _matured(_, p):
     return {"matured": jnp.where(p.day > p.tau, gammainc(p.shape, p.rate * waited), 0.0)}
 
 
-# Cronin et al. (2016), Table S1: the share that has left a stage which lasts tau plus a gamma time.
+# Cronin et al. (2016), Table S1: the fraction that has left a stage which lasts tau plus a gamma time.
 stage_duration = sweep.Model(
     outputs=_matured,
     params={

@@ -4,7 +4,7 @@ import sweep
 
 
 def deaths(state, p, t):
-    """Crowding makes them as common as births at K."""
+    """The total death rate. Crowding makes deaths as common as births at K."""
     return state["N"] * (p.d + (p.b - p.d) * state["N"] / p.K)
 
 

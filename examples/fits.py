@@ -4,7 +4,7 @@ Each example simulates data at the published values, and fits them. Sample sizes
 any value that a paper does not give.
 
     python -m examples.fits [NAME ...]                  fit one simulated data set each, and draw it in results/
-    python -m examples.fits --coverage 200 [NAME ...]   how often the 95% intervals hold the true values
+    python -m examples.fits --coverage 200 [NAME ...]   how often the 95% intervals cover the true values
     python -m examples.fits --coverage 200 --robust     the same for robust intervals, in place of the bootstrap's
 """
 
@@ -37,7 +37,7 @@ class Example:
 
     @property
     def truth(self):
-        """The published values are the models' defaults."""
+        """The true values of the free parameters: the published ones, which are the models' defaults."""
         params = load_model(self.model)[0].params
         return np.array([params[name].default for name in self.keys["free"]])
 
@@ -49,7 +49,7 @@ def _expected(model, repeats, params=None, **grid):
 
 
 def weevil_series(seed):
-    """Nine cages for 60 weeks, with a wasp that does not learn."""
+    """Simulate nine cages for 60 weeks, with a wasp that does not learn."""
     params = {"preference": "fixed", "noise": 0.3}
     ds = sweep.run("learning_parasitoid", params=params, replicates=9, steps=60, seed=seed, progress=False)
     return ds.drop_vars("status").to_dataframe().reset_index()
@@ -62,7 +62,7 @@ def recruitment_counts(seed):
 
 
 def host_only_counts(seed):
-    """Three microcosms, counted daily for 49 days."""
+    """Simulate three microcosms, counted daily for 49 days."""
     ds = sweep.run("development_delay", params={"P0": 0}, replicates=3, steps=49, progress=False)
     rows = ds["H4"].to_dataframe().reset_index()
     return rows.assign(H4=np.random.default_rng(seed).poisson(rows.H4))
@@ -74,7 +74,7 @@ def parasitism_trials(seed):
 
 
 def dissections(seed):
-    """Eight batches of 100 beans at each age."""
+    """Simulate the dissection of eight batches of 100 beans at each age."""
     rows = _expected(curves.stage_duration, 8, day=np.arange(14, 22, 0.5))
     return rows.assign(matured=np.random.default_rng(seed).binomial(100, rows.matured) / 100)
 
@@ -86,7 +86,7 @@ def damage_scores(seed):
 
 
 def patch_counts(seed):
-    """Eighty patches, from 2013 to 2016."""
+    """Simulate the counts in eighty patches, from 2013 to 2016."""
     plants = load_model("defence_polymorphism")[0]
     by_patch = sweep.Model(params=plants.params, init=plants.init, step=plants.step)
     ds = sweep.run(by_patch, params={"patches": 80}, steps=3, seed=seed, progress=False)
@@ -218,7 +218,7 @@ def _coverage_in_words(name, covered, warned):
 
 
 def coverage(name, sets, is_robust):
-    """It prints the shares so far after each tenth of the sets."""
+    """Fit `sets` simulated data sets, and print the intervals' coverage so far after each tenth of them."""
     example = EXAMPLES[name]
     smaller = {"bootstrap": 96 if name == "host_only" else 400} if "bootstrap" in example.keys else {}
     if smaller and is_robust:

@@ -10,7 +10,7 @@ import sweep
 
 
 def init(p, rng):
-    """From the stationary distribution."""
+    """Draw the starting log population from the stationary distribution."""
     return {"x": p.a / (1 - p.c) + p.sigma / jnp.sqrt(1 - p.c**2) * rng.normal()}
 
 

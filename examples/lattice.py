@@ -10,7 +10,7 @@ import sweep
 
 
 def disperse(x, share):
-    """To the four neighbours, on a lattice whose edges join."""
+    """Move a fraction of each patch to its four neighbours, on a lattice whose edges join."""
     neighbours = sum(jnp.roll(x, by, axis) for by in (1, -1) for axis in (0, 1))
     return (1 - share) * x + share * neighbours / 4
 

@@ -9,7 +9,7 @@ import sweep
 
 
 def begin_a_year(share, p, rng):
-    """Each species gets its fecundity. Crowding is the number of larvae for each territory."""
+    """Draw each species' fecundity for the year. Crowding is the number of larvae for each territory."""
     covariance = p.sd**2 * jnp.array([[1, p.correlation], [p.correlation, 1]])
     fecundity = jnp.exp(rng.multivariate_normal(jnp.array([p.advantage, 0]), covariance))
     return {"share": share, "fecundity": fecundity, "crowding": (share * fecundity).sum()}

@@ -1,4 +1,4 @@
-"""A new mutant in Wright and Fisher's model. Kimura: it is fixed with chance (1 - e^-2s) / (1 - e^-2Ns).
+"""A new mutant in Wright and Fisher's model. Kimura: it is fixed with probability (1 - e^-2s) / (1 - e^-2Ns).
 
 python -m sweep --config-dir examples/conf +experiment=wright_fisher
 """

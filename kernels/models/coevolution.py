@@ -33,12 +33,12 @@ def larvae(N: Any, par: Params) -> Any:
 
 
 def exposed(n: Any, trait: Any, par: Params) -> Any:
-    """u: the share of hosts outside the refuge (eq. 5a)."""
+    """u: the fraction of hosts outside the refuge (eq. 5a)."""
     return jnp.exp(-par.s * (n - trait) ** 2)
 
 
 def attacked(density: Any, hosts: Any, trait: Any, wasp: Wasp, published: bool = False) -> Any:
-    """1 - f: the share of exposed hosts that are attacked (eqs. 4 and 8).
+    """1 - f: the fraction of exposed hosts that are attacked (eqs. 4 and 8).
 
     The paper's script differentiates another f, in which saturation multiplies the search and does not divide it.
     """
@@ -68,7 +68,7 @@ def offspring(state: State, n: Any, p: Any, y: Any, par: Params, published: bool
 
 
 def selection(state: State, species: int, born: Any, par: Params) -> Any:
-    """The slope of a species' log fitness in its own trait (eq. 6); none for a species that is absent."""
+    """The selection gradient: the derivative of a species' log fitness in its own trait (eq. 6); 0 if it is absent."""
     traits = [state["n"], state["p"], state["y"]]
 
     def own_offspring(trait: Any) -> Any:
@@ -76,7 +76,7 @@ def selection(state: State, species: int, born: Any, par: Params) -> Any:
         return offspring(state, n, p, y, par, par.gradient == "published")[species]
 
     _, slope = jax.jvp(own_offspring, (traits[species],), (jnp.ones_like(born),))
-    # Near the smallest float, parts of the slope underflow before the density does.
+    # Near the smallest float, parts of the derivative underflow before the density does.
     alive = born > 1e8 * jnp.finfo(born.dtype).tiny
     return jnp.where(alive, slope / jnp.where(alive, born, 1), 0)
 
@@ -112,7 +112,7 @@ def rates_are_positive(state: State, par: Params) -> Any:
 
 
 def host_is_resistant(state: State, par: Params, t: Any) -> Any:
-    """The refuge holds most hosts, from every parasitoid that is present."""
+    """Whether the refuge protects most hosts from every parasitoid that is present."""
     shut_out_p = exposed(state["n"], state["p"], par) < 1 - par.resistant
     shut_out_y = exposed(state["n"], state["y"], par) < 1 - par.resistant
     return (shut_out_p | (par.P0 == 0)) & (shut_out_y | (par.Y0 == 0) | (t < par.arrival))

@@ -1,6 +1,6 @@
 """Contest competition evolving in a bean weevil, with a parasitoid (Tuda & Iwasa 1998). A step is a generation.
 
-Genotype i has x[i] adults, and a share q[i] of its larvae are of the contest type. The genotypes are a list of
+Genotype i has x[i] adults, and a fraction q[i] of its larvae are of the contest type. The genotypes are a list of
 numbers, not an array, so that each is vectorised across runs. Equation numbers are the paper's.
 """
 
@@ -13,23 +13,23 @@ from sweep.kernels.model import Model, Param, Params, State
 
 
 def shares(p: Params) -> list[Any]:
-    """Each genotype's q. A lone genotype keeps q0: nothing evolves."""
+    """Each genotype's fraction q of contest larvae. A lone genotype keeps q0: nothing evolves."""
     return [i / (p.genotypes - 1) for i in range(p.genotypes)] if p.genotypes > 1 else [p.q0]
 
 
 def contest_fitness(C: Any, p: Params) -> Any:
-    """Eq. 3, which tends to fecundity * h_C as C goes to 0."""
+    """The fitness of the contest type (eq. 3), which tends to fecundity * h_C as C goes to 0."""
     larvae = p.h_C * C / p.beans
     return p.fecundity * p.h_C * ratio(-jnp.expm1(-larvae), larvae, 1.0)
 
 
 def uncontested(C: Any, p: Params) -> Any:
-    """The share of beans with no contest larva."""
+    """The fraction of beans with no contest larva."""
     return jnp.exp(-p.h_C * C / p.beans)
 
 
 def scramble_fitness(C: Any, N: Any, p: Params) -> Any:
-    """Eq. 14, which is eq. 4 at a bean size of 1: there a contest larva leaves no room."""
+    """The scramble type's fitness (eq. 14). At a bean size of 1 it is eq. 4: a contest larva leaves no room."""
 
     def survival(room: Any) -> Any:
         return jnp.exp(p.h_N * jnp.expm1(-p.beta / room) * N / p.beans + p.beta * (room - 1) / room)
@@ -40,7 +40,7 @@ def scramble_fitness(C: Any, N: Any, p: Params) -> Any:
 
 
 def starting_genotypes(p: Params) -> list[Any]:
-    """Shares that fall off as exp(-mu i), with mu solved so that the mean of q is q0."""
+    """The genotypes' starting frequencies, which fall off as exp(-mu i), with mu solved so that the mean of q is q0."""
     q = jnp.asarray(shares(p))
 
     def weights(mu: Any) -> Any:

@@ -17,20 +17,20 @@ MORPHS = ("hairy", "glabrous")
 
 
 def acceptance(f: Any, p: Params) -> Any:
-    """D(f): the chance that a beetle eats a hairy plant it meets (eq. 3). With e >= h it has no reason not to."""
+    """D(f): the probability that a beetle eats a hairy plant it meets (eq. 3). With e >= h it always does."""
     threshold = 1 - ratio(p.s * p.e, p.h - p.e, 0.0)  # eq. 2
     return jnp.where(p.h > p.e, jax.nn.sigmoid(p.alpha * (f - threshold)), 1.0)
 
 
 def damage(f: Any, p: Params) -> State:
-    """The share of a plant that is eaten (eq. 5)."""
+    """The fraction of a plant that is eaten (eq. 5)."""
     D = acceptance(f, p)
     glabrous = p.v / (p.s + (1 - f) + f * p.h * D)
     return {"hairy": glabrous * D, "glabrous": glabrous}
 
 
 def fecundity(f: Any, p: Params) -> State:
-    """Offspring a plant (eq. 7)."""
+    """Each morph's offspring per plant (eq. 7)."""
     lost = damage(f, p)
     return {
         "hairy": p.R * jnp.maximum(1 - lost["hairy"] - p.c, 0),
@@ -39,7 +39,7 @@ def fecundity(f: Any, p: Params) -> State:
 
 
 def survival(f: Any, p: Params) -> State:
-    """One less the mortality of eq. 6."""
+    """Each morph's probability of survival: 1 minus the mortality of eq. 6."""
     return {morph: 1 - jnp.minimum(p.m_c + p.m_d * lost, 1) for morph, lost in damage(f, p).items()}
 
 
@@ -55,7 +55,7 @@ def frequency(plants: State, empty: float = 0.0) -> Any:
 
 
 def init(p: Params, rng: Any) -> State:
-    # A patch of Poisson size, each plant hairy with chance f0, is two independent Poisson counts.
+    # A patch of Poisson size, each plant hairy with probability f0, is two independent Poisson counts.
     return {
         "hairy": rng.poisson(p.patch_size * p.f0, p.patches),
         "glabrous": rng.poisson(p.patch_size * (1 - p.f0), p.patches),
@@ -74,7 +74,7 @@ def outputs(state: State, p: Params) -> State:
 
 
 def advantage(f: Any, p: Params) -> Any:
-    """Eq. 7b less eq. 7a, a plant and over R: what hairs save, less what they cost."""
+    """The advantage of hairs: the damage that they save, minus their cost (eq. 7b minus eq. 7a, per plant, over R)."""
     lost = damage(f, p)
     return lost["glabrous"] - lost["hairy"] - p.c
 
@@ -96,7 +96,7 @@ def relative_fitness(morph: str, p: Params) -> Any:
 
 
 def log_likelihood(before: State, after: State, p: Params) -> Any:
-    """Of each patch's counts, given last year's: binomial survivors plus Poisson recruits that survive."""
+    """Each patch's log-likelihood, given last year's counts: binomial survivors plus surviving Poisson recruits."""
     seen = ~np.isnan(before["hairy"] + before["glabrous"])
     plants = {morph: np.where(seen, before[morph], 0) for morph in MORPHS}
     f = frequency(plants)

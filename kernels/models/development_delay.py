@@ -22,7 +22,7 @@ HORIZON = {"H1": 48, "H2": 48, "H3": 12, "P1": 48}
 
 
 def adult_wasps(p: Params, slots: int, width: float) -> Any:
-    """The share of adult wasps alive, averaged over each slot: three spans, each with its own death rate."""
+    """The fraction of adult wasps alive, averaged over each slot: three spans, each with its own death rate."""
     edges, begins, alive, total = jnp.arange(slots + 1) * width, 0.0, jnp.ones(()), jnp.zeros(slots)
     for span, death in ((p.span_1, p.death_1), (p.span_2, p.death_2), (p.span_3, p.death_3)):
         lived = jnp.clip(edges - begins, 0, span)
@@ -33,7 +33,7 @@ def adult_wasps(p: Params, slots: int, width: float) -> Any:
 
 
 def prepare(p: Params) -> State:
-    """For juveniles, the share of a cohort that matures in each slot; for adults, the share alive at its end."""
+    """Tabulate each stage by age in slots: the fraction of juveniles that mature, or of adults that are still alive."""
     n, width = p.slots, 1 / p.slots
 
     def stay(stage: str, minimum: Any, shape: Any, rate: Any) -> Any:
@@ -57,7 +57,7 @@ def prepare(p: Params) -> State:
 
 
 def attack_rate(P2: Any, p: Params) -> Any:
-    """On each H2 host, a day, with clumped attacks."""
+    """The daily rate of attack on each H2 host, with clumped attacks."""
     return p.k * jnp.log1p(p.a * P2 / p.k)
 
 
@@ -68,7 +68,10 @@ def egg_rate(H4: Any, p: Params) -> Any:
 
 
 def develop(state: State, p: Params, t: Any) -> State:
-    """Day t. Adults act at their mean number over a slot; wasps attack for half a slot before and after moults."""
+    """Advance every stage through day t, a slot at a time.
+
+    Adults act at their mean number over a slot. Wasps attack for half a slot before the moults, and half after.
+    """
     width, beans, count = 1 / p.slots, state["beans"], dict(state["count"])
     stage = {name: Schedule(booked, p.tables[name], t - 1, p.slots) for name, booked in state["schedule"].items()}
 
@@ -105,7 +108,7 @@ def develop(state: State, p: Params, t: Any) -> State:
 
 
 def tend(state: State, p: Params, t: Any) -> State:
-    """The end of day t: extinctions, introductions and, on a census day, a fresh dish in place of the oldest."""
+    """End day t: apply extinctions and introductions and, on a census day, replace the oldest dish."""
     count, schedule = dict(state["count"]), dict(state["schedule"])
     replaced = (t % CENSUS == 0) & (jnp.arange(DISHES) == t // CENSUS % DISHES)
     added = {"H4": p.H0 * ((t == 0) | (t == 12)), "P2": p.P0 * ((t == 72) | (t == 84))}
@@ -116,7 +119,7 @@ def tend(state: State, p: Params, t: Any) -> State:
             count[name] = jnp.where(lost, 0, count[name])
             schedule[name] = jnp.where(lost[..., None], 0, schedule[name])
     for name, adults in added.items():
-        # They come between two slots, so they are half a slot older than a cohort of the next.
+        # Introduced adults come between two slots, so they are half a slot older than a cohort of the next.
         table = p.tables[name]
         now = Schedule(schedule[name], table, t, p.slots).now
         count[name] += adults

@@ -23,7 +23,7 @@ def recruitment(own: Any, rival: Any, r: Any, c: Any, b: Any, alpha: Any, crowdi
 
 
 def preference(X_l2: Any, Y_l2: Any, p: Params) -> tuple[Any, Any]:
-    """The attack rates on X and on Y. A learning wasp shares a fixed total, the share z going to X."""
+    """The attack rates on X and on Y. A learning wasp shares a fixed total, the fraction z going to X."""
     if p.preference == "fixed":
         return p.a_x, p.a_y
     z = 1 / (1 + jnp.exp(-p.gamma * ratio(X_l2 - Y_l2, X_l2 + Y_l2, 0.0)))
@@ -31,7 +31,7 @@ def preference(X_l2: Any, Y_l2: Any, p: Params) -> tuple[Any, Any]:
 
 
 def escape(attack: Any, P_a: Any, p: Params) -> Any:
-    """The share of second-week larvae that no wasp finds, with mutual interference among wasps."""
+    """The fraction of second-week larvae that no wasp finds, with mutual interference among wasps."""
     return jnp.exp(-attack * power(P_a, 1 - p.m))
 
 
