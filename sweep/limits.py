@@ -1,4 +1,4 @@
-"""Limits on the size of what is typed, and on memory. Each is checked before the memory is asked for."""
+"""Limits on the size of a user's input, and on memory. Each is checked before the memory is allocated."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 from .kernels.errors import SweepError
 from .resources import free_memory
 
-MOST_DEPTH = 32  # of lists and mappings within each other
+MOST_DEPTH = 32  # levels of nested lists and mappings
 MOST_ITEMS = 200_000  # in a YAML file, with its aliases and interpolations written out; and in `observe` or `figures`
-_TRIFLE = 2**20  # bytes. Asking how much is free takes longer than a sweep that needs no more.
+_MIN_CHECKED_BYTES = 2**20  # asking how much memory is free takes longer than a sweep that needs less than this
 
 
-def in_words(size: float) -> str:
+def format_bytes(size: float) -> str:
+    """Format a number of bytes with a decimal unit, such as "1.5 GB"."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 1000:
             return f"{size:.3g} {unit}"
@@ -20,6 +21,7 @@ def in_words(size: float) -> str:
 
 
 def too_big(what: object) -> SweepError:
+    """Return the error for an input, named by `what`, that has more than `MAX_ITEMS` values or is nested too deeply."""
     return SweepError(
         f"{what} passes the limit of {MOST_ITEMS:,} values, or of {MOST_DEPTH} levels of nesting, with all that it "
         "refers to written out. Use linspace for a long axis, or sample.table for many sets."
@@ -27,25 +29,28 @@ def too_big(what: object) -> SweepError:
 
 
 def check_nesting(what: str, value: Any) -> None:
-    waiting = [(value, 0)]
+    """Raise an error if a value holds more than `MAX_ITEMS` items, or has more than `MAX_DEPTH` levels of nesting."""
+    stack = [(value, 0)]
     count = 0
-    while waiting:
-        value, depth = waiting.pop()
-        inside: Collection[Any] = ()
+    while stack:
+        value, depth = stack.pop()
+        children: Collection[Any] = ()
         if isinstance(value, Mapping):
-            inside = value.values()
+            children = value.values()
         elif isinstance(value, list | tuple):
-            inside = value
-        count += len(inside) or getattr(value, "size", 0)
+            children = value
+        count += len(children) or getattr(value, "size", 0)
         if count > MOST_ITEMS or depth > MOST_DEPTH:
             raise too_big(what)
-        waiting += [(item, depth + 1) for item in inside]
+        stack += [(item, depth + 1) for item in children]
 
 
-def check_free(needed: float, what: str, fix: str) -> None:
-    if needed < _TRIFLE:
+def check_free(needed_bytes: float, what: str, fix: str) -> None:
+    """Raise an error if less than `needed_bytes` of memory is free. `what` and `fix` begin and end the message."""
+    if needed_bytes < _MIN_CHECKED_BYTES:
         return
-    if needed > (free := free_memory()):
+    if needed_bytes > (free := free_memory()):
         raise SweepError(
-            f"{what} is too big for memory: it needs {in_words(needed)}, and {in_words(free)} is free. {fix}."
+            f"{what} is too big for memory: it needs {format_bytes(needed_bytes)}, and {format_bytes(free)} is free. "
+            f"{fix}."
         )

@@ -1,4 +1,7 @@
-"""Reading single values of a request. Each error names the key, the value and the fix."""
+"""Validating and converting the values of a request. Each error names the key, the value and the fix.
+
+Each function's `key` is the name under which the user gave the value, and is used only in messages.
+"""
 
 import contextlib
 import itertools
@@ -19,24 +22,25 @@ from .kernels.model import Model, Param
 
 MOST_IN_A_LIST = 10**7
 
-_TRUTHS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
-_SHORT = reprlib.Repr()
-_SHORT.maxlevel = 3
-_SHORT.maxstring = 117
-_SHORT.maxother = 117
+_BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+_SHORT_REPR = reprlib.Repr()
+_SHORT_REPR.maxlevel = 3
+_SHORT_REPR.maxstring = 117
+_SHORT_REPR.maxother = 117
 
 
-def refuse(key: str, value: Any, fix: str) -> SweepError:
-    shown = _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
+def refuse(key: str, value: object, fix: str) -> SweepError:
+    """Return an error, for the caller to raise, that says that `key=value` cannot be used and gives the `fix`."""
+    shown = _SHORT_REPR.repr(value.item() if isinstance(value, np.generic) else value)
     if len(shown) >= 120:
         shown = shown[:117] + "..."
     return SweepError(f"{key}={shown} cannot be used: {fix}.")
 
 
-def _from_text(key: str, text: str) -> int | float:
-    """Decimal whatever its leading zeros, and exact if it is whole."""
+def _parse_number(key: str, text: str) -> int | float:
+    """Parse text as a number. Leading zeros do not make it octal, and an integer is kept exact."""
     if text.strip() == "000":
-        raise refuse(key, text, "write thousands with no comma, which parts the values of a list")
+        raise refuse(key, text, "write thousands with no comma, which separates the values of a list")
     for convert in (int, float, lambda text: int(text, 0)):
         with contextlib.suppress(ValueError):
             return convert(text)
@@ -52,10 +56,10 @@ def _from_text(key: str, text: str) -> int | float:
 
 
 def number(key: str, value: Any) -> float:
-    """A finite number, which may come as text."""
+    """Read a finite number, which may be given as text, as a float."""
     if getattr(value, "shape", None) == ():
         value = value.item()
-    exact = _from_text(key, value) if isinstance(value, str) else value
+    exact = _parse_number(key, value) if isinstance(value, str) else value
     if isinstance(exact, Real) and not isinstance(exact, bool):
         with contextlib.suppress(OverflowError):
             if math.isfinite(exact):
@@ -63,8 +67,9 @@ def number(key: str, value: Any) -> float:
     raise refuse(key, value, "give one finite number")
 
 
-def whole(key: str, value: Any, low: int, high: int) -> int:
-    exact: Any = _from_text(key, value) if isinstance(value, str) else value
+def whole(key: str, value: object, low: int, high: int) -> int:
+    """Read an integer from `low` to `high` inclusive, which may be given as text or as a float with no fraction."""
+    exact: Any = _parse_number(key, value) if isinstance(value, str) else value
     if not isinstance(exact, Integral) or isinstance(exact, bool):
         exact = number(key, value)
         if 2**53 < exact <= high:
@@ -74,27 +79,29 @@ def whole(key: str, value: Any, low: int, high: int) -> int:
     return int(exact)
 
 
-def as_truth(value: Any) -> Any:
-    """True or false for the words that mean them, and anything else as it is."""
-    return _TRUTHS.get(value.lower(), value) if isinstance(value, str) else value
+def as_truth(value: object) -> object:
+    """Convert the words true, yes, on, false, no and off to a boolean, and return anything else unchanged."""
+    return _BOOLEAN_WORDS.get(value.lower(), value) if isinstance(value, str) else value
 
 
-def flag(key: str, value: Any) -> bool:
+def flag(key: str, value: object) -> bool:
+    """Read a boolean, which may be given as a word such as "true" or "no"."""
     if not isinstance(as_truth(value), bool | np.bool_):
         raise refuse(key, value, "give true or false")
     return bool(as_truth(value))
 
 
-def plain(key: str, value: Any) -> Any:
-    """As the lists, mappings, numbers and text that a store can record."""
+def plain(key: str, value: object) -> Any:
+    """Convert a value to the lists, dicts, numbers and text of JSON, so that a store can record it."""
     limits.check_nesting(key, value)
     try:
-        return json.loads(json.dumps(value, default=_as_plain))
+        return json.loads(json.dumps(value, default=_json_default))
     except (TypeError, ValueError) as error:
         raise refuse(key, value, "give only names, numbers, lists and mappings") from error
 
 
-def _as_plain(value: Any) -> Any:
+def _json_default(value: object) -> object:
+    """Convert an object that `json.dumps` does not know to a dict, a list or, failing those, its text."""
     if isinstance(value, Mapping):
         return dict(value)
     if hasattr(value, "shape") or isinstance(value, Sequence):
@@ -102,14 +109,15 @@ def _as_plain(value: Any) -> Any:
     return str(value)
 
 
-def choice(key: str, value: Any, options: Collection[str]) -> str:
+def choice(key: str, value: object, options: Collection[str]) -> str:
+    """Read a name that must be one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise unknown(key, value, options)
     return value
 
 
-def mapping(key: str, value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
-    """A mapping with text keys, all among `keys` if that is given. A null value counts as absent."""
+def mapping(key: str, value: object, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """Read a mapping with text keys, all among `keys` if that is given. None is empty, and null values are dropped."""
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -122,8 +130,8 @@ def mapping(key: str, value: Any, keys: Collection[str] | None = None) -> dict[s
     return {name: item for name, item in value.items() if item is not None}
 
 
-def sequence(key: str, value: Any) -> list[Any]:
-    """A list that is not empty. A lone value counts as a list of one."""
+def sequence(key: str, value: object) -> list[Any]:
+    """Read a list that is not empty. A lone value counts as a list of one."""
     if isinstance(value, str | Mapping) or not isinstance(value, Iterable) or getattr(value, "shape", None) == ():
         return [value]
     if isinstance(value, Sized) and len(value) > MOST_IN_A_LIST:
@@ -140,7 +148,10 @@ def sequence(key: str, value: Any) -> list[Any]:
 
 
 def column(key: str, value: Any) -> list[Any] | np.ndarray:
-    """As `sequence`, but an array of numbers stays one, so that it is not checked value by value."""
+    """Read a list as `sequence` does, but keep an array of numbers as one, so that it is not checked value by value.
+
+    A packed list (see `packing`) is unpacked.
+    """
     value = packing.unpack(key, value)
     if getattr(value, "ndim", None) == 1 and 0 < len(value) <= MOST_IN_A_LIST:
         array = np.asarray(value)
@@ -149,8 +160,8 @@ def column(key: str, value: Any) -> list[Any] | np.ndarray:
     return sequence(key, value)
 
 
-def between(key: str, value: Any) -> list[Any]:
-    """The two ends in {between: [low, high]}."""
+def between(key: str, value: object) -> list[Any]:
+    """Return the two ends in {between: [low, high]}, which are not yet checked to be numbers."""
     ends = sequence(key, mapping(key, value, ("between",)).get("between"))
     if len(ends) != 2:
         raise refuse(key, value, "give {between: [low, high]}")
@@ -158,12 +169,12 @@ def between(key: str, value: Any) -> list[Any]:
 
 
 def parameter(key: str, model: Model, name: Any) -> Param:
-    """A parameter, or an element of one."""
+    """Return the declaration of the model's parameter, or element of an array parameter, that `name` refers to."""
     return declared(model, name, f"parameter in {key}:")
 
 
 def single(key: str, model: Model, name: Any) -> Param:
-    """A parameter that is one number, or an element of one that is not."""
+    """Return the declaration of a scalar parameter, or of one element of an array. Raise an error for a whole array."""
     param = parameter(key, model, name)
     if param.shape:
         raise SweepError(
@@ -173,8 +184,8 @@ def single(key: str, model: Model, name: Any) -> Param:
     return param
 
 
-def outside(param: Param, values: Any) -> Any:
-    """Which of an array of numbers the parameter does not allow."""
+def outside(param: Param, values: np.ndarray) -> np.ndarray:
+    """Return a mask of the values that are not finite, are out of bounds or, for an integer parameter, not int32."""
     wrong = ~np.isfinite(values)
     for limit, fails in ((param.low, np.less), (param.above, np.less_equal), (param.high, np.greater)):
         if limit is not None:
@@ -184,21 +195,21 @@ def outside(param: Param, values: Any) -> Any:
     return wrong
 
 
-def _chosen(key: str, param: Param, value: Any) -> Any:
-    """Text may stand for a truth or a number, and a number for its text."""
+def _match_choice(key: str, param: Param, value: object) -> object:
+    """Return the choice of a parameter that a value means. Text may stand for a boolean or number, and the reverse."""
     choices = list(param.choices or ())
     if isinstance(value, str | Real | np.bool_):
-        readings = [value, as_truth(value), str(value)]
+        candidates = [value, as_truth(value), str(value)]
         with contextlib.suppress(SweepError):
-            readings.append(number(key, value))
-        for reading in readings:
-            if reading in choices:
-                return choices[choices.index(reading)]
+            candidates.append(number(key, value))
+        for candidate in candidates:
+            if candidate in choices:
+                return choices[choices.index(candidate)]
     raise refuse(key, value, f"give {param.allowed}")
 
 
-def numbers(key: str, values: Any) -> np.ndarray:
-    """Finite numbers, in a new array of floats."""
+def numbers(key: str, values: Iterable[object]) -> np.ndarray:
+    """Read finite numbers into a new array of floats."""
     if isinstance(values, np.ndarray):
         are_numbers = values.dtype.kind in "fiu"
     else:
@@ -208,14 +219,16 @@ def numbers(key: str, values: Any) -> np.ndarray:
             array = np.array(values, float)
             if np.isfinite(array).all():
                 return array
-    return np.array([number(key, value) for value in values], float)  # which names any that is wrong
+    return np.array(
+        [number(key, value) for value in values], float
+    )  # one at a time, so that an error names the bad value
 
 
-def settings(key: str, param: Param, values: Any) -> np.ndarray:
-    """Values for a parameter, checked against what it allows."""
+def settings(key: str, param: Param, values: Iterable[object]) -> np.ndarray:
+    """Read values for a parameter into an array, checking each against the parameter's limits or choices."""
     if param.choices is not None:
         values = values.tolist() if isinstance(values, np.ndarray) else values
-        return np.array([_chosen(key, param, value) for value in values], dtype=object)
+        return np.array([_match_choice(key, param, value) for value in values], dtype=object)
     array = numbers(key, values)
     wrong = outside(param, array)
     if wrong.any():
@@ -223,5 +236,6 @@ def settings(key: str, param: Param, values: Any) -> np.ndarray:
     return array.astype(int) if param.integer else array
 
 
-def setting(key: str, param: Param, value: Any) -> Any:
+def setting(key: str, param: Param, value: object) -> Any:
+    """Read one value for a parameter, as `parameter_values` does, and return it as a Python scalar."""
     return settings(key, param, [value]).tolist()[0]

@@ -1,4 +1,4 @@
-"""`python -m sweep check`: holding one model, or one experiment, to a plain run and to finer settings."""
+"""`python -m sweep check`: comparing a model or request with the reference implementation and finer settings."""
 
 import warnings
 from collections.abc import Iterator
@@ -17,57 +17,68 @@ from sweep.verification.sweeps import verify
 
 from . import overrides
 
-_RUNS = 4
+_RUNS_PER_CHECK = 4
 
 Keys = dict[str, Any]
 
 
-def _usual_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
-    """The engine compiles a model in different ways: by what is observed, and by which parameters differ by run."""
-    own = [*model.events, *model.outcomes, *model.measures]
+def _default_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
+    """Yield a label and a request's keys for each of the ways in which the engine may compile a model.
+
+    The compiled code depends on what is observed, and on which parameters differ between runs.
+    """
+    model_observers = [*model.events, *model.outcomes, *model.measures]
     general = ["final"] if model.is_curve else ["trajectory", "final", "mean"]
-    yield "every output", {"replicates": _RUNS, "observe": [*general, *own]}
+    yield "every output", {"replicates": _RUNS_PER_CHECK, "observe": [*general, *model_observers]}
 
     fixed = {name.partition("[")[0] for name in given.get("params") or ()}
     defaults = {
-        name: [param.default] * _RUNS
+        name: [param.default] * _RUNS_PER_CHECK
         for name, param in model.params.items()
         if not (param.structural or param.shape or name in fixed)
     }
-    sample = {"sample": {"table": defaults}} if defaults else {"replicates": _RUNS}
+    sample = {"sample": {"table": defaults}} if defaults else {"replicates": _RUNS_PER_CHECK}
     yield "parameters that differ by run", sample | {"observe": ["final"]}
     if model.events:
         yield "runs that retire", sample | {"observe": list(model.events)}
 
 
 def _check_sweep(base: Keys, given: Keys) -> str:
-    plan, how = prepare(base, given, Storing.always)  # so that results too large for memory are no reason to refuse
-    return str(verify(plan, find_devices(how.device, how.devices, placement.for_sweep(plan))))
+    """Verify the sweep that the keys `given`, laid over `base`, describe, and return what was compared, in words."""
+    plan, execution = prepare(
+        base, given, Storing.always
+    )  # so that results too large for memory are no reason to refuse
+    return str(verify(plan, find_devices(execution.device, execution.devices, placement.for_sweep(plan))))
 
 
 def _check_fit(base: Keys, given: Keys) -> str:
+    """Run and verify the fit that the keys `given`, laid over `base`, describe, and return what was compared."""
     from sweep.fitting import fit_request
     from sweep.store.call_info import CallNotes
 
-    with warnings.catch_warnings(action="ignore"):  # they are about the estimates
+    with warnings.catch_warnings(action="ignore"):  # the fit's warnings are about its estimates
         warnings.simplefilter("error", NotConverged)
         fit = fit_request(overlay(base, given) | {"verify": True, "output": None})
         return str(CallNotes.of(fit).verified)
 
 
 def check(*arguments: str) -> None:
-    """The first argument may be a model. A difference from a plain run, or under finer settings, is an error."""
+    """Run the `check` command on its arguments, of which the first may be a model and the rest are overrides.
+
+    A difference from the reference implementation, or under finer settings, is an error.
+    """
     try:
         with warnings.catch_warnings(action="error", category=NotConverged):
-            _check(list(arguments))
+            _check_arguments(list(arguments))
     except NotConverged as warning:
         raise SweepError(str(warning)) from None
 
 
-def _check(listed: list[str]) -> None:
-    if listed and "=" not in listed[0] and not listed[0].startswith("-"):
-        listed[0] = f"model={listed[0]}"
-    base, given = overrides.composed(listed)
+def _check_arguments(arguments: list[str]) -> None:
+    """Check the fit, the sweep or the bare model that the arguments describe, and print each verdict."""
+    if arguments and "=" not in arguments[0] and not arguments[0].startswith("-"):
+        arguments[0] = f"model={arguments[0]}"
+    base, given = overrides.composed(arguments)
     keys = overlay(base, given)
     if "model" not in keys:
         raise SweepError("Say what to check, as in: python -m sweep check my.py:model")
@@ -76,5 +87,5 @@ def _check(listed: list[str]) -> None:
     elif {"observe", "grid", "sample", "threshold"} & set(keys):
         print(f"The request: {_check_sweep(base, given)}.")
     else:
-        for label, request in _usual_requests(load_model(keys["model"])[0], given):
+        for label, request in _default_requests(load_model(keys["model"])[0], given):
             print(f"With {label}: {_check_sweep(base | request, given)}.", flush=True)

@@ -22,7 +22,7 @@ def describe(model: str) -> None:
 def status(store: str) -> None:
     """Say how much of a store is done, and what its cluster's tasks are doing. For a fit, print its report."""
     from sweep.cluster.slurm import queued
-    from sweep.cluster.task import stall_note
+    from sweep.cluster.task import stall_reason_file
     from sweep.store.call_info import CallNotes
     from sweep.store.reading import Store
 
@@ -31,8 +31,8 @@ def status(store: str) -> None:
     path = Path(store)
     if states := queued(path.resolve()):
         print(reports.queue_summary(states))
-    if stall_note(path.resolve()).exists():
-        print(stall_note(path.resolve()).read_text())
+    if stall_reason_file(path.resolve()).exists():
+        print(stall_reason_file(path.resolve()).read_text())
     if path.exists() or not states:
         ds = Store(path).dataset(thorough=True)
         if CallNotes.of(ds).changed and "status" not in ds:
@@ -59,8 +59,8 @@ def resume(store: str, *changes: str) -> None:
         "name": attrs["name"],
         "figures": json.loads(attrs["figures"]) if attrs.get("draws_figures", 1) else False,
     }
-    more, given = overrides.composed(list(changes)) if changes else ({}, {})
-    base |= more
+    config_keys, given = overrides.composed(list(changes)) if changes else ({}, {})
+    base |= config_keys
     run_sweep(base, given)
 
 
@@ -75,7 +75,7 @@ def export(store: str, file: str, *options: str) -> None:
 
 
 def check(model: str, *changes: str) -> None:
-    """Compare a model, or a whole request, with a plain run and with finer settings. See docs/checking.md."""
+    """Compare a model, or a request, with the reference implementation and finer settings. See docs/checking.md."""
     from .check import check as check_model
 
     check_model(model, *changes)

@@ -1,4 +1,4 @@
-"""The help: usage, experiments and models. It loads no large library, so that it comes at once."""
+"""The command line's help: usage, experiments and models. It loads no large library, so that it appears at once."""
 
 import contextlib
 import json
@@ -6,7 +6,6 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from sweep.kernels.errors import SweepError
 from sweep.request.keys import DEFAULTS, KEYS
@@ -33,7 +32,8 @@ Other commands (`ecosweep` is short for `python -m sweep`):
   python -m sweep check-gpu                compare this machine's GPU with its CPU"""
 
 
-def table(rows: Sequence[Sequence[Any]]) -> str:
+def format_table(rows: Sequence[Sequence[object]]) -> str:
+    """Format rows as indented text in left-aligned columns."""
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
@@ -42,23 +42,27 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(lines)
 
 
-def _lines(file: Path) -> list[str]:
+def _read_lines(file: Path) -> list[str]:
+    """Return a file's lines, or an empty list if it cannot be read."""
     with contextlib.suppress(SweepError), warnings.catch_warnings(action="ignore"):
         return read_text(file).splitlines()
     return []
 
 
-def _keys() -> str:
+def _keys_help() -> str:
+    """Return the paragraph that lists a request's keys with their defaults."""
     shown = [f"{key}={json.dumps(DEFAULTS[key])}" if key in DEFAULTS else key for key in KEYS]
     return "Keys, with their defaults. The others are unset, or the model's own:\n" + textwrap.fill(
         " ".join(shown).replace('"', ""), 118, initial_indent="  ", subsequent_indent="  "
     )
 
 
-def listing(config_dir: str | None) -> str:
+def full_help(config_dir: str | None) -> str:
+    """Return the whole help: the experiments (with any in `config_dir`), built-in models, keys and usage."""
+
     def description(file: Path) -> str:
-        lines = _lines(file)
+        lines = _read_lines(file)
         return next((line.partition(":")[2].strip(" \"'") for line in lines if line.startswith("description:")), "")
 
     found = [(name, description(file)) for name, file in experiments.find("experiment", config_dir).items()]
-    return f"Experiments:\n{table(found)}\n\nModels: {', '.join(built_in())}\n\n{_keys()}\n\n{USAGE}"
+    return f"Experiments:\n{format_table(found)}\n\nModels: {', '.join(built_in())}\n\n{_keys_help()}\n\n{USAGE}"

@@ -1,23 +1,26 @@
-"""From arguments to an exit code."""
+"""The command line's entry point, which dispatches the arguments and turns errors into exit codes."""
 
 import os
 import signal
 import sys
 import warnings
+from types import FrameType
 from typing import Any
 
 from sweep.kernels.errors import SweepError, SweepWarning
 
 from .commands import COMMANDS
-from .run_commands import filling, through_hydra
+from .run_commands import run_with_hydra, stores_in_progress
 
 
 def _asks_for_help(arguments: list[str], config_dir: str | None) -> bool:
+    """Return whether the arguments ask for help, or hold nothing but flags."""
     has_only_flags = all(argument.startswith("-") or argument == config_dir for argument in arguments)
     return has_only_flags or bool({"-h", "--help", "help"} & set(arguments))
 
 
 def _dispatch(arguments: list[str]) -> None:
+    """Run the command that the first argument names, print the help, or else run a sweep or a fit through Hydra."""
     import inspect
 
     from . import help_text, overrides
@@ -31,40 +34,46 @@ def _dispatch(arguments: list[str]) -> None:
             raise SweepError(f"Use it as: {' '.join(usage.split())}") from error
         command(*arguments[1:])
     elif _asks_for_help(arguments, overrides.config_dir(arguments)):
-        print(help_text.listing(overrides.config_dir(arguments)))
+        print(help_text.full_help(overrides.config_dir(arguments)))
     else:
-        through_hydra(arguments)
+        run_with_hydra(arguments)
 
 
-def _stop(number: int, frame: Any) -> None:
-    """Leave at once. Chunks are moved into place whole, so there is nothing to tidy, and XLA cannot be interrupted."""
+def _exit_on_signal(signal_number: int, frame: FrameType | None) -> None:
+    """Print how to resume, and exit at once. This is the handler of SIGINT and SIGTERM.
+
+    Chunks are renamed into place when complete, so there is nothing to tidy, and XLA cannot be interrupted.
+    """
     import shlex
 
-    hint = "".join(f" or: python -m sweep resume {shlex.quote(str(store))}" for store in filling if store.exists())
+    hint = "".join(
+        f" or: python -m sweep resume {shlex.quote(str(store))}" for store in stores_in_progress if store.exists()
+    )
     os.write(
         2,
         f"\nStopped. Finished parts are kept, and submitted jobs go on. "
         f"To resume, run the same command{hint}\n".encode(),
     )
-    os._exit(128 + number)
+    os._exit(128 + signal_number)
 
 
-def _word_warnings_plainly() -> None:
-    """Ours are about the user's request, so a file and line of our code would mean nothing."""
-    usual = warnings.formatwarning
+def _simplify_warning_format() -> None:
+    """Show each SweepWarning without a file and line, which would mean nothing in a warning about a user's request."""
+    default_format = warnings.formatwarning
 
-    def worded(message: Any, category: type[Warning], *rest: Any, **more: Any) -> str:
+    def format_warning(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> str:
         if issubclass(category, SweepWarning):
             return f"Warning: {message}\n"
-        return usual(message, category, *rest, **more)
+        return default_format(message, category, *rest, **more)
 
-    warnings.formatwarning = worded
+    warnings.formatwarning = format_warning
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command line on some arguments, and return its exit code: 2 for bad input or a lack of memory."""
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
-    _word_warnings_plainly()
+        signal.signal(number, _exit_on_signal)
+    _simplify_warning_format()
     try:
         _dispatch(arguments)
     except SweepError as error:
@@ -73,9 +82,9 @@ def main(arguments: list[str]) -> int:
     except MemoryError:
         print("Error: Memory ran out. Finished parts are kept. Ask for less, or allow more.", file=sys.stderr)
         return 2
-    except BrokenPipeError:  # what was printed is no longer read, as by `head`
+    except BrokenPipeError:  # the reader of the output, such as `head`, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + 13
-    except SystemExit as leaving:
-        return int(leaving.code or 0)
+    except SystemExit as exit_request:
+        return int(exit_request.code or 0)
     return 0

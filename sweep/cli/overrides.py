@@ -11,8 +11,9 @@ from decimal import Decimal
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import ValueType
+from hydra.core.override_parser.types import Override, ValueType
 from hydra.errors import HydraException
+from omegaconf import DictConfig
 
 from sweep import limits
 from sweep.kernels.errors import SweepError, unknown
@@ -21,8 +22,8 @@ from sweep.request.sources import experiments
 from sweep.request.sources.config_source import check_expansion, quoted, search_override
 from sweep.request.sources.yaml_files import is_text, scalar
 
-_GROUPS = ("experiment", "cluster")
-_TAKE_A_VALUE = (
+_CONFIG_GROUPS = ("experiment", "cluster")
+_FLAGS_WITH_VALUES = (
     "--config-dir",
     "-cd",
     "--cfg",
@@ -34,16 +35,17 @@ _TAKE_A_VALUE = (
     "--config-name",
     "-cn",
 )
-# Text in quotes, or else an unquoted item of a list or a mapping, which is the group.
+# Matches text in quotes, or else an unquoted item of a list or a mapping, which group 1 captures.
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,:])\s*([^\[\]{},:'"]+?)\s*(?=[\]},])""")
-# Hydra's grammar has no place for A[adult,young], so it goes through in hexadecimal.
+# Hydra's grammar cannot parse an element's name, such as A[adult,young], so that is encoded in hexadecimal.
 _ELEMENT = re.compile(r"\b[^\W\d]\w*\[[\w ,./+-]+\]")
-_HIDDEN = re.compile(r"_([0-9a-f]+)_element_")
-MOST_CHARACTERS = 100_000
-MOST_JOBS = 10_000
+_ENCODED_ELEMENT = re.compile(r"_([0-9a-f]+)_element_")
+MAX_CHARACTERS = 100_000
+MAX_JOBS = 10_000
 
 
 def flag_value(arguments: list[str], long: str, short: str) -> str | None:
+    """Return a flag's value, from `--long value`, `--long=value` or `-short value`, or None if it is absent."""
     for argument, following in zip(arguments, [*arguments[1:], None], strict=False):
         if argument in (long, short):
             return following
@@ -53,34 +55,40 @@ def flag_value(arguments: list[str], long: str, short: str) -> str | None:
 
 
 def config_dir(arguments: list[str]) -> str | None:
+    """Return the folder that --config-dir gives, or None."""
     return flag_value(arguments, "--config-dir", "-cd")
 
 
-def _item_as_typed(token: re.Match[str]) -> str:
+def _quote_item(token: re.Match[str]) -> str:
+    """Return the replacement for a match of `_TOKEN`: an unquoted item is quoted if it is plain text."""
     unquoted = token[1]
     if not unquoted or "${" in unquoted:
         return token[0]
-    return _as_typed(unquoted, multirun=False)
+    return _quote_text(unquoted, multirun=False)
 
 
-def _as_typed(value: str, multirun: bool) -> str:
-    """Quote text, so that Hydra makes no number of it and stumbles on none of its characters."""
+def _quote_text(value: str, multirun: bool) -> str:
+    """Quote the text in an override's value, so that Hydra neither reads it as a number nor fails on its characters.
+
+    In a list or a mapping, and among the choices of a `multirun`, each item is quoted separately.
+    """
     if value.startswith(("[", "{")):
-        return _TOKEN.sub(_item_as_typed, value)
+        return _TOKEN.sub(_quote_item, value)
     if len(value) > 1 and value[0] == value[-1] in "'\"":
         return value
     if multirun and "," in value:
-        return _as_typed(f"[{value}]", False)[1:-1]
+        return _quote_text(f"[{value}]", False)[1:-1]
     if isinstance(scalar(value, as_text=True), str) or value in ("", "~"):
         return quoted(value)
     return value
 
 
-def _parse(name: str, value: str) -> Any:
+def _parse(name: str, value: str) -> Override:
+    """Parse `name=value` with Hydra's grammar, after checking the value's length and depth of nesting."""
     depths = itertools.accumulate((letter in "[{(") - (letter in "]})") for letter in value)
-    if len(value) > MOST_CHARACTERS or max(depths, default=0) > limits.MOST_DEPTH:
+    if len(value) > MAX_CHARACTERS or max(depths, default=0) > limits.MOST_DEPTH:
         raise SweepError(
-            f"The value of {name} passes the limit of {MOST_CHARACTERS:,} characters, or of {limits.MOST_DEPTH} levels "
+            f"The value of {name} passes the limit of {MAX_CHARACTERS:,} characters, or of {limits.MOST_DEPTH} levels "
             "of nesting. Put it in an experiment's file."
         )
     try:
@@ -94,13 +102,13 @@ def _parse(name: str, value: str) -> Any:
         ) from error
 
 
-def value_of(value: str) -> Any:
-    """A list or a mapping, as an override would give it."""
-    return _revealed(_parse("value", _hidden(value)).value())
+def parse_value(value: str) -> Any:
+    """Parse the text of a list or a mapping as an override's value."""
+    return _decode_elements(_parse("value", _encode_elements(value)).value())
 
 
-def _count(name: str, parsed: Any) -> int:
-    """The values that an override stands for."""
+def _count_values(name: str, parsed: Any) -> int:
+    """Count the values that a parsed override stands for, which is 1 unless it is a choice or a range."""
     sweep = parsed.value()
     if parsed.is_choice_sweep():
         return len(sweep.list) if hasattr(sweep, "list") else 1
@@ -116,13 +124,16 @@ def _count(name: str, parsed: Any) -> int:
     return math.ceil((stop - start) / step)
 
 
-def _as_axis(name: str, value: str, parsed: Any) -> str:
-    """An override with several values, outside a multirun. A range in the grid is an axis, and the rest are refused."""
+def _range_as_axis(name: str, value: str, parsed: Any) -> str:
+    """Rewrite a `range(...)` on a key of the grid as a linspace axis, outside a multirun.
+
+    Any other override with several values is an error there, whose message shows how to write a list or an axis.
+    """
     axis = value if parsed.value_type == ValueType.SIMPLE_CHOICE_SWEEP else value.partition("(")[2][:-1]
     axis = f"[{axis}]"
     if parsed.is_range_sweep():
         sweep = parsed.value()
-        count = _count(name, parsed)
+        count = _count_values(name, parsed)
         last = Decimal(str(sweep.start)) + (count - 1) * Decimal(str(sweep.step))
         axis = f"{{linspace:[{sweep.start},{last},{count}]}}"
         if name.startswith("grid.") and name.count(".") == 1:
@@ -133,15 +144,15 @@ def _as_axis(name: str, value: str, parsed: Any) -> str:
     if name.startswith(("grid.", "params.")):
         advice = f"For an axis, write 'grid.{name.partition('.')[2]}={axis}'"
     typed = f"{name}={value}"
-    raise SweepError(_revealed(f"{typed!r} has several values. {advice}; for separate jobs, add --multirun."))
+    raise SweepError(_decode_elements(f"{typed!r} has several values. {advice}; for separate jobs, add --multirun."))
 
 
-def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, int]:
-    """The override for Hydra, and the jobs that it makes."""
+def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) -> tuple[str, int]:
+    """Rewrite one key=value argument for Hydra, and return it with the number of jobs that it makes."""
     key, equals, value = argument.partition("=")
     if not key.lstrip("+~").startswith(("hydra", "output", "model", "name", "description", "cluster")):
-        key = _hidden(key)
-        value = _hidden(value)
+        key = _encode_elements(key)
+        value = _encode_elements(value)
     name = key.lstrip("+~")
     if name.startswith("hydra"):
         return argument, 1
@@ -149,26 +160,27 @@ def _rewrite(argument: str, folder: str | None, multirun: bool) -> tuple[str, in
         value = "null"
     elif not equals:
         raise SweepError(f"{argument!r} is neither a command nor key=value. Run python -m sweep to see both.")
-    if name in _GROUPS and value != "null" and not value.startswith("{"):
+    if name in _CONFIG_GROUPS and value != "null" and not value.startswith("{"):
         for choice in value.split(","):
-            experiments.check_name(name, choice, folder)
+            experiments.check_name(name, choice, config_folder)
         return f"+{name}={value}", value.count(",") + 1
     if name.partition(".")[0] not in (*KEYS, "fit"):
         raise SweepError(f"{unknown('key', name, (*KEYS, 'fit', 'experiment'))} A parameter goes as params.NAME=VALUE.")
     if name.count(".") > limits.MOST_DEPTH:
         raise limits.too_big(name[:40])
     # Among a profile's keys, Hydra's own functions and interpolations keep their meaning.
-    is_hydras = "." in name and name not in ("fit.data", "sample.table") and re.match(r"(range|choice)\(|.*\$\{", value)
-    if is_text(name) and not is_hydras:
-        value = _as_typed(value, multirun)
+    allows_hydra_syntax = "." in name and name not in ("fit.data", "sample.table")
+    is_hydra_syntax = allows_hydra_syntax and re.match(r"(range|choice)\(|.*\$\{", value)
+    if is_text(name) and not is_hydra_syntax:
+        value = _quote_text(value, multirun)
     parsed = _parse(name, value)
     if parsed.is_sweep_override() and not multirun:
-        return f"++overrides.{name}={_as_axis(name, value, parsed)}", 1
-    return f"++overrides.{name}={value}", _count(name, parsed)
+        return f"++overrides.{name}={_range_as_axis(name, value, parsed)}", 1
+    return f"++overrides.{name}={value}", _count_values(name, parsed)
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
-    """Flags first, as Hydra's parser wants, and then the overrides."""
+    """Rewrite a command line for Hydra, with the flags first, as its parser wants, and then the overrides."""
     folder = config_dir(arguments)
     multirun = bool({"-m", "--multirun"} & set(arguments))
     reads_folder = folder is not None and not any(argument.startswith("hydra.searchpath") for argument in arguments)
@@ -178,48 +190,48 @@ def for_hydra(arguments: list[str]) -> list[str]:
     for before, argument in zip(["", *arguments], arguments, strict=False):
         if reads_folder and {before, argument.partition("=")[0]} & {"--config-dir", "-cd"}:
             continue
-        if argument.startswith("-") or before in _TAKE_A_VALUE:
+        if argument.startswith("-") or before in _FLAGS_WITH_VALUES:
             flags.append(argument)
         else:
-            override, count = _rewrite(argument, folder, multirun)
+            override, count = _rewrite_override(argument, folder, multirun)
             overrides.append(override)
             jobs *= count
-    if jobs > MOST_JOBS:
-        raise SweepError(f"That makes more than the limit of {MOST_JOBS:,} jobs. One job with a grid is far quicker.")
+    if jobs > MAX_JOBS:
+        raise SweepError(f"That makes more than the limit of {MAX_JOBS:,} jobs. One job with a grid is far quicker.")
     return [*flags, *overrides, *([search_override(folder)] if reads_folder else [])]
 
 
 def composed(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The keys of the experiment and profile that the arguments name, and their overrides."""
+    """Return the keys of the experiment and cluster profile that the arguments name, and then their overrides."""
     additions = [argument for argument in for_hydra(arguments) if argument.startswith("+")]
     config = experiments.compose({}, config_dir(arguments), additions)
-    return experiments.resolve(config, given(config)), given(config)
+    return experiments.resolve(config, extract_overrides(config)), extract_overrides(config)
 
 
-def _hidden(text: str) -> str:
-    """With the names of elements in a form that Hydra's grammar takes."""
+def _encode_elements(text: str) -> str:
+    """Encode each name of an array's element, such as A[adult,young], in a form that Hydra's grammar accepts."""
     if "${" in text:
         return text
-    return _ELEMENT.sub(lambda found: f"_{found[0].encode().hex()}_element_", text)
+    return _ELEMENT.sub(lambda match: f"_{match[0].encode().hex()}_element_", text)
 
 
-def _revealed(value: Any) -> Any:
-    """The inverse of `_hidden`, throughout lists and mappings."""
+def _decode_elements(value: Any) -> Any:
+    """Undo `_encode_elements` in a value, throughout its lists and mappings."""
     if isinstance(value, dict):
-        return {_revealed(key): _revealed(item) for key, item in value.items()}
+        return {_decode_elements(key): _decode_elements(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_revealed(item) for item in value]
+        return [_decode_elements(item) for item in value]
     if isinstance(value, str):
-        return _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), value)
+        return _ENCODED_ELEMENT.sub(lambda match: bytes.fromhex(match[1]).decode(), value)
     return value
 
 
-def given(config: Any) -> dict[str, Any]:
-    """The overrides in a composed config."""
+def extract_overrides(config: DictConfig) -> dict[str, Any]:
+    """Return the command line's overrides from a config that Hydra has composed, as plain values."""
     from omegaconf import OmegaConf
 
     try:
         check_expansion(OmegaConf.to_container(config))  # type: ignore[arg-type]
-        return _revealed(OmegaConf.to_container(config.overrides, resolve=True)) if "overrides" in config else {}
+        return _decode_elements(OmegaConf.to_container(config.overrides, resolve=True)) if "overrides" in config else {}
     except Exception as error:
         raise experiments.as_sweep_error(error) from None

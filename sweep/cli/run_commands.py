@@ -6,23 +6,29 @@ import shlex
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sweep.kernels.errors import SweepError
 
-filling: list[Path] = []  # the store being filled, for the message on stopping
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
+
+stores_in_progress: list[Path] = []  # the store being filled, for the message on stopping
 may_fork = False  # true if the process is the command's own, so that JAX has not yet started its threads
 
 
 def use_compile_cache() -> None:
-    """This process is ours, so it may set JAX's options."""
+    """Switch on JAX's persistent compilation cache. The command line owns its process, so it may set JAX's options."""
     from sweep.engine import cache
 
     cache.switch_on()
 
 
-def _pool_for(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
-    """For the figures that a request will draw here, as far as can be told before it is checked."""
+def _figure_pool(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
+    """Return a context that forks processes to draw a request's figures, or an empty one if none will be drawn here.
+
+    The request has not been validated yet, so whether it draws figures is judged from its raw keys.
+    """
     from sweep.values import as_truth
 
     has_figures = as_truth(keys.get("figures", True)) is not False
@@ -37,7 +43,8 @@ def _pool_for(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
-    with contextlib.nullcontext() if multirun else _pool_for(base | overrides):
+    """Run the sweep that `overrides`, laid over the keys `base`, describe, and print its report."""
+    with contextlib.nullcontext() if multirun else _figure_pool(base | overrides):
         from sweep.request.options.execution import Storing
         from sweep.runner import carry_out, prepare
 
@@ -45,21 +52,21 @@ def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = 
 
         use_compile_cache()
         began = time.monotonic()
-        plan, how = prepare(base, overrides, Storing.apart if multirun else Storing.always)
-        store = how.output
+        plan, execution = prepare(base, overrides, Storing.apart if multirun else Storing.always)
+        store = execution.output
         assert store
-        filling[:] = [store]
-        ds = carry_out(plan, how)
-    if how.dry_run:
-        print(reports.dry_run(ds, store))
+        stores_in_progress[:] = [store]
+        ds = carry_out(plan, execution)
+    if execution.dry_run:
+        print(reports.dry_run_summary(ds, store))
     elif ds.data_vars:
         print(reports.sweep_summary(ds, store, time.monotonic() - began), flush=True)
     else:
         print(f"To follow it: python -m sweep status {shlex.quote(str(store))}")
 
 
-def job(config: Any) -> None:
-    """One Hydra job. Under a launcher this runs in another process."""
+def run_job(config: "DictConfig") -> None:
+    """Run the sweep or fit of one Hydra job, and print its report. Under a launcher this is in another process."""
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
@@ -69,7 +76,7 @@ def job(config: Any) -> None:
     from . import overrides
 
     hydra = HydraConfig.get()
-    given = overrides.given(config)
+    given = overrides.extract_overrides(config)
     base = {"name": hydra.runtime.choices.get("experiment"), **experiments.resolve(config, given)}
     multirun = not OmegaConf.is_missing(hydra.job, "num")  # only the jobs of a multirun are numbered
     if "fit" in base or "fit" in given:
@@ -85,17 +92,23 @@ def job(config: Any) -> None:
         run_sweep(base, given, multirun)
 
 
-def _job_or_exit(config: Any) -> None:
-    """Hydra would print its own account of an exception, but lets an exit pass."""
+def _run_job_or_exit(config: "DictConfig") -> None:
+    """Run one Hydra job and, on a SweepError, print its message and exit with the code 2.
+
+    Hydra would print its own account of an exception, but lets an exit pass.
+    """
     try:
-        job(config)
+        run_job(config)
     except SweepError as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
 
 
 def _show_request(arguments: list[str]) -> None:
-    """In place of Hydra's --cfg job, which would show the overrides beside the keys that they replace."""
+    """Print the request as YAML, with its overrides applied.
+
+    This replaces Hydra's --cfg job, which would show the overrides beside the keys that they replace.
+    """
     import yaml
 
     from sweep.request.sources.overlay import overlay
@@ -110,7 +123,8 @@ def _show_request(arguments: list[str]) -> None:
     print(yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True), end="")
 
 
-def through_hydra(arguments: list[str]) -> None:
+def run_with_hydra(arguments: list[str]) -> None:
+    """Run the sweep, fit or multirun that the arguments describe, with Hydra composing its config."""
     import hydra
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
@@ -123,13 +137,13 @@ def through_hydra(arguments: list[str]) -> None:
     if overrides.flag_value(arguments, "--cfg", "-c") == "job":
         return _show_request(arguments)
     sys.argv[1:] = overrides.for_hydra(arguments)
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come to us to be worded
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra re-raises errors, and we can word them
     with contextlib.ExitStack() as stack:
         if any(argument.startswith("hydra/launcher=submitit") for argument in arguments):
             from sweep.cluster.slurm import outside_any_job
 
             stack.enter_context(outside_any_job())
         try:
-            hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_job_or_exit)()
+            hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_run_job_or_exit)()
         except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError, RecursionError) as error:
             raise experiments.as_sweep_error(error) from None

@@ -7,56 +7,63 @@ import threading
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
 from .run_commands import use_compile_cache
 
-_PICTURES = (".png", ".pdf")
+if TYPE_CHECKING:
+    import xarray as xr
+
+_IMAGE_SUFFIXES = (".png", ".pdf")
 
 
-def _value(text: str) -> Any:
-    """Lists and mappings are written as in overrides, or as JSON. Anything else stays text, until it is used."""
+def _parse_option_value(text: str) -> object:
+    """Parse a list, a mapping or quoted text, as JSON or as an override. Anything else stays text until it is used."""
     from . import overrides
 
     if text[:1] not in ("[", "{", '"'):
         return text
     with contextlib.suppress(ValueError, RecursionError):
         return json.loads(text)
-    return overrides.value_of(text)
+    return overrides.parse_value(text)
 
 
-def _as_range(text: str) -> list[str | None] | None:
-    """The ends of one such as 0:19 or 2.5:, if that is what it is."""
+def _parse_range(text: str) -> list[str | None] | None:
+    """Return the two ends of a range such as 0:19 or 2.5:, with None for an open end. Return None for other text."""
     ends = text.split(":")
     if len(ends) == 2 and all(end.lstrip("-")[:1] in "0123456789." for end in ends):
         return [end or None for end in ends]
     return None
 
 
-def _options(arguments: Sequence[str], keys: Collection[str] | None = None) -> dict[str, Any]:
-    """With no `keys`, any is allowed, and each is a selection."""
-    found: dict[str, Any] = {}
+def _parse_options(arguments: Sequence[str], keys: Collection[str] | None = None) -> dict[str, Any]:
+    """Parse key=value arguments, allowing only `keys`. In a selection, a range a:b becomes {between: [a, b]}.
+
+    The selections are the keys that start with "select.". With no `keys`, any key is allowed, and each is a selection.
+    """
+    options: dict[str, Any] = {}
     for argument in arguments:
         key, equals, text = argument.partition("=")
         if not equals:
             raise SweepError(f"{argument!r} is not key=value.")
         if keys is not None and key.partition(".")[0] not in keys:
             raise unknown("key", key, keys)
-        found[key] = _value(text)
+        options[key] = _parse_option_value(text)
         is_a_selection = keys is None or key.startswith("select.")
-        if is_a_selection and (ends := _as_range(text)):
-            found[key] = {"between": ends}
-    return found
+        if is_a_selection and (ends := _parse_range(text)):
+            options[key] = {"between": ends}
+    return options
 
 
-def _draw(ds: Any, spec: dict[str, Any], store: str, name: str, output: str | None) -> None:
+def _save_figure(ds: "xr.Dataset", spec: dict[str, Any], store: str, name: str, output: str | None) -> None:
+    """Draw the figure `spec` to `output`, or else to files named after the store and `name`, and print their paths."""
     from sweep.figures import files_of, save
 
     files = [Path(output)] if output else files_of(Path(store), name)
-    if files[0].suffix not in _PICTURES:
-        raise SweepError(f"output={output} cannot be used: give a name that ends in {' or '.join(_PICTURES)}.")
+    if files[0].suffix not in _IMAGE_SUFFIXES:
+        raise SweepError(f"output={output} cannot be used: give a name that ends in {' or '.join(_IMAGE_SUFFIXES)}.")
     failure, remark = save(ds, spec, files)
     if failure:
         raise SweepError(f"The figure was not drawn: {failure}")
@@ -75,7 +82,7 @@ def plot(store: str, *arguments: str) -> None:
     from sweep.request.options.figures import OPTIONS, read_spec
     from sweep.store.reading import open as open_store
 
-    options = _options(arguments, (*OPTIONS, "output"))
+    options = _parse_options(arguments, (*OPTIONS, "output"))
     ds = open_store(store)
     if not options:
         files = save_figures(ds, Path(store), json.loads(ds.attrs.get("figures", "{}")))
@@ -84,11 +91,14 @@ def plot(store: str, *arguments: str) -> None:
         return print(*files, sep="\n")
     select = {key.removeprefix("select."): options.pop(key) for key in list(options) if key.startswith("select.")}
     output = options.pop("output", None)
-    return _draw(ds, read_spec("plot", {"select": select, **options}), store, "view", output)
+    return _save_figure(ds, read_spec("plot", {"select": select, **options}), store, "view", output)
 
 
-def _figure_of_runs(ds: Any) -> dict[str, Any]:
-    """Up to four trajectories: with single runs and a band, if there are replicates and none is a lattice."""
+def _replay_figure_spec(ds: "xr.Dataset") -> dict[str, Any]:
+    """Return the options of a replay's figure, which shows up to four variables over time.
+
+    Single runs and a quantile band are shown too, if there are replicates and no variable is a lattice.
+    """
     shown = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims][:4]
     if not shown:
         return {}
@@ -103,28 +113,28 @@ def replay(store: str, *arguments: str) -> None:
 
     A range is written `replicate=0:19`. `output` names another picture, or a table to export them to.
     """
-    from sweep.analysis.replay import replay as again
+    from sweep.analysis.replay import replay as replay_runs
     from sweep.store.export import export
 
-    options = _options(arguments)
+    options = _parse_options(arguments)
     output = options.pop("output", None)
     overwrite = options.pop("overwrite", "false") == "true"
     use_compile_cache()
-    ds = again(store, **options)
-    if not ds.attrs["differing"]:  # or it was a warning
+    ds = replay_runs(store, **options)
+    if not ds.attrs["differing"]:  # otherwise the verdict has already been issued as a warning
         print(ds.attrs["verdict"])
-    if output and Path(output).suffix not in _PICTURES:
+    if output and Path(output).suffix not in _IMAGE_SUFFIXES:
         return print(*export(ds, output, overwrite=overwrite), sep="\n")
-    return _draw(ds, _figure_of_runs(ds), store, "replay", output)
+    return _save_figure(ds, _replay_figure_spec(ds), store, "replay", output)
 
 
 def explore(store: str, *arguments: str) -> None:
     """Open a store in the browser. It takes the options of `sweep.explore`."""
-    from sweep.explorer import explore as start
+    from sweep.explorer import explore as start_explorer
 
-    options = _options(arguments, ("model", "variable", "x", "y", "port", "output", "overwrite"))
+    options = _parse_options(arguments, ("model", "variable", "x", "y", "port", "output", "overwrite"))
     use_compile_cache()
-    print(start(store, **options), flush=True)
+    print(start_explorer(store, **options), flush=True)
     if "output" not in options:
         print("Ctrl-C stops it.", flush=True)
         stopped = threading.Event()

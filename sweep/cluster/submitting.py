@@ -1,4 +1,4 @@
-"""Submitting what a store lacks, and waiting for it."""
+"""Submitting a store's missing parts to SLURM, and waiting for them."""
 
 import math
 import os
@@ -28,18 +28,19 @@ from sweep.request.sources.model_loading import UNNAMED
 from sweep.store.call_info import CallNotes
 from sweep.store.comparing import accept
 from sweep.store.reading import Store, read_metadata
-from sweep.store.writing import existing, remove
+from sweep.store.writing import existing, remove_store
 
-from .slurm import POLL, jobs_folder, outside_any_job, queued, record_submission
-from .task import RunShard, SubmittedModel, Task, stall_note
+from .slurm import POLL_SECONDS, jobs_folder, outside_any_job, queued, record_submission
+from .task import RunShard, SubmittedModel, Task, stall_reason_file
 
-_LONGEST_POLL = 60.0  # seconds
-_SLOWER_POLLS = 1.1  # each pause, over the last
+_MAX_POLL_SECONDS = 60.0
+_POLL_BACKOFF = 1.1  # the ratio of each pause to the one before
 
 
-def _keys_for_the_tasks(plan: Plan, how: Execution, store: Path, profile: Profile) -> dict[str, Any]:
+def _task_request_keys(plan: Plan, execution: Execution, store: Path, profile: Profile) -> dict[str, Any]:
+    """Return the request's keys as every task gets them, with the output and the devices filled in."""
     request = plan.request
-    device = how.device
+    device = execution.device
     if device == "auto":
         device = "gpu" if profile.has_gpus else "cpu"
     return {
@@ -50,17 +51,19 @@ def _keys_for_the_tasks(plan: Plan, how: Execution, store: Path, profile: Profil
         "figures": False if request.figures is None else request.figures,
         "output": str(store),
         "device": device,
-        "devices": how.devices or (profile.cpus if device == "cpu" else None),
-        "batch_size": how.batch_size,
-        "verify": how.verify,
+        "devices": execution.devices or (profile.cpus if device == "cpu" else None),
+        "batch_size": execution.batch_size,
+        "verify": execution.verify,
     }
 
 
-def _send(plan: Plan, how: Execution, store: Path, profile: Profile, missing: Collection[int], run: RunShard) -> None:
+def _submit_array(
+    plan: Plan, execution: Execution, store: Path, profile: Profile, missing: Collection[int], run: RunShard
+) -> None:
     """Submit a task for each shard that has any of the `missing` parts."""
     submitit = require("submitit", "cluster")
-    keys = require("cloudpickle", "cluster").dumps(_keys_for_the_tasks(plan, how, store, profile))
-    model = SubmittedModel.of(plan)
+    keys = require("cloudpickle", "cluster").dumps(_task_request_keys(plan, execution, store, profile))
+    model = SubmittedModel.from_plan(plan)
     folders = [os.path.abspath(folder) for folder in sys.path]
     shards = min(profile.tasks, plan.chunking.count)
     tasks = [
@@ -70,7 +73,7 @@ def _send(plan: Plan, how: Execution, store: Path, profile: Profile, missing: Co
     python = shlex.quote(sys.executable)
     executor = submitit.SlurmExecutor(jobs_folder(store), max_num_timeout=profile.requeues, python=python)
     executor.update_parameters(**profile.options)
-    stall_note(store).unlink(missing_ok=True)
+    stall_reason_file(store).unlink(missing_ok=True)
     try:
         with outside_any_job():
             jobs = executor.submit_array(tasks)
@@ -82,25 +85,29 @@ def _send(plan: Plan, how: Execution, store: Path, profile: Profile, missing: Co
 
 
 def _why_unfinished(store: Path) -> str:
-    if stall_note(store).exists():
-        return stall_note(store).read_text()
+    """Return a sentence on why a store is unfinished: a task's reason for giving up, or the end of the latest log."""
+    if stall_reason_file(store).exists():
+        return stall_reason_file(store).read_text()
     logs = sorted(jobs_folder(store).glob("*.out"), key=lambda log: log.stat().st_mtime)
     last_lines = " ".join(logs[-1].read_text(errors="replace").splitlines()[-2:]) if logs else ""
     return f"See the logs in {jobs_folder(store)}; the last ends: {last_lines!r}."
 
 
 def _wait(plan: Plan, store: Path, shows_progress: bool) -> None:
-    """A login node and its scheduler are shared, so this reads only the chunks' names, and less and less often."""
+    """Wait until SLURM holds none of a store's tasks, and raise an error if the store is then unfinished.
+
+    A login node and its scheduler are shared. So progress is read from the chunks' names, and less and less often.
+    """
     per_unit, unit = plan.kept.progress_unit
     units = math.prod(plan.chunking.shape)
-    pause = POLL
+    pause = POLL_SECONDS
     with progress(per_unit * units, shows_progress, unit) as report:
         while queued(store):
             if read_metadata(store):
-                now = Store(store)
-                report(per_unit * (units - sum(now.lacking(now.absent()).values())))
+                opened = Store(store)
+                report(per_unit * (units - sum(opened.lacking(opened.absent()).values())))
             time.sleep(pause)
-            pause = min(_SLOWER_POLLS * pause, _LONGEST_POLL)
+            pause = min(_POLL_BACKOFF * pause, _MAX_POLL_SECONDS)
     if not read_metadata(store) or Store(store).to_fill():
         raise SweepError(
             f"The jobs have ended, and {store} is unfinished. {_why_unfinished(store)} The same command submits only "
@@ -109,6 +116,7 @@ def _wait(plan: Plan, store: Path, shows_progress: bool) -> None:
 
 
 def _check_submittable(store: Path) -> None:
+    """Raise an error if SLURM would rewrite the store's path, or if its commands are not on this machine."""
     if re.search(r"[%\\]", one_line("output", store)):
         fix = "SLURM rewrites % and \\ in the paths of its logs; choose a path without them"
         raise read.refuse("output", str(store), fix)
@@ -116,46 +124,55 @@ def _check_submittable(store: Path) -> None:
         raise SweepError("There is no sbatch here, so nothing can be submitted. Use a login node, or shard=i/n.")
 
 
-def _missing_parts(plan: Plan, how: Execution, path: Path) -> tuple[Plan, Collection[int]]:
-    """And the plan as a store that was begun has it. The tasks record their own device and versions."""
+def _missing_parts(plan: Plan, execution: Execution, path: Path) -> tuple[Plan, Collection[int]]:
+    """Return the plan, adapted to any existing store, and the parts that are still to be computed.
+
+    The store is extended first if that was asked for. No environment is recorded for new runs here, since the tasks
+    record their own device and versions.
+    """
     store = existing(path)
-    if store is None or how.overwrite:
+    if store is None or execution.overwrite:
         return plan, plan.chunking.sizes
-    here = find_devices("cpu", 1)
-    if how.extend:
+    local_cpu = find_devices("cpu", 1)
+    if execution.extend:
         if queued(path) and growth(plan, store, None):
             raise SweepError(f"Tasks are still filling {path}. Extend it when they have ended.")
-        plan = extend_store(plan, path, replace(here, label=store.attrs["device"]))
+        plan = extend_store(plan, path, replace(local_cpu, label=store.attrs["device"]))
         store = Store(path)
     attrs = skeleton(plan, "cluster").attrs
-    plan, missing, doubt = resume(plan, store, attrs, here)
-    accept(store, attrs, doubt, unfinished=False)
+    plan, missing, warning = resume(plan, store, attrs, local_cpu)
+    accept(store, attrs, warning, unfinished=False)
     return plan, missing
 
 
-def _figures_of(store: Path) -> list[Path]:
+def _figure_files(store: Path) -> list[Path]:
+    """Return the PNG and PDF files beside a store that are named after it."""
     stem = store.name.removesuffix(".zarr")
     return sorted(file for file in store.parent.glob("*.p[nd][gf]") if file.name.startswith(f"{stem}."))
 
 
-def submit(plan: Plan, how: Execution, run: RunShard) -> xr.Dataset:
-    """Submit what is missing, unless tasks are still queued. The first task to start creates the store."""
-    assert how.output
-    store = how.output.resolve()
-    profile = read_profile(how.cluster, plan.request.name)
+def submit(plan: Plan, execution: Execution, run: RunShard) -> xr.Dataset:
+    """Submit a sweep's missing parts to SLURM, unless tasks are still queued for its store.
+
+    Return the results once the tasks have ended or, if the profile says not to wait, a dataset of coordinates and
+    attributes alone. The first task to start creates the store.
+    """
+    assert execution.output
+    store = execution.output.resolve()
+    profile = read_profile(execution.cluster, plan.request.name)
     _check_submittable(store)
-    plan, missing = _missing_parts(plan, how, store)
+    plan, missing = _missing_parts(plan, execution, store)
     if states := queued(store):
-        if how.overwrite:
+        if execution.overwrite:
             raise SweepError(f"{len(states)} task(s) are still filling {store}. Cancel them with scancel first.")
         print(f"{len(states)} task(s) are still queued or running, so none is added.", file=sys.stderr)
     elif missing:
-        if how.overwrite:
-            remove(store)
-        _send(plan, how, store, profile, missing, run)
+        if execution.overwrite:
+            remove_store(store)
+        _submit_array(plan, execution, store, profile, missing, run)
     if not profile.wait:
         return skeleton(plan, "cluster")
-    _wait(plan, store, how.progress)
+    _wait(plan, store, execution.progress)
     ds = Store(store).dataset()
-    CallNotes(figures=_figures_of(store)).add_to(ds)
+    CallNotes(figures=_figure_files(store)).add_to(ds)
     return ds

@@ -1,4 +1,4 @@
-"""What runs on a node."""
+"""The task that computes one shard on a compute node, and decides whether to be requeued."""
 
 import pickle
 import sys
@@ -17,65 +17,75 @@ from sweep.store.reading import Store, read_metadata
 
 from .slurm import jobs_folder
 
-_ULPS = 64  # by which a constant may differ between two machines
-_MOST_FRUITLESS_TRIES = 3
+_MAX_ULPS = 64  # the units in the last place by which a constant may differ between two machines
+_MAX_STALLED_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
 class SubmittedModel:
-    """What a task needs to tell whether the model has been edited since it was submitted."""
+    """A model's identity and constants at submission, from which a task can tell whether it has since been edited."""
 
     identity: Identity
     constants: list[np.ndarray]
 
     @classmethod
-    def of(cls, plan: Plan) -> "SubmittedModel":
+    def from_plan(cls, plan: Plan) -> "SubmittedModel":
         return cls(plan.identity, [x for kernel in plan.kernels.values() for x in kernel.program.traced.constants])
 
-    def _has_the_constants_of(self, other: "SubmittedModel") -> bool:
-        """But for rounding: `K = jnp.exp(5.0)` at the top of a file may have another last bit on another machine."""
+    def _has_close_constants(self, other: "SubmittedModel") -> bool:
+        """Return whether two models' constants are equal to within rounding.
+
+        `K = jnp.exp(5.0)` at the top of a file may have another last bit on another machine.
+        """
 
         def is_close(a: np.ndarray, b: np.ndarray) -> bool:
             if a.dtype.kind not in "fc":
                 return np.array_equal(a, b)
             # A constant in float64 may have been worked out in JAX's default, which is float32.
             was_float32 = np.array_equal(a, a.astype(np.complex64), equal_nan=True)
-            rounding = _ULPS * np.finfo(np.float32 if was_float32 else a.dtype).eps
+            rounding = _MAX_ULPS * np.finfo(np.float32 if was_float32 else a.dtype).eps
             largest = np.abs(a[np.isfinite(a)]).max(initial=0)
-            return np.allclose(a, b, rtol=rounding, atol=rounding * largest / _ULPS, equal_nan=True)
+            return np.allclose(a, b, rtol=rounding, atol=rounding * largest / _MAX_ULPS, equal_nan=True)
 
         return len(self.constants) == len(other.constants) and all(map(is_close, self.constants, other.constants))
 
     def adopt(self, plan: Plan) -> Plan:
-        """A node's own plan, under the submitted identity, so that every task and the submitter agree on the store."""
+        """Return a node's plan under the submitted identity, so that every task and the submitter agree on the store.
+
+        Raise an error if the node's model differs from the submitted one by more than the rounding of its constants.
+        """
         if plan.identity == self.identity:
             return plan
-        here = SubmittedModel.of(plan)
-        if here.identity.code != self.identity.code or not self._has_the_constants_of(here):
+        local = SubmittedModel.from_plan(plan)
+        if local.identity.code != self.identity.code or not self._has_close_constants(local):
             raise SweepError("The model's code, or the version of JAX, is not what was submitted. Submit again.")
         return replace(plan, adopted_identity=self.identity)
 
 
-RunShard: TypeAlias = Callable[[dict[str, Any], SubmittedModel], None]  # given a request's keys
+# The function that computes one shard, given a request's keys and the model that was submitted.
+RunShard: TypeAlias = Callable[[dict[str, Any], SubmittedModel], None]
 
 
-def stall_note(store: Path) -> Path:
-    """A file that is there if a task has given up, and says why."""
+def stall_reason_file(store: Path) -> Path:
+    """Return the path of the file in which a task that gives up writes its reason."""
     return jobs_folder(store) / "stalled.txt"
 
 
 @dataclass
 class Task:
-    """One shard. It keeps no results of its own: when it is requeued, the store says what is left."""
+    """A callable that submitit runs to compute one shard of a sweep.
+
+    A task keeps no results of its own. When it is requeued, the store shows what is left to do.
+    """
 
     run: RunShard
-    keys: bytes  # pickled apart, since a model among them may import from `folders`
+    keys: bytes  # the request's keys, pickled separately since a model among them may import from `folders`
     model: SubmittedModel
     folders: list[str]  # where the submitter imports from, such as its script's folder
     store: Path
-    shard: tuple[int, int]  # which, of how many
-    seconds: float  # of work, after which SLURM's signal means that the time is up
-    fruitless_tries: int = 0  # in a row
+    shard: tuple[int, int]  # this shard's index, and the number of shards
+    seconds: float  # the working time after which SLURM's signal means the time limit, and not pre-emption
+    stalled_attempts: int = 0  # consecutive attempts that saved no results
     _began: float = field(default=0.0, init=False)
     _done_before: int = field(default=0, init=False)
 
@@ -87,21 +97,26 @@ class Task:
         self.run(pickle.loads(self.keys) | {"shard": f"{index}/{count}"}, self.model)
 
     def _count_done(self) -> int:
-        """The runs or cells of this shard that the store holds."""
+        """Count the finished runs or cells of this shard in the store."""
         if not read_metadata(self.store):
             return 0
         store = Store(self.store)
-        lacking = store.lacking(store.absent())
+        unfinished = store.lacking(store.absent())
         index, count = self.shard
-        return sum(size - lacking.get(part, 0) for part, size in store.chunking.sizes.items() if part % count == index)
+        return sum(
+            size - unfinished.get(part, 0) for part, size in store.chunking.sizes.items() if part % count == index
+        )
 
-    def _why_give_up(self) -> str:
-        """Results are saved a part at a time, so a part that outlasts the job would start from nothing each time."""
-        self.fruitless_tries = 0 if self._count_done() > self._done_before else self.fruitless_tries + 1
-        if self.fruitless_tries and time.monotonic() - self._began >= self.seconds:
+    def _reason_to_give_up(self) -> str:
+        """Update the count of stalled attempts, and return why the task should not be requeued, or "" if it should be.
+
+        Results are saved a part at a time, so a part that outlasts the job would start from nothing each time.
+        """
+        self.stalled_attempts = 0 if self._count_done() > self._done_before else self.stalled_attempts + 1
+        if self.stalled_attempts and time.monotonic() - self._began >= self.seconds:
             what_happened = "used up its time"
-        elif self.fruitless_tries >= _MOST_FRUITLESS_TRIES:
-            what_happened = f"was interrupted {self.fruitless_tries} times running"
+        elif self.stalled_attempts >= _MAX_STALLED_ATTEMPTS:
+            what_happened = f"was interrupted {self.stalled_attempts} times running"
         else:
             return ""
         return (
@@ -110,10 +125,13 @@ class Task:
             "GPU, or fewer replicates."
         )
 
-    def checkpoint(self) -> Any:
-        """submitit calls this when the job is pre-empted or near its time limit, and requeues what it returns."""
-        if reason := self._why_give_up():
+    def checkpoint(self) -> object:
+        """Return a submission that requeues this task, or None to give up.
+
+        submitit calls this when the job is pre-empted or near its time limit.
+        """
+        if reason := self._reason_to_give_up():
             print(reason, file=sys.stderr, flush=True)
-            stall_note(self.store).write_text(reason)
+            stall_reason_file(self.store).write_text(reason)
             return None
         return require("submitit", "cluster").helpers.DelayedSubmission(self)

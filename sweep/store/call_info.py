@@ -1,6 +1,6 @@
-"""What a call did to get a result, as against what the result is.
+"""Information about the call that returned a result, such as how many runs it computed. None of it is stored.
 
-These notes travel in `ds.encoding`, which xarray keeps in memory and never writes. Programs read them there by key.
+The information travels in `ds.encoding`, which xarray keeps in memory and never writes. Programs read it there by key.
 """
 
 from collections.abc import Sequence
@@ -12,17 +12,19 @@ import xarray as xr
 
 @dataclass(frozen=True)
 class CallNotes:
+    """The entries of `ds.encoding` that say how one call obtained a result. Each field's name is its key."""
+
     source: str | Path | None = None  # the store that holds the result
     changed: bool | None = None  # whether another tool has cut or changed that store; None if that is not known
-    computed: int | None = None  # the runs that this call computed, and did not find in the store
-    device: str | None = None  # that they were computed on
+    computed: int | None = None  # the number of runs that this call computed, and did not find in the store
+    device: str | None = None  # the device on which those runs were computed
     verified: str | None = None  # what `verify` compared
-    figures: Sequence[Path] | None = None  # the files that were drawn, or found to be current
+    figures: Sequence[Path] | None = None  # the figure files that were drawn, or found to be current
 
     @classmethod
     def of(cls, ds: xr.Dataset) -> "CallNotes":
         return cls(**{field.name: ds.encoding.get(field.name) for field in fields(cls)})
 
     def add_to(self, ds: xr.Dataset) -> None:
-        """Notes that are None leave any earlier ones as they are."""
-        ds.encoding.update({name: note for name, note in vars(self).items() if note is not None})
+        """Write these fields into `ds.encoding`. A field that is None leaves any earlier value as it is."""
+        ds.encoding.update({name: value for name, value in vars(self).items() if value is not None})

@@ -1,4 +1,4 @@
-"""Whether a store holds the result of a request, for sweeps and fits alike, and the names that stores get."""
+"""Checking that a store holds the result of a request, for sweeps and fits alike, and choosing stores' names."""
 
 import json
 import re
@@ -14,34 +14,37 @@ from sweep.kernels.runtime.digests import digest
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.packing import LONG, pack
 
-from .format import Maker, makers
+from .format import Environment, environments
 from .old_releases import Outdated, with_former_defaults
 from .reading import Store, finish_swap, read_metadata
-from .writing import record_maker
+from .writing import record_environment
 
-_TRACERS = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")  # another version of these may trace a model otherwise
-_ROUNDERS = (*_TRACERS, "device")  # and of these may round otherwise
-_ORDERED = ("grid", "cases", "ranges", "free", "columns", "within")  # mappings whose order changes the result
+# Another version of one of these libraries may trace the same model differently.
+_AFFECTS_TRACING = ("ecosweep", "jax", "jaxlib", "numpy", "scipy")
+_AFFECTS_ROUNDING = (*_AFFECTS_TRACING, "device")  # a change in one of these may change the rounding
+_ORDERED_KEYS = ("grid", "cases", "ranges", "free", "columns", "within")  # mappings whose order matters
 
 
-class Stored(Protocol):
-    """A store, or a result that stands for one."""
+class StoreLike(Protocol):
+    """A `Store`, or any object that has a result's attributes and a name to show in messages."""
 
     attrs: Any
-    given: Any  # its name
+    given: Any  # the path as the user gave it, for messages
 
 
 class Different(SweepError):
-    """The store holds another result."""
+    """The error for a store that holds the result of another request or model. `differences` lists what differs."""
 
-    def __init__(self, store: Stored, differences: list[str]) -> None:
+    def __init__(self, store: StoreLike, differences: list[str]) -> None:
         self.differences = differences
         message = (
             f"{store.given} holds a different request: {'; '.join(differences[:6])}. Choose another output, or add "
             "overwrite=true to replace it."
         )
-        are_of_size = all(difference.startswith(("replicates", "grid.", "sample.")) for difference in differences)
-        if "runs" in store.attrs and are_of_size:
+        differ_only_in_size = all(
+            difference.startswith(("replicates", "grid.", "sample.")) for difference in differences
+        )
+        if "runs" in store.attrs and differ_only_in_size:
             message += " To add replicates or values to it, give extend=true."
         if "runs" in store.attrs and all(difference.startswith("observe ") for difference in differences):
             message += (
@@ -52,145 +55,179 @@ class Different(SweepError):
 
 
 class Doubt(NamedTuple):
-    """Why a model cannot be compared with a store's, and whether its results should still agree bit for bit."""
+    """The outcome of a comparison in which fingerprints could not show whether a model is the one in a store.
+
+    `why` gives the reason, in words. `exact` says whether the same model should still reproduce the stored results bit
+    for bit.
+    """
 
     why: str
     exact: bool
 
 
-def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+def _describe_differences(old: object, new: object, key: str) -> Iterator[str]:
+    """Yield a phrase for each difference between two requests, recursively. `key` is the dotted path so far."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in {**old, **new}:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-        if old == new and list(old) != list(new) and key.endswith(_ORDERED):
+            yield from _describe_differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+        if old == new and list(old) != list(new) and key.endswith(_ORDERED_KEYS):
             yield f"the order of {key} was {list(old)} and is now {list(new)}"
     elif old != new:
         was, now = (text if len(text) < 60 else text[:57] + "..." for text in (json.dumps(old), json.dumps(new)))
         yield f"{key} was {was} and is now {now}"
 
 
-def _changes(was: Maker, now: Maker, names: tuple[str, ...] = _TRACERS) -> list[str]:
-    """Which of these versions differ, in words."""
+def _version_changes(
+    earlier: Environment, current: Environment, names: tuple[str, ...] = _AFFECTS_TRACING
+) -> list[str]:
+    """Return a phrase for each library or device among `names` that differs between two environments."""
 
-    def version(maker: Maker, name: str) -> str:
-        return maker.get(name, now[name]).partition(",")[0]  # a device, without its count
+    def version(environment: Environment, name: str) -> str:
+        return environment.get(name, current[name]).partition(",")[0]  # a device, without its count
 
-    pairs = {name: (version(was, name), version(now, name)) for name in names}
+    pairs = {name: (version(earlier, name), version(current, name)) for name in names}
     return [f"{name} was {old} and is now {new}" for name, (old, new) in pairs.items() if old != new]
 
 
-def _comparable(earlier: list[Maker], now: Maker) -> list[Maker]:
-    """Those that would have given the same model the same fingerprint."""
-    return [maker for maker in earlier if Identity.read(maker["fingerprint"]) and not _changes(maker, now)]
+def _comparable_environments(earlier: list[Environment], current: Environment) -> list[Environment]:
+    """Return the earlier environments that would give a model the same fingerprint as the current one does."""
+    return [
+        environment
+        for environment in earlier
+        if Identity.read(environment["fingerprint"]) and not _version_changes(environment, current)
+    ]
 
 
-def _has_the_fingerprint(earlier: list[Maker], now: Maker) -> bool:
-    return any(maker["fingerprint"] == now["fingerprint"] for maker in earlier)
+def _has_same_fingerprint(earlier: list[Environment], current: Environment) -> bool:
+    """Return whether any earlier environment recorded the current model's fingerprint."""
+    return any(environment["fingerprint"] == current["fingerprint"] for environment in earlier)
 
 
-def _repacked(values: Any) -> Any:
+def _pack_if_long(values: object) -> object:
+    """Pack a long list of numbers as base64, and return anything else unchanged."""
     return pack(np.array(values)) if isinstance(values, list) and len(values) >= LONG else values
 
 
-def request_of(store: Stored) -> dict[str, Any]:
-    """As we would store it today. Releases up to 0.2.0 wrote every list out, however long."""
+def request_of(store: StoreLike) -> dict[str, Any]:
+    """Return a store's request in the form in which this release would store it, with long lists packed.
+
+    Releases up to 0.2.0 wrote every list out, however long.
+    """
     request = json.loads(store.attrs.get("request", "{}"))
     grid = request.get("grid") or {}
     for name, axis in grid.items():
         if isinstance(axis, dict) and "values" in axis:
-            axis["values"] = _repacked(axis["values"])
-        elif isinstance(axis, list) and isinstance(packed := _repacked(axis), dict):
+            axis["values"] = _pack_if_long(axis["values"])
+        elif isinstance(axis, list) and isinstance(packed := _pack_if_long(axis), dict):
             grid[name] = {"values": packed}
     table = (request.get("sample") or {}).get("table", {})
     for name, column in table.items():
-        table[name] = _repacked(column)
+        table[name] = _pack_if_long(column)
     return request
 
 
-def _compare_requests(store: Stored, attrs: Mapping[str, Any], earlier: list[Maker], now: Maker) -> None:
+def _compare_requests(
+    store: StoreLike, attrs: Mapping[str, Any], earlier: list[Environment], current: Environment
+) -> None:
+    """Raise `StoreMismatch` if the request or the data's digest in `attrs` differs from the store's."""
     old = request_of(store)
     new = json.loads(attrs["request"])
-    if _has_the_fingerprint(earlier, now) or not _comparable(earlier, now):
-        new["model"] = old["model"]  # its file may have moved
+    if _has_same_fingerprint(earlier, current) or not _comparable_environments(earlier, current):
+        new["model"] = old["model"]  # the model's file may have moved
     is_a_sweep = "runs" in attrs
-    if is_a_sweep and earlier[0]["ecosweep"] != now["ecosweep"]:  # a built-in model may have gained parameters
+    if is_a_sweep and earlier[0]["ecosweep"] != current["ecosweep"]:  # a built-in model may have gained parameters
         new["params"] = {name: value for name, value in new["params"].items() if name in old["params"]}
     new = with_former_defaults(new, old, earlier[0]["ecosweep"])
-    new.setdefault("grown_from", old.get("grown_from"))  # the command that extended a store finds it again
-    if found := list(_differences(old, new, "")):
-        raise Different(store, found)
+    new.setdefault("grown_from", old.get("grown_from"))  # so the command that extended a store still matches it
+    if differences := list(_describe_differences(old, new, "")):
+        raise Different(store, differences)
     if store.attrs.get("data_digest", attrs.get("data_digest")) != attrs.get("data_digest"):
         raise Different(store, ["the data changed"])
 
 
-def _compare_models(store: Stored, earlier: list[Maker], now: Maker) -> Doubt | None:
-    identity = Identity.read(now["fingerprint"])
+def _compare_models(store: StoreLike, earlier: list[Environment], current: Environment) -> Doubt | None:
+    """Compare the current model's fingerprint with those that a store has recorded.
+
+    Return None if the model is the same, and an `UnverifiedModel` if the fingerprints cannot tell. Raise
+    `StoreMismatch` if the model has changed.
+    """
+    identity = Identity.read(current["fingerprint"])
     assert identity
-    if _has_the_fingerprint(earlier, now):
+    if _has_same_fingerprint(earlier, current):
         if not identity.opaque:
             return None
-        rounds_alike = not any(_changes(maker, now, _ROUNDERS) for maker in earlier)
+        rounds_alike = not any(_version_changes(environment, current, _AFFECTS_ROUNDING) for environment in earlier)
         return Doubt("it calls back into Python, where its code cannot be seen", exact=rounds_alike)
 
-    comparable = _comparable(earlier, now)
+    comparable = _comparable_environments(earlier, current)
     if not comparable:
-        why = " and ".join(_changes(earlier[-1], now)) or "the store's fingerprint is of an older kind"
+        why = " and ".join(_version_changes(earlier[-1], current)) or "the store's fingerprint is of an older kind"
         return Doubt(why, exact=False)
-    was = Identity.read(comparable[-1]["fingerprint"])
-    assert was
-    if was.code != identity.code:
+    stored_identity = Identity.read(comparable[-1]["fingerprint"])
+    assert stored_identity
+    if stored_identity.code != identity.code:
         raise Different(store, ["the model's code has changed"])
-    if other_device := _changes(comparable[-1], now, ("device",)):
-        # What a model works out as it loads may round otherwise there.
+    if other_device := _version_changes(comparable[-1], current, ("device",)):
+        # A constant that a model computes as it loads may round differently on another device.
         return Doubt(f"a constant differs, and the {other_device[0]}", exact=False)
     raise Different(store, ["the model's code has changed, in a constant or an array that it reads"])
 
 
-def compare(store: Stored, attrs: Mapping[str, Any]) -> Doubt | None:
-    """Raise `Different` if the store's request or model is not that of `attrs`. Give a doubt if that cannot be told."""
+def compare(store: StoreLike, attrs: Mapping[str, Any]) -> Doubt | None:
+    """Raise `StoreMismatch` unless a store has the request and the model that the attributes `attrs` describe.
+
+    Return None if both match, or an `UnverifiedModel` if the request matches and the models cannot be compared.
+    """
     if isinstance(store, Store) and not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
-        store.to_fill()  # which says that another tool has changed it
-    earlier = makers(store.attrs)
-    (now,) = makers(attrs)
-    _compare_requests(store, attrs, earlier, now)
-    return _compare_models(store, earlier, now)
+        store.to_fill()  # raises an error that says that another tool has changed the store
+    earlier = environments(store.attrs)
+    (current,) = environments(attrs)
+    _compare_requests(store, attrs, earlier, current)
+    return _compare_models(store, earlier, current)
 
 
-def accept(store: Store, attrs: Mapping[str, Any], doubt: str, unfinished: bool) -> None:
-    """Say what could not be compared and, if runs are to be added, record by what."""
-    earlier = makers(store.attrs)
-    (now,) = makers(attrs)
+def accept(store: Store, attrs: Mapping[str, Any], warning: str, unfinished: bool) -> None:
+    """Issue the warnings that go with reusing a store and, if runs are to be added, record the current environment.
+
+    `attrs` are the attributes of the current request. `warning` says what could not be verified, and may be empty. If
+    the store is `unfinished`, there is also a warning when new runs may round differently from the stored ones.
+    """
+    earlier = environments(store.attrs)
+    (current,) = environments(attrs)
     sentences = []
     if unfinished:
-        rounding_alike = [maker for maker in earlier if not _changes(maker, now, _ROUNDERS)]
+        rounding_alike = [
+            environment for environment in earlier if not _version_changes(environment, current, _AFFECTS_ROUNDING)
+        ]
         if not rounding_alike:
-            changes = " and ".join(_changes(earlier[0], now, _ROUNDERS))
-            sentences.append(f"{changes}, so new runs may round otherwise. The store records both.")
-        if not _has_the_fingerprint(rounding_alike, now):
-            record_maker(store, attrs)
-    if doubt:
-        sentences.append(doubt)
+            changes = " and ".join(_version_changes(earlier[0], current, _AFFECTS_ROUNDING))
+            sentences.append(f"{changes}, so new runs may round differently. The store records both.")
+        if not _has_same_fingerprint(rounding_alike, current):
+            record_environment(store, attrs)
+    if warning:
+        sentences.append(warning)
     if sentences:
         warnings.warn(f"{store.given}: {' '.join(sentences)}", SweepWarning, stacklevel=2)
 
 
 def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], object] | None) -> Path:
-    """A name of the request's own: `stem`, with a hash before its suffix.
+    """Return the path for a request's store: `stem`, with a hash of the request and model before its suffix.
 
-    An upgrade may change the hash, so the largest store of that stem that passes `check` is taken in its place.
+    An upgrade may change the hash. So if nothing is at that path, the largest store with the same stem for which
+    `check` raises no error is returned instead. With no `check`, other stores are not considered.
     """
-    code = digest(attrs["request"], attrs["fingerprint"], attrs.get("data_digest"))[:8]
-    path = stem.with_stem(f"{stem.stem}-{code}")
+    short_hash = digest(attrs["request"], attrs["fingerprint"], attrs.get("data_digest"))[:8]
+    path = stem.with_stem(f"{stem.stem}-{short_hash}")
     if path.exists() or check is None or not stem.parent.is_dir():
         return path
     # The pattern also finds the hidden name of a store that a kill left in the middle of an extension.
     pattern = re.compile(rf"{re.escape(stem.stem)}-[0-9a-f]{{8}}{re.escape(stem.suffix)}")
     names = {name for entry in stem.parent.iterdir() for name in pattern.findall(entry.name)}
-    sizes = {}
+    run_counts = {}
     for other in map(stem.with_name, sorted(names)):
         if metadata := read_metadata(finish_swap(other)):
-            sizes[other] = metadata["attributes"].get("runs", 0)
-    for other in sorted(sizes, key=lambda other: -sizes[other]):
+            run_counts[other] = metadata["attributes"].get("runs", 0)
+    for other in sorted(run_counts, key=lambda other: -run_counts[other]):
         try:
             check(Store(other))
         except Outdated as error:
@@ -203,4 +240,5 @@ def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], obje
 
 
 def default_stem(name: str) -> Path:
+    """Return results/NAME.zarr, with an underscore for each character of `name` that is unsafe in a file's name."""
     return Path("results", "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name) + ".zarr")

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-ANCILLARY = "ancillary_variables"  # as the CF conventions call one that qualifies another
-_ORIGIN = "described_as"
-_FLAGS = ("flag_values", "flag_meanings")
+ANCILLARY = "ancillary_variables"  # the CF conventions' attribute that names a variable which qualifies this one
+_ORIGIN_ATTR = "described_as"
+_FLAG_ATTRS = ("flag_values", "flag_meanings")
 
 
 def without_blanks(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes, less an empty name or unit. xarray's own figures would show those as " []"."""
+    """Return attributes without an empty `long_name` or `units`, which xarray's own figures would show as " []"."""
     return {key: value for key, value in attrs.items() if key not in ("long_name", "units") or value != ""}
 
 
 def with_no_blanks(ds: xr.Dataset) -> xr.Dataset:
+    """Return a shallow copy of a dataset in which no variable has an empty `long_name` or `units`."""
     ds = ds.copy()
     for variable in ds.variables.values():
         variable.attrs = without_blanks(variable.attrs)
@@ -24,35 +25,36 @@ def with_no_blanks(ds: xr.Dataset) -> xr.Dataset:
 
 
 def with_origin(name: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """A result's attributes, and a record of the variable that they describe.
+    """Return a variable's attributes, with one more that records the name, long name and units that belong together.
 
     xarray hands attributes on to whatever is computed from a variable. The record tells such a copy from the original.
     """
-    return without_blanks(attrs) | {_ORIGIN: f"{name}: {attrs.get('long_name', '')} [{attrs.get('units', '')}]"}
+    return without_blanks(attrs) | {_ORIGIN_ATTR: f"{name}: {attrs.get('long_name', '')} [{attrs.get('units', '')}]"}
 
 
 def own_attrs(array: xr.DataArray) -> dict[str, Any]:
-    """An array's attributes, less those that it only inherited from the variable that it was computed from."""
+    """Return an array's attributes, less those that it only inherited from the variable that it was computed from."""
     attrs = dict(array.attrs)
-    description = str(attrs.get(_ORIGIN, "")).partition(": ")[2]
-    is_derived = bool(description) and not attrs[_ORIGIN].startswith(f"{array.name}: ")
+    description = str(attrs.get(_ORIGIN_ATTR, "")).partition(": ")[2]
+    is_derived = bool(description) and not attrs[_ORIGIN_ATTR].startswith(f"{array.name}: ")
     if is_derived and description.startswith(f"{attrs.get('long_name')} ["):
         del attrs["long_name"]
     if is_derived and description.endswith(f" [{attrs.get('units')}]"):
         del attrs["units"]
-    if "flag_meanings" in attrs and not _holds_codes(array, is_derived):
-        return {key: value for key, value in attrs.items() if key not in _FLAGS}
+    if "flag_meanings" in attrs and not _holds_label_codes(array, is_derived):
+        return {key: value for key, value in attrs.items() if key not in _FLAG_ATTRS}
     return attrs
 
 
-def _holds_codes(array: xr.DataArray, is_derived: bool) -> bool:
-    """Whether the values still stand for labels. Codes become floats where sweeps are joined with gaps."""
+def _holds_label_codes(array: xr.DataArray, is_derived: bool) -> bool:
+    """Return whether an array still holds codes of labels. Codes become floats if sweeps are joined with gaps."""
     if array.dtype.kind == "f":
         return not is_derived and not np.nansum(array.values % 1)
     return array.dtype.kind in "iu"
 
 
 def with_own_attrs(ds: xr.Dataset) -> xr.Dataset:
+    """Return a shallow copy of a dataset in which each data variable has only its `uninherited_attrs`."""
     ds = ds.copy()
     for name, array in ds.data_vars.items():
         ds.variables[name].attrs = own_attrs(array)

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,11 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, require
-from sweep.limits import in_words
+from sweep.limits import format_bytes
 
 from . import reading
 from .descriptions import with_own_attrs
-from .naming import names_in_a_file, without_slashes
+from .naming import file_safe_names, without_slashes
 from .syncing import sync
 from .units import with_safe_units
 from .variables import POINTWISE, RISK_TIME, meanings, slabs
@@ -30,38 +30,41 @@ def _looks_like_a_formula(text: str) -> bool:
     return text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
 
 
-class _Labels:
-    """Writes text to a CSV file, and remembers what a program would not read back as it was."""
+class _LabelEscaper:
+    """Escapes the text of a CSV file for spreadsheets, and records the labels that would not be read back unchanged."""
 
     def __init__(self, exact: bool) -> None:
         self.exact = exact
         self.missing = "" if exact else "NA"
-        self.lost: set[str] = set()
+        self.altered: set[str] = set()  # the labels that R or pandas would not read back unchanged
 
-    def __call__(self, value: Any) -> str:
-        """Unless `exact`, text that a spreadsheet would run gets the apostrophe that keeps it text."""
+    def __call__(self, value: object) -> str:
+        """Return a value as text. Unless `exact`, an apostrophe goes before any that looks like a formula."""
         text = str(value)
-        is_guarded = not self.exact and _looks_like_a_formula(text)
-        if is_guarded or (text == "NA" and not self.exact):
-            self.lost.add(text)
-        return f"'{text}" if is_guarded else text
+        is_escaped = not self.exact and _looks_like_a_formula(text)
+        if is_escaped or (text == "NA" and not self.exact):
+            self.altered.add(text)
+        return f"'{text}" if is_escaped else text
 
 
 def _is_text(array: xr.DataArray) -> bool:
     return array.dtype.kind in "OUT"
 
 
-def _own_dim(name: str, array: xr.DataArray) -> str | None:
-    """The dimension of a summary's quantiles, or of the labels that it counts."""
+def _statistic_dim(name: str, array: xr.DataArray) -> str | None:
+    """Return the dimension of a summary variable's quantiles, or of the labels that it counts, or else None."""
     dim = "quantile" if name.endswith("_quantile") else re.sub("_(share|count)$", "_label", name)
     return dim if dim in array.dims and dim in array.coords else None
 
 
-def _with_a_column_each(ds: xr.Dataset) -> xr.Dataset:
-    """A summary with a variable for each quantile and label, such as N_quantile_0.5 and status_count_ok."""
+def _split_statistics(ds: xr.Dataset) -> xr.Dataset:
+    """Split a summary's variables into one for each quantile or label, such as N_quantile_0.5 and status_count_ok.
+
+    A dimension that every variable has is left as it is.
+    """
     variables = {}
     for name, array in ds.data_vars.items():
-        dim = _own_dim(str(name), array)
+        dim = _statistic_dim(str(name), array)
         if dim is None or all(dim in other.dims for other in ds.data_vars.values()):
             variables[name] = array
             continue
@@ -70,25 +73,26 @@ def _with_a_column_each(ds: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _tables(ds: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The CSV files' contents, by the suffix of each. The one with most variables is the main one, and has none.
+def _csv_tables(ds: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Group a result's variables into CSV tables, keyed by the text that each adds to the file's name.
 
-    A run's own results stand beside each of its times. A summary repeats nothing but `status`, so that its columns can
-    be added up: it has a table for each set of dimensions.
+    The table with the most variables is the main one, and its key is empty. A run's scalar results are repeated beside
+    each of its times. A summary repeats nothing but `status`, so that its columns can be summed: it has a table for
+    each set of dimensions.
     """
-    is_summary = RISK_TIME in ds.dims or any(_own_dim(str(name), array) for name, array in ds.data_vars.items())
+    is_summary = RISK_TIME in ds.dims or any(_statistic_dim(str(name), array) for name, array in ds.data_vars.items())
     if is_summary:
-        ds = _with_a_column_each(ds)
-    groups: dict[frozenset[Any], list[Any]] = {}
+        ds = _split_statistics(ds)
+    groups: dict[frozenset[Hashable], list[Hashable]] = {}
     for name in sorted(ds.data_vars, key=lambda name: -ds[name].ndim):
-        own_dims = frozenset(ds[name].dims)
-        table = own_dims if is_summary else next((dims for dims in groups if own_dims <= dims), own_dims)
+        variable_dims = frozenset(ds[name].dims)
+        table = variable_dims if is_summary else next((dims for dims in groups if variable_dims <= dims), variable_dims)
         groups.setdefault(table, []).append(name)
 
-    def results_in(names: list[Any]) -> int:
+    def count_results(names: list[Hashable]) -> int:
         return sum(not (is_summary and str(name).startswith("status")) for name in names)
 
-    main, *others = sorted(groups.values(), key=results_in, reverse=True)
+    main, *others = sorted(groups.values(), key=count_results, reverse=True)
     tables = {"": main} | {f".{without_slashes(str(names[0]))}": names for names in others}
     if is_summary and "status" in ds:
         for names in tables.values():
@@ -97,20 +101,22 @@ def _tables(ds: xr.Dataset) -> dict[str, xr.Dataset]:
     return {suffix: ds[names] for suffix, names in tables.items()}
 
 
-def _cells(array: xr.DataArray, labels: _Labels) -> xr.Variable:
+def _csv_values(array: xr.DataArray, escape: _LabelEscaper) -> xr.Variable:
+    """Return a variable as it is written in CSV: codes as their labels, text escaped, and booleans as TRUE or FALSE."""
     variable = array.variable
     if meanings(array):
-        words = np.array([*map(labels, meanings(array))], object)
+        words = np.array([*map(escape, meanings(array))], object)
         codes = np.nan_to_num(variable.values, nan=-1)
         return variable.copy(data=words[codes.astype(int) + 1])
     if _is_text(array):
-        return variable.copy(data=np.vectorize(labels, [object])(variable.values))
+        return variable.copy(data=np.vectorize(escape, [object])(variable.values))
     if variable.dtype == bool:
         return variable.copy(data=np.where(variable.values, "TRUE", "FALSE"))
     return variable
 
 
-def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
+def _write_csv(ds: xr.Dataset, path: Path, escape: _LabelEscaper) -> None:
+    """Write one tidy CSV file, with a row for each element of the variable that has the most dimensions."""
     # Without a coordinate, a dimension would count from 0 again in each slab.
     ds = ds.assign_coords({dim: np.arange(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
     widest = max(ds.data_vars.values(), key=lambda array: array.ndim)
@@ -119,34 +125,34 @@ def _write_csv(ds: xr.Dataset, path: Path, labels: _Labels) -> None:
         for i, slab in enumerate(slabs(widest, size=2**18)):
             part = ds.isel(slab)
             sizes = dict(widest[slab].sizes)
-            columns = {labels(name): _cells(part[name], labels).set_dims(sizes).values.ravel() for name in names}
-            pd.DataFrame(columns).to_csv(file, header=i == 0, index=False, na_rep=labels.missing, lineterminator="\r\n")
+            columns = {escape(name): _csv_values(part[name], escape).set_dims(sizes).values.ravel() for name in names}
+            pd.DataFrame(columns).to_csv(file, header=i == 0, index=False, na_rep=escape.missing, lineterminator="\r\n")
 
 
-def _add_variable(file: Any, name: Any, array: xr.DataArray) -> None:
-    """To a netCDF file, as xarray would, but a slab at a time."""
+def _add_netcdf_variable(file: Any, name: Hashable, array: xr.DataArray) -> None:
+    """Add a variable to an open `netCDF4.Dataset` as xarray would, but a slab at a time."""
     attrs = dict(array.attrs)
-    kind: Any = array.dtype.type
+    dtype: Any = array.dtype.type
     if _is_text(array):
-        kind = str
+        dtype = str
     elif array.dtype == bool:
-        kind = np.int8
+        dtype = np.int8
         attrs["dtype"] = "bool"
     if "flag_values" in attrs:
-        attrs["flag_values"] = np.array(attrs["flag_values"], kind)
+        attrs["flag_values"] = np.array(attrs["flag_values"], dtype)
     if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
         attrs["coordinates"] = " ".join(auxiliary)  # how CF ties a sample's parameters to its results
 
     fill = np.nan if array.dtype.kind == "f" else False
-    variable = file.createVariable(name, kind, array.dims, zlib=kind is not str, complevel=1, fill_value=fill)
+    variable = file.createVariable(name, dtype, array.dims, zlib=dtype is not str, complevel=1, fill_value=fill)
     variable.setncatts(attrs)
     for slab in slabs(array):
-        variable[tuple(slab.values()) or ...] = array[slab].values.astype(object if kind is str else kind)
+        variable[tuple(slab.values()) or ...] = array[slab].values.astype(object if dtype is str else dtype)
 
 
 def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     netcdf = require("netCDF4", "netcdf")
-    ds = with_safe_units(ds.rename(names_in_a_file([str(name) for name in ds.variables])))
+    ds = with_safe_units(ds.rename(file_safe_names([str(name) for name in ds.variables])))
     coords = {}
     for name, coord in ds.coords.items():
         values = coord.values.astype(object) if _is_text(coord) else coord.values
@@ -156,10 +162,11 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
         for dim in set(ds.dims) - set(file.dimensions):
             file.createDimension(dim, ds.sizes[dim])
         for name, array in ds.data_vars.items():
-            _add_variable(file, name, array)
+            _add_netcdf_variable(file, name, array)
 
 
 def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Dataset, Path], None]) -> None:
+    """Write each dataset to a temporary file with `write`, and rename them into place only when all are complete."""
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.partial") for path in files}
     try:
         for path, draft in drafts.items():
@@ -174,9 +181,9 @@ def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Datase
     except RuntimeError as error:
         if "NetCDF" not in str(error):
             raise
-        raise SweepError(  # all that the library tells of a write that failed
+        raise SweepError(  # the netCDF library gives no more detail about a failed write
             f"Could not write {path} ({error}). The disk or your quota may be full: "
-            f"{in_words(shutil.disk_usage(path.parent).free)} is free there."
+            f"{format_bytes(shutil.disk_usage(path.parent).free)} is free there."
         ) from error
     finally:
         for draft in drafts.values():
@@ -214,19 +221,22 @@ def export(
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".nc", ".csv") or not ds.data_vars:
         raise read.refuse("the export", str(path), "give results with variables, and a name that ends in .nc or .csv")
-    netcdf = path.suffix.lower() == ".nc"
-    labels = _Labels(read.flag("exact", exact))
-    if not netcdf and len(ds.data_vars) > 1:  # a fit has millions of these, which are for ArviZ
+    is_netcdf = path.suffix.lower() == ".nc"
+    escape = _LabelEscaper(read.flag("exact", exact))
+    if not is_netcdf and len(ds.data_vars) > 1:  # a fit has millions of pointwise log-likelihoods, meant for ArviZ
         ds = ds.drop_vars(POINTWISE, errors="ignore")
-    files = {path: ds} if netcdf else {path.with_stem(path.stem + end): table for end, table in _tables(ds).items()}
+    if is_netcdf:
+        files = {path: ds}
+    else:
+        files = {path.with_stem(path.stem + suffix): table for suffix, table in _csv_tables(ds).items()}
     for file in files:
         if file.exists() and not overwrite:
             raise SweepError(f"{file} exists, and is left alone. Choose another name, or add overwrite=true.")
-    _write_all_or_none(files, _write_netcdf if netcdf else partial(_write_csv, labels=labels))
-    if labels.lost:
+    _write_all_or_none(files, _write_netcdf if is_netcdf else partial(_write_csv, escape=escape))
+    if escape.altered:
         warnings.warn(
             f"{path} is safe for spreadsheets, so R and pandas will not read these labels as they are: "
-            f"{', '.join(sorted(labels.lost)[:6])}. For those programs, add exact=true.",
+            f"{', '.join(sorted(escape.altered)[:6])}. For those programs, add exact=true.",
             SweepWarning,
             stacklevel=2,
         )

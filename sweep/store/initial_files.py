@@ -10,43 +10,47 @@ import zarr
 from zarr.storage import MemoryStore
 
 from . import units, zarr_files
-from .format import Layout, seal
-from .naming import names_in_a_file
+from .format import Layout, compute_seal
+from .naming import file_safe_names
 from .variables import described
 
 
 def _ignores_case(draft: Path) -> bool:
-    """Whether a draft is also found as .PARTIAL."""
+    """Return whether the file system ignores case, by looking for an existing `draft` with its suffix in capitals."""
     return draft.with_suffix(draft.suffix.upper()).exists()
 
 
-def _files(skeleton: xr.Dataset, layout: Layout | None, names: dict[str, str]) -> dict[str, Any]:
-    """A new store's files, made in memory since zarr needs hard links to make them on a disk."""
+def _build_files(skeleton: xr.Dataset, layout: Layout | None, file_names: dict[str, str]) -> dict[str, bytes]:
+    """Return the contents of a new store's files, by their paths within the store.
+
+    The files are built in memory, since zarr needs hard links to make them on a disk. `file_names` gives the name on
+    disk of each variable that cannot be stored under its own.
+    """
     files: dict[str, Any] = {}
     memory = MemoryStore(files)
     columns = layout.columns if layout else {}
-    skeleton = skeleton.rename({name: new for name, new in names.items() if name in skeleton.variables})
+    skeleton = skeleton.rename({name: new for name, new in file_names.items() if name in skeleton.variables})
     if layout:
-        skeleton = skeleton.assign_attrs(variables=" ".join(names.get(name, name) for name in columns))
-    if names:
-        skeleton = skeleton.assign_attrs(renamed=json.dumps({new: name for name, new in names.items()}))
-    whole = {
+        skeleton = skeleton.assign_attrs(variables=" ".join(file_names.get(name, name) for name in columns))
+    if file_names:
+        skeleton = skeleton.assign_attrs(renamed=json.dumps({new: name for name, new in file_names.items()}))
+    single_chunk_encoding = {
         name: {"chunks": zarr_files.chunk_shape((), variable.shape)} for name, variable in skeleton.variables.items()
     }
-    units.with_safe_units(skeleton).to_zarr(memory, zarr_format=3, consolidated=False, encoding=whole)
+    units.with_safe_units(skeleton).to_zarr(memory, zarr_format=3, consolidated=False, encoding=single_chunk_encoding)
     attrs = described(columns)
     for name, column in columns.items():
         assert layout
-        own = column.values.shape[1:]
+        trailing_shape = column.values.shape[1:]
         zarr.create_array(
             memory,
-            name=names.get(name, name),
-            shape=(*layout.chunking.shape, *own),
-            chunks=zarr_files.chunk_shape(layout.chunking.chunk, own),
+            name=file_names.get(name, name),
+            shape=(*layout.chunking.shape, *trailing_shape),
+            chunks=zarr_files.chunk_shape(layout.chunking.chunk, trailing_shape),
             dtype=column.values.dtype,
             fill_value=column.fill,
-            dimension_names=[names.get(dim, dim) for dim in (*layout.dims, *column.dims)],
-            attributes=units.for_a_file(attrs[name]),
+            dimension_names=[file_names.get(dim, dim) for dim in (*layout.dims, *column.dims)],
+            attributes=units.attrs_for_writing(attrs[name]),
             **zarr_files.array_options(),
         )
     # Consolidated metadata is not yet in the specification, but xarray warns on opening a store without it.
@@ -56,12 +60,16 @@ def _files(skeleton: xr.Dataset, layout: Layout | None, names: dict[str, str]) -
     return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
-def fill_draft(draft: Path, skeleton: xr.Dataset, layout: Layout | None) -> None:
+def write_initial_files(draft: Path, skeleton: xr.Dataset, layout: Layout | None) -> None:
+    """Write a new store's metadata, seal and `skeleton` dataset into the temporary folder `draft`.
+
+    The variables of `layout` are declared, and have no chunks yet.
+    """
     names = [*(layout.columns if layout else ()), *map(str, skeleton.variables)]
-    files = _files(skeleton, layout, names_in_a_file(names, _ignores_case(draft)))
+    files = _build_files(skeleton, layout, file_safe_names(names, _ignores_case(draft)))
     group = json.loads(files.pop(zarr_files.METADATA))
     for key, data in files.items():
         (draft / key).parent.mkdir(parents=True, exist_ok=True)
         (draft / key).write_bytes(data)
-    group["attributes"]["seal"] = seal(draft, group)
+    group["attributes"]["seal"] = compute_seal(draft, group)
     (draft / zarr_files.METADATA).write_text(json.dumps(group, indent=2))

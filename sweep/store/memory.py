@@ -11,7 +11,7 @@ from .variables import Column, count_runs, described
 
 
 class InMemory:
-    """Stands in for a store when no output is given."""
+    """A stand-in for `Writer` that collects a sweep's results in NumPy arrays, for when no output is given."""
 
     def __init__(self, layout: Layout, skeleton: xr.Dataset) -> None:
         self.layout = layout
@@ -22,15 +22,18 @@ class InMemory:
         }
 
     def kept(self, part: int) -> None:
+        """Return None, since no part has earlier results to build on."""
         return None
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
+        """Copy one part's results into the arrays. Each column has the part's units along its first axis."""
         units = self.layout.chunking.span(part)
         for name, column in columns.items():
             by_unit = self.arrays[name].reshape(math.prod(self.layout.chunking.shape), *column.values.shape[1:])
             by_unit[units.start : units.stop] = column.values
 
     def dataset(self) -> xr.Dataset:
+        """Return the results as a dataset, once every part has been written."""
         attrs = described(self.layout.columns)
         variables = {
             name: ((*self.layout.dims, *column.dims), self.arrays[name], attrs[name])

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 
 
 def without_slashes(name: str) -> str:
-    """A slash, as in n[male/young], would stand for a folder or a group."""
+    """Replace slashes and backslashes with underscores. A slash, as in n[male/young], would mean a folder or group."""
     return re.sub(r"[/\\]", "_", name)
 
 
-def names_in_a_file(names: Sequence[str], ignores_case: bool = False) -> dict[str, str]:
-    """New names for those with a slash and, if the disk ignores case, those that differ from another only so."""
+def file_safe_names(names: Sequence[str], ignores_case: bool = False) -> dict[str, str]:
+    """Map each name that cannot be used in a file to a unique one that can. Other names are left out.
+
+    A name cannot be used if it has a slash or, with `ignores_case`, if it differs from an earlier one only in case.
+    """
     key = str.casefold if ignores_case else str
     taken = set(map(key, names))
     seen = set()

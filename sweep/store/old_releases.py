@@ -1,6 +1,6 @@
-"""Which stores an earlier release may have got wrong. docs/upgrading.md says the same for users.
+"""Detecting stores that an earlier release may have got wrong. docs/upgrading.md says the same for users.
 
-Such a store is computed again in part before it is returned. Nothing here has any bearing on a new result.
+Some of such a store's results are recomputed as a check before it is returned. Nothing here affects a new result.
 """
 
 import json
@@ -13,7 +13,7 @@ from sweep.kernels.runtime.lanes.convolving import mixes_runs
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.tracing_rng import draw_p
 
-from .format import makers
+from .format import environments
 from .reading import Store
 
 _SAMPLERS_WITH_LOOPS = ("gamma", "beta", "negative_binomial", "multinomial")
@@ -27,32 +27,35 @@ NARROW_INTERVALS = (
 )
 
 
-class _Made(NamedTuple):
-    """What a store was made from."""
+class _StoredJob(NamedTuple):
+    """The request and the traced models of a store, which decide whether a release's bugs could have affected it."""
 
-    request: dict[str, Any]  # as it is stored
+    request: dict[str, Any]  # the request as the store records it
     models: Sequence[TracedModel]  # one for each structure
     is_a_fit: bool
 
     @property
     def observers(self) -> set[str]:
+        """The names of the request's observers."""
         listed = self.request.get("observe") or ()
         return {next(iter(given)) if isinstance(given, dict) else given for given in listed}
 
 
 def _has_loops_or_indexes(traced: TracedModel) -> bool:
+    """Return whether a model has control flow, a sampler with a loop, or an operation that is checked for faults."""
     for _, _, trace in traced.by_role:
         for path, equation in jaxprs.walk(trace.code, into_jax=True):
             if equation.primitive is draw_p:
-                is_prone = equation.params["method"] in _SAMPLERS_WITH_LOOPS
+                is_affected = equation.params["method"] in _SAMPLERS_WITH_LOOPS
             else:
-                is_prone = path in trace.watched or equation.primitive.name in ("while", "scan", "cond")
-            if is_prone:
+                is_affected = path in trace.watched or equation.primitive.name in ("while", "scan", "cond")
+            if is_affected:
                 return True
     return False
 
 
-def _convolves_or_picks(traced: TracedModel) -> bool:
+def _uses_convolution_or_choice(traced: TracedModel) -> bool:
+    """Return whether a model has a convolution that could mix runs, or calls `rng.choice`."""
     return any(
         mixes_runs(equation) or (equation.primitive is draw_p and equation.params["method"] == "choice")
         for code in traced.codes
@@ -60,24 +63,29 @@ def _convolves_or_picks(traced: TracedModel) -> bool:
     )
 
 
-def _could_be_wrong_in_0_3_0(made: _Made) -> bool:
-    """Solvers, analyses, sums and searches compared values with fixed scales.
+def _could_be_wrong_in_0_3_0(job: _StoredJob) -> bool:
+    """Return whether a bug of release 0.3.0 could have affected a result.
 
-    Besides, leaps could be too long, a convolution could pass one run's NaN to others, and a pick could have no chance.
+    Its solvers, analyses, sums and searches compared values with fixed scales. Also, its tau-leaps could be too long, a
+    convolution could pass one run's NaN to others, and `rng.choice` could return an option of probability 0.
     """
-    if made.is_a_fit or any(traced.model.solver or _convolves_or_picks(traced) for traced in made.models):
+    if job.is_a_fit or any(traced.model.solver or _uses_convolution_or_choice(traced) for traced in job.models):
         return True
-    is_a_question = bool(made.request.get("derivatives") or made.request.get("threshold"))
-    return is_a_question or bool(made.observers & (_ANALYSES | _SUMS_OVER_TIME))
+    has_derivatives_or_threshold = bool(job.request.get("derivatives") or job.request.get("threshold"))
+    return has_derivatives_or_threshold or bool(job.observers & (_ANALYSES | _SUMS_OVER_TIME))
 
 
-def _could_be_wrong_in_0_2_0(made: _Made) -> bool:
-    """Besides, an inner loop could read a value that its step had changed, and some bad indexes were missed."""
-    has_a_filter = "log_likelihood" in made.observers
-    return _could_be_wrong_in_0_3_0(made) or has_a_filter or any(map(_has_loops_or_indexes, made.models))
+def _could_be_wrong_in_0_2_0(job: _StoredJob) -> bool:
+    """Return whether a bug of release 0.1.0 or 0.2.0 could have affected a result.
+
+    Those releases had the bugs of 0.3.0. Also, an inner loop could read a value that its step had changed, and some bad
+    indexes were missed.
+    """
+    has_a_filter = "log_likelihood" in job.observers
+    return _could_be_wrong_in_0_3_0(job) or has_a_filter or any(map(_has_loops_or_indexes, job.models))
 
 
-_COULD_BE_WRONG: dict[str, Callable[[_Made], bool]] = {
+_COULD_BE_WRONG: dict[str, Callable[[_StoredJob], bool]] = {
     "0.1.0": _could_be_wrong_in_0_2_0,
     "0.2.0": _could_be_wrong_in_0_2_0,
     "0.3.0": _could_be_wrong_in_0_3_0,
@@ -85,30 +93,39 @@ _COULD_BE_WRONG: dict[str, Callable[[_Made], bool]] = {
 
 
 def suspect_release(store: Store, models: Sequence[TracedModel]) -> str:
-    """The release that filled some of a store, if it could get a request of this kind wrong. Otherwise nothing."""
-    made = _Made(json.loads(store.attrs["request"]), models, is_a_fit="runs" not in store.attrs)
-    releases = [maker["ecosweep"] for maker in makers(store.attrs)]
-    return next((name for name in releases if name in _COULD_BE_WRONG and _COULD_BE_WRONG[name](made)), "")
+    """Return the first release that filled some of a store and could get its kind of request wrong, or else ""."""
+    job = _StoredJob(json.loads(store.attrs["request"]), models, is_a_fit="runs" not in store.attrs)
+    releases = [environment["ecosweep"] for environment in environments(store.attrs)]
+    return next((name for name in releases if name in _COULD_BE_WRONG and _COULD_BE_WRONG[name](job)), "")
 
 
 def adds_up_in_another_order(attrs: Mapping[str, Any]) -> bool:
-    """Whether a release that summed each cell's runs otherwise filled some of a result. Only its last bits show it."""
-    return any(maker["ecosweep"] in ("0.1.0", "0.2.0", "0.3.0") for maker in makers(attrs))
+    """Return whether some of a result is from a release that summed a cell's runs in another order.
+
+    The order affects only the last bits of the result.
+    """
+    return any(environment["ecosweep"] in ("0.1.0", "0.2.0", "0.3.0") for environment in environments(attrs))
 
 
 def with_former_defaults(request: dict[str, Any], stored: dict[str, Any], release: str) -> dict[str, Any]:
-    """Today's request, with a default that has changed put back to what the `stored` one has from its release."""
-    now, was = (own.get("solver", {}).get("atol") for own in (request, stored))
-    if release in ("0.1.0", "0.2.0", "0.3.0") and (now, was) == (0, _FORMER_ATOL):
-        return request | {"solver": request["solver"] | {"atol": was}}
+    """Return `request` with the solver's old default `atol`, if the `stored` request has that from an old `release`.
+
+    Otherwise a change of default would make the same command differ from its own store.
+    """
+    new_atol, stored_atol = (each.get("solver", {}).get("atol") for each in (request, stored))
+    if release in ("0.1.0", "0.2.0", "0.3.0") and (new_atol, stored_atol) == (0, _FORMER_ATOL):
+        return request | {"solver": request["solver"] | {"atol": stored_atol}}
     return request
 
 
 def warning_of_a_former_sample(store: Store) -> str:
-    """For a store whose sample is not the one that would be drawn today. Nothing, unless a mended fault is why."""
+    """Return a warning if a store's sample has the weakened correlations of release 0.3.0, or else "".
+
+    This is for a store whose sample is not the one that this release would draw.
+    """
     sample = json.loads(store.attrs["request"])["sample"]
-    has_ties = any(isinstance(given, dict) and "integer" in given for given in sample["ranges"].values())
-    if makers(store.attrs)[0]["ecosweep"] != "0.3.0" or not (has_ties and sample.get("correlation")):
+    has_integer_range = any(isinstance(given, dict) and "integer" in given for given in sample["ranges"].values())
+    if environments(store.attrs)[0]["ecosweep"] != "0.3.0" or not (has_integer_range and sample.get("correlation")):
         return ""
     return (
         "ecosweep 0.3.0 drew its sample, in which a correlation with a whole-number parameter is weaker than was asked "
@@ -117,7 +134,7 @@ def warning_of_a_former_sample(store: Store) -> str:
 
 
 class Outdated(SweepError):
-    """A faulty release made the store, and today's engine does not agree with it."""
+    """The error for a store that a release with known bugs made, and that the current engine does not reproduce."""
 
     def __init__(self, store: Store, release: str, finding: str, model_may_differ: bool) -> None:
         cause = f"ecosweep {release}, which made it, had faults that have since been mended"
@@ -131,7 +148,7 @@ class Outdated(SweepError):
 
 
 def not_ruled_out(release: str, finding: str) -> str:
-    """The warning for a store that a check could neither refute nor bear out."""
+    """Return the warning for an old release's store that a check could neither confirm nor refute."""
     return (
         f"ecosweep {release} made it, and got some models of this kind wrong (see docs/upgrading.md). That could not "
         f"be ruled out: {finding}. To be sure, compute it again."

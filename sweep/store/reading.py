@@ -19,22 +19,23 @@ from sweep.kernels.errors import SweepError, SweepWarning, require
 from . import units, zarr_files
 from .call_info import CallNotes
 from .chunking import Chunking
-from .format import FORMAT_VERSION, seal
+from .format import FORMAT_VERSION, compute_seal
 from .snapshot import Snapshot
 from .variables import NO_LABEL, count_runs, count_statuses, extent, runs_per_unit
 from .zarr_files import Form
 
-_CHECKED_ON_OPENING = 2**30  # bytes; in a larger store, zarr checks each chunk when it is read
+_MAX_BYTES_CHECKED_ON_OPENING = 2**30  # in a larger store, zarr checks each chunk when it is read
 
 
 def _read_json(file: Path) -> Any:
+    """Return the parsed contents of a JSON file, or None if it cannot be read or parsed."""
     with contextlib.suppress(OSError, ValueError, RecursionError):
         return json.loads(file.read_bytes())
     return None
 
 
 def read_metadata(path: Path) -> dict[str, Any] | None:
-    """The group's metadata, or None if the folder is neither one of our stores nor made from one."""
+    """Return a store's group metadata, or None if the folder is neither an ecosweep store nor made from one."""
     metadata = _read_json(path / zarr_files.METADATA) or {"attributes": _read_json(path / zarr_files.OLD_ATTRIBUTES)}
     with contextlib.suppress(KeyError, TypeError):
         if isinstance(metadata["attributes"]["ecosweep_format"], int):
@@ -42,26 +43,31 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
     return None
 
 
-def swap_places(path: Path) -> tuple[Path, Path]:
-    """Where an extended store waits to take the place of its old self, and where that then goes."""
+def swap_paths(path: Path) -> tuple[Path, Path]:
+    """Return the two hidden paths used in extending a store: for the finished larger store, and for the old one."""
     path = path.resolve()
     return path.with_name(f".{path.name}.next"), path.with_name(f".{path.name}.old")
 
 
 def finish_swap(path: Path) -> Path:
-    """Two renames put an extended store in place. If a kill came between them, whoever looks next does the second."""
+    """Complete an extension that was killed between its two renames, if there is one, and return `path`.
+
+    The first rename moves the old store aside, and the second puts the extended store in its place. Any process that
+    looks at the path next can do the second.
+    """
     if not path.exists():
-        waiting, old = swap_places(path)
+        pending, old = swap_paths(path)
         with contextlib.suppress(OSError):
             if old.exists():
-                waiting.rename(path.resolve())
+                pending.rename(path.resolve())
     return path
 
 
 def _open_with_xarray(name: Path, source: Snapshot, consolidated: bool) -> xr.Dataset:
+    """Open a snapshot lazily, with its units and dates restored. `name` is for the message if the store is damaged."""
     try:
         ds = xr.open_zarr(source, chunks=None, consolidated=consolidated, decode_times=False, decode_timedelta=False)
-        return units.as_given(ds)
+        return units.restore_units_and_dates(ds)
     except SweepError:
         raise
     except Exception as error:
@@ -69,14 +75,14 @@ def _open_with_xarray(name: Path, source: Snapshot, consolidated: bool) -> xr.Da
 
 
 class Store:
-    """A store on the disk: what it says of itself, which of its parts are finished, and its results."""
+    """A store on the disk, for reading its metadata, which of its parts are finished, and its results."""
 
     def __init__(self, path: Path) -> None:
         metadata = read_metadata(finish_swap(path))
         if metadata is None:
             problem = "is not an ecosweep store" if path.exists() else "does not exist"
             raise SweepError(f"{path} {problem}. Give the path that a run printed, such as results/name.zarr.")
-        self.given = path  # for messages
+        self.given = path  # as the user gave it, for messages
         self.path = path.resolve()  # values are read later, perhaps from another working folder
         self.metadata = metadata
         self.attrs = metadata["attributes"]
@@ -85,13 +91,14 @@ class Store:
                 f"{path} is in format {self.attrs['ecosweep_format']}, from a later ecosweep. Upgrade to open it."
             )
         self.arrays = zarr_files.arrays_in(metadata)
-        self.variables = self.attrs.get("variables", "").split()  # those in parts; a fit has none
-        self.renamed = json.loads(self.attrs.get("renamed", "{}"))  # true names, by those on the disk
+        self.variables = self.attrs.get("variables", "").split()  # those written part by part; a fit has none
+        self.renamed = json.loads(self.attrs.get("renamed", "{}"))  # from names on the disk to true names
         self.is_extended = "extended" in self.attrs
-        self._stamp = self._read_stamp()
+        self._file_identity = self._read_file_identity()
         self._check_case()
 
     def _check_case(self) -> None:
+        """Raise an error if two arrays whose names differ only in case share one folder, as after a copy."""
         spellings: dict[str, str] = {}
         for name in self.arrays:
             other = spellings.setdefault(name.casefold(), name)
@@ -102,7 +109,8 @@ class Store:
                         "disk, as it ignores case. Export it to netCDF where it was made, and copy that."
                     )
 
-    def _read_stamp(self) -> Any:
+    def _read_file_identity(self) -> tuple[int, int] | None:
+        """Return the inode and modification time of the group's metadata file, or None if it cannot be found."""
         with contextlib.suppress(OSError):
             stat = (self.path / zarr_files.METADATA).stat()
             return stat.st_ino, stat.st_mtime_ns
@@ -110,33 +118,37 @@ class Store:
 
     def check_unreplaced(self) -> None:
         """Raise an error if the path no longer holds the result that it held when it was opened."""
-        if (stamp := self._read_stamp()) != self._stamp:
-            now = (read_metadata(self.path) or {}).get("attributes", {})
-            if any(now.get(key) != self.attrs.get(key) for key in ("request", "fingerprint", "seal")):
+        if (identity := self._read_file_identity()) != self._file_identity:
+            current_attrs = (read_metadata(self.path) or {}).get("attributes", {})
+            if any(current_attrs.get(key) != self.attrs.get(key) for key in ("request", "fingerprint", "seal")):
                 raise SweepError(
                     f"{self.given} was replaced or removed while it was in use. To keep a result that is about to be "
                     "overwritten, call .load() on it first."
                 )
-            self._stamp = stamp
+            self._file_identity = identity
 
     @cached_property
     def chunking(self) -> Chunking:
+        """The division of the sweep's units into parts, as the metadata of `status` gives it."""
         status = Form.of(self.arrays["status"])
         return Chunking(status.shape, status.chunk)
 
-    def _own_shape(self, name: str) -> tuple[int, ...]:
-        """Of a variable's axes beyond those of `status`. A chunk holds them whole."""
+    def _trailing_shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of a variable's axes beyond those of `status`. A chunk holds those axes in full."""
         return Form.of(self.arrays[name]).shape[len(self.chunking.shape) :]
 
-    def _is_as_we_made_it(self) -> bool:
-        """Whether the arrays are still those that we made. A store of release 0.1.0 has no seal to show it."""
+    def _is_unmodified(self) -> bool:
+        """Return whether the metadata and coordinates are still as ecosweep wrote them.
+
+        A store of release 0.1.0 has no seal, so only its structure is checked.
+        """
         files = self.path.glob(f"*/{zarr_files.METADATA}")
         on_disk = {file.parent.name: Form.of(_read_json(file) or {}) for file in files}
         if not self.arrays or on_disk != {name: Form.of(array) for name, array in self.arrays.items()}:
             return False
         if not {"request", "versions", "device", "fingerprint"} <= set(self.attrs) or "missing_runs" in self.attrs:
             return False
-        if "seal" in self.attrs and self.attrs["seal"] != seal(self.path, self.metadata):
+        if "seal" in self.attrs and self.attrs["seal"] != compute_seal(self.path, self.metadata):
             return False
         if not self.variables:
             return True
@@ -144,77 +156,83 @@ class Store:
             return False
         if self._runs_per_unit and math.prod(self.chunking.shape) * self._runs_per_unit != self.attrs["runs"]:
             return False
-        coordinates = [form for name, form in on_disk.items() if name not in self.variables]
-        return all(len(form.shape) == 1 for form in coordinates)
+        coordinates = [geometry for name, geometry in on_disk.items() if name not in self.variables]
+        return all(len(geometry.shape) == 1 for geometry in coordinates)
 
     @cached_property
     def _runs_per_unit(self) -> int | None:
         return runs_per_unit(json.loads(self.attrs["request"]))
 
-    def keys(self, part: int) -> dict[str, str]:
-        """The file of each variable's chunk."""
+    def chunk_keys(self, part: int) -> dict[str, str]:
+        """Return the path within the store of each variable's chunk of a part, by the variable's name on disk."""
         position = self.chunking.position(part)
         keys = {}
         for name in self.variables:
-            in_own_axes = [0] * len(self._own_shape(name))
-            keys[name] = zarr_files.chunk_key(name, [*position, *in_own_axes])
+            trailing_position = [0] * len(self._trailing_shape(name))
+            keys[name] = zarr_files.chunk_key(name, [*position, *trailing_position])
         return keys
 
-    def _names(self) -> set[str]:
+    def _files_present(self) -> set[str]:
+        """Return the paths, within the store, of all the files in the folders of its chunked variables."""
         return {f"{name}/{file}" for name in self.variables for file in os.listdir(self.path / name)}
 
     def absent(self) -> list[int]:
-        """The parts that lack a chunk. Only names are read."""
-        names = self._names()
-        return [part for part in range(self.chunking.count) if not names.issuperset(self.keys(part).values())]
+        """Return the parts that lack a chunk's file. Only the files' names are read, so damage is not detected."""
+        present = self._files_present()
+        return [part for part in range(self.chunking.count) if not present.issuperset(self.chunk_keys(part).values())]
 
     def _read_chunk(self, part: int, name: str) -> np.ndarray | None:
+        """Return one variable of a part, with units along the first axis, or None if its chunk is absent or damaged."""
         try:
-            data = (self.path / self.keys(part)[name]).read_bytes()
+            data = (self.path / self.chunk_keys(part)[name]).read_bytes()
         except FileNotFoundError:
             data = b""
         self.check_unreplaced()
         if not zarr_files.is_sound(data):
             return None
-        own = self._own_shape(name)
+        trailing_shape = self._trailing_shape(name)
         values = zarr_files.decode(data, self.arrays[name])
-        within = values[tuple(map(slice, (*self.chunking.box(part), *own)))]
-        return np.array(within).reshape(len(self.chunking.span(part)), *own)
+        unpadded = values[tuple(map(slice, (*self.chunking.part_shape(part), *trailing_shape)))]
+        return np.array(unpadded).reshape(len(self.chunking.span(part)), *trailing_shape)
 
     def read(self, part: int) -> dict[str, np.ndarray] | None:
-        """A part's variables, with its units along the first axis; None if any is absent or damaged."""
-        found = {}
-        # The status comes first, since it is written last: the others are then at least as far on. A summary's counts
-        # come last, for the opposite reason.
-        turns = {"status": -1, "status_count": 1}
-        for name in sorted(self.variables, key=lambda name: turns.get(name, 0)):
+        """Return a part's variables by name, with units along the first axis, or None if any is absent or damaged."""
+        variables = {}
+        # `status` is read first because it is written last, so the other variables are then at least as new.
+        # A summary's `status_count` is read last because it is written first.
+        read_order = {"status": -1, "status_count": 1}
+        for name in sorted(self.variables, key=lambda name: read_order.get(name, 0)):
             if (values := self._read_chunk(part, name)) is None:
                 return None
-            found[self.renamed.get(name, name)] = values
-        return found
+            variables[self.renamed.get(name, name)] = values
+        return variables
 
-    def lacking(self, lost: Collection[int]) -> dict[int, int]:
-        """The unfinished units of each part that has any: all of those that are `lost`, and some after an extension."""
-        counts = {part: len(self.chunking.span(part)) for part in lost}
+    def lacking(self, missing_parts: Collection[int]) -> dict[int, int]:
+        """Return the number of unfinished units in each part that has any, by the part's number.
+
+        Every unit of the `missing_parts` is unfinished. In an extended store other parts may have some too, so their
+        `status` is read.
+        """
+        counts = {part: len(self.chunking.span(part)) for part in missing_parts}
         if self.is_extended:
-            for part in set(range(self.chunking.count)) - set(lost):
+            for part in set(range(self.chunking.count)) - set(missing_parts):
                 status = self._read_chunk(part, "status")
                 counts[part] = len(self.chunking.span(part)) if status is None else int(np.count_nonzero(status < 0))
         return {part: count for part, count in sorted(counts.items()) if count}
 
-    def missing(self, thorough: bool = True) -> list[int] | None:
-        """The parts with a chunk that is absent or damaged; None if another tool has cut or changed the store.
+    def missing_parts(self, thorough: bool = True) -> list[int] | None:
+        """Return the parts with an absent or damaged chunk, or None if another tool has cut or changed the store.
 
-        Unless `thorough`, a large store is not read through.
+        Unless `thorough`, the checksums of a large store are not verified.
         """
-        if not self._is_as_we_made_it():
+        if not self._is_unmodified():
             return None
         if not self.variables:
             return []
         missing = set(self.absent())
         present = [part for part in range(self.chunking.count) if part not in missing]
-        files = {self.path / key: part for part in present for key in self.keys(part).values()}
-        if thorough or sum(file.stat().st_size for file in files) <= _CHECKED_ON_OPENING:
+        files = {self.path / key: part for part in present for key in self.chunk_keys(part).values()}
+        if thorough or sum(file.stat().st_size for file in files) <= _MAX_BYTES_CHECKED_ON_OPENING:
             for file, part in files.items():
                 if not zarr_files.is_sound(data := file.read_bytes()):
                     missing.add(part)
@@ -223,8 +241,11 @@ class Store:
         return sorted(missing)
 
     def to_fill(self) -> dict[int, int]:
-        """The units that each unfinished part lacks, in a store that may be written to."""
-        if (missing := self.missing()) is None:
+        """Return the number of unfinished units in each part that has any, after verifying every chunk.
+
+        Raise an error if another tool has cut or changed the store, since it must not then be written to.
+        """
+        if (missing := self.missing_parts()) is None:
             raise SweepError(
                 f"{self.given} has been cut or changed by another tool, so it is left alone: its runs may no longer be "
                 "those of its request. sweep.open reads it as it is. To compute, choose another output."
@@ -232,9 +253,12 @@ class Store:
         return self.lacking(missing)
 
     def dataset(self, thorough: bool = False) -> xr.Dataset:
-        """The results, read lazily. Every variable of an unfinished part reads as unfinished."""
-        missing = self.missing(thorough)
-        hidden = {key for part in missing or () for key in self.keys(part).values()}
+        """Return the results as a lazily read dataset, in which every variable of a missing part reads as unfinished.
+
+        With `thorough`, every chunk's checksum is verified first, however large the store.
+        """
+        missing = self.missing_parts(thorough)
+        hidden = {key for part in missing or () for key in self.chunk_keys(part).values()}
         source = Snapshot(self.path, hidden, self.check_unreplaced)
         ds = _open_with_xarray(self.given, source, consolidated=missing is not None)
         listed = [name for name in self.variables if name in ds]
@@ -250,8 +274,8 @@ class Store:
         return ds
 
 
-def as_dataset(results: Any) -> xr.Dataset:
-    """A result that is given as itself, as one of its variables, or as the path of its store."""
+def as_dataset(results: object) -> xr.Dataset:
+    """Return a result as a dataset, given the dataset itself, one of its variables, or the path of its store."""
     if isinstance(results, xr.Dataset):
         return results
     if isinstance(results, xr.DataArray):
@@ -265,6 +289,7 @@ def as_dataset(results: Any) -> xr.Dataset:
 
 
 def resume_command(path: Path) -> str:
+    """Return the shell command that finishes a store, for messages."""
     return f"python -m sweep resume {shlex.quote(str(path))}"
 
 
@@ -272,7 +297,7 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     """Open a store. See docs/stores.md.
 
     Args:
-        path: Of the store.
+        path: The path of the store.
         chunks: `{}` gives dask arrays, which are worked through a chunk at a time.
 
     Returns:

@@ -1,4 +1,4 @@
-"""Making a store larger. Its results are copied to a larger one, which then takes its place."""
+"""Making a store larger, by copying its results to a new store that then takes its place."""
 
 import contextlib
 import functools
@@ -14,15 +14,18 @@ import xarray as xr
 
 from . import zarr_files
 from .format import Layout
-from .initial_files import fill_draft
-from .reading import Store, finish_swap, swap_places
+from .initial_files import write_initial_files
+from .reading import Store, finish_swap, swap_paths
 from .syncing import sync, sync_tree
 from .variables import Column, stored_request
-from .writing import Writer, beside, check_disk, discard_old, writing
+from .writing import Writer, beside, check_disk, discard_replaced_store, writing
 
 
-def _lock(file: Path, held: contextlib.ExitStack) -> None:
-    """Its last holder removes the file, so one that is gone once it is locked must be made again."""
+def _acquire_lock(file: Path, held: contextlib.ExitStack) -> None:
+    """Wait for an exclusive lock on `file`, and keep it until `held` closes. On Windows, do nothing.
+
+    Each holder removes the file when it is done. So if the file has gone by the time it is locked, it is made again.
+    """
     if sys.platform == "win32":
         return
     import fcntl
@@ -36,33 +39,38 @@ def _lock(file: Path, held: contextlib.ExitStack) -> None:
         opened.close()
 
 
-def _unlock(file: Path) -> None:
+def _remove_lock_file(file: Path) -> None:
     with contextlib.suppress(OSError):
         file.unlink()
 
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Of shards that start together, one extends the store while the others wait. A kill frees the lock.
+    """Hold a lock on a store, so that one of several shards extends it while the others wait.
 
-    It is on a file of its own, since on some disks, such as SMB's, a locked file cannot be read.
+    A kill frees the lock. It is on a separate file, since on some disks, such as SMB's, a locked file cannot be read.
     """
     path = path.resolve()
     file = path.with_name(f".{path.name}.lock")
     with contextlib.ExitStack() as held:
         with contextlib.suppress(OSError):  # there is no such folder yet, or the disk has no locks
-            _lock(file, held)
-        held.callback(_unlock, file)
+            _acquire_lock(file, held)
+        held.callback(_remove_lock_file, file)
         yield
 
 
-def _blank(column: Column, units: int) -> Column:
+def _unfilled_column(column: Column, units: int) -> Column:
+    """Return a column like `column` for a number of `units`, holding only its fill value."""
     shape = (units, *column.values.shape[1:])
     return replace(column, values=np.full(shape, column.fill, column.values.dtype))
 
 
-def _without_half_written(old: Store, part: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A summary that a kill left part new and part old loses its counts, so that nothing is added to it."""
+def _invalidate_torn_summaries(old: Store, part: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return a part's variables, with `status_count` set to -1 in each cell whose summary was only partly updated.
+
+    A kill can leave a cell with new counts and some old statistics. Without its counts, no runs are added to that cell,
+    and it is computed afresh.
+    """
     if "status_count" not in part:
         return part
     has_every_run = part["status_count"].sum(1) == stored_request(old)["replicates"]
@@ -70,50 +78,57 @@ def _without_half_written(old: Store, part: dict[str, np.ndarray]) -> dict[str, 
     return part | {"status_count": np.where(is_half_written[:, None], -1, part["status_count"])}
 
 
-def _copy(old: Store, new: Writer, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool) -> None:
+def _copy_results(
+    old: Store, new: Writer, layout: Layout, old_index_of: Callable[[np.ndarray], np.ndarray], stale: bool
+) -> None:
+    """Copy the old store's results into the new one, a new part at a time. See `enlarge_store` for the arguments."""
     read = functools.lru_cache(2)(old.read)  # neighbouring new parts mostly draw on the same old ones
     for part in range(layout.chunking.count):
         units = layout.chunking.span(part)
-        old_numbers = sources(np.arange(units.start, units.stop))
-        places = np.flatnonzero(old_numbers >= 0)
-        if not len(places):
+        old_indexes = old_index_of(np.arange(units.start, units.stop))
+        copied = np.flatnonzero(old_indexes >= 0)
+        if not len(copied):
             continue
-        columns = {name: _blank(column, len(units)) for name, column in layout.columns.items()}
-        old_parts = old.chunking.parts_of(old_numbers[places])
+        columns = {name: _unfilled_column(column, len(units)) for name, column in layout.columns.items()}
+        old_parts = old.chunking.parts_containing(old_indexes[copied])
         for old_part in np.unique(old_parts).tolist():
-            new_places = places[old_parts == old_part]
-            old_places = old_numbers[new_places] - old.chunking.span(old_part).start
-            for name, values in _without_half_written(old, read(old_part) or {}).items():
+            new_rows = copied[old_parts == old_part]
+            old_rows = old_indexes[new_rows] - old.chunking.span(old_part).start
+            for name, values in _invalidate_torn_summaries(old, read(old_part) or {}).items():
                 if not (stale and name == "status"):
-                    columns[name].values[new_places] = values[old_places]
+                    columns[name].values[new_rows] = values[old_rows]
         new.write(part, columns)
 
 
 def enlarge(
-    store: Store, skeleton: xr.Dataset, layout: Layout, sources: Callable[[np.ndarray], np.ndarray], stale: bool
+    store: Store, skeleton: xr.Dataset, layout: Layout, old_index_of: Callable[[np.ndarray], np.ndarray], stale: bool
 ) -> None:
-    """`sources` gives each new unit's number in the old store, or -1. `stale` results are kept, but as unfinished."""
+    """Replace a store with a larger one, of `skeleton` and `layout`, that holds the old results.
+
+    `old_index_of` maps new units' flat indexes to those in the old store, or to -1 for units that it lacks. If `stale`,
+    the old results are copied without their `status`, so that they count as unfinished.
+    """
     check_disk(store.path, layout.bytes)
     draft = beside(store.path)
-    waiting, old = swap_places(store.path)
+    pending, old = swap_paths(store.path)
     try:
         with writing(store.given):
-            for left in (old, waiting):  # by a kill
-                shutil.rmtree(left, ignore_errors=True)
+            for leftover in (old, pending):  # from an extension that was killed
+                shutil.rmtree(leftover, ignore_errors=True)
             draft.mkdir()
-            fill_draft(draft, skeleton.assign_attrs(extended=1), layout)
-            _copy(store, Writer(Store(draft)), layout, sources, stale)
-            for theirs in store.path.iterdir():  # what the user keeps in the folder
-                if theirs.name not in (*store.arrays, zarr_files.METADATA) and theirs.suffix != ".partial":
-                    copy = shutil.copytree if theirs.is_dir() else shutil.copy2
-                    copy(theirs, draft / theirs.name)
+            write_initial_files(draft, skeleton.assign_attrs(extended=1), layout)
+            _copy_results(store, Writer(Store(draft)), layout, old_index_of, stale)
+            for entry in store.path.iterdir():  # keep any files that the user has put in the store's folder
+                if entry.name not in (*store.arrays, zarr_files.METADATA) and entry.suffix != ".partial":
+                    copy = shutil.copytree if entry.is_dir() else shutil.copy2
+                    copy(entry, draft / entry.name)
             shutil.copymode(store.path, draft)
             sync_tree(draft)
             store.check_unreplaced()
-            draft.rename(waiting)
-            sync(waiting.parent)
+            draft.rename(pending)
+            sync(pending.parent)
             store.path.rename(old)
             finish_swap(store.path)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-    discard_old(store.path)
+    discard_replaced_store(store.path)

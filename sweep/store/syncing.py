@@ -1,15 +1,15 @@
-"""Getting files onto the disk before what they replace is given up, so that a power cut loses nothing."""
+"""Flushing new files to the disk before the files that they replace are deleted, so that a power cut loses nothing."""
 
 import errno
 import os
 from pathlib import Path
 
 # Some network disks cannot sync, and Windows cannot open a folder.
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF, errno.ENOSYS)
+_UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF, errno.ENOSYS)
 
 
 def sync(path: Path) -> None:
-    """A file's contents, or the names in a folder."""
+    """Flush a file's contents, or a folder's entries, to the disk. Do nothing where the system cannot."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -17,11 +17,12 @@ def sync(path: Path) -> None:
         finally:
             os.close(descriptor)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in _UNSUPPORTED_ERRNOS:
             raise
 
 
 def sync_tree(folder: Path) -> None:
+    """Flush a folder and everything in it to the disk, except symbolic links."""
     for path in (*folder.rglob("*"), folder):
         if not path.is_symlink():
             sync(path)

@@ -1,7 +1,7 @@
-"""Units that readers of the CF conventions would take for a calendar.
+"""Rewording the units that readers of the CF conventions would decode as dates or durations.
 
 xarray turns the values of "days since 2020-03-01" into dates, and will not open a file with "years since fire". Its
-older versions turn "days" into durations. So a file has such a unit in other words, and the true one beside it.
+older versions turn "days" into durations. So a file has such a unit reworded, and the true one in another attribute.
 """
 
 import re
@@ -12,12 +12,12 @@ import xarray as xr
 
 from .descriptions import without_blanks
 
-_AS_GIVEN = "units_as_given"
+_TRUE_UNITS_ATTR = "units_as_given"
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
 
-def for_a_file(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """A variable's attributes, as they are written."""
+def attrs_for_writing(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a variable's attributes as a file should hold them: none empty, and with any time-like unit reworded."""
     attrs = without_blanks(attrs)
     units = attrs.get("units")
     if not isinstance(units, str):
@@ -25,24 +25,25 @@ def for_a_file(attrs: Mapping[str, Any]) -> dict[str, Any]:
     safe = re.sub(r"\bsince\b", "after", units).replace("since", "Since")
     if safe in _DURATIONS:
         safe = safe.removesuffix("s")
-    return dict(attrs) if safe == units else {**attrs, "units": safe, _AS_GIVEN: units}
+    return dict(attrs) if safe == units else {**attrs, "units": safe, _TRUE_UNITS_ATTR: units}
 
 
 def with_safe_units(ds: xr.Dataset) -> xr.Dataset:
+    """Return a shallow copy of a dataset in which every variable has its `attrs_for_writing`."""
     ds = ds.copy()
     for variable in ds.variables.values():
-        variable.attrs = for_a_file(variable.attrs)
+        variable.attrs = attrs_for_writing(variable.attrs)
     return ds
 
 
-def as_given(ds: xr.Dataset) -> xr.Dataset:
-    """A result that was opened with no decoding of times, with its true units and its true dates.
+def restore_units_and_dates(ds: xr.Dataset) -> xr.Dataset:
+    """Restore the true units, and decode the dates, of a result that was opened with no decoding of times.
 
-    Those are told by their `calendar`, which xarray writes for every array of dates.
+    Arrays of dates are recognised by their `calendar` attribute, which xarray writes for each of them.
     """
     for variable in ds.variables.values():
         variable.attrs = without_blanks(variable.attrs)  # which releases up to 0.3.0 wrote
-        if _AS_GIVEN in variable.attrs:
-            variable.attrs["units"] = variable.attrs.pop(_AS_GIVEN)
+        if _TRUE_UNITS_ATTR in variable.attrs:
+            variable.attrs["units"] = variable.attrs.pop(_TRUE_UNITS_ATTR)
     dates = {name: variable for name, variable in ds.variables.items() if "calendar" in variable.attrs}
     return ds.assign({name: xr.coders.CFDatetimeCoder().decode(variable) for name, variable in dates.items()})

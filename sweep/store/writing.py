@@ -14,31 +14,32 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.errors import SweepError
-from sweep.limits import in_words
+from sweep.limits import format_bytes
 
 from . import zarr_files
 from .format import SMALLER, Layout, with_maker
-from .initial_files import fill_draft
-from .reading import Store, finish_swap, read_metadata, swap_places
+from .initial_files import write_initial_files
+from .reading import Store, finish_swap, read_metadata, swap_paths
 from .syncing import sync, sync_tree
 from .variables import Column
 
-_STALE = 600  # seconds after which a temporary file has no living owner
+_STALE_SECONDS = 600  # the age at which a temporary file is taken to have no living owner
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an OSError within the block into a SweepError that names `path` and says how to go on."""
     try:
         yield
     except OSError as error:
         raise SweepError(
-            f"Could not write {path}: {error.strerror or error}. Finished parts are kept: mend that, and run the "
+            f"Could not write {path}: {error.strerror or error}. Finished parts are kept: fix that, and run the "
             "same command to go on."
         ) from error
 
 
 def existing(path: Path) -> Store | None:
-    """The store at a path, or None if the path is free. Anything else there is refused."""
+    """Return the store at a path, or None if nothing or an empty folder is there. Raise an error for anything else."""
     finish_swap(path)
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return None
@@ -49,23 +50,29 @@ def existing(path: Path) -> Store | None:
     return Store(path)
 
 
-def check_disk(path: Path, needed: int) -> None:
+def check_disk(path: Path, needed_bytes: int) -> None:
+    """Raise an error if the disk that would hold `path` has less than `needed_bytes` free."""
     free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
-    if needed > free:
+    if needed_bytes > free:
         raise SweepError(
-            f"The sweep is too big for the disk: it may take {in_words(needed)}, and {in_words(free)} is free at "
-            f"{path}. Choose another output, or use {SMALLER}."
+            f"The sweep is too big for the disk: it may take {format_bytes(needed_bytes)}, and {format_bytes(free)} "
+            f"is free at {path}. Choose another output, or use {SMALLER}."
         )
 
 
 def beside(path: Path) -> Path:
+    """Return a unique hidden path in the same folder as `path`, for a draft that will be renamed into place."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
 
 
 def _put(file: Path, data: bytes, check: Callable[[], None], replaces_results: bool = False) -> None:
-    """Write a file whole or not at all. A store that is replaced after the `check` takes the draft away with it.
+    """Write a file completely or not at all, by renaming a draft into place.
 
-    A new chunk is not synced: if a power cut spoils it, its checksum tells, and it is computed again.
+    `check` is called just before the rename, and should raise an error if the store has been replaced. A store that is
+    replaced after the check takes the draft away with it.
+
+    The draft is flushed to the disk only if it `replaces_results`. A new chunk need not be: if a power cut spoils it,
+    its checksum fails, and it is computed again.
     """
     draft = beside(file)
     try:
@@ -80,42 +87,47 @@ def _put(file: Path, data: bytes, check: Callable[[], None], replaces_results: b
         raise
 
 
-def _set_aside(path: Path) -> Path | None:
-    """Take any store away in one move, so that no half-deleted one is ever seen."""
+def _move_store_aside(path: Path) -> Path | None:
+    """Rename any store at `path` to a temporary path, and return that path, or None if there is no store.
+
+    A rename is atomic, so no other process sees a half-deleted store.
+    """
     store = existing(path)
     if store is None:
         return None
-    store.to_fill()  # which refuses one that another tool has changed
+    store.to_fill()  # raises an error if another tool has changed the store
     return path.rename(beside(path))
 
 
-def remove(path: Path) -> None:
-    if old := _set_aside(path):
+def remove_store(path: Path) -> None:
+    """Delete the store at `path`, if there is one. Raise an error if another tool has changed it."""
+    if old := _move_store_aside(path):
         shutil.rmtree(old, ignore_errors=True)
 
 
-def discard_old(path: Path) -> None:
-    """Remove a store's old self, once the extended one has taken its place."""
-    waiting, old = swap_places(path)
-    if old.exists() and not waiting.exists():
+def discard_replaced_store(path: Path) -> None:
+    """Delete the old copy of a store that an extension leaves, once the extended store has taken its place."""
+    pending, old = swap_paths(path)
+    if old.exists() and not pending.exists():
         sync(old.parent)  # the renames must reach the disk before the deletion does
         shutil.rmtree(old, ignore_errors=True)
 
 
 def create(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: Layout | None = None) -> Store:
-    """Build a store under another name, then move it into place. Of several creators, the first wins.
+    """Build a store under a temporary name, move it into place, and open it.
 
-    `skeleton` is written whole, and `layout` gives the variables that are to be filled part by part.
+    The dataset `skeleton` is written in full, and `layout` gives the variables that are to be filled part by part. If
+    several processes create the store at once, the first wins, so the one that is returned may be another's.
     """
     target = path.resolve()
     draft = beside(target)
     try:
         with writing(path):
             draft.mkdir(parents=True)
-            fill_draft(draft, skeleton, layout)
+            write_initial_files(draft, skeleton, layout)
             if overwrite:
                 sync_tree(draft)
-            old = _set_aside(target) if overwrite else None
+            old = _move_store_aside(target) if overwrite else None
             finish_swap(target)
             try:
                 draft.rename(target)
@@ -130,9 +142,9 @@ def create(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: Layout | N
     return Store(path)
 
 
-def record_maker(store: Store, attrs: Mapping[str, Any]) -> None:
-    """Add to the versions with which a store has been filled."""
-    group = Store(store.path).metadata  # as it is now: another shard may have added its own
+def record_environment(store: Store, attrs: Mapping[str, Any]) -> None:
+    """Add the environment in `attrs` to those that a store records as having filled it."""
+    group = Store(store.path).metadata  # read afresh, since another shard may have added its environment
     group["attributes"] |= with_maker(group["attributes"], attrs)
     with writing(store.given):
         data = json.dumps(group, indent=2).encode()
@@ -140,44 +152,48 @@ def record_maker(store: Store, attrs: Mapping[str, Any]) -> None:
 
 
 class Writer:
-    """A part's bytes depend on the request alone and each chunk is moved into place whole.
+    """Writes a sweep's results to a store, a part at a time.
 
-    So two processes that write the same part do no harm.
+    A part's bytes depend on the request alone, and each chunk is renamed into place when complete. So two processes
+    that write the same part do no harm.
     """
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._sweep_up()
+        self._remove_stale_files()
 
-    def _sweep_up(self) -> None:
-        """Remove what killed writers left behind."""
+    def _remove_stale_files(self) -> None:
+        """Remove the temporary files and folders that killed writers left behind."""
         path = self.store.path
-        discard_old(path)
+        discard_replaced_store(path)
         drafts = [draft for draft in path.parent.glob(".*.partial") if draft.name.startswith(f".{path.name}.")]
-        for left in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
+        for leftover in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
             with contextlib.suppress(OSError):
-                if time.time() - left.stat().st_mtime > _STALE:
-                    delete = shutil.rmtree if left.is_dir() else os.unlink
-                    delete(left)
+                if time.time() - leftover.stat().st_mtime > _STALE_SECONDS:
+                    delete = shutil.rmtree if leftover.is_dir() else os.unlink
+                    delete(leftover)
 
     def kept(self, part: int) -> dict[str, np.ndarray] | None:
+        """Return the variables that a part of an extended store already holds, or None if there are none to reuse."""
         return self.store.read(part) if self.store.is_extended else None
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
+        """Write one chunk for each variable of a part. Each column has the part's units along its first axis."""
         store = self.store
         chunking = store.chunking
-        # The status goes last: it is what tells a reader with plain xarray that a part is finished. A summary's
-        # counts go first, so that while they are the old ones, all else is too, and can be added to.
-        turns = {"status_count": -1, "status": 1}
-        for name, key in sorted(store.keys(part).items(), key=lambda item: turns.get(item[0], 0)):
+        # `status` is written last, since it tells a reader with plain xarray that a part is finished. A summary's
+        # `status_count` is written first: while it is old, every other variable is too, and runs can be added.
+        write_order = {"status_count": -1, "status": 1}
+        for name, key in sorted(store.chunk_keys(part).items(), key=lambda item: write_order.get(item[0], 0)):
             column = columns[store.renamed.get(name, name)]
-            own = column.values.shape[1:]
-            values = column.values.reshape((*chunking.box(part), *own))
-            data = zarr_files.encode(values, zarr_files.chunk_shape(chunking.chunk, own), column.fill)
+            trailing_shape = column.values.shape[1:]
+            values = column.values.reshape((*chunking.part_shape(part), *trailing_shape))
+            data = zarr_files.encode(values, zarr_files.chunk_shape(chunking.chunk, trailing_shape), column.fill)
             with writing(store.given):
                 file = store.path / key
                 _put(file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists())
 
     def dataset(self) -> xr.Dataset:
+        """Open the store afresh, and return its results as a lazily read dataset."""
         self.store.check_unreplaced()
         return Store(self.store.given).dataset()

@@ -1,1 +1,1 @@
-"""The one reader of users' files."""
+"""Reading users' tables, from CSV, TSV and xlsx files or DataFrames, as time series, matrices or columns."""

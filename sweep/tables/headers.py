@@ -1,4 +1,4 @@
-"""From a file or a DataFrame to a table: finding its header among titles and comments."""
+"""Building a `Table` from a file or a DataFrame, which includes finding the header among titles and comments."""
 
 import os
 import re
@@ -14,38 +14,43 @@ from sweep.kernels.errors import SweepError
 from sweep.packing import unpack
 
 from .files import Row, Sheet, as_text, check_size, fold, read_rows
-from .table import MISSING, NumberCells, Table, is_number
+from .table import MISSING_WORDS, NumberCells, Table, is_number
 
 OPTIONS = ("decimal", "sheet", "encoding")
 _ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
 
 
 def is_comment(row: Row) -> bool:
+    """Return whether a row starts with an unquoted #, other than a missing value or error such as #N/A or #DIV/0!."""
     first = row.cells[0]
     if row.quoted or not first.startswith("#"):
         return False
-    return not (first.lower() in MISSING or _ERROR_CELL.fullmatch(first))
+    return not (first.lower() in MISSING_WORDS or _ERROR_CELL.fullmatch(first))
 
 
 def filled_width(row: Row) -> int:
-    """The row's width, without empty cells at its end."""
+    """Return the number of cells in a row, without any empty ones at its end."""
     return max(i + 1 for i, cell in enumerate(row.cells) if cell)
 
 
 def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
-    """The row with the most expected names; of equals, one that is no comment, and then the widest."""
+    """Return the index of the header: the row with the most `expected` names.
+
+    In a tie, a row that is not a comment is preferred, and then the widest. If no row has an expected name, the header
+    is the row above the first that holds a number.
+    """
     wanted = {fold(heading) for heading in expected}
 
-    def merit(index: int) -> tuple[int, bool, int]:
+    def score(index: int) -> tuple[int, bool, int]:
         row = rows[index]
         named = {fold(cell.lstrip("# ")) for cell in row.cells} & wanted
         return len(named), not is_comment(row), filled_width(row)
 
-    best = max(range(min(len(rows), 200)), key=merit)
-    names_found, _, _ = merit(best)
+    best = max(range(min(len(rows), 200)), key=score)
+    names_found, _, _ = score(best)
     if names_found:
         return best
-    # No name is there, so the caller will refuse. Find the likely header, to list its names in that message.
+    # No expected name is there, so the caller will raise an error. Find the likely header, for that error to list.
     with_numbers = (i for i, row in enumerate(rows) if not is_comment(row) and any(map(is_number, row.cells)))
     first_data = next(with_numbers, 1)
     if first_data == 0:
@@ -56,7 +61,11 @@ def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
 
 
 def _has_row_names(name: str, header: Row, body: list[Row], separator: str) -> bool:
-    """R's write.table gives the row names no heading, so each row has a cell more than the header."""
+    """Return whether the rows start with names that have no heading, as R's write.table writes them.
+
+    Each row then has one cell more than the header. Raise an error if it does, and the first cells do not look like
+    names.
+    """
     one_cell_more = all(len(row.cells) == len(header.cells) + 1 for row in body)
     last_is_used = any(row.cells[-1] for row in body)
     if not (separator and one_cell_more and last_is_used):
@@ -76,7 +85,7 @@ def _has_row_names(name: str, header: Row, body: list[Row], separator: str) -> b
 
 
 def _data_rows(header: Row, below: list[Row]) -> list[Row]:
-    """Without comments, or the header again, as where files have been joined."""
+    """Return the rows below the header, without comments or repeats of the header, which joined files have."""
     rows = [row for row in below if row.cells != header.cells]
     starts_with_labels = not any(is_number(row.cells[0]) for row in rows)
 
@@ -91,6 +100,7 @@ def _data_rows(header: Row, below: list[Row]) -> list[Row]:
 
 
 def _check_widths(name: str, header: Row, headings: list[str], body: list[Row], separator: str) -> None:
+    """Raise an error for the first row that has more cells than the header, or too few to reach its last heading."""
     needed = max((i + 1 for i, heading in enumerate(headings) if heading), default=0)
     for row in body:
         is_too_wide = filled_width(row) > len(headings)
@@ -98,12 +108,12 @@ def _check_widths(name: str, header: Row, headings: list[str], body: list[Row], 
         if is_too_wide or is_too_narrow:
             raise SweepError(
                 f"{name}, row {row.number}: it has {len(row.cells)} cell(s), and the header in row {header.number} "
-                f"has {len(headings)}. Mend the row, or start it with # if it is a note."
+                f"has {len(headings)}. Correct the row, or start it with # if it is a note."
             )
 
 
-def _told_apart(where: str, headings: list[str], expected: Sequence[str]) -> list[str]:
-    """The headings, with its column's number after any that stands a second time. That is refused if it is read."""
+def _unique_headings(where: str, headings: list[str], expected: Sequence[str]) -> list[str]:
+    """Make headings unique, by adding its column's number to each repeat. Repeating an `expected` one is an error."""
     wanted = {fold(name) for name in expected}
     seen = set()
     distinct = []
@@ -116,7 +126,8 @@ def _told_apart(where: str, headings: list[str], expected: Sequence[str]) -> lis
     return distinct
 
 
-def _columns(name: str, headings: list[str], body: list[Row]) -> dict[str, list[str]]:
+def _columns_by_heading(name: str, headings: list[str], body: list[Row]) -> dict[str, list[str]]:
+    """Return each column's cells by heading. A column with values needs a heading, unless it is the first."""
     columns: dict[str, list[str]] = {}
     for i, heading in enumerate(headings):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
@@ -130,7 +141,8 @@ def _columns(name: str, headings: list[str], body: list[Row]) -> dict[str, list[
     return columns
 
 
-def _from_sheet(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | None) -> Table:
+def _table_from_sheet(name: str, sheet: Sheet, expected: Sequence[str], decimal: str | None) -> Table:
+    """Find a sheet's header, data rows and any row names, and return them as a table."""
     if not sheet.rows:
         raise SweepError(f"{name} is empty.")
     position = _find_header(name, sheet.rows, expected)
@@ -147,7 +159,7 @@ def _from_sheet(name: str, sheet: Sheet, expected: Sequence[str], decimal: str |
     _check_widths(name, header, headings, body, sheet.separator)
     return Table(
         name=name,
-        columns=_columns(name, _told_apart(f"{name}, row {header.number}", headings, expected), body),
+        columns=_columns_by_heading(name, _unique_headings(f"{name}, row {header.number}", headings, expected), body),
         rows=[row.number for row in body],
         separator=sheet.separator,
         decimal=decimal,
@@ -157,21 +169,26 @@ def _from_sheet(name: str, sheet: Sheet, expected: Sequence[str], decimal: str |
     )
 
 
-def _cells_of(column: pd.Series) -> Sequence[str]:
-    is_of_numbers = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
-    if is_of_numbers and not np.isinf(column.to_numpy()).any():
+def _column_cells(column: pd.Series) -> Sequence[str]:
+    """Return a DataFrame's column as cells of text. A numeric column without infinities is converted lazily."""
+    is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
+    if is_numeric and not np.isinf(column.to_numpy()).any():
         return NumberCells(column.to_numpy())
     return [as_text(value) for value in column.tolist()]
 
 
 def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
-    """Read a file, DataFrame or dict of columns. `expected` names help to tell the header from a title."""
+    """Read a file, a DataFrame or a dict of columns as a table.
+
+    `expected` headings help to tell the header from a title. `options` may give `decimal`, `sheet` and `encoding`, and
+    `key` names the source in messages.
+    """
     decimal = options.get("decimal")
     if decimal is not None:
         read.choice("decimal mark", decimal, (".", ","))
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        return _from_sheet(str(path), read_rows(path, expected, options), expected, decimal)
+        return _table_from_sheet(str(path), read_rows(path, expected, options), expected, decimal)
     if not isinstance(source, pd.DataFrame | Mapping):
         raise read.refuse(key, source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
     if isinstance(source, dict):
@@ -185,7 +202,7 @@ def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any],
     if frame.empty:
         raise SweepError(f"{key} is empty.")
     check_size(key, *frame.shape)
-    headings = _told_apart(key, [as_text(name) for name in frame.columns], expected)
-    columns = {heading: _cells_of(column) for heading, (_, column) in zip(headings, frame.items(), strict=True)}
+    headings = _unique_headings(key, [as_text(name) for name in frame.columns], expected)
+    columns = {heading: _column_cells(column) for heading, (_, column) in zip(headings, frame.items(), strict=True)}
     row_names = [as_text(name) for name in frame.index] if frame.index.inferred_type == "string" else ()
     return Table("the table", columns, range(1, len(frame) + 1), decimal=decimal, row_names=row_names)

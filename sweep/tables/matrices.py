@@ -1,4 +1,4 @@
-"""A vector or matrix from a file, with or without labels along its edges."""
+"""Reading a vector or matrix from a file, with or without labels along its edges."""
 
 import os
 import re
@@ -20,33 +20,40 @@ from .table import Table, is_number
 _UNNAMED = re.compile(r"v?\d+|x\d*|\[\d*,\d*\]")  # what R and pandas call rows and columns that have no names
 
 
-Labels = Sequence[Any] | None  # of one axis, if the model gives it any
+AxisLabels = Sequence[Any] | None  # None if the model gives the axis no labels
 
 
-class _Block(NamedTuple):
-    """The part of a file that holds a matrix."""
+class _MatrixBlock(NamedTuple):
+    """The rows of a file that hold a matrix, with the names of its rows and columns if it has any."""
 
     body: list[Row]
     row_names: list[str] | None
     column_names: list[str] | None
 
 
-def _order(source: str, found: Sequence[str] | None, labels: Labels) -> slice | list[int]:
-    """Where each of an axis's labels stands in the file."""
-    if not found or not labels:
+def _label_order(source: str, file_labels: Sequence[str] | None, labels: AxisLabels) -> slice | list[int]:
+    """Return the index that puts an axis of the file in the order of the model's `labels`.
+
+    The order is unchanged if either has no labels, or the file has only default ones such as V1. Other labels that do
+    not match are an error, whose message names `source`.
+    """
+    if not file_labels or not labels:
         return slice(None)
-    in_file = [fold(name) for name in found]
+    in_file = [fold(name) for name in file_labels]
     wanted = [fold(str(label)) for label in labels]
     if sorted(in_file) == sorted(wanted):
         return [in_file.index(label) for label in wanted]
     if all(map(_UNNAMED.fullmatch, in_file)):
         return slice(None)
-    odd = next((name for name in found if fold(name) not in wanted or in_file.count(fold(name)) > 1), None)
-    raise unknown(f"label, or one that is there twice, in {source}:", odd, labels)
+    unmatched = next((name for name in file_labels if fold(name) not in wanted or in_file.count(fold(name)) > 1), None)
+    raise unknown(f"label, or one that is there twice, in {source}:", unmatched, labels)
 
 
-def _labels_first(rows: list[Row], height: int, labels: Labels) -> list[Row]:
-    """Where a column of text has the rows' labels, put it first, and drop other text, such as notes."""
+def _move_labels_first(rows: list[Row], height: int, labels: AxisLabels) -> list[Row]:
+    """Move a text column that holds the rows' `labels` to the front, and drop other text columns, such as notes.
+
+    The rows are returned unchanged if they have no header, uneven widths, or no such column.
+    """
     body = rows[-height:]
     width = min((len(row.cells) for row in body), default=0)
     has_header = len(rows) > height
@@ -63,8 +70,8 @@ def _labels_first(rows: list[Row], height: int, labels: Labels) -> list[Row]:
     return [row._replace(cells=[row.cells[i] for i in kept]) if len(row.cells) == width else row for row in rows]
 
 
-def _find_block(rows: list[Row], height: int, width: int) -> _Block | None:
-    """The last `height` rows, if they hold a matrix of just that size beside any labels."""
+def _find_block(rows: list[Row], height: int, width: int) -> _MatrixBlock | None:
+    """Return the last `height` rows as a block if, apart from labels, they hold a matrix of just that size, or None."""
     body = rows[-height:]
     above = rows[:-height]
     widths = {len(row.cells) for row in body}
@@ -80,7 +87,7 @@ def _find_block(rows: list[Row], height: int, width: int) -> _Block | None:
 
     row_names = [row.cells[0] for row in body if len(row.cells) > width]
     if header is None:
-        return None if any(map(is_number, row_names)) else _Block(body, row_names or None, None)
+        return None if any(map(is_number, row_names)) else _MatrixBlock(body, row_names or None, None)
 
     # Labels may be numbers, such as ages, only where the corner shows that they are not a row or column too many.
     column_names = header.cells[-width:]
@@ -92,11 +99,11 @@ def _find_block(rows: list[Row], height: int, width: int) -> _Block | None:
         return None
     if any(map(is_number, row_names)) and not (are_labels or rows_are_numbered):
         return None
-    return _Block(body, row_names or None, column_names)
+    return _MatrixBlock(body, row_names or None, column_names)
 
 
-def _read_cells(source: Any, labels: Sequence[Labels], options: Mapping[str, Any]) -> tuple[str, list[Row], str]:
-    """The source's name, its rows without comments or empty columns at their end, and its separator."""
+def _read_cells(source: object, labels: Sequence[AxisLabels], options: Mapping[str, Any]) -> tuple[str, list[Row], str]:
+    """Return a source's name, its rows without comments or trailing empty columns, and its separator."""
     if isinstance(source, pd.DataFrame):
         lines = [["", *source.columns], *source.itertuples()]
         return "the table", [Row(i, list(map(as_text, line))) for i, line in enumerate(lines)], ""
@@ -110,27 +117,34 @@ def _read_cells(source: Any, labels: Sequence[Labels], options: Mapping[str, Any
     return str(path), [row._replace(cells=row.cells[:width]) for row in rows], sheet.separator
 
 
-def _numbers(blank: Table, body: list[Row], width: int) -> np.ndarray:
-    """The last `width` cells of each row. `blank` has the source's name and its way of writing numbers."""
+def _parse_numbers(template: Table, body: list[Row], width: int) -> np.ndarray:
+    """Parse the last `width` cells of each row as a matrix of numbers. A missing value is an error.
+
+    `template` is an empty table that has the source's name, separator and decimal mark.
+    """
     first = len(body[0].cells) - width
     columns = {str(i + 1): [row.cells[i] for row in body] for i in range(first, first + width)}
-    table = replace(blank, columns=columns, rows=[row.number for row in body])
+    table = replace(template, columns=columns, rows=[row.number for row in body])
     for heading in columns:
         table.refuse_any(np.isnan(table.numbers(heading)), heading, "every cell needs a number; write 0 for none")
     return np.column_stack([table.numbers(heading) for heading in columns])
 
 
-def _own_or_shared(own: list[str] | None, other: list[str] | None) -> list[str] | None:
-    """Names along one edge of a square matrix hold for the other, unless that has real names of its own."""
+def _names_for_edge(own: list[str] | None, other: list[str] | None) -> list[str] | None:
+    """Return the names for one edge of a square matrix: its `own` if they are real, and else the `other` edge's."""
     if own and not all(_UNNAMED.fullmatch(fold(name)) for name in own):
         return own
     return other or own
 
 
 def read_matrix(
-    source: Any, shape: tuple[int, ...], labels: Sequence[Labels], options: Mapping[str, Any]
+    source: object, shape: tuple[int, ...], labels: Sequence[AxisLabels], options: Mapping[str, Any]
 ) -> np.ndarray:
-    """An array of one or two axes, in the order of the `labels` of each where the file has them too."""
+    """Read a vector or matrix of a given `shape` from a file or a DataFrame.
+
+    `labels` has the model's labels for each axis. Where the file has labels too, the axis is put in the model's order.
+    A vector may be written as a column or as a row.
+    """
     name, rows, separator = _read_cells(source, labels, options)
     layouts = [(shape, labels)]
     if len(shape) == 1:
@@ -138,18 +152,18 @@ def read_matrix(
         as_row = ((1, shape[0]), (None, labels[0]))
         layouts = [as_column, as_row]
 
-    for (height, width), (down, across) in layouts:
-        block = _find_block(_labels_first(rows, height, down), height, width)
+    for (height, width), (row_labels, column_labels) in layouts:
+        block = _find_block(_move_labels_first(rows, height, row_labels), height, width)
         if block is None:
             continue
-        matrix = _numbers(Table(name, {}, [], separator, options.get("decimal")), block.body, width)
+        matrix = _parse_numbers(Table(name, {}, [], separator, options.get("decimal")), block.body, width)
         row_names = block.row_names
         column_names = block.column_names
-        if down == across:
-            row_names = _own_or_shared(block.row_names, block.column_names)
-            column_names = _own_or_shared(block.column_names, block.row_names)
-        matrix = matrix[_order(name, row_names, down)]
-        matrix = matrix[:, _order(name, column_names, across)]
+        if row_labels == column_labels:
+            row_names = _names_for_edge(block.row_names, block.column_names)
+            column_names = _names_for_edge(block.column_names, block.row_names)
+        matrix = matrix[_label_order(name, row_names, row_labels)]
+        matrix = matrix[:, _label_order(name, column_names, column_labels)]
         return matrix.reshape(shape)
 
     widest = max((len(row.cells) for row in rows), default=0)

@@ -1,8 +1,7 @@
-"""From a user's file to its text, whatever its encoding."""
+"""Reading a user's file as text, whatever its encoding."""
 
 import codecs
 from pathlib import Path
-from typing import Any
 
 from sweep.kernels.errors import SweepError
 
@@ -14,19 +13,20 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_bytes(path: Path, most: int, fix: str) -> bytes:
+def read_bytes(path: Path, max_bytes: int, fix: str) -> bytes:
+    """Read a file of at most `max_bytes`. For a larger one, raise an error that ends with the advice `fix`."""
     try:
         with path.open("rb") as file:
-            data = file.read(most + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise SweepError(f"Could not read {path}: {error.strerror}.") from error
-    if len(data) > most:
-        raise SweepError(f"{path} is larger than the limit of {most // 10**6} MB. {fix}.")
+    if len(data) > max_bytes:
+        raise SweepError(f"{path} is larger than the limit of {max_bytes // 10**6} MB. {fix}.")
     return data
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    """UTF-16 and UTF-32 show themselves, by a byte-order mark or by their many zero bytes."""
+def _detect_wide_encoding(data: bytes) -> str | None:
+    """Detect UTF-16 or UTF-32 from a byte-order mark, or UTF-16 from its many zero bytes. Otherwise return None."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
@@ -37,16 +37,20 @@ def _evident_encoding(data: bytes) -> str | None:
     return "utf-16-le" if zeros_come_second else "utf-16-be"
 
 
-def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    encoding = _evident_encoding(data) or given
+def decode(path: Path, data: bytes, given_encoding: str | None) -> tuple[str, bool]:
+    """Decode a file's bytes, and return the text and whether its encoding was a guess.
+
+    Evident UTF-16 or UTF-32 takes precedence over `given_encoding`. With neither, UTF-8 is tried, and the guess is
+    Windows-1252. `path` is for messages.
+    """
+    encoding = _detect_wide_encoding(data) or given_encoding
     guessed = False
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError as error:
-        raise SweepError(f"encoding={given!r} is not known. Give one such as cp1251 or shift_jis.") from error
+        raise SweepError(f"encoding={given_encoding!r} is not known. Give one such as cp1251 or shift_jis.") from error
     except UnicodeDecodeError as error:
-        if encoding or not data[: error.start].isascii() or _mostly_utf8(data):
+        if encoding or not data[: error.start].isascii() or _is_mostly_utf8(data):
             row = data[: error.start].count(b"\n") + 1
             raise SweepError(
                 f"{path}, row {row}: a byte does not belong to the encoding of the rest. Retype that row, or give "
@@ -61,7 +65,8 @@ def decode(path: Path, data: bytes, given: Any) -> tuple[str, bool]:
     return text.rstrip("\0").lstrip("\ufeff"), guessed
 
 
-def _mostly_utf8(data: bytes) -> bool:
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Return whether most of the non-ASCII characters in some bytes are valid UTF-8."""
     text = data.decode("utf-8", "replace")
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
     undecoded = text.count("\ufffd")

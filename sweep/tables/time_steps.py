@@ -1,4 +1,4 @@
-"""Putting times on a common step."""
+"""Fitting a regular time grid to a table's times."""
 
 import re
 import warnings
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api.typing import SeriesGroupBy
 
 from sweep import values as read
 from sweep.kernels.errors import SweepWarning
@@ -15,17 +17,21 @@ from sweep.kernels.errors import SweepWarning
 from .table import Table
 from .times import Times
 
-MONTH = 365.25 / 12  # days
-_DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "fortnight": 14}
-_MONTHS = {"month": 1, "quarter": 3, "season": 3, "year": 12}
-_ON_STEP = 0.01  # of a step; a smaller shift is only rounding
-_MOST_SHIFT = 0.45  # of a step
-_MOST_USUAL_SHIFT = 0.15  # the same for the median, if we chose the step
+MONTH = 365.25 / 12
+_DAYS_PER_UNIT = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "fortnight": 14}
+_MONTHS_PER_UNIT = {"month": 1, "quarter": 3, "season": 3, "year": 12}
+# A shift is the distance from a row's time to the nearest point of the grid, as a fraction of a step.
+_ROUNDING_SHIFT = 0.01  # a smaller shift is only rounding
+_MAX_SHIFT = 0.45
+_MAX_MEDIAN_SHIFT = 0.15  # applies only if the user did not give the step
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The time of each step: `first`, and then every `step` of the times' unit, or of calendar months."""
+    """A regular grid of times, which starts at `first` and has a point every `step`.
+
+    Both are in the unit of `times`, the table's own times, or in calendar months if `in_months`.
+    """
 
     times: Times
     first: float
@@ -35,10 +41,11 @@ class Clock:
 
     @property
     def at_month_ends(self) -> bool:
+        """Whether every date in the table is the last day of its month."""
         return bool(pd.DatetimeIndex(self.dates(self.times.values)).is_month_end.all())
 
     def on_own_scale(self, values: np.ndarray) -> np.ndarray:
-        """Times in the unit of `step`. Calendar months are counted from year 0, with a day as 1/31 of any month."""
+        """Convert times to the unit of `step`. Calendar months count from year 0, with a day as 1/31 of a month."""
         if not self.in_months:
             return values
         days = pd.DatetimeIndex(self.dates(values))
@@ -47,12 +54,12 @@ class Clock:
             return months + 30 / 31
         return months + (days.day.to_numpy() - 1) / 31
 
-    def steps_to(self, values: Any) -> np.ndarray:
-        """From `first` to each of some times, with any fraction."""
+    def steps_to(self, values: ArrayLike) -> np.ndarray:
+        """Return the number of steps from `first` to each of some times, without rounding."""
         return (self.on_own_scale(np.atleast_1d(values)) - self.first) / self.step
 
-    def time_of(self, steps: Any) -> np.ndarray:
-        """The inverse of `steps_to`."""
+    def time_of(self, steps: ArrayLike) -> np.ndarray:
+        """Return the time at each of some numbers of steps from `first`. This is the inverse of `steps_to`."""
         values = self.first + self.step * np.asarray(steps)
         if not self.in_months:
             return values
@@ -63,12 +70,13 @@ class Clock:
         return (days - np.datetime64(self.times.origin, "D")).astype(float)
 
     def dates(self, values: np.ndarray) -> np.ndarray | None:
+        """Convert times to datetime64, or return None if the table's times are not dates."""
         if self.times.origin is None:
             return None
         return np.datetime64(self.times.origin, "s") + np.round(values * 86400).astype("timedelta64[s]")
 
     def name(self, step: int) -> str:
-        """A step's time, as an option could give it."""
+        """Format the time of a step as a number or an ISO date, as an option could give it."""
         time = self.time_of([step])
         dates = self.dates(time)
         if dates is None:
@@ -77,7 +85,7 @@ class Clock:
 
     @property
     def days(self) -> float:
-        """A step's length, so that clocks in different units can be compared. Plain numbers stay as they are."""
+        """A step's length in days, for comparing grids in different units. A unitless step stays as it is."""
         if self.in_months:
             return self.step * MONTH
         if self.times.unit == "year":
@@ -85,7 +93,7 @@ class Clock:
         return self.step
 
     def in_words(self, steps: float = 1) -> str:
-        """The length of some steps, such as "2 weeks"."""
+        """Describe the length of a number of steps in words, such as "2 weeks"."""
         length = steps * self.step
         unit = "month" if self.in_months else self.times.unit
         if not unit:
@@ -100,40 +108,42 @@ class Clock:
 
 
 class _Step(NamedTuple):
+    """The length of a time step, in the unit of the table's times or in calendar months."""
+
     length: float
     in_months: bool = False
 
 
-def _gaps(values: np.ndarray, groups: np.ndarray) -> Any:
-    """Between the times of each series, grouped by series."""
+def _gaps_by_series(values: np.ndarray, groups: np.ndarray) -> SeriesGroupBy:
+    """Return the gaps between successive distinct times of each series. `groups` gives each row's series."""
     rows = pd.DataFrame({"group": groups, "time": values}).drop_duplicates().sort_values(["group", "time"])
     gaps = rows.groupby("group")["time"].diff().dropna()
     return gaps.groupby(rows["group"])
 
 
-def _rounded(number: float, digits: int) -> float:
-    """To some significant digits."""
+def _round_significant(number: float, digits: int) -> float:
+    """Round a number to some significant digits."""
     return float(f"{number:.{digits}g}")
 
 
 def _commonest_gap(times: Times, groups: np.ndarray) -> float:
-    """The commonest in each series, and the least of those."""
+    """Return the smallest of the series' modal gaps between times, or 1 if no series has two times."""
 
     def commonest(gaps: pd.Series) -> float:
-        return gaps.map(lambda gap: _rounded(gap, 6)).mode().min()
+        return gaps.map(lambda gap: _round_significant(gap, 6)).mode().min()
 
-    by_series = _gaps(times.values, groups).agg(commonest)
+    by_series = _gaps_by_series(times.values, groups).agg(commonest)
     gap = float(by_series.min()) if len(by_series) else 1.0
     # Weeks and months are both whole 156ths of a year, so this undoes the rounding above.
-    parts = round(gap * 156)
-    if times.unit == "year" and gap > 1e-3 and abs(gap * 156 - parts) < 1e-3:
-        return parts / 156
+    in_156ths = round(gap * 156)
+    if times.unit == "year" and gap > 1e-3 and abs(gap * 156 - in_156ths) < 1e-3:
+        return in_156ths / 156
     return gap
 
 
-def _likely_steps(times: Times, groups: np.ndarray) -> Iterator[_Step]:
-    """For times that are a little off their step. Round lengths come first."""
-    gaps = _gaps(times.values, groups)
+def _candidate_steps(times: Times, groups: np.ndarray) -> Iterator[_Step]:
+    """Yield steps that may fit slightly irregular times: calendar months if plausible, then the roundest lengths."""
+    gaps = _gaps_by_series(times.values, groups)
     if not gaps.ngroups:
         return
     median = float(gaps.median().min())
@@ -141,45 +151,45 @@ def _likely_steps(times: Times, groups: np.ndarray) -> Iterator[_Step]:
     mean = all_gaps.sum() / np.round(all_gaps / median).sum()  # a missed census makes a gap of several steps
     if times.unit == "day" and median > 26:
         yield _Step(round(median / MONTH), in_months=True)
-    yield _Step(_rounded(mean, 1))
-    yield _Step(_rounded(mean, 2))
+    yield _Step(_round_significant(mean, 1))
+    yield _Step(_round_significant(mean, 2))
     yield _Step(mean)
 
 
-def _shifts(clock: Clock) -> np.ndarray:
-    """How far each row is from its nearest step, in steps."""
-    steps = clock.steps_to(clock.times.values)
+def _shifts(grid: Clock) -> np.ndarray:
+    """Return the distance from each row's time to the nearest point of the grid, in steps."""
+    steps = grid.steps_to(grid.times.values)
     return abs(steps - np.round(steps))
 
 
-def _aligned(times: Times, step: _Step) -> Clock:
-    """The clock of this step that lies nearest the times."""
-    bare = Clock(times, 0.0, step.length, step.in_months)
-    steps = bare.steps_to(times.values)
+def _align_grid(times: Times, step: _Step) -> Clock:
+    """Return the grid with a given step whose phase fits the times best."""
+    unaligned = Clock(times, 0.0, step.length, step.in_months)
+    steps = unaligned.steps_to(times.values)
 
     def starting_at(first: float) -> Clock:
-        clock = replace(bare, first=first)
-        return replace(clock, shift=float(_shifts(clock).max()))
+        grid = replace(unaligned, first=first)
+        return replace(grid, shift=float(_shifts(grid).max()))
 
     # Measure from a time that most rows agree with, so that an odd first row is the one that is moved or named.
     phases = np.round((steps - steps[0]) % 1, 2) % 1
     in_commonest_phase = phases == pd.Series(phases).mode()[0]
-    agreed = starting_at(bare.on_own_scale(times.values)[in_commonest_phase].min())
-    most_are_exact = np.median(_shifts(agreed)) <= 1e-6
-    if agreed.shift <= _ON_STEP or (most_are_exact and agreed.shift <= _MOST_SHIFT):
-        return agreed
+    modal = starting_at(unaligned.on_own_scale(times.values)[in_commonest_phase].min())
+    most_are_exact = np.median(_shifts(modal)) <= 1e-6
+    if modal.shift <= _ROUNDING_SHIFT or (most_are_exact and modal.shift <= _MAX_SHIFT):
+        return modal
 
     # Failing that, take the circular mean of the phases, unless round multiples of the step are nearly as good.
     mean_phase = np.angle(np.exp(2j * np.pi * steps).sum()) / (2 * np.pi)
     centred = starting_at(mean_phase * step.length)
     from_zero = starting_at(0.0)
-    if from_zero.shift <= min(centred.shift + 0.1, _MOST_SHIFT):
+    if from_zero.shift <= min(centred.shift + 0.1, _MAX_SHIFT):
         return from_zero
     return centred
 
 
-def _read_step(given: Any, times: Times) -> _Step:
-    """The option `time_step`: a number, or words such as "2 weeks"."""
+def _read_step(given: object, times: Times) -> _Step:
+    """Read the option `time_step`, which is a number in the unit of the times, or words such as "2 weeks"."""
     words = None
     if isinstance(given, str):
         words = re.fullmatch(r"([\d.]*) ?([a-z]{3,}?)s?", given.strip().lower())
@@ -189,65 +199,71 @@ def _read_step(given: Any, times: Times) -> _Step:
     if not words:
         return _Step(length)
 
-    unit = read.choice("unit in time_step:", words[2], (*_DAYS, *_MONTHS))
+    unit = read.choice("unit in time_step:", words[2], (*_DAYS_PER_UNIT, *_MONTHS_PER_UNIT))
     if not times.unit:
         raise read.refuse("time_step", given, "the times are plain numbers, so give a number in their unit")
-    if times.unit == "day" and unit in _MONTHS:
-        return _Step(length * _MONTHS[unit], in_months=True)
+    if times.unit == "day" and unit in _MONTHS_PER_UNIT:
+        return _Step(length * _MONTHS_PER_UNIT[unit], in_months=True)
     if times.unit == "day":
-        return _Step(length * _DAYS[unit])
+        return _Step(length * _DAYS_PER_UNIT[unit])
 
-    if unit in _MONTHS:
-        in_a_year = 12 / _MONTHS[unit]
+    if unit in _MONTHS_PER_UNIT:
+        per_year = 12 / _MONTHS_PER_UNIT[unit]
     elif unit == "day":
-        in_a_year = 365.25
+        per_year = 365.25
     else:
-        in_a_year = 364 / _DAYS[unit]  # such times have years of 52 weeks
-    return _Step(length / in_a_year)
+        per_year = 364 / _DAYS_PER_UNIT[unit]  # such times have years of 52 weeks
+    return _Step(length / per_year)
 
 
-def _crowded(clock: Clock, groups: np.ndarray) -> np.ndarray:
-    """Rows that would share a step with a row of another time."""
-    if clock.shift <= _ON_STEP:
+def _colliding_rows(grid: Clock, groups: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that would share a step with an earlier row of their series that has another time."""
+    if grid.shift <= _ROUNDING_SHIFT:
         return np.zeros(len(groups), bool)
-    times = clock.times.values
-    rows = pd.DataFrame({"group": groups, "step": np.round(clock.steps_to(times)), "time": times})
+    times = grid.times.values
+    rows = pd.DataFrame({"group": groups, "step": np.round(grid.steps_to(times)), "time": times})
     first_at_its_step = rows.groupby(["group", "step"])["time"].transform("first")
     return (first_at_its_step != rows["time"]).to_numpy()
 
 
 def _finest_step(times: Times) -> float:
-    """A step that holds every time, to suggest in an error."""
+    """Return a step fine enough to give every time a point of its own, to suggest in an error."""
     for digits in range(4):
         scaled = (times.values - times.values.min()) * 10**digits
         if 1 <= scaled.max() < 2**53 and np.allclose(scaled, np.round(scaled), rtol=0, atol=1e-6):
             return np.gcd.reduce(np.round(scaled).astype(np.int64)) / 10**digits
-    return _rounded(np.diff(np.unique(times.values)).min() / 3, 1)
+    return _round_significant(np.diff(np.unique(times.values)).min() / 3, 1)
 
 
-def _improved(clock: Clock, groups: np.ndarray) -> Clock:
-    """The roundest step that fits the times about as well as any, where the commonest gap does not fit them."""
-    times = clock.times
-    # Years of 365 days are nearly even, but calendar years are quite so.
-    allowed_shift = 0 if times.unit == "day" else _ON_STEP
-    if clock.shift <= allowed_shift:
-        return clock
-    rivals = [_aligned(times, step) for step in _likely_steps(times, groups)]
-    if clock.shift <= _ON_STEP:
-        rivals = [rival for rival in rivals if rival.in_months and rival.shift < clock.shift]
+def _refine_step(grid: Clock, groups: np.ndarray) -> Clock:
+    """Return `grid` if it fits the times, or else the grid of the roundest step that fits about as well as any."""
+    times = grid.times
+    # Yearly dates nearly fit a step of 365 days, but fit calendar years exactly. So for dates, any shift counts.
+    allowed_shift = 0 if times.unit == "day" else _ROUNDING_SHIFT
+    if grid.shift <= allowed_shift:
+        return grid
+    alternatives = [_align_grid(times, step) for step in _candidate_steps(times, groups)]
+    if grid.shift <= _ROUNDING_SHIFT:
+        alternatives = [other for other in alternatives if other.in_months and other.shift < grid.shift]
 
-    candidates = [*rivals, clock]
-    least = min(candidate.shift for candidate in candidates)
+    candidates = [*alternatives, grid]
+    min_shift = min(candidate.shift for candidate in candidates)
 
     def is_good_enough(candidate: Clock) -> bool:
         allowance = 0.15 if candidate.in_months else 0.05
-        return candidate.shift <= least + allowance
+        return candidate.shift <= min_shift + allowance
 
     return next(filter(is_good_enough, candidates))
 
 
-def find_clock(table: Table, columns: list[str], times: Times, groups: np.ndarray, options: Mapping[str, Any]) -> Clock:
-    """The common step, from the first time on. Rows a little off it are moved to it, with a warning."""
+def find_time_grid(
+    table: Table, columns: list[str], times: Times, groups: np.ndarray, options: Mapping[str, Any]
+) -> Clock:
+    """Find the regular time grid of a table's times, starting at the earliest. `groups` gives each row's series.
+
+    The step is the option `time_step`, or else is inferred. Rows that are a little off the grid are moved to it, with a
+    warning. Rows that are far off it, or that would share a step, are an error.
+    """
     is_given = "time_step" in options
     if is_given:
         step = _read_step(options["time_step"], times)
@@ -255,28 +271,28 @@ def find_clock(table: Table, columns: list[str], times: Times, groups: np.ndarra
         step = _Step(_commonest_gap(times, groups))
     beyond_precision = abs(times.values) > 1e15 * min(step.length, 1e200)
     table.refuse_any(beyond_precision, columns[0], f"it is too large for a step of {step.length:g}")
-    clock = _aligned(times, step)
+    grid = _align_grid(times, step)
     if not is_given:
-        clock = _improved(clock, groups)
+        grid = _refine_step(grid, groups)
 
-    shifts = _shifts(clock)
-    crowded = _crowded(clock, groups)
-    is_irregular = not is_given and np.median(shifts) > _MOST_USUAL_SHIFT
-    if crowded.any() or clock.shift > _MOST_SHIFT or is_irregular:
-        fix = f'Mend it, or give time_step={_finest_step(times):g} and, to fit, gaps="bridge"'
-        if crowded.any():
-            problem = f"it shares a step with another row, at a step of {clock.in_words()}"
-            raise table.error(crowded, columns, f"{problem}. {fix}")
-        raise table.error(shifts == shifts.max(), columns, f"it is off the common step of {clock.in_words()}. {fix}")
+    shifts = _shifts(grid)
+    colliding = _colliding_rows(grid, groups)
+    is_irregular = not is_given and np.median(shifts) > _MAX_MEDIAN_SHIFT
+    if colliding.any() or grid.shift > _MAX_SHIFT or is_irregular:
+        fix = f'Correct it, or give time_step={_finest_step(times):g} and, to fit, gaps="bridge"'
+        if colliding.any():
+            problem = f"it shares a step with another row, at a step of {grid.in_words()}"
+            raise table.error(colliding, columns, f"{problem}. {fix}")
+        raise table.error(shifts == shifts.max(), columns, f"it is off the common step of {grid.in_words()}. {fix}")
 
-    first = clock.first + clock.step * np.round(clock.steps_to(times.values)).min()
-    if clock.shift <= _ON_STEP:
-        return replace(clock, first=first, shift=0.0)
+    first = grid.first + grid.step * np.round(grid.steps_to(times.values)).min()
+    if grid.shift <= _ROUNDING_SHIFT:
+        return replace(grid, first=first, shift=0.0)
     warnings.warn(
-        f"{table.name}: {np.count_nonzero(shifts > _ON_STEP)} times were put on the nearest step of "
-        f"{clock.in_words()}. The largest shift is {clock.in_words(_rounded(clock.shift, 3))}, in row "
+        f"{table.name}: {np.count_nonzero(shifts > _ROUNDING_SHIFT)} times were put on the nearest step of "
+        f"{grid.in_words()}. The largest shift is {grid.in_words(_round_significant(grid.shift, 3))}, in row "
         f"{table.rows[int(shifts.argmax())]}.",
         SweepWarning,
         stacklevel=2,
     )
-    return replace(clock, first=first)
+    return replace(grid, first=first)

@@ -12,7 +12,7 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError
 
 from . import dates
-from .dates import Unreadable
+from .dates import UnreadableTimes
 from .files import as_text, fold
 from .table import Table
 
@@ -21,8 +21,8 @@ DAY = pd.Timedelta(days=1)
 
 _SEASONS = ("spring", "summer", "autumn", "winter")
 _QUARTERS = ("q1", "q2", "q3", "q4")
-# The headings that say which part of a time a column holds.
-_PARTS = {
+# The headings that say which field of a date or time a column holds.
+_FIELD_HEADINGS = {
     "year": ("year", "yr", "y", "yyyy", "years", "sample year"),
     "month": ("month", "mon", "mo", "m", "mm", "months"),
     "day": ("day", "d", "dd", "dy", "days", "day of month"),
@@ -32,80 +32,94 @@ _PARTS = {
     "hour": ("hour", "hr", "h", "hours"),
     "minute": ("minute", "min", "minutes"),
 }
-_IN_A_YEAR = {"month": 12, "quarter": 4, "week": 52}
+_PER_YEAR = {"month": 12, "quarter": 4, "week": 52}
 _FORMAT_CODES = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M"}
 
 
 @dataclass(frozen=True)
 class Times:
-    """Dates are days since the `origin`. Months, seasons and weeks are years with a fraction."""
+    """The times of a table's rows, as numbers.
+
+    Dates are days since `origin`. Months, seasons and weeks are years with a fraction.
+    """
 
     values: np.ndarray
-    unit: str = ""  # "day", "year", or none for plain numbers
+    unit: str = ""  # "day", "year", or empty for numbers with no known unit
     origin: pd.Timestamp | None = None
 
     @classmethod
-    def of_dates(cls, found: pd.Series, monthly: bool = False) -> "Times":
+    def from_dates(cls, timestamps: pd.Series, monthly: bool = False) -> "Times":
+        """Convert dates to days since the earliest or, if `monthly`, to years with a fraction for the month."""
         if monthly:
-            return cls((found.dt.year + (found.dt.month - 1) / 12).to_numpy(float), "year")
-        days = found.to_numpy("datetime64[us]")  # in nanoseconds, a difference overflows after three centuries
-        return cls((days - days.min()) / np.timedelta64(1, "D"), "day", found.min())
+            return cls((timestamps.dt.year + (timestamps.dt.month - 1) / 12).to_numpy(float), "year")
+        days = timestamps.to_numpy("datetime64[us]")  # in nanoseconds, a difference overflows after three centuries
+        return cls((days - days.min()) / np.timedelta64(1, "D"), "day", timestamps.min())
 
 
-def _by_format(cells: Sequence[str], form: Any) -> Times:
+def _parse_with_format(cells: Sequence[str], time_format: Any) -> Times:
+    """Parse cells as times in a strptime format. One with nothing finer than months gives years with a fraction."""
     try:
-        width = len(pd.Timestamp(2000, 1, 1).strftime(form))  # a spreadsheet drops the zero of 010320
-        found = dates.parse([cell.zfill(width) if cell.isdigit() else cell for cell in cells], form)
+        width = len(pd.Timestamp(2000, 1, 1).strftime(time_format))  # a spreadsheet drops the zero of 010320
+        timestamps = dates.parse([cell.zfill(width) if cell.isdigit() else cell for cell in cells], time_format)
     except (ValueError, TypeError, re.error) as error:
-        raise read.refuse("time_format", form, "give 'number', or codes as for strptime, such as '%d/%m/%Y'") from error
-    if found.isna().any():
-        raise Unreadable(found.isna(), f"it does not fit time_format={form!r}")
-    is_finer_than_months = re.search("%[djUWVHxcF]", form)
-    return Times.of_dates(found, monthly=not is_finer_than_months)
+        raise read.refuse(
+            "time_format", time_format, "give 'number', or codes as for strptime, such as '%d/%m/%Y'"
+        ) from error
+    if timestamps.isna().any():
+        raise UnreadableTimes(timestamps.isna(), f"it does not fit time_format={time_format!r}")
+    is_finer_than_months = re.search("%[djUWVHxcF]", time_format)
+    return Times.from_dates(timestamps, monthly=not is_finer_than_months)
 
 
-def _by_weeks(years: np.ndarray, weeks: np.ndarray) -> Times:
-    """Years of 52 weeks, unless there is a 53rd, as in ISO's calendar."""
+def _times_from_weeks(years: np.ndarray, weeks: np.ndarray) -> Times:
+    """Convert years and week numbers to times: years of 52 weeks or, if there is a week 53, dates in ISO's calendar."""
     if weeks.max() < 53:
         return Times(years + (weeks - 1) / 52, "year")
-    found = dates.parse([f"{year:.0f} {week:.0f} 1" for year, week in zip(years, weeks, strict=True)], "%G %V %u")
-    wrong = (found.dt.isocalendar().week.astype(float) != weeks).to_numpy()
+    timestamps = dates.parse([f"{year:.0f} {week:.0f} 1" for year, week in zip(years, weeks, strict=True)], "%G %V %u")
+    wrong = (timestamps.dt.isocalendar().week.astype(float) != weeks).to_numpy()
     if wrong.any():
-        raise Unreadable(wrong, "ISO's calendar has no such week. Give dates")
-    return Times.of_dates(found)
+        raise UnreadableTimes(wrong, "ISO's calendar has no such week. Give dates")
+    return Times.from_dates(timestamps)
 
 
-def _with_winters_placed(times: np.ndarray, in_doubt: np.ndarray) -> Times:
-    """A winter may begin its year or end it. The rows' order can tell, if they are in order in just one way."""
-    with_early_winters = times - in_doubt
+def _place_winters(times: np.ndarray, is_ambiguous: np.ndarray) -> Times:
+    """Decide from the rows' order whether a winter begins its year or ends it, and return the times accordingly.
+
+    `times` has each winter at the end of its year, and `is_ambiguous` is a mask of the winters that could be a year
+    earlier. Raise `UnreadableTimes` if the order does not settle it.
+    """
+    with_early_winters = times - is_ambiguous
     disorder_if_early = np.count_nonzero(np.diff(with_early_winters) < 0)
     disorder_if_late = np.count_nonzero(np.diff(times) < 0)
     if disorder_if_early == disorder_if_late or min(disorder_if_early, disorder_if_late) > len(times) // 4:
         fix = "a winter may begin its year or end it. Give seasons=[winter,spring,summer,autumn], or with winter last"
-        raise Unreadable(in_doubt, fix)
+        raise UnreadableTimes(is_ambiguous, fix)
     return Times(with_early_winters if disorder_if_early < disorder_if_late else times, "year")
 
 
-def _by_seasons(cells: Sequence[str], given: Any) -> Times | None:
-    """Such as 'spring 2019', '2019 Q3', '2019 W12' or 'winter 2019/20'. None if the cells hold no seasons."""
+def _parse_seasons(cells: Sequence[str], given_seasons: object) -> Times | None:
+    """Parse times such as 'spring 2019', '2019 Q3', '2019 W12' or 'winter 2019/20', or return None for other text.
+
+    `given_seasons` is the option `seasons`, which lists the seasons' names in a year's order.
+    """
     seasons = None
-    if given is not None:
-        seasons = [fold(str(name)) for name in read.sequence("seasons", given)]
+    if given_seasons is not None:
+        seasons = [fold(str(name)) for name in read.sequence("seasons", given_seasons)]
 
     years = np.empty(len(cells))
     spans_two_years = np.empty(len(cells), bool)
     names = []
     for i, cell in enumerate(cells):
-        found = re.search(r"(\d{4})([/-](?:\d{4}|\d\d)\b)?", cell, re.ASCII)
-        if not found:
+        match = re.search(r"(\d{4})([/-](?:\d{4}|\d\d)\b)?", cell, re.ASCII)
+        if not match:
             return None
-        years[i] = float(found[1])
-        spans_two_years[i] = bool(found[2])
-        names.append(fold(cell.replace(found[0], " ", 1)).strip(" ,-/"))
+        years[i] = float(match[1])
+        spans_two_years[i] = bool(match[2])
+        names.append(fold(cell.replace(match[0], " ", 1)).strip(" ,-/"))
 
     if seasons is None:
         if all(re.fullmatch(r"w\d\d?", name, re.ASCII) for name in names):
-            return _by_weeks(years, np.array([float(name[1:]) for name in names]))
+            return _times_from_weeks(years, np.array([float(name[1:]) for name in names]))
         names = [name.replace("fall", "autumn") for name in names]
         seasons = next((list(usual) for usual in (_QUARTERS, _SEASONS) if set(usual) & set(names)), None)
     if seasons is None:
@@ -113,67 +127,74 @@ def _by_seasons(cells: Sequence[str], given: Any) -> Times | None:
     unknown = np.array([name not in seasons for name in names])
     if unknown.any():
         fix = f"its season is not one of {', '.join(seasons)}. Give seasons=[...], in a year's order"
-        raise Unreadable(unknown, fix)
+        raise UnreadableTimes(unknown, fix)
 
     times = years + np.array([seasons.index(name) for name in names]) / len(seasons)
     is_winter = np.array(names) == "winter"
-    in_doubt = is_winter & ~spans_two_years
-    if given is None and in_doubt.any() and not is_winter.all():
-        return _with_winters_placed(times, in_doubt)
+    is_ambiguous = is_winter & ~spans_two_years
+    if given_seasons is None and is_ambiguous.any() and not is_winter.all():
+        return _place_winters(times, is_ambiguous)
     return Times(times, "year")
 
 
-def _is_two_years(cell: str) -> bool:
-    """Such as the winter 2019/20."""
-    found = re.fullmatch(r"(\d{4}) ?[/–-] ?(\d\d|\d{4})", cell, re.ASCII)
-    return found is not None and (int(found[1]) + 1) % 100 == int(found[2]) % 100
+def _spans_two_years(cell: str) -> bool:
+    """Return whether a cell is two successive years, such as 2019/20."""
+    match = re.fullmatch(r"(\d{4}) ?[/–-] ?(\d\d|\d{4})", cell, re.ASCII)
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2]) % 100
 
 
-def _by_text(cells: Sequence[str], options: Mapping[str, Any]) -> Times:
-    if all(map(_is_two_years, cells)):
+def _parse_text(cells: Sequence[str], options: Mapping[str, Any]) -> Times:
+    """Parse times whose format was not given: pairs of years, seasons, quarters, weeks or dates."""
+    if all(map(_spans_two_years, cells)):
         return Times(np.array([float(cell[:4]) for cell in cells]), "year")
-    if seasonal := _by_seasons(cells, options.get("seasons")):
+    if seasonal := _parse_seasons(cells, options.get("seasons")):
         return seasonal
     dayfirst = read.flag("dayfirst", options["dayfirst"]) if "dayfirst" in options else None
-    found, form = dates.read_dates(cells, dayfirst)
-    return Times.of_dates(found, form in dates.MONTHLY)
+    timestamps, date_format = dates.read_dates(cells, dayfirst)
+    return Times.from_dates(timestamps, date_format in dates.MONTHLY_FORMATS)
 
 
-def _part_named_by(heading: str) -> str | None:
-    return next((part for part, headings in _PARTS.items() if fold(heading) in headings), None)
+def _field_named_by(heading: str) -> str | None:
+    """Return the field of a time, such as "month", that a heading names, or None."""
+    return next((field for field, headings in _FIELD_HEADINGS.items() if fold(heading) in headings), None)
 
 
-def _joined(*columns: np.ndarray) -> list[str]:
-    """Each row's numbers, a space apart."""
+def _join_columns(*columns: np.ndarray) -> list[str]:
+    """Join columns of numbers into one string for each row, separated by spaces."""
     return [" ".join(f"{number:g}" for number in row) for row in zip(*columns, strict=True)]
 
 
-def _from_known_parts(table: Table, headings: Mapping[str, str]) -> Times | None:
-    """`headings` has the column of each part, such as "year". None if those parts do not make a time."""
-    numbers = {part: table.numbers(heading) for part, heading in headings.items()}
-    parts = set(numbers)
+def _combine_fields(table: Table, headings: Mapping[str, str]) -> Times | None:
+    """Combine numeric columns into times, or return None if their fields do not make up a time.
+
+    `headings` gives the column of each field, such as "year".
+    """
+    numbers = {field: table.numbers(heading) for field, heading in headings.items()}
+    fields = set(numbers)
     for day in ("day", "yearday"):
-        if parts == {"year", day}:
-            return _by_format(_joined(numbers["year"], numbers[day]), "%Y %j")
-    for part, in_a_year in _IN_A_YEAR.items():
-        if parts != {"year", part}:
+        if fields == {"year", day}:
+            return _parse_with_format(_join_columns(numbers["year"], numbers[day]), "%Y %j")
+    for field, per_year in _PER_YEAR.items():
+        if fields != {"year", field}:
             continue
-        most = 53 if part == "week" else in_a_year
-        table.refuse_any(~np.isin(numbers[part], range(1, most + 1)), headings[part], f"a {part} is from 1 to {most}")
-        if part == "week":
-            return _by_weeks(numbers["year"], numbers[part])
-        return Times(numbers["year"] + (numbers[part] - 1) / in_a_year, "year")
-    if parts == {"day", "hour"}:
+        highest = 53 if field == "week" else per_year
+        table.refuse_any(
+            ~np.isin(numbers[field], range(1, highest + 1)), headings[field], f"a {field} is from 1 to {highest}"
+        )
+        if field == "week":
+            return _times_from_weeks(numbers["year"], numbers[field])
+        return Times(numbers["year"] + (numbers[field] - 1) / per_year, "year")
+    if fields == {"day", "hour"}:
         return Times(numbers["day"] + numbers["hour"] / 24)
-    if {"year", "month", "day"} <= parts <= set(_FORMAT_CODES):
-        return _by_format(_joined(*numbers.values()), " ".join(_FORMAT_CODES[part] for part in numbers))
+    if {"year", "month", "day"} <= fields <= set(_FORMAT_CODES):
+        return _parse_with_format(_join_columns(*numbers.values()), " ".join(_FORMAT_CODES[field] for field in numbers))
     return None
 
 
-def _by_parts(table: Table, columns: list[str]) -> Times:
-    """From columns of numbers, which their headings tell apart."""
-    headings = {part: heading for heading in columns if (part := _part_named_by(heading))}
-    if len(headings) == len(columns) and (times := _from_known_parts(table, headings)):
+def _times_from_fields(table: Table, columns: list[str]) -> Times:
+    """Read times from several numeric columns, whose headings must say which field, such as the year, each holds."""
+    headings = {field: heading for heading in columns if (field := _field_named_by(heading))}
+    if len(headings) == len(columns) and (times := _combine_fields(table, headings)):
         return times
     example = " ".join(list(_FORMAT_CODES.values())[: len(columns)])
     raise SweepError(
@@ -182,48 +203,50 @@ def _by_parts(table: Table, columns: list[str]) -> Times:
     )
 
 
-def _read(table: Table, columns: list[str], options: Mapping[str, Any]) -> Times:
+def _parse_columns(table: Table, columns: list[str], options: Mapping[str, Any]) -> Times:
+    """Parse a table's time columns by the method that suits their contents and the option `time_format`."""
     cells = [" ".join(row) for row in zip(*map(table.text, columns), strict=True)]
-    form = options.get("time_format")
-    if form not in (None, "number"):
-        return _by_format(cells, form)
+    time_format = options.get("time_format")
+    if time_format not in (None, "number"):
+        return _parse_with_format(cells, time_format)
 
     are_numbers = all(map(table.holds_numbers, columns))
     if len(columns) > 1:
         if are_numbers and "seasons" not in options:
-            return _by_parts(table, columns)
-        return _by_text(cells, options)
-    if form is None and not are_numbers:
-        return _by_text(cells, options)
+            return _times_from_fields(table, columns)
+        return _parse_text(cells, options)
+    if time_format is None and not are_numbers:
+        return _parse_text(cells, options)
 
     numbers = table.numbers(columns[0])
-    if form is None and (packed := dates.packed_format(cells, numbers)):
-        return _by_format(cells, packed)
+    if time_format is None and (compact_format := dates.compact_date_format(cells, numbers)):
+        return _parse_with_format(cells, compact_format)
     return Times(numbers)
 
 
 def read_times(table: Table, columns: list[str], options: Mapping[str, Any]) -> Times:
+    """Read each row's time from one or more columns. A missing or unreadable time is an error that names its row."""
     for name in columns:
         table.refuse_any(table.is_missing(name), name, "every row needs a time")
     try:
-        return _read(table, columns, options)
-    except Unreadable as problem:
+        return _parse_columns(table, columns, options)
+    except UnreadableTimes as problem:
         raise table.error(problem.wrong, columns, problem.fix) from None
 
 
-def read_moment(key: str, given: Any, times: Times, options: Mapping[str, Any]) -> float:
-    """A time that an option gives: a number on the scale of `times`, or a date."""
+def read_moment(key: str, given: object, times: Times, options: Mapping[str, Any]) -> float:
+    """Read the number or date that an option such as `start` gives, as a time on the scale of `times`."""
     text = as_text(given)
-    is_packed = re.fullmatch(r"\d{6}(\d\d)?", text, re.ASCII)
+    is_compact = re.fullmatch(r"\d{6}(\d\d)?", text, re.ASCII)
     is_spelt_out = re.search(r"\d[-/]|[a-df-z]|\..*\.", text.lower())  # an e alone may be an exponent
-    if not times.unit or not (is_packed or is_spelt_out):
+    if not times.unit or not (is_compact or is_spelt_out):
         return read.number(key, given)
     try:
-        if is_packed:
-            moment = _by_format([text], "%Y%m%d" if len(text) == 8 else "%Y%m")
+        if is_compact:
+            moment = _parse_with_format([text], "%Y%m%d" if len(text) == 8 else "%Y%m")
         else:
-            moment = _by_text([text], options)
-    except Unreadable as problem:
+            moment = _parse_text([text], options)
+    except UnreadableTimes as problem:
         raise read.refuse(key, given, problem.fix) from None
 
     # The option and the table may each be in days or in years.
