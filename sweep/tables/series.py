@@ -13,16 +13,16 @@ import pandas as pd
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
-from . import times as timing
 from .files import fold
 from .headers import OPTIONS, read_table
 from .layouts import TIME, TableLayout, times_from_headings
 from .table import CODE_PAGE_HINT, NumberCells, Table
 from .time_steps import Clock, find_time_grid
-from .times import Times, read_times
+from .times import OPTIONS as TIME_OPTIONS
+from .times import Times, read_moment, read_times
 
 # The options that describe a table.
-LAYOUT = ("columns", "time", "series", "variable", "value", "where", "time_step", *timing.OPTIONS, *OPTIONS)
+LAYOUT = ("columns", "time", "series", "variable", "value", "where", "time_step", *TIME_OPTIONS, *OPTIONS)
 MOST_VALUES = 10**7  # series times steps times variables, gaps included
 DEFERRED = "next"  # what a cell says if its count is included in the next total
 _TOTAL_LABELS = ("total", "totals", "grand total", "sum")
@@ -170,7 +170,8 @@ def _read_steps(
         clock = Clock(Times(np.zeros(len(groups))), first=0.0, step=1.0)
     steps = np.round(clock.steps_to(clock.times.values))
     if values_per_step * (steps.max() + 1) > MOST_VALUES:
-        fix = f"at a step of {clock.in_words()} the series would hold more than {MOST_VALUES:,} values. Check this time"
+        step = clock.in_words()
+        fix = f"at a step of {step} the series would hold more than {MOST_VALUES:,} values. Check this time"
         table.refuse_any(steps == steps.max(), (columns or table.headings)[0], fix)
     return clock, steps.astype(int)
 
@@ -361,7 +362,7 @@ class Covariates:
 
         Each row lasts `steps_per_row` steps. Return None if the time is about midway between two steps.
         """
-        time = timing.read_moment("start", moment, self.clock.times, self.options)
+        time = read_moment("start", moment, self.clock.times, self.options)
         steps = self.clock.steps_to(time)[0] * steps_per_row
         return round(steps) if abs(steps - round(steps)) <= 0.45 else None
 
