@@ -1,4 +1,4 @@
-"""Naming one element of an array, as in A[adult,young] or A[1,0]."""
+"""Keys that name one element of an array, as in A[adult,young] or A[1,0]."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,20 +14,25 @@ ELEMENT = re.compile(r"(\w+)\[([^\[\]]+)\]")
 
 
 class Place(NamedTuple):
+    """A named array, or one element of it."""
+
     name: str
-    at: tuple[int, ...] = ()  # none for the whole
+    at: tuple[int, ...] = ()  # the element's index, or () for the whole array
 
 
 def tidy(key: str) -> str:
-    """A name with no spaces, as a result can bear it."""
+    """Remove the spaces from an element's key, so that it can name a result. Other keys are returned unchanged."""
     if not ELEMENT.fullmatch(key):
         return key
-    key = re.sub(r"\s*([,\[\]])\s*", r"\1", key)  # about a comma or a bracket
+    key = re.sub(r"\s*([,\[\]])\s*", r"\1", key)  # around a comma or a bracket
     return re.sub(r"\s+", "_", key)  # within a label
 
 
-def _position(key: str, part: str, labels: Sequence[Any] | None, size: int) -> int:
-    """A label comes first: where ages are labelled from 1, n[1] is the youngest."""
+def _position(key: str, part: str, labels: Sequence[object] | None, size: int) -> int:
+    """Return the position on one axis that `part`, a label or a number within `key`, refers to.
+
+    A label takes precedence: where ages are labelled from 1, n[1] is the youngest.
+    """
     names = ["_".join(str(label).split()) for label in labels or ()]
     if part in names:
         return names.index(part)
@@ -40,14 +45,17 @@ def _position(key: str, part: str, labels: Sequence[Any] | None, size: int) -> i
 
 
 def locate(model: Model, key: Any, shapes: Mapping[str, tuple[int, ...]], what: str) -> Place:
-    """Where `key` points among some arrays. `what` says what they are, for an error."""
-    found = ELEMENT.fullmatch(tidy(key)) if isinstance(key, str) and key not in shapes else None
-    name = found[1] if found else key
+    """Find the array or element that `key` names among the arrays with these `shapes`.
+
+    `what` is the noun for those arrays in an error message.
+    """
+    match = ELEMENT.fullmatch(tidy(key)) if isinstance(key, str) and key not in shapes else None
+    name = match[1] if match else key
     if not isinstance(name, str) or name not in shapes:
         raise unknown(what, name, shapes)
-    if not found:
+    if not match:
         return Place(name)
-    parts = [part.strip("'\"") for part in found[2].split(",")]
+    parts = [part.strip("'\"") for part in match[2].split(",")]
     shape = shapes[name]
     if len(parts) != len(shape):
         raise SweepError(f"{key} needs a label or position for each axis of {name!r}, whose shape is {shape}.")
@@ -56,7 +64,7 @@ def locate(model: Model, key: Any, shapes: Mapping[str, tuple[int, ...]], what: 
 
 
 def element_name(model: Model, name: str, shape: tuple[int, ...], at: tuple[int, ...]) -> str:
-    """As in A[adult,young], by labels where the axes have them. A single number has just its name."""
+    """Return an element's key, such as A[adult,young], with labels where the axes have them. A scalar's is its name."""
     if not at:
         return name
     axes = zip(model.labels(name, shape), at, strict=True)
@@ -65,18 +73,19 @@ def element_name(model: Model, name: str, shape: tuple[int, ...], at: tuple[int,
 
 
 def first_element(model: Model, name: str, shape: tuple[int, ...]) -> str:
-    """To show in advice."""
+    """Return the key of an array's first element, to show as an example in a message."""
     return element_name(model, name, shape, (0,) * len(shape))
 
 
-def locate_param(model: Model, key: Any, what: str = "parameter") -> Place:
+def locate_param(model: Model, key: object, what: str = "parameter") -> Place:
+    """Find the parameter, or the element of one, that `key` names."""
     if isinstance(key, str) and key in model.params:
         return Place(key)
     return locate(model, key, {name: param.shape for name, param in model.params.items()}, what)
 
 
-def declared(model: Model, key: Any, what: str = "parameter") -> Param:
-    """A parameter, or one of its elements as a parameter of its own."""
+def declared(model: Model, key: object, what: str = "parameter") -> Param:
+    """Return the `Param` that `key` names. An element of an array is returned as a scalar `Param` of its own."""
     name, at = locate_param(model, key, what)
     param = model.params[name]
     if not at:
@@ -85,7 +94,7 @@ def declared(model: Model, key: Any, what: str = "parameter") -> Param:
 
 
 def take(model: Model, values: Mapping[str, Any], key: str, what: str = "variable") -> Any:
-    """One of some values, or an element of one."""
+    """Return the entry of `values`, or the element of an entry, that `key` names."""
     if key in values:
         return values[key]
     shapes = {name: np.shape(value) for name, value in values.items() if hasattr(value, "shape")}

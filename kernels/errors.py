@@ -1,4 +1,4 @@
-"""The one exception that bad input raises, and help in wording it."""
+"""The exception that bad input raises, the warning for a suspect result, and helpers that word errors."""
 
 import difflib
 import importlib
@@ -7,7 +7,7 @@ from types import ModuleType
 
 
 class SweepError(ValueError):
-    """Raised for a request, model, table or store that cannot be used. The message says why, and what to do.
+    """The error raised for a request, model, table or store that cannot be used. Its message says why and what to do.
 
     Example:
         >>> import sweep
@@ -20,7 +20,7 @@ class SweepError(ValueError):
 
 
 class SweepWarning(UserWarning):
-    """Given for a result that needs a second look, such as failed runs or a fit on a bound.
+    """The warning given for a result that needs a second look, such as failed runs or a fit on a bound.
 
     Example:
         >>> import warnings
@@ -30,7 +30,7 @@ class SweepWarning(UserWarning):
 
 
 def unknown(what: str, name: object, known: Iterable[object]) -> SweepError:
-    """The error for a name that is not among `known`, with the nearest one suggested."""
+    """Build the error for a name that is not among `known`, with the nearest one suggested."""
     names = [str(option) for option in known]
     folded = {option.lower(): option for option in names}
     near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
@@ -41,7 +41,7 @@ def unknown(what: str, name: object, known: Iterable[object]) -> SweepError:
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import a library that one of our extras installs."""
+    """Import an optional library, or raise a `SweepError` that says which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,13 +1,14 @@
 """Arithmetic that population models need to be quick, and safe at zero in values and gradients."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 
-def power(x: Any, b: Any) -> jax.Array:
-    """`x ** b` for use in a model. It has a finite derivative at x = 0, which a fit needs, and is quicker on a CPU.
+def power(x: ArrayLike, b: ArrayLike) -> jax.Array:
+    """Compute `x ** b` in a model, with the finite derivative at x = 0 that a fit needs. It is also quicker on a CPU.
 
     Args:
         x: Numbers from 0 up.
@@ -25,32 +26,34 @@ def power(x: Any, b: Any) -> jax.Array:
 
 
 @jax.custom_jvp
-def _power(x: Any, b: Any) -> jax.Array:
+def _power(x: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.where(b == 0, 1.0, jnp.exp(b * jnp.log(x)))
 
 
 @_power.defjvp
-def _power_slope(values: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
-    x, b = values
+def _power_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    x, b = primals
     dx, db = tangents
     result = _power(x, b)
-    safe = jnp.where(x > 0, x, 1.0)
-    by_x = jnp.where(x > 0, b * result / safe, jnp.where(b == 1, 1.0, 0.0))
-    return result, by_x * dx + result * jnp.log(safe) * db
+    safe_x = jnp.where(x > 0, x, 1.0)
+    d_dx = jnp.where(x > 0, b * result / safe_x, jnp.where(b == 1, 1.0, 0.0))
+    return result, d_dx * dx + result * jnp.log(safe_x) * db
 
 
-def ratio(top: Any, bottom: Any, otherwise: Any) -> jax.Array:
-    """`top / bottom`, or `otherwise` where the bottom is zero."""
+def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike) -> jax.Array:
+    """Return `top / bottom`, or `otherwise` where `bottom` is zero. The gradient is safe there too."""
     return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1.0), otherwise)
 
 
-def bisect(falling: Any, low: Any, high: Any) -> jax.Array:
-    """Where a falling function crosses zero between `low` and `high`; the nearer end if it does not."""
+def bisect(falling: Callable[[jax.Array], jax.Array], low: jax.Array | float, high: jax.Array | float) -> jax.Array:
+    """Find the root of a decreasing function between `low` and `high` by bisection; the nearer end if there is none."""
 
-    def halve(_: int, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (ends[0] + ends[1]) / 2
-        beyond = falling(middle) > 0
-        return jnp.where(beyond, middle, ends[0]), jnp.where(beyond, ends[1], middle)
+        root_is_above = falling(middle) > 0
+        return jnp.where(root_is_above, middle, ends[0]), jnp.where(root_is_above, ends[1], middle)
 
-    low, high = jax.lax.fori_loop(0, 60, halve, (jnp.asarray(low, float), jnp.asarray(high, float)))
-    return (low + high) / 2
+    lower, upper = jax.lax.fori_loop(0, 60, halve, (jnp.asarray(low, float), jnp.asarray(high, float)))
+    return (lower + upper) / 2

@@ -1,11 +1,9 @@
 """Life stages of any duration, as cohorts on a grid of equal time slots.
 
-A cohort enters at the middle of a slot. Its duration is shared between the two nearest whole numbers of slots, in
+A cohort enters at the middle of a slot. Its duration is split between the two nearest whole numbers of slots, in
 the proportions that keep the mean exact. What is carried is not each cohort's age but a schedule of what is to come,
 slot by slot; a day then costs one pass over the schedule.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,72 +11,79 @@ from jax.scipy.special import gammaincc
 from jax.scipy.stats import gamma
 
 
-def staying(minimum: Any, shape: Any, rate: Any, slots: int, width: float) -> jax.Array:
-    """The share of a cohort still in its stage at the end of slot 0, 1, ... after it entered.
+def staying(
+    minimum: jax.Array | float, shape: jax.Array | float, rate: jax.Array | float, slots: int, width: float
+) -> jax.Array:
+    """Return the fraction of a cohort that is still in its stage at the end of slot 0, 1, ... after it entered.
 
-    The stage lasts `minimum` plus a gamma time; with a shape of 0, exactly `minimum`. The share is the survival
+    The stage lasts `minimum` plus a gamma time; with a shape of 0, exactly `minimum`. The fraction is the survival
     function averaged over the slot, which has a closed form.
     """
     edges = jnp.arange(slots + 1) * width - minimum
     a = jnp.where(shape > 0, shape, 1)
     x = jnp.where(edges > 0, edges * rate, 1)
-    beyond = jnp.where(edges > 0, ((a - x) * gammaincc(a, x) + x * gamma.pdf(x, a)) / rate, a / rate)
-    beyond = jnp.where(shape > 0, beyond, 0)  # the mean gamma time left after each edge
-    return jnp.clip(-edges[:-1] / width, 0, 1) + jnp.maximum(beyond[:-1] - beyond[1:], 0) / width
+    mean_excess = jnp.where(edges > 0, ((a - x) * gammaincc(a, x) + x * gamma.pdf(x, a)) / rate, a / rate)
+    mean_excess = jnp.where(shape > 0, mean_excess, 0)  # the mean gamma time left after each edge
+    return jnp.clip(-edges[:-1] / width, 0, 1) + jnp.maximum(mean_excess[:-1] - mean_excess[1:], 0) / width
 
 
 def leaving(stay: jax.Array) -> jax.Array:
-    """The share of a cohort that leaves in slot 0, 1, ... after it entered."""
+    """Return the fraction of a cohort that leaves in slot 0, 1, ... after it entered, from the result of `staying`."""
     return jnp.maximum(-jnp.diff(stay, prepend=1.0), 0)
 
 
 class Schedule:
-    """A schedule (..., slot) through one day. Each arrival adds itself times `table` to the slots from its own on.
+    """A stage's schedule, with the axes (..., slot), as it is updated through one day.
 
-    It is a ring, so that nothing is shifted. It is as long as the table, which must end in a day of zeros.
+    Each arrival adds itself times `table` to the slots from its own on. The schedule is a ring buffer, so that nothing
+    is shifted. It is as long as the table, which must end in a day of zeros. `booked` is the schedule at the start of
+    the day, and `slots` is the number of slots in a day.
     """
 
-    def __init__(self, booked: jax.Array, table: jax.Array, day: Any, slots: int) -> None:
+    def __init__(self, booked: jax.Array, table: jax.Array, day: jax.Array | int, slots: int) -> None:
         self.booked = booked
         self.table = table
-        self.now = jnp.int32(day) % (table.size // slots) * slots  # the place of the day's first slot
-        self.kept: Any = 1.0
-        self.arrivals: list[Any] = []
+        self.now = jnp.int32(day) % (table.size // slots) * slots  # the index of the day's first slot
+        self.kept: jax.Array | float = 1.0  # the fraction of `booked` that today's thinning has left
+        self.arrivals: list[jax.Array] = []
         self._booked_today = jnp.unstack(_window(booked, self.now, slots), axis=-1)
         self._table_today = jnp.unstack(table[:slots])
 
-    def thin(self, share: Any) -> None:
-        """Keep only a share of everyone here."""
+    def thin(self, share: jax.Array | float) -> None:
+        """Keep only the fraction `share` of everyone in the stage."""
         self.kept = self.kept * share
         self.arrivals = [arrival * share for arrival in self.arrivals]
 
     def due(self) -> jax.Array:
-        """What the next slot holds, before anyone arrives in it."""
+        """Return what the next slot holds, before anyone arrives in it."""
         slot = len(self.arrivals)
         earlier = (arrival * self._table_today[slot - i] for i, arrival in enumerate(self.arrivals))
         return sum(earlier, self.kept * self._booked_today[slot])
 
-    def enter(self, arrival: Any) -> jax.Array:
+    def enter(self, arrival: jax.Array) -> jax.Array:
         """Add the next slot's arrivals, and return what that slot then holds."""
         held = self.due() + arrival * self._table_today[0]
         self.arrivals.append(arrival)
         return held
 
     def tomorrow(self) -> jax.Array:
-        """The schedule at the end of the day, whose slots are then free for the far future."""
+        """Return the schedule at the end of the day, with the day's slots cleared for reuse."""
         size = self.table.size
-        two_turns = jnp.concatenate([self.table, self.table])
+        table_twice = jnp.concatenate([self.table, self.table])
         booked = self.kept * self.booked
         for i, arrival in enumerate(self.arrivals):
-            from_its_slot = _window(two_turns, size - i - self.now, size)  # the table, rolled on to that slot
-            booked += arrival[..., None] * from_its_slot
-        places = jnp.arange(size)
-        is_past = (places >= self.now) & (places < self.now + len(self.arrivals))
+            shifted_table = _window(table_twice, size - i - self.now, size)  # the table, rolled on to that slot
+            booked += arrival[..., None] * shifted_table
+        positions = jnp.arange(size)
+        is_past = (positions >= self.now) & (positions < self.now + len(self.arrivals))
         return jnp.where(is_past, 0, booked)
 
 
 def _window(by_slot: jax.Array, start: jax.Array, size: int) -> jax.Array:
-    """`by_slot[..., start : start + size]`. Giving a mode spares the engine from watching for a start out of range."""
+    """Return `by_slot[..., start : start + size]`.
+
+    Giving the gather a mode spares the engine from checking for a start out of range.
+    """
     axes = jax.lax.GatherDimensionNumbers(
         offset_dims=tuple(range(by_slot.ndim)), collapsed_slice_dims=(), start_index_map=(by_slot.ndim - 1,)
     )

@@ -5,7 +5,7 @@ Written by hand because the rejection loops of `jax.random` are slow in a batch 
 its probabilities. From 10 up it comes from an expansion about the normal distribution (Cornish–Fisher), whose
 total variation error is at most 1e-4 and falls as the mean grows.
 
-`fence` marks values that a CPU should compute once and keep.
+`barrier` is an optimisation barrier or the identity. It marks values that a CPU should compute once and keep.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,21 +15,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-Fence = Callable[[Any], Any]
+Fence = Callable[[Any], Any]  # returns its pytree of arrays unchanged
 
-_traced_once = partial(jax.jit, static_argnames="fence")
+_jit = partial(jax.jit, static_argnames="barrier")
 
 _SMALL_MEAN = 10.0
-_RARE = 2.0**-7  # a mean below which three terms give 1 - exp(-mean) to float32's precision
-_TERMS = 31  # a Poisson count of mean 10 passes this once in 4e7 draws
+_TINY_MEAN = 2.0**-7  # a mean below which three terms give 1 - exp(-mean) to float32's precision
+_TERMS = 31  # a Poisson count of mean 10 exceeds this once in 4e7 draws
 
 # A minimax fit of (normal quantile) / x in w = -log(1 - x^2), 0 <= w <= 16, to a relative error of 3e-7.
-_NORMAL_TOP = (1.05158782e-05, 0.0011487934, 0.0137297777, 0.102561705, 0.498999605, 1.25331449)
-_NORMAL_BOTTOM = (0.000122793095, 0.00319610178, 0.0330746361, 0.136351943, 1.0)
+_NORMAL_NUMERATOR = (1.05158782e-05, 0.0011487934, 0.0137297777, 0.102561705, 0.498999605, 1.25331449)
+_NORMAL_DENOMINATOR = (0.000122793095, 0.00319610178, 0.0330746361, 0.136351943, 1.0)
 
 
-def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+def polynomial(coefficients: Sequence[ArrayLike], x: ArrayLike) -> Any:
+    """Evaluate a polynomial by Horner's rule. The coefficient of the highest power comes first."""
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -37,7 +39,7 @@ def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
 
 
 def _log(x: jax.Array) -> jax.Array:
-    """The logarithm of a positive, finite float32. It skips the special cases, which halves its cost."""
+    """Return the logarithm of a positive, finite float32. Skipping the special cases halves the cost."""
     root_half = 0x3F3504F3
     bits = jax.lax.bitcast_convert_type(x, jnp.int32) - root_half
     mantissa = jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + root_half, jnp.float32)
@@ -45,51 +47,55 @@ def _log(x: jax.Array) -> jax.Array:
     return s * polynomial((2 / 7, 2 / 5, 2 / 3, 2.0), s * s) + (bits >> 23).astype(jnp.float32) * float(np.log(2))
 
 
-@_traced_once
-def normal(u: jax.Array, fence: Fence) -> jax.Array:
-    """The standard normal quantile."""
+@_jit
+def normal(u: jax.Array, barrier: Fence) -> jax.Array:
+    """Return the standard normal quantile at `u`."""
     x = 2 * u - 1
     if u.dtype == jnp.float64:
-        return fence(float(np.sqrt(2)) * jax.lax.erf_inv(x))
-    w = fence(-_log(4 * u * (1 - u)))
-    return fence(x * polynomial(_NORMAL_TOP, w) / polynomial(_NORMAL_BOTTOM, w))
+        return barrier(float(np.sqrt(2)) * jax.lax.erf_inv(x))
+    w = barrier(-_log(4 * u * (1 - u)))
+    return barrier(x * polynomial(_NORMAL_NUMERATOR, w) / polynomial(_NORMAL_DENOMINATOR, w))
 
 
 def exponential(word: jax.Array) -> jax.Array:
-    """The quantile of the exponential distribution with mean 1, at the middle of one of 2^31 equal parts of (0, 1).
+    """Turn a random uint32 word into an exponential draw with mean 1.
 
-    Small values keep all those bits in float32 too, since a rare transition needs them.
+    The draw is the quantile at the midpoint of one of 2^31 equal subintervals of (0, 1). Small values keep all those
+    bits in float32 too, since a rare transition needs them.
     """
     u = ((word >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
     if u.dtype == jnp.float64:
         return -jnp.log1p(-u)
-    return jnp.where(u < _RARE, u * polynomial((1 / 3, 1 / 2, 1.0), u), -_log(jnp.maximum(1 - u, 2.0**-26)))
+    return jnp.where(u < _TINY_MEAN, u * polynomial((1 / 3, 1 / 2, 1.0), u), -_log(jnp.maximum(1 - u, 2.0**-26)))
 
 
-def _search(u: jax.Array, beyond: Any, hazard: jax.Array, growth: Callable[[int], Any], fence: Fence) -> jax.Array:
-    """Invert a distribution, given P(0) = exp(-hazard) and growth(k) = P(k + 1) / P(k).
+def _sequential_search(
+    u: jax.Array, complement: jax.Array | None, hazard: jax.Array, ratio: Callable[[int], jax.Array], barrier: Fence
+) -> jax.Array:
+    """Return a count's quantile at `u` by sequential search, given P(0) = exp(-hazard) and ratio(k) = P(k + 1) / P(k).
 
-    Where P(0) is so near 1 that float32 would round away the rest, the search starts from `beyond`, a finer 1 - u.
+    Where P(0) is so near 1 that float32 would round away the rest, the search starts from `complement`, which is 1 - u
+    to more bits.
     """
-    term = fence(jnp.exp(-hazard))
-    # Rounding can leave a sliver of u unspent. Without this floor, that sliver would run on to the last term.
-    left = u - term
+    term = barrier(jnp.exp(-hazard))
+    remaining = u - term
+    # Rounding can leave a tiny remainder of u. Without this floor, it would carry the count on to the last term.
     floor = jnp.finfo(u.dtype).eps / 8
-    if beyond is not None:
-        any_at_all = hazard * polynomial((1 / 6, -1 / 2, 1.0), hazard)
-        left = jnp.where(hazard < _RARE, any_at_all - beyond, left)
-        floor = jnp.where(hazard < _RARE, floor * hazard, floor)
+    if complement is not None:
+        p_nonzero = hazard * polynomial((1 / 6, -1 / 2, 1.0), hazard)
+        remaining = jnp.where(hazard < _TINY_MEAN, p_nonzero - complement, remaining)
+        floor = jnp.where(hazard < _TINY_MEAN, floor * hazard, floor)
     count = zeros = jnp.zeros_like(u)
     ones = zeros + 1
     for k in range(_TERMS):
-        term = term * growth(k)
-        count = count + jax.lax.select((left > 0) & (term > floor), ones, zeros)
-        left = left - term
-    return fence(count)
+        term = term * ratio(k)
+        count = count + jax.lax.select((remaining > 0) & (term > floor), ones, zeros)
+        remaining = remaining - term
+    return barrier(count)
 
 
-def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
-    """The binomial quantile as a series in 1 / SD about the normal quantile z. With p = 0, the Poisson's.
+def _cornish_fisher(z: jax.Array, mean: jax.Array, p: jax.Array | float) -> jax.Array:
+    """Approximate the binomial quantile by a series in 1 / SD about the normal quantile z. p = 0 gives the Poisson's.
 
     The coefficients of the last term are least-squares fits to exact quantiles.
     """
@@ -104,35 +110,40 @@ def _expansion(z: jax.Array, mean: jax.Array, p: Any) -> jax.Array:
         z * (14 * v - 2 - (1 + 2 * v) * zz) * (1 / 72),
         (2 + 2 * p + (q - p) * zz) * (1 / 6),
     )
-    # The whole part of the mean is added last, so that a large mean does not round away the fraction.
-    whole = jnp.floor(mean)
-    return jnp.maximum(whole + jnp.floor(mean - whole + sd * z + polynomial(terms, 1 / sd)), 0)
+    # The integer part of the mean is added last, so that a large mean does not round away the fraction.
+    integer_part = jnp.floor(mean)
+    return jnp.maximum(integer_part + jnp.floor(mean - integer_part + sd * z + polynomial(terms, 1 / sd)), 0)
 
 
 def rounding(value: jax.Array) -> float:
-    """How far arithmetic may have carried a share or a count past its limit, and still be forgiven."""
+    """Return how far rounding may carry a fraction or a count of this dtype past its limit without being an error."""
     return 16 * float(jnp.finfo(value.dtype).eps)
 
 
-@_traced_once
-def poisson(u: jax.Array, rate: jax.Array, fence: Fence, beyond: Any = None) -> jax.Array:
-    """The Poisson quantile. NaN for a negative rate."""
-    small = _search(u, beyond, rate, lambda k: rate * (1 / (k + 1)), fence)
-    large = _expansion(normal(u, fence), rate, 0.0)
-    return fence(jnp.where(rate >= -rounding(u), jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
+@_jit
+def poisson(u: jax.Array, rate: jax.Array, barrier: Fence, complement: jax.Array | None = None) -> jax.Array:
+    """Return the Poisson quantile at `u`, or NaN for a negative rate. `complement` is 1 - u to more bits."""
+    small = _sequential_search(u, complement, rate, lambda k: rate * (1 / (k + 1)), barrier)
+    large = _cornish_fisher(normal(u, barrier), rate, 0.0)
+    return barrier(jnp.where(rate >= -rounding(u), jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
 
 
-@_traced_once
-def binomial(u: jax.Array, n: jax.Array, p: jax.Array, fence: Fence, beyond: Any = None) -> jax.Array:
-    """The binomial quantile, counted from the rarer side. NaN unless n is a whole number >= 0 and 0 <= p <= 1."""
+@_jit
+def binomial(
+    u: jax.Array, n: jax.Array, p: jax.Array, barrier: Fence, complement: jax.Array | None = None
+) -> jax.Array:
+    """Return the binomial quantile at `u`, counted from the rarer side. `complement` is 1 - u to more bits.
+
+    The result is NaN unless n is an integer >= 0 and 0 <= p <= 1.
+    """
     trials = jax.lax.round(n, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rare = jnp.minimum(p, 1 - p)
     valid = (rare >= -rounding(u)) & (trials >= 0) & (abs(n - trials) <= rounding(u) * jnp.maximum(n, 1))
     rare = jnp.maximum(rare, 0)
     mean = trials * rare
     odds = rare / (1 - rare)
-    top = (trials + 1) * odds
-    hazard = fence(-trials * jnp.log1p(-rare))
-    small = _search(u, beyond, hazard, lambda k: top * (1 / (k + 1)) - odds, fence)
-    count = jnp.minimum(jnp.where(mean < _SMALL_MEAN, small, _expansion(normal(u, fence), mean, rare)), trials)
-    return fence(jnp.where(valid, jnp.where(p > 0.5, trials - count, count), jnp.nan))
+    scaled_odds = (trials + 1) * odds
+    hazard = barrier(-trials * jnp.log1p(-rare))
+    small = _sequential_search(u, complement, hazard, lambda k: scaled_odds * (1 / (k + 1)) - odds, barrier)
+    count = jnp.minimum(jnp.where(mean < _SMALL_MEAN, small, _cornish_fisher(normal(u, barrier), mean, rare)), trials)
+    return barrier(jnp.where(valid, jnp.where(p > 0.5, trials - count, count), jnp.nan))

@@ -1,40 +1,55 @@
-"""The shapes of a draw's arguments."""
+"""Broadcasting the arguments of a draw against each other and against its `size`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from sweep.kernels.errors import SweepError
 
+T = TypeVar("T")
+
 Shape = int | tuple[int, ...] | None
+Argument: TypeAlias = ArrayLike | Sequence[Any]  # a distribution's parameter: a number, an array or nested lists
 
 
 def as_tuple(size: Shape) -> tuple[int, ...]:
+    """Return a draw's `size` as a shape."""
     if isinstance(size, tuple | list):
         return tuple(size)
     return () if size is None else (size,)
 
 
-def no_fence(value: Any) -> Any:
+def no_fence(value: T) -> T:
+    """Return `value` unchanged, in place of an optimisation barrier."""
     return value
 
 
-def broadcast(size: Shape, *values: Any) -> list[jax.Array]:
+def broadcast(size: Shape, *values: Argument) -> list[jax.Array]:
+    """Convert values to float arrays, and broadcast them against each other and `size`."""
     arrays = [jnp.asarray(value, float) for value in values]
     shape = jnp.broadcast_shapes(as_tuple(size), *(array.shape for array in arrays))
     return [jnp.broadcast_to(array, shape) for array in arrays]
 
 
-def with_last_axes(size: Shape, *values: tuple[Any, int]) -> list[jax.Array]:
-    """Broadcast arrays, each but for its last few axes, which list the categories or variables of one draw."""
-    arrays = [(jnp.asarray(value, float), own) for value, own in values]
-    lengths = {n for array, own in arrays for n in array.shape[array.ndim - own :]}
-    if any(array.ndim < own for array, own in arrays) or len(lengths) != 1 or 0 in lengths:
+def broadcast_batch_axes(size: Shape, *values: tuple[Argument, int]) -> list[jax.Array]:
+    """Broadcast the leading axes of some arguments against each other and `size`.
+
+    Each argument comes with its number of event axes: the last axes, which list the categories or variables of one
+    draw. Those must all have the same length.
+    """
+    arrays = [(jnp.asarray(value, float), event_ndim) for value, event_ndim in values]
+    lengths = {n for array, event_ndim in arrays for n in array.shape[array.ndim - event_ndim :]}
+    if any(array.ndim < event_ndim for array, event_ndim in arrays) or len(lengths) != 1 or 0 in lengths:
         shapes = " and ".join(str(array.shape) for array, _ in arrays)
         raise SweepError(
-            f"The arguments have the shapes {shapes}. Give chances or means as a vector, and a covariance as a square "
-            "matrix of that size."
+            f"The arguments have the shapes {shapes}. Give probabilities or means as a vector, and a covariance as a "
+            "square matrix of that size."
         )
-    outer = jnp.broadcast_shapes(as_tuple(size), *(array.shape[: array.ndim - own] for array, own in arrays))
-    return [jnp.broadcast_to(array, (*outer, *array.shape[array.ndim - own :])) for array, own in arrays]
+    batch_shapes = [array.shape[: array.ndim - event_ndim] for array, event_ndim in arrays]
+    batch_shape = jnp.broadcast_shapes(as_tuple(size), *batch_shapes)
+    return [
+        jnp.broadcast_to(array, (*batch_shape, *array.shape[array.ndim - event_ndim :])) for array, event_ndim in arrays
+    ]

@@ -1,57 +1,60 @@
-"""Finding where picks fall among cumulative chances (`python -m benchmarks choice`)."""
+"""Finding where uniform draws fall among cumulative probabilities (`python -m benchmarks choice`)."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# With fewer of either, it is about as quick to compare each pick with each sum, and that compiles sooner.
-_FEWEST_CHOICES = 64
-_FEWEST_PICKS = 16  # from each row of sums
+# With fewer choices or draws, comparing every draw with every sum is about as quick as a search, and compiles sooner.
+_MIN_CHOICES = 64
+_MIN_DRAWS = 16  # from each row of sums
 
 
-def _are_many(rows: jax.Array, picks: jax.Array, cpu: bool) -> bool:
+def _is_worth_searching(rows: jax.Array, drawn: jax.Array, cpu: bool) -> bool:
+    """Test whether there are enough choices, and enough draws from each row, for a search to pay off."""
     choices = rows.shape[-1]
-    return cpu and choices >= _FEWEST_CHOICES and picks.size >= _FEWEST_PICKS * (rows.size // choices) > 0
+    return cpu and choices >= _MIN_CHOICES and drawn.size >= _MIN_DRAWS * (rows.size // choices) > 0
 
 
-def _first_places(rows: jax.Array) -> np.ndarray:
-    """Of each row, once they are flattened."""
+def _row_starts(rows: jax.Array) -> np.ndarray:
+    """Return the index at which each row starts in the flattened array."""
     return np.arange(0, rows.size, rows.shape[-1], dtype=np.int32).reshape(rows.shape[:-1])
 
 
-def with_a_chance(picks: jax.Array, chances: jax.Array, cpu: bool) -> jax.Array:
-    """Each pick, or if its chance is 0, the last index before it that has one.
+def with_a_chance(drawn: jax.Array, probabilities: jax.Array, cpu: bool) -> jax.Array:
+    """Replace each drawn index that has probability 0 by the last index before it whose probability is positive.
 
     XLA adds up in blocks, so by rounding a cumulative sum can change where 0 is added. An extinct species could then
     be picked.
     """
-    indexes = jnp.arange(chances.shape[-1], dtype=jnp.int32)
-    possible = jnp.where(chances > 0, indexes, 0)
-    if not _are_many(chances, picks, cpu):
-        return jnp.where(indexes <= picks[..., None], possible, 0).max(-1)
+    indexes = jnp.arange(probabilities.shape[-1], dtype=jnp.int32)
+    possible = jnp.where(probabilities > 0, indexes, 0)
+    if not _is_worth_searching(probabilities, drawn, cpu):
+        return jnp.where(indexes <= drawn[..., None], possible, 0).max(-1)
     last_possible = jax.lax.cummax(possible, possible.ndim - 1).ravel()
-    return last_possible.at[_first_places(chances) + picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    positions = _row_starts(probabilities) + drawn
+    return last_possible.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def count_below(sums: jax.Array, points: jax.Array, cpu: bool) -> jax.Array:
-    """How many of the sums along the last axis are below each point. No point may be above them all."""
-    if _are_many(sums, points, cpu):
-        return _by_bisection(*jax.lax.stop_gradient((sums, points)))
+    """Count the cumulative sums along the last axis that are below each point. No point may be above them all."""
+    if _is_worth_searching(sums, points, cpu):
+        return _count_by_bisection(*jax.lax.stop_gradient((sums, points)))
     return (sums < points[..., None]).sum(-1)
 
 
-def _by_bisection(sums: jax.Array, points: jax.Array) -> jax.Array:
+def _count_by_bisection(sums: jax.Array, points: jax.Array) -> jax.Array:
+    """Count the cumulative sums below each point by binary search."""
     # XLA adds up in blocks, so by rounding a cumulative sum can fall. Sorted, it gives the very same count.
     flat = jnp.sort(sums).ravel()
     choices = sums.shape[-1]
-    firsts = _first_places(sums)
+    row_starts = _row_starts(sums)
     strides: list[int] = []
-    while (left := choices - sum(strides)) > 1:
-        strides.append(left // 2)
+    while (remaining := choices - sum(strides)) > 1:
+        strides.append(remaining // 2)
 
-    def advance(places: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
-        last_passed = flat.at[places + (stride - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.where(last_passed < points, places + stride, places), None
+    def advance(positions: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
+        last_passed = flat.at[positions + (stride - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(last_passed < points, positions + stride, positions), None
 
-    places, _ = jax.lax.scan(advance, jnp.broadcast_to(firsts, points.shape), jnp.array(strides, np.int32))
-    return places - firsts
+    positions, _ = jax.lax.scan(advance, jnp.broadcast_to(row_starts, points.shape), jnp.array(strides, np.int32))
+    return positions - row_starts

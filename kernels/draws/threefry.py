@@ -17,7 +17,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 @jax.jit
 def threefry(key: Key, counter: Key) -> Key:
-    """Two random words from a key and a counter, each a pair of uint32 arrays. One-to-one for a given key."""
+    """Return two random words from a key and a counter, each a pair of uint32 arrays. One-to-one for a given key."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a = counter[0] + key[0]
     b = counter[1] + key[1]

@@ -10,13 +10,13 @@ import numpy as np
 from .threefry import Key
 
 
-def _rotated(word: jax.Array, bits: int) -> jax.Array:
+def _rotate_left(word: jax.Array, bits: int) -> jax.Array:
     return (word << bits) | (word >> (32 - bits))
 
 
 def next_word(state: Key) -> tuple[jax.Array, Key]:
-    """A random word, and the generator's next state."""
+    """Return a random uint32 word, and the generator's next state."""
     first, second = state
-    word = _rotated(first * np.uint32(0x9E3779BB), 5) * np.uint32(5)
+    word = _rotate_left(first * np.uint32(0x9E3779BB), 5) * np.uint32(5)
     mixed = first ^ second
-    return word, (_rotated(first, 26) ^ mixed ^ (mixed << 9), _rotated(mixed, 13))
+    return word, (_rotate_left(first, 26) ^ mixed ^ (mixed << 9), _rotate_left(mixed, 13))

@@ -1,1 +1,1 @@
-"""What only the engine does with a model: tracing, checking, the loop and compiler tuning."""
+"""The device code that only the engine uses: tracing and checking a model, stepping its runs, and compiler options."""

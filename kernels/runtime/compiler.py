@@ -12,23 +12,23 @@ from typing import Any
 import jax
 
 _SKIPPED_PASSES = [
-    # It splits one operation among threads, which fight ours for the cores.
+    # This pass splits one operation among threads, which compete with ours for the cores.
     # Safe: cpu_compiler.cc skips it too, when it compiles ahead of time.
     # Worth: up to a fifth, for large arrays on JAX 0.10.
     "cpu-parallel-task-assigner",
-    # It turns a long sum into a tree of short ones. A plain loop is quicker over the arrays of one run.
+    # This pass turns a long sum into a tree of short ones. A plain loop is quicker over the arrays of one run.
     # Safe: it only changes the order of the terms, and cpu_compiler.cc runs it only on a condition.
     # Worth: with the library calls below, up to a quarter, for long sums and large products.
     "tree_reduction_rewriter",
 ]
 if jax.__version_info__ < (0, 12):
     _SKIPPED_PASSES += [
-        # It removes optimisation barriers before operations are fused, which undoes `lanes/barriers.py`.
+        # This pass removes optimisation barriers before operations are fused, which undoes `lanes/barriers.py`.
         # Safe: a barrier that stays only forwards its operands (hlo_dataflow_analysis.cc), and thunk_emitter.cc
         # gives it no code.
         # Worth: most models run about twice as fast. From JAX 0.12 it is worth nothing.
         "cse_barrier_expander",
-        # It compiles a small loop as one function, and fails on a barrier.
+        # This pass compiles a small loop as one function, and fails on a barrier.
         # Safe: it runs after copies have been placed, and a loop that it leaves is run like any larger one.
         # Worth: it is what lets us keep the barriers.
         "small-while-loop-hoisting",
@@ -56,4 +56,5 @@ GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_autotune_l
 
 
 def options_for(device: jax.Device) -> dict[str, Any]:
+    """Return the XLA options with which to compile for a device."""
     return CPU_OPTIONS if device.platform == "cpu" else GPU_OPTIONS

@@ -1,38 +1,44 @@
-"""How many of the solver's steps a run with delays remembers. That changes no result, unless they are too few."""
+"""The number of solver steps that a run with delays keeps as its history. It changes no result, unless too small."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-MOST = 2**20
-_LEAST = 512  # at the rtol below
+MOST = 2**20  # solver steps
+_MIN_HISTORY = 512  # solver steps, at `_USUAL_RTOL`
 _USUAL_RTOL = 1e-6
-STIFF = 4  # times as many, for the stiff method, whose interpolant has a lower order
-_ROOM = 4  # steps of the solver in each dt, which takes at least one. It also lets a fitted delay grow.
+STIFF = 4  # times as many steps for the stiff method, whose interpolant has a lower order
+_STEPS_PER_DT = 4  # solver steps allowed for each dt, which needs at least one. The rest let a fitted delay grow.
 _STEPS_PER_E_FOLD = 6  # of a rise or fall, at the usual rtol
-_BYTES_FOR_TROUGHS = 2**18  # a run. A large state gets less room for them, as every run pays for it
+_BYTES_FOR_TROUGHS = 2**18  # per run. A large state gets fewer steps for troughs, since every run pays for them.
 
 
-def _rounded_up(count: float) -> int:
-    """A power of two, so that like requests share a compiled kernel."""
+def _round_up_to_power_of_two(count: float) -> int:
+    """Round a number of steps up to a power of two, with a cap, so that similar requests share a compiled kernel."""
     return 2 ** math.ceil(math.log2(min(max(count, 1), MOST)))
 
 
 def usual_max_history(delay_in_steps: float, rtol: float) -> int:
-    """The default of `solver.max_history`. The number of steps grows as the fifth root of the accuracy."""
-    return _rounded_up(max(_ROOM * delay_in_steps, _LEAST * max(_USUAL_RTOL / rtol, 1) ** 0.2))
+    """Return the default of `solver.max_history`. The number of steps grows as the fifth root of the accuracy."""
+    for_accuracy = _MIN_HISTORY * max(_USUAL_RTOL / rtol, 1) ** 0.2
+    return _round_up_to_power_of_two(max(_STEPS_PER_DT * delay_in_steps, for_accuracy))
 
 
 class PastSize(NamedTuple):
-    least: int
-    delay_in_steps: float = 0  # the longest that ends within a run
-    for_troughs: bool = False  # whether to allow for a variable that is followed down to the least float, or up from it
+    """The settings that decide how many solver steps a run's history holds."""
+
+    minimum: int  # solver steps
+    delay_in_steps: float = 0  # the longest delay that ends within a run, in units of dt
+    for_troughs: bool = False  # whether to allow for a variable that is followed down to the smallest float, or back
 
     def capacity(self, ends_per_corner: int, numbers_per_step: int, dtype: np.dtype) -> int:
-        """The number of steps to remember, where each pulse or switch cuts `ends_per_corner` of them short."""
-        capacity = max(self.least, _rounded_up(self.delay_in_steps * _ROOM * ends_per_corner))
+        """Return the number of solver steps to keep.
+
+        Each pulse or switch cuts `ends_per_corner` steps short, and each step stores `numbers_per_step` values.
+        """
+        capacity = max(self.minimum, _round_up_to_power_of_two(self.delay_in_steps * _STEPS_PER_DT * ends_per_corner))
         if not self.for_troughs:
             return capacity
-        in_a_trough = _rounded_up(-_STEPS_PER_E_FOLD * math.log(np.finfo(dtype).tiny))
+        in_a_trough = _round_up_to_power_of_two(-_STEPS_PER_E_FOLD * math.log(np.finfo(dtype).tiny))
         return max(capacity, min(in_a_trough, _BYTES_FOR_TROUGHS // (numbers_per_step * dtype.itemsize)))

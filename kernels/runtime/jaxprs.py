@@ -1,4 +1,4 @@
-"""Reading JAX's traced code, which it calls a jaxpr. What JAX does not promise about that is in `jax_internals`."""
+"""Helpers for reading jaxprs, JAX's traced code. What JAX does not promise about them is in `jax_internals`."""
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,23 +8,20 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
-from .jax_internals import Caller, caller_of, is_authors, is_jaxs
+from .jax_internals import Caller, Code, Equation, caller_of, is_authors, is_jaxs
 
-# JAX's own annotations of these classes differ between the versions that we support, so the names only document.
-Code: TypeAlias = Any  # a ClosedJaxpr: a list of equations, with its arguments, constants and results
-Equation: TypeAlias = Any  # a JaxprEqn: one operation, which JAX calls a primitive, with its operands and options
-Variable: TypeAlias = Any  # a Var: the name of a value in some code
+Variable: TypeAlias = Any  # a Var: the name of a value in a jaxpr. Like `Code`, the alias only documents.
 
-# Where an equation is: its number, after those of the equations that hold it, each with the label of its inner code.
+# The address of an equation: for each enclosing equation, its number and its sub-jaxpr's label; then its own number.
 Path: TypeAlias = tuple[int | str, ...]
 
-WHILE_PARTS = ("cond_jaxpr", "body_jaxpr")
+WHILE_PARTS = ("cond_jaxpr", "body_jaxpr")  # the labels of a while loop's sub-jaxprs
 
 T = TypeVar("T")
 
 
-def closed(jaxpr: Code) -> Code:
-    """Code with its constants. Those that it names but does not hold become arguments."""
+def as_closed(jaxpr: Code) -> Code:
+    """Return a jaxpr as a `ClosedJaxpr`. Constants that it names but does not hold become its first arguments."""
     if isinstance(jaxpr, ClosedJaxpr):
         return jaxpr
     if jaxpr.constvars:
@@ -37,20 +34,20 @@ def is_jaxpr(value: object) -> bool:
 
 
 def variables(operands: Iterable[Variable | Literal]) -> list[Variable]:
-    """The operands that are not plain numbers."""
+    """Return the operands that are not literals."""
     return [operand for operand in operands if not isinstance(operand, Literal)]
 
 
 def inner(equation: Equation) -> dict[str, Code]:
-    """The code that an equation calls, by its label: the name of an option, or the number of a branch."""
-    found = {name: value for name, value in equation.params.items() if is_jaxpr(value)}
+    """Return the sub-jaxprs of an equation, each by its label: the name of an option, or the number of a branch."""
+    by_label = {name: value for name, value in equation.params.items() if is_jaxpr(value)}
     for number, branch in enumerate(equation.params.get("branches", ())):
-        found[str(number)] = branch
-    return {label: closed(jaxpr) for label, jaxpr in found.items()}
+        by_label[str(number)] = branch
+    return {label: as_closed(jaxpr) for label, jaxpr in by_label.items()}
 
 
 def walk(code: Code, path: Path = (), into_jax: bool = False) -> Iterator[tuple[Path, Equation]]:
-    """Every equation with its path. Unless `into_jax`, not those within JAX's own functions."""
+    """Yield every equation with its path, depth first. JAX's own jitted functions are entered only if `into_jax`."""
     for number, equation in enumerate(code.jaxpr.eqns):
         here = (*path, number)
         yield here, equation
@@ -60,12 +57,12 @@ def walk(code: Code, path: Path = (), into_jax: bool = False) -> Iterator[tuple[
 
 
 def equations(code: Code) -> Iterator[Equation]:
-    """Every equation, however deep."""
+    """Yield every equation, at any depth."""
     return (equation for _, equation in walk(code, into_jax=True))
 
 
 def constants(code: Code) -> Iterator[np.ndarray]:
-    """The numbers and arrays that are written into some code, however deep. A random key is given as its words."""
+    """Yield the literals and constant arrays of a jaxpr, at any depth. A random key is given as its uint32 words."""
     operands = [*(operand for equation in code.jaxpr.eqns for operand in equation.invars), *code.jaxpr.outvars]
     for value in (*code.consts, *(operand.val for operand in operands if isinstance(operand, Literal))):
         is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
@@ -75,14 +72,14 @@ def constants(code: Code) -> Iterator[np.ndarray]:
             yield from constants(called)
 
 
-def authors_call(equation: Equation, home: str) -> Caller | None:
-    """The call that made an equation, if the author of the file `home` wrote it, and not a library."""
+def authors_call_site(equation: Equation, model_file: str) -> Caller | None:
+    """Return the call that made an equation if the author of `model_file` wrote it, and None if a library did."""
     caller = caller_of(equation)
-    return caller if caller and is_authors(caller.file, home) else None
+    return caller if caller and is_authors(caller.file, model_file) else None
 
 
 def bind(equation: Equation, inputs: Sequence[Any], **changed_options: Any) -> list[jax.Array]:
-    """Carry out an equation's operation on other inputs."""
+    """Apply an equation's primitive to new inputs, with any of its options changed, and return the list of results."""
     primitive = equation.primitive
     options = primitive.get_bind_params({**equation.params, **changed_options})
     results = primitive.bind(*inputs, **options)
@@ -90,16 +87,16 @@ def bind(equation: Equation, inputs: Sequence[Any], **changed_options: Any) -> l
 
 
 def while_inputs(equation: Equation, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
-    """A while loop's inputs: the constants of its test, those of its body, and the values that it carries."""
+    """Split a while loop's inputs into the constants of its condition, the constants of its body, and its carry."""
     first = equation.params["cond_nconsts"]
     second = first + equation.params["body_nconsts"]
     return inputs[:first], inputs[first:second], inputs[second:]
 
 
 def scan_inputs(equation: Equation, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
-    """A scan's inputs: its constants, the values that it carries, and the arrays that it goes along.
+    """Split a scan's inputs into its constants, its carry, and the arrays that it scans over.
 
-    They are told by their shapes, since JAX's versions count them in different options.
+    They are told apart by their shapes, since JAX's versions count them in different options.
     """
     body = equation.params["jaxpr"].jaxpr
 
@@ -112,7 +109,7 @@ def scan_inputs(equation: Equation, inputs: list[T]) -> tuple[list[T], list[T], 
 
 
 def scan_options(equation: Equation) -> dict[str, Any]:
-    """As `jax.lax.scan` takes them."""
+    """Return a scan equation's options as keyword arguments for `jax.lax.scan`."""
     return {name: equation.params[name] for name in ("length", "reverse", "unroll")}
 
 
@@ -120,19 +117,20 @@ def _is_from_numpy(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
 
 
-def reusable(code: Code) -> Iterator[object]:
-    """What JAX may keep and use again in a later trace: arrays that it made from NumPy's, and traced helpers."""
+def cacheable_parts(code: Code) -> Iterator[object]:
+    """Yield what JAX may cache and reuse in a later trace: arrays that it made from NumPy's, and traced helpers."""
     yield from filter(_is_from_numpy, code.consts)
     for equation in code.jaxpr.eqns:
         for called in inner(equation).values():
             if not is_jaxs(called):
                 yield called.jaxpr
-                yield from reusable(called)
+                yield from cacheable_parts(called)
 
 
 def _detach(value: Any) -> Any:
+    """Copy the NumPy arrays in one constant, operand or option of a jaxpr."""
     if is_jaxpr(value):
-        return value if is_jaxs(closed(value)) else detached(value)
+        return value if is_jaxs(as_closed(value)) else detached_copy(value)
     if isinstance(value, Literal):
         return Literal(_detach(value.val), value.aval)
     if type(value) is tuple:
@@ -140,8 +138,8 @@ def _detach(value: Any) -> Any:
     return copy.deepcopy(value) if _is_from_numpy(value) else value
 
 
-def detached(code: Code) -> Code:
-    """The same code with its own copy of every NumPy array, which no later edit of the model's arrays can reach."""
+def detached_copy(code: Code) -> Code:
+    """Return a jaxpr with its own copy of every NumPy array, which no later edit of the model's arrays can reach."""
     jaxpr: Code = getattr(code, "jaxpr", code)
     rebuilt = []
     for equation in jaxpr.eqns:
@@ -154,19 +152,22 @@ def detached(code: Code) -> Code:
 
 
 def aliases(code: Code) -> dict[Variable, Variable]:
-    """For each value that is just another under a new name, the first of them."""
+    """Map each variable that only renames another (by a copy, a cast, `* 1` or `+ 0`) to the original variable."""
     neutral: tuple[Any, ...] = (("mul", [1]), ("add", [0]), ("convert_element_type", []), ("copy", []))
-    first_name: dict[Variable, Variable] = {}
+    originals: dict[Variable, Variable] = {}
     for equation in code.jaxpr.eqns:
         operands = variables(equation.invars)
         numbers = [operand.val for operand in equation.invars if isinstance(operand, Literal)]
         if len(operands) == 1 and (equation.primitive.name, numbers) in neutral:
-            first_name[equation.outvars[0]] = first_name.get(operands[0], operands[0])
-    return first_name
+            originals[equation.outvars[0]] = originals.get(operands[0], operands[0])
+    return originals
 
 
 def depend_on(code: Code, positions: Iterable[int], except_through: Primitive | None = None) -> list[bool]:
-    """For each result, whether it may depend on the arguments at these positions."""
+    """Return, for each result of a jaxpr, whether it may depend on the arguments at these positions.
+
+    Dependence is not followed through the primitive `except_through`.
+    """
     reached = {code.jaxpr.invars[position] for position in positions}
     for equation in code.jaxpr.eqns:
         if equation.primitive is not except_through and reached.intersection(variables(equation.invars)):

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from sweep.kernels.draws.threefry import threefry
+from sweep.kernels.draws import Means, Rng
+from sweep.kernels.draws.threefry import Key, threefry
 from sweep.kernels.elements import locate_param
 from sweep.kernels.model import Model, State
 
@@ -18,20 +20,21 @@ PREPARING = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws
 
 
 class SeriesTable(NamedTuple):
-    """One parameter's values, with the axes (case, row, ...). The other fields lie along the cases."""
+    """One parameter's time series, with the axes (case, row, ...). The other fields have the axis (case,)."""
 
     values: Any
-    length: Any
-    stride: Any = None  # steps a row
-    repeats: Any = None  # whether it starts again at its end; otherwise its last row holds
-    stream: Any = None  # if not 0, rows are drawn at random, with this place in the counter
+    length: Any  # in rows
+    stride: Any = None  # steps per row
+    repeats: Any = None  # whether the series starts again at its end; otherwise its last row holds
+    stream: Any = None  # if not 0, rows are drawn at random, with this as the second word of the counter
 
     @property
     def changes(self) -> bool:
+        """Whether the table has more than one row, so that the parameter changes with time."""
         return self.values.shape[1] > 1
 
-    def read(self, case: Any, t: Any, key: Any) -> jax.Array:
-        """A case's value at a step. The run's `key` picks the row of a series that is resampled."""
+    def read(self, case: ArrayLike, t: Any, key: Key) -> jax.Array:
+        """Return a case's value at step `t`. The run's `key` picks the row of a series that is resampled."""
         length = self.length[case]
         elapsed = t if self.stride is None else t // self.stride[case]  # in rows
         row = elapsed
@@ -46,64 +49,72 @@ class SeriesTable(NamedTuple):
 
 
 class Nudges(NamedTuple):
-    """Small changes to some parameters, by which derivatives are found. Each is an array of its parameter's shape."""
+    """Small changes to some parameters, by which derivatives are found. Each array has its parameter's shape."""
 
-    added: State
-    shares: State  # of its own value, added
-    at_zero: State  # added where the value is 0, which no share would move
+    added: State  # an amount to add
+    shares: State  # a fraction of the parameter's value to add
+    at_zero: State  # an amount to add where the value is 0, which no fraction would move
 
     def applied_to(self, name: str, value: jax.Array) -> jax.Array:
+        """Return the perturbed value of the parameter `name`."""
         if name not in self.added:
             return value
         return value + (self.added[name] + value * self.shares[name] + jnp.where(value == 0, self.at_zero[name], 0))
 
 
 def no_nudges(model: Model, names: set[str], dtype: np.dtype | str) -> Nudges:
+    """Return a perturbation of zero for each named parameter."""
     return Nudges(*({name: np.zeros(model.params[name].shape, dtype) for name in names} for _ in Nudges._fields))
 
 
 class Supply(NamedTuple):
-    given: State  # by parameter or element. For one with a table of several cases, the run's case.
-    tables: dict[str, SeriesTable]
-    key: Any = None
-    nudges: Nudges | None = None
+    """The sources of one run's parameter values."""
 
-    def values(self, model: Model, t: Any) -> State:
-        """Each parameter whole, with any elements that are given by themselves put in their places."""
-        found = self.given | {
+    given: State  # by parameter or element. For one with a table of several cases, the index of the run's case.
+    tables: dict[str, SeriesTable]
+    key: Any = None  # the run's random key, for resampled series
+    perturbation: Nudges | None = None
+
+    def values(self, model: Model, t: ArrayLike) -> State:
+        """Return every parameter's value at step `t`, with separately given elements and any perturbation applied."""
+        by_key = self.given | {
             name: table.read(self.given.get(name, 0), t, self.key) for name, table in self.tables.items()
         }
-        whole = {name: value for name, value in found.items() if name in model.params}
-        for element in sorted(set(found) - set(whole)):
+        by_name = {name: value for name, value in by_key.items() if name in model.params}
+        for element in sorted(set(by_key) - set(by_name)):
             name, at = locate_param(model, element)
-            is_there = np.zeros(model.params[name].shape, bool)
-            is_there[at] = True
-            whole[name] = jnp.where(is_there, found[element], whole[name])
-        if self.nudges is None:
-            return whole
-        return {name: self.nudges.applied_to(name, value) for name, value in whole.items()}
+            is_element = np.zeros(model.params[name].shape, bool)
+            is_element[at] = True
+            by_name[name] = jnp.where(is_element, by_key[element], by_name[name])
+        if self.perturbation is None:
+            return by_name
+        return {name: self.perturbation.applied_to(name, value) for name, value in by_name.items()}
 
 
-def prepare(traced: TracedModel, supply: Supply, rng: Callable[[], Any]) -> Checked:
-    """What the model makes from its parameters before the loop."""
+def prepare(traced: TracedModel, supply: Supply, rng: Callable[[], Rng | Means]) -> Checked:
+    """Run the model's `prepare` on the parameters at time 0."""
     return System(traced, supply.values(traced.model, 0)).prepare(rng())
 
 
-def bind(traced: TracedModel, supply: Supply, rng: Callable[[], Any], prepared: Checked | None = None) -> System:
-    """A run's system at time 0. `rng()` gives `prepare` its draws, the same each time.
+def bind(
+    traced: TracedModel, supply: Supply, rng: Callable[[], Rng | Means], prepared: Checked | None = None
+) -> System:
+    """Combine a traced model with one run's parameters, and return the `System` at time 0.
 
-    If `prepare` reads a parameter that changes with time, it is done again at each step.
+    `rng()` gives `prepare` its draws, the same each time. If `prepare` reads a parameter that changes with time, it is
+    run again at each step.
     """
     changing = [locate_param(traced.model, name).name for name, table in supply.tables.items() if table.changes]
-    once = prepare(traced, supply, rng) if prepared is None else prepared
+    prepared_once = prepare(traced, supply, rng) if prepared is None else prepared
 
-    def nudged(nudges: Nudges) -> System:
-        return bind(traced, supply._replace(nudges=nudges), rng)
+    def perturbed(perturbation: Nudges) -> System:
+        return bind(traced, supply._replace(perturbation=perturbation), rng)
 
-    def at(t: Any, alter: Alteration | None = None) -> System:
+    def system_at(t: ArrayLike, alter: Alteration | None = None) -> System:
         values = supply.values(traced.model, t)
-        bare = System(traced, alter(values) if alter else values)
-        made, fault = bare.prepare(rng()) if any(map(bare.prepares_from, changing)) else once
-        return System(traced, bare.values | made, fault, later=at if changing else None, nudged=nudged)
+        unprepared = System(traced, alter(values) if alter else values)
+        derived, fault = unprepared.prepare(rng()) if any(map(unprepared.prepares_from, changing)) else prepared_once
+        later = system_at if changing else None
+        return System(traced, unprepared.values | derived, fault, later=later, nudged=perturbed)
 
-    return at(0)
+    return system_at(0)

@@ -1,6 +1,6 @@
 """How a run ended, and why.
 
-On the device one whole number, the *code*, tells both: status + CAUSE * (1 + the number of the fault that caused it).
+On the device one integer, the *code*, holds both: status + `CAUSE` * (1 + the index of the fault that caused it).
 With no known cause, the code is just the status.
 """
 
@@ -11,19 +11,21 @@ CAUSE = 4  # a power of two, above every status
 
 
 class Status(IntEnum):
+    """How a run ended. Stores hold these names and numbers."""
+
     unfinished = -1
     ok = 0
-    overflow = 1  # the state became infinite or NaN, or a whole number wrapped round
+    overflow = 1  # the state became infinite or NaN, or an integer wrapped round
     out_of_domain = 2
 
 
 class Fault(NamedTuple):
-    """Something that can go wrong in a run. With the status `ok` it is only a doubt, and the results are kept."""
+    """Something that can go wrong in a run. One with the status `ok` is only a warning, and the results are kept."""
 
     status: Status
     cause: str  # in words, for a warning
 
 
 def status_of(codes: Any) -> Any:
-    """The statuses of finished runs, without their causes: of one code, or of an array of them."""
+    """Extract the status from the code of a finished run, or from an array of such codes."""
     return codes & (CAUSE - 1)

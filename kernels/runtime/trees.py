@@ -1,4 +1,4 @@
-"""Nested containers of arrays, which JAX calls pytrees. A model's state is one."""
+"""Helpers for pytrees, JAX's nested containers of arrays. A model's state is one."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -12,11 +12,11 @@ Tree: TypeAlias = Any  # an array, or any dict, list or tuple of trees
 
 
 def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over whole trees."""
+    """Apply `jnp.where` with one condition to each pair of leaves of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def by_shape(arrays: Iterable[jax.Array]) -> list[list[jax.Array]]:
+def group_by_shape(arrays: Iterable[jax.Array]) -> list[list[jax.Array]]:
     """Group arrays by shape. Each group can be combined before it is reduced, which saves passes."""
     groups: dict[tuple[int, ...], list[jax.Array]] = {}
     for array in arrays:
@@ -25,30 +25,30 @@ def by_shape(arrays: Iterable[jax.Array]) -> list[list[jax.Array]]:
 
 
 def largest(tree: Tree) -> jax.Array:
-    """The greatest element of a tree whose arrays have none below 0. Of truths, whether any holds."""
-    arrays = [reduce(jnp.maximum, alike) for alike in by_shape(jax.tree.leaves(tree))]
+    """Return the greatest element of a tree that has none below 0, or 0 if it is empty. For booleans, this is `any`."""
+    arrays = [reduce(jnp.maximum, group) for group in group_by_shape(jax.tree.leaves(tree))]
     greatest = [array.max() if array.shape else array for array in arrays if array.size]
     return reduce(jnp.maximum, greatest) if greatest else jnp.zeros((), arrays[0].dtype if arrays else float)
 
 
 def is_finite(tree: Tree) -> jax.Array:
-    """Whether no number in the tree is infinite or NaN."""
+    """Test whether no number in the tree is infinite or NaN."""
     floats = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     # x * 0 is 0 for a finite x and NaN for any other, and a sum is cheaper than many comparisons.
-    zeros = [reduce(jnp.add, [leaf * 0 for leaf in alike]) for alike in by_shape(floats)]
+    zeros = [reduce(jnp.add, [leaf * 0 for leaf in group]) for group in group_by_shape(floats)]
     total = sum(zero.sum() if zero.shape else zero for zero in zeros)
     return jnp.asarray(total == 0)
 
 
-def _is_hole(value: object) -> bool:
+def _is_none(value: object) -> bool:
     return value is None
 
 
 def fill_holes(part: Tree, whole: Tree) -> Tree:
-    """`part`, with the arrays of `whole` wherever it has None."""
-    return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=_is_hole)
+    """Return `part`, with each None replaced by the matching subtree of `whole`."""
+    return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=_is_none)
 
 
 def with_holes_of(part: Tree, whole: Tree) -> Tree:
-    """`whole`, with None wherever `part` has None."""
-    return jax.tree.map(lambda kept, value: None if kept is None else value, part, whole, is_leaf=_is_hole)
+    """Return `whole`, with None wherever `part` has None."""
+    return jax.tree.map(lambda kept, value: None if kept is None else value, part, whole, is_leaf=_is_none)

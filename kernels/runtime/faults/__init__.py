@@ -1,5 +1,5 @@
-"""Where a model's code can go wrong without a sign, and how to tell when it has.
+"""Detecting silent faults in a model's code: bad indexes, integer overflow, and bad arguments of draws.
 
-JAX answers an index outside its array with the nearest element, and lets whole numbers wrap round. Each such kind of
-fault has a file here. `finding` lists the operations to watch, and `marks` follows a bad value to see if it matters.
+JAX answers an index outside its array with the nearest element, and lets integers wrap round. Each kind of fault has a
+module here. `detection` lists the operations to check, and `taint` follows a bad value to see if it reaches a result.
 """

@@ -1,6 +1,6 @@
-"""Every operation of a traced function that needs watching.
+"""Finding the operations of a traced function that need a check at run time.
 
-Only what the model's author wrote is watched, since libraries know their own indexes and loops.
+Only what the model's author wrote is checked, since libraries know their own indexes and loops.
 """
 
 from collections.abc import Sequence
@@ -15,34 +15,37 @@ from sweep.kernels.runtime.tracing_rng import draw_p
 from . import draws, indexes, integer_overflow
 
 
-def find_faults(code: Code, home: str, ends_with_step: bool) -> dict[Path, list[Fault]]:
-    """The faults that each operation can have.
+def find_faults(code: Code, model_file: str, ends_with_step: bool) -> dict[Path, list[Fault]]:
+    """Return the faults that each operation can have, by the operation's path.
 
-    `home` is the author's file. If the function `ends_with_step`, its last argument is the number of a step.
+    If the function `ends_with_step`, its last argument is the number of a step.
     """
-    found: dict[Path, list[Fault]] = {}
+    faults: dict[Path, list[Fault]] = {}
     for path, fault in (
         *draws.find(code),
-        *indexes.find(code, home),
-        *integer_overflow.find(code, home, ends_with_step),
+        *indexes.find(code, model_file),
+        *integer_overflow.find(code, model_file, ends_with_step),
     ):
-        found.setdefault(path, []).append(fault)
-    return found
+        faults.setdefault(path, []).append(fault)
+    return faults
 
 
-def find_open_loops(code: Code, home: str) -> set[Path]:
-    """The author's loops of unknown length. Given the state of a run that has ended, one might never return."""
+def find_while_loops(code: Code, model_file: str) -> set[Path]:
+    """Return the paths of the author's while loops. Given the state of a run that has ended, one might never return."""
     return {
         path
         for path, equation in jaxprs.walk(code)
-        if equation.primitive.name == "while" and jaxprs.authors_call(equation, home)
+        if equation.primitive.name == "while" and jaxprs.authors_call_site(equation, model_file)
     }
 
 
-def went_wrong(equation: Equation, status: Status, inputs: Sequence[jax.Array], result: jax.Array) -> jax.Array:
-    """Which elements of a watched operation's result have the fault with this status. It broadcasts to the result."""
+def fault_mask(equation: Equation, status: Status, inputs: Sequence[jax.Array], result: jax.Array) -> jax.Array:
+    """Return a mask of the elements of an operation's result that have the fault with this status.
+
+    The mask broadcasts to the result.
+    """
     if equation.primitive is draw_p:
-        return draws.had_a_bad_argument(equation, inputs, result)
+        return draws.has_bad_argument(equation, inputs, result)
     if status == Status.overflow:
         return integer_overflow.has_wrapped(equation, inputs, result)
     return indexes.is_outside(equation, inputs)

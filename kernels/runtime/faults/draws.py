@@ -1,4 +1,4 @@
-"""Draws with a bad argument, such as a negative rate. A sampler answers those with NaN, or `choice` with -1."""
+"""Detecting draws with a bad argument, such as a negative rate. A sampler then gives NaN, or `choice` gives -1."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,19 +16,21 @@ _BAD_ARGUMENTS = {
     "gamma": "a shape below 0",
     "beta": "a shape below 0, or both at 0",
     "negative_binomial": "a mean below 0, or a k that is not above 0",
-    "choice": "chances that are negative or do not add up to 1, or a count that is not a whole number above 0",
-    "multinomial": "chances that are negative or do not add up to 1, or trials that are negative or not whole",
+    "choice": "probabilities that are negative or do not add up to 1, or a count that is not a whole number above 0",
+    "multinomial": "probabilities that are negative or do not add up to 1, or trials that are negative or not whole",
     "multivariate_normal": "a covariance that is not symmetric and positive semidefinite",
 }
 
 
 def find(code: Code) -> Iterator[tuple[Path, Fault]]:
+    """Yield the path and the possible fault of each draw whose arguments can be invalid."""
     for path, equation in jaxprs.walk(code):
         if equation.primitive is draw_p and (method := equation.params["method"]) in _BAD_ARGUMENTS:
             yield path, Fault(Status.out_of_domain, f"rng.{method} got a bad argument: {_BAD_ARGUMENTS[method]}")
 
 
-def had_a_bad_argument(equation: Equation, arguments: Sequence[jax.Array], draw: jax.Array) -> jax.Array:
+def has_bad_argument(equation: Equation, arguments: Sequence[jax.Array], draw: jax.Array) -> jax.Array:
+    """Return a mask of the elements of a draw that were made from an invalid argument."""
     method = equation.params["method"]
     if method == "choice":
         return draw < 0

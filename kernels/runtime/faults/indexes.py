@@ -1,4 +1,4 @@
-"""Indexes outside their arrays. JAX reads the nearest element in their place, and drops what is written there."""
+"""Detecting indexes out of bounds. JAX reads the nearest element in their place, and drops what is written there."""
 
 from collections.abc import Iterator, Sequence
 
@@ -19,70 +19,73 @@ def _is_indexing(equation: Equation) -> bool:
     return equation.primitive.name.startswith(_INDEXING)
 
 
-def _is_meant(caller: Caller, indexing: Equation) -> bool:
-    """Whether the author has said what an index out of range should give."""
+def _has_explicit_mode(caller: Caller, indexing: Equation) -> bool:
+    """Test whether the author has said what an index out of bounds should give, by `mode` or `fill_value`."""
     fills = indexing.params.get("mode") == jax.lax.GatherScatterMode.FILL_OR_DROP
     return "mode" in caller.keywords or (fills and "fill_value" in caller.keywords)
 
 
-def _indexing_in(equation: Equation, path: Path, caller: Caller) -> list[tuple[Path, Equation]]:
-    """The operation itself if it indexes, or those within it if it is a call such as `jnp.take`."""
+def _indexing_equations(equation: Equation, path: Path, caller: Caller) -> list[tuple[Path, Equation]]:
+    """List the indexing primitives behind an equation: itself, or those within a call such as `jnp.take`."""
     if is_indexing_call(equation):
         within = jaxprs.walk(equation.params["jaxpr"], (*path, "jaxpr"), into_jax=True)
-        return [(inner_path, inner) for inner_path, inner in within if _is_indexing(inner)]
+        return [(nested_path, nested) for nested_path, nested in within if _is_indexing(nested)]
     if _is_indexing(equation) and caller.indexes_plainly:
         return [(path, equation)]
     return []
 
 
-def find(code: Code, home: str) -> Iterator[tuple[Path, Fault]]:
+def find(code: Code, model_file: str) -> Iterator[tuple[Path, Fault]]:
+    """Yield the path and the possible fault of each indexing operation that the author wrote without a mode."""
     for path, equation in jaxprs.walk(code):
         if not (_is_indexing(equation) or is_indexing_call(equation)):
             continue
-        caller = jaxprs.authors_call(equation, home)
+        caller = jaxprs.authors_call_site(equation, model_file)
         if caller is None:
             continue
         cause = (
             f"an index was outside its array at {caller.place}. If that is meant, give a mode, as in "
             "x.at[i].get(mode='clip')"
         )
-        for indexing_path, indexing in _indexing_in(equation, path, caller):
-            if not _is_meant(caller, indexing):
+        for indexing_path, indexing in _indexing_equations(equation, path, caller):
+            if not _has_explicit_mode(caller, indexing):
                 yield indexing_path, Fault(Status.out_of_domain, cause)
 
 
-def _beyond(starts: jax.Array, last_start: ArrayLike) -> jax.Array:
+def _start_is_outside(starts: jax.Array, last_start: ArrayLike) -> jax.Array:
     return (starts < 0) | (starts > last_start)
 
 
 def _slice_is_outside(array: jax.Array, starts: Sequence[jax.Array], sizes: Sequence[int]) -> jax.Array:
+    """Test whether a dynamic slice with these starts and sizes reaches out of bounds."""
     last_starts = np.subtract(jnp.shape(array), sizes).tolist()
     is_outside = jnp.bool_(False)
     for start, last_start in zip(starts, last_starts, strict=True):
-        is_outside |= _beyond(start, last_start)
+        is_outside |= _start_is_outside(start, last_start)
     return is_outside
 
 
 def _gather_is_outside(equation: Equation, array: jax.Array, starts: jax.Array) -> jax.Array:
+    """Return a mask, which broadcasts to a gather's result, of the slices that start out of bounds."""
     axes = equation.params["dimension_numbers"]
     last_starts = np.subtract(jnp.shape(array), equation.params["slice_sizes"])
-    is_outside = _beyond(jnp.asarray(starts), last_starts[list(axes.start_index_map)]).any(-1)
+    is_outside = _start_is_outside(jnp.asarray(starts), last_starts[list(axes.start_index_map)]).any(-1)
     return jnp.expand_dims(is_outside, axes.offset_dims)
 
 
 def _scatter_is_outside(equation: Equation, array: jax.Array, starts: jax.Array, updates: jax.Array) -> jax.Array:
-    """What was dropped has no place in the result, so all of that is wrong."""
+    """Test whether any update is out of bounds. A dropped update has no position, so the whole result is wrong."""
     axes = equation.params["dimension_numbers"]
     single_axes = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     window_axes = [axis for axis in range(jnp.ndim(array)) if axis not in single_axes]
     window = np.ones(jnp.ndim(array), int)
     window[window_axes] = [jnp.shape(updates)[axis] for axis in axes.update_window_dims]
     last_starts = np.subtract(jnp.shape(array), window)
-    return _beyond(jnp.asarray(starts), last_starts[list(axes.scatter_dims_to_operand_dims)]).any()
+    return _start_is_outside(jnp.asarray(starts), last_starts[list(axes.scatter_dims_to_operand_dims)]).any()
 
 
 def is_outside(equation: Equation, inputs: Sequence[jax.Array]) -> jax.Array:
-    """Which elements of an operation's result come of an index out of range."""
+    """Return a mask of the elements of an operation's result that come from an index out of bounds."""
     name = equation.primitive.name
     if name == "dynamic_slice":
         array, *starts = inputs

@@ -1,7 +1,7 @@
-"""The least and greatest value that a whole number in traced code can have, if nothing wraps round.
+"""Interval arithmetic for the integers in a jaxpr, on the assumption that nothing wraps round.
 
-Most whole numbers in a model are steps, indexes and counts of trues, which stay far within their type. Knowing that
-spares them the cost of being watched.
+Most integers in a model are steps, indexes and counts of true values, which stay far within their type. Knowing that
+spares them the cost of a check at run time.
 """
 
 import math
@@ -15,27 +15,33 @@ from sweep.kernels.runtime.jaxprs import Equation
 
 
 class Range(NamedTuple):
+    """The least and greatest value that a variable can have, both included."""
+
     low: float
     high: float
 
     @classmethod
-    def of_type(cls, dtype: np.dtype) -> "Range":
-        """Without the lowest number of a signed type, so that a change of sign stays within it."""
+    def from_dtype(cls, dtype: np.dtype) -> "Range":
+        """Return the range of a dtype, which is unbounded for floats.
+
+        The lowest number of a signed type is left out, so that a change of sign stays within the range.
+        """
         if dtype == np.bool_:
             return cls(0, 1)
         if not jnp.issubdtype(dtype, jnp.integer):
-            return ANY
+            return UNBOUNDED
         limits = jnp.iinfo(dtype)
         return cls(max(limits.min, -limits.max), limits.max)
 
     @classmethod
-    def of_constant(cls, value: np.ndarray, dtype: np.dtype) -> "Range":
+    def from_constant(cls, value: np.ndarray, dtype: np.dtype) -> "Range":
+        """Return the range of an integer constant's elements. Any other constant gets the range of its dtype."""
         if not jnp.issubdtype(dtype, jnp.integer) or not np.size(value):
-            return cls.of_type(dtype)
+            return cls.from_dtype(dtype)
         return cls(int(np.min(np.asarray(value))), int(np.max(np.asarray(value))))
 
     @property
-    def size(self) -> float:
+    def magnitude(self) -> float:
         """The greatest absolute value."""
         return max(-self.low, self.high)
 
@@ -43,16 +49,17 @@ class Range(NamedTuple):
         return other.low <= self.low and self.high <= other.high
 
 
-ANY = Range(-math.inf, math.inf)
-_MOST_BITS = 64
+UNBOUNDED = Range(-math.inf, math.inf)
+_MAX_BITS = 64
 
 
-def _around(*values: float) -> Range:
+def _hull(*values: float) -> Range:
+    """Return the smallest range that holds all the values."""
     return Range(min(values), max(values))
 
 
 def _union(*ranges: Range) -> Range:
-    return _around(*(end for ends in ranges for end in ends))
+    return _hull(*(end for ends in ranges for end in ends))
 
 
 def _sum(a: Range, b: Range) -> Range:
@@ -64,18 +71,18 @@ def _negative(a: Range) -> Range:
 
 
 def _product(a: Range, b: Range) -> Range:
-    if ANY in (a, b):
-        return ANY
-    return _around(*(x * y for x in a for y in b))
+    if UNBOUNDED in (a, b):
+        return UNBOUNDED
+    return _hull(*(x * y for x in a for y in b))
 
 
 def _power(a: Range, exponent: int) -> Range:
-    size = a.size ** min(exponent, _MOST_BITS + 1)
-    return Range(0 if a.low >= 0 else -size, max(size, 1))
+    magnitude = a.magnitude ** min(exponent, _MAX_BITS + 1)
+    return Range(0 if a.low >= 0 else -magnitude, max(magnitude, 1))
 
 
 def _shifted_left(a: Range, bits: Range) -> Range:
-    return _product(a, Range(1, 2 ** int(min(bits.size, _MOST_BITS))))
+    return _product(a, Range(1, 2 ** int(min(bits.magnitude, _MAX_BITS))))
 
 
 def _quotient(a: Range, b: Range) -> Range:
@@ -83,15 +90,15 @@ def _quotient(a: Range, b: Range) -> Range:
 
 
 def _remainder(a: Range, b: Range) -> Range:
-    """It has the sign of `a`."""
-    return Range(0 if a.low >= 0 else -b.size, b.size)
+    """Return the range of a remainder, which has the sign of the dividend `a`."""
+    return Range(0 if a.low >= 0 else -b.magnitude, b.magnitude)
 
 
 _ELEMENTWISE: dict[str, Callable[..., Range]] = {
     "add": _sum,
     "sub": lambda a, b: _sum(a, _negative(b)),
     "neg": _negative,
-    "abs": lambda a: Range(0, a.size),
+    "abs": lambda a: Range(0, a.magnitude),
     "mul": _product,
     "square": lambda a: _power(a, 2),
     "shift_left": _shifted_left,
@@ -105,7 +112,7 @@ _ELEMENTWISE: dict[str, Callable[..., Range]] = {
     "stack": _union,
 }
 # Each element of the result is an element of the first operand.
-_PICKING = (
+_SELECTING = (
     "broadcast_in_dim",
     "convert_element_type",
     "copy",
@@ -120,35 +127,35 @@ _PICKING = (
 )
 
 
-def _count_terms(equation: Equation) -> int:
-    """At most so many elements of the last operand go into one element of the result."""
+def _max_terms(equation: Equation) -> int:
+    """Return an upper bound on the number of elements of the last operand that go into one element of the result."""
     return equation.invars[-1].aval.size
 
 
-def range_of(equation: Equation, operands: Sequence[Range]) -> Range | None:
-    """Of an operation's result in exact arithmetic. None for an operation that cannot pass the limits of its type."""
+def result_range(equation: Equation, operands: Sequence[Range]) -> Range | None:
+    """Return the range of an operation's result in exact arithmetic, or None for one that cannot overflow its type."""
     name = equation.primitive.name
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name](*operands)
-    if name in _PICKING:
+    if name in _SELECTING:
         return operands[0]
     if name == "integer_pow":
         return _power(operands[0], equation.params["y"])
     if name == "iota":
         return Range(0, equation.outvars[0].aval.size)
     if name in ("argmax", "argmin"):
-        return Range(0, _count_terms(equation))
+        return Range(0, _max_terms(equation))
     if name in ("reduce_sum", "cumsum"):
-        return _product(operands[0], Range(0, _count_terms(equation)))
+        return _product(operands[0], Range(0, _max_terms(equation)))
     if name in ("reduce_prod", "cumprod"):
-        return _power(operands[0], _count_terms(equation))
+        return _power(operands[0], _max_terms(equation))
     if name in ("dot_general", "conv_general_dilated"):
-        return _product(_product(*operands), Range(0, _count_terms(equation)))
+        return _product(_product(*operands), Range(0, _max_terms(equation)))
     if name in ("scatter-add", "scatter-sub"):
         array, _, updates = operands
-        change = _product(updates, Range(0, _count_terms(equation)))
+        change = _product(updates, Range(0, _max_terms(equation)))
         return _sum(array, change if name == "scatter-add" else _negative(change))
     if name == "scatter-mul":
         array, _, updates = operands
-        return _product(array, _power(updates, _count_terms(equation)))
+        return _product(array, _power(updates, _max_terms(equation)))
     return None

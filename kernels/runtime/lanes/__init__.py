@@ -10,7 +10,7 @@ import jax
 
 from sweep.kernels.runtime.trees import Tree
 
-from .arrays import Lanes, plain, spread
+from .arrays import Lanes, array_of, with_run_axis
 from .collectives import share_of_runs, while_any
 from .interpreter import Interpreter, is_known
 
@@ -20,24 +20,25 @@ __all__ = ["across", "is_known", "share_of_runs", "while_any"]
 def across(
     function: Callable[..., Tree], runs: int | None, steady: Tree, changing: Tree, shared: Tree, *, cpu: bool
 ) -> Tree:
-    """`function(steady, changing, shared)` for each run. The first two, and the results, have runs on their last axis.
+    """Evaluate `function(steady, changing, shared)`, which is written for one run, for all the runs of a tile.
 
-    `changing` and `shared` differ from step to step of a loop around this call. With `runs=None` there is one run and
-    no such axis.
+    `steady`, `changing` and the results have the runs on their last axis, and `shared` has no such axis. `changing` and
+    `shared` differ from step to step of a loop around this call, and `steady` does not. With `runs=None` there is one
+    run and no such axis.
     """
     if runs is None:
         return _for_one_run(function, steady, changing, shared, cpu)
     one_run = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[:-1], array.dtype), (steady, changing))
     code, results = jax.make_jaxpr(function, return_shape=True)(*one_run, shared)
-    staying = [Lanes(array) for array in jax.tree.leaves(steady)]
-    moving = [Lanes(array) for array in jax.tree.leaves(changing)] + jax.tree.leaves(shared)
-    values = Interpreter(runs, cpu, moving).run(code, [*staying, *moving])
-    return jax.tree.unflatten(jax.tree.structure(results), [spread(value, runs) for value in values])
+    steady_leaves = [Lanes(array) for array in jax.tree.leaves(steady)]
+    changing_leaves = [Lanes(array) for array in jax.tree.leaves(changing)] + jax.tree.leaves(shared)
+    values = Interpreter(runs, cpu, changing_leaves).run(code, [*steady_leaves, *changing_leaves])
+    return jax.tree.unflatten(jax.tree.structure(results), [with_run_axis(value, runs) for value in values])
 
 
 def _for_one_run(function: Callable[..., Tree], steady: Tree, changing: Tree, shared: Tree, cpu: bool) -> Tree:
-    """One run still gains by the interpreter's fences, and by its merging of equal operations."""
+    """Evaluate the function for a single run, which still gains by the barriers and by merging equal operations."""
     code, results = jax.make_jaxpr(function, return_shape=True)(steady, changing, shared)
-    moving = jax.tree.leaves((changing, shared))
-    values = Interpreter(1, cpu, moving).run(code, [*jax.tree.leaves(steady), *moving])
-    return jax.tree.unflatten(jax.tree.structure(results), map(plain, values))
+    changing_leaves = jax.tree.leaves((changing, shared))
+    values = Interpreter(1, cpu, changing_leaves).run(code, [*jax.tree.leaves(steady), *changing_leaves])
+    return jax.tree.unflatten(jax.tree.structure(results), map(array_of, values))

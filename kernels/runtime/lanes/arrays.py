@@ -1,4 +1,4 @@
-"""A value is either one that all runs share, or `Lanes`."""
+"""The interpreter's values: `Lanes` for one that differs between runs, and a bare array for one that all runs share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 @dataclass(frozen=True, eq=False)
 class Lanes:
-    """A value for each run, along the last axis."""
+    """An array that holds a value for each run, along its last axis."""
 
     array: Any
 
@@ -22,11 +22,12 @@ Rewrite: TypeAlias = Callable[..., Any] | None
 
 
 def varies(value: Value) -> bool:
+    """Test whether a value differs between runs."""
     return isinstance(value, Lanes)
 
 
-def plain(value: Value) -> Any:
-    """A value's array, with or without an axis of runs."""
+def array_of(value: Value) -> Any:
+    """Return a value's underlying array, which has a run axis only if the value differs between runs."""
     if varies(value):
         return value.array
     if isinstance(value, Literal):
@@ -35,13 +36,13 @@ def plain(value: Value) -> Any:
 
 
 def shape_of(value: Value) -> tuple[int, ...]:
-    """For one run."""
-    return value.array.shape[:-1] if varies(value) else jnp.shape(plain(value))
+    """Return the shape of a value as one run sees it, without the run axis."""
+    return value.array.shape[:-1] if varies(value) else jnp.shape(array_of(value))
 
 
-def spread(value: Value, runs: int) -> jax.Array:
-    """With runs along the last axis, whether or not they differ."""
+def with_run_axis(value: Value, runs: int) -> jax.Array:
+    """Return a value's array with the runs along the last axis, broadcasting it if all runs share it."""
     if varies(value):
         return value.array
     shape = shape_of(value)
-    return jax.lax.broadcast_in_dim(plain(value), (*shape, runs), range(len(shape)))
+    return jax.lax.broadcast_in_dim(array_of(value), (*shape, runs), range(len(shape)))

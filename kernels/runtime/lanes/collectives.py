@@ -1,6 +1,6 @@
-"""The one way in which code for one run can ask about the others in its tile: to know when a loop may end.
+"""The one collective operation across the runs of a tile, by which code for one run can tell when a loop may end.
 
-The answer must never reach a result, which would then depend on the company that a run is in.
+Its answer must never reach a result, which would then depend on the other runs in the tile.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,32 +14,34 @@ from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
 
-share_p = Primitive("share_of_runs")
+fraction_p = Primitive("share_of_runs")
 
 
-def share_of_runs(is_so: jax.Array) -> jax.Array:
-    """The share of the runs, from 0 to 1, of which something is true."""
-    return share_p.bind(jnp.asarray(is_so, bool))
+def share_of_runs(condition: jax.Array) -> jax.Array:
+    """Return the fraction of the tile's runs for which a condition is true."""
+    return fraction_p.bind(jnp.asarray(condition, bool))
 
 
-def while_any(goes_on: Callable[[T], jax.Array], one_pass: Callable[[T], T], start: T) -> T:
-    """A loop that all runs leave together. `one_pass` must itself leave alone a run that has finished.
+def while_any(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """Run a while loop until its condition is false for every run. `body` must itself leave a finished run unchanged.
 
-    In a plain loop, each value that is carried is gone through again at each pass, to hold those of such runs.
+    An ordinary batched loop selects between the old and the new carry at each iteration, to hold the values of finished
+    runs. This loop avoids that cost.
     """
-    return jax.lax.while_loop(lambda now: share_of_runs(goes_on(now)) > 0, one_pass, start)
+    return jax.lax.while_loop(lambda carry: share_of_runs(condition(carry)) > 0, body, start)
 
 
-def _share(values: jax.Array) -> jax.Array:
-    # A sum of whole numbers is vectorised, and one of floats is not.
+def _true_fraction(values: jax.Array) -> jax.Array:
+    # A sum of integers is vectorised, and one of floats is not.
     return values.astype(jnp.int32).sum(dtype=jnp.int32).astype(np.float32) / values.size
 
 
-def _batched(_: object, arguments: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[jax.Array, None]:
-    return share_p.bind(*arguments), None
+def _batching_rule(_: object, arguments: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[jax.Array, None]:
+    """The batching rule: reduce over the mapped axis too, so that the result is the same for all runs."""
+    return fraction_p.bind(*arguments), None
 
 
-share_p.def_impl(_share)
-share_p.def_abstract_eval(lambda values: jax.core.ShapedArray((), np.float32))
-mlir.register_lowering(share_p, mlir.lower_fun(_share, multiple_results=False))
-batching.fancy_primitive_batchers[share_p] = _batched
+fraction_p.def_impl(_true_fraction)
+fraction_p.def_abstract_eval(lambda values: jax.core.ShapedArray((), np.float32))
+mlir.register_lowering(fraction_p, mlir.lower_fun(_true_fraction, multiple_results=False))
+batching.fancy_primitive_batchers[fraction_p] = _batching_rule

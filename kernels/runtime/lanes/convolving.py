@@ -14,22 +14,23 @@ from sweep.kernels.runtime.jaxprs import Equation
 
 from .arrays import Rewrite, Value
 
-_TERMS = 32  # that one loop adds up. A larger kernel goes in passes, so that it takes no longer to compile.
+_TERMS_PER_PASS = 32  # A larger kernel takes several passes of a loop, so that it takes no longer to compile.
 
 
 def mixes_runs(equation: Equation) -> bool:
-    """Whether this is a convolution that XLA on a CPU could not keep apart for runs with kernels of their own.
+    """Test whether an equation is a convolution in which XLA on a CPU could pass one run's NaN to the others.
 
-    JAX makes each run a group of channels. For these types XLA fills in zeros between the groups (cpu_compiler.cc,
-    ConvolutionGroupConverter), and 0 times another run's NaN or infinity is NaN.
+    That can happen where runs have kernels of their own. JAX makes each run a group of channels. For these types XLA
+    fills in zeros between the groups (cpu_compiler.cc, ConvolutionGroupConverter), and 0 times another run's NaN or
+    infinity is NaN.
     """
     if equation.primitive.name != "conv_general_dilated":
         return False
     return equation.outvars[0].aval.dtype in (np.float64, np.complex64, np.complex128)
 
 
-def _is_plain(equation: Equation) -> bool:
-    """Whether it is of float32, with one channel and no strides, as `convolve` and `correlate` make it."""
+def _is_single_channel(equation: Equation) -> bool:
+    """Test whether a convolution is in float32, with one channel and no strides, as from `convolve` or `correlate`."""
     options = equation.params
     array, kernel, result = (variable.aval for variable in (*equation.invars, *equation.outvars))
     channels = [kernel.shape[axis] for axis in options["dimension_numbers"].rhs_spec[:2]]
@@ -40,8 +41,8 @@ def _is_plain(equation: Equation) -> bool:
     )
 
 
-def _in_groups(array: jax.Array, feature_groups: int, batch_groups: int) -> jax.Array:
-    """From the axes (batch, channel, space...) to (batch, group, channel, space...). One of the counts is 1."""
+def _split_groups(array: jax.Array, feature_groups: int, batch_groups: int) -> jax.Array:
+    """Reshape from the axes (batch, channel, space...) to (batch, group, channel, space...). One of the counts is 1."""
     batch, channels, *space = array.shape
     if batch_groups > 1:
         return array.reshape(batch_groups, batch // batch_groups, channels, *space).swapaxes(0, 1)
@@ -49,9 +50,9 @@ def _in_groups(array: jax.Array, feature_groups: int, batch_groups: int) -> jax.
 
 
 def convolution(equation: Equation, inputs: list[Value]) -> Rewrite:
-    """The rewrite of a convolution that is slow or unsafe in XLA. None for any other."""
+    """Return the rewrite of a convolution that is slow or unsafe in XLA, or None for any other."""
     shapes = [variable.aval.shape for variable in (*equation.invars, *equation.outvars)]
-    if not (_is_plain(equation) or mixes_runs(equation)) or any(0 in shape for shape in shapes):
+    if not (_is_single_channel(equation) or mixes_runs(equation)) or any(0 in shape for shape in shapes):
         return None
     options = equation.params
     dtype = equation.outvars[0].aval.dtype
@@ -61,16 +62,18 @@ def convolution(equation: Equation, inputs: list[Value]) -> Rewrite:
     batch, channels, *space = (shapes[2][axis] for axis in result_axes)
     groups = options["feature_group_count"] * options["batch_group_count"]
 
-    places = np.array(list(np.ndindex(1, 1, *taps)), np.int32)
-    shifts = places * np.array([1, 1, 1, *options["rhs_dilation"]], np.int32)
+    tap_indices = np.array(list(np.ndindex(1, 1, *taps)), np.int32)
+    shifts = tap_indices * np.array([1, 1, 1, *options["rhs_dilation"]], np.int32)
     strides = (1, 1, 1, *options["window_strides"])
     window = [(size - 1) * stride + 1 for size, stride in zip((batch, groups, 1, *space), strides, strict=True)]
     padding = [(0, 0, 0)] * 3
     padding += [(*ends, gap - 1) for ends, gap in zip(options["padding"], options["lhs_dilation"], strict=True)]
-    in_passes = (len(shifts) - 1) // _TERMS * _TERMS
+    looped_terms = (len(shifts) - 1) // _TERMS_PER_PASS * _TERMS_PER_PASS
 
-    def by_shifts(array: jax.Array, kernel: jax.Array) -> jax.Array:
-        grouped = _in_groups(array.transpose(array_axes), options["feature_group_count"], options["batch_group_count"])
+    def convolve_by_shifts(array: jax.Array, kernel: jax.Array) -> jax.Array:
+        grouped = _split_groups(
+            array.transpose(array_axes), options["feature_group_count"], options["batch_group_count"]
+        )
         padded = jax.lax.pad(grouped.astype(dtype), np.zeros((), dtype), padding)
         by_shift = kernel.transpose(kernel_axes).reshape(channels, len(shifts)).T.astype(dtype)
         weights = by_shift.reshape(len(shifts), 1, groups, channels // groups, *[1] * len(space))
@@ -83,11 +86,13 @@ def convolution(equation: Equation, inputs: list[Value]) -> Rewrite:
         def weighted_sum(shifts: jax.Array | np.ndarray, weights: jax.Array) -> jax.Array:
             return reduce(jnp.add, map(jnp.multiply, weights, map(shifted, shifts)))
 
-        total = weighted_sum(shifts[in_passes:], weights[in_passes:])
-        if in_passes:
-            passes = jax.tree.map(lambda rows: rows[:in_passes].reshape(-1, _TERMS, *rows.shape[1:]), (shifts, weights))
+        total = weighted_sum(shifts[looped_terms:], weights[looped_terms:])
+        if looped_terms:
+            passes = jax.tree.map(
+                lambda rows: rows[:looped_terms].reshape(-1, _TERMS_PER_PASS, *rows.shape[1:]), (shifts, weights)
+            )
             total, _ = jax.lax.scan(lambda total, terms: (total + weighted_sum(*terms), None), total, passes)
         total = jax.lax.optimization_barrier(total).reshape(batch, channels, *space)
         return total.transpose(np.argsort(result_axes))
 
-    return by_shifts
+    return convolve_by_shifts

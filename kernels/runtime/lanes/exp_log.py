@@ -12,40 +12,45 @@ from sweep.kernels.draws.inversion import polynomial
 
 _LOG_2 = (0.693359375, -2.12194440e-4)  # in two parts, the first so short that its multiples are exact
 _EXP = (0.00138146122, 0.00836871801, 0.041668388, 0.166665206, 0.499999934)
-TWICE_EXP = tuple(2 * coefficient for coefficient in (*_EXP, 1, 1))
+TWICE_EXP = tuple(2 * coefficient for coefficient in (*_EXP, 1, 1))  # the coefficients of 2 exp(r)
 _LOG = (0.0873491209, -0.143076424, 0.149180026, -0.165704948, 0.199620684, -0.250017557, 0.333339503, -0.499999916)
 _ROOT_HALF = 0x3F3504F3  # the bits of √½
-_FRACTION = 0x7FFFFF  # the last 23 bits of a float32
+_MANTISSA_MASK = 0x7FFFFF  # the last 23 bits of a float32
 
 
-def nearest_whole(x: jax.Array) -> jax.Array:
+def round_to_even(x: jax.Array) -> jax.Array:
+    """Round to the nearest integer, with ties to even, keeping the float type."""
     return jax.lax.round(x, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
 
 
-def half_of_two_to(n: jax.Array) -> jax.Array:
-    """Half, since 2^128 would overflow where a result does not. The sum below has n + 126 in its last bits."""
+def half_exp2(n: jax.Array) -> jax.Array:
+    """Return 2^(n - 1) in float32, for a float n with an integer value.
+
+    It is halved because 2^128 would overflow where a result does not. Adding 2^23 leaves n + 126 in the last bits.
+    """
     return ((n + (2.0**23 + 126)).view(jnp.int32) << 23).view(jnp.float32)
 
 
 def exp(x: jax.Array) -> jax.Array:
-    """2^n exp(r), with r small."""
+    """Compute exp(x) as 2^n exp(r), with r small."""
     x = jnp.where(x < -87.5, -87.5, x)  # unlike a maximum, this lets NaN through in one instruction
     x = jnp.where(x > 89, 89, x)
-    n = nearest_whole(x * np.float32(1 / np.log(2)))
+    n = round_to_even(x * np.float32(1 / np.log(2)))
     r = x - n * _LOG_2[0] - n * _LOG_2[1]
-    half_scale = half_of_two_to(n)
+    half_scale = half_exp2(n)
     return polynomial(TWICE_EXP, r) * half_scale
 
 
-def split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """n and log(1 + m), where x = 2^n (1 + m), and 1 + m lies between √½ and √2."""
+def split_log(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return n and log(1 + m), where x = 2^n (1 + m), and 1 + m lies between √½ and √2."""
     bits = x.view(jnp.int32) - _ROOT_HALF
     n = (bits >> 23).astype(jnp.float32)
-    m = ((bits & _FRACTION) + _ROOT_HALF).view(jnp.float32) - 1
+    m = ((bits & _MANTISSA_MASK) + _ROOT_HALF).view(jnp.float32) - 1
     return n, m + m * m * polynomial(_LOG, m)
 
 
 def log(x: jax.Array) -> jax.Array:
-    n, small_log = split(x)
-    usual = n * np.float32(np.log(2)) + small_log
-    return jnp.where(x > 0, jnp.where(x < jnp.inf, usual, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+    """Compute log(x) as n log 2 + log(1 + m), with m small."""
+    n, small_log = split_log(x)
+    result = n * np.float32(np.log(2)) + small_log
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, result, x), jnp.where(x == 0, -jnp.inf, jnp.nan))

@@ -1,4 +1,4 @@
-"""Replaying one run's code for many, with equal operations merged."""
+"""An interpreter that evaluates one run's jaxpr for many runs, and merges equal operations."""
 
 from collections.abc import Callable, Hashable
 
@@ -14,10 +14,10 @@ from sweep.kernels.runtime.trees import Tree
 
 from . import convolving, exp_log, expm1_log1p, linear, operations, powers, sorting
 from .arrays import Rewrite, Value, varies
-from .barriers import Fences, reuse
-from .control import CONTROL, branch_under_vmap
-from .rewrites import REDUCERS, REWRITES, helps_a_gpu
-from .scalars import Scalars
+from .barriers import BarrierPlacer, reuse_thresholds
+from .control import CONTROL, cond_under_vmap
+from .rewrites import REDUCERS, REWRITES, is_quicker_on_gpu
+from .scalars import Scalariser
 
 _OWN: dict[str, dict[str, Rewrite]] = {  # by operation, and then by precision
     "exp": {"float32": exp_log.exp},
@@ -34,36 +34,45 @@ _ALGORITHMS = {
     "custom_linear_solve": linear.linear_solve,
 }
 _SIMPLE_EXPONENTS = (-1, -0.5, 0, 0.5, 1, 2, 3)  # XLA makes products and roots of these
-# Each with the option that holds its code.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_WHOLE_STEPS = {"checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
-_JAXS_OWN = {primitive.name for name, primitive in vars(primitives).items() if name.endswith("_p")}
-_KNOWN = {*_JAXS_OWN, *operations.RULES, "draw", "optimization_barrier", "random_wrap", "random_unwrap", "tile"}
+# Calls that are inlined, each with the option that holds its jaxpr. The second kind may hold a whole step.
+_HELPER_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CHECKPOINT_CALLS = {"checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_JAX_PRIMITIVES = {primitive.name for name, primitive in vars(primitives).items() if name.endswith("_p")}
+_SUPPORTED = {
+    *_JAX_PRIMITIVES,
+    *operations.RULES,
+    "draw",
+    "optimization_barrier",
+    "random_wrap",
+    "random_unwrap",
+    "tile",
+}
 
 
 def is_known(code: Code) -> bool:
-    """Whether code has only JAX's own operations. A library's may count on the ways of `jax.vmap`."""
-    return all(equation.primitive.name in _KNOWN for equation in jaxprs.equations(code))
+    """Test whether a jaxpr has only JAX's primitives and our draws. A library's may rely on how `jax.vmap` works."""
+    return all(equation.primitive.name in _SUPPORTED for equation in jaxprs.equations(code))
 
 
-def _within(equation: Equation) -> list[Equation]:
-    """The operations of a loop or branch that could be rewritten."""
+def _nested_equations(equation: Equation) -> list[Equation]:
+    """List the equations inside a loop or branch that could be rewritten."""
     if equation.params.get("branches_platforms"):  # a branch for another device need not compile for this one
         return []
-    return [inner for code in jaxprs.inner(equation).values() for inner in jaxprs.equations(code)]
+    return [nested for code in jaxprs.inner(equation).values() for nested in jaxprs.equations(code)]
 
 
-def _identity_of(value: Value) -> Hashable:
+def _operand_key(value: Value) -> Hashable:
+    """Return a key for an operand: a literal's type and bytes, or any other value's id."""
     if isinstance(value, Literal):
         return value.aval, np.asarray(value.val).tobytes()
     return id(value)
 
 
-def _key(equation: Equation, inputs: list[Value]) -> Hashable:
-    """Equal for operations that give the same result."""
+def _operation_key(equation: Equation, inputs: list[Value]) -> Hashable:
+    """Return a key that is equal for operations that give the same result."""
     if equation.effects:
         return object()
-    key = (equation.primitive, *map(_identity_of, inputs), *equation.params.items())
+    key = (equation.primitive, *map(_operand_key, inputs), *equation.params.items())
     try:
         hash(key)
     except TypeError:  # some operations, such as a library's solver, have options that cannot be compared
@@ -71,8 +80,8 @@ def _key(equation: Equation, inputs: list[Value]) -> Hashable:
     return key
 
 
-def _our_own(equation: Equation) -> Rewrite:
-    """Our version of an elementary function, if we have one that is quicker on a CPU."""
+def _elementary_function(equation: Equation) -> Rewrite:
+    """Return our version of an elementary function if it is quicker on a CPU, and otherwise None."""
     name = equation.primitive.name
     dtype = equation.outvars[0].aval.dtype
     if equation.params.get("accuracy"):
@@ -88,22 +97,25 @@ def _our_own(equation: Equation) -> Rewrite:
 
 
 class Interpreter:
-    """Carries out traced code for many runs. `changing` are the values that differ from step to step."""
+    """Evaluates one run's jaxpr for many runs. `changing` are the values that differ from step to step."""
 
     def __init__(self, runs: int, cpu: bool, changing: list[Value]) -> None:
         self.runs = runs
         self.cpu = cpu
-        self.fences = Fences(changing if cpu else [])
-        self.scalars = Scalars(runs)
+        self.barriers = BarrierPlacer(changing if cpu else [])
+        self.scalariser = Scalariser(runs)
         self.in_sampler = False
-        self.done: dict[Hashable, list[Value]] = {}  # each operation's results, by its key
-        self.alive: list[Value] = []  # values are known by their ids, which Python would reuse if they were freed
+        self.cache: dict[Hashable, list[Value]] = {}  # each operation's results, by its `_operation_key`
+        self.keep_alive: list[Value] = []  # held so that Python cannot reuse their ids, by which values are known
 
     def run(self, code: Code, arguments: list[Value], is_helper: bool = False) -> list[Value]:
-        """A helper, such as a sampler, has set its own fences."""
+        """Evaluate a jaxpr for all runs, and return its results.
+
+        A helper, such as a sampler, places its own barriers, so the arrays that it reuses get none here.
+        """
         jaxpr = code.jaxpr
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*code.consts, *arguments], strict=True))
-        reused = {} if is_helper else reuse(jaxpr)
+        reused = {} if is_helper else reuse_thresholds(jaxpr)
 
         def read(operands: list[jaxprs.Variable]) -> list[Value]:
             return [operand if isinstance(operand, Literal) else values[operand] for operand in operands]
@@ -112,11 +124,12 @@ class Interpreter:
             results = self._apply(equation, read(equation.invars))
             for variable, value in zip(equation.outvars, results, strict=True):
                 if variable in reused:
-                    value = self.fences.keep(value, reused[variable])
+                    value = self.barriers.materialise(value, reused[variable])
                 values[variable] = value
         return read(jaxpr.outvars)
 
     def _call(self, code: Code, inputs: list[Value]) -> list[Value]:
+        """Inline the call of a helper, and keep track of whether it is one of our samplers."""
         was_in_sampler = self.in_sampler
         self.in_sampler |= source_file(code) == inversion.__file__
         results = self.run(code, inputs, is_helper=True)
@@ -124,71 +137,81 @@ class Interpreter:
         return results
 
     def _apply(self, equation: Equation, inputs: list[Value]) -> list[Value]:
+        """Evaluate one equation with its barriers, or reuse the results of an equal one."""
         name = "roll" if is_roll(equation) else equation.primitive.name
-        if name in _CALLS:
-            return self._call(equation.params[_CALLS[name]], inputs)
-        if name in _WHOLE_STEPS:
-            return self.run(jaxprs.closed(equation.params[_WHOLE_STEPS[name]]), inputs)
-        key = _key(equation, inputs)
-        if key not in self.done:
-            operands = [self.fences.before(equation, value) for value in inputs]
+        if name in _HELPER_CALLS:
+            return self._call(equation.params[_HELPER_CALLS[name]], inputs)
+        if name in _CHECKPOINT_CALLS:
+            return self.run(jaxprs.as_closed(equation.params[_CHECKPOINT_CALLS[name]]), inputs)
+        key = _operation_key(equation, inputs)
+        if key not in self.cache:
+            operands = [self.barriers.guard_operand(equation, value) for value in inputs]
             results = self._compute(name, equation, operands)
             if not self.cpu:
-                self.scalars.note(equation, operands, results)
-            self.alive += [*inputs, *results]
-            self.done[key] = self.fences.after(name, operands, results)
-        return self.done[key]
+                self.scalariser.record(equation, operands, results)
+            self.keep_alive += [*inputs, *results]
+            self.cache[key] = self.barriers.guard_results(name, operands, results)
+        return self.cache[key]
 
     def _compute(self, name: str, equation: Equation, inputs: list[Value]) -> list[Value]:
-        if algorithm := self._algorithm(name, equation, inputs):
-            return self._run_instead(algorithm, equation, inputs)
+        """Evaluate one primitive by the first that applies: our algorithm, a rewrite, or its batching rule."""
+        if algorithm := self._find_algorithm(name, equation, inputs):
+            return self._run_rewrite(algorithm, equation, inputs)
         if not any(map(varies, inputs)):
-            return self._without_lanes(name, equation, inputs)
+            return self._compute_unbatched(name, equation, inputs)
         if name in CONTROL:
-            return CONTROL[name](equation, inputs, self._run_within, self.runs, self.cpu)
-        if name in REDUCERS and (total := self.scalars.total(equation, inputs[0])):
+            return CONTROL[name](equation, inputs, self._run_nested, self.runs, self.cpu)
+        if name in REDUCERS and (total := self.scalariser.reduce_to_scalar(equation, inputs[0])):
             return total
-        if rewritten := self._rewritten(name, equation, inputs):
-            return self._run_instead(rewritten, equation, inputs)
+        if rewritten := self._find_rewrite(name, equation, inputs):
+            return self._run_rewrite(rewritten, equation, inputs)
         if name == "roll":
             return self.run(equation.params["jaxpr"], inputs, is_helper=True)
         return operations.bind(equation, inputs, self.runs)
 
-    def _without_lanes(self, name: str, equation: Equation, inputs: list[Value]) -> list[Value]:
-        """An operation on what all runs share, or on one run's values under `jax.vmap`."""
-        if name not in CONTROL or not self._holds_an_algorithm(equation, inputs):
+    def _compute_unbatched(self, name: str, equation: Equation, inputs: list[Value]) -> list[Value]:
+        """Evaluate a primitive whose inputs have no run axis: all runs share them, or `jax.vmap` will add the axis."""
+        if name not in CONTROL or not self._contains_algorithm(equation, inputs):
             return operations.bind(equation, inputs, self.runs)
         if name == "cond":
-            return branch_under_vmap(equation, inputs, self._run_within)
-        return CONTROL[name](equation, inputs, self._run_within, self.runs, self.cpu)
+            return cond_under_vmap(equation, inputs, self._run_nested)
+        return CONTROL[name](equation, inputs, self._run_nested, self.runs, self.cpu)
 
-    def _holds_an_algorithm(self, equation: Equation, inputs: list[Value]) -> bool:
-        """Whether a loop or branch has an operation that is rewritten even if the runs come first."""
-        within = _within(equation)
-        return any(inner.primitive.name in _IN_ANY_LAYOUT and self._is_rewritten(inner, inputs) for inner in within)
-
-    def _is_rewritten(self, equation: Equation, inputs: list[Value]) -> bool:
-        """What is the same at every step keeps XLA's own operation if that is safe, to be lifted out of the loop."""
-        return self.cpu and (any(map(self.fences.changes, inputs)) or convolving.mixes_runs(equation))
-
-    def _algorithm(self, name: str, equation: Equation, inputs: list[Value]) -> Rewrite:
-        algorithms = _ALGORITHMS if any(map(varies, inputs)) else _IN_ANY_LAYOUT
-        return (
-            algorithms[name](equation, inputs) if name in algorithms and self._is_rewritten(equation, inputs) else None
+    def _contains_algorithm(self, equation: Equation, inputs: list[Value]) -> bool:
+        """Test whether a loop or branch has an operation that is rewritten even if the runs come first."""
+        within = _nested_equations(equation)
+        return any(
+            nested.primitive.name in _IN_ANY_LAYOUT and self._should_replace(nested, inputs) for nested in within
         )
 
-    def _run_instead(self, function: Callable[..., Tree], equation: Equation, inputs: list[Value]) -> list[Value]:
+    def _should_replace(self, equation: Equation, inputs: list[Value]) -> bool:
+        """Test whether to replace XLA's sort, convolution or linear algebra with ours, which is for a CPU only.
+
+        What is the same at every step keeps XLA's own operation if that is safe, so that it is hoisted out of the loop.
+        """
+        return self.cpu and (any(map(self.barriers.changes, inputs)) or convolving.mixes_runs(equation))
+
+    def _find_algorithm(self, name: str, equation: Equation, inputs: list[Value]) -> Rewrite:
+        """Return our sort, convolution or linear algebra for an equation, or None to keep XLA's."""
+        algorithms = _ALGORITHMS if any(map(varies, inputs)) else _IN_ANY_LAYOUT
+        if name in algorithms and self._should_replace(equation, inputs):
+            return algorithms[name](equation, inputs)
+        return None
+
+    def _run_rewrite(self, function: Callable[..., Tree], equation: Equation, inputs: list[Value]) -> list[Value]:
+        """Trace a rewrite for one run, and evaluate it in place of the equation."""
         shapes = [jax.ShapeDtypeStruct(operand.aval.shape, operand.aval.dtype) for operand in equation.invars]
         return self.run(jax.make_jaxpr(function)(*shapes), inputs, is_helper=True)
 
-    def _rewritten(self, name: str, equation: Equation, inputs: list[Value]) -> Rewrite:
-        # A sampler keeps XLA's own: a last bit can tip a count, and a seed must keep giving the same draws.
+    def _find_rewrite(self, name: str, equation: Equation, inputs: list[Value]) -> Rewrite:
+        """Return our elementary function or small-array rewrite for an equation, or None to keep XLA's."""
+        # A sampler keeps XLA's functions: a last bit can change a count, and a seed must keep giving the same draws.
         if name in (*_OWN, "pow") and self.cpu and not self.in_sampler:
-            return _our_own(equation)
-        if name in REWRITES and (self.cpu or helps_a_gpu(equation)):
+            return _elementary_function(equation)
+        if name in REWRITES and (self.cpu or is_quicker_on_gpu(equation)):
             return REWRITES[name](equation, inputs)
         return None
 
-    def _run_within(self, code: Code, steady: list[Value], changing: list[Value]) -> list[Value]:
-        """What is made inside a loop or branch cannot be used outside it, so that has an interpreter of its own."""
+    def _run_nested(self, code: Code, steady: list[Value], changing: list[Value]) -> list[Value]:
+        """Evaluate the body of a loop or branch in a new interpreter, since its values cannot be used outside it."""
         return Interpreter(self.runs, self.cpu, changing or steady).run(code, [*steady, *changing])

@@ -1,4 +1,7 @@
-"""Each operation with one more, last, axis. A rule that returns None leaves the operation to `jax.vmap`."""
+"""Batching rules that apply each primitive with the runs as an extra, last axis.
+
+A rule takes an equation, its inputs and the number of runs. One that returns None leaves the primitive to `jax.vmap`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,8 +12,8 @@ import jax.numpy as jnp
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Equation
 
-from .arrays import Lanes, Value, plain, shape_of, spread, varies
-from .collectives import share_p
+from .arrays import Lanes, Value, array_of, shape_of, varies, with_run_axis
+from .collectives import fraction_p
 
 ELEMENTWISE = set(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj convert_element_type copy
@@ -24,8 +27,8 @@ _ALONG_AXES = set(
     """argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rev sort split squeeze stack unstack""".split()  # noqa: SIM905
 )
-# The operands of these must have the whole shape of the result. Those of other operations may be lone numbers.
-_IN_FULL = {"select_n": slice(1, None), "clamp": slice(1, 2), "add_any": slice(None)}
+# The operands of these must have the whole shape of the result. Those of other operations may be scalars.
+_FULL_SHAPE_OPERANDS = {"select_n": slice(1, None), "clamp": slice(1, 2), "add_any": slice(None)}
 
 Rule = Callable[[Equation, list[Value], int], list[jax.Array] | None]
 
@@ -33,8 +36,8 @@ Rule = Callable[[Equation, list[Value], int], list[jax.Array] | None]
 def _elementwise(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
     shape = (*equation.outvars[0].aval.shape, runs)
 
-    def widened(value: Value) -> jax.Array:
-        array = plain(value)
+    def broadcast_operand(value: Value) -> jax.Array:
+        array = array_of(value)
         if jnp.shape(array) == () or (varies(value) and array.shape == shape):
             return array
         axes = list(range(len(shape_of(value))))
@@ -42,9 +45,9 @@ def _elementwise(equation: Equation, inputs: list[Value], runs: int) -> list[jax
             axes.append(len(shape) - 1)
         return jax.lax.broadcast_in_dim(array, shape, axes)
 
-    operands = list(map(widened, inputs))
-    if in_full := _IN_FULL.get(equation.primitive.name):
-        operands[in_full] = [jnp.broadcast_to(operand, shape) for operand in operands[in_full]]
+    operands = list(map(broadcast_operand, inputs))
+    if full_shaped := _FULL_SHAPE_OPERANDS.get(equation.primitive.name):
+        operands[full_shaped] = [jnp.broadcast_to(operand, shape) for operand in operands[full_shaped]]
     return jaxprs.bind(equation, operands)
 
 
@@ -55,7 +58,8 @@ def _bitcast(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Arr
 
 
 def _along_axes(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
-    return jaxprs.bind(equation, [spread(value, runs) for value in inputs])
+    """Batch a primitive that names its axes from the first, and so needs no change for an extra last axis."""
+    return jaxprs.bind(equation, [with_run_axis(value, runs) for value in inputs])
 
 
 def _broadcast(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array]:
@@ -82,13 +86,13 @@ def _slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array
 def _pad(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
     array, fill = inputs
     config = (*equation.params["padding_config"], (0, 0, 0))
-    return None if varies(fill) else [jax.lax.pad(array.array, plain(fill), config)]
+    return None if varies(fill) else [jax.lax.pad(array.array, array_of(fill), config)]
 
 
 def _shared_starts(starts: list[Value]) -> list[jax.Array]:
-    """Where a slice starts on each axis, with 0 for that of the runs."""
-    dtype = jnp.result_type(plain(starts[0])) if starts else int
-    return [*map(plain, starts), jnp.zeros((), dtype)]
+    """Return the start indices of a slice that all runs share, with 0 appended for the run axis."""
+    dtype = jnp.result_type(array_of(starts[0])) if starts else int
+    return [*map(array_of, starts), jnp.zeros((), dtype)]
 
 
 def _dynamic_slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
@@ -99,15 +103,19 @@ def _dynamic_slice(equation: Equation, inputs: list[Value], runs: int) -> list[j
     return jaxprs.bind(equation, [array.array, *_shared_starts(starts)], slice_sizes=sizes)
 
 
-def _update_in_place(array: jax.Array, update: jax.Array, starts: list[Value]) -> list[jax.Array] | None:
-    """At a place that differs between runs. Given the axes, XLA would turn the whole array round and back for it."""
+def _update_at_varying_start(array: jax.Array, update: jax.Array, starts: list[Value]) -> list[jax.Array] | None:
+    """Write an update whose start differs between runs, as a scatter into the flattened array.
+
+    Given a scatter along the original axes, XLA would transpose the whole array and back.
+    """
     if array.size >= 2**31:
         return None
-    places = jnp.int32(0)
-    for axis, start in enumerate([*map(plain, starts), 0]):
+    flat_indices = jnp.int32(0)
+    for axis, start in enumerate([*map(array_of, starts), 0]):
         nearest = jnp.clip(start, 0, array.shape[axis] - update.shape[axis]).astype(jnp.int32)
-        places = places * array.shape[axis] + nearest + jax.lax.broadcasted_iota(jnp.int32, update.shape, axis)
-    flat = array.ravel().at[places.ravel()]
+        window_start = flat_indices * array.shape[axis] + nearest
+        flat_indices = window_start + jax.lax.broadcasted_iota(jnp.int32, update.shape, axis)
+    flat = array.ravel().at[flat_indices.ravel()]
     written = flat.set(update.ravel(), unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
     return [written.reshape(array.shape)]
 
@@ -115,8 +123,8 @@ def _update_in_place(array: jax.Array, update: jax.Array, starts: list[Value]) -
 def _dynamic_update_slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
     array, update, *starts = inputs
     if any(map(varies, starts)):
-        return _update_in_place(spread(array, runs), spread(update, runs), starts)
-    return jaxprs.bind(equation, [spread(array, runs), spread(update, runs), *_shared_starts(starts)])
+        return _update_at_varying_start(with_run_axis(array, runs), with_run_axis(update, runs), starts)
+    return jaxprs.bind(equation, [with_run_axis(array, runs), with_run_axis(update, runs), *_shared_starts(starts)])
 
 
 def _gather(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
@@ -126,7 +134,7 @@ def _gather(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Arra
         return None
     axes = axes._replace(offset_dims=(*axes.offset_dims, equation.outvars[0].aval.ndim))
     sizes = (*equation.params["slice_sizes"], runs)
-    return jaxprs.bind(equation, [array.array, plain(indexes)], dimension_numbers=axes, slice_sizes=sizes)
+    return jaxprs.bind(equation, [array.array, array_of(indexes)], dimension_numbers=axes, slice_sizes=sizes)
 
 
 def _scatter(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
@@ -135,19 +143,20 @@ def _scatter(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Arr
     if varies(indexes):
         return None
     axes = axes._replace(update_window_dims=(*axes.update_window_dims, len(shape_of(updates))))
-    return jaxprs.bind(equation, [spread(array, runs), plain(indexes), spread(updates, runs)], dimension_numbers=axes)
+    operands = [with_run_axis(array, runs), array_of(indexes), with_run_axis(updates, runs)]
+    return jaxprs.bind(equation, operands, dimension_numbers=axes)
 
 
 def _dot(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
-    """With a matrix that all runs share, one product of matrices serves them all."""
+    """Batch a `dot_general` in which all runs share one operand, so that one matrix product serves them all."""
     left, right = inputs
     if varies(left) and varies(right):
         return None
     if varies(right):
-        return jaxprs.bind(equation, [plain(left), right.array])
+        return jaxprs.bind(equation, [array_of(left), right.array])
     # A product ends with the free axes of its right operand. So swap the operands, and then move the axes back.
     summed, paired = equation.params["dimension_numbers"]
-    (product,) = jaxprs.bind(equation, [plain(right), left.array], dimension_numbers=(summed[::-1], paired[::-1]))
+    (product,) = jaxprs.bind(equation, [array_of(right), left.array], dimension_numbers=(summed[::-1], paired[::-1]))
     first_free = len(paired[0])
     free_on_the_right = len(shape_of(right)) - len(paired[1]) - len(summed[1])
     before_the_runs = range(-free_on_the_right - 1, -1)
@@ -172,10 +181,10 @@ RULES: dict[str, Rule] = {
 
 
 def bind(equation: Equation, inputs: list[Value], runs: int) -> list[Value]:
-    """Carry out an operation for all runs."""
+    """Apply an equation's primitive for all runs, by its rule here or else by `jax.vmap`."""
     name = equation.primitive.name
-    arrays = list(map(plain, inputs))
-    if not any(map(varies, inputs)) or equation.primitive is share_p:
+    arrays = list(map(array_of, inputs))
+    if not any(map(varies, inputs)) or equation.primitive is fraction_p:
         return jaxprs.bind(equation, arrays)
     if name == "optimization_barrier":  # each result is its own operand, so what was shared stays shared
         passed = jaxprs.bind(equation, arrays)

@@ -12,18 +12,20 @@ from sweep.kernels.errors import SweepError
 
 
 def name_of(function: Callable[..., Any]) -> str:
+    """Return a callable's name, for a message."""
     return getattr(function, "__name__", type(function).__name__)
 
 
 def file_of(function: Callable[..., Any]) -> str:
-    """Where a function was written, looking through decorators and partial applications."""
-    while inner := getattr(function, "__wrapped__", None) or getattr(function, "func", None):
-        function = inner
+    """Return the file in which a function was written, looking through decorators and partial applications."""
+    while wrapped := getattr(function, "__wrapped__", None) or getattr(function, "func", None):
+        function = wrapped
     code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
     return code.co_filename if code else ""
 
 
-def _why(error: Exception) -> str:
+def _explain(error: Exception) -> str:
+    """Explain an exception from tracing a model in the author's terms, with the remedy for the common mistakes."""
     text = str(error)
     if re.search(r"Shapes must be|jnp\.(arange|linspace|eye|repeat)|[Ss]lice (ind|entr)|static start", text):
         return (
@@ -55,20 +57,20 @@ def _why(error: Exception) -> str:
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call one of a model's functions. If it fails, say where and why in a paragraph."""
+    """Call one of a model's functions. If it fails, raise a `SweepError` that says where and why."""
     try:
         return function(*arguments)
     except Exception as error:
         file = file_of(function)
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
-        place = f" at {file}, line {frames[-1].lineno} (`{frames[-1].line}`)" if frames else ""
-        why = str(error) if isinstance(error, SweepError) else f"{_why(error)}."
-        raise SweepError(f"The model's `{name_of(function)}` failed{place}: {why}") from error
+        location = f" at {file}, line {frames[-1].lineno} (`{frames[-1].line}`)" if frames else ""
+        explanation = str(error) if isinstance(error, SweepError) else f"{_explain(error)}."
+        raise SweepError(f"The model's `{name_of(function)}` failed{location}: {explanation}") from error
 
 
 @contextlib.contextmanager
 def forward_derivatives(who_needs: str) -> Iterator[None]:
-    """Word JAX's refusal to differentiate a model."""
+    """Turn JAX's refusal to differentiate a model into a `SweepError`, whose message starts with `who_needs`."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:

@@ -1,7 +1,7 @@
-"""What a model's functions are given, and what is made of what they return."""
+"""Converting the arguments of a model's functions, and checking and converting their results."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.model import Model, Params, State
+from sweep.kernels.runtime.trees import Tree
 
 
 @jax.tree_util.register_pytree_node_class
 class TracedParams(Params):
-    """Parameters that can be handed whole to a JAX function, such as a solver. Structural ones stay plain values."""
+    """Parameters as a pytree, which can be passed to a JAX function such as a solver. Structural ones stay static."""
 
     __slots__ = ("_dt", "_structure")
 
@@ -26,13 +27,13 @@ class TracedParams(Params):
     def __getattr__(self, name: str) -> Any:
         return self._dt if name == "dt" else super().__getattr__(name)
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[list[State], tuple[Any, float]]:
         fixed = dict(self._structure)
         return [{name: value for name, value in vars(self).items() if name not in fixed}], (self._structure, self._dt)
 
     @classmethod
-    def tree_unflatten(cls, plain: Any, children: Any) -> "TracedParams":
-        return cls(children[0], dict(plain[0]), plain[1])
+    def tree_unflatten(cls, static: tuple[Any, float], children: Sequence[State]) -> "TracedParams":
+        return cls(children[0], dict(static[0]), static[1])
 
 
 @jax.tree_util.register_dataclass
@@ -40,22 +41,27 @@ class TracedParams(Params):
 class _Key:
     """A `jax.random` key in the state, as plain words that a batch can hold."""
 
-    words: Any
+    words: jax.Array  # this field's name is hashed into a model's identity, so it cannot change
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: object) -> bool:
     return isinstance(value, _Key)
 
 
-def for_the_model(tree: Any) -> Any:
+def for_the_model(tree: Tree) -> Tree:
+    """Turn the stored words of each random key in a tree back into a `jax.random` key, as the model expects."""
+
     def convert(leaf: Any) -> Any:
         return jax.random.wrap_key_data(leaf.words, impl="threefry2x32") if _is_key(leaf) else leaf
 
     return jax.tree.map(convert, tree, is_leaf=_is_key)
 
 
-def named_arrays(values: Any, role: str) -> State:
-    """A dict of arrays, with floats in the run's precision."""
+def named_arrays(values: object, role: str) -> State:
+    """Check what the model's function `role` returned, and convert it to a dict of arrays.
+
+    Floats are cast to the run's precision, and random keys become plain words.
+    """
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
         raise SweepError(f"The model's `{role}` returned {type(values).__name__}. Return a dict, such as {{'N': N}}.")
 
@@ -72,32 +78,38 @@ def named_arrays(values: Any, role: str) -> State:
 
 
 def observable(values: State) -> State:
-    """Arrays of floats. A list of like parts is one array, and any other container gives one output for each part."""
-    found: State = {}
+    """Convert a state or outputs to the float arrays that observers see.
+
+    A list of parts with one shape is one array, and any other container gives one output for each part. A complex value
+    gives a real and an imaginary part, and random keys are left out.
+    """
+    outputs: State = {}
     for name, value in values.items():
         parts = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(value, _is_key) if not _is_key(leaf)]
         if any(jnp.iscomplexobj(leaf) for _, leaf in parts):
-            found |= observable({name: {"real": jax.tree.map(jnp.real, value), "imag": jax.tree.map(jnp.imag, value)}})
+            components = {"real": jax.tree.map(jnp.real, value), "imag": jax.tree.map(jnp.imag, value)}
+            outputs |= observable({name: components})
             continue
         try:
-            found |= {name: jnp.asarray(value, float)} if parts else {}
+            outputs |= {name: jnp.asarray(value, float)} if parts else {}
         except (TypeError, ValueError):
             for path, leaf in parts:
-                found[f"{name}_{jax.tree_util.keystr(path, simple=True, separator='_')}"] = leaf.astype(float)
-    return found
+                outputs[f"{name}_{jax.tree_util.keystr(path, simple=True, separator='_')}"] = leaf.astype(float)
+    return outputs
 
 
 def counts_in(model: Model, state: State) -> State:
-    """The transitions of the last step, as far as the model counts them."""
+    """Return the entries of a state that count the transitions of the last step."""
     return {name: state[name] for name in model._counts}
 
 
 def without_counts(model: Model, state: State) -> State:
-    """The variables of `init`."""
+    """Return a state without its counts of transitions, which leaves the variables of `init`."""
     return {name: value for name, value in state.items() if name not in model._counts}
 
 
 def check_shapes(before: State, after: State) -> None:
+    """Raise a `SweepError` unless the states after `init` and after `step` have the same names and shapes."""
     for name in sorted({*before, *after}):
         was, now = (jax.tree.map(jnp.shape, state[name]) if name in state else "absent" for state in (before, after))
         if was != now:
@@ -108,7 +120,10 @@ def check_shapes(before: State, after: State) -> None:
 
 
 def takes_rng(prepare: Callable[..., Any]) -> bool:
-    """A second argument with a default, as in prepare(p, scale=2), is the author's own."""
+    """Test whether `prepare` takes `rng` as its second argument.
+
+    A second argument with a default and another name, as in prepare(p, scale=2), is the author's own.
+    """
     arguments = list(inspect.signature(prepare).parameters.values())
     if len(arguments) < 2:
         return False
@@ -118,7 +133,7 @@ def takes_rng(prepare: Callable[..., Any]) -> bool:
 
 
 def shaped_rates(rates: State, state: State, may_omit: bool) -> State:
-    """A derivative for each variable that flows, in its shape."""
+    """Check the derivatives that the model's `rates` returned, and broadcast each to its variable's shape."""
     for name in rates:
         if name not in state:
             raise unknown("variable, returned by the model's `rates`:", name, state)

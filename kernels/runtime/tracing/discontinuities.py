@@ -1,4 +1,4 @@
-"""Which parameters can move a jump, as T does in `where(N < T, r, -d)`. A derivative does not show that."""
+"""Finding the parameters that can move a discontinuity, as T does in `where(N < T, r, -d)`. Derivatives miss those."""
 
 from collections.abc import Callable, Collection, Iterable
 
@@ -11,27 +11,30 @@ from sweep.kernels.runtime.tracing_rng import draw_p
 
 from .traces import Trace, TracedModel
 
-_JUMPING = ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
+_DISCONTINUOUS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
 _SMOOTH_DRAWS = ("normal", "uniform", "exponential", "multivariate_normal")
-_ONLY_JUDGING = ("event", "outcome", "domain")  # roles whose answers reach no other function
+_CONDITION_ROLES = ("event", "outcome", "domain")  # roles whose answers reach no other function
 
 
-def _jumps(equation: Equation) -> bool:
-    """Whether an operation's result jumps as a float changes."""
+def _is_discontinuous(equation: Equation) -> bool:
+    """Test whether an operation's result is discontinuous in a float operand."""
     if not any(jnp.issubdtype(operand.aval.dtype, jnp.floating) for operand in equation.invars):
         return False
     if equation.primitive.name == "convert_element_type":
         return jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
-    return equation.primitive.name in _JUMPING
+    return equation.primitive.name in _DISCONTINUOUS
 
 
-def _jumps_or_counts(equation: Equation) -> bool:
-    """A count jumps too, as does a draw that is made by rejecting some tries."""
-    return _jumps(equation) or (equation.primitive is draw_p and equation.params["method"] not in _SMOOTH_DRAWS)
+def _is_discontinuous_with_draws(equation: Equation) -> bool:
+    """Test whether an operation is discontinuous, or is a draw that is: a count, or one made by rejection sampling."""
+    is_discontinuous_draw = equation.primitive is draw_p and equation.params["method"] not in _SMOOTH_DRAWS
+    return _is_discontinuous(equation) or is_discontinuous_draw
 
 
-def _reaches_a_jump(code: Code, positions: Iterable[int], jumps: Callable[[Equation], bool] = _jumps) -> bool:
-    """Whether any of the arguments at these positions may."""
+def _reaches_discontinuity(
+    code: Code, positions: Iterable[int], is_discontinuous: Callable[[Equation], bool] = _is_discontinuous
+) -> bool:
+    """Test whether an argument at any of these positions may reach an operation that `is_discontinuous`."""
     reached = {code.jaxpr.invars[position] for position in positions}
     for equation in code.jaxpr.eqns:
         operands = [i for i, operand in enumerate(equation.invars) if reached.intersection(jaxprs.variables([operand]))]
@@ -39,84 +42,92 @@ def _reaches_a_jump(code: Code, positions: Iterable[int], jumps: Callable[[Equat
             continue
         reached.update(equation.outvars)
         name = equation.primitive.name
-        if jumps(equation):
+        if is_discontinuous(equation):
             return True
         if name.startswith(("custom_jvp", "custom_vjp")):  # whoever wrote it has said what its derivative is
             continue
         for called in jaxprs.inner(equation).values():
-            if _reaches_a_jump(called, operands if name == "jit" else range(len(called.jaxpr.invars)), jumps):
+            if _reaches_discontinuity(
+                called, operands if name == "jit" else range(len(called.jaxpr.invars)), is_discontinuous
+            ):
                 return True
     return False
 
 
-def _positions(layout: jax.tree_util.PyTreeDef, names: Collection[str]) -> list[int]:
-    """Of some parameters among a trace's arguments."""
-    params, *_ = jax.tree.unflatten(layout, range(layout.num_leaves))
-    return jax.tree.leaves([places for name, places in params.items() if name in names])
+def _param_positions(treedef: jax.tree_util.PyTreeDef, names: Collection[str]) -> list[int]:
+    """List the positions of the named parameters among a trace's arguments."""
+    params, *_ = jax.tree.unflatten(treedef, range(treedef.num_leaves))
+    return jax.tree.leaves([positions for name, positions in params.items() if name in names])
 
 
-def _made_from(trace: Trace, positions: list[int]) -> set[str]:
+def _dependent_results(trace: Trace, positions: list[int]) -> set[str]:
+    """Return the names of a trace's results that may depend on the arguments at these positions."""
     depends = jax.tree.unflatten(jax.tree.structure(trace.results), jaxprs.depend_on(trace.code, positions))
     return {name for name, parts in depends.items() if any(jax.tree.leaves(parts))}
 
 
-def with_what_is_prepared(traced: TracedModel, names: Collection[str]) -> set[str]:
-    found = set(names)
-    for role, layout, trace in traced.by_role:
+def with_prepared_dependents(traced: TracedModel, names: Collection[str]) -> set[str]:
+    """Return the names of some parameters, together with those of the values that `prepare` derives from them."""
+    dependents = set(names)
+    for role, treedef, trace in traced.by_role:
         if role == "prepare":
-            found |= _made_from(trace, _positions(layout, names))
-    return found
+            dependents |= _dependent_results(trace, _param_positions(treedef, names))
+    return dependents
 
 
 def sets_a_threshold(traced: TracedModel, name: str) -> bool:
-    """Whether a parameter reaches a jump directly, and not only by way of the state."""
-    names = with_what_is_prepared(traced, [name])
-    if _move_a_switch_in_history(traced, names):
+    """Test whether a parameter reaches a discontinuity directly, and not only by way of the state."""
+    names = with_prepared_dependents(traced, [name])
+    if _can_move_a_switch_in_history(traced, names):
         return True
-    return any(_reaches_a_jump(trace.code, _positions(layout, names)) for _, layout, trace in traced.by_role)
+    return any(
+        _reaches_discontinuity(trace.code, _param_positions(treedef, names)) for _, treedef, trace in traced.by_role
+    )
 
 
-def _move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -> bool:
-    """Whether some parameters can change the time at which a switch in `history` is read, as a delay does."""
+def _can_move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -> bool:
+    """Test whether some parameters can change the time at which a switch in `history` is read, as a delay does."""
     traces = traced.by_role
-    move_a_delay = any(
-        any(jaxprs.depend_on(trace.code, _positions(layout, names)))
-        for role, layout, trace in traces
+    can_move_a_delay = any(
+        any(jaxprs.depend_on(trace.code, _param_positions(treedef, names)))
+        for role, treedef, trace in traces
         if role.startswith("delay ")
     )
-    for role, layout, trace in traces:
+    for role, treedef, trace in traces:
         if role == "history":
-            time = [layout.num_leaves - 1] if move_a_delay else []
-            return _reaches_a_jump(trace.code, [*_positions(layout, names), *time])
+            time = [treedef.num_leaves - 1] if can_move_a_delay else []
+            return _reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *time])
     return False
 
 
 def move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
-    """Whether some parameters can change the time at which `rates` switch, directly or by way of the state."""
-    names = with_what_is_prepared(traced, names)
-    if _move_a_switch_in_history(traced, names):
+    """Test whether some parameters can change the time at which `rates` switch, directly or by way of the state."""
+    names = with_prepared_dependents(traced, names)
+    if _can_move_a_switch_in_history(traced, names):
         return True
-    for role, layout, trace in traced.by_role:
+    for role, treedef, trace in traced.by_role:
         if role == "rates":
-            _, state, _ = jax.tree.unflatten(layout, range(layout.num_leaves))
-            return _reaches_a_jump(trace.code, [*_positions(layout, names), *jax.tree.leaves(state)])
+            _, state, _ = jax.tree.unflatten(treedef, range(treedef.num_leaves))
+            return _reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *jax.tree.leaves(state)])
     return False
 
 
 def may_make_a_run_jump(traced: TracedModel, names: Collection[str]) -> bool:
-    """Whether a run can jump as some parameters change, directly or by way of its state."""
-    names = with_what_is_prepared(traced, names)
-    for role, layout, trace in traced.by_role:
-        if role.startswith(_ONLY_JUDGING):
+    """Test whether a run can be discontinuous in some parameters, directly or by way of its state."""
+    names = with_prepared_dependents(traced, names)
+    for role, treedef, trace in traced.by_role:
+        if role.startswith(_CONDITION_ROLES):
             continue
-        _, *others = jax.tree.unflatten(layout, range(layout.num_leaves))
+        _, *others = jax.tree.unflatten(treedef, range(treedef.num_leaves))
         state = jax.tree.leaves(others[:1])
-        if _reaches_a_jump(trace.code, [*_positions(layout, names), *state], _jumps_or_counts):
+        if _reaches_discontinuity(
+            trace.code, [*_param_positions(treedef, names), *state], _is_discontinuous_with_draws
+        ):
             return True
     return False
 
 
 def reads_the_time(traced: TracedModel) -> bool:
-    """Whether a step depends on when it is taken."""
+    """Test whether `step`, `rates` or the transitions depend on their argument for the time."""
     codes = [trace.code for role, _, trace in traced.by_role if role in ("step", "rates", "transitions")]
     return any(any(jaxprs.depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)

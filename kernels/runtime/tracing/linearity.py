@@ -1,4 +1,4 @@
-"""Whether the results of traced code are linear in some of its arguments, apart from a constant term."""
+"""Finding whether the results of a jaxpr are affine in some of its arguments: linear, apart from a constant term."""
 
 from collections.abc import Collection, Sequence
 from enum import IntEnum
@@ -11,6 +11,8 @@ from sweep.kernels.runtime.jaxprs import Code, Equation, Variable
 
 
 class Degree(IntEnum):
+    """How a value depends on the chosen arguments, as the degree of a polynomial that is capped at 2."""
+
     constant = 0
     linear = 1
     nonlinear = 2  # or not known to be linear
@@ -32,7 +34,8 @@ _MUST_BE_CONSTANT = {
 }
 
 
-def _degree_of_a_primitive(equation: Equation, operands: Sequence[Degree]) -> Degree:
+def _primitive_degree(equation: Equation, operands: Sequence[Degree]) -> Degree:
+    """Return the degree of a primitive's results, from the degrees of its operands."""
     name = equation.primitive.name
     if name in ("div", "convert_element_type") and not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
         return Degree.nonlinear  # since it rounds
@@ -45,30 +48,35 @@ def _degree_of_a_primitive(equation: Equation, operands: Sequence[Degree]) -> De
     return Degree.nonlinear
 
 
-def _degrees_of_an_equation(equation: Equation, operands: Sequence[Degree]) -> list[Degree]:
+def _equation_degrees(equation: Equation, operands: Sequence[Degree]) -> list[Degree]:
+    """Return the degree of each result of an equation, looking inside calls and branches."""
     if not any(operands):
         return [Degree.constant] * len(equation.outvars)
     name = equation.primitive.name
     called = list(jaxprs.inner(equation).values())
     if name == "jit":
-        return _degrees(called[0], operands)
+        return _jaxpr_degrees(called[0], operands)
     if name == "cond" and not operands[0]:
-        by_branch = [_degrees(branch, operands[1:]) for branch in called]
-        return [max(own) for own in zip(*by_branch, strict=True)]
-    return [_degree_of_a_primitive(equation, operands)] * len(equation.outvars)
+        by_branch = [_jaxpr_degrees(branch, operands[1:]) for branch in called]
+        return [max(degrees) for degrees in zip(*by_branch, strict=True)]
+    return [_primitive_degree(equation, operands)] * len(equation.outvars)
 
 
-def _degrees(code: Code, arguments: Sequence[Degree]) -> list[Degree]:
+def _jaxpr_degrees(code: Code, arguments: Sequence[Degree]) -> list[Degree]:
+    """Return the degree of each result of a jaxpr, from the degrees of its arguments."""
     known = dict(zip(code.jaxpr.invars, arguments, strict=True))
 
     def read(operands: Sequence[Variable | Literal]) -> list[Degree]:
-        return [Degree.constant if isinstance(own, Literal) else known.get(own, Degree.constant) for own in operands]
+        return [
+            Degree.constant if isinstance(operand, Literal) else known.get(operand, Degree.constant)
+            for operand in operands
+        ]
 
     for equation in code.jaxpr.eqns:
-        known.update(zip(equation.outvars, _degrees_of_an_equation(equation, read(equation.invars)), strict=True))
+        known.update(zip(equation.outvars, _equation_degrees(equation, read(equation.invars)), strict=True))
     return read(code.jaxpr.outvars)
 
 
 def degrees_in(code: Code, positions: Collection[int]) -> list[Degree]:
-    """The degree of each result in the arguments at these positions, taken together."""
-    return _degrees(code, [Degree(position in positions) for position in range(len(code.jaxpr.invars))])
+    """Return the degree of each result of a jaxpr in the arguments at these positions, taken together."""
+    return _jaxpr_degrees(code, [Degree(position in positions) for position in range(len(code.jaxpr.invars))])

@@ -1,4 +1,4 @@
-"""Whether some code is smooth in its arguments at all their values, as polynomials and exponentials are."""
+"""Finding whether a jaxpr is smooth at all values of its arguments, as polynomials and exponentials are."""
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation, Variable
@@ -13,6 +13,7 @@ _CALLS = ("jit", "pjit")
 
 
 def _is_smooth(equation: Equation, varies: list[bool]) -> bool:
+    """Test whether one operation is smooth everywhere in the operands that `varies` flags."""
     name = equation.primitive.name
     if name in _CALLS:
         (called,) = jaxprs.inner(equation).values()
@@ -27,11 +28,14 @@ def _is_smooth(equation: Equation, varies: list[bool]) -> bool:
 
 
 def is_smooth_everywhere(code: Code, varies: list[bool] | None = None) -> bool:
-    """In the arguments that vary, which by default are all. False also for any operation that is not known here."""
+    """Test whether a jaxpr is smooth everywhere in the arguments that `varies` flags, which by default are all.
+
+    An operation that is not listed here counts as not smooth.
+    """
     arguments = code.jaxpr.invars
-    varying: set[Variable] = {own for i, own in enumerate(arguments) if varies is None or varies[i]}
+    varying: set[Variable] = {variable for i, variable in enumerate(arguments) if varies is None or varies[i]}
     for equation in code.jaxpr.eqns:
-        operands = [bool(varying.intersection(jaxprs.variables([own]))) for own in equation.invars]
+        operands = [bool(varying.intersection(jaxprs.variables([variable]))) for variable in equation.invars]
         if any(operands):
             if not _is_smooth(equation, operands):
                 return False
