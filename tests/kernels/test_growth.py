@@ -270,3 +270,48 @@ def test_a_factor_a_year_that_overflows_is_named():
     gap = (28**2 + 4 * 45 * 1250) ** 0.5
     assert_allclose(ds["growth_rate"] / ds["unit"], (gap - 118) / 2, rtol=1e-4)
     assert float(ds["damping_ratio"][1]) == pytest.approx(np.exp(gap / 365), rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dt", [1e-5, 1, pytest.param(1e-3, marks=pytest.mark.exhaustive)])
+def test_the_damping_of_a_reducible_matrix_does_not_depend_on_units(dt):
+    """Seeds feed a cycle of juveniles and adults, which feeds the old. Each of the three groups leads in some cell."""
+
+    def matrix(p, xp):
+        return xp.array([[-p.seed, 0, 0, 0], [0.3, -0.7, 0.4, 0], [0, 0.2, -0.3, 0], [0, 0, 0.1, -p.old]])
+
+    def rates(state, p, t):
+        units = jnp.array([p.u, 1, 1, 1 / p.u])
+        return {"n": units * (matrix(p, jnp) @ (state["n"] / units))}
+
+    model = sweep.Model(
+        init=lambda p, rng: {"n": jnp.array([p.u, 1, 1, 1 / p.u])},
+        rates=rates,
+        params={"u": 1.0, "seed": 1.0, "old": 1.0},
+    )
+    grid = {"seed": [0.05, 0.5], "old": [0.1, 0.4], "u": [1e-9, 1e-6, 1, 1e6, 1e9]}
+    with pytest.warns(sweep.SweepWarning, match="reducible"):
+        ds = sweep.run(model, grid=grid, dt=dt, observe=["growth"])
+    for seed in grid["seed"]:
+        for old in grid["old"]:
+            second, first = np.sort(np.linalg.eigvals(matrix(sweep.Params({"seed": seed, "old": old}), np)).real)[-2:]
+            assert_allclose(ds["damping_ratio"].sel(seed=seed, old=old), np.exp(first - second), rtol=1e-3)
+            assert_allclose(ds["growth_rate"].sel(seed=seed, old=old), first, rtol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dt", [1e-5, 1])
+def test_equal_stages_with_no_births_decline_at_their_common_rate(dt):
+    """The matrix is one Jordan block, so its leading eigenvectors are orthogonal."""
+
+    def rates(state, p, t):
+        leaving = 0.5 * state["n"]
+        return {"n": jnp.concatenate([p.f * state["n"][-1:], leaving[:-1]]) - leaving}
+
+    model = sweep.Model(init=lambda p, rng: {"n": jnp.ones(5)}, rates=rates, params={"f": 0.0})
+    fecundity = np.array([0, 1e-5, 2])
+    with pytest.warns(sweep.SweepWarning, match="reducible"):
+        ds = sweep.run(model, grid={"f": fecundity}, dt=dt, observe=["growth"])
+    assert_allclose(ds["growth_rate"], (fecundity * 0.5**4) ** 0.2 - 0.5, rtol=1e-4)
+    assert_allclose(ds["n_stable"][0], [0, 0, 0, 0, 1], atol=1e-4)
+    assert_allclose(ds["damping_ratio"][0], 1, rtol=1e-4)

@@ -41,11 +41,8 @@ def _square(matrix: jax.Array) -> jax.Array:
     return jnp.matmul(matrix, matrix, precision="highest")
 
 
-def balancing_scales(matrix: jax.Array) -> jax.Array:
-    """A unit for each class, in which its row and its column are of like size (Osborne 1960). Each is a power of 2.
-
-    With classes in very different units, the smallest elements of a power would underflow.
-    """
+def _osborne_scales(matrix: jax.Array) -> jax.Array:
+    """A unit for each class, in which its row and its column are of like size (Osborne 1960)."""
     off_diagonal = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, abs(matrix))
 
     def improved(loop: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -60,6 +57,31 @@ def balancing_scales(matrix: jax.Array) -> jax.Array:
     return jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _MOST_BALANCINGS), improved, start)[0]
 
 
+def balancing_scales(matrix: jax.Array, least_size: jax.Array | float = 0.0) -> jax.Array:
+    """A unit for each class, in which no element is much larger than the eigenvalues. Each is a power of 2.
+
+    With classes in very different units, the smallest elements of a power would underflow. Each irreducible block is
+    balanced by itself. A one-way flow between blocks has nothing to balance it, so the unit of the block that it feeds
+    is raised until the flow is no larger than the blocks' own elements, or than `least_size`.
+    """
+    in_one_block = _share_a_block(matrix)
+    blocks, flows = jnp.where(in_one_block, abs(matrix), 0), jnp.where(in_one_block, 0, abs(matrix))
+    within_blocks = _osborne_scales(blocks)
+    size = jnp.maximum(in_units(blocks, within_blocks).max(), least_size)
+    # What is left of the exponent's range is for the eigenvectors' own spread.
+    greatest_scale = 2.0 ** (3 * jnp.finfo(matrix.dtype).maxexp // 4)
+
+    def one_link_further(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        scales, _ = loop
+        inflows = jnp.where(in_one_block, in_units(flows, scales).max(1), 0).max(1)
+        doublings = jnp.floor(jnp.log2(inflows) - jnp.log2(size))
+        raised = jnp.ldexp(scales, jnp.where(jnp.isfinite(doublings) & (doublings > 0), doublings, 0).astype(jnp.int32))
+        raised = jnp.maximum(scales, jnp.minimum(raised, greatest_scale))
+        return raised, (raised > scales).any()
+
+    return jax.lax.while_loop(lambda loop: loop[1], one_link_further, (within_blocks, (flows > 0).any()))[0]
+
+
 def in_units(matrix: jax.Array, scales: jax.Array) -> jax.Array:
     return matrix * scales / scales[:, None]
 
@@ -70,11 +92,15 @@ def _rough_growth(matrix: jax.Array) -> jax.Array:
 
     _, factors = jax.lax.scan(step, jnp.ones(len(matrix)), length=_STEPS_FOR_A_GUESS)
     growth = jnp.exp(jnp.log(factors).mean())
-    return jnp.where(growth > 0, growth, 1)
+    largest = abs(matrix).max()  # the scale of a nilpotent matrix, which has no growth
+    return jnp.where(growth > 0, growth, jnp.where(largest > 0, largest, 1))
 
 
-def leading_eigenvectors(matrix: jax.Array) -> Eigenvectors:
-    """A high power of a matrix is the outer product of the two."""
+def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) -> Eigenvectors:
+    """The leading right and left eigenvectors, whose outer product is a high power of the matrix.
+
+    Unless the answer `is_needed`, nothing is squared and it means nothing.
+    """
     tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 / 8  # the last squaring squares the error as well
 
     def square(loop: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -84,11 +110,13 @@ def leading_eigenvectors(matrix: jax.Array) -> Eigenvectors:
         # balancing can make one tiny, where the matrix is nearly reducible.
         departure = abs(squared - jnp.trace(power) * power)
         is_off = [(departure.sum(axis) > tolerance * abs(squared).sum(axis)).any() for axis in (0, 1)]
-        return _scaled(squared)[0], done + 1, is_off[0] | is_off[1]
+        # The diagonal of a defective matrix underflows beside its corner, which is then the limit, and squares to 0.
+        has_vanished = ~squared.any()
+        return jnp.where(has_vanished, power, _scaled(squared)[0]), done + 1, (is_off[0] | is_off[1]) & ~has_vanished
 
     # With this added the eigenvectors are the same, but the powers of a periodic matrix settle too.
     shifted, _ = _scaled(matrix + _rough_growth(matrix) * jnp.eye(len(matrix)))
-    start = shifted, jnp.int32(0), jnp.bool_(True)
+    start = shifted, jnp.int32(0), jnp.asarray(is_needed)
     power, *_ = jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _most_squarings()), square, start)
     total = power.sum()
     return Eigenvectors(power.sum(1) / total, power.sum(0) / total)
@@ -120,12 +148,43 @@ def second_real_part(generator: jax.Array, leading: jax.Array, vectors: Eigenvec
     return leading + fastest * log_of_second_modulus(exponential, jnp.ones(()), vectors)
 
 
-def is_reducible(matrix: jax.Array) -> jax.Array:
-    """Whether some class cannot be reached from some other."""
+def _share_a_block(matrix: jax.Array) -> jax.Array:
+    """For each pair of classes, whether each can be reached from the other, in any number of steps."""
 
     def twice_as_far(reaches: jax.Array, _: None) -> tuple[jax.Array, None]:
         return jnp.minimum(_square(reaches), 1), None
 
     in_one_step = ((matrix != 0) | jnp.eye(len(matrix), dtype=bool)).astype(matrix.dtype)
     reaches, _ = jax.lax.scan(twice_as_far, in_one_step, length=(len(matrix) - 1).bit_length())
-    return reaches.min() == 0
+    return (reaches > 0) & (reaches.T > 0)
+
+
+def is_reducible(matrix: jax.Array) -> jax.Array:
+    """Whether some class cannot be reached from some other."""
+    return ~_share_a_block(matrix).all()
+
+
+def irreducible_blocks(matrix: jax.Array, vectors: Eigenvectors) -> tuple[jax.Array, Eigenvectors]:
+    """The matrix without its one-way flows between groups of classes, and the leading eigenvectors of what is left.
+
+    Those flows change no eigenvalue. But they can make the leading eigenvectors nearly orthogonal, and rounding would
+    then hide the second eigenvalue.
+    """
+    in_one_block = _share_a_block(matrix)
+    # Only in the block of the leading eigenvalue do classes have both numbers and a reproductive value.
+    is_leading = in_one_block[abs(vectors.right * vectors.left).argmax()]
+    return jnp.where(in_one_block, matrix, 0), Eigenvectors(*(jnp.where(is_leading, own, 0) for own in vectors))
+
+
+def is_defective(vectors: Eigenvectors) -> jax.Array:
+    """Whether the leading eigenvectors of a balanced matrix are too nearly orthogonal to give its eigenvalue.
+
+    That happens where groups of classes with one growth rate feed each other, as equal stages with no births do.
+    """
+    return ~(abs(vectors.right * vectors.left).sum() > jnp.finfo(vectors.right.dtype).eps ** 2)
+
+
+def leading_block(matrix: jax.Array, is_needed: jax.Array) -> Eigenvectors:
+    """The eigenvectors of one irreducible block that has the leading eigenvalue, with 0 for all other classes."""
+    blocks = jnp.where(_share_a_block(matrix), matrix, 0)
+    return irreducible_blocks(blocks, leading_eigenvectors(blocks, is_needed))[1]

@@ -10,6 +10,7 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
 from sweep.kernels.runtime.observers.reducers import Moment, Reducer
 from sweep.kernels.runtime.tracing.traces import is_sketching
+from sweep.kernels.runtime.trees import choose
 
 from . import matrices
 from .matrices import Eigenvectors
@@ -26,6 +27,8 @@ class _Solution(NamedTuple):
     log_scale: jax.Array
     scales: jax.Array
     vectors: Eigenvectors  # in the model's units
+    is_defective: jax.Array
+    for_the_rate: Eigenvectors  # the same or, if the matrix is defective, those of its leading block alone
     passes: jax.Array
     is_off: jax.Array  # whether a step changes the structure
     is_moving: jax.Array  # whether the matrix is still that of another structure
@@ -56,15 +59,20 @@ def _solve(rare: Rare) -> _Solution:
     allowed_change = jnp.maximum(tolerance, rare.rarity.unevenness)
 
     def one_pass(before: _Solution) -> _Solution:
-        columns = rare.project(rare.residents, before.vectors.right, basis)
+        columns = rare.project(rare.residents, before.for_the_rate.right, basis)
         log_scale = columns.log_scales.max()
         matrix = columns.relative_to(log_scale).T
-        scales = matrices.balancing_scales(matrix)
         alike = _less_the_identity(columns, log_scale) if rare.is_continuous else matrix
-        balanced = matrices.leading_eigenvectors(matrices.in_units(alike, scales))
-        vectors = balanced.in_units(1 / scales)
-        (grown,) = rare.project(rare.residents, vectors.right, vectors.right[None]).vectors
-        expected = (matrix * vectors.right).sum(1)
+        # Classes that all turn over at one rate leave nothing on the diagonal of `alike`, so that rate sets the size.
+        log_staying = jnp.log(abs(jnp.diagonal(columns.vectors))) + columns.log_scales
+        turnover = jnp.minimum(abs(log_staying).max(), 1) * abs(jnp.diagonal(matrix)).max()
+        scales = matrices.balancing_scales(alike, least_size=turnover)
+        alike = matrices.in_units(alike, scales)
+        balanced = matrices.leading_eigenvectors(alike)
+        is_defective = matrices.is_defective(balanced) & ~rare.rarity.depends_on_structure
+        for_the_rate = choose(is_defective, matrices.leading_block(alike, is_defective), balanced).in_units(1 / scales)
+        (grown,) = rare.project(rare.residents, for_the_rate.right, for_the_rate.right[None]).vectors
+        expected = (matrix * for_the_rate.right).sum(1)
         # Only the shares are compared, since any error in the rate adds up over a long `dt`.
         change = abs(_shares(grown / scales) - _shares(expected / scales)).sum()
         is_off = change > allowed_change * (1 + abs(log_scale))
@@ -74,7 +82,9 @@ def _solve(rare: Rare) -> _Solution:
             matrix=matrices.in_units(matrix, scales),
             log_scale=log_scale,
             scales=scales,
-            vectors=vectors,
+            vectors=balanced.in_units(1 / scales),
+            is_defective=is_defective,
+            for_the_rate=for_the_rate,
             passes=before.passes + 1,
             is_off=is_off,
             is_moving=rare.rarity.depends_on_structure & (moved > tolerance / 10),
@@ -85,7 +95,7 @@ def _solve(rare: Rare) -> _Solution:
 
     evenly = Eigenvectors(rare.evenly, rare.evenly)
     yes = jnp.bool_(True)
-    start = _Solution(basis, jnp.zeros(()), rare.evenly, evenly, jnp.int32(0), yes, yes)
+    start = _Solution(basis, jnp.zeros(()), rare.evenly, evenly, ~yes, evenly, jnp.int32(0), yes, yes)
     return jax.lax.while_loop(goes_on, one_pass, start)
 
 
@@ -94,14 +104,16 @@ def _second_rate(rare: Rare, found: _Solution, rate: jax.Array) -> dict[str, jax
 
     Over a long `dt` it is lost beside the first, and over a short one the two differ only in their last digits.
     """
-    vectors = found.vectors.in_units(found.scales)
-    second = found.log_scale + matrices.log_of_second_modulus(found.matrix, jnp.exp(rate - found.log_scale), vectors)
-    generator = rare.generator(found.vectors.right) if len(found.matrix) > 1 else None
+    vectors = found.for_the_rate.in_units(found.scales)
+    blocks, block_vectors = matrices.irreducible_blocks(found.matrix, vectors)
+    second = found.log_scale + matrices.log_of_second_modulus(blocks, jnp.exp(rate - found.log_scale), block_vectors)
+    generator = rare.generator(found.for_the_rate.right) if len(found.matrix) > 1 else None
     if generator is not None:
         over_a_step = matrices.in_units(generator, found.scales) * rare.now.system.model.dt
+        over_a_step, block_vectors = matrices.irreducible_blocks(over_a_step, vectors)
         fastest = abs(over_a_step - rate * jnp.eye(len(over_a_step))).sum(1).max()
         is_lost = (rate - second > _WIDE_GAP) | ((fastest > 0) & (fastest < _SHORT_STEP))
-        second = jnp.where(is_lost, matrices.second_real_part(over_a_step, rate, vectors), second)
+        second = jnp.where(is_lost, matrices.second_real_part(over_a_step, rate, block_vectors), second)
     return {"second_rate": second, "is_second_exact": jnp.bool_(generator is not None or not rare.is_continuous)}
 
 
@@ -148,7 +160,7 @@ class SteadyGrowth(Reducer):
         steady = Rare(held, self.names).at_its_own_density(steps=1)
         found = _solve(steady)
         rare = replace(rare, rarity=steady.rarity)
-        right, left = found.vectors
+        right, left = found.for_the_rate
         projected = rare.project(rare.residents, right, right[None])
         now.watch(projected.residents)
         (grown,) = projected.vectors
@@ -159,15 +171,18 @@ class SteadyGrowth(Reducer):
         else:
             rate = jnp.log(factor)
         if self.is_rate_only:
-            return {"rate": rate}
+            return {"rate": rate * jnp.where(found.is_defective, jnp.nan, 1)}  # such an eigenvalue has no derivative
         matrix = found.matrix
+        stable, reproductive = found.vectors
         return {
             **rare.doubts(rare.residents, right),
             **_second_rate(rare, found, rate),
             "rate": rate,
-            "stable": right,
+            "stable": stable,
             # A sex in surplus has none, but for a trace of the crowding that it causes.
-            "reproductive_value": jnp.where(rare.rarity.depends_on_structure, jnp.maximum(left, 0), left),
+            "reproductive_value": jnp.where(
+                rare.rarity.depends_on_structure, jnp.maximum(reproductive, 0), reproductive
+            ),
             "density": rare.rarity.density,
             "depends_on_structure": rare.rarity.depends_on_structure,
             "is_unsettled": found.is_off,
