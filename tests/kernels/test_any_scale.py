@@ -261,3 +261,30 @@ def test_the_advice_for_a_stock_that_is_held_at_a_threshold_works():
         sweep.run(harvested(lambda excess: excess > 0))
     ds = sweep.run(harvested(lambda excess: jax.nn.sigmoid(excess / 0.01)), solver={"stiff": True})
     assert ds["N"][-1].item() == pytest.approx(50, abs=0.01)
+
+
+@thorough
+@pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_an_event_deep_in_a_very_fast_decay_is_located(stiff):
+    model = sweep.Model(
+        init=lambda p, rng: {"N": 1.0},
+        rates=lambda state, p, t: {"N": -p.k * state["N"]},
+        params={"k": 1.0},
+        events={"gone": lambda state, p, t: state["N"] < 1e-20},
+        solver={"locate": True, "stiff": stiff},
+    )
+    rates = np.array([1e5, 1e7, 1e9, 1e12])
+    ds = sweep.run(model, grid={"k": rates}, steps=2, observe=["gone"])
+    np.testing.assert_allclose(ds["gone"], np.log(1e20) / rates, rtol=1e-4)
+
+
+@thorough
+def test_the_stiff_method_does_not_take_a_fast_transient_for_rounding():
+    def rates(state, p, t):
+        return {"N": -p.k * state["N"], "M": p.k * state["N"]}
+
+    model = sweep.Model(
+        init=lambda p, rng: {"N": 1.0, "M": 0.0}, rates=rates, params={"k": 1.0}, solver={"stiff": True}
+    )
+    ds = sweep.run(model, grid={"k": [1e3, 5e6, 2e7, 1e9, 1e12]}, steps=1, observe=["final"])
+    np.testing.assert_allclose(ds["M_final"], 1, rtol=1e-5)

@@ -125,6 +125,7 @@ _RODAS = (  # for each stage after the first: its time, the weight of d/dt, and 
 _DIAGONAL = 0.25
 # The stages pass up to 5.9 times an error in the rates on to the estimate of the error. `tolerances` allows for 0.25.
 _RODAS_NOISE = 24
+_NOISE_DECAY = 16  # the factor by which the noise in a rate may fall over a step, and still be taken to last
 # For the solution within the step, to order 3.
 _RODAS_SQUARE = (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662)
 _RODAS_CUBIC = (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872)
@@ -181,6 +182,10 @@ def stiff(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any, r
     # A variable that relaxes within the step forgets the noise of all but its last moments.
     memory = unflatten(jax.lax.stop_gradient(_RODAS_NOISE * h / (1 + h * abs(jnp.diagonal(jacobian)))))
 
+    # Noise that dies with a fast transient is no excuse for an error, since shorter steps would follow the transient.
+    noise_at_ends = _noise_in(rates, start, time), _noise_in(rates, values, time + h)
+    lasting_noise = jax.tree.map(lambda first, last: jnp.fmin(first, _NOISE_DECAY * last), *noise_at_ends)
+
     def piece() -> Piece:
         square = _combine(_RODAS_SQUARE, stages[:-1])
         cubic = _combine(_RODAS_CUBIC, stages[:-1])
@@ -193,6 +198,6 @@ def stiff(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any, r
         fault=fault,
         piece=piece,
         residuals=_residuals(start, change, values),
-        noise=jax.tree.map(jnp.multiply, memory, _noise_in(rates, start, time)),
+        noise=jax.tree.map(jnp.multiply, memory, lasting_noise),
         last_rates=lambda values: rates(values, time + h)[0],
     )

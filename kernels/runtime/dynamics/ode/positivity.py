@@ -15,7 +15,10 @@ from sweep.kernels.runtime.trees import Tree, largest
 from . import troughs
 from .methods import Try
 
-_LAST_MOMENT = 1e-7  # of dt. An exponential decay that is so fast would underflow long before the step's end.
+_LAST_MOMENT = 1e-7  # of dt
+# The time to zero at the present rate is constant in an exponential decay, and shrinks in each step of a finite one.
+_SHRUNK = 0.99
+_NEAR_UNDERFLOW = 100  # times the error that underflow causes
 
 
 class _Verdict(NamedTuple):
@@ -32,13 +35,21 @@ def _is_false(has_crossed: jax.Array, new: jax.Array, rate_at_zero: jax.Array) -
     return has_crossed & (jnp.sign(new) * rate_at_zero <= 0)
 
 
-def are_spent(tried: Try, tracks: Tree, dt: jax.Array) -> Tree:
-    """Whether each element has all but reached zero in a finite time, as a pond that drains by -sqrt(V) does."""
+def are_spent(start: Tree, slope: Tree, tried: Try, tracks: Tree, dt: jax.Array, is_out_of_steps: jax.Array) -> Tree:
+    """Whether each element has all but reached zero in a finite time, as a pond that drains by -sqrt(V) does.
 
-    def one(new: jax.Array, slope: jax.Array, track: troughs.Track) -> jax.Array:
-        return troughs.is_deep(new, track) & (abs(new) < -jnp.sign(new) * slope * (_LAST_MOMENT * dt))
+    An exponential decay never reaches zero, and an event or a recovery may lie at any depth. So however fast it is, it
+    is followed until it nears underflow, or until the solver `is_out_of_steps`.
+    """
 
-    return jax.tree.map(one, tried.values, tried.slope, tracks)
+    def one(old: jax.Array, old_slope: jax.Array, new: jax.Array, slope: jax.Array, track: troughs.Track) -> jax.Array:
+        time_to_zero = -new / slope
+        is_last_moment = troughs.is_deep(new, track) & (abs(new) < -jnp.sign(new) * slope * (_LAST_MOMENT * dt))
+        is_finite_decay = time_to_zero < _SHRUNK * -old / old_slope
+        is_lost = is_out_of_steps | (abs(new) < _NEAR_UNDERFLOW * troughs.underflow())
+        return is_last_moment & (is_finite_decay | is_lost)
+
+    return jax.tree.map(one, start, slope, tried.values, tried.slope, tracks)
 
 
 def without_false_crossings(start: Tree, slope: Tree, tried: Try, is_instant: jax.Array, spent: Tree) -> Try:

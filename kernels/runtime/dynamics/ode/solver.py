@@ -39,6 +39,7 @@ _SHORTEST = 1e-30  # of dt
 _CHECKED_SHARE = 0.25  # of a step. At the middle, the interpolant's error in a fast variable passes through zero
 _LEEWAY_WITHIN = 10  # times the tolerance, for an interpolant, whose errors are not carried on to later steps
 _INSTANT = 16  # units in the last place of dt. No time within a shorter step can be told from its ends
+_SHARE_FOR_DECAYS = 0.75  # of max_steps, after which a very fast decay is put at zero, so that the rest can finish
 _SHORT_SEASON = 100  # ticks of the time
 _TELLING_CHANGE = 1e-3  # of a value, over such a season
 
@@ -174,7 +175,8 @@ class Solver:
     def _try(self, rates: Rates, now: Progress, time: jax.Array, h: jax.Array) -> Try:
         tried = self._method(rates, now, time, h)
         is_instant = tolerances.is_instant(h, self.dt, now.done)
-        spent = positivity.are_spent(tried, now.memory.tracks, self.dt)
+        is_out_of_steps = now.tries > _SHARE_FOR_DECAYS * self.options["max_steps"]
+        spent = positivity.are_spent(now.values, now.slope, tried, now.memory.tracks, self.dt, is_out_of_steps)
         return positivity.without_false_crossings(now.values, now.slope, tried, is_instant, spent)
 
     def _attempt(self, now: Progress, tried: Try, h: jax.Array) -> tolerances.Attempt:
