@@ -1,7 +1,7 @@
 """How a run ended, and why.
 
-On the device one integer, the *code*, holds both: status + `CAUSE` * (1 + the index of the fault that
-caused it). With no known cause, the code is just the status.
+On the device one integer, the *code*, holds both: status + `CAUSE` * (1 + the index of the fault that caused it).
+With no known cause, the code is just the status.
 """
 
 from enum import IntEnum

@@ -244,3 +244,29 @@ def test_each_part_of_a_community_is_found_in_a_wide_box():
     grid = {"birth": np.linspace(1.8, 2.5, 8), "overlap": np.linspace(0.1, 0.3, 8)}
     ds = find(model, {name: [0, 5e4] for name in start}, {"most": 16, "basins": False}, grid=grid)
     np.testing.assert_array_equal(ds["equilibrium_count"], 8)
+
+
+def test_two_equilibria_that_are_very_close_are_both_kept():
+    model = sweep.Model(
+        init=lambda p, rng: {"x": 0.3},
+        rates=lambda state, p, t: {"x": state["x"] * (1 - state["x"]) * (state["x"] - p.q)},
+        params={"q": 0.5},
+    )
+    thresholds = np.array([1e-4, 0.999, 0.9999])
+    ds = find(model, {"x": [0, 1]}, grid={"q": thresholds})
+    expected = np.column_stack([np.zeros(3), thresholds, np.ones(3)])
+    assert_allclose(ds["x_equilibrium"][:, :3], expected, rtol=2e-6)
+    assert ds["equilibrium_count"].values.tolist() == [3, 3, 3]
+    assert ds["stable_count"].values.tolist() == [2, 2, 2]
+
+
+def test_basins_that_need_more_steps_say_so_and_the_advice_works():
+    def rates(state, p, t):
+        infections = 1.5 * state["S"] * state["I"] / 1e6
+        return {"S": p.mu * (1e6 - state["S"]) - infections, "I": infections - (0.1 + p.mu) * state["I"]}
+
+    model = sweep.Model(init=lambda p, rng: {"S": 9e5, "I": 100.0}, rates=rates, params={"mu": 4e-5})
+    box = {"S": [0, 1e6], "I": [0, 1e6]}
+    with pytest.warns(sweep.SweepWarning, match="Give more `steps`, 30 times"):
+        find(model, box, steps=100)
+    assert find(model, box, steps=3000)["equilibrium_basin"][0] == 1  # the endemic point is globally stable

@@ -206,11 +206,9 @@ def _while(
         if is_active.ndim:
             after = [_select_active(is_active, new, old) for new, old in zip(after, before, strict=True)]
         values = values_of(after)
-        taints = taint, overall_taint(after), overall_taint([evaluate_condition(values)])
-        return values, or_zero(worst(*taints))
+        return values, or_zero(worst(taint, overall_taint(after), overall_taint([evaluate_condition(values)])))
 
-    first_taints = overall_taint(start), overall_taint([evaluate_condition(values_of(start))])
-    first_taint = or_zero(worst(*first_taints))
+    first_taint = or_zero(worst(overall_taint(start), overall_taint([evaluate_condition(values_of(start))])))
     values, taint = jax.lax.while_loop(should_continue, iteration, (values_of(start), first_taint))
     return [Tainted(value, taint) for value in values]
 

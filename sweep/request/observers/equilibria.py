@@ -14,13 +14,16 @@ from sweep.kernels.runtime.observers.equilibria import Equilibria, Range, points
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, count_doubts
-from .stability import are_found, stability
+from .stability import Stability, are_found, stability
 
 OPTIONS = ("within", "starts", "most", "basins")
 DIM = "equilibrium"
 _STEPWISE = ("equilibrium_basin", "equilibrium_count", "stable_count")
 _TIED = 1e-4  # of their size. Equilibria that agree so far in one variable are ordered by the next.
 _IMPRECISE = 0.1  # a bound on the relative error. The error itself is then about 1%.
+_MISSING_BASINS = 0.05  # of the starts: about the sampling error of a basin
+_E_FOLDINGS = 10  # in which a perturbation as large as the box falls well within the 2% that counts as arrival
+_STEPS_A_CYCLE = 4  # of `steps`, each worth five of the solver's own, in which a run of a flow goes once round a focus
 
 
 def _read_box(context: Context) -> tuple[Range, ...]:
@@ -51,9 +54,33 @@ def _rising_order(points: dict[str, np.ndarray]) -> np.ndarray:
     return np.lexsort(np.moveaxis(keys, -1, 0)[::-1])
 
 
-def _doubts(model: Model, raw: Raw, ok: np.ndarray) -> Counter[str]:
+def _basins(raw: Raw, is_stable: np.ndarray) -> np.ndarray:
+    """The fraction of starts whose runs end at each equilibrium. Passing near an unstable one does not count."""
+    return np.where(is_stable, raw["basins"][..., 0], raw["basins"][..., 1])
+
+
+def _basins_need_more_steps(raw: Raw, linear: Stability, steps: int, dt: float) -> np.ndarray:
+    """Whether a stable equilibrium may have lost part of its basin, because some runs were still on their way.
+
+    Unfinished runs are taken to be cycling if an equilibrium is unstable with oscillations, unless the return to a
+    stable one is too slow for the steps that they had.
+    """
+    is_stable = linear.growth < 0
+    missing = np.minimum(raw["unfinished"], 1 - _basins(raw, is_stable).sum(1))
+    has_a_cycle = ((linear.growth >= 0) & np.isfinite(linear.period)).any(1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return_time = _E_FOLDINGS / -linear.growth
+        steps_needed = np.where(
+            raw["is_a_flow"][:, None], _STEPS_A_CYCLE * return_time / linear.period, return_time / dt
+        )
+    is_slow = (is_stable & (steps_needed > steps)).any(1)
+    return (missing > _MISSING_BASINS) & is_stable.any(1) & (is_slow | ~has_a_cycle)
+
+
+def _doubts(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
     most = raw["jacobians"].shape[1]
-    is_singular = stability(raw, model.dt).is_singular.any(1)
+    linear = stability(raw, model.dt)
+    is_singular = linear.is_singular.any(1)
     is_imprecise = (are_found(raw) & (raw["relative_errors"] > _IMPRECISE)).any(1)
     if raw["jacobians"].dtype == np.float32:
         for_a_slow_change = "If a change is only very slow, give precision=float64"
@@ -77,6 +104,12 @@ def _doubts(model: Model, raw: Raw, ok: np.ndarray) -> Counter[str]:
             raw["changes_with_time"]
         ),
     }
+    if "basins" in raw:
+        cause = (
+            "some runs for `equilibrium_basin` had reached no equilibrium when their steps ran out, so a basin may be "
+            "too small. Give more `steps`, 30 times as many at first. If that changes nothing, those runs cycle"
+        )
+        causes[cause] = _basins_need_more_steps(raw, linear, steps, model.dt) & ~is_singular
     for key in raw:
         if key.startswith("ramp "):
             name = key.removeprefix("ramp ")
@@ -127,7 +160,7 @@ def equilibria(context: Context) -> Observer:
         columns["equilibrium_growth"] = by_equilibrium(growth, "growth of a disturbance", f"1/{model.time_unit}")
         columns["equilibrium_period"] = by_equilibrium(period, "period of a disturbance", model.time_unit)
         if has_basins:
-            shares = np.where(is_stable, raw["basins"][..., 0], raw["basins"][..., 1])
+            shares = _basins(raw, is_stable)
             columns["equilibrium_basin"] = by_equilibrium(np.where(are_found(raw), shares, np.nan), "share of starts")
         columns["equilibrium_count"] = Column(are_found(raw).sum(1, dtype=np.float32), "equilibria")
         columns["stable_count"] = Column(is_stable.sum(1, dtype=np.float32), "stable equilibria")
@@ -137,7 +170,7 @@ def equilibria(context: Context) -> Observer:
         reducer,
         finish,
         {DIM: (DIM, np.arange(most))},
-        partial(_doubts, model),
+        partial(_doubts, model, reducer.steps),
         stepwise=_STEPWISE,
         rates=("equilibrium_growth",),
     )

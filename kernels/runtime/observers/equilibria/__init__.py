@@ -44,6 +44,7 @@ class Equilibria(Reducer):
         results = {f"at {name}": jax.vmap(as_an_array)(values) for name, values in by_name.items()}
         if self.has_basins:
             results["basins"] = found.ends / self.starts
+            results["unfinished"] = found.unfinished / self.starts
         ramps = skeleton.ramps(typical_point(skeleton))
         # Every structure must give the same results, whichever of its variables are held.
         results |= {f"ramp {name}": ramps.get(name, jnp.bool_(False)) for name in skeleton.start}

@@ -89,14 +89,16 @@ def _take_a_step(skeleton: Skeleton, now: Run) -> Run:
     return now._replace(point=after, goes_on=jnp.isfinite(after).all() & (after != now.point).any())
 
 
+def _steps_allowed(skeleton: Skeleton) -> int:
+    """The most steps, or attempted steps of a flow, in a run for the basins."""
+    return max(_FEWEST_ATTEMPTS, _ATTEMPTS_A_STEP * skeleton.t) if skeleton.is_a_flow else skeleton.t
+
+
 def run(skeleton: Skeleton, start: jax.Array, equilibria: jax.Array, is_due: jax.Array, is_pilot: jax.Array) -> Run:
     """Run until it reaches one of the `equilibria`, comes to rest, stops or has used its steps."""
     system = skeleton.system
     least = least_values(skeleton, equilibria)
-    if skeleton.is_a_flow:
-        most_steps = jnp.where(is_pilot, _PILOT_ATTEMPTS, max(_FEWEST_ATTEMPTS, _ATTEMPTS_A_STEP * skeleton.t))
-    else:
-        most_steps = jnp.where(is_pilot, _PILOT_STEPS, skeleton.t)
+    most_steps = jnp.where(is_pilot, _PILOT_ATTEMPTS if skeleton.is_a_flow else _PILOT_STEPS, _steps_allowed(skeleton))
 
     def advance(before: Run) -> Run:
         if skeleton.is_a_flow:
@@ -119,6 +121,13 @@ def run(skeleton: Skeleton, start: jax.Array, equilibria: jax.Array, is_due: jax
     zero = jnp.zeros(())
     first = Run(start, jnp.bool_(False), is_due & system.is_live, jnp.int32(1), jnp.int32(0), zero, zero, abs(start))
     return jax.lax.while_loop(lambda now: now.goes_on, advance, first)
+
+
+def is_unfinished(skeleton: Skeleton, end: Run) -> jax.Array:
+    """Whether a run for the basins used up its steps inside the box. It may be cycling, or still on its way."""
+    is_outside = skeleton.is_in_the_box & ((end.point < skeleton.low) | (end.point > skeleton.high))
+    is_out_of_steps = (end.number > _steps_allowed(skeleton)) & ~end.has_stopped
+    return is_out_of_steps & jnp.isfinite(end.point).all() & ~is_outside.any()
 
 
 def where_it_ended(skeleton: Skeleton, end: Run, equilibria: jax.Array) -> jax.Array:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.kernels.runtime.trees import choose
+
 from .conservation import Laws
 from .skeleton import Linearisation, Skeleton, size_of_terms
 
@@ -17,6 +19,9 @@ _MOST_WRITTEN_OUT = 6  # unknowns. LAPACK would be called once for each run.
 # leaves 0 again unless it is right.
 _VANISHING = 1e-3
 _CONTRACTION = 0.75  # from one move to the next. It is 1/2 at a double root, 2/3 at a triple one, and 1 on a cliff.
+# Moves that shrink by less than this show a multiple root, or two roots that more moves can tell apart.
+_QUADRATIC = 0.05
+_RESOLUTION = 4  # units in the last place, below which a move tells nothing
 # An iteration that is pressed against the box, or goes round a short cycle, would hold up its whole tile to the end.
 _LONGEST_CYCLE = 4
 _FAR = 100  # tolerances, in a move that is no mere wandering in the noise round a root
@@ -139,6 +144,7 @@ def converge(skeleton: Skeleton, laws: Laws, start: jax.Array, per_capita: jax.A
     """
     size = skeleton.size
     tolerance = tolerance_of(skeleton)
+    eps = jnp.finfo(start.dtype).eps
     sides = skeleton.high - skeleton.low
     lowest = skeleton.low - _MARGIN * sides
     lowest = np.where(skeleton.low >= 0, np.maximum(lowest, 0), lowest)
@@ -176,7 +182,11 @@ def converge(skeleton: Skeleton, laws: Laws, start: jax.Array, per_capita: jax.A
         landmark = jnp.where(now.number % _LONGEST_CYCLE == 0, after, now.landmark)
         goes_on = ~has_converged & can_move & ~is_circling & (now.number < _MOST_ITERATIONS)
         has_converged &= jnp.isfinite(after).all()
-        return _Iteration(after, landmark, equations, share, is_close, has_converged, goes_on, now.number + 1)
+        is_unresolved = ~is_at_noise & (share > _QUADRATIC * now.move) & (share > _RESOLUTION * eps)
+        goes_on |= has_converged & is_unresolved & (now.number < _MOST_ITERATIONS)
+        moved = _Iteration(after, landmark, equations, share, is_close, has_converged, goes_on, now.number + 1)
+        # A root that has converged is kept if refining it fails.
+        return choose(now.has_converged & ~has_converged, now._replace(goes_on=jnp.bool_(False)), moved)
 
     zeros = jnp.zeros(size)
     no = jnp.bool_(False)

@@ -11,7 +11,9 @@ from .conservation import Laws, with_the_totals
 from .newton import Root, converge, tolerance_of
 from .skeleton import Skeleton
 
-_SAME = 10  # tolerances, within which two equilibria are one
+# Two equilibria are one if they differ by less than both of these.
+_SAME_TOLERANCES = 10  # times Newton's tolerance. It decides where the bounds are wide, as on a line of equilibria.
+_SAME_ERRORS = 16  # times their bounds on the error, which are estimates to first order
 
 
 class Found(NamedTuple):
@@ -20,6 +22,7 @@ class Found(NamedTuple):
     number: jax.Array  # of them; one more than there is room for, if some had to be left out
     has_converged: jax.Array  # whether any start has, even to a point outside the box
     ends: jax.Array  # for each, the number of runs that ended near it, and the number that came to rest there
+    unfinished: jax.Array  # the number of runs that used up their steps within the box
     last_removal: jax.Array  # the number of the last that was tried as a start
 
 
@@ -52,7 +55,9 @@ def _settled(skeleton: Skeleton, point: jax.Array, start: starts.Start) -> jax.A
 def _with_root(skeleton: Skeleton, found: Found, root: Root) -> Found:
     """Add a root if it is new. Of two that cannot be told apart, that with more exact zeros is kept."""
     most = len(found.points)
-    margin = _SAME * tolerance_of(skeleton) * abs(root.point) + root.error + found.errors
+    errors = root.error + found.errors
+    by_errors = _SAME_ERRORS * (errors + jnp.finfo(root.point.dtype).eps * abs(root.point))
+    margin = jnp.minimum(_SAME_TOLERANCES * tolerance_of(skeleton) * abs(root.point) + errors, by_errors)
     is_same = (abs(found.points - root.point) <= margin).all(1)
     is_wanted = _is_wanted(skeleton, root)
     is_new = is_wanted & ~is_same.any()
@@ -78,13 +83,14 @@ def find_equilibria(skeleton: Skeleton, laws: Laws, count: int, most: int, has_b
         found = _with_root(skeleton, found, converge(skeleton, laws, end.point, start.per_capita))
         if has_basins:
             ends_here = basins.where_it_ended(skeleton, end, found.points) & start.is_for_basins
-            found = found._replace(ends=found.ends + ends_here)
+            is_unfinished = basins.is_unfinished(skeleton, end) & start.is_for_basins
+            found = found._replace(ends=found.ends + ends_here, unfinished=found.unfinished + is_unfinished)
         return found, None
 
     def on_the_device(values: np.ndarray) -> jax.Array:
         return jnp.asarray(values, float if values.dtype.kind == "f" else None)
 
     padding = jnp.full((most, skeleton.size), jnp.nan, float)
-    none = Found(padding, padding, jnp.int32(0), jnp.bool_(False), jnp.zeros((most, 2)), jnp.int32(-1))
+    none = Found(padding, padding, jnp.int32(0), jnp.bool_(False), jnp.zeros((most, 2)), jnp.zeros(()), jnp.int32(-1))
     every_start = jax.tree.map(on_the_device, starts.all_starts(skeleton, count, has_basins))
     return jax.lax.scan(from_one_start, none, every_start)[0]
