@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 
-from .filtering.particles import with_filter
 from .run_indexing import Listing
 from .statuses import Status
+from .stepping.ensembles import add_ensembles
 from .stepping.program import Carry, Program
 from .stepping.tile import Inputs, Records, Tile
 from .trees import Tree
@@ -123,7 +123,7 @@ class _Call:
         places = jnp.minimum(self._numbers(start), self.count - 1)  # the last tile is filled out with the last run
         tile = self._tile(places)
         carry, records = tile.advance(tile.start(), self.first, self.last)
-        status, results = with_filter(tile, *tile.results(carry, self.last))
+        status, results = add_ensembles(tile, *tile.results(carry, self.last))
         batch = _paste(buffers.batch, _fenced(Batch(status, results, records)), start)
         return Buffers(batch, None, self._shown(_fenced(carry))), kept
 

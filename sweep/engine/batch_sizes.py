@@ -49,7 +49,7 @@ def _round_up_to_a_power_of_two(count: int) -> int:
 
 def cpu_sizes(kernel: Kernel, narrow_tile: int | None = None) -> Sizes:
     runs_that_fit = _CPU_BATCH_BYTES // kernel.run_bytes
-    if kernel.particles:  # they take the place of a tile of runs
+    if kernel.ensemble_size:  # they take the place of a tile of runs
         runs = power_of_two(runs_that_fit, 2, 1024)
         return Sizes(tile=1, runs=runs, cells=runs)
     smallest_tile = 8 if kernel.program.axis == 0 else 32  # along a shorter last axis, LLVM does not vectorise
@@ -87,17 +87,17 @@ def gpu_sizes(request: Request, kernel: Kernel, memory: int, host_memory: int) -
     """
     needed = _round_up_to_a_power_of_two(request.runs)
     past_bytes = count_bytes(kernel.carry.notes) if kernel.program.dynamics.remembers_the_past else 0
-    held_bytes = (kernel.held_bytes + past_bytes) * max(kernel.particles, 1)
+    held_bytes = (kernel.held_bytes + past_bytes) * max(kernel.ensemble_size, 1)
     widest_tile = 2**18
     if request.filtering and request.searched:
         held_bytes *= request.filtering.counts.steps + 1  # a fit keeps each particle's past
         needed = _GPU_FILTERS_IN_A_FIT
-        widest_tile = power_of_two(_GPU_LANES // max(kernel.particles, 1), FILTERS_AT_ONCE, needed)
+        widest_tile = power_of_two(_GPU_LANES // max(kernel.ensemble_size, 1), FILTERS_AT_ONCE, needed)
 
     fit_on_device = memory // 16 // kernel.run_bytes
     fit_on_host = host_memory // (2 * _HOST_COPIES * count_bytes(kernel.one_run))
     fit_in_tile = min(_GPU_TILE_BYTES // (held_bytes + kernel.run_bytes), fit_on_host)
-    smallest_tile = 1 if kernel.particles else 8
+    smallest_tile = 1 if kernel.ensemble_size else 8
     tile = min(power_of_two(fit_in_tile, smallest_tile, widest_tile), needed)
     runs = min(power_of_two(min(fit_on_device, fit_on_host), tile, 2**22), needed)
     if request.searched or request.quantiles is not None:  # each run, or each bundle, then has parameters of its own

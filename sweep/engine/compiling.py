@@ -89,7 +89,7 @@ def compiled(plan: Plan, kernel: Kernel, sizes: Sizes, cpu: bool, device: jax.De
     inputs = layout, *((leaf.shape, leaf.dtype) for leaf in leaves)
     # Nothing shows when the Python behind a callback is edited, so such a kernel serves only its own plan.
     model = program.traced if kernel.identity.opaque else (kernel.identity, *program.traced.faults)
-    entry = _entry((model, program.reducers, program.recorders, plan.request.precision, inputs, sizes, cpu, device))
+    entry = _entry((model, program.observers, program.recorders, plan.request.precision, inputs, sizes, cpu, device))
     with entry.lock:
         if entry.compiled is None:
             with _TRACING:  # it holds Python's lock anyway, and may run the model's own code

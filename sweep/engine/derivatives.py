@@ -11,7 +11,7 @@ from sweep import values as read
 from sweep.kernels.elements import locate_param
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
+from sweep.kernels.runtime.observers.interface import DeviceObserver, Recorder
 from sweep.kernels.runtime.stepping.autodiff import Derivatives, Direction, Wanted
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
@@ -93,11 +93,11 @@ def _directions(request: Request, inputs: Inputs) -> tuple[Direction, ...]:
     return (*added, *relative)
 
 
-def _uses_draws(observer: Reducer | Recorder) -> bool:
+def _uses_draws(observer: DeviceObserver | Recorder) -> bool:
     return isinstance(observer, Recorder) or observer.uses_draws
 
 
-def _would_mislead(program: Program, names: set[str], observer: Reducer | Recorder, is_random: bool) -> bool:
+def _would_mislead(program: Program, names: set[str], observer: DeviceObserver | Recorder, is_random: bool) -> bool:
     """Whether the derivative along a run would leave out part of the effect of these parameters.
 
     Between two jumps, a map that is not random has just that derivative. But a mean over random runs also feels how

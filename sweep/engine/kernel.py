@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.filtering.particles import Filter, run_filter
 from sweep.kernels.runtime.loop import Batch, Unfinished
 from sweep.kernels.runtime.parameter_supply import Supply
+from sweep.kernels.runtime.stepping.ensembles import EnsembleAnalysis
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.system import System
@@ -58,9 +58,10 @@ class Kernel:
         return count_bytes((self.one_run, self.unfinished))
 
     @property
-    def particles(self) -> int:
-        """How many particles a run has, if it is a filter. Otherwise 0."""
-        return sum(reducer.particles for reducer in self.program.reducers if isinstance(reducer, Filter))
+    def ensemble_size(self) -> int:
+        """How many copies of the model each run simulates, such as a filter's particles. Usually 0."""
+        observers = self.program.observers
+        return sum(observer.ensemble_size for observer in observers if isinstance(observer, EnsembleAnalysis))
 
 
 def structures_of(request: Request) -> list[Structure]:
@@ -108,17 +109,16 @@ def _held_bytes(program: Program, carry: Carry) -> int:
     """Roughly. A solver holds its stages, and a sampler holds several arrays of the size of its draws."""
     for_the_dynamics = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
     for_the_model = program.traced.largest * program.dynamics.copies_of_largest
-    for_the_observers = sum(reducer.numbers_held for reducer in program.reducers) * jnp.result_type(float).itemsize
+    for_the_observers = sum(own.numbers_held for own in program.observers) * jnp.result_type(float).itemsize
     return max(for_the_dynamics, for_the_model, for_the_observers, 4 * program.traced.largest_draw)
 
 
-def _with_filters(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
-    """One run's results, with a filter's own in the place of each filter."""
+def _add_ensembles(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
+    """One run's results, with those of any `EnsembleAnalysis` filled in."""
     found = []
-    for reducer, result in zip(program.reducers, results, strict=True):
-        if isinstance(reducer, Filter):
-            result = run_filter(replace(program, axis=0), reducer, _of_the_first_run(inputs), inputs.seed)
-            del result["fault"]
+    for observer, result in zip(program.observers, results, strict=True):
+        if isinstance(observer, EnsembleAnalysis):
+            result, _ = observer.analyse(replace(program, axis=0), _of_the_first_run(inputs), inputs.seed)
         found.append(result)
     return tuple(found)
 
@@ -140,9 +140,9 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
 
     with sketching():
         run, carry = jax.eval_shape(one_step, inputs)
-        if inputs.censuses:
-            run = run._replace(results=jax.eval_shape(partial(_with_filters, program), run.results, inputs))
-    needs_derivatives = any(reducer.needs_derivatives for reducer in program.reducers)
+        if program.has_ensembles:
+            run = run._replace(results=jax.eval_shape(partial(_add_ensembles, program), run.results, inputs))
+    needs_derivatives = any(observer.needs_derivatives for observer in program.observers)
     if needs_derivatives and program.traced.may_lack_derivatives:
         jax.eval_shape(jax.vmap(one_step), _with_axes(inputs, 1))  # JAX tells of a missing derivative only in a batch
     records = tuple(

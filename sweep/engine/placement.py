@@ -27,9 +27,9 @@ _LARGE = Preference("gpu", "the work is large")
 def for_sweep(plan: Plan) -> Preference:
     kernels = plan.kernels.values()
     runs = plan.request.runs
-    if runs * max(kernel.held_bytes * max(kernel.particles, 1) for kernel in kernels) < _NARROWEST:
+    if runs * max(kernel.held_bytes * max(kernel.ensemble_size, 1) for kernel in kernels) < _NARROWEST:
         return _TOO_NARROW
-    has_analysis = any(not reducer.needs_steps for kernel in kernels for reducer in kernel.program.reducers)
+    has_analysis = any(kernel.program.has_analyses for kernel in kernels)
     work = plan.work
     if has_analysis:
         work += _STEPS_OF_AN_ANALYSIS * max(kernel.held_bytes for kernel in kernels)

@@ -1,9 +1,10 @@
 """From a request to a plan: the kernels to compile, what is kept of their runs, and the parts to fill."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.history_size import PastSize
-from sweep.kernels.runtime.observers.reducers import Moment, Recorder, Reducer
+from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.system import Watch
@@ -53,8 +54,10 @@ def precision_scope(request: Request) -> AbstractContextManager[Any]:
 
 @dataclass(frozen=True)
 class Plan:
+    """All that is needed to compute a request. It never changes: a store that is resumed or extended gets a copy."""
+
     request: Request
-    kernels: dict[Structure, Kernel]
+    kernels: Mapping[Structure, Kernel]
     readout: Readout
     inputs: Inputs  # those that all runs share
     automatic: "Plan | None" = None  # of the kernels that find `derivatives` by automatic differentiation
@@ -208,11 +211,14 @@ def _with_derivatives(plan: Plan, inputs: Inputs) -> Plan:
     if derivatives.reducer is None:
         return plan
     kernels = {
-        structure: trace_kernel(replace(kernel.program, reducers=(derivatives.reducer,), recorders=()), inputs)
+        structure: trace_kernel(replace(kernel.program, observers=(derivatives.reducer,), recorders=()), inputs)
         for structure, kernel in plan.kernels.items()
     }
     observers = (Observer(derivatives.reducer, lambda raw: {}),)
-    return replace(plan, automatic=Plan(plan.request, kernels, Readout.of(observers, kernels.values()), plan.inputs))
+    return replace(
+        plan,
+        automatic=Plan(plan.request, MappingProxyType(kernels), Readout.of(observers, kernels.values()), plan.inputs),
+    )
 
 
 def _past_size(request: Request) -> PastSize | None:
@@ -233,14 +239,14 @@ def trace_plan(request: Request) -> Plan:
         models = {structure: TracedModel(request.model, dict(structure), size) for structure in structures_of(request)}
         context = _what_can_be_observed(request, [Program(model) for model in models.values()], inputs)
         observers = tuple(_observer(request, given, context) for given in request.observe)
-        reducers = tuple(observer.device for observer in observers if isinstance(observer.device, Reducer))
-        reducers += tuple(observer.companion for observer in observers if observer.companion)
+        on_device = tuple(observer.device for observer in observers if isinstance(observer.device, DeviceObserver))
+        on_device += tuple(observer.companion for observer in observers if observer.companion)
         recorders = tuple(observer.device for observer in observers if isinstance(observer.device, Recorder))
         kernels = {
-            structure: trace_kernel(Program(model, reducers, recorders, is_driven=is_driven, warns=True), inputs)
+            structure: trace_kernel(Program(model, on_device, recorders, is_driven=is_driven, warns=True), inputs)
             for structure, model in models.items()
         }
-        plan = Plan(request, kernels, Readout.of(observers, kernels.values()), common)
+        plan = Plan(request, MappingProxyType(kernels), Readout.of(observers, kernels.values()), common)
         return _with_derivatives(plan, inputs) if request.derivatives else plan
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import Batch
-from sweep.kernels.runtime.observers.reducers import Recorder, Reducer
+from sweep.kernels.runtime.observers.interface import DeviceObserver, Recorder
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.observers.catalogue import Observer
 from sweep.request.observers.readings import Reading
@@ -87,8 +87,8 @@ class Readout:
 
     @property
     def _reducing(self) -> list[Observer]:
-        """The observers whose halves on the device are reducers. The results of any companions follow theirs."""
-        return [observer for observer in self.observers if isinstance(observer.device, Reducer)]
+        """The observers that give results and not records. The results of any companions follow theirs."""
+        return [observer for observer in self.observers if isinstance(observer.device, DeviceObserver)]
 
     @cached_property
     def sources(self) -> dict[str, Source]:

@@ -60,7 +60,7 @@ def _with_errors(plan: Plan) -> Request:
     """The plan's request, with errors as large as another version's rounding or solver would make."""
     request = plan.request
     size = max(8 * float(np.finfo(request.precision).eps), 10 * request.model.solver.get("rtol", 0))
-    takes_steps = all(getattr(observer.device, "needs_steps", True) for observer in plan.readout.observers)
+    takes_steps = not any(kernel.program.has_analyses for kernel in plan.kernels.values())
     if plan.is_random or (request.model.step and takes_steps):
         return _with_errors_at_every_step(request, 1 + size)
     return perturbed(perturbable(request), size, 0)  # an error at every step would move an equilibrium, or a slow drift

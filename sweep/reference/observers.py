@@ -9,6 +9,7 @@ import numpy as np
 
 from sweep.kernels.elements import locate, take
 from sweep.kernels.model import State
+from sweep.kernels.runtime.observers.interface import Reducer
 from sweep.kernels.runtime.observers.perturbation import Disturbance
 from sweep.kernels.runtime.observers.reducers import (
     ExactTimeTo,
@@ -18,7 +19,6 @@ from sweep.kernels.runtime.observers.reducers import (
     Measure,
     Moments,
     Outcome,
-    Reducer,
     TimeTo,
 )
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.model import State
+from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.partition import Partition
-from sweep.kernels.runtime.observers.reducers import Moment
 from sweep.kernels.runtime.system import System, Watch
 from sweep.reference import partition
 from sweep.reference.rounding import float_info

@@ -18,9 +18,10 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.observers.equilibria import Equilibria, points_of
 from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
+from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Recorder, Reducer
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
-from sweep.kernels.runtime.observers.reducers import Recorder, Reducer, TimeTo
+from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.runtime.statuses import CAUSE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
@@ -55,7 +56,7 @@ class RunCheck:
     run: PlainRun
     kernel: Kernel
     label: str  # which run it is, in words
-    checked: list[Reducer | Recorder] = field(default_factory=list)  # observers whose results have been compared
+    checked: list[DeviceObserver | Recorder] = field(default_factory=list)  # observers whose results have been compared
     skipped: list[Reducer] = field(default_factory=list)  # observers whose memory was not finite before some step
     _steps: dict[int, StepResult] = field(default_factory=dict)  # the reference's steps, without rounding errors
 
@@ -182,14 +183,16 @@ class RunCheck:
                 for snapshot in stepped
             }
             history = [with_paths.get(snapshot.t, snapshot) for snapshot in history]
-        for observer, memory, results in zip(program.reducers, last.memories, ended.results, strict=True):
-            first = first_observed_step(observer)
-            if not observer.needs_steps:
-                if steps.start == 0:
-                    self._check_standalone_observer(observer, carries[0].state, results)
-            elif isinstance(observer, VaryingGrowth):
+        memories = iter(last.memories)
+        for observer, results in zip(program.observers, ended.results, strict=True):
+            if isinstance(observer, Analysis) and steps.start == 0:
+                self._check_analysis(observer, carries[0].state, results)
+            if not isinstance(observer, Reducer):
+                continue
+            memory, first = next(memories), first_observed_step(observer)
+            if isinstance(observer, VaryingGrowth):
                 continue  # each of its steps has been checked
-            elif (first is None or first in steps) and (
+            if (first is None or first in steps) and (
                 isinstance(observer, Disturbance) or observers.is_supported(observer)
             ):
                 self._check_reducer(observer, memory, results, history)
@@ -198,7 +201,7 @@ class RunCheck:
                 if snapshot.t in recorder.times:
                     self._check_record(recorder, records, snapshot)
 
-    def _check_standalone_observer(self, observer: Reducer, start: State, results: State) -> None:
+    def _check_analysis(self, observer: Analysis, start: State, results: State) -> None:
         """Check an observer that does not follow the run's steps: `equilibria`, steady `growth` or a partition."""
         if isinstance(observer, Equilibria):
             self._check_equilibria(observer, results)

@@ -15,8 +15,9 @@ from sweep.kernels.elements import take
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
 from sweep.kernels.runtime.faults.taint import or_zero
-from sweep.kernels.runtime.observers.reducers import Final, Moment, Reducer, accumulate
-from sweep.kernels.runtime.statuses import Status, status_of
+from sweep.kernels.runtime.observers.reducers import Final, accumulate
+from sweep.kernels.runtime.statuses import Status
+from sweep.kernels.runtime.stepping.ensembles import EnsembleAnalysis
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs, Tile
 from sweep.kernels.runtime.stepping.totals import Reader, Totals, first_totals, next_totals
@@ -64,15 +65,29 @@ class Error:
 
 
 @dataclass(frozen=True)
-class Filter(Reducer):
-    """It takes nothing from the run itself. `with_filter` fills in its results."""
+class Filter(EnsembleAnalysis):
+    """The observer `log_likelihood`: a particle filter of each series of counts, at a run's parameters."""
 
     errors: tuple[Error, ...]
     particles: int
     path: tuple[str, ...] = ()  # outputs of which to keep one smoothed path, and with it the last state
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        return {}
+    @property
+    def ensemble_size(self) -> int:
+        return self.particles
+
+    def analyse(self, program: Program, inputs: Inputs, key: Any) -> tuple[State, jax.Array]:
+        """Filter each series. The census that is reported is the one with the fewest effective particles."""
+        assert inputs.censuses
+        numbers = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
+        if SITE in inputs.varying:
+            numbers = inputs.varying[SITE][None]
+        by_series = jax.lax.map(lambda series: _Particles(program, self, inputs, key, series).run(), numbers)
+        worst = by_series["effective"].argmin().astype(jnp.int32)
+        at_worst = {name: by_series[name][worst] for name in ("effective", "step", "fault")}
+        results = by_series | at_worst | {"value": by_series["value"].sum(), "series": numbers[worst]}
+        fault = results.pop("fault")
+        return results, fault
 
 
 class Cloud(NamedTuple):
@@ -122,7 +137,7 @@ class _Particles:
         self.counts = jnp.asarray(inputs.censuses.counts)[series]
         adds = inputs.censuses.adds_to_total
         self.adds = None if adds is None else jnp.asarray(adds)[series]
-        self.program = replace(program, reducers=(Final(()),), recorders=())
+        self.program = replace(program, observers=(Final(()),), recorders=())
         own = inputs._replace(
             shared=inputs.shared | inputs.varying | dict.fromkeys(inputs.censuses.inputs, series),
             varying={},
@@ -270,42 +285,3 @@ class _Particles:
         if spec.path:
             found |= {"state": last, "path": self._trace_back(chosen, history)}
         return found
-
-
-def run_filter(program: Program, spec: Filter, inputs: Inputs, key: Any) -> dict[str, Any]:
-    """For one run, whose own values are `inputs.varying`. The worst census has the fewest effective particles."""
-    assert inputs.censuses
-    numbers = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
-    if SITE in inputs.varying:
-        numbers = inputs.varying[SITE][None]
-    by_series = jax.lax.map(lambda series: _Particles(program, spec, inputs, key, series).run(), numbers)
-    worst = by_series["effective"].argmin().astype(jnp.int32)
-    at_worst = {name: by_series[name][worst] for name in ("effective", "step", "fault")}
-    return by_series | at_worst | {"value": by_series["value"].sum(), "series": numbers[worst]}
-
-
-def _filter_each_run(tile: Tile, spec: Filter) -> State:
-    def one_run(varying: State, key: Any) -> State:
-        return run_filter(tile.program, spec, tile.inputs._replace(varying=varying), key)
-
-    if tile.runs > 1:
-        return jax.vmap(one_run)(tile.inputs.varying, tile.keys)
-    # As on a CPU. Without `jax.vmap`, a step with no census skips the weighing.
-    varying, key = jax.tree.map(lambda array: array[0], (tile.inputs.varying, tile.keys))
-    return jax.tree.map(lambda array: array[None], one_run(varying, key))
-
-
-def with_filter(tile: Tile, status: Any, results: tuple[State, ...]) -> tuple[Any, tuple[State, ...]]:
-    """A tile's statuses and results, with those of its filter, if it has one."""
-    program = tile.program
-    filled = list(results)
-    for place, reducer in enumerate(program.reducers):
-        if not isinstance(reducer, Filter):
-            continue
-        filled[place] = _filter_each_run(tile, reducer)
-        fault = filled[place].pop("fault").astype(status.dtype)
-        if len(program.reducers) + len(program.recorders) == 1:  # then the run itself is of no account
-            status = fault
-        else:
-            status = jnp.where((status_of(status) > Status.ok) | (fault == 0), status, fault)
-    return status, tuple(filled)

@@ -10,9 +10,9 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 
+from .interface import Moment
 from .low_density import Probe
 from .low_density.ladder import rounding
-from .reducers import Moment
 
 _ROUNDINGS = {"round", "floor", "ceil"}
 _CLEAR_OF_ROUNDING = 16  # times

@@ -1,133 +1,14 @@
-"""Observers: what is kept of a run. Each reduces inside the loop, and is written for one run."""
+"""The simple reducers: final values, moments, extremes, times of events, outcomes and measures."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.draws import Rng
-from sweep.kernels.elements import take
-from sweep.kernels.model import State
-from sweep.kernels.runtime.system import System, Watch
+from .interface import HeldUse, Moment, Reducer
 
 _RESCALING = 2**-10  # a sum of squares changes its unit only for a term this much larger, since each change rounds
-
-
-@dataclass(frozen=True)
-class Moment:
-    """A run at step t.
-
-    `repeat(state, tangent, even_if_stopped)` takes the step that led here again, draws and all, from any state. It also
-    gives what becomes of a small change to that state.
-    """
-
-    system: System
-    state: State
-    t: Any
-    watch: Watch
-    stopped: Any = False
-    held: Any = False  # whether it had stopped before this step
-    previous: Any = None
-    repeat: Any = None
-    elapsed: Any = 0.0  # the time since step t, at a moment between steps
-    key: Any = None  # of the run's draws
-    cpu: bool = True
-
-    def rng(self, t: Any) -> Rng:
-        """The run's own draws at a step."""
-        return Rng(self.key, t, self.cpu)
-
-    @cached_property
-    def outputs(self) -> State:
-        return self.watch(self.system.outputs(self.state))
-
-    def output(self, name: str) -> jax.Array:
-        """An output, or an element of one."""
-        return take(self.system.model, self.outputs, name)
-
-    def holds(self, role: str, condition: Callable[..., Any], t: Any = None) -> jax.Array:
-        return self.watch(self.system.holds(role, condition, self.state, t), unless=self.held)
-
-
-class HeldUse(NamedTuple):
-    """How the state that `stop` holds enters an observer's results."""
-
-    label: str  # the observer's
-    until: Any  # the last step at which it does
-    scales: State  # for each output that does, the size beside which a change to it is judged
-
-
-class Reducer:
-    """Carries a small `memory` through the loop, and turns it into named results."""
-
-    # True if a stopped run's later steps, which all hold one state, cannot change the result.
-    ends_at_stop: ClassVar[bool] = False
-    # False if it studies the model with loops of its own, and so is given no steps.
-    needs_steps: ClassVar[bool] = True
-    # False if it follows a copy of the run, or none. If no other observer looks, the run's own state stands still.
-    looks_at_the_state: ClassVar[bool] = True
-    # False if no draw matters to it but those of `prepare`.
-    uses_draws: ClassVar[bool] = True
-    needs_derivatives: ClassVar[bool] = False
-
-    @property
-    def label(self) -> str:
-        """What a request calls it."""
-        return getattr(self, "name", type(self).__name__.lower())
-
-    @property
-    def numbers_held(self) -> int:
-        """Roughly how many a run needs at hand for this observer, beside its memory."""
-        return 0
-
-    def for_derivatives(self) -> "Reducer":
-        """Without any work that serves only results which are not differentiated automatically."""
-        return self
-
-    def start(self, now: Moment) -> Any:
-        return ()
-
-    def update(self, memory: Any, now: Moment) -> Any:
-        return memory
-
-    def glimpse(self, memory: Any, now: Moment) -> Any:
-        """At a moment between steps, for the few observers that are shown those."""
-        raise NotImplementedError
-
-    def settled(self, memory: Any, now: Moment) -> Any:
-        """Whether the result is known, so that the run may be retired."""
-        return (now.stopped & self.ends_at_stop) | (not self.needs_steps)
-
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        raise NotImplementedError
-
-    @property
-    def uses_held_state(self) -> bool:
-        """Whether its results take the steps after a stop for steps of the model."""
-        return False
-
-    def held_use(self, memory: Any, now: Moment) -> HeldUse:
-        """At the end of a run, for an observer that `uses_held_state`."""
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Recorder:
-    """Keeps outputs at the given times. The loop writes these itself, a row for the whole batch at once."""
-
-    names: tuple[str, ...]
-    times: range
-    reduced_by: str = ""  # the observer, if the user sees only what that makes of the values
-
-    @property
-    def uses_held_state(self) -> bool:
-        return bool(self.reduced_by)
-
-    def held_use(self, now: Moment) -> HeldUse:
-        return HeldUse(self.reduced_by, self.times[-1], {name: abs(now.output(name)) for name in self.names})
 
 
 @dataclass(frozen=True)

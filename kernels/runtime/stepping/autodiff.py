@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics.ode import sensitivities
-from sweep.kernels.runtime.observers.reducers import Moment, Recorder, Reducer
+from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder
 from sweep.kernels.runtime.parameter_supply import Nudges, no_nudges
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
 from sweep.kernels.runtime.tracing.traces import is_sketching
@@ -32,12 +32,12 @@ class Direction(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    observer: Reducer | Recorder
+    observer: DeviceObserver | Recorder
     key: str  # among its raw results
 
 
 @dataclass(frozen=True)
-class Derivatives(Reducer):
+class Derivatives(Analysis):
     """It runs the model again by itself, and gives `slopes` with the axes (number in the results, direction).
 
     Going forward, the work grows with the directions. Going backward it grows with the results, but the states must be
@@ -51,9 +51,6 @@ class Derivatives(Reducer):
     is_driven: bool
     goes_backward: bool
     carry_size: int
-
-    needs_steps = False
-    looks_at_the_state = False
 
     @property
     def _stretch(self) -> int:
@@ -84,9 +81,9 @@ class Derivatives(Reducer):
 
     def _program(self, now: Moment) -> Program:
         observers = dict.fromkeys(wanted.observer for wanted in self.wanted)
-        reducers = tuple(observer for observer in observers if isinstance(observer, Reducer))
+        others = tuple(observer for observer in observers if isinstance(observer, DeviceObserver))
         recorders = tuple(observer for observer in observers if isinstance(observer, Recorder))
-        return Program(now.system.traced, reducers, recorders, now.cpu, self.is_driven)
+        return Program(now.system.traced, others, recorders, now.cpu, self.is_driven)
 
     def _through_the_steps(self, step: Tree, start: tuple[Carry, Records]) -> tuple[Carry, Records]:
         if not self.goes_backward:
@@ -127,15 +124,15 @@ class Derivatives(Reducer):
             for recorder, values in zip(program.recorders, program.record(system, carry, 0), strict=True)
         )
         records = recorded(blank, carry, jnp.int32(0))
-        if self.steps and (program.recorders or any(reducer.needs_steps for reducer in program.reducers)):
+        if self.steps and (program.recorders or program.reducers):
             carry, records = self._through_the_steps(step, (carry, records))
 
         _, results = program.results(system, now.key, carry, jnp.int32(self.steps))
         records = jax.tree.map(lambda rows: rows[:-1], records)
-        by_observer = dict(zip((*program.reducers, *program.recorders), (*results, *records), strict=True))
+        by_observer = dict(zip((*program.observers, *program.recorders), (*results, *records), strict=True))
         return jnp.concatenate([by_observer[observer][key].ravel() for observer, key in self.wanted])
 
-    def results(self, memory: None, now: Moment) -> dict[str, jax.Array]:
+    def analyse(self, now: Moment) -> dict[str, jax.Array]:
         if is_sketching():
             return {"slopes": jnp.zeros((self.size, len(self.directions)))}
         jacobian = jax.jacrev if self.goes_backward else sensitivities.jacfwd

@@ -13,7 +13,8 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic
 from sweep.kernels.runtime.dynamics.within_step import Sightings
 from sweep.kernels.runtime.faults.taint import Mark
-from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Moment, Reducer
+from sweep.kernels.runtime.observers.interface import Moment, Reducer
+from sweep.kernels.runtime.observers.reducers import ExactTimeTo
 from sweep.kernels.runtime.system import System, Watch
 from sweep.kernels.runtime.tracing.contract import counts_in, observable
 from sweep.kernels.runtime.tracing.traces import Trace

@@ -15,7 +15,8 @@ from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Moved, Turn
 from sweep.kernels.runtime.dynamics.within_step import Sightings
 from sweep.kernels.runtime.faults.taint import Mark
-from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Moment, Recorder, Reducer, TimeTo
+from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder, Reducer
+from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, TimeTo
 from sweep.kernels.runtime.parameter_supply import PREPARING, Supply, bind, prepare
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.system import Checked, System, Watch
@@ -42,7 +43,7 @@ class Program:
     """A model, and what to observe."""
 
     traced: TracedModel
-    reducers: tuple[Reducer, ...] = ()
+    observers: tuple[DeviceObserver, ...] = ()  # reducers and analyses, in the order of their results
     recorders: tuple[Recorder, ...] = ()
     cpu: bool = True
     is_driven: bool = False  # by a parameter that changes with time, so that outputs may change after a stop
@@ -58,23 +59,38 @@ class Program:
         return Dynamics(self.model)
 
     @property
+    def reducers(self) -> tuple[Reducer, ...]:
+        """The observers that carry a memory through the steps, in the order of `Carry.memories`."""
+        return tuple(observer for observer in self.observers if isinstance(observer, Reducer))
+
+    @property
+    def has_analyses(self) -> bool:
+        return any(isinstance(observer, Analysis) for observer in self.observers)
+
+    @property
+    def has_ensembles(self) -> bool:
+        """Whether some observer's results come from a tile of its own, and not from this program."""
+        return not all(isinstance(observer, Reducer | Analysis) for observer in self.observers)
+
+    @property
     def retires(self) -> bool:
         """Whether a run's results can all be known before its last step."""
-        if self.recorders:
+        if self.recorders or self.has_ensembles:
             return False
         ends_at_stop = self.model.stop is not None and not self.is_driven
-        watching = [reducer for reducer in self.reducers if reducer.needs_steps]
-        return all(isinstance(reducer, TimeTo) or (ends_at_stop and reducer.ends_at_stop) for reducer in watching)
+        return all(isinstance(reducer, TimeTo) or (ends_at_stop and reducer.ends_at_stop) for reducer in self.reducers)
 
     @property
     def moves_the_state(self) -> bool:
         """Whether any result comes of the run's own state. If none does, that is left alone, and cannot overflow."""
-        return bool(self.recorders) or any(reducer.looks_at_the_state for reducer in self.reducers)
+        if self.recorders or self.has_ensembles:
+            return True
+        return any(reducer.looks_at_the_state for reducer in self.reducers)
 
     @property
     def is_random(self) -> bool:
         """Whether the model's draws can make the results of two runs differ."""
-        if not (self.recorders or any(reducer.uses_draws for reducer in self.reducers)):
+        if not (self.recorders or any(observer.uses_draws for observer in self.observers)):
             return self.traced.draws_in("prepare")
         return self.dynamics.is_random or self.traced.draws_in()
 
@@ -88,8 +104,7 @@ class Program:
     @property
     def _has_open_loops(self) -> bool:
         """Whether it matters which runs are live. Other models are spared the arithmetic."""
-        observers_loop = not all(reducer.needs_steps for reducer in self.reducers)
-        return self.traced.has_open_loops or self.dynamics.is_continuous or observers_loop
+        return self.traced.has_open_loops or self.dynamics.is_continuous or self.has_analyses
 
     def prepare(self, supply: Supply) -> Checked:
         return prepare(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu))
@@ -161,8 +176,8 @@ class Program:
     @property
     def ends_at_its_events(self) -> bool:
         """Whether a run goes no further than the moment at which the last of its events is found."""
-        only_events = all(isinstance(reducer, ExactTimeTo) for reducer in self.reducers)
-        return bool(self.reducers) and only_events and not self.recorders
+        only_events = all(isinstance(observer, ExactTimeTo) for observer in self.observers)
+        return bool(self.observers) and only_events and not self.recorders
 
     def _lookout(self, system: System, carry: Carry, t: jax.Array) -> Observers | None:
         if not self.dynamics.finds_events or not (self.watchers or self.model.stop):
@@ -195,12 +210,18 @@ class Program:
         return tuple({name: kept(name) for name in recorder.names} for recorder in self.recorders)
 
     def results(self, system: System, key: Key, carry: Carry, t: ArrayLike) -> tuple[jax.Array, tuple[State, ...]]:
-        """The run's code, and each reducer's results. A fault in working those out can still fail the run."""
+        """The run's code, and each observer's results. A fault in working those out can still fail the run."""
         if self._has_open_loops:
             system = system.only_if(carry.status == Status.ok)
         now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped, key=key, cpu=self.cpu)
-        pairs = zip(self.reducers, carry.memories, strict=True)
-        results = tuple(reducer.results(memory, now) for reducer, memory in pairs)
+        memories = iter(carry.memories)
+
+        def results_of(observer: DeviceObserver) -> State:
+            if isinstance(observer, Reducer):
+                return observer.results(next(memories), now)
+            return observer.analyse(now) if isinstance(observer, Analysis) else {}  # `add_ensembles` fills that in
+
+        results = tuple(map(results_of, self.observers))
         status = carry.status
         for code in (now.watch.fault, self.dynamics.doubt(system, carry.notes), self._held_state(carry, now)):
             if code is not None:

@@ -15,7 +15,7 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
-from sweep.kernels.runtime.observers.reducers import HeldUse, Moment
+from sweep.kernels.runtime.observers.interface import HeldUse, Moment
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, is_finite

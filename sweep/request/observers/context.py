@@ -13,8 +13,7 @@ from sweep import values as read
 from sweep.kernels.elements import first_element, locate, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.observers import reducers as device
-from sweep.kernels.runtime.observers.reducers import Reducer
+from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder, Reducer
 from sweep.store.variables import Column, in_time
 
 from .readings import Reading
@@ -53,7 +52,7 @@ class Smooth(NamedTuple):
 
 @dataclass(frozen=True)
 class Observer:
-    device: device.Reducer | device.Recorder  # what keeps the raw results as a run goes
+    device: DeviceObserver | Recorder  # what keeps the raw results as a run goes
     finish: Callable[..., dict[str, Column]]  # makes the stored variables from those, and from any companion's
     coords: dict[str, Any] = field(default_factory=dict)
     doubts: Doubts | None = None
@@ -73,7 +72,7 @@ class Context:
     state: dict[str, tuple[int, ...]]
     steps: int
     # Asks something of the first run at its start, without computing it. There is an answer for each structure.
-    ask: Callable[[Callable[[device.Moment], Any]], list[Any]]
+    ask: Callable[[Callable[[Moment], Any]], list[Any]]
     key: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sweep import values as read
 from sweep.kernels.runtime.observers import reducers as device
+from sweep.kernels.runtime.observers.interface import Recorder
 from sweep.numerics import morlet
 from sweep.store.variables import Column
 
@@ -24,7 +25,7 @@ def _recorded(context: Context, times: range, dim: str, suffix: str = "") -> Obs
     smooth = {name + ending: Smooth(name) for name in names}
     readings = {name + ending: AsItIs(name) for name in names}
     coords = {dim: context.time(dim, times)}
-    return Observer(device.Recorder(names, times), finish, coords, smooth=smooth, readings=readings)
+    return Observer(Recorder(names, times), finish, coords, smooth=smooth, readings=readings)
 
 
 def trajectory(context: Context) -> Observer:
@@ -77,7 +78,7 @@ def period(context: Context) -> Observer:
         peaks = np.concatenate([magnitudes[name].reshape(len(values), -1) for name in names], -1)
         return {"period": Column(_shortest_period(values, peaks, tolerance), "period (0: none found)")}
 
-    recorder = device.Recorder(names, context.last(2 * longest), reduced_by="period")
+    recorder = Recorder(names, context.last(2 * longest), reduced_by="period")
     return Observer(recorder, finish, stepwise=("period",), companion=device.Magnitude(names))
 
 
@@ -106,7 +107,7 @@ def probes(context: Context) -> Observer:
         return columns
 
     coords = {"probe_period": ("probe_period", periods, {"long_name": "period", "units": "censuses"})}
-    recorder = device.Recorder(context.names(scalar=True), context.times(4, scalar=True), reduced_by="probes")
+    recorder = Recorder(context.names(scalar=True), context.times(4, scalar=True), reduced_by="probes")
     return Observer(recorder, finish, coords)
 
 
@@ -133,4 +134,4 @@ def wavelet(context: Context) -> Observer:
         "census": context.time("census", times),
         "cone_of_influence": ("census", morlet.cone_of_influence(len(times)), {"units": "censuses"}),
     }
-    return Observer(device.Recorder(context.names(scalar=True), times, reduced_by="wavelet"), finish, coords)
+    return Observer(Recorder(context.names(scalar=True), times, reduced_by="wavelet"), finish, coords)

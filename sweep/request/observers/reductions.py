@@ -10,13 +10,14 @@ from sweep import values as read
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers import reducers as device
+from sweep.kernels.runtime.observers.interface import Reducer
 from sweep.store.variables import Column, in_time
 
 from .context import Context, Observer, Raw, Smooth
 from .readings import AsItIs, IsCensored, Reading, TimeOfEvent
 
 
-def _for_each_output(context: Context, reducer: device.Reducer, suffix: str) -> Observer:
+def _for_each_output(context: Context, reducer: Reducer, suffix: str) -> Observer:
     names = context.names()
 
     def finish(raw: Raw) -> dict[str, Column]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.observers.reducers import Moment, Reducer
+from sweep.kernels.runtime.observers.interface import Analysis, Moment
 from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 
 from .basins import least_values
@@ -19,7 +19,7 @@ __all__ = ["Equilibria", "Range", "points_of"]
 
 
 @dataclass(frozen=True)
-class Equilibria(Reducer):
+class Equilibria(Analysis):
     """Finds the equilibria and their Jacobians, in the order of finding. Their eigenvalues are left to the host."""
 
     within: tuple[Range, ...]
@@ -28,12 +28,10 @@ class Equilibria(Reducer):
     has_basins: bool
     steps: int  # of the run. A model that changes with time is taken as it is in the last, after any introductions.
 
-    needs_steps = False
-    looks_at_the_state = False
     uses_draws = False
     needs_derivatives = True
 
-    def results(self, memory: None, now: Moment) -> dict[str, jax.Array]:
+    def analyse(self, now: Moment) -> dict[str, jax.Array]:
         skeleton = Skeleton.of(now.system, self.within, self.steps)
         laws = find_laws(skeleton)
         found = find_equilibria(skeleton, laws, self.starts, self.most, self.has_basins)

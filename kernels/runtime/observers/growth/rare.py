@@ -12,8 +12,8 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.tangents import ScaledTangent
+from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.low_density import Probe, Rarity
-from sweep.kernels.runtime.observers.reducers import Moment
 from sweep.kernels.runtime.system import Checked
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
 from sweep.kernels.runtime.tracing.discontinuities import reads_the_time

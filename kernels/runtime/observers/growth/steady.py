@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
+from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
-from sweep.kernels.runtime.observers.reducers import Moment, Reducer
+from sweep.kernels.runtime.observers.interface import Analysis, Moment
 from sweep.kernels.runtime.tracing.traces import is_sketching
 from sweep.kernels.runtime.trees import choose
 
@@ -118,7 +119,7 @@ def _second_rate(rare: Rare, found: _Solution, rate: jax.Array) -> dict[str, jax
 
 
 @dataclass(frozen=True)
-class SteadyGrowth(Reducer):
+class SteadyGrowth(Analysis):
     """Its rates are logs, a step."""
 
     names: tuple[str, ...]
@@ -126,8 +127,6 @@ class SteadyGrowth(Reducer):
     is_rate_only: bool = False
 
     label = "growth"
-    needs_steps = False
-    looks_at_the_state = False
     uses_draws = False
     needs_derivatives = True
 
@@ -146,16 +145,17 @@ class SteadyGrowth(Reducer):
         vectors = dict.fromkeys(("stable", "reproductive_value"), rare.evenly)
         return rare.doubts(rare.residents, rare.evenly) | flags | numbers | vectors
 
-    def start(self, now: Moment) -> State:
-        """The population as it began, by which its rarity is judged. Another observer may have the run go on."""
-        return {name: now.state[name] for name in self.names}
+    def _initial_population(self, now: Moment) -> State:
+        """The population at time 0, by which its rarity is judged. Another observer may have had the run go on."""
+        start = Dynamics(now.system.model).start(now.system.at(0), now.rng(0)).value
+        return {name: start[name] for name in self.names}
 
-    def results(self, memory: State, now: Moment) -> dict[str, jax.Array]:
+    def analyse(self, now: Moment) -> dict[str, jax.Array]:
         rare = Rare(replace(now, t=jnp.int32(1)), self.names)
         if is_sketching():
             return self._blank_results(rare)
         # A small change to the eigenvectors makes none to the quotient below, so a derivative need not follow them.
-        values, state = jax.lax.stop_gradient((now.system.values, now.state | memory))
+        values, state = jax.lax.stop_gradient((now.system.values, now.state | self._initial_population(now)))
         held = replace(rare.now, system=replace(now.system, values=values), state=state)
         steady = Rare(held, self.names).at_its_own_density(steps=1)
         found = _solve(steady)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
+from sweep.kernels.runtime.observers.interface import Moment, Reducer
 from sweep.kernels.runtime.observers.low_density import Rarity
 from sweep.kernels.runtime.observers.model_checks import share_of_a_conserved_total
 from sweep.kernels.runtime.observers.perturbation import first_residuals
 from sweep.kernels.runtime.observers.perturbation.control import Control, Grown
-from sweep.kernels.runtime.observers.reducers import Moment, Reducer, accumulate
+from sweep.kernels.runtime.observers.reducers import accumulate
 
 from .rare import MOST_CLASSES, Projected, Rare
 

@@ -19,7 +19,7 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
-from sweep.kernels.runtime.observers.reducers import Moment
+from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.calls import forward_derivatives

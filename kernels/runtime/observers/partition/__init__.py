@@ -15,8 +15,8 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.faults.taint import or_zero
+from sweep.kernels.runtime.observers.interface import Analysis, Moment
 from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
-from sweep.kernels.runtime.observers.reducers import Moment, Reducer
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import Checked, Watch
 
@@ -38,7 +38,7 @@ def _floats(model: Model, keys: tuple[str, ...], values: State, why: str) -> Sel
 
 
 @dataclass(frozen=True)
-class Partition(Reducer):
+class Partition(Analysis):
     """The invader's rate as `value`, and that in each of the scenarios as `rates`.
 
     With residents, `resident_rates` has the axes (resident, scenario), and ends with the scenario in which all is as it
@@ -53,8 +53,6 @@ class Partition(Reducer):
     residents_have_stages: bool = False
 
     label = "invasion"
-    needs_steps = False
-    looks_at_the_state = False
     needs_derivatives = True
 
     @property
@@ -129,7 +127,7 @@ class Partition(Reducer):
             )
         return jax.tree.map(lambda *own: jnp.stack(own), *found)
 
-    def results(self, memory: None, now: Moment) -> dict[str, jax.Array]:
+    def analyse(self, now: Moment) -> dict[str, jax.Array]:
         first = now.system.at(0)
         model = first.model
         state = Dynamics(model).start(first, now.rng(0)).value

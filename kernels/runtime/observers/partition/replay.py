@@ -12,7 +12,8 @@ from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.map import Map
-from sweep.kernels.runtime.observers.reducers import Moment, accumulate
+from sweep.kernels.runtime.observers.interface import Moment
+from sweep.kernels.runtime.observers.reducers import accumulate
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
 

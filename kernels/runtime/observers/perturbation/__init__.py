@@ -15,9 +15,10 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.dynamics.tangents import ScaledTangent, masked
+from sweep.kernels.runtime.observers.interface import Moment, Reducer
 from sweep.kernels.runtime.observers.low_density import Probe, Rarity, has_a_varying_environment
 from sweep.kernels.runtime.observers.model_checks import rounds_numbers, share_of_a_conserved_total, stops_by_chance
-from sweep.kernels.runtime.observers.reducers import Moment, Reducer, accumulate
+from sweep.kernels.runtime.observers.reducers import accumulate
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import Checked
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
