@@ -38,6 +38,7 @@ CONTENTS = {
     "Reference": [
         "docs/api",
         "docs/observers",
+        "docs/types",
         "docs/commands",
         "docs/reference",
         "docs/model_details",

@@ -2,8 +2,16 @@
 
 import difflib
 import importlib
+import reprlib
 from collections.abc import Iterable
 from types import ModuleType
+
+import numpy as np
+
+_SHORT_REPR = reprlib.Repr()
+_SHORT_REPR.maxlevel = 3
+_SHORT_REPR.maxstring = 117
+_SHORT_REPR.maxother = 117
 
 
 class SweepError(ValueError):
@@ -38,6 +46,14 @@ def unknown(what: str, name: object, known: Iterable[object]) -> SweepError:
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
     choices = f"Choose from: {listed}." if names else "There are none to choose from."
     return SweepError(f"Unknown {what} {name!r}.{hint} {choices}")
+
+
+def refuse(key: str, value: object, fix: str) -> SweepError:
+    """Return an error, for the caller to raise, that says that `key=value` cannot be used and gives the `fix`."""
+    shown = _SHORT_REPR.repr(value.item() if isinstance(value, np.generic) else value)
+    if len(shown) >= 120:
+        shown = shown[:117] + "..."
+    return SweepError(f"{key}={shown} cannot be used: {fix}.")
 
 
 def require(module: str, extra: str) -> ModuleType:

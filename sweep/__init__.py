@@ -12,6 +12,7 @@ from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model, Param, Params, State, Transition
 
 if TYPE_CHECKING:
+    from . import types as types  # not in `__all__`, where `import *` would hide the standard module
     from .analysis.arviz import to_arviz
     from .analysis.matching import match
     from .analysis.probes import probes, wavelet
@@ -78,6 +79,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "types":
+        return importlib.import_module(".types", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module 'sweep' has no attribute {name!r}")
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

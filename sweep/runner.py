@@ -23,13 +23,19 @@ from .engine.worker import Tally
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .kernels.runtime.tracing.noise_parameters import noise_of
+from .kernels.types import Precision, SolverOptions
 from .request.keywords import given, suggesting, unset
 from .request.options.execution import Execution, Storing, read_execution
 from .request.sources import experiments
 from .request.sources.overlay import overlay
+from .request.types.axes import AxisValues, DrawnSample, GridAxis, ParamValue, TableSample
+from .request.types.figures import FigureOptions
+from .request.types.observers import Observe
+from .request.types.options import ClusterProfile, Derivatives, Device, ReplicateTarget, Summary, Threshold
 from .request.validating import read_request
 from .store.call_info import CallNotes
 from .store.variables import STATUSES, count_statuses
+from .tables.types import TableSource
 
 _MOST_CAUSES = 5  # of failure, in a warning
 
@@ -40,32 +46,32 @@ def run(
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    params: Mapping[str, Any] | None = unset(None),
-    grid: Mapping[str, Any] | None = unset(None),
-    sample: Any = unset(None),
-    replicates: int | Mapping[str, Any] | None = unset(None),
+    params: Mapping[str, ParamValue] | None = unset(None),
+    grid: Mapping[str, AxisValues | GridAxis | None] | None = unset(None),
+    sample: DrawnSample | TableSample | TableSource | xr.Dataset | None = unset(None),
+    replicates: int | ReplicateTarget | None = unset(None),
     paired: bool = unset(False),
-    threshold: Mapping[str, Any] | None = unset(None),
-    derivatives: Mapping[str, Any] | None = unset(None),
+    threshold: Threshold | None = unset(None),
+    derivatives: Derivatives | None = unset(None),
     steps: int | None = unset(None),
     dt: float | None = unset(None),
-    solver: Mapping[str, Any] | None = unset(None),
+    solver: SolverOptions | None = unset(None),
     seed: int | None = unset(0),
-    precision: str | None = unset(None),
-    observe: Any = unset(["trajectory"]),
-    summary: Mapping[str, Any] | bool | None = unset(False),
+    precision: Precision | None = unset(None),
+    observe: Observe | None = unset(["trajectory"]),
+    summary: Summary | bool | None = unset(False),
     name: str | None = unset(None),
     description: str | None = unset(None),
-    figures: Mapping[str, Any] | bool | None = unset(True),
+    figures: Mapping[str, FigureOptions | None] | bool | None = unset(True),
     output: str | os.PathLike[str] | None = unset(None),
     overwrite: bool = unset(False),
     extend: bool = unset(False),
     grown_from: Sequence[Mapping[str, Sequence[int]]] | None = unset(None),
-    device: str = unset("auto"),
+    device: Device = unset("auto"),
     devices: int | None = unset(None),
     batch_size: int | None = unset(None),
     shard: str | None = unset(None),
-    cluster: Mapping[str, Any] | str | None = unset(None),
+    cluster: ClusterProfile | str | None = unset(None),
     dry_run: bool = unset(False),
     verify: bool = unset(False),
     compile_cache: bool = unset(False),

@@ -8,7 +8,6 @@ import itertools
 import json
 import math
 import re
-import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
@@ -17,24 +16,12 @@ import numpy as np
 
 from . import limits, packing
 from .kernels.elements import declared, first_element
-from .kernels.errors import SweepError, unknown
+from .kernels.errors import SweepError, refuse, unknown
 from .kernels.model import Model, Param
 
 MOST_IN_A_LIST = 10**7
 
 _BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
-_SHORT_REPR = reprlib.Repr()
-_SHORT_REPR.maxlevel = 3
-_SHORT_REPR.maxstring = 117
-_SHORT_REPR.maxother = 117
-
-
-def refuse(key: str, value: object, fix: str) -> SweepError:
-    """Return an error, for the caller to raise, that says that `key=value` cannot be used and gives the `fix`."""
-    shown = _SHORT_REPR.repr(value.item() if isinstance(value, np.generic) else value)
-    if len(shown) >= 120:
-        shown = shown[:117] + "..."
-    return SweepError(f"{key}={shown} cannot be used: {fix}.")
 
 
 def _parse_number(key: str, text: str) -> int | float:

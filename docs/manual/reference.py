@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import typing
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,9 @@ from sweep.cli.help_text import USAGE
 from sweep.kernels.runtime.tracing_rng import METHODS
 from sweep.request.observers import catalogue
 from sweep.request.observers.likelihood import log_likelihood
+from sweep.types import ObserverOptions
+
+from .declarations import SOURCES, declarations, documented_keys
 
 _DOCS = Path(__file__).resolve().parents[1]
 NOTE = "<!-- Made from the code's docstrings by `python -m docs.manual`. Edit those. -->"
@@ -126,11 +130,49 @@ def observers() -> str:
         "can. `trajectory`, `probes`, `wavelet` and a partition keep each time that they look at. The memory of the "
         "others does not grow with `steps`.",
     ]
-    for name, (build, options) in (catalogue.BUILT_IN | {"log_likelihood": (log_likelihood, ())}).items():
-        docstring = parse(build)
-        described = [option for names in docstring.arguments for option in names]
-        usual = {(option,): catalogue.USUAL_OPTIONS[option] for option in options if option not in described}
-        paragraphs += [f"## `{name}`", docstring.text, _list_of(usual | docstring.arguments, "`{}`".format)]
+    for name, build in catalogue.BUILT_IN.items():
+        paragraphs += [f"## `{name}`", parse(build).text, _keys(ObserverOptions.__annotations__[name].__name__)]
+    return _page(*paragraphs, "## `log_likelihood`", parse(log_likelihood).text)
+
+
+def _keys(name: str) -> str:
+    """A list of a `TypedDict`'s keys with their meanings. It is empty if they are described elsewhere."""
+    return _list_of({(key,): _in_one_line(doc) for key, doc in documented_keys(name).items() if doc}, "`{}`".format)
+
+
+def _type_entry(name: str) -> list[str]:
+    exported = getattr(sweep.types, name)
+    text = _in_one_line(declarations()[name].doc)
+    if typing.is_typeddict(exported):
+        return [f"### `{name}`", text, _keys(name)]
+    if typing.get_origin(exported) is typing.Literal:
+        text += " One of " + ", ".join(f'`"{choice}"`' for choice in typing.get_args(exported)) + "."
+    elif inspect.isclass(exported):  # a callback's protocol
+        _, *arguments = inspect.signature(exported.__call__).parameters
+        text = f"`f({', '.join(arguments)})`. {text}"
+    return [f"### `{name}`", text]
+
+
+_TYPES_INTRODUCTION = """\
+The arguments of `sweep.run`, `sweep.fit`, `sweep.plot` and `sweep.Model` are typed. An editor completes the keys of a
+request, and mypy catches a misspelt key or choice before anything is run. You need import nothing for that. If you keep
+a mapping in a variable, give it its type from `sweep.types`, or a checker takes it for any dict:
+
+```python
+from sweep.types import SolverOptions
+
+solver: SolverOptions = {"stiff": True, "rtol": 1e-8}
+```
+
+The names of parameters, variables and a model's own observers are checked only when the request runs, and so are the
+options of `log_likelihood`."""
+
+
+def types() -> str:
+    paragraphs = ["# Types", NOTE, _TYPES_INTRODUCTION]
+    for group in SOURCES:
+        names = [name for name, own in declarations().items() if own.group == group and name in sweep.types.__all__]
+        paragraphs += [f"## {group}", *(paragraph for name in names for paragraph in _type_entry(name))]
     return _page(*paragraphs)
 
 

@@ -1,9 +1,13 @@
 """The number of solver steps that a run with delays keeps as its history. It changes no result, unless too small."""
 
 import math
+from collections.abc import Mapping
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+
+from sweep.kernels.model import Model, Params
 
 MOST = 2**20  # solver steps
 _MIN_HISTORY = 512  # solver steps, at `_USUAL_RTOL`
@@ -23,6 +27,17 @@ def usual_max_history(delay_in_steps: float, rtol: float) -> int:
     """Return the default of `solver.max_history`. The number of steps grows as the fifth root of the accuracy."""
     for_accuracy = _MIN_HISTORY * max(_USUAL_RTOL / rtol, 1) ** 0.2
     return _round_up_to_power_of_two(max(_STEPS_PER_DT * delay_in_steps, for_accuracy))
+
+
+def default_max_history(model: Model, params: Mapping[str, object], rtol: float) -> int:
+    """`solver.max_history` as a store records it. The axes play no part, so that a store can be extended along them."""
+    values = {name: param.default for name, param in model.params.items()}
+    values |= {name: value for name, value in params.items() if isinstance(value, Real)}
+    try:
+        longest = max(float(np.asarray(delay(Params(values)))) for delay in model.delays.values())
+    except Exception:  # it may read what `prepare` makes. Any mistake is named when the model is traced.
+        longest = 0
+    return usual_max_history(longest / model.dt if math.isfinite(longest) else 0, rtol)
 
 
 class PastSize(NamedTuple):

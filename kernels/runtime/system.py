@@ -1,6 +1,6 @@
 """A traced model with the parameters of one run: the contract of each of its functions, and calls to their traces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -90,7 +90,7 @@ class System:
         first = len(jax.tree.leaves(self.values))
         return range(first, first + len(jax.tree.leaves(state)))
 
-    def _trace_prepare(self, prepare: Callable[..., State]) -> Trace:
+    def _trace_prepare(self, prepare: Callable[..., Mapping[str, Any]]) -> Trace:
         def apply(p: Params, rng: NotingRng) -> State:
             made = call(prepare, p, rng) if takes_rng(prepare) else call(prepare, p)
             return named_arrays(made, "prepare")
@@ -121,7 +121,7 @@ class System:
 
         return self.run(self.trace("init", init, apply), rng=rng)
 
-    def trace_outputs(self, outputs: Callable[..., State], state: State) -> Trace:
+    def trace_outputs(self, outputs: Callable[..., Mapping[str, Any]], state: State) -> Trace:
         def apply(p: Params, rng: NotingRng, state: State) -> State:
             return named_arrays(call(outputs, state, p), "outputs")
 

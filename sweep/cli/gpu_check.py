@@ -15,6 +15,7 @@ from sweep.engine.devices import find_devices
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State, Transition
+from sweep.request.types.options import Device
 from sweep.runner import prepare, run
 from sweep.store.format import library_versions
 from sweep.verification.sweeps import compare_with_plain_runs
@@ -134,7 +135,7 @@ class _TimedResult(NamedTuple):
     repeats: bool  # whether the two calls gave the same bits
 
 
-def _timed_run(keys: dict[str, Any], device: str) -> tuple[xr.Dataset, float]:
+def _timed_run(keys: dict[str, Any], device: Device) -> tuple[xr.Dataset, float]:
     """Run a sweep on a device with warnings silenced, and return its result and the seconds that it took."""
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
@@ -142,7 +143,7 @@ def _timed_run(keys: dict[str, Any], device: str) -> tuple[xr.Dataset, float]:
     return ds, time.perf_counter() - began
 
 
-def _run_twice(keys: dict[str, Any], device: str) -> _TimedResult:
+def _run_twice(keys: dict[str, Any], device: Device) -> _TimedResult:
     """Run a sweep twice on a device, to time it with and without compilation and to see that it repeats."""
     first, first_seconds = _timed_run(keys, device)
     second, seconds = _timed_run(keys, device)
@@ -151,7 +152,7 @@ def _run_twice(keys: dict[str, Any], device: str) -> _TimedResult:
     return _TimedResult(second, first_seconds, second.attrs["runs"] * steps / seconds / 1e6, repeats)
 
 
-def _row(keys: dict[str, Any], device: str) -> list[str]:
+def _row(keys: dict[str, Any], device: Device) -> list[str]:
     """Run one check on the CPU and on `device`, and return its row of the table.
 
     The cells are the two speeds, the seconds of the device's first call, the percentage that differs, and the verdict.
@@ -171,7 +172,7 @@ def _row(keys: dict[str, Any], device: str) -> list[str]:
     return [f"{cpu.speed:.3g}", f"{other.speed:.3g}", f"{other.first_call:.1f}", f"{fraction:.2%}", verdict]
 
 
-def check(device: str = "gpu", shrink: int = 1) -> bool:
+def check(device: Device = "gpu", shrink: int = 1) -> bool:
     """Run every check on `device` and the CPU, print a Markdown table of them, and return whether all agreed.
 
     The number of cells in each sweep is divided by `shrink`.

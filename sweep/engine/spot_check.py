@@ -86,7 +86,8 @@ def _with_errors_at_every_step(request: Request, growth: float) -> Request:
 
     def step(state: Any, p: Any, t: Any, rng: Any) -> Any:
         state = jax.tree.map(nudge, state)
-        return model.step(state, p, t, NudgedRng(rng)) if model.step else state
+        rng = NudgedRng(rng)
+        return model.step(state, p, t, rng) if model.step else state
 
     def nudge_all(values: dict[str, Any]) -> dict[str, Any]:
         return {

@@ -18,6 +18,9 @@ from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.runtime.digests import digest
 from sweep.request.keywords import given, suggesting, unset
 from sweep.request.options.figures import ROLES, read_spec
+from sweep.request.types.axes import Numbers
+from sweep.request.types.figures import Band, FigureKind, MarkedPoint
+from sweep.request.types.options import Scale
 from sweep.store.descriptions import with_own_attrs
 from sweep.store.reading import as_dataset
 from sweep.store.zarr_files import METADATA
@@ -65,8 +68,8 @@ def plot(
     ds: xr.Dataset | xr.DataArray | str | os.PathLike[str],
     figure: str | None = None,
     *,
-    ax: Any = None,
-    kind: str = unset(None),
+    ax: "UserAxes | None" = None,
+    kind: FigureKind = unset(None),
     variable: str | Sequence[str] = unset(None),
     x: str = unset(None),
     y: str = unset(None),
@@ -74,19 +77,19 @@ def plot(
     row: str = unset(None),
     col: str = unset(None),
     select: Mapping[str, Any] = unset(None),
-    xscale: str = unset(None),
-    yscale: str = unset(None),
-    cscale: str = unset("linear"),
-    contours: Sequence[float] | bool = unset(False),
-    band: str | Sequence[float] = unset("sem"),
+    xscale: Scale = unset(None),
+    yscale: Scale = unset(None),
+    cscale: Scale = unset("linear"),
+    contours: Numbers | bool = unset(False),
+    band: Band = unset("sem"),
     runs: int = unset(None),
     label: str = unset(None),
     title: str = unset(None),
     baseline: float = unset(None),
     dots: int = unset(None),
     diagonal: bool = unset(False),
-    mark: Mapping[str, Any] = unset(None),
-) -> Any:
+    mark: MarkedPoint = unset(None),
+) -> "Figure":
     """Draw a figure of a sweep, a fit, or a result of `sweep.risk`, `sweep.sensitivity` or `sweep.match`.
 
     With no options, a figure that suits the result is chosen. The options from `kind` on are also those of `figures` in

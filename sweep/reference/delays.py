@@ -91,8 +91,8 @@ def _constant_solution(state: State) -> Solution:
 
 def _are_close(run: PlainRun, old: Tree, new: Tree) -> bool:
     """Whether two states agree within the solver's tolerances."""
-    tolerance = {name: run.model.solver[name] for name in ("rtol", "atol")}
-    return all(np.allclose(a, b, **tolerance) for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True))
+    rtol, atol = run.model.solver["rtol"], run.model.solver["atol"]
+    return all(np.allclose(a, b, rtol, atol) for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True))
 
 
 def solve_step(run: PlainRun, rates: Callable[..., Tree], state: State, t: int, past: Past) -> Past:

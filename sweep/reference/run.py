@@ -18,11 +18,11 @@ from sweep.kernels.elements import declared, locate_param
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.tracing.contract import (
     TracedParams,
+    call_prepare,
     counts_in,
     for_the_model,
     named_arrays,
     observable,
-    takes_rng,
 )
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.axes.forcing import Forcing
@@ -124,7 +124,7 @@ class PlainRun:
             return values
 
         def function(p: TracedParams, rng: Rng) -> State:
-            return named_arrays(prepare(p, rng) if takes_rng(prepare) else prepare(p), "prepare")
+            return named_arrays(call_prepare(prepare, p, rng), "prepare")
 
         return values | self.compile("prepare", function)(values, self.inherited_key or self.key, _PREPARE_STEP)
 

@@ -1,4 +1,8 @@
-"""The keys of a request, and its limits. It loads no library, so that a misspelt key is refused at once."""
+"""The keys of a request, and its limits. It loads no large library, so a misspelt key is refused at once."""
+
+from sweep.kernels.types import keys_of
+
+from .types.axes import AxisForms
 
 MOST_RUNS = 2**40
 MOST_STEPS = 10**9
@@ -55,5 +59,4 @@ DEFAULTS = {
     "compile_cache": False,
     "progress": True,
 }
-
-AXIS_FORMS = ("values", "linspace", "geomspace", "cases")
+AXIS_FORMS = keys_of(AxisForms)

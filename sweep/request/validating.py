@@ -10,6 +10,8 @@ from sweep import values as read
 from sweep.kernels.elements import locate_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.kernels.types import Precision, choices_of, keys_of
+from sweep.request.types.options import Summary
 
 from .axes.cartesian_product import check_overlaps, check_runs, read_grid, read_grown_from
 from .axes.design import Design
@@ -69,7 +71,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     if target and not summary:
         summary = True
 
-    precision = read.choice("precision", keys.get("precision", _usual_precision(model, design)), ("float32", "float64"))
+    precision = read.choice("precision", keys.get("precision", _usual_precision(model, design)), choices_of(Precision))
     if precision == "float32":
         check_float32(model, params.values, tried)
     swept = {locate_param(model, name) for name in tried.varying}
@@ -169,7 +171,7 @@ def _read_quantiles(summary: Any, replicates: int | None) -> list[float] | None:
         return None
     if replicates is None:
         raise read.refuse("summary", "true", "it summarises over replicates, so give replicates too")
-    spec = {} if summary is True else read.mapping("summary", summary, ("quantiles",))
+    spec = {} if summary is True else read.mapping("summary", summary, keys_of(Summary))
     levels = spec.get("quantiles", _USUAL_QUANTILES)
     if isinstance(levels, list) and not levels:
         return []

@@ -11,12 +11,14 @@ import pandas as pd
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
+from sweep.kernels.types import choices_of, keys_of
 from sweep.packing import unpack
 
 from .files import Row, Sheet, as_text, check_size, fold, read_rows
 from .table import MISSING_WORDS, NumberCells, Table, is_number
+from .types import DecimalMark, FileOptions
 
-OPTIONS = ("decimal", "sheet", "encoding")
+OPTIONS = keys_of(FileOptions)
 _ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
 
 
@@ -185,7 +187,7 @@ def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any],
     """
     decimal = options.get("decimal")
     if decimal is not None:
-        read.choice("decimal mark", decimal, (".", ","))
+        read.choice("decimal mark", decimal, choices_of(DecimalMark))
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         return _table_from_sheet(str(path), read_rows(path, expected, options), expected, decimal)

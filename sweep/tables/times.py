@@ -10,13 +10,15 @@ import pandas as pd
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
+from sweep.kernels.types import keys_of
 
 from . import dates
 from .dates import UnreadableTimes
 from .files import as_text, fold
 from .table import Table
+from .types import TimeOptions
 
-OPTIONS = ("time_format", "dayfirst", "seasons")
+OPTIONS = keys_of(TimeOptions)
 DAY = pd.Timedelta(days=1)
 
 _SEASONS = ("spring", "summer", "autumn", "winter")

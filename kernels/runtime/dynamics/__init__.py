@@ -15,21 +15,24 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model, State
+from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.faults.taint import Mark, worst
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.contract import counts_in
+from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, choose
 
 from .delayed import Delayed
 from .flow import Flow
 from .map import Map
+from .options import Option
 from .phase import Moved, Phase, Turn
 from .tangents import ScaledTangent
 from .transitions.exact import Exact
 from .transitions.leap import Leap
 from .transitions.mean_field import MeanFlow
 
-__all__ = ["KINDS", "Dynamics", "Moved", "Turn"]
+__all__ = ["KINDS", "Dynamics", "Moved", "Turn", "reads_the_time"]
 
 KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Exact, Leap, MeanFlow, Map)
 
@@ -45,9 +48,15 @@ class Dynamics:
         self.phases = tuple(phase.by_means() if by_means else phase for phase in phases)
 
     @property
-    def solver_defaults(self) -> Mapping[str, Any]:
-        """The keys that `solver` may have. None at all, for a model that needs no solver."""
-        return {key: value for phase in self.phases for key, value in phase.solver_defaults.items()}
+    def solver_options(self) -> Mapping[str, Option]:
+        """The keys that `solver` may have. There are none for a model that needs no solver."""
+        return {key: option for phase in self.phases for key, option in phase.solver_options.items()}
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        """The solver's options as a request stores them. See `Phase.settle_options`."""
+        for phase in self.phases:
+            options = phase.settle_options(options, params)
+        return options
 
     @property
     def is_continuous(self) -> bool:
@@ -169,3 +178,10 @@ class Dynamics:
         doubts = [phase.doubt(system, own_notes) for phase, own_notes in zip(self.phases, notes, strict=True)]
         doubt = worst(*doubts)
         return None if doubt is None else jnp.asarray(doubt, jnp.int32)
+
+
+def reads_the_time(traced: TracedModel) -> bool:
+    """Whether a model's step depends on when it is taken, in any of its phases."""
+    roles = {role for phase in Dynamics(traced.model).phases for role in phase.timed_roles}
+    codes = [trace.code for role, _, trace in traced.by_role if role in roles]
+    return any(any(jaxprs.depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)

@@ -1,15 +1,16 @@
 """Continuous time with `delays`: the model's `rates` also depend on the state some time ago."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.model import Model, Params, State
-from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime import history_size, jaxprs
 from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System, Watch
@@ -25,6 +26,7 @@ from .ode.delay_solver import Delays, DelaySolver, warning_of_a_brief_pulse
 from .ode.history import Lag, Past, ends_per_corner, smoothness_after_a_step
 from .ode.interpolants import Piece
 from .ode.interval_arithmetic import Span
+from .options import Option
 from .phase import Moved, Turn
 from .tangents import ScaledTangent
 
@@ -69,7 +71,7 @@ def _any(answers: list[jax.Array | None]) -> jax.Array | None:
 
 
 class Delayed(Flow):
-    solver_defaults = solver.DEFAULTS | {"max_history": None}
+    solver_options = solver.OPTIONS | {"max_history": Option(None, integer_range=(8, history_size.MOST))}
     copies_of_state = 64  # the solver's stages, and the pieces in view
     remembers_the_past = True
     work = 32
@@ -77,6 +79,12 @@ class Delayed(Flow):
     @staticmethod
     def is_in(model: Model) -> bool:
         return bool(model.delays)
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        if options["max_history"] is None:
+            default = history_size.default_max_history(self.model, params, options["rtol"])
+            options = options | {"max_history": default}
+        return super().settle_options(options, params)
 
     def _as_given(self, state: State) -> tuple[State, dict[str, State]]:
         """Where only shapes or switches matter, the present stands in for the past."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,13 +35,17 @@ class Notes(NamedTuple):
 
 
 class Flow(Phase):
-    solver_defaults = solver.DEFAULTS
+    solver_options = solver.OPTIONS
+    timed_roles: ClassVar[tuple[str, ...]] = ("rates",)
     is_continuous = True
     copies_of_state = 8  # the solver's stages
 
     @staticmethod
     def is_in(model: Model) -> bool:
         return model.rates is not None and not model.delays
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        return solver.settle_options(options, self.model.dt)
 
     @property
     def finds_events(self) -> bool:

@@ -17,6 +17,8 @@ from .phase import Moved, Phase, Turn
 
 
 class Map(Phase):
+    timed_roles = ("step",)
+
     @staticmethod
     def is_in(model: Model) -> bool:
         return model.step is not None

@@ -15,6 +15,7 @@ from sweep.kernels.runtime.faults.taint import Mark
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.trees import Tree
 
+from .options import Option
 from .tangents import ScaledTangent
 from .within_step import Lookout, Sightings
 
@@ -44,7 +45,8 @@ class Phase(ABC):
 
     model: Model
 
-    solver_defaults: ClassVar[Mapping[str, Any]] = {}
+    solver_options: ClassVar[Mapping[str, Option]] = {}  # the keys that it takes under `solver`
+    timed_roles: ClassVar[tuple[str, ...]] = ()  # its traced functions whose last argument is the time
     is_continuous: ClassVar[bool] = False
     copies_of_state: ClassVar[int] = 1
     copies_of_largest: ClassVar[int] = 1  # of the arrays that the model's functions make
@@ -57,6 +59,14 @@ class Phase(ABC):
     @abstractmethod
     def is_in(model: Model) -> bool:
         """Whether a model has this kind of dynamics."""
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        """The solver's options as a request stores them, once they have been checked together.
+
+        `options` has a valid value or the default for each of `solver_options`. `params` is the request's own, not
+        yet checked, on which a default may depend.
+        """
+        return options
 
     @property
     def finds_events(self) -> bool:

@@ -119,6 +119,11 @@ def check_shapes(before: State, after: State) -> None:
             )
 
 
+def call_prepare(prepare: Callable[..., Mapping[str, Any]], p: Params, rng: object) -> Mapping[str, Any]:
+    """Call a model's `prepare`, with `rng` only if it takes one."""
+    return prepare(p, rng) if takes_rng(prepare) else prepare(p)
+
+
 def takes_rng(prepare: Callable[..., Any]) -> bool:
     """Test whether `prepare` takes `rng` as its second argument.
 

@@ -22,7 +22,7 @@ def held_in_fit(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
     if fit is None:
         return {"params": {}}
     request = stored_request(fit)
-    keys = ("dt", "solver") if Dynamics(model).solver_defaults else ("dt",)
+    keys = ("dt", "solver") if Dynamics(model).solver_options else ("dt",)
     held = {key: request[key] for key in keys if key in request}
     of_the_fit = [name for key in ("error_params", "pool_params") for name in json.loads(fit.attrs.get(key, "[]"))]
     of_the_fit_alone = set(of_the_fit) - set(model.params)

@@ -22,7 +22,7 @@ from sweep.kernels.model import Model, Param, Params, State
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.filtering.particles import PREPARED_BY
 from sweep.kernels.runtime.parameter_supply import PREPARING
-from sweep.kernels.runtime.tracing.contract import named_arrays, takes_rng, without_counts
+from sweep.kernels.runtime.tracing.contract import call_prepare, named_arrays, takes_rng, without_counts
 from sweep.store.variables import stored_request
 from sweep.tables.time_steps import MONTH, Clock
 from sweep.tables.times import Times
@@ -203,10 +203,11 @@ def _with_the_fits_constants(model: Model, axis: Axis, keys: np.ndarray, precisi
     if own_prepare is None or not takes_rng(own_prepare):
         raise SweepError("The fit's model makes random constants in `prepare`, and this one does not.")
 
-    def prepare(p: Params) -> State:
+    def prepare(p: Params) -> Mapping[str, Any]:
         if jnp.result_type(float) != precision:
             raise SweepError(f"The fit's random constants were drawn in {precision}, so give precision={precision}.")
-        return own_prepare(p, Rng(tuple(getattr(p, PREPARED_BY).astype(np.uint32)), PREPARING, cpu=False))
+        rng = Rng(tuple(getattr(p, PREPARED_BY).astype(np.uint32)), PREPARING, cpu=False)
+        return call_prepare(own_prepare, p, rng)
 
     words = list(keys.astype(np.int32))
     model = replace(model, prepare=prepare, params={**model.params, PREPARED_BY: Param(np.zeros(2), integer=True)})

@@ -9,7 +9,9 @@ from sweep import values as read
 from sweep.kernels.elements import ELEMENT, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.kernels.types import keys_of
 from sweep.packing import pack
+from sweep.request.types.axes import GridAxis
 
 from ..keys import AXIS_FORMS
 from .design import Axis
@@ -123,7 +125,7 @@ def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]
     key = f"grid.{name}"
     name = tidy(name)
     long_form = given if isinstance(given, Mapping) else {"values": given}
-    spec = read.mapping(key, long_form, (*AXIS_FORMS, "sets", "include"))
+    spec = read.mapping(key, long_form, keys_of(GridAxis))
     forms = [form for form in AXIS_FORMS if form in spec]
     if len(forms) != 1 or ("cases" in spec and len(spec) > 1):
         raise read.refuse(key, given, f"give a list, or exactly one of {', '.join(AXIS_FORMS)}")

@@ -15,14 +15,15 @@ from sweep import values as read
 from sweep.kernels.elements import Place, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
-from sweep.tables import headers, times
+from sweep.kernels.types import choices_of, keys_of
+from sweep.request.types.axes import ArrayTable, Beyond, Series, SeriesTableOptions
 from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_covariates
 from sweep.tables.time_steps import Clock
 
 from .forcing import Calendar, Forcing
 
-OF_A_FILE = ("time", "column", "start", "where", "time_step", *times.OPTIONS, *headers.OPTIONS)
+OF_A_FILE = keys_of(SeriesTableOptions)
 
 
 def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
@@ -85,7 +86,7 @@ class ValueReader:
         if isinstance(given, Forcing):
             return given
         if isinstance(given, Mapping) and "series" in given:
-            spec = read.mapping(key, given, ("series", "beyond", "resample", "every", *OF_A_FILE))
+            spec = read.mapping(key, given, keys_of(Series))
             return self._series(key, name, param, spec)
         if not param.shape:
             if isinstance(given, Mapping | list | tuple) or getattr(given, "ndim", 0) > 0:
@@ -102,7 +103,7 @@ class ValueReader:
         if has_labels and len(shape) < 3 and any(labels):  # to be put in the order of the model's
             given = {"table": pd.DataFrame(given.to_pandas() if isinstance(given, xr.DataArray) else given)}
         if isinstance(given, Mapping):
-            given = _from_tables(key, read.mapping(key, given, ("table", *headers.OPTIONS)), shape, labels)
+            given = _from_tables(key, read.mapping(key, given, keys_of(ArrayTable)), shape, labels)
         if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
             return read.settings(key, param, np.ravel(given)).reshape(shape)
         items = read.sequence(key, given)
@@ -166,7 +167,7 @@ class ValueReader:
         labels = [None, *self.model.labels(name, param.shape)]
         forcing = Forcing(
             rows=self._array(f"{key}.series", param, rows, (len(rows), *param.shape), labels),
-            beyond=read.choice(f"{key}.beyond", spec["beyond"], ("hold", "repeat")) if "beyond" in spec else None,
+            beyond=read.choice(f"{key}.beyond", spec["beyond"], choices_of(Beyond)) if "beyond" in spec else None,
             resample=group,
             every=read.number(f"{key}.every", spec["every"]) if "every" in spec else None,
         )

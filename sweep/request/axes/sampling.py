@@ -13,17 +13,19 @@ from sweep import values as read
 from sweep.kernels.elements import ELEMENT, declared, tidy
 from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
 from sweep.kernels.model import Model
+from sweep.kernels.types import choices_of, keys_of
 from sweep.packing import pack
+from sweep.request.types.axes import DrawnSample, SampleMethod, ScaledRange, TableSample
 from sweep.tables.files import fold
-from sweep.tables.headers import OPTIONS, read_table
+from sweep.tables.headers import read_table
 from sweep.tables.table import Table
 
 from .correlation import read_correlations, with_rank_correlations
 from .design import Axis
 from .fit_draws import draws_of, usable_draws
 
-METHODS = ("lhs", "sobol", "random", "saltelli", "table")
-SCALES = ("linear", "log", "integer")
+METHODS = choices_of(SampleMethod)
+SCALES = keys_of(ScaledRange)
 MOST_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
 
 
@@ -71,7 +73,7 @@ def _stretch(unit: np.ndarray, scale: str, low: float, high: float) -> np.ndarra
 
 
 def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    read.mapping("sample", spec, ("method", "n", "ranges", "seed", "correlation"))
+    read.mapping("sample", spec, keys_of(DrawnSample))
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
@@ -127,7 +129,7 @@ def _parameters_meant(heading: str, model: Model) -> list[str]:
 
 
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    read.mapping("sample", spec, ("method", "table", "ignore", "where", "state", "series", *OPTIONS))
+    read.mapping("sample", spec, keys_of(TableSample))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
         source = draws_of(source, model, spec.get("series"))

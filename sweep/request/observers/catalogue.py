@@ -7,35 +7,30 @@ from typing import Any
 from sweep import values as read
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers.reducers import TimeTo
+from sweep.kernels.types import keys_of
 from sweep.request.counts.likelihoods import OBSERVER
+from sweep.request.types.observers import ObserverOptions
 
-from . import equilibria, exponents, growth, partition, recorded, reductions
+from . import equilibria, exponents, growth, recorded, reductions
 from .context import Context, Observer
 
-_WINDOW = ("variables", "start")
-_SERIES = ("variables", "start", "stride")
-BUILT_IN: dict[str, tuple[Callable[[Context], Observer], tuple[str, ...]]] = {
-    "trajectory": (recorded.trajectory, _SERIES),
-    "final": (reductions.final, ("variables",)),
-    "mean": (reductions.mean, _WINDOW),
-    "sd": (reductions.sd, _WINDOW),
-    "min": (reductions.least, _WINDOW),
-    "max": (reductions.greatest, _WINDOW),
-    "time_to": (reductions.time_to, ("variable", "below", "above", "name")),
-    "probes": (recorded.probes, (*_SERIES, "periods")),
-    "wavelet": (recorded.wavelet, (*_SERIES, "periods")),
-    "lyapunov": (exponents.lyapunov, _WINDOW),
-    "invasion": (exponents.invasion, ("invader", "start", "name", *partition.OPTIONS)),
-    "period": (recorded.period, ("variables", "stride", "longest", "tolerance")),
-    "orbit": (recorded.orbit, ("variables", "stride", "samples")),
-    "equilibria": (equilibria.equilibria, equilibria.OPTIONS),
-    "growth": (growth.growth, growth.OPTIONS),
-}
-# What an option means, for the manual, unless an observer's own docstring says.
-USUAL_OPTIONS = {
-    "variables": "The outputs, or elements of them. By default, all.",
-    "start": "The first step that counts. By default 0.",
-    "stride": "The steps from one value to the next. By default 1.",
+# Each observer's options are those of its type in `ObserverOptions`.
+BUILT_IN: dict[str, Callable[[Context], Observer]] = {
+    "trajectory": recorded.trajectory,
+    "final": reductions.final,
+    "mean": reductions.mean,
+    "sd": reductions.sd,
+    "min": reductions.least,
+    "max": reductions.greatest,
+    "time_to": reductions.time_to,
+    "probes": recorded.probes,
+    "wavelet": recorded.wavelet,
+    "lyapunov": exponents.lyapunov,
+    "invasion": exponents.invasion,
+    "period": recorded.period,
+    "orbit": recorded.orbit,
+    "equilibria": equilibria.equilibria,
+    "growth": growth.growth,
 }
 NAMES = (*BUILT_IN, OBSERVER)
 
@@ -61,5 +56,5 @@ def read_observer(given: Any, context: Context) -> Observer:
         return _declared(context, name)
     if name not in BUILT_IN:
         raise unknown("observer", name, [*declared, *NAMES])
-    build, allowed = BUILT_IN[name]
-    return build(replace(context, key=key, options=read.mapping(key, options, allowed)))
+    allowed = keys_of(ObserverOptions.__annotations__[name])
+    return BUILT_IN[name](replace(context, key=key, options=read.mapping(key, options, allowed)))

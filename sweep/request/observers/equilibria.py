@@ -16,7 +16,6 @@ from sweep.store.variables import Column
 from .context import Context, Observer, Raw, count_doubts
 from .stability import Stability, are_found, stability
 
-OPTIONS = ("within", "starts", "most", "basins")
 DIM = "equilibrium"
 _STEPWISE = ("equilibrium_basin", "equilibrium_count", "stable_count")
 _TIED = 1e-4  # of their size. Equilibria that agree so far in one variable are ordered by the next.
@@ -122,15 +121,7 @@ def _doubts(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
 
 
 def equilibria(context: Context) -> Observer:
-    """The model's equilibria, their stability and their basins. See docs/why.md#where-can-it-rest.
-
-    Args:
-        within: The box to search, as `{variable: [low, high]}`, for variables, arrays or elements. One that is left out
-            has no limits, and its starting value is the first guess. So name every species that starts at 0.
-        starts: How many points in the box begin Newton's method, and how many begin runs for basins. By default 64.
-        most: How many equilibria are kept. By default 8.
-        basins: False leaves them out. They take most of the time.
-    """
+    """The model's equilibria, their stability and their basins. See docs/why.md#where-can-it-rest."""
     model = context.model
     if model.is_curve or Dynamics(model).remembers_the_past:
         raise SweepError("`equilibria` is for a model with `step`, `rates` or `transitions`, and no `delays`.")

@@ -137,11 +137,6 @@ def lyapunov(context: Context) -> Observer:
     It follows the run's own draws, and gives a count the derivative of its mean. It is minus infinity if a disturbance
     vanishes, as under an extinction cutoff. Use float64 for chaotic maps: in float32 an orbit soon falls into a cycle.
     If variables differ in size over a thousandfold, each one's disturbance is measured beside its peak up to `start`.
-
-    Args:
-        variables: Those of the state to disturb. By default, all but those that the step only hands on. To leave out
-            others, such as a clock or coloured noise, list the rest.
-        start: The step after which growth counts. By default, a fifth of `steps`.
     """
     variables = context.state_variables("variables") if "variables" in context.options else ()
     why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
@@ -155,17 +150,6 @@ def invasion(context: Context) -> Observer:
 
     The invader is held at zero in a copy of the run, so the residents settle without it. Draws and cutoffs are treated
     as in `lyapunov`. Its growth may depend on its own structure, as with two sexes.
-
-    Args:
-        invader: Its variables in the state, or elements of them.
-        start: The step after which growth counts. By default, a fifth of `steps`.
-        name: Of the result, in place of `invasion`. Its parts are then along `part_of_NAME`.
-        partition: Up to four series parameters or residents' variables, for `invasion_part` along `part`. A mapping
-            gives each a name, and may join several variables under one. The state at every step is then kept, up to 4
-            million values a run.
-        residents: The species to compare it with, for `invasion_mechanism` along `part`: the invader's part less the
-            mean of theirs. Each is a variable, an element, or a list of its stages.
-        weights: A number for each resident, in place of the equal shares of that mean. They are used as given.
     """
     name = context.result_name("invasion")
     invader = context.state_variables("invader")

@@ -21,7 +21,6 @@ from .exponents import (
     underflow_warning,
 )
 
-OPTIONS = ("variable", "start")
 RATE = "growth_rate"
 _NO_DAMPING = 1e-4  # the log of a step's damping ratio, below which it cannot be told from none
 _CLEAR_OF_ERROR = 30  # times rtol: the least share of the first eigenvalue at which a solver can find the second
@@ -109,14 +108,7 @@ def _class_of_reference(raw: Raw) -> np.ndarray:
 
 
 def growth(context: Context) -> Observer:
-    """`growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`. See docs/why.md#how-fast-does-it-grow.
-
-    Args:
-        variable: The variable of the state that grows, or a list of those that are its stages. It is needed only if the
-            state has several.
-        start: If the matrix differs from step to step, the step after which growth counts. By default, a fifth of
-            `steps`.
-    """
+    """`growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`. See docs/why.md#how-fast-does-it-grow."""
     model = context.model
     names = _read_names(context)
     shapes = [context.state[name] for name in names]

@@ -19,7 +19,6 @@ from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, count_doubts
 
-OPTIONS = ("partition", "residents", "weights")
 PART = "part"
 _MOST_QUANTITIES = 4
 _MOST_RESIDENTS = 32  # each is compiled, and taken through every scenario
@@ -141,7 +140,7 @@ def _problems_of_residents(result: str, residents: Groups, raw: Raw) -> dict[str
 def with_partition(context: Context, whole: Observer, name: str) -> Observer:
     """The observer `invasion`, with the parts and the mechanisms that its options ask for."""
     if "partition" not in context.options:
-        if given := [option for option in OPTIONS if option in context.options]:
+        if given := [option for option in ("residents", "weights") if option in context.options]:
             raise SweepError(
                 f"{context.key}.{given[0]} needs a `partition` too, which lists the quantities that fluctuate."
             )

@@ -34,11 +34,7 @@ def trajectory(context: Context) -> Observer:
 
 
 def orbit(context: Context) -> Observer:
-    """`X_orbit`: the last values of each output, for a bifurcation diagram.
-
-    Args:
-        samples: How many. By default 64.
-    """
+    """`X_orbit`: the last values of each output, for a bifurcation diagram."""
     samples = context.whole("samples", min(64, context.steps + 1), 1, 10**6)
     return _recorded(context, context.last(samples), "orbit", "orbit")
 
@@ -59,13 +55,7 @@ def _shortest_period(values: np.ndarray, peaks: np.ndarray, tolerance: float) ->
 
 
 def period(context: Context) -> Observer:
-    """`period`: the shortest with which the last values repeat, in strides; 0 if there is none.
-
-    Args:
-        longest: It looks at twice so many values. By default 64, or a quarter of `steps` if that is less.
-        tolerance: As a share of the values. By default 1e-4. An output that never repeats is left out if it has fallen
-            to the square of this, as a share of its peak.
-    """
+    """`period`: the shortest with which the last values repeat, in strides; 0 if there is none."""
     longest = context.whole("longest", max(1, min(64, context.steps // 4)), 1, 4096)
     tolerance = read.number(f"{context.key}.tolerance", context.options.get("tolerance", 1e-4))
 
@@ -90,11 +80,7 @@ def read_periods(key: str, given: Any) -> np.ndarray:
 
 
 def probes(context: Context) -> Observer:
-    """`X_log_mean`, `X_log_sd` and `X_power`. See docs/studies.md#probes.
-
-    Args:
-        periods: Of the power, counted in strides. By default 2 and 4.
-    """
+    """`X_log_mean`, `X_log_sd` and `X_power`. See docs/studies.md#probes."""
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
     context.affordable(context.times(4, scalar=True), len(periods))
 
@@ -112,11 +98,7 @@ def probes(context: Context) -> Observer:
 
 
 def wavelet(context: Context) -> Observer:
-    """`X_wavelet` along `wavelet_period` and `census`, with the `cone_of_influence`.
-
-    Args:
-        periods: Counted in strides. By default, a range that suits the run's length.
-    """
+    """`X_wavelet` along `wavelet_period` and `census`, with the `cone_of_influence`."""
     times = context.times(4, scalar=True)
     dims = ("wavelet_period", "census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))

@@ -92,11 +92,6 @@ def time_to(context: Context) -> Observer:
     """`time_to`: the first time that an output is beyond a level.
 
     If it never is, the result is the last time, and `time_to_censored` is true.
-
-    Args:
-        variable: The output, or an element of one.
-        below, above: The level. Give one of the two.
-        name: Of the result, in place of `time_to`.
     """
     key = context.key
     options = context.options

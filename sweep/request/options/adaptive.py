@@ -10,6 +10,8 @@ from sweep import values as read
 from sweep.kernels.elements import tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.kernels.types import choices_of, keys_of
+from sweep.request.types.options import ReplicateTarget, Scale, Threshold
 
 from ..axes.design import Axis
 
@@ -76,7 +78,7 @@ def read_replicates(given: Any) -> tuple[int | None, Target | None]:
         return None, None
     if not isinstance(given, Mapping):
         return read.whole("replicates", given, 1, MOST_REPLICATES), None
-    spec = read.mapping("replicates", given, ("of", "sem", "least", "most"))
+    spec = read.mapping("replicates", given, keys_of(ReplicateTarget))
     if "of" not in spec or "sem" not in spec:
         raise read.refuse("replicates", spec, "give a number, or {of: RESULT, sem: STANDARD_ERROR, most: RUNS}")
     sem = read.number("replicates.sem", spec["sem"])
@@ -92,7 +94,7 @@ def read_replicates(given: Any) -> tuple[int | None, Target | None]:
 def read_search(given: Any, model: Model) -> Search | None:
     if given is None:
         return None
-    spec = read.mapping("threshold", given, ("parameter", "between", "of", "level", "scale", "scan", "resolution"))
+    spec = read.mapping("threshold", given, keys_of(Threshold))
     if not {"parameter", "between", "of"} <= set(spec):
         raise read.refuse("threshold", spec, "give {parameter: NAME, between: [LOW, HIGH], of: RESULT}")
     names = read.sequence("threshold.parameter", spec["parameter"])
@@ -103,7 +105,7 @@ def read_search(given: Any, model: Model) -> Search | None:
         ends = read.settings("threshold.between", param, read.sequence("threshold.between", spec["between"])).tolist()
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise read.refuse("threshold.between", spec["between"], "give [low, high], with low below high")
-    scale = read.choice("threshold.scale", spec.get("scale", "linear"), ("linear", "log"))
+    scale = read.choice("threshold.scale", spec.get("scale", "linear"), choices_of(Scale))
     if scale == "log" and ends[0] <= 0:
         raise read.refuse("threshold.between", ends, "a log scale must start above 0")
     of = list(dict.fromkeys(_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"])))

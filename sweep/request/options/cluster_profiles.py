@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep import values as read
+from sweep.kernels.types import keys_of
+from sweep.request.types.options import ClusterProfile
 
-KEYS = (
-    *("account", "partition", "time", "memory", "cpus", "gpus", "gres"),
-    *("tasks", "setup", "sbatch", "wait", "requeues"),
-)
+KEYS = keys_of(ClusterProfile)
 _SUBMITITS_NAMES = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
 _SWITCHES = ("exclusive", "requeue", "no-requeue", "contiguous", "oversubscribe", "overcommit", "hold")
 _LONGEST_NOTICE = 90  # seconds before the time limit, at which a task is told of it

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from sweep.kernels.draws import Means
 from sweep.kernels.elements import locate_param
-from sweep.kernels.model import Model, Params
-from sweep.kernels.runtime.history_size import STIFF, PastSize, usual_max_history
-from sweep.kernels.runtime.tracing.contract import TracedParams, takes_rng
+from sweep.kernels.model import Model
+from sweep.kernels.runtime.history_size import STIFF, PastSize, default_max_history, usual_max_history
+from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare
 
 from ..axes.design import Axis
 from ..axes.forcing import Forcing
@@ -39,7 +38,7 @@ def _whole(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _lengths(model: Model, values: Mapping[str, Any]) -> list[float]:
     p = TracedParams(values, {}, model.dt)
-    return [float(delay(p)) for delay in model.delays.values()]
+    return [float(np.asarray(delay(p))) for delay in model.delays.values()]
 
 
 def _delays_at(model: Model, values: Mapping[str, Any]) -> list[float]:
@@ -52,8 +51,8 @@ def _delays_at(model: Model, values: Mapping[str, Any]) -> list[float]:
             return []
     try:
         p = TracedParams(whole, {}, model.dt)
-        made = model.prepare(p, Means()) if takes_rng(model.prepare) else model.prepare(p)
-        return _lengths(model, whole | made)
+        made = call_prepare(model.prepare, p, Means())
+        return _lengths(model, {**whole, **made})
     except Exception:  # any mistake is named when the model is traced
         return []
 
@@ -92,16 +91,6 @@ def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis]
     return max((min(high, duration) for low, high in zip(shortest, longest, strict=True) if low <= duration), default=0)
 
 
-def default_max_history(model: Model, params: Any, rtol: float, dt: float) -> int:
-    """`solver.max_history` as a store records it. The axes play no part, so that a store can be extended along them."""
-    try:
-        numbers = {name: value for name, value in (params or {}).items() if isinstance(value, Real)}
-        longest = max(float(delay(Params(_defaults(model) | numbers))) for delay in model.delays.values())
-    except Exception:  # it may read what `prepare` makes. Any mistake is named when the model is traced.
-        longest = 0
-    return usual_max_history(longest / dt if math.isfinite(longest) else 0, rtol)
-
-
 def past_size(
     model: Model, params: Mapping[str, Any], axes: Iterable[Axis], steps: int, is_filtered: bool = False
 ) -> PastSize | None:
@@ -112,7 +101,7 @@ def past_size(
     if not model.delays:
         return None
     least, rtol = model.solver["max_history"], model.solver["rtol"]
-    is_default = least == default_max_history(model, params, rtol, model.dt)
+    is_default = least == default_max_history(model, params, rtol)
     if is_default:  # which allows for delays that outlast the run
         least = usual_max_history(0, rtol) * (STIFF if model.solver["stiff"] else 1)
     longest = _longest_delay(model, params, axes, duration=(steps + 1) * model.dt)

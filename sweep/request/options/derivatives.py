@@ -9,6 +9,8 @@ from sweep import values as read
 from sweep.kernels.elements import Place, element_name, locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
+from sweep.kernels.types import keys_of
+from sweep.request.types.options import Derivatives
 
 _MOST_ELEMENTS = 2**16
 _LONGEST_STEP = 0.2
@@ -46,7 +48,7 @@ def _elements(model: Model, keys: list[str]) -> dict[str, Place]:
 def read_derivatives(given: Any, model: Model) -> AskedDerivatives | None:
     if given is None:
         return None
-    spec = read.mapping("derivatives", given, ("of", "to", "step"))
+    spec = read.mapping("derivatives", given, keys_of(Derivatives))
     if "of" not in spec:
         raise read.refuse("derivatives", spec, "give {of: [RESULT], to: [PARAMETER]}")
     of = [tidy(str(name)) for name in read.sequence("derivatives.of", spec["of"])]

@@ -9,6 +9,8 @@ from typing import Any
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
+from sweep.kernels.types import choices_of
+from sweep.request.types.options import Device
 
 from ..keys import KEYS
 
@@ -62,7 +64,7 @@ def read_execution(keys: Mapping[str, Any]) -> Execution:
         output=read_path("output", keys["output"]) if "output" in keys else None,
         overwrite=overwrite,
         extend=extend,
-        device=read.choice("device", keys.get("device", "auto"), ("auto", "cpu", "gpu")),
+        device=read.choice("device", keys.get("device", "auto"), choices_of(Device)),
         devices=read.whole("devices", keys["devices"], 1, 1024) if "devices" in keys else None,
         batch_size=read.whole("batch_size", keys["batch_size"], 1, 2**26) if "batch_size" in keys else None,
         shard=_read_shard(keys.get("shard", "0/1")),

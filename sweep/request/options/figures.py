@@ -3,45 +3,18 @@
 from typing import Any
 
 from sweep import values as read
+from sweep.kernels.types import choices_of, keys_of
+from sweep.request.types.figures import FigureKind, FigureOptions, MarkedPoint, NamedBand
+from sweep.request.types.options import Scale
 
-KINDS = (
-    "lines",
-    "heatmap",
-    "images",
-    "points",
-    "branches",
-    "bars",
-    "matrix",
-    "histogram",
-    "risk",
-    "sensitivity",
-    "components",
-    "fit",
-)
-SCALES = ("linear", "log")
+KINDS = choices_of(FigureKind)
+SCALES = choices_of(Scale)
 ROLES = ("x", "y", "hue", "row", "col")
-OPTIONS = (
-    "kind",
-    "variable",
-    *ROLES,
-    "select",
-    "xscale",
-    "yscale",
-    "cscale",
-    "contours",
-    "band",
-    "runs",
-    "label",
-    "title",
-    "baseline",
-    "dots",
-    "diagonal",
-    "mark",
-)
+OPTIONS = keys_of(FigureOptions)
 
 
 def _read_band(key: str, given: Any) -> str | list[float]:
-    if isinstance(given, str) and given in ("sem", "none"):
+    if isinstance(given, str) and given in choices_of(NamedBand):
         return given
     ends = read.sequence(key, given)
     if len(ends) == 2:
@@ -74,7 +47,7 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
     if "diagonal" in spec:
         spec["diagonal"] = read.flag(f"{key}.diagonal", spec["diagonal"])
     if "mark" in spec:
-        mark = read.mapping(f"{key}.mark", spec["mark"], ("x", "y"))
+        mark = read.mapping(f"{key}.mark", spec["mark"], keys_of(MarkedPoint))
         if any(len(read.sequence(f"{key}.mark", mark.get(axis))) != 3 for axis in "xy"):
             raise read.refuse(f"{key}.mark", mark, "give {x: [low, value, high], y: [low, value, high]}")
     return spec

@@ -1,10 +1,11 @@
 """The settings that make a request's numerical error smaller."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from sweep.kernels.types import SolverOptions
 from sweep.request.checked import Request
 
 # Request keys, as the command line has them: {"precision": "float64", "solver.rtol": 1e-8}.
@@ -75,7 +76,7 @@ def refinements(request: Request) -> list[Settings]:
 
 def apply_settings(request: Request, settings: Settings) -> Request:
     """Return the request with these settings, and with the solver's limits raised for the steps that they add."""
-    solver = dict(request.model.solver)
+    solver: dict[str, Any] = dict(request.model.solver)
     solver |= {key.removeprefix("solver."): value for key, value in settings.items() if key != "precision"}
     if _solves_equations(request):
         added_steps = round(request.model.dt / settings.get("solver.max_step", np.inf))
@@ -83,7 +84,7 @@ def apply_settings(request: Request, settings: Settings) -> Request:
         if "max_history" in solver:
             history = _STEPS_FACTOR * solver["max_history"] + added_steps * request.steps
             solver["max_history"] = min(1 << history.bit_length(), _MAX_HISTORY)
-    model = replace(request.model, solver=solver)
+    model = replace(request.model, solver=cast(SolverOptions, solver))
     return replace(request, model=model, precision=settings.get("precision", request.precision))
 
 

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.draws.inversion import Fence
+from sweep.kernels.errors import refuse
+from sweep.kernels.runtime.dynamics.options import Option
 from sweep.kernels.runtime.dynamics.within_step import Sightings
 from sweep.kernels.runtime.faults.taint import Mark, worst
 from sweep.kernels.runtime.tracing.evaluating import Liveness
@@ -23,14 +25,15 @@ from .methods import Rates, Try
 
 T = TypeVar("T")
 
-DEFAULTS: dict[str, Any] = {
-    "stiff": False,
-    "rtol": 1e-6,
-    "atol": 0.0,
-    "max_steps": 4096,
-    "max_step": None,
-    "locate": False,
+OPTIONS = {
+    "stiff": Option(False),
+    "rtol": Option(1e-6),
+    "atol": Option(0.0, zero_is_for="control only the relative error"),
+    "max_steps": Option(4096),
+    "max_step": Option(None),
+    "locate": Option(False),
 }
+DEFAULTS: dict[str, Any] = {name: option.default for name, option in OPTIONS.items()}
 
 _SAFETY = 0.9
 _MOST_SHRINKING = 0.2  # of the length, from one try to the next
@@ -117,6 +120,15 @@ class _Stretches(NamedTuple):
     begin: jax.Array  # the time at which the next one does
     close_switches: jax.Array
     had_short_season: jax.Array
+
+
+def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
+    """Check the options together. `max_step` and `locate` are kept only if asked for, as earlier stores have them."""
+    longest, max_steps = options["max_step"], options["max_steps"]
+    if longest is not None and dt / longest > max_steps:
+        fix = f"a dt of {dt:g} would take more than max_steps={max_steps:,} such steps, so raise that too"
+        raise refuse("solver.max_step", longest, fix)
+    return {name: value for name, value in options.items() if value or name not in ("max_step", "locate")}
 
 
 def failure(options: Mapping[str, Any], has_a_stop: bool = False, has_thresholds: bool = False) -> str:

@@ -16,19 +16,26 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic, solver
+from sweep.kernels.runtime.dynamics.options import Option
 from sweep.kernels.runtime.faults.taint import or_zero, worst
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.contract import without_counts
 from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.tracing_rng import NotingRng
+from sweep.kernels.types import TransitionMethod
 
 from .contract import Shape, changes_at, fixed_amounts, fixed_changes, rates_of
 from .rounding import made_whole
 
-METHODS = ("exact", "leap", "mean")
-DEFAULTS = solver.DEFAULTS | {"method": "exact", "substeps": 16, "max_steps": 100_000}
 MOST_SUBSTEPS = 10**6
+_DEFAULT_METHOD: TransitionMethod = "exact"
+OPTIONS = solver.OPTIONS | {
+    "max_steps": Option(100_000),
+    "method": Option(_DEFAULT_METHOD),
+    "substeps": Option(16, integer_range=(1, MOST_SUBSTEPS)),
+}
+TIMED_ROLES = ("transitions", "rates")  # the second is the mean-field equations, which are traced from the first
 _MOST_RATES = 2**20
 _MOST_KINDS = 2000  # of transition. Each is compiled by itself, and these take many minutes.
 _LARGEST_BROOD = 1000  # A whole change beyond this is taken for an amount in small units, and not for individuals.
@@ -41,7 +48,17 @@ _KEEPING_WHOLE = {
 
 
 def method_of(model: Model) -> str | None:
-    return model.solver.get("method", DEFAULTS["method"]) if model.transitions else None
+    return model.solver.get("method", _DEFAULT_METHOD) if model.transitions else None
+
+
+def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
+    """Check the options of any method together. Only "leap" keeps `substeps`."""
+    settled = solver.settle_options(options, dt)
+    if options["method"] != "leap":
+        del settled["substeps"]
+    elif options["locate"]:
+        raise SweepError("Leaps have no times between them, so solver.locate needs the method exact or mean.")
+    return settled
 
 
 def first_rate(model: Model) -> Callable[..., Any]:

@@ -57,11 +57,15 @@ def derivatives(model: Model, state: State, p: Params, time: jax.Array) -> State
 
 
 class MeanFlow(Flow):
-    solver_defaults = base.DEFAULTS
+    solver_options = base.OPTIONS
+    timed_roles = base.TIMED_ROLES
 
     @staticmethod
     def is_in(model: Model) -> bool:
         return base.method_of(model) == "mean"
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        return base.settle_options(options, self.model.dt)
 
     @property
     def _options(self) -> Mapping[str, Any]:

@@ -1,5 +1,8 @@
 """What the two random methods have in common."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.phase import Phase, Turn
 from sweep.kernels.runtime.system import Checked, System
@@ -11,9 +14,13 @@ from .mean_field import MeanFlow
 class RandomTransitions(Phase):
     """Counts have no derivative, so a small change follows the mean equations."""
 
-    solver_defaults = base.DEFAULTS
+    solver_options = base.OPTIONS
+    timed_roles = base.TIMED_ROLES
     is_continuous = True
     is_random = True
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        return base.settle_options(options, self.model.dt)
 
     def by_means(self) -> Phase:
         return MeanFlow(self.model)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
+from sweep.kernels.runtime.dynamics import reads_the_time
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
-from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 
 from .basins import least_values
 from .conservation import find_laws, typical_point

@@ -14,11 +14,10 @@ from sweep.kernels.draws import Means
 from sweep.kernels.elements import locate
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
 from sweep.kernels.runtime.dynamics.ode.rounding import rounding_errors
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
-from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree
 

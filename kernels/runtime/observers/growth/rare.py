@@ -10,13 +10,12 @@ from jax.flatten_util import ravel_pytree
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
 from sweep.kernels.runtime.dynamics.tangents import ScaledTangent
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.low_density import Probe, Rarity
 from sweep.kernels.runtime.system import Checked
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
-from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 from sweep.kernels.runtime.tracing.ties import one_sided_only_at_zero
 
 MOST_CLASSES = 512  # for which a whole matrix is held

@@ -18,12 +18,11 @@ import numpy as np
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.calls import forward_derivatives
-from sweep.kernels.runtime.tracing.discontinuities import reads_the_time
 from sweep.kernels.runtime.tracing.smoothness import is_smooth_everywhere
 from sweep.kernels.runtime.tracing.traces import is_sketching
 from sweep.kernels.runtime.trees import fill_holes, largest
