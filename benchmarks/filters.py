@@ -7,8 +7,11 @@ import numpy as np
 
 import sweep
 from sweep.engine.devices import find_devices
-from sweep.fitting.filtering import Surface, search
-from sweep.fitting.request import read_fit
+from sweep.fitting.likelihoods import LIKELIHOODS
+from sweep.fitting.methods.derivative_free.evaluator import Evaluator
+from sweep.fitting.methods.derivative_free.search import find_maximum
+from sweep.fitting.reading import read_fit
+from sweep.fitting.request import FitContext
 
 from .coverage import RICKER, STUDIES, fit, simulate
 from .race import Race, same_distribution
@@ -26,6 +29,7 @@ def log_likelihoods(data, values, replicates):
 
 
 def pfilter():
+    """Race a batch of filters at the true parameters against pypomp's."""
     from .peers import pomp_ricker
 
     def agree(a, b):
@@ -37,7 +41,10 @@ def pfilter():
 
 
 def mif(with_intervals=False):
-    """Both have 16 starts. `mif` gets the fewest iterations with which a walk comes within 0.1 of us for most seeds."""
+    """Race our search against `mif`, both from 16 starts.
+
+    `mif` gets the fewest iterations with which, for most seeds, it comes within 0.1 of our log-likelihood.
+    """
     from .peers import pomp_ricker
 
     data = simulate("ricker", 1, 100)
@@ -47,19 +54,19 @@ def mif(with_intervals=False):
         if with_intervals:
             return fit("ricker", data)["estimate"].values
         keys = {"data": data, "time": "t", "columns": {"N": "count"}, "method": "mle", "prediction": "filter"}
-        surface = Surface(
-            read_fit({"model": RICKER, "fit": keys | STUDIES["ricker"][3]}), find_devices("cpu", None), False
-        )
-        return surface.natural(search(surface, np.random.default_rng(0)).centre)
+        request = read_fit({"model": RICKER, "fit": keys | STUDIES["ricker"][3]})
+        context = FitContext(request, find_devices("cpu", None), shows_progress=False)
+        evaluator = Evaluator(LIKELIHOODS["filter"].build(context))
+        return evaluator.constrain(find_maximum(evaluator, request.effort.starts, np.random.default_rng(0)).centre)
 
-    def height(values):
+    def mean_log_likelihood(values):
         return log_likelihoods(data, values, 512).mean()
 
     def with_mif():
-        top = height(ours())
+        maximum = mean_log_likelihood(ours())
         for iterations, walk in product((5, 10, 20, 40, 80), WALKS):
             theirs = pomp_ricker.mif(data, starts, PARTICLES, iterations, *walk)
-            reached = [seed for seed in range(SEEDS) if height(theirs(seed)) > top - 0.1]
+            reached = [seed for seed in range(SEEDS) if mean_log_likelihood(theirs(seed)) > maximum - 0.1]
             print(f"(`mif` with {iterations} iterations and SDs {walk}: {len(reached)} of {SEEDS} seeds)", flush=True)
             if len(reached) > SEEDS / 2:
                 return partial(theirs, reached[0])
@@ -67,7 +74,7 @@ def mif(with_intervals=False):
 
     peers = {"pypomp's `mif`, with no intervals": (with_mif, 3)}
     work = "All of `sweep.fit`: intervals, draws and hidden states too" if with_intervals else "The estimate"
-    return Race(work, ours, peers, lambda a, b: abs(height(a) - height(b)) < 0.1)
+    return Race(work, ours, peers, lambda a, b: abs(mean_log_likelihood(a) - mean_log_likelihood(b)) < 0.1)
 
 
 FILTERS = {f.__name__: f for f in (pfilter, mif)} | {"whole_fit": partial(mif, True)}

@@ -23,9 +23,9 @@ FREE = {"a": 0.4, "c": 0.5, "sigma": 0.3}
 BOUNDS = [(-10, 10), (-0.999, 0.999), (1e-4, 3), (1e-4, 3)]
 
 
-def greatest(logs, starts, held=None, value=None, error=None):
+def exact_maximum(logs, starts, held=None, value=None, error=None):
     """The exact maximum, perhaps with one parameter held, or with the SD of the error known."""
-    bounds = [(value, value) if place == held else own for place, own in enumerate(BOUNDS[: len(starts[0])])]
+    bounds = [(value, value) if index == held else limits for index, limits in enumerate(BOUNDS[: len(starts[0])])]
 
     def loss(values):
         return -exact.gompertz(logs, *values, *[error] * bool(error))[0]
@@ -34,6 +34,7 @@ def greatest(logs, starts, held=None, value=None, error=None):
 
 
 def _report(title, fits, maximum):
+    """Print how far the estimates are from the exact maximum, beside their own `estimate_error`."""
     misses = np.array([abs(fit["estimate"].values - maximum) for fit in fits])
     errors = np.array([fit["estimate_error"].values for fit in fits])
     widths = np.array([(fit["upper"] - fit["lower"]).values for fit in fits])
@@ -50,20 +51,22 @@ def _report(title, fits, maximum):
 
 
 def redstart(seeds):
+    """Search the flat likelihood of the redstart's counts, once for each seed."""
     logs = np.log(pd.read_csv(REDSTART)["count"].values)
     fits = [sweep.fit(gompertz.model, REDSTART, **KEYS, time="year", free=FREE, seed=seed) for seed in range(seeds)]
-    _report("The redstart", fits, greatest(logs, [[0.39, 0.79, 0.31, 0.48]]).x)
+    _report("The redstart", fits, exact_maximum(logs, [[0.39, 0.79, 0.31, 0.48]]).x)
 
 
 def peaked(seeds):
+    """Search the sharp likelihood of a long simulated series, once for each seed."""
     table = coverage.simulate("gompertz", 0, steps=150)
     keys = KEYS | {"time": "t", "free": FREE, "params": {"sd_N": 0.3}, "start": 1, "starts": 4, "draws": 100}
     fits = [sweep.fit(gompertz.model, table, **keys, seed=seed) for seed in range(seeds)]
-    _report("150 simulated counts", fits, greatest(np.log(table["count"].values), [[0.9, 0.7, 0.4]], error=0.3).x)
+    _report("150 simulated counts", fits, exact_maximum(np.log(table["count"].values), [[0.9, 0.7, 0.4]], error=0.3).x)
 
 
 def ends(seeds):
-    """How far the exact profile has fallen at each end that the filter found."""
+    """Print how far the exact profile has fallen at each end of an interval that the filter found."""
     falls = []
     for seed in range(1, seeds + 1):
         table = coverage.simulate("gompertz", seed)
@@ -76,17 +79,19 @@ def ends(seeds):
             [0.1 * level, 0.9, 0.1, 0.5],
             [level, 0, 0.5, 0.3],
         ]
-        top = greatest(logs, starts)
+        maximum = exact_maximum(logs, starts)
         for end in ("lower", "upper"):
-            for place, (name, value) in enumerate(fit[end].to_series().items()):
-                if BOUNDS[place][0] < value < BOUNDS[place][1]:
-                    found = greatest(logs, starts, place, value)
-                    falls.append((seed, name, end, value, found.fun - top.fun, found.x.round(2)))
+            for index, (name, value) in enumerate(fit[end].to_series().items()):
+                if BOUNDS[index][0] < value < BOUNDS[index][1]:
+                    found = exact_maximum(logs, starts, index, value)
+                    falls.append((seed, name, end, value, found.fun - maximum.fun, found.x.round(2)))
     falls = pd.DataFrame(falls, columns=["seed", "parameter", "end", "value", "fall", "the exact profile's point"])
-    due = stats.chi2.ppf(0.95, 1) / 2
-    is_short = falls["fall"] < 0.9 * due
-    print(f"\nOf {len(falls)} ends, {(falls['fall'] < due).sum()} stop short, and {is_short.sum()} by over a tenth.")
-    print(f"The median fall is {falls['fall'].median():.2f}, where {due:.2f} is due.")
+    critical = stats.chi2.ppf(0.95, 1) / 2
+    is_short = falls["fall"] < 0.9 * critical
+    print(
+        f"\nOf {len(falls)} ends, {(falls['fall'] < critical).sum()} stop short, and {is_short.sum()} by over a tenth."
+    )
+    print(f"The median fall is {falls['fall'].median():.2f}, where {critical:.2f} is due.")
     print(falls[is_short].round(2).to_string(index=False), flush=True)
 
 

@@ -15,16 +15,20 @@ LOG_SCALE = sweep.Model(
     params={"a": 0.9, "c": 0.7},
 )
 KEYS = {"time": "year", "series": "pond", "columns": {"N": "count"}, "transform": "log", "progress": False}
-OWN = {"start": 0.5, "by": "series"}
+BY_SITE = {"start": 0.5, "by": "series"}
 FILTER = {"prediction": "filter", "params": {"sd_N": 0.3}, "particles": 300, "starts": 2}
 METHODS = {
-    "cls, with 200 refits": (LOG_SCALE, {"free": {"a": OWN, "c": 0.5}, "bootstrap": 200}),
-    "mle": (LOG_SCALE, {"free": {"a": OWN, "c": 0.5}, "method": "mle"}),
-    "mcmc, pooled": (LOG_SCALE, {"free": {"a": OWN | {"pool": "normal"}, "c": 0.5}, "method": "mcmc", "chains": 2}),
-    "the filter's mle": (gompertz.model, FILTER | {"free": {"a": OWN, "sigma": 0.3}, "method": "mle", "draws": 400}),
+    "cls, with 200 refits": (LOG_SCALE, {"free": {"a": BY_SITE, "c": 0.5}, "bootstrap": 200}),
+    "mle": (LOG_SCALE, {"free": {"a": BY_SITE, "c": 0.5}, "method": "mle"}),
+    "mcmc, pooled": (LOG_SCALE, {"free": {"a": BY_SITE | {"pool": "normal"}, "c": 0.5}, "method": "mcmc", "chains": 2}),
+    "the filter's mle": (
+        gompertz.model,
+        FILTER | {"free": {"a": BY_SITE, "sigma": 0.3}, "method": "mle", "draws": 400},
+    ),
     "the filter's mcmc, pooled": (
         gompertz.model,
-        FILTER | {"free": {"a": OWN | {"pool": "normal"}}, "method": "mcmc", "chains": 2, "draws": 100, "warmup": 50},
+        FILTER
+        | {"free": {"a": BY_SITE | {"pool": "normal"}}, "method": "mcmc", "chains": 2, "draws": 100, "warmup": 50},
     ),
 }
 
@@ -45,6 +49,7 @@ def _seconds(model, table, keys):
 
 
 def sites():
+    """Print each method's time for 5 sites and for 50."""
     print("\n| Method | 5 sites (s) | 50 sites (s) | Ratio |\n|---|---|---|---|")
     for name, (model, keys) in METHODS.items():
         few, many = (_seconds(model, _ponds(count), keys) for count in (5, 50))

@@ -1,4 +1,4 @@
-"""Running many fits or chains at once, on every device."""
+"""Running many fits or chains of a differentiable objective at once, on every device."""
 
 import functools
 import math
@@ -14,26 +14,28 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.trees import Tree
 
-from .problem import Data, Problem
+from .interfaces.objective import Data, Objective
 
-_VALUES_ON_A_GPU = 2**23  # of the data, times the lanes of a batch
+_MAX_GPU_VALUES = 2**23  # the number of counts, times the lanes of a batch
 
 
 @functools.lru_cache(maxsize=32)
 def _compiled(
-    function: Callable[..., Tree], problem: Problem, options: tuple[int, ...], device: jax.Device
+    function: Callable[..., Tree], objective: Objective, options: tuple[int, ...], device: jax.Device
 ) -> Callable[..., Tree]:
+    """`function`, vectorised over lanes and compiled for a device."""
+
     def batch(data: Data, *lanes: Tree) -> Tree:
-        return jax.vmap(lambda *own: function(problem, data, *own, *options))(*lanes)
+        return jax.vmap(lambda *arguments: function(objective, data, *arguments, *options))(*lanes)
 
     return jax.jit(batch, compiler_options=compiler.options_for(device))
 
 
 @dataclass(frozen=True)
 class Batches:
-    """A *lane* is one fit or chain of a batch."""
+    """An objective and its data, with the devices that compute it. A *lane* is one fit or chain of a batch."""
 
-    problem: Problem
+    objective: Objective
     data: Data
     devices: Devices
 
@@ -41,19 +43,20 @@ class Batches:
         self,
         function: Callable[..., Tree],
         count: int,
-        make: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+        make_arguments: Callable[[np.ndarray], tuple[Tree, ...]],
         *options: int,
         width: int = 16,
     ) -> Tree:
-        """function(problem, data, *own, *options) for `count` lanes, whose own arguments `make` builds when needed.
+        """Compute `function(objective, data, *arguments, *options)` for `count` lanes, and stack the results.
 
-        A batch waits for its slowest lane, so a CPU takes `width` at a time. A GPU takes as many as fit.
+        `make_arguments` takes the numbers of some lanes, and gives their arguments. `options` are compiled in. A batch
+        waits for its slowest lane, so a CPU takes `width` lanes at a time. A GPU takes as many as fit.
         """
         if self.devices.threads[0].platform != "cpu":
-            width = max(1, min(count, _VALUES_ON_A_GPU // self.data.observed.size))
+            width = max(1, min(count, _MAX_GPU_VALUES // self.data.observed.size))
         while True:
             try:
-                return self._map_in_batches(function, count, make, options, width)
+                return self._map_in_batches(function, count, make_arguments, options, width)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -65,15 +68,15 @@ class Batches:
         self,
         function: Callable[..., Tree],
         count: int,
-        make: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+        make_arguments: Callable[[np.ndarray], tuple[Tree, ...]],
         options: tuple[int, ...],
         width: int,
     ) -> Tree:
         def run(device: jax.Device, number: int) -> Tree:
-            lanes = np.minimum(np.arange(number * width, (number + 1) * width), count - 1)  # filled out with the last
+            lanes = np.minimum(np.arange(number * width, (number + 1) * width), count - 1)  # padded with the last
             with jax.enable_x64(True), on_the_cpu():
-                arguments = jax.device_put((self.data, *make(lanes)), device)
-                return jax.device_get(_compiled(function, self.problem, options, device)(*arguments))
+                arguments = jax.device_put((self.data, *make_arguments(lanes)), device)
+                return jax.device_get(_compiled(function, self.objective, options, device)(*arguments))
 
         parts = in_threads(run, self.devices.threads, range(math.ceil(count / width)))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)

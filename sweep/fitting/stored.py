@@ -1,4 +1,4 @@
-"""Whether a stored fit is the one that is asked for, and still holds."""
+"""Checking that a stored fit is the one that is asked for, and still holds, whatever its likelihood and method."""
 
 import math
 from collections.abc import Mapping
@@ -12,16 +12,54 @@ from sweep.store.comparing import Different, compare
 from sweep.store.old_releases import NARROW_INTERVALS, Outdated, suspect_release
 from sweep.store.reading import Store
 
-from . import by_means, result
-from .batches import Batches
-from .diagnosis import loss_at, loss_unit
-from .holdout import fitted
-from .problem import Data, Problem, at_the_estimate
+from .interfaces.likelihood import Likelihood
+from .interfaces.objective import data_at_estimate, loss_at, loss_unit
+from .methods.derivative_free.evaluator import Evaluator
+from .methods.gradient.optimum import find_optimum, goodness_of_fit
+from .request import FitContext, FitRequest
+from .result import result_coords
 
-_TELLING = 0.05  # of a unit of log-likelihood
+_TOLERANCE = 0.05  # in log-likelihood, between a stored optimum and a new one
 
 
-def _same(old: ArrayLike, new: ArrayLike) -> bool:
+def check_stored(likelihood: Likelihood, context: FitContext, store: Store, attrs: Mapping[str, Any]) -> str:
+    """Refuse a store that holds another fit, or one that a faulty release got wrong. Returns any caveat.
+
+    If the model's code cannot be compared with the store's, what it computes at the stored estimate is.
+    """
+    incomparable = compare(store, attrs)
+    store.to_fill()
+    release = suspect_release(store, likelihood.models)
+    if incomparable is None and not release:
+        return ""
+
+    stored = store.dataset()
+    if likelihood.reproduces:
+        _check_contents(likelihood, context.request, store, stored)
+        finding = "" if likelihood.reproduces(stored) else "the model no longer gives the stored fitted values"
+        conclusion = "so it has changed"
+        agreement = "the fitted values were computed again, and agree"
+    else:
+        finding = _log_likelihood_change(likelihood, stored)
+        conclusion = "so the model has changed"
+        agreement = "the likelihood was computed again, and agrees"
+    if finding and not release:
+        raise Different(store, [f"{finding}, {conclusion}"])
+    if not finding and release and likelihood.has_exact_gradient:
+        finding = _optimum_change(likelihood, context, stored)
+    if finding:
+        raise Outdated(store, release, finding, model_may_differ=bool(incomparable))
+
+    caveats = [NARROW_INTERVALS] if release and context.request.is_robust else []
+    if incomparable:
+        caveats.append(
+            "Its request and data match, but the model's code cannot be compared with the store's, as "
+            f"{incomparable.why}. In its place, {agreement}. If you have edited the model, use overwrite=true."
+        )
+    return " ".join(caveats)
+
+
+def _are_equal(old: ArrayLike, new: ArrayLike) -> bool:
     old = np.asarray(old)
     new = np.asarray(new)
     if new.dtype.kind == "f":
@@ -29,76 +67,45 @@ def _same(old: ArrayLike, new: ArrayLike) -> bool:
     return old.tolist() == new.tolist()
 
 
-def _check_contents(problem: Problem, data: Data, store: Store, stored: xr.Dataset) -> None:
-    """Those that a fingerprint would vouch for."""
-    request = problem.request
-    expected = {name: coord.values for name, coord in xr.Coordinates(result.coords(request, problem.reported)).items()}
+def _check_contents(likelihood: Likelihood, request: FitRequest, store: Store, stored: xr.Dataset) -> None:
+    """Refuse a store whose counts, coordinates or number of draws are not the request's."""
+    coords = xr.Coordinates(result_coords(request, likelihood.vector.reported))
+    expected = {name: coord.values for name, coord in coords.items()}
     expected.pop("date", None)
-    expected["observed"] = data.observed
-    if not all(name in stored and _same(stored[name], values) for name, values in expected.items()):
+    expected["observed"] = request.counts.values
+    if not all(name in stored and _are_equal(stored[name], values) for name, values in expected.items()):
         raise Different(store, ["the data changed"])
     effort = request.effort
-    draws = effort.chains * effort.draws if request.method == "mcmc" else effort.bootstrap
+    draws = effort.chains * effort.draws if request.is_bayesian else effort.bootstrap
     if stored.sizes.get("draw", 0) != draws or not {"estimate", "fitted"} <= set(stored):
         raise Different(store, ["some of its draws or variables have been cut out"])
 
 
-def _predicts_the_same(problem: Problem, data: Data, stored: xr.Dataset) -> bool:
-    z, there = at_the_estimate(problem, data, stored)
-    tolerance = max(1e-5, 200 * problem.request.model.solver.get("rtol", 0))  # a solver may take other steps
-    was = stored["fitted"].values[data.used]
-    now = fitted(problem, z, there)[data.used]
-    negligible = 1e-9 * np.nanmax(abs(was), initial=0)  # beside the largest count
-    if not np.allclose(was, now, rtol=tolerance, atol=negligible, equal_nan=True):
-        return False
-    if problem.request.method == "mle" and problem.request.likelihood == "model":
-        return math.isclose(-problem.loss(z, there), stored["log_likelihood"].item(), rel_tol=1e-6)
-    return True
-
-
-def _why_not_the_optimum(batches: Batches, stored: xr.Dataset) -> str:
-    """Fit again, without any refits or chains. Nothing, if that ends as well as the stored fit and no better."""
-    problem = batches.problem
-    optimum = by_means.find_optimum(batches)
-    name, today = next(iter(by_means.objective(optimum).items()))
-    gap = abs(stored[name].item() - today)  # in the loss
-    if name == "sum_of_squares":
-        gap /= 2
-    if problem.request.method != "mcmc":  # whose estimate is a median
-        z, data = at_the_estimate(problem, batches.data, stored)
-        gap = max(gap, float(loss_at(problem, z, data)) - optimum.best.loss)
-    tolerance = _TELLING * loss_unit(problem, batches.data, optimum.best.loss) + 1e-4 * abs(optimum.best.loss)
-    if gap <= tolerance:
+def _log_likelihood_change(likelihood: Likelihood, stored: xr.Dataset) -> str:
+    """Say how the log-likelihood at the stored estimate has changed; nothing, if Monte Carlo error explains it."""
+    was = stored["log_likelihood"].item()
+    now = Evaluator(likelihood).average(stored["estimate"].values[: likelihood.vector.size])
+    below = above = 5 * math.hypot(now.standard_error, stored["log_likelihood_se"].item()) + 0.01
+    if "r_hat" in stored:  # the likelihood at a posterior's median is a little below that at its mode
+        below += stored.sizes["parameter"]
+        above += 1
+    if was - below <= now.value <= was + above:
         return ""
-    return f"fitting again ends elsewhere, with a {name} of {today:.6g}, where the store has {stored[name].item():.6g}"
+    return f"the log-likelihood at its estimate was {was:.2f} and is now {now.value:.2f}"
 
 
-def check_stored(batches: Batches, store: Store, attrs: Mapping[str, Any]) -> str:
-    """Refuse another fit, or one that a faulty release got wrong.
-
-    If the model's code cannot be compared with the store's, its predictions are, and the result says so.
-    """
-    problem = batches.problem
-    data = batches.data
-    doubt = compare(store, attrs)
-    store.to_fill()
-    suspect = suspect_release(store, [problem.traced])
-    if doubt is None and not suspect:
+def _optimum_change(likelihood: Likelihood, context: FitContext, stored: xr.Dataset) -> str:
+    """Optimise again, and say how the optimum has changed; nothing, if it is just as good as the stored one."""
+    assert likelihood.gradient
+    objective, data = likelihood.gradient
+    optimum = find_optimum(likelihood, context)
+    name, now = goodness_of_fit(optimum, context.request)
+    was = stored[name].item()
+    loss_change = abs(was - now) / (2 if objective.has_residuals else 1)
+    if not context.request.is_bayesian:  # a posterior's median is no optimum
+        used = stored["residual"].notnull().values
+        position, at_estimate = data_at_estimate(data._replace(used=used), stored["estimate"].values)
+        loss_change = max(loss_change, float(loss_at(objective, position, at_estimate)) - optimum.best.loss)
+    if loss_change <= _TOLERANCE * loss_unit(objective, data, optimum.best.loss) + 1e-4 * abs(optimum.best.loss):
         return ""
-    stored = store.dataset()
-    _check_contents(problem, data, store, stored)
-    if not _predicts_the_same(problem, data, stored):
-        finding = "the model no longer gives the stored fitted values"
-        if suspect:
-            raise Outdated(store, suspect, finding, model_may_differ=bool(doubt))
-        raise Different(store, [f"{finding}, so it has changed"])
-    if suspect and (finding := _why_not_the_optimum(batches, stored)):
-        raise Outdated(store, suspect, finding, model_may_differ=bool(doubt))
-    said = [NARROW_INTERVALS] if suspect and problem.request.is_robust else []
-    if doubt:
-        said.append(
-            f"Its request and data match, but the model's code cannot be compared with the store's, as {doubt.why}. In "
-            "its place, the fitted values were computed again, and agree. If you have edited the model, use "
-            "overwrite=true."
-        )
-    return " ".join(said)
+    return f"fitting again ends elsewhere, with a {name} of {now:.6g}, where the store has {was:.6g}"

@@ -126,7 +126,7 @@ def test_a_doubtful_fit_says_so(monkeypatch):
     assert fit["at_bound"].values.tolist() == [True, False]
     with pytest.warns(sweep.SweepWarning, match="Not identifiable from these data: b, c"):
         sweep.fit(line, POINTS, **LINE, free={"a": 1, "b": 1, "c": 1})
-    monkeypatch.setattr("sweep.fitting.optimise._MOST_STEPS", 2)
+    monkeypatch.setattr("sweep.fitting.methods.gradient.optimisers._MAX_STEPS", 2)
     with pytest.warns(sweep.SweepWarning, match="did not converge"):
         assert not sweep.fit(line, POINTS[:20], **LINE, free={"a": 100, "b": 50})["converged"]
 

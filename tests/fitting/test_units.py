@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sweep
-from sweep.fitting.robust import _bell_mccaffrey
+from sweep.fitting.methods.gradient.robust import bell_mccaffrey_freedom
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
@@ -94,5 +94,5 @@ def test_the_degrees_of_freedom_are_those_of_the_whole_matrices(censuses, variab
         eigenvalues = np.linalg.eigvalsh(terms.T @ terms)
         right.append(eigenvalues.sum() ** 2 / (eigenvalues**2).sum())
     shape = (censuses, variables, 4)
-    found = _bell_mccaffrey(np.linalg.qr(design).Q.reshape(shape), weights.reshape(shape))
+    found = bell_mccaffrey_freedom(np.linalg.qr(design).Q.reshape(shape), weights.reshape(shape))
     assert_allclose(found, right, rtol=1e-9 if censuses < 200 else 1e-3)

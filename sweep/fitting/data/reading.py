@@ -1,0 +1,57 @@
+"""Reading a fit's counts from the user's table."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from sweep import values as read
+from sweep.kernels.errors import SweepError
+from sweep.kernels.model import Model
+from sweep.request.counts.censuses import check_dt, read_lead, with_checked_inputs
+from sweep.tables.series import MOST_VALUES, Series, read_series
+from sweep.tables.times import read_moment
+
+from .counts import Counts
+
+
+def load_counts(
+    spec: dict[str, Any],
+    model: Model,
+    inputs: dict[str, str],
+    integer_variables: Collection[str],
+    one_step: bool,
+    by_site: bool,
+) -> Counts:
+    """Read the table that the `fit` mapping describes.
+
+    `inputs` gives the column that sets each of some parameters, `one_step` whether each count will be predicted from
+    the one before, and `by_site` whether any free parameter differs between sites.
+    """
+    allow_negative = read.flag("allow_negative", spec.get("allow_negative", False))
+    series = read_series(spec.get("data"), spec, inputs, allow_negative, integer_variables, by_site)
+    for name, values in zip(series.names, series.values.T, strict=True):
+        if np.isnan(values).all():
+            raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
+    lead = read_lead(spec, series, model)
+    if "time" in spec and "time_step" not in spec:
+        check_dt(model, series.clock)
+    crosses_gaps = spec.get("gaps") == "bridge" or not one_step
+    series = with_checked_inputs(model, series, lead, crosses_gaps, from_start=not one_step)
+    holdout = _read_holdout(spec, series)
+    if lead * len(series.labels) * len(series.names) > MOST_VALUES:
+        raise SweepError(
+            f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
+        )
+    counts_transitions = tuple(name.partition("[")[0] in model._counts for name in series.names)
+    return Counts(series, lead, holdout, counts_transitions)
+
+
+def _read_holdout(spec: dict[str, Any], series: Series) -> float | None:
+    if "holdout" not in spec:
+        return None
+    holdout = read_moment("holdout", spec["holdout"], series.clock.times, spec)
+    holdout -= 1e-6 * series.clock.step  # so that a census at that very time is held out, however it was rounded
+    if not series.times[0] < holdout <= series.times[-1]:
+        raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
+    return holdout

@@ -1,0 +1,1 @@
+"""All that likelihoods and methods know of each other."""

@@ -1,0 +1,96 @@
+"""Setting up the particle filter's likelihood for one request."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from sweep.fitting.interfaces.likelihood import Likelihood, Noise, RandomStreams
+from sweep.fitting.likelihoods.observation import error_params, gap_warnings
+from sweep.fitting.parameters.bounds import Bounds
+from sweep.fitting.parameters.scales import scales_at_zero
+from sweep.fitting.parameters.vector import ParameterVector
+from sweep.fitting.request import FitContext, FitRequest
+from sweep.kernels.errors import SweepError
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.kernels.runtime.tracing.noise_parameters import noise_of
+from sweep.request.axes.forcing import as_plain
+from sweep.request.counts.likelihoods import Density
+from sweep.verification.sweeps import verify as verify_plan
+
+from .diagnostics import explain_zero, filter_warnings
+from .filters import Filters, filter_plan
+from .states import report
+
+
+def build(context: FitContext) -> Likelihood:
+    """Plan the filters, choose the parameters' bounds and scales, and refuse a fit that has too few counts."""
+    request = context.request
+    counts = request.counts
+    distributions = request.errors.distributions
+    assert distributions
+    if counts.holdout is not None and any(isinstance(kind, Density) for kind in distributions.kinds.values()):
+        raise SweepError("`holdout` draws counts from the likelihood, which it cannot do for your own. Remove it.")
+    of_errors = error_params(request, distributions)
+    settled = (*request.model.params, *request.resolved["params"])
+    columns = request.free | {name: of_errors[name] for name in of_errors if name not in settled}
+    plan = filter_plan(request, columns, by_site=any(parameter.is_by_site for parameter in columns.values()))
+    traced = next(iter(plan.kernels.values())).program.traced
+
+    # An SD's sign means nothing, so without a bound every maximum would have a twin.
+    noise = noise_of(traced)
+    sds = [name for name in noise.only & noise.sds & set(columns) if columns[name].low < 0 < columns[name].start]
+    columns |= {name: replace(columns[name], low=0) for name in sds}
+    vector = ParameterVector.from_columns(columns, counts.series, request.pools)
+
+    used = distributions.usable(counts.values) & counts.is_fitted_time[:, None]
+    vector.check_sites(used)
+    if used.sum() < vector.unpooled_count:
+        raise SweepError(f"Only {used.sum()} values can be used, for {vector.size} parameters.")
+
+    filters = Filters(plan, vector, context.devices)
+    bounds = Bounds.from_params(list(vector.entries.values()), _scales_at_zero(request, vector, filters))
+    directions = np.array([_degenerate_direction(name, of_errors, noise.only) for name in columns])
+    fixed = {name: as_plain(value) for name, value in request.fixed.items()}
+
+    def verify(fit: xr.Dataset) -> str:
+        """Verify a filter of every series, with the first site's parameters."""
+        whole_plan = filter_plan(request, columns) if vector.sites else plan
+        return str(verify_plan(whole_plan, context.devices, fit["estimate"].values[vector.indices_by_site[0]]))
+
+    return Likelihood(
+        vector=vector,
+        bounds=bounds,
+        used=used,
+        identity=Identity.of_all([plan.identity], constants=(fixed, vector.entries)),
+        evaluate=filters.evaluate,
+        evaluate_site=filters.evaluate_site,
+        report=partial(report, request, vector, bounds),
+        noise=Noise(
+            unit="filter",
+            remedy="particles",
+            degenerate_directions=directions[vector.entry_columns],
+            warnings=partial(filter_warnings, filters),
+            explain_zero=partial(explain_zero, filters),
+        ),
+        models=filters.models,
+        warnings=gap_warnings(request, traced),  # the filter's observer warns of its own outputs
+        verify=verify,
+    )
+
+
+def _degenerate_direction(name: str, of_errors: Collection[str], of_noise: Collection[str]) -> int:
+    """How a parameter makes the observation error or the process noise vanish: 1 by rising, -1 by falling, or 0."""
+    if name in of_errors and name.startswith(("size_", "p_")):
+        return 1
+    return -1 if name in of_errors or name in of_noise else 0
+
+
+def _scales_at_zero(request: FitRequest, vector: ParameterVector, filters: Filters) -> np.ndarray:
+    def loss(values: np.ndarray) -> float:
+        return -float(filters.evaluate(values[None], RandomStreams()).total[0])  # with the same draws every time
+
+    counts = np.isfinite(request.counts.values).sum()
+    return scales_at_zero(list(vector.entries.values()), loss, min_change=counts / 2)

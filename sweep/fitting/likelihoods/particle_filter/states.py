@@ -1,0 +1,89 @@
+"""What the filter adds to a result: the hidden states, the fitted values and any forecasts."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.fitting.data.holdout import forecast_variables
+from sweep.fitting.interfaces.inference import Inference, Sample
+from sweep.fitting.interfaces.likelihood import Report
+from sweep.fitting.likelihoods.observation import simulate_counts
+from sweep.fitting.parameters.bounds import Bounds
+from sweep.fitting.parameters.vector import ParameterVector
+from sweep.fitting.request import FitRequest
+from sweep.kernels.elements import element_name, tidy
+from sweep.request.axes.forecasts import layout_of
+
+
+def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inference: Inference) -> Report:
+    """`Likelihood.report`. A fitted value is the median, over the hidden paths, of what a count is expected to be."""
+    sample = inference.sample
+    distributions = request.errors.distributions
+    assert sample and distributions
+    paths = _paths_by_output(request, sample)
+    variables = _state_variables(paths, sample, request.level)
+    values = bounds.constrain(sample.positions[sample.path_draws], np)
+    expected = []
+    forecasts = []
+    for name, distribution in distributions.kinds.items():
+        path = paths[tidy(name)]
+        spread = _error_spread(request, vector, values, name)
+        expected.append(path * spread if distribution == "binomial" else path)
+        if request.counts.holdout is not None:
+            assert sample.rng
+            held_out = np.nan_to_num(path[..., request.counts.held_out])
+            forecasts.append(simulate_counts(distribution, request.transform, held_out, spread, sample.rng))
+    if forecasts:
+        variables |= forecast_variables(request.counts, np.stack(forecasts, -1), request.level)
+    fitted = np.nanmedian(np.stack(expected, -1), axis=0)
+    attrs = _state_attrs(request, sample) | {"error_params": json.dumps(list(distributions.params))}
+    return Report(fitted, variables, attrs)
+
+
+def _paths_by_output(request: FitRequest, sample: Sample) -> dict[str, np.ndarray]:
+    """The hidden paths of each output or element, by (draw, series, time). The observed outputs come first."""
+    counts = request.counts
+    paths = dict[str, np.ndarray]()
+    for name, values in sample.paths.items():
+        shape = values.shape[3:]
+        flat = values[:, :, counts.lead :].reshape(*values.shape[:2], len(counts.series.times), -1)
+        elements = [tidy(element_name(request.model, name, shape, at)) for at in np.ndindex(shape)]
+        paths |= zip(elements, np.moveaxis(flat.astype(float), -1, 0), strict=True)
+    return {name: paths[name] for name in (*map(tidy, counts.series.names), *paths)}
+
+
+def _error_spread(request: FitRequest, vector: ParameterVector, values: np.ndarray, variable: str) -> Any:
+    """The SD, size or probability in a variable's error: a number, or by (draw, site, 1) from the rows of `values`."""
+    assert request.errors.distributions
+    for name, its_variable in request.errors.distributions.spreads.items():
+        if its_variable != variable:
+            continue
+        if name not in vector.columns:
+            return request.fixed[name]
+        return values[:, vector.indices_by_site[:, list(vector.columns).index(name)], None]
+    return 1.0
+
+
+def _state_variables(paths: dict[str, np.ndarray], sample: Sample, level: float) -> dict[str, Any]:
+    """The result's median and band of every hidden output, and each draw's last state."""
+    tail = (1 - level) / 2
+    dims = ("series", "time", "output")
+    median, lower, upper = np.nanquantile(np.stack(list(paths.values()), -1), [0.5, tail, 1 - tail], axis=0)
+    last = [leaf.reshape(*leaf.shape[:2], -1).astype(float) for leaf in jax.tree.leaves(sample.states)]
+    return {
+        "output": np.array(list(paths), object),
+        "state": (dims, median, {"long_name": "hidden state, given all the counts"}),
+        "state_lower": (dims, lower),
+        "state_upper": (dims, upper),
+        "last_state": (("draw", "series", "state_element"), np.concatenate(last, -1)),
+    }
+
+
+def _state_attrs(request: FitRequest, sample: Sample) -> dict[str, Any]:
+    """The attributes that a forecast needs to read `last_state`."""
+    leaves = jax.tree.leaves(sample.states)
+    names = layout_of(sample.states)
+    layout = [[name, str(leaf.dtype), leaf.shape[2:]] for name, leaf in zip(names, leaves, strict=True)]
+    return {"state_layout": json.dumps(layout), "precision": request.precision, "last_step": request.counts.last_step}

@@ -1,0 +1,102 @@
+"""The path of a fit: read the request, build its likelihood, apply its method, and store the result."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import xarray as xr
+
+from sweep.engine import cache, placement
+from sweep.engine.devices import find_devices, on_the_cpu
+from sweep.engine.result_layout import provenance
+from sweep.figures import save_figures
+from sweep.kernels.errors import SweepWarning
+from sweep.kernels.runtime.tracing.identity import Identity
+from sweep.request.options.execution import Storing, read_execution
+from sweep.request.options.figures import read_figures
+from sweep.store.call_info import CallNotes
+from sweep.store.comparing import accept, compare, default_stem, own_path
+from sweep.store.reading import Store
+from sweep.store.writing import create, existing
+
+from .likelihoods import LIKELIHOODS
+from .methods import METHODS
+from .reading import read_fit
+from .request import FitContext, FitRequest
+from .result import build_result
+from .stored import check_stored
+
+
+def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) -> xr.Dataset:
+    """Make the fit that a request asks for, or find it in its store."""
+    execution = read_execution({name: value for name, value in keys.items() if name != "fit"})
+    if execution.compile_cache:
+        cache.switch_on()
+    figures = read_figures(keys.get("figures", True))
+    # Only batches of fits, chains or filters go to the device. The rest is too small to gain by it.
+    with on_the_cpu():
+        request = read_fit(keys)
+    kind = LIKELIHOODS[request.likelihood]
+    method = METHODS[request.method]
+    devices = find_devices(execution.device, execution.devices, placement.for_fit(kind.width(request)))
+    if execution.progress:
+        devices.announce()
+    context = FitContext(request, devices, execution.progress)
+    with jax.enable_x64(True), on_the_cpu():
+        likelihood = kind.build(context)
+        for message in likelihood.warnings:
+            warnings.warn(message, SweepWarning, stacklevel=4)
+        attrs = _request_attrs(request, likelihood.identity, keys, devices.label, figures)
+
+        def check(store: Store) -> str:
+            return check_stored(likelihood, context, store, attrs)
+
+        output = execution.output
+        if storing == Storing.apart or (storing == Storing.always and output is None):
+            output = own_path(output or default_stem(attrs["name"]), attrs, None if execution.overwrite else check)
+        store = existing(output) if output else None
+        if store and execution.overwrite:
+            store.to_fill()  # refuses, before the work is done, a store that could not be replaced
+        is_stored = store is not None and not execution.overwrite
+        if store and is_stored:
+            accept(store, attrs, check(store), unfinished=False)
+            ds = store.dataset().load()
+        else:
+            ds = build_result(request, likelihood, method.infer(likelihood, context), attrs)
+        CallNotes(verified=likelihood.verify(ds) if execution.verify else "").add_to(ds)
+        if output and not is_stored:
+            compare(create(output, ds, execution.overwrite), attrs)  # another command may have been first
+    if ds.attrs["problems"]:
+        warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
+    if output:
+        drawn = [] if figures is None else save_figures(ds, output, figures or {"fit": {}})
+        CallNotes(source=output, figures=drawn).add_to(ds)
+    return ds
+
+
+def _request_attrs(
+    request: FitRequest, identity: Identity, keys: Mapping[str, Any], device: str, figures: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """The attributes that are known before fitting, by which a stored fit is recognised."""
+    counts = request.counts
+    clock = counts.series.clock
+    timing = f"each observed after {counts.lead} step(s)"
+    if "time" in request.resolved["fit"]:
+        timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-counts.lead)}"
+        if clock.shift:
+            timing += f"; times were moved to it by up to {clock.shift:.3g} of a step"
+    hyperparameters = [name for pool in request.pools for name in pool.hyperparameters]
+    return {
+        **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(identity)),
+        "data_digest": counts.data_digest(request.model),
+        "description": str(keys.get("description") or ""),
+        "figures": json.dumps(figures or {"fit": {}}),
+        "method": request.method,
+        "level": request.level,
+        "timing": timing,
+        "largest_shift": clock.shift,
+        "rows_not_picked": counts.series.unpicked,
+        **({"pool_params": json.dumps(hyperparameters)} if hyperparameters else {}),
+    }
