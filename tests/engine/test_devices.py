@@ -191,11 +191,11 @@ def test_matrices_are_multiplied_in_full_float32_on_a_gpu():
 
 
 @pytest.mark.thorough
-def test_a_gpus_filters_run_side_by_side_and_give_the_same(request):
+def test_a_gpus_filters_run_side_by_side_and_give_the_same(as_on_a_gpu):
     options = {"data": {"t": [1, 2, 4], "y": [12, 14, 9]}, "time": "t", "columns": {"N": "y"}, "particles": 500}
     keys = {"model": ricker, "params": {"N0": 12, "K": 12}, "grid": {"r": [0.5, 1, 1.5]}, "replicates": 3}
     expected = sweep.run(**keys, observe=[{"log_likelihood": options}])["log_likelihood"]
-    request.getfixturevalue("as_on_a_gpu")
+    as_on_a_gpu()
     np.testing.assert_allclose(
         sweep.run(**keys, observe=[{"log_likelihood": options}])["log_likelihood"], expected, atol=0.05
     )
@@ -302,7 +302,7 @@ def test_the_gpu_check_notices_a_run_that_does_not_repeat(monkeypatch):
 def test_the_command_keeps_xlas_own_caches_out_of_a_folder_that_may_be_read_only():
     printed = _python("""
 from jax._src import compiler
-from sweep.cli.computing import use_compile_cache
+from sweep.cli.run_commands import use_compile_cache
 use_compile_cache()
 print(b"autotune_cache" in compiler.get_compile_options(1, 1).SerializeAsString())
 """)

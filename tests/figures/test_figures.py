@@ -183,7 +183,7 @@ def test_a_log_axis_has_plain_labels():
 def test_a_pool_shares_the_work_and_its_death_loses_none():
     script = """
 import os
-from sweep.figures.pool import drawing_pool, share_out
+from sweep.figures.drawing_process import drawing_pool, share_out
 command = os.getpid()
 def die_if_forked():
     return command if os.getpid() == command else os.kill(os.getpid(), 9)
