@@ -1,27 +1,63 @@
+"""Fixtures and helpers for all tests.
+
+JAX and the engine are imported only where they are used, since the process that starts xdist's workers loads this too.
+"""
+
+import gc
 import os
 import subprocess
 import sys
 import threading
+import warnings
 from collections import Counter
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 from hypothesis import settings
-
-from sweep.engine import worker
 
 ROOT = Path(__file__).resolve().parents[1]
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(20_000)  # importing and tracing make many objects, and little garbage
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation_cache(request, tmp_path_factory):
+    """Share compiled code among the workers of this session, and the commands that they start.
+
+    The cache starts empty, unless ECOSWEEP_TEST_CACHE names one. `.ci/run` sets that to share one among its stages.
+    """
+    from sweep.engine import cache
+
+    scratch = tmp_path_factory.getbasetemp()
+    if hasattr(request.config, "workerinput"):  # each xdist worker has a subfolder of the session's
+        scratch = scratch.parent
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", os.environ.get("ECOSWEEP_TEST_CACHE") or str(scratch / "cache"))
+        cache.switch_on()
+        yield
 
 
 @pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, tmp_path_factory, monkeypatch):
+def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture
+def call(capsys, monkeypatch):
+    """A function that runs the command line in this process, which is quicker, and returns all that it printed."""
+    from sweep.cli.main import main
+
+    monkeypatch.setattr("signal.signal", lambda *arguments: None)
+    monkeypatch.setattr("sys.argv", ["sweep"])
+    monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
+
+    def run(*arguments, code=0):
+        assert main(list(arguments)) == code
+        return "".join(capsys.readouterr())
+
+    return run
 
 
 @pytest.fixture
@@ -35,6 +71,10 @@ def public_data():
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Switches the CPU to the GPU's kernels, sizes and transfers, and gives the bytes that then cross each way."""
+    import jax
+    import numpy as np
+
+    from sweep.engine import worker
 
     def switch():
         crossed = Counter()
@@ -51,7 +91,7 @@ def as_on_a_gpu(monkeypatch):
 
         monkeypatch.setattr(worker, "is_cpu", lambda device: False)
         monkeypatch.setattr(worker, "memory_of", lambda device: 80 * 10**9)
-        monkeypatch.setattr("sweep.kernels.runtime.stepping.tile.GPU_UNROLL", 2)  # without fences a CPU compiles slowly
+        monkeypatch.setattr("sweep.kernels.runtime.stepping.tile.GPU_UNROLL", 2)  # or the CPU compiles slowly
         monkeypatch.setattr(jax, "device_put", counting(jax.device_put))
         monkeypatch.setattr(jax, "device_get", counting(jax.device_get))
         return crossed
@@ -60,6 +100,11 @@ def as_on_a_gpu(monkeypatch):
 
 
 RICKER = f"model={ROOT / 'examples' / 'ricker.py'}:ricker"
+
+
+def thorough_if(names, is_long):
+    """Cases for `parametrize`, with the long ones left out of `make test`."""
+    return [pytest.param(name, marks=[pytest.mark.thorough] * is_long(name)) for name in names]
 
 
 def exhaustive_if(names, is_long):

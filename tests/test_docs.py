@@ -15,7 +15,7 @@ from sweep.fitting.request import KEYS as FIT_KEYS
 from sweep.request.keys import DEFAULTS, KEYS
 from sweep.request.options.figures import KINDS, OPTIONS
 from sweep.request.sources.model_loading import built_in, load_model
-from tests.conftest import ROOT, cli
+from tests.conftest import ROOT, cli, thorough_if
 
 PAGES = pages.ALL
 README = ROOT / "README.md"
@@ -92,7 +92,9 @@ def test_links():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-@pytest.mark.parametrize("page", pages.MADE_FROM_THE_CODE, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", thorough_if(pages.MADE_FROM_THE_CODE, lambda page: page.name == "gallery.md"), ids=lambda page: page.name
+)
 def test_the_pages_that_are_made_from_the_code_are_current(page):
     assert page.read_text("utf-8") == pages.MADE_FROM_THE_CODE[page](), "Run python -m docs.manual."
 

@@ -39,6 +39,7 @@ def test_heather(public_data):
     assert ds["lyapunov"].mean() == pytest.approx(-0.0365, abs=5e-4)
 
 
+@pytest.mark.thorough
 def test_weather():
     """log N is normal, with a mean that is a weighted sum of past rain."""
     ds, rain = run("weather"), pd.read_csv("examples/data/rain.csv", comment="#")

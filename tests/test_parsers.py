@@ -86,6 +86,7 @@ TIME_OPTIONS = [
 ]
 
 
+@pytest.mark.thorough
 def test_dates():
     def make(rng):
         times = rng.choice(TIMES)

@@ -11,7 +11,6 @@ import xarray as xr
 
 import sweep
 from benchmarks.replays import replayed
-from tests.conftest import cli
 from tests.toy import CASES, LABELS, hazard, stepping, toy
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -87,6 +86,7 @@ def test_cells_of_uneven_replicates_and_thresholds():
     assert sweep.replay(ds, hazard, scale=0, h=0.5, replicate=1)["alive"].all()
 
 
+@pytest.mark.thorough
 def test_a_run_that_was_retired_may_fail_later_and_still_agrees():
     model = replace(stepping(lambda x, p, t, rng: x * 1e10, 1.0), events={"large": lambda s, p, t: s["x"] > 1e15})
     found = sweep.replay(sweep.run(model, steps=6, observe=["large"]), model)
@@ -149,8 +149,8 @@ def test_the_runs_of_each_built_in_model_agree(name):
 
 
 @pytest.mark.slow
-def test_the_command():
-    cli(
+def test_the_command(call):
+    call(
         "+experiment=coexistence",
         "replicates=30",
         "grid.gamma=[0.6]",
@@ -159,13 +159,14 @@ def test_the_command():
         "figures=false",
     )
     cell = ("replay", "a.zarr", "bean=azuki", "m=0.8", "a=1")
-    assert "All 10 replayed runs agree" in cli(*cell, "replicate=0:9")
+    assert "All 10 replayed runs agree" in call(*cell, "replicate=0:9")
     assert Path("a.replay.png").exists()
-    cli(*cell, "replicate=[1,2]", "observe=[{trajectory:{stride:100}}]", "output=runs.csv")
+    call(*cell, "replicate=[1,2]", "observe=[{trajectory:{stride:100}}]", "output=runs.csv")
     assert len(Path("runs.csv").read_text().splitlines()) == 1 + 2 * 6
-    assert "no such value" in cli(*cell, "gamma=0.7", code=2)
+    assert "no such value" in call(*cell, "gamma=0.7", code=2)
 
 
+@pytest.mark.thorough
 def test_joined_sweeps_are_refused():
     keys = {"sample": {"n": 3, "ranges": {"a": [0, 1]}}, "replicates": 2, "observe": ["high"]}
     ds = sweep.run(toy, **keys)
@@ -175,6 +176,7 @@ def test_joined_sweeps_are_refused():
             sweep.replay(xr.concat([ds, other], dim), toy)
 
 
+@pytest.mark.thorough
 def test_a_new_observer_for_a_finished_store_is_sent_to_replay():
     keys = {"replicates": 2, **STORED}
     sweep.run(toy, observe=["high"], **keys)
@@ -184,6 +186,7 @@ def test_a_new_observer_for_a_finished_store_is_sent_to_replay():
     np.testing.assert_array_equal(sweep.replay("a.zarr", toy, observe=["mean"])["N_mean"], expected["N_mean"])
 
 
+@pytest.mark.thorough
 def test_an_extended_summary_with_a_small_spread_on_a_large_mean_agrees_with_its_replay():
     model = stepping(lambda x, p, t, rng: 1e9 + 1e-2 * rng.normal())
     keys = {"steps": 1, "observe": ["final"], "summary": {"quantiles": []}, "precision": "float64", **STORED}
@@ -193,6 +196,7 @@ def test_an_extended_summary_with_a_small_spread_on_a_large_mean_agrees_with_its
 
 
 @pytest.mark.parametrize(("error", "differing"), [(1e-15, 0), (1e-6, 1)])
+@pytest.mark.thorough
 def test_a_summary_from_an_earlier_release_may_be_added_up_in_another_order(error, differing):
     ds = sweep.run(hazard, replicates=50, steps=20, observe=["death"], summary=True)
     ds["death_sem"] *= 1 + error

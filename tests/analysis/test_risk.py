@@ -30,6 +30,7 @@ def test_risks_their_intervals_and_medians_against_the_closed_form():
     assert abs(found["median_time"] / median - 1).mean() < 0.1
 
 
+@pytest.mark.thorough
 def test_the_median_time_does_not_depend_on_dt():
     death = sweep.Transition(lambda state, p, t: p.m * state["N"], {"N": -1})
     events = {"death": lambda state, p, t: state["N"] == 0}
@@ -62,6 +63,7 @@ def test_a_summary_and_a_store_give_the_same(dt):
         np.testing.assert_array_equal(sweep.risk(ds.sel(h=0.2))["risk"], sweep.risk(whole)["risk"][1])
 
 
+@pytest.mark.thorough
 def test_very_long_runs_are_counted_a_stride_apart():
     keys = {"params": {"h": 1e-3}, "replicates": 50, "steps": 10**6 + 1, "observe": ["death"]}
     summary = sweep.run(hazard, **keys, summary=True)
@@ -140,6 +142,7 @@ def test_pooling_cells_that_share_a_few_draws_gets_a_warning_whose_advice_works(
 
 
 @pytest.mark.parametrize("dt", [1e-9, 1e9])
+@pytest.mark.thorough
 def test_a_risk_does_not_depend_on_the_unit_of_time(dt):
     keys = {"replicates": 50, "steps": 8, "observe": ["death"]}
     usual = sweep.risk(sweep.run(hazard, **keys), times=[3, 7])["risk"]
@@ -148,6 +151,7 @@ def test_a_risk_does_not_depend_on_the_unit_of_time(dt):
         np.testing.assert_array_equal(found["risk"], usual)
 
 
+@pytest.mark.thorough
 def test_a_summary_refuses_a_time_between_its_own_however_small():
     ds = sweep.run(hazard, replicates=50, steps=8, observe=["death"], dt=1e-9, summary=True)
     with pytest.raises(sweep.SweepError, match="only by the times"):

@@ -141,7 +141,9 @@ DUE_WARNINGS = {
     "outcome_basins": "changes with time",
     "coevolution_equilibria": "changes with time",
 }
+# Prefixes of the experiments that CI only plans, since they are long to run or to compile.
 LONG = ("delay_", "latin_", "coevolution_r", "coevolution_p", "coevolution_e", "coexistence_s", "invasibility")
+LONG += ("defence_equilibrium", "learning_share", "outcome_basins")
 
 
 @pytest.mark.thorough

@@ -117,6 +117,7 @@ def test_runs_that_all_agree_are_as_many_in_any_unit():
         assert 1000 <= ds["replicates_used"] < 1100
 
 
+@pytest.mark.thorough
 def test_a_result_that_is_not_finite_reaches_no_precision():
     counts = stepping(lambda x, p, t, rng: rng.poisson(p.a), a=1.0)
     model = replace(counts, outputs=lambda state, p: {"log": jnp.log(state["x"])})

@@ -52,11 +52,13 @@ def test_a_harvest_of_zero_in_any_unit(step, precision):
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.thorough
 def test_an_absent_invader_whose_result_is_zero_too(precision):
     model = scalar(lambda N, p, rng: N + N * (1 - N / p.unit), {"N0": 0.0}, lambda p: p.N0)
     assert_allclose(sensitivity(model, "N0", 0.01, grid={"unit": UNITS}, steps=3, precision=precision), 8, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_small_effect_that_soon_levels_off():
     model = scalar(lambda N, p, rng: N + 0.1 * p.h / (p.unit + p.h), {"h": 0.0})
     slopes = sensitivity(model, "h", 0.01, grid={"unit": UNITS}, steps=1)
@@ -117,6 +119,7 @@ def season(T):
         pytest.param(season, 0.1, 40 * np.pi * np.cos(0.2 * np.pi), marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.thorough
 def test_a_random_derivative_does_not_depend_on_the_origin(curve, at, expected):
     model = counts_with_mean(curve)
     for origin in ORIGINS:
@@ -124,6 +127,7 @@ def test_a_random_derivative_does_not_depend_on_the_origin(curve, at, expected):
         assert float(slopes.mean()) == pytest.approx(expected, rel=0.04)
 
 
+@pytest.mark.thorough
 def test_a_step_of_whole_years_does_not_hide_a_season():
     model = scalar(lambda N, p, rng: season(p.T - 2000), {"T": 2000.1})
     slope = sensitivity(model, "T", steps=1, precision="float64")
@@ -159,6 +163,7 @@ def test_the_elasticity_of_a_mean_is_as_the_warning_says():
     assert float(mean["N_final_elasticity"]) > 2
 
 
+@pytest.mark.thorough
 def test_a_rare_species_beside_a_common_one():
     def step(state, p, t, rng):
         common, rare = state["N"]
@@ -176,6 +181,7 @@ def test_chaos_gives_no_derivative_at_zero_either():
         assert np.isnan(sensitivity(model, "h", grid={"r": [2.9, 3.0, 3.3]}, steps=300)).all()
 
 
+@pytest.mark.thorough
 def test_errors_that_cancel_in_one_direction_are_found():
     """Automatic differentiation is told that some of the effect of `a` is due to `b`, as a solver can leave it."""
 

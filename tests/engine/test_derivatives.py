@@ -41,7 +41,8 @@ def test_geometric_growth_at_every_time(step):
     assert_allclose(ds["N_sensitivity"], (ds["factor"] ** (ds["time"] - 1.0) * ds["time"]), rtol=1e-4)
 
 
-@pytest.mark.parametrize("steps", [30, pytest.param(20001, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("steps", [30, 20001])
+@pytest.mark.thorough
 def test_each_run_has_the_derivative_along_its_own_draws(steps):
     """A linear run is its mean plus sd times a sum of its draws."""
     keys = {"steps": steps, "replicates": 5, "observe": ["final"], "grid": {"sd": [0.1, 0.4]}}
@@ -154,13 +155,15 @@ def test_limits_of_a_parameter_are_kept_and_zeros_are_named():
     assert_allclose(ds["N_final_elasticity"], [np.nan, 4 / 3, 1.5], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_threshold_that_no_small_change_reaches_is_named():
     model = scalar(lambda N, p, rng: jnp.where(N > p.T, 0.5 * N, 3 * N), {"T": 2.0})
     with pytest.warns(sweep.SweepWarning, match="it sets a threshold"):
         sweep.run(model, steps=3, observe=["final"], derivatives={"of": "N_final"})
 
 
-@pytest.mark.parametrize("step", [None, pytest.param(0.01, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("step", [None, 0.01])
+@pytest.mark.thorough
 def test_a_series_is_changed_at_every_time(step):
     model = scalar(lambda N, p, rng: N * p.rain, {"rain": 1.0})
     rain = np.array([0.5, 2.0, 1.5, 0.8])

@@ -52,6 +52,7 @@ def test_the_mean_of_a_number_that_falls(rough):
     assert_coverage(ds, np.sqrt(ds["scale"]), 0.995)
 
 
+@pytest.mark.thorough
 def test_without_noise_it_is_bracketed_to_the_resolution_with_few_runs():
     """A harvest of over rK/4 ends a logistic population."""
     model = stepping(lambda x, p, t, rng: jnp.maximum(x + p.r * x * (1 - x) - p.harvest, 0), 1.0, r=1.0, harvest=0.0)
@@ -167,6 +168,7 @@ def test_refusals(search, keys, message):
         sweep.run(toy, **keys, threshold={"parameter": "a", "between": [0, 1], "of": "high"} | search)
 
 
+@pytest.mark.thorough
 def test_a_rare_catastrophe_is_not_taken_for_no_noise():
     """Each year it kills 90% with a chance of 2%, so the mean holds steady at r = 1 / (1 - 0.9 × 0.02)."""
     model = stepping(lambda x, p, t, rng: x * p.r * (1 - 0.9 * rng.binomial(1, 0.02)), 100.0, r=1.0, copy=0.0)
@@ -182,6 +184,7 @@ def test_too_few_replicates_for_a_rare_event_are_not_taken_to_show_that_it_never
         sweep.run(hazard, grid={"scale": np.linspace(1, 2, 20)}, steps=1, replicates=300, threshold=search)
 
 
+@pytest.mark.thorough
 def test_the_mean_of_a_rare_count_needs_enough_events():
     model = stepping(lambda x, p, t, rng: p.unit * rng.poisson(p.a), a=1.0, unit=1e-9, copy=0.0)
     search = {"parameter": "a", "between": [0, 1], "of": "x_final", "level": 1e-11}
@@ -191,6 +194,7 @@ def test_the_mean_of_a_rare_count_needs_enough_events():
     assert_coverage(sweep.run(model, **keys, replicates=10_000), 0.01)
 
 
+@pytest.mark.thorough
 def test_a_mean_that_one_run_makes_infinite_has_no_threshold():
     model = sweep.Model(
         init=lambda p, rng: {"N": 1.0},
@@ -203,6 +207,7 @@ def test_a_mean_that_one_run_makes_infinite_has_no_threshold():
         assert sweep.run(model, steps=1, replicates=1000, threshold=search)["threshold"].isnull()
 
 
+@pytest.mark.thorough
 def test_a_mean_that_jumps_from_a_constant_to_noise():
     model = stepping(lambda x, p, t, rng: jnp.where(p.a > 0.3, 10 + rng.normal(), 0), a=0.0)
     search = {"parameter": "a", "between": [0, 1], "of": "x_final", "level": 1}

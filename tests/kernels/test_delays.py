@@ -128,6 +128,7 @@ def test_blowflies_against_jitcdde():
     np.testing.assert_allclose(ds["N"], theirs, rtol=3e-4)
 
 
+@thorough
 def test_a_delay_that_cannot_be_used_is_flagged():
     keys = {"grid": {"tau": [-1, -2, 3, 1]}, "steps": 12, "dt": 0.7}
     with pytest.warns(sweep.SweepWarning, match=r"'ago' is negative.*more than the 32 .*solver.max_history above"):
@@ -251,6 +252,7 @@ def landing(catch):
 quota = landing(lambda stock, p: jnp.where((stock > 0) & (stock < 1), p.H, 0))
 
 
+@thorough
 def test_a_brief_quota_comes_back_whole():
     """To within a tick of the time at each end, which is at most 1e-6 here."""
     ds = sweep.run(quota, grid={"H": np.geomspace(100, 4000, 12), "opens": [0, 2, 8]}, observe=["final"])

@@ -64,6 +64,7 @@ def test_uniform_and_normal(x64):
     assert stats.kstest(normal, "norm").pvalue > 1e-3
 
 
+@pytest.mark.thorough
 def test_normal_quantile_at_every_float32_uniform():
     u = ((np.arange(2**23) + 0.5) / 2**23).astype(np.float32)
     np.testing.assert_allclose(inversion.normal(u, jnp.asarray), stats.norm.ppf(u.astype(float)), rtol=2e-6, atol=1e-7)

@@ -32,6 +32,7 @@ def test_henons_map():
     assert sweep.run(model, steps=100_000, observe=["lyapunov"])["lyapunov"] == pytest.approx(0.419, abs=0.004)
 
 
+@pytest.mark.thorough
 def test_the_exponent_follows_the_runs_own_noise():
     """x' = x exp(sigma eps - sigma^2 / 2) has the exponent -sigma^2 / 2."""
     step = lambda s, p, t, rng: {"x": s["x"] * jnp.exp(0.5 * rng.normal() - 0.125)}  # noqa: E731
@@ -68,6 +69,7 @@ def test_mutual_invasibility_foretells_coexistence():
     assert coexist[least < -0.005].mean() < 0.05
 
 
+@pytest.mark.thorough
 def test_constants_are_left_out_of_the_exponent_and_so_can_noise_be():
     def step(s, p, t, rng):
         return {"x": s["c"] * s["x"] + 1 + s["noise"], "c": s["c"], "noise": 0.9 * s["noise"] + rng.normal()}
@@ -77,18 +79,21 @@ def test_constants_are_left_out_of_the_exponent_and_so_can_noise_be():
         assert sweep.run(model, observe=[observer])["lyapunov"] == pytest.approx(np.log(factor), abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_stop_does_not_dilute_growth_rates():
     model = replace(stepping(lambda x, p, t, rng: x / 2, start=1.0), stop=lambda s, p, t: t >= 30)
     ds = sweep.run(model, observe=["lyapunov", {"invasion": {"invader": "x"}}])
     np.testing.assert_allclose([ds["lyapunov"], ds["invasion"]], np.log(0.5), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_an_invasion_rate_that_is_undefined_says_why():
     model = stepping(lambda x, p, t, rng: x / x.sum(), start=jnp.ones(2))
     with pytest.warns(sweep.SweepWarning, match=r"`invasion` is NaN, because .* the invader \(x\) is at zero"):
         sweep.run(model, observe=[{"invasion": {"invader": "x"}}])
 
 
+@pytest.mark.thorough
 def test_a_whole_exponent_has_a_derivative():
     model = stepping(lambda x, p, t, rng: sweep.power(x, 2), start=1.0)
     assert sweep.run(model, observe=["lyapunov"])["lyapunov"] == pytest.approx(np.log(2))

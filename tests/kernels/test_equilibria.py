@@ -95,6 +95,7 @@ def test_the_hopf_point_and_the_equilibria_with_a_species_absent():
     np.testing.assert_allclose(ds["equilibrium_period"][1:, 1], 2 * np.pi / (determinant - half_trace**2) ** 0.5, 1e-5)
 
 
+@thorough
 def test_the_ricker_map_flips_at_2_whatever_its_noise():
     ricker = stepping(lambda x, p, t, rng: rng.poisson(x * jnp.exp(p.r * (1 - x / 50) + rng.normal())), 9.0, r=1.0)
     r = np.array([0.5, 1.99, 2.01])
@@ -122,7 +123,7 @@ def test_nicholson_and_baileys_point_is_found_though_every_run_leaves_it():
     assert (ds["status"], ds["stable_count"], point["equilibrium_basin"]) == (0, 0, 0)
 
 
-@thorough
+@pytest.mark.exhaustive
 def test_clumped_attacks_are_stable_for_k_below_1():
     """May (1978)."""
     may = _parasitism(lambda attacks, p: (1 + attacks / p.k) ** -p.k)

@@ -16,8 +16,9 @@ def _reversing(p, t):
     return jnp.where(t < 50, p.s, -p.s)
 
 
-@pytest.mark.parametrize("dt", [1, pytest.param(10, marks=thorough), pytest.param(100, marks=thorough)])
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=thorough)])
+@pytest.mark.parametrize("dt", [1, 10, 100])
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@thorough
 def test_a_return_from_near_fixation_gets_a_warning(dt, precision):
     model = sweep.Model(
         init=lambda p, rng: {"x": jnp.array([0.5, 0.0])},

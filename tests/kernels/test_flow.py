@@ -21,7 +21,9 @@ def flowing(rate, start=1, **params):
 logistic = flowing(lambda x, p, t: p.r * x * (1 - x / 50), r=1.0)
 
 
-@pytest.mark.parametrize(("precision", "rtol"), [("float32", 1e-6), ("float64", 1e-10)])
+@pytest.mark.parametrize(
+    ("precision", "rtol"), [("float32", 1e-6), pytest.param("float64", 1e-10, marks=pytest.mark.thorough)]
+)
 def test_the_logistic_curve_in_model_time(precision, rtol):
     keys = {
         "grid": {"r": [0.3, 4, 40]},
@@ -38,12 +40,14 @@ def test_the_logistic_curve_in_model_time(precision, rtol):
     assert_same_bits(ds.isel(r=[1]), sweep.run(logistic, **keys | {"grid": {"r": [4]}}))
 
 
+@pytest.mark.thorough
 def test_rates_see_the_time_and_a_series():
     model = flowing(lambda x, p, t: jnp.cos(t) + p.rain + jnp.array([0.0, 0, 0])[t.astype(int)], start=0.0, rain=0.0)
     ds = sweep.run(model, params={"rain": {"series": [3, 0, 7]}}, dt=0.5, steps=6)
     np.testing.assert_allclose(ds["x"], np.sin(ds["time"]) + np.array([0, 1.5, 3, 3, 3, 6.5, 10]), atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_step_follows_each_flow():
     model = sweep.Model(
         init=lambda p, rng: {"x": 1.0, "catch": 0},
@@ -74,6 +78,7 @@ def test_dt_scales_the_times_and_rates_of_a_model_in_steps():
     assert (ds["time"][-1], ds["time_to"], ds["lyapunov"]) == (35, 14, pytest.approx(np.log(0.5) / 7))
 
 
+@pytest.mark.thorough
 def test_a_run_that_the_solver_cannot_finish_is_flagged():
     """x' = a x^2 runs off to infinity at time 1 / a."""
     with pytest.warns(sweep.SweepWarning, match="For 1 run: the solver could not finish"):
@@ -156,6 +161,7 @@ def test_each_method_has_its_order(method, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.3)
 
 
+@pytest.mark.thorough
 def test_a_disturbance_reaches_the_rates_from_a_variable_that_does_not_flow():
     """A seed bank feeds the plants, and is renewed from them. A year is the matrix [[1, 1], [1, 1]], which doubles."""
     model = sweep.Model(

@@ -72,6 +72,7 @@ def test_a_float32_run_does_not_round_the_arrays_of_a_float64_one(wrap):
     assert [final(model, precision=each) for each in ("float32", "float64")] == [np.float32(0.1), 0.1]
 
 
+@pytest.mark.thorough
 def test_an_edited_rule_for_a_derivative_counts():
     slope = [0.5]
     halve = jax.custom_jvp(lambda x: x / 2)

@@ -93,6 +93,7 @@ def test_each_operation(name):
 
 @given(st.lists(st.sampled_from(list(OPERATIONS)), min_size=2, max_size=2), st.integers(0, 99))
 @settings(max_examples=4)
+@pytest.mark.thorough
 def test_operations_in_a_row(names, seed):
     _compare(names, seed)
 
@@ -127,7 +128,9 @@ def float_type(request):
         yield request.param
 
 
-@pytest.mark.parametrize("largest", [1, 4, 300])
+@pytest.mark.parametrize(
+    "largest", [pytest.param(1, marks=pytest.mark.thorough), 4, pytest.param(300, marks=pytest.mark.thorough)]
+)
 def test_a_power_is_as_accurate_as_stated(largest, float_type):
     random = np.random.default_rng(largest)
     reach = 0.9 * np.log(np.finfo(float_type).max)
@@ -151,7 +154,7 @@ def test_a_power_keeps_whole_numbers_signs_and_edges(float_type):
     assert np.isnan(power(float_type([np.nan, 2, 0]), float_type([2.5, np.nan, np.nan]))).all()
 
 
-@pytest.mark.parametrize("size", [7, 70])
+@pytest.mark.parametrize("size", [7, pytest.param(70, marks=pytest.mark.thorough)])
 def test_a_runs_bits_do_not_depend_on_its_lane(size):
     matrix = np.random.default_rng(0).uniform(size=(size, size))
     model = stepping(lambda x, p, t, rng: matrix @ (x * rng.uniform(size)) / x.sum(), np.ones(size), a=0.0)
@@ -163,7 +166,9 @@ def _with_a_lag(x, p, t, rng):
     return jnp.roll(x, 1).at[0].set(x[0] / 2 + p.a * x[-1] + t)
 
 
-@pytest.mark.parametrize("steps", [1, 20, 37])
+@pytest.mark.parametrize(
+    "steps", [pytest.param(1, marks=pytest.mark.thorough), pytest.param(20, marks=pytest.mark.thorough), 37]
+)
 def test_a_lag_takes_two_steps_a_pass_and_any_that_is_left(steps):
     model = stepping(_with_a_lag, np.arange(12.0), a=0.3)
     plan, _ = runner.prepare({}, {"model": model})

@@ -54,11 +54,13 @@ def test_the_period_does_not_depend_on_units():
     assert ds["period"].values.tolist() == [[1, 2, 4, 0]] * len(SCALES)
 
 
+@thorough
 def test_the_probes_of_a_tiny_density():
     ds = sweep.run(noise, grid={"scale": [1e-18, 1e-9]}, steps=30, observe=["probes", "sd"])
     np.testing.assert_allclose(ds["x_log_sd"], ds["x_sd"] / np.log(10), rtol=1e-6)
 
 
+@thorough
 def test_a_level_beyond_float32_is_named():
     keys = {"observe": [{"time_to": {"variable": "x", "below": 1e-50}}], "steps": 60}
     model = replace(noise, step=lambda state, p, t, rng: {"x": state["x"] / 8})
@@ -78,6 +80,7 @@ fishery = sweep.Model(
 )
 
 
+@thorough
 def test_a_held_catch_in_a_mean_is_named_and_the_advice_works():
     keys = {"grid": {"unit": [2**-30, 2**30], "quota": [10, 0.25]}, "observe": [{"mean": {"start": 1}}]}
     with pytest.warns(sweep.SweepWarning, match="For 2 runs: `stop` held catch .* `mean` counts"):

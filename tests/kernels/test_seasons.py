@@ -54,12 +54,10 @@ PULSES = {
     "gaussian": lambda t, w: jnp.exp(-np.pi * ((t % 1 - 0.41) / w) ** 2),
     "sigmoids": lambda t, w: jax.nn.sigmoid((t % 1 - 0.41) * 9 / w) - jax.nn.sigmoid((t % 1 - 0.41 - w) * 9 / w),
 }
-_QUICK = ("comparisons", "peak of a wave", "gaussian")
 
 
-@pytest.mark.parametrize(
-    "name", [name if name in _QUICK else pytest.param(name, marks=pytest.mark.thorough) for name in PULSES]
-)
+@pytest.mark.parametrize("name", PULSES)
+@pytest.mark.thorough
 def test_no_pulse_is_too_short_to_be_seen(name):
     model = flowing(lambda x, p, t: -x * PULSES[name](t, p.w) / p.w, w=0.01)
     widths = [1e-2, 1e-4] if name == "harmonics" else [1e-2, 1e-4, 1e-6]
@@ -67,6 +65,7 @@ def test_no_pulse_is_too_short_to_be_seen(name):
     np.testing.assert_allclose(ds["x_final"], np.exp(-3), rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_season_may_follow_a_clock_in_the_state():
     def rates(state, p, t):
         is_open = (state["age"] % 1 > 0.41) & (state["age"] % 1 < 0.411)
@@ -90,12 +89,14 @@ def test_a_comparison_whose_sides_are_always_equal_does_not_stall_the_solver():
     assert abs(ds["x"] - np.sin(ds["time"])).max() < 1e-4
 
 
+@pytest.mark.thorough
 def test_a_season_too_short_for_float32_gets_a_warning():
     model = flowing(lambda x, p, t: -x * PULSES["comparisons"](t, p.w) / p.w, w=0.01)
     with pytest.warns(sweep.SweepWarning, match="For 1 run: a season .* precision=float64"):
         sweep.run(model, grid={"w": [1e-2, 1e-6]}, steps=5)
 
 
+@pytest.mark.thorough
 def test_a_largest_step_finds_a_threshold_that_the_state_passes_briefly():
     model = sweep.Model(
         init=lambda p, rng: {"x": 1.0, "seen": 0.0},
@@ -122,6 +123,7 @@ predation = sweep.Model(
 )
 
 
+@pytest.mark.thorough
 def test_a_trough_below_the_solvers_accuracy_gets_a_warning_whose_remedy_works():
     with pytest.warns(sweep.SweepWarning, match=r"For 1 run: N fell .* solver=\{atol: 0\}"):
         assert sweep.run(predation, observe=["min"], solver={"atol": 1e-9})["status"] == 0

@@ -25,6 +25,7 @@ def test_a_loop_does_not_see_what_its_own_step_changes():
     assert sweep.run(looping, grid={"a": [0, 1]})["N"][:, -1].values.tolist() == [9, 18]
 
 
+@pytest.mark.thorough
 def test_an_inner_loop_does_not_see_the_outer_ones_next_count():
     def step(x, p, t, rng):
         return fori_loop(0, p.n, lambda k, total: total + fori_loop(0, k, lambda j, u: u + 1.0, 0.0), 0.0)
@@ -33,6 +34,7 @@ def test_an_inner_loop_does_not_see_the_outer_ones_next_count():
     assert ds["x_final"].values.tolist() == [0, 0, 1, 3, 6]
 
 
+@pytest.mark.thorough
 def test_a_rolled_state_has_a_derivative():
     """Moving everyone along a ring keeps their number, so it grows by r."""
     model = stepping(lambda x, p, t, rng: p.r * (x + jnp.roll(x, 1)) / 2, np.ones(4), r=1.0)
@@ -53,6 +55,7 @@ def test_a_rolled_state_goes_through_the_stiff_solver():
 
 
 @pytest.mark.parametrize("grid", [{}, {"a": [1, 2]}], ids=["shared", "each run's own"])
+@pytest.mark.thorough
 def test_loops_of_several_lengths_under_the_authors_vmap(grid):
     def step(x, p, t, rng):
         n = p.a * W
@@ -85,8 +88,9 @@ ENDLESS = {
 }
 
 
-@pytest.mark.parametrize("padding", [0, pytest.param(300, marks=pytest.mark.thorough)], ids=["runs last", "runs first"])
+@pytest.mark.parametrize("padding", [0, 300], ids=["runs last", "runs first"])
 @pytest.mark.parametrize("name", ENDLESS)
+@pytest.mark.thorough
 def test_a_loop_is_not_run_where_its_result_is_of_no_use(name, padding):
     """From 3, the state goes to 64 and then to 0."""
     step = ENDLESS[name]["step"]
@@ -101,6 +105,7 @@ def test_a_loop_is_not_run_where_its_result_is_of_no_use(name, padding):
     assert ds["x"][2, 1] == (0 if name == "outer loop" else 64)
 
 
+@pytest.mark.thorough
 def test_a_loop_is_not_run_on_a_state_that_has_failed():
     def halvings(state, p):
         return {
@@ -143,6 +148,7 @@ def test_every_way_for_a_whole_number_to_wrap_is_flagged():
     np.testing.assert_array_equal(found, [[1, 2, 3, np.nan]] * len(WRAPPING))
 
 
+@pytest.mark.thorough
 def test_whole_numbers_that_reach_their_limits_are_left_alone():
     reaching = [
         lambda t: (2**31 - 5 + t) % (2**31 - 5),
@@ -155,11 +161,13 @@ def test_whole_numbers_that_reach_their_limits_are_left_alone():
     assert side_by_side(reaching) == [[1, 2, 3, 4]] * len(reaching)
 
 
+@pytest.mark.thorough
 def test_a_hash_may_wrap():
     model = stepping(lambda x, p, t, rng: x * jnp.uint32(1664525) + jnp.uint32(1013904223), np.uint32(1))
     assert sweep.run(model, steps=2, precision="float64")["x"][-1] == (1015568748 * 1664525 + 1013904223) % 2**32
 
 
+@pytest.mark.thorough
 def test_every_way_to_index_is_watched():
     reads = [
         lambda t: jax.lax.dynamic_index_in_dim(W, t - 1, keepdims=False),
@@ -178,12 +186,14 @@ def test_every_way_to_index_is_watched():
 @pytest.mark.parametrize(
     "shift", [lambda n: n[jnp.arange(3) + 1].at[-1].set(0.0), lambda n: jnp.take(n, jnp.arange(3) + 1, fill_value=0.0)]
 )
+@pytest.mark.thorough
 def test_a_read_past_the_end_that_is_replaced_is_no_fault(shift):
     ds = sweep.run(stepping(lambda x, p, t, rng: shift(x), W), steps=1)
     assert ds["x"][1].values.tolist() == [2, 3, 0]
 
 
 @pytest.mark.parametrize("kind", ["step", "rates"])
+@pytest.mark.thorough
 def test_a_state_variable_may_be_empty(kind):
     def change(state, p, *rest):
         return {"N": state["N"] + state["eggs"].sum(), "eggs": 2 * state["eggs"]}

@@ -17,8 +17,6 @@ from sweep.kernels.draws import xoroshiro
 from sweep.kernels.draws.inversion import exponential
 from sweep.kernels.runtime.dynamics.transitions import selection
 
-PRECISIONS = ["float32", pytest.param("float64", marks=pytest.mark.thorough)]
-
 
 def of_one_variable(start=1.0, params=None, **rates):
     """`up` and `down` are rates, as functions of (N, p, t)."""
@@ -52,7 +50,7 @@ def p_value(values, chances):
     return stats.chisquare(observed, expected, sum_check=False).pvalue
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
 def test_linear_births_and_deaths_have_kendalls_distribution(precision):
     ds = sweep.run(linear, steps=4, dt=0.75, replicates=200_000, observe=["trajectory", GONE], precision=precision)
     for time in (0.75, 3):
@@ -62,6 +60,7 @@ def test_linear_births_and_deaths_have_kendalls_distribution(precision):
     assert sweep.risk(ds, times=[0.1])["risk"].item() == pytest.approx(kendall(0.1)[0], rel=0.03)
 
 
+@pytest.mark.thorough
 def test_a_summary_counts_an_event_by_the_step_after_it():
     ds = sweep.run(linear, steps=4, dt=0.75, replicates=50_000, observe=[GONE], summary=True)
     exact = [kendall(time)[0] for time in 0.75 * np.arange(5)]
@@ -77,7 +76,7 @@ SEASONS = {
 }
 
 
-@pytest.mark.parametrize("season", ["a wave", *(pytest.param(x, marks=pytest.mark.thorough) for x in [*SEASONS][1:])])
+@pytest.mark.parametrize("season", SEASONS)
 @pytest.mark.thorough
 def test_seasonal_immigration_and_death_gives_a_poisson_number(season):
     arriving = SEASONS[season]
@@ -89,6 +88,7 @@ def test_seasonal_immigration_and_death_gives_a_poisson_number(season):
     assert ds["N"].sel(time=4).mean() == pytest.approx(mean, abs=4 * (mean / 30_000) ** 0.5)
 
 
+@pytest.mark.thorough
 def test_a_series_holds_over_each_step_and_a_pulse_follows_it():
     model = replace(
         of_one_variable(0, {"a": 0.0}, up=lambda N, p, t: p.a),
@@ -111,7 +111,8 @@ def final_sizes(people, R0):
     return np.append(0, chance[::-1, 0])
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
+@pytest.mark.thorough
 def test_the_final_size_of_an_epidemic(precision):
     keys = {"params": {"N": 30, "R0": 2}, "replicates": 100_000, "precision": precision}
     ds = sweep.run(sir, observe=["final"], **keys)
@@ -119,6 +120,7 @@ def test_the_final_size_of_an_epidemic(precision):
     assert not ds["cases_final"].any()
 
 
+@pytest.mark.thorough
 def test_counts_add_up_and_come_to_rest_and_the_peak_is_between_steps():
     ds = sweep.run(sir, params={"N": 200}, replicates=600, steps=80, observe=["trajectory", "max"])
     np.testing.assert_array_equal(ds["cases"][:, 1:], -ds["S"].diff("time"))
@@ -127,7 +129,8 @@ def test_counts_add_up_and_come_to_rest_and_the_peak_is_between_steps():
     np.testing.assert_array_equal(ds["cases_max"], ds["cases"].max("time"))
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
+@pytest.mark.thorough
 def test_the_mean_time_to_extinction(precision):
     K, birth, death = 8, 1.5, 1.0
     N = np.arange(1, 80)
@@ -214,6 +217,7 @@ patches = sweep.Model(
 WHERE_ONE_IS = linalg.expm(MOVES - np.diag(MOVES.sum(1)))[0]
 
 
+@pytest.mark.thorough
 def test_individuals_that_move_by_themselves_are_binomial_in_each_patch():
     ds = sweep.run(patches, steps=1, replicates=20_000, observe=["final"])
     for patch, chance in enumerate(WHERE_ONE_IS):
@@ -266,6 +270,7 @@ def test_a_run_is_the_same_in_any_company_and_whatever_is_observed():
     xr.testing.assert_equal(retired, whole[list(retired.data_vars)])
 
 
+@pytest.mark.thorough
 def test_a_run_goes_no_further_than_its_only_event():
     """It would need e^50 transitions to reach the end of the step. The wait for each birth is exponential."""
     model = of_one_variable(up=lambda N, p, t: N)

@@ -44,6 +44,7 @@ def test_a_large_class_loses_what_a_small_one_gains():
 
 
 @pytest.mark.parametrize("method", ["exact", pytest.param("leap", marks=pytest.mark.exhaustive)])
+@pytest.mark.thorough
 def test_small_changes_add_up_in_any_units_and_run_out_at_exactly_zero(method):
     """Under half of a last place is taken in each step. `few` has 30 bites, whatever rounding makes of their sum."""
     model = model_of(
@@ -59,6 +60,7 @@ def test_small_changes_add_up_in_any_units_and_run_out_at_exactly_zero(method):
 
 
 @pytest.mark.parametrize("method", ["exact", pytest.param("leap", marks=pytest.mark.exhaustive)])
+@pytest.mark.thorough
 def test_a_count_is_rounded_if_it_is_whole_but_for_rounding_and_is_named_if_it_is_not(method):
     model = replace(
         model_of(lambda p: {"I": p.share * 100}, {"share": 0.1}, death=(lambda state, p, t: state["I"], {"I": -1})),
@@ -79,7 +81,8 @@ def test_a_cull_that_leaves_a_fraction_is_named_and_a_binomial_one_is_not():
     assert not final(culled, steps=20, replicates=9)["N_final"].any()
 
 
-@pytest.mark.parametrize("method", ["exact", *(pytest.param(x, marks=pytest.mark.thorough) for x in ("leap", "mean"))])
+@pytest.mark.parametrize("method", ["exact", "leap", "mean"])
+@pytest.mark.thorough
 def test_a_quota_that_takes_more_than_there_is_is_named(method):
     model = model_of(
         {"N": 5.0, "M": 500.0},
@@ -135,6 +138,7 @@ turnover = model_of(
 
 
 @pytest.mark.parametrize("dt", [1, *(pytest.param(dt, marks=pytest.mark.exhaustive) for dt in (1e-9, 3e7))])
+@pytest.mark.thorough
 def test_the_warning_of_long_leaps_begins_where_an_sd_is_out_by_a_twentieth_in_any_unit_of_time(dt):
     """The number is Poisson. Leaps of length h make its variance greater, by a factor of 1 / (1 - dh / 2)."""
     keys = {"dt": dt, "steps": 3, "replicates": 4000, "solver": LEAP}

@@ -51,6 +51,7 @@ def test_an_index_outside_its_array_flags_the_run_from_then_on():
         np.testing.assert_array_equal(side_by_side(reads), [[1, 2, 3, np.nan]] * len(reads))
 
 
+@pytest.mark.thorough
 def test_an_index_that_is_guarded_or_has_a_mode_is_left_alone():
     reads = [
         lambda t: W.at[t - 1].get(mode="clip"),
@@ -69,6 +70,7 @@ def test_an_index_that_is_guarded_or_has_a_mode_is_left_alone():
     assert side_by_side(reads) == [[1, 2, 3, 3]] * len(reads)
 
 
+@pytest.mark.thorough
 def test_in_an_array_state_only_the_runs_that_use_a_bad_index_are_flagged():
     def step(x, p, t, rng):
         is_read = (t <= 3) | (rng.uniform(8) < p.chance)
@@ -212,6 +214,7 @@ def test_a_solver_with_no_forward_derivative_says_so():
         sweep.run(stepping(by_odeint, start=1.0, r=1.0), observe=["lyapunov"], dry_run=True)
 
 
+@pytest.mark.thorough
 def test_a_state_may_hold_keys_complex_numbers_and_containers():
     def step(state, p, t, rng):
         key, own = jax.random.split(state["key"])

@@ -7,8 +7,8 @@ from sweep.request.observers.catalogue import NAMES
 from .campaign import difference, random_case
 from .questions import QUESTIONS
 
-QUICK_SEEDS = [1, 2, 8]
-THOROUGH_SEEDS = [0, 3, 4, 5, 22]
+QUICK_SEEDS = [2, 4]
+THOROUGH_SEEDS = [0, 1, 3, 5, 8, 22]
 
 
 def _marks(seed):

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import sweep
+from tests.conftest import thorough_if
 
 from . import program
 
@@ -53,7 +54,7 @@ def test_the_program_gives_the_same_numbers(step, expected):
     assert_numbers(program.numbers(step()), expected[step.__name__], 2e-5)
 
 
-@pytest.mark.parametrize("name", program.SWEEPS)
+@pytest.mark.parametrize("name", thorough_if(program.SWEEPS, lambda name: name in ("sample", "summary")))
 def test_the_same_command_returns_a_finished_store_and_finishes_another(name, expected):
     before = Path(f"{name}.zarr/zarr.json").read_bytes()
     with pytest.warns(sweep.SweepWarning, match="cannot be compared.*ecosweep was 0.1.0.*none of them differ"):
@@ -77,6 +78,7 @@ def test_a_store_is_found_under_the_name_that_the_release_gave_it_unless_the_mod
         sweep.run(edited, **keys, output=store)
 
 
+@pytest.mark.thorough
 def test_the_same_command_returns_a_stored_fit(expected):
     keys = program.FIT | {"output": "fit.zarr", "figures": False}
     with pytest.warns(sweep.SweepWarning, match="fitted values were computed again"):

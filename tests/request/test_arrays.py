@@ -75,6 +75,7 @@ def test_elements_are_observed_and_a_matrix_gets_two_dimensions():
     assert (ds["n[adult]_max"], ds["time_to"]) == (ds["n"].sel(stage="adult").max(), 2)
 
 
+@pytest.mark.thorough
 def test_one_species_of_an_array_invades():
     """A Ricker resident's mean is 1, so the invader's rate is r (1 - alpha)."""
     model = sweep.Model(
@@ -97,6 +98,7 @@ def test_elements_are_fitted_to_elements_and_swept_over():
     np.testing.assert_allclose(sweep.run(leslie, sample=fit)["n"][0, -1], projected(A)[0], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_random_constants_are_drawn_once_a_run():
     model = sweep.Model(
         prepare=lambda p, rng: {"z": rng.normal()},

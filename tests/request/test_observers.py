@@ -73,6 +73,7 @@ def test_a_stopped_run_holds_its_state_whether_or_not_it_is_retired():
     np.testing.assert_array_equal(kept["late_censored"], stopped & (first < 60))
 
 
+@pytest.mark.thorough
 def test_summaries_match_those_of_the_runs_and_leave_out_failures():
     model = sweep.Model(
         **WALK,

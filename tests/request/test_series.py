@@ -43,6 +43,7 @@ def test_the_value_at_a_time_holds_until_the_next():
         assert np.ptp(ds["z"].values) == 0
 
 
+@pytest.mark.thorough
 def test_scenarios_are_stored_with_their_values():
     cases = {
         "constant": {},

@@ -69,6 +69,7 @@ def test_an_upgrade_does_not_hide_an_edit():
     assert files() == before
 
 
+@pytest.mark.thorough
 def test_rounding_in_a_chaotic_model_does_not_pass_for_an_edit():
     keys = {"grid": {"a": {"linspace": [2.5, 3.99, 200]}}, "replicates": None}
     first = run(stepping(lambda x, p, t, rng: p.a * x * (1 - x), start=0.3, a=1.0), **keys).load()

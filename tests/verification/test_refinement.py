@@ -40,6 +40,7 @@ def advice_in(warning):
     return keys
 
 
+@pytest.mark.thorough
 def test_a_slow_ramp_in_a_step_is_advised_float64():
     keys = {"steps": 100_000, "observe": ["final"], "grid": {"rise": [0, 1e-7]}}
     expected = r"x_final with rise=1e-07 goes from 2 to 2\.01\. Give precision=float64,"

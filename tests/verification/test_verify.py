@@ -31,9 +31,9 @@ def compiled_afresh(monkeypatch):
     monkeypatch.setattr("sweep.engine.compiling._ENTRIES", OrderedDict())
 
 
-QUICK_SEEDS = [1, 2, NEWER + 30]
+QUICK_SEEDS = [1, 2]
 ALGORITHM_SEEDS = [WITH_ALGORITHMS + number for number in (6, 15, 16, 77, 78)]
-THOROUGH_SEEDS = [0, *range(3, 11), *range(NEWER + 31, NEWER + 36), NEWER + 39, *ALGORITHM_SEEDS]
+THOROUGH_SEEDS = [0, *range(3, 11), *range(NEWER + 30, NEWER + 36), NEWER + 39, *ALGORITHM_SEEDS]
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(x, marks=pytest.mark.thorough) for x in THOROUGH_SEEDS)])
@@ -189,6 +189,8 @@ def test_the_command_checks_each_way_to_compile_a_model(capsys):
 NAMES = sorted(file.stem for file in EXAMPLES.glob("experiment/*.yaml"))
 LONG_CHECKS = (
     "budworm",
+    "enrichment",
+    "lottery",
     "lattice_waves",
     "blowflies",
     "influenza",

@@ -44,6 +44,7 @@ def test_the_constraint_keeps_traits_in_order():
     assert ((ds["n"] >= ds["p"]) & (ds["p"] >= 0)).all("time").values.tolist() == [False, True]
 
 
+@pytest.mark.thorough
 def test_a_cost_beyond_the_rate_is_out_of_domain():
     with pytest.warns(sweep.SweepWarning, match="2 out_of_domain"):
         ds = sweep.run(

@@ -69,6 +69,7 @@ def test_the_latin_hypercube(control):
     assert sweep.match(control)["explained"].sum() > 0.7
 
 
+@pytest.mark.thorough
 def test_variable_H2_damps_the_cycle(sets, control):
     damped = behaviours.steadier(behaviours.simulate(behaviours.variable_H2(sets)), control)
     assert damped[behaviours.period_two(control)].mean() > 0.9  # we find 94%, and the reference run 97%
