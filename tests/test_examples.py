@@ -61,7 +61,7 @@ def test_weather_fit():
 def test_enrichment():
     ds = run("enrichment", grid={"K": [2.3, 2.45, 2.55, 4]})
     assert (ds["N_max"] - ds["N_min"] > 0.01).values.tolist() == [False, False, True, True]
-    # Below the Hopf point at 2.5, a disturbance dies away at half the Jacobian's trace.
+    # Below the Hopf point at 2.5, a perturbation dies away at half the Jacobian's trace.
     K, N = ds["K"][:2], 0.75
     np.testing.assert_allclose(ds["lyapunov"][:2], N / K * ((K - N) / (1 + N) - 1) / 2, atol=5e-4)
 

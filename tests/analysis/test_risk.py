@@ -1,4 +1,4 @@
-"""With a constant hazard h, the risk by time t is 1 - (1 - h)^t."""
+"""Risk curves, against a constant hazard h, whose risk by time t is 1 - (1 - h)^t."""
 
 import numpy as np
 import pytest

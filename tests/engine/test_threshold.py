@@ -99,7 +99,7 @@ def test_cells_with_no_crossing_or_several_are_flagged_and_not_guessed():
     assert ds["threshold_low"][1:].isnull().all()
 
 
-def test_a_crossing_that_is_never_beyond_doubt():
+def test_a_crossing_that_is_never_significant():
     with pytest.warns(sweep.SweepWarning, match="unclear"):
         ds = sweep.run(
             hazard,
@@ -111,7 +111,7 @@ def test_a_crossing_that_is_never_beyond_doubt():
     assert ds["threshold"].isnull().sum() >= 18
 
 
-def test_whole_numbers_log_scales_elements_and_several_labels():
+def test_integers_log_scales_elements_and_several_labels():
     model = sweep.Model(
         params={"n": sweep.Param(1, integer=True), "v": [1.0, 1.0]},
         outputs=lambda s, p: {"y": p.n * p.v[1]},
@@ -215,7 +215,7 @@ def test_a_mean_that_jumps_from_a_constant_to_noise():
 
 
 @pytest.mark.parametrize("scale", ["linear", "log"])
-def test_a_whole_number_in_a_wide_range_is_the_first_past_the_crossing(scale):
+def test_an_integer_in_a_wide_range_is_the_first_past_the_crossing(scale):
     model = sweep.Model(outputs=lambda state, p: {"y": 1.0 * p.n}, params={"n": sweep.Param(1, integer=True)})
     search = {"parameter": "n", "between": [1, 100_000], "of": "y_final", "level": 7777.5, "scale": scale}
     assert sweep.run(model, steps=0, threshold=search)["threshold"] == 7778

@@ -1,4 +1,4 @@
-"""The runs and parameters that a kernel is given, on a CPU and in a GPU's way."""
+"""Transfers of run indices and parameters to a kernel, through a CPU's shared memory and over a GPU's bus."""
 
 import jax
 import numpy as np

@@ -150,7 +150,7 @@ def test_streams_are_independent_across_draws_steps_replicates_cells_and_seeds()
 
 @pytest.mark.parametrize("chance", [1e-9, 5e-8, 1e-6, 1e-4, 0.007])
 @pytest.mark.parametrize("method", ["poisson", "binomial"])
-def test_rare_counts_in_float32_have_their_true_chances(method, chance):
+def test_rare_counts_in_float32_have_their_true_probabilities(method, chance):
     """A count is k or more just where the finer 1 - u is below that tail, so its edge gives its exact chance."""
     exact = stats.poisson(chance) if method == "poisson" else stats.binom(4, chance / 4)
     for k in (1, 2) if chance > 1e-5 else (1,):
@@ -169,7 +169,7 @@ def test_the_finer_uniform_lies_evenly_within_the_coarse_ones_step():
 
 
 @pytest.mark.slow
-def test_events_of_chance_5e_8_happen_as_often_as_they_should():
+def test_events_of_probability_5e_8_happen_as_often_as_they_should():
     model = stepping(lambda x, p, t, rng: x + rng.binomial(1, 5e-8))
     events = sweep.run(model, replicates=10**6, steps=2000, observe=["final"])["x_final"].sum()
     assert 70 < events < 130

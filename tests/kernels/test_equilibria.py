@@ -159,7 +159,7 @@ def test_the_basins_of_founder_control():
 
 
 @thorough
-def test_a_flow_with_a_harvest_and_transitions_by_their_means():
+def test_a_flow_with_a_harvest_and_the_deterministic_skeleton_of_transitions():
     model = replace(births_and_deaths, step=lambda state, p, t, rng: {"N": rng.binomial(state["N"], 0.8)})
     ds = find(model, {"N": [0, 50]}, verify=True)
     growth = np.exp(0.5)
@@ -192,7 +192,7 @@ def test_random_communities_against_linear_algebra(size):
 
 @thorough
 @pytest.mark.parametrize(
-    ("model", "within", "doubt"),
+    ("model", "within", "warning"),
     [
         (sir, {"S": [0, 1000], "I": [0, 1000]}, "on a line of them"),
         (stepping(lambda x, p, t, rng: x + 1 + x**2, 0.0), {"x": [0, 9]}, "converged from none"),
@@ -201,8 +201,8 @@ def test_random_communities_against_linear_algebra(size):
         (stepping(lambda x, p, t, rng: x / 2 + t, 0.0), {"x": [0, 9]}, "changes with time"),
     ],
 )
-def test_an_answer_that_cannot_be_trusted_says_so(model, within, doubt):
-    with pytest.warns(sweep.SweepWarning, match=doubt):
+def test_an_answer_that_cannot_be_trusted_says_so(model, within, warning):
+    with pytest.warns(sweep.SweepWarning, match=warning):
         find(model, within)
 
 
@@ -253,7 +253,7 @@ def test_a_mistake_is_named(model, within, message):
 
 
 @pytest.mark.exhaustive
-def test_a_list_a_constant_and_an_invader_whose_slope_is_infinite():
+def test_a_list_a_constant_and_an_invader_whose_derivative_is_infinite():
     def step(state, p, t, rng):
         prey, wasps = state["n"]
         found = 1 - jnp.exp(-0.1 * sweep.power(wasps, 0.5))

@@ -1,4 +1,4 @@
-"""Continuous time."""
+"""Models with `rates`: the ODE solvers against closed forms and SciPy."""
 
 from dataclasses import replace
 
@@ -162,7 +162,7 @@ def test_each_method_has_its_order(method, order):
 
 
 @pytest.mark.thorough
-def test_a_disturbance_reaches_the_rates_from_a_variable_that_does_not_flow():
+def test_a_perturbation_reaches_the_rates_from_a_variable_that_does_not_flow():
     """A seed bank feeds the plants, and is renewed from them. A year is the matrix [[1, 1], [1, 1]], which doubles."""
     model = sweep.Model(
         init=lambda p, rng: {"plants": 1.0, "seeds": 1.0},

@@ -141,7 +141,7 @@ def test_a_power_is_as_accurate_as_stated(largest, float_type):
     assert (error < 2 + abs(b) * (1 if float_type == np.float32 else 2)).all()
 
 
-def test_a_power_keeps_whole_numbers_signs_and_edges(float_type):
+def test_a_power_keeps_integers_signs_and_edges(float_type):
     power = jax.jit(powers.pow)
     x, b = np.meshgrid(np.arange(-1000, 1001, dtype=float_type), np.arange(21, dtype=float_type))
     exact = x.astype(float) ** b

@@ -1,4 +1,4 @@
-"""Models on which the tuned path once computed something else than was written. The expected values are by hand."""
+"""Models that the optimised engine once computed wrongly, with no warning. Expected values are worked out by hand."""
 
 from dataclasses import replace
 
@@ -142,14 +142,14 @@ WRAPPING = [
 ]
 
 
-def test_every_way_for_a_whole_number_to_wrap_is_flagged():
+def test_every_way_for_an_integer_to_wrap_is_flagged():
     with pytest.warns(sweep.SweepWarning, match="whole number grew too large"):
         found = side_by_side([_from_step_4(wraps) for wraps in WRAPPING])
     np.testing.assert_array_equal(found, [[1, 2, 3, np.nan]] * len(WRAPPING))
 
 
 @pytest.mark.thorough
-def test_whole_numbers_that_reach_their_limits_are_left_alone():
+def test_integers_that_reach_their_limits_are_left_alone():
     reaching = [
         lambda t: (2**31 - 5 + t) % (2**31 - 5),
         lambda t: (jnp.uint8(251) + t.astype(jnp.uint8)) - jnp.uint8(251),

@@ -109,7 +109,7 @@ def test_a_stopped_run_takes_no_more_steps_to_go_wrong_in():
     assert sweep.run(model, steps=5)["x"].values.tolist() == [0, 1, 2, 3, 3, 3]
 
 
-def test_a_whole_number_that_wraps_round_is_an_overflow():
+def test_an_integer_that_wraps_round_is_an_overflow():
     with pytest.warns(sweep.SweepWarning, match="1 overflow.*whole number grew too large"):
         ds = sweep.run(stepping(lambda x, p, t, rng: 2 * x, start=1), steps=40)
     assert ds["x"].dropna("time").values.tolist() == [2**t for t in range(31)]

@@ -56,7 +56,7 @@ def test_what_cannot_be_is_refused(correlation, keys, said):
 
 
 @pytest.mark.parametrize(("most", "wanted"), [(1, 0.6), (1, -0.85), (2, 0.9), (9, 0.5)])
-def test_a_whole_number_with_few_values_gets_its_correlation(most, wanted):
+def test_an_integer_with_few_values_gets_its_correlation(most, wanted):
     sets, _ = design({"a,b": wanted}, ranges=RANGES | {"b": {"integer": [0, most]}})
     np.testing.assert_allclose(stats.spearmanr(sets).statistic[1], [wanted, 1, 0], atol=0.02)
 

@@ -145,7 +145,7 @@ def test_bad_models(step, message):
     assert not list(Path().iterdir())
 
 
-def test_a_whole_number_start_does_not_truncate_later_values():
+def test_an_integer_start_does_not_truncate_later_values():
     model = sweep.Model(
         init=lambda p, rng: {"N": 5, "M": 0}, step=lambda s, p, t, rng: {"N": s["N"] / 2, "M": s["N"]}, params={}
     )

@@ -1,4 +1,4 @@
-"""Other people's disks."""
+"""Stores on file systems that are read-only or have other limits."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Hold the engine to the plain path on many random models.
+"""Compare the engine with the reference implementation on many random models.
 
 python -m tests.verification.campaign FIRST_SEED COUNT [--maps] [--refine] [--slip NAME]
 
@@ -39,7 +39,7 @@ LAYOUTS = {
 
 
 def check(case, refines=False):
-    """Raises `Mismatch` if the engine and the plain path differ. Refinement takes as long again."""
+    """Raises `Mismatch` if the engine and the reference implementation differ. Refinement takes as long again."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         stack.enter_context(mock.patch("sweep.engine.compiling._ENTRIES", OrderedDict()))  # none from before a slip

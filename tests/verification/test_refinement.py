@@ -131,7 +131,7 @@ def test_sampling_error_is_no_difference_and_a_shift_of_one_sd_is(shift):
         assert moved.mean() > 0.9 if shift else not moved.any()
 
 
-def test_an_observer_that_the_plain_path_lacks_is_named(monkeypatch):
+def test_an_observer_that_the_reference_implementation_lacks_is_named(monkeypatch):
     monkeypatch.delitem(observers._OBSERVERS, Moments)
     with warnings.catch_warnings(action="error"):
         ds = sweep.run(ramp, steps=3, precision="float64", observe=["final", "mean"], verify=True)

@@ -37,7 +37,7 @@ THOROUGH_SEEDS = [0, *range(3, 11), *range(NEWER + 30, NEWER + 36), NEWER + 39, 
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(x, marks=pytest.mark.thorough) for x in THOROUGH_SEEDS)])
-def test_the_engine_agrees_with_the_plain_path_on_random_models(seed):
+def test_the_engine_agrees_with_the_reference_implementation_on_random_models(seed):
     case = random_case(seed)
     print(case.source, case.keys)
     assert check(case).startswith("no difference")
