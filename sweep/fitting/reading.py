@@ -10,6 +10,7 @@ from sweep import values as read
 from sweep.kernels.elements import locate_param, tidy
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.kernels.types import Precision
 from sweep.request.axes.design import Axis, Design
 from sweep.request.axes.forcing import Calendar, Forcing, as_plain
 from sweep.request.axes.parameters import ValueReader, check_series, merge
@@ -69,7 +70,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     given, fixed = _read_fixed(settable, _without_hyperparameters(params, spec), free, counts, "time" in spec)
     given |= {name: value for pool in pools for name, value in pool.hyperparameters.items() if name in params}
     error_params = set(model_with_errors.params) - set(model.params)
-    precision = read.choice("precision", keys.get("precision", model.precision), ("float32", "float64"))
+    precision = read.choice("precision", keys.get("precision", model.precision), get_args(Precision))
     return FitRequest(
         model=model,
         method=method_name,

@@ -98,7 +98,7 @@ def jacobian_by_column(
 
 @partial(jax.jit, static_argnums=0)
 def loss_at(objective: Objective, position: Array, data: Data) -> jax.Array:
-    """`Objective.loss`, compiled."""
+    """The objective's whole loss at a position, compiled."""
     return objective.loss(position, data)
 
 

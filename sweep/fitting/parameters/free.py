@@ -48,7 +48,10 @@ class FittedParam:
 
 @dataclass(frozen=True)
 class Pool:
-    """The distribution from which a parameter's values at the sites are drawn. For a lognormal, of their logs."""
+    """The distribution from which a parameter's values at the sites are drawn.
+
+    A lognormal's mean and SD are those of the logs.
+    """
 
     parameter: str
     family: str
@@ -113,7 +116,7 @@ def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
 
 
 def _read_array(model: Model, name: str, given: object) -> dict[str, FittedParam]:
-    """FittedParam every element of an array, with the same options. The start is an array, or one number for all."""
+    """Free every element of an array, with the same options. The start is an array, or one number for all."""
     key = f"free.{name}"
     param = model.params[name]
     if np.size(param.default) > MAX_FREE:

@@ -33,9 +33,9 @@ def build(context: FitContext) -> Likelihood:
     assert distributions
     if counts.holdout is not None and any(isinstance(kind, Density) for kind in distributions.kinds.values()):
         raise SweepError("`holdout` draws counts from the likelihood, which it cannot do for your own. Remove it.")
-    of_errors = error_params(request, distributions)
+    error_columns = error_params(request, distributions)
     settled = (*request.model.params, *request.resolved["params"])
-    columns = request.free | {name: of_errors[name] for name in of_errors if name not in settled}
+    columns = request.free | {name: error_columns[name] for name in error_columns if name not in settled}
     plan = filter_plan(request, columns, by_site=any(parameter.is_by_site for parameter in columns.values()))
     traced = next(iter(plan.kernels.values())).program.traced
 
@@ -52,7 +52,7 @@ def build(context: FitContext) -> Likelihood:
 
     filters = Filters(plan, vector, context.devices)
     bounds = Bounds.from_params(list(vector.entries.values()), _scales_at_zero(request, vector, filters))
-    directions = np.array([_degenerate_direction(name, of_errors, noise.only) for name in columns])
+    directions = np.array([_degenerate_direction(name, error_columns, noise.only) for name in columns])
     fixed = {name: as_plain(value) for name, value in request.fixed.items()}
 
     def verify(fit: xr.Dataset) -> str:
@@ -81,11 +81,11 @@ def build(context: FitContext) -> Likelihood:
     )
 
 
-def _degenerate_direction(name: str, of_errors: Collection[str], of_noise: Collection[str]) -> int:
+def _degenerate_direction(name: str, error_columns: Collection[str], noise_params: Collection[str]) -> int:
     """How a parameter makes the observation error or the process noise vanish: 1 by rising, -1 by falling, or 0."""
-    if name in of_errors and name.startswith(("size_", "p_")):
+    if name in error_columns and name.startswith(("size_", "p_")):
         return 1
-    return -1 if name in of_errors or name in of_noise else 0
+    return -1 if name in error_columns or name in noise_params else 0
 
 
 def _scales_at_zero(request: FitRequest, vector: ParameterVector, filters: Filters) -> np.ndarray:

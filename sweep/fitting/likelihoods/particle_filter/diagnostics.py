@@ -20,7 +20,7 @@ def _collapses_by_census(filters: Filters, repeats: Evaluation) -> Counter[str]:
 
 
 def filter_warnings(filters: Filters, repeats: Evaluation, sd: float) -> list[str]:
-    """`Noise.warnings`: the solver's commonest warning, a frequent collapse, and too few particles."""
+    """Warn of the solver's commonest problem, of a frequent collapse, and of too few particles."""
     messages = [f"At the estimate, {cause}." for cause, _ in repeats.diagnostics.solver_warnings.most_common(1)]
     censuses = _collapses_by_census(filters, repeats)
     if censuses.total() > len(repeats.by_site) / 4:
@@ -37,7 +37,7 @@ def filter_warnings(filters: Filters, repeats: Evaluation, sd: float) -> list[st
 
 
 def explain_zero(filters: Filters, repeats: Evaluation) -> str:
-    """`Noise.explain_zero`: name the model's fault, or the count that no particle can explain."""
+    """Say why the likelihood is 0: the model's fault, or the count that no particle can explain."""
     censuses = _collapses_by_census(filters, repeats)
     faults = filters.faults()
     where = f"at {censuses.most_common(1)[0][0]}" if censuses else "at first"

@@ -31,7 +31,7 @@ FilterResults = dict[str, Any]  # the observer's, with the filters along the fir
 
 
 class FilterDiagnostics(NamedTuple):
-    """The filters' `Evaluation.diagnostics`."""
+    """What a batch of filters shows of its own reliability, which goes in `Evaluation.diagnostics`."""
 
     worst_census: FilterResults  # for each point: the fewest `effective` particles, and their `step` and `series`
     solver_warnings: Counter[str]  # the number of filters that got each
@@ -75,7 +75,7 @@ class Filters:
         self.models = [kernel.program.traced for kernel in plan.kernels.values()]
 
     def evaluate(self, values: np.ndarray, streams: RandomStreams) -> Evaluation:
-        """`Likelihood.evaluate`: a filter for each point or, if there are sites, for each site of each point."""
+        """Run a filter for each point or, if there are sites, for each site of each point."""
         earlier = self._solver_warnings()
         if self._vector.sites:
             count = len(self._vector.sites.labels)
@@ -89,7 +89,7 @@ class Filters:
         return Evaluation(results["value"].reshape(len(values), -1), results["state"], results["path"], diagnostics)
 
     def evaluate_site(self, site: int, values: np.ndarray, streams: RandomStreams) -> np.ndarray:
-        """`Likelihood.evaluate_site`."""
+        """Filter one site at each row of values, and return the log-likelihoods."""
         return self._run(np.column_stack([values, np.full(len(values), site)]), streams)["value"]
 
     def faults(self) -> list[str]:

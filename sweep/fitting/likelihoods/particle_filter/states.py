@@ -18,7 +18,7 @@ from sweep.request.axes.forecasts import layout_of
 
 
 def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inference: Inference) -> Report:
-    """`Likelihood.report`. A fitted value is the median, over the hidden paths, of what a count is expected to be."""
+    """Summarise the hidden paths. A fitted value is the median, over those, of what a count is expected to be."""
     sample = inference.sample
     distributions = request.errors.distributions
     assert sample and distributions

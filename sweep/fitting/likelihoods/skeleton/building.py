@@ -152,7 +152,7 @@ def _loss_by_series_at(objective: SkeletonObjective, values: jax.Array, data: Da
 
 
 def _evaluate(objective: SkeletonObjective, data: Data, values: np.ndarray) -> Evaluation:
-    """`Likelihood.evaluate`. It takes a point at a time, so that batches of any size share one compilation."""
+    """Compute the terms by site, a point at a time, so that batches of any size share one compilation."""
     losses = np.array([_loss_by_series_at(objective, point, data) for point in values])
     return Evaluation(objective.vector.sum_by_site(np.where(np.isnan(losses), -np.inf, -losses)))
 

@@ -27,14 +27,14 @@ from .derivatives import with_finite_differences, with_gradient
 
 
 class SeriesArrays(NamedTuple):
-    """The skeleton's `Data.by_series`."""
+    """The skeleton's arrays that have a row for each series, which go in `Data.by_series`."""
 
     inputs: dict[str, Any]  # by parameter: a value for each series, or for each series and time
     adds_to_total: Any  # as `Counts.adds_to_total`
 
 
 class SharedArrays(NamedTuple):
-    """The skeleton's `Data.shared`: the fixed parameters that are not compiled in."""
+    """The fixed parameters that are not compiled in, which go in `Data.shared`."""
 
     constants: dict[str, Any]
     tables: dict[str, SeriesTable]  # of those that change with time

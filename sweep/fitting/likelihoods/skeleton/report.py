@@ -25,7 +25,7 @@ _MAX_POINTWISE = 2**24  # draws times counts
 
 
 def report(objective: SkeletonObjective, data: Data, inference: Inference) -> Report:
-    """`Likelihood.report`."""
+    """Compute the fitted values, the solver's warnings and, from a posterior, the pointwise terms and forecasts."""
     request = objective.request
     data = data._replace(used=inference.used)
     variables: dict[str, Any] = {}
