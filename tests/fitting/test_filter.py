@@ -44,7 +44,7 @@ def assert_unbiased(found, expected):
     assert (abs(ratios.mean(-1) - 1) < 4 * error).all(), ratios.mean(-1)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
 def test_a_surface_against_kalmans_with_gaps(precision):
     options = {key: value for key, value in NORMAL.items() if key != "sd_N"}
     ds = surface(gompertz.model, options, grid={"c": [0.65, 0.7], "sd_N": [0.3, 0.5]}, precision=precision)

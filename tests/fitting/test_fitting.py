@@ -45,8 +45,9 @@ def test_gause(public_data):
     assert fit["converged"]
 
 
-@pytest.mark.parametrize(("transform", "scale"), [("sqrt", np.sqrt), ("plain", np.asarray)])
-@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("transform", "scale"), [("sqrt", np.sqrt), pytest.param("plain", np.asarray, marks=pytest.mark.thorough)]
+)
 def test_conditional_least_squares_against_scipy(transform, scale):
     data = COUNTS.drop(index=[10])
     with pytest.warns(sweep.SweepWarning, match="1 of 38 values follow a gap"):
@@ -64,7 +65,7 @@ def test_conditional_least_squares_against_scipy(transform, scale):
 @pytest.mark.thorough
 def test_a_fit_is_stored_drawn_and_swept_over():
     keys = {"method": "cls", "transform": "sqrt", "bootstrap": 200, "params": {"N0": 7}, "output": "fit.zarr", **RICKER}
-    fit = sweep.fit(ricker, COUNTS, **keys)
+    fit = sweep.fit(ricker, COUNTS, **keys, devices=2)
     assert [file.name for file in fit.encoding["figures"]] == ["fit.fit.png", "fit.fit.pdf"]
     assert fit["draws"].notnull().all()
     assert ((fit["lower"] < fit["estimate"]) & (fit["estimate"] < fit["upper"])).all()
@@ -88,7 +89,6 @@ def test_hidden_stages_are_carried_exactly():
     assert fit["converged"]
 
 
-@pytest.mark.thorough
 def test_a_trajectory_against_its_closed_form():
     model = sweep.Model(
         init=lambda p, rng: {"N": p.N0}, step=lambda s, p, t, rng: {"N": s["N"] * p.R}, params={"N0": 1.0, "R": 1.0}
@@ -111,9 +111,7 @@ def test_a_trajectory_against_its_closed_form():
 def test_bootstrap_intervals_cover():
     covered = []
     for seed in range(60):
-        data = pd.DataFrame(
-            {"x": np.arange(60.0), "y": 9 + 2 * np.arange(60) + np.random.default_rng(seed).normal(size=60)}
-        )
+        data = POINTS.assign(y=9 + 2 * POINTS["x"] + np.random.default_rng(seed).normal(size=len(POINTS)))
         fit = sweep.fit(line, data, **LINE, free={"a": 1, "b": 1}, bootstrap=200, level=0.8, seed=seed)
         covered.append((fit["lower"] < [9, 2]) & (fit["upper"] > [9, 2]))
     assert np.mean(covered) == pytest.approx(0.8, abs=0.12)
@@ -136,7 +134,6 @@ def tallies():
     return pd.DataFrame({"x": 0.0, "y": np.random.default_rng(0).poisson(3, 12)})
 
 
-@pytest.mark.thorough
 def test_a_poisson_profile_interval_against_its_closed_form(tallies):
     fit = sweep.fit(line, tallies, **LINE | {"method": "mle"}, free={"a": 1})
     mean = tallies["y"].mean()
@@ -165,7 +162,6 @@ def test_the_negative_binomial_likelihood_against_scipy():
     assert fit["log_likelihood"] == pytest.approx(stats.nbinom.logpmf(data["y"], size, size / (size + mean)).sum())
 
 
-@pytest.mark.slow
 def test_mcmc_against_a_conjugate_posterior(tallies):
     fit = sweep.fit(line, tallies, **LINE | {"method": "mcmc"}, free={"a": 1})
     posterior = stats.gamma(tallies["y"].sum() + 1, scale=1 / 12)

@@ -127,8 +127,8 @@ def test_a_pool_against_the_conjugate_posterior_and_in_arviz(pool):
     site = np.repeat(np.arange(8), sizes)
     table = pd.DataFrame({"site": site, "y": rng.normal(3, 0.25, 8)[site] + 0.6 * rng.normal(size=len(site))})
     model = sweep.Model(outputs=lambda state, p: {"y": jnp.log(p.K) if pool == "lognormal" else p.K}, params={"K": 5.0})
-    # This prior pins the SD of the error.
-    free = {"K": {"by": "series", "pool": pool}, "sd_y": {"start": 0.6, "prior": {"normal": [0.6, 1e-4]}}}
+    # This prior pins the SD of the error. A narrower one would only make the sampler's steps short.
+    free = {"K": {"by": "series", "pool": pool}, "sd_y": {"start": 0.6, "prior": {"normal": [0.6, 3e-3]}}}
     keys = {"series": "site", "columns": {"y": "y"}, "method": "mcmc", "likelihood": "normal", "chains": 4}
     fit = sweep.fit(model, table, **keys, free=free, output="a.zarr")
     assert list(fit["parameter"].values[-3:]) == ["sd_y", "K_mean", "K_sd"]
@@ -143,7 +143,7 @@ def test_a_pool_against_the_conjugate_posterior_and_in_arviz(pool):
     assert_allclose(found["log_likelihood"]["counts"][2, 7], expected, rtol=1e-5)
     arviz = pytest.importorskip("arviz")
     assert 2 < (arviz.loo(found).p_loo if arviz.__version__ < "1" else arviz.loo(found).p) < 9
-    arviz.plot_trace(found)
+    arviz.plot_trace(found, var_names=["K"])
 
 
 FILTER = {"prediction": "filter", "transform": "log", "time": "year", "series": "pond", "columns": {"N": "count"}}

@@ -21,6 +21,8 @@ from . import exact
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
 FILTER = {"method": "mle", "prediction": "filter", "transform": "log", "time": "year", "columns": {"N": "count"}}
+ONLY_A = FILTER | {"free": {"a": 0.5}, "params": {"sigma": 0.4, "sd_N": 0.3}, "starts": 2, "draws": 2000}
+CHAINS = FILTER | {"method": "mcmc", "params": {"sigma": 0.4, "sd_N": 0.3}, "starts": 2, "warmup": 60, "draws": 200}
 FREE = {"a": 0.4, "c": 0.5, "sigma": 0.3}
 
 
@@ -35,9 +37,7 @@ def table():
 @pytest.fixture(scope="module")
 def only_a(table):
     """The likelihood is normal in `a`, so everything about this fit is known exactly."""
-    fit = sweep.fit(
-        gompertz.model, table, **FILTER, free={"a": 0.5}, params={"sigma": 0.4, "sd_N": 0.3}, starts=2, draws=2000
-    )
+    fit = sweep.fit(gompertz.model, table, **ONLY_A)
     quadratic = np.polyfit(
         [0, 1, 2], [exact.gompertz(np.log(table["count"]), a, 0.7, 0.4, 0.3)[0] for a in (0, 1, 2)], 2
     )
@@ -72,12 +72,14 @@ def test_estimates_and_profile_intervals_against_the_exact_likelihood(table):
     falls = [top - greatest(i, float(fit[end][i])) for i in range(3) for end in ("lower", "upper")]
     assert min(falls) > 1.6
     assert 1.92 < np.mean(falls) < 2.4
-    again = sweep.fit(gompertz.model, table, **FILTER, free=FREE, params={"sd_N": 0.3}, starts=4, devices=3)
-    assert_same_bits(fit, again)
     assert sweep.open("fit.zarr").attrs["request"] == fit.attrs["request"]
 
 
 @pytest.mark.thorough
+def test_a_filters_fit_has_the_same_bits_on_several_devices(table, only_a):
+    assert_same_bits(only_a[0], sweep.fit(gompertz.model, table, **ONLY_A, devices=3))
+
+
 def test_draws_and_hidden_states_against_the_smoother(table, only_a):
     fit, posterior = only_a
     np.testing.assert_allclose(
@@ -143,16 +145,18 @@ def test_a_forecast_goes_on_in_the_models_own_time_and_needs_future_inputs():
     np.testing.assert_array_equal([ds["steps"], ds["both_v"][:, 0]], [[6, 7, 8]] * 2)
 
 
-@pytest.mark.thorough
 def test_particle_mcmc_with_a_prior_against_the_conjugate_posterior(table, only_a):
     _, likelihood = only_a
     free = {"a": {"start": 0.5, "prior": {"normal": [0.7, 0.05]}}}
-    keys = FILTER | {"method": "mcmc", "params": {"sigma": 0.4, "sd_N": 0.3}, "starts": 2, "warmup": 60, "draws": 200}
-    fit = sweep.fit(gompertz.model, table, **keys, free=free)
+    fit = sweep.fit(gompertz.model, table, **CHAINS, free=free)
     weights = np.array([likelihood.std(), 0.05]) ** -2
     expected = np.average([likelihood.mean(), 0.7], weights=weights), weights.sum() ** -0.5
     np.testing.assert_allclose([fit["draws"].mean(), fit["draws"].std()], expected, atol=0.006)
-    held = sweep.fit(gompertz.model, table, **keys, free={"a": {"start": 0.5, "low": 0, "high": 3}}, holdout=2005)
+
+
+@pytest.mark.thorough
+def test_particle_mcmc_forecasts_held_out_counts(table):
+    held = sweep.fit(gompertz.model, table, **CHAINS, free={"a": {"start": 0.5, "low": 0, "high": 3}}, holdout=2005)
     assert held["forecast_coverage"] > 0.8
     assert held["used"] == 23
 
