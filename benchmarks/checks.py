@@ -8,7 +8,7 @@ from sweep.engine.devices import find_devices
 from sweep.request.sources import experiments
 from sweep.runner import prepare
 from sweep.verification.refinement import refine
-from sweep.verification.sweeps import compare_with_plain_runs
+from sweep.verification.sweeps import compare_with_reference
 
 EXPERIMENTS = ("coexistence", "outbreak", "blowflies", "pairwise_invasibility")
 
@@ -28,7 +28,7 @@ def checks():
         plan, _ = prepare(experiments.load({"experiment": name}, "examples/conf", {}), {})
         times = [
             _seconds(sweep.run, experiment=name, config_dir="examples/conf", device="cpu", progress=False),
-            _seconds(compare_with_plain_runs, plan, devices),
+            _seconds(compare_with_reference, plan, devices),
             _seconds(refine, plan, devices.threads[0]),
         ]
         print("|", " | ".join([name, *times]), "|", flush=True)

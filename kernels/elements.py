@@ -10,19 +10,19 @@ import numpy as np
 from .errors import SweepError, unknown
 from .model import Model, Param
 
-ELEMENT = re.compile(r"(\w+)\[([^\[\]]+)\]")
+ELEMENT_PATTERN = re.compile(r"(\w+)\[([^\[\]]+)\]")
 
 
-class Place(NamedTuple):
+class ElementRef(NamedTuple):
     """A named array, or one element of it."""
 
     name: str
     at: tuple[int, ...] = ()  # the element's index, or () for the whole array
 
 
-def tidy(key: str) -> str:
+def normalise_key(key: str) -> str:
     """Remove the spaces from an element's key, so that it can name a result. Other keys are returned unchanged."""
-    if not ELEMENT.fullmatch(key):
+    if not ELEMENT_PATTERN.fullmatch(key):
         return key
     key = re.sub(r"\s*([,\[\]])\s*", r"\1", key)  # around a comma or a bracket
     return re.sub(r"\s+", "_", key)  # within a label
@@ -44,23 +44,23 @@ def _position(key: str, part: str, labels: Sequence[object] | None, size: int) -
     raise unknown(f"label in {key}:", part, names or range(min(size, 41)))
 
 
-def locate(model: Model, key: Any, shapes: Mapping[str, tuple[int, ...]], what: str) -> Place:
+def locate(model: Model, key: Any, shapes: Mapping[str, tuple[int, ...]], what: str) -> ElementRef:
     """Find the array or element that `key` names among the arrays with these `shapes`.
 
     `what` is the noun for those arrays in an error message.
     """
-    match = ELEMENT.fullmatch(tidy(key)) if isinstance(key, str) and key not in shapes else None
+    match = ELEMENT_PATTERN.fullmatch(normalise_key(key)) if isinstance(key, str) and key not in shapes else None
     name = match[1] if match else key
     if not isinstance(name, str) or name not in shapes:
         raise unknown(what, name, shapes)
     if not match:
-        return Place(name)
+        return ElementRef(name)
     parts = [part.strip("'\"") for part in match[2].split(",")]
     shape = shapes[name]
     if len(parts) != len(shape):
         raise SweepError(f"{key} needs a label or position for each axis of {name!r}, whose shape is {shape}.")
     axes = zip(parts, model.labels(name, shape), shape, strict=True)
-    return Place(name, tuple(_position(key, *axis) for axis in axes))
+    return ElementRef(name, tuple(_position(key, *axis) for axis in axes))
 
 
 def element_name(model: Model, name: str, shape: tuple[int, ...], at: tuple[int, ...]) -> str:
@@ -77,14 +77,14 @@ def first_element(model: Model, name: str, shape: tuple[int, ...]) -> str:
     return element_name(model, name, shape, (0,) * len(shape))
 
 
-def locate_param(model: Model, key: object, what: str = "parameter") -> Place:
+def locate_param(model: Model, key: object, what: str = "parameter") -> ElementRef:
     """Find the parameter, or the element of one, that `key` names."""
     if isinstance(key, str) and key in model.params:
-        return Place(key)
+        return ElementRef(key)
     return locate(model, key, {name: param.shape for name, param in model.params.items()}, what)
 
 
-def declared(model: Model, key: object, what: str = "parameter") -> Param:
+def declared_param(model: Model, key: object, what: str = "parameter") -> Param:
     """Return the `Param` that `key` names. An element of an array is returned as a scalar `Param` of its own."""
     name, at = locate_param(model, key, what)
     param = model.params[name]
@@ -93,7 +93,7 @@ def declared(model: Model, key: object, what: str = "parameter") -> Param:
     return replace(param, default=param.default[at].item(), doc=f"{param.doc} {key}" if param.doc else "")
 
 
-def take(model: Model, values: Mapping[str, Any], key: str, what: str = "variable") -> Any:
+def value_for_key(model: Model, values: Mapping[str, Any], key: str, what: str = "variable") -> Any:
     """Return the entry of `values`, or the element of an entry, that `key` names."""
     if key in values:
         return values[key]

@@ -66,7 +66,7 @@ class Model:
             at a time.
         dt: The time in one step.
         solver: For `rates`, such as `{"stiff": True}`; for `transitions`, such as `{"method": "leap"}`. See
-            docs/model_details.md#the-solver.
+            docs/model_details.md#ode-solver.
         coords: For each axis of the model's arrays, its labels.
         dims: For each parameter or variable that is an array, its axes.
         outputs: `f(state, p)`, a dict of what observers see. By default, the state.

@@ -154,7 +154,7 @@ def claims() -> list[Claim]:
             "Both together", "the sexual one displaces the other", f"left at generation 1,000: {left}", left == "sexual"
         ),
         Claim(
-            "The script's slope of host fitness",
+            "The script's gradient of host fitness",
             f"{script:.6f}",
             f"the model's own is {exact:.6f}",
             abs(script - exact) < 1e-6,

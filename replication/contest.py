@@ -38,7 +38,7 @@ def claims() -> list[Claim]:
         Claim(
             "Fig. 5: the equilibrium behind it",
             "unstable under scramble, stable under contest",
-            f"a disturbance grows by {float(growth[0]):+.2f} a generation at q = 0, and by "
+            f"a perturbation grows by {float(growth[0]):+.2f} a generation at q = 0, and by "
             f"{float(growth[-1]):+.2f} at 1. It is stable from q = {float((growth < 0).idxmax()):.2f}",
             bool(growth[0] > 0 > growth[-1]),
         ),

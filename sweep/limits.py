@@ -6,8 +6,8 @@ from typing import Any
 from .kernels.errors import SweepError
 from .resources import free_memory
 
-MOST_DEPTH = 32  # levels of nested lists and mappings
-MOST_ITEMS = 200_000  # in a YAML file, with its aliases and interpolations written out; and in `observe` or `figures`
+MAX_DEPTH = 32  # levels of nested lists and mappings
+MAX_ITEMS = 200_000  # in a YAML file, with its aliases and interpolations written out; and in `observe` or `figures`
 _MIN_CHECKED_BYTES = 2**20  # asking how much memory is free takes longer than a sweep that needs less than this
 
 
@@ -20,10 +20,10 @@ def format_bytes(size: float) -> str:
     return f"{size:,.0f} PB"
 
 
-def too_big(what: object) -> SweepError:
+def too_big_error(what: object) -> SweepError:
     """Return the error for an input, named by `what`, that has more than `MAX_ITEMS` values or is nested too deeply."""
     return SweepError(
-        f"{what} passes the limit of {MOST_ITEMS:,} values, or of {MOST_DEPTH} levels of nesting, with all that it "
+        f"{what} passes the limit of {MAX_ITEMS:,} values, or of {MAX_DEPTH} levels of nesting, with all that it "
         "refers to written out. Use linspace for a long axis, or sample.table for many sets."
     )
 
@@ -40,12 +40,12 @@ def check_nesting(what: str, value: Any) -> None:
         elif isinstance(value, list | tuple):
             children = value
         count += len(children) or getattr(value, "size", 0)
-        if count > MOST_ITEMS or depth > MOST_DEPTH:
-            raise too_big(what)
+        if count > MAX_ITEMS or depth > MAX_DEPTH:
+            raise too_big_error(what)
         stack += [(item, depth + 1) for item in children]
 
 
-def check_free(needed_bytes: float, what: str, fix: str) -> None:
+def check_free_memory(needed_bytes: float, what: str, fix: str) -> None:
     """Raise an error if less than `needed_bytes` of memory is free. `what` and `fix` begin and end the message."""
     if needed_bytes < _MIN_CHECKED_BYTES:
         return

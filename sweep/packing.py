@@ -15,7 +15,7 @@ import numpy as np
 
 from .kernels.errors import SweepError
 
-LONG = 2**16  # a list with at least this many values is packed
+MIN_PACKED_LENGTH = 2**16  # a list with at least this many values is packed
 
 _DTYPES = {"float64": "<f8", "int64": "<i8"}
 
@@ -26,7 +26,7 @@ class _Base64(str):
 
 def pack(values: np.ndarray) -> list[Any] | dict[str, str]:
     """Return a long array of floats or signed integers as {dtype: base64}, and any other array as a list."""
-    if len(values) < LONG or values.dtype.kind not in "fi":
+    if len(values) < MIN_PACKED_LENGTH or values.dtype.kind not in "fi":
         return values.tolist()
     name = "float64" if values.dtype.kind == "f" else "int64"
     data = np.ascontiguousarray(values, _DTYPES[name]).data

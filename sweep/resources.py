@@ -8,20 +8,20 @@ from pathlib import Path
 
 import psutil
 
-_OWN_GROUPS = Path("/proc/self/cgroup")
-_GROUPS = Path("/sys/fs/cgroup")
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 # Where Grid Engine, LSF, PBS Pro, Torque and SLURM say how many cores a job has. They may not enforce that number.
-_GRANTED_CORES = ("NSLOTS", "LSB_DJOB_NUMPROC", "NCPUS", "PBS_NUM_PPN", "SLURM_CPUS_PER_TASK")
+_GRANTED_CORES_VARIABLES = ("NSLOTS", "LSB_DJOB_NUMPROC", "NCPUS", "PBS_NUM_PPN", "SLURM_CPUS_PER_TASK")
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
     """Yield the folders of this process's Linux control group and its ancestors, under cgroups version 1 or 2."""
     with contextlib.suppress(OSError):
-        for line in _OWN_GROUPS.read_text().splitlines():
+        for line in _PROCESS_CGROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers and controller not in controllers.split(","):
                 continue
-            root = _GROUPS / controller if controllers else _GROUPS
+            root = _CGROUP_ROOT / controller if controllers else _CGROUP_ROOT
             for folder in (Path(group), *Path(group).parents):
                 yield root.joinpath(*folder.parts[1:])
 
@@ -63,7 +63,7 @@ def _memory_limits() -> Iterator[int]:
 def cores() -> int:
     """Return the number of cores that this process may keep busy."""
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    granted = [count for name in _GRANTED_CORES for count in _positive_integer_in_environment(name)]
+    granted = [count for name in _GRANTED_CORES_VARIABLES for count in _positive_integer_in_environment(name)]
     return min([visible, *granted, *_cpu_quotas()])
 
 

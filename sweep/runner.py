@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from .analysis.unresolved_cells import unanswered
+from .analysis.unresolved_cells import unresolved_cells_warning
 from .cluster.task import SubmittedModel
 from .engine import cache
 from .engine.capacity import check_memory
@@ -22,7 +22,7 @@ from .engine.scheduler import execute
 from .engine.worker import Tally
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
-from .kernels.runtime.tracing.noise_parameters import noise_of
+from .kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from .kernels.types import Precision, SolverOptions
 from .request.keywords import given, suggesting, unset
 from .request.options.execution import Execution, Storing, read_execution
@@ -33,7 +33,7 @@ from .request.types.figures import FigureOptions
 from .request.types.observers import Observe
 from .request.types.options import ClusterProfile, Derivatives, Device, ReplicateTarget, Summary, Threshold
 from .request.validating import read_request
-from .store.call_info import CallNotes
+from .store.call_info import CallInfo
 from .store.variables import STATUSES, count_statuses
 from .tables.types import TableSource
 
@@ -85,30 +85,31 @@ def run(
     Args:
         model: A `sweep.Model`, a built-in name, "file.py:name" or "package.module:name".
         experiment: The name of a request in YAML to start from. The other arguments override its keys, and None removes
-            one. See docs/reference.md#experiments-and-overrides.
+            one. See docs/reference.md#yaml-experiments-and-overrides.
         config_dir: The folder that holds your own `experiment/NAME.yaml`.
         params: Values for the whole sweep: numbers, arrays or series, as `{"K": 100, "A": {"table": "A.csv"}, "rain":
             {"series": [3, 0, 7]}}`. The others keep the model's defaults.
         grid: Axes, each of which becomes a dimension, as `{"r": [1, 2], "K": {"linspace": [50, 150, 11]}}`. See
-            docs/reference.md#axes.
+            docs/reference.md#grid-axes.
         sample: A sampled design, as `{"n": 1000, "ranges": {"r": [1, 3]}}`; or a table, or a fit. It is crossed with
             the grid. See docs/studies.md.
         replicates: Runs of each cell, along the dimension `replicate`. Or as many as a standard error needs, as `{"of":
-            "extinction", "sem": 2}`. Without it, a cell gets one run. See docs/questions.md#replicates-to-a-precision.
+            "extinction", "sem": 2}`. Without it, a cell gets one run.
+            See docs/questions.md#adaptive-number-of-replicates.
         paired: True to give every cell the same draws, replicate by replicate (common random numbers).
         threshold: Find where a result crosses a level, as `{"parameter": "h", "between": [0, 1], "of": "extinction"}`.
-            See docs/questions.md#thresholds.
+            See docs/questions.md#threshold-search.
         derivatives: Sensitivities and elasticities, as `{"of": ["growth_rate"], "to": ["A"]}`. See
-            docs/why.md#which-parameter-matters.
+            docs/why.md#sensitivities-and-elasticities.
         steps: The steps of each run. By default, the model's.
         dt: The time in one step. By default, the model's.
         solver: For `rates`, such as `{"stiff": True}`; for `transitions`, such as `{"method": "leap"}`. See
-            docs/model_details.md#the-solver.
-        seed: From 0 to 2^64 - 1. See docs/reference.md#draws.
+            docs/model_details.md#ode-solver.
+        seed: From 0 to 2^64 - 1. See docs/reference.md#random-seeds.
         precision: "float32" or "float64". By default, the model's.
         observe: What to keep of each run, as `["final", {"mean": {"start": 100}}]`. See docs/observers.md.
         summary: True, or `{"quantiles": [...]}`, to keep only means, standard errors and quantiles over replicates. See
-            docs/reference.md#summaries.
+            docs/reference.md#summary-statistics.
         name: For file names and listings. By default, the experiment's or the model's.
         description: A line that is stored with the result.
         figures: Named figures, each with the options of `sweep.plot`, to draw beside a store. True draws one that suits
@@ -122,8 +123,8 @@ def run(
         device: "cpu", "gpu", or "auto" for a GPU if there is one and the work is large enough.
         devices: How many cores or GPUs to use. By default, all.
         batch_size: The runs that a worker takes at a time. It is rounded up to whole tiles, and capped by memory.
-        shard: "i/n", to run one share of n. See docs/cluster.md#any-other-scheduler.
-        cluster: A SLURM profile, by name or as a dict. See docs/cluster.md#profiles.
+        shard: "i/n", to run one share of n. See docs/cluster.md#other-schedulers-pbs-sge-lsf.
+        cluster: A SLURM profile, by name or as a dict. See docs/cluster.md#slurm-profiles.
         dry_run: True to check the request and give its size, with nothing computed.
         verify: True to compare a few runs first with a plain run of the model, and with finer settings. See
             docs/checking.md.
@@ -166,7 +167,7 @@ def prepare(
         plan = make_plan(request)
     if request.fitted_noise:
         first_kernel = next(iter(plan.kernels.values()))
-        request.fitted_noise.warn_of(noise_of(first_kernel.program.traced), request.params)
+        request.fitted_noise.warn_of(find_noise_parameters(first_kernel.program.traced), request.params)
 
     is_stored = bool(how.output or how.cluster or keys.get("shard")) or storing != Storing.if_asked
     check_memory(plan, is_stored)
@@ -209,7 +210,7 @@ def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
         from .figures import save_figures
 
         figures = save_figures(ds, how.output, plan.request.figures, redraw=computed > 0)
-    CallNotes(computed=computed, device=devices.label, verified=verified, figures=figures).add_to(ds)
+    CallInfo(computed=computed, device=devices.label, verified=verified, figures=figures).add_to(ds)
     return ds
 
 
@@ -241,7 +242,7 @@ def _failures_in_words(ds: xr.Dataset, tally: Tally) -> str:
 
 
 def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> None:
-    for message in (_failures_in_words(ds, tally), unanswered(ds)):
+    for message in (_failures_in_words(ds, tally), unresolved_cells_warning(ds)):
         if message:
             warnings.warn(message, SweepWarning, stacklevel=5)  # at the line that called `run`
 

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from . import limits, packing
-from .kernels.elements import declared, first_element
+from .kernels.elements import declared_param, first_element
 from .kernels.errors import SweepError, refuse, unknown
 from .kernels.model import Model, Param
 
-MOST_IN_A_LIST = 10**7
+MAX_LIST_LENGTH = 10**7
 
 _BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
@@ -54,7 +54,7 @@ def number(key: str, value: Any) -> float:
     raise refuse(key, value, "give one finite number")
 
 
-def whole(key: str, value: object, low: int, high: int) -> int:
+def integer(key: str, value: object, low: int, high: int) -> int:
     """Read an integer from `low` to `high` inclusive, which may be given as text or as a float with no fraction."""
     exact: Any = _parse_number(key, value) if isinstance(value, str) else value
     if not isinstance(exact, Integral) or isinstance(exact, bool):
@@ -66,19 +66,19 @@ def whole(key: str, value: object, low: int, high: int) -> int:
     return int(exact)
 
 
-def as_truth(value: object) -> object:
+def parse_bool(value: object) -> object:
     """Convert the words true, yes, on, false, no and off to a boolean, and return anything else unchanged."""
     return _BOOLEAN_WORDS.get(value.lower(), value) if isinstance(value, str) else value
 
 
 def flag(key: str, value: object) -> bool:
     """Read a boolean, which may be given as a word such as "true" or "no"."""
-    if not isinstance(as_truth(value), bool | np.bool_):
+    if not isinstance(parse_bool(value), bool | np.bool_):
         raise refuse(key, value, "give true or false")
-    return bool(as_truth(value))
+    return bool(parse_bool(value))
 
 
-def plain(key: str, value: object) -> Any:
+def json_value(key: str, value: object) -> Any:
     """Convert a value to the lists, dicts, numbers and text of JSON, so that a store can record it."""
     limits.check_nesting(key, value)
     try:
@@ -121,14 +121,14 @@ def sequence(key: str, value: object) -> list[Any]:
     """Read a list that is not empty. A lone value counts as a list of one."""
     if isinstance(value, str | Mapping) or not isinstance(value, Iterable) or getattr(value, "shape", None) == ():
         return [value]
-    if isinstance(value, Sized) and len(value) > MOST_IN_A_LIST:
-        raise refuse(key, value, f"a list holds at most {MOST_IN_A_LIST:,} values")
+    if isinstance(value, Sized) and len(value) > MAX_LIST_LENGTH:
+        raise refuse(key, value, f"a list holds at most {MAX_LIST_LENGTH:,} values")
     if hasattr(value, "shape"):
         items = np.asarray(value).tolist()
     else:
-        items = list(itertools.islice(value, MOST_IN_A_LIST + 1))  # it may be an endless iterator
-    if len(items) > MOST_IN_A_LIST:
-        raise refuse(key, value, f"a list holds at most {MOST_IN_A_LIST:,} values")
+        items = list(itertools.islice(value, MAX_LIST_LENGTH + 1))  # it may be an endless iterator
+    if len(items) > MAX_LIST_LENGTH:
+        raise refuse(key, value, f"a list holds at most {MAX_LIST_LENGTH:,} values")
     if not items:
         raise refuse(key, items, "it is empty; give at least one value")
     return items
@@ -140,14 +140,14 @@ def column(key: str, value: Any) -> list[Any] | np.ndarray:
     A packed list (see `packing`) is unpacked.
     """
     value = packing.unpack(key, value)
-    if getattr(value, "ndim", None) == 1 and 0 < len(value) <= MOST_IN_A_LIST:
+    if getattr(value, "ndim", None) == 1 and 0 < len(value) <= MAX_LIST_LENGTH:
         array = np.asarray(value)
         if array.dtype.kind in "fiu":
             return array
     return sequence(key, value)
 
 
-def between(key: str, value: object) -> list[Any]:
+def interval_ends(key: str, value: object) -> list[Any]:
     """Return the two ends in {between: [low, high]}, which are not yet checked to be numbers."""
     ends = sequence(key, mapping(key, value, ("between",)).get("between"))
     if len(ends) != 2:
@@ -157,10 +157,10 @@ def between(key: str, value: object) -> list[Any]:
 
 def parameter(key: str, model: Model, name: Any) -> Param:
     """Return the declaration of the model's parameter, or element of an array parameter, that `name` refers to."""
-    return declared(model, name, f"parameter in {key}:")
+    return declared_param(model, name, f"parameter in {key}:")
 
 
-def single(key: str, model: Model, name: Any) -> Param:
+def scalar_parameter(key: str, model: Model, name: Any) -> Param:
     """Return the declaration of a scalar parameter, or of one element of an array. Raise an error for a whole array."""
     param = parameter(key, model, name)
     if param.shape:
@@ -171,7 +171,7 @@ def single(key: str, model: Model, name: Any) -> Param:
     return param
 
 
-def outside(param: Param, values: np.ndarray) -> np.ndarray:
+def is_disallowed(param: Param, values: np.ndarray) -> np.ndarray:
     """Return a mask of the values that are not finite, are out of bounds or, for an integer parameter, not int32."""
     wrong = ~np.isfinite(values)
     for limit, fails in ((param.low, np.less), (param.above, np.less_equal), (param.high, np.greater)):
@@ -186,7 +186,7 @@ def _match_choice(key: str, param: Param, value: object) -> object:
     """Return the choice of a parameter that a value means. Text may stand for a boolean or number, and the reverse."""
     choices = list(param.choices or ())
     if isinstance(value, str | Real | np.bool_):
-        candidates = [value, as_truth(value), str(value)]
+        candidates = [value, parse_bool(value), str(value)]
         with contextlib.suppress(SweepError):
             candidates.append(number(key, value))
         for candidate in candidates:
@@ -211,18 +211,18 @@ def numbers(key: str, values: Iterable[object]) -> np.ndarray:
     )  # one at a time, so that an error names the bad value
 
 
-def settings(key: str, param: Param, values: Iterable[object]) -> np.ndarray:
+def parameter_values(key: str, param: Param, values: Iterable[object]) -> np.ndarray:
     """Read values for a parameter into an array, checking each against the parameter's limits or choices."""
     if param.choices is not None:
         values = values.tolist() if isinstance(values, np.ndarray) else values
         return np.array([_match_choice(key, param, value) for value in values], dtype=object)
     array = numbers(key, values)
-    wrong = outside(param, array)
+    wrong = is_disallowed(param, array)
     if wrong.any():
         raise refuse(key, array[wrong.argmax()], f"give {param.allowed}")
     return array.astype(int) if param.integer else array
 
 
-def setting(key: str, param: Param, value: object) -> Any:
+def parameter_value(key: str, param: Param, value: object) -> Any:
     """Read one value for a parameter, as `parameter_values` does, and return it as a Python scalar."""
-    return settings(key, param, [value]).tolist()[0]
+    return parameter_values(key, param, [value]).tolist()[0]

@@ -16,7 +16,7 @@ import sweep
 from examples.ricker import ricker
 from sweep import runner
 from sweep.cluster import submitting
-from sweep.cluster.slurm import queued
+from sweep.cluster.slurm import queued_task_states
 from sweep.request.options.cluster_profiles import asks_for_gpus, sbatch_options
 from sweep.store.reading import Store
 from tests.conftest import RICKER, ROOT, assert_same_bits, cli
@@ -102,14 +102,14 @@ def test_a_task_is_requeued_and_goes_on(ending):
     job, store = cli(*command).partition("Submitted job ")[2].partition(",")[0], Path("a.zarr").resolve()
     wait_until(lambda: len(list(store.glob("status/c.*"))) > 2)
     subprocess.run([*ending, job], check=True)
-    wait_until(lambda: queued(store) == ["PENDING"])
-    assert Store(store).to_fill()
+    wait_until(lambda: queued_task_states(store) == ["PENDING"])
+    assert Store(store).units_to_fill()
     assert "1 pending" in cli("status", "a.zarr")
     assert "none is added" in cli(*command)
     subprocess.run(
         ["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True
     )  # skips SLURM's two-minute pause
-    wait_until(lambda: not queued(store))
+    wait_until(lambda: not queued_task_states(store))
     assert_same_bits(expected(250000), sweep.open(store))
 
 
@@ -185,8 +185,8 @@ def test_waiting_reads_no_chunk_and_backs_off(monkeypatch):
     plan, pauses, read = runner.prepare({}, keys)[0], [], []
     monkeypatch.setattr(submitting, "queued", lambda store: ["RUNNING"] * (len(pauses) < 50))
     monkeypatch.setattr(submitting.time, "sleep", pauses.append)
-    monkeypatch.setattr("sweep.store.zarr_files.is_sound", lambda data: read.append(len(pauses)) or True)
-    submitting._wait(plan, Path("a.zarr"), shows_progress=False)
+    monkeypatch.setattr("sweep.store.zarr_files.has_valid_checksum", lambda data: read.append(len(pauses)) or True)
+    submitting._wait_for_tasks(plan, Path("a.zarr"), shows_progress=False)
     assert set(read) == {50}
     assert (pauses[0], pauses[-1]) == (3, 60)
 
@@ -245,7 +245,7 @@ def fake_slurm(monkeypatch):
 def test_jobs_on_another_cluster_are_followed_there(fake_slurm):
     keys = {"output": "a.zarr", "cluster": {"sbatch": {"clusters": "other"}, "wait": False}}
     sweep.run(ricker, **keys)
-    assert queued(Path("a.zarr").resolve()) == ["PENDING"]
+    assert queued_task_states(Path("a.zarr").resolve()) == ["PENDING"]
     sweep.run(ricker, **keys)
     assert Path("calls").read_text() == "sbatch\n"
 
@@ -280,7 +280,9 @@ def test_a_task_that_cannot_finish_a_part_in_its_time_stops_and_says_why(fake_sl
     task._began -= 58 * 60
     assert task.checkpoint() is None
     with pytest.raises(sweep.SweepError, match=r"used up its time without finishing one part.*longer cluster\.time"):
-        submitting._wait(runner.prepare({}, {"model": ricker})[0], Path("a.zarr").resolve(), shows_progress=False)
+        submitting._wait_for_tasks(
+            runner.prepare({}, {"model": ricker})[0], Path("a.zarr").resolve(), shows_progress=False
+        )
     task()
     task._began -= 58 * 60
     assert task.checkpoint() is not None  # this time it has made progress

@@ -14,12 +14,12 @@ import pytest
 
 import sweep
 from sweep.cli import overrides
-from sweep.kernels.elements import locate_param, tidy
+from sweep.kernels.elements import locate_param, normalise_key
 from sweep.request.sources.overlay import overlay
 from sweep.request.validating import read_request
 from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_series
-from sweep.tables.times import read_moment
+from sweep.tables.times import read_time_option
 
 SCALE = int(os.environ.get("ECOSWEEP_FUZZ", 1))
 PIECES = [
@@ -96,9 +96,9 @@ def test_dates():
         return spoilt, options, spoil(rng, rng.choice(times))
 
     def parse(times, options, moment):
-        clock = read_series({"t": times, "N": [1, 2, 3]}, {"time": "t", "columns": {"N": "N"}, **options}).clock
-        clock.name(1), clock.in_words()
-        clock.steps_to(read_moment("start", moment, clock.times, options))
+        time_grid = read_series({"t": times, "N": [1, 2, 3]}, {"time": "t", "columns": {"N": "N"}, **options}).time_grid
+        time_grid.format_time(1), time_grid.describe_steps()
+        time_grid.steps_to(read_time_option("start", moment, time_grid.times, options))
 
     fuzz(300, make, parse)
 
@@ -148,11 +148,11 @@ OVERRIDES = [
 @pytest.mark.thorough
 def test_overrides():
     def parse(*arguments):
-        read_request(overlay(*overrides.composed(list(arguments))) | {"model": model})
+        read_request(overlay(*overrides.compose_keys(list(arguments))) | {"model": model})
 
     fuzz(120, lambda rng: [spoil(rng, given) for given in rng.sample(OVERRIDES, rng.choice([1, 1, 2]))], parse)
 
 
 def test_elements():
     elements = ["A[young,old one]", "A[0,-1]", "A['young', \"old_one\"]", "ages[3]", "r"]
-    fuzz(3000, lambda rng: [spoil(rng, rng.choice(elements))], lambda key: locate_param(model, tidy(key)))
+    fuzz(3000, lambda rng: [spoil(rng, rng.choice(elements))], lambda key: locate_param(model, normalise_key(key)))

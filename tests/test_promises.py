@@ -147,9 +147,9 @@ def test_5_a_summary_holds_only_a_block_of_its_runs():
 
 @given(st.lists(st.integers(1, 7), max_size=4), st.integers(0, 300))
 def test_parts_cover_a_sweep_once_and_in_order(shape, most):
-    chunking, numbers = Chunking.of(tuple(shape), most), np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    chunking, numbers = Chunking.with_max_size(tuple(shape), most), np.arange(np.prod(shape, dtype=int)).reshape(shape)
     parts = [np.ravel(numbers[chunking.region(part)]).tolist() for part in range(chunking.count)]
-    assert parts == [list(chunking.span(part)) for part in range(chunking.count)]
+    assert parts == [list(chunking.flat_range(part)) for part in range(chunking.count)]
     assert [number for part in parts for number in part] == list(range(numbers.size))
     assert max(map(len, parts)) <= max(most, 1)
 

@@ -20,10 +20,10 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
 
-    monkeypatch.setattr(resources, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(resources, "_GROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_PROCESS_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
-    for name in (*resources._GRANTED_CORES, "SLURM_MEM_PER_NODE"):
+    for name in (*resources._GRANTED_CORES_VARIABLES, "SLURM_MEM_PER_NODE"):
         monkeypatch.delenv(name, raising=False)
     return set_up
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from . import inversion
-from .inversion import Fence
+from .inversion import Barrier
 from .means import Means
-from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_fence
-from .sorted_search import count_below, with_a_chance
+from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_barrier
+from .sorted_search import count_below, skip_zero_probabilities
 from .threefry import Key, threefry
 
 __all__ = ["Means", "Rng"]
@@ -49,7 +49,7 @@ _with_derivative_of.defjvp(lambda values, tangents: (values[0], tangents[1]))
 
 def _are_probabilities(p: jax.Array) -> jax.Array:
     """Test whether `p` is non-negative and sums to 1 along its last axis, to within rounding."""
-    return (p >= -inversion.rounding(p)).all(-1) & (abs(p.sum(-1) - 1) <= 1e-4)
+    return (p >= -inversion.rounding_tolerance(p)).all(-1) & (abs(p.sum(-1) - 1) <= 1e-4)
 
 
 def _semidefinite_cholesky(cov: jax.Array) -> jax.Array:
@@ -59,7 +59,7 @@ def _semidefinite_cholesky(cov: jax.Array) -> jax.Array:
     """
     variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
     count = cov.shape[-1]
-    tolerance = inversion.rounding(cov) * count
+    tolerance = inversion.rounding_tolerance(cov) * count
     residual = cov
     columns = []
     for i in range(count):
@@ -93,7 +93,7 @@ class Rng:
         self._t = jnp.asarray(t).astype(jnp.uint32)
         self._cpu = cpu
         self._member = member
-        self._fence: Fence = jax.lax.optimization_barrier if cpu else no_fence
+        self._barrier: Barrier = jax.lax.optimization_barrier if cpu else no_barrier
         self._used = 0  # counter positions used so far in this step
         self._skipped: Any = np.uint32(0)  # counter positions used by the earlier iterations of `_repeat`
         # Threefry gives two words, and a float32 draw takes one. The other waits here, for a draw of the same shape.
@@ -131,21 +131,21 @@ class Rng:
         offsets = jnp.arange(count, dtype=jnp.uint32).reshape(shape) if shape else 0
         return threefry(self._key, (self._t, first + offsets))
 
-    def _between_steps(self, number: ArrayLike = 0) -> Key:
+    def _transition_key(self, number: ArrayLike = 0) -> Key:
         """Return the key for this step's transitions, or for the leap with this number."""
         key = self._key
         if self._member:
             key = threefry(key, (jnp.uint32(self._member[0]), _TRANSITION_COUNTER - 1))
         return threefry(key, (self._t, _TRANSITION_COUNTER + jnp.uint32(number)))
 
-    def _together(self, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _fuse_words(self, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return two arrays of words unchanged, but make XLA compute both in one loop on a CPU.
 
         There, a fused loop has only one output, so the words pass through a barrier as one complex number.
         """
         if not self._cpu:
             return first, second
-        pair = self._fence(jax.lax.complex(first.view(jnp.float32), second.view(jnp.float32)))
+        pair = self._barrier(jax.lax.complex(first.view(jnp.float32), second.view(jnp.float32)))
         return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
 
     def _word(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
@@ -155,11 +155,11 @@ class Rng:
         """
         if shape in self._spare:
             return self._spare.pop(shape)
-        first, second = self._together(*self._words(shape))
+        first, second = self._fuse_words(*self._words(shape))
         self._spare[shape] = second, first
         return first, second
 
-    def _uniform_and_beyond(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array | None]:
+    def _uniform_with_complement(self, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array | None]:
         """Return a uniform draw u and, in float32, 1 - u to 41 bits, which rare events need. In float64 that is None.
 
         The 18 extra bits are the low bits of a pair of words, which no uniform draw uses.
@@ -175,25 +175,25 @@ class Rng:
         """Uniform draws strictly between 0 and 1, in steps of 2^-23 in float32 and 2^-52 in float64."""
         if jnp.result_type(float) == jnp.float64:
             high, low = (_as_float(word >> 6) for word in self._words(as_tuple(size)))
-            return self._fence(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
+            return self._barrier(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
         return _to_unit_interval(self._word(as_tuple(size))[0])
 
     def normal(self, size: Shape = ()) -> jax.Array:
         """Standard normal draws."""
-        return inversion.normal(self.uniform(size), self._fence)
+        return inversion.normal(self.uniform(size), self._barrier)
 
     def poisson(self, rate: Argument, size: Shape = ()) -> jax.Array:
         """Poisson counts, one for each rate."""
         (rate,) = broadcast(size, rate)
-        u, complement = self._uniform_and_beyond(rate.shape)
-        draw = inversion.poisson(u, self._fence(jax.lax.stop_gradient(rate)), self._fence, complement)
+        u, complement = self._uniform_with_complement(rate.shape)
+        draw = inversion.poisson(u, self._barrier(jax.lax.stop_gradient(rate)), self._barrier, complement)
         return _with_derivative_of(draw, rate)
 
     def binomial(self, n: Argument, p: Argument, size: Shape = ()) -> jax.Array:
         """The number of successes in n trials, each with probability p."""
         n, p = broadcast(size, n, p)
-        u, complement = self._uniform_and_beyond(n.shape)
-        draw = inversion.binomial(u, *jax.lax.stop_gradient((n, p)), self._fence, complement)
+        u, complement = self._uniform_with_complement(n.shape)
+        draw = inversion.binomial(u, *jax.lax.stop_gradient((n, p)), self._barrier, complement)
         return _with_derivative_of(draw, n * p)
 
     def _gamma(self, shape: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -221,12 +221,12 @@ class Rng:
         (shape,) = broadcast(size, shape)
         draw, log_factor = self._gamma(shape)
         draw = jnp.where(shape < 1, draw * jnp.exp(log_factor), draw)
-        return self._fence(jnp.where(shape > 0, draw, jnp.where(shape == 0, 0, jnp.nan)))
+        return self._barrier(jnp.where(shape > 0, draw, jnp.where(shape == 0, 0, jnp.nan)))
 
     def exponential(self, size: Shape = ()) -> jax.Array:
         """Exponential draws with mean 1."""
-        u, complement = self._uniform_and_beyond(as_tuple(size))
-        return self._fence(-jnp.log(u if complement is None else complement))
+        u, complement = self._uniform_with_complement(as_tuple(size))
+        return self._barrier(-jnp.log(u if complement is None else complement))
 
     def beta(self, a: Argument, b: Argument, size: Shape = ()) -> jax.Array:
         """Beta draws with mean a / (a + b). A draw is 0 if a is 0, and 1 if b is 0."""
@@ -237,14 +237,16 @@ class Rng:
         log_factors = jnp.where(shapes < 1, log_factors, 0)
         fraction = jax.nn.sigmoid(jnp.log(draws[0] / draws[1]) + log_factors[0] - log_factors[1])
         fraction = jnp.where(a == 0, 0, jnp.where(b == 0, 1, fraction))
-        return self._fence(jnp.where((a >= 0) & (b >= 0) & (a + b > 0), fraction, jnp.nan))
+        return self._barrier(jnp.where((a >= 0) & (b >= 0) & (a + b > 0), fraction, jnp.nan))
 
     def negative_binomial(self, mean: Argument, k: Argument, size: Shape = ()) -> jax.Array:
         """Negative binomial counts with variance mean + mean^2 / k. An infinite k gives Poisson counts."""
         mean, k = broadcast(size, mean, k)
         finite = jax.lax.stop_gradient(jnp.minimum(k, 1e30))
         draw = self.poisson(jax.lax.stop_gradient(mean) * (self.gamma(finite) / finite))
-        return _with_derivative_of(jnp.where((k > 0) & (mean >= -inversion.rounding(mean)), draw, jnp.nan), mean)
+        return _with_derivative_of(
+            jnp.where((k > 0) & (mean >= -inversion.rounding_tolerance(mean)), draw, jnp.nan), mean
+        )
 
     def choice(self, n: Argument, p: Argument | None = None, size: Shape = ()) -> jax.Array:
         """An index from 0 to n - 1, drawn uniformly or with the probabilities along p's last axis."""
@@ -258,8 +260,8 @@ class Rng:
             valid = _are_probabilities(p) & (n == p.shape[-1])
             cumulative = jnp.cumsum(jnp.maximum(p, 0), -1)
             target = self.uniform(n.shape) * cumulative[..., -1]
-            index = with_a_chance(count_below(cumulative, target, self._cpu), p, self._cpu)
-        return self._fence(jnp.where(valid, index.astype(jnp.int32), -1))
+            index = skip_zero_probabilities(count_below(cumulative, target, self._cpu), p, self._cpu)
+        return self._barrier(jnp.where(valid, index.astype(jnp.int32), -1))
 
     def multinomial(self, n: Argument, p: Argument, size: Shape = ()) -> jax.Array:
         """Counts of n trials in the categories whose probabilities lie along p's last axis."""
@@ -273,11 +275,11 @@ class Rng:
 
         def draw_category(remaining: jax.Array, category: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
             (u, complement), probability, is_rarer = category
-            drawn = inversion.binomial(u, remaining, probability, self._fence, complement)
+            drawn = inversion.binomial(u, remaining, probability, self._barrier, complement)
             count = jnp.where(is_rarer, drawn, jnp.round(remaining) - drawn)
             return jnp.round(remaining) - count, count
 
-        categories = self._uniform_and_beyond(probabilities.shape), rarer, probabilities <= later
+        categories = self._uniform_with_complement(probabilities.shape), rarer, probabilities <= later
         _, counts = jax.lax.scan(draw_category, jax.lax.stop_gradient(n), categories)
         counts = jnp.where(_are_probabilities(p), counts, jnp.nan)
         return _with_derivative_of(jnp.moveaxis(counts, 0, -1), n[..., None] * p)
@@ -287,7 +289,7 @@ class Rng:
         mean, _ = broadcast_batch_axes(size, (mean, 1), (cov, 2))
         factor = _semidefinite_cholesky(jnp.asarray(cov, float))
         independent = self.normal(mean.shape)
-        return self._fence(mean + (factor * independent[..., None, :]).sum(-1))
+        return self._barrier(mean + (factor * independent[..., None, :]).sum(-1))
 
     def key(self) -> jax.Array:
         """A new key for any `jax.random` sampler."""

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-Fence = Callable[[Any], Any]  # returns its pytree of arrays unchanged
+Barrier = Callable[[Any], Any]  # returns its pytree of arrays unchanged
 
 _jit = partial(jax.jit, static_argnames="barrier")
 
@@ -48,7 +48,7 @@ def _log(x: jax.Array) -> jax.Array:
 
 
 @_jit
-def normal(u: jax.Array, barrier: Fence) -> jax.Array:
+def normal(u: jax.Array, barrier: Barrier) -> jax.Array:
     """Return the standard normal quantile at `u`."""
     x = 2 * u - 1
     if u.dtype == jnp.float64:
@@ -70,7 +70,7 @@ def exponential(word: jax.Array) -> jax.Array:
 
 
 def _sequential_search(
-    u: jax.Array, complement: jax.Array | None, hazard: jax.Array, ratio: Callable[[int], jax.Array], barrier: Fence
+    u: jax.Array, complement: jax.Array | None, hazard: jax.Array, ratio: Callable[[int], jax.Array], barrier: Barrier
 ) -> jax.Array:
     """Return a count's quantile at `u` by sequential search, given P(0) = exp(-hazard) and ratio(k) = P(k + 1) / P(k).
 
@@ -115,22 +115,22 @@ def _cornish_fisher(z: jax.Array, mean: jax.Array, p: jax.Array | float) -> jax.
     return jnp.maximum(integer_part + jnp.floor(mean - integer_part + sd * z + polynomial(terms, 1 / sd)), 0)
 
 
-def rounding(value: jax.Array) -> float:
+def rounding_tolerance(value: jax.Array) -> float:
     """Return how far rounding may carry a fraction or a count of this dtype past its limit without being an error."""
     return 16 * float(jnp.finfo(value.dtype).eps)
 
 
 @_jit
-def poisson(u: jax.Array, rate: jax.Array, barrier: Fence, complement: jax.Array | None = None) -> jax.Array:
+def poisson(u: jax.Array, rate: jax.Array, barrier: Barrier, complement: jax.Array | None = None) -> jax.Array:
     """Return the Poisson quantile at `u`, or NaN for a negative rate. `complement` is 1 - u to more bits."""
     small = _sequential_search(u, complement, rate, lambda k: rate * (1 / (k + 1)), barrier)
     large = _cornish_fisher(normal(u, barrier), rate, 0.0)
-    return barrier(jnp.where(rate >= -rounding(u), jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
+    return barrier(jnp.where(rate >= -rounding_tolerance(u), jnp.where(rate < _SMALL_MEAN, small, large), jnp.nan))
 
 
 @_jit
 def binomial(
-    u: jax.Array, n: jax.Array, p: jax.Array, barrier: Fence, complement: jax.Array | None = None
+    u: jax.Array, n: jax.Array, p: jax.Array, barrier: Barrier, complement: jax.Array | None = None
 ) -> jax.Array:
     """Return the binomial quantile at `u`, counted from the rarer side. `complement` is 1 - u to more bits.
 
@@ -138,7 +138,11 @@ def binomial(
     """
     trials = jax.lax.round(n, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rare = jnp.minimum(p, 1 - p)
-    valid = (rare >= -rounding(u)) & (trials >= 0) & (abs(n - trials) <= rounding(u) * jnp.maximum(n, 1))
+    valid = (
+        (rare >= -rounding_tolerance(u))
+        & (trials >= 0)
+        & (abs(n - trials) <= rounding_tolerance(u) * jnp.maximum(n, 1))
+    )
     rare = jnp.maximum(rare, 0)
     mean = trials * rare
     odds = rare / (1 - rare)

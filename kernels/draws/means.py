@@ -5,13 +5,13 @@ import jax.numpy as jnp
 
 from sweep.kernels.errors import SweepError
 
-from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_fence
+from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_barrier
 
 
 class Means:
     """A stand-in for `Rng` whose every draw is the distribution's mean. `choice` and `key` have none, and raise."""
 
-    _fence = staticmethod(no_fence)
+    _barrier = staticmethod(no_barrier)
 
     def uniform(self, size: Shape = ()) -> jax.Array:
         return jnp.full(as_tuple(size), 0.5, float)

@@ -22,7 +22,7 @@ def as_tuple(size: Shape) -> tuple[int, ...]:
     return () if size is None else (size,)
 
 
-def no_fence(value: T) -> T:
+def no_barrier(value: T) -> T:
     """Return `value` unchanged, in place of an optimisation barrier."""
     return value
 

@@ -20,7 +20,7 @@ def _row_starts(rows: jax.Array) -> np.ndarray:
     return np.arange(0, rows.size, rows.shape[-1], dtype=np.int32).reshape(rows.shape[:-1])
 
 
-def with_a_chance(drawn: jax.Array, probabilities: jax.Array, cpu: bool) -> jax.Array:
+def skip_zero_probabilities(drawn: jax.Array, probabilities: jax.Array, cpu: bool) -> jax.Array:
     """Replace each drawn index that has probability 0 by the last index before it whose probability is positive.
 
     XLA adds up in blocks, so by rounding a cumulative sum can change where 0 is added. An extinct species could then

@@ -9,10 +9,10 @@ import numpy as np
 
 from sweep.kernels.model import Model, Params
 
-MOST = 2**20  # solver steps
+MAX_HISTORY = 2**20  # solver steps
 _MIN_HISTORY = 512  # solver steps, at `_USUAL_RTOL`
 _USUAL_RTOL = 1e-6
-STIFF = 4  # times as many steps for the stiff method, whose interpolant has a lower order
+STIFF_FACTOR = 4  # times as many steps for the stiff method, whose interpolant has a lower order
 _STEPS_PER_DT = 4  # solver steps allowed for each dt, which needs at least one. The rest let a fitted delay grow.
 _STEPS_PER_E_FOLD = 6  # of a rise or fall, at the usual rtol
 _BYTES_FOR_TROUGHS = 2**18  # per run. A large state gets fewer steps for troughs, since every run pays for them.
@@ -20,7 +20,7 @@ _BYTES_FOR_TROUGHS = 2**18  # per run. A large state gets fewer steps for trough
 
 def _round_up_to_power_of_two(count: float) -> int:
     """Round a number of steps up to a power of two, with a cap, so that similar requests share a compiled kernel."""
-    return 2 ** math.ceil(math.log2(min(max(count, 1), MOST)))
+    return 2 ** math.ceil(math.log2(min(max(count, 1), MAX_HISTORY)))
 
 
 def usual_max_history(delay_in_steps: float, rtol: float) -> int:
@@ -40,7 +40,7 @@ def default_max_history(model: Model, params: Mapping[str, object], rtol: float)
     return usual_max_history(longest / model.dt if math.isfinite(longest) else 0, rtol)
 
 
-class PastSize(NamedTuple):
+class HistorySize(NamedTuple):
     """The settings that decide how many solver steps a run's history holds."""
 
     minimum: int  # solver steps

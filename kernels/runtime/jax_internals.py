@@ -34,12 +34,12 @@ def source_file(code: Code) -> str:
     return description.partition(" at ")[2].rpartition(":")[0]
 
 
-def is_jaxs(code: Code) -> bool:
+def is_from_jax(code: Code) -> bool:
     """Test whether a jaxpr was traced from one of JAX's own functions."""
     return source_file(code).startswith(_JAX)
 
 
-def is_authors(file: str, model_file: str) -> bool:
+def is_authors_file(file: str, model_file: str) -> bool:
     """Test whether a file is by the model's author: not a library's, or in the same package as `model_file`."""
     if file.startswith(_JAX):
         return False
@@ -49,7 +49,7 @@ def is_authors(file: str, model_file: str) -> bool:
 
 def _called_name(equation: Equation) -> str:
     """Return the name of JAX's own jitted function that an equation calls, or "" if it calls none."""
-    if equation.primitive.name == "jit" and is_jaxs(equation.params["jaxpr"]):
+    if equation.primitive.name == "jit" and is_from_jax(equation.params["jaxpr"]):
         return equation.params["name"]
     return ""
 
@@ -84,13 +84,13 @@ class Caller(NamedTuple):
         return self.code.co_filename
 
     @property
-    def place(self) -> str:
+    def location(self) -> str:
         """The file and line of the call, for a message."""
         line = next(line for start, end, line in self.code.co_lines() if start <= self.offset < end)
         return f"{self.file}, line {line}"
 
     @property
-    def indexes_plainly(self) -> bool:
+    def is_plain_indexing(self) -> bool:
         """Whether the call is ordinary indexing: x[i], x.at[i], `jnp.take` or `lax.dynamic_slice`.
 
         False for JAX's other functions, such as bincount and nonzero, which drop what is out of range on purpose.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
-from .jax_internals import Caller, Code, Equation, caller_of, is_authors, is_jaxs
+from .jax_internals import Caller, Code, Equation, caller_of, is_authors_file, is_from_jax
 
 Variable: TypeAlias = Any  # a Var: the name of a value in a jaxpr. Like `Code`, the alias only documents.
 
@@ -38,7 +38,7 @@ def variables(operands: Iterable[Variable | Literal]) -> list[Variable]:
     return [operand for operand in operands if not isinstance(operand, Literal)]
 
 
-def inner(equation: Equation) -> dict[str, Code]:
+def sub_jaxprs(equation: Equation) -> dict[str, Code]:
     """Return the sub-jaxprs of an equation, each by its label: the name of an option, or the number of a branch."""
     by_label = {name: value for name, value in equation.params.items() if is_jaxpr(value)}
     for number, branch in enumerate(equation.params.get("branches", ())):
@@ -51,8 +51,8 @@ def walk(code: Code, path: Path = (), into_jax: bool = False) -> Iterator[tuple[
     for number, equation in enumerate(code.jaxpr.eqns):
         here = (*path, number)
         yield here, equation
-        for label, called in inner(equation).items():
-            if into_jax or equation.primitive.name != "jit" or not is_jaxs(called):
+        for label, called in sub_jaxprs(equation).items():
+            if into_jax or equation.primitive.name != "jit" or not is_from_jax(called):
                 yield from walk(called, (*here, label), into_jax)
 
 
@@ -68,14 +68,14 @@ def constants(code: Code) -> Iterator[np.ndarray]:
         is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         yield np.asarray(jax.random.key_data(value) if is_key else value)
     for equation in code.jaxpr.eqns:
-        for called in inner(equation).values():
+        for called in sub_jaxprs(equation).values():
             yield from constants(called)
 
 
 def authors_call_site(equation: Equation, model_file: str) -> Caller | None:
     """Return the call that made an equation if the author of `model_file` wrote it, and None if a library did."""
     caller = caller_of(equation)
-    return caller if caller and is_authors(caller.file, model_file) else None
+    return caller if caller and is_authors_file(caller.file, model_file) else None
 
 
 def bind(equation: Equation, inputs: Sequence[Any], **changed_options: Any) -> list[jax.Array]:
@@ -121,8 +121,8 @@ def cacheable_parts(code: Code) -> Iterator[object]:
     """Yield what JAX may cache and reuse in a later trace: arrays that it made from NumPy's, and traced helpers."""
     yield from filter(_is_from_numpy, code.consts)
     for equation in code.jaxpr.eqns:
-        for called in inner(equation).values():
-            if not is_jaxs(called):
+        for called in sub_jaxprs(equation).values():
+            if not is_from_jax(called):
                 yield called.jaxpr
                 yield from cacheable_parts(called)
 
@@ -130,7 +130,7 @@ def cacheable_parts(code: Code) -> Iterator[object]:
 def _detach(value: Any) -> Any:
     """Copy the NumPy arrays in one constant, operand or option of a jaxpr."""
     if is_jaxpr(value):
-        return value if is_jaxs(as_closed(value)) else detached_copy(value)
+        return value if is_from_jax(as_closed(value)) else detached_copy(value)
     if isinstance(value, Literal):
         return Literal(_detach(value.val), value.aval)
     if type(value) is tuple:
@@ -163,7 +163,7 @@ def aliases(code: Code) -> dict[Variable, Variable]:
     return originals
 
 
-def depend_on(code: Code, positions: Iterable[int], except_through: Primitive | None = None) -> list[bool]:
+def results_depend_on(code: Code, positions: Iterable[int], except_through: Primitive | None = None) -> list[bool]:
     """Return, for each result of a jaxpr, whether it may depend on the arguments at these positions.
 
     Dependence is not followed through the primitive `except_through`.

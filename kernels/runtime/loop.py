@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 
-from .run_indexing import Listing
+from .run_indexing import RunIndex
 from .statuses import Status
 from .stepping.ensembles import add_ensembles
 from .stepping.program import Carry, Program
@@ -102,7 +102,7 @@ class _Call:
     program: Program
     tile_size: int
     inputs: Inputs
-    listing: Listing
+    listing: RunIndex
     count: jax.Array
     first: jax.Array
     last: jax.Array
@@ -112,7 +112,7 @@ class _Call:
 
     def _tile(self, places: jax.Array) -> Tile:
         rows = self.listing.rows_of(places)
-        varying, identity = _fenced((_take(self.inputs.varying, rows), self.listing.identities(places, rows)))
+        varying, identity = _fenced((_take(self.inputs.varying, rows), self.listing.run_ids(places, rows)))
         return Tile(self.program, self.inputs._replace(varying=varying, identity=identity))
 
     def _shown(self, carry: Carry) -> Carry:
@@ -155,7 +155,7 @@ def advance(
     tile_size: int,
     buffers: Buffers,
     inputs: Inputs,
-    listing: Listing,
+    listing: RunIndex,
     count: jax.Array,
     first: jax.Array,
     last: jax.Array,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .radix_keys import decode, encode
-from .trees import choose
+from .trees import tree_where
 
 
 class _Bracket(NamedTuple):
@@ -22,7 +22,7 @@ class _Bracket(NamedTuple):
         return ((self.low < self.high) & (self.up_to - self.below > 1)).any()
 
 
-def neighbours(values: jax.Array, is_included: jax.Array, ranks: jax.Array) -> jax.Array:
+def adjacent_order_statistics(values: jax.Array, is_included: jax.Array, ranks: jax.Array) -> jax.Array:
     """Return the value of each rank in each row, and that of the next rank, with the axes (row, rank, 2).
 
     `values` and the mask `is_included` have the axes (row, value). `ranks` has the axes (row, rank), and counts from 0.
@@ -39,7 +39,7 @@ def neighbours(values: jax.Array, is_included: jax.Array, ranks: jax.Array) -> j
         under = (keys < trial[..., None]).sum(-1, dtype=jnp.int32)
         upper = bracket._replace(low=trial, below=under)
         lower = bracket._replace(high=trial - 1, up_to=under)
-        return choose(under <= ranks, upper, lower)
+        return tree_where(under <= ranks, upper, lower)
 
     full_range = _Bracket(
         low=keys.min(-1),

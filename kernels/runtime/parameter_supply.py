@@ -16,7 +16,7 @@ from sweep.kernels.model import Model, State
 from .system import Alteration, Checked, System
 from .tracing.traces import TracedModel
 
-PREPARING = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
+PREPARE_STEP = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
 
 
 class SeriesTable(NamedTuple):
@@ -48,32 +48,36 @@ class SeriesTable(NamedTuple):
         return jnp.asarray(self.values)[case, row if self.changes else 0]
 
 
-class Nudges(NamedTuple):
+class ParamPerturbation(NamedTuple):
     """Small changes to some parameters, by which derivatives are found. Each array has its parameter's shape."""
 
-    added: State  # an amount to add
-    shares: State  # a fraction of the parameter's value to add
+    absolute: State  # an amount to add
+    relative: State  # a fraction of the parameter's value to add
     at_zero: State  # an amount to add where the value is 0, which no fraction would move
 
     def applied_to(self, name: str, value: jax.Array) -> jax.Array:
         """Return the perturbed value of the parameter `name`."""
-        if name not in self.added:
+        if name not in self.absolute:
             return value
-        return value + (self.added[name] + value * self.shares[name] + jnp.where(value == 0, self.at_zero[name], 0))
+        return value + (
+            self.absolute[name] + value * self.relative[name] + jnp.where(value == 0, self.at_zero[name], 0)
+        )
 
 
-def no_nudges(model: Model, names: set[str], dtype: np.dtype | str) -> Nudges:
+def zero_perturbation(model: Model, names: set[str], dtype: np.dtype | str) -> ParamPerturbation:
     """Return a perturbation of zero for each named parameter."""
-    return Nudges(*({name: np.zeros(model.params[name].shape, dtype) for name in names} for _ in Nudges._fields))
+    return ParamPerturbation(
+        *({name: np.zeros(model.params[name].shape, dtype) for name in names} for _ in ParamPerturbation._fields)
+    )
 
 
-class Supply(NamedTuple):
+class ParamSupply(NamedTuple):
     """The sources of one run's parameter values."""
 
     given: State  # by parameter or element. For one with a table of several cases, the index of the run's case.
     tables: dict[str, SeriesTable]
     key: Any = None  # the run's random key, for resampled series
-    perturbation: Nudges | None = None
+    perturbation: ParamPerturbation | None = None
 
     def values(self, model: Model, t: ArrayLike) -> State:
         """Return every parameter's value at step `t`, with separately given elements and any perturbation applied."""
@@ -91,13 +95,13 @@ class Supply(NamedTuple):
         return {name: self.perturbation.applied_to(name, value) for name, value in by_name.items()}
 
 
-def prepare(traced: TracedModel, supply: Supply, rng: Callable[[], Rng | Means]) -> Checked:
+def prepare(traced: TracedModel, supply: ParamSupply, rng: Callable[[], Rng | Means]) -> Checked:
     """Run the model's `prepare` on the parameters at time 0."""
     return System(traced, supply.values(traced.model, 0)).prepare(rng())
 
 
-def bind(
-    traced: TracedModel, supply: Supply, rng: Callable[[], Rng | Means], prepared: Checked | None = None
+def bind_params(
+    traced: TracedModel, supply: ParamSupply, rng: Callable[[], Rng | Means], prepared: Checked | None = None
 ) -> System:
     """Combine a traced model with one run's parameters, and return the `System` at time 0.
 
@@ -107,8 +111,8 @@ def bind(
     changing = [locate_param(traced.model, name).name for name, table in supply.tables.items() if table.changes]
     prepared_once = prepare(traced, supply, rng) if prepared is None else prepared
 
-    def perturbed(perturbation: Nudges) -> System:
-        return bind(traced, supply._replace(perturbation=perturbation), rng)
+    def perturbed(perturbation: ParamPerturbation) -> System:
+        return bind_params(traced, supply._replace(perturbation=perturbation), rng)
 
     def system_at(t: ArrayLike, alter: Alteration | None = None) -> System:
         values = supply.values(traced.model, t)

@@ -10,7 +10,7 @@ def _reverse_bytes(word: jax.Array) -> jax.Array:
     return (word << 24) | ((word & 0xFF00) << 8) | ((word >> 8) & 0xFF00) | (word >> 24)
 
 
-class Listing(NamedTuple):
+class RunIndex(NamedTuple):
     """The runs of a batch, listed as ranges of consecutive replicates of one cell.
 
     A 64-bit number is a row of two uint32 words, the low one first, since a device in float32 has no such type.
@@ -21,7 +21,7 @@ class Listing(NamedTuple):
     offsets: Any  # for each range, what to add to a run's position in the batch to get its replicate, modulo 2^64
 
     @classmethod
-    def shapes(cls, runs: int, ranges: int) -> "Listing":
+    def shapes(cls, runs: int, ranges: int) -> "RunIndex":
         """Return the shapes and dtypes of the fields, for compiling."""
         numbers = jax.ShapeDtypeStruct((ranges, 2), jnp.uint32)
         return cls(jax.ShapeDtypeStruct((runs,), jnp.int32), numbers, numbers)
@@ -30,7 +30,7 @@ class Listing(NamedTuple):
         """Return the number of the range that holds the run at each position in the batch."""
         return jnp.take(self.rows, positions, mode="clip")
 
-    def identities(self, positions: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run_ids(self, positions: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return each run's 64-bit identifier as two words, given the runs' positions and their `rows_of`.
 
         The stream fills it from the low bytes up, and the replicate from the high bytes down. Within 2^40 runs the two

@@ -1,13 +1,13 @@
 """How a run ended, and why.
 
-On the device one integer, the *code*, holds both: status + `CAUSE` * (1 + the index of the fault that caused it).
-With no known cause, the code is just the status.
+On the device one integer, the *code*, holds both: status + `CAUSE_STRIDE` * (1 + the index of the fault that caused
+it). With no known cause, the code is just the status.
 """
 
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-CAUSE = 4  # a power of two, above every status
+CAUSE_STRIDE = 4  # a power of two, above every status
 
 
 class Status(IntEnum):
@@ -28,4 +28,4 @@ class Fault(NamedTuple):
 
 def status_of(codes: Any) -> Any:
     """Extract the status from the code of a finished run, or from an array of such codes."""
-    return codes & (CAUSE - 1)
+    return codes & (CAUSE_STRIDE - 1)

@@ -13,12 +13,12 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State
 
 from . import jaxprs
-from .faults.taint import Mark, worst
+from .faults.taint import Taint, merge_taints
 from .tracing.calls import call, name_of
-from .tracing.contract import TracedParams, counts_in, for_the_model, named_arrays, observable, takes_rng
+from .tracing.contract import TracedParams, as_observables, counts_in, named_arrays, takes_rng, wrap_random_keys
 from .tracing.evaluating import Liveness
 from .tracing.traces import Trace, TracedModel
-from .tracing_rng import NotingRng
+from .tracing_rng import TracingRng
 from .trees import Tree
 
 Alteration = Callable[[State], State]  # of the parameters' values
@@ -28,19 +28,19 @@ class Checked(NamedTuple):
     """What one of the model's functions returned."""
 
     value: Tree
-    fault: Mark  # the code of one that reached the value; 0 if none did, and None if none can
+    fault: Taint  # the code of one that reached the value; 0 if none did, and None if none can
 
 
 class Watch:
     """Gathers the faults of several calls."""
 
-    def __init__(self, *faults: Mark) -> None:
-        self.fault = worst(*faults)
+    def __init__(self, *faults: Taint) -> None:
+        self.fault = merge_taints(*faults)
 
     def __call__(self, checked: Checked, unless: ArrayLike = False) -> Tree:
         """Note a result's fault, `unless` the result is of no account, and give its value."""
         if checked.fault is not None:
-            self.fault = worst(self.fault, jnp.where(unless, 0, checked.fault))
+            self.fault = merge_taints(self.fault, jnp.where(unless, 0, checked.fault))
         return checked.value
 
 
@@ -48,9 +48,11 @@ class Watch:
 class System:
     traced: TracedModel
     values: State  # the parameters that are not structural, and what `prepare` made of them
-    fault: Mark = None  # in `prepare`
+    fault: Taint = None  # in `prepare`
     later: Callable[..., "System"] | None = None  # the system at each step, if parameters change with time
-    nudged: Callable[..., "System"] | None = None  # the system at time 0, with some `Nudges` to its parameters
+    nudged: Callable[..., "System"] | None = (
+        None  # the system at time 0, with some `ParamPerturbation` to its parameters
+    )
     is_live: Liveness = True  # whether the results of calls are wanted
     is_one_sided: bool = False  # whether derivatives are, as `tracing/ties.py` explains
 
@@ -76,9 +78,9 @@ class System:
     ) -> Trace:
         """The trace of a function. `apply(p, rng, *arguments)` calls it, and checks what it returns."""
 
-        def with_params(rng: NotingRng, values: State, *given: Tree) -> Tree:
-            p = TracedParams(for_the_model(values), self.traced.structure, self.model.dt)
-            return apply(p, rng, *for_the_model(given))
+        def with_params(rng: TracingRng, values: State, *given: Tree) -> Tree:
+            p = TracedParams(wrap_random_keys(values), self.traced.structure, self.model.dt)
+            return apply(p, rng, *wrap_random_keys(given))
 
         return self.traced.trace(role, function, with_params, (self.values, *arguments), ends_with_step)
 
@@ -91,7 +93,7 @@ class System:
         return range(first, first + len(jax.tree.leaves(state)))
 
     def _trace_prepare(self, prepare: Callable[..., Mapping[str, Any]]) -> Trace:
-        def apply(p: Params, rng: NotingRng) -> State:
+        def apply(p: Params, rng: TracingRng) -> State:
             made = call(prepare, p, rng) if takes_rng(prepare) else call(prepare, p)
             return named_arrays(made, "prepare")
 
@@ -108,7 +110,7 @@ class System:
         if self.model.prepare is None:
             return False
         position = sorted(self.values).index(name)
-        return any(jaxprs.depend_on(self._trace_prepare(self.model.prepare).code, [position]))
+        return any(jaxprs.results_depend_on(self._trace_prepare(self.model.prepare).code, [position]))
 
     def init(self, rng: Rng | Means) -> Checked:
         """The state at time 0, in the types that the model gave it."""
@@ -116,13 +118,13 @@ class System:
         if init is None:
             return Checked({}, None)
 
-        def apply(p: Params, rng: NotingRng) -> State:
+        def apply(p: Params, rng: TracingRng) -> State:
             return named_arrays(call(init, p, rng), "init")
 
         return self.run(self.trace("init", init, apply), rng=rng)
 
     def trace_outputs(self, outputs: Callable[..., Mapping[str, Any]], state: State) -> Trace:
-        def apply(p: Params, rng: NotingRng, state: State) -> State:
+        def apply(p: Params, rng: TracingRng, state: State) -> State:
             return named_arrays(call(outputs, state, p), "outputs")
 
         return self.trace("outputs", outputs, apply, state)
@@ -130,20 +132,20 @@ class System:
     def outputs(self, state: State) -> Checked:
         """What observers see, as floats."""
         if self.model.outputs is None:
-            return Checked(observable(state), None)
+            return Checked(as_observables(state), None)
         values, fault = self.run(self.trace_outputs(self.model.outputs, state), state)
-        return Checked(observable(counts_in(self.model, state) | values), fault)
+        return Checked(as_observables(counts_in(self.model, state) | values), fault)
 
     def measure(self, name: str, state: State) -> Checked:
         measure = self.model.measures[name]
 
-        def apply(p: Params, rng: NotingRng, state: State) -> jax.Array:
+        def apply(p: Params, rng: TracingRng, state: State) -> jax.Array:
             return jnp.asarray(call(measure, state, p), float)
 
         return self.run(self.trace(f"measure {name}", measure, apply, state), state)
 
     def trace_condition(self, role: str, condition: Callable[..., Any], state: State, *step: jax.Array) -> Trace:
-        def apply(p: Params, rng: NotingRng, state: State, *step: jax.Array) -> jax.Array:
+        def apply(p: Params, rng: TracingRng, state: State, *step: jax.Array) -> jax.Array:
             answer = call(condition, state, p, *step)
             if answer is None or (truth := jnp.asarray(answer, bool)).shape:
                 what = "nothing" if answer is None else f"an array of shape {truth.shape}"

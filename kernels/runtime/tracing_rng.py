@@ -54,7 +54,7 @@ def _read_size(method: str, size: object) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-class NotingRng:
+class TracingRng:
     """A stand-in for `Rng` during tracing. Each method checks its arguments and binds one `draw_p` primitive."""
 
     def __init__(self) -> None:

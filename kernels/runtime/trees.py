@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 Tree: TypeAlias = Any  # an array, or any dict, list or tuple of trees
 
 
-def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+def tree_where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """Apply `jnp.where` with one condition to each pair of leaves of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -24,7 +24,7 @@ def group_by_shape(arrays: Iterable[jax.Array]) -> list[list[jax.Array]]:
     return list(groups.values())
 
 
-def largest(tree: Tree) -> jax.Array:
+def tree_max(tree: Tree) -> jax.Array:
     """Return the greatest element of a tree that has none below 0, or 0 if it is empty. For booleans, this is `any`."""
     arrays = [reduce(jnp.maximum, group) for group in group_by_shape(jax.tree.leaves(tree))]
     greatest = [array.max() if array.shape else array for array in arrays if array.size]
@@ -44,11 +44,11 @@ def _is_none(value: object) -> bool:
     return value is None
 
 
-def fill_holes(part: Tree, whole: Tree) -> Tree:
+def fill_nones(part: Tree, whole: Tree) -> Tree:
     """Return `part`, with each None replaced by the matching subtree of `whole`."""
     return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=_is_none)
 
 
-def with_holes_of(part: Tree, whole: Tree) -> Tree:
+def with_nones_of(part: Tree, whole: Tree) -> Tree:
     """Return `whole`, with None wherever `part` has None."""
     return jax.tree.map(lambda kept, value: None if kept is None else value, part, whole, is_leaf=_is_none)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.store import reading
-from sweep.store.variables import POINTWISE
+from sweep.store.variables import POINTWISE_LOG_LIKELIHOOD
 
 _COUNT_DIMS = ("series", "time", "variable")
 
@@ -44,7 +44,7 @@ def _posterior(fit: xr.Dataset) -> xr.Dataset:
 def _observed_counts(fit: xr.Dataset) -> xr.DataArray:
     """The counts along one dimension, `observation`: those with a pointwise likelihood, or else all that were made."""
     observed = fit["observed"].transpose(*_COUNT_DIMS)
-    flat_indices = fit["observation"].values if POINTWISE in fit else np.flatnonzero(observed.notnull())
+    flat_indices = fit["observation"].values if POINTWISE_LOG_LIKELIHOOD in fit else np.flatnonzero(observed.notnull())
     positions = np.unravel_index(flat_indices, observed.shape)
     coords = {
         dim: ("observation", np.array(observed[dim].values.tolist())[indices])
@@ -79,8 +79,8 @@ def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
     groups = {"posterior": _posterior(fit), "observed_data": xr.Dataset({"counts": counts})}
     if "diverging" in fit:
         groups["sample_stats"] = xr.Dataset({"diverging": _split_chains(fit, fit["diverging"])})
-    if POINTWISE in fit:
-        terms = _split_chains(fit, fit[POINTWISE]).astype(float)
+    if POINTWISE_LOG_LIKELIHOOD in fit:
+        terms = _split_chains(fit, fit[POINTWISE_LOG_LIKELIHOOD]).astype(float)
         groups["log_likelihood"] = xr.Dataset({"counts": terms.assign_coords(counts.coords)})
     elif "last_state" not in fit:
         warnings.warn(

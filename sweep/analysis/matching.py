@@ -77,7 +77,7 @@ def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 
     spread[is_constant] = 1
     standardised = (simulated - centre) / spread
     _, singular, loadings = np.linalg.svd(standardised[usable], full_matrices=False)
-    component_count = min(read.whole("components", components, 1, 10**6), len(singular))
+    component_count = min(read.integer("components", components, 1, 10**6), len(singular))
     loadings = loadings[:component_count]
     # A component's sign is arbitrary. Its largest loading is made positive.
     largest = loadings[range(component_count), abs(loadings).argmax(1)]
@@ -98,7 +98,7 @@ def match(ds: xr.Dataset, observed: xr.Dataset | None = None, *, nearest: int = 
     observed_probes, _ = _probe_matrix(observed, names, "series")
     projected = (observed_probes - centre) / spread @ loadings.T
     distance = np.linalg.norm(projected[:, None] - scores, axis=-1)
-    count = min(read.whole("nearest", nearest, 1, 10**9), int(usable.sum()))
+    count = min(read.integer("nearest", nearest, 1, 10**9), int(usable.sum()))
     order = np.argsort(distance, 1)[:, :count]
     along_sample = [name for name, coord in ds.coords.items() if coord.dims == ("sample",) and name != "sample"]
     sampled = [str(name) for name in along_sample if ds[name].dtype.kind in "fi"]

@@ -12,7 +12,7 @@ from sweep.kernels.errors import SweepError
 from sweep.numerics import morlet
 from sweep.request.keywords import given, suggesting, unset
 from sweep.request.observers.recorded import read_periods
-from sweep.tables.series import LAYOUT, read_series
+from sweep.tables.series import TABLE_OPTIONS, read_series
 
 _MIN_LENGTH = 4
 
@@ -56,7 +56,7 @@ def probes(
 ) -> xr.Dataset:
     """Summarise time series of counts by their probes: the mean, SD and global wavelet power of log10(N + 1).
 
-    The result can be compared with a sweep by `sweep.match`. See docs/studies.md#probes.
+    The result can be compared with a sweep by `sweep.match`. See docs/studies.md#probes-and-wavelets.
 
     Args:
         data: The counts: a CSV, TSV or xlsx file, or a DataFrame. See docs/tables.md. One series may also be given as a
@@ -85,9 +85,9 @@ def probes(
         >>> sweep.probes([9, 999] * 10)["N_log_mean"].item()
         2.0
     """
-    layout = read.mapping("probes", given(locals(), "data", "periods", "drop"), LAYOUT)
+    layout = read.mapping("probes", given(locals(), "data", "periods", "drop"), TABLE_OPTIONS)
     periods = read_periods("periods", periods)
-    drop = read.whole("drop", drop, 0, 10**9)
+    drop = read.integer("drop", drop, 0, 10**9)
     if not layout and np.ndim(data) == 1:
         data = {"time": np.arange(len(data)), "N": np.asarray(data)}
         layout = {"time": "time", "columns": {"N": "N"}}
@@ -108,7 +108,7 @@ def probes(
             dims = ("series", "probe_period") if np.ndim(example) else ("series",)
             by_series = [series_probes[probe][0] for series_probes in probes_by_series]
             result[f"{name}_{probe}"] = dims, by_series, {"long_name": f"{name}, {description}"}
-    attrs = {"rows_not_picked": table.unpicked, "largest_shift": table.clock.shift}
+    attrs = {"rows_not_picked": table.rows_excluded, "largest_shift": table.time_grid.shift}
     return xr.Dataset(result, {"series": table.labels, "probe_period": periods}, attrs)
 
 

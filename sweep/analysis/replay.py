@@ -30,9 +30,9 @@ from sweep.request.keys import SCIENCE
 from sweep.request.sources.model_loading import built_in
 from sweep.request.validating import read_request
 from sweep.store import reading
-from sweep.store.comparing import Different, compare
-from sweep.store.descriptions import with_no_blanks
-from sweep.store.variables import RISK_TIME, described, narrow_tile_of, stored_request
+from sweep.store.comparing import StoreMismatch, check_same_request
+from sweep.store.descriptions import without_empty_attrs
+from sweep.store.variables import RISK_TIME, result_attrs, stored_request, stored_tile_size
 
 from .selecting import select
 
@@ -143,7 +143,7 @@ def _extra_observers(request: Request, observe: Any) -> list[Any]:
         return [observe]
     if isinstance(observe, Mapping):
         observe = [{kind: options} for kind, options in observe.items()]
-    return read.plain("observe", list(observe))
+    return read.json_value("observe", list(observe))
 
 
 def _equal_or_both_nan(a: Array, b: Array) -> Array:
@@ -157,11 +157,13 @@ def _replicate_numbers(given: Any, count: int) -> range | np.ndarray:
     A slice gives a `range`, since the numbers may be too many to list.
     """
     if isinstance(given, Mapping):
-        given = slice(*read.between("replicate", given))
+        given = slice(*read.interval_ends("replicate", given))
     if not isinstance(given, slice):
-        return np.array([read.whole("replicate", number, 0, count - 1) for number in read.sequence("replicate", given)])
-    first = 0 if given.start is None else read.whole("replicate", given.start, 0, 2**62)
-    last = count if given.stop is None else read.whole("replicate", given.stop, 0, 2**62)
+        return np.array(
+            [read.integer("replicate", number, 0, count - 1) for number in read.sequence("replicate", given)]
+        )
+    first = 0 if given.start is None else read.integer("replicate", given.start, 0, 2**62)
+    last = count if given.stop is None else read.integer("replicate", given.stop, 0, 2**62)
     return range(first, min(last + 1, count), given.step or 1)
 
 
@@ -216,12 +218,14 @@ class Replayer:
         request = _with_stored_sample(request, ds)
         self.devices = find_devices("auto", None, placement.for_result(ds.attrs))
         counts_events = RISK_TIME in ds.dims or "status_count" not in ds
-        self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=narrow_tile_of(ds))
+        self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=stored_tile_size(ds))
         self.skeleton = skeleton(self.plan, self.devices.label)
         try:
             # None if the model is known to be the sweep's, and otherwise the reason why that cannot be verified.
-            self.model_uncertainty = compare(SimpleNamespace(attrs=ds.attrs, given=""), self.skeleton.attrs)
-        except Different as error:
+            self.model_uncertainty = check_same_request(
+                SimpleNamespace(attrs=ds.attrs, given_path=""), self.skeleton.attrs
+            )
+        except StoreMismatch as error:
             raise SweepError(f"That is not the model of this sweep: {'; '.join(error.differences[:3])}.") from error
 
         extra = _extra_observers(request, observe)
@@ -269,7 +273,7 @@ class Replayer:
             return np.zeros((cells.size, 0))
         name = request.searched[0]
         if given.get(name) is not None:
-            value = read.setting(name, read.parameter(name, request.model, name), given[name])
+            value = read.parameter_value(name, read.parameter(name, request.model, name), given[name])
             return np.full((cells.size, 1), value)
         if "of" in chosen.dims or chosen["threshold"].isnull().any():
             raise SweepError(f"Not every chosen cell has one threshold to replay at. Give a value, as {name}=...")
@@ -281,14 +285,14 @@ class Replayer:
         `coords` supplies the coordinates of the variables' other dimensions, such as time.
         """
         variables = {}
-        attrs = described(columns)
+        attrs = result_attrs(columns)
         for name, column in columns.items():
             values = column.values.reshape((*like.shape, *column.values.shape[1:]))
             variables[name] = ((*like.dims, *column.dims), values, attrs[name])
         axes = set(self.plan.kept.sizes)
         inner = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
         ds = xr.Dataset(variables, {**like.coords, **inner})
-        return with_no_blanks(ds)
+        return without_empty_attrs(ds)
 
     def _choose_replicates(
         self, chosen: xr.Dataset, cells: xr.DataArray, wanted: Any
@@ -309,7 +313,9 @@ class Replayer:
         if not runs:
             raise SweepError("The selection holds no run.")
         fix = "Select fewer cells or replicates, as with replicate=slice(0, 19), or observe less"
-        limits.check_free(4 * runs * (self.extended_plan.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix)
+        limits.check_free_memory(
+            4 * runs * (self.extended_plan.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix
+        )
 
     def _run_both_plans(self, runs: Stretches, was_run: np.ndarray) -> _ReplayedRuns:
         """Compute `runs` under both plans. Where `was_run` is false the sweep had no such run, so it is left blank."""

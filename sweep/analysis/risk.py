@@ -16,7 +16,7 @@ from sweep.engine.statistics.risk_times import RiskTimes
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.request.keywords import suggesting
 from sweep.store import reading
-from sweep.store.variables import RISK_TIME, count_statuses, events, pick, slabs, stored_request
+from sweep.store.variables import RISK_TIME, count_statuses, event_names, slabs, stored_request, variable_or_mean
 
 _TIME_RTOL = 1e-9  # a relative tolerance, so that the time 0.3 includes the third step of 0.1
 _RESULT_NAMES = ("risk", "risk_low", "risk_high", "median_time", "runs")
@@ -25,7 +25,7 @@ _MIN_PAIRED_REPLICATES = 400  # with this many, a risk's sampling error is under
 
 def _choose_event(ds: xr.Dataset, name: str | None) -> str:
     """Check the event's name against the result. If `name` is None, return that of the result's only event."""
-    known = events(ds.data_vars)
+    known = event_names(ds.data_vars)
     if not known or "status" not in ds:
         raise SweepError(
             "A risk needs the time of an event, with its censoring and `status`. Observe one of the model's events, or "
@@ -248,7 +248,7 @@ def estimate_risk(
     times = available if requested_times is None else _read_times(requested_times, available)
     status = ds["status"]
     cells = status.size / status.sizes.get("replicate", 1)
-    limits.check_free(80 * len(times) * cells, "The risk", "Give fewer `times`, or select some cells")
+    limits.check_free_memory(80 * len(times) * cells, "The risk", "Give fewer `times`, or select some cells")
 
     count = _count_events_in_runs if event in ds else _count_events_in_summary
     counted = count(ds, event, times)
@@ -283,7 +283,7 @@ def estimate_risk(
                 f"The sweep has a parameter called {taken}, which the risk needs for its own. Rename it first, as in "
                 f"ds.rename({taken}='{taken}_parameter')."
             )
-    event_attrs = pick(ds, event).attrs
+    event_attrs = variable_or_mean(ds, event).attrs
     name = _risk_long_name(event_attrs.get("long_name", event))
     units = {"units": event_attrs["units"]} if event_attrs.get("units") else {}
     return xr.Dataset(

@@ -42,7 +42,7 @@ def _index_of(key: str, values: np.ndarray, wanted: object) -> int:
 
 def _indices_between(key: str, values: np.ndarray, given: Mapping[str, Any]) -> slice | np.ndarray:
     """The indices of the values in the range `{"between": [first, last]}`, with both ends included."""
-    first, last = read.between(key, given)
+    first, last = read.interval_ends(key, given)
     if values.dtype.kind not in "fiu":
         return slice(_index_of(key, values, first), _index_of(key, values, last) + 1)
     first = -np.inf if first is None else read.number(key, first)

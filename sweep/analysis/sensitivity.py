@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
-from sweep.store.descriptions import own_attrs
-from sweep.store.variables import count_runs, events, meanings, pick, slabs, stored_request
+from sweep.store.descriptions import uninherited_attrs
+from sweep.store.variables import count_runs, event_names, flag_meanings, slabs, stored_request, variable_or_mean
 
 Indices = dict[str, np.ndarray]  # sensitivity indices and their intervals' ends, each with a value per parameter
 
@@ -100,10 +100,10 @@ def _select_like(variable: xr.DataArray, array: xr.DataArray) -> xr.DataArray:
 
 def _censoring_warning(ds: xr.Dataset, array: xr.DataArray) -> str:
     """The text of a warning if `array` is an event time that is censored in over 5% of runs, and otherwise ""."""
-    event = next((name for name in events(ds.data_vars) if array.name in (name, f"{name}_mean")), None)
+    event = next((name for name in event_names(ds.data_vars) if array.name in (name, f"{name}_mean")), None)
     if event is None:
         return ""
-    censored = _mean_over_replicates(_select_like(pick(ds, f"{event}_censored"), array))
+    censored = _mean_over_replicates(_select_like(variable_or_mean(ds, f"{event}_censored"), array))
     fraction = float(censored.mean("sample").max())
     if not fraction > _MAX_CENSORED_FRACTION:
         return ""
@@ -146,7 +146,7 @@ def _collinearity_warning(prcc: xr.DataArray, x: np.ndarray) -> str:
 def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
     """Measure how much a result, averaged over replicates, depends on each sampled parameter.
 
-    See docs/studies.md#sensitivity.
+    See docs/studies.md#sensitivity-analysis-sobol-prcc.
 
     Args:
         ds: A result of `sweep.run` that has a `sample` of parameter sets.
@@ -167,12 +167,12 @@ def sensitivity(ds: xr.Dataset, result: str | xr.DataArray) -> xr.Dataset:
         'K'
     """
     design = stored_request(ds).get("sample")
-    array = pick(ds, result) if isinstance(result, str) else result
+    array = variable_or_mean(ds, result) if isinstance(result, str) else result
     if not design or "sample" not in getattr(array, "dims", ()):
         raise SweepError("Sensitivity needs a sweep with a `sample`, and the name of a result that varies along it.")
     array = array.copy(deep=False)
-    array.attrs = own_attrs(array)
-    if meanings(array):
+    array.attrs = uninherited_attrs(array)
+    if flag_meanings(array):
         example = f"sweep.labels(ds[{array.name!r}]) == 'some'"
         raise SweepError(f"{array.name!r} holds labels. Give a number, such as {example}.")
     names = [name for name in design.get("ranges") or design["table"] if ds[name].dtype.kind in "fib"]

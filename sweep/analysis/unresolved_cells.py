@@ -3,17 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from sweep.store.variables import count_codes, meanings, slabs, stored_request
+from sweep.store.variables import count_codes, flag_meanings, slabs, stored_request
 
 # The values of `threshold_flag` that need no warning of their own.
 _CONCLUSIVE_FLAGS = ("found", "always_below", "always_above", "no_result")
 
 
-def threshold_flags(ds: xr.Dataset) -> dict[str, int]:
+def count_threshold_flags(ds: xr.Dataset) -> dict[str, int]:
     """The number of threshold searches that ended with each flag that occurs. It is empty for other kinds of sweep."""
     if "threshold" not in stored_request(ds) or "threshold_flag" not in ds:
         return {}
-    labels = meanings(ds["threshold_flag"])
+    labels = flag_meanings(ds["threshold_flag"])
     counts = count_codes(ds["threshold_flag"], len(labels) - 1)
     return {label: int(count) for label, count in zip(labels, counts, strict=True) if count}
 
@@ -37,7 +37,7 @@ def _count_cells_without_sem(ds: xr.Dataset, target: str) -> int:
     return count
 
 
-def unanswered(ds: xr.Dataset) -> str:
+def unresolved_cells_warning(ds: xr.Dataset) -> str:
     """The text of a warning about cells that missed their precision or have no clear threshold, or "" if none did."""
     target = stored_request(ds).get("replicates")
     if isinstance(target, dict) and "replicates_used" in ds:
@@ -53,7 +53,9 @@ def unanswered(ds: xr.Dataset) -> str:
                 f"In {lacking:,} of {used.size:,} cells, {target['of']} is infinite or NaN in some runs. It has no "
                 "standard error there, so no precision was reached. Observe something that stays finite."
             )
-    inconclusive = {label: count for label, count in threshold_flags(ds).items() if label not in _CONCLUSIVE_FLAGS}
+    inconclusive = {
+        label: count for label, count in count_threshold_flags(ds).items() if label not in _CONCLUSIVE_FLAGS
+    }
     if inconclusive:
         listed = ", ".join(f"{count:,} {label}" for label, count in inconclusive.items())
         return (

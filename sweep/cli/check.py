@@ -40,7 +40,7 @@ def _default_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
     sample = {"sample": {"table": defaults}} if defaults else {"replicates": _RUNS_PER_CHECK}
     yield "parameters that differ by run", sample | {"observe": ["final"]}
     if model.events:
-        yield "runs that retire", sample | {"observe": list(model.events)}
+        yield "runs that stop early", sample | {"observe": list(model.events)}
 
 
 def _check_sweep(base: Keys, given: Keys) -> str:
@@ -54,12 +54,12 @@ def _check_sweep(base: Keys, given: Keys) -> str:
 def _check_fit(base: Keys, given: Keys) -> str:
     """Run and verify the fit that the keys `given`, laid over `base`, describe, and return what was compared."""
     from sweep.fitting import fit_request
-    from sweep.store.call_info import CallNotes
+    from sweep.store.call_info import CallInfo
 
     with warnings.catch_warnings(action="ignore"):  # the fit's warnings are about its estimates
         warnings.simplefilter("error", NotConverged)
         fit = fit_request(overlay(base, given) | {"verify": True, "output": None})
-        return str(CallNotes.of(fit).verified)
+        return str(CallInfo.from_dataset(fit).verified)
 
 
 def check(*arguments: str) -> None:
@@ -78,7 +78,7 @@ def _check_arguments(arguments: list[str]) -> None:
     """Check the fit, the sweep or the bare model that the arguments describe, and print each verdict."""
     if arguments and "=" not in arguments[0] and not arguments[0].startswith("-"):
         arguments[0] = f"model={arguments[0]}"
-    base, given = overrides.composed(arguments)
+    base, given = overrides.compose_keys(arguments)
     keys = overlay(base, given)
     if "model" not in keys:
         raise SweepError("Say what to check, as in: python -m sweep check my.py:model")

@@ -21,21 +21,21 @@ def describe(model: str) -> None:
 
 def status(store: str) -> None:
     """Say how much of a store is done, and what its cluster's tasks are doing. For a fit, print its report."""
-    from sweep.cluster.slurm import queued
+    from sweep.cluster.slurm import queued_task_states
     from sweep.cluster.task import stall_reason_file
-    from sweep.store.call_info import CallNotes
+    from sweep.store.call_info import CallInfo
     from sweep.store.reading import Store
 
     from . import reports
 
     path = Path(store)
-    if states := queued(path.resolve()):
+    if states := queued_task_states(path.resolve()):
         print(reports.queue_summary(states))
     if stall_reason_file(path.resolve()).exists():
         print(stall_reason_file(path.resolve()).read_text())
     if path.exists() or not states:
         ds = Store(path).dataset(thorough=True)
-        if CallNotes.of(ds).changed and "status" not in ds:
+        if CallInfo.from_dataset(ds).changed and "status" not in ds:
             print(f"{path} has been cut or changed by another tool, so it is only read.\n{ds}")
         else:
             print(reports.sweep_summary(ds, path) if "status" in ds else reports.fit_summary(ds))
@@ -59,7 +59,7 @@ def resume(store: str, *changes: str) -> None:
         "name": attrs["name"],
         "figures": json.loads(attrs["figures"]) if attrs.get("draws_figures", 1) else False,
     }
-    config_keys, given = overrides.composed(list(changes)) if changes else ({}, {})
+    config_keys, given = overrides.compose_keys(list(changes)) if changes else ({}, {})
     base |= config_keys
     run_sweep(base, given)
 

@@ -18,7 +18,7 @@ from sweep.kernels.model import Model, Params, State, Transition
 from sweep.request.types.options import Device
 from sweep.runner import prepare, run
 from sweep.store.format import library_versions
-from sweep.verification.sweeps import compare_with_plain_runs
+from sweep.verification.sweeps import compare_with_reference
 
 _AGREES = "agrees"
 _MAX_DIFFERING_FRACTION = 0.01  # of the runs, or of the cells of a summary
@@ -102,7 +102,7 @@ CHECKS = {
     "a matrix of stages": _linspace_request("r", 0.1, 1, 2**17, model=_STAGES, steps=500),
     "random dispersal": _linspace_request("r", 0.1, 1, 2**13, model=_DISPERSAL, steps=100),
     "a resampled series": _linspace_request("r", 0.5, 1, 2**18, model=_WALK, params=_RAIN, steps=500),
-    "runs that retire": _linspace_request("r", 0.5, 9, 2**19, model=_WALK, steps=1000, observe=["arrival"]),
+    "runs that stop early": _linspace_request("r", 0.5, 9, 2**19, model=_WALK, steps=1000, observe=["arrival"]),
     "a summary": _linspace_request("r", 0.5, 1, 2**6, model=_WALK, steps=200, observe=["trajectory"], **_SUMMARY),
     "an ODE": _linspace_request("K", 1, 3, 2**17, model=_PREDATION, steps=50),
     "a stiff ODE": _linspace_request("K", 1, 3, 2**14, model=_PREDATION, steps=50, solver={"stiff": True}),
@@ -112,7 +112,7 @@ CHECKS = {
 }
 
 
-def disagreement(a: xr.Dataset, b: xr.Dataset) -> float:
+def differing_fraction(a: xr.Dataset, b: xr.Dataset) -> float:
     """Return the fraction of runs or cells that differ in status, or in a variable by over 1% of its mean magnitude.
 
     Devices round differently, and now and then that tips a count to its neighbour.
@@ -152,7 +152,7 @@ def _run_twice(keys: dict[str, Any], device: Device) -> _TimedResult:
     return _TimedResult(second, first_seconds, second.attrs["runs"] * steps / seconds / 1e6, repeats)
 
 
-def _row(keys: dict[str, Any], device: Device) -> list[str]:
+def _check_row(keys: dict[str, Any], device: Device) -> list[str]:
     """Run one check on the CPU and on `device`, and return its row of the table.
 
     The cells are the two speeds, the seconds of the device's first call, the percentage that differs, and the verdict.
@@ -160,10 +160,10 @@ def _row(keys: dict[str, Any], device: Device) -> list[str]:
     try:
         cpu, other = (_run_twice(keys, kind) for kind in ("cpu", device))
         plan, _ = prepare({}, keys)
-        compare_with_plain_runs(plan, find_devices(device, 1))
+        compare_with_reference(plan, find_devices(device, 1))
     except (SweepError, RuntimeError) as error:  # the other rows are still worth having
         return ["", "", "", "", f"FAILS: {' '.join(str(error).split())[:300]}"]
-    fraction = disagreement(cpu.result, other.result)
+    fraction = differing_fraction(cpu.result, other.result)
     verdict = _AGREES
     if not other.repeats:
         verdict = "DOES NOT REPEAT"
@@ -195,7 +195,7 @@ def check(device: Device = "gpu", shrink: int = 1) -> bool:
         ((axis, spec),) = keys["grid"].items()
         low, high, count = spec["linspace"]
         grid = {axis: {"linspace": [low, high, max(count // shrink, 2)]}}
-        cells = _row({"model": label, **keys, "grid": grid}, device)
+        cells = _check_row({"model": label, **keys, "grid": grid}, device)
         show(label, *cells)
         agreed &= cells[-1] == _AGREES
     return agreed

@@ -22,7 +22,7 @@ Run an experiment, with any changes:
 
 Other commands (`ecosweep` is short for `python -m sweep`):
   python -m sweep describe MODEL           its parameters and observers
-  python -m sweep check MODEL [key=value]  compare the engine with a plain run of it, or of +experiment=NAME
+  python -m sweep check MODEL [key=value]  compare it, or +experiment=NAME, with the reference implementation
   python -m sweep status STORE             how much is done
   python -m sweep resume STORE [key=value] finish it, from its stored request
   python -m sweep plot STORE [key=value]   draw its figures again, or one with x=a select.m=0.8 and so on

@@ -83,12 +83,12 @@ def _quote_text(value: str, multirun: bool) -> str:
     return value
 
 
-def _parse(name: str, value: str) -> Override:
+def _parse_override(name: str, value: str) -> Override:
     """Parse `name=value` with Hydra's grammar, after checking the value's length and depth of nesting."""
     depths = itertools.accumulate((letter in "[{(") - (letter in "]})") for letter in value)
-    if len(value) > MAX_CHARACTERS or max(depths, default=0) > limits.MOST_DEPTH:
+    if len(value) > MAX_CHARACTERS or max(depths, default=0) > limits.MAX_DEPTH:
         raise SweepError(
-            f"The value of {name} passes the limit of {MAX_CHARACTERS:,} characters, or of {limits.MOST_DEPTH} levels "
+            f"The value of {name} passes the limit of {MAX_CHARACTERS:,} characters, or of {limits.MAX_DEPTH} levels "
             "of nesting. Put it in an experiment's file."
         )
     try:
@@ -104,7 +104,7 @@ def _parse(name: str, value: str) -> Override:
 
 def parse_value(value: str) -> Any:
     """Parse the text of a list or a mapping as an override's value."""
-    return _decode_elements(_parse("value", _encode_elements(value)).value())
+    return _decode_elements(_parse_override("value", _encode_elements(value)).value())
 
 
 def _count_values(name: str, parsed: Any) -> int:
@@ -166,20 +166,20 @@ def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) 
         return f"+{name}={value}", value.count(",") + 1
     if name.partition(".")[0] not in (*KEYS, "fit"):
         raise SweepError(f"{unknown('key', name, (*KEYS, 'fit', 'experiment'))} A parameter goes as params.NAME=VALUE.")
-    if name.count(".") > limits.MOST_DEPTH:
-        raise limits.too_big(name[:40])
+    if name.count(".") > limits.MAX_DEPTH:
+        raise limits.too_big_error(name[:40])
     # Among a profile's keys, Hydra's own functions and interpolations keep their meaning.
     allows_hydra_syntax = "." in name and name not in ("fit.data", "sample.table")
     is_hydra_syntax = allows_hydra_syntax and re.match(r"(range|choice)\(|.*\$\{", value)
     if is_text(name) and not is_hydra_syntax:
         value = _quote_text(value, multirun)
-    parsed = _parse(name, value)
+    parsed = _parse_override(name, value)
     if parsed.is_sweep_override() and not multirun:
         return f"++overrides.{name}={_range_as_axis(name, value, parsed)}", 1
     return f"++overrides.{name}={value}", _count_values(name, parsed)
 
 
-def for_hydra(arguments: list[str]) -> list[str]:
+def to_hydra_arguments(arguments: list[str]) -> list[str]:
     """Rewrite a command line for Hydra, with the flags first, as its parser wants, and then the overrides."""
     folder = config_dir(arguments)
     multirun = bool({"-m", "--multirun"} & set(arguments))
@@ -201,9 +201,9 @@ def for_hydra(arguments: list[str]) -> list[str]:
     return [*flags, *overrides, *([search_override(folder)] if reads_folder else [])]
 
 
-def composed(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def compose_keys(arguments: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the keys of the experiment and cluster profile that the arguments name, and then their overrides."""
-    additions = [argument for argument in for_hydra(arguments) if argument.startswith("+")]
+    additions = [argument for argument in to_hydra_arguments(arguments) if argument.startswith("+")]
     config = experiments.compose({}, config_dir(arguments), additions)
     return experiments.resolve(config, extract_overrides(config)), extract_overrides(config)
 

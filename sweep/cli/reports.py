@@ -5,13 +5,13 @@ from pathlib import Path
 
 import xarray as xr
 
-from sweep.analysis.unresolved_cells import threshold_flags
+from sweep.analysis.unresolved_cells import count_threshold_flags
 from sweep.kernels.model import Model
 from sweep.limits import format_bytes
 from sweep.request.observers.catalogue import NAMES
-from sweep.store.call_info import CallNotes
+from sweep.store.call_info import CallInfo
 from sweep.store.reading import resume_command
-from sweep.store.variables import RISK_TIME, count_statuses, extent, runs_per_unit, stored_request
+from sweep.store.variables import RISK_TIME, count_statuses, runs_per_unit, stored_request, total_and_unit
 
 from .help_text import format_table
 
@@ -73,7 +73,7 @@ def dry_run_summary(ds: xr.Dataset, output: Path | None) -> str:
     return f"Dry run of {ds.attrs['name']}: nothing is computed or written.\n{format_table(rows)}"
 
 
-def _call_info_rows(info: CallNotes, store: str | Path | None) -> list[tuple[str, str]]:
+def _call_info_rows(info: CallInfo, store: str | Path | None) -> list[tuple[str, str]]:
     """Return a report's rows for what was verified, the store, and the figures."""
     rows = []
     if info.verified:
@@ -88,15 +88,15 @@ def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> 
 
     `seconds` is how long this call took, if it ran the sweep.
     """
-    info = CallNotes.of(ds)
-    total, unit = extent(ds)
+    info = CallInfo.from_dataset(ds)
+    total, unit = total_and_unit(ds)
     missing = ds.attrs["missing_runs"]
     rows = [
         (unit, f"{total - missing:,} of {total:,} done ({_format_dimensions(ds)})"),
         ("status", ", ".join(f"{count:,} {name}" for name, count in count_statuses(ds).items() if count)),
         ("device", info.device or ds.attrs["device"]),
     ]
-    if flags := threshold_flags(ds):
+    if flags := count_threshold_flags(ds):
         rows.append(("threshold", ", ".join(f"{count:,} {label}" for label, count in flags.items())))
     if seconds is not None and info.computed is not None:
         rows.append(("time", f"{seconds:.1f} s, with {info.computed:,} runs computed now"))
@@ -153,7 +153,7 @@ def fit_summary(ds: xr.Dataset) -> str:
     if warning := _noisy_estimates_warning(ds):
         facts.append(("search", warning))
     facts.append(("verdict", ds.attrs["problems"] or "converged"))
-    info = CallNotes.of(ds)
+    info = CallInfo.from_dataset(ds)
     facts += _call_info_rows(info, info.source)
     title = f"{ds.attrs['name']}: {ds.attrs['method']} fit. {ds.attrs['description']}".strip()
     return f"{title}\n{format_table([('parameter', *columns), *rows])}\n\n{format_table(facts)}"

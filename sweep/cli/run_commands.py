@@ -29,17 +29,17 @@ def _figure_pool(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None
 
     The request has not been validated yet, so whether it draws figures is judged from its raw keys.
     """
-    from sweep.values import as_truth
+    from sweep.values import parse_bool
 
-    has_figures = as_truth(keys.get("figures", True)) is not False
+    has_figures = parse_bool(keys.get("figures", True)) is not False
     if not may_fork or not has_figures or any(keys.get(key) for key in ("dry_run", "cluster", "shard")):
         return contextlib.nullcontext()
     # Both processes need xarray and zarr, so those are loaded before the fork.
     import sweep.store.reading  # noqa: F401
-    from sweep.figures import rehearse
+    from sweep.figures import warm_up
     from sweep.figures.drawing_process import drawing_pool
 
-    return drawing_pool(rehearse)
+    return drawing_pool(warm_up)
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
@@ -115,7 +115,7 @@ def _show_request(arguments: list[str]) -> None:
 
     from . import overrides
 
-    keys: Any = overlay(*overrides.composed(arguments))
+    keys: Any = overlay(*overrides.compose_keys(arguments))
     package = overrides.flag_value(arguments, "--package", "-p") or ""
     for key in package.split("."):
         if isinstance(keys, dict) and key not in ("", "_global_"):
@@ -136,7 +136,7 @@ def run_with_hydra(arguments: list[str]) -> None:
 
     if overrides.flag_value(arguments, "--cfg", "-c") == "job":
         return _show_request(arguments)
-    sys.argv[1:] = overrides.for_hydra(arguments)
+    sys.argv[1:] = overrides.to_hydra_arguments(arguments)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra re-raises errors, and we can word them
     with contextlib.ExitStack() as stack:
         if any(argument.startswith("hydra/launcher=submitit") for argument in arguments):

@@ -59,12 +59,12 @@ def _parse_options(arguments: Sequence[str], keys: Collection[str] | None = None
 
 def _save_figure(ds: "xr.Dataset", spec: dict[str, Any], store: str, name: str, output: str | None) -> None:
     """Draw the figure `spec` to `output`, or else to files named after the store and `name`, and print their paths."""
-    from sweep.figures import files_of, save
+    from sweep.figures import figure_paths, save_figure
 
-    files = [Path(output)] if output else files_of(Path(store), name)
+    files = [Path(output)] if output else figure_paths(Path(store), name)
     if files[0].suffix not in _IMAGE_SUFFIXES:
         raise SweepError(f"output={output} cannot be used: give a name that ends in {' or '.join(_IMAGE_SUFFIXES)}.")
-    failure, remark = save(ds, spec, files)
+    failure, remark = save_figure(ds, spec, files)
     if failure:
         raise SweepError(f"The figure was not drawn: {failure}")
     if remark:

@@ -53,7 +53,7 @@ def record_submission(store: Path, job: str, options: Mapping[str, Any]) -> None
     _submission_file(store).write_text(json.dumps({"job": job, "clusters": clusters}))
 
 
-def queued(store: Path) -> list[str]:
+def queued_task_states(store: Path) -> list[str]:
     """Return the state, such as PENDING or RUNNING, of each of a store's tasks that SLURM still holds.
 
     This asks squeue, as some sites have no sacct.

@@ -25,12 +25,12 @@ from sweep.kernels.errors import SweepError, require
 from sweep.request.options.cluster_profiles import Profile, one_line, read_profile
 from sweep.request.options.execution import Execution
 from sweep.request.sources.model_loading import UNNAMED
-from sweep.store.call_info import CallNotes
-from sweep.store.comparing import accept
+from sweep.store.call_info import CallInfo
+from sweep.store.comparing import accept_for_reuse
 from sweep.store.reading import Store, read_metadata
-from sweep.store.writing import existing, remove_store
+from sweep.store.writing import existing_store, remove_store
 
-from .slurm import POLL_SECONDS, jobs_folder, outside_any_job, queued, record_submission
+from .slurm import POLL_SECONDS, jobs_folder, outside_any_job, queued_task_states, record_submission
 from .task import RunShard, SubmittedModel, Task, stall_reason_file
 
 _MAX_POLL_SECONDS = 60.0
@@ -93,7 +93,7 @@ def _why_unfinished(store: Path) -> str:
     return f"See the logs in {jobs_folder(store)}; the last ends: {last_lines!r}."
 
 
-def _wait(plan: Plan, store: Path, shows_progress: bool) -> None:
+def _wait_for_tasks(plan: Plan, store: Path, shows_progress: bool) -> None:
     """Wait until SLURM holds none of a store's tasks, and raise an error if the store is then unfinished.
 
     A login node and its scheduler are shared. So progress is read from the chunks' names, and less and less often.
@@ -102,13 +102,13 @@ def _wait(plan: Plan, store: Path, shows_progress: bool) -> None:
     units = math.prod(plan.chunking.shape)
     pause = POLL_SECONDS
     with progress(per_unit * units, shows_progress, unit) as report:
-        while queued(store):
+        while queued_task_states(store):
             if read_metadata(store):
                 opened = Store(store)
-                report(per_unit * (units - sum(opened.lacking(opened.absent()).values())))
+                report(per_unit * (units - sum(opened.unfinished_units(opened.absent_parts()).values())))
             time.sleep(pause)
             pause = min(_POLL_BACKOFF * pause, _MAX_POLL_SECONDS)
-    if not read_metadata(store) or Store(store).to_fill():
+    if not read_metadata(store) or Store(store).units_to_fill():
         raise SweepError(
             f"The jobs have ended, and {store} is unfinished. {_why_unfinished(store)} The same command submits only "
             "what is missing."
@@ -130,18 +130,18 @@ def _missing_parts(plan: Plan, execution: Execution, path: Path) -> tuple[Plan, 
     The store is extended first if that was asked for. No environment is recorded for new runs here, since the tasks
     record their own device and versions.
     """
-    store = existing(path)
+    store = existing_store(path)
     if store is None or execution.overwrite:
         return plan, plan.chunking.sizes
     local_cpu = find_devices("cpu", 1)
     if execution.extend:
-        if queued(path) and growth(plan, store, None):
+        if queued_task_states(path) and growth(plan, store, None):
             raise SweepError(f"Tasks are still filling {path}. Extend it when they have ended.")
         plan = extend_store(plan, path, replace(local_cpu, label=store.attrs["device"]))
         store = Store(path)
     attrs = skeleton(plan, "cluster").attrs
     plan, missing, warning = resume(plan, store, attrs, local_cpu)
-    accept(store, attrs, warning, unfinished=False)
+    accept_for_reuse(store, attrs, warning, unfinished=False)
     return plan, missing
 
 
@@ -162,7 +162,7 @@ def submit(plan: Plan, execution: Execution, run: RunShard) -> xr.Dataset:
     profile = read_profile(execution.cluster, plan.request.name)
     _check_submittable(store)
     plan, missing = _missing_parts(plan, execution, store)
-    if states := queued(store):
+    if states := queued_task_states(store):
         if execution.overwrite:
             raise SweepError(f"{len(states)} task(s) are still filling {store}. Cancel them with scancel first.")
         print(f"{len(states)} task(s) are still queued or running, so none is added.", file=sys.stderr)
@@ -172,7 +172,7 @@ def submit(plan: Plan, execution: Execution, run: RunShard) -> xr.Dataset:
         _submit_array(plan, execution, store, profile, missing, run)
     if not profile.wait:
         return skeleton(plan, "cluster")
-    _wait(plan, store, execution.progress)
+    _wait_for_tasks(plan, store, execution.progress)
     ds = Store(store).dataset()
-    CallNotes(figures=_figure_files(store)).add_to(ds)
+    CallInfo(figures=_figure_files(store)).add_to(ds)
     return ds

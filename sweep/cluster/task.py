@@ -101,7 +101,7 @@ class Task:
         if not read_metadata(self.store):
             return 0
         store = Store(self.store)
-        unfinished = store.lacking(store.absent())
+        unfinished = store.unfinished_units(store.absent_parts())
         index, count = self.shard
         return sum(
             size - unfinished.get(part, 0) for part, size in store.chunking.sizes.items() if part % count == index

@@ -1,13 +1,15 @@
 """Refusing a sweep that would not fit in memory, before it starts."""
 
 from sweep import limits
-from sweep.store.format import SMALLER
+from sweep.store.format import WAYS_TO_SHRINK
 
 from .plan import Plan
 
 
 def check_memory(plan: Plan, stored: bool) -> None:
-    largest_array = max(max(4 * kernel.state_bytes, kernel.program.traced.largest) for kernel in plan.kernels.values())
+    largest_array = max(
+        max(4 * kernel.state_bytes, kernel.program.traced.largest_array_bytes) for kernel in plan.kernels.values()
+    )
     block = min(plan.kept.runs_per_unit, plan.readout.block)
     working = (
         8 * largest_array  # in the smallest tile
@@ -16,7 +18,7 @@ def check_memory(plan: Plan, stored: bool) -> None:
         + 24 * plan.kept.sizes.get("replicate", 0)  # that coordinate, and xarray's index of it
     )
     fix = "Use fewer steps or replicates, smaller arrays, a stride on the trajectory, or an observer that reduces"
-    limits.check_free(working, "The sweep's smallest unit of work", fix)
+    limits.check_free_memory(working, "The sweep's smallest unit of work", fix)
     if not stored:
-        fix = f"Give output=some.zarr to stream them to disk, or use {SMALLER}"
-        limits.check_free(plan.layout.bytes / 0.8, "The sweep, with its results,", fix)
+        fix = f"Give output=some.zarr to stream them to disk, or use {WAYS_TO_SHRINK}"
+        limits.check_free_memory(plan.layout.bytes / 0.8, "The sweep, with its results,", fix)

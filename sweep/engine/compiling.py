@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.loop import SHOWN_RUNS, Buffers, advance
-from sweep.kernels.runtime.run_indexing import Listing
+from sweep.kernels.runtime.run_indexing import RunIndex
 from sweep.kernels.runtime.trees import Tree
 
 from .batch_sizes import Sizes
@@ -60,7 +60,7 @@ def lower(
     """The kernel in its form for a CPU or a GPU. With no device to put it on, it is lowered for that kind."""
     inputs = plan.inputs._replace(varying=_for_runs(plan.inputs.varying, sizes.cells))
     count = first = last = np.int32(0)
-    arguments = (buffer_shapes(kernel, sizes), inputs, Listing.shapes(sizes.runs, sizes.cells), count, first, last)
+    arguments = (buffer_shapes(kernel, sizes), inputs, RunIndex.shapes(sizes.runs, sizes.cells), count, first, last)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     function = jax.jit(partial(advance, replace(kernel.program, cpu=cpu), sizes.tile), donate_argnums=0)
     platform = "cpu" if cpu else "cuda"

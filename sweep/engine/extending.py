@@ -10,11 +10,11 @@ from sweep.request.axes.design import Axis, Design, Earlier, ranks, renumber
 from sweep.request.checked import Request
 from sweep.request.keys import MOST_EXTENSIONS
 from sweep.request.validating import read_request
-from sweep.store.comparing import accept, compare, request_of
-from sweep.store.format import with_maker
+from sweep.store.comparing import accept_for_reuse, check_same_request, normalised_request
+from sweep.store.format import with_environment
 from sweep.store.reading import Store
-from sweep.store.resizing import enlarge, locked
-from sweep.store.writing import existing
+from sweep.store.resizing import enlarge_store, extension_lock
+from sweep.store.writing import existing_store
 
 from .devices import Devices
 from .plan import Plan, make_plan
@@ -37,7 +37,7 @@ class Extension:
 
 
 def _cannot(store: Store, why: str) -> SweepError:
-    return SweepError(f"{store.given} cannot be extended: {why}. It is left as it was; or choose another output.")
+    return SweepError(f"{store.given_path} cannot be extended: {why}. It is left as it was; or choose another output.")
 
 
 def _meanings(axis: Axis, precision: str) -> list[tuple[Any, ...]]:
@@ -103,7 +103,7 @@ def _as_stored(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
         smaller = read_request(request.resolved() | old_size | {"model": request.given_model}, ())
         return make_plan(replace(smaller, reference=request.reference))
     except SweepError:
-        compare(store, skeleton(plan, "none").attrs)  # it names the difference
+        check_same_request(store, skeleton(plan, "none").attrs)  # it names the difference
         raise
 
 
@@ -121,7 +121,7 @@ def _history(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]
 
 def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
     """How a store grows into a plan. None if the plan is no larger, and the store is simply resumed."""
-    stored = request_of(store)
+    stored = normalised_request(store)
     request = plan.request
     if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _GROWING):
         return None
@@ -153,13 +153,13 @@ def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | Non
 
 def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
     """Give the store at `path`, if there is one, the plan's shape. What is new in it is unfinished."""
-    with locked(path):
-        store = existing(path)
+    with extension_lock(path):
+        store = existing_store(path)
         if store is None or (found := growth(plan, store, devices)) is None:
             return plan
-        accept(store, skeleton(found.old.plan, devices.label).attrs, found.old.doubt, unfinished=True)
+        accept_for_reuse(store, skeleton(found.old.plan, devices.label).attrs, found.old.doubt, unfinished=True)
         empty = skeleton(found.plan, devices.label)
-        empty = empty.assign_attrs(with_maker(Store(path).attrs, empty.attrs))
+        empty = empty.assign_attrs(with_environment(Store(path).attrs, empty.attrs))
         old_ranks = [ranks(size, found.positions[dim]) for dim, size in found.plan.kept.sizes.items()]
-        enlarge(store, empty, found.plan.layout, lambda units: renumber(units, old_ranks), found.is_stale)
+        enlarge_store(store, empty, found.plan.layout, lambda units: renumber(units, old_ranks), found.is_stale)
     return found.plan

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sweep import limits
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.parameter_supply import Nudges, SeriesTable, no_nudges
+from sweep.kernels.runtime.parameter_supply import ParamPerturbation, SeriesTable, zero_perturbation
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
@@ -28,7 +28,9 @@ def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> SeriesTable:
     all_series = [case if isinstance(case, Forcing) else Forcing(np.asarray(case)[None], every=dt) for case in cases]
     lengths = np.array([len(series.rows) for series in all_series], np.int32)
     shape = (len(all_series), int(lengths.max()), *all_series[0].rows.shape[1:])
-    limits.check_free(16 * np.prod(shape, dtype=float), "A table of series", "Give fewer cases, or shorter series")
+    limits.check_free_memory(
+        16 * np.prod(shape, dtype=float), "A table of series", "Give fewer cases, or shorter series"
+    )
     values = np.zeros(shape, dtype)
     for rows, series in zip(values, all_series, strict=True):
         rows[: len(series.rows)] = series.rows
@@ -48,7 +50,7 @@ def _table(cases: list[Any], dtype: DTypeLike, dt: float) -> SeriesTable:
 
 def device_tables(model: Model, tables: Mapping[str, list[Any]], precision: str) -> dict[str, SeriesTable]:
     return {
-        name: _table(cases, np.int32 if declared(model, name).integer else precision, model.dt)
+        name: _table(cases, np.int32 if declared_param(model, name).integer else precision, model.dt)
         for name, cases in tables.items()
     }
 
@@ -58,7 +60,7 @@ def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.n
     in_tables = request.tables
     found = {}
     for name, value in values.items():
-        param = declared(request.model, name)
+        param = declared_param(request.model, name)
         if param.structural or isinstance(value, Forcing):
             continue
         is_whole = param.integer or name in in_tables
@@ -92,10 +94,12 @@ def _censuses(request: Request) -> Censuses | None:
     return Censuses(values.astype(request.precision), tables, counts.adds_to_total(model))
 
 
-def blank_nudges(request: Request) -> Nudges | None:
+def blank_nudges(request: Request) -> ParamPerturbation | None:
     if request.derivatives is None:
         return None
-    return no_nudges(request.model, {name for name, _ in request.derivatives.elements.values()}, request.precision)
+    return zero_perturbation(
+        request.model, {name for name, _ in request.derivatives.elements.values()}, request.precision
+    )
 
 
 def words(number: Any) -> tuple[Any, Any]:

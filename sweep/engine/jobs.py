@@ -17,7 +17,7 @@ from .sweep_kinds import Job
 class Sink(Protocol):
     """Where finished parts go: a store, or memory."""
 
-    def kept(self, part: int) -> dict[str, np.ndarray] | None:
+    def stored_part(self, part: int) -> dict[str, np.ndarray] | None:
         """What a part holds already, if the store was extended."""
 
     def write(self, part: int, columns: Columns) -> None: ...
@@ -25,8 +25,8 @@ class Sink(Protocol):
 
 def fill(plan: Plan, part: int, sink: Sink) -> Generator[Stretches, Any, None]:
     """Compute what a part lacks, and write it."""
-    units = plan.chunking.span(part)
-    stored = sink.kept(part)
+    units = plan.chunking.flat_range(part)
+    stored = sink.stored_part(part)
     if stored is None:
         columns = yield from plan.kept.job(units)
         sink.write(part, columns)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.loop import Batch, Unfinished
-from sweep.kernels.runtime.parameter_supply import Supply
+from sweep.kernels.runtime.parameter_supply import ParamSupply
 from sweep.kernels.runtime.stepping.ensembles import EnsembleAnalysis
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.traces import sketching
+from sweep.kernels.runtime.tracing.traces import shape_only_tracing
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.checked import Request
 
@@ -90,14 +90,14 @@ def _of_the_first_run(inputs: Inputs) -> Inputs:
 def first_system(program: Program, inputs: Inputs) -> System:
     """The model with the parameters of the first of some runs."""
     values = inputs.shared | _of_the_first_run(inputs).varying
-    return program.bind(Supply(values, inputs.tables, inputs.seed, inputs.nudges))
+    return program.bind(ParamSupply(values, inputs.tables, inputs.seed, inputs.nudges))
 
 
 def _run_axis(program: Program, state: Tree) -> int:
     """The axis along which runs lie. Last is faster, since even a short array then fills the vector lanes."""
-    if not all(map(lanes.is_known, program.traced.codes)):
+    if not all(map(lanes.is_supported, program.traced.codes)):
         return 0  # only jax.vmap knows how to batch a library's own operations
-    if max(count_bytes(state), program.traced.largest) > _HUGE_ARRAY:
+    if max(count_bytes(state), program.traced.largest_array_bytes) > _HUGE_ARRAY:
         return 0
     long_arrays = [leaf for leaf in jax.tree.leaves(state) if leaf.shape and leaf.shape[-1] >= _LONG_AXIS]
     if count_bytes(long_arrays) > count_bytes(state) / 2:
@@ -108,9 +108,9 @@ def _run_axis(program: Program, state: Tree) -> int:
 def _held_bytes(program: Program, carry: Carry) -> int:
     """Roughly. A solver holds its stages, and a sampler holds several arrays of the size of its draws."""
     for_the_dynamics = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
-    for_the_model = program.traced.largest * program.dynamics.copies_of_largest
+    for_the_model = program.traced.largest_array_bytes * program.dynamics.copies_of_largest
     for_the_observers = sum(own.numbers_held for own in program.observers) * jnp.result_type(float).itemsize
-    return max(for_the_dynamics, for_the_model, for_the_observers, 4 * program.traced.largest_draw)
+    return max(for_the_dynamics, for_the_model, for_the_observers, 4 * program.traced.largest_draw_bytes)
 
 
 def _add_ensembles(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
@@ -138,7 +138,7 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
         carry = program.step(system, inputs.seed, t, carry, t)
         return Batch(*program.results(system, inputs.seed, carry, t), program.record(system, carry, t)), carry
 
-    with sketching():
+    with shape_only_tracing():
         run, carry = jax.eval_shape(one_step, inputs)
         if program.has_ensembles:
             run = run._replace(results=jax.eval_shape(partial(_add_ensembles, program), run.results, inputs))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.kernels.model import Param, Params, State
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
@@ -55,7 +55,7 @@ def perturbed(request: Request, size: float, number: int) -> Request:
     changes_whole_numbers = number % 2 == 0
 
     def perturb(name: str, value: Any) -> Any:
-        param = declared(request.model, name)
+        param = declared_param(request.model, name)
         if param.structural or param.integer or name in request.tables or isinstance(value, Forcing):
             return value
         if name in (_OF_WHOLE, _OF_OTHERS):

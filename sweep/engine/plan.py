@@ -13,14 +13,14 @@ import numpy as np
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.history_size import PastSize
+from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.system import Watch
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.noise_parameters import noise_of
-from sweep.kernels.runtime.tracing.traces import TracedModel, sketching
+from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
+from sweep.kernels.runtime.tracing.traces import TracedModel, shape_only_tracing
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
@@ -29,7 +29,7 @@ from sweep.request.observers.catalogue import Context, Observer, read_observer
 from sweep.request.observers.likelihood import log_likelihood
 from sweep.request.options.delays import past_size
 from sweep.store.chunking import Chunking
-from sweep.store.format import Layout
+from sweep.store.format import StoreLayout
 
 from .batch_sizes import cpu_sizes, narrow_tile_for
 from .derivatives import plan_derivatives
@@ -98,7 +98,9 @@ class Plan:
         """Only a threshold asks for them. An empty set stands for noise that no parameter turns off."""
         if not self.request.search or self._resamples_a_series or Dynamics(self.request.model).is_random:
             return frozenset([frozenset()])
-        return frozenset().union(*(noise_of(kernel.program.traced).switches for kernel in self.kernels.values()))
+        return frozenset().union(
+            *(find_noise_parameters(kernel.program.traced).switches for kernel in self.kernels.values())
+        )
 
     @property
     def work(self) -> int:
@@ -119,11 +121,11 @@ class Plan:
         shape = tuple(self.kept.sizes.values())
         if self.chunk is not None:
             return Chunking(shape, self.chunk)
-        return Chunking.of(shape, _units_per_part(self.kept, self.work))
+        return Chunking.with_max_size(shape, _units_per_part(self.kept, self.work))
 
     @property
-    def layout(self) -> Layout:
-        return Layout(tuple(self.kept.sizes), self.chunking, self.kept.columns)
+    def layout(self) -> StoreLayout:
+        return StoreLayout(tuple(self.kept.sizes), self.chunking, self.kept.columns)
 
     @cached_property
     def identity(self) -> Identity:
@@ -132,7 +134,7 @@ class Plan:
             return self.adopted_identity
         identities = [self.kernels[structure].identity for structure in sorted(self.kernels, key=repr)]
         labels = [column.labels for column in self.kept.columns.values()]
-        return Identity.of_all(identities, labels)
+        return Identity.combine(identities, labels)
 
     def by_structure(self, cells: np.ndarray) -> dict[Structure, np.ndarray]:
         """For each structure that some of the cells have, which of them do."""
@@ -179,7 +181,7 @@ def _ask(programs: list[Program], inputs: Inputs, question: Callable[[Moment], A
     return answers
 
 
-@sketching()
+@shape_only_tracing()
 def _what_can_be_observed(request: Request, programs: list[Program], inputs: Inputs) -> Context:
     def start(inputs: Inputs) -> tuple[Tree, Tree]:
         now = _first_moment(programs[0], inputs)
@@ -221,7 +223,7 @@ def _with_derivatives(plan: Plan, inputs: Inputs) -> Plan:
     )
 
 
-def _past_size(request: Request) -> PastSize | None:
+def _past_size(request: Request) -> HistorySize | None:
     axes = [*request.design.axes, *([request.search.axis] if request.search else [])]
     steps = max(request.steps, request.filtering.counts.steps if request.filtering else 0)
     return past_size(request.model, request.params, axes, steps, is_filtered=bool(request.filtering))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.kernels.elements import ELEMENT, declared
+from sweep.kernels.elements import ELEMENT_PATTERN, declared_param
 from sweep.kernels.errors import SweepError
 from sweep.request.axes.design import Axis
 from sweep.request.observers.context import named_dims
@@ -28,7 +28,7 @@ def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, Any]]:
     coords = [(axis.name, (axis.name, _plain(axis.labels), axis.attrs))]
     for name, values in axis.values.items():
         if axis.lists_values and name != axis.name and name not in axis.tables:
-            param = declared(plan.request.model, name)
+            param = declared_param(plan.request.model, name)
             attrs = {"long_name": param.doc, "units": param.unit}
             if "log" in axis.spec.get("ranges", {}).get(name, ()):
                 attrs["spacing"] = "log"
@@ -63,7 +63,7 @@ def skeleton(plan: Plan, device: str) -> xr.Dataset:
     coords += plan.kept.own_coords.items()
     names = [*plan.kept.columns, *(name for name, _ in coords)]
     for name in names:
-        if names.count(name) > 1 or not ELEMENT.sub(r"\1", str(name)).isidentifier():
+        if names.count(name) > 1 or not ELEMENT_PATTERN.sub(r"\1", str(name)).isidentifier():
             raise SweepError(
                 f"The name {name!r} cannot be used: each axis and result needs its own, of letters, digits and _. "
                 "Rename the axis (with `sets` naming its parameter) or the output, or drop the second observer."

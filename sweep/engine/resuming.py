@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.store.comparing import Different, compare
-from sweep.store.old_releases import Outdated, not_ruled_out, suspect_release, warning_of_a_former_sample
+from sweep.store.comparing import StoreMismatch, check_same_request
+from sweep.store.old_releases import OutdatedStore, inconclusive_check_warning, old_sample_warning, suspect_release
 from sweep.store.reading import Store
-from sweep.store.variables import RISK_TIME, narrow_tile_of
+from sweep.store.variables import RISK_TIME, stored_tile_size
 
 from .devices import Devices
 from .plan import Plan, make_plan
@@ -69,12 +69,12 @@ def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
 
 def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices | None) -> Resumed:
     """Refuse a store that holds anything else than the plan's result. With no `devices`, nothing is computed."""
-    doubt = compare(store, attrs)
-    missing = store.to_fill()
+    doubt = check_same_request(store, attrs)
+    missing = store.units_to_fill()
     stored = store.dataset()
     as_drawn_today = plan
     plan = _with_stored_sample(plan, stored)
-    of_the_sample = "" if plan is as_drawn_today else warning_of_a_former_sample(store)
+    of_the_sample = "" if plan is as_drawn_today else old_sample_warning(store)
     design = replace(plan.request.design, earlier=tuple(json.loads(store.attrs["request"]).get("grown_from", ())))
     request = replace(plan.request, design=design)
     plan = replace(
@@ -82,22 +82,22 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
         request=request,
         chunk=store.chunking.chunk,
         counts_events=RISK_TIME in stored.dims,
-        narrow_tile=narrow_tile_of(stored),
+        narrow_tile=stored_tile_size(stored),
     )
     if found := _differences(plan, stored):
-        raise Different(store, found)
+        raise StoreMismatch(store, found)
     suspect = suspect_release(store, [kernel.program.traced for kernel in plan.kernels.values()])
     if not (doubt or suspect) or devices is None or len(missing) == plan.chunking.count:
         return Resumed(plan, missing, of_the_sample)
     finished = sorted(set(range(plan.chunking.count)) - set(missing))
     check = spot_check(plan, stored, finished, devices, exact=bool(doubt and doubt.exact))
     if check.refutes and suspect:
-        raise Outdated(store, suspect, str(check), model_may_differ=bool(doubt))
+        raise OutdatedStore(store, suspect, str(check), model_may_differ=bool(doubt))
     if check.refutes:
-        raise Different(store, [f"{check}, so the model has changed"])
+        raise StoreMismatch(store, [f"{check}, so the model has changed"])
     was, now = (json.loads(record["request"])["model"] for record in (store.attrs, attrs))
     if doubt and not check.telling and was != now:
-        raise Different(store, [f"model was {was} and is now {now}"])
+        raise StoreMismatch(store, [f"model was {was} and is now {now}"])
     said = [of_the_sample] if of_the_sample else []
     if doubt:
         said.append(
@@ -105,7 +105,7 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
             f"{doubt.why}. In its place, {check}. If you have edited the model, use overwrite=true."
         )
     if suspect and (check.telling < check.tried or not check.tried):
-        said.append(not_ruled_out(suspect, str(check)))
+        said.append(inconclusive_check_warning(suspect, str(check)))
     if suspect:  # a fault that can only be warned of leaves the numbers as they were
         said += [f"Some of its runs would get this warning today: {cause}." for cause in check.warnings]
     return Resumed(plan, missing, " ".join(said))

@@ -81,7 +81,7 @@ class _Dealer:
         self.units_done = 0
 
     def _runs_expected(self, part: int) -> int:
-        return len(self.plan.chunking.span(part)) * self.plan.kept.first_runs_per_unit
+        return len(self.plan.chunking.flat_range(part)) * self.plan.kept.first_runs_per_unit
 
     def fair_share(self, workers: int) -> int:
         """The runs that a worker should take next: ever fewer, so that all end together though some runs are slower."""
@@ -97,7 +97,7 @@ class _Dealer:
         with self.changed:
             if runs is None:
                 self.unfinished_parts -= 1
-                self.units_done += len(self.plan.chunking.span(part))
+                self.units_done += len(self.plan.chunking.flat_range(part))
             else:
                 asked = _Round(part, job, runs, runs.runs)
                 heapq.heappush(self.waiting, asked)

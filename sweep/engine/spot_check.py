@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
 
@@ -91,7 +91,7 @@ def _with_errors_at_every_step(request: Request, growth: float) -> Request:
 
     def nudge_all(values: dict[str, Any]) -> dict[str, Any]:
         return {
-            name: x if declared(model, name).structural or isinstance(x, Forcing) else nudge(np.asarray(x))
+            name: x if declared_param(model, name).structural or isinstance(x, Forcing) else nudge(np.asarray(x))
             for name, x in values.items()
         }
 
@@ -113,12 +113,12 @@ def _choose(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
         return {}
     units = max(min(_USUAL_WORK // unit_work, PART_BYTES // unit_bytes, _MOST_UNITS), 1)
     parts = _evenly_spaced(finished, min(_MOST_PARTS, units))
-    return {part: _evenly_spaced(plan.chunking.span(part), units // len(parts)) for part in parts}
+    return {part: _evenly_spaced(plan.chunking.flat_range(part), units // len(parts)) for part in parts}
 
 
 def _read(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) -> Values:
     def rows(name: str, part: int) -> np.ndarray:
-        span = plan.chunking.span(part)
+        span = plan.chunking.flat_range(part)
         values = stored[name].variable[plan.chunking.region(part)].values
         return values.reshape(len(span), -1)[np.subtract(chosen[part], span.start)]
 

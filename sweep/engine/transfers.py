@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.kernels.runtime.run_indexing import Listing
+from sweep.kernels.runtime.run_indexing import RunIndex
 from sweep.request.axes.design import positions_of
 from sweep.request.checked import Request
 
@@ -33,7 +33,7 @@ def _aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
 
 
 def _rows_and_offsets(xp: Any, repeat: Callable[..., Any], first: Any, length: Any) -> tuple[Any, Any]:
-    """Those of a `Listing`, by NumPy or by JAX."""
+    """Those of a `RunIndex`, by NumPy or by JAX."""
     return repeat(xp.arange(len(first), dtype=np.int32), length), first + length - xp.cumsum(length)
 
 
@@ -65,14 +65,14 @@ class SharedMemory:
         values = varying_values(self.request, runs.cell, runs.trial)
         return {name: self._in_its_room(f"parameter {name}", own, sizes.cells) for name, own in values.items()}
 
-    def listing(self, runs: Stretches, sizes: Sizes) -> Listing:
+    def listing(self, runs: Stretches, sizes: Sizes) -> RunIndex:
         if runs.common_length == 1:  # where each run is a cell, `repeat` would be slow
             rows = np.arange(len(runs.cell), dtype=np.int32)
             offsets = runs.first - rows
         else:
             rows, offsets = _rows_and_offsets(np, np.repeat, runs.first, runs.length)
         streams = self.request.design.streams(runs.cell)
-        return Listing(
+        return RunIndex(
             self._in_its_room("rows", rows, sizes.runs),
             _in_words(self._in_its_room("streams", np.asarray(streams, np.int64), sizes.cells)),
             _in_words(self._in_its_room("offsets", np.asarray(offsets, np.int64), sizes.cells)),
@@ -111,10 +111,10 @@ def _first_rows(arrays: Any, count: int) -> Any:
 
 
 @partial(jax.jit, static_argnums=2)
-def _listing_there(start: Any, stretches: Any, sizes: Sizes) -> Listing:
+def _listing_there(start: Any, stretches: Any, sizes: Sizes) -> RunIndex:
     gaps, first, length = (field.astype(np.int64) for field in _filled_out(stretches, sizes.cells))
     rows, offsets = _rows_and_offsets(jnp, partial(jnp.repeat, total_repeat_length=sizes.runs), first, length)
-    return Listing(rows, _in_words(start + jnp.cumsum(gaps)), _in_words(offsets))
+    return RunIndex(rows, _in_words(start + jnp.cumsum(gaps)), _in_words(offsets))
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -165,7 +165,7 @@ class Bus(SharedMemory):
             of_the_grid = _values_there(self._axes, start, gaps, self.request.design.shape, sizes.cells)
         return of_the_grid | _filled_out(self._send(trial_values(self.request, runs.trial), sizes.cells), sizes.cells)
 
-    def listing(self, runs: Stretches, sizes: Sizes) -> Listing:
+    def listing(self, runs: Stretches, sizes: Sizes) -> RunIndex:
         streams = self.request.design.streams(runs.cell)
         with jax.enable_x64(True):
             stretches = self._send([_gaps(streams), _narrow(runs.first), _narrow(runs.length)], sizes.cells)

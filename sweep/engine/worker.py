@@ -12,8 +12,8 @@ import numpy as np
 
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.loop import Batch, Buffers
-from sweep.kernels.runtime.parameter_supply import Nudges
-from sweep.kernels.runtime.statuses import CAUSE, status_of
+from sweep.kernels.runtime.parameter_supply import ParamPerturbation
+from sweep.kernels.runtime.statuses import CAUSE_STRIDE, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
 from sweep.resources import cores
@@ -97,7 +97,7 @@ class Worker:
         capacity = min(sizes.runs for sizes in self.sizes.values())
         return min(_round_up(max(fair_share, 1), tile), capacity)
 
-    def nudge(self, nudges: Nudges | None) -> None:
+    def nudge(self, nudges: ParamPerturbation | None) -> None:
         """Change the parameters of the runs that follow."""
         with precision_scope(self.plan.request):
             self._common_inputs = self._common_inputs._replace(nudges=jax.device_put(nudges, self.device))
@@ -204,10 +204,10 @@ class Worker:
 
     def _note_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
         """The statuses, from codes that also tell their causes."""
-        if codes.max() < CAUSE:
+        if codes.max() < CAUSE_STRIDE:
             return codes
         traced = self.plan.kernels[structure].program.traced
-        for code, count in zip(*np.unique(codes[codes >= CAUSE], return_counts=True), strict=True):
+        for code, count in zip(*np.unique(codes[codes >= CAUSE_STRIDE], return_counts=True), strict=True):
             self.tally.causes[traced.cause(code)] += int(count)
         return status_of(codes)
 

@@ -12,22 +12,22 @@ from sweep.kernels.model import Model
 from sweep.request.keywords import suggesting
 from sweep.request.options.execution import read_path
 
-from .source import Source
-from .views import View, frame, mappable_dims, sampled_parameters
+from .source import ExploredSweep
+from .views import View, mappable_dims, read_frame, sampled_parameters
 
 if TYPE_CHECKING:
     from .server import Explorer
 
 
-def _initial_view(source: Source, variable: str | None, x: str | None, y: str | None) -> View:
+def _initial_view(source: ExploredSweep, variable: str | None, x: str | None, y: str | None) -> View:
     """The view that the explorer opens with. Its data are read here, so that a damaged store is refused at once."""
-    view = View.of(source.ds, variable, x, y)
+    view = View.with_defaults(source.ds, variable, x, y)
     dims = mappable_dims(source.ds, view.variable)
     for role, given, options in (("x", x, [*dims, *sampled_parameters(source.ds)]), ("y", y, dims)):
         if given:
             read.choice(f"dimension for {role}:", given, options)
     try:
-        frame(source.ds, view)
+        read_frame(source.ds, view)
     except Exception as error:
         raise SweepError(f"{source.path or 'The result'} is damaged, and cannot be shown: {error}") from error
     return view
@@ -47,7 +47,7 @@ def explore(
 ) -> "Explorer | Path":
     """Browse a sweep's heat maps in a web browser, and click a cell to see its runs.
 
-    See docs/exploring.md#the-explorer.
+    See docs/exploring.md#interactive-explorer.
 
     Args:
         ds: The result of `sweep.run`, or the path of its store.
@@ -71,7 +71,7 @@ def explore(
         'maps.html'
     """
     require("bokeh", "explore")
-    source = Source(ds, model)
+    source = ExploredSweep(ds, model)
     first = _initial_view(source, variable, x, y)
     if output is not None:
         from .page import write_page
@@ -88,4 +88,4 @@ def explore(
     from .app import App
     from .server import Explorer
 
-    return Explorer(lambda document: App(source, first, document), read.whole("port", port, 0, 65535))
+    return Explorer(lambda document: App(source, first, document), read.integer("port", port, 0, 65535))

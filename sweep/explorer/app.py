@@ -10,7 +10,7 @@ from bokeh.document import Document
 
 from . import charts, views
 from .cell import CellPanel
-from .source import Source
+from .source import ExploredSweep
 from .views import Frame, View
 
 _NO_DIMENSION = "(none)"
@@ -21,7 +21,7 @@ _MAX_CACHED_CELLS = 2**22  # in all the cached frames together
 class App:
     """One browser tab's explorer: menus and sliders on the left, the map in the middle, and a cell on the right."""
 
-    def __init__(self, source: Source, first: View, document: Document) -> None:
+    def __init__(self, source: ExploredSweep, first: View, document: Document) -> None:
         self.source = source
         self.view = first
         self.document = document
@@ -32,23 +32,25 @@ class App:
         self.has_replayed = False
         self.next_poll = 0.0
         self.progress = charts.text_box()
-        self.problem = charts.text_box(color="#D55E00")
+        self.error_message = charts.text_box(color="#D55E00")
         self.command = charts.code_box()
-        self.choices = {
+        self.menus = {
             role: models.Select(title=label, width=220, name=role)
             for role, label in (("variable", "Variable"), ("x", "Across"), ("y", "Up"))
         }
-        for choice in self.choices.values():
-            choice.on_change("value", lambda attr, old, new: self._on_menu_change())
+        for menu in self.menus.values():
+            menu.on_change("value", lambda attr, old, new: self._on_menu_change())
         self.sliders = layouts.column()
         self.picture = layouts.column(sizing_mode="stretch_width")
         self.cell = CellPanel(source)
         middle = layouts.column(self.picture, self.command, sizing_mode="stretch_width")
         panels = layouts.row(
-            layouts.column(*self.choices.values(), self.sliders), middle, self.cell.layout, sizing_mode="stretch_width"
+            layouts.column(*self.menus.values(), self.sliders), middle, self.cell.layout, sizing_mode="stretch_width"
         )
         heading = charts.heading_box(source.heading)
-        document.add_root(layouts.column(heading, self.progress, self.problem, panels, sizing_mode="stretch_width"))
+        document.add_root(
+            layouts.column(heading, self.progress, self.error_message, panels, sizing_mode="stretch_width")
+        )
         document.title = f"{source.ds.attrs.get('name', 'sweep')}: ecosweep"
         self._rebuild()
         if source.path:
@@ -61,11 +63,11 @@ class App:
         Bokeh would only log the error, and leave the page as it was.
         """
         try:
-            self.problem.text = ""
+            self.error_message.text = ""
             self.document.hold("combine")  # so that the page is laid out once
             yield
         except Exception as error:
-            self.problem.text = f"This cannot be shown: {error}"
+            self.error_message.text = f"This cannot be shown: {error}"
         finally:
             self.document.unhold()
 
@@ -75,7 +77,7 @@ class App:
         if key not in self.frames:
             if sum(frame.value.size for frame in self.frames.values()) > _MAX_CACHED_CELLS:
                 self.frames.clear()
-            self.frames[key] = views.frame(self.ds, self.view)
+            self.frames[key] = views.read_frame(self.ds, self.view)
         return self.frames[key]
 
     def _rebuild(self) -> None:
@@ -85,19 +87,19 @@ class App:
         self.clicked = None
         dims = views.mappable_dims(ds, view.variable)
         options = {
-            "variable": views.variables(ds),
+            "variable": views.mappable_variables(ds),
             "x": [*dims, *views.sampled_parameters(ds)] or [_NO_DIMENSION],
             "y": [_NO_DIMENSION, *(dim for dim in dims if dim != view.x)],
         }
         self.is_building = True
-        for role, choice in self.choices.items():
-            choice.update(options=options[role], value=getattr(view, role) or _NO_DIMENSION)
+        for role, menu in self.menus.items():
+            menu.update(options=options[role], value=getattr(view, role) or _NO_DIMENSION)
         self.is_building = False
         self.sliders.children = [self._make_slider(dim, i) for dim, i in view.at.items() if ds.sizes[dim] > 1]
         with self._updating_page():
             self.picture.children = []
             self.chart = charts.Chart(ds, view, self._current_frame())
-            self.chart.figure.on_event(events.Tap, self._click)
+            self.chart.figure.on_event(events.Tap, self._on_click)
             self.picture.children = [self.chart.figure]
             self._update_captions()
 
@@ -115,8 +117,8 @@ class App:
     def _on_menu_change(self) -> None:
         """Switch to the view that the menus describe."""
         if not self.is_building:
-            variable, x, y = (choice.value for choice in self.choices.values())
-            self.view = View.of(self.ds, variable, x, "" if y == _NO_DIMENSION else y, self.view.at)
+            variable, x, y = (menu.value for menu in self.menus.values())
+            self.view = View.with_defaults(self.ds, variable, x, "" if y == _NO_DIMENSION else y, self.view.at)
             self._rebuild()
 
     def _update_captions(self) -> None:
@@ -127,7 +129,7 @@ class App:
             if runs.any():
                 notes.append(f"{int(runs.sum()):,} {why} in this view")
         self.progress.text = "; ".join(notes + self.chart.notes([frame]))
-        self.command.text = self.view.command(self.ds, self.source.path)
+        self.command.text = self.view.plot_command(self.ds, self.source.path)
 
     def _redraw(self) -> None:
         """Show the current view's data in the existing chart, and update the captions and the clicked cell's panel."""
@@ -136,7 +138,7 @@ class App:
             self._update_captions()
             self._show_clicked_cell()
 
-    def _click(self, event: events.Tap) -> None:
+    def _on_click(self, event: events.Tap) -> None:
         """Select the cell that was clicked, and show it in the cell's panel."""
         with self._updating_page():
             self.clicked = self.chart.locate_click(event.x, event.y, self._current_frame())
@@ -152,7 +154,7 @@ class App:
         variable = self.view.variable
         at = self.view.cell_indices(self.ds, *self.clicked)
         self.chart.highlight(*self.clicked, self._current_frame())
-        self.cell.describe(variable, at)
+        self.cell.show_stored(variable, at)
 
         if self.has_replayed:
             self.cell.replay(variable, at)
@@ -175,7 +177,7 @@ class App:
         try:
             self.source.refresh()
         except Exception as error:
-            self.problem.text = f"The store cannot be read now: {error}"
+            self.error_message.text = f"The store cannot be read now: {error}"
         if self.source.ds is not self.ds:
             before = self.ds
             self.ds = self.source.ds
@@ -185,6 +187,6 @@ class App:
             else:  # the store was extended or replaced
                 view = self.view
                 variable = view.variable if view.variable in self.ds else None
-                self.view = View.of(self.ds, variable, view.x, view.y or "", view.at)
+                self.view = View.with_defaults(self.ds, variable, view.x, view.y or "", view.at)
                 self._rebuild()
         self.next_poll = began + 5 * (time.monotonic() - began)

@@ -4,11 +4,11 @@ import xarray as xr
 from bokeh import layouts
 
 from sweep.kernels.errors import SweepError
-from sweep.store.variables import RISK_TIME, events, stored_request
+from sweep.store.variables import RISK_TIME, event_names, stored_request
 
 from . import charts
 from .histogram import Histogram
-from .source import Source
+from .source import ExploredSweep
 from .trajectories import MAX_RUNS, Trajectories
 from .views import format_labels, labels_at, replay_command
 
@@ -33,7 +33,7 @@ class CellPanel:
     Its methods take the name of the mapped variable, and `at`, the clicked index along each dimension.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ExploredSweep) -> None:
         self.source = source
         self.heading = charts.text_box("Click a cell to see its runs.", **{"font-weight": "bold"})
         self.histogram = Histogram()
@@ -44,7 +44,7 @@ class CellPanel:
         parts = self.heading, self.histogram.figure, self.trajectories.layout, self.verdict, self.command
         self.layout = layouts.column(*parts, sizing_mode="stretch_width")
 
-    def describe(self, variable: str, at: dict[str, int]) -> None:
+    def show_stored(self, variable: str, at: dict[str, int]) -> None:
         """Show what needs no replay: the cell's parameter values and, if the store allows, its histogram."""
         ds = self.source.ds
         name = _per_run_variable(ds, variable)
@@ -52,7 +52,7 @@ class CellPanel:
         self.heading.text = ", ".join(labels) or "The only cell"
         cell = ds.isel(at).isel(replicate=slice(_MAX_REPLICATES_READ), missing_dims="ignore")
         if _is_summary(ds):
-            self.has_histogram = name in events(cell.data_vars) and RISK_TIME in cell.dims
+            self.has_histogram = name in event_names(cell.data_vars) and RISK_TIME in cell.dims
         else:
             self.has_histogram = "replicate" in cell.dims
         self.histogram.figure.visible = self.has_histogram

@@ -8,7 +8,7 @@ from bokeh import models
 
 from sweep.figures.bins import bin_edges
 from sweep.figures.style import COLOURS
-from sweep.store.variables import RISK_TIME, events, meanings
+from sweep.store.variables import RISK_TIME, event_names, flag_meanings
 
 from . import charts
 from .views import axis_title
@@ -36,13 +36,15 @@ def _sample_from_runs(cell: xr.Dataset, name: str) -> _WeightedSample:
     """The finite values of the variable `name` in a cell's successful runs. For `status`, all runs count."""
     values = cell[name].values.astype(float)
     is_shown = np.isfinite(values) & ((cell["status"].values == 0) | (name == "status"))
-    is_censored = cell[f"{name}_censored"].values if name in events(cell.data_vars) else np.zeros(len(values), bool)
+    is_censored = (
+        cell[f"{name}_censored"].values if name in event_names(cell.data_vars) else np.zeros(len(values), bool)
+    )
     return _WeightedSample(values[is_shown], np.ones(is_shown.sum()), is_censored[is_shown])
 
 
 def _category_labels(array: xr.DataArray) -> list[str]:
     """The labels of a boolean or labelled variable's codes 0, 1 and so on; none for a numeric variable."""
-    return ["false", "true"] if array.dtype == bool else meanings(array)[1:]
+    return ["false", "true"] if array.dtype == bool else flag_meanings(array)[1:]
 
 
 class Histogram:

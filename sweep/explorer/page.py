@@ -12,10 +12,10 @@ from bokeh.resources import INLINE
 
 from sweep.figures.panels import default_variables
 from sweep.kernels.errors import SweepError
-from sweep.store.writing import beside, writing
+from sweep.store.writing import explaining_write_errors, temporary_path
 
 from . import charts, views
-from .source import Source
+from .source import ExploredSweep
 from .views import View
 
 _MAX_FRAMES = 2000
@@ -45,7 +45,7 @@ def _variable_tab(ds: xr.Dataset, view: View) -> models.TabPanel:
             f"{_MAX_FRAMES:,} and {_MAX_CELLS:,}. Give a part of the result: sweep.explore(ds.sel(...), output=...)."
         )
     indexers = [dict(zip(stops, setting, strict=True)) for setting in itertools.product(*stops.values())]
-    frames = [views.frame(ds, replace(view, at=view.at | indexer)) for indexer in indexers]
+    frames = [views.read_frame(ds, replace(view, at=view.at | indexer)) for indexer in indexers]
     chart = charts.Chart(ds, view, frames[0])
     chart.fit_colour_range(frames)
     widgets = [
@@ -64,15 +64,17 @@ def _variable_tab(ds: xr.Dataset, view: View) -> models.TabPanel:
     return models.TabPanel(title=view.variable, child=layouts.row(layouts.column(*boxes), picture))
 
 
-def write_page(source: Source, first: View, path: Path) -> None:
+def write_page(source: ExploredSweep, first: View, path: Path) -> None:
     """Write the page to `path`, with a tab for the view `first` and one for each other default variable."""
     ds = source.ds
-    others = [View.of(ds, name, first.x, first.y) for name in default_variables(ds) if name != first.variable]
+    others = [
+        View.with_defaults(ds, name, first.x, first.y) for name in default_variables(ds) if name != first.variable
+    ]
     tabs = models.Tabs(tabs=[_variable_tab(ds, view) for view in (first, *others)])
     layout = layouts.column(charts.heading_box(source.heading), charts.text_box(source.progress), tabs)
     page = file_html(layout, INLINE, str(ds.attrs.get("name", "sweep")))
-    with writing(path):
+    with explaining_write_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        temporary = beside(path)
+        temporary = temporary_path(path)
         temporary.write_text(page, "utf-8")
         temporary.replace(path)

@@ -14,8 +14,8 @@ from sweep.analysis.replay import Replayer
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.store import reading
-from sweep.store.call_info import CallNotes
-from sweep.store.variables import extent, stored_request
+from sweep.store.call_info import CallInfo
+from sweep.store.variables import stored_request, total_and_unit
 from sweep.store.zarr_files import METADATA
 
 _MAX_TRAJECTORY_TIMES = 1000  # a longer replayed trajectory is thinned
@@ -31,7 +31,7 @@ def _store_to_follow(given: xr.Dataset | str | os.PathLike[str]) -> Path | None:
     """The store to watch for changes, if any: the path given, or the store of an unfinished dataset that is uncut."""
     if not isinstance(given, xr.Dataset):
         return Path(given).expanduser()
-    source = CallNotes.of(given).source
+    source = CallInfo.from_dataset(given).source
     if source and given.attrs.get("missing_runs"):
         with contextlib.suppress(SweepError):
             if _open_quietly(Path(source)).sizes == given.sizes:
@@ -46,7 +46,7 @@ def _prepare_dataset(ds: Any) -> xr.Dataset:
     return ds.assign_coords({dim: range(size) for dim, size in ds.sizes.items() if dim not in ds.coords})
 
 
-class Source:
+class ExploredSweep:
     """The sweep that an explorer shows, as `ds`, with the path of any store to watch and the model for replays."""
 
     def __init__(self, given: xr.Dataset | str | os.PathLike[str], model: Model | str | None) -> None:
@@ -86,7 +86,7 @@ class Source:
     @property
     def progress(self) -> str:
         """Text that says how many runs or cells the sweep has and, if it is unfinished, how many are done."""
-        total, unit = extent(self.ds)
+        total, unit = total_and_unit(self.ds)
         missing = self.ds.attrs.get("missing_runs", 0)
         return f"{total - missing:,} of {total:,} {unit} done" if missing else f"{total:,} {unit}"
 

@@ -7,7 +7,7 @@ import xarray as xr
 from bokeh import layouts, models
 
 from sweep.figures.style import COLOURS
-from sweep.store.variables import events
+from sweep.store.variables import event_names
 
 from . import charts
 from .views import axis_title, format_labels
@@ -61,7 +61,7 @@ def _trajectories_by_name(runs: xr.Dataset) -> tuple[dict[str, xr.DataArray], li
 def _event_times(runs: xr.Dataset) -> dict[str, np.ndarray]:
     """Each event's time in each of the first runs, by the event's long name. A censored time is NaN."""
     by_event = {}
-    for name in events(runs.data_vars):
+    for name in event_names(runs.data_vars):
         if name in runs:
             times = _first_runs(runs[name]).where(~_first_runs(runs[f"{name}_censored"]))
             by_event[runs[name].attrs.get("long_name", name)] = times.values

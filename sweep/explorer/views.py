@@ -12,10 +12,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sweep import values as read
-from sweep.figures.averaging import over_replicates
+from sweep.figures.averaging import mean_and_sem
 from sweep.figures.panels import default_variables, label_dim
 from sweep.kernels.model import Model
-from sweep.store.variables import RISK_TIME, events, meanings, slabs
+from sweep.store.variables import RISK_TIME, event_names, flag_meanings, slabs
 
 _MAX_CELLS_PER_SIDE = 512  # a longer side of a map is thinned evenly
 
@@ -41,7 +41,7 @@ def axis_title(array: xr.DataArray) -> str:
     return text
 
 
-def variables(ds: xr.Dataset) -> list[str]:
+def mappable_variables(ds: xr.Dataset) -> list[str]:
     """The names of the variables that can be mapped, with the default ones first and `status` last."""
     names = [str(name) for name, array in ds.data_vars.items() if RISK_TIME not in array.dims]
     names = [name for name in names if name not in ("status", "status_count")]
@@ -69,7 +69,7 @@ class View:
     at: dict[str, int]  # the index along each other dimension
 
     @classmethod
-    def of(
+    def with_defaults(
         cls,
         ds: xr.Dataset,
         variable: str | None = None,
@@ -82,7 +82,7 @@ class View:
         Give `y=""` for a view with no vertical dimension.
         """
         stored: dict[str, Any] = next(iter(json.loads(ds.attrs.get("figures", "{}")).values()), {})
-        variable = read.choice("variable", variable or variables(ds)[0], variables(ds))
+        variable = read.choice("variable", variable or mappable_variables(ds)[0], mappable_variables(ds))
         dims = mappable_dims(ds, variable)
         by_length = sorted((dim for dim in dims if ds.sizes[dim] > 1), key=lambda dim: -ds.sizes[dim])
         parameters = sampled_parameters(ds)
@@ -122,7 +122,7 @@ class View:
             return "points"
         return "lines" if self.x else "histogram"
 
-    def command(self, ds: xr.Dataset, path: Path | None) -> str:
+    def plot_command(self, ds: xr.Dataset, path: Path | None) -> str:
         """The command that draws this view as a figure: for a shell if a store is at `path`, or else for Python."""
         options: dict[str, Any] = {"kind": self._figure_kind(ds), "variable": self.variable}
         options |= {role: dim for role, dim in (("x", self.x_dim(ds)), ("y", self.y)) if dim}
@@ -212,16 +212,16 @@ def _cell_means(shown: xr.Dataset, name: str, all_succeeded: bool) -> tuple[xr.D
     array = shown[name]
     if "replicate" in array.dims:
         needs_status = array.dtype == bool and not all_succeeded
-        return over_replicates(array, shown["status"] if needs_status else None)
-    if meanings(array):
-        return over_replicates(array.expand_dims("replicate"), None)
+        return mean_and_sem(array, shown["status"] if needs_status else None)
+    if flag_meanings(array):
+        return mean_and_sem(array.expand_dims("replicate"), None)
     if array.dtype == bool:
         return array.where(shown["status"] == 0), np.nan
     sem = shown.get(f"{name.removesuffix('_mean')}_sem", np.nan) if name.endswith("_mean") else np.nan
     return array.astype(float), sem
 
 
-def frame(ds: xr.Dataset, view: View) -> Frame:
+def read_frame(ds: xr.Dataset, view: View) -> Frame:
     """Read and average the data of a view. Only the cells that it shows are read."""
     strides = view.strides(ds)
     shown = ds.isel(view.at | {dim: slice(None, None, stride) for dim, stride in strides.items()})
@@ -235,7 +235,7 @@ def frame(ds: xr.Dataset, view: View) -> Frame:
         value = value.fillna(0).argmax(dim).where(spread.notnull())
     stem = view.variable.removesuffix("_mean")
     flags = f"{stem}_censored" if stem == view.variable else f"{stem}_censored_share"
-    censored = _cell_means(shown, flags, all_succeeded)[0] if stem in events(ds.data_vars) else np.nan
+    censored = _cell_means(shown, flags, all_succeeded)[0] if stem in event_names(ds.data_vars) else np.nan
 
     def as_grid(values: xr.DataArray | float) -> np.ndarray:
         sizes = {dim: shown.sizes[dim] for dim in strides}

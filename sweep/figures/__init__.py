@@ -21,11 +21,11 @@ from sweep.request.options.figures import ROLES, read_spec
 from sweep.request.types.axes import Numbers
 from sweep.request.types.figures import Band, FigureKind, MarkedPoint
 from sweep.request.types.options import Scale
-from sweep.store.descriptions import with_own_attrs
+from sweep.store.descriptions import without_inherited_attrs
 from sweep.store.reading import as_dataset
 from sweep.store.zarr_files import METADATA
 
-from .drawing_process import share_out
+from .drawing_process import run_tasks
 from .options import DrawnFigure, FigureSpec, unused_options_warning
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def _draw(
     from . import facets, studies
     from .style import axes_factory
 
-    ds = with_own_attrs(ds)
+    ds = without_inherited_attrs(ds)
     required_kind = _required_kind(ds)
     kind = required_kind or spec.get("kind", "")
     if kind == "fit" and not required_kind:
@@ -168,7 +168,7 @@ def plot(
     return drawn.figure
 
 
-def files_of(store: Path, name: str) -> list[Path]:
+def figure_paths(store: Path, name: str) -> list[Path]:
     """The paths of a named figure's PNG and PDF files, which lie beside the store."""
     return [store.with_name(f"{store.name.removesuffix('.zarr')}.{name}.{suffix}") for suffix in _FORMATS]
 
@@ -201,7 +201,7 @@ def _figure_to_save(ds: xr.Dataset, spec: FigureSpec) -> Iterator[DrawnFigure]:
         yield drawn
 
 
-def rehearse() -> None:
+def warm_up() -> None:
     """Draw and discard a small figure, so that matplotlib loads its fonts and fills its caches ahead of need."""
     ds = xr.Dataset({"N": (("time", "replicate"), [[0.0, 1.0], [1.0, 2.0]])}, {"time": [0, 1]})
     with _figure_to_save(ds, {}) as drawn:
@@ -216,7 +216,7 @@ class SaveOutcome(NamedTuple):
     warning: str = ""  # which options had no effect, or ""
 
 
-def save(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: bool = False) -> SaveOutcome:
+def save_figure(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: bool = False) -> SaveOutcome:
     """Draw one figure and write it to each of `files`, in the format of the file's suffix.
 
     Errors are returned and not raised, since the sweep's results are safe and must still be reported. `is_stored` says
@@ -244,17 +244,17 @@ def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, FigureSpec], redr
     wanted = specs or {"overview": {}}
     tasks = {}
     for name, spec in wanted.items():
-        files = files_of(store.absolute(), name)
+        files = figure_paths(store.absolute(), name)
         if redraw or not all(_is_current(file, _provenance_stamp(ds, spec), store) for file in files):
-            tasks[name] = partial(save, ds, spec, files, is_stored=True)
-    outcomes = dict(zip(tasks, share_out(list(tasks.values())), strict=True))
+            tasks[name] = partial(save_figure, ds, spec, files, is_stored=True)
+    outcomes = dict(zip(tasks, run_tasks(list(tasks.values())), strict=True))
     written = []
     for name in wanted:
         failure, warning = outcomes.get(name, SaveOutcome())
         if failure:
             warnings.warn(f"The figure {name!r} was not drawn: {failure}", SweepWarning, stacklevel=2)
             continue
-        written += files_of(store, name)
+        written += figure_paths(store, name)
         if warning:
             warnings.warn(f"The figure {name!r}: {warning}", SweepWarning, stacklevel=2)
     if specs and not written:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from sweep.store.variables import meanings, slabs
+from sweep.store.variables import flag_meanings, slabs
 
 # The number of values, their mean, and the sum of their squared deviations from it.
 Moments = tuple[np.ndarray | int, np.ndarray, np.ndarray]
@@ -50,13 +50,13 @@ def _moments(values: np.ndarray) -> Moments:
 
 
 @np.errstate(all="ignore")  # for cells where every run failed, or that have only one run
-def over_replicates(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
+def mean_and_sem(array: xr.DataArray, status: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean of `array` over its replicates, and the standard error of that mean.
 
     A variable of labels becomes each label's fraction of the runs, along the dimension `_label`. NaN is skipped, and
     so, if `status` is given, are runs that failed or are unfinished.
     """
-    labels = meanings(array)[1:]
+    labels = flag_meanings(array)[1:]
     dims = [dim for dim in array.dims if dim != "replicate"]
     count, mean, squares = np.zeros((3, *(array.sizes[dim] for dim in dims), max(len(labels), 1)))
     for slab in slabs(array, size=2**22):

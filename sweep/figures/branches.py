@@ -27,7 +27,7 @@ def _scaled_equilibria(view: Arrangement, indexer: Indexer) -> np.ndarray:
     return (states / np.where(ranges > 0, ranges, 1)).filled(np.nan)
 
 
-def link(states: np.ndarray) -> list[list[tuple[int, int]]]:
+def link_branches(states: np.ndarray) -> list[list[tuple[int, int]]]:
     """Join the equilibria of successive cells into branches, each a list of (cell, equilibrium) indices.
 
     `states` has the axes (cell, equilibrium, element), and is NaN where there is no equilibrium. Their order can change
@@ -76,7 +76,7 @@ def draw_branches(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpe
     for hue in hue_groups(view, indexer):
         values = arranged(view.array(hue.indexer)).compute()
         growth = arranged(view.ds["equilibrium_growth"].isel(hue.indexer, missing_dims="ignore")).values
-        for branch in link(_scaled_equilibria(view, hue.indexer)):
+        for branch in link_branches(_scaled_equilibria(view, hue.indexer)):
             cells, equilibria = np.transpose(branch)
             y = values.values[cells, equilibria]
             _draw_branch(ax, axis_values(values[x])[cells], y, growth[cells, equilibria] < 0, hue.colour)

@@ -90,7 +90,7 @@ def drawing_pool(warm_up: Callable[[], None]) -> Iterator[None]:
             pool.shutdown(cancel_futures=True)
 
 
-def share_out(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+def run_tasks(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     """Run the tasks in the drawing pool or, if there is none or it fails, in this process. Return their results."""
     pool = _pool.get()
     if pool and tasks:

@@ -8,7 +8,7 @@ from sweep import values as read
 from sweep.analysis.risk import default_pooled_dims, estimate_risk, last_time, paired_draws_warning
 from sweep.analysis.selecting import select
 from sweep.kernels.errors import SweepError, SweepWarning
-from sweep.store.variables import RISK_TIME, events
+from sweep.store.variables import RISK_TIME, event_names
 
 from .options import FigureSpec
 from .panels import MAX_VALUES_SHOWN, default_variables
@@ -26,7 +26,7 @@ def _default_to_risk(ds: xr.Dataset, spec: FigureSpec) -> FigureSpec:
     if not has_many_runs or is_specified:
         return spec
 
-    with_times = {name for name in events(ds.data_vars) if name in ds or RISK_TIME in ds.dims}
+    with_times = {name for name in event_names(ds.data_vars) if name in ds or RISK_TIME in ds.dims}
     observer_of = {name: name.removesuffix("_mean") for name in default_variables(ds)}
     shown = set(observer_of.values())
     if not shown & with_times:
@@ -52,7 +52,7 @@ def _risk_variables(ds: xr.Dataset, event: str, over_time: bool) -> dict[str, xr
 
 def add_risk_variables(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
     """Add the variables `EVENT_risk` that a figure needs, for the cells that it selects, and adjust `spec` to match."""
-    known = events(ds.data_vars) if "status" in ds else []
+    known = event_names(ds.data_vars) if "status" in ds else []
     if not known:
         if spec.get("kind") != "risk":
             return ds, spec

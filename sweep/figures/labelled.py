@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.kernels.elements import ELEMENT
+from sweep.kernels.elements import ELEMENT_PATTERN
 
 _RANKING_SAMPLE_SIZE = 2**20  # about how many values are read to rank the parameters
 
@@ -42,7 +42,7 @@ def explanatory_variables(ds: xr.Dataset) -> list[str]:
 
 def parse_matrix_labels(labels: Iterable[str]) -> MatrixLabels | None:
     """Read labels such as "A[0,1]" as a matrix. Return None unless they are all its elements, row by row."""
-    matches = [ELEMENT.fullmatch(str(label)) for label in labels]
+    matches = [ELEMENT_PATTERN.fullmatch(str(label)) for label in labels]
     elements = [(match[1], *match[2].split(",")) for match in matches if match]
     if len(elements) != len(matches) or {len(element) for element in elements} != {3}:
         return None

@@ -13,13 +13,13 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.analysis.selecting import select
-from sweep.analysis.unresolved_cells import threshold_flags
+from sweep.analysis.unresolved_cells import count_threshold_flags
 from sweep.kernels.errors import SweepError
 from sweep.request.options.figures import ROLES
 from sweep.store.descriptions import ANCILLARY
-from sweep.store.variables import count_statuses, events, meanings, pick
+from sweep.store.variables import count_statuses, event_names, flag_meanings, variable_or_mean
 
-from .averaging import over_replicates, quantiles_over_replicates
+from .averaging import mean_and_sem, quantiles_over_replicates
 from .labelled import explanatory_variables, is_partition_dim, parse_matrix_labels, rank_parameters
 from .options import FigureSpec
 from .style import is_numeric
@@ -85,7 +85,7 @@ class Arrangement:
 
     def variable(self, indexer: Indexer) -> xr.DataArray:
         """The whole of the variable that `indexer` picks, not indexed along any dimension."""
-        return pick(self.ds, self.variables[indexer.get("variable", 0)])
+        return variable_or_mean(self.ds, self.variables[indexer.get("variable", 0)])
 
     def array(self, indexer: Indexer) -> xr.DataArray:
         """The values of the variable at `indexer`, with any replicates kept."""
@@ -109,8 +109,8 @@ class Arrangement:
         """The censoring flags of an event time's runs, or a summary's censored fraction; None for other variables."""
         name = str(self.variable(indexer).name)
         for event in (name, re.sub("_(mean|quantile)$", "", name)):
-            if event in events(self.ds.data_vars):
-                return pick(self.ds, f"{event}_censored")
+            if event in event_names(self.ds.data_vars):
+                return variable_or_mean(self.ds, f"{event}_censored")
         return None
 
     def censored_fraction(self, indexer: Indexer) -> xr.DataArray | None:
@@ -131,14 +131,14 @@ class Arrangement:
 
     def _compute_average(self, array: xr.DataArray) -> Average:
         """Average a whole variable over replicates, or look up the mean and standard error that a summary stores."""
-        if "replicate" not in array.dims and not meanings(array):  # one run, or a summary
+        if "replicate" not in array.dims and not flag_meanings(array):  # one run, or a summary
             name = str(array.name)
             sem = self.ds.get(name.removesuffix("_mean") + "_sem") if name.endswith("_mean") else None
             return Average(self._index(array, {}).astype(float), None if sem is None else sem.compute())
         if "replicate" not in array.dims:
             array = array.expand_dims("replicate")
         status = self.ds.get("status") if array.dtype == bool else None
-        return Average(*over_replicates(array, status))
+        return Average(*mean_and_sem(array, status))
 
     def band(self, indexer: Indexer, band: str | list[float]) -> xr.Dataset:
         """A line and its band at `indexer`, as the variables `middle` and, if there is a band, `low` and `high`.
@@ -162,7 +162,7 @@ class Arrangement:
         """The quantiles at three `levels`, as `low`, `middle` and `high`: from the replicates, or from a summary."""
         array = self.array(indexer)
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
-        if "replicate" in array.dims and not meanings(array):
+        if "replicate" in array.dims and not flag_meanings(array):
             quantiles = quantiles_over_replicates(array, levels)
         elif stored is not None and set(levels) <= set(stored["quantile"].values):
             quantiles = stored.isel(indexer, missing_dims="ignore").sel(quantile=levels)
@@ -338,7 +338,7 @@ def _keep_top_parameters(
     limit = _MAX_PARAMETER_BARS if roles.get("x") == "parameter" else _MAX_PARAMETER_GROUPS
     count = ds.sizes["parameter"]
     notes = [f"the {limit} largest of {count:,} parameters shown"] if count > limit else []
-    return ds.isel(parameter=rank_parameters(pick(ds, variable))[:limit]), notes
+    return ds.isel(parameter=rank_parameters(variable_or_mean(ds, variable))[:limit]), notes
 
 
 def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str], has_runs: bool) -> tuple[xr.Dataset, list[str]]:
@@ -369,7 +369,7 @@ def _failure_notes(ds: xr.Dataset) -> list[str]:
     counts = count_statuses(ds)
     lost = {"failed": counts["overflow"] + counts["out_of_domain"], "unfinished": counts["unfinished"]}
     notes = [f"{count:,} of {sum(counts.values()):,} runs {why}, left out" for why, count in lost.items() if count]
-    flags = [f"{n:,} {flag.replace('_', ' ')}" for flag, n in threshold_flags(ds).items() if flag != "found"]
+    flags = [f"{n:,} {flag.replace('_', ' ')}" for flag, n in count_threshold_flags(ds).items() if flag != "found"]
     if flags:
         notes.append(f"no threshold: {', '.join(flags)}")
     return notes
@@ -405,14 +405,14 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
     ds, held = select(ds, spec.get("select", {}))
     ds, spec = _separate_replicates(ds, spec)
     variables = [str(name) for name in read.sequence("variable", spec.get("variable") or default_variables(ds))]
-    arrays = [pick(ds, name) for name in variables]
+    arrays = [variable_or_mean(ds, name) for name in variables]
     dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))
     if any(ds.sizes[dim] == 0 for dim in dims):
         raise SweepError("`select` leaves nothing to draw.")
 
     free = [dim for dim in dims if ds.sizes[dim] > 1 and dim != "replicate"]
     kind = _choose_kind(ds, spec, free)
-    if "runs" in spec and (kind != "lines" or "replicate" not in dims or meanings(arrays[0])):
+    if "runs" in spec and (kind != "lines" or "replicate" not in dims or flag_meanings(arrays[0])):
         raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
     if kind == "branches" and not ("equilibrium" in dims and "equilibrium_growth" in ds and len(free) > 1):
         raise SweepError("`branches` draws a result of the observer `equilibria`, along an axis of the grid.")

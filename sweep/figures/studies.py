@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sweep import values as read
 from sweep.analysis.selecting import select
-from sweep.kernels.elements import tidy
+from sweep.kernels.elements import normalise_key
 from sweep.store.variables import stored_request
 
 from .options import FigureSpec, UnusedOptions, inapplicable_options
@@ -118,7 +118,7 @@ def _draw_fitted_series(ax: Axes, ds: xr.Dataset) -> None:
     ax.plot(time, ds["observed"], "o", label="data", **_DATA_STYLE)
     ax.plot(time, ds["fitted"], ".-", ms=2, lw=1, color=_FITTED_COLOUR, label="fitted")
     if "state" in ds:
-        output = list(ds["output"].values).index(tidy(str(ds["variable"].item())))
+        output = list(ds["output"].values).index(normalise_key(str(ds["variable"].item())))
         hidden = ds.isel(output=output)
         label = f"hidden state, {100 * ds.attrs['level']:g}%"
         ax.fill_between(

@@ -93,7 +93,7 @@ def fit(
         variable, value: In a long table, the columns of names and of counts.
         where: The rows to use, as `{"site": "A"}`.
         time_step: The data's time in one model step, as 7 or "1 month". By default, the commonest gap.
-        time_format, dayfirst, seasons: For times that could be read in two ways. See docs/tables.md#times.
+        time_format, dayfirst, seasons: For times that could be read in two ways. See docs/tables.md#dates-and-times.
         decimal, sheet, encoding: For a file that leaves them ambiguous.
         gaps: "bridge" for a one-step fit to step across missing censuses.
         inputs: Parameters that a column sets, as `{"K": "Area"}`. A column that changes with time drives the model.
@@ -110,7 +110,7 @@ def fit(
         starts: The number of starting points: the given one, and others scattered about it.
         bootstrap: The number of refits to censuses that are drawn with replacement.
         interval: "robust", for least-squares intervals that hold when a few counts settle an estimate. See
-            docs/fitting.md#intervals.
+            docs/fitting.md#confidence-intervals.
         level: The coverage of the intervals.
         chains: The number of chains, for "mcmc".
         draws: The number of draws: in each chain for "mcmc", or in proportion to the likelihood for a filter's "mle".
@@ -124,7 +124,7 @@ def fit(
 
     Returns:
         An `xarray.Dataset` with `estimate`, `lower` and `upper` by `parameter`, the `fitted` values, and more. If it
-        has `draws`, it can be a sweep's `sample`. See docs/fit_details.md#the-result.
+        has `draws`, it can be a sweep's `sample`. See docs/fit_details.md#fit-results.
 
     Example:
         >>> import sweep

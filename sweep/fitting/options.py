@@ -6,7 +6,7 @@ from typing import Any
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.tables.times import OPTIONS as TIME_OPTIONS
+from sweep.tables.times import TIME_OPTIONS as TIME_OPTIONS
 
 from .interfaces.likelihood import LikelihoodKind
 from .interfaces.method import Method

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import locate_param, tidy
+from sweep.kernels.elements import locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.types import Precision
@@ -18,7 +18,7 @@ from sweep.request.axes.value_checks import check_rules
 from sweep.request.counts.likelihoods import MOST_PARTICLES, Errors
 from sweep.request.options.timing import timing, with_timing
 from sweep.request.sources.model_loading import load_model
-from sweep.tables.layouts import names_its_series
+from sweep.tables.layouts import has_labelled_series
 from sweep.tables.series import Series
 
 from .data.counts import Counts
@@ -65,7 +65,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     level = read.number("level", spec.get("level", 0.95))
     if not 0 < level < 1:
         raise read.refuse("level", level, "give a fraction, such as 0.95")
-    seed = read.whole("seed", keys.get("seed", 0), 0, 2**63 - 1)
+    seed = read.integer("seed", keys.get("seed", 0), 0, 2**63 - 1)
     settable = model_with_errors if kind.can_fix_error_params else model
     given, fixed = _read_fixed(settable, _without_hyperparameters(params, spec), free, counts, "time" in spec)
     given |= {name: value for pool in pools for name, value in pool.hyperparameters.items() if name in params}
@@ -105,12 +105,12 @@ def _read_roles(
     model: Model, spec: dict[str, Any], params: dict[str, Any]
 ) -> tuple[dict[str, FittedParam], tuple[Pool, ...], dict[str, str]]:
     """Read the free parameters, their pools, and the column of each input. No parameter may have two roles."""
-    inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
+    inputs = {normalise_key(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
     free, pools = read_free(model, spec.get("free"), params, list(inputs))
     names = [*free, *_without_hyperparameters(params, spec), *inputs]
     elements = [locate_param(model, name, "parameter in params or inputs:") for name in names]
     for name, element in zip(names, elements, strict=True):
-        if elements.count(element) > 1 or (name in inputs and read.single("inputs", model, name).structural):
+        if elements.count(element) > 1 or (name in inputs and read.scalar_parameter("inputs", model, name).structural):
             raise SweepError(f"{name!r} must be in just one of free, params and inputs; if structural, in params.")
     return free, pools, inputs
 
@@ -129,7 +129,7 @@ def _refuse_priors(free: dict[str, FittedParam], method_name: str) -> None:
 def _check_site_specific(free: dict[str, FittedParam], spec: dict[str, Any], errors: ErrorModel) -> None:
     """Refuse a parameter that is to differ between sites, if the table or the likelihood cannot tell them apart."""
     by_site = [name for name, parameter in free.items() if parameter.is_by_site]
-    if by_site and not names_its_series(spec):
+    if by_site and not has_labelled_series(spec):
         raise SweepError(f"{by_site[0]} is to differ by series, so name the column that tells them apart as `series`.")
     if by_site and errors.name == "model":
         raise SweepError(
@@ -152,7 +152,7 @@ def _read_fixed(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Read `params`. Returns the values given, and those of every parameter that is neither free nor an input."""
     series = counts.series
-    calendar = Calendar(series.clock, series.clock.name(-counts.lead), model.dt) if has_time else None
+    calendar = Calendar(series.time_grid, series.time_grid.format_time(-counts.lead), model.dt) if has_time else None
     reader = ValueReader(model, calendar)
     given = reader.params("params", params)
     values = merge(model, reader.defaults(), given)
@@ -168,7 +168,7 @@ def _read_fixed(
 
 def _read_effort(spec: dict[str, Any]) -> Effort:
     def count(key: str, default: int, minimum: int, maximum: int = 10**5) -> int:
-        return read.whole(key, spec.get(key, default), minimum, maximum)
+        return read.integer(key, spec.get(key, default), minimum, maximum)
 
     effort = Effort(
         starts=count("starts", default=16, minimum=1),
@@ -190,4 +190,4 @@ def _as_stored(spec: dict[str, Any], distributions: Errors | None) -> dict[str, 
     if distributions and "likelihood" in spec:
         is_by_variable = isinstance(spec["likelihood"], Mapping)
         spec["likelihood"] = distributions.kinds if is_by_variable else next(iter(distributions.kinds.values()))
-    return read.plain("fit", spec)
+    return read.json_value("fit", spec)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.request.counts.censuses import start_doubt
-from sweep.store.descriptions import without_blanks
+from sweep.store.descriptions import drop_empty_attrs
 
 from .data.counts import DIMS
 from .data.transforms import transformed
@@ -90,7 +90,7 @@ def _count_variables(
 def result_coords(request: FitRequest, reported: Mapping[str, FittedParam]) -> dict[str, Any]:
     """The coordinates of a fit: its parameters, series, times, variables and inputs."""
     series = request.counts.series
-    time_attrs = without_blanks({"long_name": series.time_name, "units": series.clock.times.unit})
+    time_attrs = drop_empty_attrs({"long_name": series.time_name, "units": series.time_grid.times.unit})
     coords: dict[str, Any] = {
         "parameter": np.array(list(reported), object),
         "in_model": ("parameter", _are_in_model(request, reported)),
@@ -101,11 +101,11 @@ def result_coords(request: FitRequest, reported: Mapping[str, FittedParam]) -> d
         names, sites = zip(*(entry.at_site or (name, "") for name, entry in reported.items()), strict=True)
         coords["name"] = ("parameter", np.array(names, object), {"long_name": "the parameter, without its site"})
         coords["site"] = ("parameter", np.array(sites, object), {"long_name": "its site; none if all share it"})
-    if (dates := series.clock.dates(series.times)) is not None:
+    if (dates := series.time_grid.dates(series.times)) is not None:
         coords["date"] = ("time", dates)
     coords["variable"] = np.array(series.names, object)
     for name, values in series.inputs.items():
-        param = declared(request.model, name)
-        attrs = without_blanks({"long_name": param.doc or name, "units": param.unit})
+        param = declared_param(request.model, name)
+        attrs = drop_empty_attrs({"long_name": param.doc or name, "units": param.unit})
         coords[f"input_{name}"] = (DIMS[: values.ndim], values, attrs)
     return coords

@@ -16,10 +16,10 @@ from sweep.kernels.errors import SweepWarning
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.request.options.execution import Storing, read_execution
 from sweep.request.options.figures import read_figures
-from sweep.store.call_info import CallNotes
-from sweep.store.comparing import accept, compare, default_stem, own_path
+from sweep.store.call_info import CallInfo
+from sweep.store.comparing import accept_for_reuse, check_same_request, default_stem, hashed_store_path
 from sweep.store.reading import Store
-from sweep.store.writing import create, existing
+from sweep.store.writing import create_store, existing_store
 
 from .likelihoods import LIKELIHOODS
 from .methods import METHODS
@@ -55,24 +55,28 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
 
         output = execution.output
         if storing == Storing.apart or (storing == Storing.always and output is None):
-            output = own_path(output or default_stem(attrs["name"]), attrs, None if execution.overwrite else check)
-        store = existing(output) if output else None
+            output = hashed_store_path(
+                output or default_stem(attrs["name"]), attrs, None if execution.overwrite else check
+            )
+        store = existing_store(output) if output else None
         if store and execution.overwrite:
-            store.to_fill()  # refuses, before the work is done, a store that could not be replaced
+            store.units_to_fill()  # refuses, before the work is done, a store that could not be replaced
         is_stored = store is not None and not execution.overwrite
         if store and is_stored:
-            accept(store, attrs, check(store), unfinished=False)
+            accept_for_reuse(store, attrs, check(store), unfinished=False)
             ds = store.dataset().load()
         else:
             ds = build_result(request, likelihood, method.infer(likelihood, context), attrs)
-        CallNotes(verified=likelihood.verify(ds) if execution.verify else "").add_to(ds)
+        CallInfo(verified=likelihood.verify(ds) if execution.verify else "").add_to(ds)
         if output and not is_stored:
-            compare(create(output, ds, execution.overwrite), attrs)  # another command may have been first
+            check_same_request(
+                create_store(output, ds, execution.overwrite), attrs
+            )  # another command may have been first
     if ds.attrs["problems"]:
         warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:
         drawn = [] if figures is None else save_figures(ds, output, figures or {"fit": {}})
-        CallNotes(source=output, figures=drawn).add_to(ds)
+        CallInfo(source=output, figures=drawn).add_to(ds)
     return ds
 
 
@@ -81,12 +85,15 @@ def _request_attrs(
 ) -> dict[str, Any]:
     """The attributes that are known before fitting, by which a stored fit is recognised."""
     counts = request.counts
-    clock = counts.series.clock
+    time_grid = counts.series.time_grid
     timing = f"each observed after {counts.lead} step(s)"
     if "time" in request.resolved["fit"]:
-        timing = f"a model step is {clock.in_words()} in the data's time, counted from {clock.name(-counts.lead)}"
-        if clock.shift:
-            timing += f"; times were moved to it by up to {clock.shift:.3g} of a step"
+        timing = (
+            f"a model step is {time_grid.describe_steps()} in the data's time, counted from "
+            f"{time_grid.format_time(-counts.lead)}"
+        )
+        if time_grid.shift:
+            timing += f"; times were moved to it by up to {time_grid.shift:.3g} of a step"
     hyperparameters = [name for pool in request.pools for name in pool.hyperparameters]
     return {
         **provenance(request.resolved, str(keys.get("name") or "fit"), device, str(identity)),
@@ -96,7 +103,7 @@ def _request_attrs(
         "method": request.method,
         "level": request.level,
         "timing": timing,
-        "largest_shift": clock.shift,
-        "rows_not_picked": counts.series.unpicked,
+        "largest_shift": time_grid.shift,
+        "rows_not_picked": counts.series.rows_excluded,
         **({"pool_params": json.dumps(hyperparameters)} if hyperparameters else {}),
     }

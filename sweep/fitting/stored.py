@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from sweep.store.comparing import Different, compare
-from sweep.store.old_releases import NARROW_INTERVALS, Outdated, suspect_release
+from sweep.store.comparing import StoreMismatch, check_same_request
+from sweep.store.old_releases import NARROW_INTERVALS_WARNING, OutdatedStore, suspect_release
 from sweep.store.reading import Store
 
 from .interfaces.likelihood import Likelihood
@@ -27,8 +27,8 @@ def check_stored(likelihood: Likelihood, context: FitContext, store: Store, attr
 
     If the model's code cannot be compared with the store's, what it computes at the stored estimate is.
     """
-    incomparable = compare(store, attrs)
-    store.to_fill()
+    incomparable = check_same_request(store, attrs)
+    store.units_to_fill()
     release = suspect_release(store, likelihood.models)
     if incomparable is None and not release:
         return ""
@@ -44,13 +44,13 @@ def check_stored(likelihood: Likelihood, context: FitContext, store: Store, attr
         conclusion = "so the model has changed"
         agreement = "the likelihood was computed again, and agrees"
     if finding and not release:
-        raise Different(store, [f"{finding}, {conclusion}"])
+        raise StoreMismatch(store, [f"{finding}, {conclusion}"])
     if not finding and release and likelihood.has_exact_gradient:
         finding = _optimum_change(likelihood, context, stored)
     if finding:
-        raise Outdated(store, release, finding, model_may_differ=bool(incomparable))
+        raise OutdatedStore(store, release, finding, model_may_differ=bool(incomparable))
 
-    caveats = [NARROW_INTERVALS] if release and context.request.is_robust else []
+    caveats = [NARROW_INTERVALS_WARNING] if release and context.request.is_robust else []
     if incomparable:
         caveats.append(
             "Its request and data match, but the model's code cannot be compared with the store's, as "
@@ -74,11 +74,11 @@ def _check_contents(likelihood: Likelihood, request: FitRequest, store: Store, s
     expected.pop("date", None)
     expected["observed"] = request.counts.values
     if not all(name in stored and _are_equal(stored[name], values) for name, values in expected.items()):
-        raise Different(store, ["the data changed"])
+        raise StoreMismatch(store, ["the data changed"])
     effort = request.effort
     draws = effort.chains * effort.draws if request.is_bayesian else effort.bootstrap
     if stored.sizes.get("draw", 0) != draws or not {"estimate", "fitted"} <= set(stored):
-        raise Different(store, ["some of its draws or variables have been cut out"])
+        raise StoreMismatch(store, ["some of its draws or variables have been cut out"])
 
 
 def _log_likelihood_change(likelihood: Likelihood, stored: xr.Dataset) -> str:

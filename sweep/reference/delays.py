@@ -15,7 +15,7 @@ from sweep.kernels.runtime.tracing.contract import named_arrays
 from sweep.kernels.runtime.trees import Tree
 
 from .rates import Solution, Unsolved, jump_times, solve
-from .run import PlainRun
+from .run import ReferenceRun
 
 _MAX_SEGMENTS = 8  # segments into which one dt may be cut
 _SAMPLES = 2**11  # times at which `history` is sampled to find its jumps
@@ -35,7 +35,7 @@ class Segment(NamedTuple):
 Past = tuple[Segment, ...]  # the solution from time 0 on, in order of time
 
 
-def _compile_history(run: PlainRun) -> Callable[[ArrayLike], State]:
+def _compile_history(run: ReferenceRun) -> Callable[[ArrayLike], State]:
     """Compile the model's `history` as a function of the time alone."""
     history = run.model.history
     assert history
@@ -43,7 +43,7 @@ def _compile_history(run: PlainRun) -> Callable[[ArrayLike], State]:
     return partial(compiled, run.values(0), run.key, 1)
 
 
-def _state_before_time_0(run: PlainRun, start: State, time: float) -> State:
+def _state_before_time_0(run: ReferenceRun, start: State, time: float) -> State:
     """Return the state at a negative time: the model's `history` where it gives a value, and otherwise `start`."""
     if run.model.history is None:
         return start
@@ -53,14 +53,14 @@ def _state_before_time_0(run: PlainRun, start: State, time: float) -> State:
     }
 
 
-def state_at(run: PlainRun, past: Past, time: float) -> State:
+def state_at(run: ReferenceRun, past: Past, time: float) -> State:
     """Return the state at any time up to the end of `past`, including times before 0."""
     if time < 0:
         return _state_before_time_0(run, past[0].solution(0.0), time)
     return next(segment for segment in reversed(past) if segment.start_time <= time).solution(time)
 
 
-def _jumps_in_history(run: PlainRun, first: float, last: float) -> np.ndarray:
+def _jumps_in_history(run: ReferenceRun, first: float, last: float) -> np.ndarray:
     """Find the times between `first` and `last` at which the model's `history` jumps or has a corner."""
     if run.model.history is None or first >= 0:
         return np.array([])
@@ -71,7 +71,7 @@ def _jumps_in_history(run: PlainRun, first: float, last: float) -> np.ndarray:
 
 
 def _propagated_discontinuities(
-    run: PlainRun, past: Past, delays: Collection[float], start_time: float, end: float
+    run: ReferenceRun, past: Past, delays: Collection[float], start_time: float, end: float
 ) -> np.ndarray:
     """Find the times in (start_time, end) at which an earlier discontinuity recurs, after one delay or two.
 
@@ -89,13 +89,13 @@ def _constant_solution(state: State) -> Solution:
     return lambda time: state
 
 
-def _are_close(run: PlainRun, old: Tree, new: Tree) -> bool:
+def _are_close(run: ReferenceRun, old: Tree, new: Tree) -> bool:
     """Whether two states agree within the solver's tolerances."""
     rtol, atol = run.model.solver["rtol"], run.model.solver["atol"]
     return all(np.allclose(a, b, rtol, atol) for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True))
 
 
-def solve_step(run: PlainRun, rates: Callable[..., Tree], state: State, t: int, past: Past) -> Past:
+def solve_step(run: ReferenceRun, rates: Callable[..., Tree], state: State, t: int, past: Past) -> Past:
     """Solve the delay equations over step t, and return `past` extended to the end of that step.
 
     A segment that is longer than a delay depends on its own solution, so it is found by fixed-point iteration.

@@ -10,14 +10,14 @@ from jax.flatten_util import ravel_pytree
 from sweep.kernels.model import State
 
 from .rounding import float_info
-from .run import PlainRun
+from .run import ReferenceRun
 from .stepping import step_with_tangent
 
 # The error, in units in the last place, of Newton's method, and of a Jacobian's elements relative to the largest.
 _ULPS = 1000
 
 
-def linearise_step(run: PlainRun, point: State, scales: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
+def linearise_step(run: ReferenceRun, point: State, scales: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the state after step t from `point`, as a vector, and the Jacobian of that step.
 
     Each draw is replaced by its mean. `scales` has a typical size for each element, which sets the errors that a

@@ -16,9 +16,9 @@ from sweep.request.counts.likelihoods import Density, Errors, Filtering
 
 from .delays import Past
 from .rounding import float_info
-from .run import PlainRun
+from .run import ReferenceRun
 from .stepping import StepResult, step
-from .totals import Total, added_up, output_at_a_census
+from .totals import CensusTotal, accumulate_totals, output_at_census
 
 _RESAMPLING_INDEX = np.uint32(2**32 - 1)  # in place of a particle's number, in the key of the filter's own draws
 _TRANSFORMS: dict[str, Callable[[float], float]] = {
@@ -35,10 +35,10 @@ class _Particle(NamedTuple):
     has_failed: bool
     origin: Key  # the key of the particle's first ancestor
     past: Past  # empty unless the model has delays
-    totals: Sequence[Total] = ()  # of the counts of transitions, for each observed variable
+    totals: Sequence[CensusTotal] = ()  # of the counts of transitions, for each observed variable
 
 
-def _log_density(errors: Errors, name: str, run: PlainRun, t: int, count: float, value: float) -> float:
+def _log_density(errors: Errors, name: str, run: ReferenceRun, t: int, count: float, value: float) -> float:
     """Return the log density of the observed `count` of variable `name`, given the model's `value` at step t."""
     kind = errors.kinds[name]
     params = list(errors.params_of(name))
@@ -59,19 +59,19 @@ def _log_density(errors: Errors, name: str, run: PlainRun, t: int, count: float,
     return stats.poisson.logpmf(count, value)
 
 
-def _log_weight(errors: Errors, run: PlainRun, particle: _Particle, t: int, counts: np.ndarray) -> float:
+def _log_weight(errors: Errors, run: ReferenceRun, particle: _Particle, t: int, counts: np.ndarray) -> float:
     """Return a particle's log weight for one census. `counts` has an entry for each variable, NaN if it is missing."""
     if particle.has_failed:
         return -np.inf
     total = 0.0
     for name, count, totals in zip(errors.kinds, counts, particle.totals, strict=True):
         if not np.isnan(count):
-            value = output_at_a_census(run, totals, particle.state, t, name)
+            value = output_at_census(run, totals, particle.state, t, name)
             total += _log_density(errors, name, run, t, count, value)
     return total if total < np.inf else -np.inf
 
 
-def _make_particle(run: PlainRun, stepped: StepResult, t: int, origin: Key) -> _Particle:
+def _make_particle(run: ReferenceRun, stepped: StepResult, t: int, origin: Key) -> _Particle:
     """Make a particle from the result of step t, testing whether it has failed or stopped."""
     state = stepped.state
     has_failed = run.has_failed(state, t)
@@ -80,7 +80,7 @@ def _make_particle(run: PlainRun, stepped: StepResult, t: int, origin: Key) -> _
 
 
 def _series_log_likelihood(
-    run: PlainRun, errors: Errors, counts: np.ndarray, adds: np.ndarray, series: int, size: int
+    run: ReferenceRun, errors: Errors, counts: np.ndarray, adds: np.ndarray, series: int, size: int
 ) -> float:
     """Estimate the log-likelihood of one series with a filter of `size` particles.
 
@@ -92,7 +92,7 @@ def _series_log_likelihood(
     has_long_rows = any(_is_resampled_in_blocks(value, run.model.dt) for value in run.params.values())
     inherits = has_long_rows or (run.model.prepare is not None and takes_rng(run.model.prepare))
 
-    def particle_run(index: int, origin: Key) -> PlainRun:
+    def particle_run(index: int, origin: Key) -> ReferenceRun:
         """Return the run at a particle's index. Copies diverge, as each takes the draws of its new index."""
         return replace(run, key=keys[index], inherited_key=origin if inherits else None)
 
@@ -104,13 +104,13 @@ def _series_log_likelihood(
         for index, particle in enumerate(particles if t else ()):
             current_run = particle_run(index, particle.origin)
             if particle.has_stopped:
-                particles[index] = particle._replace(state=current_run.at_rest(particle.state))
+                particles[index] = particle._replace(state=current_run.reset_counts(particle.state))
             elif not particle.has_failed:
                 stepped = step(current_run, particle.state, t, particle.past)
                 particles[index] = _make_particle(current_run, stepped, t, particle.origin)
         particles = [
             particle._replace(
-                totals=added_up(
+                totals=accumulate_totals(
                     particle_run(index, particle.origin), previous_totals[index], particle.state, t, adds[t]
                 )
             )
@@ -138,7 +138,7 @@ def _is_resampled_in_blocks(value: object, dt: float) -> bool:
     return isinstance(value, Forcing) and bool(value.resample) and value.stride(dt) > 1
 
 
-def log_likelihood(run: PlainRun, filtering: Filtering) -> float:
+def log_likelihood(run: ReferenceRun, filtering: Filtering) -> float:
     """Estimate the log-likelihood of all the series in `filtering`, with one particle filter for each."""
     counts = filtering.counts
     errors = filtering.errors

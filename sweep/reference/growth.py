@@ -10,14 +10,14 @@ from sweep.kernels.runtime.observers.low_density import usual_density
 
 from .rates import Unsolved
 from .rounding import float_info
-from .run import PlainRun
+from .run import ReferenceRun
 from .stepping import step_with_tangent
 
 Vector = np.ndarray | jax.Array  # an entry for each class of the population
 
 
 def project(
-    run: PlainRun, state: State, names: tuple[str, ...], numbers: Vector, vector: Vector, t: int
+    run: ReferenceRun, state: State, names: tuple[str, ...], numbers: Vector, vector: Vector, t: int
 ) -> tuple[State, np.ndarray]:
     """Multiply `vector` by the projection matrix of step t, for a rare population in the variables `names`.
 

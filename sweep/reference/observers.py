@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sweep.kernels.elements import locate, take
+from sweep.kernels.elements import locate, value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.interface import Reducer
 from sweep.kernels.runtime.observers.perturbation import Disturbance
@@ -23,7 +23,7 @@ from sweep.kernels.runtime.observers.reducers import (
 )
 
 from .rates import solver_error_bound
-from .run import PlainRun
+from .run import ReferenceRun
 from .stepping import step_with_tangent
 from .within_step import ContinuousPath, JumpPath
 
@@ -36,28 +36,28 @@ class Snapshot(NamedTuple):
     t: int
     state: State
     stopped: bool
-    path: Callable[[PlainRun], JumpPath | ContinuousPath | None] = lambda run: None
+    path: Callable[[ReferenceRun], JumpPath | ContinuousPath | None] = lambda run: None
 
 
 History = Sequence[Snapshot]  # consecutive steps, ending with the last
 
 
-def stack_outputs(run: PlainRun, history: History, names: Sequence[str]) -> dict[str, np.ndarray]:
+def stack_outputs(run: ReferenceRun, history: History, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Return each named output at every step of `history`, with time along the first axis."""
     outputs = [run.outputs(state, t) for t, state, *_ in history]
-    return {name: np.array([take(run.model, values, name) for values in outputs]) for name in names}
+    return {name: np.array([value_for_key(run.model, values, name) for values in outputs]) for name in names}
 
 
-def _final(observer: Final, run: PlainRun, history: History) -> State:
+def _final(observer: Final, run: ReferenceRun, history: History) -> State:
     return {name: values[0] for name, values in stack_outputs(run, history[-1:], observer.names).items()}
 
 
-def _measure(observer: Measure, run: PlainRun, history: History) -> State:
+def _measure(observer: Measure, run: ReferenceRun, history: History) -> State:
     t, state, *_ = history[-1]
     return {"value": run.evaluate(f"measure {observer.name}", run.model.measures[observer.name], state, t)}
 
 
-def _outcome(observer: Outcome, run: PlainRun, history: History) -> State:
+def _outcome(observer: Outcome, run: ReferenceRun, history: History) -> State:
     """Return the index of the first label whose test holds at the last step, or the number of labels if none does."""
     t, state, *_ = history[-1]
     tests = run.model.outcomes[observer.name]
@@ -70,7 +70,7 @@ def _since(history: History, first: int) -> History:
     return [snapshot for snapshot in history if snapshot.t >= first]
 
 
-def _extreme(observer: Extreme, run: PlainRun, history: History) -> State:
+def _extreme(observer: Extreme, run: ReferenceRun, history: History) -> State:
     """Return each output's minimum or maximum, including the states that exact transitions visit between steps."""
     pick = np.max if observer.is_greatest else np.min
     snapshots = list(_since(history, observer.since))
@@ -81,13 +81,13 @@ def _extreme(observer: Extreme, run: PlainRun, history: History) -> State:
     return {name: pick(values, axis=0) for name, values in outputs.items()}
 
 
-def _magnitude(observer: Magnitude, run: PlainRun, history: History) -> State:
+def _magnitude(observer: Magnitude, run: ReferenceRun, history: History) -> State:
     """Return the largest finite absolute value of each output."""
     outputs = stack_outputs(run, history, observer.names)
     return {name: abs(values).max(0, where=np.isfinite(values), initial=0) for name, values in outputs.items()}
 
 
-def _moments(observer: Moments, run: PlainRun, history: History) -> State:
+def _moments(observer: Moments, run: ReferenceRun, history: History) -> State:
     """Return each output's mean or standard deviation over time."""
     results = {}
     for name, values in stack_outputs(run, _since(history, observer.since), observer.names).items():
@@ -98,16 +98,16 @@ def _moments(observer: Moments, run: PlainRun, history: History) -> State:
     return results
 
 
-def _event_holds(observer: TimeTo, run: PlainRun, t: int, state: State) -> bool:
+def _event_holds(observer: TimeTo, run: ReferenceRun, t: int, state: State) -> bool:
     """Whether the observer's event, or its threshold on an output, holds in `state`."""
     if observer.below is None and observer.above is None:
         event = run.model.events[observer.name]
         return bool(run.evaluate(f"event {observer.name}", event, state, t, pass_step=True))
-    value = take(run.model, run.outputs(state, t), observer.name)
+    value = value_for_key(run.model, run.outputs(state, t), observer.name)
     return value < observer.below if observer.above is None else value > observer.above
 
 
-def _time_to(observer: TimeTo, run: PlainRun, history: History) -> State:
+def _time_to(observer: TimeTo, run: ReferenceRun, history: History) -> State:
     """Return the first step at which the event holds, or -1 if the run stops or ends before it."""
     for snapshot in history:
         if _event_holds(observer, run, snapshot.t, snapshot.state):
@@ -117,7 +117,7 @@ def _time_to(observer: TimeTo, run: PlainRun, history: History) -> State:
     return {"time": -1}
 
 
-def _exact_time_to(observer: TimeTo, run: PlainRun, history: History) -> State:
+def _exact_time_to(observer: TimeTo, run: ReferenceRun, history: History) -> State:
     """Return the event's time as a step and the time `elapsed` since that step. The step is -1 if there is no event."""
     for snapshot in history:
         path = snapshot.path(run)
@@ -135,7 +135,7 @@ def _exact_time_to(observer: TimeTo, run: PlainRun, history: History) -> State:
     return {"time": -1, "elapsed": 0}
 
 
-_OBSERVERS: dict[type[Reducer], Callable[[Any, PlainRun, History], State]] = {
+_OBSERVERS: dict[type[Reducer], Callable[[Any, ReferenceRun, History], State]] = {
     Final: _final,
     Measure: _measure,
     Outcome: _outcome,
@@ -152,12 +152,12 @@ def is_supported(observer: Reducer) -> bool:
     return type(observer) in _OBSERVERS
 
 
-def observe(observer: Reducer, run: PlainRun, history: History) -> State:
+def observe(observer: Reducer, run: ReferenceRun, history: History) -> State:
     """Compute an observer's results at the end of `history`, under the names that the kernel gives them."""
     return _OBSERVERS[type(observer)](observer, run, history)
 
 
-def _perturbed_elements(observer: Disturbance, run: PlainRun, state: State) -> State:
+def _perturbed_elements(observer: Disturbance, run: ReferenceRun, state: State) -> State:
     """Return a boolean mask of the perturbed elements, for each variable that the observer names."""
     shapes = {name: getattr(value, "shape", ()) for name, value in state.items()}
     masks: State = {}
@@ -170,7 +170,7 @@ def _perturbed_elements(observer: Disturbance, run: PlainRun, state: State) -> S
 
 
 def step_perturbation(
-    observer: Disturbance, run: PlainRun, state: State, direction: State, t: int, density: float
+    observer: Disturbance, run: ReferenceRun, state: State, direction: State, t: int, density: float
 ) -> tuple[State, State]:
     """Take step t for `lyapunov` or `invasion`. Returns the next state, without any invader, and the tangent."""
     masks = _perturbed_elements(observer, run, state)

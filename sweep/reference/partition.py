@@ -19,12 +19,12 @@ from sweep.kernels.elements import locate, locate_param
 from sweep.kernels.model import Params, State
 from sweep.kernels.runtime.observers.partition import Partition, Scenarios
 from sweep.kernels.runtime.observers.partition.scenarios import AS_IT_CAME, AT_ITS_MEAN
-from sweep.kernels.runtime.trees import fill_holes, with_holes_of
+from sweep.kernels.runtime.trees import fill_nones, with_nones_of
 
 from . import stepping
 from .observers import step_perturbation
 from .rates import Solution, solve
-from .run import PlainRun
+from .run import ReferenceRun
 
 _MIN_STEPS = 4  # solver steps in a dt, since SciPy is not told where a shuffled quantity jumps
 _FINE_STEPS = 256  # the same, in the last trials before a mismatch is reported
@@ -52,7 +52,7 @@ def _as_vector(state: State) -> np.ndarray:
 class Community:
     """The recorded run of the residents, without the invader. A `row` is the index of a step, counted from 0."""
 
-    run: PlainRun
+    run: ReferenceRun
     starts: list[State]  # the state at the start of each step
     since: int  # the first step that counts towards growth rates and means
 
@@ -66,7 +66,7 @@ class Community:
 
     def _solve(self, state: State, t: int) -> Solution:
         """Solve the community's equations over step t, from `state`."""
-        return stepping.solve_over_step(self.run, self._rates(t), self.run.at_rest(state), t)
+        return stepping.solve_over_step(self.run, self._rates(t), self.run.reset_counts(state), t)
 
     @cached_property
     def _solutions(self) -> list[Solution]:
@@ -189,9 +189,9 @@ class Scenario:
         leaves, layout = jax.tree.flatten(_float_leaves(recorded))
         parts = np.split(vector, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
         floats = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
-        return fill_holes(jax.tree.unflatten(layout, floats), recorded)
+        return fill_nones(jax.tree.unflatten(layout, floats), recorded)
 
-    def run(self, row: int, within: float | None = None) -> PlainRun:
+    def run(self, row: int, within: float | None = None) -> ReferenceRun:
         """Return the run with each parameter among the quantities fixed at the scenario's value for this step."""
         community = self.community
         params = dict(community.run.params)
@@ -253,11 +253,11 @@ class Species:
         floats, unravel = ravel_pytree(_float_leaves(state))
 
         def change(vector: jax.Array) -> jax.Array:
-            changed = fill_holes(unravel(vector), state)
+            changed = fill_nones(unravel(vector), state)
             changed = state | {name: changed[name] for name in map(_base_name, self.keys)}  # the rest has no tangent
             result = stepping.with_one_sided_derivatives(lambda: function(p, rng, changed, time))
-            filled = fill_holes(result, jax.tree.map(jnp.zeros_like, state))
-            return ravel_pytree(with_holes_of(_float_leaves(state), filled))[0].astype(vector.dtype)
+            filled = fill_nones(result, jax.tree.map(jnp.zeros_like, state))
+            return ravel_pytree(with_nones_of(_float_leaves(state), filled))[0].astype(vector.dtype)
 
         return self.project(change, floats, structure, units)
 
@@ -312,7 +312,7 @@ def _growth_rate(scenario: Scenario, species: Species, first: np.ndarray, units:
 
 
 def _run_invasion(
-    observer: Partition, run: PlainRun, first: State, direction: State, density: float
+    observer: Partition, run: ReferenceRun, first: State, direction: State, density: float
 ) -> tuple[float, Community]:
     """Return the invader's mean log growth per step in the unaltered run, and the community that it meets."""
     starts = [first]
@@ -343,7 +343,7 @@ def _resident_rates(observer: Partition, community: Community, stages: Keys, num
 
 
 def partition_rates(
-    observer: Partition, run: PlainRun, first: State, direction: State, density: float, numbers: list[int]
+    observer: Partition, run: ReferenceRun, first: State, direction: State, density: float, numbers: list[int]
 ) -> list[list[float]]:
     """Return the growth rates per step of the invader and then of each resident.
 
@@ -352,7 +352,7 @@ def partition_rates(
     """
     invasion_rate, community = _run_invasion(observer, run, first, direction, density)
     positions = community.positions(observer.invasion.variables)
-    structure = _as_vector(fill_holes(direction, jax.tree.map(np.zeros_like, first)))[positions]
+    structure = _as_vector(fill_nones(direction, jax.tree.map(np.zeros_like, first)))[positions]
     invader = Species(observer.invasion.variables, tuple(positions.tolist()), density=density)
     rates = [invasion_rate]
     for number in numbers:

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.integrate import solve_ivp
 from scipy.optimize import OptimizeResult
 
-from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
 from .rounding import Rounding, float_info
 
@@ -139,13 +139,13 @@ def solve(
     at which the past may not be smooth.
     """
     precision = jnp.result_type(float)
-    flowing = with_holes_of(rates(start, precision.type(span[0]), *past(span[0])), start)
+    flowing = with_nones_of(rates(start, precision.type(span[0]), *past(span[0])), start)
     leaves, layout = jax.tree.flatten(flowing)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
 
     def as_tree(y: np.ndarray) -> Tree:
         parts = [part.reshape(np.shape(leaf)) for part, leaf in zip(np.split(y, ends[:-1]), leaves, strict=True)]
-        return fill_holes(jax.tree.unflatten(layout, [part.astype(precision) for part in parts]), start)
+        return fill_nones(jax.tree.unflatten(layout, [part.astype(precision) for part in parts]), start)
 
     def as_vector(tree: Tree, *leading: int) -> np.ndarray:
         return np.concatenate([np.asarray(leaf, float).reshape(*leading, -1) for leaf in jax.tree.leaves(tree)], -1)
@@ -195,9 +195,9 @@ def solve(
 
 def _jacobian(rates: Callable[[Tree], Tree], values: Tree, flowing: Tree) -> np.ndarray:
     """Return the Jacobian of `rates` at `values`, over the variables in `flowing`. Non-finite elements become 0."""
-    y, unflatten = ravel_pytree(with_holes_of(flowing, values))
+    y, unflatten = ravel_pytree(with_nones_of(flowing, values))
 
     def flat_rates(y: jax.Array) -> jax.Array:
-        return ravel_pytree(rates(fill_holes(unflatten(y), values)))[0]
+        return ravel_pytree(rates(fill_nones(unflatten(y), values)))[0]
 
     return np.nan_to_num(np.asarray(jax.jacfwd(flat_rates)(y), float), posinf=0, neginf=0)

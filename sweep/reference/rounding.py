@@ -116,7 +116,7 @@ class _PerturbingInterpreter:
         """Evaluate one equation, with errors. Calls and control flow are entered, so their bodies get errors too."""
         name = equation.primitive.name
         if name.startswith(_CALLS):
-            (called,) = jaxprs.inner(equation).values()
+            (called,) = jaxprs.sub_jaxprs(equation).values()
             return self.run(called, *inputs)
         if name == "cond":
             which, *operands = inputs

@@ -14,15 +14,15 @@ from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.draws.threefry import Key, threefry
-from sweep.kernels.elements import declared, locate_param
+from sweep.kernels.elements import declared_param, locate_param
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.tracing.contract import (
     TracedParams,
+    as_observables,
     call_prepare,
     counts_in,
-    for_the_model,
     named_arrays,
-    observable,
+    wrap_random_keys,
 )
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.axes.forcing import Forcing
@@ -56,7 +56,7 @@ def _row_at(series: Forcing, t: int, dt: float, key: Key | None) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PlainRun:
+class ReferenceRun:
     """One run of a model, whose functions are compiled separately and called one at a time."""
 
     model: Model
@@ -72,7 +72,7 @@ class PlainRun:
     @cached_property
     def _structure(self) -> dict[str, Any]:
         """The values of the structural parameters."""
-        return {name: value for name, value in self.params.items() if declared(self.model, name).structural}
+        return {name: value for name, value in self.params.items() if declared_param(self.model, name).structural}
 
     def compile(self, role: str, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """Compile `function(p, rng, *arguments)` into a function of (values, key, t, *arguments).
@@ -82,7 +82,7 @@ class PlainRun:
         """
 
         def call(values: State, key: Key | None, t: int, *arguments: Tree) -> Tree:
-            p = TracedParams(for_the_model(values), self._structure, self.model.dt)
+            p = TracedParams(wrap_random_keys(values), self._structure, self.model.dt)
             rng = Means() if key is None else Rng(key, t, cpu=False)
             return function(p, rng, *arguments)
 
@@ -139,13 +139,13 @@ class PlainRun:
             counts = {}
             for transition in self.model.transitions.values():
                 if transition.count:
-                    rate = transition.rate(for_the_model(state), p, jnp.zeros(()))
+                    rate = transition.rate(wrap_random_keys(state), p, jnp.zeros(()))
                     counts[transition.count] = jnp.zeros(jnp.shape(rate))
             return state | counts
 
         return jax.device_get(self.compile("init", initial_state)(self.values(0), self.key, 0))
 
-    def at_rest(self, state: State) -> State:
+    def reset_counts(self, state: State) -> State:
         """Return the state with its counts of transitions at zero, as at the start of a step or after a stop."""
         return state | jax.tree.map(np.zeros_like, counts_in(self.model, state))
 
@@ -155,8 +155,10 @@ class PlainRun:
 
         def function(p: TracedParams, rng: Rng, state: State) -> State:
             if outputs is None:
-                return observable(state)
-            return observable(counts_in(self.model, state) | named_arrays(outputs(for_the_model(state), p), "outputs"))
+                return as_observables(state)
+            return as_observables(
+                counts_in(self.model, state) | named_arrays(outputs(wrap_random_keys(state), p), "outputs")
+            )
 
         return self.call("outputs", function, t, state)
 
@@ -166,7 +168,7 @@ class PlainRun:
         """Evaluate one of the model's conditions or measures at step t. Events and `stop` need `pass_step`."""
 
         def traced(p: TracedParams, rng: Rng, state: State, *step: int) -> jax.Array:
-            return jnp.asarray(function(for_the_model(state), p, *step))
+            return jnp.asarray(function(wrap_random_keys(state), p, *step))
 
         return self.call(role, traced, t, state, *([np.int32(t)] if pass_step else []))
 

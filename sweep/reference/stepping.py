@@ -12,16 +12,16 @@ from jax.flatten_util import ravel_pytree
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import Model, Params, State
-from sweep.kernels.runtime.tracing.contract import counts_in, for_the_model, named_arrays
+from sweep.kernels.runtime.tracing.contract import counts_in, named_arrays, wrap_random_keys
 from sweep.kernels.runtime.tracing.evaluating import Evaluation
 from sweep.kernels.runtime.tracing.ties import find_ties, one_sided_only_at_zero
-from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
 from . import delays, transitions
 from .delays import Past
 from .rates import Solution, Unsolved, solve
 from .rounding import float_info
-from .run import PlainRun
+from .run import ReferenceRun
 from .within_step import ContinuousPath, JumpPath
 
 _SAMPLES = 32  # times in a dt at which an event is tested for
@@ -40,14 +40,14 @@ class StepResult(NamedTuple):
 def model_step(model: Model, p: Params, rng: Rng, state: State, t: int) -> State:
     """Apply the model's `step`, keeping the counts of transitions."""
     assert model.step
-    return counts_in(model, state) | named_arrays(model.step(for_the_model(state), p, t, rng), "step")
+    return counts_in(model, state) | named_arrays(model.step(wrap_random_keys(state), p, t, rng), "step")
 
 
 def model_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array, *past: Tree) -> State:
     """Return the time derivative of each variable, or None if it does not flow. Transitions give their mean rates."""
     if model.rates is None:
         return transitions.mean_rates(model, p, rng, state, time)
-    rates = model.rates(for_the_model(state), p, time, *past)
+    rates = model.rates(wrap_random_keys(state), p, time, *past)
 
     def variable_rate(name: str) -> Tree:
         if name not in rates:
@@ -59,18 +59,18 @@ def model_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array
     return {name: variable_rate(name) for name in state}
 
 
-def compile_rates(run: PlainRun, role: str, rates: Callable[..., Tree], t: int) -> Callable[..., Tree]:
+def compile_rates(run: ReferenceRun, role: str, rates: Callable[..., Tree], t: int) -> Callable[..., Tree]:
     """Compile `rates` with the parameters of step t, as a function of the values, the time and any delayed states."""
     return partial(run.compile(role, rates), run.values(t - 1), None, 0)
 
 
-def solve_over_step(run: PlainRun, rates: Callable[..., Tree], start: Tree, t: int) -> Solution:
+def solve_over_step(run: ReferenceRun, rates: Callable[..., Tree], start: Tree, t: int) -> Solution:
     """Integrate `rates` from `start` over step t, with the model's solver options."""
     dt = run.model.dt
     return solve(rates, start, ((t - 1) * dt, t * dt), run.model.solver, run.rounding)
 
 
-def _flow_step(run: PlainRun, state: State, t: int, past: Past) -> StepResult:
+def _flow_step(run: ReferenceRun, state: State, t: int, past: Past) -> StepResult:
     """Solve the differential equations over step t, or until the run stops if events are located within steps."""
     model = run.model
     start_time = (t - 1) * model.dt
@@ -80,7 +80,7 @@ def _flow_step(run: PlainRun, state: State, t: int, past: Past) -> StepResult:
         past = delays.solve_step(run, rates, state, t, past)
         solution = partial(delays.state_at, run, past)
     else:
-        solution = solve_over_step(run, rates, run.at_rest(state), t)
+        solution = solve_over_step(run, rates, run.reset_counts(state), t)
     if not model.solver.get("locate"):
         return StepResult(solution(t * model.dt), past=past)
 
@@ -93,7 +93,7 @@ def _flow_step(run: PlainRun, state: State, t: int, past: Past) -> StepResult:
     return StepResult(solution(t * model.dt), curve, past=past)
 
 
-def _continuous_step(run: PlainRun, state: State, t: int, past: Past) -> StepResult:
+def _continuous_step(run: ReferenceRun, state: State, t: int, past: Past) -> StepResult:
     """Take the continuous-time part of step t: exact transitions, leaps or differential equations."""
     method = run.model.solver.get("method") if run.key else None
     if method == "exact":
@@ -104,7 +104,7 @@ def _continuous_step(run: PlainRun, state: State, t: int, past: Past) -> StepRes
     return _flow_step(run, state, t, past)
 
 
-def step(run: PlainRun, state: State, t: int, past: Past = ()) -> StepResult:
+def step(run: ReferenceRun, state: State, t: int, past: Past = ()) -> StepResult:
     """Take step t: first any continuous dynamics, and then the model's `step`.
 
     A model with delays needs the `past` that the previous step returned.
@@ -133,11 +133,11 @@ def _add_invader(state: State, tangent: State, density: float) -> State:
     """Return the state plus an invader of total `density`, distributed in proportion to the tangent's magnitudes."""
     sizes, unravel = ravel_pytree(tangent)
     added = unravel(density * (abs(sizes) / jnp.maximum(abs(sizes).sum(), float_info().tiny)))
-    return fill_holes(jax.tree.map(lambda more, x: x + more, added, with_holes_of(tangent, state)), state)
+    return fill_nones(jax.tree.map(lambda more, x: x + more, added, with_nones_of(tangent, state)), state)
 
 
 def step_with_tangent(
-    run: PlainRun,
+    run: ReferenceRun,
     state: State,
     tangent: State,
     t: int,
@@ -161,19 +161,19 @@ def step_with_tangent(
 
             def perturbed_result(perturbed: State) -> tuple[State, State]:
                 result = with_one_sided_derivatives(
-                    lambda: function(model, p, rng, fill_holes(perturbed, point), time), is_linear
+                    lambda: function(model, p, rng, fill_nones(perturbed, point), time), is_linear
                 )
                 differentiated = {
-                    name: with_holes_of(perturbed[name], x) for name, x in result.items() if x is not None
+                    name: with_nones_of(perturbed[name], x) for name, x in result.items() if x is not None
                 }
                 return dict.fromkeys(result) | differentiated, result
 
-            _, change, result = jax.jvp(perturbed_result, (with_holes_of(pair[1], point),), (pair[1],), True)
+            _, change, result = jax.jvp(perturbed_result, (with_nones_of(pair[1], point),), (pair[1],), True)
             return result, change
 
         return value_and_tangent
 
-    pair = run.at_rest(state), run.at_rest(tangent)
+    pair = run.reset_counts(state), run.reset_counts(tangent)
     if model.rates or model.transitions:
         unconfined = compile_rates(run, f"rates {role}", with_derivative(model_rates), t)
 

@@ -16,11 +16,11 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.draws.threefry import Key, threefry
 from sweep.kernels.elements import locate
 from sweep.kernels.model import Model, Params, State
-from sweep.kernels.runtime.tracing.contract import for_the_model, without_counts
+from sweep.kernels.runtime.tracing.contract import without_counts, wrap_random_keys
 
 from .rates import Unsolved
 from .rounding import float_info
-from .run import PlainRun
+from .run import ReferenceRun
 from .within_step import TimedState
 
 _FIRST_DRAW_INDEX = 2**30  # the first index, among a step's draws, that belongs to transitions
@@ -43,7 +43,7 @@ Shape = tuple[int, ...]
 
 def _rates(model: Model, p: Params, rng: Rng | None, state: State, time: jax.Array) -> list[jax.Array]:
     """Return the array of rates of each of the model's transitions."""
-    model_state = for_the_model(without_counts(model, state))
+    model_state = wrap_random_keys(without_counts(model, state))
     return [jnp.asarray(transition.rate(model_state, p, time), float) for transition in model.transitions.values()]
 
 
@@ -56,7 +56,7 @@ def _firing_change(
     index = jnp.unravel_index(number, shape)
     is_a_function = callable(transition.change)
     if callable(transition.change):
-        change = transition.change(for_the_model(variables), p, index[0] if len(index) == 1 else index)
+        change = transition.change(wrap_random_keys(variables), p, index[0] if len(index) == 1 else index)
     else:
         change = transition.change
     changes = {transition.count: jnp.zeros(shape).at[index].set(1)} if transition.count else {}
@@ -81,7 +81,7 @@ def mean_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array)
     return derivatives
 
 
-def _leap_key(run: PlainRun, t: int, number: int) -> Key:
+def _leap_key(run: ReferenceRun, t: int, number: int) -> Key:
     """Return the random key of leap `number` in step t. The exact method uses number 0 as its seed."""
     return threefry(run.key, (np.uint32(t), np.uint32(_FIRST_DRAW_INDEX + number)))
 
@@ -99,12 +99,12 @@ def _random_words(seed: Key) -> Iterator[int]:
         a, b = rotated(a, 26) ^ b ^ (b << 9) % 2**32, rotated(b, 13)
 
 
-def _element_changes(run: PlainRun, t: int, name: str, shape: Shape, state: State, number: int) -> State:
+def _element_changes(run: ReferenceRun, t: int, name: str, shape: Shape, state: State, number: int) -> State:
     """Return the changes that one firing of element `number` of a transition makes in step t."""
     return run.call(f"change {name}", partial(_firing_change, run.model, name, shape), t - 1, state, np.int32(number))
 
 
-def _all_changes(run: PlainRun, t: int, name: str, shape: Shape, state: State) -> State:
+def _all_changes(run: ReferenceRun, t: int, name: str, shape: Shape, state: State) -> State:
     """Return the changes that each element of a transition would make, with the elements along the first axis."""
 
     def changes(p: Params, rng: Rng, state: State) -> State:
@@ -113,7 +113,7 @@ def _all_changes(run: PlainRun, t: int, name: str, shape: Shape, state: State) -
     return run.call(f"changes {name}", changes, t - 1, state)
 
 
-def _rounded_counts(run: PlainRun, t: int, state: State) -> State:
+def _rounded_counts(run: ReferenceRun, t: int, state: State) -> State:
     """Return the variables that change only by integers, with values that are nearly integers rounded."""
     rates = run.call("transitions", partial(_rates, run.model), t - 1, state, float_info().dtype.type(0))
     is_count: dict[str, bool] = {}
@@ -132,7 +132,7 @@ def _rounded_counts(run: PlainRun, t: int, state: State) -> State:
 class _Accumulator:
     """A state whose changes are summed in extended precision, so that no change is too small to count."""
 
-    def __init__(self, run: PlainRun, state: State, can_run_out: list[str]) -> None:
+    def __init__(self, run: ReferenceRun, state: State, can_run_out: list[str]) -> None:
         self.run = run
         self.state = state
         self.can_run_out = can_run_out  # the variables that are set to 0 when a decrement leaves almost nothing
@@ -163,7 +163,7 @@ class _Accumulator:
 class _DirectMethod:
     """The waiting times and choices of Gillespie's direct method in step t. Time is in ticks from the step's start."""
 
-    def __init__(self, run: PlainRun, t: int) -> None:
+    def __init__(self, run: ReferenceRun, t: int) -> None:
         self.run = run
         self.t = t
         self.tick = run.model.dt / _TICKS
@@ -228,7 +228,7 @@ class _DirectMethod:
         return None
 
 
-def exact_step(run: PlainRun, state: State, t: int) -> tuple[State, list[TimedState]]:
+def exact_step(run: ReferenceRun, state: State, t: int) -> tuple[State, list[TimedState]]:
     """Simulate step t by Gillespie's direct method.
 
     Returns the state at the end of the step, or at the stop, and the state after each transition. Those intermediate
@@ -238,7 +238,7 @@ def exact_step(run: PlainRun, state: State, t: int) -> tuple[State, list[TimedSt
     words = _random_words(_leap_key(run, t, 0))
     old_counts = {name: state[name] for name in run.model._counts}
     integer_variables = _rounded_counts(run, t, state)
-    state = run.at_rest(state | integer_variables)
+    state = run.reset_counts(state | integer_variables)
     accumulator = _Accumulator(run, state, can_run_out=[name for name in state if name not in integer_variables])
     visits: list[TimedState] = []
     ticks = 0
@@ -269,7 +269,7 @@ def _max_firings(state: State, changes: State) -> float:
 class _Leap:
     """One tau-leap: substep `number` of step t, starting from `state`."""
 
-    def __init__(self, run: PlainRun, t: int, number: int, state: State) -> None:
+    def __init__(self, run: ReferenceRun, t: int, number: int, state: State) -> None:
         self.run = run
         self.t = t
         self.state = state
@@ -365,9 +365,9 @@ class _Leap:
         return accumulator
 
 
-def leap_step(run: PlainRun, state: State, t: int) -> State:
+def leap_step(run: ReferenceRun, state: State, t: int) -> State:
     """Simulate step t by tau-leaping, and return the state at its end."""
-    state = run.at_rest(state | _rounded_counts(run, t, state))
+    state = run.reset_counts(state | _rounded_counts(run, t, state))
     accumulator = _Accumulator(run, state, can_run_out=list(state))
     for number in range(run.model.solver["substeps"]):
         accumulator = _Leap(run, t, number, accumulator.state).take(accumulator)

@@ -39,7 +39,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     """
     keys = read.mapping("the request", keys, KEYS)
     model, reference = load_model(keys.get("model"))
-    seed = read.whole("seed", keys.get("seed", 0), 0, 2**64 - 1)
+    seed = read.integer("seed", keys.get("seed", 0), 0, 2**64 - 1)
 
     # A sample may be the draws of a fit, which then brings its settings along, and perhaps its last state.
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
@@ -65,7 +65,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     # How many runs a cell gets, and what is kept of them.
     replicates, target = read_replicates(keys.get("replicates"))
     check_runs(design.cells * (replicates or 1))
-    summary = read.as_truth(keys.get("summary"))
+    summary = read.parse_bool(keys.get("summary"))
     if search and (target or summary):
         raise SweepError("`threshold` takes a plain number of replicates, and keeps no summary. Remove the other key.")
     if target and not summary:
@@ -87,7 +87,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         replicates=replicates,
         target=target,
         search=search,
-        steps=read.whole("steps", keys.get("steps", 0 if only_filters else model.steps), 0, MOST_STEPS),
+        steps=read.integer("steps", keys.get("steps", 0 if only_filters else model.steps), 0, MOST_STEPS),
         seed=seed,
         precision=precision,
         observe=observe or ["final" if model.is_curve else "trajectory"],
@@ -196,7 +196,7 @@ def _read_observe(given: Any, model: Model) -> tuple[list[Any], Filtering | None
         given = [{name: options} for name, options in given.items()]
     observers = [] if given is None else read.sequence("observe", given)
     places = [place for place, observer in enumerate(observers) if _is_the_filter(observer, model)]
-    observe = read.plain("observe", [observer for place, observer in enumerate(observers) if place not in places])
+    observe = read.json_value("observe", [observer for place, observer in enumerate(observers) if place not in places])
     if not places:
         return observe, None
     if len(places) > 1:

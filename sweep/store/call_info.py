@@ -11,7 +11,7 @@ import xarray as xr
 
 
 @dataclass(frozen=True)
-class CallNotes:
+class CallInfo:
     """The entries of `ds.encoding` that say how one call obtained a result. Each field's name is its key."""
 
     source: str | Path | None = None  # the store that holds the result
@@ -22,7 +22,7 @@ class CallNotes:
     figures: Sequence[Path] | None = None  # the figure files that were drawn, or found to be current
 
     @classmethod
-    def of(cls, ds: xr.Dataset) -> "CallNotes":
+    def from_dataset(cls, ds: xr.Dataset) -> "CallInfo":
         return cls(**{field.name: ds.encoding.get(field.name) for field in fields(cls)})
 
     def add_to(self, ds: xr.Dataset) -> None:

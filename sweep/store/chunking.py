@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def divide_up(number: Any, divisor: int) -> Any:
+def ceil_div(number: Any, divisor: int) -> Any:
     """Divide an integer, or a NumPy or JAX array of integers, and round up."""
     return -(-number // divisor)
 
@@ -20,22 +20,22 @@ class Chunking:
     chunk: tuple[int, ...]  # the shape of a part, unless an edge of the array cuts it short
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], max_elements: int) -> "Chunking":
+    def with_max_size(cls, shape: tuple[int, ...], max_elements: int) -> "Chunking":
         """Split an array of `shape` into nearly equal parts of at most `max_elements` elements.
 
         A part spans the last axes in full, some of one axis, and a single index of each axis before that.
         """
         chunk: list[int] = []
         for size in reversed(shape):
-            pieces = divide_up(size, max(max_elements, 1))
-            chunk.insert(0, divide_up(size, pieces))
+            pieces = ceil_div(size, max(max_elements, 1))
+            chunk.insert(0, ceil_div(size, pieces))
             max_elements //= size
         return cls(shape, tuple(chunk))
 
     @property
     def grid(self) -> tuple[int, ...]:
         """The number of parts along each axis."""
-        return tuple(divide_up(size, step) for size, step in zip(self.shape, self.chunk, strict=True))
+        return tuple(ceil_div(size, step) for size, step in zip(self.shape, self.chunk, strict=True))
 
     @property
     def count(self) -> int:
@@ -60,7 +60,7 @@ class Chunking:
         """Return the shape of a part, which is smaller than `chunk` at an edge of the array."""
         return tuple(edge.stop - edge.start for edge in self.region(part))
 
-    def span(self, part: int) -> range:
+    def flat_range(self, part: int) -> range:
         """Return the flat (row-major) indexes of a part's elements."""
         start = 0
         for edge, size in zip(self.region(part), self.shape, strict=True):

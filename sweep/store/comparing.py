@@ -12,10 +12,10 @@ import numpy as np
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime.digests import digest
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.packing import LONG, pack
+from sweep.packing import MIN_PACKED_LENGTH, pack
 
 from .format import Environment, environments
-from .old_releases import Outdated, with_former_defaults
+from .old_releases import OutdatedStore, with_former_defaults
 from .reading import Store, finish_swap, read_metadata
 from .writing import record_environment
 
@@ -29,17 +29,17 @@ class StoreLike(Protocol):
     """A `Store`, or any object that has a result's attributes and a name to show in messages."""
 
     attrs: Any
-    given: Any  # the path as the user gave it, for messages
+    given_path: Any  # the path as the user gave it, for messages
 
 
-class Different(SweepError):
+class StoreMismatch(SweepError):
     """The error for a store that holds the result of another request or model. `differences` lists what differs."""
 
     def __init__(self, store: StoreLike, differences: list[str]) -> None:
         self.differences = differences
         message = (
-            f"{store.given} holds a different request: {'; '.join(differences[:6])}. Choose another output, or add "
-            "overwrite=true to replace it."
+            f"{store.given_path} holds a different request: {'; '.join(differences[:6])}. Choose another output, or "
+            "add overwrite=true to replace it."
         )
         differ_only_in_size = all(
             difference.startswith(("replicates", "grid.", "sample.")) for difference in differences
@@ -54,7 +54,7 @@ class Different(SweepError):
         super().__init__(message)
 
 
-class Doubt(NamedTuple):
+class UnverifiedModel(NamedTuple):
     """The outcome of a comparison in which fingerprints could not show whether a model is the one in a store.
 
     `why` gives the reason, in words. `exact` says whether the same model should still reproduce the stored results bit
@@ -94,7 +94,7 @@ def _comparable_environments(earlier: list[Environment], current: Environment) -
     return [
         environment
         for environment in earlier
-        if Identity.read(environment["fingerprint"]) and not _version_changes(environment, current)
+        if Identity.parse(environment["fingerprint"]) and not _version_changes(environment, current)
     ]
 
 
@@ -105,10 +105,10 @@ def _has_same_fingerprint(earlier: list[Environment], current: Environment) -> b
 
 def _pack_if_long(values: object) -> object:
     """Pack a long list of numbers as base64, and return anything else unchanged."""
-    return pack(np.array(values)) if isinstance(values, list) and len(values) >= LONG else values
+    return pack(np.array(values)) if isinstance(values, list) and len(values) >= MIN_PACKED_LENGTH else values
 
 
-def request_of(store: StoreLike) -> dict[str, Any]:
+def normalised_request(store: StoreLike) -> dict[str, Any]:
     """Return a store's request in the form in which this release would store it, with long lists packed.
 
     Releases up to 0.2.0 wrote every list out, however long.
@@ -130,7 +130,7 @@ def _compare_requests(
     store: StoreLike, attrs: Mapping[str, Any], earlier: list[Environment], current: Environment
 ) -> None:
     """Raise `StoreMismatch` if the request or the data's digest in `attrs` differs from the store's."""
-    old = request_of(store)
+    old = normalised_request(store)
     new = json.loads(attrs["request"])
     if _has_same_fingerprint(earlier, current) or not _comparable_environments(earlier, current):
         new["model"] = old["model"]  # the model's file may have moved
@@ -140,53 +140,53 @@ def _compare_requests(
     new = with_former_defaults(new, old, earlier[0]["ecosweep"])
     new.setdefault("grown_from", old.get("grown_from"))  # so the command that extended a store still matches it
     if differences := list(_describe_differences(old, new, "")):
-        raise Different(store, differences)
+        raise StoreMismatch(store, differences)
     if store.attrs.get("data_digest", attrs.get("data_digest")) != attrs.get("data_digest"):
-        raise Different(store, ["the data changed"])
+        raise StoreMismatch(store, ["the data changed"])
 
 
-def _compare_models(store: StoreLike, earlier: list[Environment], current: Environment) -> Doubt | None:
+def _compare_models(store: StoreLike, earlier: list[Environment], current: Environment) -> UnverifiedModel | None:
     """Compare the current model's fingerprint with those that a store has recorded.
 
     Return None if the model is the same, and an `UnverifiedModel` if the fingerprints cannot tell. Raise
     `StoreMismatch` if the model has changed.
     """
-    identity = Identity.read(current["fingerprint"])
+    identity = Identity.parse(current["fingerprint"])
     assert identity
     if _has_same_fingerprint(earlier, current):
         if not identity.opaque:
             return None
         rounds_alike = not any(_version_changes(environment, current, _AFFECTS_ROUNDING) for environment in earlier)
-        return Doubt("it calls back into Python, where its code cannot be seen", exact=rounds_alike)
+        return UnverifiedModel("it calls back into Python, where its code cannot be seen", exact=rounds_alike)
 
     comparable = _comparable_environments(earlier, current)
     if not comparable:
         why = " and ".join(_version_changes(earlier[-1], current)) or "the store's fingerprint is of an older kind"
-        return Doubt(why, exact=False)
-    stored_identity = Identity.read(comparable[-1]["fingerprint"])
+        return UnverifiedModel(why, exact=False)
+    stored_identity = Identity.parse(comparable[-1]["fingerprint"])
     assert stored_identity
     if stored_identity.code != identity.code:
-        raise Different(store, ["the model's code has changed"])
+        raise StoreMismatch(store, ["the model's code has changed"])
     if other_device := _version_changes(comparable[-1], current, ("device",)):
         # A constant that a model computes as it loads may round differently on another device.
-        return Doubt(f"a constant differs, and the {other_device[0]}", exact=False)
-    raise Different(store, ["the model's code has changed, in a constant or an array that it reads"])
+        return UnverifiedModel(f"a constant differs, and the {other_device[0]}", exact=False)
+    raise StoreMismatch(store, ["the model's code has changed, in a constant or an array that it reads"])
 
 
-def compare(store: StoreLike, attrs: Mapping[str, Any]) -> Doubt | None:
+def check_same_request(store: StoreLike, attrs: Mapping[str, Any]) -> UnverifiedModel | None:
     """Raise `StoreMismatch` unless a store has the request and the model that the attributes `attrs` describe.
 
     Return None if both match, or an `UnverifiedModel` if the request matches and the models cannot be compared.
     """
     if isinstance(store, Store) and not {"request", "versions", "device", "fingerprint"} <= set(store.attrs):
-        store.to_fill()  # raises an error that says that another tool has changed the store
+        store.units_to_fill()  # raises an error that says that another tool has changed the store
     earlier = environments(store.attrs)
     (current,) = environments(attrs)
     _compare_requests(store, attrs, earlier, current)
     return _compare_models(store, earlier, current)
 
 
-def accept(store: Store, attrs: Mapping[str, Any], warning: str, unfinished: bool) -> None:
+def accept_for_reuse(store: Store, attrs: Mapping[str, Any], warning: str, unfinished: bool) -> None:
     """Issue the warnings that go with reusing a store and, if runs are to be added, record the current environment.
 
     `attrs` are the attributes of the current request. `warning` says what could not be verified, and may be empty. If
@@ -207,10 +207,10 @@ def accept(store: Store, attrs: Mapping[str, Any], warning: str, unfinished: boo
     if warning:
         sentences.append(warning)
     if sentences:
-        warnings.warn(f"{store.given}: {' '.join(sentences)}", SweepWarning, stacklevel=2)
+        warnings.warn(f"{store.given_path}: {' '.join(sentences)}", SweepWarning, stacklevel=2)
 
 
-def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], object] | None) -> Path:
+def hashed_store_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], object] | None) -> Path:
     """Return the path for a request's store: `stem`, with a hash of the request and model before its suffix.
 
     An upgrade may change the hash. So if nothing is at that path, the largest store with the same stem for which
@@ -230,7 +230,7 @@ def own_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Store], obje
     for other in sorted(run_counts, key=lambda other: -run_counts[other]):
         try:
             check(Store(other))
-        except Outdated as error:
+        except OutdatedStore as error:
             warnings.warn(f"{error} This request goes to {path}.", SweepWarning, stacklevel=2)
         except SweepError:
             continue

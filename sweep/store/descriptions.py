@@ -11,16 +11,16 @@ _ORIGIN_ATTR = "described_as"
 _FLAG_ATTRS = ("flag_values", "flag_meanings")
 
 
-def without_blanks(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def drop_empty_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Return attributes without an empty `long_name` or `units`, which xarray's own figures would show as " []"."""
     return {key: value for key, value in attrs.items() if key not in ("long_name", "units") or value != ""}
 
 
-def with_no_blanks(ds: xr.Dataset) -> xr.Dataset:
+def without_empty_attrs(ds: xr.Dataset) -> xr.Dataset:
     """Return a shallow copy of a dataset in which no variable has an empty `long_name` or `units`."""
     ds = ds.copy()
     for variable in ds.variables.values():
-        variable.attrs = without_blanks(variable.attrs)
+        variable.attrs = drop_empty_attrs(variable.attrs)
     return ds
 
 
@@ -29,10 +29,10 @@ def with_origin(name: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
 
     xarray hands attributes on to whatever is computed from a variable. The record tells such a copy from the original.
     """
-    return without_blanks(attrs) | {_ORIGIN_ATTR: f"{name}: {attrs.get('long_name', '')} [{attrs.get('units', '')}]"}
+    return drop_empty_attrs(attrs) | {_ORIGIN_ATTR: f"{name}: {attrs.get('long_name', '')} [{attrs.get('units', '')}]"}
 
 
-def own_attrs(array: xr.DataArray) -> dict[str, Any]:
+def uninherited_attrs(array: xr.DataArray) -> dict[str, Any]:
     """Return an array's attributes, less those that it only inherited from the variable that it was computed from."""
     attrs = dict(array.attrs)
     description = str(attrs.get(_ORIGIN_ATTR, "")).partition(": ")[2]
@@ -53,9 +53,9 @@ def _holds_label_codes(array: xr.DataArray, is_derived: bool) -> bool:
     return array.dtype.kind in "iu"
 
 
-def with_own_attrs(ds: xr.Dataset) -> xr.Dataset:
+def without_inherited_attrs(ds: xr.Dataset) -> xr.Dataset:
     """Return a shallow copy of a dataset in which each data variable has only its `uninherited_attrs`."""
     ds = ds.copy()
     for name, array in ds.data_vars.items():
-        ds.variables[name].attrs = own_attrs(array)
+        ds.variables[name].attrs = uninherited_attrs(array)
     return ds

@@ -19,11 +19,11 @@ from sweep.kernels.errors import SweepError, SweepWarning, require
 from sweep.limits import format_bytes
 
 from . import reading
-from .descriptions import with_own_attrs
+from .descriptions import without_inherited_attrs
 from .naming import file_safe_names, without_slashes
 from .syncing import sync
 from .units import with_safe_units
-from .variables import POINTWISE, RISK_TIME, meanings, slabs
+from .variables import POINTWISE_LOG_LIKELIHOOD, RISK_TIME, flag_meanings, slabs
 
 
 def _looks_like_a_formula(text: str) -> bool:
@@ -104,8 +104,8 @@ def _csv_tables(ds: xr.Dataset) -> dict[str, xr.Dataset]:
 def _csv_values(array: xr.DataArray, escape: _LabelEscaper) -> xr.Variable:
     """Return a variable as it is written in CSV: codes as their labels, text escaped, and booleans as TRUE or FALSE."""
     variable = array.variable
-    if meanings(array):
-        words = np.array([*map(escape, meanings(array))], object)
+    if flag_meanings(array):
+        words = np.array([*map(escape, flag_meanings(array))], object)
         codes = np.nan_to_num(variable.values, nan=-1)
         return variable.copy(data=words[codes.astype(int) + 1])
     if _is_text(array):
@@ -198,7 +198,7 @@ def export(
     overwrite: bool = False,
     exact: bool = False,
 ) -> list[Path]:
-    """Write results to CSV or netCDF, a slab at a time. See docs/stores.md#export.
+    """Write results to CSV or netCDF, a slab at a time. See docs/stores.md#export-to-csv-and-netcdf.
 
     Args:
         results: A Dataset, one of its variables, or the path of a store.
@@ -217,14 +217,14 @@ def export(
         >>> sweep.export(ds, "extinction.csv")[0].read_text().splitlines()[1].split(",")[:2]
         ['1.0', '0']
     """
-    ds = with_own_attrs(reading.as_dataset(results))
+    ds = without_inherited_attrs(reading.as_dataset(results))
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".nc", ".csv") or not ds.data_vars:
         raise read.refuse("the export", str(path), "give results with variables, and a name that ends in .nc or .csv")
     is_netcdf = path.suffix.lower() == ".nc"
     escape = _LabelEscaper(read.flag("exact", exact))
     if not is_netcdf and len(ds.data_vars) > 1:  # a fit has millions of pointwise log-likelihoods, meant for ArviZ
-        ds = ds.drop_vars(POINTWISE, errors="ignore")
+        ds = ds.drop_vars(POINTWISE_LOG_LIKELIHOOD, errors="ignore")
     if is_netcdf:
         files = {path: ds}
     else:

@@ -26,7 +26,7 @@ from .variables import Column
 
 FORMAT_VERSION = 1
 # Advice for the messages about results that are too large.
-SMALLER = "summary=true, fewer runs, a stride on the trajectory, or an observer that reduces"
+WAYS_TO_SHRINK = "summary=true, fewer runs, a stride on the trajectory, or an observer that reduces"
 
 # What computed some of a store's results: the versions of libraries, the device, and the model's fingerprint.
 Environment = dict[str, str]
@@ -58,7 +58,7 @@ def environments(attrs: Mapping[str, Any]) -> list[Environment]:
     return [first | {"device": attrs["device"], "fingerprint": attrs["fingerprint"]}, *later]
 
 
-def with_maker(attrs: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+def with_environment(attrs: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
     """Return the attributes that record a store's environments, with the one from the attributes `later` added.
 
     An environment that `attrs` already records is not added again.
@@ -79,15 +79,15 @@ def compute_seal(path: Path, group: dict[str, Any]) -> str:
     chunked_variables = group["attributes"].get("variables", "").split()
     digest = hashlib.sha256(group["attributes"]["request"].encode())
     for name, array in sorted(zarr_files.arrays_in(group).items()):
-        geometry = zarr_files.Form.of(array)
+        geometry = zarr_files.ArrayGeometry.from_metadata(array)
         digest.update(json.dumps([name, geometry.shape, geometry.dims]).encode())
         if name not in chunked_variables:
-            digest.update(zarr_files.only_chunk(path / name))
+            digest.update(zarr_files.read_single_chunk(path / name))
     return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True)
-class Layout:
+class StoreLayout:
     """The shapes of a sweep's variables: the shared `dims`, split into parts by `chunking`, and then their own."""
 
     dims: tuple[str, ...]

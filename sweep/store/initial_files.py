@@ -10,9 +10,9 @@ import zarr
 from zarr.storage import MemoryStore
 
 from . import units, zarr_files
-from .format import Layout, compute_seal
+from .format import StoreLayout, compute_seal
 from .naming import file_safe_names
-from .variables import described
+from .variables import result_attrs
 
 
 def _ignores_case(draft: Path) -> bool:
@@ -20,7 +20,7 @@ def _ignores_case(draft: Path) -> bool:
     return draft.with_suffix(draft.suffix.upper()).exists()
 
 
-def _build_files(skeleton: xr.Dataset, layout: Layout | None, file_names: dict[str, str]) -> dict[str, bytes]:
+def _build_files(skeleton: xr.Dataset, layout: StoreLayout | None, file_names: dict[str, str]) -> dict[str, bytes]:
     """Return the contents of a new store's files, by their paths within the store.
 
     The files are built in memory, since zarr needs hard links to make them on a disk. `file_names` gives the name on
@@ -38,7 +38,7 @@ def _build_files(skeleton: xr.Dataset, layout: Layout | None, file_names: dict[s
         name: {"chunks": zarr_files.chunk_shape((), variable.shape)} for name, variable in skeleton.variables.items()
     }
     units.with_safe_units(skeleton).to_zarr(memory, zarr_format=3, consolidated=False, encoding=single_chunk_encoding)
-    attrs = described(columns)
+    attrs = result_attrs(columns)
     for name, column in columns.items():
         assert layout
         trailing_shape = column.values.shape[1:]
@@ -60,7 +60,7 @@ def _build_files(skeleton: xr.Dataset, layout: Layout | None, file_names: dict[s
     return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
-def write_initial_files(draft: Path, skeleton: xr.Dataset, layout: Layout | None) -> None:
+def write_initial_files(draft: Path, skeleton: xr.Dataset, layout: StoreLayout | None) -> None:
     """Write a new store's metadata, seal and `skeleton` dataset into the temporary folder `draft`.
 
     The variables of `layout` are declared, and have no chunks yet.

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import xarray as xr
 
-from .descriptions import with_no_blanks
-from .format import Layout
-from .variables import Column, count_runs, described
+from .descriptions import without_empty_attrs
+from .format import StoreLayout
+from .variables import Column, count_runs, result_attrs
 
 
-class InMemory:
+class MemoryWriter:
     """A stand-in for `Writer` that collects a sweep's results in NumPy arrays, for when no output is given."""
 
-    def __init__(self, layout: Layout, skeleton: xr.Dataset) -> None:
+    def __init__(self, layout: StoreLayout, skeleton: xr.Dataset) -> None:
         self.layout = layout
         self.skeleton = skeleton
         self.arrays = {
@@ -21,23 +21,23 @@ class InMemory:
             for name, column in layout.columns.items()
         }
 
-    def kept(self, part: int) -> None:
+    def stored_part(self, part: int) -> None:
         """Return None, since no part has earlier results to build on."""
         return None
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
         """Copy one part's results into the arrays. Each column has the part's units along its first axis."""
-        units = self.layout.chunking.span(part)
+        units = self.layout.chunking.flat_range(part)
         for name, column in columns.items():
             by_unit = self.arrays[name].reshape(math.prod(self.layout.chunking.shape), *column.values.shape[1:])
             by_unit[units.start : units.stop] = column.values
 
     def dataset(self) -> xr.Dataset:
         """Return the results as a dataset, once every part has been written."""
-        attrs = described(self.layout.columns)
+        attrs = result_attrs(self.layout.columns)
         variables = {
             name: ((*self.layout.dims, *column.dims), self.arrays[name], attrs[name])
             for name, column in self.layout.columns.items()
         }
-        ds = with_no_blanks(self.skeleton).assign(variables)
+        ds = without_empty_attrs(self.skeleton).assign(variables)
         return ds.assign_attrs(runs=count_runs(ds), missing_runs=0)

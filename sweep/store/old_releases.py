@@ -21,7 +21,7 @@ _FORMER_ATOL = 1e-9  # the default up to 0.3.0, which was written into each stor
 _ANALYSES = {"lyapunov", "invasion", "growth", "equilibria"}
 _SUMS_OVER_TIME = {"mean", "sd", "period"}
 
-NARROW_INTERVALS = (
+NARROW_INTERVALS_WARNING = (
     "Its robust intervals are from a release that gave them too many degrees of freedom, so they are too narrow where "
     "a few censuses settle an estimate. To renew them, give overwrite=true."
 )
@@ -99,7 +99,7 @@ def suspect_release(store: Store, models: Sequence[TracedModel]) -> str:
     return next((name for name in releases if name in _COULD_BE_WRONG and _COULD_BE_WRONG[name](job)), "")
 
 
-def adds_up_in_another_order(attrs: Mapping[str, Any]) -> bool:
+def has_old_summation_order(attrs: Mapping[str, Any]) -> bool:
     """Return whether some of a result is from a release that summed a cell's runs in another order.
 
     The order affects only the last bits of the result.
@@ -118,7 +118,7 @@ def with_former_defaults(request: dict[str, Any], stored: dict[str, Any], releas
     return request
 
 
-def warning_of_a_former_sample(store: Store) -> str:
+def old_sample_warning(store: Store) -> str:
     """Return a warning if a store's sample has the weakened correlations of release 0.3.0, or else "".
 
     This is for a store whose sample is not the one that this release would draw.
@@ -133,7 +133,7 @@ def warning_of_a_former_sample(store: Store) -> str:
     )
 
 
-class Outdated(SweepError):
+class OutdatedStore(SweepError):
     """The error for a store that a release with known bugs made, and that the current engine does not reproduce."""
 
     def __init__(self, store: Store, release: str, finding: str, model_may_differ: bool) -> None:
@@ -141,13 +141,13 @@ class Outdated(SweepError):
         if model_may_differ:
             cause += "; or else the model has changed"
         super().__init__(
-            f"{store.given} should not be trusted: {finding}. The likely cause is that {cause}. See docs/upgrading.md. "
-            "The store is left as it is. To compute it again, choose another output, or give overwrite=true in place "
-            "of any extend=true."
+            f"{store.given_path} should not be trusted: {finding}. The likely cause is that {cause}. See "
+            "docs/upgrading.md. The store is left as it is. To compute it again, choose another output, or give "
+            "overwrite=true in place of any extend=true."
         )
 
 
-def not_ruled_out(release: str, finding: str) -> str:
+def inconclusive_check_warning(release: str, finding: str) -> str:
     """Return the warning for an old release's store that a check could neither confirm nor refute."""
     return (
         f"ecosweep {release} made it, and got some models of this kind wrong (see docs/upgrading.md). That could not "

@@ -17,12 +17,12 @@ import xarray as xr
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
 from . import units, zarr_files
-from .call_info import CallNotes
+from .call_info import CallInfo
 from .chunking import Chunking
 from .format import FORMAT_VERSION, compute_seal
 from .snapshot import Snapshot
-from .variables import NO_LABEL, count_runs, count_statuses, extent, runs_per_unit
-from .zarr_files import Form
+from .variables import NO_LABEL, count_runs, count_statuses, runs_per_unit, total_and_unit
+from .zarr_files import ArrayGeometry
 
 _MAX_BYTES_CHECKED_ON_OPENING = 2**30  # in a larger store, zarr checks each chunk when it is read
 
@@ -36,7 +36,9 @@ def _read_json(file: Path) -> Any:
 
 def read_metadata(path: Path) -> dict[str, Any] | None:
     """Return a store's group metadata, or None if the folder is neither an ecosweep store nor made from one."""
-    metadata = _read_json(path / zarr_files.METADATA) or {"attributes": _read_json(path / zarr_files.OLD_ATTRIBUTES)}
+    metadata = _read_json(path / zarr_files.METADATA) or {
+        "attributes": _read_json(path / zarr_files.FORMAT_2_ATTRIBUTES)
+    }
     with contextlib.suppress(KeyError, TypeError):
         if isinstance(metadata["attributes"]["ecosweep_format"], int):
             return metadata
@@ -82,7 +84,7 @@ class Store:
         if metadata is None:
             problem = "is not an ecosweep store" if path.exists() else "does not exist"
             raise SweepError(f"{path} {problem}. Give the path that a run printed, such as results/name.zarr.")
-        self.given = path  # as the user gave it, for messages
+        self.given_path = path  # as the user gave it, for messages
         self.path = path.resolve()  # values are read later, perhaps from another working folder
         self.metadata = metadata
         self.attrs = metadata["attributes"]
@@ -105,8 +107,8 @@ class Store:
             with contextlib.suppress(OSError):
                 if other != name and (self.path / name).samefile(self.path / other):
                     raise SweepError(
-                        f"{self.given} holds both {other!r} and {name!r}, which were mixed when it was copied to this "
-                        "disk, as it ignores case. Export it to netCDF where it was made, and copy that."
+                        f"{self.given_path} holds both {other!r} and {name!r}, which were mixed when it was copied to "
+                        "this disk, as it ignores case. Export it to netCDF where it was made, and copy that."
                     )
 
     def _read_file_identity(self) -> tuple[int, int] | None:
@@ -122,20 +124,20 @@ class Store:
             current_attrs = (read_metadata(self.path) or {}).get("attributes", {})
             if any(current_attrs.get(key) != self.attrs.get(key) for key in ("request", "fingerprint", "seal")):
                 raise SweepError(
-                    f"{self.given} was replaced or removed while it was in use. To keep a result that is about to be "
-                    "overwritten, call .load() on it first."
+                    f"{self.given_path} was replaced or removed while it was in use. To keep a result that is about to "
+                    "be overwritten, call .load() on it first."
                 )
             self._file_identity = identity
 
     @cached_property
     def chunking(self) -> Chunking:
         """The division of the sweep's units into parts, as the metadata of `status` gives it."""
-        status = Form.of(self.arrays["status"])
+        status = ArrayGeometry.from_metadata(self.arrays["status"])
         return Chunking(status.shape, status.chunk)
 
     def _trailing_shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of a variable's axes beyond those of `status`. A chunk holds those axes in full."""
-        return Form.of(self.arrays[name]).shape[len(self.chunking.shape) :]
+        return ArrayGeometry.from_metadata(self.arrays[name]).shape[len(self.chunking.shape) :]
 
     def _is_unmodified(self) -> bool:
         """Return whether the metadata and coordinates are still as ecosweep wrote them.
@@ -143,8 +145,10 @@ class Store:
         A store of release 0.1.0 has no seal, so only its structure is checked.
         """
         files = self.path.glob(f"*/{zarr_files.METADATA}")
-        on_disk = {file.parent.name: Form.of(_read_json(file) or {}) for file in files}
-        if not self.arrays or on_disk != {name: Form.of(array) for name, array in self.arrays.items()}:
+        on_disk = {file.parent.name: ArrayGeometry.from_metadata(_read_json(file) or {}) for file in files}
+        if not self.arrays or on_disk != {
+            name: ArrayGeometry.from_metadata(array) for name, array in self.arrays.items()
+        }:
             return False
         if not {"request", "versions", "device", "fingerprint"} <= set(self.attrs) or "missing_runs" in self.attrs:
             return False
@@ -176,7 +180,7 @@ class Store:
         """Return the paths, within the store, of all the files in the folders of its chunked variables."""
         return {f"{name}/{file}" for name in self.variables for file in os.listdir(self.path / name)}
 
-    def absent(self) -> list[int]:
+    def absent_parts(self) -> list[int]:
         """Return the parts that lack a chunk's file. Only the files' names are read, so damage is not detected."""
         present = self._files_present()
         return [part for part in range(self.chunking.count) if not present.issuperset(self.chunk_keys(part).values())]
@@ -188,12 +192,12 @@ class Store:
         except FileNotFoundError:
             data = b""
         self.check_unreplaced()
-        if not zarr_files.is_sound(data):
+        if not zarr_files.has_valid_checksum(data):
             return None
         trailing_shape = self._trailing_shape(name)
         values = zarr_files.decode(data, self.arrays[name])
         unpadded = values[tuple(map(slice, (*self.chunking.part_shape(part), *trailing_shape)))]
-        return np.array(unpadded).reshape(len(self.chunking.span(part)), *trailing_shape)
+        return np.array(unpadded).reshape(len(self.chunking.flat_range(part)), *trailing_shape)
 
     def read(self, part: int) -> dict[str, np.ndarray] | None:
         """Return a part's variables by name, with units along the first axis, or None if any is absent or damaged."""
@@ -207,17 +211,19 @@ class Store:
             variables[self.renamed.get(name, name)] = values
         return variables
 
-    def lacking(self, missing_parts: Collection[int]) -> dict[int, int]:
+    def unfinished_units(self, missing_parts: Collection[int]) -> dict[int, int]:
         """Return the number of unfinished units in each part that has any, by the part's number.
 
         Every unit of the `missing_parts` is unfinished. In an extended store other parts may have some too, so their
         `status` is read.
         """
-        counts = {part: len(self.chunking.span(part)) for part in missing_parts}
+        counts = {part: len(self.chunking.flat_range(part)) for part in missing_parts}
         if self.is_extended:
             for part in set(range(self.chunking.count)) - set(missing_parts):
                 status = self._read_chunk(part, "status")
-                counts[part] = len(self.chunking.span(part)) if status is None else int(np.count_nonzero(status < 0))
+                counts[part] = (
+                    len(self.chunking.flat_range(part)) if status is None else int(np.count_nonzero(status < 0))
+                )
         return {part: count for part, count in sorted(counts.items()) if count}
 
     def missing_parts(self, thorough: bool = True) -> list[int] | None:
@@ -229,28 +235,28 @@ class Store:
             return None
         if not self.variables:
             return []
-        missing = set(self.absent())
+        missing = set(self.absent_parts())
         present = [part for part in range(self.chunking.count) if part not in missing]
         files = {self.path / key: part for part in present for key in self.chunk_keys(part).values()}
         if thorough or sum(file.stat().st_size for file in files) <= _MAX_BYTES_CHECKED_ON_OPENING:
             for file, part in files.items():
-                if not zarr_files.is_sound(data := file.read_bytes()):
+                if not zarr_files.has_valid_checksum(data := file.read_bytes()):
                     missing.add(part)
                 elif "seal" in self.attrs and not zarr_files.is_signed(data):
                     return None
         return sorted(missing)
 
-    def to_fill(self) -> dict[int, int]:
+    def units_to_fill(self) -> dict[int, int]:
         """Return the number of unfinished units in each part that has any, after verifying every chunk.
 
         Raise an error if another tool has cut or changed the store, since it must not then be written to.
         """
         if (missing := self.missing_parts()) is None:
             raise SweepError(
-                f"{self.given} has been cut or changed by another tool, so it is left alone: its runs may no longer be "
-                "those of its request. sweep.open reads it as it is. To compute, choose another output."
+                f"{self.given_path} has been cut or changed by another tool, so it is left alone: its runs may no "
+                "longer be those of its request. sweep.open reads it as it is. To compute, choose another output."
             )
-        return self.lacking(missing)
+        return self.unfinished_units(missing)
 
     def dataset(self, thorough: bool = False) -> xr.Dataset:
         """Return the results as a lazily read dataset, in which every variable of a missing part reads as unfinished.
@@ -260,7 +266,7 @@ class Store:
         missing = self.missing_parts(thorough)
         hidden = {key for part in missing or () for key in self.chunk_keys(part).values()}
         source = Snapshot(self.path, hidden, self.check_unreplaced)
-        ds = _open_with_xarray(self.given, source, consolidated=missing is not None)
+        ds = _open_with_xarray(self.given_path, source, consolidated=missing is not None)
         listed = [name for name in self.variables if name in ds]
         ds = ds[list(dict.fromkeys([*listed, *ds.data_vars]))].assign_coords(ds.coords)
         ds = ds.rename({name: true for name, true in self.renamed.items() if name in ds.variables or name in ds.dims})
@@ -268,9 +274,9 @@ class Store:
         if missing is None and "status" in ds:
             ds.attrs |= {"runs": count_runs(ds), "missing_runs": count_statuses(ds)[NO_LABEL]}
         elif missing is not None and self.variables:
-            missing_units = sum(self.lacking(missing).values())
+            missing_units = sum(self.unfinished_units(missing).values())
             ds.attrs |= {"runs": count_runs(ds), "missing_runs": (self._runs_per_unit or 1) * missing_units}
-        CallNotes(source=str(self.given), changed=missing is None).add_to(ds)
+        CallInfo(source=str(self.given_path), changed=missing is None).add_to(ds)
         return ds
 
 
@@ -319,8 +325,8 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     else:
         ds = Store(folder).dataset()
     if ds.attrs.get("missing_runs"):
-        advice = f" To go on: {resume_command(Path(path))}" if CallNotes.of(ds).changed is False else ""
-        total, unit = extent(ds)
+        advice = f" To go on: {resume_command(Path(path))}" if CallInfo.from_dataset(ds).changed is False else ""
+        total, unit = total_and_unit(ds)
         warnings.warn(
             f"{path} is unfinished: {ds.attrs['missing_runs']:,} of {total:,} {unit} are missing, and have "
             f"the status 'unfinished'.{advice}",

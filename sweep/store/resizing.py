@@ -13,12 +13,12 @@ import numpy as np
 import xarray as xr
 
 from . import zarr_files
-from .format import Layout
+from .format import StoreLayout
 from .initial_files import write_initial_files
 from .reading import Store, finish_swap, swap_paths
 from .syncing import sync, sync_tree
 from .variables import Column, stored_request
-from .writing import Writer, beside, check_disk, discard_replaced_store, writing
+from .writing import Writer, check_disk_space, discard_replaced_store, explaining_write_errors, temporary_path
 
 
 def _acquire_lock(file: Path, held: contextlib.ExitStack) -> None:
@@ -45,7 +45,7 @@ def _remove_lock_file(file: Path) -> None:
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
+def extension_lock(path: Path) -> Iterator[None]:
     """Hold a lock on a store, so that one of several shards extends it while the others wait.
 
     A kill frees the lock. It is on a separate file, since on some disks, such as SMB's, a locked file cannot be read.
@@ -79,12 +79,12 @@ def _invalidate_torn_summaries(old: Store, part: dict[str, np.ndarray]) -> dict[
 
 
 def _copy_results(
-    old: Store, new: Writer, layout: Layout, old_index_of: Callable[[np.ndarray], np.ndarray], stale: bool
+    old: Store, new: Writer, layout: StoreLayout, old_index_of: Callable[[np.ndarray], np.ndarray], stale: bool
 ) -> None:
     """Copy the old store's results into the new one, a new part at a time. See `enlarge_store` for the arguments."""
     read = functools.lru_cache(2)(old.read)  # neighbouring new parts mostly draw on the same old ones
     for part in range(layout.chunking.count):
-        units = layout.chunking.span(part)
+        units = layout.chunking.flat_range(part)
         old_indexes = old_index_of(np.arange(units.start, units.stop))
         copied = np.flatnonzero(old_indexes >= 0)
         if not len(copied):
@@ -93,26 +93,30 @@ def _copy_results(
         old_parts = old.chunking.parts_containing(old_indexes[copied])
         for old_part in np.unique(old_parts).tolist():
             new_rows = copied[old_parts == old_part]
-            old_rows = old_indexes[new_rows] - old.chunking.span(old_part).start
+            old_rows = old_indexes[new_rows] - old.chunking.flat_range(old_part).start
             for name, values in _invalidate_torn_summaries(old, read(old_part) or {}).items():
                 if not (stale and name == "status"):
                     columns[name].values[new_rows] = values[old_rows]
         new.write(part, columns)
 
 
-def enlarge(
-    store: Store, skeleton: xr.Dataset, layout: Layout, old_index_of: Callable[[np.ndarray], np.ndarray], stale: bool
+def enlarge_store(
+    store: Store,
+    skeleton: xr.Dataset,
+    layout: StoreLayout,
+    old_index_of: Callable[[np.ndarray], np.ndarray],
+    stale: bool,
 ) -> None:
     """Replace a store with a larger one, of `skeleton` and `layout`, that holds the old results.
 
     `old_index_of` maps new units' flat indexes to those in the old store, or to -1 for units that it lacks. If `stale`,
     the old results are copied without their `status`, so that they count as unfinished.
     """
-    check_disk(store.path, layout.bytes)
-    draft = beside(store.path)
+    check_disk_space(store.path, layout.bytes)
+    draft = temporary_path(store.path)
     pending, old = swap_paths(store.path)
     try:
-        with writing(store.given):
+        with explaining_write_errors(store.given_path):
             for leftover in (old, pending):  # from an extension that was killed
                 shutil.rmtree(leftover, ignore_errors=True)
             draft.mkdir()

@@ -9,7 +9,7 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.storage import LocalStore
 
 from .codecs import check_codecs
-from .zarr_files import NAMING_CODECS
+from .zarr_files import FILES_NAMING_CODECS
 
 
 class Snapshot(Store):
@@ -40,7 +40,7 @@ class Snapshot(Store):
         if key in self.hidden:
             return None
         buffer = await self.files.get(key, *arguments, **options)
-        if buffer is not None and key.rpartition("/")[2] in NAMING_CODECS:
+        if buffer is not None and key.rpartition("/")[2] in FILES_NAMING_CODECS:
             check_codecs(self.files.root, buffer.to_bytes())
         return buffer
 

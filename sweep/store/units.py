@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from .descriptions import without_blanks
+from .descriptions import drop_empty_attrs
 
 _TRUE_UNITS_ATTR = "units_as_given"
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
@@ -18,7 +18,7 @@ _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microsecon
 
 def attrs_for_writing(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Return a variable's attributes as a file should hold them: none empty, and with any time-like unit reworded."""
-    attrs = without_blanks(attrs)
+    attrs = drop_empty_attrs(attrs)
     units = attrs.get("units")
     if not isinstance(units, str):
         return dict(attrs)
@@ -42,7 +42,7 @@ def restore_units_and_dates(ds: xr.Dataset) -> xr.Dataset:
     Arrays of dates are recognised by their `calendar` attribute, which xarray writes for each of them.
     """
     for variable in ds.variables.values():
-        variable.attrs = without_blanks(variable.attrs)  # which releases up to 0.3.0 wrote
+        variable.attrs = drop_empty_attrs(variable.attrs)  # which releases up to 0.3.0 wrote
         if _TRUE_UNITS_ATTR in variable.attrs:
             variable.attrs["units"] = variable.attrs.pop(_TRUE_UNITS_ATTR)
     dates = {name: variable for name, variable in ds.variables.items() if "calendar" in variable.attrs}

@@ -14,11 +14,11 @@ from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.statuses import Status
 
 from .chunking import Chunking
-from .descriptions import ANCILLARY, with_origin, without_blanks
+from .descriptions import ANCILLARY, drop_empty_attrs, with_origin
 
 NO_LABEL = "unfinished"  # the label of code -1
 RISK_TIME = "risk_time"  # the dimension along which a summary counts events
-POINTWISE = "pointwise_log_likelihood"  # a variable of a fit by MCMC
+POINTWISE_LOG_LIKELIHOOD = "pointwise_log_likelihood"  # a variable of a fit by MCMC
 NARROW_TILE = "narrow_tile"  # the attribute that records the runs in a tile, if those were fewer than usual
 STATUSES = tuple(status.name for status in Status if status >= 0)
 
@@ -48,7 +48,7 @@ class Column:
     @property
     def attrs(self) -> dict[str, Any]:
         """The variable's CF attributes: its long name, its units, and the meanings of any codes."""
-        attrs: dict[str, Any] = without_blanks({"long_name": self.long_name, "units": self.units})
+        attrs: dict[str, Any] = drop_empty_attrs({"long_name": self.long_name, "units": self.units})
         if self.labels:
             missing_label = NO_LABEL if self.labels == STATUSES else "no_result"
             attrs["flag_values"] = list(range(-1, len(self.labels)))
@@ -56,17 +56,17 @@ class Column:
         return attrs
 
 
-def decimals_of_time(dt: float) -> int:
+def time_decimals(dt: float) -> int:
     """Return the number of decimals to which times are rounded, which keeps 12 significant digits of `dt`."""
     return 11 - math.floor(math.log10(dt))
 
 
-def in_time(steps: np.ndarray, dt: float) -> np.ndarray:
+def steps_to_time(steps: np.ndarray, dt: float) -> np.ndarray:
     """Convert numbers of steps to times. They are rounded, so that .sel(time=0.3) finds the third step of 0.1."""
-    return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, decimals_of_time(dt))
+    return steps * int(dt) if dt % 1 == 0 else np.round(steps * dt, time_decimals(dt))
 
 
-def meanings(variable: xr.DataArray) -> list[str]:
+def flag_meanings(variable: xr.DataArray) -> list[str]:
     """Return the labels of a variable's codes -1, 0, 1, ..., or an empty list if it is not labelled."""
     return variable.attrs.get("flag_meanings", "").split()
 
@@ -86,13 +86,13 @@ def labels(variable: xr.DataArray) -> xr.DataArray:
         >>> sweep.labels(ds["status"]).values.tolist()
         ['ok', 'ok', 'ok']
     """
-    if not meanings(variable):
+    if not flag_meanings(variable):
         raise SweepError(f"{variable.name!r} has no labels. Give a variable such as ds['status'] or ds['outcome'].")
-    words = np.array(meanings(variable))[variable.values + 1]
+    words = np.array(flag_meanings(variable))[variable.values + 1]
     return xr.DataArray(words, variable.coords, variable.dims, variable.name)
 
 
-def events(variables: Mapping[Any, object]) -> list[str]:
+def event_names(variables: Mapping[Any, object]) -> list[str]:
     """Return the names of the events whose times are among some variables, either of runs or of their summaries."""
     names = []
     for name in map(str, variables):
@@ -102,7 +102,7 @@ def events(variables: Mapping[Any, object]) -> list[str]:
     return names
 
 
-def described(columns: Mapping[str, Column]) -> dict[str, dict[str, Any]]:
+def result_attrs(columns: Mapping[str, Column]) -> dict[str, dict[str, Any]]:
     """Return the attributes of each of a result's variables, by name.
 
     Where a value could be mistaken for a real result, as a censored time or a failed run's False could,
@@ -112,14 +112,14 @@ def described(columns: Mapping[str, Column]) -> dict[str, dict[str, Any]]:
     for name, column in columns.items():
         if column.values.dtype == bool:  # a failed run's flag is false
             attrs[name][ANCILLARY] = "status"
-    for event in events(columns):
+    for event in event_names(columns):
         for time, flag in ((event, f"{event}_censored"), (f"{event}_mean", f"{event}_censored_share")):
             if time in columns and flag in columns:
                 attrs[time][ANCILLARY] = flag
     return attrs
 
 
-def pick(ds: xr.Dataset, name: str) -> xr.DataArray:
+def variable_or_mean(ds: xr.Dataset, name: str) -> xr.DataArray:
     """Return the variable `name` or, if the result holds only summaries, its mean or fraction over replicates."""
     for stored in (name, f"{name}_mean", f"{name}_share"):
         if stored in ds.data_vars:
@@ -134,7 +134,7 @@ def slabs(array: xr.DataArray, unsplit: Sequence[Hashable] = (), size: int = 2**
     """
     dims = [dim for dim in array.dims if dim not in unsplit]
     shape = tuple(array.sizes[dim] for dim in dims)
-    chunking = Chunking.of(shape, size * int(np.prod(shape)) // max(array.size, 1))
+    chunking = Chunking.with_max_size(shape, size * int(np.prod(shape)) // max(array.size, 1))
     for part in range(chunking.count):
         yield dict(zip(dims, chunking.region(part), strict=True))
 
@@ -152,7 +152,7 @@ def stored_request(ds: HasAttrs) -> dict[str, Any]:
     return _parse_request(ds.attrs.get("request", "{}"))
 
 
-def narrow_tile_of(ds: xr.Dataset) -> int | None:
+def stored_tile_size(ds: xr.Dataset) -> int | None:
     """Return the number of runs in a tile that a result records, or None if it used the usual tile.
 
     The code for another size of tile may round differently, so runs that are added or replayed use the same size.
@@ -210,7 +210,7 @@ def count_statuses(ds: xr.Dataset) -> dict[str, int]:
     return dict(zip(STATUSES, counts.tolist(), strict=True)) | {NO_LABEL: int(unfinished)}
 
 
-def extent(ds: xr.Dataset) -> tuple[int, str]:
+def total_and_unit(ds: xr.Dataset) -> tuple[int, str]:
     """Return the total that `missing_runs` is out of, and its unit: "runs" or, if their number is adaptive, "cells"."""
     if runs_per_unit(stored_request(ds)) is None:
         return ds["status"].size, "cells"

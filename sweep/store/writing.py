@@ -17,7 +17,7 @@ from sweep.kernels.errors import SweepError
 from sweep.limits import format_bytes
 
 from . import zarr_files
-from .format import SMALLER, Layout, with_maker
+from .format import WAYS_TO_SHRINK, StoreLayout, with_environment
 from .initial_files import write_initial_files
 from .reading import Store, finish_swap, read_metadata, swap_paths
 from .syncing import sync, sync_tree
@@ -27,7 +27,7 @@ _STALE_SECONDS = 600  # the age at which a temporary file is taken to have no li
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
+def explaining_write_errors(path: Path) -> Iterator[None]:
     """Turn an OSError within the block into a SweepError that names `path` and says how to go on."""
     try:
         yield
@@ -38,7 +38,7 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def existing(path: Path) -> Store | None:
+def existing_store(path: Path) -> Store | None:
     """Return the store at a path, or None if nothing or an empty folder is there. Raise an error for anything else."""
     finish_swap(path)
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
@@ -50,22 +50,22 @@ def existing(path: Path) -> Store | None:
     return Store(path)
 
 
-def check_disk(path: Path, needed_bytes: int) -> None:
+def check_disk_space(path: Path, needed_bytes: int) -> None:
     """Raise an error if the disk that would hold `path` has less than `needed_bytes` free."""
     free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
     if needed_bytes > free:
         raise SweepError(
             f"The sweep is too big for the disk: it may take {format_bytes(needed_bytes)}, and {format_bytes(free)} "
-            f"is free at {path}. Choose another output, or use {SMALLER}."
+            f"is free at {path}. Choose another output, or use {WAYS_TO_SHRINK}."
         )
 
 
-def beside(path: Path) -> Path:
+def temporary_path(path: Path) -> Path:
     """Return a unique hidden path in the same folder as `path`, for a draft that will be renamed into place."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
 
 
-def _put(file: Path, data: bytes, check: Callable[[], None], replaces_results: bool = False) -> None:
+def _write_atomically(file: Path, data: bytes, check: Callable[[], None], replaces_results: bool = False) -> None:
     """Write a file completely or not at all, by renaming a draft into place.
 
     `check` is called just before the rename, and should raise an error if the store has been replaced. A store that is
@@ -74,7 +74,7 @@ def _put(file: Path, data: bytes, check: Callable[[], None], replaces_results: b
     The draft is flushed to the disk only if it `replaces_results`. A new chunk need not be: if a power cut spoils it,
     its checksum fails, and it is computed again.
     """
-    draft = beside(file)
+    draft = temporary_path(file)
     try:
         draft.write_bytes(data)
         if replaces_results:
@@ -92,11 +92,11 @@ def _move_store_aside(path: Path) -> Path | None:
 
     A rename is atomic, so no other process sees a half-deleted store.
     """
-    store = existing(path)
+    store = existing_store(path)
     if store is None:
         return None
-    store.to_fill()  # raises an error if another tool has changed the store
-    return path.rename(beside(path))
+    store.units_to_fill()  # raises an error if another tool has changed the store
+    return path.rename(temporary_path(path))
 
 
 def remove_store(path: Path) -> None:
@@ -113,16 +113,16 @@ def discard_replaced_store(path: Path) -> None:
         shutil.rmtree(old, ignore_errors=True)
 
 
-def create(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: Layout | None = None) -> Store:
+def create_store(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: StoreLayout | None = None) -> Store:
     """Build a store under a temporary name, move it into place, and open it.
 
     The dataset `skeleton` is written in full, and `layout` gives the variables that are to be filled part by part. If
     several processes create the store at once, the first wins, so the one that is returned may be another's.
     """
     target = path.resolve()
-    draft = beside(target)
+    draft = temporary_path(target)
     try:
-        with writing(path):
+        with explaining_write_errors(path):
             draft.mkdir(parents=True)
             write_initial_files(draft, skeleton, layout)
             if overwrite:
@@ -145,10 +145,10 @@ def create(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: Layout | N
 def record_environment(store: Store, attrs: Mapping[str, Any]) -> None:
     """Add the environment in `attrs` to those that a store records as having filled it."""
     group = Store(store.path).metadata  # read afresh, since another shard may have added its environment
-    group["attributes"] |= with_maker(group["attributes"], attrs)
-    with writing(store.given):
+    group["attributes"] |= with_environment(group["attributes"], attrs)
+    with explaining_write_errors(store.given_path):
         data = json.dumps(group, indent=2).encode()
-        _put(store.path / zarr_files.METADATA, data, store.check_unreplaced, replaces_results=True)
+        _write_atomically(store.path / zarr_files.METADATA, data, store.check_unreplaced, replaces_results=True)
 
 
 class Writer:
@@ -173,7 +173,7 @@ class Writer:
                     delete = shutil.rmtree if leftover.is_dir() else os.unlink
                     delete(leftover)
 
-    def kept(self, part: int) -> dict[str, np.ndarray] | None:
+    def stored_part(self, part: int) -> dict[str, np.ndarray] | None:
         """Return the variables that a part of an extended store already holds, or None if there are none to reuse."""
         return self.store.read(part) if self.store.is_extended else None
 
@@ -189,11 +189,13 @@ class Writer:
             trailing_shape = column.values.shape[1:]
             values = column.values.reshape((*chunking.part_shape(part), *trailing_shape))
             data = zarr_files.encode(values, zarr_files.chunk_shape(chunking.chunk, trailing_shape), column.fill)
-            with writing(store.given):
+            with explaining_write_errors(store.given_path):
                 file = store.path / key
-                _put(file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists())
+                _write_atomically(
+                    file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists()
+                )
 
     def dataset(self) -> xr.Dataset:
         """Open the store afresh, and return its results as a lazily read dataset."""
         self.store.check_unreplaced()
-        return Store(self.store.given).dataset()
+        return Store(self.store.given_path).dataset()

@@ -16,8 +16,8 @@ import numpy as np
 from numcodecs import Zstd
 
 METADATA = "zarr.json"  # the metadata file of a group, or of an array
-OLD_ATTRIBUTES = ".zattrs"  # the attributes of a group that another tool has saved in format 2
-NAMING_CODECS = (METADATA, ".zarray", ".zmetadata")  # the metadata files of either format
+FORMAT_2_ATTRIBUTES = ".zattrs"  # the attributes of a group that another tool has saved in format 2
+FILES_NAMING_CODECS = (METADATA, ".zarray", ".zmetadata")  # the metadata files of either format
 
 _CODECS = ["bytes", "zstd", "crc32c"]
 _KEY_ENCODING = {"name": "default", "configuration": {"separator": "."}}
@@ -47,7 +47,7 @@ def arrays_in(group: Metadata) -> dict[str, Metadata]:
     return (group.get("consolidated_metadata") or {}).get("metadata", {})
 
 
-class Form(NamedTuple):
+class ArrayGeometry(NamedTuple):
     """The shape, chunk shape and dimension names of a zarr array."""
 
     shape: tuple[int, ...]
@@ -55,7 +55,7 @@ class Form(NamedTuple):
     dims: tuple[str, ...]
 
     @classmethod
-    def of(cls, array: Metadata) -> "Form":
+    def from_metadata(cls, array: Metadata) -> "ArrayGeometry":
         """Read the geometry from an array's metadata. A group's metadata gives empty tuples."""
         chunk = array.get("chunk_grid", {}).get("configuration", {}).get("chunk_shape", ())
         return cls(tuple(array.get("shape", ())), tuple(chunk), tuple(array.get("dimension_names") or ()))
@@ -66,7 +66,7 @@ def chunk_key(name: str, position: Sequence[int]) -> str:
     return ".".join([f"{name}/c", *map(str, position)])
 
 
-def only_chunk(array: Path) -> bytes:
+def read_single_chunk(array: Path) -> bytes:
     """Return the raw bytes of the single chunk of an array that xarray wrote, given the array's folder.
 
     The chunk is the file c, c/0, c/0/0 or the like. If it is absent, the bytes are empty.
@@ -95,10 +95,10 @@ def encode(values: np.ndarray, shape: tuple[int, ...], fill: float) -> bytes:
 def decode(data: bytes, array: Metadata) -> np.ndarray:
     """Return a chunk's values, with any padding, given its array's metadata. The CRC-32C is not verified here."""
     dtype = np.dtype(array["data_type"]).newbyteorder("<")
-    return np.frombuffer(Zstd().decode(data[:-4]), dtype).reshape(Form.of(array).chunk)
+    return np.frombuffer(Zstd().decode(data[:-4]), dtype).reshape(ArrayGeometry.from_metadata(array).chunk)
 
 
-def is_sound(data: bytes) -> bool:
+def has_valid_checksum(data: bytes) -> bool:
     """Return whether a chunk's bytes end in the right CRC-32C."""
     return len(data) > 8 and google_crc32c.value(data[:-4]) == int.from_bytes(data[-4:], "little")
 

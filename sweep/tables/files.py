@@ -16,7 +16,7 @@ from sweep.kernels.errors import SweepError, unknown
 
 from .text import decode, read_bytes
 
-MOST_BYTES = 50_000_000  # for a file; a workbook may unzip to ten times as much
+MAX_BYTES = 50_000_000  # for a file; a workbook may unzip to ten times as much
 MAX_ROWS = 2 * 10**6
 MAX_CELLS = 2 * 10**7
 
@@ -58,7 +58,7 @@ def clean_text(text: str) -> str:
     return " ".join(text.split())
 
 
-def fold(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Normalise a name for loose matching: fold its case, and make each run of spaces, dots or underscores a space.
 
     R turns the spaces in a heading into dots, and people turn them into underscores.
@@ -112,11 +112,11 @@ def _detect_separator(lines: list[str], expected: Sequence[str]) -> str:
     In a tie, choose the first separator that occurs in more than half of the lines.
     """
     sample = [line for line in lines[:400] if line.strip()]
-    wanted = {fold(name) for name in expected}
+    wanted = {normalise_name(name) for name in expected}
     unquoted = [re.sub(r'"[^"]*"', "x", line).strip() for line in sample if not line.startswith("#")]
 
     def count_names(line: str, separator: str) -> int:
-        cells = {fold(cell.strip("#\"' \r\n")) for cell in line.split(separator)}
+        cells = {normalise_name(cell.strip("#\"' \r\n")) for cell in line.split(separator)}
         return len(cells & wanted)
 
     def score(separator: str) -> tuple[int, bool, bool]:
@@ -153,8 +153,8 @@ def _read_sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
     import openpyxl
 
     unpacked_bytes = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    if unpacked_bytes > 10 * MOST_BYTES:
-        raise SweepError(f"{path} unpacks to more than the limit of {10 * MOST_BYTES // 10**6} MB. Split it.")
+    if unpacked_bytes > 10 * MAX_BYTES:
+        raise SweepError(f"{path} unpacks to more than the limit of {10 * MAX_BYTES // 10**6} MB. Split it.")
     with_values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     with_formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=False)
 
@@ -179,10 +179,10 @@ def _read_sheets(path: Path, data: bytes) -> dict[str, list[Row]]:
 
 def _likeliest_sheet(path: Path, sheets: dict[str, list[Row]], expected: Sequence[str]) -> list[Row]:
     """Return the rows of the sheet that has the most `expected` headings in a row near its top. A tie is an error."""
-    wanted = {fold(name) for name in expected}
+    wanted = {normalise_name(name) for name in expected}
     names_found = {}
     for title, rows in sheets.items():
-        counts = [len(wanted.intersection(map(fold, row.cells))) for row in rows[:200]]
+        counts = [len(wanted.intersection(map(normalise_name, row.cells))) for row in rows[:200]]
         names_found[title] = max(counts, default=-1)  # an empty sheet comes last
     best_count = max(names_found.values())
     best = [title for title, count in names_found.items() if count == best_count]
@@ -212,7 +212,7 @@ def read_rows(path: Path, expected: Sequence[str], options: Mapping[str, Any]) -
 
     `expected` headings help to choose the separator or the sheet. `options` may give `sheet` and `encoding`.
     """
-    data = read_bytes(path, MOST_BYTES, "Split it, or drop columns")
+    data = read_bytes(path, MAX_BYTES, "Split it, or drop columns")
     if data.startswith(_ZIP_MAGIC):
         return _read_workbook(path, data, options.get("sheet"), expected)
     if data.startswith((_OLD_EXCEL_MAGIC, _GZIP_MAGIC)):

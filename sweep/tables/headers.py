@@ -14,11 +14,11 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.types import choices_of, keys_of
 from sweep.packing import unpack
 
-from .files import Row, Sheet, as_text, check_size, fold, read_rows
+from .files import Row, Sheet, as_text, check_size, normalise_name, read_rows
 from .table import MISSING_WORDS, NumberCells, Table, is_number
 from .types import DecimalMark, FileOptions
 
-OPTIONS = keys_of(FileOptions)
+FILE_OPTIONS = keys_of(FileOptions)
 _ERROR_CELL = re.compile(r"#(\S+[!?]|NV|N/[BD])")  # a spreadsheet's #DIV/0! and its kin, in several languages
 
 
@@ -41,11 +41,11 @@ def _find_header(name: str, rows: list[Row], expected: Sequence[str]) -> int:
     In a tie, a row that is not a comment is preferred, and then the widest. If no row has an expected name, the header
     is the row above the first that holds a number.
     """
-    wanted = {fold(heading) for heading in expected}
+    wanted = {normalise_name(heading) for heading in expected}
 
     def score(index: int) -> tuple[int, bool, int]:
         row = rows[index]
-        named = {fold(cell.lstrip("# ")) for cell in row.cells} & wanted
+        named = {normalise_name(cell.lstrip("# ")) for cell in row.cells} & wanted
         return len(named), not is_comment(row), filled_width(row)
 
     best = max(range(min(len(rows), 200)), key=score)
@@ -116,12 +116,12 @@ def _check_widths(name: str, header: Row, headings: list[str], body: list[Row], 
 
 def _unique_headings(where: str, headings: list[str], expected: Sequence[str]) -> list[str]:
     """Make headings unique, by adding its column's number to each repeat. Repeating an `expected` one is an error."""
-    wanted = {fold(name) for name in expected}
+    wanted = {normalise_name(name) for name in expected}
     seen = set()
     distinct = []
     for number, heading in enumerate(headings, 1):
         is_repeated = bool(heading) and heading in seen
-        if is_repeated and fold(heading) in wanted:
+        if is_repeated and normalise_name(heading) in wanted:
             raise SweepError(f"{where}: the column {heading!r} is there twice. Rename one.")
         distinct.append(f"{heading} (column {number})" if is_repeated else heading)
         seen.add(heading)

@@ -10,7 +10,7 @@ import numpy as np
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 
-from .files import as_text, fold
+from .files import as_text, normalise_name
 from .table import Table, is_number
 
 TIME = "time"  # the heading of the times in the table that `times_from_headings` makes
@@ -102,8 +102,8 @@ class TableLayout:
         """Whether each column of counts is for one time. `time` then lists those columns, or their times."""
         if self.width == 1 or len(self.time) == 1:
             return False
-        listed = set(map(fold, self.time))
-        are_the_columns = any(listed & set(map(fold, headings)) for headings in self.count_columns)
+        listed = set(map(normalise_name, self.time))
+        are_the_columns = any(listed & set(map(normalise_name, headings)) for headings in self.count_columns)
         return are_the_columns or (bool(listed) and all(re.search(r"\d", name) for name in listed))
 
     @property
@@ -126,7 +126,7 @@ class TableLayout:
         return names * self.width if len(names) == 1 else names
 
 
-def names_its_series(options: Mapping[str, Any]) -> bool:
+def has_labelled_series(options: Mapping[str, Any]) -> bool:
     """Return whether a table's options can give several series, each with a label."""
     return "series" in options or TableLayout.from_options(options, {}).width > 1
 
@@ -167,9 +167,9 @@ def times_from_headings(table: Table, layout: TableLayout, options: Mapping[str,
     if len(layout.time) != layout.width:
         fix = f"it has {len(layout.time)} times for {layout.width} columns of counts. Give one for each"
         raise read.refuse("time", layout.time, fix)
-    listed = list(map(fold, layout.time))
+    listed = list(map(normalise_name, layout.time))
     for headings in layout.count_columns:
-        normalised = list(map(fold, headings))
+        normalised = list(map(normalise_name, headings))
         if normalised != listed and set(normalised) & set(listed):
             raise read.refuse("time", layout.time, "list the same columns as hold the counts, in the same order")
     has_a_format = options.get("time_format", "number") != "number"

@@ -13,7 +13,7 @@ import pandas as pd
 from sweep import values as read
 from sweep.kernels.errors import SweepError, unknown
 
-from .files import Row, as_text, fold, read_rows
+from .files import Row, as_text, normalise_name, read_rows
 from .headers import filled_width, is_comment
 from .table import Table, is_number
 
@@ -39,13 +39,16 @@ def _label_order(source: str, file_labels: Sequence[str] | None, labels: AxisLab
     """
     if not file_labels or not labels:
         return slice(None)
-    in_file = [fold(name) for name in file_labels]
-    wanted = [fold(str(label)) for label in labels]
+    in_file = [normalise_name(name) for name in file_labels]
+    wanted = [normalise_name(str(label)) for label in labels]
     if sorted(in_file) == sorted(wanted):
         return [in_file.index(label) for label in wanted]
     if all(map(_UNNAMED.fullmatch, in_file)):
         return slice(None)
-    unmatched = next((name for name in file_labels if fold(name) not in wanted or in_file.count(fold(name)) > 1), None)
+    unmatched = next(
+        (name for name in file_labels if normalise_name(name) not in wanted or in_file.count(normalise_name(name)) > 1),
+        None,
+    )
     raise unknown(f"label, or one that is there twice, in {source}:", unmatched, labels)
 
 
@@ -60,9 +63,9 @@ def _move_labels_first(rows: list[Row], height: int, labels: AxisLabels) -> list
     if not has_header or any(len(row.cells) != width for row in rows[-height - 1 :]):
         return rows
 
-    wanted = sorted(fold(str(label)) for label in labels or ())
+    wanted = sorted(normalise_name(str(label)) for label in labels or ())
     text_columns = [i for i in range(width) if not any(is_number(row.cells[i]) for row in body)]
-    label_columns = [i for i in text_columns if sorted(fold(row.cells[i]) for row in body) == wanted]
+    label_columns = [i for i in text_columns if sorted(normalise_name(row.cells[i]) for row in body) == wanted]
     if not label_columns:
         return rows
     number_columns = [i for i in range(width) if i not in text_columns]
@@ -132,7 +135,7 @@ def _parse_numbers(template: Table, body: list[Row], width: int) -> np.ndarray:
 
 def _names_for_edge(own: list[str] | None, other: list[str] | None) -> list[str] | None:
     """Return the names for one edge of a square matrix: its `own` if they are real, and else the `other` edge's."""
-    if own and not all(_UNNAMED.fullmatch(fold(name)) for name in own):
+    if own and not all(_UNNAMED.fullmatch(normalise_name(name)) for name in own):
         return own
     return other or own
 

@@ -13,17 +13,16 @@ import pandas as pd
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
-from .files import fold
-from .headers import OPTIONS, read_table
+from .files import normalise_name
+from .headers import FILE_OPTIONS, read_table
 from .layouts import TIME, TableLayout, times_from_headings
 from .table import CODE_PAGE_HINT, NumberCells, Table
-from .time_steps import Clock, find_time_grid
-from .times import OPTIONS as TIME_OPTIONS
-from .times import Times, read_moment, read_times
+from .time_steps import TimeGrid, find_time_grid
+from .times import TIME_OPTIONS, Times, read_time_option, read_times
 
 # The options that describe a table.
-LAYOUT = ("columns", "time", "series", "variable", "value", "where", "time_step", *TIME_OPTIONS, *OPTIONS)
-MOST_VALUES = 10**7  # series times steps times variables, gaps included
+TABLE_OPTIONS = ("columns", "time", "series", "variable", "value", "where", "time_step", *TIME_OPTIONS, *FILE_OPTIONS)
+MAX_VALUES = 10**7  # series times steps times variables, gaps included
 DEFERRED = "next"  # what a cell says if its count is included in the next total
 _TOTAL_LABELS = ("total", "totals", "grand total", "sum")
 _MISSING_LABELS = ("", "#n/a", "<na>")  # other words for a missing number, such as NA or None, may name a site
@@ -35,19 +34,19 @@ class Series:
 
     names: list[str]  # the variables' names
     labels: list[str]  # the label of each series
-    clock: Clock
+    time_grid: TimeGrid
     values: np.ndarray  # axes (series, time, variable); NaN where missing
     is_blank: np.ndarray  # the same axes; true where the table has a cell, and its value is missing
     is_deferred: np.ndarray  # the same axes; true where the cell says DEFERRED
     inputs: dict[str, np.ndarray]  # each with the axis (series,) if it is constant, or else (series, time)
-    unpicked: int  # the number of rows that `where` left out
+    rows_excluded: int  # the number of rows that `where` left out
     sites: list[str] | None = None  # the site of each series, if each row is a series and a site may have several
     time_name: str = "time"  # the heading of the table's times
 
     @cached_property
     def times(self) -> np.ndarray:
         """The time of each step, on the scale of the table's times."""
-        return self.clock.time_of(np.arange(self.values.shape[1]))
+        return self.time_grid.time_of(np.arange(self.values.shape[1]))
 
 
 class _Placement(NamedTuple):
@@ -60,12 +59,12 @@ class _Placement(NamedTuple):
     steps: np.ndarray  # the index of each count's time
     labels: list[str]  # one for each series
     sites: list[str] | None  # one for each series, if there are sites
-    clock: Clock
+    time_grid: TimeGrid
 
 
 def _are_totals(labels: Sequence[str]) -> np.ndarray:
     """Return a mask of the labels that are words such as "Total" or "Sum"."""
-    return np.array([fold(label).rstrip(":") in _TOTAL_LABELS for label in labels])
+    return np.array([normalise_name(label).rstrip(":") in _TOTAL_LABELS for label in labels])
 
 
 def _check_labels(table: Table, column: str, labels: list[str], groups: np.ndarray) -> None:
@@ -159,21 +158,21 @@ def _expand_over_columns(
 
 def _read_steps(
     table: Table, columns: list[str], groups: np.ndarray, options: Mapping[str, Any], values_per_step: int
-) -> tuple[Clock, np.ndarray]:
+) -> tuple[TimeGrid, np.ndarray]:
     """Return the time grid of the times in some `columns`, and each row's step on it. With no columns, all are step 0.
 
     `values_per_step` is the number of series times variables, for the limit on size.
     """
     if columns:
-        clock = find_time_grid(table, columns, read_times(table, columns, options), groups, options)
+        time_grid = find_time_grid(table, columns, read_times(table, columns, options), groups, options)
     else:
-        clock = Clock(Times(np.zeros(len(groups))), first=0.0, step=1.0)
-    steps = np.round(clock.steps_to(clock.times.values))
-    if values_per_step * (steps.max() + 1) > MOST_VALUES:
-        step = clock.in_words()
-        fix = f"at a step of {step} the series would hold more than {MOST_VALUES:,} values. Check this time"
+        time_grid = TimeGrid(Times(np.zeros(len(groups))), first=0.0, step=1.0)
+    steps = np.round(time_grid.steps_to(time_grid.times.values))
+    if values_per_step * (steps.max() + 1) > MAX_VALUES:
+        step = time_grid.describe_steps()
+        fix = f"at a step of {step} the series would hold more than {MAX_VALUES:,} values. Check this time"
         table.refuse_any(steps == steps.max(), (columns or table.headings)[0], fix)
-    return clock, steps.astype(int)
+    return time_grid, steps.astype(int)
 
 
 def _place_counts(table: Table, layout: TableLayout, options: Mapping[str, Any], by_site: bool) -> _Placement:
@@ -193,12 +192,12 @@ def _place_counts(table: Table, layout: TableLayout, options: Mapping[str, Any],
     values_per_step = len(labels) * len(layout.counts)
     if layout.has_column_per_time:
         headings = times_from_headings(table, layout, options)
-        clock, steps = _read_steps(headings, [TIME], np.zeros(layout.width, int), options, values_per_step)
+        time_grid, steps = _read_steps(headings, [TIME], np.zeros(layout.width, int), options, values_per_step)
         headings.refuse_any(pd.Index(steps).duplicated(), TIME, "another column has the same")
         steps = steps[:, None]
     else:
-        clock, steps = _read_steps(table, layout.time, row_groups, options, values_per_step)
-    return _Placement(groups, np.broadcast_to(steps, groups.shape), labels, sites, clock)
+        time_grid, steps = _read_steps(table, layout.time, row_groups, options, values_per_step)
+    return _Placement(groups, np.broadcast_to(steps, groups.shape), labels, sites, time_grid)
 
 
 def _rows_of_variable(table: Table, layout: TableLayout, source: str) -> np.ndarray:
@@ -206,7 +205,7 @@ def _rows_of_variable(table: Table, layout: TableLayout, source: str) -> np.ndar
     if layout.variable is None:
         return np.ones(len(table.rows), bool)
     names = table.text(layout.variable)
-    spellings = {name for name in set(names) if fold(name) == fold(source)}
+    spellings = {name for name in set(names) if normalise_name(name) == normalise_name(source)}
     if not spellings:
         raise unknown(f"name in the column {layout.variable!r}:", source, dict.fromkeys(names))
     return np.array([name in spellings for name in names])
@@ -321,7 +320,7 @@ def read_series(
     return Series(
         names=list(layout.counts),
         labels=placement.labels,
-        clock=placement.clock,
+        time_grid=placement.time_grid,
         values=values,
         is_blank=is_blank,
         is_deferred=is_deferred,
@@ -329,7 +328,7 @@ def read_series(
             name: _read_input(table, layout.broadcast(headings), placement, bool(layout.time))
             for name, headings in layout.inputs.items()
         },
-        unpicked=len(full_table.rows) - len(table.rows),
+        rows_excluded=len(full_table.rows) - len(table.rows),
         sites=placement.sites,
         time_name=", ".join(layout.time) if layout.time and not layout.has_column_per_time else TIME,
     )
@@ -344,8 +343,8 @@ class Covariates:
     options: Mapping[str, Any]
 
     @property
-    def clock(self) -> Clock:
-        return self.series.clock
+    def time_grid(self) -> TimeGrid:
+        return self.series.time_grid
 
     @property
     def values(self) -> np.ndarray:
@@ -355,15 +354,15 @@ class Covariates:
     @property
     def extent(self) -> str:
         """The first and last times in words, as "from 1990 to 2020", for messages."""
-        return f"from {self.clock.name(0)} to {self.clock.name(len(self.values) - 1)}"
+        return f"from {self.time_grid.format_time(0)} to {self.time_grid.format_time(len(self.values) - 1)}"
 
     def steps_to(self, moment: object, steps_per_row: int = 1) -> int | None:
         """Return the number of steps from the first row to a time that an option gives, to the nearest integer.
 
         Each row lasts `steps_per_row` steps. Return None if the time is about midway between two steps.
         """
-        time = read_moment("start", moment, self.clock.times, self.options)
-        steps = self.clock.steps_to(time)[0] * steps_per_row
+        time = read_time_option("start", moment, self.time_grid.times, self.options)
+        steps = self.time_grid.steps_to(time)[0] * steps_per_row
         return round(steps) if abs(steps - round(steps)) <= 0.45 else None
 
     def first_row(self) -> int:
@@ -381,7 +380,7 @@ class Covariates:
         if np.isnan(rows).any():
             row, column = np.argwhere(np.isnan(rows))[0]
             if "time" in self.options:
-                where = f"at time {self.clock.name(first + row)}"
+                where = f"at time {self.time_grid.format_time(first + row)}"
             else:
                 where = f"in row {self.series.labels[row]}"
             raise SweepError(

@@ -13,7 +13,7 @@ import numpy as np
 from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
-from .files import as_text, fold
+from .files import as_text, normalise_name
 
 MISSING_WORDS = {"", ".", "-", "–", "—", "?"}
 MISSING_WORDS |= {"na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nd", "n.a.", "n.d.", "missing"}
@@ -74,7 +74,7 @@ class Table:
         """Return the heading that `name` means: itself, or else the only one that differs in case or spacing."""
         if name in self.columns:
             return name
-        matches = [heading for heading in self.columns if fold(heading) == fold(str(name))]
+        matches = [heading for heading in self.columns if normalise_name(heading) == normalise_name(str(name))]
         if len(matches) != 1:
             hint = f" {CODE_PAGE_HINT}" if self.guessed_code_page else ""
             raise SweepError(f"{unknown(f'column in {self.name}:', name, self.columns)}{hint}")
@@ -116,7 +116,7 @@ class Table:
         """Return a mask of the rows whose cell in a column meets one condition of `where`."""
         key = f"where.{name}"
         if isinstance(given, Mapping):
-            low, high = read.between(key, given)
+            low, high = read.interval_ends(key, given)
             numbers = self.numbers(name)
             return (numbers >= read.number(key, low)) & (numbers <= read.number(key, high))
         cells = self.text(name)
@@ -124,7 +124,11 @@ class Table:
         for text in map(as_text, read.sequence(key, given)):
             # An exact match is preferred. Failing that, 2 matches 2.0, and a matches A.
             number = float(text) if _NUMBER.fullmatch(text) and "," not in text else None
-            alike = {cell for cell in set(cells) if fold(cell) == fold(text) or self._parse_cell(cell) == number}
+            alike = {
+                cell
+                for cell in set(cells)
+                if normalise_name(cell) == normalise_name(text) or self._parse_cell(cell) == number
+            }
             if not alike:
                 raise unknown(f"value in {key}:", text, dict.fromkeys(cells))
             accepted |= {text} if text in alike else alike

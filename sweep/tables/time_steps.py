@@ -17,7 +17,7 @@ from sweep.kernels.errors import SweepWarning
 from .table import Table
 from .times import Times
 
-MONTH = 365.25 / 12
+DAYS_PER_MONTH = 365.25 / 12
 _DAYS_PER_UNIT = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "fortnight": 14}
 _MONTHS_PER_UNIT = {"month": 1, "quarter": 3, "season": 3, "year": 12}
 # A shift is the distance from a row's time to the nearest point of the grid, as a fraction of a step.
@@ -27,7 +27,7 @@ _MAX_MEDIAN_SHIFT = 0.15  # applies only if the user did not give the step
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeGrid:
     """A regular grid of times, which starts at `first` and has a point every `step`.
 
     Both are in the unit of `times`, the table's own times, or in calendar months if `in_months`.
@@ -44,7 +44,7 @@ class Clock:
         """Whether every date in the table is the last day of its month."""
         return bool(pd.DatetimeIndex(self.dates(self.times.values)).is_month_end.all())
 
-    def on_own_scale(self, values: np.ndarray) -> np.ndarray:
+    def to_step_unit(self, values: np.ndarray) -> np.ndarray:
         """Convert times to the unit of `step`. Calendar months count from year 0, with a day as 1/31 of a month."""
         if not self.in_months:
             return values
@@ -56,7 +56,7 @@ class Clock:
 
     def steps_to(self, values: ArrayLike) -> np.ndarray:
         """Return the number of steps from `first` to each of some times, without rounding."""
-        return (self.on_own_scale(np.atleast_1d(values)) - self.first) / self.step
+        return (self.to_step_unit(np.atleast_1d(values)) - self.first) / self.step
 
     def time_of(self, steps: ArrayLike) -> np.ndarray:
         """Return the time at each of some numbers of steps from `first`. This is the inverse of `steps_to`."""
@@ -75,7 +75,7 @@ class Clock:
             return None
         return np.datetime64(self.times.origin, "s") + np.round(values * 86400).astype("timedelta64[s]")
 
-    def name(self, step: int) -> str:
+    def format_time(self, step: int) -> str:
         """Format the time of a step as a number or an ISO date, as an option could give it."""
         time = self.time_of([step])
         dates = self.dates(time)
@@ -87,12 +87,12 @@ class Clock:
     def days(self) -> float:
         """A step's length in days, for comparing grids in different units. A unitless step stays as it is."""
         if self.in_months:
-            return self.step * MONTH
+            return self.step * DAYS_PER_MONTH
         if self.times.unit == "year":
-            return self.step * (12 * MONTH)
+            return self.step * (12 * DAYS_PER_MONTH)
         return self.step
 
-    def in_words(self, steps: float = 1) -> str:
+    def describe_steps(self, steps: float = 1) -> str:
         """Describe the length of a number of steps in words, such as "2 weeks"."""
         length = steps * self.step
         unit = "month" if self.in_months else self.times.unit
@@ -150,31 +150,31 @@ def _candidate_steps(times: Times, groups: np.ndarray) -> Iterator[_Step]:
     all_gaps = gaps.obj.to_numpy()
     mean = all_gaps.sum() / np.round(all_gaps / median).sum()  # a missed census makes a gap of several steps
     if times.unit == "day" and median > 26:
-        yield _Step(round(median / MONTH), in_months=True)
+        yield _Step(round(median / DAYS_PER_MONTH), in_months=True)
     yield _Step(_round_significant(mean, 1))
     yield _Step(_round_significant(mean, 2))
     yield _Step(mean)
 
 
-def _shifts(grid: Clock) -> np.ndarray:
+def _shifts(grid: TimeGrid) -> np.ndarray:
     """Return the distance from each row's time to the nearest point of the grid, in steps."""
     steps = grid.steps_to(grid.times.values)
     return abs(steps - np.round(steps))
 
 
-def _align_grid(times: Times, step: _Step) -> Clock:
+def _align_grid(times: Times, step: _Step) -> TimeGrid:
     """Return the grid with a given step whose phase fits the times best."""
-    unaligned = Clock(times, 0.0, step.length, step.in_months)
+    unaligned = TimeGrid(times, 0.0, step.length, step.in_months)
     steps = unaligned.steps_to(times.values)
 
-    def starting_at(first: float) -> Clock:
+    def starting_at(first: float) -> TimeGrid:
         grid = replace(unaligned, first=first)
         return replace(grid, shift=float(_shifts(grid).max()))
 
     # Measure from a time that most rows agree with, so that an odd first row is the one that is moved or named.
     phases = np.round((steps - steps[0]) % 1, 2) % 1
     in_commonest_phase = phases == pd.Series(phases).mode()[0]
-    modal = starting_at(unaligned.on_own_scale(times.values)[in_commonest_phase].min())
+    modal = starting_at(unaligned.to_step_unit(times.values)[in_commonest_phase].min())
     most_are_exact = np.median(_shifts(modal)) <= 1e-6
     if modal.shift <= _ROUNDING_SHIFT or (most_are_exact and modal.shift <= _MAX_SHIFT):
         return modal
@@ -216,7 +216,7 @@ def _read_step(given: object, times: Times) -> _Step:
     return _Step(length / per_year)
 
 
-def _colliding_rows(grid: Clock, groups: np.ndarray) -> np.ndarray:
+def _colliding_rows(grid: TimeGrid, groups: np.ndarray) -> np.ndarray:
     """Return a mask of the rows that would share a step with an earlier row of their series that has another time."""
     if grid.shift <= _ROUNDING_SHIFT:
         return np.zeros(len(groups), bool)
@@ -235,7 +235,7 @@ def _finest_step(times: Times) -> float:
     return _round_significant(np.diff(np.unique(times.values)).min() / 3, 1)
 
 
-def _refine_step(grid: Clock, groups: np.ndarray) -> Clock:
+def _refine_step(grid: TimeGrid, groups: np.ndarray) -> TimeGrid:
     """Return `grid` if it fits the times, or else the grid of the roundest step that fits about as well as any."""
     times = grid.times
     # Yearly dates nearly fit a step of 365 days, but fit calendar years exactly. So for dates, any shift counts.
@@ -249,7 +249,7 @@ def _refine_step(grid: Clock, groups: np.ndarray) -> Clock:
     candidates = [*alternatives, grid]
     min_shift = min(candidate.shift for candidate in candidates)
 
-    def is_good_enough(candidate: Clock) -> bool:
+    def is_good_enough(candidate: TimeGrid) -> bool:
         allowance = 0.15 if candidate.in_months else 0.05
         return candidate.shift <= min_shift + allowance
 
@@ -258,7 +258,7 @@ def _refine_step(grid: Clock, groups: np.ndarray) -> Clock:
 
 def find_time_grid(
     table: Table, columns: list[str], times: Times, groups: np.ndarray, options: Mapping[str, Any]
-) -> Clock:
+) -> TimeGrid:
     """Find the regular time grid of a table's times, starting at the earliest. `groups` gives each row's series.
 
     The step is the option `time_step`, or else is inferred. Rows that are a little off the grid are moved to it, with a
@@ -281,17 +281,19 @@ def find_time_grid(
     if colliding.any() or grid.shift > _MAX_SHIFT or is_irregular:
         fix = f'Correct it, or give time_step={_finest_step(times):g} and, to fit, gaps="bridge"'
         if colliding.any():
-            problem = f"it shares a step with another row, at a step of {grid.in_words()}"
+            problem = f"it shares a step with another row, at a step of {grid.describe_steps()}"
             raise table.error(colliding, columns, f"{problem}. {fix}")
-        raise table.error(shifts == shifts.max(), columns, f"it is off the common step of {grid.in_words()}. {fix}")
+        raise table.error(
+            shifts == shifts.max(), columns, f"it is off the common step of {grid.describe_steps()}. {fix}"
+        )
 
     first = grid.first + grid.step * np.round(grid.steps_to(times.values)).min()
     if grid.shift <= _ROUNDING_SHIFT:
         return replace(grid, first=first, shift=0.0)
     warnings.warn(
         f"{table.name}: {np.count_nonzero(shifts > _ROUNDING_SHIFT)} times were put on the nearest step of "
-        f"{grid.in_words()}. The largest shift is {grid.in_words(_round_significant(grid.shift, 3))}, in row "
-        f"{table.rows[int(shifts.argmax())]}.",
+        f"{grid.describe_steps()}. The largest shift is {grid.describe_steps(_round_significant(grid.shift, 3))}, in "
+        f"row {table.rows[int(shifts.argmax())]}.",
         SweepWarning,
         stacklevel=2,
     )

@@ -14,11 +14,11 @@ from sweep.kernels.types import keys_of
 
 from . import dates
 from .dates import UnreadableTimes
-from .files import as_text, fold
+from .files import as_text, normalise_name
 from .table import Table
 from .types import TimeOptions
 
-OPTIONS = keys_of(TimeOptions)
+TIME_OPTIONS = keys_of(TimeOptions)
 DAY = pd.Timedelta(days=1)
 
 _SEASONS = ("spring", "summer", "autumn", "winter")
@@ -106,7 +106,7 @@ def _parse_seasons(cells: Sequence[str], given_seasons: object) -> Times | None:
     """
     seasons = None
     if given_seasons is not None:
-        seasons = [fold(str(name)) for name in read.sequence("seasons", given_seasons)]
+        seasons = [normalise_name(str(name)) for name in read.sequence("seasons", given_seasons)]
 
     years = np.empty(len(cells))
     spans_two_years = np.empty(len(cells), bool)
@@ -117,7 +117,7 @@ def _parse_seasons(cells: Sequence[str], given_seasons: object) -> Times | None:
             return None
         years[i] = float(match[1])
         spans_two_years[i] = bool(match[2])
-        names.append(fold(cell.replace(match[0], " ", 1)).strip(" ,-/"))
+        names.append(normalise_name(cell.replace(match[0], " ", 1)).strip(" ,-/"))
 
     if seasons is None:
         if all(re.fullmatch(r"w\d\d?", name, re.ASCII) for name in names):
@@ -158,7 +158,7 @@ def _parse_text(cells: Sequence[str], options: Mapping[str, Any]) -> Times:
 
 def _field_named_by(heading: str) -> str | None:
     """Return the field of a time, such as "month", that a heading names, or None."""
-    return next((field for field, headings in _FIELD_HEADINGS.items() if fold(heading) in headings), None)
+    return next((field for field, headings in _FIELD_HEADINGS.items() if normalise_name(heading) in headings), None)
 
 
 def _join_columns(*columns: np.ndarray) -> list[str]:
@@ -236,7 +236,7 @@ def read_times(table: Table, columns: list[str], options: Mapping[str, Any]) -> 
         raise table.error(problem.wrong, columns, problem.fix) from None
 
 
-def read_moment(key: str, given: object, times: Times, options: Mapping[str, Any]) -> float:
+def read_time_option(key: str, given: object, times: Times, options: Mapping[str, Any]) -> float:
     """Read the number or date that an option such as `start` gives, as a time on the scale of `times`."""
     text = as_text(given)
     is_compact = re.fullmatch(r"\d{6}(\d\d)?", text, re.ASCII)

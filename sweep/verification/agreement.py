@@ -33,8 +33,8 @@ class Difference(NamedTuple):
     def as_error(self, where: str) -> Mismatch:
         """Return the error to raise. `where` is a phrase such as "at step 3 of the run with a=0"."""
         return Mismatch(
-            f"The engine and a plain run of the model differ {where}: {self.variable} is {self.kernel:.9g} in the "
-            f"engine, and {self.reference:.9g} in the plain run. Rounding does not explain that. "
+            f"The engine and the reference implementation differ {where}: {self.variable} is {self.kernel:.9g} in the "
+            f"engine, and {self.reference:.9g} in the reference. Rounding does not explain that. "
             "Do not trust this model's results here. "
             "It is a fault of ecosweep, JAX or the device, so please report it with the model."
         )

@@ -9,13 +9,13 @@ from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
 from sweep.kernels.runtime.observers.growth.varying import GrowthMemory
 from sweep.reference import growth
 from sweep.reference.rounding import float_info
-from sweep.reference.run import PlainRun
+from sweep.reference.run import ReferenceRun
 
 _MAX_CLASSES = 16  # up to which the reference implementation builds the whole projection matrix
 _ULPS = 1000
 
 # The kernel's values, and a function that computes the same from a reference run.
-Comparison = tuple[State, Callable[[PlainRun], State]]
+Comparison = tuple[State, Callable[[ReferenceRun], State]]
 
 
 def _relative_error() -> float:
@@ -32,7 +32,7 @@ def steady_comparison(observer: SteadyGrowth, state: State, results: State) -> C
         kernel["reproductive values before a step"] = factor * results["reproductive_value"]
         kernel["largest eigenvalue"] = factor
 
-    def reference_values(run: PlainRun) -> State:
+    def reference_values(run: ReferenceRun) -> State:
         def project(vector: np.ndarray) -> np.ndarray:
             return growth.project(run, state, observer.names, results["density"] * stable, vector, 1)[1]
 
@@ -52,7 +52,7 @@ def steady_comparison(observer: SteadyGrowth, state: State, results: State) -> C
 def step_comparison(observer: VaryingGrowth, state: State, old: GrowthMemory, new: GrowthMemory, t: int) -> Comparison:
     """Return the values that test step t in a varying environment, given the observer's memory before and after it."""
 
-    def reference_values(run: PlainRun) -> State:
+    def reference_values(run: ReferenceRun) -> State:
         numbers = old.rarity.density * old.structure
         residents, grown = growth.project(run, state | old.residents, observer.names, numbers, old.structure, t)
         factor = abs(grown).sum()

@@ -10,7 +10,7 @@ from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.system import System, Watch
 from sweep.reference import partition
 from sweep.reference.rounding import float_info
-from sweep.reference.run import PlainRun
+from sweep.reference.run import ReferenceRun
 
 from .growth import Comparison
 
@@ -31,7 +31,7 @@ def rates_comparison(observer: Partition, system: System, state: State, results:
     labels = ["invasion in some scenarios"]
     labels += [f"the growth of {' + '.join(stages)} in some scenarios" for stages in observer.residents]
 
-    def reference_values(run: PlainRun) -> State:
+    def reference_values(run: ReferenceRun) -> State:
         rates = np.array(partition.partition_rates(observer, run, start.residents, start.direction, density, scenarios))
         perturbed = run.rounding.perturb(rates, _ULPS * float(float_info().eps) * (1 + abs(rates)))
         return dict(zip(labels, perturbed, strict=True))

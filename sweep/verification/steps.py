@@ -22,14 +22,14 @@ from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, 
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.reducers import TimeTo
-from sweep.kernels.runtime.statuses import CAUSE, Status, status_of
+from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import is_finite
 from sweep.reference import equilibria, observers, stepping
 from sweep.reference.observers import History, Snapshot
 from sweep.reference.rounding import Rounding, float_info
-from sweep.reference.run import PlainRun
+from sweep.reference.run import ReferenceRun
 from sweep.reference.stepping import StepResult
 from sweep.reference.within_step import ContinuousPath, JumpPath
 
@@ -53,14 +53,14 @@ def _has_failed(carry: Carry) -> bool:
 class RunCheck:
     """The checks of one run. Each raises `Mismatch` if the kernel and the reference implementation differ."""
 
-    run: PlainRun
+    run: ReferenceRun
     kernel: Kernel
     label: str  # which run it is, in words
     checked: list[DeviceObserver | Recorder] = field(default_factory=list)  # observers whose results have been compared
     skipped: list[Reducer] = field(default_factory=list)  # observers whose memory was not finite before some step
     _steps: dict[int, StepResult] = field(default_factory=dict)  # the reference's steps, without rounding errors
 
-    def _compare(self, where: str, kernel: State, reference: Callable[[PlainRun], State]) -> None:
+    def _compare(self, where: str, kernel: State, reference: Callable[[ReferenceRun], State]) -> None:
         """Raise `Mismatch` unless the `kernel` values agree with those that `reference` computes from the run."""
 
         def with_rounding(rounding: Rounding) -> State:
@@ -69,10 +69,10 @@ class RunCheck:
         if difference := first_difference(self.run.model, kernel, with_rounding):
             raise difference.as_error(f"{where} of {self.label}")
 
-    def _reference_step(self, run: PlainRun, before: Carry, t: int) -> StepResult:
+    def _reference_step(self, run: ReferenceRun, before: Carry, t: int) -> StepResult:
         """Take step t in the reference implementation, from the kernel's carry `before` it."""
         if before.stopped:
-            return StepResult(run.at_rest(before.state))
+            return StepResult(run.reset_counts(before.state))
         if not self.kernel.program.moves_the_state:
             return StepResult(before.state)
         past = self._steps[t - 1].past if t - 1 in self._steps else ()
@@ -82,23 +82,25 @@ class RunCheck:
             self._steps[t] = stepping.step(run, before.state, t, past)
         return self._steps[t]
 
-    def _reference_path(self, before: Carry, t: int, run: PlainRun) -> JumpPath | ContinuousPath | None:
+    def _reference_path(self, before: Carry, t: int, run: ReferenceRun) -> JumpPath | ContinuousPath | None:
         """Return the reference implementation's path within step t."""
         return self._reference_step(run, before, t).path
 
     def check_step(self, before: Carry | None, after: Carry, t: int) -> None:
         """Check the state, status, stop and tangents after step t, or at the start if `before` is None."""
-        if after.status >= CAUSE:  # a fault, such as a bad index, that the reference implementation cannot detect
+        if (
+            after.status >= CAUSE_STRIDE
+        ):  # a fault, such as a bad index, that the reference implementation cannot detect
             return
         if self.kernel.program.ends_at_its_events and before is not None and after.status != Status.unfinished:
             return  # the run may have ended within the step. `check_results` checks its events.
         where = f"at step {t}"
         was_stopped = before is not None and bool(before.stopped)
 
-        def reference_step(run: PlainRun) -> StepResult:
+        def reference_step(run: ReferenceRun) -> StepResult:
             return StepResult(run.start()) if before is None else self._reference_step(run, before, t)
 
-        def stops(run: PlainRun) -> State:
+        def stops(run: ReferenceRun) -> State:
             within_step = self.kernel.program.dynamics.finds_events and reference_step(run).has_stopped
             return {"stop": was_stopped or within_step or run.stops(after.state, t)}
 
@@ -137,7 +139,7 @@ class RunCheck:
         density = 0.0 if old.density is None else float(old.density)
         error = _ULPS_IN_A_GROWTH * float_info().eps
 
-        def reference_values(run: PlainRun) -> State:
+        def reference_values(run: ReferenceRun) -> State:
             base = old.residents if observer.follows_a_copy else before.state
             # The engine changes units only before growth is counted, when any units will do.
             change = old.direction if old.units is None else jax.tree.map(np.multiply, old.direction, old.units)
@@ -170,7 +172,7 @@ class RunCheck:
         constant, or no longer matters.
         """
         last = carries[max(carries)]
-        if _has_failed(last) or (ended.status >= CAUSE and status_of(ended.status) != Status.ok):
+        if _has_failed(last) or (ended.status >= CAUSE_STRIDE and status_of(ended.status) != Status.ok):
             return
         where = f"after {steps[-1]} steps"
         self._compare(where, {"status": status_of(ended.status)}, lambda run: {"status": Status.ok})
@@ -228,7 +230,7 @@ class RunCheck:
             over_a_step = expm(jacobian * model.dt) if results["is_a_flow"] else jacobian
             kernel = {"equilibrium": np.concatenate([np.ravel(x) for x in point.values()]), "derivative": over_a_step}
 
-            def reference_values(run: PlainRun, point: State = point, number: int = number) -> State:
+            def reference_values(run: ReferenceRun, point: State = point, number: int = number) -> State:
                 after, derivative = equilibria.linearise_step(run, point, results["scales"][number], observer.steps)
                 return {"equilibrium": after, "derivative": derivative}
 
@@ -239,7 +241,7 @@ class RunCheck:
         if isinstance(observer, Disturbance):
             results = {"value": results["value"]}  # the other results serve only the observer's warnings
 
-        def reference_values(run: PlainRun) -> State:
+        def reference_values(run: ReferenceRun) -> State:
             if isinstance(observer, Disturbance):  # each of its steps has been checked
                 return {"value": -np.inf if memory.vanished else np.divide(memory.total[0], memory.steps)}
             return observers.observe(observer, run, history)
@@ -250,7 +252,7 @@ class RunCheck:
     def _check_record(self, recorder: Recorder, records: State, snapshot: Snapshot) -> None:
         """Check a recorder's row for one step against the outputs of that step's state."""
 
-        def reference_values(run: PlainRun) -> State:
+        def reference_values(run: ReferenceRun) -> State:
             return {
                 name: values[0] for name, values in observers.stack_outputs(run, [snapshot], recorder.names).items()
             }

@@ -23,7 +23,7 @@ from sweep.kernels.runtime.trees import Tree
 from sweep.reference.filter import log_likelihood
 from sweep.reference.rates import Unsolved
 from sweep.reference.rounding import Rounding
-from sweep.reference.run import CompileCache, PlainRun, run_key
+from sweep.reference.run import CompileCache, ReferenceRun, run_key
 from sweep.request.checked import Request
 from sweep.request.counts.likelihoods import OBSERVER
 
@@ -59,15 +59,16 @@ class VerificationReport:
     refinement: str = ""  # the summary of the comparison with finer settings
 
     def __str__(self) -> str:
-        text = f"no difference from a plain run, in {self.runs} run(s) and {self.steps:,} steps in all"
+        text = "no difference from the reference implementation, "
+        text += f"in {self.runs} run(s) and {self.steps:,} steps in all"
         if self.filters:
             text += f", or in {self.filters} filter(s) of up to {_PARTICLES} particles"
         if self.unsolved:
-            text += f"; a plain run could not follow {self.unsolved} of the runs to the end"
+            text += f"; the reference implementation could not follow {self.unsolved} of the runs to the end"
         if self.skipped:
             text += f"; not compared after its values ceased to be finite: {', '.join(sorted(self.skipped))}"
         if self.unchecked:
-            text += f"; not compared with a plain run: {', '.join(self.unchecked)}"
+            text += f"; not compared with the reference implementation: {', '.join(self.unchecked)}"
         return f"{text}; {self.refinement}" if self.refinement else text
 
 
@@ -83,7 +84,7 @@ def _choose_runs(plan: Plan, trial: np.ndarray | None) -> list[tuple[Structure, 
     return chosen
 
 
-def _reference_runs(request: Request, runs: Stretches, compiled: CompileCache) -> list[tuple[PlainRun, str]]:
+def _reference_runs(request: Request, runs: Stretches, compiled: CompileCache) -> list[tuple[ReferenceRun, str]]:
     """Build the reference run for each of the engine's `runs`, with a description for messages."""
     references = []
     for cell, replicate, _, trial in zip(*runs, strict=True):
@@ -94,7 +95,7 @@ def _reference_runs(request: Request, runs: Stretches, compiled: CompileCache) -
         }
         key = run_key(request.seed, int(request.design.streams(np.array([cell]))[0]), int(replicate))
         references.append(
-            (PlainRun(request.model, request.params | values, key, compiled=compiled), f"the run with {label}")
+            (ReferenceRun(request.model, request.params | values, key, compiled=compiled), f"the run with {label}")
         )
     return references
 
@@ -189,7 +190,7 @@ def _shrink_filter(request: Request) -> Request:
     return replace(request, filtering=filtering, observe=[{OBSERVER: options}], steps=0, quantiles=None, target=None)
 
 
-def _reference_filter(run: PlainRun, request: Request, rounding: Rounding) -> dict[str, float]:
+def _reference_filter(run: ReferenceRun, request: Request, rounding: Rounding) -> dict[str, float]:
     """Return the reference filter's log-likelihood in one rounding trial, keyed by the observer's name."""
     assert request.filtering
     return {OBSERVER: log_likelihood(replace(run, rounding=rounding), request.filtering)}
@@ -238,7 +239,7 @@ def _plan_short_partitions(plan: Plan) -> Plan | None:
     return trace_plan(replace(request, observe=partitions, steps=PARTITION_STEPS, derivatives=None, filtering=None))
 
 
-def compare_with_plain_runs(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> VerificationReport:
+def compare_with_reference(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> VerificationReport:
     """Compare a few of a plan's runs with the reference implementation, and raise `Mismatch` if they differ."""
     report = VerificationReport()
     request = plan.request
@@ -262,7 +263,7 @@ def verify(plan: Plan, devices: Devices, trial: np.ndarray | None = None) -> Ver
     A difference from the reference raises `Mismatch`, and a result that finer settings change gives the warning
     `NotConverged`. A fit's plan needs `trial` values of its free parameters.
     """
-    report = compare_with_plain_runs(plan, devices, trial)
+    report = compare_with_reference(plan, devices, trial)
     with on_the_cpu():
         unfiltered = _plan_without_filter(plan.request) if plan.request.filtering else plan
         refinement = refine(unfiltered, devices.threads[0], trial)

@@ -196,7 +196,7 @@ print("loaded:", *{{"jax", "pandas", "xarray", "zarr", "matplotlib", "scipy"}} &
 @pytest.mark.thorough
 def test_the_process_that_draws_needs_no_jax():
     """It could not fork again if it had."""
-    _python("import sys, sweep.figures, sweep.store.reading; sweep.figures.rehearse(); assert 'jax' not in sys.modules")
+    _python("import sys, sweep.figures, sweep.store.reading; sweep.figures.warm_up(); assert 'jax' not in sys.modules")
 
 
 @pytest.mark.thorough

@@ -34,7 +34,7 @@ def plan(text, **keys):
 
 def keys_of(*arguments):
     Path("conf").mkdir(exist_ok=True)
-    return overlay(*overrides.composed(["--config-dir", "conf", *arguments]))
+    return overlay(*overrides.compose_keys(["--config-dir", "conf", *arguments]))
 
 
 @in_one_folder
@@ -44,7 +44,9 @@ def keys_of(*arguments):
 )
 @pytest.mark.thorough
 def test_a_value_means_the_same_in_a_file_and_on_the_command_line(value, key):
-    typed = overrides._parse(key, overrides.for_hydra([f"{key}={value}"])[0].partition("=")[2]).value()
+    typed = overrides._parse_override(
+        key, overrides.to_hydra_arguments([f"{key}={value}"])[0].partition("=")[2]
+    ).value()
     written = yaml_files.read_yaml(save(f"{key}: {value}"))[0][key]
     assert (type(written), written) == (type(typed), typed)
 
@@ -150,7 +152,7 @@ def test_cfg_shows_the_request_as_it_will_run(call):
 )
 def test_any_override_is_read_or_refused(key, value):
     with contextlib.suppress(sweep.SweepError):
-        assert overrides.for_hydra([f"{key}={value}"])[0].startswith(f"++overrides.{key}=")
+        assert overrides.to_hydra_arguments([f"{key}={value}"])[0].startswith(f"++overrides.{key}=")
 
 
 @given(st.text(st.characters(min_codepoint=32, max_codepoint=0x24F), min_size=1, max_size=12))
@@ -158,4 +160,4 @@ def test_quoted_text_survives_hydra(text):
     from omegaconf import OmegaConf
 
     text = f"a{text}\\${{b}}\\"
-    assert OmegaConf.create({"a": overrides._parse("a", overrides.quoted(text)).value()}).a == text
+    assert OmegaConf.create({"a": overrides._parse_override("a", overrides.quoted(text)).value()}).a == text

@@ -9,7 +9,7 @@ import sweep
 from examples.blowflies import model as blowflies
 from examples.outbreak import model as sir
 from sweep.explorer.app import App
-from sweep.explorer.source import Source
+from sweep.explorer.source import ExploredSweep
 from sweep.explorer.views import View
 from tests.conftest import assert_same_bits
 
@@ -49,9 +49,9 @@ def test_the_explorer_replays_a_cell(name):
     from bokeh.document import Document
 
     ds = sweep.run(**REQUESTS[name], replicates=700, seed=5)
-    app = App(Source(ds, REQUESTS[name]["model"]), View.of(ds), Document())
+    app = App(ExploredSweep(ds, REQUESTS[name]["model"]), View.with_defaults(ds), Document())
     app.has_replayed = True
-    app._click(SimpleNamespace(x=0.5, y=0.5))
-    assert app.problem.text == ""
+    app._on_click(SimpleNamespace(x=0.5, y=0.5))
+    assert app.error_message.text == ""
     assert app.cell.verdict.text.endswith("with the stored results, bit for bit.")
     assert app.cell.histogram.bars.data["all"].sum() == 700

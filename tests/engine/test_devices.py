@@ -132,9 +132,9 @@ def test_a_gpus_scatters_have_distinct_indexes_and_so_need_no_sort():
 
 
 def test_computing_goes_on_while_a_part_is_written(monkeypatch):
-    from sweep.store.memory import InMemory
+    from sweep.store.memory import MemoryWriter
 
-    write, writers, second_arrived = InMemory.write, [], threading.Event()
+    write, writers, second_arrived = MemoryWriter.write, [], threading.Event()
 
     def slow_write(self, part, columns):
         writers.append(part)
@@ -143,15 +143,15 @@ def test_computing_goes_on_while_a_part_is_written(monkeypatch):
         second_arrived.set()
         write(self, part, columns)
 
-    monkeypatch.setattr(InMemory, "write", slow_write)
+    monkeypatch.setattr(MemoryWriter, "write", slow_write)
     sweep.run(ricker, **KEYS | {"steps": 2000}, device="cpu", devices=2)
     assert len(writers) > 2
 
 
 def test_the_gpu_check_notices_a_difference():
     a = xr.Dataset({"status": ("x", [0, 0, 0, 0]), "N": ("x", [1.0, 2, 3, 4])})
-    assert gpu_check.disagreement(a, a.assign(N=a["N"] + 1e-4)) == 0
-    assert gpu_check.disagreement(a, a.assign(N=("x", [1.0, 2, 3, 5]))) == 0.25
+    assert gpu_check.differing_fraction(a, a.assign(N=a["N"] + 1e-4)) == 0
+    assert gpu_check.differing_fraction(a, a.assign(N=("x", [1.0, 2, 3, 5]))) == 0.25
 
 
 @pytest.mark.slow
@@ -291,11 +291,11 @@ def test_a_gpu_is_asked_to_repeat_its_results_in_words_that_xla_knows():
 def test_the_gpu_check_notices_a_run_that_does_not_repeat(monkeypatch):
     last_bits = iter([0, 0, 0, 1e-7])
     attrs = {"request": '{"steps": 1}', "runs": 1}
-    monkeypatch.setattr(gpu_check, "compare_with_plain_runs", lambda plan, devices: None)
+    monkeypatch.setattr(gpu_check, "compare_with_reference", lambda plan, devices: None)
     monkeypatch.setattr(
         gpu_check, "run", lambda **keys: xr.Dataset({"status": 0, "N": 1 + next(last_bits)}, attrs=attrs)
     )
-    assert gpu_check._row({"model": ricker}, "cpu")[-1] == "DOES NOT REPEAT"
+    assert gpu_check._check_row({"model": ricker}, "cpu")[-1] == "DOES NOT REPEAT"
 
 
 @pytest.mark.thorough

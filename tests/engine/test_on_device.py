@@ -11,7 +11,7 @@ import pytest
 import sweep
 from sweep.engine import plan
 from sweep.engine.statistics.on_device import Reducer
-from sweep.kernels.runtime.order_statistics import neighbours
+from sweep.kernels.runtime.order_statistics import adjacent_order_statistics
 from tests.conftest import assert_same_bits
 from tests.toy import hazard, stepping
 
@@ -159,7 +159,7 @@ def test_selection_against_a_sort(dtype):
     counts = rng.random(values.shape) < 0.8
     counts[11] = False
     with jax.enable_x64(True):
-        found = np.array(jax.jit(neighbours)(values, counts, np.tile(np.arange(9), (40, 1))))
+        found = np.array(jax.jit(adjacent_order_statistics)(values, counts, np.tile(np.arange(9), (40, 1))))
     for own, counted, pairs in zip(values, counts, found, strict=True):
         ordered = np.append(np.sort(own[counted]), np.nan)
         expected = np.nan if np.isnan(own[counted]).any() else np.column_stack([ordered[:-1], ordered[1:]])

@@ -24,7 +24,7 @@ def link(request):
 def _identities(link, runs):
     listing = link.listing(runs, SIZES)
     places = np.arange(runs.runs, dtype=np.int32)
-    low, high = listing.identities(places, listing.rows_of(places))
+    low, high = listing.run_ids(places, listing.rows_of(places))
     return [int(own_high) << 32 | int(own_low) for own_low, own_high in zip(low.tolist(), high.tolist(), strict=True)]
 
 

@@ -16,8 +16,8 @@ import sweep
 from sweep.cli.main import _dispatch
 from sweep.explorer import views
 from sweep.explorer.app import App
-from sweep.explorer.source import Source
-from sweep.explorer.views import View, frame
+from sweep.explorer.source import ExploredSweep
+from sweep.explorer.views import View, read_frame
 from sweep.figures.bins import bin_edges
 from tests.toy import CASES, hazard, stepping, toy
 
@@ -33,24 +33,24 @@ KEYS = {
 @pytest.mark.thorough
 def test_every_variable_has_a_view_and_its_command_draws_it(summary):
     ds, whole = sweep.run(toy, **KEYS, summary=summary, output="a b.zarr"), sweep.run(toy, **KEYS)
-    for name in views.variables(ds):
-        assert frame(ds, View.of(ds, name, "b", "case")).value.shape == (2, 3)
-    times = frame(ds, View.of(ds, "high_mean" if summary else "high", "b", "case"))
+    for name in views.mappable_variables(ds):
+        assert read_frame(ds, View.with_defaults(ds, name, "b", "case")).value.shape == (2, 3)
+    times = read_frame(ds, View.with_defaults(ds, "high_mean" if summary else "high", "b", "case"))
     np.testing.assert_allclose(times.value, whole["high"].mean("replicate"), rtol=1e-6)
     np.testing.assert_allclose(times.censored, whole["high_censored"].mean("replicate"))
-    view = View.of(ds, "N_mean" if summary else "N", "time", "", {"case": 1, "b": 2})
-    np.testing.assert_allclose(frame(ds, view).value[0], whole["N"][1, 2].mean("replicate"), rtol=1e-5)
-    _dispatch(shlex.split(view.command(ds, Path("a b.zarr")))[3:])
+    view = View.with_defaults(ds, "N_mean" if summary else "N", "time", "", {"case": 1, "b": 2})
+    np.testing.assert_allclose(read_frame(ds, view).value[0], whole["N"][1, 2].mean("replicate"), rtol=1e-5)
+    _dispatch(shlex.split(view.plot_command(ds, Path("a b.zarr")))[3:])
     assert Path("a b.view.png").exists()
-    drawn = eval(view.command(ds, None)).axes[0].lines[0].get_ydata()
-    np.testing.assert_allclose(drawn, frame(ds, view).value[0])
+    drawn = eval(view.plot_command(ds, None)).axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, read_frame(ds, view).value[0])
 
 
 @pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
 def test_failures_are_counted_by_cell():
     model = stepping(lambda x, p, t, rng: 1 / (rng.uniform() > p.lost), lost=0.0)
     ds = sweep.run(model, grid={"lost": [0, 0.5, 1]}, replicates=40, steps=1, observe=["final"])
-    found = frame(ds, View.of(ds))
+    found = read_frame(ds, View.with_defaults(ds))
     np.testing.assert_array_equal(found.failed[0], (ds["status"] > 0).sum("replicate"))
     np.testing.assert_array_equal(found.value[0], [1, 1, np.nan])
 
@@ -130,13 +130,13 @@ def test_a_page_runs_no_code_of_the_stores_and_keeps_an_older_page():
 def test_any_variable_of_any_kind_of_sweep_can_be_shown_and_clicked(keys):
     from bokeh.document import Document
 
-    source = Source(sweep.run(toy, **keys), toy)
-    app = App(source, View.of(source.ds), Document())
+    source = ExploredSweep(sweep.run(toy, **keys), toy)
+    app = App(source, View.with_defaults(source.ds), Document())
     app.has_replayed = True
-    for name in views.variables(source.ds):
-        app.choices["variable"].value = name
-        app._click(SimpleNamespace(x=0.5, y=0.5))
-        assert (name, app.problem.text) == (name, "")
+    for name in views.mappable_variables(source.ds):
+        app.menus["variable"].value = name
+        app._on_click(SimpleNamespace(x=0.5, y=0.5))
+        assert (name, app.error_message.text) == (name, "")
         assert re.fullmatch(
             r"All \d+ replayed \w+ agrees? with the stored results, bit for bit.", app.cell.verdict.text
         )
@@ -158,9 +158,9 @@ def test_a_cell_shows_the_chosen_runs_species_together_with_its_event():
 
     grid = {"bean": ["azuki"], "m": [0.4], "gamma": [0.5], "a": [0.0447, 1]}
     ds = sweep.run(experiment="coexistence", grid=grid, replicates=300)
-    app = App(Source(ds, None), View.of(ds), Document())
+    app = App(ExploredSweep(ds, None), View.with_defaults(ds), Document())
     at = dict.fromkeys(grid, 0)
-    app.cell.describe("coexistence_time", at)
+    app.cell.show_stored("coexistence_time", at)
     app.cell.replay("coexistence_time", at)
 
     weeks = ds["coexistence_time"].isel(at).values

@@ -183,15 +183,15 @@ def test_a_log_axis_has_plain_labels():
 def test_a_pool_shares_the_work_and_its_death_loses_none():
     script = """
 import os
-from sweep.figures.drawing_process import drawing_pool, share_out
+from sweep.figures.drawing_process import drawing_pool, run_tasks
 command = os.getpid()
 def die_if_forked():
     return command if os.getpid() == command else os.kill(os.getpid(), 9)
 with drawing_pool(os.getpid):
-    drawers = set(share_out([os.getpid] * 3))
+    drawers = set(run_tasks([os.getpid] * 3))
     assert command not in drawers and len(drawers) > 1
-    assert share_out([die_if_forked] * 2) == [command] * 2
-    assert share_out([os.getpid]) == [command]
+    assert run_tasks([die_if_forked] * 2) == [command] * 2
+    assert run_tasks([os.getpid]) == [command]
 with drawing_pool(os.getpid):
     os._exit(0)  # the pool must end too, or it would hold the output open
 """

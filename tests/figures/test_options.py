@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.figures.averaging import over_replicates
+from sweep.figures.averaging import mean_and_sem
 from sweep.figures.bins import bin_edges
 from tests.toy import hazard, stepping, toy
 
@@ -150,7 +150,7 @@ def test_a_standard_error_is_right_at_any_scale(mean, spread, monkeypatch):
     monkeypatch.setattr(averaging, "slabs", lambda array, size: slabs(array, size=16))
     values = mean + spread * np.random.default_rng(0).normal(size=(2, 50))
     values[0, :20] = np.nan
-    _, sem = over_replicates(xr.DataArray(values, dims=("a", "replicate")), None)
+    _, sem = mean_and_sem(xr.DataArray(values, dims=("a", "replicate")), None)
     np.testing.assert_allclose(sem, np.nanstd(values, 1, ddof=1) / np.sqrt([30, 50]), rtol=1e-4)
 
 

@@ -23,7 +23,7 @@ from sweep.fitting.request import KEYS, FitContext
 from sweep.fitting.types import FitMethod, Prediction, Transform
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.request.counts.likelihoods import TRANSFORMS
-from sweep.tables.series import LAYOUT
+from sweep.tables.series import TABLE_OPTIONS
 from tests.toy import stepping
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -111,7 +111,7 @@ def test_the_types_name_all_that_is_listed():
     assert get_args(FitMethod) == tuple(METHODS)
     assert get_args(Prediction) == tuple(name for name, kind in LIKELIHOODS.items() if kind.key == "prediction")
     assert get_args(Transform) == TRANSFORMS
-    assert set(LAYOUT) <= set(KEYS)
+    assert set(TABLE_OPTIONS) <= set(KEYS)
 
 
 def test_the_types_load_no_heavy_library():

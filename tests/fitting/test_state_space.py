@@ -243,11 +243,11 @@ def test_other_methods_say_what_they_assume(table):
     ],
 )
 def test_which_parameters_only_scale_a_draw(model, only):
-    from sweep.kernels.runtime.tracing.noise_parameters import noise_of
+    from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
     from sweep.runner import prepare
 
     (kernel,) = prepare({}, {"model": model})[0].kernels.values()
-    assert noise_of(kernel.program.traced).only == only
+    assert find_noise_parameters(kernel.program.traced).noise_only == only
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def _in_the_engine(function, layout):
     """The function as a tile carries it out, for arguments and results with the runs on their first axis."""
 
     def across(arrays, runs):
-        return lanes.across(lambda _, arrays, t: function(*arrays), runs, None, arrays, None, cpu=layout != "GPU")
+        return lanes.map_runs(lambda _, arrays, t: function(*arrays), runs, None, arrays, None, cpu=layout != "GPU")
 
     def mapped(*arrays):
         if layout == "runs first":

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import gammainc
 
 import sweep
-from sweep.kernels.draws.shapes import no_fence
+from sweep.kernels.draws.shapes import no_barrier
 from sweep.kernels.runtime.dynamics.ode import methods, sensitivities, solver
 from sweep.kernels.runtime.dynamics.ode.rounding import rounding_errors
 
@@ -20,7 +20,7 @@ def solve(rates, start, dt=1.0, **options):
     """One dt, by the solver alone, which compiles quickly."""
     problem = solver.InitialValueProblem(lambda values, time: (rates(values, time), None), start)
     options = solver.DEFAULTS | {"max_step": np.inf} | options
-    return solver.Solver(problem, options, jnp.zeros(()), jnp.asarray(dt, float), no_fence).solve(True).values
+    return solver.Solver(problem, options, jnp.zeros(()), jnp.asarray(dt, float), no_barrier).solve(True).values
 
 
 @pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=thorough)])

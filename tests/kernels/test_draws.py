@@ -11,7 +11,7 @@ from scipy import stats
 
 import sweep
 from sweep.kernels.draws import Rng, inversion
-from sweep.kernels.draws.sorted_search import count_below, with_a_chance
+from sweep.kernels.draws.sorted_search import count_below, skip_zero_probabilities
 from sweep.kernels.draws.threefry import threefry
 from tests.toy import stepping
 
@@ -162,7 +162,7 @@ def test_rare_counts_in_float32_have_their_true_probabilities(method, chance):
 def test_the_finer_uniform_lies_evenly_within_the_coarse_ones_step():
     u, beyond = (
         np.asarray(x, float)
-        for x in jax.jit(lambda: Rng((np.uint32(1), np.uint32(2)), 3)._uniform_and_beyond((2**22,)))()
+        for x in jax.jit(lambda: Rng((np.uint32(1), np.uint32(2)), 3)._uniform_with_complement((2**22,)))()
     )
     within = ((beyond - (1 - u)) * 2**23)[beyond < 2**-8]
     assert stats.kstest(within, stats.uniform(-0.5).cdf).pvalue > 1e-3
@@ -218,7 +218,9 @@ def test_a_pick_with_no_chance_goes_to_the_last_index_that_has_one(picks):
     (possible,) = np.nonzero(chances)
     picked = generator.integers(possible[0], 100, picks)
     expected = [possible[possible <= pick].max() for pick in picked]
-    np.testing.assert_array_equal(with_a_chance(jnp.asarray(picked), jnp.asarray(chances), cpu=True), expected)
+    np.testing.assert_array_equal(
+        skip_zero_probabilities(jnp.asarray(picked), jnp.asarray(chances), cpu=True), expected
+    )
 
 
 @pytest.mark.thorough

@@ -15,7 +15,7 @@ from examples.budworm import model as budworm
 from examples.enrichment import model as rosenzweig_macarthur
 from examples.extinction import model as births_and_deaths
 from examples.outbreak import model as sir
-from sweep.figures.branches import link
+from sweep.figures.branches import link_branches
 from sweep.kernels.runtime.observers.equilibria import newton, search
 from sweep.verification.agreement import Mismatch
 from tests.toy import stepping
@@ -233,7 +233,7 @@ def test_a_wrong_equilibrium_is_found_by_verify(monkeypatch):
 def test_branches_are_followed_when_they_change_places():
     rising, level = [[0, 0], [0.1, 0.1], [0.2, 0.2]], [[0.15, 0.9]] * 3
     states = np.array([[rising[0], level[0]], [rising[1], level[1]], [level[2], rising[2]]])
-    assert link(states) == [[(0, 0), (1, 0), (2, 1)], [(0, 1), (1, 1), (2, 0)]]
+    assert link_branches(states) == [[(0, 0), (1, 0), (2, 1)], [(0, 1), (1, 1), (2, 0)]]
 
 
 @pytest.mark.parametrize(

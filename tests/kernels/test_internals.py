@@ -18,8 +18,8 @@ def test_traced_code_names_its_file():
     ours = last_equation(jax.jit(lambda x: x + 1), X).params["jaxpr"]
     theirs = last_equation(jnp.cumsum, X).params["jaxpr"]
     assert jax_internals.source_file(ours) == __file__
-    assert not jax_internals.is_jaxs(ours)
-    assert jax_internals.is_jaxs(theirs)
+    assert not jax_internals.is_from_jax(ours)
+    assert jax_internals.is_from_jax(theirs)
 
 
 def test_jaxs_functions_are_known_by_name():
@@ -35,7 +35,7 @@ def test_an_equation_leads_back_to_its_line():
         return jnp.sin(x)
 
     caller = jax_internals.caller_of(last_equation(sine, X))
-    assert caller.place == f"{__file__}, line {sine.__code__.co_firstlineno + 1}"
+    assert caller.location == f"{__file__}, line {sine.__code__.co_firstlineno + 1}"
 
 
 def test_the_keywords_of_a_call_are_read_from_bytecode():
@@ -55,7 +55,7 @@ def test_the_keywords_of_a_call_are_read_from_bytecode():
 )
 def test_a_plain_index_is_told_by_the_files_that_it_goes_through(function, is_plain):
     caller = jax_internals.caller_of(last_equation(function, X, np.array([0, 1])))
-    assert caller.indexes_plainly == is_plain
+    assert caller.is_plain_indexing == is_plain
 
 
 def test_the_private_cpu_client_is_there():

@@ -81,7 +81,7 @@ def _compare(names, seed):
     given = random.integers(-2, 7, RUNS, np.int32), random.normal(size=(5, 3, RUNS)).astype(np.float32), np.int32(2)
     expected = jax.jit(jax.vmap(function, (-1, -1, None), -1))(*given)
     for cpu in (True, False):
-        found = jax.jit(lambda *given, cpu=cpu: lanes.across(function, RUNS, *given, cpu=cpu))(*given)
+        found = jax.jit(lambda *given, cpu=cpu: lanes.map_runs(function, RUNS, *given, cpu=cpu))(*given)
         np.testing.assert_allclose(found, expected, atol=10 ** (len(names) - 5.5))
 
 

@@ -121,7 +121,7 @@ def test_a_bad_argument_of_a_draw_is_named_and_rounding_is_forgiven():
         return 1.0 * (rng.binomial(p.n, p.chance) > 9) + jnp.where(p.n < 0, rng.poisson(-1), 0)
 
     cases = {"over": {"chance": 1 + 3e-7}, "under": {"chance": -1e-8}, "n": {"n": 10.000002}, "bad": {"chance": 1.01}}
-    with pytest.warns(sweep.SweepWarning, match="For 1 run: in `step`, rng.binomial got a bad argument: a chance"):
+    with pytest.warns(sweep.SweepWarning, match="For 1 run: in `step`, rng.binomial got a bad argument: a probability"):
         ds = sweep.run(stepping(step, n=10.0, chance=1.0), grid={"case": {"cases": cases}}, steps=1, observe=["final"])
     np.testing.assert_array_equal(ds["x_final"], [1, 0, 1, np.nan])
     assert sweep.labels(ds["status"])[-1] == "out_of_domain"

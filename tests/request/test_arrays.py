@@ -126,7 +126,7 @@ def test_elements_on_the_command_line():
         "grid.s={values:[1,2],sets:[A[1,1]]}",
         "observe=[{time_to:{variable:n[adult]}}]",
     ]
-    assert overrides.composed(arguments)[1] == {
+    assert overrides.compose_keys(arguments)[1] == {
         "params": {"A[adult,young]": 0.3},
         "grid": {"s": {"values": [1, 2], "sets": ["A[1,1]"]}},
         "observe": [{"time_to": {"variable": "n[adult]"}}],

@@ -14,8 +14,8 @@ from sweep.engine.run_ranges import Stretches
 from tests.conftest import assert_same_bits
 
 model = sweep.Model(outputs=lambda state, p: {"y": p.x + p.k}, params={"x": 0.0, "k": sweep.Param(0, integer=True)})
-X = np.random.default_rng(0).uniform(size=packing.LONG)
-K = np.arange(packing.LONG)
+X = np.random.default_rng(0).uniform(size=packing.MIN_PACKED_LENGTH)
+K = np.arange(packing.MIN_PACKED_LENGTH)
 DESIGNS = {
     "array": ({"grid": {"x": X}}, X),
     "list": ({"grid": {"x": X.tolist()}}, X),
@@ -28,7 +28,7 @@ DESIGNS = {
 def test_the_stored_request_runs_again(design, expected):
     ds = sweep.run(model, precision="float64", **design)
     np.testing.assert_array_equal(ds["y_final"], expected)
-    assert len(ds.attrs["request"]) < 23 * packing.LONG
+    assert len(ds.attrs["request"]) < 23 * packing.MIN_PACKED_LENGTH
     again = sweep.run(**json.loads(ds.attrs["request"]) | {"model": model})
     assert_same_bits(again, ds)
     assert again.attrs["request"] == ds.attrs["request"]
@@ -40,7 +40,7 @@ def test_a_store_with_its_lists_written_out_is_found_and_extended(design, monkey
     keys = {"precision": "float64", "output": "a.zarr", "figures": False}
     short, expected = DESIGNS[design]
     with monkeypatch.context() as as_released:
-        as_released.setattr(packing, "LONG", 10**9)
+        as_released.setattr(packing, "MIN_PACKED_LENGTH", 10**9)
         assert 'float64": ' not in sweep.run(model, **short, **keys).attrs["request"]
     assert sweep.run(model, **short, **keys).encoding["computed"] == 0
     more = np.append(X, 2.0)

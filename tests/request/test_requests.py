@@ -17,7 +17,7 @@ from sweep.engine.devices import _gpus
 from sweep.fitting import request as fitting
 from sweep.request.keys import KEYS
 from sweep.request.options.figures import OPTIONS
-from sweep.tables.series import LAYOUT
+from sweep.tables.series import TABLE_OPTIONS
 
 echo = sweep.Model(
     outputs=lambda s, p: {"A": p.a, "B": p.b, "N": p.n},
@@ -165,7 +165,7 @@ def test_every_key_is_a_keyword_that_help_shows():
         (sweep.run, KEYS),
         (sweep.fit, (*fitting.KEYS, *fitting.AROUND)),
         (sweep.plot, OPTIONS),
-        (sweep.probes, LAYOUT),
+        (sweep.probes, TABLE_OPTIONS),
     ):
         own = {"experiment", "config_dir", "ds", "figure", "ax", "data", "periods", "drop"}
         assert set(inspect.signature(function).parameters) - own == set(keys) - own

@@ -8,7 +8,7 @@ import sweep
 from examples.ricker import ricker
 from sweep.engine import readout
 from sweep.store import writing
-from sweep.store.call_info import CallNotes
+from sweep.store.call_info import CallInfo
 
 KEYS = {"grid": {"K": [3, 8, 500]}, "steps": 30, "figures": False}
 STORED = {"output": "a.zarr", "extend": True}
@@ -34,7 +34,7 @@ def test_it_is_what_a_fresh_run_gives(keys, computed, monkeypatch):
     monkeypatch.setattr(readout, "_LARGEST_BLOCK", 256)  # so that the old times come in several
     sweep.run(ricker, **KEYS, **keys, **STORED, replicates=700)
     ds = sweep.run(ricker, **KEYS, **keys, **STORED, replicates=900)
-    assert CallNotes.of(ds).computed == computed
+    assert CallInfo.from_dataset(ds).computed == computed
     assert_as_fresh(ds, **keys, replicates=900)
     assert sweep.replay(ds, ricker, observe=[], replicate=0).attrs["differing"] == 0
 
@@ -44,7 +44,7 @@ def test_it_is_what_a_fresh_run_gives(keys, computed, monkeypatch):
 def test_a_write_that_was_cut_off_is_never_added_to(written, then, monkeypatch):
     keys = {"observe": ["extinction"], "summary": True}
     sweep.run(ricker, **KEYS, **keys, **STORED, replicates=40)
-    put = writing._put
+    put = writing._write_atomically
     files = []
 
     def put_some(file, data, check, replaces_results=False):
@@ -54,6 +54,6 @@ def test_a_write_that_was_cut_off_is_never_added_to(written, then, monkeypatch):
         put(file, data, check, replaces_results)
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(writing, "_put", put_some)
+        patched.setattr(writing, "_write_atomically", put_some)
         sweep.run(ricker, **KEYS, **keys, **STORED, replicates=60)
     assert_as_fresh(sweep.run(ricker, **KEYS, **keys, **STORED, replicates=then), **keys, replicates=then)

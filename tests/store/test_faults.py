@@ -76,7 +76,7 @@ def test_a_signal_stops_it_cleanly(undisturbed, number):
     assert process.returncode == 128 + number
     assert "python -m sweep resume a.zarr" in printed
     assert "Traceback" not in printed
-    assert Store(Path("a.zarr")).to_fill()
+    assert Store(Path("a.zarr")).units_to_fill()
     cli("resume", "a.zarr", "batch_size=5000", "devices=3")
     assert_same_bits(undisturbed, sweep.open("a.zarr"))
 
@@ -92,7 +92,7 @@ def test_transitions_and_delays_give_the_same_bits_after_a_kill(model, axis, ste
     wait_until(lambda: chunks() > 9, process)
     process.kill()
     process.communicate()
-    assert Store(Path("a.zarr")).to_fill()
+    assert Store(Path("a.zarr")).units_to_fill()
     cli(*command, "output=a.zarr")
     cli(*command, "output=b.zarr")
     assert_same_bits(sweep.open("b.zarr"), sweep.open("a.zarr"))

@@ -42,7 +42,7 @@ def test_a_column_for_each_year(form, source):
     options = {"series": "site", "time": headings, "columns": {"N": headings}}
     series = read_series(frame if source == "frame" else source, options)
     assert series.labels == SITES
-    assert [series.clock.name(step)[:4] for step in range(5)] == list(map(str, YEARS))
+    assert [series.time_grid.format_time(step)[:4] for step in range(5)] == list(map(str, YEARS))
     np.testing.assert_array_equal(series.values[..., 0], COUNTS)
 
 

@@ -122,7 +122,7 @@ def test_workbooks():
 
 def test_the_size_limit():
     with open("big.csv", "wb") as file:
-        file.truncate(files.MOST_BYTES + 1)
+        file.truncate(files.MAX_BYTES + 1)
     with pytest.raises(sweep.SweepError, match="limit of 50 MB"):
         read_table("big.csv", [], {})
 
@@ -161,7 +161,7 @@ def test_the_real_files_load_as_they_are(public_data):
     flies = read_series(
         public_data / "pomp" / "blowflies.csv", {"time": "day", "series": "set", "columns": {"N": "count"}}
     )
-    assert (flies.labels, flies.clock.step, np.isfinite(flies.values).sum()) == (["1", "2", "3", "4"], 1, 858)
+    assert (flies.labels, flies.time_grid.step, np.isfinite(flies.values).sum()) == (["1", "2", "3", "4"], 1, 858)
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t", " ", "|"])
@@ -185,6 +185,6 @@ def test_where_picks_rows_and_counts_the_rest():
         ({"Set": {"between": [0, 1]}}, [5, 6]),
     ]:
         series = read(content, where=where)
-        assert (series.values.ravel().tolist(), series.unpicked) == (values, 5 - len(values))
+        assert (series.values.ravel().tolist(), series.rows_excluded) == (values, 5 - len(values))
     with pytest.raises(sweep.SweepError, match=r"where\.Site: 'd'.* a, B, c"):
         read(content, where={"Site": "d"})

@@ -39,7 +39,7 @@ def places(times, **layout):
 def test_days_in_any_spelling(form):
     series = read(DAYS.delete(5).strftime(form))
     assert np.isnan(series.values.ravel()).nonzero()[0].tolist() == [5]
-    assert (series.clock.dates(series.times).astype("datetime64[D]") == DAYS.values).all()
+    assert (series.time_grid.dates(series.times).astype("datetime64[D]") == DAYS.values).all()
 
 
 @pytest.mark.parametrize(

@@ -43,9 +43,12 @@ SLIPS = {
     ),
     "add sets": lambda: mock.patch.dict(rewrites._UPDATES, {"scatter-add": lambda old, new: new + 0 * old}),
     "max is min": lambda: mock.patch.dict(rewrites.REDUCERS, reduce_max=jax.lax.min),
-    "ended loops go on": lambda: mock.patch.object(control, "_hold", lambda going, is_uneven, new, old: new),
+    "ended loops go on": lambda: mock.patch.object(
+        control, "_hold_finished", lambda is_active, condition_varies, new, old: new
+    ),
     "exp is off by 1e-4": lambda: mock.patch.dict(
-        "sweep.kernels.runtime.lanes.interpreter._OWN", exp={"float32": lambda x: jnp.expm1(x) + 1.0001}
+        "sweep.kernels.runtime.lanes.interpreter._ELEMENTARY_FUNCTIONS",
+        exp={"float32": lambda x: jnp.expm1(x) + 1.0001},
     ),
     "waits are 0.02% long": lambda: mock.patch.object(waiting_times, "PADDING", 1.0),
     "the choice is skewed": lambda: mock.patch.object(selection, "PARTS", 0.97 * 2**31),

@@ -17,7 +17,7 @@ from sweep.reference import observers
 from sweep.runner import prepare
 from sweep.verification.refinement import NotConverged, refine
 from sweep.verification.refinement.comparing import differences
-from sweep.verification.refinement.results import Result
+from sweep.verification.refinement.results import ComparedResult
 from tests.release.faulty_0_3_0 import turnover
 from tests.toy import stepping
 
@@ -125,7 +125,7 @@ def test_sampling_error_is_no_difference_and_a_shift_of_one_sd_is(shift):
     rng = np.random.default_rng(3)
     shape = (4, 256, 500)
     for draw, sd in [(rng.normal, 1), (rng.exponential, 1), (lambda size: 1.0 * (rng.random(size) < 0.02), 0.14)]:
-        asked, finer = Result(draw(size=shape) + shift * sd, 1e-6), Result(draw(size=shape), 1e-6)
+        asked, finer = ComparedResult(draw(size=shape) + shift * sd, 1e-6), ComparedResult(draw(size=shape), 1e-6)
         with np.errstate(all="ignore"):
             moved = np.any([difference.has_moved for difference in differences(asked, finer)], axis=0)
         assert moved.mean() > 0.9 if shift else not moved.any()
@@ -135,7 +135,9 @@ def test_an_observer_that_the_reference_implementation_lacks_is_named(monkeypatc
     monkeypatch.delitem(observers._OBSERVERS, Moments)
     with warnings.catch_warnings(action="error"):
         ds = sweep.run(ramp, steps=3, precision="float64", observe=["final", "mean"], verify=True)
-    assert ds.encoding["verified"].endswith("not compared with a plain run: mean; there are no finer settings to try")
+    assert ds.encoding["verified"].endswith(
+        "not compared with the reference implementation: mean; there are no finer settings to try"
+    )
 
 
 @pytest.mark.thorough

@@ -51,7 +51,7 @@ def test_a_difference_is_named_by_its_first_step_and_element(compiled_afresh):
         coords={"stage": ["egg", "larva", "adult"]},
         dims={"n": ["stage"]},
     )
-    expected = r"at step 3 of the run with a=0.0, replicate 0: n\[egg\] is 2 in the engine, and 3 in the plain run"
+    expected = r"at step 3 of the run with a=0.0, replicate 0: n\[egg\] is 2 in the engine, and 3 in the reference"
     with SLIPS["roll twice"](), pytest.raises(sweep.SweepError, match=expected):
         sweep.run(model, grid={"a": [0, 1]}, observe=["final"], verify=True, output="a.zarr")
     assert not Path("a.zarr").exists()
@@ -146,7 +146,7 @@ def test_each_likelihood_of_the_filter_agrees(likelihood):
 def test_a_wrong_fit_is_found(monkeypatch):
     keys = COUNTS | {"free": {"r": 1.1}, "method": "trajectory", "starts": 1, "verify": True}
     assert "5 censuses" in sweep.fit(births, **keys).encoding["verified"]
-    monkeypatch.setattr("sweep.kernels.runtime.stepping.predict.choose", lambda stopped, old, new: old)
+    monkeypatch.setattr("sweep.kernels.runtime.stepping.predict.tree_where", lambda stopped, old, new: old)
     with pytest.raises(Mismatch, match="x at time 1 is 10 in the engine"):
         sweep.fit(sweep.Model(**vars(births) | {"stop": lambda state, p, t: t > 99}), **keys)
 

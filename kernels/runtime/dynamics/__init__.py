@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.taint import Mark, worst
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.contract import counts_in
 from sweep.kernels.runtime.tracing.traces import TracedModel
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .delayed import Delayed
 from .flow import Flow
@@ -133,7 +133,7 @@ class Dynamics:
                 state = watch(Checked(moved.state, moved.fault))
             else:
                 moved = phase.advance(before.only_if(~is_halted), state, turn, own_notes)
-                state = choose(is_halted, state, watch(Checked(moved.state, moved.fault), unless=is_halted))
+                state = tree_where(is_halted, state, watch(Checked(moved.state, moved.fault), unless=is_halted))
             new_notes.append(moved.notes)
             if turn.may_pause and phase.can_pause:
                 is_halted = phase.is_paused(moved.notes)
@@ -173,10 +173,10 @@ class Dynamics:
             found = jax.tree.map(operator.and_, found, phase.constants(system, state))
         return found
 
-    def doubt(self, system: System, notes: tuple[Tree, ...]) -> Mark:
+    def doubt(self, system: System, notes: tuple[Tree, ...]) -> Taint:
         """The code of a doubt about a run: 0 if there is none, and None if there can be none."""
         doubts = [phase.doubt(system, own_notes) for phase, own_notes in zip(self.phases, notes, strict=True)]
-        doubt = worst(*doubts)
+        doubt = merge_taints(*doubts)
         return None if doubt is None else jnp.asarray(doubt, jnp.int32)
 
 
@@ -184,4 +184,4 @@ def reads_the_time(traced: TracedModel) -> bool:
     """Whether a model's step depends on when it is taken, in any of its phases."""
     roles = {role for phase in Dynamics(traced.model).phases for role in phase.timed_roles}
     codes = [trace.code for role, _, trace in traced.by_role if role in roles]
-    return any(any(jaxprs.depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)
+    return any(any(jaxprs.results_depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import history_size, jaxprs
-from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.calls import call
-from sweep.kernels.runtime.tracing.contract import named_arrays, shaped_rates
+from sweep.kernels.runtime.tracing.contract import broadcast_rates, named_arrays
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.tracing_rng import NotingRng
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.tracing_rng import TracingRng
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .flow import Flow, Notes
 from .ode import interval_arithmetic, solver
@@ -71,7 +71,7 @@ def _any(answers: list[jax.Array | None]) -> jax.Array | None:
 
 
 class Delayed(Flow):
-    solver_options = solver.OPTIONS | {"max_history": Option(None, integer_range=(8, history_size.MOST))}
+    solver_options = solver.OPTIONS | {"max_history": Option(None, integer_range=(8, history_size.MAX_HISTORY))}
     copies_of_state = 64  # the solver's stages, and the pieces in view
     remembers_the_past = True
     work = 32
@@ -94,10 +94,10 @@ class Delayed(Flow):
         rates = self.model.rates
         assert rates
 
-        def apply(p: Params, rng: NotingRng, states: tuple[State, dict[str, State]], time: jax.Array) -> State:
+        def apply(p: Params, rng: TracingRng, states: tuple[State, dict[str, State]], time: jax.Array) -> State:
             now, past = states
             derivatives = named_arrays(call(rates, now, p, time, _ByDelay(past)), "rates")
-            return shaped_rates(derivatives, state, may_omit=self.model.step is not None)
+            return broadcast_rates(derivatives, state, may_omit=self.model.step is not None)
 
         return system.trace("rates", rates, apply, self._as_given(state), jnp.zeros((), float))
 
@@ -108,7 +108,7 @@ class Delayed(Flow):
         _, (_, positions) = jax.tree.unflatten(layout, range(len(arguments)))
 
         def is_read(name: str) -> bool:
-            return any(jaxprs.depend_on(code, jax.tree.leaves([past[name] for past in positions.values()])))
+            return any(jaxprs.results_depend_on(code, jax.tree.leaves([past[name] for past in positions.values()])))
 
         return _as_floats({name: value for name, value in state.items() if is_read(name)})
 
@@ -123,7 +123,7 @@ class Delayed(Flow):
         for name, (kept, is_before_time_0) in by_delay.items():
             if self.model.history:
                 given = self._history(system, state, self._time_in_history(system, name, time))
-                kept = choose(is_before_time_0, kept | watch(given, unless=~is_before_time_0), kept)
+                kept = tree_where(is_before_time_0, kept | watch(given, unless=~is_before_time_0), kept)
             then[name] = whole(kept)
         return Checked(then, watch.fault)
 
@@ -183,7 +183,7 @@ class Delayed(Flow):
     def _length(self, system: System, name: str) -> Checked:
         delay = self.model.delays[name]
 
-        def apply(p: Params, rng: NotingRng) -> jax.Array:
+        def apply(p: Params, rng: TracingRng) -> jax.Array:
             advice = (
                 f"The delay {name!r} must be a function of the parameters alone, as in lambda p: p.tau, since a delay "
                 "cannot depend on the state or the time."
@@ -212,7 +212,7 @@ class Delayed(Flow):
                 code = system.traced.code_of(Fault(Status.out_of_domain, f"the delay {name!r} {problem}"))
                 watch(Checked(None, jnp.where(is_so, code, 0)))
             lengths[name] = jnp.where(reduce(jnp.logical_or, problems.values()), 0, length)
-        return lengths, or_zero(watch.fault)
+        return lengths, taint_or_zero(watch.fault)
 
     def _time_in_history(self, system: System, name: str, time: jax.Array) -> jax.Array:
         """A delay before a time, and always before 0, which belongs to the run. `history` may tell the two apart."""
@@ -224,7 +224,7 @@ class Delayed(Flow):
         history = self.model.history
         assert history
 
-        def apply(p: Params, rng: NotingRng, time: jax.Array) -> State:
+        def apply(p: Params, rng: TracingRng, time: jax.Array) -> State:
             _check_arguments(history, 2, "The model's `history` must be a function of (p, t).")
             given = named_arrays(call(history, p, time), "history")
             for name, value in given.items():
@@ -233,7 +233,7 @@ class Delayed(Flow):
                 was, now = (jax.tree.map(jnp.shape, part) for part in (state[name], value))
                 if now not in (was, ()):
                     raise SweepError(f"{name!r} has the shape {was} after `init`, but {now} in `history`.")
-            return shaped_rates(given, state, may_omit=True)
+            return broadcast_rates(given, state, may_omit=True)
 
         return system.trace("history", history, apply, jnp.zeros((), float))
 
@@ -247,7 +247,7 @@ class Delayed(Flow):
         corner_ends = ends_per_corner(len(self.model.delays)) if is_rough else 1
         kept = self._kept(system, state)
         numbers = len(Piece._fields) * max(sum(array.size for array in jax.tree.leaves(kept)), 1)
-        capacity = system.traced.past_size.capacity(corner_ends, numbers, jnp.result_type(float))
+        capacity = system.traced.history_size.capacity(corner_ends, numbers, jnp.result_type(float))
         past = Past.before_time_0(state, kept, self._flowing(system, state), self.model.delays, capacity)
         return super().first_notes(system, state)._replace(past=past)
 
@@ -255,7 +255,7 @@ class Delayed(Flow):
         """None is followed, since the rate at fixation would need a past of its own."""
         return []
 
-    def _overflow(self, system: System, solution: solver.Solved) -> Mark:
+    def _overflow(self, system: System, solution: solver.Solved) -> Taint:
         cause = (
             f"a delay spans more than the {solution.past.capacity:,} of the solver's own steps that a run remembers. "
             "Give a solver.max_history above that"
@@ -276,7 +276,7 @@ class Delayed(Flow):
         plain = self.solver_for(problem, turn)
         solution = DelaySolver(**vars(plain), delays=delays).solve(system.is_live & (fault == 0), past)
         solution = solution._replace(past=solution.past._replace(latest=state | solution.values))
-        solution = solution._replace(fault=worst(fault, solution.fault, self._overflow(system, solution)))
+        solution = solution._replace(fault=merge_taints(fault, solution.fault, self._overflow(system, solution)))
         moved = self._moved(state, solution, self._fault(system, problem, solution), notes)
         # A fit looks at no status as it searches, so it must get no numbers from such a run.
         spoilt = jax.tree.map(lambda value: jnp.where(fault > 0, jnp.nan, value), solution.values)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.faults.taint import Mark, worst
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.calls import call
-from sweep.kernels.runtime.tracing.contract import named_arrays, shaped_rates
+from sweep.kernels.runtime.tracing.contract import broadcast_rates, named_arrays
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.tracing_rng import NotingRng
-from sweep.kernels.runtime.trees import Tree, choose, fill_holes, largest, with_holes_of
+from sweep.kernels.runtime.tracing_rng import TracingRng
+from sweep.kernels.runtime.trees import Tree, fill_nones, tree_max, tree_where, with_nones_of
 
 from .ode import fixation, interval_arithmetic, solver, troughs
 from .ode.event_location import Watching
@@ -63,9 +63,9 @@ class Flow(Phase):
         rates = self.model.rates
         assert rates
 
-        def apply(p: Params, rng: NotingRng, now: State, time: jax.Array) -> State:
+        def apply(p: Params, rng: TracingRng, now: State, time: jax.Array) -> State:
             derivatives = named_arrays(call(rates, now, p, time), "rates")
-            return shaped_rates(derivatives, state, may_omit=self.model.step is not None)
+            return broadcast_rates(derivatives, state, may_omit=self.model.step is not None)
 
         return system.trace("rates", rates, apply, state, jnp.zeros((), float))
 
@@ -90,7 +90,7 @@ class Flow(Phase):
         flows = {name: jax.tree.map(lambda _, own=name: own in trace.results, part) for name, part in state.items()}
         first = system.positions_of(state).start
         positions = [first + i for i, is_flowing in enumerate(jax.tree.leaves(self._as_given(flows))) if is_flowing]
-        is_clock = [not depends for depends in jaxprs.depend_on(trace.code, positions)]
+        is_clock = [not depends for depends in jaxprs.results_depend_on(trace.code, positions)]
         return jax.tree.unflatten(jax.tree.structure(trace.results), is_clock)
 
     def _may_switch(
@@ -131,9 +131,9 @@ class Flow(Phase):
 
     def solver_for(self, problem: solver.InitialValueProblem, turn: Turn) -> solver.Solver:
         dt = self.model.dt
-        return solver.Solver(problem, self._options, turn.start_time(dt), jnp.asarray(dt, float), turn.rng._fence)
+        return solver.Solver(problem, self._options, turn.start_time(dt), jnp.asarray(dt, float), turn.rng._barrier)
 
-    def _fault(self, system: System, problem: solver.InitialValueProblem, solution: solver.Solved) -> Mark:
+    def _fault(self, system: System, problem: solver.InitialValueProblem, solution: solver.Solved) -> Taint:
         """A fault in `rates` comes before the failure that it may have caused."""
         cause = solver.failure(self._options, self.model.stop is not None, problem.crosses_a_threshold is not None)
         failure = Fault(Status.out_of_domain, cause)
@@ -189,7 +189,7 @@ class Flow(Phase):
             crosses_a_threshold=partial(self._crosses_a_threshold, system, state) if has_thresholds else None,
         )
 
-    def _moved(self, state: State, solution: solver.Solved, fault: Mark, notes: Notes | None) -> Moved:
+    def _moved(self, state: State, solution: solver.Solved, fault: Taint, notes: Notes | None) -> Moved:
         if notes:
             doubts = jax.tree.map(jnp.logical_or, notes.switch_doubts, solution.doubts)
             notes = Notes(solution.memory, doubts, notes.approaches, solution.past)
@@ -201,7 +201,7 @@ class Flow(Phase):
         solution = over_dt.solve(system.is_live)
         if notes:
             approaches = self._approaches(system, state, notes, solution, over_dt.last_time)
-            notes = notes._replace(approaches=choose(system.is_live, approaches, notes.approaches))
+            notes = notes._replace(approaches=tree_where(system.is_live, approaches, notes.approaches))
         return self._moved(state, solution, self._fault(system, problem, solution), notes)
 
     def _problem_with_tangent(
@@ -238,7 +238,7 @@ class Flow(Phase):
     ) -> tuple[Checked, ScaledTangent]:
         flowing = self._flowing(system, state)
         steady = {name: part for name, part in tangent.vector.items() if name not in flowing}
-        size = jax.lax.stop_gradient(largest(jax.tree.map(abs, steady))) if jax.tree.leaves(steady) else None
+        size = jax.lax.stop_gradient(tree_max(jax.tree.map(abs, steady))) if jax.tree.leaves(steady) else None
         if size is not None:  # the weight then stands for them, among the sizes of the tangent's elements
             steady = jax.tree.map(lambda part: part / jnp.where(size > 0, size, 1), steady)
             tangent = tangent._replace(vector=tangent.vector | steady)
@@ -263,7 +263,7 @@ class Flow(Phase):
     def constants(self, system: System, state: State) -> State:
         """Those that do not flow, or whose rates do not depend on the state."""
         trace = self._trace(system, state)
-        is_free = [not depends for depends in jaxprs.depend_on(trace.code, system.positions_of(state))]
+        is_free = [not depends for depends in jaxprs.results_depend_on(trace.code, system.positions_of(state))]
         return jax.tree.map(lambda _: True, state) | jax.tree.unflatten(jax.tree.structure(trace.results), is_free)
 
     def _warnings(self, notes: Notes) -> dict[str, jax.Array]:
@@ -275,10 +275,10 @@ class Flow(Phase):
         causes |= {fixation.warning(name): fixation.is_doubtful(own) for name, own in notes.approaches.items()}
         return causes | notes.switch_doubts
 
-    def doubt(self, system: System, notes: Notes) -> Mark:
+    def doubt(self, system: System, notes: Notes) -> Taint:
         causes = self._warnings(notes)
         codes = {cause: system.traced.code_of(Fault(Status.ok, cause)) for cause in causes}
-        return worst(*(jnp.where(is_so, codes[cause], 0) for cause, is_so in causes.items()))
+        return merge_taints(*(jnp.where(is_so, codes[cause], 0) for cause, is_so in causes.items()))
 
 
 def _with_tangent(rates: Rates, state: State, tangent: ScaledTangent) -> Rates:
@@ -287,18 +287,18 @@ def _with_tangent(rates: Rates, state: State, tangent: ScaledTangent) -> Rates:
     The rest of the `state` is steady during a flow, but its part of the `tangent` still changes the rates.
     """
 
-    def of_the_pair(pair: Pair, time: jax.Array) -> tuple[Pair, Mark]:
+    def of_the_pair(pair: Pair, time: jax.Array) -> tuple[Pair, Taint]:
         steady = {name: part for name, part in tangent.vector.items() if name not in pair.tangent}
         if pair.weight is not None:
             steady = jax.tree.map(lambda part: part * pair.weight, steady)
         whole_tangent = steady | pair.tangent
         whole = tangent._replace(vector=whole_tangent).point_of_derivative(state | pair.state)
 
-        def of_the_disturbed(disturbed: State) -> tuple[State, tuple[State, Mark]]:
-            slope, fault = rates(fill_holes(disturbed, whole), time)
-            return with_holes_of(pair.tangent, slope), (slope, fault)
+        def of_the_disturbed(disturbed: State) -> tuple[State, tuple[State, Taint]]:
+            slope, fault = rates(fill_nones(disturbed, whole), time)
+            return with_nones_of(pair.tangent, slope), (slope, fault)
 
-        disturbed = with_holes_of(whole_tangent, whole)
+        disturbed = with_nones_of(whole_tangent, whole)
         _, slope_of_tangent, (slope, fault) = jax.jvp(of_the_disturbed, (disturbed,), (whole_tangent,), has_aux=True)
         slope = tangent.without_the_invader(slope)
         return Pair(slope, masked(slope_of_tangent, tangent.within), jax.tree.map(jnp.zeros_like, pair.weight)), fault

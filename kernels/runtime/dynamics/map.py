@@ -10,8 +10,8 @@ from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.calls import call
 from sweep.kernels.runtime.tracing.contract import check_shapes, counts_in, named_arrays
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.tracing_rng import NotingRng
-from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+from sweep.kernels.runtime.tracing_rng import TracingRng
+from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
 from .phase import Moved, Phase, Turn
 
@@ -27,7 +27,7 @@ class Map(Phase):
         step = self.model.step
         assert step
 
-        def apply(p: Params, rng: NotingRng, before: State, t: jax.Array) -> State:
+        def apply(p: Params, rng: TracingRng, before: State, t: jax.Array) -> State:
             after = counts_in(self.model, before) | named_arrays(call(step, before, p, t, rng), "step")
             check_shapes(state, after)
             return after
@@ -47,10 +47,10 @@ class Map(Phase):
 
     def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
         def step(disturbed: State) -> tuple[State, Checked]:
-            moved = self.advance(system, fill_holes(disturbed, state), turn)
-            return with_holes_of(disturbed, moved.state), Checked(moved.state, moved.fault)
+            moved = self.advance(system, fill_nones(disturbed, state), turn)
+            return with_nones_of(disturbed, moved.state), Checked(moved.state, moved.fault)
 
-        _, tangent, after = jax.jvp(step, (with_holes_of(tangent, state),), (tangent,), has_aux=True)
+        _, tangent, after = jax.jvp(step, (with_nones_of(tangent, state),), (tangent,), has_aux=True)
         return after, tangent
 
     def constants(self, system: System, state: State) -> State:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.faults.taint import Mark
+from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.trees import Tree
 
@@ -34,7 +34,7 @@ class Turn(NamedTuple):
 
 class Moved(NamedTuple):
     state: State
-    fault: Mark
+    fault: Taint
     notes: Tree = None
     seen: Sightings | None = None  # by the lookout
 
@@ -121,6 +121,6 @@ class Phase(ABC):
         """Whether a run has been left part of the way through this phase."""
         return False
 
-    def doubt(self, system: System, notes: Tree) -> Mark:
+    def doubt(self, system: System, notes: Tree) -> Taint:
         """The code of a doubt about a run's results."""
         return None

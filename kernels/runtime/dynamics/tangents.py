@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.trees import Tree, fill_holes, with_holes_of
+from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
 
 class ScaledTangent(NamedTuple):
@@ -32,7 +32,7 @@ class ScaledTangent(NamedTuple):
         vector = jax.lax.stop_gradient(self.vector)
         total = sum(abs(part).sum() for part in jax.tree.leaves(vector))
         numbers = jax.tree.map(lambda part: self.density * (abs(part) / jnp.where(total > 0, total, 1)), vector)
-        return fill_holes(jax.tree.map(jnp.add, with_holes_of(vector, state), numbers), state)
+        return fill_nones(jax.tree.map(jnp.add, with_nones_of(vector, state), numbers), state)
 
     def without_the_invader(self, rates: State) -> State:
         """Rates that were found at that point, with the invader's own left out, so that it stays at zero."""
@@ -42,8 +42,8 @@ class ScaledTangent(NamedTuple):
 
         def of_the_others(name: str) -> Tree:
             is_left_out = is_placed & (self.within or {}).get(name, True)
-            own = with_holes_of(self.vector[name], rates[name])
-            return fill_holes(jax.tree.map(lambda rate: jnp.where(is_left_out, 0, rate), own), rates[name])
+            own = with_nones_of(self.vector[name], rates[name])
+            return fill_nones(jax.tree.map(lambda rate: jnp.where(is_left_out, 0, rate), own), rates[name])
 
         return {name: of_the_others(name) for name in rates}
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import jax
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.taint import Mark
+from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.trees import Tree
 
 
@@ -23,7 +23,7 @@ class Lookout(Protocol):
     def first(self) -> Sightings:
         """At the start of the turn."""
 
-    def look(self, seen: Sightings, state: State, elapsed: jax.Array) -> tuple[Sightings, Mark]:
+    def look(self, seen: Sightings, state: State, elapsed: jax.Array) -> tuple[Sightings, Taint]:
         """At the state that the run is in, so long after its last step."""
 
     def has_seen_enough(self, seen: Sightings) -> jax.Array:

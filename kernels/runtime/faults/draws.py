@@ -12,7 +12,7 @@ from sweep.kernels.runtime.tracing_rng import draw_p
 
 _BAD_ARGUMENTS = {
     "poisson": "a rate below 0",
-    "binomial": "a chance outside 0 to 1, or trials that are negative or not whole",
+    "binomial": "a probability outside 0 to 1, or trials that are negative or not whole",
     "gamma": "a shape below 0",
     "beta": "a shape below 0, or both at 0",
     "negative_binomial": "a mean below 0, or a k that is not above 0",

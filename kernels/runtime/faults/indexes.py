@@ -30,7 +30,7 @@ def _indexing_equations(equation: Equation, path: Path, caller: Caller) -> list[
     if is_indexing_call(equation):
         within = jaxprs.walk(equation.params["jaxpr"], (*path, "jaxpr"), into_jax=True)
         return [(nested_path, nested) for nested_path, nested in within if _is_indexing(nested)]
-    if _is_indexing(equation) and caller.indexes_plainly:
+    if _is_indexing(equation) and caller.is_plain_indexing:
         return [(path, equation)]
     return []
 
@@ -44,7 +44,7 @@ def find(code: Code, model_file: str) -> Iterator[tuple[Path, Fault]]:
         if caller is None:
             continue
         cause = (
-            f"an index was outside its array at {caller.place}. If that is meant, give a mode, as in "
+            f"an index was outside its array at {caller.location}. If that is meant, give a mode, as in "
             "x.at[i].get(mode='clip')"
         )
         for indexing_path, indexing in _indexing_equations(equation, path, caller):

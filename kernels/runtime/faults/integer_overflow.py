@@ -120,7 +120,7 @@ class _RangeAnalysis:
     ) -> list[Range]:
         """Return the ranges of one primitive's results, and list the primitive in `at_risk` if it may overflow."""
         if not equation.primitive.name.startswith("scatter"):  # a scatter's sub-jaxpr is only its `+` or `*`
-            for label, called in jaxprs.inner(equation).items():
+            for label, called in jaxprs.sub_jaxprs(equation).items():
                 self.propagate(called, _dtype_ranges(called.jaxpr.invars), (*path, label), None)
         allowed = _dtype_ranges(equation.outvars)
         if len(allowed) != 1 or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer):
@@ -155,7 +155,7 @@ def find(code: Code, model_file: str, ends_with_step: bool) -> Iterator[tuple[Pa
     analysis = _RangeAnalysis(code, model_file)
     analysis.propagate(code, arguments, (), None)
     for path, caller in analysis.at_risk:
-        cause = f"a whole number grew too large for its type at {caller.place}. Start it as a float, such as 5.0"
+        cause = f"a whole number grew too large for its type at {caller.location}. Start it as a float, such as 5.0"
         yield path, Fault(Status.overflow, cause)
 
 

@@ -17,7 +17,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Equation
 from sweep.kernels.runtime.trees import group_by_shape
 
-Mark: TypeAlias = jax.Array | None
+Taint: TypeAlias = jax.Array | None
 
 # These only move elements about, so the same operation moves their taints. Each is listed with the number of
 # operands that it moves; any others are indexes.
@@ -37,34 +37,34 @@ class Tainted(NamedTuple):
     """A value with its taint."""
 
     value: jax.Array
-    taint: Mark = None
+    taint: Taint = None
 
 
 def values_of(tainted: Sequence[Tainted]) -> list[jax.Array]:
     return [value for value, _ in tainted]
 
 
-def worst(*taints: Mark) -> Mark:
+def merge_taints(*taints: Taint) -> Taint:
     """Combine taints element by element, keeping the highest fault code. The result is None if they all are."""
     distinct = {id(taint): taint for taint in taints if taint is not None}
     return reduce(jnp.maximum, distinct.values()) if distinct else None
 
 
-def overall_taint(values: Sequence[Tainted]) -> Mark:
+def overall_taint(values: Sequence[Tainted]) -> Taint:
     """Reduce the taints of some values to one fault code for all their elements."""
     groups = group_by_shape(taint for _, taint in values if taint is not None)
-    taints = [or_zero(worst(*group)) for group in groups]
-    return worst(*(jnp.max(taint, initial=0) if jnp.ndim(taint) else taint for taint in taints))
+    taints = [taint_or_zero(merge_taints(*group)) for group in groups]
+    return merge_taints(*(jnp.max(taint, initial=0) if jnp.ndim(taint) else taint for taint in taints))
 
 
-def or_zero(taint: Mark) -> jax.Array:
+def taint_or_zero(taint: Taint) -> jax.Array:
     """Return a taint as an array, with 0 in place of None."""
     return jnp.int32(0) if taint is None else taint
 
 
 def elementwise_taint(tainted: Tainted) -> jax.Array:
     """Return a value's taint as an array of the value's shape."""
-    return jnp.broadcast_to(or_zero(tainted.taint), jnp.shape(tainted.value))
+    return jnp.broadcast_to(taint_or_zero(tainted.taint), jnp.shape(tainted.value))
 
 
 def _broadcasts_to(value: jax.Array, result: jax.Array) -> bool:
@@ -73,29 +73,31 @@ def _broadcasts_to(value: jax.Array, result: jax.Array) -> bool:
     return jnp.ndim(value) <= jnp.ndim(result) and all(size in (1, result_size) for size, result_size in sizes)
 
 
-def _select_taint(inputs: list[Tainted]) -> Mark:
+def _select_taint(inputs: list[Tainted]) -> Taint:
     """Return the taint of a `select_n`: that of its condition, combined with that of the selected case."""
     which, *cases = inputs
-    return worst(which.taint, jax.lax.select_n(which.value, *map(elementwise_taint, cases)))
+    return merge_taints(which.taint, jax.lax.select_n(which.value, *map(elementwise_taint, cases)))
 
 
-def _absorbing_taint(name: str, inputs: list[Tainted]) -> Mark:
+def _absorbing_taint(name: str, inputs: list[Tainted]) -> Taint:
     """Return the taint of a product, `and` or `or`. It is 0 where one untainted operand decides the result."""
-    first_absorbs, second_absorbs = ((value == _ABSORBING[name]) & (or_zero(taint) == 0) for value, taint in inputs)
-    return jnp.where(first_absorbs | second_absorbs, 0, or_zero(worst(*(taint for _, taint in inputs))))
+    first_absorbs, second_absorbs = (
+        (value == _ABSORBING[name]) & (taint_or_zero(taint) == 0) for value, taint in inputs
+    )
+    return jnp.where(first_absorbs | second_absorbs, 0, taint_or_zero(merge_taints(*(taint for _, taint in inputs))))
 
 
-def _moved_taints(equation: Equation, inputs: list[Tainted]) -> list[Mark]:
+def _moved_taints(equation: Equation, inputs: list[Tainted]) -> list[Taint]:
     """Return the taints of an operation that only moves elements, by applying the operation to the inputs' taints."""
     count = _MOVING[equation.primitive.name]
     arrays = inputs[:count]
     indexes = inputs[count:]
     options = {"fill_value": 0} if equation.primitive.name == "gather" else {}
     taints = jaxprs.bind(equation, [*map(elementwise_taint, arrays), *values_of(indexes)], **options)
-    return [worst(taint, overall_taint(indexes)) for taint in taints]
+    return [merge_taints(taint, overall_taint(indexes)) for taint in taints]
 
 
-def _scatter_taint(equation: Equation, inputs: list[Tainted]) -> Mark:
+def _scatter_taint(equation: Equation, inputs: list[Tainted]) -> Taint:
     """Return the taint of a scatter's result.
 
     An element that is set takes the taint of its new value. One that is added to, or the like, keeps its own too.
@@ -108,10 +110,10 @@ def _scatter_taint(equation: Equation, inputs: list[Tainted]) -> Mark:
     axes = equation.params["dimension_numbers"]
     mode = equation.params["mode"]
     taints = scatter(elementwise_taint(array), indexes.value, elementwise_taint(updates), axes, mode=mode)
-    return worst(taints, overall_taint([indexes]))
+    return merge_taints(taints, overall_taint([indexes]))
 
 
-def propagate_taints(equation: Equation, inputs: list[Tainted], results: list[jax.Array]) -> list[Mark]:
+def propagate_taints(equation: Equation, inputs: list[Tainted], results: list[jax.Array]) -> list[Taint]:
     """Return the taints of an operation's results, from those of its inputs."""
     name = equation.primitive.name
     if name == "select_n":
@@ -126,5 +128,5 @@ def propagate_taints(equation: Equation, inputs: list[Tainted], results: list[ja
         return [elementwise_taint(inputs[0]).max(equation.params["axes"], initial=0)]
     keeps_shape = all(_broadcasts_to(value, result) for value in values_of(inputs) for result in results)
     if keeps_shape and name not in _MOVING and not name.startswith(_MIXING):
-        return [worst(*(taint for _, taint in inputs))] * len(results)
+        return [merge_taints(*(taint for _, taint in inputs))] * len(results)
     return [overall_taint(inputs)] * len(results)

@@ -11,10 +11,10 @@ import numpy as np
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.draws.threefry import threefry
-from sweep.kernels.elements import take
+from sweep.kernels.elements import value_for_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.taint import or_zero
+from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.observers.reducers import Final, accumulate
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.stepping.ensembles import EnsembleAnalysis
@@ -165,7 +165,7 @@ class _Particles:
 
     def _reader(self, system: System, carry: Carry, t: Any) -> Reader:
         def read(state: State, name: str) -> jax.Array:
-            return take(system.model, self.program.outputs(system, carry._replace(state=state), t), name)
+            return value_for_key(system.model, self.program.outputs(system, carry._replace(state=state), t), name)
 
         return read
 
@@ -177,7 +177,7 @@ class _Particles:
             pairs = zip(self.names, particle.totals, strict=True)
             return {name: total.value(read, carry.state, name) for name, total in pairs}
         outputs = self.program.outputs(system, carry, t)
-        return {name: take(system.model, outputs, name) for name in self.names}
+        return {name: value_for_key(system.model, outputs, name) for name in self.names}
 
     def _first_totals(self, system: System, _: Any, particle: Cloud, t: Any) -> Totals:
         return first_totals(system.at(t), particle.carry.state, self.names)
@@ -213,7 +213,7 @@ class _Particles:
 
     def _seen(self, system: System, _: Any, particle: Cloud, t: Any) -> State:
         outputs = self.program.outputs(system, particle.carry, t)
-        seen = {name: take(system.model, outputs, name) for name in self.spec.path}
+        seen = {name: value_for_key(system.model, outputs, name) for name in self.spec.path}
         return seen | self._observed(system, particle, t) if particle.totals else seen
 
     def _step(self, system: System, key: Any, particle: Cloud, t: Any, adds: list[Any]) -> tuple[Carry, Totals]:
@@ -237,7 +237,7 @@ class _Particles:
         """About any of the particles that are left in the end."""
 
         def of_one(system: System, _: Any, particle: Cloud, t: Any) -> jax.Array:
-            return or_zero(self.program.dynamics.doubt(system, particle.carry.notes))
+            return taint_or_zero(self.program.dynamics.doubt(system, particle.carry.notes))
 
         return self._map(cloud, of_one, jnp.int32(0)).max()
 

@@ -11,13 +11,13 @@ import jax
 from sweep.kernels.runtime.trees import Tree
 
 from .arrays import Lanes, array_of, with_run_axis
-from .collectives import share_of_runs, while_any
-from .interpreter import Interpreter, is_known
+from .collectives import fraction_of_runs, while_any
+from .interpreter import Interpreter, is_supported
 
-__all__ = ["across", "is_known", "share_of_runs", "while_any"]
+__all__ = ["fraction_of_runs", "is_supported", "map_runs", "while_any"]
 
 
-def across(
+def map_runs(
     function: Callable[..., Tree], runs: int | None, steady: Tree, changing: Tree, shared: Tree, *, cpu: bool
 ) -> Tree:
     """Evaluate `function(steady, changing, shared)`, which is written for one run, for all the runs of a tile.

@@ -17,7 +17,7 @@ T = TypeVar("T")
 fraction_p = Primitive("share_of_runs")
 
 
-def share_of_runs(condition: jax.Array) -> jax.Array:
+def fraction_of_runs(condition: jax.Array) -> jax.Array:
     """Return the fraction of the tile's runs for which a condition is true."""
     return fraction_p.bind(jnp.asarray(condition, bool))
 
@@ -28,7 +28,7 @@ def while_any(condition: Callable[[T], jax.Array], body: Callable[[T], T], start
     An ordinary batched loop selects between the old and the new carry at each iteration, to hold the values of finished
     runs. This loop avoids that cost.
     """
-    return jax.lax.while_loop(lambda carry: share_of_runs(condition(carry)) > 0, body, start)
+    return jax.lax.while_loop(lambda carry: fraction_of_runs(condition(carry)) > 0, body, start)
 
 
 def _true_fraction(values: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation
 
 from .arrays import Lanes, Value, array_of, varies, with_run_axis
-from .collectives import fraction_p, share_of_runs
+from .collectives import fraction_of_runs, fraction_p
 
 _MIN_SKIPPED_BRANCH = 16  # operations, from which a CPU skips a branch that no run takes
 
@@ -36,7 +36,7 @@ def _unwrap(values: Sequence[Value], varying: Sequence[bool], runs: int) -> list
 def _varying_results(code: Code, varying: Sequence[bool]) -> list[bool]:
     """Return which results of a jaxpr differ between runs, given which of its arguments do."""
     positions = [position for position, differs in enumerate(varying) if differs]
-    return jaxprs.depend_on(code, positions, except_through=fraction_p)
+    return jaxprs.results_depend_on(code, positions, except_through=fraction_p)
 
 
 def _varying_carry(
@@ -55,7 +55,7 @@ def _varying_carry(
         varying = grown
 
 
-def _hold(is_active: jax.Array, condition_varies: bool, new: jax.Array, old: jax.Array) -> jax.Array:
+def _hold_finished(is_active: jax.Array, condition_varies: bool, new: jax.Array, old: jax.Array) -> jax.Array:
     """Select the new value where a loop is still active, and the old value where it has ended.
 
     `is_active` has the runs on its last axis if `condition_varies`, and then so has each value. Under the author's own
@@ -83,7 +83,9 @@ def _while(equation: Equation, inputs: list[Value], interpret: Interpret, runs: 
         is_active, before = carry
         after = _unwrap(interpret(body, body_constants, _wrap(before, varying)), varying, runs)
         if is_active.ndim:
-            after = [_hold(is_active, condition_varies, new, old) for new, old in zip(after, before, strict=True)]
+            after = [
+                _hold_finished(is_active, condition_varies, new, old) for new, old in zip(after, before, strict=True)
+            ]
         return evaluate_condition(after), after
 
     start = _unwrap(carried, varying, runs)
@@ -146,7 +148,7 @@ def cond_under_vmap(equation: Equation, inputs: list[Value], interpret: Interpre
         def take() -> list[jax.Array]:
             return list(map(array_of, interpret(branch, operands, [])))
 
-        return jax.lax.cond(share_of_runs(index == number) > 0, take, lambda: zeros)
+        return jax.lax.cond(fraction_of_runs(index == number) > 0, take, lambda: zeros)
 
     by_branch = [take_if_needed(number, branch) for number, branch in enumerate(equation.params["branches"])]
     return [jax.lax.select_n(index, *candidates) for candidates in zip(*by_branch, strict=True)]

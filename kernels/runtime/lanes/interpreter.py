@@ -19,7 +19,7 @@ from .control import CONTROL, cond_under_vmap
 from .rewrites import REDUCERS, REWRITES, is_quicker_on_gpu
 from .scalars import Scalariser
 
-_OWN: dict[str, dict[str, Rewrite]] = {  # by operation, and then by precision
+_ELEMENTARY_FUNCTIONS: dict[str, dict[str, Rewrite]] = {  # by operation, and then by precision
     "exp": {"float32": exp_log.exp},
     "log": {"float32": exp_log.log},
     "expm1": {"float64": expm1_log1p.expm1},
@@ -49,7 +49,7 @@ _SUPPORTED = {
 }
 
 
-def is_known(code: Code) -> bool:
+def is_supported(code: Code) -> bool:
     """Test whether a jaxpr has only JAX's primitives and our draws. A library's may rely on how `jax.vmap` works."""
     return all(equation.primitive.name in _SUPPORTED for equation in jaxprs.equations(code))
 
@@ -58,7 +58,7 @@ def _nested_equations(equation: Equation) -> list[Equation]:
     """List the equations inside a loop or branch that could be rewritten."""
     if equation.params.get("branches_platforms"):  # a branch for another device need not compile for this one
         return []
-    return [nested for code in jaxprs.inner(equation).values() for nested in jaxprs.equations(code)]
+    return [nested for code in jaxprs.sub_jaxprs(equation).values() for nested in jaxprs.equations(code)]
 
 
 def _operand_key(value: Value) -> Hashable:
@@ -87,7 +87,7 @@ def _elementary_function(equation: Equation) -> Rewrite:
     if equation.params.get("accuracy"):
         return None
     if name != "pow":
-        return _OWN[name].get(dtype.name)
+        return _ELEMENTARY_FUNCTIONS[name].get(dtype.name)
     _, exponent = equation.invars
     if dtype not in powers.PRECISIONS or exponent.aval.dtype != dtype:
         return None
@@ -206,7 +206,7 @@ class Interpreter:
     def _find_rewrite(self, name: str, equation: Equation, inputs: list[Value]) -> Rewrite:
         """Return our elementary function or small-array rewrite for an equation, or None to keep XLA's."""
         # A sampler keeps XLA's functions: a last bit can change a count, and a seed must keep giving the same draws.
-        if name in (*_OWN, "pow") and self.cpu and not self.in_sampler:
+        if name in (*_ELEMENTARY_FUNCTIONS, "pow") and self.cpu and not self.in_sampler:
             return _elementary_function(equation)
         if name in REWRITES and (self.cpu or is_quicker_on_gpu(equation)):
             return REWRITES[name](equation, inputs)

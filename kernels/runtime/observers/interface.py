@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 
 from sweep.kernels.draws import Rng
-from sweep.kernels.elements import take
+from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime.system import System, Watch
 
@@ -48,7 +48,7 @@ class Moment:
 
     def output(self, name: str) -> jax.Array:
         """An output, or an element of one."""
-        return take(self.system.model, self.outputs, name)
+        return value_for_key(self.system.model, self.outputs, name)
 
     def holds(self, role: str, condition: Callable[..., Any], t: Any = None) -> jax.Array:
         return self.watch(self.system.holds(role, condition, self.state, t), unless=self.held)

@@ -39,7 +39,7 @@ def stops_by_chance(now: Moment) -> bool:
     if system.model.stop is None or not (system.later or system.traced.draws_in("step")):
         return False
     trace = system.trace_condition("stop", system.model.stop, now.state, jnp.int32(0))
-    return any(jaxprs.depend_on(trace.code, system.positions_of(now.state)))
+    return any(jaxprs.results_depend_on(trace.code, system.positions_of(now.state)))
 
 
 def share_of_a_conserved_total(now: Moment, start: State, without_invader: Callable[[State], State]) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.kernels.elements import locate
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.trees import with_holes_of
+from sweep.kernels.runtime.trees import with_nones_of
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Selection:
 
     def named(self, values: State) -> State:
         """The variables that are named, with None for any whole numbers in them."""
-        return with_holes_of(self.masks, {name: values[name] for name in self.masks})
+        return with_nones_of(self.masks, {name: values[name] for name in self.masks})
 
     def take(self, values: State) -> jax.Array:
         parts = []

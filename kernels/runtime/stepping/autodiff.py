@@ -12,10 +12,10 @@ import numpy as np
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics.ode import sensitivities
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder
-from sweep.kernels.runtime.parameter_supply import Nudges, no_nudges
-from sweep.kernels.runtime.tracing.calls import forward_derivatives
-from sweep.kernels.runtime.tracing.traces import is_sketching
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.parameter_supply import ParamPerturbation, zero_perturbation
+from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
+from sweep.kernels.runtime.tracing.traces import is_shape_only
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .program import Carry, Program
 from .tile import Records, keep
@@ -64,9 +64,9 @@ class Derivatives(Analysis):
         copies = self.size + 2 * self._stretch if self.goes_backward else len(self.directions)
         return copies * self.carry_size
 
-    def _nudges(self, model: Model, amounts: jax.Array) -> Nudges:
-        nudges = no_nudges(model, {direction.name for direction in self.directions}, amounts.dtype)
-        for is_relative, arrays in ((False, nudges.added), (True, nudges.shares)):
+    def _nudges(self, model: Model, amounts: jax.Array) -> ParamPerturbation:
+        nudges = zero_perturbation(model, {direction.name for direction in self.directions}, amounts.dtype)
+        for is_relative, arrays in ((False, nudges.absolute), (True, nudges.relative)):
             for name, zeros in arrays.items():
                 own = {
                     direction.position: number
@@ -95,7 +95,7 @@ class Derivatives(Analysis):
         @partial(jax.checkpoint, prevent_cse=False)
         def one_step(before: Tree, t: jax.Array) -> tuple[Tree, None]:
             after = step(t, before)
-            return choose(t <= self.steps, after, before) if self.steps % length else after, None
+            return tree_where(t <= self.steps, after, before) if self.steps % length else after, None
 
         def one_stretch(before: Tree, first: jax.Array) -> tuple[Tree, None]:
             return jax.lax.scan(one_step, before, first + jnp.arange(length, dtype=jnp.int32))
@@ -133,8 +133,8 @@ class Derivatives(Analysis):
         return jnp.concatenate([by_observer[observer][key].ravel() for observer, key in self.wanted])
 
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
-        if is_sketching():
+        if is_shape_only():
             return {"slopes": jnp.zeros((self.size, len(self.directions)))}
         jacobian = jax.jacrev if self.goes_backward else sensitivities.jacfwd
-        with forward_derivatives("Unless `derivatives` is given a `step`, for paired differences, it needs"):
+        with explain_jvp_errors("Unless `derivatives` is given a `step`, for paired differences, it needs"):
             return {"slopes": jacobian(partial(self._results_with, now))(jnp.zeros(len(self.directions)))}

@@ -8,15 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.elements import take
+from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic
 from sweep.kernels.runtime.dynamics.within_step import Sightings
-from sweep.kernels.runtime.faults.taint import Mark
+from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.observers.interface import Moment, Reducer
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo
 from sweep.kernels.runtime.system import System, Watch
-from sweep.kernels.runtime.tracing.contract import counts_in, observable
+from sweep.kernels.runtime.tracing.contract import as_observables, counts_in
 from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.trees import Tree
 
@@ -46,7 +46,7 @@ class Observers:
     first: Sightings
     are_all: bool = False  # whether the run has no other results than the times of these events
 
-    def look(self, seen: Sightings, state: State, elapsed: jax.Array) -> tuple[Sightings, Mark]:
+    def look(self, seen: Sightings, state: State, elapsed: jax.Array) -> tuple[Sightings, Taint]:
         now = Moment(self.system, state, self.t, Watch(), elapsed=elapsed)
         pairs = zip(self.reducers, seen.memories, strict=True)
         memories = tuple(reducer.glimpse(memory, now) for reducer, memory in pairs)
@@ -92,5 +92,7 @@ class Observers:
         may_switch = jnp.bool_(False)
         if model.outputs:
             outputs, may_switch = self._follow(self.system.trace_outputs(model.outputs, state), state | spans)
-        low, high = (take(model, observable(counts_in(model, state) | end), event.name) for end in _ends(outputs))
+        low, high = (
+            value_for_key(model, as_observables(counts_in(model, state) | end), event.name) for end in _ends(outputs)
+        )
         return may_switch | (low < event.below if event.above is None else high > event.above)

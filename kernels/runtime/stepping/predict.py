@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.draws import Means
-from sweep.kernels.elements import first_element, locate, take
+from sweep.kernels.elements import first_element, locate, value_for_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.within_step import Sightings
-from sweep.kernels.runtime.faults.taint import or_zero
+from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.system import Checked, System, Watch
-from sweep.kernels.runtime.trees import Tree, choose, is_finite
+from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
 from .event_detector import Observers
 from .totals import Reader, Totals, first_totals, next_totals
@@ -36,7 +36,7 @@ class _Carry(NamedTuple):
 
 def _read(model: Model, values: State, names: tuple[str, ...], what: str) -> jax.Array:
     """The named variables or elements, side by side."""
-    found = [take(model, values, name, f"{what} in columns:") for name in names]
+    found = [value_for_key(model, values, name, f"{what} in columns:") for name in names]
     for name, value in zip(names, found, strict=True):
         problem = f"The {what} {name!r} is not one number a run, so a column cannot stand for it."
         if not isinstance(value, jax.Array):
@@ -94,14 +94,14 @@ class _Predictor:
         if stop:
             stopped |= watch(system.at(t - 1).holds("stop", stop, carry.state, t - 1), unless=stopped)
             system = system.only_if(~stopped)
-        if system.traced.has_open_loops:  # a search may try parameters at which the state overflows
+        if system.traced.has_while_loops:  # a search may try parameters at which the state overflows
             system = system.only_if(is_finite(carry.state) | self.one_step)
         dynamics = Dynamics(system.model, by_means=True)
         lookout = Observers(system.at(t - 1), t - 1, (), Sightings((), stopped)) if stop else None
         moved = dynamics.step(system, carry.state, Turn(t, Means(), lookout), carry.notes)
         state = watch(Checked(moved.state, moved.fault), unless=stopped)
         if stop:
-            state = choose(stopped, dynamics.at_rest(carry.state), state)
+            state = tree_where(stopped, dynamics.at_rest(carry.state), state)
         if moved.seen:
             stopped = moved.seen.stopped
         totals = carry.totals
@@ -109,7 +109,7 @@ class _Predictor:
             read_before = self._reader(t - 1, Watch())  # that step's faults have been noted
             totals = next_totals(system.model, totals, self.names, list(adds), read_before, carry.state, state)
         state, predicted = self.census(state, totals, t, counts, watch)
-        fault = or_zero(watch.fault)
+        fault = taint_or_zero(watch.fault)
         return _Carry(state, stopped, fault, moved.notes, totals), (predicted, fault)
 
 
@@ -128,7 +128,7 @@ def predict(
     state = watch(dynamics.start(system, Means()))
     totals = () if adds is None else first_totals(system, state, names, are_outputs=not one_step)
     state, first = predictor.census(state, totals, jnp.int32(0), observed[0], watch)
-    start = _Carry(state, jnp.bool_(False), or_zero(watch.fault), dynamics.first_notes(system, state), totals)
+    start = _Carry(state, jnp.bool_(False), taint_or_zero(watch.fault), dynamics.first_notes(system, state), totals)
     times = jnp.arange(1, len(observed), dtype=jnp.int32)
     last, (later, faults) = jax.lax.scan(
         predictor.step, start, (times, observed[1:], None if adds is None else adds[1:])
@@ -136,5 +136,5 @@ def predict(
     return Predicted(
         values=jnp.concatenate([first[None], later]),
         faults=jnp.concatenate([start.fault[None], faults]),
-        doubt=or_zero(dynamics.doubt(system, last.notes)),
+        doubt=taint_or_zero(dynamics.doubt(system, last.notes)),
     )

@@ -10,18 +10,18 @@ from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.draws.threefry import Key
-from sweep.kernels.elements import take
+from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Moved, Turn
 from sweep.kernels.runtime.dynamics.within_step import Sightings
-from sweep.kernels.runtime.faults.taint import Mark
+from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder, Reducer
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, TimeTo
-from sweep.kernels.runtime.parameter_supply import PREPARING, Supply, bind, prepare
+from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.traces import TracedModel
-from sweep.kernels.runtime.trees import Tree, choose, is_finite
+from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
 from .event_detector import Observers
 from .stopped_states import warning_of_a_held_state
@@ -104,13 +104,13 @@ class Program:
     @property
     def _has_open_loops(self) -> bool:
         """Whether it matters which runs are live. Other models are spared the arithmetic."""
-        return self.traced.has_open_loops or self.dynamics.is_continuous or self.has_analyses
+        return self.traced.has_while_loops or self.dynamics.is_continuous or self.has_analyses
 
-    def prepare(self, supply: Supply) -> Checked:
-        return prepare(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu))
+    def prepare(self, supply: ParamSupply) -> Checked:
+        return prepare(self.traced, supply, partial(Rng, supply.key, PREPARE_STEP, self.cpu))
 
-    def bind(self, supply: Supply, prepared: Checked | None = None) -> System:
-        return bind(self.traced, supply, partial(Rng, supply.key, PREPARING, self.cpu), prepared)
+    def bind(self, supply: ParamSupply, prepared: Checked | None = None) -> System:
+        return bind_params(self.traced, supply, partial(Rng, supply.key, PREPARE_STEP, self.cpu), prepared)
 
     def start(self, system: System, key: Key, steps: ArrayLike) -> Carry:
         t = jnp.int32(0)
@@ -147,7 +147,7 @@ class Program:
             moved = self.dynamics.step(stepping, carry.state, turn, carry.notes)
         state = watch(Checked(moved.state, moved.fault), unless=carry.stopped)
         if self.model.stop:
-            state = choose(carry.stopped, self.dynamics.at_rest(carry.state), state)
+            state = tree_where(carry.stopped, self.dynamics.at_rest(carry.state), state)
         if self.cpu:  # or each observer would work the state out again
             state = jax.tree.map(jax.lax.optimization_barrier, state)
         if carry.stopped_at is not None:
@@ -165,7 +165,7 @@ class Program:
         # The first verdict stands, so that it cannot depend on when a run leaves its tile.
         status = jnp.where(carry.status == Status.unfinished, verdict, carry.status)
         at_the_end = Carry(state, memories, stopped, status, moved.notes, carry.stopped_at)
-        return choose(self.dynamics.is_paused(moved.notes), on_the_way, at_the_end) if may_pause else at_the_end
+        return tree_where(self.dynamics.is_paused(moved.notes), on_the_way, at_the_end) if may_pause else at_the_end
 
     @property
     def watchers(self) -> list[int]:
@@ -191,7 +191,7 @@ class Program:
             return carry
         memories = list(carry.memories)
         for place, memory in zip(self.watchers, seen.memories, strict=True):
-            memories[place] = choose(carry.stopped, memories[place], memory) if self.model.stop else memory
+            memories[place] = tree_where(carry.stopped, memories[place], memory) if self.model.stop else memory
         return carry._replace(memories=tuple(memories), stopped=seen.stopped)
 
     def outputs(self, system: System, carry: Carry, t: ArrayLike) -> State:
@@ -205,7 +205,7 @@ class Program:
         outputs = self.outputs(system, carry, t) if self.recorders else {}
 
         def kept(name: str) -> jax.Array:
-            return jnp.where(carry.status > Status.ok, jnp.nan, take(self.model, outputs, name))
+            return jnp.where(carry.status > Status.ok, jnp.nan, value_for_key(self.model, outputs, name))
 
         return tuple({name: kept(name) for name in recorder.names} for recorder in self.recorders)
 
@@ -228,7 +228,7 @@ class Program:
                 status = jnp.where(status == Status.ok, code, status)
         return status.astype(jnp.int16), results
 
-    def _held_state(self, carry: Carry, now: Moment) -> Mark:
+    def _held_state(self, carry: Carry, now: Moment) -> Taint:
         """The code of a warning that a result rests on a held state which the model would have left."""
         if carry.stopped_at is None:
             return None
@@ -240,7 +240,7 @@ class Program:
 
     def _if_sound(self, system: System, state: State, watch: Watch) -> System:
         """For the functions that look at a new state, whose loops might never end on one that has just failed."""
-        if not self.traced.has_open_loops:
+        if not self.traced.has_while_loops:
             return system
         has_no_fault = True if watch.fault is None else watch.fault == 0
         return system.only_if(is_finite(state) & has_no_fault)
@@ -256,7 +256,7 @@ class Program:
             new = reducer.update(old, now)
             # An event that depends on the time could fire on a held state, but only if the run were not yet retired.
             if self.model.stop and isinstance(reducer, TimeTo):
-                new = choose(carry.stopped, old, new)
+                new = tree_where(carry.stopped, old, new)
             updated.append(new)
         return tuple(updated)
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.elements import take
+from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
-from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.observers.interface import HeldUse, Moment
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import System
@@ -42,16 +42,16 @@ def _warning(name: str, label: str) -> Fault:
     )
 
 
-def _first_change(system: System, held: State, state: State, t: jax.Array, uses: Sequence[HeldUse]) -> Mark:
+def _first_change(system: System, held: State, state: State, t: jax.Array, uses: Sequence[HeldUse]) -> Taint:
     """The code for an output that differs between two states. NaN does not: a stop may be there to avoid 0 / 0."""
     outputs = [system.at(t).outputs(own).value for own in (held, state)]
     codes = []
     for use in uses:
         for name, scale in use.scales.items():
-            old, new = (take(system.model, own, name) for own in outputs)
+            old, new = (value_for_key(system.model, own, name) for own in outputs)
             has_changed = (abs(new - old) > _TELLING_CHANGE * scale).any() & (t <= use.until)
             codes.append(jnp.where(has_changed, system.traced.code_of(_warning(name, use.label)), 0))
-    return worst(*codes)
+    return merge_taints(*codes)
 
 
 def warning_of_a_held_state(
@@ -66,9 +66,9 @@ def warning_of_a_held_state(
         t = before.t + before.is_going
         system = now.system.only_if(before.is_going)
         moved = dynamics.step(system, before.state, Turn(t, now.rng(t)), before.notes)
-        is_known = before.is_going & (or_zero(moved.fault) == 0)
+        is_known = before.is_going & (taint_or_zero(moved.fault) == 0)
         is_sound = is_known & is_finite(moved.state)
-        code = or_zero(_first_change(system.only_if(is_sound), now.state, moved.state, t, uses))
+        code = taint_or_zero(_first_change(system.only_if(is_sound), now.state, moved.state, t, uses))
         warning = jnp.where(is_known, code, before.warning).astype(jnp.int32)
         return _Continuation(t, moved.state, moved.notes, is_sound & (warning == 0) & (t < last), warning)
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from sweep.kernels.draws.threefry import threefry
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.parameter_supply import Nudges, SeriesTable, Supply
+from sweep.kernels.runtime.parameter_supply import ParamPerturbation, ParamSupply, SeriesTable
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.system import Checked, System
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.trees import tree_where
 
 from .program import Carry, Program
 
@@ -46,7 +46,7 @@ class Inputs(NamedTuple):
     steps: Any
     tables: dict[str, SeriesTable]  # series, and arrays that differ between cases
     censuses: Censuses | None = None
-    nudges: Nudges | None = None  # if derivatives are asked for
+    nudges: ParamPerturbation | None = None  # if derivatives are asked for
 
 
 def unrolled(program: Program, state_bytes: int) -> int:
@@ -91,12 +91,12 @@ class Tile:
     def _prepare(self, _: None, run: tuple[State, Any], t: None) -> Checked:
         return self.program.prepare(self._supply(*run))
 
-    def _supply(self, varying: State, key: Any) -> Supply:
-        return Supply(self.inputs.shared | varying, self.inputs.tables, key, self.inputs.nudges)
+    def _supply(self, varying: State, key: Any) -> ParamSupply:
+        return ParamSupply(self.inputs.shared | varying, self.inputs.tables, key, self.inputs.nudges)
 
     def _across(self, function: Callable[..., Any], steady: Any, changing: Any = None, shared: Any = None) -> Any:
         def for_runs(steady: Any, changing: Any, runs: int | None) -> Any:
-            return lanes.across(function, runs, steady, changing, shared, cpu=self.program.cpu)
+            return lanes.map_runs(function, runs, steady, changing, shared, cpu=self.program.cpu)
 
         if self.program.axis == -1:
             return for_runs(steady, changing, self.runs)
@@ -184,7 +184,7 @@ class Tile:
     def _in_segments(self, carry: Carry, records: Records, first: Any, last: Any) -> tuple[Carry, Records]:
         def step_until_last(system: System, key: Any, run: tuple[Carry, Any], _: Any) -> Carry:
             before, t = run
-            return choose(t <= last, self._step(system, key, before, t), before)  # the last segment may overshoot
+            return tree_where(t <= last, self._step(system, key, before, t), before)  # the last segment may overshoot
 
         def step(_: Any, loop: tuple[Carry, Records, Any, Any]) -> tuple[Carry, Records, Any, Any]:
             before, records, t, clocks = loop
@@ -210,7 +210,7 @@ class Tile:
             after = program.step(system.only_if(is_due), key, self.inputs.steps, before, t, may_pause=True)
             is_through = is_due & ~program.dynamics.is_paused(after.notes)
             records = self._record(records, program.record(system, after, t), jnp.where(is_through, t, -1))
-            return choose(is_due, after, before), records, t + is_through
+            return tree_where(is_due, after, before), records, t + is_through
 
         def turned(records: Records) -> Records:
             """Between the layout of records, in which time comes first, and that of all else."""

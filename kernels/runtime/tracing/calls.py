@@ -69,7 +69,7 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @contextlib.contextmanager
-def forward_derivatives(who_needs: str) -> Iterator[None]:
+def explain_jvp_errors(who_needs: str) -> Iterator[None]:
     """Turn JAX's refusal to differentiate a model into a `SweepError`, whose message starts with `who_needs`."""
     try:
         yield

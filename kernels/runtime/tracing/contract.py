@@ -48,7 +48,7 @@ def _is_key(value: object) -> bool:
     return isinstance(value, _Key)
 
 
-def for_the_model(tree: Tree) -> Tree:
+def wrap_random_keys(tree: Tree) -> Tree:
     """Turn the stored words of each random key in a tree back into a `jax.random` key, as the model expects."""
 
     def convert(leaf: Any) -> Any:
@@ -77,7 +77,7 @@ def named_arrays(values: object, role: str) -> State:
     return jax.tree.map(convert, dict(values))
 
 
-def observable(values: State) -> State:
+def as_observables(values: State) -> State:
     """Convert a state or outputs to the float arrays that observers see.
 
     A list of parts with one shape is one array, and any other container gives one output for each part. A complex value
@@ -88,7 +88,7 @@ def observable(values: State) -> State:
         parts = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(value, _is_key) if not _is_key(leaf)]
         if any(jnp.iscomplexobj(leaf) for _, leaf in parts):
             components = {"real": jax.tree.map(jnp.real, value), "imag": jax.tree.map(jnp.imag, value)}
-            outputs |= observable({name: components})
+            outputs |= as_observables({name: components})
             continue
         try:
             outputs |= {name: jnp.asarray(value, float)} if parts else {}
@@ -137,7 +137,7 @@ def takes_rng(prepare: Callable[..., Any]) -> bool:
     return second.kind == second.POSITIONAL_OR_KEYWORD and (is_required or second.name == "rng")
 
 
-def shaped_rates(rates: State, state: State, may_omit: bool) -> State:
+def broadcast_rates(rates: State, state: State, may_omit: bool) -> State:
     """Check the derivatives that the model's `rates` returned, and broadcast each to its variable's shape."""
     for name in rates:
         if name not in state:

@@ -53,7 +53,7 @@ def _containing_key(observed: str, values: State) -> str:
 
 def _reads(trace: Trace, observed: str, positions: list[int]) -> bool:
     """Test whether an observed result of a trace may depend on the arguments at these positions."""
-    depends = _group_by_result(trace, jaxprs.depend_on(trace.code, positions))
+    depends = _group_by_result(trace, jaxprs.results_depend_on(trace.code, positions))
     return any(depends[_containing_key(observed, trace.results)])
 
 
@@ -72,7 +72,7 @@ def degree_in_counts(traced: TracedModel, observed: str) -> Degree | None:
     return max(_group_by_result(trace, degrees)[_containing_key(observed, trace.results)])
 
 
-def variables_behind(traced: TracedModel, observed: str) -> set[str]:
+def variables_read_by(traced: TracedModel, observed: str) -> set[str]:
     """Return the names of the state variables and counts that an output is made from."""
     if found := _outputs_trace_for(traced, observed):
         trace, _, state = found
@@ -81,7 +81,7 @@ def variables_behind(traced: TracedModel, observed: str) -> set[str]:
     return {_containing_key(observed, step[2] if step else {})}
 
 
-def params_behind(traced: TracedModel, observed: str, among: Collection[str]) -> set[str]:
+def params_read_by(traced: TracedModel, observed: str, among: Collection[str]) -> set[str]:
     """Return the parameters in `among` that an output reads, directly or by way of `prepare`."""
     if not (found := _outputs_trace_for(traced, observed)):
         return set()
@@ -93,7 +93,7 @@ def params_behind(traced: TracedModel, observed: str, among: Collection[str]) ->
 
 def reads_a_count(traced: TracedModel, observed: str) -> bool:
     """Test whether an output, or an element of one, is a transition's `count` or is made from one."""
-    return not variables_behind(traced, observed).isdisjoint(traced.model._counts)
+    return not variables_read_by(traced, observed).isdisjoint(traced.model._counts)
 
 
 def _is_carried_over(code: Code, argument: Variable, result: Variable) -> bool:
@@ -117,7 +117,7 @@ def possible_flows(traced: TracedModel) -> set[str]:
     counts = set(traced.model._counts)
     fed_by_counts = set(counts)
     for _ in state:  # no chain of variables is longer
-        depends = _group_by_result(trace, jaxprs.depend_on(trace.code, _positions(state, fed_by_counts)))
+        depends = _group_by_result(trace, jaxprs.results_depend_on(trace.code, _positions(state, fed_by_counts)))
         fed_by_counts |= {name for name, parts in depends.items() if any(parts)}
 
     jaxpr = trace.code.jaxpr

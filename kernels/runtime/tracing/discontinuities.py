@@ -46,7 +46,7 @@ def _reaches_discontinuity(
             return True
         if name.startswith(("custom_jvp", "custom_vjp")):  # whoever wrote it has said what its derivative is
             continue
-        for called in jaxprs.inner(equation).values():
+        for called in jaxprs.sub_jaxprs(equation).values():
             if _reaches_discontinuity(
                 called, operands if name == "jit" else range(len(called.jaxpr.invars)), is_discontinuous
             ):
@@ -62,7 +62,7 @@ def _param_positions(treedef: jax.tree_util.PyTreeDef, names: Collection[str]) -
 
 def _dependent_results(trace: Trace, positions: list[int]) -> set[str]:
     """Return the names of a trace's results that may depend on the arguments at these positions."""
-    depends = jax.tree.unflatten(jax.tree.structure(trace.results), jaxprs.depend_on(trace.code, positions))
+    depends = jax.tree.unflatten(jax.tree.structure(trace.results), jaxprs.results_depend_on(trace.code, positions))
     return {name for name, parts in depends.items() if any(jax.tree.leaves(parts))}
 
 
@@ -89,7 +89,7 @@ def _can_move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -
     """Test whether some parameters can change the time at which a switch in `history` is read, as a delay does."""
     traces = traced.by_role
     can_move_a_delay = any(
-        any(jaxprs.depend_on(trace.code, _param_positions(treedef, names)))
+        any(jaxprs.results_depend_on(trace.code, _param_positions(treedef, names)))
         for role, treedef, trace in traces
         if role.startswith("delay ")
     )
@@ -100,7 +100,7 @@ def _can_move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -
     return False
 
 
-def move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
+def can_move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
     """Test whether some parameters can change the time at which `rates` switch, directly or by way of the state."""
     names = with_prepared_dependents(traced, names)
     if _can_move_a_switch_in_history(traced, names):
@@ -130,4 +130,4 @@ def may_make_a_run_jump(traced: TracedModel, names: Collection[str]) -> bool:
 def reads_the_time(traced: TracedModel) -> bool:
     """Test whether `step`, `rates` or the transitions depend on their argument for the time."""
     codes = [trace.code for role, _, trace in traced.by_role if role in ("step", "rates", "transitions")]
-    return any(any(jaxprs.depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)
+    return any(any(jaxprs.results_depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)

@@ -17,14 +17,14 @@ from sweep.kernels.draws import Means, Rng
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.faults.detection import fault_mask
 from sweep.kernels.runtime.faults.taint import (
-    Mark,
+    Taint,
     Tainted,
     elementwise_taint,
-    or_zero,
+    merge_taints,
     overall_taint,
     propagate_taints,
+    taint_or_zero,
     values_of,
-    worst,
 )
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path, Variable
 from sweep.kernels.runtime.statuses import Status, status_of
@@ -106,10 +106,10 @@ class Evaluation:
         else:
             taints = [overall_taint(inputs)] * len(values)
         for code in self.watched.get(path, ()):
-            taints = [worst(taints[0], self._new_taint(code, equation, inputs, values[0]))]
+            taints = [merge_taints(taints[0], self._new_taint(code, equation, inputs, values[0]))]
         return [Tainted(value, taint) for value, taint in zip(values, taints, strict=True)]
 
-    def _new_taint(self, code: int, equation: Equation, inputs: list[Tainted], result: jax.Array) -> Mark:
+    def _new_taint(self, code: int, equation: Equation, inputs: list[Tainted], result: jax.Array) -> Taint:
         """Return a taint that is `code` where the operation itself has that fault, and 0 elsewhere."""
         is_wrong = fault_mask(equation, Status(status_of(code)), values_of(inputs), result)
         if self.is_conservative:
@@ -121,7 +121,7 @@ class Evaluation:
     ) -> list[Tainted] | None:
         """Evaluate a call, branch or loop by interpreting its sub-jaxprs. None if it can be bound as it is."""
         name = equation.primitive.name
-        bodies = [partial(self.run, code, path=(*path, label)) for label, code in jaxprs.inner(equation).items()]
+        bodies = [partial(self.run, code, path=(*path, label)) for label, code in jaxprs.sub_jaxprs(equation).items()]
         if name in _CALLS:
             return bodies[0](inputs, is_live)
         if name == "cond":
@@ -171,7 +171,7 @@ def _cond(branches: Sequence[Body], inputs: list[Tainted], is_live: Liveness) ->
         return [Tainted(result.value, elementwise_taint(result)) for result in results]
 
     taken = jax.lax.switch(index.value, [partial(take, number) for number in range(len(branches))])
-    return [Tainted(value, worst(taint, index.taint)) for value, taint in taken]
+    return [Tainted(value, merge_taints(taint, index.taint)) for value, taint in taken]
 
 
 def _select_active(is_active: jax.Array, new: Tainted, old: jax.Array) -> Tainted:
@@ -206,9 +206,13 @@ def _while(
         if is_active.ndim:
             after = [_select_active(is_active, new, old) for new, old in zip(after, before, strict=True)]
         values = values_of(after)
-        return values, or_zero(worst(taint, overall_taint(after), overall_taint([evaluate_condition(values)])))
+        return values, taint_or_zero(
+            merge_taints(taint, overall_taint(after), overall_taint([evaluate_condition(values)]))
+        )
 
-    first_taint = or_zero(worst(overall_taint(start), overall_taint([evaluate_condition(values_of(start))])))
+    first_taint = taint_or_zero(
+        merge_taints(overall_taint(start), overall_taint([evaluate_condition(values_of(start))]))
+    )
     values, taint = jax.lax.while_loop(should_continue, iteration, (values_of(start), first_taint))
     return [Tainted(value, taint) for value in values]
 
@@ -223,9 +227,9 @@ def _scan(equation: Equation, body: Body, inputs: list[Tainted], is_live: Livene
         after = results[: len(start)]
         stacked = results[len(start) :]
         stacked = [Tainted(result.value, elementwise_taint(result)) for result in stacked]
-        return (values_of(after), or_zero(worst(taint, overall_taint(after)))), stacked
+        return (values_of(after), taint_or_zero(merge_taints(taint, overall_taint(after)))), stacked
 
-    first = values_of(start), or_zero(overall_taint(start))
+    first = values_of(start), taint_or_zero(overall_taint(start))
     rows = [array if array.taint is None else Tainted(array.value, elementwise_taint(array)) for array in scanned]
     (values, taint), stacked = jax.lax.scan(iteration, first, rows, **jaxprs.scan_options(equation))
     return [*(Tainted(value, taint) for value in values), *stacked]

@@ -18,7 +18,7 @@ from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.digests import digest
-from sweep.kernels.runtime.jax_internals import caller_of, is_authors, source_file
+from sweep.kernels.runtime.jax_internals import caller_of, is_authors_file, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path, Variable
 
 # Parameters of an operation that say how to name, place or differentiate it, and not what it computes.
@@ -43,13 +43,13 @@ class Identity:
         return f"{text}-{_OPAQUE}" if self.opaque else text
 
     @classmethod
-    def read(cls, text: str) -> "Identity | None":
+    def parse(cls, text: str) -> "Identity | None":
         """Parse an identity's text. None for a fingerprint of release 0.1.0, which hashed that release's own code."""
         code, *rest = text.split("-")
         return cls(code, rest[0], _OPAQUE in rest) if rest else None
 
     @classmethod
-    def of_all(cls, parts: Iterable["Identity"], code: object = None, constants: object = None) -> "Identity":
+    def combine(cls, parts: Iterable["Identity"], code: object = None, constants: object = None) -> "Identity":
         """Combine several identities, with any further plain data to hash into the code or the constants."""
         parts = list(parts)
         return cls(
@@ -128,7 +128,7 @@ class _Serialiser:
     def write_equation(self, equation: Equation, inputs: list[Any], path: Path) -> list[Any]:
         """Serialise one equation, given the names of its inputs, and return the names of its results."""
         name = equation.primitive.name
-        called = jaxprs.inner(equation)
+        called = jaxprs.sub_jaxprs(equation)
         if name == "jit":
             return self.write_jaxpr(called["jaxpr"], (*path, "jaxpr"), inputs)
         if name == "convert_element_type" and equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype:
@@ -144,7 +144,7 @@ class _Serialiser:
             self.lines.append(jax.config.values["jax_threefry_partitionable"])
         if name.endswith(("callback", "ffi_call")) and equation.outvars:
             caller = caller_of(equation)
-            self.opaque |= not caller or is_authors(caller.file, self.model_file)
+            self.opaque |= not caller or is_authors_file(caller.file, self.model_file)
         return [next(self.count) for _ in equation.outvars]
 
     def describe_option(self, value: object) -> object:
@@ -176,6 +176,6 @@ def identify_rules(code: Code, model_file: str) -> Iterator[Identity]:
     """Yield the identity of each custom derivative rule that the author wrote in a jaxpr."""
     for equation in jaxprs.equations(code):
         if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            file = source_file(jaxprs.inner(equation)["call_jaxpr"])
-            if is_authors(file, model_file) and (rule := _trace_derivative_rule(equation)):
+            file = source_file(jaxprs.sub_jaxprs(equation)["call_jaxpr"])
+            if is_authors_file(file, model_file) and (rule := _trace_derivative_rule(equation)):
                 yield identify(rule, model_file, (), None)

@@ -53,7 +53,7 @@ def _equation_degrees(equation: Equation, operands: Sequence[Degree]) -> list[De
     if not any(operands):
         return [Degree.constant] * len(equation.outvars)
     name = equation.primitive.name
-    called = list(jaxprs.inner(equation).values())
+    called = list(jaxprs.sub_jaxprs(equation).values())
     if name == "jit":
         return _jaxpr_degrees(called[0], operands)
     if name == "cond" and not operands[0]:

@@ -39,24 +39,24 @@ def _proportional_operands(operation: str, operands: list[_Dependence]) -> list[
 
 
 @dataclass
-class Noise:
+class NoiseParameters:
     """The names of a model's parameters, by their role in its noise. `propagate` fills in the fields."""
 
     in_means: set[str] = field(default_factory=set)  # those that matter even when every draw is its mean
     in_spread: set[str] = field(default_factory=set)  # those that scale or shape a draw
     sds: set[str] = field(default_factory=set)  # those that multiply a normal draw, so their sign is immaterial
-    is_arbitrary: bool = False  # whether some draw has a spread that its mean does not determine
+    has_free_spread: bool = False  # whether some draw has a spread that its mean does not determine
     # For each use of a draw, the parameters that multiply it. If any of those is 0, that use adds no noise.
     switches: set[frozenset[str]] = field(default_factory=set)
 
     @property
-    def only(self) -> set[str]:
+    def noise_only(self) -> set[str]:
         """The parameters that have no effect when draws are replaced by their means."""
         return self.in_spread - self.in_means
 
     def _record_draw(self, method: str, inputs: list[_Dependence]) -> _Dependence:
         """Record the parameters that set a draw's spread, and return the dependence of the draw's mean."""
-        self.is_arbitrary |= method not in _SET_BY_THEIR_MEANS
+        self.has_free_spread |= method not in _SET_BY_THEIR_MEANS
         if method != "normal":
             self.switches.add(frozenset())
         if method in ("negative_binomial", "multivariate_normal"):
@@ -106,9 +106,9 @@ class Noise:
         return results
 
 
-def noise_of(traced: TracedModel) -> Noise:
+def find_noise_parameters(traced: TracedModel) -> NoiseParameters:
     """Classify a model's parameters by their role in its noise, from the functions that have been traced so far."""
-    noise = Noise()
+    noise = NoiseParameters()
     prepared = dict[str, _Dependence]()
     for role, treedef, trace in sorted(traced.by_role, key=lambda entry: entry[0] != "prepare"):
         # The parameters are every function's first argument. This finds their positions among its inputs.

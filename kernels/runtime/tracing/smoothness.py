@@ -16,7 +16,7 @@ def _is_smooth(equation: Equation, varies: list[bool]) -> bool:
     """Test whether one operation is smooth everywhere in the operands that `varies` flags."""
     name = equation.primitive.name
     if name in _CALLS:
-        (called,) = jaxprs.inner(equation).values()
+        (called,) = jaxprs.sub_jaxprs(equation).values()
         return is_smooth_everywhere(called, varies)
     if name == "div":
         return not varies[1]

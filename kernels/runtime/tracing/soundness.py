@@ -20,10 +20,10 @@ import numpy as np
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.faults.detection import find_faults
-from sweep.kernels.runtime.jax_internals import is_authors
+from sweep.kernels.runtime.jax_internals import is_authors_file
 from sweep.kernels.runtime.jaxprs import Code, Path
 from sweep.kernels.runtime.statuses import Fault
-from sweep.kernels.runtime.tracing_rng import NotingRng, draw_p
+from sweep.kernels.runtime.tracing_rng import TracingRng, draw_p
 from sweep.kernels.runtime.trees import Tree
 
 from .calls import file_of, name_of
@@ -53,7 +53,7 @@ def _reachable_values(function: Callable[..., Any], model_file: str) -> list[obj
         if id(value) in seen:
             continue
         seen[id(value)] = value
-        if type(value) is FunctionType and is_authors(value.__code__.co_filename, model_file):
+        if type(value) is FunctionType and is_authors_file(value.__code__.co_filename, model_file):
             pending += [value.__globals__[name] for name in value.__code__.co_names if name in value.__globals__]
             for cell in value.__closure__ or ():
                 with contextlib.suppress(ValueError):  # an empty cell
@@ -74,7 +74,7 @@ def _trace_once(
     model_file = file_of(function)
     before = _generator_states(function, model_file)
     with jax.default_matmul_precision("highest"):  # a GPU would otherwise multiply float32 matrices with 10 bits
-        code, results = jax.make_jaxpr(lambda *given: apply(NotingRng(), *given), return_shape=True)(*shapes)
+        code, results = jax.make_jaxpr(lambda *given: apply(TracingRng(), *given), return_shape=True)(*shapes)
     used_host_rng = _generator_states(function, model_file) != before
     faults = find_faults(code, model_file, ends_with_step)
 

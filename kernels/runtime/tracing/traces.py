@@ -14,11 +14,11 @@ from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.faults.detection import find_while_loops
-from sweep.kernels.runtime.faults.taint import Mark, Tainted, overall_taint
-from sweep.kernels.runtime.history_size import PastSize
+from sweep.kernels.runtime.faults.taint import Taint, Tainted, overall_taint
+from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.jax_internals import is_roll
 from sweep.kernels.runtime.jaxprs import Code, Path
-from sweep.kernels.runtime.statuses import CAUSE, Fault
+from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Fault
 from sweep.kernels.runtime.tracing_rng import draw_p
 from sweep.kernels.runtime.trees import Tree
 
@@ -34,7 +34,7 @@ _SHAPE_ONLY = ContextVar("shape_only", default=False)
 
 
 @contextlib.contextmanager
-def sketching() -> Iterator[None]:
+def shape_only_tracing() -> Iterator[None]:
     """Make every `Trace` return zeros at once, within this context.
 
     Such a shape-only trace is enough to learn shapes, and which of the model's functions are needed.
@@ -46,7 +46,7 @@ def sketching() -> Iterator[None]:
         _SHAPE_ONLY.reset(token)
 
 
-def is_sketching() -> bool:
+def is_shape_only() -> bool:
     """Test whether the caller is within a shape-only trace."""
     return _SHAPE_ONLY.get()
 
@@ -60,7 +60,7 @@ class Trace:
     identity: Identity
     watched: dict[Path, list[int]]  # the codes of the faults that each operation can have
     while_loops: set[Path]  # the author's, which are skipped where their results are not wanted
-    home: str  # the function's file
+    model_file: str  # the function's file
 
     @cached_property
     def defers_exact_taints(self) -> bool:
@@ -72,16 +72,16 @@ class Trace:
         has_other_than_draws = any(len(path) > 1 or equations[path[0]].primitive is not draw_p for path in self.watched)
         has_arrays = any(result.aval.size > 4 for result in self.code.jaxpr.outvars)
         # Under `jax.vmap` a branch is always computed, and a solver's loop or a callback would run twice.
-        return has_other_than_draws and has_arrays and lanes.is_known(self.code)
+        return has_other_than_draws and has_arrays and lanes.is_supported(self.code)
 
     def __call__(
         self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True, is_one_sided: bool = False
-    ) -> tuple[Tree, Mark]:
+    ) -> tuple[Tree, Taint]:
         """Evaluate the function, and return its results and the code of a fault that reached them.
 
         The code is 0 if no fault did, and None if none can.
         """
-        if is_sketching():
+        if is_shape_only():
             return jax.tree.map(lambda result: jax.lax.full(result.shape, 0, result.dtype), self.results), None
         given = [Tainted(leaf) for leaf in jax.tree.leaves(arguments)]
         ties = find_ties(self.code) if is_one_sided else ()
@@ -124,11 +124,11 @@ def _shifts_an_argument(code: Code) -> bool:
 class TracedModel:
     """A model at one value of its structural parameters. Each function is traced when it is first needed."""
 
-    def __init__(self, model: Model, structure: Mapping[str, Any], past_size: PastSize | None = None) -> None:
+    def __init__(self, model: Model, structure: Mapping[str, Any], history_size: HistorySize | None = None) -> None:
         self.model = model
         self.structure = dict(structure)
         # Used only with delays. It is no part of the identity, since it changes no result.
-        self.past_size = past_size or PastSize(model.solver.get("max_history", 0))
+        self.history_size = history_size or HistorySize(model.solver.get("max_history", 0))
         self.faults: list[Fault] = []
         self._traces: dict[Any, Trace] = {}
 
@@ -141,10 +141,10 @@ class TracedModel:
         named.sort(key=lambda pair: (pair[0], str(pair[1].identity)))
         parts = [trace.identity for _, trace in named]
         if with_derivatives:
-            parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.home)]
+            parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.model_file)]
         model = self.model
         settings = model.dt, sorted(model.solver.items()), sorted(model.coords.items()), sorted(model.dims.items())
-        return Identity.of_all(parts, ([role for role, _ in named], settings))
+        return Identity.combine(parts, ([role for role, _ in named], settings))
 
     @property
     def codes(self) -> list[Code]:
@@ -157,12 +157,12 @@ class TracedModel:
         return [constant for code in self.codes for constant in jaxprs.constants(code)]
 
     @property
-    def largest(self) -> int:
+    def largest_array_bytes(self) -> int:
         """The size in bytes of the largest array that the model's functions make for one run."""
         return _largest_result_bytes(equation for code in self.codes for equation in code.jaxpr.eqns)
 
     @property
-    def largest_draw(self) -> int:
+    def largest_draw_bytes(self) -> int:
         """The size in bytes of the largest array that one run draws."""
         draws = (equation for code in self.codes for equation in code.jaxpr.eqns if equation.primitive is draw_p)
         return _largest_result_bytes(draws)
@@ -181,17 +181,17 @@ class TracedModel:
         """Register a fault, and return the integer that stands for its status and its cause on the device."""
         if fault not in self.faults:
             self.faults.append(fault)
-        return fault.status + CAUSE * (1 + self.faults.index(fault))
+        return fault.status + CAUSE_STRIDE * (1 + self.faults.index(fault))
 
     def cause(self, code: int) -> str:
         """Return the description of the fault that has this code."""
-        return self.faults[code // CAUSE - 1].cause
+        return self.faults[code // CAUSE_STRIDE - 1].cause
 
     @property
     def may_lack_derivatives(self) -> bool:
         """Whether the model has a callback, a library's primitive or a `custom_vjp`, which may lack a forward rule."""
         names = {equation.primitive.name for code in self.codes for equation in jaxprs.equations(code)}
-        return not all(map(lanes.is_known, self.codes)) or any(name.startswith("custom_vjp") for name in names)
+        return not all(map(lanes.is_supported, self.codes)) or any(name.startswith("custom_vjp") for name in names)
 
     @property
     def shifts_an_array(self) -> bool:
@@ -200,7 +200,7 @@ class TracedModel:
         return any(len(code.jaxpr.eqns) <= _MAX_SHORT_STEP and _shifts_an_argument(code) for code in steps)
 
     @property
-    def has_open_loops(self) -> bool:
+    def has_while_loops(self) -> bool:
         """Whether the model's author wrote a while loop, which might never end for a run that has failed."""
         return any(trace.while_loops for trace in self._traces.values())
 

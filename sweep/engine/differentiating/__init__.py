@@ -16,7 +16,7 @@ from sweep.engine.plan import Plan
 from sweep.engine.run_ranges import Stretches
 from sweep.engine.worker import Tally, Worker
 from sweep.kernels.runtime.loop import Batch
-from sweep.kernels.runtime.parameter_supply import Nudges
+from sweep.kernels.runtime.parameter_supply import ParamPerturbation
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.observers.context import count_doubts
 from sweep.request.observers.growth import RATE, overflow_warning
@@ -71,7 +71,7 @@ class DifferentiatingWorker(Worker):
             parts.append(values)
         return np.where((batch.status == Status.ok)[:, None], np.concatenate(parts, 1), np.nan)
 
-    def _rerun(self, runs: Stretches, nudges: Nudges) -> np.ndarray:
+    def _rerun(self, runs: Stretches, nudges: ParamPerturbation) -> np.ndarray:
         self._nudged.nudge(nudges)
         return self._numbers(self._nudged.compute(runs))
 

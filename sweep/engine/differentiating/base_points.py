@@ -12,7 +12,7 @@ from sweep.engine.inputs import blank_nudges, varying_values
 from sweep.engine.plan import Plan
 from sweep.engine.run_ranges import Stretches
 from sweep.kernels.elements import locate_param
-from sweep.kernels.runtime.parameter_supply import Nudges, SeriesTable
+from sweep.kernels.runtime.parameter_supply import ParamPerturbation, SeriesTable
 from sweep.request.observers.equilibria import DIM as EQUILIBRIUM
 from sweep.request.options.derivatives import AskedDerivatives
 
@@ -20,7 +20,7 @@ _ULPS = 64  # by which rounding may move a result
 _SOLVERS_ERROR = 10  # times rtol, likewise
 RESOLVED = 4  # times those errors: a smaller change says little of a slope
 
-Rerun = Callable[[Stretches, Nudges], np.ndarray]  # gives the results, with the axes (run, number)
+Rerun = Callable[[Stretches, ParamPerturbation], np.ndarray]  # gives the results, with the axes (run, number)
 
 
 def _extremes(table: SeriesTable) -> np.ndarray:
@@ -138,7 +138,7 @@ class Points:
     def _single_runs(self) -> Stretches:
         return self.runs.singly()
 
-    def changes(self, chosen: np.ndarray, nudges: Nudges, rerun: Rerun) -> np.ndarray:
+    def changes(self, chosen: np.ndarray, nudges: ParamPerturbation, rerun: Rerun) -> np.ndarray:
         """How some changes to the parameters change the results of the chosen runs."""
         if chosen.all():
             return rerun(self.runs, nudges) - self.results
@@ -151,7 +151,7 @@ class Points:
         found[..., self.series] = slopes[..., count:]
         return found
 
-    def nudges(self, field: str, amounts: dict[int, float], into: Nudges | None = None) -> Nudges:
+    def nudges(self, field: str, amounts: dict[int, float], into: ParamPerturbation | None = None) -> ParamPerturbation:
         """With these amounts for the elements at some places."""
         nudges = into or blank_nudges(self.plan.request)
         assert nudges

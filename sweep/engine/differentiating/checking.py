@@ -63,7 +63,7 @@ class _Group:
         points = self.points
         changes = np.full(points.results.shape, np.nan)
         for factor in np.unique(self.factors_at_zero[chosen]):
-            nudges = points.nudges("shares", dict(zip(self.places, step * self.shares, strict=True)))
+            nudges = points.nudges("relative", dict(zip(self.places, step * self.shares, strict=True)))
             amounts = dict(zip(self.places, step * factor * self.amounts_at_zero, strict=True))
             is_own = chosen & (self.factors_at_zero == factor)
             changes[is_own] = points.changes(is_own, points.nudges("at_zero", amounts, into=nudges), rerun)

@@ -65,7 +65,7 @@ class Line:
         points = self.points
         changes = np.full(points.results.shape, np.nan)
         changes[chosen & (moves == 0)] = 0
-        for field, is_of_its_kind in (("added", self.is_added), ("shares", ~self.is_added)):
+        for field, is_of_its_kind in (("absolute", self.is_added), ("relative", ~self.is_added)):
             is_moved = chosen & is_of_its_kind & (moves != 0)
             for move in np.unique(moves[is_moved]):
                 is_own = is_moved & (moves == move)

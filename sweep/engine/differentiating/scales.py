@@ -63,7 +63,7 @@ class Pilots:
                 np.column_stack([runs.cell, runs.trial]), return_index=True, return_inverse=True, axis=0
             )
             own = Stretches.of_cells(runs.cell[firsts], MOST_REPLICATES - _PILOTS, _PILOTS, runs.trial[firsts])
-            self.points = Points.of(points.plan, own, rerun(own, points.nudges("added", {})))
+            self.points = Points.of(points.plan, own, rerun(own, points.nudges("absolute", {})))
             self.cell_of_run = np.repeat(cells, runs.length)
 
     def scales(self, line: Line, is_wanted: np.ndarray, span: float) -> Scales:

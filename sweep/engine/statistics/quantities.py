@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.statuses import Status
-from sweep.store.variables import Column, events
+from sweep.store.variables import Column, event_names
 
 from .subtotals import Kind, Subtotals
 
@@ -71,9 +71,9 @@ def quantity(
         elif column.values.dtype == bool:
             known[own] = known[f"{own}_share"] = Quantity(own, (True,), 1)
         else:
-            known[own] = Quantity(own, span=horizon if own in events(columns) else None)
+            known[own] = Quantity(own, span=horizon if own in event_names(columns) else None)
             known.setdefault(f"{own}_mean", known[own])
-    for own in events(columns) if happens else ():
+    for own in event_names(columns) if happens else ():
         known[own] = Quantity(f"{own}_censored", (False,), 1)
     if name not in known:
         raise unknown(f"result in {key}:", name, [option for option in known if option in columns or "." in option])

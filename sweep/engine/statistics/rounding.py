@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.store.old_releases import adds_up_in_another_order
+from sweep.store.old_releases import has_old_summation_order
 
 _SHARE = 1e-9  # far above the rounding of a float64 sum of any length, and far below a float32 run's own
 
@@ -15,7 +15,7 @@ def was_added_up_otherwise(stored: xr.Dataset) -> bool:
     """As a summary or threshold was, if it was extended or is from an earlier release."""
     if "status_count" not in stored:
         return False
-    return bool(stored.attrs.get("extended")) or adds_up_in_another_order(stored.attrs)
+    return bool(stored.attrs.get("extended")) or has_old_summation_order(stored.attrs)
 
 
 def allowed_difference(summary: Mapping[Any, Any], name: str) -> Any:

@@ -12,10 +12,10 @@ import numpy as np
 
 from sweep.engine.readout import Readout, Source, power_of_two
 from sweep.kernels.runtime.loop import Batch
-from sweep.kernels.runtime.order_statistics import neighbours
-from sweep.kernels.runtime.statuses import CAUSE, Status, status_of
+from sweep.kernels.runtime.order_statistics import adjacent_order_statistics
+from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.trees import Tree
-from sweep.store.chunking import divide_up
+from sweep.store.chunking import ceil_div
 
 from .subtotals import Kind, Wanted
 
@@ -44,7 +44,7 @@ def _in_chunks(work: Callable[[jax.Array], Tree], count: jax.Array, most: int, c
     numbers = jnp.arange(chunk, dtype=jnp.int32)
 
     def blank(part: jax.ShapeDtypeStruct) -> jax.Array:
-        return jnp.zeros((divide_up(most, chunk) * chunk, *part.shape[1:]), part.dtype)
+        return jnp.zeros((ceil_div(most, chunk) * chunk, *part.shape[1:]), part.dtype)
 
     def next_chunk(number: jax.Array, found: Tree) -> Tree:
         start = number * chunk
@@ -52,7 +52,7 @@ def _in_chunks(work: Callable[[jax.Array], Tree], count: jax.Array, most: int, c
         return jax.tree.map(paste, found, work(start + numbers))
 
     blanks = jax.tree.map(blank, jax.eval_shape(work, numbers))
-    return jax.lax.fori_loop(jnp.int32(0), divide_up(count, chunk), next_chunk, blanks)
+    return jax.lax.fori_loop(jnp.int32(0), ceil_div(count, chunk), next_chunk, blanks)
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Adding:
         def of_a_chunk(numbers: jax.Array) -> dict[str, Any]:
             return self._of_bundles(batch, starts[numbers], lengths[numbers])
 
-        has_causes = ((batch.status >= CAUSE) & (jnp.arange(self.runs) < (starts + lengths).max())).any()
+        has_causes = ((batch.status >= CAUSE_STRIDE) & (jnp.arange(self.runs) < (starts + lengths).max())).any()
         events = {name: self._events(batch, name, starts, lengths, cells, count) for name in self.wanted.events}
         return _in_chunks(of_a_chunk, count, self.most_bundles, chunk), events, has_causes
 
@@ -157,7 +157,7 @@ class Adding:
             return counts.at[jnp.where(has_come, bins, len(counts))].add(1, mode="drop")
 
         blank = jnp.zeros(self.most_cells_for_events * times.size, jnp.int32)
-        return jax.lax.fori_loop(jnp.int32(0), divide_up(count, chunk), next_chunk, blank).reshape(-1, times.size)
+        return jax.lax.fori_loop(jnp.int32(0), ceil_div(count, chunk), next_chunk, blank).reshape(-1, times.size)
 
     def rank(self, batch: Batch, starts: jax.Array, count: jax.Array) -> dict[str, jax.Array]:
         """The values on each side of whole cells' quantiles, with the axes (cell and value, level, 2)."""
@@ -171,13 +171,13 @@ class Adding:
         def of_a_chunk(numbers: jax.Array) -> jax.Array:
             cells, elements = jnp.divmod(numbers, size)
             lengths = jnp.full_like(cells, replicates)
-            places, codes = self._listed(batch, starts[cells], lengths, divide_up(replicates, self.width) * self.width)
+            places, codes = self._listed(batch, starts[cells], lengths, ceil_div(replicates, self.width) * self.width)
             ok = (codes >= 0) & (status_of(codes) == Status.ok)
             values = self._read(
                 batch, name, lambda array: array.reshape(-1, size).at[places, elements[:, None]].get(mode="clip")
             )
             ranks = jnp.floor(jnp.array(self.wanted.levels) * (ok.sum(1, keepdims=True) - 1))
-            return neighbours(values, ok, ranks.astype(jnp.int32))
+            return adjacent_order_statistics(values, ok, ranks.astype(jnp.int32))
 
         most = self.most_cells * size
         return _in_chunks(of_a_chunk, count * size, most, power_of_two(self.chunk // replicates, 1, most))

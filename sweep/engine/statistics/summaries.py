@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
-from sweep.store.variables import RISK_TIME, STATUSES, Column, events
+from sweep.store.variables import RISK_TIME, STATUSES, Column, event_names
 
 from .moments import Groups, SampleMoments
 from .quantiles import Quantiles, from_counts
@@ -29,7 +29,7 @@ class Form:
     def counted_events(self) -> list[str]:
         """Those whose counts by time tell the time of every run."""
         is_exact = self.times is not None and self.times.stride == 1 and self.has_whole_steps
-        return events(self.columns) if is_exact else []
+        return event_names(self.columns) if is_exact else []
 
     @property
     def labelled(self) -> dict[str, int]:
@@ -62,7 +62,7 @@ class Form:
         if self.levels:
             coords["quantile"] = np.array(self.levels)
         if self.times:
-            attrs = {"long_name": "time", "units": self.columns[events(self.columns)[0]].units}
+            attrs = {"long_name": "time", "units": self.columns[event_names(self.columns)[0]].units}
             coords[RISK_TIME] = (RISK_TIME, self.times.values, attrs)
         return coords
 
@@ -86,7 +86,9 @@ class Sums:
         self.moments = {name: SampleMoments(cells, shapes[name]) for name in form.numbers}
         self.quantiles = {name: Quantiles(cells, shapes[name], form.levels, form.block) for name in form.ranked}
         dtype = np.int32 if form.most < 2**31 else np.int64
-        self.events = {name: np.zeros((cells, form.times.size), dtype) for name in events(form.columns) if form.times}
+        self.events = {
+            name: np.zeros((cells, form.times.size), dtype) for name in event_names(form.columns) if form.times
+        }
 
     def add(self, groups: Groups, subtotals: Subtotals) -> None:
         """The `groups` say which bundles are of which cell."""

@@ -12,7 +12,7 @@ from sweep.engine.statistics.subtotals import Wanted, block_of_subtotals
 from sweep.engine.statistics.summaries import Form, Sums
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.request.checked import Request
-from sweep.store.variables import events
+from sweep.store.variables import event_names
 
 from .interface import Job, Kept, Units
 
@@ -34,7 +34,7 @@ class Summary(Kept):
         )
 
     def _risk_times(self) -> RiskTimes | None:
-        if not (self.counts_events and events(self.readout.one_run)):
+        if not (self.counts_events and event_names(self.readout.one_run)):
             return None
         design = self.request.design
         cells_at_first = [*design.earlier_cells, design.cells][0]  # so that extending a store leaves its times alone
@@ -60,7 +60,7 @@ class Summary(Kept):
             replicates=form.most,
             labelled=tuple(form.labelled.items()),
             numbers=tuple(form.numbers),
-            events=tuple(events(form.columns)) if form.times else (),
+            events=tuple(event_names(form.columns)) if form.times else (),
             times=form.times,
             ranked=tuple(form.ranked),
             levels=tuple(form.levels) if form.ranked else (),

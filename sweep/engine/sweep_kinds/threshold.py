@@ -15,7 +15,7 @@ from sweep.engine.run_ranges import Stretches
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.subtotals import Subtotals, Wanted, block_of_subtotals
 from sweep.engine.statistics.summaries import status_columns
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
 from sweep.request.checked import Request
 from sweep.request.options.adaptive import Search
@@ -93,7 +93,7 @@ class Threshold(Kept):
             dims = ()
         low, estimate, high = np.moveaxis(edges, -1, 0)
 
-        param = declared(self.request.model, self.search.parameter[0])
+        param = declared_param(self.request.model, self.search.parameter[0])
         name = " = ".join(self.search.parameter)
         title = f"threshold of {param.doc}, {name}" if param.doc else f"threshold of {name}"
         return status_columns(found.statuses) | {

@@ -9,8 +9,8 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.request.counts.censuses import check_dt, read_lead, with_checked_inputs
-from sweep.tables.series import MOST_VALUES, Series, read_series
-from sweep.tables.times import read_moment
+from sweep.tables.series import MAX_VALUES, Series, read_series
+from sweep.tables.times import read_time_option
 
 from .counts import Counts
 
@@ -35,13 +35,13 @@ def load_counts(
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
     lead = read_lead(spec, series, model)
     if "time" in spec and "time_step" not in spec:
-        check_dt(model, series.clock)
+        check_dt(model, series.time_grid)
     crosses_gaps = spec.get("gaps") == "bridge" or not one_step
     series = with_checked_inputs(model, series, lead, crosses_gaps, from_start=not one_step)
     holdout = _read_holdout(spec, series)
-    if lead * len(series.labels) * len(series.names) > MOST_VALUES:
+    if lead * len(series.labels) * len(series.names) > MAX_VALUES:
         raise SweepError(
-            f"The {lead:,} steps before the first census pass the limit of {MOST_VALUES:,} values in all series."
+            f"The {lead:,} steps before the first census pass the limit of {MAX_VALUES:,} values in all series."
         )
     counts_transitions = tuple(name.partition("[")[0] in model._counts for name in series.names)
     return Counts(series, lead, holdout, counts_transitions)
@@ -50,8 +50,8 @@ def load_counts(
 def _read_holdout(spec: dict[str, Any], series: Series) -> float | None:
     if "holdout" not in spec:
         return None
-    holdout = read_moment("holdout", spec["holdout"], series.clock.times, spec)
-    holdout -= 1e-6 * series.clock.step  # so that a census at that very time is held out, however it was rounded
+    holdout = read_time_option("holdout", spec["holdout"], series.time_grid.times, spec)
+    holdout -= 1e-6 * series.time_grid.step  # so that a census at that very time is held out, however it was rounded
     if not series.times[0] < holdout <= series.times[-1]:
         raise read.refuse("holdout", holdout, f"give a time after {series.times[0]:g}, up to {series.times[-1]:g}")
     return holdout

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep import values as read
 from sweep.fitting.types import FreeParameter, Grouping, PoolFamily
-from sweep.kernels.elements import element_name, locate_param, tidy
+from sweep.kernels.elements import element_name, locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
 from sweep.request.axes.parameters import ValueReader
@@ -90,9 +90,11 @@ def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
     prior = read_prior(f"{key}.prior", spec["prior"]) if "prior" in spec else None
     starts = {}
     if is_by_site and isinstance(spec.get("start"), Mapping):
-        starts = {str(site): read.setting(f"{key}.start.{site}", param, x) for site, x in spec.pop("start").items()}
+        starts = {
+            str(site): read.parameter_value(f"{key}.start.{site}", param, x) for site, x in spec.pop("start").items()
+        }
     listed = [name for name in ("start", "low", "high") if name in spec]
-    numbers = {name: read.setting(f"{key}.{name}", param, spec[name]) for name in listed}
+    numbers = {name: read.parameter_value(f"{key}.{name}", param, spec[name]) for name in listed}
 
     lowest = param.above if param.low is None else param.low
     low = numbers.get("low", -math.inf if lowest is None else lowest)
@@ -129,9 +131,11 @@ def _read_array(model: Model, name: str, given: object) -> dict[str, FittedParam
     starts = ValueReader(model).value(f"{key}.start", name, start)
     if not isinstance(starts, np.ndarray):
         raise read.refuse(f"{key}.start", start, "give an array, or one number")
-    labels = {at: tidy(element_name(model, name, param.shape, at)) for at in np.ndindex(param.shape)}
+    labels = {at: normalise_key(element_name(model, name, param.shape, at)) for at in np.ndindex(param.shape)}
     return {
-        label: _read_scalar(f"free.{label}", read.single("free", model, label), spec | {"start": starts[at].item()})
+        label: _read_scalar(
+            f"free.{label}", read.scalar_parameter("free", model, label), spec | {"start": starts[at].item()}
+        )
         for at, label in labels.items()
     }
 
@@ -146,7 +150,7 @@ def _read_parameters(model: Model, given: dict[str, Any], settled: list[str]) ->
             elements = _read_array(model, name, spec)
             free |= {label: element for label, element in elements.items() if locate_param(model, label) not in named}
         else:
-            free[tidy(name)] = _read_scalar(f"free.{name}", read.single("free", model, name), spec)
+            free[normalise_key(name)] = _read_scalar(f"free.{name}", read.scalar_parameter("free", model, name), spec)
     return free
 
 
@@ -160,7 +164,7 @@ def _read_pool(name: str, pooled: FittedParam, given: dict[str, Any], params: di
         if label in params and label in given:
             raise SweepError(f"{label!r} must be in just one of free and params.")
         if label in params:
-            mean_and_sd.append(read.setting(f"params.{label}", param, params[label]))
+            mean_and_sd.append(read.parameter_value(f"params.{label}", param, params[label]))
             continue
         spec = given.get(label, {})
         read.mapping(f"free.{label}", spec if isinstance(spec, Mapping) else {}, _HYPERPARAMETER_OPTIONS)
@@ -183,7 +187,7 @@ def hyperparameter_names(given: object) -> set[str]:
     pooled = [
         name for name, spec in read.mapping("free", given).items() if isinstance(spec, Mapping) and "pool" in spec
     ]
-    return {f"{tidy(name)}_{what}" for name in pooled for what in ("mean", "sd")}
+    return {f"{normalise_key(name)}_{what}" for name in pooled for what in ("mean", "sd")}
 
 
 def read_free(

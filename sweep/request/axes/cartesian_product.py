@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from sweep import values as read
-from sweep.kernels.elements import Place, locate_param
+from sweep.kernels.elements import ElementRef, locate_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 
@@ -36,7 +36,7 @@ def read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[A
 
 
 def _read_positions(key: str, given: Any, size: int) -> list[int]:
-    positions = [read.whole(key, position, 0, size - 1) for position in read.sequence(key, given)]
+    positions = [read.integer(key, position, 0, size - 1) for position in read.sequence(key, given)]
     if len(set(positions)) < len(positions):
         raise read.refuse(key, given, "give each position once, as the store's request does")
     return positions
@@ -66,7 +66,7 @@ def _key_of(axis: Axis) -> str:
 def check_overlaps(model: Model, axes: Sequence[Axis], given_on_purpose: Collection[str]) -> None:
     """Refuse a design in which some value of a parameter would be ignored."""
     fixed = {locate_param(model, name): name for name in given_on_purpose}
-    owners: dict[Place, str] = {}
+    owners: dict[ElementRef, str] = {}
     for axis in axes:
         key = _key_of(axis)
         for name in axis.values:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import tidy
+from sweep.kernels.elements import normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
 _KEY = "sample.correlation"
@@ -31,7 +31,7 @@ def as_a_matrix(pairs: Pairs, names: list[str]) -> np.ndarray:
 def read_correlations(given: Any, names: list[str]) -> Pairs:
     pairs: Pairs = {}
     for text, value in read.mapping(_KEY, given).items():
-        pair = [tidy(name.strip()) for name in _COMMA_BETWEEN_NAMES.split(text)]
+        pair = [normalise_key(name.strip()) for name in _COMMA_BETWEEN_NAMES.split(text)]
         if len(pair) != 2 or pair[0] == pair[1]:
             raise read.refuse(_KEY, text, 'name two parameters, as in {"a,b": 0.7}')
         for name in pair:

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
-from sweep.kernels.elements import tidy
+from sweep.kernels.elements import normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.tracing.noise_parameters import Noise
+from sweep.kernels.runtime.tracing.noise_parameters import NoiseParameters
 from sweep.store.variables import stored_request
 
 
@@ -61,7 +61,7 @@ def steady_inputs(fit: xr.Dataset, series: object) -> dict[str, float]:
     if series is None or "series" not in fit.dims or str(series) not in fit["series"].values:
         return {}
     own = fit.sel(series=str(series))
-    inputs = {name: own[f"input_{tidy(name)}"] for name in stored_request(fit)["fit"].get("inputs", ())}
+    inputs = {name: own[f"input_{normalise_key(name)}"] for name in stored_request(fit)["fit"].get("inputs", ())}
     return {name: float(value) for name, value in inputs.items() if not value.ndim}
 
 
@@ -94,15 +94,15 @@ class FittedNoise(NamedTuple):
         scale = keys.get("transform", "plain")
         return cls(_whole_names(given), f"The fit's residual SD is {listed}, on the {scale} scale. ")
 
-    def _guessed(self, noise: Noise) -> list[str]:
+    def _guessed(self, noise: NoiseParameters) -> list[str]:
         """The parameters that set the size of the noise, and were left at their defaults."""
-        if noise.only:
-            return sorted(noise.only - self.settled)
+        if noise.noise_only:
+            return sorted(noise.noise_only - self.settled)
         return [] if noise.in_spread & self.settled else sorted(noise.in_spread)
 
-    def warn_of(self, noise: Noise, params: Mapping[str, Any]) -> None:
+    def warn_of(self, noise: NoiseParameters, params: Mapping[str, Any]) -> None:
         guessed = self._guessed(noise)
-        is_written_in = noise.is_arbitrary and not (noise.only or noise.in_spread)  # as in 0.2 * rng.normal()
+        is_written_in = noise.has_free_spread and not (noise.noise_only or noise.in_spread)  # as in 0.2 * rng.normal()
         if not guessed and not (is_written_in and self.residuals):
             return
         values = [f"{name}={params[name]:g}" if isinstance(params.get(name), float) else name for name in guessed]

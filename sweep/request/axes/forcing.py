@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.kernels.errors import SweepError
 from sweep.tables.series import Covariates
-from sweep.tables.time_steps import Clock
+from sweep.tables.time_steps import TimeGrid
 
 _FIRST_YEAR = 1000  # a plain number beyond this, beside a table of dates, is more likely a year than a day
 
@@ -67,34 +67,34 @@ def as_plain(value: Any) -> Any:
 class Calendar:
     """The time of a fit's data, which a series from a table follows in that fit and in its forecasts."""
 
-    clock: Clock
+    time_grid: TimeGrid
     start: str  # the data's time at the model's step 0, as an option could give it
     dt: float  # the model's time in one of the data's steps
     start_in_words: str = "the model's step 0"
     known_at_start: Mapping[str, np.ndarray] = field(default_factory=dict)  # by parameter
 
-    def steps_in_a_row(self, key: str, table: Clock) -> int:
-        is_same_kind = bool(table.times.unit) == bool(self.clock.times.unit)
-        steps = table.days / self.clock.days if is_same_kind else table.step / self.clock.step
+    def steps_in_a_row(self, key: str, table: TimeGrid) -> int:
+        is_same_kind = bool(table.times.unit) == bool(self.time_grid.times.unit)
+        steps = table.days / self.time_grid.days if is_same_kind else table.step / self.time_grid.step
         if round(steps) < 1 or abs(steps / round(steps) - 1) > 0.005:
             raise SweepError(
-                f"The rows of {key} are {table.in_words()} apart, which is not a whole number of the data's steps of "
-                f"{self.clock.in_words()}. Give it a row for each step."
+                f"The rows of {key} are {table.describe_steps()} apart, which is not a whole number of the data's "
+                f"steps of {self.time_grid.describe_steps()}. Give it a row for each step."
             )
         return round(steps)
 
-    def _check_kinds(self, key: str, table: Clock) -> None:
+    def _check_kinds(self, key: str, table: TimeGrid) -> None:
         """A table of dates counts days from its first, so a year would be taken for a day."""
-        if table.times.origin is not None and self.clock.times.origin is None and float(self.start) > _FIRST_YEAR:
+        if table.times.origin is not None and self.time_grid.times.origin is None and float(self.start) > _FIRST_YEAR:
             raise SweepError(
                 f"The times of {key} are dates, and those of the counts are not. Give both as years, or both as dates."
             )
 
     def align(self, key: str, name: str, table: Covariates, every: float | None, beyond: str | None) -> Forcing:
         """A table's series from the start on, with the axes (row, column)."""
-        self._check_kinds(key, table.clock)
+        self._check_kinds(key, table.time_grid)
         if every is None:
-            stride = self.steps_in_a_row(key, table.clock)
+            stride = self.steps_in_a_row(key, table.time_grid)
             every = stride * self.dt
         else:
             stride = max(round(every / self.dt), 1)

@@ -21,10 +21,10 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param, Params, State
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.filtering.particles import PREPARED_BY
-from sweep.kernels.runtime.parameter_supply import PREPARING
+from sweep.kernels.runtime.parameter_supply import PREPARE_STEP
 from sweep.kernels.runtime.tracing.contract import call_prepare, named_arrays, takes_rng, without_counts
 from sweep.store.variables import stored_request
-from sweep.tables.time_steps import MONTH, Clock
+from sweep.tables.time_steps import DAYS_PER_MONTH, TimeGrid
 from sweep.tables.times import Times
 
 from .design import Axis
@@ -68,19 +68,19 @@ class Forecast:
         given = self._request["params"].items()
         return {name: Forcing.from_plain(value) for name, value in given if isinstance(value, dict)}
 
-    def _clock(self) -> Clock:
+    def _clock(self) -> TimeGrid:
         """That of the censuses, with the last as its step 0."""
         times = self.fit["time"].values
         unit = self.fit["time"].attrs.get("units", "")
         gaps = np.diff(times) if len(times) > 1 else np.ones(1)
         if "date" not in self.fit.coords:
-            return Clock(Times(times, unit), times[-1], gaps.mean())
+            return TimeGrid(Times(times, unit), times[-1], gaps.mean())
         origin = pd.Timestamp(self.fit["date"].values[0]) - pd.Timedelta(days=times[0])
-        clock = Clock(Times(times, unit, origin), times[-1], gaps.mean())
+        time_grid = TimeGrid(Times(times, unit, origin), times[-1], gaps.mean())
         if np.ptp(gaps) < 0.5:  # only calendar months and years differ in length
-            return clock
-        in_months = replace(clock, step=round(gaps.mean() / MONTH), in_months=True)
-        return replace(in_months, first=in_months.on_own_scale(times)[-1])
+            return time_grid
+        in_months = replace(time_grid, step=round(gaps.mean() / DAYS_PER_MONTH), in_months=True)
+        return replace(in_months, first=in_months.to_step_unit(times)[-1])
 
     def _values_at_the_last_census(self) -> dict[str, np.ndarray]:
         """Of the parameters that the fit took from data, where it had one for then."""
@@ -98,8 +98,10 @@ class Forecast:
 
     @property
     def calendar(self) -> Calendar:
-        clock = self._clock()
-        return Calendar(clock, clock.name(0), self._dt, "the last census", self._values_at_the_last_census())
+        time_grid = self._clock()
+        return Calendar(
+            time_grid, time_grid.format_time(0), self._dt, "the last census", self._values_at_the_last_census()
+        )
 
     def inherited(self) -> dict[str, Any]:
         """The fit's series that go on past its last census, from there on."""
@@ -206,7 +208,7 @@ def _with_the_fits_constants(model: Model, axis: Axis, keys: np.ndarray, precisi
     def prepare(p: Params) -> Mapping[str, Any]:
         if jnp.result_type(float) != precision:
             raise SweepError(f"The fit's random constants were drawn in {precision}, so give precision={precision}.")
-        rng = Rng(tuple(getattr(p, PREPARED_BY).astype(np.uint32)), PREPARING, cpu=False)
+        rng = Rng(tuple(getattr(p, PREPARED_BY).astype(np.uint32)), PREPARE_STEP, cpu=False)
         return call_prepare(own_prepare, p, rng)
 
     words = list(keys.astype(np.int32))

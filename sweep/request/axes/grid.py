@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import ELEMENT, locate_param, tidy
+from sweep.kernels.elements import ELEMENT_PATTERN, locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.types import keys_of
@@ -26,7 +26,7 @@ def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
         raise read.refuse(key, given, "give [first, last, count]")
     first = read.number(key, items[0])
     last = read.number(key, items[1])
-    count = read.whole(f"the count of {key}", items[2], 1, read.MOST_IN_A_LIST)
+    count = read.integer(f"the count of {key}", items[2], 1, read.MAX_LIST_LENGTH)
     if form == "geomspace" and first * last <= 0:
         raise read.refuse(key, given, "its ends must have one sign; to add a zero, use include: [0]")
     spaced = getattr(np, form)(first, last, count)
@@ -70,7 +70,7 @@ def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[st
             columns[parameter] = np.arange(len(values))
             tables[parameter] = values
         else:
-            columns[parameter] = read.settings(key, read.parameter(key, model, parameter), values)
+            columns[parameter] = read.parameter_values(key, read.parameter(key, model, parameter), values)
 
     stored = {label: {parameter: as_plain(value) for parameter, value in case.items()} for label, case in cases.items()}
     labels = np.array(list(cases), dtype=object)
@@ -90,9 +90,9 @@ def _check_distinct(key: str, labels: np.ndarray) -> None:
 def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Model) -> Axis:
     """An axis of single values, which `sets` one parameter or several. `spec` is tidied, to be stored."""
     names = read.sequence(f"{key}.sets", spec.get("sets", name))
-    names = [tidy(parameter) if isinstance(parameter, str) else parameter for parameter in names]
+    names = [normalise_key(parameter) if isinstance(parameter, str) else parameter for parameter in names]
     where = f"{key}.sets" if "sets" in spec else "grid"
-    params = {parameter: read.single(where, model, parameter) for parameter in names}
+    params = {parameter: read.scalar_parameter(where, model, parameter) for parameter in names}
     first = params[names[0]]
 
     values: Any
@@ -106,7 +106,7 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
         included = read.sequence(f"{key}.include", spec["include"])
         spec["include"] = [read.number(f"{key}.include", value) for value in included]
         values = np.union1d(read.numbers(key, values), spec["include"])
-    columns = {parameter: read.settings(key, param, values) for parameter, param in params.items()}
+    columns = {parameter: read.parameter_values(key, param, values) for parameter, param in params.items()}
     labels = columns[names[0]]
     _check_distinct(key, labels)
 
@@ -123,13 +123,13 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
 
 def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
     key = f"grid.{name}"
-    name = tidy(name)
+    name = normalise_key(name)
     long_form = given if isinstance(given, Mapping) else {"values": given}
     spec = read.mapping(key, long_form, keys_of(GridAxis))
     forms = [form for form in AXIS_FORMS if form in spec]
     if len(forms) != 1 or ("cases" in spec and len(spec) > 1):
         raise read.refuse(key, given, f"give a list, or exactly one of {', '.join(AXIS_FORMS)}")
-    if not name.isidentifier() and not ELEMENT.fullmatch(name):
+    if not name.isidentifier() and not ELEMENT_PATTERN.fullmatch(name):
         raise read.refuse("the axis name", name, "use letters, digits and _")
     if "cases" in spec:
         return _cases(f"{key}.cases", name, spec["cases"], reader, params)

@@ -12,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from sweep import values as read
-from sweep.kernels.elements import Place, locate_param, tidy
+from sweep.kernels.elements import ElementRef, locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
 from sweep.kernels.types import choices_of, keys_of
 from sweep.request.types.axes import ArrayTable, Beyond, Series, SeriesTableOptions
 from sweep.tables.matrices import read_matrix
 from sweep.tables.series import read_covariates
-from sweep.tables.time_steps import Clock
+from sweep.tables.time_steps import TimeGrid
 
 from .forcing import Calendar, Forcing
 
@@ -70,12 +70,12 @@ class ValueReader:
 
     def params(self, key: str, given: Any) -> dict[str, Any]:
         values = {}
-        places = dict[Place, str]()
+        places = dict[ElementRef, str]()
         for name, value in read.mapping(key, given).items():
             place = locate_param(self.model, name, f"parameter in {key}:")
             if places.setdefault(place, name) != name:
                 raise SweepError(f"{places[place]} and {name} in {key} are the same element. Give it once.")
-            values[tidy(name)] = self.value(f"{key}.{name}", name, value)
+            values[normalise_key(name)] = self.value(f"{key}.{name}", name, value)
         return values
 
     def defaults(self) -> dict[str, Any]:
@@ -95,7 +95,7 @@ class ValueReader:
                     "{series: [...]}"
                 )
                 raise read.refuse(key, given, fix)
-            return read.setting(key, param, given)
+            return read.parameter_value(key, param, given)
         return self._array(key, param, given, param.shape, self.model.labels(name, param.shape))
 
     def _array(self, key: str, param: Param, given: Any, shape: tuple[int, ...], labels: list[Any]) -> np.ndarray:
@@ -105,17 +105,17 @@ class ValueReader:
         if isinstance(given, Mapping):
             given = _from_tables(key, read.mapping(key, given, keys_of(ArrayTable)), shape, labels)
         if hasattr(given, "shape") and np.shape(given) == shape and np.asarray(given).dtype.kind in "fiu":
-            return read.settings(key, param, np.ravel(given)).reshape(shape)
+            return read.parameter_values(key, param, np.ravel(given)).reshape(shape)
         items = read.sequence(key, given)
         is_lone_value = items[0] is given
         if len(items) != shape[0] or is_lone_value:
             raise read.refuse(key, given, f"give an array of shape {shape}, as lists or as {{table: FILE}}")
         if len(shape) == 1:
-            return read.settings(key, param, items)
+            return read.parameter_values(key, param, items)
         parts = [self._array(f"{key}[{i}]", param, item, shape[1:], labels[1:]) for i, item in enumerate(items)]
         return np.stack(parts)
 
-    def _spacing(self, key: str, own: Clock) -> dict[str, float]:
+    def _spacing(self, key: str, own: TimeGrid) -> dict[str, float]:
         """The model time in a row of a table that has times, where that is not simply 1."""
         if self.calendar:
             return {"every": self.calendar.steps_in_a_row(key, own) * self.calendar.dt}
@@ -135,7 +135,7 @@ class ValueReader:
         if len(columns) != math.prod(param.shape):
             raise read.refuse(f"{key}.column", columns, f"give a column for each element of the shape {param.shape}")
         table = read_covariates(source, columns, spec)
-        resample = read.as_truth(spec.get("resample", False))
+        resample = read.parse_bool(spec.get("resample", False))
         if self.calendar and "time" in spec and "start" not in spec and not resample:
             every = read.number(f"{key}.every", spec["every"]) if "every" in spec else None
             aligned = self.calendar.align(key, name, table, every, spec.get("beyond"))
@@ -146,7 +146,7 @@ class ValueReader:
             group = self._resampled.setdefault((file, repr(spec.get("sheet"))), f"table {len(self._resampled) + 1}")
             return rows, {"resample": group}
         if "time" in spec and "every" not in spec and not resample:
-            return rows, self._spacing(key, table.clock)
+            return rows, self._spacing(key, table.time_grid)
         return rows, {}
 
     def _series(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> Forcing:
@@ -157,9 +157,9 @@ class ValueReader:
             spec = spec | settled
         else:
             rows = _listed_rows(key, param, spec)
-        if len(rows) * math.prod(param.shape) > read.MOST_IN_A_LIST:
-            raise SweepError(f"{key} passes the limit of {read.MOST_IN_A_LIST:,} values in a series.")
-        group = read.as_truth(spec.get("resample", False))
+        if len(rows) * math.prod(param.shape) > read.MAX_LIST_LENGTH:
+            raise SweepError(f"{key} passes the limit of {read.MAX_LIST_LENGTH:,} values in a series.")
+        group = read.parse_bool(spec.get("resample", False))
         if not isinstance(group, str):
             group = name if read.flag(f"{key}.resample", group) else None
         if group and "beyond" in spec:
@@ -182,7 +182,7 @@ def merge(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
         places = {locate_param(model, name) for name in layer}
         for key in [key for key in merged if key not in model.params]:
             element = locate_param(model, key)
-            if element in places or Place(element.name) in places:
+            if element in places or ElementRef(element.name) in places:
                 del merged[key]
         merged |= layer
     return merged

@@ -10,13 +10,13 @@ import xarray as xr
 
 from sweep import limits
 from sweep import values as read
-from sweep.kernels.elements import ELEMENT, declared, tidy
+from sweep.kernels.elements import ELEMENT_PATTERN, declared_param, normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
 from sweep.kernels.model import Model
 from sweep.kernels.types import choices_of, keys_of
 from sweep.packing import pack
 from sweep.request.types.axes import DrawnSample, SampleMethod, ScaledRange, TableSample
-from sweep.tables.files import fold
+from sweep.tables.files import normalise_name
 from sweep.tables.headers import read_table
 from sweep.tables.table import Table
 
@@ -30,14 +30,14 @@ MOST_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held w
 
 
 def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[float]]:
-    param = read.single("sample.ranges", model, name)
+    param = read.scalar_parameter("sample.ranges", model, name)
     plain = "integer" if param.integer else "linear"
     spec = read.mapping(key, given if isinstance(given, Mapping) else {plain: given}, SCALES)
     if len(spec) != 1 or param.choices is not None:
         fix = "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
         raise read.refuse(key, given, fix)
     ((scale, ends),) = spec.items()
-    ends = read.settings(key, param, read.sequence(key, ends)).tolist()
+    ends = read.parameter_values(key, param, read.sequence(key, ends)).tolist()
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise read.refuse(key, given, "give [low, high], with low below high")
     if scale == "log" and ends[0] <= 0:
@@ -77,7 +77,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
-    ranges = {tidy(name): _range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()}
+    ranges = {normalise_key(name): _range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()}
     pairs = read_correlations(spec.get("correlation"), list(ranges))
     if pairs and spec["method"] == "saltelli":
         raise SweepError(
@@ -85,15 +85,17 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
             "independent. With sample.correlation use `lhs`, which gives partial rank correlations."
         )
     sets_per_point = len(ranges) + 2 if spec["method"] == "saltelli" else 1
-    n = read.whole("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * sets_per_point))
-    seed = read.whole("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
-    limits.check_free(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
+    n = read.integer("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * sets_per_point))
+    seed = read.integer("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
+    limits.check_free_memory(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
     resolved = {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
     columns = {}
     for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
         ((scale, ends),) = scaled_range.items()
-        columns[name] = read.settings(f"sample.ranges.{name}", declared(model, name), _stretch(unit, scale, *ends))
+        columns[name] = read.parameter_values(
+            f"sample.ranges.{name}", declared_param(model, name), _stretch(unit, scale, *ends)
+        )
     if pairs:
         columns = with_rank_correlations(columns, pairs, seed)
         resolved["correlation"] = {",".join(pair): value for pair, value in pairs.items()}
@@ -101,7 +103,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
 
 
 def _table_column(table: Table, heading: str, model: Model, name: str) -> np.ndarray:
-    param = read.single(f"the header of {table.name}", model, name)
+    param = read.scalar_parameter(f"the header of {table.name}", model, name)
     if param.choices is not None:
         options = {str(option).lower(): option for option in param.choices}
         words = [word.lower() for word in table.text(heading)]
@@ -109,8 +111,8 @@ def _table_column(table: Table, heading: str, model: Model, name: str) -> np.nda
         return np.array([options[word] for word in words], dtype=object)
     numbers = table.numbers(heading)
     table.refuse_any(np.isnan(numbers), heading, "every set needs a value")
-    table.refuse_any(read.outside(param, numbers), heading, f"give {param.allowed}")
-    return read.settings(heading, param, numbers)
+    table.refuse_any(read.is_disallowed(param, numbers), heading, f"give {param.allowed}")
+    return read.parameter_values(heading, param, numbers)
 
 
 def _holds_notes(table: Table, heading: str, model: Model) -> bool:
@@ -121,11 +123,11 @@ def _holds_notes(table: Table, heading: str, model: Model) -> bool:
 
 def _parameters_meant(heading: str, model: Model) -> list[str]:
     """By its exact name or, failing that, whatever its case and spacing."""
-    if ELEMENT.fullmatch(heading):
-        return [tidy(heading)]
+    if ELEMENT_PATTERN.fullmatch(heading):
+        return [normalise_key(heading)]
     if heading in model.params:
         return [heading]
-    return [name for name in model.params if fold(name) == fold(heading)]
+    return [name for name in model.params if normalise_name(name) == normalise_name(heading)]
 
 
 def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import declared, locate_param
+from sweep.kernels.elements import declared_param, locate_param
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Params
 from sweep.kernels.runtime.tracing.calls import call
@@ -85,7 +85,7 @@ def check_float32(model: Model, params: Mapping[str, Any], design: Design) -> No
     tables = {name: cases for axis in design.axes for name, cases in axis.tables.items()}
     varying = design.varying
     for name, given in {**params, **varying}.items():
-        param = declared(model, name)
+        param = declared_param(model, name)
         if param.structural or param.integer:
             continue
         exact = np.unique(np.concatenate([_numbers_in(case) for case in tables.get(name, [given])]))

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from sweep import values as read
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.tables.series import Series
-from sweep.tables.time_steps import Clock
-from sweep.tables.times import read_moment
+from sweep.tables.time_steps import TimeGrid
+from sweep.tables.times import read_time_option
 
 _MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
 _YEARS = (1600, 2200)  # times among these are surely a calendar's
@@ -24,11 +24,11 @@ _YEARS = (1600, 2200)  # times among these are surely a calendar's
 def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     """The model's step at the first census."""
     if "time" not in spec:
-        return read.whole("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
+        return read.integer("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
     start = 0.0
     if "start" in spec:
-        start = read_moment("start", spec["start"], series.clock.times, spec)
-    lead = -float(series.clock.steps_to(start)[0])
+        start = read_time_option("start", spec["start"], series.time_grid.times, spec)
+    lead = -float(series.time_grid.steps_to(start)[0])
     on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
     if "start" not in spec:
         return round(lead) if on_grid and lead <= _MOST_LEAD else 0
@@ -39,40 +39,40 @@ def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
 
 def start_doubt(spec: Mapping[str, Any], series: Series, lead: int) -> str:
     """A warning if step 0 was put at the first census, though the times are plain numbers that do not start at 0."""
-    if "time" not in spec or "start" in spec or lead or series.clock.times.unit:
+    if "time" not in spec or "start" in spec or lead or series.time_grid.times.unit:
         return ""
     first = series.times[0]
     if first == 0 or _YEARS[0] <= first <= _YEARS[1]:
         return ""
-    name = series.clock.name(0)
+    name = series.time_grid.format_time(0)
     return (
         f"The model's step 0 was taken to be time {name}, the first census, which is a guess. If the model starts "
         f"earlier, give that time as `start`, such as start=0. If the guess is right, give start={name}."
     )
 
 
-def check_dt(model: Model, clock: Clock) -> None:
+def check_dt(model: Model, time_grid: TimeGrid) -> None:
     """A model with a time of its own must not be stretched to the data's step unasked."""
     if model.dt == 1 and not Dynamics(model).is_continuous:
         return
-    length, _, unit = clock.in_words().partition(" ")
+    length, _, unit = time_grid.describe_steps().partition(" ")
     is_in_its_unit = unit.removesuffix("s") == model.time_unit.removesuffix("s")
-    step = float(length) if is_in_its_unit else clock.step
+    step = float(length) if is_in_its_unit else time_grid.step
     if math.isclose(step, model.dt, rel_tol=1e-6):
         return
     if not is_in_its_unit:
-        unit = "month" if clock.in_months else clock.times.unit
+        unit = "month" if time_grid.in_months else time_grid.times.unit
     advice = f"dt={step:.10g}"
     steps_between = step / model.dt
     if math.isclose(steps_between, round(steps_between), rel_tol=1e-6):
         in_the_datas_time = f"{model.dt:g}"
-        if unit not in ("", clock.times.unit):
+        if unit not in ("", time_grid.times.unit):
             in_the_datas_time = f"'{in_the_datas_time} {unit}'"
         advice = f'time_step={in_the_datas_time} to keep that step (and for a one-step fit, gaps="bridge"); or {advice}'
     units = unit.removesuffix("s") + "s" if unit else "the same unit"
     raise SweepError(
-        f"The censuses are {clock.in_words()} apart, and the model's step is dt={model.dt:g}. If its time is in "
-        f"{units}, give {advice}. If it is in another, give as "
+        f"The censuses are {time_grid.describe_steps()} apart, and the model's step is dt={model.dt:g}. If its time is "
+        f"in {units}, give {advice}. If it is in another, give as "
         f"time_step the data's time that {model.dt:g} of the model's stands for."
     )
 
@@ -93,8 +93,9 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
         needed = is_census & next_is_census
     if from_start and lead:
         raise SweepError(
-            f"The input {name} begins at time {series.clock.name(0)}, and the model at {series.clock.name(-lead)}. "
-            f"Give start={series.clock.name(0)}, or add the earlier rows."
+            f"The input {name} begins at time {series.time_grid.format_time(0)}, and the model at "
+            f"{series.time_grid.format_time(-lead)}. Give start={series.time_grid.format_time(0)}, or add the earlier "
+            "rows."
         )
     has_no_value = np.isnan(values).all(1, keepdims=True)
     lacking = np.isnan(values) & (needed | has_no_value)
@@ -102,8 +103,8 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
         which, step = np.argwhere(lacking)[0]
         where = f" of series {series.labels[which]}" if len(series.labels) > 1 else ""
         raise SweepError(
-            f"The input {name} has no value at time {series.clock.name(step)}{where}, and the step from there needs "
-            "one. Fill it in, in a row of its own if there was no census."
+            f"The input {name} has no value at time {series.time_grid.format_time(step)}{where}, and the step from "
+            "there needs one. Fill it in, in a row of its own if there was no census."
         )
     return pd.DataFrame(values).ffill(axis=1).bfill(axis=1).to_numpy()
 
@@ -112,5 +113,7 @@ def with_checked_inputs(model: Model, series: Series, lead: int, carries: bool, 
     inputs = {}
     for name, given in series.inputs.items():
         values = _filled(name, given, series, lead, carries, from_start) if given.ndim > 1 else given
-        inputs[name] = read.settings(f"inputs.{name}", declared(model, name), values.ravel()).reshape(values.shape)
+        inputs[name] = read.parameter_values(f"inputs.{name}", declared_param(model, name), values.ravel()).reshape(
+            values.shape
+        )
     return replace(series, inputs=inputs)

@@ -11,11 +11,11 @@ import numpy as np
 
 from sweep import limits
 from sweep import values as read
-from sweep.kernels.elements import tidy
+from sweep.kernels.elements import normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param
 from sweep.kernels.runtime.filtering.particles import Error
-from sweep.tables.series import LAYOUT, MOST_VALUES, Series, read_series
+from sweep.tables.series import MAX_VALUES, TABLE_OPTIONS, Series, read_series
 
 from ..sources.model_loading import load_named
 from .censuses import check_dt, read_lead, start_doubt, with_checked_inputs
@@ -30,7 +30,7 @@ _SPREADS = {
     "binomial": ("p", Param(0.5, low=0, high=1, doc="chance of being counted")),
     "normal": ("sd", Param(1.0, above=0, doc="SD of the observation error")),
 }
-_OF_THE_DATA = ("data", "inputs", "start", "allow_negative", *LAYOUT)
+_OF_THE_DATA = ("data", "inputs", "start", "allow_negative", *TABLE_OPTIONS)
 _UNNAMED = "<a function defined in Python: pass it again>"
 MOST_PARTICLES = 2**20
 
@@ -103,7 +103,7 @@ class Errors(NamedTuple):
         if spread is None:
             return {}
         prefix, param = spread
-        word = "".join(letter if letter.isalnum() else "_" for letter in tidy(name).removesuffix("]"))
+        word = "".join(letter if letter.isalnum() else "_" for letter in normalise_key(name).removesuffix("]"))
         return {f"{prefix}_{word}": param}
 
     @property
@@ -122,7 +122,7 @@ class Errors(NamedTuple):
     def on_the_device(self) -> tuple[Error, ...]:
         return tuple(
             Error(
-                tidy(name),
+                normalise_key(name),
                 "own" if isinstance(kind, Density) else kind,
                 self.transform if kind == "normal" else "plain",
                 tuple(self.params_of(name)),
@@ -161,14 +161,14 @@ def as_options(
         "values": {name: _listed(values[..., i]) for i, name in enumerate(series.names)},
         "inputs": {name: values.tolist() for name, values in series.inputs.items()},
         "series": series.labels,
-        "times": [series.clock.name(step) for step in range(len(series.times))],
+        "times": [series.time_grid.format_time(step) for step in range(len(series.times))],
         "lead": lead,
     }
     if holdout is not None:
         counts["is_census"] = (~np.isnan(series.values)).tolist()
     if empty_rows_matter(model, series, lead):
         counts |= {"is_blank": series.is_blank.tolist(), "is_deferred": series.is_deferred.tolist()}
-    particles = read.whole("particles", 1000 if particles is None else particles, 2, MOST_PARTICLES)
+    particles = read.integer("particles", 1000 if particles is None else particles, 2, MOST_PARTICLES)
     return {"counts": counts, "likelihood": errors.kinds, "transform": errors.transform, "particles": particles}
 
 
@@ -194,7 +194,7 @@ class Counts(NamedTuple):
             )
             schedule = Schedule(is_census, is_blank, is_deferred)
             counts = cls(values, inputs, list(given["series"]), list(given["times"]), int(given["lead"]), schedule)
-            if values.shape[:-1] == (len(counts.series), len(counts.times)) and 0 <= counts.lead <= MOST_VALUES:
+            if values.shape[:-1] == (len(counts.series), len(counts.times)) and 0 <= counts.lead <= MAX_VALUES:
                 return counts
         except (KeyError, TypeError, ValueError, AttributeError):
             pass
@@ -226,7 +226,7 @@ def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str]
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
     lead = read_lead(dict(spec), series, model)
     if "time_step" not in spec:
-        check_dt(model, series.clock)
+        check_dt(model, series.time_grid)
     return with_checked_inputs(model, series, lead, carries=True, from_start=True), lead
 
 
@@ -250,11 +250,11 @@ def read_observer(given: Any, model: Model) -> Filtering:
     read.mapping(f"observe.{OBSERVER}", spec, (*own, "likelihood", "transform", "particles", *errors.params))
     params = {name: spec.pop(name) for name in errors.params if name in spec}
     if stored:
-        spec["particles"] = read.whole("particles", spec.get("particles"), 2, MOST_PARTICLES)
+        spec["particles"] = read.integer("particles", spec.get("particles"), 2, MOST_PARTICLES)
         return Filtering(spec | {"likelihood": errors.kinds}, errors, stored, params, {})
-    inputs = {tidy(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
+    inputs = {normalise_key(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
     for name in inputs:
-        if read.single("inputs", model, name).structural:
+        if read.scalar_parameter("inputs", model, name).structural:
             raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
     series, lead = read_counts(spec, model, inputs, errors)
     if doubt := start_doubt(spec, series, lead):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sweep.kernels.runtime.tracing.counts import degree_in_counts, params_behind, possible_flows, variables_behind
+from sweep.kernels.runtime.tracing.counts import degree_in_counts, params_read_by, possible_flows, variables_read_by
 from sweep.kernels.runtime.tracing.linearity import Degree
 from sweep.kernels.runtime.tracing.traces import TracedModel
 
@@ -35,10 +35,10 @@ def warnings_of_outputs(
     for name, has_totals in zip(names, np.asarray(adds.any((0, 1))), strict=True):
         if not has_totals:
             continue
-        variables = variables_behind(traced, name).difference(counts)
+        variables = variables_read_by(traced, name).difference(counts)
         if own_flows := variables & flows:
             said.append(_SET_BY_STEP.format(name=name, variables=_listed(own_flows), count=next(iter(counts))))
-        changing = variables | params_behind(traced, name, changing_params)
+        changing = variables | params_read_by(traced, name, changing_params)
         if changing and degree_in_counts(traced, name) == Degree.nonlinear:
             said.append(_NOT_LINEAR.format(name=name, variables=_listed(changing)))
     return said

@@ -206,8 +206,8 @@ def warnings_of_gaps(model: Model, series: Series) -> dict[str, str]:
 def _in_words(series: Series, name: str, gaps: list[tuple[int, _Ambiguity]]) -> str:
     """The warning for some gaps that were read alike, each with the number of its series."""
     number, gap = gaps[0]
-    start = series.clock.name(gap.start)
-    stop = series.clock.name(gap.stop)
+    start = series.time_grid.format_time(gap.start)
+    stop = series.time_grid.format_time(gap.stop)
     where = f" in series {series.labels[number]}" if len(series.labels) > 1 else ""
     others = f" There are {len(gaps):,} such gaps." if len(gaps) > 1 else ""
     return (

@@ -10,11 +10,11 @@ import numpy as np
 
 from sweep import limits
 from sweep import values as read
-from sweep.kernels.elements import first_element, locate, tidy
+from sweep.kernels.elements import first_element, locate, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder, Reducer
-from sweep.store.variables import Column, in_time
+from sweep.store.variables import Column, steps_to_time
 
 from .readings import Reading
 
@@ -77,7 +77,7 @@ class Context:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def whole(self, option: str, default: int, low: int, high: int) -> int:
-        return read.whole(f"{self.key}.{option}", self.options.get(option, default), low, high)
+        return read.integer(f"{self.key}.{option}", self.options.get(option, default), low, high)
 
     def names(self, scalar: bool = False) -> tuple[str, ...]:
         """The outputs to observe. With `scalar`, they must each be one number."""
@@ -97,14 +97,14 @@ class Context:
                 f"{first_element(self.model, name, shape)}, or give the model an output that reduces it, as in "
                 f"outputs=lambda state, p: {{'total': state[{name!r}].sum()}}."
             )
-        return tidy(name)
+        return normalise_key(name)
 
     def state_variables(self, option: str) -> tuple[str, ...]:
         key = f"{self.key}.{option}"
         given = read.sequence(key, self.options.get(option))
         for name in given:
             locate(self.model, name, self.state, f"state variable in {key}:")
-        return tuple(map(tidy, given))
+        return tuple(map(normalise_key, given))
 
     def times(self, fewest: int = 1, scalar: bool = False) -> range:
         """The steps that the options `start` and `stride` pick."""
@@ -120,7 +120,7 @@ class Context:
         fix = "Use fewer steps, a later start, a stride, or an observer that reduces"
         if values > MOST_KEPT:
             raise SweepError(f"{self.key} would keep {values:,} values a run, and the limit is {MOST_KEPT:,}. {fix}.")
-        limits.check_free(140 * values, self.key, fix)
+        limits.check_free_memory(140 * values, self.key, fix)
         return times
 
     def last(self, count: int) -> range:
@@ -145,7 +145,7 @@ class Context:
 
     def time(self, dim: str, times: range) -> tuple[str, np.ndarray, dict[str, str]]:
         steps = np.arange(times.start, times.stop, times.step)
-        return dim, in_time(steps, self.model.dt), {"long_name": "time", "units": self.model.time_unit}
+        return dim, steps_to_time(steps, self.model.dt), {"long_name": "time", "units": self.model.time_unit}
 
     def result_name(self, default: str) -> str:
         name = str(self.options.get("name", default))

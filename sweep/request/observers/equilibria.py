@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import locate, tidy
+from sweep.kernels.elements import locate, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
@@ -37,7 +37,7 @@ def _read_box(context: Context) -> tuple[Range, ...]:
         numbers = [read.number(f"{key}.{name}", end) for end in read.sequence(f"{key}.{name}", ends)]
         if len(numbers) != 2 or numbers[0] >= numbers[1]:
             raise read.refuse(f"{key}.{name}", ends, "give a low end and a higher one, such as [0, 100]")
-        ranges.append(Range(tidy(name), *numbers))
+        ranges.append(Range(normalise_key(name), *numbers))
     return tuple(ranges)
 
 
@@ -121,7 +121,7 @@ def _doubts(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
 
 
 def equilibria(context: Context) -> Observer:
-    """The model's equilibria, their stability and their basins. See docs/why.md#where-can-it-rest."""
+    """The model's equilibria, their stability and their basins. See docs/why.md#equilibria-and-stability."""
     model = context.model
     if model.is_curve or Dynamics(model).remembers_the_past:
         raise SweepError("`equilibria` is for a model with `step`, `rates` or `transitions`, and no `delays`.")

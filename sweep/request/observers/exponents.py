@@ -146,7 +146,7 @@ def lyapunov(context: Context) -> Observer:
 
 
 def invasion(context: Context) -> Observer:
-    """`invasion`: the log growth rate of a rare invader, a unit of time. See docs/why.md#what-lets-it-invade.
+    """`invasion`: the log growth rate of a rare invader, a unit of time. See docs/why.md#invasion-and-coexistence.
 
     The invader is held at zero in a copy of the run, so the residents settle without it. Draws and cutoffs are treated
     as in `lyapunov`. Its growth may depend on its own structure, as with two sexes.

@@ -108,7 +108,7 @@ def _class_of_reference(raw: Raw) -> np.ndarray:
 
 
 def growth(context: Context) -> Observer:
-    """`growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`. See docs/why.md#how-fast-does-it-grow."""
+    """`growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`. See docs/why.md#population-growth-rate."""
     model = context.model
     names = _read_names(context)
     shapes = [context.state[name] for name in names]

@@ -65,7 +65,7 @@ def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool, seri
     values_per_particle = sum(map(math.prod, context.state.values()))
     if path:  # with its ancestor at each step
         values_per_particle += (counts.steps + 1) * (1 + sum(math.prod(context.shape(name)) for name in path))
-    limits.check_free(32 * particles * values_per_particle, "The filter", "Use fewer particles")
+    limits.check_free_memory(32 * particles * values_per_particle, "The filter", "Use fewer particles")
 
     unusable = ~filtering.errors.usable(counts.values) & ~np.isnan(counts.values)
     if lost := int(unusable.sum()):

@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep import limits
 from sweep import values as read
-from sweep.kernels.elements import Place, locate, tidy
+from sweep.kernels.elements import ElementRef, locate, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers.partition import Partition, Scenarios
@@ -28,7 +28,7 @@ _MOST_RECORDED = 2**22  # numbers of one run, for a partition
 Groups = dict[str, tuple[str, ...]]  # variables, parameters or elements, by the name of each group
 
 
-def _overlap(first: Place, second: Place) -> bool:
+def _overlap(first: ElementRef, second: ElementRef) -> bool:
     return first.name == second.name and (first.at == second.at or not (first.at and second.at))
 
 
@@ -46,7 +46,7 @@ def _read_groups(
             if owners := [owner for other, owner in taken.items() if _overlap(place, other)]:
                 raise SweepError(f"{member} in {key} takes in part of {owners[0]}. List each {what} once.")
             taken[place] = label
-        groups[label] = tuple(map(tidy, members))
+        groups[label] = tuple(map(normalise_key, members))
     return groups
 
 
@@ -55,7 +55,7 @@ def _read_quantities(context: Context, invader: tuple[str, ...]) -> Groups:
     key = f"{context.key}.partition"
     given = context.options["partition"]
     if not isinstance(given, Mapping):
-        given = {tidy(str(name)): name for name in read.sequence(key, given)}
+        given = {normalise_key(str(name)): name for name in read.sequence(key, given)}
     if not 1 <= len(given) <= _MOST_QUANTITIES or "baseline" in given:
         raise read.refuse(key, list(given), f"list 1 to {_MOST_QUANTITIES} quantities, with none called baseline")
     params = {name: param.shape for name, param in context.model.params.items() if not param.structural}
@@ -113,7 +113,7 @@ def _recorded_size(context: Context) -> int:
             f"{context.key}.partition keeps the state at every step, which is {recorded:,} values a run, and the limit "
             f"is {_MOST_RECORDED:,}. Give fewer steps and more replicates."
         )
-    limits.check_free(512 * recorded, f"{context.key}.partition", "Give fewer steps and more replicates")
+    limits.check_free_memory(512 * recorded, f"{context.key}.partition", "Give fewer steps and more replicates")
     return state_size * (2 if Dynamics(context.model).is_continuous else 1)
 
 

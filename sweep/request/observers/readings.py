@@ -11,7 +11,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 
-from sweep.store.variables import decimals_of_time
+from sweep.store.variables import time_decimals
 
 
 class Reading(Protocol):
@@ -58,7 +58,7 @@ class TimeOfEvent:
 
     def __call__(self, raw: Mapping[str, jax.Array]) -> jax.Array:
         # XLA would multiply by the inverse of a constant, and the third step of 0.1 would then not be 0.3.
-        dt, scale = jax.lax.optimization_barrier((jnp.float64(self.dt), jnp.float64(10.0 ** decimals_of_time(self.dt))))
+        dt, scale = jax.lax.optimization_barrier((jnp.float64(self.dt), jnp.float64(10.0 ** time_decimals(self.dt))))
         time = jnp.where(raw["time"] < 0, self.steps, raw["time"]) * dt
         if self.dt % 1:
             time = jnp.rint(time * scale) / scale

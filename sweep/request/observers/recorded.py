@@ -80,7 +80,7 @@ def read_periods(key: str, given: Any) -> np.ndarray:
 
 
 def probes(context: Context) -> Observer:
-    """`X_log_mean`, `X_log_sd` and `X_power`. See docs/studies.md#probes."""
+    """`X_log_mean`, `X_log_sd` and `X_power`. See docs/studies.md#probes-and-wavelets."""
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
     context.affordable(context.times(4, scalar=True), len(periods))
 

@@ -11,7 +11,7 @@ from sweep.kernels.errors import SweepWarning
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers import reducers as device
 from sweep.kernels.runtime.observers.interface import Reducer
-from sweep.store.variables import Column, in_time
+from sweep.store.variables import Column, steps_to_time
 
 from .context import Context, Observer, Raw, Smooth
 from .readings import AsItIs, IsCensored, Reading, TimeOfEvent
@@ -67,7 +67,7 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
     def finish(raw: Raw) -> dict[str, Column]:
         censored = raw["time"] < 0
         steps = np.where(censored, context.steps, raw["time"]).astype(np.int64)
-        time = in_time(steps, dt).astype(dtype)
+        time = steps_to_time(steps, dt).astype(dtype)
         if is_between_steps:
             time = time + np.minimum(raw["elapsed"].astype(float), dt)  # in float32, dt may have been rounded up
         column = replace(context.column(name, time), units=context.model.time_unit)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import tidy
+from sweep.kernels.elements import normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.types import choices_of, keys_of
@@ -77,7 +77,7 @@ def read_replicates(given: Any) -> tuple[int | None, Target | None]:
     if given is None:
         return None, None
     if not isinstance(given, Mapping):
-        return read.whole("replicates", given, 1, MOST_REPLICATES), None
+        return read.integer("replicates", given, 1, MOST_REPLICATES), None
     spec = read.mapping("replicates", given, keys_of(ReplicateTarget))
     if "of" not in spec or "sem" not in spec:
         raise read.refuse("replicates", spec, "give a number, or {of: RESULT, sem: STANDARD_ERROR, most: RUNS}")
@@ -86,8 +86,8 @@ def read_replicates(given: Any) -> tuple[int | None, Target | None]:
         raise read.refuse("replicates.sem", sem, "give a standard error above 0")
     if not 1 / _LARGEST_SEM <= sem <= _LARGEST_SEM:
         raise read.refuse("replicates.sem", sem, "its square is beyond float64, so observe the result in other units")
-    most = read.whole("replicates.most", spec.get("most", 100_000), 2, MOST_REPLICATES)
-    least = read.whole("replicates.least", spec.get("least", min(100, most)), 2, most)
+    most = read.integer("replicates.most", spec.get("most", 100_000), 2, MOST_REPLICATES)
+    least = read.integer("replicates.least", spec.get("least", min(100, most)), 2, most)
     return most, Target(_name("replicates.of", spec["of"]), sem, least, most)
 
 
@@ -98,11 +98,13 @@ def read_search(given: Any, model: Model) -> Search | None:
     if not {"parameter", "between", "of"} <= set(spec):
         raise read.refuse("threshold", spec, "give {parameter: NAME, between: [LOW, HIGH], of: RESULT}")
     names = read.sequence("threshold.parameter", spec["parameter"])
-    params = [read.single("threshold.parameter", model, name) for name in names]
+    params = [read.scalar_parameter("threshold.parameter", model, name) for name in names]
     if any(param.structural for param in params):
         raise read.refuse("threshold.parameter", spec["parameter"], "it is structural; put it on an axis of the grid")
     for param in params:
-        ends = read.settings("threshold.between", param, read.sequence("threshold.between", spec["between"])).tolist()
+        ends = read.parameter_values(
+            "threshold.between", param, read.sequence("threshold.between", spec["between"])
+        ).tolist()
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise read.refuse("threshold.between", spec["between"], "give [low, high], with low below high")
     scale = read.choice("threshold.scale", spec.get("scale", "linear"), choices_of(Scale))
@@ -110,13 +112,13 @@ def read_search(given: Any, model: Model) -> Search | None:
         raise read.refuse("threshold.between", ends, "a log scale must start above 0")
     of = list(dict.fromkeys(_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"])))
     return Search(
-        parameter=[tidy(name) for name in names],
+        parameter=[normalise_key(name) for name in names],
         between=ends,
         of=spec["of"] if isinstance(spec["of"], str) else of,
         level=read.number("threshold.level", spec["level"]) if "level" in spec else None,
         scale=scale,
-        scan=read.whole("threshold.scan", spec.get("scan", 17), 2, 4097),
-        resolution=read.whole("threshold.resolution", spec.get("resolution", 4096), 1, 2**50),
+        scan=read.integer("threshold.scan", spec.get("scan", 17), 2, 4097),
+        resolution=read.integer("threshold.resolution", spec.get("resolution", 4096), 1, 2**50),
         is_whole=any(param.integer for param in params),
     )
 

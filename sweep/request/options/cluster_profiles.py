@@ -47,7 +47,7 @@ def _read_minutes(given: Any) -> int:
     if parts := with_days or re.fullmatch(r"()(\d+):(\d+):(\d+)", text):
         days, hours, minutes, seconds = (int(part or 0) for part in parts.groups())
         given = (days * 24 + hours) * 60 + minutes + math.ceil(seconds / 60)
-    return read.whole("cluster.time (minutes, or hours:minutes:seconds)", given, 1, 10**6)
+    return read.integer("cluster.time (minutes, or hours:minutes:seconds)", given, 1, 10**6)
 
 
 def one_line(key: str, value: Any) -> str:
@@ -84,7 +84,7 @@ def _read_flags(given: Any) -> dict[str, str | bool]:
         if not re.fullmatch(r"[a-z][a-z_-]*", key):
             raise read.refuse("a key of cluster.sbatch", key, "give the long name of an sbatch option, such as qos")
         if str(value).lower() in ("yes", "no", "on", "off") and key.replace("_", "-") in _SWITCHES:
-            value = read.as_truth(value)
+            value = read.parse_bool(value)
         flags[key] = value if isinstance(value, bool) else one_line(f"cluster.sbatch.{key}", value)
     return {key: value for key, value in flags.items() if value is not False}
 
@@ -99,7 +99,7 @@ def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
         options["gpus_per_node"] = one_line("cluster.gpus", profile["gpus"])
     flags = _read_flags(profile.get("sbatch"))
     given_cpus = flags.pop("cpus-per-task", None) or flags.pop("cpus_per_task", None) or profile.get("cpus", 1)
-    cpus = read.whole("cluster.cpus", given_cpus, 1, 4096)
+    cpus = read.integer("cluster.cpus", given_cpus, 1, 4096)
     minutes = _read_minutes(profile.get("time", 60))
     setup = read.sequence("cluster.setup", profile["setup"]) if profile.get("setup") else ()
     return {
@@ -120,7 +120,7 @@ def read_profile(given: Any, name: str) -> Profile:
     profile = read.mapping("cluster", given, KEYS)
     return Profile(
         options=sbatch_options(profile, name),
-        tasks=read.whole("cluster.tasks", profile.get("tasks", 4), 1, 10**4),
-        requeues=read.whole("cluster.requeues", profile.get("requeues", 20), 0, 10**4),
+        tasks=read.integer("cluster.tasks", profile.get("tasks", 4), 1, 10**4),
+        requeues=read.integer("cluster.requeues", profile.get("requeues", 20), 0, 10**4),
         wait=read.flag("cluster.wait", profile.get("wait", True)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from sweep.kernels.draws import Means
 from sweep.kernels.elements import locate_param
 from sweep.kernels.model import Model
-from sweep.kernels.runtime.history_size import STIFF, PastSize, default_max_history, usual_max_history
+from sweep.kernels.runtime.history_size import STIFF_FACTOR, HistorySize, default_max_history, usual_max_history
 from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare
 
 from ..axes.design import Axis
@@ -93,7 +93,7 @@ def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis]
 
 def past_size(
     model: Model, params: Mapping[str, Any], axes: Iterable[Axis], steps: int, is_filtered: bool = False
-) -> PastSize | None:
+) -> HistorySize | None:
     """What the runs of a request must remember. None for a model without delays.
 
     A filter copies each particle's past at every census, so one that `is_filtered` gets no room to spare.
@@ -103,6 +103,8 @@ def past_size(
     least, rtol = model.solver["max_history"], model.solver["rtol"]
     is_default = least == default_max_history(model, params, rtol)
     if is_default:  # which allows for delays that outlast the run
-        least = usual_max_history(0, rtol) * (STIFF if model.solver["stiff"] else 1)
+        least = usual_max_history(0, rtol) * (STIFF_FACTOR if model.solver["stiff"] else 1)
     longest = _longest_delay(model, params, axes, duration=(steps + 1) * model.dt)
-    return PastSize(least, longest / model.dt, for_troughs=is_default and not model.solver["atol"] and not is_filtered)
+    return HistorySize(
+        least, longest / model.dt, for_troughs=is_default and not model.solver["atol"] and not is_filtered
+    )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep import values as read
-from sweep.kernels.elements import Place, element_name, locate_param, tidy
+from sweep.kernels.elements import ElementRef, element_name, locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
 from sweep.kernels.types import keys_of
@@ -20,7 +20,7 @@ _LONGEST_STEP = 0.2
 class AskedDerivatives:
     of: list[str]
     to: list[str]  # parameters, or elements of them
-    elements: dict[str, Place]  # every number in those, by its label
+    elements: dict[str, ElementRef]  # every number in those, by its label
     step: float | None  # a share of each value, if paired differences are asked for
 
     def resolved(self) -> dict[str, Any]:
@@ -31,8 +31,8 @@ def _is_continuous(param: Param) -> bool:
     return not (param.structural or param.integer)
 
 
-def _elements(model: Model, keys: list[str]) -> dict[str, Place]:
-    places: list[Place] = []
+def _elements(model: Model, keys: list[str]) -> dict[str, ElementRef]:
+    places: list[ElementRef] = []
     for key in keys:
         name, at = locate_param(model, key, "parameter in derivatives.to:")
         param = model.params[name]
@@ -41,8 +41,8 @@ def _elements(model: Model, keys: list[str]) -> dict[str, Place]:
             raise read.refuse("derivatives.to", key, fix)
         if len(places) + (1 if at else np.size(param.default)) > _MOST_ELEMENTS:
             raise SweepError(f"derivatives.to names more than {_MOST_ELEMENTS:,} numbers. List fewer.")
-        places += [Place(name, own) for own in ([at] if at else np.ndindex(param.shape))]
-    return {element_name(model, name, model.params[name].shape, at): Place(name, at) for name, at in places}
+        places += [ElementRef(name, own) for own in ([at] if at else np.ndindex(param.shape))]
+    return {element_name(model, name, model.params[name].shape, at): ElementRef(name, at) for name, at in places}
 
 
 def read_derivatives(given: Any, model: Model) -> AskedDerivatives | None:
@@ -51,9 +51,9 @@ def read_derivatives(given: Any, model: Model) -> AskedDerivatives | None:
     spec = read.mapping("derivatives", given, keys_of(Derivatives))
     if "of" not in spec:
         raise read.refuse("derivatives", spec, "give {of: [RESULT], to: [PARAMETER]}")
-    of = [tidy(str(name)) for name in read.sequence("derivatives.of", spec["of"])]
+    of = [normalise_key(str(name)) for name in read.sequence("derivatives.of", spec["of"])]
     every = [name for name, param in model.params.items() if _is_continuous(param)]
-    to = [tidy(str(name)) for name in read.sequence("derivatives.to", spec.get("to", every))]
+    to = [normalise_key(str(name)) for name in read.sequence("derivatives.to", spec.get("to", every))]
     step = read.number("derivatives.step", spec["step"]) if "step" in spec else None
     if step is not None and not 0 < step <= _LONGEST_STEP:
         raise read.refuse("derivatives.step", step, f"give a share of each value, above 0 and at most {_LONGEST_STEP}")

@@ -25,7 +25,7 @@ def _read_band(key: str, given: Any) -> str | list[float]:
 
 
 def _read_contours(key: str, given: Any) -> bool | list[float]:
-    levels = read.as_truth(given)
+    levels = read.parse_bool(given)
     if isinstance(levels, bool):
         return levels
     return sorted({read.number(key, level) for level in read.sequence(key, levels)})
@@ -39,7 +39,7 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
     read.mapping(f"{key}.select", spec.get("select"))
     for option, most in (("dots", 10**9), ("runs", 1000)):
         if option in spec:
-            spec[option] = read.whole(f"{key}.{option}", spec[option], 1, most)
+            spec[option] = read.integer(f"{key}.{option}", spec[option], 1, most)
     if "band" in spec:
         spec["band"] = _read_band(f"{key}.band", spec["band"])
     if "contours" in spec:
@@ -55,10 +55,10 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
 
 def read_figures(given: Any) -> dict[str, Any] | None:
     """None for no figures, and otherwise the named ones, if any."""
-    if isinstance(read.as_truth(given), bool):
-        return {} if read.as_truth(given) else None
+    if isinstance(read.parse_bool(given), bool):
+        return {} if read.parse_bool(given) else None
     figures = {name: read_spec(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()}
     for name in figures:
         if not name.isidentifier():
             raise read.refuse("the figure name", name, "use letters, digits and _")
-    return read.plain("figures", figures)
+    return read.json_value("figures", figures)

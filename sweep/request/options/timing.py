@@ -30,7 +30,7 @@ def _read_option(name: str, given: object, option: Option) -> bool | int | float
     if bool in kinds:
         return read.flag(key, given)
     if int in kinds:
-        return read.whole(key, given, *option.integer_range)
+        return read.integer(key, given, *option.integer_range)
     if float in kinds:
         return _read_real(key, given, option)
     return read.choice(key, given, choices_of(annotation))

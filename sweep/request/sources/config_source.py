@@ -136,8 +136,8 @@ def check_expansion(keys: dict[str, Any]) -> None:
     def size(value: Any, path: _KeyPath, depth: int) -> int:
         if path in sizes:
             return sizes[path]
-        if depth > 4 * limits.MOST_DEPTH:
-            raise limits.too_big("The configuration")
+        if depth > 4 * limits.MAX_DEPTH:
+            raise limits.too_big_error("The configuration")
         sizes[path] = 1  # a circle is OmegaConf's to report
         if isinstance(value, dict | list):
             items = value.items() if isinstance(value, dict) else enumerate(value)
@@ -145,8 +145,8 @@ def check_expansion(keys: dict[str, Any]) -> None:
         elif isinstance(value, str):
             targets = [_follow(keys, reference, path) for reference in _REFERENCE.findall(value)]
             sizes[path] += len(value) // 100 + sum(size(*target, depth + 1) for target in targets)
-        if sizes[path] > 2 * limits.MOST_ITEMS:
-            raise limits.too_big("The configuration")
+        if sizes[path] > 2 * limits.MAX_ITEMS:
+            raise limits.too_big_error("The configuration")
         return sizes[path]
 
     size(keys, (), 0)

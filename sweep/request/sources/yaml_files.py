@@ -55,7 +55,7 @@ def _check_size(path: Path, text: str) -> None:
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
-                raise limits.too_big(path)
+                raise limits.too_big_error(path)
             count += anchors.get(event.anchor, 1)
         elif isinstance(event, yaml.ScalarEvent):
             anchors[event.anchor] = 1 + len(event.value) // 100
@@ -66,15 +66,15 @@ def _check_size(path: Path, text: str) -> None:
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
             anchors[anchor] = count - before
-        if count > limits.MOST_ITEMS or len(opened) > limits.MOST_DEPTH:
-            raise limits.too_big(path)
+        if count > limits.MAX_ITEMS or len(opened) > limits.MAX_DEPTH:
+            raise limits.too_big_error(path)
 
 
 def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
     """The value of a node, which lies under a dotted key."""
     place = f"{path}, line {node.start_mark.line + 1}"
-    if depth > limits.MOST_DEPTH:
-        raise limits.too_big(path)
+    if depth > limits.MAX_DEPTH:
+        raise limits.too_big_error(path)
     if isinstance(node, yaml.ScalarNode):
         is_typed = node.tag == "plain" or node.tag.endswith((":int", ":float", ":bool", ":null"))
         return scalar(node.value, is_text(key)) if is_typed else node.value
@@ -114,7 +114,7 @@ def read_text(path: Path) -> str:
 
 def _not_yaml(path: Path, text: str, error: yaml.YAMLError) -> SweepError:
     if "nesting depth" in str(error):  # the parser looks ahead, and has a limit of its own
-        return limits.too_big(path)
+        return limits.too_big_error(path)
     problem = getattr(error, "problem", None) or str(error).splitlines()[0]
     mark = getattr(error, "problem_mark", None)
     if not mark:

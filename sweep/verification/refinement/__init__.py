@@ -22,7 +22,7 @@ from sweep.request.checked import Request
 from sweep.verification.cell_selection import cell_parameters, cells_by_structure, format_assignments
 
 from .comparing import StatisticChange, differences
-from .results import Result, ResultReader
+from .results import ComparedResult, ResultReader
 from .settings import Settings, apply_settings, expected_error, format_settings, refinements
 
 _MAX_STRUCTURES = 2  # each is compiled twice or more
@@ -40,7 +40,7 @@ _FAILS_WHEN_REFINED = (
     "precision=float64 and, for `rates`, solver={rtol: 1e-9} to see the cause."
 )
 
-Results = dict[str, Result]
+Results = dict[str, ComparedResult]
 Changes = list[tuple[str, StatisticChange]]  # each difference that is too large, with its result's name
 
 
@@ -136,7 +136,7 @@ class _RefinedResults:
         return changes
 
 
-def _describe_change(sample: _Sample, name: str, result: Result, difference: StatisticChange) -> str:
+def _describe_change(sample: _Sample, name: str, result: ComparedResult, difference: StatisticChange) -> str:
     """Describe the largest relative change in one result, as a sentence for the warning."""
     request = sample.reader.request
     index = np.unravel_index(np.argmax(difference.relative_changes), difference.original.shape)

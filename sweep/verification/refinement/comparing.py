@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from .results import TOLERANCE, Result
+from .results import TOLERANCE, ComparedResult
 
 _FALSE_POSITIVE_RATE = 1e-5  # the probability of mistaking sampling error for a change, over all of a result's elements
 _MIN_RUNS = 16  # that a cell needs for a test of its mean
@@ -48,7 +48,7 @@ class StatisticChange:
         changes = abs(self.original - self.refined) / np.maximum(abs(self.original), abs(self.refined))
         return np.where(self.has_moved, changes, 0)
 
-    def widened_for(self, perturbed: Result) -> "StatisticChange":
+    def widened_for(self, perturbed: ComparedResult) -> "StatisticChange":
         """Widen the allowance to cover the effect of a small perturbation of the parameters and the initial state."""
         effect = np.nan_to_num(abs(perturbed.values[:, :1] - self.refined))
         return replace(self, allowed=np.maximum(self.allowed, _PERTURBATION_MARGIN * effect))
@@ -69,7 +69,7 @@ def _compare_means(statistic: str, original: _Moments, refined: _Moments, tolera
     return StatisticChange(statistic, original.mean, refined.mean, allowed)
 
 
-def differences(original: Result, refined: Result) -> list[StatisticChange]:
+def differences(original: ComparedResult, refined: ComparedResult) -> list[StatisticChange]:
     """Compare one result under the original and the refined settings.
 
     The first entry is for the elements that are the same in all replicates. If any elements are random, two more

@@ -12,7 +12,7 @@ from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.checked import Request
 from sweep.request.observers.context import Observer
-from sweep.store.variables import Column, in_time
+from sweep.store.variables import Column, steps_to_time
 
 TOLERANCE = 1e-3  # the relative tolerance of a result: the three digits that a paper reports
 _ELASTICITY_TOLERANCE = 1e-2  # some elasticities come from finite differences, which are no more precise
@@ -25,7 +25,7 @@ _TRAJECTORY_OBSERVERS = ("trajectory", "probes", "wavelet", "period")
 
 
 @dataclass(frozen=True)
-class Result:
+class ComparedResult:
     """One variable's values in the runs that are compared, with the resolution to which they are meaningful."""
 
     values: np.ndarray  # with the axes (cell, replicate, ...), and NaN where a run has none
@@ -98,7 +98,7 @@ class ResultReader:
             observe.append({"trajectory": options})
         return cls(replace(request, observe=observe), has_trajectory, first_step)
 
-    def read(self, plan: Plan, batch: Batch, cells: int, error: float) -> dict[str, Result]:
+    def read(self, plan: Plan, batch: Batch, cells: int, error: float) -> dict[str, ComparedResult]:
         """Read the results of a batch that has equally many runs in each of `cells` cells.
 
         `error` is the expected relative error, which sets each result's resolution.
@@ -125,17 +125,21 @@ class ResultReader:
                     size = np.maximum(size, 1 / self.request.model.dt)
                 if observer_name(spec) in self.request.model.events:  # even at time 0, its error is relative to dt
                     size = np.maximum(size, _MIN_EVENT_TIME * self.request.model.dt)
-                results[name] = Result(values, error * size, column.labels)
+                results[name] = ComparedResult(values, error * size, column.labels)
         if derivatives := plan.readout.derivatives:
             for name, column in derivatives.columns(batch.derivatives).items():
                 if name.endswith("_elasticity"):  # elasticities have no units, unlike sensitivities
                     values = _values_by_run(column, batch, cells)
-                    results[name] = Result(values, _ELASTICITY_TOLERANCE * np.maximum(_max_abs(values, (1, -1)), 1))
+                    results[name] = ComparedResult(
+                        values, _ELASTICITY_TOLERANCE * np.maximum(_max_abs(values, (1, -1)), 1)
+                    )
         return results
 
-    def _trajectory(self, observer: Observer, values: np.ndarray, resolution: np.ndarray) -> Result:
+    def _trajectory(self, observer: Observer, values: np.ndarray, resolution: np.ndarray) -> ComparedResult:
         """Return the part of the thinned trajectory that is itself compared."""
         recorder: Any = observer.device
         steps = np.array(recorder.times)
         is_compared = steps >= self.first_step
-        return Result(values[:, :, is_compared], resolution, times=in_time(steps[is_compared], self.request.model.dt))
+        return ComparedResult(
+            values[:, :, is_compared], resolution, times=steps_to_time(steps[is_compared], self.request.model.dt)
+        )

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.faults.taint import Mark
+from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.system import Checked
 from sweep.kernels.runtime.tracing.evaluating import Liveness
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 from . import switches, tolerances
 from .history import CORNER, SMOOTH, Entry, Lag, Past, View
@@ -62,13 +62,13 @@ class DelaySolver(Solver):
     def _with_the_past(self, rates: Rates, views: list[View], end: jax.Array) -> Rates:
         """The rates at a time since the model's step began, within a try that has this `end`."""
 
-        def at(values: Tree, elapsed: jax.Array) -> tuple[Tree, Mark]:
+        def at(values: Tree, elapsed: jax.Array) -> tuple[Tree, Taint]:
             return rates(values, *self._read(views, elapsed, end))
 
         return at
 
-    def _slope(self, now: Progress, time: jax.Array) -> tuple[Tree, Mark]:
-        def at_that_time(values: Tree, _: jax.Array, past: Tree) -> tuple[Tree, Mark]:
+    def _slope(self, now: Progress, time: jax.Array) -> tuple[Tree, Taint]:
+        def at_that_time(values: Tree, _: jax.Array, past: Tree) -> tuple[Tree, Taint]:
             return self.problem.rates(values, time, past)
 
         return self._with_the_past(at_that_time, self._views(now), now.done)(now.values, now.done)
@@ -96,7 +96,7 @@ class DelaySolver(Solver):
         def one(slope: jax.Array, later: jax.Array, track: Track) -> jax.Array:
             return (abs(later) < abs(slope) / 2) & (abs(slope) * brief > track.peak)
 
-        return {name: largest(ends) for name, ends in jax.tree.map(one, slope, later, tracks).items()}
+        return {name: tree_max(ends) for name, ends in jax.tree.map(one, slope, later, tracks).items()}
 
     def _tick(self, now: Progress) -> jax.Array:
         return switches.tick(jax.lax.stop_gradient(now.done), self.dt)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.within_step import Lookout, Sightings
-from sweep.kernels.runtime.faults.taint import or_zero, worst
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.faults.taint import merge_taints, taint_or_zero
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .interpolants import Piece
 
@@ -55,8 +55,8 @@ def search(
         is_narrow = width <= jnp.where(has_news, near_an_event, jnp.where(now.probes < _MOST_PROBES, finest, _COARSE))
         narrowed = now._replace(width=width / 2, probes=now.probes + 1)
         next_width = jnp.where(has_news, 1, 2 * width)
-        moved_on = Search(upper, next_width, now.probes + 1, seen, or_zero(worst(now.fault, fault)))
-        return choose(is_suspect & ~is_narrow, narrowed, moved_on)
+        moved_on = Search(upper, next_width, now.probes + 1, seen, taint_or_zero(merge_taints(now.fault, fault)))
+        return tree_where(is_suspect & ~is_narrow, narrowed, moved_on)
 
     def goes_on(now: Search) -> jax.Array:
         return is_due & (now.passed < 1) & ~lookout.has_seen_enough(now.seen)

@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 _NEAR = 100  # times the tolerance. Within that, the error of 1 - x may be over 1%.
 _TELLING = 10  # times that, where 1 - x begins to show in the digits that are reported
@@ -94,12 +94,12 @@ def after_a_flow(
     def forgotten(arrived: jax.Array, before: Approach) -> Approach:
         return before._replace(has_arrived=arrived)
 
-    return jax.lax.cond(largest(arrived), followed, lambda: jax.tree.map(forgotten, arrived, approaches))
+    return jax.lax.cond(tree_max(arrived), followed, lambda: jax.tree.map(forgotten, arrived, approaches))
 
 
 def is_doubtful(approaches: Tree) -> jax.Array:
     each = jax.tree.leaves(approaches, is_leaf=lambda part: isinstance(part, Approach))
-    return largest([approach.has_left for approach in each])
+    return tree_max([approach.has_left for approach in each])
 
 
 def warning(name: str) -> str:

@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.trees import tree_where
 
 from .interpolants import Piece
 
@@ -208,7 +208,7 @@ class View:
         began = self._beginnings[0]
         numbers = self._entries.numbers[0]
         for i in range(1, IN_VIEW):
-            began, numbers = choose(place >= i, (self._beginnings[i], self._entries.numbers[i]), (began, numbers))
+            began, numbers = tree_where(place >= i, (self._beginnings[i], self._entries.numbers[i]), (began, numbers))
         _, unpack = ravel_pytree((began, began, Piece.level(self.kept)))
         _, length, piece = unpack(numbers)
         share = jnp.clip((time - began) / length, -1, _MOST_EXTRAPOLATION)

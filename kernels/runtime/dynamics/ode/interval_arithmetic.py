@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.jax_internals import caller_of, is_authors
+from sweep.kernels.runtime.jax_internals import caller_of, is_authors_file
 from sweep.kernels.runtime.jaxprs import Code, Equation, Variable
 from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.trees import Tree
@@ -179,9 +179,9 @@ class _Pass:
         if name in _AT_AN_INSTANT:
             at_the_ends = [jaxprs.bind(equation, inputs)[0] for inputs in _telling_inputs(name, operands)]
             return [_AT_AN_INSTANT[name](*at_the_ends)]
-        if jaxprs.inner(equation) and not self._is_a_librarys(equation):
+        if jaxprs.sub_jaxprs(equation) and not self._is_a_librarys(equation):
             if name.startswith(_CALLS):
-                (called,) = jaxprs.inner(equation).values()
+                (called,) = jaxprs.sub_jaxprs(equation).values()
                 return self.run(called, operands)
             if name == "cond":
                 return self._branch(equation, operands)
@@ -198,7 +198,7 @@ class _Pass:
     def _is_a_librarys(self, equation: Equation) -> bool:
         """A solver's tests of convergence are no seasons, so only its results are looked at."""
         caller = caller_of(equation)
-        return caller is not None and not is_authors(caller.file, self.home)
+        return caller is not None and not is_authors_file(caller.file, self.home)
 
     def _span_of(
         self, equation: Equation, operands: list[Value], variable: Variable, results: Sequence[jax.Array]
@@ -270,7 +270,7 @@ def follow(trace: Trace, *arguments: Tree, least_pulse: float = _PULSE_BEGINS) -
 
     That is None if it never does. If it may, the results mean nothing.
     """
-    search = _Pass(trace.home, least_pulse)
+    search = _Pass(trace.model_file, least_pulse)
     results = search.run(trace.code, jax.tree.leaves(arguments, is_leaf=is_span))
     return jax.tree.unflatten(jax.tree.structure(trace.results), results), search.switches
 

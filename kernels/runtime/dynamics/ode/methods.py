@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from sweep.kernels.runtime.faults.taint import worst
+from sweep.kernels.runtime.faults.taint import merge_taints
 
 from .interpolants import Piece
 from .rounding import rounding_errors
@@ -83,7 +83,7 @@ def explicit(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any
         values = jax.tree.map(fence, _plus(start, change))
         slope, own = rates(values, time + share * h)
         slopes.append(jax.tree.map(fence, slope))
-        fault = worst(fault, own)
+        fault = merge_taints(fault, own)
 
     def piece() -> Piece:
         rise = over_the_step(_combine(_STAGES[-1], slopes[:-1]))
@@ -175,7 +175,7 @@ def stiff(rates: Rates, start: Any, slope: Any, time: Any, h: Any, fence: Any, r
         there = fence(y + _combine(within, stages))
         f, own = flat(there, time + share * h)
         stages.append(fence((inverse * fence(f + _combine(beside, stages) / h + drifting * h * drift)).sum(1)))
-        fault = worst(fault, own)
+        fault = merge_taints(fault, own)
     rise = _combine((*_LAST, 1, 1), stages)
     change = _plus(unflatten(rise), residuals)
     values = jax.tree.map(fence, _plus(start, change))

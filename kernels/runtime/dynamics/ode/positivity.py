@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 from . import troughs
 from .methods import Try
@@ -73,13 +73,13 @@ def without_false_crossings(start: Tree, slope: Tree, tried: Try, is_instant: ja
         at_zero = tried.last_rates(_zeroed(tried.values, in_question))
         is_false = jax.tree.map(_is_false, crossed, tried.values, at_zero)
         has_ended = jax.tree.map(lambda is_so, is_spent, rate: is_so | is_spent & (rate == 0), is_false, spent, at_zero)
-        return _Verdict(at_zero, has_ended, largest(is_false) & ~is_instant)
+        return _Verdict(at_zero, has_ended, tree_max(is_false) & ~is_instant)
 
     def acquit() -> _Verdict:
         return jax.tree.map(jnp.zeros_like, _Verdict(tried.slope, crossed, is_instant))
 
     # All that is seldom needed is in the branch, or XLA would repeat it for each result of every step.
-    at_zero, has_ended, is_refused = jax.lax.cond(largest(in_question), judge, acquit)
+    at_zero, has_ended, is_refused = jax.lax.cond(tree_max(in_question), judge, acquit)
     return tried._replace(
         values=_zeroed(tried.values, has_ended),
         residuals=_zeroed(tried.residuals, has_ended),

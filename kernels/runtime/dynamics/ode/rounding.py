@@ -87,7 +87,7 @@ def _errors(equation: Equation, operands: Sequence[_Rounded], results: Sequence[
 def _apply(equation: Equation, operands: list[_Rounded]) -> list[_Rounded]:
     is_inexact = any(operand.error is not None for operand in operands)
     if is_inexact and equation.primitive.name in _CALLS:
-        (called,) = jaxprs.inner(equation).values()
+        (called,) = jaxprs.sub_jaxprs(equation).values()
         return _run(called, operands)
     results = jaxprs.bind(equation, [operand.value for operand in operands])
     if not (is_inexact and any(map(_is_float, equation.outvars))):

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.tangents import dot
-from sweep.kernels.runtime.faults.taint import Mark
+from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.tracing.evaluating import Liveness
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 from .methods import Rates, Try
 from .solver import Memory, Progress, Solver
@@ -83,7 +83,7 @@ class ScalingSolver(Solver):
     def _method(self, rates: Rates, now: Progress, time: jax.Array, h: jax.Array) -> Try:
         taken_out = self._for_each_array(now.values, *self._rates_taken_out(now))
 
-        def remaining(values: Pair, time: jax.Array) -> tuple[Pair, Mark]:
+        def remaining(values: Pair, time: jax.Array) -> tuple[Pair, Taint]:
             slope, fault = rates(values, time)
             return _plus(slope, values, taken_out, -1), fault
 
@@ -95,7 +95,7 @@ class ScalingSolver(Solver):
         that a rescaling's rounding would swamp that. So the elements in which it began must have changed too.
         """
         first, now = (jax.tree.map(abs, (pair.tangent, pair.weight)) for pair in (self.problem.start, values))
-        size = largest(now)
+        size = tree_max(now)
         is_as_it_began = abs(dot(first, now) / dot(first, first) - 1) < 0.5
         is_large = (size > _GREATEST_SIZE) | ((size > _USUAL_SIZE) & ~is_as_it_began)
         return jax.lax.stop_gradient(jnp.where(is_large | ((size < 1 / _USUAL_SIZE) & (size > 0)), size, 1))

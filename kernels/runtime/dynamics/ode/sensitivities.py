@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 _DIRECTIONS = "directions of derivatives"  # the name of an axis of `jax.vmap`
 
@@ -50,5 +50,5 @@ def worst_error(of_an_array: Callable[..., jax.Array], h: jax.Array, *trees: Tre
 def _of_the_derivatives(of_an_array: Callable[..., jax.Array], primals: Tree, derivatives: Tree) -> Tree:
     h, trees = jax.lax.stop_gradient((primals[0], derivatives[1:]))
     errors = jax.tree.map(partial(of_an_array, h), *trees)
-    worst = largest(jax.tree.map(lambda error: jnp.where(error > 0, error, 0), errors))
+    worst = tree_max(jax.tree.map(lambda error: jnp.where(error > 0, error, 0), errors))
     return jax.lax.pmax(worst, _DIRECTIONS), jnp.zeros_like(worst)

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.draws.inversion import Fence
+from sweep.kernels.draws.inversion import Barrier
 from sweep.kernels.errors import refuse
 from sweep.kernels.runtime.dynamics.options import Option
 from sweep.kernels.runtime.dynamics.within_step import Sightings
-from sweep.kernels.runtime.faults.taint import Mark, worst
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints
 from sweep.kernels.runtime.tracing.evaluating import Liveness
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from . import event_location, methods, positivity, sensitivities, switches, tolerances, troughs
 from .interval_arithmetic import Span
@@ -94,7 +94,7 @@ class InitialValueProblem(NamedTuple):
 class Solved(NamedTuple):
     values: Tree  # NaN if the solver failed
     failed: jax.Array
-    fault: Mark  # in `rates`
+    fault: Taint  # in `rates`
     memory: Memory
     doubts: dict[str, jax.Array]  # whether each of SWITCH_DOUBTS holds; none if the rates never switch
     seen: Sightings | None
@@ -108,7 +108,7 @@ class Progress(NamedTuple):
     done: jax.Array  # the time since the model's step began
     length: jax.Array  # of the next try
     tries: jax.Array
-    fault: Mark
+    fault: Taint
     memory: Memory
     seen: Sightings | None = None
     past: Tree = None
@@ -173,7 +173,7 @@ class Solver:
     options: Mapping[str, Any]
     time: jax.Array
     dt: jax.Array
-    fence: Fence
+    fence: Barrier
 
     @property
     def last_time(self) -> jax.Array:
@@ -248,7 +248,7 @@ class Solver:
             values=tried.values,
             slope=tried.slope,
             done=end,
-            fault=worst(now.fault, tried.fault),
+            fault=merge_taints(now.fault, tried.fault),
             memory=Memory(tried.residuals, troughs.with_peaks(tracks, tried.values)),
         )
         if self.problem.watching:
@@ -267,9 +267,9 @@ class Solver:
         found = event_location.search(watching, now.seen, piece, now.done, h, self.options["rtol"], is_due)
         has_ended = watching.lookout.has_seen_enough(found.seen)
         return after._replace(
-            values=choose(has_ended, piece.at(found.passed), after.values),
+            values=tree_where(has_ended, piece.at(found.passed), after.values),
             done=jnp.where(has_ended, self.dt, after.done),
-            fault=worst(after.fault, found.fault),
+            fault=merge_taints(after.fault, found.fault),
             seen=found.seen,
         )
 
@@ -290,13 +290,13 @@ class Solver:
         with jax.named_scope("tries"):  # by which benchmarks/launches.py finds the loop
             return self._repeat(partial(self._goes_on, stop), partial(self._try_a_step, rates, stop), now)
 
-    def _slope(self, now: Progress, time: jax.Array) -> tuple[Tree, Mark]:
+    def _slope(self, now: Progress, time: jax.Array) -> tuple[Tree, Taint]:
         return self.problem.rates(now.values, time)
 
     def _with_slope(self, now: Progress, time: jax.Array) -> Progress:
         slope, fault = self._slope(now, time)
         length = jnp.where(_is_finite((now.values, slope)), self.dt, 0)
-        return now._replace(slope=slope, length=length, fault=worst(now.fault, fault))
+        return now._replace(slope=slope, length=length, fault=merge_taints(now.fault, fault))
 
     def _first(self, is_live: Liveness, past: Tree) -> Progress:
         """A run that has failed or ended is still in its tile, and must not hold the others up."""
@@ -309,7 +309,7 @@ class Solver:
         return self._with_slope(start, self.time)._replace(done=jnp.where(is_live, zero, self.dt))
 
     def _smoothly(self, start: Progress) -> Progress:
-        def rates(values: Tree, time: jax.Array, *past: Tree) -> tuple[Tree, Mark]:
+        def rates(values: Tree, time: jax.Array, *past: Tree) -> tuple[Tree, Taint]:
             return self.problem.rates(values, jnp.minimum(time, self.last_time), *past)
 
         return self._solve_to(self.dt, rates, start)
@@ -323,7 +323,7 @@ class Solver:
         is_crowded = so_far.close_switches > switches.MOST_CLOSE
         stretch = switches.next_stretch(may_switch, begin, self.last_time, self.dt, is_crowded)
 
-        def rates(values: Tree, time: jax.Array, *past: Tree) -> tuple[Tree, Mark]:
+        def rates(values: Tree, time: jax.Array, *past: Tree) -> tuple[Tree, Taint]:
             """Rounding must not carry the time of a stage across either switch."""
             time = jnp.where(time < begin, begin, time)
             return self.problem.rates(values, jnp.where(time > stretch.last_smooth, stretch.last_smooth, time), *past)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 from . import sensitivities, troughs
 from .methods import Try
@@ -62,7 +62,7 @@ class Attempt:
         # What leaves zero as a high power of the time, or meets a threshold at zero, has the same relative error in a
         # step of any length. So that is allowed in a step that takes next to no time.
         takes_no_time = is_instant(self.h, self.dt, self.done)
-        when_unborn = troughs.UNBORN_DEPTH * largest(jax.tree.map(abs, self.old))
+        when_unborn = troughs.UNBORN_DEPTH * tree_max(jax.tree.map(abs, self.old))
         # A fast decay could use up all the steps on its way down to the least float. `troughs` warns if it recovers.
         is_hurried = self.tries > self.options["max_steps"] // 2
 
@@ -90,7 +90,7 @@ class Attempt:
         for first, last in zip(*(past.values() for past in self.pasts), strict=True):
             first, last = jax.tree.map(lambda array: array.astype(float), (first, last))
             changes.append(jax.tree.map(relative_change, first, last, troughs.first_tracks(first) | self.tracks))
-        change = largest(changes)
+        change = tree_max(changes)
         # The next length goes as the fifth root of the error.
         stricter = jnp.maximum(_UNDERESTIMATE_AT_A_JUMP * error, (change / _CHANGE_AT_A_JUMP) ** 5)
         is_due = ~is_instant(self.h, self.dt, self.done) & (self.tries < self.options["max_steps"] // 4)
@@ -114,4 +114,4 @@ class Attempt:
 
 def worst_error(errors: Tree, tolerances: Tree) -> jax.Array:
     """In units of the tolerance. A mean would let many quiet elements hide the error of one."""
-    return largest(jax.tree.map(lambda error, tolerance: abs(error) / tolerance, errors, tolerances))
+    return tree_max(jax.tree.map(lambda error, tolerance: abs(error) / tolerance, errors, tolerances))

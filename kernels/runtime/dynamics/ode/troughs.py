@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 # The error allowed in an element that is rising from zero, as a share of the largest in the state. It has no size of
 # its own yet, and the far end of a chain of classes would be followed up from the least float. Units would have to
@@ -69,7 +69,7 @@ def _rim(track: Track, options: Mapping[str, Any]) -> jax.Array | float:
 
 def before_a_flow(tracks: Tree, values: Tree, options: Mapping[str, Any]) -> Tree:
     """The model's `step` may have emptied a variable, or stocked it."""
-    greatest = largest(jax.tree.map(abs, values))
+    greatest = tree_max(jax.tree.map(abs, values))
 
     def one(value: jax.Array, track: Track) -> Track:
         size = abs(value)
@@ -138,7 +138,7 @@ def after_a_step(tracks: Tree, step: Step, options: Mapping[str, Any]) -> Tree:
     def is_in_a_trough(old: jax.Array, new: jax.Array, track: Track) -> jax.Array:
         return (abs(new) < _floor(options, step.h)) | is_deep(old, track) | (track.stage == Stage.inexact)
 
-    is_due = largest(jax.tree.map(is_in_a_trough, step.old, step.new, tracks))
+    is_due = tree_max(jax.tree.map(is_in_a_trough, step.old, step.new, tracks))
     return jax.lax.cond(is_due, lambda: _after_a_step_in_a_trough(tracks, step, options), lambda: tracks)
 
 
@@ -152,7 +152,7 @@ def _after_a_step_in_a_trough(tracks: Tree, step: Step, options: Mapping[str, An
     if options["atol"]:
         by_itself = jax.tree.map(partial(_grows_smoothly, h=h), old, slope, new)
     else:
-        by_itself = _has_no_source(step.last_rates, tracks, new, largest(climbing))
+        by_itself = _has_no_source(step.last_rates, tracks, new, tree_max(climbing))
 
     def judged(climbs: jax.Array, by_itself: jax.Array, track: Track) -> Track:
         verdict = jnp.where(by_itself, Stage.doubtful, Stage.sound)
@@ -177,7 +177,7 @@ def above_underflow(values: Tree, start: Tree, tracks: Tree, dt: jax.Array, opti
 
 def is_doubtful(tracks: Tree) -> jax.Array:
     each = jax.tree.leaves(tracks, is_leaf=lambda part: isinstance(part, Track))
-    return largest([track.stage == Stage.doubtful for track in each])
+    return tree_max([track.stage == Stage.doubtful for track in each])
 
 
 def warning(name: str, atol: float) -> str:

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sweep.kernels.draws.inversion import rounding
+from sweep.kernels.draws.inversion import rounding_tolerance
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic, solver
 from sweep.kernels.runtime.dynamics.options import Option
-from sweep.kernels.runtime.faults.taint import or_zero, worst
+from sweep.kernels.runtime.faults.taint import merge_taints, taint_or_zero
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.contract import without_counts
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.tracing_rng import NotingRng
+from sweep.kernels.runtime.tracing_rng import TracingRng
 from sweep.kernels.types import TransitionMethod
 
 from .contract import Shape, changes_at, fixed_amounts, fixed_changes, rates_of
@@ -83,7 +83,7 @@ def _gives_individuals(change: Trace) -> bool:
         for equation in jaxprs.equations(code)
         if any(jnp.issubdtype(result.aval.dtype, jnp.floating) for result in equation.outvars)
     }
-    reads_the_run = any(jaxprs.depend_on(code, range(len(code.jaxpr.invars) - 1)))
+    reads_the_run = any(jaxprs.results_depend_on(code, range(len(code.jaxpr.invars) - 1)))
     return not reads_the_run and operations <= _KEEPING_WHOLE and all(map(_are_individuals, floats))
 
 
@@ -111,7 +111,7 @@ class Transitions:
                 "of rates. See docs/transitions_and_delays.md#patches-and-classes."
             )
 
-        def apply(p: Params, rng: NotingRng, state: State, time: jax.Array) -> State:
+        def apply(p: Params, rng: TracingRng, state: State, time: jax.Array) -> State:
             return rates_of(self.model, state, p, time)
 
         time = jnp.zeros((), float)
@@ -128,13 +128,13 @@ class Transitions:
 
     @property
     def read_the_time(self) -> bool:
-        return any(jaxprs.depend_on(self.trace.code, [len(self.trace.code.jaxpr.invars) - 1]))
+        return any(jaxprs.results_depend_on(self.trace.code, [len(self.trace.code.jaxpr.invars) - 1]))
 
     @property
     def have_derivatives(self) -> bool:
         """Whether the rates surely do. A callback, or an operation of a library's own, may have none."""
         names = {equation.primitive.name for equation in jaxprs.equations(self.trace.code)}
-        return lanes.is_known(self.trace.code) and not any(name.startswith("custom_vjp") for name in names)
+        return lanes.is_supported(self.trace.code) and not any(name.startswith("custom_vjp") for name in names)
 
     def may_switch(self, state: State, first: jax.Array, last: jax.Array) -> jax.Array:
         """Whether the rates may, between two times."""
@@ -154,12 +154,12 @@ class Transitions:
         """In the model's order. One that cannot be used is a fault, unless it is below 0 by no more than rounding."""
         found, fault = self.system.run(self.trace, self._own(state), time)
         rates = {name: jnp.where(found[name] > 0, found[name], 0) for name in self.shapes}
-        lowest = -rounding(time) * self.total(rates)
+        lowest = -rounding_tolerance(time) * self.total(rates)
         for name in rates:
             below_0 = sum_of(jnp.where(found[name] > 0, 0, found[name]))  # NaN, if any rate is
             is_usable = (below_0 >= lowest) & (sum_of(rates[name]) < jnp.inf)
-            fault = worst(fault, jnp.where(is_usable, 0, self.bad_rate(name)))
-        return Checked(rates, or_zero(fault).astype(jnp.int32))
+            fault = merge_taints(fault, jnp.where(is_usable, 0, self.bad_rate(name)))
+        return Checked(rates, taint_or_zero(fault).astype(jnp.int32))
 
     @staticmethod
     def total(rates: State) -> jax.Array:
@@ -178,7 +178,7 @@ class Transitions:
         state = self._own(self.like)
         if callable(transition.change):
 
-            def of_a_function(p: Params, rng: NotingRng, state: State, number: jax.Array) -> State:
+            def of_a_function(p: Params, rng: TracingRng, state: State, number: jax.Array) -> State:
                 return changes_at(model, name, state, p, shape, number)
 
             return self.system.trace(role, transition.change, of_a_function, state, np.int32(0))

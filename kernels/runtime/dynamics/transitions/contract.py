@@ -11,7 +11,7 @@ from sweep.kernels.elements import first_element, locate
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime.tracing.calls import call
-from sweep.kernels.runtime.tracing.contract import for_the_model, without_counts
+from sweep.kernels.runtime.tracing.contract import without_counts, wrap_random_keys
 
 Shape = tuple[int, ...]
 
@@ -99,7 +99,7 @@ def changes_at(model: Model, name: str, state: State, p: Params, shape: Shape, n
         jax.lax.rem(jax.lax.div(number, np.int32(np.prod(shape[axis + 1 :]))), np.int32(size))
         for axis, size in enumerate(shape)
     )
-    found = call(change, for_the_model(without_counts(model, state)), p, index[0] if len(index) == 1 else index)
+    found = call(change, wrap_random_keys(without_counts(model, state)), p, index[0] if len(index) == 1 else index)
     if not isinstance(found, Mapping):
         raise SweepError(
             f"The change of the transition {name!r} returned {type(found).__name__}. Return a dict of what to add to "

@@ -20,10 +20,10 @@ from sweep.kernels.model import Model, State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics.phase import Moved, Turn
 from sweep.kernels.runtime.dynamics.within_step import Sightings
-from sweep.kernels.runtime.faults.taint import Mark, or_zero, worst
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.trees import tree_where
 
 from . import count_checks, rounding
 from .base import Transitions, added, method_of
@@ -85,7 +85,7 @@ class _Step:
     def _fault(self, is_so: jax.Array, status: Status, cause: str) -> jax.Array:
         return jnp.where(is_so, jnp.int32(self.system.traced.code_of(Fault(status, cause))), 0)
 
-    def _fire(self, transitions: Transitions, now: _Progress, which: jax.Array) -> tuple[State, State, Mark]:
+    def _fire(self, transitions: Transitions, now: _Progress, which: jax.Array) -> tuple[State, State, Taint]:
         """The changing variables and the counts after the transition with this number, if there is one.
 
         For a variable with a remainder, it gives only the change.
@@ -104,7 +104,7 @@ class _Step:
                 number = jnp.where(has_fired, which, 0)
                 changes, own_fault = transitions.changes_at(name, self.state | now.changing, number)
                 changing = added(changing, changes, has_fired)
-                fault = worst(fault, None if own_fault is None else jnp.where(has_fired, own_fault, 0))
+                fault = merge_taints(fault, None if own_fault is None else jnp.where(has_fired, own_fault, 0))
             tallies = transitions.counted(tallies, name, by_element)
             which = which - size
         return changing, tallies, fault
@@ -167,11 +167,11 @@ class _Step:
         draw = inversion.exponential(word)
         if now.notes.integral is None:
             return wait(transitions, self.clock, state, now.notes.left, draw)
-        return try_a_panel(transitions, self.clock, state, now.notes.left, self.rng._fence(draw), now.notes.integral)
+        return try_a_panel(transitions, self.clock, state, now.notes.left, self.rng._barrier(draw), now.notes.integral)
 
     def _one_pass(self, now: _Progress) -> _Progress:
         """A run that has no ticks left is not changed by it."""
-        fence = self.rng._fence
+        fence = self.rng._barrier
         is_going = now.notes.left > 0
         transitions = Transitions(self.system.only_if(is_going), self.state)
         when, generator = xoroshiro.next_word(now.notes.generator)
@@ -181,22 +181,22 @@ class _Step:
         fires = left > 0
         if waited.integral:
             fires &= waited.fires
-            generator = choose(fires, generator, now.notes.generator)
+            generator = tree_where(fires, generator, now.notes.generator)
 
         which = fence(jnp.where(fires, which_fires(waited.rates, transitions.total(waited.rates), what), -1))
         changing, tallies, fault = self._fire(transitions, now, which)
         changing, remainders = jax.tree.map(fence, self._with_remainders(now, changing))
         fired = now.notes.fired + fires
         notes = _Notes(left, generator, fired, tallies, waited.integral, remainders, now.notes.warning)
-        fault = worst(fault, self._too_many(notes))
+        fault = merge_taints(fault, self._too_many(notes))
 
         seen = now.seen
         ticks_to_go = left
         if self.turn.lookout and seen:
             seen, own_fault = self.turn.lookout.look(seen, self.state | changing, self.clock.elapsed(left))
             ticks_to_go = jnp.where(self.turn.lookout.has_seen_enough(seen), 0, left)
-            fault = worst(fault, own_fault)
-        left = jnp.where(left > 0, _unless_faulty(ticks_to_go, or_zero(fault)), left)
+            fault = merge_taints(fault, own_fault)
+        left = jnp.where(left > 0, _unless_faulty(ticks_to_go, taint_or_zero(fault)), left)
         return _Progress(changing, notes._replace(left=left), seen, self._overdraft(transitions, now, changing, which))
 
     def _one_round(self, now: _Progress) -> _Progress:
@@ -208,12 +208,12 @@ class _Step:
 
     def _until_enough_wait(self, start: _Progress) -> _Progress:
         cost_of_a_turn = _COST_OF_A_TURN if self.rng._cpu else _COST_OF_A_TURN / _GPU_ROUND
-        at_first = lanes.share_of_runs(start.notes.left > 0)
+        at_first = lanes.fraction_of_runs(start.notes.left > 0)
 
         def one_round(loop: tuple[_Progress, jax.Array, jax.Array]) -> tuple[_Progress, jax.Array, jax.Array]:
             now, _, waited = loop
             now = self._one_round(now)
-            going = lanes.share_of_runs(now.notes.left > 0)
+            going = lanes.fraction_of_runs(now.notes.left > 0)
             return now, going, waited + (1 - going / at_first)
 
         def goes_on(loop: tuple[_Progress, jax.Array, jax.Array]) -> jax.Array:
@@ -222,7 +222,7 @@ class _Step:
 
         return jax.lax.while_loop(goes_on, one_round, (start, at_first, jnp.zeros_like(at_first)))[0]
 
-    def _stalled(self, values: State) -> Mark:
+    def _stalled(self, values: State) -> Taint:
         """Adding 1 does nothing to a float from here on. Counts carry no remainders, which would slow every model."""
         limit = 2 / jnp.finfo(self.clock.began.dtype).eps
         faults = []
@@ -232,7 +232,7 @@ class _Step:
                 "precision=float64, or solver={method: leap}"
             )
             faults.append(self._fault((abs(value) >= limit).any(), Status.overflow, cause))
-        return worst(*faults)
+        return merge_taints(*faults)
 
     def take(self, notes: _Notes) -> Moved:
         transitions = Transitions(self.system, self.state)
@@ -245,9 +245,9 @@ class _Step:
             last = lanes.while_any(lambda now: now.notes.left > 0, self._one_round, start)
         left = last.notes.left
         of_the_last_step = {name: self.state[name] for name in last.notes.counts}
-        moved = last.changing | choose(left > 0, of_the_last_step, last.notes.counts)
+        moved = last.changing | tree_where(left > 0, of_the_last_step, last.notes.counts)
         plainly_summed = {name: value for name, value in moved.items() if name not in notes.remainders}
-        fault = jnp.where(left == 0, or_zero(self._stalled(plainly_summed)), jnp.maximum(-left, 0))
+        fault = jnp.where(left == 0, taint_or_zero(self._stalled(plainly_summed)), jnp.maximum(-left, 0))
         warning = self._warning(transitions, last)
         fault = self._with_its_cause(transitions, fault, warning, last.changing)
         return Moved(self.state | moved, fault, last.notes._replace(warning=warning), last.seen)
@@ -294,7 +294,7 @@ class Exact(RandomTransitions):
     def advance(self, system: System, state: State, turn: Turn, notes: _Notes | None) -> Moved:
         assert isinstance(turn.rng, Rng)
         left = jnp.where(system.is_live, jnp.int32(TICKS), 0)
-        seed = turn.rng._together(*turn.rng._between_steps())
+        seed = turn.rng._fuse_words(*turn.rng._transition_key())
         transitions = Transitions(system, state)
         afresh = self.first_notes(system, state)
         earlier = notes or afresh
@@ -307,8 +307,8 @@ class Exact(RandomTransitions):
             warning=count_checks.first_of(earlier.warning, fraction_left),
         )
         if turn.may_pause and notes:
-            rounded, start = choose(self.is_paused(notes), (state, notes), (rounded, start))
+            rounded, start = tree_where(self.is_paused(notes), (state, notes), (rounded, start))
         return _Step(system, rounded, turn).take(start)
 
-    def doubt(self, system: System, notes: _Notes) -> Mark:
+    def doubt(self, system: System, notes: _Notes) -> Taint:
         return notes.warning

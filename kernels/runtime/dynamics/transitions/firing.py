@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.taint import or_zero
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.faults.taint import taint_or_zero
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from . import rounding
 from .base import Transitions, sum_of
@@ -76,7 +76,7 @@ def _fire_in_turn(transitions: Transitions, name: str, stock: Stock, wanted: jax
         number, times = element
         changes, fault = transitions.changes_at(name, transitions.like | stock.values, number)
         firings = jnp.minimum(times, _most(stock.values, changes))
-        return _changed(stock, changes, firings), (firings, jnp.where(times > 0, or_zero(fault), 0))
+        return _changed(stock, changes, firings), (firings, jnp.where(times > 0, taint_or_zero(fault), 0))
 
     elements = jnp.arange(wanted.size, dtype=jnp.int32), wanted.ravel()
     stock, (firings, faults) = jax.lax.scan(one_element, stock, elements)
@@ -112,4 +112,4 @@ def fire_in_rounds(transitions: Transitions, stock: Stock, wanted: State, rng: R
         due = {name: _due_in(number.astype(float), wanted[name], phase) for name, phase in phases.items()}
         return fire(transitions, stock, due)
 
-    return jax.lax.fori_loop(jnp.int32(0), choose(is_needed, jnp.int32(ROUNDS), jnp.int32(0)), one_round, stock)
+    return jax.lax.fori_loop(jnp.int32(0), tree_where(is_needed, jnp.int32(ROUNDS), jnp.int32(0)), one_round, stock)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics.phase import Moved, Turn
-from sweep.kernels.runtime.faults.taint import Mark, or_zero
+from sweep.kernels.runtime.faults.taint import Taint, taint_or_zero
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.trees import tree_where
 
 from . import count_checks, leap_error, rounding
 from .base import Transitions, method_of
@@ -69,13 +69,13 @@ class _Step:
         middle = self.began + (number.astype(float) + 0.5) * self.length
         rates, fault = self.transitions.rates(state, middle)
         if not self.transitions.read_the_time:
-            return _Rates(rates, middle, or_zero(fault), jnp.int32(0))
+            return _Rates(rates, middle, taint_or_zero(fault), jnp.int32(0))
         leap_began = self.began + number.astype(float) * self.length
         averaged = Averaging(self.transitions, state, self.began, leap_began, self.length).find()
         return _Rates(
             {name: jnp.where(averaged.differs[name], averaged.rates[name], rate) for name, rate in rates.items()},
             busiest=averaged.busiest,
-            fault=jnp.maximum(or_zero(fault), averaged.fault),
+            fault=jnp.maximum(taint_or_zero(fault), averaged.fault),
             warning=jnp.where(averaged.gave_up, self._too_many_switches(), 0),
         )
 
@@ -97,7 +97,7 @@ class _Step:
         transitions = self.transitions
         of_the_step = self.turn.rng
         assert isinstance(of_the_step, Rng)
-        rng = Rng(of_the_step._together(*of_the_step._between_steps(number)), 0, of_the_step._cpu)
+        rng = Rng(of_the_step._fuse_words(*of_the_step._transition_key(number)), 0, of_the_step._cpu)
         state = transitions.like | now.values
         rates = self._rates(state, number)
         means = {name: rate * self.length for name, rate in rates.values.items()}
@@ -107,7 +107,7 @@ class _Step:
         before = Stock(now.values, now.notes.remainders, now.counts, rates.fault, jnp.bool_(False))
         after = fire(transitions, before, wanted)
         is_contested = after.ran_short & leap_error.is_long(state, expected) & transitions.system.is_live
-        after = fire_in_rounds(transitions, choose(is_contested, before, after), wanted, rng, is_contested)
+        after = fire_in_rounds(transitions, tree_where(is_contested, before, after), wanted, rng, is_contested)
 
         changes = {name: own.change for name, own in expected.items()}
         shifts = self._shifts(*jax.lax.stop_gradient((state, rates.busiest, means)), changes)
@@ -129,7 +129,7 @@ class _Step:
         start = _Progress(values, transitions.no_counts(), jnp.int32(0), first_notes)
         last = jax.lax.fori_loop(jnp.int32(0), jnp.int32(transitions.model.solver["substeps"]), self._one_leap, start)
         # A run that has ended goes on leaping with its tile, which must not earn it a warning.
-        notes = choose(transitions.system.is_live, last.notes, notes)
+        notes = tree_where(transitions.system.is_live, last.notes, notes)
         return Moved(state | last.values | last.counts, last.fault, notes)
 
 
@@ -150,5 +150,5 @@ class Leap(RandomTransitions):
     def advance(self, system: System, state: State, turn: Turn, notes: _Notes | None) -> Moved:
         return _Step(Transitions(system, state), turn).take(notes or self.first_notes(system, state))
 
-    def doubt(self, system: System, notes: _Notes) -> Mark:
+    def doubt(self, system: System, notes: _Notes) -> Taint:
         return count_checks.first_of(notes.warning, leap_error.warning(system, notes.sums))

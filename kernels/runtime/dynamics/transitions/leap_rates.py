@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.taint import or_zero
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.faults.taint import taint_or_zero
+from sweep.kernels.runtime.trees import tree_where
 
 from .base import Transitions
 
@@ -88,7 +88,7 @@ class Averaging:
     def _panel(self, first: jax.Array | float, width: jax.Array | float) -> _Panel:
         def rates_at(time: jax.Array) -> tuple[State, jax.Array]:
             rates, fault = self.transitions.rates(self.state, time)
-            return rates, or_zero(fault)
+            return rates, taint_or_zero(fault)
 
         def mean(at: jax.Array) -> jax.Array:
             return reduce(jnp.add, [at[node] * (weight / 2) for node, weight in enumerate(_WEIGHTS.tolist())])
@@ -123,7 +123,7 @@ class Averaging:
             width=jnp.minimum(width * factor, self._widest),
             was_smooth=is_taken,
             tried=now.tried + 1,
-            integral=choose(is_taken, integral, now.integral),
+            integral=tree_where(is_taken, integral, now.integral),
             peak=jnp.where(is_busier, total, now.peak),
             busiest=jnp.where(is_busier, now.done + width / 2, now.busiest),
             fault=jnp.maximum(now.fault, jnp.where(is_taken, panel.fault, 0)),
@@ -155,7 +155,7 @@ class Averaging:
         def differs(mean: jax.Array, middle: jax.Array, level: jax.Array) -> jax.Array:
             return abs(mean - middle) > _NEAR * jnp.maximum(mean, level)
 
-        means = choose(is_needed, last.integral, whole.middle)
+        means = tree_where(is_needed, last.integral, whole.middle)
         differing = jax.tree.map(differs, means, whole.middle, self._level(zeros, is_needed))
         return Averaged(
             rates=means,

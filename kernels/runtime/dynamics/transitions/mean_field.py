@@ -12,11 +12,11 @@ from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.ode import solver
 from sweep.kernels.runtime.dynamics.phase import Moved, Turn
-from sweep.kernels.runtime.faults.taint import Mark, or_zero
+from sweep.kernels.runtime.faults.taint import Taint, taint_or_zero
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.contract import without_counts
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.tracing_rng import NotingRng
+from sweep.kernels.runtime.tracing_rng import TracingRng
 from sweep.kernels.runtime.trees import Tree
 
 from . import base, count_checks
@@ -78,7 +78,7 @@ class MeanFlow(Flow):
         return base.with_counts(system, state)
 
     def _trace(self, system: System, state: State) -> Trace:
-        def apply(p: Params, rng: NotingRng, now: State, time: jax.Array) -> State:
+        def apply(p: Params, rng: TracingRng, now: State, time: jax.Array) -> State:
             return derivatives(self.model, now, p, time)
 
         return system.trace("rates", base.first_rate(self.model), apply, state, jnp.zeros((), float))
@@ -128,8 +128,8 @@ class MeanFlow(Flow):
             notes = _Notes(moved.notes, count_checks.first_of(notes.warning, jnp.where(system.is_live, warning, 0)))
         return moved._replace(fault=jnp.where((turn.t == 1) & (fault > 0), fault, moved.fault), notes=notes)
 
-    def doubt(self, system: System, notes: Tree) -> Mark:
-        return count_checks.first_of(notes.warning, or_zero(super().doubt(system, notes.flow)))
+    def doubt(self, system: System, notes: Tree) -> Taint:
+        return count_checks.first_of(notes.warning, taint_or_zero(super().doubt(system, notes.flow)))
 
     def constants(self, system: System, state: State) -> State:
         """The counts are taken for such too, since nothing comes of a change to them."""

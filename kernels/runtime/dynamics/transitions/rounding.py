@@ -7,7 +7,7 @@ away is therefore carried to the next, as a *remainder* (Kahan 1965). Counts bel
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.draws.inversion import rounding
+from sweep.kernels.draws.inversion import rounding_tolerance
 from sweep.kernels.model import State
 
 # Of one change. Ten changes of -0.1 miss 0 by a rounding error, so what is this near to 0 is taken for 0.
@@ -35,5 +35,5 @@ def made_whole(count: jax.Array) -> jax.Array:
     """A count without its rounding error, such as that of 0.15 × 100. Any other fraction stays."""
     count = jax.lax.optimization_barrier(count)  # or XLA might take the error of the product before it is rounded
     error = jax.lax.stop_gradient(count - jnp.round(count))
-    tolerance = jnp.minimum(rounding(count) * jnp.maximum(abs(count), 1), _MOST_ROUNDED)
+    tolerance = jnp.minimum(rounding_tolerance(count) * jnp.maximum(abs(count), 1), _MOST_ROUNDED)
     return jnp.where(abs(error) <= tolerance, count - error, count)

@@ -15,7 +15,7 @@ import numpy as np
 from sweep.kernels.draws.inversion import polynomial
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.ode import switches
-from sweep.kernels.runtime.faults.taint import or_zero, worst
+from sweep.kernels.runtime.faults.taint import merge_taints, taint_or_zero
 
 from .base import Transitions
 from .selection import PADDING
@@ -88,7 +88,7 @@ def try_a_panel(
 
     def total_a_tick(time: jax.Array) -> tuple[jax.Array, jax.Array]:
         rates, fault = transitions.rates(state, time)
-        return transitions.total(rates) * (PADDING * clock.tick), or_zero(fault)
+        return transitions.total(rates) * (PADDING * clock.tick), taint_or_zero(fault)
 
     first_total, first_fault = total_a_tick(clock.time(elapsed))
     wanted = jnp.fmin(so_far.length, _REACH * needed / first_total)
@@ -115,10 +115,10 @@ def try_a_panel(
     rates, last_fault = transitions.rates(state, clock.time(clock.elapsed(left)))
     # What the rates would have been after the transition is of no account.
     was_reached = is_good & (share >= jnp.asarray(_NODES[1:], float))
-    fault = worst(first_fault, jnp.where(was_reached, later_faults, 0).max(), last_fault)
+    fault = merge_taints(first_fault, jnp.where(was_reached, later_faults, 0).max(), last_fault)
     integral = Integral(
         summed=jnp.where(fires, 0, jnp.where(is_good, so_far.summed + whole, so_far.summed)),
         length=jnp.where(is_good, jnp.maximum(so_far.length, 2 * length), length / 2),
         idle=so_far.idle + ~fires,
     )
-    return Waited(left, fires, rates, or_zero(fault), integral)
+    return Waited(left, fires, rates, taint_or_zero(fault), integral)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.faults.taint import or_zero
+from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.trees import Tree
 
 from .base import Transitions
@@ -56,4 +56,4 @@ def wait(transitions: Transitions, clock: Clock, state: State, left: jax.Array, 
     """With rates that do not read the time, and so hold until then."""
     rates, fault = transitions.rates(state, clock.began)
     ticks = whole_ticks(draw * (1 / (PADDING * clock.tick)) * (1 / transitions.total(rates)))
-    return Waited(jnp.maximum(left - ticks, 0), ticks < left, rates, or_zero(fault))
+    return Waited(jnp.maximum(left - ticks, 0), ticks < left, rates, taint_or_zero(fault))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sweep.kernels.draws.shapes import no_fence
+from sweep.kernels.draws.shapes import no_barrier
 from sweep.kernels.runtime.dynamics.ode import methods, positivity
 
 from .skeleton import Skeleton
@@ -61,7 +61,7 @@ def _attempt_a_step(skeleton: Skeleton, now: Run, least: jax.Array, rtol: jax.Ar
         return skeleton.rates(values * scales, now.goes_on) / scales * length, None
 
     zero = jnp.zeros(())
-    tried = methods.stiff(scaled_rates, before / scales, slope / scales * length, zero, zero + 1, no_fence)
+    tried = methods.stiff(scaled_rates, before / scales, slope / scales * length, zero, zero + 1, no_barrier)
     tried = positivity.without_false_crossings(before, slope, tried, is_instant=jnp.bool_(False), spent=False)
     after = tried.values * scales
     faded = _FADED * jnp.minimum(now.peak, least)

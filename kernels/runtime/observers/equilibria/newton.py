@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.trees import tree_where
 
 from .conservation import Laws
 from .skeleton import Linearisation, Skeleton, size_of_terms
@@ -186,7 +186,7 @@ def converge(skeleton: Skeleton, laws: Laws, start: jax.Array, per_capita: jax.A
         goes_on |= has_converged & is_unresolved & (now.number < _MOST_ITERATIONS)
         moved = _Iteration(after, landmark, equations, share, is_close, has_converged, goes_on, now.number + 1)
         # A root that has converged is kept if refining it fails.
-        return choose(now.has_converged & ~has_converged, now._replace(goes_on=jnp.bool_(False)), moved)
+        return tree_where(now.has_converged & ~has_converged, now._replace(goes_on=jnp.bool_(False)), moved)
 
     zeros = jnp.zeros(size)
     no = jnp.bool_(False)

@@ -17,7 +17,7 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
 from sweep.kernels.runtime.dynamics.ode.rounding import rounding_errors
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.tracing.calls import forward_derivatives
+from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree
 
@@ -204,7 +204,7 @@ class Skeleton:
             )
             return self._as_vector(after.value), self._as_vector(tangent)
 
-        with forward_derivatives("`equilibria` needs"):
+        with explain_jvp_errors("`equilibria` needs"):
             values, columns = jax.vmap(of_a_flow if self.is_a_flow else over_a_step)(jnp.eye(self.size))
         return values[0], columns.T
 

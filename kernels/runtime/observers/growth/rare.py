@@ -15,7 +15,7 @@ from sweep.kernels.runtime.dynamics.tangents import ScaledTangent
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.low_density import Probe, Rarity
 from sweep.kernels.runtime.system import Checked
-from sweep.kernels.runtime.tracing.calls import forward_derivatives
+from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.ties import one_sided_only_at_zero
 
 MOST_CLASSES = 512  # for which a whole matrix is held
@@ -93,7 +93,7 @@ class Rare:
         state = residents | self._by_name(numbers)
         vector = jax.tree.map(lambda _: None, residents) | self._by_name(change)
         tangent = ScaledTangent(vector, rare=self.names, residuals=residuals)
-        with forward_derivatives("`growth` needs"), one_sided_only_at_zero():
+        with explain_jvp_errors("`growth` needs"), one_sided_only_at_zero():
             after, grown = Dynamics(system.model).step_with_tangent(system, state, tangent, Turn(t, self.now.rng(t)))
         return Projected(after, self._as_vector(grown.vector), jnp.asarray(grown.log_scale, float), grown.residuals)
 
@@ -145,5 +145,5 @@ def is_steady(now: Moment, names: tuple[str, ...]) -> bool:
     counts = {name: now.state[name] for name in now.system.model._counts if name not in names}
     others = {name: value for name, value in rare.residents.items() if name not in counts}
     code = jax.make_jaxpr(lambda others, key: projected(others | counts, key))(others, now.key)
-    varies = any(jaxprs.depend_on(code, range(len(code.jaxpr.invars))))
+    varies = any(jaxprs.results_depend_on(code, range(len(code.jaxpr.invars))))
     return not (varies or now.system.later or reads_the_time(now.system.traced))

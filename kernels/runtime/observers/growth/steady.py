@@ -10,8 +10,8 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
-from sweep.kernels.runtime.tracing.traces import is_sketching
-from sweep.kernels.runtime.trees import choose
+from sweep.kernels.runtime.tracing.traces import is_shape_only
+from sweep.kernels.runtime.trees import tree_where
 
 from . import matrices
 from .matrices import Eigenvectors
@@ -71,7 +71,9 @@ def _solve(rare: Rare) -> _Solution:
         alike = matrices.in_units(alike, scales)
         balanced = matrices.leading_eigenvectors(alike)
         is_defective = matrices.is_defective(balanced) & ~rare.rarity.depends_on_structure
-        for_the_rate = choose(is_defective, matrices.leading_block(alike, is_defective), balanced).in_units(1 / scales)
+        for_the_rate = tree_where(is_defective, matrices.leading_block(alike, is_defective), balanced).in_units(
+            1 / scales
+        )
         (grown,) = rare.project(rare.residents, for_the_rate.right, for_the_rate.right[None]).vectors
         expected = (matrix * for_the_rate.right).sum(1)
         # Only the shares are compared, since any error in the rate adds up over a long `dt`.
@@ -152,7 +154,7 @@ class SteadyGrowth(Analysis):
 
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
         rare = Rare(replace(now, t=jnp.int32(1)), self.names)
-        if is_sketching():
+        if is_shape_only():
             return self._blank_results(rare)
         # A small change to the eigenvectors makes none to the quotient below, so a derivative need not follow them.
         values, state = jax.lax.stop_gradient((now.system.values, now.state | self._initial_population(now)))

@@ -22,10 +22,10 @@ from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.tracing.calls import forward_derivatives
+from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.smoothness import is_smooth_everywhere
-from sweep.kernels.runtime.tracing.traces import is_sketching
-from sweep.kernels.runtime.trees import fill_holes, largest
+from sweep.kernels.runtime.tracing.traces import is_shape_only
+from sweep.kernels.runtime.trees import fill_nones, tree_max
 
 from .ladder import (
     Ladder,
@@ -122,13 +122,13 @@ class Probe:
     def _scale(self) -> jax.Array:
         """The starting population. One that starts at zero is taken to be like the residents, but at most 1."""
         own = self._starting_numbers.sum()
-        others = largest(jax.tree.map(lambda array: abs(array).astype(float), self.start))
+        others = tree_max(jax.tree.map(lambda array: abs(array).astype(float), self.start))
         return jnp.where(own > 0, own, jnp.where(others > 0, jnp.minimum(others, 1), 1))
 
     def changes(self, t: jax.Array, numbers: jax.Array) -> jax.Array:
         """The population's change over a dt at its present rates, and its numbers after the model's `step`."""
         system = replace(self.now.system.at(t - 1), is_one_sided=True)
-        state = fill_holes(dict.fromkeys(self.now.state) | self.stages.put(self.now.state, numbers), self.now.state)
+        state = fill_nones(dict.fromkeys(self.now.state) | self.stages.put(self.now.state, numbers), self.now.state)
         turn = Turn(t, self.now.rng(t))
         dt = system.model.dt
         found = []
@@ -152,7 +152,7 @@ class Probe:
             change = structure * jnp.where(tilt == 1, 1, 1 + pattern / 2)
             return _Response(*jax.jvp(lambda own: self.changes(t, own), (numbers,), (change,)))
 
-        with forward_derivatives("`growth` and `invasion` need"):
+        with explain_jvp_errors("`growth` and `invasion` need"):
             return jax.lax.stop_gradient(jax.lax.map(one, (times, densities, tilts)))
 
     @property
@@ -165,7 +165,7 @@ class Probe:
     @property
     def can_be_tried(self) -> bool:
         """A sketch has no values, and `delays` are refused at the first step."""
-        return not (is_sketching() or self._dynamics.remembers_the_past)
+        return not (is_shape_only() or self._dynamics.remembers_the_past)
 
     @property
     def is_smooth(self) -> bool:
@@ -179,8 +179,8 @@ class Probe:
         def derivative(numbers: jax.Array) -> jax.Array:
             return jax.jvp(lambda own: self.changes(jnp.int32(1), own), (numbers,), (self._structure,))[1]
 
-        with forward_derivatives("`growth` and `invasion` need"):
-            return not any(jaxprs.depend_on(jax.make_jaxpr(derivative)(self._structure), [0]))
+        with explain_jvp_errors("`growth` and `invasion` need"):
+            return not any(jaxprs.results_depend_on(jax.make_jaxpr(derivative)(self._structure), [0]))
 
     def most_telling_step(self, steps: int) -> jax.Array:
         """Of steps spread through the run, that at which density matters most. Births may have a season."""

@@ -14,7 +14,7 @@ from sweep.kernels.draws import Means
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
-from sweep.kernels.runtime.faults.taint import or_zero
+from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
 from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.selection import Selection
@@ -82,7 +82,7 @@ class Partition(Analysis):
             watch = Watch(fault)
             params = {name: value for name, value in now.system.at(t - 1).values.items() if name in listed}
             after = self._step(now, memory, t, watch)
-            return (after, or_zero(watch.fault)), (memory.residents, params)
+            return (after, taint_or_zero(watch.fault)), (memory.residents, params)
 
         (last, fault), (starts, params) = jax.lax.scan(step, (self.invasion.start(now), jnp.int32(0)), self._times)
         now.watch(Checked(None, fault))

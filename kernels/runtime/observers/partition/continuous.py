@@ -19,7 +19,7 @@ from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.ode.interval_arithmetic import Span
 from sweep.kernels.runtime.dynamics.ode.solver import InitialValueProblem
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.trees import Tree, choose
+from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .record import Setting, row_of
 from .species import Species
@@ -158,7 +158,7 @@ class ContinuousStep:
             lead = (rows[number] - has_turned - self.row + place.offset) * self.flow.model.dt
             copies[number] = self._copy(rows[number], lead)
             is_afresh = has_turned & (begin == turns_over)
-            starts[number] = choose(is_afresh, copies[number].problem.start, values.copies[number])
+            starts[number] = tree_where(is_afresh, copies[number].problem.start, values.copies[number])
         system = self.setting.system_at(self.row, rows)
         recorded = [row_of(self.setting.record.before_map, row) for row in rows]
         flowing = flowing_names(self.flow, system, community.state)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.selection import Selection
-from sweep.kernels.runtime.trees import fill_holes
+from sweep.kernels.runtime.trees import fill_nones
 
 Change = Callable[[State], State]  # gives every variable's next value, or its rate
 
@@ -37,7 +37,7 @@ class Invader:
 
     def project(self, change: Change, state: State, structure: jax.Array) -> jax.Array:
         def of_its_own(own: State) -> jax.Array:
-            return self.stages.take(change(fill_holes(dict.fromkeys(state) | own, state)))
+            return self.stages.take(change(fill_nones(dict.fromkeys(state) | own, state)))
 
         shares = jax.lax.stop_gradient(abs(structure) / abs(structure).sum())
         own = self.stages.put(state, jnp.where(self.density > 0, self.density * shares, self.stages.take(state)))

@@ -21,8 +21,8 @@ from sweep.kernels.runtime.observers.model_checks import rounds_numbers, share_o
 from sweep.kernels.runtime.observers.reducers import accumulate
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import Checked
-from sweep.kernels.runtime.tracing.calls import forward_derivatives
-from sweep.kernels.runtime.trees import choose, largest, with_holes_of
+from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
+from sweep.kernels.runtime.trees import tree_max, tree_where, with_nones_of
 
 from .control import Control, Grown
 from .directions import first_direction, from_units, in_units, length_of, log_growth_between, peaks_of, units_from
@@ -186,7 +186,7 @@ class Disturbance(Reducer):
         """They stay as they are once growth counts, so that it is measured in one set of units."""
         if peaks is None:
             return None
-        latest = peaks_of(with_holes_of(peaks, state))
+        latest = peaks_of(with_nones_of(peaks, state))
         return jax.tree.map(lambda old, new: jnp.where(t > self.since, old, jnp.maximum(old, new)), peaks, latest)
 
     def _step(self, memory: DisturbanceMemory, now: Moment, direction: State) -> _Step:
@@ -194,7 +194,7 @@ class Disturbance(Reducer):
         mask = self.mask(now)
         change = from_units(direction, memory.units)
         tangent = ScaledTangent(change, within=mask, residuals=memory.residuals, density=memory.density)
-        with forward_derivatives("`lyapunov` and `invasion` need"):
+        with explain_jvp_errors("`lyapunov` and `invasion` need"):
             after, grown = now.repeat(base, tangent, even_if_stopped=self.follows_a_copy)
         memory = memory._replace(peaks=self._later_peaks(memory.peaks, after.value, now.t))
         grown_change = masked(grown.vector, mask)
@@ -219,17 +219,17 @@ class Disturbance(Reducer):
 
     def _in_turn(self, memory: DisturbanceMemory, now: Moment, other: State) -> tuple[_Step, _Step]:
         """The same steps, where each costs a solution of the flow. That is spared if the two are equal, as is usual."""
-        differs = largest(jax.tree.map(jnp.not_equal, memory.direction, other))
+        differs = tree_max(jax.tree.map(jnp.not_equal, memory.direction, other))
         take_step = jax.jit(lambda direction: self._step(memory, now, direction))  # so that it is traced once
 
         def one_pass(loop: tuple[jax.Array, _Step, _Step]) -> tuple[jax.Array, _Step, _Step]:
             passes_left, latest, _ = loop
-            return passes_left - 1, take_step(choose(passes_left > 1, other, memory.direction)), latest
+            return passes_left - 1, take_step(tree_where(passes_left > 1, other, memory.direction)), latest
 
         blank = jax.tree.map(jnp.zeros_like, take_step.eval_shape(other))
         start = jnp.where(differs, 2, 1), blank, blank
         _, first, second = jax.lax.while_loop(lambda loop: loop[0] > 0, one_pass, start)
-        return first, choose(differs, second, first)
+        return first, tree_where(differs, second, first)
 
     def _step_with_control(self, memory: DisturbanceMemory, now: Moment, control: Control) -> tuple[_Step, Control]:
         """An invader's control starts again halfway to `since`, so it also shows a structure that has not settled."""
@@ -240,7 +240,7 @@ class Disturbance(Reducer):
         if not self.invading:  # on a chaotic orbit, two directions can take long to agree
             return first, control
         afresh = first_direction(control.direction, self.mask(now))
-        return first, control._replace(direction=choose(now.t == self.since // 2, afresh, control.direction))
+        return first, control._replace(direction=tree_where(now.t == self.since // 2, afresh, control.direction))
 
     def _is_counted(self, now: Moment) -> jax.Array:
         """A step that a located stop cuts short does not count, since the disturbance goes on past the stop."""

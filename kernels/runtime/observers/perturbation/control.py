@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sweep.kernels.runtime.trees import Tree, largest
+from sweep.kernels.runtime.trees import Tree, tree_max
 
 
 def _floor(part: jax.Array, unit: ArrayLike) -> jax.Array:
@@ -61,9 +61,9 @@ class Control(NamedTuple):
     ) -> "Control":
         if units is None:
             units = jax.tree.map(lambda _: 1.0, own.direction)
-        sees_underflow = is_counted & largest(jax.tree.map(_has_regrown, first.direction, own.direction))
+        sees_underflow = is_counted & tree_max(jax.tree.map(_has_regrown, first.direction, own.direction))
         if is_continuous:
-            sees_underflow |= largest(jax.tree.map(_may_be_stuck, first.direction, units))
+            sees_underflow |= tree_max(jax.tree.map(_may_be_stuck, first.direction, units))
         return Control(
             direction=jax.tree.map(_clear_of_underflow, self.direction, own.direction, units),
             excess=self.excess + jnp.where(is_counted, own.log_growth - first.log_growth, 0),

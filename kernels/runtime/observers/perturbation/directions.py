@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.tangents import dot, log_of_a_factor, masked
-from sweep.kernels.runtime.trees import largest
+from sweep.kernels.runtime.trees import tree_max
 
 # Variables within this factor of each other keep the model's units, so that stored exponents stay as they are. That can
 # change the total log growth of a run by at most about 7.
@@ -17,7 +17,7 @@ def length_of(direction: State) -> jax.Array:
     if len(leaves) == 1:
         return jnp.sqrt(jnp.sum(leaves[0] ** 2))
     # Variables may be in such different units that a square would overflow or underflow.
-    size = jax.lax.stop_gradient(largest([abs(leaf) for leaf in leaves]))
+    size = jax.lax.stop_gradient(tree_max([abs(leaf) for leaf in leaves]))
     return size * jnp.sqrt(sum(jnp.sum((leaf / jnp.where(size > 0, size, 1)) ** 2) for leaf in leaves))
 
 

@@ -15,7 +15,7 @@ from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitContext, FitRequest
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.noise_parameters import noise_of
+from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from sweep.request.axes.forcing import as_plain
 from sweep.request.counts.likelihoods import Density
 from sweep.verification.sweeps import verify as verify_plan
@@ -40,8 +40,8 @@ def build(context: FitContext) -> Likelihood:
     traced = next(iter(plan.kernels.values())).program.traced
 
     # An SD's sign means nothing, so without a bound every maximum would have a twin.
-    noise = noise_of(traced)
-    sds = [name for name in noise.only & noise.sds & set(columns) if columns[name].low < 0 < columns[name].start]
+    noise = find_noise_parameters(traced)
+    sds = [name for name in noise.noise_only & noise.sds & set(columns) if columns[name].low < 0 < columns[name].start]
     columns |= {name: replace(columns[name], low=0) for name in sds}
     vector = ParameterVector.from_columns(columns, counts.series, request.pools)
 
@@ -52,7 +52,7 @@ def build(context: FitContext) -> Likelihood:
 
     filters = Filters(plan, vector, context.devices)
     bounds = Bounds.from_params(list(vector.entries.values()), _scales_at_zero(request, vector, filters))
-    directions = np.array([_degenerate_direction(name, error_columns, noise.only) for name in columns])
+    directions = np.array([_degenerate_direction(name, error_columns, noise.noise_only) for name in columns])
     fixed = {name: as_plain(value) for name, value in request.fixed.items()}
 
     def verify(fit: xr.Dataset) -> str:
@@ -64,7 +64,7 @@ def build(context: FitContext) -> Likelihood:
         vector=vector,
         bounds=bounds,
         used=used,
-        identity=Identity.of_all([plan.identity], constants=(fixed, vector.entries)),
+        identity=Identity.combine([plan.identity], constants=(fixed, vector.entries)),
         evaluate=filters.evaluate,
         evaluate_site=filters.evaluate_site,
         report=partial(report, request, vector, bounds),

@@ -13,7 +13,7 @@ from sweep.fitting.likelihoods.observation import simulate_counts
 from sweep.fitting.parameters.bounds import Bounds
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
-from sweep.kernels.elements import element_name, tidy
+from sweep.kernels.elements import element_name, normalise_key
 from sweep.request.axes.forecasts import layout_of
 
 
@@ -28,7 +28,7 @@ def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inferen
     expected = []
     forecasts = []
     for name, distribution in distributions.kinds.items():
-        path = paths[tidy(name)]
+        path = paths[normalise_key(name)]
         spread = _error_spread(request, vector, values, name)
         expected.append(path * spread if distribution == "binomial" else path)
         if request.counts.holdout is not None:
@@ -49,9 +49,9 @@ def _paths_by_output(request: FitRequest, sample: Sample) -> dict[str, np.ndarra
     for name, values in sample.paths.items():
         shape = values.shape[3:]
         flat = values[:, :, counts.lead :].reshape(*values.shape[:2], len(counts.series.times), -1)
-        elements = [tidy(element_name(request.model, name, shape, at)) for at in np.ndindex(shape)]
+        elements = [normalise_key(element_name(request.model, name, shape, at)) for at in np.ndindex(shape)]
         paths |= zip(elements, np.moveaxis(flat.astype(float), -1, 0), strict=True)
-    return {name: paths[name] for name in (*map(tidy, counts.series.names), *paths)}
+    return {name: paths[name] for name in (*map(normalise_key, counts.series.names), *paths)}
 
 
 def _error_spread(request: FitRequest, vector: ParameterVector, values: np.ndarray, variable: str) -> Any:

@@ -18,14 +18,14 @@ from sweep.fitting.parameters.scales import scales_at_zero
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitContext, FitRequest
 from sweep.kernels.draws import Means
-from sweep.kernels.elements import declared
+from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.history_size import PastSize
+from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.tracing import discontinuities
-from sweep.kernels.runtime.tracing.calls import forward_derivatives
+from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.identity import Identity
-from sweep.kernels.runtime.tracing.noise_parameters import noise_of
+from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.request.axes.design import Axis
 from sweep.request.axes.forcing import Forcing, as_plain
@@ -43,7 +43,7 @@ def build(context: FitContext) -> Likelihood:
     request = context.request
     vector = ParameterVector.from_columns(_columns(request), request.counts.series, request.pools)
     entries = list(vector.entries.values())
-    structure = {name: value for name, value in request.fixed.items() if declared(request.model, name).structural}
+    structure = {name: value for name, value in request.fixed.items() if declared_param(request.model, name).structural}
     data = _make_data(request, Bounds.from_params(entries), structure)
     traced = TracedModel(request.model, structure, _history_size(request))
     objective, identity = _trace(SkeletonObjective(request, vector, traced), data)
@@ -51,7 +51,7 @@ def build(context: FitContext) -> Likelihood:
     data = data._replace(used=objective.usable(np.zeros(vector.size), data))
     _check_enough_counts(request, vector, data.used)
 
-    noise_only = noise_of(traced).only
+    noise_only = find_noise_parameters(traced).noise_only
     return Likelihood(
         vector=vector,
         bounds=data.bounds,
@@ -90,7 +90,7 @@ def _make_data(request: FitRequest, bounds: Bounds, structure: dict[str, object]
     return Data(request.counts.values, request.candidates, bounds, by_series, SharedArrays(constants, tables))
 
 
-def _history_size(request: FitRequest) -> PastSize | None:
+def _history_size(request: FitRequest) -> HistorySize | None:
     """The history that a model with delays keeps: enough for the longest that its starts and finite bounds give."""
     axes = []
     for name, parameter in request.free.items():
@@ -108,7 +108,7 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
     vector = objective.vector
     traced = objective.traced
     start = np.zeros(vector.size)
-    with forward_derivatives("Fitting needs"):
+    with explain_jvp_errors("Fitting needs"):
         jax.eval_shape(jax.grad(objective.loss), start, data)
     if objective.uses_model_likelihood:
 
@@ -118,7 +118,7 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
         jax.eval_shape(first_step, start, data)
     code = traced.identity(with_derivatives=True)
     fixed = {name: as_plain(value) for name, value in request.fixed.items()}
-    identity = Identity.of_all([code], constants=(fixed, request.free))
+    identity = Identity.combine([code], constants=(fixed, request.free))
     settings = (
         *request.counts.series.names,
         *((name, entry.prior) for name, entry in vector.entries.items()),
@@ -138,7 +138,7 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
         objective,
         key=(model, settings),
         thresholds=tuple(np.flatnonzero(np.isin(vector.entry_columns, threshold_columns)).tolist()),
-        moves_a_switch=stops_between_steps or discontinuities.move_a_switch(traced, names),
+        moves_a_switch=stops_between_steps or discontinuities.can_move_a_switch(traced, names),
     )
     return objective, identity
 
@@ -171,7 +171,7 @@ def _scales_at_zero(objective: SkeletonObjective, data: Data) -> np.ndarray:
 def _check_enough_counts(request: FitRequest, vector: ParameterVector, used: np.ndarray) -> None:
     vector.check_sites(used)
     if used.sum() < vector.unpooled_count:
-        step = request.counts.series.clock.in_words()
+        step = request.counts.series.time_grid.describe_steps()
         raise SweepError(
             f"Only {used.sum()} values can be used, for {vector.size} parameters. A one-step fit needs counts at "
             f'neighbouring times, a step of {step} apart, or else gaps="bridge", which steps across '

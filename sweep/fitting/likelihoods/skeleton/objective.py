@@ -17,7 +17,7 @@ from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.ode import sensitivities
 from sweep.kernels.runtime.filtering import densities
-from sweep.kernels.runtime.parameter_supply import SeriesTable, Supply, bind
+from sweep.kernels.runtime.parameter_supply import ParamSupply, SeriesTable, bind_params
 from sweep.kernels.runtime.stepping.predict import Predicted, predict
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.calls import call
@@ -87,7 +87,7 @@ class SkeletonObjective:
                 tables[name] = SeriesTable(rows[None], np.array([len(rows)]))
             else:
                 constants[name] = values
-        return bind(self.traced, Supply(constants, tables), Means)
+        return bind_params(self.traced, ParamSupply(constants, tables), Means)
 
     def predictions_with_faults(self, position: Array, data: Data) -> Predicted:
         """The prediction of each count, with the codes of the model's faults and warnings, for every series."""

@@ -16,7 +16,7 @@ from sweep.fitting.interfaces.likelihood import Report
 from sweep.fitting.interfaces.objective import Array, Data, data_at_estimate
 from sweep.fitting.likelihoods.observation import simulate_counts
 from sweep.kernels.draws import Means, Rng
-from sweep.store.variables import POINTWISE
+from sweep.store.variables import POINTWISE_LOG_LIKELIHOOD
 
 from .objective import SkeletonObjective, predictions_at
 
@@ -108,7 +108,7 @@ def _pointwise_variables(objective: SkeletonObjective, data: Data, positions: np
     terms = np.asarray(_log_likelihoods_at(objective, data, positions, observations))
     return {
         "observation": ("observation", observations, {"long_name": "place in `observed`, flattened"}),
-        POINTWISE: (("draw", "observation"), terms, {"long_name": "log-likelihood of each count"}),
+        POINTWISE_LOG_LIKELIHOOD: (("draw", "observation"), terms, {"long_name": "log-likelihood of each count"}),
     }
 
 

@@ -11,14 +11,14 @@ import xarray as xr
 from sweep.fitting.batches import Batches
 from sweep.fitting.interfaces.objective import Data, data_at_estimate, loss_at, loss_unit
 from sweep.fitting.request import FitRequest
-from sweep.kernels.elements import locate, take
+from sweep.kernels.elements import locate, value_for_key
 from sweep.kernels.model import State
 from sweep.reference.delays import Past
 from sweep.reference.rates import Unsolved
 from sweep.reference.rounding import Rounding
-from sweep.reference.run import PlainRun
+from sweep.reference.run import ReferenceRun
 from sweep.reference.stepping import step
-from sweep.reference.totals import Total, added_up, output_at_a_census
+from sweep.reference.totals import CensusTotal, accumulate_totals, output_at_census
 from sweep.request.axes.forcing import Forcing
 from sweep.verification.agreement import Difference, first_difference
 
@@ -37,7 +37,7 @@ def verify(objective: SkeletonObjective, batches: Batches, fit: xr.Dataset) -> s
     if not request.is_bayesian:  # whose estimate is a median, and not the point at which the stored loss was found
         _check_loss(objective, data, position, fit)
     if objective.uses_model_likelihood:
-        return "no difference from a plain computation of the likelihood"
+        return "no difference from the reference computation of the likelihood"
     (predicted,) = replace(batches, data=data).map(_predictions, 1, lambda lanes: (position[None][lanes],))
     censuses = 0
     for series in range(min(len(predicted), _MAX_SERIES)):
@@ -45,7 +45,7 @@ def verify(objective: SkeletonObjective, batches: Batches, fit: xr.Dataset) -> s
         estimates = dict(zip(request.free, values, strict=False))
         with contextlib.suppress(Unsolved):
             censuses += _check_series(_reference_run(request, estimates, series), request, series, predicted[series])
-    return f"no difference from a plain run, in the predictions of {censuses:,} censuses"
+    return f"no difference from the reference implementation, in the predictions of {censuses:,} censuses"
 
 
 def _predictions(objective: SkeletonObjective, data: Data, position: jax.Array) -> jax.Array:
@@ -60,7 +60,7 @@ def _check_loss(objective: SkeletonObjective, data: Data, position: np.ndarray, 
         raise Difference(name, fit[name].item(), expected).as_error("at the estimate")
 
 
-def _reference_run(request: FitRequest, estimates: dict[str, float], series: int) -> PlainRun:
+def _reference_run(request: FitRequest, estimates: dict[str, float], series: int) -> ReferenceRun:
     """A reference run of the skeleton, with the estimates and inputs of one series."""
     params = request.fixed | estimates
     for name, by_series in request.counts.series.inputs.items():
@@ -68,10 +68,10 @@ def _reference_run(request: FitRequest, estimates: dict[str, float], series: int
         if values.ndim:
             values = Forcing(np.pad(values, (request.counts.lead, 0), "edge"), every=request.model.dt)
         params[name] = values
-    return PlainRun(request.model, params, key=None)
+    return ReferenceRun(request.model, params, key=None)
 
 
-def _check_series(run: PlainRun, request: FitRequest, series: int, predicted: np.ndarray) -> int:
+def _check_series(run: ReferenceRun, request: FitRequest, series: int, predicted: np.ndarray) -> int:
     """Compare the fit's predictions of one series with a reference run's. Returns the number of censuses compared."""
     counts = request.counts
     observed = np.pad(counts.values[series], ((counts.lead, 0), (0, 0)), constant_values=np.nan)
@@ -94,7 +94,7 @@ def _check_series(run: PlainRun, request: FitRequest, series: int, predicted: np
 
 
 def _reference_predictions(
-    run: PlainRun, request: FitRequest, observed: np.ndarray, adds_to_total: np.ndarray
+    run: ReferenceRun, request: FitRequest, observed: np.ndarray, adds_to_total: np.ndarray
 ) -> np.ndarray:
     """Predict one series with the reference implementation. Every array has the axes (step from 0, variable)."""
     names = request.counts.series.names
@@ -104,24 +104,24 @@ def _reference_predictions(
     has_stopped = False
     past: Past = ()
     rows = []
-    totals: list[Total] = []
+    totals: list[CensusTotal] = []
     for t, counts in enumerate(observed):
         if has_stopped:
-            state = run.at_rest(state)
+            state = run.reset_counts(state)
         elif t:
             state, _, has_stopped, past = step(run, state, t, past)
-        totals = added_up(run, totals, state, t, adds_to_total[t])
+        totals = accumulate_totals(run, totals, state, t, adds_to_total[t])
         pairs = zip(totals, names, strict=True)
         if request.one_step:
-            rows.append([float(take(run.model, state | total.counts, name)) for total, name in pairs])
+            rows.append([float(value_for_key(run.model, state | total.counts, name)) for total, name in pairs])
             state = _state_with_counts(run, state, dict(zip(names, counts, strict=True)))
         else:
-            rows.append([output_at_a_census(run, total, state, t, name) for total, name in pairs])
+            rows.append([output_at_census(run, total, state, t, name) for total, name in pairs])
             has_stopped = has_stopped or run.stops(state, t)
     return np.array(rows)
 
 
-def _state_with_counts(run: PlainRun, state: State, counts: dict[str, float]) -> State:
+def _state_with_counts(run: ReferenceRun, state: State, counts: dict[str, float]) -> State:
     """A copy of the state in which each variable or element that was counted has its count."""
     state = dict(state)
     for key, count in counts.items():
