@@ -178,7 +178,7 @@ class Solver:
     @property
     def last_time(self) -> jax.Array:
         """Just before the end, where a model that reads table[int(t)] must not see the next step's row."""
-        return (self.time + self.dt) * (1 - 2 * jnp.finfo(self.dt.dtype).eps)
+        return switches.just_before(self.time + self.dt)
 
     def _method(self, rates: Rates, now: Progress, time: jax.Array, h: jax.Array) -> Try:
         method = methods.stiff if self.options["stiff"] else methods.explicit

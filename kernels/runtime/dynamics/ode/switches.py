@@ -33,6 +33,15 @@ def tick(time: jax.Array, dt: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.nextafter(time, jnp.inf) - time, dt * (jnp.finfo(dt.dtype).eps / 2**20))
 
 
+def just_before(end: jax.Array) -> jax.Array:
+    """Return the latest time at which to evaluate a model's rates, in a step that finishes at `end`.
+
+    The end itself belongs to the next step, where a model that reads table[int(t)] has another row. The margin is two
+    to four units in the last place, so that the product cannot round back to `end`.
+    """
+    return end * (1 - 2 * jnp.finfo(end.dtype).eps)
+
+
 def _bisect(may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array) -> _Bracket:
     """Go forward in spans that are halved where they may hold a switch, until one is only a tick wide."""
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
+from sweep.kernels.runtime.dynamics.ode.switches import just_before
 from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.trees import Tree
 
@@ -49,7 +50,7 @@ class Clock:
     def time(self, elapsed: jax.Array) -> jax.Array:
         """Never quite the end, where a model that reads table[int(t)] would see the next step's row."""
         end = self.began + self.dt
-        return jnp.minimum(self.began + elapsed, end * (1 - 2 * jnp.finfo(end.dtype).eps))
+        return jnp.minimum(self.began + elapsed, just_before(end))
 
 
 def wait(transitions: Transitions, clock: Clock, state: State, left: jax.Array, draw: jax.Array) -> Waited:
