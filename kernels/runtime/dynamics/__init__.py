@@ -30,17 +30,20 @@ from .phase import Moved, Phase, Turn
 from .tangents import ScaledTangent
 from .transitions.exact import Exact
 from .transitions.leap import Leap
-from .transitions.mean_field import MeanFlow
+from .transitions.mean_field import MeanField
 
 __all__ = ["KINDS", "Dynamics", "Moved", "Turn", "reads_the_time"]
 
-KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Exact, Leap, MeanFlow, Map)
+KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Exact, Leap, MeanField, Map)
 
 Tangent = TypeVar("Tangent", State, ScaledTangent)
 
 
 class Dynamics:
-    """The phases of one model's step. A curve has none. `by_means`, they are for `Means` in place of an `Rng`."""
+    """The phases that make up one model's step. A curve has none.
+
+    With `as_skeleton`, each phase is that of the deterministic skeleton, and is run with `Means` in place of an `Rng`.
+    """
 
     def __init__(self, model: Model, by_means: bool = False) -> None:
         self.model = model
@@ -53,19 +56,19 @@ class Dynamics:
         return {key: option for phase in self.phases for key, option in phase.solver_options.items()}
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
-        """The solver's options as a request stores them. See `Phase.settle_options`."""
+        """Return the solver's options as a request stores them. See `Phase.settle_options`."""
         for phase in self.phases:
             options = phase.settle_options(options, params)
         return options
 
     @property
     def is_continuous(self) -> bool:
-        """Whether the model runs in its own time between steps, in a loop."""
+        """Whether the model runs in continuous time between steps, which takes an inner loop."""
         return any(phase.is_continuous for phase in self.phases)
 
     @property
     def is_random(self) -> bool:
-        """Whether runs differ by chance even if the model's own functions make no draw."""
+        """Whether runs differ at random even if the model's own functions make no draw."""
         return any(phase.is_random for phase in self.phases)
 
     @property
@@ -75,36 +78,36 @@ class Dynamics:
 
     @property
     def remembers_the_past(self) -> bool:
-        """Whether the state alone does not tell what comes next."""
+        """Whether the next step depends on earlier states as well as the present one, as with delays."""
         return any(phase.remembers_the_past for phase in self.phases)
 
     @property
     def finds_events(self) -> bool:
-        """Whether events and the stop are found between steps."""
+        """Whether events and the model's `stop` are detected between steps."""
         return any(phase.finds_events for phase in self.phases)
 
     @property
     def finds_extremes(self) -> bool:
-        """Whether the least and greatest values are."""
+        """Whether minima and maxima are detected between steps."""
         return any(phase.finds_extremes for phase in self.phases)
 
     @property
     def copies_of_state(self) -> int:
-        """About how many a step holds at once."""
+        """Roughly how many copies of the state a step holds at once."""
         return max((phase.copies_of_state for phase in self.phases), default=1)
 
     @property
     def copies_of_largest(self) -> int:
-        """The same for the largest array that the model's functions make."""
+        """Roughly how many copies a step holds of the largest array that the model's functions make."""
         return max((phase.copies_of_largest for phase in self.phases), default=1)
 
     @property
     def work(self) -> int:
-        """Roughly, in a step, for each byte of the state."""
+        """The rough relative cost of a step, for each byte of the state."""
         return max((phase.work for phase in self.phases), default=1)
 
     def start(self, system: System, rng: Rng | Means) -> Checked:
-        """The state at time 0, with whole numbers made floats wherever a step would make them so."""
+        """Return the state at time 0, with integers promoted to floats wherever a step would promote them."""
         state, fault = system.init(rng)
         for phase in self.phases:
             state = phase.complete(system, state)
@@ -117,41 +120,42 @@ class Dynamics:
             state = widened
 
     def first_notes(self, system: System, state: State) -> tuple[Tree, ...]:
-        """What the phases remember of a run, beside its state."""
+        """Return each phase's solver state at time 0: what it carries between steps, beside the model's state."""
         return tuple(phase.first_notes(system, state) for phase in self.phases)
 
     def step(self, system: System, state: State, turn: Turn, notes: tuple[Tree, ...] | None = None) -> Moved:
-        """A step, from the state before it; or the rest of one, from where the run was paused."""
+        """Advance one run through every phase of a step, or through the rest of a step in which it was paused."""
         before = system.at(turn.t - 1)
         watch = Watch(before.fault if system.later else None)  # `prepare` is done again for each step
         seen = None
-        is_halted: Any = None  # part of the way through an earlier phase
-        new_notes = []
-        for phase, own_notes in zip(self.phases, notes or [None] * len(self.phases), strict=True):
+        is_halted: Any = None  # whether the run paused or finished within an earlier phase
+        new_phase_states = []
+        for phase, phase_state in zip(self.phases, notes or [None] * len(self.phases), strict=True):
             if is_halted is None:
-                moved = phase.advance(before, state, turn, own_notes)
+                moved = phase.advance(before, state, turn, phase_state)
                 state = watch(Checked(moved.state, moved.fault))
             else:
-                moved = phase.advance(before.only_if(~is_halted), state, turn, own_notes)
+                moved = phase.advance(before.only_if(~is_halted), state, turn, phase_state)
                 state = tree_where(is_halted, state, watch(Checked(moved.state, moved.fault), unless=is_halted))
-            new_notes.append(moved.notes)
+            new_phase_states.append(moved.notes)
             if turn.may_pause and phase.can_pause:
                 is_halted = phase.is_paused(moved.notes)
             if turn.lookout and moved.seen:
                 seen = moved.seen
                 is_halted = turn.lookout.has_seen_enough(seen) | (False if is_halted is None else is_halted)
-        return Moved(state, watch.fault, tuple(new_notes), seen)
+        return Moved(state, watch.fault, tuple(new_phase_states), seen)
 
     def is_paused(self, notes: tuple[Tree, ...]) -> jax.Array:
-        answers = [phase.is_paused(own_notes) for phase, own_notes in zip(self.phases, notes, strict=True)]
-        return reduce(jnp.logical_or, answers, jnp.bool_(False))
+        """Whether the run is paused part of the way through any phase."""
+        paused = [phase.is_paused(phase_state) for phase, phase_state in zip(self.phases, notes, strict=True)]
+        return reduce(jnp.logical_or, paused, jnp.bool_(False))
 
     def at_rest(self, state: State) -> State:
-        """The state after a step in which the run had already stopped, and so had no transition to count."""
+        """Return the state with its counts of transitions at zero, as after a step in which the run had stopped."""
         return state | jax.tree.map(jnp.zeros_like, counts_in(self.model, state))
 
     def step_with_tangent(self, system: System, state: State, tangent: Tangent, turn: Turn) -> tuple[Checked, Tangent]:
-        """A step, and what becomes of a small change to the state. That has None for what it leaves as it is."""
+        """Take a step, and propagate a tangent through it. The tangent has None for variables that it leaves out."""
         before = replace(system.at(turn.t - 1), is_one_sided=True)
         watch = Watch()
         for phase in self.phases:
@@ -163,21 +167,21 @@ class Dynamics:
         return Checked(state, watch.fault), tangent
 
     def derivatives(self, system: System, state: State, time: float) -> State | None:
-        """Of the variables that flow. None unless the model is a differential equation and no more."""
+        """Return the time derivatives of the variables that flow, or None unless the model is purely an ODE."""
         return self.phases[0].derivatives(system, state, time) if len(self.phases) == 1 else None
 
     def constants(self, system: System, state: State) -> State:
-        """For each array in the state, whether a step leaves any change to it as it is."""
-        found = jax.tree.map(lambda _: True, state)
+        """For each array in the state, whether a step passes any perturbation of it on unchanged."""
+        is_constant = jax.tree.map(lambda _: True, state)
         for phase in self.phases:
-            found = jax.tree.map(operator.and_, found, phase.constants(system, state))
-        return found
+            is_constant = jax.tree.map(operator.and_, is_constant, phase.constants(system, state))
+        return is_constant
 
     def doubt(self, system: System, notes: tuple[Tree, ...]) -> Taint:
-        """The code of a doubt about a run: 0 if there is none, and None if there can be none."""
-        doubts = [phase.doubt(system, own_notes) for phase, own_notes in zip(self.phases, notes, strict=True)]
-        doubt = merge_taints(*doubts)
-        return None if doubt is None else jnp.asarray(doubt, jnp.int32)
+        """Return the code of a warning about a run: 0 if there is none, and None if there can be none."""
+        codes = [phase.doubt(system, phase_state) for phase, phase_state in zip(self.phases, notes, strict=True)]
+        code = merge_taints(*codes)
+        return None if code is None else jnp.asarray(code, jnp.int32)
 
 
 def reads_the_time(traced: TracedModel) -> bool:

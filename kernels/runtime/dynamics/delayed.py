@@ -20,22 +20,22 @@ from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.tracing_rng import TracingRng
 from sweep.kernels.runtime.trees import Tree, tree_where
 
-from .flow import Flow, Notes
+from .flow import Flow, FlowSolverState
 from .ode import interval_arithmetic, solver
-from .ode.delay_solver import Delays, DelaySolver, warning_of_a_brief_pulse
-from .ode.history import Lag, Past, ends_per_corner, smoothness_after_a_step
+from .ode.delay_solver import Delays, DelaySolver, brief_pulse_warning
+from .ode.history import HistoryBuffer, Lag, ends_per_corner, smoothness_at_step_start
 from .ode.interpolants import Piece
 from .ode.interval_arithmetic import Span
 from .options import Option
 from .phase import Moved, Turn
 from .tangents import ScaledTangent
 
-_ROUNDING = 16  # units in the last place, by which two ways to work out one time may differ
+_ROUNDING_ULPS = 16  # units in the last place, by which two ways to work out one time may differ
 
 
 @jax.tree_util.register_pytree_node_class
 class _ByDelay(dict[str, State]):
-    """The `past` that `rates` is given."""
+    """The `past` that `rates` is given: a state for each delay, with a helpful error for an unknown name."""
 
     def __missing__(self, name: str) -> State:
         raise unknown("delay, read from `past`:", name, self)
@@ -64,15 +64,17 @@ def _check_arguments(function: Callable[..., object], count: int, advice: str) -
         raise SweepError(f"{advice} This one takes ({', '.join(signature.parameters)}).") from None
 
 
-def _any(answers: list[jax.Array | None]) -> jax.Array | None:
-    """Whether any of several functions may switch. None if none ever does."""
+def _any_may_switch(answers: list[jax.Array | None]) -> jax.Array | None:
+    """Combine several functions' answers to whether they may switch. None if none ever does."""
     known = [answer for answer in answers if answer is not None]
     return reduce(jnp.logical_or, known) if known else None
 
 
 class Delayed(Flow):
+    """The phase that integrates delay differential equations over one `dt`."""
+
     solver_options = solver.OPTIONS | {"max_history": Option(None, integer_range=(8, history_size.MAX_HISTORY))}
-    copies_of_state = 64  # the solver's stages, and the pieces in view
+    copies_of_state = 64  # the solver's stages, and the interpolants in the history's window
     remembers_the_past = True
     work = 32
 
@@ -86,8 +88,8 @@ class Delayed(Flow):
             options = options | {"max_history": default}
         return super().settle_options(options, params)
 
-    def _as_given(self, state: State) -> tuple[State, dict[str, State]]:
-        """Where only shapes or switches matter, the present stands in for the past."""
+    def _state_argument(self, state: State) -> tuple[State, dict[str, State]]:
+        """Return the state and a stand-in for the past. The present will do where only shapes or switches matter."""
         return state, dict.fromkeys(self.model.delays, state)
 
     def _trace(self, system: System, state: State) -> Trace:
@@ -99,12 +101,12 @@ class Delayed(Flow):
             derivatives = named_arrays(call(rates, now, p, time, _ByDelay(past)), "rates")
             return broadcast_rates(derivatives, state, may_omit=self.model.step is not None)
 
-        return system.trace("rates", rates, apply, self._as_given(state), jnp.zeros((), float))
+        return system.trace("rates", rates, apply, self._state_argument(state), jnp.zeros((), float))
 
-    def _kept(self, system: System, state: State) -> State:
+    def _lagged_variables(self, system: System, state: State) -> State:
         """The variables that `rates` reads from the past, as floats."""
         code = self._trace(system, state).code
-        arguments, layout = jax.tree.flatten((system.values, self._as_given(state)))
+        arguments, layout = jax.tree.flatten((system.values, self._state_argument(state)))
         _, (_, positions) = jax.tree.unflatten(layout, range(len(arguments)))
 
         def is_read(name: str) -> bool:
@@ -113,57 +115,63 @@ class Delayed(Flow):
         return _as_floats({name: value for name, value in state.items() if is_read(name)})
 
     def _past_states(self, system: System, state: State, time: jax.Array, by_delay: Tree) -> Checked:
-        """The whole state each delay before a time, from what the solver has read and from `history`."""
+        """Build the full state one delay before `time`, for each delay, from the solver's past and from `history`.
 
-        def whole(kept: State) -> State:
-            return jax.tree.map(lambda then, now: then.astype(now.dtype), state | kept, state)
+        `by_delay` maps each delay to the lagged variables that the solver read, and whether that was before time 0.
+        """
+
+        def full_state(lagged: State) -> State:
+            return jax.tree.map(lambda then, now: then.astype(now.dtype), state | lagged, state)
 
         watch = Watch()
         then = {}
-        for name, (kept, is_before_time_0) in by_delay.items():
+        for name, (lagged, is_before_time_0) in by_delay.items():
             if self.model.history:
                 given = self._history(system, state, self._time_in_history(system, name, time))
-                kept = tree_where(is_before_time_0, kept | watch(given, unless=~is_before_time_0), kept)
-            then[name] = whole(kept)
+                lagged = tree_where(is_before_time_0, lagged | watch(given, unless=~is_before_time_0), lagged)
+            then[name] = full_state(lagged)
         return Checked(then, watch.fault)
 
     def _rates(self, system: System, state: State, flowing: State, time: jax.Array, *past: Tree) -> Checked:
         watch = Watch()
         then = watch(self._past_states(system, state, time, *past))
-        slope = watch(system.run(self._trace(system, state), (state | flowing, then), time))
-        return Checked(slope, watch.fault)
+        derivative = watch(system.run(self._trace(system, state), (state | flowing, then), time))
+        return Checked(derivative, watch.fault)
 
-    def _crosses_a_threshold(
+    def _crosses_threshold(
         self, system: System, state: State, old: State, new: State, time: jax.Array, *pasts: dict[str, State]
     ) -> jax.Array | None:
-        """A threshold may be in a past state too. `pasts` has those that are read at each end of the step."""
-        if not pasts:  # it is only asked whether there is any threshold
-            return super()._crosses_a_threshold(system, state, old, new, time)
+        """Whether the rates may switch as the state, or a past state, goes from one end of a step to the other.
+
+        `pasts` has the past states that are read at each end.
+        """
+        if not pasts:  # the caller asks only whether there is any threshold
+            return super()._crosses_threshold(system, state, old, new, time)
 
         def between(first: jax.Array, last: jax.Array) -> Span | jax.Array:
-            return Span.around(first, last) if jnp.issubdtype(first.dtype, jnp.floating) else first
+            return Span.hull(first, last) if jnp.issubdtype(first.dtype, jnp.floating) else first
 
         states = state | jax.tree.map(between, old, new), jax.tree.map(between, *pasts)
         arguments = jax.lax.stop_gradient((system.values, states, time))
-        return interval_arithmetic.may_jump_a_threshold(self._trace(system, state), *arguments)
+        return interval_arithmetic.may_cross_threshold(self._trace(system, state), *arguments)
 
     def _may_switch(
-        self, system: System, state: State, flowing: State, slope: State, now: jax.Array, times: Span
+        self, system: System, state: State, flowing: State, derivative: State, now: jax.Array, times: Span
     ) -> jax.Array | None:
-        """Whether the rates may switch, by themselves, or by what they read of a clock's past or of `history`."""
-        answers = [super()._may_switch(system, state, flowing, slope, now, times)]
+        """Whether the rates may switch within `times`: directly, or through a clock's past, or through `history`."""
+        answers = [super()._may_switch(system, state, flowing, derivative, now, times)]
         clocks = self._clocks(system, state)
-        if any(jax.tree.leaves([clocks.get(name) for name in self._kept(system, state)])):
+        if any(jax.tree.leaves([clocks.get(name) for name in self._lagged_variables(system, state)])):
             for name in self.model.delays:  # a steady clock's past is that of one which starts a delay later
-                later = now + self._length(system.at(0), name).value
-                answers.append(super()._may_switch(system, state, flowing, slope, later, times))
+                later = now + self._delay_length(system.at(0), name).value
+                answers.append(super()._may_switch(system, state, flowing, derivative, later, times))
         if self.model.history:
-            first = system.at(0)
+            system_at_0 = system.at(0)
             for name in self.model.delays:
                 then = Span(*(self._time_in_history(system, name, time) for time in times.ends))
-                arguments = jax.lax.stop_gradient((first.values, then))
-                answers.append(interval_arithmetic.may_switch(self._trace_history(first, state), *arguments))
-        return _any(answers)
+                arguments = jax.lax.stop_gradient((system_at_0.values, then))
+                answers.append(interval_arithmetic.may_switch(self._trace_history(system_at_0, state), *arguments))
+        return _any_may_switch(answers)
 
     def _rates_may_jump(self, system: System, state: State, turn: Turn) -> jax.Array | bool:
         """Whether the rates may jump just as a step begins, where the solver does not look for a switch."""
@@ -172,15 +180,17 @@ class Delayed(Flow):
         if not self._has_switches(system, state):
             return False
         now = turn.start_time(self.model.dt)
-        margin = _ROUNDING * jnp.finfo(now.dtype).eps * now
+        margin = _ROUNDING_ULPS * jnp.finfo(now.dtype).eps * now
         flowing = self._flowing(system, state)
-        present = dict.fromkeys(self.model.delays, (self._kept(system, state), jnp.bool_(False)))
-        slope = self._rates(system, state, flowing, now, present).value  # only the clocks' matter, which read no past
-        may_switch = self._may_switch(system, state, flowing, slope, now, Span(now - margin, now + margin))
+        present = dict.fromkeys(self.model.delays, (self._lagged_variables(system, state), jnp.bool_(False)))
+        # Only the clocks' derivatives matter here, and those read no past.
+        derivative = self._rates(system, state, flowing, now, present).value
+        may_switch = self._may_switch(system, state, flowing, derivative, now, Span(now - margin, now + margin))
         assert may_switch is not None
         return may_switch
 
-    def _length(self, system: System, name: str) -> Checked:
+    def _delay_length(self, system: System, name: str) -> Checked:
+        """Evaluate one delay from the parameters."""
         delay = self.model.delays[name]
 
         def apply(p: Params, rng: TracingRng) -> jax.Array:
@@ -196,27 +206,30 @@ class Delayed(Flow):
 
         return system.run(system.trace(f"delay {name}", delay, apply))
 
-    def _lengths(self, system: System) -> tuple[State, jax.Array]:
-        """A run with a delay that cannot be used gets 0 for it, and a fault."""
+    def _delay_lengths(self, system: System) -> tuple[State, jax.Array]:
+        """Return every delay's length, and a fault code. An unusable delay is a fault, and gets the length 0."""
         watch = Watch()
         lengths = {}
         for name in self.model.delays:
-            length = watch(self._length(system.at(0), name))
+            length = watch(self._delay_length(system.at(0), name))
             problems = {"is negative, infinite or NaN": ~((length >= 0) & (length < jnp.inf))}
             if system.later:
-                # The two may be rounded otherwise.
-                change = self._length(system, name).value - length
-                has_moved = abs(change) > _ROUNDING * jnp.finfo(length.dtype).eps * length
-                problems["changes during the run, as it depends on a series. A delay must be constant"] = has_moved
-            for problem, is_so in problems.items():
+                # The two evaluations may be rounded differently.
+                change = self._delay_length(system, name).value - length
+                has_changed = abs(change) > _ROUNDING_ULPS * jnp.finfo(length.dtype).eps * length
+                problems["changes during the run, as it depends on a series. A delay must be constant"] = has_changed
+            for problem, holds in problems.items():
                 code = system.traced.code_of(Fault(Status.out_of_domain, f"the delay {name!r} {problem}"))
-                watch(Checked(None, jnp.where(is_so, code, 0)))
+                watch(Checked(None, jnp.where(holds, code, 0)))
             lengths[name] = jnp.where(reduce(jnp.logical_or, problems.values()), 0, length)
         return lengths, taint_or_zero(watch.fault)
 
     def _time_in_history(self, system: System, name: str, time: jax.Array) -> jax.Array:
-        """A delay before a time, and always before 0, which belongs to the run. `history` may tell the two apart."""
-        then = time - self._length(system.at(0), name).value
+        """Return the time one delay before `time`, at which to call the model's `history`.
+
+        The result is always below 0, since time 0 belongs to the run and `history` may tell the two apart.
+        """
+        then = time - self._delay_length(system.at(0), name).value
         latest = -self.model.dt * float(jnp.finfo(then.dtype).eps) ** 2
         return jnp.where(then > latest, latest, then)
 
@@ -238,24 +251,26 @@ class Delayed(Flow):
         return system.trace("history", history, apply, jnp.zeros((), float))
 
     def _history(self, system: System, state: State, time: jax.Array) -> Checked:
-        first = system.at(0)
-        values, fault = first.run(self._trace_history(first, state), time)
-        return Checked({name: values[name] for name in self._kept(system, state) if name in values}, fault)
+        """Evaluate the model's `history` at a time, for the lagged variables that it gives."""
+        system_at_0 = system.at(0)
+        values, fault = system_at_0.run(self._trace_history(system_at_0, state), time)
+        return Checked({name: values[name] for name in self._lagged_variables(system, state) if name in values}, fault)
 
-    def first_notes(self, system: System, state: State) -> Notes:
+    def first_notes(self, system: System, state: State) -> FlowSolverState:
         is_rough = bool(self.model.step or system.later) or self._has_switches(system, state)
         corner_ends = ends_per_corner(len(self.model.delays)) if is_rough else 1
-        kept = self._kept(system, state)
-        numbers = len(Piece._fields) * max(sum(array.size for array in jax.tree.leaves(kept)), 1)
-        capacity = system.traced.history_size.capacity(corner_ends, numbers, jnp.result_type(float))
-        past = Past.before_time_0(state, kept, self._flowing(system, state), self.model.delays, capacity)
+        lagged = self._lagged_variables(system, state)
+        entry_size = len(Piece._fields) * max(sum(array.size for array in jax.tree.leaves(lagged)), 1)
+        capacity = system.traced.history_size.capacity(corner_ends, entry_size, jnp.result_type(float))
+        past = HistoryBuffer.before_time_0(state, lagged, self._flowing(system, state), self.model.delays, capacity)
         return super().first_notes(system, state)._replace(past=past)
 
     def _frequencies(self, system: System, state: State) -> list[str]:
-        """None is followed, since the rate at fixation would need a past of its own."""
+        """Track no frequencies, since the rate at fixation would need a past of its own."""
         return []
 
-    def _overflow(self, system: System, solution: solver.Solved) -> Taint:
+    def _history_overflow(self, system: System, solution: solver.Solution) -> Taint:
+        """Return a fault code if the history buffer was too small for a delay, and otherwise 0."""
         cause = (
             f"a delay spans more than the {solution.past.capacity:,} of the solver's own steps that a run remembers. "
             "Give a solver.max_history above that"
@@ -263,32 +278,35 @@ class Delayed(Flow):
         code = system.traced.code_of(Fault(Status.out_of_domain, cause))
         return jnp.where(solution.past.is_full, code, 0)
 
-    def advance(self, system: System, state: State, turn: Turn, notes: Notes | None) -> Moved:
+    def advance(self, system: System, state: State, turn: Turn, notes: FlowSolverState | None) -> Moved:
         if notes is None:
             raise SweepError("This takes one step from the counts alone, and a model with `delays` needs their past.")
-        lengths, fault = self._lengths(system)
-        kept = self._kept(system, state)
-        lags = {name: Lag.of(length, self.model.dt) for name, length in lengths.items()}
-        delays = Delays(lags, jnp.asarray(turn.t - 1, jnp.int32), kept, partial(self._past_states, system, state))
-        smoothness = smoothness_after_a_step(notes.past, state, kept, self._rates_may_jump(system, state, turn))
+        lengths, fault = self._delay_lengths(system)
+        lagged = self._lagged_variables(system, state)
+        lags = {name: Lag.from_length(length, self.model.dt) for name, length in lengths.items()}
+        delays = Delays(lags, jnp.asarray(turn.t - 1, jnp.int32), lagged, partial(self._past_states, system, state))
+        smoothness = smoothness_at_step_start(notes.past, state, lagged, self._rates_may_jump(system, state, turn))
         past = notes.past._replace(smoothness=smoothness)
         problem = self.initial_value_problem(system, state, turn, notes)
-        plain = self.solver_for(problem, turn)
-        solution = DelaySolver(**vars(plain), delays=delays).solve(system.is_live & (fault == 0), past)
+        ode_solver = self.solver_for(problem, turn)
+        solution = DelaySolver(**vars(ode_solver), delays=delays).solve(system.is_live & (fault == 0), past)
         solution = solution._replace(past=solution.past._replace(latest=state | solution.values))
-        solution = solution._replace(fault=merge_taints(fault, solution.fault, self._overflow(system, solution)))
-        moved = self._moved(state, solution, self._fault(system, problem, solution), notes)
-        # A fit looks at no status as it searches, so it must get no numbers from such a run.
-        spoilt = jax.tree.map(lambda value: jnp.where(fault > 0, jnp.nan, value), solution.values)
-        return moved._replace(state=state | spoilt)
+        solution = solution._replace(
+            fault=merge_taints(fault, solution.fault, self._history_overflow(system, solution))
+        )
+        moved = self._step_result(state, solution, self._fault_code(system, problem, solution), notes)
+        # A fit ignores statuses as it searches, so a run with an unusable delay must give it NaN.
+        values_or_nan = jax.tree.map(lambda value: jnp.where(fault > 0, jnp.nan, value), solution.values)
+        return moved._replace(state=state | values_or_nan)
 
-    def _warnings(self, notes: Notes) -> dict[str, jax.Array]:
-        brief = {warning_of_a_brief_pulse(name): is_so for name, is_so in notes.past.had_brief_pulse.items()}
+    def _warnings(self, notes: FlowSolverState) -> dict[str, jax.Array]:
+        brief = {brief_pulse_warning(name): holds for name, holds in notes.past.had_brief_pulse.items()}
         return super()._warnings(notes) | brief
 
     def _problem_with_tangent(
         self, system: System, state: State, tangent: ScaledTangent, weight: jax.Array | None = None
     ) -> solver.InitialValueProblem:
+        """Refuse to propagate a tangent, which would need a history of its own."""
         raise SweepError(
             "`lyapunov`, `invasion` and `growth` follow a small change in the state, and with `delays` they would need "
             "its whole past. Use `sd`, `period` or `orbit` to tell cycles from rest. For a rate of growth, start the "

@@ -17,6 +17,8 @@ from .phase import Moved, Phase, Turn
 
 
 class Map(Phase):
+    """The phase that applies the model's `step` once."""
+
     timed_roles = ("step",)
 
     @staticmethod
@@ -24,6 +26,7 @@ class Map(Phase):
         return model.step is not None
 
     def _trace(self, system: System, state: State) -> Trace:
+        """Trace the model's `step`, as a function of the state and the step's number."""
         step = self.model.step
         assert step
 
@@ -35,30 +38,30 @@ class Map(Phase):
         return system.trace("step", step, apply, state, jnp.int32(1), ends_with_step=True)
 
     def widen(self, system: System, state: State) -> State:
-        def wide_enough(before: jax.Array, after: jax.ShapeDtypeStruct) -> jax.Array:
+        def promote(before: jax.Array, after: jax.ShapeDtypeStruct) -> jax.Array:
             return before.astype(jnp.promote_types(before.dtype, after.dtype))
 
-        return jax.tree.map(wide_enough, state, self._trace(system, state).results)
+        return jax.tree.map(promote, state, self._trace(system, state).results)
 
     def advance(self, system: System, state: State, turn: Turn, notes: Tree = None) -> Moved:
         after, fault = system.run(self._trace(system, state), state, jnp.asarray(turn.t, jnp.int32), rng=turn.rng)
-        in_the_states_types = jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
-        return Moved(in_the_states_types, fault)
+        cast = jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
+        return Moved(cast, fault)
 
     def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
-        def step(disturbed: State) -> tuple[State, Checked]:
-            moved = self.advance(system, fill_nones(disturbed, state), turn)
-            return with_nones_of(disturbed, moved.state), Checked(moved.state, moved.fault)
+        def step(perturbed: State) -> tuple[State, Checked]:
+            moved = self.advance(system, fill_nones(perturbed, state), turn)
+            return with_nones_of(perturbed, moved.state), Checked(moved.state, moved.fault)
 
         _, tangent, after = jax.jvp(step, (with_nones_of(tangent, state),), (tangent,), has_aux=True)
         return after, tangent
 
     def constants(self, system: System, state: State) -> State:
-        """Those that the step only hands on."""
+        """For each array in the state, whether `step` returns it untouched."""
         code = self._trace(system, state).code
-        first_name = jaxprs.aliases(code)
-        is_handed_on = [
-            not isinstance(returned, Literal) and first_name.get(returned, returned) is code.jaxpr.invars[position]
+        original = jaxprs.aliases(code)
+        is_passed_through = [
+            not isinstance(returned, Literal) and original.get(returned, returned) is code.jaxpr.invars[position]
             for position, returned in zip(system.positions_of(state), code.jaxpr.outvars, strict=True)
         ]
-        return jax.tree.unflatten(jax.tree.structure(state), is_handed_on)
+        return jax.tree.unflatten(jax.tree.structure(state), is_passed_through)

@@ -1,4 +1,4 @@
-"""What every kind of dynamics provides."""
+"""`Phase`, the interface that every kind of dynamics implements, with the argument and result of a step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -21,22 +21,25 @@ from .within_step import Lookout, Sightings
 
 
 class Turn(NamedTuple):
-    """The step that a run is to take."""
+    """Which step a run is to take, with its source of draws and its event detector."""
 
-    t: ArrayLike  # its number, from 1
+    t: ArrayLike  # the step's number, from 1
     rng: Rng | Means
-    lookout: Lookout | None = None  # if anything watches the run on its way
-    may_pause: bool = False  # whether the run may be left part of the way, to go on at a later turn
+    lookout: Lookout | None = None  # None if nothing watches the run between steps
+    may_pause: bool = False  # whether the run may be left part of the way, for a later call to resume
 
     def start_time(self, dt: float) -> jax.Array:
+        """Return the model's time at the start of the step."""
         return (jnp.asarray(self.t) - 1).astype(float) * dt
 
 
 class Moved(NamedTuple):
+    """The outcome of a step, or of one phase of a step."""
+
     state: State
     fault: Taint
     notes: Tree = None
-    seen: Sightings | None = None  # by the lookout
+    seen: Sightings | None = None  # None without an event detector
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,12 @@ class Phase(ABC):
 
     model: Model
 
-    solver_options: ClassVar[Mapping[str, Option]] = {}  # the keys that it takes under `solver`
+    solver_options: ClassVar[Mapping[str, Option]] = {}  # the keys that the phase takes under `solver`
     timed_roles: ClassVar[tuple[str, ...]] = ()  # its traced functions whose last argument is the time
     is_continuous: ClassVar[bool] = False
     copies_of_state: ClassVar[int] = 1
     copies_of_largest: ClassVar[int] = 1  # of the arrays that the model's functions make
-    work: ClassVar[int] = 1  # in a step, for each byte of the state, by which sweeps are cut into parts
+    work: ClassVar[int] = 1  # a step's cost for each byte of the state, by which sweeps are cut into parts
     is_random: ClassVar[bool] = False  # even if the model's own functions make no draw
     can_pause: ClassVar[bool] = False
     remembers_the_past: ClassVar[bool] = False  # so that the state alone does not tell what comes next
@@ -61,7 +64,7 @@ class Phase(ABC):
         """Whether a model has this kind of dynamics."""
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
-        """The solver's options as a request stores them, once they have been checked together.
+        """Check the solver's options together, and return them as a request stores them.
 
         `options` has a valid value or the default for each of `solver_options`. `params` is the request's own, not
         yet checked, on which a default may depend.
@@ -70,51 +73,51 @@ class Phase(ABC):
 
     @property
     def finds_events(self) -> bool:
-        """Whether it shows a lookout the run between steps, so that events are found when they happen."""
+        """Whether the phase calls the event detector between steps, so that events are found when they happen."""
         return False
 
     @property
     def finds_extremes(self) -> bool:
-        """Whether it shows the lookout every state that the run is in."""
+        """Whether the phase shows the event detector every state that the run visits."""
         return False
 
     def by_means(self) -> "Phase":
-        """What takes its place where draws are replaced by their means."""
+        """Return the phase that replaces this one in the deterministic skeleton."""
         return self
 
     def complete(self, system: System, state: State) -> State:
-        """The state of `init`, with any variables that this phase adds."""
+        """Add to the state from `init` any variables that this phase needs, such as counts of transitions."""
         return state
 
     @abstractmethod
     def widen(self, system: System, state: State) -> State:
-        """The state in types that can hold what this phase makes of it."""
+        """Promote the state's dtypes so that they can hold this phase's results."""
 
     @abstractmethod
     def advance(self, system: System, state: State, turn: Turn, notes: Tree) -> Moved:
-        """This phase of a step. If `notes` is None, the caller keeps none."""
+        """Take one run through this phase of a step. The solver state is None if the caller keeps none."""
 
     @abstractmethod
     def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
-        """The same, and what becomes of a small change to the state."""
+        """Take one run through this phase, and propagate a tangent. Return the new state and the new tangent."""
 
     def advance_with_scaled_tangent(
         self, system: System, state: State, tangent: ScaledTangent, turn: Turn
     ) -> tuple[Checked, ScaledTangent]:
-        """The same, for a change whose size a phase in continuous time keeps apart."""
-        after, vector = self.advance_with_tangent(system, tangent.point_of_derivative(state), tangent.vector, turn)
+        """Advance as `advance_with_tangent` does, for a tangent whose size a continuous phase keeps as a logarithm."""
+        after, vector = self.advance_with_tangent(system, tangent.linearisation_point(state), tangent.vector, turn)
         return after, tangent._replace(vector=vector)
 
     @abstractmethod
     def constants(self, system: System, state: State) -> State:
-        """For each array in the state, whether this phase leaves any change to it as it is."""
+        """For each array in the state, whether this phase passes any perturbation of it on unchanged."""
 
     def derivatives(self, system: System, state: State, time: float | jax.Array) -> State | None:
-        """Of the variables that flow. None unless this phase is a differential equation."""
+        """Return the time derivatives of the variables that flow, or None unless this phase is an ODE."""
         return None
 
     def first_notes(self, system: System, state: State) -> Tree:
-        """What the phase carries from step to step, beside the state."""
+        """Return the solver state at time 0: what the phase carries between steps, beside the model's state."""
         return None
 
     def is_paused(self, notes: Tree) -> jax.Array | bool:
@@ -122,5 +125,5 @@ class Phase(ABC):
         return False
 
     def doubt(self, system: System, notes: Tree) -> Taint:
-        """The code of a doubt about a run's results."""
+        """Return the code of a warning about a run's results: 0 if there is none, and None if there can be none."""
         return None

@@ -1,4 +1,4 @@
-"""A small change to the state that may grow or shrink by any factor in one step, as an invader may."""
+"""Tangents (perturbations of the state) that may grow or shrink by any factor in one step, as an invader may."""
 
 from typing import NamedTuple
 
@@ -11,55 +11,56 @@ from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
 
 class ScaledTangent(NamedTuple):
-    """The change is `vector * exp(log_scale)`, which neither underflows nor loses a factor that is very near 1."""
+    """A tangent stored as `vector * exp(log_scale)`, which neither underflows nor loses a factor very near 1."""
 
-    vector: State  # with None for what it leaves as it is
+    vector: State  # with None for the variables that are not perturbed
     log_scale: ArrayLike = 0.0
-    within: State | None = None  # for each array that it changes only in some elements, which those are
+    within: State | None = None  # a mask for each array that is perturbed in only some elements
     # The variables that are a population too rare to affect anything. A flow rescales them, so that they stay so.
     rare: tuple[str, ...] = ()
-    # What rounding has left out of the state, for a caller that goes on from it. A flow gives those of its own end.
+    # The state's compensated-summation residuals, for a caller that continues from it. A flow returns updated ones.
     residuals: State | None = None
-    # For an invader, which is at zero in the state: the total density at which the model is differentiated, with the
-    # change as its structure. If that is 0, or None, the derivative is taken at the state itself.
+    # For an invader, which is at zero in the state: the total density at which the model is differentiated, with
+    # `vector` as its structure. If the density is 0 or None, the derivative is taken at the state itself.
     density: jax.Array | None = None
 
-    def point_of_derivative(self, state: State) -> State:
-        """The state at which the model is to be differentiated."""
+    def linearisation_point(self, state: State) -> State:
+        """Return the state at which the model is differentiated: `state`, plus any invader at its `density`."""
         if self.density is None:
             return state
-        # The derivative along a structure does not change with a small change to the point's structure (Euler).
+        # By Euler's theorem, perturbing the point's structure does not change the derivative along that structure.
         vector = jax.lax.stop_gradient(self.vector)
         total = sum(abs(part).sum() for part in jax.tree.leaves(vector))
-        numbers = jax.tree.map(lambda part: self.density * (abs(part) / jnp.where(total > 0, total, 1)), vector)
-        return fill_nones(jax.tree.map(jnp.add, with_nones_of(vector, state), numbers), state)
+        densities = jax.tree.map(lambda part: self.density * (abs(part) / jnp.where(total > 0, total, 1)), vector)
+        return fill_nones(jax.tree.map(jnp.add, with_nones_of(vector, state), densities), state)
 
-    def without_the_invader(self, rates: State) -> State:
-        """Rates that were found at that point, with the invader's own left out, so that it stays at zero."""
+    def without_invader_rates(self, rates: State) -> State:
+        """Zero the invader's entries in rates found at the linearisation point, so that it stays at zero."""
         if self.density is None:
             return rates
-        is_placed = self.density > 0
+        is_present = self.density > 0
 
-        def of_the_others(name: str) -> Tree:
-            is_left_out = is_placed & (self.within or {}).get(name, True)
-            own = with_nones_of(self.vector[name], rates[name])
-            return fill_nones(jax.tree.map(lambda rate: jnp.where(is_left_out, 0, rate), own), rates[name])
+        def residents_rates(name: str) -> Tree:
+            is_left_out = is_present & (self.within or {}).get(name, True)
+            invader_rates = with_nones_of(self.vector[name], rates[name])
+            return fill_nones(jax.tree.map(lambda rate: jnp.where(is_left_out, 0, rate), invader_rates), rates[name])
 
-        return {name: of_the_others(name) for name in rates}
+        return {name: residents_rates(name) for name in rates}
 
 
 def masked(vector: State, within: State | None) -> State:
-    """A change to the state, or its rates, with zeros in the elements that it is not `within`."""
-    chosen = {name: elements for name, elements in (within or {}).items() if name in vector}
-    return vector | {name: jnp.where(elements, vector[name], 0) for name, elements in chosen.items()}
+    """Zero the elements of a tangent, or of its rates, that lie outside the masks `within`."""
+    masks = {name: elements for name, elements in (within or {}).items() if name in vector}
+    return vector | {name: jnp.where(elements, vector[name], 0) for name, elements in masks.items()}
 
 
 def dot(first: Tree, second: Tree) -> jax.Array:
+    """Return the inner product of two pytrees, over all their elements."""
     products = jax.tree.leaves(jax.tree.map(jnp.multiply, first, second))
     return sum((product.sum() for product in products), jnp.zeros(()))
 
 
-def log_of_a_factor(factor: jax.Array, less_one: jax.Array) -> jax.Array:
-    """The log of a factor, given also `factor - 1` as found from differences, which keeps the digits of a slow rate."""
-    is_near_one = abs(less_one) < 0.5
-    return jnp.where(is_near_one, jnp.log1p(jnp.where(is_near_one, less_one, 0)), jnp.log(factor))
+def log_of_a_factor(factor: jax.Array, factor_minus_one: jax.Array) -> jax.Array:
+    """Return log(factor), using a separately computed `factor - 1` near 1 to keep the digits of a slow rate."""
+    is_near_one = abs(factor_minus_one) < 0.5
+    return jnp.where(is_near_one, jnp.log1p(jnp.where(is_near_one, factor_minus_one, 0)), jnp.log(factor))

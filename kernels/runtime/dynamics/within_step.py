@@ -1,4 +1,4 @@
-"""What a kind of dynamics needs to know of those who watch a run between its steps."""
+"""The interface through which a phase shows a run to an event detector between steps."""
 
 from typing import NamedTuple, Protocol
 
@@ -10,27 +10,27 @@ from sweep.kernels.runtime.trees import Tree
 
 
 class Sightings(NamedTuple):
-    """What has been seen of a run so far."""
+    """What an event detector has recorded of a run so far."""
 
-    memories: tuple[Tree, ...]  # of the observers that watch
+    memories: tuple[Tree, ...]  # one for each observer that watches between steps
     stopped: jax.Array  # whether the model's `stop` has been true
 
 
 class Lookout(Protocol):
-    """Watches one run during one step."""
+    """Watches one run within one step, for events, extremes and the model's `stop`."""
 
     @property
     def first(self) -> Sightings:
-        """At the start of the turn."""
+        """The detections at the point from which the run is being advanced."""
 
     def look(self, seen: Sightings, state: State, elapsed: jax.Array) -> tuple[Sightings, Taint]:
-        """At the state that the run is in, so long after its last step."""
+        """Update the detections with the run's `state`, at the time `elapsed` since its last step."""
 
     def has_seen_enough(self, seen: Sightings) -> jax.Array:
-        """Whether the run need go no further."""
+        """Whether the run can end here, as it has stopped or has nothing left to observe."""
 
     def has_news(self, before: Sightings, after: Sightings) -> jax.Array:
-        """Whether an event, or the stop, came between two looks."""
+        """Whether an event, or the stop, occurred between two sets of detections."""
 
     def may_have_news(self, seen: Sightings, state: State, spans: State) -> jax.Array:
-        """Whether one might, while some of the state's arrays go through these spans."""
+        """Whether an event, or the stop, may occur while some of the state's arrays range over these intervals."""

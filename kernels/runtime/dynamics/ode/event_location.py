@@ -1,7 +1,7 @@
-"""Finding the events within one of the solver's steps.
+"""Event location within one of the solver's steps.
 
-A look at the end of the step would miss an event that came and went. So the step is gone through in spans, and a span
-is halved for as long as interval arithmetic cannot rule an event out.
+A test at the end of the step would miss an event that came and went. So the step is searched in intervals, and an
+interval is halved for as long as interval arithmetic cannot rule an event out.
 """
 
 from collections.abc import Callable
@@ -17,49 +17,68 @@ from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .interpolants import Piece
 
-# A run that hovers at an event's very edge can never be ruled out. After so many probes, its spans are no finer than
-# this share of the step, unless the event is true at the end of one.
-_MOST_PROBES = 256
-_COARSE = 1 / 256
+# An event can never be ruled out for a run that hovers at its very edge. After `_MAX_PROBES`, intervals are no finer
+# than `_COARSE_WIDTH` of the step, unless the event is true at the end of one.
+_MAX_PROBES = 256
+_COARSE_WIDTH = 1 / 256
 
 
-class Watching(NamedTuple):
+class EventSearchSetup(NamedTuple):
+    """An event detector, with what is needed to show it a full state from the solver's values."""
+
     lookout: Lookout
     state: State  # at the start of the model's step
-    visible: Callable[[Tree], State]  # the variables that the lookout sees change, from the solver's values
+    observable: Callable[[Tree], State]  # selects the variables that the detector sees change
 
 
-class Search(NamedTuple):
-    passed: jax.Array  # the share of the step that has been looked through
-    width: jax.Array  # of the next span
+class EventSearch(NamedTuple):
+    """The state of the search for events within one step."""
+
+    searched: jax.Array  # the fraction of the step that has been searched
+    width: jax.Array  # of the next interval
     probes: jax.Array
     seen: Sightings
     fault: jax.Array
 
 
-def search(
-    watching: Watching, seen: Sightings, piece: Piece, began: jax.Array, h: jax.Array, rtol: float, is_due: jax.Array
-) -> Search:
-    """Through a step of length h, to its end or until the lookout has seen enough. Unless it `is_due`, not at all."""
-    lookout, state, visible = watching
-    finest = max(rtol / 16, 8 * float(jnp.finfo(h.dtype).eps))
+def locate_events(
+    event_setup: EventSearchSetup,
+    seen: Sightings,
+    interpolant: Piece,
+    start_time: jax.Array,
+    h: jax.Array,
+    rtol: float,
+    is_active: jax.Array,
+) -> EventSearch:
+    """Search a step of size h for events, to its end or until the detector is finished.
 
-    def probe(now: Search) -> Search:
-        upper = jnp.minimum(now.passed + now.width, 1)
-        width = upper - now.passed
-        seen, fault = lookout.look(now.seen, state | visible(piece.at(upper)), began + upper * h)
-        has_news = lookout.has_news(now.seen, seen)
-        is_suspect = has_news | lookout.may_have_news(now.seen, state, visible(piece.over(now.passed, upper)))
+    `start_time` is measured from the start of the model's step. Nothing is searched unless the run `is_active`.
+    """
+    lookout, state, observable = event_setup
+    min_width = max(rtol / 16, 8 * float(jnp.finfo(h.dtype).eps))
+
+    def probe(current: EventSearch) -> EventSearch:
+        upper = jnp.minimum(current.searched + current.width, 1)
+        width = upper - current.searched
+        seen, fault = lookout.look(current.seen, state | observable(interpolant.at(upper)), start_time + upper * h)
+        has_news = lookout.has_news(current.seen, seen)
+        may_hold_event = has_news | lookout.may_have_news(
+            current.seen, state, observable(interpolant.over(current.searched, upper))
+        )
         # An event early in a long step is timed as closely, for its time, as a late one.
-        near_an_event = finest * jnp.clip(began / h + upper, finest, 1)
-        is_narrow = width <= jnp.where(has_news, near_an_event, jnp.where(now.probes < _MOST_PROBES, finest, _COARSE))
-        narrowed = now._replace(width=width / 2, probes=now.probes + 1)
+        event_width = min_width * jnp.clip(start_time / h + upper, min_width, 1)
+        is_narrow = width <= jnp.where(
+            has_news, event_width, jnp.where(current.probes < _MAX_PROBES, min_width, _COARSE_WIDTH)
+        )
+        narrowed = current._replace(width=width / 2, probes=current.probes + 1)
         next_width = jnp.where(has_news, 1, 2 * width)
-        moved_on = Search(upper, next_width, now.probes + 1, seen, taint_or_zero(merge_taints(now.fault, fault)))
-        return tree_where(is_suspect & ~is_narrow, narrowed, moved_on)
+        advanced = EventSearch(
+            upper, next_width, current.probes + 1, seen, taint_or_zero(merge_taints(current.fault, fault))
+        )
+        return tree_where(may_hold_event & ~is_narrow, narrowed, advanced)
 
-    def goes_on(now: Search) -> jax.Array:
-        return is_due & (now.passed < 1) & ~lookout.has_seen_enough(now.seen)
+    def should_continue(current: EventSearch) -> jax.Array:
+        return is_active & (current.searched < 1) & ~lookout.has_seen_enough(current.seen)
 
-    start = Search(jnp.zeros_like(h), jnp.ones_like(h), jnp.int32(0), seen, jnp.int32(0))
-    return jax.lax.while_loop(goes_on, probe, start)
+    start = EventSearch(jnp.zeros_like(h), jnp.ones_like(h), jnp.int32(0), seen, jnp.int32(0))
+    return jax.lax.while_loop(should_continue, probe, start)

@@ -1,7 +1,7 @@
-"""Noticing a frequency that comes within the solver's error of 1, and is later driven away from it.
+"""Detecting a frequency that comes within the solver's error of 1, and is later driven away from it.
 
-The solver's error is a share of x, so 1 - x has few right digits near fixation. That does no harm if x stays there. But
-if selection turns, x comes back from a wrong distance, and so at a wrong time or never. This mirrors `troughs`.
+The solver's error is relative to x, so 1 - x has few right digits near fixation. That does no harm if x stays there.
+But if selection turns, x comes back from a wrong distance, and so at a wrong time or never. This mirrors `troughs`.
 """
 
 import math
@@ -18,12 +18,21 @@ from sweep.kernels.runtime.jaxprs import Code, Equation
 from sweep.kernels.runtime.trees import Tree, tree_max
 
 _NEAR = 100  # times the tolerance. Within that, the error of 1 - x may be over 1%.
-_TELLING = 10  # times that, where 1 - x begins to show in the digits that are reported
-_PICKS = {"slice", "dynamic_slice", "gather", "squeeze", "split", "unstack", "reshape", "convert_element_type"}
+_VISIBLE = 10  # times that, where 1 - x begins to show in the digits that are reported
+_SELECTING_OPERATIONS = {
+    "slice",
+    "dynamic_slice",
+    "gather",
+    "squeeze",
+    "split",
+    "unstack",
+    "reshape",
+    "convert_element_type",
+}
 
 
 class Approach(NamedTuple):
-    """What is remembered of each element of one array."""
+    """The record of each element's approach to fixation at 1, for one array."""
 
     has_arrived: jax.Array  # whether the flow has brought it near 1, and nothing but its own rate has moved it since
     value: jax.Array  # at the end of the last flow
@@ -31,30 +40,30 @@ class Approach(NamedTuple):
     has_left: jax.Array
 
     @classmethod
-    def first(cls, value: jax.Array) -> "Approach":
-        no = jnp.zeros(value.shape, bool)
-        return cls(no, value, jnp.zeros_like(value), no)
+    def initial(cls, value: jax.Array) -> "Approach":
+        all_false = jnp.zeros(value.shape, bool)
+        return cls(all_false, value, jnp.zeros_like(value), all_false)
 
 
-def _is_a_difference_from_one(equation: Equation) -> bool:
+def _is_difference_from_one(equation: Equation) -> bool:
     numbers = [operand.val for operand in equation.invars if isinstance(operand, Literal)]
     return equation.primitive.name == "sub" and any(np.all(number == 1) for number in numbers)
 
 
-def is_taken_from_one(code: Code, position: int) -> bool:
-    """Whether the code works out 1 - x or x - 1, where x is the argument at this position or a part of it."""
+def computes_complement(code: Code, position: int) -> bool:
+    """Whether the code computes 1 - x or x - 1, where x is the argument at this position or a part of it."""
     parts = {code.jaxpr.invars[position]}
     for equation in code.jaxpr.eqns:
         if parts.intersection(jaxprs.variables(equation.invars)):
-            if _is_a_difference_from_one(equation):
+            if _is_difference_from_one(equation):
                 return True
-            if equation.primitive.name in _PICKS:
+            if equation.primitive.name in _SELECTING_OPERATIONS:
                 parts.update(equation.outvars)
     return False
 
 
-class Passage(NamedTuple):
-    """One variable's way through a `dt`. Each field has its layout."""
+class FlowChange(NamedTuple):
+    """One variable's values and peaks, before and after a `dt`. Each field has the variable's layout."""
 
     start: Tree
     end: Tree
@@ -62,47 +71,54 @@ class Passage(NamedTuple):
     new_peak: Tree
 
 
-def after_a_flow(
-    approaches: Tree, passage: Passage, rates: Callable[[Tree], Tree], dt: float, options: Mapping[str, Any]
+def update_approaches(
+    approaches: Tree, change: FlowChange, rates: Callable[[Tree], Tree], dt: float, options: Mapping[str, Any]
 ) -> Tree:
-    """The approaches of one variable. `rates` are its own at the end of the flow, as a function of its value."""
-    passage = jax.lax.stop_gradient(passage)
+    """Update one variable's approaches to fixation after a flow.
+
+    `rates` gives the variable's own rate at the end of the flow, as a function of its value.
+    """
+    change = jax.lax.stop_gradient(change)
     near = _NEAR * max(options["rtol"] + options["atol"], float(jnp.finfo(jnp.result_type(float)).eps))
 
     def has_arrived(start: Any, end: Any, old_peak: Any, new_peak: Any, before: Approach) -> jax.Array:
         arrives = ((abs(1 - end) < near) & (end > start)) | ((abs(1 - new_peak) < near) & (new_peak > old_peak))
         return (before.has_arrived & (start == before.value)) | arrives
 
-    arrived = jax.tree.map(has_arrived, *passage, approaches)
+    arrived = jax.tree.map(has_arrived, *change, approaches)
 
     def rates_at(gap: float) -> Tree:
-        moved = jax.tree.map(lambda is_so, end: jnp.where(is_so, 1 - gap, end), arrived, passage.end)
-        return jax.lax.stop_gradient(rates(moved))
+        values = jax.tree.map(lambda holds, end: jnp.where(holds, 1 - gap, end), arrived, change.end)
+        return jax.lax.stop_gradient(rates(values))
 
-    def one(arrived: jax.Array, end: jax.Array, at_one: jax.Array, beside: jax.Array, before: Approach) -> Approach:
+    def per_array(
+        arrived: jax.Array, end: jax.Array, at_one: jax.Array, near_one: jax.Array, before: Approach
+    ) -> Approach:
         # With a rate at 1 itself, as under mutation or predation, the way back does not depend on how near it came.
-        is_alone = arrived & (at_one == 0)
-        growth = -beside / near * dt
+        is_absorbing = arrived & (at_one == 0)
+        growth = -near_one / near * dt
         # Only a part of the step in which it arrived was spent near 1.
         log_gap = jnp.where(before.has_arrived, before.log_gap + growth, jnp.maximum(growth, 0))
-        has_left = (log_gap > math.log(_TELLING)) | ((1 - end > _TELLING * near) & (growth > 0))
-        return Approach(is_alone, end, log_gap, before.has_left | (is_alone & has_left))
+        has_left = (log_gap > math.log(_VISIBLE)) | ((1 - end > _VISIBLE * near) & (growth > 0))
+        return Approach(is_absorbing, end, log_gap, before.has_left | (is_absorbing & has_left))
 
-    def followed() -> Tree:
-        return jax.tree.map(one, arrived, passage.end, rates_at(0.0), rates_at(near), approaches)
+    def track() -> Tree:
+        return jax.tree.map(per_array, arrived, change.end, rates_at(0.0), rates_at(near), approaches)
 
-    def forgotten(arrived: jax.Array, before: Approach) -> Approach:
+    def skip(arrived: jax.Array, before: Approach) -> Approach:
         return before._replace(has_arrived=arrived)
 
-    return jax.lax.cond(tree_max(arrived), followed, lambda: jax.tree.map(forgotten, arrived, approaches))
+    return jax.lax.cond(tree_max(arrived), track, lambda: jax.tree.map(skip, arrived, approaches))
 
 
-def is_doubtful(approaches: Tree) -> jax.Array:
-    each = jax.tree.leaves(approaches, is_leaf=lambda part: isinstance(part, Approach))
-    return tree_max([approach.has_left for approach in each])
+def needs_warning(approaches: Tree) -> jax.Array:
+    """Whether any element has come too near 1 and then been driven away."""
+    records = jax.tree.leaves(approaches, is_leaf=lambda part: isinstance(part, Approach))
+    return tree_max([approach.has_left for approach in records])
 
 
-def warning(name: str) -> str:
+def warning_message(name: str) -> str:
+    """Word the warning that a frequency returned from too near 1."""
     return (
         f"{name} came too near 1 for 1 - {name} to be followed, and was then driven away from it, so all that follows "
         f"may be wrong. Model the logit of {name}, or make 1 - {name} a variable of its own"

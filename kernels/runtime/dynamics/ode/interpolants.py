@@ -1,4 +1,4 @@
-"""The solution over one of the solver's steps, as a polynomial in the share of that step that has passed.
+"""The solution over one of the solver's steps, as a polynomial in the fraction of that step that has passed.
 
 Its form is that of the dense output in Hairer, Nørsett & Wanner (1993), section II.6.
 """
@@ -15,33 +15,35 @@ from .interval_arithmetic import Span
 
 
 class Piece(NamedTuple):
-    """Each field has the layout of the values."""
+    """The dense output of one step: a quartic's coefficients. Each field has the layout of the values."""
 
     start: Tree
-    rise: Tree  # to the end. The others bend the straight line between the two.
+    rise: Tree  # from start to end. The others bend the straight line between the two.
     square: Tree
     cubic: Tree
     quartic: Tree
 
     @classmethod
-    def level(cls, values: Tree) -> "Piece":
+    def constant(cls, values: Tree) -> "Piece":
+        """Return an interpolant that is constant at these values."""
         zeros = jax.tree.map(jnp.zeros_like, values)
         return cls(values, zeros, zeros, zeros, zeros)
 
-    def at(self, share: ArrayLike) -> Tree:
-        rest = 1 - jnp.asarray(share)
+    def at(self, fraction: ArrayLike) -> Tree:
+        """Evaluate the solution at a fraction of the step, from 0 to 1."""
+        rest = 1 - jnp.asarray(fraction)
 
         def value(start: Tree, rise: Tree, square: Tree, cubic: Tree, quartic: Tree) -> jax.Array:
-            return start + share * (rise + rest * (square + share * (cubic + rest * quartic)))
+            return start + fraction * (rise + rest * (square + fraction * (cubic + rest * quartic)))
 
         return jax.tree.map(value, *self)
 
     def over(self, first: jax.Array, last: jax.Array) -> Tree:
-        """For each array, a span that holds all its values between two shares."""
+        """Return, for each array, an interval that holds all its values between two fractions of the step."""
 
-        def span(before: Tree, after: Tree, square: Tree, cubic: Tree, quartic: Tree) -> Span:
-            most_curvature = 2 * abs(square) + 4 * abs(cubic) + 2 * abs(quartic)
-            sag = most_curvature * (last - first) ** 2 / 8  # how far a curve can stray from its chord
+        def interval(before: Tree, after: Tree, square: Tree, cubic: Tree, quartic: Tree) -> Span:
+            max_second_derivative = 2 * abs(square) + 4 * abs(cubic) + 2 * abs(quartic)
+            sag = max_second_derivative * (last - first) ** 2 / 8  # how far a curve can stray from its chord
             return Span(jnp.minimum(before, after) - sag, jnp.maximum(before, after) + sag)
 
-        return jax.tree.map(span, self.at(first), self.at(last), self.square, self.cubic, self.quartic)
+        return jax.tree.map(interval, self.at(first), self.at(last), self.square, self.cubic, self.quartic)

@@ -1,6 +1,6 @@
-"""Solving a model's differential equations over one `dt`, in smaller steps that control the error.
+"""Solving a model's differential equations over one `dt`, in adaptive steps that control the error.
 
-The control of the step's length is the elementary one of Hairer, Nørsett & Wanner (1993), section II.4.
+The step size controller is the elementary one of Hairer, Nørsett & Wanner (1993), section II.4.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ from sweep.kernels.runtime.trees import Tree, tree_where
 
 from . import event_location, methods, positivity, sensitivities, switches, tolerances, troughs
 from .interval_arithmetic import Span
-from .methods import Rates, Try
+from .methods import AttemptedStep, Rates
 
 T = TypeVar("T")
 
@@ -36,102 +36,115 @@ OPTIONS = {
 DEFAULTS: dict[str, Any] = {name: option.default for name, option in OPTIONS.items()}
 
 _SAFETY = 0.9
-_MOST_SHRINKING = 0.2  # of the length, from one try to the next
-_MOST_GROWTH = 10
-_SHORTEST = 1e-30  # of dt
-_CHECKED_SHARE = 0.25  # of a step. At the middle, the interpolant's error in a fast variable passes through zero
-_LEEWAY_WITHIN = 10  # times the tolerance, for an interpolant, whose errors are not carried on to later steps
-_INSTANT = 16  # units in the last place of dt. No time within a shorter step can be told from its ends
-_SHARE_FOR_DECAYS = 0.75  # of max_steps, after which a very fast decay is put at zero, so that the rest can finish
-_SHORT_SEASON = 100  # ticks of the time
-_TELLING_CHANGE = 1e-3  # of a value, over such a season
+_MIN_FACTOR = 0.2  # on the step size, from one attempt to the next
+_MAX_FACTOR = 10
+_MIN_STEP = 1e-30  # of dt
+_CHECKED_FRACTION = 0.25  # of a step. At the middle, a fast variable's interpolation error passes through zero
+_INTERPOLANT_LEEWAY = 10  # times the tolerance, since an interpolant's errors do not reach later steps
+_INSTANT_ULPS = 16  # of dt. No time within a shorter step can be told from its ends
+_DECAY_BUDGET = 0.75  # of max_steps, after which a very fast decay is put at zero, so that the rest can finish
+_SHORT_SEASON_TICKS = 100  # below which rounding changes a season's length by over 1%
+_SIGNIFICANT_CHANGE = 1e-3  # in a value, relative to itself, over such a season
 
 
-_TOO_SHORT = (
+_SHORT_SEASON_WARNING = (
     "a season or pulse in `rates` is so short beside the time that rounding changes its length by over 1%. Give "
     "precision=float64, or make it a pulse in `step`"
 )
-_CROWDED = (
-    f"`rates` switches with the time more than {switches.MOST_CLOSE} times in one dt, so a short season may have been "
+_CROWDED_WARNING = (
+    f"`rates` switches with the time more than {switches.MAX_CLOSE} times in one dt, so a short season may have been "
     "missed. Give a smaller dt. If the two sides of a comparison are simply equal for a while, that does no harm"
 )
-SWITCH_DOUBTS = (_TOO_SHORT, _CROWDED)
+SWITCH_WARNINGS = (_SHORT_SEASON_WARNING, _CROWDED_WARNING)
 
 
-class Memory(NamedTuple):
+class SolverMemory(NamedTuple):
     """What the solver carries from one `dt` to the next. Each field has the layout of the values."""
 
-    residuals: Tree  # what rounding has left out of them
-    tracks: Tree  # a `troughs.Track` for each array
+    residuals: Tree  # the rounding errors of the values, for compensated summation
+    tracks: Tree  # a `troughs.TroughTrack` for each array
 
     @classmethod
-    def first(cls, values: Tree) -> "Memory":
-        return cls(jax.tree.map(jnp.zeros_like, values), troughs.first_tracks(values))
+    def initial(cls, values: Tree) -> "SolverMemory":
+        return cls(jax.tree.map(jnp.zeros_like, values), troughs.initial_tracks(values))
 
-    def before_a_flow(self, values: Tree, options: Mapping[str, Any]) -> "Memory":
-        """A residual that is not within the rounding of its value belongs to one that has since been replaced."""
+    def begin_flow(self, values: Tree, options: Mapping[str, Any]) -> "SolverMemory":
+        """Update the memory for the values at the start of a `dt`, which the model's `step` may have changed.
 
-        def if_still_due(residual: jax.Array, value: jax.Array) -> jax.Array:
+        A residual that is not within the rounding of its value belongs to one that has since been replaced, and is
+        dropped.
+        """
+
+        def if_valid(residual: jax.Array, value: jax.Array) -> jax.Array:
             return jnp.where(abs(residual) < jnp.finfo(value.dtype).eps * abs(value), residual, 0)
 
-        residuals = jax.tree.map(if_still_due, self.residuals, values)
-        return Memory(residuals, troughs.before_a_flow(self.tracks, values, options))
+        residuals = jax.tree.map(if_valid, self.residuals, values)
+        return SolverMemory(residuals, troughs.begin_flow(self.tracks, values, options))
 
 
 class InitialValueProblem(NamedTuple):
+    """An ODE with its initial values, and optional tests for discontinuities and events."""
+
     rates: Rates
     start: Tree
-    # Given the values, their slope, the time and a span of later times. None if the rates never switch.
+    # Takes the values, their derivative, the time and an interval of later times. None if the rates never switch.
     may_switch: Callable[[Tree, Tree, jax.Array, Span], Any] | None = None
-    memory: Memory | None = None
-    follows_troughs: bool = False
-    watching: event_location.Watching | None = None  # if events are to be found within the step
-    # Given the values at the two ends of a step, the time, and with delays the past states at each end.
-    # None if the rates have no threshold in the state.
-    crosses_a_threshold: Callable[..., Any] | None = None
+    memory: SolverMemory | None = None
+    tracks_troughs: bool = False
+    event_setup: event_location.EventSearchSetup | None = None  # if events are to be found within the step
+    # Takes the values at the two ends of a step, the time, and with delays the past states at each end. None if the
+    # rates have no threshold in the state.
+    crosses_threshold: Callable[..., Any] | None = None
 
 
-class Solved(NamedTuple):
+class Solution(NamedTuple):
+    """The result of solving over one `dt`."""
+
     values: Tree  # NaN if the solver failed
     failed: jax.Array
     fault: Taint  # in `rates`
-    memory: Memory
-    doubts: dict[str, jax.Array]  # whether each of SWITCH_DOUBTS holds; none if the rates never switch
+    memory: SolverMemory
+    warnings: dict[str, jax.Array]  # whether each of SWITCH_WARNINGS applies; empty if the rates never switch
     seen: Sightings | None
-    past: Tree  # with delays
-    log_scale: Any = None  # with a tangent that is rescaled
+    past: Tree  # a `HistoryBuffer`, with delays
+    log_scale: Any = None  # of a tangent that is rescaled
 
 
-class Progress(NamedTuple):
+class IntegratorState(NamedTuple):
+    """What the solver's loop carries from one attempted step to the next."""
+
     values: Tree
-    slope: Tree
-    done: jax.Array  # the time since the model's step began
-    length: jax.Array  # of the next try
-    tries: jax.Array
+    derivative: Tree
+    elapsed: jax.Array  # the time since the model's step began
+    step_size: jax.Array  # of the next attempt
+    attempts: jax.Array
     fault: Taint
-    memory: Memory
+    memory: SolverMemory
     seen: Sightings | None = None
-    past: Tree = None
-    log_scale: Any = None
+    past: Tree = None  # a `HistoryBuffer`, with delays
+    log_scale: Any = None  # of a tangent that is rescaled
 
 
-class _Stretches(NamedTuple):
-    progress: Progress
-    begin: jax.Array  # the time at which the next one does
+class _SegmentLoop(NamedTuple):
+    """What the loop over smooth segments carries. A segment runs from one switch in the rates to the next."""
+
+    progress: IntegratorState
+    begin: jax.Array  # the time at which the next segment begins
     close_switches: jax.Array
     had_short_season: jax.Array
 
 
 def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
     """Check the options together. `max_step` and `locate` are kept only if asked for, as earlier stores have them."""
-    longest, max_steps = options["max_step"], options["max_steps"]
-    if longest is not None and dt / longest > max_steps:
+    max_step, max_steps = options["max_step"], options["max_steps"]
+    if max_step is not None and dt / max_step > max_steps:
         fix = f"a dt of {dt:g} would take more than max_steps={max_steps:,} such steps, so raise that too"
-        raise refuse("solver.max_step", longest, fix)
+        raise refuse("solver.max_step", max_step, fix)
     return {name: value for name, value in options.items() if value or name not in ("max_step", "locate")}
 
 
-def failure(options: Mapping[str, Any], has_a_stop: bool = False, has_thresholds: bool = False) -> str:
+def failure_message(options: Mapping[str, Any], has_stop: bool = False, has_thresholds: bool = False) -> str:
+    """Word the cause of a run's failure when the solver cannot finish a `dt`, with advice for these options."""
     if not options["stiff"]:
         advice = "solver={stiff: true} or a greater max_steps"
     elif jnp.result_type(float) == jnp.float32:
@@ -144,7 +157,7 @@ def failure(options: Mapping[str, Any], has_a_stop: bool = False, has_thresholds
             "smooth that switch, as by jax.nn.sigmoid((N - 50) / 0.01) in place of N > 50, and give stiff"
         )
     runaway = "The solution may run off to infinity"
-    if has_a_stop and not options.get("locate"):
+    if has_stop and not options.get("locate"):
         runaway += " before `stop` is next checked: give solver={locate: true}, which checks it between steps. Or"
     else:
         runaway += ", or"
@@ -159,199 +172,254 @@ def _is_finite(values: Tree) -> jax.Array:
 
 
 def _has_changed(old: Tree, new: Tree) -> jax.Array:
+    """Whether any element that was not zero has changed by a significant fraction of itself."""
+
     def changed(old: jax.Array, new: jax.Array) -> jax.Array:
-        return ((old != 0) & (abs(new - old) > _TELLING_CHANGE * abs(old))).any()
+        return ((old != 0) & (abs(new - old) > _SIGNIFICANT_CHANGE * abs(old))).any()
 
     return jnp.stack(jax.tree.leaves(jax.tree.map(changed, old, new))).any()
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Of one problem, over the `dt` that begins at `time`."""
+    """An adaptive solver for one problem, over the `dt` that begins at `time`."""
 
     problem: InitialValueProblem
     options: Mapping[str, Any]
     time: jax.Array
     dt: jax.Array
-    fence: Barrier
+    barrier: Barrier
 
     @property
     def last_time(self) -> jax.Array:
-        """Just before the end, where a model that reads table[int(t)] must not see the next step's row."""
+        """The latest time at which the rates are evaluated, just before the end of `dt`."""
         return switches.just_before(self.time + self.dt)
 
-    def _method(self, rates: Rates, now: Progress, time: jax.Array, h: jax.Array) -> Try:
+    def _apply_method(self, rates: Rates, current: IntegratorState, time: jax.Array, h: jax.Array) -> AttemptedStep:
+        """Apply the explicit or the stiff method for one step of size h."""
         method = methods.stiff if self.options["stiff"] else methods.explicit
-        return method(rates, now.values, now.slope, time, h, self.fence, now.memory.residuals)
+        return method(rates, current.values, current.derivative, time, h, self.barrier, current.memory.residuals)
 
-    def _try(self, rates: Rates, now: Progress, time: jax.Array, h: jax.Array) -> Try:
-        tried = self._method(rates, now, time, h)
-        is_instant = tolerances.is_instant(h, self.dt, now.done)
-        is_out_of_steps = now.tries > _SHARE_FOR_DECAYS * self.options["max_steps"]
-        spent = positivity.are_spent(now.values, now.slope, tried, now.memory.tracks, self.dt, is_out_of_steps)
-        return positivity.without_false_crossings(now.values, now.slope, tried, is_instant, spent)
+    def _propose(self, rates: Rates, current: IntegratorState, time: jax.Array, h: jax.Array) -> AttemptedStep:
+        """Compute an attempted step of size h, corrected for false crossings of zero and for exhausted elements."""
+        attempt = self._apply_method(rates, current, time, h)
+        is_instant = tolerances.is_instant(h, self.dt, current.elapsed)
+        is_out_of_steps = current.attempts > _DECAY_BUDGET * self.options["max_steps"]
+        spent = positivity.find_exhausted(
+            current.values, current.derivative, attempt, current.memory.tracks, self.dt, is_out_of_steps
+        )
+        return positivity.without_false_crossings(current.values, current.derivative, attempt, is_instant, spent)
 
-    def _attempt(self, now: Progress, tried: Try, h: jax.Array) -> tolerances.Attempt:
-        tracks = now.memory.tracks
-        return tolerances.Attempt(self.options, now.values, now.slope, tracks, tried, h, self.dt, now.done, now.tries)
+    def _error_control(self, current: IntegratorState, attempt: AttemptedStep, h: jax.Array) -> tolerances.ErrorControl:
+        tracks = current.memory.tracks
+        return tolerances.ErrorControl(
+            self.options,
+            current.values,
+            current.derivative,
+            tracks,
+            attempt,
+            h,
+            self.dt,
+            current.elapsed,
+            current.attempts,
+        )
 
-    def _interpolated(self, values: Tree) -> Tree:
-        """The part of the values that is read between the ends of a step."""
-        return values if self.problem.watching else {}
+    def _interpolated_part(self, values: Tree) -> Tree:
+        """Select the part of the values that is read between the ends of a step."""
+        return values if self.problem.event_setup else {}
 
-    def _error_within(self, rates: Rates, now: Progress, time: jax.Array, attempt: tolerances.Attempt) -> jax.Array:
-        """The error of the stiff method's interpolant at one point of a step, found by a shorter step to there.
+    def _interpolant_error(
+        self, rates: Rates, current: IntegratorState, time: jax.Array, control: tolerances.ErrorControl
+    ) -> jax.Array:
+        """Estimate the scaled error of the stiff method's interpolant at one point, by a shorter step to there.
 
         A fast variable that follows a slow one is right at the end of a step of any length, and may be far out within.
         """
-        there = self._method(rates, now, time, _CHECKED_SHARE * attempt.h).values
-        errors = jax.tree.map(jnp.subtract, attempt.tried.piece().at(_CHECKED_SHARE), there)
-        error = tolerances.worst_error(self._interpolated(errors), self._interpolated(attempt.tolerances()))
-        is_instant = attempt.h <= _INSTANT * jnp.finfo(self.dt.dtype).eps * self.dt
-        return jnp.where(is_instant, 0, error / _LEEWAY_WITHIN)
+        checked_values = self._apply_method(rates, current, time, _CHECKED_FRACTION * control.h).values
+        errors = jax.tree.map(jnp.subtract, control.attempt.interpolant().at(_CHECKED_FRACTION), checked_values)
+        error = tolerances.max_scaled_error(
+            self._interpolated_part(errors), self._interpolated_part(control.tolerances())
+        )
+        is_instant = control.h <= _INSTANT_ULPS * jnp.finfo(self.dt.dtype).eps * self.dt
+        return jnp.where(is_instant, 0, error / _INTERPOLANT_LEEWAY)
 
-    def _error(self, rates: Rates, now: Progress, time: jax.Array, attempt: tolerances.Attempt) -> jax.Array:
-        """In units of the tolerance. A try is accepted if it is at most 1."""
-        error = tolerances.worst_error(attempt.tried.error, attempt.tolerances())
-        if self.problem.crosses_a_threshold:
-            middle = self.time + now.done + attempt.h / 2
-            crosses = self.problem.crosses_a_threshold(now.values, attempt.tried.values, middle, *attempt.pasts)
-            error = jnp.where(crosses, attempt.error_at_a_switch(error), error)
-        if self.options["stiff"] and jax.tree.leaves(self._interpolated(now.values)):
-            error = jnp.maximum(error, self._error_within(rates, now, time, attempt))
-        if sensitivities.are_being_taken():
-            error = jnp.maximum(error, attempt.error_of_derivatives())
-        return self.fence(jax.lax.stop_gradient(error))
+    def _scaled_error(
+        self, rates: Rates, current: IntegratorState, time: jax.Array, control: tolerances.ErrorControl
+    ) -> jax.Array:
+        """Return an attempted step's error in units of the tolerance. The step is accepted if that is at most 1."""
+        error = tolerances.max_scaled_error(control.attempt.error, control.tolerances())
+        if self.problem.crosses_threshold:
+            middle = self.time + current.elapsed + control.h / 2
+            crosses = self.problem.crosses_threshold(current.values, control.attempt.values, middle, *control.pasts)
+            error = jnp.where(crosses, control.error_at_threshold(error), error)
+        if self.options["stiff"] and jax.tree.leaves(self._interpolated_part(current.values)):
+            error = jnp.maximum(error, self._interpolant_error(rates, current, time, control))
+        if sensitivities.is_differentiating():
+            error = jnp.maximum(error, control.error_of_derivatives())
+        return self.barrier(jax.lax.stop_gradient(error))
 
-    def _next_step(self, now: Progress, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Its length, and the time at which it ends."""
-        length = now.length
+    def _step_size_and_end(self, current: IntegratorState, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the next step's size, and the elapsed time at its end. It goes no further than `stop`."""
+        step_size = current.step_size
         if "max_step" in self.options:
-            length = jnp.minimum(length, self.options["max_step"])
-        is_last = length >= stop - now.done
-        h = jnp.where(is_last, stop - now.done, length)
-        return h, jnp.where(is_last, stop, now.done + h)
+            step_size = jnp.minimum(step_size, self.options["max_step"])
+        is_last = step_size >= stop - current.elapsed
+        h = jnp.where(is_last, stop - current.elapsed, step_size)
+        return h, jnp.where(is_last, stop, current.elapsed + h)
 
-    def _next_length(self, h: jax.Array, error: jax.Array) -> jax.Array:
+    def _next_step_size(self, h: jax.Array, error: jax.Array) -> jax.Array:
+        """Choose the next step size, from the size and the scaled error of the last attempt."""
         order = 4 if self.options["stiff"] else 5
         best_factor = _SAFETY * jnp.exp(-jnp.log(error) / order)
-        factor = jnp.clip(best_factor, _MOST_SHRINKING, _MOST_GROWTH)
-        return h * jnp.where(error < jnp.inf, factor, _MOST_SHRINKING)
+        factor = jnp.clip(best_factor, _MIN_FACTOR, _MAX_FACTOR)
+        return h * jnp.where(error < jnp.inf, factor, _MIN_FACTOR)
 
-    def _after_a_try(self, now: Progress, tried: Try, h: jax.Array, end: jax.Array, is_good: jax.Array) -> Progress:
-        tracks = now.memory.tracks
-        if self.problem.follows_troughs:
-            step = troughs.Step(now.values, now.slope, tried.values, tried.error, h, tried.last_rates)
-            tracks = troughs.after_a_step(tracks, step, self.options)
-        refused = now._replace(tries=now.tries + 1)
-        accepted = refused._replace(
-            values=tried.values,
-            slope=tried.slope,
-            done=end,
-            fault=merge_taints(now.fault, tried.fault),
-            memory=Memory(tried.residuals, troughs.with_peaks(tracks, tried.values)),
+    def _accept_or_reject(
+        self, current: IntegratorState, attempt: AttemptedStep, h: jax.Array, end: jax.Array, is_accepted: jax.Array
+    ) -> IntegratorState:
+        """Advance to the end of an attempted step if it `is_accepted`, and otherwise only count the attempt."""
+        tracks = current.memory.tracks
+        if self.problem.tracks_troughs:
+            step = troughs.SolverStep(
+                current.values, current.derivative, attempt.values, attempt.error, h, attempt.rates_at_end
+            )
+            tracks = troughs.update_tracks(tracks, step, self.options)
+        rejected = current._replace(attempts=current.attempts + 1)
+        accepted = rejected._replace(
+            values=attempt.values,
+            derivative=attempt.derivative,
+            elapsed=end,
+            fault=merge_taints(current.fault, attempt.fault),
+            memory=SolverMemory(attempt.residuals, troughs.update_peaks(tracks, attempt.values)),
         )
-        if self.problem.watching:
-            accepted = self._looked_through(now, accepted, tried, h, is_good & (now.done < end))
+        if self.problem.event_setup:
+            accepted = self._locate_events(current, accepted, attempt, h, is_accepted & (current.elapsed < end))
 
-        def pick(new: jax.Array, old: jax.Array) -> jax.Array:
-            return new if new is old else jnp.where(is_good, new, old)
+        def select(new: jax.Array, old: jax.Array) -> jax.Array:
+            return new if new is old else jnp.where(is_accepted, new, old)
 
-        return jax.tree.map(pick, accepted, refused)
+        return jax.tree.map(select, accepted, rejected)
 
-    def _looked_through(self, now: Progress, after: Progress, tried: Try, h: jax.Array, is_due: jax.Array) -> Progress:
-        """If the run stops within the step, it keeps the values of that moment to the end of `dt`."""
-        watching = self.problem.watching
-        assert watching and now.seen
-        piece = jax.tree.map(self.fence, tried.piece())
-        found = event_location.search(watching, now.seen, piece, now.done, h, self.options["rtol"], is_due)
-        has_ended = watching.lookout.has_seen_enough(found.seen)
+    def _locate_events(
+        self,
+        current: IntegratorState,
+        after: IntegratorState,
+        attempt: AttemptedStep,
+        h: jax.Array,
+        is_active: jax.Array,
+    ) -> IntegratorState:
+        """Search a step for events. A run that stops within it keeps the values of that moment to the end of `dt`."""
+        event_setup = self.problem.event_setup
+        assert event_setup and current.seen
+        interpolant = jax.tree.map(self.barrier, attempt.interpolant())
+        found = event_location.locate_events(
+            event_setup, current.seen, interpolant, current.elapsed, h, self.options["rtol"], is_active
+        )
+        has_ended = event_setup.lookout.has_seen_enough(found.seen)
         return after._replace(
-            values=tree_where(has_ended, piece.at(found.passed), after.values),
-            done=jnp.where(has_ended, self.dt, after.done),
+            values=tree_where(has_ended, interpolant.at(found.searched), after.values),
+            elapsed=jnp.where(has_ended, self.dt, after.elapsed),
             fault=merge_taints(after.fault, found.fault),
             seen=found.seen,
         )
 
-    def _try_a_step(self, rates: Rates, stop: jax.Array, now: Progress) -> Progress:
-        h, end = self._next_step(now, stop)
-        tried = self._try(rates, now, self.time + now.done, h)
-        error = self._error(rates, now, self.time + now.done, self._attempt(now, tried, h))
-        after = self._after_a_try(now, tried, h, end, is_good=error <= 1)
-        return after._replace(length=self._next_length(h, error))
+    def _attempt_step(self, rates: Rates, stop: jax.Array, current: IntegratorState) -> IntegratorState:
+        """Attempt one step towards `stop`, accept or reject it, and choose the next step size."""
+        h, end = self._step_size_and_end(current, stop)
+        attempt = self._propose(rates, current, self.time + current.elapsed, h)
+        error = self._scaled_error(
+            rates, current, self.time + current.elapsed, self._error_control(current, attempt, h)
+        )
+        after = self._accept_or_reject(current, attempt, h, end, is_accepted=error <= 1)
+        return after._replace(step_size=self._next_step_size(h, error))
 
-    def _repeat(self, goes_on: Callable[[T], jax.Array], one_pass: Callable[[T], T], start: T) -> T:
-        return jax.lax.while_loop(goes_on, one_pass, start)
+    def _while_loop(self, should_continue: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+        return jax.lax.while_loop(should_continue, body, start)
 
-    def _goes_on(self, stop: jax.Array, now: Progress) -> jax.Array:
-        return (now.done < stop) & (now.tries < self.options["max_steps"]) & (now.length > _SHORTEST * self.dt)
+    def _should_continue(self, stop: jax.Array, current: IntegratorState) -> jax.Array:
+        return (
+            (current.elapsed < stop)
+            & (current.attempts < self.options["max_steps"])
+            & (current.step_size > _MIN_STEP * self.dt)
+        )
 
-    def _solve_to(self, stop: jax.Array, rates: Rates, now: Progress) -> Progress:
+    def _solve_to(self, stop: jax.Array, rates: Rates, current: IntegratorState) -> IntegratorState:
+        """Take steps until the elapsed time is `stop`, the attempts run out, or the step size vanishes."""
         with jax.named_scope("tries"):  # by which benchmarks/launches.py finds the loop
-            return self._repeat(partial(self._goes_on, stop), partial(self._try_a_step, rates, stop), now)
+            return self._while_loop(
+                partial(self._should_continue, stop), partial(self._attempt_step, rates, stop), current
+            )
 
-    def _slope(self, now: Progress, time: jax.Array) -> tuple[Tree, Taint]:
-        return self.problem.rates(now.values, time)
+    def _derivative(self, current: IntegratorState, time: jax.Array) -> tuple[Tree, Taint]:
+        return self.problem.rates(current.values, time)
 
-    def _with_slope(self, now: Progress, time: jax.Array) -> Progress:
-        slope, fault = self._slope(now, time)
-        length = jnp.where(_is_finite((now.values, slope)), self.dt, 0)
-        return now._replace(slope=slope, length=length, fault=merge_taints(now.fault, fault))
+    def _restart(self, current: IntegratorState, time: jax.Array) -> IntegratorState:
+        """Evaluate the derivative anew, and reset the step size: to `dt`, or to 0 if anything is not finite."""
+        derivative, fault = self._derivative(current, time)
+        step_size = jnp.where(_is_finite((current.values, derivative)), self.dt, 0)
+        return current._replace(derivative=derivative, step_size=step_size, fault=merge_taints(current.fault, fault))
 
-    def _first(self, is_live: Liveness, past: Tree) -> Progress:
-        """A run that has failed or ended is still in its tile, and must not hold the others up."""
+    def _initial_state(self, is_live: Liveness, past: Tree) -> IntegratorState:
+        """Return the loop's state at the start of `dt`.
+
+        A run that has failed or ended is still in its tile. It starts as if finished, so as not to hold the others up.
+        """
         zero = jnp.zeros_like(self.dt)
         values = self.problem.start
-        memory = (self.problem.memory or Memory.first(values)).before_a_flow(values, self.options)
-        start = Progress(values, None, zero, zero, jnp.int32(0), None, memory, past=past)
-        if self.problem.watching:
-            start = start._replace(seen=self.problem.watching.lookout.first, fault=jnp.int32(0))
-        return self._with_slope(start, self.time)._replace(done=jnp.where(is_live, zero, self.dt))
+        memory = (self.problem.memory or SolverMemory.initial(values)).begin_flow(values, self.options)
+        start = IntegratorState(values, None, zero, zero, jnp.int32(0), None, memory, past=past)
+        if self.problem.event_setup:
+            start = start._replace(seen=self.problem.event_setup.lookout.first, fault=jnp.int32(0))
+        return self._restart(start, self.time)._replace(elapsed=jnp.where(is_live, zero, self.dt))
 
-    def _smoothly(self, start: Progress) -> Progress:
+    def _solve_smooth(self, start: IntegratorState) -> IntegratorState:
+        """Solve over the whole `dt`, for rates that never switch with the time."""
+
         def rates(values: Tree, time: jax.Array, *past: Tree) -> tuple[Tree, Taint]:
             return self.problem.rates(values, jnp.minimum(time, self.last_time), *past)
 
         return self._solve_to(self.dt, rates, start)
 
-    def _one_stretch(self, so_far: _Stretches) -> _Stretches:
-        """Solve up to the next switch, and no further. The slope is found anew, as it has jumped at the last one."""
+    def _solve_segment(self, loop: _SegmentLoop) -> _SegmentLoop:
+        """Solve up to the next switch, and no further. The derivative is found anew, as it jumped at the last one."""
         assert self.problem.may_switch
-        begin = so_far.begin
-        before = self._with_slope(so_far.progress, begin)
-        may_switch = partial(self.problem.may_switch, before.values, before.slope, begin)
-        is_crowded = so_far.close_switches > switches.MOST_CLOSE
-        stretch = switches.next_stretch(may_switch, begin, self.last_time, self.dt, is_crowded)
+        begin = loop.begin
+        before = self._restart(loop.progress, begin)
+        may_switch = partial(self.problem.may_switch, before.values, before.derivative, begin)
+        is_crowded = loop.close_switches > switches.MAX_CLOSE
+        segment = switches.next_segment(may_switch, begin, self.last_time, self.dt, is_crowded)
 
         def rates(values: Tree, time: jax.Array, *past: Tree) -> tuple[Tree, Taint]:
-            """Rounding must not carry the time of a stage across either switch."""
+            """Evaluate the rates within the segment, since rounding must not carry a stage across either switch."""
             time = jnp.where(time < begin, begin, time)
-            return self.problem.rates(values, jnp.where(time > stretch.last_smooth, stretch.last_smooth, time), *past)
+            return self.problem.rates(values, jnp.where(time > segment.last_smooth, segment.last_smooth, time), *past)
 
-        stop = jnp.where(stretch.end > self.last_time, self.dt, stretch.end - self.time)
+        stop = jnp.where(segment.end > self.last_time, self.dt, segment.end - self.time)
         after = self._solve_to(stop, rates, before)
-        after = after._replace(tries=jnp.maximum(after.tries, before.tries + 1))  # even a stretch of no length counts
-        is_short = stop - before.done < _SHORT_SEASON * switches.tick(begin, self.dt)
-        had_short_season = so_far.had_short_season | (is_short & _has_changed(before.values, after.values))
-        is_close = stretch.end - begin < switches.CLOSE * self.dt
-        return _Stretches(after, stretch.end, so_far.close_switches + is_close, had_short_season)
+        # Even a segment of no length counts as an attempt.
+        after = after._replace(attempts=jnp.maximum(after.attempts, before.attempts + 1))
+        is_short = stop - before.elapsed < _SHORT_SEASON_TICKS * switches.tick(begin, self.dt)
+        had_short_season = loop.had_short_season | (is_short & _has_changed(before.values, after.values))
+        is_close = segment.end - begin < switches.CLOSE * self.dt
+        return _SegmentLoop(after, segment.end, loop.close_switches + is_close, had_short_season)
 
-    def _in_stretches(self, start: Progress) -> _Stretches:
-        first = _Stretches(start, self.time, jnp.int32(0), jnp.bool_(False))
-        return self._repeat(lambda so_far: self._goes_on(self.dt, so_far.progress), self._one_stretch, first)
+    def _solve_in_segments(self, start: IntegratorState) -> _SegmentLoop:
+        """Solve over the whole `dt`, restarting at each switch in the rates."""
+        first = _SegmentLoop(start, self.time, jnp.int32(0), jnp.bool_(False))
+        return self._while_loop(lambda loop: self._should_continue(self.dt, loop.progress), self._solve_segment, first)
 
-    def solve(self, is_live: Liveness, past: Tree = None) -> Solved:
-        """The values at the end of `dt`. Unless the run `is_live`, they stay as they are."""
-        first = self._first(is_live, past)
+    def solve(self, is_live: Liveness, past: Tree = None) -> Solution:
+        """Solve to the end of `dt`. Unless the run `is_live`, the values stay as they are."""
+        first = self._initial_state(is_live, past)
         if self.problem.may_switch:
-            last, _, close_switches, had_short_season = self._in_stretches(first)
-            doubts = {_TOO_SHORT: had_short_season, _CROWDED: close_switches > switches.MOST_CLOSE}
+            last, _, close_switches, had_short_season = self._solve_in_segments(first)
+            warnings = {_SHORT_SEASON_WARNING: had_short_season, _CROWDED_WARNING: close_switches > switches.MAX_CLOSE}
         else:
-            last = self._smoothly(first)
-            doubts = {}
-        failed = last.done < self.dt
+            last = self._solve_smooth(first)
+            warnings = {}
+        failed = last.elapsed < self.dt
         values = last.values
-        if self.problem.follows_troughs:
-            values = troughs.above_underflow(values, self.problem.start, last.memory.tracks, self.dt, self.options)
+        if self.problem.tracks_troughs:
+            values = troughs.hold_above_underflow(values, self.problem.start, last.memory.tracks, self.dt, self.options)
         values = jax.tree.map(lambda value: jnp.where(failed, jnp.nan, value), values)
-        return Solved(values, failed, last.fault, last.memory, doubts, last.seen, last.past, last.log_scale)
+        return Solution(values, failed, last.fault, last.memory, warnings, last.seen, last.past, last.log_scale)

@@ -1,7 +1,7 @@
 """The error that one of the solver's steps may make in each element.
 
-By default that is a share `rtol` of the element's own value, so that it holds in any units and in any trough. The rest
-of this module is for where no step could be short enough for that.
+By default that is a fraction `rtol` of the element's own value, so that it holds in any units and in any trough. The
+rest of this module is for where no step could be short enough for that.
 """
 
 from collections.abc import Mapping
@@ -15,103 +15,109 @@ import jax.numpy as jnp
 from sweep.kernels.runtime.trees import Tree, tree_max
 
 from . import sensitivities, troughs
-from .methods import Try
-from .troughs import Track
+from .methods import AttemptedStep
+from .troughs import TroughTrack
 
-_NOISE_IN_AN_ESTIMATE = 0.25  # of the rates' rounding error over a step. The weights of Dormand and Prince sum to 0.16
+_NOISE_WEIGHT = 0.25  # of the rates' rounding error over a step. The weights of Dormand and Prince sum to 0.16
 _INSTANT = 1e-12  # of dt
 # Where the rates jump within a step, the weights of Dormand and Prince estimate as little as a hundredth of the error.
-_UNDERESTIMATE_AT_A_JUMP = 100
-_CHANGE_AT_A_JUMP = 1e-3  # of each element's greatest size so far
-_HURRIED_RTOL = 1e-2
+_JUMP_ERROR_FACTOR = 100
+_MAX_CHANGE_AT_JUMP = 1e-3  # of each element's greatest size so far
+_RELAXED_RTOL = 1e-2
 _DERIVATIVES_SHORT_STEP = 1 / 256  # of dt
 
 
-def _usual(rtol: float, h: jax.Array, old: jax.Array, new: jax.Array, noise: jax.Array) -> jax.Array:
-    return rtol * jnp.maximum(abs(old), abs(new)) + _NOISE_IN_AN_ESTIMATE * abs(noise) + troughs.underflow(h)
+def _relative_tolerance(rtol: float, h: jax.Array, old: jax.Array, new: jax.Array, noise: jax.Array) -> jax.Array:
+    """Return the basic tolerance: `rtol` of each element's size, plus allowances for rounding and underflow."""
+    return rtol * jnp.maximum(abs(old), abs(new)) + _NOISE_WEIGHT * abs(noise) + troughs.underflow(h)
 
 
-def is_instant(h: jax.Array, dt: jax.Array, done: jax.Array) -> jax.Array:
-    """Whether a step of length h takes next to no time, once `done` of `dt` has passed."""
-    return h <= _INSTANT * dt + 16 * jnp.finfo(h.dtype).eps * done
+def is_instant(h: jax.Array, dt: jax.Array, elapsed: jax.Array) -> jax.Array:
+    """Whether a step of size h takes next to no time, once the time `elapsed` has passed within `dt`."""
+    return h <= _INSTANT * dt + 16 * jnp.finfo(h.dtype).eps * elapsed
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """An attempted step of length h, from the values `old`."""
+class ErrorControl:
+    """The tolerances and error measures for one attempted step of size h, from the values `old`."""
 
     options: Mapping[str, Any]
     old: Tree
-    slope: Tree  # there
+    derivative: Tree  # at `old`
     tracks: Tree
-    tried: Try
+    attempt: AttemptedStep
     h: jax.Array
     dt: jax.Array
-    done: jax.Array  # of dt, before it
-    tries: jax.Array  # likewise
+    elapsed: jax.Array  # the time within dt, before this step
+    attempts: jax.Array  # within dt, before this one
     pasts: tuple[Tree, ...] = ()  # with delays, the states that each reads at the two ends of the step
 
     def tolerances(self) -> Tree:
-        """For each element."""
-        usual = jax.tree.map(
-            partial(_usual, self.options["rtol"], self.h), self.old, self.tried.values, self.tried.noise
+        """Return the error allowed in each element, in the layout of the values."""
+        relative = jax.tree.map(
+            partial(_relative_tolerance, self.options["rtol"], self.h),
+            self.old,
+            self.attempt.values,
+            self.attempt.noise,
         )
         if self.options["atol"]:
-            return jax.tree.map(lambda tolerance: tolerance + self.options["atol"], usual)
+            return jax.tree.map(lambda tolerance: tolerance + self.options["atol"], relative)
 
         # What leaves zero as a high power of the time, or meets a threshold at zero, has the same relative error in a
         # step of any length. So that is allowed in a step that takes next to no time.
-        takes_no_time = is_instant(self.h, self.dt, self.done)
-        when_unborn = troughs.UNBORN_DEPTH * tree_max(jax.tree.map(abs, self.old))
+        takes_no_time = is_instant(self.h, self.dt, self.elapsed)
+        rising_tolerance = troughs.RISING_TOLERANCE * tree_max(jax.tree.map(abs, self.old))
         # A fast decay could use up all the steps on its way down to the least float. `troughs` warns if it recovers.
-        is_hurried = self.tries > self.options["max_steps"] // 2
+        is_short_of_steps = self.attempts > self.options["max_steps"] // 2
 
-        def widened(tolerance: jax.Array, old: jax.Array, slope: jax.Array, track: Track) -> jax.Array:
-            tolerance += jnp.where(track.stage == troughs.Stage.unborn, when_unborn, 0)
-            tolerance += jnp.where(is_hurried & troughs.is_deep(old, track), _HURRIED_RTOL * abs(old), 0)
-            change = self.h * abs(slope)
+        def widened(tolerance: jax.Array, old: jax.Array, derivative: jax.Array, track: TroughTrack) -> jax.Array:
+            tolerance += jnp.where(track.status == troughs.TroughStatus.not_risen, rising_tolerance, 0)
+            tolerance += jnp.where(is_short_of_steps & troughs.is_deep(old, track), _RELAXED_RTOL * abs(old), 0)
+            change = self.h * abs(derivative)
             at_zero = jnp.where(old == 0, jnp.inf, jnp.minimum(change, self.options["rtol"] * track.peak))
             return tolerance + jnp.where(takes_no_time & (abs(old) <= 2 * change), at_zero, 0)
 
-        return jax.tree.map(widened, usual, self.old, self.slope, self.tracks)
+        return jax.tree.map(widened, relative, self.old, self.derivative, self.tracks)
 
-    def error_at_a_switch(self, error: jax.Array) -> jax.Array:
-        """What stands for the estimated `error` of a step across a threshold in the state.
+    def error_at_threshold(self, error: jax.Array) -> jax.Array:
+        """Return a stricter replacement for the scaled `error` of a step that crosses a threshold in the state.
 
         The step must also be short, or a narrow window between two thresholds could lie between its stages. A state
         that keeps crossing must not use up the steps for that.
         """
 
-        def relative_change(old: jax.Array, new: jax.Array, track: Track) -> jax.Array:
+        def relative_change(old: jax.Array, new: jax.Array, track: TroughTrack) -> jax.Array:
             size = jnp.maximum(track.peak, jnp.maximum(abs(old), abs(new)))
             return abs(new - old) / (size + troughs.underflow())
 
-        changes = [jax.tree.map(relative_change, self.old, self.tried.values, self.tracks)]
+        changes = [jax.tree.map(relative_change, self.old, self.attempt.values, self.tracks)]
         for first, last in zip(*(past.values() for past in self.pasts), strict=True):
             first, last = jax.tree.map(lambda array: array.astype(float), (first, last))
-            changes.append(jax.tree.map(relative_change, first, last, troughs.first_tracks(first) | self.tracks))
+            changes.append(jax.tree.map(relative_change, first, last, troughs.initial_tracks(first) | self.tracks))
         change = tree_max(changes)
-        # The next length goes as the fifth root of the error.
-        stricter = jnp.maximum(_UNDERESTIMATE_AT_A_JUMP * error, (change / _CHANGE_AT_A_JUMP) ** 5)
-        is_due = ~is_instant(self.h, self.dt, self.done) & (self.tries < self.options["max_steps"] // 4)
-        return jnp.where(is_due, stricter, error)
+        # The next step size goes as the fifth root of the error.
+        stricter = jnp.maximum(_JUMP_ERROR_FACTOR * error, (change / _MAX_CHANGE_AT_JUMP) ** 5)
+        applies = ~is_instant(self.h, self.dt, self.elapsed) & (self.attempts < self.options["max_steps"] // 4)
+        return jnp.where(applies, stricter, error)
 
     def error_of_derivatives(self) -> jax.Array:
-        """In units of their tolerance, under `sensitivities.jacfwd`.
+        """Return the error of the derivatives under `sensitivities.jacfwd`, in units of their tolerance.
 
         They start at zero and jump at each corner in the rates, so they are held less tightly in very short steps. Nor
         may they use up the steps that the state needs.
         """
-        rtol, tried = self.options["rtol"], self.tried
+        rtol, attempt = self.options["rtol"], self.attempt
 
-        def of_an_array(h: jax.Array, error: jax.Array, *others: jax.Array) -> jax.Array:
-            return abs(error) / _usual(rtol, h, *others)
+        def scaled_error(h: jax.Array, error: jax.Array, *others: jax.Array) -> jax.Array:
+            return abs(error) / _relative_tolerance(rtol, h, *others)
 
-        error = sensitivities.worst_error(of_an_array, self.h, tried.error, self.old, tried.values, tried.noise)
+        error = sensitivities.max_scaled_error(
+            scaled_error, self.h, attempt.error, self.old, attempt.values, attempt.noise
+        )
         eased = error / (1 + (_DERIVATIVES_SHORT_STEP * self.dt / self.h) ** 2)
-        return jnp.where((self.tries < self.options["max_steps"] // 4) & (self.h > 0), eased, 0)
+        return jnp.where((self.attempts < self.options["max_steps"] // 4) & (self.h > 0), eased, 0)
 
 
-def worst_error(errors: Tree, tolerances: Tree) -> jax.Array:
-    """In units of the tolerance. A mean would let many quiet elements hide the error of one."""
+def max_scaled_error(errors: Tree, tolerances: Tree) -> jax.Array:
+    """Return the greatest error in units of its tolerance. A mean would let many quiet elements hide one's error."""
     return tree_max(jax.tree.map(lambda error, tolerance: abs(error) / tolerance, errors, tolerances))

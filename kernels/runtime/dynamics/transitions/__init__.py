@@ -1,1 +1,1 @@
-"""Individuals that come and go at random times: a file for each `solver.method`, and what those share."""
+"""Continuous-time Markov jump processes (a model's `transitions`): a file for each `solver.method`, and shared code."""

@@ -1,4 +1,4 @@
-"""What is made of a transition's rate and change, as the model gives them."""
+"""Evaluating and checking a transition's rate and change, as the model gives them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,7 @@ Shape = tuple[int, ...]
 
 
 def _as_floats(given: Any, what: str) -> jax.Array:
+    """Convert a rate or a change to a float array, or refuse it in a message that begins with `what`."""
     try:
         if given is not None and not isinstance(given, str):
             return jnp.asarray(given, float)
@@ -26,33 +27,33 @@ def _as_floats(given: Any, what: str) -> jax.Array:
     raise SweepError(f"{what} is {given!r:.60}, and must be a number or an array.{advice}")
 
 
-def rates_of(model: Model, state: State, p: Params, time: jax.Array) -> State:
-    """By transition."""
-    own = without_counts(model, state)
+def evaluate_rates(model: Model, state: State, p: Params, time: jax.Array) -> State:
+    """Call each transition's rate function, and return the rates by the transition's name."""
+    variables = without_counts(model, state)
     return {
-        name: _as_floats(call(transition.rate, own, p, time), f"The rate of the transition {name!r}")
+        name: _as_floats(call(transition.rate, variables, p, time), f"The rate of the transition {name!r}")
         for name, transition in model.transitions.items()
     }
 
 
-def _place(model: Model, name: str, key: Any, state: State) -> tuple[str, Shape]:
-    """The variable that a change names, and any element of it."""
+def _locate_change(model: Model, name: str, key: Any, state: State) -> tuple[str, Shape]:
+    """Return the variable that a change's key names, and the index of the element, which is () for all of it."""
     shapes = {variable: getattr(value, "shape", ()) for variable, value in without_counts(model, state).items()}
-    variable, at = locate(model, key, shapes, f"variable, changed by the transition {name!r}:")
+    variable, element = locate(model, key, shapes, f"variable, changed by the transition {name!r}:")
     if not hasattr(state[variable], "shape"):
         raise SweepError(f"The transition {name!r} changes {variable!r}, which must then be a number or one array.")
-    return variable, at
+    return variable, element
 
 
-def _whole_changes(model: Model, name: str, change: Mapping[str, Any], state: State) -> State:
-    """Each in its variable's shape."""
+def _full_shape_changes(model: Model, name: str, change: Mapping[str, Any], state: State) -> State:
+    """Convert a dict of changes to one array for each variable, in that variable's shape."""
     found: State = {}
     for key, given in change.items():
-        variable, at = _place(model, name, key, state)
+        variable, element = _locate_change(model, name, key, state)
         shape = state[variable].shape
         amount = _as_floats(given, f"The change to {key!r} in the transition {name!r}")
-        if at and not amount.shape:
-            amount = jnp.zeros(shape).at[at].set(amount)
+        if element and not amount.shape:
+            amount = jnp.zeros(shape).at[element].set(amount)
         if amount.shape != shape:
             raise SweepError(
                 f"The transition {name!r} changes {variable!r}, of shape {shape}, by something of shape "
@@ -65,38 +66,38 @@ def _whole_changes(model: Model, name: str, change: Mapping[str, Any], state: St
 
 
 def fixed_changes(model: Model, name: str, state: State, shape: Shape) -> tuple[State, State]:
-    """From a dict, for a rate of this shape: changes to the element that fired, and those that are alike for all."""
+    """Split a dict of changes, for a rate of this shape: those to the element that fired, and those shared by all."""
     change = model.transitions[name].change
     assert isinstance(change, Mapping)
     by_element = {}
     others = {}
     for key, given in change.items():
-        variable, at = _place(model, name, key, state)
+        variable, element = _locate_change(model, name, key, state)
         amount = _as_floats(given, f"The change to {key!r} in the transition {name!r}")
-        if not at and not amount.shape and state[variable].shape == shape:
+        if not element and not amount.shape and state[variable].shape == shape:
             by_element[variable] = amount
         else:
             others[key] = amount
-    return by_element, _whole_changes(model, name, others, state)
+    return by_element, _full_shape_changes(model, name, others, state)
 
 
 def fixed_amounts(model: Model, name: str, state: State) -> list[tuple[str, np.ndarray]]:
-    """The numbers in a dict of changes, each with its variable. Unlike a function's, they are known before a run."""
+    """List a dict of changes as (variable, amount) pairs. Unlike a function's, these are known before a run."""
     change = model.transitions[name].change
     assert isinstance(change, Mapping)
     found = []
     for key, given in change.items():
         _as_floats(given, f"The change to {key!r} in the transition {name!r}")  # which refuses what is no number
-        found.append((_place(model, name, key, state)[0], np.asarray(given, float)))
+        found.append((_locate_change(model, name, key, state)[0], np.asarray(given, float)))
     return found
 
 
-def changes_at(model: Model, name: str, state: State, p: Params, shape: Shape, number: jax.Array) -> State:
-    """From a function, when the element with this number fires. Elements are numbered row by row."""
+def changes_at(model: Model, name: str, state: State, p: Params, shape: Shape, flat_index: jax.Array) -> State:
+    """Call a transition's change function for the element that fires. `flat_index` counts elements row by row."""
     change = model.transitions[name].change
     assert callable(change)
     index = tuple(
-        jax.lax.rem(jax.lax.div(number, np.int32(np.prod(shape[axis + 1 :]))), np.int32(size))
+        jax.lax.rem(jax.lax.div(flat_index, np.int32(np.prod(shape[axis + 1 :]))), np.int32(size))
         for axis, size in enumerate(shape)
     )
     found = call(change, wrap_random_keys(without_counts(model, state)), p, index[0] if len(index) == 1 else index)
@@ -105,4 +106,4 @@ def changes_at(model: Model, name: str, state: State, p: Params, shape: Shape, n
             f"The change of the transition {name!r} returned {type(found).__name__}. Return a dict of what to add to "
             "each variable, such as {'N': jnp.zeros(3).at[i].add(-1).at[j].add(1)}."
         )
-    return _whole_changes(model, name, found, state)
+    return _full_shape_changes(model, name, found, state)

@@ -1,8 +1,9 @@
-"""Every transition at its own time, by the direct method of Gillespie (1977).
+"""Exact stochastic simulation of every transition, by the direct method of Gillespie (1977).
 
-The runs of a tile each take one transition at a pass of the loop, so some reach the end of the step before others. If
-the turn allows, the loop is left once those have waited long enough. They go on to their next step, and the others are
-paused, to go on with this one. A run's draws follow its own transitions, so none of that shows in its results.
+The runs of a tile each take one transition in an iteration of the loop, so some reach the end of the step before
+others. If pausing is allowed, the loop is left once those have waited long enough. They go on to their next step, and
+the others are paused, to resume this one. A run's draws follow its own transitions, so none of that shows in its
+results.
 """
 
 import itertools
@@ -26,47 +27,50 @@ from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import tree_where
 
 from . import count_checks, rounding
-from .base import Transitions, added, method_of
+from .base import Transitions, apply_changes, method_of
 from .selection import which_fires
 from .stochastic import RandomTransitions
-from .time_varying import Integral, try_a_panel
-from .waiting_times import TICKS, Clock, Waited, wait
+from .time_varying import HazardIntegral, attempt_panel
+from .waiting_times import TICKS, Clock, WaitResult, constant_rate_wait
 
-_COST_OF_A_TURN = 3  # in passes. Runs are left waiting until that has cost as much.
-# A round is the passes between two looks at how many runs wait. On a GPU, each look is a round trip to the host.
+_PAUSE_COST = 3  # of leaving the loop, in iterations. Runs are left waiting until that has cost as much.
+# A round is the iterations between two counts of the waiting runs. On a GPU, each count is a round trip to the host.
 _GPU_ROUND = 32
 GPU_UNROLL = 8
-_FEWEST_IDLE_TRIES = 100_000  # that a step is allowed, if its rates read the time
+_MIN_IDLE_ATTEMPTS = 100_000  # the least limit on a step's idle panels, if the rates read the time
 
 
-class _Notes(NamedTuple):
-    """How far a run is through its step. The last two last from step to step."""
+class _ExactState(NamedTuple):
+    """The exact method's solver state: how far a run is through its step. The last two fields outlast the step."""
 
-    left: jax.Array  # ticks, or 0 once it is through. A fault ends it too, and leaves minus its code here.
+    ticks_left: jax.Array  # 0 once the step is over. A fault ends it too, and leaves minus its code here.
     generator: Key
     fired: jax.Array  # transitions so far
     counts: State
-    integral: Integral | None  # if the rates read the time
-    remainders: State  # which rounding has left out of the variables that are not counts
-    warning: jax.Array  # the code of the first
+    integral: HazardIntegral | None  # if the rates read the time
+    remainders: State  # for compensated summation of the variables that are not counts
+    warning: jax.Array  # the code of the first warning
 
 
-class _Progress(NamedTuple):
+class _LoopState(NamedTuple):
+    """What the loop over transitions carries."""
+
     changing: State  # the variables that transitions change
-    notes: _Notes
+    notes: _ExactState
     seen: Sightings | None
-    # The first time in this turn that a variable went below 0, or -1. It is one number, which is cheaper to carry: that
-    # of the transition, times the number of variables that can fall, plus the variable's place among those.
+    # The first time in this call that a variable went below 0, or -1. One number is cheaper to carry: the firing
+    # element's index, times the number of variables that can fall, plus the variable's index among those.
     overdraft: jax.Array
 
 
-def _unless_faulty(left: jax.Array, fault: jax.Array) -> jax.Array:
-    return jnp.where(fault > 0, -fault, left)
+def _encode_fault(ticks_left: jax.Array, fault: jax.Array) -> jax.Array:
+    """Return the ticks that are left or, if there is a fault, minus its code."""
+    return jnp.where(fault > 0, -fault, ticks_left)
 
 
 @dataclass(frozen=True)
-class _Step:
-    """One run's way through one step, from a `state`."""
+class _ExactStep:
+    """The simulation of one run through one step, from a `state`."""
 
     system: System
     state: State
@@ -82,188 +86,220 @@ class _Step:
         dt = self.system.model.dt
         return Clock(self.turn.start_time(dt), dt)
 
-    def _fault(self, is_so: jax.Array, status: Status, cause: str) -> jax.Array:
-        return jnp.where(is_so, jnp.int32(self.system.traced.code_of(Fault(status, cause))), 0)
+    def _fault_if(self, holds: jax.Array, status: Status, cause: str) -> jax.Array:
+        """Return a fault's code where a condition `holds`, and otherwise 0."""
+        return jnp.where(holds, jnp.int32(self.system.traced.code_of(Fault(status, cause))), 0)
 
-    def _fire(self, transitions: Transitions, now: _Progress, which: jax.Array) -> tuple[State, State, Taint]:
-        """The changing variables and the counts after the transition with this number, if there is one.
+    def _fire(
+        self, transitions: Transitions, current: _LoopState, fired_index: jax.Array
+    ) -> tuple[State, State, Taint]:
+        """Fire the element at `fired_index`, if there is one. Return the changing variables, the counts and any fault.
 
-        For a variable with a remainder, it gives only the change.
+        For a variable with a remainder, the result holds only the change.
         """
-        changing = now.changing | jax.tree.map(jnp.zeros_like, now.notes.remainders)
-        tallies = now.notes.counts
+        changing = current.changing | jax.tree.map(jnp.zeros_like, current.notes.remainders)
+        counts = current.notes.counts
         fault = None
         for name, shape in transitions.shapes.items():
             size = math.prod(shape)
-            has_fired = (which >= 0) & (which < size)
-            by_element = (jnp.arange(size, dtype=jnp.int32).reshape(shape) if shape else 0) == which
+            has_fired = (fired_index >= 0) & (fired_index < size)
+            by_element = (jnp.arange(size, dtype=jnp.int32).reshape(shape) if shape else 0) == fired_index
             if transitions.is_fixed(name):
-                own, alike = transitions.fixed_changes(name)
-                changing = added(added(changing, own, by_element), alike, has_fired)
+                element_changes, shared = transitions.fixed_changes(name)
+                changing = apply_changes(apply_changes(changing, element_changes, by_element), shared, has_fired)
             else:
-                number = jnp.where(has_fired, which, 0)
-                changes, own_fault = transitions.changes_at(name, self.state | now.changing, number)
-                changing = added(changing, changes, has_fired)
-                fault = merge_taints(fault, None if own_fault is None else jnp.where(has_fired, own_fault, 0))
-            tallies = transitions.counted(tallies, name, by_element)
-            which = which - size
-        return changing, tallies, fault
+                flat_index = jnp.where(has_fired, fired_index, 0)
+                changes, new_fault = transitions.changes_at(name, self.state | current.changing, flat_index)
+                changing = apply_changes(changing, changes, has_fired)
+                fault = merge_taints(fault, None if new_fault is None else jnp.where(has_fired, new_fault, 0))
+            counts = transitions.add_firings(counts, name, by_element)
+            fired_index = fired_index - size
+        return changing, counts, fault
 
     @staticmethod
-    def _with_remainders(now: _Progress, fired: State) -> tuple[State, State]:
-        """The changing variables and their remainders, from what `_fire` gave."""
+    def _with_remainders(current: _LoopState, fired: State) -> tuple[State, State]:
+        """Apply the changes from `_fire` by compensated summation. Return the changing variables and the remainders."""
         changing = dict(fired)
         remainders = {}
-        for name, before in now.notes.remainders.items():
+        for name, before in current.notes.remainders.items():
             change = fired[name]
-            value, remainder = rounding.add(now.changing[name], before, change)
+            value, remainder = rounding.compensated_add(current.changing[name], before, change)
             is_used_up = abs(value) < -rounding.SLACK * change
             value = jnp.where(is_used_up, value - jax.lax.stop_gradient(value), value)
-            # A pass in which nothing fires must change nothing, since their number depends on the other runs.
-            changing[name] = jnp.where(change == 0, now.changing[name], value)
+            # An iteration with no firing must change nothing, since their number depends on the other runs.
+            changing[name] = jnp.where(change == 0, current.changing[name], value)
             remainders[name] = jnp.where(change == 0, before, jnp.where(is_used_up, 0, remainder))
         return changing, remainders
 
     @staticmethod
-    def _overdraft(transitions: Transitions, now: _Progress, changing: State, which: jax.Array) -> jax.Array:
-        first = now.overdraft
-        for place, name in enumerate(transitions.takers):
-            crosses = ((changing[name] < 0) & (now.changing[name] >= 0)).any()
-            first = jnp.where(crosses & (first < 0), which * len(transitions.takers) + place, first)
+    def _overdraft(transitions: Transitions, current: _LoopState, changing: State, fired_index: jax.Array) -> jax.Array:
+        """Update `_LoopState.overdraft` if this firing is the first to take a variable below 0."""
+        first = current.overdraft
+        for index, name in enumerate(transitions.consumers):
+            crosses = ((changing[name] < 0) & (current.changing[name] >= 0)).any()
+            first = jnp.where(crosses & (first < 0), fired_index * len(transitions.consumers) + index, first)
         return first
 
     @staticmethod
-    def _warning(transitions: Transitions, last: _Progress) -> jax.Array:
-        """The code of the run's first warning, now that this turn's overdraft is known."""
+    def _warning(transitions: Transitions, last: _LoopState) -> jax.Array:
+        """Return the code of the run's first warning, decoding any overdraft from this call."""
         ends = itertools.accumulate(map(math.prod, transitions.shapes.values()))
         end_of = dict(zip(transitions.shapes, ends, strict=True))
-        which, place = jnp.divmod(last.overdraft, max(len(transitions.takers), 1))
+        fired_index, index = jnp.divmod(last.overdraft, max(len(transitions.consumers), 1))
         codes = [
             jnp.where(
-                (which >= 0) & (which < end_of[name]) & (place == own_place),
-                count_checks.overdrawn(transitions, name, variable, last.changing[variable]),
+                (fired_index >= 0) & (fired_index < end_of[name]) & (index == variable_index),
+                count_checks.overdraft_code(transitions, name, variable, last.changing[variable]),
                 0,
             )
-            for own_place, (variable, names) in enumerate(transitions.takers.items())
+            for variable_index, (variable, names) in enumerate(transitions.consumers.items())
             for name in names
         ]
-        return count_checks.first_of(last.notes.warning, *codes)
+        return count_checks.first_code(last.notes.warning, *codes)
 
-    def _too_many(self, notes: _Notes) -> jax.Array:
-        most = self.system.model.solver["max_steps"]
+    def _step_limit_fault(self, notes: _ExactState) -> jax.Array:
+        """Return a fault code if the step has had too many transitions or idle panels, and otherwise 0."""
+        max_steps = self.system.model.solver["max_steps"]
         cause = (
-            f"more than solver.max_steps={most:,} transitions were needed in one dt. If the numbers explode, give the "
-            "model a `stop`. If they are just large, give solver={method: leap}, a smaller dt or a greater max_steps"
+            f"more than solver.max_steps={max_steps:,} transitions were needed in one dt. If the numbers explode, give "
+            "the model a `stop`. If they are just large, give solver={method: leap}, a smaller dt or a greater "
+            "max_steps"
         )
-        fault = self._fault(notes.fired > most, Status.out_of_domain, cause)
+        fault = self._fault_if(notes.fired > max_steps, Status.out_of_domain, cause)
         if notes.integral is None:
             return fault
         cause = "the rates of the transitions change or switch too often in one dt to be followed. Give a smaller dt"
-        is_stuck = notes.integral.idle > max(most, _FEWEST_IDLE_TRIES)
-        return jnp.maximum(fault, self._fault(is_stuck, Status.out_of_domain, cause))
+        is_stuck = notes.integral.idle > max(max_steps, _MIN_IDLE_ATTEMPTS)
+        return jnp.maximum(fault, self._fault_if(is_stuck, Status.out_of_domain, cause))
 
-    def _wait(self, transitions: Transitions, now: _Progress, word: jax.Array) -> Waited:
-        state = self.state | now.changing
+    def _wait(self, transitions: Transitions, current: _LoopState, word: jax.Array) -> WaitResult:
+        """Turn a random word into the wait for a transition or, if the rates read the time, attempt one panel."""
+        state = self.state | current.changing
         draw = inversion.exponential(word)
-        if now.notes.integral is None:
-            return wait(transitions, self.clock, state, now.notes.left, draw)
-        return try_a_panel(transitions, self.clock, state, now.notes.left, self.rng._barrier(draw), now.notes.integral)
+        if current.notes.integral is None:
+            return constant_rate_wait(transitions, self.clock, state, current.notes.ticks_left, draw)
+        return attempt_panel(
+            transitions, self.clock, state, current.notes.ticks_left, self.rng._barrier(draw), current.notes.integral
+        )
 
-    def _one_pass(self, now: _Progress) -> _Progress:
-        """A run that has no ticks left is not changed by it."""
-        fence = self.rng._barrier
-        is_going = now.notes.left > 0
-        transitions = Transitions(self.system.only_if(is_going), self.state)
-        when, generator = xoroshiro.next_word(now.notes.generator)
-        what, generator = xoroshiro.next_word(generator)
-        waited = self._wait(transitions, now, when)
-        left = fence(jnp.where(is_going, _unless_faulty(waited.left, waited.fault), now.notes.left))
-        fires = left > 0
+    def _one_iteration(self, current: _LoopState) -> _LoopState:
+        """Wait for one transition, fire it, and tell any event detector. A run with no ticks left is unchanged."""
+        barrier = self.rng._barrier
+        is_active = current.notes.ticks_left > 0
+        transitions = Transitions(self.system.only_if(is_active), self.state)
+        wait_word, generator = xoroshiro.next_word(current.notes.generator)
+        choice_word, generator = xoroshiro.next_word(generator)
+        waited = self._wait(transitions, current, wait_word)
+        ticks_left = barrier(
+            jnp.where(is_active, _encode_fault(waited.ticks_left, waited.fault), current.notes.ticks_left)
+        )
+        fires = ticks_left > 0
         if waited.integral:
             fires &= waited.fires
-            generator = tree_where(fires, generator, now.notes.generator)
+            generator = tree_where(fires, generator, current.notes.generator)
 
-        which = fence(jnp.where(fires, which_fires(waited.rates, transitions.total(waited.rates), what), -1))
-        changing, tallies, fault = self._fire(transitions, now, which)
-        changing, remainders = jax.tree.map(fence, self._with_remainders(now, changing))
-        fired = now.notes.fired + fires
-        notes = _Notes(left, generator, fired, tallies, waited.integral, remainders, now.notes.warning)
-        fault = merge_taints(fault, self._too_many(notes))
+        fired_index = barrier(
+            jnp.where(fires, which_fires(waited.rates, transitions.total(waited.rates), choice_word), -1)
+        )
+        changing, counts, fault = self._fire(transitions, current, fired_index)
+        changing, remainders = jax.tree.map(barrier, self._with_remainders(current, changing))
+        fired = current.notes.fired + fires
+        notes = _ExactState(ticks_left, generator, fired, counts, waited.integral, remainders, current.notes.warning)
+        fault = merge_taints(fault, self._step_limit_fault(notes))
 
-        seen = now.seen
-        ticks_to_go = left
+        seen = current.seen
+        ticks_unless_finished = ticks_left
         if self.turn.lookout and seen:
-            seen, own_fault = self.turn.lookout.look(seen, self.state | changing, self.clock.elapsed(left))
-            ticks_to_go = jnp.where(self.turn.lookout.has_seen_enough(seen), 0, left)
-            fault = merge_taints(fault, own_fault)
-        left = jnp.where(left > 0, _unless_faulty(ticks_to_go, taint_or_zero(fault)), left)
-        return _Progress(changing, notes._replace(left=left), seen, self._overdraft(transitions, now, changing, which))
+            seen, new_fault = self.turn.lookout.look(seen, self.state | changing, self.clock.elapsed(ticks_left))
+            ticks_unless_finished = jnp.where(self.turn.lookout.has_seen_enough(seen), 0, ticks_left)
+            fault = merge_taints(fault, new_fault)
+        ticks_left = jnp.where(ticks_left > 0, _encode_fault(ticks_unless_finished, taint_or_zero(fault)), ticks_left)
+        return _LoopState(
+            changing,
+            notes._replace(ticks_left=ticks_left),
+            seen,
+            self._overdraft(transitions, current, changing, fired_index),
+        )
 
-    def _one_round(self, now: _Progress) -> _Progress:
+    def _one_round(self, current: _LoopState) -> _LoopState:
+        """Take one iteration on a CPU, or `_GPU_ROUND` of them on a GPU."""
         if self.rng._cpu:
-            return self._one_pass(now)
-        unroll = 1 if now.notes.integral else GPU_UNROLL
+            return self._one_iteration(current)
+        unroll = 1 if current.notes.integral else GPU_UNROLL
         with jax.named_scope("transitions"):  # by which benchmarks/launches.py finds the loop
-            return jax.lax.fori_loop(0, _GPU_ROUND, lambda _, now: self._one_pass(now), now, unroll=unroll)
+            return jax.lax.fori_loop(
+                0, _GPU_ROUND, lambda _, current: self._one_iteration(current), current, unroll=unroll
+            )
 
-    def _until_enough_wait(self, start: _Progress) -> _Progress:
-        cost_of_a_turn = _COST_OF_A_TURN if self.rng._cpu else _COST_OF_A_TURN / _GPU_ROUND
-        at_first = lanes.fraction_of_runs(start.notes.left > 0)
+    def _run_until_pause(self, start: _LoopState) -> _LoopState:
+        """Iterate until all runs are through the step, or the finished ones have idled for the cost of a pause."""
+        pause_cost = _PAUSE_COST if self.rng._cpu else _PAUSE_COST / _GPU_ROUND
+        initial_fraction = lanes.fraction_of_runs(start.notes.ticks_left > 0)
 
-        def one_round(loop: tuple[_Progress, jax.Array, jax.Array]) -> tuple[_Progress, jax.Array, jax.Array]:
-            now, _, waited = loop
-            now = self._one_round(now)
-            going = lanes.fraction_of_runs(now.notes.left > 0)
-            return now, going, waited + (1 - going / at_first)
+        def one_round(loop: tuple[_LoopState, jax.Array, jax.Array]) -> tuple[_LoopState, jax.Array, jax.Array]:
+            current, _, idle_cost = loop
+            current = self._one_round(current)
+            active_fraction = lanes.fraction_of_runs(current.notes.ticks_left > 0)
+            return current, active_fraction, idle_cost + (1 - active_fraction / initial_fraction)
 
-        def goes_on(loop: tuple[_Progress, jax.Array, jax.Array]) -> jax.Array:
-            _, going, waited = loop
-            return (going > 0) & (waited < cost_of_a_turn)
+        def should_continue(loop: tuple[_LoopState, jax.Array, jax.Array]) -> jax.Array:
+            _, active_fraction, idle_cost = loop
+            return (active_fraction > 0) & (idle_cost < pause_cost)
 
-        return jax.lax.while_loop(goes_on, one_round, (start, at_first, jnp.zeros_like(at_first)))[0]
+        return jax.lax.while_loop(
+            should_continue, one_round, (start, initial_fraction, jnp.zeros_like(initial_fraction))
+        )[0]
 
-    def _stalled(self, values: State) -> Taint:
-        """Adding 1 does nothing to a float from here on. Counts carry no remainders, which would slow every model."""
-        limit = 2 / jnp.finfo(self.clock.began.dtype).eps
+    def _precision_fault(self, values: State) -> Taint:
+        """Return a fault code if a value is so large that adding 1 to it does nothing.
+
+        Counts carry no remainders, which would slow every model.
+        """
+        limit = 2 / jnp.finfo(self.clock.start_time.dtype).eps
         faults = []
         for name, value in values.items():
             cause = (
-                f"{name} has reached {limit:,.0f}, from which {self.clock.began.dtype} cannot count in ones. Give "
+                f"{name} has reached {limit:,.0f}, from which {self.clock.start_time.dtype} cannot count in ones. Give "
                 "precision=float64, or solver={method: leap}"
             )
-            faults.append(self._fault((abs(value) >= limit).any(), Status.overflow, cause))
+            faults.append(self._fault_if((abs(value) >= limit).any(), Status.overflow, cause))
         return merge_taints(*faults)
 
-    def take(self, notes: _Notes) -> Moved:
+    def run(self, notes: _ExactState) -> Moved:
+        """Simulate from this solver state to the end of the step, or until the run is paused."""
         transitions = Transitions(self.system, self.state)
         lookout = self.turn.lookout
         changing = {name: self.state[name] for name in transitions.changed}
-        start = _Progress(changing, notes, lookout.first if lookout else None, jnp.int32(-1))
+        start = _LoopState(changing, notes, lookout.first if lookout else None, jnp.int32(-1))
         if self.turn.may_pause:
-            last = self._until_enough_wait(start)
+            last = self._run_until_pause(start)
         else:
-            last = lanes.while_any(lambda now: now.notes.left > 0, self._one_round, start)
-        left = last.notes.left
-        of_the_last_step = {name: self.state[name] for name in last.notes.counts}
-        moved = last.changing | tree_where(left > 0, of_the_last_step, last.notes.counts)
-        plainly_summed = {name: value for name, value in moved.items() if name not in notes.remainders}
-        fault = jnp.where(left == 0, taint_or_zero(self._stalled(plainly_summed)), jnp.maximum(-left, 0))
+            last = lanes.while_any(lambda current: current.notes.ticks_left > 0, self._one_round, start)
+        ticks_left = last.notes.ticks_left
+        previous_counts = {name: self.state[name] for name in last.notes.counts}
+        values = last.changing | tree_where(ticks_left > 0, previous_counts, last.notes.counts)
+        uncompensated = {name: value for name, value in values.items() if name not in notes.remainders}
+        fault = jnp.where(
+            ticks_left == 0, taint_or_zero(self._precision_fault(uncompensated)), jnp.maximum(-ticks_left, 0)
+        )
         warning = self._warning(transitions, last)
-        fault = self._with_its_cause(transitions, fault, warning, last.changing)
-        return Moved(self.state | moved, fault, last.notes._replace(warning=warning), last.seen)
+        fault = self._root_cause(transitions, fault, warning, last.changing)
+        return Moved(self.state | values, fault, last.notes._replace(warning=warning), last.seen)
 
     @staticmethod
-    def _with_its_cause(transitions: Transitions, fault: jax.Array, warning: jax.Array, changing: State) -> jax.Array:
-        """A rate that fails once a variable is below 0 is only a symptom, so the run fails with the warning's words."""
-        is_of_a_rate = reduce(jnp.logical_or, [fault == transitions.bad_rate(name) for name in transitions.shapes])
-        below_0 = [(changing[name] < 0).any() for name in transitions.takers]
+    def _root_cause(transitions: Transitions, fault: jax.Array, warning: jax.Array, changing: State) -> jax.Array:
+        """Replace a bad rate's fault by the run's warning if a variable is below 0, as the rate is only a symptom."""
+        is_bad_rate = reduce(jnp.logical_or, [fault == transitions.bad_rate_code(name) for name in transitions.shapes])
+        below_0 = [(changing[name] < 0).any() for name in transitions.consumers]
         is_below_0 = reduce(jnp.logical_or, below_0, jnp.bool_(False))
-        return jnp.where(is_of_a_rate & is_below_0 & (warning > 0), warning + Status.out_of_domain.value, fault)
+        return jnp.where(is_bad_rate & is_below_0 & (warning > 0), warning + Status.out_of_domain.value, fault)
 
 
 class Exact(RandomTransitions):
+    """The phase that simulates every transition at its own time."""
+
     copies_of_state = 4
-    copies_of_largest = 2  # the rates, and their shares
+    copies_of_largest = 2  # the rates, and their integer weights
     can_pause = True
     work = 512  # a guess, since the number of transitions cannot be known
 
@@ -279,36 +315,38 @@ class Exact(RandomTransitions):
     def finds_extremes(self) -> bool:
         return True
 
-    def first_notes(self, system: System, state: State) -> _Notes:
+    def first_notes(self, system: System, state: State) -> _ExactState:
         transitions = Transitions(system, state)
-        integral = Integral.first() if transitions.read_the_time else None
+        integral = HazardIntegral.initial() if transitions.is_time_dependent else None
         remainders = {
-            name: jnp.zeros_like(state[name]) for name in transitions.changed if name not in transitions.whole
+            name: jnp.zeros_like(state[name]) for name in transitions.changed if name not in transitions.integer_valued
         }
         zero = jnp.int32(0)
-        return _Notes(zero, (jnp.uint32(0), jnp.uint32(0)), zero, transitions.no_counts(), integral, remainders, zero)
+        return _ExactState(
+            zero, (jnp.uint32(0), jnp.uint32(0)), zero, transitions.zero_counts(), integral, remainders, zero
+        )
 
-    def is_paused(self, notes: _Notes) -> jax.Array:
-        return notes.left > 0
+    def is_paused(self, notes: _ExactState) -> jax.Array:
+        return notes.ticks_left > 0
 
-    def advance(self, system: System, state: State, turn: Turn, notes: _Notes | None) -> Moved:
+    def advance(self, system: System, state: State, turn: Turn, notes: _ExactState | None) -> Moved:
         assert isinstance(turn.rng, Rng)
-        left = jnp.where(system.is_live, jnp.int32(TICKS), 0)
+        ticks_left = jnp.where(system.is_live, jnp.int32(TICKS), 0)
         seed = turn.rng._fuse_words(*turn.rng._transition_key())
         transitions = Transitions(system, state)
-        afresh = self.first_notes(system, state)
-        earlier = notes or afresh
-        rounded = transitions.after_a_step(state)
-        fraction_left = jnp.where(system.is_live, count_checks.fraction_left(transitions, rounded), 0)
-        start = afresh._replace(
-            left=left,
+        fresh = self.first_notes(system, state)
+        earlier = notes or fresh
+        rounded = transitions.rounded_after_step(state)
+        fraction_left_code = jnp.where(system.is_live, count_checks.fraction_left_code(transitions, rounded), 0)
+        start = fresh._replace(
+            ticks_left=ticks_left,
             generator=seed,
-            remainders=rounding.still_due(earlier.remainders, state),
-            warning=count_checks.first_of(earlier.warning, fraction_left),
+            remainders=rounding.valid_remainders(earlier.remainders, state),
+            warning=count_checks.first_code(earlier.warning, fraction_left_code),
         )
         if turn.may_pause and notes:
             rounded, start = tree_where(self.is_paused(notes), (state, notes), (rounded, start))
-        return _Step(system, rounded, turn).take(start)
+        return _ExactStep(system, rounded, turn).run(start)
 
-    def doubt(self, system: System, notes: _Notes) -> Taint:
+    def doubt(self, system: System, notes: _ExactState) -> Taint:
         return notes.warning

@@ -20,43 +20,49 @@ from sweep.kernels.runtime.tracing_rng import TracingRng
 from sweep.kernels.runtime.trees import Tree
 
 from . import base, count_checks
-from .base import Transitions, sum_of
-from .contract import changes_at, fixed_changes, rates_of
+from .base import Transitions, total_of
+from .contract import changes_at, evaluate_rates, fixed_changes
 from .rounding import SLACK
 
-_BEYOND_ERROR = 100  # times the solver's tolerance, by which a variable must be below 0 before a transition is blamed
+_NEGATIVE_MARGIN = (
+    100  # times the solver's tolerance, by which a variable must be below 0 before a transition is blamed
+)
 
 
-class _Notes(NamedTuple):
+class _MeanFieldState(NamedTuple):
+    """The solver state of the mean-field equations: that of a flow, and a warning."""
+
     flow: Tree
-    warning: jax.Array  # the code of the first about a variable below 0
+    warning: jax.Array  # the code of the first warning about a variable below 0
 
 
-def _flows(model: Model, name: str, rate: jax.Array, state: State, p: Params) -> list[State]:
-    """What one transition adds to the derivatives."""
+def _derivative_terms(model: Model, name: str, rate: jax.Array, state: State, p: Params) -> list[State]:
+    """Return the terms, rate × change, that one transition adds to the derivatives."""
     if callable(model.transitions[name].change):
-        numbers = jnp.arange(math.prod(rate.shape), dtype=jnp.int32)
-        changes = jax.vmap(partial(changes_at, model, name, state, p, rate.shape))(numbers)
+        flat_indexes = jnp.arange(math.prod(rate.shape), dtype=jnp.int32)
+        changes = jax.vmap(partial(changes_at, model, name, state, p, rate.shape))(flat_indexes)
         return [{variable: jnp.tensordot(rate.ravel(), change, 1) for variable, change in changes.items()}]
-    by_element, alike = fixed_changes(model, name, state, rate.shape)
+    by_element, shared = fixed_changes(model, name, state, rate.shape)
     return [
         {variable: rate * change for variable, change in by_element.items()},
-        {variable: sum_of(rate) * change for variable, change in alike.items()},
+        {variable: total_of(rate) * change for variable, change in shared.items()},
     ]
 
 
 def derivatives(model: Model, state: State, p: Params, time: jax.Array) -> State:
-    """Of the variables that change, and of the counts."""
+    """Evaluate the mean-field equations, for the variables that transitions change and for the counts of firings."""
     found: State = {}
-    for name, rate in rates_of(model, state, p, time).items():
+    for name, rate in evaluate_rates(model, state, p, time).items():
         count = model.transitions[name].count
-        for flows in (*_flows(model, name, rate, state, p), {count: rate} if count else {}):
+        for flows in (*_derivative_terms(model, name, rate, state, p), {count: rate} if count else {}):
             for variable, flow in flows.items():
                 found[variable] = found[variable] + flow if variable in found else flow
     return found
 
 
-class MeanFlow(Flow):
+class MeanField(Flow):
+    """The phase that integrates the mean-field equations of a model's transitions."""
+
     solver_options = base.OPTIONS
     timed_roles = base.TIMED_ROLES
 
@@ -69,7 +75,10 @@ class MeanFlow(Flow):
 
     @property
     def _options(self) -> Mapping[str, Any]:
-        """Under another method, `max_steps` counts transitions. A fit's wild guesses must be given up much sooner."""
+        """The ODE solver's options, with its default `max_steps` if the model's own method is a random one.
+
+        Under those methods `max_steps` counts transitions, and a fit's wild guesses must be given up much sooner.
+        """
         if self.is_in(self.model):
             return self.model.solver
         return {**self.model.solver, "max_steps": solver.DEFAULTS["max_steps"]}
@@ -81,56 +90,61 @@ class MeanFlow(Flow):
         def apply(p: Params, rng: TracingRng, now: State, time: jax.Array) -> State:
             return derivatives(self.model, now, p, time)
 
-        return system.trace("rates", base.first_rate(self.model), apply, state, jnp.zeros((), float))
+        return system.trace("rates", base.first_rate_function(self.model), apply, state, jnp.zeros((), float))
 
-    def _visible(self, flowing: State) -> State:
+    def _observable(self, flowing: State) -> State:
         return without_counts(self.model, flowing)
 
-    def _afresh(self, flowing: State) -> State:
+    def _reset_counts(self, flowing: State) -> State:
         return flowing | {name: jax.tree.map(jnp.zeros_like, flowing[name]) for name in self.model._counts}
 
     def first_notes(self, system: System, state: State) -> Tree:
-        return _Notes(super().first_notes(system, state), jnp.int32(0))
+        return _MeanFieldState(super().first_notes(system, state), jnp.int32(0))
 
-    def _below_zero(self, transitions: Transitions, before: State, after: State, time: jax.Array) -> jax.Array:
-        """The code of a warning if a variable went below 0 in a step. It names a transition that is still taking."""
+    def _below_zero_warning(self, transitions: Transitions, before: State, after: State, time: jax.Array) -> jax.Array:
+        """Return a warning's code if a variable went below 0 in a step. It names a transition that is still taking."""
         system = transitions.system
         rates = transitions.rates(after, time).value
-        fixed = {name: transitions.taken_by(name) for name in rates if transitions.is_fixed(name)}
+        fixed = {name: transitions.consumed_by(name) for name in rates if transitions.is_fixed(name)}
         codes = []
-        for variable in self._visible(self._flowing(system, before)):
+        for variable in self._observable(self._flowing(system, before)):
             # What a function takes is not known here: to trace it alone would change the model's identity.
             suspects = [name for name in rates if name not in fixed or variable in fixed[name]]
             if not suspects:
                 continue
             # A variable that has died away may end a sliver below 0. A function is taken to move individuals.
-            least_taken = min(fixed[name][variable] if name in fixed else 1 for name in suspects)
+            min_taken = min(fixed[name][variable] if name in fixed else 1 for name in suspects)
             tolerance = self._options["atol"] + self._options["rtol"] * abs(before[variable])
-            error = _BEYOND_ERROR * tolerance + SLACK * least_taken
+            error = _NEGATIVE_MARGIN * tolerance + SLACK * min_taken
             is_below = (after[variable] < -error) & (before[variable] >= -error)
             for name in filter(fixed.__contains__, suspects):
-                rate = rates[name] if rates[name].shape == is_below.shape else sum_of(rates[name])
+                rate = rates[name] if rates[name].shape == is_below.shape else total_of(rates[name])
                 codes.append(
-                    jnp.where((is_below & (rate > 0)).any(), count_checks.below_zero(system, [name], variable), 0)
+                    jnp.where((is_below & (rate > 0)).any(), count_checks.below_zero_code(system, [name], variable), 0)
                 )
-            codes.append(jnp.where(is_below.any(), count_checks.below_zero(system, suspects, variable), 0))
-        return count_checks.first_of(*codes)
+            codes.append(jnp.where(is_below.any(), count_checks.below_zero_code(system, suspects, variable), 0))
+        return count_checks.first_code(*codes)
 
     def advance(self, system: System, state: State, turn: Turn, notes: Tree) -> Moved:
-        """Only the first rates must not be negative. Later ones may be, as N (N - 1) is once N is a fraction."""
+        """Integrate over one `dt`, and check for negative rates and variables.
+
+        Only the first rates must not be negative. Later ones may be, as N (N - 1) is once N is a fraction.
+        """
         moved = super().advance(system, state, turn, notes and notes.flow)
         transitions = Transitions(system, state)
         fault = transitions.rates(state, jnp.zeros((), float)).fault
         assert fault is not None and moved.fault is not None
         if notes:
             ends = jax.lax.stop_gradient((state, moved.state))
-            warning = self._below_zero(transitions, *ends, turn.start_time(self.model.dt) + self.model.dt)
-            notes = _Notes(moved.notes, count_checks.first_of(notes.warning, jnp.where(system.is_live, warning, 0)))
+            warning = self._below_zero_warning(transitions, *ends, turn.start_time(self.model.dt) + self.model.dt)
+            notes = _MeanFieldState(
+                moved.notes, count_checks.first_code(notes.warning, jnp.where(system.is_live, warning, 0))
+            )
         return moved._replace(fault=jnp.where((turn.t == 1) & (fault > 0), fault, moved.fault), notes=notes)
 
     def doubt(self, system: System, notes: Tree) -> Taint:
-        return count_checks.first_of(notes.warning, taint_or_zero(super().doubt(system, notes.flow)))
+        return count_checks.first_code(notes.warning, taint_or_zero(super().doubt(system, notes.flow)))
 
     def constants(self, system: System, state: State) -> State:
-        """The counts are taken for such too, since nothing comes of a change to them."""
+        """Find the constant arrays as a flow does, adding the counts of firings, whose perturbations do nothing."""
         return super().constants(system, state) | dict.fromkeys(self.model._counts, True)

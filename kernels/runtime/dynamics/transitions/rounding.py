@@ -10,30 +10,30 @@ import jax.numpy as jnp
 from sweep.kernels.draws.inversion import rounding_tolerance
 from sweep.kernels.model import State
 
-# Of one change. Ten changes of -0.1 miss 0 by a rounding error, so what is this near to 0 is taken for 0.
+# A fraction of one change. Ten changes of -0.1 miss 0 by a rounding error, so a value this near 0 is taken for 0.
 SLACK = 2.0**-10
-# Of an individual. In a large float32 count every fraction is within a few last places of a whole number.
-_MOST_ROUNDED = 1 / 32
+# A fraction of an individual. In a large float32 count, every value is within a few last places of an integer.
+_MAX_ROUNDED = 1 / 32
 
 
-def add(value: jax.Array, remainder: jax.Array, change: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A value and its remainder after a change."""
+def compensated_add(value: jax.Array, remainder: jax.Array, change: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Add a change by Kahan summation, and return the new value and its remainder."""
     corrected = change + remainder
     total = value + corrected
     return total, corrected - (total - value)
 
 
-def still_due(remainders: State, state: State) -> State:
-    """The remainders as a step begins. One is dropped if the model's `step` has made its variable much smaller."""
+def valid_remainders(remainders: State, state: State) -> State:
+    """Return the remainders for a new step, without any whose variable the model's `step` has made much smaller."""
     return {
         name: jnp.where(abs(remainder) <= jnp.finfo(remainder.dtype).eps * abs(state[name]), remainder, 0)
         for name, remainder in remainders.items()
     }
 
 
-def made_whole(count: jax.Array) -> jax.Array:
-    """A count without its rounding error, such as that of 0.15 × 100. Any other fraction stays."""
+def round_count(count: jax.Array) -> jax.Array:
+    """Remove a count's rounding error, such as that of 0.15 × 100. Any other fraction stays."""
     count = jax.lax.optimization_barrier(count)  # or XLA might take the error of the product before it is rounded
     error = jax.lax.stop_gradient(count - jnp.round(count))
-    tolerance = jnp.minimum(rounding_tolerance(count) * jnp.maximum(abs(count), 1), _MOST_ROUNDED)
+    tolerance = jnp.minimum(rounding_tolerance(count) * jnp.maximum(abs(count), 1), _MAX_ROUNDED)
     return jnp.where(abs(error) <= tolerance, count - error, count)

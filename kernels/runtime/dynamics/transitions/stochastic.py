@@ -8,11 +8,11 @@ from sweep.kernels.runtime.dynamics.phase import Phase, Turn
 from sweep.kernels.runtime.system import Checked, System
 
 from . import base
-from .mean_field import MeanFlow
+from .mean_field import MeanField
 
 
 class RandomTransitions(Phase):
-    """Counts have no derivative, so a small change follows the mean equations."""
+    """The base of the exact and leap phases. Counts have no derivative, so tangents follow the mean-field ODE."""
 
     solver_options = base.OPTIONS
     timed_roles = base.TIMED_ROLES
@@ -23,14 +23,14 @@ class RandomTransitions(Phase):
         return base.settle_options(options, self.model.dt)
 
     def by_means(self) -> Phase:
-        return MeanFlow(self.model)
+        return MeanField(self.model)
 
     def complete(self, system: System, state: State) -> State:
         state = base.with_counts(system, state)
-        return base.Transitions(system, state).with_whole_counts(state)
+        return base.Transitions(system, state).with_rounded_counts(state)
 
     def widen(self, system: System, state: State) -> State:
-        return base.widened(system, state)
+        return base.with_float_variables(system, state)
 
     def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
         return self.by_means().advance_with_tangent(system, state, tangent, turn)

@@ -19,106 +19,128 @@ from sweep.kernels.runtime.faults.taint import merge_taints, taint_or_zero
 
 from .base import Transitions
 from .selection import PADDING
-from .waiting_times import TICKS, Clock, Waited, whole_ticks
+from .waiting_times import TICKS, Clock, WaitResult, round_ticks
 
-# Lobatto's nodes, as shares of a panel. Were they evenly spaced, a cycle could look level from all of them.
+# Lobatto's nodes, as fractions of a panel. Were they evenly spaced, a cycle could look constant from all of them.
 _NODES = 0.5 + 0.5 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
-_TO_POWERS = np.linalg.inv(np.vander(_NODES)).tolist()  # from values there to the coefficients, highest first
-_ERROR_OF_A_CUBIC = 1 / 1024  # in the integral, for each unit of the quartic coefficient
-_REACH = 1.5  # of a panel, in waits at the rate that it begins with
+_TO_COEFFICIENTS = np.linalg.inv(
+    np.vander(_NODES)
+).tolist()  # from values at the nodes to a polynomial, highest power first
+_CUBIC_ERROR = 1 / 1024  # in the integral, for each unit of the quartic coefficient
+_REACH = 1.5  # a panel's greatest length, in waits at the rate that it begins with
 _NEWTON_STEPS = 4
 
 
-class Integral(NamedTuple):
-    """How far it has come."""
+class HazardIntegral(NamedTuple):
+    """The integral of the total rate since the last transition, and the state of its adaptive quadrature."""
 
     summed: jax.Array  # since the last transition
     length: jax.Array  # of the next panel, in ticks
-    idle: jax.Array  # tries in this step that ended in no transition
+    idle: jax.Array  # attempted panels in this step that ended in no transition
 
     @classmethod
-    def first(cls) -> "Integral":
+    def initial(cls) -> "HazardIntegral":
         return cls(jnp.zeros(()), jnp.full((), TICKS, float), jnp.int32(0))
 
 
 @dataclass(frozen=True)
 class _Panel:
-    """The total rate at each node, multiplied by the panel's length. Within it, time goes from 0 to 1."""
+    """The quartic through the total rate at five nodes, times the panel's length. Its time goes from 0 to 1."""
 
     totals: list[jax.Array]
 
     @cached_property
-    def _powers(self) -> list[jax.Array]:
-        # From the rises, or the coefficients of a large and level rate would be all rounding.
+    def _coefficients(self) -> list[jax.Array]:
+        """The quartic's coefficients, highest power first."""
+        # Use differences, or the coefficients of a large and constant rate would be all rounding.
         first, *later = self.totals
-        rises = [total - first for total in later]
-        higher = [reduce(jnp.add, map(jnp.multiply, weights[1:], rises)) for weights in _TO_POWERS[:-1]]
+        differences = [total - first for total in later]
+        higher = [reduce(jnp.add, map(jnp.multiply, weights[1:], differences)) for weights in _TO_COEFFICIENTS[:-1]]
         return jax.lax.optimization_barrier([*higher, first])
 
-    def integral_to(self, share: jax.Array | float) -> jax.Array:
-        degree = len(self._powers)
-        return share * polynomial([power / (degree - i) for i, power in enumerate(self._powers)], share)
+    def integral_to(self, fraction: jax.Array | float) -> jax.Array:
+        """Integrate the total rate from the panel's start to a fraction of its length."""
+        degree = len(self._coefficients)
+        return fraction * polynomial(
+            [coefficient / (degree - i) for i, coefficient in enumerate(self._coefficients)], fraction
+        )
 
-    def share_with(self, needed: jax.Array) -> jax.Array:
-        """Where the integral reaches what is needed, by Newton's method."""
-        share = jnp.fmin(needed / self.integral_to(1), 1)
+    def fraction_reaching(self, needed: jax.Array) -> jax.Array:
+        """Find the fraction of the panel at which the integral reaches `needed`, by Newton's method."""
+        fraction = jnp.fmin(needed / self.integral_to(1), 1)
         for _ in range(_NEWTON_STEPS):
-            better = share - (self.integral_to(share) - needed) / polynomial(self._powers, share)
-            share = jnp.fmax(jnp.fmin(better, 1), 0)
-        return share
+            better = fraction - (self.integral_to(fraction) - needed) / polynomial(self._coefficients, fraction)
+            fraction = jnp.fmax(jnp.fmin(better, 1), 0)
+        return fraction
 
     @property
     def error(self) -> jax.Array:
-        return _ERROR_OF_A_CUBIC * abs(self._powers[0])
+        """An estimate of the integral's error, from the quartic coefficient."""
+        return _CUBIC_ERROR * abs(self._coefficients[0])
 
-    def tolerance(self, rtol: float, blur: jax.Array) -> jax.Array:
-        """It allows for rounding, in the rates and in their times. `blur` is the latter, as a share of the panel."""
-        whole = self.integral_to(1)
+    def tolerance(self, rtol: float, time_error: jax.Array) -> jax.Array:
+        """Return the error allowed in the integral, which allows for rounding in the rates and in their times.
+
+        `time_error` is the latter, as a fraction of the panel.
+        """
+        full_integral = self.integral_to(1)
         spread = reduce(jnp.maximum, self.totals) - reduce(jnp.minimum, self.totals)
-        return rtol * jnp.minimum(whole, 1) + 16 * jnp.finfo(whole.dtype).eps * whole + spread * blur
+        return (
+            rtol * jnp.minimum(full_integral, 1)
+            + 16 * jnp.finfo(full_integral.dtype).eps * full_integral
+            + spread * time_error
+        )
 
 
-def try_a_panel(
-    transitions: Transitions, clock: Clock, state: State, left: jax.Array, draw: jax.Array, so_far: Integral
-) -> Waited:
-    """It ends at a transition, or at the panel's end, or where it began if the panel was too long."""
+def attempt_panel(
+    transitions: Transitions,
+    clock: Clock,
+    state: State,
+    ticks_left: jax.Array,
+    draw: jax.Array,
+    previous: HazardIntegral,
+) -> WaitResult:
+    """Integrate the total rate over one more panel, towards the exponential `draw`.
+
+    The wait ends at a transition, or at the panel's end, or where it began if the panel was too long.
+    """
     options = transitions.model.solver
-    elapsed = clock.elapsed(left)
-    needed = draw - so_far.summed
+    elapsed = clock.elapsed(ticks_left)
+    needed = draw - previous.summed
 
-    def total_a_tick(time: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def total_per_tick(time: jax.Array) -> tuple[jax.Array, jax.Array]:
         rates, fault = transitions.rates(state, time)
         return transitions.total(rates) * (PADDING * clock.tick), taint_or_zero(fault)
 
-    first_total, first_fault = total_a_tick(clock.time(elapsed))
-    wanted = jnp.fmin(so_far.length, _REACH * needed / first_total)
+    first_total, first_fault = total_per_tick(clock.time(elapsed))
+    wanted = jnp.fmin(previous.length, _REACH * needed / first_total)
     wanted = jnp.minimum(wanted, options.get("max_step", clock.dt) / clock.tick)
-    ticks = jax.lax.optimization_barrier(jnp.clip(whole_ticks(wanted), 1, left))
+    ticks = jax.lax.optimization_barrier(jnp.clip(round_ticks(wanted), 1, ticks_left))
     length = ticks.astype(float)
     times = clock.time(elapsed + length * clock.tick * jnp.asarray(_NODES, float))
-    later_totals, later_faults = jax.lax.optimization_barrier(jax.vmap(total_a_tick)(times[1:]))
+    later_totals, later_faults = jax.lax.optimization_barrier(jax.vmap(total_per_tick)(times[1:]))
     panel = _Panel([total * length for total in (first_total, *later_totals)])
 
-    whole = panel.integral_to(1)
-    fires = whole >= needed
-    share = jnp.where(fires, panel.share_with(needed), 1)
-    miss = jnp.where(fires, abs(panel.integral_to(share) - needed), 0)
-    blur = switches.tick(times[-1], jnp.asarray(clock.dt, float)) / (length * clock.tick)
-    is_accurate = jnp.maximum(panel.error, miss) <= panel.tolerance(options["rtol"], blur)
-    is_shortest = (ticks <= 1) | (blur >= 1)
-    is_good = is_shortest | (is_accurate & ~transitions.may_switch(state, times[0], times[-1]))
-    is_good, share = jax.lax.optimization_barrier((is_good, share))
+    full_integral = panel.integral_to(1)
+    fires = full_integral >= needed
+    fraction = jnp.where(fires, panel.fraction_reaching(needed), 1)
+    root_error = jnp.where(fires, abs(panel.integral_to(fraction) - needed), 0)
+    time_error = switches.tick(times[-1], jnp.asarray(clock.dt, float)) / (length * clock.tick)
+    is_accurate = jnp.maximum(panel.error, root_error) <= panel.tolerance(options["rtol"], time_error)
+    is_shortest = (ticks <= 1) | (time_error >= 1)
+    is_accepted = is_shortest | (is_accurate & ~transitions.may_switch(state, times[0], times[-1]))
+    is_accepted, fraction = jax.lax.optimization_barrier((is_accepted, fraction))
 
-    fires &= is_good
-    passed = jnp.where(fires, jnp.minimum(whole_ticks(share * length), ticks - 1), ticks)
-    left = jnp.where(is_good, left - passed, left)
-    rates, last_fault = transitions.rates(state, clock.time(clock.elapsed(left)))
+    fires &= is_accepted
+    passed = jnp.where(fires, jnp.minimum(round_ticks(fraction * length), ticks - 1), ticks)
+    ticks_left = jnp.where(is_accepted, ticks_left - passed, ticks_left)
+    rates, last_fault = transitions.rates(state, clock.time(clock.elapsed(ticks_left)))
     # What the rates would have been after the transition is of no account.
-    was_reached = is_good & (share >= jnp.asarray(_NODES[1:], float))
+    was_reached = is_accepted & (fraction >= jnp.asarray(_NODES[1:], float))
     fault = merge_taints(first_fault, jnp.where(was_reached, later_faults, 0).max(), last_fault)
-    integral = Integral(
-        summed=jnp.where(fires, 0, jnp.where(is_good, so_far.summed + whole, so_far.summed)),
-        length=jnp.where(is_good, jnp.maximum(so_far.length, 2 * length), length / 2),
-        idle=so_far.idle + ~fires,
+    integral = HazardIntegral(
+        summed=jnp.where(fires, 0, jnp.where(is_accepted, previous.summed + full_integral, previous.summed)),
+        length=jnp.where(is_accepted, jnp.maximum(previous.length, 2 * length), length / 2),
+        idle=previous.idle + ~fires,
     )
-    return Waited(left, fires, rates, taint_or_zero(fault), integral)
+    return WaitResult(ticks_left, fires, rates, taint_or_zero(fault), integral)

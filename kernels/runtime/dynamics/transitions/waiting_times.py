@@ -20,41 +20,46 @@ from .selection import PADDING
 TICKS = 2**30
 
 
-class Waited(NamedTuple):
-    left: jax.Array  # ticks to the end of the step
+class WaitResult(NamedTuple):
+    """The result of waiting for the next transition."""
+
+    ticks_left: jax.Array  # to the end of the step
     fires: jax.Array  # whether a transition happens then
     rates: State  # at that time
     fault: jax.Array
-    integral: Tree = None  # how far it has come, if the rates read the time
+    integral: Tree = None  # a `HazardIntegral`, if the rates read the time
 
 
-def whole_ticks(ticks: jax.Array) -> jax.Array:
-    """The nearest number, up to a whole step."""
+def round_ticks(ticks: jax.Array) -> jax.Array:
+    """Round a number of ticks to the nearest integer, up to a whole step."""
     return (jnp.where(ticks < TICKS, ticks, TICKS) + 0.5).astype(jnp.int32)
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Of the step that `began` at some time."""
+    """Converts ticks to times, within the step that begins at `start_time`."""
 
-    began: jax.Array
+    start_time: jax.Array
     dt: float
 
     @property
     def tick(self) -> float:
         return self.dt / TICKS
 
-    def elapsed(self, left: jax.Array) -> jax.Array:
-        return (TICKS - left).astype(float) * self.tick
+    def elapsed(self, ticks_left: jax.Array) -> jax.Array:
+        """Return the time since the step began."""
+        return (TICKS - ticks_left).astype(float) * self.tick
 
     def time(self, elapsed: jax.Array) -> jax.Array:
-        """Never quite the end, where a model that reads table[int(t)] would see the next step's row."""
-        end = self.began + self.dt
-        return jnp.minimum(self.began + elapsed, just_before(end))
+        """Return the model's time once `elapsed` has passed, capped just before the end of the step."""
+        end = self.start_time + self.dt
+        return jnp.minimum(self.start_time + elapsed, just_before(end))
 
 
-def wait(transitions: Transitions, clock: Clock, state: State, left: jax.Array, draw: jax.Array) -> Waited:
-    """With rates that do not read the time, and so hold until then."""
-    rates, fault = transitions.rates(state, clock.began)
-    ticks = whole_ticks(draw * (1 / (PADDING * clock.tick)) * (1 / transitions.total(rates)))
-    return Waited(jnp.maximum(left - ticks, 0), ticks < left, rates, taint_or_zero(fault))
+def constant_rate_wait(
+    transitions: Transitions, clock: Clock, state: State, ticks_left: jax.Array, draw: jax.Array
+) -> WaitResult:
+    """Wait for the next transition under rates that do not read the time. `draw` is exponential, with mean 1."""
+    rates, fault = transitions.rates(state, clock.start_time)
+    ticks = round_ticks(draw * (1 / (PADDING * clock.tick)) * (1 / transitions.total(rates)))
+    return WaitResult(jnp.maximum(ticks_left - ticks, 0), ticks < ticks_left, rates, taint_or_zero(fault))
