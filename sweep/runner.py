@@ -14,12 +14,12 @@ from .engine import cache
 from .engine.capacity import check_memory
 from .engine.compiling import is_compiling
 from .engine.devices import Devices, on_the_cpu
-from .engine.opening import devices_for, open_sink, path_of_its_own
+from .engine.opening import devices_for, open_sink, unique_store_path
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
 from .engine.result_layout import skeleton
 from .engine.scheduler import execute
-from .engine.worker import Tally
+from .engine.worker import RunCounts
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .kernels.runtime.tracing.noise_parameters import find_noise_parameters
@@ -37,7 +37,7 @@ from .store.call_info import CallInfo
 from .store.variables import STATUSES, count_statuses
 from .tables.types import TableSource
 
-_MOST_CAUSES = 5  # of failure, in a warning
+_MAX_CAUSES = 5  # causes of failure that one warning lists
 
 
 @suggesting
@@ -83,53 +83,63 @@ def run(
     say how to run it, and never change a result on one kind of device.
 
     Args:
-        model: A `sweep.Model`, a built-in name, "file.py:name" or "package.module:name".
-        experiment: The name of a request in YAML to start from. The other arguments override its keys, and None removes
-            one. See docs/reference.md#yaml-experiments-and-overrides.
-        config_dir: The folder that holds your own `experiment/NAME.yaml`.
-        params: Values for the whole sweep: numbers, arrays or series, as `{"K": 100, "A": {"table": "A.csv"}, "rain":
-            {"series": [3, 0, 7]}}`. The others keep the model's defaults.
-        grid: Axes, each of which becomes a dimension, as `{"r": [1, 2], "K": {"linspace": [50, 150, 11]}}`. See
+        model: The model to run: a `sweep.Model`, the name of a built-in one, "file.py:name" or "package.module:name".
+        experiment: The name of an experiment, a request kept in a YAML file, to start from. The other arguments
+            override its keys, and None removes one. See docs/reference.md#yaml-experiments-and-overrides.
+        config_dir: The folder that holds your own experiments, as `experiment/NAME.yaml`.
+        params: Parameter values that hold for the whole sweep: numbers, arrays or time series, as `{"K": 100, "A":
+            {"table": "A.csv"}, "rain": {"series": [3, 0, 7]}}`. Other parameters keep the model's defaults.
+        grid: The parameter values to sweep over, as `{"r": [1, 2], "K": {"linspace": [50, 150, 11]}}`. Each axis
+            becomes a dimension of the result, and each combination of values is a cell. See
             docs/reference.md#grid-axes.
-        sample: A sampled design, as `{"n": 1000, "ranges": {"r": [1, 3]}}`; or a table, or a fit. It is crossed with
-            the grid. See docs/studies.md.
-        replicates: Runs of each cell, along the dimension `replicate`. Or as many as a standard error needs, as `{"of":
-            "extinction", "sem": 2}`. Without it, a cell gets one run.
-            See docs/questions.md#adaptive-number-of-replicates.
-        paired: True to give every cell the same draws, replicate by replicate (common random numbers).
-        threshold: Find where a result crosses a level, as `{"parameter": "h", "between": [0, 1], "of": "extinction"}`.
-            See docs/questions.md#threshold-search.
-        derivatives: Sensitivities and elasticities, as `{"of": ["growth_rate"], "to": ["A"]}`. See
-            docs/why.md#sensitivities-and-elasticities.
-        steps: The steps of each run. By default, the model's.
-        dt: The time in one step. By default, the model's.
-        solver: For `rates`, such as `{"stiff": True}`; for `transitions`, such as `{"method": "leap"}`. See
-            docs/model_details.md#ode-solver.
-        seed: From 0 to 2^64 - 1. See docs/reference.md#random-seeds.
-        precision: "float32" or "float64". By default, the model's.
-        observe: What to keep of each run, as `["final", {"mean": {"start": 100}}]`. See docs/observers.md.
-        summary: True, or `{"quantiles": [...]}`, to keep only means, standard errors and quantiles over replicates. See
-            docs/reference.md#summary-statistics.
-        name: For file names and listings. By default, the experiment's or the model's.
-        description: A line that is stored with the result.
-        figures: Named figures, each with the options of `sweep.plot`, to draw beside a store. True draws one that suits
-            the result, and False none.
-        output: The path of a store. The same call again resumes it. Without it, Python keeps the result in memory, and
-            the command line writes `results/NAME-HASH.zarr`.
-        overwrite: True to replace a store that holds another request. No other folder is ever touched.
-        extend: True to add replicates, or values on an axis, to the store. See docs/questions.md#extending-a-store.
-        grown_from: What `extend` notes in the stored request, so that each cell gets its draws again. You need not give
-            it.
-        device: "cpu", "gpu", or "auto" for a GPU if there is one and the work is large enough.
-        devices: How many cores or GPUs to use. By default, all.
-        batch_size: The runs that a worker takes at a time. It is rounded up to whole tiles, and capped by memory.
-        shard: "i/n", to run one share of n. See docs/cluster.md#other-schedulers-pbs-sge-lsf.
-        cluster: A SLURM profile, by name or as a dict. See docs/cluster.md#slurm-profiles.
-        dry_run: True to check the request and give its size, with nothing computed.
-        verify: True to compare a few runs first with a plain run of the model, and with finer settings. See
-            docs/checking.md.
-        compile_cache: True to keep compiled code on the disk from now on, as the command line does.
-        progress: False to show none.
+        sample: Parameter sets to run: sampled from ranges, as `{"n": 1000, "ranges": {"r": [1, 3]}}`, or taken from a
+            table or a fit. Each set is crossed with the grid. See docs/studies.md.
+        replicates: The number of runs for each combination of parameter values, along the dimension `replicate`. Or a
+            target standard error, as `{"of": "extinction", "sem": 2}`, to give each as many runs as it needs. By
+            default, each gets one run. See docs/questions.md#adaptive-number-of-replicates.
+        paired: True to give every combination of parameter values the same random draws, replicate by replicate (common
+            random numbers).
+        threshold: A search for the value of a parameter at which a result crosses a level, as `{"parameter": "h",
+            "between": [0, 1], "of": "extinction"}`. See docs/questions.md#threshold-search.
+        derivatives: The results whose sensitivities and elasticities are wanted, and the parameters to take them to, as
+            `{"of": ["growth_rate"], "to": ["A"]}`. See docs/why.md#sensitivities-and-elasticities.
+        steps: The number of time steps in each run. By default, the model's.
+        dt: The length of one time step, in the model's unit of time. By default, the model's.
+        solver: Numerical options for a model in continuous time, such as `{"stiff": True}` for `rates`, or `{"method":
+            "leap"}` for `transitions`. See docs/model_details.md#ode-solver.
+        seed: The seed of the random draws, from 0 to 2^64 - 1. See docs/reference.md#random-seeds.
+        precision: The floating-point precision, "float32" or "float64". By default, the model's.
+        observe: The observers, which say what to keep of each run, as `["final", {"mean": {"start": 100}}]`. See
+            docs/observers.md.
+        summary: True, or `{"quantiles": [...]}`, to keep only means, standard errors and quantiles over replicates, in
+            place of each run's results. See docs/reference.md#summary-statistics.
+        name: A name for the sweep, used in file names and listings. By default, the experiment's or the model's.
+        description: A line of text that is stored with the result.
+        figures: The figures to save beside stored results, by name, each with the options of `sweep.plot`. True draws
+            one that suits the result, and False none.
+        output: The path of a store, the zarr folder in which results are saved. Repeating the call resumes an
+            unfinished store. Without a path, Python keeps the result in memory, and the command line writes
+            `results/NAME-HASH.zarr`.
+        overwrite: True to replace a store that holds the results of another request. A folder that is not a store is
+            never touched.
+        extend: True to add replicates, or values on an axis, to an existing store. See
+            docs/questions.md#extending-a-store.
+        grown_from: The earlier designs of an extended store, which `extend` records in the stored request so that
+            repeating it gives the same random draws. You need not give it.
+        device: Where to compute: "cpu", "gpu", or "auto" for a GPU if there is one and the work is large enough.
+        devices: How many CPU cores or GPUs to use. By default, all.
+        batch_size: How many runs a core or GPU takes at a time. It is rounded up to whole tiles (the runs that step
+            together), and capped by memory.
+        shard: "i/n", to compute only piece i of a sweep that is divided among n jobs. See
+            docs/cluster.md#other-schedulers-pbs-sge-lsf.
+        cluster: A SLURM profile, by name or as a dict, to run the sweep as jobs on a cluster. See
+            docs/cluster.md#slurm-profiles.
+        dry_run: True to check the request and report its size, without computing anything.
+        verify: True to check a few runs before the sweep, against the slow and simple reference implementation and
+            against finer numerical settings. See docs/checking.md.
+        compile_cache: True to keep compiled code on the disk from now on, so that later sessions start sooner. The
+            command line does so already.
+        progress: False to hide the progress display.
 
     Returns:
         An `xarray.Dataset` with each observer's results and each run's `status`. With `output`, values are read from
@@ -150,17 +160,20 @@ def run(
     base = experiments.load(groups, config_dir, overrides) if groups else {}
     if "fit" in base:
         raise SweepError(f"The experiment {experiment!r} is a fit. Use sweep.fit(experiment={experiment!r}).")
-    plan, how = prepare({"name": experiment, **base}, overrides)
-    return carry_out(plan, how)
+    plan, execution = prepare({"name": experiment, **base}, overrides)
+    return carry_out(plan, execution)
 
 
 def prepare(
     base: Mapping[str, Any], overrides: Mapping[str, Any], storing: Storing = Storing.if_asked
 ) -> tuple[Plan, Execution]:
-    """Validate a request, and plan it. Nothing is compiled or written."""
+    """Validate a request and plan it, without compiling or writing anything.
+
+    `base` holds an experiment's keys, and `overrides` the caller's. Returns the plan and the options for executing it.
+    """
     keys = overlay(base, overrides)
-    how = read_execution(keys)
-    if how.compile_cache:
+    execution = read_execution(keys)
+    if execution.compile_cache:
         cache.switch_on()
     with on_the_cpu():
         request = read_request(keys, _params_given_on_purpose(overrides))
@@ -169,53 +182,56 @@ def prepare(
         first_kernel = next(iter(plan.kernels.values()))
         request.fitted_noise.warn_of(find_noise_parameters(first_kernel.program.traced), request.params)
 
-    is_stored = bool(how.output or how.cluster or keys.get("shard")) or storing != Storing.if_asked
+    is_stored = bool(execution.output or execution.cluster or keys.get("shard")) or storing != Storing.if_asked
     check_memory(plan, is_stored)
-    if how.extend and not is_stored:
+    if execution.extend and not is_stored:
         raise SweepError("`extend` adds to a store, so give its path as output.")
-    if storing == Storing.apart or (is_stored and how.output is None):
-        how = replace(how, output=path_of_its_own(plan, how))
-    return plan, how
+    if storing == Storing.apart or (is_stored and execution.output is None):
+        execution = replace(execution, output=unique_store_path(plan, execution))
+    return plan, execution
 
 
-def carry_out(plan: Plan, how: Execution) -> xr.Dataset:
+def carry_out(plan: Plan, execution: Execution) -> xr.Dataset:
     """Execute a plan, and store its results. A dry run, or a job left to a cluster, gives no variables."""
-    if how.dry_run:
+    if execution.dry_run:
         return skeleton(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
-    if how.cluster:
+    if execution.cluster:
         from .cluster.submitting import submit
 
-        ds = submit(plan, how, _run_shard)
-        _warn_of_failures(ds, Tally())
+        ds = submit(plan, execution, _run_shard)
+        _warn_of_failures(ds, RunCounts())
         return ds
 
-    devices = devices_for(plan, how)
-    if how.progress:
+    devices = devices_for(plan, execution)
+    if execution.progress:
         devices.announce()
-    verified = _verify(plan, devices) if how.verify else ""
-    plan, sink, missing = open_sink(plan, how, devices)
+    verified = _verify(plan, devices) if execution.verify else ""
+    plan, sink, missing = open_sink(plan, execution, devices)
 
-    shard, shards = how.shard
+    shard, shards = execution.shard
     parts = [part for part in missing if part % shards == shard]
-    per_unit, counted = plan.kept.progress_unit
+    per_unit, unit_name = plan.kept.progress_unit
     total = per_unit * sum(missing[part] for part in parts)
-    with progress(total, how.progress, counted, is_compiling=is_compiling) as report:
-        tally = execute(plan, parts, devices, how.batch_size, sink, report)
+    with progress(total, execution.progress, unit_name, is_compiling=is_compiling) as report:
+        run_counts = execute(plan, parts, devices, execution.batch_size, sink, report)
 
     ds = sink.dataset()
-    _warn_of_failures(ds, tally)
-    computed = tally.statuses.total()
+    _warn_of_failures(ds, run_counts)
+    computed = run_counts.statuses.total()
     figures = []
-    if how.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
+    if execution.output and plan.request.figures is not None and not ds.attrs["missing_runs"]:
         from .figures import save_figures
 
-        figures = save_figures(ds, how.output, plan.request.figures, redraw=computed > 0)
+        figures = save_figures(ds, execution.output, plan.request.figures, redraw=computed > 0)
     CallInfo(computed=computed, device=devices.label, verified=verified, figures=figures).add_to(ds)
     return ds
 
 
 def _params_given_on_purpose(overrides: Mapping[str, Any]) -> list[str]:
-    """An axis may quietly take over a parameter from an experiment's file, but not one that the caller has set."""
+    """List the parameters that the caller set explicitly.
+
+    An axis may quietly take over a parameter from an experiment's file, but not one of these.
+    """
     params = overrides.get("params")
     if not isinstance(params, Mapping):
         return []
@@ -223,38 +239,43 @@ def _params_given_on_purpose(overrides: Mapping[str, Any]) -> list[str]:
 
 
 def _verify(plan: Plan, devices: Devices) -> str:
+    """Compare a few runs with the reference implementation and with finer settings, and return the report."""
     from .verification.sweeps import verify  # it loads SciPy, which a sweep does not need
 
     return str(verify(plan, devices))
 
 
-def _failures_in_words(ds: xr.Dataset, tally: Tally) -> str:
-    counts: Mapping[str, int] = tally.statuses
-    if ds.data_vars and tally.statuses.total() != ds.attrs.get("runs"):
+def _failure_message(ds: xr.Dataset, run_counts: RunCounts) -> str:
+    """Say how many runs failed, and give the commonest causes. The message is empty if there is nothing to report."""
+    counts: Mapping[str, int] = run_counts.statuses
+    if ds.data_vars and run_counts.statuses.total() != ds.attrs.get("runs"):
         counts = count_statuses(ds)  # some runs were computed before, so the store must be read
     sentences = []
     if failed := " and ".join(f"{counts[name]:,} {name}" for name in STATUSES[1:] if counts.get(name)):
         sentences.append(f"Some runs failed ({failed}). Their results are NaN; see `status`.")
-    for cause, count in tally.causes.most_common(_MOST_CAUSES):
+    for cause, count in run_counts.causes.most_common(_MAX_CAUSES):
         runs = "run" if count == 1 else "runs"
         sentences.append(f"For {count:,} {runs}: {cause}.")
     return " ".join(sentences)
 
 
-def _warn_of_failures(ds: xr.Dataset, tally: Tally) -> None:
-    for message in (_failures_in_words(ds, tally), unresolved_cells_warning(ds)):
+def _warn_of_failures(ds: xr.Dataset, run_counts: RunCounts) -> None:
+    for message in (_failure_message(ds, run_counts), unresolved_cells_warning(ds)):
         if message:
             warnings.warn(message, SweepWarning, stacklevel=5)  # at the line that called `run`
 
 
 def _run_shard(keys: dict[str, Any], submitted: SubmittedModel) -> None:
-    """What a cluster's task does on its node."""
-    plan, how = prepare({}, keys)
-    carry_out(submitted.adopt(plan), how)
+    """Compute one shard of a sweep, as a cluster's task does on its node."""
+    plan, execution = prepare({}, keys)
+    carry_out(submitted.adopt(plan), execution)
 
 
 def _count_files(plan: Plan) -> int:
-    """Each variable has a chunk for each part and a description, each coordinate has two files, and the group one."""
+    """Count the files in the plan's store.
+
+    Each variable has a chunk for each part and a metadata file, each coordinate has two files, and the group has one.
+    """
     variables = len(plan.kept.columns)
     coordinates = len(skeleton(plan, "none").coords)
     return variables * (plan.chunking.count + 1) + 2 * coordinates + 1

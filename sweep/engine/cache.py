@@ -1,5 +1,6 @@
-"""Keeping compiled code on the disk, for later processes. The cache is JAX's own, and a bad entry costs nothing more
-than a compilation.
+"""Keeping compiled code on the disk, for later processes.
+
+The cache is JAX's own, and a bad entry costs nothing more than a compilation.
 """
 
 import os
@@ -11,7 +12,10 @@ from jax.experimental.compilation_cache import compilation_cache
 
 
 def switch_on() -> None:
-    """For the rest of this process. It sets JAX's options, and keeps any folder that the user has given JAX."""
+    """Turn on JAX's persistent compilation cache for the rest of this process.
+
+    This sets JAX's global options, but keeps any folder that the user has given JAX.
+    """
     if not jax.config.values["jax_compilation_cache_dir"]:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "ecosweep"))

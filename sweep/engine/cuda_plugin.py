@@ -12,15 +12,16 @@ from sweep.kernels.runtime.jax_internals import is_registered_backend
 _EXTRAS = ("cuda12", "cuda13")
 
 
-def in_one_line(error: Exception) -> str:
+def one_line_message(error: Exception) -> str:
     return " ".join(str(error).split()).rstrip(".")
 
 
 @functools.cache
-def failure_to_initialise() -> str:
-    """The error of an installed plug-in that could not register itself, as when CUDA's libraries are missing.
+def initialisation_error() -> str:
+    """Return the error of an installed plug-in that could not register itself, or an empty string.
 
-    JAX must have started. That may have been long before, so the plug-in is asked again in place of reading the log.
+    That happens when CUDA's libraries are missing, for example. JAX must have started. It may have done so long before,
+    so the plug-in is initialised again in place of reading the log.
     """
     if is_registered_backend("cuda") or jax.config.values["jax_platforms"] == "cpu":
         return ""
@@ -29,13 +30,13 @@ def failure_to_initialise() -> str:
             try:
                 importlib.import_module(entry_point.value).initialize()
             except Exception as error:
-                return in_one_line(error) or type(error).__name__
+                return one_line_message(error) or type(error).__name__
     return ""
 
 
 @functools.cache
-def mismatch_of_versions() -> str:
-    """A message, if a plug-in is from another release than jaxlib, as upgrading JAX alone leaves it.
+def version_mismatch() -> str:
+    """Return a message if a plug-in's version differs from jaxlib's, as after upgrading JAX alone, or else "".
 
     Such a plug-in may still compile a sweep, but jaxlib refuses its linear algebra.
     """

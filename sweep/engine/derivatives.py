@@ -25,44 +25,48 @@ from .kernel import Kernel
 
 KINDS = ("sensitivity", "elasticity")
 PARAMETER = "parameter"
-MOST_DIFFERENCED = 1024  # directions, each of which takes four more runs
-_COST_OF_AUTOMATIC = 8  # in runs, roughly
+MAX_DIFFERENCED = 1024  # directions, each of which takes four more runs
+_AUTODIFF_COST = 8  # in runs, roughly
 
 
-class Result(NamedTuple):
-    """One that is differentiated."""
+class DifferentiatedResult(NamedTuple):
+    """A result whose derivatives are asked for."""
 
     name: str
     column: Column  # of a blank run
-    numbers: slice  # its places among the numbers of all of them
-    smooth: Smooth | None  # None if it takes paired differences
+    numbers: slice  # its indices in the flattened vector of all such results
+    smooth: Smooth | None  # how to differentiate it automatically, or None if it takes paired differences
     is_random: bool
     is_a_rate: bool
 
 
 @dataclass(frozen=True)
 class PlannedDerivatives:
-    results: tuple[Result, ...]
+    """Which results are differentiated with respect to which parameters, and by what method."""
+
+    results: tuple[DifferentiatedResult, ...]
     labels: tuple[str, ...]  # of the parameters' elements
-    # One that adds to each element. A series has a relative one too, after those, since it has no one value.
+    # An absolute direction for each element, and then a relative one for each series, which has no single value.
     directions: tuple[Direction, ...]
     thresholds: frozenset[str]  # the parameters that reach a jump directly
     precision: str
-    reducer: Derivatives | None
+    analysis: Derivatives | None  # what finds the automatic derivatives on the device, if there are any
 
     @property
     def size(self) -> int:
+        """The length of the flattened vector of all the differentiated results."""
         return self.results[-1].numbers.stop
 
     @property
     def cost(self) -> int:
-        """In runs, roughly."""
+        """The rough cost of one run with its derivatives, in ordinary runs."""
         if all(result.smooth for result in self.results):
-            return _COST_OF_AUTOMATIC
+            return _AUTODIFF_COST
         return 4 * len(self.directions)
 
     @property
     def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The shapes of one run's sensitivities and elasticities, with the axes (run, number, element)."""
         return dict.fromkeys(KINDS, jax.ShapeDtypeStruct((1, self.size, len(self.labels)), self.precision))
 
     @property
@@ -70,6 +74,7 @@ class PlannedDerivatives:
         return {PARAMETER: (PARAMETER, np.array(self.labels, object))}
 
     def columns(self, raw: dict[str, np.ndarray]) -> dict[str, Column]:
+        """Split the raw sensitivities and elasticities into a named variable for each result."""
         columns = {}
         for name, column, numbers, *_ in self.results:
             for kind in KINDS:
@@ -80,27 +85,30 @@ class PlannedDerivatives:
 
 
 def _directions(request: Request, inputs: Inputs) -> tuple[Direction, ...]:
+    """List an absolute direction for each element in derivatives.to, and then a relative one for each series."""
     assert request.derivatives
     model = request.model
     series = {locate_param(model, key) for key, table in inputs.tables.items() if table.changes}
-    added = []
+    absolute = []
     relative = []
-    for name, at in request.derivatives.elements.values():
-        position = int(np.ravel_multi_index(at, model.params[name].shape)) if at else 0
-        added.append(Direction(name, position))
-        if (name, at) in series or (name, ()) in series:
+    for name, index in request.derivatives.elements.values():
+        position = int(np.ravel_multi_index(index, model.params[name].shape)) if index else 0
+        absolute.append(Direction(name, position))
+        if (name, index) in series or (name, ()) in series:
             relative.append(Direction(name, position, is_relative=True))
-    return (*added, *relative)
+    return (*absolute, *relative)
 
 
 def _uses_draws(observer: DeviceObserver | Recorder) -> bool:
     return isinstance(observer, Recorder) or observer.uses_draws
 
 
-def _would_mislead(program: Program, names: set[str], observer: DeviceObserver | Recorder, is_random: bool) -> bool:
-    """Whether the derivative along a run would leave out part of the effect of these parameters.
+def _autodiff_is_biased(
+    program: Program, names: set[str], observer: DeviceObserver | Recorder, is_random: bool
+) -> bool:
+    """Whether the pathwise derivative of a run would leave out part of the effect of the parameters `names`.
 
-    Between two jumps, a map that is not random has just that derivative. But a mean over random runs also feels how
+    Between two jumps, a deterministic map has just that derivative. But a mean over random runs also depends on how
     often they jump, and in continuous time the moment of a jump moves.
     """
     dynamics = program.dynamics
@@ -111,7 +119,8 @@ def _would_mislead(program: Program, names: set[str], observer: DeviceObserver |
     return (is_random or dynamics.is_continuous) and may_make_a_run_jump(program.traced, names)
 
 
-def _check_has_a_slope(name: str, column: Column, observer: Observer, is_random: bool) -> None:
+def _check_differentiable(name: str, column: Column, observer: Observer, is_random: bool) -> None:
+    """Refuse a result that has no derivative: a label, a flag, or a deterministic step function."""
     if column.values.dtype.kind != "f":
         fix = "it is a label or a flag, which has no derivative. Compare its share along an axis, with paired=true"
         raise read.refuse("derivatives.of", name, fix)
@@ -123,14 +132,16 @@ def _check_has_a_slope(name: str, column: Column, observer: Observer, is_random:
         raise read.refuse("derivatives.of", name, fix)
 
 
-def _can_go_backward(program: Program) -> bool:
+def _allows_reverse_mode(program: Program) -> bool:
+    """Whether reverse-mode differentiation is possible, which it is not through a solver or a `while` loop."""
     operations = {equation.primitive.name for code in program.traced.codes for equation in jaxprs.equations(code)}
     return not (program.dynamics.is_continuous or "while" in operations)
 
 
-def _reducer(
+def _autodiff_analysis(
     request: Request, planned: PlannedDerivatives, wanted: list[Wanted], kernels: Sequence[Kernel]
 ) -> Derivatives:
+    """Build the analysis that finds automatic derivatives, in reverse mode if that is possible and cheaper."""
     size = sum(result.column.values.size for result in planned.results if result.smooth)
     has_few_results = 2 * size < len(planned.directions)
     has_records = any(isinstance(observer, Recorder) for observer, _ in wanted)
@@ -140,12 +151,15 @@ def _reducer(
         directions=planned.directions,
         steps=request.steps,
         is_driven=kernels[0].program.is_driven,
-        goes_backward=has_few_results and not has_records and all(_can_go_backward(own.program) for own in kernels),
+        goes_backward=has_few_results
+        and not has_records
+        and all(_allows_reverse_mode(kernel.program) for kernel in kernels),
         carry_size=max(sum(leaf.size for leaf in jax.tree.leaves(kernel.carry)) for kernel in kernels),
     )
 
 
 def _check_size(planned: PlannedDerivatives) -> None:
+    """Refuse derivatives that are too many to store, or too many for paired differences."""
     directions = len(planned.directions)
     if planned.size * directions > MOST_KEPT // 16:
         raise SweepError(
@@ -153,9 +167,9 @@ def _check_size(planned: PlannedDerivatives) -> None:
             f"{MOST_KEPT // 16:,} a run. Ask for fewer."
         )
     differenced = [result.name for result in planned.results if not result.smooth]
-    if differenced and directions > MOST_DIFFERENCED:
+    if differenced and directions > MAX_DIFFERENCED:
         raise SweepError(
-            f"The derivatives of {differenced[0]} take paired differences, which are for up to {MOST_DIFFERENCED:,} "
+            f"The derivatives of {differenced[0]} take paired differences, which are for up to {MAX_DIFFERENCED:,} "
             f"numbers, and derivatives.to has {directions:,}. List fewer."
         )
 
@@ -167,38 +181,45 @@ def plan_derivatives(
     inputs: Inputs,
     runs_differ: bool,
 ) -> PlannedDerivatives:
-    """`observed` has each observer with the variables that it makes."""
+    """Choose automatic differentiation or paired differences for each result in derivatives.of.
+
+    `observed` pairs each observer with the variables that it makes.
+    """
     asked = request.derivatives
     assert asked
     programs = [kernel.program for kernel in kernels]
     names = {name for name, _ in asked.elements.values()}
     known = {name: (observer, column) for observer, columns in observed for name, column in columns.items()}
 
-    results: list[Result] = []
+    results: list[DifferentiatedResult] = []
     wanted = []
     for name in asked.of:
         if name not in known:
             raise unknown("result in derivatives.of, among those that are observed:", name, known)
         observer, column = known[name]
         device = observer.device
-        is_random = runs_differ and (_uses_draws(device) or any(own.traced.draws_in("prepare") for own in programs))
-        _check_has_a_slope(name, column, observer, is_random)
+        is_random = runs_differ and (
+            _uses_draws(device) or any(program.traced.draws_in("prepare") for program in programs)
+        )
+        _check_differentiable(name, column, observer, is_random)
         smooth = observer.smooth.get(name)
-        if asked.step or any(_would_mislead(program, names, device, is_random) for program in programs):
+        if asked.step or any(_autodiff_is_biased(program, names, device, is_random) for program in programs):
             smooth = None
         if smooth:
             wanted.append(Wanted(device if isinstance(device, Recorder) else device.for_derivatives(), smooth.key))
         first = results[-1].numbers.stop if results else 0
         numbers = slice(first, first + column.values.size)
-        results.append(Result(name, column, numbers, smooth, is_random, name in observer.rates))
+        results.append(DifferentiatedResult(name, column, numbers, smooth, is_random, name in observer.rates))
 
     planned = PlannedDerivatives(
         results=tuple(results),
         labels=tuple(asked.elements),
         directions=_directions(request, inputs),
-        thresholds=frozenset(name for name in names if any(sets_a_threshold(own.traced, name) for own in programs)),
+        thresholds=frozenset(
+            name for name in names if any(sets_a_threshold(program.traced, name) for program in programs)
+        ),
         precision=request.precision,
-        reducer=None,
+        analysis=None,
     )
     _check_size(planned)
-    return replace(planned, reducer=_reducer(request, planned, wanted, kernels)) if wanted else planned
+    return replace(planned, analysis=_autodiff_analysis(request, planned, wanted, kernels)) if wanted else planned

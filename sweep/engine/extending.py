@@ -1,4 +1,4 @@
-"""`extend`: whether a request holds all of a store's, and where the store's results then belong."""
+"""Extending a store: checking that a request contains the store's, and finding where the old results belong."""
 
 import json
 from dataclasses import dataclass, replace
@@ -21,27 +21,29 @@ from .plan import Plan, make_plan
 from .result_layout import skeleton
 from .resuming import Resumed, resume
 
-_GROWING = ("grid", "sample", "replicates")  # the keys that may change
+_EXTENDABLE_KEYS = ("grid", "sample", "replicates")  # the keys that may change
 
 
 @dataclass(frozen=True)
 class Extension:
+    """How a store grows: the store as it is, the larger plan, and where the old values go."""
+
     old: Resumed
     plan: Plan
-    positions: dict[str, list[int]]  # where the old values stand on each of the new dimensions
+    positions: dict[str, list[int]]  # for each dimension, the new index of each old value
 
     @property
     def is_stale(self) -> bool:
         """Whether the store's units must be computed again."""
-        return not self.old.plan.kept.still_holds_for(self.plan.request)
+        return not self.old.plan.kept.is_valid_for(self.plan.request)
 
 
-def _cannot(store: Store, why: str) -> SweepError:
+def _extension_error(store: Store, why: str) -> SweepError:
     return SweepError(f"{store.given_path} cannot be extended: {why}. It is left as it was; or choose another output.")
 
 
-def _meanings(axis: Axis, precision: str) -> list[tuple[Any, ...]]:
-    """What each position on an axis stands for, as the model gets it."""
+def _axis_entries(axis: Axis, precision: str) -> list[tuple[Any, ...]]:
+    """List what each position on an axis stands for: a case, or parameter values at the model's precision."""
     if isinstance(axis.spec, dict) and "cases" in axis.spec:
         return [(label, json.dumps(case, sort_keys=True)) for label, case in axis.spec["cases"].items()]
     columns = []
@@ -54,34 +56,39 @@ def _meanings(axis: Axis, precision: str) -> list[tuple[Any, ...]]:
 
 
 def _positions(store: Store, old: Axis, new: Axis, precision: str) -> list[int]:
-    """Where each of the old axis's values stands on the new one."""
+    """Find the index on the new axis of each of the old axis's values. Refuse the extension if any is lost."""
     if set(old.values) != set(new.values):
-        raise _cannot(store, f"its axis {old.name} sets {', '.join(old.values)}, and would set {', '.join(new.values)}")
-    old_meanings = _meanings(old, precision)
-    new_meanings = _meanings(new, precision)
-    if old_meanings == new_meanings[: len(old_meanings)]:
-        return list(range(len(old_meanings)))
+        raise _extension_error(
+            store, f"its axis {old.name} sets {', '.join(old.values)}, and would set {', '.join(new.values)}"
+        )
+    old_entries = _axis_entries(old, precision)
+    new_entries = _axis_entries(new, precision)
+    if old_entries == new_entries[: len(old_entries)]:
+        return list(range(len(old_entries)))
     if old.name == "sample":
         if "correlation" in new.spec and "correlation" in old.spec:
             why = (
                 "sample.correlation pairs the values anew whenever the sample changes, so its sets would not be kept. "
                 "To add sets, give as `sample` a table that has the store's sets first, and then the new ones"
             )
-            raise _cannot(store, why)
+            raise _extension_error(store, why)
         why = "its sets are not the first of the new sample. A table, `sobol` or `random` can be added to"
-        raise _cannot(store, why)
-    places = {meaning: position for position, meaning in enumerate(new_meanings)}
-    lost = [str(label) for label, meaning in zip(old.labels, old_meanings, strict=True) if meaning not in places]
+        raise _extension_error(store, why)
+    new_positions = {entry: position for position, entry in enumerate(new_entries)}
+    lost = [str(label) for label, entry in zip(old.labels, old_entries, strict=True) if entry not in new_positions]
     if lost:
         shown = lost if len(lost) <= 6 else [*lost[:6], "..."]
-        raise _cannot(
+        raise _extension_error(
             store, f"grid.{old.name} must still hold each of its values unchanged, and lacks {', '.join(shown)}"
         )
-    return [places[meaning] for meaning in old_meanings]
+    return [new_positions[entry] for entry in old_entries]
 
 
 def _has_more_replicates(old: Request, new: Request) -> bool:
-    """Or as many. A precision must be of the same result, and no coarser."""
+    """Whether the new request has at least the old one's replicates.
+
+    A target standard error must be for the same result, and no larger.
+    """
     if (new.replicates or 0) < (old.replicates or 0):
         return False
     if old.target and new.target:
@@ -89,60 +96,63 @@ def _has_more_replicates(old: Request, new: Request) -> bool:
     return not old.target and not new.target
 
 
-def _as_stored(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
-    """The plan cut back to the size of the store, whose request is `stored`."""
+def _plan_at_stored_size(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
+    """Cut a plan back to the grid, sample and replicates of the store, whose request is `stored`."""
     request = plan.request
     old_axes = list(stored["grid"])
     if stored["sample"]:
         old_axes.append("sample")
     new_axes = [axis.name for axis in request.design.axes]
     if old_axes != new_axes:
-        raise _cannot(store, f"its axes are {old_axes}, and would be {new_axes}")
-    old_size = {key: stored.get(key) for key in (*_GROWING, "grown_from")}
+        raise _extension_error(store, f"its axes are {old_axes}, and would be {new_axes}")
+    old_size = {key: stored.get(key) for key in (*_EXTENDABLE_KEYS, "grown_from")}
     try:
         smaller = read_request(request.resolved() | old_size | {"model": request.given_model}, ())
         return make_plan(replace(smaller, reference=request.reference))
     except SweepError:
-        check_same_request(store, skeleton(plan, "none").attrs)  # it names the difference
+        check_same_request(store, skeleton(plan, "none").attrs)  # raises an error that names the difference
         raise
 
 
-def _history(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]]) -> tuple[Earlier, ...]:
-    """The designs before the one with these axes. They include the `old` one, unless only its replicates grow."""
+def _earlier_designs(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]]) -> tuple[Earlier, ...]:
+    """List the designs that came before the one with these axes, as positions on those axes.
+
+    The `old` design is among them, unless only its replicates grow.
+    """
     moved = {axis.name: positions[axis.name] for axis in axes if positions[axis.name] != list(range(len(axis.labels)))}
     history = []
     for design in old.earlier:
-        now = {name: [positions[name][place] for place in places] for name, places in design.items()}
-        history.append(moved | now)
+        renumbered = {name: [positions[name][index] for index in indices] for name, indices in design.items()}
+        history.append(moved | renumbered)
     if moved:
         history.append(moved)
     return tuple(history)
 
 
 def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
-    """How a store grows into a plan. None if the plan is no larger, and the store is simply resumed."""
+    """Work out how a store grows into a plan. Returns None if the plan is no larger, so the store is just resumed."""
     stored = normalised_request(store)
     request = plan.request
-    if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _GROWING):
+    if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _EXTENDABLE_KEYS):
         return None
-    smaller = _as_stored(plan, store, stored)
+    smaller = _plan_at_stored_size(plan, store, stored)
     old = resume(smaller, store, skeleton(smaller, devices.label if devices else "none").attrs, devices)
     old_request = old.plan.request
     if not _has_more_replicates(old_request, request):
         was = json.dumps(old_request.resolved()["replicates"])
         now = json.dumps(request.resolved()["replicates"])
-        raise _cannot(store, f"replicates was {was}, and {now} is not more of the same")
+        raise _extension_error(store, f"replicates was {was}, and {now} is not more of the same")
 
     axes = []
     positions = {}
     for old_axis, axis in zip(old_request.design.axes, request.design.axes, strict=True):
         if old_axis.spec == axis.spec:
-            axis = old_axis  # the store's own sample stands, if another SciPy would draw it otherwise
+            axis = old_axis  # keeps the stored sample, which another SciPy might draw differently
         axes.append(axis)
         positions[axis.name] = _positions(store, old_axis, axis, request.precision)
-    earlier = _history(old_request.design, tuple(axes), positions)
+    earlier = _earlier_designs(old_request.design, tuple(axes), positions)
     if len(earlier) > MOST_EXTENSIONS:
-        raise _cannot(store, f"its axes have been extended {MOST_EXTENSIONS} times, which is the limit")
+        raise _extension_error(store, f"its axes have been extended {MOST_EXTENSIONS} times, which is the limit")
     if "replicate" in plan.kept.sizes:
         positions["replicate"] = list(range(old_request.replicates or 1))
 
@@ -152,14 +162,19 @@ def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | Non
 
 
 def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
-    """Give the store at `path`, if there is one, the plan's shape. What is new in it is unfinished."""
+    """Enlarge the store at `path`, if there is one, to the plan's shape, and return the plan to go on with.
+
+    The store's new units are marked as unfinished.
+    """
     with extension_lock(path):
         store = existing_store(path)
-        if store is None or (found := growth(plan, store, devices)) is None:
+        if store is None or (extension := growth(plan, store, devices)) is None:
             return plan
-        accept_for_reuse(store, skeleton(found.old.plan, devices.label).attrs, found.old.doubt, unfinished=True)
-        empty = skeleton(found.plan, devices.label)
+        accept_for_reuse(
+            store, skeleton(extension.old.plan, devices.label).attrs, extension.old.warning, unfinished=True
+        )
+        empty = skeleton(extension.plan, devices.label)
         empty = empty.assign_attrs(with_environment(Store(path).attrs, empty.attrs))
-        old_ranks = [ranks(size, found.positions[dim]) for dim, size in found.plan.kept.sizes.items()]
-        enlarge_store(store, empty, found.plan.layout, lambda units: renumber(units, old_ranks), found.is_stale)
-    return found.plan
+        old_ranks = [ranks(size, extension.positions[dim]) for dim, size in extension.plan.kept.sizes.items()]
+        enlarge_store(store, empty, extension.plan.layout, lambda units: renumber(units, old_ranks), extension.is_stale)
+    return extension.plan

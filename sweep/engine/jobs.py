@@ -1,4 +1,4 @@
-"""Taking a job to its end. What a job is, is in `kept/interface.py`."""
+"""Running jobs to completion. `sweep_kinds/interface.py` says what a job is."""
 
 from collections.abc import Callable, Generator
 from dataclasses import replace
@@ -18,32 +18,32 @@ class Sink(Protocol):
     """Where finished parts go: a store, or memory."""
 
     def stored_part(self, part: int) -> dict[str, np.ndarray] | None:
-        """What a part holds already, if the store was extended."""
+        """Return the values that a part already holds if the store was extended, and otherwise None."""
 
     def write(self, part: int, columns: Columns) -> None: ...
 
 
-def fill(plan: Plan, part: int, sink: Sink) -> Generator[Stretches, Any, None]:
-    """Compute what a part lacks, and write it."""
+def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[Stretches, Any, None]:
+    """Compute a part's unfinished units and write the part. Like a job, this yields the runs that it needs."""
     units = plan.chunking.flat_range(part)
     stored = sink.stored_part(part)
     if stored is None:
         columns = yield from plan.kept.job(units)
         sink.write(part, columns)
         return
-    lacking = np.flatnonzero(stored["status"] == Status.unfinished)
-    if not len(lacking):
+    unfinished = np.flatnonzero(stored["status"] == Status.unfinished)
+    if not len(unfinished):
         return
-    added = yield from plan.kept.job_after(
-        units.start + lacking, {name: values[lacking] for name, values in stored.items()}
+    added = yield from plan.kept.extension_job(
+        units.start + unfinished, {name: values[unfinished] for name, values in stored.items()}
     )
     for name, column in added.items():
-        stored[name][lacking] = column.values
+        stored[name][unfinished] = column.values
     sink.write(part, {name: replace(column, values=stored[name]) for name, column in plan.kept.columns.items()})
 
 
 def drive(job: Job, answer: Callable[[Stretches], Any]) -> Columns:
-    """Take one job to its end, on this thread."""
+    """Run one job to completion on this thread, calling `answer` for the results of the runs that it asks for."""
     try:
         runs = next(job)
         while True:

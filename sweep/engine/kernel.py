@@ -22,7 +22,7 @@ from sweep.kernels.runtime.tracing.traces import shape_only_tracing
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.checked import Request
 
-MOST_STRUCTURES = 256
+MAX_STRUCTURES = 256
 _LONG_AXIS = 256  # elements, which are enough to fill the vector lanes
 _HUGE_ARRAY = 2**16  # bytes
 
@@ -36,13 +36,13 @@ def count_bytes(tree: Tree) -> int:
 
 @dataclass(frozen=True)
 class Kernel:
-    """The program for one structure."""
+    """The traced program for one structure, with the shapes and sizes of what a run holds and returns."""
 
     program: Program
     one_run: Batch  # the shapes and types of a run's results
-    carry: Carry  # and of what a run carries from step to step
+    carry: Carry  # the shapes and types of what a run carries from step to step
     state_bytes: int
-    held_bytes: int  # what a run needs at hand during a step
+    held_bytes: int  # a run's working memory during a step
     identity: Identity
 
     @property
@@ -54,7 +54,7 @@ class Kernel:
 
     @property
     def run_bytes(self) -> int:
-        """What a run takes in the kernel's buffers."""
+        """The bytes that one run takes in the kernel's buffers."""
         return count_bytes((self.one_run, self.unfinished))
 
     @property
@@ -65,7 +65,7 @@ class Kernel:
 
 
 def structures_of(request: Request) -> list[Structure]:
-    """Every combination of structural values in the design."""
+    """List every combination of structural values in the design."""
     structural = {name for name, param in request.model.params.items() if param.structural}
     fixed = tuple((name, value) for name, value in request.params.items() if name in structural)
     choices = [[fixed]]
@@ -75,26 +75,26 @@ def structures_of(request: Request) -> list[Structure]:
             rows = zip(*(axis.values[name].tolist() for name in names), strict=True)
             choices.append([tuple(zip(names, row, strict=True)) for row in dict.fromkeys(rows)])
     count = math.prod(map(len, choices))
-    if count > MOST_STRUCTURES:
+    if count > MAX_STRUCTURES:
         raise SweepError(
             f"The structural parameters ({', '.join(sorted(structural))}) take {count} "
-            f"combinations, and each compiles on its own. Use at most {MOST_STRUCTURES}."
+            f"combinations, and each compiles on its own. Use at most {MAX_STRUCTURES}."
         )
     return [tuple(sorted(itertools.chain(*parts))) for parts in itertools.product(*choices)]
 
 
-def _of_the_first_run(inputs: Inputs) -> Inputs:
+def _first_run_inputs(inputs: Inputs) -> Inputs:
     return inputs._replace(varying={name: values[0] for name, values in inputs.varying.items()})
 
 
 def first_system(program: Program, inputs: Inputs) -> System:
-    """The model with the parameters of the first of some runs."""
-    values = inputs.shared | _of_the_first_run(inputs).varying
+    """Bind the model to the parameters of the first run in `inputs`."""
+    values = inputs.shared | _first_run_inputs(inputs).varying
     return program.bind(ParamSupply(values, inputs.tables, inputs.seed, inputs.nudges))
 
 
 def _run_axis(program: Program, state: Tree) -> int:
-    """The axis along which runs lie. Last is faster, since even a short array then fills the vector lanes."""
+    """Choose the array axis for runs, 0 or -1. Last is faster, since even a short array then fills the vector lanes."""
     if not all(map(lanes.is_supported, program.traced.codes)):
         return 0  # only jax.vmap knows how to batch a library's own operations
     if max(count_bytes(state), program.traced.largest_array_bytes) > _HUGE_ARRAY:
@@ -106,25 +106,28 @@ def _run_axis(program: Program, state: Tree) -> int:
 
 
 def _held_bytes(program: Program, carry: Carry) -> int:
-    """Roughly. A solver holds its stages, and a sampler holds several arrays of the size of its draws."""
-    for_the_dynamics = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
-    for_the_model = program.traced.largest_array_bytes * program.dynamics.copies_of_largest
-    for_the_observers = sum(own.numbers_held for own in program.observers) * jnp.result_type(float).itemsize
-    return max(for_the_dynamics, for_the_model, for_the_observers, 4 * program.traced.largest_draw_bytes)
+    """Estimate a run's working memory during a step.
+
+    A solver holds its stages, and a sampler holds several arrays of the size of its draws.
+    """
+    dynamics_bytes = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
+    model_bytes = program.traced.largest_array_bytes * program.dynamics.copies_of_largest
+    observer_bytes = sum(observer.numbers_held for observer in program.observers) * jnp.result_type(float).itemsize
+    return max(dynamics_bytes, model_bytes, observer_bytes, 4 * program.traced.largest_draw_bytes)
 
 
 def _add_ensembles(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
-    """One run's results, with those of any `EnsembleAnalysis` filled in."""
-    found = []
+    """Return one run's results, with those of any `EnsembleAnalysis` filled in."""
+    filled = []
     for observer, result in zip(program.observers, results, strict=True):
         if isinstance(observer, EnsembleAnalysis):
-            result, _ = observer.analyse(replace(program, axis=0), _of_the_first_run(inputs), inputs.seed)
-        found.append(result)
-    return tuple(found)
+            result, _ = observer.analyse(replace(program, axis=0), _first_run_inputs(inputs), inputs.seed)
+        filled.append(result)
+    return tuple(filled)
 
 
-def _with_axes(tree: Tree, *sizes: int) -> Tree:
-    """The shapes and types of a tree, with more axes in front."""
+def _with_leading_axes(tree: Tree, *sizes: int) -> Tree:
+    """Return the shapes and types of a tree, with axes of these sizes in front."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*sizes, *leaf.shape), leaf.dtype), tree)
 
 
@@ -144,15 +147,17 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
             run = run._replace(results=jax.eval_shape(partial(_add_ensembles, program), run.results, inputs))
     needs_derivatives = any(observer.needs_derivatives for observer in program.observers)
     if needs_derivatives and program.traced.may_lack_derivatives:
-        jax.eval_shape(jax.vmap(one_step), _with_axes(inputs, 1))  # JAX tells of a missing derivative only in a batch
+        jax.eval_shape(
+            jax.vmap(one_step), _with_leading_axes(inputs, 1)
+        )  # JAX reports a missing derivative only in a batch
     records = tuple(
-        _with_axes(record, 1, len(recorder.times))
+        _with_leading_axes(record, 1, len(recorder.times))
         for record, recorder in zip(run.records, program.recorders, strict=True)
     )
     return Kernel(
         program=replace(program, axis=_run_axis(program, carry.state)),
-        one_run=_with_axes(run, 1)._replace(records=records),
-        carry=_with_axes(carry, 1),
+        one_run=_with_leading_axes(run, 1)._replace(records=records),
+        carry=_with_leading_axes(carry, 1),
         state_bytes=count_bytes(carry.state),
         held_bytes=_held_bytes(program, carry),
         identity=program.traced.identity(needs_derivatives or inputs.nudges is not None),

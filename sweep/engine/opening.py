@@ -1,4 +1,4 @@
-"""Finding the place for a plan's results: memory, a new store, or a store that was begun before."""
+"""Opening the destination of a plan's results: memory, a new store, or a store that was begun before."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -17,48 +17,55 @@ from .result_layout import skeleton
 from .resuming import resume
 
 
-class Opened(NamedTuple):
+class OpenedSink(NamedTuple):
+    """A destination for results, with the plan that fits it and the work that is left."""
+
     plan: Plan  # with the design and the parts of any store that was begun
     sink: MemoryWriter | Writer
-    missing: dict[int, int]  # the units that each part still lacks
+    missing: dict[int, int]  # the number of unfinished units in each part that has any
 
 
-def devices_for(plan: Plan, how: Execution) -> Devices:
-    """The devices that compute a sweep. Under `auto`, a store that was begun keeps its kind."""
-    store = existing_store(how.output) if how.output and not how.overwrite else None
+def devices_for(plan: Plan, execution: Execution) -> Devices:
+    """Choose the devices for a sweep. Under `auto`, a store that was begun keeps its kind of device."""
+    store = existing_store(execution.output) if execution.output and not execution.overwrite else None
     preferred = placement.for_result(store.attrs) if store else placement.for_sweep(plan)
-    return find_devices(how.device, how.devices, preferred)
+    return find_devices(execution.device, execution.devices, preferred)
 
 
-def open_sink(plan: Plan, how: Execution, devices: Devices) -> Opened:
-    if how.output is None:
-        return Opened(plan, MemoryWriter(plan.layout, skeleton(plan, devices.label)), plan.chunking.sizes)
-    if how.extend:
-        plan = extend_store(plan, how.output, devices)
-    store = existing_store(how.output)  # even with `overwrite`, this refuses a folder that is not ours
-    if store is None or how.overwrite:
-        check_disk_space(how.output, plan.layout.bytes)  # first, since the coordinates alone may be too large to build
+def open_sink(plan: Plan, execution: Execution, devices: Devices) -> OpenedSink:
+    """Open the destination of a plan's results, creating, extending or resuming a store as needed."""
+    if execution.output is None:
+        return OpenedSink(plan, MemoryWriter(plan.layout, skeleton(plan, devices.label)), plan.chunking.sizes)
+    if execution.extend:
+        plan = extend_store(plan, execution.output, devices)
+    store = existing_store(execution.output)  # even with `overwrite`, this refuses a folder that is not ours
+    if store is None or execution.overwrite:
+        check_disk_space(
+            execution.output, plan.layout.bytes
+        )  # first, since the coordinates alone may be too large to build
     empty = skeleton(plan, devices.label)
-    if store is None or how.overwrite:
-        store = create_store(how.output, empty, how.overwrite, plan.layout)
+    if store is None or execution.overwrite:
+        store = create_store(execution.output, empty, execution.overwrite, plan.layout)
         is_ours = all(store.attrs.get(key) == value for key, value in empty.attrs.items())
         if is_ours:  # otherwise another command made it a moment before, and it is checked like any other
-            return Opened(plan, Writer(store), store.unfinished_units(store.absent_parts()))
-    plan, missing, doubt = resume(plan, store, empty.attrs, devices)
-    accept_for_reuse(store, empty.attrs, doubt, unfinished=bool(missing))
-    return Opened(plan, Writer(store), missing)
+            return OpenedSink(plan, Writer(store), store.unfinished_units(store.absent_parts()))
+    plan, missing, warning = resume(plan, store, empty.attrs, devices)
+    accept_for_reuse(store, empty.attrs, warning, unfinished=bool(missing))
+    return OpenedSink(plan, Writer(store), missing)
 
 
-def path_of_its_own(plan: Plan, how: Execution) -> Path:
-    """A path, named after the output or the request, that is free or already holds this very result."""
-    kind = "cpu" if how.cluster or how.dry_run else how.device
-    attrs = skeleton(plan, find_devices(kind, how.devices, placement.for_sweep(plan)).label).attrs
+def unique_store_path(plan: Plan, execution: Execution) -> Path:
+    """Find a path, named after the output or the request, that is free or already holds this very result."""
+    kind = "cpu" if execution.cluster or execution.dry_run else execution.device
+    attrs = skeleton(plan, find_devices(kind, execution.devices, placement.for_sweep(plan)).label).attrs
 
     def check(store: Store) -> None:
-        for_checking = None if how.dry_run else find_devices(kind, how.devices, placement.for_result(store.attrs))
-        is_smaller = how.extend and growth(plan, store, for_checking)
-        if not is_smaller:
-            resume(plan, store, attrs, for_checking)
+        devices = (
+            None if execution.dry_run else find_devices(kind, execution.devices, placement.for_result(store.attrs))
+        )
+        extension = execution.extend and growth(plan, store, devices)
+        if not extension:
+            resume(plan, store, attrs, devices)
 
-    stem = how.output or default_stem(plan.request.name)
-    return hashed_store_path(stem, attrs, None if how.overwrite else check)
+    stem = execution.output or default_stem(plan.request.name)
+    return hashed_store_path(stem, attrs, None if execution.overwrite else check)

@@ -1,8 +1,8 @@
-"""Requests whose parameters and starting state are a little off, which show how well conditioned a result is.
+"""Requests with perturbed parameters and initial state, which show how well conditioned a result is.
 
-A chaotic run parts from any other computation of it, and no setting mends that. So a result counts as right if
-parameters and a start within the expected error of the given ones would give it. This is backward error analysis
-(Higham 2002).
+A chaotic run diverges from any other computation of it, and no setting mends that. So a result counts as right if
+parameters and an initial state within the expected error of the given ones would give it. This is backward error
+analysis (Higham 2002).
 """
 
 from dataclasses import replace
@@ -17,17 +17,16 @@ from sweep.kernels.model import Param, Params, State
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
 
-# Parameters that are added to the model: the relative change in the starting values that are whole numbers, and in
-# the others.
-_OF_WHOLE = "_perturbation_of_whole_numbers"
-_OF_OTHERS = "_perturbation_of_other_numbers"
+# Parameters that are added to the model: the relative change in integer initial values, and in the others.
+_INTEGER_PERTURBATION = "_perturbation_of_whole_numbers"
+_OTHER_PERTURBATION = "_perturbation_of_other_numbers"
 
 
 def perturbable(request: Request) -> Request:
-    """The same request, with parameters for a change in its starting state, so that one kernel serves every change."""
+    """Add parameters that perturb the request's initial state, so that one kernel serves every perturbation."""
     model = request.model
-    own_init = model.init
-    if own_init is None:
+    original_init = model.init
+    if original_init is None:
         return request
 
     def init(p: Params, rng: Any) -> State:
@@ -36,31 +35,31 @@ def perturbable(request: Request) -> Request:
         def perturb(value: Any) -> Any:
             if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
                 return value
-            size = jnp.where(value % 1 == 0, getattr(p, _OF_WHOLE), getattr(p, _OF_OTHERS))
+            size = jnp.where(value % 1 == 0, getattr(p, _INTEGER_PERTURBATION), getattr(p, _OTHER_PERTURBATION))
             return value * (1 + size * directions.uniform(0.5, 1, jnp.shape(value)))
 
-        return jax.tree.map(perturb, own_init(p, rng))
+        return jax.tree.map(perturb, original_init(p, rng))
 
-    added = {_OF_WHOLE: 0.0, _OF_OTHERS: 0.0}
+    added = {_INTEGER_PERTURBATION: 0.0, _OTHER_PERTURBATION: 0.0}
     params = {**model.params, **{name: Param(value) for name, value in added.items()}}
     return replace(request, model=replace(model, init=init, params=params), params=request.params | added)
 
 
 def perturbed(request: Request, size: float, number: int) -> Request:
-    """A `perturbable` request, with random relative changes of about this size, for which `number` is the seed.
+    """Apply random relative changes of about `size` to a `perturbable` request, with `number` as their seed.
 
-    Whole numbers may be counts or switches, which a change would spoil. So only every other seed changes them.
+    Integer values may be counts or switches, which a change would spoil. So only even seeds change them.
     """
     rng = np.random.default_rng(number)
-    changes_whole_numbers = number % 2 == 0
+    changes_integers = number % 2 == 0
 
     def perturb(name: str, value: Any) -> Any:
         param = declared_param(request.model, name)
         if param.structural or param.integer or name in request.tables or isinstance(value, Forcing):
             return value
-        if name in (_OF_WHOLE, _OF_OTHERS):
-            return size * rng.normal() * (changes_whole_numbers or name == _OF_OTHERS)
-        may_change = changes_whole_numbers | (np.asarray(value) % 1 != 0)
+        if name in (_INTEGER_PERTURBATION, _OTHER_PERTURBATION):
+            return size * rng.normal() * (changes_integers or name == _OTHER_PERTURBATION)
+        may_change = changes_integers | (np.asarray(value) % 1 != 0)
         return value * (1 + size * may_change * rng.normal(size=np.shape(value)))
 
     def perturb_all(values: dict[str, Any]) -> dict[str, Any]:

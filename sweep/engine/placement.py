@@ -13,10 +13,10 @@ from .plan import Plan
 
 # Bytes that are stepped side by side. A GPU takes some 5 microseconds to launch a step, however few runs are in it,
 # and in that time eight cores step about this many.
-_NARROWEST = 2**16
+_MIN_PARALLEL_BYTES = 2**16
 # In the units of Plan.work: some seconds of one core. Less is done before CUDA has started and compiled.
-_LEAST_WORK = 2**33
-_STEPS_OF_AN_ANALYSIS = 1000  # about the cost of a search for equilibria, or of a partition, beside one step
+_MIN_WORK = 2**33
+_ANALYSIS_COST = 1000  # in steps: about the cost of a search for equilibria, or of a partition
 _PARTICLE_BYTES = 8  # at least: a variable and a weight
 
 _TOO_NARROW = Preference("cpu", "too little of the work can be done side by side to gain by the GPU")
@@ -25,24 +25,28 @@ _LARGE = Preference("gpu", "the work is large")
 
 
 def for_sweep(plan: Plan) -> Preference:
+    """Choose the kind of device for a sweep: a GPU only if the work is both parallel enough and large enough."""
     kernels = plan.kernels.values()
     runs = plan.request.runs
-    if runs * max(kernel.held_bytes * max(kernel.ensemble_size, 1) for kernel in kernels) < _NARROWEST:
+    if runs * max(kernel.held_bytes * max(kernel.ensemble_size, 1) for kernel in kernels) < _MIN_PARALLEL_BYTES:
         return _TOO_NARROW
     has_analysis = any(kernel.program.has_analyses for kernel in kernels)
     work = plan.work
     if has_analysis:
-        work += _STEPS_OF_AN_ANALYSIS * max(kernel.held_bytes for kernel in kernels)
-    return _TOO_SMALL if runs * work < _LEAST_WORK else _LARGE
+        work += _ANALYSIS_COST * max(kernel.held_bytes for kernel in kernels)
+    return _TOO_SMALL if runs * work < _MIN_WORK else _LARGE
 
 
 def for_fit(particles: int) -> Preference:
-    """For a fit whose filters have `particles` over all sites. With none, it is a few optimisers or chains."""
-    return _TOO_NARROW if particles * FILTERS_AT_ONCE * _PARTICLE_BYTES < _NARROWEST else _LARGE
+    """Choose the kind of device for a fit whose filters have `particles` over all sites.
+
+    A fit with no particles is only a few optimisers or chains.
+    """
+    return _TOO_NARROW if particles * FILTERS_AT_ONCE * _PARTICLE_BYTES < _MIN_PARALLEL_BYTES else _LARGE
 
 
 def for_result(attrs: Mapping[str, Any]) -> Preference:
-    """For adding to a result, or repeating its runs. Another kind of device would round otherwise."""
+    """Choose the kind of device that began a result, since another kind would round differently."""
     if attrs.get("device", "cpu").startswith("cpu"):
         return Preference("cpu", "the result was begun on a CPU")
     return Preference("gpu", "the result was begun on a GPU")

@@ -1,4 +1,4 @@
-"""From a request to a plan: the kernels to compile, what is kept of their runs, and the parts to fill."""
+"""From a request to a plan: the kernels to compile, the kind of sweep, and the parts to compute."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -33,56 +33,60 @@ from sweep.store.format import StoreLayout
 
 from .batch_sizes import cpu_sizes, narrow_tile_for
 from .derivatives import plan_derivatives
-from .inputs import common_inputs, for_runs
+from .inputs import common_inputs, with_blank_runs
 from .kernel import Kernel, Structure, first_system, structures_of, trace_kernel
 from .readout import PART_BYTES, Readout
-from .sweep_kinds import Kept, kind_of
+from .sweep_kinds import SweepKind, kind_of
 
 # Parts must be enough to share out and to lose little in a crash, and few enough for a file quota.
-_FEWEST_PARTS = 64
-_MOST_PARTS = 1024
-_LEAST_WORK_A_PART = 2**24  # in the units of Plan.work
-_MOST_WORK_A_PART = 2**36
-_FEWEST_VALUES_FOR_THE_DEVICE = 2**23  # NumPy adds up fewer in the time that it takes to compile the device's sums
-_SHORTEST_BUNDLE = 8  # runs. The subtotals of a shorter one are as large as its results.
+_MIN_PARTS = 64
+_MAX_PARTS = 1024
+_MIN_WORK_PER_PART = 2**24  # in the units of Plan.work
+_MAX_WORK_PER_PART = 2**36
+# NumPy adds up fewer values than this in the time that it takes to compile the device's sums.
+_FEWEST_VALUES_FOR_THE_DEVICE = 2**23
+_MIN_BUNDLE = 8  # runs. The subtotals of a shorter bundle are as large as its results.
 
 
-def precision_scope(request: Request) -> AbstractContextManager[Any]:
-    """JAX's 64-bit setting, for this thread and this block only."""
+def precision_scope(request: Request) -> AbstractContextManager[object]:
+    """Return a context that sets JAX's 64-bit mode to the request's precision, for this thread only."""
     return jax.enable_x64(request.precision == "float64")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is needed to compute a request. It never changes: a store that is resumed or extended gets a copy."""
+    """All that is needed to compute a request. A plan is immutable: a store that is resumed or extended gets a copy."""
 
     request: Request
     kernels: Mapping[Structure, Kernel]
     readout: Readout
-    inputs: Inputs  # those that all runs share
-    automatic: "Plan | None" = None  # of the kernels that find `derivatives` by automatic differentiation
-    chunk: tuple[int, ...] | None = None  # that of a store which is being resumed
-    counts_events: bool = True  # in summaries; those of release 0.1.0 do not
-    narrow_tile: int | None = None  # on a CPU, for a sweep of a few long runs
-    adopted_identity: Identity | None = None  # on a cluster's node, that of the same model where it was submitted
+    inputs: Inputs  # the inputs that all runs share
+    automatic: "Plan | None" = None  # the plan whose kernels find `derivatives` by automatic differentiation
+    chunk: tuple[int, ...] | None = None  # the chunk shape of a store that is being resumed
+    counts_events: bool = True  # whether summaries count events by time; those of release 0.1.0 do not
+    narrow_tile: int | None = None  # a smaller tile for a CPU, in a sweep of a few long runs
+    adopted_identity: Identity | None = None  # on a cluster's node, the model's identity where it was submitted
 
     @cached_property
-    def kept(self) -> Kept:
-        """What is kept of each cell."""
-        # A bundle is as long as a CPU's tile, so that it takes nothing from the sharing of runs among cores.
+    def kept(self) -> SweepKind:
+        """The kind of sweep, which decides the runs that a cell gets and what is stored of them."""
+        # A bundle is as long as a CPU's tile, so bundling does not limit how finely cores can share the runs.
         bundle = min(cpu_sizes(kernel, self.narrow_tile).tile for kernel in self.kernels.values())
-        kind = kind_of(self.request)
-        return kind(self.request, self.readout, self.is_random, self._switches_of_noise, self.counts_events, bundle)
+        kind_class = kind_of(self.request)
+        return kind_class(self.request, self.readout, self.is_random, self._noise_switches, self.counts_events, bundle)
 
     @cached_property
     def adds_up_on_the_device(self) -> bool:
-        """It depends on the request alone, since the host adds in another order."""
-        wanted = self.kept.wanted
-        if wanted is None or not wanted.names - {"status"} <= set(self.readout.sources):
+        """Whether subtotals are computed on the device, and not in NumPy on the host.
+
+        The choice must depend on the request alone, since the host adds in another order.
+        """
+        spec = self.kept.wanted
+        if spec is None or not spec.names - {"status"} <= set(self.readout.sources):
             return False
-        sizes = [self.readout.one_run[name].values.size for name in wanted.names]
+        sizes = [self.readout.one_run[name].values.size for name in spec.names]
         is_worth_compiling = self.kept.expected_runs * sum(sizes) >= _FEWEST_VALUES_FOR_THE_DEVICE
-        return is_worth_compiling and min(wanted.bundle, wanted.replicates) >= _SHORTEST_BUNDLE and all(sizes)
+        return is_worth_compiling and min(spec.bundle, spec.replicates) >= _MIN_BUNDLE and all(sizes)
 
     @cached_property
     def is_random(self) -> bool:
@@ -94,8 +98,12 @@ class Plan:
         return any(table.stream is not None for table in self.inputs.tables.values())
 
     @property
-    def _switches_of_noise(self) -> frozenset[frozenset[str]]:
-        """Only a threshold asks for them. An empty set stands for noise that no parameter turns off."""
+    def _noise_switches(self) -> frozenset[frozenset[str]]:
+        """Sets of parameters such that the model is deterministic if some parameter of each set is 0.
+
+        An empty set stands for noise that no parameter turns off. Only a threshold search needs these, so for other
+        sweeps they are not worked out.
+        """
         if not self.request.search or self._resamples_a_series or Dynamics(self.request.model).is_random:
             return frozenset([frozenset()])
         return frozenset().union(
@@ -104,7 +112,7 @@ class Plan:
 
     @property
     def work(self) -> int:
-        """A run's cost, roughly: bytes of state times steps."""
+        """A rough measure of one run's cost: bytes of state times steps."""
         steps = self.request.steps + 1
         if self.readout.derivatives:
             steps *= self.readout.derivatives.cost
@@ -125,11 +133,12 @@ class Plan:
 
     @property
     def layout(self) -> StoreLayout:
+        """The store's dimensions, chunks and variables."""
         return StoreLayout(tuple(self.kept.sizes), self.chunking, self.kept.columns)
 
     @cached_property
     def identity(self) -> Identity:
-        """The model's, whatever the order in which the design meets its structural values."""
+        """The model's identity over all its kernels, whatever the order of the structural values in the design."""
         if self.adopted_identity:
             return self.adopted_identity
         identities = [self.kernels[structure].identity for structure in sorted(self.kernels, key=repr)]
@@ -137,30 +146,31 @@ class Plan:
         return Identity.combine(identities, labels)
 
     def by_structure(self, cells: np.ndarray) -> dict[Structure, np.ndarray]:
-        """For each structure that some of the cells have, which of them do."""
+        """Map each structure that occurs among `cells` to a mask of the cells that have it."""
         if len(self.kernels) == 1:
             return dict.fromkeys(self.kernels, np.ones(len(cells), bool)) if len(cells) else {}
         values = self.request.design.values(cells)
-        found = {}
+        masks = {}
         for structure in self.kernels:
-            has_it = np.ones(len(cells), bool)
+            has_structure = np.ones(len(cells), bool)
             for name, value in structure:
                 if name in values:
-                    has_it &= values[name] == value
-            if has_it.any():
-                found[structure] = has_it
-        return found
+                    has_structure &= values[name] == value
+            if has_structure.any():
+                masks[structure] = has_structure
+        return masks
 
 
-def _units_per_part(kept: Kept, work_per_run: int) -> int:
-    runs = kept.request.runs
-    parts = runs * work_per_run // _MOST_WORK_A_PART
-    parts = min(max(parts, _FEWEST_PARTS), _MOST_PARTS)
-    runs_per_part = max(runs // parts, _LEAST_WORK_A_PART // work_per_run)
-    units = max(runs_per_part // kept.runs_per_unit, kept.fewest_units_per_part)
+def _units_per_part(kind: SweepKind, work_per_run: int) -> int:
+    """Choose the most units in a part, from the work of the sweep and the memory that its results take."""
+    runs = kind.request.runs
+    parts = runs * work_per_run // _MAX_WORK_PER_PART
+    parts = min(max(parts, _MIN_PARTS), _MAX_PARTS)
+    runs_per_part = max(runs // parts, _MIN_WORK_PER_PART // work_per_run)
+    units = max(runs_per_part // kind.runs_per_unit, kind.min_units_per_part)
 
-    stored_bytes = sum(column.values.nbytes for column in kept.columns.values())
-    held_bytes = kept.readout.run_bytes * kept.held_per_unit
+    stored_bytes = sum(column.values.nbytes for column in kind.columns.values())
+    held_bytes = kind.readout.run_bytes * kind.runs_held_per_unit
     return min(units, PART_BYTES // max(stored_bytes, held_bytes))
 
 
@@ -169,20 +179,24 @@ def _shapes(arrays: dict[str, Tree]) -> dict[str, tuple[int, ...]]:
 
 
 def _first_moment(program: Program, inputs: Inputs) -> Moment:
+    """Build the `Moment` that observers would see for the first run's initial state."""
     system = first_system(program, inputs)
     state = program.dynamics.start(system, Rng(inputs.seed, 0)).value
     return Moment(system, state, np.int32(1), Watch(), key=inputs.seed)
 
 
-def _ask(programs: list[Program], inputs: Inputs, question: Callable[[Moment], Any]) -> list[Any]:
+def _query_programs(programs: list[Program], inputs: Inputs, question: Callable[[Moment], Any]) -> list[Any]:
+    """Call `question` on each program's first moment, under abstract evaluation, and list the answers."""
     answers: list[Any] = []
     for program in programs:
-        jax.eval_shape(lambda inputs, own=program: answers.append(question(_first_moment(own, inputs))), inputs)
+        jax.eval_shape(lambda inputs, bound=program: answers.append(question(_first_moment(bound, inputs))), inputs)
     return answers
 
 
 @shape_only_tracing()
-def _what_can_be_observed(request: Request, programs: list[Program], inputs: Inputs) -> Context:
+def _observer_context(request: Request, programs: list[Program], inputs: Inputs) -> Context:
+    """Find the shapes of the model's state and outputs, check its `dims`, and return the context for observers."""
+
     def start(inputs: Inputs) -> tuple[Tree, Tree]:
         now = _first_moment(programs[0], inputs)
         return now.state, now.outputs
@@ -194,53 +208,58 @@ def _what_can_be_observed(request: Request, programs: list[Program], inputs: Inp
             model.check_shape(name, (state | outputs)[name])
         elif name not in model.params and name not in model.measures:
             raise unknown("name in the model's `dims`:", name, [*model.params, *state, *outputs, *model.measures])
-    return Context(model, outputs, state, request.steps, partial(_ask, programs, inputs))
+    return Context(model, outputs, state, request.steps, partial(_query_programs, programs, inputs))
 
 
-def _observer(request: Request, given: str | dict[str, Any], context: Context) -> Observer:
+def _build_observer(request: Request, given: str | dict[str, Any], context: Context) -> Observer:
+    """Build the observer for one entry of `observe`."""
     if request.filtering and isinstance(given, dict) and OBSERVER in given:
-        series = [name for name, cases in request.tables.items() if any(isinstance(own, Forcing) for own in cases)]
-        own_context = replace(context, key=f"observe.{OBSERVER}")
-        return log_likelihood(own_context, request.filtering, request.is_for_a_fit, series)
+        series = [name for name, cases in request.tables.items() if any(isinstance(case, Forcing) for case in cases)]
+        filter_context = replace(context, key=f"observe.{OBSERVER}")
+        return log_likelihood(filter_context, request.filtering, request.is_for_a_fit, series)
     return read_observer(given, context)
 
 
 def _with_derivatives(plan: Plan, inputs: Inputs) -> Plan:
+    """Add the request's `derivatives` to a plan, with kernels for those that are found automatically."""
     readout = plan.readout
     results = list(zip(readout.observers, readout.by_observer(readout.blank(1)), strict=True))
     derivatives = plan_derivatives(plan.request, results, list(plan.kernels.values()), plan.inputs, plan.is_random)
     plan = replace(plan, readout=readout.with_derivatives(derivatives))
-    if derivatives.reducer is None:
+    if derivatives.analysis is None:
         return plan
     kernels = {
-        structure: trace_kernel(replace(kernel.program, observers=(derivatives.reducer,), recorders=()), inputs)
+        structure: trace_kernel(replace(kernel.program, observers=(derivatives.analysis,), recorders=()), inputs)
         for structure, kernel in plan.kernels.items()
     }
-    observers = (Observer(derivatives.reducer, lambda raw: {}),)
+    observers = (Observer(derivatives.analysis, lambda raw: {}),)
     return replace(
         plan,
-        automatic=Plan(plan.request, MappingProxyType(kernels), Readout.of(observers, kernels.values()), plan.inputs),
+        automatic=Plan(
+            plan.request, MappingProxyType(kernels), Readout.from_kernels(observers, kernels.values()), plan.inputs
+        ),
     )
 
 
-def _past_size(request: Request) -> HistorySize | None:
+def _size_of_history(request: Request) -> HistorySize | None:
+    """Size the history that a model with delays keeps, over all the request's parameter values."""
     axes = [*request.design.axes, *([request.search.axis] if request.search else [])]
     steps = max(request.steps, request.filtering.counts.steps if request.filtering else 0)
     return past_size(request.model, request.params, axes, steps, is_filtered=bool(request.filtering))
 
 
 def trace_plan(request: Request) -> Plan:
-    """A plan with every observer that the request lists."""
+    """Trace a kernel for each structure, with every observer that the request lists, and return the plan."""
     with precision_scope(request):
         common = common_inputs(request)
-        inputs = for_runs(common, 1)
+        inputs = with_blank_runs(common, 1)
         tables = common.tables | (common.censuses.inputs if common.censuses else {})
         is_driven = any(table.changes for table in tables.values())
 
-        size = _past_size(request)
+        size = _size_of_history(request)
         models = {structure: TracedModel(request.model, dict(structure), size) for structure in structures_of(request)}
-        context = _what_can_be_observed(request, [Program(model) for model in models.values()], inputs)
-        observers = tuple(_observer(request, given, context) for given in request.observe)
+        context = _observer_context(request, [Program(model) for model in models.values()], inputs)
+        observers = tuple(_build_observer(request, given, context) for given in request.observe)
         on_device = tuple(observer.device for observer in observers if isinstance(observer.device, DeviceObserver))
         on_device += tuple(observer.companion for observer in observers if observer.companion)
         recorders = tuple(observer.device for observer in observers if isinstance(observer.device, Recorder))
@@ -248,14 +267,17 @@ def trace_plan(request: Request) -> Plan:
             structure: trace_kernel(Program(model, on_device, recorders, is_driven=is_driven, warns=True), inputs)
             for structure, model in models.items()
         }
-        plan = Plan(request, MappingProxyType(kernels), Readout.of(observers, kernels.values()), common)
+        plan = Plan(request, MappingProxyType(kernels), Readout.from_kernels(observers, kernels.values()), common)
         return _with_derivatives(plan, inputs) if request.derivatives else plan
 
 
 def make_plan(request: Request) -> Plan:
-    """Trace the model, which finds its mistakes before anything is compiled or written."""
+    """Plan a request. Tracing the model finds its mistakes before anything is compiled or written.
+
+    Unlike `trace_plan`, this lets the kind of sweep finalise the request, and chooses any narrow tile.
+    """
     plan = trace_plan(request)
-    settled = plan.kept.settled_request()
-    if (settled.observe, settled.derivatives) != (request.observe, request.derivatives):
-        plan = trace_plan(settled)
-    return replace(plan, request=settled, narrow_tile=narrow_tile_for(settled, plan.kernels.values()))
+    finalised = plan.kept.finalised_request()
+    if (finalised.observe, finalised.derivatives) != (request.observe, request.derivatives):
+        plan = trace_plan(finalised)
+    return replace(plan, request=finalised, narrow_tile=narrow_tile_for(finalised, plan.kernels.values()))

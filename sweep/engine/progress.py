@@ -10,11 +10,11 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-_LINE_EVERY = 10.0  # seconds
-_QUIET_AT_FIRST = 1.0  # seconds
+_LINE_INTERVAL = 10.0  # seconds
+_INITIAL_DELAY = 1.0  # seconds
 
 
-class _Lines:
+class _LogProgress:
     """Progress for a log, where a bar that redraws itself would make a mess."""
 
     def __init__(self, total: int | None, unit: str, label: str) -> None:
@@ -22,21 +22,23 @@ class _Lines:
         self.unit = unit
         self.prefix = f"{label}: " if label else ""
         self.opened = self.began = time.monotonic()
-        self.due = self.began + _QUIET_AT_FIRST
-        self.has_told_of_compiling = False
+        self.due = self.began + _INITIAL_DELAY
+        self.has_announced_compiling = False
 
     def compiling(self) -> None:
+        """Restart the clock, and say once that a kernel is being compiled."""
         self.began = time.monotonic()
-        self.due = self.began + _QUIET_AT_FIRST
-        if self.began > self.opened + _QUIET_AT_FIRST and not self.has_told_of_compiling:
+        self.due = self.began + _INITIAL_DELAY
+        if self.began > self.opened + _INITIAL_DELAY and not self.has_announced_compiling:
             print(f"{self.prefix}compiling", file=sys.stderr, flush=True)
-            self.has_told_of_compiling = True
+            self.has_announced_compiling = True
 
     def report(self, done: int) -> None:
+        """Print the count, the rate and any time left, if a line is due."""
         now = time.monotonic()
         if now < self.due or done in (0, self.total):
             return
-        self.due = now + _LINE_EVERY
+        self.due = now + _LINE_INTERVAL
         rate = done / (now - self.began)
         if self.total:
             left = tqdm.format_interval((self.total - done) / rate)
@@ -46,10 +48,10 @@ class _Lines:
         print(self.prefix + line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        """Lines leave nothing to clear up."""
+        """Do nothing, since lines leave nothing to clear up."""
 
 
-class _Bar:
+class _BarProgress:
     """Progress for a terminal or a notebook."""
 
     def __init__(self, total: int | None, unit: str, label: str) -> None:
@@ -60,10 +62,11 @@ class _Bar:
         self.bar: tqdm | None = None
 
     def compiling(self) -> None:
+        """Show or update a clock in place of the bar."""
         if self.stage is None:
             self.close()
             prefix = f"{self.label}: " if self.label else ""
-            self.stage = tqdm(desc=f"{prefix}compiling", bar_format="{desc} [{elapsed}]", delay=_QUIET_AT_FIRST)
+            self.stage = tqdm(desc=f"{prefix}compiling", bar_format="{desc} [{elapsed}]", delay=_INITIAL_DELAY)
         self.stage.update(0)
 
     def report(self, done: int) -> None:
@@ -74,7 +77,7 @@ class _Bar:
                 total=self.total,
                 unit=f" {self.unit}",
                 unit_scale=True,
-                delay=_QUIET_AT_FIRST,
+                delay=_INITIAL_DELAY,
                 smoothing=0.1,
                 dynamic_ncols=True,
             )
@@ -95,12 +98,15 @@ def progress(
     label: str = "",
     is_compiling: Callable[[], bool] = lambda: False,
 ) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call, several times a second, with the number done of any known `total`."""
+    """Show progress towards `total`, which may be unknown, unless `shown` is false.
+
+    The context yields a function to call, several times a second, with the number done so far.
+    """
     if not shown:
         yield lambda done: None
         return
     is_interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    display = _Bar(total, unit, label) if is_interactive else _Lines(total, unit, label)
+    display = _BarProgress(total, unit, label) if is_interactive else _LogProgress(total, unit, label)
 
     def report(done: int) -> None:
         if not done and is_compiling():

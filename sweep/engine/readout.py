@@ -1,4 +1,4 @@
-"""From what a device returns for some runs to their named variables."""
+"""Turning the raw arrays that a device returns for some runs into named variables."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -21,38 +21,42 @@ from sweep.store.variables import STATUSES, Column
 from .derivatives import PlannedDerivatives
 from .kernel import Kernel, count_bytes
 
-PART_BYTES = 2**25  # the most results that a part holds, as the device gives them or as they are stored
+PART_BYTES = 2**25  # the limit on a part's results, as the device gives them or as they are stored
 _SMALLEST_BLOCK = 2**12
 _LARGEST_BLOCK = 2**19
 
 Columns = dict[str, Column]
 
 
-def power_of_two(most: int, low: int, high: int) -> int:
-    """The largest power of two up to `most`, kept between `low` and `high`."""
-    rounded_down = 1 << max(most.bit_length() - 1, 0)
+def clipped_power_of_two(limit: int, low: int, high: int) -> int:
+    """Return the largest power of two up to `limit`, clipped to lie from `low` to `high`."""
+    rounded_down = 1 << max(limit.bit_length() - 1, 0)
     return min(max(rounded_down, low), high)
 
 
 class Source(NamedTuple):
     """Where a device finds a variable among a batch's raw results."""
 
-    is_a_record: bool
-    place: int
+    is_record: bool
+    position: int  # among the batch's records, or else among its results
     reading: Reading
 
     def raw(self, batch: Batch) -> State:
-        return (batch.records if self.is_a_record else batch.results)[self.place]
+        """Pick the observer's raw arrays from a batch."""
+        return (batch.records if self.is_record else batch.results)[self.position]
 
 
 @dataclass(frozen=True)
 class Readout:
+    """The observers of a sweep, and the conversion of their raw results into named variables."""
+
     observers: tuple[Observer, ...]
-    shapes: Batch  # and types, of what the device returns for one run
+    shapes: Batch  # the shapes and dtypes of what the device returns for one run
     derivatives: PlannedDerivatives | None = None
 
     @classmethod
-    def of(cls, observers: tuple[Observer, ...], kernels: Iterable[Kernel]) -> "Readout":
+    def from_kernels(cls, observers: tuple[Observer, ...], kernels: Iterable[Kernel]) -> "Readout":
+        """Make the readout of some kernels, whose results must all have the same shapes."""
         first, *others = (kernel.one_run for kernel in kernels)
         if any(other != first for other in others):
             raise SweepError(
@@ -66,6 +70,7 @@ class Readout:
 
     @property
     def run_bytes(self) -> int:
+        """The size of one run's raw results."""
         return count_bytes(self.shapes)
 
     @property
@@ -75,7 +80,7 @@ class Readout:
         The order of the additions depends on this, so it must not depend on the machine.
         """
         runs_that_fit = PART_BYTES // self.run_bytes
-        return power_of_two(runs_that_fit, _SMALLEST_BLOCK, _LARGEST_BLOCK)
+        return clipped_power_of_two(runs_that_fit, _SMALLEST_BLOCK, _LARGEST_BLOCK)
 
     @cached_property
     def one_run(self) -> Columns:
@@ -83,46 +88,50 @@ class Readout:
         return self.columns(self.blank(1))
 
     def blank(self, runs: int) -> Batch:
+        """Return raw results of zeros for `runs` runs."""
         return jax.tree.map(lambda leaf: np.zeros((runs, *leaf.shape[1:]), leaf.dtype), self.shapes)
 
     @property
-    def _reducing(self) -> list[Observer]:
+    def _reducing_observers(self) -> list[Observer]:
         """The observers that give results and not records. The results of any companions follow theirs."""
         return [observer for observer in self.observers if isinstance(observer.device, DeviceObserver)]
 
     @cached_property
     def sources(self) -> dict[str, Source]:
-        """Of the variables that a device can add up. There are none if the host must see each run for some reason."""
+        """The source of each variable that a device can add up. It is empty if the host must see every run."""
         if self.derivatives or any(observer.doubts for observer in self.observers):
             return {}
-        found: dict[str, Source] = {}
-        places = Counter[bool]()
+        sources: dict[str, Source] = {}
+        next_position = Counter[bool]()
         for observer in self.observers:
-            is_a_record = isinstance(observer.device, Recorder)
-            found |= {name: Source(is_a_record, places[is_a_record], own) for name, own in observer.readings.items()}
-            places[is_a_record] += 1
-        return found
+            is_record = isinstance(observer.device, Recorder)
+            sources |= {
+                name: Source(is_record, next_position[is_record], reading)
+                for name, reading in observer.readings.items()
+            }
+            next_position[is_record] += 1
+        return sources
 
     def by_observer(self, batch: Batch) -> list[Columns]:
-        """The variables that each observer makes."""
+        """Convert raw results into the variables of each observer, in the observers' order."""
         results = iter(batch.results)
         records = iter(batch.records)
-        of_companions = iter(batch.results[len(self._reducing) :])
-        made = []
+        companion_results = iter(batch.results[len(self._reducing_observers) :])
+        variables = []
         with np.errstate(all="ignore"):
             for observer in self.observers:
                 source = records if isinstance(observer.device, Recorder) else results
-                more = [next(of_companions)] if observer.companion else []
-                made.append(observer.finish(next(source), *more))
-        return made
+                companion = [next(companion_results)] if observer.companion else []
+                variables.append(observer.finish(next(source), *companion))
+        return variables
 
     def columns(self, batch: Batch) -> Columns:
-        """Each run's variables. A failed run keeps its records up to the failure, and nothing else."""
+        """Convert raw results into all the runs' variables. A failed run keeps only its records up to the failure."""
         columns = {"status": Column(batch.status.astype(np.int8), "status of the run", labels=STATUSES)}
         failed = np.flatnonzero(batch.status != Status.ok)
         derived = [self.derivatives.columns(batch.derivatives)] if self.derivatives else []
-        for made in self.by_observer(batch) + derived:
-            for name, column in made.items():
+        for variables in self.by_observer(batch) + derived:
+            for name, column in variables.items():
                 if name in columns:
                     raise SweepError(f"Two results are both called {name!r}. Drop or rename one in `observe`.")
                 if "time" not in column.dims:
@@ -130,10 +139,10 @@ class Readout:
                 columns[name] = column
         return columns
 
-    def doubts(self, batch: Batch) -> Counter[str]:
-        """What is wrong with the results of runs that did not fail, and for how many runs."""
-        doubts: Counter[str] = Counter()
-        for observer, results in zip(self._reducing, batch.results, strict=False):
+    def count_warnings(self, batch: Batch) -> Counter[str]:
+        """Count the runs that get each of the observers' warnings, among those that did not fail."""
+        counts: Counter[str] = Counter()
+        for observer, results in zip(self._reducing_observers, batch.results, strict=False):
             if observer.doubts:
-                doubts += observer.doubts(results, batch.status == Status.ok)
-        return doubts
+                counts += observer.doubts(results, batch.status == Status.ok)
+        return counts

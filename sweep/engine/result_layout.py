@@ -1,4 +1,4 @@
-"""The shape of a result: its coordinates and attributes."""
+"""The layout of a result: its coordinates and attributes."""
 
 import json
 from typing import Any
@@ -16,8 +16,8 @@ from sweep.store.variables import NARROW_TILE
 from .plan import Plan
 
 
-def _plain(values: np.ndarray) -> np.ndarray:
-    """Choices as numbers or booleans where they all are, and otherwise as text."""
+def _storable(values: np.ndarray) -> np.ndarray:
+    """Convert an object array to numbers or booleans if all its values are such, and otherwise to text."""
     if values.dtype != object:
         return values
     typed = np.array(values.tolist())
@@ -25,19 +25,20 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 
 def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, Any]]:
-    coords = [(axis.name, (axis.name, _plain(axis.labels), axis.attrs))]
+    """List the coordinates of one axis of the design: its labels, and the values of the parameters that it sets."""
+    coords = [(axis.name, (axis.name, _storable(axis.labels), axis.attrs))]
     for name, values in axis.values.items():
         if axis.lists_values and name != axis.name and name not in axis.tables:
             param = declared_param(plan.request.model, name)
             attrs = {"long_name": param.doc, "units": param.unit}
             if "log" in axis.spec.get("ranges", {}).get(name, ()):
                 attrs["spacing"] = "log"
-            coords.append((name, (axis.name, _plain(values), attrs)))
+            coords.append((name, (axis.name, _storable(values), attrs)))
     return coords
 
 
 def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
-    """The labelled axes of the model's arrays that are stored."""
+    """List the coordinates of the model's named dimensions that stored variables use. `taken` has the names in use."""
     model = plan.request.model
     named = {dim: labels for name in model.dims for dim, labels in named_dims(model, name).items()}
     sizes: dict[str, int] = {}
@@ -51,16 +52,16 @@ def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
                     f"The axis {dim!r} of {name} has another length elsewhere, or is the name of another dimension. "
                     "Rename it."
                 )
-    return [(dim, (dim, _plain(np.array(named[dim] or range(size), object)))) for dim, size in sizes.items()]
+    return [(dim, (dim, _storable(np.array(named[dim] or range(size), object)))) for dim, size in sizes.items()]
 
 
 def skeleton(plan: Plan, device: str) -> xr.Dataset:
-    """A result with everything but its variables."""
+    """Build a result with its coordinates and attributes, but no variables."""
     request = plan.request
     coords = [coord for axis in request.design.axes for coord in _axis_coords(plan, axis)]
-    coords += plan.kept.observers_coords
+    coords += plan.kept.observer_coords
     coords += _model_coords(plan, {name for name, _ in coords})
-    coords += plan.kept.own_coords.items()
+    coords += plan.kept.kind_coords.items()
     names = [*plan.kept.columns, *(name for name, _ in coords)]
     for name in names:
         if names.count(name) > 1 or not ELEMENT_PATTERN.sub(r"\1", str(name)).isidentifier():

@@ -1,4 +1,4 @@
-"""Going on with a store: its design and parts are kept, and a model that cannot be compared is tried instead."""
+"""Resuming a store. Its design and parts are kept, and a model whose code cannot be compared is spot-checked."""
 
 import json
 from collections.abc import Mapping
@@ -20,13 +20,15 @@ from .spot_check import spot_check
 
 
 class Resumed(NamedTuple):
+    """A plan that fits an existing store, with the work that is left."""
+
     plan: Plan
-    missing: dict[int, int]  # the units that each part lacks
-    doubt: str  # what could not be compared, if anything
+    missing: dict[int, int]  # the number of unfinished units in each part that has any
+    warning: str  # of what could not be compared, or empty
 
 
 def _with_stored_sample(plan: Plan, stored: xr.Dataset) -> Plan:
-    """Another SciPy may draw another design from the same seed, so the store's own sample stands."""
+    """Return the plan with the store's own sample, since another SciPy may draw another from the same seed."""
     design = plan.request.design
     sample = design.drawn_sample
     if sample is None:
@@ -37,7 +39,7 @@ def _with_stored_sample(plan: Plan, stored: xr.Dataset) -> Plan:
     return make_plan(replace(plan.request, design=design.with_sample(values)))
 
 
-def _are_alike(old: np.ndarray, new: np.ndarray) -> bool:
+def _values_match(old: np.ndarray, new: np.ndarray) -> bool:
     if old.shape != new.shape:
         return False
     if new.dtype.kind == "f":
@@ -46,35 +48,38 @@ def _are_alike(old: np.ndarray, new: np.ndarray) -> bool:
 
 
 def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
-    """In the variables, labels and coordinates."""
+    """List the ways in which the store's variables, labels and coordinates differ from the plan's."""
     columns = plan.kept.columns
     if set(columns) != set(stored.data_vars):
         return [f"its variables are {', '.join(map(str, stored.data_vars))}, and would now be {', '.join(columns)}"]
-    found = []
+    differences = []
     for name, column in columns.items():
         array = stored[name]
         shape = (*plan.kept.sizes.values(), *column.values.shape[1:])
         old_labels = array.attrs.get("flag_meanings")
         new_labels = column.attrs.get("flag_meanings")
         if (array.shape, array.dtype) != (shape, column.values.dtype):
-            found.append(f"{name} was {array.dtype} {array.shape} and is now {column.values.dtype} {shape}")
+            differences.append(f"{name} was {array.dtype} {array.shape} and is now {column.values.dtype} {shape}")
         elif old_labels != new_labels:
-            found.append(f"the labels of {name} were {old_labels!r} and are now {new_labels!r}")
+            differences.append(f"the labels of {name} were {old_labels!r} and are now {new_labels!r}")
     for key, coord in skeleton(plan, "").coords.items():
         old = stored[key].values if key in stored.coords else np.array([])
-        if not _are_alike(old, coord.values):
-            found.append(f"its coordinate {key} has other values")
-    return found
+        if not _values_match(old, coord.values):
+            differences.append(f"its coordinate {key} has other values")
+    return differences
 
 
 def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices | None) -> Resumed:
-    """Refuse a store that holds anything else than the plan's result. With no `devices`, nothing is computed."""
-    doubt = check_same_request(store, attrs)
+    """Adapt a plan to an existing store, and refuse a store that holds anything but the plan's result.
+
+    With no `devices`, nothing is recomputed as a check.
+    """
+    unverified = check_same_request(store, attrs)
     missing = store.units_to_fill()
     stored = store.dataset()
-    as_drawn_today = plan
+    freshly_drawn = plan
     plan = _with_stored_sample(plan, stored)
-    of_the_sample = "" if plan is as_drawn_today else old_sample_warning(store)
+    sample_warning = "" if plan is freshly_drawn else old_sample_warning(store)
     design = replace(plan.request.design, earlier=tuple(json.loads(store.attrs["request"]).get("grown_from", ())))
     request = replace(plan.request, design=design)
     plan = replace(
@@ -84,28 +89,28 @@ def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices 
         counts_events=RISK_TIME in stored.dims,
         narrow_tile=stored_tile_size(stored),
     )
-    if found := _differences(plan, stored):
-        raise StoreMismatch(store, found)
+    if differences := _differences(plan, stored):
+        raise StoreMismatch(store, differences)
     suspect = suspect_release(store, [kernel.program.traced for kernel in plan.kernels.values()])
-    if not (doubt or suspect) or devices is None or len(missing) == plan.chunking.count:
-        return Resumed(plan, missing, of_the_sample)
+    if not (unverified or suspect) or devices is None or len(missing) == plan.chunking.count:
+        return Resumed(plan, missing, sample_warning)
     finished = sorted(set(range(plan.chunking.count)) - set(missing))
-    check = spot_check(plan, stored, finished, devices, exact=bool(doubt and doubt.exact))
+    check = spot_check(plan, stored, finished, devices, exact=bool(unverified and unverified.exact))
     if check.refutes and suspect:
-        raise OutdatedStore(store, suspect, str(check), model_may_differ=bool(doubt))
+        raise OutdatedStore(store, suspect, str(check), model_may_differ=bool(unverified))
     if check.refutes:
         raise StoreMismatch(store, [f"{check}, so the model has changed"])
     was, now = (json.loads(record["request"])["model"] for record in (store.attrs, attrs))
-    if doubt and not check.telling and was != now:
+    if unverified and not check.conclusive and was != now:
         raise StoreMismatch(store, [f"model was {was} and is now {now}"])
-    said = [of_the_sample] if of_the_sample else []
-    if doubt:
-        said.append(
+    warnings = [sample_warning] if sample_warning else []
+    if unverified:
+        warnings.append(
             f"Its request and variables match, but the model's code cannot be compared with the store's, as "
-            f"{doubt.why}. In its place, {check}. If you have edited the model, use overwrite=true."
+            f"{unverified.why}. In its place, {check}. If you have edited the model, use overwrite=true."
         )
-    if suspect and (check.telling < check.tried or not check.tried):
-        said.append(inconclusive_check_warning(suspect, str(check)))
+    if suspect and (check.conclusive < check.recomputed or not check.recomputed):
+        warnings.append(inconclusive_check_warning(suspect, str(check)))
     if suspect:  # a fault that can only be warned of leaves the numbers as they were
-        said += [f"Some of its runs would get this warning today: {cause}." for cause in check.warnings]
-    return Resumed(plan, missing, " ".join(said))
+        warnings += [f"Some of its runs would get this warning today: {cause}." for cause in check.warnings]
+    return Resumed(plan, missing, " ".join(warnings))

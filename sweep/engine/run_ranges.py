@@ -1,25 +1,31 @@
-"""Runs as stretches of one cell's replicates, so that listing them costs by the cell and not by the run."""
+"""Runs listed as ranges of one cell's replicates, so that a list costs in proportion to its cells, not its runs."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Stretches(NamedTuple):
+    """A list of runs, as ranges of consecutive replicates of one cell. Each array has a row for each range."""
+
     cell: np.ndarray
-    first: np.ndarray  # the number of its first replicate
+    first: np.ndarray  # the number of the range's first replicate
     length: np.ndarray  # in replicates
     trial: np.ndarray  # the values to try for the request's `searched` parameters: a column each, or one for all
 
     @classmethod
-    def of_cells(cls, cell: np.ndarray, first: Any, length: Any, trial: np.ndarray | None = None) -> "Stretches":
+    def of_cells(
+        cls, cell: np.ndarray, first: ArrayLike, length: ArrayLike, trial: np.ndarray | None = None
+    ) -> "Stretches":
+        """Make one range for each cell. `first` and `length` are broadcast over the cells."""
         cell, first, length = np.broadcast_arrays(cell, first, length)
         return cls(cell, first, length, np.zeros((len(cell), 0)) if trial is None else trial)
 
     @classmethod
     def of_runs(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":
-        """From the numbers of runs, in which the replicate counts fastest."""
+        """Make ranges from flat run numbers, in which the replicate varies fastest."""
         if isinstance(runs, range):
             cells = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
             whole_cells = cls.of_cells(cells, 0, replicates)
@@ -38,33 +44,35 @@ class Stretches(NamedTuple):
 
     @property
     def runs(self) -> int:
+        """The number of runs in all the ranges."""
         return self.common_length * len(self.cell) or int(self.length.sum())
 
     @property
     def common_length(self) -> int:
-        """That of every stretch, if one number was given for them all. Otherwise 0."""
+        """The length of every range, if one number was broadcast to them all, and otherwise 0."""
         return int(self.length[0]) if len(self.length) and self.length.strides == (0,) else 0
 
-    def without_empty_ones(self) -> "Stretches":
+    def drop_empty(self) -> "Stretches":
         return self if self.common_length or self.length.all() else self.where(self.length > 0)
 
     @property
     def begins_a_cell(self) -> np.ndarray:
-        """Whether each stretch does not simply go on from the one before it."""
+        """A mask of the ranges that do not continue the replicates of the range before."""
         goes_on = (self.cell[1:] == self.cell[:-1]) & (self.first[1:] == (self.first + self.length)[:-1])
         return np.concatenate([[True], ~goes_on])
 
-    def where(self, chosen: Any) -> "Stretches":
+    def where(self, chosen: slice | np.ndarray) -> "Stretches":
+        """Select ranges by a slice, a mask or indices."""
         return Stretches(self.cell[chosen], self.first[chosen], self.length[chosen], self.trial[chosen])
 
-    def singly(self) -> "Stretches":
-        """With a stretch for each run."""
-        return self.without_empty_ones().in_bundles(1)[0]
+    def single_runs(self) -> "Stretches":
+        """Split the list into one range for each run."""
+        return self.drop_empty().in_bundles(1)[0]
 
     def cut(self, start: int, stop: int) -> "Stretches":
-        """Some of the runs, by their places in the list."""
+        """Select the runs from position `start` up to `stop` in the list, cutting ranges as needed."""
         if start == 0 and stop >= self.runs:
-            return self.without_empty_ones()
+            return self.drop_empty()
         ends = np.cumsum(self.length)
         if not len(ends) or start >= min(stop, ends[-1]):
             return self.where(slice(0))
@@ -78,10 +86,10 @@ class Stretches(NamedTuple):
         first[0] += skipped
         length[0] -= skipped
         length[-1] -= ends[tail] - stop
-        return kept._replace(first=first, length=length).without_empty_ones()
+        return kept._replace(first=first, length=length).drop_empty()
 
-    def whole_within(self, runs: int) -> "Stretches":
-        """The first stretches that have no more than so many runs. If it can, the list ends where a cell does."""
+    def prefix_within(self, runs: int) -> "Stretches":
+        """Take as many leading ranges as hold at most `runs` runs, ending where a cell does if possible."""
         head = self.where(slice(runs + 1))
         count = int(np.searchsorted(np.cumsum(head.length), runs, "right"))
         if count < len(head.cell):
@@ -89,7 +97,7 @@ class Stretches(NamedTuple):
         return self.where(slice(count))
 
     def without_its_first(self, taken: "Stretches") -> "Stretches":
-        """The runs that are left, once some have been cut from the start. It costs little if those are whole cells."""
+        """Return the runs that are left once `taken` is cut from the start. This is cheap if it is whole ranges."""
         last = len(taken.cell) - 1
         if taken.length[last] == self.length[last]:
             return self.where(slice(last + 1, None))
@@ -97,19 +105,21 @@ class Stretches(NamedTuple):
         return rest.cut(int(taken.length[last]), rest.runs)
 
     def in_bundles(self, bundle: int) -> tuple["Stretches", np.ndarray]:
-        """With each stretch cut after every so many runs; and the number of pieces that each gives."""
+        """Cut each range into pieces of at most `bundle` runs. Returns the pieces, and how many each range gave."""
         counts = -(-self.length // bundle)
         if counts.max(initial=1) == 1:
             return self, counts
         rows = np.repeat(np.arange(len(counts)), counts)
         earlier = bundle * (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows])
-        own = self.where(rows)
-        return own._replace(first=own.first + earlier, length=np.minimum(own.length - earlier, bundle)), counts
+        repeated = self.where(rows)
+        return repeated._replace(
+            first=repeated.first + earlier, length=np.minimum(repeated.length - earlier, bundle)
+        ), counts
 
     def in_blocks(self, block: int) -> Iterator[tuple[np.ndarray, "Stretches"]]:
-        """Lists of under twice `block` runs, each with the numbers of the stretches that it is from.
+        """Yield the runs in lists of under twice `block`, each as (indices of the original ranges, pieces of them).
 
-        Where a stretch is cut depends on that stretch alone, so sums over its pieces round alike in any company.
+        Where a range is cut depends on that range alone, so sums over its pieces round alike whatever else is listed.
         """
         for done in range(0, int(self.length.max(initial=0)), block):
             rest = self._replace(first=self.first + done, length=np.minimum(self.length - done, block))

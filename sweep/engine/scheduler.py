@@ -15,15 +15,15 @@ from sweep.kernels.runtime.loop import Batch
 
 from .devices import Devices
 from .differentiating import worker_for
-from .jobs import Sink, fill
+from .jobs import Sink, fill_part
 from .plan import Plan, precision_scope
 from .run_ranges import Stretches
 from .statistics.subtotals import Subtotals
 from .threads import run_threads
-from .worker import Tally, Worker
+from .worker import RunCounts, Worker
 
 Results = Batch | Subtotals
-_Filling = Generator[Stretches, Results, None]  # a part's job, with the writing of its results
+_PartJob = Generator[Stretches, Results, None]  # a part's job, with the writing of its results
 
 
 @dataclass(order=True)
@@ -31,23 +31,23 @@ class _Round:
     """The runs that a part's job is waiting for. Rounds sort by their parts."""
 
     part: int
-    job: _Filling = field(compare=False)
-    undealt: Stretches = field(compare=False)
+    job: _PartJob = field(compare=False)
+    unassigned: Stretches = field(compare=False)
     awaited: int = field(compare=False)  # the number of runs that have not come back
-    results: list[Results | None] = field(default_factory=list, compare=False)  # of each piece that has been dealt
+    results: list[Results | None] = field(default_factory=list, compare=False)  # of each piece that has been assigned
 
 
 class _Piece(NamedTuple):
-    """Some of a round's runs."""
+    """The runs of a round that are assigned to one worker."""
 
     round: _Round
-    number: int
+    number: int  # among the round's pieces
     runs: Stretches
     size: int  # in runs
 
 
 def _split(results: Results, pieces: list[_Piece]) -> Iterator[Results]:
-    """Each piece's share of the results of them all."""
+    """Split the results of a batch into those of each of its pieces."""
     start = 0
     for piece in pieces:
         if isinstance(results, Subtotals):
@@ -59,14 +59,17 @@ def _split(results: Results, pieces: list[_Piece]) -> Iterator[Results]:
         start = stop
 
 
-def _joined(results: list[Any]) -> Results:
+def _concatenate(results: list[Any]) -> Results:
     if isinstance(results[0], Subtotals):
         return Subtotals.joined(results)
     return results[0] if len(results) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-class _Dealer:
-    """Deals out runs, the earliest part's first, so that few jobs are open and a kill loses little."""
+class _Dispatcher:
+    """The queue that assigns runs to workers, and returns their results to the jobs.
+
+    The earliest part's runs go first, so that few jobs are open and a kill loses little.
+    """
 
     def __init__(self, plan: Plan, parts: Sequence[int], sink: Sink) -> None:
         self.plan = plan
@@ -75,8 +78,8 @@ class _Dealer:
         self.unopened_parts = deque(parts)
         self.unfinished_parts = len(parts)
         self.waiting: list[_Round] = []  # a heap
-        self.runs_to_deal = sum(map(self._runs_expected, parts))
-        self.runs_dealt = 0
+        self.runs_to_assign = sum(map(self._runs_expected, parts))
+        self.runs_assigned = 0
         self.runs_done = 0
         self.units_done = 0
 
@@ -84,12 +87,18 @@ class _Dealer:
         return len(self.plan.chunking.flat_range(part)) * self.plan.kept.first_runs_per_unit
 
     def fair_share(self, workers: int) -> int:
-        """The runs that a worker should take next: ever fewer, so that all end together though some runs are slower."""
-        a_tenth_of_all = (self.runs_dealt + self.runs_to_deal) // 10
-        return max(self.runs_to_deal, a_tenth_of_all) // (3 * workers)
+        """Return how many runs a worker should take next (guided self-scheduling).
 
-    def _advance(self, part: int, job: _Filling, results: Results | None) -> None:
-        """Start a job, or send it its results. It does its sums and its writing here, while other threads go on."""
+        The number shrinks as the sweep goes on, so that all workers end together although some runs are slower.
+        """
+        tenth_of_all = (self.runs_assigned + self.runs_to_assign) // 10
+        return max(self.runs_to_assign, tenth_of_all) // (3 * workers)
+
+    def _advance(self, part: int, job: _PartJob, results: Results | None) -> None:
+        """Start a job or send it its results, and queue the runs that it asks for next.
+
+        The job does its sums and its writing here, while other threads go on.
+        """
         try:
             runs = next(job) if results is None else job.send(results)
         except StopIteration:
@@ -99,38 +108,43 @@ class _Dealer:
                 self.unfinished_parts -= 1
                 self.units_done += len(self.plan.chunking.flat_range(part))
             else:
-                asked = _Round(part, job, runs, runs.runs)
-                heapq.heappush(self.waiting, asked)
-                self.runs_to_deal += asked.awaited
+                this_round = _Round(part, job, runs, runs.runs)
+                heapq.heappush(self.waiting, this_round)
+                self.runs_to_assign += this_round.awaited
             self.changed.notify_all()
 
-    def _open_a_part(self) -> None:
+    def _open_part(self) -> None:
         part = self.unopened_parts.popleft()
-        self.runs_to_deal -= self._runs_expected(part)  # its job will now say how many it wants
-        self._advance(part, fill(self.plan, part, self.sink), None)
+        self.runs_to_assign -= self._runs_expected(part)  # its job will now say how many it wants
+        self._advance(part, fill_part(self.plan, part, self.sink), None)
 
-    def _take(self, most: int, is_first: bool) -> _Piece | None:
-        """Up to so many runs of the earliest round. A bundle is never cut, and a cell only by a batch's first piece."""
+    def _take(self, max_runs: int, is_first: bool) -> _Piece | None:
+        """Take up to `max_runs` runs from the earliest round, or None if they should wait for another batch.
+
+        A bundle is never cut, and a cell of bundles only by a batch's first piece, which has at least one bundle.
+        """
         earliest = self.waiting[0]
-        undealt = earliest.undealt
+        unassigned = earliest.unassigned
         if self.plan.kept.wanted is None:
-            runs = undealt.where(slice(most)).cut(0, most)
+            runs = unassigned.where(slice(max_runs)).cut(0, max_runs)
         else:
-            runs = undealt.whole_within(max(most, int(undealt.length[0])))
-            cuts_a_cell = not undealt.where(slice(len(runs.cell) + 1)).begins_a_cell[-1] and runs.runs < undealt.runs
-            if not is_first and (cuts_a_cell or runs.runs > most):
+            runs = unassigned.prefix_within(max(max_runs, int(unassigned.length[0])))
+            cuts_a_cell = (
+                not unassigned.where(slice(len(runs.cell) + 1)).begins_a_cell[-1] and runs.runs < unassigned.runs
+            )
+            if not is_first and (cuts_a_cell or runs.runs > max_runs):
                 return None
         piece = _Piece(earliest, len(earliest.results), runs, runs.runs)
         earliest.results.append(None)
-        earliest.undealt = undealt.without_its_first(runs)
-        if not len(earliest.undealt.cell):
+        earliest.unassigned = unassigned.without_its_first(runs)
+        if not len(earliest.unassigned.cell):
             heapq.heappop(self.waiting)
-        self.runs_dealt += piece.size
-        self.runs_to_deal -= piece.size
+        self.runs_assigned += piece.size
+        self.runs_to_assign -= piece.size
         return piece
 
-    def deal(self, count: int, cancel: threading.Event) -> list[_Piece]:
-        """Up to so many runs. Nothing, once every job has ended."""
+    def assign(self, count: int, cancel: threading.Event) -> list[_Piece]:
+        """Assign about `count` runs to a worker, waiting for some if need be. None are left once all jobs end."""
         pieces: list[_Piece] = []
         with self.changed:
             while count > 0 and self.unfinished_parts and not cancel.is_set():
@@ -141,7 +155,7 @@ class _Dealer:
                     pieces.append(piece)
                     count -= piece.size
                 elif self.unopened_parts:
-                    self._open_a_part()
+                    self._open_part()
                 elif pieces:
                     break
                 else:  # other workers have all the runs, but their jobs may yet ask for more
@@ -149,17 +163,17 @@ class _Dealer:
         return pieces
 
     def gather(self, piece: _Piece, results: Results) -> None:
-        """Take in a piece's results. If they are the last that a job is waiting for, it goes on."""
-        asked = piece.round
+        """Record a piece's results, and resume its job if they are the last that it is waiting for."""
+        this_round = piece.round
         with self.changed:
             self.runs_done += piece.size
-            asked.results[piece.number] = results
-            asked.awaited -= piece.size
-            if asked.awaited:
+            this_round.results[piece.number] = results
+            this_round.awaited -= piece.size
+            if this_round.awaited:
                 return
-        results = _joined(asked.results)
-        asked.results.clear()  # so that their memory is freed as soon as the job is done with them
-        self._advance(asked.part, asked.job, results)
+        results = _concatenate(this_round.results)
+        this_round.results.clear()  # so that their memory is freed as soon as the job is done with them
+        self._advance(this_round.part, this_round.job, results)
 
 
 def execute(
@@ -169,25 +183,28 @@ def execute(
     batch_size: int | None,
     sink: Sink,
     report: Callable[[int], None],
-) -> Tally:
-    """Compute the parts, and count how their runs ended. It reports the runs done or, if they are uneven, the cells."""
-    dealer = _Dealer(plan, parts, sink)
+) -> RunCounts:
+    """Compute the parts, and count how their runs ended.
+
+    `report` is called with the number of runs done or, in an adaptive sweep, the number of cells.
+    """
+    dispatcher = _Dispatcher(plan, parts, sink)
     cancel = threading.Event()
     workers = [worker_for(plan, device, cancel) for device in devices.threads]
 
     def next_pieces(worker: Worker) -> list[_Piece]:
-        wanted = batch_size or dealer.fair_share(len(workers))
-        return dealer.deal(worker.batch_size(wanted), cancel)
+        runs = batch_size or dispatcher.fair_share(len(workers))
+        return dispatcher.assign(worker.batch_size(runs), cancel)
 
     def work(worker: Worker) -> None:
         with precision_scope(plan.request):
             while pieces := next_pieces(worker):
                 results = worker.answer(Stretches.joined([piece.runs for piece in pieces]))
-                for piece, own in zip(pieces, _split(results, pieces), strict=True):
-                    dealer.gather(piece, own)
+                for piece, piece_results in zip(pieces, _split(results, pieces), strict=True):
+                    dispatcher.gather(piece, piece_results)
 
     def show_progress() -> None:
-        report(dealer.units_done if plan.kept.is_uneven else dealer.runs_done)
+        report(dispatcher.units_done if plan.kept.is_uneven else dispatcher.runs_done)
 
     run_threads(work, workers, cancel, show_progress)
-    return sum((worker.tally for worker in workers), Tally())
+    return sum((worker.tally for worker in workers), RunCounts())

@@ -1,4 +1,4 @@
-"""Giving work to threads. JAX lets go of Python's lock while it computes, so threads keep every device busy."""
+"""Giving work to threads. JAX releases the GIL while it computes, so threads can keep every device busy."""
 
 import threading
 import time
@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class Cancelled(Exception):
-    """Ends a thread quietly, once another has failed or the user has interrupted."""
+    """An exception that ends a thread quietly, once another has failed or the user has interrupted."""
 
 
 def run_threads(
@@ -25,8 +25,9 @@ def run_threads(
 ) -> None:
     """Call `work` for each owner, such as a device, on a thread of its own. The first error is raised here.
 
-    The calling thread only watches, so that Ctrl-C reaches it at once. That or an error sets `cancel`, which the work
-    should heed. They are daemon threads, since XLA cannot be interrupted and the standard pools would wait for it.
+    The calling thread only waits and calls `watch`, so that Ctrl-C reaches it at once. An interrupt or an error sets
+    `cancel`, which the work should heed. The threads are daemons, since XLA cannot be interrupted and the standard
+    pools would wait for it.
     """
     errors: list[BaseException] = []
 
@@ -60,9 +61,9 @@ def run_threads(
 def in_threads(
     function: Callable[[Owner, Task], Result], owners: Sequence[Owner], tasks: Sequence[Task]
 ) -> list[Result]:
-    """`function(owner, task)` for each task, in order. Each owner's thread takes the next task when it is free."""
+    """Return `function(owner, task)` for each task, in order. Each owner's thread takes the next task when free."""
     cancel = threading.Event()
-    waiting = iter(list(enumerate(tasks)))  # which threads can share, unlike a generator
+    waiting = iter(list(enumerate(tasks)))  # threads can share a list's iterator, but not a generator
     results: dict[int, Result] = {}
 
     def work(owner: Owner) -> None:

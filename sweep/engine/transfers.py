@@ -1,7 +1,8 @@
-"""Moving a batch to a device and back."""
+"""Moving a batch's inputs to a device, and its results back."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.runtime.run_indexing import RunIndex
+from sweep.kernels.runtime.trees import Tree
 from sweep.request.axes.design import positions_of
 from sweep.request.checked import Request
 
@@ -17,55 +19,64 @@ from .inputs import device_values, trial_values, varying_values
 from .kernel import count_bytes
 from .run_ranges import Stretches
 
-_SMALLEST_TRANSFER = 2**16  # bytes. Fewer take as long to cross to a GPU.
-_ALIGNMENT = 64  # bytes. XLA reads an array that is so aligned where it lies, and copies any other.
+_MIN_TRANSFER = 2**16  # bytes. A smaller transfer to a GPU takes just as long.
+_ALIGNMENT = 64  # bytes. XLA reads an array with this alignment in place, and copies any other.
 
 
-def on(device: Any) -> Any:
-    """The sharding that puts an array on one device. JAX renamed it between the versions that we support."""
+def on(device: jax.Device) -> jax.sharding.Sharding:
+    """Return the sharding that puts an array on one device. JAX renamed it between the versions that we support."""
     return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
 
 
 def _aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
-    room = np.zeros(count * dtype.itemsize + _ALIGNMENT, np.uint8)
-    start = -room.ctypes.data % _ALIGNMENT
-    return room[start : start + count * dtype.itemsize].view(dtype)
+    buffer = np.zeros(count * dtype.itemsize + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + count * dtype.itemsize].view(dtype)
 
 
-def _rows_and_offsets(xp: Any, repeat: Callable[..., Any], first: Any, length: Any) -> tuple[Any, Any]:
-    """Those of a `RunIndex`, by NumPy or by JAX."""
+def _rows_and_offsets(xp: ModuleType, repeat: Callable[..., Any], first: Any, length: Any) -> tuple[Any, Any]:
+    """Compute a `RunIndex`'s rows and offsets from the ranges' first replicates and lengths, in NumPy or JAX."""
     return repeat(xp.arange(len(first), dtype=np.int32), length), first + length - xp.cumsum(length)
 
 
-def _in_words(numbers: Any) -> Any:
+def _as_words(numbers: Any) -> Any:
+    """View 64-bit integers as rows of two uint32 words."""
     return numbers.view(np.uint32).reshape(-1, 2)
 
 
 class SharedMemory:
-    """A CPU, whose memory is the host's. What it is sent holds until it is next sent the same."""
+    """Transfers to and from a CPU, whose memory is the host's.
 
-    def __init__(self, device: Any, request: Request) -> None:
+    Inputs are not copied but staged in reused arrays, so each is valid only until the same input is next sent.
+    """
+
+    def __init__(self, device: jax.Device, request: Request) -> None:
         self.device = device
         self.request = request
-        self._rooms: dict[tuple[str, int], np.ndarray] = {}
+        self._staging: dict[tuple[str, int], np.ndarray] = {}
 
-    def blank(self, shapes: Any) -> Any:
+    def blank(self, shapes: Tree) -> Tree:
+        """Make arrays of zeros with these shapes on the device."""
         return jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes), self.device)
 
-    def _in_its_room(self, name: str, values: np.ndarray, size: int) -> np.ndarray:
-        """At the start of an array of `size`. The rest is left from earlier batches, so a small one costs little."""
-        if (name, size) not in self._rooms:
-            self._rooms[name, size] = _aligned_zeros(size, values.dtype)
-        room = self._rooms[name, size]
-        room[: len(values)] = values
-        return room
+    def _stage(self, name: str, values: np.ndarray, size: int) -> np.ndarray:
+        """Copy values to the start of the reused array with this name and size, and return that array.
+
+        The rest is left over from earlier batches, so that a small batch costs little.
+        """
+        if (name, size) not in self._staging:
+            self._staging[name, size] = _aligned_zeros(size, values.dtype)
+        buffer = self._staging[name, size]
+        buffer[: len(values)] = values
+        return buffer
 
     def varying(self, runs: Stretches, sizes: Sizes) -> dict[str, Any]:
-        """The parameters of each stretch."""
+        """Send the parameter values of each range of runs, padded to the kernel's size."""
         values = varying_values(self.request, runs.cell, runs.trial)
-        return {name: self._in_its_room(f"parameter {name}", own, sizes.cells) for name, own in values.items()}
+        return {name: self._stage(f"parameter {name}", array, sizes.cells) for name, array in values.items()}
 
     def listing(self, runs: Stretches, sizes: Sizes) -> RunIndex:
+        """Send the index that gives each run's range, random stream and replicate."""
         if runs.common_length == 1:  # where each run is a cell, `repeat` would be slow
             rows = np.arange(len(runs.cell), dtype=np.int32)
             offsets = runs.first - rows
@@ -73,53 +84,60 @@ class SharedMemory:
             rows, offsets = _rows_and_offsets(np, np.repeat, runs.first, runs.length)
         streams = self.request.design.streams(runs.cell)
         return RunIndex(
-            self._in_its_room("rows", rows, sizes.runs),
-            _in_words(self._in_its_room("streams", np.asarray(streams, np.int64), sizes.cells)),
-            _in_words(self._in_its_room("offsets", np.asarray(offsets, np.int64), sizes.cells)),
+            self._stage("rows", rows, sizes.runs),
+            _as_words(self._stage("streams", np.asarray(streams, np.int64), sizes.cells)),
+            _as_words(self._stage("offsets", np.asarray(offsets, np.int64), sizes.cells)),
         )
 
-    def fetch(self, arrays: Any, count: int) -> Any:
-        """The first so many rows. They may change when the batch is next used."""
+    def fetch(self, arrays: Tree, count: int) -> Tree:
+        """Return the first `count` rows of each array on the host. The batch's next use may overwrite them."""
         return jax.tree.map(lambda array: np.asarray(array)[:count], arrays)
 
 
-def _rounded_up(count: int, most: int, row_bytes: int) -> int:
-    """To one of few lengths, since each length compiles."""
-    count = max(count, _SMALLEST_TRANSFER // max(row_bytes, 1), 1)
-    return min(1 << (count - 1).bit_length(), most)
+def _padded_length(count: int, limit: int, row_bytes: int) -> int:
+    """Round a number of rows up to a power of two, or to `limit`, since each distinct length is compiled for."""
+    count = max(count, _MIN_TRANSFER // max(row_bytes, 1), 1)
+    return min(1 << (count - 1).bit_length(), limit)
 
 
-def _narrow(values: np.ndarray) -> np.ndarray:
-    """In the narrowest type that holds them. A short list keeps 32 bits at least, since each type compiles."""
-    least = np.int32 if 4 * len(values) <= _SMALLEST_TRANSFER else np.int8
-    return values.astype(np.promote_types(least, np.min_scalar_type(-1 - int(abs(values).max()))))
+def _narrowest_integers(values: np.ndarray) -> np.ndarray:
+    """Cast integers to the narrowest dtype that holds them.
+
+    A short array keeps at least 32 bits, since each dtype is compiled for.
+    """
+    min_dtype = np.int32 if 4 * len(values) <= _MIN_TRANSFER else np.int8
+    return values.astype(np.promote_types(min_dtype, np.min_scalar_type(-1 - int(abs(values).max()))))
 
 
-def _gaps(numbers: np.ndarray) -> np.ndarray:
-    """From each number to the next. As a rule they fit in a byte, however large the numbers are."""
-    return _narrow(np.diff(numbers, prepend=numbers[0]))
+def _deltas(numbers: np.ndarray) -> np.ndarray:
+    """Delta-encode integers, starting with 0. As a rule the deltas fit in a byte, however large the integers are."""
+    return _narrowest_integers(np.diff(numbers, prepend=numbers[0]))
 
 
 @partial(jax.jit, static_argnums=1)
-def _filled_out(arrays: Any, size: int) -> Any:
+def _zero_padded(arrays: Tree, size: int) -> Tree:
     return jax.tree.map(lambda array: jnp.pad(array, (0, size - len(array))), arrays)
 
 
 @partial(jax.jit, static_argnums=1)
-def _first_rows(arrays: Any, count: int) -> Any:
+def _first_rows(arrays: Tree, count: int) -> Tree:
     return jax.tree.map(lambda array: array[:count], arrays)
 
 
 @partial(jax.jit, static_argnums=2)
-def _listing_there(start: Any, stretches: Any, sizes: Sizes) -> RunIndex:
-    gaps, first, length = (field.astype(np.int64) for field in _filled_out(stretches, sizes.cells))
+def _decode_run_index(start: jax.Array, ranges: list[jax.Array], sizes: Sizes) -> RunIndex:
+    """Build a `RunIndex` on the device, from the first stream and the ranges' (stream deltas, firsts, lengths)."""
+    deltas, first, length = (field.astype(np.int64) for field in _zero_padded(ranges, sizes.cells))
     rows, offsets = _rows_and_offsets(jnp, partial(jnp.repeat, total_repeat_length=sizes.runs), first, length)
-    return RunIndex(rows, _in_words(start + jnp.cumsum(gaps)), _in_words(offsets))
+    return RunIndex(rows, _as_words(start + jnp.cumsum(deltas)), _as_words(offsets))
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _values_there(by_axis: list[dict[str, Any]], start: Any, gaps: Any, shape: tuple[int, ...], size: int) -> Any:
-    cells = start + jnp.cumsum(_filled_out(gaps, size).astype(np.int64))
+def _decode_grid_values(
+    by_axis: list[dict[str, jax.Array]], start: jax.Array, deltas: jax.Array, shape: tuple[int, ...], size: int
+) -> Tree:
+    """Look up the parameter values of delta-encoded cells on the device, from the values along each axis."""
+    cells = start + jnp.cumsum(_zero_padded(deltas, size).astype(np.int64))
     return {
         name: values[position]
         for axis, position in zip(by_axis, positions_of(cells, shape), strict=True)
@@ -128,27 +146,31 @@ def _values_there(by_axis: list[dict[str, Any]], start: Any, gaps: Any, shape: t
 
 
 @lru_cache(maxsize=64)
-def _maker_of_zeros(shapes: tuple[jax.ShapeDtypeStruct, ...], device: Any) -> Callable[[], list[jax.Array]]:
+def _zeros_factory(shapes: tuple[jax.ShapeDtypeStruct, ...], device: jax.Device) -> Callable[[], list[jax.Array]]:
+    """Return a compiled function that makes arrays of zeros on the device."""
     return jax.jit(lambda: [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], out_shardings=on(device))
 
 
 class Bus(SharedMemory):
-    """A GPU. Buffers are made and filled out there, so little crosses but each run's or each bundle's results."""
+    """Transfers to and from a GPU.
 
-    def blank(self, shapes: Any) -> Any:
+    Buffers are made and padded on the device, so little crosses the bus but each run's or each bundle's results.
+    """
+
+    def blank(self, shapes: Tree) -> Tree:
         leaves, layout = jax.tree.flatten(shapes)
-        return jax.tree.unflatten(layout, _maker_of_zeros(tuple(leaves), self.device)())
+        return jax.tree.unflatten(layout, _zeros_factory(tuple(leaves), self.device)())
 
-    def _send(self, arrays: Any, size: int) -> Any:
-        """With a few zeros after each, but no more than make up `size`."""
+    def _send(self, arrays: Tree, size: int) -> Tree:
+        """Copy arrays to the device, zero-padded to one of a few lengths that are no greater than `size`."""
 
         def padded(array: np.ndarray) -> np.ndarray:
-            return np.pad(array, (0, _rounded_up(len(array), size, row_bytes=4) - len(array)))
+            return np.pad(array, (0, _padded_length(len(array), size, row_bytes=4) - len(array)))
 
         return jax.device_put(jax.tree.map(padded, arrays), self.device)
 
     @cached_property
-    def _axes(self) -> list[dict[str, Any]] | None:
+    def _axes(self) -> list[dict[str, jax.Array]] | None:
         """The values along each axis, on the device. None if they are about as many as the cells, as in a sample."""
         design = self.request.design
         if not design.axes or 4 * sum(design.shape) > design.cells:
@@ -158,20 +180,22 @@ class Bus(SharedMemory):
     def varying(self, runs: Stretches, sizes: Sizes) -> dict[str, Any]:
         if self._axes is None:
             values = varying_values(self.request, runs.cell, runs.trial)
-            return _filled_out(self._send(values, sizes.cells), sizes.cells)
+            return _zero_padded(self._send(values, sizes.cells), sizes.cells)
         with jax.enable_x64(True):
             start = jax.device_put(runs.cell[0], self.device)
-            gaps = self._send(_gaps(runs.cell), sizes.cells)
-            of_the_grid = _values_there(self._axes, start, gaps, self.request.design.shape, sizes.cells)
-        return of_the_grid | _filled_out(self._send(trial_values(self.request, runs.trial), sizes.cells), sizes.cells)
+            deltas = self._send(_deltas(runs.cell), sizes.cells)
+            grid_values = _decode_grid_values(self._axes, start, deltas, self.request.design.shape, sizes.cells)
+        return grid_values | _zero_padded(self._send(trial_values(self.request, runs.trial), sizes.cells), sizes.cells)
 
     def listing(self, runs: Stretches, sizes: Sizes) -> RunIndex:
         streams = self.request.design.streams(runs.cell)
         with jax.enable_x64(True):
-            stretches = self._send([_gaps(streams), _narrow(runs.first), _narrow(runs.length)], sizes.cells)
-            return _listing_there(jax.device_put(streams[0], self.device), stretches, sizes)
+            ranges = self._send(
+                [_deltas(streams), _narrowest_integers(runs.first), _narrowest_integers(runs.length)], sizes.cells
+            )
+            return _decode_run_index(jax.device_put(streams[0], self.device), ranges, sizes)
 
-    def fetch(self, arrays: Any, count: int) -> Any:
+    def fetch(self, arrays: Tree, count: int) -> Tree:
         size = len(jax.tree.leaves(arrays)[0])
-        rows = _rounded_up(count, size, count_bytes(arrays) // size)
+        rows = _padded_length(count, size, count_bytes(arrays) // size)
         return super().fetch(jax.device_get(arrays if rows == size else _first_rows(arrays, rows)), count)

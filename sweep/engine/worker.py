@@ -1,4 +1,4 @@
-"""One thread's use of one device: it takes batches of runs to their end."""
+"""A worker: one thread's use of one device, on which it computes batches of runs."""
 
 import math
 import threading
@@ -27,27 +27,27 @@ from .plan import Plan, precision_scope
 from .run_ranges import Stretches
 from .statistics import on_host
 from .statistics.on_device import Reducer
-from .statistics.subtotals import Kind, Subtotals
+from .statistics.subtotals import Statistic, Subtotals
 from .threads import Cancelled
 from .transfers import Bus, SharedMemory
 
-_MOST_COMPILERS = 8  # beyond that, they would wait for their turn to trace
-_PACKING = 5  # steps' worth of work that it takes to pack a run that goes on
+_MAX_COMPILERS = 8  # threads; more would only wait for their turn to trace
+_PACKING_COST = 5  # the cost of packing one unfinished run, in steps
 _FIRST_SPAN = 16  # steps before the first packing
-_CPU_SEGMENT = 4  # steps; a span is a whole number of these
-_MOST_WORK_AT_ONCE = 2**32  # on a CPU, in the units of Plan.work: a few seconds, so that progress is seen and saved
+_CPU_SEGMENT = 4  # steps; a span is a multiple of this
+_MAX_WORK_PER_BATCH = 2**32  # On a CPU, in the units of Plan.work: a few seconds, so that progress is seen and saved.
 _TOO_LARGE = "The runs do not fit in the device's memory. Record less, or shrink the model."
 
 
 @dataclass
-class Tally:
-    """The runs with each status, and with each known cause of a failure or of a doubtful result."""
+class RunCounts:
+    """The number of runs with each status, and with each known cause of a failure or a warning."""
 
     statuses: Counter[str] = field(default_factory=Counter)
     causes: Counter[str] = field(default_factory=Counter)
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.statuses + other.statuses, self.causes + other.causes)
+    def __add__(self, other: "RunCounts") -> "RunCounts":
+        return RunCounts(self.statuses + other.statuses, self.causes + other.causes)
 
 
 def is_cpu(device: jax.Device) -> bool:
@@ -59,30 +59,32 @@ def _round_up(count: int, unit: int) -> int:
 
 
 def _next_span(span: int, before: int, after: int) -> int:
-    """The steps to take before packing again, if `before` runs became `after` in the last `span`.
+    """Choose the steps to take before packing again, given that `before` runs fell to `after` in the last `span`.
 
-    It balances the cost of packing against the steps that are wasted on runs that have ended.
+    The choice balances the cost of packing against the steps that are wasted on runs that have ended.
     """
     hazard = math.log(before / after) / span
     if not hazard:
         return 2 * span
-    return min(2 * span, math.ceil(math.sqrt(2 * _PACKING / hazard)))
+    return min(2 * span, math.ceil(math.sqrt(2 * _PACKING_COST / hazard)))
 
 
 class Worker:
+    """One thread's compiled kernels and buffers on one device, with which it computes batches of runs."""
+
     def __init__(self, plan: Plan, device: jax.Device, cancel: threading.Event) -> None:
         self.plan = plan
         self.device = device
         self.cancel = cancel
         self.cpu = is_cpu(device)
-        self.link = (SharedMemory if self.cpu else Bus)(device, plan.request)
+        self.transfer = (SharedMemory if self.cpu else Bus)(device, plan.request)
         self.sizes = {structure: self._sizes_for(kernel) for structure, kernel in plan.kernels.items()}
-        self.tally = Tally()
+        self.tally = RunCounts()
         with precision_scope(plan.request):  # a long series goes to the device once
             self._common_inputs = jax.device_put(plan.inputs, device)
         self._compiled: dict[tuple[Structure, Sizes], CompiledKernel] = {}
-        self._buffers: dict[Structure, Buffers] = {}  # those of the last batch, to be used again
-        self._reducers: dict[int, Reducer] = {}  # by the runs in a batch
+        self._buffers: dict[Structure, Buffers] = {}  # the last batch's buffers, to be used again
+        self._aggregators: dict[int, Reducer] = {}  # by the runs in a batch
 
     def _sizes_for(self, kernel: Kernel) -> Sizes:
         if self.cpu:
@@ -90,75 +92,90 @@ class Worker:
         return gpu_sizes(self.plan.request, kernel, memory_of(self.device), host_memory_of(self.device))
 
     def batch_size(self, fair_share: int) -> int:
-        """The runs to take at once: whole tiles, and no more than the kernels hold."""
+        """Round a number of runs up to whole tiles, but to no more than the kernels hold.
+
+        On a CPU, a batch is also limited to a few seconds of work.
+        """
         if self.cpu:
-            fair_share = min(fair_share, _MOST_WORK_AT_ONCE // self.plan.work)
+            fair_share = min(fair_share, _MAX_WORK_PER_BATCH // self.plan.work)
         tile = max(sizes.tile for sizes in self.sizes.values())
         capacity = min(sizes.runs for sizes in self.sizes.values())
         return min(_round_up(max(fair_share, 1), tile), capacity)
 
-    def nudge(self, nudges: ParamPerturbation | None) -> None:
-        """Change the parameters of the runs that follow."""
+    def set_perturbation(self, perturbation: ParamPerturbation | None) -> None:
+        """Set the perturbation of the parameters for the runs that follow."""
         with precision_scope(self.plan.request):
-            self._common_inputs = self._common_inputs._replace(nudges=jax.device_put(nudges, self.device))
+            self._common_inputs = self._common_inputs._replace(nudges=jax.device_put(perturbation, self.device))
 
     def answer(self, runs: Stretches) -> Batch | Subtotals:
-        """What a job is sent for the runs that it asked for."""
-        wanted = self.plan.kept.wanted
-        if wanted is None:
+        """Compute the runs that a job asked for, and return their raw results or subtotals, as its kind requires."""
+        spec = self.plan.kept.wanted
+        if spec is None:
             return self.compute(runs)
-        # Lone runs need no adding, and so come out the same on the host.
+        # Bundles of one run need no adding, and so come out the same on the host.
         if not self.plan.adds_up_on_the_device or runs.length.max() == 1:
-            return on_host.add_up(wanted, runs, self.plan.readout.columns(self.compute(runs)))
+            return on_host.add_up(spec, runs, self.plan.readout.columns(self.compute(runs)))
         present = self._compile_for(runs)
-        parts = [part for structure, is_own in present.items() for part in self._add_up(structure, runs.where(is_own))]
+        parts = [
+            part
+            for structure, has_structure in present.items()
+            for part in self._add_up(structure, runs.where(has_structure))
+        ]
         if len(present) == 1:
             return Subtotals.joined(parts)
-        return Subtotals.joined(parts, np.concatenate([np.flatnonzero(is_own) for is_own in present.values()]))
+        return Subtotals.joined(
+            parts, np.concatenate([np.flatnonzero(has_structure) for has_structure in present.values()])
+        )
 
     def _add_up(self, structure: Structure, bundles: Stretches) -> Iterator[Subtotals]:
-        """The subtotals of bundles of one structure, a batch at a time. Their runs are counted in the tally."""
+        """Yield the subtotals of bundles of one structure, a batch at a time, and add their runs to `run_counts`."""
         while len(bundles.cell):
             sizes = self.sizes[structure]
-            taken = bundles.where(slice(sizes.cells)).whole_within(sizes.runs)
+            taken = bundles.where(slice(sizes.cells)).prefix_within(sizes.runs)
             if not len(taken.cell):
                 raise SweepError(_TOO_LARGE)
             try:
-                reducer = self._reducer(structure)
-                batch = self._left_on_the_device(structure, taken, self.plan.request.steps)
-                subtotals, has_causes = reducer.add_up(batch, taken)
+                aggregator = self._aggregator(structure)
+                batch = self._run_on_device(structure, taken, self.plan.request.steps)
+                subtotals, has_causes = aggregator.add_up(batch, taken)
             except Exception as error:
-                self._shrink(structure, error)
+                self._halve_batch(structure, error)
                 continue
             if has_causes:
-                self._note_causes(structure, self.link.fetch(batch.status, taken.runs))
-            counts = subtotals[Kind.LABELS, "status"].sum(0).tolist()
+                self._count_causes(structure, self.transfer.fetch(batch.status, taken.runs))
+            counts = subtotals[Statistic.LABELS, "status"].sum(0).tolist()
             self.tally.statuses.update(dict(zip(STATUSES, counts, strict=True)))
             yield subtotals
             bundles = bundles.without_its_first(taken)
 
-    def _reducer(self, structure: Structure) -> Reducer:
+    def _aggregator(self, structure: Structure) -> Reducer:
+        """Return the aggregator for this structure's batch size, making it on first use."""
         sizes = self.sizes[structure]
-        if sizes.runs not in self._reducers:
+        if sizes.runs not in self._aggregators:
             assert self.plan.kept.wanted
             shapes = buffer_shapes(self.plan.kernels[structure], sizes).batch
-            self._reducers[sizes.runs] = Reducer(self.plan.kept.wanted, self.plan.readout, shapes, self.link, self.cpu)
-        return self._reducers[sizes.runs]
+            self._aggregators[sizes.runs] = Reducer(
+                self.plan.kept.wanted, self.plan.readout, shapes, self.transfer, self.cpu
+            )
+        return self._aggregators[sizes.runs]
 
     def compute(self, runs: Stretches) -> Batch:
-        """The raw results of some runs, which are counted in the tally."""
+        """Compute some runs, add them to `run_counts`, and return their raw results."""
         raw = self.plan.readout.blank(runs.runs)
         present = self._compile_for(runs)
-        for structure, is_own in present.items():
-            if is_own.all():
-                self._fill(raw, None, structure, runs)
+        for structure, has_structure in present.items():
+            if has_structure.all():
+                self._compute_into(raw, None, structure, runs)
             else:
-                self._fill(raw, np.flatnonzero(np.repeat(is_own, runs.length)), structure, runs.where(is_own))
+                self._compute_into(
+                    raw, np.flatnonzero(np.repeat(has_structure, runs.length)), structure, runs.where(has_structure)
+                )
         statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
-        self.tally += Tally(statuses, self.plan.readout.doubts(raw))
+        self.tally += RunCounts(statuses, self.plan.readout.count_warnings(raw))
         return raw
 
     def _kernel(self, structure: Structure) -> CompiledKernel:
+        """Return a structure's compiled kernel, compiling it on first use."""
         if self.cancel.is_set():
             raise Cancelled
         sizes = self.sizes[structure]
@@ -169,22 +186,22 @@ class Worker:
         return self._compiled[structure, sizes]
 
     def _compile_for(self, runs: Stretches) -> dict[Structure, np.ndarray]:
-        """For each structure that some of the stretches have, which of them do.
+        """Compile the kernels that the runs need, and map each of their structures to a mask of its ranges.
 
-        Their kernels are compiled side by side, since XLA uses little more than one core for each. An error is left to
-        come again where it is handled.
+        Kernels are compiled side by side, since XLA uses little more than one core for each. A single kernel is left
+        until its first use, and so is any error, which recurs there and is handled.
         """
         present = self.plan.by_structure(runs.cell)
-        lacking = [structure for structure in present if (structure, self.sizes[structure]) not in self._compiled]
-        if len(lacking) > 1:
-            with ThreadPoolExecutor(min(cores() + 1, _MOST_COMPILERS)) as pool:
-                for structure in lacking:
+        uncompiled = [structure for structure in present if (structure, self.sizes[structure]) not in self._compiled]
+        if len(uncompiled) > 1:
+            with ThreadPoolExecutor(min(cores() + 1, _MAX_COMPILERS)) as pool:
+                for structure in uncompiled:
                     pool.submit(self._kernel, structure)
         return present
 
-    def _fill(self, raw: Batch, places: np.ndarray | None, structure: Structure, runs: Stretches) -> None:
-        """Put the results of runs of one structure at their `places` in `raw`; with None, in order."""
-        runs = runs.without_empty_ones()
+    def _compute_into(self, raw: Batch, positions: np.ndarray | None, structure: Structure, runs: Stretches) -> None:
+        """Compute runs of one structure, and write their results at `positions` in `raw`, or in order if None."""
+        runs = runs.drop_empty()
         start = 0
         count = runs.runs
         while start < count:
@@ -193,17 +210,17 @@ class Worker:
             try:
                 done = self.to_the_end(structure, taken, self.plan.request.steps)
             except Exception as error:
-                self._shrink(structure, error)
+                self._halve_batch(structure, error)
                 continue
-            done = done._replace(status=self._note_causes(structure, done.status))
+            done = done._replace(status=self._count_causes(structure, done.status))
             rows = slice(start, start + taken.runs)
             for whole, part in zip(jax.tree.leaves(raw._replace(derivatives=())), jax.tree.leaves(done), strict=True):
-                whole[rows if places is None else places[rows]] = part
+                whole[rows if positions is None else positions[rows]] = part
             runs = runs.without_its_first(taken)
             start = rows.stop
 
-    def _note_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
-        """The statuses, from codes that also tell their causes."""
+    def _count_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
+        """Count the causes that some status codes carry, and return the plain statuses."""
         if codes.max() < CAUSE_STRIDE:
             return codes
         traced = self.plan.kernels[structure].program.traced
@@ -211,7 +228,7 @@ class Worker:
             self.tally.causes[traced.cause(code)] += int(count)
         return status_of(codes)
 
-    def _shrink(self, structure: Structure, error: Exception) -> None:
+    def _halve_batch(self, structure: Structure, error: Exception) -> None:
         """Halve the batch, if the error is that the device's memory ran out. Any other is raised again."""
         if not is_out_of_memory(error):
             raise error
@@ -221,36 +238,38 @@ class Worker:
         self.sizes[structure] = self.sizes[structure].halved()
 
     def _load(self, structure: Structure, runs: Stretches, steps: int) -> Callable[[int, int, int], int]:
-        """Put a batch of runs of so many steps on the device.
+        """Put a batch of runs of `steps` steps on the device, and return a function that advances them.
 
-        The result advances `count` of them from step `first` to `last`, and gives the number that are unfinished.
+        That function takes `count` runs from step `first` to step `last`, and returns the number still unfinished.
         """
         request = self.plan.request
         sizes = self.sizes[structure]
         kernel = self._kernel(structure)
-        listing = self.link.listing(runs, sizes)
-        inputs = self._common_inputs._replace(varying=self.link.varying(runs, sizes))
+        run_index = self.transfer.listing(runs, sizes)
+        inputs = self._common_inputs._replace(varying=self.transfer.varying(runs, sizes))
         if steps != request.steps:
             inputs = inputs._replace(steps=np.int32(steps))
         if structure not in self._buffers:
             self._buffers.clear()
-            self._buffers[structure] = self.link.blank(buffer_shapes(self.plan.kernels[structure], sizes))
+            self._buffers[structure] = self.transfer.blank(buffer_shapes(self.plan.kernels[structure], sizes))
 
         def advance(count: int, first: int, last: int) -> int:
             if self.cancel.is_set():
                 raise Cancelled
-            spent = self._buffers.pop(structure)  # the kernel writes over them
-            self._buffers[structure], left = kernel(spent, inputs, listing, *np.array([count, first, last], np.int32))
-            return int(left)
+            donated = self._buffers.pop(structure)  # the kernel writes over them
+            self._buffers[structure], unfinished = kernel(
+                donated, inputs, run_index, *np.array([count, first, last], np.int32)
+            )
+            return int(unfinished)
 
         return advance
 
     def to_the_end(self, structure: Structure, runs: Stretches, steps: int) -> Batch:
-        """The codes and results of one batch. They may change when the worker is next used."""
-        return self.link.fetch(self._left_on_the_device(structure, runs, steps), runs.runs)
+        """Compute one batch, and fetch its status codes and results. The worker's next use may overwrite them."""
+        return self.transfer.fetch(self._run_on_device(structure, runs, steps), runs.runs)
 
-    def _left_on_the_device(self, structure: Structure, runs: Stretches, steps: int) -> Batch:
-        """The buffers of a batch, once all its runs have ended."""
+    def _run_on_device(self, structure: Structure, runs: Stretches, steps: int) -> Batch:
+        """Advance a batch until all its runs have ended, and return its buffers, which stay on the device."""
         advance = self._load(structure, runs, steps)
         retires = self.plan.kernels[structure].program.retires
         segment = _CPU_SEGMENT if self.cpu else GPU_SEGMENT
@@ -261,18 +280,18 @@ class Worker:
             if count <= self.sizes[structure].tile:  # there is nothing more to gain by packing
                 span = max(span, t)
             until = min(t + _round_up(span, segment), steps) if retires else steps
-            left = advance(count, t, until)
-            if not left:
+            unfinished = advance(count, t, until)
+            if not unfinished:
                 return self._buffers[structure].batch
-            span = _next_span(until - t, count, left)
-            count = left
+            span = _next_span(until - t, count, unfinished)
+            count = unfinished
             t = until
 
     def show(self, structure: Structure, runs: Stretches, steps: range) -> dict[int, Carry]:
-        """All that a few runs carry after each of these steps, with the runs along the first axis."""
+        """Return the carry of a few runs after each of these steps, with the runs along the first axis."""
         advance = self._load(structure, runs, self.plan.request.steps)
-        shown = {}
+        carries = {}
         for t in steps:
             advance(runs.runs, 0, t)
-            shown[t] = jax.tree.map(np.array, self._buffers[structure].shown)
-        return shown
+            carries[t] = jax.tree.map(np.array, self._buffers[structure].shown)
+        return carries

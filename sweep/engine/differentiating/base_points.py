@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from sweep.engine.derivatives import PlannedDerivatives
-from sweep.engine.inputs import blank_nudges, varying_values
+from sweep.engine.inputs import blank_perturbation, varying_values
 from sweep.engine.plan import Plan
 from sweep.engine.run_ranges import Stretches
 from sweep.kernels.elements import locate_param
@@ -16,54 +16,55 @@ from sweep.kernels.runtime.parameter_supply import ParamPerturbation, SeriesTabl
 from sweep.request.observers.equilibria import DIM as EQUILIBRIUM
 from sweep.request.options.derivatives import AskedDerivatives
 
-_ULPS = 64  # by which rounding may move a result
-_SOLVERS_ERROR = 10  # times rtol, likewise
-RESOLVED = 4  # times those errors: a smaller change says little of a slope
+_ROUNDING_ULPS = 64  # units in the last place by which rounding may move a result
+_SOLVER_ERROR = 10  # the multiple of rtol by which a solver may move a result
+RESOLUTION_FACTOR = 4  # a change smaller than this multiple of those errors says little about a derivative
 
+PerturbationField = Literal["absolute", "relative", "at_zero"]
 Rerun = Callable[[Stretches, ParamPerturbation], np.ndarray]  # gives the results, with the axes (run, number)
 
 
 def _extremes(table: SeriesTable) -> np.ndarray:
-    """The least and greatest value over time, with the axes (2, case, ...)."""
-    is_a_row = np.arange(table.values.shape[1]) < table.length[:, None]
-    is_a_row = is_a_row.reshape(*is_a_row.shape, *[1] * (table.values.ndim - 2))
-    least = table.values.min(1, where=is_a_row, initial=np.inf)
-    return np.array([least, table.values.max(1, where=is_a_row, initial=-np.inf)])
+    """Return a series' minimum and maximum over time, with the axes (2, case, ...)."""
+    is_in_series = np.arange(table.values.shape[1]) < table.length[:, None]
+    is_in_series = is_in_series.reshape(*is_in_series.shape, *[1] * (table.values.ndim - 2))
+    least = table.values.min(1, where=is_in_series, initial=np.inf)
+    return np.array([least, table.values.max(1, where=is_in_series, initial=-np.inf)])
 
 
-def _ranges(plan: Plan, runs: Stretches) -> np.ndarray:
-    """The same for each element in derivatives.to, with the axes (2, stretch, element)."""
+def _element_extremes(plan: Plan, runs: Stretches) -> np.ndarray:
+    """Return the minimum and maximum over time of each element in derivatives.to, with the axes (2, range, element)."""
     request = plan.request
     assert request.derivatives
     model = request.model
     elements = request.derivatives.elements.values()
     count = len(runs.cell)
-    whole: dict[str, Any] = {
+    arrays: dict[str, Any] = {
         name: np.zeros((2, count, *model.params[name].shape)) for name in {name for name, _ in elements}
     }
     given = plan.inputs.shared | varying_values(request, runs.cell, runs.trial)
     tables = plan.inputs.tables
     for key in sorted({*given, *tables}):  # so a whole array comes before its elements
-        name, at = locate_param(model, key)
-        if name in whole:
+        name, index = locate_param(model, key)
+        if name in arrays:
             values = _extremes(tables[key])[:, np.atleast_1d(given.get(key, 0))] if key in tables else given[key]
-            whole[name][:, :, *at] = values
-    return np.stack([whole[name][:, :, *at] for name, at in elements], -1)
+            arrays[name][:, :, *index] = values
+    return np.stack([arrays[name][:, :, *index] for name, index in elements], -1)
 
 
 @dataclass(frozen=True)
-class Points:
-    """The arrays have the runs along their first axis."""
+class BasePoints:
+    """The parameter values and results of the runs that are differentiated, with runs along the first axis."""
 
     plan: Plan
     runs: Stretches
-    results: np.ndarray  # those that are differentiated, as one row of numbers
-    least: np.ndarray  # of each element in derivatives.to, over time
-    greatest: np.ndarray
+    results: np.ndarray  # the differentiated results, with the axes (run, number)
+    least: np.ndarray  # the minimum over time, with the axes (run, element)
+    greatest: np.ndarray  # likewise the maximum; both are just the value, unless it is a series
 
     @classmethod
-    def of(cls, plan: Plan, runs: Stretches, results: np.ndarray) -> "Points":
-        return cls(plan, runs, results, *np.repeat(_ranges(plan, runs), runs.length, axis=1))
+    def from_runs(cls, plan: Plan, runs: Stretches, results: np.ndarray) -> "BasePoints":
+        return cls(plan, runs, results, *np.repeat(_element_extremes(plan, runs), runs.length, axis=1))
 
     @property
     def planned(self) -> PlannedDerivatives:
@@ -77,85 +78,93 @@ class Points:
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """For each run, a number from 0 that it shares with its replicates."""
+        """A label from 0 for each run, which it shares with its replicates."""
         runs = self.runs
         _, cells = np.unique(np.column_stack([runs.cell, runs.trial]), return_inverse=True, axis=0)
         return np.repeat(cells, runs.length)
 
     @cached_property
     def sizes(self) -> np.ndarray:
+        """The greatest magnitude of each parameter element over time, with the axes (run, element)."""
         return np.maximum(abs(self.least), abs(self.greatest))
 
     @cached_property
     def elements(self) -> np.ndarray:
-        """For each direction, the place of the element that it changes."""
+        """The index of the element that each direction perturbs."""
         directions = self.planned.directions
-        places = {direction[:2]: place for place, direction in enumerate(directions) if not direction.is_relative}
-        return np.array([places[direction[:2]] for direction in directions])
+        indices = {direction[:2]: element for element, direction in enumerate(directions) if not direction.is_relative}
+        return np.array([indices[direction[:2]] for direction in directions])
 
     @property
     def series(self) -> np.ndarray:
-        """The places of the elements that change with time."""
+        """The indices of the elements that change with time."""
         return self.elements[len(self.planned.labels) :]
 
     @cached_property
-    def is_of_an_equilibrium(self) -> np.ndarray:
-        """For each number in the results."""
+    def is_equilibrium(self) -> np.ndarray:
+        """A mask of the numbers in the results that describe an equilibrium."""
         columns = [result.column for result in self.planned.results]
-        return np.repeat([EQUILIBRIUM in own.dims for own in columns], [own.values.size for own in columns])
+        return np.repeat([EQUILIBRIUM in column.dims for column in columns], [column.values.size for column in columns])
 
-    def guessed_scale(self, place: int) -> float:
-        """The scale of an element that is 0, where the runs show none: its default, or else 1."""
-        name, position, _ = self.planned.directions[place]
+    def guessed_scale(self, element: int) -> float:
+        """Guess the scale of an element that is 0, where the runs show none: its default, or else 1."""
+        name, position, _ = self.planned.directions[element]
         return abs(np.ravel(self.plan.request.model.params[name].default)[position]) or 1.0
 
     @property
     def _relative_error(self) -> float:
         request = self.plan.request
-        return max(_ULPS * np.finfo(request.precision).eps, _SOLVERS_ERROR * request.model.solver.get("rtol", 0))
+        return max(
+            _ROUNDING_ULPS * np.finfo(request.precision).eps, _SOLVER_ERROR * request.model.solver.get("rtol", 0)
+        )
 
     @cached_property
     def result_sizes(self) -> np.ndarray:
-        """For each number, the greatest in its result. A rate is the log of a factor, and has that factor's error."""
+        """The greatest magnitude in the result that each number belongs to, with the axes (run, number).
+
+        A rate is the log of a factor, and has that factor's error, so its size is at least 1 / dt.
+        """
         sizes = np.zeros_like(self.results)
         for result in self.planned.results:
-            least = 1 / self.plan.request.model.dt if result.is_a_rate else 0
-            own = abs(self.results[:, result.numbers])
-            sizes[:, result.numbers] = own.max(1, where=np.isfinite(own), initial=least, keepdims=True)
+            floor = 1 / self.plan.request.model.dt if result.is_a_rate else 0
+            magnitudes = abs(self.results[:, result.numbers])
+            sizes[:, result.numbers] = magnitudes.max(1, where=np.isfinite(magnitudes), initial=floor, keepdims=True)
         return sizes
 
     @cached_property
     def error(self) -> np.ndarray:
-        """By how much rounding or the solver may have moved each number, if it came of others in its result."""
+        """A bound on each number's error from rounding or the solver, relative to the largest in its result."""
         return self._relative_error * self.result_sizes
 
     @cached_property
-    def own_error(self) -> np.ndarray:
-        """The same, if it did not."""
+    def elementwise_error(self) -> np.ndarray:
+        """A bound on each number's error that is relative to the number itself, as if the others had no part in it."""
         return self._relative_error * abs(self.results)
 
     @cached_property
     def _single_runs(self) -> Stretches:
-        return self.runs.singly()
+        return self.runs.single_runs()
 
-    def changes(self, chosen: np.ndarray, nudges: ParamPerturbation, rerun: Rerun) -> np.ndarray:
-        """How some changes to the parameters change the results of the chosen runs."""
+    def changes(self, chosen: np.ndarray, perturbation: ParamPerturbation, rerun: Rerun) -> np.ndarray:
+        """Return the change that a perturbation makes in the results of the chosen runs."""
         if chosen.all():
-            return rerun(self.runs, nudges) - self.results
-        return rerun(self._single_runs.where(chosen), nudges) - self.results[chosen]
+            return rerun(self.runs, perturbation) - self.results
+        return rerun(self._single_runs.where(chosen), perturbation) - self.results[chosen]
 
-    def relative(self, slopes: np.ndarray) -> np.ndarray:
-        """θ ∂y/∂θ for each element, from the slopes in all directions."""
+    def relative_derivatives(self, jacobian: np.ndarray) -> np.ndarray:
+        """Return θ ∂y/∂θ with the axes (run, number, element), from the derivatives in all directions."""
         count = len(self.planned.labels)
-        found = slopes[..., :count] * self.greatest[:, None]
-        found[..., self.series] = slopes[..., count:]
-        return found
+        derivatives = jacobian[..., :count] * self.greatest[:, None]
+        derivatives[..., self.series] = jacobian[..., count:]
+        return derivatives
 
-    def nudges(self, field: str, amounts: dict[int, float], into: ParamPerturbation | None = None) -> ParamPerturbation:
-        """With these amounts for the elements at some places."""
-        nudges = into or blank_nudges(self.plan.request)
-        assert nudges
-        for place, amount in amounts.items():
-            name, position, _ = self.planned.directions[place]
-            getattr(nudges, field)[name].flat[position] = amount
-        return nudges
+    def perturbation(
+        self, field: PerturbationField, amounts: dict[int, float], into: ParamPerturbation | None = None
+    ) -> ParamPerturbation:
+        """Make a perturbation, or update `into`, with `amounts` by element in the named field."""
+        perturbation = into or blank_perturbation(self.plan.request)
+        assert perturbation
+        for element, amount in amounts.items():
+            name, position, _ = self.planned.directions[element]
+            getattr(perturbation, field)[name].flat[position] = amount
+        return perturbation

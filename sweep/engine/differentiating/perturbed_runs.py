@@ -1,27 +1,27 @@
-"""Runs with one parameter moved, from which finite differences and their steps are worked out."""
+"""Runs with one parameter perturbed, from which finite differences and their steps are worked out."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .base_points import Points, Rerun
+from .base_points import BasePoints, PerturbationField, Rerun
 
 
 @dataclass(frozen=True)
-class Line:
-    """One direction through the parameters of some runs. The arrays have a value for each run.
+class ParamLine:
+    """A line through the base points of some runs, along which one parameter varies. Arrays have a value for each run.
 
-    A *move* is a share of the parameter's value. It is an amount to add where that value is 0, and for the
-    sensitivity to a series.
+    A *move* along it is a fraction of the parameter's value. Where that value is 0, and for the sensitivity to a
+    series, it is an amount to add.
     """
 
-    points: Points
+    points: BasePoints
     direction: int
     rerun: Rerun
 
     @property
-    def place(self) -> int:
+    def element(self) -> int:
         """The index of the parameter among those in derivatives.to."""
         return self.points.elements[self.direction]
 
@@ -31,43 +31,49 @@ class Line:
 
     @cached_property
     def is_at_zero(self) -> np.ndarray:
-        return (self.points.sizes[:, self.place] == 0) & (not self.is_relative)
+        return (self.points.sizes[:, self.element] == 0) & (not self.is_relative)
 
     @cached_property
-    def is_added(self) -> np.ndarray:
-        return self.is_at_zero | (self.place in self.points.series and not self.is_relative)
+    def is_absolute(self) -> np.ndarray:
+        """A mask of the runs whose moves are amounts to add, and not fractions."""
+        return self.is_at_zero | (self.element in self.points.series and not self.is_relative)
 
     @cached_property
-    def own_scales(self) -> np.ndarray:
+    def natural_scales(self) -> np.ndarray:
         """The move that is as large as the parameter itself. At 0 it is a guess."""
-        of_a_series = 2 ** np.floor(np.log2(self.points.sizes[:, self.place]))  # so that few runs differ in it
-        return np.select([self.is_at_zero, self.is_added], [self.points.guessed_scale(self.place), of_a_series], 1.0)
+        series_scale = 2 ** np.floor(np.log2(self.points.sizes[:, self.element]))  # so that few runs differ in it
+        return np.select(
+            [self.is_at_zero, self.is_absolute], [self.points.guessed_scale(self.element), series_scale], 1.0
+        )
 
     def distances(self, moves: np.ndarray) -> np.ndarray:
-        """The moves in the units that a derivative in this direction is per."""
-        return moves * np.where(self.is_added | self.is_relative, 1, self.points.greatest[:, self.place])
+        """Convert moves to the denominator of a difference quotient in this direction."""
+        return moves * np.where(self.is_absolute | self.is_relative, 1, self.points.greatest[:, self.element])
 
     def allows(self, moves: np.ndarray | float) -> np.ndarray:
-        """Whether the parameter stays within its limits. One that could be a rate or a size stays at or above 0."""
+        """Whether each move keeps the parameter within its limits. One that could be a rate or a size stays >= 0."""
         name = self.points.planned.directions[self.direction].name
         param = self.points.plan.request.model.params[name]
-        least = self.points.least[:, self.place]
-        greatest = self.points.greatest[:, self.place]
-        ends = np.array([end + moves * np.where(self.is_added, 1, end) for end in (least, greatest)])
+        least = self.points.least[:, self.element]
+        greatest = self.points.greatest[:, self.element]
+        ends = np.array([end + moves * np.where(self.is_absolute, 1, end) for end in (least, greatest)])
         low = max(limit for limit in (param.low, param.above, -np.inf) if limit is not None)
         high = np.inf if param.high is None else param.high
         floor = np.where((least >= 0) & (high > 0), max(low, 0), low)
-        keeps_its_sign = self.is_added | (moves > -1)
+        keeps_its_sign = self.is_absolute | (moves > -1)
         return (ends.min(0) >= floor) & (ends.max(0) <= high) & keeps_its_sign
 
     def changes(self, chosen: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """How the moves change the results, with the axes (run, number). NaN for the runs that are not chosen."""
+        """Return the changes that the moves make in the results, with the axes (run, number). NaN if not chosen."""
         points = self.points
         changes = np.full(points.results.shape, np.nan)
         changes[chosen & (moves == 0)] = 0
-        for field, is_of_its_kind in (("absolute", self.is_added), ("relative", ~self.is_added)):
-            is_moved = chosen & is_of_its_kind & (moves != 0)
+        masks: dict[PerturbationField, np.ndarray] = {"absolute": self.is_absolute, "relative": ~self.is_absolute}
+        for field, uses_field in masks.items():
+            is_moved = chosen & uses_field & (moves != 0)
             for move in np.unique(moves[is_moved]):
-                is_own = is_moved & (moves == move)
-                changes[is_own] = points.changes(is_own, points.nudges(field, {self.place: move}), self.rerun)
+                has_move = is_moved & (moves == move)
+                changes[has_move] = points.changes(
+                    has_move, points.perturbation(field, {self.element: move}), self.rerun
+                )
         return changes

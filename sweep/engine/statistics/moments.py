@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Groups(NamedTuple):
-    """How the runs or bundles of a block, which lie one after another, belong to rows. No row comes twice."""
+    """Consecutive groups of runs or bundles: the row that each belongs to, and its length. No row comes twice."""
 
     rows: np.ndarray
     lengths: np.ndarray
@@ -16,39 +16,40 @@ class Groups(NamedTuple):
     def starts(self) -> np.ndarray:
         return np.cumsum(self.lengths) - self.lengths
 
-    def keeping(self, kept: np.ndarray) -> "Groups":
-        lengths = np.add.reduceat(kept, self.starts, dtype=np.int64)
+    def filtered(self, mask: np.ndarray) -> "Groups":
+        """Return the groups of the members that `mask` keeps, without any that become empty."""
+        lengths = np.add.reduceat(mask, self.starts, dtype=np.int64)
         return Groups(self.rows[lengths > 0], lengths[lengths > 0])
 
     def reduce(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """With a row for each group."""
+        """Reduce the members' values to one row for each group."""
         return values if len(values) == len(self.rows) else operation.reduceat(values, self.starts)
 
-    def tally(self, codes: np.ndarray, kinds: int) -> np.ndarray:
-        """How often each group has each code from 0. The code -1 is not counted."""
-        places = np.repeat(np.arange(len(self.rows)) * (kinds + 1) + 1, self.lengths)
-        places += codes
-        return np.bincount(places, minlength=len(self.rows) * (kinds + 1)).reshape(-1, kinds + 1)[:, 1:]
+    def tally(self, codes: np.ndarray, code_count: int) -> np.ndarray:
+        """Count each code from 0 in each group, with the axes (group, code). The code -1 is not counted."""
+        bins = np.repeat(np.arange(len(self.rows)) * (code_count + 1) + 1, self.lengths)
+        bins += codes
+        return np.bincount(bins, minlength=len(self.rows) * (code_count + 1)).reshape(-1, code_count + 1)[:, 1:]
 
 
 class SampleMoments:
-    """Means and sums of squares about them, in float64, with the axes (row, value)."""
+    """Running means, and sums of squares about them, in float64, with the axes (row, value)."""
 
     def __init__(self, rows: int, shape: tuple[int, ...]) -> None:
         self.count = np.zeros((rows, 1), np.int64)
         self._mean = np.zeros((rows, math.prod(shape)))
         self.squares = np.zeros((rows, math.prod(shape)))
 
-    def begin_with(self, rows: np.ndarray, count: np.ndarray, mean: np.ndarray, sem: np.ndarray) -> None:
-        """From earlier results for some rows."""
+    def restore(self, rows: np.ndarray, count: np.ndarray, mean: np.ndarray, sem: np.ndarray) -> None:
+        """Set the moments of some rows from an earlier count, mean and standard error."""
         self.count[rows] = count
         self._mean[rows] = np.where(count > 0, mean.reshape(len(rows), -1), 0)
         self.squares[rows] = np.where(count > 1, sem.reshape(len(rows), -1) ** 2 * count * (count - 1.0), 0)
 
     def add(self, groups: Groups, counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> None:
-        """Take in some bundles, by the rule of Chan, Golub & LeVeque (1983) for joining samples.
+        """Add some bundles, by the rule of Chan, Golub & LeVeque (1983) for combining samples.
 
-        Each has its number of runs, their sum, and their squares about their own mean.
+        Each bundle has its number of runs, their sum, and their sum of squares about their own mean.
         """
         counts = counts[:, None].astype(np.int64)
         added = groups.reduce(counts)
@@ -56,14 +57,14 @@ class SampleMoments:
         with np.errstate(all="ignore"):
             mean = groups.reduce(sums) / np.maximum(added, 1)
             if len(counts) > len(added):
-                gaps = sums / np.maximum(counts, 1) - np.repeat(mean, groups.lengths, axis=0)
-                squares = groups.reduce(squares + gaps * counts * gaps)
+                deviations = sums / np.maximum(counts, 1) - np.repeat(mean, groups.lengths, axis=0)
+                squares = groups.reduce(squares + deviations * counts * deviations)
             if before.any():
                 earlier = self._mean[groups.rows]
-                new_share = added / np.maximum(before + added, 1)
-                gap = mean - earlier
-                squares = self.squares[groups.rows] + (squares + gap * (before * new_share) * gap)
-                mean = earlier + np.where(np.isfinite(gap), gap * new_share, mean)
+                new_fraction = added / np.maximum(before + added, 1)
+                delta = mean - earlier
+                squares = self.squares[groups.rows] + (squares + delta * (before * new_fraction) * delta)
+                mean = earlier + np.where(np.isfinite(delta), delta * new_fraction, mean)
         self._mean[groups.rows] = mean
         self.squares[groups.rows] = squares
         self.count[groups.rows] += added

@@ -6,29 +6,31 @@ import numpy as np
 
 from .moments import Groups
 
-_REACH = 8  # standard deviations of a rank. The chance that a quantile ends beyond them is about 1e-15.
+_WINDOW_REACH = 8  # standard deviations of a rank. A quantile ends beyond them with a probability of about 1e-15.
 
 
-def between(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """A quantile from the values on each side of it. It is rounded as NumPy's is, but may be infinite."""
+def interpolate(low: np.ndarray, high: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+    """Interpolate a quantile between two order statistics. It is rounded as NumPy's is, but may be infinite."""
     with np.errstate(all="ignore"):
         gap = high - low
-        found = np.where(share < 0.5, low + gap * share, high - gap * (1 - share))
-        found = np.where(np.isfinite(gap), found, low * (1 - share) + high * share)
-    return np.where(share == 0, low, found)
+        quantiles = np.where(fraction < 0.5, low + gap * fraction, high - gap * (1 - fraction))
+        quantiles = np.where(np.isfinite(gap), quantiles, low * (1 - fraction) + high * fraction)
+    return np.where(fraction == 0, low, quantiles)
 
 
-def _of_rows(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """From the axes (row, run, value) to (row, value, level)."""
+def _row_quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Compute quantiles over runs, from the axes (row, run, value) to (row, value, level)."""
     ordered = values.swapaxes(1, 2).copy()
     ordered.sort()
     ranks = levels * (values.shape[1] - 1)
-    found = between(ordered[..., np.floor(ranks).astype(int)], ordered[..., np.ceil(ranks).astype(int)], ranks % 1)
-    return np.where(np.isnan(ordered[..., -1:]), np.nan, found)
+    quantiles = interpolate(
+        ordered[..., np.floor(ranks).astype(int)], ordered[..., np.ceil(ranks).astype(int)], ranks % 1
+    )
+    return np.where(np.isnan(ordered[..., -1:]), np.nan, quantiles)
 
 
 def from_counts(counts: np.ndarray, values: np.ndarray, levels: list[float]) -> np.ndarray:
-    """With the axes (row, level), from how often each row has each of some rising values."""
+    """Compute quantiles with the axes (row, level), from how often each row has each of some increasing values."""
     ends = np.cumsum(counts, axis=1, dtype=np.int64)
     totals = ends[:, -1:]
     ranks = np.array(levels) * (totals - 1)
@@ -36,17 +38,17 @@ def from_counts(counts: np.ndarray, values: np.ndarray, levels: list[float]) -> 
     earlier_runs = np.cumsum(totals, axis=0) - totals
     low, high = (
         values[
-            np.searchsorted((earlier_runs + ends).ravel(), earlier_runs + whole.astype(np.int64), "right") % len(values)
+            np.searchsorted((earlier_runs + ends).ravel(), earlier_runs + rank.astype(np.int64), "right") % len(values)
         ]
-        for whole in (np.floor(ranks), np.ceil(ranks))
+        for rank in (np.floor(ranks), np.ceil(ranks))
     )
-    return np.where(totals > 0, between(low, high, ranks % 1), np.nan)
+    return np.where(totals > 0, interpolate(low, high, ranks % 1), np.nan)
 
 
 class _Window:
     """The values near one quantile, and how many fell below them.
 
-    Replicates are independent, so the final quantile's rank among the first n lies within a few √n of its share of n
+    Replicates are independent, so the final quantile's rank among the first n lies within a few √n of level × n
     (Munro & Paterson 1980).
     """
 
@@ -70,10 +72,11 @@ class _Window:
             self._narrow()
 
     def _narrow(self) -> None:
+        """Merge the values that are kept, and discard those too far in rank from the quantile to matter."""
         values, counts = map(np.concatenate, zip(*self.kept, strict=True))
-        values, places = np.unique(values, return_inverse=True)
-        counts = np.bincount(places, counts).astype(np.int64)
-        reach = _REACH * (math.sqrt(self.seen * self.level * (1 - self.level)) + _REACH)
+        values, inverse = np.unique(values, return_inverse=True)
+        counts = np.bincount(inverse, counts).astype(np.int64)
+        reach = _WINDOW_REACH * (math.sqrt(self.seen * self.level * (1 - self.level)) + _WINDOW_REACH)
         ends = self.level * self.seen + np.array([-reach, reach])
         first, last = np.searchsorted(self.below + np.cumsum(counts), ends)
         if 0 < first < len(values):
@@ -87,17 +90,21 @@ class _Window:
         self.kept = [(values[: last + 1], counts[: last + 1])]
 
     def quantile(self) -> float:
+        """Return the quantile, or NaN if any value was NaN or the quantile has left the window."""
         self._narrow()
         ((values, counts),) = self.kept
         rank = self.level * (self.seen - 1)
         around = np.searchsorted(self.below + np.cumsum(counts), [math.floor(rank), math.ceil(rank)], "right")
         if self.is_undefined or rank < self.below or around[1] == len(values):
             return np.nan
-        return float(between(values[around[0]], values[around[1]], np.array(rank % 1)))
+        return float(interpolate(values[around[0]], values[around[1]], np.array(rank % 1)))
 
 
 class Quantiles:
-    """A cell's values are held until they pass a `block`. After that, only those near each quantile are."""
+    """Exact quantiles of each row's values, which arrive in blocks.
+
+    A row's values are held until there are more than `block`. After that, only those near each quantile are.
+    """
 
     def __init__(self, rows: int, shape: tuple[int, ...], levels: list[float], block: int) -> None:
         self.shape = shape
@@ -106,15 +113,17 @@ class Quantiles:
         self.counts = np.zeros(rows, np.int64)
         self.held: list[tuple[Groups, np.ndarray]] = []
         self.windows: dict[int, list[list[_Window]]] = {}  # by row, value and level
-        self.known: list[tuple[np.ndarray, np.ndarray]] = []  # rows whose quantiles came whole, and those
+        self.known: list[tuple[np.ndarray, np.ndarray]] = []  # (rows, their quantiles), as found on a device
 
-    def _pass_through(self, row: int, groups: Groups, values: np.ndarray) -> None:
+    def _feed_windows(self, row: int, groups: Groups, values: np.ndarray) -> None:
+        """Add one row's values to each of its windows."""
         for start, length in zip(groups.starts[groups.rows == row], groups.lengths[groups.rows == row], strict=True):
-            for windows, own in zip(self.windows[row], values[start : start + length].T.copy(), strict=True):
+            for windows, column in zip(self.windows[row], values[start : start + length].T.copy(), strict=True):
                 for window in windows:
-                    window.add(own)
+                    window.add(column)
 
     def add(self, groups: Groups, values: np.ndarray) -> None:
+        """Add some runs' values, with the axes (run, ...). The `groups` say which runs belong to which row."""
         values = values.reshape(len(values), math.prod(self.shape))
         self.counts[groups.rows] += groups.lengths
         is_long = self.counts[groups.rows] > self.block
@@ -122,14 +131,14 @@ class Quantiles:
             if row not in self.windows:
                 self.windows[row] = [[_Window(level) for level in self.levels] for _ in range(values.shape[1])]
                 for earlier in self.held:
-                    self._pass_through(row, *earlier)
-            self._pass_through(row, groups, values)
+                    self._feed_windows(row, *earlier)
+            self._feed_windows(row, groups, values)
         if not is_long.all():
             kept = values[np.repeat(~is_long, groups.lengths)] if is_long.any() else values
             self.held.append((Groups(groups.rows[~is_long], groups.lengths[~is_long]), kept))
 
     def _held_by_row(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values in the order of their rows, and where each row starts."""
+        """Return the held values in the order of their rows, and where each row starts."""
         rows, lengths = map(np.concatenate, zip(*(groups for groups, _ in self.held), strict=True))
         blocks = [values for _, values in self.held]
         values = np.concatenate(blocks) if len(blocks) > 1 else blocks[0]  # which spares a copy
@@ -139,18 +148,20 @@ class Quantiles:
         return values, np.cumsum(counts) - counts
 
     def result(self) -> np.ndarray:
-        """With the axes (row, ..., level)."""
-        found = np.full((len(self.counts), math.prod(self.shape), len(self.levels)), np.nan)
+        """Return the quantiles, with the axes (row, ..., level)."""
+        quantiles = np.full((len(self.counts), math.prod(self.shape), len(self.levels)), np.nan)
         with np.errstate(invalid="ignore"):
             for row, windows in self.windows.items():
-                found[row] = [[window.quantile() for window in own] for own in windows]
-            if self.held and found.size:
+                quantiles[row] = [[window.quantile() for window in by_level] for by_level in windows]
+            if self.held and quantiles.size:
                 values, starts = self._held_by_row()
                 for count in np.unique(self.counts[(self.counts > 0) & (self.counts <= self.block)]):
                     rows = np.flatnonzero(self.counts == count)
-                    are_all = count * len(rows) == len(values)
-                    own = values if are_all else values[starts[rows, None] + np.arange(count)]
-                    found[rows] = _of_rows(own.reshape(len(rows), count, values.shape[1]), np.array(self.levels))
+                    is_every_row = count * len(rows) == len(values)
+                    selected = values if is_every_row else values[starts[rows, None] + np.arange(count)]
+                    quantiles[rows] = _row_quantiles(
+                        selected.reshape(len(rows), count, values.shape[1]), np.array(self.levels)
+                    )
         for rows, known in self.known:
-            found[rows] = known
-        return found.reshape(len(found), *self.shape, len(self.levels))
+            quantiles[rows] = known
+        return quantiles.reshape(len(quantiles), *self.shape, len(self.levels))

@@ -8,15 +8,15 @@ import numpy as np
 from sweep.store.chunking import ceil_div
 from sweep.store.variables import steps_to_time
 
-_MOST_RISKS = 2**24  # the number of cells, multiplied by that of times
-_FEWEST_TIMES = 8
-_MOST_TIMES = 2**16
-_SLACK = 1e-10  # of a time, so that 0.3 is no later than the third step of 0.1
+_MAX_COUNTS = 2**24  # the number of cells, multiplied by that of times
+_MIN_TIMES = 8
+_MAX_TIMES = 2**16
+_TOLERANCE = 1e-10  # relative, so that 0.3 is no later than the third step of 0.1
 
 
 @dataclass(frozen=True)
 class RiskTimes:
-    """Every step or, in a large sweep, steps a stride apart and the last."""
+    """The times by which events are counted: every step or, in a large sweep, every `stride` steps and the last."""
 
     steps: int
     dt: float
@@ -24,7 +24,8 @@ class RiskTimes:
 
     @classmethod
     def of(cls, steps: int, dt: float, cells: int) -> "RiskTimes":
-        times = min(max(_MOST_RISKS // cells, _FEWEST_TIMES), _MOST_TIMES)
+        """Choose the stride for a sweep, so that the counts of all its cells stay of a manageable size."""
+        times = min(max(_MAX_COUNTS // cells, _MIN_TIMES), _MAX_TIMES)
         return cls(steps, dt, stride=max(ceil_div(steps, times), 1))
 
     @property
@@ -35,8 +36,8 @@ class RiskTimes:
     def values(self) -> np.ndarray:
         return steps_to_time(np.minimum(np.arange(self.size) * self.stride, self.steps), self.dt)
 
-    def places(self, times: Any) -> Any:
-        """For each of some events' times, in NumPy or JAX, the place of the first of these by which it has come."""
+    def bin_indices(self, times: Any) -> Any:
+        """Return, for each event time in a NumPy or JAX array, the index of the first risk time that is no earlier."""
         xp = times.__array_namespace__()
-        steps = xp.ceil(times.astype(float) * ((1 - _SLACK) / self.dt)).astype(np.int64)
+        steps = xp.ceil(times.astype(float) * ((1 - _TOLERANCE) / self.dt)).astype(np.int64)
         return steps if self.stride == 1 else ceil_div(steps, self.stride)

@@ -8,22 +8,28 @@ import xarray as xr
 
 from sweep.store.old_releases import has_old_summation_order
 
-_SHARE = 1e-9  # far above the rounding of a float64 sum of any length, and far below a float32 run's own
+_RTOL = 1e-9  # far above the rounding of a float64 sum of any length, and far below a float32 run's own
 
 
 def was_added_up_otherwise(stored: xr.Dataset) -> bool:
-    """As a summary or threshold was, if it was extended or is from an earlier release."""
+    """Whether a stored summary or threshold was summed in another order than a fresh one would be.
+
+    That is so if the store was extended, or is from an earlier release.
+    """
     if "status_count" not in stored:
         return False
     return bool(stored.attrs.get("extended")) or has_old_summation_order(stored.attrs)
 
 
 def allowed_difference(summary: Mapping[Any, Any], name: str) -> Any:
-    """A mean near 0 is rounded in proportion to the runs' spread, and a small standard error to their mean's size."""
-    allowed = _SHARE * abs(summary[name])
+    """Return the absolute tolerance for one variable of a summary.
+
+    A mean near 0 is rounded in proportion to the runs' spread, and a small standard error to their mean's size.
+    """
+    allowed = _RTOL * abs(summary[name])
     stem, _, statistic = name.rpartition("_")
     if statistic == "mean" and f"{stem}_sem" in summary:
-        return allowed + _SHARE * np.fmax(summary[f"{stem}_sem"], 0)
+        return allowed + _RTOL * np.fmax(summary[f"{stem}_sem"], 0)
     if statistic == "sem" and f"{stem}_mean" in summary:
         return allowed + 64 * np.finfo(float).eps * abs(summary[f"{stem}_mean"])
     return allowed

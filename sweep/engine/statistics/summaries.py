@@ -1,4 +1,4 @@
-"""Summaries over replicates, in memory that a block of them bounds. Failed runs are counted, and otherwise left out."""
+"""Summaries over replicates, accumulated a block at a time. Failed runs are counted, and otherwise left out."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,24 +11,24 @@ from sweep.store.variables import RISK_TIME, STATUSES, Column, event_names
 from .moments import Groups, SampleMoments
 from .quantiles import Quantiles, from_counts
 from .risk_times import RiskTimes
-from .subtotals import Kind, Subtotals
+from .subtotals import Statistic, Subtotals
 
 
 @dataclass(frozen=True)
-class Form:
-    """What a summary is made of."""
+class SummarySpec:
+    """The specification of a summary: which variables are counted, averaged or given quantiles."""
 
     columns: dict[str, Column]  # of one run
     levels: list[float]  # of the quantiles
     times: RiskTimes | None  # None if no event is counted
     block: int  # replicates whose values may be held
-    most: int  # replicates
-    has_whole_steps: bool = True  # whether the times of events are
+    max_replicates: int
+    events_are_on_steps: bool = True  # whether the time of every event is that of a step
 
     @property
     def counted_events(self) -> list[str]:
-        """Those whose counts by time tell the time of every run."""
-        is_exact = self.times is not None and self.times.stride == 1 and self.has_whole_steps
+        """The events whose counts by time give every run's exact time, and so give the quantiles too."""
+        is_exact = self.times is not None and self.times.stride == 1 and self.events_are_on_steps
         return event_names(self.columns) if is_exact else []
 
     @property
@@ -42,17 +42,18 @@ class Form:
 
     @property
     def numbers(self) -> list[str]:
+        """The numeric variables, which get means and standard errors."""
         labelled = self.labelled
         return [name for name in self.columns if name not in labelled]
 
     @property
     def ranked(self) -> list[str]:
-        """The numbers whose quantiles need the runs' own values."""
+        """The numeric variables whose quantiles need the runs' own values."""
         return [name for name in self.numbers if name not in self.counted_events] if self.levels else []
 
     @property
     def can_be_added_to(self) -> bool:
-        """A quantile cannot be worked out from the quantiles of two samples."""
+        """Whether replicates can be added to a stored summary. The quantiles of two samples cannot be combined."""
         return not self.ranked
 
     @property
@@ -68,7 +69,7 @@ class Form:
 
 
 def status_columns(counts: np.ndarray) -> dict[str, Column]:
-    """From the runs that each cell has with each status."""
+    """Make `status` and `status_count` from counts of runs with the axes (cell, status)."""
     worst = (np.arange(len(STATUSES), dtype=np.int8) * (counts > 0)).max(1)
     return {
         "status": Column(worst, "worst status of the replicates", labels=STATUSES),
@@ -76,91 +77,98 @@ def status_columns(counts: np.ndarray) -> dict[str, Column]:
     }
 
 
-class Sums:
+class SummaryAccumulator:
     """The running totals of some cells, from which their summaries are made."""
 
-    def __init__(self, form: Form, cells: int) -> None:
-        self.form = form
-        shapes = {name: column.values.shape[1:] for name, column in form.columns.items()}
-        self.counts = {name: np.zeros((cells, labels), np.int64) for name, labels in form.labelled.items()}
-        self.moments = {name: SampleMoments(cells, shapes[name]) for name in form.numbers}
-        self.quantiles = {name: Quantiles(cells, shapes[name], form.levels, form.block) for name in form.ranked}
-        dtype = np.int32 if form.most < 2**31 else np.int64
+    def __init__(self, spec: SummarySpec, cells: int) -> None:
+        self.spec = spec
+        shapes = {name: column.values.shape[1:] for name, column in spec.columns.items()}
+        self.counts = {name: np.zeros((cells, labels), np.int64) for name, labels in spec.labelled.items()}
+        self.moments = {name: SampleMoments(cells, shapes[name]) for name in spec.numbers}
+        self.quantiles = {name: Quantiles(cells, shapes[name], spec.levels, spec.block) for name in spec.ranked}
+        dtype = np.int32 if spec.max_replicates < 2**31 else np.int64
         self.events = {
-            name: np.zeros((cells, form.times.size), dtype) for name in event_names(form.columns) if form.times
+            name: np.zeros((cells, spec.times.size), dtype) for name in event_names(spec.columns) if spec.times
         }
 
     def add(self, groups: Groups, subtotals: Subtotals) -> None:
-        """The `groups` say which bundles are of which cell."""
-        successes = subtotals[Kind.LABELS, "status"][:, Status.ok]
+        """Add the subtotals of some bundles. The `groups` say which bundles belong to which cell."""
+        successes = subtotals[Statistic.LABELS, "status"][:, Status.ok]
         for name, counts in self.counts.items():
-            counts[groups.rows] += groups.reduce(subtotals[Kind.LABELS, name])
+            counts[groups.rows] += groups.reduce(subtotals[Statistic.LABELS, name])
         for name, moments in self.moments.items():
-            moments.add(groups, successes, subtotals[Kind.SUM, name], subtotals[Kind.SQUARES, name])
+            moments.add(groups, successes, subtotals[Statistic.SUM, name], subtotals[Statistic.SQUARES, name])
         for (kind, name), table in subtotals.tables.items():
-            if kind not in (Kind.EVENTS, Kind.QUANTILES, Kind.VALUES) or not len(table.bundles):
+            if kind not in (Statistic.EVENTS, Statistic.QUANTILES, Statistic.VALUES) or not len(table.bundles):
                 continue
-            own = table.groups(groups)
-            if kind == Kind.EVENTS:
-                self.events[name][own.rows] += own.reduce(table.values)
-            elif kind == Kind.QUANTILES:
-                self.quantiles[name].known.append((own.rows, table.values))
+            table_groups = table.groups(groups)
+            if kind == Statistic.EVENTS:
+                self.events[name][table_groups.rows] += table_groups.reduce(table.values)
+            elif kind == Statistic.QUANTILES:
+                self.quantiles[name].known.append((table_groups.rows, table.values))
             else:
-                self.quantiles[name].add(own, table.values)
+                self.quantiles[name].add(table_groups, table.values)
 
     def add_summaries(self, rows: np.ndarray, stored: dict[str, np.ndarray]) -> None:
-        """Take in what `columns` gave for some of the cells' earlier replicates. It must come before any runs."""
+        """Restore some cells' totals from the stored summaries of earlier replicates. Call this before `add`."""
         self.counts["status"][rows] = stored["status_count"]
         succeeded = self.counts["status"][rows, Status.ok, None]
         for name, counts in self.counts.items():
             if name != "status":
-                shares = np.nan_to_num(stored[f"{name}_share"]).reshape(len(rows), -1)
-                own = np.rint(shares * succeeded)
-                counts[rows] = own if self.form.columns[name].labels else np.hstack([succeeded - own, own])
+                proportions = np.nan_to_num(stored[f"{name}_share"]).reshape(len(rows), -1)
+                label_counts = np.rint(proportions * succeeded)
+                counts[rows] = (
+                    label_counts
+                    if self.spec.columns[name].labels
+                    else np.hstack([succeeded - label_counts, label_counts])
+                )
         for name, moments in self.moments.items():
-            moments.begin_with(rows, succeeded, stored[f"{name}_mean"], stored[f"{name}_sem"])
+            moments.restore(rows, succeeded, stored[f"{name}_mean"], stored[f"{name}_sem"])
         for name, counts in self.events.items():
             counts[rows] = stored[f"{name}_count"]
 
     def _quantiles(self, name: str) -> np.ndarray:
+        """Return a variable's quantiles, from its values or, for an event, from its counts by time."""
         if name in self.quantiles:
             return self.quantiles[name].result()
-        assert self.form.times
+        assert self.spec.times
         counts = self.events[name].copy()
         counts[:, -1] += self.counts[f"{name}_censored"][:, 1]
         return from_counts(
-            counts, self.form.times.values.astype(self.form.columns[name].values.dtype), self.form.levels
+            counts, self.spec.times.values.astype(self.spec.columns[name].values.dtype), self.spec.levels
         )
 
-    def _of_a_number(self, name: str, column: Column) -> dict[str, Column]:
+    def _numeric_columns(self, name: str, column: Column) -> dict[str, Column]:
+        """Make a numeric variable's mean, standard error and any quantiles."""
         moments = self.moments[name]
         shape = (len(moments.count), *column.values.shape[1:])
         title = column.long_name
-        found = {
+        columns = {
             f"{name}_mean": replace(column, values=moments.mean.reshape(shape), long_name=f"{title}, mean"),
             f"{name}_sem": replace(column, values=moments.sem.reshape(shape), long_name=f"{title}, standard error"),
         }
-        if self.form.levels:
+        if self.spec.levels:
             dims = (*column.dims, "quantile")
-            found[f"{name}_quantile"] = replace(column, values=self._quantiles(name), dims=dims)
-        return found
+            columns[f"{name}_quantile"] = replace(column, values=self._quantiles(name), dims=dims)
+        return columns
 
-    def _shares(self, name: str, column: Column) -> Column:
-        """Among the runs that did not fail, the share with each label, or the share that are true."""
+    def _proportion_column(self, name: str, column: Column) -> Column:
+        """Make the proportion of successful runs that have each label, or that are true."""
         succeeded = self.counts["status"][:, [Status.ok]]
-        shares = np.where(succeeded > 0, self.counts[name] / np.maximum(succeeded, 1), np.nan)
+        proportions = np.where(succeeded > 0, self.counts[name] / np.maximum(succeeded, 1), np.nan)
         title = f"share: {column.long_name}"
         if column.labels:
-            return Column(shares, title, dims=(f"{name}_label",))
-        return Column(shares[:, 1], title)
+            return Column(proportions, title, dims=(f"{name}_label",))
+        return Column(proportions[:, 1], title)
 
     def columns(self) -> dict[str, Column]:
-        found = status_columns(self.counts["status"])
-        for name, column in self.form.columns.items():
+        """Make the stored variables of the summaries, with a row for each cell."""
+        columns = status_columns(self.counts["status"])
+        for name, column in self.spec.columns.items():
             if name in self.moments:
-                found |= self._of_a_number(name, column)
+                columns |= self._numeric_columns(name, column)
             elif name != "status":
-                found[f"{name}_share"] = self._shares(name, column)
+                columns[f"{name}_share"] = self._proportion_column(name, column)
         for name, counts in self.events.items():
-            found[f"{name}_count"] = Column(counts, f"runs with {name} since the time before", dims=(RISK_TIME,))
-        return found
+            columns[f"{name}_count"] = Column(counts, f"runs with {name} since the time before", dims=(RISK_TIME,))
+        return columns

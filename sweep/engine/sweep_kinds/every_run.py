@@ -1,4 +1,4 @@
-"""Every run's results are kept. The store's unit is then a run."""
+"""The sweep that keeps every run's results."""
 
 from typing import Any
 
@@ -8,10 +8,12 @@ from sweep.engine.readout import Columns
 from sweep.engine.run_ranges import Stretches
 from sweep.request.checked import Request
 
-from .interface import Job, Kept, Units
+from .interface import Job, SweepKind, Units
 
 
-class EveryRun(Kept):
+class EveryRun(SweepKind):
+    """A sweep that stores each run's results, so that the store's unit is a run."""
+
     unit = "run"
 
     @staticmethod
@@ -23,7 +25,7 @@ class EveryRun(Kept):
         return self.readout.one_run
 
     @property
-    def own_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, Any]:
         if not self.request.replicates:
             return {}
         return {"replicate": np.arange(self.request.replicates)}
@@ -42,5 +44,5 @@ class EveryRun(Kept):
     def runs_per_unit(self) -> int:
         return 1
 
-    def still_holds_for(self, larger: Request) -> bool:
+    def is_valid_for(self, larger: Request) -> bool:
         return True

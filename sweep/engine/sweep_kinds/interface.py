@@ -1,4 +1,4 @@
-"""What the engine needs to know about each way of keeping a cell's results."""
+"""The interface of a kind of sweep: which runs a cell gets, and what is stored of them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
@@ -9,24 +9,27 @@ import numpy as np
 
 from sweep.engine.readout import Columns, Readout
 from sweep.engine.run_ranges import Stretches
-from sweep.engine.statistics.subtotals import Wanted
+from sweep.engine.statistics.subtotals import SubtotalSpec
 from sweep.request.checked import Request
 
 # A job yields the runs that it wants and is sent their results, as often as it likes. Then it returns what is stored.
 # What it asks of a cell must depend only on that cell's own runs, so that any part, batch or shard gives the same.
-# The results are a Batch or, if its kind has `wanted` subtotals, Subtotals. Each stretch must then be a bundle.
+# The results are a Batch or, if its kind has a `subtotal_spec`, Subtotals. Each range must then be a bundle.
 Job = Generator[Stretches, Any, Columns]
-Units = range | np.ndarray  # by their numbers
+Units = range | np.ndarray  # flat indices of the store's units
 
 
 @dataclass(frozen=True)
-class Kept(ABC):
-    """A store is an array of *units*, each of which is computed whole. Unless a kind says otherwise, they are cells."""
+class SweepKind(ABC):
+    """A kind of sweep: its stored variables, the job that computes them, its size, and how it is extended.
+
+    A store is an array of *units*, each of which is computed whole. Unless a kind says otherwise, they are cells.
+    """
 
     request: Request
     readout: Readout
     is_random: bool  # whether replicates can differ
-    switches_of_noise: frozenset[frozenset[str]]  # they cannot, if a parameter of each of these sets is 0
+    noise_switches: frozenset[frozenset[str]]  # replicates cannot differ if a parameter in each of these sets is 0
     counts_events: bool
     bundle: int  # the replicates that are always added up together
 
@@ -35,10 +38,11 @@ class Kept(ABC):
 
     @staticmethod
     @abstractmethod
-    def is_asked_for(request: Request) -> bool: ...
+    def is_asked_for(request: Request) -> bool:
+        """Whether a request asks for this kind of sweep."""
 
-    def settled_request(self) -> Request:
-        """The request with whatever could be filled in or left out only once the model had been traced."""
+    def finalised_request(self) -> Request:
+        """Return the request with whatever could be filled in or left out only once the model had been traced."""
         return self.request
 
     # What is stored
@@ -50,53 +54,56 @@ class Kept(ABC):
 
     @property
     @abstractmethod
-    def own_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, Any]:
         """The coordinates that this kind adds to those of the design and the model."""
 
     @property
-    def observers_coords(self) -> list[tuple[str, Any]]:
+    def observer_coords(self) -> list[tuple[str, Any]]:
+        """The coordinates that the observers and any derivatives add, as (name, coordinate)."""
         coords = [coord for observer in self.readout.observers for coord in observer.coords.items()]
         derivatives = self.readout.derivatives
         return [*coords, *derivatives.coords.items()] if derivatives else coords
 
     @property
-    def observers_labels(self) -> dict[str, list[str]]:
-        """The labels of each of the observers' dimensions that has words for them, as `part` does."""
+    def observer_labels(self) -> dict[str, list[str]]:
+        """The labels of each observer's dimension that is labelled with text, as `part` is."""
         coords = [coord for observer in self.readout.observers for coord in observer.coords.values()]
         return {dim: list(values) for dim, values, *_ in coords if all(isinstance(value, str) for value in values)}
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The dimensions along which units lie."""
+        """The length of each dimension along which units lie."""
         return {axis.name: len(axis.labels) for axis in self.request.design.axes}
 
     # How it is computed
 
     @property
-    def wanted(self) -> Wanted | None:
-        """The subtotals that its jobs are sent. None if they are sent the runs."""
+    def wanted(self) -> SubtotalSpec | None:
+        """The subtotals that this kind's jobs are sent. None if they are sent each run's results."""
         return None
 
     @property
     def expected_runs(self) -> int:
+        """An estimate of the number of runs in the whole sweep."""
         return self.request.runs
 
     @abstractmethod
-    def job(self, units: Units) -> Job: ...
+    def job(self, units: Units) -> Job:
+        """Return the job that computes some units."""
 
-    def job_after(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
-        """For units of an extended store, whose old values, or blanks, are `stored`."""
+    def extension_job(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
+        """Return the job for units of an extended store, whose old values, or blanks, are `stored`."""
         return self.job(units)
 
     def trial_values(self, count: int) -> np.ndarray | None:
-        """If the job tries values of a parameter, so many from across its range, as a column."""
+        """Return `count` values from across a searched parameter's range, as a column. None if none is searched."""
         return None
 
     # How large it is
 
     @property
     def runs_per_unit(self) -> int:
-        """If that is uneven, an estimate that errs on the high side."""
+        """The number of runs in a unit. In an adaptive sweep, this is an estimate that errs on the high side."""
         return self.request.runs // self.request.design.cells
 
     @property
@@ -105,26 +112,26 @@ class Kept(ABC):
         return self.runs_per_unit
 
     @property
-    def held_per_unit(self) -> int:
-        """The runs whose results are in memory at one time."""
+    def runs_held_per_unit(self) -> int:
+        """How many of a unit's runs have their results in memory at one time."""
         return min(self.runs_per_unit, self.readout.block)
 
     @property
-    def fewest_units_per_part(self) -> int:
+    def min_units_per_part(self) -> int:
         return 0
 
     @property
     def progress_unit(self) -> tuple[int, str]:
-        """What a finished unit adds to the progress bar, as (200, "runs")."""
+        """What a finished unit adds to the progress bar, such as (200, "runs")."""
         if self.is_uneven:
             return 1, "cells"
         return self.runs_per_unit, "runs"
 
     # How it is extended
 
-    def still_holds_for(self, larger: Request) -> bool:
+    def is_valid_for(self, larger: Request) -> bool:
         """Whether the stored units are also those of a larger request.
 
-        If not, they keep their values until `job_after` has made new ones.
+        If not, they keep their values until `extension_job` has made new ones.
         """
         return (self.request.replicates, self.request.target) == (larger.replicates, larger.target)

@@ -1,4 +1,4 @@
-"""Only a threshold is kept of each cell: the value of a parameter at which a share or a mean crosses a level."""
+"""The sweep that keeps each cell's threshold: the parameter value at which a proportion or a mean crosses a level."""
 
 import math
 from collections.abc import Generator
@@ -13,7 +13,7 @@ from sweep.engine.derivatives import KINDS
 from sweep.engine.readout import Columns
 from sweep.engine.run_ranges import Stretches
 from sweep.engine.statistics.quantities import Quantity, quantity
-from sweep.engine.statistics.subtotals import Subtotals, Wanted, block_of_subtotals
+from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec, block_of_subtotals
 from sweep.engine.statistics.summaries import status_columns
 from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
@@ -21,15 +21,17 @@ from sweep.request.checked import Request
 from sweep.request.options.adaptive import Search
 from sweep.store.variables import STATUSES, Column
 
-from .bisection import TAIL, Bisection, Flag, Found, Trail
-from .interface import Job, Kept, Units
+from .bisection import TAIL_PROBABILITY, Bisection, BisectionHistory, ThresholdEstimates, ThresholdFlag
+from .interface import Job, SweepKind, Units
 
 _DEFAULT_LEVEL = 0.5
 _DEFAULT_REPLICATES = 1000  # if the model turns out to be random and none were asked for
-_FEWEST_RUNS_A_ROUND = 512  # so that a round of bisection is worth its overhead
+_MIN_RUNS_PER_ROUND = 512  # so that a round of bisection is worth its overhead
 
 
-class Threshold(Kept):
+class Threshold(SweepKind):
+    """A sweep that searches each cell for a threshold, and stores it with its 95% interval."""
+
     is_uneven = True
 
     @staticmethod
@@ -51,41 +53,45 @@ class Threshold(Kept):
         return [self._quantity(name) for name in self.search.names]
 
     def _quantity(self, name: str) -> Quantity:
-        found = quantity("threshold.of", name, self.readout.one_run, self.observers_labels, horizon=0, happens=True)
-        column = self.readout.one_run[found.column]
-        if len(found.codes) > 1:
+        """Look up one name in `of`, and refuse it unless it gives one number for each run and has a valid level."""
+        named = quantity("threshold.of", name, self.readout.one_run, self.observer_labels, horizon=0, happens=True)
+        column = self.readout.one_run[named.column]
+        if len(named.codes) > 1:
             raise read.refuse("threshold.of", name, f"name a label, as in {name}.{column.labels[0]}")
-        if column.values.size > 1 and found.position is None:
-            if len(column.dims) == 1 and (labels := self.observers_labels.get(column.dims[0])):
+        if column.values.size > 1 and named.position is None:
+            if len(column.dims) == 1 and (labels := self.observer_labels.get(column.dims[0])):
                 raise read.refuse("threshold.of", name, f"name one of its values, as in {name}[{labels[-1]}]")
             raise read.refuse("threshold.of", name, "it is not one number a run; observe a total, or an element")
-        if not found.is_share and self.search.level is None:
+        if not named.is_proportion and self.search.level is None:
             raise SweepError(f"threshold.of={name!r} is a number, so give the `level` that its mean is to cross.")
-        if found.is_share and not 0 < self.level < 1:
+        if named.is_proportion and not 0 < self.level < 1:
             fix = f"{name} is a share of runs, so give a level above 0 and below 1"
             raise read.refuse("threshold.level", self.level, fix)
-        return found
+        return named
 
-    def settled_request(self) -> Request:
-        """With the level filled in, and only the observers that are needed: others would keep runs from retiring."""
-        needed = {wanted.column for wanted in self.quantities}
+    def finalised_request(self) -> Request:
+        """Return the request with its level filled in, and only the observers and derivatives that are needed.
+
+        Other observers would keep runs from stopping early.
+        """
+        needed = {named.column for named in self.quantities}
         derivatives = self.request.derivatives
         if derivatives and needed & {f"{name}_{kind}" for name in derivatives.of for kind in KINDS}:
             needed |= set(derivatives.of)
         else:
             derivatives = None
-        made = self.readout.by_observer(self.readout.blank(1))
-        observe = [given for given, names in zip(self.request.observe, made, strict=True) if needed & set(names)]
+        variables = self.readout.by_observer(self.readout.blank(1))
+        observe = [given for given, names in zip(self.request.observe, variables, strict=True) if needed & set(names)]
         search = replace(self.search, level=self.level)
         return replace(self.request, search=search, observe=observe, derivatives=derivatives)
 
     @cached_property
     def columns(self) -> Columns:
-        return self._as_columns(Found.blank(1, len(self.search.names)))
+        return self._as_columns(ThresholdEstimates.blank(1, len(self.search.names)))
 
-    def _as_columns(self, found: Found) -> Columns:
-        edges = found.edges
-        flags = found.flags
+    def _as_columns(self, estimates: ThresholdEstimates) -> Columns:
+        edges = estimates.edges
+        flags = estimates.flags
         dims: tuple[str, ...] = ("of",)
         if isinstance(self.search.of, str):
             edges = edges[:, 0]
@@ -96,72 +102,75 @@ class Threshold(Kept):
         param = declared_param(self.request.model, self.search.parameter[0])
         name = " = ".join(self.search.parameter)
         title = f"threshold of {param.doc}, {name}" if param.doc else f"threshold of {name}"
-        return status_columns(found.statuses) | {
+        return status_columns(estimates.statuses) | {
             "threshold": Column(estimate, title, param.unit, dims),
             "threshold_low": Column(low, f"{title}: lower end of the 95% interval", param.unit, dims),
             "threshold_high": Column(high, f"{title}: upper end of the 95% interval", param.unit, dims),
-            "threshold_flag": Column(flags, "what the scan found", "", dims, tuple(Flag.__members__)),
-            "replicates_used": Column(found.replicates, "replicates at each value that was tried"),
+            "threshold_flag": Column(flags, "what the scan found", "", dims, tuple(ThresholdFlag.__members__)),
+            "replicates_used": Column(estimates.replicates, "replicates at each value that was tried"),
         }
 
     @property
-    def own_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, Any]:
         coords = {"status_label": np.array(STATUSES, object)}
         if isinstance(self.search.of, list):
             coords["of"] = np.array(self.search.of, object)
         return coords
 
     @property
-    def observers_coords(self) -> list[tuple[str, Any]]:
+    def observer_coords(self) -> list[tuple[str, Any]]:
         return []
 
     @property
-    def held_per_unit(self) -> int:
+    def runs_held_per_unit(self) -> int:
         return self.search.scan
 
     @property
-    def fewest_units_per_part(self) -> int:
-        return _FEWEST_RUNS_A_ROUND // (self.request.replicates or 1)
+    def min_units_per_part(self) -> int:
+        return _MIN_RUNS_PER_ROUND // (self.request.replicates or 1)
 
     @property
-    def _fewest_for_a_test(self) -> int:
+    def _min_replicates_for_test(self) -> int:
         """The fewest replicates with which a result can be found to lie on either side of the level."""
-        if not any(wanted.is_share for wanted in self.quantities):
+        if not any(named.is_proportion for named in self.quantities):
             return 2
-        rarer_share = min(self.level, 1 - self.level)
-        return math.ceil(math.log(TAIL) / math.log1p(-rarer_share))
+        rarer_proportion = min(self.level, 1 - self.level)
+        return math.ceil(math.log(TAIL_PROBABILITY) / math.log1p(-rarer_proportion))
 
     @property
     def _starts_with_replicates(self) -> bool:
-        """Otherwise one run is tried at each value, since a model that draws may yet have its noise turned off."""
+        """Whether the first bisection uses all the replicates.
+
+        Otherwise one run is tried at each value, since a model that draws may yet have its noise turned off.
+        """
         if not self.is_random:
             return False
         if self.request.replicates:
-            return self.request.replicates >= self._fewest_for_a_test
-        # Any share but a half makes sense only if runs differ.
-        return any(wanted.is_share for wanted in self.quantities) and self.level != _DEFAULT_LEVEL
+            return self.request.replicates >= self._min_replicates_for_test
+        # A proportion other than a half makes sense only if runs differ.
+        return any(named.is_proportion for named in self.quantities) and self.level != _DEFAULT_LEVEL
 
     @property
     def _replicates(self) -> int:
-        """At each value, in a cell whose runs differ."""
+        """The number of replicates at each value that is tried, in a cell whose runs differ."""
         if not self.is_random:
             return 1
-        return self.request.replicates or max(_DEFAULT_REPLICATES, 5 * self._fewest_for_a_test)
+        return self.request.replicates or max(_DEFAULT_REPLICATES, 5 * self._min_replicates_for_test)
 
     @property
     def expected_runs(self) -> int:
         return self.request.runs // (self.request.replicates or 1) * self._replicates
 
     @cached_property
-    def wanted(self) -> Wanted:
+    def wanted(self) -> SubtotalSpec:
         columns = self.readout.one_run
-        shares = ["status", *(own.column for own in self.quantities if own.is_share)]
-        return Wanted(
+        proportions = ["status", *(named.column for named in self.quantities if named.is_proportion)]
+        return SubtotalSpec(
             bundle=self.bundle,
             block=block_of_subtotals(self.readout.block, min(self.bundle, self._replicates)),
             replicates=self._replicates,
-            labelled=tuple((name, len(columns[name].labels) or 2) for name in dict.fromkeys(shares)),
-            numbers=tuple(dict.fromkeys(own.column for own in self.quantities if not own.is_share)),
+            labelled=tuple((name, len(columns[name].labels) or 2) for name in dict.fromkeys(proportions)),
+            numbers=tuple(dict.fromkeys(named.column for named in self.quantities if not named.is_proportion)),
         )
 
     def _bisection(self, cells: np.ndarray, replicates: int) -> Bisection:
@@ -170,45 +179,49 @@ class Threshold(Kept):
     def trial_values(self, count: int) -> np.ndarray:
         return self.search.values(np.linspace(0, 1, count))[:, None]
 
-    def _has_its_noise_off(self, cells: np.ndarray) -> np.ndarray:
+    def _is_noise_off(self, cells: np.ndarray) -> np.ndarray:
         """Whether each cell's parameters multiply every draw by 0."""
         request = self.request
         values = request.params | request.design.values(cells)
         by_element = {name.partition("[")[0] for name in (*request.searched, *values) if "[" in name}
-        not_known = {*request.tables, *request.searched, *by_element}
+        unknown_names = {*request.tables, *request.searched, *by_element}
         is_off = np.ones(len(cells), bool)
-        for switches in self.switches_of_noise:
+        for switches in self.noise_switches:
             is_any_zero = np.zeros(len(cells), bool)
-            for name in switches - not_known:
+            for name in switches - unknown_names:
                 if name in request.design.varying or np.isscalar(values.get(name)):
                     is_any_zero |= values[name] == 0
             is_off &= is_any_zero
         return is_off
 
-    def _noisy_cells(self, first: Bisection, trail: Trail) -> Generator[Stretches, Subtotals, np.ndarray]:
-        """The rows of the cells whose runs differ. A second run shows most of them, but not one with a rare event."""
+    def _noisy_cells(self, first: Bisection, history: BisectionHistory) -> Generator[Stretches, Subtotals, np.ndarray]:
+        """Return the rows of the cells whose runs differ.
+
+        A second run shows most of them, but a cell with a rare event needs many more.
+        """
         rows = np.arange(len(first.cells))
-        plainly_noisy = yield from first.noisy_cells(trail, rows, replicates=1)
-        in_doubt = rows[~np.isin(rows, plainly_noisy) & ~self._has_its_noise_off(first.cells)]
-        # By another bisection, so that `status_count` is left with the runs on which the threshold rests.
+        clearly_noisy = yield from first.noisy_cells(history, rows, replicates=1)
+        undecided = rows[~np.isin(rows, clearly_noisy) & ~self._is_noise_off(first.cells)]
+        # A separate Bisection, so that `status_count` has only the runs on which the threshold rests.
         probe = self._bisection(first.cells, 1)
-        rarely_noisy = yield from probe.noisy_cells(trail, in_doubt, max(self._replicates, _DEFAULT_REPLICATES))
-        return np.union1d(plainly_noisy, rarely_noisy)
+        rarely_noisy = yield from probe.noisy_cells(history, undecided, max(self._replicates, _DEFAULT_REPLICATES))
+        return np.union1d(clearly_noisy, rarely_noisy)
 
     def job(self, units: Units) -> Job:
+        """Bisect each cell. If that took one run a value, redo or flag the cells that turn out to be random."""
         cells = np.asarray(units)
         first = self._bisection(cells, self._replicates if self._starts_with_replicates else 1)
-        trail = yield from first.run()
-        found = first.found
+        history = yield from first.run()
+        estimates = first.estimates
         if self._starts_with_replicates or not self.is_random:
-            return self._as_columns(found)
+            return self._as_columns(estimates)
 
-        noisy = yield from self._noisy_cells(first, trail)
+        noisy = yield from self._noisy_cells(first, history)
         if self.request.replicates:
-            found.edges[noisy] = np.nan
-            found.flags[noisy] = Flag.too_few_replicates
+            estimates.edges[noisy] = np.nan
+            estimates.flags[noisy] = ThresholdFlag.too_few_replicates
         elif len(noisy):
             second = self._bisection(cells[noisy], self._replicates)
             yield from second.run()
-            found.supersede(noisy, second.found)
-        return self._as_columns(found)
+            estimates.supersede(noisy, second.estimates)
+        return self._as_columns(estimates)
