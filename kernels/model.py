@@ -19,11 +19,13 @@ class Transition:
     """One kind of birth, death, infection or move, which happens at random times. See docs/transitions_and_delays.md.
 
     Args:
-        rate: `f(state, p, t)`, how often it happens in a unit of time. An array has a rate for each patch or class.
-        change: What is added to each variable, as `{"S": -1, "I": 1}`. In a variable of the rate's shape, a number goes
-            to the element that fired. For moves, give a function `(state, p, index)` that returns such a dict. The
-            index is a number if the rate is a vector, and a tuple if it has more axes.
-        count: The name of a new output, which holds how many times it happened in the last step.
+        rate: `f(state, p, t)`, the expected number of such transitions in a unit of time, in the whole population and
+            not per head. Return an array to give each patch or class its own rate.
+        change: What one transition adds to each variable, such as `{"S": -1, "I": 1}`. If a variable has the same shape
+            as the rate, the number is added to the patch or class in which the transition happened. For moves between
+            patches, give a function `f(state, p, index)` that returns such a dict. `index` says where the transition
+            happened: it is a number if the rate is a vector, and a tuple if the rate has more axes.
+        count: The name of a new output, which holds how many times the transition happened in the latest step.
 
     Example:
         >>> import sweep
@@ -52,38 +54,50 @@ class Transition:
 class Model:
     """A population model, written for one run. See docs/writing_a_model.md.
 
-    It needs `params`, and `init` with `step`, `rates` or `transitions`. A *curve* has `outputs` alone.
+    A model needs `params`, and `init` with `step`, `rates` or `transitions`. A *curve*, which has no dynamics, needs
+    only `params` and `outputs`. In the functions below, `state` is a dict of the variables, `p` has the parameters as
+    attributes, and `rng` makes random draws.
 
     Args:
-        params: For each name, a `Param`, or just a default.
-        init: `f(p, rng)`, the state at time 0, as a dict.
-        step: `f(state, p, t, rng)`, the state after step t, which counts from 1.
-        rates: `f(state, p, t)`, each variable's derivative at time t. If there is a `step` too, that follows each `dt`.
-        delays: For each name, `f(p)`, a length of time. `rates` is then also given `past`, which has the state as it
-            was that long ago.
-        history: With `delays`, `f(p, t)`, the state at a time before 0. By default, that of `init`.
-        transitions: For each name, a `Transition`. They take the place of `rates`, for individuals that come and go one
-            at a time.
-        dt: The time in one step.
-        solver: For `rates`, such as `{"stiff": True}`; for `transitions`, such as `{"method": "leap"}`. See
-            docs/model_details.md#ode-solver.
-        coords: For each axis of the model's arrays, its labels.
-        dims: For each parameter or variable that is an array, its axes.
-        outputs: `f(state, p)`, a dict of what observers see. By default, the state.
-        prepare: `f(p)`, work that is done before the steps. The dict that it returns is added to `p`. As `f(p, rng)`,
-            it draws once a run.
-        stop: `f(state, p, t)`, true when the run has ended. Its state is then held.
-        domain: `f(state, p)`, false when the state makes no sense. The run is then flagged.
-        events: For each name, `f(state, p, t)`. Each is an observer of the first time that it is true, from 0 on, with
-            `NAME_censored`.
-        outcomes: For each name, `{label: f(state, p)}`. Each is an observer of the first label that is true at the end.
-        measures: For each name, `f(state, p)`. Each is an observer of its value at the end. With `steps=0` it is a
-            function of the parameters.
-        rules: For each message, `f(p)`, on NumPy arrays. A request that makes one false is refused with the message.
-        log_likelihood: `f(before, after, p)`, for fitting. See docs/fit_details.md#likelihoods.
-        about: For each variable, its description and unit.
-        doc, time_unit: For figures and listings.
-        steps, precision: Defaults for requests, as `dt` and `solver` are.
+        params: The parameters, as a dict from each name to a `Param` or just a default value.
+        init: `f(p, rng)`, which returns the state at time 0 as a dict of variables.
+        step: `f(state, p, t, rng)`, which returns the state after step t of a model in discrete time. The first step
+            has t = 1.
+        rates: `f(state, p, t)`, which returns each variable's rate of change at time t, for differential equations. If
+            the model has a `step` too, that is applied at the end of each interval `dt`.
+        delays: The time lags of delay differential equations, as a dict from each name to `f(p)`, the length of the
+            lag. `rates` then takes a fourth argument, `past`, and `past[name]` is the state that long ago.
+        history: `f(p, t)`, which returns the state at a time t before 0, for a model with `delays`. By default, the
+            state before 0 is the one that `init` returns.
+        transitions: Random births, deaths and moves of individuals in continuous time, as a dict from each name to a
+            `Transition`. A model has these or `rates`, and not both.
+        dt: The length of one step, in the model's unit of time.
+        solver: Options for solving `rates`, such as `{"stiff": True}`, or for simulating `transitions`, such as
+            `{"method": "leap"}`. A request can override them. See docs/model_details.md#ode-solver.
+        coords: The labels along each axis of the model's arrays, such as `{"stage": ["egg", "larva", "adult"]}`.
+        dims: The names of the axes of each parameter or variable that is an array, such as `{"N": ["stage"]}`.
+        outputs: `f(state, p)`, which returns a dict of the values that observers see. By default, they see the state.
+        prepare: `f(p)`, which computes values from the parameters before the steps, such as a projection matrix. The
+            dict that it returns is added to `p`. Written as `f(p, rng)`, it can make random draws, once for each run.
+        stop: `f(state, p, t)`, which returns true when the run should end, as at extinction. The state is then held
+            unchanged for the remaining steps.
+        domain: `f(state, p)`, which returns false when the state makes no sense, as with a negative population. The
+            run is then flagged, and its results are NaN.
+        events: Conditions to time, as a dict from each name to `f(state, p, t)`. Each name becomes an observer of the
+            first time, from 0 on, at which the condition is true. `NAME_censored` marks the runs in which it never was.
+        outcomes: Ways to classify how a run ended, as a dict from each name to `{label: f(state, p)}`. Each name
+            becomes an observer of the first label whose function is true at the end of the run.
+        measures: Values to compute at the end of a run, as a dict from each name to `f(state, p)`. Each name becomes an
+            observer. With `steps=0`, a measure is a function of the parameters.
+        rules: Conditions that the parameters must meet, as a dict from an error message to `f(p)`, which is given NumPy
+            arrays. A request whose parameters make a condition false is refused with its message.
+        log_likelihood: `f(before, after, p)`, which returns the log probability of one census given the one before, for
+            fitting the model to data. See docs/fit_details.md#likelihoods.
+        about: The description and unit of each variable, such as `{"N": ("adults", "individuals")}`.
+        doc: A description of the model, for figures and listings.
+        time_unit: The name of the model's unit of time, such as `"year"`, for figures and listings.
+        steps: The number of steps in a run, unless a request gives its own.
+        precision: The floating-point type, `"float32"` or `"float64"`, unless a request gives its own.
 
     Example:
         >>> import sweep
@@ -130,16 +144,17 @@ class Model:
             object.__setattr__(self, "steps", 0)
         if self.time_unit in ("step", "model units"):  # time is counted in steps only if each takes a time of 1
             object.__setattr__(self, "time_unit", "step" if np.all(self.dt == 1) else "model units")
-        object.__setattr__(self, "coords", {dim: _labels(dim, labels) for dim, labels in self.coords.items()})
+        object.__setattr__(self, "coords", {dim: _checked_labels(dim, labels) for dim, labels in self.coords.items()})
         dims = {name: (axes,) if isinstance(axes, str) else tuple(axes) for name, axes in self.dims.items()}
         object.__setattr__(self, "dims", dims)
         for name, param in params.items():
             self.check_shape(name, param.shape)
 
     def _check_dynamics(self) -> None:
-        if not _are_named(self.transitions, lambda transition: isinstance(transition, Transition)):
+        """Raise a `SweepError` unless the model's functions make up one valid kind of dynamics."""
+        if not _is_dict_of(self.transitions, lambda transition: isinstance(transition, Transition)):
             raise SweepError("Give `transitions` as a dict, such as {'death': sweep.Transition(rate, {'N': -1})}.")
-        if not _are_named(self.delays, callable):
+        if not _is_dict_of(self.delays, callable):
             raise SweepError("Give `delays` as a dict of functions, such as {'laid': lambda p: p.tau}.")
         if self.rates and self.transitions:
             raise SweepError(
@@ -157,32 +172,38 @@ class Model:
 
     @property
     def is_curve(self) -> bool:
+        """Whether the model has no dynamics, so that its outputs are a function of the parameters alone."""
         return self.step is None and self.rates is None and not self.transitions
 
     @property
     def _counts(self) -> list[str]:
-        """The outputs that count transitions. The engine keeps them in the state."""
+        """The names of the outputs that count transitions. The engine keeps them in the state."""
         return sorted({transition.count for transition in self.transitions.values() if transition.count})
 
     def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[Any] | None]:
-        """For each axis of an array, its labels if it has any."""
+        """The labels along each axis of the named array, with None for an axis that has none."""
         if name not in self.dims:
             return [None] * len(shape)
         return [self.coords.get(dim) for dim in self.dims[name]]
 
     def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        """Raise a `SweepError` if the named array's shape disagrees with `dims` and `coords`."""
         labels = self.labels(name, shape)
-        are_labelled_right = all(not own or len(own) == size for own, size in zip(labels, shape, strict=False))
+        are_labelled_right = all(not names or len(names) == size for names, size in zip(labels, shape, strict=False))
         if len(labels) != len(shape) or not are_labelled_right:
-            axes = [f"{dim} of {len(own)}" if own else dim for dim, own in zip(self.dims[name], labels, strict=True)]
+            axes = [
+                f"{dim} of {len(names)}" if names else dim for dim, names in zip(self.dims[name], labels, strict=True)
+            ]
             raise SweepError(f"{name!r} has the shape {shape}, but `dims` gives it the axes ({', '.join(axes)}).")
 
 
-def _are_named(given: Any, is_right: Callable[[Any], bool]) -> bool:
-    return isinstance(given, Mapping) and all(isinstance(name, str) and is_right(given[name]) for name in given)
+def _is_dict_of(given: object, is_valid: Callable[[object], bool]) -> bool:
+    """Whether `given` is a mapping from strings to values that all pass the test."""
+    return isinstance(given, Mapping) and all(isinstance(name, str) and is_valid(given[name]) for name in given)
 
 
-def _labels(dim: str, given: Any) -> tuple[Any, ...]:
+def _checked_labels(dim: str, given: object) -> tuple[Any, ...]:
+    """Check the labels of one axis in `coords`, and return them as a tuple of Python values."""
     labels: tuple[Any, ...] = ()
     if isinstance(given, Iterable) and not isinstance(given, str):
         labels = tuple(np.asarray(list(given)).tolist())

@@ -11,7 +11,9 @@ from .errors import SweepError, unknown
 
 
 class Params:
-    """A run's parameters, as a model's functions get them. Read each as an attribute. `p.dt` is the time in a step.
+    """One run's parameter values, as the model's functions receive them in `p`.
+
+    Read each as an attribute, such as `p.r`. `p.dt` is the length of one step.
 
     Example:
         >>> import sweep
@@ -33,14 +35,18 @@ class Param:
     """A parameter's default, and the values that it may take.
 
     Args:
-        default: A number, a vector or matrix of numbers, true or false, or one of `choices`.
-        low, high: The least and greatest values that are allowed.
-        above: A lower limit that is not allowed itself.
-        integer: True for whole numbers.
-        choices: The only values that are allowed. They make it structural, as a default of true or false does.
-        structural: True if it changes shapes or equations. The model then gets it as a plain Python value, so `if`
-            works on it, and a sweep compiles once for each value.
-        unit, doc: For figures and listings.
+        default: The value that is used unless a request gives another: a number, a vector or matrix of numbers, true or
+            false, or one of `choices`.
+        low: The smallest value that is allowed.
+        above: A limit that every value must exceed. `above=0` allows any positive number, but not 0.
+        high: The largest value that is allowed.
+        integer: True if only whole numbers are allowed.
+        choices: A list of the only values that are allowed, such as the names of a model's variants. A parameter with
+            choices is structural, as is one whose default is true or false.
+        structural: True if the parameter changes the model's equations or the shapes of its arrays. The model then gets
+            it as a plain Python value, so `if` works on it, and a sweep compiles once for each value.
+        unit: The parameter's unit, such as `"1/year"`, for figures and listings.
+        doc: A short description of the parameter, for figures and listings.
 
     Example:
         >>> import sweep
@@ -70,6 +76,7 @@ class Param:
             object.__setattr__(self, "integer", True)
 
     def _as_numbers(self) -> Any:
+        """The default as a NumPy array, or as a Python number if it has no axes. Anything else is refused."""
         try:
             array = np.array(self.default)
         except ValueError as error:
@@ -85,6 +92,7 @@ class Param:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the parameter's array, or () for a single value."""
         return self.default.shape if isinstance(self.default, np.ndarray) else ()
 
     @property
