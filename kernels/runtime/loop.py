@@ -18,23 +18,23 @@ from .stepping.program import Carry, Program
 from .stepping.tile import Inputs, Records, Tile
 from .trees import Tree
 
-SHOWN_RUNS = 4  # of the last tile, whose whole state a call gives back
+SHOWN_RUNS = 4  # how many runs of the last tile a call returns with their whole carry, for `verify`
 
 
 class Unfinished(NamedTuple):
-    """The runs that go on, packed together along `program.axis`."""
+    """The runs that are not finished, packed together along `program.axis`."""
 
-    places: jax.Array  # of each in the batch
+    indexes: jax.Array  # each run's index in the batch
     carry: Carry
 
 
 class Batch(NamedTuple):
-    """The results of some runs, which lie along the first axis in the order in which they were given."""
+    """The results of a batch of runs, which lie along the first axis in the order in which they were given."""
 
     status: Tree
     results: tuple[State, ...]  # one for each reducer
     records: Records  # with the axes (run, time, ...)
-    derivatives: Tree = ()  # which the host adds
+    derivatives: Tree = ()  # filled in by the host
 
 
 class Buffers(NamedTuple):
@@ -42,112 +42,124 @@ class Buffers(NamedTuple):
 
     batch: Batch
     unfinished: Unfinished | None  # only if runs can retire
-    # Every kernel shows a few runs, so that `verify` can look into the very code that computes a sweep.
+    # Every kernel returns a few runs' carries, so that `verify` can check the same compiled code that computes a sweep.
     shown: Carry
 
 
-def _fenced(tree: Tree) -> Tree:
-    """Keeps a tile's arithmetic apart from the batch's. Fused with it, it could round otherwise for another size."""
+def _with_barriers(tree: Tree) -> Tree:
+    """Put an optimisation barrier on each array, to keep a tile's arithmetic apart from the batch's.
+
+    If the two were fused, results could round differently for another size of batch.
+    """
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
-def _tied_to(counter: jax.Array, tree: Tree) -> tuple[Tree, jax.Array]:
-    """Keeps what is worked out from these values inside the loop that has this counter.
+def _prevent_hoisting(counter: jax.Array, tree: Tree) -> tuple[Tree, jax.Array]:
+    """Tie values to a loop's counter, so that XLA cannot hoist what is computed from them out of the loop.
 
     XLA compiles a whole loop as one function. Each operation that it lifts out is compiled by itself, and a few dozen
-    sums of lone numbers then add about a tenth to the time that a small model takes to compile.
+    scalar operations then add about a tenth to the time that a small model takes to compile.
     """
     return jax.lax.optimization_barrier((tree, counter))
 
 
-def _take(tree: Tree, places: jax.Array, axis: int = 0) -> Tree:
-    return jax.tree.map(lambda array: jnp.take(array, places, axis, mode="clip"), tree)
+def _take(tree: Tree, indexes: jax.Array, axis: int = 0) -> Tree:
+    return jax.tree.map(lambda array: jnp.take(array, indexes, axis, mode="clip"), tree)
 
 
-def _cut(tree: Tree, start: jax.Array, size: int, axis: int) -> Tree:
+def _slice(tree: Tree, start: jax.Array, size: int, axis: int) -> Tree:
+    """Slice `size` elements from `start` on, along an axis of each array."""
+
     def cut(array: jax.Array) -> jax.Array:
         return jax.lax.dynamic_slice_in_dim(array, start, size, axis % array.ndim, allow_negative_indices=False)
 
     return jax.tree.map(cut, tree)
 
 
-def _paste(tree: Tree, parts: Tree, start: jax.Array, axis: int = 0) -> Tree:
+def _update_slice(tree: Tree, parts: Tree, start: jax.Array, axis: int = 0) -> Tree:
+    """Overwrite each array from `start` on, along an axis, with the matching array of `parts`."""
+
     def paste(array: jax.Array, part: jax.Array) -> jax.Array:
         return jax.lax.dynamic_update_slice_in_dim(array, part, start, axis % array.ndim, allow_negative_indices=False)
 
     return jax.tree.map(paste, tree, parts)
 
 
-def _scatter(whole: jax.Array, places: jax.Array, chosen: jax.Array, rows: jax.Array) -> jax.Array:
-    """Put the `chosen` rows at their places, which must differ.
+def _scatter(whole: jax.Array, indexes: jax.Array, chosen: jax.Array, rows: jax.Array) -> jax.Array:
+    """Write the `chosen` rows into `whole` at their indexes, which must be distinct.
 
-    The other rows go to distinct places past the end. If two indexes might be the same, a GPU that is asked to repeat
-    its bits would first sort them all.
+    The other rows go to distinct indexes past the end. If two indexes might be the same, a GPU in deterministic
+    mode would first sort them all.
     """
-    past_the_end = len(whole) + jnp.arange(len(places), dtype=jnp.int32)
-    return whole.at[jnp.where(chosen, places, past_the_end)].set(rows, mode="drop", unique_indices=True)
+    past_the_end = len(whole) + jnp.arange(len(indexes), dtype=jnp.int32)
+    return whole.at[jnp.where(chosen, indexes, past_the_end)].set(rows, mode="drop", unique_indices=True)
 
 
-def _true_positions(chosen: jax.Array) -> jax.Array:
-    """The positions of the true elements, in order; and then zeros."""
+def _true_indexes(chosen: jax.Array) -> jax.Array:
+    """The indexes of the true elements, in order, padded with zeros."""
     positions = jnp.arange(len(chosen), dtype=jnp.int32)
     ranks = jnp.cumsum(chosen, dtype=jnp.int32) - 1
     return _scatter(jnp.zeros_like(ranks), ranks, chosen, positions)
 
 
 @dataclass(frozen=True)
-class _Call:
+class _KernelCall:
     """The arguments of one call of the kernel. Each method takes the tile that begins at the run `start`."""
 
     program: Program
     tile_size: int
     inputs: Inputs
-    listing: RunIndex
+    run_index: RunIndex
     count: jax.Array
     first: jax.Array
     last: jax.Array
 
-    def _numbers(self, start: jax.Array) -> jax.Array:
+    def _slots(self, start: jax.Array) -> jax.Array:
         return start + jnp.arange(self.tile_size, dtype=jnp.int32)
 
-    def _tile(self, places: jax.Array) -> Tile:
-        rows = self.listing.rows_of(places)
-        varying, identity = _fenced((_take(self.inputs.varying, rows), self.listing.run_ids(places, rows)))
+    def _tile(self, indexes: jax.Array) -> Tile:
+        """The tile of the runs with these indexes in the batch."""
+        rows = self.run_index.rows_of(indexes)
+        varying, identity = _with_barriers((_take(self.inputs.varying, rows), self.run_index.run_ids(indexes, rows)))
         return Tile(self.program, self.inputs._replace(varying=varying, identity=identity))
 
-    def _shown(self, carry: Carry) -> Carry:
+    def _first_runs(self, carry: Carry) -> Carry:
+        """The carries of a tile's first few runs, with runs along the first axis."""
         return jax.tree.map(lambda array: jnp.moveaxis(array, self.program.axis, 0)[:SHOWN_RUNS], carry)
 
-    def run_through(self, start: jax.Array, buffers: Buffers, kept: jax.Array) -> tuple[Buffers, jax.Array]:
-        """For runs that cannot retire, and so take all their steps in one call."""
-        places = jnp.minimum(self._numbers(start), self.count - 1)  # the last tile is filled out with the last run
-        tile = self._tile(places)
+    def run_to_end(self, start: jax.Array, buffers: Buffers, kept: jax.Array) -> tuple[Buffers, jax.Array]:
+        """Take a tile through all its steps in one call, and store its results. This is for runs that cannot retire."""
+        indexes = jnp.minimum(self._slots(start), self.count - 1)  # the last tile is filled out with the last run
+        tile = self._tile(indexes)
         carry, records = tile.advance(tile.start(), self.first, self.last)
         status, results = add_ensembles(tile, *tile.results(carry, self.last))
-        batch = _paste(buffers.batch, _fenced(Batch(status, results, records)), start)
-        return Buffers(batch, None, self._shown(_fenced(carry))), kept
+        batch = _update_slice(buffers.batch, _with_barriers(Batch(status, results, records)), start)
+        return Buffers(batch, None, self._first_runs(_with_barriers(carry))), kept
 
     def run_and_pack(self, start: jax.Array, buffers: Buffers, kept: jax.Array) -> tuple[Buffers, jax.Array]:
-        """For runs that can retire. Those that go on are put after the `kept` ones of earlier tiles."""
+        """Advance a tile of runs that can retire, store its results, and pack the runs that are unfinished.
+
+        They go after the `kept` unfinished runs of earlier tiles. The new count is returned with the buffers.
+        """
         axis = self.program.axis
-        numbers = self._numbers(start)
-        is_a_run = numbers < self.count
-        held = _cut(buffers.unfinished, start, self.tile_size, axis)
-        places = jnp.where(self.first == 0, jnp.minimum(numbers, self.count - 1), held.places)
-        tile = self._tile(places)
-        carry = jax.lax.cond(self.first == 0, tile.start, lambda: _fenced(held.carry))
+        slots = self._slots(start)
+        is_a_run = slots < self.count
+        pending = _slice(buffers.unfinished, start, self.tile_size, axis)
+        indexes = jnp.where(self.first == 0, jnp.minimum(slots, self.count - 1), pending.indexes)
+        tile = self._tile(indexes)
+        carry = jax.lax.cond(self.first == 0, tile.start, lambda: _with_barriers(pending.carry))
         carry, _ = tile.advance(carry, self.first, self.last)
-        carry, (status, results) = _fenced((carry, tile.results(carry, self.last)))
+        carry, (status, results) = _with_barriers((carry, tile.results(carry, self.last)))
 
         def store(whole: jax.Array, part: jax.Array) -> jax.Array:
-            return _scatter(whole, places, is_a_run, part)
+            return _scatter(whole, indexes, is_a_run, part)
 
         batch = jax.tree.map(store, buffers.batch, Batch(status, results, ()))
-        goes_on = is_a_run & (carry.status == Status.unfinished)
+        is_unfinished = is_a_run & (carry.status == Status.unfinished)
         # This overwrites only tiles that have been read, since no more runs are kept than were read.
-        packed = _take(Unfinished(places, carry), _true_positions(goes_on), axis)
-        unfinished = _paste(buffers.unfinished, packed, kept, axis)
-        return Buffers(batch, unfinished, self._shown(carry)), kept + goes_on.sum(dtype=jnp.int32)
+        packed = _take(Unfinished(indexes, carry), _true_indexes(is_unfinished), axis)
+        unfinished = _update_slice(buffers.unfinished, packed, kept, axis)
+        return Buffers(batch, unfinished, self._first_runs(carry)), kept + is_unfinished.sum(dtype=jnp.int32)
 
 
 def advance(
@@ -155,24 +167,26 @@ def advance(
     tile_size: int,
     buffers: Buffers,
     inputs: Inputs,
-    listing: RunIndex,
+    run_index: RunIndex,
     count: jax.Array,
     first: jax.Array,
     last: jax.Array,
 ) -> tuple[Buffers, jax.Array]:
     """Take `count` runs from step `first` to `last`, and count those that are still unfinished.
 
-    `inputs.varying` has a value for each stretch of the `listing`.
+    `inputs.varying` has a value for each range of runs in `run_index`.
     """
 
-    def next_tile(number: jax.Array, so_far: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
+    def next_tile(tile_index: jax.Array, so_far: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
         common = inputs.shared, inputs.seed, inputs.steps, count, first, last
         if program.cpu:
-            common, number = _tied_to(number, common)
+            common, tile_index = _prevent_hoisting(tile_index, common)
         shared, seed, steps, *extent = common
-        call = _Call(program, tile_size, inputs._replace(shared=shared, seed=seed, steps=steps), listing, *extent)
-        run_tile = call.run_and_pack if program.retires else call.run_through
-        return run_tile(number * tile_size, *so_far)
+        call = _KernelCall(
+            program, tile_size, inputs._replace(shared=shared, seed=seed, steps=steps), run_index, *extent
+        )
+        run_tile = call.run_and_pack if program.retires else call.run_to_end
+        return run_tile(tile_index * tile_size, *so_far)
 
     tiles = (count + tile_size - 1) // tile_size
     return jax.lax.fori_loop(jnp.int32(0), tiles, next_tile, (buffers, jnp.int32(0)))

@@ -1,4 +1,4 @@
-"""A traced model with the parameters of one run: the contract of each of its functions, and calls to their traces."""
+"""A traced model bound to one run's parameters, with a checked call for each of the model's functions."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -21,24 +21,24 @@ from .tracing.traces import Trace, TracedModel
 from .tracing_rng import TracingRng
 from .trees import Tree
 
-Alteration = Callable[[State], State]  # of the parameters' values
+Alteration = Callable[[State], State]  # a function that changes the parameters' values
 
 
 class Checked(NamedTuple):
-    """What one of the model's functions returned."""
+    """The result of one of the model's functions, with the code of any fault that reached it."""
 
     value: Tree
-    fault: Taint  # the code of one that reached the value; 0 if none did, and None if none can
+    fault: Taint  # 0 if no fault reached the value, and None if none can
 
 
 class Watch:
-    """Gathers the faults of several calls."""
+    """Collects the faults of several calls. Calling it unwraps a `Checked` result."""
 
     def __init__(self, *faults: Taint) -> None:
         self.fault = merge_taints(*faults)
 
     def __call__(self, checked: Checked, unless: ArrayLike = False) -> Tree:
-        """Note a result's fault, `unless` the result is of no account, and give its value."""
+        """Return a result's value and record its fault, except where `unless` is true."""
         if checked.fault is not None:
             self.fault = merge_taints(self.fault, jnp.where(unless, 0, checked.fault))
         return checked.value
@@ -46,26 +46,29 @@ class Watch:
 
 @dataclass(frozen=True)
 class System:
+    """A traced model with one run's parameter values. Its methods call the model's functions through their traces."""
+
     traced: TracedModel
     values: State  # the parameters that are not structural, and what `prepare` made of them
-    fault: Taint = None  # in `prepare`
-    later: Callable[..., "System"] | None = None  # the system at each step, if parameters change with time
-    nudged: Callable[..., "System"] | None = (
-        None  # the system at time 0, with some `ParamPerturbation` to its parameters
-    )
+    fault: Taint = None  # any fault in `prepare`
+    later: Callable[..., "System"] | None = None  # gives the system at a step, if parameters change with time
+    nudged: Callable[..., "System"] | None = None  # gives the system at time 0, under a `ParamPerturbation`
     is_live: Liveness = True  # whether the results of calls are wanted
-    is_one_sided: bool = False  # whether derivatives are, as `tracing/ties.py` explains
+    is_one_sided: bool = False  # whether derivatives at ties are one-sided; see `tracing/ties.py`
 
     @property
     def model(self) -> Model:
         return self.traced.model
 
     def at(self, t: ArrayLike, alter: Alteration | None = None) -> "System":
-        """With the parameters that hold from step t to the next. Those that change with time can be altered."""
+        """The system with the parameters that hold from step t to the next.
+
+        `alter` can change those that vary in time.
+        """
         return replace(self.later(t, alter), is_live=self.is_live) if self.later else self
 
     def only_if(self, is_live: Liveness) -> "System":
-        """For calls whose results are thrown away unless `is_live`. Their loops can then be skipped."""
+        """The system for calls whose results are discarded unless `is_live`, so that their loops can be skipped."""
         return replace(self, is_live=self.is_live & is_live)
 
     def trace(
@@ -76,7 +79,7 @@ class System:
         *arguments: Tree,
         ends_with_step: bool = False,
     ) -> Trace:
-        """The trace of a function. `apply(p, rng, *arguments)` calls it, and checks what it returns."""
+        """Trace one of the model's functions. `apply(p, rng, *arguments)` calls it, and checks what it returns."""
 
         def with_params(rng: TracingRng, values: State, *given: Tree) -> Tree:
             p = TracedParams(wrap_random_keys(values), self.traced.structure, self.model.dt)
@@ -85,10 +88,11 @@ class System:
         return self.traced.trace(role, function, with_params, (self.values, *arguments), ends_with_step)
 
     def run(self, trace: Trace, *arguments: Tree, rng: Rng | Means | None = None) -> Checked:
+        """Evaluate a trace with this system's parameters and the given arguments."""
         return Checked(*trace((self.values, *arguments), rng, self.is_live, self.is_one_sided))
 
     def positions_of(self, state: State) -> range:
-        """Where a state's arrays stand among the arguments of a trace that takes it after the parameters."""
+        """The positions of a state's arrays among a trace's arguments, where they follow the parameters."""
         first = len(jax.tree.leaves(self.values))
         return range(first, first + len(jax.tree.leaves(state)))
 
@@ -100,13 +104,13 @@ class System:
         return self.trace("prepare", prepare, apply)
 
     def prepare(self, rng: Rng | Means) -> Checked:
-        """What the model makes from its parameters."""
+        """The values that the model's `prepare` derives from the parameters."""
         if self.model.prepare is None:
             return Checked({}, None)
         return self.run(self._trace_prepare(self.model.prepare), rng=rng)
 
     def prepares_from(self, name: str) -> bool:
-        """Whether what `prepare` makes depends on a parameter."""
+        """Whether the results of `prepare` depend on the named parameter."""
         if self.model.prepare is None:
             return False
         position = sorted(self.values).index(name)
@@ -130,13 +134,14 @@ class System:
         return self.trace("outputs", outputs, apply, state)
 
     def outputs(self, state: State) -> Checked:
-        """What observers see, as floats."""
+        """The model's outputs in a state, as floats. These are what observers see."""
         if self.model.outputs is None:
             return Checked(as_observables(state), None)
         values, fault = self.run(self.trace_outputs(self.model.outputs, state), state)
         return Checked(as_observables(counts_in(self.model, state) | values), fault)
 
     def measure(self, name: str, state: State) -> Checked:
+        """The value of one of the model's `measures` in a state."""
         measure = self.model.measures[name]
 
         def apply(p: Params, rng: TracingRng, state: State) -> jax.Array:
@@ -145,6 +150,8 @@ class System:
         return self.run(self.trace(f"measure {name}", measure, apply, state), state)
 
     def trace_condition(self, role: str, condition: Callable[..., Any], state: State, *step: jax.Array) -> Trace:
+        """Trace a condition, such as `stop` or an event, and check that it gives one true or false."""
+
         def apply(p: Params, rng: TracingRng, state: State, *step: jax.Array) -> jax.Array:
             answer = call(condition, state, p, *step)
             if answer is None or (truth := jnp.asarray(answer, bool)).shape:
@@ -158,6 +165,6 @@ class System:
         return self.trace(role, condition, apply, state, *step, ends_with_step=bool(step))
 
     def holds(self, role: str, condition: Callable[..., Any], state: State, t: ArrayLike | None = None) -> Checked:
-        """The truth of one of the model's conditions. Events and `stop` are given the step, and the others are not."""
+        """Evaluate one of the model's conditions. Events and `stop` are given the step t, and the others are not."""
         step = () if t is None else (jnp.asarray(t, jnp.int32),)
         return self.run(self.trace_condition(role, condition, state, *step), state, *step)

@@ -1,6 +1,7 @@
 """Log densities of observation errors.
 
-A count's is built from Loader's (2000) form of the Poisson, which keeps its digits in float32 however large the count.
+The density of a count is built from Loader's (2000) form of the Poisson, which keeps its digits in float32
+however large the count.
 """
 
 import math
@@ -9,35 +10,46 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+_LOG_SQRT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-def _at_its_mean(k: Any) -> jax.Array:
-    """The log of the Poisson probability of k, when that is the mean."""
+def _log_poisson_at_mean(k: Any) -> jax.Array:
+    """The log Poisson probability of k when the mean is k, by Stirling's series from k = 10 on."""
     small = jnp.clip(k, 1e-30, 10)
     large = jnp.maximum(k, 10)
-    stirling = -_LOG_ROOT_TAU - jnp.log(large) / 2 - (1 / 12 - 1 / (360 * large**2)) / large
+    stirling = -_LOG_SQRT_TWO_PI - jnp.log(large) / 2 - (1 / 12 - 1 / (360 * large**2)) / large
     return jnp.where(k < 10, small * jnp.log(small) - small - jax.lax.lgamma(small + 1), stirling)
 
 
 def poisson(count: Any, mean: Any) -> jax.Array:
+    """The log Poisson probability of a count. It is minus infinity for a negative mean."""
     ratio = mean / jnp.where(count > 0, count, 1)
-    found = jnp.where(count > 0, count * (jnp.log(ratio) - (ratio - 1)) + _at_its_mean(count), -mean)
-    return jnp.where(mean >= 0, found, -jnp.inf)
+    log_probability = jnp.where(count > 0, count * (jnp.log(ratio) - (ratio - 1)) + _log_poisson_at_mean(count), -mean)
+    return jnp.where(mean >= 0, log_probability, -jnp.inf)
 
 
-def binomial(count: Any, trials: Any, chance: Any) -> jax.Array:
-    """Each of `trials` individuals is seen with that chance."""
+def binomial(count: Any, trials: Any, probability: Any) -> jax.Array:
+    """The log probability of a count, when each of `trials` individuals is detected with the given probability."""
     trials = jnp.round(trials)
-    found = poisson(count, trials * chance) + poisson(trials - count, trials * (1 - chance)) - _at_its_mean(trials)
-    return jnp.where(count <= trials, found, -jnp.inf)
+    log_probability = (
+        poisson(count, trials * probability)
+        + poisson(trials - count, trials * (1 - probability))
+        - _log_poisson_at_mean(trials)
+    )
+    return jnp.where(count <= trials, log_probability, -jnp.inf)
 
 
 def negative_binomial(count: Any, mean: Any, size: Any) -> jax.Array:
+    """The log negative binomial probability of a count, whose variance is mean + mean**2 / size."""
     total = count + size
     scale = (count + size) / (mean + size)
-    return poisson(count, mean * scale) + poisson(size, size * scale) + (jnp.log(size / total) - _at_its_mean(total))
+    return (
+        poisson(count, mean * scale)
+        + poisson(size, size * scale)
+        + (jnp.log(size / total) - _log_poisson_at_mean(total))
+    )
 
 
 def normal(value: Any, mean: Any, sd: Any) -> jax.Array:
-    return -(((value - mean) * (1 / sd)) ** 2) / 2 - (jnp.log(sd) + _LOG_ROOT_TAU)
+    """The log density of a normal distribution."""
+    return -(((value - mean) * (1 / sd)) ** 2) / 2 - (jnp.log(sd) + _LOG_SQRT_TWO_PI)

@@ -1,1 +1,1 @@
-"""What is kept of a run as it goes."""
+"""Observers on the device, which reduce a run to its results as it steps, or analyse the model itself."""

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.elements import value_for_key
@@ -20,52 +21,56 @@ from sweep.kernels.runtime.system import System, Watch
 
 @dataclass(frozen=True)
 class Moment:
-    """A run at step t.
+    """One run at step t, or at a time within the next step, as observers see it.
 
-    `repeat(state, tangent, even_if_stopped)` takes the step that led here again, draws and all, from any state. It also
-    gives what becomes of a small change to that state.
+    `repeat_step(state, tangent, even_if_stopped)` repeats the step that led here, with the same draws, from any state.
+    It returns the new state and the propagated tangent.
     """
 
     system: System
     state: State
     t: Any
-    watch: Watch
-    stopped: Any = False
-    held: Any = False  # whether it had stopped before this step
-    previous: Any = None
-    repeat: Any = None
-    elapsed: Any = 0.0  # the time since step t, at a moment between steps
-    key: Any = None  # of the run's draws
+    collector: Watch
+    stopped: Any = False  # whether the model's `stop` has been true, in this step or before
+    was_stopped: Any = False  # whether the run had stopped before this step
+    previous: Any = None  # the state before this step
+    repeat_step: Any = None
+    elapsed: ArrayLike = 0.0  # the time since step t, at a moment between steps
+    key: Any = None  # the run's random key
     cpu: bool = True
 
-    def rng(self, t: Any) -> Rng:
-        """The run's own draws at a step."""
+    def rng(self, t: ArrayLike) -> Rng:
+        """The run's random number generator for step t."""
         return Rng(self.key, t, self.cpu)
 
     @cached_property
     def outputs(self) -> State:
-        return self.watch(self.system.outputs(self.state))
+        return self.collector(self.system.outputs(self.state))
 
     def output(self, name: str) -> jax.Array:
-        """An output, or an element of one."""
+        """The value of an output, or of one element such as `N[0]`."""
         return value_for_key(self.system.model, self.outputs, name)
 
-    def holds(self, role: str, condition: Callable[..., Any], t: Any = None) -> jax.Array:
-        return self.watch(self.system.holds(role, condition, self.state, t), unless=self.held)
+    def holds(self, role: str, condition: Callable[..., Any], t: ArrayLike | None = None) -> jax.Array:
+        """Evaluate one of the model's conditions on this state.
+
+        Its faults are ignored if the run had already stopped.
+        """
+        return self.collector(self.system.holds(role, condition, self.state, t), unless=self.was_stopped)
 
 
-class HeldUse(NamedTuple):
-    """How the state that `stop` holds enters an observer's results."""
+class StoppedStateUse(NamedTuple):
+    """How an observer's results depend on the state that is held after `stop`."""
 
-    label: str  # the observer's
-    until: Any  # the last step at which it does
-    scales: State  # for each output that does, the size beside which a change to it is judged
+    label: str  # the observer's name, for the warning
+    until: ArrayLike  # the last step at which the held state enters the results
+    scales: State  # for each output that enters them, the scale against which a change is judged
 
 
 class DeviceObserver:
     """What the engine needs to know of any observer that gives one set of named results for each run."""
 
-    # False if no draw matters to it but those of `prepare`.
+    # False if the results depend on no draws, other than those of `prepare`.
     uses_draws: ClassVar[bool] = True
     needs_derivatives: ClassVar[bool] = False
 
@@ -76,7 +81,7 @@ class DeviceObserver:
 
     @property
     def numbers_held(self) -> int:
-        """Roughly how many numbers a run needs at hand for this observer, beside any memory that it carries."""
+        """Roughly how many numbers this observer needs in memory for each run, beyond what it carries between steps."""
         return 0
 
     def for_derivatives(self) -> Self:
@@ -103,47 +108,53 @@ class Reducer(DeviceObserver):
 
     # True if a stopped run's later steps, which all hold one state, cannot change the result.
     ends_at_stop: ClassVar[bool] = False
-    # False if it follows a copy of the run. If no other observer looks, the run's own state stands still.
+    # False if the reducer follows its own copy of the run. If no observer reads the run's state, it is not stepped.
     looks_at_the_state: ClassVar[bool] = True
 
     def start(self, now: Moment) -> Any:
+        """The memory at time 0."""
         return ()
 
     def update(self, memory: Any, now: Moment) -> Any:
+        """The memory after a step."""
         return memory
 
-    def glimpse(self, memory: Any, now: Moment) -> Any:
-        """At a moment between steps, for the few observers that are shown those."""
+    def update_between_steps(self, memory: Any, now: Moment) -> Any:
+        """Update the memory at a time between steps. Only the reducers that the event detector serves need this."""
         raise NotImplementedError
 
-    def settled(self, memory: Any, now: Moment) -> Any:
+    def is_settled(self, memory: Any, now: Moment) -> Any:
         """Whether the result is known, so that the run may be retired."""
         return now.stopped & self.ends_at_stop
 
     def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+        """The named results, from the memory at the end of the run."""
         raise NotImplementedError
 
     @property
-    def uses_held_state(self) -> bool:
-        """Whether its results take the steps after a stop for steps of the model."""
+    def uses_stopped_state(self) -> bool:
+        """Whether the results count the steps after a stop as if the model had taken them."""
         return False
 
-    def held_use(self, memory: Any, now: Moment) -> HeldUse:
-        """At the end of a run, for an observer that `uses_held_state`."""
+    def stopped_state_use(self, memory: Any, now: Moment) -> StoppedStateUse:
+        """Describe how the results use the held state. It is called at the end of a run, if `uses_stopped_state`."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Recorder:
-    """Keeps outputs at the given times. The loop writes these itself, a row for the whole batch at once."""
+    """An observer that keeps outputs at given times. The time loop writes them, a row for the whole tile at once."""
 
     names: tuple[str, ...]
     times: range
-    reduced_by: str = ""  # the observer, if the user sees only what that makes of the values
+    # the name of the observer that reduces the record on the host, if the user sees only its result
+    reduced_by: str = ""
 
     @property
-    def uses_held_state(self) -> bool:
+    def uses_stopped_state(self) -> bool:
+        """Whether the steps after a stop enter a result in which the user cannot see them."""
         return bool(self.reduced_by)
 
-    def held_use(self, now: Moment) -> HeldUse:
-        return HeldUse(self.reduced_by, self.times[-1], {name: abs(now.output(name)) for name in self.names})
+    def stopped_state_use(self, now: Moment) -> StoppedStateUse:
+        """Describe how the reduced record uses the state that is held after `stop`."""
+        return StoppedStateUse(self.reduced_by, self.times[-1], {name: abs(now.output(name)) for name in self.names})

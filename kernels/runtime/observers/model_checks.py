@@ -11,29 +11,29 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 
 from .interface import Moment
-from .low_density import Probe
-from .low_density.ladder import rounding
+from .low_density import DensityTester
+from .low_density.density_scan import relative_rounding
 
-_ROUNDINGS = {"round", "floor", "ceil"}
-_CLEAR_OF_ROUNDING = 16  # times
+_ROUNDING_PRIMITIVES = {"round", "floor", "ceil"}
+_ROUNDING_MARGIN = 16  # how many times the rounding error an exchange must be, to count
 
 
-def _probe_of_all(now: Moment) -> Probe | None:
-    """A probe of every float in the state but the tallies of transitions, if the model can be tried."""
-    probe = Probe(now, tuple(name for name in now.state if name not in now.system.model._counts), now.state)
-    return probe if probe.can_be_tried and probe.stages.size else None
+def _tester_for_whole_state(now: Moment) -> DensityTester | None:
+    """A tester over every float in the state except counts of transitions, or None if the model cannot be evaluated."""
+    tester = DensityTester(now, tuple(name for name in now.state if name not in now.system.model._counts), now.state)
+    return tester if tester.can_evaluate and tester.stages.size else None
 
 
 def rounds_numbers(now: Moment) -> bool:
-    """Whether the model's code rounds anything to a whole number, which has a derivative of 0."""
-    probe = _probe_of_all(now)
-    if probe is None:
+    """Whether the model's code rounds anything to an integer, which has a derivative of 0."""
+    tester = _tester_for_whole_state(now)
+    if tester is None:
         return False
-    code = jax.make_jaxpr(lambda numbers: probe.changes(jnp.int32(1), numbers))(probe.stages.take(now.state))
-    return any(equation.primitive.name in _ROUNDINGS for equation in jaxprs.equations(code))
+    code = jax.make_jaxpr(lambda numbers: tester.changes(jnp.int32(1), numbers))(tester.stages.take(now.state))
+    return any(equation.primitive.name in _ROUNDING_PRIMITIVES for equation in jaxprs.equations(code))
 
 
-def stops_by_chance(now: Moment) -> bool:
+def has_random_stop(now: Moment) -> bool:
     """Whether the model's `stop` reads a state that draws or a series drive."""
     system = now.system
     if system.model.stop is None or not (system.later or system.traced.draws_in("step")):
@@ -42,19 +42,23 @@ def stops_by_chance(now: Moment) -> bool:
     return any(jaxprs.results_depend_on(trace.code, system.positions_of(now.state)))
 
 
-def share_of_a_conserved_total(now: Moment, start: State, without_invader: Callable[[State], State]) -> jax.Array:
-    """The invader's share of the starting state, if it trades with the residents and their sum is conserved; else 0."""
-    probe = _probe_of_all(replace(now, state=start))
-    if probe is None:
+def fraction_of_conserved_total(now: Moment, start: State, without_invader: Callable[[State], State]) -> jax.Array:
+    """The invader's fraction of the initial total, if it exchanges with the residents and their sum is conserved.
+
+    Otherwise the result is 0. `without_invader` sets the invader's elements of a state to 0.
+    """
+    tester = _tester_for_whole_state(replace(now, state=start))
+    if tester is None:
         return jnp.zeros(())
-    numbers = probe.stages.take(start)
-    is_invader = probe.stages.take(without_invader(jax.tree.map(jnp.ones_like, start))) == 0
-    # Away from the start, which may be an equilibrium, or have the one total to which the model returns.
+    numbers = tester.stages.take(start)
+    is_invader = tester.stages.take(without_invader(jax.tree.map(jnp.ones_like, start))) == 0
+    # The test is made away from the initial state, which may be an equilibrium, or have the one total to which the
+    # model returns.
     point = numbers * (0.7 + 0.2 * np.sin(1 + np.arange(len(numbers)) ** 2)).astype(numbers.dtype)
-    before = jnp.where(probe.is_a_step[:, None], point, 0)
-    changes = probe.changes(jnp.int32(1), point) - before
-    noise = rounding() * (abs(changes) + abs(before)).sum(1)
-    is_conserved = (abs(changes.sum(1)) <= noise).all()
-    is_traded = (abs(jnp.where(is_invader, changes, 0).sum(1)) > _CLEAR_OF_ROUNDING * noise).any()
-    total = jnp.where(is_conserved & is_traded, abs(numbers).sum(), jnp.inf)
+    before = jnp.where(tester.is_a_step[:, None], point, 0)
+    changes = tester.changes(jnp.int32(1), point) - before
+    rounding_error = relative_rounding() * (abs(changes) + abs(before)).sum(1)
+    is_conserved = (abs(changes.sum(1)) <= rounding_error).all()
+    is_exchanged = (abs(jnp.where(is_invader, changes, 0).sum(1)) > _ROUNDING_MARGIN * rounding_error).any()
+    total = jnp.where(is_conserved & is_exchanged, abs(numbers).sum(), jnp.inf)
     return jnp.where(is_invader, abs(numbers), 0).sum() / total

@@ -1,42 +1,52 @@
 """The simple reducers: final values, moments, extremes, times of events, outcomes and measures."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from .interface import HeldUse, Moment, Reducer
+from sweep.kernels.runtime.trees import Tree
 
-_RESCALING = 2**-10  # a sum of squares changes its unit only for a term this much larger, since each change rounds
+from .interface import Moment, Reducer, StoppedStateUse
+
+KahanSum = tuple[jax.Array, jax.Array]  # the sum, and its rounding error
+
+# A sum of squares changes its unit only when that is below this fraction of a term, since each change rounds.
+_RESCALING_THRESHOLD = 2**-10
 
 
 @dataclass(frozen=True)
 class Final(Reducer):
+    """The values of some outputs at the end of the run."""
+
     names: tuple[str, ...]
     ends_at_stop = True
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         return {name: now.output(name) for name in self.names}
 
 
 @dataclass(frozen=True)
 class Measure(Reducer):
+    """One of the model's `measures`, evaluated at the end of the run."""
+
     name: str
     ends_at_stop = True
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
-        return {"value": now.watch(now.system.measure(self.name, now.state))}
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
+        return {"value": now.collector(now.system.measure(self.name, now.state))}
 
 
 @dataclass(frozen=True)
 class Outcome(Reducer):
-    """The number of the first label that is true at the end, or one past the last."""
+    """The index of the first of an outcome's labels that is true at the end, or one past the last if none is."""
 
     name: str
     ends_at_stop = True
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         tests = now.system.model.outcomes[self.name].items()
         truths = [now.holds(f"outcome {self.name}.{label}", test) for label, test in tests]
         return {"label": jnp.argmax(jnp.stack([*truths, True])).astype(jnp.int8)}
@@ -44,7 +54,7 @@ class Outcome(Reducer):
 
 @dataclass(frozen=True)
 class Extreme(Reducer):
-    """The least or greatest value from time `since` on."""
+    """The minimum or maximum of each output from time `since` on."""
 
     names: tuple[str, ...]
     since: int
@@ -55,74 +65,76 @@ class Extreme(Reducer):
     def label(self) -> str:
         return "max" if self.is_greatest else "min"
 
-    def start(self, now: Moment) -> Any:
+    def start(self, now: Moment) -> Tree:
         return {name: now.output(name) for name in self.names}
 
-    def update(self, memory: Any, now: Moment) -> Any:
+    def update(self, memory: Tree, now: Moment) -> Tree:
         pick = jnp.maximum if self.is_greatest else jnp.minimum
         return jax.tree.map(
             lambda old, new: jnp.where(now.t > self.since, pick(old, new), new), memory, self.start(now)
         )
 
-    def glimpse(self, memory: Any, now: Moment) -> Any:
-        """What is seen before `since` is forgotten at the next step."""
+    def update_between_steps(self, memory: Tree, now: Moment) -> Tree:
+        """Include a value between steps. Any from before `since` is discarded at the next step."""
         return jax.tree.map(jnp.maximum if self.is_greatest else jnp.minimum, memory, self.start(now))
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         return dict(memory)
 
     @property
-    def uses_held_state(self) -> bool:
-        """After a stop that comes before `since`, it sees no other."""
+    def uses_stopped_state(self) -> bool:
+        """True if `since` is after 0, because a run that stops before then shows only the held state."""
         return self.since > 0
 
-    def held_use(self, memory: Any, now: Moment) -> HeldUse:
-        return HeldUse(self.label, self.since, jax.tree.map(abs, memory))
+    def stopped_state_use(self, memory: Tree, now: Moment) -> StoppedStateUse:
+        return StoppedStateUse(self.label, self.since, jax.tree.map(abs, memory))
 
 
 @dataclass(frozen=True)
 class Magnitude(Reducer):
-    """The greatest finite absolute value of each output over the whole run, as a scale for it."""
+    """The greatest finite absolute value of each output over the whole run, which serves as its scale."""
 
     names: tuple[str, ...]
     since = 0
     ends_at_stop = True
 
-    def start(self, now: Moment) -> Any:
+    def start(self, now: Moment) -> Tree:
         sizes = {name: abs(now.output(name)) for name in self.names}
         return {name: jnp.where(size < jnp.inf, size, 0) for name, size in sizes.items()}
 
-    def update(self, memory: Any, now: Moment) -> Any:
+    def update(self, memory: Tree, now: Moment) -> Tree:
         return jax.tree.map(jnp.maximum, memory, self.start(now))
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         return dict(memory)
 
 
-def accumulate(total: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
-    """Kahan's (1965) sum, as (sum, rounding error): a plain float32 sum stops growing over a long run."""
+def accumulate(total: KahanSum, value: ArrayLike) -> KahanSum:
+    """Add a value to a compensated sum (Kahan 1965), since a plain float32 sum stops growing over a long run."""
     so_far, error = total
     corrected = value - error
     grown = so_far + corrected
     return grown, (grown - so_far) - corrected
 
 
-class _Squares(NamedTuple):
-    """A sum of squares, in a unit that follows its terms. In float32 the square of 1e20 or 1e-20 is out of range."""
+class _SumOfSquares(NamedTuple):
+    """A sum of squares, rescaled as its terms grow. In float32 the square of 1e20 or 1e-20 is out of range."""
 
-    unit: jax.Array  # 0 until a term is not
-    total: tuple[jax.Array, jax.Array]  # as `accumulate` keeps it
+    unit: jax.Array  # 0 until a non-zero term is added
+    total: KahanSum
 
-    def plus(self, term: jax.Array, weight: jax.Array) -> "_Squares":
+    def plus(self, term: jax.Array, weight: jax.Array) -> "_SumOfSquares":
+        """The sum with `weight * term**2` added."""
         size = jax.lax.stop_gradient(abs(term))
-        is_outgrown = size * _RESCALING > self.unit
+        is_outgrown = size * _RESCALING_THRESHOLD > self.unit
         unit = jnp.where(is_outgrown, size, self.unit)
         divisor = jnp.where(unit > 0, unit, 1)
         shrinking = jnp.where(is_outgrown, self.unit / divisor, 1) ** 2
         so_far, error = self.total
-        return _Squares(unit, accumulate((so_far * shrinking, error * shrinking), (term / divisor) ** 2 * weight))
+        return _SumOfSquares(unit, accumulate((so_far * shrinking, error * shrinking), (term / divisor) ** 2 * weight))
 
-    def root_mean(self, count: Any) -> jax.Array:
+    def root_mean(self, count: ArrayLike) -> jax.Array:
+        """The square root of the sum divided by `count`."""
         return self.unit * jnp.sqrt(self.total[0] / count)
 
 
@@ -138,40 +150,45 @@ class Moments(Reducer):
     def label(self) -> str:
         return "sd" if self.spread else "mean"
 
-    def start(self, now: Moment) -> Any:
+    def start(self, now: Moment) -> Tree:
+        """For each output, its running mean as a compensated sum, and its sum of squared deviations."""
         zeros = {name: jnp.zeros_like(now.output(name)) for name in self.names}
-        return {name: ((now.output(name), zero), _Squares(zero, (zero, zero))) for name, zero in zeros.items()}
+        return {name: ((now.output(name), zero), _SumOfSquares(zero, (zero, zero))) for name, zero in zeros.items()}
 
-    def update(self, memory: Any, now: Moment) -> Any:
+    def update(self, memory: Tree, now: Moment) -> Tree:
         weight = 1 / jnp.maximum(now.t - self.since + 1, 1).astype(float)
         updated = {}
         for name, (mean, squares) in memory.items():
             rounded_mean, error = mean
-            gap = (now.output(name) - rounded_mean) + error  # which matters where the spread is near the rounding
+            # the correction matters if the spread is as small as the rounding
+            deviation = (now.output(name) - rounded_mean) + error
             if self.spread:
-                squares = squares.plus(gap, 1 - weight)
-            updated[name] = accumulate(mean, gap * weight), squares
+                squares = squares.plus(deviation, 1 - weight)
+            updated[name] = accumulate(mean, deviation * weight), squares
         return jax.tree.map(lambda new, fresh: jnp.where(now.t > self.since, new, fresh), updated, self.start(now))
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         return {
             name: squares.root_mean(now.t - self.since) if self.spread else mean[0]
             for name, (mean, squares) in memory.items()
         }
 
     @property
-    def uses_held_state(self) -> bool:
+    def uses_stopped_state(self) -> bool:
         return True
 
-    def held_use(self, memory: Any, now: Moment) -> HeldUse:
+    def stopped_state_use(self, memory: Tree, now: Moment) -> StoppedStateUse:
         results = self.results(memory, now)
         scales = {name: jnp.fmax(abs(mean[0]), results[name]) for name, (mean, _) in memory.items()}
-        return HeldUse(self.label, now.t, scales)
+        return StoppedStateUse(self.label, now.t, scales)
 
 
 @dataclass(frozen=True)
 class TimeTo(Reducer):
-    """The first time that an event is true: one of the model's own, or an output below or above a level."""
+    """The first step at which an event is true, or -1.
+
+    The event is the model's, or an output below or above a level.
+    """
 
     name: str
     below: float | None = None
@@ -185,27 +202,29 @@ class TimeTo(Reducer):
             return now.output(self.name) > self.above
         return now.holds(f"event {self.name}", now.system.model.events[self.name], now.t)
 
-    def start(self, now: Moment) -> Any:
+    def start(self, now: Moment) -> Tree:
         return self.update(jnp.int32(-1), now)
 
-    def update(self, memory: Any, now: Moment) -> Any:
+    def update(self, memory: Tree, now: Moment) -> Tree:
         return jnp.where((memory < 0) & self._happens(now), now.t, memory)
 
-    def settled(self, memory: Any, now: Moment) -> Any:
+    def is_settled(self, memory: Tree, now: Moment) -> jax.Array:
         return (memory >= 0) | now.stopped
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         return {"time": memory}
 
 
 class EventTime(NamedTuple):
-    step: jax.Array  # the last before the event; -1 if that has not come
+    """The time of an event that is located between steps."""
+
+    step: jax.Array  # the last step before the event; -1 if the event has not happened
     elapsed: jax.Array  # the time from that step to the event
 
 
 @dataclass(frozen=True)
 class ExactTimeTo(TimeTo):
-    """The same, where the dynamics find events between steps."""
+    """The time of an event, for dynamics that locate events between steps."""
 
     def start(self, now: Moment) -> EventTime:
         return self.update(EventTime(jnp.int32(-1), jnp.zeros(())), now)
@@ -214,10 +233,10 @@ class ExactTimeTo(TimeTo):
         is_first = (memory.step < 0) & self._happens(now)
         return EventTime(jnp.where(is_first, now.t, memory.step), jnp.where(is_first, now.elapsed, memory.elapsed))
 
-    glimpse = update
+    update_between_steps = update
 
-    def settled(self, memory: EventTime, now: Moment) -> Any:
-        return super().settled(memory.step, now)
+    def is_settled(self, memory: EventTime, now: Moment) -> jax.Array:
+        return super().is_settled(memory.step, now)
 
     def results(self, memory: EventTime, now: Moment) -> dict[str, jax.Array]:
         return {"time": memory.step, "elapsed": memory.elapsed}

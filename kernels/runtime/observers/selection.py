@@ -14,12 +14,14 @@ from sweep.kernels.runtime.trees import with_nones_of
 
 @dataclass(frozen=True)
 class Selection:
-    """Some floats among named arrays, which can be read and written as one vector."""
+    """A subset of the floating-point elements of some named arrays, which is read and written as one vector."""
 
-    masks: State  # for each variable that is named, which of its elements. None stands for whole numbers.
+    masks: State  # a boolean mask for each selected variable, with None in place of any integer array
 
     @classmethod
-    def of(cls, model: Model, keys: Iterable[str], values: State) -> "Selection":
+    def from_keys(cls, model: Model, keys: Iterable[str], values: State) -> "Selection":
+        """Select from `values` the variables or elements that `keys` name, such as `N` or `N[0]`."""
+
         def empty_mask(array: jax.Array) -> np.ndarray | None:
             return np.zeros(array.shape, bool) if jnp.issubdtype(array.dtype, jnp.floating) else None
 
@@ -36,14 +38,15 @@ class Selection:
         return sum(int(mask.sum()) for mask in jax.tree.leaves(self.masks))
 
     def _arrays(self, values: State) -> list[jax.Array]:
-        """The array of each mask."""
-        return jax.tree.leaves(self.named(values))
+        """The arrays of `values` that correspond to the masks, in the same order."""
+        return jax.tree.leaves(self.variables(values))
 
-    def named(self, values: State) -> State:
-        """The variables that are named, with None for any whole numbers in them."""
+    def variables(self, values: State) -> State:
+        """The selected variables of `values`, with None in place of any integer arrays in them."""
         return with_nones_of(self.masks, {name: values[name] for name in self.masks})
 
     def take(self, values: State) -> jax.Array:
+        """Gather the selected elements of `values` into a vector."""
         parts = []
         for mask, array in zip(jax.tree.leaves(self.masks), self._arrays(values), strict=True):
             flat = jnp.ravel(array)
@@ -51,7 +54,7 @@ class Selection:
         return jnp.concatenate(parts)
 
     def put(self, values: State, vector: jax.Array) -> State:
-        """The variables that are named, with a vector in the place of the selected elements."""
+        """The selected variables of `values`, with their selected elements replaced by `vector`."""
         masks, layout = jax.tree.flatten(self.masks)
         parts = jnp.split(vector, np.cumsum([mask.sum() for mask in masks])[:-1])
         arrays = []

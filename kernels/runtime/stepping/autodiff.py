@@ -1,4 +1,4 @@
-"""The derivatives of a run's results to its parameters, by automatic differentiation along its own draws."""
+"""Automatic differentiation of a run's results with respect to its parameters, along the run's own draws."""
 
 import math
 from dataclasses import dataclass
@@ -18,13 +18,13 @@ from sweep.kernels.runtime.tracing.traces import is_shape_only
 from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .program import Carry, Program
-from .tile import Records, keep
+from .tile import Records, write_row
 
-_KEPT_AT_ONCE = 2**15  # numbers of a run, up to which every state is kept for the way back
+_MAX_SIZE_WITHOUT_CHECKPOINTS = 2**15  # numbers a run, up to which reverse mode stores the carry of every step
 
 
 class Direction(NamedTuple):
-    """A change to one number among the parameters, at every step."""
+    """One element of a parameter with respect to which results are differentiated. It changes at every step alike."""
 
     name: str
     position: int  # in the flattened array
@@ -32,20 +32,23 @@ class Direction(NamedTuple):
 
 
 class Wanted(NamedTuple):
+    """One of an observer's results that is to be differentiated."""
+
     observer: DeviceObserver | Recorder
-    key: str  # among its raw results
+    key: str  # the key among the observer's results on the device
 
 
 @dataclass(frozen=True)
 class Derivatives(Analysis):
-    """It runs the model again by itself, and gives `slopes` with the axes (number in the results, direction).
+    """An analysis that runs the model again under automatic differentiation, for the Jacobian of some results.
 
-    Going forward, the work grows with the directions. Going backward it grows with the results, but the states must be
-    kept for the way back, and JAX cannot go back through a loop of unknown length, such as a solver's.
+    The Jacobian is returned as `slopes`, with the axes (element of the results, direction). In forward mode, the work
+    grows with the directions. In reverse mode it grows with the results, but states must be stored for the backward
+    pass, and JAX cannot reverse a loop of unknown length, such as a solver's.
     """
 
     wanted: tuple[Wanted, ...]
-    size: int  # of those results together
+    size: int  # the number of elements in all those results
     directions: tuple[Direction, ...]
     steps: int
     is_driven: bool
@@ -53,66 +56,73 @@ class Derivatives(Analysis):
     carry_size: int
 
     @property
-    def _stretch(self) -> int:
-        """The steps between checkpoints. With as many of those as of these, the fewest states are held."""
-        if self.steps * self.carry_size <= _KEPT_AT_ONCE:
+    def _checkpoint_interval(self) -> int:
+        """The number of steps between checkpoints in reverse mode.
+
+        The square root of the steps needs the least memory.
+        """
+        if self.steps * self.carry_size <= _MAX_SIZE_WITHOUT_CHECKPOINTS:
             return max(self.steps, 1)
         return math.isqrt(self.steps - 1) + 1
 
     @property
     def numbers_held(self) -> int:
-        copies = self.size + 2 * self._stretch if self.goes_backward else len(self.directions)
+        copies = self.size + 2 * self._checkpoint_interval if self.goes_backward else len(self.directions)
         return copies * self.carry_size
 
-    def _nudges(self, model: Model, amounts: jax.Array) -> ParamPerturbation:
-        nudges = zero_perturbation(model, {direction.name for direction in self.directions}, amounts.dtype)
-        for is_relative, arrays in ((False, nudges.absolute), (True, nudges.relative)):
+    def _perturbation(self, model: Model, amounts: jax.Array) -> ParamPerturbation:
+        """The perturbation of the parameters by the given amount in each direction."""
+        perturbation = zero_perturbation(model, {direction.name for direction in self.directions}, amounts.dtype)
+        for is_relative, arrays in ((False, perturbation.absolute), (True, perturbation.relative)):
             for name, zeros in arrays.items():
-                own = {
+                direction_at = {
                     direction.position: number
                     for number, direction in enumerate(self.directions)
                     if (direction.name, direction.is_relative) == (name, is_relative)
                 }
-                if own:
-                    sources = np.array([own.get(position, 0) for position in range(zeros.size)], np.int32)
-                    is_own = np.isin(np.arange(zeros.size), list(own))
-                    arrays[name] = jnp.where(is_own, amounts[sources], 0).reshape(zeros.shape)
-        return nudges
+                if direction_at:
+                    sources = np.array([direction_at.get(position, 0) for position in range(zeros.size)], np.int32)
+                    is_perturbed = np.isin(np.arange(zeros.size), list(direction_at))
+                    arrays[name] = jnp.where(is_perturbed, amounts[sources], 0).reshape(zeros.shape)
+        return perturbation
 
     def _program(self, now: Moment) -> Program:
+        """A program with only the observers whose results are differentiated."""
         observers = dict.fromkeys(wanted.observer for wanted in self.wanted)
         others = tuple(observer for observer in observers if isinstance(observer, DeviceObserver))
         recorders = tuple(observer for observer in observers if isinstance(observer, Recorder))
         return Program(now.system.traced, others, recorders, now.cpu, self.is_driven)
 
-    def _through_the_steps(self, step: Tree, start: tuple[Carry, Records]) -> tuple[Carry, Records]:
+    def _run_steps(self, step: Tree, start: tuple[Carry, Records]) -> tuple[Carry, Records]:
+        """Apply `step` for every step of the run, with two levels of checkpoints in reverse mode."""
         if not self.goes_backward:
             return jax.lax.fori_loop(jnp.int32(1), jnp.int32(self.steps + 1), step, start)
 
-        length = self._stretch
-        stretches = -(-self.steps // length)
+        length = self._checkpoint_interval
+        segments = -(-self.steps // length)
 
         @partial(jax.checkpoint, prevent_cse=False)
         def one_step(before: Tree, t: jax.Array) -> tuple[Tree, None]:
             after = step(t, before)
             return tree_where(t <= self.steps, after, before) if self.steps % length else after, None
 
-        def one_stretch(before: Tree, first: jax.Array) -> tuple[Tree, None]:
+        def one_segment(before: Tree, first: jax.Array) -> tuple[Tree, None]:
             return jax.lax.scan(one_step, before, first + jnp.arange(length, dtype=jnp.int32))
 
-        if stretches == 1:
-            return one_stretch(start, jnp.int32(1))[0]
-        firsts = 1 + length * jnp.arange(stretches, dtype=jnp.int32)
-        return jax.lax.scan(jax.checkpoint(one_stretch, prevent_cse=False), start, firsts)[0]
+        if segments == 1:
+            return one_segment(start, jnp.int32(1))[0]
+        firsts = 1 + length * jnp.arange(segments, dtype=jnp.int32)
+        return jax.lax.scan(jax.checkpoint(one_segment, prevent_cse=False), start, firsts)[0]
 
-    def _results_with(self, now: Moment, amounts: jax.Array) -> jax.Array:
+    def _perturbed_results(self, now: Moment, amounts: jax.Array) -> jax.Array:
+        """Run the model with its parameters perturbed by `amounts`, and return the wanted results as one vector."""
         assert now.system.nudged
         program = self._program(now)
-        system = now.system.nudged(self._nudges(program.model, amounts)).only_if(now.system.is_live)
+        system = now.system.nudged(self._perturbation(program.model, amounts)).only_if(now.system.is_live)
 
         def recorded(records: Records, carry: Carry, t: jax.Array) -> Records:
             parts = zip(records, program.record(system, carry, t), program.recorders, strict=True)
-            return tuple(keep(rows, values, recorder.times, t) for rows, values, recorder in parts)
+            return tuple(write_row(rows, values, recorder.times, t) for rows, values, recorder in parts)
 
         def step(t: jax.Array, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
             carry = program.step(system, now.key, self.steps, loop[0], t)
@@ -125,7 +135,7 @@ class Derivatives(Analysis):
         )
         records = recorded(blank, carry, jnp.int32(0))
         if self.steps and (program.recorders or program.reducers):
-            carry, records = self._through_the_steps(step, (carry, records))
+            carry, records = self._run_steps(step, (carry, records))
 
         _, results = program.results(system, now.key, carry, jnp.int32(self.steps))
         records = jax.tree.map(lambda rows: rows[:-1], records)
@@ -137,4 +147,4 @@ class Derivatives(Analysis):
             return {"slopes": jnp.zeros((self.size, len(self.directions)))}
         jacobian = jax.jacrev if self.goes_backward else sensitivities.jacfwd
         with explain_jvp_errors("Unless `derivatives` is given a `step`, for paired differences, it needs"):
-            return {"slopes": jacobian(partial(self._results_with, now))(jnp.zeros(len(self.directions)))}
+            return {"slopes": jacobian(partial(self._perturbed_results, now))(jnp.zeros(len(self.directions)))}

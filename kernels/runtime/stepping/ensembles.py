@@ -34,12 +34,15 @@ class EnsembleAnalysis(DeviceObserver, ABC):
 
 
 def _analyse_each_run(tile: Tile, analysis: EnsembleAnalysis) -> tuple[State, jax.Array]:
+    """The results and the fault code of an analysis for each of a tile's runs, along the first axis."""
+
     def one_run(varying: State, key: Key) -> tuple[State, jax.Array]:
         return analysis.analyse(tile.program, tile.inputs._replace(varying=varying), key)
 
     if tile.runs > 1:
         return jax.vmap(one_run)(tile.inputs.varying, tile.keys)
-    # As on a CPU. Without `jax.vmap`, a branch that is not taken is skipped, as a filter's is with no census.
+    # A tile of one run, as on a CPU. Without `jax.vmap`, an untaken branch is skipped, such as a filter's weighting at
+    # a step with no census.
     varying, key = jax.tree.map(lambda array: array[0], (tile.inputs.varying, tile.keys))
     return jax.tree.map(lambda array: array[None], one_run(varying, key))
 
@@ -53,7 +56,7 @@ def add_ensembles(tile: Tile, status: jax.Array, results: tuple[State, ...]) -> 
             continue
         filled[index], fault = _analyse_each_run(tile, observer)
         fault = fault.astype(status.dtype)
-        if len(program.observers) + len(program.recorders) == 1:  # then the run itself is of no account
+        if len(program.observers) + len(program.recorders) == 1:  # the run's own status is then irrelevant
             status = fault
         else:
             status = jnp.where((status_of(status) > Status.ok) | (fault == 0), status, fault)

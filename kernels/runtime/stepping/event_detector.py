@@ -1,4 +1,4 @@
-"""Watching a run between its steps: for the model's `stop`, for events and, where they are found, for extremes."""
+"""Detection between a run's steps: of the model's `stop`, of events and, if the dynamics locate them, of extremes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ def _any(answers: list[Any]) -> jax.Array:
     return reduce(jnp.logical_or, answers, jnp.bool_(False))
 
 
-def _ends(tree: Tree) -> list[Tree]:
-    """A tree with each span at its low end, and with each at its high end."""
+def _bounds(tree: Tree) -> list[Tree]:
+    """Two copies of a tree: one with each interval replaced by its lower bound, and one by its upper bound."""
 
     def at(end: int) -> Tree:
         return jax.tree.map(
@@ -37,62 +37,76 @@ def _ends(tree: Tree) -> list[Tree]:
 
 
 @dataclass(frozen=True)
-class Observers:
-    """A `Lookout`, for the time after step t. The model's conditions are given that t, and its parameters hold."""
+class RunEventDetector:
+    """The event detector for the time between step t and the next, which updates the reducers that need it.
+
+    The model's conditions are given that t, and the parameters are those of step t throughout.
+    """
 
     system: System
     t: jax.Array
     reducers: tuple[Reducer, ...]
     first: Sightings
-    are_all: bool = False  # whether the run has no other results than the times of these events
+    has_only_events: bool = False  # whether the run has no other results than the times of these events
 
     def look(self, seen: Sightings, state: State, elapsed: jax.Array) -> tuple[Sightings, Taint]:
+        """Update the reducers and test `stop`, in a state that is reached `elapsed` after step t."""
         now = Moment(self.system, state, self.t, Watch(), elapsed=elapsed)
         pairs = zip(self.reducers, seen.memories, strict=True)
-        memories = tuple(reducer.glimpse(memory, now) for reducer, memory in pairs)
+        memories = tuple(reducer.update_between_steps(memory, now) for reducer, memory in pairs)
         stop = self.system.model.stop
         stopped = seen.stopped | now.holds("stop", stop, self.t) if stop else seen.stopped
-        return Sightings(memories, stopped), now.watch.fault
+        return Sightings(memories, stopped), now.collector.fault
 
     def _events(self, seen: Sightings) -> list[tuple[ExactTimeTo, jax.Array]]:
-        """Each with whether it has come."""
+        """Each event's reducer, paired with whether the event has happened."""
         pairs = zip(self.reducers, seen.memories, strict=True)
         return [(reducer, memory.step >= 0) for reducer, memory in pairs if isinstance(reducer, ExactTimeTo)]
 
     def has_seen_enough(self, seen: Sightings) -> jax.Array:
-        if not self.are_all:
+        """Whether the run can end here: it has stopped, or its only results are events and all have happened."""
+        if not self.has_only_events:
             return seen.stopped
-        return seen.stopped | ~_any([~has_come for _, has_come in self._events(seen)])
+        return seen.stopped | ~_any([~has_happened for _, has_happened in self._events(seen)])
 
     def has_news(self, before: Sightings, after: Sightings) -> jax.Array:
+        """Whether an event or the stop happened between two detections."""
         pairs = zip(self._events(before), self._events(after), strict=True)
         return _any([after.stopped != before.stopped, *(new != old for (_, old), (_, new) in pairs)])
 
     def may_have_news(self, seen: Sightings, state: State, spans: State) -> jax.Array:
+        """Whether an event or the stop might happen while the state's arrays range over the intervals `spans`."""
         model = self.system.model
         answers = [self._may_change("stop", model.stop, state, spans)] if model.stop else []
-        for event, has_come in self._events(seen):
+        for event, has_happened in self._events(seen):
             if event.below is None and event.above is None:
-                may_come = self._may_change(f"event {event.name}", model.events[event.name], state, spans)
+                may_happen = self._may_change(f"event {event.name}", model.events[event.name], state, spans)
             else:
-                may_come = self._may_pass_its_level(event, state, spans)
-            answers.append(may_come & ~has_come)
+                may_happen = self._may_cross_level(event, state, spans)
+            answers.append(may_happen & ~has_happened)
         return _any(answers)
 
-    def _follow(self, trace: Trace, *arguments: Tree) -> tuple[Tree, jax.Array]:
+    def _evaluate_on_intervals(self, trace: Trace, *arguments: Tree) -> tuple[Tree, jax.Array]:
+        """Evaluate a trace in interval arithmetic. Return its results, and whether a comparison in it may switch."""
         results, may_switch = interval_arithmetic.follow(trace, self.system.values, *arguments)
         return results, jnp.bool_(False) if may_switch is None else may_switch
 
     def _may_change(self, role: str, condition: Callable[..., Any], state: State, spans: State) -> jax.Array:
-        return self._follow(self.system.trace_condition(role, condition, state, self.t), state | spans, self.t)[1]
+        """Whether a condition may change its value within the intervals `spans`."""
+        return self._evaluate_on_intervals(
+            self.system.trace_condition(role, condition, state, self.t), state | spans, self.t
+        )[1]
 
-    def _may_pass_its_level(self, event: ExactTimeTo, state: State, spans: State) -> jax.Array:
+    def _may_cross_level(self, event: ExactTimeTo, state: State, spans: State) -> jax.Array:
+        """Whether an output may cross an event's level within the intervals `spans`."""
         model = self.system.model
         outputs = state | spans
         may_switch = jnp.bool_(False)
         if model.outputs:
-            outputs, may_switch = self._follow(self.system.trace_outputs(model.outputs, state), state | spans)
+            outputs, may_switch = self._evaluate_on_intervals(
+                self.system.trace_outputs(model.outputs, state), state | spans
+            )
         low, high = (
-            value_for_key(model, as_observables(counts_in(model, state) | end), event.name) for end in _ends(outputs)
+            value_for_key(model, as_observables(counts_in(model, state) | end), event.name) for end in _bounds(outputs)
         )
         return may_switch | (low < event.below if event.above is None else high > event.above)

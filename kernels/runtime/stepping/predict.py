@@ -1,4 +1,4 @@
-"""A model's predictions of observed series, with every draw replaced by its mean."""
+"""Predictions of observed series by the deterministic skeleton, in which every draw is replaced by its mean."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,34 +16,38 @@ from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
-from .event_detector import Observers
-from .totals import Reader, Totals, first_totals, next_totals
+from .event_detector import RunEventDetector
+from .totals import Reader, Totals, initial_totals, next_totals
 
 
 class Predicted(NamedTuple):
+    """The skeleton's predictions of one series, with any faults and warning."""
+
     values: jax.Array  # with the axes (time from 0, variable)
-    faults: jax.Array  # at each time, the code of any that has happened so far
-    doubt: jax.Array  # the code of one about the whole series
+    faults: jax.Array  # at each time, the code of any fault so far
+    doubt: jax.Array  # the code of any warning about the whole series
 
 
 class _Carry(NamedTuple):
+    """What a prediction carries from one step to the next."""
+
     state: State
     stopped: jax.Array
     fault: jax.Array
-    notes: Tree
+    solver_state: Tree
     totals: Totals
 
 
-def _read(model: Model, values: State, names: tuple[str, ...], what: str) -> jax.Array:
-    """The named variables or elements, side by side."""
-    found = [value_for_key(model, values, name, f"{what} in columns:") for name in names]
-    for name, value in zip(names, found, strict=True):
+def _stack_columns(model: Model, values: State, names: tuple[str, ...], what: str) -> jax.Array:
+    """Stack the named variables or elements into a vector, and refuse any that is not a scalar."""
+    columns = [value_for_key(model, values, name, f"{what} in columns:") for name in names]
+    for name, value in zip(names, columns, strict=True):
         problem = f"The {what} {name!r} is not one number a run, so a column cannot stand for it."
         if not isinstance(value, jax.Array):
             raise SweepError(problem)
         if value.shape:
             raise SweepError(f"{problem} Name an element, as in {first_element(model, name, value.shape)}.")
-    return jnp.stack([value.astype(float) for value in found])
+    return jnp.stack([value.astype(float) for value in columns])
 
 
 def _reset(model: Model, state: State, names: tuple[str, ...], values: jax.Array) -> State:
@@ -59,57 +63,61 @@ def _reset(model: Model, state: State, names: tuple[str, ...], values: jax.Array
 
 @dataclass(frozen=True)
 class _Predictor:
+    """Steps the skeleton through a series. With `one_step`, each step starts from the observed counts."""
+
     system: System
     names: tuple[str, ...]
     one_step: bool
 
-    def _seen(self, state: State, t: jax.Array, names: tuple[str, ...], watch: Watch) -> jax.Array:
+    def _observed_values(self, state: State, t: jax.Array, names: tuple[str, ...], collector: Watch) -> jax.Array:
+        """The values of the named columns at step t: state variables with `one_step`, and otherwise outputs."""
         if self.one_step:
-            return _read(self.system.model, state, names, "state variable")
+            return _stack_columns(self.system.model, state, names, "state variable")
         system = self.system.at(t).only_if(is_finite(state))
-        return _read(system.model, watch(system.outputs(state)), names, "output")
+        return _stack_columns(system.model, collector(system.outputs(state)), names, "output")
 
-    def _reader(self, t: jax.Array, watch: Watch) -> Reader:
-        return lambda state, name: self._seen(state, t, (name,), watch)[0]
+    def _reader(self, t: jax.Array, collector: Watch) -> Reader:
+        return lambda state, name: self._observed_values(state, t, (name,), collector)[0]
 
     def census(
-        self, state: State, totals: Totals, t: jax.Array, counts: jax.Array, watch: Watch
+        self, state: State, totals: Totals, t: jax.Array, counts: jax.Array, collector: Watch
     ) -> tuple[State, jax.Array]:
-        """The state to go on from, and the predictions of these counts."""
+        """Predict the counts at step t. Return the state from which to continue, and the predictions."""
         if totals:
             pairs = zip(self.names, totals, strict=True)
-            predicted = jnp.stack([own.value(self._reader(t, watch), state, name) for name, own in pairs])
+            predicted = jnp.stack([total.value(self._reader(t, collector), state, name) for name, total in pairs])
         else:
-            predicted = self._seen(state, t, self.names, watch)
+            predicted = self._observed_values(state, t, self.names, collector)
         if self.one_step:
             state = _reset(self.system.model, state, self.names, jnp.where(jnp.isnan(counts), predicted, counts))
         return state, predicted
 
     def step(self, carry: _Carry, census: tuple[jax.Array, jax.Array, jax.Array | None]) -> tuple[_Carry, Tree]:
+        """The body of the scan over time. `census` holds the step, its counts, and its row of `adds`."""
         t, counts, adds = census
         system = self.system
-        watch = Watch(carry.fault)
+        collector = Watch(carry.fault)
         stop = None if self.one_step else system.model.stop
         stopped = carry.stopped
         if stop:
-            stopped |= watch(system.at(t - 1).holds("stop", stop, carry.state, t - 1), unless=stopped)
+            stopped |= collector(system.at(t - 1).holds("stop", stop, carry.state, t - 1), unless=stopped)
             system = system.only_if(~stopped)
-        if system.traced.has_while_loops:  # a search may try parameters at which the state overflows
+        if system.traced.has_while_loops:  # an optimiser may try parameters at which the state overflows
             system = system.only_if(is_finite(carry.state) | self.one_step)
         dynamics = Dynamics(system.model, by_means=True)
-        lookout = Observers(system.at(t - 1), t - 1, (), Sightings((), stopped)) if stop else None
-        moved = dynamics.step(system, carry.state, Turn(t, Means(), lookout), carry.notes)
-        state = watch(Checked(moved.state, moved.fault), unless=stopped)
+        detector = RunEventDetector(system.at(t - 1), t - 1, (), Sightings((), stopped)) if stop else None
+        moved = dynamics.step(system, carry.state, Turn(t, Means(), detector), carry.solver_state)
+        state = collector(Checked(moved.state, moved.fault), unless=stopped)
         if stop:
             state = tree_where(stopped, dynamics.at_rest(carry.state), state)
         if moved.seen:
             stopped = moved.seen.stopped
         totals = carry.totals
         if adds is not None:
-            read_before = self._reader(t - 1, Watch())  # that step's faults have been noted
+            read_before = self._reader(t - 1, Watch())  # that step's faults are already collected
             totals = next_totals(system.model, totals, self.names, list(adds), read_before, carry.state, state)
-        state, predicted = self.census(state, totals, t, counts, watch)
-        fault = taint_or_zero(watch.fault)
+        state, predicted = self.census(state, totals, t, counts, collector)
+        fault = taint_or_zero(collector.fault)
         return _Carry(state, stopped, fault, moved.notes, totals), (predicted, fault)
 
 
@@ -124,11 +132,11 @@ def predict(
     """
     predictor = _Predictor(system, names, one_step)
     dynamics = Dynamics(system.model, by_means=True)
-    watch = Watch(jnp.int32(0), system.fault)
-    state = watch(dynamics.start(system, Means()))
-    totals = () if adds is None else first_totals(system, state, names, are_outputs=not one_step)
-    state, first = predictor.census(state, totals, jnp.int32(0), observed[0], watch)
-    start = _Carry(state, jnp.bool_(False), taint_or_zero(watch.fault), dynamics.first_notes(system, state), totals)
+    collector = Watch(jnp.int32(0), system.fault)
+    state = collector(dynamics.start(system, Means()))
+    totals = () if adds is None else initial_totals(system, state, names, are_outputs=not one_step)
+    state, first = predictor.census(state, totals, jnp.int32(0), observed[0], collector)
+    start = _Carry(state, jnp.bool_(False), taint_or_zero(collector.fault), dynamics.first_notes(system, state), totals)
     times = jnp.arange(1, len(observed), dtype=jnp.int32)
     last, (later, faults) = jax.lax.scan(
         predictor.step, start, (times, observed[1:], None if adds is None else adds[1:])
@@ -136,5 +144,5 @@ def predict(
     return Predicted(
         values=jnp.concatenate([first[None], later]),
         faults=jnp.concatenate([start.fault[None], faults]),
-        doubt=taint_or_zero(dynamics.doubt(system, last.notes)),
+        doubt=taint_or_zero(dynamics.doubt(system, last.solver_state)),
     )

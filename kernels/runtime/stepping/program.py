@@ -23,8 +23,8 @@ from sweep.kernels.runtime.system import Checked, System, Watch
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
-from .event_detector import Observers
-from .stopped_states import warning_of_a_held_state
+from .event_detector import RunEventDetector
+from .stopped_states import stopped_state_warning
 
 
 class Carry(NamedTuple):
@@ -34,21 +34,21 @@ class Carry(NamedTuple):
     memories: tuple[Tree, ...]  # one for each reducer
     stopped: jax.Array  # whether the model's `stop` has been true
     status: jax.Array  # as a code, with its cause
-    notes: tuple[Tree, ...]  # of the dynamics
+    notes: tuple[Tree, ...]  # one for each phase of the dynamics
     stopped_at: jax.Array | None = None  # the step of the stop, if a held state is to be checked
 
 
 @dataclass(frozen=True)
 class Program:
-    """A model, and what to observe."""
+    """A traced model and its observers, with the functions that start, step and finish one run."""
 
     traced: TracedModel
     observers: tuple[DeviceObserver, ...] = ()  # reducers and analyses, in the order of their results
     recorders: tuple[Recorder, ...] = ()
     cpu: bool = True
-    is_driven: bool = False  # by a parameter that changes with time, so that outputs may change after a stop
-    axis: int = -1  # along which a tile's arrays hold their runs: the last or the first
-    warns: bool = False  # whether its codes reach the user, so that checks which only warn are worth their time
+    is_driven: bool = False  # whether a parameter changes with time, so that outputs may change after a stop
+    axis: int = -1  # the axis along which a tile's arrays hold their runs: the last or the first
+    warns: bool = False  # whether warnings reach the user, so that checks which only warn are worth their time
 
     @property
     def model(self) -> Model:
@@ -82,7 +82,10 @@ class Program:
 
     @property
     def moves_the_state(self) -> bool:
-        """Whether any result comes of the run's own state. If none does, that is left alone, and cannot overflow."""
+        """Whether any result depends on the run's own state.
+
+        If none does, it is not stepped, and so cannot overflow.
+        """
         if self.recorders or self.has_ensembles:
             return True
         return any(reducer.looks_at_the_state for reducer in self.reducers)
@@ -95,83 +98,104 @@ class Program:
         return self.dynamics.is_random or self.traced.draws_in()
 
     @property
-    def _checks_held_state(self) -> bool:
-        """Whether a result could take the state that `stop` holds for one that the model stays in."""
-        is_used = any(reducer.uses_held_state for reducer in self.reducers)
-        is_used |= any(recorder.uses_held_state for recorder in self.recorders)
+    def _checks_stopped_state(self) -> bool:
+        """Whether to check that the model would have stayed in the state that is held after `stop`."""
+        is_used = any(reducer.uses_stopped_state for reducer in self.reducers)
+        is_used |= any(recorder.uses_stopped_state for recorder in self.recorders)
         return self.warns and self.model.stop is not None and is_used
 
     @property
-    def _has_open_loops(self) -> bool:
-        """Whether it matters which runs are live. Other models are spared the arithmetic."""
+    def _needs_liveness(self) -> bool:
+        """Whether the run has loops of unknown length, which ended runs must skip.
+
+        Other models are spared the masks.
+        """
         return self.traced.has_while_loops or self.dynamics.is_continuous or self.has_analyses
 
     def prepare(self, supply: ParamSupply) -> Checked:
+        """Call the model's `prepare` for one run."""
         return prepare(self.traced, supply, partial(Rng, supply.key, PREPARE_STEP, self.cpu))
 
     def bind(self, supply: ParamSupply, prepared: Checked | None = None) -> System:
+        """The system for one run's parameters. `prepared` is the result of `prepare`, if that is already known."""
         return bind_params(self.traced, supply, partial(Rng, supply.key, PREPARE_STEP, self.cpu), prepared)
 
     def start(self, system: System, key: Key, steps: ArrayLike) -> Carry:
+        """The carry at time 0, for a run of `steps` steps."""
         t = jnp.int32(0)
-        watch = Watch(system.fault)
-        state = watch(self.dynamics.start(system, Rng(key, t, self.cpu)))
-        system = self._if_sound(system, state, watch)
-        now = Moment(system, state, t, watch, stopped=watch(self._stops(system, state, t)), key=key, cpu=self.cpu)
+        collector = Watch(system.fault)
+        state = collector(self.dynamics.start(system, Rng(key, t, self.cpu)))
+        system = self._only_if_valid(system, state, collector)
+        now = Moment(
+            system, state, t, collector, stopped=collector(self._stops(system, state, t)), key=key, cpu=self.cpu
+        )
         memories = tuple(reducer.start(now) for reducer in self.reducers)
-        status = self._judge(now, memories, steps)
-        notes = self.dynamics.first_notes(system, state)
-        return Carry(state, memories, now.stopped, status, notes, stopped_at=t if self._checks_held_state else None)
+        status = self._status(now, memories, steps)
+        solver_state = self.dynamics.first_notes(system, state)
+        return Carry(
+            state, memories, now.stopped, status, solver_state, stopped_at=t if self._checks_stopped_state else None
+        )
 
     def step(
         self, system: System, key: Key, steps: ArrayLike, carry: Carry, t: jax.Array, may_pause: bool = False
     ) -> Carry:
-        """Step t. A run that has ended goes through it with the others in its tile, but nothing comes of that.
+        """Take step t: advance the dynamics, update the reducers and set the status.
 
-        If it `may_pause`, the run may be left part of the way, and must then be given the same step again.
+        A run that has ended is stepped with the others in its tile, but its results do not change.
+
+        With `may_pause`, the run may be left part of the way, and must then be given the same step again.
         """
         stepping = system
-        if self._has_open_loops:
+        if self._needs_liveness:
             system = system.only_if(carry.status == Status.unfinished)
             stepping = system.only_if(~carry.stopped)
 
-        def repeat(state: State, tangent: State, even_if_stopped: bool) -> tuple[Checked, State]:
+        def repeat_step(state: State, tangent: State, even_if_stopped: bool) -> tuple[Checked, State]:
             repeating = system if even_if_stopped else stepping
             return self.dynamics.step_with_tangent(repeating, state, tangent, Turn(t, Rng(key, t, self.cpu)))
 
-        watch = Watch()
+        collector = Watch()
         after = system.at(t)
-        turn = Turn(t, Rng(key, t, self.cpu), self._lookout(stepping, carry, t), may_pause)
+        turn = Turn(t, Rng(key, t, self.cpu), self._event_detector(stepping, carry, t), may_pause)
         moved = Moved(carry.state, None, carry.notes)
         if self.moves_the_state:
             moved = self.dynamics.step(stepping, carry.state, turn, carry.notes)
-        state = watch(Checked(moved.state, moved.fault), unless=carry.stopped)
+        state = collector(Checked(moved.state, moved.fault), unless=carry.stopped)
         if self.model.stop:
             state = tree_where(carry.stopped, self.dynamics.at_rest(carry.state), state)
-        if self.cpu:  # or each observer would work the state out again
+        if self.cpu:  # without a barrier, XLA would compute the state again for each observer
             state = jax.tree.map(jax.lax.optimization_barrier, state)
         if carry.stopped_at is not None:
             carry = carry._replace(stopped_at=jnp.where(carry.stopped, carry.stopped_at, t))
-        on_the_way = self._with_sightings(carry._replace(state=state, notes=moved.notes), moved.seen)
+        within_step = self._with_detections(carry._replace(state=state, notes=moved.notes), moved.seen)
 
-        after = self._if_sound(after, state, watch)
-        stopped = on_the_way.stopped
+        after = self._only_if_valid(after, state, collector)
+        stopped = within_step.stopped
         if self.model.stop:
-            stopped |= watch(self._stops(after, state, t), unless=on_the_way.stopped)
-        now = Moment(after, state, t, watch, stopped, held=carry.stopped, previous=carry.state, repeat=repeat)
+            stopped |= collector(self._stops(after, state, t), unless=within_step.stopped)
+        now = Moment(
+            after,
+            state,
+            t,
+            collector,
+            stopped,
+            was_stopped=carry.stopped,
+            previous=carry.state,
+            repeat_step=repeat_step,
+        )
         now = replace(now, key=key, cpu=self.cpu)
-        memories = self._update(on_the_way, now)
-        verdict = self._judge(now, memories, steps)
-        # The first verdict stands, so that it cannot depend on when a run leaves its tile.
-        status = jnp.where(carry.status == Status.unfinished, verdict, carry.status)
-        at_the_end = Carry(state, memories, stopped, status, moved.notes, carry.stopped_at)
-        return tree_where(self.dynamics.is_paused(moved.notes), on_the_way, at_the_end) if may_pause else at_the_end
+        memories = self._update(within_step, now)
+        new_status = self._status(now, memories, steps)
+        # The first final status stands, so that it cannot depend on when a run leaves its tile.
+        status = jnp.where(carry.status == Status.unfinished, new_status, carry.status)
+        after_step = Carry(state, memories, stopped, status, moved.notes, carry.stopped_at)
+        return tree_where(self.dynamics.is_paused(moved.notes), within_step, after_step) if may_pause else after_step
 
     @property
-    def watchers(self) -> list[int]:
-        """The places of the reducers that see a run between its steps."""
+    def between_step_indexes(self) -> list[int]:
+        """The indexes of the reducers that are updated between steps."""
         kinds = (ExactTimeTo, Extreme) if self.dynamics.finds_extremes else (ExactTimeTo,)
-        return [place for place, reducer in enumerate(self.reducers) if isinstance(reducer, kinds)]
+        return [index for index, reducer in enumerate(self.reducers) if isinstance(reducer, kinds)]
 
     @property
     def ends_at_its_events(self) -> bool:
@@ -179,29 +203,33 @@ class Program:
         only_events = all(isinstance(observer, ExactTimeTo) for observer in self.observers)
         return bool(self.observers) and only_events and not self.recorders
 
-    def _lookout(self, system: System, carry: Carry, t: jax.Array) -> Observers | None:
-        if not self.dynamics.finds_events or not (self.watchers or self.model.stop):
+    def _event_detector(self, system: System, carry: Carry, t: jax.Array) -> RunEventDetector | None:
+        """The event detector for step t, or None if nothing is to be detected between steps."""
+        if not self.dynamics.finds_events or not (self.between_step_indexes or self.model.stop):
             return None
-        reducers = tuple(self.reducers[place] for place in self.watchers)
-        first = Sightings(tuple(carry.memories[place] for place in self.watchers), carry.stopped)
-        return Observers(system.at(t - 1), jnp.asarray(t - 1, jnp.int32), reducers, first, self.ends_at_its_events)
+        reducers = tuple(self.reducers[index] for index in self.between_step_indexes)
+        first = Sightings(tuple(carry.memories[index] for index in self.between_step_indexes), carry.stopped)
+        return RunEventDetector(
+            system.at(t - 1), jnp.asarray(t - 1, jnp.int32), reducers, first, self.ends_at_its_events
+        )
 
-    def _with_sightings(self, carry: Carry, seen: Sightings | None) -> Carry:
+    def _with_detections(self, carry: Carry, seen: Sightings | None) -> Carry:
+        """The carry, updated with what the event detector found within the step."""
         if seen is None:
             return carry
         memories = list(carry.memories)
-        for place, memory in zip(self.watchers, seen.memories, strict=True):
-            memories[place] = tree_where(carry.stopped, memories[place], memory) if self.model.stop else memory
+        for index, memory in zip(self.between_step_indexes, seen.memories, strict=True):
+            memories[index] = tree_where(carry.stopped, memories[index], memory) if self.model.stop else memory
         return carry._replace(memories=tuple(memories), stopped=seen.stopped)
 
     def outputs(self, system: System, carry: Carry, t: ArrayLike) -> State:
-        """Of a run at step t. They mean nothing if it has failed."""
-        if self._has_open_loops:
+        """The outputs of a run at step t. They are meaningless if the run has failed."""
+        if self._needs_liveness:
             system = system.only_if(carry.status <= Status.ok)
         return system.at(t).outputs(carry.state).value
 
     def record(self, system: System, carry: Carry, t: ArrayLike) -> tuple[State, ...]:
-        """What each recorder would keep now: NaN once the run has failed."""
+        """The values that each recorder would keep at step t. They are NaN once the run has failed."""
         outputs = self.outputs(system, carry, t) if self.recorders else {}
 
         def kept(name: str) -> jax.Array:
@@ -210,8 +238,8 @@ class Program:
         return tuple({name: kept(name) for name in recorder.names} for recorder in self.recorders)
 
     def results(self, system: System, key: Key, carry: Carry, t: ArrayLike) -> tuple[jax.Array, tuple[State, ...]]:
-        """The run's code, and each observer's results. A fault in working those out can still fail the run."""
-        if self._has_open_loops:
+        """The run's status code, and each observer's results. A fault in computing those can still fail the run."""
+        if self._needs_liveness:
             system = system.only_if(carry.status == Status.ok)
         now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped, key=key, cpu=self.cpu)
         memories = iter(carry.memories)
@@ -223,34 +251,43 @@ class Program:
 
         results = tuple(map(results_of, self.observers))
         status = carry.status
-        for code in (now.watch.fault, self.dynamics.doubt(system, carry.notes), self._held_state(carry, now)):
+        for code in (
+            now.collector.fault,
+            self.dynamics.doubt(system, carry.notes),
+            self._stopped_state_warning(carry, now),
+        ):
             if code is not None:
                 status = jnp.where(status == Status.ok, code, status)
         return status.astype(jnp.int16), results
 
-    def _held_state(self, carry: Carry, now: Moment) -> Taint:
+    def _stopped_state_warning(self, carry: Carry, now: Moment) -> Taint:
         """The code of a warning that a result rests on a held state which the model would have left."""
         if carry.stopped_at is None:
             return None
-        now = replace(now, system=now.system.only_if(carry.status == Status.ok), watch=Watch())
+        now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=Watch())
         pairs = zip(self.reducers, carry.memories, strict=True)
-        uses = [reducer.held_use(memory, now) for reducer, memory in pairs if reducer.uses_held_state]
-        uses += [recorder.held_use(now) for recorder in self.recorders if recorder.uses_held_state]
-        return warning_of_a_held_state(now, carry.stopped_at, carry.notes, uses)
+        uses = [reducer.stopped_state_use(memory, now) for reducer, memory in pairs if reducer.uses_stopped_state]
+        uses += [recorder.stopped_state_use(now) for recorder in self.recorders if recorder.uses_stopped_state]
+        return stopped_state_warning(now, carry.stopped_at, carry.notes, uses)
 
-    def _if_sound(self, system: System, state: State, watch: Watch) -> System:
-        """For the functions that look at a new state, whose loops might never end on one that has just failed."""
+    def _only_if_valid(self, system: System, state: State, collector: Watch) -> System:
+        """The system, live only if the new state is finite and has no fault.
+
+        A model's loops might not end otherwise.
+        """
         if not self.traced.has_while_loops:
             return system
-        has_no_fault = True if watch.fault is None else watch.fault == 0
+        has_no_fault = True if collector.fault is None else collector.fault == 0
         return system.only_if(is_finite(state) & has_no_fault)
 
     def _stops(self, system: System, state: State, t: jax.Array) -> Checked:
+        """Evaluate the model's `stop`, which is false if it has none."""
         if self.model.stop is None:
             return Checked(jnp.bool_(False), None)
         return system.holds("stop", self.model.stop, state, t)
 
     def _update(self, carry: Carry, now: Moment) -> tuple[Tree, ...]:
+        """Each reducer's memory after a step."""
         updated = []
         for reducer, old in zip(self.reducers, carry.memories, strict=True):
             new = reducer.update(old, now)
@@ -260,21 +297,24 @@ class Program:
             updated.append(new)
         return tuple(updated)
 
-    def _judge(self, now: Moment, memories: tuple[Tree, ...], steps: ArrayLike) -> jax.Array:
-        """The code of a run that was unfinished until now. Of several faults, the one that came first is named."""
+    def _status(self, now: Moment, memories: tuple[Tree, ...], steps: ArrayLike) -> jax.Array:
+        """The status code of a run that was unfinished before this step.
+
+        Of several faults, the earliest is reported.
+        """
         is_done = now.t >= steps
         if self.retires:
             # Counts of transitions come to rest only in the step after the stop.
-            at_rest = replace(now, stopped=jnp.asarray(now.held)) if self.model._counts else now
+            at_rest = replace(now, stopped=jnp.asarray(now.was_stopped)) if self.model._counts else now
             pairs = zip(self.reducers, memories, strict=True)
-            settled = [reducer.settled(memory, at_rest) for reducer, memory in pairs]
+            settled = [reducer.is_settled(memory, at_rest) for reducer, memory in pairs]
             is_done |= reduce(jnp.logical_and, settled, jnp.bool_(True))
         status = jnp.where(is_done, jnp.int32(Status.ok), jnp.int32(Status.unfinished))
         if self.model.domain:
             status = jnp.where(now.holds("domain", self.model.domain), status, jnp.int32(Status.out_of_domain))
         status = jnp.where(is_finite(now.state), status, jnp.int32(Status.overflow))
-        if self.recorders:  # they are filled outside the step, so their faults are looked for here
-            now.watch(now.system.outputs(now.state))
-        if now.watch.fault is not None:
-            status = jnp.where(now.watch.fault > 0, now.watch.fault, status)
+        if self.recorders:  # records are written outside the step, so faults in the outputs are collected here
+            now.collector(now.system.outputs(now.state))
+        if now.collector.fault is not None:
+            status = jnp.where(now.collector.fault > 0, now.collector.fault, status)
         return status

@@ -1,7 +1,7 @@
-"""Noticing that `stop` held a state which the model would have left, where a result takes it for the model's own.
+"""A check that the state held after `stop` is one in which the model would have stayed, if a result assumes so.
 
-A stock that is stopped as it collapses lands its last catch for ever. So once a run has ended, it is taken on from
-its stop for some steps, with the draws that it would have had, and its outputs are compared with the held ones.
+A stock that is stopped as it collapses lands its last catch for ever. So once a run has ended, it is continued from its
+stop for some steps, with the draws that it would have had, and its outputs are compared with the held ones.
 """
 
 from collections.abc import Sequence
@@ -15,22 +15,24 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
-from sweep.kernels.runtime.observers.interface import HeldUse, Moment
+from sweep.kernels.runtime.observers.interface import Moment, StoppedStateUse
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, is_finite
 
-_TELLING_CHANGE = 1e-3  # of an output's scale. It is well above the errors of rounding and of a solver.
-# A run is taken on for this many steps, or for a share of its length if that is more, which bounds the cost.
-_FEWEST_STEPS = 16
-_SHARE_OF_A_RUN = 8  # as one part in so many
+_MIN_RELATIVE_CHANGE = 1e-3  # as a fraction of an output's scale; well above the errors of rounding and of a solver
+# A run is continued for this many steps, or for a fraction of its length if that is more, which bounds the cost.
+_MIN_STEPS = 16
+_RUN_LENGTH_DIVISOR = 8  # the fraction is one over this
 
 
 class _Continuation(NamedTuple):
+    """The loop state of a run that is continued past its stop."""
+
     t: jax.Array
     state: State
-    notes: tuple[Tree, ...]
-    is_going: jax.Array
+    solver_state: tuple[Tree, ...]
+    is_active: jax.Array
     warning: jax.Array  # as a code
 
 
@@ -42,38 +44,43 @@ def _warning(name: str, label: str) -> Fault:
     )
 
 
-def _first_change(system: System, held: State, state: State, t: jax.Array, uses: Sequence[HeldUse]) -> Taint:
-    """The code for an output that differs between two states. NaN does not: a stop may be there to avoid 0 / 0."""
-    outputs = [system.at(t).outputs(own).value for own in (held, state)]
+def _warning_if_changed(
+    system: System, held: State, state: State, t: jax.Array, uses: Sequence[StoppedStateUse]
+) -> Taint:
+    """The warning code for an output that differs between the held state and the continued one, or 0.
+
+    NaN does not count as a difference, since a stop may be there to avoid 0 / 0.
+    """
+    outputs = [system.at(t).outputs(candidate).value for candidate in (held, state)]
     codes = []
     for use in uses:
         for name, scale in use.scales.items():
-            old, new = (value_for_key(system.model, own, name) for own in outputs)
-            has_changed = (abs(new - old) > _TELLING_CHANGE * scale).any() & (t <= use.until)
+            old, new = (value_for_key(system.model, values, name) for values in outputs)
+            has_changed = (abs(new - old) > _MIN_RELATIVE_CHANGE * scale).any() & (t <= use.until)
             codes.append(jnp.where(has_changed, system.traced.code_of(_warning(name, use.label)), 0))
     return merge_taints(*codes)
 
 
-def warning_of_a_held_state(
-    now: Moment, stopped_at: jax.Array, notes: tuple[Tree, ...], uses: Sequence[HeldUse]
+def stopped_state_warning(
+    now: Moment, stopped_at: jax.Array, solver_state: tuple[Tree, ...], uses: Sequence[StoppedStateUse]
 ) -> jax.Array:
-    """The code of a warning about a run at its end, or 0. If it has stopped, it did so at the step `stopped_at`."""
+    """Continue a stopped run from step `stopped_at`, and return a warning's code if its outputs move, or else 0."""
     dynamics = Dynamics(now.system.model)
     until = jnp.stack([jnp.asarray(use.until, jnp.int32) for use in uses]).max()
-    last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _SHARE_OF_A_RUN, _FEWEST_STEPS))
+    last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _RUN_LENGTH_DIVISOR, _MIN_STEPS))
 
     def step(before: _Continuation) -> _Continuation:
-        t = before.t + before.is_going
-        system = now.system.only_if(before.is_going)
-        moved = dynamics.step(system, before.state, Turn(t, now.rng(t)), before.notes)
-        is_known = before.is_going & (taint_or_zero(moved.fault) == 0)
-        is_sound = is_known & is_finite(moved.state)
-        code = taint_or_zero(_first_change(system.only_if(is_sound), now.state, moved.state, t, uses))
-        warning = jnp.where(is_known, code, before.warning).astype(jnp.int32)
-        return _Continuation(t, moved.state, moved.notes, is_sound & (warning == 0) & (t < last), warning)
+        t = before.t + before.is_active
+        system = now.system.only_if(before.is_active)
+        moved = dynamics.step(system, before.state, Turn(t, now.rng(t)), before.solver_state)
+        has_no_fault = before.is_active & (taint_or_zero(moved.fault) == 0)
+        is_valid = has_no_fault & is_finite(moved.state)
+        code = taint_or_zero(_warning_if_changed(system.only_if(is_valid), now.state, moved.state, t, uses))
+        warning = jnp.where(has_no_fault, code, before.warning).astype(jnp.int32)
+        return _Continuation(t, moved.state, moved.notes, is_valid & (warning == 0) & (t < last), warning)
 
     if not dynamics.remembers_the_past:
-        notes = dynamics.first_notes(now.system, now.state)
+        solver_state = dynamics.first_notes(now.system, now.state)
     is_held = now.system.is_live & now.stopped & (stopped_at < last)
-    start = _Continuation(stopped_at, now.state, notes, is_held, jnp.int32(0))
-    return lanes.while_any(lambda so_far: so_far.is_going, step, start).warning
+    start = _Continuation(stopped_at, now.state, solver_state, is_held, jnp.int32(0))
+    return lanes.while_any(lambda so_far: so_far.is_active, step, start).warning

@@ -20,19 +20,21 @@ Reader = Callable[[State, str], jax.Array]  # gives the value of an observed var
 
 
 class Total(NamedTuple):
-    """What one observed variable has gathered since its last census. Only one of the fields is in use."""
+    """The running total of one observed variable since its last census. Only one of the fields is in use."""
 
-    counts: State
-    earlier: jax.Array | None = None  # of a linear output: what the counts added to it in the steps before this one
+    counts: State  # for a non-linear output: the total of each count of transitions
+    earlier: jax.Array | None = None  # for a linear output: what the counts added to it in earlier steps
 
     def value(self, read: Reader, state: State, name: str) -> jax.Array:
+        """The observed variable's value at a census, with the totals included."""
         return read(state | self.counts, name) if self.earlier is None else read(state, name) + self.earlier
 
 
 Totals = tuple[Total, ...]  # for each observed variable, since each has censuses of its own
 
 
-def first_totals(system: System, state: State, names: Sequence[str], are_outputs: bool = True) -> Totals:
+def initial_totals(system: System, state: State, names: Sequence[str], are_outputs: bool = True) -> Totals:
+    """The totals at time 0. `are_outputs` is false if the names are of state variables."""
     model = system.model
     if are_outputs and model.outputs:
         system.trace_outputs(model.outputs, state)  # for `degree_in_counts` to read
@@ -49,13 +51,15 @@ def next_totals(
     before: State,
     after: State,
 ) -> Totals:
-    """The totals after a step from `before` to `after`. `adds` says which of them go on, and do not start again."""
+    """The totals after a step from `before` to `after`. `adds` says which totals continue; the others restart."""
     with_no_counts = before | jax.tree.map(jnp.zeros_like, counts_in(model, before))
 
-    def next_total(total: Total, name: str, goes_on: jax.Array) -> Total:
+    def next_total(total: Total, name: str, continues: jax.Array) -> Total:
         if total.earlier is None:
-            return Total({count: after[count] + jnp.where(goes_on, own, 0) for count, own in total.counts.items()})
+            return Total(
+                {count: after[count] + jnp.where(continues, so_far, 0) for count, so_far in total.counts.items()}
+            )
         added = read_before(before, name) - read_before(with_no_counts, name)
-        return Total({}, jnp.where(goes_on, total.earlier + added, 0))
+        return Total({}, jnp.where(continues, total.earlier + added, 0))
 
-    return tuple(next_total(*own) for own in zip(totals, names, adds, strict=True))
+    return tuple(next_total(*arguments) for arguments in zip(totals, names, adds, strict=True))

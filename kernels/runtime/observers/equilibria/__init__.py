@@ -9,45 +9,50 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics import reads_the_time
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
 
-from .basins import least_values
-from .conservation import find_laws, typical_point
+from .basins import scales_near_zero
+from .conservation import find_conservation_laws, typical_point
 from .jacobians import jacobians_at
 from .search import find_equilibria
-from .skeleton import Range, Skeleton, as_an_array
+from .skeleton import Range, Skeleton, as_array
 
 __all__ = ["Equilibria", "Range", "points_of"]
 
 
 @dataclass(frozen=True)
 class Equilibria(Analysis):
-    """Finds the equilibria and their Jacobians, in the order of finding. Their eigenvalues are left to the host."""
+    """An analysis that finds up to `most` equilibria and their Jacobians, from about `starts` starts in a box.
+
+    The equilibria come in the order in which they were found. Their eigenvalues are computed on the host.
+    """
 
     within: tuple[Range, ...]
     starts: int
     most: int
     has_basins: bool
-    steps: int  # of the run. A model that changes with time is taken as it is in the last, after any introductions.
+    # the length of the run. A model that changes with time is analysed as it is in the last step, after any
+    # introductions.
+    steps: int
 
     uses_draws = False
     needs_derivatives = True
 
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
-        skeleton = Skeleton.of(now.system, self.within, self.steps)
-        laws = find_laws(skeleton)
+        skeleton = Skeleton.build(now.system, self.within, self.steps)
+        laws = find_conservation_laws(skeleton)
         found = find_equilibria(skeleton, laws, self.starts, self.most, self.has_basins)
-        scales = jnp.where(found.points == 0, least_values(skeleton, found.points), abs(found.points))
+        scales = jnp.where(found.points == 0, scales_near_zero(skeleton, found.points), abs(found.points))
         jacobians = jacobians_at(skeleton, found.points, found.errors, scales)
-        changes = now.system.later is not None or reads_the_time(now.system.traced)
+        changes_with_time = now.system.later is not None or reads_the_time(now.system.traced)
         by_name = jax.vmap(skeleton.by_name)(found.points)
-        results = {f"at {name}": jax.vmap(as_an_array)(values) for name, values in by_name.items()}
+        results = {f"at {name}": jax.vmap(as_array)(values) for name, values in by_name.items()}
         if self.has_basins:
-            results["basins"] = found.ends / self.starts
+            results["basins"] = found.end_counts / self.starts
             results["unfinished"] = found.unfinished / self.starts
         ramps = skeleton.ramps(typical_point(skeleton))
         # Every structure must give the same results, whichever of its variables are held.
         results |= {f"ramp {name}": ramps.get(name, jnp.bool_(False)) for name in skeleton.start}
         return results | {
-            "count": found.number,
+            "count": found.n_found,
             "has_converged": found.has_converged,
             "relative_errors": (found.errors / scales).max(1),
             "scales": scales,
@@ -59,12 +64,12 @@ class Equilibria(Analysis):
             "laws": laws.weights,
             "is_a_flow": jnp.bool_(skeleton.is_a_flow),
             "is_in_the_box": jnp.asarray(skeleton.is_in_the_box),
-            "changes_with_time": jnp.bool_(changes),
+            "changes_with_time": jnp.bool_(changes_with_time),
         }
 
 
 def points_of(observer: Equilibria, results: State) -> State:
-    """The equilibria among its results, by variable, in the order of the Jacobian's rows."""
+    """Extract the equilibria from the observer's results, by variable, in the order of the Jacobian's rows."""
     in_the_box = [key.partition("[")[0] for key, *_ in observer.within]
-    every = sorted(key.removeprefix("at ") for key in results if key.startswith("at "))
-    return {name: results[f"at {name}"] for name in (*in_the_box, *every)}
+    all_names = sorted(key.removeprefix("at ") for key in results if key.startswith("at "))
+    return {name: results[f"at {name}"] for name in (*in_the_box, *all_names)}

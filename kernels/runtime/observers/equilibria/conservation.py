@@ -14,14 +14,17 @@ import numpy as np
 from .skeleton import Skeleton
 from .starts import spread
 
-_ULPS = 16  # of the terms of a sum, within which they have cancelled
-_ULPS_IN_A_LAW = 64  # the same after a whole elimination
-_RARE = 1e-6  # of the first point. So near to 0, a slow leak is not hidden behind fast interactions.
-_SWEEPS = 20  # through laws that share variables
+_ULPS = 16  # a sum has cancelled if it is within this many units in the last place of its terms
+_ULPS_IN_A_LAW = 64  # the same tolerance after a whole elimination
+_RARE = 1e-6  # as a fraction of the typical point. This near to 0, a slow leak is not hidden behind fast interactions.
+_SWEEPS = 20  # passes through the laws, which may share variables, to fit their totals
 
 
-class Laws(NamedTuple):
-    """Each law has the row of one *dependent* element, whose weight is 1 in it and 0 in the others."""
+class ConservationLaws(NamedTuple):
+    """Linear conservation laws, `weights @ point == totals`.
+
+    Each law is stored in the row of one *dependent* element, whose weight is 1 in that law and 0 in the others.
+    """
 
     is_dependent: jax.Array
     weights: jax.Array  # with the axes (law, element); 0 in the other rows
@@ -29,30 +32,35 @@ class Laws(NamedTuple):
 
 
 class _Elimination(NamedTuple):
+    """The state of a Gaussian elimination. `weights` gives each row as a combination of the original rows."""
+
     rows: jax.Array
-    sizes: jax.Array  # of the terms that went into each entry
+    sizes: jax.Array  # the magnitude of the terms that went into each entry
     weights: jax.Array
     sizes_of_weights: jax.Array
-    is_left: jax.Array  # whether a row has yet to be a pivot
+    is_unpivoted: jax.Array  # whether a row has yet to be a pivot
 
 
 def typical_point(skeleton: Skeleton) -> jax.Array:
-    """The starting state, with something in place of each 0."""
-    return jnp.where(skeleton.first_guess == 0, skeleton.fallback_scales / 3, skeleton.first_guess)
+    """The initial state, with each 0 replaced by a small value of that element's scale."""
+    return jnp.where(skeleton.initial_point == 0, skeleton.fallback_scales / 3, skeleton.initial_point)
 
 
-def _samples(skeleton: Skeleton) -> jax.Array:
+def _sample_points(skeleton: Skeleton) -> jax.Array:
     """Pairs of points, with the axes (pair, 2, element): near the start, near 0, and low and high in the box."""
     typical = typical_point(skeleton)
-    shares = 0.5 + spread(8, skeleton.size + 1)[:, 1:].reshape(4, 2, -1) / 2
-    in_the_box = skeleton.low + (skeleton.high - skeleton.low) * shares[2:] * np.array([0.3, 1])[:, None, None]
-    near = typical * shares[:2] * np.array([1, _RARE])[:, None, None]
-    return jnp.concatenate([near, jnp.where(skeleton.is_in_the_box, in_the_box, typical * shares[2:])])
+    fractions = 0.5 + spread(8, skeleton.size + 1)[:, 1:].reshape(4, 2, -1) / 2
+    in_the_box = skeleton.low + (skeleton.high - skeleton.low) * fractions[2:] * np.array([0.3, 1])[:, None, None]
+    near = typical * fractions[:2] * np.array([1, _RARE])[:, None, None]
+    return jnp.concatenate([near, jnp.where(skeleton.is_in_the_box, in_the_box, typical * fractions[2:])])
 
 
-def _evidence(skeleton: Skeleton) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The columns that every law annuls, the sizes of their terms, and the noise in each row near the start."""
-    samples = _samples(skeleton)
+def _sampled_columns(skeleton: Skeleton) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The matrix whose left null vectors are the laws: the Jacobians and drifts at the sample points, side by side.
+
+    Also returned are the magnitudes of the terms in its entries, and the noise in each row near the initial state.
+    """
+    samples = _sample_points(skeleton)
     size = skeleton.size
     drifts, jacobians, noises = jax.lax.map(lambda x: skeleton.linearise(x, True), samples.reshape(-1, size))
     terms = abs(jacobians) if skeleton.is_a_flow else abs(jacobians) + jnp.eye(size)
@@ -66,60 +74,63 @@ def _evidence(skeleton: Skeleton) -> tuple[jax.Array, jax.Array, jax.Array]:
     return jnp.where(is_usable, columns, 0), jnp.where(is_usable, sizes, 0), noises[0]
 
 
-def _is_greatest(scores: jax.Array) -> jax.Array:
+def _one_hot_argmax(scores: jax.Array) -> jax.Array:
+    """A one-hot mask of the highest score."""
     return jnp.arange(len(scores)) == jnp.argmax(scores)
 
 
-def _eliminate(noise: jax.Array, now: _Elimination) -> _Elimination:
+def _eliminate(noise: jax.Array, current: _Elimination) -> _Elimination:
     """One step of Gaussian elimination, with pivots that do not depend on the units of rows or columns.
 
-    The column is that with the least cancellation. The row is that with the least noise, so that the noisiest
-    equations are the ones to be replaced by laws.
+    The pivot column has the least cancellation. The pivot row has the least noise, so that the noisiest equations
+    are the ones to be replaced by laws.
     """
     eps = jnp.finfo(noise.dtype).eps
-    is_significant = now.is_left[:, None] & (abs(now.rows) > _ULPS * eps * now.sizes)
-    intact = jnp.where(is_significant, abs(now.rows) / now.sizes, jnp.inf).min(0)
-    is_column = _is_greatest(jnp.where(is_significant.any(0), intact, -1))
-    column = jnp.where(is_significant & is_column, now.rows, 0).sum(1)
-    clarity = jnp.nan_to_num(abs(column) / noise)
-    is_pivot = _is_greatest(jnp.where(column != 0, clarity, -1)) & (column != 0)
+    is_significant = current.is_unpivoted[:, None] & (abs(current.rows) > _ULPS * eps * current.sizes)
+    intact = jnp.where(is_significant, abs(current.rows) / current.sizes, jnp.inf).min(0)
+    is_column = _one_hot_argmax(jnp.where(is_significant.any(0), intact, -1))
+    column = jnp.where(is_significant & is_column, current.rows, 0).sum(1)
+    signal_to_noise = jnp.nan_to_num(abs(column) / noise)
+    is_pivot = _one_hot_argmax(jnp.where(column != 0, signal_to_noise, -1)) & (column != 0)
     multiples = jnp.where((column != 0) & ~is_pivot, column / jnp.where(is_pivot, column, 0).sum(), 0)
 
-    def of_the_pivot(matrix: jax.Array) -> jax.Array:
+    def pivot_multiples(matrix: jax.Array) -> jax.Array:
+        """The multiple of a matrix's pivot row that is to be subtracted from each row."""
         return multiples[:, None] * jnp.where(is_pivot[:, None], matrix, 0).sum(0)
 
     return _Elimination(
-        now.rows - of_the_pivot(now.rows),
-        jnp.hypot(now.sizes, of_the_pivot(now.sizes)),
-        now.weights - of_the_pivot(now.weights),
-        jnp.maximum(now.sizes_of_weights, abs(of_the_pivot(now.sizes_of_weights))),
-        now.is_left & ~is_pivot,
+        current.rows - pivot_multiples(current.rows),
+        jnp.hypot(current.sizes, pivot_multiples(current.sizes)),
+        current.weights - pivot_multiples(current.weights),
+        jnp.maximum(current.sizes_of_weights, abs(pivot_multiples(current.sizes_of_weights))),
+        current.is_unpivoted & ~is_pivot,
     )
 
 
-def find_laws(skeleton: Skeleton) -> Laws:
-    columns, sizes, noise = _evidence(skeleton)
+def find_conservation_laws(skeleton: Skeleton) -> ConservationLaws:
+    """Find the skeleton's linear conservation laws, with the totals of its initial state."""
+    columns, sizes, noise = _sampled_columns(skeleton)
     identity = jnp.eye(skeleton.size)
     first = _Elimination(columns, sizes, identity, identity, jnp.ones(skeleton.size, bool))
-    last = jax.lax.fori_loop(0, skeleton.size, lambda _, now: _eliminate(noise, now), first)
+    last = jax.lax.fori_loop(0, skeleton.size, lambda _, current: _eliminate(noise, current), first)
     tolerance = _ULPS_IN_A_LAW * jnp.finfo(noise.dtype).eps
     weights = jnp.where(abs(last.weights) > tolerance * last.sizes_of_weights, last.weights, 0)
     terms = weights[..., None] * columns  # not a matrix product, which a GPU may round more coarsely
     holds = (abs(terms.sum(1)) <= tolerance * (abs(weights[..., None]) * sizes).sum(1)).all(1)
     # A lone variable that a step moves by very little is slow, and not constant.
     is_slow = ((weights != 0).sum(1) == 1) & (columns != 0).any(1)
-    is_dependent = last.is_left & holds & ~is_slow & (sizes != 0).any()
+    is_dependent = last.is_unpivoted & holds & ~is_slow & (sizes != 0).any()
     weights = jnp.where(is_dependent[:, None], weights, 0)
-    return Laws(is_dependent, weights, (weights * skeleton.first_guess).sum(1))
+    return ConservationLaws(is_dependent, weights, (weights * skeleton.initial_point).sum(1))
 
 
-def with_the_totals(laws: Laws, point: jax.Array) -> jax.Array:
-    """The point, rescaled to have the conserved totals, by iterative proportional fitting. That keeps its signs."""
+def rescale_to_totals(laws: ConservationLaws, point: jax.Array) -> jax.Array:
+    """Rescale a point to have the conserved totals, by iterative proportional fitting, which keeps its signs."""
     size = len(point)
 
     def fit_one(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        number, point = loop
-        is_due = jnp.arange(size) == number % size
+        iteration, point = loop
+        is_due = jnp.arange(size) == iteration % size
         total = jnp.where(is_due, laws.totals, 0).sum()
         terms = jnp.where(is_due[:, None], laws.weights, 0).sum(0) * point
         gains, losses = jnp.maximum(terms, 0).sum(), jnp.maximum(-terms, 0).sum()
@@ -127,7 +138,7 @@ def with_the_totals(laws: Laws, point: jax.Array) -> jax.Array:
         root = jnp.hypot(total, 2 * jnp.sqrt(gains) * jnp.sqrt(losses))
         factor = jnp.where(total > 0, (root + total) / (2 * gains), 2 * losses / (root - total))
         fitted = jnp.where(terms > 0, point * factor, jnp.where(terms < 0, point / factor, point))
-        return number + 1, jnp.where(jnp.isfinite(fitted), fitted, point)
+        return iteration + 1, jnp.where(jnp.isfinite(fitted), fitted, point)
 
     count = laws.is_dependent.sum(dtype=jnp.int32)
     passes = size * jnp.where(count > 1, _SWEEPS, count)

@@ -1,4 +1,4 @@
-"""A model's deterministic skeleton, as a function of one vector: the numbers in its state that can move."""
+"""A model's deterministic skeleton, as a function of one vector: the floats in its state that can change."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,14 +21,14 @@ from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree
 
-MOST_UNKNOWNS = 64
-_LOOSEST_RTOL = 1e-6  # Newton's method needs a step that is smooth in the state, whatever suits the model's runs
+MAX_UNKNOWNS = 64
+_MAX_RTOL = 1e-6  # Newton's method needs a step that is smooth in the state, whatever suits the model's runs
 _ULPS_IN_A_SOLVED_STEP = 4
-_MOST_ULPS_IN_A_STEP = 1000  # through a long chain of operations the error bound grows, and the error does not
+_MAX_ULPS_IN_A_STEP = 1000  # through a long chain of operations the error bound grows, and the error does not
 
 
 class Range(NamedTuple):
-    """Of a variable, or of one of its elements."""
+    """The range in which to search for a variable, or for one of its elements."""
 
     key: str
     low: float
@@ -36,30 +36,31 @@ class Range(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The skeleton near a point."""
+    """The skeleton's drift and its Jacobian at a point."""
 
     drift: jax.Array  # what is 0 at an equilibrium: the rates of a flow, or else the change over a step
     jacobian: jax.Array  # of the drift
     noise: jax.Array  # a bound on the error in the drift
 
 
-def _is_of_floats(value: Tree) -> bool:
+def _is_floating(value: Tree) -> bool:
     leaves = jax.tree.leaves(value)
     return bool(leaves) and all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
 
 
-def as_an_array(value: Tree) -> jax.Array:
-    """A variable that is a list or a dict becomes one vector."""
+def as_array(value: Tree) -> jax.Array:
+    """A variable's value as one array. A list or a dict is flattened into a vector."""
     return value if isinstance(value, jax.Array) else ravel_pytree(value)[0]
 
 
 def _limits(system: System, start: State, within: tuple[Range, ...]) -> dict[str, np.ndarray]:
-    """For each variable that is named, the low and high of each element along a first axis. NaN where none is given."""
-    shapes = {name: as_an_array(value).shape for name, value in start.items()}
-    places = [(locate(system.model, key, shapes, "state variable"), ends) for key, *ends in within]
-    limits = {name: np.full((2, *shapes[name]), np.nan) for (name, _), _ in places}
-    for (name, at), (low, high) in sorted(places, key=lambda place: len(place[0].at)):  # an element has the last word
-        if not _is_of_floats(start[name]) or name in system.model._counts:
+    """The search limits of each variable in `within`, with the axes (low or high, ...). NaN where none is given."""
+    shapes = {name: as_array(value).shape for name, value in start.items()}
+    elements = [(locate(system.model, key, shapes, "state variable"), ends) for key, *ends in within]
+    limits = {name: np.full((2, *shapes[name]), np.nan) for (name, _), _ in elements}
+    # an element's range overrides its variable's
+    for (name, at), (low, high) in sorted(elements, key=lambda element: len(element[0].at)):
+        if not _is_floating(start[name]) or name in system.model._counts:
             raise SweepError(
                 f"`equilibria` cannot search over {name!r}. It needs a variable of `init` that is made of floats, "
                 "as 5.0 is and 5 is not."
@@ -71,17 +72,21 @@ def _limits(system: System, start: State, within: tuple[Range, ...]) -> dict[str
 
 @dataclass(frozen=True)
 class Skeleton:
-    """The model as it is in step t, for ever."""
+    """The deterministic skeleton, with its parameters and time frozen at step t, as a function of a vector.
+
+    A *point* is that vector. The *box* is the range that the user gave for each of its elements.
+    """
 
     system: System
     t: int
-    start: State
-    names: tuple[str, ...]  # of the variables in the vector: those of the box in its order, and then the others
-    low: np.ndarray  # of the box to search; NaN for an element that was left out
+    start: State  # the initial state, which also supplies the variables that are not in the vector
+    names: tuple[str, ...]  # the variables in the vector: those of the box in its order, and then the others
+    low: np.ndarray  # the lower corner of the box; NaN for an element that has no range
     high: np.ndarray
 
     @classmethod
-    def of(cls, system: System, within: tuple[Range, ...], t: int) -> "Skeleton":
+    def build(cls, system: System, within: tuple[Range, ...], t: int) -> "Skeleton":
+        """Build the skeleton at step t. Its vector has the variables in `within`, and all other floats that change."""
         dynamics = Dynamics(system.model, by_means=True)
         start = dynamics.start(system.at(0), Means()).value
         limits = _limits(system, start, within)
@@ -90,20 +95,21 @@ class Skeleton:
             is_steady = all(jax.tree.leaves(constants[name])) or name in system.model._counts
             if name in limits or is_steady:
                 continue
-            if _is_of_floats(value):
-                limits[name] = np.full((2, *as_an_array(value).shape), np.nan)
-            elif any(map(_is_of_floats, jax.tree.leaves(value))):
+            if _is_floating(value):
+                limits[name] = np.full((2, *as_array(value).shape), np.nan)
+            elif any(map(_is_floating, jax.tree.leaves(value))):
                 raise SweepError(f"`equilibria` needs floats and whole numbers apart, and {name!r} has both.")
-        low, high = np.concatenate([own.reshape(2, -1) for own in limits.values()], 1)
-        if len(low) > MOST_UNKNOWNS:
-            raise SweepError(f"`equilibria` takes up to {MOST_UNKNOWNS} numbers, and the state has {len(low):,}.")
+        low, high = np.concatenate([ends.reshape(2, -1) for ends in limits.values()], 1)
+        if len(low) > MAX_UNKNOWNS:
+            raise SweepError(f"`equilibria` takes up to {MAX_UNKNOWNS} numbers, and the state has {len(low):,}.")
         return cls(replace(system.at(t - 1), later=None), t, start, tuple(limits), low, high)
 
     @cached_property
     def dynamics(self) -> Dynamics:
+        """The deterministic dynamics, with the solver's tolerance tightened for Newton's method."""
         model = self.system.model
         if "rtol" in model.solver:
-            model = replace(model, solver={**model.solver, "rtol": min(model.solver["rtol"], _LOOSEST_RTOL)})
+            model = replace(model, solver={**model.solver, "rtol": min(model.solver["rtol"], _MAX_RTOL)})
         return Dynamics(model, by_means=True)
 
     @property
@@ -112,16 +118,18 @@ class Skeleton:
 
     @property
     def is_in_the_box(self) -> np.ndarray:
+        """Whether each element has a range in the box."""
         return ~np.isnan(self.low)
 
     @cached_property
-    def in_order_of_names(self) -> np.ndarray:
+    def order_by_name(self) -> np.ndarray:
         """The indexes of the elements, sorted by the names of their variables."""
-        sizes = [as_an_array(self.start[name]).size for name in self.names]
+        sizes = [as_array(self.start[name]).size for name in self.names]
         return np.argsort(np.repeat(self.names, sizes), kind="stable")
 
     @property
-    def first_guess(self) -> jax.Array:
+    def initial_point(self) -> jax.Array:
+        """The initial state, as a point."""
         return self._as_vector(self.start)
 
     @property
@@ -131,20 +139,20 @@ class Skeleton:
 
     @property
     def fallback_scales(self) -> jax.Array:
-        """For an element that is 0 wherever else it is seen: its starting value, its side, or the shortest side."""
+        """A scale for each element at 0: its initial size, or else its side of the box, or the shortest side."""
         sides = self.high - self.low
-        return jnp.where(self.first_guess == 0, np.nan_to_num(sides, nan=np.nanmin(sides)), abs(self.first_guess))
+        return jnp.where(self.initial_point == 0, np.nan_to_num(sides, nan=np.nanmin(sides)), abs(self.initial_point))
 
     @cached_property
     def is_a_flow(self) -> bool:
-        """Whether it is a differential equation, with at most a `step` that hands the vector on as it is."""
+        """Whether the model is a differential equation, with at most a `step` that leaves the vector unchanged."""
         _, *later = self.dynamics.phases
         if not self.dynamics.is_continuous:
             return False
         if later and reads_the_time(self.system.traced):  # a seasonal cycle is then an equilibrium of the whole step
             return False
         constants = [phase.constants(self.system, self.start) for phase in later]
-        return all(jax.tree.leaves([own[name] for own in constants for name in self.names]))
+        return all(jax.tree.leaves([is_constant[name] for is_constant in constants for name in self.names]))
 
     @property
     def rtol(self) -> float:
@@ -156,13 +164,16 @@ class Skeleton:
         return ravel_pytree([state[name] for name in self.names])[0]
 
     def by_name(self, point: jax.Array) -> State:
+        """Unflatten a point into its variables."""
         _, unravel = ravel_pytree([self.start[name] for name in self.names])
         return dict(zip(self.names, unravel(point), strict=True))
 
     def state_at(self, point: jax.Array) -> State:
+        """The whole state at a point. Variables that are not in the vector have their initial values."""
         return self.start | self.by_name(point)
 
     def step(self, point: jax.Array, is_live: Liveness) -> jax.Array:
+        """The point after one whole step of the model."""
         moved = self.dynamics.step(self.system.only_if(is_live), self.state_at(point), Turn(self.t, Means()))
         return self._as_vector(moved.state)
 
@@ -176,28 +187,28 @@ class Skeleton:
         return self._as_vector(unchanging | self._rates_by_name(self.state_at(point) | (held or {}), is_live))
 
     def ramps(self, point: jax.Array) -> dict[str, jax.Array]:
-        """For each variable that is held though it has a rate, whether its change in a run alters the other rates."""
+        """For each variable that has a rate but is not in the vector, whether its change in a run alters the rates."""
         if not self.dynamics.is_continuous:
             return {}
         duration = self.t * self.system.model.dt
-        found = {}
+        has_effect = {}
         for name, rate in self._rates_by_name(self.state_at(point), True).items():
             if name not in self.names and name not in self.system.model._counts:
                 later = jax.tree.map(lambda value, rate: value + duration * rate, self.start[name], rate)
                 # Both go through one piece of code, so that they round alike.
                 both = jax.tree.map(lambda *values: jnp.stack(values), self.start[name], later)
                 before, after = jax.lax.map(lambda value, name=name: self.rates(point, True, {name: value}), both)
-                found[name] = (abs(after - before) > 0).any()
-        return found
+                has_effect[name] = (abs(after - before) > 0).any()
+        return has_effect
 
     def differentiate(self, point: jax.Array, is_live: Liveness) -> tuple[jax.Array, jax.Array]:
-        """The rates of a flow, or else the point after a step; and the Jacobian of that."""
+        """The rates of a flow, or else the point after a step, together with the Jacobian of that function."""
         system = self.system.only_if(is_live)
 
-        def of_a_flow(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def flow_jvp(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
             return jax.jvp(partial(self.rates, is_live=is_live), (point,), (direction,))
 
-        def over_a_step(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def step_jvp(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
             tangent = jax.tree.map(lambda _: None, self.start) | self.by_name(direction)
             after, tangent = self.dynamics.step_with_tangent(
                 system, self.state_at(point), tangent, Turn(self.t, Means())
@@ -205,10 +216,11 @@ class Skeleton:
             return self._as_vector(after.value), self._as_vector(tangent)
 
         with explain_jvp_errors("`equilibria` needs"):
-            values, columns = jax.vmap(of_a_flow if self.is_a_flow else over_a_step)(jnp.eye(self.size))
+            values, columns = jax.vmap(flow_jvp if self.is_a_flow else step_jvp)(jnp.eye(self.size))
         return values[0], columns.T
 
     def linearise(self, point: jax.Array, is_live: Liveness) -> Linearisation:
+        """The drift at a point, its Jacobian, and a bound on its rounding and solver error."""
         value, derivative = self.differentiate(point, is_live)
         if self.is_a_flow:
             return Linearisation(value, derivative, _noise_in(partial(self.rates, is_live=is_live), point))
@@ -217,15 +229,15 @@ class Skeleton:
         if self.rtol:
             noise = _ULPS_IN_A_SOLVED_STEP * ulp + self.rtol * size_of_terms(jacobian, point)
         else:
-            noise = jnp.clip(_noise_in(partial(self.step, is_live=is_live), point), ulp, _MOST_ULPS_IN_A_STEP * ulp)
+            noise = jnp.clip(_noise_in(partial(self.step, is_live=is_live), point), ulp, _MAX_ULPS_IN_A_STEP * ulp)
         return Linearisation(value - point, jacobian, noise)
 
 
 def _noise_in(function: Callable[[jax.Array], jax.Array], point: jax.Array) -> jax.Array:
-    """Twice the rounding error, since the point itself comes of a rounded drift."""
+    """A bound on a function's noise: twice its rounding error, since the point itself comes from a rounded drift."""
     return 2 * rounding_errors(function, point)
 
 
 def size_of_terms(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """|matrix| |vector|, to which an element that is 0 adds nothing even if its derivative is infinite."""
+    """The product |matrix| |vector|, to which an element of 0 adds nothing even if its derivative is infinite."""
     return jnp.where(vector == 0, 0, abs(matrix * vector)).sum(1)

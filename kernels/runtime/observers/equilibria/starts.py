@@ -1,4 +1,4 @@
-"""The starts of the search. Some are fixed by the box, and others follow the model's own scales."""
+"""The starting points for Newton's method. Some are fixed by the box, and others follow the model's own scales."""
 
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
@@ -12,36 +12,36 @@ from .skeleton import Skeleton
 Array: TypeAlias = Any  # NumPy's while the starts are laid out, and JAX's in the search
 
 _PILOT_RUNS = 4
-_DECADES_IN_THE_BOX = 15  # below its side
-_DECADES_ROUND_THE_START = 3  # to either side
+_DECADES_IN_THE_BOX = 15  # powers of ten below the box's side
+_DECADES_ROUND_THE_START = 3  # powers of ten to either side of the initial state
 _DECADES_BELOW_EQUILIBRIA = 8
 
 
-class Kind(IntEnum):
-    """What a start's numbers mean."""
+class StartKind(IntEnum):
+    """How a start's `values` are turned into a point."""
 
-    POINT = 0  # a point, with NaN for what is taken from the starting state
-    SCALED_START = 1  # multiples of the starting state
-    AMONG_EQUILIBRIA = 2  # shares of the smallest box that holds 0 and twice each equilibrium found so far
-    BETWEEN_EQUILIBRIA = 3  # shares of the way from one of those to another
-    INVASION = 4  # shares of that box, for the species that are absent from one of those
-    REMOVAL = 5  # nothing: the point is that of `next_removal`
+    POINT = 0  # a point, with NaN for elements that are taken from the initial state
+    SCALED_START = 1  # multiples of the initial state
+    AMONG_EQUILIBRIA = 2  # fractions of the smallest box that holds 0 and twice each equilibrium found so far
+    BETWEEN_EQUILIBRIA = 3  # fractions of the way from one known equilibrium to another
+    INVASION = 4  # as AMONG_EQUILIBRIA, but only for the species that are absent from one known equilibrium
+    REMOVAL = 5  # unused: the point comes from `next_removal`
 
 
 class Start(NamedTuple):
-    """One start, or all of them along a first axis."""
+    """The recipe for one starting point, or for all of them along a first axis."""
 
-    numbers: Array
+    values: Array  # one for each element, with a meaning that depends on `kind`
     kind: Array
-    choices: Array  # two shares, which pick from the equilibria found so far
+    choices: Array  # two fractions, which pick from the equilibria found so far
     per_capita: Array  # whether Newton's method is to avoid 0
-    settles: Array  # whether what was left out of the box is first brought into line with the rest
-    is_run: Array  # whether Newton's method begins only at the end of a run from it
+    settles: Array  # whether elements with no range in the box are first stepped into line with the rest
+    is_run: Array  # whether Newton's method begins only at the end of a run from this point
     is_for_basins: Array
 
 
 def spread(count: int, dimensions: int) -> np.ndarray:
-    """Points spread evenly through the unit cube.
+    """A low-discrepancy set of points in the unit cube, with the axes (point, dimension).
 
     The first side is cut in equal parts. The others follow the additive sequence of Roberts (2018).
     """
@@ -53,12 +53,15 @@ def spread(count: int, dimensions: int) -> np.ndarray:
     return np.hstack([(numbers + 0.5) / count, others])
 
 
-def _shares(skeleton: Skeleton, count: int, is_used: np.ndarray) -> np.ndarray:
-    """Even shares for some elements, and NaN for the others. They are dealt by name, so order makes no difference."""
-    by_name = skeleton.in_order_of_names
-    shares = np.full((count, skeleton.size), np.nan)
-    shares[:, by_name[is_used[by_name]]] = spread(count, int(is_used.sum()))
-    return shares
+def _fractions(skeleton: Skeleton, count: int, is_used: np.ndarray) -> np.ndarray:
+    """Low-discrepancy fractions for the used elements, and NaN for the others, with the axes (start, element).
+
+    They are assigned by name, so the order of the variables makes no difference.
+    """
+    by_name = skeleton.order_by_name
+    fractions = np.full((count, skeleton.size), np.nan)
+    fractions[:, by_name[is_used[by_name]]] = spread(count, int(is_used.sum()))
+    return fractions
 
 
 def _absences(skeleton: Skeleton, count: int) -> np.ndarray:
@@ -70,37 +73,37 @@ def _absences(skeleton: Skeleton, count: int) -> np.ndarray:
     else:
         are_absent = np.random.default_rng(0).uniform(size=(count, size)) < np.linspace(1, 0.1, count)[:, None]
     can_be_absent = ~((skeleton.low > 0) | (skeleton.high < 0))
-    return are_absent[:, np.argsort(skeleton.in_order_of_names)] & can_be_absent
+    return are_absent[:, np.argsort(skeleton.order_by_name)] & can_be_absent
 
 
-def _group(numbers: np.ndarray, kind: Kind = Kind.POINT, per_capita: float = 0, is_run: bool = False) -> Start:
-    """Starts of one kind. `per_capita` is the share of them that are."""
-    count = len(numbers)
-    places = np.arange(count)
+def _group(values: np.ndarray, kind: StartKind = StartKind.POINT, per_capita: float = 0, is_run: bool = False) -> Start:
+    """Starts of one kind. `per_capita` is the fraction of them that solve the per-capita equations: 0, 0.5 or 1."""
+    count = len(values)
+    indexes = np.arange(count)
     return Start(
-        numbers,
+        values,
         np.full(count, kind, np.int32),
         spread(count, 3)[:, 1:],
-        places % 2 < 2 * per_capita,
-        (places % 4 > 0) & (kind == Kind.POINT) & (not is_run),
+        indexes % 2 < 2 * per_capita,
+        (indexes % 4 > 0) & (kind == StartKind.POINT) & (not is_run),
         np.full(count, is_run),
         np.full(count, False),
     )
 
 
 def all_starts(skeleton: Skeleton, count: int, has_basins: bool) -> Start:
-    """`count` starts in the box, about as many on the model's own scales, and any runs for basins.
+    """Lay out `count` starts in the box, about as many on the model's own scales, and any runs for the basins.
 
     A few runs come first, so that stable equilibria are kept if there is no room for all. Equilibria of a population
     often lie orders of magnitude apart, far below the box's side. Newton's method keeps an absent species absent.
     """
     quarter, eighth = count // 4, max(count // 8, 1)
     low, sides, zero = skeleton.low, skeleton.high - skeleton.low, skeleton.nearest_to_zero
-    shares = _shares(skeleton, quarter, skeleton.is_in_the_box)
-    few_shares = _shares(skeleton, eighth, np.full(skeleton.size, True))
+    fractions = _fractions(skeleton, quarter, skeleton.is_in_the_box)
+    few_fractions = _fractions(skeleton, eighth, np.full(skeleton.size, True))
 
     def through_the_box(count: int) -> np.ndarray:
-        return low + sides * _shares(skeleton, count, skeleton.is_in_the_box)
+        return low + sides * _fractions(skeleton, count, skeleton.is_in_the_box)
 
     def falling(decades: int) -> np.ndarray:
         """Factors that fall evenly on a log scale, alike for all elements."""
@@ -109,17 +112,17 @@ def all_starts(skeleton: Skeleton, count: int, has_basins: bool) -> Start:
     starting_state = np.full((1, skeleton.size), np.nan)
     groups = [
         _group(np.vstack([starting_state, through_the_box(_PILOT_RUNS - 1)]), is_run=True),
-        _group(np.where(_absences(skeleton, quarter), 0, low + sides * shares)),
+        _group(np.where(_absences(skeleton, quarter), 0, low + sides * fractions)),
         _group(through_the_box(count - 2 * quarter)),
-        _group(low + sides * shares**3),
+        _group(low + sides * fractions**3),
         _group(zero + (through_the_box(eighth)[::-1] - zero) * falling(_DECADES_IN_THE_BOX), per_capita=0.5),
-        _group(10.0 ** (_DECADES_ROUND_THE_START * (2 * few_shares - 1)), Kind.SCALED_START, per_capita=0.5),
-        _group(few_shares * falling(_DECADES_BELOW_EQUILIBRIA), Kind.AMONG_EQUILIBRIA, per_capita=0.5),
-        _group(np.where(_absences(skeleton, eighth), 0, few_shares), Kind.AMONG_EQUILIBRIA, per_capita=1),
-        _group(few_shares, Kind.AMONG_EQUILIBRIA, per_capita=0.5),
-        _group(few_shares**4, Kind.INVASION, per_capita=1),
-        _group(spread(quarter, 1) * np.ones(skeleton.size), Kind.BETWEEN_EQUILIBRIA, per_capita=0.5),
-        _group(np.zeros((quarter, skeleton.size)), Kind.REMOVAL, per_capita=1),
+        _group(10.0 ** (_DECADES_ROUND_THE_START * (2 * few_fractions - 1)), StartKind.SCALED_START, per_capita=0.5),
+        _group(few_fractions * falling(_DECADES_BELOW_EQUILIBRIA), StartKind.AMONG_EQUILIBRIA, per_capita=0.5),
+        _group(np.where(_absences(skeleton, eighth), 0, few_fractions), StartKind.AMONG_EQUILIBRIA, per_capita=1),
+        _group(few_fractions, StartKind.AMONG_EQUILIBRIA, per_capita=0.5),
+        _group(few_fractions**4, StartKind.INVASION, per_capita=1),
+        _group(spread(quarter, 1) * np.ones(skeleton.size), StartKind.BETWEEN_EQUILIBRIA, per_capita=0.5),
+        _group(np.zeros((quarter, skeleton.size)), StartKind.REMOVAL, per_capita=1),
     ]
     if has_basins:
         groups.append(_group(through_the_box(count), is_run=True)._replace(is_for_basins=np.full(count, True)))
@@ -127,23 +130,23 @@ def all_starts(skeleton: Skeleton, count: int, has_basins: bool) -> Start:
 
 
 def next_removal(skeleton: Skeleton, equilibria: jax.Array, last: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An equilibrium with one element put at 0, and the number of that removal, which is the next after `last`.
+    """A known equilibrium with one element set to 0, and the index of that removal, which is the next after `last`.
 
     What is left of a community often lies close to an equilibrium of its own. The point is NaN once all have been made.
     """
-    most, size = equilibria.shape
-    numbers = size * np.arange(most, dtype=np.int32)[:, None] + np.argsort(skeleton.in_order_of_names).astype(np.int32)
+    capacity, size = equilibria.shape
+    indexes = size * np.arange(capacity, dtype=np.int32)[:, None] + np.argsort(skeleton.order_by_name).astype(np.int32)
     is_present = abs(equilibria) > 0
     is_possible = is_present & (is_present.sum(1, keepdims=True) > 1) & (skeleton.nearest_to_zero == 0)
-    number = jnp.where(is_possible & (numbers > last), numbers, most * size).min()
-    is_removed = numbers == number
+    index = jnp.where(is_possible & (indexes > last), indexes, capacity * size).min()
+    is_removed = indexes == index
     point = jnp.where(is_removed.any(1, keepdims=True) & ~is_removed, equilibria, 0).sum(0)
-    return jnp.where(is_removed.any(), point, jnp.nan), number
+    return jnp.where(is_removed.any(), point, jnp.nan), index
 
 
-def place(skeleton: Skeleton, start: Start, equilibria: jax.Array, after_removal: jax.Array) -> jax.Array:
+def starting_point(skeleton: Skeleton, start: Start, equilibria: jax.Array, after_removal: jax.Array) -> jax.Array:
     """The point that a start stands for, given the equilibria found so far. Those are padded with NaN."""
-    numbers = start.numbers
+    values = start.values
     is_found = jnp.isfinite(equilibria[:, 0])
     known = jnp.where(is_found[:, None], equilibria, 0)
     picks = jnp.floor(start.choices * is_found.sum())
@@ -152,15 +155,15 @@ def place(skeleton: Skeleton, start: Start, equilibria: jax.Array, after_removal
     low, high = 2 * jnp.minimum(known.min(0), 0), 2 * jnp.maximum(known.max(0), 0)
     high = jnp.where(low == high, skeleton.fallback_scales, high)
     low, high = jnp.fmax(low, skeleton.low), jnp.fmin(high, skeleton.high)
-    among = jnp.where(numbers == 0, 0, low + numbers * (high - low))
+    among = jnp.where(values == 0, 0, low + values * (high - low))
     by_kind = [
-        jnp.where(jnp.isnan(numbers), skeleton.first_guess, numbers),
-        numbers * jnp.where(skeleton.first_guess == 0, skeleton.fallback_scales, skeleton.first_guess),
+        jnp.where(jnp.isnan(values), skeleton.initial_point, values),
+        values * jnp.where(skeleton.initial_point == 0, skeleton.fallback_scales, skeleton.initial_point),
         among,
-        one + numbers * (other - one),
+        one + values * (other - one),
         jnp.where(one == 0, among, one),
         after_removal,
     ]
-    point = jnp.select([start.kind == kind for kind in Kind], by_kind)
-    is_exact = (start.kind == Kind.POINT) | (start.kind == Kind.REMOVAL)
+    point = jnp.select([start.kind == kind for kind in StartKind], by_kind)
+    is_exact = (start.kind == StartKind.POINT) | (start.kind == StartKind.REMOVAL)
     return jnp.where(is_exact, point, jnp.fmin(jnp.fmax(point, skeleton.low), skeleton.high))

@@ -1,4 +1,4 @@
-"""The observer `growth`: how fast some variables grow when they are rare, and in what shape."""
+"""The observer `growth`: the growth rate, stable structure and reproductive values of a population when it is rare."""
 
 from .rare import MOST_CLASSES, is_steady
 from .steady import SteadyGrowth

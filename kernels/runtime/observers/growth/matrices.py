@@ -1,4 +1,4 @@
-"""The leading eigenvectors and the damping of a projection matrix, by squaring it again and again.
+"""The leading eigenvectors and the damping of a projection matrix, by repeated squaring.
 
 A library's eigensolver takes one matrix at a time, and has no form for a GPU. Products run side by side for all runs,
 and those of a matrix with no negative element lose no digits, however its elements differ in size.
@@ -9,30 +9,30 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-_STEPS_FOR_A_GUESS = 8
-_MOST_BALANCINGS = 32
+_POWER_ITERATIONS = 8
+_MAX_BALANCING_PASSES = 32
 _TAYLOR_TERMS = 18  # for an exponential of eigenvalues up to 1, in float64
 
 
 class Eigenvectors(NamedTuple):
-    """The stable structure and the reproductive values."""
+    """The leading right and left eigenvectors: the stable structure and the reproductive values."""
 
     right: jax.Array
     left: jax.Array
 
-    def in_units(self, scales: jax.Array) -> "Eigenvectors":
-        """For the matrix in those units. Each sums to 1."""
+    def rescale(self, scales: jax.Array) -> "Eigenvectors":
+        """The eigenvectors of `rescale(matrix, scales)`, each normalised to sum to 1."""
         right, left = self.right / scales, self.left * scales
         return Eigenvectors(right / right.sum(), left / left.sum())
 
 
-def _most_squarings() -> int:
-    """After these, eigenvalues that the precision can tell apart have parted."""
+def _max_squarings() -> int:
+    """The number of squarings that separates any two eigenvalues which the precision can tell apart."""
     return jnp.finfo(jnp.result_type(float)).nmant - 2
 
 
-def _scaled(array: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """With 1 as its largest element, and the factor that was taken out."""
+def _normalised(array: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Divide an array by its largest absolute element. Return the result and that divisor."""
     largest = abs(array).max()
     return array * (1 / jnp.where(largest > 0, largest, 1)), largest
 
@@ -42,38 +42,38 @@ def _square(matrix: jax.Array) -> jax.Array:
 
 
 def _osborne_scales(matrix: jax.Array) -> jax.Array:
-    """A unit for each class, in which its row and its column are of like size (Osborne 1960)."""
+    """A scale for each class that makes its row and its column similar in size (Osborne 1960)."""
     off_diagonal = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, abs(matrix))
 
     def improved(loop: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         scales, done, _ = loop
-        sizes = in_units(off_diagonal, scales)
+        sizes = rescale(off_diagonal, scales)
         # Half of the step that would balance each alone, as all are taken at once.
         doublings = jnp.trunc((jnp.log2(sizes.sum(1)) - jnp.log2(sizes.sum(0))) / 4)
         doublings = jnp.where(jnp.isfinite(doublings), doublings, 0)
         return jnp.ldexp(scales, doublings.astype(jnp.int32)), done + 1, (abs(doublings) > 1).any()
 
     start = jnp.ones(len(matrix)), jnp.int32(0), jnp.bool_(True)
-    return jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _MOST_BALANCINGS), improved, start)[0]
+    return jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _MAX_BALANCING_PASSES), improved, start)[0]
 
 
 def balancing_scales(matrix: jax.Array, least_size: jax.Array | float = 0.0) -> jax.Array:
-    """A unit for each class, in which no element is much larger than the eigenvalues. Each is a power of 2.
+    """A power of 2 for each class, as a unit in which no element is much larger than the eigenvalues.
 
     With classes in very different units, the smallest elements of a power would underflow. Each irreducible block is
     balanced by itself. A one-way flow between blocks has nothing to balance it, so the unit of the block that it feeds
     is raised until the flow is no larger than the blocks' own elements, or than `least_size`.
     """
-    in_one_block = _share_a_block(matrix)
+    in_one_block = _in_same_block(matrix)
     blocks, flows = jnp.where(in_one_block, abs(matrix), 0), jnp.where(in_one_block, 0, abs(matrix))
     within_blocks = _osborne_scales(blocks)
-    size = jnp.maximum(in_units(blocks, within_blocks).max(), least_size)
+    size = jnp.maximum(rescale(blocks, within_blocks).max(), least_size)
     # What is left of the exponent's range is for the eigenvectors' own spread.
     greatest_scale = 2.0 ** (3 * jnp.finfo(matrix.dtype).maxexp // 4)
 
     def one_link_further(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         scales, _ = loop
-        inflows = jnp.where(in_one_block, in_units(flows, scales).max(1), 0).max(1)
+        inflows = jnp.where(in_one_block, rescale(flows, scales).max(1), 0).max(1)
         doublings = jnp.floor(jnp.log2(inflows) - jnp.log2(size))
         raised = jnp.ldexp(scales, jnp.where(jnp.isfinite(doublings) & (doublings > 0), doublings, 0).astype(jnp.int32))
         raised = jnp.maximum(scales, jnp.minimum(raised, greatest_scale))
@@ -82,15 +82,18 @@ def balancing_scales(matrix: jax.Array, least_size: jax.Array | float = 0.0) -> 
     return jax.lax.while_loop(lambda loop: loop[1], one_link_further, (within_blocks, (flows > 0).any()))[0]
 
 
-def in_units(matrix: jax.Array, scales: jax.Array) -> jax.Array:
+def rescale(matrix: jax.Array, scales: jax.Array) -> jax.Array:
+    """The similar matrix in which each class is measured in units of its scale."""
     return matrix * scales / scales[:, None]
 
 
-def _rough_growth(matrix: jax.Array) -> jax.Array:
-    def step(vector: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        return _scaled((matrix * vector).sum(1))
+def _rough_spectral_radius(matrix: jax.Array) -> jax.Array:
+    """A rough, positive estimate of the spectral radius, from a few steps of power iteration."""
 
-    _, factors = jax.lax.scan(step, jnp.ones(len(matrix)), length=_STEPS_FOR_A_GUESS)
+    def step(vector: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        return _normalised((matrix * vector).sum(1))
+
+    _, factors = jax.lax.scan(step, jnp.ones(len(matrix)), length=_POWER_ITERATIONS)
     growth = jnp.exp(jnp.log(factors).mean())
     largest = abs(matrix).max()  # the scale of a nilpotent matrix, which has no growth
     return jnp.where(growth > 0, growth, jnp.where(largest > 0, largest, 1))
@@ -99,7 +102,7 @@ def _rough_growth(matrix: jax.Array) -> jax.Array:
 def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) -> Eigenvectors:
     """The leading right and left eigenvectors, whose outer product is a high power of the matrix.
 
-    Unless the answer `is_needed`, nothing is squared and it means nothing.
+    If `is_needed` is false, nothing is squared and the result is meaningless.
     """
     tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 / 8  # the last squaring squares the error as well
 
@@ -112,25 +115,29 @@ def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) 
         is_off = [(departure.sum(axis) > tolerance * abs(squared).sum(axis)).any() for axis in (0, 1)]
         # The diagonal of a defective matrix underflows beside its corner, which is then the limit, and squares to 0.
         has_vanished = ~squared.any()
-        return jnp.where(has_vanished, power, _scaled(squared)[0]), done + 1, (is_off[0] | is_off[1]) & ~has_vanished
+        return (
+            jnp.where(has_vanished, power, _normalised(squared)[0]),
+            done + 1,
+            (is_off[0] | is_off[1]) & ~has_vanished,
+        )
 
-    # With this added the eigenvectors are the same, but the powers of a periodic matrix settle too.
-    shifted, _ = _scaled(matrix + _rough_growth(matrix) * jnp.eye(len(matrix)))
+    # A shift of the diagonal keeps the eigenvectors, and makes the powers of a periodic matrix converge too.
+    shifted, _ = _normalised(matrix + _rough_spectral_radius(matrix) * jnp.eye(len(matrix)))
     start = shifted, jnp.int32(0), jnp.asarray(is_needed)
-    power, *_ = jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _most_squarings()), square, start)
+    power, *_ = jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _max_squarings()), square, start)
     total = power.sum()
     return Eigenvectors(power.sum(1) / total, power.sum(0) / total)
 
 
 def log_of_second_modulus(matrix: jax.Array, leading: jax.Array, vectors: Eigenvectors) -> jax.Array:
-    """The rate at which powers grow once the `leading` eigenvalue is taken out, by Gelfand's formula."""
+    """The log modulus of the second eigenvalue, by Gelfand's formula after the `leading` one is deflated."""
     right, left = vectors
-    rest, factor = _scaled(matrix - jnp.outer(right, left) * (leading / (left * right).sum()))
+    rest, factor = _normalised(matrix - jnp.outer(right, left) * (leading / (left * right).sum()))
 
     def square(power: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        return _scaled(_square(power))
+        return _normalised(_square(power))
 
-    _, factors = jax.lax.scan(square, rest, length=_most_squarings())
+    _, factors = jax.lax.scan(square, rest, length=_max_squarings())
     return jnp.log(factor) + (jnp.log(factors) * 0.5 ** jnp.arange(1.0, len(factors) + 1)).sum()
 
 
@@ -141,14 +148,14 @@ def second_real_part(generator: jax.Array, leading: jax.Array, vectors: Eigenvec
     fastest = abs(relative).sum(1).max()
     relative = relative / fastest
 
-    def with_a_term(term: jax.Array, total: jax.Array) -> jax.Array:
+    def horner_step(term: jax.Array, total: jax.Array) -> jax.Array:
         return identity + jnp.matmul(relative, total, precision="highest") / (_TAYLOR_TERMS - term)
 
-    exponential = jax.lax.fori_loop(0, _TAYLOR_TERMS, with_a_term, identity)
+    exponential = jax.lax.fori_loop(0, _TAYLOR_TERMS, horner_step, identity)
     return leading + fastest * log_of_second_modulus(exponential, jnp.ones(()), vectors)
 
 
-def _share_a_block(matrix: jax.Array) -> jax.Array:
+def _in_same_block(matrix: jax.Array) -> jax.Array:
     """For each pair of classes, whether each can be reached from the other, in any number of steps."""
 
     def twice_as_far(reaches: jax.Array, _: None) -> tuple[jax.Array, None]:
@@ -161,7 +168,7 @@ def _share_a_block(matrix: jax.Array) -> jax.Array:
 
 def is_reducible(matrix: jax.Array) -> jax.Array:
     """Whether some class cannot be reached from some other."""
-    return ~_share_a_block(matrix).all()
+    return ~_in_same_block(matrix).all()
 
 
 def irreducible_blocks(matrix: jax.Array, vectors: Eigenvectors) -> tuple[jax.Array, Eigenvectors]:
@@ -170,10 +177,10 @@ def irreducible_blocks(matrix: jax.Array, vectors: Eigenvectors) -> tuple[jax.Ar
     Those flows change no eigenvalue. But they can make the leading eigenvectors nearly orthogonal, and rounding would
     then hide the second eigenvalue.
     """
-    in_one_block = _share_a_block(matrix)
-    # Only in the block of the leading eigenvalue do classes have both numbers and a reproductive value.
+    in_one_block = _in_same_block(matrix)
+    # Only in the block of the leading eigenvalue do classes have both individuals and a reproductive value.
     is_leading = in_one_block[abs(vectors.right * vectors.left).argmax()]
-    return jnp.where(in_one_block, matrix, 0), Eigenvectors(*(jnp.where(is_leading, own, 0) for own in vectors))
+    return jnp.where(in_one_block, matrix, 0), Eigenvectors(*(jnp.where(is_leading, vector, 0) for vector in vectors))
 
 
 def is_defective(vectors: Eigenvectors) -> jax.Array:
@@ -186,5 +193,5 @@ def is_defective(vectors: Eigenvectors) -> jax.Array:
 
 def leading_block(matrix: jax.Array, is_needed: jax.Array) -> Eigenvectors:
     """The eigenvectors of one irreducible block that has the leading eigenvalue, with 0 for all other classes."""
-    blocks = jnp.where(_share_a_block(matrix), matrix, 0)
+    blocks = jnp.where(_in_same_block(matrix), matrix, 0)
     return irreducible_blocks(blocks, leading_eigenvectors(blocks, is_needed))[1]

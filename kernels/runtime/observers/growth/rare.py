@@ -1,36 +1,38 @@
 """A step of a population that is too rare to affect itself or anything else, as a function of one vector."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from sweep.kernels.draws.threefry import Key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
 from sweep.kernels.runtime.dynamics.tangents import ScaledTangent
 from sweep.kernels.runtime.observers.interface import Moment
-from sweep.kernels.runtime.observers.low_density import Probe, Rarity
+from sweep.kernels.runtime.observers.low_density import DensityTester, LowDensity
 from sweep.kernels.runtime.system import Checked
 from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.ties import one_sided_only_at_zero
+from sweep.kernels.runtime.trees import Tree
 
-MOST_CLASSES = 512  # for which a whole matrix is held
-_LESS_RARE = 256  # times, at which the growth should still be the same
-_LESS_RARE_ABOVE_A_GUARD = 4  # where there may be little room
-_ALIKE = 1e-3
+MOST_CLASSES = 512  # the most for which a whole matrix is held
+_DENSITY_FACTOR = 256  # the growth should be the same at this many times the density
+_DENSITY_FACTOR_ABOVE_A_GUARD = 4  # the same factor above a guard, where there may be little room
+_RTOL = 1e-3  # the relative difference within which two growth factors count as equal
 
 
 class Projected(NamedTuple):
-    """Some vectors after a step. Each is its row of `vectors` times the exponential of its `log_scales`."""
+    """Some vectors after a step, and the residents. Each vector is its row of `vectors` times exp(`log_scales`)."""
 
     residents: Checked
     vectors: jax.Array
     log_scales: jax.Array
-    residuals: State | None  # of the residents
+    residuals: State | None  # the rounding errors in the residents, which a solver carries forward
 
     def relative_to(self, log_scale: jax.Array) -> jax.Array:
         """The vectors, divided by the exponential of `log_scale`."""
@@ -39,12 +41,12 @@ class Projected(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rare:
-    """The population is made of the variables with these names. The other variables are its `residents`."""
+class RarePopulation:
+    """A rare population, made of the variables with these names. The state's other variables are its `residents`."""
 
     now: Moment
     names: tuple[str, ...]
-    rarity: Rarity = field(default_factory=Rarity.usual)
+    rarity: LowDensity = field(default_factory=LowDensity.usual)
 
     def __post_init__(self) -> None:
         for name in self.names:
@@ -52,25 +54,25 @@ class Rare:
             if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)):
                 raise SweepError(f"`growth` needs {name!r} to be a float, as 5.0 is, or one array of floats.")
 
-    def at_its_own_density(self, steps: int) -> "Rare":
-        """With the density that is rare for this model, in a run of some steps that begins `now`."""
-        probe = Probe(self.now, self.names, self.now.state)
-        if not probe.can_be_tried or probe.is_linear:
+    def with_low_density(self, steps: int) -> "RarePopulation":
+        """A copy whose density is low enough to count as rare in this model, in a run of `steps` steps from `now`."""
+        tester = DensityTester(self.now, self.names, self.now.state)
+        if not tester.can_evaluate or tester.is_linear:
             return self
-        return replace(self, rarity=probe.rarity(probe.most_telling_step(steps)))
+        return replace(self, rarity=tester.find_low_density(tester.most_density_dependent_step(steps)))
 
     @property
     def residents(self) -> State:
-        """As the run has them."""
-        return self._without_it(self.now.state)
+        """The other variables, at their values in the run."""
+        return self._without_population(self.now.state)
 
     @property
-    def evenly(self) -> jax.Array:
-        """A structure with the same share in each class."""
+    def uniform_structure(self) -> jax.Array:
+        """A structure with the same fraction in each class."""
         classes = sum(self.now.state[name].size for name in self.names)
         return jnp.full(classes, 1 / classes, float)
 
-    def _without_it(self, state: State) -> State:
+    def _without_population(self, state: State) -> State:
         return {name: value for name, value in state.items() if name not in self.names}
 
     def _as_vector(self, state: State) -> jax.Array:
@@ -87,7 +89,10 @@ class Rare:
     def _step(
         self, residents: State, numbers: jax.Array, change: jax.Array, residuals: State | None = None
     ) -> Projected:
-        """For one vector. The residents that it gives have the rare population among them."""
+        """Step the state with the population at `numbers`, and propagate one tangent, `change`.
+
+        The `residents` of the result still include the rare population.
+        """
         system = self.now.system
         t = self.now.t
         state = residents | self._by_name(numbers)
@@ -103,44 +108,52 @@ class Rare:
         """The residents after the step, and the step's matrix times each row of `vectors`."""
         each = jax.vmap(lambda row: self._step(residents, self.rarity.numbers(structure), row, residuals))(vectors)
         (state, fault), residuals = jax.tree.map(lambda rows: rows[0], (each.residents, each.residuals))
-        return each._replace(residents=Checked(self._without_it(state), fault), residuals=residuals)
+        return each._replace(residents=Checked(self._without_population(state), fault), residuals=residuals)
 
     def generator(self, structure: jax.Array) -> jax.Array | None:
-        """The matrix of rates, where that is steady. None unless a flow alone changes the population."""
+        """The Jacobian of the population's rates at time 0, or None unless a flow alone changes the population."""
         system = replace(self.now.system, is_one_sided=True)
         first, *others = Dynamics(system.model, by_means=True).phases
         constants = [phase.constants(system, self.now.state) for phase in others]
-        if not (first.is_continuous and all(own[name] for own in constants for name in self.names)):
+        if not (first.is_continuous and all(is_constant[name] for is_constant in constants for name in self.names)):
             return None
 
         def rates(numbers: jax.Array) -> jax.Array:
-            found = first.derivatives(system, self.residents | self._by_name(numbers), 0) or {}
-            return self._as_vector(self._by_name(jnp.zeros_like(numbers)) | found)
+            by_name = first.derivatives(system, self.residents | self._by_name(numbers), 0) or {}
+            return self._as_vector(self._by_name(jnp.zeros_like(numbers)) | by_name)
 
         with one_sided_only_at_zero():
             return jax.jacfwd(rates)(self.rarity.numbers(structure))
 
-    def doubts(self, residents: State, structure: jax.Array) -> State:
-        """Whether the model lacks what growth when rare takes for granted."""
+    def diagnostics(self, residents: State, structure: jax.Array) -> State:
+        """Flags for the ways in which the model breaks the assumptions of growth when rare.
+
+        Growth may have no limit as the density falls, individuals may arrive from outside, or the density may lie below
+        a guard.
+        """
         density = abs(self.rarity.numbers(structure)).sum()
-        sizes = density * jnp.array([1, jnp.where(self.rarity.is_above_a_guard, _LESS_RARE_ABOVE_A_GUARD, _LESS_RARE)])
+        sizes = density * jnp.array(
+            [1, jnp.where(self.rarity.is_above_a_guard, _DENSITY_FACTOR_ABOVE_A_GUARD, _DENSITY_FACTOR)]
+        )
         each = jax.vmap(lambda size: self._step(residents, size * structure, structure))(sizes)
         log_scale = each.log_scales[0]
         factor, less_rare_factor = abs(each.relative_to(log_scale)).sum(1)
         arrived = abs(self._as_vector(jax.tree.map(lambda rows: rows[0], each.residents.value))).sum()
         return {
-            "has_no_limit": abs(factor - less_rare_factor) > _ALIKE * factor * jnp.maximum(abs(log_scale), 1),
-            "has_arrivals": arrived > _LESS_RARE * density * (1 + factor),
+            "has_no_limit": abs(factor - less_rare_factor) > _RTOL * factor * jnp.maximum(abs(log_scale), 1),
+            "has_arrivals": arrived > _DENSITY_FACTOR * density * (1 + factor),
             "may_be_under_a_guard": self.rarity.may_be_under_a_guard,
         }
 
 
 def is_steady(now: Moment, names: tuple[str, ...]) -> bool:
     """Whether every step has the same matrix, which no draw, series, time or other variable changes."""
-    rare = Rare(now, names)
+    rare = RarePopulation(now, names)
 
-    def projected(residents: State, key: Any) -> tuple[Any, ...]:
-        return Rare(replace(now, key=key), names).project(residents, rare.evenly, rare.evenly[None])[1:3]
+    def projected(residents: State, key: Key) -> tuple[Tree, ...]:
+        return RarePopulation(replace(now, key=key), names).project(
+            residents, rare.uniform_structure, rare.uniform_structure[None]
+        )[1:3]
 
     counts = {name: now.state[name] for name in now.system.model._counts if name not in names}
     others = {name: value for name, value in rare.residents.items() if name not in counts}

@@ -1,4 +1,7 @@
-"""Growth where every step has the same matrix. It is that matrix's, so it takes no steps and has no transient."""
+"""Growth where every step has the same projection matrix.
+
+The results come from that matrix, so there is no transient.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,28 +18,31 @@ from sweep.kernels.runtime.trees import tree_where
 
 from . import matrices
 from .matrices import Eigenvectors
-from .rare import Projected, Rare
+from .rare import Projected, RarePopulation
 
-_MOST_PASSES = 32
-_TRACE_OF_ROUNDING = 1e-5  # of the largest element, by which a solver may leave another below 0
-_WIDE_GAP = 5  # between the first two log rates in a step, from which the solver's error begins to hide the second
+_MAX_PASSES = 32
+_NEGATIVE_TOLERANCE = 1e-5  # the fraction of the largest element by which a solver may leave another below 0
+# the gap between the first two log rates a step, above which the solver's error begins to hide the second
+_WIDE_GAP = 5
 _SHORT_STEP = 0.1  # the fastest rate times `dt`, below which the step's matrix has a digit fewer than the rates
 
 
 class _Solution(NamedTuple):
-    matrix: jax.Array  # of a step, in the units of `scales`, and divided by the exponential of `log_scale`
+    """The projection matrix and its eigenvectors, as the loop state of `_solve`."""
+
+    matrix: jax.Array  # one step's matrix, in the units of `scales`, and divided by exp(`log_scale`)
     log_scale: jax.Array
     scales: jax.Array
     vectors: Eigenvectors  # in the model's units
     is_defective: jax.Array
-    for_the_rate: Eigenvectors  # the same or, if the matrix is defective, those of its leading block alone
+    rate_vectors: Eigenvectors  # `vectors` or, if the matrix is defective, those of its leading block alone
     passes: jax.Array
-    is_off: jax.Array  # whether a step changes the structure
-    is_moving: jax.Array  # whether the matrix is still that of another structure
+    is_unsettled: jax.Array  # whether a step changes the structure
+    is_moving: jax.Array  # whether the structure has moved since the matrix was computed
 
 
-def _less_the_identity(columns: Projected, log_scale: jax.Array) -> jax.Array:
-    """The step's matrix, less as much of the identity as it has if that is most of it. The eigenvectors are the same.
+def _minus_identity(columns: Projected, log_scale: jax.Array) -> jax.Array:
+    """The step's matrix minus a multiple of the identity, if it is near the identity. The eigenvectors are the same.
 
     If rates are slow beside `dt`, what tells the classes apart is in the last digits of the diagonal, or beyond them.
     """
@@ -47,72 +53,79 @@ def _less_the_identity(columns: Projected, log_scale: jax.Array) -> jax.Array:
     return jnp.where(is_replaced, less_one - less_one.min(), matrix)
 
 
-def _shares(numbers: jax.Array) -> jax.Array:
+def _proportions(numbers: jax.Array) -> jax.Array:
+    """Normalise a vector so that its absolute values sum to 1."""
     total = abs(numbers).sum()
     return numbers / jnp.where(total > 0, total, 1)
 
 
-def _solve(rare: Rare) -> _Solution:
-    """A matrix may depend on the structure, as with two sexes. The two are then found in turn, until they agree."""
-    basis = jnp.eye(len(rare.evenly))
+def _solve(rare: RarePopulation) -> _Solution:
+    """Find the projection matrix and its leading eigenvectors.
+
+    The matrix may depend on the structure, as with two sexes. The two are then found in turn, until they agree.
+    """
+    basis = jnp.eye(len(rare.uniform_structure))
     tolerance = max(1000 * jnp.finfo(basis.dtype).eps, 20 * rare.now.system.model.solver.get("rtol", 0))
     # Above a guard, the matrix changes a little with the density too, which a flow does not hold quite still.
-    allowed_change = jnp.maximum(tolerance, rare.rarity.unevenness)
+    allowed_change = jnp.maximum(tolerance, rare.rarity.variation)
 
     def one_pass(before: _Solution) -> _Solution:
-        columns = rare.project(rare.residents, before.for_the_rate.right, basis)
+        columns = rare.project(rare.residents, before.rate_vectors.right, basis)
         log_scale = columns.log_scales.max()
         matrix = columns.relative_to(log_scale).T
-        alike = _less_the_identity(columns, log_scale) if rare.is_continuous else matrix
-        # Classes that all turn over at one rate leave nothing on the diagonal of `alike`, so that rate sets the size.
+        shifted = _minus_identity(columns, log_scale) if rare.is_continuous else matrix
+        # Classes that all turn over at one rate leave nothing on the diagonal of `shifted`, so that rate sets the size.
         log_staying = jnp.log(abs(jnp.diagonal(columns.vectors))) + columns.log_scales
         turnover = jnp.minimum(abs(log_staying).max(), 1) * abs(jnp.diagonal(matrix)).max()
-        scales = matrices.balancing_scales(alike, least_size=turnover)
-        alike = matrices.in_units(alike, scales)
-        balanced = matrices.leading_eigenvectors(alike)
+        scales = matrices.balancing_scales(shifted, least_size=turnover)
+        shifted = matrices.rescale(shifted, scales)
+        balanced = matrices.leading_eigenvectors(shifted)
         is_defective = matrices.is_defective(balanced) & ~rare.rarity.depends_on_structure
-        for_the_rate = tree_where(is_defective, matrices.leading_block(alike, is_defective), balanced).in_units(
+        rate_vectors = tree_where(is_defective, matrices.leading_block(shifted, is_defective), balanced).rescale(
             1 / scales
         )
-        (grown,) = rare.project(rare.residents, for_the_rate.right, for_the_rate.right[None]).vectors
-        expected = (matrix * for_the_rate.right).sum(1)
-        # Only the shares are compared, since any error in the rate adds up over a long `dt`.
-        change = abs(_shares(grown / scales) - _shares(expected / scales)).sum()
-        is_off = change > allowed_change * (1 + abs(log_scale))
-        # An error in the structure shows only as its square in `is_off`, but in full in the reproductive values.
-        moved = abs(balanced.right - before.vectors.in_units(scales).right).sum()
+        (grown,) = rare.project(rare.residents, rate_vectors.right, rate_vectors.right[None]).vectors
+        expected = (matrix * rate_vectors.right).sum(1)
+        # Only the proportions are compared, since any error in the rate adds up over a long `dt`.
+        change = abs(_proportions(grown / scales) - _proportions(expected / scales)).sum()
+        is_unsettled = change > allowed_change * (1 + abs(log_scale))
+        # An error in the structure shows only as its square in `is_unsettled`, but in full in the reproductive values.
+        moved = abs(balanced.right - before.vectors.rescale(scales).right).sum()
         return _Solution(
-            matrix=matrices.in_units(matrix, scales),
+            matrix=matrices.rescale(matrix, scales),
             log_scale=log_scale,
             scales=scales,
-            vectors=balanced.in_units(1 / scales),
+            vectors=balanced.rescale(1 / scales),
             is_defective=is_defective,
-            for_the_rate=for_the_rate,
+            rate_vectors=rate_vectors,
             passes=before.passes + 1,
-            is_off=is_off,
+            is_unsettled=is_unsettled,
             is_moving=rare.rarity.depends_on_structure & (moved > tolerance / 10),
         )
 
-    def goes_on(found: _Solution) -> jax.Array:
-        return (found.is_off | found.is_moving) & (found.passes < _MOST_PASSES)
+    def is_active(solution: _Solution) -> jax.Array:
+        return (solution.is_unsettled | solution.is_moving) & (solution.passes < _MAX_PASSES)
 
-    evenly = Eigenvectors(rare.evenly, rare.evenly)
-    yes = jnp.bool_(True)
-    start = _Solution(basis, jnp.zeros(()), rare.evenly, evenly, ~yes, evenly, jnp.int32(0), yes, yes)
-    return jax.lax.while_loop(goes_on, one_pass, start)
+    uniform = Eigenvectors(rare.uniform_structure, rare.uniform_structure)
+    true = jnp.bool_(True)
+    start = _Solution(basis, jnp.zeros(()), rare.uniform_structure, uniform, ~true, uniform, jnp.int32(0), true, true)
+    return jax.lax.while_loop(is_active, one_pass, start)
 
 
-def _second_rate(rare: Rare, found: _Solution, rate: jax.Array) -> dict[str, jax.Array]:
-    """The second eigenvalue is taken from the rates themselves where a step's matrix would lose it.
+def _second_rate(rare: RarePopulation, solution: _Solution, rate: jax.Array) -> dict[str, jax.Array]:
+    """The log modulus of the second eigenvalue, and whether that is exact.
 
-    Over a long `dt` it is lost beside the first, and over a short one the two differ only in their last digits.
+    It is taken from the matrix of rates where the step's matrix would lose it. Over a long `dt` it is lost beside the
+    first eigenvalue, and over a short one the two differ only in their last digits.
     """
-    vectors = found.for_the_rate.in_units(found.scales)
-    blocks, block_vectors = matrices.irreducible_blocks(found.matrix, vectors)
-    second = found.log_scale + matrices.log_of_second_modulus(blocks, jnp.exp(rate - found.log_scale), block_vectors)
-    generator = rare.generator(found.for_the_rate.right) if len(found.matrix) > 1 else None
+    vectors = solution.rate_vectors.rescale(solution.scales)
+    blocks, block_vectors = matrices.irreducible_blocks(solution.matrix, vectors)
+    second = solution.log_scale + matrices.log_of_second_modulus(
+        blocks, jnp.exp(rate - solution.log_scale), block_vectors
+    )
+    generator = rare.generator(solution.rate_vectors.right) if len(solution.matrix) > 1 else None
     if generator is not None:
-        over_a_step = matrices.in_units(generator, found.scales) * rare.now.system.model.dt
+        over_a_step = matrices.rescale(generator, solution.scales) * rare.now.system.model.dt
         over_a_step, block_vectors = matrices.irreducible_blocks(over_a_step, vectors)
         fastest = abs(over_a_step - rate * jnp.eye(len(over_a_step))).sum(1).max()
         is_lost = (rate - second > _WIDE_GAP) | ((fastest > 0) & (fastest < _SHORT_STEP))
@@ -122,7 +135,7 @@ def _second_rate(rare: Rare, found: _Solution, rate: jax.Array) -> dict[str, jax
 
 @dataclass(frozen=True)
 class SteadyGrowth(Analysis):
-    """Its rates are logs, a step."""
+    """The observer `growth` for a constant projection matrix. Its rates are log growth per step."""
 
     names: tuple[str, ...]
     classes: int
@@ -139,32 +152,32 @@ class SteadyGrowth(Analysis):
     def for_derivatives(self) -> "SteadyGrowth":
         return replace(self, is_rate_only=True)
 
-    def _blank_results(self, rare: Rare) -> dict[str, jax.Array]:
-        """A sketch needs only their shapes, and tracing the squarings would double the time that planning takes."""
-        of_the_matrix = ("is_unsettled", "is_reducible", "has_negatives", "has_survivors", "depends_on_structure")
-        flags = dict.fromkeys((*of_the_matrix, "is_second_exact"), jnp.bool_(False))
+    def _blank_results(self, rare: RarePopulation) -> dict[str, jax.Array]:
+        """Placeholder results for a shape-only trace. Tracing the squarings would double the time of planning."""
+        matrix_flags = ("is_unsettled", "is_reducible", "has_negatives", "has_survivors", "depends_on_structure")
+        flags = dict.fromkeys((*matrix_flags, "is_second_exact"), jnp.bool_(False))
         numbers = dict.fromkeys(("rate", "second_rate", "density"), jnp.zeros(()))
-        vectors = dict.fromkeys(("stable", "reproductive_value"), rare.evenly)
-        return rare.doubts(rare.residents, rare.evenly) | flags | numbers | vectors
+        vectors = dict.fromkeys(("stable", "reproductive_value"), rare.uniform_structure)
+        return rare.diagnostics(rare.residents, rare.uniform_structure) | flags | numbers | vectors
 
     def _initial_population(self, now: Moment) -> State:
-        """The population at time 0, by which its rarity is judged. Another observer may have had the run go on."""
+        """The population at time 0, which sets the scale of rarity. Another observer may have advanced `now.state`."""
         start = Dynamics(now.system.model).start(now.system.at(0), now.rng(0)).value
         return {name: start[name] for name in self.names}
 
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
-        rare = Rare(replace(now, t=jnp.int32(1)), self.names)
+        rare = RarePopulation(replace(now, t=jnp.int32(1)), self.names)
         if is_shape_only():
             return self._blank_results(rare)
-        # A small change to the eigenvectors makes none to the quotient below, so a derivative need not follow them.
+        # The Rayleigh quotient below is stationary in the eigenvectors, so derivatives need not pass through them.
         values, state = jax.lax.stop_gradient((now.system.values, now.state | self._initial_population(now)))
-        held = replace(rare.now, system=replace(now.system, values=values), state=state)
-        steady = Rare(held, self.names).at_its_own_density(steps=1)
-        found = _solve(steady)
+        constant = replace(rare.now, system=replace(now.system, values=values), state=state)
+        steady = RarePopulation(constant, self.names).with_low_density(steps=1)
+        solution = _solve(steady)
         rare = replace(rare, rarity=steady.rarity)
-        right, left = found.for_the_rate
+        right, left = solution.rate_vectors
         projected = rare.project(rare.residents, right, right[None])
-        now.watch(projected.residents)
+        now.collector(projected.residents)
         (grown,) = projected.vectors
         value = (left * right).sum()
         factor = (left * grown).sum() / value
@@ -173,23 +186,24 @@ class SteadyGrowth(Analysis):
         else:
             rate = jnp.log(factor)
         if self.is_rate_only:
-            return {"rate": rate * jnp.where(found.is_defective, jnp.nan, 1)}  # such an eigenvalue has no derivative
-        matrix = found.matrix
-        stable, reproductive = found.vectors
+            return {"rate": rate * jnp.where(solution.is_defective, jnp.nan, 1)}  # such an eigenvalue has no derivative
+        matrix = solution.matrix
+        stable, reproductive = solution.vectors
         return {
-            **rare.doubts(rare.residents, right),
-            **_second_rate(rare, found, rate),
+            **rare.diagnostics(rare.residents, right),
+            **_second_rate(rare, solution, rate),
             "rate": rate,
             "stable": stable,
-            # A sex in surplus has none, but for a trace of the crowding that it causes.
+            # A sex in surplus has no reproductive value, apart from a tiny negative one from the crowding that it
+            # causes.
             "reproductive_value": jnp.where(
                 rare.rarity.depends_on_structure, jnp.maximum(reproductive, 0), reproductive
             ),
             "density": rare.rarity.density,
             "depends_on_structure": rare.rarity.depends_on_structure,
-            "is_unsettled": found.is_off,
+            "is_unsettled": solution.is_unsettled,
             # Where one sex limits births, the other leads to nothing only for as long as it is in surplus.
             "is_reducible": matrices.is_reducible(matrix) & ~rare.rarity.depends_on_structure,
-            "has_negatives": matrix.min() < -_TRACE_OF_ROUNDING * matrix.max(),
+            "has_negatives": matrix.min() < -_NEGATIVE_TOLERANCE * matrix.max(),
             "has_survivors": jnp.trace(matrix) > 0,
         }

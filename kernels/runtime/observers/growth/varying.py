@@ -4,7 +4,7 @@ The structure is scaled back to a total of 1 at each step, and the logs of the f
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,52 +12,55 @@ import jax.numpy as jnp
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
 from sweep.kernels.runtime.observers.interface import Moment, Reducer
-from sweep.kernels.runtime.observers.low_density import Rarity
-from sweep.kernels.runtime.observers.model_checks import share_of_a_conserved_total
-from sweep.kernels.runtime.observers.perturbation import first_residuals
-from sweep.kernels.runtime.observers.perturbation.control import Control, Grown
-from sweep.kernels.runtime.observers.reducers import accumulate
+from sweep.kernels.runtime.observers.low_density import LowDensity
+from sweep.kernels.runtime.observers.model_checks import fraction_of_conserved_total
+from sweep.kernels.runtime.observers.perturbation import initial_residuals
+from sweep.kernels.runtime.observers.perturbation.control import Control, PerturbationStep
+from sweep.kernels.runtime.observers.reducers import KahanSum, accumulate
 
-from .rare import MOST_CLASSES, Projected, Rare
-
-Sum = tuple[Any, Any]  # as `accumulate` keeps it
+from .rare import MOST_CLASSES, Projected, RarePopulation
 
 
 class Extras(NamedTuple):
-    """What the results other than the rate need."""
+    """The part of the memory that serves results other than the growth rate."""
 
-    mean_structure: Sum
-    second: jax.Array  # of length 1, and at right angles to the structure. It grows at the second rate.
-    second_total: Sum
+    mean_structure: KahanSum
+    second: jax.Array  # a unit vector orthogonal to the structure, which grows at the second rate
+    second_total: KahanSum
     # A row for each class: what has become of an individual added to it, relative to the population, averaged over
     # the steps at which it could have been added. So the row's sum is the class's mean reproductive value.
     descendants: jax.Array
-    control: Control  # of the structure
+    control: Control  # a control for the structure, which detects underflow
 
 
 class GrowthMemory(NamedTuple):
+    """What `VaryingGrowth` carries from step to step."""
+
     residents: State
     structure: jax.Array
-    total: Sum  # of the log growth
+    total: KahanSum  # of the log growth
     has_vanished: jax.Array
     extras: Extras | None
-    residuals: State | None  # of the residents
-    rarity: Rarity
-    share_of_a_total: jax.Array  # that the population began with, if the model conserves one
+    residuals: State | None  # the rounding errors in the residents, which a solver carries forward
+    rarity: LowDensity
+    conserved_fraction: jax.Array  # the population's initial fraction of a total that the model conserves, if any
 
 
-def _at_right_angles(vector: jax.Array, other: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """What is left of a vector without its part along another: as a direction, and as a length."""
+def _orthogonalise(vector: jax.Array, other: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The part of a vector that is orthogonal to another, as a unit vector and a length."""
     rest = vector - other * ((vector * other).sum() / (other * other).sum())
     length = jnp.sqrt((rest * rest).sum())
     return rest / jnp.where(length > 0, length, 1), length
 
 
-def _some_direction(structure: jax.Array) -> jax.Array:
-    return _at_right_angles(jnp.sin(1 + jnp.arange(len(structure), dtype=float) ** 2), structure)[0]
+def _orthogonal_direction(structure: jax.Array) -> jax.Array:
+    """An arbitrary unit vector that is orthogonal to the structure."""
+    return _orthogonalise(jnp.sin(1 + jnp.arange(len(structure), dtype=float) ** 2), structure)[0]
 
 
-def _rescaled(rare: Rare, before: jax.Array, numbers: jax.Array, log_scale: jax.Array) -> tuple[Grown, jax.Array]:
+def _rescaled(
+    rare: RarePopulation, before: jax.Array, numbers: jax.Array, log_scale: jax.Array
+) -> tuple[PerturbationStep, jax.Array]:
     """The structure and the log growth after a step, and the total by which its `numbers` were divided.
 
     A population that has vanished starts again, and its total is 0.
@@ -70,12 +73,12 @@ def _rescaled(rare: Rare, before: jax.Array, numbers: jax.Array, log_scale: jax.
         log_growth = jnp.where(is_gone, 0, log_scale + log_of_a_factor(factor, gain))
     else:
         log_growth = jnp.log(factor)
-    return Grown(jnp.where(is_gone, rare.evenly, numbers / factor), log_growth), total
+    return PerturbationStep(jnp.where(is_gone, rare.uniform_structure, numbers / factor), log_growth), total
 
 
 @dataclass(frozen=True)
 class VaryingGrowth(Reducer):
-    """Its rates are logs, a step, averaged over the steps after `since`."""
+    """The observer `growth` for a changing matrix. Its rates are log growth per step, averaged after `since`."""
 
     names: tuple[str, ...]
     classes: int
@@ -92,64 +95,71 @@ class VaryingGrowth(Reducer):
 
     @property
     def _individuals(self) -> jax.Array:
-        """One of each class, as rows; or none, if the classes are too many."""
+        """One individual of each class, as the rows of an identity matrix. There are no rows above `MAX_CLASSES`."""
         return jnp.eye(self.classes if self.classes <= MOST_CLASSES else 0, self.classes)
 
     def start(self, now: Moment) -> GrowthMemory:
-        rare = Rare(now, self.names)
+        rare = RarePopulation(now, self.names)
         zero = jnp.zeros(())
         zeros = jnp.zeros(self.classes)
         extras = Extras(
             mean_structure=(zeros, zeros),
-            second=_some_direction(rare.evenly),
+            second=_orthogonal_direction(rare.uniform_structure),
             second_total=(zero, zero),
             descendants=0 * self._individuals,
-            control=Control.first(rare.evenly),
+            control=Control.initial(rare.uniform_structure),
         )
 
-        def without_it(state: State) -> State:
+        def without_population(state: State) -> State:
             return state | {name: jnp.zeros_like(state[name]) for name in self.names}
 
         return GrowthMemory(
             residents=rare.residents,
-            structure=rare.evenly,
+            structure=rare.uniform_structure,
             total=(zero, zero),
             has_vanished=jnp.bool_(False),
             extras=None if self.is_rate_only else extras,
-            residuals=first_residuals(now.system.model, rare.residents),
-            rarity=rare.at_its_own_density(self.steps).rarity,
-            share_of_a_total=zero if self.is_rate_only else share_of_a_conserved_total(now, now.state, without_it),
+            residuals=initial_residuals(now.system.model, rare.residents),
+            rarity=rare.with_low_density(self.steps).rarity,
+            conserved_fraction=zero
+            if self.is_rate_only
+            else fraction_of_conserved_total(now, now.state, without_population),
         )
 
-    def _weight_in_a_mean(self, t: jax.Array, is_counted: jax.Array) -> jax.Array:
-        """Of step t, in a running mean over the steps after `since`."""
+    def _running_mean_weight(self, t: jax.Array, is_counted: jax.Array) -> jax.Array:
+        """The weight of step t in a running mean over the steps after `since`."""
         return jnp.where(is_counted, 1 / jnp.maximum(t - self.since, 1).astype(float), 0)
 
     def _with_newcomers(self, descendants: jax.Array, t: jax.Array) -> jax.Array:
-        """None are added in the last steps, as their descendants would not have time to settle."""
+        """Average a new individual of each class into `descendants`.
+
+        None is added in the last steps, as its descendants would not have time to reach the stable structure.
+        """
         last = max(self.steps - self.since, (self.since + self.steps + 1) // 2)
-        weight = self._weight_in_a_mean(t, (t > self.since) & (t <= last))
+        weight = self._running_mean_weight(t, (t > self.since) & (t <= last))
         return descendants + weight * (self._individuals - descendants)
 
-    def _later_extras(self, old: Extras, rare: Rare, grown: Projected, first: Grown, total: jax.Array) -> Extras:
-        """The rows of `grown` are the structure, the second vector, the control and the descendants."""
+    def _update_extras(
+        self, old: Extras, rare: RarePopulation, grown: Projected, first: PerturbationStep, total: jax.Array
+    ) -> Extras:
+        """The extras after a step. The rows of `grown` are the structure, second vector, control and descendants."""
         t = rare.now.t
         structure = first.direction
         control, _ = _rescaled(rare, old.control.direction, grown.vectors[2], grown.log_scales[2])
         is_counted = t > self.since
-        weight = self._weight_in_a_mean(t, is_counted)
-        second, length = _at_right_angles(grown.vectors[1], structure)
+        weight = self._running_mean_weight(t, is_counted)
+        second, length = _orthogonalise(grown.vectors[1], structure)
         log_length = jnp.log(jnp.maximum(length, jnp.finfo(length.dtype).tiny)) + grown.log_scales[1]
         return Extras(
             mean_structure=accumulate(old.mean_structure, weight * (structure - old.mean_structure[0])),
-            second=jnp.where(length > 0, second, _some_direction(structure)),
+            second=jnp.where(length > 0, second, _orthogonal_direction(structure)),
             second_total=accumulate(old.second_total, jnp.where(is_counted, log_length, 0)),
             descendants=grown.relative_to(grown.log_scales[0])[3:] / jnp.where(total == 0, 1, total),
-            control=old.control.after_a_step(first, control, is_counted, rare.is_continuous),
+            control=old.control.updated(first, control, is_counted, rare.is_continuous),
         )
 
     def update(self, memory: GrowthMemory, now: Moment) -> GrowthMemory:
-        rare = Rare(now, self.names, memory.rarity)
+        rare = RarePopulation(now, self.names, memory.rarity)
         extras = memory.extras
         vectors = memory.structure[None]
         if extras:
@@ -160,14 +170,14 @@ class VaryingGrowth(Reducer):
         first, total = _rescaled(rare, memory.structure, grown.vectors[0], grown.log_scales[0])
         is_counted = now.t > self.since
         return GrowthMemory(
-            residents=now.watch(grown.residents),
+            residents=now.collector(grown.residents),
             structure=first.direction,
             total=accumulate(memory.total, jnp.where(is_counted, first.log_growth, 0)),
             has_vanished=memory.has_vanished | ((total == 0) & is_counted),
-            extras=self._later_extras(extras, rare, grown, first, total) if extras else None,
+            extras=self._update_extras(extras, rare, grown, first, total) if extras else None,
             residuals=grown.residuals,
             rarity=memory.rarity,
-            share_of_a_total=memory.share_of_a_total,
+            conserved_fraction=memory.conserved_fraction,
         )
 
     def results(self, memory: GrowthMemory, now: Moment) -> dict[str, jax.Array]:
@@ -177,12 +187,12 @@ class VaryingGrowth(Reducer):
         if extras is None:
             return {"rate": rate}
         values = extras.descendants.sum(1) if self.classes <= MOST_CLASSES else jnp.full(self.classes, jnp.nan, float)
-        return Rare(now, self.names, memory.rarity).doubts(memory.residents, memory.structure) | {
+        return RarePopulation(now, self.names, memory.rarity).diagnostics(memory.residents, memory.structure) | {
             "rate": rate,
             "second_rate": extras.second_total[0] / counted,
-            "is_second_exact": jnp.bool_(not Rare(now, self.names).is_continuous),
+            "is_second_exact": jnp.bool_(not RarePopulation(now, self.names).is_continuous),
             **extras.control.results(),
-            "share_of_a_total": memory.share_of_a_total,
+            "share_of_a_total": memory.conserved_fraction,
             "stable": extras.mean_structure[0],
             "reproductive_value": values,
         }

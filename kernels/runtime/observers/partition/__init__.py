@@ -1,11 +1,11 @@
-"""The growth of a rare invader and of the residents, with some of what they meet held at its mean or shuffled in time.
+"""The partition of an invasion rate: growth rates with parts of the environment averaged or shuffled in time.
 
-The parts of Ellner, Snyder, Adler & Hooker (2019) are differences between these rates.
+The rates are those of a rare invader and of the residents. The parts of Ellner, Snyder, Adler & Hooker (2019) are
+differences between them.
 """
 
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,20 @@ from sweep.kernels.runtime.observers.interface import Analysis, Moment
 from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import Checked, Watch
+from sweep.kernels.runtime.trees import Tree
 
 from . import continuous
 from .record import Record, mean_after, row_of
 from .replay import Phases, Replay
 from .scenarios import Scenarios
-from .species import Invader, Resident, length_of
+from .species import Invader, Resident, safe_norm
 
 __all__ = ["Partition", "Scenarios"]
 
 
-def _floats(model: Model, keys: tuple[str, ...], values: State, why: str) -> Selection:
-    selection = Selection.of(model, keys, values)
+def _select_floats(model: Model, keys: tuple[str, ...], values: State, why: str) -> Selection:
+    """Select variables or parameters, and refuse any that is not a float array. `why` completes the message."""
+    selection = Selection.from_keys(model, keys, values)
     for name in selection.masks:
         if not (isinstance(values[name], jax.Array) and jnp.issubdtype(values[name].dtype, jnp.floating)):
             raise SweepError(f"The partition {why.format(repr(name))}, so that must be a float, or one array of them.")
@@ -39,17 +41,18 @@ def _floats(model: Model, keys: tuple[str, ...], values: State, why: str) -> Sel
 
 @dataclass(frozen=True)
 class Partition(Analysis):
-    """The invader's rate as `value`, and that in each of the scenarios as `rates`.
+    """An analysis that records the community without the invader, and replays each species through each scenario.
 
-    With residents, `resident_rates` has the axes (resident, scenario), and ends with the scenario in which all is as it
-    came. `has_a_trend` and `competes_by_structure` say which residents' rates are in doubt.
+    `value` is the invader's growth rate, and `rates` has its rate in each scenario. With residents, `resident_rates`
+    has the axes (resident, scenario), and ends with the unaltered scenario. `has_a_trend` and `competes_by_structure`
+    flag the residents whose rates are unreliable.
     """
 
     invasion: Disturbance
-    quantities: tuple[tuple[str, ...], ...]  # each is some variables of the state, parameters, or elements of those
+    quantities: tuple[tuple[str, ...], ...]  # each names some state variables, parameters, or elements of those
     scenarios: Scenarios
     state_size: int
-    residents: tuple[tuple[str, ...], ...] = ()  # the stages of each
+    residents: tuple[tuple[str, ...], ...] = ()  # the stages of each resident
     residents_have_stages: bool = False
 
     label = "invasion"
@@ -61,86 +64,95 @@ class Partition(Analysis):
 
     @property
     def scenarios_of_residents(self) -> Scenarios:
-        """The invader's, but with shuffles in blocks if only a resident needs those."""
+        """The residents' scenarios: those of the invader, but shuffled in blocks if a resident has stages."""
         return replace(self.scenarios, has_stages=self.scenarios.has_stages or self.residents_have_stages)
 
     @property
     def _times(self) -> jax.Array:
         return jnp.arange(1, self.scenarios.steps + 1, dtype=jnp.int32)
 
-    def _step(self, now: Moment, memory: DisturbanceMemory, t: jax.Array, watch: Watch) -> Any:
-        def repeat(state: State, tangent: State, even_if_stopped: bool) -> Any:
+    def _step(self, now: Moment, memory: DisturbanceMemory, t: jax.Array, collector: Watch) -> DisturbanceMemory:
+        """Update the invasion observer's memory through step t."""
+
+        def repeat_step(state: State, tangent: State, even_if_stopped: bool) -> tuple[Checked, State]:
             return Dynamics(now.system.model).step_with_tangent(now.system, state, tangent, Turn(t, now.rng(t)))
 
-        return self.invasion.update(memory, replace(now, t=t, watch=watch, repeat=repeat))
+        return self.invasion.update(memory, replace(now, t=t, collector=collector, repeat_step=repeat_step))
 
-    def _as_it_runs(self, now: Moment, listed: set[str]) -> tuple[DisturbanceMemory, State, State]:
-        """The invader's memory at the end, and the state and the listed parameters as each step began."""
+    def _run_invasion(self, now: Moment, listed: set[str]) -> tuple[DisturbanceMemory, State, State]:
+        """Run the invasion. Return its final memory, and the state and listed parameters at the start of each step."""
 
-        def step(loop: tuple[DisturbanceMemory, jax.Array], t: jax.Array) -> tuple[Any, tuple[State, State]]:
+        def step(loop: tuple[DisturbanceMemory, jax.Array], t: jax.Array) -> tuple[Tree, tuple[State, State]]:
             memory, fault = loop
-            watch = Watch(fault)
+            collector = Watch(fault)
             params = {name: value for name, value in now.system.at(t - 1).values.items() if name in listed}
-            after = self._step(now, memory, t, watch)
-            return (after, taint_or_zero(watch.fault)), (memory.residents, params)
+            after = self._step(now, memory, t, collector)
+            return (after, taint_or_zero(collector.fault)), (memory.residents, params)
 
         (last, fault), (starts, params) = jax.lax.scan(step, (self.invasion.start(now), jnp.int32(0)), self._times)
-        now.watch(Checked(None, fault))
+        now.collector(Checked(None, fault))
         return last, starts, params
 
     def _record(self, now: Moment, starts: State, params: State, averaged: set[str]) -> Record:
+        """Complete the record with the state before each map, and with the time means of the `averaged` names."""
         before_map, within_steps = starts, {}
-        if flow := Phases.of(now.system.model).flow:
+        if flow := Phases.from_model(now.system.model).flow:
             flowing = averaged & continuous.flowing_names(flow, now.system, now.state)
 
-            def through(step: tuple[jax.Array, State]) -> tuple[State, State]:
+            def integrate(step: tuple[jax.Array, State]) -> tuple[State, State]:
                 t, state = step
-                return continuous.through_a_step(flow, now.system, state, Turn(t, now.rng(t)), flowing)
+                return continuous.integrate_step(flow, now.system, state, Turn(t, now.rng(t)), flowing)
 
-            before_map, within_steps = jax.lax.map(through, (self._times, starts))
+            before_map, within_steps = jax.lax.map(integrate, (self._times, starts))
         series = params | before_map | within_steps
         means = {name: mean_after(self.invasion.since, series[name]) for name in averaged}
         return Record(starts, before_map, params, means)
 
     def _competes_by_structure(self, now: Moment, record: Record, resident: Resident) -> jax.Array:
-        """As the run ends, with each draw at its mean, and the resident at its mean density."""
+        """Whether a resident's vital rates depend on its stage structure.
+
+        The test is made at the last step, on the deterministic skeleton, with the resident at its mean density.
+        """
         row = self.scenarios.steps - 1
         system = now.system.at(row)
         state = row_of(record.starts, row)
         state |= resident.stages.put(state, resident.units)
-        changes = Phases.of(system.model).changes(system, Turn(row + 1, Means()))
+        changes = Phases.from_model(system.model).changes(system, Turn(row + 1, Means()))
         return reduce(jnp.logical_or, [resident.competes_by_structure(change, state) for change in changes])
 
-    def _of_residents(self, replay: Replay, residents: list[Selection]) -> dict[str, jax.Array]:
+    def _resident_results(self, replay: Replay, residents: list[Selection]) -> dict[str, jax.Array]:
+        """Each resident's growth rates in the scenarios, and its diagnostics, stacked along a first axis."""
         scenarios = self.scenarios_of_residents
         replay = replace(replay, scenarios=scenarios)
-        found = []
+        by_resident = []
         for stages in residents:
-            resident = Resident.of(stages, replay.quantities, replay.record.means)
+            resident = Resident.from_record(stages, replay.quantities, replay.record.means)
             growth = replay.growth_in([*scenarios.listed, scenarios.as_it_came], resident)
-            found.append(
+            by_resident.append(
                 {
                     "resident_rates": growth.rate,
                     "has_a_trend": growth.has_a_trend[-1],
                     "competes_by_structure": self._competes_by_structure(replay.now, replay.record, resident),
                 }
             )
-        return jax.tree.map(lambda *own: jnp.stack(own), *found)
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *by_resident)
 
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
         first = now.system.at(0)
         model = first.model
         state = Dynamics(model).start(first, now.rng(0)).value
-        now = replace(now, state=state, held=jnp.bool_(False))
-        quantities = [_floats(model, keys, first.values | state, "holds {} at its mean") for keys in self.quantities]
-        residents = [_floats(model, keys, state, "follows the growth of {}") for keys in self.residents]
+        now = replace(now, state=state, was_stopped=jnp.bool_(False))
+        quantities = [
+            _select_floats(model, keys, first.values | state, "holds {} at its mean") for keys in self.quantities
+        ]
+        residents = [_select_floats(model, keys, state, "follows the growth of {}") for keys in self.residents]
         names = {name for selection in quantities + residents for name in selection.masks}
-        last, starts, params = self._as_it_runs(now, names - set(state))
+        last, starts, params = self._run_invasion(now, names - set(state))
         replay = Replay(now, self._record(now, starts, params, names), quantities, self.scenarios)
 
-        stages = Selection.of(model, self.invasion.variables, state)
+        stages = Selection.from_keys(model, self.invasion.variables, state)
         direction = stages.take(self.invasion.at_zero_density(now).direction)
         results = self.invasion.results(last, now)
-        invader = Invader(stages, direction / length_of(direction), results["density"])
+        invader = Invader(stages, direction / safe_norm(direction), results["density"])
         results["rates"] = replay.growth_in(self.scenarios.listed, invader).rate
-        return results | self._of_residents(replay, residents) if residents else results
+        return results | self._resident_results(replay, residents) if residents else results

@@ -1,4 +1,4 @@
-"""What the community did without the invader, and what a scenario makes of that."""
+"""The record of the community without the invader, and the states and parameters that a scenario builds from it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,27 +16,28 @@ from .scenarios import AT_ITS_MEAN
 
 
 class Record(NamedTuple):
-    """The steps lie along the first axis, counted from 0."""
+    """The community's history without the invader. Steps lie along the first axis, counted from 0."""
 
-    starts: State  # as each step began
-    before_map: State  # as the model's `step` found it, after any continuous time
-    params: State  # those that are listed
-    means: State  # of each float, over the time that counts
+    starts: State  # the state at the start of each step
+    before_map: State  # the state that the model's `step` was given, after any continuous phase
+    params: State  # the parameters that the partition names
+    means: State  # the time mean of each named variable or parameter, over the steps that count; no axis of steps
 
 
 def row_of(series: Tree, row: ArrayLike) -> Tree:
+    """One step's entry of each array in a record."""
     return jax.tree.map(lambda array: jax.lax.dynamic_index_in_dim(array, row, keepdims=False), series)
 
 
 def mean_after(since: int, series: jax.Array) -> jax.Array:
-    """The mean along the first axis. A second pass takes away the rounding of a long sum."""
+    """The mean along the first axis, from row `since` on. A second pass removes the rounding error of a long sum."""
     rough = series[since:].mean(0)
     return rough + (series[since:] - rough).mean(0)
 
 
 @dataclass(frozen=True)
-class Setting:
-    """One scenario: it gives each quantity the number of an order, or holds it at its mean."""
+class AppliedScenario:
+    """One scenario applied to a record. `orders` gives each quantity a row of `Scenarios.orders`, or `AT_MEAN`."""
 
     system: System
     record: Record
@@ -44,6 +45,7 @@ class Setting:
     orders: jax.Array
 
     def _altered(self, values: State, names: State, sources: list[State]) -> State:
+        """Replace each quantity among `names` by its mean, or by its value in its own source."""
         values = dict(values)
         for quantity, order, source in zip(self.quantities, self.orders, sources, strict=True):
             for name in sorted(quantity.masks.keys() & names.keys()):
@@ -51,12 +53,12 @@ class Setting:
                 values[name] = jnp.where(quantity.masks[name], taken, values[name])
         return values
 
-    def state(self, as_it_came: State, sources: list[State]) -> State:
-        """The state in which each quantity is at its mean, or as it is in a source of its own."""
-        return self._altered(as_it_came, as_it_came, sources)
+    def state(self, unaltered: State, sources: list[State]) -> State:
+        """The state in which each quantity is at its mean, or has its value in its own entry of `sources`."""
+        return self._altered(unaltered, unaltered, sources)
 
     def system_at(self, row: jax.Array, own_rows: list[jax.Array]) -> System:
-        """The system of one step, in which each parameter that is listed is at its mean, or as in a step of its own."""
-        sources = [row_of(self.record.params, own) for own in own_rows]
+        """The system of one step, in which each listed parameter is at its mean, or is read from its own row."""
+        sources = [row_of(self.record.params, own_row) for own_row in own_rows]
         system = self.system.at(row, lambda values: self._altered(values, self.record.params, sources))
         return replace(system, later=None, is_one_sided=True)

@@ -1,8 +1,8 @@
-"""Taking one species through the recorded steps, in each scenario."""
+"""Replaying one species through the recorded steps, to find its growth rate in each scenario."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,90 +13,107 @@ from sweep.kernels.runtime.dynamics import Dynamics, Turn
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.map import Map
 from sweep.kernels.runtime.observers.interface import Moment
-from sweep.kernels.runtime.observers.reducers import accumulate
+from sweep.kernels.runtime.observers.reducers import KahanSum, accumulate
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
 
-from .continuous import ContinuousStep, Growing, Place, rates_of
-from .record import Record, Setting, row_of
+from .continuous import ContinuousStep, PartialGrowth, RecordPosition, all_rates
+from .record import AppliedScenario, Record, row_of
 from .scenarios import Scenario, Scenarios
-from .species import Change, Species, length_of
+from .species import Change, Species, safe_norm
 
-_TREND = np.log(2)  # between all the densities of the first third of the time, and all those of the last
+# a trend is a gap this large between all log densities of the first third of the time and all of the last
+_TREND = np.log(2)
 
 
 class Phases(NamedTuple):
-    """A model's continuous time, with any transitions at their means, and the map that follows it."""
+    """A model's continuous phase, with any transitions as mean-field equations, and the map that follows it."""
 
     flow: Flow | None
     map: Map | None
 
     @classmethod
-    def of(cls, model: Model) -> "Phases":
+    def from_model(cls, model: Model) -> "Phases":
         phases = Dynamics(model, by_means=True).phases
         flow = next((phase for phase in phases if isinstance(phase, Flow)), None)
         return cls(flow, next((phase for phase in phases if isinstance(phase, Map)), None))
 
     def after_map(self, system: System, turn: Turn, state: State) -> State:
+        """The state after the model's `step`."""
         assert self.map
         return self.map.advance(system, state, turn).state
 
     def changes(self, system: System, turn: Turn) -> list[Change]:
-        """The rates as a step begins, and the map: whichever the model has."""
-        found: list[Change] = []
+        """The model's functions of the state: its rates at the start of the step, and its map, whichever it has."""
+        functions: list[Change] = []
         if self.flow:
-            found.append(partial(rates_of, self.flow, system, turn.start_time(system.model.dt)))
+            functions.append(partial(all_rates, self.flow, system, turn.start_time(system.model.dt)))
         if self.map:
-            found.append(partial(self.after_map, system, turn))
-        return found
+            functions.append(partial(self.after_map, system, turn))
+        return functions
 
 
 class Growth(NamedTuple):
-    rate: jax.Array  # the mean log growth, a step
+    """A species' growth in a scenario, and whether its density trends up or down."""
+
+    rate: jax.Array  # the mean log growth per step
     has_a_trend: jax.Array
 
 
-class _Progress(NamedTuple):
+class _ReplayCarry(NamedTuple):
+    """What a replay carries from step to step."""
+
     structure: jax.Array
-    total: tuple[Any, Any]  # of the log growth that counts
+    total: KahanSum  # of the log growth that counts
     vanished: jax.Array
-    lowest: jax.Array  # total, in the first third of the time that counts and in the last
+    lowest: jax.Array  # the lowest `total` in the first third of the counted steps, and in the last third
     highest: jax.Array
 
 
 @dataclass(frozen=True)
 class Replay:
+    """Replays species through a record of the community, under scenarios."""
+
     now: Moment
     record: Record
     quantities: list[Selection]
     scenarios: Scenarios
 
-    def _grow(self, setting: Setting, species: Species, structure: jax.Array, row: jax.Array, place: Place) -> Growing:
-        """The structure after one step, but for a factor whose log is given. `place` is by quantity."""
-        phases = Phases.of(setting.system.model)
+    def _grow(
+        self,
+        scenario: AppliedScenario,
+        species: Species,
+        structure: jax.Array,
+        row: jax.Array,
+        position: RecordPosition,
+    ) -> PartialGrowth:
+        """Project a structure through one step, with a log factor kept apart. `position` has an entry a quantity."""
+        phases = Phases.from_model(scenario.system.model)
         rng = self.now.rng(row + 1)
-        growing = Growing(structure, jnp.zeros(()))
+        growing = PartialGrowth(structure, jnp.zeros(()))
         if phases.flow:
-            places = [Place(*own) for own in zip(*place, strict=True)]
-            growing = ContinuousStep(phases.flow, setting, species, row, places, rng).grow(structure)
+            positions = [RecordPosition(*fields) for fields in zip(*position, strict=True)]
+            growing = ContinuousStep(phases.flow, scenario, species, row, positions, rng).grow(structure)
         if phases.map:
-            sources = [row_of(self.record.before_map, own) for own in place.row]
-            state = setting.state(row_of(self.record.before_map, row), sources)
-            change = partial(phases.after_map, setting.system_at(row, list(place.row)), Turn(row + 1, rng))
+            sources = [row_of(self.record.before_map, own_row) for own_row in position.row]
+            state = scenario.state(row_of(self.record.before_map, row), sources)
+            change = partial(phases.after_map, scenario.system_at(row, list(position.row)), Turn(row + 1, rng))
             growing = growing._replace(structure=species.project(change, state, growing.structure))
         return growing
 
-    def _add(self, before: _Progress, growing: Growing, row: jax.Array, first_structure: jax.Array) -> _Progress:
-        """A species that vanishes before the steps that count starts again."""
+    def _accumulate(
+        self, before: _ReplayCarry, growing: PartialGrowth, row: jax.Array, initial_structure: jax.Array
+    ) -> _ReplayCarry:
+        """Normalise the structure and add a step's log growth. A species that vanishes before `since` starts again."""
         since, steps = self.scenarios.since, self.scenarios.steps
-        length = length_of(growing.structure)
+        length = safe_norm(growing.structure)
         is_gone = length == 0
         length = jnp.where(is_gone, 1, length)
         total = accumulate(before.total, jnp.where(row >= since, growing.log_growth + jnp.log(length), 0))
         third = max((steps - since) // 3, 1)
         is_within = jnp.stack([(row >= since) & (row < since + third), row >= steps - third])
-        return _Progress(
-            structure=jnp.where(is_gone, first_structure, growing.structure / length),
+        return _ReplayCarry(
+            structure=jnp.where(is_gone, initial_structure, growing.structure / length),
             total=total,
             vanished=before.vanished | (is_gone & (row >= since)),
             lowest=jnp.where(is_within, jnp.minimum(before.lowest, total[0]), before.lowest),
@@ -104,24 +121,25 @@ class Replay:
         )
 
     def _growth(self, species: Species, orders: jax.Array) -> Growth:
+        """A species' growth in the one scenario that `orders` describes."""
         scenarios = self.scenarios
-        setting = Setting(self.now.system, self.record, self.quantities, orders)
+        scenario = AppliedScenario(self.now.system, self.record, self.quantities, orders)
 
-        def step(before: _Progress, at: tuple[jax.Array, Place]) -> tuple[_Progress, None]:
-            row, place = at
-            growing = self._grow(setting, species, before.structure, row, place)
-            return self._add(before, growing, row, species.first_structure), None
+        def step(before: _ReplayCarry, at: tuple[jax.Array, RecordPosition]) -> tuple[_ReplayCarry, None]:
+            row, position = at
+            growing = self._grow(scenario, species, before.structure, row, position)
+            return self._accumulate(before, growing, row, species.initial_structure), None
 
         tables = (scenarios.orders, *scenarios.shifts)
-        places = Place(*(jnp.asarray(table)[jnp.maximum(orders, 0)].T for table in tables))
+        positions = RecordPosition(*(jnp.asarray(table)[jnp.maximum(orders, 0)].T for table in tables))
         zero, unbounded = jnp.zeros(()), jnp.full(2, jnp.inf, float)
-        first = _Progress(species.first_structure, (zero, zero), jnp.bool_(False), unbounded, -unbounded)
-        last, _ = jax.lax.scan(step, first, (jnp.arange(scenarios.steps, dtype=jnp.int32), places))
+        first = _ReplayCarry(species.initial_structure, (zero, zero), jnp.bool_(False), unbounded, -unbounded)
+        last, _ = jax.lax.scan(step, first, (jnp.arange(scenarios.steps, dtype=jnp.int32), positions))
         rate = jnp.where(last.vanished, -jnp.inf, last.total[0] / (scenarios.steps - scenarios.since))
         return Growth(rate, (last.lowest - last.highest[::-1] > _TREND).any())
 
     def growth_in(self, scenarios: list[Scenario], species: Species) -> Growth:
-        """A species' growth in each of some scenarios."""
+        """A species' growth in each of some scenarios, along a first axis."""
         orders = jnp.array([scenario.orders for scenario in scenarios], jnp.int32)
         growth = partial(self._growth, species)
         # A CPU gains by a tile that stays in its cache, and a GPU by fewer launches.

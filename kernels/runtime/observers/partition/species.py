@@ -17,11 +17,11 @@ from sweep.kernels.runtime.trees import fill_nones
 
 Change = Callable[[State], State]  # gives every variable's next value, or its rate
 
-_BENT = 1e-3  # the share of a response that may be nonlinear, and pass for linear
-_ROUNDING = 100  # units in the last place
+_NONLINEARITY_TOLERANCE = 1e-3  # the fraction of a response that may be nonlinear while it still counts as linear
+_ROUNDING_ULPS = 100  # units in the last place
 
 
-def length_of(vector: jax.Array) -> jax.Array:
+def safe_norm(vector: jax.Array) -> jax.Array:
     """The Euclidean norm, with no squares that could overflow or underflow."""
     largest = abs(vector).max()
     return largest * jnp.sqrt(jnp.sum((vector / jnp.where(largest > 0, largest, 1)) ** 2))
@@ -29,20 +29,24 @@ def length_of(vector: jax.Array) -> jax.Array:
 
 @dataclass(frozen=True)
 class Invader:
-    """A rare species, which is projected by the model's derivative at its `density`. That is mostly 0."""
+    """A rare species, which is projected by the model's derivative at its `density`. That is usually 0."""
 
     stages: Selection
-    first_structure: jax.Array
+    initial_structure: jax.Array
     density: jax.Array
 
     def project(self, change: Change, state: State, structure: jax.Array) -> jax.Array:
-        def of_its_own(own: State) -> jax.Array:
-            return self.stages.take(change(fill_nones(dict.fromkeys(state) | own, state)))
+        """The derivative of `change` in the invader's stages, applied to a structure."""
 
-        shares = jax.lax.stop_gradient(abs(structure) / abs(structure).sum())
-        own = self.stages.put(state, jnp.where(self.density > 0, self.density * shares, self.stages.take(state)))
-        tangent = self.stages.put(jax.tree.map(jnp.zeros_like, own), structure)
-        return jax.jvp(of_its_own, (own,), (tangent,))[1]
+        def invader_change(invader: State) -> jax.Array:
+            return self.stages.take(change(fill_nones(dict.fromkeys(state) | invader, state)))
+
+        proportions = jax.lax.stop_gradient(abs(structure) / abs(structure).sum())
+        invader = self.stages.put(
+            state, jnp.where(self.density > 0, self.density * proportions, self.stages.take(state))
+        )
+        tangent = self.stages.put(jax.tree.map(jnp.zeros_like, invader), structure)
+        return jax.jvp(invader_change, (invader,), (tangent,))[1]
 
 
 @dataclass(frozen=True)
@@ -53,51 +57,54 @@ class Resident:
     """
 
     stages: Selection
-    units: jax.Array  # of each stage in the structure: its mean, so that the model's own units do not matter
+    units: jax.Array  # each stage's unit in the structure: its mean, so that the model's own units do not matter
     competes: np.ndarray  # for each stage, whether it is among those whose sum the scenario sets
 
     @classmethod
-    def of(cls, stages: Selection, quantities: list[Selection], means: State) -> "Resident":
+    def from_record(cls, stages: Selection, quantities: list[Selection], means: State) -> "Resident":
+        """The resident with these stages. Its competing stages are those among the `quantities`, or else all."""
         sizes = abs(stages.take(means))
         units = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
         is_listed = stages.shared_with(quantities)
         return cls(stages, units, is_listed if is_listed.any() else ~is_listed)
 
     @property
-    def first_structure(self) -> jax.Array:
+    def initial_structure(self) -> jax.Array:
         return jnp.full(self.stages.size, self.stages.size**-0.5)
 
     def _scale(self, state: State, numbers: jax.Array) -> jax.Array:
-        """The factor that brings some numbers by stage to the density in the state."""
+        """The factor that rescales `numbers`, by stage, to the density of the competing stages in the state."""
         present = self.stages.take(state)
-        wanted, found = (jnp.sum(jnp.where(self.competes, vector, 0)) for vector in (present, numbers))
+        target, actual = (jnp.sum(jnp.where(self.competes, vector, 0)) for vector in (present, numbers))
         # The stages that compete may be absent for a season.
-        is_defined = (wanted != 0) & (found != 0)
-        return jnp.where(is_defined, wanted, present.sum()) / jnp.where(is_defined, found, numbers.sum())
+        is_defined = (target != 0) & (actual != 0)
+        return jnp.where(is_defined, target, present.sum()) / jnp.where(is_defined, actual, numbers.sum())
 
-    def _change_of(self, change: Change, state: State, numbers: jax.Array) -> jax.Array:
+    def _apply(self, change: Change, state: State, numbers: jax.Array) -> jax.Array:
+        """Apply `change` with the resident at `numbers`, and return its stages in the structure's units."""
         return self.stages.take(change(state | self.stages.put(state, numbers))) / self.units
 
     def project(self, change: Change, state: State, structure: jax.Array) -> jax.Array:
+        """Apply `change` to a structure, at the density that the state gives the resident."""
         if self.stages.size == 1:
             return structure * self.stages.take(change(state)) / self.stages.take(state)
         numbers = structure * self.units
         scale = self._scale(state, numbers)
-        return self._change_of(change, state, scale * numbers) / scale
+        return self._apply(change, state, scale * numbers) / scale
 
     def competes_by_structure(self, change: Change, state: State) -> jax.Array:
-        """Whether its vital rates depend on the proportions of its stages, which a scenario cannot then control.
+        """Whether the resident's vital rates depend on its stage proportions, which a scenario cannot control.
 
         If they do not, the model is linear between any two structures of one density.
         """
         if self.stages.size == 1:
             return jnp.bool_(False)
-        tilt = np.sin(1 + np.arange(self.stages.size) ** 2 * 3.0) / 2
-        ends = [self.units * (1 + sign * tilt) for sign in (-1, 1)]
+        skew = np.sin(1 + np.arange(self.stages.size) ** 2 * 3.0) / 2
+        ends = [self.units * (1 + sign * skew) for sign in (-1, 1)]
         low, high = (numbers * self._scale(state, numbers) for numbers in ends)
-        first, middle, last = (self._change_of(change, state, numbers) for numbers in (low, (low + high) / 2, high))
-        rounding = _ROUNDING * jnp.finfo(middle.dtype).eps * abs(middle).max()
-        return abs(first + last - 2 * middle).max() > _BENT * abs(last - first).max() + rounding
+        first, middle, last = (self._apply(change, state, numbers) for numbers in (low, (low + high) / 2, high))
+        rounding = _ROUNDING_ULPS * jnp.finfo(middle.dtype).eps * abs(middle).max()
+        return abs(first + last - 2 * middle).max() > _NONLINEARITY_TOLERANCE * abs(last - first).max() + rounding
 
 
 Species = Invader | Resident
