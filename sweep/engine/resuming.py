@@ -40,6 +40,7 @@ def _with_stored_sample(plan: Plan, stored: xr.Dataset) -> Plan:
 
 
 def _values_match(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two coordinates have the same values, to within rounding if they are floats."""
     if old.shape != new.shape:
         return False
     if new.dtype.kind == "f":

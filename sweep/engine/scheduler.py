@@ -84,6 +84,7 @@ class _Dispatcher:
         self.units_done = 0
 
     def _runs_expected(self, part: int) -> int:
+        """Estimate the runs of a part whose job has not yet begun."""
         return len(self.plan.chunking.flat_range(part)) * self.plan.kept.first_runs_per_unit
 
     def fair_share(self, workers: int) -> int:
@@ -114,6 +115,7 @@ class _Dispatcher:
             self.changed.notify_all()
 
     def _open_part(self) -> None:
+        """Start the job of the next part."""
         part = self.unopened_parts.popleft()
         self.runs_to_assign -= self._runs_expected(part)  # its job will now say how many it wants
         self._advance(part, fill_part(self.plan, part, self.sink), None)

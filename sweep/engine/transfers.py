@@ -116,6 +116,7 @@ def _deltas(numbers: np.ndarray) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=1)
 def _zero_padded(arrays: Tree, size: int) -> Tree:
+    """Pad each array with zeros to the length `size`, on the device."""
     return jax.tree.map(lambda array: jnp.pad(array, (0, size - len(array))), arrays)
 
 

@@ -57,6 +57,7 @@ class DifferentiatingWorker(Worker):
         self._factors = self._by_number([result.smooth.factor if result.smooth else 1.0 for result in results])
 
     def batch_size(self, fair_share: int) -> int:
+        """Choose a batch that is large enough to repay the host's work, and on a CPU small enough for its memory."""
         runs = max(fair_share, _MIN_WORK // self.plan.work)
         if self.cpu:
             derivatives_per_run = len(self._factors) * len(self.planned.directions)
@@ -135,6 +136,7 @@ class DifferentiatingWorker(Worker):
         return warnings
 
     def compute(self, runs: Stretches) -> Batch:
+        """Compute some runs, and return their raw results with the sensitivities and elasticities filled in."""
         batch = super().compute(runs)
         with np.errstate(all="ignore"):
             points = BasePoints.from_runs(self.plan, runs, self._flat_results(batch))

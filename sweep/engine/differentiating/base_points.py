@@ -113,6 +113,7 @@ class BasePoints:
 
     @property
     def _relative_error(self) -> float:
+        """The relative error that rounding or the solver may leave in a result."""
         request = self.plan.request
         return max(
             _ROUNDING_ULPS * np.finfo(request.precision).eps, _SOLVER_ERROR * request.model.solver.get("rtol", 0)

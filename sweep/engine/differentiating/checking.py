@@ -47,6 +47,7 @@ class _ParamGroup:
 
     @cached_property
     def _derivatives_at_zero(self) -> np.ndarray:
+        """The derivatives times `amounts_at_zero` where a parameter is 0, and 0 elsewhere."""
         return self.jacobian * ((self.points.sizes[:, self.elements] == 0) * self.amounts_at_zero)[:, None]
 
     @cached_property

@@ -72,9 +72,8 @@ def quantity(
         if column.labels:
             known[variable] = known[f"{variable}_share"] = Quantity(variable, tuple(range(len(column.labels))), 1)
             for code, label in enumerate(column.labels):
-                known[f"{variable}.{label}"] = known[f"{variable}.{'_'.join(label.split())}"] = Quantity(
-                    variable, (code,), 1
-                )
+                with_underscores = "_".join(label.split())
+                known[f"{variable}.{label}"] = known[f"{variable}.{with_underscores}"] = Quantity(variable, (code,), 1)
         elif column.values.dtype == bool:
             known[variable] = known[f"{variable}_share"] = Quantity(variable, (True,), 1)
         else:

@@ -30,6 +30,7 @@ class RiskTimes:
 
     @property
     def size(self) -> int:
+        """The number of times, including time 0."""
         return ceil_div(self.steps, self.stride) + 1
 
     @property

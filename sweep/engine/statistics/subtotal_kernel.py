@@ -180,7 +180,7 @@ class SubtotalKernel:
         return jax.lax.fori_loop(jnp.int32(0), ceil_div(count, chunk), next_chunk, blank).reshape(-1, times.size)
 
     def rank(self, batch: Batch, starts: jax.Array, count: jax.Array) -> dict[str, jax.Array]:
-        """Find the two order statistics round each quantile of whole cells, with the axes (cell and value, level, 2)."""
+        """Find the order statistics round whole cells' quantiles, with the axes (cell and value, level, 2)."""
         return {name: self._rank_variable(batch, name, starts, count) for name in self.spec.ranked}
 
     def _rank_variable(self, batch: Batch, name: str, starts: jax.Array, count: jax.Array) -> jax.Array:

@@ -58,6 +58,7 @@ class SummarySpec:
 
     @property
     def coords(self) -> dict[str, Any]:
+        """The coordinates that a summary adds: labels, quantile levels and risk times."""
         labelled = {name: column for name, column in self.columns.items() if column.labels}
         coords: dict[str, Any] = {f"{name}_label": np.array(column.labels, object) for name, column in labelled.items()}
         if self.levels:

@@ -118,6 +118,7 @@ class SweepKind(ABC):
 
     @property
     def min_units_per_part(self) -> int:
+        """The fewest units that a part should have, if memory allows."""
         return 0
 
     @property
