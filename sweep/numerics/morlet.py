@@ -20,16 +20,17 @@ def power(series: np.ndarray, periods: np.ndarray, dt: float = 1.0) -> np.ndarra
 
 
 def default_periods(n: int, dt: float = 1.0) -> np.ndarray:
-    """Four an octave, from two observations to the series' length."""
+    """Periods at four to an octave, from two observations up to the series' length."""
     return 2 * dt * 2 ** (np.arange(int(4 * np.log2(n / 2)) + 1) / 4)
 
 
 def cone_of_influence(n: int, dt: float = 1.0) -> np.ndarray:
-    """At each time, the longest period that the ends of the series leave alone."""
+    """The longest period at each time whose power is free of edge effects."""
     return PERIOD_OF_SCALE / np.sqrt(2) * dt * np.minimum(np.arange(n), np.arange(n)[::-1])
 
 
 def log_abundance(counts: np.ndarray) -> np.ndarray:
+    """log10(N + 1), in float64."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.log1p(counts.astype(np.float64)) / np.log(10)  # adding 1 would round a tiny density away
 

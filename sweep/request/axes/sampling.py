@@ -11,9 +11,10 @@ import xarray as xr
 from sweep import limits
 from sweep import values as read
 from sweep.kernels.elements import ELEMENT_PATTERN, declared_param, normalise_key
-from sweep.kernels.errors import SweepError, SweepWarning, require, unknown
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.model import Model
 from sweep.kernels.types import choices_of, keys_of
+from sweep.numerics.unit_cube import sample_unit_cube, scale_to_range
 from sweep.packing import pack
 from sweep.request.types.axes import DrawnSample, SampleMethod, ScaledRange, TableSample
 from sweep.tables.files import normalise_name
@@ -48,28 +49,11 @@ def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[floa
 
 
 def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
-    if method == "random":
-        return np.random.default_rng(seed).random((n, dimensions))
-    if method != "lhs" and n.bit_count() > 1:
+    """Check that `n` suits the method, and draw its design in the unit cube."""
+    if method in ("sobol", "saltelli") and n.bit_count() > 1:
         fix = f"a Sobol sequence is balanced only at a power of 2, such as {2 ** n.bit_length()}"
         raise read.refuse("sample.n", n, fix)
-    if method == "saltelli":
-        problem = {"num_vars": dimensions, "names": list(range(dimensions)), "bounds": [[0, 1]] * dimensions}
-        sampler = require("SALib.sample.sobol", "sensitivity")
-        return sampler.sample(problem, n, calc_second_order=False, seed=np.random.default_rng(seed))
-    from scipy.stats import qmc
-
-    design = qmc.LatinHypercube if method == "lhs" else qmc.Sobol
-    return design(dimensions, rng=seed).random(n)
-
-
-def _stretch(unit: np.ndarray, scale: str, low: float, high: float) -> np.ndarray:
-    """From between 0 and 1 to a parameter's range."""
-    if scale == "integer":
-        return np.minimum(np.floor(low + unit * (high - low + 1)), high)
-    if scale == "log":
-        return np.clip(low * (high / low) ** unit, low, high)
-    return np.clip(low + unit * (high - low), low, high)
+    return sample_unit_cube(method, n, dimensions, seed)
 
 
 def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -94,7 +78,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
     for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
         ((scale, ends),) = scaled_range.items()
         columns[name] = read.parameter_values(
-            f"sample.ranges.{name}", declared_param(model, name), _stretch(unit, scale, *ends)
+            f"sample.ranges.{name}", declared_param(model, name), scale_to_range(unit, scale, *ends)
         )
     if pairs:
         columns = with_rank_correlations(columns, pairs, seed)

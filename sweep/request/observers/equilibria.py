@@ -11,14 +11,14 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers.equilibria import Equilibria, Range, points_of
+from sweep.numerics.ordering import lexicographic_order
+from sweep.numerics.stability import Linearisation, Stability, linear_stability
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, count_doubts
-from .stability import Stability, are_found, stability
 
 DIM = "equilibrium"
 _STEPWISE = ("equilibrium_basin", "equilibrium_count", "stable_count")
-_TIED = 1e-4  # of their size. Equilibria that agree so far in one variable are ordered by the next.
 _IMPRECISE = 0.1  # a bound on the relative error. The error itself is then about 1%.
 _MISSING_BASINS = 0.05  # of the starts: about the sampling error of a basin
 _E_FOLDINGS = 10  # in which a perturbation as large as the box falls well within the 2% that counts as arrival
@@ -41,16 +41,23 @@ def _read_box(context: Context) -> tuple[Range, ...]:
     return tuple(ranges)
 
 
-def _rising_order(points: dict[str, np.ndarray]) -> np.ndarray:
-    """For each run, by the first variable and then by the next. The padding comes last."""
-    elements = np.concatenate([values.reshape(*values.shape[:2], -1) for values in points.values()], -1)
-    order = np.argsort(elements, 1)
-    rising = np.take_along_axis(elements, order, 1)
-    is_tied = np.diff(rising, axis=1, prepend=rising[:, :1]) <= _TIED * abs(rising)
-    ranks = np.empty_like(elements)
-    np.put_along_axis(ranks, order, np.cumsum(~is_tied, 1), 1)
-    keys = np.concatenate([ranks, elements], -1)
-    return np.lexsort(np.moveaxis(keys, -1, 0)[::-1])
+def _are_found(raw: Raw) -> np.ndarray:
+    """Which entries along the axes (run, equilibrium) hold an equilibrium, and not padding."""
+    return np.arange(raw["jacobians"].shape[1]) < raw["count"][:, None]
+
+
+def _stability(raw: Raw, dt: float) -> Stability:
+    linearisation = Linearisation(
+        is_found=_are_found(raw),
+        jacobians=raw["jacobians"],
+        errors=raw["jacobian_errors"],
+        damping=raw["damping"],
+        sizes=np.where(raw["are_absent"], 0, raw["scales"]),
+        laws=raw["laws"],
+        is_in_the_box=raw["is_in_the_box"],
+        is_a_flow=raw["is_a_flow"],
+    )
+    return linear_stability(linearisation, dt)
 
 
 def _basins(raw: Raw, is_stable: np.ndarray) -> np.ndarray:
@@ -78,9 +85,9 @@ def _basins_need_more_steps(raw: Raw, linear: Stability, steps: int, dt: float) 
 
 def _doubts(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
     most = raw["jacobians"].shape[1]
-    linear = stability(raw, model.dt)
+    linear = _stability(raw, model.dt)
     is_singular = linear.is_singular.any(1)
-    is_imprecise = (are_found(raw) & (raw["relative_errors"] > _IMPRECISE)).any(1)
+    is_imprecise = (_are_found(raw) & (raw["relative_errors"] > _IMPRECISE)).any(1)
     if raw["jacobians"].dtype == np.float32:
         for_a_slow_change = "If a change is only very slow, give precision=float64"
     else:
@@ -97,7 +104,7 @@ def _doubts(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
             (raw["count"] > most) & ~is_singular
         ),
         "the model is not smooth at an equilibrium, as at a cutoff, so its eigenvalues may not tell its stability": (
-            (are_found(raw) & ~raw["are_smooth"]).any(1)
+            (_are_found(raw) & ~raw["are_smooth"]).any(1)
         ),
         "the model changes with time, and its `equilibria` are those of the model as it is in its last step": (
             raw["changes_with_time"]
@@ -137,7 +144,8 @@ def equilibria(context: Context) -> Observer:
 
     def finish(raw: Raw) -> dict[str, Column]:
         points = points_of(reducer, raw)
-        order = _rising_order(points)
+        elements = np.concatenate([values.reshape(*values.shape[:2], -1) for values in points.values()], -1)
+        order = lexicographic_order(elements)
 
         def in_order(values: np.ndarray) -> np.ndarray:
             return values[np.arange(len(values))[:, None], order]
@@ -145,15 +153,15 @@ def equilibria(context: Context) -> Observer:
         def by_equilibrium(values: np.ndarray, long_name: str, units: str = "") -> Column:
             return Column(in_order(values), long_name, units, (DIM,))
 
-        growth, period, _ = stability(raw, model.dt)
+        growth, period, _ = _stability(raw, model.dt)
         is_stable = growth < 0
         columns = {f"{name}_{DIM}": context.column(name, in_order(x), DIM, (DIM,)) for name, x in points.items()}
         columns["equilibrium_growth"] = by_equilibrium(growth, "growth of a disturbance", f"1/{model.time_unit}")
         columns["equilibrium_period"] = by_equilibrium(period, "period of a disturbance", model.time_unit)
         if has_basins:
             shares = _basins(raw, is_stable)
-            columns["equilibrium_basin"] = by_equilibrium(np.where(are_found(raw), shares, np.nan), "share of starts")
-        columns["equilibrium_count"] = Column(are_found(raw).sum(1, dtype=np.float32), "equilibria")
+            columns["equilibrium_basin"] = by_equilibrium(np.where(_are_found(raw), shares, np.nan), "share of starts")
+        columns["equilibrium_count"] = Column(_are_found(raw).sum(1, dtype=np.float32), "equilibria")
         columns["stable_count"] = Column(is_stable.sum(1, dtype=np.float32), "stable equilibria")
         return columns
 

@@ -9,6 +9,7 @@ from sweep import values as read
 from sweep.kernels.runtime.observers import reducers as device
 from sweep.kernels.runtime.observers.interface import Recorder
 from sweep.numerics import morlet
+from sweep.numerics.periodicity import shortest_period
 from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw, Smooth
@@ -39,21 +40,6 @@ def orbit(context: Context) -> Observer:
     return _recorded(context, context.last(samples), "orbit", "orbit")
 
 
-def _shortest_period(values: np.ndarray, peaks: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each run, the shortest lag that fits every output; 0 if none does.
-
-    `values` has the axes (run, time, output), and `peaks` is each output's greatest size over the whole run.
-    """
-    size = np.abs(values).max(1)
-    slack = tolerance * size[:, None]
-    lags = np.arange(1, values.shape[1] // 2 + 1)
-    fits = np.stack([(np.abs(values[:, lag:] - values[:, :-lag]) <= slack).all(1) for lag in lags])
-    # An output that is dying out never repeats. It has no say, and nor has one that is undefined throughout.
-    has_died_out = (size <= tolerance**2 * peaks) & ~fits.any(0)
-    fits_all = (fits | has_died_out | np.isnan(values).all(1)).all(-1)
-    return np.where(fits_all.any(0), lags[fits_all.argmax(0)], 0).astype(np.float32)
-
-
 def period(context: Context) -> Observer:
     """`period`: the shortest with which the last values repeat, in strides; 0 if there is none."""
     longest = context.whole("longest", max(1, min(64, context.steps // 4)), 1, 4096)
@@ -66,7 +52,7 @@ def period(context: Context) -> Observer:
     def finish(raw: Raw, magnitudes: Raw) -> dict[str, Column]:
         values = np.concatenate([raw[name].reshape(*raw[name].shape[:2], -1) for name in names], -1)
         peaks = np.concatenate([magnitudes[name].reshape(len(values), -1) for name in names], -1)
-        return {"period": Column(_shortest_period(values, peaks, tolerance), "period (0: none found)")}
+        return {"period": Column(shortest_period(values, peaks, tolerance), "period (0: none found)")}
 
     recorder = Recorder(names, context.last(2 * longest), reduced_by="period")
     return Observer(recorder, finish, stepwise=("period",), companion=device.Magnitude(names))
