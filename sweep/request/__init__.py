@@ -1,1 +1,1 @@
-"""What to compute: keys, axes, samples, observers, experiments and the model."""
+"""Reading and checking a request: its keys, axes, samples and observers, and the experiment and model that it names."""

@@ -1,4 +1,4 @@
-"""A request, once its keys have been checked."""
+"""`Request`: what to compute, once its keys have been checked."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -20,11 +20,11 @@ class Request:
 
     model: Model
     reference: str  # how the model is loaded again: a built-in name, or "file.py:name"
-    params: dict[str, Any]  # those that no axis sets
+    params: dict[str, Any]  # the values of the parameters that no axis sets
     design: Design
-    replicates: int | None  # with a `target`, the most; in a `search`, at each value
-    target: Target | None  # for replicates to a precision
-    search: Search | None  # for a threshold
+    replicates: int | None  # of each cell: the maximum with a `target`, and the number at each value in a `search`
+    target: Target | None  # if replicates go on until a standard error is reached
+    search: Search | None  # if a threshold is searched for
     steps: int
     seed: int
     precision: str
@@ -33,19 +33,20 @@ class Request:
     name: str
     description: str
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
-    searched: tuple[str, ...] = ()  # those that a threshold or a fit tries values of, which come with each list of runs
+    searched: tuple[str, ...] = ()  # parameters whose values a threshold search or a fit gives with each list of runs
     derivatives: AskedDerivatives | None = None
     filtering: Filtering | None = None
     fitted_noise: FittedNoise | None = None  # if the sample is drawn from a fit
-    given_model: Model | None = None  # before a filter or a starting state added to it
+    given_model: Model | None = None  # the model before a filter or a forecast added parameters to it
 
     @property
     def is_for_a_fit(self) -> bool:
+        """Whether a fit, and not a threshold search, chooses the values of the `searched` parameters."""
         return bool(self.searched) and not self.search
 
     @property
     def runs(self) -> int:
-        """If a cell's results decide how many it gets, an estimate that errs on the high side."""
+        """The number of runs. In an adaptive sweep it is an estimate that errs on the high side."""
         runs = self.design.cells * (self.replicates or 1)
         if self.search is None:
             return runs
@@ -54,14 +55,14 @@ class Request:
 
     @property
     def tables(self) -> dict[str, list[Any]]:
-        """Each case's value, for parameters that are held once for all runs: series, and arrays in an axis's cases."""
+        """Each case's value of the parameters that all runs share: series, and arrays in an axis's cases."""
         shared = {name: [value] for name, value in self.params.items() if isinstance(value, Forcing)}
         return shared | {name: cases for axis in self.design.axes for name, cases in axis.tables.items()}
 
     def resolved(self) -> dict[str, Any]:
-        """As plain data, which `sweep.run(**resolved)` runs again."""
+        """The request as plain data, from which `sweep.run(**resolved)` repeats it."""
         axes = {axis.name: axis.spec for axis in self.design.axes}
-        if_used = {
+        optional = {
             "paired": self.design.paired,
             "threshold": self.search and self.search.resolved(),
             "derivatives": self.derivatives and self.derivatives.resolved(),
@@ -79,5 +80,5 @@ class Request:
             "observe": self.observe,
             "summary": None if self.quantiles is None else {"quantiles": self.quantiles},
             **timing(self.model),
-            **{key: value for key, value in if_used.items() if value},
+            **{key: value for key, value in optional.items() if value},
         }

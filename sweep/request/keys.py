@@ -44,7 +44,7 @@ EXECUTION = (
     "progress",
 )
 KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
-# For --help. Any other key is unset, or is the model's own.
+# The defaults that --help shows. Any other key has none, or takes the model's.
 DEFAULTS = {
     "paired": False,
     "seed": 0,

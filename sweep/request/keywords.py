@@ -1,4 +1,4 @@
-"""From a Python call's keyword arguments to a request's keys."""
+"""Turning a Python call's keyword arguments into a request's keys."""
 
 import functools
 import inspect
@@ -13,29 +13,33 @@ R = TypeVar("R")
 
 
 @dataclass(frozen=True, repr=False)
-class _Unset:
-    usual: object
+class _Sentinel:
+    """The value of an argument that the caller left out. Its repr is that of the default to display."""
+
+    displayed: object
 
     def __repr__(self) -> str:
-        return repr(self.usual)
+        return repr(self.displayed)
 
 
-def unset(usual: object) -> Any:
-    """The default of an argument, which `help` shows as the value that it usually comes to.
+def unset(displayed: object) -> Any:
+    """A sentinel for an argument's default, which `help` shows as `displayed`, the value that usually applies.
 
-    That value cannot be the default itself: an argument that is left out keeps an experiment's own, where one that is
+    That value cannot be the default itself: an argument that is left out keeps an experiment's value, where one that is
     given replaces it, and None removes it.
     """
-    return _Unset(usual)
+    return _Sentinel(displayed)
 
 
-def given(arguments: Mapping[str, Any], *but: str) -> dict[str, Any]:
-    """The arguments that the caller gave, from a function's `locals()` on its first line."""
-    return {name: value for name, value in arguments.items() if not isinstance(value, _Unset) and name not in but}
+def given(arguments: Mapping[str, Any], *excluded: str) -> dict[str, Any]:
+    """The arguments that the caller gave, but for `excluded`. Pass a function's `locals()` from its first line."""
+    return {
+        name: value for name, value in arguments.items() if not isinstance(value, _Sentinel) and name not in excluded
+    }
 
 
 def suggesting(function: Callable[P, R]) -> Callable[P, R]:
-    """Give a misspelt keyword the same error as a misspelt key in a file."""
+    """Decorate a function so that a misspelt keyword gets the same error and suggestion as a misspelt key in a file."""
     known = inspect.signature(function).parameters
 
     @functools.wraps(function)

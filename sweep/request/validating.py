@@ -29,7 +29,7 @@ from .options.figures import read_figures
 from .options.timing import with_timing
 from .sources.model_loading import load_model
 
-_USUAL_QUANTILES = [0.025, 0.5, 0.975]
+_DEFAULT_QUANTILES = [0.025, 0.5, 0.975]
 
 
 def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | None = None) -> Request:
@@ -43,7 +43,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
 
     # A sample may be the draws of a fit, which then brings its settings along, and perhaps its last state.
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
-    fit = _fit_in(sample)
+    fit = _sampled_fit(sample)
     given_model = with_timing(model, held_in_fit(fit, model) | keys)
     observe, filtering = _read_observe(keys.get("observe"), given_model)
     forecast = None
@@ -56,11 +56,11 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     params = _read_params(keys.get("params"), reader, sample, forecast, filtering)
     model, design = _read_design(keys, sample, forecast, reader, params.values, seed)
     search = read_search(keys.get("threshold"), model)
-    tried = design  # every combination of values that will be run
+    full_design = design  # with the first scan of any threshold search as one more axis
     if search:
         observe = with_observers(search, model, observe)
-        tried = replace(design, axes=(*design.axes, search.axis))
-    check_overlaps(model, tried.axes, params.given if given_on_purpose is None else given_on_purpose)
+        full_design = replace(design, axes=(*design.axes, search.axis))
+    check_overlaps(model, full_design.axes, params.given if given_on_purpose is None else given_on_purpose)
 
     # How many runs a cell gets, and what is kept of them.
     replicates, target = read_replicates(keys.get("replicates"))
@@ -71,12 +71,14 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     if target and not summary:
         summary = True
 
-    precision = read.choice("precision", keys.get("precision", _usual_precision(model, design)), choices_of(Precision))
+    precision = read.choice(
+        "precision", keys.get("precision", _default_precision(model, design)), choices_of(Precision)
+    )
     if precision == "float32":
-        check_float32(model, params.values, tried)
-    swept = {locate_param(model, name) for name in tried.varying}
+        check_float32(model, params.values, full_design)
+    swept = {locate_param(model, name) for name in full_design.varying}
     fixed = {name: value for name, value in params.values.items() if locate_param(model, name) not in swept}
-    check_rules(model, fixed, tried)
+    check_rules(model, fixed, full_design)
 
     only_filters = filtering and len(observe) == 1  # a filter takes its steps from the data
     request = Request(
@@ -101,35 +103,38 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         given_model=given_model,
     )
     if fit is not None:
-        on_axes = [name for axis in tried.axes if axis.name != "sample" for name in axis.values]
+        on_axes = [name for axis in full_design.axes if axis.name != "sample" for name in axis.values]
         request = replace(request, fitted_noise=FittedNoise.of(fit, [*params.inherited, *params.given, *on_axes]))
     if filtering:
-        _check_filtering(request, filtering, [*params.inherited, *params.given, *tried.varying])
+        _check_filtering(request, filtering, [*params.inherited, *params.given, *full_design.varying])
     check_series(model, request.tables, request.steps)
     return request
 
 
-def _usual_precision(model: Model, design: Design) -> str:
-    """The model's, unless a forecast must make a fit's draws again."""
+def _default_precision(model: Model, design: Design) -> str:
+    """The model's precision, or the fit's if a forecast must draw the fit's random constants again."""
     state = design.axes[-1].spec.get("state", {}) if design.axes and design.axes[-1].name == "sample" else {}
     return state.get("precision", model.precision)
 
 
-def _fit_in(sample: dict[str, Any]) -> xr.Dataset | None:
+def _sampled_fit(sample: dict[str, Any]) -> xr.Dataset | None:
+    """The fit whose draws are the sample, if there is one."""
     return sample["table"] if isinstance(sample.get("table"), xr.Dataset) else None
 
 
 class _Params(NamedTuple):
+    """The values of the parameters before any axis sets them, and where they came from."""
+
     values: dict[str, Any]  # of every parameter, with the model's defaults
-    inherited: list[str]  # the names of those that come from a fit
-    given: list[str]  # and of those that the request gives
+    inherited: list[str]  # the names of the parameters that come from a fit
+    given: list[str]  # the names of the parameters that the request gives
 
 
 def _read_params(
     spec: Any, reader: ValueReader, sample: dict[str, Any], forecast: Forecast | None, filtering: Filtering | None
 ) -> _Params:
-    """The request's values take over from a fit's, and those from the model's defaults."""
-    fit = _fit_in(sample)
+    """Read `params`. The request's values override a fit's, which override the model's defaults."""
+    fit = _sampled_fit(sample)
     from_the_fit = held_in_fit(fit, reader.model)["params"]
     if forecast:
         from_the_fit |= forecast.inherited()
@@ -151,64 +156,68 @@ def _read_design(
     params: dict[str, Any],
     seed: int,
 ) -> tuple[Model, Design]:
-    """The design, and the model, which has another start if the sample gives it a state."""
+    """Read the grid and the sample into a design. The model returned starts from the sample's state, if it has one."""
     model = reader.model
     axes = read_grid(keys.get("grid"), reader, params)
     if sample:
         axes.append(read_sample(sample, model, seed))
     if (state := sample.get("state")) is not None:
         if forecast:
-            settled = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
-            state = forecast.states(model.dt, settled)
+            supplied = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
+            state = forecast.states(model.dt, supplied)
         model, axes[-1] = from_state(model, axes[-1], state)
     paired = read.flag("paired", keys.get("paired", False))
     return model, Design(tuple(axes), paired, read_grown_from(keys.get("grown_from"), axes))
 
 
 def _read_quantiles(summary: Any, replicates: int | None) -> list[float] | None:
-    """None if there is to be no summary."""
+    """The sorted quantiles that `summary` asks for. None if there is to be no summary."""
     if summary is None or summary is False:
         return None
     if replicates is None:
         raise read.refuse("summary", "true", "it summarises over replicates, so give replicates too")
     spec = {} if summary is True else read.mapping("summary", summary, keys_of(Summary))
-    levels = spec.get("quantiles", _USUAL_QUANTILES)
+    levels = spec.get("quantiles", _DEFAULT_QUANTILES)
     if isinstance(levels, list) and not levels:
         return []
     key = "summary.quantiles"
     quantiles = sorted({read.number(key, level) for level in read.sequence(key, levels)})
     if quantiles[0] < 0 or quantiles[-1] > 1:
-        raise read.refuse(key, levels, "give shares from 0 to 1")
+        raise read.refuse(key, levels, "give numbers from 0 to 1")
     return quantiles
 
 
-def _is_the_filter(observer: Any, model: Model) -> bool:
+def _is_likelihood_observer(observer: object, model: Model) -> bool:
     if OBSERVER in (*model.events, *model.outcomes, *model.measures):
-        return False  # the model's own has that name
+        return False  # one of the model's own observers has that name
     if isinstance(observer, Mapping):
         return list(observer) == [OBSERVER]
     return isinstance(observer, str) and observer == OBSERVER
 
 
-def _read_observe(given: Any, model: Model) -> tuple[list[Any], Filtering | None]:
-    """Observers as names or {name: options}, in plain data. Most options are checked once the outputs are known."""
+def _read_observe(given: object, model: Model) -> tuple[list[Any], Filtering | None]:
+    """Read `observe` into a list of names or {name: options}, and any particle filter that it asks for.
+
+    Most options are checked later, once the model's outputs are known.
+    """
     if isinstance(given, Mapping):
         given = [{name: options} for name, options in given.items()]
     observers = [] if given is None else read.sequence("observe", given)
-    places = [place for place, observer in enumerate(observers) if _is_the_filter(observer, model)]
-    observe = read.json_value("observe", [observer for place, observer in enumerate(observers) if place not in places])
-    if not places:
+    indices = [index for index, observer in enumerate(observers) if _is_likelihood_observer(observer, model)]
+    observe = read.json_value("observe", [observer for index, observer in enumerate(observers) if index not in indices])
+    if not indices:
         return observe, None
-    if len(places) > 1:
+    if len(indices) > 1:
         raise SweepError(f"{OBSERVER} is observed twice. Put the data in one table, as several series.")
-    (place,) = places
-    options = observers[place][OBSERVER] if isinstance(observers[place], Mapping) else None
+    (index,) = indices
+    options = observers[index][OBSERVER] if isinstance(observers[index], Mapping) else None
     filtering = read_observer(options, model)
-    observe.insert(place, {OBSERVER: filtering.options})
+    observe.insert(index, {OBSERVER: filtering.options})
     return observe, filtering
 
 
-def _check_filtering(request: Request, filtering: Filtering, settled: Collection[str]) -> None:
+def _check_filtering(request: Request, filtering: Filtering, supplied: Collection[str]) -> None:
+    """Refuse a request that its particle filter cannot serve. `supplied` are the parameters that are given values."""
     assert request.given_model
     if request.derivatives:
         raise SweepError(
@@ -216,7 +225,7 @@ def _check_filtering(request: Request, filtering: Filtering, settled: Collection
             "Map it over a grid, or fit the model."
         )
     for name in filtering.errors.spreads:
-        if name not in (*settled, *request.given_model.params):
+        if name not in (*supplied, *request.given_model.params):
             raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")
     for name in filtering.counts.inputs:
         if name in (*request.design.varying, *request.searched):

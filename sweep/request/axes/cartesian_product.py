@@ -15,6 +15,7 @@ from .parameters import ValueReader
 
 
 def check_runs(runs: int) -> None:
+    """Refuse a sweep with more runs than the limit."""
     if runs > MOST_RUNS:
         raise SweepError(
             f"The sweep is too big: it has at least {runs:,} runs, and the limit is 2^40. "
@@ -22,7 +23,7 @@ def check_runs(runs: int) -> None:
         )
 
 
-def read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
+def read_grid(given: object, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
     grid = read.mapping("grid", given)
     if "sample" in grid:
         raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
@@ -35,14 +36,15 @@ def read_grid(given: Any, reader: ValueReader, params: dict[str, Any]) -> list[A
     return axes
 
 
-def _read_positions(key: str, given: Any, size: int) -> list[int]:
+def _read_positions(key: str, given: object, size: int) -> list[int]:
     positions = [read.integer(key, position, 0, size - 1) for position in read.sequence(key, given)]
     if len(set(positions)) < len(positions):
         raise read.refuse(key, given, "give each position once, as the store's request does")
     return positions
 
 
-def read_grown_from(given: Any, axes: Sequence[Axis]) -> tuple[Earlier, ...]:
+def read_grown_from(given: object, axes: Sequence[Axis]) -> tuple[Earlier, ...]:
+    """Read `grown_from`: the designs that an extended store had before, oldest first."""
     designs = [] if given is None else read.sequence("grown_from", given)
     if len(designs) > MOST_EXTENSIONS:
         raise SweepError(f"A store's axes can be extended {MOST_EXTENSIONS} times. Begin another.")
@@ -57,7 +59,7 @@ def read_grown_from(given: Any, axes: Sequence[Axis]) -> tuple[Earlier, ...]:
 
 
 def _key_of(axis: Axis) -> str:
-    """Where the request gives an axis: `sample`, `threshold`, or in the grid."""
+    """The key under which the request gives an axis: `sample`, `threshold` or `grid.NAME`."""
     if isinstance(axis.spec, dict) and "method" in axis.spec:
         return axis.name
     return f"grid.{axis.name}"
@@ -70,21 +72,21 @@ def check_overlaps(model: Model, axes: Sequence[Axis], given_on_purpose: Collect
     for axis in axes:
         key = _key_of(axis)
         for name in axis.values:
-            place = locate_param(model, name)
-            if place in owners:
+            element = locate_param(model, name)
+            if element in owners:
                 raise SweepError(
-                    f"The parameter {name!r} is on two axes, {owners[place]} and {key}. Take it off one, as with "
-                    f"{owners[place]}=null."
+                    f"The parameter {name!r} is on two axes, {owners[element]} and {key}. Take it off one, as with "
+                    f"{owners[element]}=null."
                 )
-            if place in fixed and name not in axis.partly_sets:
+            if element in fixed and name not in axis.partly_sets:
                 raise SweepError(
-                    f"params.{fixed[place]} would be ignored, because {key} sets {name!r}. Give that axis the values "
+                    f"params.{fixed[element]} would be ignored, because {key} sets {name!r}. Give that axis the values "
                     f"you want, or remove it with {key}=null."
                 )
-            owners[place] = key
-            setting_the_whole = [other for other in axes if other is not axis and place.name in other.values]
-            if place.at and name in axis.partly_sets and setting_the_whole:
+            owners[element] = key
+            whole_array_axes = [other for other in axes if other is not axis and element.name in other.values]
+            if element.at and name in axis.partly_sets and whole_array_axes:
                 raise SweepError(
-                    f"grid.{setting_the_whole[0].name} sets all of {place.name}, "
+                    f"grid.{whole_array_axes[0].name} sets all of {element.name}, "
                     f"so each case of {key} must give {name}."
                 )

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ def _correlation_matrix(pairs: Pairs, names: list[str]) -> np.ndarray:
     return matrix
 
 
-def read_correlations(given: Any, names: list[str]) -> Pairs:
+def read_correlations(given: object, names: list[str]) -> Pairs:
     """Read the correlations between the parameters `names`, and refuse any that no sample could have together."""
     pairs: Pairs = {}
     for text, value in read.mapping(_KEY, given).items():

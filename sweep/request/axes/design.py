@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-# A design from which another was extended. For each axis that has grown since, where its values now stand.
+# A design from which another was extended: for each axis that has grown since, its values' positions in the new design.
 Earlier = dict[str, list[int]]
 
 
@@ -19,16 +19,18 @@ class Axis:
     name: str
     labels: np.ndarray
     values: dict[str, np.ndarray]
-    spec: Any  # as the store records it
+    spec: Any  # the axis as a stored request holds it
     attrs: dict[str, str] = field(default_factory=dict)
     lists_values: bool = False  # whether the store holds the parameters' values as coordinates of their own
     partly_sets: frozenset[str] = frozenset()  # parameters that some positions take from `params`
-    # Arrays and series, a value a position. For those, `values` holds the positions.
+    # The parameters that are arrays or series, with one value for each position. Their `values` index these lists.
     tables: dict[str, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Design:
+    """The Cartesian product of some axes. Its cells are numbered in row-major order."""
+
     axes: tuple[Axis, ...]
     paired: bool = False  # whether every cell gets the same draws
     earlier: tuple[Earlier, ...] = ()  # oldest first
@@ -49,6 +51,7 @@ class Design:
         return None
 
     def with_sample(self, values: dict[str, np.ndarray]) -> "Design":
+        """A copy of the design whose last axis, the sample, has other values."""
         *grid, sample = self.axes
         return replace(self, axes=(*grid, replace(sample, values=values)))
 
@@ -70,7 +73,7 @@ class Design:
         }
 
     @cached_property
-    def _earlier_ranks(self) -> list[list[np.ndarray]]:
+    def _earlier_indices(self) -> list[list[np.ndarray]]:
         """For each earlier design and each axis, the position that each value had there, or -1."""
         return [[ranks(len(axis.labels), design.get(axis.name)) for axis in self.axes] for design in self.earlier]
 
@@ -80,7 +83,7 @@ class Design:
         return [math.prod(len(design.get(axis.name, axis.labels)) for axis in self.axes) for design in self.earlier]
 
     def streams(self, cells: np.ndarray) -> np.ndarray:
-        """The numbers from which cells' draws are made.
+        """The number of each cell's random stream, from which its draws are made.
 
         Each design's numbers follow on from those of the one before. A cell keeps its number in the first design that
         had it, so extending a store changes none of its draws.
@@ -89,16 +92,19 @@ class Design:
             return np.zeros_like(cells)
         if not self.earlier:
             return cells
-        *earlier_starts, own_start = np.cumsum([0, *self.earlier_cells])
-        streams = own_start + cells
-        for start, earlier_ranks in zip(earlier_starts[::-1], self._earlier_ranks[::-1], strict=True):
-            numbers_then = renumber(cells, earlier_ranks)
-            streams = np.where(numbers_then < 0, streams, start + numbers_then)
+        *earlier_starts, current_start = np.cumsum([0, *self.earlier_cells])
+        streams = current_start + cells
+        for start, earlier_indices in zip(earlier_starts[::-1], self._earlier_indices[::-1], strict=True):
+            earlier_numbers = renumber(cells, earlier_indices)
+            streams = np.where(earlier_numbers < 0, streams, start + earlier_numbers)
         return streams
 
 
 def positions_of(numbers: Any, shape: Sequence[int]) -> list[Any]:
-    """As `np.unravel_index`, for arrays of NumPy or of JAX. NumPy is several times as quick at this as at that."""
+    """Turn flat indices into a position along each axis, as `np.unravel_index` does, in NumPy or JAX.
+
+    In NumPy this is several times as quick as that function.
+    """
     positions = []
     for size in reversed(shape[1:]):
         quotients = numbers // size
@@ -108,21 +114,21 @@ def positions_of(numbers: Any, shape: Sequence[int]) -> list[Any]:
 
 
 def ranks(size: int, positions: Sequence[int] | None) -> np.ndarray:
-    """Along an axis, the place of each position in a list of some of them, or -1. By default the list has them all."""
+    """For each position on an axis, its index in `positions`, or -1 if it is not there. None lists them all."""
     if positions is None:
         return np.arange(size)
-    found = np.full(size, -1)
-    found[positions] = np.arange(len(positions))
-    return found
+    indices = np.full(size, -1)
+    indices[positions] = np.arange(len(positions))
+    return indices
 
 
-def renumber(numbers: np.ndarray, ranks_by_axis: Sequence[np.ndarray]) -> np.ndarray:
-    """Elements' numbers in a smaller array, which has those ranks along each axis; or -1 if it lacks them."""
-    shape = [len(axis_ranks) for axis_ranks in ranks_by_axis]
-    found = np.zeros_like(numbers)
+def renumber(numbers: np.ndarray, indices_by_axis: Sequence[np.ndarray]) -> np.ndarray:
+    """Turn flat indices into those of a sub-array, given each axis's `subset_indices`. An element outside gets -1."""
+    shape = [len(axis_indices) for axis_indices in indices_by_axis]
+    renumbered = np.zeros_like(numbers)
     is_there = np.ones(len(numbers), bool)
-    for position, axis_ranks in zip(positions_of(numbers, shape), ranks_by_axis, strict=True):
-        smaller_size = axis_ranks.max() + 1
-        found = found * smaller_size + axis_ranks[position]
-        is_there &= axis_ranks[position] >= 0
-    return np.where(is_there, found, -1)
+    for position, axis_indices in zip(positions_of(numbers, shape), indices_by_axis, strict=True):
+        smaller_size = axis_indices.max() + 1
+        renumbered = renumbered * smaller_size + axis_indices[position]
+        is_there &= axis_indices[position] >= 0
+    return np.where(is_there, renumbered, -1)

@@ -1,4 +1,4 @@
-"""Parameters that change with time, and how a table's times meet those of the censuses."""
+"""Parameters that change with time, and the alignment of a table's times with those of the censuses."""
 
 import math
 from collections.abc import Mapping
@@ -16,28 +16,30 @@ _FIRST_YEAR = 1000  # a plain number beyond this, beside a table of dates, is mo
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """A parameter's series."""
+    """The time series of a parameter, with time along the first axis of `rows`."""
 
     rows: np.ndarray
-    beyond: str | None = None  # "hold" or "repeat"
-    resample: str | None = None  # a name, which series that draw the same rows share
-    every: float | None = None  # the time in a row
+    beyond: str | None = None  # what follows the last row: "hold" or "repeat"
+    resample: str | None = None  # if rows are drawn at random, a name shared by the series that draw the same rows
+    every: float | None = None  # the model's time for which each row holds
 
     @classmethod
     def from_plain(cls, stored: Mapping[str, Any]) -> "Forcing":
+        """Rebuild a series from the form that a stored request holds."""
         return cls(np.array(stored["series"]), stored.get("beyond"), stored.get("resample"), stored.get("every"))
 
     def row_time(self, dt: float) -> float:
-        """The model's time in a row."""
+        """The model's time for which each row holds."""
         if self.every is not None:
             return self.every
         return dt if self.resample else 1.0
 
     def stride(self, dt: float) -> int:
-        """The steps in a row."""
+        """The number of steps for which each row holds."""
         return round(min(self.row_time(dt) / dt, 2**31))
 
-    def is_like(self, other: "Forcing", dt: float) -> bool:
+    def has_same_rows(self, other: "Forcing", dt: float) -> bool:
+        """Whether two series have the same rows, which hold for the same time."""
         return self.row_time(dt) == other.row_time(dt) and np.array_equal(self.rows, other.rows)
 
     def from_step(self, step: int, dt: float) -> "Forcing":
@@ -65,15 +67,18 @@ def as_plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The time of a fit's data, which a series from a table follows in that fit and in its forecasts."""
+    """The time axis of a fit's data, to which series from tables are aligned in that fit and in its forecasts."""
 
     time_grid: TimeGrid
     start: str  # the data's time at the model's step 0, as an option could give it
     dt: float  # the model's time in one of the data's steps
-    start_in_words: str = "the model's step 0"
-    known_at_start: Mapping[str, np.ndarray] = field(default_factory=dict)  # by parameter
+    start_in_words: str = "the model's step 0"  # for messages
+    known_at_start: Mapping[str, np.ndarray] = field(
+        default_factory=dict
+    )  # each parameter's value at step 0, from a fit
 
-    def steps_in_a_row(self, key: str, table: TimeGrid) -> int:
+    def steps_per_row(self, key: str, table: TimeGrid) -> int:
+        """The number of the data's steps between two rows of a table. It must be an integer."""
         is_same_kind = bool(table.times.unit) == bool(self.time_grid.times.unit)
         steps = table.days / self.time_grid.days if is_same_kind else table.step / self.time_grid.step
         if round(steps) < 1 or abs(steps / round(steps) - 1) > 0.005:
@@ -83,18 +88,18 @@ class Calendar:
             )
         return round(steps)
 
-    def _check_kinds(self, key: str, table: TimeGrid) -> None:
-        """A table of dates counts days from its first, so a year would be taken for a day."""
+    def _check_dates_match(self, key: str, table: TimeGrid) -> None:
+        """Refuse a table of dates beside counts by year: dates are counted in days, so a year would pass for a day."""
         if table.times.origin is not None and self.time_grid.times.origin is None and float(self.start) > _FIRST_YEAR:
             raise SweepError(
                 f"The times of {key} are dates, and those of the counts are not. Give both as years, or both as dates."
             )
 
     def align(self, key: str, name: str, table: Covariates, every: float | None, beyond: str | None) -> Forcing:
-        """A table's series from the start on, with the axes (row, column)."""
-        self._check_kinds(key, table.time_grid)
+        """A table's series from the model's step 0 on. Its rows have the axes (row, column)."""
+        self._check_dates_match(key, table.time_grid)
         if every is None:
-            stride = self.steps_in_a_row(key, table.time_grid)
+            stride = self.steps_per_row(key, table.time_grid)
             every = stride * self.dt
         else:
             stride = max(round(every / self.dt), 1)

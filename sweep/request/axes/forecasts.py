@@ -1,4 +1,4 @@
-"""A sweep that goes on from the last census of a fit: its starting states, its time, and its series."""
+"""Forecasts: sweeps that go on from a fit's last census, with its states, its time and its series."""
 
 import functools
 import json
@@ -33,12 +33,13 @@ from .forcing import Calendar, Forcing, as_plain
 
 @dataclass(frozen=True)
 class Forecast:
-    """From one series of a fit by the filter. Its time 0 is the last census."""
+    """The starting point of a forecast: one series of a particle-filter fit, whose last census is time 0."""
 
     fit: xr.Dataset
 
     @classmethod
     def of(cls, fit: xr.Dataset, series: object) -> "Forecast":
+        """Select one `series` of a fit, which must have estimated the hidden state."""
         if "last_state" not in fit:
             raise SweepError(
                 'sample.state="last" needs the hidden state, which a fit with prediction="filter" estimates.'
@@ -55,7 +56,7 @@ class Forecast:
 
     @property
     def _dt(self) -> float:
-        """The fit's, which the forecast need not keep."""
+        """The fit's time step, which the forecast need not keep."""
         return self._request.get("dt", 1)
 
     @property
@@ -64,12 +65,12 @@ class Forecast:
 
     @cached_property
     def _series(self) -> dict[str, Forcing]:
-        """Those in the fit's `params`, from its step 0."""
+        """The time series in the fit's `params`, from its step 0."""
         given = self._request["params"].items()
         return {name: Forcing.from_plain(value) for name, value in given if isinstance(value, dict)}
 
-    def _clock(self) -> TimeGrid:
-        """That of the censuses, with the last as its step 0."""
+    def _time_grid(self) -> TimeGrid:
+        """The time grid of the censuses, with the last census as its step 0."""
         times = self.fit["time"].values
         unit = self.fit["time"].attrs.get("units", "")
         gaps = np.diff(times) if len(times) > 1 else np.ones(1)
@@ -83,22 +84,22 @@ class Forecast:
         return replace(in_months, first=in_months.to_step_unit(times)[-1])
 
     def _values_at_the_last_census(self) -> dict[str, np.ndarray]:
-        """Of the parameters that the fit took from data, where it had one for then."""
-        found = {}
+        """The value at the last census of each parameter that the fit took from data, where there was one."""
+        last_values = {}
         for name, series in self._series.items():
-            rest = series.from_step(self._last_step, self._dt).rows
-            if len(rest):
-                found[name] = rest[0]
+            remaining = series.from_step(self._last_step, self._dt).rows
+            if len(remaining):
+                last_values[name] = remaining[0]
         for name in self._request["fit"].get("inputs", ()):
             values = np.atleast_1d(self.fit.coords.get(f"input_{name}", []))
             # A fit needs no input at its last census, and fills in a missing one with the value before.
             if len(values) == 1 or (len(values) > 1 and values[-1] != values[-2]):
-                found[name] = values[-1]
-        return found
+                last_values[name] = values[-1]
+        return last_values
 
     @property
     def calendar(self) -> Calendar:
-        time_grid = self._clock()
+        time_grid = self._time_grid()
         return Calendar(
             time_grid, time_grid.format_time(0), self._dt, "the last census", self._values_at_the_last_census()
         )
@@ -109,18 +110,21 @@ class Forecast:
         return {name: as_plain(series) for name, series in later.items() if series.beyond or len(series.rows) > 1}
 
     def in_phase(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """A sweep's own `params`. One that only repeats a cycle of the fit's goes on where that left off."""
-        found = dict(given)
+        """The sweep's `params`, in which a cycle that is the same as the fit's goes on from where the fit left off.
+
+        Another cycle of the same length starts anew, with a warning if that may put it out of phase.
+        """
+        params = dict(given)
         for name, cycle in self._series.items():
-            own = given.get(name)
-            if cycle.beyond != "repeat" or not isinstance(own, Forcing) or own.beyond != "repeat":
+            new = given.get(name)
+            if cycle.beyond != "repeat" or not isinstance(new, Forcing) or new.beyond != "repeat":
                 continue
             continued = cycle.from_step(self._last_step, self._dt)
-            if own.is_like(cycle, self._dt):
-                found[name] = continued
+            if new.has_same_rows(cycle, self._dt):
+                params[name] = continued
                 continue
-            is_in_phase = continued.is_like(own, self._dt) or continued.is_like(cycle, self._dt)
-            if len(own.rows) == len(cycle.rows) and not is_in_phase:
+            is_in_phase = continued.has_same_rows(new, self._dt) or continued.has_same_rows(cycle, self._dt)
+            if len(new.rows) == len(cycle.rows) and not is_in_phase:
                 rows_in = self._last_step // cycle.stride(self._dt) % len(cycle.rows)
                 warnings.warn(
                     f"The cycle that is given for {name} starts anew at the last census, where the fit's own was "
@@ -128,16 +132,16 @@ class Forecast:
                     SweepWarning,
                     stacklevel=2,
                 )
-        return found
+        return params
 
-    def states(self, dt: float, settled: Collection[str]) -> dict[str, Any]:
-        """`sample.state` as a stored request holds it. `settled` are the parameters that the sweep has values for."""
+    def states(self, dt: float, supplied: Collection[str]) -> dict[str, Any]:
+        """The last states, as a stored request holds `sample.state`. `supplied` are the parameters given values."""
         from_data = (*self._request["fit"].get("inputs", ()), *self._series)
-        lacking = [name for name in from_data if name not in settled and name not in self.inherited()]
-        if lacking:
+        missing = [name for name in from_data if name not in supplied and name not in self.inherited()]
+        if missing:
             raise SweepError(
-                f"The fit took {lacking[0]} from data, so a forecast needs its values from the last census on. Give "
-                f"params.{lacking[0]}, as a number or a series."
+                f"The fit took {missing[0]} from data, so a forecast needs its values from the last census on. Give "
+                f"params.{missing[0]}, as a number or a series."
             )
         elements = self.fit["last_state"].values
         parts = []
@@ -157,20 +161,20 @@ def layout_of(state: State) -> list[str]:
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(state)]
 
 
-def _later(function: Callable[..., Any] | None, by: float) -> Any:
-    """A function of (state, p, t, ...), whose time goes on from the last census."""
+def _shift_time(function: Callable[..., Any] | None, offset: float) -> Any:
+    """Wrap a function of (state, p, t, ...) so that `offset` is added to its `t`. None stays None."""
     if function is None:
         return None
 
     @functools.wraps(function)
     def shifted(state: State, p: Params, t: Any, *rest: Any) -> Any:
-        return function(state, p, t + by, *rest)
+        return function(state, p, t + offset, *rest)
 
     return shifted
 
 
-def _going_on(model: Model, time: float) -> Model:
-    """The model as it is from a later time. Rates are given that time, and the other functions count steps."""
+def _model_from_time(model: Model, time: float) -> Model:
+    """The model with its clock started at `time`. Rates are shifted by that time, and other functions by its steps."""
     steps = math.floor(time / model.dt + 1e-6)
     if model.step and not math.isclose(steps * model.dt, time, rel_tol=1e-6):
         raise SweepError(
@@ -179,11 +183,14 @@ def _going_on(model: Model, time: float) -> Model:
         )
     return replace(
         model,
-        step=_later(model.step, steps),
-        rates=_later(model.rates, time),
-        transitions={name: replace(own, rate=_later(own.rate, time)) for name, own in model.transitions.items()},
-        stop=_later(model.stop, steps),
-        events={name: _later(event, steps) for name, event in model.events.items()},
+        step=_shift_time(model.step, steps),
+        rates=_shift_time(model.rates, time),
+        transitions={
+            name: replace(transition, rate=_shift_time(transition.rate, time))
+            for name, transition in model.transitions.items()
+        },
+        stop=_shift_time(model.stop, steps),
+        events={name: _shift_time(event, steps) for name, event in model.events.items()},
     )
 
 
@@ -199,17 +206,20 @@ def _read_states(given: Any, model: Model, sets: int) -> tuple[float, dict[str, 
     raise read.refuse("sample.state", given, 'give "last", with a fit of this model as the table')
 
 
-def _with_the_fits_constants(model: Model, axis: Axis, keys: np.ndarray, precision: object) -> tuple[Model, Axis]:
-    """`prepare` is done again, as the parameters may be others now, but with the draws that each set had in the fit."""
-    own_prepare = model.prepare
-    if own_prepare is None or not takes_rng(own_prepare):
+def _with_fitted_constants(model: Model, axis: Axis, keys: np.ndarray, precision: object) -> tuple[Model, Axis]:
+    """Make `prepare` repeat the draws that each parameter set had in the fit, from the random `keys` of those sets.
+
+    It is run again, and its results are not reused, because the sweep may change the parameters.
+    """
+    original_prepare = model.prepare
+    if original_prepare is None or not takes_rng(original_prepare):
         raise SweepError("The fit's model makes random constants in `prepare`, and this one does not.")
 
     def prepare(p: Params) -> Mapping[str, Any]:
         if jnp.result_type(float) != precision:
             raise SweepError(f"The fit's random constants were drawn in {precision}, so give precision={precision}.")
         rng = Rng(tuple(getattr(p, PREPARED_BY).astype(np.uint32)), PREPARE_STEP, cpu=False)
-        return call_prepare(own_prepare, p, rng)
+        return call_prepare(original_prepare, p, rng)
 
     words = list(keys.astype(np.int32))
     model = replace(model, prepare=prepare, params={**model.params, PREPARED_BY: Param(np.zeros(2), integer=True)})
@@ -217,7 +227,7 @@ def _with_the_fits_constants(model: Model, axis: Axis, keys: np.ndarray, precisi
 
 
 def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
-    """Each set of a sample starts from its own state, whose arrays become parameters of the model."""
+    """Start each set of a sample from its own state. The state's arrays become parameters, which the axis sets."""
     if Dynamics(model).remembers_the_past:
         raise SweepError(
             "With `delays`, what comes next depends on the past, and a fit keeps only the last state. Leave out "
@@ -226,29 +236,29 @@ def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
     time, arrays = _read_states(given, model, len(axis.labels))
     arrays = without_counts(model, arrays)
     if PREPARED_BY in arrays:
-        model, axis = _with_the_fits_constants(model, axis, arrays.pop(PREPARED_BY), given.get("precision"))
-    own_init = model.init
-    assert own_init
+        model, axis = _with_fitted_constants(model, axis, arrays.pop(PREPARED_BY), given.get("precision"))
+    original_init = model.init
+    assert original_init
     tables = {}
     params = {}
     types = {}
     for number, array in enumerate(arrays.values()):
         name = f"_state_{number}"
-        is_whole = array.dtype.kind != "f"
-        # Whole numbers go as int32, whose bits serve for the words of a random key too.
-        tables[name] = list(array.astype(np.int32) if is_whole else array)
-        params[name] = Param(tables[name][0].astype(float), integer=is_whole)
-        types[name] = array.dtype if is_whole else np.dtype(float)
+        is_integer = array.dtype.kind != "f"
+        # Integers go as int32, whose bits serve for the words of a random key too.
+        tables[name] = list(array.astype(np.int32) if is_integer else array)
+        params[name] = Param(tables[name][0].astype(float), integer=is_integer)
+        types[name] = array.dtype if is_integer else np.dtype(float)
 
-    @functools.wraps(own_init)
-    def init(p: Params, rng: Any) -> State:
-        like = named_arrays(own_init(p, rng), "init")
-        shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
-        if layout_of(like) != list(arrays) or shapes != [array.shape[1:] for array in arrays.values()]:
+    @functools.wraps(original_init)
+    def init(p: Params, rng: Rng) -> State:
+        template = named_arrays(original_init(p, rng), "init")
+        shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
+        if layout_of(template) != list(arrays) or shapes != [array.shape[1:] for array in arrays.values()]:
             raise SweepError(f"The fit's state ({', '.join(arrays)}) is not that of this model.")
         leaves = [getattr(p, name).astype(float if dtype.kind == "f" else dtype) for name, dtype in types.items()]
-        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+        return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
-    later = replace(_going_on(model, time), params={**model.params, **params}, init=init)
+    later = replace(_model_from_time(model, time), params={**model.params, **params}, init=init)
     values = axis.values | dict.fromkeys(tables, axis.labels)
     return later, replace(axis, values=values, tables=axis.tables | tables, spec=axis.spec | {"state": given})

@@ -19,7 +19,7 @@ from .forcing import Forcing, as_plain
 from .parameters import ValueReader, merge
 
 
-def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
+def _spaced_values(key: str, form: str, given: object) -> tuple[np.ndarray, list[float]]:
     """The values of a linspace or a geomspace, and its three numbers as they are stored."""
     items = read.sequence(key, given)
     if len(items) != 3:
@@ -35,19 +35,20 @@ def _spaced(key: str, form: str, given: Any) -> tuple[np.ndarray, list[float]]:
     return spaced, [first, last, count]
 
 
-def _inherited(key: str, model: Model, params: dict[str, Any], name: str) -> Any:
-    """What a case that leaves out a parameter, or an element, takes from `params`."""
-    place = locate_param(model, name)
+def _inherited_value(key: str, model: Model, params: dict[str, Any], name: str) -> Any:
+    """The value that a case takes from `params`, for a parameter or an element that it leaves out."""
+    element = locate_param(model, name)
     for other, value in params.items():
-        if locate_param(model, other) == place:
+        if locate_param(model, other) == element:
             return value
-    whole = params[place.name]
-    if isinstance(whole, Forcing):
-        raise SweepError(f"{place.name} is a series, so each case of {key} must give {name}, or none.")
-    return whole[place.at].item()
+    array = params[element.name]
+    if isinstance(array, Forcing):
+        raise SweepError(f"{element.name} is a series, so each case of {key} must give {name}, or none.")
+    return array[element.at].item()
 
 
-def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
+def _read_cases_axis(key: str, name: str, given: object, reader: ValueReader, params: dict[str, Any]) -> Axis:
+    """Read an axis of labelled cases, each of which sets some parameters."""
     if not isinstance(given, Mapping) or not given:
         raise read.refuse(key, given, "give at least one case, as {label: {parameter: value}}")
     for label in given:
@@ -64,7 +65,7 @@ def _cases(key: str, name: str, given: Any, reader: ValueReader, params: dict[st
         for case in cases.values():
             if parameter not in case:
                 partly_set.add(parameter)
-                case[parameter] = _inherited(key, model, merge(model, params, case), parameter)
+                case[parameter] = _inherited_value(key, model, merge(model, params, case), parameter)
         values = [case[parameter] for case in cases.values()]
         if any(isinstance(value, Forcing | np.ndarray) for value in values):
             columns[parameter] = np.arange(len(values))
@@ -87,8 +88,8 @@ def _check_distinct(key: str, labels: np.ndarray) -> None:
         raise read.refuse(key, distinct[counts.argmax()], "it is there twice; to repeat a run, use replicates")
 
 
-def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Model) -> Axis:
-    """An axis of single values, which `sets` one parameter or several. `spec` is tidied, to be stored."""
+def _read_values_axis(key: str, name: str, form: str, spec: dict[str, Any], model: Model) -> Axis:
+    """Read an axis of scalars, which `sets` one parameter or several. `spec` is normalised in place, to be stored."""
     names = read.sequence(f"{key}.sets", spec.get("sets", name))
     names = [normalise_key(parameter) if isinstance(parameter, str) else parameter for parameter in names]
     where = f"{key}.sets" if "sets" in spec else "grid"
@@ -99,7 +100,7 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
     if form == "values":
         values = read.column(key, spec[form])
     else:
-        values, spec[form] = _spaced(f"{key}.{form}", form, spec[form])
+        values, spec[form] = _spaced_values(f"{key}.{form}", form, spec[form])
         if first.integer:
             values = np.round(values, 9)
     if "include" in spec:
@@ -121,7 +122,8 @@ def _of_values(key: str, name: str, form: str, spec: dict[str, Any], model: Mode
     return Axis(name, labels, columns, spec["values"] if is_plain_list else spec, attrs)
 
 
-def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]) -> Axis:
+def read_axis(name: str, given: object, reader: ValueReader, params: dict[str, Any]) -> Axis:
+    """Read one axis of the grid. `params` supplies the values that its cases leave out."""
     key = f"grid.{name}"
     name = normalise_key(name)
     long_form = given if isinstance(given, Mapping) else {"values": given}
@@ -132,5 +134,5 @@ def read_axis(name: str, given: Any, reader: ValueReader, params: dict[str, Any]
     if not name.isidentifier() and not ELEMENT_PATTERN.fullmatch(name):
         raise read.refuse("the axis name", name, "use letters, digits and _")
     if "cases" in spec:
-        return _cases(f"{key}.cases", name, spec["cases"], reader, params)
-    return _of_values(key, name, forms[0], spec, reader.model)
+        return _read_cases_axis(f"{key}.cases", name, spec["cases"], reader, params)
+    return _read_values_axis(key, name, forms[0], spec, reader.model)

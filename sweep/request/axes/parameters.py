@@ -27,6 +27,7 @@ OF_A_FILE = keys_of(SeriesTableOptions)
 
 
 def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
+    """Read an array from its table. For a list of tables, return the spec of each, to be read in turn."""
     if isinstance(spec.get("table"), list | tuple):
         return [spec | {"table": table} for table in spec["table"]]
     if len(shape) > 2:
@@ -35,10 +36,12 @@ def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels:
 
 
 def is_table(source: Any) -> bool:
+    """Whether a series' source is a file or a DataFrame, and not a list of values."""
     return isinstance(source, str | os.PathLike | pd.DataFrame)
 
 
 def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
+    """The rows of a series that is given as a list. A row of an array parameter may name a table."""
     if misplaced := [option for option in OF_A_FILE if option in spec]:
         raise SweepError(f"{key}.{misplaced[0]} is for a series in a file, and this one is a list. Remove it.")
     rows = read.sequence(f"{key}.series", spec.get("series", []))
@@ -51,6 +54,7 @@ def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
 
 
 def _check_stride(key: str, forcing: Forcing, dt: float) -> None:
+    """Refuse a series whose rows do not each last an integer number of steps."""
     stride = forcing.stride(dt)
     every = forcing.row_time(dt)
     if not 1 <= stride < 2**31 or not math.isclose(stride * dt, every):
@@ -62,26 +66,28 @@ def _check_stride(key: str, forcing: Forcing, dt: float) -> None:
 
 @dataclass
 class ValueReader:
-    """For one request. In a fit or a forecast, series from files follow the data's `calendar`."""
+    """The reader of one request's parameter values. In a fit or a forecast, it aligns series to the `calendar`."""
 
     model: Model
     calendar: Calendar | None = None
     _resampled: dict[Any, str] = field(default_factory=dict)  # a name for each table whose rows are drawn together
 
-    def params(self, key: str, given: Any) -> dict[str, Any]:
+    def params(self, key: str, given: object) -> dict[str, Any]:
+        """Read a mapping from parameters, or their elements, to values. `key` is its place in the request."""
         values = {}
-        places = dict[ElementRef, str]()
+        elements = dict[ElementRef, str]()
         for name, value in read.mapping(key, given).items():
-            place = locate_param(self.model, name, f"parameter in {key}:")
-            if places.setdefault(place, name) != name:
-                raise SweepError(f"{places[place]} and {name} in {key} are the same element. Give it once.")
+            element = locate_param(self.model, name, f"parameter in {key}:")
+            if elements.setdefault(element, name) != name:
+                raise SweepError(f"{elements[element]} and {name} in {key} are the same element. Give it once.")
             values[normalise_key(name)] = self.value(f"{key}.{name}", name, value)
         return values
 
     def defaults(self) -> dict[str, Any]:
         return self.params("the default of params", {name: param.default for name, param in self.model.params.items()})
 
-    def value(self, key: str, name: str, given: Any) -> Any:
+    def value(self, key: str, name: str, given: object) -> Any:
+        """Read one parameter's value, into a scalar, an array or a `Forcing`."""
         param = read.parameter(key, self.model, name)
         if isinstance(given, Forcing):
             return given
@@ -99,8 +105,9 @@ class ValueReader:
         return self._array(key, param, given, param.shape, self.model.labels(name, param.shape))
 
     def _array(self, key: str, param: Param, given: Any, shape: tuple[int, ...], labels: list[Any]) -> np.ndarray:
+        """Read an array of `shape` from nested lists, an array or tables. `labels` holds those of each axis."""
         has_labels = isinstance(given, pd.DataFrame | pd.Series | xr.DataArray) and given.shape == shape
-        if has_labels and len(shape) < 3 and any(labels):  # to be put in the order of the model's
+        if has_labels and len(shape) < 3 and any(labels):  # read as a table, to take the order of the model's labels
             given = {"table": pd.DataFrame(given.to_pandas() if isinstance(given, xr.DataArray) else given)}
         if isinstance(given, Mapping):
             given = _from_tables(key, read.mapping(key, given, keys_of(ArrayTable)), shape, labels)
@@ -115,23 +122,23 @@ class ValueReader:
         parts = [self._array(f"{key}[{i}]", param, item, shape[1:], labels[1:]) for i, item in enumerate(items)]
         return np.stack(parts)
 
-    def _spacing(self, key: str, own: TimeGrid) -> dict[str, float]:
-        """The model time in a row of a table that has times, where that is not simply 1."""
+    def _spacing(self, key: str, time_grid: TimeGrid) -> dict[str, float]:
+        """The option `every` that a table's times imply, or no option where a row is simply one unit of time."""
         if self.calendar:
-            return {"every": self.calendar.steps_in_a_row(key, own) * self.calendar.dt}
-        if own.times.unit or own.step == 1:
+            return {"every": self.calendar.steps_per_row(key, time_grid) * self.calendar.dt}
+        if time_grid.times.unit or time_grid.step == 1:
             return {}
         raise SweepError(
-            f"The rows of {key} are {own.step:g} apart. If the model's time is in the same unit, give "
-            f"every={own.step:g}; if a row is one unit of the model's time, every=1."
+            f"The rows of {key} are {time_grid.step:g} apart. If the model's time is in the same unit, give "
+            f"every={time_grid.step:g}; if a row is one unit of the model's time, every=1."
         )
 
     def _read_table(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-        """A series' rows, and the options that its table settles."""
+        """Read a series from a table. Return its rows, and the options that the table implies."""
         source = spec["series"]
         labels = self.model.labels(name, param.shape)
-        usual = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
-        columns = [str(column) for column in read.sequence(f"{key}.column", spec.get("column", usual))]
+        default_columns = [str(label) for label in labels[0]] if len(labels) == 1 and labels[0] else name
+        columns = [str(column) for column in read.sequence(f"{key}.column", spec.get("column", default_columns))]
         if len(columns) != math.prod(param.shape):
             raise read.refuse(f"{key}.column", columns, f"give a column for each element of the shape {param.shape}")
         table = read_covariates(source, columns, spec)
@@ -153,8 +160,8 @@ class ValueReader:
         if param.structural:
             raise SweepError(f"{key} is structural, so it cannot change with time.")
         if is_table(spec.get("series")):
-            rows, settled = self._read_table(key, name, param, spec)
-            spec = spec | settled
+            rows, implied = self._read_table(key, name, param, spec)
+            spec = spec | implied
         else:
             rows = _listed_rows(key, param, spec)
         if len(rows) * math.prod(param.shape) > read.MAX_LIST_LENGTH:
@@ -176,20 +183,26 @@ class ValueReader:
 
 
 def merge(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Values, each layer over the last. An element replaces itself by any other name, and an array all its elements."""
+    """Merge mappings of parameter values, with each layer overriding those before it.
+
+    An element overrides the same element under any other name, and a whole array overrides all its elements.
+    """
     merged: dict[str, Any] = {}
     for layer in layers:
-        places = {locate_param(model, name) for name in layer}
+        elements = {locate_param(model, name) for name in layer}
         for key in [key for key in merged if key not in model.params]:
             element = locate_param(model, key)
-            if element in places or ElementRef(element.name) in places:
+            if element in elements or ElementRef(element.name) in elements:
                 del merged[key]
         merged |= layer
     return merged
 
 
 def check_series(model: Model, values: Mapping[str, list[Any]], steps: int) -> None:
-    """That each series is long enough, and as long as those resampled with it. A parameter has a value a case."""
+    """Refuse a series that is too short for `steps`, or that differs in length from one resampled with it.
+
+    `values` holds each parameter's value in each case.
+    """
     lengths: dict[tuple[int, str], tuple[str, int]] = {}
     for name, cases in values.items():
         for case, value in enumerate(cases):

@@ -27,13 +27,14 @@ from .fit_draws import draws_of, usable_draws
 
 METHODS = choices_of(SampleMethod)
 SCALES = keys_of(ScaledRange)
-MOST_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
+_MAX_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
 
 
-def _range(key: str, given: Any, model: Model, name: str) -> dict[str, list[float]]:
+def _read_range(key: str, given: object, model: Model, name: str) -> dict[str, list[float]]:
+    """Read one parameter's range, into {scale: [low, high]}."""
     param = read.scalar_parameter("sample.ranges", model, name)
-    plain = "integer" if param.integer else "linear"
-    spec = read.mapping(key, given if isinstance(given, Mapping) else {plain: given}, SCALES)
+    default_scale = "integer" if param.integer else "linear"
+    spec = read.mapping(key, given if isinstance(given, Mapping) else {default_scale: given}, SCALES)
     if len(spec) != 1 or param.choices is not None:
         fix = "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
         raise read.refuse(key, given, fix)
@@ -56,12 +57,15 @@ def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
     return sample_unit_cube(method, n, dimensions, seed)
 
 
-def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def _draw_sample(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Draw a sample over ranges. Return each parameter's values, and the spec as a stored request holds it."""
     read.mapping("sample", spec, keys_of(DrawnSample))
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
-    ranges = {normalise_key(name): _range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()}
+    ranges = {
+        normalise_key(name): _read_range(f"sample.ranges.{name}", ends, model, name) for name, ends in given.items()
+    }
     pairs = read_correlations(spec.get("correlation"), list(ranges))
     if pairs and spec["method"] == "saltelli":
         raise SweepError(
@@ -69,7 +73,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
             "independent. With sample.correlation use `lhs`, which gives partial rank correlations."
         )
     sets_per_point = len(ranges) + 2 if spec["method"] == "saltelli" else 1
-    n = read.integer("sample.n", spec.get("n"), 1, MOST_VALUES // (len(ranges) * sets_per_point))
+    n = read.integer("sample.n", spec.get("n"), 1, _MAX_VALUES // (len(ranges) * sets_per_point))
     seed = read.integer("sample.seed", spec.get("seed", seed), 0, 2**64 - 1)
     limits.check_free_memory(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
@@ -87,6 +91,7 @@ def _drawn(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.
 
 
 def _table_column(table: Table, heading: str, model: Model, name: str) -> np.ndarray:
+    """Read and check the values of the parameter `name` from the column `heading`."""
     param = read.scalar_parameter(f"the header of {table.name}", model, name)
     if param.choices is not None:
         options = {str(option).lower(): option for option in param.choices}
@@ -100,13 +105,13 @@ def _table_column(table: Table, heading: str, model: Model, name: str) -> np.nda
 
 
 def _holds_notes(table: Table, heading: str, model: Model) -> bool:
-    """A column of numbers, or of a parameter's choices, may be a parameter that is misspelt."""
+    """Whether a column is free text. One of numbers, or of a parameter's choices, may be a misspelt parameter."""
     choices = {str(choice).lower() for param in model.params.values() for choice in param.choices or ()}
     return not table.holds_numbers(heading) and not {cell.lower() for cell in table.text(heading)} & choices
 
 
-def _parameters_meant(heading: str, model: Model) -> list[str]:
-    """By its exact name or, failing that, whatever its case and spacing."""
+def _matching_parameters(heading: str, model: Model) -> list[str]:
+    """The parameters that a heading could name: by its exact spelling or, failing that, ignoring case and spacing."""
     if ELEMENT_PATTERN.fullmatch(heading):
         return [normalise_key(heading)]
     if heading in model.params:
@@ -114,7 +119,8 @@ def _parameters_meant(heading: str, model: Model) -> list[str]:
     return [name for name in model.params if normalise_name(name) == normalise_name(heading)]
 
 
-def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def _read_table_sample(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Read a sample from a table or a fit. Return each parameter's values, and the spec to store."""
     read.mapping("sample", spec, keys_of(TableSample))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
@@ -126,7 +132,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
     for heading in table.headings:
         if heading in ignored:
             continue
-        names = _parameters_meant(heading, model)
+        names = _matching_parameters(heading, model)
         if not names and _holds_notes(table, heading, model):
             message = (
                 f"The column {heading!r} of {table.name} is no parameter, and is left out as notes. If that is right, "
@@ -143,7 +149,7 @@ def _tabled(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], 
     return columns, {"method": "table", "table": {name: pack(column) for name, column in columns.items()}}
 
 
-def sample_spec(given: Any) -> dict[str, Any]:
+def sample_spec(given: object) -> dict[str, Any]:
     """The long form of `sample`. A fit, a table or a path may stand alone, and a stored fit is opened."""
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         spec = read.mapping("sample", given)
@@ -167,10 +173,11 @@ def sample_spec(given: Any) -> dict[str, Any]:
 
 
 def read_sample(spec: dict[str, Any], model: Model, seed: int) -> Axis:
+    """The axis `sample`, from the long form that `sample_spec` gives. `seed` serves if the sample has none."""
     if spec["method"] == "table":
-        columns, resolved = _tabled(spec, model)
+        columns, resolved = _read_table_sample(spec, model)
     else:
-        columns, resolved = _drawn(spec, model, seed)
+        columns, resolved = _draw_sample(spec, model, seed)
     sets = np.arange(len(next(iter(columns.values()))))
     attrs = {"long_name": "parameter set"}
     if isinstance(spec.get("table"), xr.Dataset) or "state" in spec:

@@ -17,44 +17,48 @@ from sweep.kernels.runtime.tracing.calls import call
 from .design import Axis, Design
 from .forcing import Forcing
 
-_MOST_TRIED = 10_000  # combinations of arrays and rows that a rule is tried on
+_MAX_COMBINATIONS = 10_000  # combinations of arrays and rows that a rule is tried on
 
 
-def _spread(shape: tuple[int, ...], most: int) -> Iterator[tuple[int, ...]]:
-    """Indexes into an array: all of them, or `most` that are evenly spread."""
+def _evenly_spaced_indices(shape: tuple[int, ...], max_count: int) -> Iterator[tuple[int, ...]]:
+    """Indices into an array of `shape`: all of them, or `max_count` that are evenly spaced."""
     size = math.prod(shape)
-    count = min(size, most)
+    count = min(size, max_count)
     for i in range(count):
         number = i * (size - 1) // max(count - 1, 1)
         yield tuple(map(int, np.unravel_index(number, shape)))
 
 
 def _sets_arrays(model: Model, axis: Axis) -> bool:
-    """Whether it sets an array, an element of one, or a series."""
+    """Whether an axis sets an array, an element of one, or a series."""
     return any(name in axis.tables or name not in model.params for name in axis.values)
 
 
 def _with_elements_in_place(model: Model, values: dict[str, Any]) -> dict[str, Any]:
-    whole = {name: value for name, value in values.items() if name in model.params}
+    """The values by whole parameter, with any that are given for single elements written into their arrays."""
+    assembled = {name: value for name, value in values.items() if name in model.params}
     for key, value in values.items():
         if key not in model.params:
             name, index = locate_param(model, key)
-            whole[name] = np.array(whole[name])
-            whole[name][index] = value
-    return whole
+            assembled[name] = np.array(assembled[name])
+            assembled[name][index] = value
+    return assembled
 
 
 def _combinations(model: Model, params: Mapping[str, Any], design: Design) -> Iterator[dict[str, Any]]:
-    """Values for the rules. Single numbers come as arrays over the design; arrays and series, one value at a time."""
-    of_arrays = tuple(axis for axis in design.axes if _sets_arrays(model, axis))
-    of_numbers = tuple(axis for axis in design.axes if not _sets_arrays(model, axis))
-    shared = {**params, **Design(of_numbers).varying}
-    every_value = itertools.chain(params.values(), *(cases for axis in of_arrays for cases in axis.tables.values()))
+    """Yield the combinations of parameter values on which the model's rules are tested.
+
+    Scalars come as arrays that broadcast over the design. Arrays and the rows of series come one value at a time.
+    """
+    array_axes = tuple(axis for axis in design.axes if _sets_arrays(model, axis))
+    scalar_axes = tuple(axis for axis in design.axes if not _sets_arrays(model, axis))
+    shared = {**params, **Design(scalar_axes).varying}
+    every_value = itertools.chain(params.values(), *(cases for axis in array_axes for cases in axis.tables.values()))
     longest_series = max((len(value.rows) for value in every_value if isinstance(value, Forcing)), default=1)
 
-    for *positions, row in _spread((*Design(of_arrays).shape, longest_series), _MOST_TRIED):
+    for *positions, row in _evenly_spaced_indices((*Design(array_axes).shape, longest_series), _MAX_COMBINATIONS):
         values = dict(shared)
-        for axis, position in zip(of_arrays, positions, strict=True):
+        for axis, position in zip(array_axes, positions, strict=True):
             for name, column in axis.values.items():
                 values[name] = axis.tables.get(name, column)[position]
         for name, value in values.items():
@@ -64,6 +68,7 @@ def _combinations(model: Model, params: Mapping[str, Any], design: Design) -> It
 
 
 def check_rules(model: Model, params: Mapping[str, Any], design: Design) -> None:
+    """Refuse parameter values that break one of the model's `rules`."""
     if not model.rules:
         return
     for values in _combinations(model, params, design):
@@ -81,7 +86,7 @@ def _warn_of_rounding(what: str) -> None:
 
 
 def check_float32(model: Model, params: Mapping[str, Any], design: Design) -> None:
-    """Beyond its rounding, float32 must not change a value in silence."""
+    """Refuse a value that overflows float32, and warn of one that underflows or of an axis whose values merge."""
     tables = {name: cases for axis in design.axes for name, cases in axis.tables.items()}
     varying = design.varying
     for name, given in {**params, **varying}.items():

@@ -1,4 +1,4 @@
-"""How a table of counts meets a model: its times as steps, and its inputs, which may change with time."""
+"""Matching a table of counts to a model: its times to steps, and its inputs to parameters."""
 
 import math
 from collections.abc import Mapping
@@ -17,8 +17,8 @@ from sweep.tables.series import Series
 from sweep.tables.time_steps import TimeGrid
 from sweep.tables.times import read_time_option
 
-_MOST_LEAD = 100  # steps from time 0 to the first census, beyond which times are taken for dates
-_YEARS = (1600, 2200)  # times among these are surely a calendar's
+_MAX_INFERRED_OFFSET = 100  # steps from time 0 to the first census, beyond which times are taken for dates
+_YEARS = (1600, 2200)  # a time in this range is taken for a calendar year
 
 
 def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
@@ -31,7 +31,7 @@ def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
     lead = -float(series.time_grid.steps_to(start)[0])
     on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
     if "start" not in spec:
-        return round(lead) if on_grid and lead <= _MOST_LEAD else 0
+        return round(lead) if on_grid and lead <= _MAX_INFERRED_OFFSET else 0
     if not on_grid or lead > 10**6:
         raise read.refuse("start", spec["start"], f"give the first time, {series.times[0]:g}, or whole steps before it")
     return round(lead)
@@ -52,7 +52,7 @@ def start_doubt(spec: Mapping[str, Any], series: Series, lead: int) -> str:
 
 
 def check_dt(model: Model, time_grid: TimeGrid) -> None:
-    """A model with a time of its own must not be stretched to the data's step unasked."""
+    """Refuse data whose time step is not the `dt` of a model that has a time scale of its own."""
     if model.dt == 1 and not Dynamics(model).is_continuous:
         return
     length, _, unit = time_grid.describe_steps().partition(" ")
@@ -77,11 +77,14 @@ def check_dt(model: Model, time_grid: TimeGrid) -> None:
     )
 
 
-def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool) -> np.ndarray:
-    """An input with the axes (series, time), refused if it lacks a value that a prediction needs.
+def _filled_input(
+    name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool
+) -> np.ndarray:
+    """Fill the holes in an input with the axes (series, time), or refuse it if a prediction needs a missing value.
 
-    A step needs the value at its beginning. Those of a gap are needed only if the model `carries` the state across
-    it, and those before a series begins only if it is predicted `from_start`. The rest get their neighbours'.
+    A step needs the value at its beginning. Values between censuses are needed only if the model `carries` the state
+    across the gap, and values before a series begins only if it is predicted `from_start`. Other holes are filled from
+    their neighbours.
     """
     is_census = ~np.isnan(series.values).all(-1)
     if carries:
@@ -94,14 +97,14 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
     if from_start and lead:
         raise SweepError(
             f"The input {name} begins at time {series.time_grid.format_time(0)}, and the model at "
-            f"{series.time_grid.format_time(-lead)}. Give start={series.time_grid.format_time(0)}, or add the earlier "
-            "rows."
+            f"{series.time_grid.format_time(-lead)}. Give start={series.time_grid.format_time(0)}, or add the "
+            "earlier rows."
         )
     has_no_value = np.isnan(values).all(1, keepdims=True)
-    lacking = np.isnan(values) & (needed | has_no_value)
-    if lacking.any():
-        which, step = np.argwhere(lacking)[0]
-        where = f" of series {series.labels[which]}" if len(series.labels) > 1 else ""
+    missing = np.isnan(values) & (needed | has_no_value)
+    if missing.any():
+        series_index, step = np.argwhere(missing)[0]
+        where = f" of series {series.labels[series_index]}" if len(series.labels) > 1 else ""
         raise SweepError(
             f"The input {name} has no value at time {series.time_grid.format_time(step)}{where}, and the step from "
             "there needs one. Fill it in, in a row of its own if there was no census."
@@ -110,9 +113,10 @@ def _filled(name: str, values: np.ndarray, series: Series, lead: int, carries: b
 
 
 def with_checked_inputs(model: Model, series: Series, lead: int, carries: bool, from_start: bool) -> Series:
+    """The series with its inputs checked as parameter values, and their holes filled by `_filled_input`."""
     inputs = {}
     for name, given in series.inputs.items():
-        values = _filled(name, given, series, lead, carries, from_start) if given.ndim > 1 else given
+        values = _filled_input(name, given, series, lead, carries, from_start) if given.ndim > 1 else given
         inputs[name] = read.parameter_values(f"inputs.{name}", declared_param(model, name), values.ravel()).reshape(
             values.shape
         )

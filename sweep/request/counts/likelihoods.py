@@ -23,25 +23,26 @@ from .totals import Schedule, adds_to_total, empty_rows_matter, warnings_of_gaps
 
 OBSERVER = "log_likelihood"
 TRANSFORMS = ("plain", "sqrt", "log")
-# Our own likelihoods, each with the parameter that it adds for a variable: its prefix, and what it allows.
+# The built-in likelihoods, each with the parameter that it adds for a variable: its prefix, and what it allows.
 _SPREADS = {
     "poisson": None,
     "negative_binomial": ("size", Param(10.0, above=0, high=1e6, doc="size of the negative binomial error")),
     "binomial": ("p", Param(0.5, low=0, high=1, doc="chance of being counted")),
     "normal": ("sd", Param(1.0, above=0, doc="SD of the observation error")),
 }
-_OF_THE_DATA = ("data", "inputs", "start", "allow_negative", *TABLE_OPTIONS)
+_DATA_OPTIONS = ("data", "inputs", "start", "allow_negative", *TABLE_OPTIONS)
 _UNNAMED = "<a function defined in Python: pass it again>"
 MOST_PARTICLES = 2**20
 
 
 class Density(str):
-    """A user's function. A stored request holds only the text."""
+    """A user's log-density function. As a string it is the reference to the function, which a stored request holds."""
 
     function: Callable[..., Any]
 
     @classmethod
     def of(cls, given: Any) -> "Density":
+        """Wrap a function, or load one from a reference such as `file.py:name`."""
         if isinstance(given, Density):
             return given
         if callable(given):
@@ -55,7 +56,7 @@ class Density(str):
 
     @property
     def params(self) -> dict[str, Param]:
-        """Its arguments beyond the first three, which become parameters."""
+        """The function's arguments beyond the first three, which become parameters."""
         arguments = list(inspect.signature(self.function).parameters.values())
         if len(arguments) < 3 or not all(isinstance(argument.default, Real) for argument in arguments[3:]):
             raise SweepError(
@@ -65,8 +66,8 @@ class Density(str):
         return {argument.name: Param(float(argument.default)) for argument in arguments[3:]}
 
 
-def _kind(given: Any) -> str:
-    """The name of one of our likelihoods, or the user's own."""
+def _read_likelihood(given: object) -> str:
+    """Read one likelihood: the name of a built-in one, or a user's function."""
     is_reference = isinstance(given, str) and ":" in given and given != _UNNAMED
     if callable(given) or isinstance(given, Density) or is_reference:
         return Density.of(given)
@@ -74,28 +75,29 @@ def _kind(given: Any) -> str:
 
 
 class Errors(NamedTuple):
-    """How the counts scatter about the true state."""
+    """The observation model: how the counts scatter about the true state."""
 
     kinds: dict[str, str]  # the likelihood of each observed variable
-    transform: str
+    transform: str  # the scale on which a normal likelihood applies
 
     @classmethod
     def read(cls, spec: Mapping[str, Any], names: list[str]) -> "Errors":
+        """Read `likelihood` and `transform`, for the observed variables `names`."""
         transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
         given = spec.get("likelihood", "poisson" if transform == "plain" else "normal")
         if isinstance(given, Mapping):
             by_variable = read.mapping("likelihood", given, names)
         else:
-            by_variable = dict.fromkeys(names, _kind(given))
+            by_variable = dict.fromkeys(names, _read_likelihood(given))
         if not names or len(by_variable) < len(names):
             raise read.refuse("likelihood", given, "give `columns`, and one likelihood for all of them or one for each")
-        kinds = {name: _kind(by_variable[name]) for name in names}
+        kinds = {name: _read_likelihood(by_variable[name]) for name in names}
         if transform != "plain" and "normal" not in kinds.values():
             raise read.refuse("transform", transform, "only the normal likelihood takes one")
         return cls(kinds, transform)
 
     def params_of(self, name: str) -> dict[str, Param]:
-        """Those that a variable's likelihood adds to the model, such as sd_N."""
+        """The parameters that a variable's likelihood adds to the model, such as sd_N."""
         kind = self.kinds[name]
         if isinstance(kind, Density):
             return kind.params
@@ -108,18 +110,21 @@ class Errors(NamedTuple):
 
     @property
     def params(self) -> dict[str, Param]:
-        return {own: param for name in self.kinds for own, param in self.params_of(name).items()}
+        """The parameters that all the likelihoods add to the model."""
+        return {key: param for name in self.kinds for key, param in self.params_of(name).items()}
 
     @property
     def spreads(self) -> dict[str, str]:
-        """The parameters of our own likelihoods, which have no sensible default; and the variable of each."""
-        return {own: name for name, kind in self.kinds.items() if kind in _SPREADS for own in self.params_of(name)}
+        """The parameters of the built-in likelihoods, which have no sensible default, each with its variable."""
+        return {key: name for name, kind in self.kinds.items() if kind in _SPREADS for key in self.params_of(name)}
 
     @property
-    def are_counts(self) -> list[str]:
+    def integer_variables(self) -> list[str]:
+        """The variables whose likelihood is for integers."""
         return [name for name, kind in self.kinds.items() if kind in _SPREADS and kind != "normal"]
 
-    def on_the_device(self) -> tuple[Error, ...]:
+    def device_errors(self) -> tuple[Error, ...]:
+        """Each variable's likelihood, in the form that the compiled filter takes."""
         return tuple(
             Error(
                 normalise_key(name),
@@ -132,18 +137,19 @@ class Errors(NamedTuple):
         )
 
     def usable(self, values: np.ndarray) -> np.ndarray:
-        """Which counts the transform can take. The variables lie along the last axis."""
+        """A mask of the counts that are present and that the transform can take. Variables lie along the last axis."""
         is_scaled = np.array([kind == "normal" and self.transform != "plain" for kind in self.kinds.values()])
         is_too_low = values <= 0 if self.transform == "log" else values < 0
         return ~np.isnan(values) & ~(is_scaled & is_too_low)
 
     def added_to(self, model: Model) -> Model:
-        """Where the model has a parameter of the same name, that is the one."""
+        """The model with the likelihoods' parameters added. A parameter of its own with the same name is kept."""
         added = {name: param for name, param in self.params.items() if name not in model.params}
         return replace(model, params={**model.params, **added})
 
 
-def _listed(values: np.ndarray) -> Any:
+def _nan_to_none(values: np.ndarray) -> Any:
+    """An array as nested lists for JSON, with None for NaN."""
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
 
@@ -158,7 +164,7 @@ def as_options(
     if holdout is not None:
         values = np.where((series.times < holdout)[:, None], values, np.nan)
     counts = {
-        "values": {name: _listed(values[..., i]) for i, name in enumerate(series.names)},
+        "values": {name: _nan_to_none(values[..., i]) for i, name in enumerate(series.names)},
         "inputs": {name: values.tolist() for name, values in series.inputs.items()},
         "series": series.labels,
         "times": [series.time_grid.format_time(step) for step in range(len(series.times))],
@@ -173,17 +179,18 @@ def as_options(
 
 
 class Counts(NamedTuple):
-    """The data of a filter, as a stored request holds them."""
+    """The data of a particle filter, as read from a stored request."""
 
     values: np.ndarray  # with the axes (series, time, variable)
     inputs: dict[str, np.ndarray]
     series: list[str]
     times: list[str]
     lead: int  # the model's step at the first time
-    schedule: Schedule  # in which a count that is held out has a value too
+    schedule: Schedule  # in this, a count that is held out has a value too
 
     @classmethod
     def read(cls, given: Any) -> "Counts":
+        """Read the option `counts`, which `stored_filter_options` wrote."""
         try:
             values = np.stack([np.array(rows, float) for rows in given["values"].values()], -1)
             inputs = {name: np.array(rows, float) for name, rows in given["inputs"].items()}
@@ -202,6 +209,7 @@ class Counts(NamedTuple):
 
     @property
     def steps(self) -> int:
+        """The model's step at the last time."""
         return self.lead + len(self.times) - 1
 
     def adds_to_total(self, model: Model) -> np.ndarray | None:
@@ -210,17 +218,17 @@ class Counts(NamedTuple):
         return None if adds is None else adds[: len(self.values), : self.steps + 1]
 
     def census(self, series: int, step: int) -> str:
-        """In the data's own terms."""
+        """Name the census at a model's step by the data's own time and series, for a message."""
         time = f"time {self.times[step - self.lead]}"
         return f"{time} of series {self.series[series]}" if len(self.series) > 1 else time
 
 
 def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str], errors: Errors) -> tuple[Series, int]:
-    """The series, and the model's step at their first time."""
+    """Read a filter's table of counts. Return the series, and the model's step at their first time."""
     if "time" not in spec or model.is_curve:
         raise SweepError("A filter needs a model with steps, and `time`, the name of the column of times.")
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
-    series = read_series(spec.get("data"), spec, inputs, signed, whole=errors.are_counts)
+    series = read_series(spec.get("data"), spec, inputs, signed, whole=errors.integer_variables)
     for name, values in zip(series.names, series.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
@@ -231,23 +239,24 @@ def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str]
 
 
 class Filtering(NamedTuple):
-    """The observer `log_likelihood`, read before the request's parameters, since it adds some."""
+    """The checked options of `log_likelihood`. They are read before the request's parameters, since they add some."""
 
-    options: dict[str, Any]
+    options: dict[str, Any]  # as a stored request holds them
     errors: Errors
     counts: Counts
-    params: dict[str, Any]  # the error's, where they were given among its options
+    params: dict[str, Any]  # values of the likelihoods' parameters that were given among the options
     warnings_of_gaps: dict[str, str]  # by variable, for those that turn out to be totals
 
 
-def read_observer(given: Any, model: Model) -> Filtering:
+def read_observer(given: object, model: Model) -> Filtering:
+    """Read the options of `log_likelihood`, from a user's `data` or from a stored request's `counts`."""
     spec = read.mapping(f"observe.{OBSERVER}", given)
     limits.check_nesting(OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
     stored = Counts.read(spec["counts"]) if "counts" in spec else None
     variables = spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns"))
     errors = Errors.read(spec, list(variables))
-    own = ("counts",) if stored else _OF_THE_DATA
-    read.mapping(f"observe.{OBSERVER}", spec, (*own, "likelihood", "transform", "particles", *errors.params))
+    data_options = ("counts",) if stored else _DATA_OPTIONS
+    read.mapping(f"observe.{OBSERVER}", spec, (*data_options, "likelihood", "transform", "particles", *errors.params))
     params = {name: spec.pop(name) for name in errors.params if name in spec}
     if stored:
         spec["particles"] = read.integer("particles", spec.get("particles"), 2, MOST_PARTICLES)
@@ -257,7 +266,7 @@ def read_observer(given: Any, model: Model) -> Filtering:
         if read.scalar_parameter("inputs", model, name).structural:
             raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
     series, lead = read_counts(spec, model, inputs, errors)
-    if doubt := start_doubt(spec, series, lead):
-        warnings.warn(doubt, SweepWarning, stacklevel=2)
+    if message := start_doubt(spec, series, lead):
+        warnings.warn(message, SweepWarning, stacklevel=2)
     options = as_options(model, series, lead, errors, spec.get("particles"))
     return Filtering(options, errors, Counts.read(options["counts"]), params, warnings_of_gaps(model, series))

@@ -1,4 +1,4 @@
-"""Warnings of observed variables that are made from counts of transitions, but may not be added up as is meant."""
+"""Warnings about observed variables that are made from counts of transitions, but may not be summed as intended."""
 
 from collections.abc import Iterable, Sequence
 
@@ -25,24 +25,27 @@ _NOT_LINEAR = (
 def warnings_of_outputs(
     traced: TracedModel, names: Sequence[str], adds: np.ndarray | None, series: Iterable[str]
 ) -> list[str]:
-    """`adds` is as `adds_to_total` gives it. `series` are the parameters, or elements, that change with time."""
+    """The warnings about the observed outputs `names` that are totals between censuses.
+
+    `adds` is as `adds_to_total` gives it. `series` are the parameters, or elements, that change with time.
+    """
     if adds is None:
         return []
     counts = traced.model._counts
     changing_params = {key.partition("[")[0] for key in series}
     flows = possible_flows(traced)
-    said = []
+    messages = []
     for name, has_totals in zip(names, np.asarray(adds.any((0, 1))), strict=True):
         if not has_totals:
             continue
         variables = variables_read_by(traced, name).difference(counts)
-        if own_flows := variables & flows:
-            said.append(_SET_BY_STEP.format(name=name, variables=_listed(own_flows), count=next(iter(counts))))
+        if flows_read := variables & flows:
+            messages.append(_SET_BY_STEP.format(name=name, variables=_join_names(flows_read), count=next(iter(counts))))
         changing = variables | params_read_by(traced, name, changing_params)
         if changing and degree_in_counts(traced, name) == Degree.nonlinear:
-            said.append(_NOT_LINEAR.format(name=name, variables=_listed(changing)))
-    return said
+            messages.append(_NOT_LINEAR.format(name=name, variables=_join_names(changing)))
+    return messages
 
 
-def _listed(names: Iterable[str]) -> str:
+def _join_names(names: Iterable[str]) -> str:
     return " and ".join(sorted(names))

@@ -8,14 +8,14 @@ import numpy as np
 from sweep.kernels.model import Model
 from sweep.tables.series import DEFERRED, Series
 
-_UNEVEN = 0.15  # of a gap: by so much may regular censuses be early or late, as the months differ in length
+_GAP_TOLERANCE = 0.15  # the fraction of a gap by which regular censuses may be early or late, as months differ
 # A column with censuses of its own among the rows of others, as weekly cases among daily weather, has next to no
-# values in adjacent rows. One that only misses some has more than this share.
-_ADJACENT = 0.25
+# values in adjacent rows. One that only misses some has more than this fraction.
+_MIN_ADJACENT_FRACTION = 0.25
 
 
 class Schedule(NamedTuple):
-    """What a table has in each cell. The arrays have the axes (series, time, variable), and are false with no row."""
+    """What each cell of a table holds. The masks have the axes (series, time, variable), and are false with no row."""
 
     has_value: np.ndarray
     is_blank: np.ndarray  # whether its row says NA
@@ -27,16 +27,16 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of_values(cls, has_value: np.ndarray) -> "Schedule":
-        """The schedule of a table that has no other rows."""
+        """The schedule of a table that has no blank or deferred cells."""
         return cls(has_value, np.zeros_like(has_value), np.zeros_like(has_value))
 
 
 class _Ambiguity(NamedTuple):
-    """A gap between two censuses that could mean something else. The times are steps."""
+    """A gap between two censuses whose meaning the table leaves open. `start` and `stop` are steps."""
 
     start: int
     stop: int
-    reading: str
+    interpretation: str  # what the gap was taken to be, as the text of a warning
 
 
 _AS_MISSED = (
@@ -55,12 +55,14 @@ _AS_SPLIT = (
 
 
 class _Periods(NamedTuple):
+    """The periods over which one series' totals are taken, and the gaps that had to be guessed at."""
+
     restarts: np.ndarray  # the steps after which a total starts again from 0
     ambiguities: list[_Ambiguity]
 
 
-def _usual_gap(gaps: np.ndarray) -> int:
-    """The commonest, or the shortest of those."""
+def _modal_gap(gaps: np.ndarray) -> int:
+    """The commonest gap, or the shortest of the commonest."""
     lengths, counts = np.unique(gaps, return_counts=True)
     return int(lengths[counts.argmax()])
 
@@ -70,47 +72,54 @@ def _nearest_step(times: np.ndarray) -> np.ndarray:
     return np.ceil(times - 0.5).astype(int)
 
 
-def _periods_in(gaps: np.ndarray, usual: int) -> np.ndarray:
-    """How many usual gaps each is, or 0 if it is not near a whole number of them."""
+def _periods_per_gap(gaps: np.ndarray, usual: int) -> np.ndarray:
+    """The number of `usual` gaps in each gap, or 0 if it is not near an integer."""
     periods = np.maximum(np.round(gaps / usual), 1).astype(int)
-    return np.where(abs(gaps / periods - usual) <= _UNEVEN * usual, periods, 0)
+    return np.where(abs(gaps / periods - usual) <= _GAP_TOLERANCE * usual, periods, 0)
 
 
-def _has_a_rhythm(gaps: np.ndarray) -> bool:
+def _is_mostly_regular(gaps: np.ndarray) -> bool:
     """Whether most censuses keep to a schedule, although some may be late or missing."""
     if len(gaps) < 2:
         return False
-    periods = _periods_in(gaps, _usual_gap(gaps))
+    periods = _periods_per_gap(gaps, _modal_gap(gaps))
     return bool((periods == 1).sum() >= 2 and np.isin(periods, (1, 2)).mean() >= 0.5)
 
 
 def _missed_censuses(schedule: Schedule, variable: int) -> tuple[np.ndarray, list[_Ambiguity]]:
-    """The steps of one series' rows with NA that end a period, and are not just there for another column's sake."""
+    """The steps of one series' missed censuses, and the gaps that they split ambiguously.
+
+    A missed census is a row with NA that ends a period, and is not there just for another column's sake.
+    """
     is_filled = schedule.has_value | schedule.is_deferred
     filled = np.flatnonzero(is_filled[:, variable])
     blanks = np.flatnonzero(schedule.is_blank[:, variable])
     if not len(blanks):
         return blanks, []
     rows = np.flatnonzero((is_filled | schedule.is_blank).any(1))
-    has_every_step = _usual_gap(np.diff(rows)) == 1  # as a table of inputs must
+    has_every_step = _modal_gap(np.diff(rows)) == 1  # as a table of inputs must
     is_bare = ~is_filled[blanks].any(1) & (not has_every_step)
 
     gaps = np.diff(filled)
     following = np.searchsorted(filled, blanks)  # for each blank, the index of the next value
     is_in_a_usual_gap = np.zeros(len(blanks), bool)
-    if _has_a_rhythm(gaps):
-        usual = _usual_gap(gaps)
-        is_usual = np.concatenate([[False], gaps <= (1 + _UNEVEN) * usual, [False]])
-        is_in_a_usual_gap = is_usual[following] | ((following == 0) & (filled[0] - blanks < (1 - _UNEVEN) * usual))
+    if _is_mostly_regular(gaps):
+        usual = _modal_gap(gaps)
+        is_usual = np.concatenate([[False], gaps <= (1 + _GAP_TOLERANCE) * usual, [False]])
+        is_in_a_usual_gap = is_usual[following] | (
+            (following == 0) & (filled[0] - blanks < (1 - _GAP_TOLERANCE) * usual)
+        )
     is_adjacent = ~np.isin(np.arange(1, len(filled)), following)
-    is_in_most_rows = len(gaps) > 0 and is_adjacent.mean() >= _ADJACENT
+    is_in_most_rows = len(gaps) > 0 and is_adjacent.mean() >= _MIN_ADJACENT_FRACTION
     is_missed = is_bare | (is_in_most_rows & ~is_in_a_usual_gap)
 
     split = np.unique(following[is_bare & is_in_a_usual_gap & (following > 0)])
     return blanks[is_missed], [_Ambiguity(int(filled[after - 1]), int(filled[after]), _AS_SPLIT) for after in split]
 
 
-def _periods(censuses: np.ndarray, is_blank: np.ndarray, is_deferred: np.ndarray, usual_elsewhere: int) -> _Periods:
+def _divide_into_periods(
+    censuses: np.ndarray, is_blank: np.ndarray, is_deferred: np.ndarray, default_gap: int
+) -> _Periods:
     """Divide one series into periods, from the one that ends at its first census. `censuses` include those missed.
 
     If every gap is a whole number of the usual ones, a longer gap is one with censuses missing, and what those would
@@ -118,16 +127,16 @@ def _periods(censuses: np.ndarray, is_blank: np.ndarray, is_deferred: np.ndarray
     """
     gaps = np.diff(censuses)
     if not len(gaps):
-        return _Periods(np.array([censuses[0] - usual_elsewhere, censuses[0]]), [])
-    is_plain = ~is_deferred[censuses[:-1]] & ~is_deferred[censuses[1:]]
-    telling = gaps[is_plain] if is_plain.any() else gaps
-    usual = _usual_gap(telling)
-    is_regular = _periods_in(telling, usual).all()
+        return _Periods(np.array([censuses[0] - default_gap, censuses[0]]), [])
+    is_undeferred = ~is_deferred[censuses[:-1]] & ~is_deferred[censuses[1:]]
+    informative_gaps = gaps[is_undeferred] if is_undeferred.any() else gaps
+    usual = _modal_gap(informative_gaps)
+    is_regular = _periods_per_gap(informative_gaps, usual).all()
     periods = np.ones(len(gaps), int)
     ambiguities = []
-    if is_regular or _has_a_rhythm(telling):
-        multiples = _periods_in(gaps, usual)
-        for gap in np.flatnonzero(gaps >= 2 * (1 - _UNEVEN) * usual):
+    if is_regular or _is_mostly_regular(informative_gaps):
+        multiples = _periods_per_gap(gaps, usual)
+        for gap in np.flatnonzero(gaps >= 2 * (1 - _GAP_TOLERANCE) * usual):
             start, stop = censuses[gap : gap + 2]
             last_due = _nearest_step(stop - gaps[gap] / max(multiples[gap], 1))
             has_a_row = multiples[gap] > 1 and is_blank[last_due]
@@ -142,17 +151,17 @@ def _periods(censuses: np.ndarray, is_blank: np.ndarray, is_deferred: np.ndarray
 
 def _periods_by_series(schedule: Schedule, variable: int) -> Iterator[tuple[int, _Periods]]:
     """The periods of each series that has a value of this variable, in steps from the table's first time."""
-    found = {}
+    by_series = {}
     for series in np.flatnonzero(schedule.has_value[..., variable].any(1)):
-        own = Schedule(*(field[series] for field in schedule))
-        missed, ambiguities = _missed_censuses(own, variable)
-        filled = np.flatnonzero((own.has_value | own.is_deferred)[:, variable])
-        found[int(series)] = np.union1d(filled, missed), ambiguities
-    gaps = [gap for censuses, _ in found.values() for gap in np.diff(censuses)]
-    usual = _usual_gap(np.array(gaps)) if gaps else 1
-    for number, (censuses, ambiguities) in found.items():
+        one_series = Schedule(*(field[series] for field in schedule))
+        missed, ambiguities = _missed_censuses(one_series, variable)
+        filled = np.flatnonzero((one_series.has_value | one_series.is_deferred)[:, variable])
+        by_series[int(series)] = np.union1d(filled, missed), ambiguities
+    gaps = [gap for censuses, _ in by_series.values() for gap in np.diff(censuses)]
+    usual = _modal_gap(np.array(gaps)) if gaps else 1
+    for number, (censuses, ambiguities) in by_series.items():
         is_blank = schedule.is_blank[number, :, variable]
-        periods = _periods(censuses, is_blank, schedule.is_deferred[number, :, variable], usual)
+        periods = _divide_into_periods(censuses, is_blank, schedule.is_deferred[number, :, variable], usual)
         yield number, periods._replace(ambiguities=ambiguities + periods.ambiguities)
 
 
@@ -178,7 +187,9 @@ def empty_rows_matter(model: Model, series: Series, lead: int) -> bool:
     if not (series.is_blank.any() or series.is_deferred.any()):
         return False
     schedule = Schedule.of(series)
-    with_rows, without = (adds_to_total(model, own, lead) for own in (schedule, Schedule.of_values(schedule.has_value)))
+    with_rows, without = (
+        adds_to_total(model, variant, lead) for variant in (schedule, Schedule.of_values(schedule.has_value))
+    )
     if with_rows is None and without is None:
         return False
     differs = np.logical_xor(False if with_rows is None else with_rows, False if without is None else without)
@@ -187,24 +198,24 @@ def empty_rows_matter(model: Model, series: Series, lead: int) -> bool:
 
 
 def warnings_of_gaps(model: Model, series: Series) -> dict[str, str]:
-    """For each variable that has one, a warning of the gaps whose meaning the table leaves open, if it is a total."""
+    """A warning for each variable with gaps whose meaning the table leaves open, to give if it is a total."""
     if not model._counts or len(series.times) == 1:
         return {}
     schedule = Schedule.of(series)
-    said = {}
+    messages = {}
     for variable, name in enumerate(series.names):
-        by_reading: dict[str, list[tuple[int, _Ambiguity]]] = {}
+        by_interpretation: dict[str, list[tuple[int, _Ambiguity]]] = {}
         for number, periods in _periods_by_series(schedule, variable):
             for gap in periods.ambiguities:
                 if not schedule.is_blank[number, gap.stop, variable]:  # or no total depends on it
-                    by_reading.setdefault(gap.reading, []).append((number, gap))
-        if by_reading:
-            said[name] = " ".join(_in_words(series, name, gaps) for gaps in by_reading.values())
-    return said
+                    by_interpretation.setdefault(gap.interpretation, []).append((number, gap))
+        if by_interpretation:
+            messages[name] = " ".join(_gap_warning(series, name, gaps) for gaps in by_interpretation.values())
+    return messages
 
 
-def _in_words(series: Series, name: str, gaps: list[tuple[int, _Ambiguity]]) -> str:
-    """The warning for some gaps that were read alike, each with the number of its series."""
+def _gap_warning(series: Series, name: str, gaps: list[tuple[int, _Ambiguity]]) -> str:
+    """The warning for some gaps that were interpreted alike. Each comes with the index of its series."""
     number, gap = gaps[0]
     start = series.time_grid.format_time(gap.start)
     stop = series.time_grid.format_time(gap.stop)
@@ -212,5 +223,5 @@ def _in_words(series: Series, name: str, gaps: list[tuple[int, _Ambiguity]]) -> 
     others = f" There are {len(gaps):,} such gaps." if len(gaps) > 1 else ""
     return (
         f"{name} is added up between censuses, and its gap from {start} to {stop}{where} was taken to "
-        f"{gap.reading.format(stop=stop)}.{others}"
+        f"{gap.interpretation.format(stop=stop)}.{others}"
     )

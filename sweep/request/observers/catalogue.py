@@ -1,8 +1,7 @@
-"""Every observer by name, with its options."""
+"""The built-in observers by name, and the reading of one entry of `observe`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 from sweep import values as read
 from sweep.kernels.errors import unknown
@@ -35,8 +34,8 @@ BUILT_IN: dict[str, Callable[[Context], Observer]] = {
 NAMES = (*BUILT_IN, OBSERVER)
 
 
-def _declared(context: Context, name: str) -> Observer:
-    """One of the model's own observers."""
+def _model_observer(context: Context, name: str) -> Observer:
+    """The observer of one of the model's own events, measures or outcomes."""
     if name in context.model.events:
         return reductions.event(context, TimeTo(name), name)
     if name in context.model.measures:
@@ -44,7 +43,8 @@ def _declared(context: Context, name: str) -> Observer:
     return reductions.outcome(context, name)
 
 
-def read_observer(given: Any, context: Context) -> Observer:
+def read_observer(given: object, context: Context) -> Observer:
+    """Build the observer for one entry of `observe`, which is a name or {name: options}."""
     if isinstance(given, Mapping) and len(given) != 1:
         raise read.refuse("observe", given, "give each observer as a name, or as {name: {option: value}}")
     name, options = next(iter(given.items())) if isinstance(given, Mapping) else (str(given), None)
@@ -53,7 +53,7 @@ def read_observer(given: Any, context: Context) -> Observer:
     declared = [*model.events, *model.outcomes, *model.measures]
     if name in declared:
         read.mapping(key, options, ())
-        return _declared(context, name)
+        return _model_observer(context, name)
     if name not in BUILT_IN:
         raise unknown("observer", name, [*declared, *NAMES])
     allowed = keys_of(ObserverOptions.__annotations__[name])

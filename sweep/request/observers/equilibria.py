@@ -19,13 +19,15 @@ from .context import Context, Observer, Raw, count_doubts
 
 DIM = "equilibrium"
 _STEPWISE = ("equilibrium_basin", "equilibrium_count", "stable_count")
-_IMPRECISE = 0.1  # a bound on the relative error. The error itself is then about 1%.
-_MISSING_BASINS = 0.05  # of the starts: about the sampling error of a basin
-_E_FOLDINGS = 10  # in which a perturbation as large as the box falls well within the 2% that counts as arrival
-_STEPS_A_CYCLE = 4  # of `steps`, each worth five of the solver's own, in which a run of a flow goes once round a focus
+_MAX_RELATIVE_ERROR = 0.1  # for the bound on an equilibrium's error. The error itself is then about 1%.
+_MAX_MISSING_BASIN = 0.05  # as a fraction of the starts: about the sampling error of a basin
+_E_FOLDINGS_TO_ARRIVE = 10  # a perturbation as large as the box is then well within the 2% that counts as arrival
+# The `steps`, each worth five of the solver's own, in which a run of a flow goes once round a focus.
+_STEPS_PER_CYCLE = 4
 
 
 def _read_box(context: Context) -> tuple[Range, ...]:
+    """Read `within`, the range to search for each state variable."""
     key = f"{context.key}.within"
     given = read.mapping(key, context.options.get("within"))
     if not given:
@@ -75,31 +77,32 @@ def _basins_need_more_steps(raw: Raw, linear: Stability, steps: int, dt: float) 
     missing = np.minimum(raw["unfinished"], 1 - _basins(raw, is_stable).sum(1))
     has_a_cycle = ((linear.growth >= 0) & np.isfinite(linear.period)).any(1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return_time = _E_FOLDINGS / -linear.growth
+        return_time = _E_FOLDINGS_TO_ARRIVE / -linear.growth
         steps_needed = np.where(
-            raw["is_a_flow"][:, None], _STEPS_A_CYCLE * return_time / linear.period, return_time / dt
+            raw["is_a_flow"][:, None], _STEPS_PER_CYCLE * return_time / linear.period, return_time / dt
         )
     is_slow = (is_stable & (steps_needed > steps)).any(1)
-    return (missing > _MISSING_BASINS) & is_stable.any(1) & (is_slow | ~has_a_cycle)
+    return (missing > _MAX_MISSING_BASIN) & is_stable.any(1) & (is_slow | ~has_a_cycle)
 
 
-def _doubts(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
+def _diagnose(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
+    """Count the runs that each warning about the equilibria applies to."""
     most = raw["jacobians"].shape[1]
     linear = _stability(raw, model.dt)
     is_singular = linear.is_singular.any(1)
-    is_imprecise = (_are_found(raw) & (raw["relative_errors"] > _IMPRECISE)).any(1)
+    is_imprecise = (_are_found(raw) & (raw["relative_errors"] > _MAX_RELATIVE_ERROR)).any(1)
     if raw["jacobians"].dtype == np.float32:
-        for_a_slow_change = "If a change is only very slow, give precision=float64"
+        advice = "If a change is only very slow, give precision=float64"
     else:
-        for_a_slow_change = "If a change is only very slow, give a longer dt"
+        advice = "If a change is only very slow, give a longer dt"
     causes = {
         "the search for `equilibria` converged from none of its starts. There may be none in the box, as when a "
         "variable only ever adds up; if there should be, give more `starts`": ~raw["has_converged"],
         "an equilibrium lies on a line of them, as when an epidemic can end with any number left, or just at a "
         "bifurcation. It is not counted as stable, and on a line the number found means nothing. Take out of the "
-        f"state any variable that only adds up. {for_a_slow_change}": is_singular,
-        "rounding may have moved an equilibrium by over 1%, as it can just at a bifurcation. "
-        f"{for_a_slow_change}": is_imprecise & ~is_singular,
+        f"state any variable that only adds up. {advice}": is_singular,
+        f"rounding may have moved an equilibrium by over 1%, as it can just at a bifurcation. {advice}": is_imprecise
+        & ~is_singular,
         f"there are more equilibria than the {most} kept, and the others are left out. Give a greater `most`": (
             (raw["count"] > most) & ~is_singular
         ),
@@ -133,10 +136,10 @@ def equilibria(context: Context) -> Observer:
     if model.is_curve or Dynamics(model).remembers_the_past:
         raise SweepError("`equilibria` is for a model with `step`, `rates` or `transitions`, and no `delays`.")
     has_basins = read.flag(f"{context.key}.basins", context.options.get("basins", True))
-    most = context.whole("most", 8, 1, 256)
+    most = context.integer_option("most", 8, 1, 256)
     reducer = Equilibria(
         within=_read_box(context),
-        starts=context.whole("starts", 64, 4, 2**16),
+        starts=context.integer_option("starts", 64, 4, 2**16),
         most=most,
         has_basins=has_basins,
         steps=max(context.steps, 1),
@@ -159,8 +162,10 @@ def equilibria(context: Context) -> Observer:
         columns["equilibrium_growth"] = by_equilibrium(growth, "growth of a disturbance", f"1/{model.time_unit}")
         columns["equilibrium_period"] = by_equilibrium(period, "period of a disturbance", model.time_unit)
         if has_basins:
-            shares = _basins(raw, is_stable)
-            columns["equilibrium_basin"] = by_equilibrium(np.where(_are_found(raw), shares, np.nan), "share of starts")
+            fractions = _basins(raw, is_stable)
+            columns["equilibrium_basin"] = by_equilibrium(
+                np.where(_are_found(raw), fractions, np.nan), "share of starts"
+            )
         columns["equilibrium_count"] = Column(_are_found(raw).sum(1, dtype=np.float32), "equilibria")
         columns["stable_count"] = Column(is_stable.sum(1, dtype=np.float32), "stable equilibria")
         return columns
@@ -169,7 +174,7 @@ def equilibria(context: Context) -> Observer:
         reducer,
         finish,
         {DIM: (DIM, np.arange(most))},
-        partial(_doubts, model, reducer.steps),
+        partial(_diagnose, model, reducer.steps),
         stepwise=_STEPWISE,
         rates=("equilibrium_growth",),
     )

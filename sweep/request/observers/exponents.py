@@ -13,20 +13,20 @@ from sweep.store.variables import Column
 from .context import Context, Observer, Raw, Smooth, count_doubts
 from .partition import with_partition
 
-# An error matters if it changes the total log growth by this much, and by this share of that too.
-_UNSETTLED = 0.01
-_TELLING_SHARE = 2e-3  # of a conserved total. One case among a thousand hosts passes for rare.
+# An error matters if it changes the total log growth by this much, both absolutely and relatively.
+_GROWTH_TOLERANCE = 0.01
+_MAX_INVADER_FRACTION = 2e-3  # of a conserved total. One case among a thousand hosts passes for rare.
 
 
 def first_counted(context: Context) -> int:
-    """The option `start`, of an observer that averages a growth."""
+    """Read the option `start`, the step after which an observer averages a growth rate. The default is `steps` // 5."""
     if context.steps < 1 or not context.state:
         raise read.refuse("steps", context.steps, f"{context.key} needs a model with a state, and at least one step")
-    return context.whole("start", context.steps // 5, 0, context.steps - 1)
+    return context.integer_option("start", context.steps // 5, 0, context.steps - 1)
 
 
 def guard_warning(name: str) -> str:
-    """For a result that may have been taken at a density below a guard against dividing by zero."""
+    """The warning for a result that may have been taken at a density below a guard against dividing by zero."""
     return (
         f"growth changes at a very low density, and `{name}` is that below the change, as suits an Allee effect. "
         "If the change comes from a guard, as in x / (total + 0.001), write x / jnp.where(total > 0, total, 1) instead"
@@ -34,7 +34,7 @@ def guard_warning(name: str) -> str:
 
 
 def limit_warning(name: str) -> str:
-    """For a result that was taken at the lowest density that the precision allows."""
+    """The warning for a result that was taken at the lowest density that the precision allows."""
     return (
         f"growth still changes as the population gets rarer, so `{name}` has not reached its limit. If the model has "
         "very small numbers or a low power of the density, give precision=float64, and write x ** b as "
@@ -43,26 +43,27 @@ def limit_warning(name: str) -> str:
 
 
 def problem_of_a_total(name: str, raw: Raw) -> dict[str, np.ndarray]:
-    """The warning for a rare population whose starting number is missing from a conserved total, and its runs."""
+    """The warning for an invader whose starting number is missing from a conserved total, with a mask of runs."""
     return {
         f"`{name}` depends on the invader's starting number, because that is taken out of a total which the model "
         "conserves. Start the invader at 0 in `init`, and give the residents the whole total": (
-            raw["share_of_a_total"] > _TELLING_SHARE
+            raw["share_of_a_total"] > _MAX_INVADER_FRACTION
         )
     }
 
 
-def _matters(error: np.ndarray, total: np.ndarray) -> np.ndarray:
+def _is_significant(error: np.ndarray, total: np.ndarray) -> np.ndarray:
     """Whether an error in a total log growth is worth a warning."""
-    return abs(error) > _UNSETTLED * np.maximum(abs(total), 1)
+    return abs(error) > _GROWTH_TOLERANCE * np.maximum(abs(total), 1)
 
 
 def has_underflowed(raw: Raw, total: np.ndarray) -> np.ndarray:
     """Whether a total log growth depends on a class that fell too far behind another for the precision."""
-    return raw["has_seen_underflow"] & _matters(raw["excess_of_control"], total)
+    return raw["has_seen_underflow"] & _is_significant(raw["excess_of_control"], total)
 
 
 def underflow_warning(name: str, precision: np.dtype) -> str:
+    """The warning for the runs that `has_underflowed` finds."""
     cause = f"`{name}` may be wrong, because one class fell too far behind another for {precision}"
     if precision == np.float32:
         return f"{cause}. Give precision=float64"
@@ -73,7 +74,8 @@ def _total_log_growth(raw: Raw) -> np.ndarray:
     return raw["value"] * raw["counted_steps"]
 
 
-def _problems_of_a_disturbance(name: str, raw: Raw) -> dict[str, np.ndarray]:
+def _lyapunov_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
+    """The warnings about a Lyapunov exponent, each with a mask of the runs that it applies to."""
     return {
         underflow_warning(name, raw["value"].dtype): has_underflowed(raw, _total_log_growth(raw)),
         f"`{name}` is that up to the run's `stop`. Chance decides when that comes, as after a spell of bad years, so "
@@ -84,16 +86,20 @@ def _problems_of_a_disturbance(name: str, raw: Raw) -> dict[str, np.ndarray]:
 
 
 def _has_unsettled_residents(raw: Raw) -> np.ndarray:
-    """In a constant environment, cycles and chaos keep the mean growth within the range of the late steps."""
+    """Whether the residents were still in a transient after `start`, in each run.
+
+    In a constant environment, cycles and chaos keep the mean growth within the range of the late steps.
+    """
     total = _total_log_growth(raw)
-    has_moved = _matters(raw["late_value"] * raw["counted_steps"] - total, total)
-    is_out_of_range = _matters(raw["distance_from_late_growths"] * raw["counted_steps"], total)
+    has_moved = _is_significant(raw["late_value"] * raw["counted_steps"] - total, total)
+    is_out_of_range = _is_significant(raw["distance_from_late_growths"] * raw["counted_steps"], total)
     return (raw["residents_have_risen"] & has_moved) | (is_out_of_range & ~raw["has_a_varying_environment"])
 
 
-def _problems_of_an_invader(name: str, raw: Raw) -> dict[str, np.ndarray]:
+def _invasion_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
+    """The warnings about an invasion rate, each with a mask of the runs that it applies to."""
     total = _total_log_growth(raw)
-    is_unsettled = _matters(raw["excess_of_control"], total)
+    is_unsettled = _is_significant(raw["excess_of_control"], total)
     return {
         f"`{name}` may be wrong, because the community was still settling after `start`. Give more steps, or start "
         "the residents nearer to their usual numbers": _has_unsettled_residents(raw) & ~is_unsettled,
@@ -109,7 +115,10 @@ def _problems_of_an_invader(name: str, raw: Raw) -> dict[str, np.ndarray]:
     }
 
 
-def _exponent(context: Context, name: str, long_name: str, why_undefined: str, **disturbed: Any) -> Observer:
+def _exponent_observer(
+    context: Context, name: str, long_name: str, why_undefined: str, **reducer_options: Any
+) -> Observer:
+    """The observer of a perturbation's mean log growth rate. `why_undefined` is the reason to give for a NaN."""
     model = context.model
 
     def finish(raw: Raw) -> dict[str, Column]:
@@ -123,30 +132,33 @@ def _exponent(context: Context, name: str, long_name: str, why_undefined: str, *
             "Leave out the rounding, as by jnp.round or jnp.floor, of the variables"
         ] = raw["is_rounded"]
         with np.errstate(invalid="ignore"):  # the value may be infinite
-            problems = (_problems_of_an_invader if reducer.invading else _problems_of_a_disturbance)(name, raw)
-        causes |= {cause: is_so & ~is_undefined for cause, is_so in problems.items()}
+            problems = (_invasion_warnings if reducer.invading else _lyapunov_warnings)(name, raw)
+        causes |= {cause: applies & ~is_undefined for cause, applies in problems.items()}
         return count_doubts(causes, ok)
 
-    reducer = Disturbance(first_counted(context), context.steps, **disturbed, has_a_copy=Dynamics(model).is_random)
+    reducer = Disturbance(
+        first_counted(context), context.steps, **reducer_options, has_a_copy=Dynamics(model).is_random
+    )
     return Observer(reducer, finish, doubts=doubts, smooth={name: Smooth("value", 1 / model.dt)}, rates=(name,))
 
 
 def lyapunov(context: Context) -> Observer:
-    """`lyapunov`: the largest Lyapunov exponent, a unit of time, until the run stops.
+    """`lyapunov`: the largest Lyapunov exponent, per unit of time, until the run stops.
 
-    It follows the run's own draws, and gives a count the derivative of its mean. It is minus infinity if a disturbance
+    It follows the run's own draws, and gives a count the derivative of its mean. It is minus infinity if a perturbation
     vanishes, as under an extinction cutoff. Use float64 for chaotic maps: in float32 an orbit soon falls into a cycle.
-    If variables differ in size over a thousandfold, each one's disturbance is measured beside its peak up to `start`.
+    If variables differ in size over a thousandfold, each one's perturbation is measured relative to its peak up to
+    `start`.
     """
     variables = context.state_variables("variables") if "variables" in context.options else ()
     why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
     if context.model.stop is not None:
         why += ", or the run stopped before `start`"
-    return _exponent(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
+    return _exponent_observer(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
 
 
 def invasion(context: Context) -> Observer:
-    """`invasion`: the log growth rate of a rare invader, a unit of time. See docs/why.md#invasion-and-coexistence.
+    """`invasion`: the log growth rate of a rare invader, per unit of time. See docs/why.md#invasion-and-coexistence.
 
     The invader is held at zero in a copy of the run, so the residents settle without it. Draws and cutoffs are treated
     as in `lyapunov`. Its growth may depend on its own structure, as with two sexes.
@@ -158,5 +170,5 @@ def invasion(context: Context) -> Observer:
         "growth has no limit there, as with sqrt(n) or n / n.sum(). Divide by a total that takes in the residents. If "
         "the model has very small numbers or a low power of the density, give precision=float64"
     )
-    whole = _exponent(context, name, f"{name}: growth when rare", why, variables=invader, invading=True)
-    return with_partition(context, whole, name)
+    observer = _exponent_observer(context, name, f"{name}: growth when rare", why, variables=invader, invading=True)
+    return with_partition(context, observer, name)

@@ -22,21 +22,22 @@ from .exponents import (
 )
 
 RATE = "growth_rate"
-_NO_DAMPING = 1e-4  # the log of a step's damping ratio, below which it cannot be told from none
-_CLEAR_OF_ERROR = 30  # times rtol: the least share of the first eigenvalue at which a solver can find the second
-_FORGOTTEN = 0.05  # of the starting structure
-_TRACE = 1e-8  # of the largest reproductive value: more than the crowding in a rare population can account for
-_NO_VALUE = 1e-30  # of the largest reproductive value
+_MIN_LOG_DAMPING = 1e-4  # the log of a step's damping ratio, below which it cannot be told from none
+_RTOL_MARGIN = 30  # times rtol: the least fraction of the first eigenvalue at which a solver can find the second
+_MAX_TRANSIENT = 0.05  # the fraction of the starting structure that may remain at `start`
+_NEGLIGIBLE_VALUE = 1e-8  # of the largest reproductive value: more than crowding in a rare population can explain
+_MIN_REFERENCE_VALUE = 1e-30  # of the largest reproductive value
 
 
-def _read_names(context: Context) -> tuple[str, ...]:
+def _read_stage_variables(context: Context) -> tuple[str, ...]:
+    """Read `variable`, the state variables that hold the population's classes. It may be left out if there is one."""
     if "variable" not in context.options:
-        own = [name for name in context.state if name not in context.model._counts]
-        if len(own) == 1:
-            return tuple(own)
+        candidates = [name for name in context.state if name not in context.model._counts]
+        if len(candidates) == 1:
+            return tuple(candidates)
         raise SweepError(
             f"{context.key} needs the `variable` that grows, or a list of those that are its stages. The state has: "
-            f"{', '.join(own) or 'nothing'}."
+            f"{', '.join(candidates) or 'nothing'}."
         )
     names = tuple(dict.fromkeys(context.state_variables("variable")))
     if elements := [name for name in names if name not in context.state]:
@@ -44,7 +45,8 @@ def _read_names(context: Context) -> tuple[str, ...]:
     return names
 
 
-def _of_a_steady_matrix(raw: Raw) -> dict[str, np.ndarray]:
+def _constant_matrix_warnings(raw: Raw) -> dict[str, np.ndarray]:
+    """The warnings about a constant projection matrix, each with a mask of the runs that it applies to."""
     return {
         "the matrix of `growth` is reducible: some class never leads to some other, as when the oldest do not breed. "
         "The results are those of a population with every class in it, and another may grow more slowly": (
@@ -52,7 +54,7 @@ def _of_a_steady_matrix(raw: Raw) -> dict[str, np.ndarray]:
         ),
         "the matrix of `growth` is periodic, as when only the last age breeds. The rate is right, but a population "
         "cycles for ever about the stable structure": (
-            ~raw["is_reducible"] & ~raw["has_survivors"] & (abs(raw["rate"] - raw["second_rate"]) < _NO_DAMPING)
+            ~raw["is_reducible"] & ~raw["has_survivors"] & (abs(raw["rate"] - raw["second_rate"]) < _MIN_LOG_DAMPING)
         ),
         "the matrix of `growth` has negative elements, so the eigenvalue that was found may not be the largest. "
         "`lyapunov` allows for those": raw["has_negatives"],
@@ -61,9 +63,10 @@ def _of_a_steady_matrix(raw: Raw) -> dict[str, np.ndarray]:
     }
 
 
-def _of_a_varying_matrix(reducer: VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
-    remembered = np.exp((raw["second_rate"] - raw["rate"]) * reducer.since)
-    is_unsettled = (remembered > _FORGOTTEN) & (reducer.classes > 1)
+def _varying_matrix_warnings(reducer: VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
+    """The warnings about a matrix that differs from step to step, each with a mask of the runs that it applies to."""
+    transient = np.exp((raw["second_rate"] - raw["rate"]) * reducer.since)
+    is_unsettled = (transient > _MAX_TRANSIENT) & (reducer.classes > 1)
     lacks_precision = has_underflowed(raw, raw["rate"] * (reducer.steps - reducer.since))
     return {
         "by its `start`, `growth` has not forgotten the structure that it began with. Give more steps. If that does "
@@ -71,15 +74,18 @@ def _of_a_varying_matrix(reducer: VaryingGrowth, raw: Raw) -> dict[str, np.ndarr
         underflow_warning(RATE, raw["rate"].dtype): lacks_precision,
         **problem_of_a_total(RATE, raw),
         f"`growth` finds reproductive values for up to {MOST_CLASSES} classes, so these are NaN": (
-            np.full(len(remembered), reducer.classes > MOST_CLASSES)
+            np.full(len(transient), reducer.classes > MOST_CLASSES)
         ),
     }
 
 
-def _doubts(reducer: SteadyGrowth | VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
-    own = _of_a_steady_matrix(raw) if isinstance(reducer, SteadyGrowth) else _of_a_varying_matrix(reducer, raw)
+def _growth_warnings(reducer: SteadyGrowth | VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
+    """The warnings about the growth rate and the structure, each with a mask of the runs that it applies to."""
+    of_the_matrix = (
+        _constant_matrix_warnings(raw) if isinstance(reducer, SteadyGrowth) else _varying_matrix_warnings(reducer, raw)
+    )
     has_a_rate = np.isfinite(raw["rate"])
-    return {cause: is_so & has_a_rate for cause, is_so in own.items()} | {
+    return {cause: applies & has_a_rate for cause, applies in of_the_matrix.items()} | {
         f"`{RATE}` is NaN, because the step or its derivative is not finite when the population is rare": (
             np.isnan(raw["rate"])
         ),
@@ -93,34 +99,40 @@ def _doubts(reducer: SteadyGrowth | VaryingGrowth, raw: Raw) -> dict[str, np.nda
 
 
 def overflow_warning(name: str) -> str:
-    """For a result that is the exponential of a rate."""
+    """The warning for a result that is the exponential of a rate, and has overflowed."""
     return (
         f"`{name}` is infinite, because it is a factor over one unit of time, and too great for the precision. Give "
         "the rates in a shorter unit, such as days for years. float32 holds factors up to e^88, and float64 e^709"
     )
 
 
-def _class_of_reference(raw: Raw) -> np.ndarray:
+def _reference_class(raw: Raw) -> np.ndarray:
     """The class whose reproductive value is 1. It is the first, unless that is of a sex in surplus, which has none."""
     values = raw["reproductive_value"]
-    by_head, by_class = (own > _TRACE * own.max(1, keepdims=True) for own in (values, values * raw["stable"]))
-    return np.where(raw.get("depends_on_structure", False), (by_head | by_class).argmax(1), 0)
+    per_capita, per_class = (
+        weights > _NEGLIGIBLE_VALUE * weights.max(1, keepdims=True) for weights in (values, values * raw["stable"])
+    )
+    return np.where(raw.get("depends_on_structure", False), (per_capita | per_class).argmax(1), 0)
 
 
 def growth(context: Context) -> Observer:
-    """`growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`. See docs/why.md#population-growth-rate."""
+    """The growth of a structured population: `growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`.
+
+    See docs/why.md#population-growth-rate.
+    """
     model = context.model
-    names = _read_names(context)
+    names = _read_stage_variables(context)
     shapes = [context.state[name] for name in names]
     sizes = [math.prod(shape) for shape in shapes]
     classes = sum(sizes)
     reducer: SteadyGrowth | VaryingGrowth
-    if classes <= MOST_CLASSES and all(context.ask(lambda now: is_steady(now, names))):
+    if classes <= MOST_CLASSES and all(context.inspect_start(lambda now: is_steady(now, names))):
         reducer = SteadyGrowth(names, classes)
     else:
         reducer = VaryingGrowth(names, classes, first_counted(context), context.steps)
 
     def by_variable(values: np.ndarray, suffix: str, what: str) -> dict[str, Column]:
+        """Split values with the axes (run, class) into a stored variable for each state variable."""
         parts = np.split(values, np.cumsum(sizes)[:-1], axis=1)
         columns = {}
         for name, shape, part in zip(names, shapes, parts, strict=True):
@@ -130,8 +142,9 @@ def growth(context: Context) -> Observer:
         return columns
 
     def is_damping_lost(raw: Raw) -> np.ndarray:
-        share = np.exp(raw["second_rate"] - raw["rate"])
-        return ~raw["is_second_exact"] & (share < _CLEAR_OF_ERROR * model.solver.get("rtol", 0)) & (classes > 1)
+        """Whether the second eigenvalue is too small beside the first for the solver's tolerance, in each run."""
+        eigenvalue_ratio = np.exp(raw["second_rate"] - raw["rate"])
+        return ~raw["is_second_exact"] & (eigenvalue_ratio < _RTOL_MARGIN * model.solver.get("rtol", 0)) & (classes > 1)
 
     def damping_ratio(raw: Raw) -> np.ndarray:
         return np.where(is_damping_lost(raw), np.nan, np.exp((raw["rate"] - raw["second_rate"]) / model.dt))
@@ -140,8 +153,8 @@ def growth(context: Context) -> Observer:
     def finish(raw: Raw) -> dict[str, Column]:
         has_a_rate = np.isfinite(raw["rate"])
         values = raw["reproductive_value"]
-        unit = np.take_along_axis(values, _class_of_reference(raw)[:, None], 1)
-        has_values = has_a_rate & (unit[:, 0] > _NO_VALUE * values.max(1))
+        unit = np.take_along_axis(values, _reference_class(raw)[:, None], 1)
+        has_values = has_a_rate & (unit[:, 0] > _MIN_REFERENCE_VALUE * values.max(1))
         damping = damping_ratio(raw)
         stable = np.where(has_a_rate[:, None], raw["stable"], np.nan)
         values = np.where(has_values[:, None], values / unit, np.nan)
@@ -154,7 +167,7 @@ def growth(context: Context) -> Observer:
 
     def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
         with np.errstate(all="ignore"):
-            causes = _doubts(reducer, raw)
+            causes = _growth_warnings(reducer, raw)
             # Where the step has no second eigenvalue but for rounding, the ratio is truly infinite.
             gap = raw["rate"] - raw["second_rate"]
             has_a_second = np.isfinite(gap) & ((model.step is None) | (gap < -np.log(np.finfo(gap.dtype).eps)))

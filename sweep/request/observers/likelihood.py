@@ -17,54 +17,57 @@ from sweep.store.variables import Column
 
 from .context import Context, Observer, Raw
 
-_MOST_HIDDEN = 64  # values of the outputs; beyond that, a fit keeps only the observed ones
+_MAX_HIDDEN_VALUES = 64  # values of the outputs; beyond that, a fit keeps only the observed ones
 
 
 def has_collapsed(raw: Raw, particles: int) -> np.ndarray:
-    """Whether one or two particles took all the weight at some census."""
+    """Whether one or two particles took all the weight at some census, in each run."""
     return raw["effective"] < min(3, 1 + particles / 10)
 
 
 def collapses(raw: Raw, chosen: np.ndarray, counts: Counts) -> Counter[str]:
-    """The censuses at fault in some runs."""
-    places = Counter(zip(raw["series"][chosen].tolist(), raw["step"][chosen].tolist(), strict=True))
-    return Counter({counts.census(*place): count for place, count in places.items()})
+    """Count the `chosen` runs by the census at which they had the fewest effective particles, named for a message."""
+    censuses = Counter(zip(raw["series"][chosen].tolist(), raw["step"][chosen].tolist(), strict=True))
+    return Counter({counts.census(*census): count for census, count in censuses.items()})
 
 
-def _hidden(context: Context, observed: list[str]) -> tuple[str, ...]:
+def _hidden_outputs(context: Context, observed: list[str]) -> tuple[str, ...]:
     """The outputs whose hidden paths a fit estimates."""
-    is_small = sum(map(math.prod, context.outputs.values())) <= _MOST_HIDDEN
+    is_small = sum(map(math.prod, context.outputs.values())) <= _MAX_HIDDEN_VALUES
     return tuple(dict.fromkeys([*observed, *(context.outputs if is_small else ())]))
 
 
 def _warnings_of_totals(context: Context, filtering: Filtering, series: Sequence[str]) -> list[str]:
-    """`series` are the request's parameters that change with time."""
+    """The warnings about observed variables that are totals of transitions between censuses.
+
+    `series` are the request's parameters that change with time.
+    """
     if not context.model._counts:
         return []
     counts = filtering.counts
     adds = counts.adds_to_total(context.model)
     changing = [*series, *(name for name, values in counts.inputs.items() if values.ndim > 1)]
-    said = []
-    for traced, _ in context.ask(lambda now: (now.system.traced, now.outputs)):  # so that `outputs` is traced
-        said += [message for name, message in filtering.warnings_of_gaps.items() if reads_a_count(traced, name)]
-        said += warnings_of_outputs(traced, list(filtering.errors.kinds), adds, changing)
-    return list(dict.fromkeys(said))
+    messages = []
+    for traced, _ in context.inspect_start(lambda now: (now.system.traced, now.outputs)):  # so that `outputs` is traced
+        messages += [message for name, message in filtering.warnings_of_gaps.items() if reads_a_count(traced, name)]
+        messages += warnings_of_outputs(traced, list(filtering.errors.kinds), adds, changing)
+    return list(dict.fromkeys(messages))
 
 
 def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool, series: Sequence[str]) -> Observer:
-    """`log_likelihood`: that of some counts, by a particle filter. See docs/filtering.md#likelihood-surfaces.
+    """`log_likelihood`: the log-likelihood of some counts, estimated by a particle filter.
 
     Its options are `likelihood`, `transform`, `particles`, the error's parameters, and the keys of `sweep.fit` for
     `data`, `inputs` and `start`. It also gives `log_likelihood_ess`, the fewest effective particles at any census.
-    `steps` is 0 unless something else is observed too.
+    `steps` is 0 unless something else is observed too. See docs/filtering.md#likelihood-surfaces.
     """
     counts = filtering.counts
     particles = filtering.options["particles"]
-    observed = [context.output(name, scalar=True) for name in filtering.errors.kinds]
-    path = _hidden(context, observed) if for_a_fit else ()
+    observed = [context.read_output(name, scalar=True) for name in filtering.errors.kinds]
+    path = _hidden_outputs(context, observed) if for_a_fit else ()
     values_per_particle = sum(map(math.prod, context.state.values()))
     if path:  # with its ancestor at each step
-        values_per_particle += (counts.steps + 1) * (1 + sum(math.prod(context.shape(name)) for name in path))
+        values_per_particle += (counts.steps + 1) * (1 + sum(math.prod(context.output_shape(name)) for name in path))
     limits.check_free_memory(32 * particles * values_per_particle, "The filter", "Use fewer particles")
 
     unusable = ~filtering.errors.usable(counts.values) & ~np.isnan(counts.values)
@@ -85,8 +88,8 @@ def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool, seri
         }
 
     def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
-        said = "the particles collapsed at {}, so `log_likelihood` is too low or too rough to trust there"
-        found = collapses(raw, ok & has_collapsed(raw, particles), counts)
-        return Counter({said.format(census): count for census, count in found.items()})
+        template = "the particles collapsed at {}, so `log_likelihood` is too low or too rough to trust there"
+        by_census = collapses(raw, ok & has_collapsed(raw, particles), counts)
+        return Counter({template.format(census): count for census, count in by_census.items()})
 
-    return Observer(Filter(filtering.errors.on_the_device(), particles, path), finish, doubts=doubts)
+    return Observer(Filter(filtering.errors.device_errors(), particles, path), finish, doubts=doubts)

@@ -20,64 +20,74 @@ from sweep.store.variables import Column
 from .context import Context, Observer, Raw, count_doubts
 
 PART = "part"
-_MOST_QUANTITIES = 4
-_MOST_RESIDENTS = 32  # each is compiled, and taken through every scenario
-_MOST_RECORDED = 2**22  # numbers of one run, for a partition
+_MAX_QUANTITIES = 4
+_MAX_RESIDENTS = 32  # each is compiled, and taken through every scenario
+_MAX_RECORDED = 2**22  # values of the state that a partition may keep of one run
 
 
 Groups = dict[str, tuple[str, ...]]  # variables, parameters or elements, by the name of each group
 
 
 def _overlap(first: ElementRef, second: ElementRef) -> bool:
+    """Whether two references share an element. One with no subscript stands for its whole array."""
     return first.name == second.name and (first.at == second.at or not (first.at and second.at))
 
 
 def _read_groups(
-    context: Context, key: str, given: list[tuple[str, Any]], invader: tuple[str, ...], shapes: Mapping, what: str
+    context: Context,
+    key: str,
+    given: list[tuple[str, Any]],
+    invader: tuple[str, ...],
+    shapes: Mapping[str, tuple[int, ...]],
+    what: str,
 ) -> Groups:
-    """Check that no two groups share an element, and that none takes in the invader."""
+    """Read labelled groups of names, and refuse two that share an element or one that includes the invader.
+
+    `shapes` has the names that may be used, and `what` is the word for one in messages.
+    """
     model = context.model
     taken = {locate(model, name, shapes, "state variable"): "the invader" for name in invader}
     groups = {}
     for label, members in given:
         members = read.sequence(f"{key}.{label}", members)
         for member in members:
-            place = locate(model, member, shapes, f"{what} in {key}:")
-            if owners := [owner for other, owner in taken.items() if _overlap(place, other)]:
+            element = locate(model, member, shapes, f"{what} in {key}:")
+            if owners := [owner for other, owner in taken.items() if _overlap(element, other)]:
                 raise SweepError(f"{member} in {key} takes in part of {owners[0]}. List each {what} once.")
-            taken[place] = label
+            taken[element] = label
         groups[label] = tuple(map(normalise_key, members))
     return groups
 
 
 def _read_quantities(context: Context, invader: tuple[str, ...]) -> Groups:
-    """The quantities by name. One that is given by a mapping may be several variables, such as a species' stages."""
+    """Read `partition`, the fluctuating quantities. In a mapping, one may be several variables, such as stages."""
     key = f"{context.key}.partition"
     given = context.options["partition"]
     if not isinstance(given, Mapping):
         given = {normalise_key(str(name)): name for name in read.sequence(key, given)}
-    if not 1 <= len(given) <= _MOST_QUANTITIES or "baseline" in given:
-        raise read.refuse(key, list(given), f"list 1 to {_MOST_QUANTITIES} quantities, with none called baseline")
+    if not 1 <= len(given) <= _MAX_QUANTITIES or "baseline" in given:
+        raise read.refuse(key, list(given), f"list 1 to {_MAX_QUANTITIES} quantities, with none called baseline")
     params = {name: param.shape for name, param in context.model.params.items() if not param.structural}
     labelled = [(str(label), members) for label, members in given.items()]
     return _read_groups(context, key, labelled, invader, params | context.state, "series or resident")
 
 
 def _read_residents(context: Context, invader: tuple[str, ...]) -> Groups:
-    """The stages of each resident, under a name for messages."""
+    """Read `residents`: the stages of each resident species, under a name for messages."""
     if "residents" not in context.options:
         return {}
     key = f"{context.key}.residents"
     given = context.options["residents"]
     entries = read.sequence(key, given)
-    if isinstance(given, Mapping) or len(entries) > _MOST_RESIDENTS:
-        fix = f"list 1 to {_MOST_RESIDENTS} species, each as a variable, an element or a list of its stages"
+    if isinstance(given, Mapping) or len(entries) > _MAX_RESIDENTS:
+        fix = f"list 1 to {_MAX_RESIDENTS} species, each as a variable, an element or a list of its stages"
         raise read.refuse(key, given, fix)
     labelled = [(" + ".join(map(str, read.sequence(key, entry))), entry) for entry in entries]
     return _read_groups(context, key, labelled, invader, context.state, "resident")
 
 
 def _read_weights(context: Context, residents: Groups) -> np.ndarray:
+    """Read `weights`, one for each resident. By default they are equal, and sum to 1."""
     if "weights" not in context.options:
         return np.full(len(residents), 1 / max(len(residents), 1))
     key = f"{context.key}.weights"
@@ -93,32 +103,38 @@ def _read_weights(context: Context, residents: Groups) -> np.ndarray:
     return weights
 
 
-def _size(context: Context, *names: str) -> int:
-    """The numbers in some variables of the state."""
-    sizes = context.ask(lambda now: sum(leaf.size for name in names for leaf in jax.tree.leaves(now.state[name])))
+def _state_size(context: Context, *names: str) -> int:
+    """The number of elements in some state variables, in the structure that has most."""
+    sizes = context.inspect_start(
+        lambda now: sum(leaf.size for name in names for leaf in jax.tree.leaves(now.state[name]))
+    )
     return max(sizes)
 
 
 def _has_stages(context: Context, species: tuple[str, ...]) -> bool:
+    """Whether a species has more than one variable or element."""
     first, *others = species
-    return bool(others) or (first in context.state and _size(context, first) > 1)
+    return bool(others) or (first in context.state and _state_size(context, first) > 1)
 
 
 def _recorded_size(context: Context) -> int:
-    """The numbers that are kept of each step. In continuous time, the state is kept at both of its ends."""
-    state_size = _size(context, *context.state)
+    """The number of values kept of each step, after a check that a whole run's fit in memory.
+
+    In continuous time, the state is kept at both ends of the step.
+    """
+    state_size = _state_size(context, *context.state)
     recorded = context.steps * state_size
-    if recorded > _MOST_RECORDED:
+    if recorded > _MAX_RECORDED:
         raise SweepError(
             f"{context.key}.partition keeps the state at every step, which is {recorded:,} values a run, and the limit "
-            f"is {_MOST_RECORDED:,}. Give fewer steps and more replicates."
+            f"is {_MAX_RECORDED:,}. Give fewer steps and more replicates."
         )
     limits.check_free_memory(512 * recorded, f"{context.key}.partition", "Give fewer steps and more replicates")
     return state_size * (2 if Dynamics(context.model).is_continuous else 1)
 
 
-def _problems_of_residents(result: str, residents: Groups, raw: Raw) -> dict[str, np.ndarray]:
-    """For each warning, which runs it is about."""
+def _resident_warnings(result: str, residents: Groups, raw: Raw) -> dict[str, np.ndarray]:
+    """The warnings about the residents' rates, each with a mask of the runs that it applies to."""
     causes = {}
     for number, name in enumerate(residents):
         is_finite = np.isfinite(raw["resident_rates"][:, number]).all(1)
@@ -134,23 +150,23 @@ def _problems_of_residents(result: str, residents: Groups, raw: Raw) -> dict[str
             f"the vital rates of the resident {name} depend on the proportions of its stages, so `{result}` is only "
             "approximate. List in `partition` the stages whose sum competes, or make the competition a variable"
         ] = is_finite & raw["competes_by_structure"][:, number]
-    return {cause: is_so & ~np.isnan(raw["value"]) for cause, is_so in causes.items()}
+    return {cause: applies & ~np.isnan(raw["value"]) for cause, applies in causes.items()}
 
 
-def with_partition(context: Context, whole: Observer, name: str) -> Observer:
+def with_partition(context: Context, unpartitioned: Observer, name: str) -> Observer:
     """The observer `invasion`, with the parts and the mechanisms that its options ask for."""
     if "partition" not in context.options:
         if given := [option for option in ("residents", "weights") if option in context.options]:
             raise SweepError(
                 f"{context.key}.{given[0]} needs a `partition` too, which lists the quantities that fluctuate."
             )
-        return whole
-    invasion = whole.device
+        return unpartitioned
+    invasion = unpartitioned.device
     assert isinstance(invasion, Disturbance)
     quantities = _read_quantities(context, invasion.variables)
     residents = _read_residents(context, invasion.variables)
     weights = _read_weights(context, residents)
-    # One with no weight is not followed, so it may be absent.
+    # A resident with no weight is not followed, so it may be absent.
     residents = {label: stages for (label, stages), weight in zip(residents.items(), weights, strict=True) if weight}
     weights = weights[weights > 0]
     if context.steps - invasion.since < 2:
@@ -170,13 +186,13 @@ def with_partition(context: Context, whole: Observer, name: str) -> Observer:
     dim = PART if name == "invasion" else f"{PART}_of_{name}"  # since each invader has parts of its own
     part, mechanism = f"{name}_{PART}", f"{name}_mechanism"
 
-    def parts_of(as_it_came: np.ndarray, in_scenarios: np.ndarray) -> np.ndarray:
-        """One species' parts, a unit of time, with the axes (run, part)."""
-        parts = scenarios.parts(list(quantities), as_it_came, in_scenarios)
+    def parts_of(observed_rate: np.ndarray, scenario_rates: np.ndarray) -> np.ndarray:
+        """One species' parts, per unit of time, with the axes (run, part)."""
+        parts = scenarios.parts(list(quantities), observed_rate, scenario_rates)
         return np.stack(list(parts.values()), 1) / context.model.dt
 
     def finish(raw: Raw) -> dict[str, Column]:
-        columns = whole.finish(raw)
+        columns = unpartitioned.finish(raw)
 
         def column(values: np.ndarray, long_name: str) -> Column:
             return Column(values.astype(raw["value"].dtype), long_name, columns[name].units, (dim,))
@@ -191,7 +207,7 @@ def with_partition(context: Context, whole: Observer, name: str) -> Observer:
         return columns
 
     def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
-        assert whole.doubts
+        assert unpartitioned.doubts
         cause = (
             f"`{part}` is not finite, since the invader vanishes or its step has no derivative when a quantity is at "
             "its mean or shuffled"
@@ -199,11 +215,11 @@ def with_partition(context: Context, whole: Observer, name: str) -> Observer:
         if is_continuous:
             cause += ". Or the solver could not follow it then: give solver={stiff: true} or a greater max_steps"
         causes = {cause: ~np.isnan(raw["value"]) & ~np.isfinite(raw["rates"]).all(1)}
-        return whole.doubts(raw, ok) + count_doubts(causes | _problems_of_residents(mechanism, residents, raw), ok)
+        return unpartitioned.doubts(raw, ok) + count_doubts(causes | _resident_warnings(mechanism, residents, raw), ok)
 
     labels = list(scenarios.parts(list(quantities), np.zeros(1), np.zeros((1, len(scenarios.listed)))))
     return replace(
-        whole,
+        unpartitioned,
         device=device,
         finish=finish,
         coords={dim: (dim, np.array(labels, object))},

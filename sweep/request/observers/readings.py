@@ -1,7 +1,7 @@
 """How a device reads a stored variable from an observer's raw results, so that it can add the runs up itself.
 
-Each gives the values that the observer's `finish` gives on the host. They are compared by value, so that one compiled
-reduction serves every model with results of the same shapes. They need JAX's 64-bit types.
+Each reading gives the values that the observer's `finish` gives on the host. Readings are compared by value, so that
+one compiled reduction serves every model with results of the same shapes. They need JAX's 64-bit types.
 """
 
 from collections.abc import Mapping
@@ -15,17 +15,19 @@ from sweep.store.variables import time_decimals
 
 
 class Reading(Protocol):
+    """A function from an observer's raw results to one stored variable, which a device can trace."""
+
     def __call__(self, raw: Mapping[str, jax.Array]) -> jax.Array:
-        """Element by element."""
+        """Compute the stored variable, element by element."""
 
     @property
     def keys(self) -> tuple[str, ...]:
-        """Those of the raw results that it reads."""
+        """The keys of the raw results that are read."""
 
 
 @dataclass(frozen=True)
 class AsItIs:
-    """One of the raw results. The code of an outcome with no label is then one past the last, and is not counted."""
+    """One raw result, unchanged. The code of an outcome with no label is then one past the last, and is not counted."""
 
     key: str
 
@@ -39,6 +41,8 @@ class AsItIs:
 
 @dataclass(frozen=True)
 class IsCensored:
+    """Whether the run ended before the event came."""
+
     keys = ("time",)
 
     def __call__(self, raw: Mapping[str, jax.Array]) -> jax.Array:
@@ -47,10 +51,12 @@ class IsCensored:
 
 @dataclass(frozen=True)
 class TimeOfEvent:
+    """The time of an event in the model's units, or the run's last time if it is censored."""
+
     steps: int
     dt: float
     dtype: str
-    is_between_steps: bool
+    is_between_steps: bool  # whether the event is located within its step
 
     @property
     def keys(self) -> tuple[str, ...]:

@@ -18,7 +18,8 @@ from .readings import AsItIs, IsCensored, Reading, TimeOfEvent
 
 
 def _for_each_output(context: Context, reducer: Reducer, suffix: str) -> Observer:
-    names = context.names()
+    """The observer that stores a reducer's result for each output X, as X_suffix."""
+    names = context.output_names()
 
     def finish(raw: Raw) -> dict[str, Column]:
         return {f"{name}_{suffix}": context.column(name, raw[name], suffix) for name in names}
@@ -27,36 +28,41 @@ def _for_each_output(context: Context, reducer: Reducer, suffix: str) -> Observe
     return Observer(reducer, finish, smooth=smooth, readings={f"{name}_{suffix}": AsItIs(name) for name in names})
 
 
-def _since(context: Context) -> int:
-    return context.whole("start", 0, 0, context.steps)
+def _read_start(context: Context) -> int:
+    return context.integer_option("start", 0, 0, context.steps)
 
 
 def final(context: Context) -> Observer:
     """`X_final`: each output after the last step."""
-    return _for_each_output(context, device.Final(context.names()), "final")
+    return _for_each_output(context, device.Final(context.output_names()), "final")
 
 
 def mean(context: Context) -> Observer:
     """`X_mean`: the mean of each output over time."""
-    return _for_each_output(context, device.Moments(context.names(), _since(context), spread=False), "mean")
+    return _for_each_output(context, device.Moments(context.output_names(), _read_start(context), spread=False), "mean")
 
 
 def sd(context: Context) -> Observer:
     """`X_sd`: the standard deviation of each output over time, which divides by n - 1."""
-    return _for_each_output(context, device.Moments(context.names(), _since(context), spread=True), "sd")
+    return _for_each_output(context, device.Moments(context.output_names(), _read_start(context), spread=True), "sd")
 
 
 def least(context: Context) -> Observer:
     """`X_min`: the least value of each output."""
-    return _for_each_output(context, device.Extreme(context.names(), _since(context), is_greatest=False), "min")
+    return _for_each_output(
+        context, device.Extreme(context.output_names(), _read_start(context), is_greatest=False), "min"
+    )
 
 
 def greatest(context: Context) -> Observer:
     """`X_max`: the greatest value of each output."""
-    return _for_each_output(context, device.Extreme(context.names(), _since(context), is_greatest=True), "max")
+    return _for_each_output(
+        context, device.Extreme(context.output_names(), _read_start(context), is_greatest=True), "max"
+    )
 
 
 def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
+    """The observer of an event's first time, which is stored as `name`, with `name_censored`."""
     dt = context.model.dt
     is_between_steps = Dynamics(context.model).finds_events
     if is_between_steps:
@@ -81,7 +87,10 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
 
 
 def _check_level(key: str, level: float) -> None:
-    """A level of 1e-50 is 0 in float32, and a population that dies out is never below that."""
+    """Warn of a level beyond the range of float32.
+
+    There 1e-50 is 0, and a population that dies out is never below that.
+    """
     limits = np.finfo(jnp.result_type(float))
     if limits.bits == 32 and level != 0 and not float(limits.tiny) <= abs(level) <= float(limits.max):
         message = f"{key}={level:g} is beyond the range of float32, so no run can be seen to cross it."
@@ -95,7 +104,7 @@ def time_to(context: Context) -> Observer:
     """
     key = context.key
     options = context.options
-    variable = context.output(options.get("variable"), scalar=True)
+    variable = context.read_output(options.get("variable"), scalar=True)
     levels = {side: read.number(f"{key}.{side}", options[side]) for side in ("below", "above") if side in options}
     if len(levels) != 1:
         raise read.refuse(key, dict(options), "give a variable and either `below` or `above`")
@@ -105,6 +114,8 @@ def time_to(context: Context) -> Observer:
 
 
 def measure(context: Context, name: str) -> Observer:
+    """The observer of one of the model's `measures`."""
+
     def finish(raw: Raw) -> dict[str, Column]:
         return {name: context.column(name, raw["value"])}
 
@@ -112,6 +123,7 @@ def measure(context: Context, name: str) -> Observer:
 
 
 def outcome(context: Context, name: str) -> Observer:
+    """The observer of one of the model's `outcomes`. It stores the index of a label, or -1 for none."""
     labels = tuple(str(label) for label in context.model.outcomes[name])
     words = {"_".join(label.split()) for label in labels} - {"", "no_result"}
     if len(words) < len(labels) or not 0 < len(labels) < 127:

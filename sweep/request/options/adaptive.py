@@ -1,4 +1,4 @@
-"""Reading the keys that ask a question of each cell: replicates to a precision, and a threshold."""
+"""Reading the keys of adaptive sweeps: `replicates` that go on to a standard error, and `threshold`."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -16,13 +16,13 @@ from sweep.request.types.options import ReplicateTarget, Scale, Threshold
 from ..axes.design import Axis
 
 MOST_REPLICATES = 2**40
-_LARGEST_SEM = 1e150  # whose square fits in a float64, as does that of its inverse
-_OVER_TIME = ("final", "mean", "sd", "min", "max")
+_MAX_SEM = 1e150  # its square fits in a float64, as does that of its inverse
+_TIME_REDUCTIONS = ("final", "mean", "sd", "min", "max")
 
 
 @dataclass(frozen=True)
 class Target:
-    """A standard error, at which a cell has had enough replicates."""
+    """The standard error `sem` of the result `of`, at which a cell stops, with from `least` to `most` replicates."""
 
     of: str
     sem: float
@@ -32,48 +32,50 @@ class Target:
 
 @dataclass(frozen=True)
 class Search:
-    """For the value of a parameter at which a share or a mean crosses a level."""
+    """A search for the value of a parameter at which a probability or a mean crosses a level."""
 
     parameter: list[str]  # all take the same value
     between: list[float]
-    of: str | list[str]  # a list makes a dimension
+    of: str | list[str]  # the result; a list of them makes a dimension
     level: float | None
     scale: str
     scan: int  # values in the first, even scan
-    resolution: int  # the crossing is found to one part in so many of the range
-    is_whole: bool
+    resolution: int  # the crossing is found to within 1 / resolution of the range
+    is_whole: bool  # whether a searched parameter takes only integers
 
     @property
     def names(self) -> list[str]:
+        """The results whose crossings are sought."""
         return [self.of] if isinstance(self.of, str) else self.of
 
-    def values(self, shares: Any) -> np.ndarray:
-        """The parameter, at shares of the way along its range."""
+    def values(self, fractions: np.ndarray) -> np.ndarray:
+        """The parameter's values at `fractions` of the way along its range, on the search's scale."""
         low, high = self.between
         if self.scale == "log":
-            values = low * (high / low) ** shares
+            values = low * (high / low) ** fractions
         else:
-            values = low + (high - low) * shares
+            values = low + (high - low) * fractions
         return np.clip(np.round(values) if self.is_whole else values, low, high)
 
     @property
     def axis(self) -> Axis:
-        """The first scan, to be checked as an axis of the grid is."""
+        """The values of the first scan as an axis, so that they are checked as those of the grid are."""
         values = np.unique(self.values(np.linspace(0, 1, self.scan)))
         return Axis("threshold", values, dict.fromkeys(self.parameter, values), {"method": "scan"})
 
     def resolved(self) -> dict[str, Any]:
+        """The search as a stored request holds it."""
         return {key: value for key, value in asdict(self).items() if key != "is_whole"}
 
 
-def _name(key: str, given: Any) -> str:
+def _read_result_name(key: str, given: object) -> str:
     if not isinstance(given, str):
         raise read.refuse(key, given, "give the name of a result, such as extinction, N_final or outcome.coexistence")
     return given
 
 
-def read_replicates(given: Any) -> tuple[int | None, Target | None]:
-    """The most replicates of a cell, and any precision at which it stops sooner."""
+def read_replicates(given: object) -> tuple[int | None, Target | None]:
+    """Read `replicates`: the maximum number for a cell, and any standard error at which it stops sooner."""
     if given is None:
         return None, None
     if not isinstance(given, Mapping):
@@ -84,14 +86,14 @@ def read_replicates(given: Any) -> tuple[int | None, Target | None]:
     sem = read.number("replicates.sem", spec["sem"])
     if sem <= 0:
         raise read.refuse("replicates.sem", sem, "give a standard error above 0")
-    if not 1 / _LARGEST_SEM <= sem <= _LARGEST_SEM:
+    if not 1 / _MAX_SEM <= sem <= _MAX_SEM:
         raise read.refuse("replicates.sem", sem, "its square is beyond float64, so observe the result in other units")
     most = read.integer("replicates.most", spec.get("most", 100_000), 2, MOST_REPLICATES)
     least = read.integer("replicates.least", spec.get("least", min(100, most)), 2, most)
-    return most, Target(_name("replicates.of", spec["of"]), sem, least, most)
+    return most, Target(_read_result_name("replicates.of", spec["of"]), sem, least, most)
 
 
-def read_search(given: Any, model: Model) -> Search | None:
+def read_search(given: object, model: Model) -> Search | None:
     if given is None:
         return None
     spec = read.mapping("threshold", given, keys_of(Threshold))
@@ -110,7 +112,9 @@ def read_search(given: Any, model: Model) -> Search | None:
     scale = read.choice("threshold.scale", spec.get("scale", "linear"), choices_of(Scale))
     if scale == "log" and ends[0] <= 0:
         raise read.refuse("threshold.between", ends, "a log scale must start above 0")
-    of = list(dict.fromkeys(_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"])))
+    of = list(
+        dict.fromkeys(_read_result_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"]))
+    )
     return Search(
         parameter=[normalise_key(name) for name in names],
         between=ends,
@@ -123,34 +127,34 @@ def read_search(given: Any, model: Model) -> Search | None:
     )
 
 
-def _observer_behind(result: str, own: list[str]) -> tuple[str, str]:
-    """The name of the observer that would give a result, such as N_final, and what it would be of."""
+def _observer_for_result(result: str, named_after_result: list[str]) -> tuple[str, str]:
+    """The names of the observer and of the output behind a result: ("final", "N") for N_final."""
     variable = result.partition(".")[0]
     stem, _, suffix = variable.rpartition("_")
     for name in (variable, stem):
-        if name in own:
+        if name in named_after_result:
             return name, stem
     return suffix, stem
 
 
 def with_observers(search: Search, model: Model, observe: list[Any]) -> list[Any]:
-    """Add those that `of` names, where they are not listed with options of their own."""
+    """Add to `observe` the observers of the results that a threshold search names, unless they are listed already."""
     listed = [next(iter(observer), None) if isinstance(observer, dict) else observer for observer in observe]
-    the_models = [*model.events, *model.outcomes, *model.measures]
-    named_after_result = [*the_models, "lyapunov", "period"]
+    declared = [*model.events, *model.outcomes, *model.measures]
+    named_after_result = [*declared, "lyapunov", "period"]
     added = list[Any]()
     for result in search.names:
-        name, output = _observer_behind(result, named_after_result)
-        if name not in (*named_after_result, *_OVER_TIME) or name in listed:
+        name, output = _observer_for_result(result, named_after_result)
+        if name not in (*named_after_result, *_TIME_REDUCTIONS) or name in listed:
             continue
-        is_of_an_element = name in _OVER_TIME and "[" in output
+        is_of_an_element = name in _TIME_REDUCTIONS and "[" in output
         observer = {name: {"variables": [output]}} if is_of_an_element else name
         if observer not in added:
             added.append(observer)
     if not observe and not added:
         raise SweepError(
             f"threshold.of={search.of!r} is none of the model's events, outcomes or measures "
-            f"({', '.join(the_models) or 'it has none'}). Name a result such as N_final, or list its observer in "
+            f"({', '.join(declared) or 'it has none'}). Name a result such as N_final, or list its observer in "
             "observe."
         )
     return observe + added

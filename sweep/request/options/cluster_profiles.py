@@ -1,4 +1,4 @@
-"""Reading `cluster:`, a site's profile."""
+"""Reading `cluster:`, the resources to ask of SLURM."""
 
 import math
 import re
@@ -10,14 +10,16 @@ from sweep.kernels.types import keys_of
 from sweep.request.types.options import ClusterProfile
 
 KEYS = keys_of(ClusterProfile)
-_SUBMITITS_NAMES = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
+_SUBMITIT_NAMES = {"account": "account", "partition": "partition", "memory": "mem", "gres": "gres"}
 _SWITCHES = ("exclusive", "requeue", "no-requeue", "contiguous", "oversubscribe", "overcommit", "hold")
-_LONGEST_NOTICE = 90  # seconds before the time limit, at which a task is told of it
-_EARLY_SIGNAL = 90  # seconds: SLURM may send that signal a minute early, and Python takes a while to start
+_MAX_SIGNAL_DELAY = 90  # seconds before the time limit, at which a task is signalled
+_SIGNAL_MARGIN = 90  # seconds: SLURM may send that signal a minute early, and Python takes a while to start
 
 
 @dataclass(frozen=True)
 class Profile:
+    """A checked `cluster`: what each task asks of SLURM, and how many tasks there are."""
+
     options: dict[str, Any]  # in submitit's terms
     tasks: int
     requeues: int
@@ -33,12 +35,12 @@ class Profile:
 
     @property
     def working_seconds(self) -> float:
-        """A task that is signalled after so long has run out of time. Before that, it has been pre-empted."""
-        return 60 * self.options["time"] - self.options["signal_delay_s"] - _EARLY_SIGNAL
+        """The running time after which a signal means that a task is out of time. An earlier one means pre-emption."""
+        return 60 * self.options["time"] - self.options["signal_delay_s"] - _SIGNAL_MARGIN
 
 
-def _read_minutes(given: Any) -> int:
-    """Minutes, or SLURM's hours:minutes:seconds or days-hours[:minutes[:seconds]]."""
+def _read_minutes(given: object) -> int:
+    """Read a limit in minutes, or as SLURM's hours:minutes:seconds or days-hours[:minutes[:seconds]]."""
     text = str(given)
     if re.fullmatch(r"\d+:\d\d", text):
         fix = f"SLURM would read it as minutes and seconds; write {text}:00 for hours, or 0:{text} for minutes"
@@ -51,34 +53,35 @@ def _read_minutes(given: Any) -> int:
 
 
 def one_line(key: str, value: Any) -> str:
+    """A value as text for a job script. One with a line break or another unprintable character is refused."""
     if not str(value).isprintable():
         raise read.refuse(key, value, "a job script takes one line of plain text here")
     return str(value)
 
 
-def _counts_gpus(value: Any) -> bool:
+def _is_nonzero_count(value: Any) -> bool:
     """Whether a count such as 2 or a100:2 is above 0."""
     return value is not None and str(value).rpartition(":")[2] not in ("0", "False")
 
 
-def _names_gpus(gres: Any) -> bool:
-    """Whether a list of generic resources, such as lscratch:10,gpu:1, has any."""
+def _gres_has_gpus(gres: Any) -> bool:
+    """Whether a list of generic resources, such as lscratch:10,gpu:1, includes a GPU."""
     resources = str(gres).split(",")
-    return any(re.match(r"(gres[/:])?(gpu|mps|shard)\b", name) and _counts_gpus(name) for name in resources)
+    return any(re.match(r"(gres[/:])?(gpu|mps|shard)\b", name) and _is_nonzero_count(name) for name in resources)
 
 
 def asks_for_gpus(options: dict[str, Any]) -> bool:
-    """In any of sbatch's ways."""
+    """Whether submitit's options ask for a GPU, in any of sbatch's ways."""
     for key, value in {**options, **options["additional_parameters"]}.items():
-        if key.startswith(("gres", "tres")) and _names_gpus(value):
+        if key.startswith(("gres", "tres")) and _gres_has_gpus(value):
             return True
-        if key.startswith("gpus") and _counts_gpus(value):
+        if key.startswith("gpus") and _is_nonzero_count(value):
             return True
     return False
 
 
-def _read_flags(given: Any) -> dict[str, str | bool]:
-    """`cluster.sbatch`: any further options of sbatch. A switch is true, and one that is false is left out."""
+def _read_flags(given: object) -> dict[str, str | bool]:
+    """Read `cluster.sbatch`, any further options of sbatch. A switch is true, and one that is false is left out."""
     flags: dict[str, str | bool] = {"requeue": True}
     for key, value in read.mapping("cluster.sbatch", given).items():
         if not re.fullmatch(r"[a-z][a-z_-]*", key):
@@ -90,12 +93,12 @@ def _read_flags(given: Any) -> dict[str, str | bool]:
 
 
 def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
-    """A profile in submitit's terms. Only the `setup` lines are ever run by a shell."""
+    """Translate a profile into submitit's options. Only the `setup` lines are ever run by a shell."""
     options: dict[str, Any] = {}
-    for key, submitits_name in _SUBMITITS_NAMES.items():
+    for key, submitit_name in _SUBMITIT_NAMES.items():
         if key in profile:
-            options[submitits_name] = one_line(f"cluster.{key}", profile[key])
-    if _counts_gpus(profile.get("gpus")) and not _names_gpus(profile.get("gres")):
+            options[submitit_name] = one_line(f"cluster.{key}", profile[key])
+    if _is_nonzero_count(profile.get("gpus")) and not _gres_has_gpus(profile.get("gres")):
         options["gpus_per_node"] = one_line("cluster.gpus", profile["gpus"])
     flags = _read_flags(profile.get("sbatch"))
     given_cpus = flags.pop("cpus-per-task", None) or flags.pop("cpus_per_task", None) or profile.get("cpus", 1)
@@ -106,7 +109,7 @@ def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
         **options,
         "job_name": re.sub(r"[^\w-]", "_", name),
         "time": minutes,
-        "signal_delay_s": min(_LONGEST_NOTICE, 10 * minutes),
+        "signal_delay_s": min(_MAX_SIGNAL_DELAY, 10 * minutes),
         "cpus_per_task": cpus,
         "srun_args": [f"--cpus-per-task={cpus}"],  # in SLURM 22.05 and 23.02, srun does not inherit it from sbatch
         "setup": [str(line) for line in setup] or None,
@@ -115,8 +118,8 @@ def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
     }
 
 
-def read_profile(given: Any, name: str) -> Profile:
-    """`name` is the sweep's."""
+def read_profile(given: object, name: str) -> Profile:
+    """Read `cluster`, for the sweep called `name`."""
     profile = read.mapping("cluster", given, KEYS)
     return Profile(
         options=sbatch_options(profile, name),

@@ -1,4 +1,4 @@
-"""The longest delay in a request, which sets how much of its past a run must remember."""
+"""The longest delay in a request, which sets how much history each run must keep."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -15,50 +15,51 @@ from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare
 from ..axes.design import Axis
 from ..axes.forcing import Forcing
 
-_SPREAD = 17  # positions that are tried along an axis, beside those of each parameter's least and greatest value
+_POSITIONS_PER_AXIS = 17  # evenly spaced, besides those of each parameter's least and greatest value
 
 
 def _defaults(model: Model) -> dict[str, Any]:
     return {name: param.default for name, param in model.params.items()}
 
 
-def _whole(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+def _initial_params(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     """Every parameter at time 0, with any elements that are given by themselves put in their places."""
-    whole = _defaults(model)
+    params = _defaults(model)
     for key in sorted(values):  # so a whole array comes before its elements
         value = values[key].rows[0] if isinstance(values[key], Forcing) else values[key]
         name, at = locate_param(model, key)
         if at:
-            whole[name] = np.array(whole[name], float)
-            whole[name][at] = value
+            params[name] = np.array(params[name], float)
+            params[name][at] = value
         else:
-            whole[name] = value
-    return whole
+            params[name] = value
+    return params
 
 
-def _lengths(model: Model, values: Mapping[str, Any]) -> list[float]:
+def _evaluate_delays(model: Model, values: Mapping[str, Any]) -> list[float]:
     p = TracedParams(values, {}, model.dt)
     return [float(np.asarray(delay(p))) for delay in model.delays.values()]
 
 
 def _delays_at(model: Model, values: Mapping[str, Any]) -> list[float]:
-    """The model's delays at some values of its parameters, with any draws at their means."""
-    whole = _whole(model, values)
+    """The model's delays at some parameter values, with any draws at their means. Empty if they cannot be computed."""
+    params = _initial_params(model, values)
     try:
-        return _lengths(model, whole)
+        return _evaluate_delays(model, params)
     except Exception:  # a delay may read what `prepare` makes
         if model.prepare is None:
             return []
     try:
-        p = TracedParams(whole, {}, model.dt)
-        made = call_prepare(model.prepare, p, Means())
-        return _lengths(model, {**whole, **made})
+        p = TracedParams(params, {}, model.dt)
+        prepared = call_prepare(model.prepare, p, Means())
+        return _evaluate_delays(model, {**params, **prepared})
     except Exception:  # any mistake is named when the model is traced
         return []
 
 
-def _telling_cases(axis: Axis) -> list[dict[str, Any]]:
-    positions = set(np.linspace(0, len(axis.labels) - 1, _SPREAD, dtype=int).tolist())
+def _candidate_cases(axis: Axis) -> list[dict[str, Any]]:
+    """The parameter values to try along an axis: at evenly spaced positions, and at each parameter's extremes."""
+    positions = set(np.linspace(0, len(axis.labels) - 1, _POSITIONS_PER_AXIS, dtype=int).tolist())
     for column in axis.values.values():
         if column.dtype.kind in "iuf":
             positions |= {int(column.argmin()), int(column.argmax())}
@@ -72,15 +73,19 @@ def _telling_cases(axis: Axis) -> list[dict[str, Any]]:
 
 
 def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis], duration: float) -> float:
-    """The longest delay over a design, by a search along one axis at a time. One above `duration` is never read."""
-    cases_by_axis = [_telling_cases(axis) for axis in axes]
+    """The longest delay over a design, by a coordinate search, and at most `duration`.
+
+    A delay that is above `duration` in every case tried is never read, and so does not count.
+    """
+    cases_by_axis = [_candidate_cases(axis) for axis in axes]
     best = dict(params)
     for cases in cases_by_axis:
         best |= cases[0]
-    longest = [0.0] * len(model.delays)  # of each
+    longest = [0.0] * len(model.delays)  # for each delay
     shortest = [math.inf] * len(model.delays)
 
     def total(case: dict[str, Any]) -> float:
+        """The sum of the delays in a case, which the search maximises. It also updates each delay's extremes."""
         lengths = [length if math.isfinite(length) else 0 for length in _delays_at(model, best | case)]
         for i, length in enumerate(lengths):
             longest[i], shortest[i] = max(longest[i], length), min(shortest[i], length)
@@ -94,17 +99,17 @@ def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis]
 def past_size(
     model: Model, params: Mapping[str, Any], axes: Iterable[Axis], steps: int, is_filtered: bool = False
 ) -> HistorySize | None:
-    """What the runs of a request must remember. None for a model without delays.
+    """The size of the history that the runs of a request must keep. None for a model without delays.
 
-    A filter copies each particle's past at every census, so one that `is_filtered` gets no room to spare.
+    A filter copies each particle's history at every census, so a request that `is_filtered` gets no room to spare.
     """
     if not model.delays:
         return None
-    least, rtol = model.solver["max_history"], model.solver["rtol"]
-    is_default = least == default_max_history(model, params, rtol)
-    if is_default:  # which allows for delays that outlast the run
-        least = usual_max_history(0, rtol) * (STIFF_FACTOR if model.solver["stiff"] else 1)
+    min_size, rtol = model.solver["max_history"], model.solver["rtol"]
+    is_default = min_size == default_max_history(model, params, rtol)
+    if is_default:  # the default allows for delays that outlast the run, which need no room
+        min_size = usual_max_history(0, rtol) * (STIFF_FACTOR if model.solver["stiff"] else 1)
     longest = _longest_delay(model, params, axes, duration=(steps + 1) * model.dt)
     return HistorySize(
-        least, longest / model.dt, for_troughs=is_default and not model.solver["atol"] and not is_filtered
+        min_size, longest / model.dt, for_troughs=is_default and not model.solver["atol"] and not is_filtered
     )

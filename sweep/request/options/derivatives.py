@@ -12,18 +12,21 @@ from sweep.kernels.model import Model, Param
 from sweep.kernels.types import keys_of
 from sweep.request.types.options import Derivatives
 
-_MOST_ELEMENTS = 2**16
-_LONGEST_STEP = 0.2
+_MAX_ELEMENTS = 2**16
+_MAX_STEP = 0.2
 
 
 @dataclass(frozen=True)
 class AskedDerivatives:
+    """A checked `derivatives`: the results `of` which they are taken, and the parameters `to` which."""
+
     of: list[str]
     to: list[str]  # parameters, or elements of them
-    elements: dict[str, ElementRef]  # every number in those, by its label
-    step: float | None  # a share of each value, if paired differences are asked for
+    elements: dict[str, ElementRef]  # every element of the parameters in `to`, by its label
+    step: float | None  # a fraction of each value, if paired differences are asked for
 
     def resolved(self) -> dict[str, Any]:
+        """The key `derivatives` as a stored request holds it."""
         return {"of": self.of, "to": self.to} | ({"step": self.step} if self.step else {})
 
 
@@ -32,29 +35,30 @@ def _is_continuous(param: Param) -> bool:
 
 
 def _elements(model: Model, keys: list[str]) -> dict[str, ElementRef]:
-    places: list[ElementRef] = []
+    """Expand parameters into their elements, by label. Structural and integer parameters are refused."""
+    elements: list[ElementRef] = []
     for key in keys:
         name, at = locate_param(model, key, "parameter in derivatives.to:")
         param = model.params[name]
         if not _is_continuous(param):
             fix = "it is structural or a whole number, so it has no small change. Put it on an axis, with paired=true"
             raise read.refuse("derivatives.to", key, fix)
-        if len(places) + (1 if at else np.size(param.default)) > _MOST_ELEMENTS:
-            raise SweepError(f"derivatives.to names more than {_MOST_ELEMENTS:,} numbers. List fewer.")
-        places += [ElementRef(name, own) for own in ([at] if at else np.ndindex(param.shape))]
-    return {element_name(model, name, model.params[name].shape, at): ElementRef(name, at) for name, at in places}
+        if len(elements) + (1 if at else np.size(param.default)) > _MAX_ELEMENTS:
+            raise SweepError(f"derivatives.to names more than {_MAX_ELEMENTS:,} numbers. List fewer.")
+        elements += [ElementRef(name, index) for index in ([at] if at else np.ndindex(param.shape))]
+    return {element_name(model, name, model.params[name].shape, at): ElementRef(name, at) for name, at in elements}
 
 
-def read_derivatives(given: Any, model: Model) -> AskedDerivatives | None:
+def read_derivatives(given: object, model: Model) -> AskedDerivatives | None:
     if given is None:
         return None
     spec = read.mapping("derivatives", given, keys_of(Derivatives))
     if "of" not in spec:
         raise read.refuse("derivatives", spec, "give {of: [RESULT], to: [PARAMETER]}")
     of = [normalise_key(str(name)) for name in read.sequence("derivatives.of", spec["of"])]
-    every = [name for name, param in model.params.items() if _is_continuous(param)]
-    to = [normalise_key(str(name)) for name in read.sequence("derivatives.to", spec.get("to", every))]
+    continuous = [name for name, param in model.params.items() if _is_continuous(param)]
+    to = [normalise_key(str(name)) for name in read.sequence("derivatives.to", spec.get("to", continuous))]
     step = read.number("derivatives.step", spec["step"]) if "step" in spec else None
-    if step is not None and not 0 < step <= _LONGEST_STEP:
-        raise read.refuse("derivatives.step", step, f"give a share of each value, above 0 and at most {_LONGEST_STEP}")
+    if step is not None and not 0 < step <= _MAX_STEP:
+        raise read.refuse("derivatives.step", step, f"give a fraction of each value, above 0 and at most {_MAX_STEP}")
     return AskedDerivatives(list(dict.fromkeys(of)), list(dict.fromkeys(to)), _elements(model, to), step)

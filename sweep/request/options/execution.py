@@ -25,28 +25,31 @@ class Storing(Enum):
 
 @dataclass(frozen=True)
 class Execution:
+    """The checked keys that say where and how a request is run."""
+
     output: Path | None
     overwrite: bool
     extend: bool
     device: str
     devices: int | None
     batch_size: int | None
-    shard: tuple[int, int]
-    cluster: Any
+    shard: tuple[int, int]  # (index, count)
+    cluster: Any  # unchecked until `read_profile` reads it
     dry_run: bool
     verify: bool
     compile_cache: bool
     progress: bool
 
 
-def _read_shard(given: Any) -> tuple[int, int]:
+def _read_shard(given: object) -> tuple[int, int]:
     index, _, count = str(given).partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
         raise read.refuse("shard", given, "give i/n with i from 0 to n - 1, such as 0/8")
     return int(index), int(count)
 
 
-def read_path(key: str, given: Any) -> Path:
+def read_path(key: str, given: object) -> Path:
+    """Read a local path, with ~ expanded. A URL is refused."""
     if not isinstance(given, str | os.PathLike) or not str(given).strip() or "://" in str(given):
         raise read.refuse(key, given, "give a path on this machine, such as results/mine.zarr")
     return Path(given).expanduser()

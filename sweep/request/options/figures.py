@@ -13,7 +13,8 @@ ROLES = ("x", "y", "hue", "row", "col")
 OPTIONS = keys_of(FigureOptions)
 
 
-def _read_band(key: str, given: Any) -> str | list[float]:
+def _read_band(key: str, given: object) -> str | list[float]:
+    """Read `band`: the name of one, or its lower and upper quantiles."""
     if isinstance(given, str) and given in choices_of(NamedBand):
         return given
     ends = read.sequence(key, given)
@@ -24,14 +25,16 @@ def _read_band(key: str, given: Any) -> str | list[float]:
     raise read.refuse(key, given, "give sem, none, or two quantiles such as [0.05, 0.95]")
 
 
-def _read_contours(key: str, given: Any) -> bool | list[float]:
+def _read_contours(key: str, given: object) -> bool | list[float]:
+    """Read `contours`: a flag, or the levels, which are sorted."""
     levels = read.parse_bool(given)
     if isinstance(levels, bool):
         return levels
     return sorted({read.number(key, level) for level in read.sequence(key, levels)})
 
 
-def read_spec(key: str, given: Any) -> dict[str, Any]:
+def read_spec(key: str, given: object) -> dict[str, Any]:
+    """Read and check the options of one figure."""
     spec = read.mapping(key, given, OPTIONS)
     for option, allowed in (("kind", KINDS), ("xscale", SCALES), ("yscale", SCALES), ("cscale", SCALES)):
         if option in spec:
@@ -53,8 +56,8 @@ def read_spec(key: str, given: Any) -> dict[str, Any]:
     return spec
 
 
-def read_figures(given: Any) -> dict[str, Any] | None:
-    """None for no figures, and otherwise the named ones, if any."""
+def read_figures(given: object) -> dict[str, Any] | None:
+    """Read `figures` into each figure's options, by name. Empty for the default figure, and None for no figures."""
     if isinstance(read.parse_bool(given), bool):
         return {} if read.parse_bool(given) else None
     figures = {name: read_spec(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()}

@@ -37,7 +37,7 @@ def _read_option(name: str, given: object, option: Option) -> bool | int | float
 
 
 def _read_solver(model: Model, keys: Mapping[str, Any], dt: float) -> SolverOptions:
-    """The model's options under the request's, with every default filled in."""
+    """The solver's options: the request's override the model's, and every default is filled in."""
     given = read.mapping("the model's solver", model.solver, _SOLVER_KEYS)
     given |= read.mapping("solver", keys.get("solver"), _SOLVER_KEYS)
     dynamics = Dynamics(replace(model, dt=dt, solver={}))
@@ -57,6 +57,7 @@ def _read_solver(model: Model, keys: Mapping[str, Any], dt: float) -> SolverOpti
 
 
 def with_timing(model: Model, keys: Mapping[str, Any]) -> Model:
+    """The model with the `dt` and `solver` that a request's keys give it."""
     dt = read.number("dt", keys.get("dt", model.dt))
     if dt <= 0:
         raise read.refuse("dt", dt, "give the time in one step, above 0")
@@ -68,7 +69,7 @@ def with_timing(model: Model, keys: Mapping[str, Any]) -> Model:
 
 
 def timing(model: Model) -> dict[str, Any]:
-    """As a stored request holds them: not at all, for a model in plain steps."""
+    """The keys `dt` and `solver` as a stored request holds them. A discrete model with dt=1 has neither."""
     if model.solver:
         return {"dt": model.dt, "solver": dict(model.solver)}
     return {"dt": model.dt} if model.dt != 1 else {}

@@ -1,7 +1,7 @@
-"""How Hydra reads a user's folder: by our reader, and with axes that replace those which they inherit.
+"""How Hydra reads a user's folder: with ecosweep's YAML reader, and with axes that replace those they inherit.
 
 Hydra cannot merge a list into a mapping, and would merge two kinds of axis into one. So each axis of a user's file gets
-a key of its own, which no merge touches, and `fold_axes` lays them on each other afterwards.
+a key of its own, which no merge touches, and `merge_axes` combines them afterwards.
 """
 
 import re
@@ -20,23 +20,25 @@ from ..keys import AXIS_FORMS
 from .overlay import replace_axis
 from .yaml_files import read_yaml
 
-_MARK = " in "
+_FILE_SEPARATOR = " in "
 _REFERENCE = re.compile(r"\$\{(?:oc\.[\w.]+:\s*)?([^${}:,]+)")  # the key in ${key} or ${oc.select:key}
 
 
-def _marked(axes: Any, file: str) -> Any:
-    """With the file's name added to each axis's."""
+def _tag_with_file(axes: Any, file: str) -> Any:
+    """Add the file's name to the name of each axis, so that Hydra does not merge it with another file's."""
     if not isinstance(axes, dict):
         return axes
-    return {f"{name}{_MARK}{file.encode().hex()}": axis for name, axis in axes.items()}
+    return {f"{name}{_FILE_SEPARATOR}{file.encode().hex()}": axis for name, axis in axes.items()}
 
 
-def _unmarked(axes: dict[str, Any]) -> dict[str, Any]:
-    """Of those with one name, the last is left."""
-    return {key.partition(_MARK)[0]: axis for key, axis in axes.items()}
+def _untagged(axes: dict[str, Any]) -> dict[str, Any]:
+    """Remove the file names from the axes' names. Of several axes with one name, the last is kept."""
+    return {key.partition(_FILE_SEPARATOR)[0]: axis for key, axis in axes.items()}
 
 
 class UsersFolder(FileConfigSource):
+    """Hydra's config source for a user's folder of experiments and cluster profiles."""
+
     @staticmethod
     def scheme() -> str:
         return "ecosweep"
@@ -51,10 +53,10 @@ class UsersFolder(FileConfigSource):
         if group == "experiment" and not package:
             package = "_global_"
         if package == "_global_" and "grid" in keys:
-            keys["grid"] = _marked(keys["grid"], name)
+            keys["grid"] = _tag_with_file(keys["grid"], name)
         if package == "_global_" and isinstance(sample := keys.get("sample"), dict):
             if "ranges" in sample:
-                sample["ranges"] = _marked(sample["ranges"], name)
+                sample["ranges"] = _tag_with_file(sample["ranges"], name)
             if "table" in sample:  # it replaces a drawn design
                 keys["sample"] = dict.fromkeys(("method", "n", "ranges", "seed")) | sample
         source = f"{self.scheme()}://{self.path}"
@@ -65,55 +67,60 @@ SourcesRegistry.instance().register(UsersFolder)
 
 
 def quoted(text: str) -> str:
-    """Text as a value in an override."""
+    """Quote text as a value in a Hydra override, with its interpolations escaped."""
     return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
 
 
 def search_override(folder: Any) -> str:
+    """The Hydra override that puts a user's folder on the search path."""
     return f"hydra.searchpath=[{quoted(f'{UsersFolder.scheme()}://{Path(folder).resolve()}')}]"
 
 
 def _resolved(node: Any) -> Any:
+    """A config node as plain data, with its interpolations resolved."""
     return OmegaConf.to_container(node, resolve=True) if isinstance(node, DictConfig | ListConfig) else node
 
 
 def _can_merge(old: Any, new: Any) -> bool:
-    """Whether both are mappings, and the new one does not bring another form of axis."""
+    """Whether two axes are both mappings, and the new one does not bring another form of axis."""
     if not (isinstance(old, DictConfig) and isinstance(new, DictConfig)):
         return False
     return all(old.get(form) is not None for form in AXIS_FORMS if new.get(form) is not None)
 
 
 def fold_axes(plain: dict[str, Any]) -> Any:
-    """A config from composed keys. Mappings for one kind of axis merge; other axes replace, as overrides do."""
+    """Build a config from composed keys, combining the axes that several files give under one name.
+
+    Mappings for one form of axis merge. Other axes replace those before them, as overrides do.
+    """
     layers = {}
     if isinstance(sample := plain.get("sample"), dict) and isinstance(sample.get("ranges"), dict):
-        sample["ranges"] = _unmarked(sample["ranges"])
+        sample["ranges"] = _untagged(sample["ranges"])
     if isinstance(plain.get("grid"), dict):
         layers = plain["grid"]
         plain["grid"] = {}
-    check_expansion({**plain, "grid": _unmarked(layers), _MARK: layers})
+    check_expansion({**plain, "grid": _untagged(layers), _FILE_SEPARATOR: layers})
     config = OmegaConf.create(plain)
     for key, axis in layers.items():
-        name = key.partition(_MARK)[0]
+        name = key.partition(_FILE_SEPARATOR)[0]
         if name not in config.grid:
             config.grid[name] = axis
             continue
-        config.grid[_MARK] = axis  # for a moment, so that its interpolations can be resolved
+        config.grid[_FILE_SEPARATOR] = axis  # for a moment, so that its interpolations can be resolved
         old = config.grid[name]
-        new = config.grid[_MARK]
+        new = config.grid[_FILE_SEPARATOR]
         if _can_merge(old, new):
             config.merge_with({"grid": {name: axis if isinstance(axis, dict) else _resolved(new)}})
         else:
             config.grid[name] = replace_axis(name, _resolved(old), _resolved(new))
-        del config.grid[_MARK]
+        del config.grid[_FILE_SEPARATOR]
     return config
 
 
 _KeyPath = tuple[Any, ...]
 
 
-def _follow(keys: dict[str, Any], reference: str, origin: _KeyPath) -> tuple[Any, _KeyPath]:
+def _follow_reference(keys: dict[str, Any], reference: str, origin: _KeyPath) -> tuple[Any, _KeyPath]:
     """What an interpolation at `origin` refers to, and its path, as far as that can be followed."""
     dots = len(reference) - len(reference.lstrip("."))  # each goes one level up from the origin
     base = origin[:-dots] if dots else ()
@@ -134,16 +141,17 @@ def check_expansion(keys: dict[str, Any]) -> None:
     sizes: dict[_KeyPath, int] = {}
 
     def size(value: Any, path: _KeyPath, depth: int) -> int:
+        """The number of items in a value once its interpolations are expanded."""
         if path in sizes:
             return sizes[path]
         if depth > 4 * limits.MAX_DEPTH:
             raise limits.too_big_error("The configuration")
-        sizes[path] = 1  # a circle is OmegaConf's to report
+        sizes[path] = 1  # a cycle is OmegaConf's to report
         if isinstance(value, dict | list):
             items = value.items() if isinstance(value, dict) else enumerate(value)
             sizes[path] += sum(size(item, (*path, key), depth + 1) for key, item in items)
         elif isinstance(value, str):
-            targets = [_follow(keys, reference, path) for reference in _REFERENCE.findall(value)]
+            targets = [_follow_reference(keys, reference, path) for reference in _REFERENCE.findall(value)]
             sizes[path] += len(value) // 100 + sum(size(*target, depth + 1) for target in targets)
         if sizes[path] > 2 * limits.MAX_ITEMS:
             raise limits.too_big_error("The configuration")

@@ -17,7 +17,7 @@ _BUILT_IN = Path(str(resources.files("sweep.conf")))
 
 
 def find(group: str, config_dir: str | os.PathLike[str] | None = None) -> dict[str, Path]:
-    """The YAML files of a config group: ours, and those in the user's folder."""
+    """The YAML files of a config group, by name: the built-in ones, and those in the user's folder."""
     found = {file.stem: file for file in sorted((_BUILT_IN / group).glob("*.yaml"))}
     if config_dir is None:
         return found
@@ -33,6 +33,7 @@ def find(group: str, config_dir: str | os.PathLike[str] | None = None) -> dict[s
 
 
 def check_name(group: str, name: str, config_dir: str | os.PathLike[str] | None) -> None:
+    """Refuse a name that is not in a config group."""
     found = find(group, config_dir)
     if name.removesuffix(".yaml") not in found:
         problem = unknown(group, name, found)
@@ -40,6 +41,7 @@ def check_name(group: str, name: str, config_dir: str | os.PathLike[str] | None)
 
 
 def as_sweep_error(error: Exception) -> SweepError:
+    """Turn an error from Hydra or OmegaConf into a `SweepError`, or find the one that caused it."""
     cause: BaseException | None = error
     while cause:
         if isinstance(cause, SweepError):
@@ -52,28 +54,30 @@ def as_sweep_error(error: Exception) -> SweepError:
 
 
 def load(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Any:
-    """The named groups as plain data. Composing is slow, so what is wholly built in is kept until a file changes."""
+    """Compose the named groups into plain data. That is slow, so built-in ones are cached until a file changes."""
     if config_dir is not None:
         return resolve(compose(groups, config_dir), overrides)
     files = tuple(file.read_bytes() for file in _BUILT_IN.rglob("*.yaml"))
-    numbers = json.dumps(_numbers(overrides) | {"params": _numbers(overrides.get("params"))})
+    numbers = json.dumps(_numeric_overrides(overrides) | {"params": _numeric_overrides(overrides.get("params"))})
     return copy.deepcopy(_load_built_in(tuple(groups.items()), numbers, files))
 
 
 @functools.lru_cache(32)
 def _load_built_in(groups: tuple[tuple[str, str], ...], numbers: str, files: tuple[bytes, ...]) -> dict[str, Any]:
-    """`files` are only part of the cache's key."""
+    """Compose built-in groups, with the numeric overrides as JSON. `files` serve only as part of the cache's key."""
     return resolve(compose(dict(groups), None), json.loads(numbers))
 
 
-def _numbers(values: Any) -> dict[str, Any]:
-    """The overrides that an interpolation can see."""
+def _numeric_overrides(values: Any) -> dict[str, Any]:
+    """The overrides that are numbers, which are those that an interpolation can see."""
     if not isinstance(values, Mapping):
         return {}
     return {key: value for key, value in values.items() if type(value) in (int, float)}
 
 
-def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, more: Sequence[str] = ()) -> Any:
+def compose(
+    groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, extra_overrides: Sequence[str] = ()
+) -> Any:
     """Compose the named groups, leaving alone any Hydra application that the caller is in."""
     import hydra
     from hydra.core.global_hydra import GlobalHydra
@@ -82,10 +86,10 @@ def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None
 
     for group, name in groups.items():
         check_name(group, name, config_dir)
-    overrides = [f"+{group}='{name}'" for group, name in groups.items()] + list(more)
+    overrides = [f"+{group}='{name}'" for group, name in groups.items()] + list(extra_overrides)
     if config_dir is not None:
         overrides.append(search_override(config_dir))
-    theirs = GlobalHydra.instance().hydra
+    callers_hydra = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_module("sweep.conf", version_base=None):
@@ -93,7 +97,7 @@ def compose(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None
     except Exception as error:
         raise as_sweep_error(error) from None
     finally:
-        GlobalHydra.instance().hydra = theirs
+        GlobalHydra.instance().hydra = callers_hydra
 
 
 def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -110,9 +114,9 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     try:
         plain: Any = OmegaConf.to_container(config)
         plain.pop("overrides", None)
-        plain.update(_numbers(overrides))
-        if _numbers(overrides.get("params")):
-            plain["params"] = {**(plain.get("params") or {}), **_numbers(overrides["params"])}
+        plain.update(_numeric_overrides(overrides))
+        if _numeric_overrides(overrides.get("params")):
+            plain["params"] = {**(plain.get("params") or {}), **_numeric_overrides(overrides["params"])}
         keys: Any = OmegaConf.to_container(fold_axes(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
         raise as_sweep_error(error) from None

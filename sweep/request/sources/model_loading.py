@@ -20,11 +20,12 @@ UNNAMED = "<a model defined in Python: pass it as the first argument of sweep.ru
 
 
 def built_in() -> list[str]:
+    """The names of the built-in models."""
     return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
 
 
 def _run_file(path: Path) -> dict[str, Any]:
-    """Run the file afresh, so that an edit counts at once. It may import its neighbours."""
+    """Execute a file afresh, so that an edit counts at once, and return its globals. It may import its neighbours."""
     module = type(sys)(f"_sweep_model_{path.stem}")
     module.__file__ = str(path)
     linecache.checkcache(str(path))  # errors quote its lines
@@ -39,19 +40,19 @@ def _run_file(path: Path) -> dict[str, Any]:
 def _reference_to(model: Model) -> str:
     """A name by which a model given as an object can be found again, if it has one."""
     first_rate = next((transition.rate for transition in model.transitions.values()), None)
-    home = getattr(model.step or model.rates or first_rate or model.outputs, "__globals__", {})
-    names = [name for name, value in home.items() if value is model]
-    module = home.get("__name__", "__main__")
+    namespace = getattr(model.step or model.rates or first_rate or model.outputs, "__globals__", {})
+    names = [name for name, value in namespace.items() if value is model]
+    module = namespace.get("__name__", "__main__")
     if not names or module == "__main__":  # to load a script would be to run it again
         return UNNAMED
     if module.startswith(models.__name__):
         return module.rpartition(".")[2]
     is_in_a_package = "." in module
-    return f"{module if is_in_a_package else home.get('__file__')}:{names[0]}"
+    return f"{module if is_in_a_package else namespace.get('__file__')}:{names[0]}"
 
 
-def load_model(given: Any) -> tuple[Model, str]:
-    """The model, and a reference to it that holds from any folder."""
+def load_model(given: object) -> tuple[Model, str]:
+    """Load a model, and return it with a reference to it that holds from any folder."""
     if isinstance(given, Model):
         warn_of_edits()
         return given, _reference_to(given)
@@ -66,8 +67,8 @@ def load_model(given: Any) -> tuple[Model, str]:
     return load_named("model", given, lambda value: isinstance(value, Model))
 
 
-def load_named(key: str, given: str, suits: Callable[[Any], bool]) -> tuple[Any, str]:
-    """What `file.py:name` or `package.module:name` stands for, and a reference to it that holds from any folder."""
+def load_named(key: str, given: str, is_suitable: Callable[[Any], bool]) -> tuple[Any, str]:
+    """Load `file.py:name` or `package.module:name`, and return it with a reference that holds from any folder."""
     source, _, name = given.rpartition(":")
     is_file = source.endswith(".py")
     if is_file:
@@ -81,7 +82,7 @@ def load_named(key: str, given: str, suits: Callable[[Any], bool]) -> tuple[Any,
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
         line = f", line {frames[-1].lineno}" if frames else ""
         raise SweepError(f"Could not load {source}{line}: {type(error).__name__}: {error}") from error
-    found = {variable: value for variable, value in contents.items() if suits(value)}
+    found = {variable: value for variable, value in contents.items() if is_suitable(value)}
     if name not in found:
         raise unknown(f"{key} in {source}:", name, found)
     return found[name], f"{source}:{name}"

@@ -1,4 +1,4 @@
-"""Laying overrides on a request."""
+"""Applying overrides to a request's keys."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ from ..keys import AXIS_FORMS
 
 
 def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, Any]:
+    """The axis of only those cases that `labels` name."""
     by_label = {str(label): case for label, case in cases.items()}
     listed = read.sequence(f"grid.{name}", labels)
     picked = [read.choice(f"case of grid.{name}:", str(label), by_label) for label in listed]
@@ -16,7 +17,7 @@ def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, A
 
 
 def replace_axis(name: str, old: Any, new: Any) -> Any:
-    """New values replace an axis. It goes on setting the same parameters, and a list of labels picks its cases."""
+    """Override an axis with new values. It still sets the same parameters, and a list of labels picks its cases."""
     if new is None or not isinstance(old, Mapping):
         return new
     if not isinstance(new, Mapping) and isinstance(old.get("cases"), Mapping):
@@ -30,12 +31,12 @@ def replace_axis(name: str, old: Any, new: Any) -> Any:
 
 
 def _are_dicts(old: Any, new: Any) -> bool:
-    """Not any mapping: a Dataset is one too, and is never merged."""
+    """Whether both values are plain dicts. A Dataset is a mapping too, and must never be merged."""
     return type(old) is dict and type(new) is dict
 
 
 def _amend_param(old: Any, new: Any) -> Any:
-    """A series or a table keeps the options that are not given again, as far as they suit its new source."""
+    """Override a parameter's value. A series or a table keeps those of its other options that suit its new source."""
     if not _are_dicts(old, new):
         return new
     if any(kind in new and kind not in old for kind in ("series", "table")):
@@ -47,7 +48,8 @@ def _amend_param(old: Any, new: Any) -> Any:
     return old | new
 
 
-def _merged(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+def _merge_key(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Merge an override into the mapping under one of a request's keys, by that key's rule."""
     if key == "figures" or (key == "sample" and "table" in new):
         return new
     if key == "grid":
@@ -61,9 +63,12 @@ def _merged(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any
 
 
 def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes."""
+    """A request's keys with `overrides` applied.
+
+    Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes.
+    """
     keys = {**base, **overrides}
     for key, new in overrides.items():
         if _are_dicts(base.get(key), new):
-            keys[key] = _merged(key, base[key], new)
+            keys[key] = _merge_key(key, base[key], new)
     return keys

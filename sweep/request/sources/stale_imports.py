@@ -16,32 +16,34 @@ from sweep.kernels.errors import SweepWarning
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), os.path.dirname(os.__file__))
 _seen: dict[str, tuple[Any, Any]] = {}  # each module's spec, which a reload replaces, and its file's stamp
-_ours: set[str] = set()  # those that loading a model imported, and that may therefore be imported afresh
-_not_the_users: set[str] = set()  # thousands, which would take longer to look at again than a small sweep does
-_waiting: dict[str, Any] = {}  # those of ours that are known to be edited, and are not yet imported afresh
+_reloadable: set[str] = set()  # modules that loading a model imported, and that may therefore be imported afresh
+_library_modules: set[str] = set()  # cached, since checking thousands again takes longer than a small sweep
+_pending_reload: dict[str, Any] = {}  # reloadable modules that are edited, and not yet imported afresh
 
 
-def _is_the_users(name: str, module: ModuleType) -> bool:
+def _is_user_module(name: str, module: ModuleType) -> bool:
+    """Whether a module is Python source that belongs to no library, nor to ecosweep or the running script."""
     file = getattr(vars(module).get("__spec__"), "origin", None) or ""
     is_library = "-packages" in file or file.startswith(_LIBRARIES)
     is_exempt = name.partition(".")[0] in ("sweep", "__main__")
     return file.endswith(".py") and not is_library and not is_exempt
 
 
-def _users_modules() -> dict[str, Any]:
-    """The spec of each, by its name."""
+def _user_modules() -> dict[str, Any]:
+    """The import spec of each of the user's imported modules, by name."""
     modules = sys.modules.copy()
-    found = {}
-    for name in sorted(modules.keys() - _not_the_users):
+    specs = {}
+    for name in sorted(modules.keys() - _library_modules):
         module = modules[name]
-        if type(module) is ModuleType and _is_the_users(name, module):
-            found[name] = module.__spec__
+        if type(module) is ModuleType and _is_user_module(name, module):
+            specs[name] = module.__spec__
         else:
-            _not_the_users.add(name)
-    return found
+            _library_modules.add(name)
+    return specs
 
 
-def _stamp(spec: Any) -> tuple[int, int] | None:
+def _file_stamp(spec: Any) -> tuple[int, int] | None:
+    """The modification time and size of a module's file. None if it cannot be read."""
     with contextlib.suppress(OSError):
         stat = os.stat(spec.origin)
         return stat.st_mtime_ns, stat.st_size
@@ -49,7 +51,7 @@ def _stamp(spec: Any) -> tuple[int, int] | None:
 
 
 def _differs_from_its_bytecode(spec: Any) -> bool:
-    """For a module that we had not seen: Python noted its source's time and size when it imported it."""
+    """Whether a module's source differs in time or size from what its bytecode recorded when it was imported."""
     with contextlib.suppress(OSError, TypeError, struct.error), open(spec.cached, "rb") as file:
         by_hash, seconds, size = struct.unpack("<4xIII", file.read(16))  # the header of PEP 552
         stat = os.stat(spec.origin)
@@ -59,10 +61,11 @@ def _differs_from_its_bytecode(spec: Any) -> bool:
 
 
 def _newly_edited() -> dict[str, Any]:
+    """The specs of the user's modules that were edited since the last call or, if new to it, since their import."""
     edited = {}
-    for name, spec in _users_modules().items():
+    for name, spec in _user_modules().items():
         earlier_spec, earlier_stamp = _seen.get(name, (None, None))
-        stamp = _stamp(spec)
+        stamp = _file_stamp(spec)
         _seen[name] = spec, stamp
         if earlier_spec is spec:
             is_edited = stamp != earlier_stamp
@@ -73,7 +76,7 @@ def _newly_edited() -> dict[str, Any]:
     return edited
 
 
-def _warn(names: list[str]) -> None:
+def _warn_of_stale_code(names: list[str]) -> None:
     if names:
         warnings.warn(
             f"{', '.join(names)} was edited after Python imported it, so its old code runs. If the model uses it, "
@@ -84,39 +87,39 @@ def _warn(names: list[str]) -> None:
 
 
 def warn_of_edits() -> None:
-    """For a model that is given as an object, which we cannot load again."""
+    """Warn of edited modules, for a model that is given as an object and so cannot be loaded again."""
     edited = _newly_edited()
-    _waiting.update({name: spec for name, spec in edited.items() if name in _ours})
-    _warn(list(edited))
+    _pending_reload.update({name: spec for name, spec in edited.items() if name in _reloadable})
+    _warn_of_stale_code(list(edited))
 
 
 def _is_shadowed(name: str, spec: Any, folder: Path) -> bool:
-    """Whether a model's folder has its own module of a name that another model's folder gave us."""
-    own = [path for path in (folder / f"{name}.py", folder / name / "__init__.py") if path.is_file()]
-    return bool(own) and Path(spec.origin) not in own
+    """Whether a model's folder has its own module of a name that was imported from somewhere else."""
+    candidates = [path for path in (folder / f"{name}.py", folder / name / "__init__.py") if path.is_file()]
+    return bool(candidates) and Path(spec.origin) not in candidates
 
 
 @contextlib.contextmanager
 def fresh_imports(folder: Path | None) -> Iterator[None]:
-    """Within this, a model's imports get the code that is now in their files, from its `folder` first."""
-    edited = _waiting | _newly_edited()
-    present = _users_modules()
-    _waiting.clear()
+    """A context in which a model's imports get the code that is now in their files, from its `folder` first."""
+    edited = _pending_reload | _newly_edited()
+    present = _user_modules()
+    _pending_reload.clear()
     shadowed = [name for name, spec in present.items() if folder and _is_shadowed(name, spec, folder)]
-    if _ours & {*edited, *shadowed}:
-        for name in _ours & set(present):  # all, since one may hold a value that it imported from another
+    if _reloadable & {*edited, *shadowed}:
+        for name in _reloadable & set(present):  # all, since one may hold a value that it imported from another
             del sys.modules[name]
             with contextlib.suppress(OSError, TypeError):
                 os.unlink(present[name].cached)  # Python misses an edit of the same size within a second
         importlib.invalidate_caches()
-    _warn([name for name in edited if name not in _ours])
-    for name in set(shadowed) - _ours:
+    _warn_of_stale_code([name for name in edited if name not in _reloadable])
+    for name in set(shadowed) - _reloadable:
         message = (
             f"The model gets {name} from {present[name].origin}, which Python had imported, and not from {folder}."
         )
         warnings.warn(message, SweepWarning, stacklevel=2)
     before = set(sys.modules)
-    _ours.intersection_update(before)
+    _reloadable.intersection_update(before)
     if folder:
         sys.path.insert(0, str(folder))
     try:
@@ -124,5 +127,5 @@ def fresh_imports(folder: Path | None) -> Iterator[None]:
     finally:
         if folder:
             sys.path.remove(str(folder))
-        _ours.update(set(_users_modules()) - before)
+        _reloadable.update(set(_user_modules()) - before)
         _newly_edited()

@@ -14,11 +14,11 @@ from sweep import limits
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.tables.text import decode, read_bytes
 
-MOST_BYTES = 2_000_000
+_MAX_BYTES = 2_000_000
 
-_WHOLE = r"(?:0|[1-9](?:_?\d)*)"
-_INTEGER = re.compile(rf"[+-]?{_WHOLE}", re.ASCII)
-NUMBER = re.compile(rf"[+-]?(?:{_WHOLE}?\.\d(?:_?\d)*|{_WHOLE}\.?)(?:[eE][+-]?\d(?:_?\d)*)?", re.ASCII)
+_DIGITS = r"(?:0|[1-9](?:_?\d)*)"
+_INTEGER = re.compile(rf"[+-]?{_DIGITS}", re.ASCII)
+NUMBER = re.compile(rf"[+-]?(?:{_DIGITS}?\.\d(?:_?\d)*|{_DIGITS}\.?)(?:[eE][+-]?\d(?:_?\d)*)?", re.ASCII)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _TEXT_KEYS = re.compile(
     r"(output|model|name|description|cluster|sample\.(table|sheet|ignore|where|series)|figures\.[^.]+\.(title|label)"
@@ -33,7 +33,7 @@ def is_text(key: str) -> bool:
 
 
 def scalar(text: str, as_text: bool = False) -> Any:
-    """What an unquoted value means. As text, it is a number only if that would be written the same way again."""
+    """Parse an unquoted value. With `as_text`, it is a number only if that would be written the same way again."""
     if not NUMBER.fullmatch(text) or len(text) > 400:
         return _WORDS.get(text.lower(), text)
     number = int(text) if _INTEGER.fullmatch(text) else float(text)
@@ -41,14 +41,14 @@ def scalar(text: str, as_text: bool = False) -> Any:
 
 
 class _Loader(getattr(yaml, "CBaseLoader", yaml.BaseLoader)):  # type: ignore[misc]
-    """Tags an unquoted value as plain, and resolves nothing."""
+    """A YAML loader that tags an unquoted value as plain, and infers no types."""
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
         return "plain" if kind is yaml.ScalarNode and implicit[0] else super().resolve(kind, value, implicit)
 
 
 def _check_size(path: Path, text: str) -> None:
-    """From the stream of events, before anything is built. An alias counts for all that it stands for."""
+    """Refuse YAML that is too large or too deep, before anything is built. An alias counts at its full size."""
     count = 0
     opened: list[tuple[Any, int]] = []
     anchors: dict[Any, int] = {}
@@ -70,37 +70,38 @@ def _check_size(path: Path, text: str) -> None:
             raise limits.too_big_error(path)
 
 
-def _build(path: Path, node: Any, key: str, depth: int = 0) -> Any:
+def _build_value(path: Path, node: Any, key: str, depth: int = 0) -> Any:
     """The value of a node, which lies under a dotted key."""
-    place = f"{path}, line {node.start_mark.line + 1}"
+    location = f"{path}, line {node.start_mark.line + 1}"
     if depth > limits.MAX_DEPTH:
         raise limits.too_big_error(path)
     if isinstance(node, yaml.ScalarNode):
         is_typed = node.tag == "plain" or node.tag.endswith((":int", ":float", ":bool", ":null"))
         return scalar(node.value, is_text(key)) if is_typed else node.value
     if isinstance(node, yaml.SequenceNode):
-        items = [_build(path, item, key, depth + 1) for item in node.value]
+        items = [_build_value(path, item, key, depth + 1) for item in node.value]
         return str(Path(*map(str, items))) if "pathlib" in node.tag else items
     merged: dict[str, Any] = {}
-    own: dict[str, Any] = {}
+    explicit: dict[str, Any] = {}
     for name, value in node.value:
         if not isinstance(name, yaml.ScalarNode):
-            raise SweepError(f"{place}: a key must be a name.")
-        if name.value in own:
+            raise SweepError(f"{location}: a key must be a name.")
+        if name.value in explicit:
             raise SweepError(f"{path}, line {name.start_mark.line + 1}: the key {name.value!r} is there twice.")
         if name.value != "<<":
-            own[name.value] = _build(path, value, f"{key}.{name.value}".lstrip("."), depth + 1)
+            explicit[name.value] = _build_value(path, value, f"{key}.{name.value}".lstrip("."), depth + 1)
             continue
         sources = value.value if isinstance(value, yaml.SequenceNode) else [value]
         for source in sources:
             if not isinstance(source, yaml.MappingNode):
-                raise SweepError(f"{place}: << takes a mapping, or a list of them.")
-            merged = _build(path, source, key, depth + 1) | merged
-    return merged | own
+                raise SweepError(f"{location}: << takes a mapping, or a list of them.")
+            merged = _build_value(path, source, key, depth + 1) | merged
+    return merged | explicit
 
 
 def read_text(path: Path) -> str:
-    text, guessed = decode(path, read_bytes(path, MOST_BYTES, "Put many sets in sample.table"), None)
+    """Read a YAML file's text, with a warning if its encoding had to be guessed and may matter."""
+    text, guessed = decode(path, read_bytes(path, _MAX_BYTES, "Put many sets in sample.table"), None)
     # Text that is pasted from a web page has no-break spaces, which YAML does not take for spaces.
     lines = text.rstrip("\x1a").replace("\xa0", " ").splitlines()
     for number, line in enumerate(lines if guessed else (), 1):
@@ -112,7 +113,8 @@ def read_text(path: Path) -> str:
     return "\n".join([*lines, ""])
 
 
-def _not_yaml(path: Path, text: str, error: yaml.YAMLError) -> SweepError:
+def _syntax_error(path: Path, text: str, error: yaml.YAMLError) -> SweepError:
+    """Turn a YAML parser's error into one that names the file and the line."""
     if "nesting depth" in str(error):  # the parser looks ahead, and has a limit of its own
         return limits.too_big_error(path)
     problem = getattr(error, "problem", None) or str(error).splitlines()[0]
@@ -125,25 +127,25 @@ def _not_yaml(path: Path, text: str, error: yaml.YAMLError) -> SweepError:
     return SweepError(message)
 
 
-def _package(text: str) -> str | None:
-    """That which Hydra's header, `# @package NAME`, names among the first comments."""
+def _hydra_package(text: str) -> str | None:
+    """The package that Hydra's header, `# @package NAME`, names among the first comments."""
     head = re.match(r"(?:[ \t]*(?:#.*|%.*|---.*)?\n)*", text)
     found = re.search(r"#\s*@package\s+(\S+)", head[0] if head else "")
     return found[1] if found else None
 
 
 def read_yaml(path: Path, under: str = "") -> tuple[dict[str, Any], str | None]:
-    """A file's keys, which are to lie `under` some key, and its package."""
+    """Read a file's keys, which are to lie `under` some key of the request, and its Hydra package."""
     text = read_text(path)
     try:
         _check_size(path, text)
         documents = [node for node in yaml.compose_all(text, _Loader) if node.value]
     except yaml.YAMLError as error:
-        raise _not_yaml(path, text, error) from error
+        raise _syntax_error(path, text, error) from error
     if not documents:
-        return {}, _package(text)
+        return {}, _hydra_package(text)
     if len(documents) > 1 or not isinstance(documents[0], yaml.MappingNode):
         raise SweepError(
             f"{path} must hold one mapping, with lines such as `steps: 100`: note the space after the colon."
         )
-    return _build(path, documents[0], under), _package(text)
+    return _build_value(path, documents[0], under), _hydra_package(text)

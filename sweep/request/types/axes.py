@@ -120,7 +120,7 @@ class DrawnSample(TypedDict, total=False):
 
 class _TableSample(TypedDict, total=False):
     method: Literal["table"]
-    """It may be left out."""
+    """The method may be left out, since a `table` implies it."""
     table: "TableSource | xr.Dataset | Mapping[str, Any]"
     """A table with a column for each parameter and a row for each set, or a fit with draws."""
     ignore: str | Sequence[str]

@@ -9,11 +9,15 @@ Names: TypeAlias = str | Sequence[str]
 
 
 class FinalOptions(TypedDict, total=False):
+    """The options of `final`."""
+
     variables: Names
     """The outputs to observe, or elements of them. By default, all."""
 
 
 class WindowOptions(FinalOptions, total=False):
+    """The options of `mean`, `sd`, `min` and `max`."""
+
     start: int
     """The first step that counts. By default 0."""
 
@@ -24,10 +28,12 @@ class _Strided(TypedDict, total=False):
 
 
 class TrajectoryOptions(WindowOptions, _Strided):
-    pass
+    """The options of `trajectory`."""
 
 
 class TimeToOptions(TypedDict, total=False):
+    """The options of `time_to`."""
+
     variable: str
     """The output to watch, or an element of one."""
     below: float
@@ -39,16 +45,22 @@ class TimeToOptions(TypedDict, total=False):
 
 
 class ProbesOptions(TrajectoryOptions, total=False):
+    """The options of `probes`."""
+
     periods: float | Numbers
     """The periods at which the power is measured, counted in strides. By default 2 and 4."""
 
 
 class WaveletOptions(TrajectoryOptions, total=False):
+    """The options of `wavelet`."""
+
     periods: float | Numbers
     """The periods of the spectrum, counted in strides. By default, a range that suits the run's length."""
 
 
 class LyapunovOptions(TypedDict, total=False):
+    """The options of `lyapunov`."""
+
     variables: Names
     """The state variables to perturb. By default, all but those that the step leaves unchanged. To leave out others,
     such as a clock or coloured noise, list the rest."""
@@ -57,6 +69,8 @@ class LyapunovOptions(TypedDict, total=False):
 
 
 class InvasionOptions(TypedDict, total=False):
+    """The options of `invasion`."""
+
     invader: Names
     """The invader's variables in the state, or elements of them."""
     start: int
@@ -75,6 +89,8 @@ class InvasionOptions(TypedDict, total=False):
 
 
 class PeriodOptions(FinalOptions, _Strided, total=False):
+    """The options of `period`."""
+
     longest: int
     """The longest period to look for, in the last 2 × `longest` values. By default 64, or a quarter of `steps` if that
     is less."""
@@ -84,23 +100,29 @@ class PeriodOptions(FinalOptions, _Strided, total=False):
 
 
 class OrbitOptions(FinalOptions, _Strided, total=False):
+    """The options of `orbit`."""
+
     samples: int
     """The number of values to keep. By default 64."""
 
 
 class EquilibriaOptions(TypedDict, total=False):
+    """The options of `equilibria`."""
+
     within: Mapping[str, Numbers]
     """The box to search, as `{variable: [low, high]}`, for variables, arrays or elements. A variable that is left out
     has no limits, and its starting value is the first guess. So name every species that starts at 0."""
     starts: int
     """The number of points in the box from which Newton's method starts, and of runs for the basins. By default 64."""
     most: int
-    """The most equilibria that are kept. By default 8."""
+    """The greatest number of equilibria to keep. By default 8."""
     basins: bool
     """False leaves out the basins of attraction, which take most of the time."""
 
 
 class GrowthOptions(TypedDict, total=False):
+    """The options of `growth`."""
+
     variable: Names
     """The state variable that grows, or a list of those that are its stages. It is needed only if the state has
     several."""

@@ -20,9 +20,9 @@ class ReplicateTarget(TypedDict, total=False):
     sem: float
     """The standard error to reach. It is required."""
     least: int
-    """The fewest replicates of a cell."""
+    """The minimum number of replicates in a cell."""
     most: int
-    """The most replicates of a cell."""
+    """The maximum number of replicates in a cell."""
 
 
 class Threshold(TypedDict, total=False):
