@@ -221,8 +221,8 @@ def _check_filtering(request: Request, filtering: Filtering, supplied: Collectio
     assert request.given_model
     if request.derivatives:
         raise SweepError(
-            f"A filter's {OBSERVER} jumps as particles are resampled, so a sweep with one takes no `derivatives`. "
-            "Map it over a grid, or fit the model."
+            f"A filter's {OBSERVER} jumps as particles are resampled, so a sweep with one takes no "
+            "`derivatives`. Map it over a grid, or fit the model."
         )
     for name in filtering.errors.spreads:
         if name not in (*supplied, *request.given_model.params):
