@@ -66,13 +66,13 @@ def report_summaries(sharding, options):
     from sweep import runner
     from sweep.engine.batch_sizes import gpu_sizes
     from sweep.engine.compiling import buffer_shapes
-    from sweep.engine.statistics.subtotal_kernel import program_for
+    from sweep.engine.statistics.subtotal_kernel import subtotal_kernel_for
 
     keys = {"grid": {"r": np.linspace(1, 2, 256)}, "replicates": 4096, "observe": ["trajectory", "extinction"]}
     plan, _ = runner.prepare({}, {"model": ricker, "steps": 100, "summary": True, **keys})
     (kernel,) = plan.kernels.values()
     batch = buffer_shapes(kernel, gpu_sizes(plan.request, kernel, 79 * 10**9, 128 * 10**9)).batch
-    program = program_for(plan.kept.wanted, plan.readout, len(batch.status), cpu=False)
+    program = subtotal_kernel_for(plan.kind.subtotal_spec, plan.readout, len(batch.status), cpu=False)
     for method, arguments in program.arguments(batch).items():
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
         with jax.enable_x64(True):
@@ -90,10 +90,10 @@ def main():
     from sweep.engine.batch_sizes import gpu_sizes
     from sweep.engine.compiling import lower
     from sweep.engine.plan import precision_scope
-    from sweep.engine.transfers import on
+    from sweep.engine.transfers import sharding_for
     from sweep.kernels.runtime.compiler import GPU_OPTIONS
     from sweep.kernels.runtime.dynamics.transitions.exact import GPU_UNROLL
-    from sweep.kernels.runtime.stepping.tile import unrolled
+    from sweep.kernels.runtime.stepping.tile import steps_per_pass
     from sweep.request.sources import experiments
 
     from . import transitions
@@ -108,7 +108,7 @@ def main():
     in_continuous_time["delays"] = transitions.blowflies, "Blowflies, a try of the solver", 1, "tries"
 
     device = topologies.get_topology_desc("t", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    sharding, options = on(device), GPU_OPTIONS
+    sharding, options = sharding_for(device), GPU_OPTIONS
 
     def report(label, lowered, runs, steps, scope="steps"):
         compiled = lowered.compile(options)
@@ -144,7 +144,7 @@ def main():
             _, label, *loop = in_continuous_time[name]
         else:
             label = MODELS[name][1] if name in MODELS else f"`{plan.request.reference}`"
-            loop = [unrolled(replace(kernel.program, cpu=False), kernel.state_bytes)]
+            loop = [steps_per_pass(replace(kernel.program, cpu=False), kernel.state_bytes)]
         report(label, lowered, sizes.tile, *loop)
 
 

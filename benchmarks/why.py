@@ -41,9 +41,9 @@ def _stable_count(b, d, first_guesses):
 def _first_guesses():
     """Return 64 starting points: half spread through the box, a quarter near its low ends, a quarter on its faces."""
     low, high = np.transpose(list(BOX.values()))
-    others = starts.spread(16, 3)
+    others = starts.low_discrepancy_points(16, 3)
     is_present = (np.arange(16)[:, None] >> np.arange(3)) % 2
-    return low + (high - low) * np.vstack([starts.spread(32, 3), others**3, others * is_present])
+    return low + (high - low) * np.vstack([starts.low_discrepancy_points(32, 3), others**3, others * is_present])
 
 
 def stability_map():

@@ -17,14 +17,14 @@ from .engine.devices import Devices, on_the_cpu
 from .engine.opening import devices_for, open_sink, unique_store_path
 from .engine.plan import Plan, make_plan
 from .engine.progress import progress
-from .engine.result_layout import skeleton
+from .engine.result_layout import empty_result
 from .engine.scheduler import execute
 from .engine.worker import RunCounts
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
 from .kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from .kernels.types import Precision, SolverOptions
-from .request.keywords import given, suggesting, unset
+from .request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from .request.options.execution import Execution, Storing, read_execution
 from .request.sources import experiments
 from .request.sources.overlay import overlay
@@ -40,42 +40,42 @@ from .tables.types import TableSource
 _MAX_CAUSES = 5  # causes of failure that one warning lists
 
 
-@suggesting
+@with_keyword_suggestions
 def run(
     model: Model | str | None = None,
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    params: Mapping[str, ParamValue] | None = unset(None),
-    grid: Mapping[str, AxisValues | GridAxis | None] | None = unset(None),
-    sample: DrawnSample | TableSample | TableSource | xr.Dataset | None = unset(None),
-    replicates: int | ReplicateTarget | None = unset(None),
-    paired: bool = unset(False),
-    threshold: Threshold | None = unset(None),
-    derivatives: Derivatives | None = unset(None),
-    steps: int | None = unset(None),
-    dt: float | None = unset(None),
-    solver: SolverOptions | None = unset(None),
-    seed: int | None = unset(0),
-    precision: Precision | None = unset(None),
-    observe: Observe | None = unset(["trajectory"]),
-    summary: Summary | bool | None = unset(False),
-    name: str | None = unset(None),
-    description: str | None = unset(None),
-    figures: Mapping[str, FigureOptions | None] | bool | None = unset(True),
-    output: str | os.PathLike[str] | None = unset(None),
-    overwrite: bool = unset(False),
-    extend: bool = unset(False),
-    grown_from: Sequence[Mapping[str, Sequence[int]]] | None = unset(None),
-    device: Device = unset("auto"),
-    devices: int | None = unset(None),
-    batch_size: int | None = unset(None),
-    shard: str | None = unset(None),
-    cluster: ClusterProfile | str | None = unset(None),
-    dry_run: bool = unset(False),
-    verify: bool = unset(False),
-    compile_cache: bool = unset(False),
-    progress: bool = unset(True),
+    params: Mapping[str, ParamValue] | None = sentinel(None),
+    grid: Mapping[str, AxisValues | GridAxis | None] | None = sentinel(None),
+    sample: DrawnSample | TableSample | TableSource | xr.Dataset | None = sentinel(None),
+    replicates: int | ReplicateTarget | None = sentinel(None),
+    paired: bool = sentinel(False),
+    threshold: Threshold | None = sentinel(None),
+    derivatives: Derivatives | None = sentinel(None),
+    steps: int | None = sentinel(None),
+    dt: float | None = sentinel(None),
+    solver: SolverOptions | None = sentinel(None),
+    seed: int | None = sentinel(0),
+    precision: Precision | None = sentinel(None),
+    observe: Observe | None = sentinel(["trajectory"]),
+    summary: Summary | bool | None = sentinel(False),
+    name: str | None = sentinel(None),
+    description: str | None = sentinel(None),
+    figures: Mapping[str, FigureOptions | None] | bool | None = sentinel(True),
+    output: str | os.PathLike[str] | None = sentinel(None),
+    overwrite: bool = sentinel(False),
+    extend: bool = sentinel(False),
+    grown_from: Sequence[Mapping[str, Sequence[int]]] | None = sentinel(None),
+    device: Device = sentinel("auto"),
+    devices: int | None = sentinel(None),
+    batch_size: int | None = sentinel(None),
+    shard: str | None = sentinel(None),
+    cluster: ClusterProfile | str | None = sentinel(None),
+    dry_run: bool = sentinel(False),
+    verify: bool = sentinel(False),
+    compile_cache: bool = sentinel(False),
+    progress: bool = sentinel(True),
 ) -> xr.Dataset:
     """Run a model over many parameter values, and return the results.
 
@@ -151,7 +151,7 @@ def run(
         >>> dict(ds["extinction"].sizes)
         {'r': 3, 'replicate': 100}
     """
-    overrides = given(locals(), "experiment", "config_dir")
+    overrides = explicit_arguments(locals(), "experiment", "config_dir")
     if model is None:
         del overrides["model"]
     groups = {} if experiment is None else {"experiment": experiment}
@@ -161,7 +161,7 @@ def run(
     if "fit" in base:
         raise SweepError(f"The experiment {experiment!r} is a fit. Use sweep.fit(experiment={experiment!r}).")
     plan, execution = prepare({"name": experiment, **base}, overrides)
-    return carry_out(plan, execution)
+    return execute_plan(plan, execution)
 
 
 def prepare(
@@ -174,13 +174,13 @@ def prepare(
     keys = overlay(base, overrides)
     execution = read_execution(keys)
     if execution.compile_cache:
-        cache.switch_on()
+        cache.enable()
     with on_the_cpu():
         request = read_request(keys, _params_given_on_purpose(overrides))
         plan = make_plan(request)
     if request.fitted_noise:
         first_kernel = next(iter(plan.kernels.values()))
-        request.fitted_noise.warn_of(find_noise_parameters(first_kernel.program.traced), request.params)
+        request.fitted_noise.warn_if_undetermined(find_noise_parameters(first_kernel.program.traced), request.params)
 
     is_stored = bool(execution.output or execution.cluster or keys.get("shard")) or storing != Storing.if_asked
     check_memory(plan, is_stored)
@@ -191,10 +191,10 @@ def prepare(
     return plan, execution
 
 
-def carry_out(plan: Plan, execution: Execution) -> xr.Dataset:
+def execute_plan(plan: Plan, execution: Execution) -> xr.Dataset:
     """Execute a plan, and store its results. A dry run, or a job left to a cluster, gives no variables."""
     if execution.dry_run:
-        return skeleton(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
+        return empty_result(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
     if execution.cluster:
         from .cluster.submitting import submit
 
@@ -210,7 +210,7 @@ def carry_out(plan: Plan, execution: Execution) -> xr.Dataset:
 
     shard, shards = execution.shard
     parts = [part for part in missing if part % shards == shard]
-    per_unit, unit_name = plan.kept.progress_unit
+    per_unit, unit_name = plan.kind.progress_unit
     total = per_unit * sum(missing[part] for part in parts)
     with progress(total, execution.progress, unit_name, is_compiling=is_compiling) as report:
         run_counts = execute(plan, parts, devices, execution.batch_size, sink, report)
@@ -268,7 +268,7 @@ def _warn_of_failures(ds: xr.Dataset, run_counts: RunCounts) -> None:
 def _run_shard(keys: dict[str, Any], submitted: SubmittedModel) -> None:
     """Compute one shard of a sweep, as a cluster's task does on its node."""
     plan, execution = prepare({}, keys)
-    carry_out(submitted.adopt(plan), execution)
+    execute_plan(submitted.adopt(plan), execution)
 
 
 def _count_files(plan: Plan) -> int:
@@ -276,6 +276,6 @@ def _count_files(plan: Plan) -> int:
 
     Each variable has a chunk for each part and a metadata file, each coordinate has two files, and the group has one.
     """
-    variables = len(plan.kept.columns)
-    coordinates = len(skeleton(plan, "none").coords)
+    variables = len(plan.kind.columns)
+    coordinates = len(empty_result(plan, "none").coords)
     return variables * (plan.chunking.count + 1) + 2 * coordinates + 1

@@ -3,6 +3,7 @@
 They are for editors and type checkers. When a program runs, each `TypedDict` is a plain dict.
 """
 
+from .fitting.types import FitMethod, FitOptions, FreeParameter, Prediction, Prior
 from .kernels.types import (
     Change,
     DelayedRates,
@@ -31,6 +32,7 @@ from .request.types.axes import (
     Series,
     TableSample,
 )
+from .request.types.counts import Transform
 from .request.types.figures import FigureKind, FigureOptions, MarkedPoint
 from .request.types.observers import Observe, ObserverOptions
 from .request.types.options import ClusterProfile, Derivatives, Device, ReplicateTarget, Scale, Summary, Threshold
@@ -45,6 +47,9 @@ __all__ = [
     "DrawnSample",
     "FigureKind",
     "FigureOptions",
+    "FitMethod",
+    "FitOptions",
+    "FreeParameter",
     "GridAxis",
     "History",
     "Init",
@@ -55,7 +60,9 @@ __all__ = [
     "ParamValue",
     "ParamsFunction",
     "Precision",
+    "Prediction",
     "Prepare",
+    "Prior",
     "RandomPrepare",
     "Rates",
     "ReplicateTarget",
@@ -71,5 +78,6 @@ __all__ = [
     "TableSample",
     "Threshold",
     "TimedFunction",
+    "Transform",
     "TransitionMethod",
 ]

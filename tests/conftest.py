@@ -35,7 +35,7 @@ def shared_compilation_cache(request, tmp_path_factory):
         scratch = scratch.parent
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", os.environ.get("ECOSWEEP_TEST_CACHE") or str(scratch / "cache"))
-        cache.switch_on()
+        cache.enable()
         yield
 
 

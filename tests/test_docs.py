@@ -14,7 +14,7 @@ from docs.manual import outputs, pages, reference
 from sweep.fitting.request import KEYS as FIT_KEYS
 from sweep.request.keys import DEFAULTS, KEYS
 from sweep.request.options.figures import KINDS, OPTIONS
-from sweep.request.sources.model_loading import built_in, load_model
+from sweep.request.sources.model_loading import built_in_models, load_model
 from tests.conftest import ROOT, cli, thorough_if
 
 PAGES = pages.ALL
@@ -107,7 +107,7 @@ def test_every_public_name_and_argument_is_described():
     for name, keys in {"run": KEYS, "fit": FIT_KEYS, "plot": OPTIONS}.items():
         assert set(keys) <= set(reference.parameters_of(name))
     assert all(f'"{kind}"' in sweep.plot.__doc__ for kind in KINDS)
-    for name in built_in():
+    for name in built_in_models():
         text = (ROOT / "docs" / "models" / f"{name}.md").read_text("utf-8")
         assert not [own for own in load_model(name)[0].params if f"`{own}`" not in text], name
 

@@ -44,6 +44,7 @@ def sound_programs(table: pd.DataFrame) -> None:
     sweep.run(model, sample=ds, threshold={"parameter": "r", "between": [0, 1], "of": "gone"})
     sweep.run(model, sample={"table": ds, "state": "last"}, derivatives={"of": ["N_final"], "to": "r"})
     sweep.plot(ds, kind="lines", band="none", yscale="log").savefig("figure.png")
+    sweep.fit(model, table, method="mcmc", free={"r": 1.0, "K": {"start": 9, "prior": {"lognormal": [0, 1]}}})
 
 
 def mistakes(model: sweep.Model) -> None:
@@ -57,4 +58,6 @@ def mistakes(model: sweep.Model) -> None:
     sweep.run(model, sample={"n": 10, "range": {"r": [0, 1]}})  # type: ignore
     sweep.run(model, params={"rain": {"series": [1, 2], "beyond": "keep"}})  # type: ignore
     sweep.run(model, threshold={"parameter": "r", "betwen": [0, 1]})  # type: ignore
+    sweep.fit(model, "a.csv", method="mcm")  # type: ignore
+    sweep.fit(model, "a.csv", free={"r": {"strat": 1.0}})  # type: ignore
     sweep.plot("a.zarr", kind="heat")  # type: ignore

@@ -13,6 +13,7 @@ SOURCES = {  # by the heading that the manual gives each group
     "Models": ("kernels/types.py",),
     "Parameters, grids and samples": ("sweep/tables/types.py", "sweep/request/types/axes.py"),
     "Other options of a sweep": ("sweep/request/types/observers.py", "sweep/request/types/options.py"),
+    "Fits": ("sweep/fitting/types.py", "sweep/request/types/counts.py"),
     "Figures": ("sweep/request/types/figures.py",),
 }
 

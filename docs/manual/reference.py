@@ -164,8 +164,8 @@ from sweep.types import SolverOptions
 solver: SolverOptions = {"stiff": True, "rtol": 1e-8}
 ```
 
-The names of parameters, variables and a model's own observers are checked only when the request runs, and so are the
-options of `log_likelihood`."""
+The names of parameters, variables and a model's own observers are checked only when the request runs, and so are a
+fit's `likelihood` and the options of `log_likelihood`."""
 
 
 def types() -> str:

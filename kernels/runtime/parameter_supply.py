@@ -119,6 +119,6 @@ def bind_params(
         unprepared = System(traced, alter(values) if alter else values)
         derived, fault = unprepared.prepare(rng()) if any(map(unprepared.prepares_from, changing)) else prepared_once
         later = system_at if changing else None
-        return System(traced, unprepared.values | derived, fault, later=later, nudged=perturbed)
+        return System(traced, unprepared.values | derived, fault, time_varying=later, perturbed=perturbed)
 
     return system_at(0)

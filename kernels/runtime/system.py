@@ -31,7 +31,7 @@ class Checked(NamedTuple):
     fault: Taint  # 0 if no fault reached the value, and None if none can
 
 
-class Watch:
+class FaultCollector:
     """Collects the faults of several calls. Calling it unwraps a `Checked` result."""
 
     def __init__(self, *faults: Taint) -> None:
@@ -51,8 +51,8 @@ class System:
     traced: TracedModel
     values: State  # the parameters that are not structural, and what `prepare` made of them
     fault: Taint = None  # any fault in `prepare`
-    later: Callable[..., "System"] | None = None  # gives the system at a step, if parameters change with time
-    nudged: Callable[..., "System"] | None = None  # gives the system at time 0, under a `ParamPerturbation`
+    time_varying: Callable[..., "System"] | None = None  # gives the system at a step, if parameters change with time
+    perturbed: Callable[..., "System"] | None = None  # gives the system at time 0, under a `ParamPerturbation`
     is_live: Liveness = True  # whether the results of calls are wanted
     is_one_sided: bool = False  # whether derivatives at ties are one-sided; see `tracing/ties.py`
 
@@ -65,7 +65,7 @@ class System:
 
         `alter` can change those that vary in time.
         """
-        return replace(self.later(t, alter), is_live=self.is_live) if self.later else self
+        return replace(self.time_varying(t, alter), is_live=self.is_live) if self.time_varying else self
 
     def only_if(self, is_live: Liveness) -> "System":
         """The system for calls whose results are discarded unless `is_live`, so that their loops can be skipped."""

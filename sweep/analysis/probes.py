@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.numerics import morlet
-from sweep.request.keywords import given, suggesting, unset
+from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from sweep.request.observers.recorded import read_periods
 from sweep.tables.series import TABLE_OPTIONS, read_series
 
@@ -34,25 +34,25 @@ def _evenly_spaced_counts(values: np.ndarray, times: np.ndarray, description: st
     return values[counted]
 
 
-@suggesting
+@with_keyword_suggestions
 def probes(
     data: Any,
     *,
     periods: ArrayLike = (2, 4),
     drop: int = 0,
-    columns: Mapping[str, str] = unset(None),
-    time: str | Sequence[str] | None = unset(None),
-    series: Any = unset(None),
-    variable: str | None = unset(None),
-    value: str | None = unset(None),
-    where: Mapping[str, Any] | None = unset(None),
-    time_step: float | str | None = unset(None),
-    time_format: str | None = unset(None),
-    dayfirst: bool | None = unset(None),
-    seasons: Sequence[str] | None = unset(None),
-    decimal: str | None = unset(None),
-    sheet: str | None = unset(None),
-    encoding: str | None = unset(None),
+    columns: Mapping[str, str] = sentinel(None),
+    time: str | Sequence[str] | None = sentinel(None),
+    series: Any = sentinel(None),
+    variable: str | None = sentinel(None),
+    value: str | None = sentinel(None),
+    where: Mapping[str, Any] | None = sentinel(None),
+    time_step: float | str | None = sentinel(None),
+    time_format: str | None = sentinel(None),
+    dayfirst: bool | None = sentinel(None),
+    seasons: Sequence[str] | None = sentinel(None),
+    decimal: str | None = sentinel(None),
+    sheet: str | None = sentinel(None),
+    encoding: str | None = sentinel(None),
 ) -> xr.Dataset:
     """Summarise time series of counts by their probes: the mean, SD and global wavelet power of log10(N + 1).
 
@@ -85,7 +85,7 @@ def probes(
         >>> sweep.probes([9, 999] * 10)["N_log_mean"].item()
         2.0
     """
-    layout = read.mapping("probes", given(locals(), "data", "periods", "drop"), TABLE_OPTIONS)
+    layout = read.mapping("probes", explicit_arguments(locals(), "data", "periods", "drop"), TABLE_OPTIONS)
     periods = read_periods("periods", periods)
     drop = read.integer("drop", drop, 0, 10**9)
     if not layout and np.ndim(data) == 1:

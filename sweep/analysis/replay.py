@@ -16,18 +16,18 @@ from sweep import values as read
 from sweep.engine import placement
 from sweep.engine.devices import find_devices
 from sweep.engine.differentiating import worker_for
-from sweep.engine.jobs import drive
+from sweep.engine.jobs import run_job
 from sweep.engine.plan import make_plan, precision_scope, trace_plan
 from sweep.engine.readout import Columns
-from sweep.engine.result_layout import skeleton
-from sweep.engine.run_ranges import Stretches
-from sweep.engine.statistics.rounding import allowed_difference, was_added_up_otherwise
+from sweep.engine.result_layout import empty_result
+from sweep.engine.run_ranges import RunRanges
+from sweep.engine.statistics.rounding import allowed_difference, has_other_summation_order
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.request.checked import Request
-from sweep.request.counts.likelihoods import OBSERVER, Density
-from sweep.request.keys import SCIENCE
-from sweep.request.sources.model_loading import built_in
+from sweep.request.counts.likelihoods import FILTER_OBSERVER, UserLikelihood
+from sweep.request.keys import SCIENCE_KEYS
+from sweep.request.sources.model_loading import built_in_models
 from sweep.request.validating import read_request
 from sweep.store import reading
 from sweep.store.comparing import StoreMismatch, check_same_request
@@ -48,9 +48,9 @@ def _restore_likelihoods(observer: object, given: Likelihoods | None) -> object:
 
     Any other observer is returned unchanged.
     """
-    if not (isinstance(observer, dict) and OBSERVER in observer):
+    if not (isinstance(observer, dict) and FILTER_OBSERVER in observer):
         return observer
-    options = read.mapping(OBSERVER, observer[OBSERVER])
+    options = read.mapping(FILTER_OBSERVER, observer[FILTER_OBSERVER])
 
     def restore(variable: Any, stored: Any) -> object:
         if ":" not in str(stored):
@@ -60,14 +60,14 @@ def _restore_likelihoods(observer: object, given: Likelihoods | None) -> object:
             raise SweepError(
                 "This sweep has a likelihood of your own, whose code is never run unasked. Give it as likelihood=."
             )
-        density = Density(stored)  # keeps the stored name; the sweep's fingerprint shows if the function differs
-        density.function = Density.of(function).function
+        density = UserLikelihood(stored)  # keeps the stored name; the sweep's fingerprint shows if the function differs
+        density.function = UserLikelihood.from_spec(function).function
         return density
 
     stored = options.get("likelihood")
     if isinstance(stored, dict):
-        return {OBSERVER: options | {"likelihood": {name: restore(name, kind) for name, kind in stored.items()}}}
-    return {OBSERVER: options | {"likelihood": restore(None, stored)}}
+        return {FILTER_OBSERVER: options | {"likelihood": {name: restore(name, kind) for name, kind in stored.items()}}}
+    return {FILTER_OBSERVER: options | {"likelihood": restore(None, stored)}}
 
 
 def _stored_request_keys(ds: xr.Dataset, model: Model | str | None, likelihood: Likelihoods | None) -> dict[str, Any]:
@@ -78,11 +78,11 @@ def _stored_request_keys(ds: xr.Dataset, model: Model | str | None, likelihood: 
     keys = stored_request(ds)
     if "status" not in ds or "observe" not in keys or not {"versions", "device", "fingerprint"} <= set(ds.attrs):
         raise SweepError("Only a sweep can be replayed, with its `status` and its attributes as sweep.run gave them.")
-    if model is None and keys["model"] not in built_in():
+    if model is None and keys["model"] not in built_in_models():
         raise SweepError(
             f"This sweep is of your own model, {keys['model']}. No code is run unasked, so give it as model=."
         )
-    keys = {key: keys[key] for key in SCIENCE if key in keys}
+    keys = {key: keys[key] for key in SCIENCE_KEYS if key in keys}
     observe = keys["observe"] if isinstance(keys["observe"], list) else [keys["observe"]]
     keys["observe"] = [_restore_likelihoods(observer, likelihood) for observer in observe]
     if model is not None:
@@ -183,7 +183,7 @@ def _compare_with_store(replayed: xr.Dataset, stored: xr.Dataset) -> _Comparison
     for name in set(replayed.data_vars) & set(stored.data_vars):
         if replayed[name].sizes == stored[name].sizes:
             same = _equal_or_both_nan(replayed[name].variable, stored[name].variable)
-            if was_added_up_otherwise(stored) and replayed[name].dtype.kind == "f":
+            if has_other_summation_order(stored) and replayed[name].dtype.kind == "f":
                 allowed = allowed_difference(stored, str(name))
                 same |= abs(replayed[name].variable - stored[name].variable) <= allowed.variable
             differs = differs | ~same.all([dim for dim in same.dims if dim not in status.dims])
@@ -219,11 +219,11 @@ class Replayer:
         self.devices = find_devices("auto", None, placement.for_result(ds.attrs))
         counts_events = RISK_TIME in ds.dims or "status_count" not in ds
         self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=stored_tile_size(ds))
-        self.skeleton = skeleton(self.plan, self.devices.label)
+        self.template = empty_result(self.plan, self.devices.label)
         try:
             # None if the model is known to be the sweep's, and otherwise the reason why that cannot be verified.
             self.model_uncertainty = check_same_request(
-                SimpleNamespace(attrs=ds.attrs, given_path=""), self.skeleton.attrs
+                SimpleNamespace(attrs=ds.attrs, given_path=""), self.template.attrs
             )
         except StoreMismatch as error:
             raise SweepError(f"That is not the model of this sweep: {'; '.join(error.differences[:3])}.") from error
@@ -238,7 +238,7 @@ class Replayer:
         self.shared_variables = [name for names in names_by_observer[: len(shared)] for name in names]
 
         per_run_request = replace(self.extended_plan.request, quantiles=None, target=None, search=None, replicates=None)
-        self.coords = skeleton(replace(self.extended_plan, request=per_run_request), "").coords
+        self.coords = empty_result(replace(self.extended_plan, request=per_run_request), "").coords
         device = self.devices.threads[0]
         self.worker = worker_for(self.plan, device, threading.Event())
         self.extended_worker = worker_for(self.extended_plan, device, threading.Event())
@@ -246,7 +246,7 @@ class Replayer:
     @property
     def stores_cells(self) -> bool:
         """Whether the store keeps a result for each cell, such as a summary or threshold, and no single runs."""
-        return self.plan.kept.unit == "cell"
+        return self.plan.kind.unit == "cell"
 
     def _cell_numbers(self, chosen: xr.Dataset) -> xr.DataArray:
         """The number of each chosen cell in the sweep's whole design, which determines its random draws."""
@@ -257,7 +257,7 @@ class Replayer:
                     f"The coordinate {axis.name} has been dropped, so the cells cannot be identified. Keep it."
                 )
             coord = chosen[axis.name]
-            indices = self.skeleton.indexes[axis.name].get_indexer(np.atleast_1d(coord.values))
+            indices = self.template.indexes[axis.name].get_indexer(np.atleast_1d(coord.values))
             if (indices < 0).any():
                 raise SweepError(f"The values of {axis.name} are not those of the sweep's request.")
             cells = cells * len(axis.labels) + coord.copy(data=indices.reshape(coord.shape))
@@ -289,7 +289,7 @@ class Replayer:
         for name, column in columns.items():
             values = column.values.reshape((*like.shape, *column.values.shape[1:]))
             variables[name] = ((*like.dims, *column.dims), values, attrs[name])
-        axes = set(self.plan.kept.sizes)
+        axes = set(self.plan.kind.sizes)
         inner = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
         ds = xr.Dataset(variables, {**like.coords, **inner})
         return without_empty_attrs(ds)
@@ -317,7 +317,7 @@ class Replayer:
             4 * runs * (self.extended_plan.readout.run_bytes + 32), f"A replay of {runs:,} runs", fix
         )
 
-    def _run_both_plans(self, runs: Stretches, was_run: np.ndarray) -> _ReplayedRuns:
+    def _run_both_plans(self, runs: RunRanges, was_run: np.ndarray) -> _ReplayedRuns:
         """Compute `runs` under both plans. Where `was_run` is false the sweep had no such run, so it is left blank."""
         with precision_scope(self.plan.request):
             original = self.plan.readout.columns(self.worker.compute(runs))
@@ -343,12 +343,12 @@ class Replayer:
         `replicates` is the total over those cells. Nothing is checked if that would take more work than `max_work`.
         """
         plan = self.plan
-        runs = replicates * plan.kept.runs_per_unit // (plan.request.replicates or 1)
+        runs = replicates * plan.kind.runs_per_unit // (plan.request.replicates or 1)
         if runs * plan.work > max_work:
             return _Comparison()
         with precision_scope(plan.request):
-            recomputed = drive(plan.kept.job(cells.values.ravel()), self.worker.answer)
-        return _compare_with_store(self._as_dataset(recomputed, cells, self.skeleton.coords), chosen)
+            recomputed = run_job(plan.kind.job(cells.values.ravel()), self.worker.results_for)
+        return _compare_with_store(self._as_dataset(recomputed, cells, self.template.coords), chosen)
 
     def replay(self, ds: xr.Dataset, selection: Mapping[str, Any], max_check_work: int = _MAX_CHECK_WORK) -> xr.Dataset:
         """Replay the selected runs of `ds`, and record in the result's attributes how many differ from the store.
@@ -356,7 +356,7 @@ class Replayer:
         `selection` picks cells and replicates first. The rest of it, such as times, is applied to the replayed runs.
         """
         searched = self.plan.request.searched[:1]
-        stored_dims = (*self.plan.kept.sizes, "of")
+        stored_dims = (*self.plan.kind.sizes, "of")
         store_selection = {dim: wanted for dim, wanted in selection.items() if dim in stored_dims}
         consumed = {*store_selection, *searched, "replicate"} if self.stores_cells else set(store_selection)
         run_selection = {dim: wanted for dim, wanted in selection.items() if dim not in consumed}
@@ -373,14 +373,16 @@ class Replayer:
         )
         fixed_coords = {name: coord for name, coord in chosen["status"].coords.items() if name not in cell.coords}
         cell = cell.assign_coords(fixed_coords | dict(numbers.coords))
-        was_run = (replicate < used).values.ravel() if self.plan.kept.is_uneven else np.ones(cell.size, bool)
-        runs = Stretches.of_cells(cell.values.ravel(), replicate.values.ravel(), 1, np.repeat(values, numbers.size, 0))
+        was_run = (replicate < used).values.ravel() if self.plan.kind.is_adaptive else np.ones(cell.size, bool)
+        runs = RunRanges.from_cells(
+            cell.values.ravel(), replicate.values.ravel(), 1, np.repeat(values, numbers.size, 0)
+        )
         reruns = self._run_both_plans(runs, was_run)
 
         if self.stores_cells:
             comparison = self._check_cells(chosen, cells, int(used.sum() // numbers.size), max_check_work)
         else:
-            comparison = _compare_with_store(self._as_dataset(reruns.original, cell, self.skeleton.coords), chosen)
+            comparison = _compare_with_store(self._as_dataset(reruns.original, cell, self.template.coords), chosen)
         replayed = self._as_dataset(reruns.extended, cell, self.coords)
         replayed = replayed.assign_coords({name: (cells.dims, values.reshape(cells.shape)) for name in searched})
         replayed, _ = select(replayed, run_selection)
@@ -393,7 +395,7 @@ class Replayer:
 
     def describe_agreement(self, replayed: xr.Dataset) -> str:
         """A message on whether the result of `replay` agrees with the store and, if not, what the cause may be."""
-        unit = self.plan.kept.unit
+        unit = self.plan.kind.unit
         differing = replayed.attrs["differing"]
         checked = replayed.attrs["checked"]
         if differing:

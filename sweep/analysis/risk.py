@@ -14,7 +14,7 @@ from sweep import values as read
 from sweep.engine.statistics.moments import Groups
 from sweep.engine.statistics.risk_times import RiskTimes
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
-from sweep.request.keywords import suggesting
+from sweep.request.keywords import with_keyword_suggestions
 from sweep.store import reading
 from sweep.store.variables import RISK_TIME, count_statuses, event_names, slabs, stored_request, variable_or_mean
 
@@ -52,7 +52,7 @@ def _default_times(ds: xr.Dataset, event: str) -> np.ndarray:
         times = ds[event].values
         return np.union1d(0, times[np.isfinite(times)])
     cells = ds["status"].size // ds.sizes.get("replicate", 1)
-    return RiskTimes.of(request["steps"], request.get("dt", 1), cells).values
+    return RiskTimes.for_sweep(request["steps"], request.get("dt", 1), cells).values
 
 
 def _read_times(given: Sequence[float] | float, available: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ def _count_events_in_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Eve
         time_indices[~had_event | (time_indices == len(times))] = -1
         cell_count = math.prod(shape)
         cells = Groups(np.arange(cell_count), np.full(cell_count, time.shape[-1]))
-        counts[where] += cells.tally(time_indices, len(times)).reshape(*shape, -1)
+        counts[where] += cells.count_codes(time_indices, len(times)).reshape(*shape, -1)
         runs.values[where] += is_ok.sum(-1)
         horizon[where] = np.minimum(horizon[where], np.where(is_ok & is_censored, time, np.inf).min(-1))
     return _EventCounts(runs, counts.cumsum(-1), horizon)
@@ -298,7 +298,7 @@ def estimate_risk(
     )
 
 
-@suggesting
+@with_keyword_suggestions
 def risk(
     ds: xr.Dataset | str | os.PathLike[str],
     event: str | None = None,

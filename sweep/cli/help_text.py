@@ -10,7 +10,7 @@ from pathlib import Path
 from sweep.kernels.errors import SweepError
 from sweep.request.keys import DEFAULTS, KEYS
 from sweep.request.sources import experiments
-from sweep.request.sources.model_loading import built_in
+from sweep.request.sources.model_loading import built_in_models
 from sweep.request.sources.yaml_files import read_text
 
 USAGE = """\
@@ -65,4 +65,4 @@ def full_help(config_dir: str | None) -> str:
         return next((line.partition(":")[2].strip(" \"'") for line in lines if line.startswith("description:")), "")
 
     found = [(name, description(file)) for name, file in experiments.find("experiment", config_dir).items()]
-    return f"Experiments:\n{format_table(found)}\n\nModels: {', '.join(built_in())}\n\n{_keys_help()}\n\n{USAGE}"
+    return f"Experiments:\n{format_table(found)}\n\nModels: {', '.join(built_in_models())}\n\n{_keys_help()}\n\n{USAGE}"

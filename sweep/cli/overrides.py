@@ -20,7 +20,7 @@ from sweep.kernels.errors import SweepError, unknown
 from sweep.request.keys import KEYS
 from sweep.request.sources import experiments
 from sweep.request.sources.config_source import check_expansion, quoted, search_override
-from sweep.request.sources.yaml_files import is_text, scalar
+from sweep.request.sources.yaml_files import is_text_key, parse_scalar
 
 _CONFIG_GROUPS = ("experiment", "cluster")
 _FLAGS_WITH_VALUES = (
@@ -78,7 +78,7 @@ def _quote_text(value: str, multirun: bool) -> str:
         return value
     if multirun and "," in value:
         return _quote_text(f"[{value}]", False)[1:-1]
-    if isinstance(scalar(value, as_text=True), str) or value in ("", "~"):
+    if isinstance(parse_scalar(value, as_text=True), str) or value in ("", "~"):
         return quoted(value)
     return value
 
@@ -171,7 +171,7 @@ def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) 
     # Among a profile's keys, Hydra's own functions and interpolations keep their meaning.
     allows_hydra_syntax = "." in name and name not in ("fit.data", "sample.table")
     is_hydra_syntax = allows_hydra_syntax and re.match(r"(range|choice)\(|.*\$\{", value)
-    if is_text(name) and not is_hydra_syntax:
+    if is_text_key(name) and not is_hydra_syntax:
         value = _quote_text(value, multirun)
     parsed = _parse_override(name, value)
     if parsed.is_sweep_override() and not multirun:

@@ -21,7 +21,7 @@ def use_compile_cache() -> None:
     """Switch on JAX's persistent compilation cache. The command line owns its process, so it may set JAX's options."""
     from sweep.engine import cache
 
-    cache.switch_on()
+    cache.enable()
 
 
 def _figure_pool(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
@@ -46,7 +46,7 @@ def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = 
     """Run the sweep that `overrides`, laid over the keys `base`, describe, and print its report."""
     with contextlib.nullcontext() if multirun else _figure_pool(base | overrides):
         from sweep.request.options.execution import Storing
-        from sweep.runner import carry_out, prepare
+        from sweep.runner import execute_plan, prepare
 
         from . import reports
 
@@ -56,7 +56,7 @@ def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = 
         store = execution.output
         assert store
         stores_in_progress[:] = [store]
-        ds = carry_out(plan, execution)
+        ds = execute_plan(plan, execution)
     if execution.dry_run:
         print(reports.dry_run_summary(ds, store))
     elif ds.data_vars:

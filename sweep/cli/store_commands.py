@@ -79,7 +79,7 @@ def plot(store: str, *arguments: str) -> None:
     `output`.
     """
     from sweep.figures import save_figures
-    from sweep.request.options.figures import OPTIONS, read_spec
+    from sweep.request.options.figures import OPTIONS, read_figure_options
     from sweep.store.reading import open as open_store
 
     options = _parse_options(arguments, (*OPTIONS, "output"))
@@ -91,7 +91,7 @@ def plot(store: str, *arguments: str) -> None:
         return print(*files, sep="\n")
     select = {key.removeprefix("select."): options.pop(key) for key in list(options) if key.startswith("select.")}
     output = options.pop("output", None)
-    return _save_figure(ds, read_spec("plot", {"select": select, **options}), store, "view", output)
+    return _save_figure(ds, read_figure_options("plot", {"select": select, **options}), store, "view", output)
 
 
 def _replay_figure_spec(ds: "xr.Dataset") -> dict[str, Any]:

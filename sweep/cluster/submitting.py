@@ -16,13 +16,13 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.engine.devices import find_devices
-from sweep.engine.extending import extend_store, growth
+from sweep.engine.extending import extend_store, plan_extension
 from sweep.engine.plan import Plan
 from sweep.engine.progress import progress
-from sweep.engine.result_layout import skeleton
+from sweep.engine.result_layout import empty_result
 from sweep.engine.resuming import resume
 from sweep.kernels.errors import SweepError, require
-from sweep.request.options.cluster_profiles import Profile, one_line, read_profile
+from sweep.request.options.cluster_profiles import SlurmProfile, one_line, read_profile
 from sweep.request.options.execution import Execution
 from sweep.request.sources.model_loading import UNNAMED
 from sweep.store.call_info import CallInfo
@@ -37,7 +37,7 @@ _MAX_POLL_SECONDS = 60.0
 _POLL_BACKOFF = 1.1  # the ratio of each pause to the one before
 
 
-def _task_request_keys(plan: Plan, execution: Execution, store: Path, profile: Profile) -> dict[str, Any]:
+def _task_request_keys(plan: Plan, execution: Execution, store: Path, profile: SlurmProfile) -> dict[str, Any]:
     """Return the request's keys as every task gets them, with the output and the devices filled in."""
     request = plan.request
     device = execution.device
@@ -58,7 +58,7 @@ def _task_request_keys(plan: Plan, execution: Execution, store: Path, profile: P
 
 
 def _submit_array(
-    plan: Plan, execution: Execution, store: Path, profile: Profile, missing: Collection[int], run: RunShard
+    plan: Plan, execution: Execution, store: Path, profile: SlurmProfile, missing: Collection[int], run: RunShard
 ) -> None:
     """Submit a task for each shard that has any of the `missing` parts."""
     submitit = require("submitit", "cluster")
@@ -98,7 +98,7 @@ def _wait_for_tasks(plan: Plan, store: Path, shows_progress: bool) -> None:
 
     A login node and its scheduler are shared. So progress is read from the chunks' names, and less and less often.
     """
-    per_unit, unit = plan.kept.progress_unit
+    per_unit, unit = plan.kind.progress_unit
     units = math.prod(plan.chunking.shape)
     pause = POLL_SECONDS
     with progress(per_unit * units, shows_progress, unit) as report:
@@ -135,11 +135,11 @@ def _missing_parts(plan: Plan, execution: Execution, path: Path) -> tuple[Plan, 
         return plan, plan.chunking.sizes
     local_cpu = find_devices("cpu", 1)
     if execution.extend:
-        if queued_task_states(path) and growth(plan, store, None):
+        if queued_task_states(path) and plan_extension(plan, store, None):
             raise SweepError(f"Tasks are still filling {path}. Extend it when they have ended.")
         plan = extend_store(plan, path, replace(local_cpu, label=store.attrs["device"]))
         store = Store(path)
-    attrs = skeleton(plan, "cluster").attrs
+    attrs = empty_result(plan, "cluster").attrs
     plan, missing, warning = resume(plan, store, attrs, local_cpu)
     accept_for_reuse(store, attrs, warning, unfinished=False)
     return plan, missing
@@ -171,7 +171,7 @@ def submit(plan: Plan, execution: Execution, run: RunShard) -> xr.Dataset:
             remove_store(store)
         _submit_array(plan, execution, store, profile, missing, run)
     if not profile.wait:
-        return skeleton(plan, "cluster")
+        return empty_result(plan, "cluster")
     _wait_for_tasks(plan, store, execution.progress)
     ds = Store(store).dataset()
     CallInfo(figures=_figure_files(store)).add_to(ds)

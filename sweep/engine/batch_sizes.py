@@ -89,7 +89,7 @@ def gpu_sizes(request: Request, kernel: Kernel, memory: int, host_memory: int) -
     copies of its results take at most half of the host's memory.
     """
     needed = _round_up_to_a_power_of_two(request.runs)
-    history_bytes = count_bytes(kernel.carry.notes) if kernel.program.dynamics.remembers_the_past else 0
+    history_bytes = count_bytes(kernel.carry.solver_state) if kernel.program.dynamics.remembers_the_past else 0
     held_bytes = (kernel.held_bytes + history_bytes) * max(kernel.ensemble_size, 1)
     widest_tile = 2**18
     if request.filtering and request.searched:

@@ -11,7 +11,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 
-def switch_on() -> None:
+def enable() -> None:
     """Turn on JAX's persistent compilation cache for the rest of this process.
 
     This sets JAX's global options, but keeps any folder that the user has given JAX.

@@ -11,12 +11,12 @@ def check_memory(plan: Plan, stored: bool) -> None:
     largest_array = max(
         max(4 * kernel.state_bytes, kernel.program.traced.largest_array_bytes) for kernel in plan.kernels.values()
     )
-    block = min(plan.kept.runs_per_unit, plan.readout.block)
+    block = min(plan.kind.runs_per_unit, plan.readout.block)
     working = (
         8 * largest_array  # in the smallest tile
         + 32 * plan.readout.run_bytes  # one run's results, in the few copies that pass between device and host
         + 3 * block * plan.readout.run_bytes  # one block of a cell's replicates, as it is added up
-        + 24 * plan.kept.sizes.get("replicate", 0)  # the `replicate` coordinate, and xarray's index of it
+        + 24 * plan.kind.sizes.get("replicate", 0)  # the `replicate` coordinate, and xarray's index of it
     )
     fix = "Use fewer steps or replicates, smaller arrays, a stride on the trajectory, or an observer that reduces"
     limits.check_free_memory(working, "The sweep's smallest unit of work", fix)

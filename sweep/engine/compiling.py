@@ -18,7 +18,7 @@ from sweep.kernels.runtime.trees import Tree
 from .batch_sizes import Sizes
 from .kernel import Kernel
 from .plan import Plan
-from .transfers import on
+from .transfers import sharding_for
 
 _CACHE_SIZE = 64  # compiled kernels
 
@@ -86,7 +86,7 @@ def is_compiling() -> bool:
         return any(entry.lock.locked() and entry.compiled is None for entry in _ENTRIES.values())
 
 
-def compiled(plan: Plan, kernel: Kernel, sizes: Sizes, cpu: bool, device: jax.Device) -> CompiledKernel:
+def compile_kernel(plan: Plan, kernel: Kernel, sizes: Sizes, cpu: bool, device: jax.Device) -> CompiledKernel:
     """Compile a kernel for a device, or find it in the cache. Threads that want the same one wait for the first."""
     program = kernel.program
     leaves, layout = jax.tree.flatten(plan.inputs)
@@ -99,6 +99,6 @@ def compiled(plan: Plan, kernel: Kernel, sizes: Sizes, cpu: bool, device: jax.De
     with entry.lock:
         if entry.compiled is None:
             with _TRACING_LOCK:  # tracing holds the GIL anyway, and may run the model's own code
-                lowered = lower(plan, kernel, sizes, cpu, on(device))
+                lowered = lower(plan, kernel, sizes, cpu, sharding_for(device))
             entry.compiled = lowered.compile(compiler.options_for(device))
         return entry.compiled

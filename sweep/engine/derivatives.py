@@ -12,12 +12,12 @@ from sweep.kernels.elements import locate_param
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.observers.interface import DeviceObserver, Recorder
-from sweep.kernels.runtime.stepping.autodiff import Derivatives, Direction, Wanted
+from sweep.kernels.runtime.stepping.autodiff import Derivatives, Direction, ObserverResult
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.tracing.discontinuities import may_make_a_run_jump, sets_a_threshold
 from sweep.request.checked import Request
-from sweep.request.observers.context import MOST_KEPT, Observer, Smooth
+from sweep.request.observers.context import MAX_VALUES_PER_RUN, DifferentiableResult, Observer
 from sweep.request.observers.growth import RATE
 from sweep.store.variables import Column
 
@@ -35,7 +35,7 @@ class DifferentiatedResult(NamedTuple):
     name: str
     column: Column  # of a blank run
     numbers: slice  # its indices in the flattened vector of all such results
-    smooth: Smooth | None  # how to differentiate it automatically, or None if it takes paired differences
+    smooth: DifferentiableResult | None  # how to differentiate it automatically, or None if it takes paired differences
     is_random: bool
     is_a_rate: bool
 
@@ -139,7 +139,7 @@ def _allows_reverse_mode(program: Program) -> bool:
 
 
 def _autodiff_analysis(
-    request: Request, planned: PlannedDerivatives, wanted: list[Wanted], kernels: Sequence[Kernel]
+    request: Request, planned: PlannedDerivatives, wanted: list[ObserverResult], kernels: Sequence[Kernel]
 ) -> Derivatives:
     """Build the analysis that finds automatic derivatives, in reverse mode if that is possible and cheaper."""
     size = sum(result.column.values.size for result in planned.results if result.smooth)
@@ -151,7 +151,7 @@ def _autodiff_analysis(
         directions=planned.directions,
         steps=request.steps,
         is_driven=kernels[0].program.is_driven,
-        goes_backward=has_few_results
+        is_reverse_mode=has_few_results
         and not has_records
         and all(_allows_reverse_mode(kernel.program) for kernel in kernels),
         carry_size=max(sum(leaf.size for leaf in jax.tree.leaves(kernel.carry)) for kernel in kernels),
@@ -161,10 +161,10 @@ def _autodiff_analysis(
 def _check_size(planned: PlannedDerivatives) -> None:
     """Refuse derivatives that are too many to store, or too many for paired differences."""
     directions = len(planned.directions)
-    if planned.size * directions > MOST_KEPT // 16:
+    if planned.size * directions > MAX_VALUES_PER_RUN // 16:
         raise SweepError(
             f"`derivatives` of {planned.size:,} numbers to {directions:,} are more than the limit of "
-            f"{MOST_KEPT // 16:,} a run. Ask for fewer."
+            f"{MAX_VALUES_PER_RUN // 16:,} a run. Ask for fewer."
         )
     differenced = [result.name for result in planned.results if not result.smooth]
     if differenced and directions > MAX_DIFFERENCED:
@@ -202,11 +202,13 @@ def plan_derivatives(
             _uses_draws(device) or any(program.traced.draws_in("prepare") for program in programs)
         )
         _check_differentiable(name, column, observer, is_random)
-        smooth = observer.smooth.get(name)
+        smooth = observer.differentiable.get(name)
         if asked.step or any(_autodiff_is_biased(program, names, device, is_random) for program in programs):
             smooth = None
         if smooth:
-            wanted.append(Wanted(device if isinstance(device, Recorder) else device.for_derivatives(), smooth.key))
+            wanted.append(
+                ObserverResult(device if isinstance(device, Recorder) else device.for_derivatives(), smooth.key)
+            )
         first = results[-1].numbers.stop if results else 0
         numbers = slice(first, first + column.values.size)
         results.append(DifferentiatedResult(name, column, numbers, smooth, is_random, name in observer.rates))

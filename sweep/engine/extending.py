@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from sweep.kernels.errors import SweepError
-from sweep.request.axes.design import Axis, Design, Earlier, ranks, renumber
+from sweep.request.axes.design import Axis, Design, EarlierDesign, renumber, subset_indices
 from sweep.request.checked import Request
-from sweep.request.keys import MOST_EXTENSIONS
+from sweep.request.keys import MAX_EXTENSIONS
 from sweep.request.validating import read_request
 from sweep.store.comparing import accept_for_reuse, check_same_request, normalised_request
 from sweep.store.format import with_environment
@@ -18,7 +18,7 @@ from sweep.store.writing import existing_store
 
 from .devices import Devices
 from .plan import Plan, make_plan
-from .result_layout import skeleton
+from .result_layout import empty_result
 from .resuming import Resumed, resume
 
 _EXTENDABLE_KEYS = ("grid", "sample", "replicates")  # the keys that may change
@@ -35,7 +35,7 @@ class Extension:
     @property
     def is_stale(self) -> bool:
         """Whether the store's units must be computed again."""
-        return not self.old.plan.kept.is_valid_for(self.plan.request)
+        return not self.old.plan.kind.is_valid_for(self.plan.request)
 
 
 def _extension_error(store: Store, why: str) -> SweepError:
@@ -110,11 +110,11 @@ def _plan_at_stored_size(plan: Plan, store: Store, stored: dict[str, Any]) -> Pl
         smaller = read_request(request.resolved() | old_size | {"model": request.given_model}, ())
         return make_plan(replace(smaller, reference=request.reference))
     except SweepError:
-        check_same_request(store, skeleton(plan, "none").attrs)  # raises an error that names the difference
+        check_same_request(store, empty_result(plan, "none").attrs)  # raises an error that names the difference
         raise
 
 
-def _earlier_designs(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]]) -> tuple[Earlier, ...]:
+def _earlier_designs(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]]) -> tuple[EarlierDesign, ...]:
     """List the designs that came before the one with these axes, as positions on those axes.
 
     The `old` design is among them, unless only its replicates grow.
@@ -129,14 +129,14 @@ def _earlier_designs(old: Design, axes: tuple[Axis, ...], positions: dict[str, l
     return tuple(history)
 
 
-def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
+def plan_extension(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
     """Work out how a store grows into a plan. Returns None if the plan is no larger, so the store is just resumed."""
     stored = normalised_request(store)
     request = plan.request
     if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _EXTENDABLE_KEYS):
         return None
     smaller = _plan_at_stored_size(plan, store, stored)
-    old = resume(smaller, store, skeleton(smaller, devices.label if devices else "none").attrs, devices)
+    old = resume(smaller, store, empty_result(smaller, devices.label if devices else "none").attrs, devices)
     old_request = old.plan.request
     if not _has_more_replicates(old_request, request):
         was = json.dumps(old_request.resolved()["replicates"])
@@ -151,9 +151,9 @@ def growth(plan: Plan, store: Store, devices: Devices | None) -> Extension | Non
         axes.append(axis)
         positions[axis.name] = _positions(store, old_axis, axis, request.precision)
     earlier = _earlier_designs(old_request.design, tuple(axes), positions)
-    if len(earlier) > MOST_EXTENSIONS:
-        raise _extension_error(store, f"its axes have been extended {MOST_EXTENSIONS} times, which is the limit")
-    if "replicate" in plan.kept.sizes:
+    if len(earlier) > MAX_EXTENSIONS:
+        raise _extension_error(store, f"its axes have been extended {MAX_EXTENSIONS} times, which is the limit")
+    if "replicate" in plan.kind.sizes:
         positions["replicate"] = list(range(old_request.replicates or 1))
 
     larger = replace(request, design=replace(request.design, axes=tuple(axes), earlier=earlier))
@@ -168,13 +168,13 @@ def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
     """
     with extension_lock(path):
         store = existing_store(path)
-        if store is None or (extension := growth(plan, store, devices)) is None:
+        if store is None or (extension := plan_extension(plan, store, devices)) is None:
             return plan
         accept_for_reuse(
-            store, skeleton(extension.old.plan, devices.label).attrs, extension.old.warning, unfinished=True
+            store, empty_result(extension.old.plan, devices.label).attrs, extension.old.warning, unfinished=True
         )
-        empty = skeleton(extension.plan, devices.label)
+        empty = empty_result(extension.plan, devices.label)
         empty = empty.assign_attrs(with_environment(Store(path).attrs, empty.attrs))
-        old_ranks = [ranks(size, extension.positions[dim]) for dim, size in extension.plan.kept.sizes.items()]
+        old_ranks = [subset_indices(size, extension.positions[dim]) for dim, size in extension.plan.kind.sizes.items()]
         enlarge_store(store, empty, extension.plan.layout, lambda units: renumber(units, old_ranks), extension.is_stale)
     return extension.plan

@@ -89,12 +89,12 @@ def _censuses(request: Request) -> Censuses | None:
         return None
     model = request.model
     counts = request.filtering.counts
-    values = np.where(request.filtering.errors.usable(counts.values), counts.values, np.nan)
+    values = np.where(request.filtering.errors.is_usable(counts.values), counts.values, np.nan)
     rows = {
         name: [Forcing(np.atleast_1d(series), every=model.dt) for series in by_series]
         for name, by_series in counts.inputs.items()
     }
-    values = np.pad(values, ((0, 0), (counts.lead, 0), (0, 0)), constant_values=np.nan)
+    values = np.pad(values, ((0, 0), (counts.step_offset, 0), (0, 0)), constant_values=np.nan)
     tables = device_tables(model, rows, request.precision)
     return Censuses(values.astype(request.precision), tables, counts.adds_to_total(model))
 
@@ -123,7 +123,7 @@ def common_inputs(request: Request) -> Inputs:
         steps=np.int32(request.steps),
         tables=device_tables(request.model, request.tables, request.precision),
         censuses=_censuses(request),
-        nudges=blank_perturbation(request),
+        perturbation=blank_perturbation(request),
     )
 
 

@@ -10,7 +10,7 @@ from sweep.kernels.runtime.statuses import Status
 
 from .plan import Plan
 from .readout import Columns
-from .run_ranges import Stretches
+from .run_ranges import RunRanges
 from .sweep_kinds import Job
 
 
@@ -23,26 +23,26 @@ class Sink(Protocol):
     def write(self, part: int, columns: Columns) -> None: ...
 
 
-def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[Stretches, Any, None]:
+def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[RunRanges, Any, None]:
     """Compute a part's unfinished units and write the part. Like a job, this yields the runs that it needs."""
     units = plan.chunking.flat_range(part)
     stored = sink.stored_part(part)
     if stored is None:
-        columns = yield from plan.kept.job(units)
+        columns = yield from plan.kind.job(units)
         sink.write(part, columns)
         return
     unfinished = np.flatnonzero(stored["status"] == Status.unfinished)
     if not len(unfinished):
         return
-    added = yield from plan.kept.extension_job(
+    added = yield from plan.kind.extension_job(
         units.start + unfinished, {name: values[unfinished] for name, values in stored.items()}
     )
     for name, column in added.items():
         stored[name][unfinished] = column.values
-    sink.write(part, {name: replace(column, values=stored[name]) for name, column in plan.kept.columns.items()})
+    sink.write(part, {name: replace(column, values=stored[name]) for name, column in plan.kind.columns.items()})
 
 
-def drive(job: Job, answer: Callable[[Stretches], Any]) -> Columns:
+def run_job(job: Job, answer: Callable[[RunRanges], Any]) -> Columns:
     """Run one job to completion on this thread, calling `answer` for the results of the runs that it asks for."""
     try:
         runs = next(job)

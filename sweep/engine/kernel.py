@@ -90,7 +90,7 @@ def _first_run_inputs(inputs: Inputs) -> Inputs:
 def first_system(program: Program, inputs: Inputs) -> System:
     """Bind the model to the parameters of the first run in `inputs`."""
     values = inputs.shared | _first_run_inputs(inputs).varying
-    return program.bind(ParamSupply(values, inputs.tables, inputs.seed, inputs.nudges))
+    return program.bind(ParamSupply(values, inputs.tables, inputs.seed, inputs.perturbation))
 
 
 def _run_axis(program: Program, state: Tree) -> int:
@@ -110,9 +110,9 @@ def _held_bytes(program: Program, carry: Carry) -> int:
 
     A solver holds its stages, and a sampler holds several arrays of the size of its draws.
     """
-    dynamics_bytes = count_bytes(carry._replace(notes=())) * program.dynamics.copies_of_state
+    dynamics_bytes = count_bytes(carry._replace(solver_state=())) * program.dynamics.copies_of_state
     model_bytes = program.traced.largest_array_bytes * program.dynamics.copies_of_largest
-    observer_bytes = sum(observer.numbers_held for observer in program.observers) * jnp.result_type(float).itemsize
+    observer_bytes = sum(observer.working_set_size for observer in program.observers) * jnp.result_type(float).itemsize
     return max(dynamics_bytes, model_bytes, observer_bytes, 4 * program.traced.largest_draw_bytes)
 
 
@@ -160,5 +160,5 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
         carry=_with_leading_axes(carry, 1),
         state_bytes=count_bytes(carry.state),
         held_bytes=_held_bytes(program, carry),
-        identity=program.traced.identity(needs_derivatives or inputs.nudges is not None),
+        identity=program.traced.identity(needs_derivatives or inputs.perturbation is not None),
     )

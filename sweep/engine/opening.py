@@ -11,9 +11,9 @@ from sweep.store.writing import Writer, check_disk_space, create_store, existing
 
 from . import placement
 from .devices import Devices, find_devices
-from .extending import extend_store, growth
+from .extending import extend_store, plan_extension
 from .plan import Plan
-from .result_layout import skeleton
+from .result_layout import empty_result
 from .resuming import resume
 
 
@@ -35,7 +35,7 @@ def devices_for(plan: Plan, execution: Execution) -> Devices:
 def open_sink(plan: Plan, execution: Execution, devices: Devices) -> OpenedSink:
     """Open the destination of a plan's results, creating, extending or resuming a store as needed."""
     if execution.output is None:
-        return OpenedSink(plan, MemoryWriter(plan.layout, skeleton(plan, devices.label)), plan.chunking.sizes)
+        return OpenedSink(plan, MemoryWriter(plan.layout, empty_result(plan, devices.label)), plan.chunking.sizes)
     if execution.extend:
         plan = extend_store(plan, execution.output, devices)
     store = existing_store(execution.output)  # even with `overwrite`, this refuses a folder that is not ours
@@ -43,7 +43,7 @@ def open_sink(plan: Plan, execution: Execution, devices: Devices) -> OpenedSink:
         check_disk_space(
             execution.output, plan.layout.bytes
         )  # first, since the coordinates alone may be too large to build
-    empty = skeleton(plan, devices.label)
+    empty = empty_result(plan, devices.label)
     if store is None or execution.overwrite:
         store = create_store(execution.output, empty, execution.overwrite, plan.layout)
         is_ours = all(store.attrs.get(key) == value for key, value in empty.attrs.items())
@@ -57,13 +57,13 @@ def open_sink(plan: Plan, execution: Execution, devices: Devices) -> OpenedSink:
 def unique_store_path(plan: Plan, execution: Execution) -> Path:
     """Find a path, named after the output or the request, that is free or already holds this very result."""
     kind = "cpu" if execution.cluster or execution.dry_run else execution.device
-    attrs = skeleton(plan, find_devices(kind, execution.devices, placement.for_sweep(plan)).label).attrs
+    attrs = empty_result(plan, find_devices(kind, execution.devices, placement.for_sweep(plan)).label).attrs
 
     def check(store: Store) -> None:
         devices = (
             None if execution.dry_run else find_devices(kind, execution.devices, placement.for_result(store.attrs))
         )
-        extension = execution.extend and growth(plan, store, devices)
+        extension = execution.extend and plan_extension(plan, store, devices)
         if not extension:
             resume(plan, store, attrs, devices)
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep.engine.longest_delay import required_history
 from sweep.kernels.draws import Rng
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.dynamics import Dynamics
@@ -17,17 +18,16 @@ from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
-from sweep.kernels.runtime.system import Watch
+from sweep.kernels.runtime.system import FaultCollector
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from sweep.kernels.runtime.tracing.traces import TracedModel, shape_only_tracing
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
-from sweep.request.counts.likelihoods import OBSERVER
-from sweep.request.observers.catalogue import Context, Observer, read_observer
+from sweep.request.counts.likelihoods import FILTER_OBSERVER
+from sweep.request.observers.catalogue import Observer, ObserverContext, read_observer
 from sweep.request.observers.likelihood import log_likelihood
-from sweep.request.options.delays import past_size
 from sweep.store.chunking import Chunking
 from sweep.store.format import StoreLayout
 
@@ -44,7 +44,7 @@ _MAX_PARTS = 1024
 _MIN_WORK_PER_PART = 2**24  # in the units of Plan.work
 _MAX_WORK_PER_PART = 2**36
 # NumPy adds up fewer values than this in the time that it takes to compile the device's sums.
-_FEWEST_VALUES_FOR_THE_DEVICE = 2**23
+_MIN_VALUES_FOR_DEVICE = 2**23
 _MIN_BUNDLE = 8  # runs. The subtotals of a shorter bundle are as large as its results.
 
 
@@ -61,14 +61,14 @@ class Plan:
     kernels: Mapping[Structure, Kernel]
     readout: Readout
     inputs: Inputs  # the inputs that all runs share
-    automatic: "Plan | None" = None  # the plan whose kernels find `derivatives` by automatic differentiation
+    autodiff_plan: "Plan | None" = None  # the plan whose kernels find `derivatives` by automatic differentiation
     chunk: tuple[int, ...] | None = None  # the chunk shape of a store that is being resumed
     counts_events: bool = True  # whether summaries count events by time; those of release 0.1.0 do not
     narrow_tile: int | None = None  # a smaller tile for a CPU, in a sweep of a few long runs
     adopted_identity: Identity | None = None  # on a cluster's node, the model's identity where it was submitted
 
     @cached_property
-    def kept(self) -> SweepKind:
+    def kind(self) -> SweepKind:
         """The kind of sweep, which decides the runs that a cell gets and what is stored of them."""
         # A bundle is as long as a CPU's tile, so bundling does not limit how finely cores can share the runs.
         bundle = min(cpu_sizes(kernel, self.narrow_tile).tile for kernel in self.kernels.values())
@@ -81,11 +81,11 @@ class Plan:
 
         The choice must depend on the request alone, since the host adds in another order.
         """
-        spec = self.kept.wanted
+        spec = self.kind.subtotal_spec
         if spec is None or not spec.names - {"status"} <= set(self.readout.sources):
             return False
         sizes = [self.readout.one_run[name].values.size for name in spec.names]
-        is_worth_compiling = self.kept.expected_runs * sum(sizes) >= _FEWEST_VALUES_FOR_THE_DEVICE
+        is_worth_compiling = self.kind.expected_runs * sum(sizes) >= _MIN_VALUES_FOR_DEVICE
         return is_worth_compiling and min(spec.bundle, spec.replicates) >= _MIN_BUNDLE and all(sizes)
 
     @cached_property
@@ -126,15 +126,15 @@ class Plan:
     @cached_property
     def chunking(self) -> Chunking:
         """How the store's units, which are runs or cells, are cut into parts."""
-        shape = tuple(self.kept.sizes.values())
+        shape = tuple(self.kind.sizes.values())
         if self.chunk is not None:
             return Chunking(shape, self.chunk)
-        return Chunking.with_max_size(shape, _units_per_part(self.kept, self.work))
+        return Chunking.with_max_size(shape, _units_per_part(self.kind, self.work))
 
     @property
     def layout(self) -> StoreLayout:
         """The store's dimensions, chunks and variables."""
-        return StoreLayout(tuple(self.kept.sizes), self.chunking, self.kept.columns)
+        return StoreLayout(tuple(self.kind.sizes), self.chunking, self.kind.columns)
 
     @cached_property
     def identity(self) -> Identity:
@@ -142,7 +142,7 @@ class Plan:
         if self.adopted_identity:
             return self.adopted_identity
         identities = [self.kernels[structure].identity for structure in sorted(self.kernels, key=repr)]
-        labels = [column.labels for column in self.kept.columns.values()]
+        labels = [column.labels for column in self.kind.columns.values()]
         return Identity.combine(identities, labels)
 
     def by_structure(self, cells: np.ndarray) -> dict[Structure, np.ndarray]:
@@ -181,8 +181,8 @@ def _shapes(arrays: dict[str, Tree]) -> dict[str, tuple[int, ...]]:
 def _first_moment(program: Program, inputs: Inputs) -> Moment:
     """Build the `Moment` that observers would see for the first run's initial state."""
     system = first_system(program, inputs)
-    state = program.dynamics.start(system, Rng(inputs.seed, 0)).value
-    return Moment(system, state, np.int32(1), Watch(), key=inputs.seed)
+    state = program.dynamics.initial_state(system, Rng(inputs.seed, 0)).value
+    return Moment(system, state, np.int32(1), FaultCollector(), key=inputs.seed)
 
 
 def _query_programs(programs: list[Program], inputs: Inputs, question: Callable[[Moment], Any]) -> list[Any]:
@@ -194,7 +194,7 @@ def _query_programs(programs: list[Program], inputs: Inputs, question: Callable[
 
 
 @shape_only_tracing()
-def _observer_context(request: Request, programs: list[Program], inputs: Inputs) -> Context:
+def _observer_context(request: Request, programs: list[Program], inputs: Inputs) -> ObserverContext:
     """Find the shapes of the model's state and outputs, check its `dims`, and return the context for observers."""
 
     def start(inputs: Inputs) -> tuple[Tree, Tree]:
@@ -208,14 +208,14 @@ def _observer_context(request: Request, programs: list[Program], inputs: Inputs)
             model.check_shape(name, (state | outputs)[name])
         elif name not in model.params and name not in model.measures:
             raise unknown("name in the model's `dims`:", name, [*model.params, *state, *outputs, *model.measures])
-    return Context(model, outputs, state, request.steps, partial(_query_programs, programs, inputs))
+    return ObserverContext(model, outputs, state, request.steps, partial(_query_programs, programs, inputs))
 
 
-def _build_observer(request: Request, given: str | dict[str, Any], context: Context) -> Observer:
+def _build_observer(request: Request, given: str | dict[str, Any], context: ObserverContext) -> Observer:
     """Build the observer for one entry of `observe`."""
-    if request.filtering and isinstance(given, dict) and OBSERVER in given:
+    if request.filtering and isinstance(given, dict) and FILTER_OBSERVER in given:
         series = [name for name, cases in request.tables.items() if any(isinstance(case, Forcing) for case in cases)]
-        filter_context = replace(context, key=f"observe.{OBSERVER}")
+        filter_context = replace(context, key=f"observe.{FILTER_OBSERVER}")
         return log_likelihood(filter_context, request.filtering, request.is_for_a_fit, series)
     return read_observer(given, context)
 
@@ -235,7 +235,7 @@ def _with_derivatives(plan: Plan, inputs: Inputs) -> Plan:
     observers = (Observer(derivatives.analysis, lambda raw: {}),)
     return replace(
         plan,
-        automatic=Plan(
+        autodiff_plan=Plan(
             plan.request, MappingProxyType(kernels), Readout.from_kernels(observers, kernels.values()), plan.inputs
         ),
     )
@@ -245,7 +245,7 @@ def _size_of_history(request: Request) -> HistorySize | None:
     """Size the history that a model with delays keeps, over all the request's parameter values."""
     axes = [*request.design.axes, *([request.search.axis] if request.search else [])]
     steps = max(request.steps, request.filtering.counts.steps if request.filtering else 0)
-    return past_size(request.model, request.params, axes, steps, is_filtered=bool(request.filtering))
+    return required_history(request.model, request.params, axes, steps, is_filtered=bool(request.filtering))
 
 
 def trace_plan(request: Request) -> Plan:
@@ -277,7 +277,7 @@ def make_plan(request: Request) -> Plan:
     Unlike `trace_plan`, this lets the kind of sweep finalise the request, and chooses any narrow tile.
     """
     plan = trace_plan(request)
-    finalised = plan.kept.finalised_request()
+    finalised = plan.kind.finalised_request()
     if (finalised.observe, finalised.derivatives) != (request.observe, request.derivatives):
         plan = trace_plan(finalised)
     return replace(plan, request=finalised, narrow_tile=narrow_tile_for(finalised, plan.kernels.values()))

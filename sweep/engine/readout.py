@@ -22,8 +22,8 @@ from .derivatives import PlannedDerivatives
 from .kernel import Kernel, count_bytes
 
 PART_BYTES = 2**25  # the limit on a part's results, as the device gives them or as they are stored
-_SMALLEST_BLOCK = 2**12
-_LARGEST_BLOCK = 2**19
+_MIN_BLOCK = 2**12
+_MAX_BLOCK = 2**19
 
 Columns = dict[str, Column]
 
@@ -80,7 +80,7 @@ class Readout:
         The order of the additions depends on this, so it must not depend on the machine.
         """
         runs_that_fit = PART_BYTES // self.run_bytes
-        return clipped_power_of_two(runs_that_fit, _SMALLEST_BLOCK, _LARGEST_BLOCK)
+        return clipped_power_of_two(runs_that_fit, _MIN_BLOCK, _MAX_BLOCK)
 
     @cached_property
     def one_run(self) -> Columns:
@@ -99,7 +99,7 @@ class Readout:
     @cached_property
     def sources(self) -> dict[str, Source]:
         """The source of each variable that a device can add up. It is empty if the host must see every run."""
-        if self.derivatives or any(observer.doubts for observer in self.observers):
+        if self.derivatives or any(observer.diagnose for observer in self.observers):
             return {}
         sources: dict[str, Source] = {}
         next_position = Counter[bool]()
@@ -143,6 +143,6 @@ class Readout:
         """Count the runs that get each of the observers' warnings, among those that did not fail."""
         counts: Counter[str] = Counter()
         for observer, results in zip(self._reducing_observers, batch.results, strict=False):
-            if observer.doubts:
-                counts += observer.doubts(results, batch.status == Status.ok)
+            if observer.diagnose:
+                counts += observer.diagnose(results, batch.status == Status.ok)
         return counts

@@ -42,7 +42,7 @@ def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
     model = plan.request.model
     named = {dim: labels for name in model.dims for dim, labels in named_dims(model, name).items()}
     sizes: dict[str, int] = {}
-    for name, column in plan.kept.columns.items():
+    for name, column in plan.kind.columns.items():
         for dim, size in zip(column.dims, column.values.shape[1:], strict=True):
             if dim not in named:
                 continue
@@ -55,14 +55,14 @@ def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
     return [(dim, (dim, _storable(np.array(named[dim] or range(size), object)))) for dim, size in sizes.items()]
 
 
-def skeleton(plan: Plan, device: str) -> xr.Dataset:
+def empty_result(plan: Plan, device: str) -> xr.Dataset:
     """Build a result with its coordinates and attributes, but no variables."""
     request = plan.request
     coords = [coord for axis in request.design.axes for coord in _axis_coords(plan, axis)]
-    coords += plan.kept.observer_coords
+    coords += plan.kind.observer_coords
     coords += _model_coords(plan, {name for name, _ in coords})
-    coords += plan.kept.kind_coords.items()
-    names = [*plan.kept.columns, *(name for name, _ in coords)]
+    coords += plan.kind.kind_coords.items()
+    names = [*plan.kind.columns, *(name for name, _ in coords)]
     for name in names:
         if names.count(name) > 1 or not ELEMENT_PATTERN.sub(r"\1", str(name)).isidentifier():
             raise SweepError(

@@ -15,7 +15,7 @@ from sweep.store.variables import RISK_TIME, stored_tile_size
 
 from .devices import Devices
 from .plan import Plan, make_plan
-from .result_layout import skeleton
+from .result_layout import empty_result
 from .spot_check import spot_check
 
 
@@ -50,20 +50,20 @@ def _values_match(old: np.ndarray, new: np.ndarray) -> bool:
 
 def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
     """List the ways in which the store's variables, labels and coordinates differ from the plan's."""
-    columns = plan.kept.columns
+    columns = plan.kind.columns
     if set(columns) != set(stored.data_vars):
         return [f"its variables are {', '.join(map(str, stored.data_vars))}, and would now be {', '.join(columns)}"]
     differences = []
     for name, column in columns.items():
         array = stored[name]
-        shape = (*plan.kept.sizes.values(), *column.values.shape[1:])
+        shape = (*plan.kind.sizes.values(), *column.values.shape[1:])
         old_labels = array.attrs.get("flag_meanings")
         new_labels = column.attrs.get("flag_meanings")
         if (array.shape, array.dtype) != (shape, column.values.dtype):
             differences.append(f"{name} was {array.dtype} {array.shape} and is now {column.values.dtype} {shape}")
         elif old_labels != new_labels:
             differences.append(f"the labels of {name} were {old_labels!r} and are now {new_labels!r}")
-    for key, coord in skeleton(plan, "").coords.items():
+    for key, coord in empty_result(plan, "").coords.items():
         old = stored[key].values if key in stored.coords else np.array([])
         if not _values_match(old, coord.values):
             differences.append(f"its coordinate {key} has other values")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-class Stretches(NamedTuple):
+class RunRanges(NamedTuple):
     """A list of runs, as ranges of consecutive replicates of one cell. Each array has a row for each range."""
 
     cell: np.ndarray
@@ -16,34 +16,34 @@ class Stretches(NamedTuple):
     trial: np.ndarray  # the values to try for the request's `searched` parameters: a column each, or one for all
 
     @classmethod
-    def of_cells(
+    def from_cells(
         cls, cell: np.ndarray, first: ArrayLike, length: ArrayLike, trial: np.ndarray | None = None
-    ) -> "Stretches":
+    ) -> "RunRanges":
         """Make one range for each cell. `first` and `length` are broadcast over the cells."""
         cell, first, length = np.broadcast_arrays(cell, first, length)
         return cls(cell, first, length, np.zeros((len(cell), 0)) if trial is None else trial)
 
     @classmethod
-    def of_runs(cls, runs: range | np.ndarray, replicates: int) -> "Stretches":
+    def from_run_numbers(cls, runs: range | np.ndarray, replicates: int) -> "RunRanges":
         """Make ranges from flat run numbers, in which the replicate varies fastest."""
         if isinstance(runs, range):
             cells = np.arange(runs.start // replicates, (runs.stop - 1) // replicates + 1)
-            whole_cells = cls.of_cells(cells, 0, replicates)
+            whole_cells = cls.from_cells(cells, 0, replicates)
             skipped = runs.start % replicates
             return whole_cells.cut(skipped, skipped + len(runs))
         follows_a_gap = np.diff(runs, prepend=-2) != 1
         starts = np.flatnonzero(follows_a_gap | (runs % replicates == 0))
         cells, first = np.divmod(runs[starts], replicates)
-        return cls.of_cells(cells, first, np.diff(starts, append=len(runs)))
+        return cls.from_cells(cells, first, np.diff(starts, append=len(runs)))
 
     @classmethod
-    def joined(cls, lists: Sequence["Stretches"]) -> "Stretches":
+    def concatenate(cls, lists: Sequence["RunRanges"]) -> "RunRanges":
         if len(lists) == 1:
             return lists[0]
         return cls(*map(np.concatenate, zip(*lists, strict=True)))
 
     @property
-    def runs(self) -> int:
+    def run_count(self) -> int:
         """The number of runs in all the ranges."""
         return self.common_length * len(self.cell) or int(self.length.sum())
 
@@ -52,7 +52,7 @@ class Stretches(NamedTuple):
         """The length of every range, if one number was broadcast to them all, and otherwise 0."""
         return int(self.length[0]) if len(self.length) and self.length.strides == (0,) else 0
 
-    def drop_empty(self) -> "Stretches":
+    def drop_empty(self) -> "RunRanges":
         return self if self.common_length or self.length.all() else self.where(self.length > 0)
 
     @property
@@ -61,17 +61,17 @@ class Stretches(NamedTuple):
         goes_on = (self.cell[1:] == self.cell[:-1]) & (self.first[1:] == (self.first + self.length)[:-1])
         return np.concatenate([[True], ~goes_on])
 
-    def where(self, chosen: slice | np.ndarray) -> "Stretches":
+    def where(self, chosen: slice | np.ndarray) -> "RunRanges":
         """Select ranges by a slice, a mask or indices."""
-        return Stretches(self.cell[chosen], self.first[chosen], self.length[chosen], self.trial[chosen])
+        return RunRanges(self.cell[chosen], self.first[chosen], self.length[chosen], self.trial[chosen])
 
-    def single_runs(self) -> "Stretches":
+    def single_runs(self) -> "RunRanges":
         """Split the list into one range for each run."""
-        return self.drop_empty().in_bundles(1)[0]
+        return self.drop_empty().split_into_bundles(1)[0]
 
-    def cut(self, start: int, stop: int) -> "Stretches":
+    def cut(self, start: int, stop: int) -> "RunRanges":
         """Select the runs from position `start` up to `stop` in the list, cutting ranges as needed."""
-        if start == 0 and stop >= self.runs:
+        if start == 0 and stop >= self.run_count:
             return self.drop_empty()
         ends = np.cumsum(self.length)
         if not len(ends) or start >= min(stop, ends[-1]):
@@ -88,7 +88,7 @@ class Stretches(NamedTuple):
         length[-1] -= ends[tail] - stop
         return kept._replace(first=first, length=length).drop_empty()
 
-    def prefix_within(self, runs: int) -> "Stretches":
+    def prefix_within(self, runs: int) -> "RunRanges":
         """Take as many leading ranges as hold at most `runs` runs, ending where a cell does if possible."""
         head = self.where(slice(runs + 1))
         count = int(np.searchsorted(np.cumsum(head.length), runs, "right"))
@@ -96,15 +96,15 @@ class Stretches(NamedTuple):
             count = int(np.flatnonzero(head.where(slice(count + 1)).begins_a_cell)[-1]) or count
         return self.where(slice(count))
 
-    def without_its_first(self, taken: "Stretches") -> "Stretches":
+    def without_prefix(self, taken: "RunRanges") -> "RunRanges":
         """Return the runs that are left once `taken` is cut from the start. This is cheap if it is whole ranges."""
         last = len(taken.cell) - 1
         if taken.length[last] == self.length[last]:
             return self.where(slice(last + 1, None))
         rest = self.where(slice(last, None))
-        return rest.cut(int(taken.length[last]), rest.runs)
+        return rest.cut(int(taken.length[last]), rest.run_count)
 
-    def in_bundles(self, bundle: int) -> tuple["Stretches", np.ndarray]:
+    def split_into_bundles(self, bundle: int) -> tuple["RunRanges", np.ndarray]:
         """Cut each range into pieces of at most `bundle` runs. Returns the pieces, and how many each range gave."""
         counts = -(-self.length // bundle)
         if counts.max(initial=1) == 1:
@@ -116,7 +116,7 @@ class Stretches(NamedTuple):
             first=repeated.first + earlier, length=np.minimum(repeated.length - earlier, bundle)
         ), counts
 
-    def in_blocks(self, block: int) -> Iterator[tuple[np.ndarray, "Stretches"]]:
+    def split_into_blocks(self, block: int) -> Iterator[tuple[np.ndarray, "RunRanges"]]:
         """Yield the runs in lists of under twice `block`, each as (indices of the original ranges, pieces of them).
 
         Where a range is cut depends on that range alone, so sums over its pieces round alike whatever else is listed.

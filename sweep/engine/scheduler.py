@@ -17,13 +17,13 @@ from .devices import Devices
 from .differentiating import worker_for
 from .jobs import Sink, fill_part
 from .plan import Plan, precision_scope
-from .run_ranges import Stretches
+from .run_ranges import RunRanges
 from .statistics.subtotals import Subtotals
 from .threads import run_threads
 from .worker import RunCounts, Worker
 
 Results = Batch | Subtotals
-_PartJob = Generator[Stretches, Results, None]  # a part's job, with the writing of its results
+_PartJob = Generator[RunRanges, Results, None]  # a part's job, with the writing of its results
 
 
 @dataclass(order=True)
@@ -32,7 +32,7 @@ class _Round:
 
     part: int
     job: _PartJob = field(compare=False)
-    unassigned: Stretches = field(compare=False)
+    unassigned: RunRanges = field(compare=False)
     awaited: int = field(compare=False)  # the number of runs that have not come back
     results: list[Results | None] = field(default_factory=list, compare=False)  # of each piece that has been assigned
 
@@ -42,7 +42,7 @@ class _Piece(NamedTuple):
 
     round: _Round
     number: int  # among the round's pieces
-    runs: Stretches
+    runs: RunRanges
     size: int  # in runs
 
 
@@ -61,7 +61,7 @@ def _split(results: Results, pieces: list[_Piece]) -> Iterator[Results]:
 
 def _concatenate(results: list[Any]) -> Results:
     if isinstance(results[0], Subtotals):
-        return Subtotals.joined(results)
+        return Subtotals.concatenate(results)
     return results[0] if len(results) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
@@ -85,7 +85,7 @@ class _Dispatcher:
 
     def _runs_expected(self, part: int) -> int:
         """Estimate the runs of a part whose job has not yet begun."""
-        return len(self.plan.chunking.flat_range(part)) * self.plan.kept.first_runs_per_unit
+        return len(self.plan.chunking.flat_range(part)) * self.plan.kind.first_runs_per_unit
 
     def fair_share(self, workers: int) -> int:
         """Return how many runs a worker should take next (guided self-scheduling).
@@ -109,7 +109,7 @@ class _Dispatcher:
                 self.unfinished_parts -= 1
                 self.units_done += len(self.plan.chunking.flat_range(part))
             else:
-                this_round = _Round(part, job, runs, runs.runs)
+                this_round = _Round(part, job, runs, runs.run_count)
                 heapq.heappush(self.waiting, this_round)
                 self.runs_to_assign += this_round.awaited
             self.changed.notify_all()
@@ -127,18 +127,19 @@ class _Dispatcher:
         """
         earliest = self.waiting[0]
         unassigned = earliest.unassigned
-        if self.plan.kept.wanted is None:
+        if self.plan.kind.subtotal_spec is None:
             runs = unassigned.where(slice(max_runs)).cut(0, max_runs)
         else:
             runs = unassigned.prefix_within(max(max_runs, int(unassigned.length[0])))
             cuts_a_cell = (
-                not unassigned.where(slice(len(runs.cell) + 1)).begins_a_cell[-1] and runs.runs < unassigned.runs
+                not unassigned.where(slice(len(runs.cell) + 1)).begins_a_cell[-1]
+                and runs.run_count < unassigned.run_count
             )
-            if not is_first and (cuts_a_cell or runs.runs > max_runs):
+            if not is_first and (cuts_a_cell or runs.run_count > max_runs):
                 return None
-        piece = _Piece(earliest, len(earliest.results), runs, runs.runs)
+        piece = _Piece(earliest, len(earliest.results), runs, runs.run_count)
         earliest.results.append(None)
-        earliest.unassigned = unassigned.without_its_first(runs)
+        earliest.unassigned = unassigned.without_prefix(runs)
         if not len(earliest.unassigned.cell):
             heapq.heappop(self.waiting)
         self.runs_assigned += piece.size
@@ -201,12 +202,12 @@ def execute(
     def work(worker: Worker) -> None:
         with precision_scope(plan.request):
             while pieces := next_pieces(worker):
-                results = worker.answer(Stretches.joined([piece.runs for piece in pieces]))
+                results = worker.results_for(RunRanges.concatenate([piece.runs for piece in pieces]))
                 for piece, piece_results in zip(pieces, _split(results, pieces), strict=True):
                     dispatcher.gather(piece, piece_results)
 
     def show_progress() -> None:
-        report(dispatcher.units_done if plan.kept.is_uneven else dispatcher.runs_done)
+        report(dispatcher.units_done if plan.kind.is_adaptive else dispatcher.runs_done)
 
     run_threads(work, workers, cancel, show_progress)
-    return sum((worker.tally for worker in workers), RunCounts())
+    return sum((worker.run_counts for worker in workers), RunCounts())

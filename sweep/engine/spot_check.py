@@ -20,11 +20,11 @@ from sweep.request.checked import Request
 
 from .devices import Devices
 from .differentiating import worker_for
-from .jobs import drive
+from .jobs import run_job
 from .perturbing import perturbable, perturbed
 from .plan import Plan, make_plan, precision_scope
 from .readout import PART_BYTES
-from .statistics.rounding import allowed_difference, was_added_up_otherwise
+from .statistics.rounding import allowed_difference, has_other_summation_order
 
 _MAX_PARTS = 16  # parts that are sampled
 _MAX_UNITS = 256  # runs or cells, in all
@@ -114,8 +114,8 @@ def _evenly_spaced(items: Sequence[int], count: int) -> list[int]:
 
 def _choose_units(plan: Plan, finished: list[int]) -> dict[int, list[int]]:
     """Choose the units to recompute, by part. There are none if even one would take too long."""
-    unit_work = plan.work * plan.kept.runs_per_unit
-    unit_bytes = plan.readout.run_bytes * plan.kept.runs_held_per_unit
+    unit_work = plan.work * plan.kind.runs_per_unit
+    unit_bytes = plan.readout.run_bytes * plan.kind.runs_held_per_unit
     if unit_work > _MAX_WORK:
         return {}
     units = max(min(_USUAL_WORK // unit_work, PART_BYTES // unit_bytes, _MAX_UNITS), 1)
@@ -131,16 +131,16 @@ def _read_units(plan: Plan, stored: xr.Dataset, chosen: dict[int, list[int]]) ->
         values = stored[name].variable[plan.chunking.region(part)].values
         return values.reshape(len(span), -1)[np.subtract(chosen[part], span.start)]
 
-    return {name: np.concatenate([rows(name, part) for part in chosen]) for name in plan.kept.columns}
+    return {name: np.concatenate([rows(name, part) for part in chosen]) for name in plan.kind.columns}
 
 
 def _compute_units(plan: Plan, units: np.ndarray, devices: Devices) -> tuple[Values, tuple[str, ...]]:
     """Compute some units, and return their values and the commonest warnings about their runs."""
     with precision_scope(plan.request):
         worker = worker_for(plan, devices.threads[0], threading.Event())
-        columns = drive(plan.kept.job(units), worker.answer)
+        columns = run_job(plan.kind.job(units), worker.results_for)
     values = {name: column.values.reshape(len(units), -1) for name, column in columns.items()}
-    return values, tuple(cause for cause, _ in worker.tally.causes.most_common(_MAX_WARNINGS))
+    return values, tuple(cause for cause, _ in worker.run_counts.causes.most_common(_MAX_WARNINGS))
 
 
 def _relative_difference(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
@@ -187,7 +187,7 @@ def spot_check(plan: Plan, stored: xr.Dataset, finished: list[int], devices: Dev
     new, warnings = _compute_units(plan, units, devices)
     old = _read_units(plan, stored, chosen)
     differences = _max_relative_differences(
-        new, _ignore_summation_order(old, new) if was_added_up_otherwise(stored) else old
+        new, _ignore_summation_order(old, new) if has_other_summation_order(stored) else old
     )
     solver_error = _SOLVER_ERROR * plan.request.model.solver.get("rtol", 0)
     tolerance = 0 if exact else max(_TOLERANCE[plan.request.precision], solver_error)

@@ -58,7 +58,7 @@ def run_threads(
         raise errors[0]
 
 
-def in_threads(
+def map_in_threads(
     function: Callable[[Owner, Task], Result], owners: Sequence[Owner], tasks: Sequence[Task]
 ) -> list[Result]:
     """Return `function(owner, task)` for each task, in order. Each owner's thread takes the next task when free."""

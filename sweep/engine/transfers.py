@@ -11,19 +11,19 @@ import numpy as np
 
 from sweep.kernels.runtime.run_indexing import RunIndex
 from sweep.kernels.runtime.trees import Tree
-from sweep.request.axes.design import positions_of
+from sweep.request.axes.design import unravel_index
 from sweep.request.checked import Request
 
 from .batch_sizes import Sizes
 from .inputs import device_values, trial_values, varying_values
 from .kernel import count_bytes
-from .run_ranges import Stretches
+from .run_ranges import RunRanges
 
 _MIN_TRANSFER = 2**16  # bytes. A smaller transfer to a GPU takes just as long.
 _ALIGNMENT = 64  # bytes. XLA reads an array with this alignment in place, and copies any other.
 
 
-def on(device: jax.Device) -> jax.sharding.Sharding:
+def sharding_for(device: jax.Device) -> jax.sharding.Sharding:
     """Return the sharding that puts an array on one device. JAX renamed it between the versions that we support."""
     return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
 
@@ -44,7 +44,7 @@ def _as_words(numbers: Any) -> Any:
     return numbers.view(np.uint32).reshape(-1, 2)
 
 
-class SharedMemory:
+class CpuTransfer:
     """Transfers to and from a CPU, whose memory is the host's.
 
     Inputs are not copied but staged in reused arrays, so each is valid only until the same input is next sent.
@@ -70,12 +70,12 @@ class SharedMemory:
         buffer[: len(values)] = values
         return buffer
 
-    def varying(self, runs: Stretches, sizes: Sizes) -> dict[str, Any]:
+    def varying_params(self, runs: RunRanges, sizes: Sizes) -> dict[str, Any]:
         """Send the parameter values of each range of runs, padded to the kernel's size."""
         values = varying_values(self.request, runs.cell, runs.trial)
         return {name: self._stage(f"parameter {name}", array, sizes.cells) for name, array in values.items()}
 
-    def listing(self, runs: Stretches, sizes: Sizes) -> RunIndex:
+    def run_index(self, runs: RunRanges, sizes: Sizes) -> RunIndex:
         """Send the index that gives each run's range, random stream and replicate."""
         if runs.common_length == 1:  # where each run is a cell, `repeat` would be slow
             rows = np.arange(len(runs.cell), dtype=np.int32)
@@ -141,7 +141,7 @@ def _decode_grid_values(
     cells = start + jnp.cumsum(_zero_padded(deltas, size).astype(np.int64))
     return {
         name: values[position]
-        for axis, position in zip(by_axis, positions_of(cells, shape), strict=True)
+        for axis, position in zip(by_axis, unravel_index(cells, shape), strict=True)
         for name, values in axis.items()
     }
 
@@ -149,10 +149,12 @@ def _decode_grid_values(
 @lru_cache(maxsize=64)
 def _zeros_factory(shapes: tuple[jax.ShapeDtypeStruct, ...], device: jax.Device) -> Callable[[], list[jax.Array]]:
     """Return a compiled function that makes arrays of zeros on the device."""
-    return jax.jit(lambda: [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], out_shardings=on(device))
+    return jax.jit(
+        lambda: [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], out_shardings=sharding_for(device)
+    )
 
 
-class Bus(SharedMemory):
+class GpuTransfer(CpuTransfer):
     """Transfers to and from a GPU.
 
     Buffers are made and padded on the device, so little crosses the bus but each run's or each bundle's results.
@@ -178,7 +180,7 @@ class Bus(SharedMemory):
             return None
         return jax.device_put([device_values(self.request, axis.values) for axis in design.axes], self.device)
 
-    def varying(self, runs: Stretches, sizes: Sizes) -> dict[str, Any]:
+    def varying_params(self, runs: RunRanges, sizes: Sizes) -> dict[str, Any]:
         if self._axes is None:
             values = varying_values(self.request, runs.cell, runs.trial)
             return _zero_padded(self._send(values, sizes.cells), sizes.cells)
@@ -188,7 +190,7 @@ class Bus(SharedMemory):
             grid_values = _decode_grid_values(self._axes, start, deltas, self.request.design.shape, sizes.cells)
         return grid_values | _zero_padded(self._send(trial_values(self.request, runs.trial), sizes.cells), sizes.cells)
 
-    def listing(self, runs: Stretches, sizes: Sizes) -> RunIndex:
+    def run_index(self, runs: RunRanges, sizes: Sizes) -> RunIndex:
         streams = self.request.design.streams(runs.cell)
         with jax.enable_x64(True):
             ranges = self._send(

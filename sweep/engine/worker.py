@@ -20,16 +20,16 @@ from sweep.resources import cores
 from sweep.store.variables import STATUSES
 
 from .batch_sizes import Sizes, cpu_sizes, gpu_sizes, host_memory_of, memory_of
-from .compiling import CompiledKernel, buffer_shapes, compiled
+from .compiling import CompiledKernel, buffer_shapes, compile_kernel
 from .devices import is_out_of_memory, on_the_cpu
 from .kernel import Kernel, Structure
 from .plan import Plan, precision_scope
-from .run_ranges import Stretches
+from .run_ranges import RunRanges
 from .statistics import on_host
-from .statistics.on_device import Reducer
+from .statistics.on_device import DeviceAggregator
 from .statistics.subtotals import Statistic, Subtotals
 from .threads import Cancelled
-from .transfers import Bus, SharedMemory
+from .transfers import CpuTransfer, GpuTransfer
 
 _MAX_COMPILERS = 8  # threads; more would only wait for their turn to trace
 _PACKING_COST = 5  # the cost of packing one unfinished run, in steps
@@ -77,14 +77,14 @@ class Worker:
         self.device = device
         self.cancel = cancel
         self.cpu = is_cpu(device)
-        self.transfer = (SharedMemory if self.cpu else Bus)(device, plan.request)
+        self.transfer = (CpuTransfer if self.cpu else GpuTransfer)(device, plan.request)
         self.sizes = {structure: self._sizes_for(kernel) for structure, kernel in plan.kernels.items()}
-        self.tally = RunCounts()
+        self.run_counts = RunCounts()
         with precision_scope(plan.request):  # a long series goes to the device once
             self._common_inputs = jax.device_put(plan.inputs, device)
         self._compiled: dict[tuple[Structure, Sizes], CompiledKernel] = {}
         self._buffers: dict[Structure, Buffers] = {}  # the last batch's buffers, to be used again
-        self._aggregators: dict[int, Reducer] = {}  # by the runs in a batch
+        self._aggregators: dict[int, DeviceAggregator] = {}  # by the runs in a batch
 
     def _sizes_for(self, kernel: Kernel) -> Sizes:
         if self.cpu:
@@ -105,11 +105,11 @@ class Worker:
     def set_perturbation(self, perturbation: ParamPerturbation | None) -> None:
         """Set the perturbation of the parameters for the runs that follow."""
         with precision_scope(self.plan.request):
-            self._common_inputs = self._common_inputs._replace(nudges=jax.device_put(perturbation, self.device))
+            self._common_inputs = self._common_inputs._replace(perturbation=jax.device_put(perturbation, self.device))
 
-    def answer(self, runs: Stretches) -> Batch | Subtotals:
+    def results_for(self, runs: RunRanges) -> Batch | Subtotals:
         """Compute the runs that a job asked for, and return their raw results or subtotals, as its kind requires."""
-        spec = self.plan.kept.wanted
+        spec = self.plan.kind.subtotal_spec
         if spec is None:
             return self.compute(runs)
         # Bundles of one run need no adding, and so come out the same on the host.
@@ -122,12 +122,12 @@ class Worker:
             for part in self._add_up(structure, runs.where(has_structure))
         ]
         if len(present) == 1:
-            return Subtotals.joined(parts)
-        return Subtotals.joined(
+            return Subtotals.concatenate(parts)
+        return Subtotals.concatenate(
             parts, np.concatenate([np.flatnonzero(has_structure) for has_structure in present.values()])
         )
 
-    def _add_up(self, structure: Structure, bundles: Stretches) -> Iterator[Subtotals]:
+    def _add_up(self, structure: Structure, bundles: RunRanges) -> Iterator[Subtotals]:
         """Yield the subtotals of bundles of one structure, a batch at a time, and add their runs to `run_counts`."""
         while len(bundles.cell):
             sizes = self.sizes[structure]
@@ -142,26 +142,26 @@ class Worker:
                 self._halve_batch(structure, error)
                 continue
             if has_causes:
-                self._count_causes(structure, self.transfer.fetch(batch.status, taken.runs))
+                self._count_causes(structure, self.transfer.fetch(batch.status, taken.run_count))
             counts = subtotals[Statistic.LABELS, "status"].sum(0).tolist()
-            self.tally.statuses.update(dict(zip(STATUSES, counts, strict=True)))
+            self.run_counts.statuses.update(dict(zip(STATUSES, counts, strict=True)))
             yield subtotals
-            bundles = bundles.without_its_first(taken)
+            bundles = bundles.without_prefix(taken)
 
-    def _aggregator(self, structure: Structure) -> Reducer:
+    def _aggregator(self, structure: Structure) -> DeviceAggregator:
         """Return the aggregator for this structure's batch size, making it on first use."""
         sizes = self.sizes[structure]
         if sizes.runs not in self._aggregators:
-            assert self.plan.kept.wanted
+            assert self.plan.kind.subtotal_spec
             shapes = buffer_shapes(self.plan.kernels[structure], sizes).batch
-            self._aggregators[sizes.runs] = Reducer(
-                self.plan.kept.wanted, self.plan.readout, shapes, self.transfer, self.cpu
+            self._aggregators[sizes.runs] = DeviceAggregator(
+                self.plan.kind.subtotal_spec, self.plan.readout, shapes, self.transfer, self.cpu
             )
         return self._aggregators[sizes.runs]
 
-    def compute(self, runs: Stretches) -> Batch:
+    def compute(self, runs: RunRanges) -> Batch:
         """Compute some runs, add them to `run_counts`, and return their raw results."""
-        raw = self.plan.readout.blank(runs.runs)
+        raw = self.plan.readout.blank(runs.run_count)
         present = self._compile_for(runs)
         for structure, has_structure in present.items():
             if has_structure.all():
@@ -171,7 +171,7 @@ class Worker:
                     raw, np.flatnonzero(np.repeat(has_structure, runs.length)), structure, runs.where(has_structure)
                 )
         statuses = Counter({name: np.count_nonzero(raw.status == code) for code, name in enumerate(STATUSES)})
-        self.tally += RunCounts(statuses, self.plan.readout.count_warnings(raw))
+        self.run_counts += RunCounts(statuses, self.plan.readout.count_warnings(raw))
         return raw
 
     def _kernel(self, structure: Structure) -> CompiledKernel:
@@ -181,11 +181,11 @@ class Worker:
         sizes = self.sizes[structure]
         if (structure, sizes) not in self._compiled:
             with precision_scope(self.plan.request), on_the_cpu():
-                kernel = compiled(self.plan, self.plan.kernels[structure], sizes, self.cpu, self.device)
+                kernel = compile_kernel(self.plan, self.plan.kernels[structure], sizes, self.cpu, self.device)
             self._compiled[structure, sizes] = kernel
         return self._compiled[structure, sizes]
 
-    def _compile_for(self, runs: Stretches) -> dict[Structure, np.ndarray]:
+    def _compile_for(self, runs: RunRanges) -> dict[Structure, np.ndarray]:
         """Compile the kernels that the runs need, and map each of their structures to a mask of its ranges.
 
         Kernels are compiled side by side, since XLA uses little more than one core for each. A single kernel is left
@@ -199,24 +199,24 @@ class Worker:
                     pool.submit(self._kernel, structure)
         return present
 
-    def _compute_into(self, raw: Batch, positions: np.ndarray | None, structure: Structure, runs: Stretches) -> None:
+    def _compute_into(self, raw: Batch, positions: np.ndarray | None, structure: Structure, runs: RunRanges) -> None:
         """Compute runs of one structure, and write their results at `positions` in `raw`, or in order if None."""
         runs = runs.drop_empty()
         start = 0
-        count = runs.runs
+        count = runs.run_count
         while start < count:
             sizes = self.sizes[structure]
             taken = runs.where(slice(sizes.cells)).cut(0, sizes.runs)
             try:
-                done = self.to_the_end(structure, taken, self.plan.request.steps)
+                done = self.run_batch(structure, taken, self.plan.request.steps)
             except Exception as error:
                 self._halve_batch(structure, error)
                 continue
             done = done._replace(status=self._count_causes(structure, done.status))
-            rows = slice(start, start + taken.runs)
+            rows = slice(start, start + taken.run_count)
             for whole, part in zip(jax.tree.leaves(raw._replace(derivatives=())), jax.tree.leaves(done), strict=True):
                 whole[rows if positions is None else positions[rows]] = part
-            runs = runs.without_its_first(taken)
+            runs = runs.without_prefix(taken)
             start = rows.stop
 
     def _count_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
@@ -225,7 +225,7 @@ class Worker:
             return codes
         traced = self.plan.kernels[structure].program.traced
         for code, count in zip(*np.unique(codes[codes >= CAUSE_STRIDE], return_counts=True), strict=True):
-            self.tally.causes[traced.cause(code)] += int(count)
+            self.run_counts.causes[traced.cause(code)] += int(count)
         return status_of(codes)
 
     def _halve_batch(self, structure: Structure, error: Exception) -> None:
@@ -237,7 +237,7 @@ class Worker:
         self._buffers.clear()
         self.sizes[structure] = self.sizes[structure].halved()
 
-    def _load(self, structure: Structure, runs: Stretches, steps: int) -> Callable[[int, int, int], int]:
+    def _load(self, structure: Structure, runs: RunRanges, steps: int) -> Callable[[int, int, int], int]:
         """Put a batch of runs of `steps` steps on the device, and return a function that advances them.
 
         That function takes `count` runs from step `first` to step `last`, and returns the number still unfinished.
@@ -245,8 +245,8 @@ class Worker:
         request = self.plan.request
         sizes = self.sizes[structure]
         kernel = self._kernel(structure)
-        run_index = self.transfer.listing(runs, sizes)
-        inputs = self._common_inputs._replace(varying=self.transfer.varying(runs, sizes))
+        run_index = self.transfer.run_index(runs, sizes)
+        inputs = self._common_inputs._replace(varying=self.transfer.varying_params(runs, sizes))
         if steps != request.steps:
             inputs = inputs._replace(steps=np.int32(steps))
         if structure not in self._buffers:
@@ -264,16 +264,16 @@ class Worker:
 
         return advance
 
-    def to_the_end(self, structure: Structure, runs: Stretches, steps: int) -> Batch:
+    def run_batch(self, structure: Structure, runs: RunRanges, steps: int) -> Batch:
         """Compute one batch, and fetch its status codes and results. The worker's next use may overwrite them."""
-        return self.transfer.fetch(self._run_on_device(structure, runs, steps), runs.runs)
+        return self.transfer.fetch(self._run_on_device(structure, runs, steps), runs.run_count)
 
-    def _run_on_device(self, structure: Structure, runs: Stretches, steps: int) -> Batch:
+    def _run_on_device(self, structure: Structure, runs: RunRanges, steps: int) -> Batch:
         """Advance a batch until all its runs have ended, and return its buffers, which stay on the device."""
         advance = self._load(structure, runs, steps)
         retires = self.plan.kernels[structure].program.retires
         segment = _CPU_SEGMENT if self.cpu else GPU_SEGMENT
-        count = runs.runs
+        count = runs.run_count
         t = 0
         span = _FIRST_SPAN
         while True:
@@ -287,11 +287,11 @@ class Worker:
             count = unfinished
             t = until
 
-    def show(self, structure: Structure, runs: Stretches, steps: range) -> dict[int, Carry]:
+    def carries_after(self, structure: Structure, runs: RunRanges, steps: range) -> dict[int, Carry]:
         """Return the carry of a few runs after each of these steps, with the runs along the first axis."""
         advance = self._load(structure, runs, self.plan.request.steps)
         carries = {}
         for t in steps:
-            advance(runs.runs, 0, t)
+            advance(runs.run_count, 0, t)
             carries[t] = jax.tree.map(np.array, self._buffers[structure].shown)
         return carries

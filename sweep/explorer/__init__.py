@@ -9,7 +9,7 @@ import xarray as xr
 from sweep import values as read
 from sweep.kernels.errors import SweepError, require
 from sweep.kernels.model import Model
-from sweep.request.keywords import suggesting
+from sweep.request.keywords import with_keyword_suggestions
 from sweep.request.options.execution import read_path
 
 from .source import ExploredSweep
@@ -33,7 +33,7 @@ def _initial_view(source: ExploredSweep, variable: str | None, x: str | None, y:
     return view
 
 
-@suggesting
+@with_keyword_suggestions
 def explore(
     ds: xr.Dataset | str | os.PathLike[str],
     model: Model | str | None = None,

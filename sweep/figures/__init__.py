@@ -16,8 +16,8 @@ import xarray as xr
 from sweep import __version__
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.runtime.digests import digest
-from sweep.request.keywords import given, suggesting, unset
-from sweep.request.options.figures import ROLES, read_spec
+from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
+from sweep.request.options.figures import ROLES, read_figure_options
 from sweep.request.types.axes import Numbers
 from sweep.request.types.figures import Band, FigureKind, MarkedPoint
 from sweep.request.types.options import Scale
@@ -63,32 +63,32 @@ def _draw(
     return DrawnFigure(studies.KINDS[kind](ds, spec, axes_factory(new_figure, ax)), unused, {})
 
 
-@suggesting
+@with_keyword_suggestions
 def plot(
     ds: xr.Dataset | xr.DataArray | str | os.PathLike[str],
     figure: str | None = None,
     *,
     ax: "UserAxes | None" = None,
-    kind: FigureKind = unset(None),
-    variable: str | Sequence[str] = unset(None),
-    x: str = unset(None),
-    y: str = unset(None),
-    hue: str = unset(None),
-    row: str = unset(None),
-    col: str = unset(None),
-    select: Mapping[str, Any] = unset(None),
-    xscale: Scale = unset(None),
-    yscale: Scale = unset(None),
-    cscale: Scale = unset("linear"),
-    contours: Numbers | bool = unset(False),
-    band: Band = unset("sem"),
-    runs: int = unset(None),
-    label: str = unset(None),
-    title: str = unset(None),
-    baseline: float = unset(None),
-    dots: int = unset(None),
-    diagonal: bool = unset(False),
-    mark: MarkedPoint = unset(None),
+    kind: FigureKind = sentinel(None),
+    variable: str | Sequence[str] = sentinel(None),
+    x: str = sentinel(None),
+    y: str = sentinel(None),
+    hue: str = sentinel(None),
+    row: str = sentinel(None),
+    col: str = sentinel(None),
+    select: Mapping[str, Any] = sentinel(None),
+    xscale: Scale = sentinel(None),
+    yscale: Scale = sentinel(None),
+    cscale: Scale = sentinel("linear"),
+    contours: Numbers | bool = sentinel(False),
+    band: Band = sentinel("sem"),
+    runs: int = sentinel(None),
+    label: str = sentinel(None),
+    title: str = sentinel(None),
+    baseline: float = sentinel(None),
+    dots: int = sentinel(None),
+    diagonal: bool = sentinel(False),
+    mark: MarkedPoint = sentinel(None),
 ) -> "Figure":
     """Draw a figure of a sweep, a fit, or a result of `sweep.risk`, `sweep.sensitivity` or `sweep.match`.
 
@@ -140,7 +140,7 @@ def plot(
         >>> ds = sweep.run("examples/ricker.py:ricker", grid={"r": [1, 2, 3]}, replicates=100)
         >>> sweep.plot(ds, x="time", col="r", band=[0.05, 0.95]).savefig("ricker.png")
     """
-    options = given(locals(), "ds", "figure", "ax")
+    options = explicit_arguments(locals(), "ds", "figure", "ax")
     import matplotlib.pyplot as plt
 
     from .style import STYLE
@@ -149,7 +149,7 @@ def plot(
     stored = json.loads(ds.attrs.get("figures", "{}"))
     if figure is not None and figure not in stored:
         raise unknown("figure", figure, stored)
-    spec = read_spec("plot", options)
+    spec = read_figure_options("plot", options)
     for role in ROLES:
         if role in spec and spec[role] not in (*ds.dims, "variable", "time"):
             raise unknown(f"dimension for {role}:", spec[role], ds.dims)

@@ -8,70 +8,76 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sweep.kernels.model import Model
-from sweep.request.keywords import given, suggesting, unset
+from sweep.kernels.types import Precision, SolverOptions
+from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from sweep.request.sources import experiments
 from sweep.request.sources.overlay import overlay
+from sweep.request.types.axes import ParamValue
+from sweep.request.types.counts import Transform
+from sweep.request.types.figures import FigureOptions
+from sweep.request.types.options import Device
+from sweep.tables.types import DecimalMark, TableSource
 
-from .request import AROUND
+from .request import OUTER_KEYS
 from .runner import fit_request
-from .types import FitMethod, FitOptions, FreeParameter, Gaps, Interval, Prediction, Transform
+from .types import Columns, FitMethod, FitOptions, FreeParameter, Gaps, Interval, LikelihoodSpec, Prediction
 
 
-@suggesting
+@with_keyword_suggestions
 def fit(
     model: Model | str | None = None,
-    data: Any = None,
+    data: TableSource | Mapping[str, Any] | None = None,
     *,
     experiment: str | None = None,
     config_dir: str | os.PathLike[str] | None = None,
-    method: FitMethod = unset(None),
-    free: Mapping[str, FreeParameter | ArrayLike] = unset(None),
-    params: Mapping[str, Any] | None = unset(None),
-    columns: Mapping[str, str] = unset(None),
-    time: str | Sequence[str] | None = unset(None),
-    series: Any = unset(None),
-    variable: str | None = unset(None),
-    value: str | None = unset(None),
-    where: Mapping[str, Any] | None = unset(None),
-    time_step: float | str | None = unset(None),
-    time_format: str | None = unset(None),
-    dayfirst: bool | None = unset(None),
-    seasons: Sequence[str] | None = unset(None),
-    decimal: str | None = unset(None),
-    sheet: str | None = unset(None),
-    encoding: str | None = unset(None),
-    gaps: Gaps | None = unset("skip"),
-    inputs: Mapping[str, str] | None = unset(None),
-    allow_negative: bool = unset(False),
-    start: float | str | None = unset(None),
-    steps: int | None = unset(None),
-    transform: Transform = unset("plain"),
-    likelihood: Any = unset(None),
-    prediction: Prediction | None = unset("one_step"),
-    particles: int | None = unset(1000),
-    starts: int = unset(16),
-    bootstrap: int | None = unset(0),
-    interval: Interval | None = unset(None),
-    level: float = unset(0.95),
-    chains: int | None = unset(8),
-    draws: int | None = unset(1000),
-    warmup: int | None = unset(500),
-    holdout: float | str | None = unset(None),
-    dt: float | None = unset(None),
-    solver: Mapping[str, Any] | None = unset(None),
-    precision: str | None = unset(None),
-    seed: int | None = unset(0),
-    fit: FitOptions | None = unset(None),
-    name: str | None = unset(None),
-    description: str | None = unset(None),
-    figures: Mapping[str, Any] | bool | None = unset(True),
-    output: str | os.PathLike[str] | None = unset(None),
-    overwrite: bool = unset(False),
-    device: str = unset("auto"),
-    devices: int | None = unset(None),
-    verify: bool = unset(False),
-    compile_cache: bool = unset(False),
-    progress: bool = unset(True),
+    method: FitMethod = sentinel(None),
+    free: Mapping[str, FreeParameter | ArrayLike] = sentinel(None),
+    params: Mapping[str, ParamValue] | None = sentinel(None),
+    columns: Columns = sentinel(None),
+    time: str | Sequence[str | int] | None = sentinel(None),
+    series: str | Sequence[str] | None = sentinel(None),
+    variable: str | None = sentinel(None),
+    value: str | None = sentinel(None),
+    where: Mapping[str, Any] | None = sentinel(None),
+    time_step: float | str | None = sentinel(None),
+    time_format: str | None = sentinel(None),
+    dayfirst: bool | None = sentinel(None),
+    seasons: Sequence[str] | None = sentinel(None),
+    decimal: DecimalMark | None = sentinel(None),
+    sheet: str | None = sentinel(None),
+    encoding: str | None = sentinel(None),
+    gaps: Gaps | None = sentinel("skip"),
+    inputs: Mapping[str, str] | None = sentinel(None),
+    allow_negative: bool = sentinel(False),
+    start: float | str | None = sentinel(None),
+    steps: int | None = sentinel(None),
+    transform: Transform = sentinel("plain"),
+    likelihood: LikelihoodSpec | None = sentinel(None),
+    prediction: Prediction | None = sentinel("one_step"),
+    particles: int | None = sentinel(1000),
+    starts: int = sentinel(16),
+    bootstrap: int | None = sentinel(0),
+    interval: Interval | None = sentinel(None),
+    level: float = sentinel(0.95),
+    chains: int | None = sentinel(8),
+    draws: int | None = sentinel(1000),
+    warmup: int | None = sentinel(500),
+    holdout: float | str | None = sentinel(None),
+    dt: float | None = sentinel(None),
+    solver: SolverOptions | None = sentinel(None),
+    precision: Precision | None = sentinel(None),
+    seed: int | None = sentinel(0),
+    fit: FitOptions | None = sentinel(None),
+    name: str | None = sentinel(None),
+    description: str | None = sentinel(None),
+    figures: Mapping[str, FigureOptions | None] | bool | None = sentinel(True),
+    output: str | os.PathLike[str] | None = sentinel(None),
+    overwrite: bool = sentinel(False),
+    device: Device = sentinel("auto"),
+    devices: int | None = sentinel(None),
+    verify: bool = sentinel(False),
+    compile_cache: bool = sentinel(False),
+    progress: bool = sentinel(True),
 ) -> xr.Dataset:
     """Estimate a model's parameters from counts. See docs/fitting.md.
 
@@ -133,12 +139,12 @@ def fit(
         >>> bool(fit["converged"]), fit["parameter"].values.tolist()
         (True, ['r', 'K'])
     """
-    keys = given(locals(), "experiment", "config_dir")
+    keys = explicit_arguments(locals(), "experiment", "config_dir")
     for key in ("model", "data"):  # None is their default, and must not remove an experiment's
         if keys[key] is None:
             del keys[key]
-    overrides = {key: keys[key] for key in keys if key in AROUND}
-    within_fit = {key: keys[key] for key in keys if key not in AROUND}
+    overrides = {key: keys[key] for key in keys if key in OUTER_KEYS}
+    within_fit = {key: keys[key] for key in keys if key not in OUTER_KEYS}
     overrides["fit"] = {**(overrides.get("fit") or {}), **within_fit}
     base = experiments.load({"experiment": experiment}, config_dir, overrides) if experiment else {}
     return fit_request(overlay({"name": experiment, **base}, overrides))

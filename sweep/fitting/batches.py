@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sweep.engine.devices import Devices, is_out_of_memory, on_the_cpu
-from sweep.engine.threads import in_threads
+from sweep.engine.threads import map_in_threads
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.trees import Tree
@@ -78,5 +78,5 @@ class Batches:
                 arguments = jax.device_put((self.data, *make_arguments(lanes)), device)
                 return jax.device_get(_compiled(function, self.objective, options, device)(*arguments))
 
-        parts = in_threads(run, self.devices.threads, range(math.ceil(count / width)))
+        parts = map_in_threads(run, self.devices.threads, range(math.ceil(count / width)))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)

@@ -12,12 +12,13 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.types import Precision
 from sweep.request.axes.design import Axis, Design
-from sweep.request.axes.forcing import Calendar, Forcing, as_plain
-from sweep.request.axes.parameters import ValueReader, check_series, merge
+from sweep.request.axes.forcing import Calendar, Forcing, stored_value
+from sweep.request.axes.parameters import ValueReader, check_series, merge_params
 from sweep.request.axes.value_checks import check_rules
-from sweep.request.counts.likelihoods import MOST_PARTICLES, Errors
-from sweep.request.options.timing import timing, with_timing
+from sweep.request.counts.likelihoods import MAX_PARTICLES, ObservationModel
+from sweep.request.options.timing import stored_timing, with_timing
 from sweep.request.sources.model_loading import load_model
+from sweep.request.types.counts import Transform
 from sweep.tables.layouts import has_labelled_series
 from sweep.tables.series import Series
 
@@ -27,15 +28,15 @@ from .likelihoods import LIKELIHOODS
 from .methods import METHODS
 from .options import choose_method_and_likelihood
 from .parameters.free import FittedParam, Pool, hyperparameter_names, read_free
-from .request import AROUND, KEYS, Effort, ErrorModel, FitRequest
-from .types import Gaps, Interval, Transform
+from .request import KEYS, OUTER_KEYS, Effort, ErrorModel, FitRequest
+from .types import Gaps, Interval
 
 _MAX_DRAWS = 10**7
 
 
 def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     """Check the keys of a request to fit, read its counts, and fill in the defaults."""
-    keys = read.mapping("a request to fit", keys, AROUND)
+    keys = read.mapping("a request to fit", keys, OUTER_KEYS)
     spec = read.mapping("fit", keys.get("fit"), KEYS)
     model, reference = load_model(keys.get("model"))
     model = with_timing(model, keys)
@@ -46,7 +47,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     variables = list(read.mapping("columns", spec.get("columns")))
     transform = read.choice("transform", spec.get("transform", "plain"), get_args(Transform))
     errors = ErrorModel() if method.needs_residuals else kind.read_errors(spec, model, variables)
-    model_with_errors = errors.distributions.added_to(model) if errors.distributions else model
+    model_with_errors = errors.distributions.add_params_to(model) if errors.distributions else model
     params = read.mapping("params", keys.get("params"))
     free, pools, inputs = _read_roles(model_with_errors, spec, params)
     if not method.is_bayesian:
@@ -92,8 +93,8 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         effort=_read_effort(spec),
         resolved={
             "model": reference,
-            "params": {name: as_plain(value) for name, value in given.items()},
-            **timing(model),
+            "params": {name: stored_value(value) for name, value in given.items()},
+            **stored_timing(model),
             **({"precision": precision} if takes_precision else {}),
             "seed": seed,
             "fit": _as_stored(spec, errors.distributions),
@@ -152,10 +153,12 @@ def _read_fixed(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Read `params`. Returns the values given, and those of every parameter that is neither free nor an input."""
     series = counts.series
-    calendar = Calendar(series.time_grid, series.time_grid.format_time(-counts.lead), model.dt) if has_time else None
+    calendar = (
+        Calendar(series.time_grid, series.time_grid.format_time(-counts.step_offset), model.dt) if has_time else None
+    )
     reader = ValueReader(model, calendar)
     given = reader.params("params", params)
-    values = merge(model, reader.defaults(), given)
+    values = merge_params(model, reader.defaults(), given)
     fixed = {name: value for name, value in values.items() if name not in (*free, *series.inputs)}
     for name, value in fixed.items():
         if isinstance(value, Forcing) and value.resample:
@@ -176,14 +179,14 @@ def _read_effort(spec: dict[str, Any]) -> Effort:
         chains=count("chains", default=8, minimum=2),
         draws=count("draws", default=1000, minimum=10),
         warmup=count("warmup", default=500, minimum=50),
-        particles=count("particles", default=1000, minimum=2, maximum=MOST_PARTICLES),
+        particles=count("particles", default=1000, minimum=2, maximum=MAX_PARTICLES),
     )
     if effort.chains * (effort.draws + effort.warmup) > _MAX_DRAWS:
         raise read.refuse("draws", effort.draws, f"all chains together may take {_MAX_DRAWS:,}, with their warm-up")
     return effort
 
 
-def _as_stored(spec: dict[str, Any], distributions: Errors | None) -> dict[str, Any]:
+def _as_stored(spec: dict[str, Any], distributions: ObservationModel | None) -> dict[str, Any]:
     """The `fit` mapping as plain data, with text in place of a table in memory or a user's function."""
     data = spec["data"]
     spec = spec | {"data": str(data) if isinstance(data, str | os.PathLike) else "<a table in memory>"}

@@ -8,14 +8,14 @@ import numpy as np
 
 from sweep.engine.devices import Devices
 from sweep.kernels.model import Model
-from sweep.request.counts.likelihoods import Errors
+from sweep.request.counts.likelihoods import ObservationModel
 
 from .data.counts import Counts
 from .parameters.free import FittedParam, Pool
 from .types import FitOptions
 
 # The keys at the top of a request, `fit` among them.
-AROUND = (
+OUTER_KEYS = (
     "model",
     "params",
     "dt",
@@ -53,7 +53,7 @@ class ErrorModel(NamedTuple):
     """How the counts scatter about the model's predictions. Least squares assumes nothing, so has the defaults."""
 
     name: str | None = None  # of the one distribution that serves every variable, or "model" for the model's own
-    distributions: Errors | None = None  # by variable, with the parameters that they add, such as sd_N
+    distributions: ObservationModel | None = None  # by variable, with the parameters that they add, such as sd_N
     integer_variables: Collection[str] = ()  # those whose counts must be integers
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.elements import declared_param
-from sweep.request.counts.censuses import start_doubt
+from sweep.request.counts.censuses import guessed_start_warning
 from sweep.store.descriptions import drop_empty_attrs
 
 from .data.counts import DIMS
@@ -51,7 +51,9 @@ def build_result(
     messages = [*result_warnings(ds, likelihood.noise_only), *inference.warnings, *report.warnings]
     messages.append(vector.check_sites(inference.used))
     if likelihood.depends_on_start:
-        messages.append(start_doubt(request.resolved["fit"], request.counts.series, request.counts.lead))
+        messages.append(
+            guessed_start_warning(request.resolved["fit"], request.counts.series, request.counts.step_offset)
+        )
     return ds.assign_attrs(problems=" ".join(filter(None, messages)))
 
 

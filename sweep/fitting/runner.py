@@ -33,7 +33,7 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
     """Make the fit that a request asks for, or find it in its store."""
     execution = read_execution({name: value for name, value in keys.items() if name != "fit"})
     if execution.compile_cache:
-        cache.switch_on()
+        cache.enable()
     figures = read_figures(keys.get("figures", True))
     # Only batches of fits, chains or filters go to the device. The rest is too small to gain by it.
     with on_the_cpu():
@@ -86,11 +86,11 @@ def _request_attrs(
     """The attributes that are known before fitting, by which a stored fit is recognised."""
     counts = request.counts
     time_grid = counts.series.time_grid
-    timing = f"each observed after {counts.lead} step(s)"
+    timing = f"each observed after {counts.step_offset} step(s)"
     if "time" in request.resolved["fit"]:
         timing = (
             f"a model step is {time_grid.describe_steps()} in the data's time, counted from "
-            f"{time_grid.format_time(-counts.lead)}"
+            f"{time_grid.format_time(-counts.step_offset)}"
         )
         if time_grid.shift:
             timing += f"; times were moved to it by up to {time_grid.shift:.3g} of a step"

@@ -1,12 +1,12 @@
 """The types of `sweep.fit`'s strings and mappings. A request's keys and choices are checked against these."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike
+
+from sweep.request.types.counts import Transform
+from sweep.tables.types import DecimalMark, TableSource
 
 FitMethod = Literal["cls", "trajectory", "curve", "mle", "mcmc"]
 """How to estimate: least squares (one-step, on a trajectory or on a curve), maximum likelihood, or MCMC."""
@@ -14,11 +14,14 @@ FitMethod = Literal["cls", "trajectory", "curve", "mle", "mcmc"]
 Prediction = Literal["one_step", "trajectory", "filter"]
 """What a likelihood predicts each count from: the count before, the model's start, or a particle filter."""
 
-Transform = Literal["plain", "sqrt", "log"]
-"""The scale on which errors are measured."""
-
 LikelihoodName = Literal["poisson", "negative_binomial", "normal", "model"]
 """The distribution of a count about its prediction, in a fit with no filter. "model" is the model's own."""
+
+LikelihoodSpec: TypeAlias = LikelihoodName | str | Callable[..., Any] | Mapping[str, str | Callable[..., Any]]
+"""The argument `likelihood`. It may be any string, since a filter also takes "binomial" and "file.py:function"."""
+
+Columns: TypeAlias = Mapping[str, str | Sequence[str | int]]
+"""The column of each model variable or, in a wide table, a list of them."""
 
 Gaps = Literal["skip", "bridge"]
 """Whether a one-step fit leaves out a count that follows a missing census, or steps across the gap."""
@@ -72,7 +75,7 @@ class FreeParameter(TypedDict, total=False):
 class FitOptions(TypedDict, total=False):
     """The `fit` mapping of a request. Each key is the keyword of `sweep.fit` with the same name."""
 
-    data: Any
+    data: TableSource | Mapping[str, Any]
     method: FitMethod
     free: Mapping[str, FreeParameter | ArrayLike]
     inputs: Mapping[str, str] | None
@@ -83,9 +86,9 @@ class FitOptions(TypedDict, total=False):
     level: float
     allow_negative: bool
     gaps: Gaps | None
-    columns: Mapping[str, str]
-    time: str | Sequence[str] | None
-    series: Any
+    columns: Columns
+    time: str | Sequence[str | int] | None
+    series: str | Sequence[str] | None
     variable: str | None
     value: str | None
     where: Mapping[str, Any] | None
@@ -93,10 +96,10 @@ class FitOptions(TypedDict, total=False):
     time_format: str | None
     dayfirst: bool | None
     seasons: Sequence[str] | None
-    decimal: str | None
+    decimal: DecimalMark | None
     sheet: str | None
     encoding: str | None
-    likelihood: LikelihoodName | str | Callable[..., Any] | Mapping[str, Any] | None
+    likelihood: LikelihoodSpec | None
     prediction: Prediction | None
     bootstrap: int | None
     chains: int | None

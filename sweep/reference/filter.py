@@ -12,7 +12,7 @@ from sweep.kernels.draws.threefry import Key, threefry
 from sweep.kernels.model import State
 from sweep.kernels.runtime.tracing.contract import takes_rng
 from sweep.request.axes.forcing import Forcing
-from sweep.request.counts.likelihoods import Density, Errors, Filtering
+from sweep.request.counts.likelihoods import FilterSpec, ObservationModel, UserLikelihood
 
 from .delays import Past
 from .rounding import float_info
@@ -38,11 +38,11 @@ class _Particle(NamedTuple):
     totals: Sequence[CensusTotal] = ()  # of the counts of transitions, for each observed variable
 
 
-def _log_density(errors: Errors, name: str, run: ReferenceRun, t: int, count: float, value: float) -> float:
+def _log_density(errors: ObservationModel, name: str, run: ReferenceRun, t: int, count: float, value: float) -> float:
     """Return the log density of the observed `count` of variable `name`, given the model's `value` at step t."""
     kind = errors.kinds[name]
     params = list(errors.params_of(name))
-    if isinstance(kind, Density):
+    if isinstance(kind, UserLikelihood):
 
         def custom_log_density(p: object, rng: Rng, count: float, value: float) -> float:
             return kind.function(count, value, p, **{param: getattr(p, param) for param in params})
@@ -59,7 +59,7 @@ def _log_density(errors: Errors, name: str, run: ReferenceRun, t: int, count: fl
     return stats.poisson.logpmf(count, value)
 
 
-def _log_weight(errors: Errors, run: ReferenceRun, particle: _Particle, t: int, counts: np.ndarray) -> float:
+def _log_weight(errors: ObservationModel, run: ReferenceRun, particle: _Particle, t: int, counts: np.ndarray) -> float:
     """Return a particle's log weight for one census. `counts` has an entry for each variable, NaN if it is missing."""
     if particle.has_failed:
         return -np.inf
@@ -80,7 +80,7 @@ def _make_particle(run: ReferenceRun, stepped: StepResult, t: int, origin: Key) 
 
 
 def _series_log_likelihood(
-    run: ReferenceRun, errors: Errors, counts: np.ndarray, adds: np.ndarray, series: int, size: int
+    run: ReferenceRun, errors: ObservationModel, counts: np.ndarray, adds: np.ndarray, series: int, size: int
 ) -> float:
     """Estimate the log-likelihood of one series with a filter of `size` particles.
 
@@ -138,12 +138,12 @@ def _is_resampled_in_blocks(value: object, dt: float) -> bool:
     return isinstance(value, Forcing) and bool(value.resample) and value.stride(dt) > 1
 
 
-def log_likelihood(run: ReferenceRun, filtering: Filtering) -> float:
+def log_likelihood(run: ReferenceRun, filtering: FilterSpec) -> float:
     """Estimate the log-likelihood of all the series in `filtering`, with one particle filter for each."""
     counts = filtering.counts
     errors = filtering.errors
-    values = np.where(errors.usable(counts.values), counts.values, np.nan)
-    values = np.pad(values, ((0, 0), (counts.lead, 0), (0, 0)), constant_values=np.nan)
+    values = np.where(errors.is_usable(counts.values), counts.values, np.nan)
+    values = np.pad(values, ((0, 0), (counts.step_offset, 0), (0, 0)), constant_values=np.nan)
     adds = counts.adds_to_total(run.model)
     if adds is None:
         adds = np.zeros(values.shape, bool)

@@ -10,15 +10,15 @@ import numpy as np
 from sweep.kernels.elements import locate, value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.interface import Reducer
-from sweep.kernels.runtime.observers.perturbation import Disturbance
+from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
 from sweep.kernels.runtime.observers.reducers import (
     ExactTimeTo,
     Extreme,
     Final,
     Magnitude,
     Measure,
-    Moments,
     Outcome,
+    RunningMoments,
     TimeTo,
 )
 
@@ -87,7 +87,7 @@ def _magnitude(observer: Magnitude, run: ReferenceRun, history: History) -> Stat
     return {name: abs(values).max(0, where=np.isfinite(values), initial=0) for name, values in outputs.items()}
 
 
-def _moments(observer: Moments, run: ReferenceRun, history: History) -> State:
+def _moments(observer: RunningMoments, run: ReferenceRun, history: History) -> State:
     """Return each output's mean or standard deviation over time."""
     results = {}
     for name, values in stack_outputs(run, _since(history, observer.since), observer.names).items():
@@ -141,7 +141,7 @@ _OBSERVERS: dict[type[Reducer], Callable[[Any, ReferenceRun, History], State]] =
     Outcome: _outcome,
     Extreme: _extreme,
     Magnitude: _magnitude,
-    Moments: _moments,
+    RunningMoments: _moments,
     TimeTo: _time_to,
     ExactTimeTo: _exact_time_to,
 }
@@ -157,7 +157,7 @@ def observe(observer: Reducer, run: ReferenceRun, history: History) -> State:
     return _OBSERVERS[type(observer)](observer, run, history)
 
 
-def _perturbed_elements(observer: Disturbance, run: ReferenceRun, state: State) -> State:
+def _perturbed_elements(observer: PerturbationGrowth, run: ReferenceRun, state: State) -> State:
     """Return a boolean mask of the perturbed elements, for each variable that the observer names."""
     shapes = {name: getattr(value, "shape", ()) for name, value in state.items()}
     masks: State = {}
@@ -170,7 +170,7 @@ def _perturbed_elements(observer: Disturbance, run: ReferenceRun, state: State) 
 
 
 def step_perturbation(
-    observer: Disturbance, run: ReferenceRun, state: State, direction: State, t: int, density: float
+    observer: PerturbationGrowth, run: ReferenceRun, state: State, direction: State, t: int, density: float
 ) -> tuple[State, State]:
     """Take step t for `lyapunov` or `invasion`. Returns the next state, without any invader, and the tangent."""
     masks = _perturbed_elements(observer, run, state)

@@ -18,7 +18,7 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.elements import locate, locate_param
 from sweep.kernels.model import Params, State
 from sweep.kernels.runtime.observers.partition import Partition, Scenarios
-from sweep.kernels.runtime.observers.partition.scenarios import AS_IT_CAME, AT_ITS_MEAN
+from sweep.kernels.runtime.observers.partition.scenarios import AT_MEAN, ORIGINAL_ORDER
 from sweep.kernels.runtime.trees import fill_nones, with_nones_of
 
 from . import stepping
@@ -181,9 +181,9 @@ class Scenario:
         recorded = community.state(row, fraction)
         vector = _as_vector(recorded)
         for number, positions in enumerate(self._positions):
-            if self.orders[number] == AT_ITS_MEAN:
+            if self.orders[number] == AT_MEAN:
                 vector[positions] = community.means[positions]
-            elif self.orders[number] != AS_IT_CAME and len(positions):
+            elif self.orders[number] != ORIGINAL_ORDER and len(positions):
                 source_row, shift = self._source(number, row, within)
                 vector[positions] = _as_vector(community.state(source_row, fraction + shift))[positions]
         leaves, layout = jax.tree.flatten(_float_leaves(recorded))
@@ -198,7 +198,7 @@ class Scenario:
         for number, keys in enumerate(self.quantities):
             for key in itertools.filterfalse(community.is_in_the_state, keys):
                 params = {name: value for name, value in params.items() if not name.startswith(f"{key}[")}
-                if self.orders[number] == AT_ITS_MEAN:
+                if self.orders[number] == AT_MEAN:
                     params[key] = np.mean([community.parameter(key, step) for step in community.counted_rows], 0, float)
                 else:
                     params[key] = community.parameter(key, self._source(number, row, within)[0])
@@ -336,8 +336,8 @@ def _resident_rates(observer: Partition, community: Community, stages: Keys, num
     species = Species(stages, tuple(positions.tolist()), tuple(competing.tolist()))
     units = abs(community.means[positions])
     units[units == 0] = units.max() or 1
-    scenarios = observer.scenarios_of_residents
-    listed = [*scenarios.listed, scenarios.as_it_came]
+    scenarios = observer.resident_scenarios
+    listed = [*scenarios.listed, scenarios.unaltered]
     chosen = [Scenario(community, observer.quantities, scenarios, listed[number].orders) for number in numbers]
     return [_growth_rate(scenario, species, np.ones(len(positions)), units) for scenario in chosen]
 

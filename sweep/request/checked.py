@@ -7,11 +7,11 @@ from sweep.kernels.model import Model
 
 from .axes.design import Design
 from .axes.fit_draws import FittedNoise
-from .axes.forcing import Forcing, as_plain
-from .counts.likelihoods import Filtering
-from .options.adaptive import Search, Target
-from .options.derivatives import AskedDerivatives
-from .options.timing import timing
+from .axes.forcing import Forcing, stored_value
+from .counts.likelihoods import FilterSpec
+from .options.adaptive import PrecisionTarget, ThresholdSpec
+from .options.derivatives import DerivativesSpec
+from .options.timing import stored_timing
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Request:
     params: dict[str, Any]  # the values of the parameters that no axis sets
     design: Design
     replicates: int | None  # of each cell: the maximum with a `target`, and the number at each value in a `search`
-    target: Target | None  # if replicates go on until a standard error is reached
-    search: Search | None  # if a threshold is searched for
+    target: PrecisionTarget | None  # if replicates go on until a standard error is reached
+    search: ThresholdSpec | None  # if a threshold is searched for
     steps: int
     seed: int
     precision: str
@@ -34,8 +34,8 @@ class Request:
     description: str
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
     searched: tuple[str, ...] = ()  # parameters whose values a threshold search or a fit gives with each list of runs
-    derivatives: AskedDerivatives | None = None
-    filtering: Filtering | None = None
+    derivatives: DerivativesSpec | None = None
+    filtering: FilterSpec | None = None
     fitted_noise: FittedNoise | None = None  # if the sample is drawn from a fit
     given_model: Model | None = None  # the model before a filter or a forecast added parameters to it
 
@@ -70,7 +70,7 @@ class Request:
         }
         return {
             "model": self.reference,
-            "params": {name: as_plain(value) for name, value in self.params.items()},
+            "params": {name: stored_value(value) for name, value in self.params.items()},
             "sample": axes.pop("sample", None),
             "grid": axes,
             "replicates": asdict(self.target) if self.target else self.replicates,
@@ -79,6 +79,6 @@ class Request:
             "precision": self.precision,
             "observe": self.observe,
             "summary": None if self.quantiles is None else {"quantiles": self.quantiles},
-            **timing(self.model),
+            **stored_timing(self.model),
             **{key: value for key, value in optional.items() if value},
         }

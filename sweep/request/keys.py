@@ -4,13 +4,13 @@ from sweep.kernels.types import keys_of
 
 from .types.axes import AxisForms
 
-MOST_RUNS = 2**40
-MOST_STEPS = 10**9
-MOST_AXES = 50
-MOST_EXTENSIONS = 255  # so that a cell's number grows by at most a byte, which a run's identity has to spare
+MAX_RUNS = 2**40
+MAX_STEPS = 10**9
+MAX_AXES = 50
+MAX_EXTENSIONS = 255  # so that a cell's number grows by at most a byte, which a run's identity has to spare
 
 # What is computed; how it is presented; and how it is run, which never changes a result.
-SCIENCE = (
+SCIENCE_KEYS = (
     "model",
     "params",
     "grid",
@@ -28,8 +28,8 @@ SCIENCE = (
     "derivatives",
     "grown_from",
 )
-PRESENTATION = ("name", "description", "figures")
-EXECUTION = (
+PRESENTATION_KEYS = ("name", "description", "figures")
+EXECUTION_KEYS = (
     "output",
     "overwrite",
     "extend",
@@ -43,7 +43,7 @@ EXECUTION = (
     "compile_cache",
     "progress",
 )
-KEYS = (*SCIENCE, *PRESENTATION, *EXECUTION)
+KEYS = (*SCIENCE_KEYS, *PRESENTATION_KEYS, *EXECUTION_KEYS)
 # The defaults that --help shows. Any other key has none, or takes the model's.
 DEFAULTS = {
     "paired": False,

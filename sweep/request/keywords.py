@@ -22,7 +22,7 @@ class _Sentinel:
         return repr(self.displayed)
 
 
-def unset(displayed: object) -> Any:
+def sentinel(displayed: object) -> Any:
     """A sentinel for an argument's default, which `help` shows as `displayed`, the value that usually applies.
 
     That value cannot be the default itself: an argument that is left out keeps an experiment's value, where one that is
@@ -31,14 +31,14 @@ def unset(displayed: object) -> Any:
     return _Sentinel(displayed)
 
 
-def given(arguments: Mapping[str, Any], *excluded: str) -> dict[str, Any]:
+def explicit_arguments(arguments: Mapping[str, Any], *excluded: str) -> dict[str, Any]:
     """The arguments that the caller gave, but for `excluded`. Pass a function's `locals()` from its first line."""
     return {
         name: value for name, value in arguments.items() if not isinstance(value, _Sentinel) and name not in excluded
     }
 
 
-def suggesting(function: Callable[P, R]) -> Callable[P, R]:
+def with_keyword_suggestions(function: Callable[P, R]) -> Callable[P, R]:
     """Decorate a function so that a misspelt keyword gets the same error and suggestion as a misspelt key in a file."""
     known = inspect.signature(function).parameters
 

@@ -15,15 +15,15 @@ from sweep.request.types.options import Summary
 
 from .axes.cartesian_product import check_overlaps, check_runs, read_grid, read_grown_from
 from .axes.design import Design
-from .axes.fit_draws import FittedNoise, held_in_fit, steady_inputs
-from .axes.forecasts import Forecast, from_state
-from .axes.parameters import ValueReader, check_series, merge
+from .axes.fit_draws import FittedNoise, constant_inputs, fixed_settings
+from .axes.forecasts import Forecast, with_starting_states
+from .axes.parameters import ValueReader, check_series, merge_params
 from .axes.sampling import read_sample, sample_spec
 from .axes.value_checks import check_float32, check_rules
 from .checked import Request
-from .counts.likelihoods import OBSERVER, Filtering, read_observer
-from .keys import KEYS, MOST_STEPS
-from .options.adaptive import read_replicates, read_search, with_observers
+from .counts.likelihoods import FILTER_OBSERVER, FilterSpec, read_filter
+from .keys import KEYS, MAX_STEPS
+from .options.adaptive import read_replicates, read_threshold, with_threshold_observers
 from .options.derivatives import read_derivatives
 from .options.figures import read_figures
 from .options.timing import with_timing
@@ -44,21 +44,21 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     # A sample may be the draws of a fit, which then brings its settings along, and perhaps its last state.
     sample = sample_spec(keys["sample"]) if "sample" in keys else {}
     fit = _sampled_fit(sample)
-    given_model = with_timing(model, held_in_fit(fit, model) | keys)
+    given_model = with_timing(model, fixed_settings(fit, model) | keys)
     observe, filtering = _read_observe(keys.get("observe"), given_model)
     forecast = None
     if fit is not None and sample.get("state") == "last":
-        forecast = Forecast.of(fit, sample.get("series"))
+        forecast = Forecast.from_fit(fit, sample.get("series"))
 
     # The values of the parameters: fixed, on axes, or searched over.
-    model = filtering.errors.added_to(given_model) if filtering else given_model
+    model = filtering.errors.add_params_to(given_model) if filtering else given_model
     reader = ValueReader(model, forecast.calendar if forecast else None)
     params = _read_params(keys.get("params"), reader, sample, forecast, filtering)
     model, design = _read_design(keys, sample, forecast, reader, params.values, seed)
-    search = read_search(keys.get("threshold"), model)
+    search = read_threshold(keys.get("threshold"), model)
     full_design = design  # with the first scan of any threshold search as one more axis
     if search:
-        observe = with_observers(search, model, observe)
+        observe = with_threshold_observers(search, model, observe)
         full_design = replace(design, axes=(*design.axes, search.axis))
     check_overlaps(model, full_design.axes, params.given if given_on_purpose is None else given_on_purpose)
 
@@ -89,7 +89,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         replicates=replicates,
         target=target,
         search=search,
-        steps=read.integer("steps", keys.get("steps", 0 if only_filters else model.steps), 0, MOST_STEPS),
+        steps=read.integer("steps", keys.get("steps", 0 if only_filters else model.steps), 0, MAX_STEPS),
         seed=seed,
         precision=precision,
         observe=observe or ["final" if model.is_curve else "trajectory"],
@@ -104,7 +104,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     )
     if fit is not None:
         on_axes = [name for axis in full_design.axes if axis.name != "sample" for name in axis.values]
-        request = replace(request, fitted_noise=FittedNoise.of(fit, [*params.inherited, *params.given, *on_axes]))
+        request = replace(request, fitted_noise=FittedNoise.from_fit(fit, [*params.inherited, *params.given, *on_axes]))
     if filtering:
         _check_filtering(request, filtering, [*params.inherited, *params.given, *full_design.varying])
     check_series(model, request.tables, request.steps)
@@ -131,20 +131,20 @@ class _Params(NamedTuple):
 
 
 def _read_params(
-    spec: Any, reader: ValueReader, sample: dict[str, Any], forecast: Forecast | None, filtering: Filtering | None
+    spec: Any, reader: ValueReader, sample: dict[str, Any], forecast: Forecast | None, filtering: FilterSpec | None
 ) -> _Params:
     """Read `params`. The request's values override a fit's, which override the model's defaults."""
     fit = _sampled_fit(sample)
-    from_the_fit = held_in_fit(fit, reader.model)["params"]
+    from_the_fit = fixed_settings(fit, reader.model)["params"]
     if forecast:
         from_the_fit |= forecast.inherited()
     elif fit is not None:
-        from_the_fit |= steady_inputs(fit, sample.get("series"))
+        from_the_fit |= constant_inputs(fit, sample.get("series"))
     inherited = reader.params("params", from_the_fit)
 
     from_the_filter = filtering.params if filtering else {}
     given = reader.params("params", from_the_filter | read.mapping("params", spec))
-    values = merge(reader.model, reader.defaults(), inherited, forecast.in_phase(given) if forecast else given)
+    values = merge_params(reader.model, reader.defaults(), inherited, forecast.in_phase(given) if forecast else given)
     return _Params(values, list(inherited), list(given))
 
 
@@ -165,7 +165,7 @@ def _read_design(
         if forecast:
             supplied = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
             state = forecast.states(model.dt, supplied)
-        model, axes[-1] = from_state(model, axes[-1], state)
+        model, axes[-1] = with_starting_states(model, axes[-1], state)
     paired = read.flag("paired", keys.get("paired", False))
     return model, Design(tuple(axes), paired, read_grown_from(keys.get("grown_from"), axes))
 
@@ -188,14 +188,14 @@ def _read_quantiles(summary: Any, replicates: int | None) -> list[float] | None:
 
 
 def _is_likelihood_observer(observer: object, model: Model) -> bool:
-    if OBSERVER in (*model.events, *model.outcomes, *model.measures):
+    if FILTER_OBSERVER in (*model.events, *model.outcomes, *model.measures):
         return False  # one of the model's own observers has that name
     if isinstance(observer, Mapping):
-        return list(observer) == [OBSERVER]
-    return isinstance(observer, str) and observer == OBSERVER
+        return list(observer) == [FILTER_OBSERVER]
+    return isinstance(observer, str) and observer == FILTER_OBSERVER
 
 
-def _read_observe(given: object, model: Model) -> tuple[list[Any], Filtering | None]:
+def _read_observe(given: object, model: Model) -> tuple[list[Any], FilterSpec | None]:
     """Read `observe` into a list of names or {name: options}, and any particle filter that it asks for.
 
     Most options are checked later, once the model's outputs are known.
@@ -208,28 +208,28 @@ def _read_observe(given: object, model: Model) -> tuple[list[Any], Filtering | N
     if not indices:
         return observe, None
     if len(indices) > 1:
-        raise SweepError(f"{OBSERVER} is observed twice. Put the data in one table, as several series.")
+        raise SweepError(f"{FILTER_OBSERVER} is observed twice. Put the data in one table, as several series.")
     (index,) = indices
-    options = observers[index][OBSERVER] if isinstance(observers[index], Mapping) else None
-    filtering = read_observer(options, model)
-    observe.insert(index, {OBSERVER: filtering.options})
+    options = observers[index][FILTER_OBSERVER] if isinstance(observers[index], Mapping) else None
+    filtering = read_filter(options, model)
+    observe.insert(index, {FILTER_OBSERVER: filtering.options})
     return observe, filtering
 
 
-def _check_filtering(request: Request, filtering: Filtering, supplied: Collection[str]) -> None:
+def _check_filtering(request: Request, filtering: FilterSpec, supplied: Collection[str]) -> None:
     """Refuse a request that its particle filter cannot serve. `supplied` are the parameters that are given values."""
     assert request.given_model
     if request.derivatives:
         raise SweepError(
-            f"A filter's {OBSERVER} jumps as particles are resampled, so a sweep with one takes no "
+            f"A filter's {FILTER_OBSERVER} jumps as particles are resampled, so a sweep with one takes no "
             "`derivatives`. Map it over a grid, or fit the model."
         )
-    for name in filtering.errors.spreads:
+    for name in filtering.errors.required_params:
         if name not in (*supplied, *request.given_model.params):
             raise SweepError(f"The likelihood needs {name}. Give it in params, or as an axis of the grid.")
     for name in filtering.counts.inputs:
         if name in (*request.design.varying, *request.searched):
-            raise SweepError(f"{name} is an input of {OBSERVER}, so the data set it. Take it off its axis.")
+            raise SweepError(f"{name} is an input of {FILTER_OBSERVER}, so the data set it. Take it off its axis.")
     check_series(request.model, request.tables, filtering.counts.steps)
 
 

@@ -20,7 +20,7 @@ def _ignores_case(draft: Path) -> bool:
     return draft.with_suffix(draft.suffix.upper()).exists()
 
 
-def _build_files(skeleton: xr.Dataset, layout: StoreLayout | None, file_names: dict[str, str]) -> dict[str, bytes]:
+def _build_files(template: xr.Dataset, layout: StoreLayout | None, file_names: dict[str, str]) -> dict[str, bytes]:
     """Return the contents of a new store's files, by their paths within the store.
 
     The files are built in memory, since zarr needs hard links to make them on a disk. `file_names` gives the name on
@@ -29,15 +29,15 @@ def _build_files(skeleton: xr.Dataset, layout: StoreLayout | None, file_names: d
     files: dict[str, Any] = {}
     memory = MemoryStore(files)
     columns = layout.columns if layout else {}
-    skeleton = skeleton.rename({name: new for name, new in file_names.items() if name in skeleton.variables})
+    template = template.rename({name: new for name, new in file_names.items() if name in template.variables})
     if layout:
-        skeleton = skeleton.assign_attrs(variables=" ".join(file_names.get(name, name) for name in columns))
+        template = template.assign_attrs(variables=" ".join(file_names.get(name, name) for name in columns))
     if file_names:
-        skeleton = skeleton.assign_attrs(renamed=json.dumps({new: name for name, new in file_names.items()}))
+        template = template.assign_attrs(renamed=json.dumps({new: name for name, new in file_names.items()}))
     single_chunk_encoding = {
-        name: {"chunks": zarr_files.chunk_shape((), variable.shape)} for name, variable in skeleton.variables.items()
+        name: {"chunks": zarr_files.chunk_shape((), variable.shape)} for name, variable in template.variables.items()
     }
-    units.with_safe_units(skeleton).to_zarr(memory, zarr_format=3, consolidated=False, encoding=single_chunk_encoding)
+    units.with_safe_units(template).to_zarr(memory, zarr_format=3, consolidated=False, encoding=single_chunk_encoding)
     attrs = result_attrs(columns)
     for name, column in columns.items():
         assert layout
@@ -60,13 +60,13 @@ def _build_files(skeleton: xr.Dataset, layout: StoreLayout | None, file_names: d
     return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
-def write_initial_files(draft: Path, skeleton: xr.Dataset, layout: StoreLayout | None) -> None:
-    """Write a new store's metadata, seal and `skeleton` dataset into the temporary folder `draft`.
+def write_initial_files(draft: Path, template: xr.Dataset, layout: StoreLayout | None) -> None:
+    """Write a new store's metadata, seal and `template` dataset into the temporary folder `draft`.
 
     The variables of `layout` are declared, and have no chunks yet.
     """
-    names = [*(layout.columns if layout else ()), *map(str, skeleton.variables)]
-    files = _build_files(skeleton, layout, file_safe_names(names, _ignores_case(draft)))
+    names = [*(layout.columns if layout else ()), *map(str, template.variables)]
+    files = _build_files(template, layout, file_safe_names(names, _ignores_case(draft)))
     group = json.loads(files.pop(zarr_files.METADATA))
     for key, data in files.items():
         (draft / key).parent.mkdir(parents=True, exist_ok=True)

@@ -13,9 +13,9 @@ from .variables import Column, count_runs, result_attrs
 class MemoryWriter:
     """A stand-in for `Writer` that collects a sweep's results in NumPy arrays, for when no output is given."""
 
-    def __init__(self, layout: StoreLayout, skeleton: xr.Dataset) -> None:
+    def __init__(self, layout: StoreLayout, template: xr.Dataset) -> None:
         self.layout = layout
-        self.skeleton = skeleton
+        self.template = template
         self.arrays = {
             name: np.empty((*layout.chunking.shape, *column.values.shape[1:]), column.values.dtype)
             for name, column in layout.columns.items()
@@ -39,5 +39,5 @@ class MemoryWriter:
             name: ((*self.layout.dims, *column.dims), self.arrays[name], attrs[name])
             for name, column in self.layout.columns.items()
         }
-        ds = without_empty_attrs(self.skeleton).assign(variables)
+        ds = without_empty_attrs(self.template).assign(variables)
         return ds.assign_attrs(runs=count_runs(ds), missing_runs=0)

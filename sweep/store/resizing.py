@@ -102,12 +102,12 @@ def _copy_results(
 
 def enlarge_store(
     store: Store,
-    skeleton: xr.Dataset,
+    template: xr.Dataset,
     layout: StoreLayout,
     old_index_of: Callable[[np.ndarray], np.ndarray],
     stale: bool,
 ) -> None:
-    """Replace a store with a larger one, of `skeleton` and `layout`, that holds the old results.
+    """Replace a store with a larger one, of `template` and `layout`, that holds the old results.
 
     `old_index_of` maps new units' flat indexes to those in the old store, or to -1 for units that it lacks. If `stale`,
     the old results are copied without their `status`, so that they count as unfinished.
@@ -120,7 +120,7 @@ def enlarge_store(
             for leftover in (old, pending):  # from an extension that was killed
                 shutil.rmtree(leftover, ignore_errors=True)
             draft.mkdir()
-            write_initial_files(draft, skeleton.assign_attrs(extended=1), layout)
+            write_initial_files(draft, template.assign_attrs(extended=1), layout)
             _copy_results(store, Writer(Store(draft)), layout, old_index_of, stale)
             for entry in store.path.iterdir():  # keep any files that the user has put in the store's folder
                 if entry.name not in (*store.arrays, zarr_files.METADATA) and entry.suffix != ".partial":

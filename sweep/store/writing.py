@@ -113,10 +113,10 @@ def discard_replaced_store(path: Path) -> None:
         shutil.rmtree(old, ignore_errors=True)
 
 
-def create_store(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: StoreLayout | None = None) -> Store:
+def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: StoreLayout | None = None) -> Store:
     """Build a store under a temporary name, move it into place, and open it.
 
-    The dataset `skeleton` is written in full, and `layout` gives the variables that are to be filled part by part. If
+    The dataset `template` is written in full, and `layout` gives the variables that are to be filled part by part. If
     several processes create the store at once, the first wins, so the one that is returned may be another's.
     """
     target = path.resolve()
@@ -124,7 +124,7 @@ def create_store(path: Path, skeleton: xr.Dataset, overwrite: bool, layout: Stor
     try:
         with explaining_write_errors(path):
             draft.mkdir(parents=True)
-            write_initial_files(draft, skeleton, layout)
+            write_initial_files(draft, template, layout)
             if overwrite:
                 sync_tree(draft)
             old = _move_store_aside(target) if overwrite else None

@@ -53,7 +53,7 @@ def step_comparison(observer: VaryingGrowth, state: State, old: GrowthMemory, ne
     """Return the values that test step t in a varying environment, given the observer's memory before and after it."""
 
     def reference_values(run: ReferenceRun) -> State:
-        numbers = old.rarity.density * old.structure
+        numbers = old.low_density.density * old.structure
         residents, grown = growth.project(run, state | old.residents, observer.names, numbers, old.structure, t)
         factor = abs(grown).sum()
         total = old.total[0] + (np.log(factor) if factor and t > observer.since else 0)

@@ -7,7 +7,7 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.partition import Partition
-from sweep.kernels.runtime.system import System, Watch
+from sweep.kernels.runtime.system import FaultCollector, System
 from sweep.reference import partition
 from sweep.reference.rounding import float_info
 from sweep.reference.run import ReferenceRun
@@ -25,7 +25,7 @@ def rates_comparison(observer: Partition, system: System, state: State, results:
     """
     last = len(results["rates"]) - 1
     scenarios = sorted({0, min(1, last), last})
-    now = Moment(system, jax.tree.map(jnp.asarray, state), 0, Watch())
+    now = Moment(system, jax.tree.map(jnp.asarray, state), 0, FaultCollector())
     start = jax.device_get(observer.invasion.at_zero_density(now))
     density = float(results["density"])
     labels = ["invasion in some scenarios"]

@@ -16,11 +16,11 @@ from scipy.linalg import expm
 from sweep.engine.kernel import Kernel
 from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import Batch
-from sweep.kernels.runtime.observers.equilibria import Equilibria, points_of
+from sweep.kernels.runtime.observers.equilibria import Equilibria, equilibrium_points
 from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Recorder, Reducer
 from sweep.kernels.runtime.observers.partition import Partition
-from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
+from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth, PerturbationMemory
 from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
@@ -111,7 +111,7 @@ class RunCheck:
             return
         self._compare(where, {"stop": after.stopped}, stops)
         for index, observer in enumerate(self.kernel.program.reducers):
-            if before is not None and isinstance(observer, Disturbance):
+            if before is not None and isinstance(observer, PerturbationGrowth):
                 self._check_perturbation(observer, before, after, index, t)
             if before is not None and isinstance(observer, VaryingGrowth):
                 self._check_growth(observer, before, after, index, t)
@@ -125,7 +125,9 @@ class RunCheck:
         self._compare(f"at step {t}, in `growth`,", *growth.step_comparison(observer, before.state, old, new, t))
         self.checked.append(observer)
 
-    def _check_perturbation(self, observer: Disturbance, before: Carry, after: Carry, index: int, t: int) -> None:
+    def _check_perturbation(
+        self, observer: PerturbationGrowth, before: Carry, after: Carry, index: int, t: int
+    ) -> None:
         """Check step t of `lyapunov` or `invasion`, which is at `index` among the reducers."""
         old, new = before.memories[index], after.memories[index]
         has_ended = after.stopped if self.kernel.program.dynamics.finds_events else before.stopped
@@ -195,7 +197,7 @@ class RunCheck:
             if isinstance(observer, VaryingGrowth):
                 continue  # each of its steps has been checked
             if (first is None or first in steps) and (
-                isinstance(observer, Disturbance) or observers.is_supported(observer)
+                isinstance(observer, PerturbationGrowth) or observers.is_supported(observer)
             ):
                 self._check_reducer(observer, memory, results, history)
         for recorder, records in zip(program.recorders, ended.records, strict=True):
@@ -225,7 +227,7 @@ class RunCheck:
         if results["changes_with_time"] and results["is_a_flow"]:
             return
         for number in np.flatnonzero(results["are_smooth"][: min(results["count"], _MAX_EQUILIBRIA)]).tolist():
-            point = {name: values[number] for name, values in points_of(observer, results).items()}
+            point = {name: values[number] for name, values in equilibrium_points(observer, results).items()}
             jacobian = results["jacobians"][number].astype(float)
             over_a_step = expm(jacobian * model.dt) if results["is_a_flow"] else jacobian
             kernel = {"equilibrium": np.concatenate([np.ravel(x) for x in point.values()]), "derivative": over_a_step}
@@ -236,13 +238,13 @@ class RunCheck:
 
             self._compare("a step from an equilibrium", kernel, reference_values)
 
-    def _check_reducer(self, observer: Reducer, memory: DisturbanceMemory, results: State, history: History) -> None:
+    def _check_reducer(self, observer: Reducer, memory: PerturbationMemory, results: State, history: History) -> None:
         """Check a reducer's final results against the same computed from `history` or, for a tangent, from `memory`."""
-        if isinstance(observer, Disturbance):
+        if isinstance(observer, PerturbationGrowth):
             results = {"value": results["value"]}  # the other results serve only the observer's warnings
 
         def reference_values(run: ReferenceRun) -> State:
-            if isinstance(observer, Disturbance):  # each of its steps has been checked
+            if isinstance(observer, PerturbationGrowth):  # each of its steps has been checked
                 return {"value": -np.inf if memory.vanished else np.divide(memory.total[0], memory.steps)}
             return observers.observe(observer, run, history)
 

@@ -13,7 +13,7 @@ import numpy as np
 from sweep.engine.devices import Devices, on_the_cpu
 from sweep.engine.kernel import Structure
 from sweep.engine.plan import Plan, precision_scope, trace_plan
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.worker import Worker
 from sweep.kernels.runtime.loop import SHOWN_RUNS
 from sweep.kernels.runtime.observers.partition import Partition
@@ -25,7 +25,7 @@ from sweep.reference.rates import Unsolved
 from sweep.reference.rounding import Rounding
 from sweep.reference.run import CompileCache, ReferenceRun, run_key
 from sweep.request.checked import Request
-from sweep.request.counts.likelihoods import OBSERVER
+from sweep.request.counts.likelihoods import FILTER_OBSERVER
 
 from .agreement import first_difference
 from .cell_selection import cell_parameters, cells_by_structure, format_assignments
@@ -72,19 +72,19 @@ class VerificationReport:
         return f"{text}; {self.refinement}" if self.refinement else text
 
 
-def _choose_runs(plan: Plan, trial: np.ndarray | None) -> list[tuple[Structure, Stretches]]:
+def _choose_runs(plan: Plan, trial: np.ndarray | None) -> list[tuple[Structure, RunRanges]]:
     """Choose a few runs for each of a few structures, from cells that are spread over the design."""
     request = plan.request
     chosen = []
     for structure, cells in cells_by_structure(plan, _MAX_STRUCTURES, SHOWN_RUNS).items():
         count = SHOWN_RUNS if request.searched else min(SHOWN_RUNS, len(cells) * (request.replicates or 1))
         replicates = np.linspace(0, (request.replicates or 1) - 1, count).round().astype(int)
-        values = plan.kept.trial_values(count) if trial is None else np.tile(trial, (count, 1))
-        chosen.append((structure, Stretches.of_cells(np.resize(cells, count), replicates, 1, values)))
+        values = plan.kind.trial_values(count) if trial is None else np.tile(trial, (count, 1))
+        chosen.append((structure, RunRanges.from_cells(np.resize(cells, count), replicates, 1, values)))
     return chosen
 
 
-def _reference_runs(request: Request, runs: Stretches, compiled: CompileCache) -> list[tuple[ReferenceRun, str]]:
+def _reference_runs(request: Request, runs: RunRanges, compiled: CompileCache) -> list[tuple[ReferenceRun, str]]:
     """Build the reference run for each of the engine's `runs`, with a description for messages."""
     references = []
     for cell, replicate, _, trial in zip(*runs, strict=True):
@@ -155,8 +155,8 @@ def _check_steps(plan: Plan, device: jax.Device, trial: np.ndarray | None, repor
         ]
         unsolved = set()
         for window in _choose_windows(plan, structure, tile):
-            shown = worker.show(structure, runs, window)
-            ended = jax.tree.map(np.array, worker.to_the_end(structure, runs, window[-1]))
+            shown = worker.carries_after(structure, runs, window)
+            ended = jax.tree.map(np.array, worker.run_batch(structure, runs, window[-1]))
             for number, check in enumerate(checks):
                 try:
                     _check_window(check, _select_run(shown, number), _select_run(ended, number), report)
@@ -187,13 +187,15 @@ def _shrink_filter(request: Request) -> Request:
     )
     options = filtering.options | {"particles": min(filtering.options["particles"], _PARTICLES)}
     filtering = filtering._replace(options=options, counts=counts)
-    return replace(request, filtering=filtering, observe=[{OBSERVER: options}], steps=0, quantiles=None, target=None)
+    return replace(
+        request, filtering=filtering, observe=[{FILTER_OBSERVER: options}], steps=0, quantiles=None, target=None
+    )
 
 
 def _reference_filter(run: ReferenceRun, request: Request, rounding: Rounding) -> dict[str, float]:
     """Return the reference filter's log-likelihood in one rounding trial, keyed by the observer's name."""
     assert request.filtering
-    return {OBSERVER: log_likelihood(replace(run, rounding=rounding), request.filtering)}
+    return {FILTER_OBSERVER: log_likelihood(replace(run, rounding=rounding), request.filtering)}
 
 
 def _check_filters(request: Request, device: jax.Device, trial: np.ndarray | None, report: VerificationReport) -> None:
@@ -203,11 +205,11 @@ def _check_filters(request: Request, device: jax.Device, trial: np.ndarray | Non
     compiled: CompileCache = {}
     for structure, runs in _choose_runs(plan, trial):
         runs = runs.where(slice(2))
-        ended = worker.to_the_end(structure, runs, 0)
+        ended = worker.run_batch(structure, runs, 0)
         for number, (run, label) in enumerate(_reference_runs(plan.request, runs, compiled)):
             if status_of(ended.status[number]) != Status.ok:
                 continue
-            kernel = {OBSERVER: ended.results[0]["value"][number]}
+            kernel = {FILTER_OBSERVER: ended.results[0]["value"][number]}
             with contextlib.suppress(Unsolved):
                 if difference := first_difference(request.model, kernel, partial(_reference_filter, run, plan.request)):
                     raise difference.as_error(f"in a small filter of {label}")
@@ -217,7 +219,7 @@ def _check_filters(request: Request, device: jax.Device, trial: np.ndarray | Non
 def _plan_without_filter(request: Request) -> Plan:
     """Plan the model without its filter: with its other observers, or else with `final` over the steps of the data."""
     assert request.filtering
-    others = [spec for spec in request.observe if not (isinstance(spec, dict) and OBSERVER in spec)]
+    others = [spec for spec in request.observe if not (isinstance(spec, dict) and FILTER_OBSERVER in spec)]
     steps = request.steps if others else request.filtering.counts.steps
     unfiltered = replace(request, filtering=None, observe=others or ["final"], steps=steps, quantiles=None, target=None)
     return trace_plan(unfiltered)
@@ -252,7 +254,7 @@ def compare_with_reference(plan: Plan, devices: Devices, trial: np.ndarray | Non
             unchecked += _check_steps(short, device, trial, report)
         if request.filtering:
             _check_filters(request, device, trial, report)
-            unchecked += [] if report.filters else [OBSERVER]
+            unchecked += [] if report.filters else [FILTER_OBSERVER]
     report.unchecked = [*dict.fromkeys(unchecked), *(["derivatives"] if request.derivatives else [])]
     return report
 

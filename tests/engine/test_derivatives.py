@@ -28,7 +28,7 @@ GOMPERTZ = scalar(lambda N, p, rng: p.a + p.c * N + p.sd * rng.normal(), {"a": 2
 
 def is_automatic(model, **keys):
     plan, _ = prepare({}, {"model": model, **keys})
-    return plan.automatic is not None
+    return plan.autodiff_plan is not None
 
 
 @pytest.mark.parametrize("step", [None, 0.01])

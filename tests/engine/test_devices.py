@@ -94,7 +94,7 @@ def test_little_more_than_inputs_and_results_crosses_to_a_gpu(cells, replicates,
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError], ids=["first call", "later calls"])
 @pytest.mark.thorough
 def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
-    expected, real, tried = sweep.run(ricker, **KEYS), worker.compiled, set()
+    expected, real, tried = sweep.run(ricker, **KEYS), worker.compile_kernel, set()
 
     def small_device(plan, kernel, sizes, *rest):
         tried.add(sizes.runs)
@@ -102,7 +102,7 @@ def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
             raise error("RESOURCE_EXHAUSTED: Out of memory")
         return real(plan, kernel, sizes, *rest)
 
-    monkeypatch.setattr(worker, "compiled", small_device)
+    monkeypatch.setattr(worker, "compile_kernel", small_device)
     assert_same_bits(expected, sweep.run(ricker, **KEYS))
     assert {4096, 2048} < tried
 

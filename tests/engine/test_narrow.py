@@ -25,13 +25,13 @@ LONG = {"steps": 50_000, "observe": ["final"]}
 def tiles(monkeypatch):
     """The sizes of those that are used."""
     used = set()
-    compiled = worker.compiled
+    compiled = worker.compile_kernel
 
     def noting(plan, kernel, sizes, *more):
         used.add(sizes.tile)
         return compiled(plan, kernel, sizes, *more)
 
-    monkeypatch.setattr(worker, "compiled", noting)
+    monkeypatch.setattr(worker, "compile_kernel", noting)
     return used
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import sweep
 from sweep.engine import plan
-from sweep.engine.statistics.on_device import Reducer
+from sweep.engine.statistics.on_device import DeviceAggregator
 from sweep.kernels.runtime.order_statistics import adjacent_order_statistics
 from tests.conftest import assert_same_bits
 from tests.toy import hazard, stepping
@@ -22,11 +22,11 @@ LEVELS = [0, 0.025, 0.5, 0.9, 1]
 def on_the_device(monkeypatch):
     """Switches even small work to the device, and fails if none goes there."""
     batches = []
-    add_up = Reducer.add_up
+    add_up = DeviceAggregator.add_up
 
     def switch():
-        monkeypatch.setattr(plan, "_FEWEST_VALUES_FOR_THE_DEVICE", 0)
-        monkeypatch.setattr(Reducer, "add_up", lambda *arguments: batches.append(1) or add_up(*arguments))
+        monkeypatch.setattr(plan, "_MIN_VALUES_FOR_DEVICE", 0)
+        monkeypatch.setattr(DeviceAggregator, "add_up", lambda *arguments: batches.append(1) or add_up(*arguments))
 
     yield switch
     assert batches

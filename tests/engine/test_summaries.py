@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.engine.readout import Readout
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.moments import Groups, SampleMoments
-from sweep.engine.statistics.quantiles import Quantiles, from_counts
+from sweep.engine.statistics.quantiles import Quantiles, quantiles_from_counts
 from tests.conftest import assert_same_bits
 from tests.toy import toy
 
@@ -18,10 +18,12 @@ LEVELS = [0, 0.001, 0.3, 0.5, 0.975, 1]
 
 def added_up(cells, block):
     moments, quantiles = SampleMoments(len(cells), (2,)), Quantiles(len(cells), (2,), LEVELS, block)
-    for rows, runs in Stretches.of_cells(np.arange(len(cells)), 0, [len(each) for each in cells]).in_blocks(block):
-        assert runs.runs < 2 * block
+    for rows, runs in RunRanges.from_cells(np.arange(len(cells)), 0, [len(each) for each in cells]).split_into_blocks(
+        block
+    ):
+        assert runs.run_count < 2 * block
         values = np.concatenate([cells[cell][first : first + n] for cell, first, n, _ in zip(*runs, strict=True)])
-        bundles, counts = runs.in_bundles(64)
+        bundles, counts = runs.split_into_bundles(64)
         own = np.split(values.astype(float), np.cumsum(bundles.length)[:-1])
         sums = np.array([each.sum(0) for each in own])
         squares = np.array([each.var(0) * len(each) for each in own])
@@ -48,7 +50,7 @@ def test_blocks_give_exact_quantiles_and_the_same_bits_in_any_company(lengths, b
 @given(st.lists(st.lists(st.integers(0, 9), min_size=4, max_size=4), min_size=1, max_size=5))
 def test_quantiles_from_counts(counts):
     values = np.array([0, 0.1, 0.25, 7])
-    for own, found in zip(counts, from_counts(np.array(counts), values, LEVELS), strict=True):
+    for own, found in zip(counts, quantiles_from_counts(np.array(counts), values, LEVELS), strict=True):
         np.testing.assert_array_equal(found, np.quantile(np.repeat(values, own), LEVELS) if any(own) else np.nan)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import sweep
-from sweep.request.counts.totals import Schedule, adds_to_total, warnings_of_gaps
+from sweep.request.counts.totals import Schedule, adds_to_total, gap_warnings
 from sweep.tables.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -47,7 +47,7 @@ def cases(first, last):
 )
 def test_the_steps_that_a_census_adds_up(censuses, lengths):
     is_census = np.isin(np.arange(censuses[0], censuses[-1] + 1), censuses)
-    adds = adds_to_total(ARRIVALS, Schedule.of_values(is_census[None, :, None]), lead=censuses[0])
+    adds = adds_to_total(ARRIVALS, Schedule.from_mask(is_census[None, :, None]), step_offset=censuses[0])
     totals = [0]
     for step in range(1, censuses[-1] + 1):
         totals.append(1 + (totals[-1] if adds is not None and adds[0, step, 0] else 0))
@@ -88,13 +88,13 @@ def daily(counts):
 def test_what_the_rows_of_a_table_say_of_its_periods(rows, other, warning):
     table = {"day": list(rows), "new": list(rows.values())} | ({"N": [other] * len(rows)} if other else {})
     series = read_series(table, DAILY | {"columns": {name: name for name in table if name != "day"}})
-    adds = adds_to_total(ARRIVALS, Schedule.of(series), lead=min(rows))
+    adds = adds_to_total(ARRIVALS, Schedule.from_series(series), step_offset=min(rows))
     totals = [0]
     for step in range(1, max(rows) + 1):
         totals.append(1 + (totals[-1] if adds is not None and adds[0, step, 0] else 0))
     lengths = {day: count for day, count in rows.items() if isinstance(count, int)}
     assert {day: totals[day] for day in lengths} == lengths
-    said = warnings_of_gaps(ARRIVALS, series).get("new")
+    said = gap_warnings(ARRIVALS, series).get("new")
     assert warning in said if warning else said is None
 
 

@@ -52,6 +52,7 @@ def test_a_fall_to_1e_minus_30_and_back(stiff):
     assert end == pytest.approx(1, rel=5e-4)
 
 
+@thorough
 def test_what_starts_at_zero_meets_zero_or_is_lost_in_rounding():
     def rates(y, t):
         return {
@@ -89,6 +90,7 @@ def test_the_stiff_method_keeps_an_absent_species_absent():
     np.testing.assert_allclose(methods._inverse(jnp.array([[0.0, 2], [4, 1]])), [[-0.125, 0.25], [0.5, 0]])
 
 
+@thorough
 def test_derivatives_are_solved_for_where_the_state_is_at_rest():
     def final(p):
         r, K, start, season = p
@@ -99,6 +101,7 @@ def test_derivatives_are_solved_for_where_the_state_is_at_rest():
     np.testing.assert_allclose(found, [0, 1 - np.exp(-6), np.exp(-6), to_the_season], rtol=5e-5)
 
 
+@thorough
 def test_a_slow_ramp_is_not_lost_in_rounding():
     """Nor in the copy of the run that an invader meets. A `step` that does nothing comes between."""
     model = sweep.Model(
@@ -202,6 +205,7 @@ def test_a_resource_is_never_stepped_past_the_pole_of_its_uptake(stiff):
     np.testing.assert_allclose(found[is_solved], (10 - k)[is_solved], rtol=1e-5)
 
 
+@thorough
 def test_a_quota_ends_at_zero_and_a_threshold_is_crossed_to_the_tolerance():
     def rates(state, p, t):
         fished, switching = state["fished"], state["switching"]

@@ -151,7 +151,7 @@ def test_a_long_delay_on_an_axis_is_remembered_in_a_store_and_its_replays(tmp_pa
 def capacity(model, **keys):
     """How many of the solver's steps each run of a request would remember."""
     (kernel,) = make_plan(read_request({"model": model, "dt": 0.1, "steps": 5000, **keys})).kernels.values()
-    return kernel.carry.notes[0].past.ring.steps.shape[1] - 2
+    return kernel.carry.solver_state[0].past.ring.steps.shape[1] - 2
 
 
 @pytest.mark.parametrize(

@@ -149,6 +149,7 @@ def test_the_stochastic_elasticities_of_hudsonia(public_data):
     assert_allclose(drawn["growth_rate_elasticity"].mean("replicate"), elasticities.ravel(), atol=3e-3)
 
 
+@pytest.mark.thorough
 def test_noise_gives_the_stochastic_rate_and_nothing_overflows():
     def step(state, p, t, rng):
         matrix = jnp.array([[1.0, 6.0], [0.5, 0.8]]) * jnp.exp(p.sd * rng.normal())
@@ -182,15 +183,15 @@ WHEN_RARE = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.thorough] * (number > 0)) for number, name in enumerate(WHEN_RARE)]
-)
+@pytest.mark.parametrize("name", WHEN_RARE)
+@pytest.mark.thorough
 def test_growth_when_rare(name):
     ds = sweep.run(WHEN_RARE[name], observe=["growth"], derivatives=OF_THE_RATE)
     assert float(ds["growth_rate"]) == pytest.approx(0.7, abs=1e-5)
     assert float(ds["growth_rate_elasticity"][0]) == pytest.approx(0.7, abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_guard_at_zero_does_not_halve_an_invaders_growth():
     ds = sweep.run(WHEN_RARE["a guarded logistic map"], observe=[{"invasion": {"invader": "n"}}], verify=True)
     assert float(ds["invasion"]) == pytest.approx(0.7, abs=1e-6)

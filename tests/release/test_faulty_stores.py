@@ -62,7 +62,7 @@ def test_a_wrong_fit_is_refused_and_kept():
 
 
 def test_a_model_that_no_fault_could_reach_is_not_computed_again(monkeypatch):
-    monkeypatch.setattr("sweep.engine.resuming.compare", lambda store, attrs: None)  # as on the same JAX
+    monkeypatch.setattr("sweep.engine.resuming.check_same_request", lambda store, attrs: None)  # as on the same JAX
     monkeypatch.setattr("sweep.engine.resuming.spot_check", lambda *arguments, **options: pytest.fail("it is"))
     zipfile.ZipFile(Path(__file__).with_name("0.2.0.zip")).extractall()
     assert sweep.run(**sound.SWEEPS["paired"], output="paired.zarr", figures=False).encoding["computed"] == 0

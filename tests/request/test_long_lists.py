@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep import packing
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from tests.conftest import assert_same_bits
 
 model = sweep.Model(outputs=lambda state, p: {"y": p.x + p.k}, params={"x": 0.0, "k": sweep.Param(0, integer=True)})
@@ -81,8 +81,8 @@ def listed(runs):
 
 @given(st.lists(st.integers(0, 4), max_size=6), st.integers(0, 25), st.integers(0, 25))
 def test_cutting_stretches_is_cutting_their_runs(lengths, start, stop):
-    runs = Stretches.of_cells(np.arange(len(lengths)), 3, np.array(lengths, int))
+    runs = RunRanges.from_cells(np.arange(len(lengths)), 3, np.array(lengths, int))
     cut = runs.cut(start, stop)
     assert listed(cut) == listed(runs)[start:stop] and cut.length.all()
-    if cut.runs and stop > start + 1:
-        assert listed(cut.without_its_first(cut.cut(0, 2))) == listed(cut)[2:]
+    if cut.run_count and stop > start + 1:
+        assert listed(cut.without_prefix(cut.cut(0, 2))) == listed(cut)[2:]

@@ -163,7 +163,7 @@ def test_a_changed_constant_is_not_served_from_an_old_compilation():
 def test_every_key_is_a_keyword_that_help_shows():
     for function, keys in (
         (sweep.run, KEYS),
-        (sweep.fit, (*fitting.KEYS, *fitting.AROUND)),
+        (sweep.fit, (*fitting.KEYS, *fitting.OUTER_KEYS)),
         (sweep.plot, OPTIONS),
         (sweep.probes, TABLE_OPTIONS),
     ):

@@ -31,7 +31,7 @@ def assert_as_fresh(ds, **keys):
     ],
 )
 def test_it_is_what_a_fresh_run_gives(keys, computed, monkeypatch):
-    monkeypatch.setattr(readout, "_LARGEST_BLOCK", 256)  # so that the old times come in several
+    monkeypatch.setattr(readout, "_MAX_BLOCK", 256)  # so that the old times come in several
     sweep.run(ricker, **KEYS, **keys, **STORED, replicates=700)
     ds = sweep.run(ricker, **KEYS, **keys, **STORED, replicates=900)
     assert CallInfo.from_dataset(ds).computed == computed

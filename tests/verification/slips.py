@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.runtime import compiler
-from sweep.kernels.runtime.dynamics.ode.interpolants import Piece
+from sweep.kernels.runtime.dynamics.ode.interpolants import Interpolant
 from sweep.kernels.runtime.dynamics.transitions import selection, waiting_times
 from sweep.kernels.runtime.lanes import control, interpreter, rewrites
 
@@ -27,7 +27,7 @@ def _without_the_first_term(add_up, array):
 
 
 def _straight(piece, share):
-    return jax.tree.map(lambda start, rise: start + share * rise, piece.start, piece.rise)
+    return jax.tree.map(lambda start, rise: start + share * rise, piece.start, piece.increment)
 
 
 SLIPS = {
@@ -51,6 +51,6 @@ SLIPS = {
         exp={"float32": lambda x: jnp.expm1(x) + 1.0001},
     ),
     "waits are 0.02% long": lambda: mock.patch.object(waiting_times, "PADDING", 1.0),
-    "the choice is skewed": lambda: mock.patch.object(selection, "PARTS", 0.97 * 2**31),
-    "pieces are straight": lambda: mock.patch.object(Piece, "at", _straight),
+    "the choice is skewed": lambda: mock.patch.object(selection, "TOTAL_WEIGHT", 0.97 * 2**31),
+    "pieces are straight": lambda: mock.patch.object(Interpolant, "at", _straight),
 }

@@ -12,7 +12,7 @@ import yaml
 import sweep
 from sweep.cli.main import _dispatch
 from sweep.engine.devices import find_devices
-from sweep.kernels.runtime.observers.reducers import Moments
+from sweep.kernels.runtime.observers.reducers import RunningMoments
 from sweep.reference import observers
 from sweep.runner import prepare
 from sweep.verification.refinement import NotConverged, refine
@@ -132,7 +132,7 @@ def test_sampling_error_is_no_difference_and_a_shift_of_one_sd_is(shift):
 
 
 def test_an_observer_that_the_reference_implementation_lacks_is_named(monkeypatch):
-    monkeypatch.delitem(observers._OBSERVERS, Moments)
+    monkeypatch.delitem(observers._OBSERVERS, RunningMoments)
     with warnings.catch_warnings(action="error"):
         ds = sweep.run(ramp, steps=3, precision="float64", observe=["final", "mean"], verify=True)
     assert ds.encoding["verified"].endswith(

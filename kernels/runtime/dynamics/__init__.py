@@ -17,7 +17,7 @@ from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints
-from sweep.kernels.runtime.system import Checked, System, Watch
+from sweep.kernels.runtime.system import Checked, FaultCollector, System
 from sweep.kernels.runtime.tracing.contract import counts_in
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, tree_where
@@ -26,13 +26,13 @@ from .delayed import Delayed
 from .flow import Flow
 from .map import Map
 from .options import Option
-from .phase import Moved, Phase, Turn
+from .phase import Phase, StepContext, StepResult
 from .tangents import ScaledTangent
 from .transitions.exact import Exact
 from .transitions.leap import Leap
 from .transitions.mean_field import MeanField
 
-__all__ = ["KINDS", "Dynamics", "Moved", "Turn", "reads_the_time"]
+__all__ = ["KINDS", "Dynamics", "StepContext", "StepResult", "reads_the_time"]
 
 KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Exact, Leap, MeanField, Map)
 
@@ -45,10 +45,10 @@ class Dynamics:
     With `as_skeleton`, each phase is that of the deterministic skeleton, and is run with `Means` in place of an `Rng`.
     """
 
-    def __init__(self, model: Model, by_means: bool = False) -> None:
+    def __init__(self, model: Model, as_skeleton: bool = False) -> None:
         self.model = model
-        phases = [kind(model) for kind in KINDS if kind.is_in(model)]
-        self.phases = tuple(phase.by_means() if by_means else phase for phase in phases)
+        phases = [kind(model) for kind in KINDS if kind.applies_to(model)]
+        self.phases = tuple(phase.as_skeleton() if as_skeleton else phase for phase in phases)
 
     @property
     def solver_options(self) -> Mapping[str, Option]:
@@ -106,7 +106,7 @@ class Dynamics:
         """The rough relative cost of a step, for each byte of the state."""
         return max((phase.work for phase in self.phases), default=1)
 
-    def start(self, system: System, rng: Rng | Means) -> Checked:
+    def initial_state(self, system: System, rng: Rng | Means) -> Checked:
         """Return the state at time 0, with integers promoted to floats wherever a step would promote them."""
         state, fault = system.init(rng)
         for phase in self.phases:
@@ -119,52 +119,58 @@ class Dynamics:
                 return Checked(state, fault)
             state = widened
 
-    def first_notes(self, system: System, state: State) -> tuple[Tree, ...]:
+    def initial_solver_state(self, system: System, state: State) -> tuple[Tree, ...]:
         """Return each phase's solver state at time 0: what it carries between steps, beside the model's state."""
-        return tuple(phase.first_notes(system, state) for phase in self.phases)
+        return tuple(phase.initial_solver_state(system, state) for phase in self.phases)
 
-    def step(self, system: System, state: State, turn: Turn, notes: tuple[Tree, ...] | None = None) -> Moved:
+    def step(
+        self, system: System, state: State, context: StepContext, solver_state: tuple[Tree, ...] | None = None
+    ) -> StepResult:
         """Advance one run through every phase of a step, or through the rest of a step in which it was paused."""
-        before = system.at(turn.t - 1)
-        watch = Watch(before.fault if system.later else None)  # `prepare` is done again for each step
-        seen = None
+        before = system.at(context.t - 1)
+        collector = FaultCollector(
+            before.fault if system.time_varying else None
+        )  # `prepare` is done again for each step
+        detections = None
         is_halted: Any = None  # whether the run paused or finished within an earlier phase
         new_phase_states = []
-        for phase, phase_state in zip(self.phases, notes or [None] * len(self.phases), strict=True):
+        for phase, phase_state in zip(self.phases, solver_state or [None] * len(self.phases), strict=True):
             if is_halted is None:
-                moved = phase.advance(before, state, turn, phase_state)
-                state = watch(Checked(moved.state, moved.fault))
+                result = phase.advance(before, state, context, phase_state)
+                state = collector(Checked(result.state, result.fault))
             else:
-                moved = phase.advance(before.only_if(~is_halted), state, turn, phase_state)
-                state = tree_where(is_halted, state, watch(Checked(moved.state, moved.fault), unless=is_halted))
-            new_phase_states.append(moved.notes)
-            if turn.may_pause and phase.can_pause:
-                is_halted = phase.is_paused(moved.notes)
-            if turn.lookout and moved.seen:
-                seen = moved.seen
-                is_halted = turn.lookout.has_seen_enough(seen) | (False if is_halted is None else is_halted)
-        return Moved(state, watch.fault, tuple(new_phase_states), seen)
+                result = phase.advance(before.only_if(~is_halted), state, context, phase_state)
+                state = tree_where(is_halted, state, collector(Checked(result.state, result.fault), unless=is_halted))
+            new_phase_states.append(result.solver_state)
+            if context.may_pause and phase.can_pause:
+                is_halted = phase.is_paused(result.solver_state)
+            if context.detector and result.detections:
+                detections = result.detections
+                is_halted = context.detector.is_finished(detections) | (False if is_halted is None else is_halted)
+        return StepResult(state, collector.fault, tuple(new_phase_states), detections)
 
-    def is_paused(self, notes: tuple[Tree, ...]) -> jax.Array:
+    def is_paused(self, solver_state: tuple[Tree, ...]) -> jax.Array:
         """Whether the run is paused part of the way through any phase."""
-        paused = [phase.is_paused(phase_state) for phase, phase_state in zip(self.phases, notes, strict=True)]
+        paused = [phase.is_paused(phase_state) for phase, phase_state in zip(self.phases, solver_state, strict=True)]
         return reduce(jnp.logical_or, paused, jnp.bool_(False))
 
-    def at_rest(self, state: State) -> State:
+    def with_zero_counts(self, state: State) -> State:
         """Return the state with its counts of transitions at zero, as after a step in which the run had stopped."""
         return state | jax.tree.map(jnp.zeros_like, counts_in(self.model, state))
 
-    def step_with_tangent(self, system: System, state: State, tangent: Tangent, turn: Turn) -> tuple[Checked, Tangent]:
+    def step_with_tangent(
+        self, system: System, state: State, tangent: Tangent, context: StepContext
+    ) -> tuple[Checked, Tangent]:
         """Take a step, and propagate a tangent through it. The tangent has None for variables that it leaves out."""
-        before = replace(system.at(turn.t - 1), is_one_sided=True)
-        watch = Watch()
+        before = replace(system.at(context.t - 1), is_one_sided=True)
+        collector = FaultCollector()
         for phase in self.phases:
             if isinstance(tangent, ScaledTangent):
-                after, tangent = phase.by_means().advance_with_scaled_tangent(before, state, tangent, turn)
+                after, tangent = phase.as_skeleton().advance_with_scaled_tangent(before, state, tangent, context)
             else:
-                after, tangent = phase.advance_with_tangent(before, state, tangent, turn)
-            state = watch(after)
-        return Checked(state, watch.fault), tangent
+                after, tangent = phase.advance_with_tangent(before, state, tangent, context)
+            state = collector(after)
+        return Checked(state, collector.fault), tangent
 
     def derivatives(self, system: System, state: State, time: float) -> State | None:
         """Return the time derivatives of the variables that flow, or None unless the model is purely an ODE."""
@@ -177,9 +183,12 @@ class Dynamics:
             is_constant = jax.tree.map(operator.and_, is_constant, phase.constants(system, state))
         return is_constant
 
-    def doubt(self, system: System, notes: tuple[Tree, ...]) -> Taint:
+    def warning_code(self, system: System, solver_state: tuple[Tree, ...]) -> Taint:
         """Return the code of a warning about a run: 0 if there is none, and None if there can be none."""
-        codes = [phase.doubt(system, phase_state) for phase, phase_state in zip(self.phases, notes, strict=True)]
+        codes = [
+            phase.warning_code(system, phase_state)
+            for phase, phase_state in zip(self.phases, solver_state, strict=True)
+        ]
         code = merge_taints(*codes)
         return None if code is None else jnp.asarray(code, jnp.int32)
 

@@ -13,7 +13,7 @@ from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import history_size, jaxprs
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.statuses import Fault, Status
-from sweep.kernels.runtime.system import Checked, System, Watch
+from sweep.kernels.runtime.system import Checked, FaultCollector, System
 from sweep.kernels.runtime.tracing.calls import call
 from sweep.kernels.runtime.tracing.contract import broadcast_rates, named_arrays
 from sweep.kernels.runtime.tracing.traces import Trace
@@ -24,10 +24,10 @@ from .flow import Flow, FlowSolverState
 from .ode import interval_arithmetic, solver
 from .ode.delay_solver import Delays, DelaySolver, brief_pulse_warning
 from .ode.history import HistoryBuffer, Lag, ends_per_corner, smoothness_at_step_start
-from .ode.interpolants import Piece
-from .ode.interval_arithmetic import Span
+from .ode.interpolants import Interpolant
+from .ode.interval_arithmetic import Interval
 from .options import Option
-from .phase import Moved, Turn
+from .phase import StepContext, StepResult
 from .tangents import ScaledTangent
 
 _ROUNDING_ULPS = 16  # units in the last place, by which two ways to work out one time may differ
@@ -79,7 +79,7 @@ class Delayed(Flow):
     work = 32
 
     @staticmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         return bool(model.delays)
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
@@ -123,20 +123,20 @@ class Delayed(Flow):
         def full_state(lagged: State) -> State:
             return jax.tree.map(lambda then, now: then.astype(now.dtype), state | lagged, state)
 
-        watch = Watch()
+        collector = FaultCollector()
         then = {}
         for name, (lagged, is_before_time_0) in by_delay.items():
             if self.model.history:
                 given = self._history(system, state, self._time_in_history(system, name, time))
-                lagged = tree_where(is_before_time_0, lagged | watch(given, unless=~is_before_time_0), lagged)
+                lagged = tree_where(is_before_time_0, lagged | collector(given, unless=~is_before_time_0), lagged)
             then[name] = full_state(lagged)
-        return Checked(then, watch.fault)
+        return Checked(then, collector.fault)
 
     def _rates(self, system: System, state: State, flowing: State, time: jax.Array, *past: Tree) -> Checked:
-        watch = Watch()
-        then = watch(self._past_states(system, state, time, *past))
-        derivative = watch(system.run(self._trace(system, state), (state | flowing, then), time))
-        return Checked(derivative, watch.fault)
+        collector = FaultCollector()
+        then = collector(self._past_states(system, state, time, *past))
+        derivative = collector(system.run(self._trace(system, state), (state | flowing, then), time))
+        return Checked(derivative, collector.fault)
 
     def _crosses_threshold(
         self, system: System, state: State, old: State, new: State, time: jax.Array, *pasts: dict[str, State]
@@ -148,15 +148,15 @@ class Delayed(Flow):
         if not pasts:  # the caller asks only whether there is any threshold
             return super()._crosses_threshold(system, state, old, new, time)
 
-        def between(first: jax.Array, last: jax.Array) -> Span | jax.Array:
-            return Span.hull(first, last) if jnp.issubdtype(first.dtype, jnp.floating) else first
+        def between(first: jax.Array, last: jax.Array) -> Interval | jax.Array:
+            return Interval.hull(first, last) if jnp.issubdtype(first.dtype, jnp.floating) else first
 
         states = state | jax.tree.map(between, old, new), jax.tree.map(between, *pasts)
         arguments = jax.lax.stop_gradient((system.values, states, time))
         return interval_arithmetic.may_cross_threshold(self._trace(system, state), *arguments)
 
     def _may_switch(
-        self, system: System, state: State, flowing: State, derivative: State, now: jax.Array, times: Span
+        self, system: System, state: State, flowing: State, derivative: State, now: jax.Array, times: Interval
     ) -> jax.Array | None:
         """Whether the rates may switch within `times`: directly, or through a clock's past, or through `history`."""
         answers = [super()._may_switch(system, state, flowing, derivative, now, times)]
@@ -168,24 +168,24 @@ class Delayed(Flow):
         if self.model.history:
             system_at_0 = system.at(0)
             for name in self.model.delays:
-                then = Span(*(self._time_in_history(system, name, time) for time in times.ends))
+                then = Interval(*(self._time_in_history(system, name, time) for time in times.ends))
                 arguments = jax.lax.stop_gradient((system_at_0.values, then))
                 answers.append(interval_arithmetic.may_switch(self._trace_history(system_at_0, state), *arguments))
         return _any_may_switch(answers)
 
-    def _rates_may_jump(self, system: System, state: State, turn: Turn) -> jax.Array | bool:
+    def _rates_may_jump(self, system: System, state: State, context: StepContext) -> jax.Array | bool:
         """Whether the rates may jump just as a step begins, where the solver does not look for a switch."""
-        if system.later:
+        if system.time_varying:
             return True
         if not self._has_switches(system, state):
             return False
-        now = turn.start_time(self.model.dt)
+        now = context.start_time(self.model.dt)
         margin = _ROUNDING_ULPS * jnp.finfo(now.dtype).eps * now
         flowing = self._flowing(system, state)
         present = dict.fromkeys(self.model.delays, (self._lagged_variables(system, state), jnp.bool_(False)))
         # Only the clocks' derivatives matter here, and those read no past.
         derivative = self._rates(system, state, flowing, now, present).value
-        may_switch = self._may_switch(system, state, flowing, derivative, now, Span(now - margin, now + margin))
+        may_switch = self._may_switch(system, state, flowing, derivative, now, Interval(now - margin, now + margin))
         assert may_switch is not None
         return may_switch
 
@@ -208,21 +208,21 @@ class Delayed(Flow):
 
     def _delay_lengths(self, system: System) -> tuple[State, jax.Array]:
         """Return every delay's length, and a fault code. An unusable delay is a fault, and gets the length 0."""
-        watch = Watch()
+        collector = FaultCollector()
         lengths = {}
         for name in self.model.delays:
-            length = watch(self._delay_length(system.at(0), name))
+            length = collector(self._delay_length(system.at(0), name))
             problems = {"is negative, infinite or NaN": ~((length >= 0) & (length < jnp.inf))}
-            if system.later:
+            if system.time_varying:
                 # The two evaluations may be rounded differently.
                 change = self._delay_length(system, name).value - length
                 has_changed = abs(change) > _ROUNDING_ULPS * jnp.finfo(length.dtype).eps * length
                 problems["changes during the run, as it depends on a series. A delay must be constant"] = has_changed
             for problem, holds in problems.items():
                 code = system.traced.code_of(Fault(Status.out_of_domain, f"the delay {name!r} {problem}"))
-                watch(Checked(None, jnp.where(holds, code, 0)))
+                collector(Checked(None, jnp.where(holds, code, 0)))
             lengths[name] = jnp.where(reduce(jnp.logical_or, problems.values()), 0, length)
-        return lengths, taint_or_zero(watch.fault)
+        return lengths, taint_or_zero(collector.fault)
 
     def _time_in_history(self, system: System, name: str, time: jax.Array) -> jax.Array:
         """Return the time one delay before `time`, at which to call the model's `history`.
@@ -256,14 +256,14 @@ class Delayed(Flow):
         values, fault = system_at_0.run(self._trace_history(system_at_0, state), time)
         return Checked({name: values[name] for name in self._lagged_variables(system, state) if name in values}, fault)
 
-    def first_notes(self, system: System, state: State) -> FlowSolverState:
-        is_rough = bool(self.model.step or system.later) or self._has_switches(system, state)
+    def initial_solver_state(self, system: System, state: State) -> FlowSolverState:
+        is_rough = bool(self.model.step or system.time_varying) or self._has_switches(system, state)
         corner_ends = ends_per_corner(len(self.model.delays)) if is_rough else 1
         lagged = self._lagged_variables(system, state)
-        entry_size = len(Piece._fields) * max(sum(array.size for array in jax.tree.leaves(lagged)), 1)
+        entry_size = len(Interpolant._fields) * max(sum(array.size for array in jax.tree.leaves(lagged)), 1)
         capacity = system.traced.history_size.capacity(corner_ends, entry_size, jnp.result_type(float))
         past = HistoryBuffer.before_time_0(state, lagged, self._flowing(system, state), self.model.delays, capacity)
-        return super().first_notes(system, state)._replace(past=past)
+        return super().initial_solver_state(system, state)._replace(past=past)
 
     def _frequencies(self, system: System, state: State) -> list[str]:
         """Track no frequencies, since the rate at fixation would need a past of its own."""
@@ -278,30 +278,34 @@ class Delayed(Flow):
         code = system.traced.code_of(Fault(Status.out_of_domain, cause))
         return jnp.where(solution.past.is_full, code, 0)
 
-    def advance(self, system: System, state: State, turn: Turn, notes: FlowSolverState | None) -> Moved:
-        if notes is None:
+    def advance(
+        self, system: System, state: State, context: StepContext, solver_state: FlowSolverState | None
+    ) -> StepResult:
+        if solver_state is None:
             raise SweepError("This takes one step from the counts alone, and a model with `delays` needs their past.")
         lengths, fault = self._delay_lengths(system)
         lagged = self._lagged_variables(system, state)
         lags = {name: Lag.from_length(length, self.model.dt) for name, length in lengths.items()}
-        delays = Delays(lags, jnp.asarray(turn.t - 1, jnp.int32), lagged, partial(self._past_states, system, state))
-        smoothness = smoothness_at_step_start(notes.past, state, lagged, self._rates_may_jump(system, state, turn))
-        past = notes.past._replace(smoothness=smoothness)
-        problem = self.initial_value_problem(system, state, turn, notes)
-        ode_solver = self.solver_for(problem, turn)
+        delays = Delays(lags, jnp.asarray(context.t - 1, jnp.int32), lagged, partial(self._past_states, system, state))
+        smoothness = smoothness_at_step_start(
+            solver_state.past, state, lagged, self._rates_may_jump(system, state, context)
+        )
+        past = solver_state.past._replace(smoothness=smoothness)
+        problem = self.initial_value_problem(system, state, context, solver_state)
+        ode_solver = self.solver_for(problem, context)
         solution = DelaySolver(**vars(ode_solver), delays=delays).solve(system.is_live & (fault == 0), past)
         solution = solution._replace(past=solution.past._replace(latest=state | solution.values))
         solution = solution._replace(
             fault=merge_taints(fault, solution.fault, self._history_overflow(system, solution))
         )
-        moved = self._step_result(state, solution, self._fault_code(system, problem, solution), notes)
+        result = self._step_result(state, solution, self._fault_code(system, problem, solution), solver_state)
         # A fit ignores statuses as it searches, so a run with an unusable delay must give it NaN.
         values_or_nan = jax.tree.map(lambda value: jnp.where(fault > 0, jnp.nan, value), solution.values)
-        return moved._replace(state=state | values_or_nan)
+        return result._replace(state=state | values_or_nan)
 
-    def _warnings(self, notes: FlowSolverState) -> dict[str, jax.Array]:
-        brief = {brief_pulse_warning(name): holds for name, holds in notes.past.had_brief_pulse.items()}
-        return super()._warnings(notes) | brief
+    def _warnings(self, solver_state: FlowSolverState) -> dict[str, jax.Array]:
+        brief = {brief_pulse_warning(name): holds for name, holds in solver_state.past.had_brief_pulse.items()}
+        return super()._warnings(solver_state) | brief
 
     def _problem_with_tangent(
         self, system: System, state: State, tangent: ScaledTangent, weight: jax.Array | None = None

@@ -20,11 +20,11 @@ from sweep.kernels.runtime.trees import Tree, fill_nones, tree_max, tree_where, 
 
 from .ode import fixation, interval_arithmetic, solver, troughs
 from .ode.event_location import EventSearchSetup
-from .ode.interval_arithmetic import Span
+from .ode.interval_arithmetic import Interval
 from .ode.methods import Rates
 from .ode.scaled_tangents import ScalingSolver, TangentPair
-from .phase import Moved, Phase, Turn
-from .tangents import ScaledTangent, dot, masked
+from .phase import Phase, StepContext, StepResult
+from .tangents import ScaledTangent, mask_tangent, tree_dot
 
 
 class FlowSolverState(NamedTuple):
@@ -45,7 +45,7 @@ class Flow(Phase):
     copies_of_state = 8  # the solver's stages
 
     @staticmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         return model.rates is not None and not model.delays
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
@@ -104,19 +104,19 @@ class Flow(Phase):
         return jax.tree.unflatten(jax.tree.structure(trace.results), is_clock)
 
     def _may_switch(
-        self, system: System, state: State, flowing: State, derivative: State, now: jax.Array, times: Span
+        self, system: System, state: State, flowing: State, derivative: State, now: jax.Array, times: Interval
     ) -> jax.Array | None:
         """Whether the rates may switch within the interval `times` after `now`. None if they never do.
 
         Clocks are extrapolated from `now` at their present derivatives, and the other variables are held fixed.
         """
 
-        def range_over_times(is_clock: bool, value: jax.Array, rate: jax.Array) -> Span | jax.Array:
+        def range_over_times(is_clock: bool, value: jax.Array, rate: jax.Array) -> Interval | jax.Array:
             if not is_clock:
                 return value
             # A little slow, so that the solver's own rounding cannot leave the clock for ever just short of a switch.
             rate = rate * (1 - 16 * jnp.finfo(rate.dtype).eps)
-            return Span.hull(*(value + rate * (time - now) for time in times.ends))
+            return Interval.hull(*(value + rate * (time - now) for time in times.ends))
 
         ranges = jax.tree.map(range_over_times, self._clocks(system, state), flowing, derivative)
         arguments = jax.lax.stop_gradient((system.values, self._state_argument(state | ranges), times))
@@ -127,14 +127,14 @@ class Flow(Phase):
         """Whether the rates can ever switch with the time or with a clock."""
         flowing = self._flowing(system, state)
         zero = jnp.zeros(())
-        query = partial(self._may_switch, system, state, flowing, flowing, zero, Span(zero, zero))
+        query = partial(self._may_switch, system, state, flowing, flowing, zero, Interval(zero, zero))
         return jax.eval_shape(query) is not None
 
     def _crosses_threshold(
         self, system: System, state: State, old: State, new: State, time: jax.Array
     ) -> jax.Array | None:
         """Whether the rates may switch as the state goes from `old` to `new`. None if they never do."""
-        between = jax.tree.map(Span.hull, old, new)
+        between = jax.tree.map(Interval.hull, old, new)
         arguments = jax.lax.stop_gradient((system.values, self._state_argument(state | between), time))
         return interval_arithmetic.may_cross_threshold(self._trace(system, state), *arguments)
 
@@ -144,10 +144,12 @@ class Flow(Phase):
         query = partial(self._crosses_threshold, system, state, flowing, flowing, jnp.zeros(()))
         return jax.eval_shape(query) is not None
 
-    def solver_for(self, problem: solver.InitialValueProblem, turn: Turn) -> solver.Solver:
+    def solver_for(self, problem: solver.InitialValueProblem, context: StepContext) -> solver.Solver:
         """Build the solver for a problem over the `dt` of this step."""
         dt = self.model.dt
-        return solver.Solver(problem, self._options, turn.start_time(dt), jnp.asarray(dt, float), turn.rng._barrier)
+        return solver.Solver(
+            problem, self._options, context.start_time(dt), jnp.asarray(dt, float), context.rng._barrier
+        )
 
     def _fault_code(self, system: System, problem: solver.InitialValueProblem, solution: solver.Solution) -> Taint:
         """Return a solution's fault code. A fault in `rates` outranks the solver's failure, as its likely cause."""
@@ -163,7 +165,7 @@ class Flow(Phase):
     def widen(self, system: System, state: State) -> State:
         return state | jax.tree.map(lambda array: array.astype(float), self._flowing(system, state))
 
-    def first_notes(self, system: System, state: State) -> FlowSolverState:
+    def initial_solver_state(self, system: System, state: State) -> FlowSolverState:
         warnings = solver.SWITCH_WARNINGS if self._has_switches(system, state) else ()
         flowing = self._flowing(system, state)
         frequencies = {name: flowing[name] for name in self._frequencies(system, state)}
@@ -180,7 +182,12 @@ class Flow(Phase):
         return [name for name in trace.results if any(map(computes_complement, jax.tree.leaves(positions[name])))]
 
     def _updated_approaches(
-        self, system: System, state: State, notes: FlowSolverState, solution: solver.Solution, last_time: jax.Array
+        self,
+        system: System,
+        state: State,
+        solver_state: FlowSolverState,
+        solution: solver.Solution,
+        last_time: jax.Array,
     ) -> State:
         """Update each frequency's approach to fixation, after the flow from `state` to `solution`."""
 
@@ -188,16 +195,16 @@ class Flow(Phase):
             def variable_rates(value: Tree) -> Tree:
                 return self._rates(system, state, solution.values | {name: value}, last_time).value[name]
 
-            peaks = [troughs.peaks(memory.tracks[name]) for memory in (notes.memory, solution.memory)]
+            peaks = [troughs.peaks(memory.tracks[name]) for memory in (solver_state.memory, solution.memory)]
             change = fixation.FlowChange(state[name], solution.values[name], *peaks)
             return fixation.update_approaches(
-                notes.approaches[name], change, variable_rates, self.model.dt, self._options
+                solver_state.approaches[name], change, variable_rates, self.model.dt, self._options
             )
 
-        return {name: update_variable(name) for name in notes.approaches}
+        return {name: update_variable(name) for name in solver_state.approaches}
 
     def initial_value_problem(
-        self, system: System, state: State, turn: Turn, notes: FlowSolverState | None
+        self, system: System, state: State, context: StepContext, solver_state: FlowSolverState | None
     ) -> solver.InitialValueProblem:
         """Pose the ODE for one step from `state`, with its tests for switches and any event detector."""
         start = self._reset_counts(self._flowing(system, state))
@@ -206,31 +213,35 @@ class Flow(Phase):
             rates=partial(self._rates, system, state),
             start=start,
             may_switch=partial(self._may_switch, system, state) if self._has_switches(system, state) else None,
-            memory=notes.memory if notes else None,
-            tracks_troughs=notes is not None,
-            event_setup=EventSearchSetup(turn.lookout, state, self._observable)
-            if turn.lookout and self.finds_events
+            memory=solver_state.memory if solver_state else None,
+            tracks_troughs=solver_state is not None,
+            event_setup=EventSearchSetup(context.detector, state, self._observable)
+            if context.detector and self.finds_events
             else None,
             crosses_threshold=partial(self._crosses_threshold, system, state) if has_thresholds else None,
         )
 
     def _step_result(
-        self, state: State, solution: solver.Solution, fault: Taint, notes: FlowSolverState | None
-    ) -> Moved:
+        self, state: State, solution: solver.Solution, fault: Taint, solver_state: FlowSolverState | None
+    ) -> StepResult:
         """Package a solution as the phase's result, with the updated solver state."""
-        if notes:
-            warnings = jax.tree.map(jnp.logical_or, notes.switch_warnings, solution.warnings)
-            notes = FlowSolverState(solution.memory, warnings, notes.approaches, solution.past)
-        return Moved(state | solution.values, fault, notes, solution.seen)
+        if solver_state:
+            warnings = jax.tree.map(jnp.logical_or, solver_state.switch_warnings, solution.warnings)
+            solver_state = FlowSolverState(solution.memory, warnings, solver_state.approaches, solution.past)
+        return StepResult(state | solution.values, fault, solver_state, solution.detections)
 
-    def advance(self, system: System, state: State, turn: Turn, notes: FlowSolverState | None) -> Moved:
-        problem = self.initial_value_problem(system, state, turn, notes)
-        integrator = self.solver_for(problem, turn)
+    def advance(
+        self, system: System, state: State, context: StepContext, solver_state: FlowSolverState | None
+    ) -> StepResult:
+        problem = self.initial_value_problem(system, state, context, solver_state)
+        integrator = self.solver_for(problem, context)
         solution = integrator.solve(system.is_live)
-        if notes:
-            approaches = self._updated_approaches(system, state, notes, solution, integrator.last_time)
-            notes = notes._replace(approaches=tree_where(system.is_live, approaches, notes.approaches))
-        return self._step_result(state, solution, self._fault_code(system, problem, solution), notes)
+        if solver_state:
+            approaches = self._updated_approaches(system, state, solver_state, solution, integrator.last_time)
+            solver_state = solver_state._replace(
+                approaches=tree_where(system.is_live, approaches, solver_state.approaches)
+            )
+        return self._step_result(state, solution, self._fault_code(system, problem, solution), solver_state)
 
     def _problem_with_tangent(
         self, system: System, state: State, tangent: ScaledTangent, weight: jax.Array | None = None
@@ -241,7 +252,9 @@ class Flow(Phase):
         `weight` is the first value of `TangentPair.weight`.
         """
 
-        def may_switch(pair: TangentPair, derivatives: TangentPair, now: jax.Array, times: Span) -> jax.Array | None:
+        def may_switch(
+            pair: TangentPair, derivatives: TangentPair, now: jax.Array, times: Interval
+        ) -> jax.Array | None:
             return self._may_switch(system, state, pair.state, derivatives.state, now, times)
 
         def crosses_threshold(old: TangentPair, new: TangentPair, time: jax.Array) -> jax.Array | None:
@@ -261,14 +274,16 @@ class Flow(Phase):
             crosses_threshold=crosses_threshold if self._has_thresholds(system, state) else None,
         )
 
-    def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, context: StepContext
+    ) -> tuple[Checked, State]:
         problem = self._problem_with_tangent(system, state, ScaledTangent(tangent))
-        solution = self.solver_for(problem, turn).solve(system.is_live)
+        solution = self.solver_for(problem, context).solve(system.is_live)
         end = solution.values
         return Checked(state | end.state, self._fault_code(system, problem, solution)), tangent | end.tangent
 
     def advance_with_scaled_tangent(
-        self, system: System, state: State, tangent: ScaledTangent, turn: Turn
+        self, system: System, state: State, tangent: ScaledTangent, context: StepContext
     ) -> tuple[Checked, ScaledTangent]:
         flowing = self._flowing(system, state)
         non_flowing = {name: part for name, part in tangent.vector.items() if name not in flowing}
@@ -277,11 +292,13 @@ class Flow(Phase):
             non_flowing = jax.tree.map(lambda part: part / jnp.where(size > 0, size, 1), non_flowing)
             tangent = tangent._replace(vector=tangent.vector | non_flowing)
         problem = self._problem_with_tangent(system, state, tangent, size)
-        solution = ScalingSolver(**vars(self.solver_for(problem, turn)), rare=tangent.rare).solve(system.is_live)
+        solution = ScalingSolver(**vars(self.solver_for(problem, context)), rare=tangent.rare).solve(system.is_live)
         end, residuals = solution.values, solution.memory.residuals
 
         # Growth too slow to change the vector's last digit is all in the residuals.
-        residual_growth = dot(problem.start.tangent, residuals.tangent) / dot(problem.start.tangent, end.tangent)
+        residual_growth = tree_dot(problem.start.tangent, residuals.tangent) / tree_dot(
+            problem.start.tangent, end.tangent
+        )
         residual_growth = jnp.where(abs(residual_growth) < jnp.finfo(residual_growth.dtype).eps, residual_growth, 0)
         grown = tangent._replace(
             vector=jax.tree.map(lambda part: part * end.weight, non_flowing) | end.tangent,
@@ -300,20 +317,20 @@ class Flow(Phase):
         is_free = [not depends for depends in jaxprs.results_depend_on(trace.code, system.positions_of(state))]
         return jax.tree.map(lambda _: True, state) | jax.tree.unflatten(jax.tree.structure(trace.results), is_free)
 
-    def _warnings(self, notes: FlowSolverState) -> dict[str, jax.Array]:
+    def _warnings(self, solver_state: FlowSolverState) -> dict[str, jax.Array]:
         """Map the text of each possible warning to whether it applies."""
         causes = {
             troughs.warning_message(name, self.model.solver["atol"]): troughs.needs_warning(tracks)
-            for name, tracks in notes.memory.tracks.items()
+            for name, tracks in solver_state.memory.tracks.items()
         }
         causes |= {
             fixation.warning_message(name): fixation.needs_warning(approach)
-            for name, approach in notes.approaches.items()
+            for name, approach in solver_state.approaches.items()
         }
-        return causes | notes.switch_warnings
+        return causes | solver_state.switch_warnings
 
-    def doubt(self, system: System, notes: FlowSolverState) -> Taint:
-        causes = self._warnings(notes)
+    def warning_code(self, system: System, solver_state: FlowSolverState) -> Taint:
+        causes = self._warnings(solver_state)
         codes = {cause: system.traced.code_of(Fault(Status.ok, cause)) for cause in causes}
         return merge_taints(*(jnp.where(holds, codes[cause], 0) for cause, holds in causes.items()))
 
@@ -341,7 +358,7 @@ def _variational_rates(rates: Rates, state: State, tangent: ScaledTangent) -> Ra
         )
         derivative = tangent.without_invader_rates(derivative)
         return TangentPair(
-            derivative, masked(tangent_derivative, tangent.within), jax.tree.map(jnp.zeros_like, pair.weight)
+            derivative, mask_tangent(tangent_derivative, tangent.within), jax.tree.map(jnp.zeros_like, pair.weight)
         ), fault
 
     return pair_rates

@@ -13,7 +13,7 @@ from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.tracing_rng import TracingRng
 from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
-from .phase import Moved, Phase, Turn
+from .phase import Phase, StepContext, StepResult
 
 
 class Map(Phase):
@@ -22,7 +22,7 @@ class Map(Phase):
     timed_roles = ("step",)
 
     @staticmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         return model.step is not None
 
     def _trace(self, system: System, state: State) -> Trace:
@@ -43,15 +43,17 @@ class Map(Phase):
 
         return jax.tree.map(promote, state, self._trace(system, state).results)
 
-    def advance(self, system: System, state: State, turn: Turn, notes: Tree = None) -> Moved:
-        after, fault = system.run(self._trace(system, state), state, jnp.asarray(turn.t, jnp.int32), rng=turn.rng)
+    def advance(self, system: System, state: State, context: StepContext, solver_state: Tree = None) -> StepResult:
+        after, fault = system.run(self._trace(system, state), state, jnp.asarray(context.t, jnp.int32), rng=context.rng)
         cast = jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
-        return Moved(cast, fault)
+        return StepResult(cast, fault)
 
-    def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, context: StepContext
+    ) -> tuple[Checked, State]:
         def step(perturbed: State) -> tuple[State, Checked]:
-            moved = self.advance(system, fill_nones(perturbed, state), turn)
-            return with_nones_of(perturbed, moved.state), Checked(moved.state, moved.fault)
+            result = self.advance(system, fill_nones(perturbed, state), context)
+            return with_nones_of(perturbed, result.state), Checked(result.state, result.fault)
 
         _, tangent, after = jax.jvp(step, (with_nones_of(tangent, state),), (tangent,), has_aux=True)
         return after, tangent

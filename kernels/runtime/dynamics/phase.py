@@ -17,15 +17,15 @@ from sweep.kernels.runtime.trees import Tree
 
 from .options import Option
 from .tangents import ScaledTangent
-from .within_step import Lookout, Sightings
+from .within_step import Detections, EventDetector
 
 
-class Turn(NamedTuple):
+class StepContext(NamedTuple):
     """Which step a run is to take, with its source of draws and its event detector."""
 
     t: ArrayLike  # the step's number, from 1
     rng: Rng | Means
-    lookout: Lookout | None = None  # None if nothing watches the run between steps
+    detector: EventDetector | None = None  # None if nothing watches the run between steps
     may_pause: bool = False  # whether the run may be left part of the way, for a later call to resume
 
     def start_time(self, dt: float) -> jax.Array:
@@ -33,13 +33,13 @@ class Turn(NamedTuple):
         return (jnp.asarray(self.t) - 1).astype(float) * dt
 
 
-class Moved(NamedTuple):
+class StepResult(NamedTuple):
     """The outcome of a step, or of one phase of a step."""
 
     state: State
     fault: Taint
-    notes: Tree = None
-    seen: Sightings | None = None  # None without an event detector
+    solver_state: Tree = None
+    detections: Detections | None = None  # None without an event detector
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Phase(ABC):
 
     @staticmethod
     @abstractmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         """Whether a model has this kind of dynamics."""
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class Phase(ABC):
         """Whether the phase shows the event detector every state that the run visits."""
         return False
 
-    def by_means(self) -> "Phase":
+    def as_skeleton(self) -> "Phase":
         """Return the phase that replaces this one in the deterministic skeleton."""
         return self
 
@@ -94,18 +94,20 @@ class Phase(ABC):
         """Promote the state's dtypes so that they can hold this phase's results."""
 
     @abstractmethod
-    def advance(self, system: System, state: State, turn: Turn, notes: Tree) -> Moved:
+    def advance(self, system: System, state: State, context: StepContext, solver_state: Tree) -> StepResult:
         """Take one run through this phase of a step. The solver state is None if the caller keeps none."""
 
     @abstractmethod
-    def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, context: StepContext
+    ) -> tuple[Checked, State]:
         """Take one run through this phase, and propagate a tangent. Return the new state and the new tangent."""
 
     def advance_with_scaled_tangent(
-        self, system: System, state: State, tangent: ScaledTangent, turn: Turn
+        self, system: System, state: State, tangent: ScaledTangent, context: StepContext
     ) -> tuple[Checked, ScaledTangent]:
         """Advance as `advance_with_tangent` does, for a tangent whose size a continuous phase keeps as a logarithm."""
-        after, vector = self.advance_with_tangent(system, tangent.linearisation_point(state), tangent.vector, turn)
+        after, vector = self.advance_with_tangent(system, tangent.linearisation_point(state), tangent.vector, context)
         return after, tangent._replace(vector=vector)
 
     @abstractmethod
@@ -116,14 +118,14 @@ class Phase(ABC):
         """Return the time derivatives of the variables that flow, or None unless this phase is an ODE."""
         return None
 
-    def first_notes(self, system: System, state: State) -> Tree:
+    def initial_solver_state(self, system: System, state: State) -> Tree:
         """Return the solver state at time 0: what the phase carries between steps, beside the model's state."""
         return None
 
-    def is_paused(self, notes: Tree) -> jax.Array | bool:
+    def is_paused(self, solver_state: Tree) -> jax.Array | bool:
         """Whether a run has been left part of the way through this phase."""
         return False
 
-    def doubt(self, system: System, notes: Tree) -> Taint:
+    def warning_code(self, system: System, solver_state: Tree) -> Taint:
         """Return the code of a warning about a run's results: 0 if there is none, and None if there can be none."""
         return None

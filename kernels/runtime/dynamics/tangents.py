@@ -48,19 +48,19 @@ class ScaledTangent(NamedTuple):
         return {name: residents_rates(name) for name in rates}
 
 
-def masked(vector: State, within: State | None) -> State:
+def mask_tangent(vector: State, within: State | None) -> State:
     """Zero the elements of a tangent, or of its rates, that lie outside the masks `within`."""
     masks = {name: elements for name, elements in (within or {}).items() if name in vector}
     return vector | {name: jnp.where(elements, vector[name], 0) for name, elements in masks.items()}
 
 
-def dot(first: Tree, second: Tree) -> jax.Array:
+def tree_dot(first: Tree, second: Tree) -> jax.Array:
     """Return the inner product of two pytrees, over all their elements."""
     products = jax.tree.leaves(jax.tree.map(jnp.multiply, first, second))
     return sum((product.sum() for product in products), jnp.zeros(()))
 
 
-def log_of_a_factor(factor: jax.Array, factor_minus_one: jax.Array) -> jax.Array:
+def accurate_log(factor: jax.Array, factor_minus_one: jax.Array) -> jax.Array:
     """Return log(factor), using a separately computed `factor - 1` near 1 to keep the digits of a slow rate."""
     is_near_one = abs(factor_minus_one) < 0.5
     return jnp.where(is_near_one, jnp.log1p(jnp.where(is_near_one, factor_minus_one, 0)), jnp.log(factor))

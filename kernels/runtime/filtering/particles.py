@@ -39,7 +39,7 @@ _TRANSFORMS: dict[str, Callable[..., Any]] = {
 
 
 @dataclass(frozen=True)
-class Error:
+class ObservationError:
     """The observation model for one output: the distribution of counts around its value."""
 
     output: str
@@ -71,7 +71,7 @@ class Error:
 class Filter(EnsembleAnalysis):
     """The observer `log_likelihood`: a particle filter of each series of counts, at a run's parameters."""
 
-    errors: tuple[Error, ...]
+    errors: tuple[ObservationError, ...]
     particles: int
     path: tuple[str, ...] = ()  # outputs of which to keep one smoothed path, and with it the last state
 
@@ -261,7 +261,7 @@ class _SeriesFilter:
         """The code of any warning from the dynamics of the final particles, or 0."""
 
         def particle_warning(system: System, _: Key, particle: Particles, t: jax.Array) -> jax.Array:
-            return taint_or_zero(self.program.dynamics.doubt(system, particle.carry.notes))
+            return taint_or_zero(self.program.dynamics.warning_code(system, particle.carry.solver_state))
 
         return self._map(particles, particle_warning, jnp.int32(0)).max()
 

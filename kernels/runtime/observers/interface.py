@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from sweep.kernels.draws import Rng
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
-from sweep.kernels.runtime.system import System, Watch
+from sweep.kernels.runtime.system import FaultCollector, System
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Moment:
     system: System
     state: State
     t: Any
-    collector: Watch
+    collector: FaultCollector
     stopped: Any = False  # whether the model's `stop` has been true, in this step or before
     was_stopped: Any = False  # whether the run had stopped before this step
     previous: Any = None  # the state before this step
@@ -80,7 +80,7 @@ class DeviceObserver:
         return getattr(self, "name", type(self).__name__.lower())
 
     @property
-    def numbers_held(self) -> int:
+    def working_set_size(self) -> int:
         """Roughly how many numbers this observer needs in memory for each run, beyond what it carries between steps."""
         return 0
 
@@ -109,7 +109,7 @@ class Reducer(DeviceObserver):
     # True if a stopped run's later steps, which all hold one state, cannot change the result.
     ends_at_stop: ClassVar[bool] = False
     # False if the reducer follows its own copy of the run. If no observer reads the run's state, it is not stepped.
-    looks_at_the_state: ClassVar[bool] = True
+    reads_run_state: ClassVar[bool] = True
 
     def start(self, now: Moment) -> Any:
         """The memory at time 0."""

@@ -36,7 +36,7 @@ def rounds_numbers(now: Moment) -> bool:
 def has_random_stop(now: Moment) -> bool:
     """Whether the model's `stop` reads a state that draws or a series drive."""
     system = now.system
-    if system.model.stop is None or not (system.later or system.traced.draws_in("step")):
+    if system.model.stop is None or not (system.time_varying or system.traced.draws_in("step")):
         return False
     trace = system.trace_condition("stop", system.model.stop, now.state, jnp.int32(0))
     return any(jaxprs.results_depend_on(trace.code, system.positions_of(now.state)))

@@ -139,7 +139,7 @@ class _SumOfSquares(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Moments(Reducer):
+class RunningMoments(Reducer):
     """The mean, or the sample standard deviation, from time `since` on, by Welford's (1962) update."""
 
     names: tuple[str, ...]

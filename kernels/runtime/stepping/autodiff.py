@@ -31,7 +31,7 @@ class Direction(NamedTuple):
     is_relative: bool = False
 
 
-class Wanted(NamedTuple):
+class ObserverResult(NamedTuple):
     """One of an observer's results that is to be differentiated."""
 
     observer: DeviceObserver | Recorder
@@ -47,12 +47,12 @@ class Derivatives(Analysis):
     pass, and JAX cannot reverse a loop of unknown length, such as a solver's.
     """
 
-    wanted: tuple[Wanted, ...]
+    wanted: tuple[ObserverResult, ...]
     size: int  # the number of elements in all those results
     directions: tuple[Direction, ...]
     steps: int
     is_driven: bool
-    goes_backward: bool
+    is_reverse_mode: bool
     carry_size: int
 
     @property
@@ -66,8 +66,8 @@ class Derivatives(Analysis):
         return math.isqrt(self.steps - 1) + 1
 
     @property
-    def numbers_held(self) -> int:
-        copies = self.size + 2 * self._checkpoint_interval if self.goes_backward else len(self.directions)
+    def working_set_size(self) -> int:
+        copies = self.size + 2 * self._checkpoint_interval if self.is_reverse_mode else len(self.directions)
         return copies * self.carry_size
 
     def _perturbation(self, model: Model, amounts: jax.Array) -> ParamPerturbation:
@@ -95,7 +95,7 @@ class Derivatives(Analysis):
 
     def _run_steps(self, step: Tree, start: tuple[Carry, Records]) -> tuple[Carry, Records]:
         """Apply `step` for every step of the run, with two levels of checkpoints in reverse mode."""
-        if not self.goes_backward:
+        if not self.is_reverse_mode:
             return jax.lax.fori_loop(jnp.int32(1), jnp.int32(self.steps + 1), step, start)
 
         length = self._checkpoint_interval
@@ -116,9 +116,9 @@ class Derivatives(Analysis):
 
     def _perturbed_results(self, now: Moment, amounts: jax.Array) -> jax.Array:
         """Run the model with its parameters perturbed by `amounts`, and return the wanted results as one vector."""
-        assert now.system.nudged
+        assert now.system.perturbed
         program = self._program(now)
-        system = now.system.nudged(self._perturbation(program.model, amounts)).only_if(now.system.is_live)
+        system = now.system.perturbed(self._perturbation(program.model, amounts)).only_if(now.system.is_live)
 
         def recorded(records: Records, carry: Carry, t: jax.Array) -> Records:
             parts = zip(records, program.record(system, carry, t), program.recorders, strict=True)
@@ -145,6 +145,6 @@ class Derivatives(Analysis):
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
         if is_shape_only():
             return {"slopes": jnp.zeros((self.size, len(self.directions)))}
-        jacobian = jax.jacrev if self.goes_backward else sensitivities.jacfwd
+        jacobian = jax.jacrev if self.is_reverse_mode else sensitivities.jacfwd
         with explain_jvp_errors("Unless `derivatives` is given a `step`, for paired differences, it needs"):
             return {"slopes": jacobian(partial(self._perturbed_results, now))(jnp.zeros(len(self.directions)))}

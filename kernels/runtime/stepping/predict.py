@@ -10,10 +10,10 @@ from sweep.kernels.draws import Means
 from sweep.kernels.elements import first_element, locate, value_for_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
-from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext
+from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import taint_or_zero
-from sweep.kernels.runtime.system import Checked, System, Watch
+from sweep.kernels.runtime.system import Checked, FaultCollector, System
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
 from .event_detector import RunEventDetector
@@ -25,7 +25,7 @@ class Predicted(NamedTuple):
 
     values: jax.Array  # with the axes (time from 0, variable)
     faults: jax.Array  # at each time, the code of any fault so far
-    doubt: jax.Array  # the code of any warning about the whole series
+    warning: jax.Array  # the code of any warning about the whole series
 
 
 class _Carry(NamedTuple):
@@ -69,18 +69,20 @@ class _Predictor:
     names: tuple[str, ...]
     one_step: bool
 
-    def _observed_values(self, state: State, t: jax.Array, names: tuple[str, ...], collector: Watch) -> jax.Array:
+    def _observed_values(
+        self, state: State, t: jax.Array, names: tuple[str, ...], collector: FaultCollector
+    ) -> jax.Array:
         """The values of the named columns at step t: state variables with `one_step`, and otherwise outputs."""
         if self.one_step:
             return _stack_columns(self.system.model, state, names, "state variable")
         system = self.system.at(t).only_if(is_finite(state))
         return _stack_columns(system.model, collector(system.outputs(state)), names, "output")
 
-    def _reader(self, t: jax.Array, collector: Watch) -> Reader:
+    def _reader(self, t: jax.Array, collector: FaultCollector) -> Reader:
         return lambda state, name: self._observed_values(state, t, (name,), collector)[0]
 
     def census(
-        self, state: State, totals: Totals, t: jax.Array, counts: jax.Array, collector: Watch
+        self, state: State, totals: Totals, t: jax.Array, counts: jax.Array, collector: FaultCollector
     ) -> tuple[State, jax.Array]:
         """Predict the counts at step t. Return the state from which to continue, and the predictions."""
         if totals:
@@ -96,7 +98,7 @@ class _Predictor:
         """The body of the scan over time. `census` holds the step, its counts, and its row of `adds`."""
         t, counts, adds = census
         system = self.system
-        collector = Watch(carry.fault)
+        collector = FaultCollector(carry.fault)
         stop = None if self.one_step else system.model.stop
         stopped = carry.stopped
         if stop:
@@ -104,21 +106,21 @@ class _Predictor:
             system = system.only_if(~stopped)
         if system.traced.has_while_loops:  # an optimiser may try parameters at which the state overflows
             system = system.only_if(is_finite(carry.state) | self.one_step)
-        dynamics = Dynamics(system.model, by_means=True)
-        detector = RunEventDetector(system.at(t - 1), t - 1, (), Sightings((), stopped)) if stop else None
-        moved = dynamics.step(system, carry.state, Turn(t, Means(), detector), carry.solver_state)
+        dynamics = Dynamics(system.model, as_skeleton=True)
+        detector = RunEventDetector(system.at(t - 1), t - 1, (), Detections((), stopped)) if stop else None
+        moved = dynamics.step(system, carry.state, StepContext(t, Means(), detector), carry.solver_state)
         state = collector(Checked(moved.state, moved.fault), unless=stopped)
         if stop:
-            state = tree_where(stopped, dynamics.at_rest(carry.state), state)
-        if moved.seen:
-            stopped = moved.seen.stopped
+            state = tree_where(stopped, dynamics.with_zero_counts(carry.state), state)
+        if moved.detections:
+            stopped = moved.detections.stopped
         totals = carry.totals
         if adds is not None:
-            read_before = self._reader(t - 1, Watch())  # that step's faults are already collected
+            read_before = self._reader(t - 1, FaultCollector())  # that step's faults are already collected
             totals = next_totals(system.model, totals, self.names, list(adds), read_before, carry.state, state)
         state, predicted = self.census(state, totals, t, counts, collector)
         fault = taint_or_zero(collector.fault)
-        return _Carry(state, stopped, fault, moved.notes, totals), (predicted, fault)
+        return _Carry(state, stopped, fault, moved.solver_state, totals), (predicted, fault)
 
 
 def predict(
@@ -131,12 +133,14 @@ def predict(
     transitions are added to those before it.
     """
     predictor = _Predictor(system, names, one_step)
-    dynamics = Dynamics(system.model, by_means=True)
-    collector = Watch(jnp.int32(0), system.fault)
-    state = collector(dynamics.start(system, Means()))
+    dynamics = Dynamics(system.model, as_skeleton=True)
+    collector = FaultCollector(jnp.int32(0), system.fault)
+    state = collector(dynamics.initial_state(system, Means()))
     totals = () if adds is None else initial_totals(system, state, names, are_outputs=not one_step)
     state, first = predictor.census(state, totals, jnp.int32(0), observed[0], collector)
-    start = _Carry(state, jnp.bool_(False), taint_or_zero(collector.fault), dynamics.first_notes(system, state), totals)
+    start = _Carry(
+        state, jnp.bool_(False), taint_or_zero(collector.fault), dynamics.initial_solver_state(system, state), totals
+    )
     times = jnp.arange(1, len(observed), dtype=jnp.int32)
     last, (later, faults) = jax.lax.scan(
         predictor.step, start, (times, observed[1:], None if adds is None else adds[1:])
@@ -144,5 +148,5 @@ def predict(
     return Predicted(
         values=jnp.concatenate([first[None], later]),
         faults=jnp.concatenate([start.fault[None], faults]),
-        doubt=taint_or_zero(dynamics.doubt(system, last.solver_state)),
+        warning=taint_or_zero(dynamics.warning_code(system, last.solver_state)),
     )

@@ -12,14 +12,14 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.draws.threefry import Key
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.dynamics import Dynamics, Moved, Turn
-from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext, StepResult
+from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder, Reducer
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, TimeTo
 from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
 from sweep.kernels.runtime.statuses import Status
-from sweep.kernels.runtime.system import Checked, System, Watch
+from sweep.kernels.runtime.system import Checked, FaultCollector, System
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
@@ -34,7 +34,7 @@ class Carry(NamedTuple):
     memories: tuple[Tree, ...]  # one for each reducer
     stopped: jax.Array  # whether the model's `stop` has been true
     status: jax.Array  # as a code, with its cause
-    notes: tuple[Tree, ...]  # one for each phase of the dynamics
+    solver_state: tuple[Tree, ...]  # one for each phase of the dynamics
     stopped_at: jax.Array | None = None  # the step of the stop, if a held state is to be checked
 
 
@@ -88,7 +88,7 @@ class Program:
         """
         if self.recorders or self.has_ensembles:
             return True
-        return any(reducer.looks_at_the_state for reducer in self.reducers)
+        return any(reducer.reads_run_state for reducer in self.reducers)
 
     @property
     def is_random(self) -> bool:
@@ -123,15 +123,15 @@ class Program:
     def start(self, system: System, key: Key, steps: ArrayLike) -> Carry:
         """The carry at time 0, for a run of `steps` steps."""
         t = jnp.int32(0)
-        collector = Watch(system.fault)
-        state = collector(self.dynamics.start(system, Rng(key, t, self.cpu)))
+        collector = FaultCollector(system.fault)
+        state = collector(self.dynamics.initial_state(system, Rng(key, t, self.cpu)))
         system = self._only_if_valid(system, state, collector)
         now = Moment(
             system, state, t, collector, stopped=collector(self._stops(system, state, t)), key=key, cpu=self.cpu
         )
         memories = tuple(reducer.start(now) for reducer in self.reducers)
         status = self._status(now, memories, steps)
-        solver_state = self.dynamics.first_notes(system, state)
+        solver_state = self.dynamics.initial_solver_state(system, state)
         return Carry(
             state, memories, now.stopped, status, solver_state, stopped_at=t if self._checks_stopped_state else None
         )
@@ -152,22 +152,24 @@ class Program:
 
         def repeat_step(state: State, tangent: State, even_if_stopped: bool) -> tuple[Checked, State]:
             repeating = system if even_if_stopped else stepping
-            return self.dynamics.step_with_tangent(repeating, state, tangent, Turn(t, Rng(key, t, self.cpu)))
+            return self.dynamics.step_with_tangent(repeating, state, tangent, StepContext(t, Rng(key, t, self.cpu)))
 
-        collector = Watch()
+        collector = FaultCollector()
         after = system.at(t)
-        turn = Turn(t, Rng(key, t, self.cpu), self._event_detector(stepping, carry, t), may_pause)
-        moved = Moved(carry.state, None, carry.notes)
+        context = StepContext(t, Rng(key, t, self.cpu), self._event_detector(stepping, carry, t), may_pause)
+        moved = StepResult(carry.state, None, carry.solver_state)
         if self.moves_the_state:
-            moved = self.dynamics.step(stepping, carry.state, turn, carry.notes)
+            moved = self.dynamics.step(stepping, carry.state, context, carry.solver_state)
         state = collector(Checked(moved.state, moved.fault), unless=carry.stopped)
         if self.model.stop:
-            state = tree_where(carry.stopped, self.dynamics.at_rest(carry.state), state)
+            state = tree_where(carry.stopped, self.dynamics.with_zero_counts(carry.state), state)
         if self.cpu:  # without a barrier, XLA would compute the state again for each observer
             state = jax.tree.map(jax.lax.optimization_barrier, state)
         if carry.stopped_at is not None:
             carry = carry._replace(stopped_at=jnp.where(carry.stopped, carry.stopped_at, t))
-        within_step = self._with_detections(carry._replace(state=state, notes=moved.notes), moved.seen)
+        within_step = self._with_detections(
+            carry._replace(state=state, solver_state=moved.solver_state), moved.detections
+        )
 
         after = self._only_if_valid(after, state, collector)
         stopped = within_step.stopped
@@ -188,8 +190,12 @@ class Program:
         new_status = self._status(now, memories, steps)
         # The first final status stands, so that it cannot depend on when a run leaves its tile.
         status = jnp.where(carry.status == Status.unfinished, new_status, carry.status)
-        after_step = Carry(state, memories, stopped, status, moved.notes, carry.stopped_at)
-        return tree_where(self.dynamics.is_paused(moved.notes), within_step, after_step) if may_pause else after_step
+        after_step = Carry(state, memories, stopped, status, moved.solver_state, carry.stopped_at)
+        return (
+            tree_where(self.dynamics.is_paused(moved.solver_state), within_step, after_step)
+            if may_pause
+            else after_step
+        )
 
     @property
     def between_step_indexes(self) -> list[int]:
@@ -208,12 +214,12 @@ class Program:
         if not self.dynamics.finds_events or not (self.between_step_indexes or self.model.stop):
             return None
         reducers = tuple(self.reducers[index] for index in self.between_step_indexes)
-        first = Sightings(tuple(carry.memories[index] for index in self.between_step_indexes), carry.stopped)
+        first = Detections(tuple(carry.memories[index] for index in self.between_step_indexes), carry.stopped)
         return RunEventDetector(
             system.at(t - 1), jnp.asarray(t - 1, jnp.int32), reducers, first, self.ends_at_its_events
         )
 
-    def _with_detections(self, carry: Carry, seen: Sightings | None) -> Carry:
+    def _with_detections(self, carry: Carry, seen: Detections | None) -> Carry:
         """The carry, updated with what the event detector found within the step."""
         if seen is None:
             return carry
@@ -241,7 +247,7 @@ class Program:
         """The run's status code, and each observer's results. A fault in computing those can still fail the run."""
         if self._needs_liveness:
             system = system.only_if(carry.status == Status.ok)
-        now = Moment(system.at(t), carry.state, t, Watch(), carry.stopped, key=key, cpu=self.cpu)
+        now = Moment(system.at(t), carry.state, t, FaultCollector(), carry.stopped, key=key, cpu=self.cpu)
         memories = iter(carry.memories)
 
         def results_of(observer: DeviceObserver) -> State:
@@ -253,7 +259,7 @@ class Program:
         status = carry.status
         for code in (
             now.collector.fault,
-            self.dynamics.doubt(system, carry.notes),
+            self.dynamics.warning_code(system, carry.solver_state),
             self._stopped_state_warning(carry, now),
         ):
             if code is not None:
@@ -264,13 +270,13 @@ class Program:
         """The code of a warning that a result rests on a held state which the model would have left."""
         if carry.stopped_at is None:
             return None
-        now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=Watch())
+        now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=FaultCollector())
         pairs = zip(self.reducers, carry.memories, strict=True)
         uses = [reducer.stopped_state_use(memory, now) for reducer, memory in pairs if reducer.uses_stopped_state]
         uses += [recorder.stopped_state_use(now) for recorder in self.recorders if recorder.uses_stopped_state]
-        return stopped_state_warning(now, carry.stopped_at, carry.notes, uses)
+        return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
 
-    def _only_if_valid(self, system: System, state: State, collector: Watch) -> System:
+    def _only_if_valid(self, system: System, state: State, collector: FaultCollector) -> System:
         """The system, live only if the new state is finite and has no fault.
 
         A model's loops might not end otherwise.

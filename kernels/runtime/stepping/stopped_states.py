@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.observers.interface import Moment, StoppedStateUse
 from sweep.kernels.runtime.statuses import Fault, Status
@@ -72,15 +72,15 @@ def stopped_state_warning(
     def step(before: _Continuation) -> _Continuation:
         t = before.t + before.is_active
         system = now.system.only_if(before.is_active)
-        moved = dynamics.step(system, before.state, Turn(t, now.rng(t)), before.solver_state)
+        moved = dynamics.step(system, before.state, StepContext(t, now.rng(t)), before.solver_state)
         has_no_fault = before.is_active & (taint_or_zero(moved.fault) == 0)
         is_valid = has_no_fault & is_finite(moved.state)
         code = taint_or_zero(_warning_if_changed(system.only_if(is_valid), now.state, moved.state, t, uses))
         warning = jnp.where(has_no_fault, code, before.warning).astype(jnp.int32)
-        return _Continuation(t, moved.state, moved.notes, is_valid & (warning == 0) & (t < last), warning)
+        return _Continuation(t, moved.state, moved.solver_state, is_valid & (warning == 0) & (t < last), warning)
 
     if not dynamics.remembers_the_past:
-        solver_state = dynamics.first_notes(now.system, now.state)
+        solver_state = dynamics.initial_solver_state(now.system, now.state)
     is_held = now.system.is_live & now.stopped & (stopped_at < last)
     start = _Continuation(stopped_at, now.state, solver_state, is_held, jnp.int32(0))
     return lanes.while_any(lambda so_far: so_far.is_active, step, start).warning

@@ -46,10 +46,10 @@ class Inputs(NamedTuple):
     steps: Any
     tables: dict[str, SeriesTable]  # series, and arrays that differ between cases
     censuses: Censuses | None = None
-    nudges: ParamPerturbation | None = None  # if derivatives are asked for
+    perturbation: ParamPerturbation | None = None  # if derivatives are asked for
 
 
-def unrolled(program: Program, state_bytes: int) -> int:
+def steps_per_pass(program: Program, state_bytes: int) -> int:
     """The number of steps in one pass of the time loop.
 
     Around a solver's loop, more than one would only slow compilation.
@@ -97,7 +97,7 @@ class Tile:
         return self.program.prepare(self._supply(*run))
 
     def _supply(self, varying: State, key: Key) -> ParamSupply:
-        return ParamSupply(self.inputs.shared | varying, self.inputs.tables, key, self.inputs.nudges)
+        return ParamSupply(self.inputs.shared | varying, self.inputs.tables, key, self.inputs.perturbation)
 
     def _map_runs(
         self, function: Callable[..., Tree], steady: Tree, changing: Tree = None, shared: Tree = None
@@ -234,7 +234,7 @@ class Tile:
             before, records, t = run
             is_active = t <= last
             after = program.step(system.only_if(is_active), key, self.inputs.steps, before, t, may_pause=True)
-            has_finished_step = is_active & ~program.dynamics.is_paused(after.notes)
+            has_finished_step = is_active & ~program.dynamics.is_paused(after.solver_state)
             records = self._record(records, program.record(system, after, t), jnp.where(has_finished_step, t, -1))
             return tree_where(is_active, after, before), records, t + has_finished_step
 
@@ -261,7 +261,7 @@ class Tile:
         )
         records = self._record(blank, observed, first)
         state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(carry.state)) // self.runs
-        length = unrolled(self.program, state_bytes)
+        length = steps_per_pass(self.program, state_bytes)
         if self.program.dynamics.can_pause:
             carry, records = self._advance_asynchronously(carry, records, first, last)
         elif length == 1 and self.program.retires:

@@ -125,9 +125,3 @@ def may_make_a_run_jump(traced: TracedModel, names: Collection[str]) -> bool:
         ):
             return True
     return False
-
-
-def reads_the_time(traced: TracedModel) -> bool:
-    """Test whether `step`, `rates` or the transitions depend on their argument for the time."""
-    codes = [trace.code for role, _, trace in traced.by_role if role in ("step", "rates", "transitions")]
-    return any(any(jaxprs.results_depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)

@@ -16,12 +16,12 @@ import numpy as np
 
 from sweep.engine.derivatives import MAX_DIFFERENCED
 from sweep.engine.plan import Plan
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.worker import RunCounts, Worker
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.parameter_supply import ParamPerturbation
 from sweep.kernels.runtime.statuses import Status
-from sweep.request.observers.context import count_doubts
+from sweep.request.observers.context import count_warnings
 from sweep.request.observers.growth import RATE, overflow_warning
 
 from . import differences
@@ -43,8 +43,8 @@ class DifferentiatingWorker(Worker):
         self.planned = plan.readout.derivatives
         self._perturbed_worker = Worker(plan, device, cancel)  # whose runs are not counted
         self._autodiff_worker = None
-        if plan.automatic:
-            self._autodiff_worker = Worker(replace(plan.automatic, narrow_tile=plan.narrow_tile), device, cancel)
+        if plan.autodiff_plan:
+            self._autodiff_worker = Worker(replace(plan.autodiff_plan, narrow_tile=plan.narrow_tile), device, cancel)
 
         # Each of these has a value for every number that is differentiated.
         results = self.planned.results
@@ -52,7 +52,7 @@ class DifferentiatingWorker(Worker):
         self._is_log = self._by_number([result.name == RATE for result in results])
         self._is_smooth = self._by_number([bool(result.smooth) for result in results])
         self._needs_check = self._by_number(
-            [bool(result.smooth and not result.smooth.is_by_formula) for result in results]
+            [bool(result.smooth and not result.smooth.is_closed_form) for result in results]
         )
         self._factors = self._by_number([result.smooth.factor if result.smooth else 1.0 for result in results])
 
@@ -82,7 +82,7 @@ class DifferentiatingWorker(Worker):
             parts.append(values)
         return np.where((batch.status == Status.ok)[:, None], np.concatenate(parts, 1), np.nan)
 
-    def _rerun(self, runs: Stretches, perturbation: ParamPerturbation) -> np.ndarray:
+    def _rerun(self, runs: RunRanges, perturbation: ParamPerturbation) -> np.ndarray:
         """Compute some runs with perturbed parameters, and return their results with the axes (run, number)."""
         self._perturbed_worker.set_perturbation(perturbation)
         return self._flat_results(self._perturbed_worker.compute(runs))
@@ -135,7 +135,7 @@ class DifferentiatingWorker(Worker):
                 warnings[cause] = (sensitivities[..., element] == 0).all(1)
         return warnings
 
-    def compute(self, runs: Stretches) -> Batch:
+    def compute(self, runs: RunRanges) -> Batch:
         """Compute some runs, and return their raw results with the sensitivities and elasticities filled in."""
         batch = super().compute(runs)
         with np.errstate(all="ignore"):
@@ -154,7 +154,7 @@ class DifferentiatingWorker(Worker):
             stored[:] = np.where(sensitivities == 0, 0, sensitivities * np.where(is_log, np.exp(results), 1))
             has_overflowed = is_log & np.isinf(stored) & np.isfinite(sensitivities)
             warnings[overflow_warning(f"{RATE}_sensitivity")] = has_overflowed.any((1, 2))
-        self.tally += RunCounts(Counter(), count_doubts(warnings, batch.status == Status.ok))
+        self.run_counts += RunCounts(Counter(), count_warnings(warnings, batch.status == Status.ok))
         return batch
 
 

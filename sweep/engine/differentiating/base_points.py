@@ -10,18 +10,18 @@ import numpy as np
 from sweep.engine.derivatives import PlannedDerivatives
 from sweep.engine.inputs import blank_perturbation, varying_values
 from sweep.engine.plan import Plan
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.kernels.elements import locate_param
 from sweep.kernels.runtime.parameter_supply import ParamPerturbation, SeriesTable
 from sweep.request.observers.equilibria import DIM as EQUILIBRIUM
-from sweep.request.options.derivatives import AskedDerivatives
+from sweep.request.options.derivatives import DerivativesSpec
 
 _ROUNDING_ULPS = 64  # units in the last place by which rounding may move a result
 _SOLVER_ERROR = 10  # the multiple of rtol by which a solver may move a result
 RESOLUTION_FACTOR = 4  # a change smaller than this multiple of those errors says little about a derivative
 
 PerturbationField = Literal["absolute", "relative", "at_zero"]
-Rerun = Callable[[Stretches, ParamPerturbation], np.ndarray]  # gives the results, with the axes (run, number)
+Rerun = Callable[[RunRanges, ParamPerturbation], np.ndarray]  # gives the results, with the axes (run, number)
 
 
 def _extremes(table: SeriesTable) -> np.ndarray:
@@ -32,7 +32,7 @@ def _extremes(table: SeriesTable) -> np.ndarray:
     return np.array([least, table.values.max(1, where=is_in_series, initial=-np.inf)])
 
 
-def _element_extremes(plan: Plan, runs: Stretches) -> np.ndarray:
+def _element_extremes(plan: Plan, runs: RunRanges) -> np.ndarray:
     """Return the minimum and maximum over time of each element in derivatives.to, with the axes (2, range, element)."""
     request = plan.request
     assert request.derivatives
@@ -57,13 +57,13 @@ class BasePoints:
     """The parameter values and results of the runs that are differentiated, with runs along the first axis."""
 
     plan: Plan
-    runs: Stretches
+    runs: RunRanges
     results: np.ndarray  # the differentiated results, with the axes (run, number)
     least: np.ndarray  # the minimum over time, with the axes (run, element)
     greatest: np.ndarray  # likewise the maximum; both are just the value, unless it is a series
 
     @classmethod
-    def from_runs(cls, plan: Plan, runs: Stretches, results: np.ndarray) -> "BasePoints":
+    def from_runs(cls, plan: Plan, runs: RunRanges, results: np.ndarray) -> "BasePoints":
         return cls(plan, runs, results, *np.repeat(_element_extremes(plan, runs), runs.length, axis=1))
 
     @property
@@ -72,7 +72,7 @@ class BasePoints:
         return self.plan.readout.derivatives
 
     @property
-    def asked(self) -> AskedDerivatives:
+    def asked(self) -> DerivativesSpec:
         assert self.plan.request.derivatives
         return self.plan.request.derivatives
 
@@ -143,7 +143,7 @@ class BasePoints:
         return self._relative_error * abs(self.results)
 
     @cached_property
-    def _single_runs(self) -> Stretches:
+    def _single_runs(self) -> RunRanges:
         return self.runs.single_runs()
 
     def changes(self, chosen: np.ndarray, perturbation: ParamPerturbation, rerun: Rerun) -> np.ndarray:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.engine.run_ranges import Stretches
-from sweep.request.options.adaptive import MOST_REPLICATES
+from sweep.engine.run_ranges import RunRanges
+from sweep.request.options.adaptive import MAX_REPLICATES
 
 from .base_points import RESOLUTION_FACTOR, BasePoints, Rerun
 from .perturbed_runs import ParamLine
@@ -62,7 +62,7 @@ class Pilots:
             _, firsts, cells = np.unique(
                 np.column_stack([runs.cell, runs.trial]), return_index=True, return_inverse=True, axis=0
             )
-            pilot_runs = Stretches.of_cells(runs.cell[firsts], MOST_REPLICATES - _PILOTS, _PILOTS, runs.trial[firsts])
+            pilot_runs = RunRanges.from_cells(runs.cell[firsts], MAX_REPLICATES - _PILOTS, _PILOTS, runs.trial[firsts])
             self.points = BasePoints.from_runs(
                 points.plan, pilot_runs, rerun(pilot_runs, points.perturbation("absolute", {}))
             )

@@ -25,7 +25,7 @@ class Groups(NamedTuple):
         """Reduce the members' values to one row for each group."""
         return values if len(values) == len(self.rows) else operation.reduceat(values, self.starts)
 
-    def tally(self, codes: np.ndarray, code_count: int) -> np.ndarray:
+    def count_codes(self, codes: np.ndarray, code_count: int) -> np.ndarray:
         """Count each code from 0 in each group, with the axes (group, code). The code -1 is not counted."""
         bins = np.repeat(np.arange(len(self.rows)) * (code_count + 1) + 1, self.lengths)
         bins += codes

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from sweep.engine.readout import Readout
-from sweep.engine.run_ranges import Stretches
-from sweep.engine.transfers import SharedMemory, on
+from sweep.engine.run_ranges import RunRanges
+from sweep.engine.transfers import CpuTransfer, sharding_for
 from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.statuses import Status, status_of
@@ -19,7 +19,7 @@ from sweep.kernels.runtime.statuses import Status, status_of
 from .moments import Groups
 from .on_host import Tables, values_for_quantiles
 from .quantiles import interpolate
-from .subtotal_kernel import SubtotalKernel, program_for
+from .subtotal_kernel import SubtotalKernel, subtotal_kernel_for
 from .subtotals import Statistic, Subtotals, SubtotalSpec, Table
 
 _COMPILE_LOCK = threading.Lock()
@@ -29,7 +29,7 @@ _COMPILE_LOCK = threading.Lock()
 def _compiled(
     program: SubtotalKernel, method: str, layout: Any, shapes: tuple[Any, ...], device: jax.Device
 ) -> jax.stages.Compiled:
-    leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=on(device)) for shape, dtype in shapes]
+    leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding_for(device)) for shape, dtype in shapes]
     lowered = jax.jit(getattr(program, method)).lower(*jax.tree.unflatten(layout, leaves))
     return lowered.compile(compiler.options_for(device))
 
@@ -43,17 +43,17 @@ def _compile_once(
         return _compiled(program, method, layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device)
 
 
-class Reducer:
+class DeviceAggregator:
     """One worker's means of adding up batches of these `shapes` on its device.
 
     It starts to compile in the background at once, so that this overlaps with compiling the model's kernel.
     """
 
-    def __init__(self, spec: SubtotalSpec, readout: Readout, shapes: Batch, transfer: SharedMemory, cpu: bool) -> None:
+    def __init__(self, spec: SubtotalSpec, readout: Readout, shapes: Batch, transfer: CpuTransfer, cpu: bool) -> None:
         self.spec = spec
         self.readout = readout
         self.transfer = transfer
-        self.program = program_for(spec, readout, len(shapes.status), cpu)
+        self.program = subtotal_kernel_for(spec, readout, len(shapes.status), cpu)
         pool = ThreadPoolExecutor(1)
         self._methods = {
             method: pool.submit(_compile_once, self.program, method, arguments, transfer.device)
@@ -112,7 +112,7 @@ class Reducer:
             tables[Statistic.QUANTILES, name] = Table(firsts, quantiles)
         return tables
 
-    def _quantile_tables(self, batch: Batch, bundles: Stretches, starts: np.ndarray, subtotals: Subtotals) -> Tables:
+    def _quantile_tables(self, batch: Batch, bundles: RunRanges, starts: np.ndarray, subtotals: Subtotals) -> Tables:
         """Tabulate the quantiles of the cells that lie whole in the batch, and the runs' values of the others."""
         firsts = np.flatnonzero(bundles.begins_a_cell)
         is_whole = np.add.reduceat(bundles.length, firsts) == self.spec.replicates
@@ -131,14 +131,14 @@ class Reducer:
             )
         return tables
 
-    def add_up(self, batch: Batch, bundles: Stretches) -> tuple[Subtotals, bool]:
+    def add_up(self, batch: Batch, bundles: RunRanges) -> tuple[Subtotals, bool]:
         """Add up the bundles in a batch's buffers. Returns their subtotals, and whether any status has a cause."""
         starts = np.cumsum(bundles.length) - bundles.length
         cells = np.cumsum(bundles.begins_a_cell)
         parts = [
             self._subtotals(batch, starts[call], bundles.length[call], cells[call]) for call in self._call_slices(cells)
         ]
-        combined = Subtotals.joined([subtotals for subtotals, _ in parts])
+        combined = Subtotals.concatenate([subtotals for subtotals, _ in parts])
         if self.spec.ranked:
             combined.tables.update(self._quantile_tables(batch, bundles, starts, combined))
         return combined, any(has_causes for _, has_causes in parts)

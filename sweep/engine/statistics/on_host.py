@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sweep.engine.readout import Columns
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.kernels.runtime.statuses import Status
 
 from .moments import Groups
@@ -63,7 +63,7 @@ def values_for_quantiles(spec: SubtotalSpec, bundles: Groups, columns: Columns) 
     return _SuccessfulRuns(bundles, columns).for_quantiles(spec)
 
 
-def _event_counts(spec: SubtotalSpec, bundles: Stretches, successes: _SuccessfulRuns) -> Tables:
+def _event_counts(spec: SubtotalSpec, bundles: RunRanges, successes: _SuccessfulRuns) -> Tables:
     """Count each cell's events by time. A cell's row is filed under the first of its bundles."""
     if not spec.times or not len(successes.groups.rows):
         return {}
@@ -72,11 +72,11 @@ def _event_counts(spec: SubtotalSpec, bundles: Stretches, successes: _Successful
     tables = {}
     for name in spec.events:
         bins = np.where(successes[f"{name}_censored"], -1, spec.times.bin_indices(successes[name]))
-        tables[Statistic.EVENTS, name] = Table(by_cell.rows, by_cell.tally(bins, spec.times.size))
+        tables[Statistic.EVENTS, name] = Table(by_cell.rows, by_cell.count_codes(bins, spec.times.size))
     return tables
 
 
-def add_up(spec: SubtotalSpec, bundles: Stretches, columns: Columns) -> Subtotals:
+def add_up(spec: SubtotalSpec, bundles: RunRanges, columns: Columns) -> Subtotals:
     """Compute the subtotals of some bundles from the variables of their runs."""
     all_bundles = Groups(np.arange(len(bundles.cell)), bundles.length)
     successes = _SuccessfulRuns(all_bundles, columns)
@@ -93,9 +93,9 @@ def add_up(spec: SubtotalSpec, bundles: Stretches, columns: Columns) -> Subtotal
 
     for name, labels in spec.labelled:
         counted = (
-            all_bundles.tally(columns[name].values, labels)
+            all_bundles.count_codes(columns[name].values, labels)
             if name == "status"
-            else groups.tally(successes[name], labels)
+            else groups.count_codes(successes[name], labels)
         )
         keep(Statistic.LABELS, name, counted)
     with np.errstate(all="ignore"):

@@ -29,7 +29,7 @@ def _row_quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(ordered[..., -1:]), np.nan, quantiles)
 
 
-def from_counts(counts: np.ndarray, values: np.ndarray, levels: list[float]) -> np.ndarray:
+def quantiles_from_counts(counts: np.ndarray, values: np.ndarray, levels: list[float]) -> np.ndarray:
     """Compute quantiles with the axes (row, level), from how often each row has each of some increasing values."""
     ends = np.cumsum(counts, axis=1, dtype=np.int64)
     totals = ends[:, -1:]

@@ -23,7 +23,7 @@ class RiskTimes:
     stride: int
 
     @classmethod
-    def of(cls, steps: int, dt: float, cells: int) -> "RiskTimes":
+    def for_sweep(cls, steps: int, dt: float, cells: int) -> "RiskTimes":
         """Choose the stride for a sweep, so that the counts of all its cells stay of a manageable size."""
         times = min(max(_MAX_COUNTS // cells, _MIN_TIMES), _MAX_TIMES)
         return cls(steps, dt, stride=max(ceil_div(steps, times), 1))

@@ -11,7 +11,7 @@ from sweep.store.old_releases import has_old_summation_order
 _RTOL = 1e-9  # far above the rounding of a float64 sum of any length, and far below a float32 run's own
 
 
-def was_added_up_otherwise(stored: xr.Dataset) -> bool:
+def has_other_summation_order(stored: xr.Dataset) -> bool:
     """Whether a stored summary or threshold was summed in another order than a fresh one would be.
 
     That is so if the store was extended, or is from an earlier release.

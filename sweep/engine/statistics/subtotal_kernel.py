@@ -207,7 +207,7 @@ class SubtotalKernel:
         )
 
 
-def program_for(spec: SubtotalSpec, readout: Readout, runs: int, cpu: bool) -> SubtotalKernel:
+def subtotal_kernel_for(spec: SubtotalSpec, readout: Readout, runs: int, cpu: bool) -> SubtotalKernel:
     """Build the subtotal kernel for batches of `runs` runs."""
     sources = tuple((name, readout.sources[name]) for name in sorted(spec.names - {"status"}))
     values_per_run = max(readout.one_run[name].values.size for name in spec.names)

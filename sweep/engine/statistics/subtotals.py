@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 
 from .moments import Groups
 from .risk_times import RiskTimes
@@ -55,10 +55,10 @@ class SubtotalSpec:
         """The variables that are counted or summed."""
         return {*dict(self.labelled), *self.numbers}
 
-    def rounds(self, runs: Stretches) -> Iterator[tuple[Groups, Stretches]]:
+    def rounds(self, runs: RunRanges) -> Iterator[tuple[Groups, RunRanges]]:
         """Yield the lists of bundles to ask for in turn, each after groups that say which range a bundle is from."""
-        for rows, block in runs.in_blocks(self.block):
-            bundles, counts = block.in_bundles(self.bundle)
+        for rows, block in runs.split_into_blocks(self.block):
+            bundles, counts = block.split_into_bundles(self.bundle)
             yield Groups(rows, counts), bundles
 
 
@@ -103,7 +103,7 @@ class Subtotals:
         return Subtotals(stop - start, tables)
 
     @classmethod
-    def joined(cls, parts: Sequence["Subtotals"], positions: np.ndarray | None = None) -> "Subtotals":
+    def concatenate(cls, parts: Sequence["Subtotals"], positions: np.ndarray | None = None) -> "Subtotals":
         """Concatenate the subtotals of several lists of bundles, and move the bundles to any given `positions`."""
         if len(parts) == 1 and positions is None:
             return parts[0]

@@ -9,7 +9,7 @@ from sweep.kernels.runtime.statuses import Status
 from sweep.store.variables import RISK_TIME, STATUSES, Column, event_names
 
 from .moments import Groups, SampleMoments
-from .quantiles import Quantiles, from_counts
+from .quantiles import Quantiles, quantiles_from_counts
 from .risk_times import RiskTimes
 from .subtotals import Statistic, Subtotals
 
@@ -135,7 +135,7 @@ class SummaryAccumulator:
         assert self.spec.times
         counts = self.events[name].copy()
         counts[:, -1] += self.counts[f"{name}_censored"][:, 1]
-        return from_counts(
+        return quantiles_from_counts(
             counts, self.spec.times.values.astype(self.spec.columns[name].values.dtype), self.spec.levels
         )
 

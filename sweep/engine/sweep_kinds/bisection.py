@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.moments import SampleMoments
 from sweep.engine.statistics.quantities import Quantity
 from sweep.engine.statistics.subtotals import Statistic, Subtotals, SubtotalSpec
 from sweep.kernels.runtime.statuses import Status
-from sweep.request.options.adaptive import Search
+from sweep.request.options.adaptive import ThresholdSpec
 from sweep.store.variables import STATUSES
 
 TAIL_PROBABILITY = 0.025  # on each side of the interval
@@ -169,7 +169,7 @@ class Bisection:
     def __init__(
         self,
         spec: SubtotalSpec,
-        search: Search,
+        search: ThresholdSpec,
         quantities: list[Quantity],
         level: float,
         cells: np.ndarray,
@@ -186,7 +186,7 @@ class Bisection:
         self.estimates = ThresholdEstimates.blank(len(cells), len(quantities))
         self.estimates.replicates[:] = replicates
 
-    def run(self) -> Generator[Stretches, Subtotals, BisectionHistory]:
+    def run(self) -> Generator[RunRanges, Subtotals, BisectionHistory]:
         """Scan and bisect, yielding the runs that are needed. Fills in `estimates`, and returns the history."""
         flags = self.estimates.flags.ravel()  # these two are views, by search
         edges = self.estimates.edges.reshape(-1, 3)
@@ -222,7 +222,7 @@ class Bisection:
 
     def noisy_cells(
         self, history: BisectionHistory, rows: np.ndarray, replicates: int
-    ) -> Generator[Stretches, Subtotals, np.ndarray]:
+    ) -> Generator[RunRanges, Subtotals, np.ndarray]:
         """Return those of `rows` whose cells give another result in `replicates` further runs.
 
         A cell is tested on each side of its crossings or, if it has none, at every point of the scan.
@@ -245,7 +245,7 @@ class Bisection:
 
     def _evaluate(
         self, searches: np.ndarray, positions: np.ndarray, replicates: range | None = None
-    ) -> Generator[Stretches, Subtotals, _Evaluations]:
+    ) -> Generator[RunRanges, Subtotals, _Evaluations]:
         """Run the model at some positions, and compare the means with the level.
 
         Searches of one cell that want the same value share its runs.
@@ -258,7 +258,7 @@ class Bisection:
         rows = pairs.real.astype(int)
 
         moments = SampleMoments(len(pairs), (len(self.quantities),))
-        runs = Stretches.of_cells(self.cells[rows], replicates.start, len(replicates), pairs.imag[:, None])
+        runs = RunRanges.from_cells(self.cells[rows], replicates.start, len(replicates), pairs.imag[:, None])
         for groups, bundles in self.spec.rounds(runs):
             subtotals = yield bundles
             statuses = subtotals[Statistic.LABELS, "status"]
@@ -283,7 +283,7 @@ class Bisection:
         """
         search = self.search
         low, high = search.between
-        if search.is_whole:  # a search over integers ends at two neighbours
+        if search.is_integer:  # a search over integers ends at two neighbours
             return _MIN_WIDTH
         usual = 1 / search.resolution
         if search.scale == "log" or low < 0 < high:
@@ -298,11 +298,11 @@ class Bisection:
         interval = positions[:, _HIGH, _AFTER] - positions[:, _LOW, _BEFORE]
         tolerance = 1.000001 * self._width_tolerance(positions)  # with room for rounding
         is_wide = width > np.maximum(tolerance, interval[:, None] / _INTERVAL_RESOLUTION)
-        if self.search.is_whole:
+        if self.search.is_integer:
             is_wide &= np.diff(self.search.values(positions))[..., 0] > 1
         return is_wide & ~brackets.has_failed[:, None]
 
-    def _narrow(self, brackets: _Brackets) -> Generator[Stretches, Subtotals, None]:
+    def _narrow(self, brackets: _Brackets) -> Generator[RunRanges, Subtotals, None]:
         """Halve the brackets, in place, until all are narrow enough."""
         while (is_wide := self._is_too_wide(brackets)).any():
             row, edge = np.nonzero(is_wide)
@@ -319,7 +319,7 @@ class Bisection:
 
         Within the last bracket, a mean is interpolated linearly, and a proportion is taken to jump in the middle.
         """
-        if self.search.is_whole:
+        if self.search.is_integer:
             fraction = np.ones(len(brackets.searches))  # the first integer past the crossing
         else:
             gap_before, gap_after = brackets.gaps[:, _ESTIMATE].T

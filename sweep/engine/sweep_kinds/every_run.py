@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sweep.engine.readout import Columns
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.request.checked import Request
 
 from .interface import Job, SweepKind, Units
@@ -37,7 +37,7 @@ class EveryRun(SweepKind):
         return super().sizes | {"replicate": self.request.replicates}
 
     def job(self, units: Units) -> Job:
-        batch = yield Stretches.of_runs(units, self.request.replicates or 1)
+        batch = yield RunRanges.from_run_numbers(units, self.request.replicates or 1)
         return self.readout.columns(batch)
 
     @property

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sweep.engine.readout import Columns, Readout
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.subtotals import SubtotalSpec
 from sweep.request.checked import Request
 
 # A job yields the runs that it wants and is sent their results, as often as it likes. Then it returns what is stored.
 # What it asks of a cell must depend only on that cell's own runs, so that any part, batch or shard gives the same.
 # The results are a Batch or, if its kind has a `subtotal_spec`, Subtotals. Each range must then be a bundle.
-Job = Generator[Stretches, Any, Columns]
+Job = Generator[RunRanges, Any, Columns]
 Units = range | np.ndarray  # flat indices of the store's units
 
 
@@ -34,7 +34,7 @@ class SweepKind(ABC):
     bundle: int  # the replicates that are always added up together
 
     unit: ClassVar[str] = "cell"
-    is_uneven: ClassVar[bool] = False  # whether a cell's results decide how many runs it gets
+    is_adaptive: ClassVar[bool] = False  # whether a cell's results decide how many runs it gets
 
     @staticmethod
     @abstractmethod
@@ -78,7 +78,7 @@ class SweepKind(ABC):
     # How it is computed
 
     @property
-    def wanted(self) -> SubtotalSpec | None:
+    def subtotal_spec(self) -> SubtotalSpec | None:
         """The subtotals that this kind's jobs are sent. None if they are sent each run's results."""
         return None
 
@@ -124,7 +124,7 @@ class SweepKind(ABC):
     @property
     def progress_unit(self) -> tuple[int, str]:
         """What a finished unit adds to the progress bar, such as (200, "runs")."""
-        if self.is_uneven:
+        if self.is_adaptive:
             return 1, "cells"
         return self.runs_per_unit, "runs"
 

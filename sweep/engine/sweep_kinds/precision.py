@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from sweep.engine.readout import Columns
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.moments import Groups, SampleMoments
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.subtotals import Statistic, Subtotals, SubtotalSpec
 from sweep.engine.statistics.summaries import SummaryAccumulator
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.checked import Request
-from sweep.request.options.adaptive import Target
+from sweep.request.options.adaptive import PrecisionTarget
 from sweep.store.variables import Column
 
 from .interface import Job, Units
@@ -36,14 +36,14 @@ def _replicates_used(counts: np.ndarray) -> Columns:
 class AdaptiveSummary(Summary):
     """A summary whose cells get more replicates, in rounds, until each reaches a target standard error."""
 
-    is_uneven = True
+    is_adaptive = True
 
     @staticmethod
     def is_asked_for(request: Request) -> bool:
         return request.target is not None
 
     @property
-    def target(self) -> Target:
+    def target(self) -> PrecisionTarget:
         assert self.request.target
         return self.request.target
 
@@ -71,7 +71,7 @@ class AdaptiveSummary(Summary):
         return self.request.design.cells * min(_MAX_GROWTH * self.target.least, self.target.most)
 
     @cached_property
-    def wanted(self) -> SubtotalSpec:
+    def subtotal_spec(self) -> SubtotalSpec:
         ranges = (self.quantity_of_interest.column,) if self.quantity_of_interest.upper_bound is None else ()
         replicates = min(self.bundle, self.target.most)
         return replace(self._summary_subtotals(), replicates=replicates, ranges=ranges, is_whole_cell=False)
@@ -86,7 +86,7 @@ class AdaptiveSummary(Summary):
         used = np.zeros(len(cells), np.int64)
         planned = np.full(len(cells), self.target.least)
         while (planned > used).any():
-            for groups, bundles in self.wanted.rounds(Stretches.of_cells(cells, used, planned - used)):
+            for groups, bundles in self.subtotal_spec.rounds(RunRanges.from_cells(cells, used, planned - used)):
                 subtotals = yield bundles
                 totals.add(groups, subtotals)
                 rule.add(groups, subtotals)
@@ -102,7 +102,9 @@ class _StoppingRule:
     The arrays have the axes (cell, value).
     """
 
-    def __init__(self, target: Target, quantity_of_interest: Quantity, cells: int, values_per_run: int) -> None:
+    def __init__(
+        self, target: PrecisionTarget, quantity_of_interest: Quantity, cells: int, values_per_run: int
+    ) -> None:
         self.target = target
         self.quantity = quantity_of_interest
         self.moments = SampleMoments(cells, (values_per_run,))

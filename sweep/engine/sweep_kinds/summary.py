@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep.engine.readout import Columns
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.risk_times import RiskTimes
 from sweep.engine.statistics.subtotals import SubtotalSpec, block_of_subtotals
 from sweep.engine.statistics.summaries import SummaryAccumulator, SummarySpec
@@ -41,7 +41,7 @@ class Summary(SweepKind):
             return None
         design = self.request.design
         original_cells = [*design.earlier_cells, design.cells][0]  # so that extending a store leaves its times alone
-        return RiskTimes.of(self.request.steps, self.request.model.dt, original_cells)
+        return RiskTimes.for_sweep(self.request.steps, self.request.model.dt, original_cells)
 
     @cached_property
     def columns(self) -> Columns:
@@ -52,7 +52,7 @@ class Summary(SweepKind):
         return self.summary_spec.coords
 
     @cached_property
-    def wanted(self) -> SubtotalSpec:
+    def subtotal_spec(self) -> SubtotalSpec:
         return self._summary_subtotals()
 
     def _summary_subtotals(self) -> SubtotalSpec:
@@ -89,7 +89,7 @@ class Summary(SweepKind):
     def _complete(self, totals: SummaryAccumulator, units: Units) -> Job:
         """Run the replicates that each cell's totals still lack, and return the summaries."""
         done = totals.counts["status"].sum(1)
-        remaining = Stretches.of_cells(np.asarray(units), done, self.request.replicates - done)
-        for groups, bundles in self.wanted.rounds(remaining):
+        remaining = RunRanges.from_cells(np.asarray(units), done, self.request.replicates - done)
+        for groups, bundles in self.subtotal_spec.rounds(remaining):
             totals.add(groups, (yield bundles))
         return totals.columns()

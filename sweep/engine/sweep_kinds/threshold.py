@@ -11,14 +11,14 @@ import numpy as np
 from sweep import values as read
 from sweep.engine.derivatives import KINDS
 from sweep.engine.readout import Columns
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec, block_of_subtotals
 from sweep.engine.statistics.summaries import status_columns
 from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
 from sweep.request.checked import Request
-from sweep.request.options.adaptive import Search
+from sweep.request.options.adaptive import ThresholdSpec
 from sweep.store.variables import STATUSES, Column
 
 from .bisection import TAIL_PROBABILITY, Bisection, BisectionHistory, ThresholdEstimates, ThresholdFlag
@@ -32,14 +32,14 @@ _MIN_RUNS_PER_ROUND = 512  # so that a round of bisection is worth its overhead
 class Threshold(SweepKind):
     """A sweep that searches each cell for a threshold, and stores it with its 95% interval."""
 
-    is_uneven = True
+    is_adaptive = True
 
     @staticmethod
     def is_asked_for(request: Request) -> bool:
         return request.search is not None
 
     @property
-    def search(self) -> Search:
+    def search(self) -> ThresholdSpec:
         assert self.request.search
         return self.request.search
 
@@ -162,7 +162,7 @@ class Threshold(SweepKind):
         return self.request.runs // (self.request.replicates or 1) * self._replicates
 
     @cached_property
-    def wanted(self) -> SubtotalSpec:
+    def subtotal_spec(self) -> SubtotalSpec:
         columns = self.readout.one_run
         proportions = ["status", *(named.column for named in self.quantities if named.is_proportion)]
         return SubtotalSpec(
@@ -174,7 +174,7 @@ class Threshold(SweepKind):
         )
 
     def _bisection(self, cells: np.ndarray, replicates: int) -> Bisection:
-        return Bisection(self.wanted, self.search, self.quantities, self.level, cells, replicates)
+        return Bisection(self.subtotal_spec, self.search, self.quantities, self.level, cells, replicates)
 
     def trial_values(self, count: int) -> np.ndarray:
         return self.search.values(np.linspace(0, 1, count))[:, None]
@@ -194,7 +194,7 @@ class Threshold(SweepKind):
             is_off &= is_any_zero
         return is_off
 
-    def _noisy_cells(self, first: Bisection, history: BisectionHistory) -> Generator[Stretches, Subtotals, np.ndarray]:
+    def _noisy_cells(self, first: Bisection, history: BisectionHistory) -> Generator[RunRanges, Subtotals, np.ndarray]:
         """Return the rows of the cells whose runs differ.
 
         A second run shows most of them, but a cell with a rare event needs many more.

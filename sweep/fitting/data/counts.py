@@ -17,7 +17,7 @@ class Counts:
     """Series of counts, and how they line up with the model. The values and every mask have the axes `DIMS`."""
 
     series: Series
-    lead: int  # the model's step at the first census
+    step_offset: int  # the model's step at the first census
     holdout: float | None  # the time from which counts are forecast, and not fitted
     counts_transitions: tuple[bool, ...]  # for each variable, whether it is a transition's `count`
 
@@ -29,7 +29,7 @@ class Counts:
     @property
     def last_step(self) -> int:
         """The model's step at the last census."""
-        return self.lead + len(self.series.times) - 1
+        return self.step_offset + len(self.series.times) - 1
 
     @property
     def is_fitted_time(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Counts:
     @property
     def transitions_before_start(self) -> np.ndarray:
         """A mask of the positive counts of transitions at the model's step 0, before the model has had any."""
-        is_at_step_zero = (np.arange(len(self.series.times)) == 0) & (self.lead == 0)
+        is_at_step_zero = (np.arange(len(self.series.times)) == 0) & (self.step_offset == 0)
         return is_at_step_zero[:, None] & list(self.counts_transitions) & (self.values > 0)
 
     def predictable(self, one_step: bool) -> np.ndarray:
@@ -62,12 +62,12 @@ class Counts:
 
     def adds_to_total(self, model: Model) -> np.ndarray | None:
         """Whether each step's counts of transitions are added to those before, by (series, step from 0, variable)."""
-        return adds_to_total(model, Schedule.of(self.series), self.lead)
+        return adds_to_total(model, Schedule.from_series(self.series), self.step_offset)
 
     def data_digest(self, model: Model) -> str:
         """A digest of all in the table that can affect a fit of this model. Stores hold it, so it cannot change."""
         series = self.series
         arrays = [series.times, series.values, *series.inputs.values()]
-        if empty_rows_matter(model, series, self.lead):
+        if empty_rows_matter(model, series, self.step_offset):
             arrays += [series.is_blank, series.is_deferred]
         return digest(series.sites or series.labels, [array.tobytes() for array in arrays])

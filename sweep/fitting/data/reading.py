@@ -8,7 +8,7 @@ import numpy as np
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.request.counts.censuses import check_dt, read_lead, with_checked_inputs
+from sweep.request.counts.censuses import check_dt, read_step_offset, with_checked_inputs
 from sweep.tables.series import MAX_VALUES, Series, read_series
 from sweep.tables.times import read_time_option
 
@@ -33,18 +33,18 @@ def load_counts(
     for name, values in zip(series.names, series.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
-    lead = read_lead(spec, series, model)
+    step_offset = read_step_offset(spec, series, model)
     if "time" in spec and "time_step" not in spec:
         check_dt(model, series.time_grid)
     crosses_gaps = spec.get("gaps") == "bridge" or not one_step
-    series = with_checked_inputs(model, series, lead, crosses_gaps, from_start=not one_step)
+    series = with_checked_inputs(model, series, step_offset, crosses_gaps, from_start=not one_step)
     holdout = _read_holdout(spec, series)
-    if lead * len(series.labels) * len(series.names) > MAX_VALUES:
+    if step_offset * len(series.labels) * len(series.names) > MAX_VALUES:
         raise SweepError(
-            f"The {lead:,} steps before the first census pass the limit of {MAX_VALUES:,} values in all series."
+            f"The {step_offset:,} steps before the first census pass the limit of {MAX_VALUES:,} values in all series."
         )
     counts_transitions = tuple(name.partition("[")[0] in model._counts for name in series.names)
-    return Counts(series, lead, holdout, counts_transitions)
+    return Counts(series, step_offset, holdout, counts_transitions)
 
 
 def _read_holdout(spec: dict[str, Any], series: Series) -> float | None:

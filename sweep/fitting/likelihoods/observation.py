@@ -9,15 +9,15 @@ from sweep.fitting.parameters.free import FittedParam
 from sweep.fitting.request import FitRequest
 from sweep.kernels.runtime.tracing.counts import reads_a_count
 from sweep.kernels.runtime.tracing.traces import TracedModel
-from sweep.request.counts.likelihoods import Errors
-from sweep.request.counts.totals import warnings_of_gaps
+from sweep.request.counts.likelihoods import ObservationModel
+from sweep.request.counts.totals import gap_warnings
 
 
-def error_params(request: FitRequest, errors: Errors) -> dict[str, FittedParam]:
+def error_params(request: FitRequest, errors: ObservationModel) -> dict[str, FittedParam]:
     """The parameters of the error distributions, such as sd_N, with default starts for those that `free` leaves out."""
     series = request.counts.series
     defaults = {}
-    for name, variable in errors.spreads.items():
+    for name, variable in errors.required_params.items():
         param = errors.params[name]
         start = param.default
         if errors.kinds[variable] == "normal":  # from the SD of the counts themselves, which is too large
@@ -46,7 +46,7 @@ def simulate_counts(
     return rng.poisson(mean)
 
 
-def gap_warnings(request: FitRequest, traced: TracedModel) -> list[str]:
+def total_gap_warnings(request: FitRequest, traced: TracedModel) -> list[str]:
     """Warnings about how gaps in the table were read, for the variables that are totals of transitions."""
-    by_variable = warnings_of_gaps(request.model, request.counts.series)
+    by_variable = gap_warnings(request.model, request.counts.series)
     return [message for name, message in by_variable.items() if reads_a_count(traced, name)]

@@ -8,15 +8,15 @@ from sweep.kernels.elements import ElementRef, locate_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 
-from ..keys import MOST_AXES, MOST_EXTENSIONS, MOST_RUNS
-from .design import Axis, Design, Earlier
+from ..keys import MAX_AXES, MAX_EXTENSIONS, MAX_RUNS
+from .design import Axis, Design, EarlierDesign
 from .grid import read_axis
 from .parameters import ValueReader
 
 
 def check_runs(runs: int) -> None:
     """Refuse a sweep with more runs than the limit."""
-    if runs > MOST_RUNS:
+    if runs > MAX_RUNS:
         raise SweepError(
             f"The sweep is too big: it has at least {runs:,} runs, and the limit is 2^40. "
             "Use fewer grid values or replicates."
@@ -27,8 +27,8 @@ def read_grid(given: object, reader: ValueReader, params: dict[str, Any]) -> lis
     grid = read.mapping("grid", given)
     if "sample" in grid:
         raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
-    if len(grid) > MOST_AXES:
-        raise SweepError(f"The grid has {len(grid):,} axes, and the limit is {MOST_AXES}. Put single values in params.")
+    if len(grid) > MAX_AXES:
+        raise SweepError(f"The grid has {len(grid):,} axes, and the limit is {MAX_AXES}. Put single values in params.")
     axes = []
     for name, spec in grid.items():
         axes.append(read_axis(name, spec, reader, params))
@@ -43,11 +43,11 @@ def _read_positions(key: str, given: object, size: int) -> list[int]:
     return positions
 
 
-def read_grown_from(given: object, axes: Sequence[Axis]) -> tuple[Earlier, ...]:
+def read_grown_from(given: object, axes: Sequence[Axis]) -> tuple[EarlierDesign, ...]:
     """Read `grown_from`: the designs that an extended store had before, oldest first."""
     designs = [] if given is None else read.sequence("grown_from", given)
-    if len(designs) > MOST_EXTENSIONS:
-        raise SweepError(f"A store's axes can be extended {MOST_EXTENSIONS} times. Begin another.")
+    if len(designs) > MAX_EXTENSIONS:
+        raise SweepError(f"A store's axes can be extended {MAX_EXTENSIONS} times. Begin another.")
     sizes = {axis.name: len(axis.labels) for axis in axes}
     return tuple(
         {

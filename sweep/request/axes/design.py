@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 # A design from which another was extended: for each axis that has grown since, its values' positions in the new design.
-Earlier = dict[str, list[int]]
+EarlierDesign = dict[str, list[int]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Design:
 
     axes: tuple[Axis, ...]
     paired: bool = False  # whether every cell gets the same draws
-    earlier: tuple[Earlier, ...] = ()  # oldest first
+    earlier: tuple[EarlierDesign, ...] = ()  # oldest first
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,14 +68,16 @@ class Design:
         """The varying parameters of the numbered cells. The last axis counts fastest."""
         return {
             name: values.take(position, axis=0)
-            for axis, position in zip(self.axes, positions_of(cells, self.shape), strict=True)
+            for axis, position in zip(self.axes, unravel_index(cells, self.shape), strict=True)
             for name, values in axis.values.items()
         }
 
     @cached_property
     def _earlier_indices(self) -> list[list[np.ndarray]]:
         """For each earlier design and each axis, the position that each value had there, or -1."""
-        return [[ranks(len(axis.labels), design.get(axis.name)) for axis in self.axes] for design in self.earlier]
+        return [
+            [subset_indices(len(axis.labels), design.get(axis.name)) for axis in self.axes] for design in self.earlier
+        ]
 
     @property
     def earlier_cells(self) -> list[int]:
@@ -100,7 +102,7 @@ class Design:
         return streams
 
 
-def positions_of(numbers: Any, shape: Sequence[int]) -> list[Any]:
+def unravel_index(numbers: Any, shape: Sequence[int]) -> list[Any]:
     """Turn flat indices into a position along each axis, as `np.unravel_index` does, in NumPy or JAX.
 
     In NumPy this is several times as quick as that function.
@@ -113,7 +115,7 @@ def positions_of(numbers: Any, shape: Sequence[int]) -> list[Any]:
     return [numbers, *reversed(positions)] if shape else []
 
 
-def ranks(size: int, positions: Sequence[int] | None) -> np.ndarray:
+def subset_indices(size: int, positions: Sequence[int] | None) -> np.ndarray:
     """For each position on an axis, its index in `positions`, or -1 if it is not there. None lists them all."""
     if positions is None:
         return np.arange(size)
@@ -127,7 +129,7 @@ def renumber(numbers: np.ndarray, indices_by_axis: Sequence[np.ndarray]) -> np.n
     shape = [len(axis_indices) for axis_indices in indices_by_axis]
     renumbered = np.zeros_like(numbers)
     is_there = np.ones(len(numbers), bool)
-    for position, axis_indices in zip(positions_of(numbers, shape), indices_by_axis, strict=True):
+    for position, axis_indices in zip(unravel_index(numbers, shape), indices_by_axis, strict=True):
         smaller_size = axis_indices.max() + 1
         renumbered = renumbered * smaller_size + axis_indices[position]
         is_there &= axis_indices[position] >= 0

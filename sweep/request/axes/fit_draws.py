@@ -17,7 +17,7 @@ from sweep.kernels.runtime.tracing.noise_parameters import NoiseParameters
 from sweep.store.variables import stored_request
 
 
-def held_in_fit(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
+def fixed_settings(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
     """The `params`, `dt` and `solver` that a fit was given. Its draws mean little without them."""
     if fit is None:
         return {"params": {}}
@@ -45,7 +45,7 @@ def _chosen_site(fit: xr.Dataset, series: object) -> str | None:
     return sites[0] if sites else None
 
 
-def draws_of(fit: xr.Dataset, model: Model, series: object = None) -> dict[str, np.ndarray]:
+def parameter_draws(fit: xr.Dataset, model: Model, series: object = None) -> dict[str, np.ndarray]:
     """A fit's draws of the model's parameters, without the observation error's. With sites, those of one `series`."""
     site = _chosen_site(fit, series)
     names = fit.get("name", fit["parameter"])
@@ -56,7 +56,7 @@ def draws_of(fit: xr.Dataset, model: Model, series: object = None) -> dict[str, 
     return {str(names.values[index]): draws[index] for index in np.flatnonzero(is_wanted)}
 
 
-def steady_inputs(fit: xr.Dataset, series: object) -> dict[str, float]:
+def constant_inputs(fit: xr.Dataset, series: object) -> dict[str, float]:
     """The inputs that were constant over time in one series of a fit's data, by parameter."""
     if series is None or "series" not in fit.dims or str(series) not in fit["series"].values:
         return {}
@@ -87,7 +87,7 @@ class FittedNoise(NamedTuple):
     residuals: str  # a sentence on the residuals' SDs; empty if the fit estimated the model's noise
 
     @classmethod
-    def of(cls, fit: xr.Dataset, given: Collection[str]) -> "FittedNoise":
+    def from_fit(cls, fit: xr.Dataset, given: Collection[str]) -> "FittedNoise":
         """Record what a fit estimated. `given` are the parameters to which the sweep gives values on purpose."""
         keys = stored_request(fit).get("fit", {})
         if keys.get("prediction") == "filter" or fit.attrs.get("likelihood") == "model":
@@ -104,7 +104,7 @@ class FittedNoise(NamedTuple):
             return sorted(noise.noise_only - self.determined)
         return [] if noise.in_spread & self.determined else sorted(noise.in_spread)
 
-    def warn_of(self, noise: NoiseParameters, params: Mapping[str, Any]) -> None:
+    def warn_if_undetermined(self, noise: NoiseParameters, params: Mapping[str, Any]) -> None:
         """Warn if the sweep's process noise has a size that was neither estimated nor given."""
         at_defaults = self._left_at_defaults(noise)
         is_hard_coded = noise.has_free_spread and not (noise.noise_only or noise.in_spread)  # as in 0.2 * rng.normal()

@@ -28,7 +28,7 @@ from sweep.tables.time_steps import DAYS_PER_MONTH, TimeGrid
 from sweep.tables.times import Times
 
 from .design import Axis
-from .forcing import Calendar, Forcing, as_plain
+from .forcing import Calendar, Forcing, stored_value
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Forecast:
     fit: xr.Dataset
 
     @classmethod
-    def of(cls, fit: xr.Dataset, series: object) -> "Forecast":
+    def from_fit(cls, fit: xr.Dataset, series: object) -> "Forecast":
         """Select one `series` of a fit, which must have estimated the hidden state."""
         if "last_state" not in fit:
             raise SweepError(
@@ -107,7 +107,7 @@ class Forecast:
     def inherited(self) -> dict[str, Any]:
         """The fit's series that go on past its last census, from there on."""
         later = {name: series.from_step(self._last_step, self._dt) for name, series in self._series.items()}
-        return {name: as_plain(series) for name, series in later.items() if series.beyond or len(series.rows) > 1}
+        return {name: stored_value(series) for name, series in later.items() if series.beyond or len(series.rows) > 1}
 
     def in_phase(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """The sweep's `params`, in which a cycle that is the same as the fit's goes on from where the fit left off.
@@ -156,7 +156,7 @@ class Forecast:
         return state if dt == self._dt else state | {"dt": self._dt}
 
 
-def layout_of(state: State) -> list[str]:
+def state_leaf_names(state: State) -> list[str]:
     """The names of a state's arrays."""
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(state)]
 
@@ -226,7 +226,7 @@ def _with_fitted_constants(model: Model, axis: Axis, keys: np.ndarray, precision
     return model, replace(axis, values=axis.values | {PREPARED_BY: axis.labels}, tables={PREPARED_BY: words})
 
 
-def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
+def with_starting_states(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
     """Start each set of a sample from its own state. The state's arrays become parameters, which the axis sets."""
     if Dynamics(model).remembers_the_past:
         raise SweepError(
@@ -254,7 +254,7 @@ def from_state(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
     def init(p: Params, rng: Rng) -> State:
         template = named_arrays(original_init(p, rng), "init")
         shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
-        if layout_of(template) != list(arrays) or shapes != [array.shape[1:] for array in arrays.values()]:
+        if state_leaf_names(template) != list(arrays) or shapes != [array.shape[1:] for array in arrays.values()]:
             raise SweepError(f"The fit's state ({', '.join(arrays)}) is not that of this model.")
         leaves = [getattr(p, name).astype(float if dtype.kind == "f" else dtype) for name, dtype in types.items()]
         return jax.tree.unflatten(jax.tree.structure(template), leaves)

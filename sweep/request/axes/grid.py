@@ -15,8 +15,8 @@ from sweep.request.types.axes import GridAxis
 
 from ..keys import AXIS_FORMS
 from .design import Axis
-from .forcing import Forcing, as_plain
-from .parameters import ValueReader, merge
+from .forcing import Forcing, stored_value
+from .parameters import ValueReader, merge_params
 
 
 def _spaced_values(key: str, form: str, given: object) -> tuple[np.ndarray, list[float]]:
@@ -65,7 +65,7 @@ def _read_cases_axis(key: str, name: str, given: object, reader: ValueReader, pa
         for case in cases.values():
             if parameter not in case:
                 partly_set.add(parameter)
-                case[parameter] = _inherited_value(key, model, merge(model, params, case), parameter)
+                case[parameter] = _inherited_value(key, model, merge_params(model, params, case), parameter)
         values = [case[parameter] for case in cases.values()]
         if any(isinstance(value, Forcing | np.ndarray) for value in values):
             columns[parameter] = np.arange(len(values))
@@ -73,7 +73,9 @@ def _read_cases_axis(key: str, name: str, given: object, reader: ValueReader, pa
         else:
             columns[parameter] = read.parameter_values(key, read.parameter(key, model, parameter), values)
 
-    stored = {label: {parameter: as_plain(value) for parameter, value in case.items()} for label, case in cases.items()}
+    stored = {
+        label: {parameter: stored_value(value) for parameter, value in case.items()} for label, case in cases.items()
+    }
     labels = np.array(list(cases), dtype=object)
     return Axis(
         name, labels, columns, {"cases": stored}, lists_values=True, partly_sets=frozenset(partly_set), tables=tables

@@ -23,7 +23,7 @@ from sweep.tables.time_steps import TimeGrid
 
 from .forcing import Calendar, Forcing
 
-OF_A_FILE = keys_of(SeriesTableOptions)
+SERIES_TABLE_OPTIONS = keys_of(SeriesTableOptions)
 
 
 def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
@@ -42,7 +42,7 @@ def is_table(source: Any) -> bool:
 
 def _listed_rows(key: str, param: Param, spec: dict[str, Any]) -> Any:
     """The rows of a series that is given as a list. A row of an array parameter may name a table."""
-    if misplaced := [option for option in OF_A_FILE if option in spec]:
+    if misplaced := [option for option in SERIES_TABLE_OPTIONS if option in spec]:
         raise SweepError(f"{key}.{misplaced[0]} is for a series in a file, and this one is a list. Remove it.")
     rows = read.sequence(f"{key}.series", spec.get("series", []))
     if param.shape:
@@ -182,7 +182,7 @@ class ValueReader:
         return forcing
 
 
-def merge(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
+def merge_params(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
     """Merge mappings of parameter values, with each layer overriding those before it.
 
     An element overrides the same element under any other name, and a whole array overrides all its elements.

@@ -23,7 +23,7 @@ from sweep.tables.table import Table
 
 from .correlation import read_correlations, with_rank_correlations
 from .design import Axis
-from .fit_draws import draws_of, usable_draws
+from .fit_draws import parameter_draws, usable_draws
 
 METHODS = choices_of(SampleMethod)
 SCALES = keys_of(ScaledRange)
@@ -124,7 +124,7 @@ def _read_table_sample(spec: dict[str, Any], model: Model) -> tuple[dict[str, np
     read.mapping("sample", spec, keys_of(TableSample))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
-        source = draws_of(source, model, spec.get("series"))
+        source = parameter_draws(source, model, spec.get("series"))
     expected = [*model.params, *read.mapping("where", spec.get("where"))]
     table = read_table(source, expected, spec, key="sample.table").where(spec.get("where"))
     ignored = {table.find(name) for name in read.sequence("sample.ignore", spec["ignore"])} if "ignore" in spec else ()

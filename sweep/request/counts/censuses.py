@@ -21,25 +21,25 @@ _MAX_INFERRED_OFFSET = 100  # steps from time 0 to the first census, beyond whic
 _YEARS = (1600, 2200)  # a time in this range is taken for a calendar year
 
 
-def read_lead(spec: dict[str, Any], series: Series, model: Model) -> int:
+def read_step_offset(spec: dict[str, Any], series: Series, model: Model) -> int:
     """The model's step at the first census."""
     if "time" not in spec:
         return read.integer("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
     start = 0.0
     if "start" in spec:
         start = read_time_option("start", spec["start"], series.time_grid.times, spec)
-    lead = -float(series.time_grid.steps_to(start)[0])
-    on_grid = abs(lead - round(lead)) < 0.01 and lead > -0.5
+    step_offset = -float(series.time_grid.steps_to(start)[0])
+    on_grid = abs(step_offset - round(step_offset)) < 0.01 and step_offset > -0.5
     if "start" not in spec:
-        return round(lead) if on_grid and lead <= _MAX_INFERRED_OFFSET else 0
-    if not on_grid or lead > 10**6:
+        return round(step_offset) if on_grid and step_offset <= _MAX_INFERRED_OFFSET else 0
+    if not on_grid or step_offset > 10**6:
         raise read.refuse("start", spec["start"], f"give the first time, {series.times[0]:g}, or whole steps before it")
-    return round(lead)
+    return round(step_offset)
 
 
-def start_doubt(spec: Mapping[str, Any], series: Series, lead: int) -> str:
+def guessed_start_warning(spec: Mapping[str, Any], series: Series, step_offset: int) -> str:
     """A warning if step 0 was put at the first census, though the times are plain numbers that do not start at 0."""
-    if "time" not in spec or "start" in spec or lead or series.time_grid.times.unit:
+    if "time" not in spec or "start" in spec or step_offset or series.time_grid.times.unit:
         return ""
     first = series.times[0]
     if first == 0 or _YEARS[0] <= first <= _YEARS[1]:
@@ -78,7 +78,7 @@ def check_dt(model: Model, time_grid: TimeGrid) -> None:
 
 
 def _filled_input(
-    name: str, values: np.ndarray, series: Series, lead: int, carries: bool, from_start: bool
+    name: str, values: np.ndarray, series: Series, step_offset: int, carries: bool, from_start: bool
 ) -> np.ndarray:
     """Fill the holes in an input with the axes (series, time), or refuse it if a prediction needs a missing value.
 
@@ -94,10 +94,10 @@ def _filled_input(
     else:
         next_is_census = np.pad(is_census[:, 1:], ((0, 0), (0, 1)))
         needed = is_census & next_is_census
-    if from_start and lead:
+    if from_start and step_offset:
         raise SweepError(
             f"The input {name} begins at time {series.time_grid.format_time(0)}, and the model at "
-            f"{series.time_grid.format_time(-lead)}. Give start={series.time_grid.format_time(0)}, or add the "
+            f"{series.time_grid.format_time(-step_offset)}. Give start={series.time_grid.format_time(0)}, or add the "
             "earlier rows."
         )
     has_no_value = np.isnan(values).all(1, keepdims=True)
@@ -112,11 +112,11 @@ def _filled_input(
     return pd.DataFrame(values).ffill(axis=1).bfill(axis=1).to_numpy()
 
 
-def with_checked_inputs(model: Model, series: Series, lead: int, carries: bool, from_start: bool) -> Series:
+def with_checked_inputs(model: Model, series: Series, step_offset: int, carries: bool, from_start: bool) -> Series:
     """The series with its inputs checked as parameter values, and their holes filled by `_filled_input`."""
     inputs = {}
     for name, given in series.inputs.items():
-        values = _filled_input(name, given, series, lead, carries, from_start) if given.ndim > 1 else given
+        values = _filled_input(name, given, series, step_offset, carries, from_start) if given.ndim > 1 else given
         inputs[name] = read.parameter_values(f"inputs.{name}", declared_param(model, name), values.ravel()).reshape(
             values.shape
         )

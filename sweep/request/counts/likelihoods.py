@@ -14,15 +14,17 @@ from sweep import values as read
 from sweep.kernels.elements import normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param
-from sweep.kernels.runtime.filtering.particles import Error
+from sweep.kernels.runtime.filtering.particles import ObservationError
+from sweep.kernels.types import choices_of
+from sweep.request.types.counts import Transform
 from sweep.tables.series import MAX_VALUES, TABLE_OPTIONS, Series, read_series
 
 from ..sources.model_loading import load_named
-from .censuses import check_dt, read_lead, start_doubt, with_checked_inputs
-from .totals import Schedule, adds_to_total, empty_rows_matter, warnings_of_gaps
+from .censuses import check_dt, guessed_start_warning, read_step_offset, with_checked_inputs
+from .totals import Schedule, adds_to_total, empty_rows_matter, gap_warnings
 
-OBSERVER = "log_likelihood"
-TRANSFORMS = ("plain", "sqrt", "log")
+FILTER_OBSERVER = "log_likelihood"
+TRANSFORMS = choices_of(Transform)
 # The built-in likelihoods, each with the parameter that it adds for a variable: its prefix, and what it allows.
 _SPREADS = {
     "poisson": None,
@@ -32,18 +34,18 @@ _SPREADS = {
 }
 _DATA_OPTIONS = ("data", "inputs", "start", "allow_negative", *TABLE_OPTIONS)
 _UNNAMED = "<a function defined in Python: pass it again>"
-MOST_PARTICLES = 2**20
+MAX_PARTICLES = 2**20
 
 
-class Density(str):
+class UserLikelihood(str):
     """A user's log-density function. As a string it is the reference to the function, which a stored request holds."""
 
     function: Callable[..., Any]
 
     @classmethod
-    def of(cls, given: Any) -> "Density":
+    def from_spec(cls, given: Any) -> "UserLikelihood":
         """Wrap a function, or load one from a reference such as `file.py:name`."""
-        if isinstance(given, Density):
+        if isinstance(given, UserLikelihood):
             return given
         if callable(given):
             function = given
@@ -69,19 +71,19 @@ class Density(str):
 def _read_likelihood(given: object) -> str:
     """Read one likelihood: the name of a built-in one, or a user's function."""
     is_reference = isinstance(given, str) and ":" in given and given != _UNNAMED
-    if callable(given) or isinstance(given, Density) or is_reference:
-        return Density.of(given)
+    if callable(given) or isinstance(given, UserLikelihood) or is_reference:
+        return UserLikelihood.from_spec(given)
     return read.choice("likelihood", given, _SPREADS)
 
 
-class Errors(NamedTuple):
+class ObservationModel(NamedTuple):
     """The observation model: how the counts scatter about the true state."""
 
     kinds: dict[str, str]  # the likelihood of each observed variable
     transform: str  # the scale on which a normal likelihood applies
 
     @classmethod
-    def read(cls, spec: Mapping[str, Any], names: list[str]) -> "Errors":
+    def read(cls, spec: Mapping[str, Any], names: list[str]) -> "ObservationModel":
         """Read `likelihood` and `transform`, for the observed variables `names`."""
         transform = read.choice("transform", spec.get("transform", "plain"), TRANSFORMS)
         given = spec.get("likelihood", "poisson" if transform == "plain" else "normal")
@@ -99,7 +101,7 @@ class Errors(NamedTuple):
     def params_of(self, name: str) -> dict[str, Param]:
         """The parameters that a variable's likelihood adds to the model, such as sd_N."""
         kind = self.kinds[name]
-        if isinstance(kind, Density):
+        if isinstance(kind, UserLikelihood):
             return kind.params
         spread = _SPREADS[kind]
         if spread is None:
@@ -114,7 +116,7 @@ class Errors(NamedTuple):
         return {key: param for name in self.kinds for key, param in self.params_of(name).items()}
 
     @property
-    def spreads(self) -> dict[str, str]:
+    def required_params(self) -> dict[str, str]:
         """The parameters of the built-in likelihoods, which have no sensible default, each with its variable."""
         return {key: name for name, kind in self.kinds.items() if kind in _SPREADS for key in self.params_of(name)}
 
@@ -123,12 +125,12 @@ class Errors(NamedTuple):
         """The variables whose likelihood is for integers."""
         return [name for name, kind in self.kinds.items() if kind in _SPREADS and kind != "normal"]
 
-    def device_errors(self) -> tuple[Error, ...]:
+    def device_errors(self) -> tuple[ObservationError, ...]:
         """Each variable's likelihood, in the form that the compiled filter takes."""
         return tuple(
-            Error(
+            ObservationError(
                 normalise_key(name),
-                "own" if isinstance(kind, Density) else kind,
+                "own" if isinstance(kind, UserLikelihood) else kind,
                 self.transform if kind == "normal" else "plain",
                 tuple(self.params_of(name)),
                 getattr(kind, "function", None),
@@ -136,13 +138,13 @@ class Errors(NamedTuple):
             for name, kind in self.kinds.items()
         )
 
-    def usable(self, values: np.ndarray) -> np.ndarray:
+    def is_usable(self, values: np.ndarray) -> np.ndarray:
         """A mask of the counts that are present and that the transform can take. Variables lie along the last axis."""
         is_scaled = np.array([kind == "normal" and self.transform != "plain" for kind in self.kinds.values()])
         is_too_low = values <= 0 if self.transform == "log" else values < 0
         return ~np.isnan(values) & ~(is_scaled & is_too_low)
 
-    def added_to(self, model: Model) -> Model:
+    def add_params_to(self, model: Model) -> Model:
         """The model with the likelihoods' parameters added. A parameter of its own with the same name is kept."""
         added = {name: param for name, param in self.params.items() if name not in model.params}
         return replace(model, params={**model.params, **added})
@@ -153,8 +155,13 @@ def _nan_to_none(values: np.ndarray) -> Any:
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
 
-def as_options(
-    model: Model, series: Series, lead: int, errors: Errors, particles: Any, holdout: float | None = None
+def stored_filter_options(
+    model: Model,
+    series: Series,
+    step_offset: int,
+    errors: ObservationModel,
+    particles: Any,
+    holdout: float | None = None,
 ) -> dict[str, Any]:
     """The observer's options as a stored request holds them, with the counts themselves in place of their file.
 
@@ -168,28 +175,28 @@ def as_options(
         "inputs": {name: values.tolist() for name, values in series.inputs.items()},
         "series": series.labels,
         "times": [series.time_grid.format_time(step) for step in range(len(series.times))],
-        "lead": lead,
+        "lead": step_offset,
     }
     if holdout is not None:
         counts["is_census"] = (~np.isnan(series.values)).tolist()
-    if empty_rows_matter(model, series, lead):
+    if empty_rows_matter(model, series, step_offset):
         counts |= {"is_blank": series.is_blank.tolist(), "is_deferred": series.is_deferred.tolist()}
-    particles = read.integer("particles", 1000 if particles is None else particles, 2, MOST_PARTICLES)
+    particles = read.integer("particles", 1000 if particles is None else particles, 2, MAX_PARTICLES)
     return {"counts": counts, "likelihood": errors.kinds, "transform": errors.transform, "particles": particles}
 
 
-class Counts(NamedTuple):
+class FilterData(NamedTuple):
     """The data of a particle filter, as read from a stored request."""
 
     values: np.ndarray  # with the axes (series, time, variable)
     inputs: dict[str, np.ndarray]
     series: list[str]
     times: list[str]
-    lead: int  # the model's step at the first time
+    step_offset: int  # the model's step at the first time
     schedule: Schedule  # in this, a count that is held out has a value too
 
     @classmethod
-    def read(cls, given: Any) -> "Counts":
+    def read(cls, given: Any) -> "FilterData":
         """Read the option `counts`, which `stored_filter_options` wrote."""
         try:
             values = np.stack([np.array(rows, float) for rows in given["values"].values()], -1)
@@ -201,29 +208,33 @@ class Counts(NamedTuple):
             )
             schedule = Schedule(is_census, is_blank, is_deferred)
             counts = cls(values, inputs, list(given["series"]), list(given["times"]), int(given["lead"]), schedule)
-            if values.shape[:-1] == (len(counts.series), len(counts.times)) and 0 <= counts.lead <= MAX_VALUES:
+            if values.shape[:-1] == (len(counts.series), len(counts.times)) and 0 <= counts.step_offset <= MAX_VALUES:
                 return counts
         except (KeyError, TypeError, ValueError, AttributeError):
             pass
-        raise read.refuse(f"{OBSERVER}.counts", given, "only a stored request has that; give `data` and `columns`")
+        raise read.refuse(
+            f"{FILTER_OBSERVER}.counts", given, "only a stored request has that; give `data` and `columns`"
+        )
 
     @property
     def steps(self) -> int:
         """The model's step at the last time."""
-        return self.lead + len(self.times) - 1
+        return self.step_offset + len(self.times) - 1
 
     def adds_to_total(self, model: Model) -> np.ndarray | None:
         """Whether each step's counts of transitions are added to those before, for the `values` that are kept."""
-        adds = adds_to_total(model, self.schedule, self.lead)
+        adds = adds_to_total(model, self.schedule, self.step_offset)
         return None if adds is None else adds[: len(self.values), : self.steps + 1]
 
     def census(self, series: int, step: int) -> str:
         """Name the census at a model's step by the data's own time and series, for a message."""
-        time = f"time {self.times[step - self.lead]}"
+        time = f"time {self.times[step - self.step_offset]}"
         return f"{time} of series {self.series[series]}" if len(self.series) > 1 else time
 
 
-def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str], errors: Errors) -> tuple[Series, int]:
+def read_counts(
+    spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str], errors: ObservationModel
+) -> tuple[Series, int]:
     """Read a filter's table of counts. Return the series, and the model's step at their first time."""
     if "time" not in spec or model.is_curve:
         raise SweepError("A filter needs a model with steps, and `time`, the name of the column of times.")
@@ -232,41 +243,43 @@ def read_counts(spec: Mapping[str, Any], model: Model, inputs: Mapping[str, str]
     for name, values in zip(series.names, series.values.T, strict=True):
         if np.isnan(values).all():
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
-    lead = read_lead(dict(spec), series, model)
+    step_offset = read_step_offset(dict(spec), series, model)
     if "time_step" not in spec:
         check_dt(model, series.time_grid)
-    return with_checked_inputs(model, series, lead, carries=True, from_start=True), lead
+    return with_checked_inputs(model, series, step_offset, carries=True, from_start=True), step_offset
 
 
-class Filtering(NamedTuple):
+class FilterSpec(NamedTuple):
     """The checked options of `log_likelihood`. They are read before the request's parameters, since they add some."""
 
     options: dict[str, Any]  # as a stored request holds them
-    errors: Errors
-    counts: Counts
+    errors: ObservationModel
+    counts: FilterData
     params: dict[str, Any]  # values of the likelihoods' parameters that were given among the options
-    warnings_of_gaps: dict[str, str]  # by variable, for those that turn out to be totals
+    gap_warnings: dict[str, str]  # by variable, for those that turn out to be totals
 
 
-def read_observer(given: object, model: Model) -> Filtering:
+def read_filter(given: object, model: Model) -> FilterSpec:
     """Read the options of `log_likelihood`, from a user's `data` or from a stored request's `counts`."""
-    spec = read.mapping(f"observe.{OBSERVER}", given)
-    limits.check_nesting(OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
-    stored = Counts.read(spec["counts"]) if "counts" in spec else None
+    spec = read.mapping(f"observe.{FILTER_OBSERVER}", given)
+    limits.check_nesting(FILTER_OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
+    stored = FilterData.read(spec["counts"]) if "counts" in spec else None
     variables = spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns"))
-    errors = Errors.read(spec, list(variables))
+    errors = ObservationModel.read(spec, list(variables))
     data_options = ("counts",) if stored else _DATA_OPTIONS
-    read.mapping(f"observe.{OBSERVER}", spec, (*data_options, "likelihood", "transform", "particles", *errors.params))
+    read.mapping(
+        f"observe.{FILTER_OBSERVER}", spec, (*data_options, "likelihood", "transform", "particles", *errors.params)
+    )
     params = {name: spec.pop(name) for name in errors.params if name in spec}
     if stored:
-        spec["particles"] = read.integer("particles", spec.get("particles"), 2, MOST_PARTICLES)
-        return Filtering(spec | {"likelihood": errors.kinds}, errors, stored, params, {})
+        spec["particles"] = read.integer("particles", spec.get("particles"), 2, MAX_PARTICLES)
+        return FilterSpec(spec | {"likelihood": errors.kinds}, errors, stored, params, {})
     inputs = {normalise_key(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
     for name in inputs:
         if read.scalar_parameter("inputs", model, name).structural:
             raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
-    series, lead = read_counts(spec, model, inputs, errors)
-    if message := start_doubt(spec, series, lead):
+    series, step_offset = read_counts(spec, model, inputs, errors)
+    if message := guessed_start_warning(spec, series, step_offset):
         warnings.warn(message, SweepWarning, stacklevel=2)
-    options = as_options(model, series, lead, errors, spec.get("particles"))
-    return Filtering(options, errors, Counts.read(options["counts"]), params, warnings_of_gaps(model, series))
+    options = stored_filter_options(model, series, step_offset, errors, spec.get("particles"))
+    return FilterSpec(options, errors, FilterData.read(options["counts"]), params, gap_warnings(model, series))

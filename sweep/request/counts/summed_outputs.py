@@ -22,7 +22,7 @@ _NOT_LINEAR = (
 )
 
 
-def warnings_of_outputs(
+def summed_output_warnings(
     traced: TracedModel, names: Sequence[str], adds: np.ndarray | None, series: Iterable[str]
 ) -> list[str]:
     """The warnings about the observed outputs `names` that are totals between censuses.

@@ -22,11 +22,11 @@ class Schedule(NamedTuple):
     is_deferred: np.ndarray  # whether its row says that the count is in the next total
 
     @classmethod
-    def of(cls, series: Series) -> "Schedule":
+    def from_series(cls, series: Series) -> "Schedule":
         return cls(~np.isnan(series.values), series.is_blank, series.is_deferred)
 
     @classmethod
-    def of_values(cls, has_value: np.ndarray) -> "Schedule":
+    def from_mask(cls, has_value: np.ndarray) -> "Schedule":
         """The schedule of a table that has no blank or deferred cells."""
         return cls(has_value, np.zeros_like(has_value), np.zeros_like(has_value))
 
@@ -165,43 +165,43 @@ def _periods_by_series(schedule: Schedule, variable: int) -> Iterator[tuple[int,
         yield number, periods._replace(ambiguities=ambiguities + periods.ambiguities)
 
 
-def adds_to_total(model: Model, schedule: Schedule, lead: int) -> np.ndarray | None:
+def adds_to_total(model: Model, schedule: Schedule, step_offset: int) -> np.ndarray | None:
     """Whether each step's counts of transitions are added to those of the step before. None if they never are.
 
-    The result has the axes (series, time, variable), with `lead` more steps at the start than the schedule.
+    The result has the axes (series, time, variable), with `step_offset` more steps at the start than the schedule.
     """
     if not model._counts:
         return None
     count, times, variables = schedule.has_value.shape
-    adds = np.zeros((count, lead + times, variables), bool)
+    adds = np.zeros((count, step_offset + times, variables), bool)
     for variable in range(variables):
         for series, periods in _periods_by_series(schedule, variable):
-            restarts = lead + periods.restarts
+            restarts = step_offset + periods.restarts
             steps = np.arange(max(restarts[0], 0) + 2, restarts[-1] + 1)
             adds[series, steps, variable] = ~np.isin(steps - 1, restarts)
     return adds if adds.any() else None
 
 
-def empty_rows_matter(model: Model, series: Series, lead: int) -> bool:
+def empty_rows_matter(model: Model, series: Series, step_offset: int) -> bool:
     """Whether rows without a value may change what a value is the total of. If so, a store must record them."""
     if not (series.is_blank.any() or series.is_deferred.any()):
         return False
-    schedule = Schedule.of(series)
+    schedule = Schedule.from_series(series)
     with_rows, without = (
-        adds_to_total(model, variant, lead) for variant in (schedule, Schedule.of_values(schedule.has_value))
+        adds_to_total(model, variant, step_offset) for variant in (schedule, Schedule.from_mask(schedule.has_value))
     )
     if with_rows is None and without is None:
         return False
     differs = np.logical_xor(False if with_rows is None else with_rows, False if without is None else without)
     may_be_a_total = [model.outputs is not None or name.partition("[")[0] in model._counts for name in series.names]
-    return bool((differs[:, lead:] & may_be_a_total).any())
+    return bool((differs[:, step_offset:] & may_be_a_total).any())
 
 
-def warnings_of_gaps(model: Model, series: Series) -> dict[str, str]:
+def gap_warnings(model: Model, series: Series) -> dict[str, str]:
     """A warning for each variable with gaps whose meaning the table leaves open, to give if it is a total."""
     if not model._counts or len(series.times) == 1:
         return {}
-    schedule = Schedule.of(series)
+    schedule = Schedule.from_series(series)
     messages = {}
     for variable, name in enumerate(series.names):
         by_interpretation: dict[str, list[tuple[int, _Ambiguity]]] = {}

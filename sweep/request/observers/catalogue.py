@@ -7,20 +7,20 @@ from sweep import values as read
 from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.types import keys_of
-from sweep.request.counts.likelihoods import OBSERVER
+from sweep.request.counts.likelihoods import FILTER_OBSERVER
 from sweep.request.types.observers import ObserverOptions
 
 from . import equilibria, exponents, growth, recorded, reductions
-from .context import Context, Observer
+from .context import Observer, ObserverContext
 
 # Each observer's options are those of its type in `ObserverOptions`.
-BUILT_IN: dict[str, Callable[[Context], Observer]] = {
+BUILT_IN: dict[str, Callable[[ObserverContext], Observer]] = {
     "trajectory": recorded.trajectory,
     "final": reductions.final,
     "mean": reductions.mean,
     "sd": reductions.sd,
-    "min": reductions.least,
-    "max": reductions.greatest,
+    "min": reductions.minimum,
+    "max": reductions.maximum,
     "time_to": reductions.time_to,
     "probes": recorded.probes,
     "wavelet": recorded.wavelet,
@@ -31,10 +31,10 @@ BUILT_IN: dict[str, Callable[[Context], Observer]] = {
     "equilibria": equilibria.equilibria,
     "growth": growth.growth,
 }
-NAMES = (*BUILT_IN, OBSERVER)
+NAMES = (*BUILT_IN, FILTER_OBSERVER)
 
 
-def _model_observer(context: Context, name: str) -> Observer:
+def _model_observer(context: ObserverContext, name: str) -> Observer:
     """The observer of one of the model's own events, measures or outcomes."""
     if name in context.model.events:
         return reductions.event(context, TimeTo(name), name)
@@ -43,7 +43,7 @@ def _model_observer(context: Context, name: str) -> Observer:
     return reductions.outcome(context, name)
 
 
-def read_observer(given: object, context: Context) -> Observer:
+def read_observer(given: object, context: ObserverContext) -> Observer:
     """Build the observer for one entry of `observe`, which is a name or {name: options}."""
     if isinstance(given, Mapping) and len(given) != 1:
         raise read.refuse("observe", given, "give each observer as a name, or as {name: {option: value}}")

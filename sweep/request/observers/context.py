@@ -18,9 +18,11 @@ from sweep.store.variables import Column, steps_to_time
 
 from .readings import Reading
 
-MOST_KEPT = 10**9  # that an observer may keep
+MAX_VALUES_PER_RUN = 10**9  # that an observer may keep
 
-Raw = dict[str, np.ndarray]  # what an observer returns from the device, by key, with the runs along the first axis
+RawResults = dict[
+    str, np.ndarray
+]  # what an observer returns from the device, by key, with the runs along the first axis
 
 
 def named_dims(model: Model, name: str) -> dict[str, Any]:
@@ -34,20 +36,20 @@ def named_dims(model: Model, name: str) -> dict[str, Any]:
 
 
 # Given the raw results and which runs did not fail, the number of runs that each warning applies to.
-Doubts = Callable[[Raw, np.ndarray], Counter[str]]
+WarningCounter = Callable[[RawResults, np.ndarray], Counter[str]]
 
 
-def count_doubts(causes: Mapping[str, np.ndarray], ok: np.ndarray) -> Counter[str]:
+def count_warnings(causes: Mapping[str, np.ndarray], ok: np.ndarray) -> Counter[str]:
     """The number of runs that each warning applies to, among those that are `ok`. `causes` has a mask for each."""
     return +Counter({cause: int((applies & ok).sum()) for cause, applies in causes.items()})
 
 
-class Smooth(NamedTuple):
+class DifferentiableResult(NamedTuple):
     """A stored variable that is a raw result times a factor, and so can be differentiated on the device."""
 
     key: str  # of the raw result
     factor: float = 1.0
-    is_by_formula: bool = False  # whether it needs no steps or solver, in which a derivative could go wrong
+    is_closed_form: bool = False  # whether it needs no steps or solver, in which a derivative could go wrong
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,10 @@ class Observer:
     device: DeviceObserver | Recorder  # what keeps the raw results as a run goes
     finish: Callable[..., dict[str, Column]]  # makes the stored variables from the raw results, and any companion's
     coords: dict[str, Any] = field(default_factory=dict)
-    doubts: Doubts | None = None
-    smooth: Mapping[str, Smooth] = field(default_factory=dict)  # by the name of the stored variable
+    diagnose: WarningCounter | None = None
+    differentiable: Mapping[str, DifferentiableResult] = field(
+        default_factory=dict
+    )  # by the name of the stored variable
     stepwise: tuple[str, ...] = ()  # stored variables that change only in jumps
     rates: tuple[str, ...] = ()  # stored variables that are logs of growth, and so are no more precise for being near 0
     companion: Reducer | None = None  # a second reducer, whose raw results `finish` takes too
@@ -66,7 +70,7 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Context:
+class ObserverContext:
     """The model and one observer's options, with methods that read and check those options."""
 
     model: Model
@@ -126,8 +130,10 @@ class Context:
         """
         values = len(times) * (per_time or sum(math.prod(self.output_shape(name)) for name in self.output_names()))
         fix = "Use fewer steps, a later start, a stride, or an observer that reduces"
-        if values > MOST_KEPT:
-            raise SweepError(f"{self.key} would keep {values:,} values a run, and the limit is {MOST_KEPT:,}. {fix}.")
+        if values > MAX_VALUES_PER_RUN:
+            raise SweepError(
+                f"{self.key} would keep {values:,} values a run, and the limit is {MAX_VALUES_PER_RUN:,}. {fix}."
+            )
         limits.check_free_memory(140 * values, self.key, fix)
         return times
 

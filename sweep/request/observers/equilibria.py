@@ -10,12 +10,12 @@ from sweep.kernels.elements import locate, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.observers.equilibria import Equilibria, Range, points_of
+from sweep.kernels.runtime.observers.equilibria import Equilibria, Range, equilibrium_points
 from sweep.numerics.ordering import lexicographic_order
 from sweep.numerics.stability import Linearisation, Stability, linear_stability
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw, count_doubts
+from .context import Observer, ObserverContext, RawResults, count_warnings
 
 DIM = "equilibrium"
 _STEPWISE = ("equilibrium_basin", "equilibrium_count", "stable_count")
@@ -26,7 +26,7 @@ _E_FOLDINGS_TO_ARRIVE = 10  # a perturbation as large as the box is then well wi
 _STEPS_PER_CYCLE = 4
 
 
-def _read_box(context: Context) -> tuple[Range, ...]:
+def _read_box(context: ObserverContext) -> tuple[Range, ...]:
     """Read `within`, the range to search for each state variable."""
     key = f"{context.key}.within"
     given = read.mapping(key, context.options.get("within"))
@@ -43,12 +43,12 @@ def _read_box(context: Context) -> tuple[Range, ...]:
     return tuple(ranges)
 
 
-def _are_found(raw: Raw) -> np.ndarray:
+def _are_found(raw: RawResults) -> np.ndarray:
     """Which entries along the axes (run, equilibrium) hold an equilibrium, and not padding."""
     return np.arange(raw["jacobians"].shape[1]) < raw["count"][:, None]
 
 
-def _stability(raw: Raw, dt: float) -> Stability:
+def _stability(raw: RawResults, dt: float) -> Stability:
     linearisation = Linearisation(
         is_found=_are_found(raw),
         jacobians=raw["jacobians"],
@@ -62,12 +62,12 @@ def _stability(raw: Raw, dt: float) -> Stability:
     return linear_stability(linearisation, dt)
 
 
-def _basins(raw: Raw, is_stable: np.ndarray) -> np.ndarray:
+def _basins(raw: RawResults, is_stable: np.ndarray) -> np.ndarray:
     """The fraction of starts whose runs end at each equilibrium. Passing near an unstable one does not count."""
     return np.where(is_stable, raw["basins"][..., 0], raw["basins"][..., 1])
 
 
-def _basins_need_more_steps(raw: Raw, linear: Stability, steps: int, dt: float) -> np.ndarray:
+def _basins_need_more_steps(raw: RawResults, linear: Stability, steps: int, dt: float) -> np.ndarray:
     """Whether a stable equilibrium may have lost part of its basin, because some runs were still on their way.
 
     Unfinished runs are taken to be cycling if an equilibrium is unstable with oscillations, unless the return to a
@@ -85,7 +85,7 @@ def _basins_need_more_steps(raw: Raw, linear: Stability, steps: int, dt: float) 
     return (missing > _MAX_MISSING_BASIN) & is_stable.any(1) & (is_slow | ~has_a_cycle)
 
 
-def _diagnose(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str]:
+def _diagnose(model: Model, steps: int, raw: RawResults, ok: np.ndarray) -> Counter[str]:
     """Count the runs that each warning about the equilibria applies to."""
     most = raw["jacobians"].shape[1]
     linear = _stability(raw, model.dt)
@@ -127,10 +127,10 @@ def _diagnose(model: Model, steps: int, raw: Raw, ok: np.ndarray) -> Counter[str
                 "its starting value. To see how they move with it, make it a parameter"
             )
             causes[cause] = raw[key]
-    return count_doubts(causes, ok)
+    return count_warnings(causes, ok)
 
 
-def equilibria(context: Context) -> Observer:
+def equilibria(context: ObserverContext) -> Observer:
     """The model's equilibria, their stability and their basins. See docs/why.md#equilibria-and-stability."""
     model = context.model
     if model.is_curve or Dynamics(model).remembers_the_past:
@@ -145,8 +145,8 @@ def equilibria(context: Context) -> Observer:
         steps=max(context.steps, 1),
     )
 
-    def finish(raw: Raw) -> dict[str, Column]:
-        points = points_of(reducer, raw)
+    def finish(raw: RawResults) -> dict[str, Column]:
+        points = equilibrium_points(reducer, raw)
         elements = np.concatenate([values.reshape(*values.shape[:2], -1) for values in points.values()], -1)
         order = lexicographic_order(elements)
 

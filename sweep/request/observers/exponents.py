@@ -7,10 +7,10 @@ import numpy as np
 
 from sweep import values as read
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.observers.perturbation import Disturbance
+from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw, Smooth, count_doubts
+from .context import DifferentiableResult, Observer, ObserverContext, RawResults, count_warnings
 from .partition import with_partition
 
 # An error matters if it changes the total log growth by this much, both absolutely and relatively.
@@ -18,7 +18,7 @@ _GROWTH_TOLERANCE = 0.01
 _MAX_INVADER_FRACTION = 2e-3  # of a conserved total. One case among a thousand hosts passes for rare.
 
 
-def first_counted(context: Context) -> int:
+def read_growth_start(context: ObserverContext) -> int:
     """Read the option `start`, the step after which an observer averages a growth rate. The default is `steps` // 5."""
     if context.steps < 1 or not context.state:
         raise read.refuse("steps", context.steps, f"{context.key} needs a model with a state, and at least one step")
@@ -42,7 +42,7 @@ def limit_warning(name: str) -> str:
     )
 
 
-def problem_of_a_total(name: str, raw: Raw) -> dict[str, np.ndarray]:
+def conserved_total_warning(name: str, raw: RawResults) -> dict[str, np.ndarray]:
     """The warning for an invader whose starting number is missing from a conserved total, with a mask of runs."""
     return {
         f"`{name}` depends on the invader's starting number, because that is taken out of a total which the model "
@@ -57,7 +57,7 @@ def _is_significant(error: np.ndarray, total: np.ndarray) -> np.ndarray:
     return abs(error) > _GROWTH_TOLERANCE * np.maximum(abs(total), 1)
 
 
-def has_underflowed(raw: Raw, total: np.ndarray) -> np.ndarray:
+def has_underflowed(raw: RawResults, total: np.ndarray) -> np.ndarray:
     """Whether a total log growth depends on a class that fell too far behind another for the precision."""
     return raw["has_seen_underflow"] & _is_significant(raw["excess_of_control"], total)
 
@@ -70,11 +70,11 @@ def underflow_warning(name: str, precision: np.dtype) -> str:
     return f"{cause}. Name only the classes that the others come from, and leave out those that give nothing back"
 
 
-def _total_log_growth(raw: Raw) -> np.ndarray:
+def _total_log_growth(raw: RawResults) -> np.ndarray:
     return raw["value"] * raw["counted_steps"]
 
 
-def _lyapunov_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
+def _lyapunov_warnings(name: str, raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about a Lyapunov exponent, each with a mask of the runs that it applies to."""
     return {
         underflow_warning(name, raw["value"].dtype): has_underflowed(raw, _total_log_growth(raw)),
@@ -85,7 +85,7 @@ def _lyapunov_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
     }
 
 
-def _has_unsettled_residents(raw: Raw) -> np.ndarray:
+def _has_unsettled_residents(raw: RawResults) -> np.ndarray:
     """Whether the residents were still in a transient after `start`, in each run.
 
     In a constant environment, cycles and chaos keep the mean growth within the range of the late steps.
@@ -96,7 +96,7 @@ def _has_unsettled_residents(raw: Raw) -> np.ndarray:
     return (raw["residents_have_risen"] & has_moved) | (is_out_of_range & ~raw["has_a_varying_environment"])
 
 
-def _invasion_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
+def _invasion_warnings(name: str, raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about an invasion rate, each with a mask of the runs that it applies to."""
     total = _total_log_growth(raw)
     is_unsettled = _is_significant(raw["excess_of_control"], total)
@@ -107,7 +107,7 @@ def _invasion_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
         "with them a later `start` if you set one. If that does not help, the life cycle is periodic or reducible, "
         "and its cohorts grow apart": is_unsettled & ~has_underflowed(raw, total),
         underflow_warning(name, raw["value"].dtype): has_underflowed(raw, total),
-        **problem_of_a_total(name, raw),
+        **conserved_total_warning(name, raw),
         guard_warning(name): raw["may_be_under_a_guard"],
         limit_warning(name): raw["has_no_limit"],
         f"`{name}` may be wrong, because the invader's growth depends on its own ratios or on a guard at the end of "
@@ -116,15 +116,15 @@ def _invasion_warnings(name: str, raw: Raw) -> dict[str, np.ndarray]:
 
 
 def _exponent_observer(
-    context: Context, name: str, long_name: str, why_undefined: str, **reducer_options: Any
+    context: ObserverContext, name: str, long_name: str, why_undefined: str, **reducer_options: Any
 ) -> Observer:
     """The observer of a perturbation's mean log growth rate. `why_undefined` is the reason to give for a NaN."""
     model = context.model
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         return {name: Column(raw["value"] / model.dt, long_name, f"1/{model.time_unit}")}
 
-    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+    def diagnose(raw: RawResults, ok: np.ndarray) -> Counter[str]:
         is_undefined = np.isnan(raw["value"])
         causes = {f"`{name}` is NaN, because {why_undefined}": is_undefined}
         causes[
@@ -134,15 +134,21 @@ def _exponent_observer(
         with np.errstate(invalid="ignore"):  # the value may be infinite
             problems = (_invasion_warnings if reducer.invading else _lyapunov_warnings)(name, raw)
         causes |= {cause: applies & ~is_undefined for cause, applies in problems.items()}
-        return count_doubts(causes, ok)
+        return count_warnings(causes, ok)
 
-    reducer = Disturbance(
-        first_counted(context), context.steps, **reducer_options, has_a_copy=Dynamics(model).is_random
+    reducer = PerturbationGrowth(
+        read_growth_start(context), context.steps, **reducer_options, has_a_copy=Dynamics(model).is_random
     )
-    return Observer(reducer, finish, doubts=doubts, smooth={name: Smooth("value", 1 / model.dt)}, rates=(name,))
+    return Observer(
+        reducer,
+        finish,
+        diagnose=diagnose,
+        differentiable={name: DifferentiableResult("value", 1 / model.dt)},
+        rates=(name,),
+    )
 
 
-def lyapunov(context: Context) -> Observer:
+def lyapunov(context: ObserverContext) -> Observer:
     """`lyapunov`: the largest Lyapunov exponent, per unit of time, until the run stops.
 
     It follows the run's own draws, and gives a count the derivative of its mean. It is minus infinity if a perturbation
@@ -157,7 +163,7 @@ def lyapunov(context: Context) -> Observer:
     return _exponent_observer(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
 
 
-def invasion(context: Context) -> Observer:
+def invasion(context: ObserverContext) -> Observer:
     """`invasion`: the log growth rate of a rare invader, per unit of time. See docs/why.md#invasion-and-coexistence.
 
     The invader is held at zero in a copy of the run, so the residents settle without it. Draws and cutoffs are treated

@@ -8,16 +8,16 @@ import numpy as np
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.observers.growth import MOST_CLASSES, SteadyGrowth, VaryingGrowth, is_steady
+from sweep.kernels.runtime.observers.growth import MAX_CLASSES, SteadyGrowth, VaryingGrowth, is_steady
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw, Smooth, count_doubts
+from .context import DifferentiableResult, Observer, ObserverContext, RawResults, count_warnings
 from .exponents import (
-    first_counted,
+    conserved_total_warning,
     guard_warning,
     has_underflowed,
     limit_warning,
-    problem_of_a_total,
+    read_growth_start,
     underflow_warning,
 )
 
@@ -29,7 +29,7 @@ _NEGLIGIBLE_VALUE = 1e-8  # of the largest reproductive value: more than crowdin
 _MIN_REFERENCE_VALUE = 1e-30  # of the largest reproductive value
 
 
-def _read_stage_variables(context: Context) -> tuple[str, ...]:
+def _read_stage_variables(context: ObserverContext) -> tuple[str, ...]:
     """Read `variable`, the state variables that hold the population's classes. It may be left out if there is one."""
     if "variable" not in context.options:
         candidates = [name for name in context.state if name not in context.model._counts]
@@ -45,7 +45,7 @@ def _read_stage_variables(context: Context) -> tuple[str, ...]:
     return names
 
 
-def _constant_matrix_warnings(raw: Raw) -> dict[str, np.ndarray]:
+def _constant_matrix_warnings(raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about a constant projection matrix, each with a mask of the runs that it applies to."""
     return {
         "the matrix of `growth` is reducible: some class never leads to some other, as when the oldest do not breed. "
@@ -63,7 +63,7 @@ def _constant_matrix_warnings(raw: Raw) -> dict[str, np.ndarray]:
     }
 
 
-def _varying_matrix_warnings(reducer: VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
+def _varying_matrix_warnings(reducer: VaryingGrowth, raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about a matrix that differs from step to step, each with a mask of the runs that it applies to."""
     transient = np.exp((raw["second_rate"] - raw["rate"]) * reducer.since)
     is_unsettled = (transient > _MAX_TRANSIENT) & (reducer.classes > 1)
@@ -72,14 +72,14 @@ def _varying_matrix_warnings(reducer: VaryingGrowth, raw: Raw) -> dict[str, np.n
         "by its `start`, `growth` has not forgotten the structure that it began with. Give more steps. If that does "
         "not help, the life cycle is periodic or reducible": is_unsettled & ~lacks_precision,
         underflow_warning(RATE, raw["rate"].dtype): lacks_precision,
-        **problem_of_a_total(RATE, raw),
-        f"`growth` finds reproductive values for up to {MOST_CLASSES} classes, so these are NaN": (
-            np.full(len(transient), reducer.classes > MOST_CLASSES)
+        **conserved_total_warning(RATE, raw),
+        f"`growth` finds reproductive values for up to {MAX_CLASSES} classes, so these are NaN": (
+            np.full(len(transient), reducer.classes > MAX_CLASSES)
         ),
     }
 
 
-def _growth_warnings(reducer: SteadyGrowth | VaryingGrowth, raw: Raw) -> dict[str, np.ndarray]:
+def _growth_warnings(reducer: SteadyGrowth | VaryingGrowth, raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about the growth rate and the structure, each with a mask of the runs that it applies to."""
     of_the_matrix = (
         _constant_matrix_warnings(raw) if isinstance(reducer, SteadyGrowth) else _varying_matrix_warnings(reducer, raw)
@@ -106,7 +106,7 @@ def overflow_warning(name: str) -> str:
     )
 
 
-def _reference_class(raw: Raw) -> np.ndarray:
+def _reference_class(raw: RawResults) -> np.ndarray:
     """The class whose reproductive value is 1. It is the first, unless that is of a sex in surplus, which has none."""
     values = raw["reproductive_value"]
     per_capita, per_class = (
@@ -115,7 +115,7 @@ def _reference_class(raw: Raw) -> np.ndarray:
     return np.where(raw.get("depends_on_structure", False), (per_capita | per_class).argmax(1), 0)
 
 
-def growth(context: Context) -> Observer:
+def growth(context: ObserverContext) -> Observer:
     """The growth of a structured population: `growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`.
 
     See docs/why.md#population-growth-rate.
@@ -126,10 +126,10 @@ def growth(context: Context) -> Observer:
     sizes = [math.prod(shape) for shape in shapes]
     classes = sum(sizes)
     reducer: SteadyGrowth | VaryingGrowth
-    if classes <= MOST_CLASSES and all(context.inspect_start(lambda now: is_steady(now, names))):
+    if classes <= MAX_CLASSES and all(context.inspect_start(lambda now: is_steady(now, names))):
         reducer = SteadyGrowth(names, classes)
     else:
-        reducer = VaryingGrowth(names, classes, first_counted(context), context.steps)
+        reducer = VaryingGrowth(names, classes, read_growth_start(context), context.steps)
 
     def by_variable(values: np.ndarray, suffix: str, what: str) -> dict[str, Column]:
         """Split values with the axes (run, class) into a stored variable for each state variable."""
@@ -141,16 +141,16 @@ def growth(context: Context) -> Observer:
             columns[f"{name}_{suffix}"] = replace(column, long_name=long_name, units="")
         return columns
 
-    def is_damping_lost(raw: Raw) -> np.ndarray:
+    def is_damping_lost(raw: RawResults) -> np.ndarray:
         """Whether the second eigenvalue is too small beside the first for the solver's tolerance, in each run."""
         eigenvalue_ratio = np.exp(raw["second_rate"] - raw["rate"])
         return ~raw["is_second_exact"] & (eigenvalue_ratio < _RTOL_MARGIN * model.solver.get("rtol", 0)) & (classes > 1)
 
-    def damping_ratio(raw: Raw) -> np.ndarray:
+    def damping_ratio(raw: RawResults) -> np.ndarray:
         return np.where(is_damping_lost(raw), np.nan, np.exp((raw["rate"] - raw["second_rate"]) / model.dt))
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         has_a_rate = np.isfinite(raw["rate"])
         values = raw["reproductive_value"]
         unit = np.take_along_axis(values, _reference_class(raw)[:, None], 1)
@@ -165,7 +165,7 @@ def growth(context: Context) -> Observer:
             "damping_ratio": Column(np.where(has_a_rate & (classes > 1), damping, np.nan), "damping ratio"),
         }
 
-    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+    def diagnose(raw: RawResults, ok: np.ndarray) -> Counter[str]:
         with np.errstate(all="ignore"):
             causes = _growth_warnings(reducer, raw)
             # Where the step has no second eigenvalue but for rounding, the ratio is truly infinite.
@@ -175,7 +175,9 @@ def growth(context: Context) -> Observer:
             if model.step is None:  # otherwise `dt` is not free to change, and a step may well leave just one class
                 lost = "`damping_ratio` is NaN, because the structure settles wholly within one dt. Give a smaller dt"
                 causes[lost] = is_damping_lost(raw) & np.isfinite(raw["rate"])
-            return count_doubts(causes, ok)
+            return count_warnings(causes, ok)
 
-    smooth = Smooth("rate", 1 / model.dt, is_by_formula=isinstance(reducer, SteadyGrowth) and not model.solver)
-    return Observer(reducer, finish, doubts=doubts, smooth={RATE: smooth}, rates=(RATE,))
+    differentiable = DifferentiableResult(
+        "rate", 1 / model.dt, is_closed_form=isinstance(reducer, SteadyGrowth) and not model.solver
+    )
+    return Observer(reducer, finish, diagnose=diagnose, differentiable={RATE: differentiable}, rates=(RATE,))

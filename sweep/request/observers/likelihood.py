@@ -11,33 +11,33 @@ from sweep import limits
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.runtime.filtering.particles import Filter
 from sweep.kernels.runtime.tracing.counts import reads_a_count
-from sweep.request.counts.likelihoods import Counts, Filtering
-from sweep.request.counts.summed_outputs import warnings_of_outputs
+from sweep.request.counts.likelihoods import FilterData, FilterSpec
+from sweep.request.counts.summed_outputs import summed_output_warnings
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw
+from .context import Observer, ObserverContext, RawResults
 
 _MAX_HIDDEN_VALUES = 64  # values of the outputs; beyond that, a fit keeps only the observed ones
 
 
-def has_collapsed(raw: Raw, particles: int) -> np.ndarray:
+def has_collapsed(raw: RawResults, particles: int) -> np.ndarray:
     """Whether one or two particles took all the weight at some census, in each run."""
     return raw["effective"] < min(3, 1 + particles / 10)
 
 
-def collapses(raw: Raw, chosen: np.ndarray, counts: Counts) -> Counter[str]:
+def count_collapses(raw: RawResults, chosen: np.ndarray, counts: FilterData) -> Counter[str]:
     """Count the `chosen` runs by the census at which they had the fewest effective particles, named for a message."""
     censuses = Counter(zip(raw["series"][chosen].tolist(), raw["step"][chosen].tolist(), strict=True))
     return Counter({counts.census(*census): count for census, count in censuses.items()})
 
 
-def _hidden_outputs(context: Context, observed: list[str]) -> tuple[str, ...]:
+def _hidden_outputs(context: ObserverContext, observed: list[str]) -> tuple[str, ...]:
     """The outputs whose hidden paths a fit estimates."""
     is_small = sum(map(math.prod, context.outputs.values())) <= _MAX_HIDDEN_VALUES
     return tuple(dict.fromkeys([*observed, *(context.outputs if is_small else ())]))
 
 
-def _warnings_of_totals(context: Context, filtering: Filtering, series: Sequence[str]) -> list[str]:
+def _warnings_of_totals(context: ObserverContext, filtering: FilterSpec, series: Sequence[str]) -> list[str]:
     """The warnings about observed variables that are totals of transitions between censuses.
 
     `series` are the request's parameters that change with time.
@@ -49,12 +49,12 @@ def _warnings_of_totals(context: Context, filtering: Filtering, series: Sequence
     changing = [*series, *(name for name, values in counts.inputs.items() if values.ndim > 1)]
     messages = []
     for traced, _ in context.inspect_start(lambda now: (now.system.traced, now.outputs)):  # so that `outputs` is traced
-        messages += [message for name, message in filtering.warnings_of_gaps.items() if reads_a_count(traced, name)]
-        messages += warnings_of_outputs(traced, list(filtering.errors.kinds), adds, changing)
+        messages += [message for name, message in filtering.gap_warnings.items() if reads_a_count(traced, name)]
+        messages += summed_output_warnings(traced, list(filtering.errors.kinds), adds, changing)
     return list(dict.fromkeys(messages))
 
 
-def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool, series: Sequence[str]) -> Observer:
+def log_likelihood(context: ObserverContext, filtering: FilterSpec, for_a_fit: bool, series: Sequence[str]) -> Observer:
     """`log_likelihood`: the log-likelihood of some counts, estimated by a particle filter.
 
     Its options are `likelihood`, `transform`, `particles`, the error's parameters, and the keys of `sweep.fit` for
@@ -70,7 +70,7 @@ def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool, seri
         values_per_particle += (counts.steps + 1) * (1 + sum(math.prod(context.output_shape(name)) for name in path))
     limits.check_free_memory(32 * particles * values_per_particle, "The filter", "Use fewer particles")
 
-    unusable = ~filtering.errors.usable(counts.values) & ~np.isnan(counts.values)
+    unusable = ~filtering.errors.is_usable(counts.values) & ~np.isnan(counts.values)
     if lost := int(unusable.sum()):
         message = (
             f"{lost:,} counts are left out, as the {filtering.errors.transform} scale cannot take them. Leaving out "
@@ -81,15 +81,15 @@ def log_likelihood(context: Context, filtering: Filtering, for_a_fit: bool, seri
     for message in _warnings_of_totals(context, filtering, series):
         warnings.warn(message, SweepWarning, stacklevel=2)
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         return {
             "log_likelihood": Column(raw["value"], "log-likelihood"),
             "log_likelihood_ess": Column(raw["effective"], "fewest effective particles at any census"),
         }
 
-    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
+    def diagnose(raw: RawResults, ok: np.ndarray) -> Counter[str]:
         template = "the particles collapsed at {}, so `log_likelihood` is too low or too rough to trust there"
-        by_census = collapses(raw, ok & has_collapsed(raw, particles), counts)
+        by_census = count_collapses(raw, ok & has_collapsed(raw, particles), counts)
         return Counter({template.format(census): count for census, count in by_census.items()})
 
-    return Observer(Filter(filtering.errors.device_errors(), particles, path), finish, doubts=doubts)
+    return Observer(Filter(filtering.errors.device_errors(), particles, path), finish, diagnose=diagnose)

@@ -14,10 +14,10 @@ from sweep.kernels.elements import ElementRef, locate, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers.partition import Partition, Scenarios
-from sweep.kernels.runtime.observers.perturbation import Disturbance
+from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw, count_doubts
+from .context import Observer, ObserverContext, RawResults, count_warnings
 
 PART = "part"
 _MAX_QUANTITIES = 4
@@ -34,7 +34,7 @@ def _overlap(first: ElementRef, second: ElementRef) -> bool:
 
 
 def _read_groups(
-    context: Context,
+    context: ObserverContext,
     key: str,
     given: list[tuple[str, Any]],
     invader: tuple[str, ...],
@@ -59,7 +59,7 @@ def _read_groups(
     return groups
 
 
-def _read_quantities(context: Context, invader: tuple[str, ...]) -> Groups:
+def _read_quantities(context: ObserverContext, invader: tuple[str, ...]) -> Groups:
     """Read `partition`, the fluctuating quantities. In a mapping, one may be several variables, such as stages."""
     key = f"{context.key}.partition"
     given = context.options["partition"]
@@ -72,7 +72,7 @@ def _read_quantities(context: Context, invader: tuple[str, ...]) -> Groups:
     return _read_groups(context, key, labelled, invader, params | context.state, "series or resident")
 
 
-def _read_residents(context: Context, invader: tuple[str, ...]) -> Groups:
+def _read_residents(context: ObserverContext, invader: tuple[str, ...]) -> Groups:
     """Read `residents`: the stages of each resident species, under a name for messages."""
     if "residents" not in context.options:
         return {}
@@ -86,7 +86,7 @@ def _read_residents(context: Context, invader: tuple[str, ...]) -> Groups:
     return _read_groups(context, key, labelled, invader, context.state, "resident")
 
 
-def _read_weights(context: Context, residents: Groups) -> np.ndarray:
+def _read_weights(context: ObserverContext, residents: Groups) -> np.ndarray:
     """Read `weights`, one for each resident. By default they are equal, and sum to 1."""
     if "weights" not in context.options:
         return np.full(len(residents), 1 / max(len(residents), 1))
@@ -103,7 +103,7 @@ def _read_weights(context: Context, residents: Groups) -> np.ndarray:
     return weights
 
 
-def _state_size(context: Context, *names: str) -> int:
+def _state_size(context: ObserverContext, *names: str) -> int:
     """The number of elements in some state variables, in the structure that has most."""
     sizes = context.inspect_start(
         lambda now: sum(leaf.size for name in names for leaf in jax.tree.leaves(now.state[name]))
@@ -111,13 +111,13 @@ def _state_size(context: Context, *names: str) -> int:
     return max(sizes)
 
 
-def _has_stages(context: Context, species: tuple[str, ...]) -> bool:
+def _has_stages(context: ObserverContext, species: tuple[str, ...]) -> bool:
     """Whether a species has more than one variable or element."""
     first, *others = species
     return bool(others) or (first in context.state and _state_size(context, first) > 1)
 
 
-def _recorded_size(context: Context) -> int:
+def _recorded_size(context: ObserverContext) -> int:
     """The number of values kept of each step, after a check that a whole run's fit in memory.
 
     In continuous time, the state is kept at both ends of the step.
@@ -133,7 +133,7 @@ def _recorded_size(context: Context) -> int:
     return state_size * (2 if Dynamics(context.model).is_continuous else 1)
 
 
-def _resident_warnings(result: str, residents: Groups, raw: Raw) -> dict[str, np.ndarray]:
+def _resident_warnings(result: str, residents: Groups, raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about the residents' rates, each with a mask of the runs that it applies to."""
     causes = {}
     for number, name in enumerate(residents):
@@ -153,7 +153,7 @@ def _resident_warnings(result: str, residents: Groups, raw: Raw) -> dict[str, np
     return {cause: applies & ~np.isnan(raw["value"]) for cause, applies in causes.items()}
 
 
-def with_partition(context: Context, unpartitioned: Observer, name: str) -> Observer:
+def with_partition(context: ObserverContext, unpartitioned: Observer, name: str) -> Observer:
     """The observer `invasion`, with the parts and the mechanisms that its options ask for."""
     if "partition" not in context.options:
         if given := [option for option in ("residents", "weights") if option in context.options]:
@@ -162,7 +162,7 @@ def with_partition(context: Context, unpartitioned: Observer, name: str) -> Obse
             )
         return unpartitioned
     invasion = unpartitioned.device
-    assert isinstance(invasion, Disturbance)
+    assert isinstance(invasion, PerturbationGrowth)
     quantities = _read_quantities(context, invasion.variables)
     residents = _read_residents(context, invasion.variables)
     weights = _read_weights(context, residents)
@@ -191,7 +191,7 @@ def with_partition(context: Context, unpartitioned: Observer, name: str) -> Obse
         parts = scenarios.parts(list(quantities), observed_rate, scenario_rates)
         return np.stack(list(parts.values()), 1) / context.model.dt
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         columns = unpartitioned.finish(raw)
 
         def column(values: np.ndarray, long_name: str) -> Column:
@@ -206,8 +206,8 @@ def with_partition(context: Context, unpartitioned: Observer, name: str) -> Obse
                 columns[mechanism] = column(of_invader - of_residents, f"contribution to {name}")
         return columns
 
-    def doubts(raw: Raw, ok: np.ndarray) -> Counter[str]:
-        assert unpartitioned.doubts
+    def diagnose(raw: RawResults, ok: np.ndarray) -> Counter[str]:
+        assert unpartitioned.diagnose
         cause = (
             f"`{part}` is not finite, since the invader vanishes or its step has no derivative when a quantity is at "
             "its mean or shuffled"
@@ -215,7 +215,9 @@ def with_partition(context: Context, unpartitioned: Observer, name: str) -> Obse
         if is_continuous:
             cause += ". Or the solver could not follow it then: give solver={stiff: true} or a greater max_steps"
         causes = {cause: ~np.isnan(raw["value"]) & ~np.isfinite(raw["rates"]).all(1)}
-        return unpartitioned.doubts(raw, ok) + count_doubts(causes | _resident_warnings(mechanism, residents, raw), ok)
+        return unpartitioned.diagnose(raw, ok) + count_warnings(
+            causes | _resident_warnings(mechanism, residents, raw), ok
+        )
 
     labels = list(scenarios.parts(list(quantities), np.zeros(1), np.zeros((1, len(scenarios.listed)))))
     return replace(
@@ -223,7 +225,7 @@ def with_partition(context: Context, unpartitioned: Observer, name: str) -> Obse
         device=device,
         finish=finish,
         coords={dim: (dim, np.array(labels, object))},
-        doubts=doubts,
-        smooth={},
+        diagnose=diagnose,
+        differentiable={},
         rates=(name, part, mechanism) if residents else (name, part),
     )

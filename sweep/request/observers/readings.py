@@ -26,7 +26,7 @@ class Reading(Protocol):
 
 
 @dataclass(frozen=True)
-class AsItIs:
+class Unchanged:
     """One raw result, unchanged. The code of an outcome with no label is then one past the last, and is not counted."""
 
     key: str

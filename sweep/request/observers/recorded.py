@@ -11,36 +11,36 @@ from sweep.numerics import morlet
 from sweep.numerics.periodicity import shortest_period
 from sweep.store.variables import Column
 
-from .context import Context, Observer, Raw, Smooth
-from .readings import AsItIs
+from .context import DifferentiableResult, Observer, ObserverContext, RawResults
+from .readings import Unchanged
 
 
-def _recording_observer(context: Context, times: range, dim: str, suffix: str = "") -> Observer:
+def _recording_observer(context: ObserverContext, times: range, dim: str, suffix: str = "") -> Observer:
     """The observer that keeps each output at the steps `times`, along `dim`, and adds `suffix` to its name."""
     names = context.output_names()
     ending = f"_{suffix}" if suffix else ""
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         return {name + ending: context.column(name, raw[name], suffix, (dim,)) for name in names}
 
-    smooth = {name + ending: Smooth(name) for name in names}
-    readings = {name + ending: AsItIs(name) for name in names}
+    differentiable = {name + ending: DifferentiableResult(name) for name in names}
+    readings = {name + ending: Unchanged(name) for name in names}
     coords = {dim: context.time_coord(dim, times)}
-    return Observer(Recorder(names, times), finish, coords, smooth=smooth, readings=readings)
+    return Observer(Recorder(names, times), finish, coords, differentiable=differentiable, readings=readings)
 
 
-def trajectory(context: Context) -> Observer:
+def trajectory(context: ObserverContext) -> Observer:
     """The value of each output at each time, along the dimension `time`."""
     return _recording_observer(context, context.selected_steps(), "time")
 
 
-def orbit(context: Context) -> Observer:
+def orbit(context: ObserverContext) -> Observer:
     """`X_orbit`: the last values of each output, for a bifurcation diagram."""
     samples = context.integer_option("samples", min(64, context.steps + 1), 1, 10**6)
     return _recording_observer(context, context.last_steps(samples), "orbit", "orbit")
 
 
-def period(context: Context) -> Observer:
+def period(context: ObserverContext) -> Observer:
     """`period`: the shortest period with which the last values repeat, in strides; 0 if there is none."""
     longest = context.integer_option("longest", max(1, min(64, context.steps // 4)), 1, 4096)
     tolerance = read.number(f"{context.key}.tolerance", context.options.get("tolerance", 1e-4))
@@ -49,7 +49,7 @@ def period(context: Context) -> Observer:
         raise read.refuse(f"{context.key}.tolerance", tolerance, "give a relative tolerance of 0 or more")
     names = context.output_names()
 
-    def finish(raw: Raw, magnitudes: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults, magnitudes: RawResults) -> dict[str, Column]:
         values = np.concatenate([raw[name].reshape(*raw[name].shape[:2], -1) for name in names], -1)
         peaks = np.concatenate([magnitudes[name].reshape(len(values), -1) for name in names], -1)
         return {"period": Column(shortest_period(values, peaks, tolerance), "period (0: none found)")}
@@ -66,7 +66,7 @@ def read_periods(key: str, given: object) -> np.ndarray:
     return periods
 
 
-def probes(context: Context) -> Observer:
+def probes(context: ObserverContext) -> Observer:
     """Summary statistics of each output's log abundance: `X_log_mean`, `X_log_sd` and the wavelet power `X_power`.
 
     See docs/studies.md#probes-and-wavelets.
@@ -74,7 +74,7 @@ def probes(context: Context) -> Observer:
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
     context.check_size(context.selected_steps(4, scalar=True), len(periods))
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         columns = {}
         for name in context.output_names(scalar=True):
             for probe, (values, what) in morlet.probe(raw[name], periods).items():
@@ -87,14 +87,14 @@ def probes(context: Context) -> Observer:
     return Observer(recorder, finish, coords)
 
 
-def wavelet(context: Context) -> Observer:
+def wavelet(context: ObserverContext) -> Observer:
     """`X_wavelet`: each output's wavelet power, along `wavelet_period` and `census`, with the `cone_of_influence`."""
     times = context.selected_steps(4, scalar=True)
     dims = ("wavelet_period", "census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))
     context.check_size(times, len(periods))
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         columns = {}
         for name, counts in raw.items():
             power = morlet.power(morlet.log_abundance(counts), periods)

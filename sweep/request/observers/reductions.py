@@ -13,55 +13,61 @@ from sweep.kernels.runtime.observers import reducers as device
 from sweep.kernels.runtime.observers.interface import Reducer
 from sweep.store.variables import Column, steps_to_time
 
-from .context import Context, Observer, Raw, Smooth
-from .readings import AsItIs, IsCensored, Reading, TimeOfEvent
+from .context import DifferentiableResult, Observer, ObserverContext, RawResults
+from .readings import IsCensored, Reading, TimeOfEvent, Unchanged
 
 
-def _for_each_output(context: Context, reducer: Reducer, suffix: str) -> Observer:
+def _for_each_output(context: ObserverContext, reducer: Reducer, suffix: str) -> Observer:
     """The observer that stores a reducer's result for each output X, as X_suffix."""
     names = context.output_names()
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         return {f"{name}_{suffix}": context.column(name, raw[name], suffix) for name in names}
 
-    smooth = {f"{name}_{suffix}": Smooth(name) for name in names}
-    return Observer(reducer, finish, smooth=smooth, readings={f"{name}_{suffix}": AsItIs(name) for name in names})
+    differentiable = {f"{name}_{suffix}": DifferentiableResult(name) for name in names}
+    return Observer(
+        reducer, finish, differentiable=differentiable, readings={f"{name}_{suffix}": Unchanged(name) for name in names}
+    )
 
 
-def _read_start(context: Context) -> int:
+def _read_start(context: ObserverContext) -> int:
     return context.integer_option("start", 0, 0, context.steps)
 
 
-def final(context: Context) -> Observer:
+def final(context: ObserverContext) -> Observer:
     """`X_final`: each output after the last step."""
     return _for_each_output(context, device.Final(context.output_names()), "final")
 
 
-def mean(context: Context) -> Observer:
+def mean(context: ObserverContext) -> Observer:
     """`X_mean`: the mean of each output over time."""
-    return _for_each_output(context, device.Moments(context.output_names(), _read_start(context), spread=False), "mean")
+    return _for_each_output(
+        context, device.RunningMoments(context.output_names(), _read_start(context), spread=False), "mean"
+    )
 
 
-def sd(context: Context) -> Observer:
+def sd(context: ObserverContext) -> Observer:
     """`X_sd`: the standard deviation of each output over time, which divides by n - 1."""
-    return _for_each_output(context, device.Moments(context.output_names(), _read_start(context), spread=True), "sd")
+    return _for_each_output(
+        context, device.RunningMoments(context.output_names(), _read_start(context), spread=True), "sd"
+    )
 
 
-def least(context: Context) -> Observer:
+def minimum(context: ObserverContext) -> Observer:
     """`X_min`: the least value of each output."""
     return _for_each_output(
         context, device.Extreme(context.output_names(), _read_start(context), is_greatest=False), "min"
     )
 
 
-def greatest(context: Context) -> Observer:
+def maximum(context: ObserverContext) -> Observer:
     """`X_max`: the greatest value of each output."""
     return _for_each_output(
         context, device.Extreme(context.output_names(), _read_start(context), is_greatest=True), "max"
     )
 
 
-def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
+def event(context: ObserverContext, reducer: device.TimeTo, name: str) -> Observer:
     """The observer of an event's first time, which is stored as `name`, with `name_censored`."""
     dt = context.model.dt
     is_between_steps = Dynamics(context.model).finds_events
@@ -70,7 +76,7 @@ def event(context: Context, reducer: device.TimeTo, name: str) -> Observer:
     is_exact_in_float32 = not is_between_steps and dt % 1 == 0 and context.steps * dt < 2**24
     dtype = np.float32 if is_exact_in_float32 else np.float64
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         censored = raw["time"] < 0
         steps = np.where(censored, context.steps, raw["time"]).astype(np.int64)
         time = steps_to_time(steps, dt).astype(dtype)
@@ -97,7 +103,7 @@ def _check_level(key: str, level: float) -> None:
         warnings.warn(f"{message} Give precision=float64.", SweepWarning, stacklevel=2)
 
 
-def time_to(context: Context) -> Observer:
+def time_to(context: ObserverContext) -> Observer:
     """`time_to`: the first time that an output is beyond a level.
 
     If it never is, the result is the last time, and `time_to_censored` is true.
@@ -113,24 +119,29 @@ def time_to(context: Context) -> Observer:
     return event(context, device.TimeTo(variable, **levels), context.result_name("time_to"))
 
 
-def measure(context: Context, name: str) -> Observer:
+def measure(context: ObserverContext, name: str) -> Observer:
     """The observer of one of the model's `measures`."""
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         return {name: context.column(name, raw["value"])}
 
-    return Observer(device.Measure(name), finish, smooth={name: Smooth("value")}, readings={name: AsItIs("value")})
+    return Observer(
+        device.Measure(name),
+        finish,
+        differentiable={name: DifferentiableResult("value")},
+        readings={name: Unchanged("value")},
+    )
 
 
-def outcome(context: Context, name: str) -> Observer:
+def outcome(context: ObserverContext, name: str) -> Observer:
     """The observer of one of the model's `outcomes`. It stores the index of a label, or -1 for none."""
     labels = tuple(str(label) for label in context.model.outcomes[name])
     words = {"_".join(label.split()) for label in labels} - {"", "no_result"}
     if len(words) < len(labels) or not 0 < len(labels) < 127:
         raise read.refuse(f"the labels of {name}", labels, "give from 1 to 126, which differ in more than their spaces")
 
-    def finish(raw: Raw) -> dict[str, Column]:
+    def finish(raw: RawResults) -> dict[str, Column]:
         codes = np.where(raw["label"] < len(labels), raw["label"], np.int8(-1))
         return {name: replace(context.column(name, codes), labels=labels)}
 
-    return Observer(device.Outcome(name), finish, readings={name: AsItIs("label")})
+    return Observer(device.Outcome(name), finish, readings={name: Unchanged("label")})

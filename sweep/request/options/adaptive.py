@@ -15,13 +15,13 @@ from sweep.request.types.options import ReplicateTarget, Scale, Threshold
 
 from ..axes.design import Axis
 
-MOST_REPLICATES = 2**40
+MAX_REPLICATES = 2**40
 _MAX_SEM = 1e150  # its square fits in a float64, as does that of its inverse
 _TIME_REDUCTIONS = ("final", "mean", "sd", "min", "max")
 
 
 @dataclass(frozen=True)
-class Target:
+class PrecisionTarget:
     """The standard error `sem` of the result `of`, at which a cell stops, with from `least` to `most` replicates."""
 
     of: str
@@ -31,7 +31,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Search:
+class ThresholdSpec:
     """A search for the value of a parameter at which a probability or a mean crosses a level."""
 
     parameter: list[str]  # all take the same value
@@ -41,7 +41,7 @@ class Search:
     scale: str
     scan: int  # values in the first, even scan
     resolution: int  # the crossing is found to within 1 / resolution of the range
-    is_whole: bool  # whether a searched parameter takes only integers
+    is_integer: bool  # whether a searched parameter takes only integers
 
     @property
     def names(self) -> list[str]:
@@ -55,7 +55,7 @@ class Search:
             values = low * (high / low) ** fractions
         else:
             values = low + (high - low) * fractions
-        return np.clip(np.round(values) if self.is_whole else values, low, high)
+        return np.clip(np.round(values) if self.is_integer else values, low, high)
 
     @property
     def axis(self) -> Axis:
@@ -65,7 +65,7 @@ class Search:
 
     def resolved(self) -> dict[str, Any]:
         """The search as a stored request holds it."""
-        return {key: value for key, value in asdict(self).items() if key != "is_whole"}
+        return {key: value for key, value in asdict(self).items() if key != "is_integer"}
 
 
 def _read_result_name(key: str, given: object) -> str:
@@ -74,12 +74,12 @@ def _read_result_name(key: str, given: object) -> str:
     return given
 
 
-def read_replicates(given: object) -> tuple[int | None, Target | None]:
+def read_replicates(given: object) -> tuple[int | None, PrecisionTarget | None]:
     """Read `replicates`: the maximum number for a cell, and any standard error at which it stops sooner."""
     if given is None:
         return None, None
     if not isinstance(given, Mapping):
-        return read.integer("replicates", given, 1, MOST_REPLICATES), None
+        return read.integer("replicates", given, 1, MAX_REPLICATES), None
     spec = read.mapping("replicates", given, keys_of(ReplicateTarget))
     if "of" not in spec or "sem" not in spec:
         raise read.refuse("replicates", spec, "give a number, or {of: RESULT, sem: STANDARD_ERROR, most: RUNS}")
@@ -88,12 +88,12 @@ def read_replicates(given: object) -> tuple[int | None, Target | None]:
         raise read.refuse("replicates.sem", sem, "give a standard error above 0")
     if not 1 / _MAX_SEM <= sem <= _MAX_SEM:
         raise read.refuse("replicates.sem", sem, "its square is beyond float64, so observe the result in other units")
-    most = read.integer("replicates.most", spec.get("most", 100_000), 2, MOST_REPLICATES)
+    most = read.integer("replicates.most", spec.get("most", 100_000), 2, MAX_REPLICATES)
     least = read.integer("replicates.least", spec.get("least", min(100, most)), 2, most)
-    return most, Target(_read_result_name("replicates.of", spec["of"]), sem, least, most)
+    return most, PrecisionTarget(_read_result_name("replicates.of", spec["of"]), sem, least, most)
 
 
-def read_search(given: object, model: Model) -> Search | None:
+def read_threshold(given: object, model: Model) -> ThresholdSpec | None:
     if given is None:
         return None
     spec = read.mapping("threshold", given, keys_of(Threshold))
@@ -115,7 +115,7 @@ def read_search(given: object, model: Model) -> Search | None:
     of = list(
         dict.fromkeys(_read_result_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"]))
     )
-    return Search(
+    return ThresholdSpec(
         parameter=[normalise_key(name) for name in names],
         between=ends,
         of=spec["of"] if isinstance(spec["of"], str) else of,
@@ -123,7 +123,7 @@ def read_search(given: object, model: Model) -> Search | None:
         scale=scale,
         scan=read.integer("threshold.scan", spec.get("scan", 17), 2, 4097),
         resolution=read.integer("threshold.resolution", spec.get("resolution", 4096), 1, 2**50),
-        is_whole=any(param.integer for param in params),
+        is_integer=any(param.integer for param in params),
     )
 
 
@@ -137,7 +137,7 @@ def _observer_for_result(result: str, named_after_result: list[str]) -> tuple[st
     return suffix, stem
 
 
-def with_observers(search: Search, model: Model, observe: list[Any]) -> list[Any]:
+def with_threshold_observers(search: ThresholdSpec, model: Model, observe: list[Any]) -> list[Any]:
     """Add to `observe` the observers of the results that a threshold search names, unless they are listed already."""
     listed = [next(iter(observer), None) if isinstance(observer, dict) else observer for observer in observe]
     declared = [*model.events, *model.outcomes, *model.measures]

@@ -17,7 +17,7 @@ _SIGNAL_MARGIN = 90  # seconds: SLURM may send that signal a minute early, and P
 
 
 @dataclass(frozen=True)
-class Profile:
+class SlurmProfile:
     """A checked `cluster`: what each task asks of SLURM, and how many tasks there are."""
 
     options: dict[str, Any]  # in submitit's terms
@@ -118,10 +118,10 @@ def sbatch_options(profile: dict[str, Any], name: str) -> dict[str, Any]:
     }
 
 
-def read_profile(given: object, name: str) -> Profile:
+def read_profile(given: object, name: str) -> SlurmProfile:
     """Read `cluster`, for the sweep called `name`."""
     profile = read.mapping("cluster", given, KEYS)
-    return Profile(
+    return SlurmProfile(
         options=sbatch_options(profile, name),
         tasks=read.integer("cluster.tasks", profile.get("tasks", 4), 1, 10**4),
         requeues=read.integer("cluster.requeues", profile.get("requeues", 20), 0, 10**4),

@@ -17,7 +17,7 @@ _MAX_STEP = 0.2
 
 
 @dataclass(frozen=True)
-class AskedDerivatives:
+class DerivativesSpec:
     """A checked `derivatives`: the results `of` which they are taken, and the parameters `to` which."""
 
     of: list[str]
@@ -49,7 +49,7 @@ def _elements(model: Model, keys: list[str]) -> dict[str, ElementRef]:
     return {element_name(model, name, model.params[name].shape, at): ElementRef(name, at) for name, at in elements}
 
 
-def read_derivatives(given: object, model: Model) -> AskedDerivatives | None:
+def read_derivatives(given: object, model: Model) -> DerivativesSpec | None:
     if given is None:
         return None
     spec = read.mapping("derivatives", given, keys_of(Derivatives))
@@ -61,4 +61,4 @@ def read_derivatives(given: object, model: Model) -> AskedDerivatives | None:
     step = read.number("derivatives.step", spec["step"]) if "step" in spec else None
     if step is not None and not 0 < step <= _MAX_STEP:
         raise read.refuse("derivatives.step", step, f"give a fraction of each value, above 0 and at most {_MAX_STEP}")
-    return AskedDerivatives(list(dict.fromkeys(of)), list(dict.fromkeys(to)), _elements(model, to), step)
+    return DerivativesSpec(list(dict.fromkeys(of)), list(dict.fromkeys(to)), _elements(model, to), step)

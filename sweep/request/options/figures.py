@@ -33,7 +33,7 @@ def _read_contours(key: str, given: object) -> bool | list[float]:
     return sorted({read.number(key, level) for level in read.sequence(key, levels)})
 
 
-def read_spec(key: str, given: object) -> dict[str, Any]:
+def read_figure_options(key: str, given: object) -> dict[str, Any]:
     """Read and check the options of one figure."""
     spec = read.mapping(key, given, OPTIONS)
     for option, allowed in (("kind", KINDS), ("xscale", SCALES), ("yscale", SCALES), ("cscale", SCALES)):
@@ -60,7 +60,9 @@ def read_figures(given: object) -> dict[str, Any] | None:
     """Read `figures` into each figure's options, by name. Empty for the default figure, and None for no figures."""
     if isinstance(read.parse_bool(given), bool):
         return {} if read.parse_bool(given) else None
-    figures = {name: read_spec(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()}
+    figures = {
+        name: read_figure_options(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()
+    }
     for name in figures:
         if not name.isidentifier():
             raise read.refuse("the figure name", name, "use letters, digits and _")

@@ -68,7 +68,7 @@ def with_timing(model: Model, keys: Mapping[str, Any]) -> Model:
     return replace(model, dt=dt, solver=_read_solver(model, keys, dt))
 
 
-def timing(model: Model) -> dict[str, Any]:
+def stored_timing(model: Model) -> dict[str, Any]:
     """The keys `dt` and `solver` as a stored request holds them. A discrete model with dt=1 has neither."""
     if model.solver:
         return {"dt": model.dt, "solver": dict(model.solver)}

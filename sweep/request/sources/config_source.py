@@ -36,7 +36,7 @@ def _untagged(axes: dict[str, Any]) -> dict[str, Any]:
     return {key.partition(_FILE_SEPARATOR)[0]: axis for key, axis in axes.items()}
 
 
-class UsersFolder(FileConfigSource):
+class UserConfigSource(FileConfigSource):
     """Hydra's config source for a user's folder of experiments and cluster profiles."""
 
     @staticmethod
@@ -63,7 +63,7 @@ class UsersFolder(FileConfigSource):
         return ConfigResult(self.provider, source, OmegaConf.create(keys), {"package": package})
 
 
-SourcesRegistry.instance().register(UsersFolder)
+SourcesRegistry.instance().register(UserConfigSource)
 
 
 def quoted(text: str) -> str:
@@ -73,7 +73,7 @@ def quoted(text: str) -> str:
 
 def search_override(folder: Any) -> str:
     """The Hydra override that puts a user's folder on the search path."""
-    return f"hydra.searchpath=[{quoted(f'{UsersFolder.scheme()}://{Path(folder).resolve()}')}]"
+    return f"hydra.searchpath=[{quoted(f'{UserConfigSource.scheme()}://{Path(folder).resolve()}')}]"
 
 
 def _resolved(node: Any) -> Any:
@@ -88,7 +88,7 @@ def _can_merge(old: Any, new: Any) -> bool:
     return all(old.get(form) is not None for form in AXIS_FORMS if new.get(form) is not None)
 
 
-def fold_axes(plain: dict[str, Any]) -> Any:
+def merge_axes(plain: dict[str, Any]) -> Any:
     """Build a config from composed keys, combining the axes that several files give under one name.
 
     Mappings for one form of axis merge. Other axes replace those before them, as overrides do.

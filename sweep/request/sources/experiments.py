@@ -104,7 +104,7 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A composed config as plain data. Interpolations such as ${params.K} see the overridden values."""
     from omegaconf import OmegaConf
 
-    from .config_source import fold_axes
+    from .config_source import merge_axes
 
     if "experiment" in config:
         raise SweepError("The experiment's keys would be ignored. Make the first line of its file: # @package _global_")
@@ -117,7 +117,7 @@ def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
         plain.update(_numeric_overrides(overrides))
         if _numeric_overrides(overrides.get("params")):
             plain["params"] = {**(plain.get("params") or {}), **_numeric_overrides(overrides["params"])}
-        keys: Any = OmegaConf.to_container(fold_axes(plain), resolve=True, throw_on_missing=True)
+        keys: Any = OmegaConf.to_container(merge_axes(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
         raise as_sweep_error(error) from None
     keys.pop("published", None)

@@ -19,7 +19,7 @@ from .stale_imports import fresh_imports, warn_of_edits
 UNNAMED = "<a model defined in Python: pass it as the first argument of sweep.run>"
 
 
-def built_in() -> list[str]:
+def built_in_models() -> list[str]:
     """The names of the built-in models."""
     return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
 
@@ -57,12 +57,12 @@ def load_model(given: object) -> tuple[Model, str]:
         warn_of_edits()
         return given, _reference_to(given)
     if not isinstance(given, str) or given == UNNAMED:
-        raise refuse("model", given, f"give a sweep.Model, my.py:name, or one of {', '.join(built_in())}")
+        raise refuse("model", given, f"give a sweep.Model, my.py:name, or one of {', '.join(built_in_models())}")
     if given.endswith(".py"):
         raise refuse("model", given, f"add the model's name in that file, as in {given}:my_model")
     if not given.rpartition(":")[0]:
-        if given not in built_in():
-            raise unknown("model", given, built_in())
+        if given not in built_in_models():
+            raise unknown("model", given, built_in_models())
         return importlib.import_module(f"{models.__name__}.{given}").model, given
     return load_named("model", given, lambda value: isinstance(value, Model))
 

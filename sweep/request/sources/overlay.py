@@ -41,10 +41,10 @@ def _amend_param(old: Any, new: Any) -> Any:
         return new
     if any(kind in new and kind not in old for kind in ("series", "table")):
         return new
-    from ..axes.parameters import OF_A_FILE, is_table  # which loads pandas
+    from ..axes.parameters import SERIES_TABLE_OPTIONS, is_table  # which loads pandas
 
     if "series" in new and not is_table(new["series"]):
-        old = {option: value for option, value in old.items() if option not in OF_A_FILE}
+        old = {option: value for option, value in old.items() if option not in SERIES_TABLE_OPTIONS}
     return old | new
 
 

@@ -27,12 +27,12 @@ _TEXT_KEYS = re.compile(
 )
 
 
-def is_text(key: str) -> bool:
+def is_text_key(key: str) -> bool:
     """Whether what lies under a dotted key is text, such as an account or a column's name."""
     return bool(_TEXT_KEYS.fullmatch(key))
 
 
-def scalar(text: str, as_text: bool = False) -> Any:
+def parse_scalar(text: str, as_text: bool = False) -> Any:
     """Parse an unquoted value. With `as_text`, it is a number only if that would be written the same way again."""
     if not NUMBER.fullmatch(text) or len(text) > 400:
         return _WORDS.get(text.lower(), text)
@@ -77,7 +77,7 @@ def _build_value(path: Path, node: Any, key: str, depth: int = 0) -> Any:
         raise limits.too_big_error(path)
     if isinstance(node, yaml.ScalarNode):
         is_typed = node.tag == "plain" or node.tag.endswith((":int", ":float", ":bool", ":null"))
-        return scalar(node.value, is_text(key)) if is_typed else node.value
+        return parse_scalar(node.value, is_text_key(key)) if is_typed else node.value
     if isinstance(node, yaml.SequenceNode):
         items = [_build_value(path, item, key, depth + 1) for item in node.value]
         return str(Path(*map(str, items))) if "pathlib" in node.tag else items

@@ -15,7 +15,7 @@ from sweep.engine.differentiating import worker_for
 from sweep.engine.inputs import common_inputs
 from sweep.engine.perturbing import perturbable, perturbed
 from sweep.engine.plan import Plan, precision_scope, trace_plan
-from sweep.engine.run_ranges import Stretches
+from sweep.engine.run_ranges import RunRanges
 from sweep.kernels.elements import element_name
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.request.checked import Request
@@ -61,7 +61,7 @@ class _Sample:
     """The runs that are compared, and the means to compute their results under any settings."""
 
     reader: ResultReader
-    runs: Stretches
+    runs: RunRanges
     device: jax.Device
     error: float  # the relative error that is expected of the request as it was asked for
 
@@ -69,9 +69,9 @@ class _Sample:
         """Plan a request for these runs, with a narrow tile if they are few."""
         with warnings.catch_warnings(action="ignore"):  # the user has had the warnings about this model
             plan = trace_plan(request)
-        if self.runs.runs > _CELLS:
+        if self.runs.run_count > _CELLS:
             return plan
-        return replace(plan, narrow_tile=1 << (self.runs.runs - 1).bit_length())
+        return replace(plan, narrow_tile=1 << (self.runs.run_count - 1).bit_length())
 
     def compute(self, plan: Plan) -> Results:
         """Compute these runs under `plan`, and return their results by name."""
@@ -80,7 +80,7 @@ class _Sample:
         return self.reader.read(plan, batch, len(self.runs.cell), self.error)
 
 
-def _choose_runs(plan: Plan, trial: np.ndarray | None) -> Stretches | None:
+def _choose_runs(plan: Plan, trial: np.ndarray | None) -> RunRanges | None:
     """Choose the cells and replicates to compare. Returns None if even the minimum needs too much time or memory."""
     max_cells = _RANDOM_CELLS if plan.is_random else _CELLS
     min_replicates, max_replicates = (_MIN_REPLICATES, _MAX_REPLICATES) if plan.is_random else (1, 1)
@@ -95,14 +95,16 @@ def _choose_runs(plan: Plan, trial: np.ndarray | None) -> Stretches | None:
     else:
         if plan.request.search:  # even one cell is run at several values
             cells = np.resize(cells, max(len(cells), min(max_cells, usual_runs // min_replicates)))
-        values = plan.kept.trial_values(len(cells))
-    return Stretches.of_cells(cells, 0, int(np.clip(usual_runs // len(cells), min_replicates, max_replicates)), values)
+        values = plan.kind.trial_values(len(cells))
+    return RunRanges.from_cells(
+        cells, 0, int(np.clip(usual_runs // len(cells), min_replicates, max_replicates)), values
+    )
 
 
 def _reuse_kernels(plan: Plan, request: Request) -> Plan:
     """Return a plan that reuses these kernels, for a request that differs only in its parameters' values."""
-    automatic = plan.automatic and _reuse_kernels(plan.automatic, request)
-    return replace(plan, request=request, inputs=common_inputs(request), automatic=automatic)
+    automatic = plan.autodiff_plan and _reuse_kernels(plan.autodiff_plan, request)
+    return replace(plan, request=request, inputs=common_inputs(request), autodiff_plan=automatic)
 
 
 class _RefinedResults:

@@ -8,7 +8,7 @@ import sweep
 from sweep.engine.batch_sizes import Sizes
 from sweep.engine.compiling import lower
 from sweep.engine.plan import make_plan, precision_scope
-from sweep.request.sources.model_loading import built_in, load_model
+from sweep.request.sources.model_loading import built_in_models, load_model
 from sweep.request.validating import read_request
 from tests.conftest import assert_same_bits
 
@@ -38,7 +38,7 @@ def request(name):
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("name", built_in())
+@pytest.mark.parametrize("name", built_in_models())
 @pytest.mark.thorough
 def test_conformance(name, precision):
     keys = request(name) | {"precision": precision}
@@ -56,7 +56,7 @@ def test_conformance(name, precision):
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("name", built_in())
+@pytest.mark.parametrize("name", built_in_models())
 @pytest.mark.thorough
 def test_the_kernel_lowers_for_cuda(name):
     plan = make_plan(read_request(request(name)))

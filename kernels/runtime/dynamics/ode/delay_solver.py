@@ -21,7 +21,7 @@ from sweep.kernels.runtime.trees import Tree, tree_max
 
 from . import switches, tolerances
 from .history import CORNER, SMOOTH, HistoryBuffer, HistoryEntry, HistoryWindow, Lag
-from .interpolants import Piece
+from .interpolants import Interpolant
 from .methods import Rates
 from .solver import IntegratorState, Solution, Solver, T, _SegmentLoop
 from .troughs import TroughTrack
@@ -94,7 +94,7 @@ class DelaySolver(Solver):
         }
 
     def _guess_error(
-        self, window: HistoryWindow, interpolant: Piece, control: tolerances.ErrorControl, end: jax.Array
+        self, window: HistoryWindow, interpolant: Interpolant, control: tolerances.ErrorControl, end: jax.Array
     ) -> jax.Array:
         """Return the gap, in units of the tolerance, between the guess that a step read and the result that it gave.
 
@@ -146,7 +146,9 @@ class DelaySolver(Solver):
         current = current._replace(derivative=derivative)
         attempt = self._propose(rates, current, current.elapsed, h)
 
-        interpolant = Piece(*map(self._lagged_part, attempt.interpolant(), Piece.constant(self.delays.lagged)))
+        interpolant = Interpolant(
+            *map(self._lagged_part, attempt.interpolant(), Interpolant.constant(self.delays.lagged))
+        )
         pasts = tuple(self.delays.past_states(*self._read(windows, time, end)).value for time in (current.elapsed, end))
         control = replace(self._error_control(current, attempt, h), pasts=pasts)
         error = self._scaled_error(rates, current, current.elapsed, control)
@@ -220,7 +222,7 @@ class DelaySolver(Solver):
 
     def solve(self, is_live: Liveness, past: HistoryBuffer | None = None) -> Solution:
         assert past
-        constant = Piece.constant(self.delays.lagged)
+        constant = Interpolant.constant(self.delays.lagged)
         guess = HistoryEntry.pack(
             self.delays.steps, past.smoothness, start_time=0, length=self.dt, interpolant=constant
         )

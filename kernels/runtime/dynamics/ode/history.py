@@ -23,7 +23,7 @@ from jax.typing import ArrayLike
 from sweep.kernels.model import State
 from sweep.kernels.runtime.trees import tree_where
 
-from .interpolants import Piece
+from .interpolants import Interpolant
 
 JUMP = 0  # a smoothness is the number of derivatives, from the value itself, that are continuous
 CORNER = 1
@@ -61,7 +61,7 @@ class HistoryEntry(NamedTuple):
 
     @classmethod
     def pack(
-        cls, steps: jax.Array, smoothness: ArrayLike, start_time: ArrayLike, length: ArrayLike, interpolant: Piece
+        cls, steps: jax.Array, smoothness: ArrayLike, start_time: ArrayLike, length: ArrayLike, interpolant: Interpolant
     ) -> "HistoryEntry":
         packed, _ = ravel_pytree((jnp.asarray(start_time, float), jnp.asarray(length, float), interpolant))
         return cls(steps, jnp.asarray(smoothness, jnp.int32), packed)
@@ -84,7 +84,7 @@ class HistoryBuffer(NamedTuple):
     ) -> "HistoryBuffer":
         """Create a buffer in which the `lagged` variables have had their present values for all earlier time."""
         entry = HistoryEntry.pack(
-            jnp.int32(0), SMOOTH, start_time=0, length=1, interpolant=Piece.constant(lagged)
+            jnp.int32(0), SMOOTH, start_time=0, length=1, interpolant=Interpolant.constant(lagged)
         )  # any length will do
         ring = jax.tree.map(lambda array: jnp.broadcast_to(array, (capacity + 2, *array.shape)), entry)
         reading = dict.fromkeys(delays, jnp.int32(0))
@@ -218,7 +218,7 @@ class HistoryWindow:
             start_time, packed = tree_where(
                 index >= i, (self._start_times[i], self._entries.packed[i]), (start_time, packed)
             )
-        _, unpack = ravel_pytree((start_time, start_time, Piece.constant(self.lagged)))
+        _, unpack = ravel_pytree((start_time, start_time, Interpolant.constant(self.lagged)))
         _, length, interpolant = unpack(packed)
         fraction = jnp.clip((time - start_time) / length, -1, _MAX_EXTRAPOLATION)
         return interpolant.at(fraction), self.past.reading[self.name] + index == 0

@@ -26,14 +26,14 @@ from sweep.kernels.runtime.trees import Tree
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Span:
+class Interval:
     """A lower and an upper bound for each element of an array."""
 
     low: jax.Array
     high: jax.Array
 
     @classmethod
-    def hull(cls, *values: jax.Array) -> "Span":
+    def hull(cls, *values: jax.Array) -> "Interval":
         """Return the smallest interval that contains all the values."""
         return cls(reduce(jnp.minimum, values), reduce(jnp.maximum, values))
 
@@ -46,7 +46,7 @@ class Span:
 
 
 # Integers and booleans are never intervals. Wherever one would be, the rates switch, and the rest does not matter.
-Value: TypeAlias = Span | jax.Array
+Value: TypeAlias = Interval | jax.Array
 
 _CALLS = ("jit", "closed_call", "custom_jvp", "custom_vjp", "remat", "checkpoint")
 _STEP_FUNCTIONS = ("floor", "ceil", "round", "sign")
@@ -63,12 +63,12 @@ _PULSE_FOOT = 1e-3
 _SHARP_POWER = 8
 
 
-def is_span(value: object) -> bool:
-    return isinstance(value, Span)
+def is_interval(value: object) -> bool:
+    return isinstance(value, Interval)
 
 
-def _as_interval(value: Value) -> Span:
-    return value if isinstance(value, Span) else Span(value, value)
+def _as_interval(value: Value) -> Interval:
+    return value if isinstance(value, Interval) else Interval(value, value)
 
 
 def _low(value: Value) -> jax.Array:
@@ -82,7 +82,7 @@ def _is_float(variable: Variable) -> bool:
 def _extremal_inputs(name: str, operands: Sequence[Value]) -> list[Sequence[jax.Array]]:
     """List the sets of inputs among which an operation has its least and its greatest result."""
     if name in _MIXED_MONOTONE:
-        choices = [operand.ends if isinstance(operand, Span) else [operand] for operand in operands]
+        choices = [operand.ends if isinstance(operand, Interval) else [operand] for operand in operands]
         return list(itertools.product(*choices))
     intervals = [_as_interval(operand) for operand in operands]
     ends: list[Sequence[jax.Array]] = [
@@ -94,7 +94,7 @@ def _extremal_inputs(name: str, operands: Sequence[Value]) -> list[Sequence[jax.
     return ends
 
 
-def _sinusoid_range(name: str, angle: Span, at_ends: Span) -> Span:
+def _sinusoid_range(name: str, angle: Interval, at_ends: Interval) -> Interval:
     """Return the range of sin or cos over an angle: that at its ends, widened to ±1 if it passes a peak or a trough."""
 
     def passes(phase: float) -> jax.Array:
@@ -103,29 +103,29 @@ def _sinusoid_range(name: str, angle: Span, at_ends: Span) -> Span:
 
     low = jnp.where(passes(_FIRST_PEAK[name] + np.pi), -1, at_ends.low)
     high = jnp.where(passes(_FIRST_PEAK[name]), 1, at_ends.high)
-    return Span(low, high)
+    return Interval(low, high)
 
 
-def _dot_range(equation: Equation, left: Value, right: Value) -> Span:
+def _dot_range(equation: Equation, left: Value, right: Value) -> Interval:
     """Return the range of a matrix product with one interval operand. Negative weights swap that operand's ends."""
-    interval = left if isinstance(left, Span) else _as_interval(right)
-    weights = _low(right if isinstance(left, Span) else left)
+    interval = left if isinstance(left, Interval) else _as_interval(right)
+    weights = _low(right if isinstance(left, Interval) else left)
 
     def times(end: jax.Array, weights: jax.Array) -> jax.Array:
-        return jaxprs.bind(equation, [end, weights] if isinstance(left, Span) else [weights, end])[0]
+        return jaxprs.bind(equation, [end, weights] if isinstance(left, Interval) else [weights, end])[0]
 
     positive = jnp.maximum(weights, 0)
     negative = jnp.minimum(weights, 0)
     low = times(interval.low, positive) + times(interval.high, negative)
     high = times(interval.high, positive) + times(interval.low, negative)
-    return Span(low, high)
+    return Interval(low, high)
 
 
-def _overlap(a: Span, b: Span) -> jax.Array:
+def _overlap(a: Interval, b: Interval) -> jax.Array:
     return (a.high > b.low) & (a.low < b.high)
 
 
-def _begins_pulse(heights: Span, min_height: float) -> jax.Array:
+def _begins_pulse(heights: Interval, min_height: float) -> jax.Array:
     """Whether a smooth pulse goes from below its onset to at least `min_height` within this range."""
     return (heights.low < _PULSE_ONSET) & (heights.high >= min_height)
 
@@ -151,10 +151,10 @@ def _may_break_smoothness(
     if name == "tan":
         return (results[-1] < results[0]) | (intervals[0].high - intervals[0].low > np.pi)
     if name == "exp":
-        return _begins_pulse(Span.hull(*results), min_pulse)
+        return _begins_pulse(Interval.hull(*results), min_pulse)
     if name == "pow" or (name == "integer_pow" and equation.params["y"] >= _SHARP_POWER):
         is_sharp = name == "integer_pow" or intervals[1].high >= _SHARP_POWER
-        return _begins_pulse(Span.hull(*map(abs, results)), min_pulse) & is_sharp
+        return _begins_pulse(Interval.hull(*map(abs, results)), min_pulse) & is_sharp
     return None
 
 
@@ -183,7 +183,7 @@ class _IntervalInterpreter:
 
     def _apply(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
-        if not any(map(is_span, operands)):
+        if not any(map(is_interval, operands)):
             return jaxprs.bind(equation, operands)
         if name in _POINT_TESTS:
             at_ends = [jaxprs.bind(equation, inputs)[0] for inputs in _extremal_inputs(name, operands)]
@@ -198,7 +198,7 @@ class _IntervalInterpreter:
                 return self._scan(equation, operands)
             if name == "while":
                 return self._while(equation, operands)
-        if name == "dot_general" and not all(map(is_span, operands)):
+        if name == "dot_general" and not all(map(is_interval, operands)):
             return [_dot_range(equation, *operands)]
         candidates = [jaxprs.bind(equation, inputs) for inputs in _extremal_inputs(name, operands)]
         by_result = zip(equation.outvars, zip(*candidates, strict=True), strict=True)
@@ -221,7 +221,7 @@ class _IntervalInterpreter:
             self._record(jnp.stack([other != first for other in others]))
             return first
         self._record(_may_break_smoothness(equation, operands, results, self.min_pulse))
-        interval = Span.hull(*results)
+        interval = Interval.hull(*results)
         return _sinusoid_range(name, _as_interval(operands[0]), interval) if name in _FIRST_PEAK else interval
 
     def _run_nested(self, code: Code, arguments: Sequence[Value]) -> tuple[list[Value], jax.Array]:
@@ -280,19 +280,19 @@ def _floats_as_intervals(values: Sequence[Value], variables: Sequence[Variable])
     return [_as_interval(value) if _is_float(variable) else value for value, variable in pairs]
 
 
-def follow(trace: Trace, *arguments: Tree, min_pulse: float = _PULSE_ONSET) -> tuple[Tree, jax.Array | None]:
+def evaluate(trace: Trace, *arguments: Tree, min_pulse: float = _PULSE_ONSET) -> tuple[Tree, jax.Array | None]:
     """Evaluate a traced function on arguments that may be intervals. Return its results, and whether it may switch.
 
     The second is None if it never switches. If it may, the results mean nothing.
     """
     interpreter = _IntervalInterpreter(trace.model_file, min_pulse)
-    results = interpreter.run(trace.code, jax.tree.leaves(arguments, is_leaf=is_span))
+    results = interpreter.run(trace.code, jax.tree.leaves(arguments, is_leaf=is_interval))
     return jax.tree.unflatten(jax.tree.structure(trace.results), results), interpreter.switches
 
 
 def may_switch(trace: Trace, *arguments: Tree) -> jax.Array | None:
     """Whether a traced function may switch as its arguments range over their intervals. None if it never does."""
-    return follow(trace, *arguments)[1]
+    return evaluate(trace, *arguments)[1]
 
 
 def may_cross_threshold(trace: Trace, *arguments: Tree) -> jax.Array | None:
@@ -300,4 +300,4 @@ def may_cross_threshold(trace: Trace, *arguments: Tree) -> jax.Array | None:
 
     Unlike in `may_switch`, a gradual decline such as exp(-N / K) is no threshold.
     """
-    return follow(trace, *arguments, min_pulse=_PULSE_FOOT)[1]
+    return evaluate(trace, *arguments, min_pulse=_PULSE_FOOT)[1]

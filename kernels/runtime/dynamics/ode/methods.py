@@ -15,7 +15,7 @@ from sweep.kernels.draws.inversion import Barrier
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints
 from sweep.kernels.runtime.trees import Tree
 
-from .interpolants import Piece
+from .interpolants import Interpolant
 from .rounding import rounding_errors
 
 Rates = Callable[..., tuple[Tree, Taint]]  # from values, a time and any past states, to derivatives and a fault
@@ -28,7 +28,7 @@ class AttemptedStep(NamedTuple):
     derivative: Tree
     error: Tree  # the embedded estimate of the local error
     fault: Taint
-    interpolant: Callable[[], Piece]  # few models need dense output, so it is traced only on demand
+    interpolant: Callable[[], Interpolant]  # few models need dense output, so it is traced only on demand
     residuals: Tree  # what rounding left out of the values, which is added to the next step (Kahan 1965)
     noise: Tree  # the most that rounding in the rates can change the values
     rates_at_end: Callable[[Tree], Tree]  # evaluates the rates for any values, at the step's end
@@ -98,11 +98,11 @@ def explicit(
         derivatives.append(jax.tree.map(barrier, derivative))
         fault = merge_taints(fault, stage_fault)
 
-    def interpolant() -> Piece:
+    def interpolant() -> Interpolant:
         increment = times_h(_weighted_sum(_DOPRI_STAGES[-1], derivatives[:-1]))
         square = _weighted_sum((1, -1), [times_h(derivatives[0]), increment])
         cubic = _weighted_sum((1, -1, -1), [increment, times_h(derivatives[-1]), square])
-        return Piece(start, increment, square, cubic, times_h(_weighted_sum(_DOPRI_QUARTIC, derivatives)))
+        return Interpolant(start, increment, square, cubic, times_h(_weighted_sum(_DOPRI_QUARTIC, derivatives)))
 
     return AttemptedStep(
         values=values,
@@ -208,10 +208,10 @@ def stiff(
     noise_at_ends = _rounding_noise(rates, start, time), _rounding_noise(rates, values, time + h)
     lasting_noise = jax.tree.map(lambda first, last: jnp.fmin(first, _NOISE_DECAY * last), *noise_at_ends)
 
-    def interpolant() -> Piece:
+    def interpolant() -> Interpolant:
         square = _weighted_sum(_RODAS_SQUARE, stages[:-1])
         cubic = _weighted_sum(_RODAS_CUBIC, stages[:-1])
-        return Piece(start, *map(unflatten, (increment, square, cubic, jnp.zeros_like(y))))
+        return Interpolant(start, *map(unflatten, (increment, square, cubic, jnp.zeros_like(y))))
 
     return AttemptedStep(
         values=values,

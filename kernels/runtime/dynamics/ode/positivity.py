@@ -60,7 +60,7 @@ def find_exhausted(
 
 
 def without_false_crossings(
-    start: Tree, derivative: Tree, attempt: AttemptedStep, is_instant: jax.Array, spent: Tree
+    start: Tree, derivative: Tree, attempt: AttemptedStep, is_instant: jax.Array, exhausted: Tree
 ) -> AttemptedStep:
     """Give an attempted step an infinite error if an element has crossed zero against its own rate there.
 
@@ -79,13 +79,13 @@ def without_false_crossings(
         return falls | rises
 
     crossed = jax.tree.map(has_crossed, start, derivative, attempt.values, attempt.derivative)
-    candidates = jax.tree.map(jnp.logical_or, crossed, spent)
+    candidates = jax.tree.map(jnp.logical_or, crossed, exhausted)
 
     def check() -> _CrossingCheck:
         at_zero = attempt.rates_at_end(_zeroed(attempt.values, candidates))
         is_false = jax.tree.map(_is_false_crossing, crossed, attempt.values, at_zero)
         has_ended = jax.tree.map(
-            lambda holds, is_exhausted, rate: holds | is_exhausted & (rate == 0), is_false, spent, at_zero
+            lambda holds, is_exhausted, rate: holds | is_exhausted & (rate == 0), is_false, exhausted, at_zero
         )
         return _CrossingCheck(at_zero, has_ended, tree_max(is_false) & ~is_instant)
 

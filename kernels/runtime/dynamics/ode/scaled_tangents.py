@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics.tangents import dot
+from sweep.kernels.runtime.dynamics.tangents import tree_dot
 from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree, tree_max
@@ -107,7 +107,7 @@ class ScalingSolver(Solver):
         """
         first, latest = (jax.tree.map(abs, (pair.tangent, pair.weight)) for pair in (self.problem.start, values))
         size = tree_max(latest)
-        is_unchanged = abs(dot(first, latest) / dot(first, first) - 1) < 0.5
+        is_unchanged = abs(tree_dot(first, latest) / tree_dot(first, first) - 1) < 0.5
         is_large = (size > _MAX_SIZE) | ((size > _RESCALE_SIZE) & ~is_unchanged)
         return jax.lax.stop_gradient(jnp.where(is_large | ((size < 1 / _RESCALE_SIZE) & (size > 0)), size, 1))
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from sweep.kernels.draws.inversion import Barrier
 from sweep.kernels.errors import refuse
 from sweep.kernels.runtime.dynamics.options import Option
-from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints
 from sweep.kernels.runtime.tracing.evaluating import Liveness
 from sweep.kernels.runtime.trees import Tree, tree_where
 
 from . import event_location, methods, positivity, sensitivities, switches, tolerances, troughs
-from .interval_arithmetic import Span
+from .interval_arithmetic import Interval
 from .methods import AttemptedStep, Rates
 
 T = TypeVar("T")
@@ -88,7 +88,7 @@ class InitialValueProblem(NamedTuple):
     rates: Rates
     start: Tree
     # Takes the values, their derivative, the time and an interval of later times. None if the rates never switch.
-    may_switch: Callable[[Tree, Tree, jax.Array, Span], Any] | None = None
+    may_switch: Callable[[Tree, Tree, jax.Array, Interval], Any] | None = None
     memory: SolverMemory | None = None
     tracks_troughs: bool = False
     event_setup: event_location.EventSearchSetup | None = None  # if events are to be found within the step
@@ -105,7 +105,7 @@ class Solution(NamedTuple):
     fault: Taint  # in `rates`
     memory: SolverMemory
     warnings: dict[str, jax.Array]  # whether each of SWITCH_WARNINGS applies; empty if the rates never switch
-    seen: Sightings | None
+    detections: Detections | None
     past: Tree  # a `HistoryBuffer`, with delays
     log_scale: Any = None  # of a tangent that is rescaled
 
@@ -120,7 +120,7 @@ class IntegratorState(NamedTuple):
     attempts: jax.Array
     fault: Taint
     memory: SolverMemory
-    seen: Sightings | None = None
+    detections: Detections | None = None
     past: Tree = None  # a `HistoryBuffer`, with delays
     log_scale: Any = None  # of a tangent that is rescaled
 
@@ -205,10 +205,10 @@ class Solver:
         attempt = self._apply_method(rates, current, time, h)
         is_instant = tolerances.is_instant(h, self.dt, current.elapsed)
         is_out_of_steps = current.attempts > _DECAY_BUDGET * self.options["max_steps"]
-        spent = positivity.find_exhausted(
+        exhausted = positivity.find_exhausted(
             current.values, current.derivative, attempt, current.memory.tracks, self.dt, is_out_of_steps
         )
-        return positivity.without_false_crossings(current.values, current.derivative, attempt, is_instant, spent)
+        return positivity.without_false_crossings(current.values, current.derivative, attempt, is_instant, exhausted)
 
     def _error_control(self, current: IntegratorState, attempt: AttemptedStep, h: jax.Array) -> tolerances.ErrorControl:
         tracks = current.memory.tracks
@@ -310,17 +310,17 @@ class Solver:
     ) -> IntegratorState:
         """Search a step for events. A run that stops within it keeps the values of that moment to the end of `dt`."""
         event_setup = self.problem.event_setup
-        assert event_setup and current.seen
+        assert event_setup and current.detections
         interpolant = jax.tree.map(self.barrier, attempt.interpolant())
         found = event_location.locate_events(
-            event_setup, current.seen, interpolant, current.elapsed, h, self.options["rtol"], is_active
+            event_setup, current.detections, interpolant, current.elapsed, h, self.options["rtol"], is_active
         )
-        has_ended = event_setup.lookout.has_seen_enough(found.seen)
+        has_ended = event_setup.detector.is_finished(found.detections)
         return after._replace(
             values=tree_where(has_ended, interpolant.at(found.searched), after.values),
             elapsed=jnp.where(has_ended, self.dt, after.elapsed),
             fault=merge_taints(after.fault, found.fault),
-            seen=found.seen,
+            detections=found.detections,
         )
 
     def _attempt_step(self, rates: Rates, stop: jax.Array, current: IntegratorState) -> IntegratorState:
@@ -369,7 +369,7 @@ class Solver:
         memory = (self.problem.memory or SolverMemory.initial(values)).begin_flow(values, self.options)
         start = IntegratorState(values, None, zero, zero, jnp.int32(0), None, memory, past=past)
         if self.problem.event_setup:
-            start = start._replace(seen=self.problem.event_setup.lookout.first, fault=jnp.int32(0))
+            start = start._replace(detections=self.problem.event_setup.detector.initial, fault=jnp.int32(0))
         return self._restart(start, self.time)._replace(elapsed=jnp.where(is_live, zero, self.dt))
 
     def _solve_smooth(self, start: IntegratorState) -> IntegratorState:
@@ -422,4 +422,4 @@ class Solver:
         if self.problem.tracks_troughs:
             values = troughs.hold_above_underflow(values, self.problem.start, last.memory.tracks, self.dt, self.options)
         values = jax.tree.map(lambda value: jnp.where(failed, jnp.nan, value), values)
-        return Solution(values, failed, last.fault, last.memory, warnings, last.seen, last.past, last.log_scale)
+        return Solution(values, failed, last.fault, last.memory, warnings, last.detections, last.past, last.log_scale)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .interval_arithmetic import Span
+from .interval_arithmetic import Interval
 
 _MAX_PROBES = 400  # enough to halve a step down to the last bit of a float64, at three probes a bit
 CLOSE = 1 / 256  # of dt. Two switches with a smaller gap are close
@@ -44,13 +44,13 @@ def just_before(end: jax.Array) -> jax.Array:
     return end * (1 - 2 * jnp.finfo(end.dtype).eps)
 
 
-def _bisect(may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array) -> _Bracket:
+def _bisect(may_switch: Callable[[Interval], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array) -> _Bracket:
     """Find the first switch after `begin`, in intervals that are halved where they may hold one, down to one tick."""
 
     def probe(search: _Bracket) -> _Bracket:
         next_tick = search.clear + tick(search.clear, dt)
         upper = jnp.minimum(jnp.maximum(search.clear + search.width, next_tick), last)
-        is_clear = ~may_switch(Span(search.clear, upper))
+        is_clear = ~may_switch(Interval(search.clear, upper))
         # An interval may only have been too wide to tell, so the width grows again after two clear ones.
         factor = jnp.where(is_clear, jnp.where(search.was_clear, 2, 1), 0.5)
         return _Bracket(
@@ -70,7 +70,7 @@ def _bisect(may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax
 
 
 def next_segment(
-    may_switch: Callable[[Span], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array, is_crowded: jax.Array
+    may_switch: Callable[[Interval], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array, is_crowded: jax.Array
 ) -> Segment:
     """Find the smooth segment from `begin`, which ends after `last` if there is no switch before that.
 

@@ -144,7 +144,7 @@ class Transitions:
     def may_switch(self, state: State, first: jax.Array, last: jax.Array) -> jax.Array:
         """Whether the rates may switch between two times, with the state held fixed."""
         arguments = jax.lax.stop_gradient(
-            (self.system.values, self._without_counts(state), interval_arithmetic.Span(first, last))
+            (self.system.values, self._without_counts(state), interval_arithmetic.Interval(first, last))
         )
         found = interval_arithmetic.may_switch(self.trace, *arguments)
         return jnp.bool_(False) if found is None else found

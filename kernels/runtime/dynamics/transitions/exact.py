@@ -19,8 +19,8 @@ from sweep.kernels.draws import Rng, inversion, xoroshiro
 from sweep.kernels.draws.threefry import Key
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime import lanes
-from sweep.kernels.runtime.dynamics.phase import Moved, Turn
-from sweep.kernels.runtime.dynamics.within_step import Sightings
+from sweep.kernels.runtime.dynamics.phase import StepContext, StepResult
+from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import System
@@ -56,8 +56,8 @@ class _LoopState(NamedTuple):
     """What the loop over transitions carries."""
 
     changing: State  # the variables that transitions change
-    notes: _ExactState
-    seen: Sightings | None
+    solver_state: _ExactState
+    detections: Detections | None
     # The first time in this call that a variable went below 0, or -1. One number is cheaper to carry: the firing
     # element's index, times the number of variables that can fall, plus the variable's index among those.
     overdraft: jax.Array
@@ -74,17 +74,17 @@ class _ExactStep:
 
     system: System
     state: State
-    turn: Turn
+    context: StepContext
 
     @cached_property
     def rng(self) -> Rng:
-        assert isinstance(self.turn.rng, Rng)
-        return self.turn.rng
+        assert isinstance(self.context.rng, Rng)
+        return self.context.rng
 
     @property
     def clock(self) -> Clock:
         dt = self.system.model.dt
-        return Clock(self.turn.start_time(dt), dt)
+        return Clock(self.context.start_time(dt), dt)
 
     def _fault_if(self, holds: jax.Array, status: Status, cause: str) -> jax.Array:
         """Return a fault's code where a condition `holds`, and otherwise 0."""
@@ -97,8 +97,8 @@ class _ExactStep:
 
         For a variable with a remainder, the result holds only the change.
         """
-        changing = current.changing | jax.tree.map(jnp.zeros_like, current.notes.remainders)
-        counts = current.notes.counts
+        changing = current.changing | jax.tree.map(jnp.zeros_like, current.solver_state.remainders)
+        counts = current.solver_state.counts
         fault = None
         for name, shape in transitions.shapes.items():
             size = math.prod(shape)
@@ -121,7 +121,7 @@ class _ExactStep:
         """Apply the changes from `_fire` by compensated summation. Return the changing variables and the remainders."""
         changing = dict(fired)
         remainders = {}
-        for name, before in current.notes.remainders.items():
+        for name, before in current.solver_state.remainders.items():
             change = fired[name]
             value, remainder = rounding.compensated_add(current.changing[name], before, change)
             is_used_up = abs(value) < -rounding.SLACK * change
@@ -155,9 +155,9 @@ class _ExactStep:
             for variable_index, (variable, names) in enumerate(transitions.consumers.items())
             for name in names
         ]
-        return count_checks.first_code(last.notes.warning, *codes)
+        return count_checks.first_code(last.solver_state.warning, *codes)
 
-    def _step_limit_fault(self, notes: _ExactState) -> jax.Array:
+    def _step_limit_fault(self, solver_state: _ExactState) -> jax.Array:
         """Return a fault code if the step has had too many transitions or idle panels, and otherwise 0."""
         max_steps = self.system.model.solver["max_steps"]
         cause = (
@@ -165,59 +165,68 @@ class _ExactStep:
             "the model a `stop`. If they are just large, give solver={method: leap}, a smaller dt or a greater "
             "max_steps"
         )
-        fault = self._fault_if(notes.fired > max_steps, Status.out_of_domain, cause)
-        if notes.integral is None:
+        fault = self._fault_if(solver_state.fired > max_steps, Status.out_of_domain, cause)
+        if solver_state.integral is None:
             return fault
         cause = "the rates of the transitions change or switch too often in one dt to be followed. Give a smaller dt"
-        is_stuck = notes.integral.idle > max(max_steps, _MIN_IDLE_ATTEMPTS)
+        is_stuck = solver_state.integral.idle > max(max_steps, _MIN_IDLE_ATTEMPTS)
         return jnp.maximum(fault, self._fault_if(is_stuck, Status.out_of_domain, cause))
 
     def _wait(self, transitions: Transitions, current: _LoopState, word: jax.Array) -> WaitResult:
         """Turn a random word into the wait for a transition or, if the rates read the time, attempt one panel."""
         state = self.state | current.changing
         draw = inversion.exponential(word)
-        if current.notes.integral is None:
-            return constant_rate_wait(transitions, self.clock, state, current.notes.ticks_left, draw)
+        if current.solver_state.integral is None:
+            return constant_rate_wait(transitions, self.clock, state, current.solver_state.ticks_left, draw)
         return attempt_panel(
-            transitions, self.clock, state, current.notes.ticks_left, self.rng._barrier(draw), current.notes.integral
+            transitions,
+            self.clock,
+            state,
+            current.solver_state.ticks_left,
+            self.rng._barrier(draw),
+            current.solver_state.integral,
         )
 
     def _one_iteration(self, current: _LoopState) -> _LoopState:
         """Wait for one transition, fire it, and tell any event detector. A run with no ticks left is unchanged."""
         barrier = self.rng._barrier
-        is_active = current.notes.ticks_left > 0
+        is_active = current.solver_state.ticks_left > 0
         transitions = Transitions(self.system.only_if(is_active), self.state)
-        wait_word, generator = xoroshiro.next_word(current.notes.generator)
+        wait_word, generator = xoroshiro.next_word(current.solver_state.generator)
         choice_word, generator = xoroshiro.next_word(generator)
         waited = self._wait(transitions, current, wait_word)
         ticks_left = barrier(
-            jnp.where(is_active, _encode_fault(waited.ticks_left, waited.fault), current.notes.ticks_left)
+            jnp.where(is_active, _encode_fault(waited.ticks_left, waited.fault), current.solver_state.ticks_left)
         )
         fires = ticks_left > 0
         if waited.integral:
             fires &= waited.fires
-            generator = tree_where(fires, generator, current.notes.generator)
+            generator = tree_where(fires, generator, current.solver_state.generator)
 
         fired_index = barrier(
             jnp.where(fires, which_fires(waited.rates, transitions.total(waited.rates), choice_word), -1)
         )
         changing, counts, fault = self._fire(transitions, current, fired_index)
         changing, remainders = jax.tree.map(barrier, self._with_remainders(current, changing))
-        fired = current.notes.fired + fires
-        notes = _ExactState(ticks_left, generator, fired, counts, waited.integral, remainders, current.notes.warning)
-        fault = merge_taints(fault, self._step_limit_fault(notes))
+        fired = current.solver_state.fired + fires
+        solver_state = _ExactState(
+            ticks_left, generator, fired, counts, waited.integral, remainders, current.solver_state.warning
+        )
+        fault = merge_taints(fault, self._step_limit_fault(solver_state))
 
-        seen = current.seen
+        detections = current.detections
         ticks_unless_finished = ticks_left
-        if self.turn.lookout and seen:
-            seen, new_fault = self.turn.lookout.look(seen, self.state | changing, self.clock.elapsed(ticks_left))
-            ticks_unless_finished = jnp.where(self.turn.lookout.has_seen_enough(seen), 0, ticks_left)
+        if self.context.detector and detections:
+            detections, new_fault = self.context.detector.detect(
+                detections, self.state | changing, self.clock.elapsed(ticks_left)
+            )
+            ticks_unless_finished = jnp.where(self.context.detector.is_finished(detections), 0, ticks_left)
             fault = merge_taints(fault, new_fault)
         ticks_left = jnp.where(ticks_left > 0, _encode_fault(ticks_unless_finished, taint_or_zero(fault)), ticks_left)
         return _LoopState(
             changing,
-            notes._replace(ticks_left=ticks_left),
-            seen,
+            solver_state._replace(ticks_left=ticks_left),
+            detections,
             self._overdraft(transitions, current, changing, fired_index),
         )
 
@@ -225,7 +234,7 @@ class _ExactStep:
         """Take one iteration on a CPU, or `_GPU_ROUND` of them on a GPU."""
         if self.rng._cpu:
             return self._one_iteration(current)
-        unroll = 1 if current.notes.integral else GPU_UNROLL
+        unroll = 1 if current.solver_state.integral else GPU_UNROLL
         with jax.named_scope("transitions"):  # by which benchmarks/launches.py finds the loop
             return jax.lax.fori_loop(
                 0, _GPU_ROUND, lambda _, current: self._one_iteration(current), current, unroll=unroll
@@ -234,12 +243,12 @@ class _ExactStep:
     def _run_until_pause(self, start: _LoopState) -> _LoopState:
         """Iterate until all runs are through the step, or the finished ones have idled for the cost of a pause."""
         pause_cost = _PAUSE_COST if self.rng._cpu else _PAUSE_COST / _GPU_ROUND
-        initial_fraction = lanes.fraction_of_runs(start.notes.ticks_left > 0)
+        initial_fraction = lanes.fraction_of_runs(start.solver_state.ticks_left > 0)
 
         def one_round(loop: tuple[_LoopState, jax.Array, jax.Array]) -> tuple[_LoopState, jax.Array, jax.Array]:
             current, _, idle_cost = loop
             current = self._one_round(current)
-            active_fraction = lanes.fraction_of_runs(current.notes.ticks_left > 0)
+            active_fraction = lanes.fraction_of_runs(current.solver_state.ticks_left > 0)
             return current, active_fraction, idle_cost + (1 - active_fraction / initial_fraction)
 
         def should_continue(loop: tuple[_LoopState, jax.Array, jax.Array]) -> jax.Array:
@@ -265,26 +274,26 @@ class _ExactStep:
             faults.append(self._fault_if((abs(value) >= limit).any(), Status.overflow, cause))
         return merge_taints(*faults)
 
-    def run(self, notes: _ExactState) -> Moved:
+    def run(self, solver_state: _ExactState) -> StepResult:
         """Simulate from this solver state to the end of the step, or until the run is paused."""
         transitions = Transitions(self.system, self.state)
-        lookout = self.turn.lookout
+        detector = self.context.detector
         changing = {name: self.state[name] for name in transitions.changed}
-        start = _LoopState(changing, notes, lookout.first if lookout else None, jnp.int32(-1))
-        if self.turn.may_pause:
+        start = _LoopState(changing, solver_state, detector.initial if detector else None, jnp.int32(-1))
+        if self.context.may_pause:
             last = self._run_until_pause(start)
         else:
-            last = lanes.while_any(lambda current: current.notes.ticks_left > 0, self._one_round, start)
-        ticks_left = last.notes.ticks_left
-        previous_counts = {name: self.state[name] for name in last.notes.counts}
-        values = last.changing | tree_where(ticks_left > 0, previous_counts, last.notes.counts)
-        uncompensated = {name: value for name, value in values.items() if name not in notes.remainders}
+            last = lanes.while_any(lambda current: current.solver_state.ticks_left > 0, self._one_round, start)
+        ticks_left = last.solver_state.ticks_left
+        previous_counts = {name: self.state[name] for name in last.solver_state.counts}
+        values = last.changing | tree_where(ticks_left > 0, previous_counts, last.solver_state.counts)
+        uncompensated = {name: value for name, value in values.items() if name not in solver_state.remainders}
         fault = jnp.where(
             ticks_left == 0, taint_or_zero(self._precision_fault(uncompensated)), jnp.maximum(-ticks_left, 0)
         )
         warning = self._warning(transitions, last)
         fault = self._root_cause(transitions, fault, warning, last.changing)
-        return Moved(self.state | values, fault, last.notes._replace(warning=warning), last.seen)
+        return StepResult(self.state | values, fault, last.solver_state._replace(warning=warning), last.detections)
 
     @staticmethod
     def _root_cause(transitions: Transitions, fault: jax.Array, warning: jax.Array, changing: State) -> jax.Array:
@@ -304,7 +313,7 @@ class Exact(RandomTransitions):
     work = 512  # a guess, since the number of transitions cannot be known
 
     @staticmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         return method_of(model) == "exact"
 
     @property
@@ -315,7 +324,7 @@ class Exact(RandomTransitions):
     def finds_extremes(self) -> bool:
         return True
 
-    def first_notes(self, system: System, state: State) -> _ExactState:
+    def initial_solver_state(self, system: System, state: State) -> _ExactState:
         transitions = Transitions(system, state)
         integral = HazardIntegral.initial() if transitions.is_time_dependent else None
         remainders = {
@@ -326,16 +335,18 @@ class Exact(RandomTransitions):
             zero, (jnp.uint32(0), jnp.uint32(0)), zero, transitions.zero_counts(), integral, remainders, zero
         )
 
-    def is_paused(self, notes: _ExactState) -> jax.Array:
-        return notes.ticks_left > 0
+    def is_paused(self, solver_state: _ExactState) -> jax.Array:
+        return solver_state.ticks_left > 0
 
-    def advance(self, system: System, state: State, turn: Turn, notes: _ExactState | None) -> Moved:
-        assert isinstance(turn.rng, Rng)
+    def advance(
+        self, system: System, state: State, context: StepContext, solver_state: _ExactState | None
+    ) -> StepResult:
+        assert isinstance(context.rng, Rng)
         ticks_left = jnp.where(system.is_live, jnp.int32(TICKS), 0)
-        seed = turn.rng._fuse_words(*turn.rng._transition_key())
+        seed = context.rng._fuse_words(*context.rng._transition_key())
         transitions = Transitions(system, state)
-        fresh = self.first_notes(system, state)
-        earlier = notes or fresh
+        fresh = self.initial_solver_state(system, state)
+        earlier = solver_state or fresh
         rounded = transitions.rounded_after_step(state)
         fraction_left_code = jnp.where(system.is_live, count_checks.fraction_left_code(transitions, rounded), 0)
         start = fresh._replace(
@@ -344,9 +355,9 @@ class Exact(RandomTransitions):
             remainders=rounding.valid_remainders(earlier.remainders, state),
             warning=count_checks.first_code(earlier.warning, fraction_left_code),
         )
-        if turn.may_pause and notes:
-            rounded, start = tree_where(self.is_paused(notes), (state, notes), (rounded, start))
-        return _ExactStep(system, rounded, turn).run(start)
+        if context.may_pause and solver_state:
+            rounded, start = tree_where(self.is_paused(solver_state), (state, solver_state), (rounded, start))
+        return _ExactStep(system, rounded, context).run(start)
 
-    def doubt(self, system: System, notes: _ExactState) -> Taint:
-        return notes.warning
+    def warning_code(self, system: System, solver_state: _ExactState) -> Taint:
+        return solver_state.warning

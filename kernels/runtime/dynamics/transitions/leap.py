@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.dynamics.phase import Moved, Turn
+from sweep.kernels.runtime.dynamics.phase import StepContext, StepResult
 from sweep.kernels.runtime.faults.taint import Taint, taint_or_zero
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import tree_where
@@ -45,7 +45,7 @@ class _LoopState(NamedTuple):
     values: State  # of the variables that transitions change
     counts: State
     fault: jax.Array
-    notes: _LeapSolverState
+    solver_state: _LeapSolverState
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class _LeapStep:
     """The simulation of one run through the leaps of one step."""
 
     transitions: Transitions
-    turn: Turn
+    context: StepContext
 
     @property
     def length(self) -> float:
@@ -63,7 +63,7 @@ class _LeapStep:
 
     @property
     def start_time(self) -> jax.Array:
-        return self.turn.start_time(self.transitions.model.dt)
+        return self.context.start_time(self.transitions.model.dt)
 
     def _too_many_switches(self) -> int:
         """Return the warning code for rates that switch too often within a leap to be averaged."""
@@ -105,7 +105,7 @@ class _LeapStep:
     def _one_leap(self, leap_index: jax.Array, current: _LoopState) -> _LoopState:
         """Draw and apply one leap's firings, and update the measures of the leaps' error."""
         transitions = self.transitions
-        step_rng = self.turn.rng
+        step_rng = self.context.rng
         assert isinstance(step_rng, Rng)
         rng = Rng(step_rng._fuse_words(*step_rng._transition_key(leap_index)), 0, step_rng._cpu)
         state = transitions.like | current.values
@@ -116,34 +116,36 @@ class _LeapStep:
         expected, overdraft_code = leap_error.expected_changes(
             transitions, *jax.lax.stop_gradient((state, means, wanted))
         )
-        before = LeapState(current.values, current.notes.remainders, current.counts, rates.fault, jnp.bool_(False))
+        before = LeapState(
+            current.values, current.solver_state.remainders, current.counts, rates.fault, jnp.bool_(False)
+        )
         after = fire(transitions, before, wanted)
         is_contested = after.ran_short & leap_error.is_long(state, expected) & transitions.system.is_live
         after = fire_in_rounds(transitions, tree_where(is_contested, before, after), wanted, rng, is_contested)
 
         changes = {name: expectation.change for name, expectation in expected.items()}
         shifts = self._firing_shifts(*jax.lax.stop_gradient((state, rates.peak_time, means)), changes)
-        notes = _LeapSolverState(
+        solver_state = _LeapSolverState(
             remainders=after.remainders,
-            sums=leap_error.update_sums(current.notes.sums, transitions, state, expected, shifts),
-            warning=count_checks.first_code(current.notes.warning, overdraft_code, rates.warning),
+            sums=leap_error.update_sums(current.solver_state.sums, transitions, state, expected, shifts),
+            warning=count_checks.first_code(current.solver_state.warning, overdraft_code, rates.warning),
         )
-        return _LoopState(after.values, after.counts, count_checks.first_code(current.fault, after.fault), notes)
+        return _LoopState(after.values, after.counts, count_checks.first_code(current.fault, after.fault), solver_state)
 
-    def run(self, notes: _LeapSolverState) -> Moved:
+    def run(self, solver_state: _LeapSolverState) -> StepResult:
         """Take all the leaps of the step, from this solver state."""
         transitions = self.transitions
         state = transitions.rounded_after_step(transitions.like)
-        starting = notes._replace(
-            remainders=rounding.valid_remainders(notes.remainders, state),
-            warning=count_checks.first_code(notes.warning, count_checks.fraction_left_code(transitions, state)),
+        starting = solver_state._replace(
+            remainders=rounding.valid_remainders(solver_state.remainders, state),
+            warning=count_checks.first_code(solver_state.warning, count_checks.fraction_left_code(transitions, state)),
         )
         values = {name: state[name] for name in transitions.changed}
         start = _LoopState(values, transitions.zero_counts(), jnp.int32(0), starting)
         last = jax.lax.fori_loop(jnp.int32(0), jnp.int32(transitions.model.solver["substeps"]), self._one_leap, start)
         # A run that has ended goes on leaping with its tile, which must not earn it a warning.
-        notes = tree_where(transitions.system.is_live, last.notes, notes)
-        return Moved(state | last.values | last.counts, last.fault, notes)
+        solver_state = tree_where(transitions.system.is_live, last.solver_state, solver_state)
+        return StepResult(state | last.values | last.counts, last.fault, solver_state)
 
 
 class Leap(RandomTransitions):
@@ -153,10 +155,10 @@ class Leap(RandomTransitions):
     work = 128  # with the usual number of leaps
 
     @staticmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         return method_of(model) == "leap"
 
-    def first_notes(self, system: System, state: State) -> _LeapSolverState:
+    def initial_solver_state(self, system: System, state: State) -> _LeapSolverState:
         transitions = Transitions(system, state)
         values = {name: state[name] for name in transitions.changed}
         sums = {
@@ -164,8 +166,12 @@ class Leap(RandomTransitions):
         }
         return _LeapSolverState(jax.tree.map(jnp.zeros_like, values), sums, jnp.int32(0))
 
-    def advance(self, system: System, state: State, turn: Turn, notes: _LeapSolverState | None) -> Moved:
-        return _LeapStep(Transitions(system, state), turn).run(notes or self.first_notes(system, state))
+    def advance(
+        self, system: System, state: State, context: StepContext, solver_state: _LeapSolverState | None
+    ) -> StepResult:
+        return _LeapStep(Transitions(system, state), context).run(
+            solver_state or self.initial_solver_state(system, state)
+        )
 
-    def doubt(self, system: System, notes: _LeapSolverState) -> Taint:
-        return count_checks.first_code(notes.warning, leap_error.warning_code(system, notes.sums))
+    def warning_code(self, system: System, solver_state: _LeapSolverState) -> Taint:
+        return count_checks.first_code(solver_state.warning, leap_error.warning_code(system, solver_state.sums))

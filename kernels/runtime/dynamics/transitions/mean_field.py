@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.ode import solver
-from sweep.kernels.runtime.dynamics.phase import Moved, Turn
+from sweep.kernels.runtime.dynamics.phase import StepContext, StepResult
 from sweep.kernels.runtime.faults.taint import Taint, taint_or_zero
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.contract import without_counts
@@ -67,7 +67,7 @@ class MeanField(Flow):
     timed_roles = base.TIMED_ROLES
 
     @staticmethod
-    def is_in(model: Model) -> bool:
+    def applies_to(model: Model) -> bool:
         return base.method_of(model) == "mean"
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
@@ -79,7 +79,7 @@ class MeanField(Flow):
 
         Under those methods `max_steps` counts transitions, and a fit's wild guesses must be given up much sooner.
         """
-        if self.is_in(self.model):
+        if self.applies_to(self.model):
             return self.model.solver
         return {**self.model.solver, "max_steps": solver.DEFAULTS["max_steps"]}
 
@@ -98,8 +98,8 @@ class MeanField(Flow):
     def _reset_counts(self, flowing: State) -> State:
         return flowing | {name: jax.tree.map(jnp.zeros_like, flowing[name]) for name in self.model._counts}
 
-    def first_notes(self, system: System, state: State) -> Tree:
-        return _MeanFieldState(super().first_notes(system, state), jnp.int32(0))
+    def initial_solver_state(self, system: System, state: State) -> Tree:
+        return _MeanFieldState(super().initial_solver_state(system, state), jnp.int32(0))
 
     def _below_zero_warning(self, transitions: Transitions, before: State, after: State, time: jax.Array) -> jax.Array:
         """Return a warning's code if a variable went below 0 in a step. It names a transition that is still taking."""
@@ -125,25 +125,30 @@ class MeanField(Flow):
             codes.append(jnp.where(is_below.any(), count_checks.below_zero_code(system, suspects, variable), 0))
         return count_checks.first_code(*codes)
 
-    def advance(self, system: System, state: State, turn: Turn, notes: Tree) -> Moved:
+    def advance(self, system: System, state: State, context: StepContext, solver_state: Tree) -> StepResult:
         """Integrate over one `dt`, and check for negative rates and variables.
 
         Only the first rates must not be negative. Later ones may be, as N (N - 1) is once N is a fraction.
         """
-        moved = super().advance(system, state, turn, notes and notes.flow)
+        result = super().advance(system, state, context, solver_state and solver_state.flow)
         transitions = Transitions(system, state)
         fault = transitions.rates(state, jnp.zeros((), float)).fault
-        assert fault is not None and moved.fault is not None
-        if notes:
-            ends = jax.lax.stop_gradient((state, moved.state))
-            warning = self._below_zero_warning(transitions, *ends, turn.start_time(self.model.dt) + self.model.dt)
-            notes = _MeanFieldState(
-                moved.notes, count_checks.first_code(notes.warning, jnp.where(system.is_live, warning, 0))
+        assert fault is not None and result.fault is not None
+        if solver_state:
+            ends = jax.lax.stop_gradient((state, result.state))
+            warning = self._below_zero_warning(transitions, *ends, context.start_time(self.model.dt) + self.model.dt)
+            solver_state = _MeanFieldState(
+                result.solver_state,
+                count_checks.first_code(solver_state.warning, jnp.where(system.is_live, warning, 0)),
             )
-        return moved._replace(fault=jnp.where((turn.t == 1) & (fault > 0), fault, moved.fault), notes=notes)
+        return result._replace(
+            fault=jnp.where((context.t == 1) & (fault > 0), fault, result.fault), solver_state=solver_state
+        )
 
-    def doubt(self, system: System, notes: Tree) -> Taint:
-        return count_checks.first_code(notes.warning, taint_or_zero(super().doubt(system, notes.flow)))
+    def warning_code(self, system: System, solver_state: Tree) -> Taint:
+        return count_checks.first_code(
+            solver_state.warning, taint_or_zero(super().warning_code(system, solver_state.flow))
+        )
 
     def constants(self, system: System, state: State) -> State:
         """Find the constant arrays as a flow does, adding the counts of firings, whose perturbations do nothing."""

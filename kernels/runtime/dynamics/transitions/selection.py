@@ -18,7 +18,7 @@ from sweep.kernels.model import State
 from .base import total_of
 
 PADDING = 1 + 2.0**-12  # the total rate with that idle transition, over the total without
-PARTS = 2.0**31
+TOTAL_WEIGHT = 2.0**31
 _MAX_ROW = 32  # the most weights that are searched one by one
 
 
@@ -51,7 +51,7 @@ def _search_weights_by_rows(weights: jax.Array, target: jax.Array) -> tuple[jax.
 
 def which_fires(rates: State, total: jax.Array, word: jax.Array) -> jax.Array:
     """Draw the index of the firing element, among all the rates in order. The idle one's is one past the last."""
-    weight_per_rate = (PARTS / PADDING) * (1 / total)
+    weight_per_rate = (TOTAL_WEIGHT / PADDING) * (1 / total)
     target = (word >> 1).astype(jnp.int32)
     counts_passed = []
     for rate in rates.values():

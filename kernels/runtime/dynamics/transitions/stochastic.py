@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics.phase import Phase, Turn
+from sweep.kernels.runtime.dynamics.phase import Phase, StepContext
 from sweep.kernels.runtime.system import Checked, System
 
 from . import base
@@ -22,7 +22,7 @@ class RandomTransitions(Phase):
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
         return base.settle_options(options, self.model.dt)
 
-    def by_means(self) -> Phase:
+    def as_skeleton(self) -> Phase:
         return MeanField(self.model)
 
     def complete(self, system: System, state: State) -> State:
@@ -32,8 +32,10 @@ class RandomTransitions(Phase):
     def widen(self, system: System, state: State) -> State:
         return base.with_float_variables(system, state)
 
-    def advance_with_tangent(self, system: System, state: State, tangent: State, turn: Turn) -> tuple[Checked, State]:
-        return self.by_means().advance_with_tangent(system, state, tangent, turn)
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, context: StepContext
+    ) -> tuple[Checked, State]:
+        return self.as_skeleton().advance_with_tangent(system, state, tangent, context)
 
     def constants(self, system: System, state: State) -> State:
-        return self.by_means().constants(system, state)
+        return self.as_skeleton().constants(system, state)

@@ -15,7 +15,7 @@ from .jacobians import jacobians_at
 from .search import find_equilibria
 from .skeleton import Range, Skeleton, as_array
 
-__all__ = ["Equilibria", "Range", "points_of"]
+__all__ = ["Equilibria", "Range", "equilibrium_points"]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Equilibria(Analysis):
         found = find_equilibria(skeleton, laws, self.starts, self.most, self.has_basins)
         scales = jnp.where(found.points == 0, scales_near_zero(skeleton, found.points), abs(found.points))
         jacobians = jacobians_at(skeleton, found.points, found.errors, scales)
-        changes_with_time = now.system.later is not None or reads_the_time(now.system.traced)
+        changes_with_time = now.system.time_varying is not None or reads_the_time(now.system.traced)
         by_name = jax.vmap(skeleton.by_name)(found.points)
         results = {f"at {name}": jax.vmap(as_array)(values) for name, values in by_name.items()}
         if self.has_basins:
@@ -68,7 +68,7 @@ class Equilibria(Analysis):
         }
 
 
-def points_of(observer: Equilibria, results: State) -> State:
+def equilibrium_points(observer: Equilibria, results: State) -> State:
     """Extract the equilibria from the observer's results, by variable, in the order of the Jacobian's rows."""
     in_the_box = [key.partition("[")[0] for key, *_ in observer.within]
     all_names = sorted(key.removeprefix("at ") for key in results if key.startswith("at "))

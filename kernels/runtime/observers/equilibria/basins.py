@@ -69,7 +69,9 @@ def _attempt_flow_step(
 
     zero = jnp.zeros(())
     attempt = methods.stiff(scaled_rates, before / scales, derivative / scales * step_size, zero, zero + 1, no_barrier)
-    attempt = positivity.without_false_crossings(before, derivative, attempt, is_instant=jnp.bool_(False), spent=False)
+    attempt = positivity.without_false_crossings(
+        before, derivative, attempt, is_instant=jnp.bool_(False), exhausted=False
+    )
     after = attempt.values * scales
     faded = _NEGLIGIBLE * jnp.minimum(current.peak, least)
     # A rare species that is growing is followed however rare it is, and none overshoots 0 as it fades.

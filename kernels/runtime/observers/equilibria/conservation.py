@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .skeleton import Skeleton
-from .starts import spread
+from .starts import low_discrepancy_points
 
 _ULPS = 16  # a sum has cancelled if it is within this many units in the last place of its terms
 _ULPS_IN_A_LAW = 64  # the same tolerance after a whole elimination
@@ -49,7 +49,7 @@ def typical_point(skeleton: Skeleton) -> jax.Array:
 def _sample_points(skeleton: Skeleton) -> jax.Array:
     """Pairs of points, with the axes (pair, 2, element): near the start, near 0, and low and high in the box."""
     typical = typical_point(skeleton)
-    fractions = 0.5 + spread(8, skeleton.size + 1)[:, 1:].reshape(4, 2, -1) / 2
+    fractions = 0.5 + low_discrepancy_points(8, skeleton.size + 1)[:, 1:].reshape(4, 2, -1) / 2
     in_the_box = skeleton.low + (skeleton.high - skeleton.low) * fractions[2:] * np.array([0.3, 1])[:, None, None]
     near = typical * fractions[:2] * np.array([1, _RARE])[:, None, None]
     return jnp.concatenate([near, jnp.where(skeleton.is_in_the_box, in_the_box, typical * fractions[2:])])

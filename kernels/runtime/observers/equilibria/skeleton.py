@@ -14,7 +14,7 @@ from sweep.kernels.draws import Means
 from sweep.kernels.elements import locate
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext, reads_the_time
 from sweep.kernels.runtime.dynamics.ode.rounding import rounding_errors
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
@@ -87,8 +87,8 @@ class Skeleton:
     @classmethod
     def build(cls, system: System, within: tuple[Range, ...], t: int) -> "Skeleton":
         """Build the skeleton at step t. Its vector has the variables in `within`, and all other floats that change."""
-        dynamics = Dynamics(system.model, by_means=True)
-        start = dynamics.start(system.at(0), Means()).value
+        dynamics = Dynamics(system.model, as_skeleton=True)
+        start = dynamics.initial_state(system.at(0), Means()).value
         limits = _limits(system, start, within)
         constants = dynamics.constants(system, start)
         for name, value in sorted(start.items()):
@@ -102,7 +102,7 @@ class Skeleton:
         low, high = np.concatenate([ends.reshape(2, -1) for ends in limits.values()], 1)
         if len(low) > MAX_UNKNOWNS:
             raise SweepError(f"`equilibria` takes up to {MAX_UNKNOWNS} numbers, and the state has {len(low):,}.")
-        return cls(replace(system.at(t - 1), later=None), t, start, tuple(limits), low, high)
+        return cls(replace(system.at(t - 1), time_varying=None), t, start, tuple(limits), low, high)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -110,7 +110,7 @@ class Skeleton:
         model = self.system.model
         if "rtol" in model.solver:
             model = replace(model, solver={**model.solver, "rtol": min(model.solver["rtol"], _MAX_RTOL)})
-        return Dynamics(model, by_means=True)
+        return Dynamics(model, as_skeleton=True)
 
     @property
     def size(self) -> int:
@@ -174,7 +174,7 @@ class Skeleton:
 
     def step(self, point: jax.Array, is_live: Liveness) -> jax.Array:
         """The point after one whole step of the model."""
-        moved = self.dynamics.step(self.system.only_if(is_live), self.state_at(point), Turn(self.t, Means()))
+        moved = self.dynamics.step(self.system.only_if(is_live), self.state_at(point), StepContext(self.t, Means()))
         return self._as_vector(moved.state)
 
     def _rates_by_name(self, state: State, is_live: Liveness) -> State:
@@ -211,7 +211,7 @@ class Skeleton:
         def step_jvp(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
             tangent = jax.tree.map(lambda _: None, self.start) | self.by_name(direction)
             after, tangent = self.dynamics.step_with_tangent(
-                system, self.state_at(point), tangent, Turn(self.t, Means())
+                system, self.state_at(point), tangent, StepContext(self.t, Means())
             )
             return self._as_vector(after.value), self._as_vector(tangent)
 

@@ -40,7 +40,7 @@ class Start(NamedTuple):
     is_for_basins: Array
 
 
-def spread(count: int, dimensions: int) -> np.ndarray:
+def low_discrepancy_points(count: int, dimensions: int) -> np.ndarray:
     """A low-discrepancy set of points in the unit cube, with the axes (point, dimension).
 
     The first side is cut in equal parts. The others follow the additive sequence of Roberts (2018).
@@ -60,7 +60,7 @@ def _fractions(skeleton: Skeleton, count: int, is_used: np.ndarray) -> np.ndarra
     """
     by_name = skeleton.order_by_name
     fractions = np.full((count, skeleton.size), np.nan)
-    fractions[:, by_name[is_used[by_name]]] = spread(count, int(is_used.sum()))
+    fractions[:, by_name[is_used[by_name]]] = low_discrepancy_points(count, int(is_used.sum()))
     return fractions
 
 
@@ -83,7 +83,7 @@ def _group(values: np.ndarray, kind: StartKind = StartKind.POINT, per_capita: fl
     return Start(
         values,
         np.full(count, kind, np.int32),
-        spread(count, 3)[:, 1:],
+        low_discrepancy_points(count, 3)[:, 1:],
         indexes % 2 < 2 * per_capita,
         (indexes % 4 > 0) & (kind == StartKind.POINT) & (not is_run),
         np.full(count, is_run),
@@ -107,7 +107,7 @@ def all_starts(skeleton: Skeleton, count: int, has_basins: bool) -> Start:
 
     def falling(decades: int) -> np.ndarray:
         """Factors that fall evenly on a log scale, alike for all elements."""
-        return 10.0 ** (-decades * spread(eighth, 1))
+        return 10.0 ** (-decades * low_discrepancy_points(eighth, 1))
 
     starting_state = np.full((1, skeleton.size), np.nan)
     groups = [
@@ -121,7 +121,9 @@ def all_starts(skeleton: Skeleton, count: int, has_basins: bool) -> Start:
         _group(np.where(_absences(skeleton, eighth), 0, few_fractions), StartKind.AMONG_EQUILIBRIA, per_capita=1),
         _group(few_fractions, StartKind.AMONG_EQUILIBRIA, per_capita=0.5),
         _group(few_fractions**4, StartKind.INVASION, per_capita=1),
-        _group(spread(quarter, 1) * np.ones(skeleton.size), StartKind.BETWEEN_EQUILIBRIA, per_capita=0.5),
+        _group(
+            low_discrepancy_points(quarter, 1) * np.ones(skeleton.size), StartKind.BETWEEN_EQUILIBRIA, per_capita=0.5
+        ),
         _group(np.zeros((quarter, skeleton.size)), StartKind.REMOVAL, per_capita=1),
     ]
     if has_basins:

@@ -11,7 +11,7 @@ from sweep.kernels.draws.threefry import Key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext, reads_the_time
 from sweep.kernels.runtime.dynamics.tangents import ScaledTangent
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.low_density import DensityTester, LowDensity
@@ -20,7 +20,7 @@ from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.ties import one_sided_only_at_zero
 from sweep.kernels.runtime.trees import Tree
 
-MOST_CLASSES = 512  # the most for which a whole matrix is held
+MAX_CLASSES = 512  # the most for which a whole matrix is held
 _DENSITY_FACTOR = 256  # the growth should be the same at this many times the density
 _DENSITY_FACTOR_ABOVE_A_GUARD = 4  # the same factor above a guard, where there may be little room
 _RTOL = 1e-3  # the relative difference within which two growth factors count as equal
@@ -46,7 +46,7 @@ class RarePopulation:
 
     now: Moment
     names: tuple[str, ...]
-    rarity: LowDensity = field(default_factory=LowDensity.usual)
+    low_density: LowDensity = field(default_factory=LowDensity.usual)
 
     def __post_init__(self) -> None:
         for name in self.names:
@@ -59,7 +59,7 @@ class RarePopulation:
         tester = DensityTester(self.now, self.names, self.now.state)
         if not tester.can_evaluate or tester.is_linear:
             return self
-        return replace(self, rarity=tester.find_low_density(tester.most_density_dependent_step(steps)))
+        return replace(self, low_density=tester.find_low_density(tester.most_density_dependent_step(steps)))
 
     @property
     def residents(self) -> State:
@@ -99,21 +99,23 @@ class RarePopulation:
         vector = jax.tree.map(lambda _: None, residents) | self._by_name(change)
         tangent = ScaledTangent(vector, rare=self.names, residuals=residuals)
         with explain_jvp_errors("`growth` needs"), one_sided_only_at_zero():
-            after, grown = Dynamics(system.model).step_with_tangent(system, state, tangent, Turn(t, self.now.rng(t)))
+            after, grown = Dynamics(system.model).step_with_tangent(
+                system, state, tangent, StepContext(t, self.now.rng(t))
+            )
         return Projected(after, self._as_vector(grown.vector), jnp.asarray(grown.log_scale, float), grown.residuals)
 
     def project(
         self, residents: State, structure: jax.Array, vectors: jax.Array, residuals: State | None = None
     ) -> Projected:
         """The residents after the step, and the step's matrix times each row of `vectors`."""
-        each = jax.vmap(lambda row: self._step(residents, self.rarity.numbers(structure), row, residuals))(vectors)
+        each = jax.vmap(lambda row: self._step(residents, self.low_density.numbers(structure), row, residuals))(vectors)
         (state, fault), residuals = jax.tree.map(lambda rows: rows[0], (each.residents, each.residuals))
         return each._replace(residents=Checked(self._without_population(state), fault), residuals=residuals)
 
     def generator(self, structure: jax.Array) -> jax.Array | None:
         """The Jacobian of the population's rates at time 0, or None unless a flow alone changes the population."""
         system = replace(self.now.system, is_one_sided=True)
-        first, *others = Dynamics(system.model, by_means=True).phases
+        first, *others = Dynamics(system.model, as_skeleton=True).phases
         constants = [phase.constants(system, self.now.state) for phase in others]
         if not (first.is_continuous and all(is_constant[name] for is_constant in constants for name in self.names)):
             return None
@@ -123,7 +125,7 @@ class RarePopulation:
             return self._as_vector(self._by_name(jnp.zeros_like(numbers)) | by_name)
 
         with one_sided_only_at_zero():
-            return jax.jacfwd(rates)(self.rarity.numbers(structure))
+            return jax.jacfwd(rates)(self.low_density.numbers(structure))
 
     def diagnostics(self, residents: State, structure: jax.Array) -> State:
         """Flags for the ways in which the model breaks the assumptions of growth when rare.
@@ -131,9 +133,9 @@ class RarePopulation:
         Growth may have no limit as the density falls, individuals may arrive from outside, or the density may lie below
         a guard.
         """
-        density = abs(self.rarity.numbers(structure)).sum()
+        density = abs(self.low_density.numbers(structure)).sum()
         sizes = density * jnp.array(
-            [1, jnp.where(self.rarity.is_above_a_guard, _DENSITY_FACTOR_ABOVE_A_GUARD, _DENSITY_FACTOR)]
+            [1, jnp.where(self.low_density.is_above_a_guard, _DENSITY_FACTOR_ABOVE_A_GUARD, _DENSITY_FACTOR)]
         )
         each = jax.vmap(lambda size: self._step(residents, size * structure, structure))(sizes)
         log_scale = each.log_scales[0]
@@ -142,7 +144,7 @@ class RarePopulation:
         return {
             "has_no_limit": abs(factor - less_rare_factor) > _RTOL * factor * jnp.maximum(abs(log_scale), 1),
             "has_arrivals": arrived > _DENSITY_FACTOR * density * (1 + factor),
-            "may_be_under_a_guard": self.rarity.may_be_under_a_guard,
+            "may_be_under_a_guard": self.low_density.may_be_under_a_guard,
         }
 
 
@@ -159,4 +161,4 @@ def is_steady(now: Moment, names: tuple[str, ...]) -> bool:
     others = {name: value for name, value in rare.residents.items() if name not in counts}
     code = jax.make_jaxpr(lambda others, key: projected(others | counts, key))(others, now.key)
     varies = any(jaxprs.results_depend_on(code, range(len(code.jaxpr.invars))))
-    return not (varies or now.system.later or reads_the_time(now.system.traced))
+    return not (varies or now.system.time_varying or reads_the_time(now.system.traced))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
+from sweep.kernels.runtime.dynamics.tangents import accurate_log
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
 from sweep.kernels.runtime.tracing.traces import is_shape_only
 from sweep.kernels.runtime.trees import tree_where
@@ -67,7 +67,7 @@ def _solve(rare: RarePopulation) -> _Solution:
     basis = jnp.eye(len(rare.uniform_structure))
     tolerance = max(1000 * jnp.finfo(basis.dtype).eps, 20 * rare.now.system.model.solver.get("rtol", 0))
     # Above a guard, the matrix changes a little with the density too, which a flow does not hold quite still.
-    allowed_change = jnp.maximum(tolerance, rare.rarity.variation)
+    allowed_change = jnp.maximum(tolerance, rare.low_density.variation)
 
     def one_pass(before: _Solution) -> _Solution:
         columns = rare.project(rare.residents, before.rate_vectors.right, basis)
@@ -80,7 +80,7 @@ def _solve(rare: RarePopulation) -> _Solution:
         scales = matrices.balancing_scales(shifted, least_size=turnover)
         shifted = matrices.rescale(shifted, scales)
         balanced = matrices.leading_eigenvectors(shifted)
-        is_defective = matrices.is_defective(balanced) & ~rare.rarity.depends_on_structure
+        is_defective = matrices.is_defective(balanced) & ~rare.low_density.depends_on_structure
         rate_vectors = tree_where(is_defective, matrices.leading_block(shifted, is_defective), balanced).rescale(
             1 / scales
         )
@@ -100,7 +100,7 @@ def _solve(rare: RarePopulation) -> _Solution:
             rate_vectors=rate_vectors,
             passes=before.passes + 1,
             is_unsettled=is_unsettled,
-            is_moving=rare.rarity.depends_on_structure & (moved > tolerance / 10),
+            is_moving=rare.low_density.depends_on_structure & (moved > tolerance / 10),
         )
 
     def is_active(solution: _Solution) -> jax.Array:
@@ -146,7 +146,7 @@ class SteadyGrowth(Analysis):
     needs_derivatives = True
 
     @property
-    def numbers_held(self) -> int:
+    def working_set_size(self) -> int:
         return 3 * self.classes**2
 
     def for_derivatives(self) -> "SteadyGrowth":
@@ -162,7 +162,7 @@ class SteadyGrowth(Analysis):
 
     def _initial_population(self, now: Moment) -> State:
         """The population at time 0, which sets the scale of rarity. Another observer may have advanced `now.state`."""
-        start = Dynamics(now.system.model).start(now.system.at(0), now.rng(0)).value
+        start = Dynamics(now.system.model).initial_state(now.system.at(0), now.rng(0)).value
         return {name: start[name] for name in self.names}
 
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
@@ -174,7 +174,7 @@ class SteadyGrowth(Analysis):
         constant = replace(rare.now, system=replace(now.system, values=values), state=state)
         steady = RarePopulation(constant, self.names).with_low_density(steps=1)
         solution = _solve(steady)
-        rare = replace(rare, rarity=steady.rarity)
+        rare = replace(rare, low_density=steady.low_density)
         right, left = solution.rate_vectors
         projected = rare.project(rare.residents, right, right[None])
         now.collector(projected.residents)
@@ -182,7 +182,7 @@ class SteadyGrowth(Analysis):
         value = (left * right).sum()
         factor = (left * grown).sum() / value
         if rare.is_continuous:
-            rate = projected.log_scales[0] + log_of_a_factor(factor, (left * (grown - right)).sum() / value)
+            rate = projected.log_scales[0] + accurate_log(factor, (left * (grown - right)).sum() / value)
         else:
             rate = jnp.log(factor)
         if self.is_rate_only:
@@ -197,13 +197,13 @@ class SteadyGrowth(Analysis):
             # A sex in surplus has no reproductive value, apart from a tiny negative one from the crowding that it
             # causes.
             "reproductive_value": jnp.where(
-                rare.rarity.depends_on_structure, jnp.maximum(reproductive, 0), reproductive
+                rare.low_density.depends_on_structure, jnp.maximum(reproductive, 0), reproductive
             ),
-            "density": rare.rarity.density,
-            "depends_on_structure": rare.rarity.depends_on_structure,
+            "density": rare.low_density.density,
+            "depends_on_structure": rare.low_density.depends_on_structure,
             "is_unsettled": solution.is_unsettled,
             # Where one sex limits births, the other leads to nothing only for as long as it is in surplus.
-            "is_reducible": matrices.is_reducible(matrix) & ~rare.rarity.depends_on_structure,
+            "is_reducible": matrices.is_reducible(matrix) & ~rare.low_density.depends_on_structure,
             "has_negatives": matrix.min() < -_NEGATIVE_TOLERANCE * matrix.max(),
             "has_survivors": jnp.trace(matrix) > 0,
         }

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics.tangents import log_of_a_factor
+from sweep.kernels.runtime.dynamics.tangents import accurate_log
 from sweep.kernels.runtime.observers.interface import Moment, Reducer
 from sweep.kernels.runtime.observers.low_density import LowDensity
 from sweep.kernels.runtime.observers.model_checks import fraction_of_conserved_total
@@ -18,7 +18,7 @@ from sweep.kernels.runtime.observers.perturbation import initial_residuals
 from sweep.kernels.runtime.observers.perturbation.control import Control, PerturbationStep
 from sweep.kernels.runtime.observers.reducers import KahanSum, accumulate
 
-from .rare import MOST_CLASSES, Projected, RarePopulation
+from .rare import MAX_CLASSES, Projected, RarePopulation
 
 
 class Extras(NamedTuple):
@@ -42,7 +42,7 @@ class GrowthMemory(NamedTuple):
     has_vanished: jax.Array
     extras: Extras | None
     residuals: State | None  # the rounding errors in the residents, which a solver carries forward
-    rarity: LowDensity
+    low_density: LowDensity
     conserved_fraction: jax.Array  # the population's initial fraction of a total that the model conserves, if any
 
 
@@ -70,7 +70,7 @@ def _rescaled(
     factor = jnp.where(is_gone, 1, total)
     if rare.is_continuous:
         gain = (abs(numbers) - abs(before)).sum()
-        log_growth = jnp.where(is_gone, 0, log_scale + log_of_a_factor(factor, gain))
+        log_growth = jnp.where(is_gone, 0, log_scale + accurate_log(factor, gain))
     else:
         log_growth = jnp.log(factor)
     return PerturbationStep(jnp.where(is_gone, rare.uniform_structure, numbers / factor), log_growth), total
@@ -87,7 +87,7 @@ class VaryingGrowth(Reducer):
     is_rate_only: bool = False
 
     label = "growth"
-    looks_at_the_state = False
+    reads_run_state = False
     needs_derivatives = True
 
     def for_derivatives(self) -> "VaryingGrowth":
@@ -96,7 +96,7 @@ class VaryingGrowth(Reducer):
     @property
     def _individuals(self) -> jax.Array:
         """One individual of each class, as the rows of an identity matrix. There are no rows above `MAX_CLASSES`."""
-        return jnp.eye(self.classes if self.classes <= MOST_CLASSES else 0, self.classes)
+        return jnp.eye(self.classes if self.classes <= MAX_CLASSES else 0, self.classes)
 
     def start(self, now: Moment) -> GrowthMemory:
         rare = RarePopulation(now, self.names)
@@ -120,7 +120,7 @@ class VaryingGrowth(Reducer):
             has_vanished=jnp.bool_(False),
             extras=None if self.is_rate_only else extras,
             residuals=initial_residuals(now.system.model, rare.residents),
-            rarity=rare.with_low_density(self.steps).rarity,
+            low_density=rare.with_low_density(self.steps).low_density,
             conserved_fraction=zero
             if self.is_rate_only
             else fraction_of_conserved_total(now, now.state, without_population),
@@ -159,7 +159,7 @@ class VaryingGrowth(Reducer):
         )
 
     def update(self, memory: GrowthMemory, now: Moment) -> GrowthMemory:
-        rare = RarePopulation(now, self.names, memory.rarity)
+        rare = RarePopulation(now, self.names, memory.low_density)
         extras = memory.extras
         vectors = memory.structure[None]
         if extras:
@@ -176,7 +176,7 @@ class VaryingGrowth(Reducer):
             has_vanished=memory.has_vanished | ((total == 0) & is_counted),
             extras=self._update_extras(extras, rare, grown, first, total) if extras else None,
             residuals=grown.residuals,
-            rarity=memory.rarity,
+            low_density=memory.low_density,
             conserved_fraction=memory.conserved_fraction,
         )
 
@@ -186,8 +186,8 @@ class VaryingGrowth(Reducer):
         extras = memory.extras
         if extras is None:
             return {"rate": rate}
-        values = extras.descendants.sum(1) if self.classes <= MOST_CLASSES else jnp.full(self.classes, jnp.nan, float)
-        return RarePopulation(now, self.names, memory.rarity).diagnostics(memory.residents, memory.structure) | {
+        values = extras.descendants.sum(1) if self.classes <= MAX_CLASSES else jnp.full(self.classes, jnp.nan, float)
+        return RarePopulation(now, self.names, memory.low_density).diagnostics(memory.residents, memory.structure) | {
             "rate": rate,
             "second_rate": extras.second_total[0] / counted,
             "is_second_exact": jnp.bool_(not RarePopulation(now, self.names).is_continuous),

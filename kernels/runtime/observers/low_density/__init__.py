@@ -18,7 +18,7 @@ import numpy as np
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.dynamics import Dynamics, Turn, reads_the_time
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext, reads_the_time
 from sweep.kernels.runtime.observers.interface import Moment
 from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
@@ -60,7 +60,7 @@ _UNDIMINISHED = 0.75  # at twice the density, a ratio keeps all of its effect, a
 
 def has_a_varying_environment(system: System) -> bool:
     """Whether a step reads a series, the time or a draw."""
-    return bool(system.later or reads_the_time(system.traced) or system.traced.draws_in("step"))
+    return bool(system.time_varying or reads_the_time(system.traced) or system.traced.draws_in("step"))
 
 
 class LowDensity(NamedTuple):
@@ -111,7 +111,7 @@ class DensityTester:
 
     @property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self.now.system.model, by_means=True)
+        return Dynamics(self.now.system.model, as_skeleton=True)
 
     @property
     def _starting_numbers(self) -> jax.Array:
@@ -136,15 +136,15 @@ class DensityTester:
         """For each phase, the population's change over `dt` at its present rates, or its numbers after `step`."""
         system = replace(self.now.system.at(t - 1), is_one_sided=True)
         state = fill_nones(dict.fromkeys(self.now.state) | self.stages.put(self.now.state, numbers), self.now.state)
-        turn = Turn(t, self.now.rng(t))
+        context = StepContext(t, self.now.rng(t))
         dt = system.model.dt
         by_phase = []
         for phase in self._dynamics.phases:
             if phase.is_continuous:
-                rates = phase.derivatives(system, state, turn.start_time(dt)) or {}
+                rates = phase.derivatives(system, state, context.start_time(dt)) or {}
                 by_phase.append(dt * self.stages.take(jax.tree.map(jnp.zeros_like, state) | rates))
             else:
-                by_phase.append(self.stages.take(phase.advance(system, state, turn, None).state))
+                by_phase.append(self.stages.take(phase.advance(system, state, context, None).state))
         return jnp.stack(by_phase)
 
     def _responses(self, times: jax.Array, densities: jax.Array, skews: jax.Array) -> _Response:

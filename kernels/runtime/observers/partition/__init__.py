@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from sweep.kernels.draws import Means
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext
 from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
-from sweep.kernels.runtime.observers.perturbation import Disturbance, DisturbanceMemory
+from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth, PerturbationMemory
 from sweep.kernels.runtime.observers.selection import Selection
-from sweep.kernels.runtime.system import Checked, Watch
+from sweep.kernels.runtime.system import Checked, FaultCollector
 from sweep.kernels.runtime.trees import Tree
 
 from . import continuous
@@ -48,7 +48,7 @@ class Partition(Analysis):
     flag the residents whose rates are unreliable.
     """
 
-    invasion: Disturbance
+    invasion: PerturbationGrowth
     quantities: tuple[tuple[str, ...], ...]  # each names some state variables, parameters, or elements of those
     scenarios: Scenarios
     state_size: int
@@ -59,11 +59,11 @@ class Partition(Analysis):
     needs_derivatives = True
 
     @property
-    def numbers_held(self) -> int:
+    def working_set_size(self) -> int:
         return self.scenarios.steps * self.state_size
 
     @property
-    def scenarios_of_residents(self) -> Scenarios:
+    def resident_scenarios(self) -> Scenarios:
         """The residents' scenarios: those of the invader, but shuffled in blocks if a resident has stages."""
         return replace(self.scenarios, has_stages=self.scenarios.has_stages or self.residents_have_stages)
 
@@ -71,20 +71,22 @@ class Partition(Analysis):
     def _times(self) -> jax.Array:
         return jnp.arange(1, self.scenarios.steps + 1, dtype=jnp.int32)
 
-    def _step(self, now: Moment, memory: DisturbanceMemory, t: jax.Array, collector: Watch) -> DisturbanceMemory:
+    def _step(
+        self, now: Moment, memory: PerturbationMemory, t: jax.Array, collector: FaultCollector
+    ) -> PerturbationMemory:
         """Update the invasion observer's memory through step t."""
 
         def repeat_step(state: State, tangent: State, even_if_stopped: bool) -> tuple[Checked, State]:
-            return Dynamics(now.system.model).step_with_tangent(now.system, state, tangent, Turn(t, now.rng(t)))
+            return Dynamics(now.system.model).step_with_tangent(now.system, state, tangent, StepContext(t, now.rng(t)))
 
         return self.invasion.update(memory, replace(now, t=t, collector=collector, repeat_step=repeat_step))
 
-    def _run_invasion(self, now: Moment, listed: set[str]) -> tuple[DisturbanceMemory, State, State]:
+    def _run_invasion(self, now: Moment, listed: set[str]) -> tuple[PerturbationMemory, State, State]:
         """Run the invasion. Return its final memory, and the state and listed parameters at the start of each step."""
 
-        def step(loop: tuple[DisturbanceMemory, jax.Array], t: jax.Array) -> tuple[Tree, tuple[State, State]]:
+        def step(loop: tuple[PerturbationMemory, jax.Array], t: jax.Array) -> tuple[Tree, tuple[State, State]]:
             memory, fault = loop
-            collector = Watch(fault)
+            collector = FaultCollector(fault)
             params = {name: value for name, value in now.system.at(t - 1).values.items() if name in listed}
             after = self._step(now, memory, t, collector)
             return (after, taint_or_zero(collector.fault)), (memory.residents, params)
@@ -101,7 +103,7 @@ class Partition(Analysis):
 
             def integrate(step: tuple[jax.Array, State]) -> tuple[State, State]:
                 t, state = step
-                return continuous.integrate_step(flow, now.system, state, Turn(t, now.rng(t)), flowing)
+                return continuous.integrate_step(flow, now.system, state, StepContext(t, now.rng(t)), flowing)
 
             before_map, within_steps = jax.lax.map(integrate, (self._times, starts))
         series = params | before_map | within_steps
@@ -117,17 +119,17 @@ class Partition(Analysis):
         system = now.system.at(row)
         state = row_of(record.starts, row)
         state |= resident.stages.put(state, resident.units)
-        changes = Phases.from_model(system.model).changes(system, Turn(row + 1, Means()))
+        changes = Phases.from_model(system.model).changes(system, StepContext(row + 1, Means()))
         return reduce(jnp.logical_or, [resident.competes_by_structure(change, state) for change in changes])
 
     def _resident_results(self, replay: Replay, residents: list[Selection]) -> dict[str, jax.Array]:
         """Each resident's growth rates in the scenarios, and its diagnostics, stacked along a first axis."""
-        scenarios = self.scenarios_of_residents
+        scenarios = self.resident_scenarios
         replay = replace(replay, scenarios=scenarios)
         by_resident = []
         for stages in residents:
             resident = Resident.from_record(stages, replay.quantities, replay.record.means)
-            growth = replay.growth_in([*scenarios.listed, scenarios.as_it_came], resident)
+            growth = replay.growth_in([*scenarios.listed, scenarios.unaltered], resident)
             by_resident.append(
                 {
                     "resident_rates": growth.rate,
@@ -140,7 +142,7 @@ class Partition(Analysis):
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
         first = now.system.at(0)
         model = first.model
-        state = Dynamics(model).start(first, now.rng(0)).value
+        state = Dynamics(model).initial_state(first, now.rng(0)).value
         now = replace(now, state=state, was_stopped=jnp.bool_(False))
         quantities = [
             _select_floats(model, keys, first.values | state, "holds {} at its mean") for keys in self.quantities

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics import Turn
+from sweep.kernels.runtime.dynamics import StepContext
 from sweep.kernels.runtime.dynamics.flow import Flow
-from sweep.kernels.runtime.dynamics.ode.interval_arithmetic import Span
+from sweep.kernels.runtime.dynamics.ode.interval_arithmetic import Interval
 from sweep.kernels.runtime.dynamics.ode.solver import InitialValueProblem
+from sweep.kernels.runtime.dynamics.ode.switches import just_before
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, tree_where
 
@@ -57,9 +58,9 @@ def all_rates(flow: Flow, system: System, time: jax.Array, state: State) -> Stat
     return jax.tree.map(jnp.zeros_like, state) | flow.derivatives(system, state, time)
 
 
-def _solve(flow: Flow, problem: InitialValueProblem, turn: Turn, begin: jax.Array, length: jax.Array) -> Tree:
+def _solve(flow: Flow, problem: InitialValueProblem, context: StepContext, begin: jax.Array, length: jax.Array) -> Tree:
     """Solve over part of a step. `begin` and `length` are fractions of `dt`."""
-    solver = flow.solver_for(problem, turn)
+    solver = flow.solver_for(problem, context)
     return replace(solver, time=solver.time + begin * solver.dt, dt=length * solver.dt).solve(True).values
 
 
@@ -74,22 +75,24 @@ def flowing_names(flow: Flow, system: System, state: State) -> set[str]:
     return set(jax.eval_shape(partial(flow.derivatives, system), state, 0.0)) - set(flow.model._counts)
 
 
-def integrate_step(flow: Flow, system: System, state: State, turn: Turn, averaged: set[str]) -> tuple[State, State]:
+def integrate_step(
+    flow: Flow, system: System, state: State, context: StepContext, averaged: set[str]
+) -> tuple[State, State]:
     """The state at the end of a step's continuous time, and the means over that time of some variables that flow."""
-    original = flow.initial_value_problem(system.at(turn.t - 1), state, turn, None)
+    original = flow.initial_value_problem(system.at(context.t - 1), state, context, None)
 
     def rates(pair: tuple[State, State], time: jax.Array) -> tuple[tuple[State, State], None]:
         return (original.rates(pair[0], time)[0], {name: pair[0][name] / flow.model.dt for name in averaged}), None
 
     def may_switch(
-        pair: tuple[State, State], derivatives: tuple[State, State], now: jax.Array, times: Span
+        pair: tuple[State, State], derivatives: tuple[State, State], now: jax.Array, times: Interval
     ) -> jax.Array:
         assert original.may_switch
         return original.may_switch(pair[0], derivatives[0], now, times)
 
     start = original.start, {name: jnp.zeros_like(state[name]) for name in averaged}
     problem = InitialValueProblem(rates, start, may_switch if original.may_switch else None)
-    end, means = flow.solver_for(problem, turn).solve(True).values
+    end, means = flow.solver_for(problem, context).solve(True).values
     return state | end, means
 
 
@@ -99,7 +102,7 @@ class _CommunityCopy:
 
     state: State  # at the start of the recorded step
     problem: InitialValueProblem
-    turn: Turn
+    context: StepContext
     dt: float
     lead: jax.Array | float = 0.0  # how far the copy's own time is ahead of the clock
 
@@ -108,15 +111,17 @@ class _CommunityCopy:
 
         Rounding must not carry it into the next step, where a model that reads table[int(t)] has another row.
         """
-        begin = self.turn.start_time(self.dt)
-        return jnp.clip(time + self.lead, begin, (begin + self.dt) * (1 - 2 * jnp.finfo(begin.dtype).eps))
+        begin = self.context.start_time(self.dt)
+        return jnp.clip(time + self.lead, begin, just_before(begin + self.dt))
 
     def rates(self, values: State, time: jax.Array) -> State:
         return self.problem.rates(values, self._own_time(time))[0]
 
-    def may_switch(self, values: State, derivative: State, now: jax.Array, times: Span) -> jax.Array:
+    def may_switch(self, values: State, derivative: State, now: jax.Array, times: Interval) -> jax.Array:
         assert self.problem.may_switch
-        return self.problem.may_switch(values, derivative, self._own_time(now), Span(*map(self._own_time, times.ends)))
+        return self.problem.may_switch(
+            values, derivative, self._own_time(now), Interval(*map(self._own_time, times.ends))
+        )
 
 
 @dataclass(frozen=True)
@@ -133,9 +138,9 @@ class ContinuousStep:
     def _copy(self, row: jax.Array, lead: jax.Array | float = 0.0) -> _CommunityCopy:
         """A copy of the community that starts from the given row of the record."""
         state = row_of(self.scenario.record.starts, row)
-        turn = Turn(row + 1, self.rng)
-        problem = self.flow.initial_value_problem(self.scenario.system.at(row), state, turn, None)
-        return _CommunityCopy(state, problem, turn, self.flow.model.dt, lead)
+        context = StepContext(row + 1, self.rng)
+        problem = self.flow.initial_value_problem(self.scenario.system.at(row), state, context, None)
+        return _CommunityCopy(state, problem, context, self.flow.model.dt, lead)
 
     def _copied_positions(self) -> dict[int, RecordPosition]:
         """The positions of the quantities that need a copy: all that flow but the first, which is never shuffled."""
@@ -146,7 +151,7 @@ class ContinuousStep:
     def _solve_to_offset(self, position: RecordPosition) -> State:
         """A copy's values once it has been solved from the start of its recorded step to its offset."""
         copy = self._copy(position.row)
-        return _solve(self.flow, copy.problem, copy.turn, jnp.zeros(()), position.offset)
+        return _solve(self.flow, copy.problem, copy.context, jnp.zeros(()), position.offset)
 
     def _growth_rates(self, system: System, state: State, growing: PartialGrowth, time: jax.Array) -> PartialGrowth:
         """The rates of change of the structure and its log growth. The structure's length is kept constant."""
@@ -188,12 +193,12 @@ class ContinuousStep:
             growth = PartialGrowth(*map(jnp.multiply, growth, units))
             return _Integrated(community.rates(now.community, time), of_copies, growth), None
 
-        def may_switch(now: _Integrated, derivatives: _Integrated, time: jax.Array, times: Span) -> jax.Array:
+        def may_switch(now: _Integrated, derivatives: _Integrated, time: jax.Array, times: Interval) -> jax.Array:
             """Whether any rate may be discontinuous within `times`.
 
             A scenario can move a season, so it is tested too.
             """
-            altered = self.flow.initial_value_problem(system, in_the_scenario(now), community.turn, None)
+            altered = self.flow.initial_value_problem(system, in_the_scenario(now), community.context, None)
             answers = [
                 copy.may_switch(now.community, derivatives.community, time, times)
                 for copy in (community, replace(community, problem=altered))
@@ -205,7 +210,7 @@ class ContinuousStep:
 
         start = _Integrated(values.community, starts, PartialGrowth(*map(jnp.multiply, values.growing, units)))
         problem = InitialValueProblem(rates, start, may_switch if community.problem.may_switch else None)
-        after = _solve(self.flow, problem, community.turn, begin, end - begin)
+        after = _solve(self.flow, problem, community.context, begin, end - begin)
         return after._replace(growing=PartialGrowth(*map(jnp.divide, after.growing, units)))
 
     def grow(self, structure: jax.Array) -> PartialGrowth:

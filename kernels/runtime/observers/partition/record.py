@@ -12,7 +12,7 @@ from sweep.kernels.runtime.observers.selection import Selection
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree
 
-from .scenarios import AT_ITS_MEAN
+from .scenarios import AT_MEAN
 
 
 class Record(NamedTuple):
@@ -49,7 +49,7 @@ class AppliedScenario:
         values = dict(values)
         for quantity, order, source in zip(self.quantities, self.orders, sources, strict=True):
             for name in sorted(quantity.masks.keys() & names.keys()):
-                taken = jnp.where(order == AT_ITS_MEAN, self.record.means[name], source[name])
+                taken = jnp.where(order == AT_MEAN, self.record.means[name], source[name])
                 values[name] = jnp.where(quantity.masks[name], taken, values[name])
         return values
 
@@ -61,4 +61,4 @@ class AppliedScenario:
         """The system of one step, in which each listed parameter is at its mean, or is read from its own row."""
         sources = [row_of(self.record.params, own_row) for own_row in own_rows]
         system = self.system.at(row, lambda values: self._altered(values, self.record.params, sources))
-        return replace(system, later=None, is_one_sided=True)
+        return replace(system, time_varying=None, is_one_sided=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.model import Model, State
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.map import Map
 from sweep.kernels.runtime.observers.interface import Moment
@@ -34,22 +34,22 @@ class Phases(NamedTuple):
 
     @classmethod
     def from_model(cls, model: Model) -> "Phases":
-        phases = Dynamics(model, by_means=True).phases
+        phases = Dynamics(model, as_skeleton=True).phases
         flow = next((phase for phase in phases if isinstance(phase, Flow)), None)
         return cls(flow, next((phase for phase in phases if isinstance(phase, Map)), None))
 
-    def after_map(self, system: System, turn: Turn, state: State) -> State:
+    def after_map(self, system: System, context: StepContext, state: State) -> State:
         """The state after the model's `step`."""
         assert self.map
-        return self.map.advance(system, state, turn).state
+        return self.map.advance(system, state, context).state
 
-    def changes(self, system: System, turn: Turn) -> list[Change]:
+    def changes(self, system: System, context: StepContext) -> list[Change]:
         """The model's functions of the state: its rates at the start of the step, and its map, whichever it has."""
         functions: list[Change] = []
         if self.flow:
-            functions.append(partial(all_rates, self.flow, system, turn.start_time(system.model.dt)))
+            functions.append(partial(all_rates, self.flow, system, context.start_time(system.model.dt)))
         if self.map:
-            functions.append(partial(self.after_map, system, turn))
+            functions.append(partial(self.after_map, system, context))
         return functions
 
 
@@ -97,7 +97,7 @@ class Replay:
         if phases.map:
             sources = [row_of(self.record.before_map, own_row) for own_row in position.row]
             state = scenario.state(row_of(self.record.before_map, row), sources)
-            change = partial(phases.after_map, scenario.system_at(row, list(position.row)), Turn(row + 1, rng))
+            change = partial(phases.after_map, scenario.system_at(row, list(position.row)), StepContext(row + 1, rng))
             growing = growing._replace(structure=species.project(change, state, growing.structure))
         return growing
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-AT_ITS_MEAN = -1
-AS_IT_CAME = 0
+AT_MEAN = -1
+ORIGINAL_ORDER = 0
 # the target for the steps in all the shuffles of one set of quantities, within the limits below
 _SHUFFLED_STEPS = 2**17
 _MIN_SHUFFLES = 2
@@ -108,7 +108,7 @@ class Scenarios:
 
     def _scenario(self, varying: Varying, shuffle: int | None = None) -> Scenario:
         """The scenario in which these quantities vary. With `shuffle`, all but the first are shuffled independently."""
-        orders = [AS_IT_CAME if index in varying else AT_ITS_MEAN for index in self._all]
+        orders = [ORIGINAL_ORDER if index in varying else AT_MEAN for index in self._all]
         if shuffle is not None:
             for rank, index in enumerate(varying[1:]):
                 orders[index] = 1 + rank * self._shuffles + shuffle
@@ -122,7 +122,7 @@ class Scenarios:
         return together + [self._scenario(varying, shuffle) for varying in several for shuffle in range(self._shuffles)]
 
     @property
-    def as_it_came(self) -> Scenario:
+    def unaltered(self) -> Scenario:
         """The scenario in which every quantity varies in its original order."""
         return self._scenario(self._all)
 

@@ -14,7 +14,7 @@ from sweep.kernels.elements import locate
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.dynamics.tangents import ScaledTangent, masked
+from sweep.kernels.runtime.dynamics.tangents import ScaledTangent, mask_tangent
 from sweep.kernels.runtime.observers.interface import Moment, Reducer
 from sweep.kernels.runtime.observers.low_density import DensityTester, LowDensity, has_a_varying_environment
 from sweep.kernels.runtime.observers.model_checks import fraction_of_conserved_total, has_random_stop, rounds_numbers
@@ -47,13 +47,17 @@ def initial_residuals(model: Model, residents: State) -> State:
     return jax.tree.map(jnp.zeros_like, residents) if Dynamics(model).is_continuous else {}
 
 
-def _invader_density(rarity: LowDensity) -> jax.Array:
+def _invader_density(low_density: LowDensity) -> jax.Array:
     """The density at which to differentiate for an invader.
 
     It is 0 wherever the derivative there is the limit, since that is exact. It is also 0 where growth is undefined, so
     that the result is undefined too.
     """
-    return jnp.where(rarity.limit_is_at_zero | (rarity.has_no_limit & ~rarity.is_finite_at_zero), 0, rarity.density)
+    return jnp.where(
+        low_density.limit_is_at_zero | (low_density.has_no_limit & ~low_density.is_finite_at_zero),
+        0,
+        low_density.density,
+    )
 
 
 class _Step(NamedTuple):
@@ -71,7 +75,7 @@ class _Step(NamedTuple):
         return PerturbationStep(self.direction, self.log_growth)
 
 
-class DisturbanceMemory(NamedTuple):
+class PerturbationMemory(NamedTuple):
     """What `PerturbationGrowth` carries from step to step."""
 
     residents: State  # the copy of the run that an invader meets
@@ -80,7 +84,7 @@ class DisturbanceMemory(NamedTuple):
     steps: jax.Array  # the number that have been counted
     vanished: jax.Array  # whether the perturbation became 0 in a counted step
     residuals: State  # the rounding errors in the residents, which a solver carries forward
-    rarity: LowDensity | None = None  # for an invader
+    low_density: LowDensity | None = None  # for an invader
     start: State | None = None  # the run's initial state, which sets the scale of rarity
     peaks: State | None = None  # each variable's peak up to `since`, if `lyapunov` perturbs several
     control: Control | None = None  # if several elements are perturbed
@@ -94,11 +98,11 @@ class DisturbanceMemory(NamedTuple):
     @property
     def density(self) -> jax.Array | None:
         """The invader's total density, as `ScaledTangent` takes it, or None if there is no invader."""
-        return None if self.rarity is None else _invader_density(self.rarity)
+        return None if self.low_density is None else _invader_density(self.low_density)
 
 
 @dataclass(frozen=True)
-class Disturbance(Reducer):
+class PerturbationGrowth(Reducer):
     """The observers `lyapunov` and `invasion`: a perturbation's mean log growth per step after time `since`.
 
     The perturbation lies in the state's `variables`, or else in all that the step can change. Its growth is the
@@ -118,11 +122,11 @@ class Disturbance(Reducer):
     needs_derivatives = True
 
     @property
-    def looks_at_the_state(self) -> bool:  # type: ignore[override]
+    def reads_run_state(self) -> bool:  # type: ignore[override]
         """False for an invasion, since in the run itself an invader that nothing limits would overflow."""
         return not self.invading
 
-    def for_derivatives(self) -> "Disturbance":
+    def for_derivatives(self) -> "PerturbationGrowth":
         return replace(self, is_rate_only=True)
 
     @property
@@ -164,27 +168,27 @@ class Disturbance(Reducer):
             else jax.tree.map(lambda _: False, constants)
         )
 
-    def _perturbed_size(self, memory: DisturbanceMemory, now: Moment) -> int:
+    def _perturbed_size(self, memory: PerturbationMemory, now: Moment) -> int:
         """The number of elements that are perturbed."""
         if self.variables:
             return Selection.from_keys(now.system.model, self.variables, now.state).size
         return sum(part.size for part in jax.tree.leaves(memory.direction))
 
-    def start(self, now: Moment) -> DisturbanceMemory:
+    def start(self, now: Moment) -> PerturbationMemory:
         memory = self.at_zero_density(now)
         if not self.is_rate_only and self._perturbed_size(memory, now) > 1:
             memory = memory._replace(control=Control.initial(memory.direction))
         if not self.invading:
             return memory
         tester = DensityTester(now, self.variables, now.state)
-        rarity = LowDensity.usual()
+        low_density = LowDensity.usual()
         if tester.can_evaluate and not tester.is_smooth:
-            rarity = tester.find_low_density(tester.most_density_dependent_step(self.steps))
+            low_density = tester.find_low_density(tester.most_density_dependent_step(self.steps))
         if not self.is_rate_only:
             memory = memory._replace(establishment=Establishment.initial(memory.residents))
-        return memory._replace(rarity=rarity, start=now.state)
+        return memory._replace(low_density=low_density, start=now.state)
 
-    def at_zero_density(self, now: Moment) -> DisturbanceMemory:
+    def at_zero_density(self, now: Moment) -> PerturbationMemory:
         """The initial memory, before any density is chosen for an invader."""
         perturbed = _differentiable_part(now.state, self._left_out(now))
         mask = self.mask(now)
@@ -195,7 +199,7 @@ class Disturbance(Reducer):
             )
         residents = self.residents(now.state, mask)
         zero = jnp.zeros(())
-        return DisturbanceMemory(
+        return PerturbationMemory(
             residents=residents,
             direction=initial_direction(perturbed, mask),
             total=(zero, zero),
@@ -212,7 +216,7 @@ class Disturbance(Reducer):
         latest = peaks_of(with_nones_of(peaks, state))
         return jax.tree.map(lambda old, new: jnp.where(t > self.since, old, jnp.maximum(old, new)), peaks, latest)
 
-    def _step(self, memory: DisturbanceMemory, now: Moment, direction: State) -> _Step:
+    def _step(self, memory: PerturbationMemory, now: Moment, direction: State) -> _Step:
         """Propagate one direction through the step, and normalise it."""
         base = memory.residents if self.follows_a_copy else now.previous
         mask = self.mask(now)
@@ -221,7 +225,7 @@ class Disturbance(Reducer):
         with explain_jvp_errors("`lyapunov` and `invasion` need"):
             after, grown = now.repeat_step(base, tangent, even_if_stopped=self.follows_a_copy)
         memory = memory._replace(peaks=self._update_peaks(memory.peaks, after.value, now.t))
-        grown_change = masked(grown.vector, mask)
+        grown_change = mask_tangent(grown.vector, mask)
         direction = to_units(grown_change, memory.units)
         length = tree_norm(direction)
         gone = length == 0
@@ -235,13 +239,13 @@ class Disturbance(Reducer):
         direction = jax.tree.map(lambda part, anew: jnp.where(gone, anew, part / length), direction, fresh)
         return _Step(after, grown.residuals, memory.peaks, direction, log_growth, gone)
 
-    def _step_both_batched(self, memory: DisturbanceMemory, now: Moment, other: State) -> tuple[_Step, _Step]:
+    def _step_both_batched(self, memory: PerturbationMemory, now: Moment, other: State) -> tuple[_Step, _Step]:
         """Step the perturbation and another direction under `jax.vmap`, so that the model is compiled once."""
         directions = jax.tree.map(lambda *parts: jnp.stack(parts), memory.direction, other)
         both = jax.vmap(lambda direction: self._step(memory, now, direction))(directions)
         return jax.tree.map(lambda rows: rows[0], both), jax.tree.map(lambda rows: rows[1], both)
 
-    def _step_both_in_turn(self, memory: DisturbanceMemory, now: Moment, other: State) -> tuple[_Step, _Step]:
+    def _step_both_in_turn(self, memory: PerturbationMemory, now: Moment, other: State) -> tuple[_Step, _Step]:
         """Step the perturbation and another direction one after the other, where each costs a solution of the flow.
 
         The second solution is skipped if the two are equal, as is usual.
@@ -258,7 +262,7 @@ class Disturbance(Reducer):
         _, first, second = jax.lax.while_loop(lambda loop: loop[0] > 0, one_pass, start)
         return first, tree_where(differs, second, first)
 
-    def _step_with_control(self, memory: DisturbanceMemory, now: Moment, control: Control) -> tuple[_Step, Control]:
+    def _step_with_control(self, memory: PerturbationMemory, now: Moment, control: Control) -> tuple[_Step, Control]:
         """Step the perturbation and its control.
 
         An invader's control restarts halfway to `since`, so it also reveals a structure that has not converged.
@@ -280,7 +284,7 @@ class Disturbance(Reducer):
         has_ended = now.stopped if Dynamics(now.system.model).finds_events else now.was_stopped
         return (now.t > self.since) & (self.follows_a_copy | ~has_ended)
 
-    def update(self, memory: DisturbanceMemory, now: Moment) -> DisturbanceMemory:
+    def update(self, memory: PerturbationMemory, now: Moment) -> PerturbationMemory:
         if memory.control is None:
             step, control = self._step(memory, now, memory.direction), None
         else:
@@ -302,7 +306,7 @@ class Disturbance(Reducer):
             establishment=establishment,
         )
 
-    def _was_misjudged(self, memory: DisturbanceMemory, now: Moment) -> jax.Array:
+    def _was_misjudged(self, memory: PerturbationMemory, now: Moment) -> jax.Array:
         """Whether the residents at the end call for another density than those at the start did."""
         assert memory.start and memory.density is not None
         tester = DensityTester(replace(now, state=memory.residents), self.variables, memory.start)
@@ -311,7 +315,7 @@ class Disturbance(Reducer):
         last = jnp.int32(self.steps)
         return tester.differs_at(last, memory.density, _invader_density(tester.find_low_density(last)))
 
-    def results(self, memory: DisturbanceMemory, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: PerturbationMemory, now: Moment) -> dict[str, jax.Array]:
         value = jnp.where(memory.vanished, -jnp.inf, memory.total[0] / memory.steps)
         control = memory.control or Control.initial({})
         results = {
@@ -320,7 +324,7 @@ class Disturbance(Reducer):
             "is_rounded": memory.vanished & rounds_numbers(now),
             **control.results(),
         }
-        if memory.rarity is None:
+        if memory.low_density is None:
             has_stopped = memory.steps < self.steps - self.since
             return results | {"has_stopped_by_chance": has_stopped & has_random_stop(now)}
         assert memory.start
@@ -334,8 +338,8 @@ class Disturbance(Reducer):
             "share_of_a_total": fraction_of_conserved_total(
                 now, memory.start, lambda state: self.residents(state, mask)
             ),
-            "density": _invader_density(memory.rarity),
-            "has_no_limit": memory.rarity.has_no_limit,
-            "may_be_under_a_guard": memory.rarity.may_be_under_a_guard,
+            "density": _invader_density(memory.low_density),
+            "has_no_limit": memory.low_density.has_no_limit,
+            "may_be_under_a_guard": memory.low_density.may_be_under_a_guard,
             "was_misjudged": self._was_misjudged(memory, now),
         }

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.model import State
-from sweep.kernels.runtime.dynamics.tangents import dot, log_of_a_factor, masked
+from sweep.kernels.runtime.dynamics.tangents import accurate_log, mask_tangent, tree_dot
 from sweep.kernels.runtime.trees import tree_max
 
 # Variables within this factor of each other keep the model's units, so that stored exponents stay as they are. That can
@@ -51,7 +51,7 @@ def initial_direction(state: State, mask: State) -> State:
     """An initial direction: positive, of length 1, and unequal in its elements, so that no symmetry can trap it."""
     leaves, layout = jax.tree.flatten(state)
     parts = [2 + jnp.sin(i + jnp.arange(x.size, dtype=float) ** 2).reshape(x.shape) for i, x in enumerate(leaves)]
-    direction = masked(jax.tree.unflatten(layout, parts), mask)
+    direction = mask_tangent(jax.tree.unflatten(layout, parts), mask)
     length = tree_norm(direction)
     return jax.tree.map(lambda part: part / length, direction)
 
@@ -61,5 +61,5 @@ def log_growth_between(before: State, after: State, units: State | None, length:
 
     `before` has length 1 apart from rounding, and `length` is that of `after`.
     """
-    gain = dot(*(to_units(jax.tree.map(combine, after, before), units) for combine in (jnp.subtract, jnp.add)))
-    return log_of_a_factor(length, gain / (1 + length))
+    gain = tree_dot(*(to_units(jax.tree.map(combine, after, before), units) for combine in (jnp.subtract, jnp.add)))
+    return accurate_log(length, gain / (1 + length))

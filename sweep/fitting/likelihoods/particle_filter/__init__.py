@@ -6,15 +6,15 @@ from typing import Any
 from sweep.fitting.interfaces.likelihood import LikelihoodKind
 from sweep.fitting.request import ErrorModel
 from sweep.kernels.model import Model
-from sweep.request.counts.likelihoods import Errors
+from sweep.request.counts.likelihoods import ObservationModel
 
 from .building import build
 
 
 def _read_errors(spec: Mapping[str, Any], model: Model, variables: list[str]) -> ErrorModel:
     """Read `likelihood`: the observation error of every variable, or of each."""
-    distributions = Errors.read(spec, variables)
-    return ErrorModel(None, distributions, distributions.are_counts)
+    distributions = ObservationModel.read(spec, variables)
+    return ErrorModel(None, distributions, distributions.integer_variables)
 
 
 PARTICLE_FILTER = LikelihoodKind(

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.fitting.interfaces.likelihood import Likelihood, Noise, RandomStreams
-from sweep.fitting.likelihoods.observation import error_params, gap_warnings
+from sweep.fitting.likelihoods.observation import error_params, total_gap_warnings
 from sweep.fitting.parameters.bounds import Bounds
 from sweep.fitting.parameters.scales import scales_at_zero
 from sweep.fitting.parameters.vector import ParameterVector
@@ -16,8 +16,8 @@ from sweep.fitting.request import FitContext, FitRequest
 from sweep.kernels.errors import SweepError
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
-from sweep.request.axes.forcing import as_plain
-from sweep.request.counts.likelihoods import Density
+from sweep.request.axes.forcing import stored_value
+from sweep.request.counts.likelihoods import UserLikelihood
 from sweep.verification.sweeps import verify as verify_plan
 
 from .diagnostics import explain_zero, filter_warnings
@@ -31,7 +31,7 @@ def build(context: FitContext) -> Likelihood:
     counts = request.counts
     distributions = request.errors.distributions
     assert distributions
-    if counts.holdout is not None and any(isinstance(kind, Density) for kind in distributions.kinds.values()):
+    if counts.holdout is not None and any(isinstance(kind, UserLikelihood) for kind in distributions.kinds.values()):
         raise SweepError("`holdout` draws counts from the likelihood, which it cannot do for your own. Remove it.")
     error_columns = error_params(request, distributions)
     settled = (*request.model.params, *request.resolved["params"])
@@ -45,7 +45,7 @@ def build(context: FitContext) -> Likelihood:
     columns |= {name: replace(columns[name], low=0) for name in sds}
     vector = ParameterVector.from_columns(columns, counts.series, request.pools)
 
-    used = distributions.usable(counts.values) & counts.is_fitted_time[:, None]
+    used = distributions.is_usable(counts.values) & counts.is_fitted_time[:, None]
     vector.check_sites(used)
     if used.sum() < vector.unpooled_count:
         raise SweepError(f"Only {used.sum()} values can be used, for {vector.size} parameters.")
@@ -53,7 +53,7 @@ def build(context: FitContext) -> Likelihood:
     filters = Filters(plan, vector, context.devices)
     bounds = Bounds.from_params(list(vector.entries.values()), _scales_at_zero(request, vector, filters))
     directions = np.array([_degenerate_direction(name, error_columns, noise.noise_only) for name in columns])
-    fixed = {name: as_plain(value) for name, value in request.fixed.items()}
+    fixed = {name: stored_value(value) for name, value in request.fixed.items()}
 
     def verify(fit: xr.Dataset) -> str:
         """Verify a filter of every series, with the first site's parameters."""
@@ -76,7 +76,7 @@ def build(context: FitContext) -> Likelihood:
             explain_zero=partial(explain_zero, filters),
         ),
         models=filters.models,
-        warnings=gap_warnings(request, traced),  # the filter's observer warns of its own outputs
+        warnings=total_gap_warnings(request, traced),  # the filter's observer warns of its own outputs
         verify=verify,
     )
 

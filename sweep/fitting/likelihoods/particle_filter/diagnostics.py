@@ -3,7 +3,7 @@
 from collections import Counter
 
 from sweep.fitting.interfaces.likelihood import Evaluation
-from sweep.request.observers.likelihood import collapses, has_collapsed
+from sweep.request.observers.likelihood import count_collapses, has_collapsed
 
 from .filters import Filters
 
@@ -15,8 +15,8 @@ def _collapses_by_census(filters: Filters, repeats: Evaluation) -> Counter[str]:
     filtering = filters.plan.request.filtering
     assert filtering
     worst = repeats.diagnostics.worst_census
-    collapsed = has_collapsed(worst, filtering.options["particles"]) & (worst["step"] >= filtering.counts.lead)
-    return collapses(worst, collapsed, filtering.counts)
+    collapsed = has_collapsed(worst, filtering.options["particles"]) & (worst["step"] >= filtering.counts.step_offset)
+    return count_collapses(worst, collapsed, filtering.counts)
 
 
 def filter_warnings(filters: Filters, repeats: Evaluation, sd: float) -> list[str]:

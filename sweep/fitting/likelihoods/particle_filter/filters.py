@@ -11,8 +11,8 @@ import numpy as np
 
 from sweep.engine.devices import Devices, on_the_cpu
 from sweep.engine.plan import Plan, make_plan, precision_scope
-from sweep.engine.run_ranges import Stretches
-from sweep.engine.threads import in_threads
+from sweep.engine.run_ranges import RunRanges
+from sweep.engine.threads import map_in_threads
 from sweep.engine.worker import Worker
 from sweep.fitting.interfaces.likelihood import Evaluation, RandomStreams
 from sweep.fitting.parameters.free import FittedParam
@@ -21,8 +21,8 @@ from sweep.fitting.request import FitRequest
 from sweep.kernels.model import Param
 from sweep.kernels.runtime.filtering.particles import SITE
 from sweep.kernels.runtime.statuses import Status
-from sweep.request.counts.likelihoods import OBSERVER, as_options
-from sweep.request.options.timing import timing
+from sweep.request.counts.likelihoods import FILTER_OBSERVER, stored_filter_options
+from sweep.request.options.timing import stored_timing
 from sweep.request.validating import read_request
 
 _BETWEEN_REPORTS = 256  # filters for each worker
@@ -50,14 +50,16 @@ def filter_plan(request: FitRequest, columns: dict[str, FittedParam], by_site: b
         columns = columns | {SITE: FittedParam(0)}
     counts = request.counts
     particles = request.effort.particles
-    options = as_options(request.model, counts.series, counts.lead, distributions, particles, counts.holdout)
+    options = stored_filter_options(
+        request.model, counts.series, counts.step_offset, distributions, particles, counts.holdout
+    )
     keys = {
         "model": model,
         "params": request.fixed | {name: parameter.start for name, parameter in columns.items()},
-        "observe": [{OBSERVER: options}],
+        "observe": [{FILTER_OBSERVER: options}],
         "seed": request.seed,
         "precision": request.precision,
-        **timing(request.model),
+        **stored_timing(request.model),
     }
     sweep = read_request(keys)
     params = {name: value for name, value in sweep.params.items() if name not in columns}
@@ -95,12 +97,12 @@ class Filters:
     def faults(self) -> list[str]:
         """The causes of the model's faults that any filter has met so far."""
         known = [fault.cause for model in self.models for fault in model.faults]
-        return [cause for worker in self._workers for cause in worker.tally.causes if cause in known]
+        return [cause for worker in self._workers for cause in worker.run_counts.causes if cause in known]
 
     def _solver_warnings(self) -> Counter[str]:
         """The number of filters so far that got each of the solver's warnings."""
         causes = [fault.cause for model in self.models for fault in model.faults if fault.status == Status.ok]
-        return Counter({cause: sum(worker.tally.causes[cause] for worker in self._workers) for cause in causes})
+        return Counter({cause: sum(worker.run_counts.causes[cause] for worker in self._workers) for cause in causes})
 
     def _run(self, arguments: np.ndarray, streams: RandomStreams) -> FilterResults:
         """Run a filter for each row of arguments. A stream's number is the cell's, from which a run's key is made."""
@@ -109,17 +111,17 @@ class Filters:
         try:
             for chunk in np.array_split(arguments, math.ceil(len(arguments) / (_BETWEEN_REPORTS * workers))):
                 with streams.take(len(chunk)) as cells:
-                    runs = Stretches.of_cells(cells, 0, 1, chunk)
+                    runs = RunRanges.from_cells(cells, 0, 1, chunk)
                     by_worker = [
                         runs.where(rows) for rows in np.array_split(np.arange(len(chunk)), workers) if len(rows)
                     ]
-                    parts += in_threads(self._compute, self._workers, by_worker)
+                    parts += map_in_threads(self._compute, self._workers, by_worker)
         except BaseException:
             self._cancel.set()
             raise
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-    def _compute(self, worker: Worker, runs: Stretches) -> FilterResults:
+    def _compute(self, worker: Worker, runs: RunRanges) -> FilterResults:
         """Run some filters on one worker. One that fails gets a log-likelihood of -inf."""
         with precision_scope(self.plan.request), on_the_cpu():
             raw = worker.compute(runs)

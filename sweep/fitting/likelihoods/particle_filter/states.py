@@ -14,7 +14,7 @@ from sweep.fitting.parameters.bounds import Bounds
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
 from sweep.kernels.elements import element_name, normalise_key
-from sweep.request.axes.forecasts import layout_of
+from sweep.request.axes.forecasts import state_leaf_names
 
 
 def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inference: Inference) -> Report:
@@ -48,7 +48,7 @@ def _paths_by_output(request: FitRequest, sample: Sample) -> dict[str, np.ndarra
     paths = dict[str, np.ndarray]()
     for name, values in sample.paths.items():
         shape = values.shape[3:]
-        flat = values[:, :, counts.lead :].reshape(*values.shape[:2], len(counts.series.times), -1)
+        flat = values[:, :, counts.step_offset :].reshape(*values.shape[:2], len(counts.series.times), -1)
         elements = [normalise_key(element_name(request.model, name, shape, at)) for at in np.ndindex(shape)]
         paths |= zip(elements, np.moveaxis(flat.astype(float), -1, 0), strict=True)
     return {name: paths[name] for name in (*map(normalise_key, counts.series.names), *paths)}
@@ -57,7 +57,7 @@ def _paths_by_output(request: FitRequest, sample: Sample) -> dict[str, np.ndarra
 def _error_spread(request: FitRequest, vector: ParameterVector, values: np.ndarray, variable: str) -> Any:
     """The SD, size or probability in a variable's error: a number, or by (draw, site, 1) from the rows of `values`."""
     assert request.errors.distributions
-    for name, its_variable in request.errors.distributions.spreads.items():
+    for name, its_variable in request.errors.distributions.required_params.items():
         if its_variable != variable:
             continue
         if name not in vector.columns:
@@ -84,6 +84,6 @@ def _state_variables(paths: dict[str, np.ndarray], sample: Sample, level: float)
 def _state_attrs(request: FitRequest, sample: Sample) -> dict[str, Any]:
     """The attributes that a forecast needs to read `last_state`."""
     leaves = jax.tree.leaves(sample.states)
-    names = layout_of(sample.states)
+    names = state_leaf_names(sample.states)
     layout = [[name, str(leaf.dtype), leaf.shape[2:]] for name, leaf in zip(names, leaves, strict=True)]
     return {"state_layout": json.dumps(layout), "precision": request.precision, "last_step": request.counts.last_step}

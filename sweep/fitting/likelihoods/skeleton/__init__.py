@@ -12,7 +12,7 @@ from sweep.fitting.interfaces.likelihood import LikelihoodKind
 from sweep.fitting.request import ErrorModel
 from sweep.fitting.types import LikelihoodName
 from sweep.kernels.model import Model
-from sweep.request.counts.likelihoods import Errors
+from sweep.request.counts.likelihoods import ObservationModel
 
 from .building import build
 
@@ -35,7 +35,7 @@ def _read_errors(spec: Mapping[str, Any], model: Model, variables: list[str]) ->
         raise read.refuse("likelihood", name, "it needs a model with a log_likelihood, a `time`, and no `inputs`")
     if name != "normal" and transform != "plain":
         raise read.refuse("transform", transform, f"the {name} likelihood is for plain counts")
-    distributions = None if name == "model" else Errors(dict.fromkeys(variables, name), transform)
+    distributions = None if name == "model" else ObservationModel(dict.fromkeys(variables, name), transform)
     return ErrorModel(name, distributions, integer_variables=() if name == "normal" else variables)
 
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.engine.inputs import device_tables
+from sweep.engine.longest_delay import required_history
 from sweep.fitting.batches import Batches
 from sweep.fitting.interfaces.likelihood import Evaluation, Likelihood
 from sweep.fitting.interfaces.objective import Data, Differentiable
-from sweep.fitting.likelihoods.observation import error_params, gap_warnings
+from sweep.fitting.likelihoods.observation import error_params, total_gap_warnings
 from sweep.fitting.parameters.bounds import Bounds
 from sweep.fitting.parameters.free import FittedParam
 from sweep.fitting.parameters.scales import scales_at_zero
@@ -20,7 +21,7 @@ from sweep.fitting.request import FitContext, FitRequest
 from sweep.kernels.draws import Means
 from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
-from sweep.kernels.runtime.dynamics import Dynamics
+from sweep.kernels.runtime.dynamics import Dynamics, reads_the_time
 from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.tracing import discontinuities
 from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
@@ -28,10 +29,9 @@ from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.request.axes.design import Axis
-from sweep.request.axes.forcing import Forcing, as_plain
-from sweep.request.counts.likelihoods import Errors
-from sweep.request.counts.summed_outputs import warnings_of_outputs
-from sweep.request.options.delays import past_size
+from sweep.request.axes.forcing import Forcing, stored_value
+from sweep.request.counts.likelihoods import ObservationModel
+from sweep.request.counts.summed_outputs import summed_output_warnings
 
 from .objective import SeriesArrays, SharedArrays, SkeletonObjective
 from .report import report, reproduces
@@ -61,9 +61,9 @@ def build(context: FitContext) -> Likelihood:
         report=partial(report, objective, data),
         gradient=Differentiable(objective, data),
         models=[traced],
-        warnings=[*gap_warnings(request, traced), *_summed_output_warnings(request, data, traced)],
+        warnings=[*total_gap_warnings(request, traced), *_summed_output_warnings(request, data, traced)],
         noise_only=[name for name in request.free if name.partition("[")[0] in noise_only],
-        depends_on_start=not request.one_step or discontinuities.reads_the_time(traced),
+        depends_on_start=not request.one_step or reads_the_time(traced),
         reproduces=partial(reproduces, objective, data),
         verify=partial(verify, objective, Batches(objective, data, context.devices)),
     )
@@ -73,8 +73,8 @@ def _columns(request: FitRequest) -> dict[str, FittedParam]:
     """The model's free parameters, followed by the SD or size of each variable's error."""
     columns = dict(request.free)
     if request.errors.name in ("normal", "negative_binomial"):
-        errors = Errors(dict.fromkeys(request.counts.series.names, request.errors.name), request.transform)
-        spreads = zip(errors.spreads.items(), error_params(request, errors).values(), strict=True)
+        errors = ObservationModel(dict.fromkeys(request.counts.series.names, request.errors.name), request.transform)
+        spreads = zip(errors.required_params.items(), error_params(request, errors).values(), strict=True)
         for (name, variable), parameter in spreads:
             prefix = name.partition("_")[0]
             columns[name if "[" in variable else f"{prefix}_{variable}"] = parameter  # a variable's may hold a space
@@ -96,7 +96,7 @@ def _history_size(request: FitRequest) -> HistorySize | None:
     for name, parameter in request.free.items():
         values = np.array([value for value in (parameter.start, parameter.low, parameter.high) if np.isfinite(value)])
         axes.append(Axis(name, values, {name: values}, None))
-    return past_size(request.model, request.fixed, axes, steps=request.counts.values.shape[1])
+    return required_history(request.model, request.fixed, axes, steps=request.counts.values.shape[1])
 
 
 def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective, Identity]:
@@ -117,7 +117,7 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
 
         jax.eval_shape(first_step, start, data)
     code = traced.identity(with_derivatives=True)
-    fixed = {name: as_plain(value) for name, value in request.fixed.items()}
+    fixed = {name: stored_value(value) for name, value in request.fixed.items()}
     identity = Identity.combine([code], constants=(fixed, request.free))
     settings = (
         *request.counts.series.names,
@@ -125,7 +125,7 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
         vector.sites,
         request.pools,
         tuple((parameter.low, parameter.high) for parameter in vector.columns.values() if parameter.pool),
-        request.counts.lead,
+        request.counts.step_offset,
         request.one_step,
         request.transform,
         request.errors.name,
@@ -133,7 +133,7 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
     model = traced if identity.opaque else (code, *traced.faults)
     names = [name.partition("[")[0] for name in request.free]
     threshold_columns = [column for column, name in enumerate(names) if discontinuities.sets_a_threshold(traced, name)]
-    stops_between_steps = bool(request.model.stop) and Dynamics(request.model, by_means=True).finds_events
+    stops_between_steps = bool(request.model.stop) and Dynamics(request.model, as_skeleton=True).finds_events
     objective = replace(
         objective,
         key=(model, settings),
@@ -185,4 +185,4 @@ def _summed_output_warnings(request: FitRequest, data: Data, traced: TracedModel
     series = request.counts.series
     changing = [name for name, values in series.inputs.items() if values.ndim > 1]
     changing += [name for name, value in request.fixed.items() if isinstance(value, Forcing)]
-    return warnings_of_outputs(traced, series.names, data.by_series.adds_to_total, changing)
+    return summed_output_warnings(traced, series.names, data.by_series.adds_to_total, changing)

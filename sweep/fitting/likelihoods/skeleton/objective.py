@@ -14,7 +14,7 @@ from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
 from sweep.kernels.draws import Means
 from sweep.kernels.errors import SweepError, unknown
-from sweep.kernels.runtime.dynamics import Dynamics, Turn
+from sweep.kernels.runtime.dynamics import Dynamics, StepContext
 from sweep.kernels.runtime.dynamics.ode import sensitivities
 from sweep.kernels.runtime.filtering import densities
 from sweep.kernels.runtime.parameter_supply import ParamSupply, SeriesTable, bind_params
@@ -83,7 +83,7 @@ class SkeletonObjective:
         tables = dict(data.shared.tables)
         for name, values in inputs.items():
             if values.ndim:  # an input that changes with time
-                rows = jnp.pad(values, (self.request.counts.lead, 0), "edge")
+                rows = jnp.pad(values, (self.request.counts.step_offset, 0), "edge")
                 tables[name] = SeriesTable(rows[None], np.array([len(rows)]))
             else:
                 constants[name] = values
@@ -92,12 +92,14 @@ class SkeletonObjective:
     def predictions_with_faults(self, position: Array, data: Data) -> Predicted:
         """The prediction of each count, with the codes of the model's faults and warnings, for every series."""
         counts = self.request.counts
-        padded = jnp.pad(data.observed, ((0, 0), (counts.lead, 0), (0, 0)), constant_values=jnp.nan)
+        padded = jnp.pad(data.observed, ((0, 0), (counts.step_offset, 0), (0, 0)), constant_values=jnp.nan)
 
         def one_series(inputs: dict[str, Any], observed: jax.Array, indices: Any, adds_to_total: Any) -> Predicted:
             system = self._system(position, data, inputs, indices)
             predicted = predict(system, tuple(counts.series.names), observed, self.request.one_step, adds_to_total)
-            return predicted._replace(values=predicted.values[counts.lead :], faults=predicted.faults[counts.lead :])
+            return predicted._replace(
+                values=predicted.values[counts.step_offset :], faults=predicted.faults[counts.step_offset :]
+            )
 
         indices = self.vector.indices_by_series if self.vector.sites else None
         return jax.vmap(one_series)(data.by_series.inputs, padded, indices, data.by_series.adds_to_total)
@@ -146,11 +148,13 @@ class SkeletonObjective:
         """
         system = self._system(position, data)
         names = self.request.counts.series.names
-        dynamics = Dynamics(system.model, by_means=isinstance(rng(None), Means))
-        start = dynamics.start(system, Means()).value
+        dynamics = Dynamics(system.model, as_skeleton=isinstance(rng(None), Means))
+        start = dynamics.initial_state(system, Means()).value
 
         def step(counts: jax.Array, member: Any = None) -> jax.Array:
-            after = dynamics.step(system, start | dict(zip(names, counts, strict=True)), Turn(t, rng(member))).state
+            after = dynamics.step(
+                system, start | dict(zip(names, counts, strict=True)), StepContext(t, rng(member))
+            ).state
             return jnp.stack([after[name] for name in names], -1)
 
         for name in names:

@@ -67,7 +67,7 @@ def _step_from_census(
     after = jnp.full(before.shape, jnp.nan)
     if not is_counted.any():
         return after
-    step = objective.request.counts.lead + time
+    step = objective.request.counts.step_offset + time
     return after.at[is_counted].set(objective.step_series(position, data, jnp.asarray(before[is_counted]), step, rng))
 
 

@@ -66,7 +66,7 @@ def _reference_run(request: FitRequest, estimates: dict[str, float], series: int
     for name, by_series in request.counts.series.inputs.items():
         values = by_series[series]
         if values.ndim:
-            values = Forcing(np.pad(values, (request.counts.lead, 0), "edge"), every=request.model.dt)
+            values = Forcing(np.pad(values, (request.counts.step_offset, 0), "edge"), every=request.model.dt)
         params[name] = values
     return ReferenceRun(request.model, params, key=None)
 
@@ -74,23 +74,23 @@ def _reference_run(request: FitRequest, estimates: dict[str, float], series: int
 def _check_series(run: ReferenceRun, request: FitRequest, series: int, predicted: np.ndarray) -> int:
     """Compare the fit's predictions of one series with a reference run's. Returns the number of censuses compared."""
     counts = request.counts
-    observed = np.pad(counts.values[series], ((counts.lead, 0), (0, 0)), constant_values=np.nan)
-    observed = observed[: counts.lead + _MAX_STEPS]
+    observed = np.pad(counts.values[series], ((counts.step_offset, 0), (0, 0)), constant_values=np.nan)
+    observed = observed[: counts.step_offset + _MAX_STEPS]
     by_series = counts.adds_to_total(request.model)
     adds_to_total = np.zeros(observed.shape, bool) if by_series is None else by_series[series]
     labels = [f"{name} at time {time:g}" for time in counts.series.times for name in counts.series.names]
 
     def labelled(predictions: np.ndarray) -> State:
         """The predictions in order of time, so that the first difference is the one that is named."""
-        return OrderedDict(zip(labels, predictions[: len(observed) - counts.lead].ravel(), strict=False))
+        return OrderedDict(zip(labels, predictions[: len(observed) - counts.step_offset].ravel(), strict=False))
 
     def reference(rounding: Rounding) -> State:
         predictions = _reference_predictions(replace(run, rounding=rounding), request, observed, adds_to_total)
-        return labelled(predictions[counts.lead :])
+        return labelled(predictions[counts.step_offset :])
 
     if difference := first_difference(request.model, labelled(predicted), reference):
         raise difference.as_error(f"in the predictions of series {counts.series.labels[series]}")
-    return len(observed) - counts.lead
+    return len(observed) - counts.step_offset
 
 
 def _reference_predictions(

@@ -11,9 +11,8 @@ from sweep.kernels.elements import locate_param
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.history_size import STIFF_FACTOR, HistorySize, default_max_history, usual_max_history
 from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare
-
-from ..axes.design import Axis
-from ..axes.forcing import Forcing
+from sweep.request.axes.design import Axis
+from sweep.request.axes.forcing import Forcing
 
 _POSITIONS_PER_AXIS = 17  # evenly spaced, besides those of each parameter's least and greatest value
 
@@ -96,7 +95,7 @@ def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis]
     return max((min(high, duration) for low, high in zip(shortest, longest, strict=True) if low <= duration), default=0)
 
 
-def past_size(
+def required_history(
     model: Model, params: Mapping[str, Any], axes: Iterable[Axis], steps: int, is_filtered: bool = False
 ) -> HistorySize | None:
     """The size of the history that the runs of a request must keep. None for a model without delays.
