@@ -213,6 +213,7 @@ class Replayer:
         observe: Any = None,
         likelihood: Likelihoods | None = None,
     ) -> None:
+        """Rebuild both plans from the request stored in `ds`, and refuse a model that is not the sweep's."""
         request = read_request(_stored_request_keys(ds, model, likelihood), ())
         _check_is_one_sweep(request, ds)
         request = _with_stored_sample(request, ds)
@@ -318,7 +319,11 @@ class Replayer:
         )
 
     def _run_both_plans(self, runs: RunRanges, was_run: np.ndarray) -> _ReplayedRuns:
-        """Compute `runs` under both plans. Where `was_run` is false the sweep had no such run, so it is left blank."""
+        """Compute `runs` under both plans, and count those in which the plans disagree.
+
+        The extended results take the original's values of the variables that both have. They are left blank where
+        `was_run` is false, since an adaptive sweep had no such run.
+        """
         with precision_scope(self.plan.request):
             original = self.plan.readout.columns(self.worker.compute(runs))
             if self.extended_plan is self.plan:

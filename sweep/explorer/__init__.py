@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 def _initial_view(source: ExploredSweep, variable: str | None, x: str | None, y: str | None) -> View:
-    """The view that the explorer opens with. Its data are read here, so that a damaged store is refused at once."""
+    """The view that the explorer opens with. An `x` or `y` that the variable lacks is refused.
+
+    The view's data are read here, so that a damaged store is refused at once.
+    """
     view = View.with_defaults(source.ds, variable, x, y)
     dims = mappable_dims(source.ds, view.variable)
     for role, given, options in (("x", x, [*dims, *sampled_parameters(source.ds)]), ("y", y, dims)):

@@ -18,6 +18,7 @@ _MAX_CHECK_WORK = 2**28  # in the units of Plan.work; a larger summary goes unch
 
 
 def _is_summary(ds: xr.Dataset) -> bool:
+    """Whether the result keeps statistics of each cell and no single runs, as a summary or a threshold search does."""
     return "status_count" in ds
 
 

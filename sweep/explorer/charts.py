@@ -36,10 +36,12 @@ def text_box(content: str = "", **styles: str) -> models.Div:
 
 
 def heading_box(content: str) -> models.Div:
+    """A `text_box` in large bold type."""
     return text_box(content, **{"font-size": "16px", "font-weight": "bold"})
 
 
 def code_box(content: str = "") -> models.Div:
+    """A `text_box` in monospace type, for a command."""
     return text_box(content, **{"font-family": "monospace", "font-size": "12px", "overflow-wrap": "anywhere"})
 
 

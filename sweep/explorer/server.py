@@ -51,6 +51,7 @@ class Explorer:
     """A running explorer server, at `url`. It displays itself in a notebook, and serves until `stop` or exit."""
 
     def __init__(self, make_page: Callable[[Document], object], port: int) -> None:
+        """Start serving on 127.0.0.1, in a background thread. `make_page` fills the document of each browser tab."""
         try:
             sockets = netutil.bind_sockets(port, "127.0.0.1")
         except OSError as error:
@@ -94,6 +95,7 @@ class Explorer:
         return await listener.close_all_connections()
 
     def stop(self) -> None:
+        """Stop the server, and wait for its thread to end. A second call does nothing."""
         if self._thread.is_alive():
             self._stop()
             self._thread.join()

@@ -206,8 +206,8 @@ def _count_failed_and_unfinished(shown: xr.Dataset) -> tuple[xr.DataArray, xr.Da
 def _cell_means(shown: xr.Dataset, name: str, all_succeeded: bool) -> tuple[xr.DataArray, xr.DataArray | float]:
     """The mean of the variable `name` in each cell, and its standard error, or NaN if that is unknown.
 
-    A boolean variable is false for a failed run, which must not count as a result. `all_succeeded` says that there is
-    no such run.
+    A variable of labels becomes each label's fraction of the runs. A boolean variable is false for a failed run, which
+    must not count as a result. `all_succeeded` says that there is no such run.
     """
     array = shown[name]
     if "replicate" in array.dims:

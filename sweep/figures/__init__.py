@@ -238,8 +238,9 @@ def save_figure(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: 
 def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, FigureSpec], redraw: bool = True) -> list[Path]:
     """Write the figures named in `specs` beside a store, as PNG and PDF, and return their paths.
 
-    The default figure is written if `specs` is empty, or if none of its figures can be drawn. Unless `redraw` is true,
-    files that were made from the same result and options are kept.
+    A figure that cannot be drawn gets a warning, and is left out. The default figure, "overview", is written if `specs`
+    is empty, or if none of its figures can be drawn. Unless `redraw` is true, files that were made from the same result
+    and options are kept.
     """
     wanted = specs or {"overview": {}}
     tasks = {}

@@ -62,6 +62,7 @@ def _draw_branch(ax: Axes, x: np.ndarray, y: np.ndarray, is_stable: np.ndarray, 
 
 
 def _branch_style(is_stable: bool) -> dict[str, Any]:
+    """The line style and width of a stable or an unstable branch, as keywords for matplotlib."""
     return {"ls": "-", "lw": 1.6} if is_stable else {"ls": "--", "lw": 1}
 
 

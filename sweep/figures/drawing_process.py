@@ -44,6 +44,7 @@ def _initialise_worker() -> None:
 
 
 def _forking_pool(processes: int) -> ProcessPoolExecutor:
+    """A pool of forked processes, each of which exits when its parent does."""
     return ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _initialise_worker)
 
 

@@ -51,7 +51,11 @@ def _risk_variables(ds: xr.Dataset, event: str, over_time: bool) -> dict[str, xr
 
 
 def add_risk_variables(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
-    """Add the variables `EVENT_risk` that a figure needs, for the cells that it selects, and adjust `spec` to match."""
+    """Add the variables `EVENT_risk` that a figure needs, and adjust `spec` to match.
+
+    If any is added, the dataset is cut down to the cells that `spec` selects. A `spec` that does not say what to draw
+    may be changed to show risks, and the kind "risk" becomes "lines" or "heatmap".
+    """
     known = event_names(ds.data_vars) if "status" in ds else []
     if not known:
         if spec.get("kind") != "risk":

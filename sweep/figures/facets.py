@@ -36,7 +36,10 @@ _PANELS_PER_ROW = 5  # when each sampled parameter has a panel
 
 
 def _panel_indexers(view: Arrangement) -> list[list[Indexer]]:
-    """The indexer of the data that each panel shows, as a list of rows."""
+    """The indexer of the data that each panel shows, as a list of rows.
+
+    If some sampled parameters get no panel, a note that says so is appended to `view.notes`.
+    """
     rows = view.indexers("row")
     cols = view.indexers("col")
     if view.kind == "points" and view.roles["x"] == "sample":  # a column for each sampled parameter
@@ -60,6 +63,7 @@ def _default_scale(view: Arrangement, dim: str | None, spec: FigureSpec) -> str:
 
 
 def _y_label(view: Arrangement, indexer: Indexer, spec: FigureSpec) -> str:
+    """A panel's y label: that of the dimension along y, or else the option `label`, or else the variable's own."""
     if y := view.roles.get("y"):
         return axis_label(view.ds[y], with_name=True)
     if spec.get("label"):
@@ -127,6 +131,7 @@ def _drop_repeated_labels(axes: np.ndarray) -> None:
 
 
 def _add_legend(axes: np.ndarray, legend: Legend) -> None:
+    """Put the legend to the right of the panels, after removing from `legend` any entry with an empty label."""
     figure = axes[0, 0].figure
     legend.pop("", None)
     if not legend:

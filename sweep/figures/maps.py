@@ -46,6 +46,7 @@ def _label_scale(fractions: list[xr.DataArray], dim: str) -> ColourScale:
 
 
 def _all_values(maps: list[xr.DataArray]) -> np.ndarray:
+    """The values of all the panels, as one flat array."""
     return np.concatenate([array.values.ravel() for array in maps])
 
 

@@ -88,7 +88,7 @@ class Arrangement:
         return variable_or_mean(self.ds, self.variables[indexer.get("variable", 0)])
 
     def array(self, indexer: Indexer) -> xr.DataArray:
-        """The values of the variable at `indexer`, with any replicates kept."""
+        """The values of the variable at `indexer`, with any replicates kept. A failed run's boolean is NaN."""
         return self._index(self.variable(indexer), indexer)
 
     def _index(self, variable: xr.DataArray, indexer: Indexer) -> xr.DataArray:

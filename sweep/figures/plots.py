@@ -152,9 +152,10 @@ def draw_lines(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) 
 
 
 def draw_points(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -> Legend:
-    """Draw one panel with a dot for every replicate or orbit sample.
+    """Draw one panel with a dot for every replicate or orbit sample, or a triangle if it is censored.
 
-    For a sampled design, the horizontal axis is the parameter named by `indexer["against"]`.
+    For a sampled design, the horizontal axis is the parameter named by `indexer["against"]`. Along an axis of the grid,
+    a line joins the means of the replicates, unless the dots are an orbit's.
     """
     legend = Legend()
     censored = Legend()

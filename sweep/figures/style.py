@@ -106,6 +106,7 @@ def freeze_layout(figure: Figure) -> None:
 
 
 def is_numeric(values: np.ndarray | xr.DataArray | pd.Index) -> bool:
+    """Whether the values are integers or floats. Booleans and dates are not."""
     return values.dtype.kind in "fiu"
 
 
@@ -179,6 +180,7 @@ def format_values(values: ArrayLike) -> list[str]:
 
 
 def format_value(value: ArrayLike) -> str:
+    """Format one value as a label, as `format_values` does."""
     return format_values(np.asarray(value).reshape(1))[0]
 
 
@@ -255,6 +257,7 @@ def draw_diagonal(ax: Axes, **style: Any) -> None:
 
 
 def _join_notes(*texts: str) -> str:
+    """Join the texts that are not empty with semicolons."""
     return "; ".join(filter(None, texts))
 
 

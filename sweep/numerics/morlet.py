@@ -36,7 +36,11 @@ def log_abundance(counts: np.ndarray) -> np.ndarray:
 
 
 def probe(counts: np.ndarray, periods: np.ndarray) -> dict[str, tuple[np.ndarray, str]]:
-    """The probes of Cronin et al. (2016), each with its description."""
+    """The probes of Cronin et al. (2016), of log10(counts + 1), as {name: (values, description)}.
+
+    They are `log_mean`, `log_sd` and `power`, which is the wavelet power averaged over time, with a last axis of
+    `periods`.
+    """
     logs = log_abundance(counts)
     return {
         "log_mean": (logs.mean(-1), "mean of log10(N + 1)"),

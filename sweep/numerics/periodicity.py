@@ -6,8 +6,9 @@ import numpy as np
 def shortest_period(values: np.ndarray, peaks: np.ndarray, tolerance: float) -> np.ndarray:
     """For each run, the shortest lag at which every output repeats within a relative `tolerance`; 0 if there is none.
 
-    `values` has the axes (run, time, output), and lags up to half its length are tried. `peaks`, with the axes
-    (run, output), is each output's greatest magnitude over the whole run.
+    `values` has the axes (run, time, output), and lags up to half its length are tried. `peaks`, with the axes (run,
+    output), is each output's greatest magnitude over the whole run. An output that never repeats is ignored if it has
+    fallen to `tolerance` squared times its peak, or is NaN throughout.
     """
     magnitude = np.abs(values).max(1)
     atol = tolerance * magnitude[:, None]

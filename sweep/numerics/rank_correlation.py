@@ -35,6 +35,7 @@ def _matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def _ranks(columns: np.ndarray) -> np.ndarray:
+    """The rank of each value in its column, from 0. Ties are ranked in order of position."""
     return columns.argsort(0, kind="stable").argsort(0)
 
 

@@ -78,9 +78,9 @@ def _significant_features(matrices: np.ndarray, errors: np.ndarray, is_a_flow: b
 def _pivot_on_largest_terms(laws: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Reduce conservation laws by Gauss-Jordan elimination, pivoting on each one's largest term at the equilibrium.
 
-    Each law is returned in the row of its pivot, where its weight is 1.
-
-    The rare classes then keep their own rows of the Jacobian, in which a slow rate is not mixed with fast ones.
+    Each law is returned in the row of its pivot, where its weight is 1. The rare classes then keep their own rows of
+    the Jacobian, in which a slow rate is not mixed with fast ones. `laws` has the axes (equilibrium, law, element), and
+    is overwritten.
     """
     pivots = []
     for row in np.flatnonzero(laws.any((0, 2))):

@@ -55,7 +55,10 @@ class Request:
 
     @property
     def tables(self) -> dict[str, list[Any]]:
-        """Each case's value of the parameters that all runs share: series, and arrays in an axis's cases."""
+        """The parameters whose values runs look up in a list: series, and arrays that differ along an axis.
+
+        Each has a value for every position on the axis that sets it, or one value if it is a series in `params`.
+        """
         shared = {name: [value] for name, value in self.params.items() if isinstance(value, Forcing)}
         return shared | {name: cases for axis in self.design.axes for name, cases in axis.tables.items()}
 

@@ -33,9 +33,10 @@ _DEFAULT_QUANTILES = [0.025, 0.5, 0.975]
 
 
 def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | None = None) -> Request:
-    """Check a request, and fill in its defaults.
+    """Check a request, load its model, and fill in its defaults.
 
-    An axis takes over a parameter from `params`, unless its value was `given_on_purpose`. By default all of them were.
+    An axis may set a parameter that is also in `params`, as when an experiment put it there. That is refused if the
+    parameter is among `given_on_purpose`, the names that the user gave, which by default are all those in `params`.
     """
     keys = read.mapping("the request", keys, KEYS)
     model, reference = load_model(keys.get("model"))
@@ -188,6 +189,7 @@ def _read_quantiles(summary: Any, replicates: int | None) -> list[float] | None:
 
 
 def _is_likelihood_observer(observer: object, model: Model) -> bool:
+    """Whether an entry of `observe` is the built-in `log_likelihood`, and not a model's own observer of that name."""
     if FILTER_OBSERVER in (*model.events, *model.outcomes, *model.measures):
         return False  # one of the model's own observers has that name
     if isinstance(observer, Mapping):
@@ -234,6 +236,7 @@ def _check_filtering(request: Request, filtering: FilterSpec, supplied: Collecti
 
 
 def _default_name(reference: str) -> str:
+    """The name of a sweep that is given none: its model's name, or "sweep" if the model is in no file."""
     if "<" in reference:  # a model that is in no file
         return "sweep"
     return reference.rpartition(":")[2]

@@ -24,6 +24,7 @@ def check_runs(runs: int) -> None:
 
 
 def read_grid(given: object, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
+    """Read `grid` into its axes, and refuse one that is too large. `params` supplies what its cases leave out."""
     grid = read.mapping("grid", given)
     if "sample" in grid:
         raise read.refuse("the axis name", "sample", "that is the name of a sampled design's axis; choose another")
@@ -37,6 +38,7 @@ def read_grid(given: object, reader: ValueReader, params: dict[str, Any]) -> lis
 
 
 def _read_positions(key: str, given: object, size: int) -> list[int]:
+    """Read a list of distinct indices along an axis of length `size`."""
     positions = [read.integer(key, position, 0, size - 1) for position in read.sequence(key, given)]
     if len(set(positions)) < len(positions):
         raise read.refuse(key, given, "give each position once, as the store's request does")
@@ -66,7 +68,11 @@ def _key_of(axis: Axis) -> str:
 
 
 def check_overlaps(model: Model, axes: Sequence[Axis], given_on_purpose: Collection[str]) -> None:
-    """Refuse a design in which some value of a parameter would be ignored."""
+    """Refuse a design in which some value of a parameter would be ignored.
+
+    That happens if two axes set the parameter, or if an axis sets one that is among `given_on_purpose`, the names that
+    the user put in `params`.
+    """
     fixed = {locate_param(model, name): name for name in given_on_purpose}
     owners: dict[ElementRef, str] = {}
     for axis in axes:

@@ -17,6 +17,7 @@ Pairs = dict[tuple[str, str], float]  # the correlation of each pair of paramete
 
 
 def _correlation_matrix(pairs: Pairs, names: list[str]) -> np.ndarray:
+    """The symmetric matrix of the correlations in `pairs`, in the order of `names`. A pair that is left out has 0."""
     matrix = np.eye(len(names))
     for (first, second), value in pairs.items():
         matrix[names.index(first), names.index(second)] = matrix[names.index(second), names.index(first)] = value
@@ -71,7 +72,7 @@ def _warn_if_off_target(sample: CorrelatedSample, target: np.ndarray, names: lis
 
 
 def with_rank_correlations(columns: dict[str, np.ndarray], pairs: Pairs, seed: int) -> dict[str, np.ndarray]:
-    """Reorder each parameter's values so that the sample has the Spearman correlations in `pairs`."""
+    """Reorder each parameter's values to give nearly the Spearman correlations in `pairs`, or warn if that fails."""
     names = list(columns)
     if len(columns[names[0]]) <= len(names):
         raise SweepError(f"{_KEY} needs more sets than parameters. Give a sample.n above {len(names)}.")

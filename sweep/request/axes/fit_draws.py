@@ -18,7 +18,11 @@ from sweep.store.variables import stored_request
 
 
 def fixed_settings(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
-    """The `params`, `dt` and `solver` that a fit was given. Its draws mean little without them."""
+    """The `params`, `dt` and `solver` that a fit was given. Its draws mean little without them.
+
+    Parameters that the fit added to the model, for observation error or pooling, are left out. With no fit, there is
+    only an empty `params`.
+    """
     if fit is None:
         return {"params": {}}
     request = stored_request(fit)
@@ -81,9 +85,8 @@ def _base_names(names: Iterable[object]) -> frozenset[str]:
 class FittedNoise(NamedTuple):
     """What a fit has determined about the model's process noise, on which a sweep's risks depend above all."""
 
-    determined: frozenset[
-        str
-    ]  # parameters that were estimated with the noise in the model, or given a value on purpose
+    # The parameters that were estimated with the noise in the model, or given a value on purpose.
+    determined: frozenset[str]
     residuals: str  # a sentence on the residuals' SDs; empty if the fit estimated the model's noise
 
     @classmethod

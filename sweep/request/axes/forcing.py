@@ -73,9 +73,7 @@ class Calendar:
     start: str  # the data's time at the model's step 0, as an option could give it
     dt: float  # the model's time in one of the data's steps
     start_in_words: str = "the model's step 0"  # for messages
-    known_at_start: Mapping[str, np.ndarray] = field(
-        default_factory=dict
-    )  # each parameter's value at step 0, from a fit
+    known_at_start: Mapping[str, np.ndarray] = field(default_factory=dict)  # parameters' values at step 0, from a fit
 
     def steps_per_row(self, key: str, table: TimeGrid) -> int:
         """The number of the data's steps between two rows of a table. It must be an integer."""
@@ -96,7 +94,11 @@ class Calendar:
             )
 
     def align(self, key: str, name: str, table: Covariates, every: float | None, beyond: str | None) -> Forcing:
-        """A table's series from the model's step 0 on. Its rows have the axes (row, column)."""
+        """A table's series from the model's step 0 on, with rows of the axes (row, column).
+
+        A table that does not cover step 0 is refused, unless it begins one step later and `known_at_start` has the
+        value of the parameter `name`. `key` is for messages, and `every` and `beyond` are as in `Forcing`.
+        """
         self._check_dates_match(key, table.time_grid)
         if every is None:
             stride = self.steps_per_row(key, table.time_grid)

@@ -61,6 +61,7 @@ class Forecast:
 
     @property
     def _last_step(self) -> int:
+        """The model's step at the fit's last census."""
         return self.fit.attrs["last_step"]
 
     @cached_property
@@ -99,13 +100,14 @@ class Forecast:
 
     @property
     def calendar(self) -> Calendar:
+        """The time axis to which the forecast's series are aligned, with the last census as its step 0."""
         time_grid = self._time_grid()
         return Calendar(
             time_grid, time_grid.format_time(0), self._dt, "the last census", self._values_at_the_last_census()
         )
 
     def inherited(self) -> dict[str, Any]:
-        """The fit's series that go on past its last census, from there on."""
+        """The fit's series that go on past its last census, from there on, as a stored request holds them."""
         later = {name: series.from_step(self._last_step, self._dt) for name, series in self._series.items()}
         return {name: stored_value(series) for name, series in later.items() if series.beyond or len(series.rows) > 1}
 
@@ -135,7 +137,11 @@ class Forecast:
         return params
 
     def states(self, dt: float, supplied: Collection[str]) -> dict[str, Any]:
-        """The last states, as a stored request holds `sample.state`. `supplied` are the parameters given values."""
+        """The state of each draw at the last census, as a stored request holds `sample.state`.
+
+        A parameter that the fit took from data is refused unless it is inherited, or is among `supplied`, the
+        parameters that the forecast gives values. `dt` is the forecast's time step.
+        """
         from_data = (*self._request["fit"].get("inputs", ()), *self._series)
         missing = [name for name in from_data if name not in supplied and name not in self.inherited()]
         if missing:
@@ -167,7 +173,7 @@ def _shift_time(function: Callable[..., Any] | None, offset: float) -> Any:
         return None
 
     @functools.wraps(function)
-    def shifted(state: State, p: Params, t: Any, *rest: Any) -> Any:
+    def shifted(state: State, p: Params, t: jax.Array, *rest: Any) -> Any:
         return function(state, p, t + offset, *rest)
 
     return shifted
@@ -227,7 +233,11 @@ def _with_fitted_constants(model: Model, axis: Axis, keys: np.ndarray, precision
 
 
 def with_starting_states(model: Model, axis: Axis, given: Any) -> tuple[Model, Axis]:
-    """Start each set of a sample from its own state. The state's arrays become parameters, which the axis sets."""
+    """Start each set of a sample from its own state, with the model's clock going on from the time of those states.
+
+    `given` is the stored form of `sample.state`. The state's arrays become parameters, which the axis sets. A model
+    with `delays` is refused.
+    """
     if Dynamics(model).remembers_the_past:
         raise SweepError(
             "With `delays`, what comes next depends on the past, and a fit keeps only the last state. Leave out "

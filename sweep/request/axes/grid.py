@@ -83,6 +83,7 @@ def _read_cases_axis(key: str, name: str, given: object, reader: ValueReader, pa
 
 
 def _check_distinct(key: str, labels: np.ndarray) -> None:
+    """Refuse an axis that has some value twice."""
     comparable = labels.astype(str) if labels.dtype == object else labels
     in_order = np.sort(comparable)
     if (in_order[1:] == in_order[:-1]).any():

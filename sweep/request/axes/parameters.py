@@ -35,7 +35,7 @@ def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels:
     return read_matrix(spec.get("table"), shape, labels, spec)
 
 
-def is_table(source: Any) -> bool:
+def is_table(source: object) -> bool:
     """Whether a series' source is a file or a DataFrame, and not a list of values."""
     return isinstance(source, str | os.PathLike | pd.DataFrame)
 
@@ -84,6 +84,7 @@ class ValueReader:
         return values
 
     def defaults(self) -> dict[str, Any]:
+        """The model's default for every parameter, read and checked as a request's values are."""
         return self.params("the default of params", {name: param.default for name, param in self.model.params.items()})
 
     def value(self, key: str, name: str, given: object) -> Any:
@@ -123,7 +124,10 @@ class ValueReader:
         return np.stack(parts)
 
     def _spacing(self, key: str, time_grid: TimeGrid) -> dict[str, float]:
-        """The option `every` that a table's times imply, or no option where a row is simply one unit of time."""
+        """The option `every` that a table's times imply, or no option where a row is simply one unit of time.
+
+        With no calendar, times that are plain numbers and not 1 apart are refused, since their unit is unknown.
+        """
         if self.calendar:
             return {"every": self.calendar.steps_per_row(key, time_grid) * self.calendar.dt}
         if time_grid.times.unit or time_grid.step == 1:
@@ -157,6 +161,7 @@ class ValueReader:
         return rows, {}
 
     def _series(self, key: str, name: str, param: Param, spec: dict[str, Any]) -> Forcing:
+        """Read `{series: ...}` and its options, from a list or a table, into a checked `Forcing`."""
         if param.structural:
             raise SweepError(f"{key} is structural, so it cannot change with time.")
         if is_table(spec.get("series")):

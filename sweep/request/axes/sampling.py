@@ -104,7 +104,7 @@ def _table_column(table: Table, heading: str, model: Model, name: str) -> np.nda
     return read.parameter_values(heading, param, numbers)
 
 
-def _holds_notes(table: Table, heading: str, model: Model) -> bool:
+def _is_free_text(table: Table, heading: str, model: Model) -> bool:
     """Whether a column is free text. One of numbers, or of a parameter's choices, may be a misspelt parameter."""
     choices = {str(choice).lower() for param in model.params.values() for choice in param.choices or ()}
     return not table.holds_numbers(heading) and not {cell.lower() for cell in table.text(heading)} & choices
@@ -120,7 +120,10 @@ def _matching_parameters(heading: str, model: Model) -> list[str]:
 
 
 def _read_table_sample(spec: dict[str, Any], model: Model) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """Read a sample from a table or a fit. Return each parameter's values, and the spec to store."""
+    """Read a sample from a table or a fit. Return each parameter's values, and the spec to store.
+
+    A column of free text is left out with a warning, and any other that names no parameter is refused.
+    """
     read.mapping("sample", spec, keys_of(TableSample))
     source = spec.get("table")
     if isinstance(source, xr.Dataset):
@@ -133,7 +136,7 @@ def _read_table_sample(spec: dict[str, Any], model: Model) -> tuple[dict[str, np
         if heading in ignored:
             continue
         names = _matching_parameters(heading, model)
-        if not names and _holds_notes(table, heading, model):
+        if not names and _is_free_text(table, heading, model):
             message = (
                 f"The column {heading!r} of {table.name} is no parameter, and is left out as notes. If that is right, "
                 "list it in sample.ignore."
@@ -150,7 +153,10 @@ def _read_table_sample(spec: dict[str, Any], model: Model) -> tuple[dict[str, np
 
 
 def sample_spec(given: object) -> dict[str, Any]:
-    """The long form of `sample`. A fit, a table or a path may stand alone, and a stored fit is opened."""
+    """The long form of `sample`, with its `method` filled in. A fit, a table or a path may stand alone.
+
+    A stored fit is opened, and a fit's draws that did not converge are left out with a warning.
+    """
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         spec = read.mapping("sample", given)
     else:

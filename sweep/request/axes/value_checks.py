@@ -78,10 +78,12 @@ def check_rules(model: Model, params: Mapping[str, Any], design: Design) -> None
 
 
 def _numbers_in(value: Any) -> np.ndarray:
+    """All the numbers in a scalar, an array or a series, as a flat array."""
     return np.ravel(value.rows if isinstance(value, Forcing) else value)
 
 
 def _warn_of_rounding(what: str) -> None:
+    """Warn that `what` happens in float32, and advise float64."""
     warnings.warn(f"In float32, {what}. Give precision=float64.", SweepWarning, stacklevel=3)
 
 

@@ -22,7 +22,11 @@ _YEARS = (1600, 2200)  # a time in this range is taken for a calendar year
 
 
 def read_step_offset(spec: dict[str, Any], series: Series, model: Model) -> int:
-    """The model's step at the first census."""
+    """The model's step at the first census, counted from the option `start`.
+
+    With no `start`, step 0 is time 0 if that is at most 100 whole steps earlier, and otherwise is the first census.
+    Data with no `time` are observed after the option `steps`.
+    """
     if "time" not in spec:
         return read.integer("steps", spec.get("steps", 0 if model.is_curve else 1), 0, 10**6)
     start = 0.0

@@ -222,7 +222,7 @@ class FilterData(NamedTuple):
         return self.step_offset + len(self.times) - 1
 
     def adds_to_total(self, model: Model) -> np.ndarray | None:
-        """Whether each step's counts of transitions are added to those before, for the `values` that are kept."""
+        """The mask that `totals.adds_to_total` gives for these counts, cut to the series and times in `values`."""
         adds = adds_to_total(model, self.schedule, self.step_offset)
         return None if adds is None else adds[: len(self.values), : self.steps + 1]
 
@@ -260,7 +260,10 @@ class FilterSpec(NamedTuple):
 
 
 def read_filter(given: object, model: Model) -> FilterSpec:
-    """Read the options of `log_likelihood`, from a user's `data` or from a stored request's `counts`."""
+    """Read the options of `log_likelihood`, from a user's `data` or from a stored request's `counts`.
+
+    It warns if the time of the model's step 0 had to be guessed.
+    """
     spec = read.mapping(f"observe.{FILTER_OBSERVER}", given)
     limits.check_nesting(FILTER_OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
     stored = FilterData.read(spec["counts"]) if "counts" in spec else None

@@ -48,4 +48,5 @@ def summed_output_warnings(
 
 
 def _join_names(names: Iterable[str]) -> str:
+    """The names in alphabetical order, joined by "and"."""
     return " and ".join(sorted(names))

@@ -15,7 +15,10 @@ _MIN_ADJACENT_FRACTION = 0.25
 
 
 class Schedule(NamedTuple):
-    """What each cell of a table holds. The masks have the axes (series, time, variable), and are false with no row."""
+    """Which entries of a table hold a count, are NA, or are deferred, meaning that the next total includes them.
+
+    The masks have the axes (series, time, variable), and are all false at a time that has no row.
+    """
 
     has_value: np.ndarray
     is_blank: np.ndarray  # whether its row says NA
@@ -120,10 +123,12 @@ def _missed_censuses(schedule: Schedule, variable: int) -> tuple[np.ndarray, lis
 def _divide_into_periods(
     censuses: np.ndarray, is_blank: np.ndarray, is_deferred: np.ndarray, default_gap: int
 ) -> _Periods:
-    """Divide one series into periods, from the one that ends at its first census. `censuses` include those missed.
+    """Divide one series into the periods that its totals cover, from the one that ends at its first census.
 
-    If every gap is a whole number of the usual ones, a longer gap is one with censuses missing, and what those would
-    have held is no part of the next. So it is among late censuses too, if there is a row with NA where one was due.
+    `censuses` are steps, and include those that were missed. A gap of several usual ones is split into that many
+    periods, as if censuses were missing, if every gap is a multiple of the usual one, or if most are regular and there
+    is a row with NA where the last was due. A deferred census ends no period. The first period is as long as the
+    longest of the others, or `default_gap` if there is only one census.
     """
     gaps = np.diff(censuses)
     if not len(gaps):

@@ -20,9 +20,8 @@ from .readings import Reading
 
 MAX_VALUES_PER_RUN = 10**9  # that an observer may keep
 
-RawResults = dict[
-    str, np.ndarray
-]  # what an observer returns from the device, by key, with the runs along the first axis
+# What an observer returns from the device, by key, with the runs along the first axis.
+RawResults = dict[str, np.ndarray]
 
 
 def named_dims(model: Model, name: str) -> dict[str, Any]:
@@ -60,9 +59,7 @@ class Observer:
     finish: Callable[..., dict[str, Column]]  # makes the stored variables from the raw results, and any companion's
     coords: dict[str, Any] = field(default_factory=dict)
     diagnose: WarningCounter | None = None
-    differentiable: Mapping[str, DifferentiableResult] = field(
-        default_factory=dict
-    )  # by the name of the stored variable
+    differentiable: Mapping[str, DifferentiableResult] = field(default_factory=dict)  # by stored variable
     stepwise: tuple[str, ...] = ()  # stored variables that change only in jumps
     rates: tuple[str, ...] = ()  # stored variables that are logs of growth, and so are no more precise for being near 0
     companion: Reducer | None = None  # a second reducer, whose raw results `finish` takes too
@@ -77,7 +74,8 @@ class ObserverContext:
     outputs: dict[str, tuple[int, ...]]  # the shape of each output
     state: dict[str, tuple[int, ...]]  # the shape of each state variable
     steps: int
-    # Applies a function to the start of the first run in a shape-only trace, and gives its result for each structure.
+    # Applies a function to the start of the first run in a shape-only trace, and gives its result for each
+    # combination of the structural parameters' values.
     inspect_start: Callable[[Callable[[Moment], Any]], list[Any]]
     key: str = ""  # the observer's place in the request, such as "observe.mean", for messages
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -138,7 +136,7 @@ class ObserverContext:
         return times
 
     def last_steps(self, count: int) -> range:
-        """The last `count` steps that are the option `stride` apart."""
+        """The last `count` steps that are the option `stride` apart. A run that is too short for them is refused."""
         stride = self.integer_option("stride", 1, 1, 10**9)
         if (count - 1) * stride > self.steps:
             raise SweepError(f"{self.key} looks at the last {count * stride} steps of {self.steps}. Give more steps.")

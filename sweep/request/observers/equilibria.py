@@ -49,6 +49,7 @@ def _are_found(raw: RawResults) -> np.ndarray:
 
 
 def _stability(raw: RawResults, dt: float) -> Stability:
+    """The linear stability of each equilibrium, from the Jacobians in the observer's raw results."""
     linearisation = Linearisation(
         is_found=_are_found(raw),
         jacobians=raw["jacobians"],

@@ -26,7 +26,10 @@ def read_growth_start(context: ObserverContext) -> int:
 
 
 def guard_warning(name: str) -> str:
-    """The warning for a result that may have been taken at a density below a guard against dividing by zero."""
+    """The warning for a growth rate that changes at a very low density.
+
+    The cause may be an Allee effect, or a small constant that guards against dividing by 0, as in x / (total + 0.001).
+    """
     return (
         f"growth changes at a very low density, and `{name}` is that below the change, as suits an Allee effect. "
         "If the change comes from a guard, as in x / (total + 0.001), write x / jnp.where(total > 0, total, 1) instead"
@@ -43,7 +46,10 @@ def limit_warning(name: str) -> str:
 
 
 def conserved_total_warning(name: str, raw: RawResults) -> dict[str, np.ndarray]:
-    """The warning for an invader whose starting number is missing from a conserved total, with a mask of runs."""
+    """The warning for an invader that starts with a notable fraction of a conserved total, as {text: mask of runs}.
+
+    The invader is set to zero, so the residents are left with less than the whole total.
+    """
     return {
         f"`{name}` depends on the invader's starting number, because that is taken out of a total which the model "
         "conserves. Start the invader at 0 in `init`, and give the residents the whole total": (
@@ -71,6 +77,7 @@ def underflow_warning(name: str, precision: np.dtype) -> str:
 
 
 def _total_log_growth(raw: RawResults) -> np.ndarray:
+    """The perturbation's log growth in each run, summed over the steps that count."""
     return raw["value"] * raw["counted_steps"]
 
 

@@ -104,7 +104,7 @@ def _read_weights(context: ObserverContext, residents: Groups) -> np.ndarray:
 
 
 def _state_size(context: ObserverContext, *names: str) -> int:
-    """The number of elements in some state variables, in the structure that has most."""
+    """The number of elements in some state variables: the greatest, if structural parameters change it."""
     sizes = context.inspect_start(
         lambda now: sum(leaf.size for name in names for leaf in jax.tree.leaves(now.state[name]))
     )
@@ -118,7 +118,7 @@ def _has_stages(context: ObserverContext, species: tuple[str, ...]) -> bool:
 
 
 def _recorded_size(context: ObserverContext) -> int:
-    """The number of values kept of each step, after a check that a whole run's fit in memory.
+    """The number of values that a partition keeps of each step. A run that would keep too many is refused.
 
     In continuous time, the state is kept at both ends of the step.
     """

@@ -31,6 +31,7 @@ def _for_each_output(context: ObserverContext, reducer: Reducer, suffix: str) ->
 
 
 def _read_start(context: ObserverContext) -> int:
+    """Read the option `start`, the first step that counts. The default is 0."""
     return context.integer_option("start", 0, 0, context.steps)
 
 
@@ -93,9 +94,9 @@ def event(context: ObserverContext, reducer: device.TimeTo, name: str) -> Observ
 
 
 def _check_level(key: str, level: float) -> None:
-    """Warn of a level beyond the range of float32.
+    """Warn if the precision is float32 and the `level` of `time_to` is beyond its range.
 
-    There 1e-50 is 0, and a population that dies out is never below that.
+    In float32, 1e-50 is 0, and a population that dies out is never below that.
     """
     limits = np.finfo(jnp.result_type(float))
     if limits.bits == 32 and level != 0 and not float(limits.tiny) <= abs(level) <= float(limits.max):

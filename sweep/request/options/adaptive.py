@@ -69,6 +69,7 @@ class ThresholdSpec:
 
 
 def _read_result_name(key: str, given: object) -> str:
+    """Check that the name of a result is text. Whether the sweep has that result is checked later."""
     if not isinstance(given, str):
         raise read.refuse(key, given, "give the name of a result, such as extinction, N_final or outcome.coexistence")
     return given
@@ -94,6 +95,7 @@ def read_replicates(given: object) -> tuple[int | None, PrecisionTarget | None]:
 
 
 def read_threshold(given: object, model: Model) -> ThresholdSpec | None:
+    """Read `threshold` into a checked search, with its defaults filled in. None if it is not given."""
     if given is None:
         return None
     spec = read.mapping("threshold", given, keys_of(Threshold))

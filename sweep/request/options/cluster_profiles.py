@@ -35,7 +35,10 @@ class SlurmProfile:
 
     @property
     def working_seconds(self) -> float:
-        """The running time after which a signal means that a task is out of time. An earlier one means pre-emption."""
+        """The seconds for which a task can run before SLURM may signal that its time limit is near.
+
+        A signal that comes sooner means that the task is being pre-empted.
+        """
         return 60 * self.options["time"] - self.options["signal_delay_s"] - _SIGNAL_MARGIN
 
 
@@ -52,19 +55,19 @@ def _read_minutes(given: object) -> int:
     return read.integer("cluster.time (minutes, or hours:minutes:seconds)", given, 1, 10**6)
 
 
-def one_line(key: str, value: Any) -> str:
+def one_line(key: str, value: object) -> str:
     """A value as text for a job script. One with a line break or another unprintable character is refused."""
     if not str(value).isprintable():
         raise read.refuse(key, value, "a job script takes one line of plain text here")
     return str(value)
 
 
-def _is_nonzero_count(value: Any) -> bool:
+def _is_nonzero_count(value: object) -> bool:
     """Whether a count such as 2 or a100:2 is above 0."""
     return value is not None and str(value).rpartition(":")[2] not in ("0", "False")
 
 
-def _gres_has_gpus(gres: Any) -> bool:
+def _gres_has_gpus(gres: object) -> bool:
     """Whether a list of generic resources, such as lscratch:10,gpu:1, includes a GPU."""
     resources = str(gres).split(",")
     return any(re.match(r"(gres[/:])?(gpu|mps|shard)\b", name) and _is_nonzero_count(name) for name in resources)
@@ -81,7 +84,10 @@ def asks_for_gpus(options: dict[str, Any]) -> bool:
 
 
 def _read_flags(given: object) -> dict[str, str | bool]:
-    """Read `cluster.sbatch`, any further options of sbatch. A switch is true, and one that is false is left out."""
+    """Read `cluster.sbatch`, any further options of sbatch. A switch is true, and one that is false is left out.
+
+    `requeue` is on unless it is given as false.
+    """
     flags: dict[str, str | bool] = {"requeue": True}
     for key, value in read.mapping("cluster.sbatch", given).items():
         if not re.fullmatch(r"[a-z][a-z_-]*", key):

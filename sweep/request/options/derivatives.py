@@ -31,6 +31,7 @@ class DerivativesSpec:
 
 
 def _is_continuous(param: Param) -> bool:
+    """Whether derivatives can be taken with respect to a parameter: it is neither structural nor an integer."""
     return not (param.structural or param.integer)
 
 
@@ -50,6 +51,7 @@ def _elements(model: Model, keys: list[str]) -> dict[str, ElementRef]:
 
 
 def read_derivatives(given: object, model: Model) -> DerivativesSpec | None:
+    """Read `derivatives`, in which `to` is by default every continuous parameter. None if it is not given."""
     if given is None:
         return None
     spec = read.mapping("derivatives", given, keys_of(Derivatives))

@@ -42,6 +42,7 @@ class Execution:
 
 
 def _read_shard(given: object) -> tuple[int, int]:
+    """Read `shard`, written as i/n, into (index, count)."""
     index, _, count = str(given).partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
         raise read.refuse("shard", given, "give i/n with i from 0 to n - 1, such as 0/8")
@@ -56,6 +57,7 @@ def read_path(key: str, given: object) -> Path:
 
 
 def read_execution(keys: Mapping[str, Any]) -> Execution:
+    """Read the keys that say where and how a request is run, and refuse any that conflict or are unknown."""
     keys = read.mapping("the request", keys, KEYS)
     overwrite = read.flag("overwrite", keys.get("overwrite", False))
     if "shard" in keys and (overwrite or "cluster" in keys):

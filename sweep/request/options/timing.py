@@ -15,6 +15,7 @@ _SOLVER_KEYS = keys_of(SolverOptions)
 
 
 def _read_real(key: str, given: object, option: Option) -> float:
+    """Read a solver's option that must be above 0, or may be 0 if the option gives that a meaning."""
     number = read.number(key, given)
     if number < 0 or (number == 0 and not option.zero_is_for):
         or_zero = f", or 0 to {option.zero_is_for}" if option.zero_is_for else ""

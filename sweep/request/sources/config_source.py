@@ -44,6 +44,10 @@ class UserConfigSource(FileConfigSource):
         return "ecosweep"
 
     def load_config(self, config_path: str) -> ConfigResult:
+        """Read one YAML file, and tag the names of its axes and sampled ranges with the file's name.
+
+        An experiment's keys go at the top level, unless its header names another package.
+        """
         name = self._normalize_file_name(config_path)
         file = Path(self.path, name)
         group = name.partition("/")[0]
@@ -89,9 +93,9 @@ def _can_merge(old: Any, new: Any) -> bool:
 
 
 def merge_axes(plain: dict[str, Any]) -> Any:
-    """Build a config from composed keys, combining the axes that several files give under one name.
+    """Build an OmegaConf config from composed keys, combining the axes that several files give under one name.
 
-    Mappings for one form of axis merge. Other axes replace those before them, as overrides do.
+    Mappings for one form of axis merge. Other axes replace those before them, as overrides do. `plain` is modified.
     """
     layers = {}
     if isinstance(sample := plain.get("sample"), dict) and isinstance(sample.get("ranges"), dict):

@@ -54,7 +54,10 @@ def as_sweep_error(error: Exception) -> SweepError:
 
 
 def load(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Any:
-    """Compose the named groups into plain data. That is slow, so built-in ones are cached until a file changes."""
+    """Compose the config that `groups` names, as {group: name}, into plain data, as `resolve` gives it.
+
+    That is slow, so built-in configs are cached until a file changes.
+    """
     if config_dir is not None:
         return resolve(compose(groups, config_dir), overrides)
     files = tuple(file.read_bytes() for file in _BUILT_IN.rglob("*.yaml"))
@@ -101,7 +104,11 @@ def compose(
 
 
 def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A composed config as plain data. Interpolations such as ${params.K} see the overridden values."""
+    """A composed config as plain data, without its `published` values.
+
+    Of `overrides`, only the numbers at the top level and in `params` are applied, so that interpolations such as
+    ${params.K} see them. The caller must apply the others.
+    """
     from omegaconf import OmegaConf
 
     from .config_source import merge_axes

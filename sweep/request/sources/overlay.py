@@ -65,7 +65,9 @@ def _merge_key(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, 
 def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A request's keys with `overrides` applied.
 
-    Mappings merge by key, one level down (two for a sample's ranges). Anything else replaces, and null removes.
+    Mappings merge by key, one level down, or two under `sample` and `fit`. Axes and parameters merge as in
+    `replace_axis` and `_amend_param`. Anything else replaces, as do `figures` and a `sample` with a new table. A None
+    is kept, and counts as a removal when the request is read.
     """
     keys = {**base, **overrides}
     for key, new in overrides.items():

@@ -61,7 +61,10 @@ def _differs_from_its_bytecode(spec: Any) -> bool:
 
 
 def _newly_edited() -> dict[str, Any]:
-    """The specs of the user's modules that were edited since the last call or, if new to it, since their import."""
+    """The specs of the user's modules that were edited since the last call or, if new to it, since their import.
+
+    Each file's time and size are recorded, so an edit is reported only once.
+    """
     edited = {}
     for name, spec in _user_modules().items():
         earlier_spec, earlier_stamp = _seen.get(name, (None, None))
@@ -77,6 +80,7 @@ def _newly_edited() -> dict[str, Any]:
 
 
 def _warn_of_stale_code(names: list[str]) -> None:
+    """Warn that the modules in `names`, if there are any, still run the code that they had before an edit."""
     if names:
         warnings.warn(
             f"{', '.join(names)} was edited after Python imported it, so its old code runs. If the model uses it, "
@@ -87,7 +91,10 @@ def _warn_of_stale_code(names: list[str]) -> None:
 
 
 def warn_of_edits() -> None:
-    """Warn of edited modules, for a model that is given as an object and so cannot be loaded again."""
+    """Warn of edited modules, for a model that is given as an object and so cannot be loaded again.
+
+    Those that can be imported afresh are noted for the next `fresh_imports`.
+    """
     edited = _newly_edited()
     _pending_reload.update({name: spec for name, spec in edited.items() if name in _reloadable})
     _warn_of_stale_code(list(edited))
@@ -101,7 +108,11 @@ def _is_shadowed(name: str, spec: Any, folder: Path) -> bool:
 
 @contextlib.contextmanager
 def fresh_imports(folder: Path | None) -> Iterator[None]:
-    """A context in which a model's imports get the code that is now in their files, from its `folder` first."""
+    """A context in which a model's imports get the code that is now in their files, from its `folder` first.
+
+    If a module that loading a model imported is edited or shadowed, all such modules are removed from `sys.modules`,
+    and their bytecode files are deleted. A module that the user imported is left alone, with a warning.
+    """
     edited = _pending_reload | _newly_edited()
     present = _user_modules()
     _pending_reload.clear()

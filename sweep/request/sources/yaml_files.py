@@ -44,6 +44,7 @@ class _Loader(getattr(yaml, "CBaseLoader", yaml.BaseLoader)):  # type: ignore[mi
     """A YAML loader that tags an unquoted value as plain, and infers no types."""
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
+        """The tag of a node: "plain" for an unquoted scalar, whose type `parse_scalar` decides."""
         return "plain" if kind is yaml.ScalarNode and implicit[0] else super().resolve(kind, value, implicit)
 
 
