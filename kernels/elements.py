@@ -21,7 +21,10 @@ class ElementRef(NamedTuple):
 
 
 def normalise_key(key: str) -> str:
-    """Remove the spaces from an element's key, so that it can name a result. Other keys are returned unchanged."""
+    """Rewrite an element's key without spaces, so that it can name a result. Other keys are returned unchanged.
+
+    Spaces beside commas and brackets are dropped, and those within a label become underscores.
+    """
     if not ELEMENT_PATTERN.fullmatch(key):
         return key
     key = re.sub(r"\s*([,\[\]])\s*", r"\1", key)  # around a comma or a bracket
@@ -31,7 +34,7 @@ def normalise_key(key: str) -> str:
 def _position(key: str, part: str, labels: Sequence[object] | None, size: int) -> int:
     """Return the position on one axis that `part`, a label or a number within `key`, refers to.
 
-    A label takes precedence: where ages are labelled from 1, n[1] is the youngest.
+    An axis with any numbers for labels is indexed by label only: where ages are labelled from 1, n[1] is the youngest.
     """
     names = ["_".join(str(label).split()) for label in labels or ()]
     if part in names:

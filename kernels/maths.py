@@ -34,6 +34,7 @@ def _power(x: jax.Array, b: jax.Array) -> jax.Array:
 def _power_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
+    """Differentiate x ** b. At x = 0, the derivative with respect to x is taken as 1 if b is 1, and otherwise as 0."""
     x, b = primals
     dx, db = tangents
     result = _power(x, b)

@@ -134,6 +134,7 @@ class Model:
     precision: types.Precision = "float32"
 
     def __post_init__(self) -> None:
+        """Check the model, and put `params`, `coords`, `dims`, `time_unit` and a curve's `steps` in standard form."""
         self._check_dynamics()
         for name in self.params:
             if not str(name).isidentifier():

@@ -66,6 +66,7 @@ class Param:
     doc: str = ""
 
     def __post_init__(self) -> None:
+        """Infer `choices`, `structural` and `integer` from the other fields, and convert a list to an array."""
         if isinstance(self.default, bool):
             object.__setattr__(self, "choices", (False, True))
         if self.choices is not None:

@@ -1,6 +1,6 @@
 """Life stages of any duration, as cohorts on a grid of equal time slots.
 
-A cohort enters at the middle of a slot. Its duration is split between the two nearest whole numbers of slots, in
+A cohort enters at the middle of a slot. Its duration is split between the two nearest integer numbers of slots, in
 the proportions that keep the mean exact. What is carried is not each cohort's age but a schedule of what is to come,
 slot by slot; a day then costs one pass over the schedule.
 """
@@ -16,8 +16,9 @@ def staying(
 ) -> jax.Array:
     """Return the fraction of a cohort that is still in its stage at the end of slot 0, 1, ... after it entered.
 
-    The stage lasts `minimum` plus a gamma time; with a shape of 0, exactly `minimum`. The fraction is the survival
-    function averaged over the slot, which has a closed form.
+    There are `slots` slots, each lasting `width`. The stage lasts `minimum` plus a gamma time with this `shape` and
+    `rate`; with a shape of 0, exactly `minimum`. The fraction is the survival function averaged over the slot, which
+    has a closed form.
     """
     edges = jnp.arange(slots + 1) * width - minimum
     a = jnp.where(shape > 0, shape, 1)
@@ -49,10 +50,10 @@ class Schedule:
         self._booked_today = jnp.unstack(_window(booked, self.now, slots), axis=-1)
         self._table_today = jnp.unstack(table[:slots])
 
-    def thin(self, share: jax.Array | float) -> None:
-        """Keep only the fraction `share` of everyone in the stage."""
-        self.kept = self.kept * share
-        self.arrivals = [arrival * share for arrival in self.arrivals]
+    def thin(self, fraction: jax.Array | float) -> None:
+        """Keep only this `fraction` of everyone in the stage."""
+        self.kept = self.kept * fraction
+        self.arrivals = [arrival * fraction for arrival in self.arrivals]
 
     def due(self) -> jax.Array:
         """Return what the next slot holds, before anyone arrives in it."""
@@ -61,7 +62,7 @@ class Schedule:
         return sum(earlier, self.kept * self._booked_today[slot])
 
     def enter(self, arrival: jax.Array) -> jax.Array:
-        """Add the next slot's arrivals, and return what that slot then holds."""
+        """Add the next slot's arrivals, return what that slot then holds, and move on to the slot after it."""
         held = self.due() + arrival * self._table_today[0]
         self.arrivals.append(arrival)
         return held

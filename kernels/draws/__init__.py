@@ -87,7 +87,8 @@ class Rng:
         """Set up the draws of the run with this `key` at step `t`.
 
         A draw is Threefry (Salmon et al. 2011) of the key. Its counter is the step and the draw's position in the step.
-        A `member` (i, n) gets the draws of element i where n runs draw as one array.
+        `cpu` chooses the code that is quickest on a CPU. `member` is (i, n) for run i of n that share the key.
+        Each draw is then row i of the draw that all n would make as one array.
         """
         self._key = key
         self._t = jnp.asarray(t).astype(jnp.uint32)
@@ -109,7 +110,7 @@ class Rng:
         """Apply `value = function(rng, value)` repeatedly, in a loop that compiles once but draws as if unrolled."""
         used = []
 
-        def iteration(_: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        def iteration(_: jax.Array, carry: tuple[T, Any, Any]) -> tuple[T, Any, Any]:
             rng = self._fork()
             value, rng._skipped, rng._spare = carry
             value = function(rng, value)
@@ -183,14 +184,14 @@ class Rng:
         return inversion.normal(self.uniform(size), self._barrier)
 
     def poisson(self, rate: Argument, size: Shape = ()) -> jax.Array:
-        """Poisson counts, one for each rate."""
+        """Poisson counts, one for each rate. A negative rate gives NaN."""
         (rate,) = broadcast(size, rate)
         u, complement = self._uniform_with_complement(rate.shape)
         draw = inversion.poisson(u, self._barrier(jax.lax.stop_gradient(rate)), self._barrier, complement)
         return _with_derivative_of(draw, rate)
 
     def binomial(self, n: Argument, p: Argument, size: Shape = ()) -> jax.Array:
-        """The number of successes in n trials, each with probability p."""
+        """The number of successes in n trials, each with probability p. An invalid n or p gives NaN."""
         n, p = broadcast(size, n, p)
         u, complement = self._uniform_with_complement(n.shape)
         draw = inversion.binomial(u, *jax.lax.stop_gradient((n, p)), self._barrier, complement)
@@ -249,7 +250,10 @@ class Rng:
         )
 
     def choice(self, n: Argument, p: Argument | None = None, size: Shape = ()) -> jax.Array:
-        """An index from 0 to n - 1, drawn uniformly or with the probabilities along p's last axis."""
+        """An index from 0 to n - 1, drawn uniformly or with the probabilities along p's last axis.
+
+        The index is an integer. It is -1 if n or p is invalid.
+        """
         if p is None:
             (n,) = broadcast(size, n)
             valid = (n >= 1) & (n < 2.0**31) & (n == jnp.floor(n))

@@ -1,4 +1,4 @@
-"""Quantile functions that turn a uniform draw into another, in straight-line code: no lane waits for another.
+"""Quantile functions that turn a uniform draw into another, without branches, so that no run waits for another.
 
 Written by hand because the rejection loops of `jax.random` are slow in a batch and, at large rates, wrong
 (`python -m benchmarks poisson binomial`). A Poisson or binomial count with a mean below 10 is found by adding up
@@ -132,9 +132,10 @@ def poisson(u: jax.Array, rate: jax.Array, barrier: Barrier, complement: jax.Arr
 def binomial(
     u: jax.Array, n: jax.Array, p: jax.Array, barrier: Barrier, complement: jax.Array | None = None
 ) -> jax.Array:
-    """Return the binomial quantile at `u`, counted from the rarer side. `complement` is 1 - u to more bits.
+    """Turn the uniform draw `u` into a binomial number of successes. `complement` is 1 - u to more bits.
 
-    The result is NaN unless n is an integer >= 0 and 0 <= p <= 1.
+    The quantile at `u` is taken for the rarer outcome, so where p > 0.5 the result is n less that of the failures. The
+    result is NaN unless n is an integer >= 0 and 0 <= p <= 1, to within rounding.
     """
     trials = jax.lax.round(n, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rare = jnp.minimum(p, 1 - p)

@@ -10,7 +10,7 @@ _MIN_DRAWS = 16  # from each row of sums
 
 
 def _is_worth_searching(rows: jax.Array, drawn: jax.Array, cpu: bool) -> bool:
-    """Test whether there are enough choices, and enough draws from each row, for a search to pay off."""
+    """Test whether a search pays off: on a CPU only, with enough choices and enough draws from each row."""
     choices = rows.shape[-1]
     return cpu and choices >= _MIN_CHOICES and drawn.size >= _MIN_DRAWS * (rows.size // choices) > 0
 

@@ -1,7 +1,15 @@
 """How a run moves from one step to the next.
 
-Each kind of dynamics is a file here, with a subclass of `Phase`. A step goes through the phases that the model has, in
-the order of `KINDS`. The loop, the filter, the fits and the observers use `Dynamics`, and know no kind.
+Each kind of dynamics is a subclass of `Phase`, here or in `transitions`. A step goes through the phases that the model
+has, in the order of `KINDS`. The loop, the filter, the fits and the observers use `Dynamics`, and know no kind.
+
+Some terms are used throughout this package:
+
+- A *flow* is the solution of differential equations over one `dt`. The variables that have a rate are *flowing*.
+- The rates *switch* where they jump, have a corner or begin a narrow pulse, as at the start of a season. A switch that
+  the state sets off, and not the time, is a *threshold*.
+- A *fault* is something that goes wrong in a run. On the device it is an integer *code* (see `statuses`), as a warning
+  is, with 0 for none. A `Taint` is such a code, or None if there can be none. A `Checked` is a value with its taint.
 """
 
 import operator
@@ -107,7 +115,10 @@ class Dynamics:
         return max((phase.work for phase in self.phases), default=1)
 
     def initial_state(self, system: System, rng: Rng | Means) -> Checked:
-        """Return the state at time 0, with integers promoted to floats wherever a step would promote them."""
+        """Return the state at time 0, from the model's `init`, with any fault.
+
+        Counts of transitions are added, and integers are promoted to floats wherever a step would promote them.
+        """
         state, fault = system.init(rng)
         for phase in self.phases:
             state = phase.complete(system, state)
@@ -128,9 +139,8 @@ class Dynamics:
     ) -> StepResult:
         """Advance one run through every phase of a step, or through the rest of a step in which it was paused."""
         before = system.at(context.t - 1)
-        collector = FaultCollector(
-            before.fault if system.time_varying else None
-        )  # `prepare` is done again for each step
+        # With time-varying parameters, `prepare` is run again for each step, and may have a new fault.
+        collector = FaultCollector(before.fault if system.time_varying else None)
         detections = None
         is_halted: Any = None  # whether the run paused or finished within an earlier phase
         new_phase_states = []
@@ -161,7 +171,10 @@ class Dynamics:
     def step_with_tangent(
         self, system: System, state: State, tangent: Tangent, context: StepContext
     ) -> tuple[Checked, Tangent]:
-        """Take a step, and propagate a tangent through it. The tangent has None for variables that it leaves out."""
+        """Take a step, and propagate a tangent through it. The tangent has None for variables that it leaves out.
+
+        Random transitions are replaced by their mean-field equations, for the state too. Delays are refused.
+        """
         before = replace(system.at(context.t - 1), is_one_sided=True)
         collector = FaultCollector()
         for phase in self.phases:
@@ -173,7 +186,10 @@ class Dynamics:
         return Checked(state, collector.fault), tangent
 
     def derivatives(self, system: System, state: State, time: float) -> State | None:
-        """Return the time derivatives of the variables that flow, or None unless the model is purely an ODE."""
+        """Return the time derivatives of the variables that flow, or None unless the model is purely an ODE.
+
+        The model must have no delays.
+        """
         return self.phases[0].derivatives(system, state, time) if len(self.phases) == 1 else None
 
     def constants(self, system: System, state: State) -> State:
@@ -194,7 +210,7 @@ class Dynamics:
 
 
 def reads_the_time(traced: TracedModel) -> bool:
-    """Whether a model's step depends on when it is taken, in any of its phases."""
+    """Whether the results of a model's `step`, `rates` or transitions' rates depend on their argument t."""
     roles = {role for phase in Dynamics(traced.model).phases for role in phase.timed_roles}
     codes = [trace.code for role, _, trace in traced.by_role if role in roles]
     return any(any(jaxprs.results_depend_on(code, [len(code.jaxpr.invars) - 1])) for code in codes)

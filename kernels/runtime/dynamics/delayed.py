@@ -83,6 +83,7 @@ class Delayed(Flow):
         return bool(model.delays)
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        """Fill in the default `max_history`, which depends on the delays, and check the options as a flow does."""
         if options["max_history"] is None:
             default = history_size.default_max_history(self.model, params, options["rtol"])
             options = options | {"max_history": default}
@@ -93,6 +94,7 @@ class Delayed(Flow):
         return state, dict.fromkeys(self.model.delays, state)
 
     def _trace(self, system: System, state: State) -> Trace:
+        """Trace the model's `rates`, as a function of the pair (state, past states by delay) and the time."""
         rates = self.model.rates
         assert rates
 
@@ -207,7 +209,10 @@ class Delayed(Flow):
         return system.run(system.trace(f"delay {name}", delay, apply))
 
     def _delay_lengths(self, system: System) -> tuple[State, jax.Array]:
-        """Return every delay's length, and a fault code. An unusable delay is a fault, and gets the length 0."""
+        """Return every delay's length, and a fault code. An unusable delay is a fault, and gets the length 0.
+
+        A delay is unusable if it is negative or not finite, or has changed since time 0.
+        """
         collector = FaultCollector()
         lengths = {}
         for name in self.model.delays:
@@ -281,6 +286,7 @@ class Delayed(Flow):
     def advance(
         self, system: System, state: State, context: StepContext, solver_state: FlowSolverState | None
     ) -> StepResult:
+        """Integrate over one `dt`, extending the history. Raise a `SweepError` if there is no solver state."""
         if solver_state is None:
             raise SweepError("This takes one step from the counts alone, and a model with `delays` needs their past.")
         lengths, fault = self._delay_lengths(system)

@@ -53,6 +53,7 @@ class Flow(Phase):
 
     @property
     def finds_events(self) -> bool:
+        """Whether `solver.locate` asks for events to be found between steps."""
         return bool(self.model.solver.get("locate"))
 
     @property
@@ -106,7 +107,7 @@ class Flow(Phase):
     def _may_switch(
         self, system: System, state: State, flowing: State, derivative: State, now: jax.Array, times: Interval
     ) -> jax.Array | None:
-        """Whether the rates may switch within the interval `times` after `now`. None if they never do.
+        """Whether the rates may switch within `times`, an interval of the model's time. None if they never do.
 
         Clocks are extrapolated from `now` at their present derivatives, and the other variables are held fixed.
         """
@@ -249,7 +250,7 @@ class Flow(Phase):
         """Pose the ODE for the state together with its variational equation.
 
         The tangent is solved for beside the state so that its error is controlled too, as it must be at an equilibrium.
-        `weight` is the first value of `TangentPair.weight`.
+        `weight`, if given, multiplies the tangent of the variables that do not flow, and is rescaled with the rest.
         """
 
         def may_switch(

@@ -49,7 +49,7 @@ class Phase(ABC):
     model: Model
 
     solver_options: ClassVar[Mapping[str, Option]] = {}  # the keys that the phase takes under `solver`
-    timed_roles: ClassVar[tuple[str, ...]] = ()  # its traced functions whose last argument is the time
+    timed_roles: ClassVar[tuple[str, ...]] = ()  # names of its traced functions whose last argument is the time
     is_continuous: ClassVar[bool] = False
     copies_of_state: ClassVar[int] = 1
     copies_of_largest: ClassVar[int] = 1  # of the arrays that the model's functions make

@@ -202,6 +202,7 @@ class DelaySolver(Solver):
         return super()._solve_segment(loop._replace(progress=progress))
 
     def _should_continue(self, stop: jax.Array, current: IntegratorState) -> jax.Array:
+        """Continue as any `Solver` does, unless the history buffer is full."""
         return super()._should_continue(stop, current) & ~current.past.is_full
 
     def _while_loop(self, should_continue: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
@@ -221,6 +222,7 @@ class DelaySolver(Solver):
         return lanes.while_any(should_continue, unless_finished, start)
 
     def solve(self, is_live: Liveness, past: HistoryBuffer | None = None) -> Solution:
+        """Solve to the end of `dt`. The first guess, for a step longer than a delay, is that nothing changes."""
         assert past
         constant = Interpolant.constant(self.delays.lagged)
         guess = HistoryEntry.pack(

@@ -53,6 +53,8 @@ def locate_events(
     """Search a step of size h for events, to its end or until the detector is finished.
 
     `start_time` is measured from the start of the model's step. Nothing is searched unless the run `is_active`.
+
+    In the result, `searched` is the fraction of the step at which the search ended.
     """
     detector, state, observable = event_setup
     min_width = max(rtol / 16, 8 * float(jnp.finfo(h.dtype).eps))

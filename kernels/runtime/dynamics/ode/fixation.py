@@ -36,8 +36,8 @@ class Approach(NamedTuple):
 
     has_arrived: jax.Array  # whether the flow has brought it near 1, and nothing but its own rate has moved it since
     value: jax.Array  # at the end of the last flow
-    log_gap: jax.Array  # of 1 - x, from its rate of growth beside 1. It is 0 on arrival
-    has_left: jax.Array
+    log_gap: jax.Array  # the log of the growth in 1 - x since it arrived, from the rate beside 1
+    has_left: jax.Array  # whether it has ever been driven away again, which earns the warning
 
     @classmethod
     def initial(cls, value: jax.Array) -> "Approach":
@@ -81,7 +81,9 @@ def update_approaches(
     change = jax.lax.stop_gradient(change)
     near = _NEAR * max(options["rtol"] + options["atol"], float(jnp.finfo(jnp.result_type(float)).eps))
 
-    def has_arrived(start: Any, end: Any, old_peak: Any, new_peak: Any, before: Approach) -> jax.Array:
+    def has_arrived(
+        start: jax.Array, end: jax.Array, old_peak: jax.Array, new_peak: jax.Array, before: Approach
+    ) -> jax.Array:
         arrives = ((abs(1 - end) < near) & (end > start)) | ((abs(1 - new_peak) < near) & (new_peak > old_peak))
         return (before.has_arrived & (start == before.value)) | arrives
 

@@ -7,6 +7,8 @@ A jump in the state comes back one delay later as a corner, and then as ever mil
 solver that crossed one would lose its order of accuracy. So each entry records how smoothly it begins, and steps end
 where a discontinuity comes back (Bellen & Zennaro 2003, chapter 4). A switch in the rates makes a corner too, and so no
 step can pass over the return of a short season.
+
+A *smoothness* is the order of the lowest derivative that may jump: 0 at a jump, 1 at a corner, and so on to `SMOOTH`.
 """
 
 import math
@@ -25,7 +27,7 @@ from sweep.kernels.runtime.trees import tree_where
 
 from .interpolants import Interpolant
 
-JUMP = 0  # a smoothness is the number of derivatives, from the value itself, that are continuous
+JUMP = 0
 CORNER = 1
 SMOOTH = 5  # enough for our methods
 WINDOW_SIZE = 4  # entries that one step of the solver may read
@@ -83,9 +85,8 @@ class HistoryBuffer(NamedTuple):
         cls, state: State, lagged: State, flowing: Iterable[str], delays: Iterable[str], capacity: int
     ) -> "HistoryBuffer":
         """Create a buffer in which the `lagged` variables have had their present values for all earlier time."""
-        entry = HistoryEntry.pack(
-            jnp.int32(0), SMOOTH, start_time=0, length=1, interpolant=Interpolant.constant(lagged)
-        )  # any length will do
+        constant = Interpolant.constant(lagged)
+        entry = HistoryEntry.pack(jnp.int32(0), SMOOTH, start_time=0, length=1, interpolant=constant)  # of any length
         ring = jax.tree.map(lambda array: jnp.broadcast_to(array, (capacity + 2, *array.shape)), entry)
         reading = dict.fromkeys(delays, jnp.int32(0))
         no_pulses = dict.fromkeys(flowing, jnp.bool_(False))
@@ -93,19 +94,23 @@ class HistoryBuffer(NamedTuple):
 
     @property
     def capacity(self) -> int:
+        """The number of entries that the ring holds, apart from its spare row and entry 0."""
         return len(self.ring.steps) - 2
 
     @property
     def is_full(self) -> jax.Array:
         """Whether the next entry would be written over one that is still needed.
 
-        A delay that still reads the time before 0 may outlast the run, so it has no claim on the ring until then.
+        A delay that still reads the time before 0 is not counted, since the run may end before it needs any entry.
         """
         is_full = [(first > 0) & (self.final - first >= self.capacity) for first in self.reading.values()]
         return reduce(jnp.logical_or, is_full)
 
     def write_guess(self, entry: HistoryEntry, is_usable: ArrayLike = True) -> "HistoryBuffer":
-        """Write a provisional entry after the last final one or, unless it `is_usable`, to the spare row."""
+        """Write a provisional entry after the last final one, and count it in `guesses`.
+
+        Unless it `is_usable`, the entry goes to the spare row, and is not counted.
+        """
         slot = jnp.where(is_usable, jax.lax.rem(self.final, jnp.int32(self.capacity)), self.capacity)
 
         def write(ring: jax.Array, value: jax.Array) -> jax.Array:
@@ -225,7 +230,10 @@ class HistoryWindow:
 
 
 def ends_per_corner(delays: int) -> int:
-    """Count the steps that one corner ends: its own, and one as it comes back after each sum of a few delays."""
+    """Count the solver steps that one corner cuts short, in a model with this number of delays.
+
+    One ends at the corner, and one at each of its returns, after every sum of up to three delays.
+    """
     returns = SMOOTH - CORNER - 1
     return math.comb(delays + returns, returns)
 
@@ -233,7 +241,8 @@ def ends_per_corner(delays: int) -> int:
 def smoothness_at_step_start(past: HistoryBuffer, state: State, lagged: State, rates_may_jump: ArrayLike) -> jax.Array:
     """Return the smoothness of the `lagged` variables as one of the model's steps begins.
 
-    A pulse in one of them makes a jump. A pulse in any other variable can change their rates, and makes a corner.
+    If the model's `step` has changed one of them, that is a jump. If it has changed any other variable, or the
+    `rates_may_jump`, that is a corner.
     """
 
     def has_changed(names: Iterable[str]) -> jax.Array:

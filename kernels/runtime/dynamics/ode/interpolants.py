@@ -30,7 +30,7 @@ class Interpolant(NamedTuple):
         return cls(values, zeros, zeros, zeros, zeros)
 
     def at(self, fraction: ArrayLike) -> Tree:
-        """Evaluate the solution at a fraction of the step, from 0 to 1."""
+        """Evaluate the solution at a fraction of the step. Outside 0 to 1, the polynomial is extrapolated."""
         rest = 1 - jnp.asarray(fraction)
 
         def value(start: Tree, increment: Tree, square: Tree, cubic: Tree, quartic: Tree) -> jax.Array:

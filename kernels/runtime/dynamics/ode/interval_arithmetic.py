@@ -42,6 +42,7 @@ class Interval:
         return self.low, self.high
 
     def crosses(self, level: float) -> jax.Array:
+        """Whether each element's low end is below `level`, and its high end is at or above it."""
         return (self.low < level) & (self.high >= level)
 
 
@@ -80,7 +81,10 @@ def _is_float(variable: Variable) -> bool:
 
 
 def _extremal_inputs(name: str, operands: Sequence[Value]) -> list[Sequence[jax.Array]]:
-    """List the sets of inputs among which an operation has its least and its greatest result."""
+    """List the sets of inputs among which an operation has its least and its greatest result.
+
+    Most operations are taken to be monotone, and so are evaluated at all the lows and at all the highs.
+    """
     if name in _MIXED_MONOTONE:
         choices = [operand.ends if isinstance(operand, Interval) else [operand] for operand in operands]
         return list(itertools.product(*choices))
@@ -122,11 +126,12 @@ def _dot_range(equation: Equation, left: Value, right: Value) -> Interval:
 
 
 def _overlap(a: Interval, b: Interval) -> jax.Array:
+    """Whether the intervals overlap, element by element. Those that only touch do not."""
     return (a.high > b.low) & (a.low < b.high)
 
 
 def _begins_pulse(heights: Interval, min_height: float) -> jax.Array:
-    """Whether a smooth pulse goes from below its onset to at least `min_height` within this range."""
+    """Whether a smooth pulse goes from below `_PULSE_ONSET` to at least `min_height` within this range."""
     return (heights.low < _PULSE_ONSET) & (heights.high >= min_height)
 
 
@@ -205,7 +210,10 @@ class _IntervalInterpreter:
         return [self._result_range(equation, operands, variable, results) for variable, results in by_result]
 
     def _is_library_call(self, equation: Equation) -> bool:
-        """Whether a library made this call. Only its results are checked, as a test of convergence is no season."""
+        """Whether a library made this call, and not the model's author.
+
+        Only such a call's results are checked, so that a test of convergence within it is not taken for a switch.
+        """
         caller = caller_of(equation)
         return caller is not None and not is_authors_file(caller.file, self.model_file)
 
@@ -283,7 +291,8 @@ def _floats_as_intervals(values: Sequence[Value], variables: Sequence[Variable])
 def evaluate(trace: Trace, *arguments: Tree, min_pulse: float = _PULSE_ONSET) -> tuple[Tree, jax.Array | None]:
     """Evaluate a traced function on arguments that may be intervals. Return its results, and whether it may switch.
 
-    The second is None if it never switches. If it may, the results mean nothing.
+    The second is None if it never switches. If it may, the results mean nothing. A smooth pulse, such as a Gaussian,
+    counts as a switch if it rises from next to nothing to `min_pulse`.
     """
     interpreter = _IntervalInterpreter(trace.model_file, min_pulse)
     results = interpreter.run(trace.code, jax.tree.leaves(arguments, is_leaf=is_interval))

@@ -89,8 +89,8 @@ def _result_errors(
         return [_linear_errors(equation, operands)[0] + abs(results[0])]
     if name in _PRODUCTS or (name in ELEMENTWISE and name != "nextafter"):
         inexact = [index for index, operand in enumerate(operands) if operand.error is not None]
-        own = abs(results[0]) + _underflow_error(equation, operands, results[0])
-        return [sum((_propagated_error(equation, operands, index) for index in inexact), own)]
+        new_error = abs(results[0]) + _underflow_error(equation, operands, results[0])
+        return [sum((_propagated_error(equation, operands, index) for index in inexact), new_error)]
     return [abs(result) if _is_float(var) else result for result, var in zip(results, equation.outvars, strict=True)]
 
 
@@ -122,7 +122,10 @@ def _run(code: Code, arguments: Sequence[_Rounded]) -> list[_Rounded]:
 
 
 def rounding_errors(function: Callable[..., Tree], *arguments: Tree) -> Tree:
-    """Bound the error in each of a function's results, from rounding its arguments and its arithmetic."""
+    """Bound the error in each of a function's results, from rounding its arguments and its arithmetic.
+
+    A bound that is infinite or NaN is returned as 0.
+    """
     code, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = _run(code, [_Rounded(leaf, abs(leaf)) for leaf in jax.tree.leaves(arguments)])
 

@@ -63,7 +63,11 @@ def _add_growth(derivative: TangentPair, values: TangentPair, rates: TangentPair
 
 @dataclass(frozen=True)
 class ScalingSolver(Solver):
-    """A `Solver` for a `TangentPair`, which moves the tangent's growth into `log_scale` as it goes."""
+    """A `Solver` for a `TangentPair`, which moves the tangent's growth into `log_scale` as it goes.
+
+    `rare` names the variables of a population that is too rare to affect anything. Their growth is taken out too, and
+    discarded, so that they stay rare.
+    """
 
     rare: tuple[str, ...]  # variables of the state whose equations are linear too, and whose size does not matter
 
@@ -85,6 +89,7 @@ class ScalingSolver(Solver):
         return self.barrier(_common_rate(*zip(linear, rare, strict=True))), self.barrier(_common_rate(*linear))
 
     def _apply_method(self, rates: Rates, current: IntegratorState, time: jax.Array, h: jax.Array) -> AttemptedStep:
+        """Attempt a step with the common growth rates taken out of the values. Its derivative still includes them."""
         common_rates = self._broadcast_to_pair(current.values, *self._common_rates(current))
 
         def remaining_rates(values: TangentPair, time: jax.Array) -> tuple[TangentPair, Taint]:
@@ -133,9 +138,11 @@ class ScalingSolver(Solver):
     def _accept_or_reject(
         self, current: IntegratorState, attempt: AttemptedStep, h: jax.Array, end: jax.Array, is_accepted: jax.Array
     ) -> IntegratorState:
+        """Accept or reject a step, add the growth that was taken out of it to `log_scale`, and rescale if needed."""
         after = super()._accept_or_reject(current, attempt, h, end, is_accepted)
         _, rate = self._common_rates(current)
         return self._rescaled(after._replace(log_scale=current.log_scale + jnp.where(is_accepted, rate * h, 0)))
 
     def _initial_state(self, is_live: Liveness, past: Tree) -> IntegratorState:
+        """Return the loop's state at the start of `dt`, with a `log_scale` of 0."""
         return super()._initial_state(is_live, past)._replace(log_scale=jnp.zeros_like(self.dt))

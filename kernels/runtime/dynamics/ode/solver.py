@@ -135,7 +135,10 @@ class _SegmentLoop(NamedTuple):
 
 
 def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
-    """Check the options together. `max_step` and `locate` are kept only if asked for, as earlier stores have them."""
+    """Refuse a `max_step` too short for `max_steps`, and return the options as a request stores them.
+
+    `max_step` and `locate` are left out unless they are set, so that the options match those of stores without them.
+    """
     max_step, max_steps = options["max_step"], options["max_steps"]
     if max_step is not None and dt / max_step > max_steps:
         fix = f"a dt of {dt:g} would take more than max_steps={max_steps:,} such steps, so raise that too"
@@ -277,7 +280,10 @@ class Solver:
     def _accept_or_reject(
         self, current: IntegratorState, attempt: AttemptedStep, h: jax.Array, end: jax.Array, is_accepted: jax.Array
     ) -> IntegratorState:
-        """Advance to the end of an attempted step if it `is_accepted`, and otherwise only count the attempt."""
+        """Advance to the end of an attempted step if it `is_accepted`, and otherwise only count the attempt.
+
+        An accepted step also updates the tracks of troughs, and is searched for events if the problem has a detector.
+        """
         tracks = current.memory.tracks
         if self.problem.tracks_troughs:
             step = troughs.SolverStep(
@@ -409,7 +415,10 @@ class Solver:
         return self._while_loop(lambda loop: self._should_continue(self.dt, loop.progress), self._solve_segment, first)
 
     def solve(self, is_live: Liveness, past: Tree = None) -> Solution:
-        """Solve to the end of `dt`. Unless the run `is_live`, the values stay as they are."""
+        """Solve to the end of `dt`. Unless the run `is_live`, the values stay as they are.
+
+        If the attempts run out or the step size vanishes, the solution has `failed`, and its values are NaN.
+        """
         first = self._initial_state(is_live, past)
         if self.problem.may_switch:
             last, _, close_switches, had_short_season = self._solve_in_segments(first)

@@ -39,13 +39,16 @@ def just_before(end: jax.Array) -> jax.Array:
     """Return the latest time at which to evaluate a model's rates, in a step that finishes at `end`.
 
     The end itself belongs to the next step, where a model that reads table[int(t)] has another row. The margin is two
-    to four units in the last place, so that the product cannot round back to `end`.
+    to four units in the last place, so that the result cannot round back to `end`.
     """
     return end * (1 - 2 * jnp.finfo(end.dtype).eps)
 
 
 def _bisect(may_switch: Callable[[Interval], jax.Array], begin: jax.Array, last: jax.Array, dt: jax.Array) -> _Bracket:
-    """Find the first switch after `begin`, in intervals that are halved where they may hold one, down to one tick."""
+    """Find the first switch after `begin`, in intervals that are halved where they may hold one, down to one tick.
+
+    The result's `clear` is the time up to which there is none. The search also ends at `last`, or after `_MAX_PROBES`.
+    """
 
     def probe(search: _Bracket) -> _Bracket:
         next_tick = search.clear + tick(search.clear, dt)

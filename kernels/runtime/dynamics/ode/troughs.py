@@ -98,7 +98,10 @@ def update_peaks(tracks: Tree, values: Tree) -> Tree:
 
 
 def _flag_inexact(tracks: Tree, old: Tree, new: Tree, error: Tree, h: jax.Array, options: Mapping[str, Any]) -> Tree:
-    """Flag as inexact the elements that lost their relative accuracy in a step. Reset those that truly ended."""
+    """Flag as inexact the elements that lost their relative accuracy in a step.
+
+    An element that fell straight to zero from an accurate size is in no trough, and is reset to `not_risen`.
+    """
 
     def per_array(old: jax.Array, new: jax.Array, error: jax.Array, track: TroughTrack) -> TroughTrack:
         has_large_error = abs(error) > _INEXACT * abs(new)
@@ -120,7 +123,7 @@ def _flag_inexact(tracks: Tree, old: Tree, new: Tree, error: Tree, h: jax.Array,
 
 
 def _grows_smoothly(old: jax.Array, derivative: jax.Array, new: jax.Array, h: jax.Array) -> jax.Array:
-    """Whether an element that has climbed past `atol` did so as if by itself."""
+    """Whether each element grew gradually enough in a step for that to be its own growth, and not an inflow."""
     is_gradual = abs(derivative * h - _MAX_OWN_GROWTH / 2 * old) < _MAX_OWN_GROWTH / 2 * abs(old)
     return is_gradual & (abs(new) < _FLOOR_MARGIN * abs(old))
 
@@ -184,6 +187,8 @@ def hold_above_underflow(values: Tree, start: Tree, tracks: Tree, dt: jax.Array,
     """Hold any value that has dwindled to near the least float during a flow a little above that.
 
     Any lower, its rate would be rounded to zero. It could then never recover, and nothing would tell that it should.
+
+    Only inexact elements are held, and none if there is an `atol`.
     """
     floor = _accuracy_floor(options, dt)
 

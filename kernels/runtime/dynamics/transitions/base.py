@@ -53,7 +53,7 @@ def method_of(model: Model) -> str | None:
 
 
 def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
-    """Check the options of any method together. Only "leap" keeps `substeps`."""
+    """Check the options of any method together. Only "leap" keeps `substeps`, and it refuses `locate`."""
     settled = solver.settle_options(options, dt)
     if options["method"] != "leap":
         del settled["substeps"]
@@ -158,7 +158,7 @@ class Transitions:
         return self.system.traced.code_of(Fault(Status.out_of_domain, cause))
 
     def rates(self, state: State, time: jax.Array) -> Checked:
-        """Evaluate the rates (Gillespie's propensities), in the model's order, with negative ones raised to 0.
+        """Evaluate the rates (Gillespie's propensities), in the model's order, with 0 for any that is negative or NaN.
 
         A rate that is negative, infinite or NaN is a fault, unless it is below 0 by no more than rounding.
         """
@@ -224,7 +224,10 @@ class Transitions:
         return found
 
     def consumed_by(self, name: str) -> dict[str, float]:
-        """Return the variables that a dict of changes takes from, each with the most that it takes."""
+        """Return the variables that a dict of changes takes from, each with the most that it takes from an element.
+
+        If several keys take from one variable, the amount is that of the last.
+        """
         amounts = fixed_amounts(self.model, name, self.like)
         return {variable: -float(amount.min()) for variable, amount in amounts if (amount < 0).any()}
 

@@ -37,7 +37,7 @@ _PAUSE_COST = 3  # of leaving the loop, in iterations. Runs are left waiting unt
 # A round is the iterations between two counts of the waiting runs. On a GPU, each count is a round trip to the host.
 _GPU_ROUND = 32
 GPU_UNROLL = 8
-_MIN_IDLE_ATTEMPTS = 100_000  # the least limit on a step's idle panels, if the rates read the time
+_MIN_IDLE_ATTEMPTS = 100_000  # the least limit on `HazardIntegral.idle`
 
 
 class _ExactState(NamedTuple):
@@ -58,7 +58,7 @@ class _LoopState(NamedTuple):
     changing: State  # the variables that transitions change
     solver_state: _ExactState
     detections: Detections | None
-    # The first time in this call that a variable went below 0, or -1. One number is cheaper to carry: the firing
+    # The first firing in this call to take a variable below 0, or -1. One number is cheaper to carry: the firing
     # element's index, times the number of variables that can fall, plus the variable's index among those.
     overdraft: jax.Array
 
@@ -118,7 +118,10 @@ class _ExactStep:
 
     @staticmethod
     def _with_remainders(current: _LoopState, fired: State) -> tuple[State, State]:
-        """Apply the changes from `_fire` by compensated summation. Return the changing variables and the remainders."""
+        """Apply the changes from `_fire` by compensated summation. Return the changing variables and the remainders.
+
+        A value that a loss leaves within rounding of 0 is put at 0.
+        """
         changing = dict(fired)
         remainders = {}
         for name, before in current.solver_state.remainders.items():
@@ -158,7 +161,10 @@ class _ExactStep:
         return count_checks.first_code(last.solver_state.warning, *codes)
 
     def _step_limit_fault(self, solver_state: _ExactState) -> jax.Array:
-        """Return a fault code if the step has had too many transitions or idle panels, and otherwise 0."""
+        """Return a fault code if the step has had too many transitions, and otherwise 0.
+
+        If the rates read the time, too many quadrature panels that end in no transition are a fault too.
+        """
         max_steps = self.system.model.solver["max_steps"]
         cause = (
             f"more than solver.max_steps={max_steps:,} transitions were needed in one dt. If the numbers explode, give "
@@ -262,7 +268,7 @@ class _ExactStep:
     def _precision_fault(self, values: State) -> Taint:
         """Return a fault code if a value is so large that adding 1 to it does nothing.
 
-        Counts carry no remainders, which would slow every model.
+        That can happen to counts, which have no compensated summation, since it would slow every model.
         """
         limit = 2 / jnp.finfo(self.clock.start_time.dtype).eps
         faults = []
@@ -275,7 +281,10 @@ class _ExactStep:
         return merge_taints(*faults)
 
     def run(self, solver_state: _ExactState) -> StepResult:
-        """Simulate from this solver state to the end of the step, or until the run is paused."""
+        """Simulate from this solver state to the end of the step, or until the run is paused.
+
+        While a run is paused, its state keeps the previous step's counts of firings.
+        """
         transitions = Transitions(self.system, self.state)
         detector = self.context.detector
         changing = {name: self.state[name] for name in transitions.changed}

@@ -47,7 +47,10 @@ def _max_firings(values: State, changes: State) -> jax.Array:
 
 
 def _apply_changes(current: LeapState, changes: State, times: jax.Array) -> LeapState:
-    """Make the same changes `times` times. Where that is 0, a change that is NaN does no harm."""
+    """Make the same changes `times` times. Where that is 0, a change that is NaN does no harm.
+
+    The sums are compensated, and a value that a loss leaves within rounding of 0 is put at 0.
+    """
     values = dict(current.values)
     remainders = dict(current.remainders)
     for name, change in changes.items():

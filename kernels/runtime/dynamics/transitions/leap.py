@@ -87,7 +87,10 @@ class _LeapStep:
         )
 
     def _firing_shifts(self, state: State, time: jax.Array, means: State, changes: State) -> leap_error.FiringShifts:
-        """Linearise the effect of `changes` to the state on the `means` of the firings, using the rates at `time`."""
+        """Linearise the effect of `changes` to the state on the `means` of the firings, using the rates at `time`.
+
+        The shifts are 0 if the rates may have no derivative.
+        """
         has_peaks = self.transitions.is_time_dependent
         if not self.transitions.is_differentiable:
             zeros = jax.tree.map(jnp.zeros_like, means)

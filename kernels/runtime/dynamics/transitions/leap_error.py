@@ -29,7 +29,7 @@ from sweep.kernels.runtime.trees import Tree
 from . import count_checks, rounding
 from .base import MAX_SUBSTEPS, Transitions, total_of
 
-MAX_LEAP_LENGTH = 0.2  # λh with no warning. A growth or decay rate is then out by 10%, and an SD by 5%.
+MAX_SCALED_LENGTH = 0.2  # λh with no warning. A growth or decay rate is then out by 10%, and an SD by 5%.
 _ADVISED_LENGTH = 0.05  # λh with the `substeps` that a warning gives
 # Feedback is judged against at least this many changes, or a variable that has hardly moved would seem to have plenty.
 _MIN_CHANGES = 10
@@ -68,18 +68,18 @@ class ErrorSums(NamedTuple):
         return cls(zeros, zeros, zeros, zeros, zeros, zeros if reads_the_time else None)
 
     @property
-    def leap_length(self) -> jax.Array:
-        """The greatest λh of any element."""
+    def scaled_length(self) -> jax.Array:
+        """The leaps' length relative to the variable's rates: the greatest λh of any element."""
         turnover = jnp.where(self.loss > 0, self.turnover / self.loss, 0)
         feedback = jnp.where(self.feedback > 0, self.feedback / (self.change + _MIN_CHANGES * self.size), 0)
         return jnp.maximum(turnover, feedback).max()
 
     @property
-    def leap_length_at_peak(self) -> jax.Array:
+    def scaled_length_at_peak(self) -> jax.Array:
         """The greatest λh of any element, with λ at the height of any season."""
         if self.peak_feedback is None:
-            return self.leap_length
-        return jnp.maximum(self.leap_length, self._replace(feedback=self.peak_feedback).leap_length)
+            return self.scaled_length
+        return jnp.maximum(self.scaled_length, self._replace(feedback=self.peak_feedback).scaled_length)
 
 
 def _fold_changes(transitions: Transitions, state: State, weights: Tree, visit: Callable[..., T], total: T) -> T:
@@ -139,7 +139,7 @@ def expected_changes(transitions: Transitions, state: State, means: State, wante
 def is_long(state: State, expected: State) -> jax.Array:
     """Whether much of some variable is expected to leave in this one leap."""
     answers = [
-        ((state[name] > 0) & (expectation.loss > MAX_LEAP_LENGTH * state[name])).any()
+        ((state[name] > 0) & (expectation.loss > MAX_SCALED_LENGTH * state[name])).any()
         for name, expectation in expected.items()
     ]
     return reduce(jnp.logical_or, answers, jnp.bool_(False))
@@ -190,15 +190,15 @@ def warning_code(system: System, sums: State) -> jax.Array:
             f"{advice(substeps * factor)}"
         )
 
-    factors = [2 ** math.ceil(math.log2(MAX_LEAP_LENGTH / _ADVISED_LENGTH) + 0.5)]
+    factors = [2 ** math.ceil(math.log2(MAX_SCALED_LENGTH / _ADVISED_LENGTH) + 0.5)]
     while substeps * factors[-1] <= MAX_SUBSTEPS:
         factors.append(2 * factors[-1])
-    longest = jnp.full((), MAX_LEAP_LENGTH, float)
+    longest = jnp.full((), MAX_SCALED_LENGTH, float)
     code = jnp.int32(0)
     for name, variable_sums in sums.items():
-        length = variable_sums.leap_length
+        length = variable_sums.scaled_length
         codes = jnp.array([count_checks.warning_code(system, cause(name, x), cause("a variable", x)) for x in factors])
-        doublings = (variable_sums.leap_length_at_peak > _ADVISED_LENGTH * jnp.array(factors[:-1], float)).sum()
+        doublings = (variable_sums.scaled_length_at_peak > _ADVISED_LENGTH * jnp.array(factors[:-1], float)).sum()
         code = jnp.where(length > longest, codes[doublings], code)
         longest = jnp.fmax(longest, length)
     return code

@@ -142,7 +142,10 @@ class RateAveraging:
         )
 
     def _step_mean(self, zeros: State, is_needed: jax.Array) -> State:
-        """Estimate the mean rates over the whole step. Beside those, an error where a wave touches 0 is nothing."""
+        """Estimate the mean rates over the whole step, or return `zeros` unless it `is_needed`.
+
+        A leap's error is judged against these too, so that it is negligible where a wave touches 0.
+        """
 
         def add_sample(sample_index: jax.Array, level: State) -> State:
             time = self.step_start + (sample_index.astype(float) + 0.5) * (self.transitions.model.dt / _LEVEL_SAMPLES)

@@ -24,9 +24,8 @@ from .base import Transitions, total_of
 from .contract import changes_at, evaluate_rates, fixed_changes
 from .rounding import SLACK
 
-_NEGATIVE_MARGIN = (
-    100  # times the solver's tolerance, by which a variable must be below 0 before a transition is blamed
-)
+# How far a variable must be below 0 before a transition is blamed, in units of the solver's tolerance.
+_NEGATIVE_MARGIN = 100
 
 
 class _MeanFieldState(NamedTuple):
@@ -93,6 +92,7 @@ class MeanField(Flow):
         return system.trace("rates", base.first_rate_function(self.model), apply, state, jnp.zeros((), float))
 
     def _observable(self, flowing: State) -> State:
+        """Select the flowing variables other than the counts of firings."""
         return without_counts(self.model, flowing)
 
     def _reset_counts(self, flowing: State) -> State:
@@ -128,7 +128,8 @@ class MeanField(Flow):
     def advance(self, system: System, state: State, context: StepContext, solver_state: Tree) -> StepResult:
         """Integrate over one `dt`, and check for negative rates and variables.
 
-        Only the first rates must not be negative. Later ones may be, as N (N - 1) is once N is a fraction.
+        A negative rate is a fault only at time 0, since N (N - 1) is negative once N is a fraction. A variable that
+        goes below 0 earns a warning.
         """
         result = super().advance(system, state, context, solver_state and solver_state.flow)
         transitions = Transitions(system, state)

@@ -26,6 +26,7 @@ class RandomTransitions(Phase):
         return MeanField(self.model)
 
     def complete(self, system: System, state: State) -> State:
+        """Add the counts of firings to the state from `init`, and round its counts of individuals."""
         state = base.with_counts(system, state)
         return base.Transitions(system, state).with_rounded_counts(state)
 
@@ -35,6 +36,7 @@ class RandomTransitions(Phase):
     def advance_with_tangent(
         self, system: System, state: State, tangent: State, context: StepContext
     ) -> tuple[Checked, State]:
+        """Advance both the state and the tangent by the mean-field equations, with no random transitions."""
         return self.as_skeleton().advance_with_tangent(system, state, tangent, context)
 
     def constants(self, system: System, state: State) -> State:

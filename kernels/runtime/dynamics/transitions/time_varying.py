@@ -23,9 +23,8 @@ from .waiting_times import TICKS, Clock, WaitResult, round_ticks
 
 # Lobatto's nodes, as fractions of a panel. Were they evenly spaced, a cycle could look constant from all of them.
 _NODES = 0.5 + 0.5 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
-_TO_COEFFICIENTS = np.linalg.inv(
-    np.vander(_NODES)
-).tolist()  # from values at the nodes to a polynomial, highest power first
+# The matrix from values at the nodes to a polynomial's coefficients, highest power first.
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES)).tolist()
 _CUBIC_ERROR = 1 / 1024  # in the integral, for each unit of the quartic coefficient
 _REACH = 1.5  # a panel's greatest length, in waits at the rate that it begins with
 _NEWTON_STEPS = 4

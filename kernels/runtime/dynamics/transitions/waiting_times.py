@@ -31,7 +31,7 @@ class WaitResult(NamedTuple):
 
 
 def round_ticks(ticks: jax.Array) -> jax.Array:
-    """Round a number of ticks to the nearest integer, up to a whole step."""
+    """Round a number of ticks to the nearest integer. More than a whole step, or NaN, gives a whole step."""
     return (jnp.where(ticks < TICKS, ticks, TICKS) + 0.5).astype(jnp.int32)
 
 
