@@ -15,7 +15,7 @@ PRESENT = 1e-6  # the density below which `survivors` counts a parasitoid as gon
 
 
 class Wasp(NamedTuple):
-    """One parasitoid's constants."""
+    """One parasitoid's constants: greatest attack rate eta, search efficiency a, clumping k and trait cost C."""
 
     eta: Any
     a: Any
@@ -24,6 +24,7 @@ class Wasp(NamedTuple):
 
 
 def wasps(par: Params) -> tuple[Wasp, Wasp]:
+    """The constants of the asexual parasitoid P and of the sexual one Y, in that order."""
     return Wasp(par.eta_p, par.a_p, par.k_p, par.C_p), Wasp(par.eta_y, par.a_y, par.k_y, par.C_y)
 
 
@@ -40,7 +41,8 @@ def exposed(n: Any, trait: Any, par: Params) -> Any:
 def attacked(density: Any, hosts: Any, trait: Any, wasp: Wasp, published: bool = False) -> Any:
     """1 - f: the fraction of exposed hosts that are attacked (eqs. 4 and 8).
 
-    The paper's script differentiates another f, in which saturation multiplies the search and does not divide it.
+    `density` is the parasitoid's. With `published`, f is the one that the paper's script differentiates, in which
+    saturation multiplies the search and does not divide it.
     """
     saturation = 1 + wasp.a * hosts / (wasp.eta - wasp.C * trait)
     search = wasp.a * density / wasp.k * (saturation if published else 1 / saturation)
@@ -48,7 +50,7 @@ def attacked(density: Any, hosts: Any, trait: Any, wasp: Wasp, published: bool =
 
 
 def encounters(state: State, n: Any, p: Any, y: Any, par: Params, published: bool = False) -> tuple[Any, ...]:
-    """u_p, 1 - f_p, u_y and 1 - f_y at the given traits."""
+    """The fractions of hosts exposed to, and then attacked by, each parasitoid: u_p, 1 - f_p, u_y and 1 - f_y."""
     hosts, (asexual, sexual) = larvae(state["N"], par), wasps(par)
     u_p, u_y = exposed(n, p, par), exposed(n, y, par)
     hit_p = attacked(state["P"], hosts * u_p, p, asexual, published)
@@ -68,7 +70,10 @@ def offspring(state: State, n: Any, p: Any, y: Any, par: Params, published: bool
 
 
 def selection(state: State, species: int, born: Any, par: Params) -> Any:
-    """The selection gradient: the derivative of a species' log fitness in its own trait (eq. 6); 0 if it is absent."""
+    """The selection gradient: the derivative of a species' log fitness in its own trait (eq. 6); 0 if it is absent.
+
+    `species` is 0 for N, 1 for P and 2 for Y, and `born` is its density in the next generation.
+    """
     traits = [state["n"], state["p"], state["y"]]
 
     def own_offspring(trait: Any) -> Any:
@@ -87,6 +92,7 @@ def init(par: Params, rng: Any) -> State:
 
 
 def step(state: State, par: Params, t: Any, rng: Any) -> State:
+    """Reproduce, move each trait along its selection gradient, and add Y if it arrives in this generation."""
     N, P, Y = offspring(state, state["n"], state["p"], state["y"], par)
     n = state["n"] + par.G_n * selection(state, 0, N, par)
     p = state["p"] + par.G_p * selection(state, 1, P, par)
@@ -99,11 +105,13 @@ def step(state: State, par: Params, t: Any, rng: Any) -> State:
 
 
 def outputs(state: State, par: Params) -> State:
+    """The state, with the fractions of hosts that each parasitoid attacks and that are in the refuge from it."""
     u_p, hit_p, u_y, hit_y = encounters(state, state["n"], state["p"], state["y"], par)
     return {**state, "parasitism_p": u_p * hit_p, "parasitism_y": u_y * hit_y, "refuge_p": 1 - u_p, "refuge_y": 1 - u_y}
 
 
 def rates_are_positive(state: State, par: Params) -> Any:
+    """Whether the traits' costs leave the host a positive growth rate, and each living parasitoid an attack rate."""
     return (
         (par.growth > par.C_n * state["n"])
         & ((state["P"] == 0) | (par.eta_p > par.C_p * state["p"]))
@@ -112,7 +120,7 @@ def rates_are_positive(state: State, par: Params) -> Any:
 
 
 def host_is_resistant(state: State, par: Params, t: Any) -> Any:
-    """Whether the refuge protects most hosts from every parasitoid that is present."""
+    """Whether more than the fraction `resistant` of hosts are in the refuge from each parasitoid introduced so far."""
     shut_out_p = exposed(state["n"], state["p"], par) < 1 - par.resistant
     shut_out_y = exposed(state["n"], state["y"], par) < 1 - par.resistant
     return (shut_out_p | (par.P0 == 0)) & (shut_out_y | (par.Y0 == 0) | (t < par.arrival))

@@ -1,7 +1,8 @@
 """Contest competition evolving in a bean weevil, with a parasitoid (Tuda & Iwasa 1998). A step is a generation.
 
 Genotype i has x[i] adults, and a fraction q[i] of its larvae are of the contest type. The genotypes are a list of
-numbers, not an array, so that each is vectorised across runs. Equation numbers are the paper's.
+numbers, not an array, so that each is vectorised across runs. C and N are the eggs of the contest and scramble types.
+Equation numbers are the paper's.
 """
 
 from typing import Any
@@ -56,6 +57,7 @@ def init(p: Params, rng: Any) -> State:
 
 
 def step(state: State, p: Params, t: Any, rng: Any) -> State:
+    """Larvae compete within beans, and then hosts are lost to parasitoids and to removal."""
     x, q = state["x"], shares(p)
     contest = sum(q_i * x_i for q_i, x_i in zip(q, x, strict=True))
     scramble = sum((1 - q_i) * x_i for q_i, x_i in zip(q, x, strict=True))
@@ -73,6 +75,7 @@ def step(state: State, p: Params, t: Any, rng: Any) -> State:
 
 
 def outputs(state: State, p: Params) -> State:
+    """The adult hosts H, the parasitoids P, and the hosts' mean q, which is NaN if there are none."""
     H = sum(state["x"])  # eq. 1
     contest = sum(q_i * x_i for q_i, x_i in zip(shares(p), state["x"], strict=True))
     return {"H": H, "P": state["P"], "q_mean": ratio(contest, H, jnp.nan)}

@@ -23,7 +23,7 @@ def acceptance(f: Any, p: Params) -> Any:
 
 
 def damage(f: Any, p: Params) -> State:
-    """The fraction of a plant that is eaten (eq. 5)."""
+    """The fraction of a plant that is eaten, for each morph (eq. 5)."""
     D = acceptance(f, p)
     glabrous = p.v / (p.s + (1 - f) + f * p.h * D)
     return {"hairy": glabrous * D, "glabrous": glabrous}
@@ -44,13 +44,17 @@ def survival(f: Any, p: Params) -> State:
 
 
 def recruits(plants: State, f: Any, p: Params, patches: Any) -> State:
-    """The mean recruits to each patch (eq. 8): its own offspring that stay, and its part of those that disperse."""
+    """The mean recruits to each patch (eq. 8): its own offspring that stay, and its part of those that disperse.
+
+    The patches lie along the last axis, and dispersing offspring are divided among `patches` of them.
+    """
     offspring = {morph: seeds * plants[morph] for morph, seeds in fecundity(f, p).items()}
     shared = p.d * jnp.stack(list(offspring.values())).sum(-1, keepdims=True) / patches
     return {morph: (1 - p.d) * own + part for (morph, own), part in zip(offspring.items(), shared, strict=True)}
 
 
 def frequency(plants: State, empty: float = 0.0) -> Any:
+    """The frequency of hairy plants, or `empty` where there are no plants."""
     return ratio(plants["hairy"], plants["hairy"] + plants["glabrous"], empty)
 
 
@@ -63,12 +67,14 @@ def init(p: Params, rng: Any) -> State:
 
 
 def step(state: State, p: Params, t: Any, rng: Any) -> State:
+    """Add Poisson recruits to each patch, and then draw the survivors of old and new plants together."""
     f = frequency(state)
     arriving, surviving = recruits(state, f, p, f.size), survival(f, p)
     return {morph: rng.binomial(state[morph] + rng.poisson(arriving[morph]), surviving[morph]) for morph in MORPHS}
 
 
 def outputs(state: State, p: Params) -> State:
+    """Each morph's total over the patches, the overall frequency of hairy plants, and the mean size of a patch."""
     totals = {morph: state[morph].sum() for morph in MORPHS}
     return {**totals, "frequency": frequency(totals, jnp.nan), "mean_patch": sum(totals.values()) / p.patches}
 
@@ -80,11 +86,15 @@ def advantage(f: Any, p: Params) -> Any:
 
 
 def both_invade(state: State, p: Params) -> Any:
+    """Whether each morph has the advantage when it is rare."""
     return (advantage(0.0, p) > 0) & (advantage(1.0, p) < 0)
 
 
 def equilibrium(state: State, p: Params) -> Any:
-    """The frequency at which the morphs are equally fecund; 0 or 1 where one always does better."""
+    """The stable frequency at which the morphs are equally fecund.
+
+    Where there is none, it is 1 if hairy plants can invade, and otherwise 0.
+    """
     inside = bisect(lambda f: advantage(f, p), 0.0, 1.0)
     return jnp.where(both_invade(state, p), inside, advantage(0.0, p) > 0)
 
@@ -96,7 +106,10 @@ def relative_fitness(morph: str, p: Params) -> Any:
 
 
 def log_likelihood(before: State, after: State, p: Params) -> Any:
-    """Each patch's log-likelihood, given last year's counts: binomial survivors plus surviving Poisson recruits."""
+    """Each patch's log-likelihood, given last year's counts: binomial survivors plus surviving Poisson recruits.
+
+    A count that is missing (NaN) adds nothing, and nor does a patch that lacks either of last year's counts.
+    """
     seen = ~np.isnan(before["hairy"] + before["glabrous"])
     plants = {morph: np.where(seen, before[morph], 0) for morph in MORPHS}
     f = frequency(plants)

@@ -2,7 +2,8 @@
 
 The equations are rebuilt from the paper's prose. A step is a day, and only females are counted. Hosts pass through
 H1 (egg and larva), H2 (open to attack), H3 (pupa) and H4 (adult); wasps through P1 (juvenile) and P2 (adult).
-Juveniles live in a dish, so their arrays have the axes (dish, slot); adults roam.
+A day is divided into `slots` equal time slots. Juveniles live in a dish, so their arrays have the axes (dish, slot);
+adults roam.
 """
 
 from typing import Any
@@ -22,7 +23,10 @@ HORIZON = {"H1": 48, "H2": 48, "H3": 12, "P1": 48}
 
 
 def adult_wasps(p: Params, slots: int, width: float) -> Any:
-    """The fraction of adult wasps alive, averaged over each slot: three spans, each with its own death rate."""
+    """The fraction of adult wasps alive, averaged over each of `slots` age classes that are `width` days long.
+
+    Adult life has three spans, each with its own death rate.
+    """
     edges, begins, alive, total = jnp.arange(slots + 1) * width, 0.0, jnp.ones(()), jnp.zeros(slots)
     for span, death in ((p.span_1, p.death_1), (p.span_2, p.death_2), (p.span_3, p.death_3)):
         lived = jnp.clip(edges - begins, 0, span)
@@ -128,6 +132,7 @@ def tend(state: State, p: Params, t: Any) -> State:
 
 
 def init(p: Params, rng: Any) -> State:
+    """The state at the end of day 0: one dish of fresh beans, and the first adult hosts."""
     count = {name: jnp.zeros(DISHES if name in JUVENILES else ()) for name in p.tables}
     schedule = {name: jnp.zeros((*count[name].shape, table.size)) for name, table in p.tables.items()}
     return tend({"beans": jnp.zeros(DISHES), "count": count, "schedule": schedule}, p, jnp.int32(0))
@@ -138,14 +143,17 @@ def step(state: State, p: Params, t: Any, rng: Any) -> State:
 
 
 def outputs(state: State, p: Params) -> State:
+    """The adult hosts and wasps."""
     return {name: state["count"][name] for name in ("H4", "P2")}
 
 
 def gone(state: State, species: str) -> Any:
+    """Whether every stage of a species is empty. `species` is "H" for the host or "P" for the wasp."""
     return sum(count.sum() for name, count in state["count"].items() if name.startswith(species)) == 0
 
 
 def _duration(stage: str, tau: float, shape: float, rate: float, shortest: float = 0) -> dict[str, Param]:
+    """Declare the three parameters of a stage's duration, which is a fixed time tau plus a gamma variate."""
     return {
         f"tau_{stage}": Param(tau, low=shortest, doc=f"least duration of {stage}", unit="day"),
         f"shape_{stage}": Param(shape, low=0, high=1000, doc=f"gamma shape of {stage}; 0 fixes it at tau"),

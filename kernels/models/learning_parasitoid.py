@@ -36,13 +36,14 @@ def escape(attack: Any, P_a: Any, p: Params) -> Any:
 
 
 def census(adults: Any, p: Params, rng: Any) -> Any:
-    """Demographic noise on the square-root scale, then extinction below the cutoff."""
+    """The number of adults after demographic noise on the square-root scale, or 0 if that is below the cutoff."""
     jittered = jnp.maximum(jnp.sqrt(adults) + p.noise * rng.normal(), 0) ** 2
     adults = jnp.where((adults > 0) & (p.noise > 0), jittered, adults)
     return jnp.where(adults < p.cutoff, 0, adults)
 
 
 def init(p: Params, rng: Any) -> State:
+    """An empty cage. `step` adds the hosts in weeks 1 to 3, and the wasps in weeks 9 and 10."""
     return dict.fromkeys((*X_STAGES, *Y_STAGES, "P_l", "P_a"), 0.0)
 
 
@@ -67,10 +68,12 @@ def step(state: State, p: Params, t: Any, rng: Any) -> State:
 
 
 def present(state: State, stages: tuple[str, ...]) -> Any:
+    """Whether these stages together hold at least one individual."""
     return sum(state[stage] for stage in stages) >= 1
 
 
 def a_host_is_lost(state: State, p: Params, t: Any) -> Any:
+    """Whether either host has fewer than one individual, from week 1 on."""
     return (t >= 1) & ~(present(state, X_STAGES) & present(state, Y_STAGES))
 
 

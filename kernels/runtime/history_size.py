@@ -24,13 +24,20 @@ def _round_up_to_power_of_two(count: float) -> int:
 
 
 def usual_max_history(delay_in_steps: float, rtol: float) -> int:
-    """Return the default of `solver.max_history`. The number of steps grows as the fifth root of the accuracy."""
+    """Return the solver steps of history that a delay of this many dt usually needs, as a power of two.
+
+    A tight `rtol` needs more: the number grows as the fifth root of the accuracy.
+    """
     for_accuracy = _MIN_HISTORY * max(_USUAL_RTOL / rtol, 1) ** 0.2
     return _round_up_to_power_of_two(max(_STEPS_PER_DT * delay_in_steps, for_accuracy))
 
 
 def default_max_history(model: Model, params: Mapping[str, object], rtol: float) -> int:
-    """`solver.max_history` as a store records it. The axes play no part, so that a store can be extended along them."""
+    """Return the default `solver.max_history`, as a store records it: `usual_max_history` for the longest delay.
+
+    Only parameters with a single value are read, and the others count at their defaults. So the axes play no part, and
+    a store can be extended along them.
+    """
     values = {name: param.default for name, param in model.params.items()}
     values |= {name: value for name, value in params.items() if isinstance(value, Real)}
     try:
@@ -41,7 +48,10 @@ def default_max_history(model: Model, params: Mapping[str, object], rtol: float)
 
 
 class HistorySize(NamedTuple):
-    """The settings that decide how many solver steps a run's history holds."""
+    """The settings that decide how many solver steps a run's history holds.
+
+    A trough is a spell in which a variable falls through many orders of magnitude, and may rise again.
+    """
 
     minimum: int  # solver steps
     delay_in_steps: float = 0  # the longest delay that ends within a run, in units of dt

@@ -1,4 +1,8 @@
-"""Helpers for reading jaxprs, JAX's traced code. What JAX does not promise about them is in `jax_internals`."""
+"""Helpers for reading jaxprs, JAX's traced code. What JAX does not promise about them is in `jax_internals`.
+
+An *equation* is one operation of a jaxpr, and its *path* is its address among the nested jaxprs. Its *options* are what
+JAX calls its `params`.
+"""
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
@@ -114,6 +118,7 @@ def scan_options(equation: Equation) -> dict[str, Any]:
 
 
 def _is_from_numpy(value: object) -> bool:
+    """Test whether a value is a NumPy array or the like, which can be edited in place. JAX's arrays cannot."""
     return hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
 
 

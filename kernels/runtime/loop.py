@@ -1,6 +1,7 @@
 """The kernel: it advances the unfinished runs of a batch, one tile at a time.
 
-If runs can retire early, each call packs those that are left into the first tiles, so finished ones cost nothing more.
+A run *retires* when all its results are known before the last step. If runs can retire, each call packs those that are
+left into the first tiles, so finished ones cost nothing more.
 """
 
 from dataclasses import dataclass
@@ -58,12 +59,14 @@ def _prevent_hoisting(counter: jax.Array, tree: Tree) -> tuple[Tree, jax.Array]:
     """Tie values to a loop's counter, so that XLA cannot hoist what is computed from them out of the loop.
 
     XLA compiles a whole loop as one function. Each operation that it lifts out is compiled by itself, and a few dozen
-    scalar operations then add about a tenth to the time that a small model takes to compile.
+    scalar operations then add about a tenth to the time that a small model takes to compile. Use the values and the
+    counter that are returned in place of those given.
     """
     return jax.lax.optimization_barrier((tree, counter))
 
 
 def _take(tree: Tree, indexes: jax.Array, axis: int = 0) -> Tree:
+    """Take the elements at these indexes along an axis of each array. An index out of range gets the nearest."""
     return jax.tree.map(lambda array: jnp.take(array, indexes, axis, mode="clip"), tree)
 
 
@@ -104,7 +107,7 @@ def _true_indexes(chosen: jax.Array) -> jax.Array:
 
 @dataclass(frozen=True)
 class _KernelCall:
-    """The arguments of one call of the kernel. Each method takes the tile that begins at the run `start`."""
+    """The arguments of one call of the kernel, as in `advance`. A method's `start` is where its tile begins."""
 
     program: Program
     tile_size: int
@@ -115,6 +118,7 @@ class _KernelCall:
     last: jax.Array
 
     def _slots(self, start: jax.Array) -> jax.Array:
+        """The positions of the tile that begins at `start`. In the last tile, some may lie past the last run."""
         return start + jnp.arange(self.tile_size, dtype=jnp.int32)
 
     def _tile(self, indexes: jax.Array) -> Tile:
@@ -124,11 +128,14 @@ class _KernelCall:
         return Tile(self.program, self.inputs._replace(varying=varying, identity=identity))
 
     def _first_runs(self, carry: Carry) -> Carry:
-        """The carries of a tile's first few runs, with runs along the first axis."""
+        """The carries of a tile's first `SHOWN_RUNS` runs, for `verify`, with runs along the first axis."""
         return jax.tree.map(lambda array: jnp.moveaxis(array, self.program.axis, 0)[:SHOWN_RUNS], carry)
 
     def run_to_end(self, start: jax.Array, buffers: Buffers, kept: jax.Array) -> tuple[Buffers, jax.Array]:
-        """Take a tile through all its steps in one call, and store its results. This is for runs that cannot retire."""
+        """Take a tile through all its steps in one call, and store its results. This is for runs that cannot retire.
+
+        No run is left unfinished, so their count, `kept`, is returned as it came.
+        """
         indexes = jnp.minimum(self._slots(start), self.count - 1)  # the last tile is filled out with the last run
         tile = self._tile(indexes)
         carry, records = tile.advance(tile.start(), self.first, self.last)
@@ -172,9 +179,9 @@ def advance(
     first: jax.Array,
     last: jax.Array,
 ) -> tuple[Buffers, jax.Array]:
-    """Take `count` runs from step `first` to `last`, and count those that are still unfinished.
+    """Advance `count` runs from step `first` to `last`. Return the new buffers and the number still unfinished.
 
-    `inputs.varying` has a value for each range of runs in `run_index`.
+    `inputs.varying`, the parameters that differ between runs, has a value for each range of runs in `run_index`.
     """
 
     def next_tile(tile_index: jax.Array, so_far: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:

@@ -34,7 +34,11 @@ class SeriesTable(NamedTuple):
         return self.values.shape[1] > 1
 
     def read(self, case: ArrayLike, t: Any, key: Key) -> jax.Array:
-        """Return a case's value at step `t`. The run's `key` picks the row of a series that is resampled."""
+        """Return a case's value at step `t`.
+
+        Each row holds for `stride` steps. Past its end, a series `repeats` or keeps its last row. If its `stream` is
+        not 0, it is resampled: the row is drawn at random with the run's `key`.
+        """
         length = self.length[case]
         elapsed = t if self.stride is None else t // self.stride[case]  # in rows
         row = elapsed
@@ -56,7 +60,10 @@ class ParamPerturbation(NamedTuple):
     at_zero: State  # an amount to add where the value is 0, which no fraction would move
 
     def applied_to(self, name: str, value: jax.Array) -> jax.Array:
-        """Return the perturbed value of the parameter `name`."""
+        """Return the value of the parameter `name` plus its absolute and relative changes, and `at_zero` if it is 0.
+
+        A parameter that has no perturbation is returned unchanged.
+        """
         if name not in self.absolute:
             return value
         return value + (
@@ -106,7 +113,7 @@ def bind_params(
     """Combine a traced model with one run's parameters, and return the `System` at time 0.
 
     `rng()` gives `prepare` its draws, the same each time. If `prepare` reads a parameter that changes with time, it is
-    run again at each step.
+    run again at each step. Otherwise its result is `prepared`, if the caller has that already.
     """
     changing = [locate_param(traced.model, name).name for name, table in supply.tables.items() if table.changes]
     prepared_once = prepare(traced, supply, rng) if prepared is None else prepared

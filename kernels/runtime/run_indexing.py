@@ -13,7 +13,8 @@ def _reverse_bytes(word: jax.Array) -> jax.Array:
 class RunIndex(NamedTuple):
     """The runs of a batch, listed as ranges of consecutive replicates of one cell.
 
-    A 64-bit number is a row of two uint32 words, the low one first, since a device in float32 has no such type.
+    A cell's *stream* is the 64-bit number from which its draws are made, and a run's *row* is the number of its range.
+    A 64-bit number is a pair of uint32 words, the low one first, since a device in float32 has no such type.
     """
 
     rows: Any  # for each run, the number of its range

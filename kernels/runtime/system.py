@@ -63,7 +63,8 @@ class System:
     def at(self, t: ArrayLike, alter: Alteration | None = None) -> "System":
         """The system with the parameters that hold from step t to the next.
 
-        `alter` can change those that vary in time.
+        `alter` maps the parameters' values at that step to new ones. If no parameter changes with time, it is not
+        called, and this system is returned as it is. Otherwise `is_live` is kept, and `is_one_sided` is reset.
         """
         return replace(self.time_varying(t, alter), is_live=self.is_live) if self.time_varying else self
 
@@ -110,14 +111,17 @@ class System:
         return self.run(self._trace_prepare(self.model.prepare), rng=rng)
 
     def prepares_from(self, name: str) -> bool:
-        """Whether the results of `prepare` depend on the named parameter."""
+        """Whether the results of `prepare` depend on the named parameter.
+
+        This is for a system whose `values` are the parameters alone, without what `prepare` makes.
+        """
         if self.model.prepare is None:
             return False
         position = sorted(self.values).index(name)
         return any(jaxprs.results_depend_on(self._trace_prepare(self.model.prepare).code, [position]))
 
     def init(self, rng: Rng | Means) -> Checked:
-        """The state at time 0, in the types that the model gave it."""
+        """The state at time 0, in the types that the model gave it. It is empty if the model has no `init`."""
         init = self.model.init
         if init is None:
             return Checked({}, None)
@@ -134,7 +138,10 @@ class System:
         return self.trace("outputs", outputs, apply, state)
 
     def outputs(self, state: State) -> Checked:
-        """The model's outputs in a state, as floats. These are what observers see."""
+        """The model's outputs in a state, as floats. These are what observers see.
+
+        They include the counts of transitions. If the model has no `outputs`, they are the state's variables.
+        """
         if self.model.outputs is None:
             return Checked(as_observables(state), None)
         values, fault = self.run(self.trace_outputs(self.model.outputs, state), state)

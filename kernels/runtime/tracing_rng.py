@@ -26,7 +26,7 @@ draw_p.def_abstract_eval(lambda *arguments, method, size, shape, dtype: jax.core
 
 
 def make_draw(equation: Equation, arguments: list[jax.Array], rng: Any) -> jax.Array:
-    """Carry out the draw that a `draw_p` equation records, with a real generator or with `Means`."""
+    """Carry out the draw that a `draw_p` equation records. `rng` is an `Rng`, or `Means` for the draw's mean."""
     method = equation.params["method"]
     if method == "key":
         return jax.random.key_data(rng.key())
@@ -85,7 +85,7 @@ class TracingRng:
         bound.apply_defaults()
         size = _read_size(method, bound.arguments.pop("size"))
         values = [jnp.asarray(value, float) for value in bound.arguments.values() if value is not None]
-        # The mean is quicker to trace than the draw, where there is one.
+        # Only the draw's shape is needed, and its mean, where there is one, is quicker to trace.
         rng = Rng((np.uint32(0),) * 2, 0) if method == "choice" else Means()
         if (
             method == "choice"

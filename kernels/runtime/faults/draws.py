@@ -30,7 +30,10 @@ def find(code: Code) -> Iterator[tuple[Path, Fault]]:
 
 
 def has_bad_argument(equation: Equation, arguments: Sequence[jax.Array], draw: jax.Array) -> jax.Array:
-    """Return a mask of the elements of a draw that were made from an invalid argument."""
+    """Return a mask of the elements of a draw that were made from a finite but invalid argument.
+
+    For `choice`, an argument that is not finite counts too.
+    """
     method = equation.params["method"]
     if method == "choice":
         return draw < 0

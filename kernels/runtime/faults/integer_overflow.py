@@ -118,7 +118,10 @@ class _RangeAnalysis:
         outer_caller: Caller | None,
         harmless: set[Variable],
     ) -> list[Range]:
-        """Return the ranges of one primitive's results, and list the primitive in `at_risk` if it may overflow."""
+        """Return the ranges of one primitive's results, and list the primitive in `at_risk` if it may overflow.
+
+        One whose result is among the `harmless` variables is never listed.
+        """
         if not equation.primitive.name.startswith("scatter"):  # a scatter's sub-jaxpr is only its `+` or `*`
             for label, called in jaxprs.sub_jaxprs(equation).items():
                 self.propagate(called, _dtype_ranges(called.jaxpr.invars), (*path, label), None)

@@ -133,7 +133,10 @@ def _max_terms(equation: Equation) -> int:
 
 
 def result_range(equation: Equation, operands: Sequence[Range]) -> Range | None:
-    """Return the range of an operation's result in exact arithmetic, or None for one that cannot overflow its type."""
+    """Return a range that holds an operation's result in exact arithmetic, or None if there is no rule for it.
+
+    Every operation that is checked for overflow has a rule.
+    """
     name = equation.primitive.name
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name](*operands)

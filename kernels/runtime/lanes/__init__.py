@@ -1,6 +1,7 @@
 """Running code that is written for one run over many, with the runs along the last axis of every array.
 
-`jax.vmap` puts runs first, which gives the vector lanes to a short array's own axis and leaves most of them idle.
+A processor's vector instructions work on several neighbouring numbers at once, each in a *lane*.
+`jax.vmap` puts runs first, which gives the lanes to a short array's own axis and leaves most of them idle.
 Here the code is traced for one run and replayed, and each operation gets the runs as one more, last, axis.
 """
 

@@ -92,7 +92,10 @@ class BarrierPlacer:
         return self.materialise(value, _MAX_REPEATED_OPERATIONS / repeats) if repeats > 0 else value
 
     def guard_results(self, name: str, operands: list[Value], results: list[Value]) -> list[Value]:
-        """Record the cost of an operation's results, and return them, behind barriers if they are costly."""
+        """Record the cost of an operation's results, and return them, behind barriers if they are costly.
+
+        A small look-up in an array that changes from step to step gets a barrier too.
+        """
         chains = [self.operations[id(operand)] for operand in operands if id(operand) in self.operations]
         if chains:
             for result in results:
@@ -106,6 +109,7 @@ class BarrierPlacer:
 
 
 def _is_small_look_up(part: Value, whole: Value) -> bool:
+    """Test whether a look-up, which is a gather or a dynamic slice, reads only a small part of its array."""
     return _SMALL_LOOK_UP_RATIO * math.prod(shape_of(part)) <= math.prod(shape_of(whole))
 
 

@@ -37,7 +37,7 @@ def _true_fraction(values: jax.Array) -> jax.Array:
 
 
 def _batching_rule(_: object, arguments: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[jax.Array, None]:
-    """The batching rule: reduce over the mapped axis too, so that the result is the same for all runs."""
+    """Batch `fraction_p` by reducing over the mapped axis too, so that the result is the same for all runs."""
     return fraction_p.bind(*arguments), None
 
 

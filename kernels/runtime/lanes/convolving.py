@@ -20,9 +20,9 @@ _TERMS_PER_PASS = 32  # A larger kernel takes several passes of a loop, so that 
 def mixes_runs(equation: Equation) -> bool:
     """Test whether an equation is a convolution in which XLA on a CPU could pass one run's NaN to the others.
 
-    That can happen where runs have kernels of their own. JAX makes each run a group of channels. For these types XLA
-    fills in zeros between the groups (cpu_compiler.cc, ConvolutionGroupConverter), and 0 times another run's NaN or
-    infinity is NaN.
+    Every convolution in float64 or a complex type counts. Where runs have convolution kernels of their own, JAX makes
+    each run a group of channels. For these types XLA fills in zeros between the groups (cpu_compiler.cc,
+    ConvolutionGroupConverter), and 0 times another run's NaN or infinity is NaN.
     """
     if equation.primitive.name != "conv_general_dilated":
         return False

@@ -1,4 +1,8 @@
-"""An interpreter that evaluates one run's jaxpr for many runs, and merges equal operations."""
+"""An interpreter that evaluates one run's jaxpr for many runs, and merges equal operations.
+
+A *rewrite* is a function, written for one run, that stands in for an operation. The rewrites of sorts, convolutions and
+linear algebra are called *algorithms*. A *helper* is a function that the jaxpr calls, or a rewrite.
+"""
 
 from collections.abc import Callable, Hashable
 
@@ -154,7 +158,11 @@ class Interpreter:
         return self.cache[key]
 
     def _compute(self, name: str, equation: Equation, inputs: list[Value]) -> list[Value]:
-        """Evaluate one primitive by the first that applies: our algorithm, a rewrite, or its batching rule."""
+        """Evaluate one primitive in the first way that applies.
+
+        In order, these are: our algorithm, no batching if no input differs between runs, a loop's or branch's own rule,
+        a reduction from separate elements, a rewrite, and the batching rule.
+        """
         if algorithm := self._find_algorithm(name, equation, inputs):
             return self._run_rewrite(algorithm, equation, inputs)
         if not any(map(varies, inputs)):
@@ -178,7 +186,10 @@ class Interpreter:
         return CONTROL[name](equation, inputs, self._run_nested, self.runs, self.cpu)
 
     def _contains_algorithm(self, equation: Equation, inputs: list[Value]) -> bool:
-        """Test whether a loop or branch has an operation that is rewritten even if the runs come first."""
+        """Test whether a loop or branch holds a sort or convolution that `_should_replace` would replace.
+
+        Those two are rewritten even where `jax.vmap` puts the runs first.
+        """
         within = _nested_equations(equation)
         return any(
             nested.primitive.name in _IN_ANY_LAYOUT and self._should_replace(nested, inputs) for nested in within
@@ -213,5 +224,8 @@ class Interpreter:
         return None
 
     def _run_nested(self, code: Code, steady: list[Value], changing: list[Value]) -> list[Value]:
-        """Evaluate the body of a loop or branch in a new interpreter, since its values cannot be used outside it."""
+        """Evaluate the body of a loop or branch in a new interpreter, since its values cannot be used outside it.
+
+        A branch has no `changing` arguments, and then all its arguments are treated as changing.
+        """
         return Interpreter(self.runs, self.cpu, changing or steady).run(code, [*steady, *changing])

@@ -52,6 +52,7 @@ def _elementwise(equation: Equation, inputs: list[Value], runs: int) -> list[jax
 
 
 def _bitcast(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    """Batch a bitcast between types of one width. None for any other."""
     if shape_of(inputs[0]) != equation.outvars[0].aval.shape:  # a type of another width changes the last axis
         return None
     return _elementwise(equation, inputs, runs)
@@ -84,6 +85,7 @@ def _slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array
 
 
 def _pad(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    """Batch a padding. None if the fill value differs between runs."""
     array, fill = inputs
     config = (*equation.params["padding_config"], (0, 0, 0))
     return None if varies(fill) else [jax.lax.pad(array.array, array_of(fill), config)]
@@ -96,6 +98,7 @@ def _shared_starts(starts: list[Value]) -> list[jax.Array]:
 
 
 def _dynamic_slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    """Batch a dynamic slice. None if its start differs between runs."""
     array, *starts = inputs
     if any(map(varies, starts)):
         return None
@@ -106,7 +109,8 @@ def _dynamic_slice(equation: Equation, inputs: list[Value], runs: int) -> list[j
 def _update_at_varying_start(array: jax.Array, update: jax.Array, starts: list[Value]) -> list[jax.Array] | None:
     """Write an update whose start differs between runs, as a scatter into the flattened array.
 
-    Given a scatter along the original axes, XLA would transpose the whole array and back.
+    Given a scatter along the original axes, XLA would transpose the whole array and back. None if the array is too
+    large for an int32 index.
     """
     if array.size >= 2**31:
         return None
@@ -121,6 +125,7 @@ def _update_at_varying_start(array: jax.Array, update: jax.Array, starts: list[V
 
 
 def _dynamic_update_slice(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    """Batch the update of a slice, whose start may be shared or differ between runs."""
     array, update, *starts = inputs
     if any(map(varies, starts)):
         return _update_at_varying_start(with_run_axis(array, runs), with_run_axis(update, runs), starts)
@@ -128,6 +133,7 @@ def _dynamic_update_slice(equation: Equation, inputs: list[Value], runs: int) ->
 
 
 def _gather(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    """Batch a gather. None if its indexes differ between runs."""
     array, indexes = inputs
     axes = equation.params["dimension_numbers"]
     if varies(indexes):
@@ -138,6 +144,7 @@ def _gather(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Arra
 
 
 def _scatter(equation: Equation, inputs: list[Value], runs: int) -> list[jax.Array] | None:
+    """Batch a scatter. None if its indexes differ between runs."""
     array, indexes, updates = inputs
     axes = equation.params["dimension_numbers"]
     if varies(indexes):

@@ -61,7 +61,10 @@ def _merge_to_front(array: jax.Array, axes: tuple[int, ...]) -> jax.Array:
 
 
 def _terms_per_round(rows: int) -> int:
-    """Choose how many blocks to combine in one round of a reduction: a divisor of `rows`, unless all are too small."""
+    """Choose how many blocks to combine in one round of a reduction, at most `MAX_TERMS`.
+
+    It is the largest such divisor of `rows`, or half of `MAX_TERMS` if no divisor is above a quarter of that.
+    """
     for terms in range(MAX_TERMS, MAX_TERMS // 4, -1):
         if rows % terms == 0:
             return terms

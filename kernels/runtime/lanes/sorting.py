@@ -20,7 +20,7 @@ from .arrays import Rewrite, Value, shape_of, varies
 
 _MAX_LENGTH = 2**16  # elements. Beyond that, a position would take most of the bits of a word.
 _MAX_TOTAL_SIZE = 2**28  # elements of all the lists, so that an int32 can point into the network's buffers
-_WORD_BITS = 32  # bits
+_WORD_BITS = 32
 
 Sort = Callable[..., list[jax.Array]]
 
@@ -142,7 +142,10 @@ def _materialise(array: jax.Array) -> jax.Array:
 
 
 def _with_runs_last(function: Sort, has_lanes: bool) -> Sort:
-    """Wrap a sort so that, under `jax.vmap`, it is given the runs as an extra, last axis."""
+    """Wrap a sort so that, under `jax.vmap`, it is given the runs as an extra, last axis.
+
+    `has_lanes` says that the interpreter holds the runs last already, and `jax.vmap` has only just moved them first.
+    """
     mapped = custom_vmap(function)
 
     def move_axis(array: jax.Array, source: int, destination: int) -> jax.Array:
@@ -163,7 +166,10 @@ def _with_runs_last(function: Sort, has_lanes: bool) -> Sort:
 
 
 def sort(equation: Equation, inputs: list[Value]) -> Rewrite:
-    """Rewrite a stable sort of some arrays, by the first few of them, as a sorting network."""
+    """Rewrite a stable sort of some arrays, by the first few of them, as a sorting network.
+
+    None for an unstable sort, for keys of fewer than 32 bits, and for lists that are very long or need no sorting.
+    """
     axis = equation.params["dimension"]
     keys = equation.params["num_keys"]
     shape = shape_of(inputs[0])

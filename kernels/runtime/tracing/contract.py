@@ -45,6 +45,7 @@ class _Key:
 
 
 def _is_key(value: object) -> bool:
+    """Test whether a value is a random key in its stored form, a `_Key`."""
     return isinstance(value, _Key)
 
 
@@ -138,7 +139,11 @@ def takes_rng(prepare: Callable[..., Any]) -> bool:
 
 
 def broadcast_rates(rates: State, state: State, may_omit: bool) -> State:
-    """Check the derivatives that the model's `rates` returned, and broadcast each to its variable's shape."""
+    """Check the derivatives that the model's `rates` returned, and broadcast each to its variable's shape.
+
+    Raise a `SweepError` for an unknown name, a wrong shape or, unless `may_omit`, a variable with no derivative. An
+    omitted variable is left out of the result.
+    """
     for name in rates:
         if name not in state:
             raise unknown("variable, returned by the model's `rates`:", name, state)

@@ -107,9 +107,10 @@ def _is_carried_over(code: Code, argument: Variable, result: Variable) -> bool:
 
 
 def possible_flows(traced: TracedModel) -> set[str]:
-    """Return the state variables that `step` sets anew from counts, at once or after a lag. They may be counts too.
+    """Return the state variables that may be flows: amounts per step, such as new cases, as counts are.
 
-    A variable that builds on its own last value is a stock or a running total, and is not among them.
+    These are the variables that `step` sets anew from counts, at once or after a lag. One that builds on its own last
+    value is a stock or a running total, and is not among them.
     """
     if not (found := _trace_with_positions(traced, "step")):
         return set()

@@ -17,7 +17,7 @@ _CONDITION_ROLES = ("event", "outcome", "domain")  # roles whose answers reach n
 
 
 def _is_discontinuous(equation: Equation) -> bool:
-    """Test whether an operation's result is discontinuous in a float operand."""
+    """Test whether an operation is discontinuous in a float operand, as `<` and rounding are. `==` is not counted."""
     if not any(jnp.issubdtype(operand.aval.dtype, jnp.floating) for operand in equation.invars):
         return False
     if equation.primitive.name == "convert_element_type":
@@ -34,7 +34,10 @@ def _is_discontinuous_with_draws(equation: Equation) -> bool:
 def _reaches_discontinuity(
     code: Code, positions: Iterable[int], is_discontinuous: Callable[[Equation], bool] = _is_discontinuous
 ) -> bool:
-    """Test whether an argument at any of these positions may reach an operation that `is_discontinuous`."""
+    """Test whether an argument at any of these positions may reach an operation that `is_discontinuous`.
+
+    A function with a custom derivative rule is not looked into.
+    """
     reached = {code.jaxpr.invars[position] for position in positions}
     for equation in code.jaxpr.eqns:
         operands = [i for i, operand in enumerate(equation.invars) if reached.intersection(jaxprs.variables([operand]))]
@@ -76,7 +79,10 @@ def with_prepared_dependents(traced: TracedModel, names: Collection[str]) -> set
 
 
 def sets_a_threshold(traced: TracedModel, name: str) -> bool:
-    """Test whether a parameter reaches a discontinuity directly, and not only by way of the state."""
+    """Test whether a parameter reaches a discontinuity directly, and not only by way of the state.
+
+    A delay counts too, if it shifts the time at which a switch in the model's `history` is read.
+    """
     names = with_prepared_dependents(traced, [name])
     if _can_move_a_switch_in_history(traced, names):
         return True
@@ -86,7 +92,10 @@ def sets_a_threshold(traced: TracedModel, name: str) -> bool:
 
 
 def _can_move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -> bool:
-    """Test whether some parameters can change the time at which a switch in `history` is read, as a delay does."""
+    """Test whether some parameters can move a discontinuity in `history`, the model's state before time 0.
+
+    They can do so directly, or by changing a delay and so the time at which `history` is read.
+    """
     traces = traced.by_role
     can_move_a_delay = any(
         any(jaxprs.results_depend_on(trace.code, _param_positions(treedef, names)))
@@ -101,7 +110,10 @@ def _can_move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -
 
 
 def can_move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
-    """Test whether some parameters can change the time at which `rates` switch, directly or by way of the state."""
+    """Test whether some parameters can change the time at which `rates` switch, directly or by way of the state.
+
+    Any switch on the state counts, whichever the parameters. So does one that they can move in `history`.
+    """
     names = with_prepared_dependents(traced, names)
     if _can_move_a_switch_in_history(traced, names):
         return True
@@ -113,7 +125,11 @@ def can_move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
 
 
 def may_make_a_run_jump(traced: TracedModel, names: Collection[str]) -> bool:
-    """Test whether a run can be discontinuous in some parameters, directly or by way of its state."""
+    """Test whether a run can be discontinuous in some parameters, directly or by way of its state.
+
+    Any discontinuity that the state reaches counts, whichever the parameters, and discrete draws are among those.
+    Events, outcomes and `domain` are left out.
+    """
     names = with_prepared_dependents(traced, names)
     for role, treedef, trace in traced.by_role:
         if role.startswith(_CONDITION_ROLES):

@@ -143,7 +143,8 @@ def _custom_derivative_call(
 ) -> list[Tainted]:
     """Evaluate a call that has a custom derivative rule.
 
-    The call has to stay, for the sake of its rule, so the taints come from a second evaluation.
+    The call has to stay, for the sake of its rule, so the taints come from a second evaluation. If a
+    `custom_jvp` function holds one of the author's while loops (`has_loop`), that loop runs only where `is_live`.
     """
     second_pass = function([Tainted(jax.lax.stop_gradient(value), taint) for value, taint in inputs], is_live)
 

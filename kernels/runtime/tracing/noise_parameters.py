@@ -23,7 +23,7 @@ class _Dependence(NamedTuple):
 
     sources: frozenset[str] = frozenset()  # the parameters that it depends on
     factors: frozenset[str] = frozenset()  # the parameters to which it is proportional
-    is_zero: bool = False  # whether it is a multiple of a standard normal draw, whose mean is 0
+    is_scaled_normal: bool = False  # whether it is a multiple of a standard normal draw, whose mean is 0
 
 
 def _sources(values: Iterable[_Dependence]) -> frozenset[str]:
@@ -64,30 +64,33 @@ class NoiseParameters:
         sources = _sources(inputs)
         if method in ("gamma", "beta"):
             self.in_spread |= sources
-        return _Dependence(sources, is_zero=method == "normal")
+        return _Dependence(sources, is_scaled_normal=method == "normal")
 
     def _record_uses(self, values: Iterable[_Dependence]) -> None:
-        """Record in `switches` the parameters that multiply each normal draw among these values."""
-        self.switches |= {value.factors for value in values if value.is_zero}
+        """Record the parameters that multiply each normal draw among these values, as one set in `switches`.
+
+        Setting any one of them to 0 switches off that use of the draw.
+        """
+        self.switches |= {value.factors for value in values if value.is_scaled_normal}
 
     def _propagate_equation(self, equation: Equation, inputs: list[_Dependence]) -> _Dependence:
         """Return the dependence of an equation's results, and record any parameters that scale a draw there."""
         name = equation.primitive.name
         sources = _sources(inputs)
-        is_a_switch = all(result.aval.dtype == jnp.bool_ for result in equation.outvars)  # as in `noise > 0`
-        if name in _RESHAPING and not is_a_switch:
+        is_condition = all(result.aval.dtype == jnp.bool_ for result in equation.outvars)  # as in `noise > 0`
+        if name in _RESHAPING and not is_condition:
             return inputs[0]
-        scaled = [] if is_a_switch else _proportional_operands(name, inputs)
+        scaled = [] if is_condition else _proportional_operands(name, inputs)
         self._record_uses(inputs[len(scaled) :])
         if equation.primitive is draw_p:
             return self._record_draw(equation.params["method"], inputs)
-        if is_a_switch:
+        if is_condition:
             return _Dependence()
         factors = frozenset().union(*(value.factors for value in scaled))
-        if any(value.is_zero for value in scaled):  # a normal draw, which the other factors scale
+        if any(value.is_scaled_normal for value in scaled):  # a normal draw, which the other factors scale
             self.in_spread |= sources
             self.sds |= factors
-            return _Dependence(factors=factors, is_zero=True)
+            return _Dependence(factors=factors, is_scaled_normal=True)
         return _Dependence(sources, factors)
 
     def propagate(self, code: Code, arguments: list[_Dependence]) -> list[_Dependence]:

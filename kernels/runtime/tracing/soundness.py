@@ -89,7 +89,11 @@ def _trace_once(
 def trace_soundly(
     function: Callable[..., Any], apply: Callable[..., Any], shapes: Tree, ends_with_step: bool
 ) -> TraceAttempt:
-    """Trace `apply`, which calls the model's `function`. Raise a `SweepError` if successive traces differ."""
+    """Trace `apply`, which calls the model's `function`, in such a way that the trace can be trusted.
+
+    Raise a `SweepError` if it draws from NumPy or `random`, or if successive traces differ. If JAX has cached part of
+    the trace, all of JAX's caches are cleared, and the function is traced again.
+    """
     trace = partial(_trace_once, function, apply, shapes, ends_with_step)
     first = trace()
     if first.is_cached:

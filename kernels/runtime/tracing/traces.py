@@ -79,7 +79,8 @@ class Trace:
     ) -> tuple[Tree, Taint]:
         """Evaluate the function, and return its results and the code of a fault that reached them.
 
-        The code is 0 if no fault did, and None if none can.
+        The code is 0 if no fault did, and None if none can. The author's while loops run only where `is_live`. If
+        `is_one_sided`, maxima and minima have one-sided derivatives at ties.
         """
         if is_shape_only():
             return jax.tree.map(lambda result: jax.lax.full(result.shape, 0, result.dtype), self.results), None
@@ -158,7 +159,10 @@ class TracedModel:
 
     @property
     def largest_array_bytes(self) -> int:
-        """The size in bytes of the largest array that the model's functions make for one run."""
+        """The size in bytes of the largest array that the model's functions make for one run.
+
+        Arrays that exist only within a jitted helper, a loop or a branch are not counted.
+        """
         return _largest_result_bytes(equation for code in self.codes for equation in code.jaxpr.eqns)
 
     @property
@@ -195,7 +199,7 @@ class TracedModel:
 
     @property
     def shifts_an_array(self) -> bool:
-        """Whether a short `step` moves an array's elements along, as one with a lag does."""
+        """Whether `step` has few operations and moves a long array's elements along, as one with a lag does."""
         steps = [trace.code for role, _, trace in self.by_role if role == "step"]
         return any(len(code.jaxpr.eqns) <= _MAX_SHORT_STEP and _shifts_an_argument(code) for code in steps)
 
@@ -210,7 +214,8 @@ class TracedModel:
         """Return the trace of a function for arguments of these shapes, tracing it if this is the first call.
 
         `apply(rng, *arguments)` calls `function`, which has this role in the model. If it `ends_with_step`, the last
-        argument is the number of a step.
+        argument is the number of a step. Tracing registers the function's possible faults, and may warn of a fixed
+        random key.
         """
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), arguments)
         leaves, treedef = jax.tree.flatten(shapes)
