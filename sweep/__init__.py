@@ -79,6 +79,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name's module on first use, and return the object of that name."""
     if name == "types":
         return importlib.import_module(".types", __name__)
     if name not in _HOMES:

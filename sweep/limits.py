@@ -46,7 +46,10 @@ def check_nesting(what: str, value: Any) -> None:
 
 
 def check_free_memory(needed_bytes: float, what: str, fix: str) -> None:
-    """Raise an error if less than `needed_bytes` of memory is free. `what` and `fix` begin and end the message."""
+    """Raise an error if less than `needed_bytes` of memory is free. A need of under 1 MiB is not checked.
+
+    `what` and `fix` begin and end the message.
+    """
     if needed_bytes < _MIN_CHECKED_BYTES:
         return
     if needed_bytes > (free := free_memory()):

@@ -74,7 +74,10 @@ def total_memory() -> int:
 
 
 def free_memory() -> int:
-    """Return the bytes of memory that this process could allocate at present."""
+    """Return an upper bound on the bytes that this process could allocate at present.
+
+    A control group's limit counts in full, however much of it is in use.
+    """
     free = [psutil.virtual_memory().available, *_memory_limits()]
     process = psutil.Process()
     if hasattr(process, "rlimit"):  # as set by ulimit

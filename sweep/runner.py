@@ -80,7 +80,8 @@ def run(
     """Run a model over many parameter values, and return the results.
 
     The arguments are the keys of a request, and YAML and the command line take the same ones. Those from `output` on
-    say how to run it, and never change a result on one kind of device.
+    say how to run it. Apart from `extend` and `grown_from`, which keep the draws of a store's earlier cells, they never
+    change a result on one kind of device.
 
     Args:
         model: The model to run: a `sweep.Model`, the name of a built-in one, "file.py:name" or "package.module:name".
@@ -120,8 +121,8 @@ def run(
         output: The path of a store, the zarr folder in which results are saved. Repeating the call resumes an
             unfinished store. Without a path, Python keeps the result in memory, and the command line writes
             `results/NAME-HASH.zarr`.
-        overwrite: True to replace a store that holds the results of another request. A folder that is not a store is
-            never touched.
+        overwrite: True to replace an existing store, whatever request it holds, and compute afresh. A folder that is
+            not a store is never touched.
         extend: True to add replicates, or values on an axis, to an existing store. See
             docs/questions.md#extending-a-store.
         grown_from: The earlier designs of an extended store, which `extend` records in the stored request so that
@@ -167,9 +168,11 @@ def run(
 def prepare(
     base: Mapping[str, Any], overrides: Mapping[str, Any], storing: Storing = Storing.if_asked
 ) -> tuple[Plan, Execution]:
-    """Validate a request and plan it, without compiling or writing anything.
+    """Validate a request, plan it, check that it fits in memory, and choose its store's path if it needs one.
 
     `base` holds an experiment's keys, and `overrides` the caller's. Returns the plan and the options for executing it.
+    No results are written, but choosing a path may recompute a few of an earlier store's runs as a check. JAX's
+    compilation cache is turned on if the request asks for that.
     """
     keys = overlay(base, overrides)
     execution = read_execution(keys)
@@ -192,7 +195,11 @@ def prepare(
 
 
 def execute_plan(plan: Plan, execution: Execution) -> xr.Dataset:
-    """Execute a plan, and store its results. A dry run, or a job left to a cluster, gives no variables."""
+    """Compute a plan's missing results, or submit them to a cluster, and return the dataset.
+
+    This also warns of failed runs, and saves the figures of a finished store. A dry run, or a submission that is not
+    waited for, gives a dataset with no variables.
+    """
     if execution.dry_run:
         return empty_result(plan, "none").assign_attrs(bytes=plan.layout.bytes, files=_count_files(plan))
     if execution.cluster:
@@ -260,6 +267,7 @@ def _failure_message(ds: xr.Dataset, run_counts: RunCounts) -> str:
 
 
 def _warn_of_failures(ds: xr.Dataset, run_counts: RunCounts) -> None:
+    """Warn of runs that failed or gave warnings, and of cells that an adaptive sweep left unresolved."""
     for message in (_failure_message(ds, run_counts), unresolved_cells_warning(ds)):
         if message:
             warnings.warn(message, SweepWarning, stacklevel=5)  # at the line that called `run`

@@ -56,7 +56,8 @@ def record_submission(store: Path, job: str, options: Mapping[str, Any]) -> None
 def queued_task_states(store: Path) -> list[str]:
     """Return the state, such as PENDING or RUNNING, of each of a store's tasks that SLURM still holds.
 
-    This asks squeue, as some sites have no sacct.
+    This asks squeue, as some sites have no sacct. The list is empty if nothing was submitted or there is no squeue.
+    Raise an error if squeue fails several times in a row.
     """
     if not _submission_file(store).exists() or not shutil.which("squeue"):
         return []

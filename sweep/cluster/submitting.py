@@ -60,7 +60,7 @@ def _task_request_keys(plan: Plan, execution: Execution, store: Path, profile: S
 def _submit_array(
     plan: Plan, execution: Execution, store: Path, profile: SlurmProfile, missing: Collection[int], run: RunShard
 ) -> None:
-    """Submit a task for each shard that has any of the `missing` parts."""
+    """Submit a task for each shard that has any of the `missing` parts, and record and print the job's id."""
     submitit = require("submitit", "cluster")
     keys = require("cloudpickle", "cluster").dumps(_task_request_keys(plan, execution, store, profile))
     model = SubmittedModel.from_plan(plan)
@@ -155,7 +155,8 @@ def submit(plan: Plan, execution: Execution, run: RunShard) -> xr.Dataset:
     """Submit a sweep's missing parts to SLURM, unless tasks are still queued for its store.
 
     Return the results once the tasks have ended or, if the profile says not to wait, a dataset of coordinates and
-    attributes alone. The first task to start creates the store.
+    attributes alone. The first task to start creates the store. With `overwrite`, any existing store is deleted before
+    the tasks are submitted.
     """
     assert execution.output
     store = execution.output.resolve()

@@ -126,9 +126,10 @@ class Task:
         )
 
     def checkpoint(self) -> object:
-        """Return a submission that requeues this task, or None to give up.
+        """Return a submission that requeues this task, or else log the reason for giving up and return None.
 
-        submitit calls this when the job is pre-empted or near its time limit.
+        submitit calls this when the job is pre-empted or near its time limit. The reason also goes in
+        `stall_reason_file`.
         """
         if reason := self._reason_to_give_up():
             print(reason, file=sys.stderr, flush=True)

@@ -66,11 +66,15 @@ class PlannedDerivatives:
 
     @property
     def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
-        """The shapes of one run's sensitivities and elasticities, with the axes (run, number, element)."""
+        """The shapes of one run's sensitivities and elasticities, with the axes (run, number, element).
+
+        A *number* is one of the flattened values of all the results, and an *element* one scalar in derivatives.to.
+        """
         return dict.fromkeys(KINDS, jax.ShapeDtypeStruct((1, self.size, len(self.labels)), self.precision))
 
     @property
     def coords(self) -> dict[str, Any]:
+        """The coordinate `parameter`, which has the label of each element in derivatives.to."""
         return {PARAMETER: (PARAMETER, np.array(self.labels, object))}
 
     def columns(self, raw: dict[str, np.ndarray]) -> dict[str, Column]:
@@ -85,7 +89,11 @@ class PlannedDerivatives:
 
 
 def _directions(request: Request, inputs: Inputs) -> tuple[Direction, ...]:
-    """List an absolute direction for each element in derivatives.to, and then a relative one for each series."""
+    """List the directions in parameter space along which derivatives are taken.
+
+    Each element in derivatives.to has an absolute direction, which adds to it. After those, each element that is a
+    series has a relative direction, which scales it at all times.
+    """
     assert request.derivatives
     model = request.model
     series = {locate_param(model, key) for key, table in inputs.tables.items() if table.changes}
@@ -100,6 +108,7 @@ def _directions(request: Request, inputs: Inputs) -> tuple[Direction, ...]:
 
 
 def _uses_draws(observer: DeviceObserver | Recorder) -> bool:
+    """Whether an observer's results can depend on the draws of a run's steps. A recorder's always can."""
     return isinstance(observer, Recorder) or observer.uses_draws
 
 
@@ -109,7 +118,8 @@ def _autodiff_is_biased(
     """Whether the pathwise derivative of a run would leave out part of the effect of the parameters `names`.
 
     Between two jumps, a deterministic map has just that derivative. But a mean over random runs also depends on how
-    often they jump, and in continuous time the moment of a jump moves.
+    often they jump, and in continuous time the moment of a jump moves. The answer is also True for a model with delays,
+    or with an operation that may have no derivative.
     """
     dynamics = program.dynamics
     if program.traced.may_lack_derivatives or dynamics.remembers_the_past:
@@ -141,7 +151,7 @@ def _allows_reverse_mode(program: Program) -> bool:
 def _autodiff_analysis(
     request: Request, planned: PlannedDerivatives, wanted: list[ObserverResult], kernels: Sequence[Kernel]
 ) -> Derivatives:
-    """Build the analysis that finds automatic derivatives, in reverse mode if that is possible and cheaper."""
+    """Build the device observer that finds automatic derivatives, in reverse mode if that is possible and cheaper."""
     size = sum(result.column.values.size for result in planned.results if result.smooth)
     has_few_results = 2 * size < len(planned.directions)
     has_records = any(isinstance(observer, Recorder) for observer, _ in wanted)

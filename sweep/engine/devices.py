@@ -94,7 +94,10 @@ def _no_gpu_error(kind: str) -> SweepError:
 
 
 def _cpus(kind: str) -> list[jax.Device]:
-    """Return JAX's own CPU devices. The list is empty unless the CPU is JAX's default backend."""
+    """Return JAX's own CPU devices. The list is empty unless the CPU is JAX's default backend.
+
+    Raise an error if no backend has started. `kind` is the device that was asked for, and is only for that message.
+    """
     _startup_error()
     try:
         return jax.devices("cpu") if jax.default_backend() == "cpu" else []
@@ -149,7 +152,8 @@ def _can_use_cpu() -> bool:
 def find_devices(kind: str, count: int | None, preferred: Preference | None = None) -> Devices:
     """Choose devices of one `kind`: "cpu", "gpu", or "auto" for the `preferred` kind or else any GPU.
 
-    `count` is the number of cores or GPUs; by default, all.
+    `count` is the number of cores or GPUs; by default, all. Raise an error if the GPUs that are asked for are not
+    there, and warn of a GPU plug-in that is broken.
     """
     gpus = [] if kind == "cpu" else _gpus()
     if kind == "gpu" and not gpus:

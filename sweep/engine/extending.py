@@ -84,7 +84,7 @@ def _positions(store: Store, old: Axis, new: Axis, precision: str) -> list[int]:
     return [new_positions[entry] for entry in old_entries]
 
 
-def _has_more_replicates(old: Request, new: Request) -> bool:
+def _keeps_all_replicates(old: Request, new: Request) -> bool:
     """Whether the new request has at least the old one's replicates.
 
     A target standard error must be for the same result, and no larger.
@@ -115,9 +115,9 @@ def _plan_at_stored_size(plan: Plan, store: Store, stored: dict[str, Any]) -> Pl
 
 
 def _earlier_designs(old: Design, axes: tuple[Axis, ...], positions: dict[str, list[int]]) -> tuple[EarlierDesign, ...]:
-    """List the designs that came before the one with these axes, as positions on those axes.
+    """List the designs (sets of cells) that a store had before it grew to these axes, as positions on those axes.
 
-    The `old` design is among them, unless only its replicates grow.
+    They let old cells keep their random draws. The `old` design is among them, unless only its replicates grow.
     """
     moved = {axis.name: positions[axis.name] for axis in axes if positions[axis.name] != list(range(len(axis.labels)))}
     history = []
@@ -130,7 +130,11 @@ def _earlier_designs(old: Design, axes: tuple[Axis, ...], positions: dict[str, l
 
 
 def plan_extension(plan: Plan, store: Store, devices: Devices | None) -> Extension | None:
-    """Work out how a store grows into a plan. Returns None if the plan is no larger, so the store is just resumed."""
+    """Work out how a store grows into a plan, without changing the store. `devices` is as for `resume`.
+
+    Return None if the grid, sample and replicates are the store's own, or if the store is a fit's. Raise an error if
+    the plan lacks any of the store's values or replicates, or differs from it in anything else.
+    """
     stored = normalised_request(store)
     request = plan.request
     if "runs" not in store.attrs or all(stored[key] == request.resolved()[key] for key in _EXTENDABLE_KEYS):
@@ -138,7 +142,7 @@ def plan_extension(plan: Plan, store: Store, devices: Devices | None) -> Extensi
     smaller = _plan_at_stored_size(plan, store, stored)
     old = resume(smaller, store, empty_result(smaller, devices.label if devices else "none").attrs, devices)
     old_request = old.plan.request
-    if not _has_more_replicates(old_request, request):
+    if not _keeps_all_replicates(old_request, request):
         was = json.dumps(old_request.resolved()["replicates"])
         now = json.dumps(request.resolved()["replicates"])
         raise _extension_error(store, f"replicates was {was}, and {now} is not more of the same")

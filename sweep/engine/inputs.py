@@ -73,7 +73,10 @@ def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.n
 
 
 def trial_values(request: Request, trial: np.ndarray) -> dict[str, np.ndarray]:
-    """Convert trial values of the searched parameters. `trial` has a column for each, or one for them all."""
+    """Convert the values that a threshold search or a fit is trying to the device's dtypes, by parameter name.
+
+    `trial` has a column for each of the request's `searched` parameters, or one for them all.
+    """
     columns = trial.shape[1]
     return device_values(request, {name: trial[:, number % columns] for number, name in enumerate(request.searched)})
 

@@ -1,4 +1,8 @@
-"""Running jobs to completion. `sweep_kinds/interface.py` says what a job is."""
+"""Running jobs to completion.
+
+A *job* is a generator that yields the runs that it needs, is sent their results, and returns what is to be stored.
+See `sweep_kinds/interface.py`.
+"""
 
 from collections.abc import Callable, Generator
 from dataclasses import replace

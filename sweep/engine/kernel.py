@@ -47,7 +47,10 @@ class Kernel:
 
     @property
     def unfinished(self) -> Unfinished | None:
-        """The shapes and types of what is kept of a run between two calls. None unless runs can retire early."""
+        """The shapes and types of what is kept of a run between two calls of the kernel.
+
+        None unless a run's results can all be known before its last step, so that it can leave its batch early.
+        """
         if not self.program.retires:
             return None
         return Unfinished(self.carry.status, self.carry)
@@ -117,7 +120,7 @@ def _held_bytes(program: Program, carry: Carry) -> int:
 
 
 def _add_ensembles(program: Program, results: tuple[Tree, ...], inputs: Inputs) -> tuple[Tree, ...]:
-    """Return one run's results, with those of any `EnsembleAnalysis` filled in."""
+    """Return one run's results, with those of observers that simulate an ensemble, such as a filter, filled in."""
     filled = []
     for observer, result in zip(program.observers, results, strict=True):
         if isinstance(observer, EnsembleAnalysis):

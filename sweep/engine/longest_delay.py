@@ -36,6 +36,7 @@ def _initial_params(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _evaluate_delays(model: Model, values: Mapping[str, Any]) -> list[float]:
+    """The model's delays, given a value for every name that they read. Any error in computing them is raised."""
     p = TracedParams(values, {}, model.dt)
     return [float(np.asarray(delay(p))) for delay in model.delays.values()]
 

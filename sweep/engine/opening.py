@@ -55,7 +55,11 @@ def open_sink(plan: Plan, execution: Execution, devices: Devices) -> OpenedSink:
 
 
 def unique_store_path(plan: Plan, execution: Execution) -> Path:
-    """Find a path, named after the output or the request, that is free or already holds this very result."""
+    """Find a path, named after the output or the request, that is free or already holds this result.
+
+    With `extend`, a store that can grow into this result will do. An earlier store may be spot-checked, which runs the
+    model.
+    """
     kind = "cpu" if execution.cluster or execution.dry_run else execution.device
     attrs = empty_result(plan, find_devices(kind, execution.devices, placement.for_sweep(plan)).label).attrs
 

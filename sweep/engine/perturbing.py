@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.elements import declared_param
 from sweep.kernels.model import Param, Params, State
 from sweep.request.axes.forcing import Forcing
@@ -23,13 +24,16 @@ _OTHER_PERTURBATION = "_perturbation_of_other_numbers"
 
 
 def perturbable(request: Request) -> Request:
-    """Add parameters that perturb the request's initial state, so that one kernel serves every perturbation."""
+    """Add parameters that perturb the request's initial state, so that one kernel serves every perturbation.
+
+    The request of a model with no `init` is returned as it is.
+    """
     model = request.model
     original_init = model.init
     if original_init is None:
         return request
 
-    def init(p: Params, rng: Any) -> State:
+    def init(p: Params, rng: Rng) -> State:
         directions = np.random.default_rng(0)
 
         def perturb(value: Any) -> Any:
@@ -48,7 +52,8 @@ def perturbable(request: Request) -> Request:
 def perturbed(request: Request, size: float, number: int) -> Request:
     """Apply random relative changes of about `size` to a `perturbable` request, with `number` as their seed.
 
-    Integer values may be counts or switches, which a change would spoil. So only even seeds change them.
+    Integer values may be counts or switches, which a change would spoil. So only even seeds change them. Structural and
+    integer parameters, series and cases are never changed.
     """
     rng = np.random.default_rng(number)
     changes_integers = number % 2 == 0

@@ -138,7 +138,10 @@ class Plan:
 
     @cached_property
     def identity(self) -> Identity:
-        """The model's identity over all its kernels, whatever the order of the structural values in the design."""
+        """The model's fingerprint, over all its kernels and its results' labels.
+
+        The order of the structural values in the design does not affect it.
+        """
         if self.adopted_identity:
             return self.adopted_identity
         identities = [self.kernels[structure].identity for structure in sorted(self.kernels, key=repr)]
@@ -179,7 +182,7 @@ def _shapes(arrays: dict[str, Tree]) -> dict[str, tuple[int, ...]]:
 
 
 def _first_moment(program: Program, inputs: Inputs) -> Moment:
-    """Build the `Moment` that observers would see for the first run's initial state."""
+    """Build the `Moment` (the view of a run that observers get) for the first run's initial state."""
     system = first_system(program, inputs)
     state = program.dynamics.initial_state(system, Rng(inputs.seed, 0)).value
     return Moment(system, state, np.int32(1), FaultCollector(), key=inputs.seed)

@@ -93,7 +93,10 @@ class Readout:
 
     @property
     def _reducing_observers(self) -> list[Observer]:
-        """The observers that give results and not records. The results of any companions follow theirs."""
+        """The observers that give one result for a run, and not a record over time.
+
+        In a batch, their results come before those of any companions (the second reducers that some observers have).
+        """
         return [observer for observer in self.observers if isinstance(observer.device, DeviceObserver)]
 
     @cached_property
@@ -126,7 +129,11 @@ class Readout:
         return variables
 
     def columns(self, batch: Batch) -> Columns:
-        """Convert raw results into all the runs' variables. A failed run keeps only its records up to the failure."""
+        """Convert raw results into all the runs' variables, with `status` and any derivatives.
+
+        A failed run keeps only its records up to the failure. Its other values are set to the fill value, which may
+        change the arrays of `batch`.
+        """
         columns = {"status": Column(batch.status.astype(np.int8), "status of the run", labels=STATUSES)}
         failed = np.flatnonzero(batch.status != Status.ok)
         derived = [self.derivatives.columns(batch.derivatives)] if self.derivatives else []

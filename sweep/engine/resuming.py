@@ -73,7 +73,9 @@ def _differences(plan: Plan, stored: xr.Dataset) -> list[str]:
 def resume(plan: Plan, store: Store, attrs: Mapping[str, Any], devices: Devices | None) -> Resumed:
     """Adapt a plan to an existing store, and refuse a store that holds anything but the plan's result.
 
-    With no `devices`, nothing is recomputed as a check.
+    `attrs` are the attributes that a new result of the plan would have. If the model's code cannot be compared with the
+    store's, or the store is from a release with known bugs, some results are recomputed on `devices` as a check. With
+    no `devices`, none are.
     """
     unverified = check_same_request(store, attrs)
     missing = store.units_to_fill()

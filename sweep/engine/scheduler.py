@@ -123,7 +123,8 @@ class _Dispatcher:
     def _take(self, max_runs: int, is_first: bool) -> _Piece | None:
         """Take up to `max_runs` runs from the earliest round, or None if they should wait for another batch.
 
-        A bundle is never cut, and a cell of bundles only by a batch's first piece, which has at least one bundle.
+        `is_first` says whether the piece will be the first of its batch. If the job wants subtotals, a bundle is never
+        cut. Only a first piece may then end within a cell, or exceed `max_runs` so as to hold one whole bundle.
         """
         earliest = self.waiting[0]
         unassigned = earliest.unassigned

@@ -5,7 +5,7 @@ perturbations of the size of rounding error, and a difference counts only if it 
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.elements import declared_param
+from sweep.kernels.model import Params, State
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
 
@@ -69,7 +71,10 @@ def _perturbed_request(plan: Plan) -> Request:
 
 
 def _perturbed_at_every_step(request: Request, factor: float) -> Request:
-    """Return the request with each parameter, argument of a draw, and step's state multiplied by `factor`."""
+    """Return the request with each parameter, argument of a draw, and step's state multiplied by `factor`.
+
+    Values that are whole numbers, structural parameters and series stay as they are.
+    """
     model = request.model
 
     def perturb(value: Any) -> Any:
@@ -82,13 +87,13 @@ def _perturbed_at_every_step(request: Request, factor: float) -> Request:
     class PerturbedRng:
         """A wrapper of `Rng` that perturbs the positional arguments of every draw."""
 
-        def __init__(self, rng: Any) -> None:
+        def __init__(self, rng: Rng) -> None:
             self.rng = rng
 
         def __getattr__(self, method: str) -> Any:
             return lambda *values, **options: getattr(self.rng, method)(*map(perturb, values), **options)
 
-    def step(state: Any, p: Any, t: Any, rng: Any) -> Any:
+    def step(state: State, p: Params, t: Any, rng: Any) -> Mapping[str, Any]:
         state = jax.tree.map(perturb, state)
         rng = PerturbedRng(rng)
         return model.step(state, p, t, rng) if model.step else state

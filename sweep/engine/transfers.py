@@ -35,7 +35,11 @@ def _aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
 
 
 def _rows_and_offsets(xp: ModuleType, repeat: Callable[..., Any], first: Any, length: Any) -> tuple[Any, Any]:
-    """Compute a `RunIndex`'s rows and offsets from the ranges' first replicates and lengths, in NumPy or JAX."""
+    """Compute a `RunIndex`'s rows and offsets from the ranges' first replicates and lengths, in NumPy or JAX (`xp`).
+
+    A run's row is the number of its range. A range's offset, plus a run's position in the batch, is that run's
+    replicate.
+    """
     return repeat(xp.arange(len(first), dtype=np.int32), length), first + length - xp.cumsum(length)
 
 

@@ -59,9 +59,10 @@ def _round_up(count: int, unit: int) -> int:
 
 
 def _next_span(span: int, before: int, after: int) -> int:
-    """Choose the steps to take before packing again, given that `before` runs fell to `after` in the last `span`.
+    """Choose the steps to take before the next packing, which drops the runs that have ended from a batch.
 
-    The choice balances the cost of packing against the steps that are wasted on runs that have ended.
+    In the last `span` steps, the unfinished runs fell from `before` to `after`. The choice balances the cost of packing
+    against the steps that are wasted on runs that have ended.
     """
     hazard = math.log(before / after) / span
     if not hazard:
@@ -220,7 +221,7 @@ class Worker:
             start = rows.stop
 
     def _count_causes(self, structure: Structure, codes: np.ndarray) -> np.ndarray:
-        """Count the causes that some status codes carry, and return the plain statuses."""
+        """Add the causes of failures or warnings in status codes to `run_counts`, and return the plain statuses."""
         if codes.max() < CAUSE_STRIDE:
             return codes
         traced = self.plan.kernels[structure].program.traced
@@ -229,7 +230,10 @@ class Worker:
         return status_of(codes)
 
     def _halve_batch(self, structure: Structure, error: Exception) -> None:
-        """Halve the batch, if the error is that the device's memory ran out. Any other is raised again."""
+        """Halve a structure's batches from here on, if the error is that the device's memory ran out.
+
+        Any other error is raised again, and a `SweepError` is raised if a batch is already a single run.
+        """
         if not is_out_of_memory(error):
             raise error
         if self.sizes[structure].runs == 1:

@@ -129,7 +129,10 @@ def normalised_request(store: StoreLike) -> dict[str, Any]:
 def _compare_requests(
     store: StoreLike, attrs: Mapping[str, Any], earlier: list[Environment], current: Environment
 ) -> None:
-    """Raise `StoreMismatch` if the request or the data's digest in `attrs` differs from the store's."""
+    """Raise `StoreMismatch` if the request or the data's digest in `attrs` differs from the store's.
+
+    Differences that an upgrade, an extension or a moved model file can explain are ignored.
+    """
     old = normalised_request(store)
     new = json.loads(attrs["request"])
     if _has_same_fingerprint(earlier, current) or not _comparable_environments(earlier, current):
@@ -214,7 +217,8 @@ def hashed_store_path(stem: Path, attrs: Mapping[str, Any], check: Callable[[Sto
     """Return the path for a request's store: `stem`, with a hash of the request and model before its suffix.
 
     An upgrade may change the hash. So if nothing is at that path, the largest store with the same stem for which
-    `check` raises no error is returned instead. With no `check`, other stores are not considered.
+    `check` raises no error is returned instead. With no `check`, other stores are not considered. A store that `check`
+    rejects as an `OutdatedStore` gets a warning.
     """
     short_hash = digest(attrs["request"], attrs["fingerprint"], attrs.get("data_digest"))[:8]
     path = stem.with_stem(f"{stem.stem}-{short_hash}")

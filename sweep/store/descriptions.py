@@ -47,7 +47,10 @@ def uninherited_attrs(array: xr.DataArray) -> dict[str, Any]:
 
 
 def _holds_label_codes(array: xr.DataArray, is_derived: bool) -> bool:
-    """Return whether an array still holds codes of labels. Codes become floats if sweeps are joined with gaps."""
+    """Return whether an array still holds codes of labels. Codes become floats if sweeps are joined with gaps.
+
+    Floats do not count as codes if the array `is_derived`, that is, was computed from a variable of another name.
+    """
     if array.dtype.kind == "f":
         return not is_derived and not np.nansum(array.values % 1)
     return array.dtype.kind in "iu"

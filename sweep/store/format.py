@@ -52,7 +52,10 @@ def provenance(request: dict[str, Any], name: str, device: str, fingerprint: str
 
 
 def environments(attrs: Mapping[str, Any]) -> list[Environment]:
-    """Return the environment in which a store was begun, and then each one in which it was resumed."""
+    """Return the environment in which a store was begun, and then each one in which it was resumed.
+
+    An *environment* is a dict of the libraries' versions, the device and the model's fingerprint.
+    """
     first = json.loads(attrs["versions"])
     later = first.pop("resumed_with", [])
     return [first | {"device": attrs["device"], "fingerprint": attrs["fingerprint"]}, *later]

@@ -27,7 +27,7 @@ NARROW_INTERVALS_WARNING = (
 )
 
 
-class _StoredJob(NamedTuple):
+class _StoredRequest(NamedTuple):
     """The request and the traced models of a store, which decide whether a release's bugs could have affected it."""
 
     request: dict[str, Any]  # the request as the store records it
@@ -63,29 +63,29 @@ def _uses_convolution_or_choice(traced: TracedModel) -> bool:
     )
 
 
-def _could_be_wrong_in_0_3_0(job: _StoredJob) -> bool:
+def _could_be_wrong_in_0_3_0(stored: _StoredRequest) -> bool:
     """Return whether a bug of release 0.3.0 could have affected a result.
 
     Its solvers, analyses, sums and searches compared values with fixed scales. Also, its tau-leaps could be too long, a
     convolution could pass one run's NaN to others, and `rng.choice` could return an option of probability 0.
     """
-    if job.is_a_fit or any(traced.model.solver or _uses_convolution_or_choice(traced) for traced in job.models):
+    if stored.is_a_fit or any(traced.model.solver or _uses_convolution_or_choice(traced) for traced in stored.models):
         return True
-    has_derivatives_or_threshold = bool(job.request.get("derivatives") or job.request.get("threshold"))
-    return has_derivatives_or_threshold or bool(job.observers & (_ANALYSES | _SUMS_OVER_TIME))
+    has_derivatives_or_threshold = bool(stored.request.get("derivatives") or stored.request.get("threshold"))
+    return has_derivatives_or_threshold or bool(stored.observers & (_ANALYSES | _SUMS_OVER_TIME))
 
 
-def _could_be_wrong_in_0_2_0(job: _StoredJob) -> bool:
+def _could_be_wrong_in_0_2_0(stored: _StoredRequest) -> bool:
     """Return whether a bug of release 0.1.0 or 0.2.0 could have affected a result.
 
     Those releases had the bugs of 0.3.0. Also, an inner loop could read a value that its step had changed, and some bad
     indexes were missed.
     """
-    has_a_filter = "log_likelihood" in job.observers
-    return _could_be_wrong_in_0_3_0(job) or has_a_filter or any(map(_has_loops_or_indexes, job.models))
+    has_a_filter = "log_likelihood" in stored.observers
+    return _could_be_wrong_in_0_3_0(stored) or has_a_filter or any(map(_has_loops_or_indexes, stored.models))
 
 
-_COULD_BE_WRONG: dict[str, Callable[[_StoredJob], bool]] = {
+_COULD_BE_WRONG: dict[str, Callable[[_StoredRequest], bool]] = {
     "0.1.0": _could_be_wrong_in_0_2_0,
     "0.2.0": _could_be_wrong_in_0_2_0,
     "0.3.0": _could_be_wrong_in_0_3_0,
@@ -94,9 +94,9 @@ _COULD_BE_WRONG: dict[str, Callable[[_StoredJob], bool]] = {
 
 def suspect_release(store: Store, models: Sequence[TracedModel]) -> str:
     """Return the first release that filled some of a store and could get its kind of request wrong, or else ""."""
-    job = _StoredJob(json.loads(store.attrs["request"]), models, is_a_fit="runs" not in store.attrs)
+    stored = _StoredRequest(json.loads(store.attrs["request"]), models, is_a_fit="runs" not in store.attrs)
     releases = [environment["ecosweep"] for environment in environments(store.attrs)]
-    return next((name for name in releases if name in _COULD_BE_WRONG and _COULD_BE_WRONG[name](job)), "")
+    return next((name for name in releases if name in _COULD_BE_WRONG and _COULD_BE_WRONG[name](stored)), "")
 
 
 def has_old_summation_order(attrs: Mapping[str, Any]) -> bool:

@@ -80,6 +80,10 @@ class Store:
     """A store on the disk, for reading its metadata, which of its parts are finished, and its results."""
 
     def __init__(self, path: Path) -> None:
+        """Read the metadata at `path`, after completing any extension that was killed between its renames.
+
+        Raise an error if there is no store there, or if its format is from a later release.
+        """
         metadata = read_metadata(finish_swap(path))
         if metadata is None:
             problem = "is not an ecosweep store" if path.exists() else "does not exist"
@@ -261,7 +265,9 @@ class Store:
     def dataset(self, thorough: bool = False) -> xr.Dataset:
         """Return the results as a lazily read dataset, in which every variable of a missing part reads as unfinished.
 
-        With `thorough`, every chunk's checksum is verified first, however large the store.
+        A sweep gets the attributes `runs` and `missing_runs`. A store that another tool has changed is read as it is,
+        and `CallInfo.changed` says so. With `thorough`, every chunk's checksum is verified first, however large the
+        store.
         """
         missing = self.missing_parts(thorough)
         hidden = {key for part in missing or () for key in self.chunk_keys(part).values()}

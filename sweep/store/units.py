@@ -17,7 +17,7 @@ _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microsecon
 
 
 def attrs_for_writing(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a variable's attributes as a file should hold them: none empty, and with any time-like unit reworded."""
+    """Return attributes as a file should hold them: no empty `long_name` or `units`, and time-like units reworded."""
     attrs = drop_empty_attrs(attrs)
     units = attrs.get("units")
     if not isinstance(units, str):
@@ -39,7 +39,8 @@ def with_safe_units(ds: xr.Dataset) -> xr.Dataset:
 def restore_units_and_dates(ds: xr.Dataset) -> xr.Dataset:
     """Restore the true units, and decode the dates, of a result that was opened with no decoding of times.
 
-    Arrays of dates are recognised by their `calendar` attribute, which xarray writes for each of them.
+    Arrays of dates are recognised by their `calendar` attribute, which xarray writes for each of them. The attributes
+    of the variables of `ds` are changed in place.
     """
     for variable in ds.variables.values():
         variable.attrs = drop_empty_attrs(variable.attrs)  # which releases up to 0.3.0 wrote

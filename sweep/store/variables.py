@@ -197,7 +197,10 @@ def _sum_over_cells(status_count: xr.DataArray) -> np.ndarray:
 
 
 def count_statuses(ds: xr.Dataset) -> dict[str, int]:
-    """Count a result's runs by status, with "unfinished" for those that are yet to be computed."""
+    """Count a result's runs by status, with "unfinished" for those that are yet to be computed.
+
+    Where the number of runs in a cell is adaptive, an unfinished cell counts as one run.
+    """
     per_unit = runs_per_unit(stored_request(ds))
     if "status_count" in ds and ds["status_count"].sizes.get("status_label") == len(STATUSES):
         counts = _sum_over_cells(ds["status_count"])

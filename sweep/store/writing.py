@@ -90,7 +90,8 @@ def _write_atomically(file: Path, data: bytes, check: Callable[[], None], replac
 def _move_store_aside(path: Path) -> Path | None:
     """Rename any store at `path` to a temporary path, and return that path, or None if there is no store.
 
-    A rename is atomic, so no other process sees a half-deleted store.
+    A rename is atomic, so no other process sees a half-deleted store. Raise an error if something else is at the path,
+    or if another tool has changed the store.
     """
     store = existing_store(path)
     if store is None:
@@ -117,7 +118,8 @@ def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: Stor
     """Build a store under a temporary name, move it into place, and open it.
 
     The dataset `template` is written in full, and `layout` gives the variables that are to be filled part by part. If
-    several processes create the store at once, the first wins, so the one that is returned may be another's.
+    several processes create the store at once, the first wins, so the one that is returned may be another's. With
+    `overwrite`, a store that is already there is deleted once the new one is in place.
     """
     target = path.resolve()
     draft = temporary_path(target)
@@ -159,6 +161,7 @@ class Writer:
     """
 
     def __init__(self, store: Store) -> None:
+        """Prepare to write to a store, and delete the stale files that killed writers left in it or beside it."""
         self.store = store
         self._remove_stale_files()
 

@@ -134,12 +134,12 @@ class BasePoints:
 
     @cached_property
     def error(self) -> np.ndarray:
-        """A bound on each number's error from rounding or the solver, relative to the largest in its result."""
+        """An absolute bound on each number's error from rounding or the solver, in proportion to `result_sizes`."""
         return self._relative_error * self.result_sizes
 
     @cached_property
     def elementwise_error(self) -> np.ndarray:
-        """A bound on each number's error that is relative to the number itself, as if the others had no part in it."""
+        """An absolute bound on each number's error, in proportion to that number alone and not its whole result."""
         return self._relative_error * abs(self.results)
 
     @cached_property
@@ -162,7 +162,11 @@ class BasePoints:
     def perturbation(
         self, field: PerturbationField, amounts: dict[int, float], into: ParamPerturbation | None = None
     ) -> ParamPerturbation:
-        """Make a perturbation, or update `into`, with `amounts` by element in the named field."""
+        """Make a perturbation of the parameters, or update `into` in place, with `amounts` by the element's index.
+
+        `field` says whether they are added to the values ("absolute"), are fractions of them ("relative"), or are added
+        only to values of 0 ("at_zero").
+        """
         perturbation = into or blank_perturbation(self.plan.request)
         assert perturbation
         for element, amount in amounts.items():

@@ -2,7 +2,7 @@
 
 The derivative of a smooth result lies between the forward and backward difference quotients. That of a chaotic run lies
 far outside, and so does one that a solver has not followed. Each parameter is perturbed by itself, since errors can
-cancel when several are.
+cancel when several are. Only if there are more than `_MAX_GROUPS` parameters are some perturbed together.
 """
 
 from dataclasses import dataclass

@@ -30,7 +30,10 @@ _FAR = 400  # scales from 0, where a step of one scale is small beside the dista
 
 
 def _excess_misfit(changes: np.ndarray, misfits: np.ndarray) -> np.ndarray:
-    """Return the misfit beyond what a smooth curve would have, with the axes (run, number)."""
+    """Return the greatest misfit less what a smooth curve may have, with the axes (run, number).
+
+    The arguments are as in `Differences`. A number is smooth if the excess is no greater than its error bound.
+    """
     return abs(misfits).max(0) - _SMOOTH_MISFIT * abs(np.diff(changes, axis=0)).max(0)
 
 

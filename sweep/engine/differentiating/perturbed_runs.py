@@ -51,7 +51,11 @@ class ParamLine:
         return moves * np.where(self.is_absolute | self.is_relative, 1, self.points.greatest[:, self.element])
 
     def allows(self, moves: np.ndarray | float) -> np.ndarray:
-        """Whether each move keeps the parameter within its limits. One that could be a rate or a size stays >= 0."""
+        """Whether each move keeps the parameter within its limits.
+
+        A parameter that is not negative must stay so, as it could be a rate or a size. A fractional move must be above
+        -1.
+        """
         name = self.points.planned.directions[self.direction].name
         param = self.points.plan.request.model.params[name]
         least = self.points.least[:, self.element]

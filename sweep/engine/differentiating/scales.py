@@ -162,7 +162,8 @@ class _ScaleSearch:
     def _effects(self, is_wanted: np.ndarray, moves: np.ndarray, may_saturate: bool = True) -> _Effects:
         """Measure the effects of a move for each wanted result.
 
-        Results of a cell that want the same move share its runs. A move beyond the limits has no effect.
+        Results of a cell that want the same move share its runs. A move beyond the limits has no effect. With
+        `may_saturate`, half the move is run too, and a response that levels off counts as an effect.
         """
         moves = np.broadcast_to(moves, is_wanted.shape)
         all_effects = _Effects(*np.zeros((2, *is_wanted.shape)))
@@ -210,7 +211,8 @@ class _ScaleSearch:
     def _is_negligible(self, is_faint: np.ndarray) -> np.ndarray:
         """Whether the results are much the same with the parameter all but removed.
 
-        That tells a parameter that is too small to matter from one whose exact value the run has only forgotten.
+        That tells a parameter that is too small to matter from one whose exact value the run has only forgotten. Only
+        the results in the mask `is_faint`, on which the usual step had no effect, are tested.
         """
         removal = np.full(is_faint.shape, _ALL_BUT_REMOVED)
         is_asked = is_faint & ~self.line.is_absolute[:: self.count, None] & self._allows(removal)

@@ -22,7 +22,10 @@ _INTERPOLATION_WEIGHTS = np.linalg.solve(np.vander(np.arange(5.0)).T, _OFF_THE_G
 
 
 class Differences(NamedTuple):
-    """Finite differences. The last axes of each array are (run, number)."""
+    """Finite differences over five values of a parameter. The last axes of each array are (run, number).
+
+    `fourth_order` and `second_order` are estimates of the derivative. The `misfits` are near 0 for a smooth curve.
+    """
 
     fourth_order: np.ndarray
     second_order: np.ndarray
@@ -54,7 +57,10 @@ def _choose_stencils(line: ParamLine, steps: np.ndarray) -> tuple[np.ndarray, np
 def _apply_stencils(
     line: ParamLine, chosen: np.ndarray, stencils: np.ndarray, step: np.ndarray, with_sixth_point: bool
 ) -> Differences:
-    """Compute the differences of the chosen runs, each with its own stencil and step."""
+    """Compute the differences of the chosen runs, each with its own stencil and step.
+
+    `with_sixth_point` is as for `take_differences`.
+    """
     changes = np.array([line.changes(chosen, (_FIRST_OFFSETS[stencils] + number) * step) for number in range(5)])
     off_the_curve = np.zeros(changes.shape[1:])
     if with_sixth_point:
@@ -94,7 +100,8 @@ def take_differences(
 ) -> Differences:
     """Take finite differences of the wanted numbers, each with its own step. The axes are (run, number).
 
-    Numbers of one run that have the same step share their perturbed runs.
+    Numbers of one run that have the same step share their perturbed runs. Numbers that are not wanted get NaN. With
+    `with_sixth_point`, a further value between the five is run, to detect a curve that is smooth only at those five.
     """
     shape = is_wanted.shape
     differences = Differences(*(np.full((*first_axis, *shape), np.nan) for first_axis in ((), (), (5,), (3,))))

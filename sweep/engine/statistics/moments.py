@@ -75,6 +75,7 @@ class SampleMoments:
 
     @property
     def variance(self) -> np.ndarray:
+        """The unbiased sample variance, which is NaN for a row with fewer than two runs."""
         return np.where(self.count > 1, self.squares / np.maximum(self.count - 1, 1), np.nan)
 
     @property

@@ -29,6 +29,7 @@ _COMPILE_LOCK = threading.Lock()
 def _compiled(
     program: SubtotalKernel, method: str, layout: Any, shapes: tuple[Any, ...], device: jax.Device
 ) -> jax.stages.Compiled:
+    """Compile and cache a method, given its arguments' tree structure (`layout`) and each leaf's (shape, dtype)."""
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding_for(device)) for shape, dtype in shapes]
     lowered = jax.jit(getattr(program, method)).lower(*jax.tree.unflatten(layout, leaves))
     return lowered.compile(compiler.options_for(device))
@@ -78,7 +79,10 @@ class DeviceAggregator:
     def _subtotals(
         self, batch: Batch, starts: np.ndarray, lengths: np.ndarray, cells: np.ndarray
     ) -> tuple[Subtotals, bool]:
-        """Add up the bundles of one call. Returns their subtotals, and whether any run's status has a cause."""
+        """Add up the bundles of one call, given each one's first run in the batch, its length and its cell's number.
+
+        Returns their subtotals, and whether any run's status code also names the cause of a failure or a warning.
+        """
         cells = cells - cells[0]
         count = len(cells)
         lists = np.zeros((3, self.program.max_bundles), np.int32)

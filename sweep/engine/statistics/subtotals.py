@@ -56,7 +56,10 @@ class SubtotalSpec:
         return {*dict(self.labelled), *self.numbers}
 
     def rounds(self, runs: RunRanges) -> Iterator[tuple[Groups, RunRanges]]:
-        """Yield the lists of bundles to ask for in turn, each after groups that say which range a bundle is from."""
+        """Cut ranges of runs into bundles, and yield those a block at a time, as (groups, bundles).
+
+        The groups say which of the original ranges each bundle is from.
+        """
         for rows, block in runs.split_into_blocks(self.block):
             bundles, counts = block.split_into_bundles(self.bundle)
             yield Groups(rows, counts), bundles

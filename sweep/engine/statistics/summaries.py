@@ -110,7 +110,7 @@ class SummaryAccumulator:
             else:
                 self.quantiles[name].add(table_groups, table.values)
 
-    def add_summaries(self, rows: np.ndarray, stored: dict[str, np.ndarray]) -> None:
+    def restore_from_summaries(self, rows: np.ndarray, stored: dict[str, np.ndarray]) -> None:
         """Restore some cells' totals from the stored summaries of earlier replicates. Call this before `add`."""
         self.counts["status"][rows] = stored["status_count"]
         succeeded = self.counts["status"][rows, Status.ok, None]

@@ -225,7 +225,8 @@ class Bisection:
     ) -> Generator[RunRanges, Subtotals, np.ndarray]:
         """Return those of `rows` whose cells give another result in `replicates` further runs.
 
-        A cell is tested on each side of its crossings or, if it has none, at every point of the scan.
+        A cell is tested on each side of its crossings or, if it has none, at every point of the scan. The further runs
+        are added to the counts in `estimates.statuses`.
         """
         if not len(rows):
             return rows
@@ -248,7 +249,8 @@ class Bisection:
     ) -> Generator[RunRanges, Subtotals, _Evaluations]:
         """Run the model at some positions, and compare the means with the level.
 
-        Searches of one cell that want the same value share its runs.
+        Searches of one cell that want the same value share its runs. The runs are added to the counts in
+        `estimates.statuses`.
         """
         replicates = replicates or range(self.replicates)
         searches, positions = np.broadcast_arrays(searches, positions)

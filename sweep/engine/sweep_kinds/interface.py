@@ -89,7 +89,11 @@ class SweepKind(ABC):
 
     @abstractmethod
     def job(self, units: Units) -> Job:
-        """Return the job that computes some units."""
+        """Return the job that computes some units.
+
+        A *job* is a generator. It yields the `RunRanges` that it needs, is sent their results, and at last returns the
+        units' stored variables.
+        """
 
     def extension_job(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
         """Return the job for units of an extended store, whose old values, or blanks, are `stored`."""

@@ -30,6 +30,7 @@ _MAX_GROWTH = 8  # a round multiplies a cell's runs by no more than this
 
 
 def _replicates_used(counts: np.ndarray) -> Columns:
+    """Make the variable `replicates_used` from the number of replicates that each cell had."""
     return {"replicates_used": Column(counts, "replicates")}
 
 

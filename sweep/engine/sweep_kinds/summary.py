@@ -83,7 +83,7 @@ class Summary(SweepKind):
         done = stored["status_count"].sum(1)
         rows = np.flatnonzero((done > 0) & (done < self.request.replicates))
         if len(rows):
-            totals.add_summaries(rows, {name: values[rows] for name, values in stored.items()})
+            totals.restore_from_summaries(rows, {name: values[rows] for name, values in stored.items()})
         return self._complete(totals, units)
 
     def _complete(self, totals: SummaryAccumulator, units: Units) -> Job:

@@ -45,6 +45,7 @@ class Threshold(SweepKind):
 
     @property
     def level(self) -> float:
+        """The level that the proportion or mean is to cross: by default, a half."""
         return _DEFAULT_LEVEL if self.search.level is None else self.search.level
 
     @cached_property
