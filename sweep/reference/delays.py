@@ -98,7 +98,8 @@ def _are_close(run: ReferenceRun, old: Tree, new: Tree) -> bool:
 def solve_step(run: ReferenceRun, rates: Callable[..., Tree], state: State, t: int, past: Past) -> Past:
     """Solve the delay equations over step t, and return `past` extended to the end of that step.
 
-    A segment that is longer than a delay depends on its own solution, so it is found by fixed-point iteration.
+    A segment that is longer than a delay depends on its own solution, so it is found by fixed-point iteration. Raises
+    `Unsolved` if that does not converge.
     """
     model = run.model
     delays = {

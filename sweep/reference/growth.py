@@ -22,7 +22,7 @@ def project(
     """Multiply `vector` by the projection matrix of step t, for a rare population in the variables `names`.
 
     The step is linearised where the population has the abundances `numbers`. Returns the other variables after the
-    step, and the product.
+    step, and the product. Raises `Unsolved` if, in continuous time, the population does not stay rare through the step.
     """
     _, unravel = ravel_pytree([state[name] for name in names])
 

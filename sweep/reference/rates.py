@@ -36,7 +36,10 @@ class Unsolved(Exception):
 
 
 def jump_times(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the times on either side of each jump or sharp corner in `values`, which has the axes (time, element)."""
+    """Return the times on either side of each jump or sharp corner in `values`, which has the axes (time, element).
+
+    Only the first `_MAX_JUMPS` times are returned.
+    """
     second_differences = abs(np.diff(values, 2, axis=0))
     neighbours = np.pad(second_differences, ((3, 3), (0, 0)))
     background = np.minimum(neighbours[:-6], neighbours[6:])
@@ -74,7 +77,10 @@ def _choose_method(is_stiff: bool) -> str:
 def _integrate_piecewise(
     derivative: Callable[..., np.ndarray], y: np.ndarray, stops: np.ndarray, **settings: Any
 ) -> list[IvpResult]:
-    """Integrate from each time in `stops` to the next, and return SciPy's result for each interval."""
+    """Integrate from each time in `stops` to the next, and return SciPy's result for each interval.
+
+    Raises `Unsolved` if SciPy fails or needs too many evaluations, or if a derivative starts out not finite.
+    """
     evaluations = itertools.count()
 
     def counted_derivative(time: float, y: np.ndarray) -> np.ndarray:
@@ -98,8 +104,8 @@ def _integrate_with_scaled_atol(
 ) -> tuple[list[IvpResult], np.ndarray]:
     """Integrate with absolute tolerances scaled to each element's size, for a model that gives no `atol`.
 
-    Returns SciPy's results, and each element's `atol` before it was tightened. If an element falls far below its start,
-    the span is solved again with a negligible `atol` for that element, if the rates' rounding allows.
+    Returns SciPy's results, and each element's `atol` before division by `_TOLERANCE_DIVISOR`. If an element falls far
+    below its start, the span is solved again with a negligible `atol` for that element, if the rates' rounding allows.
     """
     min_atol = _TOLERANCE_DIVISOR * float_info().tiny / float_info().eps
     atol = np.maximum(rtol * _SMALL_FRACTION * sizes, min_atol)
@@ -136,7 +142,8 @@ def solve(
     """Integrate from `start` over `span`, and return the solution as a function of the time.
 
     `rates(values, time, *past(time))` has None for each variable that does not flow. `breaks` are times within the span
-    at which the past may not be smooth.
+    at which the past may not be smooth. A rounding trial adds errors as large as the solver's. Raises `Unsolved` if
+    SciPy cannot finish.
     """
     precision = jnp.result_type(float)
     flowing = with_nones_of(rates(start, precision.type(span[0]), *past(span[0])), start)

@@ -60,7 +60,10 @@ def model_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array
 
 
 def compile_rates(run: ReferenceRun, role: str, rates: Callable[..., Tree], t: int) -> Callable[..., Tree]:
-    """Compile `rates` with the parameters of step t, as a function of the values, the time and any delayed states."""
+    """Compile `rates` as a function of the values, the time and any delayed states.
+
+    The parameters are those that hold during step t, which are `run.values(t - 1)`.
+    """
     return partial(run.compile(role, rates), run.values(t - 1), None, 0)
 
 
@@ -151,6 +154,8 @@ def step_with_tangent(
     confines the tangent of the arrays named there. With a `density`, the tangent is an invader, and the model is
     differentiated where the invader has that total. If the result `is_linear` in the tangent, only ties at zero are
     one-sided.
+
+    Raises `Unsolved` if a flow takes the tangent too near to overflow or underflow.
     """
     model = run.model
     role = f"with tangent at {density}, {'linear' if is_linear else 'one-sided'}"

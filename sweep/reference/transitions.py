@@ -113,7 +113,7 @@ def _all_changes(run: ReferenceRun, t: int, name: str, shape: Shape, state: Stat
     return run.call(f"changes {name}", changes, t - 1, state)
 
 
-def _rounded_counts(run: ReferenceRun, t: int, state: State) -> State:
+def _rounded_integer_variables(run: ReferenceRun, t: int, state: State) -> State:
     """Return the variables that change only by integers, with values that are nearly integers rounded."""
     rates = run.call("transitions", partial(_rates, run.model), t - 1, state, float_info().dtype.type(0))
     is_count: dict[str, bool] = {}
@@ -149,7 +149,10 @@ class _Accumulator:
         return self.run.rounding.perturb(value, np.where(is_exact, 0, abs(value) * float_info().eps / 2))
 
     def add(self, changes: State, times: float = 1) -> None:
-        """Apply `changes` to the state, `times` times over."""
+        """Apply `changes` to the state, `times` times over.
+
+        A variable in `can_run_out` is set to 0 if a decrement leaves almost nothing of it.
+        """
         for name, change in changes.items() if times else ():
             total = (self._wide[name] if name in self._wide else self._starting_value(name)) + np.longdouble(
                 times
@@ -161,7 +164,11 @@ class _Accumulator:
 
 
 class _DirectMethod:
-    """The waiting times and choices of Gillespie's direct method in step t. Time is in ticks from the step's start."""
+    """The waiting times and choices of Gillespie's direct method in step t. Time is in ticks from the step's start.
+
+    A *tick* is `dt / _TICKS`. The total rate is padded by a small factor, and the excess belongs to a *null
+    transition*, which changes nothing.
+    """
 
     def __init__(self, run: ReferenceRun, t: int) -> None:
         self.run = run
@@ -232,12 +239,13 @@ def exact_step(run: ReferenceRun, state: State, t: int) -> tuple[State, list[Tim
     """Simulate step t by Gillespie's direct method.
 
     Returns the state at the end of the step, or at the stop, and the state after each transition. Those intermediate
-    states keep the previous step's counts of transitions.
+    states keep the previous step's counts of transitions. Raises `Unsolved` once the run has had too many transitions
+    to follow.
     """
     step = _DirectMethod(run, t)
     words = _random_words(_leap_key(run, t, 0))
     old_counts = {name: state[name] for name in run.model._counts}
-    integer_variables = _rounded_counts(run, t, state)
+    integer_variables = _rounded_integer_variables(run, t, state)
     state = run.reset_counts(state | integer_variables)
     accumulator = _Accumulator(run, state, can_run_out=[name for name in state if name not in integer_variables])
     visits: list[TimedState] = []
@@ -313,7 +321,10 @@ class _Leap:
         return chosen
 
     def draw(self, rates: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Draw a Poisson number of firings for each element of each transition, and a uniform phase for each."""
+        """Draw a Poisson number of firings for each element of each transition, and a uniform phase for each.
+
+        A phase staggers an element's firings among the rounds in which `take` may interleave them.
+        """
 
         def draw(p: Params, _: Rng, rates: list[jax.Array], key: Key) -> tuple[list[jax.Array], list[jax.Array]]:
             rng = Rng(key, 0, cpu=False)
@@ -332,7 +343,10 @@ class _Leap:
         return any(((stock > 0) & (losses[name] > _LONG_LEAP_FRACTION * stock)).any() for name, stock in stocks.items())
 
     def fire(self, accumulator: _Accumulator, wanted: list[np.ndarray]) -> bool:
-        """Fire each element in turn, as often as is wanted and possible. Returns whether every firing was possible."""
+        """Fire each element in turn, as often as is wanted and possible. Returns whether every firing was possible.
+
+        The changes are added to `accumulator`. Raises `Unsolved` once the run has had too many transitions to follow.
+        """
         was_enough = True
         for name, counts in zip(self.run.model.transitions, wanted, strict=True):
             for number in np.flatnonzero(counts).tolist():
@@ -367,7 +381,7 @@ class _Leap:
 
 def leap_step(run: ReferenceRun, state: State, t: int) -> State:
     """Simulate step t by tau-leaping, and return the state at its end."""
-    state = run.reset_counts(state | _rounded_counts(run, t, state))
+    state = run.reset_counts(state | _rounded_integer_variables(run, t, state))
     accumulator = _Accumulator(run, state, can_run_out=list(state))
     for number in range(run.model.solver["substeps"]):
         accumulator = _Leap(run, t, number, accumulator.state).take(accumulator)

@@ -41,7 +41,10 @@ class ContinuousPath:
     samples: int  # the number of intervals in which `first` samples the path
 
     def first(self, condition: Condition) -> TimedState | None:
-        """Return the first state in which `condition` holds, or None, by sampling a grid of times and bisecting."""
+        """Return the first state in which `condition` holds, or None, by sampling a grid of times and bisecting.
+
+        A condition that holds only between two samples is missed.
+        """
         times = np.linspace(0, self.length, self.samples + 1)
         for before, time in itertools.pairwise(times):
             if condition(self.at(time)):

@@ -68,6 +68,7 @@ def first_difference(model: Model, kernel: State, reference: Callable[[Rounding]
     """Return the first element of `kernel` that rounding cannot reconcile with the reference, or None.
 
     `reference` computes the same values with one trial's rounding errors. Trials go on only while the values differ.
+    The result is also None if a trial raises `Unsolved`.
     """
     tolerance = max(_ULPS * float(float_info().eps), _RTOL_MULTIPLE * model.solver.get("rtol", 0))
     actual = _flatten(kernel)

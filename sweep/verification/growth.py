@@ -1,4 +1,7 @@
-"""The values that are compared for the observer `growth`, from the kernel and from the reference implementation."""
+"""The values that are compared for the observer `growth`, from the kernel and from the reference implementation.
+
+A `Comparison` is a pair: the kernel's values by name, and a function that computes the same from a reference run.
+"""
 
 from collections.abc import Callable
 
@@ -14,11 +17,11 @@ from sweep.reference.run import ReferenceRun
 _MAX_CLASSES = 16  # up to which the reference implementation builds the whole projection matrix
 _ULPS = 1000
 
-# The kernel's values, and a function that computes the same from a reference run.
 Comparison = tuple[State, Callable[[ReferenceRun], State]]
 
 
 def _relative_error() -> float:
+    """The relative error that a rounding trial adds to a projection."""
     return _ULPS * float(float_info().eps)
 
 

@@ -21,7 +21,7 @@ _ULPS = 64
 def rates_comparison(observer: Partition, system: System, state: State, results: State) -> Comparison:
     """Return the values that test each species' growth rate in the unaltered run and in up to three scenarios.
 
-    The scenarios are the first, the second and the last, which is a shuffled one.
+    The scenarios are the first, the second and the last, which is shuffled if there are several quantities.
     """
     last = len(results["rates"]) - 1
     scenarios = sorted({0, min(1, last), last})

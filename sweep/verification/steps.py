@@ -20,12 +20,12 @@ from sweep.kernels.runtime.observers.equilibria import Equilibria, equilibrium_p
 from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Recorder, Reducer
 from sweep.kernels.runtime.observers.partition import Partition
-from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth, PerturbationMemory
+from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
 from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
-from sweep.kernels.runtime.trees import is_finite
+from sweep.kernels.runtime.trees import Tree, is_finite
 from sweep.reference import equilibria, observers, stepping
 from sweep.reference.observers import History, Snapshot
 from sweep.reference.rounding import Rounding, float_info
@@ -87,10 +87,12 @@ class RunCheck:
         return self._reference_step(run, before, t).path
 
     def check_step(self, before: Carry | None, after: Carry, t: int) -> None:
-        """Check the state, status, stop and tangents after step t, or at the start if `before` is None."""
-        if (
-            after.status >= CAUSE_STRIDE
-        ):  # a fault, such as a bad index, that the reference implementation cannot detect
+        """Check the state, status, stop and tangents after step t, or at the start if `before` is None.
+
+        Nothing is checked after a fault that the reference implementation cannot detect, or in a step within which the
+        run may have ended at its last event.
+        """
+        if after.status >= CAUSE_STRIDE:  # a fault with a cause, such as a bad index
             return
         if self.kernel.program.ends_at_its_events and before is not None and after.status != Status.unfinished:
             return  # the run may have ended within the step. `check_results` checks its events.
@@ -206,7 +208,11 @@ class RunCheck:
                     self._check_record(recorder, records, snapshot)
 
     def _check_analysis(self, observer: Analysis, start: State, results: State) -> None:
-        """Check an observer that does not follow the run's steps: `equilibria`, steady `growth` or a partition."""
+        """Check an observer that does not follow the run's steps: `equilibria`, steady `growth` or a partition.
+
+        Any other analysis is skipped, as is a long partition, and `growth` with a negative entry or a rate that is not
+        finite.
+        """
         if isinstance(observer, Equilibria):
             self._check_equilibria(observer, results)
         elif isinstance(observer, SteadyGrowth) and np.isfinite(results["rate"]) and not results["has_negatives"]:
@@ -221,7 +227,8 @@ class RunCheck:
     def _check_equilibria(self, observer: Equilibria, results: State) -> None:
         """Check that a few of the points found are equilibria, with the right Jacobians.
 
-        An equilibrium that the search missed is not detected.
+        An equilibrium that the search missed is not detected. Points at which the model is not smooth are skipped, and
+        so is a flow that changes with time.
         """
         model = self.run.model
         if results["changes_with_time"] and results["is_a_flow"]:
@@ -238,7 +245,7 @@ class RunCheck:
 
             self._compare("a step from an equilibrium", kernel, reference_values)
 
-    def _check_reducer(self, observer: Reducer, memory: PerturbationMemory, results: State, history: History) -> None:
+    def _check_reducer(self, observer: Reducer, memory: Tree, results: State, history: History) -> None:
         """Check a reducer's final results against the same computed from `history` or, for a tangent, from `memory`."""
         if isinstance(observer, PerturbationGrowth):
             results = {"value": results["value"]}  # the other results serve only the observer's warnings

@@ -126,7 +126,10 @@ def _select_run(tree: Tree, run: int) -> Tree:
 
 
 def _check_window(check: RunCheck, carries: dict[int, Carry], ended: Tree, report: VerificationReport) -> None:
-    """Check each step of one window of a run, and then the results of the run that `ended` with that window."""
+    """Check each step of one window of a run, and then the results of the run that `ended` with that window.
+
+    Nothing is checked if the run had ended before a later window began.
+    """
     window = range(min(carries), max(carries) + 1)
     if window.start == 0:
         check.check_step(None, carries[0], 0)

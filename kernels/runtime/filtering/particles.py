@@ -31,7 +31,7 @@ SITE = "_site"  # a parameter that, where a model has it, gives the index of the
 PREPARED_BY = "_prepared_by"  # in a final state, the entry that holds the key of the draws in `prepare`
 _NEVER = np.int32(2**31 - 1)  # a last step that no particle reaches
 _RESAMPLING = np.uint32(2**32 - 1)  # used in place of a particle's index, for the filter's own draws
-_TRANSFORMS: dict[str, Callable[..., Any]] = {
+_TRANSFORMS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "plain": lambda x: x,
     "sqrt": lambda x: jnp.sqrt(jnp.maximum(x, 0)),
     "log": jnp.log,
@@ -50,7 +50,10 @@ class ObservationError:
     own: Any = field(default=None, compare=False)
 
     def log_density(self, system: System, count: jax.Array, value: jax.Array) -> jax.Array:
-        """The log density of an observed count, given the output's value."""
+        """The log density of an observed count, given the output's value.
+
+        With a built-in distribution, both are transformed first, and the density is on that scale.
+        """
         if self.kind != "own":
             scale = _TRANSFORMS[self.transform]
             return getattr(densities, self.kind)(scale(count), scale(value), *(system.values[x] for x in self.params))
@@ -80,7 +83,11 @@ class Filter(EnsembleAnalysis):
         return self.particles
 
     def analyse(self, program: Program, inputs: Inputs, key: Key) -> tuple[State, jax.Array]:
-        """Filter each series. The census that is reported is the one with the fewest effective particles."""
+        """Filter each series. Return the results, with the summed log-likelihood as `value`, and any fault code.
+
+        `effective`, `step`, `series` and the fault code describe the census with the fewest effective particles. If the
+        run has the parameter `SITE`, only that series is filtered.
+        """
         assert inputs.censuses
         series_indexes = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
         if SITE in inputs.varying:
@@ -123,7 +130,10 @@ def _cumulative_sum(values: jax.Array, cpu: bool) -> jax.Array:
 
 
 def resample(weights: jax.Array, u: jax.Array, cpu: bool) -> jax.Array:
-    """Each new particle's ancestor, by systematic resampling (Kitagawa 1996), with the uniform draw `u`."""
+    """Each new particle's ancestor, by systematic resampling (Kitagawa 1996), with the uniform draw `u`.
+
+    The `weights` must sum to 1.
+    """
     count = len(weights)
     # Sums of integers are exact, so a particle with a weight of 0 is never picked.
     cumulative = _cumulative_sum((weights * 2**30).astype(jnp.int32), cpu)
@@ -162,7 +172,7 @@ class _SeriesFilter:
         )
         self.inherits = has_lasting_draws or program.traced.draws_in("prepare")
 
-    def _map(self, particles: Particles, function: Callable[..., Any], t: jax.Array, *more: Any) -> Any:
+    def _map(self, particles: Particles, function: Callable[..., Tree], t: jax.Array, *more: Tree) -> Tree:
         """Call `function(system, key, particle, t, *more)` for each particle.
 
         The key belongs to the particle's slot in the tile, so that copies of one particle make different draws.
@@ -180,6 +190,8 @@ class _SeriesFilter:
         return jax.tree.map(lambda array: jnp.take(array, indexes, self.program.axis, mode="clip"), tree)
 
     def _reader(self, system: System, carry: Carry, t: jax.Array) -> Reader:
+        """A function that gives a named output of any state, with the parameters of step t."""
+
         def read(state: State, name: str) -> jax.Array:
             return value_for_key(system.model, self.program.outputs(system, carry._replace(state=state), t), name)
 
@@ -241,6 +253,7 @@ class _SeriesFilter:
     def _step(
         self, system: System, key: Key, particle: Particles, t: jax.Array, adds: list[jax.Array]
     ) -> tuple[Carry, Totals]:
+        """Take step t for one particle. Return its carry, and its totals of the counts of transitions."""
         before = particle.carry
         after = self.program.step(system, key, _NEVER, before, t)
         if not particle.totals:
@@ -265,7 +278,7 @@ class _SeriesFilter:
 
         return self._map(particles, particle_warning, jnp.int32(0)).max()
 
-    def run(self) -> dict[str, Any]:
+    def run(self) -> State:
         """Filter the series.
 
         The results are the log-likelihood as `value`, the smallest effective sample size and its step, and any fault
@@ -284,7 +297,7 @@ class _SeriesFilter:
 
         def filter_step(
             loop: tuple[Particles, KahanSum, State | None], t: jax.Array
-        ) -> tuple[tuple[Particles, KahanSum, State | None], Any]:
+        ) -> tuple[tuple[Particles, KahanSum, State | None], Tree]:
             particles, total, _ = loop
             outputs = self._map(particles, self._path_outputs, t) if spec.path else None
             has_no_census = jnp.isnan(self.counts[t]).all()

@@ -17,6 +17,7 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime.system import FaultCollector, System
+from sweep.kernels.runtime.trees import Tree
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Moment:
     collector: FaultCollector
     stopped: Any = False  # whether the model's `stop` has been true, in this step or before
     was_stopped: Any = False  # whether the run had stopped before this step
-    previous: Any = None  # the state before this step
+    previous: State | None = None  # the state before this step
     repeat_step: Any = None
     elapsed: ArrayLike = 0.0  # the time since step t, at a moment between steps
     key: Any = None  # the run's random key
@@ -45,6 +46,7 @@ class Moment:
 
     @cached_property
     def outputs(self) -> State:
+        """The outputs in this state. Any fault in computing them goes to `collector`."""
         return self.collector(self.system.outputs(self.state))
 
     def output(self, name: str) -> jax.Array:
@@ -99,7 +101,7 @@ class Analysis(DeviceObserver, ABC):
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
         """The named results for one run.
 
-        Another observer may have moved `now.state` on. `Dynamics.start` gives the state as it began.
+        Another observer may have moved `now.state` on. `Dynamics.initial_state` gives the state as it began.
         """
 
 
@@ -111,23 +113,23 @@ class Reducer(DeviceObserver):
     # False if the reducer follows its own copy of the run. If no observer reads the run's state, it is not stepped.
     reads_run_state: ClassVar[bool] = True
 
-    def start(self, now: Moment) -> Any:
+    def start(self, now: Moment) -> Tree:
         """The memory at time 0."""
         return ()
 
-    def update(self, memory: Any, now: Moment) -> Any:
+    def update(self, memory: Tree, now: Moment) -> Tree:
         """The memory after a step."""
         return memory
 
-    def update_between_steps(self, memory: Any, now: Moment) -> Any:
+    def update_between_steps(self, memory: Tree, now: Moment) -> Tree:
         """Update the memory at a time between steps. Only the reducers that the event detector serves need this."""
         raise NotImplementedError
 
-    def is_settled(self, memory: Any, now: Moment) -> Any:
-        """Whether the result is known, so that the run may be retired."""
+    def is_settled(self, memory: Tree, now: Moment) -> jax.Array:
+        """Whether the result is known, so that the run may be retired, that is, ended before its last step."""
         return now.stopped & self.ends_at_stop
 
-    def results(self, memory: Any, now: Moment) -> dict[str, jax.Array]:
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         """The named results, from the memory at the end of the run."""
         raise NotImplementedError
 
@@ -136,7 +138,7 @@ class Reducer(DeviceObserver):
         """Whether the results count the steps after a stop as if the model had taken them."""
         return False
 
-    def stopped_state_use(self, memory: Any, now: Moment) -> StoppedStateUse:
+    def stopped_state_use(self, memory: Tree, now: Moment) -> StoppedStateUse:
         """Describe how the results use the held state. It is called at the end of a run, if `uses_stopped_state`."""
         raise NotImplementedError
 

@@ -34,7 +34,7 @@ def rounds_numbers(now: Moment) -> bool:
 
 
 def has_random_stop(now: Moment) -> bool:
-    """Whether the model's `stop` reads a state that draws or a series drive."""
+    """Whether the model's `stop` reads the state, in a model with a series or with draws in its `step`."""
     system = now.system
     if system.model.stop is None or not (system.time_varying or system.traced.draws_in("step")):
         return False

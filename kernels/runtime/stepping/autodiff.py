@@ -1,6 +1,7 @@
 """Automatic differentiation of a run's results with respect to its parameters, along the run's own draws."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -28,7 +29,7 @@ class Direction(NamedTuple):
 
     name: str
     position: int  # in the flattened array
-    is_relative: bool = False
+    is_relative: bool = False  # whether the change is a fraction of the element's value
 
 
 class ObserverResult(NamedTuple):
@@ -93,7 +94,7 @@ class Derivatives(Analysis):
         recorders = tuple(observer for observer in observers if isinstance(observer, Recorder))
         return Program(now.system.traced, others, recorders, now.cpu, self.is_driven)
 
-    def _run_steps(self, step: Tree, start: tuple[Carry, Records]) -> tuple[Carry, Records]:
+    def _run_steps(self, step: Callable[..., Tree], start: tuple[Carry, Records]) -> tuple[Carry, Records]:
         """Apply `step` for every step of the run, with two levels of checkpoints in reverse mode."""
         if not self.is_reverse_mode:
             return jax.lax.fori_loop(jnp.int32(1), jnp.int32(self.steps + 1), step, start)

@@ -21,7 +21,7 @@ from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.trees import Tree
 
 
-def _any(answers: list[Any]) -> jax.Array:
+def _any(answers: list[jax.Array]) -> jax.Array:
     return reduce(jnp.logical_or, answers, jnp.bool_(False))
 
 
@@ -52,7 +52,10 @@ class RunEventDetector:
     has_only_events: bool = False  # whether the run has no other results than the times of these events
 
     def detect(self, detections: Detections, state: State, elapsed: jax.Array) -> tuple[Detections, Taint]:
-        """Update the reducers and test `stop`, in a state that is reached `elapsed` after step t."""
+        """Update the reducers and test `stop`, in a state that is reached `elapsed` after step t.
+
+        Return the new detections, and the code of any fault in the model's functions.
+        """
         now = Moment(self.system, state, self.t, FaultCollector(), elapsed=elapsed)
         pairs = zip(self.reducers, detections.memories, strict=True)
         memories = tuple(reducer.update_between_steps(memory, now) for reducer, memory in pairs)
@@ -77,7 +80,7 @@ class RunEventDetector:
         return _any([after.stopped != before.stopped, *(new != old for (_, old), (_, new) in pairs)])
 
     def may_have_event(self, detections: Detections, state: State, intervals: State) -> jax.Array:
-        """Whether an event or the stop might happen while the state's arrays range over the intervals `spans`."""
+        """Whether an event or the stop might happen while the state's arrays range over `intervals`."""
         model = self.system.model
         answers = [self._may_change("stop", model.stop, state, intervals)] if model.stop else []
         for event, has_happened in self._events(detections):
@@ -94,13 +97,13 @@ class RunEventDetector:
         return results, jnp.bool_(False) if may_switch is None else may_switch
 
     def _may_change(self, role: str, condition: Callable[..., Any], state: State, intervals: State) -> jax.Array:
-        """Whether a condition may change its value within the intervals `spans`."""
+        """Whether a condition may change its value within `intervals`."""
         return self._evaluate_on_intervals(
             self.system.trace_condition(role, condition, state, self.t), state | intervals, self.t
         )[1]
 
     def _may_cross_level(self, event: ExactTimeTo, state: State, intervals: State) -> jax.Array:
-        """Whether an output may cross an event's level within the intervals `spans`."""
+        """Whether an output may cross an event's level within `intervals`."""
         model = self.system.model
         outputs = state | intervals
         may_switch = jnp.bool_(False)

@@ -79,6 +79,7 @@ class _Predictor:
         return _stack_columns(system.model, collector(system.outputs(state)), names, "output")
 
     def _reader(self, t: jax.Array, collector: FaultCollector) -> Reader:
+        """A function that gives one named column's value in any state, with the parameters of step t."""
         return lambda state, name: self._observed_values(state, t, (name,), collector)[0]
 
     def census(
@@ -130,7 +131,7 @@ def predict(
 
     With `one_step`, each observed variable is reset to the data before the next step. Hidden stages, and variables
     whose count is missing, are carried by the model. `adds` has the same axes, and says whether a step's counts of
-    transitions are added to those before it.
+    transitions are added to those before it. The model's `stop` is ignored with `one_step`.
     """
     predictor = _Predictor(system, names, one_step)
     dynamics = Dynamics(system.model, as_skeleton=True)

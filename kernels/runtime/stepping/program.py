@@ -106,7 +106,7 @@ class Program:
 
     @property
     def _needs_liveness(self) -> bool:
-        """Whether the run has loops of unknown length, which ended runs must skip.
+        """Whether the run has loops of unknown length, which ended runs must skip by `System.only_if`.
 
         Other models are spared the masks.
         """
@@ -277,7 +277,7 @@ class Program:
         return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
 
     def _only_if_valid(self, system: System, state: State, collector: FaultCollector) -> System:
-        """The system, live only if the new state is finite and has no fault.
+        """The system, with its loops skipped unless the new state is finite and has no fault.
 
         A model's loops might not end otherwise.
         """

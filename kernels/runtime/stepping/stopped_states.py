@@ -37,6 +37,7 @@ class _Continuation(NamedTuple):
 
 
 def _warning(name: str, label: str) -> Fault:
+    """The warning that the observer `label` counts a held value of the output `name`."""
     return Fault(
         Status.ok,
         f"`stop` held {name} at a value that the model would have left, and `{label}` counts that value at every later "

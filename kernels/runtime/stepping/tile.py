@@ -42,7 +42,7 @@ class Inputs(NamedTuple):
     shared: State  # parameters with one value for the whole sweep
     varying: State  # parameters with a value for each run
     identity: tuple[Any, Any]  # two uint32 words for each run, which make its key together with the seed
-    seed: tuple[Any, Any]
+    seed: Key
     steps: Any
     tables: dict[str, SeriesTable]  # series, and arrays that differ between cases
     censuses: Censuses | None = None
@@ -102,7 +102,11 @@ class Tile:
     def _map_runs(
         self, function: Callable[..., Tree], steady: Tree, changing: Tree = None, shared: Tree = None
     ) -> Tree:
-        """Map `function(steady, changing, shared)` over the runs, by `lanes` or `jax.vmap` as the axis requires."""
+        """Map `function(steady, changing, shared)` over the runs, which lie along `program.axis`.
+
+        `steady` and `changing` have a value for each run, and `shared` is the same for all. `steady` alone stays the
+        same from step to step.
+        """
 
         def for_runs(steady: Tree, changing: Tree, runs: int | None) -> Tree:
             return lanes.map_runs(function, runs, steady, changing, shared, cpu=self.program.cpu)
@@ -111,7 +115,7 @@ class Tile:
             return for_runs(steady, changing, self.runs)
         return jax.vmap(partial(for_runs, runs=None))(steady, changing)
 
-    def map(self, function: Callable[..., Tree], changing: Tree = None, t: Any = None) -> Tree:
+    def map(self, function: Callable[..., Tree], changing: Tree = None, t: Tree = None) -> Tree:
         """Call `function(system, key, changing, t)` for each run. `changing` has a run axis, and `t` is shared."""
 
         def one_run(steady: tuple[State, Key, Checked], *rest: Tree) -> Tree:
@@ -286,6 +290,9 @@ class Tile:
         return jnp.moveaxis(jax.lax.optimization_barrier(blocks), -1, 1).reshape(self.runs, *rows.shape[:-1])
 
     def results(self, carry: Carry, t: jax.Array) -> tuple[jax.Array, tuple[State, ...]]:
-        """Each run's status and each reducer's results, with runs along the first axis."""
+        """Each run's status and each observer's results, with runs along the first axis.
+
+        An `EnsembleAnalysis` gets empty results here, which `add_ensembles` fills in.
+        """
         results = self.map(self.program.results, carry, t)
         return jax.tree.map(lambda values: jnp.moveaxis(values, self.program.axis, 0), results)

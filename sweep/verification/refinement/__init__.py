@@ -117,7 +117,10 @@ class _RefinedResults:
         self._perturbed: list[Results] = []
 
     def _perturbed_results(self, number: int) -> Results:
-        """Return the refined results under perturbation `number`, computed lazily as few requests need any."""
+        """Return the refined results under perturbation `number`, computed lazily as few requests need any.
+
+        They have one run for each cell, and must first be asked for in order of `number`.
+        """
         if number == len(self._perturbed):
             request = perturbed(self._plan.request, self._sample.error, number)
             one_run_a_cell = self._sample.runs._replace(length=np.ones_like(self._sample.runs.length))
@@ -126,7 +129,10 @@ class _RefinedResults:
         return self._perturbed[number]
 
     def changes(self, results: Results) -> Changes:
-        """List the differences from `results` that tolerance, sampling error and ill-conditioning do not explain."""
+        """List the differences from `results` that tolerance, sampling error and ill-conditioning do not explain.
+
+        Each result gives at most one.
+        """
         changes = []
         for name, result in results.items():
             constant, *random = differences(result, self.results[name])

@@ -57,7 +57,8 @@ class StatisticChange:
 def _compare_means(statistic: str, original: _Moments, refined: _Moments, tolerance: np.ndarray) -> StatisticChange:
     """Compare two means by Welch's t-test, with Bonferroni's correction for the number of elements.
 
-    `tolerance` is added to the difference that the test allows.
+    `tolerance` is added to the difference that the test allows. The degrees of freedom are those of the smaller sample,
+    and an element with fewer than `_MIN_RUNS` runs is not compared.
     """
     min_runs = np.minimum(original.runs, refined.runs)
     counts, inverse = np.unique(min_runs, return_inverse=True)

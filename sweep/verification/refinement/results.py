@@ -136,7 +136,7 @@ class ResultReader:
         return results
 
     def _trajectory(self, observer: Observer, values: np.ndarray, resolution: np.ndarray) -> ComparedResult:
-        """Return the part of the thinned trajectory that is itself compared."""
+        """Return the thinned trajectory from `first_step` on, which is the part that is itself compared."""
         recorder: Any = observer.device
         steps = np.array(recorder.times)
         is_compared = steps >= self.first_step

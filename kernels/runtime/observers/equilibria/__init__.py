@@ -20,9 +20,10 @@ __all__ = ["Equilibria", "Range", "equilibrium_points"]
 
 @dataclass(frozen=True)
 class Equilibria(Analysis):
-    """An analysis that finds up to `most` equilibria and their Jacobians, from about `starts` starts in a box.
+    """An analysis that finds up to `most` equilibria and their Jacobians, by Newton's method from many starts.
 
-    The equilibria come in the order in which they were found. Their eigenvalues are computed on the host.
+    There are `starts` starts in the box that `within` gives, and about as many on the model's own scales. The
+    equilibria come in the order in which they were found. Their eigenvalues are computed on the host.
     """
 
     within: tuple[Range, ...]

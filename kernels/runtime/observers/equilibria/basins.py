@@ -39,7 +39,10 @@ class Trajectory(NamedTuple):
 
 
 def scales_near_zero(skeleton: Skeleton, equilibria: jax.Array) -> jax.Array:
-    """The scale of each element near 0: its smallest non-zero size in any equilibrium, such as an Allee threshold."""
+    """The scale of each element near 0: its smallest non-zero size in any equilibrium, such as an Allee threshold.
+
+    An element that is 0 in all of them gets the skeleton's fallback scale.
+    """
     least = jnp.where(abs(equilibria) > 0, abs(equilibria), jnp.inf).min(0)
     return jnp.where(least < jnp.inf, least, skeleton.fallback_scales)
 
@@ -56,7 +59,7 @@ def _attempt_flow_step(
     """Attempt one step of a flow by the stiff method. Return the trajectory, and whether the step was accepted.
 
     The state is scaled by its own size, and time by the step size. The steps are independent of `dt`, so fast and slow
-    parts of a model both get the time that they need.
+    parts of a model both get the time that they need. `least` is each element's scale near 0.
     """
     before = current.point
     scales = jnp.where(before == 0, _NEGLIGIBLE * least, abs(before))
@@ -109,8 +112,8 @@ def simulate(
 ) -> Trajectory:
     """Run the skeleton until it reaches one of the `equilibria`, comes to rest, stops or runs out of steps.
 
-    Nothing is run unless `is_due`. A pilot run is shorter and less accurate, and ignores `equilibria` and `stop` as
-    reasons to end.
+    Nothing is run unless `is_due`. A pilot run serves only to bring a start for Newton's method near an attractor. It
+    has a fixed limit on its steps, is less accurate, and ignores `equilibria` and `stop` as reasons to end.
     """
     system = skeleton.system
     least = scales_near_zero(skeleton, equilibria)

@@ -42,7 +42,7 @@ class _Elimination(NamedTuple):
 
 
 def typical_point(skeleton: Skeleton) -> jax.Array:
-    """The initial state, with each 0 replaced by a small value of that element's scale."""
+    """The initial state, with each 0 replaced by a third of that element's fallback scale."""
     return jnp.where(skeleton.initial_point == 0, skeleton.fallback_scales / 3, skeleton.initial_point)
 
 
@@ -125,7 +125,10 @@ def find_conservation_laws(skeleton: Skeleton) -> ConservationLaws:
 
 
 def rescale_to_totals(laws: ConservationLaws, point: jax.Array) -> jax.Array:
-    """Rescale a point to have the conserved totals, by iterative proportional fitting, which keeps its signs."""
+    """Rescale a point to have the conserved totals, by iterative proportional fitting, which keeps its signs.
+
+    Each law's dependent element then takes up any difference that remains, even if that changes its sign.
+    """
     size = len(point)
 
     def fit_one(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

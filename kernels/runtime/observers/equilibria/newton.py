@@ -148,6 +148,7 @@ def _is_at_rest(point: jax.Array, linearised: Linearisation, tolerance: float) -
 
 
 def _are_close(point: jax.Array, other: jax.Array, tolerance: float) -> jax.Array:
+    """Whether every element of `point` is within a relative `tolerance` of that of `other`."""
     return (abs(point - other) <= tolerance * abs(other)).all()
 
 

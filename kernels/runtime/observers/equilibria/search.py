@@ -43,7 +43,7 @@ def _is_admissible(skeleton: Skeleton, root: Root) -> jax.Array:
 
 
 def _settle_unranged_elements(skeleton: Skeleton, point: jax.Array, start: starts.Start) -> jax.Array:
-    """Step a map's elements that have no range in the box, with the others fixed, if the start `settles`.
+    """Step a map's elements that have no range in the box, with the others fixed, if `start.settles` is true.
 
     Those elements are often young stages, which start empty. This gives them the numbers that the others would sustain.
     """
@@ -58,7 +58,10 @@ def _settle_unranged_elements(skeleton: Skeleton, point: jax.Array, start: start
 
 
 def _add_root(skeleton: Skeleton, found: FoundEquilibria, root: Root) -> FoundEquilibria:
-    """Add a root to those found, if it is new. Of two that cannot be told apart, the one with more zeros is kept."""
+    """Add a root to those found, if it is admissible and new. If there is no room, only `n_found` records it.
+
+    Of two roots that cannot be told apart, the one with more zeros is kept.
+    """
     capacity = len(found.points)
     errors = root.error + found.errors
     by_errors = _SAME_ERRORS * (errors + jnp.finfo(root.point.dtype).eps * abs(root.point))
@@ -79,7 +82,11 @@ def _add_root(skeleton: Skeleton, found: FoundEquilibria, root: Root) -> FoundEq
 def find_equilibria(
     skeleton: Skeleton, laws: ConservationLaws, count: int, most: int, has_basins: bool
 ) -> FoundEquilibria:
-    """Find up to `most` equilibria by Newton's method from several starts, and count the runs that end at each."""
+    """Find up to `most` equilibria by Newton's method, from the starts that `all_starts` lays out for `count`.
+
+    With `has_basins`, the skeleton is also run from `count` points in the box, and the runs that end at each
+    equilibrium are counted.
+    """
 
     def from_one_start(found: FoundEquilibria, start: starts.Start) -> tuple[FoundEquilibria, None]:
         after_removal, removal = starts.next_removal(skeleton, found.points, found.last_removal)

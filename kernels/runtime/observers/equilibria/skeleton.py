@@ -36,9 +36,12 @@ class Range(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The skeleton's drift and its Jacobian at a point."""
+    """The skeleton's drift and its Jacobian at a point.
 
-    drift: jax.Array  # what is 0 at an equilibrium: the rates of a flow, or else the change over a step
+    The *drift* is what is 0 at an equilibrium: the rates of a flow, or else the change over a step.
+    """
+
+    drift: jax.Array
     jacobian: jax.Array  # of the drift
     noise: jax.Array  # a bound on the error in the drift
 
@@ -74,7 +77,8 @@ def _limits(system: System, start: State, within: tuple[Range, ...]) -> dict[str
 class Skeleton:
     """The deterministic skeleton, with its parameters and time frozen at step t, as a function of a vector.
 
-    A *point* is that vector. The *box* is the range that the user gave for each of its elements.
+    A *point* is that vector. The *box* is the range that the user gave for each of its elements. Where a method's
+    `is_live` is false, the model's loops are skipped and the result is meaningless.
     """
 
     system: System
@@ -187,7 +191,11 @@ class Skeleton:
         return self._as_vector(unchanging | self._rates_by_name(self.state_at(point) | (held or {}), is_live))
 
     def ramps(self, point: jax.Array) -> dict[str, jax.Array]:
-        """For each variable that has a rate but is not in the vector, whether its change in a run alters the rates."""
+        """For each variable that has a rate but is not in the vector, whether its change in a run alters the rates.
+
+        Such a variable changes at a rate of its own, as a rising temperature does, but the skeleton holds it at its
+        initial value. It is tested at the value that its rate would give it after `t` steps.
+        """
         if not self.dynamics.is_continuous:
             return {}
         duration = self.t * self.system.model.dt

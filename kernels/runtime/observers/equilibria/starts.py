@@ -13,7 +13,7 @@ Array: TypeAlias = Any  # NumPy's while the starts are laid out, and JAX's in th
 
 _PILOT_RUNS = 4
 _DECADES_IN_THE_BOX = 15  # powers of ten below the box's side
-_DECADES_ROUND_THE_START = 3  # powers of ten to either side of the initial state
+_DECADES_AROUND_THE_START = 3  # powers of ten to either side of the initial state
 _DECADES_BELOW_EQUILIBRIA = 8
 
 
@@ -25,7 +25,7 @@ class StartKind(IntEnum):
     AMONG_EQUILIBRIA = 2  # fractions of the smallest box that holds 0 and twice each equilibrium found so far
     BETWEEN_EQUILIBRIA = 3  # fractions of the way from one known equilibrium to another
     INVASION = 4  # as AMONG_EQUILIBRIA, but only for the species that are absent from one known equilibrium
-    REMOVAL = 5  # unused: the point comes from `next_removal`
+    REMOVAL = 5  # no meaning, since the point comes from `next_removal`
 
 
 class Start(NamedTuple):
@@ -116,7 +116,7 @@ def all_starts(skeleton: Skeleton, count: int, has_basins: bool) -> Start:
         _group(through_the_box(count - 2 * quarter)),
         _group(low + sides * fractions**3),
         _group(zero + (through_the_box(eighth)[::-1] - zero) * falling(_DECADES_IN_THE_BOX), per_capita=0.5),
-        _group(10.0 ** (_DECADES_ROUND_THE_START * (2 * few_fractions - 1)), StartKind.SCALED_START, per_capita=0.5),
+        _group(10.0 ** (_DECADES_AROUND_THE_START * (2 * few_fractions - 1)), StartKind.SCALED_START, per_capita=0.5),
         _group(few_fractions * falling(_DECADES_BELOW_EQUILIBRIA), StartKind.AMONG_EQUILIBRIA, per_capita=0.5),
         _group(np.where(_absences(skeleton, eighth), 0, few_fractions), StartKind.AMONG_EQUILIBRIA, per_capita=1),
         _group(few_fractions, StartKind.AMONG_EQUILIBRIA, per_capita=0.5),

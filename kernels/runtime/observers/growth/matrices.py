@@ -38,6 +38,7 @@ def _normalised(array: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _square(matrix: jax.Array) -> jax.Array:
+    """The product of a matrix with itself, at a precision that a GPU would otherwise reduce."""
     return jnp.matmul(matrix, matrix, precision="highest")
 
 

@@ -49,6 +49,7 @@ class RarePopulation:
     low_density: LowDensity = field(default_factory=LowDensity.usual)
 
     def __post_init__(self) -> None:
+        """Refuse any variable of the population that is not a single array of floats."""
         for name in self.names:
             value = self.now.state[name]
             if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)):
@@ -73,6 +74,7 @@ class RarePopulation:
         return jnp.full(classes, 1 / classes, float)
 
     def _without_population(self, state: State) -> State:
+        """The state with the population's variables removed."""
         return {name: value for name, value in state.items() if name not in self.names}
 
     def _as_vector(self, state: State) -> jax.Array:
@@ -91,7 +93,8 @@ class RarePopulation:
     ) -> Projected:
         """Step the state with the population at `numbers`, and propagate one tangent, `change`.
 
-        The `residents` of the result still include the rare population.
+        The `residents` of the result still include the rare population. `residuals` are the residents' rounding errors,
+        which a solver carries from step to step.
         """
         system = self.now.system
         t = self.now.t
@@ -131,7 +134,7 @@ class RarePopulation:
         """Flags for the ways in which the model breaks the assumptions of growth when rare.
 
         Growth may have no limit as the density falls, individuals may arrive from outside, or the density may lie below
-        a guard.
+        a guard against dividing by zero, which `low_density` explains.
         """
         density = abs(self.low_density.numbers(structure)).sum()
         sizes = density * jnp.array(

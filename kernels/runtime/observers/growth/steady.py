@@ -62,7 +62,8 @@ def _proportions(numbers: jax.Array) -> jax.Array:
 def _solve(rare: RarePopulation) -> _Solution:
     """Find the projection matrix and its leading eigenvectors.
 
-    The matrix may depend on the structure, as with two sexes. The two are then found in turn, until they agree.
+    The matrix may depend on the structure, as with two sexes. The two are then found in turn, until they agree. If they
+    still differ after `_MAX_PASSES` passes, the last pass is returned.
     """
     basis = jnp.eye(len(rare.uniform_structure))
     tolerance = max(1000 * jnp.finfo(basis.dtype).eps, 20 * rare.now.system.model.solver.get("rtol", 0))

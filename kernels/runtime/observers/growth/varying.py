@@ -95,7 +95,10 @@ class VaryingGrowth(Reducer):
 
     @property
     def _individuals(self) -> jax.Array:
-        """One individual of each class, as the rows of an identity matrix. There are no rows above `MAX_CLASSES`."""
+        """One individual of each class, as the rows of an identity matrix.
+
+        The matrix has no rows if there are more than `MAX_CLASSES` classes.
+        """
         return jnp.eye(self.classes if self.classes <= MAX_CLASSES else 0, self.classes)
 
     def start(self, now: Moment) -> GrowthMemory:

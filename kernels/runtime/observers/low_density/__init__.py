@@ -48,7 +48,7 @@ _MAX_GUARD_FRACTION = 1e-2  # a guard is at most this fraction of the initial po
 
 # steps at which a varying model is tested, enough to find a breeding season of a fortnight in a year
 _MAX_TEST_STEPS = 48
-_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples are in phase with no season
+_INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples are in phase with no season
 _TRIAL_DENSITY = 2.0**-10  # the density for those tests, as a fraction of the initial population
 _SIGNIFICANT_DIFFERENCE = 1e-2  # well above the variation along a plateau
 _SKEW = 64.0  # the factor by which classes are skewed, to test whether the structure matters
@@ -98,7 +98,8 @@ class _Response(NamedTuple):
 class DensityTester:
     """Evaluates the model with a population at chosen densities, and the rest of the state as it is `now`.
 
-    The population is made of the variables or elements that `keys` name.
+    The population is made of the variables or elements that `keys` name. A *phase* is one stage of a step: the model's
+    continuous time, or its discrete `step`.
     """
 
     now: Moment
@@ -148,7 +149,11 @@ class DensityTester:
         return jnp.stack(by_phase)
 
     def _responses(self, times: jax.Array, densities: jax.Array, skews: jax.Array) -> _Response:
-        """The response at each step, density and skew of the structure, along a first axis. A skew of 1 is none."""
+        """The response for each triple of a step, a density and a skew, along a first axis.
+
+        A skew multiplies the classes by different factors, of up to `skew` either way. A skew of 1 leaves the structure
+        as it is.
+        """
         structure = self._structure
         pattern = np.sin(1 + np.arange(self.stages.size) ** 2 * 3.0).astype(structure.dtype)
 
@@ -168,6 +173,7 @@ class DensityTester:
         return np.array([not phase.is_continuous for phase in self._dynamics.phases])
 
     def _difference(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        """The greatest relative difference between two derivatives, over phases and classes."""
         return relative_difference(first, second, scale_floor(self._structure, self.is_a_step))
 
     @property
@@ -196,7 +202,7 @@ class DensityTester:
         """The step, of a sample through the run, at which density matters most. Births may be seasonal."""
         if not has_a_varying_environment(self.now.system):
             return jnp.int32(1)
-        spread = (np.arange(_MAX_TEST_STEPS) * _GOLDEN_RATIO % 1 * steps).astype(np.int32)
+        spread = (np.arange(_MAX_TEST_STEPS) * _INVERSE_GOLDEN_RATIO % 1 * steps).astype(np.int32)
         times = 1 + jnp.asarray(spread if steps > _MAX_TEST_STEPS else np.arange(steps, dtype=np.int32))
         densities = jnp.repeat(jnp.array([0, _TRIAL_DENSITY], float) * self._scale, len(times))
         derivatives = self._responses(jnp.tile(times, 2), densities, jnp.ones_like(densities)).derivative

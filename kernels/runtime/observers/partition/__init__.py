@@ -2,6 +2,9 @@
 
 The rates are those of a rare invader and of the residents. The parts of Ellner, Snyder, Adler & Hooker (2019) are
 differences between them.
+
+A *quantity* is a group of variables, parameters or their elements that is altered as one. A *scenario* holds each
+quantity at its mean, leaves it in its original order, or shuffles it in time.
 """
 
 from dataclasses import dataclass, replace
@@ -82,7 +85,10 @@ class Partition(Analysis):
         return self.invasion.update(memory, replace(now, t=t, collector=collector, repeat_step=repeat_step))
 
     def _run_invasion(self, now: Moment, listed: set[str]) -> tuple[PerturbationMemory, State, State]:
-        """Run the invasion. Return its final memory, and the state and listed parameters at the start of each step."""
+        """Run the invasion, and pass any fault to `now.collector`.
+
+        Return its final memory, and the residents and the parameters named in `listed` at the start of each step.
+        """
 
         def step(loop: tuple[PerturbationMemory, jax.Array], t: jax.Array) -> tuple[Tree, tuple[State, State]]:
             memory, fault = loop

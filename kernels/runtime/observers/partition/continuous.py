@@ -118,6 +118,7 @@ class _CommunityCopy:
         return self.problem.rates(values, self._own_time(time))[0]
 
     def may_switch(self, values: State, derivative: State, now: jax.Array, times: Interval) -> jax.Array:
+        """Whether the copy's rates may be discontinuous within `times`, which are on the clock of the other step."""
         assert self.problem.may_switch
         return self.problem.may_switch(
             values, derivative, self._own_time(now), Interval(*map(self._own_time, times.ends))

@@ -87,7 +87,10 @@ class Replay:
         row: jax.Array,
         position: RecordPosition,
     ) -> PartialGrowth:
-        """Project a structure through one step, with a log factor kept apart. `position` has an entry a quantity."""
+        """Project a structure through one step, with a log factor kept apart.
+
+        Each field of `position` has one entry for each quantity.
+        """
         phases = Phases.from_model(scenario.system.model)
         rng = self.now.rng(row + 1)
         growing = PartialGrowth(structure, jnp.zeros(()))

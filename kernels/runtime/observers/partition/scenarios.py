@@ -27,7 +27,7 @@ class Scenario(NamedTuple):
 
     varying: Varying
     is_shuffled: bool
-    orders: tuple[int, ...]  # for each quantity: AT_ITS_MEAN, or a row of `Scenarios.orders`
+    orders: tuple[int, ...]  # for each quantity: AT_MEAN, or a row of `Scenarios.orders`
 
 
 class Shifts(NamedTuple):
@@ -80,7 +80,7 @@ class Scenarios:
         return self._with_transient(self.since + shuffled)
 
     def _with_transient(self, counted: np.ndarray) -> np.ndarray:
-        """Extend values for the counted steps to all steps, by reusing the last of them before `since`."""
+        """Extend values for the counted steps to all steps. The steps before `since` reuse the last of the values."""
         return counted[np.arange(-self.since, len(counted)) % len(counted)]
 
     @cached_property
@@ -133,7 +133,11 @@ class Scenarios:
         return rates[:, columns].mean(1, dtype=float) if columns else whole.astype(float)
 
     def parts(self, names: list[str], whole: np.ndarray, rates: np.ndarray) -> dict[str, np.ndarray]:
-        """The parts by label, from each run's own rate, `whole`, and `rates` with the axes (run, scenario)."""
+        """The parts by label, from each run's own rate, `whole`, and `rates` with the axes (run, scenario).
+
+        The label `baseline` has every quantity at its mean. `a & b` is the interaction of two that vary independently,
+        and `a ~ b` is what their covariance adds.
+        """
 
         def effect(varying: Varying, is_shuffled: bool) -> np.ndarray:
             """The interaction of these quantities: their joint effect beyond that of their subsets."""

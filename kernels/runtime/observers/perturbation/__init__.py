@@ -316,6 +316,7 @@ class PerturbationGrowth(Reducer):
         return tester.differs_at(last, memory.density, _invader_density(tester.find_low_density(last)))
 
     def results(self, memory: PerturbationMemory, now: Moment) -> dict[str, jax.Array]:
+        """The mean log growth per step as `value`, with the diagnostics from which the host makes its warnings."""
         value = jnp.where(memory.vanished, -jnp.inf, memory.total[0] / memory.steps)
         control = memory.control or Control.initial({})
         results = {

@@ -78,4 +78,5 @@ class Control(NamedTuple):
         )
 
     def results(self) -> dict[str, jax.Array]:
+        """The control's excess of log growth, and whether the first perturbation was seen to underflow."""
         return {"excess_of_control": self.excess, "has_seen_underflow": self.has_seen_underflow}

@@ -28,7 +28,10 @@ def peaks_of(state: State) -> State:
 
 
 def units_from_peaks(peaks: State) -> State:
-    """Each variable's unit: its peak as a fraction of the highest. One that has only been 0 gets the smallest unit."""
+    """Each variable's unit: its peak as a fraction of the highest. One that has only been 0 gets the smallest unit.
+
+    If all the peaks are of similar size, by `_SIMILAR_SIZE_RATIO`, every unit is 1.
+    """
     sizes = jnp.stack(jax.tree.leaves(peaks))
     least = jnp.where(sizes > 0, sizes, jnp.inf).min()
     fractions = jnp.where(sizes.max() > 0, jnp.where(sizes > 0, sizes, least) / sizes.max(), 1)
