@@ -81,56 +81,113 @@ def fit(
 ) -> xr.Dataset:
     """Estimate a model's parameters from counts. See docs/fitting.md.
 
-    In YAML and on the command line, the keys from `data` to `holdout` go under `fit`.
+    In YAML and on the command line, `data` and the arguments from `method` to `holdout`, except `params`, go under the
+    key `fit`.
 
     Args:
-        model: As in `sweep.run`.
-        data: A CSV, TSV or xlsx file, or a DataFrame. See docs/tables.md.
-        experiment, config_dir: As in `sweep.run`.
-        method: "cls" (one-step least squares), "trajectory", "curve", "mle" or "mcmc". By default "cls" if there is a
-            `time`, and otherwise "curve".
-        free: The parameters to estimate and where to start, as `{"r": 1.0}`. In place of a number, a mapping may give
-            `start`, `low`, `high`, a `prior`, `by` and `pool`. The name of an array frees all its elements. See
-            docs/fit_details.md#free-parameters.
-        params: Values for the other parameters.
-        columns: The column of each model variable, as `{"N": "Count"}`. In a long table, its name there.
-        time: The column, or columns, of times.
-        series: The column, or columns, that tell cages, ponds or plots apart.
-        variable, value: In a long table, the columns of names and of counts.
-        where: The rows to use, as `{"site": "A"}`.
-        time_step: The data's time in one model step, as 7 or "1 month". By default, the commonest gap.
-        time_format, dayfirst, seasons: For times that could be read in two ways. See docs/tables.md#dates-and-times.
-        decimal, sheet, encoding: For a file that leaves them ambiguous.
-        gaps: "bridge" for a one-step fit to step across missing censuses.
-        inputs: Parameters that a column sets, as `{"K": "Area"}`. A column that changes with time drives the model.
-        allow_negative: True for traits, and other values that are not counts.
-        start: The data's time, or date, at the model's step 0. By default 0; but the first census, if that is off the
-            step or over 100 steps later. Unless that is a date or a year, a warning then says so where it matters.
-        steps: With no `time`, the steps before each row is observed. By default 1, or 0 for a curve.
-        transform: The scale of the errors: "plain", "sqrt" or "log".
-        likelihood: "poisson", "negative_binomial", "normal" or "model". A filter also takes "binomial", or a function.
-            See docs/fit_details.md#likelihoods.
-        prediction: For a likelihood: "one_step", "trajectory", or "filter" for counts with observation error. See
+        model: The model to fit: a `sweep.Model`, the name of a built-in one, "file.py:name" or "package.module:name".
+        data: The table of counts: the path of a CSV, TSV or xlsx file, a DataFrame, or a dict of columns. See
+            docs/tables.md.
+        experiment: The name of an experiment, a request kept in a YAML file, to start from. The other arguments
+            override its keys.
+        config_dir: The folder that holds your own experiments, as `experiment/NAME.yaml`.
+        method: How to estimate. Three methods are least squares: "cls" (conditional least squares) predicts each count
+            from the one before, "trajectory" predicts all from the model's initial state, and "curve" is for rows with
+            no time, such as a functional response. "mle" is maximum likelihood, and "mcmc" samples the Bayesian
+            posterior. By default "cls" if there is a `time`, and otherwise "curve". See
+            docs/fitting.md#choosing-a-method.
+        free: The parameters to estimate, each with its starting value, as `{"r": 1.0}`. In place of a number, a mapping
+            may give a `start`, the bounds `low` and `high`, a `prior`, `"by": "series"` for a separate value at each
+            site, and a `pool` to draw those values from one distribution. The name of an array frees all its elements.
+            See docs/fit_details.md#free-parameters.
+        params: Fixed values for parameters that are not estimated, as `{"K": 100}`. Any others keep the model's
+            defaults.
+        columns: The table's column of counts for each model variable, as `{"N": "Count"}`, or a list of columns if each
+            site or year has its own. For a long table, give the variable's name in the column `variable`.
+        time: The table's column of census times or dates, or several columns that make up a time, as `["year",
+            "month"]`. Leave it out if the rows are separate observations with no time.
+        series: The table's column, or columns, that tell separate time series apart, such as cages, ponds or plots.
+        variable: For a long table, which has one count in each row: the column that names the species or stage counted.
+        value: For a long table, which has one count in each row: the column that holds the counts.
+        where: The rows of the table to use, by their values in some columns, as `{"site": "A"}` or `{"year":
+            {"between": [1990, 1999]}}`. By default, all.
+        time_step: How much of the data's time one model step covers, as 7 or "1 month". By default, the commonest
+            interval between censuses.
+        time_format: The format of dates that are not recognised, in `strptime` codes such as "%y%m%d"; or "number", to
+            keep numbers that look like dates. See docs/tables.md#dates-and-times.
+        dayfirst: True if a date such as 01/02/2020 has its day first, and False if its month. It is needed only if no
+            date in the table shows which.
+        seasons: The names of the seasons in their order within a year, as `["wet", "dry"]`, for times such as "wet
+            2019".
+        decimal: The file's decimal mark, "." or ",". It is needed only if a number such as 1,234 could be read in two
+            ways.
+        sheet: The name of the sheet to read from an xlsx workbook. By default, the one that has the named columns.
+        encoding: The encoding of a text file, such as "cp1251". UTF-8, UTF-16 and Western Windows text need none.
+        gaps: What to do with a count that follows a missing census, when each count is predicted from the one before.
+            "skip" leaves it out, and "bridge" predicts it by running the model across the gap.
+        inputs: Parameters whose values come from a column of the table, such as covariates or treatments, as `{"K":
+            "Area"}`. A column may differ between series, and may change with time.
+        allow_negative: True to accept negative data, such as trait values. Otherwise a negative count is an error.
+        start: The time or date, on the data's scale, at which the model is in its initial state (step 0). By default it
+            is time 0, if that is a whole number of steps, at most 100, before the first census. Otherwise it is the
+            first census; a warning then says so where it matters, unless the times are dates or years.
+        steps: For data with no `time`, the number of steps that the model runs before it is compared with a row. By
+            default 1, or 0 for a model that is only a curve.
+        transform: The scale on which counts are compared with predictions, by least squares or a normal likelihood:
+            "plain" (untransformed), "sqrt" or "log". The log scale leaves out zeros.
+        likelihood: For "mle" and "mcmc", the distribution of a count about its prediction: "poisson",
+            "negative_binomial", "normal", or "model" for the model's own `log_likelihood`. By default the model's own
+            if it has one, and otherwise "poisson", or "normal" with a `transform`. See docs/fit_details.md#likelihoods.
+            A particle filter takes the first three, "binomial", a function, or a mapping with one for each variable.
+            See docs/filtering.md#observation-models.
+        prediction: For "mle" and "mcmc", how each count is predicted. "one_step" predicts it from the census before,
+            for a noisy population that is counted exactly. "trajectory" predicts it from the initial state, for
+            observation error alone. "filter" uses a particle filter, for both process noise and observation error. See
             docs/filtering.md.
-        particles: The number in each filter, up to 2^20. Memory and time grow with it.
-        starts: The number of starting points: the given one, and others scattered about it.
-        bootstrap: The number of refits to censuses that are drawn with replacement.
-        interval: "robust", for least-squares intervals that hold when a few counts settle an estimate. See
-            docs/fitting.md#confidence-intervals.
-        level: The coverage of the intervals.
-        chains: The number of chains, for "mcmc".
-        draws: The number of draws: in each chain for "mcmc", or in proportion to the likelihood for a filter's "mle".
-        warmup: The number of warm-up steps in each chain, for "mcmc".
-        holdout: The time from which censuses are forecast and not fitted, for "mcmc".
-        dt, solver, seed: As in `sweep.run`.
-        precision: A filter's floating-point type; by default, the model's. Other fits are in float64.
-        fit: Any of the keys from `data` to `holdout` as one mapping, which is how a stored request holds them.
-        name, description, figures, output, overwrite: As in `sweep.run`.
-        device, devices, verify, compile_cache, progress: As in `sweep.run`.
+        particles: With `prediction="filter"`, the number of simulated populations in each particle filter, up to 2^20.
+            More make the likelihood less noisy, and take more memory and time.
+        starts: The number of points from which the search for the best fit starts: the values in `free`, and others
+            scattered about them. More guard against a local optimum.
+        bootstrap: The number of bootstrap refits, each to censuses drawn with replacement, which become the result's
+            `draws`. For least squares, their percentiles are the intervals, unless `interval` is given. It does not go
+            with "mcmc" or a particle filter.
+        interval: For least squares, "robust" gives confidence intervals that hold even when a few censuses determine an
+            estimate. By default they are asymptotic, or from any `bootstrap`. See docs/fitting.md#confidence-intervals.
+        level: The level of the confidence or credible intervals, as a fraction: 0.95 gives 95% intervals.
+        chains: For "mcmc", the number of Markov chains, at least 2.
+        draws: The number of parameter sets to draw. For "mcmc", this many are kept from each chain. For "mle" with a
+            particle filter, this many are drawn in proportion to their likelihood.
+        warmup: For "mcmc", the number of iterations at the start of each chain that tune the sampler and are discarded.
+        holdout: For "mcmc", a time or date from which on the censuses are left out of the fit. They are forecast
+            instead, to test the model's predictions.
+        dt: The length of one time step, in the model's unit of time. By default, the model's.
+        solver: Numerical options for a model in continuous time, such as `{"stiff": True}`. See
+            docs/model_details.md#ode-solver.
+        precision: The floating-point precision of a particle filter, "float32" or "float64". By default, the model's.
+            Other fits are always in float64, and do not take it.
+        seed: The seed of the fit's random draws, such as its scattered starts, bootstrap samples, chains and particles.
+        fit: The arguments that describe the data and the method, as one mapping such as `{"time": "Day", "method":
+            "mle"}`, which is how YAML and a stored request hold them. An argument that is given by itself takes
+            precedence.
+        name: A name for the fit, used in file names and reports. By default, the experiment's, or "fit".
+        description: A line of text that is stored with the result.
+        figures: The figures to save beside a stored fit, by name, each with the options of `sweep.plot`. True draws the
+            counts with the fitted values, and False nothing.
+        output: The path of a store, the zarr folder in which the fit is saved. Repeating the call reads the fit from
+            there. Without a path, Python keeps the result only in memory.
+        overwrite: True to fit again, and replace the store at `output`.
+        device: Where to compute: "cpu", "gpu", or "auto" for a GPU if there is one and the fit has a large enough
+            particle filter.
+        devices: How many CPU cores or GPUs to use. By default, all.
+        verify: True to check the finished fit, at its estimate, against the slow and simple reference implementation.
+            See docs/checking.md.
+        compile_cache: True to keep compiled code on the disk from now on, so that later sessions start sooner.
+        progress: False to hide the progress display.
 
     Returns:
-        An `xarray.Dataset` with `estimate`, `lower` and `upper` by `parameter`, the `fitted` values, and more. If it
-        has `draws`, it can be a sweep's `sample`. See docs/fit_details.md#fit-results.
+        An `xarray.Dataset` with each parameter's `estimate` and the `lower` and `upper` ends of its interval, the
+        `fitted` value of each count, whether the fit `converged`, and more. A fit that has `draws` can be given to
+        `sweep.run` as its `sample`, to carry the uncertainty into a sweep. See docs/fit_details.md#fit-results.
 
     Example:
         >>> import sweep
