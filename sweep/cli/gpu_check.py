@@ -155,7 +155,8 @@ def _run_twice(keys: dict[str, Any], device: Device) -> _TimedResult:
 def _check_row(keys: dict[str, Any], device: Device) -> list[str]:
     """Run one check on the CPU and on `device`, and return its row of the table.
 
-    The cells are the two speeds, the seconds of the device's first call, the percentage that differs, and the verdict.
+    The device must also repeat its own result, and agree with the reference implementation. The row has the two speeds,
+    the seconds of the device's first call, the percentage that differs, and the verdict.
     """
     try:
         cpu, other = (_run_twice(keys, kind) for kind in ("cpu", device))

@@ -42,7 +42,7 @@ def _dispatch(arguments: list[str]) -> None:
 def _exit_on_signal(signal_number: int, frame: FrameType | None) -> None:
     """Print how to resume, and exit at once. This is the handler of SIGINT and SIGTERM.
 
-    Chunks are renamed into place when complete, so there is nothing to tidy, and XLA cannot be interrupted.
+    A store's files are renamed into place when complete, so there is nothing to tidy, and XLA cannot be interrupted.
     """
     import shlex
 
@@ -70,7 +70,10 @@ def _simplify_warning_format() -> None:
 
 
 def main(arguments: list[str]) -> int:
-    """Run the command line on some arguments, and return its exit code: 2 for bad input or a lack of memory."""
+    """Run the command line on some arguments, and return its exit code: 2 for bad input or a lack of memory.
+
+    It sets the process's handlers of SIGINT and SIGTERM, and its format for warnings.
+    """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _exit_on_signal)
     _simplify_warning_format()

@@ -43,7 +43,11 @@ def _figure_pool(keys: dict[str, Any]) -> contextlib.AbstractContextManager[None
 
 
 def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = False) -> None:
-    """Run the sweep that `overrides`, laid over the keys `base`, describe, and print its report."""
+    """Run the sweep that `overrides`, laid over the keys `base`, describe, and print its report.
+
+    The results go to a store, and the compilation cache is switched on. A dry run is only described, and a sweep for a
+    cluster is submitted.
+    """
     with contextlib.nullcontext() if multirun else _figure_pool(base | overrides):
         from sweep.request.options.execution import Storing
         from sweep.runner import execute_plan, prepare
@@ -124,7 +128,10 @@ def _show_request(arguments: list[str]) -> None:
 
 
 def run_with_hydra(arguments: list[str]) -> None:
-    """Run the sweep, fit or multirun that the arguments describe, with Hydra composing its config."""
+    """Run the sweep, fit or multirun that the arguments describe, with Hydra composing its config.
+
+    It replaces `sys.argv`, from which Hydra reads. With `--cfg job`, it only prints the request.
+    """
     import hydra
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException

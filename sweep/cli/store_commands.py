@@ -129,7 +129,7 @@ def replay(store: str, *arguments: str) -> None:
 
 
 def explore(store: str, *arguments: str) -> None:
-    """Open a store in the browser. It takes the options of `sweep.explore`."""
+    """Serve a store to the browser until Ctrl-C, or write a page to `output`. It takes `sweep.explore`'s options."""
     from sweep.explorer import explore as start_explorer
 
     options = _parse_options(arguments, ("model", "variable", "x", "y", "port", "output", "overwrite"))

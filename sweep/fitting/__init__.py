@@ -2,6 +2,13 @@
 
 A fit joins three parts: the counts (`data/`), a likelihood (`likelihoods/`) and a method (`methods/`). Likelihoods and
 methods know each other only through `interfaces/`. `runner.py` shows the whole path.
+
+Terms that are used throughout:
+- A *site* is a series, or a group of rows, that has its own value of some parameters.
+- A *column* is a parameter as the model or the likelihood knows it. The parameter vector has one *entry* for a shared
+  column, and an entry at each site for a site-specific one. See `parameters/vector.py`.
+- A *position* is that vector in unconstrained coordinates, which are 0 at the start. See `parameters/bounds.py`.
+- A *pool* is a distribution from which the sites' values of a parameter are drawn. See `parameters/pooling.py`.
 """
 
 import importlib

@@ -23,7 +23,7 @@ _MAX_GPU_VALUES = 2**23  # the number of counts, times the lanes of a batch
 def _compiled(
     function: Callable[..., Tree], objective: Objective, options: tuple[int, ...], device: jax.Device
 ) -> Callable[..., Tree]:
-    """`function`, vectorised over lanes and compiled for a device."""
+    """Return `function`, vectorised over the fits or chains of a batch and compiled for a device."""
 
     def batch(data: Data, *lanes: Tree) -> Tree:
         return jax.vmap(lambda *arguments: function(objective, data, *arguments, *options))(*lanes)
@@ -51,6 +51,8 @@ class Batches:
 
         `make_arguments` takes the numbers of some lanes, and gives their arguments. `options` are compiled in. A batch
         waits for its slowest lane, so a CPU takes `width` lanes at a time. A GPU takes as many as fit.
+
+        If a batch runs out of memory, the work starts again with batches of half the width.
         """
         if self.devices.threads[0].platform != "cpu":
             width = max(1, min(count, _MAX_GPU_VALUES // self.data.observed.size))
@@ -72,6 +74,8 @@ class Batches:
         options: tuple[int, ...],
         width: int,
     ) -> Tree:
+        """Do the work of `map` in batches of exactly `width` lanes, which are shared among the devices."""
+
         def run(device: jax.Device, number: int) -> Tree:
             lanes = np.minimum(np.arange(number * width, (number + 1) * width), count - 1)  # padded with the last
             with jax.enable_x64(True), on_the_cpu():

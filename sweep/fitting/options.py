@@ -38,6 +38,7 @@ def choose_method_and_likelihood(spec: Mapping[str, Any], model: Model) -> tuple
 
 
 def _is_text(value: object, text: str) -> bool:
+    """Whether an unchecked value, which may be an array, is this very string."""
     return isinstance(value, str) and value == text
 
 

@@ -117,11 +117,13 @@ def _read_roles(
 
 
 def _without_hyperparameters(params: dict[str, Any], spec: dict[str, Any]) -> dict[str, Any]:
+    """Return `params` without the means and SDs of the pools in `free`, which the model does not know."""
     hyperparameters = hyperparameter_names(spec.get("free"))
     return {name: value for name, value in params.items() if name not in hyperparameters}
 
 
 def _refuse_priors(free: dict[str, FittedParam], method_name: str) -> None:
+    """Raise an error if any free parameter has a prior or a pool. This is for a method that is not Bayesian."""
     if any(parameter.prior for parameter in free.values()):
         what = "A pool" if any(parameter.pool for parameter in free.values()) else "A prior"
         raise SweepError(f"{what} does not go with method={method_name}. Use method=mcmc, or remove it.")
@@ -151,7 +153,10 @@ def _design_of_inputs(series: Series) -> Design:
 def _read_fixed(
     model: Model, params: dict[str, Any], free: dict[str, FittedParam], counts: Counts, has_time: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Read `params`. Returns the values given, and those of every parameter that is neither free nor an input."""
+    """Read `params`. Returns the values given, and those of every parameter that is neither free nor an input.
+
+    Refuses a series that is resampled or too short, and starts or inputs that break the model's rules.
+    """
     series = counts.series
     calendar = (
         Calendar(series.time_grid, series.time_grid.format_time(-counts.step_offset), model.dt) if has_time else None
@@ -170,6 +175,8 @@ def _read_fixed(
 
 
 def _read_effort(spec: dict[str, Any]) -> Effort:
+    """Read and check the numbers of starts, refits, chains, draws, warm-up steps and particles."""
+
     def count(key: str, default: int, minimum: int, maximum: int = 10**5) -> int:
         return read.integer(key, spec.get(key, default), minimum, maximum)
 

@@ -30,7 +30,11 @@ from .stored import check_stored
 
 
 def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) -> xr.Dataset:
-    """Make the fit that a request asks for, or find it in its store."""
+    """Make the fit that a request asks for, or find it in its store.
+
+    It issues the fit's warnings and verifies it if asked. If the request or `storing` calls for a store, a new fit is
+    written there, and the figures are saved beside it.
+    """
     execution = read_execution({name: value for name, value in keys.items() if name != "fit"})
     if execution.compile_cache:
         cache.enable()

@@ -23,9 +23,10 @@ _TOLERANCE = 0.05  # in log-likelihood, between a stored optimum and a new one
 
 
 def check_stored(likelihood: Likelihood, context: FitContext, store: Store, attrs: Mapping[str, Any]) -> str:
-    """Refuse a store that holds another fit, or one that a faulty release got wrong. Returns any caveat.
+    """Refuse a store that holds another fit, has been altered, or that a faulty release got wrong.
 
-    If the model's code cannot be compared with the store's, what it computes at the stored estimate is.
+    If the model's code cannot be compared with the store's, or the release is suspect, the stored estimate is evaluated
+    again, and may be optimised again. Returns a caveat for the user, or "".
     """
     incomparable = check_same_request(store, attrs)
     store.units_to_fill()
@@ -60,6 +61,7 @@ def check_stored(likelihood: Likelihood, context: FitContext, store: Store, attr
 
 
 def _are_equal(old: ArrayLike, new: ArrayLike) -> bool:
+    """Whether two arrays have the same shape and values, with NaN equal to NaN."""
     old = np.asarray(old)
     new = np.asarray(new)
     if new.dtype.kind == "f":

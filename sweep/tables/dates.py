@@ -37,7 +37,11 @@ class UnreadableTimes(Exception):
 
 
 def parse(cells: Sequence[str], date_format: str) -> pd.Series:
-    """Parse cells as dates in one format, giving NaT for each cell that does not match."""
+    """Parse cells as dates in one format, giving NaT for each cell that does not match.
+
+    A year outside 1678 to 2261 gives NaT too. Times with a zone become UTC, and a year of two digits is taken to be no
+    later than next year.
+    """
     texts = pd.Series(cells, dtype=object)
     with warnings.catch_warnings(action="ignore"):
         dates = pd.to_datetime(texts, format=date_format, errors="coerce", utc=True).dt.tz_localize(None)
@@ -170,7 +174,10 @@ def _check_two_digit_years(normalised: list[str], date_format: str, dates: pd.Se
 
 
 def read_dates(cells: Sequence[str], dayfirst: bool | None) -> tuple[pd.Series, str]:
-    """Parse cells as dates, and return the dates with the one format that matches them all."""
+    """Parse cells as dates, and return the dates with the one format that matches them all.
+
+    Raise `UnreadableTimes` if there is no such format, or the order of the day, month and year is ambiguous.
+    """
     if all(map(_ISO.match, cells)):
         dates = parse(cells, "ISO8601")
         if dates.notna().all():

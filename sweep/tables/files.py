@@ -52,7 +52,10 @@ def check_size(name: object, rows: int, width: float) -> None:
 
 
 def clean_text(text: str) -> str:
-    """Remove invisible characters and spare spaces from text, and give each accented letter one spelling (NFC)."""
+    """Remove invisible characters and spare spaces from text, and give each accented letter one spelling (NFC).
+
+    A typographic minus sign becomes a hyphen, so that it can be read in a number.
+    """
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
     return " ".join(text.split())

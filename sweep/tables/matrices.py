@@ -134,7 +134,10 @@ def _parse_numbers(template: Table, body: list[Row], width: int) -> np.ndarray:
 
 
 def _names_for_edge(own: list[str] | None, other: list[str] | None) -> list[str] | None:
-    """Return the names for one edge of a square matrix: its `own` if they are real, and else the `other` edge's."""
+    """Return the names for one edge of a square matrix: its `own`, or else any that the `other` edge has.
+
+    Default names, such as V1, give way to the other edge's.
+    """
     if own and not all(_UNNAMED.fullmatch(normalise_name(name)) for name in own):
         return own
     return other or own

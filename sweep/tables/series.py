@@ -233,7 +233,10 @@ def _check_no_repeats(
 
 
 def _without_deferred(table: Table, heading: str) -> tuple[Table, np.ndarray]:
-    """Return the table with NA in place of each DEFERRED in a column, and a mask of the rows that had one."""
+    """Return the table with NA in place of each "next" in a column, and a mask of the rows that had one.
+
+    Such a count is *deferred*: it is included in the next census's total.
+    """
     cells = table.text(heading)
     if isinstance(cells, NumberCells):
         return table, np.zeros(len(cells), bool)
@@ -247,7 +250,10 @@ def _without_deferred(table: Table, heading: str) -> tuple[Table, np.ndarray]:
 def _read_counts(
     table: Table, layout: TableLayout, placement: _Placement, name: str, signed: bool, must_be_integer: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return one variable's counts, and masks of the blank and the deferred ones, all with the axes (series, time)."""
+    """Return one variable's counts, and masks of the blank and the deferred ones, all with the axes (series, time).
+
+    A deferred cell says "next". A negative count is an error unless `signed`, and so is a census that is repeated.
+    """
     values = np.full((len(placement.labels), placement.steps.max() + 1), np.nan)
     is_blank, is_deferred = np.zeros((2, *values.shape), bool)
     sources = layout.broadcast(layout.counts[name])

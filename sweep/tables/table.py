@@ -71,7 +71,10 @@ class Table:
         return list(self.columns)
 
     def find(self, name: Any) -> str:
-        """Return the heading that `name` means: itself, or else the only one that differs in case or spacing."""
+        """Return the heading that `name` means: itself, or else the only one that matches it by `normalise_name`.
+
+        Raise an error if there is no such heading, or several.
+        """
         if name in self.columns:
             return name
         matches = [heading for heading in self.columns if normalise_name(heading) == normalise_name(str(name))]

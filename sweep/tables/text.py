@@ -66,7 +66,7 @@ def decode(path: Path, data: bytes, given_encoding: str | None) -> tuple[str, bo
 
 
 def _is_mostly_utf8(data: bytes) -> bool:
-    """Return whether most of the non-ASCII characters in some bytes are valid UTF-8."""
+    """Return whether over three quarters of the non-ASCII characters in some bytes are valid UTF-8."""
     text = data.decode("utf-8", "replace")
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
     undecoded = text.count("\ufffd")

@@ -103,6 +103,8 @@ def _parse_seasons(cells: Sequence[str], given_seasons: object) -> Times | None:
     """Parse times such as 'spring 2019', '2019 Q3', '2019 W12' or 'winter 2019/20', or return None for other text.
 
     `given_seasons` is the option `seasons`, which lists the seasons' names in a year's order.
+
+    Raise `UnreadableTimes` for an unknown season among known ones, or for winters whose year is ambiguous.
     """
     seasons = None
     if given_seasons is not None:

@@ -14,7 +14,7 @@ DIMS = ("series", "time", "variable")
 
 @dataclass(frozen=True)
 class Counts:
-    """Series of counts, and how they line up with the model. The values and every mask have the axes `DIMS`."""
+    """Series of counts, and how they line up with the model. The values, and masks of them, have the axes `DIMS`."""
 
     series: Series
     step_offset: int  # the model's step at the first census
@@ -53,7 +53,11 @@ class Counts:
         return is_at_step_zero[:, None] & list(self.counts_transitions) & (self.values > 0)
 
     def predictable(self, one_step: bool) -> np.ndarray:
-        """A mask of the counts that there is something to predict from: with `one_step`, all but each first one."""
+        """A mask of the counts that are not held out, and that there is something to predict from.
+
+        With `one_step`, that leaves out each variable's first count in each series. Otherwise it leaves out
+        `transitions_before_start`.
+        """
         is_counted = ~np.isnan(self.values)
         is_fitted = is_counted & self.is_fitted_time[:, None]
         if one_step:
@@ -61,11 +65,17 @@ class Counts:
         return is_fitted & ~self.transitions_before_start
 
     def adds_to_total(self, model: Model) -> np.ndarray | None:
-        """Whether each step's counts of transitions are added to those before, by (series, step from 0, variable)."""
+        """Whether each step's counts of transitions are added to those before, as in a total between censuses.
+
+        The axes are (series, step from 0, variable). The result is None if no step's counts are added.
+        """
         return adds_to_total(model, Schedule.from_series(self.series), self.step_offset)
 
     def data_digest(self, model: Model) -> str:
-        """A digest of all in the table that can affect a fit of this model. Stores hold it, so it cannot change."""
+        """A digest of all in the table that can affect a fit of this model.
+
+        Stores hold the digest, so the way in which it is computed must not change.
+        """
         series = self.series
         arrays = [series.times, series.values, *series.inputs.values()]
         if empty_rows_matter(model, series, self.step_offset):

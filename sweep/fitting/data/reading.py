@@ -23,7 +23,7 @@ def load_counts(
     one_step: bool,
     by_site: bool,
 ) -> Counts:
-    """Read the table that the `fit` mapping describes.
+    """Read and check the table that `spec`, the request's `fit` mapping, describes, and align it with the model.
 
     `inputs` gives the column that sets each of some parameters, `one_step` whether each count will be predicted from
     the one before, and `by_site` whether any free parameter differs between sites.
@@ -48,6 +48,7 @@ def load_counts(
 
 
 def _read_holdout(spec: dict[str, Any], series: Series) -> float | None:
+    """Read `holdout` as a time on the table's scale, less an allowance for rounding. None if it is not given."""
     if "holdout" not in spec:
         return None
     holdout = read_time_option("holdout", spec["holdout"], series.time_grid.times, spec)

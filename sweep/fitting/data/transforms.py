@@ -8,7 +8,7 @@ TINY = 1e-100  # in place of a prediction of 0, and far below any count in any u
 
 
 def transformed(values: Any, transform: str) -> Any:
-    """A NumPy or JAX array on the "plain", "sqrt" or "log" scale. The last two take values below `TINY` as that."""
+    """Put values on the "plain", "sqrt" or "log" scale. The last two raise values below `TINY` to that first."""
     if transform == "plain":
         return values
     positive = jnp.maximum(values, TINY)

@@ -64,7 +64,7 @@ class Objective(Protocol):
         """The loss of each series, without the priors."""
 
     def loss(self, position: Array, data: Data, weights: Array | float = 1.0) -> jax.Array:
-        """The whole loss, less the log of any priors."""
+        """The sum of the series' losses, plus the negative log density of any priors."""
 
     def usable(self, position: np.ndarray, data: Data) -> np.ndarray:
         """A mask of the counts that can have a term at this position. This one is not for compiled code."""
@@ -88,9 +88,10 @@ def log_prior_at(objective: Objective, position: Array, data: Data) -> Any:
 def jacobian_by_column(
     vector: ParameterVector, function: Callable[[Array], jax.Array], position: Array, is_second: bool = False
 ) -> jax.Array:
-    """Differentiate each series' row of a function with respect to that series' parameters, along a new last axis.
+    """Differentiate each series' row of a function with respect to that series' own parameters.
 
-    A solver can control the error of first derivatives only, so `is_second` says that `function` already gives those.
+    The result has a new last axis, with a derivative for each of `vector.columns`. Set `is_second` if `function` itself
+    gives first derivatives, since an ODE solver can control the error of first derivatives only.
     """
     jacfwd = jax.jacfwd if is_second else sensitivities.jacfwd
     return jacfwd(lambda change: function(position + change[vector.entry_columns]))(jnp.zeros(len(vector.columns)))
@@ -108,14 +109,20 @@ def degrees_of_freedom(objective: Objective, data: Data) -> int:
 
 
 def data_scale(objective: Objective, data: Data) -> float:
-    """The size to which the errors of a computed residual are in proportion. On the log scale, units do not enter."""
+    """The size of the data, to which a residual's numerical error is in proportion.
+
+    This is the largest transformed count that is used, or a constant on the log scale, where units do not enter.
+    """
     if objective.transform == "log":
         return _TYPICAL_LOG_COUNT
     return float(np.abs(transformed(data.observed[data.used], objective.transform)).max(initial=0)) or 1.0
 
 
 def loss_unit(objective: Objective, data: Data, loss: float) -> float:
-    """The change in the loss that stands for one unit of log-likelihood, at a fit with this loss."""
+    """The change in the loss that stands for one unit of log-likelihood, at a fit with this loss.
+
+    That is 1 for a likelihood, and the residual variance for least squares.
+    """
     if not objective.has_residuals:
         return 1.0
     variance = 2 * loss / degrees_of_freedom(objective, data)
@@ -124,6 +131,9 @@ def loss_unit(objective: Objective, data: Data, loss: float) -> float:
 
 
 def data_at_estimate(data: Data, estimate: np.ndarray) -> tuple[np.ndarray, Data]:
-    """The position of a stored estimate, and the data to go with it. Bounds that start at the estimate put it at 0."""
+    """Return a position and data that together stand for a stored estimate.
+
+    The position is 0, and the data are a copy whose bounds have the estimate as their start.
+    """
     size = len(data.bounds.start)
     return np.zeros(size), data._replace(bounds=data.bounds._replace(start=estimate[:size]))

@@ -14,6 +14,7 @@ from .gradient.robust import bootstrap_warning, robust_variance
 
 
 def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
+    """Minimise the sum of squares. The intervals are robust if asked for, or else any bootstrap's, or asymptotic."""
     request = context.request
     optimum = find_optimum(likelihood, context)
     information = local_information(optimum.batches, optimum.best)

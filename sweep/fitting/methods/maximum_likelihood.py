@@ -81,11 +81,13 @@ def _without_gradient(likelihood: Likelihood, context: FitContext) -> Inference:
 
 
 def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
+    """Maximise the likelihood, by its gradient if that is exact, and otherwise by its values alone."""
     algorithm = _with_gradient if likelihood.has_exact_gradient else _without_gradient
     return algorithm(likelihood, context)
 
 
 def _options(kind: LikelihoodKind) -> tuple[str, ...]:
+    """The request's keys that "mle" takes with this kind of likelihood, beyond those that every fit takes."""
     return "likelihood", "prediction", "bootstrap" if kind.has_exact_gradient else "draws"
 
 

@@ -34,6 +34,7 @@ def _mixing_variables(draws: np.ndarray) -> dict[str, Any]:
 
 
 def _has_mixed(mixing: dict[str, Any]) -> bool:
+    """Whether every parameter has an R-hat under 1.05, and an effective sample size over 100."""
     _, r_hat, _ = mixing["r_hat"]
     _, effective_size, _ = mixing["ess"]
     return bool((r_hat < 1.05).all() and (effective_size > 100).all())
@@ -114,6 +115,7 @@ def _without_gradient(likelihood: Likelihood, context: FitContext) -> Inference:
 
 
 def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
+    """Sample the posterior, with NUTS if the gradient is exact, and otherwise with Metropolis–Hastings."""
     algorithm = _with_gradient if likelihood.has_exact_gradient else _without_gradient
     return algorithm(likelihood, context)
 

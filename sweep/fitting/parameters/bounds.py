@@ -31,7 +31,10 @@ class Bounds(NamedTuple):
 
     @classmethod
     def from_params(cls, free: Sequence[FittedParam], scales: ArrayLike = 1.0) -> "Bounds":
-        """Gather the bounds. `scales` are used for the parameters that start at 0, or on their one bound."""
+        """Gather the parameters' bounds and starts. A start that is on a bound is moved a little inside.
+
+        `scales` are used for the parameters that start at 0 with no bound, or on their one bound.
+        """
         low = np.array([parameter.low for parameter in free], float)
         high = np.array([parameter.high for parameter in free], float)
         start = np.array([parameter.start for parameter in free], float)

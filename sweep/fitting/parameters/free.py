@@ -42,7 +42,7 @@ class FittedParam:
     at_site: SiteEntry | None = None  # if it is one site's value
 
     def __repr__(self) -> str:
-        """The text that is hashed into a fit's identity. Stores hold that, so it cannot change."""
+        """The text that is hashed into a fit's identity. Stores hold that hash, so this text must not change."""
         return f"Free(start={self.start!r}, low={self.low!r}, high={self.high!r})"
 
 

@@ -22,9 +22,9 @@ from .vector import ParameterVector, free_hyperparameters, log_prior, log_priors
 class Anchor(NamedTuple):
     """The point about which the coordinates are non-centred. It affects the chains' speed, but not the posterior."""
 
-    position: Any  # of the optimum
-    information: Any  # about each coordinate there, given the others
-    hyperparameter_starts: Any
+    position: jax.Array | np.ndarray  # of the optimum
+    information: jax.Array | np.ndarray  # about each coordinate there, given the others
+    hyperparameter_starts: jax.Array | np.ndarray
 
 
 class CentredPoint(NamedTuple):
@@ -42,7 +42,7 @@ def _member_indices(vector: ParameterVector, pool: Pool) -> np.ndarray:
     return np.flatnonzero([at_site is not None and at_site.parameter == pool.parameter for at_site in at_sites])
 
 
-def _on_normal_scale(pool: Pool, values: Any) -> jax.Array:
+def _on_normal_scale(pool: Pool, values: jax.Array | np.ndarray) -> jax.Array:
     """Values on the scale on which the pool is normal."""
     return jnp.log(values) if pool.family == "lognormal" else jnp.asarray(values)
 

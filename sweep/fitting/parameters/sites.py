@@ -23,7 +23,7 @@ class Sites:
     """The sites of a fit. A *column* is a parameter as the model knows it, and an *entry* is one of the vector's."""
 
     labels: tuple[str, ...]
-    series_sites: tuple[int, ...]  # each series' site. They differ only for a curve, whose every row is a series.
+    series_sites: tuple[int, ...]  # each series' site. Only in a curve, whose rows are series, can several share one.
     is_site_specific: tuple[bool, ...]  # for each column
 
     @classmethod
@@ -134,4 +134,5 @@ def other_sites_quadratic(sites: Sites, gradients: np.ndarray, hessians: np.ndar
     profiled = hessians[:, shared][:, :, shared] - across @ inverse @ np.swapaxes(across, 1, 2)
     others = np.zeros_like(hessians)
     others[np.ix_(np.arange(len(others)), shared, shared)] = _clip_negative_eigenvalues(profiled.sum(0) - profiled)
+    # At the optimum the sites' gradients add up to 0, so the others' is the negative of a site's own.
     return np.where(specific, 0, -gradients), others

@@ -26,7 +26,10 @@ from .states import report
 
 
 def build(context: FitContext) -> Likelihood:
-    """Plan the filters, choose the parameters' bounds and scales, and refuse a fit that has too few counts."""
+    """Build the filter's `Likelihood`, with its parameters' bounds and scales. Refuses a fit with too few counts.
+
+    A free parameter that is only the SD of a draw, and starts above 0, gets a lower bound of 0.
+    """
     request = context.request
     counts = request.counts
     distributions = request.errors.distributions
@@ -89,6 +92,8 @@ def _degenerate_direction(name: str, error_columns: Collection[str], noise_param
 
 
 def _scales_at_zero(request: FitRequest, vector: ParameterVector, filters: Filters) -> np.ndarray:
+    """Find a scale for each parameter that starts at 0 or on its one bound, by running filters. See `scales.py`."""
+
     def loss(values: np.ndarray) -> float:
         return -float(filters.evaluate(values[None], RandomStreams()).total[0])  # with the same draws every time
 

@@ -11,7 +11,10 @@ _MAX_SD = 1.5  # of a log-likelihood, beyond which chains stick and intervals wi
 
 
 def _collapses_by_census(filters: Filters, repeats: Evaluation) -> Counter[str]:
-    """The number of filters whose particles collapsed at each census."""
+    """The number of filters whose particles collapsed at each census.
+
+    Particles *collapse* when nearly all the weight falls on a very few. Each filter counts only at its worst census.
+    """
     filtering = filters.plan.request.filtering
     assert filtering
     worst = repeats.diagnostics.worst_census

@@ -25,7 +25,7 @@ from sweep.request.counts.likelihoods import FILTER_OBSERVER, stored_filter_opti
 from sweep.request.options.timing import stored_timing
 from sweep.request.validating import read_request
 
-_BETWEEN_REPORTS = 256  # filters for each worker
+_FILTERS_PER_REPORT = 256  # that each worker runs between two reports of progress
 
 FilterResults = dict[str, Any]  # the observer's, with the filters along the first axis of each array
 
@@ -109,7 +109,7 @@ class Filters:
         workers = len(self._workers)
         parts: list[FilterResults] = []
         try:
-            for chunk in np.array_split(arguments, math.ceil(len(arguments) / (_BETWEEN_REPORTS * workers))):
+            for chunk in np.array_split(arguments, math.ceil(len(arguments) / (_FILTERS_PER_REPORT * workers))):
                 with streams.take(len(chunk)) as cells:
                     runs = RunRanges.from_cells(cells, 0, 1, chunk)
                     by_worker = [

@@ -18,7 +18,10 @@ from sweep.request.axes.forecasts import state_leaf_names
 
 
 def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inference: Inference) -> Report:
-    """Summarise the hidden paths. A fitted value is the median, over those, of what a count is expected to be."""
+    """Summarise the hidden paths, and forecast any held-out counts with draws from the sample's generator.
+
+    A fitted value is the median, over the paths, of what a count is expected to be.
+    """
     sample = inference.sample
     distributions = request.errors.distributions
     assert sample and distributions

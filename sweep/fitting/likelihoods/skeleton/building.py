@@ -39,7 +39,7 @@ from .verifying import verify
 
 
 def build(context: FitContext) -> Likelihood:
-    """Trace the model, find which counts can be used, and refuse a fit that has too few."""
+    """Build the skeleton's `Likelihood`: trace the model, and find the usable counts. Refuses a fit with too few."""
     request = context.request
     vector = ParameterVector.from_columns(_columns(request), request.counts.series, request.pools)
     entries = list(vector.entries.values())
@@ -158,6 +158,7 @@ def _evaluate(objective: SkeletonObjective, data: Data, values: np.ndarray) -> E
 
 
 def _scales_at_zero(objective: SkeletonObjective, data: Data) -> np.ndarray:
+    """Find a scale for each parameter that starts at 0 or on its one bound, from the loss. See `scales.py`."""
     if objective.transform == "log":
         data = data._replace(used=data.used & (data.observed > 0))
 
@@ -169,6 +170,7 @@ def _scales_at_zero(objective: SkeletonObjective, data: Data) -> np.ndarray:
 
 
 def _check_enough_counts(request: FitRequest, vector: ParameterVector, used: np.ndarray) -> None:
+    """Refuse a fit, or a site, that has fewer `used` counts than it has parameters to settle."""
     vector.check_sites(used)
     if used.sum() < vector.unpooled_count:
         step = request.counts.series.time_grid.describe_steps()

@@ -9,10 +9,10 @@ from sweep.fitting.parameters.vector import ParameterVector
 
 _STEP = 1e-3  # in unconstrained coordinates; a smaller one would see the solver's own errors
 
-OfPosition = Callable[[jax.Array], jax.Array]
+PositionFunction = Callable[[jax.Array], jax.Array]
 
 
-def with_finite_differences(function: OfPosition, vector: ParameterVector) -> OfPosition:
+def with_finite_differences(function: PositionFunction, vector: ParameterVector) -> PositionFunction:
     """Make a function, whose result has the series along its first axis, differentiate by central differences.
 
     A solution changes smoothly with the time of a switch, but automatic differentiation holds that time fixed.
@@ -34,7 +34,7 @@ def with_finite_differences(function: OfPosition, vector: ParameterVector) -> Of
     return wrapped
 
 
-def with_gradient(function: OfPosition, gradient: OfPosition) -> OfPosition:
+def with_gradient(function: PositionFunction, gradient: PositionFunction) -> PositionFunction:
     """Make a scalar function differentiate by the given gradient, in reverse mode too.
 
     That lets the gradient be found in forward mode, which passes through any loop and takes no NaN from the unused side

@@ -30,7 +30,7 @@ class SeriesArrays(NamedTuple):
     """The skeleton's arrays that have a row for each series, which go in `Data.by_series`."""
 
     inputs: dict[str, Any]  # by parameter: a value for each series, or for each series and time
-    adds_to_total: Any  # as `Counts.adds_to_total`
+    adds_to_total: Array | None  # as `Counts.adds_to_total`
 
 
 class SharedArrays(NamedTuple):
@@ -44,7 +44,8 @@ class SharedArrays(NamedTuple):
 class SkeletonObjective:
     """The `Objective` of a model's deterministic skeleton.
 
-    `key` holds all of the first three fields that is compiled in, so that compiled code is reused exactly when it fits.
+    `request`, `vector` and `traced` are not compared. `key` stands for whatever in them is compiled in, so that
+    compiled code is reused exactly when it would be the same.
     """
 
     request: FitRequest = field(compare=False)
@@ -69,7 +70,7 @@ class SkeletonObjective:
 
     @property
     def relative_error(self) -> float:
-        """The optimiser's tolerance or, at a switch, where it is largest, the solver's error."""
+        """The relative error to expect in a prediction: the optimiser's, or the ODE solver's if `moves_a_switch`."""
         return 100 * self.request.model.solver["rtol"] if self.moves_a_switch else 1e-6
 
     def for_one_site(self) -> "SkeletonObjective":
@@ -116,7 +117,10 @@ class SkeletonObjective:
         return function(position)
 
     def model_log_likelihoods(self, position: Array, data: Data) -> Checked:
-        """The terms of the model's own `log_likelihood`, by (step, series). Its counts are NumPy's, so compiled in."""
+        """The terms of the model's own `log_likelihood`, by (step, series), with the code of any fault.
+
+        That function is given the request's counts as NumPy arrays, so they are compiled in, and not read from `data`.
+        """
         function = self.request.model.log_likelihood
         assert function
         if data.shared.tables:
@@ -177,7 +181,11 @@ class SkeletonObjective:
         return values[..., len(self.request.free) :]
 
     def log_likelihoods(self, position: Array, data: Data) -> jax.Array:
-        """The log-likelihood of each count, or 0 if it is not used. A normal one is that of the transformed count."""
+        """The log-likelihood of each count, or 0 if it is not used. A normal one is that of the transformed count.
+
+        The model's own `log_likelihood` has one term for each census, which goes under the first variable, whatever
+        `data.used` says.
+        """
         distribution = self.request.errors.name
         if self.uses_model_likelihood:
             by_census = self.model_log_likelihoods(position, data).value.T  # which go under the first variable
@@ -194,6 +202,7 @@ class SkeletonObjective:
         return jnp.where(data.used, terms, 0)
 
     def _loss_by_count(self, position: Array, data: Data, weights: Any) -> jax.Array:
+        """Each count's weighted term in the loss: half its squared residual, or its negative log-likelihood."""
         if self.has_residuals:
             return weights * (self.residuals(position, data) ** 2 / 2)
         return weights * -self.log_likelihoods(position, data)
@@ -215,7 +224,10 @@ class SkeletonObjective:
         return with_gradient(total, gradient_by_site if self.vector.sites else sensitivities.jacfwd(total))(position)
 
     def usable(self, position: np.ndarray, data: Data) -> np.ndarray:
-        """The candidates that the transform and the likelihood can take at this position. Refuses a faulty model."""
+        """A mask of those of `request.candidates` that the transform and the likelihood can take at this position.
+
+        Raises an error if the model has a fault there, or predicts a count that is not finite.
+        """
         request = self.request
         used = request.candidates
         if self.uses_model_likelihood:
@@ -238,6 +250,7 @@ class SkeletonObjective:
         return used
 
     def _refuse_faults(self, codes: Array) -> None:
+        """Raise an error that gives the cause of the highest of the model's fault codes, unless all are 0."""
         if code := int(np.max(codes, initial=0)):
             raise SweepError(f"The model cannot be fitted: {self.traced.cause(code)}.")
 

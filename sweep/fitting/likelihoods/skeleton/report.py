@@ -72,6 +72,7 @@ def _step_from_census(
 
 
 def _fitted_values(objective: SkeletonObjective, position: np.ndarray, data: Data) -> np.ndarray:
+    """The prediction of each count. With the model's own likelihood, it is a step from the census before."""
     if not objective.uses_model_likelihood:
         return np.asarray(predictions_at(objective, position, data).values)
     times = range(1, data.observed.shape[1])
@@ -80,6 +81,7 @@ def _fitted_values(objective: SkeletonObjective, position: np.ndarray, data: Dat
 
 
 def _solver_warnings(objective: SkeletonObjective, position: np.ndarray, data: Data) -> list[str]:
+    """A message for each kind of warning that the solver gives in predicting the counts at this position."""
     if objective.uses_model_likelihood:
         return []
     _, _, codes = predictions_at(objective, position, data)

@@ -29,7 +29,11 @@ _MAX_STEPS = 200
 
 
 def verify(objective: SkeletonObjective, batches: Batches, fit: xr.Dataset) -> str:
-    """Raise `Mismatch` if a fit's predictions at its estimate are not the reference's. Otherwise say what agreed."""
+    """Raise `Mismatch` if a fit's predictions at its estimate are not the reference's. Otherwise say what agreed.
+
+    Only the first `_MAX_SERIES` series and `_MAX_STEPS` steps are compared. The stored loss is checked too, unless the
+    fit is Bayesian. With the model's own likelihood, no predictions are compared.
+    """
     request = objective.request
     position, data = data_at_estimate(batches.data, fit["estimate"].values)
     if not objective.uses_model_likelihood:
@@ -49,6 +53,7 @@ def verify(objective: SkeletonObjective, batches: Batches, fit: xr.Dataset) -> s
 
 
 def _predictions(objective: SkeletonObjective, data: Data, position: jax.Array) -> jax.Array:
+    """`objective.predictions`, with its arguments in the order that `Batches.map` gives them."""
     return objective.predictions(position, data)
 
 

@@ -39,6 +39,7 @@ class Average(NamedTuple):
 
 
 def _average_of(logs: np.ndarray) -> SiteAverage:
+    """Average `REPEATS` log-likelihoods as the log of their mean likelihood, with its standard error and their SD."""
     if not np.isfinite(logs).any():
         return SiteAverage(-math.inf, math.inf, math.inf)
     # It is the likelihood that a particle filter estimates without bias, so that is averaged, and not its log.

@@ -32,7 +32,7 @@ def _critical_drop(level: float) -> float:
 
 
 def _degenerate_directions(evaluator: Evaluator, indices: Iterable[int]) -> list[int]:
-    """The direction in which the likelihood's estimate breaks down (1, -1 or 0), for each of some parameters."""
+    """For each of some parameters, the direction (1, -1, or 0 for none) in which simulation gets too noisy to use."""
     directions = evaluator.noise.degenerate_directions
     return [0 if directions is None else directions[index] for index in indices]
 

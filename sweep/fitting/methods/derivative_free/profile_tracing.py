@@ -61,6 +61,7 @@ class ProfileTracer(CloudOptimiser):
         return max(self.inside, self.centre, key=self._distance)[self.index]
 
     def _find_ridge(self, local: Quadratic) -> _Ridge:
+        """Find the line on which the other parameters are at their best, by the quadratic fitted about the centre."""
         outwards = self.side * self.axes[self.index] / np.linalg.norm(self.axes[self.index])
         others = null_space(outwards[None])  # the directions that leave this parameter as it is
         if not others.size:
@@ -153,9 +154,10 @@ def trace_profiles(
     critical_drop: float,
     rng: np.random.Generator,
 ) -> list[ProfileTracer]:
-    """Trace the lower and then the upper side of each parameter whose index is a key of `degenerate_directions`.
+    """Trace the profiles of some parameters. Returns a lower and then an upper tracer for each.
 
-    That gives the side, if any, on which the likelihood's estimate breaks down.
+    `degenerate_directions` maps the index of each parameter to the side (1, -1, or 0 for neither) on which the
+    simulated likelihood may get too noisy to use.
     """
     tracers = []
     for index, degenerate_side in degenerate_directions.items():

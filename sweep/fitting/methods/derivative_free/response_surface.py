@@ -122,6 +122,7 @@ class CloudOptimiser:
 
     @property
     def max_step(self) -> float:
+        """The longest step that the centre may take, in x."""
         return MAX_STEP * math.sqrt(self.size_ratio)
 
     @property
@@ -164,13 +165,17 @@ class CloudOptimiser:
         return np.concatenate(positions), np.concatenate(y)
 
     def propose(self, rng: np.random.Generator) -> np.ndarray:
-        """The next round's positions: the centre a few times, and half as many again as a quadratic has terms."""
+        """The next round's positions: the centre, `CENTRE_REPEATS` times, and then a cloud of normal draws about it.
+
+        The cloud has about 1.5 points for each term of a quadratic, times `fineness`.
+        """
         size = len(self.centre)
         points = self.fineness * (3 * (self._quadratic_size + 1) * (self._quadratic_size + 2) // 4 + 2)
         x = np.vstack([np.zeros((CENTRE_REPEATS, size)), rng.standard_normal((points, size))])
         return self.centre + x @ self.axes.T
 
     def _update_noise(self, repeats: np.ndarray) -> None:
+        """Update `noise` from repeated values of y at the centre, unless any of them is not finite."""
         if not np.isfinite(repeats).all():
             return
         sd = float(np.std(repeats, ddof=1))
@@ -180,7 +185,10 @@ class CloudOptimiser:
             self.noise = sd
 
     def fit_round(self, positions: np.ndarray, y: np.ndarray) -> Quadratic | None:
-        """Remember a round, and fit a quadratic in x about the centre. None if nearly all of it has no likelihood."""
+        """Add a round to the history, update `noise`, and fit a quadratic in x about the centre.
+
+        Returns None if fewer than three of the round's points have a likelihood above 0.
+        """
         self.history = [*self.history[1 - _MEMORY * self.fineness :], (positions, y)]
         if np.isfinite(sum_over_sites(y)).sum() < 3:
             return None

@@ -45,7 +45,7 @@ def select(is_new: np.ndarray, new: Tree, old: Tree) -> Tree:
 
 
 def concatenate_chains(rounds: list[Tree]) -> Tree:
-    """Join an array over the chains for each round into one array: all the first chain's draws, and so on."""
+    """Join the rounds' pytrees, whose arrays have a row for each chain, into one: the first chain's draws first."""
     return jax.tree.map(
         lambda *arrays: np.stack(arrays, 1).reshape(len(arrays) * len(arrays[0]), *arrays[0].shape[1:]), *rounds
     )
@@ -62,6 +62,7 @@ def draws_with_paths(effort: Effort) -> np.ndarray:
 
 
 def _evaluate(evaluator: Evaluator, positions: np.ndarray) -> _Points:
+    """Evaluate the log posterior density in unconstrained coordinates, with the hidden draws, at each position."""
     evaluation = evaluator.evaluate(positions)
     log_densities = evaluation.total + evaluator.log_prior(positions) + evaluator.bounds.log_jacobian(positions)
     return _Points(positions, log_densities, evaluation.state, evaluation.path)
@@ -138,9 +139,11 @@ class _Proposals:
 def run_chains(
     evaluator: Evaluator, best: CloudOptimiser, effort: Effort, rng: np.random.Generator
 ) -> tuple[Sample, float]:
-    """Sample by particle marginal Metropolis–Hastings (Andrieu, Doucet & Holenstein 2010), with the acceptance rate.
+    """Sample by particle marginal Metropolis–Hastings (Andrieu, Doucet & Holenstein 2010).
 
     Random-walk and independence proposals take turns. Both are shaped by the warm-up, and then fixed.
+
+    Returns the draws after the warm-up, and their acceptance rate.
     """
     chains = effort.chains
     warmup = effort.warmup

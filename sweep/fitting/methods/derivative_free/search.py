@@ -14,7 +14,10 @@ def search_rng(seed: int) -> np.random.Generator:
 
 
 def find_maximum(evaluator: Evaluator, starts: int, rng: np.random.Generator) -> CloudOptimiser:
-    """Maximise from the user's start and others scattered about it. Returns the optimiser that ended highest."""
+    """Maximise from the user's start and others scattered about it. Returns the optimiser that ended highest.
+
+    Raises an error if the search finds no likelihood above 0.
+    """
     vector = evaluator.vector
     is_bounded = evaluator.bounds.is_bounded
     centres = rng.normal(0, np.where(is_bounded, 0.7, 0.5), (starts, vector.size))

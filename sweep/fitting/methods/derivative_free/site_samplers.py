@@ -150,6 +150,7 @@ class _GibbsChains:
         self.noncentred, self.now = take_rows((noncentred, points), highest)
 
     def _accepts(self, log_ratio: np.ndarray) -> np.ndarray:
+        """Draw whether each proposal is accepted, given the log of its Metropolis–Hastings ratio."""
         return np.log(self.rng.random(log_ratio.shape)) < log_ratio
 
     def update_shared(self, is_independent: bool) -> np.ndarray:

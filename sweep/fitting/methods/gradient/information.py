@@ -52,7 +52,11 @@ def jacobian_and_residuals(objective: Objective, position: Array, data: Data) ->
 
 @partial(jax.jit, static_argnums=0)
 def _derivatives(objective: Objective, position: Array, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The loss's gradient, the information matrix, and the gradient's covariance over censuses."""
+    """The loss's gradient, the information matrix, and the gradient's covariance.
+
+    For least squares, the information is Gauss and Newton's, and the covariance is summed over censuses. For a
+    likelihood, both are the Hessian.
+    """
     if not objective.has_residuals:
         hessian, gradient = _jacobian_and_value(lambda at: jax.grad(objective.loss)(at, data), position, jax.jacfwd)
         return gradient, hessian, hessian
@@ -84,7 +88,10 @@ def _is_at_bound(objective: Objective, data: Data, best: Solution) -> np.ndarray
 
 
 def local_information(batches: Batches, best: Solution) -> LocalInformation:
-    """Compute the information matrix at an estimate, and invert it in the directions that the data settle."""
+    """Compute the information matrix at an estimate, and invert it in the directions that the data settle.
+
+    For least squares, the covariance is a sandwich estimate, which allows for errors of unequal variance.
+    """
     objective = batches.objective
     data = batches.data
     derivatives = jax.device_get(_derivatives(objective, best.position, data))

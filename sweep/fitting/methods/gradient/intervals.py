@@ -19,7 +19,10 @@ from .thresholds import identifiable_with_thresholds
 
 
 def asymptotic(optimum: Optimum, information: LocalInformation, level: float, variables: dict[str, Any]) -> Inference:
-    """The estimate with Wald's intervals. They are symmetric in unconstrained coordinates, so keep within bounds."""
+    """The estimate with Wald's intervals. They are symmetric in unconstrained coordinates, so keep within bounds.
+
+    The critical value is Student's t. A parameter that is on a bound, or not identifiable, has ends of NaN.
+    """
     batches, best, threshold_profiles = optimum
     bounds = batches.data.bounds
     critical = stats.t.isf((1 - level) / 2, degrees_of_freedom(batches.objective, batches.data))

@@ -26,6 +26,8 @@ Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Iteration(NamedTuple):
+    """The state of `_damped_newton` between two steps."""
+
     position: jax.Array
     loss: jax.Array
     damping: jax.Array

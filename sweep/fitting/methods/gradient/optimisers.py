@@ -53,6 +53,7 @@ def _bfgs(objective: Objective, data: Data, weights: jax.Array, restore: _Restor
 
 @functools.cache
 def _levenberg_marquardt_solver() -> Any:
+    """Build optimistix's Levenberg–Marquardt solver, changed so that it also stops at a step of 0."""
     optimistix = require("optimistix", "fit")
     lineax = require("lineax", "fit")
 
@@ -151,6 +152,7 @@ def multistart(batches: Batches, count: int, seed: int) -> Solution:
 
 
 def _loss_by_series(objective: Objective, data: Data, position: jax.Array) -> jax.Array:
+    """`objective.loss_by_series`, with its arguments in the order that `Batches.map` gives them."""
     return objective.loss_by_series(position, data)
 
 
@@ -169,5 +171,8 @@ def _best_position_by_site(batches: Batches, solutions: Solution, best: Solution
 
 
 def moved_off_bounds(position: np.ndarray, at_bound: np.ndarray) -> np.ndarray:
-    """A position from which to refit. One that started on a bound could never leave it."""
+    """Move the coordinates that are `at_bound` back to within `NEAR_START` of 0, as the start of a refit.
+
+    A refit that started on a bound could never leave it.
+    """
     return np.where(at_bound, np.clip(position, -NEAR_START, NEAR_START), position)

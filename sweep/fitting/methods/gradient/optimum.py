@@ -47,6 +47,7 @@ def find_optimum(likelihood: Likelihood, context: FitContext) -> Optimum:
 
 
 def _search(batches: Batches, request: FitRequest) -> Optimum:
+    """Minimise from the request's starts, and then improve the best fit in any parameters that set a threshold."""
     best = multistart(batches, request.effort.starts, request.seed)
     return Optimum(batches, *search_thresholds(batches, best, request.level))
 

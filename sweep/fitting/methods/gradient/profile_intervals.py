@@ -171,10 +171,11 @@ class _ProfileSearch:
 def profile_intervals(
     optimum: Optimum, information: LocalInformation, level: float, robust: RobustVariance | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper ends at which each profile has fallen by the level's chi-squared, and whether it has.
+    """Find the profile intervals. Returns their ends, and whether the profile falls far enough at each.
 
-    Where it never falls that far, the end is the parameter's bound. For least squares, `robust` scales the sum of
-    squares to a likelihood for each parameter, as in Royall & Tsou (2003).
+    Both arrays have a row for the lower ends and a row for the upper. An end lies where the profile has fallen by the
+    level's chi-squared cutoff or, if it never does, at the parameter's bound. For least squares, `robust` scales the
+    sum of squares to a likelihood for each parameter, as in Royall & Tsou (2003).
     """
     bounds = optimum.batches.data.bounds
     best = optimum.best.position

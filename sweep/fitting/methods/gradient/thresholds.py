@@ -86,6 +86,7 @@ class ThresholdProfile:
 
 
 def _initial_grid(batches: Batches, index: int) -> np.ndarray:
+    """The first coordinates at which to hold a threshold, which are closest together near the user's start."""
     grid = np.sinh(np.linspace(-_REACH, _REACH, _INITIAL_POINTS))
     return grid * _REACH_IF_BOUNDED / grid.max() if batches.data.bounds.is_bounded[index] else grid
 
@@ -126,6 +127,7 @@ def _profile_threshold(batches: Batches, best: Solution, index: int, level: floa
 
 
 def _loss(objective: Objective, data: Data, position: jax.Array) -> jax.Array:
+    """`objective.loss`, with its arguments in the order that `Batches.map` gives them."""
     return objective.loss(position, data)
 
 
