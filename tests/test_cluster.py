@@ -183,7 +183,7 @@ def test_waiting_reads_no_chunk_and_backs_off(monkeypatch):
     keys = {"model": ricker, "output": "a.zarr", "figures": False}
     sweep.run(**keys)
     plan, pauses, read = runner.prepare({}, keys)[0], [], []
-    monkeypatch.setattr(submitting, "queued", lambda store: ["RUNNING"] * (len(pauses) < 50))
+    monkeypatch.setattr(submitting, "queued_task_states", lambda store: ["RUNNING"] * (len(pauses) < 50))
     monkeypatch.setattr(submitting.time, "sleep", pauses.append)
     monkeypatch.setattr("sweep.store.zarr_files.has_valid_checksum", lambda data: read.append(len(pauses)) or True)
     submitting._wait_for_tasks(plan, Path("a.zarr"), shows_progress=False)

@@ -10,7 +10,7 @@ import pytest
 
 SCRIPT = """
 import itertools, resource, jax.numpy as jnp, psutil, sweep
-from sweep.cli.overrides import for_hydra
+from sweep.cli.overrides import to_hydra_arguments
 
 sweep.run("learning_parasitoid", dry_run=True), sweep.fit
 cap = psutil.Process().memory_info().vms + 2 * 10**9
@@ -36,8 +36,8 @@ for attempt in (
     *(lambda name=name: sweep.run(experiment=name, config_dir=".") for name in FILES),
     lambda: probes("rows.csv"),
     lambda: probes("wide.xlsx"),
-    lambda: for_hydra(["grid.m=" + "[" * 1000]),
-    lambda: for_hydra(["-m", "seed=range(0,10000000000)"]),
+    lambda: to_hydra_arguments(["grid.m=" + "[" * 1000]),
+    lambda: to_hydra_arguments(["-m", "seed=range(0,10000000000)"]),
 ):
     try:
         attempt()

@@ -128,7 +128,7 @@ births = stepping(lambda x, p, t, rng: rng.poisson(p.r * x), 10.0, r=1.0)
 
 @pytest.mark.thorough
 def test_a_wrong_filter_is_found(compiled_afresh, monkeypatch):
-    monkeypatch.setattr(densities, "_LOG_ROOT_TAU", 0.9)
+    monkeypatch.setattr(densities, "_LOG_SQRT_TWO_PI", 0.9)
     with pytest.raises(Mismatch, match=r"in a small filter .*: log_likelihood is"):
         sweep.run(births, observe=[{"log_likelihood": COUNTS}], verify=True)
 
