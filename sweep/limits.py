@@ -14,7 +14,7 @@ _MIN_CHECKED_BYTES = 2**20  # asking how much memory is free takes longer than a
 def format_bytes(size: float) -> str:
     """Format a number of bytes with a decimal unit, such as "1.5 GB"."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 1000:
+        if size < 999.5:  # three digits would round anything larger to 1e+03
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.0f} PB"

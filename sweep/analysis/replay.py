@@ -220,6 +220,7 @@ class Replayer:
         self.devices = find_devices("auto", None, placement.for_result(ds.attrs))
         counts_events = RISK_TIME in ds.dims or "status_count" not in ds
         self.plan = replace(make_plan(request), counts_events=counts_events, narrow_tile=stored_tile_size(ds))
+        self.sums_in_another_order = has_other_summation_order(ds)
         self.template = empty_result(self.plan, self.devices.label)
         try:
             # None if the model is known to be the sweep's, and otherwise the reason why that cannot be verified.
@@ -414,7 +415,8 @@ class Replayer:
         if not checked:
             return "These runs were not checked against the store: they are unfinished, or their summary is too large."
         units = unit if checked == 1 else f"{unit}s"
-        return f"All {checked:,} replayed {units} agree with the stored results, bit for bit."
+        closely = "to within the rounding of their sums" if self.sums_in_another_order else "bit for bit"
+        return f"All {checked:,} replayed {units} agree with the stored results, {closely}."
 
 
 def replay(
@@ -437,6 +439,7 @@ def replay(
             sweep ran a particle filter with such a function.
         selection: Keywords that choose the cells and replicates to replay, as in `ds.sel`, such as
             `gamma=0.6, replicate=slice(0, 19)`. A slice includes both ends, and numbers match within rounding.
+            Add `method="nearest"` to take the nearest value along each dimension.
 
     Returns:
         A dataset with the results of the stored and the added observers for each selected run. A warning says if any

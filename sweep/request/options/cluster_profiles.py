@@ -86,7 +86,7 @@ def asks_for_gpus(options: dict[str, Any]) -> bool:
 def _read_flags(given: object) -> dict[str, str | bool]:
     """Read `cluster.sbatch`, any further options of sbatch. A switch is true, and one that is false is left out.
 
-    `requeue` is on unless it is given as false.
+    `requeue` is on unless it is given as false, or `no-requeue` is given.
     """
     flags: dict[str, str | bool] = {"requeue": True}
     for key, value in read.mapping("cluster.sbatch", given).items():
@@ -95,6 +95,8 @@ def _read_flags(given: object) -> dict[str, str | bool]:
         if str(value).lower() in ("yes", "no", "on", "off") and key.replace("_", "-") in _SWITCHES:
             value = read.parse_bool(value)
         flags[key] = value if isinstance(value, bool) else one_line(f"cluster.sbatch.{key}", value)
+    if flags.get("no-requeue") is True or flags.get("no_requeue") is True:
+        del flags["requeue"]
     return {key: value for key, value in flags.items() if value is not False}
 
 
