@@ -311,8 +311,23 @@ def test_equal_stages_with_no_births_decline_at_their_common_rate(dt):
 
     model = sweep.Model(init=lambda p, rng: {"n": jnp.ones(5)}, rates=rates, params={"f": 0.0})
     fecundity = np.array([0, 1e-5, 2])
-    with pytest.warns(sweep.SweepWarning, match="reducible"):
+    with pytest.warns(sweep.SweepWarning, match="For 1 run: the two leading eigenvalues"):
         ds = sweep.run(model, grid={"f": fecundity}, dt=dt, observe=["growth"])
     assert_allclose(ds["growth_rate"], (fecundity * 0.5**4) ** 0.2 - 0.5, rtol=1e-4)
     assert_allclose(ds["n_stable"][0], [0, 0, 0, 0, 1], atol=1e-4)
     assert_allclose(ds["damping_ratio"][0], 1, rtol=1e-4)
+
+
+@pytest.mark.thorough
+def test_nearly_isolated_twin_patches_get_a_warning_and_its_advice_works():
+    """Migration of e one way and 4e back leaves the patches as 4 to 1, however small e is."""
+
+    def step(state, p, t, rng):
+        moving = p.e * (state["n"][0] - 4 * state["n"][1])
+        return {"n": 1.1 * (state["n"] + jnp.array([-moving, moving]))}
+
+    model = sweep.Model(init=lambda p, rng: {"n": jnp.ones(2)}, step=step, params={"e": 0.1})
+    keys = {"grid": {"e": [1e-3, 1e-7, 1e-9]}, "observe": ["growth"]}
+    with pytest.warns(sweep.SweepWarning, match="For 2 runs: the two leading eigenvalues .* precision=float64"):
+        assert_allclose(sweep.run(model, **keys)["n_stable"][0], [0.8, 0.2], rtol=1e-3)
+    assert_allclose(sweep.run(model, **keys, precision="float64")["n_stable"], [[0.8, 0.2]] * 3, rtol=1e-5)

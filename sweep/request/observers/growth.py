@@ -47,7 +47,14 @@ def _read_stage_variables(context: ObserverContext) -> tuple[str, ...]:
 
 def _constant_matrix_warnings(raw: RawResults) -> dict[str, np.ndarray]:
     """The warnings about a constant projection matrix, each with a mask of the runs that it applies to."""
+    if raw["rate"].dtype == np.float32:
+        if_not_equal = "If they are not truly equal, give precision=float64"
+    else:
+        if_not_equal = "Study each group of classes by itself"
     return {
+        "the two leading eigenvalues of `growth` cannot be told apart, as with like patches that are nearly isolated, "
+        "or equal stages with no births. The rate is right, but it may have no derivatives, and the stable structure "
+        f"and reproductive values may be wrong. {if_not_equal}": raw["is_tied"] & ~raw["has_negatives"],
         "the matrix of `growth` is reducible: some class never leads to some other, as when the oldest do not breed. "
         "The results are those of a population with every class in it, and another may grow more slowly": (
             raw["is_reducible"]

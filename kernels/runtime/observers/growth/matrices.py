@@ -100,9 +100,10 @@ def _rough_spectral_radius(matrix: jax.Array) -> jax.Array:
     return jnp.where(growth > 0, growth, jnp.where(largest > 0, largest, 1))
 
 
-def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) -> Eigenvectors:
-    """The leading right and left eigenvectors, whose outer product is a high power of the matrix.
+def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) -> tuple[Eigenvectors, jax.Array]:
+    """The leading eigenvectors, whose outer product is a high power of the matrix, and whether they are tied.
 
+    They are if the precision cannot tell their eigenvalue from the next, so that the powers do not converge.
     If `is_needed` is false, nothing is squared and the result is meaningless.
     """
     tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 / 8  # the last squaring squares the error as well
@@ -116,18 +117,14 @@ def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) 
         is_off = [(departure.sum(axis) > tolerance * abs(squared).sum(axis)).any() for axis in (0, 1)]
         # The diagonal of a defective matrix underflows beside its corner, which is then the limit, and squares to 0.
         has_vanished = ~squared.any()
-        return (
-            jnp.where(has_vanished, power, _normalised(squared)[0]),
-            done + 1,
-            (is_off[0] | is_off[1]) & ~has_vanished,
-        )
+        return jnp.where(has_vanished, power, _normalised(squared)[0]), done + 1, is_off[0] | is_off[1] | has_vanished
 
     # A shift of the diagonal keeps the eigenvectors, and makes the powers of a periodic matrix converge too.
     shifted, _ = _normalised(matrix + _rough_spectral_radius(matrix) * jnp.eye(len(matrix)))
     start = shifted, jnp.int32(0), jnp.asarray(is_needed)
-    power, *_ = jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _max_squarings()), square, start)
+    power, _, is_tied = jax.lax.while_loop(lambda loop: loop[2] & (loop[1] < _max_squarings()), square, start)
     total = power.sum()
-    return Eigenvectors(power.sum(1) / total, power.sum(0) / total)
+    return Eigenvectors(power.sum(1) / total, power.sum(0) / total), is_tied
 
 
 def log_of_second_modulus(matrix: jax.Array, leading: jax.Array, vectors: Eigenvectors) -> jax.Array:
@@ -184,15 +181,18 @@ def irreducible_blocks(matrix: jax.Array, vectors: Eigenvectors) -> tuple[jax.Ar
     return jnp.where(in_one_block, matrix, 0), Eigenvectors(*(jnp.where(is_leading, vector, 0) for vector in vectors))
 
 
-def is_defective(vectors: Eigenvectors) -> jax.Array:
+def is_defective(vectors: Eigenvectors, is_tied: jax.Array) -> jax.Array:
     """Whether the leading eigenvectors of a balanced matrix are too nearly orthogonal to give its eigenvalue.
 
     That happens where groups of classes with one growth rate feed each other, as equal stages with no births do.
     """
-    return ~(abs(vectors.right * vectors.left).sum() > jnp.finfo(vectors.right.dtype).eps ** 2)
+    eps = jnp.finfo(vectors.right.dtype).eps
+    # Two tied groups leave an overlap of a few eps. A long chain of nearly equal ones leaves less, with no tie.
+    return ~(abs(vectors.right * vectors.left).sum() > jnp.where(is_tied, eps**0.5, eps**2))
 
 
 def leading_block(matrix: jax.Array, is_needed: jax.Array) -> Eigenvectors:
     """The eigenvectors of one irreducible block that has the leading eigenvalue, with 0 for all other classes."""
     blocks = jnp.where(_in_same_block(matrix), matrix, 0)
-    return irreducible_blocks(blocks, leading_eigenvectors(blocks, is_needed))[1]
+    vectors, _ = leading_eigenvectors(blocks, is_needed)
+    return irreducible_blocks(blocks, vectors)[1]

@@ -34,6 +34,7 @@ class _Solution(NamedTuple):
     log_scale: jax.Array
     scales: jax.Array
     vectors: Eigenvectors  # in the model's units
+    is_tied: jax.Array  # whether the precision cannot tell the leading eigenvalue from the next
     is_defective: jax.Array
     rate_vectors: Eigenvectors  # `vectors` or, if the matrix is defective, those of its leading block alone
     passes: jax.Array
@@ -80,11 +81,10 @@ def _solve(rare: RarePopulation) -> _Solution:
         turnover = jnp.minimum(abs(log_staying).max(), 1) * abs(jnp.diagonal(matrix)).max()
         scales = matrices.balancing_scales(shifted, least_size=turnover)
         shifted = matrices.rescale(shifted, scales)
-        balanced = matrices.leading_eigenvectors(shifted)
-        is_defective = matrices.is_defective(balanced) & ~rare.low_density.depends_on_structure
-        rate_vectors = tree_where(is_defective, matrices.leading_block(shifted, is_defective), balanced).rescale(
-            1 / scales
-        )
+        balanced, is_tied = matrices.leading_eigenvectors(shifted)
+        is_defective = matrices.is_defective(balanced, is_tied) & ~rare.low_density.depends_on_structure
+        of_one_block = matrices.leading_block(shifted, is_defective)
+        rate_vectors = tree_where(is_defective, of_one_block, balanced).rescale(1 / scales)
         (grown,) = rare.project(rare.residents, rate_vectors.right, rate_vectors.right[None]).vectors
         expected = (matrix * rate_vectors.right).sum(1)
         # Only the proportions are compared, since any error in the rate adds up over a long `dt`.
@@ -97,6 +97,7 @@ def _solve(rare: RarePopulation) -> _Solution:
             log_scale=log_scale,
             scales=scales,
             vectors=balanced.rescale(1 / scales),
+            is_tied=is_tied,
             is_defective=is_defective,
             rate_vectors=rate_vectors,
             passes=before.passes + 1,
@@ -108,8 +109,18 @@ def _solve(rare: RarePopulation) -> _Solution:
         return (solution.is_unsettled | solution.is_moving) & (solution.passes < _MAX_PASSES)
 
     uniform = Eigenvectors(rare.uniform_structure, rare.uniform_structure)
-    true = jnp.bool_(True)
-    start = _Solution(basis, jnp.zeros(()), rare.uniform_structure, uniform, ~true, uniform, jnp.int32(0), true, true)
+    start = _Solution(
+        matrix=basis,
+        log_scale=jnp.zeros(()),
+        scales=rare.uniform_structure,
+        vectors=uniform,
+        is_tied=jnp.bool_(False),
+        is_defective=jnp.bool_(False),
+        rate_vectors=uniform,
+        passes=jnp.int32(0),
+        is_unsettled=jnp.bool_(True),
+        is_moving=jnp.bool_(True),
+    )
     return jax.lax.while_loop(is_active, one_pass, start)
 
 
@@ -156,7 +167,7 @@ class SteadyGrowth(Analysis):
     def _blank_results(self, rare: RarePopulation) -> dict[str, jax.Array]:
         """Placeholder results for a shape-only trace. Tracing the squarings would double the time of planning."""
         matrix_flags = ("is_unsettled", "is_reducible", "has_negatives", "has_survivors", "depends_on_structure")
-        flags = dict.fromkeys((*matrix_flags, "is_second_exact"), jnp.bool_(False))
+        flags = dict.fromkeys((*matrix_flags, "is_tied", "is_second_exact"), jnp.bool_(False))
         numbers = dict.fromkeys(("rate", "second_rate", "density"), jnp.zeros(()))
         vectors = dict.fromkeys(("stable", "reproductive_value"), rare.uniform_structure)
         return rare.diagnostics(rare.residents, rare.uniform_structure) | flags | numbers | vectors
@@ -205,6 +216,7 @@ class SteadyGrowth(Analysis):
             "is_unsettled": solution.is_unsettled,
             # Where one sex limits births, the other leads to nothing only for as long as it is in surplus.
             "is_reducible": matrices.is_reducible(matrix) & ~rare.low_density.depends_on_structure,
+            "is_tied": (solution.is_tied | solution.is_defective) & ~rare.low_density.depends_on_structure,
             "has_negatives": matrix.min() < -_NEGATIVE_TOLERANCE * matrix.max(),
             "has_survivors": jnp.trace(matrix) > 0,
         }
