@@ -292,3 +292,17 @@ def test_the_stiff_method_does_not_take_a_fast_transient_for_rounding():
     )
     ds = sweep.run(model, grid={"k": [1e3, 5e6, 2e7, 1e9, 1e12]}, steps=1, observe=["final"])
     np.testing.assert_allclose(ds["M_final"], 1, rtol=1e-5)
+
+
+@thorough
+def test_a_pond_that_dries_early_in_a_step_is_timed_as_closely_as_a_late_one():
+    model = sweep.Model(
+        init=lambda p, rng: {"V": 1.0},
+        rates=lambda state, p, t: {"V": -(jnp.maximum(state["V"], 0) ** p.a) / ((1 - p.a) * p.T)},  # dry at time T
+        params={"a": 0.5, "T": 1.0},
+        events={"dry": lambda state, p, t: state["V"] <= 0},
+        solver={"locate": True},
+    )
+    grid = {"a": [0.5, 0.8, 0.9, 0.95], "T": [1e-6, 1e-4, 0.3]}
+    ds = sweep.run(model, grid=grid, steps=1, observe=["dry"], precision="float64")
+    np.testing.assert_allclose(ds["dry"] / ds["T"], 1, rtol=1e-4)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.kernels.runtime.dynamics.ode.fixation import computes_complement
 
 thorough = pytest.mark.thorough
 no_warning = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -30,6 +31,24 @@ def test_a_return_from_near_fixation_gets_a_warning(dt, precision):
     with pytest.warns(sweep.SweepWarning, match="For 2 runs: x came too near 1"):
         ds = sweep.run(model, **keys)
     np.testing.assert_allclose(ds["x_final"].squeeze()[0], [0.5, 0], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_a_frequency"),
+    [
+        (lambda x, s: s * x * (1 - x), True),
+        (lambda x, s: s * x[0] * (x[0] - 1), True),
+        (lambda x, s: s * (x - x * x), True),
+        (lambda x, s: s * x - s * x**2, True),
+        (lambda x, s: x * (s - x * s), True),
+        (lambda x, s: 0.3 * x[1] - 0.3 * x[1] * x[1], True),
+        (lambda x, s: x * (1 - x / s), False),
+        (lambda x, s: s * x - 0.1 * x**2, False),
+        (lambda x, s: 1 - s * x, False),
+    ],
+)
+def test_the_usual_ways_to_write_selection_are_recognised(rate, is_a_frequency):
+    assert computes_complement(jax.make_jaxpr(rate)(jnp.ones(2), 1.0), 0) == is_a_frequency
 
 
 @thorough

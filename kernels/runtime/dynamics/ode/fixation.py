@@ -5,30 +5,22 @@ But if selection turns, x comes back from a wrong distance, and so at a wrong ti
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
-from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.jaxprs import Code, Equation
+from sweep.kernels.runtime.jaxprs import Code
 from sweep.kernels.runtime.trees import Tree, tree_max
 
 _NEAR = 100  # times the tolerance. Within that, the error of 1 - x may be over 1%.
 _VISIBLE = 10  # times that, where 1 - x begins to show in the digits that are reported
-_SELECTING_OPERATIONS = {
-    "slice",
-    "dynamic_slice",
-    "gather",
-    "squeeze",
-    "split",
-    "unstack",
-    "reshape",
-    "convert_element_type",
-}
+_SELECTING_OPERATIONS = {"slice", "dynamic_slice", "gather", "squeeze", "split", "unstack"}
+_RECASTING_OPERATIONS = {"reshape", "convert_element_type", "broadcast_in_dim"}
 
 
 class Approach(NamedTuple):
@@ -45,20 +37,31 @@ class Approach(NamedTuple):
         return cls(all_false, value, jnp.zeros_like(value), all_false)
 
 
-def _is_difference_from_one(equation: Equation) -> bool:
-    numbers = [operand.val for operand in equation.invars if isinstance(operand, Literal)]
-    return equation.primitive.name == "sub" and any(np.all(number == 1) for number in numbers)
-
-
 def computes_complement(code: Code, position: int) -> bool:
-    """Whether the code computes 1 - x or x - 1, where x is the argument at this position or a part of it."""
-    parts = {code.jaxpr.invars[position]}
+    """Whether the code computes 1 - x, or a multiple of it such as s - s * x or x - x**2, in either order.
+
+    x is the argument at this position, or a part of it.
+    """
+    x = code.jaxpr.invars[position]
+    only_x = Counter[object]([x])
+    products = {x: only_x}  # the factors of each variable that is a product
+
+    def factors(operand: Var | Literal) -> Counter[object]:
+        if isinstance(operand, Literal):
+            return Counter([] if np.all(operand.val == 1) else [repr(operand.val)])
+        return products.get(operand, Counter([operand]))
+
     for equation in code.jaxpr.eqns:
-        if parts.intersection(jaxprs.variables(equation.invars)):
-            if _is_difference_from_one(equation):
-                return True
-            if equation.primitive.name in _SELECTING_OPERATIONS:
-                parts.update(equation.outvars)
+        name = equation.primitive.name
+        operands = [factors(operand) for operand in equation.invars]
+        if name == "sub" and (operands[0] + only_x == operands[1] or operands[1] + only_x == operands[0]):
+            return True
+        if name == "mul":
+            products[equation.outvars[0]] = operands[0] + operands[1]
+        elif name == "square" or (name == "integer_pow" and equation.params["y"] == 2):
+            products[equation.outvars[0]] = operands[0] + operands[0]
+        elif name in _RECASTING_OPERATIONS or (name in _SELECTING_OPERATIONS and operands[0] == only_x):
+            products |= dict.fromkeys(equation.outvars, operands[0])
     return False
 
 

@@ -15,7 +15,7 @@ from sweep.kernels.runtime.trees import Tree, tree_max
 from . import troughs
 from .methods import AttemptedStep
 
-_TIME_TO_ZERO = 1e-7  # of dt
+_TIME_TO_ZERO = 1e-7  # of dt or, for a finite decay early in the run, of the time so far
 # The time to zero at the present rate is constant in an exponential decay, and shrinks in each step of a finite one.
 _SHRUNK = 0.99
 _NEAR_UNDERFLOW = 100  # times the error that underflow causes
@@ -39,7 +39,13 @@ def _is_false_crossing(has_crossed: jax.Array, new: jax.Array, rate_at_zero: jax
 
 
 def find_exhausted(
-    start: Tree, derivative: Tree, attempt: AttemptedStep, tracks: Tree, dt: jax.Array, is_out_of_steps: jax.Array
+    start: Tree,
+    derivative: Tree,
+    attempt: AttemptedStep,
+    tracks: Tree,
+    time: jax.Array,
+    dt: jax.Array,
+    is_out_of_steps: jax.Array,
 ) -> Tree:
     """Whether each element has all but reached zero in a finite time, as a pond that drains by -sqrt(V) does.
 
@@ -52,7 +58,7 @@ def find_exhausted(
     ) -> jax.Array:
         time_to_zero = -new / derivative
         is_nearly_zero = troughs.is_deep(new, track) & (abs(new) < -jnp.sign(new) * derivative * (_TIME_TO_ZERO * dt))
-        is_finite_decay = time_to_zero < _SHRUNK * -old / old_derivative
+        is_finite_decay = (time_to_zero < _SHRUNK * -old / old_derivative) & (time_to_zero < _TIME_TO_ZERO * time)
         is_lost = is_out_of_steps | (abs(new) < _NEAR_UNDERFLOW * troughs.underflow())
         return is_nearly_zero & (is_finite_decay | is_lost)
 

@@ -209,7 +209,7 @@ class Solver:
         is_instant = tolerances.is_instant(h, self.dt, current.elapsed)
         is_out_of_steps = current.attempts > _DECAY_BUDGET * self.options["max_steps"]
         exhausted = positivity.find_exhausted(
-            current.values, current.derivative, attempt, current.memory.tracks, self.dt, is_out_of_steps
+            current.values, current.derivative, attempt, current.memory.tracks, time + h, self.dt, is_out_of_steps
         )
         return positivity.without_false_crossings(current.values, current.derivative, attempt, is_instant, exhausted)
 
