@@ -113,12 +113,13 @@ def replay(store: str, *arguments: str) -> None:
 
     A range is written `replicate=0:19`. `output` names another picture, or a table to export them to.
     """
+    from sweep import values as read
     from sweep.analysis.replay import replay as replay_runs
     from sweep.store.export import export
 
     options = _parse_options(arguments)
     output = options.pop("output", None)
-    overwrite = options.pop("overwrite", "false") == "true"
+    overwrite = read.flag("overwrite", options.pop("overwrite", False))
     use_compile_cache()
     ds = replay_runs(store, **options)
     if not ds.attrs["differing"]:  # otherwise the verdict has already been issued as a warning

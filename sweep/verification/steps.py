@@ -214,7 +214,8 @@ class RunCheck:
         finite.
         """
         if isinstance(observer, Equilibria):
-            self._check_equilibria(observer, results)
+            if not self._check_equilibria(observer, results):
+                return
         elif isinstance(observer, SteadyGrowth) and np.isfinite(results["rate"]) and not results["has_negatives"]:
             self._compare("in `growth`", *growth.steady_comparison(observer, start, results))
         elif isinstance(observer, Partition) and observer.scenarios.steps <= partition.PARTITION_STEPS:
@@ -224,16 +225,17 @@ class RunCheck:
             return
         self.checked.append(observer)
 
-    def _check_equilibria(self, observer: Equilibria, results: State) -> None:
-        """Check that a few of the points found are equilibria, with the right Jacobians.
+    def _check_equilibria(self, observer: Equilibria, results: State) -> bool:
+        """Check that a few of the points found are equilibria, with the right Jacobians. Returns whether any was.
 
         An equilibrium that the search missed is not detected. Points at which the model is not smooth are skipped, and
         so is a flow that changes with time.
         """
         model = self.run.model
         if results["changes_with_time"] and results["is_a_flow"]:
-            return
-        for number in np.flatnonzero(results["are_smooth"][: min(results["count"], _MAX_EQUILIBRIA)]).tolist():
+            return False
+        numbers = np.flatnonzero(results["are_smooth"][: min(results["count"], _MAX_EQUILIBRIA)]).tolist()
+        for number in numbers:
             point = {name: values[number] for name, values in equilibrium_points(observer, results).items()}
             jacobian = results["jacobians"][number].astype(float)
             over_a_step = expm(jacobian * model.dt) if results["is_a_flow"] else jacobian
@@ -244,6 +246,7 @@ class RunCheck:
                 return {"equilibrium": after, "derivative": derivative}
 
             self._compare("a step from an equilibrium", kernel, reference_values)
+        return bool(numbers)
 
     def _check_reducer(self, observer: Reducer, memory: Tree, results: State, history: History) -> None:
         """Check a reducer's final results against the same computed from `history` or, for a tangent, from `memory`."""

@@ -96,7 +96,7 @@ def _history_size(request: FitRequest) -> HistorySize | None:
     for name, parameter in request.free.items():
         values = np.array([value for value in (parameter.start, parameter.low, parameter.high) if np.isfinite(value)])
         axes.append(Axis(name, values, {name: values}, None))
-    return required_history(request.model, request.fixed, axes, steps=request.counts.values.shape[1])
+    return required_history(request.model, request.fixed, axes, steps=request.counts.last_step + 1)
 
 
 def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective, Identity]:

@@ -40,6 +40,10 @@ def verify(objective: SkeletonObjective, batches: Batches, fit: xr.Dataset) -> s
         data = data._replace(used=fit["residual"].notnull().values)
     if not request.is_bayesian:  # whose estimate is a median, and not the point at which the stored loss was found
         _check_loss(objective, data, position, fit)
+    if objective.uses_model_likelihood and request.is_bayesian:
+        return (
+            "nothing was compared, since the model's own likelihood under mcmc has no predictions or optimum to check"
+        )
     if objective.uses_model_likelihood:
         return "no difference from the reference computation of the likelihood"
     (predicted,) = replace(batches, data=data).map(_predictions, 1, lambda lanes: (position[None][lanes],))
