@@ -181,7 +181,7 @@ class Model:
         """The names of the outputs that count transitions. The engine keeps them in the state."""
         return sorted({transition.count for transition in self.transitions.values() if transition.count})
 
-    def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[Any] | None]:
+    def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[object] | None]:
         """The labels along each axis of the named array, with None for an axis that has none."""
         if name not in self.dims:
             return [None] * len(shape)
@@ -203,9 +203,9 @@ def _is_dict_of(given: object, is_valid: Callable[[object], bool]) -> bool:
     return isinstance(given, Mapping) and all(isinstance(name, str) and is_valid(given[name]) for name in given)
 
 
-def _checked_labels(dim: str, given: object) -> tuple[Any, ...]:
+def _checked_labels(dim: str, given: object) -> tuple[object, ...]:
     """Check the labels of one axis in `coords`, and return them as a tuple of Python values."""
-    labels: tuple[Any, ...] = ()
+    labels: tuple[object, ...] = ()
     if isinstance(given, Iterable) and not isinstance(given, str):
         labels = tuple(np.asarray(list(given)).tolist())
     are_distinct = len({str(label) for label in labels}) == len(labels)

@@ -1,7 +1,6 @@
 """Limits on the size of a user's input, and on memory. Each is checked before the memory is allocated."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from .kernels.errors import SweepError
 from .resources import free_memory
@@ -28,13 +27,13 @@ def too_big_error(what: object) -> SweepError:
     )
 
 
-def check_nesting(what: str, value: Any) -> None:
+def check_nesting(what: str, value: object) -> None:
     """Raise an error if a value holds more than `MAX_ITEMS` items, or has more than `MAX_DEPTH` levels of nesting."""
     stack = [(value, 0)]
     count = 0
     while stack:
         value, depth = stack.pop()
-        children: Collection[Any] = ()
+        children: Collection[object] = ()
         if isinstance(value, Mapping):
             children = value.values()
         elif isinstance(value, list | tuple):

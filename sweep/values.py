@@ -10,7 +10,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from . import limits, packing
 from .kernels.elements import declared_param, first_element
 from .kernels.errors import SweepError, refuse, unknown
 from .kernels.model import Model, Param
+
+ParamValue: TypeAlias = Any  # a parameter's checked value: a number, a boolean, a word, an array or a `Forcing`
 
 MAX_LIST_LENGTH = 10**7
 
@@ -155,12 +157,12 @@ def interval_ends(key: str, value: object) -> list[Any]:
     return ends
 
 
-def parameter(key: str, model: Model, name: Any) -> Param:
+def parameter(key: str, model: Model, name: str) -> Param:
     """Return the declaration of the model's parameter, or element of an array parameter, that `name` refers to."""
     return declared_param(model, name, f"parameter in {key}:")
 
 
-def scalar_parameter(key: str, model: Model, name: Any) -> Param:
+def scalar_parameter(key: str, model: Model, name: str) -> Param:
     """Return the declaration of a scalar parameter, or of one element of an array. Raise an error for a whole array."""
     param = parameter(key, model, name)
     if param.shape:
@@ -206,9 +208,8 @@ def numbers(key: str, values: Iterable[object]) -> np.ndarray:
             array = np.array(values, float)
             if np.isfinite(array).all():
                 return array
-    return np.array(
-        [number(key, value) for value in values], float
-    )  # one at a time, so that an error names the bad value
+    # The values are read one at a time, so that an error names the bad one.
+    return np.array([number(key, value) for value in values], float)
 
 
 def parameter_values(key: str, param: Param, values: Iterable[object]) -> np.ndarray:

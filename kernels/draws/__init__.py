@@ -20,6 +20,8 @@ from .threefry import Key, threefry
 __all__ = ["Means", "Rng"]
 
 T = TypeVar("T")
+_Count = np.uint32 | jax.Array  # a number of counter positions, which is traced inside a loop
+_Spares = dict[tuple[int, ...], tuple[jax.Array, jax.Array]]  # unused random words, by the shape of their draw
 
 _GAMMA_ATTEMPTS = 4  # each is accepted at least 95% of the time, so all fail at most 6 times in a million
 _TRANSITION_COUNTER = np.uint32(2**30)  # where transitions start in the counter, beyond any draw of `step`
@@ -96,9 +98,9 @@ class Rng:
         self._member = member
         self._barrier: Barrier = jax.lax.optimization_barrier if cpu else no_barrier
         self._used = 0  # counter positions used so far in this step
-        self._skipped: Any = np.uint32(0)  # counter positions used by the earlier iterations of `_repeat`
+        self._skipped: _Count = np.uint32(0)  # counter positions used by the earlier iterations of `_repeat`
         # Threefry gives two words, and a float32 draw takes one. The other waits here, for a draw of the same shape.
-        self._spare: dict[tuple[int, ...], tuple[jax.Array, jax.Array]] = {}
+        self._spare: _Spares = {}
 
     def _fork(self) -> "Rng":
         """Return a copy that will give the same draws as this generator from here on."""
@@ -110,7 +112,7 @@ class Rng:
         """Apply `value = function(rng, value)` repeatedly, in a loop that compiles once but draws as if unrolled."""
         used = []
 
-        def iteration(_: jax.Array, carry: tuple[T, Any, Any]) -> tuple[T, Any, Any]:
+        def iteration(_: jax.Array, carry: tuple[T, _Count, _Spares]) -> tuple[T, _Count, _Spares]:
             rng = self._fork()
             value, rng._skipped, rng._spare = carry
             value = function(rng, value)

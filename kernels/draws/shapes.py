@@ -1,7 +1,7 @@
 """Broadcasting the arguments of a draw against each other and against its `size`."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from sweep.kernels.errors import SweepError
 T = TypeVar("T")
 
 Shape = int | tuple[int, ...] | None
-Argument: TypeAlias = ArrayLike | Sequence[Any]  # a distribution's parameter: a number, an array or nested lists
+Argument: TypeAlias = ArrayLike | Sequence["Argument"]  # a distribution's parameter: a number, an array or nested lists
 
 
 def as_tuple(size: Shape) -> tuple[int, ...]:

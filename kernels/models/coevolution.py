@@ -4,11 +4,13 @@ A step is a generation. The host N has the trait n, the asexual parasitoid P has
 `p` is a trait here, the parameters are called `par`. Equation numbers are the paper's.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.model import Model, Param, Params, State
 
 PRESENT = 1e-6  # the density below which `survivors` counts a parasitoid as gone
@@ -17,10 +19,10 @@ PRESENT = 1e-6  # the density below which `survivors` counts a parasitoid as gon
 class Wasp(NamedTuple):
     """One parasitoid's constants: greatest attack rate eta, search efficiency a, clumping k and trait cost C."""
 
-    eta: Any
-    a: Any
-    k: Any
-    C: Any
+    eta: Array
+    a: Array
+    k: Array
+    C: Array
 
 
 def wasps(par: Params) -> tuple[Wasp, Wasp]:
@@ -28,17 +30,17 @@ def wasps(par: Params) -> tuple[Wasp, Wasp]:
     return Wasp(par.eta_p, par.a_p, par.k_p, par.C_p), Wasp(par.eta_y, par.a_y, par.k_y, par.C_y)
 
 
-def larvae(N: Any, par: Params) -> Any:
+def larvae(N: Array, par: Params) -> Array:
     """N g: the hosts that survive crowding (eq. 3)."""
     return N / (1 + N * (par.growth - 1) / par.K)
 
 
-def exposed(n: Any, trait: Any, par: Params) -> Any:
+def exposed(n: Array, trait: Array, par: Params) -> Array:
     """u: the fraction of hosts outside the refuge (eq. 5a)."""
     return jnp.exp(-par.s * (n - trait) ** 2)
 
 
-def attacked(density: Any, hosts: Any, trait: Any, wasp: Wasp, published: bool = False) -> Any:
+def attacked(density: Array, hosts: Array, trait: Array, wasp: Wasp, published: bool = False) -> Array:
     """1 - f: the fraction of exposed hosts that are attacked (eqs. 4 and 8).
 
     `density` is the parasitoid's. With `published`, f is the one that the paper's script differentiates, in which
@@ -49,7 +51,7 @@ def attacked(density: Any, hosts: Any, trait: Any, wasp: Wasp, published: bool =
     return -jnp.expm1(-wasp.k * jnp.log1p(jnp.where(density > 0, search, 0)))
 
 
-def encounters(state: State, n: Any, p: Any, y: Any, par: Params, published: bool = False) -> tuple[Any, ...]:
+def encounters(state: State, n: Array, p: Array, y: Array, par: Params, published: bool = False) -> tuple[Array, ...]:
     """The fractions of hosts exposed to, and then attacked by, each parasitoid: u_p, 1 - f_p, u_y and 1 - f_y."""
     hosts, (asexual, sexual) = larvae(state["N"], par), wasps(par)
     u_p, u_y = exposed(n, p, par), exposed(n, y, par)
@@ -58,7 +60,7 @@ def encounters(state: State, n: Any, p: Any, y: Any, par: Params, published: boo
     return u_p, hit_p, u_y, hit_y
 
 
-def offspring(state: State, n: Any, p: Any, y: Any, par: Params, published: bool = False) -> tuple[Any, Any, Any]:
+def offspring(state: State, n: Array, p: Array, y: Array, par: Params, published: bool = False) -> tuple[Array, ...]:
     """Next generation's N, P and Y at the given traits (eqs. 1, 2 and 7)."""
     hosts = larvae(state["N"], par)
     u_p, hit_p, u_y, hit_y = encounters(state, n, p, y, par, published)
@@ -69,14 +71,14 @@ def offspring(state: State, n: Any, p: Any, y: Any, par: Params, published: bool
     )
 
 
-def selection(state: State, species: int, born: Any, par: Params) -> Any:
+def selection(state: State, species: int, born: Array, par: Params) -> Array:
     """The selection gradient: the derivative of a species' log fitness in its own trait (eq. 6); 0 if it is absent.
 
     `species` is 0 for N, 1 for P and 2 for Y, and `born` is its density in the next generation.
     """
     traits = [state["n"], state["p"], state["y"]]
 
-    def own_offspring(trait: Any) -> Any:
+    def own_offspring(trait: Array) -> Array:
         n, p, y = (trait if i == species else other for i, other in enumerate(traits))
         return offspring(state, n, p, y, par, par.gradient == "published")[species]
 
@@ -86,12 +88,12 @@ def selection(state: State, species: int, born: Any, par: Params) -> Any:
     return jnp.where(alive, slope / jnp.where(alive, born, 1), 0)
 
 
-def init(par: Params, rng: Any) -> State:
+def init(par: Params, rng: Rng) -> State:
     Y = jnp.where(par.arrival == 0, par.Y0, 0)
     return {"N": par.N0, "P": par.P0, "Y": Y, "n": par.n0, "p": par.p0, "y": par.y0}
 
 
-def step(state: State, par: Params, t: Any, rng: Any) -> State:
+def step(state: State, par: Params, t: Array, rng: Rng) -> State:
     """Reproduce, move each trait along its selection gradient, and add Y if it arrives in this generation."""
     N, P, Y = offspring(state, state["n"], state["p"], state["y"], par)
     n = state["n"] + par.G_n * selection(state, 0, N, par)
@@ -110,7 +112,7 @@ def outputs(state: State, par: Params) -> State:
     return {**state, "parasitism_p": u_p * hit_p, "parasitism_y": u_y * hit_y, "refuge_p": 1 - u_p, "refuge_y": 1 - u_y}
 
 
-def rates_are_positive(state: State, par: Params) -> Any:
+def rates_are_positive(state: State, par: Params) -> Array:
     """Whether the traits' costs leave the host a positive growth rate, and each living parasitoid an attack rate."""
     return (
         (par.growth > par.C_n * state["n"])
@@ -119,7 +121,7 @@ def rates_are_positive(state: State, par: Params) -> Any:
     )
 
 
-def host_is_resistant(state: State, par: Params, t: Any) -> Any:
+def host_is_resistant(state: State, par: Params, t: Array) -> Array:
     """Whether more than the fraction `resistant` of hosts are in the refuge from each parasitoid introduced so far."""
     shut_out_p = exposed(state["n"], state["p"], par) < 1 - par.resistant
     shut_out_y = exposed(state["n"], state["y"], par) < 1 - par.resistant

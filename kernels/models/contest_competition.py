@@ -5,34 +5,34 @@ numbers, not an array, so that each is vectorised across runs. C and N are the e
 Equation numbers are the paper's.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.maths import bisect, ratio
 from sweep.kernels.model import Model, Param, Params, State
 
 
-def shares(p: Params) -> list[Any]:
+def shares(p: Params) -> list[Array | float]:
     """Each genotype's fraction q of contest larvae. A lone genotype keeps q0: nothing evolves."""
     return [i / (p.genotypes - 1) for i in range(p.genotypes)] if p.genotypes > 1 else [p.q0]
 
 
-def contest_fitness(C: Any, p: Params) -> Any:
+def contest_fitness(C: Array | float, p: Params) -> Array:
     """The fitness of the contest type (eq. 3), which tends to fecundity * h_C as C goes to 0."""
     larvae = p.h_C * C / p.beans
     return p.fecundity * p.h_C * ratio(-jnp.expm1(-larvae), larvae, 1.0)
 
 
-def uncontested(C: Any, p: Params) -> Any:
+def uncontested(C: Array | float, p: Params) -> Array:
     """The fraction of beans with no contest larva."""
     return jnp.exp(-p.h_C * C / p.beans)
 
 
-def scramble_fitness(C: Any, N: Any, p: Params) -> Any:
+def scramble_fitness(C: Array | float, N: Array | float, p: Params) -> Array:
     """The scramble type's fitness (eq. 14). At a bean size of 1 it is eq. 4: a contest larva leaves no room."""
 
-    def survival(room: Any) -> Any:
+    def survival(room: Array) -> Array:
         return jnp.exp(p.h_N * jnp.expm1(-p.beta / room) * N / p.beans + p.beta * (room - 1) / room)
 
     periphery = jnp.where(p.bean_size > 1, survival(jnp.where(p.bean_size > 1, p.bean_size - 1, 1)), 0)
@@ -40,11 +40,11 @@ def scramble_fitness(C: Any, N: Any, p: Params) -> Any:
     return p.fecundity * p.h_N * (free * survival(p.bean_size) + (1 - free) * periphery)
 
 
-def starting_genotypes(p: Params) -> list[Any]:
+def starting_genotypes(p: Params) -> list[Array]:
     """The genotypes' starting frequencies, which fall off as exp(-mu i), with mu solved so that the mean of q is q0."""
     q = jnp.asarray(shares(p))
 
-    def weights(mu: Any) -> Any:
+    def weights(mu: Array) -> Array:
         raw = jnp.exp(-mu * jnp.arange(p.genotypes) + jnp.minimum(mu, 0) * (p.genotypes - 1))
         return raw / raw.sum()
 
@@ -52,11 +52,11 @@ def starting_genotypes(p: Params) -> list[Any]:
     return list(jnp.where((p.q0 == 0) | (p.q0 == 1), q == p.q0, mixed))
 
 
-def init(p: Params, rng: Any) -> State:
+def init(p: Params, rng: Rng) -> State:
     return {"x": [p.H0 * share for share in starting_genotypes(p)], "P": p.P0}
 
 
-def step(state: State, p: Params, t: Any, rng: Any) -> State:
+def step(state: State, p: Params, t: Array, rng: Rng) -> State:
     """Larvae compete within beans, and then hosts are lost to parasitoids and to removal."""
     x, q = state["x"], shares(p)
     contest = sum(q_i * x_i for q_i, x_i in zip(q, x, strict=True))
@@ -81,7 +81,7 @@ def outputs(state: State, p: Params) -> State:
     return {"H": H, "P": state["P"], "q_mean": ratio(contest, H, jnp.nan)}
 
 
-def stable_q(state: State, p: Params) -> Any:
+def stable_q(state: State, p: Params) -> Array:
     """The evolutionarily stable q with no parasitoid (eqs. 6-8 and B1-B3); NaN where neither type persists."""
     needed = 1 / (1 - p.removal)
     C = bisect(lambda C: contest_fitness(C, p) - needed, 0.0, p.fecundity * p.beans)  # eq. B2a

@@ -3,33 +3,34 @@
 A step is a year, f is the frequency of hairy plants in a patch, and equation numbers are the paper's.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.maths import bisect, ratio
 from sweep.kernels.model import Model, Param, Params, State
 
 MORPHS = ("hairy", "glabrous")
 
 
-def acceptance(f: Any, p: Params) -> Any:
+def acceptance(f: Array | float, p: Params) -> Array:
     """D(f): the probability that a beetle eats a hairy plant it meets (eq. 3). With e >= h it always does."""
     threshold = 1 - ratio(p.s * p.e, p.h - p.e, 0.0)  # eq. 2
     return jnp.where(p.h > p.e, jax.nn.sigmoid(p.alpha * (f - threshold)), 1.0)
 
 
-def damage(f: Any, p: Params) -> State:
+def damage(f: Array | float, p: Params) -> State:
     """The fraction of a plant that is eaten, for each morph (eq. 5)."""
     D = acceptance(f, p)
     glabrous = p.v / (p.s + (1 - f) + f * p.h * D)
     return {"hairy": glabrous * D, "glabrous": glabrous}
 
 
-def fecundity(f: Any, p: Params) -> State:
+def fecundity(f: Array | float, p: Params) -> State:
     """Each morph's offspring per plant (eq. 7)."""
     lost = damage(f, p)
     return {
@@ -38,12 +39,12 @@ def fecundity(f: Any, p: Params) -> State:
     }
 
 
-def survival(f: Any, p: Params) -> State:
+def survival(f: Array | float, p: Params) -> State:
     """Each morph's probability of survival: 1 minus the mortality of eq. 6."""
     return {morph: 1 - jnp.minimum(p.m_c + p.m_d * lost, 1) for morph, lost in damage(f, p).items()}
 
 
-def recruits(plants: State, f: Any, p: Params, patches: Any) -> State:
+def recruits(plants: State, f: Array | float, p: Params, patches: ArrayLike) -> State:
     """The mean recruits to each patch (eq. 8): its own offspring that stay, and its part of those that disperse.
 
     The patches lie along the last axis, and dispersing offspring are divided among `patches` of them.
@@ -53,12 +54,12 @@ def recruits(plants: State, f: Any, p: Params, patches: Any) -> State:
     return {morph: (1 - p.d) * own + part for (morph, own), part in zip(offspring.items(), shared, strict=True)}
 
 
-def frequency(plants: State, empty: float = 0.0) -> Any:
+def frequency(plants: State, empty: float = 0.0) -> Array:
     """The frequency of hairy plants, or `empty` where there are no plants."""
     return ratio(plants["hairy"], plants["hairy"] + plants["glabrous"], empty)
 
 
-def init(p: Params, rng: Any) -> State:
+def init(p: Params, rng: Rng) -> State:
     # A patch of Poisson size, each plant hairy with probability f0, is two independent Poisson counts.
     return {
         "hairy": rng.poisson(p.patch_size * p.f0, p.patches),
@@ -66,7 +67,7 @@ def init(p: Params, rng: Any) -> State:
     }
 
 
-def step(state: State, p: Params, t: Any, rng: Any) -> State:
+def step(state: State, p: Params, t: Array, rng: Rng) -> State:
     """Add Poisson recruits to each patch, and then draw the survivors of old and new plants together."""
     f = frequency(state)
     arriving, surviving = recruits(state, f, p, f.size), survival(f, p)
@@ -79,18 +80,18 @@ def outputs(state: State, p: Params) -> State:
     return {**totals, "frequency": frequency(totals, jnp.nan), "mean_patch": sum(totals.values()) / p.patches}
 
 
-def advantage(f: Any, p: Params) -> Any:
+def advantage(f: Array | float, p: Params) -> Array:
     """The advantage of hairs: the damage that they save, minus their cost (eq. 7b minus eq. 7a, per plant, over R)."""
     lost = damage(f, p)
     return lost["glabrous"] - lost["hairy"] - p.c
 
 
-def both_invade(state: State, p: Params) -> Any:
+def both_invade(state: State, p: Params) -> Array:
     """Whether each morph has the advantage when it is rare."""
     return (advantage(0.0, p) > 0) & (advantage(1.0, p) < 0)
 
 
-def equilibrium(state: State, p: Params) -> Any:
+def equilibrium(state: State, p: Params) -> Array:
     """The stable frequency at which the morphs are equally fecund.
 
     Where there is none, it is 1 if hairy plants can invade, and otherwise 0.
@@ -99,13 +100,13 @@ def equilibrium(state: State, p: Params) -> Any:
     return jnp.where(both_invade(state, p), inside, advantage(0.0, p) > 0)
 
 
-def relative_fitness(morph: str, p: Params) -> Any:
+def relative_fitness(morph: str, p: Params) -> Array:
     """A morph's fecundity over the mean, in a patch at frequency f0."""
     seeds = fecundity(p.f0, p)
     return ratio(seeds[morph], p.f0 * seeds["hairy"] + (1 - p.f0) * seeds["glabrous"], jnp.nan)
 
 
-def log_likelihood(before: State, after: State, p: Params) -> Any:
+def log_likelihood(before: State, after: State, p: Params) -> Array:
     """Each patch's log-likelihood, given last year's counts: binomial survivors plus surviving Poisson recruits.
 
     A count that is missing (NaN) adds nothing, and nor does a patch that lacks either of last year's counts.

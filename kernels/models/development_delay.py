@@ -9,7 +9,9 @@ adults roam.
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.maths import power, ratio
 from sweep.kernels.model import Model, Param, Params, State
 from sweep.kernels.stages import Schedule, leaving, staying
@@ -22,7 +24,7 @@ EXTINCT = 0.5
 HORIZON = {"H1": 48, "H2": 48, "H3": 12, "P1": 48}
 
 
-def adult_wasps(p: Params, slots: int, width: float) -> Any:
+def adult_wasps(p: Params, slots: int, width: float) -> Array:
     """The fraction of adult wasps alive, averaged over each of `slots` age classes that are `width` days long.
 
     Adult life has three spans, each with its own death rate.
@@ -40,7 +42,7 @@ def prepare(p: Params) -> State:
     """Tabulate each stage by age in slots: the fraction of juveniles that mature, or of adults that are still alive."""
     n, width = p.slots, 1 / p.slots
 
-    def stay(stage: str, minimum: Any, shape: Any, rate: Any) -> Any:
+    def stay(stage: str, minimum: Array, shape: Array | float, rate: Array | float) -> Array:
         return staying(minimum, shape, rate, HORIZON.get(stage, p.lifespan) * n, width)
 
     H2 = stay("H2", p.tau_H2, p.shape_H2, p.rate_H2)
@@ -60,18 +62,18 @@ def prepare(p: Params) -> State:
     return {"tables": {stage: jnp.pad(table, (0, n)) for stage, table in tables.items()}}
 
 
-def attack_rate(P2: Any, p: Params) -> Any:
+def attack_rate(P2: Array, p: Params) -> Array:
     """The daily rate of attack on each H2 host, with clumped attacks."""
     return p.k * jnp.log1p(p.a * P2 / p.k)
 
 
-def egg_rate(H4: Any, p: Params) -> Any:
+def egg_rate(H4: Array, p: Params) -> Array:
     """Eggs laid a day, over all beans alike."""
     eggs = p.fecundity * H4 / power(1 + p.c * H4, p.b)
     return jnp.where(H4 < EXTINCT, 0, eggs) if p.extinction == "adults" else eggs
 
 
-def develop(state: State, p: Params, t: Any) -> State:
+def develop(state: State, p: Params, t: Array) -> State:
     """Advance every stage through day t, a slot at a time.
 
     Adults act at their mean number over a slot. Wasps attack for half a slot before the moults, and half after.
@@ -79,15 +81,15 @@ def develop(state: State, p: Params, t: Any) -> State:
     width, beans, count = 1 / p.slots, state["beans"], dict(state["count"])
     stage = {name: Schedule(booked, p.tables[name], t - 1, p.slots) for name, booked in state["schedule"].items()}
 
-    def mature(name: str, arriving: Any, matured: Any) -> None:
+    def mature(name: str, arriving: Array, matured: Array) -> None:
         half = jnp.exp(-DEATH[name] * width / 2)
         count[name] = jnp.maximum((count[name] * half + arriving - matured) * half, 0)
 
-    def emerge(name: str, arriving: Any) -> Any:
+    def emerge(name: str, arriving: Array) -> Array:
         before, count[name] = count[name], stage[name].enter(arriving.sum())
         return (before + count[name]) / 2
 
-    def attack(share: Any) -> Any:
+    def attack(share: Array) -> Array:
         hit = count["H2"] * share
         count["H2"] = count["H2"] - hit
         stage["H2"].thin(1 - share)
@@ -111,7 +113,7 @@ def develop(state: State, p: Params, t: Any) -> State:
     return {"beans": beans, "count": count, "schedule": {name: own.tomorrow() for name, own in stage.items()}}
 
 
-def tend(state: State, p: Params, t: Any) -> State:
+def tend(state: State, p: Params, t: Array) -> State:
     """End day t: apply extinctions and introductions and, on a census day, replace the oldest dish."""
     count, schedule = dict(state["count"]), dict(state["schedule"])
     replaced = (t % CENSUS == 0) & (jnp.arange(DISHES) == t // CENSUS % DISHES)
@@ -131,14 +133,14 @@ def tend(state: State, p: Params, t: Any) -> State:
     return {"beans": jnp.where(replaced, p.B0, state["beans"]), "count": count, "schedule": schedule}
 
 
-def init(p: Params, rng: Any) -> State:
+def init(p: Params, rng: Rng) -> State:
     """The state at the end of day 0: one dish of fresh beans, and the first adult hosts."""
     count = {name: jnp.zeros(DISHES if name in JUVENILES else ()) for name in p.tables}
     schedule = {name: jnp.zeros((*count[name].shape, table.size)) for name, table in p.tables.items()}
     return tend({"beans": jnp.zeros(DISHES), "count": count, "schedule": schedule}, p, jnp.int32(0))
 
 
-def step(state: State, p: Params, t: Any, rng: Any) -> State:
+def step(state: State, p: Params, t: Array, rng: Rng) -> State:
     return tend(develop(state, p, t), p, t)
 
 
@@ -147,7 +149,7 @@ def outputs(state: State, p: Params) -> State:
     return {name: state["count"][name] for name in ("H4", "P2")}
 
 
-def gone(state: State, species: str) -> Any:
+def gone(state: State, species: str) -> Array | bool:
     """Whether every stage of a species is empty. `species` is "H" for the host or "P" for the wasp."""
     return sum(count.sum() for name, count in state["count"].items() if name.startswith(species)) == 0
 

@@ -4,10 +4,10 @@ X is Callosobruchus chinensis, Y is C. maculatus and P is Anisopteromalus caland
 as larvae (l1, l2, l3) to become adults (a); wasps through one (l).
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.maths import power, ratio
 from sweep.kernels.model import Model, Param, Params, State
 
@@ -15,14 +15,14 @@ X_STAGES = ("X_l1", "X_l2", "X_l3", "X_a")
 Y_STAGES = ("Y_l1", "Y_l2", "Y_l3", "Y_a")
 
 
-def recruitment(own: Any, rival: Any, r: Any, c: Any, b: Any, alpha: Any, crowding: str) -> Any:
+def recruitment(own: Array, rival: Array, r: Array, c: Array, b: Array, alpha: Array, crowding: str) -> Array:
     """First-week larvae from this week's adults."""
     density = own + alpha * rival
     crowd = power(c * density, b) if crowding == "scaled" else c * power(density, b)
     return own * jnp.exp(r) / (1 + crowd)
 
 
-def preference(X_l2: Any, Y_l2: Any, p: Params) -> tuple[Any, Any]:
+def preference(X_l2: Array, Y_l2: Array, p: Params) -> tuple[Array, Array]:
     """The attack rates on X and on Y. A learning wasp shares a fixed total, the fraction z going to X."""
     if p.preference == "fixed":
         return p.a_x, p.a_y
@@ -30,24 +30,24 @@ def preference(X_l2: Any, Y_l2: Any, p: Params) -> tuple[Any, Any]:
     return (p.a_x + p.a_y) * z, (p.a_x + p.a_y) * (1 - z)
 
 
-def escape(attack: Any, P_a: Any, p: Params) -> Any:
+def escape(attack: Array, P_a: Array, p: Params) -> Array:
     """The fraction of second-week larvae that no wasp finds, with mutual interference among wasps."""
     return jnp.exp(-attack * power(P_a, 1 - p.m))
 
 
-def census(adults: Any, p: Params, rng: Any) -> Any:
+def census(adults: Array, p: Params, rng: Rng) -> Array:
     """The number of adults after demographic noise on the square-root scale, or 0 if that is below the cutoff."""
     jittered = jnp.maximum(jnp.sqrt(adults) + p.noise * rng.normal(), 0) ** 2
     adults = jnp.where((adults > 0) & (p.noise > 0), jittered, adults)
     return jnp.where(adults < p.cutoff, 0, adults)
 
 
-def init(p: Params, rng: Any) -> State:
+def init(p: Params, rng: Rng) -> State:
     """An empty cage. `step` adds the hosts in weeks 1 to 3, and the wasps in weeks 9 and 10."""
     return dict.fromkeys((*X_STAGES, *Y_STAGES, "P_l", "P_a"), 0.0)
 
 
-def step(state: State, p: Params, t: Any, rng: Any) -> State:
+def step(state: State, p: Params, t: Array, rng: Rng) -> State:
     X_l1, X_l2, X_l3, X_a = (state[stage] for stage in X_STAGES)
     Y_l1, Y_l2, Y_l3, Y_a = (state[stage] for stage in Y_STAGES)
     A_x, A_y = preference(X_l2, Y_l2, p)
@@ -67,12 +67,12 @@ def step(state: State, p: Params, t: Any, rng: Any) -> State:
     }
 
 
-def present(state: State, stages: tuple[str, ...]) -> Any:
+def present(state: State, stages: tuple[str, ...]) -> Array | bool:
     """Whether these stages together hold at least one individual."""
     return sum(state[stage] for stage in stages) >= 1
 
 
-def a_host_is_lost(state: State, p: Params, t: Any) -> Any:
+def a_host_is_lost(state: State, p: Params, t: Array) -> Array:
     """Whether either host has fewer than one individual, from week 1 on."""
     return (t >= 1) & ~(present(state, X_STAGES) & present(state, Y_STAGES))
 

@@ -15,6 +15,7 @@ from sweep.kernels.model import Model, State
 
 from .system import Alteration, Checked, System
 from .tracing.traces import TracedModel
+from .trees import Array
 
 PREPARE_STEP = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
 
@@ -22,18 +23,18 @@ PREPARE_STEP = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s dr
 class SeriesTable(NamedTuple):
     """One parameter's time series, with the axes (case, row, ...). The other fields have the axis (case,)."""
 
-    values: Any
-    length: Any  # in rows
-    stride: Any = None  # steps per row
-    repeats: Any = None  # whether the series starts again at its end; otherwise its last row holds
-    stream: Any = None  # if not 0, rows are drawn at random, with this as the second word of the counter
+    values: Array
+    length: Array  # in rows
+    stride: Array | None = None  # steps per row
+    repeats: Array | None = None  # whether the series starts again at its end; otherwise its last row holds
+    stream: Array | None = None  # if not 0, rows are drawn at random, with this as the second word of the counter
 
     @property
     def changes(self) -> bool:
         """Whether the table has more than one row, so that the parameter changes with time."""
         return self.values.shape[1] > 1
 
-    def read(self, case: ArrayLike, t: Any, key: Key) -> jax.Array:
+    def read(self, case: Array | int, t: Any, key: Key) -> jax.Array:
         """Return a case's value at step `t`.
 
         Each row holds for `stride` steps. Past its end, a series `repeats` or keeps its last row. If its `stream` is

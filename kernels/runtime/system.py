@@ -75,7 +75,7 @@ class System:
     def trace(
         self,
         role: str,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         apply: Callable[..., Tree],
         *arguments: Tree,
         ends_with_step: bool = False,
@@ -156,7 +156,7 @@ class System:
 
         return self.run(self.trace(f"measure {name}", measure, apply, state), state)
 
-    def trace_condition(self, role: str, condition: Callable[..., Any], state: State, *step: jax.Array) -> Trace:
+    def trace_condition(self, role: str, condition: Callable[..., ArrayLike], state: State, *step: jax.Array) -> Trace:
         """Trace a condition, such as `stop` or an event, and check that it gives one true or false."""
 
         def apply(p: Params, rng: TracingRng, state: State, *step: jax.Array) -> jax.Array:
@@ -171,7 +171,9 @@ class System:
 
         return self.trace(role, condition, apply, state, *step, ends_with_step=bool(step))
 
-    def holds(self, role: str, condition: Callable[..., Any], state: State, t: ArrayLike | None = None) -> Checked:
+    def holds(
+        self, role: str, condition: Callable[..., ArrayLike], state: State, t: ArrayLike | None = None
+    ) -> Checked:
         """Evaluate one of the model's conditions. Events and `stop` are given the step t, and the others are not."""
         step = () if t is None else (jnp.asarray(t, jnp.int32),)
         return self.run(self.trace_condition(role, condition, state, *step), state, *step)

@@ -68,7 +68,7 @@ class TracingRng:
             raise SweepError(f"{problem} For any other, give rng.key() to a sampler in jax.random.")
         return lambda *arguments, **keywords: self._record_draw(method, arguments, keywords)
 
-    def _record_draw(self, method: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> jax.Array:
+    def _record_draw(self, method: str, arguments: tuple[object, ...], keywords: dict[str, object]) -> jax.Array:
         """Check one call of a method of `rng`, and record it in the trace."""
         if get_opaque_trace_state() != self._trace:
             raise SweepError(

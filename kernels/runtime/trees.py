@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 Tree: TypeAlias = Any  # an array, or any dict, list or tuple of trees
+Array = jax.Array | np.ndarray  # an array on the device or on the host
 
 
 def tree_where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
+from jax.typing import ArrayLike
 
 from sweep import limits
 from sweep import values as read
@@ -40,7 +41,7 @@ _MAX_CHECK_WORK = 2**37  # in the units of Plan.work, about a minute; a summary 
 
 Array = TypeVar("Array", np.ndarray, xr.Variable)
 # The user's own likelihood for a particle filter: one function, or one for each variable.
-Likelihoods = Callable[..., Any] | Mapping[str, Callable[..., Any]]
+Likelihoods = Callable[..., ArrayLike] | Mapping[str, Callable[..., ArrayLike]]
 
 
 def _restore_likelihoods(observer: object, given: Likelihoods | None) -> object:
@@ -151,7 +152,7 @@ def _equal_or_both_nan(a: Array, b: Array) -> Array:
     return (a == b) | ((a != a) & (b != b))
 
 
-def _replicate_numbers(given: Any, count: int) -> range | np.ndarray:
+def _replicate_numbers(given: object, count: int) -> range | np.ndarray:
     """The replicate numbers that `given` selects from 0 to `count` - 1. As in `sel`, a slice includes its end.
 
     A slice gives a `range`, since the numbers may be too many to list.

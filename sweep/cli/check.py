@@ -45,9 +45,8 @@ def _default_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
 
 def _check_sweep(base: Keys, given: Keys) -> str:
     """Verify the sweep that the keys `given`, laid over `base`, describe, and return what was compared, in words."""
-    plan, execution = prepare(
-        base, given, Storing.always
-    )  # so that results too large for memory are no reason to refuse
+    # Planned as if stored, so that results too large for memory are no reason to refuse.
+    plan, execution = prepare(base, given, Storing.always)
     return str(verify(plan, find_devices(execution.device, execution.devices, placement.for_sweep(plan))))
 
 

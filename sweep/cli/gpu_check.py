@@ -87,7 +87,7 @@ _COUNTS = {"t": list(range(1, 21)), "y": [t // 2 for t in range(1, 21)]}
 _FILTER = [{"log_likelihood": {"data": _COUNTS, "time": "t", "columns": {"x": "y"}, "particles": _PARTICLES}}]
 
 
-def _linspace_request(name: str, low: float, high: float, count: int, **keys: Any) -> dict[str, Any]:
+def _linspace_request(name: str, low: float, high: float, count: int, **keys: object) -> dict[str, Any]:
     """Return the keys of a sweep over `count` evenly spaced values of one parameter. By default it observes `final`."""
     return {"grid": {name: {"linspace": [low, high, count]}}, "observe": ["final"], **keys}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from sweep.kernels.runtime.tracing.discontinuities import may_make_a_run_jump, s
 from sweep.request.checked import Request
 from sweep.request.observers.context import MAX_VALUES_PER_RUN, DifferentiableResult, Observer
 from sweep.request.observers.growth import RATE
-from sweep.store.variables import Column
+from sweep.store.variables import Column, VariableSpec
 
 from .kernel import Kernel
 
@@ -73,7 +73,7 @@ class PlannedDerivatives:
         return dict.fromkeys(KINDS, jax.ShapeDtypeStruct((1, self.size, len(self.labels)), self.precision))
 
     @property
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> dict[str, VariableSpec]:
         """The coordinate `parameter`, which has the label of each element in derivatives.to."""
         return {PARAMETER: (PARAMETER, np.array(self.labels, object))}
 

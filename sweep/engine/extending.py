@@ -42,7 +42,7 @@ def _extension_error(store: Store, why: str) -> SweepError:
     return SweepError(f"{store.given_path} cannot be extended: {why}. It is left as it was; or choose another output.")
 
 
-def _axis_entries(axis: Axis, precision: str) -> list[tuple[Any, ...]]:
+def _axis_entries(axis: Axis, precision: str) -> list[tuple[object, ...]]:
     """List what each position on an axis stands for: a case, or parameter values at the model's precision."""
     if isinstance(axis.spec, dict) and "cases" in axis.spec:
         return [(label, json.dumps(case, sort_keys=True)) for label, case in axis.spec["cases"].items()]

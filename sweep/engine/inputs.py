@@ -14,6 +14,7 @@ from sweep.kernels.runtime.parameter_supply import ParamPerturbation, SeriesTabl
 from sweep.kernels.runtime.stepping.tile import Censuses, Inputs
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
+from sweep.values import ParamValue
 
 
 def _resampling_stream(series: Forcing) -> int:
@@ -23,7 +24,7 @@ def _resampling_stream(series: Forcing) -> int:
     return zlib.crc32(series.resample.encode()) | 2**31  # the model's own draws count up from 0, so never get this far
 
 
-def _series_table(cases: list[Any], dtype: DTypeLike, dt: float) -> SeriesTable:
+def _series_table(cases: list[ParamValue], dtype: DTypeLike, dt: float) -> SeriesTable:
     """Build the table of one parameter's cases, padded to one length. A constant case is a series of one row."""
     all_series = [case if isinstance(case, Forcing) else Forcing(np.asarray(case)[None], every=dt) for case in cases]
     lengths = np.array([len(series.rows) for series in all_series], np.int32)
@@ -48,7 +49,7 @@ def _series_table(cases: list[Any], dtype: DTypeLike, dt: float) -> SeriesTable:
     )
 
 
-def device_tables(model: Model, tables: Mapping[str, list[Any]], precision: str) -> dict[str, SeriesTable]:
+def device_tables(model: Model, tables: Mapping[str, list[ParamValue]], precision: str) -> dict[str, SeriesTable]:
     """Build the table of each parameter that has series or cases, in the dtype that the model sees."""
     return {
         name: _series_table(cases, np.int32 if declared_param(model, name).integer else precision, model.dt)
@@ -56,7 +57,7 @@ def device_tables(model: Model, tables: Mapping[str, list[Any]], precision: str)
     }
 
 
-def device_values(request: Request, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def device_values(request: Request, values: Mapping[str, ParamValue]) -> dict[str, np.ndarray]:
     """Convert parameter values to the dtypes that the model sees, leaving out structural parameters and series.
 
     The value of a parameter that has a table is the index of its case.

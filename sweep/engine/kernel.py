@@ -2,9 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ _LONG_AXIS = 256  # elements, which are enough to fill the vector lanes
 _HUGE_ARRAY = 2**16  # bytes
 
 # A value for each structural parameter, as (name, value). These are compiled in, so each structure has its own kernel.
-Structure = tuple[tuple[str, Any], ...]
+Structure = tuple[tuple[str, Hashable], ...]
 
 
 def count_bytes(tree: Tree) -> int:
@@ -150,9 +150,8 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
             run = run._replace(results=jax.eval_shape(partial(_add_ensembles, program), run.results, inputs))
     needs_derivatives = any(observer.needs_derivatives for observer in program.observers)
     if needs_derivatives and program.traced.may_lack_derivatives:
-        jax.eval_shape(
-            jax.vmap(one_step), _with_leading_axes(inputs, 1)
-        )  # JAX reports a missing derivative only in a batch
+        # JAX reports a missing derivative only in a batch.
+        jax.eval_shape(jax.vmap(one_step), _with_leading_axes(inputs, 1))
     records = tuple(
         _with_leading_axes(record, 1, len(recorder.times))
         for record, recorder in zip(run.records, program.recorders, strict=True)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +12,16 @@ from sweep.kernels.runtime.history_size import STIFF_FACTOR, HistorySize, defaul
 from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare
 from sweep.request.axes.design import Axis
 from sweep.request.axes.forcing import Forcing
+from sweep.values import ParamValue
 
 _POSITIONS_PER_AXIS = 17  # evenly spaced, besides those of each parameter's least and greatest value
 
 
-def _defaults(model: Model) -> dict[str, Any]:
+def _defaults(model: Model) -> dict[str, ParamValue]:
     return {name: param.default for name, param in model.params.items()}
 
 
-def _initial_params(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+def _initial_params(model: Model, values: Mapping[str, ParamValue]) -> dict[str, ParamValue]:
     """Every parameter at time 0, with any elements that are given by themselves put in their places."""
     params = _defaults(model)
     for key in sorted(values):  # so a whole array comes before its elements
@@ -35,13 +35,13 @@ def _initial_params(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     return params
 
 
-def _evaluate_delays(model: Model, values: Mapping[str, Any]) -> list[float]:
+def _evaluate_delays(model: Model, values: Mapping[str, ParamValue]) -> list[float]:
     """The model's delays, given a value for every name that they read. Any error in computing them is raised."""
     p = TracedParams(values, {}, model.dt)
     return [float(np.asarray(delay(p))) for delay in model.delays.values()]
 
 
-def _delays_at(model: Model, values: Mapping[str, Any]) -> list[float]:
+def _delays_at(model: Model, values: Mapping[str, ParamValue]) -> list[float]:
     """The model's delays at some parameter values, with any draws at their means. Empty if they cannot be computed."""
     params = _initial_params(model, values)
     try:
@@ -57,7 +57,7 @@ def _delays_at(model: Model, values: Mapping[str, Any]) -> list[float]:
         return []
 
 
-def _candidate_cases(axis: Axis) -> list[dict[str, Any]]:
+def _candidate_cases(axis: Axis) -> list[dict[str, ParamValue]]:
     """The parameter values to try along an axis: at evenly spaced positions, and at each parameter's extremes."""
     positions = set(np.linspace(0, len(axis.labels) - 1, _POSITIONS_PER_AXIS, dtype=int).tolist())
     for column in axis.values.values():
@@ -72,7 +72,7 @@ def _candidate_cases(axis: Axis) -> list[dict[str, Any]]:
     ]
 
 
-def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis], duration: float) -> float:
+def _longest_delay(model: Model, params: Mapping[str, ParamValue], axes: Iterable[Axis], duration: float) -> float:
     """The longest delay over a design, by a coordinate search, and at most `duration`.
 
     A delay that is above `duration` in every case tried is never read, and so does not count.
@@ -84,7 +84,7 @@ def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis]
     longest = [0.0] * len(model.delays)  # for each delay
     shortest = [math.inf] * len(model.delays)
 
-    def total(case: dict[str, Any]) -> float:
+    def total(case: dict[str, ParamValue]) -> float:
         """The sum of the delays in a case, which the search maximises. It also updates each delay's extremes."""
         lengths = [length if math.isfinite(length) else 0 for length in _delays_at(model, best | case)]
         for i, length in enumerate(lengths):
@@ -97,7 +97,7 @@ def _longest_delay(model: Model, params: Mapping[str, Any], axes: Iterable[Axis]
 
 
 def required_history(
-    model: Model, params: Mapping[str, Any], axes: Iterable[Axis], steps: int, is_filtered: bool = False
+    model: Model, params: Mapping[str, ParamValue], axes: Iterable[Axis], steps: int, is_filtered: bool = False
 ) -> HistorySize | None:
     """The size of the history that the runs of a request must keep. None for a model without delays.
 

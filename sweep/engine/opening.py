@@ -40,9 +40,8 @@ def open_sink(plan: Plan, execution: Execution, devices: Devices) -> OpenedSink:
         plan = extend_store(plan, execution.output, devices)
     store = existing_store(execution.output)  # even with `overwrite`, this refuses a folder that is not ours
     if store is None or execution.overwrite:
-        check_disk_space(
-            execution.output, plan.layout.bytes
-        )  # first, since the coordinates alone may be too large to build
+        # The disk is checked first, since the coordinates alone may be too large to build.
+        check_disk_space(execution.output, plan.layout.bytes)
     empty = empty_result(plan, devices.label)
     if store is None or execution.overwrite:
         store = create_store(execution.output, empty, execution.overwrite, plan.layout)

@@ -6,7 +6,6 @@ analysis (Higham 2002).
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from sweep.kernels.elements import declared_param
 from sweep.kernels.model import Param, Params, State
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
+from sweep.values import ParamValue
 
 # Parameters that are added to the model: the relative change in integer initial values, and in the others.
 _INTEGER_PERTURBATION = "_perturbation_of_whole_numbers"
@@ -36,7 +36,7 @@ def perturbable(request: Request) -> Request:
     def init(p: Params, rng: Rng) -> State:
         directions = np.random.default_rng(0)
 
-        def perturb(value: Any) -> Any:
+        def perturb(value: jax.Array) -> jax.Array:
             if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
                 return value
             size = jnp.where(value % 1 == 0, getattr(p, _INTEGER_PERTURBATION), getattr(p, _OTHER_PERTURBATION))
@@ -58,7 +58,7 @@ def perturbed(request: Request, size: float, number: int) -> Request:
     rng = np.random.default_rng(number)
     changes_integers = number % 2 == 0
 
-    def perturb(name: str, value: Any) -> Any:
+    def perturb(name: str, value: ParamValue) -> ParamValue:
         param = declared_param(request.model, name)
         if param.structural or param.integer or name in request.tables or isinstance(value, Forcing):
             return value
@@ -67,7 +67,7 @@ def perturbed(request: Request, size: float, number: int) -> Request:
         may_change = changes_integers | (np.asarray(value) % 1 != 0)
         return value * (1 + size * may_change * rng.normal(size=np.shape(value)))
 
-    def perturb_all(values: dict[str, Any]) -> dict[str, Any]:
+    def perturb_all(values: dict[str, ParamValue]) -> dict[str, ParamValue]:
         return {name: perturb(name, value) for name, value in values.items()}
 
     axes = tuple(replace(axis, values=perturb_all(axis.values)) for axis in request.design.axes)

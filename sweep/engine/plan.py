@@ -1,11 +1,11 @@
-"""From a request to a plan: the kernels to compile, the kind of sweep, and the parts to compute."""
+"""Turning a request into a plan: the kernels to compile, the kind of sweep, and the parts to compute."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -37,6 +37,8 @@ from .inputs import common_inputs, with_blank_runs
 from .kernel import Kernel, Structure, first_system, structures_of, trace_kernel
 from .readout import PART_BYTES, Readout
 from .sweep_kinds import SweepKind, kind_of
+
+T = TypeVar("T")
 
 # Parts must be enough to share out and to lose little in a crash, and few enough for a file quota.
 _MIN_PARTS = 64
@@ -188,9 +190,9 @@ def _first_moment(program: Program, inputs: Inputs) -> Moment:
     return Moment(system, state, np.int32(1), FaultCollector(), key=inputs.seed)
 
 
-def _query_programs(programs: list[Program], inputs: Inputs, question: Callable[[Moment], Any]) -> list[Any]:
+def _query_programs(programs: list[Program], inputs: Inputs, question: Callable[[Moment], T]) -> list[T]:
     """Call `question` on each program's first moment, under abstract evaluation, and list the answers."""
-    answers: list[Any] = []
+    answers: list[T] = []
     for program in programs:
         jax.eval_shape(lambda inputs, bound=program: answers.append(question(_first_moment(bound, inputs))), inputs)
     return answers

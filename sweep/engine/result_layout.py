@@ -1,7 +1,6 @@
 """The layout of a result: its coordinates and attributes."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from sweep.kernels.errors import SweepError
 from sweep.request.axes.design import Axis
 from sweep.request.observers.context import named_dims
 from sweep.store.format import provenance
-from sweep.store.variables import NARROW_TILE
+from sweep.store.variables import NARROW_TILE, VariableSpec
 
 from .plan import Plan
 
@@ -24,7 +23,7 @@ def _storable(values: np.ndarray) -> np.ndarray:
     return typed if typed.dtype.kind in "bif" else np.array([str(value) for value in values], object)
 
 
-def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, Any]]:
+def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, VariableSpec]]:
     """List the coordinates of one axis of the design: its labels, and the values of the parameters that it sets."""
     coords = [(axis.name, (axis.name, _storable(axis.labels), axis.attrs))]
     for name, values in axis.values.items():
@@ -37,7 +36,7 @@ def _axis_coords(plan: Plan, axis: Axis) -> list[tuple[str, Any]]:
     return coords
 
 
-def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, Any]]:
+def _model_coords(plan: Plan, taken: set[str]) -> list[tuple[str, VariableSpec]]:
     """List the coordinates of the model's named dimensions that stored variables use. `taken` has the names in use."""
     model = plan.request.model
     named = {dim: labels for name in model.dims for dim, labels in named_dims(model, name).items()}

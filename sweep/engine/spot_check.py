@@ -5,7 +5,7 @@ perturbations of the size of rounding error, and a difference counts only if it 
 """
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from sweep.kernels.elements import declared_param
 from sweep.kernels.model import Params, State
 from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
+from sweep.values import ParamValue
 
 from .devices import Devices
 from .differentiating import worker_for
@@ -90,15 +91,15 @@ def _perturbed_at_every_step(request: Request, factor: float) -> Request:
         def __init__(self, rng: Rng) -> None:
             self.rng = rng
 
-        def __getattr__(self, method: str) -> Any:
+        def __getattr__(self, method: str) -> Callable[..., jax.Array]:
             return lambda *values, **options: getattr(self.rng, method)(*map(perturb, values), **options)
 
-    def step(state: State, p: Params, t: Any, rng: Any) -> Mapping[str, Any]:
+    def step(state: State, p: Params, t: jax.Array, rng: Any) -> Mapping[str, Any]:
         state = jax.tree.map(perturb, state)
         rng = PerturbedRng(rng)
         return model.step(state, p, t, rng) if model.step else state
 
-    def perturb_all(values: dict[str, Any]) -> dict[str, Any]:
+    def perturb_all(values: dict[str, ParamValue]) -> dict[str, ParamValue]:
         return {
             name: x if declared_param(model, name).structural or isinstance(x, Forcing) else perturb(np.asarray(x))
             for name, x in values.items()

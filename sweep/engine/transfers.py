@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.runtime.run_indexing import RunIndex
-from sweep.kernels.runtime.trees import Tree
+from sweep.kernels.runtime.trees import Array, Tree
 from sweep.request.axes.design import unravel_index
 from sweep.request.checked import Request
 
@@ -43,7 +43,7 @@ def _rows_and_offsets(xp: ModuleType, repeat: Callable[..., Any], first: Any, le
     return repeat(xp.arange(len(first), dtype=np.int32), length), first + length - xp.cumsum(length)
 
 
-def _as_words(numbers: Any) -> Any:
+def _as_words(numbers: Array) -> Array:
     """View 64-bit integers as rows of two uint32 words."""
     return numbers.view(np.uint32).reshape(-1, 2)
 

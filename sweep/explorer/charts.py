@@ -202,7 +202,7 @@ class Chart:
         if np.isfinite(first.censored).any():
             tips.append(("censored", "@censored{0.0%}"))
         tips += [("failed runs", "@failed{0,0}"), ("unfinished", "@unfinished{0,0}")]
-        formats: dict[str, Any] = {} if first.labels else {"@value": "printf", "@spread": "printf"}
+        formats: dict[str, str] = {} if first.labels else {"@value": "printf", "@spread": "printf"}
         for field, field_labels in labels.items():
             formats[f"@{field}"] = models.CustomJSHover(args={"labels": field_labels}, code=_HOVER_LABEL_JS)
         return models.HoverTool(renderers=[renderer], tooltips=tips, formatters=formats)

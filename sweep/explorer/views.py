@@ -139,7 +139,7 @@ def labels_at(ds: xr.Dataset, at: dict[str, int]) -> dict[str, Any]:
     return {dim: ds[dim].values[i : i + 1].tolist()[0] for dim, i in at.items()}
 
 
-def _python_call(function: str, options: dict[str, Any]) -> str:
+def _python_call(function: str, options: dict[str, object]) -> str:
     """The source code of the call `sweep.FUNCTION(ds, ...)`, with `options` as keywords."""
     if all(key.isidentifier() for key in options):
         return f"sweep.{function}(ds, {', '.join(f'{key}={value!r}' for key, value in options.items())})"

@@ -9,6 +9,7 @@ import numpy as np
 from sweep.engine.devices import Devices
 from sweep.kernels.model import Model
 from sweep.request.counts.likelihoods import ObservationModel
+from sweep.values import ParamValue
 
 from .data.counts import Counts
 from .parameters.free import FittedParam, Pool
@@ -69,7 +70,7 @@ class FitRequest:
     free: dict[str, FittedParam]  # the model's parameters that are to be estimated
     free_error_params: dict[str, FittedParam]  # such as sd_N, where they are listed in `free`
     pools: tuple[Pool, ...]
-    fixed: dict[str, Any]  # the values of the parameters that are neither free nor inputs
+    fixed: dict[str, ParamValue]  # the values of the parameters that are neither free nor inputs
     errors: ErrorModel
     transform: str
     one_step: bool  # whether each count is predicted from the one before

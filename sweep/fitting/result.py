@@ -9,6 +9,7 @@ import xarray as xr
 from sweep.kernels.elements import declared_param
 from sweep.request.counts.censuses import guessed_start_warning
 from sweep.store.descriptions import drop_empty_attrs
+from sweep.store.variables import VariableSpec
 
 from .data.counts import DIMS
 from .data.transforms import transformed
@@ -64,7 +65,7 @@ def _are_in_model(request: FitRequest, entries: Mapping[str, FittedParam]) -> li
 
 def _count_variables(
     request: FitRequest, entries: Mapping[str, FittedParam], fitted: np.ndarray, used: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, VariableSpec]:
     """The result's counts, fitted values and residuals, and its tallies of the counts that were used or left out."""
     observed = request.counts.values
     difference = transformed(observed, request.transform) - transformed(fitted, request.transform)
@@ -89,11 +90,11 @@ def _count_variables(
     }
 
 
-def result_coords(request: FitRequest, reported: Mapping[str, FittedParam]) -> dict[str, Any]:
+def result_coords(request: FitRequest, reported: Mapping[str, FittedParam]) -> dict[str, VariableSpec]:
     """The coordinates of a fit: its parameters, series, times, variables and inputs."""
     series = request.counts.series
     time_attrs = drop_empty_attrs({"long_name": series.time_name, "units": series.time_grid.times.unit})
-    coords: dict[str, Any] = {
+    coords: dict[str, VariableSpec] = {
         "parameter": np.array(list(reported), object),
         "in_model": ("parameter", _are_in_model(request, reported)),
         "series": np.array(series.labels, object),

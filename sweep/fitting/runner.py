@@ -73,9 +73,8 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
             ds = build_result(request, likelihood, method.infer(likelihood, context), attrs)
         CallInfo(verified=likelihood.verify(ds) if execution.verify else "").add_to(ds)
         if output and not is_stored:
-            check_same_request(
-                create_store(output, ds, execution.overwrite), attrs
-            )  # another command may have been first
+            # Another command may have created the store first.
+            check_same_request(create_store(output, ds, execution.overwrite), attrs)
     if ds.attrs["problems"]:
         warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:

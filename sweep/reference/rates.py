@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.integrate import solve_ivp
 from scipy.optimize import OptimizeResult
 
+from sweep.kernels.runtime.dynamics.options import OptionValues
 from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
 from .rounding import Rounding, float_info
@@ -48,7 +49,7 @@ def jump_times(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return times[indices[:_MAX_JUMPS]]
 
 
-def solver_error_bound(values: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
+def solver_error_bound(values: np.ndarray, options: OptionValues) -> np.ndarray:
     """Return the error that a solver with these `options` may accumulate in `values` over one dt."""
     return _ACCUMULATED_ERROR * (options["rtol"] * abs(values) + options["atol"])
 
@@ -134,7 +135,7 @@ def solve(
     rates: Callable[..., Tree],
     start: Tree,
     span: tuple[float, float],
-    options: Mapping[str, Any],
+    options: OptionValues,
     rounding: Rounding,
     past: Callable[[float], tuple[Tree, ...]] = lambda time: (),
     breaks: Iterable[float] = (),

@@ -26,6 +26,7 @@ from sweep.kernels.runtime.tracing.contract import (
 )
 from sweep.kernels.runtime.trees import Tree
 from sweep.request.axes.forcing import Forcing
+from sweep.values import ParamValue
 
 from .rounding import Rounding, jit_with_errors
 
@@ -60,7 +61,7 @@ class ReferenceRun:
     """One run of a model, whose functions are compiled separately and called one at a time."""
 
     model: Model
-    params: Mapping[str, Any]  # by parameter or element: a number, an array or a series
+    params: Mapping[str, ParamValue]  # by parameter or element: a number, an array or a series
     key: Key | None  # None to replace each draw by its mean
     rounding: Rounding = field(default_factory=Rounding)
     # The key for `prepare` and for resampled series, if it is not `key`. A filter's particle inherits its ancestor's.

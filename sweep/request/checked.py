@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from sweep.kernels.model import Model
+from sweep.values import ParamValue
 
 from .axes.design import Design
 from .axes.fit_draws import FittedNoise
@@ -20,7 +21,7 @@ class Request:
 
     model: Model
     reference: str  # how the model is loaded again: a built-in name, or "file.py:name"
-    params: dict[str, Any]  # the values of the parameters that no axis sets
+    params: dict[str, ParamValue]  # the values of the parameters that no axis sets
     design: Design
     replicates: int | None  # of each cell: the maximum with a `target`, and the number at each value in a `search`
     target: PrecisionTarget | None  # if replicates go on until a standard error is reached
@@ -54,7 +55,7 @@ class Request:
         return runs * (self.search.scan + halvings * len(self.search.names))
 
     @property
-    def tables(self) -> dict[str, list[Any]]:
+    def tables(self) -> dict[str, list[ParamValue]]:
         """The parameters whose values runs look up in a list: series, and arrays that differ along an axis.
 
         Each has a value for every position on the axis that sets it, or one value if it is a series in `params`.

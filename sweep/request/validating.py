@@ -12,6 +12,7 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.types import Precision, choices_of, keys_of
 from sweep.request.types.options import Summary
+from sweep.values import ParamValue
 
 from .axes.cartesian_product import check_overlaps, check_runs, read_grid, read_grown_from
 from .axes.design import Design
@@ -126,13 +127,13 @@ def _sampled_fit(sample: dict[str, Any]) -> xr.Dataset | None:
 class _Params(NamedTuple):
     """The values of the parameters before any axis sets them, and where they came from."""
 
-    values: dict[str, Any]  # of every parameter, with the model's defaults
+    values: dict[str, ParamValue]  # of every parameter, with the model's defaults
     inherited: list[str]  # the names of the parameters that come from a fit
     given: list[str]  # the names of the parameters that the request gives
 
 
 def _read_params(
-    spec: Any, reader: ValueReader, sample: dict[str, Any], forecast: Forecast | None, filtering: FilterSpec | None
+    spec: object, reader: ValueReader, sample: dict[str, Any], forecast: Forecast | None, filtering: FilterSpec | None
 ) -> _Params:
     """Read `params`. The request's values override a fit's, which override the model's defaults."""
     fit = _sampled_fit(sample)
@@ -154,7 +155,7 @@ def _read_design(
     sample: dict[str, Any],
     forecast: Forecast | None,
     reader: ValueReader,
-    params: dict[str, Any],
+    params: dict[str, ParamValue],
     seed: int,
 ) -> tuple[Model, Design]:
     """Read the grid and the sample into a design. The model returned starts from the sample's state, if it has one."""
@@ -171,7 +172,7 @@ def _read_design(
     return model, Design(tuple(axes), paired, read_grown_from(keys.get("grown_from"), axes))
 
 
-def _read_quantiles(summary: Any, replicates: int | None) -> list[float] | None:
+def _read_quantiles(summary: object, replicates: int | None) -> list[float] | None:
     """The sorted quantiles that `summary` asks for. None if there is to be no summary."""
     if summary is None or summary is False:
         return None

@@ -132,7 +132,7 @@ def _write_csv(ds: xr.Dataset, path: Path, escape: _LabelEscaper) -> None:
 def _add_netcdf_variable(file: Any, name: Hashable, array: xr.DataArray) -> None:
     """Add a variable to an open `netCDF4.Dataset` as xarray would, but a slab at a time."""
     attrs = dict(array.attrs)
-    dtype: Any = array.dtype.type
+    dtype: type = array.dtype.type
     if _is_text(array):
         dtype = str
     elif array.dtype == bool:

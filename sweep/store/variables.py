@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,8 @@ RISK_TIME = "risk_time"  # the dimension along which a summary counts events
 POINTWISE_LOG_LIKELIHOOD = "pointwise_log_likelihood"  # a variable of a fit by MCMC
 NARROW_TILE = "narrow_tile"  # the attribute that records the runs in a tile, if those were fewer than usual
 STATUSES = tuple(status.name for status in Status if status >= 0)
+
+VariableSpec: TypeAlias = Any  # a variable or coordinate as xarray takes it: values, or (dims, values[, attrs])
 
 
 class HasAttrs(Protocol):
@@ -127,7 +129,7 @@ def variable_or_mean(ds: xr.Dataset, name: str) -> xr.DataArray:
     raise unknown("variable", name, ds.data_vars)
 
 
-def slabs(array: xr.DataArray, unsplit: Sequence[Hashable] = (), size: int = 2**21) -> Iterator[dict[Any, slice]]:
+def slabs(array: xr.DataArray, unsplit: Sequence[Hashable] = (), size: int = 2**21) -> Iterator[dict[Hashable, slice]]:
     """Yield indexers that cover an array in order, in blocks (*slabs*) of about `size` values.
 
     Each indexer maps dimensions to slices. The dimensions in `unsplit` are left out, so every slab has them in full.

@@ -69,7 +69,7 @@ def normalise_name(name: str) -> str:
     return re.sub(r"[ ._]+", " ", clean_text(name)).casefold()
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """Convert the value of a workbook's or a DataFrame's cell to text, which is empty for a missing value.
 
     A float with three decimals gets the exponent e0, so that its point cannot be taken for a thousands separator.

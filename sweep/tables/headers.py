@@ -179,7 +179,7 @@ def _column_cells(column: pd.Series) -> Sequence[str]:
     return [as_text(value) for value in column.tolist()]
 
 
-def read_table(source: Any, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
+def read_table(source: object, expected: Sequence[str], options: Mapping[str, Any], key: str = "data") -> Table:
     """Read a file, a DataFrame or a dict of columns as a table.
 
     `expected` headings help to tell the header from a title. `options` may give `decimal`, `sheet` and `encoding`, and

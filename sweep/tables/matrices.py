@@ -20,7 +20,7 @@ from .table import Table, is_number
 _UNNAMED = re.compile(r"v?\d+|x\d*|\[\d*,\d*\]")  # what R and pandas call rows and columns that have no names
 
 
-AxisLabels = Sequence[Any] | None  # None if the model gives the axis no labels
+AxisLabels = Sequence[object] | None  # None if the model gives the axis no labels
 
 
 class _MatrixBlock(NamedTuple):

@@ -194,9 +194,8 @@ class Table:
         """Return whether the `mark` in a number such as 1,234 is a decimal mark, or None if the table does not show."""
         if self._decimal_marks == {mark}:
             return True
-        if (
-            mark == "." and "," not in self._decimal_marks and self.separator != ";"
-        ):  # semicolons go with decimal commas
+        # Semicolons go with decimal commas.
+        if mark == "." and "," not in self._decimal_marks and self.separator != ";":
             return True
         if self.decimal or (self._decimal_marks == {"."} and self.separator == ","):
             return False

@@ -58,7 +58,7 @@ class Times:
         return cls((days - days.min()) / np.timedelta64(1, "D"), "day", timestamps.min())
 
 
-def _parse_with_format(cells: Sequence[str], time_format: Any) -> Times:
+def _parse_with_format(cells: Sequence[str], time_format: str) -> Times:
     """Parse cells as times in a strptime format. One with nothing finer than months gives years with a fraction."""
     try:
         width = len(pd.Timestamp(2000, 1, 1).strftime(time_format))  # a spreadsheet drops the zero of 010320

@@ -23,6 +23,7 @@ from .ode.event_location import EventSearchSetup
 from .ode.interval_arithmetic import Interval
 from .ode.methods import Rates
 from .ode.scaled_tangents import ScalingSolver, TangentPair
+from .options import OptionValues
 from .phase import Phase, StepContext, StepResult
 from .tangents import ScaledTangent, mask_tangent, tree_dot
 
@@ -57,7 +58,7 @@ class Flow(Phase):
         return bool(self.model.solver.get("locate"))
 
     @property
-    def _options(self) -> Mapping[str, Any]:
+    def _options(self) -> OptionValues:
         return self.model.solver
 
     def _state_argument(self, state: State) -> Tree:

@@ -1,6 +1,9 @@
 """How a kind of dynamics declares the options that it takes under `solver`. Their types are in `SolverOptions`."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+OptionValues = Mapping[str, Any]  # the solver's checked options, by their names in `SolverOptions`
 
 
 class Option(NamedTuple):

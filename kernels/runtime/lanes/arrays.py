@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from sweep.kernels.runtime.trees import Tree
+
 
 @dataclass(frozen=True, eq=False)
 class Lanes:
     """An array that holds a value for each run, along its last axis."""
 
-    array: Any
+    array: jax.Array
 
 
 Value: TypeAlias = Any  # `Lanes`; or what all runs share, which is an array or one of JAX's literals
 # A function of an operation's inputs, for one run, that gives its results; or None to keep the operation.
-Rewrite: TypeAlias = Callable[..., Any] | None
+Rewrite: TypeAlias = Callable[..., Tree] | None
 
 
 def varies(value: Value) -> bool:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 from jax.typing import ArrayLike
@@ -16,26 +16,28 @@ from jax.typing import ArrayLike
 from sweep.kernels.draws import Rng
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
-from sweep.kernels.runtime.system import FaultCollector, System
+from sweep.kernels.runtime.system import Checked, FaultCollector, System
 from sweep.kernels.runtime.trees import Tree
+
+
+class RepeatStep(Protocol):
+    """Repeats a run's last step, with the same draws, from any state. Returns the new state and the new tangent."""
+
+    def __call__(self, state: Tree, tangent: Tree, even_if_stopped: bool) -> tuple[Checked, Tree]: ...
 
 
 @dataclass(frozen=True)
 class Moment:
-    """One run at step t, or at a time within the next step, as observers see it.
-
-    `repeat_step(state, tangent, even_if_stopped)` repeats the step that led here, with the same draws, from any state.
-    It returns the new state and the propagated tangent.
-    """
+    """One run at step t, or at a time within the next step, as observers see it."""
 
     system: System
     state: State
-    t: Any
+    t: Any  # the step: a traced integer in a kernel, and a Python or NumPy one outside it
     collector: FaultCollector
     stopped: Any = False  # whether the model's `stop` has been true, in this step or before
-    was_stopped: Any = False  # whether the run had stopped before this step
+    was_stopped: jax.Array | bool = False  # whether the run had stopped before this step
     previous: State | None = None  # the state before this step
-    repeat_step: Any = None
+    repeat_step: RepeatStep | None = None  # None unless a step has just been taken
     elapsed: ArrayLike = 0.0  # the time since step t, at a moment between steps
     key: Any = None  # the run's random key
     cpu: bool = True
@@ -53,7 +55,7 @@ class Moment:
         """The value of an output, or of one element such as `N[0]`."""
         return value_for_key(self.system.model, self.outputs, name)
 
-    def holds(self, role: str, condition: Callable[..., Any], t: ArrayLike | None = None) -> jax.Array:
+    def holds(self, role: str, condition: Callable[..., ArrayLike], t: ArrayLike | None = None) -> jax.Array:
         """Evaluate one of the model's conditions on this state.
 
         Its faults are ignored if the run had already stopped.

@@ -64,7 +64,7 @@ class Selection:
         return jax.tree.unflatten(layout, arrays)
 
     def shared_with(self, others: Iterable["Selection"]) -> np.ndarray:
-        """For each element of the vector, whether any of the other selections has it too."""
+        """A mask of the vector's elements that any of the other selections has too."""
         shared = {name: np.zeros_like(mask) for name, mask in self.masks.items()}
         for other in others:
             for name in shared.keys() & other.masks.keys():

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
@@ -96,11 +96,10 @@ class RunEventDetector:
         results, may_switch = interval_arithmetic.evaluate(trace, self.system.values, *arguments)
         return results, jnp.bool_(False) if may_switch is None else may_switch
 
-    def _may_change(self, role: str, condition: Callable[..., Any], state: State, intervals: State) -> jax.Array:
+    def _may_change(self, role: str, condition: Callable[..., ArrayLike], state: State, intervals: State) -> jax.Array:
         """Whether a condition may change its value within `intervals`."""
-        return self._evaluate_on_intervals(
-            self.system.trace_condition(role, condition, state, self.t), state | intervals, self.t
-        )[1]
+        trace = self.system.trace_condition(role, condition, state, self.t)
+        return self._evaluate_on_intervals(trace, state | intervals, self.t)[1]
 
     def _may_cross_level(self, event: ExactTimeTo, state: State, intervals: State) -> jax.Array:
         """Whether an output may cross an event's level within `intervals`."""

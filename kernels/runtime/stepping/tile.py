@@ -13,7 +13,7 @@ from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.parameter_supply import ParamPerturbation, ParamSupply, SeriesTable
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.system import Checked, System
-from sweep.kernels.runtime.trees import Tree, tree_where
+from sweep.kernels.runtime.trees import Array, Tree, tree_where
 
 from .program import Carry, Program
 
@@ -31,9 +31,10 @@ Records = tuple[State, ...]  # one for each recorder
 class Censuses(NamedTuple):
     """The observed counts that a particle filter is given."""
 
-    counts: Any  # with the axes (series, step from 0, variable); NaN where missing
+    counts: Array  # with the axes (series, step from 0, variable); NaN where missing
     inputs: dict[str, SeriesTable]  # parameters that come with the data, with a case for each series
-    adds_to_total: Any = None  # shaped as `counts`: whether a step's counts of transitions are added to those before
+    # Shaped as `counts`: whether a step's counts of transitions are added to those before.
+    adds_to_total: Array | None = None
 
 
 class Inputs(NamedTuple):
@@ -41,7 +42,7 @@ class Inputs(NamedTuple):
 
     shared: State  # parameters with one value for the whole sweep
     varying: State  # parameters with a value for each run
-    identity: tuple[Any, Any]  # two uint32 words for each run, which make its key together with the seed
+    identity: tuple[Array, Array]  # two uint32 words for each run, which make its key together with the seed
     seed: Key
     steps: Any
     tables: dict[str, SeriesTable]  # series, and arrays that differ between cases
@@ -89,8 +90,7 @@ class Tile:
         self.runs = len(inputs.identity[0])
         # Without the barrier, XLA would make each run's key again for every draw.
         self.keys = jax.tree.map(jax.lax.optimization_barrier, threefry(inputs.seed, inputs.identity))
-        # The runs' values are passed as `changing`, since only those get optimisation barriers, and this call is in no
-        # loop.
+        # This call is in no loop, and only what is `changing` gets optimisation barriers, so the runs' values go there.
         self.prepared = self._map_runs(self._prepare, steady=None, changing=(inputs.varying, self.keys))
 
     def _prepare(self, _: None, run: tuple[State, Key], t: None) -> Checked:

@@ -4,19 +4,21 @@ import contextlib
 import re
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 
 from sweep.kernels.errors import SweepError
 
+T = TypeVar("T")
 
-def name_of(function: Callable[..., Any]) -> str:
+
+def name_of(function: Callable[..., object]) -> str:
     """Return a callable's name, for a message."""
     return getattr(function, "__name__", type(function).__name__)
 
 
-def file_of(function: Callable[..., Any]) -> str:
+def file_of(function: Callable[..., object]) -> str:
     """Return the file in which a function was written, looking through decorators and partial applications."""
     while wrapped := getattr(function, "__wrapped__", None) or getattr(function, "func", None):
         function = wrapped
@@ -56,7 +58,7 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {text.partition(chr(10))[0].rstrip('.')}"
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., T], *arguments: object) -> T:
     """Call one of a model's functions. If it fails, raise a `SweepError` that says where and why."""
     try:
         return function(*arguments)

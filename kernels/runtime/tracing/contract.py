@@ -52,7 +52,7 @@ def _is_key(value: object) -> bool:
 def wrap_random_keys(tree: Tree) -> Tree:
     """Turn the stored words of each random key in a tree back into a `jax.random` key, as the model expects."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Tree) -> Tree:
         return jax.random.wrap_key_data(leaf.words, impl="threefry2x32") if _is_key(leaf) else leaf
 
     return jax.tree.map(convert, tree, is_leaf=_is_key)
@@ -66,7 +66,7 @@ def named_arrays(values: object, role: str) -> State:
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
         raise SweepError(f"The model's `{role}` returned {type(values).__name__}. Return a dict, such as {{'N': N}}.")
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> jax.Array | _Key:
         try:
             array = jnp.asarray(leaf)
         except (TypeError, ValueError, OverflowError) as error:
@@ -125,7 +125,7 @@ def call_prepare(prepare: Callable[..., Mapping[str, Any]], p: Params, rng: obje
     return prepare(p, rng) if takes_rng(prepare) else prepare(p)
 
 
-def takes_rng(prepare: Callable[..., Any]) -> bool:
+def takes_rng(prepare: Callable[..., object]) -> bool:
     """Test whether `prepare` takes `rng` as its second argument.
 
     A second argument with a default and another name, as in prepare(p, scale=2), is the author's own.

@@ -20,6 +20,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.digests import digest
 from sweep.kernels.runtime.jax_internals import caller_of, is_authors_file, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path, Variable
+from sweep.kernels.runtime.trees import Tree
 
 # Parameters of an operation that say how to name, place or differentiate it, and not what it computes.
 _IRRELEVANT = re.compile(r"name|.*sharding.*|.*mesh.*|.*jaxpr_(fun|thunk)|bwd|out_trees|ft_(in|out)|num_(consts|carry)")
@@ -65,7 +66,7 @@ def _trace_derivative_rule(equation: Equation) -> Code | None:
     differentiable = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)]
     differentiable = [i for i in differentiable if i >= equation.params.get("num_consts", 0)]
 
-    def differentiate(*inputs: jax.Array) -> Any:
+    def differentiate(*inputs: jax.Array) -> Tree:
         def apply(*perturbed: jax.Array) -> list[jax.Array]:
             changed = dict(zip(differentiable, perturbed, strict=True))
             return jaxprs.bind(equation, [changed.get(i, value) for i, value in enumerate(inputs)])
@@ -91,7 +92,7 @@ class _Serialiser:
     def __init__(self, model_file: str, watched: Collection[Path]) -> None:
         self.model_file = model_file
         self.watched = watched
-        self.lines: list[Any] = []
+        self.lines: list[object] = []
         self.constants_hash = hashlib.sha256()  # of the constants
         self.count = itertools.count()  # gives each value its number
         self.opaque = False
@@ -105,7 +106,7 @@ class _Serialiser:
             self.constants_hash.update(array.tobytes())
         return f"{aval.dtype}{aval.shape}"
 
-    def write_jaxpr(self, code: Code, path: Path, arguments: Sequence[Any] | None = None) -> list[Any]:
+    def write_jaxpr(self, code: Code, path: Path, arguments: Sequence[object] | None = None) -> list[object]:
         """Serialise a jaxpr, and return the names of its results. One that is inlined is given its arguments' names."""
         jaxpr = code.jaxpr
         if arguments is None:
@@ -125,7 +126,7 @@ class _Serialiser:
             names.update(zip(equation.outvars, results, strict=True))
         return list(map(name_of, jaxpr.outvars))
 
-    def write_equation(self, equation: Equation, inputs: list[Any], path: Path) -> list[Any]:
+    def write_equation(self, equation: Equation, inputs: list[object], path: Path) -> list[object]:
         """Serialise one equation, given the names of its inputs, and return the names of its results."""
         name = equation.primitive.name
         called = jaxprs.sub_jaxprs(equation)

@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable
 from functools import partial
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -44,7 +44,7 @@ class TraceAttempt(NamedTuple):
     is_cached: bool  # whether JAX has cached some part of it
 
 
-def _reachable_values(function: Callable[..., Any], model_file: str) -> list[object]:
+def _reachable_values(function: Callable[..., object], model_file: str) -> list[object]:
     """List the globals and closed-over values of a function, and those of its author's helpers in turn."""
     seen: dict[int, object] = {}
     pending = [function]
@@ -61,14 +61,14 @@ def _reachable_values(function: Callable[..., Any], model_file: str) -> list[obj
     return list(seen.values())
 
 
-def _generator_states(function: Callable[..., Any], model_file: str) -> bytes:
+def _generator_states(function: Callable[..., object], model_file: str) -> bytes:
     """Return the pickled states of the NumPy and `random` generators that a function can reach."""
     generators = [value for value in _reachable_values(function, model_file) if type(value) in _GENERATORS]
     return pickle.dumps((np.random.get_state(), random.getstate(), generators))
 
 
 def _trace_once(
-    function: Callable[..., Any], apply: Callable[..., Any], shapes: Tree, ends_with_step: bool
+    function: Callable[..., object], apply: Callable[..., Tree], shapes: Tree, ends_with_step: bool
 ) -> TraceAttempt:
     """Trace `apply`, which calls the model's `function`, and find the trace's faults and identity."""
     model_file = file_of(function)
@@ -87,7 +87,7 @@ def _trace_once(
 
 
 def trace_soundly(
-    function: Callable[..., Any], apply: Callable[..., Any], shapes: Tree, ends_with_step: bool
+    function: Callable[..., object], apply: Callable[..., Tree], shapes: Tree, ends_with_step: bool
 ) -> TraceAttempt:
     """Trace `apply`, which calls the model's `function`, in such a way that the trace can be trusted.
 
@@ -113,7 +113,7 @@ def trace_soundly(
     return first
 
 
-def warn_of_a_fixed_key(function: Callable[..., Any], code: Code, shapes: Tree) -> None:
+def warn_of_a_fixed_key(function: Callable[..., object], code: Code, shapes: Tree) -> None:
     """Warn if a function samples from `jax.random` with a key that comes neither from `rng` nor from its arguments."""
     equations = list(jaxprs.equations(code))
     samples = any(equation.primitive.name in ("random_bits", "random_gamma") for equation in equations)

@@ -209,7 +209,12 @@ class TracedModel:
         return any(trace.while_loops for trace in self._traces.values())
 
     def trace(
-        self, role: str, function: Callable[..., Any], apply: Callable[..., Any], arguments: Tree, ends_with_step: bool
+        self,
+        role: str,
+        function: Callable[..., object],
+        apply: Callable[..., Tree],
+        arguments: Tree,
+        ends_with_step: bool,
     ) -> Trace:
         """Return the trace of a function for arguments of these shapes, tracing it if this is the first call.
 

@@ -156,12 +156,12 @@ def fill_by_differences(
         )
         warnings[cause] = warnings.get(cause, False) | (is_missing & is_unknown & jumps & is_random).any(1)
     is_equilibrium = points.is_equilibrium
+    has_rough_equilibrium = ((is_rough | has_failed) & is_equilibrium).any(1)
+    has_rough_result = (is_rough & ~is_equilibrium).any(1)
     return warnings | {
         "a derivative of an equilibrium is NaN, since the equilibria do not change smoothly with the parameter. If one "
         "lies on the edge of the box, give a wider `within`. Otherwise the run may lie at a threshold or a "
-        "bifurcation, or at a limit of the parameter, which sweep.Param can declare": (
-            ((is_rough | has_failed) & is_equilibrium).any(1)
-        ),
+        "bifurcation, or at a limit of the parameter, which sweep.Param can declare": has_rough_equilibrium,
         "a run's result jumps as a parameter changes, as counts and the times of events do, or chaos shakes it. Its "
         "sensitivity is then a paired difference, and only the mean of those over many random replicates can be "
         "trusted. The mean of the elasticities is not the elasticity of the mean: for that, multiply the mean "
@@ -170,9 +170,7 @@ def fill_by_differences(
         "mean of those over many random replicates can be trusted": (is_noisy & is_log).any(1),
         "a derivative is NaN, since the result does not change smoothly with the parameter. The run may be chaotic, or "
         "lie at a threshold or a bifurcation. For a mean over chaos, start runs at random and give replicates. A "
-        "parameter such as a calendar year may need to be measured from a nearer origin": (
-            is_rough & ~is_equilibrium
-        ).any(1),
+        "parameter such as a calendar year may need to be measured from a nearer origin": has_rough_result,
         "a derivative is NaN, since the run fails or loses its result when a parameter is moved a little. If that is "
         "at the limit of its values, declare the limit with sweep.Param": (has_failed & ~is_equilibrium).any(1),
     }

@@ -227,9 +227,8 @@ class _ScaleSearch:
         if not self.line.points.asked.step:
             elsewhere = is_wanted & ~at_zero
             effects = self._effects(elsewhere, usual, may_saturate=self.is_random)
-            is_too_long = (
-                effects.significant >= _STRONG_EFFECT
-            ) & self.is_random  # otherwise a run's own roughness shows it
+            # Without randomness, a run's own roughness shows that a step is too long.
+            is_too_long = (effects.significant >= _STRONG_EFFECT) & self.is_random
             is_negligible = self._is_negligible(elsewhere & (np.maximum(*effects) == 0))
 
         measured, has_changed = self._measure(at_zero | is_too_long | is_negligible, usual)

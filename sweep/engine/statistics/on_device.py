@@ -4,7 +4,6 @@ import functools
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from sweep.engine.transfers import CpuTransfer, sharding_for
 from sweep.kernels.runtime import compiler
 from sweep.kernels.runtime.loop import Batch
 from sweep.kernels.runtime.statuses import Status, status_of
+from sweep.kernels.runtime.trees import Tree
 
 from .moments import Groups
 from .on_host import Tables, values_for_quantiles
@@ -24,10 +24,16 @@ from .subtotals import Statistic, Subtotals, SubtotalSpec, Table
 
 _COMPILE_LOCK = threading.Lock()
 
+_LeafType = tuple[tuple[int, ...], np.dtype]  # an array's shape and dtype
+
 
 @functools.lru_cache(maxsize=64)
 def _compiled(
-    program: SubtotalKernel, method: str, layout: Any, shapes: tuple[Any, ...], device: jax.Device
+    program: SubtotalKernel,
+    method: str,
+    layout: jax.tree_util.PyTreeDef,
+    shapes: tuple[_LeafType, ...],
+    device: jax.Device,
 ) -> jax.stages.Compiled:
     """Compile and cache a method, given its arguments' tree structure (`layout`) and each leaf's (shape, dtype)."""
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding_for(device)) for shape, dtype in shapes]
@@ -36,7 +42,7 @@ def _compiled(
 
 
 def _compile_once(
-    program: SubtotalKernel, method: str, arguments: tuple[Any, ...], device: jax.Device
+    program: SubtotalKernel, method: str, arguments: tuple[Tree, ...], device: jax.Device
 ) -> jax.stages.Compiled:
     """Compile one method of a subtotal kernel in 64-bit mode, or find it in the cache."""
     leaves, layout = jax.tree.flatten(arguments)
@@ -62,7 +68,7 @@ class DeviceAggregator:
         }
         pool.shutdown(wait=False)
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: str, *arguments: Tree) -> Tree:
         """Call a compiled method, waiting for its compilation if necessary."""
         with jax.enable_x64(True):
             return self._methods[method].result()(*arguments)

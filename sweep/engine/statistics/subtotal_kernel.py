@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,11 +90,11 @@ class SubtotalKernel:
         """The most cells that one call of `add_up` takes, given the memory for their counts of events."""
         return min(self.max_cells, _MAX_EVENT_COUNTS // self.spec.times.size) if self.spec.times else self.runs
 
-    def arguments(self, batch: Batch) -> dict[str, tuple[Any, ...]]:
+    def arguments(self, batch: Batch) -> dict[str, tuple[Tree, ...]]:
         """Map the name of each method that the sweep can use to the shapes and types of its arguments."""
         count = np.int32(0)
         per_bundle = jax.ShapeDtypeStruct((self.max_bundles,), np.int32)
-        arguments: dict[str, tuple[Any, ...]] = {"add_up": (batch, per_bundle, per_bundle, per_bundle, count)}
+        arguments: dict[str, tuple[Tree, ...]] = {"add_up": (batch, per_bundle, per_bundle, per_bundle, count)}
         holds_whole_cells = self.spec.is_whole_cell and self.spec.replicates <= self.runs
         if self.spec.ranked and holds_whole_cells and len(self.spec.levels) <= _MAX_LEVELS:
             arguments["rank"] = batch, jax.ShapeDtypeStruct((self.max_cells,), np.int32), count
@@ -118,7 +117,7 @@ class SubtotalKernel:
         codes = jnp.take(batch.status, positions, mode="clip")
         return positions, jnp.where(offsets < lengths[:, None], codes, jnp.int16(Status.unfinished))
 
-    def _bundle_subtotals(self, batch: Batch, starts: jax.Array, lengths: jax.Array) -> dict[str, Any]:
+    def _bundle_subtotals(self, batch: Batch, starts: jax.Array, lengths: jax.Array) -> dict[str, Tree]:
         """Compute the counts, sums, squares and extremes of some bundles, by statistic and then by variable."""
         positions, codes = self._positions_and_codes(batch, starts, lengths, self.width)
         statuses = jnp.where(codes < 0, codes, status_of(codes))[..., None]
@@ -132,7 +131,7 @@ class SubtotalKernel:
             )
             return jnp.concatenate([(codes_to_count == label).sum(1, dtype=jnp.int32) for label in range(labels)], -1)
 
-        subtotals: dict[str, Any] = {kind.name: {} for kind in Statistic}
+        subtotals: dict[str, Tree] = {kind.name: {} for kind in Statistic}
         subtotals[Statistic.LABELS.name] = {name: count(name, labels) for name, labels in self.spec.labelled}
         for name in self.spec.numbers:
             values = jax.lax.optimization_barrier(jnp.where(ok, self._read(batch, name, pick), 0)).astype(float)
@@ -151,7 +150,7 @@ class SubtotalKernel:
         """Return each bundle's subtotals, the event counts of their `cells`, and whether any status has a cause."""
         chunk = clipped_power_of_two(self.chunk // (self.width * self.values_per_run), 1, self.max_bundles)
 
-        def compute_chunk(numbers: jax.Array) -> dict[str, Any]:
+        def compute_chunk(numbers: jax.Array) -> dict[str, Tree]:
             return self._bundle_subtotals(batch, starts[numbers], lengths[numbers])
 
         has_causes = ((batch.status >= CAUSE_STRIDE) & (jnp.arange(self.runs) < (starts + lengths).max())).any()

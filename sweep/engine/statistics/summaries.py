@@ -1,12 +1,11 @@
 """Summaries over replicates, accumulated a block at a time. Failed runs are counted, and otherwise left out."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
-from sweep.store.variables import RISK_TIME, STATUSES, Column, event_names
+from sweep.store.variables import RISK_TIME, STATUSES, Column, VariableSpec, event_names
 
 from .moments import Groups, SampleMoments
 from .quantiles import Quantiles, quantiles_from_counts
@@ -57,10 +56,12 @@ class SummarySpec:
         return not self.ranked
 
     @property
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> dict[str, VariableSpec]:
         """The coordinates that a summary adds: labels, quantile levels and risk times."""
         labelled = {name: column for name, column in self.columns.items() if column.labels}
-        coords: dict[str, Any] = {f"{name}_label": np.array(column.labels, object) for name, column in labelled.items()}
+        coords: dict[str, VariableSpec] = {
+            f"{name}_label": np.array(column.labels, object) for name, column in labelled.items()
+        }
         if self.levels:
             coords["quantile"] = np.array(self.levels)
         if self.times:

@@ -1,12 +1,11 @@
 """The sweep that keeps every run's results."""
 
-from typing import Any
-
 import numpy as np
 
 from sweep.engine.readout import Columns
 from sweep.engine.run_ranges import RunRanges
 from sweep.request.checked import Request
+from sweep.store.variables import VariableSpec
 
 from .interface import Job, SweepKind, Units
 
@@ -25,7 +24,7 @@ class EveryRun(SweepKind):
         return self.readout.one_run
 
     @property
-    def kind_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, VariableSpec]:
         if not self.request.replicates:
             return {}
         return {"replicate": np.arange(self.request.replicates)}

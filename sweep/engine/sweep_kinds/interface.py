@@ -11,6 +11,7 @@ from sweep.engine.readout import Columns, Readout
 from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.subtotals import SubtotalSpec
 from sweep.request.checked import Request
+from sweep.store.variables import VariableSpec
 
 # A job yields the runs that it wants and is sent their results, as often as it likes. Then it returns what is stored.
 # What it asks of a cell must depend only on that cell's own runs, so that any part, batch or shard gives the same.
@@ -54,11 +55,11 @@ class SweepKind(ABC):
 
     @property
     @abstractmethod
-    def kind_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, VariableSpec]:
         """The coordinates that this kind adds to those of the design and the model."""
 
     @property
-    def observer_coords(self) -> list[tuple[str, Any]]:
+    def observer_coords(self) -> list[tuple[str, VariableSpec]]:
         """The coordinates that the observers and any derivatives add, as (name, coordinate)."""
         coords = [coord for observer in self.readout.observers for coord in observer.coords.items()]
         derivatives = self.readout.derivatives

@@ -1,7 +1,6 @@
 """The sweep that keeps a summary of each cell: means, standard errors, quantiles, proportions and event counts."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from sweep.engine.statistics.subtotals import SubtotalSpec, block_of_subtotals
 from sweep.engine.statistics.summaries import SummaryAccumulator, SummarySpec
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.request.checked import Request
-from sweep.store.variables import event_names
+from sweep.store.variables import VariableSpec, event_names
 
 from .interface import Job, SweepKind, Units
 
@@ -48,7 +47,7 @@ class Summary(SweepKind):
         return SummaryAccumulator(self.summary_spec, 1).columns()
 
     @property
-    def kind_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, VariableSpec]:
         return self.summary_spec.coords
 
     @cached_property

@@ -4,7 +4,6 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
 from sweep.request.checked import Request
 from sweep.request.options.adaptive import ThresholdSpec
-from sweep.store.variables import STATUSES, Column
+from sweep.store.variables import STATUSES, Column, VariableSpec
 
 from .bisection import TAIL_PROBABILITY, Bisection, BisectionHistory, ThresholdEstimates, ThresholdFlag
 from .interface import Job, SweepKind, Units
@@ -112,14 +111,14 @@ class Threshold(SweepKind):
         }
 
     @property
-    def kind_coords(self) -> dict[str, Any]:
+    def kind_coords(self) -> dict[str, VariableSpec]:
         coords = {"status_label": np.array(STATUSES, object)}
         if isinstance(self.search.of, list):
             coords["of"] = np.array(self.search.of, object)
         return coords
 
     @property
-    def observer_coords(self) -> list[tuple[str, Any]]:
+    def observer_coords(self) -> list[tuple[str, VariableSpec]]:
         return []
 
     @property

@@ -15,6 +15,7 @@ from sweep.kernels.model import Model
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree
+from sweep.store.variables import VariableSpec
 
 from .inference import Inference
 from .objective import Differentiable
@@ -72,7 +73,7 @@ class Report:
     """What a likelihood adds to the result, once a method has finished."""
 
     fitted: np.ndarray  # the prediction of each count, by (series, time, variable)
-    variables: dict[str, Any] = field(default_factory=dict)  # such as hidden states and forecasts
+    variables: dict[str, VariableSpec] = field(default_factory=dict)  # such as hidden states and forecasts
     attrs: dict[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 

@@ -1,7 +1,5 @@
 """What the likelihoods share about how counts are observed: errors' parameters, simulated errors, and totals."""
 
-from typing import Any
-
 import numpy as np
 
 from sweep.fitting.data.transforms import transformed
@@ -30,7 +28,7 @@ def error_params(request: FitRequest, errors: ObservationModel) -> dict[str, Fit
 
 
 def simulate_counts(
-    distribution: str | None, transform: str, mean: np.ndarray, spread: Any, rng: np.random.Generator
+    distribution: str | None, transform: str, mean: np.ndarray, spread: np.ndarray | float, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw counts about `mean`. `spread` is the distribution's SD, size or probability of detection."""
     if distribution == "normal":

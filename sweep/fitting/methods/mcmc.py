@@ -1,7 +1,5 @@
 """Markov chain Monte Carlo. The estimate is the posterior's median, and the intervals are its quantiles."""
 
-from typing import Any
-
 import numpy as np
 
 from sweep.fitting.interfaces.inference import Inference
@@ -9,6 +7,7 @@ from sweep.fitting.interfaces.likelihood import Likelihood
 from sweep.fitting.interfaces.method import Method
 from sweep.fitting.request import FitContext
 from sweep.kernels.errors import require
+from sweep.store.variables import VariableSpec
 
 from .derivative_free import samplers, site_samplers
 from .derivative_free.evaluator import Evaluator
@@ -22,7 +21,7 @@ from .gradient.thresholds import identifiable_with_thresholds
 _MAX_DIVERGENT = 0.01  # of the draws
 
 
-def _mixing_variables(draws: np.ndarray) -> dict[str, Any]:
+def _mixing_variables(draws: np.ndarray) -> dict[str, VariableSpec]:
     """ArviZ's diagnostics as the result's variables, from draws with the axes (chain, draw, parameter)."""
     arviz = require("arviz_stats.base", "fit").array_stats
     by_parameter = np.moveaxis(draws, -1, 0)
@@ -33,7 +32,7 @@ def _mixing_variables(draws: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _has_mixed(mixing: dict[str, Any]) -> bool:
+def _has_mixed(mixing: dict[str, VariableSpec]) -> bool:
     """Whether every parameter has an R-hat under 1.05, and an effective sample size over 100."""
     _, r_hat, _ = mixing["r_hat"]
     _, effective_size, _ = mixing["ess"]

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sweep.kernels.runtime.trees import Array
+
 from .free import FittedParam
 
 _MAX_POSITION = 30.0  # beyond this a bound is reached, to 13 digits, and the position has no more effect
@@ -48,7 +50,7 @@ class Bounds(NamedTuple):
         """For each parameter, whether it has a bound on either side."""
         return (self.low > -np.inf) | (self.high < np.inf)
 
-    def select(self, indices: Any) -> "Bounds":
+    def select(self, indices: Array | list[int]) -> "Bounds":
         """The bounds of some of the parameters."""
         return Bounds(*(field[indices] for field in self))
 

@@ -1,12 +1,12 @@
 """Reading the axes that are crossed into a design, and checking that no two of them set the same parameter."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 from sweep import values as read
 from sweep.kernels.elements import ElementRef, locate_param
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.values import ParamValue
 
 from ..keys import MAX_AXES, MAX_EXTENSIONS, MAX_RUNS
 from .design import Axis, Design, EarlierDesign
@@ -23,7 +23,7 @@ def check_runs(runs: int) -> None:
         )
 
 
-def read_grid(given: object, reader: ValueReader, params: dict[str, Any]) -> list[Axis]:
+def read_grid(given: object, reader: ValueReader, params: dict[str, ParamValue]) -> list[Axis]:
     """Read `grid` into its axes, and refuse one that is too large. `params` supplies what its cases leave out."""
     grid = read.mapping("grid", given)
     if "sample" in grid:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sweep.values import ParamValue
+
 # A design from which another was extended: for each axis that has grown since, its values' positions in the new design.
 EarlierDesign = dict[str, list[int]]
 
@@ -24,7 +26,7 @@ class Axis:
     lists_values: bool = False  # whether the store holds the parameters' values as coordinates of their own
     partly_sets: frozenset[str] = frozenset()  # parameters that some positions take from `params`
     # The parameters that are arrays or series, with one value for each position. Their `values` index these lists.
-    tables: dict[str, list[Any]] = field(default_factory=dict)
+    tables: dict[str, list[ParamValue]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

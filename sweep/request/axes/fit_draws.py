@@ -15,6 +15,7 @@ from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.tracing.noise_parameters import NoiseParameters
 from sweep.store.variables import stored_request
+from sweep.values import ParamValue
 
 
 def fixed_settings(fit: xr.Dataset | None, model: Model) -> dict[str, Any]:
@@ -107,7 +108,7 @@ class FittedNoise(NamedTuple):
             return sorted(noise.noise_only - self.determined)
         return [] if noise.in_spread & self.determined else sorted(noise.in_spread)
 
-    def warn_if_undetermined(self, noise: NoiseParameters, params: Mapping[str, Any]) -> None:
+    def warn_if_undetermined(self, noise: NoiseParameters, params: Mapping[str, ParamValue]) -> None:
         """Warn if the sweep's process noise has a size that was neither estimated nor given."""
         at_defaults = self._left_at_defaults(noise)
         is_hard_coded = noise.has_free_spread and not (noise.noise_only or noise.in_spread)  # as in 0.2 * rng.normal()

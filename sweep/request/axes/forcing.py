@@ -57,7 +57,7 @@ class Forcing:
         return replace(self, rows=rows, every=self.every if shorter == stride else shorter * dt)
 
 
-def stored_value(value: Any) -> Any:
+def stored_value(value: object) -> object:
     """A parameter's value, as a stored request holds it."""
     if isinstance(value, Forcing):
         options = {"beyond": value.beyond, "resample": value.resample, "every": value.every}

@@ -12,6 +12,7 @@ from sweep.kernels.model import Model
 from sweep.kernels.types import keys_of
 from sweep.packing import pack
 from sweep.request.types.axes import GridAxis
+from sweep.values import ParamValue
 
 from ..keys import AXIS_FORMS
 from .design import Axis
@@ -35,7 +36,7 @@ def _spaced_values(key: str, form: str, given: object) -> tuple[np.ndarray, list
     return spaced, [first, last, count]
 
 
-def _inherited_value(key: str, model: Model, params: dict[str, Any], name: str) -> Any:
+def _inherited_value(key: str, model: Model, params: dict[str, ParamValue], name: str) -> ParamValue:
     """The value that a case takes from `params`, for a parameter or an element that it leaves out."""
     element = locate_param(model, name)
     for other, value in params.items():
@@ -47,7 +48,7 @@ def _inherited_value(key: str, model: Model, params: dict[str, Any], name: str) 
     return array[element.at].item()
 
 
-def _read_cases_axis(key: str, name: str, given: object, reader: ValueReader, params: dict[str, Any]) -> Axis:
+def _read_cases_axis(key: str, name: str, given: object, reader: ValueReader, params: dict[str, ParamValue]) -> Axis:
     """Read an axis of labelled cases, each of which sets some parameters."""
     if not isinstance(given, Mapping) or not given:
         raise read.refuse(key, given, "give at least one case, as {label: {parameter: value}}")
@@ -125,7 +126,7 @@ def _read_values_axis(key: str, name: str, form: str, spec: dict[str, Any], mode
     return Axis(name, labels, columns, spec["values"] if is_plain_list else spec, attrs)
 
 
-def read_axis(name: str, given: object, reader: ValueReader, params: dict[str, Any]) -> Axis:
+def read_axis(name: str, given: object, reader: ValueReader, params: dict[str, ParamValue]) -> Axis:
     """Read one axis of the grid. `params` supplies the values that its cases leave out."""
     key = f"grid.{name}"
     name = normalise_key(name)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,16 +17,17 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
 from sweep.kernels.types import choices_of, keys_of
 from sweep.request.types.axes import ArrayTable, Beyond, Series, SeriesTableOptions
-from sweep.tables.matrices import read_matrix
+from sweep.tables.matrices import AxisLabels, read_matrix
 from sweep.tables.series import read_covariates
 from sweep.tables.time_steps import TimeGrid
+from sweep.values import ParamValue
 
 from .forcing import Calendar, Forcing
 
 SERIES_TABLE_OPTIONS = keys_of(SeriesTableOptions)
 
 
-def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[Any]) -> Any:
+def _from_tables(key: str, spec: dict[str, Any], shape: tuple[int, ...], labels: list[AxisLabels]) -> object:
     """Read an array from its table. For a list of tables, return the spec of each, to be read in turn."""
     if isinstance(spec.get("table"), list | tuple):
         return [spec | {"table": table} for table in spec["table"]]
@@ -70,9 +71,9 @@ class ValueReader:
 
     model: Model
     calendar: Calendar | None = None
-    _resampled: dict[Any, str] = field(default_factory=dict)  # a name for each table whose rows are drawn together
+    _resampled: dict[Hashable, str] = field(default_factory=dict)  # a name for each table whose rows are drawn together
 
-    def params(self, key: str, given: object) -> dict[str, Any]:
+    def params(self, key: str, given: object) -> dict[str, ParamValue]:
         """Read a mapping from parameters, or their elements, to values. `key` is its place in the request."""
         values = {}
         elements = dict[ElementRef, str]()
@@ -83,11 +84,11 @@ class ValueReader:
             values[normalise_key(name)] = self.value(f"{key}.{name}", name, value)
         return values
 
-    def defaults(self) -> dict[str, Any]:
+    def defaults(self) -> dict[str, ParamValue]:
         """The model's default for every parameter, read and checked as a request's values are."""
         return self.params("the default of params", {name: param.default for name, param in self.model.params.items()})
 
-    def value(self, key: str, name: str, given: object) -> Any:
+    def value(self, key: str, name: str, given: object) -> ParamValue:
         """Read one parameter's value, into a scalar, an array or a `Forcing`."""
         param = read.parameter(key, self.model, name)
         if isinstance(given, Forcing):
@@ -105,7 +106,9 @@ class ValueReader:
             return read.parameter_value(key, param, given)
         return self._array(key, param, given, param.shape, self.model.labels(name, param.shape))
 
-    def _array(self, key: str, param: Param, given: Any, shape: tuple[int, ...], labels: list[Any]) -> np.ndarray:
+    def _array(
+        self, key: str, param: Param, given: Any, shape: tuple[int, ...], labels: list[AxisLabels]
+    ) -> np.ndarray:
         """Read an array of `shape` from nested lists, an array or tables. `labels` holds those of each axis."""
         has_labels = isinstance(given, pd.DataFrame | pd.Series | xr.DataArray) and given.shape == shape
         if has_labels and len(shape) < 3 and any(labels):  # read as a table, to take the order of the model's labels
@@ -187,12 +190,12 @@ class ValueReader:
         return forcing
 
 
-def merge_params(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
+def merge_params(model: Model, *layers: Mapping[str, ParamValue]) -> dict[str, ParamValue]:
     """Merge mappings of parameter values, with each layer overriding those before it.
 
     An element overrides the same element under any other name, and a whole array overrides all its elements.
     """
-    merged: dict[str, Any] = {}
+    merged: dict[str, ParamValue] = {}
     for layer in layers:
         elements = {locate_param(model, name) for name in layer}
         for key in [key for key in merged if key not in model.params]:
@@ -203,7 +206,7 @@ def merge_params(model: Model, *layers: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def check_series(model: Model, values: Mapping[str, list[Any]], steps: int) -> None:
+def check_series(model: Model, values: Mapping[str, list[ParamValue]], steps: int) -> None:
     """Refuse a series that is too short for `steps`, or that differs in length from one resampled with it.
 
     `values` holds each parameter's value in each case.

@@ -4,7 +4,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from sweep.kernels.elements import declared_param, locate_param
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Params
 from sweep.kernels.runtime.tracing.calls import call
+from sweep.values import ParamValue
 
 from .design import Axis, Design
 from .forcing import Forcing
@@ -34,7 +34,7 @@ def _sets_arrays(model: Model, axis: Axis) -> bool:
     return any(name in axis.tables or name not in model.params for name in axis.values)
 
 
-def _with_elements_in_place(model: Model, values: dict[str, Any]) -> dict[str, Any]:
+def _with_elements_in_place(model: Model, values: dict[str, ParamValue]) -> dict[str, ParamValue]:
     """The values by whole parameter, with any that are given for single elements written into their arrays."""
     assembled = {name: value for name, value in values.items() if name in model.params}
     for key, value in values.items():
@@ -45,7 +45,7 @@ def _with_elements_in_place(model: Model, values: dict[str, Any]) -> dict[str, A
     return assembled
 
 
-def _combinations(model: Model, params: Mapping[str, Any], design: Design) -> Iterator[dict[str, Any]]:
+def _combinations(model: Model, params: Mapping[str, ParamValue], design: Design) -> Iterator[dict[str, ParamValue]]:
     """Yield the combinations of parameter values on which the model's rules are tested.
 
     Scalars come as arrays that broadcast over the design. Arrays and the rows of series come one value at a time.
@@ -67,7 +67,7 @@ def _combinations(model: Model, params: Mapping[str, Any], design: Design) -> It
         yield _with_elements_in_place(model, values)
 
 
-def check_rules(model: Model, params: Mapping[str, Any], design: Design) -> None:
+def check_rules(model: Model, params: Mapping[str, ParamValue], design: Design) -> None:
     """Refuse parameter values that break one of the model's `rules`."""
     if not model.rules:
         return
@@ -77,7 +77,7 @@ def check_rules(model: Model, params: Mapping[str, Any], design: Design) -> None
                 raise SweepError(f"{message}.")
 
 
-def _numbers_in(value: Any) -> np.ndarray:
+def _numbers_in(value: Forcing | np.ndarray | float) -> np.ndarray:
     """All the numbers in a scalar, an array or a series, as a flat array."""
     return np.ravel(value.rows if isinstance(value, Forcing) else value)
 
@@ -87,7 +87,7 @@ def _warn_of_rounding(what: str) -> None:
     warnings.warn(f"In float32, {what}. Give precision=float64.", SweepWarning, stacklevel=3)
 
 
-def check_float32(model: Model, params: Mapping[str, Any], design: Design) -> None:
+def check_float32(model: Model, params: Mapping[str, ParamValue], design: Design) -> None:
     """Refuse a value that overflows float32, and warn of one that underflows or of an axis whose values merge."""
     tables = {name: cases for axis in design.axes for name, cases in axis.tables.items()}
     varying = design.varying

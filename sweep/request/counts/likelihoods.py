@@ -150,7 +150,7 @@ class ObservationModel(NamedTuple):
         return replace(model, params={**model.params, **added})
 
 
-def _nan_to_none(values: np.ndarray) -> Any:
+def _nan_to_none(values: np.ndarray) -> list[object]:
     """An array as nested lists for JSON, with None for NaN."""
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
@@ -160,7 +160,7 @@ def stored_filter_options(
     series: Series,
     step_offset: int,
     errors: ObservationModel,
-    particles: Any,
+    particles: object,
     holdout: float | None = None,
 ) -> dict[str, Any]:
     """The observer's options as a stored request holds them, with the counts themselves in place of their file.

@@ -14,7 +14,7 @@ from sweep.kernels.elements import first_element, locate, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder, Reducer
-from sweep.store.variables import Column, steps_to_time
+from sweep.store.variables import Column, VariableSpec, steps_to_time
 
 from .readings import Reading
 
@@ -57,7 +57,7 @@ class Observer:
 
     device: DeviceObserver | Recorder  # what keeps the raw results as a run goes
     finish: Callable[..., dict[str, Column]]  # makes the stored variables from the raw results, and any companion's
-    coords: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, VariableSpec] = field(default_factory=dict)
     diagnose: WarningCounter | None = None
     differentiable: Mapping[str, DifferentiableResult] = field(default_factory=dict)  # by stored variable
     stepwise: tuple[str, ...] = ()  # stored variables that change only in jumps

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -36,7 +35,7 @@ def _overlap(first: ElementRef, second: ElementRef) -> bool:
 def _read_groups(
     context: ObserverContext,
     key: str,
-    given: list[tuple[str, Any]],
+    given: list[tuple[str, object]],
     invader: tuple[str, ...],
     shapes: Mapping[str, tuple[int, ...]],
     what: str,

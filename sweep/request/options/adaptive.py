@@ -105,10 +105,9 @@ def read_threshold(given: object, model: Model) -> ThresholdSpec | None:
     params = [read.scalar_parameter("threshold.parameter", model, name) for name in names]
     if any(param.structural for param in params):
         raise read.refuse("threshold.parameter", spec["parameter"], "it is structural; put it on an axis of the grid")
+    between = read.sequence("threshold.between", spec["between"])
     for param in params:
-        ends = read.parameter_values(
-            "threshold.between", param, read.sequence("threshold.between", spec["between"])
-        ).tolist()
+        ends = read.parameter_values("threshold.between", param, between).tolist()
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise read.refuse("threshold.between", spec["between"], "give [low, high], with low below high")
     scale = read.choice("threshold.scale", spec.get("scale", "linear"), choices_of(Scale))

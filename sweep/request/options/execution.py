@@ -34,7 +34,7 @@ class Execution:
     devices: int | None
     batch_size: int | None
     shard: tuple[int, int]  # (index, count)
-    cluster: Any  # unchecked until `read_profile` reads it
+    cluster: object  # unchecked until `read_profile` reads it
     dry_run: bool
     verify: bool
     compile_cache: bool

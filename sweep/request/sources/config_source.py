@@ -24,7 +24,7 @@ _FILE_SEPARATOR = " in "
 _REFERENCE = re.compile(r"\$\{(?:oc\.[\w.]+:\s*)?([^${}:,]+)")  # the key in ${key} or ${oc.select:key}
 
 
-def _tag_with_file(axes: Any, file: str) -> Any:
+def _tag_with_file(axes: object, file: str) -> object:
     """Add the file's name to the name of each axis, so that Hydra does not merge it with another file's."""
     if not isinstance(axes, dict):
         return axes
@@ -85,14 +85,14 @@ def _resolved(node: Any) -> Any:
     return OmegaConf.to_container(node, resolve=True) if isinstance(node, DictConfig | ListConfig) else node
 
 
-def _can_merge(old: Any, new: Any) -> bool:
+def _can_merge(old: object, new: object) -> bool:
     """Whether two axes are both mappings, and the new one does not bring another form of axis."""
     if not (isinstance(old, DictConfig) and isinstance(new, DictConfig)):
         return False
     return all(old.get(form) is not None for form in AXIS_FORMS if new.get(form) is not None)
 
 
-def merge_axes(plain: dict[str, Any]) -> Any:
+def merge_axes(plain: dict[str, Any]) -> DictConfig:
     """Build an OmegaConf config from composed keys, combining the axes that several files give under one name.
 
     Mappings for one form of axis merge. Other axes replace those before them, as overrides do. `plain` is modified.
@@ -144,7 +144,7 @@ def check_expansion(keys: dict[str, Any]) -> None:
     """Refuse interpolations that refer to each other so often that they could not be written out."""
     sizes: dict[_KeyPath, int] = {}
 
-    def size(value: Any, path: _KeyPath, depth: int) -> int:
+    def size(value: object, path: _KeyPath, depth: int) -> int:
         """The number of items in a value once its interpolations are expanded."""
         if path in sizes:
             return sizes[path]

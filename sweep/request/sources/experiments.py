@@ -7,10 +7,13 @@ import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError, unknown
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
 
 PRIMARY = "ecosweep"
 _BUILT_IN = Path(str(resources.files("sweep.conf")))
@@ -53,7 +56,9 @@ def as_sweep_error(error: Exception) -> SweepError:
     return SweepError(f"The configuration cannot be read: {' '.join(lines[:6])}")
 
 
-def load(groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Any:
+def load(
+    groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
     """Compose the config that `groups` names, as {group: name}, into plain data, as `resolve` gives it.
 
     That is slow, so built-in configs are cached until a file changes.
@@ -71,7 +76,7 @@ def _load_built_in(groups: tuple[tuple[str, str], ...], numbers: str, files: tup
     return resolve(compose(dict(groups), None), json.loads(numbers))
 
 
-def _numeric_overrides(values: Any) -> dict[str, Any]:
+def _numeric_overrides(values: object) -> dict[str, float]:
     """The overrides that are numbers, which are those that an interpolation can see."""
     if not isinstance(values, Mapping):
         return {}
@@ -80,7 +85,7 @@ def _numeric_overrides(values: Any) -> dict[str, Any]:
 
 def compose(
     groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, extra_overrides: Sequence[str] = ()
-) -> Any:
+) -> "DictConfig":
     """Compose the named groups, leaving alone any Hydra application that the caller is in."""
     import hydra
     from hydra.core.global_hydra import GlobalHydra
@@ -103,7 +108,7 @@ def compose(
         GlobalHydra.instance().hydra = callers_hydra
 
 
-def resolve(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def resolve(config: "DictConfig", overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A composed config as plain data, without its `published` values.
 
     Of `overrides`, only the numbers at the top level and in `params` are applied, so that interpolations such as

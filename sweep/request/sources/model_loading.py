@@ -24,7 +24,7 @@ def built_in_models() -> list[str]:
     return sorted(module.name for module in pkgutil.iter_modules(models.__path__))
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, object]:
     """Execute a file afresh, so that an edit counts at once, and return its globals. It may import its neighbours."""
     module = type(sys)(f"_sweep_model_{path.stem}")
     module.__file__ = str(path)
@@ -67,7 +67,7 @@ def load_model(given: object) -> tuple[Model, str]:
     return load_named("model", given, lambda value: isinstance(value, Model))
 
 
-def load_named(key: str, given: str, is_suitable: Callable[[Any], bool]) -> tuple[Any, str]:
+def load_named(key: str, given: str, is_suitable: Callable[[object], bool]) -> tuple[Any, str]:
     """Load `file.py:name` or `package.module:name`, and return it with a reference that holds from any folder."""
     source, _, name = given.rpartition(":")
     is_file = source.endswith(".py")

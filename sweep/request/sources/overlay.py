@@ -8,7 +8,7 @@ from sweep import values as read
 from ..keys import AXIS_FORMS
 
 
-def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, Any]:
+def _pick_cases(name: str, cases: Mapping[object, object], labels: object) -> dict[str, object]:
     """The axis of only those cases that `labels` name."""
     by_label = {str(label): case for label, case in cases.items()}
     listed = read.sequence(f"grid.{name}", labels)
@@ -16,7 +16,7 @@ def _pick_cases(name: str, cases: Mapping[Any, Any], labels: Any) -> dict[str, A
     return {"cases": {label: by_label[label] for label in picked}}
 
 
-def replace_axis(name: str, old: Any, new: Any) -> Any:
+def replace_axis(name: str, old: object, new: object) -> object:
     """Override an axis with new values. It still sets the same parameters, and a list of labels picks its cases."""
     if new is None or not isinstance(old, Mapping):
         return new
@@ -30,7 +30,7 @@ def replace_axis(name: str, old: Any, new: Any) -> Any:
     return spec
 
 
-def _are_dicts(old: Any, new: Any) -> bool:
+def _are_dicts(old: object, new: object) -> bool:
     """Whether both values are plain dicts. A Dataset is a mapping too, and must never be merged."""
     return type(old) is dict and type(new) is dict
 

@@ -32,7 +32,7 @@ def is_text_key(key: str) -> bool:
     return bool(_TEXT_KEYS.fullmatch(key))
 
 
-def parse_scalar(text: str, as_text: bool = False) -> Any:
+def parse_scalar(text: str, as_text: bool = False) -> str | float | bool | None:
     """Parse an unquoted value. With `as_text`, it is a number only if that would be written the same way again."""
     if not NUMBER.fullmatch(text) or len(text) > 400:
         return _WORDS.get(text.lower(), text)
@@ -52,7 +52,7 @@ def _check_size(path: Path, text: str) -> None:
     """Refuse YAML that is too large or too deep, before anything is built. An alias counts at its full size."""
     count = 0
     opened: list[tuple[Any, int]] = []
-    anchors: dict[Any, int] = {}
+    anchors: dict[str | None, int] = {}
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
@@ -71,7 +71,7 @@ def _check_size(path: Path, text: str) -> None:
             raise limits.too_big_error(path)
 
 
-def _build_value(path: Path, node: Any, key: str, depth: int = 0) -> Any:
+def _build_value(path: Path, node: yaml.Node, key: str, depth: int = 0) -> Any:
     """The value of a node, which lies under a dotted key."""
     location = f"{path}, line {node.start_mark.line + 1}"
     if depth > limits.MAX_DEPTH:

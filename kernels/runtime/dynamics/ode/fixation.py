@@ -6,19 +6,20 @@ But if selection turns, x comes back from a wrong distance, and so at a wrong ti
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from sweep.kernels.runtime.dynamics.options import OptionValues
 from sweep.kernels.runtime.jaxprs import Code
 from sweep.kernels.runtime.trees import Tree, tree_max
 
 _NEAR = 100  # times the tolerance. Within that, the error of 1 - x may be over 1%.
-_VISIBLE = 10  # times that, where 1 - x begins to show in the digits that are reported
+_VISIBLE = 10  # times the distance that counts as near, where 1 - x begins to show in the digits that are reported
 _SELECTING_OPERATIONS = {"slice", "dynamic_slice", "gather", "squeeze", "split", "unstack"}
 _RECASTING_OPERATIONS = {"reshape", "convert_element_type", "broadcast_in_dim"}
 
@@ -38,9 +39,9 @@ class Approach(NamedTuple):
 
 
 def computes_complement(code: Code, position: int) -> bool:
-    """Whether the code computes 1 - x, or a multiple of it such as s - s * x or x - x**2, in either order.
+    """Whether the code computes 1 - x or x - 1, or a multiple of either, such as s - s * x or x - x**2.
 
-    x is the argument at this position, or a part of it.
+    Here x is the code's argument at `position`, or a part of that argument.
     """
     x = code.jaxpr.invars[position]
     only_x = Counter[object]([x])
@@ -75,7 +76,7 @@ class FlowChange(NamedTuple):
 
 
 def update_approaches(
-    approaches: Tree, change: FlowChange, rates: Callable[[Tree], Tree], dt: float, options: Mapping[str, Any]
+    approaches: Tree, change: FlowChange, rates: Callable[[Tree], Tree], dt: float, options: OptionValues
 ) -> Tree:
     """Update one variable's approaches to fixation after a flow.
 

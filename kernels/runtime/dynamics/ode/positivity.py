@@ -49,8 +49,8 @@ def find_exhausted(
 ) -> Tree:
     """Whether each element has all but reached zero in a finite time, as a pond that drains by -sqrt(V) does.
 
-    An exponential decay never reaches zero, and an event or a recovery may lie at any depth. So however fast it is, it
-    is followed until it nears underflow, or until the solver `is_out_of_steps`.
+    An exponential decay never reaches zero, and an event or a recovery may lie at any depth. So such a decay, however
+    fast, counts as exhausted only once it nears underflow, or the solver `is_out_of_steps`.
     """
 
     def per_array(
@@ -75,9 +75,9 @@ def without_false_crossings(
     """
 
     def has_crossed(old: jax.Array, old_derivative: jax.Array, new: jax.Array, new_derivative: jax.Array) -> jax.Array:
-        """Whether each element has crossed zero and is still moving away from it.
+        """Whether each element has crossed zero and, unless the step is an instant, is still moving away from it.
 
-        An overshoot that turns back is left to the error control, unless an instant step has loosened that.
+        An overshoot that turns back is left to the error control, but that control is loosened for an instant step.
         """
         side = jnp.where(old == 0, old_derivative, old)
         falls = (side > 0) & (new < 0) & ((new_derivative < 0) | is_instant)

@@ -3,7 +3,7 @@
 The step size controller is the elementary one of Hairer, Nørsett & Wanner (1993), section II.4.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from sweep.kernels.draws.inversion import Barrier
 from sweep.kernels.errors import refuse
-from sweep.kernels.runtime.dynamics.options import Option
+from sweep.kernels.runtime.dynamics.options import Option, OptionValues
 from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints
 from sweep.kernels.runtime.tracing.evaluating import Liveness
@@ -68,7 +68,7 @@ class SolverMemory(NamedTuple):
     def initial(cls, values: Tree) -> "SolverMemory":
         return cls(jax.tree.map(jnp.zeros_like, values), troughs.initial_tracks(values))
 
-    def begin_flow(self, values: Tree, options: Mapping[str, Any]) -> "SolverMemory":
+    def begin_flow(self, values: Tree, options: OptionValues) -> "SolverMemory":
         """Update the memory for the values at the start of a `dt`, which the model's `step` may have changed.
 
         A residual that is not within the rounding of its value belongs to one that has since been replaced, and is
@@ -146,7 +146,7 @@ def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value or name not in ("max_step", "locate")}
 
 
-def failure_message(options: Mapping[str, Any], has_stop: bool = False, has_thresholds: bool = False) -> str:
+def failure_message(options: OptionValues, has_stop: bool = False, has_thresholds: bool = False) -> str:
     """Word the cause of a run's failure when the solver cannot finish a `dt`, with advice for these options."""
     if not options["stiff"]:
         advice = "solver={stiff: true} or a greater max_steps"
@@ -188,7 +188,7 @@ class Solver:
     """An adaptive solver for one problem, over the `dt` that begins at `time`."""
 
     problem: InitialValueProblem
-    options: Mapping[str, Any]
+    options: OptionValues
     time: jax.Array
     dt: jax.Array
     barrier: Barrier

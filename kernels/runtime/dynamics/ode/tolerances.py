@@ -4,14 +4,13 @@ By default that is a fraction `rtol` of the element's own value, so that it hold
 rest of this module is for where no step could be short enough for that.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from sweep.kernels.runtime.dynamics.options import OptionValues
 from sweep.kernels.runtime.trees import Tree, tree_max
 
 from . import sensitivities, troughs
@@ -41,7 +40,7 @@ def is_instant(h: jax.Array, dt: jax.Array, elapsed: jax.Array) -> jax.Array:
 class ErrorControl:
     """The tolerances and error measures for one attempted step of size h, from the values `old`."""
 
-    options: Mapping[str, Any]
+    options: OptionValues
     old: Tree
     derivative: Tree  # at `old`
     tracks: Tree

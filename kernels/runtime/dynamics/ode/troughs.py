@@ -4,14 +4,15 @@ The solver does not control the relative error of a value below `atol`, or near 
 population that dies out. But one that multiplies its way back does so from a wrong number, and so at a wrong time.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from sweep.kernels.runtime.dynamics.options import OptionValues
 from sweep.kernels.runtime.trees import Tree, tree_max
 
 # The error allowed in an element that is rising from zero, as a fraction of the state's largest. It has no size of
@@ -63,18 +64,18 @@ def underflow(h: jax.Array | float = 0.0) -> jax.Array | float:
     return _STAGE_AMPLIFICATION * float(jnp.finfo(jnp.result_type(float)).tiny) * (1 + h)
 
 
-def _accuracy_floor(options: Mapping[str, Any], h: jax.Array | float = 0.0) -> jax.Array | float:
+def _accuracy_floor(options: OptionValues, h: jax.Array | float = 0.0) -> jax.Array | float:
     """Return the size below which the solver does not control an element's relative error."""
     return _FLOOR_MARGIN * (options["atol"] or underflow(h))
 
 
-def _recovery_size(track: TroughTrack, options: Mapping[str, Any]) -> jax.Array | float:
+def _recovery_size(track: TroughTrack, options: OptionValues) -> jax.Array | float:
     """Return the size above which an element is out of its trough."""
     floor = _accuracy_floor(options)
     return floor if options["atol"] else jnp.maximum(_RECOVERED * track.peak, _FLOOR_MARGIN * floor)
 
 
-def begin_flow(tracks: Tree, values: Tree, options: Mapping[str, Any]) -> Tree:
+def begin_flow(tracks: Tree, values: Tree, options: OptionValues) -> Tree:
     """Update the tracks at the start of a `dt`, since the model's `step` may have emptied or stocked a variable."""
     greatest = tree_max(jax.tree.map(abs, values))
 
@@ -97,7 +98,7 @@ def update_peaks(tracks: Tree, values: Tree) -> Tree:
     return jax.tree.map(lambda size, track: track._replace(peak=jnp.maximum(track.peak, size)), sizes, tracks)
 
 
-def _flag_inexact(tracks: Tree, old: Tree, new: Tree, error: Tree, h: jax.Array, options: Mapping[str, Any]) -> Tree:
+def _flag_inexact(tracks: Tree, old: Tree, new: Tree, error: Tree, h: jax.Array, options: OptionValues) -> Tree:
     """Flag as inexact the elements that lost their relative accuracy in a step.
 
     An element that fell straight to zero from an accurate size is in no trough, and is reset to `not_risen`.
@@ -151,7 +152,7 @@ class SolverStep(NamedTuple):
     rates_at_end: Callable[[Tree], Tree]  # evaluates the rates for any values, at the step's end
 
 
-def update_tracks(tracks: Tree, step: SolverStep, options: Mapping[str, Any]) -> Tree:
+def update_tracks(tracks: Tree, step: SolverStep, options: OptionValues) -> Tree:
     """Update the tracks after a solver step. They change only in a trough, so most steps skip the work."""
 
     def is_in_trough(old: jax.Array, new: jax.Array, track: TroughTrack) -> jax.Array:
@@ -163,7 +164,7 @@ def update_tracks(tracks: Tree, step: SolverStep, options: Mapping[str, Any]) ->
     return jax.lax.cond(is_needed, lambda: _update_tracks_in_trough(tracks, step, options), lambda: tracks)
 
 
-def _update_tracks_in_trough(tracks: Tree, step: SolverStep, options: Mapping[str, Any]) -> Tree:
+def _update_tracks_in_trough(tracks: Tree, step: SolverStep, options: OptionValues) -> Tree:
     """Flag newly inexact elements, and classify those that climb out: unreliable if they did so by themselves."""
     old, derivative, new, error, h = jax.lax.stop_gradient(step[:-1])
 
@@ -183,7 +184,7 @@ def _update_tracks_in_trough(tracks: Tree, step: SolverStep, options: Mapping[st
     return jax.tree.map(classify, climbing, by_itself, _flag_inexact(tracks, old, new, error, h, options))
 
 
-def hold_above_underflow(values: Tree, start: Tree, tracks: Tree, dt: jax.Array, options: Mapping[str, Any]) -> Tree:
+def hold_above_underflow(values: Tree, start: Tree, tracks: Tree, dt: jax.Array, options: OptionValues) -> Tree:
     """Hold any value that has dwindled to near the least float during a flow a little above that.
 
     Any lower, its rate would be rounded to zero. It could then never recover, and nothing would tell that it should.

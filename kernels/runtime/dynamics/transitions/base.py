@@ -62,7 +62,7 @@ def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
     return settled
 
 
-def first_rate_function(model: Model) -> Callable[..., Any]:
+def first_rate_function(model: Model) -> Callable[..., ArrayLike]:
     """Return the first transition's rate function, which stands for all where a trace needs a function to name."""
     return next(iter(model.transitions.values())).rate
 

@@ -16,7 +16,7 @@ from sweep.kernels.runtime.tracing.contract import without_counts, wrap_random_k
 Shape = tuple[int, ...]
 
 
-def _as_floats(given: Any, what: str) -> jax.Array:
+def _as_floats(given: object, what: str) -> jax.Array:
     """Convert a rate or a change to a float array, or refuse it in a message that begins with `what`."""
     try:
         if given is not None and not isinstance(given, str):
@@ -36,7 +36,7 @@ def evaluate_rates(model: Model, state: State, p: Params, time: jax.Array) -> St
     }
 
 
-def _locate_change(model: Model, name: str, key: Any, state: State) -> tuple[str, Shape]:
+def _locate_change(model: Model, name: str, key: object, state: State) -> tuple[str, Shape]:
     """Return the variable that a change's key names, and the index of the element, which is () for all of it."""
     shapes = {variable: getattr(value, "shape", ()) for variable, value in without_counts(model, state).items()}
     variable, element = locate(model, key, shapes, f"variable, changed by the transition {name!r}:")

@@ -261,9 +261,8 @@ class _ExactStep:
             _, active_fraction, idle_cost = loop
             return (active_fraction > 0) & (idle_cost < pause_cost)
 
-        return jax.lax.while_loop(
-            should_continue, one_round, (start, initial_fraction, jnp.zeros_like(initial_fraction))
-        )[0]
+        first_round = start, initial_fraction, jnp.zeros_like(initial_fraction)
+        return jax.lax.while_loop(should_continue, one_round, first_round)[0]
 
     def _precision_fault(self, values: State) -> Taint:
         """Return a fault code if a value is so large that adding 1 to it does nothing.

@@ -32,7 +32,7 @@ class LeapState(NamedTuple):
 
 
 def _affordable_firings(value: jax.Array, change: jax.Array) -> jax.Array:
-    """For each element, how many times a change can be made before it would go below 0."""
+    """How many times a change can be made to each element before that element would go below 0."""
     takes = change < 0
     size = jnp.where(takes, -change, 1)
     times = jnp.floor(value / size + rounding.SLACK)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.ode import solver
+from sweep.kernels.runtime.dynamics.options import OptionValues
 from sweep.kernels.runtime.dynamics.phase import StepContext, StepResult
 from sweep.kernels.runtime.faults.taint import Taint, taint_or_zero
 from sweep.kernels.runtime.system import System
@@ -73,7 +74,7 @@ class MeanField(Flow):
         return base.settle_options(options, self.model.dt)
 
     @property
-    def _options(self) -> Mapping[str, Any]:
+    def _options(self) -> OptionValues:
         """The ODE solver's options, with its default `max_steps` if the model's own method is a random one.
 
         Under those methods `max_steps` counts transitions, and a fit's wild guesses must be given up much sooner.

@@ -30,8 +30,7 @@ class Equilibria(Analysis):
     starts: int
     most: int
     has_basins: bool
-    # the length of the run. A model that changes with time is analysed as it is in the last step, after any
-    # introductions.
+    # The run's length. A model that changes with time is analysed as it is in the last step, after any introductions.
     steps: int
 
     uses_draws = False

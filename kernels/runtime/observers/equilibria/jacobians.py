@@ -12,10 +12,10 @@ _ULPS = 2  # units in the last place of rounding in an entry, apart from the eff
 _ULPS_IN_A_SOLVED_STEP = 16
 _SOLVER_ERROR = 5  # times rtol, for each unit of change or radian of a cycle
 _PERTURBATION = 1e-5  # as a fraction of each element's scale, to either side of the equilibrium
-# a second perturbation is this many times larger. A smooth Jacobian changes in proportion, and one with a kink no more
-# than before.
+# A second perturbation is this many times larger.
+# A smooth Jacobian changes in proportion, and one with a kink no more than before.
 _FAR_FACTOR = 30
-# a jump is this many times the rate that the Jacobian accounts for. A root, such as N ** 0.1, gives ten times.
+# A jump is this many times the rate that the Jacobian accounts for. A root, such as N ** 0.1, gives ten times.
 _JUMP_FACTOR = 100
 _MIN_KINK = 0.05  # the smallest change that counts as a kink, as a fraction of the largest term in its row
 

@@ -140,11 +140,8 @@ def _is_at_rest(point: jax.Array, linearised: Linearisation, tolerance: float) -
     terms = size_of_terms(linearised.jacobian, point)
     limits = jnp.finfo(point.dtype)
     has_underflowed = (terms < limits.tiny / limits.eps) & ((linearised.jacobian != 0) & (point != 0)).any(1)
-    return (
-        (abs(linearised.drift) <= linearised.noise + tolerance * terms)
-        & jnp.isfinite(linearised.drift)
-        & ~has_underflowed
-    ).all()
+    is_small = abs(linearised.drift) <= linearised.noise + tolerance * terms
+    return (is_small & jnp.isfinite(linearised.drift) & ~has_underflowed).all()
 
 
 def _are_close(point: jax.Array, other: jax.Array, tolerance: float) -> jax.Array:

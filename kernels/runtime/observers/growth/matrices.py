@@ -32,7 +32,7 @@ def _max_squarings() -> int:
 
 
 def _normalised(array: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Divide an array by its largest absolute element. Return the result and that divisor."""
+    """Divide an array by its largest absolute element, unless that is 0. Return the result and that element."""
     largest = abs(array).max()
     return array * (1 / jnp.where(largest > 0, largest, 1)), largest
 
@@ -59,7 +59,7 @@ def _osborne_scales(matrix: jax.Array) -> jax.Array:
 
 
 def balancing_scales(matrix: jax.Array, least_size: jax.Array | float = 0.0) -> jax.Array:
-    """A power of 2 for each class, as a unit in which no element is much larger than the eigenvalues.
+    """A power of 2 for each class, as a unit in which no element is much larger than the eigenvalues or `least_size`.
 
     With classes in very different units, the smallest elements of a power would underflow. Each irreducible block is
     balanced by itself. A one-way flow between blocks has nothing to balance it, so the unit of the block that it feeds
@@ -103,7 +103,7 @@ def _rough_spectral_radius(matrix: jax.Array) -> jax.Array:
 def leading_eigenvectors(matrix: jax.Array, is_needed: jax.Array | bool = True) -> tuple[Eigenvectors, jax.Array]:
     """The leading eigenvectors, whose outer product is a high power of the matrix, and whether they are tied.
 
-    They are if the precision cannot tell their eigenvalue from the next, so that the powers do not converge.
+    A tie means that the precision cannot tell the leading eigenvalue from the next, so the powers do not converge.
     If `is_needed` is false, nothing is squared and the result is meaningless.
     """
     tolerance = jnp.finfo(matrix.dtype).eps ** 0.5 / 8  # the last squaring squares the error as well
@@ -170,7 +170,7 @@ def is_reducible(matrix: jax.Array) -> jax.Array:
 
 
 def irreducible_blocks(matrix: jax.Array, vectors: Eigenvectors) -> tuple[jax.Array, Eigenvectors]:
-    """The matrix without its one-way flows between groups of classes, and the leading eigenvectors of what is left.
+    """The matrix without its one-way flows between blocks, and `vectors` with 0 outside the leading block.
 
     Those flows change no eigenvalue. But they can make the leading eigenvectors nearly orthogonal, and rounding would
     then hide the second eigenvalue.
@@ -184,7 +184,7 @@ def irreducible_blocks(matrix: jax.Array, vectors: Eigenvectors) -> tuple[jax.Ar
 def is_defective(vectors: Eigenvectors, is_tied: jax.Array) -> jax.Array:
     """Whether the leading eigenvectors of a balanced matrix are too nearly orthogonal to give its eigenvalue.
 
-    That happens where groups of classes with one growth rate feed each other, as equal stages with no births do.
+    That happens where one group of classes feeds another with the same growth rate, as equal stages with no births do.
     """
     eps = jnp.finfo(vectors.right.dtype).eps
     # Two tied groups leave an overlap of a few eps. A long chain of nearly equal ones leaves less, with no tie.
@@ -192,7 +192,10 @@ def is_defective(vectors: Eigenvectors, is_tied: jax.Array) -> jax.Array:
 
 
 def leading_block(matrix: jax.Array, is_needed: jax.Array) -> Eigenvectors:
-    """The eigenvectors of one irreducible block that has the leading eigenvalue, with 0 for all other classes."""
+    """The eigenvectors of one irreducible block that has the leading eigenvalue, with 0 for all other classes.
+
+    If `is_needed` is false, the result is meaningless.
+    """
     blocks = jnp.where(_in_same_block(matrix), matrix, 0)
     vectors, _ = leading_eigenvectors(blocks, is_needed)
     return irreducible_blocks(blocks, vectors)[1]

@@ -156,9 +156,8 @@ def is_steady(now: Moment, names: tuple[str, ...]) -> bool:
     rare = RarePopulation(now, names)
 
     def projected(residents: State, key: Key) -> tuple[Tree, ...]:
-        return RarePopulation(replace(now, key=key), names).project(
-            residents, rare.uniform_structure, rare.uniform_structure[None]
-        )[1:3]
+        with_key = RarePopulation(replace(now, key=key), names)
+        return with_key.project(residents, rare.uniform_structure, rare.uniform_structure[None])[1:3]
 
     counts = {name: now.state[name] for name in now.system.model._counts if name not in names}
     others = {name: value for name, value in rare.residents.items() if name not in counts}

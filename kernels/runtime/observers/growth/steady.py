@@ -22,8 +22,7 @@ from .rare import Projected, RarePopulation
 
 _MAX_PASSES = 32
 _NEGATIVE_TOLERANCE = 1e-5  # the fraction of the largest element by which a solver may leave another below 0
-# the gap between the first two log rates a step, above which the solver's error begins to hide the second
-_WIDE_GAP = 5
+_WIDE_GAP = 5  # between the first two log rates per step, above which the solver's error begins to hide the second
 _SHORT_STEP = 0.1  # the fastest rate times `dt`, below which the step's matrix has a digit fewer than the rates
 
 
@@ -43,8 +42,9 @@ class _Solution(NamedTuple):
 
 
 def _minus_identity(columns: Projected, log_scale: jax.Array) -> jax.Array:
-    """The step's matrix minus a multiple of the identity, if it is near the identity. The eigenvectors are the same.
+    """The step's matrix, less its smallest diagonal element times the identity. The eigenvectors are the same.
 
+    The matrix is in units of exp(`log_scale`), and is left as it is unless its whole diagonal is above 1/2.
     If rates are slow beside `dt`, what tells the classes apart is in the last digits of the diagonal, or beyond them.
     """
     matrix = columns.relative_to(log_scale).T
@@ -55,7 +55,7 @@ def _minus_identity(columns: Projected, log_scale: jax.Array) -> jax.Array:
 
 
 def _proportions(numbers: jax.Array) -> jax.Array:
-    """Normalise a vector so that its absolute values sum to 1."""
+    """Normalise a vector so that its absolute values sum to 1. A vector of zeros is unchanged."""
     total = abs(numbers).sum()
     return numbers / jnp.where(total > 0, total, 1)
 
@@ -63,8 +63,8 @@ def _proportions(numbers: jax.Array) -> jax.Array:
 def _solve(rare: RarePopulation) -> _Solution:
     """Find the projection matrix and its leading eigenvectors.
 
-    The matrix may depend on the structure, as with two sexes. The two are then found in turn, until they agree. If they
-    still differ after `_MAX_PASSES` passes, the last pass is returned.
+    The matrix may depend on the structure, as with two sexes. Matrix and structure are then found in turn, until they
+    agree. If they still differ after `_MAX_PASSES` passes, the last pass is returned.
     """
     basis = jnp.eye(len(rare.uniform_structure))
     tolerance = max(1000 * jnp.finfo(basis.dtype).eps, 20 * rare.now.system.model.solver.get("rtol", 0))
@@ -127,8 +127,8 @@ def _solve(rare: RarePopulation) -> _Solution:
 def _second_rate(rare: RarePopulation, solution: _Solution, rate: jax.Array) -> dict[str, jax.Array]:
     """The log modulus of the second eigenvalue, and whether that is exact.
 
-    It is taken from the matrix of rates where the step's matrix would lose it. Over a long `dt` it is lost beside the
-    first eigenvalue, and over a short one the two differ only in their last digits.
+    The eigenvalue comes from the matrix of rates, if there is one, where the step's matrix would lose it. Over a long
+    `dt` it is lost beside the first eigenvalue, and over a short one the two differ only in their last digits.
     """
     vectors = solution.rate_vectors.rescale(solution.scales)
     blocks, block_vectors = matrices.irreducible_blocks(solution.matrix, vectors)
@@ -206,8 +206,7 @@ class SteadyGrowth(Analysis):
             **_second_rate(rare, solution, rate),
             "rate": rate,
             "stable": stable,
-            # A sex in surplus has no reproductive value, apart from a tiny negative one from the crowding that it
-            # causes.
+            # A sex in surplus has no reproductive value, apart from a tiny negative one through its crowding.
             "reproductive_value": jnp.where(
                 rare.low_density.depends_on_structure, jnp.maximum(reproductive, 0), reproductive
             ),

@@ -4,10 +4,9 @@ The community is solved again, unaltered, from its record. So is a copy of it fo
 from that quantity's own step. A species' growth is integrated beside them, in the scenario's own state.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from sweep.kernels.runtime.dynamics.flow import Flow
 from sweep.kernels.runtime.dynamics.ode.interval_arithmetic import Interval
 from sweep.kernels.runtime.dynamics.ode.solver import InitialValueProblem
 from sweep.kernels.runtime.dynamics.ode.switches import just_before
+from sweep.kernels.runtime.dynamics.options import OptionValues
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, tree_where
 
@@ -64,7 +64,7 @@ def _solve(flow: Flow, problem: InitialValueProblem, context: StepContext, begin
     return replace(solver, time=solver.time + begin * solver.dt, dt=length * solver.dt).solve(True).values
 
 
-def _solver_scaling(options: Mapping[str, Any]) -> PartialGrowth:
+def _solver_scaling(options: OptionValues) -> PartialGrowth:
     """Factors that keep any `atol`, which is in the model's units, from loosening the control of a species' growth."""
     atol = options["atol"]
     return PartialGrowth(*map(jnp.asarray, (atol / _STRUCTURE_ATOL, atol / options["rtol"]) if atol else (1.0, 1.0)))

@@ -218,6 +218,7 @@ class PerturbationGrowth(Reducer):
 
     def _step(self, memory: PerturbationMemory, now: Moment, direction: State) -> _Step:
         """Propagate one direction through the step, and normalise it."""
+        assert now.repeat_step is not None
         base = memory.residents if self.follows_a_copy else now.previous
         mask = self.mask(now)
         change = from_units(direction, memory.units)

@@ -15,6 +15,7 @@ from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
 from sweep.kernels.elements import element_name, normalise_key
 from sweep.request.axes.forecasts import state_leaf_names
+from sweep.store.variables import VariableSpec
 
 
 def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inference: Inference) -> Report:
@@ -57,7 +58,9 @@ def _paths_by_output(request: FitRequest, sample: Sample) -> dict[str, np.ndarra
     return {name: paths[name] for name in (*map(normalise_key, counts.series.names), *paths)}
 
 
-def _error_spread(request: FitRequest, vector: ParameterVector, values: np.ndarray, variable: str) -> Any:
+def _error_spread(
+    request: FitRequest, vector: ParameterVector, values: np.ndarray, variable: str
+) -> np.ndarray | float:
     """The SD, size or probability in a variable's error: a number, or by (draw, site, 1) from the rows of `values`."""
     assert request.errors.distributions
     for name, its_variable in request.errors.distributions.required_params.items():
@@ -69,7 +72,7 @@ def _error_spread(request: FitRequest, vector: ParameterVector, values: np.ndarr
     return 1.0
 
 
-def _state_variables(paths: dict[str, np.ndarray], sample: Sample, level: float) -> dict[str, Any]:
+def _state_variables(paths: dict[str, np.ndarray], sample: Sample, level: float) -> dict[str, VariableSpec]:
     """The result's median and band of every hidden output, and each draw's last state."""
     tail = (1 - level) / 2
     dims = ("series", "time", "output")

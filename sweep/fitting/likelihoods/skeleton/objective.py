@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from sweep.fitting.data.transforms import TINY, transformed
 from sweep.fitting.interfaces.objective import Array, Data, jacobian_by_column, log_prior_at
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
-from sweep.kernels.draws import Means
+from sweep.kernels.draws import Means, Rng
 from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.model import Params
 from sweep.kernels.runtime.dynamics import Dynamics, StepContext
 from sweep.kernels.runtime.dynamics.ode import sensitivities
 from sweep.kernels.runtime.filtering import densities
@@ -76,7 +78,9 @@ class SkeletonObjective:
     def for_one_site(self) -> "SkeletonObjective":
         return replace(self, vector=self.vector.for_one_site(), key=(self.key, "one site"))
 
-    def _system(self, position: Array, data: Data, inputs: Mapping[str, Any] = {}, indices: Any = None) -> System:
+    def _system(
+        self, position: Array, data: Data, inputs: Mapping[str, Array] = {}, indices: Array | None = None
+    ) -> System:
         """The model bound to the parameters of one series, which has these `inputs` and these entries of the vector."""
         values = data.bounds.constrain(position)
         free = dict(zip(self.request.free, values if indices is None else values[indices], strict=False))
@@ -131,7 +135,7 @@ class SkeletonObjective:
         names = self.request.counts.series.names
         counts = np.where(self.request.counts.is_fitted_time[:, None], self.request.counts.values, np.nan).T
 
-        def apply(p: Any, rng: Any) -> jax.Array:
+        def apply(p: Params, rng: object) -> jax.Array:
             before = dict(zip(names, counts[:, :-1].copy(), strict=True))
             after = dict(zip(names, counts[:, 1:].copy(), strict=True))
             terms = jnp.asarray(call(function, before, after, p), float)
@@ -145,7 +149,9 @@ class SkeletonObjective:
         system = self._system(position, data)
         return system.run(system.trace("log_likelihood", function, apply))
 
-    def step_series(self, position: Array, data: Data, before: jax.Array, t: int, rng: Callable[..., Any]) -> jax.Array:
+    def step_series(
+        self, position: Array, data: Data, before: jax.Array, t: int, rng: Callable[..., Rng | Means]
+    ) -> jax.Array:
         """Take one step from counts with the axes (series, variable). `rng(member)` gives the draws.
 
         Each series is a run, unless the model's variables are arrays: then the series are their elements, as patches.
@@ -155,10 +161,9 @@ class SkeletonObjective:
         dynamics = Dynamics(system.model, as_skeleton=isinstance(rng(None), Means))
         start = dynamics.initial_state(system, Means()).value
 
-        def step(counts: jax.Array, member: Any = None) -> jax.Array:
-            after = dynamics.step(
-                system, start | dict(zip(names, counts, strict=True)), StepContext(t, rng(member))
-            ).state
+        def step(counts: jax.Array, member: tuple[ArrayLike, int] | None = None) -> jax.Array:
+            state = start | dict(zip(names, counts, strict=True))
+            after = dynamics.step(system, state, StepContext(t, rng(member))).state
             return jnp.stack([after[name] for name in names], -1)
 
         for name in names:

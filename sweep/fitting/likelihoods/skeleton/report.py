@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from sweep.fitting.interfaces.likelihood import Report
 from sweep.fitting.interfaces.objective import Array, Data, data_at_estimate
 from sweep.fitting.likelihoods.observation import simulate_counts
 from sweep.kernels.draws import Means, Rng
-from sweep.store.variables import POINTWISE_LOG_LIKELIHOOD
+from sweep.store.variables import POINTWISE_LOG_LIKELIHOOD, VariableSpec
 
 from .objective import SkeletonObjective, predictions_at
 
@@ -28,7 +27,7 @@ def report(objective: SkeletonObjective, data: Data, inference: Inference) -> Re
     """Compute the fitted values, the solver's warnings and, from a posterior, the pointwise terms and forecasts."""
     request = objective.request
     data = data._replace(used=inference.used)
-    variables: dict[str, Any] = {}
+    variables: dict[str, VariableSpec] = {}
     if inference.sample:
         variables |= _pointwise_variables(objective, data, inference.sample.positions)
         if request.counts.holdout is not None:
@@ -59,7 +58,7 @@ def reproduces(objective: SkeletonObjective, data: Data, stored: xr.Dataset) -> 
 
 
 def _step_from_census(
-    objective: SkeletonObjective, position: Array, data: Data, time: int, rng: Callable[..., Any]
+    objective: SkeletonObjective, position: Array, data: Data, time: int, rng: Callable[..., Rng | Means]
 ) -> jax.Array:
     """Step to the census numbered `time` from the one before. A series that was not counted then gets NaN."""
     before = data.observed[:, time - 1]
@@ -98,7 +97,7 @@ def _log_likelihoods_at(objective: SkeletonObjective, data: Data, positions: Arr
     return jax.lax.map(terms, positions)
 
 
-def _pointwise_variables(objective: SkeletonObjective, data: Data, positions: np.ndarray) -> dict[str, Any]:
+def _pointwise_variables(objective: SkeletonObjective, data: Data, positions: np.ndarray) -> dict[str, VariableSpec]:
     """Each count's log-likelihood at each draw, as the result's variables; none if they would be too many."""
     used = np.array(data.used)
     if objective.uses_model_likelihood:  # which has one term for a census, under its first variable

@@ -32,7 +32,7 @@ def _critical_drop(level: float) -> float:
 
 
 def _degenerate_directions(evaluator: Evaluator, indices: Iterable[int]) -> list[int]:
-    """For each of some parameters, the direction (1, -1, or 0 for none) in which simulation gets too noisy to use."""
+    """The direction (1, -1, or 0 for none) in which simulation gets too noisy to use, for each given parameter."""
     directions = evaluator.noise.degenerate_directions
     return [0 if directions is None else directions[index] for index in indices]
 

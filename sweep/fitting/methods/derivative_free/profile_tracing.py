@@ -103,7 +103,7 @@ class ProfileTracer(CloudOptimiser):
             self.highest_position = self.centre
 
     def _refine_or_finish(self) -> None:
-        """On first reaching the end, switch to a finer cloud. On reaching it with that, finish."""
+        """Switch to a finer cloud of points at the interval's end, or record the end if the cloud is already fine."""
         if self.fineness > 1:
             self.end = self.centre[self.index]
         self.fineness = 3

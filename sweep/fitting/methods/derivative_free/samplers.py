@@ -34,7 +34,7 @@ class _Points(NamedTuple):
     paths: Tree
 
 
-def take_rows(tree: Tree, rows: Any) -> Tree:
+def take_rows(tree: Tree, rows: np.ndarray | slice | int | tuple[np.ndarray, ...]) -> Tree:
     """Index every array of a pytree along its leading axes."""
     return jax.tree.map(lambda array: array[rows], tree)
 

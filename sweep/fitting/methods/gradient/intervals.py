@@ -1,7 +1,6 @@
 """Turning an optimum into an `Inference`, with each of the kinds of interval that a gradient allows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -9,6 +8,7 @@ from scipy import stats
 from sweep.fitting.interfaces.inference import Inference
 from sweep.fitting.interfaces.objective import degrees_of_freedom
 from sweep.fitting.request import FitRequest
+from sweep.store.variables import VariableSpec
 
 from .information import LocalInformation
 from .optimisers import minimise, moved_off_bounds
@@ -18,7 +18,9 @@ from .robust import RobustVariance
 from .thresholds import identifiable_with_thresholds
 
 
-def asymptotic(optimum: Optimum, information: LocalInformation, level: float, variables: dict[str, Any]) -> Inference:
+def asymptotic(
+    optimum: Optimum, information: LocalInformation, level: float, variables: dict[str, VariableSpec]
+) -> Inference:
     """The estimate with Wald's intervals. They are symmetric in unconstrained coordinates, so keep within bounds.
 
     The critical value is Student's t. A parameter that is on a bound, or not identifiable, has ends of NaN.

@@ -12,6 +12,7 @@ from sweep.fitting.interfaces.objective import Data, Objective, log_prior_at
 from sweep.fitting.parameters.pooling import Anchor, Hierarchy, anchor_at
 from sweep.fitting.request import FitRequest
 from sweep.kernels.errors import require
+from sweep.kernels.runtime.trees import Tree
 
 from .information import LocalInformation
 
@@ -59,7 +60,7 @@ def _run_chain(
     (state, tuned), _ = adaptation.run(warmup_key, start, warmup)
     transition = blackjax.nuts(log_density, **tuned).step
 
-    def step(state: Any, key: jax.Array) -> tuple[Any, Chains]:
+    def step(state: Tree, key: jax.Array) -> tuple[Tree, Chains]:
         state, info = transition(key, state)
         position, hyperparameters, adjustment = decode(state.position)
         log_likelihood = state.logdensity - adjustment - log_prior_at(objective, position, data)

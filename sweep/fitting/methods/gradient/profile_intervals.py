@@ -47,7 +47,7 @@ class _Roots(NamedTuple):
 
 
 def _ridge_directions(best: np.ndarray, off_bounds: np.ndarray, information: LocalInformation) -> np.ndarray:
-    """For each parameter, a row: how all of them move as it moves by one SD, by the quadratic approximation."""
+    """A matrix whose row i is how all parameters move as parameter i moves by one SD, if the loss is quadratic."""
     sd = np.sqrt(np.diag(information.covariance))
     is_regular = (sd > 0) & (sd < 2) & (off_bounds == best) & information.identifiable
     expected = information.covariance / np.where(is_regular, sd, 1)[:, None]
