@@ -43,7 +43,9 @@ def sound_programs(table: pd.DataFrame) -> None:
     )
     sweep.run(model, sample=ds, threshold={"parameter": "r", "between": [0, 1], "of": "gone"})
     sweep.run(model, sample={"table": ds, "state": "last"}, derivatives={"of": ["N_final"], "to": "r"})
-    sweep.plot(ds, kind="lines", band="none", yscale="log").savefig("figure.png")
+    sweep.plot(
+        ds, kind="lines", band="none", select={"r": {"between": [0, 1]}, "s": 2.5, "t": [0, 1]}, yscale="log"
+    ).savefig("figure.png")
     sweep.fit(model, table, method="mcmc", free={"r": 1.0, "K": {"start": 9, "prior": {"lognormal": [0, 1]}}})
 
 
@@ -60,4 +62,5 @@ def mistakes(model: sweep.Model) -> None:
     sweep.run(model, threshold={"parameter": "r", "betwen": [0, 1]})  # type: ignore
     sweep.fit(model, "a.csv", method="mcm")  # type: ignore
     sweep.fit(model, "a.csv", free={"r": {"strat": 1.0}})  # type: ignore
+    sweep.plot("a.zarr", select={"r": {"betwen": [0, 1]}})  # type: ignore
     sweep.plot("a.zarr", kind="heat")  # type: ignore

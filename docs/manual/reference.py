@@ -164,6 +164,9 @@ from sweep.types import SolverOptions
 solver: SolverOptions = {"stiff": True, "rtol": 1e-8}
 ```
 
+Keywords that several calls share, as in `sweep.fit(model, **data)`, need `data: dict[str, Any]`. In a typed mapping,
+leave a key out in place of giving it None.
+
 The names of parameters, variables and a model's own observers are checked only when the request runs, and so are a
 fit's `likelihood` and the options of `log_likelihood`."""
 

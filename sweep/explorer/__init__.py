@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import xarray as xr
 
@@ -14,9 +14,6 @@ from sweep.request.options.execution import read_path
 
 from .source import ExploredSweep
 from .views import View, mappable_dims, read_frame, sampled_parameters
-
-if TYPE_CHECKING:
-    from .server import Explorer
 
 
 def _initial_view(source: ExploredSweep, variable: str | None, x: str | None, y: str | None) -> View:
@@ -47,7 +44,7 @@ def explore(
     port: int = 0,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-) -> "Explorer | Path":
+) -> Any:  # an `Explorer`, or with `output` a path. A union would make every caller narrow it.
     """Browse a sweep's heat maps in a web browser, and click a cell to see its runs.
 
     See docs/exploring.md#interactive-explorer.

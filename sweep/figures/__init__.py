@@ -5,11 +5,11 @@ import io
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
@@ -19,7 +19,7 @@ from sweep.kernels.runtime.digests import digest
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from sweep.request.options.figures import ROLES, read_figure_options
 from sweep.request.types.axes import Numbers
-from sweep.request.types.figures import Band, FigureKind, MarkedPoint
+from sweep.request.types.figures import Band, FigureKind, MarkedPoint, Selection
 from sweep.request.types.options import Scale
 from sweep.store.descriptions import without_inherited_attrs
 from sweep.store.reading import as_dataset
@@ -76,7 +76,7 @@ def plot(
     hue: str = sentinel(None),
     row: str = sentinel(None),
     col: str = sentinel(None),
-    select: Mapping[str, Any] = sentinel(None),
+    select: Selection = sentinel(None),
     xscale: Scale = sentinel(None),
     yscale: Scale = sentinel(None),
     cscale: Scale = sentinel("linear"),

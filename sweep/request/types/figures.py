@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
+from numpy.typing import ArrayLike
+
 from .axes import Numbers
 from .options import Scale
 
@@ -29,6 +31,17 @@ Band: TypeAlias = NamedBand | Numbers
 """The shaded band about a line: a name, or two quantiles."""
 
 
+class LabelRange(TypedDict):
+    """A range of a dimension's values, in `select`."""
+
+    between: Sequence[float | str | None]
+    """`[low, high]`, with both ends included. None leaves an end open."""
+
+
+Selection: TypeAlias = Mapping[str, ArrayLike | Sequence[Any] | slice | LabelRange]
+"""The part of a result to draw: for each dimension, a value, a list of values or a range."""
+
+
 class MarkedPoint(TypedDict):
     """A point with error bars, to add to a figure."""
 
@@ -48,7 +61,7 @@ class FigureOptions(TypedDict, total=False):
     hue: str
     row: str
     col: str
-    select: Mapping[str, Any]
+    select: Selection
     xscale: Scale
     yscale: Scale
     cscale: Scale
