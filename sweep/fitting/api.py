@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from sweep import values as read
 from sweep.kernels.model import Model
 from sweep.kernels.types import Precision, SolverOptions
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
@@ -202,6 +203,7 @@ def fit(
             del keys[key]
     overrides = {key: keys[key] for key in keys if key in OUTER_KEYS}
     within_fit = {key: keys[key] for key in keys if key not in OUTER_KEYS}
+    read.mapping("fit", overrides.get("fit") or None)  # only to refuse what is no mapping, since None removes a key
     overrides["fit"] = {**(overrides.get("fit") or {}), **within_fit}
     base = experiments.load({"experiment": experiment}, config_dir, overrides) if experiment else {}
     return fit_request(overlay({"name": experiment, **base}, overrides))

@@ -86,9 +86,7 @@ class Program:
 
         If none does, it is not stepped, and so cannot overflow.
         """
-        if self.recorders or self.has_ensembles:
-            return True
-        return any(reducer.reads_run_state for reducer in self.reducers)
+        return bool(self.recorders) or any(reducer.reads_run_state for reducer in self.reducers)
 
     @property
     def is_random(self) -> bool:

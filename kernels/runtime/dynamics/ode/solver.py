@@ -135,10 +135,12 @@ class _SegmentLoop(NamedTuple):
 
 
 def settle_options(options: dict[str, Any], dt: float) -> dict[str, Any]:
-    """Refuse a `max_step` too short for `max_steps`, and return the options as a request stores them.
+    """Refuse an `rtol` or a `max_step` that cannot work, and return the options as a request stores them.
 
     `max_step` and `locate` are left out unless they are set, so that the options match those of stores without them.
     """
+    if options["rtol"] >= 1:
+        raise refuse("solver.rtol", options["rtol"], "it is a relative error, so give a number below 1, such as 1e-6")
     max_step, max_steps = options["max_step"], options["max_steps"]
     if max_step is not None and dt / max_step > max_steps:
         fix = f"a dt of {dt:g} would take more than max_steps={max_steps:,} such steps, so raise that too"

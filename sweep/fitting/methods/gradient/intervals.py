@@ -30,12 +30,14 @@ def asymptotic(
     critical = stats.t.isf((1 - level) / 2, degrees_of_freedom(batches.objective, batches.data))
     half_width = critical * np.sqrt(np.diag(information.covariance))
     ends = bounds.constrain(np.array([best.position - half_width, best.position + half_width]))
+    # A bound lies at infinity in the optimiser's coordinates, so the optimiser can use up its steps on the way there.
+    has_finished = best.converged or bool(information.at_bound.any() and np.isfinite(best.loss))
     return Inference(
         position=best.position,
         estimate=np.array(bounds.constrain(best.position)),
         ends=np.where(information.identifiable & ~information.at_bound, ends, np.nan),
         interval="asymptotic",
-        converged=best.converged and information.is_stationary,
+        converged=has_finished and information.is_stationary,
         at_bound=information.at_bound,
         identifiable=identifiable_with_thresholds(information, threshold_profiles),
         used=batches.data.used,
