@@ -8,7 +8,7 @@ grid:
       azuki: ${merge:${published.ishii_shimada.table_s1.azuki},${published.ishii_shimada.table_s2.br_08.azuki}}
       black_eye: ${merge:${published.ishii_shimada.table_s1.black_eye},${published.ishii_shimada.table_s2.br_08.black_eye}}
   gamma: {linspace: [0, 1, 26]}
-steps: 1500
+steps: 6000  # the runs for the basins arrive slowly for black_eye at gamma = 0.4
 observe:
   - equilibria:
       # Wasps that meet no larvae just die, so the runs for the basins start with some.
