@@ -43,7 +43,7 @@ def basin_claims() -> list[Claim]:
         Claim(
             "Fig. S1D: basins on black-eye, at γ = 0.4",
             "three outcomes",
-            f"{said['black-eye']}; the other runs are still passing slowly by the place where coexistence is about to "
+            f"{said['black-eye']}, though most runs first linger at the place where coexistence is about to "
             f"appear. At γ = 0.44: {said['later']}",
             len(found["black-eye"]) == 3,
         ),
