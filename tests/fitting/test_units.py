@@ -65,6 +65,7 @@ def test_a_filter_starts_from_zero_in_a_tiny_unit():
     assert fit["estimate"].item() == pytest.approx(1e-10, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_the_robust_interval_for_two_unequal_groups():
     """HC2 is then Welch's variance, and the degrees of freedom are his for groups of one variance."""
     rng = np.random.default_rng(0)

@@ -23,7 +23,8 @@ def solve(rates, start, dt=1.0, **options):
     return solver.Solver(problem, options, jnp.zeros(()), jnp.asarray(dt, float), no_barrier).solve(True).values
 
 
-@pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=thorough)])
+@pytest.mark.parametrize("stiff", [False, True])
+@thorough
 def test_an_epidemic_is_the_same_in_any_units(stiff):
     """Two classes start at zero, and a hundred inert variables stand beside them."""
 

@@ -221,6 +221,7 @@ def test_two_sexes_with_stages_as_variables():
         (np.zeros((3, 3)), 0, "minus infinity"),
     ],
 )
+@pytest.mark.thorough
 def test_a_matrix_that_is_not_primitive_is_named(matrix, factor, said):
     with pytest.warns(sweep.SweepWarning, match=said):
         ds = sweep.run(projection(matrix), observe=["growth"])

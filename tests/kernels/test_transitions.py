@@ -236,6 +236,7 @@ def test_no_leap_takes_more_than_there_is():
     assert (ds["eaten"][:, 1:] == 7).all()
 
 
+@pytest.mark.thorough
 def test_the_mean_equations_agree_with_scipy():
     def rates(t, y):
         S, infected, _ = y

@@ -36,6 +36,7 @@ def advised(caught):
     return LEAP | {"substeps": max(map(int, re.findall(r"substeps: (\d+)", str(caught[0].message))))}
 
 
+@pytest.mark.thorough
 def test_a_large_class_loses_what_a_small_one_gains():
     model = model_of(lambda p: {"S": p.N, "V": 0.0}, {"N": 1.0}, jab=(lambda state, p, t: 20.0, {"S": -1, "V": 1}))
     ds = final(model, grid={"N": [1e6, 6e7, 1e9]}, steps=365, solver=LEAP)

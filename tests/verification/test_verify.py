@@ -170,6 +170,7 @@ def test_rounding_raises_no_alarm(name):
     assert "200 steps" in ds.encoding["verified"]
 
 
+@pytest.mark.thorough
 def test_verify_is_no_part_of_a_requests_identity():
     keys = {"model": births, "steps": 3, "replicates": 5, "output": "a.zarr", "figures": False}
     first, again = sweep.run(**keys).load(), sweep.run(**keys, verify=True)

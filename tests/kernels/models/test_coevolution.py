@@ -28,6 +28,7 @@ def test_two_species():
     np.testing.assert_allclose((first["p"] - 0.9) / 0.01 * first["P"] / 10, [0.174668, 0.225715], atol=5e-7)
 
 
+@pytest.mark.thorough
 def test_three_species():
     ds = sweep.run("coevolution", steps=1000, observe=["trajectory", "survivors"])
     np.testing.assert_allclose(
