@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sweep import values as read
 from sweep.kernels.elements import locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
-from sweep.kernels.types import Precision
+from sweep.kernels.types import Precision, choices_of
 from sweep.request.axes.design import Axis, Design
 from sweep.request.axes.forcing import Calendar, Forcing, stored_value
 from sweep.request.axes.parameters import ValueReader, check_series, merge_params
@@ -45,7 +45,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     kind = LIKELIHOODS[likelihood_name]
 
     variables = list(read.mapping("columns", spec.get("columns")))
-    transform = read.choice("transform", spec.get("transform", "plain"), get_args(Transform))
+    transform = read.choice("transform", spec.get("transform", "plain"), choices_of(Transform))
     errors = ErrorModel() if method.needs_residuals else kind.read_errors(spec, model, variables)
     model_with_errors = errors.distributions.add_params_to(model) if errors.distributions else model
     params = read.mapping("params", keys.get("params"))
@@ -56,7 +56,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     takes_precision = "precision" in kind.options
     if "precision" in keys and not takes_precision:
         raise SweepError("Only a filter takes a `precision`: other fits are in float64. Remove it.")
-    bridges_gaps = read.choice("gaps", spec.get("gaps", "skip"), get_args(Gaps)) == "bridge"
+    bridges_gaps = read.choice("gaps", spec.get("gaps", "skip"), choices_of(Gaps)) == "bridge"
     if bridges_gaps and errors.name == "model":
         fix = "the model's own log_likelihood is for single steps; choose another likelihood"
         raise read.refuse("gaps", "bridge", fix)
@@ -71,7 +71,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     given, fixed = _read_fixed(settable, _without_hyperparameters(params, spec), free, counts, "time" in spec)
     given |= {name: value for pool in pools for name, value in pool.hyperparameters.items() if name in params}
     error_params = set(model_with_errors.params) - set(model.params)
-    precision = read.choice("precision", keys.get("precision", model.precision), get_args(Precision))
+    precision = read.choice("precision", keys.get("precision", model.precision), choices_of(Precision))
     return FitRequest(
         model=model,
         method=method_name,
@@ -88,7 +88,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         bridges_gaps=bridges_gaps,
         precision=precision,
         level=level,
-        is_robust="interval" in spec and read.choice("interval", spec["interval"], get_args(Interval)) == "robust",
+        is_robust="interval" in spec and read.choice("interval", spec["interval"], choices_of(Interval)) == "robust",
         seed=seed,
         effort=_read_effort(spec),
         resolved={

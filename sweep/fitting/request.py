@@ -8,6 +8,7 @@ import numpy as np
 
 from sweep.engine.devices import Devices
 from sweep.kernels.model import Model
+from sweep.kernels.types import keys_of
 from sweep.request.counts.likelihoods import ObservationModel
 from sweep.values import ParamValue
 
@@ -36,7 +37,7 @@ OUTER_KEYS = (
     "progress",
 )
 # The keys within `fit`.
-KEYS = tuple(FitOptions.__annotations__)
+KEYS = keys_of(FitOptions)
 
 
 class Effort(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from sweep.fitting.types import FreeParameter, Grouping, PoolFamily
 from sweep.kernels.elements import element_name, locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
+from sweep.kernels.types import choices_of, keys_of
 from sweep.request.axes.parameters import ValueReader
 
 from .priors import PriorDistribution, read_prior
 
 MAX_FREE = 2000
-_OPTIONS = tuple(FreeParameter.__annotations__)
+_OPTIONS = keys_of(FreeParameter)
 _HYPERPARAMETER_OPTIONS = tuple(option for option in _OPTIONS if option not in ("by", "pool"))
 
 
@@ -66,12 +67,12 @@ class Pool:
 
 def _read_grouping(key: str, spec: dict[str, Any]) -> tuple[bool, str | None]:
     """Read whether a parameter differs between sites, and the family of any pool."""
-    is_by_site = "by" in spec and bool(read.choice(f"{key}.by", spec["by"], get_args(Grouping)))
+    is_by_site = "by" in spec and bool(read.choice(f"{key}.by", spec["by"], choices_of(Grouping)))
     if "pool" not in spec:
         return is_by_site, None
     if not is_by_site or "prior" in spec:
         raise read.refuse(key, spec, "`pool` goes with by=series, and takes the place of a `prior`")
-    return is_by_site, read.choice(f"{key}.pool", spec["pool"], get_args(PoolFamily))
+    return is_by_site, read.choice(f"{key}.pool", spec["pool"], choices_of(PoolFamily))
 
 
 def _wide_prior(pool: str, start: float) -> PriorDistribution:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from sweep import values as read
 from sweep.fitting.types import Prior
+from sweep.kernels.types import keys_of
 
 
 class _Family(NamedTuple):
@@ -55,7 +56,7 @@ class PriorDistribution:
 
 def read_prior(key: str, given: object) -> PriorDistribution:
     """Check a `Prior` mapping, which the request has under `key`."""
-    families = list(Prior.__annotations__)
+    families = keys_of(Prior)
     spec = read.mapping(key, given, families) if isinstance(given, Mapping) else {}
     if len(spec) != 1:
         raise read.refuse(key, given, f"give one of {', '.join(families)}, as in {{lognormal: [0, 0.5]}}")

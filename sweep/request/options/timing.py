@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast, get_args
+from typing import Any, cast
 
 from sweep import values as read
 from sweep.kernels.errors import SweepError
@@ -27,12 +27,11 @@ def _read_option(name: str, given: object, option: Option) -> bool | int | float
     """Check one option against its type in `SolverOptions`, and against the limits that its dynamics declare."""
     key = f"solver.{name}"
     annotation = SolverOptions.__annotations__[name]
-    kinds = {annotation, *get_args(annotation)}
-    if bool in kinds:
+    if annotation is bool:
         return read.flag(key, given)
-    if int in kinds:
+    if annotation is int:
         return read.integer(key, given, *option.integer_range)
-    if float in kinds:
+    if annotation is float:
         return _read_real(key, given, option)
     return read.choice(key, given, choices_of(annotation))
 

@@ -5,13 +5,14 @@ The three kinds differ only in what a count is predicted from: the census before
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any
 
 from sweep import values as read
 from sweep.fitting.interfaces.likelihood import LikelihoodKind
 from sweep.fitting.request import ErrorModel
 from sweep.fitting.types import LikelihoodName
 from sweep.kernels.model import Model
+from sweep.kernels.types import choices_of
 from sweep.request.counts.likelihoods import ObservationModel
 
 from .building import build
@@ -30,7 +31,7 @@ def _read_errors(spec: Mapping[str, Any], model: Model, variables: list[str]) ->
     name = spec.get("likelihood", default)
     if not isinstance(name, str) or name == "binomial" or ":" in name:
         raise read.refuse("likelihood", name, 'that is an observation error, which needs prediction="filter"')
-    read.choice("likelihood", name, get_args(LikelihoodName))
+    read.choice("likelihood", name, choices_of(LikelihoodName))
     if name == "model" and (not has_its_own or "inputs" in spec or "prediction" in spec):
         raise read.refuse("likelihood", name, "it needs a model with a log_likelihood, a `time`, and no `inputs`")
     if name != "normal" and transform != "plain":
