@@ -1,7 +1,7 @@
 """The Gompertz state-space model of Dennis et al. (2006). The counts are SIMULATED from it, with observation error.
 
 python -m sweep --config-dir examples/conf +experiment=gompertz_fit output=fit.zarr
-python -m sweep model=examples/gompertz.py:model sample.table=fit.zarr sample.state=last 'observe=[scarce]'
+python -m sweep model=examples/gompertz.py:model sample.table=fit.zarr sample.state=last "observe=[scarce]"
 """
 
 import jax.numpy as jnp

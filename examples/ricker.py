@@ -1,6 +1,6 @@
 """A user's own model: the Ricker map with Poisson counts.
 
-python -m sweep model=examples/ricker.py:ricker 'grid.r={linspace:[0.5,4,64]}' replicates=200 'observe=[extinction]'
+python -m sweep model=examples/ricker.py:ricker "grid.r={linspace:[0.5,4,64]}" replicates=200 "observe=[extinction]"
 """
 
 import jax.numpy as jnp
