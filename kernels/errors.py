@@ -62,5 +62,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise SweepError(
-            f"This needs {module}, which is not installed. In your clone of ecosweep, run: pip install '.[{extra}]'"
+            f'This needs {module}, which is not installed. In your clone of ecosweep, run: pip install ".[{extra}]"'
         ) from error

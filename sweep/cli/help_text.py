@@ -15,8 +15,8 @@ from sweep.request.sources.yaml_files import read_text
 
 USAGE = """\
 Run an experiment, with any changes:
-  python -m sweep +experiment=coexistence [replicates=100 params.noise=1 'grid.gamma=[0,0.6]' output=a.zarr]
-  python -m sweep model=my.py:name 'grid.r=[1,2,3]' steps=200
+  python -m sweep +experiment=coexistence [replicates=100 params.noise=1 "grid.gamma=[0,0.6]" output=a.zarr]
+  python -m sweep model=my.py:name "grid.r=[1,2,3]" steps=200
   Add dry_run=true to see its size, +cluster=gpu to submit it, --multirun to run params.U=0.2,0.4 as two jobs,
   or --config-dir FOLDER to use your own FOLDER/experiment/NAME.yaml.
 

@@ -8,6 +8,7 @@ from types import FrameType
 from typing import Any
 
 from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.store import shell
 
 from .commands import COMMANDS
 from .run_commands import run_with_hydra, stores_in_progress
@@ -44,11 +45,7 @@ def _exit_on_signal(signal_number: int, frame: FrameType | None) -> None:
 
     A store's files are renamed into place when complete, so there is nothing to tidy, and XLA cannot be interrupted.
     """
-    import shlex
-
-    hint = "".join(
-        f" or: python -m sweep resume {shlex.quote(str(store))}" for store in stores_in_progress if store.exists()
-    )
+    hint = "".join(f" or: {shell.command('resume', store)}" for store in stores_in_progress if store.exists())
     os.write(
         2,
         f"\nStopped. Finished parts are kept, and submitted jobs go on. "

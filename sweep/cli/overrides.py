@@ -21,6 +21,7 @@ from sweep.request.keys import KEYS
 from sweep.request.sources import experiments
 from sweep.request.sources.config_source import check_expansion, quoted, search_override
 from sweep.request.sources.yaml_files import is_text_key, parse_scalar
+from sweep.store import shell
 
 _CONFIG_GROUPS = ("experiment", "cluster")
 _FLAGS_WITH_VALUES = (
@@ -97,7 +98,8 @@ def _parse_override(name: str, value: str) -> Override:
         return OverridesParser.create().parse_overrides([f"{name}={value}"])[0]
     except (HydraException, ValueError, ArithmeticError) as error:
         raise SweepError(
-            f"{f'{name}={value}'[:200]!r} cannot be read. Write a list as 'key=[1,2]', a mapping as 'key={{a:1}}', and "
+            f"{f'{name}={value}'[:200]!r} cannot be read. "
+            'Write a list as "key=[1,2]", a mapping as "key={a:1}", and '
             "text with odd characters in quotes of its own, as \"key='some (text)'\"."
         ) from error
 
@@ -140,9 +142,10 @@ def _range_as_axis(name: str, value: str, parsed: Any) -> str:
             return axis
     elif "(" in value.removeprefix("choice("):
         axis = "[1,2,3]"
-    advice = f"For a list, write '{name}={axis}'"
+    advice = f"For a list, write {shell.quote(f'{name}={axis}')}"
     if name.startswith(("grid.", "params.")):
-        advice = f"For an axis, write 'grid.{name.partition('.')[2]}={axis}'"
+        parameter = name.partition(".")[2]
+        advice = f"For an axis, write {shell.quote(f'grid.{parameter}={axis}')}"
     typed = f"{name}={value}"
     raise SweepError(_decode_elements(f"{typed!r} has several values. {advice}; for separate jobs, add --multirun."))
 

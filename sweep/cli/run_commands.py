@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import shlex
 import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweep.kernels.errors import SweepError
+from sweep.store import shell
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -66,7 +66,7 @@ def run_sweep(base: dict[str, Any], overrides: dict[str, Any], multirun: bool = 
     elif ds.data_vars:
         print(reports.sweep_summary(ds, store, time.monotonic() - began), flush=True)
     else:
-        print(f"To follow it: python -m sweep status {shlex.quote(str(store))}")
+        print(f"To follow it: {shell.command('status', store)}")
 
 
 def run_job(config: "DictConfig") -> None:

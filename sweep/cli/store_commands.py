@@ -23,6 +23,8 @@ def _parse_option_value(text: str) -> object:
     """Parse a list, a mapping or quoted text, as JSON or as an override. Anything else stays text until it is used."""
     from . import overrides
 
+    if len(text) > 1 and text[0] == text[-1] == "'":
+        return text[1:-1]
     if text[:1] not in ("[", "{", '"'):
         return text
     with contextlib.suppress(ValueError, RecursionError):

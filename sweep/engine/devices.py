@@ -86,8 +86,8 @@ def _has_broken_gpu() -> bool:
 
 def _no_gpu_error(kind: str) -> SweepError:
     advice = version_mismatch() or (
-        "Check nvidia-smi. In your clone, pip install '.[cuda13]' needs a driver from 580 on and a Turing GPU or "
-        "later; for an older one, such as a V100, use '.[cuda12]' in a new environment. To do without, set "
+        'Check nvidia-smi. In your clone, pip install ".[cuda13]" needs a driver from 580 on and a Turing GPU or '
+        'later; for an older one, such as a V100, use ".[cuda12]" in a new environment. To do without, set '
         "JAX_PLATFORMS=cpu and use device=cpu."
     )
     return SweepError(f"device={kind!r} cannot be used: JAX finds no GPU that it can use ({_why_no_gpu()}). {advice}")

@@ -2,7 +2,6 @@
 
 import json
 import math
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from sweep import values as read
 from sweep.figures.averaging import mean_and_sem
 from sweep.figures.panels import default_variables, label_dim
 from sweep.kernels.model import Model
+from sweep.store import shell
 from sweep.store.variables import RISK_TIME, event_names, flag_meanings, slabs
 
 _MAX_CELLS_PER_SIDE = 512  # a longer side of a map is thinned evenly
@@ -148,13 +148,13 @@ def _python_call(function: str, options: dict[str, object]) -> str:
 
 def _shell_command(name: str, path: Path, options: dict[str, Any]) -> str:
     """The quoted command line `python -m sweep NAME PATH key=value ...`."""
-    words = ["python", "-m", "sweep", name, str(path)]
+    words = []
     for key, value in options.items():
         # Unless it is quoted, text with these characters would be read as a list, a mapping or a range.
-        if isinstance(value, str) and set(value) & set('[]{}":'):
-            value = json.dumps(value)
+        if isinstance(value, str) and set(value) & set("[]{}\"':"):
+            value = f"'{value}'"
         words.append(f"{key}={value}")
-    return shlex.join(words)
+    return shell.command(name, path, *words)
 
 
 def replay_command(

@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import os
-import shlex
 import warnings
 from collections.abc import Collection
 from functools import cached_property
@@ -16,7 +15,7 @@ import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
-from . import units, zarr_files
+from . import shell, units, zarr_files
 from .call_info import CallInfo
 from .chunking import Chunking
 from .format import FORMAT_VERSION, compute_seal
@@ -302,7 +301,7 @@ def as_dataset(results: object) -> xr.Dataset:
 
 def resume_command(path: Path) -> str:
     """Return the shell command that finishes a store, for messages."""
-    return f"python -m sweep resume {shlex.quote(str(path))}"
+    return shell.command("resume", path)
 
 
 def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:

@@ -138,7 +138,7 @@ def test_a_range_is_an_axis_and_other_advice_works(call):
     assert "N0 4" in call(RICKER, "grid.N0=range(10,50,10)", "dry_run=true")
     assert keys_of("grid.r=range(0,0.31,0.1)")["grid"]["r"] == {"linspace": [0, 0.3, 4]}
     for several in ("params.N0=range(10,50,10)", "params.N0=1,2,3,4", "grid.N0=choice(1,2,3,4)"):
-        advice = call(RICKER, several, code=2).split("write '")[1].partition("'")[0]
+        advice = call(RICKER, several, code=2).split('write "')[1].partition('"')[0]
         assert "N0 4" in call(RICKER, advice, "dry_run=true")
 
 
