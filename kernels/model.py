@@ -1,5 +1,6 @@
 """The model contract. A model is written for one run; the engine does the batching."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import types
-from .errors import SweepError
+from .errors import SweepError, unknown
 from .params import Param, Params
 from .types import State
 
@@ -151,6 +152,24 @@ class Model:
         for name, param in params.items():
             self.check_shape(name, param.shape)
 
+    def replace(self, **changes: Any) -> "Model":
+        """Return a copy of the model with some of its arguments changed.
+
+        An argument is replaced whole. To add to a dict, join the two, as in `events={**model.events, "low": low}`.
+
+        Example:
+            >>> import sweep
+            >>> model = sweep.Model(init=lambda p, rng: {"N": 1.0}, params={"r": 2.0},
+            ...                     step=lambda state, p, t, rng: {"N": p.r * state["N"]})
+            >>> sweep.run(model.replace(steps=2, params={"r": 3.0}))["N"].values.tolist()
+            [1.0, 3.0, 9.0]
+        """
+        arguments = [argument.name for argument in dataclasses.fields(self)]
+        for name in changes:
+            if name not in arguments:
+                raise unknown("argument of a model:", name, arguments)
+        return dataclasses.replace(self, **changes)
+
     def _check_dynamics(self) -> None:
         """Raise a `SweepError` unless the model's functions make up one valid kind of dynamics."""
         if not _is_dict_of(self.transitions, lambda transition: isinstance(transition, Transition)):
@@ -180,6 +199,11 @@ class Model:
     def _counts(self) -> list[str]:
         """The names of the outputs that count transitions. The engine keeps them in the state."""
         return sorted({transition.count for transition in self.transitions.values() if transition.count})
+
+    @property
+    def _observers(self) -> list[str]:
+        """The names of the model's own observers, which take precedence over built-in ones of the same name."""
+        return [*self.events, *self.outcomes, *self.measures]
 
     def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[object] | None]:
         """The labels along each axis of the named array, with None for an axis that has none."""

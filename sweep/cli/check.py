@@ -27,9 +27,8 @@ def _default_requests(model: Model, given: Keys) -> Iterator[tuple[str, Keys]]:
 
     The compiled code depends on what is observed, and on which parameters differ between runs.
     """
-    model_observers = [*model.events, *model.outcomes, *model.measures]
     general = ["final"] if model.is_curve else ["trajectory", "final", "mean"]
-    yield "every output", {"replicates": _RUNS_PER_CHECK, "observe": [*general, *model_observers]}
+    yield "every output", {"replicates": _RUNS_PER_CHECK, "observe": [*general, *model._observers]}
 
     fixed = {name.partition("[")[0] for name in given.get("params") or ()}
     defaults = {

@@ -19,6 +19,7 @@ from sweep.kernels.runtime.observers.reducers import (
     Measure,
     Outcome,
     RunningMoments,
+    Sum,
     TimeTo,
 )
 
@@ -98,6 +99,19 @@ def _moments(observer: RunningMoments, run: ReferenceRun, history: History) -> S
     return results
 
 
+def _sum(observer: Sum, run: ReferenceRun, history: History) -> State:
+    """Return each output's discounted sum over time."""
+    counted = _since(history, observer.since)
+    log_weights = observer.log_discount * np.array([snapshot.t for snapshot in counted])
+    results = {}
+    for name, values in stack_outputs(run, counted, observer.names).items():
+        terms = np.moveaxis(values, 0, -1) * np.exp(log_weights)
+        # A weight is the exponential of a rounded number, so its error grows with that number.
+        error = _ULPS_IN_A_MEAN * np.finfo(values.dtype).eps * (abs(terms) * (1 + abs(log_weights))).sum(-1)
+        results[name] = run.rounding.perturb(terms.sum(-1), error)
+    return results
+
+
 def _event_holds(observer: TimeTo, run: ReferenceRun, t: int, state: State) -> bool:
     """Whether the observer's event, or its threshold on an output, holds in `state`."""
     if observer.below is None and observer.above is None:
@@ -142,6 +156,7 @@ _OBSERVERS: dict[type[Reducer], Callable[[Any, ReferenceRun, History], State]] =
     Extreme: _extreme,
     Magnitude: _magnitude,
     RunningMoments: _moments,
+    Sum: _sum,
     TimeTo: _time_to,
     ExactTimeTo: _exact_time_to,
 }
@@ -154,6 +169,8 @@ def is_supported(observer: Reducer) -> bool:
 
 def observe(observer: Reducer, run: ReferenceRun, history: History) -> State:
     """Compute an observer's results at the end of `history`, under the names that the kernel gives them."""
+    if observer.until is not None:
+        history = [snapshot for snapshot in history if snapshot.t <= observer.until]
     return _OBSERVERS[type(observer)](observer, run, history)
 
 

@@ -113,10 +113,19 @@ class RunCheck:
             return
         self._compare(where, {"stop": after.stopped}, stops)
         for index, observer in enumerate(self.kernel.program.reducers):
-            if before is not None and isinstance(observer, PerturbationGrowth):
+            if before is None:
+                continue
+            if observer.until is not None and t > observer.until:
+                self._check_held_memory(observer, before.memories[index], after.memories[index], t)
+            elif isinstance(observer, PerturbationGrowth):
                 self._check_perturbation(observer, before, after, index, t)
-            if before is not None and isinstance(observer, VaryingGrowth):
+            elif isinstance(observer, VaryingGrowth):
                 self._check_growth(observer, before, after, index, t)
+
+    def _check_held_memory(self, observer: Reducer, old: Tree, new: Tree, t: int) -> None:
+        """Check that step t, which is after the observer's `end`, left its memory as it was."""
+        kernel = {"memory": jax.tree.leaves(new)}
+        self._compare(f"at step {t}, in `{observer.label}`,", kernel, lambda run: {"memory": jax.tree.leaves(old)})
 
     def _check_growth(self, observer: VaryingGrowth, before: Carry, after: Carry, index: int, t: int) -> None:
         """Check step t of the observer `growth`, which is at `index` among the reducers."""

@@ -235,7 +235,7 @@ def _plan_short_partitions(plan: Plan) -> Plan | None:
     """
     request = plan.request
     partitions = [
-        {"invasion": spec["invasion"] | {"start": PARTITION_STEPS // 4}}
+        {"invasion": spec["invasion"] | {"start": PARTITION_STEPS // 4, "end": PARTITION_STEPS}}
         for spec, observer in zip(request.observe, plan.readout.observers, strict=True)
         if isinstance(observer.device, Partition)
     ]

@@ -6,11 +6,12 @@ that simulates many copies of the model for each run, see `stepping/ensembles.py
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Rng
@@ -50,6 +51,13 @@ class Moment:
     def outputs(self) -> State:
         """The outputs in this state. Any fault in computing them goes to `collector`."""
         return self.collector(self.system.outputs(self.state))
+
+    def no_later_than(self, step: int | None) -> "Moment":
+        """This moment with the time and the parameters of `step`, if that is given and is earlier."""
+        if step is None:
+            return self
+        t = jnp.minimum(self.t, step)
+        return replace(self, system=self.system.at(t), t=t)
 
     def output(self, name: str) -> jax.Array:
         """The value of an output, or of one element such as `N[0]`."""
@@ -114,6 +122,8 @@ class Reducer(DeviceObserver):
     ends_at_stop: ClassVar[bool] = False
     # False if the reducer follows its own copy of the run. If no observer reads the run's state, it is not stepped.
     reads_run_state: ClassVar[bool] = True
+    # The last step that counts, if that is before the run's last. The engine holds the memory from then on.
+    until: int | None = None
 
     def start(self, now: Moment) -> Tree:
         """The memory at time 0."""

@@ -1,5 +1,6 @@
-"""The simple reducers: final values, moments, extremes, times of events, outcomes and measures."""
+"""The simple reducers: final values, moments, sums, extremes, times of events, outcomes and measures."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,6 +60,7 @@ class Extreme(Reducer):
     names: tuple[str, ...]
     since: int
     is_greatest: bool
+    until: int | None = None
     ends_at_stop = True
 
     @property
@@ -145,6 +147,7 @@ class RunningMoments(Reducer):
     names: tuple[str, ...]
     since: int
     spread: bool
+    until: int | None = None
 
     @property
     def label(self) -> str:
@@ -181,6 +184,56 @@ class RunningMoments(Reducer):
         results = self.results(memory, now)
         scales = {name: jnp.fmax(abs(mean[0]), results[name]) for name, (mean, _) in memory.items()}
         return StoppedStateUse(self.label, now.t, scales)
+
+
+def _two_sum(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rounded sum of two numbers, and exactly what the rounding lost (Knuth's TwoSum), or 0 if it is not finite."""
+    total = a + b
+    part_of_b = total - a
+    lost = (a - (total - part_of_b)) + (b - part_of_b)
+    return total, jnp.where(jnp.isfinite(total), lost, 0)
+
+
+@dataclass(frozen=True)
+class Sum(Reducer):
+    """The sum of each output from time `since` on, with the term of step t multiplied by `exp(t * log_discount)`.
+
+    It is carried as two floats, which doubles its digits. Unlike Kahan's sum, this keeps the small terms even when a
+    greater one comes later and is then cancelled, as a cost may be by an income.
+    """
+
+    names: tuple[str, ...]
+    since: int
+    log_discount: float = 0.0  # for one step
+    until: int | None = None
+
+    def start(self, now: Moment) -> Tree:
+        zeros = {name: jnp.zeros_like(now.output(name)) for name in self.names}
+        return self.update({name: (zero, zero) for name, zero in zeros.items()}, now)
+
+    def _weight(self, t: ArrayLike) -> ArrayLike:
+        return jnp.exp(jnp.asarray(t, float) * self.log_discount) if self.log_discount else 1.0
+
+    def update(self, memory: Tree, now: Moment) -> Tree:
+        updated = {}
+        for name, (total, remainder) in memory.items():
+            term = jnp.where(now.t >= self.since, now.output(name) * self._weight(now.t), 0)
+            total, lost = _two_sum(total, term)
+            updated[name] = _two_sum(total, remainder + lost)
+        return updated
+
+    def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
+        return {name: total for name, (total, _) in memory.items()}
+
+    @property
+    def uses_stopped_state(self) -> bool:
+        return True
+
+    def stopped_state_use(self, memory: Tree, now: Moment) -> StoppedStateUse:
+        """Each output's scale is about its weighted mean."""
+        horizon = -1 / math.expm1(self.log_discount) if self.log_discount else math.inf
+        weights = self._weight(self.since) * jnp.minimum(jnp.asarray(now.t - self.since + 1, float), horizon)
+        return StoppedStateUse(self.label, now.t, {name: abs(total) / weights for name, (total, _) in memory.items()})
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,11 @@ class Carry(NamedTuple):
     stopped_at: jax.Array | None = None  # the step of the stop, if a held state is to be checked
 
 
+def _within_window(reducer: Reducer, t: jax.Array, new: Tree, old: Tree) -> Tree:
+    """A reducer's `new` memory if step t is no later than the last that it counts, and otherwise its `old` one."""
+    return new if reducer.until is None else tree_where(t <= reducer.until, new, old)
+
+
 @dataclass(frozen=True)
 class Program:
     """A traced model and its observers, with the functions that start, step and finish one run."""
@@ -166,7 +171,7 @@ class Program:
         if carry.stopped_at is not None:
             carry = carry._replace(stopped_at=jnp.where(carry.stopped, carry.stopped_at, t))
         within_step = self._with_detections(
-            carry._replace(state=state, solver_state=moved.solver_state), moved.detections
+            carry._replace(state=state, solver_state=moved.solver_state), moved.detections, t
         )
 
         after = self._only_if_valid(after, state, collector)
@@ -217,12 +222,13 @@ class Program:
             system.at(t - 1), jnp.asarray(t - 1, jnp.int32), reducers, first, self.ends_at_its_events
         )
 
-    def _with_detections(self, carry: Carry, seen: Detections | None) -> Carry:
-        """The carry, updated with what the event detector found within the step."""
+    def _with_detections(self, carry: Carry, seen: Detections | None, t: jax.Array) -> Carry:
+        """The carry, updated with what the event detector found within step t."""
         if seen is None:
             return carry
         memories = list(carry.memories)
         for index, memory in zip(self.between_step_indexes, seen.memories, strict=True):
+            memory = _within_window(self.reducers[index], t, memory, memories[index])
             memories[index] = tree_where(carry.stopped, memories[index], memory) if self.model.stop else memory
         return carry._replace(memories=tuple(memories), stopped=seen.stopped)
 
@@ -250,7 +256,7 @@ class Program:
 
         def results_of(observer: DeviceObserver) -> State:
             if isinstance(observer, Reducer):
-                return observer.results(next(memories), now)
+                return observer.results(next(memories), now.no_later_than(observer.until))
             return observer.analyse(now) if isinstance(observer, Analysis) else {}  # `add_ensembles` fills that in
 
         results = tuple(map(results_of, self.observers))
@@ -270,7 +276,11 @@ class Program:
             return None
         now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=FaultCollector())
         pairs = zip(self.reducers, carry.memories, strict=True)
-        uses = [reducer.stopped_state_use(memory, now) for reducer, memory in pairs if reducer.uses_stopped_state]
+        uses = [
+            reducer.stopped_state_use(memory, now.no_later_than(reducer.until))
+            for reducer, memory in pairs
+            if reducer.uses_stopped_state
+        ]
         uses += [recorder.stopped_state_use(now) for recorder in self.recorders if recorder.uses_stopped_state]
         return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
 
@@ -294,7 +304,7 @@ class Program:
         """Each reducer's memory after a step."""
         updated = []
         for reducer, old in zip(self.reducers, carry.memories, strict=True):
-            new = reducer.update(old, now)
+            new = _within_window(reducer, now.t, reducer.update(old, now), old)
             # An event that depends on the time could fire on a held state, but only if the run were not yet retired.
             if self.model.stop and isinstance(reducer, TimeTo):
                 new = tree_where(carry.stopped, old, new)

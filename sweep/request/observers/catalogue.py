@@ -19,6 +19,7 @@ BUILT_IN: dict[str, Callable[[ObserverContext], Observer]] = {
     "final": reductions.final,
     "mean": reductions.mean,
     "sd": reductions.sd,
+    "sum": reductions.total,
     "min": reductions.minimum,
     "max": reductions.maximum,
     "time_to": reductions.time_to,
@@ -50,7 +51,7 @@ def read_observer(given: object, context: ObserverContext) -> Observer:
     name, options = next(iter(given.items())) if isinstance(given, Mapping) else (str(given), None)
     key = f"observe.{name}"
     model = context.model
-    declared = [*model.events, *model.outcomes, *model.measures]
+    declared = model._observers
     if name in declared:
         read.mapping(key, options, ())
         return _model_observer(context, name)

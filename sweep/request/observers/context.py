@@ -84,6 +84,27 @@ class ObserverContext:
         """Read an integer option, which must lie from `low` to `high`."""
         return read.integer(f"{self.key}.{option}", self.options.get(option, default), low, high)
 
+    @property
+    def end(self) -> int:
+        """The option `end`: the last step that counts, which by default is the run's last."""
+        end = self.integer_option("end", self.steps, 0, 2**62)
+        if end > self.steps:
+            raise read.refuse(f"{self.key}.end", end, f"the run has only {self.steps} steps. Give more, or end sooner")
+        return end
+
+    @property
+    def until(self) -> int | None:
+        """The option `end` as a reducer takes it: None unless it is before the run's last step."""
+        return self.end if self.end < self.steps else None
+
+    @property
+    def start(self) -> int:
+        """The option `start`: the first step that counts, which by default is 0."""
+        start = self.integer_option("start", 0, 0, self.steps)
+        if start > self.end:
+            raise read.refuse(f"{self.key}.start", start, f"it is after end={self.end}, so no step would count")
+        return start
+
     def output_names(self, scalar: bool = False) -> tuple[str, ...]:
         """The outputs to observe, from the option `variables`. With `scalar`, each must be one number."""
         usable = [name for name, shape in self.outputs.items() if not (scalar and shape)]
@@ -114,9 +135,8 @@ class ObserverContext:
         return tuple(map(normalise_key, given))
 
     def selected_steps(self, min_count: int = 1, scalar: bool = False) -> range:
-        """The steps that the options `start` and `stride` pick. There must be at least `min_count`."""
-        start = self.integer_option("start", 0, 0, self.steps)
-        times = range(start, self.steps + 1, self.integer_option("stride", 1, 1, 10**9))
+        """The steps that the options `start`, `end` and `stride` pick. There must be at least `min_count`."""
+        times = range(self.start, self.end + 1, self.integer_option("stride", 1, 1, 10**9))
         if len(times) < min_count:
             raise SweepError(f"{self.key} needs at least {min_count} times, and gets {len(times)}. Give more steps.")
         return self.check_size(times, len(self.output_names(scalar=True)) if scalar else 0)
@@ -169,3 +189,12 @@ class ObserverContext:
         if not name.isidentifier():
             raise read.refuse(f"{self.key}.name", name, "use letters, digits and _")
         return name
+
+    @property
+    def prefix(self) -> str:
+        """The option `name` followed by _, for an observer with several kinds of result. It is empty by default."""
+        return f"{self.result_name('')}_" if "name" in self.options else ""
+
+    def dim_name(self, default: str) -> str:
+        """The name of one of this observer's dimensions. With the option `name`, it is `default_of_NAME`."""
+        return f"{default}_of_{self.result_name('')}" if "name" in self.options else default

@@ -19,10 +19,12 @@ _MAX_INVADER_FRACTION = 2e-3  # of a conserved total. One case among a thousand 
 
 
 def read_growth_start(context: ObserverContext) -> int:
-    """Read the option `start`, the step after which an observer averages a growth rate. The default is `steps` // 5."""
+    """Read the option `start`, the step after which an observer averages a growth rate. The default is `end` // 5."""
     if context.steps < 1 or not context.state:
         raise read.refuse("steps", context.steps, f"{context.key} needs a model with a state, and at least one step")
-    return context.integer_option("start", context.steps // 5, 0, context.steps - 1)
+    if context.end < 1:
+        raise read.refuse(f"{context.key}.end", context.end, "growth needs at least one step")
+    return context.integer_option("start", context.end // 5, 0, context.end - 1)
 
 
 def guard_warning(name: str) -> str:
@@ -144,7 +146,11 @@ def _exponent_observer(
         return count_warnings(causes, ok)
 
     reducer = PerturbationGrowth(
-        read_growth_start(context), context.steps, **reducer_options, has_a_copy=Dynamics(model).is_random
+        read_growth_start(context),
+        context.end,
+        **reducer_options,
+        has_a_copy=Dynamics(model).is_random,
+        until=context.until,
     )
     return Observer(
         reducer,
@@ -167,7 +173,8 @@ def lyapunov(context: ObserverContext) -> Observer:
     why = "the step's derivative was not finite, as that of sqrt(x) at 0 is not"
     if context.model.stop is not None:
         why += ", or the run stopped before `start`"
-    return _exponent_observer(context, "lyapunov", "largest Lyapunov exponent", why, variables=variables)
+    name = context.result_name("lyapunov")
+    return _exponent_observer(context, name, "largest Lyapunov exponent", why, variables=variables)
 
 
 def invasion(context: ObserverContext) -> Observer:

@@ -125,18 +125,21 @@ def _reference_class(raw: RawResults) -> np.ndarray:
 def growth(context: ObserverContext) -> Observer:
     """The growth of a structured population: `growth_rate`, `X_stable`, `X_reproductive_value` and `damping_ratio`.
 
-    See docs/why.md#population-growth-rate.
+    With `name`, they are `NAME_rate`, `X_NAME_stable`, `X_NAME_reproductive_value` and `NAME_damping_ratio`. See
+    docs/why.md#population-growth-rate.
     """
     model = context.model
     names = _read_stage_variables(context)
     shapes = [context.state[name] for name in names]
     sizes = [math.prod(shape) for shape in shapes]
     classes = sum(sizes)
+    rate_name = f"{context.result_name('growth')}_rate"
+    end = context.end  # which is checked even if the matrix is constant
     reducer: SteadyGrowth | VaryingGrowth
     if classes <= MAX_CLASSES and all(context.inspect_start(lambda now: is_steady(now, names))):
         reducer = SteadyGrowth(names, classes)
     else:
-        reducer = VaryingGrowth(names, classes, read_growth_start(context), context.steps)
+        reducer = VaryingGrowth(names, classes, read_growth_start(context), end, until=context.until)
 
     def by_variable(values: np.ndarray, suffix: str, what: str) -> dict[str, Column]:
         """Split values with the axes (run, class) into a stored variable for each state variable."""
@@ -145,7 +148,7 @@ def growth(context: ObserverContext) -> Observer:
         for name, shape, part in zip(names, shapes, parts, strict=True):
             column = context.column(name, part.reshape(-1, *shape))
             long_name = f"{what} of {name}" if len(names) > 1 else what
-            columns[f"{name}_{suffix}"] = replace(column, long_name=long_name, units="")
+            columns[f"{name}_{context.prefix}{suffix}"] = replace(column, long_name=long_name, units="")
         return columns
 
     def is_damping_lost(raw: RawResults) -> np.ndarray:
@@ -166,10 +169,12 @@ def growth(context: ObserverContext) -> Observer:
         stable = np.where(has_a_rate[:, None], raw["stable"], np.nan)
         values = np.where(has_values[:, None], values / unit, np.nan)
         return {
-            RATE: Column(raw["rate"] / model.dt, "log growth rate", f"1/{model.time_unit}"),
+            rate_name: Column(raw["rate"] / model.dt, "log growth rate", f"1/{model.time_unit}"),
             **by_variable(stable, "stable", "stable share"),
             **by_variable(values, "reproductive_value", "reproductive value"),
-            "damping_ratio": Column(np.where(has_a_rate & (classes > 1), damping, np.nan), "damping ratio"),
+            f"{context.prefix}damping_ratio": Column(
+                np.where(has_a_rate & (classes > 1), damping, np.nan), "damping ratio"
+            ),
         }
 
     def diagnose(raw: RawResults, ok: np.ndarray) -> Counter[str]:
@@ -187,4 +192,4 @@ def growth(context: ObserverContext) -> Observer:
     differentiable = DifferentiableResult(
         "rate", 1 / model.dt, is_closed_form=isinstance(reducer, SteadyGrowth) and not model.solver
     )
-    return Observer(reducer, finish, diagnose=diagnose, differentiable={RATE: differentiable}, rates=(RATE,))
+    return Observer(reducer, finish, diagnose=diagnose, differentiable={rate_name: differentiable}, rates=(rate_name,))

@@ -122,7 +122,7 @@ def _recorded_size(context: ObserverContext) -> int:
     In continuous time, the state is kept at both ends of the step.
     """
     state_size = _state_size(context, *context.state)
-    recorded = context.steps * state_size
+    recorded = context.end * state_size
     if recorded > _MAX_RECORDED:
         raise SweepError(
             f"{context.key}.partition keeps the state at every step, which is {recorded:,} values a run, and the limit "
@@ -168,12 +168,12 @@ def with_partition(context: ObserverContext, unpartitioned: Observer, name: str)
     # A resident with no weight is not followed, so it may be absent.
     residents = {label: stages for (label, stages), weight in zip(residents.items(), weights, strict=True) if weight}
     weights = weights[weights > 0]
-    if context.steps - invasion.since < 2:
+    if context.end - invasion.since < 2:
         raise SweepError(f"{context.key}.partition needs at least two steps after `start`. Give more steps.")
 
     has_stages = _has_stages(context, invasion.variables)
     is_continuous = Dynamics(context.model).is_continuous
-    scenarios = Scenarios(len(quantities), invasion.since, context.steps, has_stages, is_continuous)
+    scenarios = Scenarios(len(quantities), invasion.since, context.end, has_stages, is_continuous)
     device = Partition(
         invasion,
         tuple(quantities.values()),

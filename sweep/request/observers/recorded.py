@@ -30,8 +30,12 @@ def _recording_observer(context: ObserverContext, times: range, dim: str, suffix
 
 
 def trajectory(context: ObserverContext) -> Observer:
-    """The value of each output at each time, along the dimension `time`."""
-    return _recording_observer(context, context.selected_steps(), "time")
+    """The value of each output at each time, along the dimension `time`.
+
+    With `name`, it is `X_NAME` along `time_of_NAME`, and is NaN throughout for a run that fails.
+    """
+    suffix = context.result_name("") if "name" in context.options else ""
+    return _recording_observer(context, context.selected_steps(), context.dim_name("time"), suffix)
 
 
 def orbit(context: ObserverContext) -> Observer:
@@ -69,28 +73,33 @@ def read_periods(key: str, given: object) -> np.ndarray:
 def probes(context: ObserverContext) -> Observer:
     """Summary statistics of each output's log abundance: `X_log_mean`, `X_log_sd` and the wavelet power `X_power`.
 
-    See docs/studies.md#probes-and-wavelets.
+    With `name`, they are `X_NAME_log_mean` and so on. See docs/studies.md#probes-and-wavelets.
     """
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
     context.check_size(context.selected_steps(4, scalar=True), len(periods))
+    dim = context.dim_name("probe_period")
 
     def finish(raw: RawResults) -> dict[str, Column]:
         columns = {}
         for name in context.output_names(scalar=True):
             for probe, (values, what) in morlet.probe(raw[name], periods).items():
-                dims = ("probe_period",) if values.ndim > 1 else ()
-                columns[f"{name}_{probe}"] = replace(context.column(name, values, what, dims), units="")
+                dims = (dim,) if values.ndim > 1 else ()
+                columns[f"{name}_{context.prefix}{probe}"] = replace(context.column(name, values, what, dims), units="")
         return columns
 
-    coords = {"probe_period": ("probe_period", periods, {"long_name": "period", "units": "censuses"})}
+    coords = {dim: (dim, periods, {"long_name": "period", "units": "censuses"})}
     recorder = Recorder(context.output_names(scalar=True), context.selected_steps(4, scalar=True), reduced_by="probes")
     return Observer(recorder, finish, coords)
 
 
 def wavelet(context: ObserverContext) -> Observer:
-    """`X_wavelet`: each output's wavelet power, along `wavelet_period` and `census`, with the `cone_of_influence`."""
+    """`X_wavelet`: each output's wavelet power, along `wavelet_period` and `census`, with the `cone_of_influence`.
+
+    With `name`, it is `X_NAME`, and each of those three ends in `_of_NAME`.
+    """
     times = context.selected_steps(4, scalar=True)
-    dims = ("wavelet_period", "census")
+    suffix = context.result_name("wavelet")
+    dims = period_dim, census_dim = context.dim_name("wavelet_period"), context.dim_name("census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))
     context.check_size(times, len(periods))
 
@@ -98,12 +107,16 @@ def wavelet(context: ObserverContext) -> Observer:
         columns = {}
         for name, counts in raw.items():
             power = morlet.power(morlet.log_abundance(counts), periods)
-            columns[f"{name}_wavelet"] = replace(context.column(name, power, "wavelet power", dims), units="")
+            columns[f"{name}_{suffix}"] = replace(context.column(name, power, "wavelet power", dims), units="")
         return columns
 
     coords = {
-        "wavelet_period": ("wavelet_period", periods, {"long_name": "period", "units": "censuses", "spacing": "log"}),
-        "census": context.time_coord("census", times),
-        "cone_of_influence": ("census", morlet.cone_of_influence(len(times)), {"units": "censuses"}),
+        period_dim: (period_dim, periods, {"long_name": "period", "units": "censuses", "spacing": "log"}),
+        census_dim: context.time_coord(census_dim, times),
+        context.dim_name("cone_of_influence"): (
+            census_dim,
+            morlet.cone_of_influence(len(times)),
+            {"units": "censuses"},
+        ),
     }
     return Observer(Recorder(context.output_names(scalar=True), times, reduced_by="wavelet"), finish, coords)

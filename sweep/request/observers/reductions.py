@@ -1,5 +1,6 @@
 """Observers that keep a few numbers of a run, however long it is."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -17,22 +18,24 @@ from .context import DifferentiableResult, Observer, ObserverContext, RawResults
 from .readings import IsCensored, Reading, TimeOfEvent, Unchanged
 
 
-def _for_each_output(context: ObserverContext, reducer: Reducer, suffix: str) -> Observer:
-    """The observer that stores a reducer's result for each output X, as X_suffix."""
+def _for_each_output(context: ObserverContext, reducer: Reducer, kind: str, what: str = "") -> Observer:
+    """The observer that stores a reducer's result for each output X, as X_kind or under the option `name`.
+
+    `what` describes the result, if `kind` does not.
+    """
     names = context.output_names()
+    suffix = context.result_name(kind)
+    what = what or kind
+    if suffix != kind:
+        what = f"{what} ({suffix})"
 
     def finish(raw: RawResults) -> dict[str, Column]:
-        return {f"{name}_{suffix}": context.column(name, raw[name], suffix) for name in names}
+        return {f"{name}_{suffix}": context.column(name, raw[name], what) for name in names}
 
     differentiable = {f"{name}_{suffix}": DifferentiableResult(name) for name in names}
     return Observer(
         reducer, finish, differentiable=differentiable, readings={f"{name}_{suffix}": Unchanged(name) for name in names}
     )
-
-
-def _read_start(context: ObserverContext) -> int:
-    """Read the option `start`, the first step that counts. The default is 0."""
-    return context.integer_option("start", 0, 0, context.steps)
 
 
 def final(context: ObserverContext) -> Observer:
@@ -42,30 +45,43 @@ def final(context: ObserverContext) -> Observer:
 
 def mean(context: ObserverContext) -> Observer:
     """`X_mean`: the mean of each output over time."""
-    return _for_each_output(
-        context, device.RunningMoments(context.output_names(), _read_start(context), spread=False), "mean"
-    )
+    reducer = device.RunningMoments(context.output_names(), context.start, spread=False, until=context.until)
+    return _for_each_output(context, reducer, "mean")
 
 
 def sd(context: ObserverContext) -> Observer:
     """`X_sd`: the standard deviation of each output over time, which divides by n - 1."""
-    return _for_each_output(
-        context, device.RunningMoments(context.output_names(), _read_start(context), spread=True), "sd"
-    )
+    if "end" in context.options and context.start == context.end:
+        raise read.refuse(f"{context.key}.end", context.end, "an SD needs two values, so end after `start`")
+    reducer = device.RunningMoments(context.output_names(), context.start, spread=True, until=context.until)
+    return _for_each_output(context, reducer, "sd")
+
+
+def total(context: ObserverContext) -> Observer:
+    """`X_sum`: the sum of each output over the steps, such as the total catch, or with `discount` its present value.
+
+    It has a term for each step that counts, from step 0 unless `start` is later. Terms are not multiplied by `dt`.
+    """
+    key = f"{context.key}.discount"
+    discount = read.number(key, context.options.get("discount", 1))
+    if not 0 < discount <= 1:
+        raise read.refuse(
+            key, discount, "give a factor above 0 and up to 1, such as 0.95 for 5% less in each unit of time"
+        )
+    reducer = device.Sum(context.output_names(), context.start, math.log(discount) * context.model.dt, context.until)
+    return _for_each_output(context, reducer, "sum", "discounted sum" if discount < 1 else "")
 
 
 def minimum(context: ObserverContext) -> Observer:
     """`X_min`: the least value of each output."""
-    return _for_each_output(
-        context, device.Extreme(context.output_names(), _read_start(context), is_greatest=False), "min"
-    )
+    reducer = device.Extreme(context.output_names(), context.start, is_greatest=False, until=context.until)
+    return _for_each_output(context, reducer, "min")
 
 
 def maximum(context: ObserverContext) -> Observer:
     """`X_max`: the greatest value of each output."""
-    return _for_each_output(
-        context, device.Extreme(context.output_names(), _read_start(context), is_greatest=True), "max"
-    )
+    reducer = device.Extreme(context.output_names(), context.start, is_greatest=True, until=context.until)
+    return _for_each_output(context, reducer, "max")
 
 
 def event(context: ObserverContext, reducer: device.TimeTo, name: str) -> Observer:

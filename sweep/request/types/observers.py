@@ -15,11 +15,26 @@ class FinalOptions(TypedDict, total=False):
     """The outputs to observe, or elements of them. By default, all."""
 
 
-class WindowOptions(FinalOptions, total=False):
-    """The options of `mean`, `sd`, `min` and `max`."""
-
+class _Window(TypedDict, total=False):
     start: int
     """The first step that counts. By default 0."""
+    end: int
+    """The last step that counts. By default, the run's last."""
+
+
+class WindowOptions(FinalOptions, _Window, total=False):
+    """The options of `mean`, `sd`, `min` and `max`."""
+
+    name: str
+    """A name to follow X in the results, as in `X_NAME`, so that the observer can be listed more than once."""
+
+
+class SumOptions(WindowOptions, total=False):
+    """The options of `sum`."""
+
+    discount: float
+    """A factor for one unit of the model's time, such as 0.95. Each term is multiplied by `discount ** time`, with the
+    time counted from 0 whatever `start` is. By default 1."""
 
 
 class _Strided(TypedDict, total=False):
@@ -65,7 +80,11 @@ class LyapunovOptions(TypedDict, total=False):
     """The state variables to perturb. By default, all but those that the step leaves unchanged. To leave out others,
     such as a clock or coloured noise, list the rest."""
     start: int
-    """The step after which growth counts. By default, a fifth of `steps`."""
+    """The step after which growth counts. By default, a fifth of `end`."""
+    end: int
+    """The last step that counts. By default, the run's last."""
+    name: str
+    """A name for the result, in place of `lyapunov`."""
 
 
 class InvasionOptions(TypedDict, total=False):
@@ -74,7 +93,9 @@ class InvasionOptions(TypedDict, total=False):
     invader: Names
     """The invader's variables in the state, or elements of them."""
     start: int
-    """The step after which growth counts. By default, a fifth of `steps`."""
+    """The step after which growth counts. By default, a fifth of `end`."""
+    end: int
+    """The last step that counts. By default, the run's last."""
     name: str
     """A name for the result, in place of `invasion`. Its parts are then along `part_of_NAME`."""
     partition: Names | Mapping[str, Names]
@@ -127,7 +148,11 @@ class GrowthOptions(TypedDict, total=False):
     """The state variable that grows, or a list of those that are its stages. It is needed only if the state has
     several."""
     start: int
-    """If the matrix differs from step to step, the step after which growth counts. By default, a fifth of `steps`."""
+    """If the matrix differs from step to step, the step after which growth counts. By default, a fifth of `end`."""
+    end: int
+    """If the matrix differs from step to step, the last step that counts. By default, the run's last."""
+    name: str
+    """A name to put in the results' names, so that the observer can be listed more than once."""
 
 
 class ObserverOptions(TypedDict, total=False):
@@ -137,6 +162,7 @@ class ObserverOptions(TypedDict, total=False):
     final: FinalOptions
     mean: WindowOptions
     sd: WindowOptions
+    sum: SumOptions
     min: WindowOptions
     max: WindowOptions
     time_to: TimeToOptions

@@ -41,9 +41,8 @@ def observer_name(spec: object) -> str:
 
 def _built_in_name(request: Request, spec: object) -> str:
     """Return a built-in observer's name, or "" for one of the model's own, which may shadow a built-in name."""
-    model = request.model
     name = observer_name(spec)
-    return "" if name in (*model.events, *model.outcomes, *model.measures) else name
+    return "" if name in request.model._observers else name
 
 
 def _values_by_run(column: Column, batch: Batch, cells: int) -> np.ndarray:
@@ -85,7 +84,7 @@ class ResultReader:
         for spec, observer in zip(request.observe, plan.readout.observers, strict=True):
             name = _built_in_name(request, spec)
             device: Any = observer.device
-            if name in _OBSERVERS_IN_OUTPUT_UNITS + _TRAJECTORY_OBSERVERS:
+            if name in (*_OBSERVERS_IN_OUTPUT_UNITS, "sum", *_TRAJECTORY_OBSERVERS):
                 outputs |= dict.fromkeys(device.names)
             if name in _TRAJECTORY_OBSERVERS:
                 first_step = min(first_step, device.times[0])
@@ -119,8 +118,10 @@ class ResultReader:
             for name, column in columns.items():
                 values = _values_by_run(column, batch, cells)
                 size = _max_abs(values, tuple(range(1, values.ndim)))
-                if kind in _OBSERVERS_IN_OUTPUT_UNITS and (output := name.removesuffix(f"_{kind}")) in sizes:
+                if kind in _OBSERVERS_IN_OUTPUT_UNITS and (output := observer.readings[name].keys[0]) in sizes:
                     size = sizes[output][:, :, None] if kind == "orbit" else sizes[output]
+                if kind == "sum" and (output := observer.readings[name].keys[0]) in sizes:  # its terms may cancel
+                    size = np.maximum(size, sizes[output])
                 if name in observer.rates:  # the log of a factor that has the expected error in each step
                     size = np.maximum(size, 1 / self.request.model.dt)
                 if observer_name(spec) in self.request.model.events:  # even at time 0, its error is relative to dt

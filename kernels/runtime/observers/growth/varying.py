@@ -83,8 +83,9 @@ class VaryingGrowth(Reducer):
     names: tuple[str, ...]
     classes: int
     since: int
-    steps: int
+    steps: int  # the last that counts
     is_rate_only: bool = False
+    until: int | None = None
 
     label = "growth"
     reads_run_state = False

@@ -112,12 +112,13 @@ class PerturbationGrowth(Reducer):
     """
 
     since: int
-    steps: int
+    steps: int  # the last that counts
     variables: tuple[str, ...] = ()
     invading: bool = False
     # whether to follow a copy even without an invader, since the run's transitions are random and the copy's are not
     has_a_copy: bool = False
     is_rate_only: bool = False
+    until: int | None = None
 
     needs_derivatives = True
 
