@@ -124,7 +124,8 @@ def _show_request(arguments: list[str]) -> None:
     for key in package.split("."):
         if isinstance(keys, dict) and key not in ("", "_global_"):
             keys = keys.get(key)
-    print(yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True), end="")
+    is_utf8 = (sys.stdout.encoding or "utf-8").lower() == "utf-8"  # otherwise YAML's escapes keep every label intact
+    print(yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=is_utf8), end="")
 
 
 def run_with_hydra(arguments: list[str]) -> None:
@@ -137,7 +138,7 @@ def run_with_hydra(arguments: list[str]) -> None:
     from omegaconf.errors import OmegaConfBaseException
     from yaml import YAMLError
 
-    from sweep.request.sources import experiments
+    from sweep.request.sources import experiments, hydra_versions
 
     from . import overrides
 
@@ -146,11 +147,12 @@ def run_with_hydra(arguments: list[str]) -> None:
     sys.argv[1:] = overrides.to_hydra_arguments(arguments)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra re-raises errors, and we can word them
     with contextlib.ExitStack() as stack:
+        stack.enter_context(hydra_versions.help_as_text())
         if any(argument.startswith("hydra/launcher=submitit") for argument in arguments):
             from sweep.cluster.slurm import outside_any_job
 
             stack.enter_context(outside_any_job())
         try:
-            hydra.main("pkg://sweep.conf", experiments.PRIMARY, version_base=None)(_run_job_or_exit)()
+            hydra.main("pkg://sweep.conf", experiments.PRIMARY, **hydra_versions.CURRENT_DEFAULTS)(_run_job_or_exit)()
         except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError, RecursionError) as error:
             raise experiments.as_sweep_error(error) from None

@@ -4,14 +4,15 @@ Hydra cannot merge a list into a mapping, and would merge two kinds of axis into
 a key of its own, which no merge touches, and `merge_axes` combines them afterwards.
 """
 
+import builtins
 import re
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.plugins.config_source import ConfigLoadError, ConfigResult
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from sweep import limits
@@ -36,19 +37,42 @@ def _untagged(axes: dict[str, Any]) -> dict[str, Any]:
     return {key.partition(_FILE_SEPARATOR)[0]: axis for key, axis in axes.items()}
 
 
-class UserConfigSource(FileConfigSource):
+def _file_name(config_path: str) -> str:
+    return f"{config_path.removesuffix('.yaml')}.yaml"
+
+
+class UserConfigSource(ConfigSource):
     """Hydra's config source for a user's folder of experiments and cluster profiles."""
 
     @staticmethod
     def scheme() -> str:
         return "ecosweep"
 
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return Path(self.path, _file_name(config_path)).is_file()
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> builtins.list[str]:
+        """List the names of the groups or the configs in a group, or of both if there is no filter."""
+        entries = [*Path(self.path, config_path).iterdir()]
+        names = set()
+        if results_filter != ObjectType.CONFIG:
+            names |= {entry.name for entry in entries if entry.is_dir() and entry.name != "__pycache__"}
+        if results_filter != ObjectType.GROUP:
+            names |= {entry.stem for entry in entries if entry.is_file() and entry.suffix == ".yaml"}
+        return sorted(names)
+
     def load_config(self, config_path: str) -> ConfigResult:
         """Read one YAML file, and tag the names of its axes and sampled ranges with the file's name.
 
         An experiment's keys go at the top level, unless its header names another package.
         """
-        name = self._normalize_file_name(config_path)
+        name = _file_name(config_path)
         file = Path(self.path, name)
         group = name.partition("/")[0]
         if not file.is_file():
@@ -67,7 +91,7 @@ class UserConfigSource(FileConfigSource):
         return ConfigResult(self.provider, source, OmegaConf.create(keys), {"package": package})
 
 
-SourcesRegistry.instance().register(UserConfigSource)
+Plugins.instance().register(UserConfigSource)
 
 
 def quoted(text: str) -> str:

@@ -91,6 +91,7 @@ def compose(
     from hydra.core.global_hydra import GlobalHydra
 
     from .config_source import search_override
+    from .hydra_versions import CURRENT_DEFAULTS
 
     for group, name in groups.items():
         check_name(group, name, config_dir)
@@ -100,7 +101,7 @@ def compose(
     callers_hydra = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
-        with hydra.initialize_config_module("sweep.conf", version_base=None):
+        with hydra.initialize_config_module("sweep.conf", **CURRENT_DEFAULTS):
             return hydra.compose(PRIMARY, overrides)
     except Exception as error:
         raise as_sweep_error(error) from None
@@ -117,11 +118,12 @@ def resolve(config: "DictConfig", overrides: Mapping[str, Any]) -> dict[str, Any
     from omegaconf import OmegaConf
 
     from .config_source import merge_axes
+    from .hydra_versions import register_resolver
 
     if "experiment" in config:
         raise SweepError("The experiment's keys would be ignored. Make the first line of its file: # @package _global_")
-    if not OmegaConf.has_resolver("merge"):  # ${merge:${a},${b}} joins two mappings, such as two published tables
-        OmegaConf.register_new_resolver("merge", lambda *parts: OmegaConf.merge(*parts))
+    # ${merge:${a},${b}} joins two mappings, such as two published tables.
+    register_resolver("merge", lambda *parts: OmegaConf.merge(*parts))
 
     try:
         plain: Any = OmegaConf.to_container(config)
