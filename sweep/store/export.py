@@ -20,7 +20,9 @@ from sweep.limits import format_bytes
 
 from . import reading
 from .descriptions import without_inherited_attrs
-from .naming import file_safe_names, without_slashes
+from .files import replace_file
+from .naming import netcdf_names, portable_names
+from .paths import read_path
 from .syncing import sync
 from .units import with_safe_units
 from .variables import POINTWISE_LOG_LIKELIHOOD, RISK_TIME, flag_meanings, slabs
@@ -93,7 +95,9 @@ def _csv_tables(ds: xr.Dataset) -> dict[str, xr.Dataset]:
         return sum(not (is_summary and str(name).startswith("status")) for name in names)
 
     main, *others = sorted(groups.values(), key=count_results, reverse=True)
-    tables = {"": main} | {f".{without_slashes(str(names[0]))}": names for names in others}
+    suffixes = [f".{names[0]}" for names in others]
+    portable = portable_names(suffixes)
+    tables = {"": main} | {portable.get(suffix, suffix): names for suffix, names in zip(suffixes, others, strict=True)}
     if is_summary and "status" in ds:
         for names in tables.values():
             if "status" not in names and set(ds["status"].dims) <= set(ds[names[0]].dims):
@@ -152,7 +156,7 @@ def _add_netcdf_variable(file: Any, name: Hashable, array: xr.DataArray) -> None
 
 def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     netcdf = require("netCDF4", "netcdf")
-    ds = with_safe_units(ds.rename(file_safe_names([str(name) for name in ds.variables])))
+    ds = with_safe_units(ds.rename(netcdf_names([str(name) for name in ds.variables])))
     coords = {}
     for name, coord in ds.coords.items():
         values = coord.values.astype(object) if _is_text(coord) else coord.values
@@ -175,7 +179,7 @@ def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Datase
             if path.exists():
                 sync(draft)
         for path, draft in drafts.items():
-            draft.replace(path)
+            replace_file(draft, path)
     except OSError as error:
         raise SweepError(f"Could not write {path}: {error.strerror or error}.") from error
     except RuntimeError as error:
@@ -217,8 +221,8 @@ def export(
         >>> sweep.export(ds, "extinction.csv")[0].read_text().splitlines()[1].split(",")[:2]
         ['1.0', '0']
     """
+    path = read_path("the export", path, "results/mine.csv")
     ds = without_inherited_attrs(reading.as_dataset(results))
-    path = Path(path).expanduser()
     if path.suffix.lower() not in (".nc", ".csv") or not ds.data_vars:
         raise read.refuse("the export", str(path), "give results with variables, and a name that ends in .nc or .csv")
     is_netcdf = path.suffix.lower() == ".nc"

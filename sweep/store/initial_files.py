@@ -11,13 +11,10 @@ from zarr.storage import MemoryStore
 
 from . import units, zarr_files
 from .format import StoreLayout, compute_seal
-from .naming import file_safe_names
+from .naming import portable_names
 from .variables import result_attrs
 
-
-def _ignores_case(draft: Path) -> bool:
-    """Return whether the file system ignores case, by looking for an existing `draft` with its suffix in capitals."""
-    return draft.with_suffix(draft.suffix.upper()).exists()
+_FOUND_BY_NAME = ("status", "status_count", "estimate")  # the arrays that a reader looks for on the disk
 
 
 def _build_files(template: xr.Dataset, layout: StoreLayout | None, file_names: dict[str, str]) -> dict[str, bytes]:
@@ -66,10 +63,11 @@ def write_initial_files(draft: Path, template: xr.Dataset, layout: StoreLayout |
     The variables of `layout` are declared, and have no chunks yet.
     """
     names = [*(layout.columns if layout else ()), *map(str, template.variables)]
-    files = _build_files(template, layout, file_safe_names(names, _ignores_case(draft)))
+    names.sort(key=lambda name: name not in _FOUND_BY_NAME)  # of two names that clash, the first is kept
+    files = _build_files(template, layout, portable_names(names))
     group = json.loads(files.pop(zarr_files.METADATA))
     for key, data in files.items():
         (draft / key).parent.mkdir(parents=True, exist_ok=True)
         (draft / key).write_bytes(data)
     group["attributes"]["seal"] = compute_seal(draft, group)
-    (draft / zarr_files.METADATA).write_text(json.dumps(group, indent=2))
+    (draft / zarr_files.METADATA).write_bytes(json.dumps(group, indent=2).encode())

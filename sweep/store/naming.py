@@ -1,25 +1,41 @@
 """The names that variables have in a store or a netCDF file, where their own cannot be used."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
+
+from .zarr_files import METADATA
+
+_FORBIDDEN_ON_WINDOWS = re.compile(r'[/\\:"|?*\x00-\x1f]')  # with < and >, which are spelt out
+# Windows takes these for devices, even with an extension.
+_DEVICE_NAME = re.compile(r"^(con|prn|aux|nul|conin\$|conout\$|com[0-9¹²³]|lpt[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
+_MAX_NAME_BYTES = 240  # of the 255 that most disks allow, with room for underscores
 
 
-def without_slashes(name: str) -> str:
-    """Replace slashes and backslashes with underscores. A slash, as in n[male/young], would mean a folder or group."""
+def _without_slashes(name: str) -> str:
     return re.sub(r"[/\\]", "_", name)
 
 
-def file_safe_names(names: Sequence[str], ignores_case: bool = False) -> dict[str, str]:
-    """Map each name that cannot be used in a file to a unique one that can. Other names are left out.
+def _portable(name: str) -> str:
+    """Change a name as little as it takes for Linux, macOS and Windows all to allow it as a folder's."""
+    name = _FORBIDDEN_ON_WINDOWS.sub("_", name.replace("<", "lt").replace(">", "gt"))
+    name = _DEVICE_NAME.sub(r"\1_", name)
+    name = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+    return f"{name}_" if name.endswith((".", " ")) or name.casefold() == METADATA else name
 
-    A name cannot be used if it has a slash or, with `ignores_case`, if it differs from an earlier one only in case.
-    """
-    key = str.casefold if ignores_case else str
+
+def folded(name: str) -> str:
+    """Fold a name as macOS does in comparing those of files: without regard to case, or to how accents are encoded."""
+    return unicodedata.normalize("NFD", name).casefold()
+
+
+def _unique_renames(names: Sequence[str], allowed: Callable[[str], str], key: Callable[[str], str]) -> dict[str, str]:
+    """Map each name that `allowed` changes, or whose `key` an earlier name has, to a new one with a key of its own."""
     taken = set(map(key, names))
     seen = set()
     new_names = {}
-    for name in names:
-        new_name = without_slashes(name)
+    for name in dict.fromkeys(names):
+        new_name = allowed(name)
         if new_name != name or key(name) in seen:
             while key(new_name) in taken:
                 new_name += "_"
@@ -27,3 +43,16 @@ def file_safe_names(names: Sequence[str], ignores_case: bool = False) -> dict[st
             taken.add(key(new_name))
         seen.add(key(name))
     return new_names
+
+
+def portable_names(names: Sequence[str]) -> dict[str, str]:
+    """Map each name that some system forbids for a file, or confuses with an earlier one, to one that all allow.
+
+    Other names are left out. The result is the same on every system, so that a store can be copied between them.
+    """
+    return _unique_renames(names, _portable, folded)
+
+
+def netcdf_names(names: Sequence[str]) -> dict[str, str]:
+    """Map each name with a slash, which in netCDF would mean a group, to a unique one without."""
+    return _unique_renames(names, _without_slashes, str)

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import unicodedata
 import warnings
 from collections.abc import Collection
 from functools import cached_property
@@ -15,10 +16,11 @@ import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
 
-from . import shell, units, zarr_files
+from . import files, shell, units, zarr_files
 from .call_info import CallInfo
 from .chunking import Chunking
 from .format import FORMAT_VERSION, compute_seal
+from .naming import folded
 from .snapshot import Snapshot
 from .variables import NO_LABEL, count_runs, count_statuses, runs_per_unit, total_and_unit
 from .zarr_files import ArrayGeometry
@@ -29,7 +31,7 @@ _MAX_BYTES_CHECKED_ON_OPENING = 2**30  # in a larger store, zarr checks each chu
 def _read_json(file: Path) -> Any:
     """Return the parsed contents of a JSON file, or None if it cannot be read or parsed."""
     with contextlib.suppress(OSError, ValueError, RecursionError):
-        return json.loads(file.read_bytes())
+        return json.loads(files.read_bytes(file))
     return None
 
 
@@ -60,7 +62,7 @@ def finish_swap(path: Path) -> Path:
         pending, old = swap_paths(path)
         with contextlib.suppress(OSError):
             if old.exists():
-                pending.rename(path.resolve())
+                files.rename_folder(pending, path.resolve())
     return path
 
 
@@ -106,7 +108,7 @@ class Store:
         """Raise an error if two arrays whose names differ only in case share one folder, as after a copy."""
         spellings: dict[str, str] = {}
         for name in self.arrays:
-            other = spellings.setdefault(name.casefold(), name)
+            other = spellings.setdefault(folded(name), name)
             with contextlib.suppress(OSError):
                 if other != name and (self.path / name).samefile(self.path / other):
                     raise SweepError(
@@ -147,8 +149,12 @@ class Store:
 
         A store of release 0.1.0 has no seal, so only its structure is checked.
         """
-        files = self.path.glob(f"*/{zarr_files.METADATA}")
-        on_disk = {file.parent.name: ArrayGeometry.from_metadata(_read_json(file) or {}) for file in files}
+        # Some of a Mac's disks list an accented letter as a letter and an accent, however it was written.
+        spellings = {unicodedata.normalize("NFD", name): name for name in self.arrays} | {n: n for n in self.arrays}
+        on_disk = {
+            spellings.get(file.parent.name, file.parent.name): ArrayGeometry.from_metadata(_read_json(file) or {})
+            for file in self.path.glob(f"*/{zarr_files.METADATA}")
+        }
         if not self.arrays or on_disk != {
             name: ArrayGeometry.from_metadata(array) for name, array in self.arrays.items()
         }:
@@ -191,7 +197,7 @@ class Store:
     def _read_chunk(self, part: int, name: str) -> np.ndarray | None:
         """Return one variable of a part, with units along the first axis, or None if its chunk is absent or damaged."""
         try:
-            data = (self.path / self.chunk_keys(part)[name]).read_bytes()
+            data = files.read_bytes(self.path / self.chunk_keys(part)[name])
         except FileNotFoundError:
             data = b""
         self.check_unreplaced()
@@ -240,10 +246,10 @@ class Store:
             return []
         missing = set(self.absent_parts())
         present = [part for part in range(self.chunking.count) if part not in missing]
-        files = {self.path / key: part for part in present for key in self.chunk_keys(part).values()}
-        if thorough or sum(file.stat().st_size for file in files) <= _MAX_BYTES_CHECKED_ON_OPENING:
-            for file, part in files.items():
-                if not zarr_files.has_valid_checksum(data := file.read_bytes()):
+        chunks = {self.path / key: part for part in present for key in self.chunk_keys(part).values()}
+        if thorough or sum(file.stat().st_size for file in chunks) <= _MAX_BYTES_CHECKED_ON_OPENING:
+            for file, part in chunks.items():
+                if not zarr_files.has_valid_checksum(data := files.read_bytes(file)):
                     missing.add(part)
                 elif "seal" in self.attrs and not zarr_files.is_signed(data):
                     return None

@@ -1,62 +1,21 @@
 """Making a store larger, by copying its results to a new store that then takes its place."""
 
-import contextlib
 import functools
-import os
 import shutil
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from . import zarr_files
+from . import files, zarr_files
 from .format import StoreLayout
 from .initial_files import write_initial_files
+from .locking import extension_lock as extension_lock
 from .reading import Store, finish_swap, swap_paths
 from .syncing import sync, sync_tree
 from .variables import Column, stored_request
 from .writing import Writer, check_disk_space, discard_replaced_store, explaining_write_errors, temporary_path
-
-
-def _acquire_lock(file: Path, held: contextlib.ExitStack) -> None:
-    """Wait for an exclusive lock on `file`, and keep it until `held` closes. On Windows, do nothing.
-
-    Each holder removes the file when it is done. So if the file has gone by the time it is locked, it is made again.
-    """
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    while True:
-        opened = held.enter_context(file.open("ab"))
-        fcntl.flock(opened, fcntl.LOCK_EX)
-        with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(opened.fileno()), file.stat()):
-                return
-        opened.close()
-
-
-def _remove_lock_file(file: Path) -> None:
-    with contextlib.suppress(OSError):
-        file.unlink()
-
-
-@contextlib.contextmanager
-def extension_lock(path: Path) -> Iterator[None]:
-    """Hold a lock on a store, so that one of several shards extends it while the others wait.
-
-    A kill frees the lock. It is on a separate file, since on some disks, such as SMB's, a locked file cannot be read.
-    """
-    path = path.resolve()
-    file = path.with_name(f".{path.name}.lock")
-    with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError):  # there is no such folder yet, or the disk has no locks
-            _acquire_lock(file, held)
-        held.callback(_remove_lock_file, file)
-        yield
 
 
 def _unfilled_column(column: Column, units: int) -> Column:
@@ -118,7 +77,7 @@ def enlarge_store(
     try:
         with explaining_write_errors(store.given_path):
             for leftover in (old, pending):  # from an extension that was killed
-                shutil.rmtree(leftover, ignore_errors=True)
+                files.remove_folder(leftover)
             draft.mkdir()
             write_initial_files(draft, template.assign_attrs(extended=1), layout)
             _copy_results(store, Writer(Store(draft)), layout, old_index_of, stale)
@@ -129,10 +88,10 @@ def enlarge_store(
             shutil.copymode(store.path, draft)
             sync_tree(draft)
             store.check_unreplaced()
-            draft.rename(pending)
+            files.rename_folder(draft, pending)
             sync(pending.parent)
-            store.path.rename(old)
+            files.rename_folder(store.path, old)
             finish_swap(store.path)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        files.remove_folder(draft)
     discard_replaced_store(store.path)

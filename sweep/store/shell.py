@@ -1,17 +1,16 @@
 """Commands for messages, quoted so that they can be pasted into bash, zsh, PowerShell and cmd."""
 
-import os
 import re
 import shlex
 from pathlib import PurePath
+
+from . import files
 
 # zsh expands a leading =, and PowerShell splits a word that starts with a hyphen at its first dot or colon.
 _NEEDS_NO_QUOTES = re.compile(r"--?[a-z][a-z-]*|[\w+./][\w+./=:-]*")
 # What at least one of the shells still acts on between double quotes. PowerShell takes curly quotes for straight ones.
 _SPECIAL_IN_DOUBLE_QUOTES = re.compile(r'["“”„$`!\r\n]|%.*%|\\\\|\\$')
 _POWERSHELL_SINGLE_QUOTE = re.compile(r"['‘’‚‛]")
-
-_IS_WINDOWS = os.name == "nt"
 
 
 def quote(word: str | PurePath) -> str:
@@ -25,7 +24,7 @@ def quote(word: str | PurePath) -> str:
         return text
     if not _SPECIAL_IN_DOUBLE_QUOTES.search(text):
         return f'"{text}"'
-    if _IS_WINDOWS:
+    if files.IS_WINDOWS:
         return "'" + _POWERSHELL_SINGLE_QUOTE.sub(r"\g<0>\g<0>", text) + "'"
     return shlex.quote(text)
 

@@ -1,21 +1,68 @@
 """Flushing new files to the disk before the files that they replace are deleted, so that a power cut loses nothing."""
 
+import contextlib
 import errno
 import os
+import stat
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
-# Some network disks cannot sync, and Windows cannot open a folder.
-_UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF, errno.ENOSYS)
+from . import files
+
+# Some network disks cannot sync, and a folder that may be written to but not read cannot be opened.
+_UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY, errno.EACCES, errno.EBADF, errno.ENOSYS)
 
 
-def sync(path: Path) -> None:
-    """Flush a file's contents, or a folder's entries, to the disk. Do nothing where the system cannot."""
+@contextlib.contextmanager
+def _opened(path: Path, flags: int) -> Iterator[int]:
+    descriptor = files.retry_while_held(lambda: os.open(path, flags))
     try:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _sync_on_windows(path: Path) -> None:
+    """Flush a file, which Windows does only if it is open for writing.
+
+    A folder is skipped, since Python cannot open one there. NTFS records renames and deletions in order, in a journal.
+    """
+    if path.is_dir():
+        return
+    mode = path.stat().st_mode
+    is_read_only = not mode & stat.S_IWUSR
+    if is_read_only:
+        files.make_writable(path)
+    try:
+        with _opened(path, os.O_RDWR) as descriptor:
             os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    finally:
+        if is_read_only:
+            path.chmod(mode)
+
+
+def _empty_drive_cache(descriptor: int) -> None:
+    """On macOS, have the drive write out its own cache, which is as far as fsync takes the data there."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
+def sync(path: Path, *, is_last: bool = True) -> None:
+    """Flush a file's contents, or a folder's entries, to the disk. Do nothing where the disk cannot.
+
+    Emptying a Mac drive's cache is slow, and covers all that was synced before. So of several paths, only the one that
+    `is_last` does it.
+    """
+    if files.IS_WINDOWS:
+        return _sync_on_windows(path)
+    try:
+        with _opened(path, os.O_RDONLY) as descriptor:
+            os.fsync(descriptor)
+            if is_last:
+                _empty_drive_cache(descriptor)
     except OSError as error:
         if error.errno not in _UNSUPPORTED_ERRNOS:
             raise
@@ -23,6 +70,7 @@ def sync(path: Path) -> None:
 
 def sync_tree(folder: Path) -> None:
     """Flush a folder and everything in it to the disk, except symbolic links."""
-    for path in (*folder.rglob("*"), folder):
+    for path in folder.rglob("*"):
         if not path.is_symlink():
-            sync(path)
+            sync(path, is_last=False)
+    sync(folder)

@@ -3,9 +3,9 @@
 import contextlib
 import json
 import os
+import secrets
 import shutil
 import time
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ import xarray as xr
 from sweep.kernels.errors import SweepError
 from sweep.limits import format_bytes
 
-from . import zarr_files
+from . import files, zarr_files
 from .format import WAYS_TO_SHRINK, StoreLayout, with_environment
 from .initial_files import write_initial_files
 from .reading import Store, finish_swap, read_metadata, swap_paths
@@ -38,10 +38,18 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _is_absent_or_empty(path: Path) -> bool:
+    """Return whether nothing, or only an empty folder, is at a path. Another shard may remove that at any moment."""
+    try:
+        return not any(path.iterdir()) if path.is_dir() else not path.exists()
+    except FileNotFoundError:
+        return True
+
+
 def existing_store(path: Path) -> Store | None:
     """Return the store at a path, or None if nothing or an empty folder is there. Raise an error for anything else."""
     finish_swap(path)
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+    if _is_absent_or_empty(path):
         return None
     if read_metadata(path) is None:
         raise SweepError(
@@ -62,7 +70,7 @@ def check_disk_space(path: Path, needed_bytes: int) -> None:
 
 def temporary_path(path: Path) -> Path:
     """Return a unique hidden path in the same folder as `path`, for a draft that will be renamed into place."""
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    return path.with_name(f".{path.name}.{secrets.token_hex(6)}.partial")  # short, as Windows limits a path's length
 
 
 def _write_atomically(file: Path, data: bytes, check: Callable[[], None], replaces_results: bool = False) -> None:
@@ -80,7 +88,7 @@ def _write_atomically(file: Path, data: bytes, check: Callable[[], None], replac
         if replaces_results:
             sync(draft)
         check()
-        draft.replace(file)
+        files.replace_file(draft, file)
     except BaseException:
         draft.unlink(missing_ok=True)
         check()
@@ -97,13 +105,17 @@ def _move_store_aside(path: Path) -> Path | None:
     if store is None:
         return None
     store.units_to_fill()  # raises an error if another tool has changed the store
-    return path.rename(temporary_path(path))
+    aside = temporary_path(path)
+    files.rename_folder(path, aside)
+    return aside
 
 
 def remove_store(path: Path) -> None:
     """Delete the store at `path`, if there is one. Raise an error if another tool has changed it."""
-    if old := _move_store_aside(path):
-        shutil.rmtree(old, ignore_errors=True)
+    with explaining_write_errors(path):
+        old = _move_store_aside(path)
+    if old:
+        files.remove_folder(old)
 
 
 def discard_replaced_store(path: Path) -> None:
@@ -111,7 +123,7 @@ def discard_replaced_store(path: Path) -> None:
     pending, old = swap_paths(path)
     if old.exists() and not pending.exists():
         sync(old.parent)  # the renames must reach the disk before the deletion does
-        shutil.rmtree(old, ignore_errors=True)
+        files.remove_folder(old)
 
 
 def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: StoreLayout | None = None) -> Store:
@@ -132,15 +144,17 @@ def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: Stor
             old = _move_store_aside(target) if overwrite else None
             finish_swap(target)
             try:
-                draft.rename(target)
+                files.rename_folder(draft, target)
             except OSError:
                 if not read_metadata(target):
+                    if old:
+                        files.rename_folder(old, target)
                     raise
             if old:
                 sync(target.parent)
-                shutil.rmtree(old, ignore_errors=True)
+                files.remove_folder(old)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        files.remove_folder(draft)
     return Store(path)
 
 
@@ -173,7 +187,7 @@ class Writer:
         for leftover in (*path.glob("*.partial"), *path.glob("*/*.partial"), *drafts):
             with contextlib.suppress(OSError):
                 if time.time() - leftover.stat().st_mtime > _STALE_SECONDS:
-                    delete = shutil.rmtree if leftover.is_dir() else os.unlink
+                    delete = files.remove_folder if leftover.is_dir() else os.unlink
                     delete(leftover)
 
     def stored_part(self, part: int) -> dict[str, np.ndarray] | None:

@@ -12,8 +12,7 @@ MODEL = sweep.Model(init=lambda p, rng: {"N": 1.0, "n": p.Time}, step=lambda s, 
 KEYS = {"grid": {"Time": [2, 3]}, "steps": 2, "figures": False}
 
 
-def test_a_disk_that_ignores_case(monkeypatch):
-    monkeypatch.setattr("sweep.store.initial_files._ignores_case", lambda draft: True)
+def test_a_disk_that_ignores_case():
     sweep.run(MODEL, **KEYS, output="a.zarr")
     names = [file.name.casefold() for file in Path("a.zarr").iterdir()]
     assert len(names) == len(set(names))

@@ -1,6 +1,5 @@
 """Stores with awkward units, stores from strangers, and disks that lock or lose."""
 
-import fcntl
 import json
 import os
 import pickle
@@ -72,6 +71,7 @@ KEYS = {"model": toy, "output": "a.zarr", "figures": False}
 
 
 def test_extending_on_a_disk_where_a_locked_file_cannot_be_read(monkeypatch):
+    fcntl = pytest.importorskip("fcntl")
     sweep.run(**KEYS, replicates=2)
     locked, read_bytes = [], Path.read_bytes
 
@@ -95,6 +95,8 @@ def test_what_replaces_a_store_is_on_the_disk_before_that_is_deleted(how, monkey
     def watched_rmtree(path, **options):
         if Path(path, "zarr.json").exists():
             new = [Path(), Path("a.zarr"), *Path("a.zarr").rglob("*")]
+            if os.name == "nt":  # where a folder cannot be synced
+                new = [file for file in new if file.is_file()]
             unsynced_at_deletion.append([file for file in new if file.stat().st_ino not in synced])
         rmtree(path, **options)
 

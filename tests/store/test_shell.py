@@ -53,7 +53,7 @@ def test_one_spelling_suits_every_shell(shell_name, tmp_path):
 
 @pytest.mark.parametrize("shell_name", ["bash", "zsh", "pwsh"])
 def test_words_that_shells_expand_are_quoted_for_the_systems_own(shell_name, tmp_path, monkeypatch):
-    monkeypatch.setattr(shell, "_IS_WINDOWS", shell_name == "pwsh")
+    monkeypatch.setattr("sweep.store.files.IS_WINDOWS", shell_name == "pwsh")
     assert arguments_received(shell_name, FOR_THIS_SYSTEMS_SHELL, tmp_path) == FOR_THIS_SYSTEMS_SHELL
 
 

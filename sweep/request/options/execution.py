@@ -1,6 +1,5 @@
 """Reading the keys that say how a request is run, and never change its result."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -11,6 +10,7 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.kernels.types import choices_of
 from sweep.request.types.options import Device
+from sweep.store.paths import read_path
 
 from ..keys import KEYS
 
@@ -47,13 +47,6 @@ def _read_shard(given: object) -> tuple[int, int]:
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
         raise read.refuse("shard", given, "give i/n with i from 0 to n - 1, such as 0/8")
     return int(index), int(count)
-
-
-def read_path(key: str, given: object) -> Path:
-    """Read a local path, with ~ expanded. A URL is refused."""
-    if not isinstance(given, str | os.PathLike) or not str(given).strip() or "://" in str(given):
-        raise read.refuse(key, given, "give a path on this machine, such as results/mine.zarr")
-    return Path(given).expanduser()
 
 
 def read_execution(keys: Mapping[str, Any]) -> Execution:
