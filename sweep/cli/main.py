@@ -1,6 +1,8 @@
 """The command line's entry point, which dispatches the arguments and turns errors into exit codes."""
 
+import errno
 import os
+import re
 import signal
 import sys
 import warnings
@@ -12,6 +14,16 @@ from sweep.store import shell
 
 from .commands import COMMANDS
 from .run_commands import run_with_hydra, stores_in_progress
+
+# Only Windows has SIGBREAK, for Ctrl-Break.
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+
+
+def _as_bash_would_pass(argument: str) -> str:
+    """Do what Windows' shells leave undone: drop the single quotes round 'key=value', and expand a leading ~/."""
+    if re.fullmatch(r"'[+~]*[\w.]+[^'=]*=.*'", argument):
+        return argument[1:-1]
+    return os.path.expanduser(argument) if argument.startswith(("~/", "~\\")) else argument
 
 
 def _asks_for_help(arguments: list[str], config_dir: str | None) -> bool:
@@ -41,16 +53,14 @@ def _dispatch(arguments: list[str]) -> None:
 
 
 def _exit_on_signal(signal_number: int, frame: FrameType | None) -> None:
-    """Print how to resume, and exit at once. This is the handler of SIGINT and SIGTERM.
+    """Print how to resume, and exit at once. This is the handler of the signals that ask a program to stop.
 
     A store's files are renamed into place when complete, so there is nothing to tidy, and XLA cannot be interrupted.
     """
     hint = "".join(f" or: {shell.command('resume', store)}" for store in stores_in_progress if store.exists())
-    os.write(
-        2,
-        f"\nStopped. Finished parts are kept, and submitted jobs go on. "
-        f"To resume, run the same command{hint}\n".encode(),
-    )
+    message = f"\nStopped. Finished parts are kept, and submitted jobs go on. To resume, run the same command{hint}\n"
+    # The signal may have come in the middle of a write to sys.stderr, so that cannot be used.
+    os.write(2, message.encode(os.device_encoding(2) or sys.stderr.encoding, "backslashreplace"))
     os._exit(128 + signal_number)
 
 
@@ -66,23 +76,39 @@ def _simplify_warning_format() -> None:
     warnings.formatwarning = format_warning
 
 
+def _is_closed_pipe(error: OSError) -> bool:
+    """Return whether an error means that the reader of the output, such as `head`, has closed the pipe.
+
+    Windows reports that as an invalid argument, which may have other causes. So there the output is tried again.
+    """
+    if os.name != "nt" or error.errno != errno.EINVAL:
+        return isinstance(error, BrokenPipeError)
+    try:
+        print(flush=True)
+    except OSError:
+        return True
+    return False
+
+
 def main(arguments: list[str]) -> int:
     """Run the command line on some arguments, and return its exit code: 2 for bad input or a lack of memory.
 
     It sets the process's handlers of SIGINT and SIGTERM, and its format for warnings.
     """
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _STOP_SIGNALS:
         signal.signal(number, _exit_on_signal)
     _simplify_warning_format()
     try:
-        _dispatch(arguments)
+        _dispatch([_as_bash_would_pass(argument) for argument in arguments])
     except SweepError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except MemoryError:
         print("Error: Memory ran out. Finished parts are kept. Ask for less, or allow more.", file=sys.stderr)
         return 2
-    except BrokenPipeError:  # the reader of the output, such as `head`, has closed the pipe
+    except OSError as error:
+        if not _is_closed_pipe(error):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + 13
     except SystemExit as exit_request:

@@ -7,6 +7,7 @@ under `overrides`, where it is always new, and laid over the experiment later by
 import itertools
 import math
 import re
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -36,11 +37,14 @@ _FLAGS_WITH_VALUES = (
     "--config-name",
     "-cn",
 )
-# Matches text in quotes, or else an unquoted item of a list or a mapping, which group 1 captures.
-_TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,:])\s*([^\[\]{},:'"]+?)\s*(?=[\]},])""")
+# Text in quotes; or unquoted text, with any interpolations in it; or one bracket, comma or stray quote.
+_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?:\$\{[^{}]*\}|[^\[\]{},'"])+|.""")
+# The start of C:\a, C:/a, \\server\a or data\a. Hydra would take a backslash for an escape.
+_WINDOWS_PATH = re.compile(r"[A-Za-z]:[\\/]|\\\\\w|[\w .~-]+\\\w")
 # Hydra's grammar cannot parse an element's name, such as A[adult,young], so that is encoded in hexadecimal.
 _ELEMENT = re.compile(r"\b[^\W\d]\w*\[[\w ,./+-]+\]")
 _ENCODED_ELEMENT = re.compile(r"_([0-9a-f]+)_element_")
+_HYDRA_SYNTAX = re.compile(r"(range|choice)\(|.*\$\{")
 MAX_CHARACTERS = 100_000
 MAX_JOBS = 10_000
 
@@ -60,28 +64,43 @@ def config_dir(arguments: list[str]) -> str | None:
     return flag_value(arguments, "--config-dir", "-cd")
 
 
-def _quote_item(token: re.Match[str]) -> str:
-    """Return the replacement for a match of `_TOKEN`: an unquoted item is quoted if it is plain text."""
-    unquoted = token[1]
-    if not unquoted or "${" in unquoted:
-        return token[0]
-    return _quote_text(unquoted, multirun=False)
+def _is_text(item: str) -> bool:
+    return isinstance(parse_scalar(item, as_text=True), str) or item in ("", "~")
 
 
-def _quote_text(value: str, multirun: bool) -> str:
+def _is_windows_path(item: str) -> bool:
+    return bool(_WINDOWS_PATH.match(item))
+
+
+def _quote_items(value: str, needs_quotes: Callable[[str], bool]) -> str:
+    """Quote the unquoted items of a list or a mapping, at any depth, for which `needs_quotes` is true."""
+    pieces = []
+    open_brackets: list[str] = []
+    for token in _TOKEN.findall(value):
+        if token in ("[", "{"):
+            open_brackets.append(token)
+        elif token in ("]", "}"):
+            del open_brackets[-1:]
+        elif token[0] not in ",'\"" and "${" not in token:
+            key, colon, item = token.partition(":") if open_brackets[-1:] == ["{"] else ("", "", token)
+            if item.strip() and needs_quotes(item.strip()):
+                token = key + colon + quoted(item.strip())
+        pieces.append(token)
+    return "".join(pieces)
+
+
+def _quote(value: str, needs_quotes: Callable[[str], bool], multirun: bool) -> str:
     """Quote the text in an override's value, so that Hydra neither reads it as a number nor fails on its characters.
 
     In a list or a mapping, and among the choices of a `multirun`, each item is quoted separately.
     """
     if value.startswith(("[", "{")):
-        return _TOKEN.sub(_quote_item, value)
+        return _quote_items(value, needs_quotes)
     if len(value) > 1 and value[0] == value[-1] in "'\"":
         return value
     if multirun and "," in value:
-        return _quote_text(f"[{value}]", False)[1:-1]
-    if isinstance(parse_scalar(value, as_text=True), str) or value in ("", "~"):
-        return quoted(value)
-    return value
+        return _quote_items(value, needs_quotes)
+    return quoted(value) if needs_quotes(value) else value
 
 
 def _parse_override(name: str, value: str) -> Override:
@@ -173,9 +192,11 @@ def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) 
         raise limits.too_big_error(name[:40])
     # Among a profile's keys, Hydra's own functions and interpolations keep their meaning.
     allows_hydra_syntax = "." in name and name not in ("fit.data", "sample.table")
-    is_hydra_syntax = allows_hydra_syntax and re.match(r"(range|choice)\(|.*\$\{", value)
+    is_hydra_syntax = allows_hydra_syntax and _HYDRA_SYNTAX.match(value)
     if is_text_key(name) and not is_hydra_syntax:
-        value = _quote_text(value, multirun)
+        value = _quote(value, _is_text, multirun)
+    elif not _HYDRA_SYNTAX.match(value):
+        value = _quote(value, _is_windows_path, multirun)
     parsed = _parse_override(name, value)
     if parsed.is_sweep_override() and not multirun:
         return f"++overrides.{name}={_range_as_axis(name, value, parsed)}", 1
