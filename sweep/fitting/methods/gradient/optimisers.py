@@ -60,6 +60,7 @@ def _levenberg_marquardt_solver() -> Any:
     class Solver(optimistix.LevenbergMarquardt):  # type: ignore[name-defined]
         def terminate(self, fn: Any, y: jax.Array, args: Any, options: Any, state: Any, tags: Any) -> tuple[Any, Any]:
             """Stop at a step of 0 too. optimistix waits for an accepted step, and rounding can refuse that for ever."""
+            # The state's fields are not public, so pyproject.toml has an upper bound on optimistix.
             has_no_step_left = ~state.first_step & (state.y_eval == y).all()
             return state.terminate | has_no_step_left, state.result
 
