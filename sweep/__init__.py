@@ -14,6 +14,7 @@ from .kernels.model import Model, Param, Params, State, Transition
 if TYPE_CHECKING:
     from . import types as types  # not in `__all__`, where `import *` would hide the standard module
     from .analysis.arviz import to_arviz
+    from .analysis.decisions import decide
     from .analysis.matching import match
     from .analysis.probes import probes, wavelet
     from .analysis.replay import replay
@@ -34,6 +35,7 @@ __version__ = "0.4.0"
 # Each name loads its libraries on first use, so that a command pays only for what it needs.
 _HOMES = {
     "Rng": "kernels.draws",
+    "decide": "analysis.decisions",
     "explore": "explorer",
     "export": "store.export",
     "fit": "fitting",
@@ -60,6 +62,7 @@ __all__ = [
     "SweepError",
     "SweepWarning",
     "Transition",
+    "decide",
     "explore",
     "export",
     "fit",

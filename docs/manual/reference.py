@@ -23,7 +23,7 @@ GROUPS = {
     "Running and fitting": ("run", "fit"),
     "Writing a model": ("Model", "Param", "Transition", "Params", "Rng", "power"),
     "Looking at results": ("plot", "explore", "replay", "labels", "open", "export"),
-    "Analysing results": ("risk", "sensitivity", "probes", "wavelet", "match", "to_arviz"),
+    "Analysing results": ("risk", "decide", "sensitivity", "probes", "wavelet", "match", "to_arviz"),
     "Errors and warnings": ("SweepError", "SweepWarning"),
 }
 _GIVEN_TO_MODELS = ("Params", "Rng")  # which users never make

@@ -1,0 +1,186 @@
+"""The states of nature over which a decision is uncertain: their weights, and the error of a mean over them.
+
+A *state* is one combination of the dimensions in `over`. The sets along `sample` are draws from the uncertainty, so a
+mean over them has sampling error. The values of any other dimension are scenarios, which are all that could happen.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.special import stdtrit
+
+from sweep import values as read
+from sweep.analysis.selecting import match_mask
+from sweep.kernels.errors import SweepError
+from sweep.store.variables import stored_request
+
+
+def _weights_along(coord: xr.DataArray, given: object) -> np.ndarray:
+    """Read the weights of one dimension: a list in its order, or a mapping from its labels."""
+    key = f"weights.{coord.name}"
+    if not isinstance(given, Mapping):
+        weights = read.numbers(key, read.sequence(key, given))
+        if len(weights) != coord.size:
+            raise read.refuse(key, given, f"give one weight for each of the {coord.size:,} values of {coord.name}")
+        return weights
+    weights = np.full(coord.size, np.nan)
+    for label, weight in given.items():
+        is_match = match_mask(key, coord.values, read.parse_bool(label) if coord.dtype == bool else label)
+        if not is_match.any():
+            raise read.refuse(key, label, f"{coord.name} has no such value")
+        weights[is_match] = read.number(key, weight)
+    if np.isnan(weights).any():
+        raise read.refuse(key, given, f"{coord.name}={coord.values[np.isnan(weights)][0]} needs a weight too")
+    return weights
+
+
+def _joint_weights(ds: xr.Dataset, over: list[str], given: xr.DataArray) -> xr.Variable:
+    """Read an array of weights, matching its labels to the sweep's."""
+    if not set(given.dims) <= set(over):
+        raise SweepError(
+            f"`weights` may vary only along `over` ({', '.join(over)}), and has the dimensions {given.dims}."
+        )
+    for dim in given.dims:
+        positions: Any = range(given.sizes[dim])
+        if dim in given.coords and not np.array_equal(given[dim], ds[dim]):
+            positions = dict(zip(given[dim].values.tolist(), positions, strict=True))
+        given = given.isel({dim: _weights_along(ds[dim], positions).astype(int)})
+    return given.variable.astype(float)
+
+
+def _read_weights(ds: xr.Dataset, over: list[str], given: Any) -> np.ndarray:
+    """Read `weights` into the probability of each state, in row-major order."""
+    sizes = {dim: ds.sizes[dim] for dim in over}
+    if given is None:
+        return np.full(math.prod(sizes.values()), 1 / math.prod(sizes.values()))
+    if hasattr(given, "to_dict") and not isinstance(given, xr.DataArray):  # a pandas Series has labels too
+        given = given.to_dict()
+    scenarios = [dim for dim in over if dim != "sample"] or over
+    if isinstance(given, xr.DataArray):
+        factors = [_joint_weights(ds, over, given)]
+    elif isinstance(given, Mapping) and given and set(given) <= set(over):
+        factors = [xr.Variable(dim, _weights_along(ds[dim], along)) for dim, along in given.items()]
+    elif len(scenarios) == 1:
+        factors = [xr.Variable(scenarios, _weights_along(ds[scenarios[0]], given))]
+    else:
+        raise read.refuse("weights", given, "name the dimensions of `over` that they are for, as {dimension: [...]}")
+    if not all(np.isfinite(factor).all() and factor.min() >= 0 and factor.max() > 0 for factor in factors):
+        raise read.refuse("weights", given, "give finite numbers of 0 or more, which are not all 0")
+    weights = np.prod([(factor / factor.max()).set_dims(sizes).values.ravel() for factor in factors], 0)
+    return weights / weights.sum()
+
+
+def paired_dims(ds: xr.Dataset) -> set[str]:
+    """The dimensions along which a sweep's cells had the same draws."""
+    paired = stored_request(ds).get("paired")
+    return set(map(str, ds.dims)) if paired is True else set(paired or ())
+
+
+def _independent_batches(ds: xr.Dataset) -> np.ndarray:
+    """Number the sets along `sample`, so that those with different numbers are nearly independent."""
+    design = stored_request(ds).get("sample") or {}
+    if design.get("method") == "saltelli":  # the sets of a block have most of their values in common
+        return ds["sample"].values // (len(design["ranges"]) + 2)
+    count = ds.sizes["sample"]
+    if "drawn_from" in ds["sample"].attrs:  # the method of batch means, since a chain's draws are autocorrelated
+        return np.arange(count) // math.isqrt(count)
+    return np.arange(count)
+
+
+class Variance(NamedTuple):
+    """The variance of a mean over the states, in two parts that add up."""
+
+    sampling: np.ndarray  # from the sets that happened to be drawn, with any noise that is each set's own
+    noise: np.ndarray  # from the rest of the noise in the runs
+
+
+class Uncertainty:
+    """The states that have any weight, and which of them are independent."""
+
+    def __init__(self, ds: xr.Dataset, over: list[str], weights: object) -> None:
+        self.ds = ds
+        self.dims = over
+        all_weights = _read_weights(ds, over, weights)
+        self.states = np.flatnonzero(all_weights)  # among all combinations, in row-major order
+        self.weights = all_weights[self.states]
+        shape = [ds.sizes[dim] for dim in over]
+        self.positions = dict(zip(over, np.unravel_index(self.states, shape), strict=True)) if over else {}
+        paired = paired_dims(ds)
+        # States with the same stream had the same draws.
+        self.streams = self._groups([self.positions[dim] for dim in over if dim not in paired])
+        self.is_sampled = "sample" in over
+        # Whether each set had its own draws, so that the scatter of the sets includes the noise in their runs.
+        self.shows_all_noise = self.is_sampled and "sample" not in paired
+
+    def _groups(self, keys: Sequence[np.ndarray]) -> np.ndarray:
+        """Number the states from 0, so that two have the same number if they agree in all of `keys`."""
+        groups = np.zeros(len(self.states), int)
+        for key in keys:
+            distinct, codes = np.unique(key, return_inverse=True)
+            groups = np.unique(groups * len(distinct) + codes, return_inverse=True)[1]
+        return groups
+
+    def summing_matrix(self, *keys: np.ndarray) -> sparse.csr_array:
+        """The matrix that takes a weighted sum of each group of states that agree in all of `keys`."""
+        return sparse.csr_array((self.weights, (self._groups(keys), np.arange(len(self.states)))))
+
+    @cached_property
+    def _batches(self) -> np.ndarray:
+        return _independent_batches(self.ds)[self.positions["sample"]]
+
+    @cached_property
+    def _by_stream(self) -> sparse.csr_array:
+        return self.summing_matrix(self.streams)
+
+    @cached_property
+    def _by_batch(self) -> sparse.csr_array:
+        return self.summing_matrix(self._batches)
+
+    @cached_property
+    def _by_batch_and_stream(self) -> sparse.csr_array:
+        return self.summing_matrix(self._batches, self.streams)
+
+    def variance(self, values: np.ndarray, fold_shares: np.ndarray) -> Variance:
+        """Estimate the variance of each alternative's mean. `values` has the axes (state, fold, alternative)."""
+        means = fold_shares @ values
+        deviations = values - means[:, None]
+        zeros = np.zeros(values.shape[-1])
+        if not self.is_sampled:
+            return Variance(zeros, _noise_variance(self._by_stream, deviations, fold_shares))
+        batches = self._by_batch.shape[0]
+        if batches < 2:
+            return Variance(zeros + np.nan, zeros)
+        totals = self._by_batch @ (means - self.weights @ means)
+        sampling = (totals**2).sum(0) * batches / (batches - 1)
+        if self.shows_all_noise:
+            return Variance(sampling, zeros)
+        # Noise that all sets share does not show in their differences. Noise that does show must not be counted twice.
+        noise = _noise_variance(self._by_stream, deviations, fold_shares)
+        counted = np.minimum(_noise_variance(self._by_batch_and_stream, deviations, fold_shares), sampling)
+        return Variance(sampling, np.maximum(noise - counted, 0))
+
+    def margin(self, variance: Variance, folds: int, tail: float) -> np.ndarray:
+        """The error that is exceeded with the probability `tail`, by Welch's approximation to Student's t."""
+        total = variance.sampling + variance.noise
+        noise_fraction = np.divide(variance.noise, total, out=np.zeros_like(total), where=total > 0)
+        of_noise = max(folds - 1, 1) * _effective_count(self._by_stream)
+        of_sampling = max(_effective_count(self._by_batch) - 1, 1) if self.is_sampled else of_noise
+        degrees_of_freedom = 1 / (noise_fraction**2 / of_noise + (1 - noise_fraction) ** 2 / of_sampling)
+        return stdtrit(degrees_of_freedom, 1 - tail) * np.sqrt(total)
+
+
+def _effective_count(groups: sparse.csr_array) -> float:
+    """The number of groups of equal weight whose mean would have the same variance."""
+    return 1 / (groups.sum(1) ** 2).sum()
+
+
+def _noise_variance(independent_groups: sparse.csr_array, deviations: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The variance of a weighted mean over states, from the deviations of the folds of each independent group."""
+    states, folds, alternatives = deviations.shape
+    totals = (independent_groups @ deviations.reshape(states, -1)).reshape(-1, folds, alternatives)
+    return shares @ (totals**2).sum(0) / max(folds - 1, 1)
