@@ -12,8 +12,9 @@ from sweep import limits
 from sweep import values as read
 from sweep.kernels.elements import ELEMENT_PATTERN, declared_param, normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
-from sweep.kernels.model import Model
+from sweep.kernels.model import Model, Param
 from sweep.kernels.types import choices_of, keys_of
+from sweep.numerics.distributions import FAMILIES, Distribution
 from sweep.numerics.unit_cube import sample_unit_cube, scale_to_range
 from sweep.packing import pack
 from sweep.request.types.axes import DrawnSample, SampleMethod, ScaledRange, TableSample
@@ -23,22 +24,25 @@ from sweep.tables.table import Table
 
 from .correlation import read_correlations, with_rank_correlations
 from .design import Axis
+from .distributions import read_distribution, values_within_limits
 from .fit_draws import parameter_draws, usable_draws
 
 METHODS = choices_of(SampleMethod)
-SCALES = keys_of(ScaledRange)
+RANGE_KEYS = keys_of(ScaledRange)
 _MAX_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
 
 
 def _read_range(key: str, given: object, model: Model, name: str) -> dict[str, list[float]]:
-    """Read one parameter's range, into {scale: [low, high]}."""
+    """Read one parameter's range, into {scale: [low, high]} or {family: arguments}."""
     param = read.scalar_parameter("sample.ranges", model, name)
     default_scale = "integer" if param.integer else "linear"
-    spec = read.mapping(key, given if isinstance(given, Mapping) else {default_scale: given}, SCALES)
+    spec = read.mapping(key, given if isinstance(given, Mapping) else {default_scale: given}, RANGE_KEYS)
     if len(spec) != 1 or param.choices is not None:
-        fix = "give a numeric parameter [low, high], {log: [low, high]} or {integer: [low, high]}"
+        fix = "give a numeric parameter [low, high], {log: [low, high]}, {integer: [low, high]} or one distribution"
         raise read.refuse(key, given, fix)
     ((scale, ends),) = spec.items()
+    if scale in FAMILIES:
+        return {scale: list(read_distribution(key, spec).arguments)}
     ends = read.parameter_values(key, param, read.sequence(key, ends)).tolist()
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise read.refuse(key, given, "give [low, high], with low below high")
@@ -47,6 +51,16 @@ def _read_range(key: str, given: object, model: Model, name: str) -> dict[str, l
     if (scale == "integer" and any(end != int(end) for end in ends)) or (param.integer and scale != "integer"):
         raise read.refuse(key, given, "a whole-number range is {integer: [low, high]}, with whole ends")
     return {scale: ends}
+
+
+def _range_values(key: str, checked: dict[str, list[float]], param: Param, unit: np.ndarray) -> np.ndarray:
+    """Map one column of a design in the unit cube to the parameter's range or distribution."""
+    ((name, arguments),) = checked.items()
+    if name in FAMILIES:
+        values = values_within_limits(key, Distribution(name, tuple(arguments)), param, unit)
+    else:
+        values = scale_to_range(unit, name, *arguments)
+    return read.parameter_values(key, param, values)
 
 
 def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
@@ -80,10 +94,7 @@ def _draw_sample(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[st
     resolved = {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
     columns = {}
     for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
-        ((scale, ends),) = scaled_range.items()
-        columns[name] = read.parameter_values(
-            f"sample.ranges.{name}", declared_param(model, name), scale_to_range(unit, scale, *ends)
-        )
+        columns[name] = _range_values(f"sample.ranges.{name}", scaled_range, declared_param(model, name), unit)
     if pairs:
         columns = with_rank_correlations(columns, pairs, seed)
         resolved["correlation"] = {",".join(pair): value for pair, value in pairs.items()}

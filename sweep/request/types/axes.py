@@ -92,8 +92,30 @@ AxisValues: TypeAlias = ArrayLike | Sequence[Any] | range
 """One axis of `grid`, as a list or an array."""
 
 
-class ScaledRange(TypedDict, total=False):
-    """The range of one sampled parameter, as `[low, high]` under the name of its scale."""
+class Families(TypedDict, total=False):
+    """The families of distributions, each with its arguments. A sample's ranges and a fit's priors share them."""
+
+    normal: Sequence[float]
+    """The mean and the SD."""
+    halfnormal: float | Sequence[float]
+    """The SD."""
+    lognormal: Sequence[float]
+    """The mean and the SD of the log."""
+    exponential: float | Sequence[float]
+    """The rate."""
+    gamma: Sequence[float]
+    """The shape and the rate."""
+    beta: Sequence[float]
+    """The two shapes, a and b."""
+    uniform: Sequence[float]
+    """The low and high ends."""
+
+
+class ScaledRange(Families, total=False):
+    """The range of one sampled parameter: a distribution's arguments, or `[low, high]` under the name of its scale.
+
+    A distribution is cut off at the parameter's limits.
+    """
 
     linear: Numbers
     """Uniform between the ends, as a bare `[low, high]` is."""
@@ -111,7 +133,7 @@ class DrawnSample(TypedDict, total=False):
     n: int
     """The number of sets or, for "saltelli", of base points."""
     ranges: Mapping[str, Numbers | ScaledRange | None]
-    """The range of each parameter."""
+    """The range, or distribution, of each parameter."""
     seed: int
     """The seed of the design. By default, the request's."""
     correlation: Mapping[str, float]
