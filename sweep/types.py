@@ -33,7 +33,7 @@ from .request.types.axes import (
     TableSample,
 )
 from .request.types.counts import Transform
-from .request.types.figures import FigureKind, FigureOptions, MarkedPoint
+from .request.types.figures import DecisionOptions, FigureKind, FigureOptions, MarkedPoint
 from .request.types.observers import Observe, ObserverOptions
 from .request.types.options import ClusterProfile, Derivatives, Device, ReplicateTarget, Scale, Summary, Threshold
 
@@ -41,6 +41,7 @@ __all__ = [
     "ArrayTable",
     "Change",
     "ClusterProfile",
+    "DecisionOptions",
     "DelayedRates",
     "Derivatives",
     "Device",

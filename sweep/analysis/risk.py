@@ -1,5 +1,6 @@
 """Risk: the probability that an event has happened by each time, with its confidence interval."""
 
+import json
 import math
 import os
 import warnings
@@ -17,6 +18,8 @@ from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.request.keywords import with_keyword_suggestions
 from sweep.store import reading
 from sweep.store.variables import RISK_TIME, count_statuses, event_names, slabs, stored_request, variable_or_mean
+
+from .pairing import paired_dims
 
 _TIME_RTOL = 1e-9  # a relative tolerance, so that the time 0.3 includes the third step of 0.1
 _RESULT_NAMES = ("risk", "risk_low", "risk_high", "median_time", "runs")
@@ -221,19 +224,22 @@ def _risk_long_name(time_long_name: str) -> str:
 
 def paired_draws_warning(ds: xr.Dataset, over: Sequence[str]) -> str:
     """The text of a warning if the cells pooled along `over` share the draws of too few replicates, or else ""."""
-    request = stored_request(ds)
-    cells = math.prod(ds.sizes[dim] for dim in over)
-    if not request.get("paired") or cells < 2:
+    shared = [dim for dim in over if dim in paired_dims(ds)]
+    cells = math.prod(ds.sizes[dim] for dim in shared)
+    if cells < 2:
         return ""
     replicates = ds.sizes.get("replicate", 1)
     if "status_count" in ds:
         replicates = int(ds["status_count"].sum("status_label").max())
+    replicates *= math.prod(ds.sizes[dim] for dim in over if dim not in shared)
     if replicates >= _MIN_PAIRED_REPLICATES:
         return ""
+    paired = json.dumps(stored_request(ds)["paired"]).replace('"', "")
     return (
-        f"With paired=true, all {cells:,} cells along {' and '.join(over)} had the same draws. So the risk rests on "
-        f"{replicates:,} independent replicate(s), and not on {cells * replicates:,} runs: it may change much with the "
-        f"seed, and its interval is too narrow. Give paired=false, or at least {_MIN_PAIRED_REPLICATES} replicates."
+        f"With paired={paired}, all {cells:,} cells along {' and '.join(shared)} had the same draws. So the risk rests "
+        f"on {replicates:,} independent replicate(s), and not on {cells * replicates:,} runs: it may change much with "
+        "the seed, and its interval is too narrow. Give paired=false, pair only other dimensions, or give at least "
+        f"{_MIN_PAIRED_REPLICATES} replicates."
     )
 
 

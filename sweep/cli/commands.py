@@ -7,7 +7,7 @@ from pathlib import Path
 from sweep.kernels.errors import SweepError
 
 from .run_commands import run_sweep
-from .store_commands import explore, plot, replay
+from .store_commands import decide, explore, plot, replay
 
 
 def describe(model: str) -> None:
@@ -94,6 +94,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "status": status,
     "resume": resume,
     "plot": plot,
+    "decide": decide,
     "replay": replay,
     "explore": explore,
     "export": export,

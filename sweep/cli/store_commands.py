@@ -1,4 +1,4 @@
-"""The commands that look into a store: plot, replay and explore. Their options are key=value."""
+"""The commands that look into a store: plot, decide, replay and explore. Their options are key=value."""
 
 import contextlib
 import json
@@ -94,6 +94,36 @@ def plot(store: str, *arguments: str) -> None:
     select = {key.removeprefix("select."): options.pop(key) for key in list(options) if key.startswith("select.")}
     output = options.pop("output", None)
     return _save_figure(ds, read_figure_options("plot", {"select": select, **options}), store, "view", output)
+
+
+def decide(store: str, *arguments: str) -> None:
+    """Compare a store's alternatives, as `sweep.decide` does, and draw them to `STORE.decision.png`.
+
+    It takes that function's options, as in `maximise=catch_sum among=h "weights=[0.2,0.8]"`, and selections such as
+    `select.r=0.5`. `output` names another picture, or a table to export the result to.
+    """
+    from sweep import values as read
+    from sweep.analysis.decisions import decide as compare
+    from sweep.analysis.selecting import select
+    from sweep.kernels.types import keys_of
+    from sweep.request.types.figures import DecisionOptions
+    from sweep.store.export import export
+    from sweep.store.reading import open as open_store
+
+    from .decision_report import decision_report
+
+    options = _parse_options(arguments, (*keys_of(DecisionOptions), "select", "output", "overwrite"))
+    selection = read.mapping("select", options.pop("select", None))
+    selection |= {key.removeprefix("select."): options.pop(key) for key in list(options) if key.startswith("select.")}
+    output = options.pop("output", None)
+    overwrite = read.flag("overwrite", options.pop("overwrite", False))
+    if options.get("over") == "null":
+        options["over"] = None
+    ds = compare(select(open_store(store), selection)[0], **options)
+    print(decision_report(ds))
+    if output and Path(output).suffix not in _IMAGE_SUFFIXES:
+        return print(*export(ds, output, overwrite=overwrite), sep="\n")
+    return _save_figure(ds, {}, store, "decision", output)
 
 
 def _replay_figure_spec(ds: "xr.Dataset") -> dict[str, Any]:

@@ -14,19 +14,20 @@ from typing import TYPE_CHECKING, NamedTuple
 import xarray as xr
 
 from sweep import __version__
+from sweep import values as read
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.kernels.runtime.digests import digest
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from sweep.request.options.figures import ROLES, read_figure_options
 from sweep.request.types.axes import Numbers
-from sweep.request.types.figures import Band, FigureKind, MarkedPoint, Selection
+from sweep.request.types.figures import Band, DecisionOptions, FigureKind, MarkedPoint, Selection
 from sweep.request.types.options import Scale
 from sweep.store.descriptions import without_inherited_attrs
 from sweep.store.reading import as_dataset
 from sweep.store.zarr_files import METADATA
 
 from .drawing_process import run_tasks
-from .options import DrawnFigure, FigureSpec, unused_options_warning
+from .options import DECISION_PANELS, DrawnFigure, FigureSpec, inapplicable_options, unused_options_warning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,14 +46,31 @@ def _required_kind(ds: xr.Dataset) -> str | None:
     return next((kind for name, kind in _KIND_BY_VARIABLE.items() if name in ds), None)
 
 
+def _shows_a_decision(ds: xr.Dataset, spec: FigureSpec) -> bool:
+    """Whether to draw the figure of a decision. Its variables may also be drawn as a sweep's are, by giving roles."""
+    if "kind" in spec:
+        return spec["kind"] == "decision"
+    variables = read.sequence("variable", spec.get("variable", DECISION_PANELS))
+    is_a_decision = "among" in ds.attrs and {"expected", "evpi"} <= set(ds.data_vars)
+    return is_a_decision and set(variables) <= set(DECISION_PANELS) and not set(spec) & set(ROLES)
+
+
 def _draw(
     ds: xr.Dataset, spec: FigureSpec, new_figure: Callable[..., "Figure"], ax: "UserAxes | None" = None
 ) -> DrawnFigure:
     """Draw a result as `spec` asks, in the axes `ax` if they are given, and otherwise in a figure from `new_figure`."""
-    from . import facets, studies
+    from . import decisions, facets, studies
     from .style import axes_factory
 
     ds = without_inherited_attrs(ds)
+    if "decide" in spec:
+        from sweep.analysis.decisions import decide
+
+        ds = decide(ds, **spec["decide"])
+        spec = {option: value for option, value in spec.items() if option != "decide"}
+    if _shows_a_decision(ds, spec):
+        figure = decisions.draw_decision(ds, spec, axes_factory(new_figure, ax))
+        return DrawnFigure(figure, inapplicable_options("decision", spec), {})
     required_kind = _required_kind(ds)
     kind = required_kind or spec.get("kind", "")
     if kind == "fit" and not required_kind:
@@ -76,6 +94,7 @@ def plot(
     hue: str = sentinel(None),
     row: str = sentinel(None),
     col: str = sentinel(None),
+    over: str | Sequence[str] = sentinel(None),
     select: Selection = sentinel(None),
     xscale: Scale = sentinel(None),
     yscale: Scale = sentinel(None),
@@ -89,8 +108,9 @@ def plot(
     dots: int = sentinel(None),
     diagonal: bool = sentinel(False),
     mark: MarkedPoint = sentinel(None),
+    decide: DecisionOptions = sentinel(None),
 ) -> "Figure":
-    """Draw a figure of a sweep, a fit, or a result of `sweep.risk`, `sweep.sensitivity` or `sweep.match`.
+    """Draw a figure of a sweep, a fit, or a result of `sweep.risk`, `decide`, `sensitivity` or `match`.
 
     With no options, a figure that suits the result is chosen. The options from `kind` on are also those of `figures` in
     a request, and of the command `plot`. See docs/reference.md#figures. An option that the figure cannot use gets a
@@ -104,14 +124,21 @@ def plot(
         kind: The kind of figure: "lines", "heatmap", "images" (one run's spatial lattice, over time), "points",
             "branches" (a bifurcation diagram of equilibria), "bars", "matrix" (derivatives with respect to a matrix's
             elements), "histogram", "risk" (an event's probability over time), "sensitivity", "components" (principal
-            components of probes) or "fit".
+            components of probes), "scatter" (one result against another), "decision" or "fit".
         variable: The name of the variable to draw. Several names make a dimension called `variable`, which `hue`, `row`
             or `col` can take. `EVENT_risk` is the probability that the event EVENT has happened by the last step.
+            A decision has the panels "expected", "pareto" and "evppi".
         x: The dimension along the horizontal axis, such as "time" or a parameter of the grid. Any of `x`, `y`, `hue`,
             `row` and `col` that you leave out is chosen from the remaining dimensions: time first, then the longest.
+            It may also name a result, to draw `variable` (or a result named by `y`) against it, with a point for each
+            cell.
         y: The dimension along the vertical axis. Giving it makes a heat map, with the variable as colour.
         hue, row, col: The dimensions whose values get a colour each, a row of panels each and a column of panels each.
             Give "replicate" to draw each run by itself, in place of their mean.
+        over: The dimension, or dimensions, to pool, as replicates are. A line is then the median of all their runs, and
+            its band holds the central 95%. For a proportion or a summary, it is the mean, and the band holds 95% of the
+            cells. By default, a `sample` that was drawn from a fit is pooled in a risk or a trajectory, which gives the
+            posterior predictive band. `[]` pools nothing.
         select: The part of the result to draw, as `{dimension: value}`. In place of one value, give a list of values or
             `{"between": [low, high]}`. Numbers match within rounding.
         xscale, yscale: The scales of the horizontal and vertical axes: "linear" or "log". By default, an axis whose
@@ -131,6 +158,8 @@ def plot(
         diagonal: True to draw the line y = x.
         mark: A point to add with error bars, such as a field estimate, as
             `{"x": [low, value, high], "y": [low, value, high]}`.
+        decide: The arguments of `sweep.decide`, as `{"maximise": "catch_sum", "among": "h"}`, to draw that decision in
+            place of the sweep.
 
     Returns:
         The matplotlib figure.
@@ -143,6 +172,7 @@ def plot(
     options = explicit_arguments(locals(), "ds", "figure", "ax")
     import matplotlib.pyplot as plt
 
+    from .panels import names_a_result
     from .style import STYLE
 
     ds = as_dataset(ds)
@@ -150,9 +180,10 @@ def plot(
     if figure is not None and figure not in stored:
         raise unknown("figure", figure, stored)
     spec = read_figure_options("plot", options)
-    for role in ROLES:
-        if role in spec and spec[role] not in (*ds.dims, "variable", "time"):
-            raise unknown(f"dimension for {role}:", spec[role], ds.dims)
+    for role in ROLES if "decide" not in spec else ():
+        is_a_result = role in ("x", "y") and names_a_result(ds, spec.get("x"))
+        if role in spec and spec[role] not in (*ds.dims, "variable", "time") and not is_a_result:
+            raise unknown(f"dimension for {role}:", spec[role], [*ds.dims, *(ds.data_vars if role == "x" else ())])
     if figure:
         spec = stored[figure] | spec
     elif not spec:

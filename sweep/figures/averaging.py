@@ -11,13 +11,20 @@ from sweep.store.variables import flag_meanings, slabs
 Moments = tuple[np.ndarray | int, np.ndarray, np.ndarray]
 
 
-def quantiles_over_replicates(array: xr.DataArray, levels: list[float]) -> xr.DataArray:
-    """The quantiles of `array` over its replicates, along a new first dimension `quantile`. NaN is skipped."""
-    quantiles = xr.zeros_like(array.isel(replicate=0, drop=True), float).expand_dims(quantile=levels).copy()
+def quantiles_over(array: xr.DataArray, dims: list[str], levels: list[float]) -> xr.DataArray:
+    """The quantiles of `array` over `dims`, along a new first dimension `quantile`. NaN is skipped."""
+    one_run = array.isel(dict.fromkeys(dims, 0), drop=True)
+    quantiles = xr.zeros_like(one_run, float).expand_dims(quantile=levels).copy()
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where every run failed
-        for slab in slabs(array, ["replicate"], 2**24):
-            quantiles[slab] = array[slab].compute().quantile(levels, "replicate").values
+        for slab in slabs(array, dims, 2**24):
+            quantiles[slab] = array[slab].compute().quantile(levels, dims).values
     return quantiles
+
+
+def pooled_mean_and_sem(means: xr.DataArray, dims: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean of the cells' means over `dims`, and its standard error as if the cells were a random sample."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where under two cells have a value
+        return means.mean(dims, keep_attrs=True), means.std(dims, ddof=1) / np.sqrt(means.count(dims))
 
 
 def _label_moments(codes: np.ndarray, label_count: int) -> Moments:

@@ -14,13 +14,20 @@ from .options import FigureSpec
 from .panels import MAX_VALUES_SHOWN, default_variables
 
 
+def _pooled_dims(ds: xr.Dataset, spec: FigureSpec) -> list[str]:
+    """The dimensions of the sweep that a risk pools: those in `over` or, by default, a fit's draws."""
+    if "over" not in spec:
+        return default_pooled_dims(ds)
+    return [str(dim) for dim in ds["status"].dims if dim in spec["over"] and dim != "replicate"]
+
+
 def _default_to_risk(ds: xr.Dataset, spec: FigureSpec) -> FigureSpec:
     """Change `spec` to show risks in place of event times, unless it already says what to draw.
 
     Risks are curves over time if the cells are few enough to tell apart, and otherwise are by the last step. With one
     run in each cell the times say more than risks would, so they stay.
     """
-    pooled = default_pooled_dims(ds)
+    pooled = _pooled_dims(ds, spec)
     has_many_runs = "status_count" in ds or ds.sizes.get("replicate", 1) > 1 or pooled
     is_specified = {"kind", "variable", "band", "runs"} & set(spec)
     if not has_many_runs or is_specified:
@@ -40,10 +47,10 @@ def _default_to_risk(ds: xr.Dataset, spec: FigureSpec) -> FigureSpec:
     return {**spec, "variable": variables}
 
 
-def _risk_variables(ds: xr.Dataset, event: str, over_time: bool) -> dict[str, xr.DataArray]:
+def _risk_variables(ds: xr.Dataset, event: str, over_time: bool, pooled: list[str]) -> dict[str, xr.DataArray]:
     """The variables `EVENT_risk`, `EVENT_risk_low` and `EVENT_risk_high`: at every time, or by the last step."""
     last = None if over_time else last_time(ds, event)
-    risk = estimate_risk(ds, event, last, 0.95, default_pooled_dims(ds))[["risk", "risk_low", "risk_high"]]
+    risk = estimate_risk(ds, event, last, 0.95, pooled)[["risk", "risk_low", "risk_high"]]
     if not over_time:
         risk = risk.isel(time=0, drop=True)
         risk["risk"].attrs["long_name"] += f" by time {last:g}"
@@ -73,7 +80,7 @@ def add_risk_variables(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, Fi
     if over_time:
         names = [f"{read.choice('event', name.removesuffix('_risk'), known)}_risk" for name in names]
         spec = {"x": "time", **spec, "kind": "heatmap" if "y" in spec else "lines", "variable": names}
-    needed = [event for event in known if f"{event}_risk" in names and f"{event}_risk" not in ds]
+    needed = [event for event in known if f"{event}_risk" in (*names, spec.get("x")) and f"{event}_risk" not in ds]
     if not needed:
         return ds, spec
 
@@ -81,10 +88,11 @@ def add_risk_variables(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, Fi
     ds, _ = select(ds, {dim: [wanted] if dim in fixed else wanted for dim, wanted in cell_selection.items()})
     if over_time:
         ds = ds.drop_dims("time", errors="ignore")
-    if message := paired_draws_warning(ds, default_pooled_dims(ds)):
+    pooled = _pooled_dims(ds, spec)
+    if message := paired_draws_warning(ds, pooled):
         warnings.warn(message, SweepWarning, stacklevel=2)
     for event in needed:
-        ds = ds.assign(_risk_variables(ds, event, over_time))
+        ds = ds.assign(_risk_variables(ds, event, over_time, pooled))
     remaining_selection = {
         dim: wanted for dim, wanted in selection.items() if dim not in cell_selection or dim in fixed
     }

@@ -1,5 +1,6 @@
 """Drawing a sweep as a grid of panels, with their scales, labels and one legend."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from sweep.analysis.selecting import match_mask
+from sweep.kernels.errors import unknown
 from sweep.request.options.figures import ROLES
 from sweep.store.variables import stored_request
 
@@ -14,7 +16,8 @@ from . import bars, maps, plots
 from .branches import draw_branches
 from .events import add_risk_variables
 from .options import DrawnFigure, FigureSpec, UnusedOptions, inapplicable_options
-from .panels import Arrangement, Indexer, arrange
+from .panels import Arrangement, Indexer, arrange, with_results_as_axes
+from .scatter import draw_scatter
 from .style import (
     AxesFactory,
     Legend,
@@ -31,7 +34,7 @@ from .style import (
     shared_axis_label,
 )
 
-_PANEL_DRAWERS = plots.KINDS | bars.KINDS | {"branches": draw_branches}
+_PANEL_DRAWERS = plots.KINDS | bars.KINDS | {"branches": draw_branches, "scatter": draw_scatter}
 _PANELS_PER_ROW = 5  # when each sampled parameter has a panel
 
 
@@ -75,7 +78,7 @@ def _y_label(view: Arrangement, indexer: Indexer, spec: FigureSpec) -> str:
 
 def _set_up_axes(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -> None:
     """Set a panel's scales, ticks, title and axis labels."""
-    x = indexer.get("against", view.roles.get("x"))
+    x = None if view.x_variable else indexer.get("against", view.roles.get("x"))
     y = view.roles.get("y")
     ax.set_xscale(spec.get("xscale", _default_scale(view, x, spec)))
     ax.set_yscale(spec.get("yscale", _default_scale(view, y, spec)))
@@ -90,6 +93,9 @@ def _set_up_axes(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec
     if x:
         ax.set_xlabel(escape_mathtext(x) if "against" in indexer else axis_label(view.ds[x], with_name=True))
         ax.set_ylabel(_y_label(view, indexer, spec))
+    elif view.x_variable:
+        ax.set_xlabel(axis_label(view.variable({"variable": len(view.variables)})))
+        ax.set_ylabel(_y_label(view, indexer, spec))
 
 
 def _draw_variable(panels: dict[Any, Indexer], view: Arrangement, spec: FigureSpec) -> Legend:
@@ -99,12 +105,15 @@ def _draw_variable(panels: dict[Any, Indexer], view: Arrangement, spec: FigureSp
     first, *others = panels
     for ax in others:
         ax.sharey(first)
+        if view.kind == "scatter":
+            ax.sharex(first)
         if view.kind == "bars":
             ax.sharex(first)
             ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())
     legend: Legend = {}
     for ax, indexer in panels.items():
-        with deferred_autoscale(ax):
+        # A scatter plot needs its limits at once, to place its labels.
+        with contextlib.nullcontext() if view.kind == "scatter" else deferred_autoscale(ax):
             legend |= _PANEL_DRAWERS[view.kind](ax, view, indexer, spec)
     return legend
 
@@ -162,7 +171,7 @@ def _unused_options(view: Arrangement, ds: xr.Dataset, spec: FigureSpec) -> tupl
     known = (*ds.dims, *stored_request(ds).get("params", ()), "variable", "time", "replicate")
     for role in ROLES:
         dim = spec.get(role)
-        if dim is None or view.has_role(role, dim):
+        if dim is None or view.has_role(role, dim) or (role, dim) == ("x", view.x_variable):
             continue
         if dim not in known:
             unused[role] = f"there is no dimension {dim!r}"
@@ -171,6 +180,11 @@ def _unused_options(view: Arrangement, ds: xr.Dataset, spec: FigureSpec) -> tupl
             lacking_data[role] = f"what is drawn has only one value of {dim}"
         elif role not in unused:
             lacking_data[role] = f"this figure selects one value of {dim}, or draws all of them together"
+    for dim in spec.get("over", ()):
+        if dim not in known:
+            raise unknown("dimension in over:", dim, ds.dims)
+        if dim not in (*ds.dims, "replicate") or dim in view.held:
+            lacking_data["over"] = f"what is drawn has only one value of {dim}"
     if "baseline" in spec and "baseline" not in unused | lacking_data:
         x = view.roles["x"]
         if not match_mask("baseline", view.ds[x].values, spec["baseline"]).any():
@@ -180,7 +194,7 @@ def _unused_options(view: Arrangement, ds: xr.Dataset, spec: FigureSpec) -> tupl
 
 def draw_facets(ds: xr.Dataset, spec: FigureSpec, canvas: AxesFactory) -> DrawnFigure:
     """Draw a sweep's figure: choose its arrangement, draw each panel, and add the legend and the title."""
-    ds, spec = add_risk_variables(ds, spec)
+    ds, spec = add_risk_variables(ds, with_results_as_axes(ds, spec))
     view = arrange(ds, spec)
     unused, lacking_data = _unused_options(view, ds, spec)
     spec = {option: value for option, value in spec.items() if option not in unused | lacking_data}

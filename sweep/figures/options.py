@@ -9,20 +9,23 @@ if TYPE_CHECKING:
 _PANEL_OPTIONS = ("variable", "row", "col", "label", "xscale", "yscale", "diagonal", "mark")
 # Every kind also takes `kind`, `select` and `title`.
 _OPTIONS_BY_KIND = {
-    "lines": (*_PANEL_OPTIONS, "x", "hue", "band", "runs", "baseline", "dots"),
-    "points": (*_PANEL_OPTIONS, "x", "hue"),
+    "lines": (*_PANEL_OPTIONS, "x", "hue", "over", "band", "runs", "baseline", "dots"),
+    "points": (*_PANEL_OPTIONS, "x", "hue", "over"),
+    "scatter": (*_PANEL_OPTIONS, "x", "hue", "over", "band"),
     "branches": (*_PANEL_OPTIONS, "x", "hue"),
-    "bars": ("variable", "row", "col", "label", "xscale", "x", "hue", "band"),
-    "matrix": ("variable", "row", "col", "label", "x"),
-    "heatmap": (*_PANEL_OPTIONS, "x", "y", "cscale", "contours", "baseline"),
-    "images": (*_PANEL_OPTIONS, "x", "y", "cscale", "contours", "baseline"),
-    "histogram": (*_PANEL_OPTIONS, "hue"),
+    "bars": ("variable", "row", "col", "label", "xscale", "x", "hue", "over", "band"),
+    "matrix": ("variable", "row", "col", "label", "x", "over"),
+    "heatmap": (*_PANEL_OPTIONS, "x", "y", "over", "cscale", "contours", "baseline"),
+    "images": (*_PANEL_OPTIONS, "x", "y", "over", "cscale", "contours", "baseline"),
+    "histogram": (*_PANEL_OPTIONS, "hue", "over"),
     "sensitivity": ("variable",),
     "components": (),
     "fit": ("variable", "label", "yscale"),
+    "decision": ("variable",),
 }
+DECISION_PANELS = ("expected", "pareto", "evppi")  # the values of `variable` in a figure of a decision
 # These values ask for nothing to be changed, so no kind of figure warns of them.
-_NEUTRAL_VALUES: dict[str, Any] = {"band": "none", "contours": False, "diagonal": False}
+_NEUTRAL_VALUES: dict[str, Any] = {"band": "none", "contours": False, "diagonal": False, "over": []}
 _NEUTRAL_VALUES |= dict.fromkeys(("xscale", "yscale", "cscale"), "linear")
 
 FigureSpec = dict[str, Any]  # a figure's options by name, as `sweep.plot` takes them
@@ -45,7 +48,7 @@ def inapplicable_options(kind: str, spec: Mapping[str, Any]) -> UnusedOptions:
             continue
         kinds = " or ".join(other for other, options in _OPTIONS_BY_KIND.items() if option in options)
         unused[option] = f"the figure is of kind {kind}, and that is for {kinds}"
-    if kind == "bars" and isinstance(spec.get("band"), list):
+    if kind in ("bars", "scatter") and isinstance(spec.get("band"), list):
         unused["band"] = "bars show the mean and its standard error, and quantiles are for lines"
     return unused
 

@@ -5,13 +5,16 @@ A role is one of x, y, hue, row and col. A free dimension is one, other than `re
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from sweep import values as read
+from sweep.analysis.pairing import paired_dims
+from sweep.analysis.risk import default_pooled_dims
 from sweep.analysis.selecting import select
 from sweep.analysis.unresolved_cells import count_threshold_flags
 from sweep.kernels.errors import SweepError
@@ -19,13 +22,14 @@ from sweep.request.options.figures import ROLES
 from sweep.store.descriptions import ANCILLARY
 from sweep.store.variables import count_statuses, event_names, flag_meanings, variable_or_mean
 
-from .averaging import mean_and_sem, quantiles_over_replicates
+from .averaging import mean_and_sem, pooled_mean_and_sem, quantiles_over
 from .labelled import explanatory_variables, is_partition_dim, parse_matrix_labels, rank_parameters
 from .options import FigureSpec
 from .style import is_numeric
 
 # The largest number of values that each role shows. A longer dimension is thinned evenly.
 MAX_VALUES_SHOWN = {"x": 2048, "y": 1024, "hue": 12, "row": 6, "col": 6}
+MAX_POINTS_WITH_BARS = 50  # in a scatter plot; more would hide each other
 _MAX_REPLICATES = {"points": 100, "histogram": 10**5}
 _MAX_PARAMETER_BARS = 20  # parameters along x
 _MAX_PARAMETER_GROUPS = 6  # parameters as colours or panels
@@ -34,6 +38,7 @@ _MAX_NAMED_LINES = 30  # for stages or species that the model names
 _ROLES_BY_KIND = {
     "lines": ("x", "hue", "col", "row"),
     "points": ("x", "hue", "col", "row"),
+    "scatter": ("x", "hue", "col", "row"),  # its points run along the dimension that has the role x
     "branches": ("x", "hue", "col", "row"),
     "bars": ("x", "hue", "col", "row"),
     "matrix": ("x", "col", "row"),
@@ -44,7 +49,8 @@ _ROLES_BY_KIND = {
 # For each kind, the dimensions that need no role, since all their values are drawn together or averaged.
 # A mean over replicates would blur the patterns of a lattice, so an image shows one replicate.
 _POOLED_DIMS = {"points": ("replicate", "orbit"), "images": (), "branches": ("equilibrium",)}
-_SINGLE_RUN_DIM = "run no."  # the name of `replicate` when runs are drawn singly; no parameter can have it
+_POOLED_BAND = [0.025, 0.975]  # the default, as a risk's interval is
+SINGLE_RUN_DIM = "run no."  # the name of `replicate` when runs are drawn singly; no parameter can have it
 
 # An index along each of some dimensions, as `isel` takes it. "variable" indexes a figure's variables, and "against"
 # names the sampled parameter on a panel's horizontal axis.
@@ -69,6 +75,8 @@ class Arrangement:
     held: dict[str, Any]  # dimensions that are shown at one value, and that value
     notes: list[str]  # for the title: what bands mean, and what is left out
     is_square: bool = False  # whether a heat map has square cells, as the image of a lattice does
+    over: tuple[str, ...] = ()  # the dimensions that are pooled, as replicates are
+    x_variable: str | None = None  # the result along the horizontal axis. It is indexed as if it followed `variables`
     _averages: dict[Hashable, Average] = field(default_factory=dict)
 
     def indexers(self, role: str) -> list[Indexer]:
@@ -81,11 +89,29 @@ class Arrangement:
 
     def has_role(self, role: str, dim: str) -> bool:
         """Whether the dimension `dim` was given `role`."""
-        return self.roles.get(role) == (_SINGLE_RUN_DIM if dim == "replicate" else dim)
+        return self.roles.get(role) == (SINGLE_RUN_DIM if dim == "replicate" else dim)
 
     def variable(self, indexer: Indexer) -> xr.DataArray:
         """The whole of the variable that `indexer` picks, not indexed along any dimension."""
-        return variable_or_mean(self.ds, self.variables[indexer.get("variable", 0)])
+        return variable_or_mean(self.ds, [*self.variables, str(self.x_variable)][indexer.get("variable", 0)])
+
+    def pooled_dims(self, array: xr.DataArray) -> list[str]:
+        """The dimensions in `over` that `array` has."""
+        return [dim for dim in self.over if dim in array.dims]
+
+    def runs(self, indexer: Indexer, count: int) -> xr.DataArray:
+        """The first `count` runs at `indexer`. Pooled cells take turns, from first to last, in giving one."""
+        array = self.array(indexer)
+        pooled = self.pooled_dims(array)
+        if not pooled:
+            return array.isel(replicate=slice(count)).compute()
+        shape = [array.sizes[dim] for dim in pooled]
+        cells = np.linspace(0, math.prod(shape) - 1, min(count, math.prod(shape))).round().astype(int)
+        first_runs = array.isel(replicate=slice(math.ceil(count / len(cells))), missing_dims="ignore")
+        chosen = [first_runs[dict(zip(pooled, np.unravel_index(cell, shape), strict=True))].variable for cell in cells]
+        x = self.roles["x"]
+        values = np.stack([runs.transpose(x, ...).values for runs in chosen], -1).reshape(array.sizes[x], -1)
+        return xr.DataArray(values[:, :count], {x: array[x].values}, (x, "replicate"))
 
     def array(self, indexer: Indexer) -> xr.DataArray:
         """The values of the variable at `indexer`, with any replicates kept. A failed run's boolean is NaN."""
@@ -122,6 +148,13 @@ class Arrangement:
 
     def _cached_average(self, variable: xr.DataArray, indexer: Indexer) -> Average:
         """The average of `variable` at `indexer`, from a cache of its average over the whole figure."""
+        average = self._cell_averages(variable, indexer)
+        if pooled := self.pooled_dims(variable):
+            return Average(*pooled_mean_and_sem(average.mean, pooled))
+        return average
+
+    def _cell_averages(self, variable: xr.DataArray, indexer: Indexer) -> Average:
+        """The average of `variable` in each cell at `indexer`, before any cells are pooled."""
         if variable.name not in self._averages:  # for all panels, so a store is read once
             self._averages[variable.name] = self._compute_average(variable)
         mean, sem = self._averages[variable.name]
@@ -132,8 +165,7 @@ class Arrangement:
     def _compute_average(self, array: xr.DataArray) -> Average:
         """Average a whole variable over replicates, or look up the mean and standard error that a summary stores."""
         if "replicate" not in array.dims and not flag_meanings(array):  # one run, or a summary
-            name = str(array.name)
-            sem = self.ds.get(name.removesuffix("_mean") + "_sem") if name.endswith("_mean") else None
+            sem = self.ds.get(str(array.name).removesuffix("_mean") + "_sem")
             return Average(self._index(array, {}).astype(float), None if sem is None else sem.compute())
         if "replicate" not in array.dims:
             array = array.expand_dims("replicate")
@@ -150,7 +182,7 @@ class Arrangement:
             return self._quantile_band(indexer, [band[0], 0.5, band[1]])
         mean, sem = self.average(indexer)
         lines = {"middle": mean.variable}  # with no coordinates to align
-        if band != "none" and has_interval(self.ds, mean.name):
+        if band != "none" and has_interval(self.ds, mean.name) and not self.pooled_dims(self.variable(indexer)):
             lines["low"] = self._index(self.ds[f"{mean.name}_low"], indexer).variable
             lines["high"] = self._index(self.ds[f"{mean.name}_high"], indexer).variable
         elif band != "none" and sem is not None:
@@ -162,8 +194,15 @@ class Arrangement:
         """The quantiles at three `levels`, as `low`, `middle` and `high`: from the replicates, or from a summary."""
         array = self.array(indexer)
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
-        if "replicate" in array.dims and not flag_meanings(array):
-            quantiles = quantiles_over_replicates(array, levels)
+        pooled = self.pooled_dims(array)
+        if pooled and _bands_span_cells(self.ds, self.variable(indexer)):
+            means = self._cell_averages(self.variable(indexer), indexer).mean
+            quantiles = quantiles_over(means, pooled, levels)
+            quantiles[1] = self.average(indexer).mean.values
+        elif ("replicate" in array.dims or pooled) and not flag_meanings(array):
+            quantiles = quantiles_over(array, [str(dim) for dim in array.dims if dim in ("replicate", *pooled)], levels)
+        elif self.over and not pooled:  # a risk has been pooled already
+            return self.band(indexer, "sem")
         elif stored is not None and set(levels) <= set(stored["quantile"].values):
             quantiles = stored.isel(indexer, missing_dims="ignore").sel(quantile=levels)
         else:
@@ -175,9 +214,53 @@ class Arrangement:
         )
 
 
+def _bands_span_cells(ds: xr.Dataset, array: xr.DataArray) -> bool:
+    """Whether a pooled band is of the cells' means, since the runs were not kept or are not numbers."""
+    return "status_count" in ds or array.dtype == bool or bool(flag_meanings(array))
+
+
 def has_interval(ds: xr.Dataset, name: Hashable) -> bool:
-    """Whether the variable `name` is a risk or a threshold that has an interval, in `_low` and `_high`."""
-    return str(name).endswith(("risk", "threshold")) and f"{name}_low" in ds and f"{name}_high" in ds
+    """Whether the variable `name` is an estimate, such as a risk, that has an interval in `_low` and `_high`."""
+    return str(name).endswith(("risk", "threshold", "evpi", "optimum")) and f"{name}_low" in ds and f"{name}_high" in ds
+
+
+def names_a_result(ds: xr.Dataset, name: object) -> bool:
+    """Whether `name` is that of a variable, an event's risk or a sampled parameter, and not that of a dimension."""
+    if not isinstance(name, str) or name in ds.dims:
+        return False
+    is_risk = name.endswith("_risk") and name.removesuffix("_risk") in event_names(ds.data_vars)
+    is_variable = any(stored in ds.data_vars for stored in (name, f"{name}_mean", f"{name}_share"))
+    return is_risk or is_variable or (name in ds.coords and ds[name].dims == ("sample",) and is_numeric(ds[name]))
+
+
+def with_results_as_axes(ds: xr.Dataset, spec: FigureSpec) -> FigureSpec:
+    """If `x` names a result, make the figure a scatter plot of `variable`, which `y` may name in its place."""
+    if not names_a_result(ds, spec.get("x")):
+        if spec.get("kind") == "scatter":
+            raise SweepError("`scatter` draws one result against another. Name the first as x.")
+        return spec
+    spec = dict(spec)
+    if "y" in spec and "variable" not in spec and spec["y"] not in ds.dims:
+        spec["variable"] = spec.pop("y")
+    if "variable" not in spec:
+        others = [name for name in default_variables(ds) if spec["x"] not in (name, name.removesuffix("_mean"))]
+        if not others:
+            raise SweepError(f"Name the `variable` to draw against {spec['x']}.")
+        spec["variable"] = others[0]
+    if spec.get("kind", "scatter") not in ("scatter", "points", "lines") or "runs" in spec:
+        raise SweepError(f"x={spec['x']} is a result, which only a figure of kind scatter can take, with no `runs`.")
+    return spec | {"kind": "scatter"}
+
+
+def _choose_pooled_dims(ds: xr.Dataset, spec: FigureSpec, dims: list[str]) -> list[str]:
+    """The members of `dims` to pool: those in `over` or, by default, a fit's draws of a trajectory."""
+    placed = [spec.get(role) for role in ROLES]
+    if "over" not in spec:
+        is_a_trajectory = "time" in dims and spec.get("kind", "lines") == "lines" and "y" not in spec
+        return [dim for dim in default_pooled_dims(ds) if is_a_trajectory and dim in dims and dim not in placed]
+    if both := [dim for dim in spec["over"] if dim in placed]:
+        raise SweepError(f"{both[0]} cannot be both pooled by `over` and given to x, y, hue, row or col.")
+    return [dim for dim in dims if dim in spec["over"] and dim != "replicate"]
 
 
 def _array_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
@@ -255,6 +338,8 @@ def _choose_kind(ds: xr.Dataset, spec: FigureSpec, free: list[str]) -> str:
     """The kind of figure to draw: the one asked for, or implied by the other options, if the dimensions allow it."""
     kind = spec.get("kind")
     if not free:
+        if kind == "scatter":
+            raise SweepError("One result against another needs several cells or replicates, to give the points.")
         return "histogram"
     default = _default_kind(ds, free)
     has_two_axes = len(free) > 1
@@ -382,9 +467,16 @@ def _missing_flag_notes(ds: xr.Dataset, arrays: list[xr.DataArray]) -> list[str]
     return [f"without {name}, {'failed' if name == 'status' else 'censored'} runs are not marked" for name in missing]
 
 
-def _band_notes(ds: xr.Dataset, spec: FigureSpec, arrays: list[xr.DataArray]) -> list[str]:
+def chosen_band(spec: FigureSpec, over: Sequence[str]) -> str | list[float]:
+    """The band about a figure's lines: the one asked for, or else one that spans the pooled dimensions `over`."""
+    return spec.get("band", _POOLED_BAND if over else "sem")
+
+
+def _band_notes(ds: xr.Dataset, spec: FigureSpec, arrays: list[xr.DataArray], over: list[str]) -> list[str]:
     """A note for the title that says what the bands are, if they are quantiles or intervals."""
-    band = spec.get("band", "sem")
+    band = chosen_band(spec, over)
+    if isinstance(band, list) and over and _bands_span_cells(ds, arrays[0]):
+        return [f"mean, and {100 * band[0]:g}% to {100 * band[1]:g}% of the cells' means"]
     if isinstance(band, list):
         return [f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs"]
     if band == "sem" and any(has_interval(ds, array.name) for array in arrays):
@@ -392,12 +484,18 @@ def _band_notes(ds: xr.Dataset, spec: FigureSpec, arrays: list[xr.DataArray]) ->
     return []
 
 
+def _error_bar_notes(ds: xr.Dataset, arrays: list[xr.DataArray], over: list[str]) -> list[str]:
+    """Notes for the title that say what a scatter plot's error bars are, where they are not standard errors."""
+    with_intervals = [array for array in arrays if has_interval(ds, array.name) and not set(over) & set(array.dims)]
+    return [f"the bars of {str(array.name).replace('_', ' ')} are 95% intervals" for array in with_intervals]
+
+
 def _separate_replicates(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
     """Rename the dimension `replicate` if `spec` gives it a role, so that its runs are drawn singly."""
     roles = [role for role in ROLES if spec.get(role) == "replicate"]
     if not roles or "replicate" not in ds.dims or "runs" in spec or isinstance(spec.get("band"), list):
         return ds, spec
-    return ds.rename(replicate=_SINGLE_RUN_DIM), spec | dict.fromkeys(roles, _SINGLE_RUN_DIM)
+    return ds.rename(replicate=SINGLE_RUN_DIM), spec | dict.fromkeys(roles, SINGLE_RUN_DIM)
 
 
 def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
@@ -405,20 +503,33 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
     ds, held = select(ds, spec.get("select", {}))
     ds, spec = _separate_replicates(ds, spec)
     variables = [str(name) for name in read.sequence("variable", spec.get("variable") or default_variables(ds))]
-    arrays = [variable_or_mean(ds, name) for name in variables]
+    x_variable = spec["x"] if spec.get("kind") == "scatter" else None
+    if x_variable:
+        ds = ds.reset_coords([name for name in (x_variable, *variables) if name in set(ds.coords) - set(ds.dims)])
+    arrays = [variable_or_mean(ds, name) for name in (*variables, *([x_variable] if x_variable else []))]
+    if x_variable and any(flag_meanings(array) or label_dim(array) for array in arrays):
+        raise SweepError("One result against another needs numbers, and an outcome has labels.")
     dims = list(dict.fromkeys(str(dim) for array in arrays for dim in array.dims if dim != label_dim(array)))
     if any(ds.sizes[dim] == 0 for dim in dims):
         raise SweepError("`select` leaves nothing to draw.")
 
-    free = [dim for dim in dims if ds.sizes[dim] > 1 and dim != "replicate"]
+    over = _choose_pooled_dims(ds, spec, dims)
+    free = [dim for dim in dims if ds.sizes[dim] > 1 and dim not in ("replicate", *over)]
+    if x_variable and not free and "replicate" in dims:  # one cell, whose runs are the points
+        ds = ds.rename(replicate=SINGLE_RUN_DIM)
+        dims[dims.index("replicate")] = SINGLE_RUN_DIM
+        free = [SINGLE_RUN_DIM]
     kind = _choose_kind(ds, spec, free)
-    if "runs" in spec and (kind != "lines" or "replicate" not in dims or flag_meanings(arrays[0])):
+    if kind == "branches" and over:
+        raise SweepError("`over` cannot pool equilibria, since their branches differ between cells. Use `select`.")
+    has_runs = "replicate" in dims or (over and "status_count" not in ds)
+    if "runs" in spec and (kind != "lines" or not has_runs or flag_meanings(arrays[0])):
         raise SweepError("`runs` draws single runs as lines, so it needs lines of a number that has replicates.")
     if kind == "branches" and not ("equilibrium" in dims and "equilibrium_growth" in ds and len(free) > 1):
         raise SweepError("`branches` draws a result of the observer `equilibria`, along an axis of the grid.")
     if kind == "matrix" and not ("parameter" in free and parse_matrix_labels(ds["parameter"].values)):
         raise SweepError("`matrix` draws derivatives to all the elements of one matrix. For others, use `bars`.")
-    pooled = _POOLED_DIMS.get(kind, ("replicate",))
+    pooled = (*_POOLED_DIMS.get(kind, ("replicate",)), *over)
     if len(free) > 1:  # the only free dimension is needed for x, even if it could be pooled
         free = [dim for dim in free if dim not in pooled]
     if len(variables) > 1:
@@ -433,10 +544,17 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
     ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in without_role)
 
     if kind == "lines":
-        notes = _band_notes(ds, spec, arrays) + notes
-    if "runs" in spec:
+        notes = _band_notes(ds, spec, arrays, over) + notes
+    if kind == "scatter" and spec.get("band") != "none" and ds.sizes[roles["x"]] <= MAX_POINTS_WITH_BARS:
+        notes = _error_bar_notes(ds, arrays, over) + notes
+    if over:
+        shared = ", with the same draws" if paired_dims(ds) & set(over) else ""
+        notes.insert(0, f"pooled over {' and '.join(over)}{shared}")
+    if "runs" in spec and over:
+        notes.append("thin lines are single runs")
+    elif "runs" in spec:
         notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
     notes += ranking_notes + _failure_notes(ds) + _missing_flag_notes(ds, arrays)
     if kind == "images":
-        return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True)
-    return Arrangement(ds, kind, variables, roles, held, notes)
+        return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True, over=tuple(over))
+    return Arrangement(ds, kind, variables, roles, held, notes, over=tuple(over), x_variable=x_variable)

@@ -15,7 +15,7 @@ from sweep.analysis.selecting import match_mask
 from . import censoring
 from .bins import bin_edges
 from .options import FigureSpec
-from .panels import Arrangement, Indexer, label_dim
+from .panels import Arrangement, Indexer, chosen_band, label_dim
 from .style import COLOURS, Legend, axis_label, escape_mathtext, format_values, is_numeric, named_value_labels
 
 _MAX_POINTS_WITH_DOTS = 15  # a line with more points gets dots only where they are isolated
@@ -99,7 +99,7 @@ def _draw_curve(
 
 def _curve_data(view: Arrangement, indexer: Indexer, spec: FigureSpec) -> xr.Dataset:
     """One line's values, sorted along x: `middle`, any band's `low` and `high`, and any fraction `censored`."""
-    curve = view.band(indexer, spec.get("band", "sem"))
+    curve = view.band(indexer, chosen_band(spec, view.over))
     if (fraction := view.censored_fraction(indexer)) is not None:
         curve = curve.assign(censored=fraction.variable.set_dims(dict(curve.sizes)))
     return sorted_along(curve, view.roles["x"])
@@ -114,7 +114,7 @@ def draw_lines(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) 
     for number, hue in enumerate(hue_groups(view, indexer)):
         curve = _curve_data(view, hue.indexer, spec)
         if "runs" in spec:
-            runs = sorted_along(view.array(hue.indexer).isel(replicate=slice(spec["runs"])).compute(), x)
+            runs = sorted_along(view.runs(hue.indexer, spec["runs"]), x)
             ax.plot(axis_values(runs[x]), runs.values, color=hue.colour, lw=0.5, alpha=0.4)
         if "baseline" in spec:
             is_baseline = match_mask("baseline", curve[x].values, spec["baseline"])

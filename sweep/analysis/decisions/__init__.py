@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
-from sweep.kernels.elements import normalise_key
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
+from sweep.request.options.figures import read_dimensions
 from sweep.request.types.axes import Numbers
 from sweep.store.descriptions import drop_empty_attrs, without_inherited_attrs
 from sweep.store.reading import as_dataset
@@ -57,11 +57,8 @@ def _read_objectives(ds: xr.Dataset, goals: Sequence[tuple[str, object]]) -> lis
 
 
 def _read_dims(key: str, given: object, known: list[str]) -> list[str]:
-    """Read a dimension's name, or a list of them. None and an empty list name none."""
-    if given is None or (isinstance(given, list | tuple) and not given):
-        return []
-    names = [normalise_key(name) if isinstance(name, str) else name for name in read.sequence(key, given)]
-    return list(dict.fromkeys(read.choice(f"dimension in {key}:", name, known) for name in names))
+    """Read the names of some dimensions, which must be `known`."""
+    return [read.choice(f"dimension in {key}:", name, known) for name in read_dimensions(key, given)]
 
 
 def _choose_dims(ds: xr.Dataset, objectives: list[Objective], given: dict[str, Any]) -> tuple[list[str], ...]:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .information import partial_information, perfect_information
+from sweep.analysis.pairing import paired_dims
+
+from .information import TAIL_PROBABILITY, partial_information, perfect_information
 from .objectives import Objective
 from .payoffs import Payoffs, count_folds, read_payoffs
 from .ranking import shares_of_the_lead
-from .uncertainty import Uncertainty, paired_dims
+from .uncertainty import Uncertainty
 
 _OF_ALTERNATIVES = ("expected", "expected_sem", "best", "chance_best", "regret")
 _OF_THE_DECISION = ("evpi", "evpi_low", "evpi_high")
@@ -63,8 +65,14 @@ class Comparison:
         """All the results of a table in which every alternative has a value in every state."""
         weights = self.uncertainty.weights
         expected = weights @ payoffs.means
-        error = np.sqrt(sum(self.uncertainty.variance(payoffs.values, payoffs.fold_shares)))
+        variance = self.uncertainty.variance(payoffs.values, payoffs.fold_shares)
+        error = np.sqrt(variance.sampling + variance.noise)
         information = self._information(payoffs)
+        if self.objective.quantity.is_proportion:  # no information can take a probability beyond 0 or 1
+            best = expected.argmax()
+            margin = self.uncertainty.margin(variance, len(payoffs.fold_shares), TAIL_PROBABILITY)[best]
+            room = max(self.objective.sign, 0) - expected[best] + margin
+            information["evpi_high"] = np.minimum(information["evpi_high"], np.fmax(room, information["evpi"]))
         if self.has_unknown_noise and not self.uncertainty.shows_all_noise:
             error = error + np.nan
             information["evpi_high"] = np.nan if self.uncertainty.dims else 0

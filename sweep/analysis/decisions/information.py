@@ -20,7 +20,7 @@ from .ranking import shares_of_the_lead
 from .uncertainty import Uncertainty, Variance
 
 MIN_SETS_FOR_REGRESSION = 20
-_TAIL_PROBABILITY = 0.025  # on each side of the interval
+TAIL_PROBABILITY = 0.025  # on each side of the interval
 _HELD_OUT_GROUPS = 5
 _OPTIMISM = (0, 0.5, 1, 2, 3)  # in standard errors
 
@@ -73,8 +73,8 @@ def _upper_limit(payoffs: Payoffs, uncertainty: Uncertainty, best: int) -> float
     mean_gains = means - means[:, [best]]
 
     # This alternative was picked as the best of its close rivals, which flatters it. Bonferroni's rule allows for that.
-    margins = uncertainty.margin(uncertainty.variance(gains, shares), folds, _TAIL_PROBABILITY)
-    tail = _TAIL_PROBABILITY / (1 + np.count_nonzero(weights @ mean_gains + margins > 0))
+    margins = uncertainty.margin(uncertainty.variance(gains, shares), folds, TAIL_PROBABILITY)
+    tail = TAIL_PROBABILITY / (1 + np.count_nonzero(weights @ mean_gains + margins > 0))
 
     # Noise may hide a better alternative in some states. So rules that give it the benefit of the doubt are tried too.
     errors = np.sqrt(shares @ (gains - mean_gains[:, None]) ** 2 / max(folds - 1, 1))
@@ -104,7 +104,7 @@ def perfect_information(payoffs: Payoffs, uncertainty: Uncertainty) -> Informati
 
     # The folds choose for each other. At a tie, that doubles the variance that their scatter shows.
     sampling, noise = uncertainty.variance(regrets, shares)
-    low = (too_low - uncertainty.margin(Variance(sampling, 2 * noise), len(shares), _TAIL_PROBABILITY)).min()
+    low = (too_low - uncertainty.margin(Variance(sampling, 2 * noise), len(shares), TAIL_PROBABILITY)).min()
     high = np.maximum(_upper_limit(payoffs, uncertainty, best), too_high)
     return InformationValue(estimate, float(np.clip(low, 0, estimate)), float(high), too_high)
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from sweep import values as read
+from sweep.analysis.pairing import paired_dims
 from sweep.analysis.selecting import match_mask
 from sweep.kernels.errors import SweepError
 from sweep.store.variables import stored_request
@@ -73,12 +74,6 @@ def _read_weights(ds: xr.Dataset, over: list[str], given: Any) -> np.ndarray:
         raise read.refuse("weights", given, "give finite numbers of 0 or more, which are not all 0")
     weights = np.prod([(factor / factor.max()).set_dims(sizes).values.ravel() for factor in factors], 0)
     return weights / weights.sum()
-
-
-def paired_dims(ds: xr.Dataset) -> set[str]:
-    """The dimensions along which a sweep's cells had the same draws."""
-    paired = stored_request(ds).get("paired")
-    return set(map(str, ds.dims)) if paired is True else set(paired or ())
 
 
 def _independent_batches(ds: xr.Dataset) -> np.ndarray:

@@ -3,8 +3,9 @@
 from typing import Any
 
 from sweep import values as read
+from sweep.kernels.elements import normalise_key
 from sweep.kernels.types import choices_of, keys_of
-from sweep.request.types.figures import FigureKind, FigureOptions, MarkedPoint, NamedBand
+from sweep.request.types.figures import DecisionOptions, FigureKind, FigureOptions, MarkedPoint, NamedBand
 from sweep.request.types.options import Scale
 
 KINDS = choices_of(FigureKind)
@@ -33,6 +34,13 @@ def _read_contours(key: str, given: object) -> bool | list[float]:
     return sorted({read.number(key, level) for level in read.sequence(key, levels)})
 
 
+def read_dimensions(key: str, given: object) -> list[str]:
+    """Read a dimension's name, or a list of them. None and an empty list name none."""
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return []
+    return list(dict.fromkeys(normalise_key(str(name)) for name in read.sequence(key, given)))
+
+
 def read_figure_options(key: str, given: object) -> dict[str, Any]:
     """Read and check the options of one figure."""
     spec = read.mapping(key, given, OPTIONS)
@@ -43,6 +51,10 @@ def read_figure_options(key: str, given: object) -> dict[str, Any]:
     for option, most in (("dots", 10**9), ("runs", 1000)):
         if option in spec:
             spec[option] = read.integer(f"{key}.{option}", spec[option], 1, most)
+    if "over" in spec:
+        spec["over"] = read_dimensions(f"{key}.over", spec["over"])
+    if "decide" in spec:
+        spec["decide"] = read.mapping(f"{key}.decide", spec["decide"], keys_of(DecisionOptions))
     if "band" in spec:
         spec["band"] = _read_band(f"{key}.band", spec["band"])
     if "contours" in spec:

@@ -13,6 +13,7 @@ FigureKind = Literal[
     "heatmap",
     "images",
     "points",
+    "scatter",
     "branches",
     "bars",
     "matrix",
@@ -21,6 +22,7 @@ FigureKind = Literal[
     "sensitivity",
     "components",
     "fit",
+    "decision",
 ]
 """The kind of a figure."""
 
@@ -51,6 +53,25 @@ class MarkedPoint(TypedDict):
     """`[low, value, high]` along the vertical axis."""
 
 
+class DecisionOptions(TypedDict, total=False):
+    """The decision that a figure of a sweep shows. Each key is the argument of `sweep.decide` with the same name."""
+
+    maximise: str | Sequence[str]
+    """The objectives of which more is better."""
+    minimise: str | Sequence[str]
+    """The objectives of which less is better."""
+    among: str | Sequence[str]
+    """The dimensions of the alternatives."""
+    over: str | Sequence[str]
+    """The dimensions of what is uncertain."""
+    weights: Numbers | Mapping[Any, Any]
+    """The probabilities of the scenarios."""
+    maximize: str | Sequence[str]
+    """Another spelling of `maximise`."""
+    minimize: str | Sequence[str]
+    """Another spelling of `minimise`."""
+
+
 class FigureOptions(TypedDict, total=False):
     """One of a request's `figures`. Each key is the argument of `sweep.plot` with the same name."""
 
@@ -61,6 +82,7 @@ class FigureOptions(TypedDict, total=False):
     hue: str
     row: str
     col: str
+    over: str | Sequence[str]
     select: Selection
     xscale: Scale
     yscale: Scale
@@ -74,3 +96,4 @@ class FigureOptions(TypedDict, total=False):
     dots: int
     diagonal: bool
     mark: MarkedPoint
+    decide: DecisionOptions

@@ -1,0 +1,128 @@
+"""Figures that pool cells, put one result against another, or show a decision."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+
+import sweep
+from tests.analysis.test_decide import frogs, made, summarised
+
+pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def runs(**sizes):
+    rng = np.random.default_rng(0)
+    ds = made(
+        rng.lognormal(size=tuple(sizes.values())), tuple(sizes), **{dim: np.arange(n) for dim, n in sizes.items()}
+    )
+    return ds.assign(z=ds["y"] + rng.normal(size=ds["y"].shape))
+
+
+def band(ax):
+    """The lower and upper edges of a panel's first band."""
+    corners = ax.collections[0].get_paths()[0].vertices
+    heights = [corners[corners[:, 0] == x, 1] for x in np.unique(corners[:, 0])]
+    return [list(map(min, heights)), list(map(max, heights))]
+
+
+def test_a_fits_draws_give_a_posterior_predictive_band():
+    ds = runs(sample=30, replicate=4, time=5)
+    ds["sample"].attrs["drawn_from"] = "a fit"
+    ax = sweep.plot(ds, variable="y").axes[0]
+    low, middle, high = np.quantile(ds["y"], [0.025, 0.5, 0.975], (0, 1))
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), middle)
+    np.testing.assert_allclose(band(ax), [low, high])
+    assert len(sweep.plot(ds.isel(sample=slice(3)), variable="y", over=[], hue="sample").axes[0].lines) == 3
+    first, *_, last, _ = sweep.plot(ds, variable="y", runs=5).axes[0].lines
+    np.testing.assert_array_equal([first.get_ydata(), last.get_ydata()], ds["y"][[0, -1], 0])
+
+
+def test_a_summarys_band_spans_its_cells():
+    ds = summarised(runs(h=4, site=3, year=5, replicate=4))
+    ax = sweep.plot(ds, over=["site", "year"], band=[0, 1]).axes[0]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), ds["y_mean"].mean(["site", "year"]))
+    np.testing.assert_allclose(band(ax), [ds["y_mean"].min(["site", "year"]), ds["y_mean"].max(["site", "year"])])
+
+
+def test_a_pooled_map_leaves_failed_runs_out():
+    ds = runs(a=3, b=4, site=5)
+    ds["status"][..., 0] = 1
+    ds["big"] = (ds["y"] > 1) & (ds["status"] == 0)
+    figure = sweep.plot(ds, variable="big", x="b", y="a", over="site")
+    np.testing.assert_allclose(figure.axes[0].collections[0].get_array(), ds["big"][..., 1:].mean("site"))
+    assert "12 of 60 runs failed" in figure.get_suptitle()
+
+
+def test_a_risk_is_pooled_as_sweep_risk_pools_it():
+    ds = runs(h=3, site=6, replicate=10)
+    ds = ds.assign(y=np.ceil(ds["y"]).clip(max=2), y_censored=ds["y"] > 2)
+    ax = sweep.plot(ds, variable="y_risk", over="site").axes[0]
+    wanted = sweep.risk(ds, over="site", times=2).squeeze()
+    np.testing.assert_allclose(band(ax), [wanted["risk_low"], wanted["risk_high"]])
+
+
+@pytest.mark.parametrize("keys", [{"variable": "z"}, {"y": "z"}, {}])
+def test_one_result_against_another(keys):
+    ds = runs(h=6, site=2, replicate=4)
+    ax = sweep.plot(ds, x="y", **keys).axes[0]
+    means = ds.isel(site=1).mean("replicate")
+    np.testing.assert_allclose(ax.lines[1].get_data(), [means["y"], means["z"]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z")
+
+
+def test_the_points_of_one_cell_are_its_runs():
+    ds = runs(replicate=7)
+    np.testing.assert_allclose(sweep.plot(ds, x="y", y="z").axes[0].lines[0].get_data(), [ds["y"], ds["z"]])
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"over": "sit"}, "Did you mean 'site'"),
+        ({"over": "h", "x": "h"}, "cannot be both"),
+        ({"kind": "scatter"}, "Name the first as x"),
+        ({"x": "y", "kind": "bars"}, "is a result"),
+        ({"kind": "decision"}, "needs the result of sweep.decide"),
+        ({"decide": {"maximise": "y", "among": "h"}, "variable": "pareto"}, "two objectives"),
+        ({"decide": {"maxmise": "y"}}, "Did you mean 'maximise'"),
+    ],
+)
+def test_bad_options(keys, said):
+    with pytest.raises(sweep.SweepError, match=said):
+        sweep.plot(runs(h=3, site=2), **keys)
+
+
+def test_the_frogs_alternatives_and_value_of_information():
+    ranking, information = sweep.plot(frogs(), decide={"maximise": "y", "over": "disease"}).axes
+    assert [label.get_text() for label in ranking.get_yticklabels()] == ["wait", "move"]
+    assert ranking.lines[0].get_xdata().tolist() == [100, 95]
+    assert [bar.get_width() for bar in information.patches] == [17.5, 17.5]
+
+
+def test_the_value_of_information_is_ranked():
+    gain = np.array([[3.0, 1.0], [-1.0, -2.0]])
+    found = sweep.decide(made([0 * gain, gain], ("h", "rain", "pest")), maximise="y", over=["pest", "rain"])
+    (ax,) = sweep.plot(found, variable="evppi").axes
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["everything", "rain", "pest"]
+
+
+def test_a_trade_off_joins_its_pareto_front():
+    ds = xr.Dataset({"catch": ("h", [3, 1, 2, 1.5]), "risk": ("h", [0.9, 0.1, 0.2, 0.5])})
+    (ax,) = sweep.plot(sweep.decide(ds, maximise="catch", minimise="risk")).axes
+    np.testing.assert_array_equal(ax.lines[-1].get_data(), [[0.1, 0.2, 0.9], [1, 2, 3]])
+
+
+def test_a_decisions_variables_can_be_drawn_as_a_sweeps_are():
+    found = sweep.decide(runs(r=4, h=3, site=5, replicate=3), maximise="y", among="h", over="site")
+    np.testing.assert_allclose(
+        band(sweep.plot(found, variable="evpi").axes[0]), [found["evpi_low"], found["evpi_high"]]
+    )
+    assert len(sweep.plot(found, x="h", hue="r").axes[0].lines) == 4
+    assert len(sweep.plot(found).axes) == 8
