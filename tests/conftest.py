@@ -5,6 +5,8 @@ JAX and the engine are imported only where they are used, since the process that
 
 import gc
 import os
+import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -102,6 +104,25 @@ def as_on_a_gpu(monkeypatch):
 RICKER = f"model={ROOT / 'examples' / 'ricker.py'}:ricker"
 
 
+IS_WINDOWS = os.name == "nt"
+
+
+def only_on_linux(reason):
+    return pytest.mark.skipif(sys.platform != "linux", reason=f"only Linux has {reason}")
+
+
+def not_on_windows(reason):
+    return pytest.mark.skipif(IS_WINDOWS, reason=f"Windows has no {reason}")
+
+
+def link_examples():
+    """Put the examples in the working folder. They are copied on Windows, where a link needs a privilege."""
+    if IS_WINDOWS:
+        shutil.copytree(ROOT / "examples", "examples")
+    else:
+        Path("examples").symlink_to(ROOT / "examples")
+
+
 def thorough_if(names, is_long):
     """Cases for `parametrize`, with the long ones left out of `make test`."""
     return [pytest.param(name, marks=[pytest.mark.thorough] * is_long(name)) for name in names]
@@ -115,6 +136,13 @@ def exhaustive_if(names, is_long):
 def start(*arguments, **options):
     command = [sys.executable, "-m", "sweep", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def kill(process):
+    """Kill a process that is still running, with no chance for it to tidy up."""
+    process.kill()
+    process.communicate()
+    assert process.returncode == (1 if IS_WINDOWS else -signal.SIGKILL)
 
 
 def cli(*arguments, code=0, **options):

@@ -19,7 +19,7 @@ from sweep.cluster import submitting
 from sweep.cluster.slurm import queued_task_states
 from sweep.request.options.cluster_profiles import asks_for_gpus, sbatch_options
 from sweep.store.reading import Store
-from tests.conftest import RICKER, ROOT, assert_same_bits, cli
+from tests.conftest import IS_WINDOWS, RICKER, ROOT, assert_same_bits, cli
 
 SWEEP = ("grid.r=[1.5,3.0]", "replicates=20000", "steps=3000", "observe=[mean]")
 PROFILE = ("+cluster=cpu", "cluster.cpus=1", "cluster.memory=1G", "cluster.tasks=3")
@@ -228,6 +228,8 @@ def test_srun_is_told_the_cpus_too(profile):
 @pytest.fixture
 def fake_slurm(monkeypatch):
     """Commands that take one job, and know of it only on the cluster `other`. Gives the tasks that were submitted."""
+    if IS_WINDOWS:
+        pytest.skip("Windows has no SLURM")
     scripts = {
         "sbatch": "echo sbatch >> calls; echo Submitted batch job 77 on cluster other",
         "srun": "true",

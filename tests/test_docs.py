@@ -5,7 +5,6 @@ import inspect
 import json
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
@@ -15,7 +14,7 @@ from sweep.fitting.request import KEYS as FIT_KEYS
 from sweep.request.keys import DEFAULTS, KEYS
 from sweep.request.options.figures import KINDS, OPTIONS
 from sweep.request.sources.model_loading import built_in_models, load_model
-from tests.conftest import ROOT, cli, thorough_if
+from tests.conftest import ROOT, cli, link_examples, thorough_if
 
 PAGES = pages.ALL
 README = ROOT / "README.md"
@@ -35,7 +34,7 @@ def assert_figures_show(cells):
 
 @pytest.fixture
 def beside_the_examples():
-    Path("examples").symlink_to(ROOT / "examples")
+    link_examples()
 
 
 @pytest.mark.slow

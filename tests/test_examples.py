@@ -11,14 +11,14 @@ from scipy.integrate import solve_ivp
 
 import sweep
 from examples import community
-from tests.conftest import ROOT, cli, exhaustive_if
+from tests.conftest import ROOT, cli, exhaustive_if, link_examples
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
 
 @pytest.fixture(autouse=True)
 def beside_the_examples(in_scratch_folder):
-    Path("examples").symlink_to(ROOT / "examples")
+    link_examples()
 
 
 def run(name, **keys):

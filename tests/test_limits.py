@@ -8,6 +8,8 @@ from pathlib import Path
 import openpyxl
 import pytest
 
+from tests.conftest import only_on_linux
+
 SCRIPT = """
 import itertools, resource, jax.numpy as jnp, psutil, sweep
 from sweep.cli.overrides import to_hydra_arguments
@@ -47,6 +49,7 @@ print(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])  # get
 """
 
 
+@only_on_linux("a cap on memory that is enforced")
 @pytest.mark.thorough
 def test_what_is_too_big_is_refused_under_a_cap_on_memory():
     def levels(first, refer):

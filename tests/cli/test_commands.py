@@ -1,10 +1,8 @@
 import os
-import pty
 import re
 import shutil
 import subprocess
 import sys
-import termios
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -112,17 +110,18 @@ def test_errors_are_one_paragraph(call, arguments, message):
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(terminal, monkeypatch):
-    reader, writer = pty.openpty() if terminal else os.pipe()
+    termios = pytest.importorskip("termios") if terminal else None
+    reader, writer = os.openpty() if terminal else os.pipe()
     if terminal:
         termios.tcsetwinsize(writer, (24, 100))
-    with open(writer, "w") as stream:
+    with open(writer, "w", newline="") as stream:
         monkeypatch.setattr("sys.stderr", stream)
         with progress(100, shown=True) as report:
             time.sleep(1.1)
             report(50)
         printed = os.read(reader, 10**4).decode()
     assert ("runs/s" if terminal else "50 of 100 runs") in printed
-    assert ("\r" in printed) == terminal
+    assert ("\r" in printed.replace("\r\n", "\n")) == terminal
 
 
 def test_compiling_is_a_stage_that_does_not_count_in_the_time_left(monkeypatch, capsys):

@@ -1,5 +1,4 @@
 import re
-import resource
 from dataclasses import replace
 from pathlib import Path
 
@@ -76,6 +75,7 @@ def test_netcdf_ties_a_samples_parameters_to_its_results():
 
 @pytest.mark.parametrize("name", ["a.nc", "a.csv"])
 def test_an_export_that_finds_no_room_says_so_and_leaves_nothing(name):
+    resource = pytest.importorskip("resource")
     ds, limits = (
         xr.Dataset({"x": ("i", np.random.default_rng(0).random(10**6))}),
         resource.getrlimit(resource.RLIMIT_FSIZE),

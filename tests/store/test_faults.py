@@ -1,7 +1,6 @@
 """Whatever happens to a sweep, it ends bit for bit as an undisturbed one does."""
 
 import contextlib
-import resource
 import signal
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import pytest
 import sweep
 from examples.ricker import ricker
 from sweep.store.reading import Store
-from tests.conftest import RICKER, ROOT, assert_same_bits, cli, start
+from tests.conftest import RICKER, ROOT, assert_same_bits, cli, kill, not_on_windows, only_on_linux, start
 
 pytestmark = pytest.mark.slow
 
@@ -54,9 +53,7 @@ def test_sigkill_at_seeded_moments(undisturbed):
         else:
             wait_until(lambda before=before: chunks() > before, process)
         time.sleep(rng.uniform(0, 0.03))
-        process.kill()
-        process.communicate()
-        assert process.returncode == -signal.SIGKILL
+        kill(process)
         while_creating += not Path("a.zarr").exists()
         if Path("a.zarr").exists():
             ds = Store(Path("a.zarr")).dataset()
@@ -67,6 +64,7 @@ def test_sigkill_at_seeded_moments(undisturbed):
     assert_same_bits(undisturbed, sweep.open("a.zarr"))
 
 
+@not_on_windows("way to send these signals to one process")
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_it_cleanly(undisturbed, number):
     process = start(*COMMAND, "devices=1")
@@ -90,15 +88,17 @@ def test_transitions_and_delays_give_the_same_bits_after_a_kill(model, axis, ste
     command += (f"steps={steps}", "observe=[mean,max]", "figures=false")
     process = start(*command, "output=a.zarr", "devices=1", "batch_size=256")
     wait_until(lambda: chunks() > 9, process)
-    process.kill()
-    process.communicate()
+    kill(process)
     assert Store(Path("a.zarr")).units_to_fill()
     cli(*command, "output=a.zarr")
     cli(*command, "output=b.zarr")
     assert_same_bits(sweep.open("b.zarr"), sweep.open("a.zarr"))
 
 
+@only_on_linux("limits on another process")
 def test_a_write_that_fails(undisturbed):
+    import resource
+
     process = start(*COMMAND)
     wait_until(lambda: chunks() > 12, process)
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (1000, 1000))
@@ -108,6 +108,7 @@ def test_a_write_that_fails(undisturbed):
     assert_same_bits(undisturbed, sweep.open("a.zarr"))
 
 
+@only_on_linux("tmpfs")
 def test_a_full_disk(undisturbed):
     Path("disk").mkdir()
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", "disk"], capture_output=True).returncode:
@@ -138,6 +139,7 @@ def test_starting_together(undisturbed, each):
 
 
 @pytest.mark.exhaustive
+@not_on_windows("SIGSTOP")
 def test_a_run_whose_store_is_replaced_stops_and_leaves_the_new_one_alone():
     process = start(*COMMAND, "devices=1")
     wait_until(lambda: chunks() > 12, process)
@@ -150,6 +152,7 @@ def test_a_run_whose_store_is_replaced_stops_and_leaves_the_new_one_alone():
     assert_same_bits(new, sweep.open("a.zarr"))
 
 
+@only_on_linux("a fork that is safe")
 def test_kills_of_plain_extended_adaptive_and_threshold_sweeps():
     printed = subprocess.run([sys.executable, "-m", "benchmarks.kills", "8"], cwd=ROOT, capture_output=True, text=True)
     assert printed.returncode == 0, printed.stderr

@@ -20,7 +20,7 @@ from sweep.store import files, syncing
 from sweep.store.locking import extension_lock
 from sweep.store.naming import netcdf_names, portable_names
 from sweep.store.paths import read_path
-from tests.conftest import assert_same_bits
+from tests.conftest import assert_same_bits, only_on_linux
 
 SIZES = [">5cm", "<5cm", "a:b?"]
 MODEL = sweep.Model(
@@ -102,7 +102,7 @@ def test_a_store_has_portable_folders_and_opens_with_the_true_names():
     assert sweep.run(**KEYS, **STORED).encoding["computed"] == 0
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux allows the names that such a store has")
+@only_on_linux("disks that allow all of its names")
 def test_a_store_with_the_names_of_earlier_releases_resumes_and_extends(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("sweep.store.initial_files.portable_names", netcdf_names)
