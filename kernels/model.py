@@ -90,6 +90,9 @@ class Model:
             becomes an observer of the first label whose function is true at the end of the run.
         measures: Values to compute at the end of a run, as a dict from each name to `f(state, p)`. Each name becomes an
             observer. With `steps=0`, a measure is a function of the parameters.
+        statistics: Values to compute from a whole run, as a dict from each name to `f(run)` or `f(run, p)`, which
+            returns a number or an array. `run` has each output with time as its first axis, and `run["time"]`. Each
+            name becomes an observer. See docs/statistics.md.
         rules: Conditions that the parameters must meet, as a dict from an error message to `f(p)`, which is given NumPy
             arrays. A request whose parameters make a condition false is refused with its message.
         log_likelihood: `f(before, after, p)`, which returns the log probability of one census given the one before, for
@@ -126,6 +129,7 @@ class Model:
     events: Mapping[str, types.TimedFunction] = field(default_factory=dict)
     outcomes: Mapping[str, Mapping[str, types.StateFunction]] = field(default_factory=dict)
     measures: Mapping[str, types.StateFunction] = field(default_factory=dict)
+    statistics: Mapping[str, types.Statistic | types.StatisticWithParams] = field(default_factory=dict)
     rules: Mapping[str, types.ParamsFunction] = field(default_factory=dict)
     log_likelihood: types.StepLogLikelihood | None = None
     about: Mapping[str, tuple[str, str]] = field(default_factory=dict)
@@ -137,6 +141,7 @@ class Model:
     def __post_init__(self) -> None:
         """Check the model, and put `params`, `coords`, `dims`, `time_unit` and a curve's `steps` in standard form."""
         self._check_dynamics()
+        self._check_statistics()
         for name in self.params:
             if not str(name).isidentifier():
                 raise SweepError(f"The parameter name {name!r} cannot be read as p.{name}. Use letters, digits and _.")
@@ -190,6 +195,16 @@ class Model:
                 "A model needs `init` with `step`, `rates` or `transitions`; or, if it is a curve, `outputs` alone."
             )
 
+    def _check_statistics(self) -> None:
+        """Raise a `SweepError` unless each statistic is a function, with a name that is free for its observer."""
+        if not _is_dict_of(self.statistics, callable):
+            raise SweepError("Give `statistics` as a dict of functions, such as {'peak': lambda run: run['N'].max()}.")
+        for name in self.statistics:
+            if not name.isidentifier():
+                raise SweepError(f"A statistic needs a name of letters, digits and _, and not {name!r}.")
+            if self._observers.count(name) > 1:
+                raise SweepError(f"The statistic {name!r} has the name of an event, outcome or measure. Rename one.")
+
     @property
     def is_curve(self) -> bool:
         """Whether the model has no dynamics, so that its outputs are a function of the parameters alone."""
@@ -203,7 +218,7 @@ class Model:
     @property
     def _observers(self) -> list[str]:
         """The names of the model's own observers, which take precedence over built-in ones of the same name."""
-        return [*self.events, *self.outcomes, *self.measures]
+        return [*self.events, *self.outcomes, *self.measures, *self.statistics]
 
     def labels(self, name: str, shape: tuple[int, ...]) -> list[Sequence[object] | None]:
         """The labels along each axis of the named array, with None for an axis that has none."""

@@ -128,6 +128,18 @@ class Change(Protocol):
     def __call__(self, state: State, p: "Params", index: Any, /) -> Mapping[str, Any]: ...
 
 
+class Statistic(Protocol):
+    """One of a model's `statistics`. `run` has each output with time as its first axis, and `run["time"]`."""
+
+    def __call__(self, run: State, /) -> "ArrayLike": ...
+
+
+class StatisticWithParams(Protocol):
+    """One of a model's `statistics` that reads the parameters too."""
+
+    def __call__(self, run: State, p: "Params", /) -> "ArrayLike": ...
+
+
 class StepLogLikelihood(Protocol):
     """A model's `log_likelihood`: the log probability of one census, given the one before."""
 

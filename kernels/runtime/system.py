@@ -17,7 +17,8 @@ from .faults.taint import Taint, merge_taints
 from .tracing.calls import call, name_of
 from .tracing.contract import TracedParams, as_observables, counts_in, named_arrays, takes_rng, wrap_random_keys
 from .tracing.evaluating import Liveness
-from .tracing.traces import Trace, TracedModel
+from .tracing.statistics import call_statistic
+from .tracing.traces import STATISTIC_ROLE, Trace, TracedModel
 from .tracing_rng import TracingRng
 from .trees import Tree
 
@@ -155,6 +156,14 @@ class System:
             return jnp.asarray(call(measure, state, p), float)
 
         return self.run(self.trace(f"measure {name}", measure, apply, state), state)
+
+    def trace_statistic(self, name: str, series: State, time: jax.Array) -> Trace:
+        """Trace one of the model's `statistics`. Each output in `series` has the times `time` along its first axis."""
+
+        def apply(p: Params, rng: TracingRng, series: State, time: jax.Array) -> jax.Array:
+            return call_statistic(self.model, name, series, time, p)
+
+        return self.trace(STATISTIC_ROLE + name, self.model.statistics[name], apply, series, time)
 
     def trace_condition(self, role: str, condition: Callable[..., ArrayLike], state: State, *step: jax.Array) -> Trace:
         """Trace a condition, such as `stop` or an event, and check that it gives one true or false."""

@@ -14,6 +14,7 @@ from .readout import clipped_power_of_two
 
 _CPU_TILE_BYTES = 2**17  # a tile's temporaries must fit in cache beside it
 _CPU_BATCH_BYTES = 2**24
+_CPU_STATISTIC_BYTES = 2**26  # for the records and temporaries of a tile's statistics
 # From JAX 0.12 a loop is compiled as one function, and it pays to keep a small model's tile in the nearest cache.
 # Before that, each operation is a call of its own, which a longer tile makes up for.
 _CPU_MAX_TILE = 256 if jax.__version_info__ >= (0, 12) else 1024  # runs
@@ -59,6 +60,8 @@ def cpu_sizes(kernel: Kernel, narrow_tile: int | None = None) -> Sizes:
         clipped_power_of_two(_CPU_TILE_BYTES // kernel.held_bytes, smallest_tile, _CPU_MAX_TILE),
         clipped_power_of_two(runs_that_fit, 8, _CPU_MAX_TILE),
     )
+    if kernel.statistic_bytes:
+        tile = clipped_power_of_two(_CPU_STATISTIC_BYTES // kernel.statistic_bytes, 1, tile)
     if narrow_tile and narrow_tile < tile:
         return Sizes(narrow_tile, runs=2 * narrow_tile, cells=2 * narrow_tile)
     runs = clipped_power_of_two(runs_that_fit, 2 * tile, 2**17)
@@ -74,7 +77,7 @@ def narrow_tile_for(request: Request, kernels: Iterable[Kernel]) -> int | None:
     width = _round_up_to_a_power_of_two(request.runs)
     for kernel in kernels:
         idle_lanes = cpu_sizes(kernel).tile - width
-        lane_cost = kernel.held_bytes * request.steps + _RECORD_COST * kernel.run_bytes
+        lane_cost = kernel.held_bytes * request.steps + _RECORD_COST * (kernel.run_bytes + kernel.statistic_bytes)
         # Even one step of exact transitions may take any time.
         may_be_long = kernel.program.dynamics.can_pause and width <= _FEW_RUNS and idle_lanes > 0
         if may_be_long or idle_lanes * lane_cost > _MAX_WASTE:
@@ -99,8 +102,8 @@ def gpu_sizes(request: Request, kernel: Kernel, memory: int, host_memory: int) -
 
     max_on_device = memory // 16 // kernel.run_bytes
     max_on_host = host_memory // (2 * _HOST_COPIES * count_bytes(kernel.one_run))
-    max_in_tile = min(_GPU_TILE_BYTES // (held_bytes + kernel.run_bytes), max_on_host)
-    smallest_tile = 1 if kernel.ensemble_size else 8
+    max_in_tile = min(_GPU_TILE_BYTES // (held_bytes + kernel.run_bytes + kernel.statistic_bytes), max_on_host)
+    smallest_tile = 1 if kernel.ensemble_size or kernel.statistic_bytes else 8
     tile = min(clipped_power_of_two(max_in_tile, smallest_tile, widest_tile), needed)
     runs = min(clipped_power_of_two(min(max_on_device, max_on_host), tile, 2**22), needed)
     if request.searched or request.quantiles is not None:  # each run, or each bundle, then has parameters of its own

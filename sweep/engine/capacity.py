@@ -14,6 +14,7 @@ def check_memory(plan: Plan, stored: bool) -> None:
     block = min(plan.kind.runs_per_unit, plan.readout.block)
     working = (
         8 * largest_array  # in the smallest tile
+        + 2 * max(kernel.statistic_bytes for kernel in plan.kernels.values())  # a tile of one run, on two threads
         + 32 * plan.readout.run_bytes  # one run's results, in the few copies that pass between device and host
         + 3 * block * plan.readout.run_bytes  # one block of a cell's replicates, as it is added up
         + 24 * plan.kind.sizes.get("replicate", 0)  # the `replicate` coordinate, and xarray's index of it

@@ -25,6 +25,7 @@ from sweep.request.checked import Request
 MAX_STRUCTURES = 256
 _LONG_AXIS = 256  # elements, which are enough to fill the vector lanes
 _HUGE_ARRAY = 2**16  # bytes
+_STATISTIC_TEMPORARIES = 3  # arrays as large as its largest that a statistic is taken to hold at once
 
 # A value for each structural parameter, as (name, value). These are compiled in, so each structure has its own kernel.
 Structure = tuple[tuple[str, Hashable], ...]
@@ -59,6 +60,13 @@ class Kernel:
     def run_bytes(self) -> int:
         """The bytes that one run takes in the kernel's buffers."""
         return count_bytes((self.one_run, self.unfinished))
+
+    @property
+    def statistic_bytes(self) -> int:
+        """An estimate of the memory in which one run's statistics are recorded and computed. 0 if there are none."""
+        if not self.program.statistics:
+            return 0
+        return count_bytes(self.carry.records) + _STATISTIC_TEMPORARIES * self.program.traced.largest_statistic_bytes
 
     @property
     def ensemble_size(self) -> int:
@@ -113,7 +121,7 @@ def _held_bytes(program: Program, carry: Carry) -> int:
 
     A solver holds its stages, and a sampler holds several arrays of the size of its draws.
     """
-    dynamics_bytes = count_bytes(carry._replace(solver_state=())) * program.dynamics.copies_of_state
+    dynamics_bytes = count_bytes(carry._replace(solver_state=(), records=())) * program.dynamics.copies_of_state
     model_bytes = program.traced.largest_array_bytes * program.dynamics.copies_of_largest
     observer_bytes = sum(observer.working_set_size for observer in program.observers) * jnp.result_type(float).itemsize
     return max(dynamics_bytes, model_bytes, observer_bytes, 4 * program.traced.largest_draw_bytes)
@@ -142,7 +150,9 @@ def trace_kernel(program: Program, inputs: Inputs) -> Kernel:
         t = inputs.steps
         carry = program.start(system, inputs.seed, t)
         carry = program.step(system, inputs.seed, t, carry, t)
-        return Batch(*program.results(system, inputs.seed, carry, t), program.record(system, carry, t)), carry
+        rows = program.record(system, carry, t)
+        carry, _ = program.hand_over(carry, program.blank_records(rows))
+        return Batch(*program.results(system, inputs.seed, carry, t), rows[: len(program.recorders)]), carry
 
     with shape_only_tracing():
         run, carry = jax.eval_shape(one_step, inputs)

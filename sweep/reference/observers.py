@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sweep.kernels.draws import Rng
 from sweep.kernels.elements import locate, value_for_key
-from sweep.kernels.model import State
+from sweep.kernels.model import Params, State
 from sweep.kernels.runtime.observers.interface import Reducer
 from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
 from sweep.kernels.runtime.observers.reducers import (
@@ -22,6 +23,9 @@ from sweep.kernels.runtime.observers.reducers import (
     Sum,
     TimeTo,
 )
+from sweep.kernels.runtime.observers.statistic import Statistic
+from sweep.kernels.runtime.tracing.statistics import call_statistic
+from sweep.store.variables import steps_to_time
 
 from .rates import solver_error_bound
 from .run import ReferenceRun
@@ -172,6 +176,29 @@ def observe(observer: Reducer, run: ReferenceRun, history: History) -> State:
     if observer.until is not None:
         history = [snapshot for snapshot in history if snapshot.t <= observer.until]
     return _OBSERVERS[type(observer)](observer, run, history)
+
+
+def statistic(observer: Statistic, run: ReferenceRun, record: State, state: State) -> State:
+    """Compute a statistic from a `record` of the outputs that the engine takes it to read.
+
+    `state` is any state of the run, for the shapes of the other outputs. Those are given as NaN, so that it shows if
+    they were needed after all.
+    """
+    times = observer.recorder.times
+    series = {
+        name: np.full((len(times), *value.shape), np.nan, value.dtype)
+        for name, value in run.outputs(state, times[-1]).items()
+    }
+    for name in observer.recorder.names:
+        values = record[name][: len(times)]
+        # This stands for the rounding within a transform or a factorisation, whose operations get no errors.
+        series[name] = run.rounding.perturb(values, _ULPS_IN_A_MEAN * np.finfo(values.dtype).eps * abs(values))
+
+    def function(p: Params, rng: Rng, series: State, time: jax.Array) -> jax.Array:
+        return call_statistic(run.model, observer.name, series, time, p)
+
+    time = steps_to_time(np.array(times), run.model.dt).astype(float)
+    return {"value": run.call(f"statistic {observer.name}", function, times[-1], series, time)}
 
 
 def _perturbed_elements(observer: PerturbationGrowth, run: ReferenceRun, state: State) -> State:

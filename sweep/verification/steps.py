@@ -22,6 +22,7 @@ from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, 
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
 from sweep.kernels.runtime.observers.reducers import TimeTo
+from sweep.kernels.runtime.observers.statistic import Statistic
 from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
@@ -215,6 +216,26 @@ class RunCheck:
             for snapshot in history:
                 if snapshot.t in recorder.times:
                     self._check_record(recorder, records, snapshot)
+                    self.checked.append(recorder)
+
+    def check_statistics(self, states: dict[int, State], last: Carry, ended: Batch) -> None:
+        """Check each statistic of a run that has taken all its steps, from the record that its `last` carry holds.
+
+        The record is itself checked at the steps whose `states` are known.
+        """
+        if status_of(ended.status) != Status.ok:
+            return
+        program = self.kernel.program
+        for observer, results in zip(program.observers, ended.results, strict=True):
+            if not isinstance(observer, Statistic):
+                continue
+            record = program.record_for(observer, last)
+            for t in filter(observer.recorder.times.__contains__, states):
+                rows = {name: record[name] for name in observer.recorder.names}
+                self._check_record(observer.recorder, rows, Snapshot(t, states[t], False))
+            reference = partial(observers.statistic, observer, record=record, state=last.state)
+            self._compare(f"in the statistic `{observer.name}`", results, reference)
+            self.checked.append(observer)
 
     def _check_analysis(self, observer: Analysis, start: State, results: State) -> None:
         """Check an observer that does not follow the run's steps: `equilibria`, steady `growth` or a partition.
@@ -282,4 +303,3 @@ class RunCheck:
         self._compare(
             f"in the record at step {snapshot.t}", {name: rows[row] for name, rows in records.items()}, reference_values
         )
-        self.checked.append(recorder)

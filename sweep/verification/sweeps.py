@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from sweep.engine.devices import Devices, on_the_cpu
-from sweep.engine.kernel import Structure
+from sweep.engine.kernel import Structure, count_bytes
 from sweep.engine.plan import Plan, precision_scope, trace_plan
 from sweep.engine.run_ranges import RunRanges
 from sweep.engine.worker import Worker
+from sweep.kernels.model import State
 from sweep.kernels.runtime.loop import SHOWN_RUNS
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.statuses import Status, status_of
@@ -41,6 +42,7 @@ _FIRST_DELAYED_STEPS = 64  # the same with `delays`, for which no later windows 
 _LATER_WINDOWS = 4  # short ranges of steps, spread up to the last step
 _WINDOW_STEPS = 3  # steps in each later window
 _BUDGET = 2**32  # bytes of state × steps, for the first window and again for the later ones: a few seconds
+_RECORDS_BUDGET = 2**26  # bytes of a run's records for statistics × steps, since each step shown comes with them
 _PARTICLES = 16  # this and the next two are the size of the small filter that is checked
 _CENSUSES = 12
 _SERIES = 2
@@ -110,9 +112,12 @@ def _choose_windows(plan: Plan, structure: Structure, tile: int) -> list[range]:
     dynamics = kernel.program.dynamics
     affordable = _BUDGET // (tile * max(kernel.state_bytes, 4) * max(dynamics.copies_of_state, dynamics.work))
     max_first_steps = _FIRST_CONTINUOUS_STEPS if dynamics.is_continuous else _FIRST_STEPS
+    affordable_first = max(
+        min(math.isqrt(2 * affordable), _RECORDS_BUDGET // (count_bytes(kernel.carry.records) or 1)), 8
+    )
     if dynamics.remembers_the_past:  # the reference implementation has no past but that of its own steps
-        return [range(min(steps, _FIRST_DELAYED_STEPS, max(math.isqrt(2 * affordable), 8)) + 1)]
-    first = min(steps, max_first_steps, max(math.isqrt(2 * affordable), 8))
+        return [range(min(steps, _FIRST_DELAYED_STEPS, affordable_first) + 1)]
+    first = min(steps, max_first_steps, affordable_first)
     last = min(steps, affordable // (_LATER_WINDOWS * _WINDOW_STEPS))
     starts = set(np.linspace(first, last - _WINDOW_STEPS, _LATER_WINDOWS + 1)[1:].astype(int).tolist())
     starts |= {first_observed_step(observer) or 0 for observer in kernel.program.reducers}
@@ -143,6 +148,17 @@ def _check_window(check: RunCheck, carries: dict[int, Carry], ended: Tree, repor
     check.check_results({t: carries[t] for t in window if t <= reached}, ended, window)
 
 
+def _check_statistics(
+    worker: Worker, structure: Structure, runs: RunRanges, checks: list[RunCheck], states: dict[int, State]
+) -> None:
+    """Take some runs to their end, and check their statistics. `states` are theirs at the steps that were checked."""
+    steps = worker.plan.request.steps
+    last = worker.carries_after(structure, runs, range(steps, steps + 1))[steps]
+    ended = jax.tree.map(np.array, worker.run_batch(structure, runs, steps))
+    for number, check in enumerate(checks):
+        check.check_statistics(*_select_run((states, last, ended), number))
+
+
 def _check_steps(plan: Plan, device: jax.Device, trial: np.ndarray | None, report: VerificationReport) -> list[str]:
     """Check a few runs step by step, adding to `report`. Returns the names of observers that no run compared."""
     worker = Worker(plan, device, threading.Event())
@@ -157,14 +173,18 @@ def _check_steps(plan: Plan, device: jax.Device, trial: np.ndarray | None, repor
             for run, label in _reference_runs(plan.request, runs, compiled)
         ]
         unsolved = set()
+        states: dict[int, State] = {}
         for window in _choose_windows(plan, structure, tile):
             shown = worker.carries_after(structure, runs, window)
+            states |= {t: carry.state for t, carry in shown.items()}
             ended = jax.tree.map(np.array, worker.run_batch(structure, runs, window[-1]))
             for number, check in enumerate(checks):
                 try:
                     _check_window(check, _select_run(shown, number), _select_run(ended, number), report)
                 except Unsolved:
                     unsolved.add(number)
+        if plan.kernels[structure].program.statistics:
+            _check_statistics(worker, structure, runs, checks, states)
         report.runs += len(checks)
         report.unsolved += len(unsolved)
         checked += [observer for check in checks for observer in check.checked]

@@ -65,13 +65,17 @@ def test_a_sum_counts_the_state_that_a_stop_holds_and_warns_if_it_would_have_mov
         assert sweep.run(model, observe={"sum": {"end": 5, "discount": 0.5}})["x_sum"].item() == pytest.approx(53 / 32)
 
 
-@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "verify", [pytest.param(False, marks=pytest.mark.thorough), pytest.param(True, marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
-def test_an_end_gives_the_growth_rates_and_spectra_of_a_run_that_long():
+def test_an_end_gives_the_growth_rates_and_spectra_of_a_run_that_long(verify):
     options = {"lyapunov": {}, "invasion": {"invader": "M"}, "growth": {"variable": "M"}, "probes": {}, "wavelet": {}}
     short = sweep.run(RICKER, steps=40, replicates=2, observe=options)
     observe = [{kind: given | {"end": 40, "name": f"early_{kind}"}} for kind, given in options.items()]
-    ended = sweep.run(RICKER, steps=60, replicates=2, observe=[*observe, "lyapunov", "probes", "wavelet"], verify=True)
+    ended = sweep.run(
+        RICKER, steps=60, replicates=2, observe=[*observe, "lyapunov", "probes", "wavelet"], verify=verify
+    )
     same = {
         "lyapunov": "early_lyapunov",
         "invasion": "early_invasion",
@@ -91,6 +95,13 @@ def test_an_extreme_between_steps_is_not_counted_after_the_end():
     ds = sweep.run(model, replicates=8, observe=["trajectory", {"max": {"end": 3}}, {"sum": {"end": 3}}], verify=True)
     np.testing.assert_array_equal(ds["N_max"], ds["N"].sel(time=3))
     np.testing.assert_array_equal(ds["N_sum"], ds["N"].sel(time=slice(3)).sum("time"))
+
+
+@pytest.mark.thorough
+def test_a_named_growth_rate_has_the_elasticity_of_lambda():
+    model = stepping(lambda x, p, t, rng: p.r**2 * x, start=1.0, r=1.5)
+    ds = sweep.run(model, observe={"growth": {"name": "rare"}}, derivatives={"of": "rare_rate", "to": "r"})
+    assert ds["rare_rate_elasticity"].item() == pytest.approx(2)
 
 
 def test_a_measure_called_sum_keeps_its_name():

@@ -6,7 +6,7 @@ Each rule returns a function of the operation's inputs, for one run; or None to 
 import itertools
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,20 @@ def _terms_per_round(rows: int) -> int:
     return MAX_TERMS // 2
 
 
+def reduce_in_rounds(array: jax.Array, axes: tuple[int, ...], combine: Callable[..., jax.Array]) -> jax.Array:
+    """Reduce some axes of an array as a tree, in rounds that each combine a few blocks of rows."""
+    rows = _merge_to_front(array, axes)
+    left_over = []
+    while len(rows) > MAX_TERMS:
+        terms = _terms_per_round(len(rows))
+        size = len(rows) // terms
+        left_over += [_row(rows, i) for i in range(terms * size, len(rows))]
+        blocks = [jax.lax.slice_in_dim(rows, i * size, (i + 1) * size) for i in range(terms)]
+        rows = jax.lax.optimization_barrier(reduce(combine, blocks))
+    last_terms = [_row(rows, i) for i in range(len(rows))]
+    return reduce(combine, last_terms + left_over)
+
+
 def _reduction(equation: Equation, inputs: list[Value]) -> Rewrite:
     """Rewrite a reduction as rounds that each combine a few terms, vectorised along the runs.
 
@@ -78,21 +92,7 @@ def _reduction(equation: Equation, inputs: list[Value]) -> Rewrite:
     """
     if not math.prod(shape_of(inputs[0])):
         return None
-    combine = REDUCERS[equation.primitive.name]
-
-    def reduce_in_rounds(array: jax.Array) -> jax.Array:
-        rows = _merge_to_front(array, equation.params["axes"])
-        left_over = []
-        while len(rows) > MAX_TERMS:
-            terms = _terms_per_round(len(rows))
-            size = len(rows) // terms
-            left_over += [_row(rows, i) for i in range(terms * size, len(rows))]
-            blocks = [jax.lax.slice_in_dim(rows, i * size, (i + 1) * size) for i in range(terms)]
-            rows = jax.lax.optimization_barrier(reduce(combine, blocks))
-        last_terms = [_row(rows, i) for i in range(len(rows))]
-        return reduce(combine, last_terms + left_over)
-
-    return reduce_in_rounds
+    return partial(reduce_in_rounds, axes=equation.params["axes"], combine=REDUCERS[equation.primitive.name])
 
 
 def _dot_general(equation: Equation, inputs: list[Value]) -> Rewrite:

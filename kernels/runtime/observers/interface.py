@@ -1,7 +1,8 @@
 """The kinds of observer on the device, each written for one run.
 
 A `Reducer` or a `Recorder` follows the run through its steps. An `Analysis` studies the model itself. For an observer
-that simulates many copies of the model for each run, see `stepping/ensembles.py`.
+that simulates many copies of the model for each run, see `stepping/ensembles.py`. For one that is a
+function of a run's whole record, see `statistic.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -161,7 +162,7 @@ class Recorder:
 
     names: tuple[str, ...]
     times: range
-    # the name of the observer that reduces the record on the host, if the user sees only its result
+    # the name of the observer that reduces the record, if the user sees only its result
     reduced_by: str = ""
 
     @property

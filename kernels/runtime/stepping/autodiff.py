@@ -13,6 +13,7 @@ import numpy as np
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics.ode import sensitivities
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder
+from sweep.kernels.runtime.observers.statistic import Statistic
 from sweep.kernels.runtime.parameter_supply import ParamPerturbation, zero_perturbation
 from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
 from sweep.kernels.runtime.tracing.traces import is_shape_only
@@ -57,6 +58,11 @@ class Derivatives(Analysis):
     carry_size: int
 
     @property
+    def _runs_backwards(self) -> bool:
+        """Whether reverse mode is used. It is not for a statistic, whose whole record it would store at every step."""
+        return self.is_reverse_mode and not any(isinstance(wanted.observer, Statistic) for wanted in self.wanted)
+
+    @property
     def _checkpoint_interval(self) -> int:
         """The number of steps between checkpoints in reverse mode.
 
@@ -68,7 +74,7 @@ class Derivatives(Analysis):
 
     @property
     def working_set_size(self) -> int:
-        copies = self.size + 2 * self._checkpoint_interval if self.is_reverse_mode else len(self.directions)
+        copies = self.size + 2 * self._checkpoint_interval if self._runs_backwards else len(self.directions)
         return copies * self.carry_size
 
     def _perturbation(self, model: Model, amounts: jax.Array) -> ParamPerturbation:
@@ -96,7 +102,7 @@ class Derivatives(Analysis):
 
     def _run_steps(self, step: Callable[..., Tree], start: tuple[Carry, Records]) -> tuple[Carry, Records]:
         """Apply `step` for every step of the run, with two levels of checkpoints in reverse mode."""
-        if not self.is_reverse_mode:
+        if not self._runs_backwards:
             return jax.lax.fori_loop(jnp.int32(1), jnp.int32(self.steps + 1), step, start)
 
         length = self._checkpoint_interval
@@ -122,7 +128,7 @@ class Derivatives(Analysis):
         system = now.system.perturbed(self._perturbation(program.model, amounts)).only_if(now.system.is_live)
 
         def recorded(records: Records, carry: Carry, t: jax.Array) -> Records:
-            parts = zip(records, program.record(system, carry, t), program.recorders, strict=True)
+            parts = zip(records, program.record(system, carry, t), program.all_recorders, strict=True)
             return tuple(write_row(rows, values, recorder.times, t) for rows, values, recorder in parts)
 
         def step(t: jax.Array, loop: tuple[Carry, Records]) -> tuple[Carry, Records]:
@@ -130,14 +136,11 @@ class Derivatives(Analysis):
             return carry, recorded(loop[1], carry, t)
 
         carry = program.start(system, now.key, self.steps)
-        blank = tuple(
-            {name: jnp.zeros((len(recorder.times) + 1, *value.shape)) for name, value in values.items()}
-            for recorder, values in zip(program.recorders, program.record(system, carry, 0), strict=True)
-        )
-        records = recorded(blank, carry, jnp.int32(0))
-        if self.steps and (program.recorders or program.reducers):
+        records = recorded(program.blank_records(program.record(system, carry, 0)), carry, jnp.int32(0))
+        if self.steps and (program.all_recorders or program.reducers):
             carry, records = self._run_steps(step, (carry, records))
 
+        carry, records = program.hand_over(carry, records)
         _, results = program.results(system, now.key, carry, jnp.int32(self.steps))
         records = jax.tree.map(lambda rows: rows[:-1], records)
         by_observer = dict(zip((*program.observers, *program.recorders), (*results, *records), strict=True))
@@ -146,6 +149,6 @@ class Derivatives(Analysis):
     def analyse(self, now: Moment) -> dict[str, jax.Array]:
         if is_shape_only():
             return {"slopes": jnp.zeros((self.size, len(self.directions)))}
-        jacobian = jax.jacrev if self.is_reverse_mode else sensitivities.jacfwd
+        jacobian = jax.jacrev if self._runs_backwards else sensitivities.jacfwd
         with explain_jvp_errors("Unless `derivatives` is given a `step`, for paired differences, it needs"):
             return {"slopes": jacobian(partial(self._perturbed_results, now))(jnp.zeros(len(self.directions)))}

@@ -17,6 +17,7 @@ from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import Taint
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder, Reducer
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, TimeTo
+from sweep.kernels.runtime.observers.statistic import Statistic, shared_recorders
 from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
 from sweep.kernels.runtime.statuses import Status
 from sweep.kernels.runtime.system import Checked, FaultCollector, System
@@ -36,6 +37,8 @@ class Carry(NamedTuple):
     status: jax.Array  # as a code, with its cause
     solver_state: tuple[Tree, ...]  # one for each phase of the dynamics
     stopped_at: jax.Array | None = None  # the step of the stop, if a held state is to be checked
+    # The records that statistics read, each with a spare last row. They are added only after the last step.
+    records: tuple[State, ...] = ()
 
 
 def _within_window(reducer: Reducer, t: jax.Array, new: Tree, old: Tree) -> Tree:
@@ -48,8 +51,8 @@ class Program:
     """A traced model and its observers, with the functions that start, step and finish one run."""
 
     traced: TracedModel
-    observers: tuple[DeviceObserver, ...] = ()  # reducers and analyses, in the order of their results
-    recorders: tuple[Recorder, ...] = ()
+    observers: tuple[DeviceObserver, ...] = ()  # reducers, statistics and analyses, in the order of their results
+    recorders: tuple[Recorder, ...] = ()  # whose records go to the host
     cpu: bool = True
     is_driven: bool = False  # whether a parameter changes with time, so that outputs may change after a stop
     axis: int = -1  # the axis along which a tile's arrays hold their runs: the last or the first
@@ -69,18 +72,32 @@ class Program:
         return tuple(observer for observer in self.observers if isinstance(observer, Reducer))
 
     @property
+    def statistics(self) -> tuple[Statistic, ...]:
+        return tuple(observer for observer in self.observers if isinstance(observer, Statistic))
+
+    @property
+    def all_recorders(self) -> tuple[Recorder, ...]:
+        """The recorders whose records go to the host, and then those of the statistics, as in `Carry.records`."""
+        return self.recorders + shared_recorders(self.statistics)
+
+    def record_for(self, statistic: Statistic, carry: Carry) -> State:
+        """The record that a statistic reads, from the carry of a run that has ended."""
+        times = [recorder.times for recorder in shared_recorders(self.statistics)]
+        return carry.records[times.index(statistic.recorder.times)]
+
+    @property
     def has_analyses(self) -> bool:
         return any(isinstance(observer, Analysis) for observer in self.observers)
 
     @property
     def has_ensembles(self) -> bool:
         """Whether some observer's results come from a tile of its own, and not from this program."""
-        return not all(isinstance(observer, Reducer | Analysis) for observer in self.observers)
+        return not all(isinstance(observer, Reducer | Statistic | Analysis) for observer in self.observers)
 
     @property
     def retires(self) -> bool:
         """Whether a run's results can all be known before its last step."""
-        if self.recorders or self.has_ensembles:
+        if self.all_recorders or self.has_ensembles:
             return False
         ends_at_stop = self.model.stop is not None and not self.is_driven
         return all(isinstance(reducer, TimeTo) or (ends_at_stop and reducer.ends_at_stop) for reducer in self.reducers)
@@ -91,7 +108,7 @@ class Program:
 
         If none does, it is not stepped, and so cannot overflow.
         """
-        return bool(self.recorders) or any(reducer.reads_run_state for reducer in self.reducers)
+        return bool(self.all_recorders) or any(reducer.reads_run_state for reducer in self.reducers)
 
     @property
     def is_random(self) -> bool:
@@ -101,10 +118,16 @@ class Program:
         return self.dynamics.is_random or self.traced.draws_in()
 
     @property
+    def _reduced_recorders(self) -> list[Recorder]:
+        """The recorders whose steps after a stop enter a result in which the user cannot see them."""
+        recorders = [*self.recorders, *(statistic.recorder for statistic in self.statistics)]
+        return [recorder for recorder in recorders if recorder.uses_stopped_state and recorder.names]
+
+    @property
     def _checks_stopped_state(self) -> bool:
         """Whether to check that the model would have stayed in the state that is held after `stop`."""
         is_used = any(reducer.uses_stopped_state for reducer in self.reducers)
-        is_used |= any(recorder.uses_stopped_state for recorder in self.recorders)
+        is_used |= bool(self._reduced_recorders)
         return self.warns and self.model.stop is not None and is_used
 
     @property
@@ -239,13 +262,25 @@ class Program:
         return system.at(t).outputs(carry.state).value
 
     def record(self, system: System, carry: Carry, t: ArrayLike) -> tuple[State, ...]:
-        """The values that each recorder would keep at step t. They are NaN once the run has failed."""
-        outputs = self.outputs(system, carry, t) if self.recorders else {}
+        """The values that each of `all_recorders` would keep at step t. They are NaN once the run has failed."""
+        outputs = self.outputs(system, carry, t) if self.all_recorders else {}
 
         def kept(name: str) -> jax.Array:
             return jnp.where(carry.status > Status.ok, jnp.nan, value_for_key(self.model, outputs, name))
 
-        return tuple({name: kept(name) for name in recorder.names} for recorder in self.recorders)
+        return tuple({name: kept(name) for name in recorder.names} for recorder in self.all_recorders)
+
+    def blank_records(self, values: tuple[State, ...]) -> tuple[State, ...]:
+        """Records of zeros for `values`, which are what `record` gives. Time is the first axis, and has a spare row."""
+        return tuple(
+            {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in row.items()}
+            for recorder, row in zip(self.all_recorders, values, strict=True)
+        )
+
+    def hand_over(self, carry: Carry, records: tuple[State, ...]) -> tuple[Carry, tuple[State, ...]]:
+        """Move the statistics' records into the carry of a run that has ended. Return it, and the other records."""
+        count = len(self.recorders)
+        return carry._replace(records=records[count:]), records[:count]
 
     def results(self, system: System, key: Key, carry: Carry, t: ArrayLike) -> tuple[jax.Array, tuple[State, ...]]:
         """The run's status code, and each observer's results. A fault in computing those can still fail the run."""
@@ -257,6 +292,8 @@ class Program:
         def results_of(observer: DeviceObserver) -> State:
             if isinstance(observer, Reducer):
                 return observer.results(next(memories), now.no_later_than(observer.until))
+            if isinstance(observer, Statistic):
+                return observer.results(self.record_for(observer, carry), now)
             return observer.analyse(now) if isinstance(observer, Analysis) else {}  # `add_ensembles` fills that in
 
         results = tuple(map(results_of, self.observers))
@@ -281,7 +318,7 @@ class Program:
             for reducer, memory in pairs
             if reducer.uses_stopped_state
         ]
-        uses += [recorder.stopped_state_use(now) for recorder in self.recorders if recorder.uses_stopped_state]
+        uses += [recorder.stopped_state_use(now) for recorder in self._reduced_recorders]
         return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
 
     def _only_if_valid(self, system: System, state: State, collector: FaultCollector) -> System:
@@ -327,7 +364,7 @@ class Program:
         if self.model.domain:
             status = jnp.where(now.holds("domain", self.model.domain), status, jnp.int32(Status.out_of_domain))
         status = jnp.where(is_finite(now.state), status, jnp.int32(Status.overflow))
-        if self.recorders:  # records are written outside the step, so faults in the outputs are collected here
+        if self.all_recorders:  # records are written outside the step, so faults in the outputs are collected here
             now.collector(now.system.outputs(now.state))
         if now.collector.fault is not None:
             status = jnp.where(now.collector.fault > 0, now.collector.fault, status)

@@ -36,12 +36,13 @@ class _Continuation(NamedTuple):
     warning: jax.Array  # as a code
 
 
-def _warning(name: str, label: str) -> Fault:
+def _warning(name: str, label: str, is_a_statistic: bool) -> Fault:
     """The warning that the observer `label` counts a held value of the output `name`."""
+    leave_out = f"leave {name} out of {'the statistic' if is_a_statistic else '`variables`'}"
     return Fault(
         Status.ok,
         f"`stop` held {name} at a value that the model would have left, and `{label}` counts that value at every later "
-        f"step. Remove `stop`, make it true only once {name} has come to rest, or leave {name} out of `variables`",
+        f"step. Remove `stop`, make it true only once {name} has come to rest, or {leave_out}",
     )
 
 
@@ -58,7 +59,8 @@ def _warning_if_changed(
         for name, scale in use.scales.items():
             old, new = (value_for_key(system.model, values, name) for values in outputs)
             has_changed = (abs(new - old) > _MIN_RELATIVE_CHANGE * scale).any() & (t <= use.until)
-            codes.append(jnp.where(has_changed, system.traced.code_of(_warning(name, use.label)), 0))
+            warning = _warning(name, use.label, is_a_statistic=use.label in system.model.statistics)
+            codes.append(jnp.where(has_changed, system.traced.code_of(warning), 0))
     return merge_taints(*codes)
 
 

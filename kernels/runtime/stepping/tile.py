@@ -132,14 +132,14 @@ class Tile:
 
     def _observe(self, carry: Carry, t: jax.Array) -> Records:
         """The values that each recorder would keep at step t, for all runs."""
-        if not self.program.recorders:
+        if not self.program.all_recorders:
             return ()
         return self.map(lambda system, _, run, t: self.program.record(system, run, t), carry, t)
 
     def _record(self, records: Records, observed: Records, t: jax.Array) -> Records:
         """Write values into the records, for one step or, if `t` is an array, for several."""
         write = _write_rows if jnp.ndim(t) else write_row
-        parts = zip(records, observed, self.program.recorders, strict=True)
+        parts = zip(records, observed, self.program.all_recorders, strict=True)
         return tuple(write(rows, values, recorder.times, t) for rows, values, recorder in parts)
 
     def _clocks(self, t: int | jax.Array) -> jax.Array:
@@ -242,28 +242,24 @@ class Tile:
             records = self._record(records, program.record(system, after, t), jnp.where(has_finished_step, t, -1))
             return tree_where(is_active, after, before), records, t + has_finished_step
 
-        def swap_time_and_runs(records: Records) -> Records:
-            """Convert between the layout of records, with time first, and that of the tile's other arrays."""
-            return jax.tree.map(lambda rows: rows.swapaxes(0, 1), records) if program.axis == 0 else records
-
         def is_behind(loop: tuple[Carry, Records, jax.Array]) -> jax.Array:
             return loop[2].min() <= last
 
-        start = carry, swap_time_and_runs(records), self._clocks(first + 1)
+        start = carry, self._swap_time_and_runs(records), self._clocks(first + 1)
         carry, records, _ = jax.lax.while_loop(is_behind, lambda loop: self.map(step_or_pause, loop, last), start)
-        return carry, swap_time_and_runs(records)
+        return carry, self._swap_time_and_runs(records)
+
+    def _swap_time_and_runs(self, records: Records) -> Records:
+        """Convert between the layout of records, with time first, and that of the tile's other arrays."""
+        return jax.tree.map(lambda rows: rows.swapaxes(0, 1), records) if self.program.axis == 0 else records
 
     def advance(self, carry: Carry, first: jax.Array, last: jax.Array) -> tuple[Carry, Records]:
         """Advance all runs from step `first` to `last`.
 
-        Return the carry, and records with the axes (run, time, ...).
+        Return the carry, which holds any records for statistics, and the other records with the axes (run, time, ...).
         """
         observed = self._observe(carry, first)
-        blank = tuple(
-            {name: jnp.zeros((len(recorder.times) + 1, *value.shape), value.dtype) for name, value in values.items()}
-            for recorder, values in zip(self.program.recorders, observed, strict=True)
-        )
-        records = self._record(blank, observed, first)
+        records = self._record(self.program.blank_records(observed), observed, first)
         state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(carry.state)) // self.runs
         length = steps_per_pass(self.program, state_bytes)
         if self.program.dynamics.can_pause:
@@ -276,6 +272,8 @@ class Tile:
             carry, records = self._advance_in_segments(carry, records, first, last)
         else:
             carry, records = self._advance_unrolled(carry, records, first, last, length)
+        carry, records = self.program.hand_over(carry, records)
+        carry = carry._replace(records=self._swap_time_and_runs(carry.records))
         return carry, jax.tree.map(lambda rows: self._with_runs_first(rows[:-1]), records)
 
     def _with_runs_first(self, rows: jax.Array) -> jax.Array:

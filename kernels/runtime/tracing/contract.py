@@ -126,16 +126,22 @@ def call_prepare(prepare: Callable[..., Mapping[str, Any]], p: Params, rng: obje
 
 
 def takes_rng(prepare: Callable[..., object]) -> bool:
-    """Test whether `prepare` takes `rng` as its second argument.
+    """Test whether `prepare` takes `rng` as its second argument."""
+    return takes_second_argument(prepare, "rng")
+
+
+def takes_second_argument(function: Callable[..., object], name: str) -> bool:
+    """Test whether one of a model's functions takes the optional second argument that is usually called `name`.
 
     A second argument with a default and another name, as in prepare(p, scale=2), is the author's own.
     """
-    arguments = list(inspect.signature(prepare).parameters.values())
+    arguments = list(inspect.signature(function).parameters.values())
     if len(arguments) < 2:
         return False
     second = arguments[1]
     is_required = second.default is second.empty
-    return second.kind == second.POSITIONAL_OR_KEYWORD and (is_required or second.name == "rng")
+    is_positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
+    return is_positional and (is_required or second.name == name)
 
 
 def broadcast_rates(rates: State, state: State, may_omit: bool) -> State:

@@ -28,6 +28,8 @@ from .identity import Identity, identify_rules
 from .soundness import trace_soundly, warn_of_a_fixed_key
 from .ties import find_ties
 
+STATISTIC_ROLE = "statistic "  # followed by its name
+
 _MAX_SHORT_STEP = 60  # operations. In a longer step, copying the state is cheap beside compiling the step twice.
 _MIN_LONG_LAG = 8  # elements, from which the copy of a shifted array matters
 _SHAPE_ONLY = ContextVar("shape_only", default=False)
@@ -122,6 +124,14 @@ def _shifts_an_argument(code: Code) -> bool:
     return False
 
 
+def _axes_in_use(model: Model, roles: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a model's `coords` and `dims`, less those that serve only statistics which are not among `roles`."""
+    unused = {name for name in model.statistics if STATISTIC_ROLE + name not in roles and name not in model.params}
+    dims = {name: axes for name, axes in model.dims.items() if name not in unused}
+    unused_axes = set().union(*model.dims.values()) - set().union(*dims.values())
+    return {axis: labels for axis, labels in model.coords.items() if axis not in unused_axes}, dims
+
+
 class TracedModel:
     """A model at one value of its structural parameters. Each function is traced when it is first needed."""
 
@@ -144,26 +154,39 @@ class TracedModel:
         if with_derivatives:
             parts += [rule for _, trace in named for rule in identify_rules(trace.code, trace.model_file)]
         model = self.model
-        settings = model.dt, sorted(model.solver.items()), sorted(model.coords.items()), sorted(model.dims.items())
-        return Identity.combine(parts, ([role for role, _ in named], settings))
+        roles = [role for role, _ in named]
+        coords, dims = _axes_in_use(model, roles)
+        settings = model.dt, sorted(model.solver.items()), sorted(coords.items()), sorted(dims.items())
+        return Identity.combine(parts, (roles, settings))
 
     @property
     def codes(self) -> list[Code]:
         """The jaxprs of the functions traced so far."""
         return [trace.code for trace in self._traces.values()]
 
+    def _codes_of(self, statistics: bool) -> list[Code]:
+        """The jaxprs of the statistics, which see a whole run, or else those of all the other functions."""
+        return [trace.code for role, _, trace in self.by_role if role.startswith(STATISTIC_ROLE) == statistics]
+
     @property
     def constants(self) -> list[np.ndarray]:
-        """Every number and array that is written into the traces."""
-        return [constant for code in self.codes for constant in jaxprs.constants(code)]
+        """Every number and array that is written into the traces, other than those of statistics."""
+        return [constant for code in self._codes_of(statistics=False) for constant in jaxprs.constants(code)]
 
     @property
     def largest_array_bytes(self) -> int:
         """The size in bytes of the largest array that the model's functions make for one run.
 
-        Arrays that exist only within a jitted helper, a loop or a branch are not counted.
+        Arrays that exist only within a jitted helper, a loop, a branch or a statistic are not counted.
         """
-        return _largest_result_bytes(equation for code in self.codes for equation in code.jaxpr.eqns)
+        codes = self._codes_of(statistics=False)
+        return _largest_result_bytes(equation for code in codes for equation in code.jaxpr.eqns)
+
+    @property
+    def largest_statistic_bytes(self) -> int:
+        """The size in bytes of the largest array that a statistic makes for one run."""
+        codes = self._codes_of(statistics=True)
+        return _largest_result_bytes(equation for code in codes for equation in jaxprs.equations(code))
 
     @property
     def largest_draw_bytes(self) -> int:

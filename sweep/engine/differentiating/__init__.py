@@ -25,7 +25,7 @@ from sweep.request.observers.context import count_warnings
 from sweep.request.observers.growth import RATE, overflow_warning
 
 from . import differences
-from .base_points import BasePoints
+from .base_points import BasePoints, is_log_of_lambda
 from .checking import check_derivatives
 
 __all__ = ["worker_for"]
@@ -49,7 +49,7 @@ class DifferentiatingWorker(Worker):
         # Each of these has a value for every number that is differentiated.
         results = self.planned.results
         self._is_random = self._by_number([result.is_random for result in results])
-        self._is_log = self._by_number([result.name == RATE for result in results])
+        self._is_log = self._by_number([is_log_of_lambda(result) for result in results])
         self._is_smooth = self._by_number([bool(result.smooth) for result in results])
         self._needs_check = self._by_number(
             [bool(result.smooth and not result.smooth.is_closed_form) for result in results]
@@ -120,7 +120,7 @@ class DifferentiatingWorker(Worker):
         warnings = {}
         for result in self.planned.results:
             values = points.results[:, result.numbers]
-            if result.name != RATE:
+            if not is_log_of_lambda(result):
                 warnings[f"{result.name} is 0, so it has no elasticity. Use its sensitivity"] = (values == 0).any(1)
             if f"{result.name}_censored" in self.plan.readout.one_run:
                 warnings[f"{result.name} is censored, so its derivatives are NaN"] = np.isnan(values).any(1)

@@ -7,13 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sweep.engine.derivatives import PlannedDerivatives
+from sweep.engine.derivatives import DifferentiatedResult, PlannedDerivatives
 from sweep.engine.inputs import blank_perturbation, varying_values
 from sweep.engine.plan import Plan
 from sweep.engine.run_ranges import RunRanges
 from sweep.kernels.elements import locate_param
 from sweep.kernels.runtime.parameter_supply import ParamPerturbation, SeriesTable
 from sweep.request.observers.equilibria import DIM as EQUILIBRIUM
+from sweep.request.observers.growth import is_growth_rate
 from sweep.request.options.derivatives import DerivativesSpec
 
 _ROUNDING_ULPS = 64  # units in the last place by which rounding may move a result
@@ -173,3 +174,11 @@ class BasePoints:
             name, position, _ = self.planned.directions[element]
             getattr(perturbation, field)[name].flat[position] = amount
         return perturbation
+
+
+def is_log_of_lambda(result: DifferentiatedResult) -> bool:
+    """Whether a result is the rate of `growth`, whose derivatives are given as those of λ.
+
+    Its name cannot tell, since the option `name` changes it, and a model's statistic may be called growth_rate.
+    """
+    return result.is_a_rate and is_growth_rate(result.column)

@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from sweep.request.checked import Request
-from sweep.request.observers.growth import RATE
 
-from .base_points import RESOLUTION_FACTOR, BasePoints, Rerun
+from .base_points import RESOLUTION_FACTOR, BasePoints, Rerun, is_log_of_lambda
 from .perturbed_runs import ParamLine
 from .scales import Pilots
 from .stencils import MIN_STEP, Differences, take_differences
@@ -119,7 +118,7 @@ def fill_by_differences(
     results = points.planned.results
     missing_by_result = np.logical_or.reduceat(is_missing, [result.numbers.start for result in results], axis=1)
     numbers = [result.column.values.size for result in results]
-    is_log = np.repeat([result.name == RATE for result in results], numbers)  # whose elasticity is that of λ
+    is_log = np.repeat([is_log_of_lambda(result) for result in results], numbers)  # whose elasticity is that of λ
     pilots = Pilots(points, rerun)
 
     warnings: dict[str, np.ndarray] = {}

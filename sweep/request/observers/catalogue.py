@@ -8,9 +8,9 @@ from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.types import keys_of
 from sweep.request.counts.likelihoods import FILTER_OBSERVER
-from sweep.request.types.observers import ObserverOptions
+from sweep.request.types.observers import ObserverOptions, StatisticOptions
 
-from . import equilibria, exponents, growth, recorded, reductions
+from . import equilibria, exponents, growth, recorded, reductions, statistics
 from .context import Observer, ObserverContext
 
 # Each observer's options are those of its type in `ObserverOptions`.
@@ -52,6 +52,9 @@ def read_observer(given: object, context: ObserverContext) -> Observer:
     key = f"observe.{name}"
     model = context.model
     declared = model._observers
+    if name in model.statistics:
+        options = read.mapping(key, options, keys_of(StatisticOptions))
+        return statistics.statistic(replace(context, key=key, options=options), name)
     if name in declared:
         read.mapping(key, options, ())
         return _model_observer(context, name)

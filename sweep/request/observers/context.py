@@ -134,9 +134,13 @@ class ObserverContext:
             locate(self.model, name, self.state, f"state variable in {key}:")
         return tuple(map(normalise_key, given))
 
+    def window(self) -> range:
+        """The steps that the options `start`, `end` and `stride` pick."""
+        return range(self.start, self.end + 1, self.integer_option("stride", 1, 1, 10**9))
+
     def selected_steps(self, min_count: int = 1, scalar: bool = False) -> range:
-        """The steps that the options `start`, `end` and `stride` pick. There must be at least `min_count`."""
-        times = range(self.start, self.end + 1, self.integer_option("stride", 1, 1, 10**9))
+        """The steps at which to record the observed outputs. There must be at least `min_count`."""
+        times = self.window()
         if len(times) < min_count:
             raise SweepError(f"{self.key} needs at least {min_count} times, and gets {len(times)}. Give more steps.")
         return self.check_size(times, len(self.output_names(scalar=True)) if scalar else 0)

@@ -22,6 +22,7 @@ from .exponents import (
 )
 
 RATE = "growth_rate"
+_RATE_DESCRIPTION = "log growth rate"
 _MIN_LOG_DAMPING = 1e-4  # the log of a step's damping ratio, below which it cannot be told from none
 _RTOL_MARGIN = 30  # times rtol: the least fraction of the first eigenvalue at which a solver can find the second
 _MAX_TRANSIENT = 0.05  # the fraction of the starting structure that may remain at `start`
@@ -105,6 +106,11 @@ def _growth_warnings(reducer: SteadyGrowth | VaryingGrowth, raw: RawResults) -> 
     }
 
 
+def is_growth_rate(column: Column) -> bool:
+    """Whether a variable that is among an observer's `rates` is that of `growth`, under whatever name."""
+    return column.long_name == _RATE_DESCRIPTION
+
+
 def overflow_warning(name: str) -> str:
     """The warning for a result that is the exponential of a rate, and has overflowed."""
     return (
@@ -169,7 +175,7 @@ def growth(context: ObserverContext) -> Observer:
         stable = np.where(has_a_rate[:, None], raw["stable"], np.nan)
         values = np.where(has_values[:, None], values / unit, np.nan)
         return {
-            rate_name: Column(raw["rate"] / model.dt, "log growth rate", f"1/{model.time_unit}"),
+            rate_name: Column(raw["rate"] / model.dt, _RATE_DESCRIPTION, f"1/{model.time_unit}"),
             **by_variable(stable, "stable", "stable share"),
             **by_variable(values, "reproductive_value", "reproductive value"),
             f"{context.prefix}damping_ratio": Column(

@@ -46,6 +46,13 @@ class TrajectoryOptions(WindowOptions, _Strided):
     """The options of `trajectory`."""
 
 
+class StatisticOptions(_Window, _Strided, total=False):
+    """The options of one of a model's own `statistics`."""
+
+    name: str
+    """A name for the result, in place of the statistic's, so that it can be listed more than once."""
+
+
 class TimeToOptions(TypedDict, total=False):
     """The options of `time_to`."""
 
@@ -178,4 +185,5 @@ class ObserverOptions(TypedDict, total=False):
 
 
 Observe: TypeAlias = str | ObserverOptions | Sequence[str | ObserverOptions]
-"""The argument `observe`. A bare name may be any string, since a model names its own events, outcomes and measures."""
+"""The argument `observe`. A bare name may be any string, since a model names its own events, outcomes, measures and
+statistics."""
