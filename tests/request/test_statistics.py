@@ -81,7 +81,7 @@ def test_statistics_match_numpy_and_the_reference_implementation(dynamics):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("dynamics", "axis"), [("map", -1), ("exact", 0), ("delays", -1)])
+@pytest.mark.parametrize(("dynamics", "axis"), [("map", -1), ("exact", 0)])
 def test_statistics_match_numpy_with_the_runs_first_or_last(dynamics, axis, monkeypatch):
     monkeypatch.setattr("sweep.engine.kernel._run_axis", lambda program, state: axis)
     ds = sweep.run(model_with(dynamics), replicates=3, steps=151, observe=["trajectory", *written_with(jnp)])

@@ -65,17 +65,13 @@ def test_a_sum_counts_the_state_that_a_stop_holds_and_warns_if_it_would_have_mov
         assert sweep.run(model, observe={"sum": {"end": 5, "discount": 0.5}})["x_sum"].item() == pytest.approx(53 / 32)
 
 
-@pytest.mark.parametrize(
-    "verify", [pytest.param(False, marks=pytest.mark.thorough), pytest.param(True, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
-def test_an_end_gives_the_growth_rates_and_spectra_of_a_run_that_long(verify):
+def test_an_end_gives_the_growth_rates_and_spectra_of_a_run_that_long():
     options = {"lyapunov": {}, "invasion": {"invader": "M"}, "growth": {"variable": "M"}, "probes": {}, "wavelet": {}}
     short = sweep.run(RICKER, steps=40, replicates=2, observe=options)
     observe = [{kind: given | {"end": 40, "name": f"early_{kind}"}} for kind, given in options.items()]
-    ended = sweep.run(
-        RICKER, steps=60, replicates=2, observe=[*observe, "lyapunov", "probes", "wavelet"], verify=verify
-    )
+    ended = sweep.run(RICKER, steps=60, replicates=2, observe=[*observe, "lyapunov", "probes", "wavelet"], verify=True)
     same = {
         "lyapunov": "early_lyapunov",
         "invasion": "early_invasion",
@@ -86,6 +82,13 @@ def test_an_end_gives_the_growth_rates_and_spectra_of_a_run_that_long(verify):
     for name, other in same.items():
         np.testing.assert_allclose(ended[other], short[name], rtol=1e-4, atol=1e-6)
     assert (ended["lyapunov"] != ended["early_lyapunov"]).all()
+
+
+@pytest.mark.thorough
+def test_an_end_gives_the_lyapunov_exponent_of_a_run_that_long():
+    model = stepping(lambda x, p, t, rng: x * jnp.where(t <= 10, 2, 0.5), start=1.0)
+    ds = sweep.run(model, steps=20, observe=[{"lyapunov": {"end": 10, "name": "early"}}, {"lyapunov": {"start": 10}}])
+    assert [ds["early"].item(), ds["lyapunov"].item()] == pytest.approx([np.log(2), -np.log(2)])
 
 
 @pytest.mark.thorough
