@@ -52,17 +52,22 @@ def row_segments(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows[::2], columns[::2], columns[1::2]
 
 
+def hatch_cells(ax: Axes, x: np.ndarray, y: np.ndarray, mask: np.ndarray, hatch: str, colour: ColorType) -> Patch:
+    """Hatch the cells of a heat map where `mask` is true, and return the legend's handle. `x` and `y` are edges."""
+    rows, starts, stops = row_segments(mask)
+    left = x[starts]
+    right = x[stops]
+    low = y[rows]
+    high = y[rows + 1]
+    boxes = np.stack([[left, right, right, left], [low, low, high, high]]).T
+    style: dict[str, Any] = {"fc": "none", "ec": colour, "hatch": hatch}
+    ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), lw=0, in_layout=False, **style))
+    return Patch(**style)
+
+
 def hatch_heatmap(ax: Axes, x: np.ndarray, y: np.ndarray, fraction: np.ndarray) -> Legend:
     """Hatch a heat map's cells where the censored `fraction` is above 0. `x` and `y` are the cells' edges."""
-    legend = {}
-    for label, mask in _masks_by_degree(fraction).items():
-        rows, starts, stops = row_segments(mask)
-        left = x[starts]
-        right = x[stops]
-        low = y[rows]
-        high = y[rows + 1]
-        boxes = np.stack([[left, right, right, left], [low, low, high, high]]).T
-        style: dict[str, Any] = {"fc": "none", "ec": "0.45", "hatch": "///" if label == _SOME_CENSORED else "xxx"}
-        ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), lw=0, in_layout=False, **style))
-        legend[label] = Patch(**style)
-    return legend
+    return {
+        label: hatch_cells(ax, x, y, mask, "///" if label == _SOME_CENSORED else "xxx", "0.45")
+        for label, mask in _masks_by_degree(fraction).items()
+    }

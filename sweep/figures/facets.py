@@ -12,7 +12,7 @@ from sweep.kernels.errors import unknown
 from sweep.request.options.figures import ROLES
 from sweep.store.variables import stored_request
 
-from . import bars, maps, plots
+from . import bars, maps, optima, plots
 from .branches import draw_branches
 from .events import add_risk_variables
 from .options import DrawnFigure, FigureSpec, UnusedOptions, inapplicable_options
@@ -194,9 +194,13 @@ def _unused_options(view: Arrangement, ds: xr.Dataset, spec: FigureSpec) -> tupl
 
 def draw_facets(ds: xr.Dataset, spec: FigureSpec, canvas: AxesFactory) -> DrawnFigure:
     """Draw a sweep's figure: choose its arrangement, draw each panel, and add the legend and the title."""
+    ds, spec, notes = optima.split_by_parameter(ds, spec)
     ds, spec = add_risk_variables(ds, with_results_as_axes(ds, spec))
     view = arrange(ds, spec)
+    view.notes.extend(notes + optima.flag_notes(view.ds))
     unused, lacking_data = _unused_options(view, ds, spec)
+    if optima.is_one_optimum(view):
+        return DrawnFigure(optima.draw_one_optimum(view, spec, canvas), unused, lacking_data)
     spec = {option: value for option, value in spec.items() if option not in unused | lacking_data}
     indexers = _panel_indexers(view)
     axes = canvas(len(indexers), len(indexers[0]))

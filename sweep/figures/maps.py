@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from sweep.analysis.selecting import match_mask
 from sweep.kernels.errors import SweepError
 
-from . import censoring
+from . import censoring, optima
 from .options import FigureSpec
 from .panels import Arrangement, Indexer, label_dim
 from .plots import axis_values, distinct_colours, sorted_along
@@ -193,6 +193,8 @@ def draw_heatmaps(axes: list[Axes], view: Arrangement, indexers: list[Indexer], 
         mesh = ax.pcolormesh(x_edges, y_edges, values.values, cmap=colours, norm=scale.norm, rasterized=True)
         if (censored := view.censored_fraction(indexer)) is not None:
             legend |= censoring.hatch_heatmap(ax, x_edges, y_edges, arranged(censored.broadcast_like(mean)).values)
+        if (flags := optima.flag_codes(view, indexer)) is not None:
+            legend |= optima.hatch_heatmap(ax, view, x_edges, y_edges, arranged(flags.broadcast_like(mean)).values)
         _draw_contours(ax, values, contour_levels)
         if view.is_square:
             ax.set_aspect("equal")

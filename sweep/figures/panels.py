@@ -453,6 +453,8 @@ def _failure_notes(ds: xr.Dataset) -> list[str]:
         return []
     counts = count_statuses(ds)
     lost = {"failed": counts["overflow"] + counts["out_of_domain"], "unfinished": counts["unfinished"]}
+    if "optimum_flag" in ds:  # a failed run rules its values out, and the flag says so
+        del lost["failed"]
     notes = [f"{count:,} of {sum(counts.values()):,} runs {why}, left out" for why, count in lost.items() if count]
     flags = [f"{n:,} {flag.replace('_', ' ')}" for flag, n in count_threshold_flags(ds).items() if flag != "found"]
     if flags:

@@ -12,7 +12,7 @@ from matplotlib.typing import ColorType, LineStyleType
 
 from sweep.analysis.selecting import match_mask
 
-from . import censoring
+from . import censoring, optima
 from .bins import bin_edges
 from .options import FigureSpec
 from .panels import Arrangement, Indexer, chosen_band, label_dim
@@ -98,10 +98,12 @@ def _draw_curve(
 
 
 def _curve_data(view: Arrangement, indexer: Indexer, spec: FigureSpec) -> xr.Dataset:
-    """One line's values, sorted along x: `middle`, any band's `low` and `high`, and any fraction `censored`."""
+    """One line's values, sorted along x: `middle`, any band's `low` and `high`, `censored` and `flag`."""
     curve = view.band(indexer, chosen_band(spec, view.over))
     if (fraction := view.censored_fraction(indexer)) is not None:
         curve = curve.assign(censored=fraction.variable.set_dims(dict(curve.sizes)))
+    if (flags := optima.flag_codes(view, indexer)) is not None:
+        curve = curve.assign(flag=flags.variable.set_dims(dict(curve.sizes)))
     return sorted_along(curve, view.roles["x"])
 
 
@@ -109,7 +111,7 @@ def draw_lines(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) 
     """Draw one panel of lines, one for each hue, with any bands, single runs, baseline and censoring marks."""
     x = view.roles["x"]
     legend = Legend()
-    censored = Legend()
+    marks = Legend()
     at_baseline = []
     for number, hue in enumerate(hue_groups(view, indexer)):
         curve = _curve_data(view, hue.indexer, spec)
@@ -134,7 +136,9 @@ def draw_lines(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) 
         for name, (part, colour) in curves.items():
             legend[name] = _draw_curve(ax, positions, part, spec, colour, dashes)
             if "censored" in part:
-                censored |= censoring.mark_line(ax, positions, part["middle"].values, part["censored"].values, colour)
+                marks |= censoring.mark_line(ax, positions, part["middle"].values, part["censored"].values, colour)
+            if "flag" in part:
+                marks |= optima.mark_line(ax, view, positions, part["middle"].values, part["flag"].values, colour)
 
     if is_numeric(positions):  # show the whole axis, where values are missing too
         ax.update_datalim(np.column_stack([positions, np.ones(len(positions))]), updatey=False)
@@ -147,8 +151,8 @@ def draw_lines(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) 
         }
         legend[label] = ax.axhline(level["middle"][0], color="black", lw=1.2, ls="--")
         if "censored" in level:
-            censored |= censoring.mark_line(ax, positions[:1], level["middle"], level["censored"], "black")
-    return legend | censored
+            marks |= censoring.mark_line(ax, positions[:1], level["middle"], level["censored"], "black")
+    return legend | marks
 
 
 def draw_points(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -> Legend:

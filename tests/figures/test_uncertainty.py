@@ -126,3 +126,42 @@ def test_a_decisions_variables_can_be_drawn_as_a_sweeps_are():
     )
     assert len(sweep.plot(found, x="h", hue="r").axes[0].lines) == 4
     assert len(sweep.plot(found).axes) == 8
+
+
+def optima(**sizes):
+    """The result of a search for two parameters, with nothing feasible in the first cell and a flag in the last."""
+    best = runs(**sizes, parameter=2)["y"].assign_coords(parameter=["trigger", "release"]) * [1, 1000]
+    codes = np.zeros(best.shape[:-1], np.int8)
+    codes.flat[-1] = 1
+    codes.flat[0] = 2 if sizes else 0
+    flags = xr.DataArray(
+        codes, dims=list(sizes), attrs={"flag_meanings": "no_result found on_a_bound nothing_feasible"}
+    )
+    best = best.where(flags < 2)
+    return xr.Dataset({"optimum": best, "optimum_low": 0.9 * best, "optimum_high": 1.2 * best, "optimum_flag": flags})
+
+
+def test_the_best_policy_along_an_axis():
+    ds = optima(r=5)
+    figure = sweep.plot(ds)
+    for ax, parameter in zip(figure.axes, ["trigger", "release"], strict=True):
+        best = ds["optimum"].sel(parameter=parameter).values
+        assert ax.get_ylabel() == f"best {parameter}"
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), best)
+        np.testing.assert_allclose(band(ax), [0.9 * best[1:], 1.2 * best[1:]])
+        np.testing.assert_allclose(ax.lines[1].get_data(), [[4], best[4:]])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["on a bound", "nothing feasible"]
+    assert len(sweep.plot(ds, select={"parameter": "release"}).axes) == 1
+
+
+def test_maps_of_the_best_policy_have_their_own_scales_and_hatch_flagged_cells():
+    ds = optima(r=9, K=8)
+    for ax, best in zip(sweep.plot(ds).axes, ds["optimum"].transpose("parameter", ...), strict=False):
+        assert ax.collections[0].norm.vmax == best.max()
+        assert [patch.get_path().get_extents().bounds for patch in ax.patches] == [(7.5, 6.5, 1, 1), (-0.5, -0.5, 1, 1)]
+
+
+def test_the_best_policy_of_one_cell():
+    ds = optima()
+    for ax, best in zip(sweep.plot(ds).axes, ds["optimum"].values, strict=True):
+        np.testing.assert_allclose(ax.lines[0].get_xdata(), [0.9 * best, 1.2 * best])
