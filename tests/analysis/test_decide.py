@@ -147,6 +147,13 @@ def test_pure_noise_has_no_value():
     assert found["evpi"].median() < 0.3 * values.mean(-1).max(1).mean()
 
 
+def test_with_no_uncertainty_information_has_no_value():
+    ds = gamble(np.zeros(1), 1, 8).isel(sample=0)
+    found = sweep.decide(ds, maximise="y")
+    assert found["evpi"] == found["evpi_high"] == 0
+    np.testing.assert_allclose(found["expected_sem"], ds["y"].std("replicate", ddof=1) / 8**0.5)
+
+
 def test_a_summary_of_paired_runs_says_what_it_cannot_know():
     ds = summarised(gamble(np.zeros(50), 1, 5, paired=["action"]))
     with pytest.warns(sweep.SweepWarning, match="Keep every run"):
@@ -222,6 +229,17 @@ def test_the_pareto_front():
     assert found["pareto"].values.tolist() == [False, True, False, True, True, False]
     assert found["best"].sel(objective="cost").values.tolist() == [True, True, False, False, False, False]
     assert not found["evpi"].any()
+
+
+def test_a_label_or_an_element_as_the_objective():
+    """A run to which no label applies has the code -1."""
+    ds = made(np.zeros((2, 4)), ("h", "replicate"))
+    ds["fate"] = (("h", "replicate"), [[0, 0, 1, -1], [1, 1, 1, 0]], {"flag_meanings": "no_result both_live one_dies"})
+    ds["N"] = ds["y"] + xr.DataArray([3, 5], {"stage": ["young", "old"]})
+    found = sweep.decide(ds, maximise=["fate.both live", "N[old]"])
+    assert found["expected"].values.tolist() == [[0.5, 0.25], [5, 5]]
+    with pytest.raises(sweep.SweepError, match="name a label"):
+        sweep.decide(ds, maximise="fate")
 
 
 def test_a_shorter_run_does_not_pass_for_a_safer_one():

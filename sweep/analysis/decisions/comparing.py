@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.analysis.pairing import paired_dims
+from sweep.store.variables import stored_request
 
 from .information import TAIL_PROBABILITY, partial_information, perfect_information
 from .objectives import Objective
@@ -32,9 +33,9 @@ class Comparison:
         self.estimators: dict[str, Callable[[Payoffs], float]] = partial_information(ds, uncertainty)
 
         folds = count_folds(objective, math.prod(ds.sizes[dim] for dim in (*uncertainty.dims, *among)))
-        is_stochastic = ds.attrs.get("stochastic") or ds.sizes.get("replicate", 1) > 1
-        if "status_count" in ds:
-            is_stochastic = is_stochastic or objective.fewest_summarised_runs() > 1
+        # A result that does not say whether its model draws is taken to do so if it had replicates.
+        has_replicates = ds.sizes.get("replicate", 1) > 1 or stored_request(ds).get("replicates") not in (None, 1)
+        is_stochastic = ds.attrs.get("stochastic", has_replicates)
         # An objective that lacks some of the sweep's dimensions, as a cost may, did not come from its runs.
         cell_dims = set(ds["status"].dims if "status" in ds else ds.dims) - {"replicate"}
         is_from_runs = objective.name not in ds.coords and cell_dims <= set(objective.dims)

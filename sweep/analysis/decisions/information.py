@@ -50,8 +50,8 @@ def _cross_validated_payoffs(payoffs: Payoffs) -> np.ndarray:
 def _corrected(too_high: float, too_low: float, folds: int) -> float:
     """Mix the plain and the cross-validated estimate so that their biases cancel, to first order.
 
-    Each bias is proportional to the variance of the means by which the choice was made. The mean is geometric, since
-    that stays near the truth for normal payoffs even where noise makes most of the plain estimate.
+    Each bias is proportional to the variance of the means by which the choice was made. The mean is geometric, so
+    that it is near 0 where the plain estimate is all noise.
     """
     groups = min(folds, _HELD_OUT_GROUPS)
     if too_low >= too_high or too_high == 0:
@@ -96,6 +96,8 @@ def perfect_information(payoffs: Payoffs, uncertainty: Uncertainty) -> Informati
     """Estimate the EVPI, which is the least expected regret of any alternative, with its interval."""
     values, shares, means = payoffs
     weights = uncertainty.weights
+    if len(weights) == 1 and not uncertainty.is_sampled:  # nothing is uncertain
+        return InformationValue(0.0, 0.0, 0.0, 0.0)
     best = int((weights @ means).argmax())
     too_high = _plain_value(means, weights)
     regrets = _cross_validated_payoffs(payoffs) - values

@@ -11,7 +11,6 @@ from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.store.variables import Column, event_names, flag_meanings, slabs
 
 _TIME_RTOL = 1e-6  # times may be held in float32
-_SHARE_TOLERANCE = 1e-9  # for the rounding in a sum of the labels' shares
 
 
 def _is_summary(ds: xr.Dataset) -> bool:
@@ -67,7 +66,8 @@ class Objective:
         if name in ds.coords and ds[name].dtype.kind in "fiu":  # such as the size of a release, for its cost
             columns[name] = _column(ds, ds[name], float)
         labels = {str(dim): list(map(str, ds[dim].values)) for dim in ds.dims} if "[" in name else {}
-        named = quantity(goal, name, columns, labels, horizon=0, happens=True)
+        spelling = name if "[" in name else "_".join(name.split())  # as a stored label has it
+        named = quantity(goal, name if name in columns else spelling, columns, labels, horizon=0, happens=True)
         column = columns[named.column]
         if len(named.codes) > 1:
             raise read.refuse(goal, name, f"name a label, as in {name}.{column.labels[0]}")
@@ -144,12 +144,12 @@ class Objective:
         if self.quantity.is_proportion:
             (code,) = self.quantity.codes
             label_dim = f"{self.quantity.column}_label"
-            if label_dim in stored.dims:  # the shares fall short of 1 if some runs got no label
-                values = values.isel({label_dim: code}).where(values.sum(label_dim) > 1 - _SHARE_TOLERANCE)
+            if label_dim in stored.dims:
+                values = values.isel({label_dim: code})
             elif _is_summary(self.ds):
                 values = values if code else 1 - values
             else:
-                values = (values == code).astype(float).where(values >= 0)
+                values = (values == code).astype(float).where(values.notnull())
         if self._is_event_probability and self.name in self.ds:
             # Where sweeps of different lengths were joined, a shorter run had less chance of the event.
             time = _read(self.ds[self.name].variable, indexer)
