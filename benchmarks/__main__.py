@@ -15,6 +15,7 @@ from .commands import COMMANDS
 from .explorer import explorer
 from .filters import FILTERS
 from .operations import OPERATIONS
+from .own_statistics import OWN_STATISTICS
 from .questions import QUESTIONS
 from .replays import replays
 from .sites import sites
@@ -24,6 +25,7 @@ from .transitions import TRANSITIONS
 from .why import WHY
 
 RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS | OPERATIONS | SMALL_RACES | SUMMARIES | TRANSITIONS | WHY
+RACES |= OWN_STATISTICS
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays, "sites": sites, "checks": checks}
 CHECKS |= {"overheads": overheads}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
