@@ -156,6 +156,10 @@ class Community:
             events={"common": lambda state, p, t: read(state)["A"] > 0.4},
             outcomes={"winner": {"focal": lambda state, p: read(state)["J"] > 1, "resident": lambda state, p: True}},
             measures={"share": lambda state, p: read(state)["A"] / (read(state)["A"] + read(state)["J"] + 0.1)},
+            statistics={
+                "cv": lambda run: read(run)["A"].std() / (read(run)["A"].mean() + 0.1),
+                "trend": lambda run: jnp.polyfit(run["time"] / form.time, read(run)["J"], 1)[0],
+            },
             dt=form.time / form.split,
             **dynamics,
         )

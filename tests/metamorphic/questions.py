@@ -47,9 +47,12 @@ def _rate(ds, name, form):
 def states(community, form):
     window = {"variables": _names(community, form), "stride": form.split}
     observe = [{"trajectory": window}, "final", {"orbit": window | {"samples": 4}}, "winner", "share"]
+    middle = {"start": 2 * form.split, "end": (STEPS - 5) * form.split, "stride": form.split}
+    observe += [{"cv": middle}, {"trend": middle}]
 
     def read(ds):
         answers = {name: Answer(ds[name].values) for name in ("winner", "share")}
+        answers |= {name: Answer(ds[name].values, floor=0.01) for name in ("cv", "trend")}
         for suffix in ("", "_final", "_orbit"):
             answers |= _densities(ds, community, form, suffix)
         return answers | {"time": Answer(ds["time"].values / form.time)}
@@ -60,11 +63,11 @@ def states(community, form):
 def moments(community, form):
     def read(ds):
         answers = _densities(ds, community, form, "_sd", floor=0.01)
-        for suffix in ("_mean", "_min", "_max"):
+        for suffix in ("_mean", "_min", "_max", "_sum", "_early"):
             answers |= _densities(ds, community, form, suffix)
         return answers
 
-    return {"observe": ["mean", "sd", "min", "max"]}, read
+    return {"observe": ["mean", "sd", "min", "max", "sum", {"mean": {"end": STEPS // 4, "name": "early"}}]}, read
 
 
 def events(community, form):
@@ -185,7 +188,7 @@ def threshold(community, form):
 _STEADY = ("", "rare", "stiff", "slow", "at rest")
 QUESTIONS = {
     "states": Question(states, ("trajectory", "final", "orbit")),
-    "moments": Question(moments, ("mean", "sd", "min", "max"), allows_split=False),
+    "moments": Question(moments, ("mean", "sd", "sum", "min", "max"), allows_split=False),
     "events": Question(events, ("time_to",)),
     "cycles": Question(cycles, ("probes", "wavelet", "period"), awkward=("", "stiff")),
     "lyapunov": Question(lyapunov, ("lyapunov",), WITHOUT_DELAYS, ("", "stiff", "winter")),

@@ -107,6 +107,14 @@ NEWER = 100_000  # the first seed of the models with transitions, delays or loca
 WITH_EQUILIBRIA = 200_000  # the first of those that have no delays, and whose equilibria are looked for
 WITH_ALGORITHMS = 300_000  # from which those three kinds come again, and also sort, convolve and solve
 SEASONS = ["jnp.sin(t)", "(1.0 * (t % 1 < 0.3))", "jnp.where(abs(t - 0.62) < 0.01, 9.0, 0.0)"]
+STATISTICS = [
+    "run['s0'].std() * p.b",
+    "jnp.cumsum(run['s0'] * run['time'])[::-1]",
+    "run['time'][run['s0'].argmax()]",
+    "(run['s0'] > p.a).sum()",
+    "jnp.sort(run['s0'])[1:] if len(run['time']) > 1 else run['s0']",
+    "sum(values.mean() for values in run.values())",
+]
 
 
 class Writer:
@@ -246,6 +254,23 @@ def _observers(writer, steps):
     return list({each if isinstance(each, str) else next(iter(each)): each for each in chosen}.values())
 
 
+def _with_windows(source, observe, seed):
+    """Add a statistic to the model, and one observer with a window, by draws that leave the rest of the case alone."""
+    pick = random.Random(-seed - 1).choice
+    statistic = pick(STATISTICS)
+    source = source.replace(
+        "sweep.Model(", f"sweep.Model(\n    statistics={{'statistic': lambda run, p: {statistic}}},"
+    )
+    window = {"start": pick([0, 1]), "end": pick([2, 3])}
+    added = [
+        {"statistic": window | {"stride": pick([1, 2])}},
+        "statistic",
+        {"sum": window | {"discount": pick([1, 0.7])}},
+        {pick(["mean", "sd", "min", "max"]): window | {"name": "early"}},
+    ]
+    return source, [*observe, pick(added)]
+
+
 def _counts(writer):
     times = sorted(writer.random.sample(range(1, 6), 4))
     return {"t": times, "y": [round(writer.random.uniform(0, 3), 2) for _ in times]}
@@ -332,4 +357,6 @@ def random_case(seed):
             keys["observe"] = [{"equilibria": {"within": {"s0": [-3, 3]}, "starts": 8}}, *keys["observe"][: seed % 2]]
         if newer == "delays":  # which `lyapunov` and `invasion` refuse
             keys["observe"] = [x for x in keys["observe"] if "lyapunov" not in x and "invasion" not in x] or ["final"]
+        if seed % 4 == 1:
+            source, keys["observe"] = _with_windows(source, keys["observe"], seed)
     return Case(source, use, keys, pick(LAYOUTS))
