@@ -194,7 +194,7 @@ def draw_heatmaps(axes: list[Axes], view: Arrangement, indexers: list[Indexer], 
         if (censored := view.censored_fraction(indexer)) is not None:
             legend |= censoring.hatch_heatmap(ax, x_edges, y_edges, arranged(censored.broadcast_like(mean)).values)
         if (flags := optima.flag_codes(view, indexer)) is not None:
-            legend |= optima.hatch_heatmap(ax, view, x_edges, y_edges, arranged(flags.broadcast_like(mean)).values)
+            legend |= optima.hatch_heatmap(ax, x_edges, y_edges, values.values, arranged(flags))
         _draw_contours(ax, values, contour_levels)
         if view.is_square:
             ax.set_aspect("equal")

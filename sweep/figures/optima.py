@@ -114,12 +114,14 @@ def mark_line(
     return legend
 
 
-def hatch_heatmap(ax: Axes, view: Arrangement, x: np.ndarray, y: np.ndarray, codes: np.ndarray) -> Legend:
+def hatch_heatmap(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, flags: xr.DataArray) -> Legend:
     """Hatch a heat map's flagged cells. `x` and `y` are the cells' edges."""
-    return {
-        label: hatch_cells(ax, x, y, codes == code, _HATCHES[(code - 1) % len(_HATCHES)], _HATCH_COLOUR)
-        for label, code in _flags_present(view.ds[_FLAG], codes).items()
-    }
+    legend = {}
+    for label, code in _flags_present(flags, flags.values).items():
+        mask = flags.values == code
+        colour = "black" if np.isnan(values[mask]).all() else _HATCH_COLOUR  # blank cells are grey
+        legend[label] = hatch_cells(ax, x, y, mask, _HATCHES[(code - 1) % len(_HATCHES)], colour)
+    return legend
 
 
 def is_one_optimum(view: Arrangement) -> bool:
