@@ -1,12 +1,14 @@
-"""The same sweeps on this machine's GPU and on all its cores: `python -m benchmarks.gpu [NAME ...]`."""
+"""The same sweeps on this machine's GPU and on all its cores: python -m benchmarks.gpu [NAME ...]"""
 
 import argparse
+import sys
 import time
 import warnings
 from functools import partial
 from importlib.metadata import version
 from statistics import median
 
+import jax
 import numpy as np
 
 import sweep
@@ -15,6 +17,7 @@ from sweep.engine.devices import find_devices
 
 from .arrays import MODELS
 from .peers import textbook
+from .race import same_distribution
 from .races import cell_table
 
 SLOW = 3  # seconds. Work that takes longer is timed once after its first call.
@@ -62,10 +65,10 @@ def fraction_that_differs(a, b):
     )
 
 
-def compare(name, device):
-    """Time one sweep on `device` and on the CPU, and print its row of the table."""
+def compare(name, device, changes):
+    """Time one sweep, with `changes` to its keys, on `device` and on the CPU, and print its row of the table."""
     label, keys = WORK[name]
-    run = partial(sweep.run, **keys, progress=False, figures=False)
+    run = partial(sweep.run, **keys | changes, progress=False, figures=False)
     with warnings.catch_warnings(action="ignore"):
         first, seconds, result = timed(partial(run, device=device))
         _, cpu_seconds, cpu_result = timed(partial(run, device="cpu"))
@@ -81,30 +84,46 @@ def compare(name, device):
     print("|", " | ".join(cells), "|", flush=True)
 
 
-def compare_with_textbook():
-    """Time hand-written `jit(vmap(scan))` on JAX's default device, with all runs in one batch, as suits a GPU."""
-    cells = cell_table(experiment="coexistence")
-    first, seconds, times = timed(lambda: textbook.with_jax(cells, 1000, batches=1))
-    print(f"| `coexistence` in textbook JAX | {times.size:,} | | {seconds:.3g} | | {first:.1f} | |", flush=True)
+def compare_with_textbook(device, changes):
+    """Race `coexistence` on `device` against hand-written `jit(vmap(scan))`, and return whether the answers agree.
+
+    The textbook code has all its runs in one batch, as suits a GPU.
+    """
+    keys = {"experiment": "coexistence", **changes}
+    with warnings.catch_warnings(action="ignore"):
+        _, our_seconds, ours = timed(partial(sweep.run, **keys, device=device, progress=False, figures=False))
+    cells = cell_table(**keys)
+    with jax.default_device(jax.devices(device)[0]):
+        _, seconds, times = timed(partial(textbook.with_jax, cells, ours.sizes["replicate"], batches=1))
+    agree = same_distribution(ours["coexistence_time"].values, times)
+    print(f"\nOn the {device.upper()}, {times.size:,} runs of `coexistence` take {our_seconds:.3g} s.")
+    print(f"Textbook JAX takes {seconds:.3g} s there, which is {seconds / our_seconds:.3g} times as long.")
+    print("The mean times of coexistence agree within sampling error." if agree else "THE ANSWERS DIFFER.")
+    return agree
 
 
 def main():
     names = [*WORK, "textbook"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(names)}")
-    parser.add_argument("--device", default="gpu", help="cpu, to try this script on a machine with no GPU")
+    parser.add_argument("--device", default="gpu", choices=["gpu", "cpu"], help="cpu, to try this with no GPU")
+    parser.add_argument("--replicates", type=int, help="in place of each sweep's own number")
     given = parser.parse_args()
     if unknown := set(given.names) - set(names):
         parser.error(f"unknown: {', '.join(unknown)}")
     devices = [find_devices(kind, None).label for kind in (given.device, "cpu")]
     print(f"{' against '.join(devices)}, JAX {version('jax')}\n")
-    print("| Work | Runs | CPU (s) | GPU (s) | The GPU's lead | Its first call (s) | Values that differ |")
+    print(
+        f"| Work | Runs | CPU (s) | {given.device.upper()} (s) | Its lead | Its first call (s) | Values that differ |"
+    )
     print("|---|---|---|---|---|---|---|")
-    for name in given.names or names:
-        if name == "textbook":
-            compare_with_textbook()
-        else:
-            compare(name, given.device)
+    chosen = given.names or names
+    changes = {} if given.replicates is None else {"replicates": given.replicates}
+    for name in chosen:
+        if name in WORK:
+            compare(name, given.device, changes)
+    if "textbook" in chosen and not compare_with_textbook(given.device, changes):
+        sys.exit(1)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Compile each kernel for an A100, with no GPU at hand, and count its launches and bytes. Nothing is run.
 
-Needs the `cuda12` or `cuda13` extra on JAX 0.12: python -m benchmarks.launches [NAME ...]
+Needs the `cuda12` or `cuda13` extra on JAX 0.11 or later: python -m benchmarks.launches [NAME ...]
 """
 
 import math

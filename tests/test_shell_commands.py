@@ -48,7 +48,7 @@ def all_commands():
     files_by_reader = {
         commands_in_markdown: pages.ALL,
         commands_in_source: [*sources, ROOT / "docs" / "gallery.md"],
-        commands_in_notebook: ROOT.glob("notebooks/*.ipynb"),
+        commands_in_notebook: ROOT.glob("notebooks/**/*.ipynb"),
     }
     return {
         command: file.name
