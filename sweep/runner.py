@@ -31,7 +31,7 @@ from .request.sources.overlay import overlay
 from .request.types.axes import AxisValues, DrawnSample, GridAxis, ParamValue, TableSample
 from .request.types.figures import FigureOptions
 from .request.types.observers import Observe
-from .request.types.options import ClusterProfile, Derivatives, Device, ReplicateTarget, Summary, Threshold
+from .request.types.options import ClusterProfile, Derivatives, Device, Optimum, ReplicateTarget, Summary, Threshold
 from .request.validating import read_request
 from .store.call_info import CallInfo
 from .store.variables import STATUSES, count_statuses
@@ -50,8 +50,9 @@ def run(
     grid: Mapping[str, AxisValues | GridAxis | None] | None = sentinel(None),
     sample: DrawnSample | TableSample | TableSource | xr.Dataset | None = sentinel(None),
     replicates: int | ReplicateTarget | None = sentinel(None),
-    paired: bool = sentinel(False),
+    paired: bool | str | Sequence[str] = sentinel(False),
     threshold: Threshold | None = sentinel(None),
+    optimum: Optimum | None = sentinel(None),
     derivatives: Derivatives | None = sentinel(None),
     steps: int | None = sentinel(None),
     dt: float | None = sentinel(None),
@@ -99,9 +100,11 @@ def run(
             target standard error, as `{"of": "extinction", "sem": 2}`, to give each as many runs as it needs. By
             default, each gets one run. See docs/questions.md#adaptive-number-of-replicates.
         paired: True to give every combination of parameter values the same random draws, replicate by replicate (common
-            random numbers).
+            random numbers). Or the dimensions along which to share them, as `["harvest"]`.
         threshold: A search for the value of a parameter at which a result crosses a level, as `{"parameter": "h",
             "between": [0, 1], "of": "extinction"}`. See docs/questions.md#threshold-search.
+        optimum: A search for the parameter values that make a result greatest or least, as `{"parameters": {"h": [0,
+            1]}, "maximise": "catch_sum"}`. See docs/decisions.md.
         derivatives: The results whose sensitivities and elasticities are wanted, and the parameters to take them to, as
             `{"of": ["growth_rate"], "to": ["A"]}`. See docs/why.md#sensitivities-and-elasticities.
         steps: The number of time steps in each run. By default, the model's.

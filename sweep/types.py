@@ -37,12 +37,24 @@ from .request.types.axes import (
 from .request.types.counts import Transform
 from .request.types.figures import DecisionOptions, FigureKind, FigureOptions, MarkedPoint
 from .request.types.observers import Observe, ObserverOptions
-from .request.types.options import ClusterProfile, Derivatives, Device, ReplicateTarget, Scale, Summary, Threshold
+from .request.types.options import (
+    ClusterProfile,
+    Constraint,
+    Derivatives,
+    Device,
+    LogRange,
+    Optimum,
+    ReplicateTarget,
+    Scale,
+    Summary,
+    Threshold,
+)
 
 __all__ = [
     "ArrayTable",
     "Change",
     "ClusterProfile",
+    "Constraint",
     "DecisionOptions",
     "DelayedRates",
     "Derivatives",
@@ -56,9 +68,11 @@ __all__ = [
     "GridAxis",
     "History",
     "Init",
+    "LogRange",
     "MarkedPoint",
     "Observe",
     "ObserverOptions",
+    "Optimum",
     "Outputs",
     "ParamValue",
     "ParamsFunction",

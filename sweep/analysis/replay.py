@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar
@@ -235,12 +235,14 @@ class Replayer:
         shared = [observer for observer in request.observe if _observer_key(observer) not in map(_observer_key, extra)]
         self.extended_plan = self.plan
         if extra:
-            traced = trace_plan(replace(request, observe=[*shared, *extra]))
+            traced = trace_plan(replace(request, observe=[*shared, *extra], optimum=None))
             self.extended_plan = replace(traced, narrow_tile=self.plan.narrow_tile)
         names_by_observer = self.extended_plan.readout.by_observer(self.extended_plan.readout.blank(1))
         self.shared_variables = [name for names in names_by_observer[: len(shared)] for name in names]
 
-        per_run_request = replace(self.extended_plan.request, quantiles=None, target=None, search=None, replicates=None)
+        per_run_request = replace(
+            self.extended_plan.request, quantiles=None, target=None, search=None, optimum=None, replicates=None
+        )
         self.coords = empty_result(replace(self.extended_plan, request=per_run_request), "").coords
         device = self.devices.threads[0]
         self.worker = worker_for(self.plan, device, threading.Event())
@@ -251,10 +253,15 @@ class Replayer:
         """Whether the store keeps a result for each cell, such as a summary or threshold, and no single runs."""
         return self.plan.kind.unit == "cell"
 
-    def _cell_numbers(self, chosen: xr.Dataset) -> xr.DataArray:
-        """The number of each chosen cell in the sweep's whole design, which determines its random draws."""
+    def _cell_numbers(self, chosen: xr.Dataset, without: Collection[str] = ()) -> xr.DataArray:
+        """The number of each chosen cell in the sweep's whole design, which determines its random draws.
+
+        If the dimensions that a search pools are left out, by `without`, the numbers are those of the store's units.
+        """
         cells = xr.DataArray(0)
         for axis in self.plan.request.design.axes:
+            if axis.name in without:
+                continue
             if axis.name not in chosen.coords:
                 raise SweepError(
                     f"The coordinate {axis.name} has been dropped, so the cells cannot be identified. Keep it."
@@ -266,21 +273,33 @@ class Replayer:
             cells = cells * len(axis.labels) + coord.copy(data=indices.reshape(coord.shape))
         return cells
 
-    def _searched_values(self, chosen: xr.Dataset, cells: xr.DataArray, given: Mapping[str, Any]) -> np.ndarray:
-        """The value of a threshold search's parameter at which to replay each cell: as `given`, or else its threshold.
+    @property
+    def _searched_names(self) -> tuple[str, ...]:
+        """The parameters that a search gave values to. Those of a threshold share one, so only the first is named."""
+        request = self.plan.request
+        return request.searched if request.optimum else request.searched[:1]
 
-        The shape is (cells, 1), or (cells, 0) if the sweep has no search.
+    def _searched_values(self, chosen: xr.Dataset, cells: xr.DataArray, given: Mapping[str, Any]) -> np.ndarray:
+        """The values of the searched parameters at which to replay each cell: as `given`, or else what was found.
+
+        The axes are (cell, name in `_searched_names`).
         """
         request = self.plan.request
-        if not request.searched:
-            return np.zeros((cells.size, 0))
-        name = request.searched[0]
-        if given.get(name) is not None:
-            value = read.parameter_value(name, read.parameter(name, request.model, name), given[name])
-            return np.full((cells.size, 1), value)
-        if "of" in chosen.dims or chosen["threshold"].isnull().any():
-            raise SweepError(f"Not every chosen cell has one threshold to replay at. Give a value, as {name}=...")
-        return chosen["threshold"].transpose(*cells.dims).values.reshape(-1, 1)
+        values = np.zeros((cells.size, len(self._searched_names)))
+        for column, name in zip(values.T, self._searched_names, strict=True):
+            if given.get(name) is not None:
+                column[:] = read.parameter_value(name, read.parameter(name, request.model, name), given[name])
+                continue
+            found = chosen["threshold"] if request.search else chosen["optimum"]
+            if request.optimum:
+                found = found if "parameter" in found.dims else found.expand_dims("parameter")
+                found = found.reindex(parameter=[name]).squeeze("parameter")
+            if "of" in chosen.dims or found.isnull().any():
+                raise SweepError(
+                    f"Not every chosen cell has one {found.name} to replay at. Give a value, as {name}=..."
+                )
+            column[:] = found.variable.set_dims(dict(cells.sizes)).values.ravel()
+        return values
 
     def _as_dataset(self, columns: Columns, like: xr.DataArray, coords: xr.Coordinates) -> xr.Dataset:
         """Turn `columns`, which have a row for each element of `like`, into a dataset with its dimensions.
@@ -292,7 +311,7 @@ class Replayer:
         for name, column in columns.items():
             values = column.values.reshape((*like.shape, *column.values.shape[1:]))
             variables[name] = ((*like.dims, *column.dims), values, attrs[name])
-        axes = set(self.plan.kind.sizes)
+        axes = {*self.plan.kind.sizes, *self.plan.request.pooled}
         inner = {name: coord for name, coord in coords.items() if not axes & set(coord.dims)}
         ds = xr.Dataset(variables, {**like.coords, **inner})
         return without_empty_attrs(ds)
@@ -344,13 +363,16 @@ class Replayer:
             column.values[~was_run] = column.fill
         return _ReplayedRuns(original, extended, int((disagrees & was_run).sum()))
 
-    def _check_cells(self, chosen: xr.Dataset, cells: xr.DataArray, replicates: int, max_work: int) -> _Comparison:
-        """Recompute the chosen cells' summaries or thresholds, and compare them with the store.
+    def _check_cells(self, chosen: xr.Dataset, max_work: int) -> _Comparison:
+        """Recompute the chosen cells' summaries or searches, and compare them with the store.
 
-        `replicates` is the total over those cells. Nothing is checked if that would take more work than `max_work`.
+        Nothing is checked if that would take more work than `max_work`.
         """
         plan = self.plan
-        runs = replicates * plan.kind.runs_per_unit // (plan.request.replicates or 1)
+        cells = self._cell_numbers(chosen, without=plan.request.pooled)
+        runs = cells.size * plan.kind.runs_per_unit
+        if "replicates_used" in chosen and not plan.request.optimum:
+            runs = int(chosen["replicates_used"].sum()) * plan.kind.runs_per_unit // (plan.request.replicates or 1)
         if runs * plan.work > max_work:
             return _Comparison()
         with precision_scope(plan.request):
@@ -362,8 +384,8 @@ class Replayer:
 
         `selection` picks cells and replicates first. The rest of it, such as times, is applied to the replayed runs.
         """
-        searched = self.plan.request.searched[:1]
-        stored_dims = (*self.plan.kind.sizes, "of")
+        searched = self._searched_names
+        stored_dims = (*self.plan.kind.sizes, *self.plan.request.pooled, "of")
         store_selection = {dim: wanted for dim, wanted in selection.items() if dim in stored_dims}
         consumed = {*store_selection, *searched, "replicate"} if self.stores_cells else set(store_selection)
         run_selection = {dim: wanted for dim, wanted in selection.items() if dim not in consumed}
@@ -387,11 +409,12 @@ class Replayer:
         reruns = self._run_both_plans(runs, was_run)
 
         if self.stores_cells:
-            comparison = self._check_cells(chosen, cells, int(used.sum() // numbers.size), max_check_work)
+            comparison = self._check_cells(chosen, max_check_work)
         else:
             comparison = _compare_with_store(self._as_dataset(reruns.original, cell, self.template.coords), chosen)
         replayed = self._as_dataset(reruns.extended, cell, self.coords)
-        replayed = replayed.assign_coords({name: (cells.dims, values.reshape(cells.shape)) for name in searched})
+        for name, column in zip(searched, values.T, strict=True):
+            replayed = replayed.assign_coords({name: (cells.dims, column.reshape(cells.shape))})
         replayed, _ = select(replayed, run_selection)
         return replayed.assign_attrs(
             name=f"replay of {ds.attrs.get('name', 'a sweep')}",

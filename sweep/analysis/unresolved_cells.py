@@ -1,4 +1,4 @@
-"""Reporting the cells that did not reach the precision asked for, or that have no clear threshold."""
+"""Reporting the cells that did not reach the precision asked for, or that have no clear threshold or optimum."""
 
 import numpy as np
 import xarray as xr
@@ -7,15 +7,30 @@ from sweep.store.variables import count_codes, flag_meanings, slabs, stored_requ
 
 # The values of `threshold_flag` that need no warning of their own.
 _CONCLUSIVE_FLAGS = ("found", "always_below", "always_above", "no_result")
+# What each value of `optimum_flag` that needs a warning means for the user.
+_OPTIMUM_ADVICE = {
+    "some_failed": "values at which a run failed or gave NaN were ruled out, so a better one may be among them",
+    "not_converged": "the search did not settle; raise `scan`, narrow the ranges, or smooth the objective",
+    "flat": "the runs can hardly tell the values of some parameter apart; see `optimum_low` and `optimum_high`",
+    "censored": "some runs at the optimum ended without the event, so its mean time is too low; give more steps",
+    "constraint_missed": "the optimum misses a constraint on fresh draws; give more replicates",
+    "too_few_replicates": "the runs are too few to give an error, or to show so small a risk; give more replicates",
+    "nothing_feasible": "no value met the constraints, so the optimum is NaN",
+    "failed": "runs failed, or gave NaN or infinity, at every value or at the best, so the optimum is NaN",
+}
+
+
+def count_search_flags(ds: xr.Dataset, search: str) -> dict[str, int]:
+    """The number of searches for a "threshold" or an "optimum" that ended with each flag. It is empty with none."""
+    if search not in stored_request(ds) or f"{search}_flag" not in ds:
+        return {}
+    labels = flag_meanings(ds[f"{search}_flag"])
+    counts = count_codes(ds[f"{search}_flag"], len(labels) - 1)
+    return {label: int(count) for label, count in zip(labels, counts, strict=True) if count}
 
 
 def count_threshold_flags(ds: xr.Dataset) -> dict[str, int]:
-    """The number of threshold searches that ended with each flag that occurs. It is empty for other kinds of sweep."""
-    if "threshold" not in stored_request(ds) or "threshold_flag" not in ds:
-        return {}
-    labels = flag_meanings(ds["threshold_flag"])
-    counts = count_codes(ds["threshold_flag"], len(labels) - 1)
-    return {label: int(count) for label, count in zip(labels, counts, strict=True) if count}
+    return count_search_flags(ds, "threshold")
 
 
 def _count_cells_without_sem(ds: xr.Dataset, target: str) -> int:
@@ -38,7 +53,7 @@ def _count_cells_without_sem(ds: xr.Dataset, target: str) -> int:
 
 
 def unresolved_cells_warning(ds: xr.Dataset) -> str:
-    """The text of a warning about cells that missed their precision or have no clear threshold, or "" if none did."""
+    """The text of a warning about cells that missed their precision or whose search is flagged, or else ""."""
     target = stored_request(ds).get("replicates")
     if isinstance(target, dict) and "replicates_used" in ds:
         used = ds["replicates_used"]
@@ -54,7 +69,7 @@ def unresolved_cells_warning(ds: xr.Dataset) -> str:
                 "standard error there, so no precision was reached. Observe something that stays finite."
             )
     inconclusive = {
-        label: count for label, count in count_threshold_flags(ds).items() if label not in _CONCLUSIVE_FLAGS
+        label: count for label, count in count_search_flags(ds, "threshold").items() if label not in _CONCLUSIVE_FLAGS
     }
     if inconclusive:
         listed = ", ".join(f"{count:,} {label}" for label, count in inconclusive.items())
@@ -62,4 +77,9 @@ def unresolved_cells_warning(ds: xr.Dataset) -> str:
             f"Some thresholds are NaN ({listed}); see `threshold_flag`. Narrow `between` to one crossing, widen it to "
             "take in both sides, or give more replicates."
         )
-    return ""
+    flagged = [
+        f"{count:,} {label} ({_OPTIMUM_ADVICE[label]})"
+        for label, count in count_search_flags(ds, "optimum").items()
+        if label in _OPTIMUM_ADVICE
+    ]
+    return f"Some optima have an `optimum_flag`: {'; '.join(flagged)}." if flagged else ""

@@ -82,7 +82,7 @@ def _check_arguments(arguments: list[str]) -> None:
         raise SweepError("Say what to check, as in: python -m sweep check my.py:model")
     if "fit" in keys:
         print(f"The fit: {_check_fit(base, given)}.")
-    elif {"observe", "grid", "sample", "threshold"} & set(keys):
+    elif {"observe", "grid", "sample", "threshold", "optimum"} & set(keys):
         print(f"The request: {_check_sweep(base, given)}.")
     else:
         for label, request in _default_requests(load_model(keys["model"])[0], given):

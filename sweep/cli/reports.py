@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from sweep.analysis.unresolved_cells import count_threshold_flags
+from sweep.analysis.unresolved_cells import count_search_flags
 from sweep.kernels.model import Model
 from sweep.limits import format_bytes
 from sweep.request.observers.catalogue import NAMES
@@ -96,8 +96,9 @@ def sweep_summary(ds: xr.Dataset, store: Path, seconds: float | None = None) -> 
         ("status", ", ".join(f"{count:,} {name}" for name, count in count_statuses(ds).items() if count)),
         ("device", info.device or ds.attrs["device"]),
     ]
-    if flags := count_threshold_flags(ds):
-        rows.append(("threshold", ", ".join(f"{count:,} {label}" for label, count in flags.items())))
+    for search in ("threshold", "optimum"):
+        if flags := count_search_flags(ds, search):
+            rows.append((search, ", ".join(f"{count:,} {label}" for label, count in flags.items())))
     if seconds is not None and info.computed is not None:
         rows.append(("time", f"{seconds:.1f} s, with {info.computed:,} runs computed now"))
     rows += _call_info_rows(info, store)

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
+from sweep.store.checkpoints import Checkpoint
 
 from .plan import Plan
 from .readout import Columns
@@ -24,6 +25,9 @@ class Sink(Protocol):
     def stored_part(self, part: int) -> dict[str, np.ndarray] | None:
         """Return the values that a part already holds if the store was extended, and otherwise None."""
 
+    def checkpoint(self, part: int) -> Checkpoint:
+        """Return the checkpoint in which a part's job may keep its progress."""
+
     def write(self, part: int, columns: Columns) -> None: ...
 
 
@@ -31,19 +35,22 @@ def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[RunRanges, Any, No
     """Compute a part's unfinished units and write the part. Like a job, this yields the runs that it needs."""
     units = plan.chunking.flat_range(part)
     stored = sink.stored_part(part)
+    checkpoint = sink.checkpoint(part) if plan.request.optimum else Checkpoint()
     if stored is None:
-        columns = yield from plan.kind.job(units)
+        columns = yield from plan.kind.resumable_job(units, checkpoint)
         sink.write(part, columns)
+        checkpoint.discard()
         return
     unfinished = np.flatnonzero(stored["status"] == Status.unfinished)
     if not len(unfinished):
         return
     added = yield from plan.kind.extension_job(
-        units.start + unfinished, {name: values[unfinished] for name, values in stored.items()}
+        units.start + unfinished, {name: values[unfinished] for name, values in stored.items()}, checkpoint
     )
     for name, column in added.items():
         stored[name][unfinished] = column.values
     sink.write(part, {name: replace(column, values=stored[name]) for name, column in plan.kind.columns.items()})
+    checkpoint.discard()
 
 
 def run_job(job: Job, answer: Callable[[RunRanges], Any]) -> Columns:

@@ -248,7 +248,7 @@ def _with_derivatives(plan: Plan, inputs: Inputs) -> Plan:
 
 def _size_of_history(request: Request) -> HistorySize | None:
     """Size the history that a model with delays keeps, over all the request's parameter values."""
-    axes = [*request.design.axes, *([request.search.axis] if request.search else [])]
+    axes = [*request.design.axes, *request.search_axes]
     steps = max(request.steps, request.filtering.counts.steps if request.filtering else 0)
     return required_history(request.model, request.params, axes, steps, is_filtered=bool(request.filtering))
 

@@ -77,7 +77,8 @@ class CellPanel:
         ds = self.source.ds
         name = _per_run_variable(ds, variable)
         cell = {dim: position for dim, position in at.items() if dim in (*ds["status"].dims, "of")}
-        needs_histogram = _is_summary(ds) and not self.has_histogram and "threshold" not in stored_request(ds)
+        is_a_search = not {"threshold", "optimum"}.isdisjoint(stored_request(ds))
+        needs_histogram = _is_summary(ds) and not self.has_histogram and not is_a_search
         try:
             runs, self.verdict.text = self._load_runs(cell, _HISTOGRAM_RUNS if needs_histogram else MAX_RUNS)
         except SweepError as error:

@@ -6,13 +6,16 @@ from typing import Any
 from sweep.kernels.model import Model
 from sweep.values import ParamValue
 
-from .axes.design import Design
+from .axes.design import Axis, Design
 from .axes.fit_draws import FittedNoise
 from .axes.forcing import Forcing, stored_value
 from .counts.likelihoods import FilterSpec
 from .options.adaptive import PrecisionTarget, ThresholdSpec
 from .options.derivatives import DerivativesSpec
+from .options.optimum import OptimumSpec
 from .options.timing import stored_timing
+
+_TRIALS_PER_PARAMETER = 400  # about as many values as a search for an optimum tries, beyond its scan
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Request:
     name: str
     description: str
     figures: dict[str, Any] | None  # None for no figures; empty for the default one
-    searched: tuple[str, ...] = ()  # parameters whose values a threshold search or a fit gives with each list of runs
+    searched: tuple[str, ...] = ()  # parameters whose values a search or a fit gives with each list of runs
+    optimum: OptimumSpec | None = None
     derivatives: DerivativesSpec | None = None
     filtering: FilterSpec | None = None
     fitted_noise: FittedNoise | None = None  # if the sample is drawn from a fit
@@ -42,13 +46,26 @@ class Request:
 
     @property
     def is_for_a_fit(self) -> bool:
-        """Whether a fit, and not a threshold search, chooses the values of the `searched` parameters."""
-        return bool(self.searched) and not self.search
+        """Whether a fit, and not a sweep's search, chooses the values of the `searched` parameters."""
+        return bool(self.searched) and not self.search_axes
+
+    @property
+    def search_axes(self) -> list[Axis]:
+        """Values from the range of a search for a threshold or an optimum, as one axis. It is empty with no search."""
+        return [search.axis for search in (self.search, self.optimum) if search]
+
+    @property
+    def pooled(self) -> tuple[str, ...]:
+        """The dimensions over which a search pools its runs."""
+        search = self.search or self.optimum
+        return search.over if search else ()
 
     @property
     def runs(self) -> int:
         """The number of runs. In an adaptive sweep it is an estimate that errs on the high side."""
         runs = self.design.cells * (self.replicates or 1)
+        if self.optimum:
+            return runs * ((self.optimum.scan or 0) + _TRIALS_PER_PARAMETER * len(self.searched))
         if self.search is None:
             return runs
         halvings = self.search.resolution.bit_length()
@@ -66,9 +83,11 @@ class Request:
     def resolved(self) -> dict[str, Any]:
         """The request as plain data, from which `sweep.run(**resolved)` repeats it."""
         axes = {axis.name: axis.spec for axis in self.design.axes}
+        paired = self.design.paired
         optional = {
-            "paired": self.design.paired,
+            "paired": paired if isinstance(paired, bool) else list(paired),
             "threshold": self.search and self.search.resolved(),
+            "optimum": self.optimum and self.optimum.resolved(),
             "derivatives": self.derivatives and self.derivatives.resolved(),
             "grown_from": list(self.design.earlier),
         }

@@ -25,6 +25,7 @@ SCIENCE_KEYS = (
     "solver",
     "paired",
     "threshold",
+    "optimum",
     "derivatives",
     "grown_from",
 )

@@ -24,9 +24,10 @@ from .axes.value_checks import check_float32, check_rules
 from .checked import Request
 from .counts.likelihoods import FILTER_OBSERVER, FilterSpec, read_filter
 from .keys import KEYS, MAX_STEPS
-from .options.adaptive import read_replicates, read_threshold, with_threshold_observers
+from .options.adaptive import read_over, read_replicates, read_threshold, with_observers_of
 from .options.derivatives import read_derivatives
 from .options.figures import read_figures
+from .options.optimum import read_optimum
 from .options.timing import with_timing
 from .sources.model_loading import load_model
 
@@ -57,19 +58,29 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
     reader = ValueReader(model, forecast.calendar if forecast else None)
     params = _read_params(keys.get("params"), reader, sample, forecast, filtering)
     model, design = _read_design(keys, sample, forecast, reader, params.values, seed)
-    search = read_threshold(keys.get("threshold"), model)
-    full_design = design  # with the first scan of any threshold search as one more axis
+    search = read_threshold(keys.get("threshold"), model, design)
+    optimum = read_optimum(keys.get("optimum"), model, design)
+    if search and optimum:
+        raise SweepError("A sweep finds a `threshold` or an `optimum`, and not both. Remove one.")
+    full_design = design  # with values from the range of any search as one more axis
+    searched: tuple[str, ...] = ()
     if search:
-        observe = with_threshold_observers(search, model, observe)
+        observe = with_observers_of("threshold.of", search.names, model, observe)
         full_design = replace(design, axes=(*design.axes, search.axis))
+        searched = tuple(search.parameter)
+    if optimum:
+        observe = with_observers_of(f"optimum.{optimum.goal}", optimum.names, model, observe, only_those=True)
+        full_design = replace(design, axes=(*design.axes, optimum.axis))
+        searched = tuple(optimum.ranges)
     check_overlaps(model, full_design.axes, params.given if given_on_purpose is None else given_on_purpose)
 
     # How many runs a cell gets, and what is kept of them.
     replicates, target = read_replicates(keys.get("replicates"))
-    check_runs(design.cells * (replicates or 1))
+    check_runs(design.cells * (replicates or 1) * (2 if optimum else 1))  # an optimum has fresh replicates too
     summary = read.parse_bool(keys.get("summary"))
-    if search and (target or summary):
-        raise SweepError("`threshold` takes a plain number of replicates, and keeps no summary. Remove the other key.")
+    if searched and (target or summary):
+        key = "threshold" if search else "optimum"
+        raise SweepError(f"`{key}` takes a plain number of replicates, and keeps no summary. Remove the other key.")
     if target and not summary:
         summary = True
 
@@ -99,7 +110,8 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         name=str(keys.get("name", _default_name(reference))),
         description=str(keys.get("description", "")),
         figures=read_figures(keys.get("figures", True)),
-        searched=tuple(search.parameter) if search else (),
+        searched=searched,
+        optimum=optimum,
         derivatives=read_derivatives(keys.get("derivatives"), model),
         filtering=filtering,
         given_model=given_model,
@@ -168,8 +180,18 @@ def _read_design(
             supplied = [*read.mapping("params", keys.get("params")), *Design(tuple(axes)).varying]
             state = forecast.states(model.dt, supplied)
         model, axes[-1] = with_starting_states(model, axes[-1], state)
-    paired = read.flag("paired", keys.get("paired", False))
+    paired = _read_paired(keys.get("paired", False), Design(tuple(axes)))
     return model, Design(tuple(axes), paired, read_grown_from(keys.get("grown_from"), axes))
+
+
+def _read_paired(given: object, design: Design) -> bool | tuple[str, ...]:
+    """Read `paired`: true or false, or the dimensions along which cells share their draws."""
+    is_a_dimension = isinstance(given, str) and given in (axis.name for axis in design.axes)
+    if not is_a_dimension and not isinstance(read.parse_bool(given), str | list | tuple | set):
+        return read.flag("paired", given)
+    if "replicate" in (given if isinstance(given, list | tuple | set) else [given]):
+        raise read.refuse("paired", given, "replicates always have their own draws; list dimensions of the design")
+    return read_over("paired", given, design) or False
 
 
 def _read_quantiles(summary: object, replicates: int | None) -> list[float] | None:

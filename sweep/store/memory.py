@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from .checkpoints import Checkpoint
 from .descriptions import without_empty_attrs
 from .format import StoreLayout
 from .variables import Column, count_runs, result_attrs
@@ -24,6 +25,10 @@ class MemoryWriter:
     def stored_part(self, part: int) -> None:
         """Return None, since no part has earlier results to build on."""
         return None
+
+    def checkpoint(self, part: int) -> Checkpoint:
+        """Return a checkpoint that keeps nothing, since results in memory do not outlive a kill."""
+        return Checkpoint()
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
         """Copy one part's results into the arrays. Each column has the part's units along its first axis."""

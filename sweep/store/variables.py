@@ -164,7 +164,7 @@ def stored_tile_size(ds: xr.Dataset) -> int | None:
 
 def runs_per_unit(request: Mapping[str, Any]) -> int | None:
     """Return the number of runs behind each element of `status`, or None if each cell takes as many as it needs."""
-    if "threshold" in request or isinstance(request.get("replicates"), dict):
+    if "threshold" in request or "optimum" in request or isinstance(request.get("replicates"), dict):
         return None
     return request["replicates"] if request.get("summary") else 1
 

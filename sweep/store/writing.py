@@ -17,6 +17,7 @@ from sweep.kernels.errors import SweepError
 from sweep.limits import format_bytes
 
 from . import files, zarr_files
+from .checkpoints import Checkpoint
 from .format import WAYS_TO_SHRINK, StoreLayout, with_environment
 from .initial_files import write_initial_files
 from .reading import Store, finish_swap, read_metadata, swap_paths
@@ -193,6 +194,11 @@ class Writer:
     def stored_part(self, part: int) -> dict[str, np.ndarray] | None:
         """Return the variables that a part of an extended store already holds, or None if there are none to reuse."""
         return self.store.read(part) if self.store.is_extended else None
+
+    def checkpoint(self, part: int) -> Checkpoint:
+        """Return a part's checkpoint. It is kept in the folder of `status`, where zarr's readers do not look."""
+        context = self.store.attrs["request"] + self.store.attrs["fingerprint"]
+        return Checkpoint(self.store.path / "status" / f"{part}.checkpoint", context)
 
     def write(self, part: int, columns: dict[str, Column]) -> None:
         """Write one chunk for each variable of a part. Each column has the part's units along its first axis."""

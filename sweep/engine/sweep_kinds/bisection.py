@@ -15,13 +15,14 @@ import numpy as np
 
 from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.moments import SampleMoments
+from sweep.engine.statistics.pooling import Pools, norm
 from sweep.engine.statistics.quantities import Quantity
+from sweep.engine.statistics.significance import mean_side, pooled_side, proportion_side
 from sweep.engine.statistics.subtotals import Statistic, Subtotals, SubtotalSpec
 from sweep.kernels.runtime.statuses import Status
 from sweep.request.options.adaptive import ThresholdSpec
 from sweep.store.variables import STATUSES
 
-TAIL_PROBABILITY = 0.025  # on each side of the interval
 _INTERVAL_RESOLUTION = 16  # bisection ends when a bracket is this many times narrower than the interval
 _NEAR_AN_END = 64  # a threshold below 1/64 of its range gets as many digits as one at 1/64
 _MIN_WIDTH = 2.0**-44  # of a bracket, as a fraction of the range, since a threshold may lie at 0 itself
@@ -123,18 +124,11 @@ def _test_sides(moments: SampleMoments, level: float, is_proportion: np.ndarray)
 
     A proportion gets the exact binomial test (Clopper & Pearson 1934), and any other mean Student's t.
     """
-    from scipy import special
-
     runs = moments.count
-    mean = moments.mean
     with np.errstate(all="ignore"):
-        hits = np.rint(mean * runs)
-        proportion_is_above = (hits > 0) & (special.betainc(hits, runs - hits + 1, level) <= TAIL_PROBABILITY)
-        proportion_is_below = (hits < runs) & (special.betainc(runs - hits, hits + 1, 1 - level) <= TAIL_PROBABILITY)
-        margin = np.where(np.isinf(mean), 0, special.stdtrit(runs - 1, 1 - TAIL_PROBABILITY) * moments.sem)
-    is_above = np.where(is_proportion, proportion_is_above, mean - margin >= level)
-    is_below = np.where(is_proportion, proportion_is_below, mean + margin < level)
-    return is_above.astype(int) - is_below
+        hits = np.rint(moments.mean * runs)
+    of_a_mean = mean_side(moments.mean, moments.sem, runs - 1, level)
+    return np.where(is_proportion, proportion_side(hits, runs, level), of_a_mean)
 
 
 def _classify_scan(scan: _Evaluations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -161,9 +155,9 @@ def _classify_scan(scan: _Evaluations) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 class Bisection:
-    """The threshold searches of some cells, with `replicates` runs at each value that is tried.
+    """The threshold searches of some cells, with the replicates of `pools` at each value that is tried.
 
-    Searches are numbered by cell, and then by name in `of`.
+    Searches are numbered by cell, and then by name in `of`. With `over`, `cells` holds the numbers of pools.
     """
 
     def __init__(
@@ -172,19 +166,20 @@ class Bisection:
         search: ThresholdSpec,
         quantities: list[Quantity],
         level: float,
+        pools: Pools,
         cells: np.ndarray,
-        replicates: int,
     ) -> None:
         self.spec = spec
         self.search = search
         self.quantities = quantities
         self.level = level
         self.cells = cells
-        self.replicates = replicates
+        self.pools = pools
+        self.replicates = pools.replicates
         self.is_proportion = np.array([quantity.is_proportion for quantity in quantities])
         self.scanned = np.linspace(0, 1, search.scan)
         self.estimates = ThresholdEstimates.blank(len(cells), len(quantities))
-        self.estimates.replicates[:] = replicates
+        self.estimates.replicates[:] = pools.replicates
 
     def run(self) -> Generator[RunRanges, Subtotals, BisectionHistory]:
         """Scan and bisect, yielding the runs that are needed. Fills in `estimates`, and returns the history."""
@@ -218,7 +213,7 @@ class Bisection:
         low, high = self.search.values(np.array([0.0, 1.0]))
         values = self.search.values(brackets.positions)
         is_inside = (values != low) & (values != high)
-        return (self.replicates > 1) & (np.isinf(brackets.gaps) & is_inside).any((1, 2))
+        return (self.pools.blocks > 1) & (np.isinf(brackets.gaps) & is_inside).any((1, 2))
 
     def noisy_cells(
         self, history: BisectionHistory, rows: np.ndarray, replicates: int
@@ -259,8 +254,18 @@ class Bisection:
         pairs, pair_indices = np.unique(rows + 1j * self.search.values(positions.ravel()), return_inverse=True)
         rows = pairs.real.astype(int)
 
-        moments = SampleMoments(len(pairs), (len(self.quantities),))
-        runs = RunRanges.from_cells(self.cells[rows], replicates.start, len(replicates), pairs.imag[:, None])
+        if self.search.over:
+            evaluations = yield from self._evaluate_pools(rows, pairs.imag[:, None])
+        else:
+            evaluations = yield from self._evaluate_cells(rows, pairs.imag[:, None], replicates)
+        return _Evaluations(*(field[pair_indices, names].reshape(positions.shape) for field in evaluations))
+
+    def _evaluate_cells(
+        self, rows: np.ndarray, values: np.ndarray, replicates: range
+    ) -> Generator[RunRanges, Subtotals, _Evaluations]:
+        """Evaluate single cells at some values, with the axes (value, name in `of`)."""
+        moments = SampleMoments(len(rows), (len(self.quantities),))
+        runs = RunRanges.from_cells(self.cells[rows], replicates.start, len(replicates), values)
         for groups, bundles in self.spec.rounds(runs):
             subtotals = yield bundles
             statuses = subtotals[Statistic.LABELS, "status"]
@@ -273,9 +278,18 @@ class Bisection:
             side = _test_sides(moments, self.level, self.is_proportion)
         else:
             side = (gap >= 0).astype(int) - (gap < 0)  # one run is taken as exact, unless it failed
-        return _Evaluations(
-            *(field[pair_indices, names].reshape(positions.shape) for field in (gap, side, moments.sem))
-        )
+        return _Evaluations(gap, side, moments.sem)
+
+    def _evaluate_pools(self, rows: np.ndarray, values: np.ndarray) -> Generator[RunRanges, Subtotals, _Evaluations]:
+        """Evaluate pools of cells at some values, with the axes (value, name in `of`).
+
+        Where some runs fail, the others would stand for other cells than theirs, so there is no mean.
+        """
+        sums = yield from self.pools.add_up(self.spec, self.quantities, self.cells[rows], values)
+        np.add.at(self.estimates.statuses, rows, sums.statuses)
+        is_whole = sums.statuses[:, [Status.ok]] == self.pools.runs
+        side = pooled_side(self.pools, sums, self.is_proportion, self.level)
+        return _Evaluations(np.where(is_whole, sums.means - self.level, np.nan), side * is_whole, norm(sums.residuals))
 
     def _width_tolerance(self, positions: np.ndarray) -> np.ndarray | float:
         """Return the width at which each bracket is narrow enough, as a fraction of the range.

@@ -11,6 +11,7 @@ from sweep.engine.readout import Columns, Readout
 from sweep.engine.run_ranges import RunRanges
 from sweep.engine.statistics.subtotals import SubtotalSpec
 from sweep.request.checked import Request
+from sweep.store.checkpoints import Checkpoint
 from sweep.store.variables import VariableSpec
 
 # A job yields the runs that it wants and is sent their results, as often as it likes. Then it returns what is stored.
@@ -96,12 +97,16 @@ class SweepKind(ABC):
         units' stored variables.
         """
 
-    def extension_job(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
-        """Return the job for units of an extended store, whose old values, or blanks, are `stored`."""
+    def resumable_job(self, units: Units, checkpoint: Checkpoint) -> Job:
+        """Return the job that computes some units, and that may keep its progress in a checkpoint."""
         return self.job(units)
 
+    def extension_job(self, units: Units, stored: dict[str, np.ndarray], checkpoint: Checkpoint) -> Job:
+        """Return the job for units of an extended store, whose old values, or blanks, are `stored`."""
+        return self.resumable_job(units, checkpoint)
+
     def trial_values(self, count: int) -> np.ndarray | None:
-        """Return `count` values from across a searched parameter's range, as a column. None if none is searched."""
+        """Return `count` rows of values from across the searched parameters' ranges. None if none is searched."""
         return None
 
     # How large it is

@@ -11,6 +11,7 @@ from sweep.engine.statistics.subtotals import SubtotalSpec, block_of_subtotals
 from sweep.engine.statistics.summaries import SummaryAccumulator, SummarySpec
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.request.checked import Request
+from sweep.store.checkpoints import Checkpoint
 from sweep.store.variables import VariableSpec, event_names
 
 from .interface import Job, SweepKind, Units
@@ -73,7 +74,7 @@ class Summary(SweepKind):
     def job(self, units: Units) -> Job:
         return self._complete(SummaryAccumulator(self.summary_spec, len(units)), units)
 
-    def extension_job(self, units: Units, stored: dict[str, np.ndarray]) -> Job:
+    def extension_job(self, units: Units, stored: dict[str, np.ndarray], checkpoint: Checkpoint) -> Job:
         """Return a job that adds the new replicates to the stored summaries, or starts afresh if it cannot."""
         if self.request.target or not self.summary_spec.can_be_added_to:
             return self.job(units)

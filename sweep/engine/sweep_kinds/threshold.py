@@ -1,6 +1,5 @@
 """The sweep that keeps each cell's threshold: the parameter value at which a proportion or a mean crosses a level."""
 
-import math
 from collections.abc import Generator
 from dataclasses import replace
 from functools import cached_property
@@ -8,11 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from sweep import values as read
-from sweep.engine.derivatives import KINDS
 from sweep.engine.readout import Columns
 from sweep.engine.run_ranges import RunRanges
-from sweep.engine.statistics.quantities import Quantity, quantity
-from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec, block_of_subtotals
+from sweep.engine.statistics.quantities import Quantity
+from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec
 from sweep.engine.statistics.summaries import status_columns
 from sweep.kernels.elements import declared_param
 from sweep.kernels.errors import SweepError
@@ -20,18 +18,16 @@ from sweep.request.checked import Request
 from sweep.request.options.adaptive import ThresholdSpec
 from sweep.store.variables import STATUSES, Column, VariableSpec
 
-from .bisection import TAIL_PROBABILITY, Bisection, BisectionHistory, ThresholdEstimates, ThresholdFlag
-from .interface import Job, SweepKind, Units
+from .bisection import Bisection, BisectionHistory, ThresholdEstimates, ThresholdFlag
+from .interface import Job, Units
+from .searching import DEFAULT_RUNS, SearchSweep, min_runs_for_test
 
 _DEFAULT_LEVEL = 0.5
-_DEFAULT_REPLICATES = 1000  # if the model turns out to be random and none were asked for
 _MIN_RUNS_PER_ROUND = 512  # so that a round of bisection is worth its overhead
 
 
-class Threshold(SweepKind):
+class Threshold(SearchSweep):
     """A sweep that searches each cell for a threshold, and stores it with its 95% interval."""
-
-    is_adaptive = True
 
     @staticmethod
     def is_asked_for(request: Request) -> bool:
@@ -53,15 +49,8 @@ class Threshold(SweepKind):
         return [self._quantity(name) for name in self.search.names]
 
     def _quantity(self, name: str) -> Quantity:
-        """Look up one name in `of`, and refuse it unless it gives one number for each run and has a valid level."""
-        named = quantity("threshold.of", name, self.readout.one_run, self.observer_labels, horizon=0, happens=True)
-        column = self.readout.one_run[named.column]
-        if len(named.codes) > 1:
-            raise read.refuse("threshold.of", name, f"name a label, as in {name}.{column.labels[0]}")
-        if column.values.size > 1 and named.position is None:
-            if len(column.dims) == 1 and (labels := self.observer_labels.get(column.dims[0])):
-                raise read.refuse("threshold.of", name, f"name one of its values, as in {name}[{labels[-1]}]")
-            raise read.refuse("threshold.of", name, "it is not one number a run; observe a total, or an element")
+        """Look up one name in `of`, and refuse it unless it has a valid level."""
+        named = self.scalar_quantity("threshold.of", name)
         if not named.is_proportion and self.search.level is None:
             raise SweepError(f"threshold.of={name!r} is a number, so give the `level` that its mean is to cross.")
         if named.is_proportion and not 0 < self.level < 1:
@@ -70,20 +59,10 @@ class Threshold(SweepKind):
         return named
 
     def finalised_request(self) -> Request:
-        """Return the request with its level filled in, and only the observers and derivatives that are needed.
-
-        Other observers would keep runs from stopping early.
-        """
-        needed = {named.column for named in self.quantities}
-        derivatives = self.request.derivatives
-        if derivatives and needed & {f"{name}_{kind}" for name in derivatives.of for kind in KINDS}:
-            needed |= set(derivatives.of)
-        else:
-            derivatives = None
-        variables = self.readout.by_observer(self.readout.blank(1))
-        observe = [given for given, names in zip(self.request.observe, variables, strict=True) if needed & set(names)]
-        search = replace(self.search, level=self.level)
-        return replace(self.request, search=search, observe=observe, derivatives=derivatives)
+        """Return the request with its level filled in, and only the observers and derivatives that are needed."""
+        if self.search.over and self.is_random and self.pools.blocks == 1:
+            raise SweepError("With threshold.over, one replicate gives no interval. Give more, or leave them out.")
+        return replace(super().finalised_request(), search=replace(self.search, level=self.level))
 
     @cached_property
     def columns(self) -> Columns:
@@ -118,24 +97,20 @@ class Threshold(SweepKind):
         return coords
 
     @property
-    def observer_coords(self) -> list[tuple[str, VariableSpec]]:
-        return []
-
-    @property
     def runs_held_per_unit(self) -> int:
         return self.search.scan
 
     @property
-    def min_units_per_part(self) -> int:
-        return _MIN_RUNS_PER_ROUND // (self.request.replicates or 1)
+    def runs_per_unit(self) -> int:
+        return super().runs_per_unit * self.pools.members
 
     @property
-    def _min_replicates_for_test(self) -> int:
-        """The fewest replicates with which a result can be found to lie on either side of the level."""
-        if not any(named.is_proportion for named in self.quantities):
-            return 2
-        rarer_proportion = min(self.level, 1 - self.level)
-        return math.ceil(math.log(TAIL_PROBABILITY) / math.log1p(-rarer_proportion))
+    def min_units_per_part(self) -> int:
+        return _MIN_RUNS_PER_ROUND // ((self.request.replicates or 1) * self.pools.members)
+
+    @property
+    def min_runs(self) -> int:
+        return min_runs_for_test(self.level) if any(named.is_proportion for named in self.quantities) else 2
 
     @property
     def _starts_with_replicates(self) -> bool:
@@ -145,36 +120,25 @@ class Threshold(SweepKind):
         """
         if not self.is_random:
             return False
+        if self.search.over:
+            return True
         if self.request.replicates:
-            return self.request.replicates >= self._min_replicates_for_test
+            return self.request.replicates >= self.min_runs
         # A proportion other than a half makes sense only if runs differ.
         return any(named.is_proportion for named in self.quantities) and self.level != _DEFAULT_LEVEL
 
     @property
-    def _replicates(self) -> int:
-        """The number of replicates at each value that is tried, in a cell whose runs differ."""
-        if not self.is_random:
-            return 1
-        return self.request.replicates or max(_DEFAULT_REPLICATES, 5 * self._min_replicates_for_test)
-
-    @property
     def expected_runs(self) -> int:
-        return self.request.runs // (self.request.replicates or 1) * self._replicates
+        return self.request.runs // (self.request.replicates or 1) * self.pools.replicates
 
     @cached_property
     def subtotal_spec(self) -> SubtotalSpec:
-        columns = self.readout.one_run
-        proportions = ["status", *(named.column for named in self.quantities if named.is_proportion)]
-        return SubtotalSpec(
-            bundle=self.bundle,
-            block=block_of_subtotals(self.readout.block, min(self.bundle, self._replicates)),
-            replicates=self._replicates,
-            labelled=tuple((name, len(columns[name].labels) or 2) for name in dict.fromkeys(proportions)),
-            numbers=tuple(dict.fromkeys(named.column for named in self.quantities if not named.is_proportion)),
-        )
+        replicates = self.pools.longest_range if self.search.over else self.pools.replicates
+        return self.subtotals_for(self.quantities, replicates)
 
-    def _bisection(self, cells: np.ndarray, replicates: int) -> Bisection:
-        return Bisection(self.subtotal_spec, self.search, self.quantities, self.level, cells, replicates)
+    def _bisection(self, units: np.ndarray, replicates: int) -> Bisection:
+        pools = replace(self.pools, replicates=replicates)
+        return Bisection(self.subtotal_spec, self.search, self.quantities, self.level, pools, units)
 
     def trial_values(self, count: int) -> np.ndarray:
         return self.search.values(np.linspace(0, 1, count))[:, None]
@@ -204,13 +168,13 @@ class Threshold(SweepKind):
         undecided = rows[~np.isin(rows, clearly_noisy) & ~self._is_noise_off(first.cells)]
         # A separate Bisection, so that `status_count` has only the runs on which the threshold rests.
         probe = self._bisection(first.cells, 1)
-        rarely_noisy = yield from probe.noisy_cells(history, undecided, max(self._replicates, _DEFAULT_REPLICATES))
+        rarely_noisy = yield from probe.noisy_cells(history, undecided, max(self.pools.replicates, DEFAULT_RUNS))
         return np.union1d(clearly_noisy, rarely_noisy)
 
     def job(self, units: Units) -> Job:
         """Bisect each cell. If that took one run a value, redo or flag the cells that turn out to be random."""
         cells = np.asarray(units)
-        first = self._bisection(cells, self._replicates if self._starts_with_replicates else 1)
+        first = self._bisection(cells, self.pools.replicates if self._starts_with_replicates else 1)
         history = yield from first.run()
         estimates = first.estimates
         if self._starts_with_replicates or not self.is_random:
@@ -221,7 +185,7 @@ class Threshold(SweepKind):
             estimates.edges[noisy] = np.nan
             estimates.flags[noisy] = ThresholdFlag.too_few_replicates
         elif len(noisy):
-            second = self._bisection(cells[noisy], self._replicates)
+            second = self._bisection(cells[noisy], self.pools.replicates)
             yield from second.run()
             estimates.supersede(noisy, second.estimates)
         return self._as_columns(estimates)

@@ -61,7 +61,7 @@ def read_grown_from(given: object, axes: Sequence[Axis]) -> tuple[EarlierDesign,
 
 
 def _key_of(axis: Axis) -> str:
-    """The key under which the request gives an axis: `sample`, `threshold` or `grid.NAME`."""
+    """The key under which the request gives an axis: `sample`, `threshold`, `optimum` or `grid.NAME`."""
     if isinstance(axis.spec, dict) and "method" in axis.spec:
         return axis.name
     return f"grid.{axis.name}"

@@ -34,7 +34,7 @@ class Design:
     """The Cartesian product of some axes. Its cells are numbered in row-major order."""
 
     axes: tuple[Axis, ...]
-    paired: bool = False  # whether every cell gets the same draws
+    paired: bool | tuple[str, ...] = False  # whether every cell gets the same draws, or the axes along which cells do
     earlier: tuple[EarlierDesign, ...] = ()  # oldest first
 
     @property
@@ -86,14 +86,29 @@ class Design:
         """How many cells each earlier design had."""
         return [math.prod(len(design.get(axis.name, axis.labels)) for axis in self.axes) for design in self.earlier]
 
+    def is_paired_along(self, dim: str) -> bool:
+        """Whether cells that differ only along this dimension get the same draws."""
+        return self.paired if isinstance(self.paired, bool) else dim in self.paired
+
+    @cached_property
+    def _unpaired(self) -> "Design":
+        """The design without the axes along which it is paired."""
+        return Design(tuple(axis for axis in self.axes if not self.is_paired_along(axis.name)), earlier=self.earlier)
+
     def streams(self, cells: np.ndarray) -> np.ndarray:
         """The number of each cell's random stream, from which its draws are made.
 
         Each design's numbers follow on from those of the one before. A cell keeps its number in the first design that
         had it, so extending a store changes none of its draws.
         """
-        if self.paired:
+        if self.paired is True:
             return np.zeros_like(cells)
+        if self.paired:
+            unpaired_cells = np.zeros_like(cells)
+            for axis, position in zip(self.axes, unravel_index(cells, self.shape), strict=True):
+                if not self.is_paired_along(axis.name):
+                    unpaired_cells = unpaired_cells * len(axis.labels) + position
+            return self._unpaired.streams(unpaired_cells)
         if not self.earlier:
             return cells
         *earlier_starts, current_start = np.cumsum([0, *self.earlier_cells])

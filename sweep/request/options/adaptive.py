@@ -13,11 +13,11 @@ from sweep.kernels.model import Model
 from sweep.kernels.types import choices_of, keys_of
 from sweep.request.types.options import ReplicateTarget, Scale, Threshold
 
-from ..axes.design import Axis
+from ..axes.design import Axis, Design
 
 MAX_REPLICATES = 2**40
 _MAX_SEM = 1e150  # its square fits in a float64, as does that of its inverse
-_TIME_REDUCTIONS = ("final", "mean", "sd", "min", "max")
+_TIME_REDUCTIONS = ("final", "mean", "sd", "min", "max", "sum")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class ThresholdSpec:
     scan: int  # values in the first, even scan
     resolution: int  # the crossing is found to within 1 / resolution of the range
     is_integer: bool  # whether a searched parameter takes only integers
+    over: tuple[str, ...] = ()  # the dimensions that are pooled
 
     @property
     def names(self) -> list[str]:
@@ -65,14 +66,27 @@ class ThresholdSpec:
 
     def resolved(self) -> dict[str, Any]:
         """The search as a stored request holds it."""
-        return {key: value for key, value in asdict(self).items() if key != "is_integer"}
+        always = {key: value for key, value in asdict(self).items() if key not in ("is_integer", "over")}
+        return always | {"over": list(self.over)} if self.over else always
 
 
-def _read_result_name(key: str, given: object) -> str:
+def read_result_name(key: str, given: object) -> str:
     """Check that the name of a result is text. Whether the sweep has that result is checked later."""
     if not isinstance(given, str):
         raise read.refuse(key, given, "give the name of a result, such as extinction, N_final or outcome.coexistence")
     return given
+
+
+def read_over(key: str, given: object, design: Design) -> tuple[str, ...]:
+    """Read a list of the design's dimensions, and return them in the design's order."""
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return ()
+    dims = [axis.name for axis in design.axes]
+    listed = [name for name in read.sequence(key, given) if name != "replicate"]  # replicates are always pooled
+    if listed and not dims:
+        raise read.refuse(key, given, "the sweep has no grid or sample, and so no such dimension")
+    chosen = {read.choice(f"dimension in {key}:", name, dims) for name in listed}
+    return tuple(dim for dim in dims if dim in chosen)
 
 
 def read_replicates(given: object) -> tuple[int | None, PrecisionTarget | None]:
@@ -91,10 +105,10 @@ def read_replicates(given: object) -> tuple[int | None, PrecisionTarget | None]:
         raise read.refuse("replicates.sem", sem, "its square is beyond float64, so observe the result in other units")
     most = read.integer("replicates.most", spec.get("most", 100_000), 2, MAX_REPLICATES)
     least = read.integer("replicates.least", spec.get("least", min(100, most)), 2, most)
-    return most, PrecisionTarget(_read_result_name("replicates.of", spec["of"]), sem, least, most)
+    return most, PrecisionTarget(read_result_name("replicates.of", spec["of"]), sem, least, most)
 
 
-def read_threshold(given: object, model: Model) -> ThresholdSpec | None:
+def read_threshold(given: object, model: Model, design: Design) -> ThresholdSpec | None:
     """Read `threshold` into a checked search, with its defaults filled in. None if it is not given."""
     if given is None:
         return None
@@ -114,7 +128,7 @@ def read_threshold(given: object, model: Model) -> ThresholdSpec | None:
     if scale == "log" and ends[0] <= 0:
         raise read.refuse("threshold.between", ends, "a log scale must start above 0")
     of = list(
-        dict.fromkeys(_read_result_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"]))
+        dict.fromkeys(read_result_name("threshold.of", name) for name in read.sequence("threshold.of", spec["of"]))
     )
     return ThresholdSpec(
         parameter=[normalise_key(name) for name in names],
@@ -125,6 +139,7 @@ def read_threshold(given: object, model: Model) -> ThresholdSpec | None:
         scan=read.integer("threshold.scan", spec.get("scan", 17), 2, 4097),
         resolution=read.integer("threshold.resolution", spec.get("resolution", 4096), 1, 2**50),
         is_integer=any(param.integer for param in params),
+        over=read_over("threshold.over", spec.get("over"), design),
     )
 
 
@@ -138,24 +153,37 @@ def _observer_for_result(result: str, named_after_result: list[str]) -> tuple[st
     return suffix, stem
 
 
-def with_threshold_observers(search: ThresholdSpec, model: Model, observe: list[Any]) -> list[Any]:
-    """Add to `observe` the observers of the results that a threshold search names, unless they are listed already."""
-    listed = [next(iter(observer), None) if isinstance(observer, dict) else observer for observer in observe]
-    declared = [*model.events, *model.outcomes, *model.measures]
+def _kind_unless_named(observer: object) -> object:
+    """The kind of observer in an entry of `observe`, or None if `name` gives its results other names."""
+    if not isinstance(observer, dict):
+        return observer
+    kind, options = next(iter(observer.items()), (None, None))
+    return None if isinstance(options, dict) and options.get("name", kind) != kind else kind
+
+
+def with_observers_of(
+    key: str, results: list[str], model: Model, observe: list[Any], only_those: bool = False
+) -> list[Any]:
+    """Add to `observe` the observers of the results that a search names, unless they are listed already.
+
+    With `only_those`, an observer that is added leaves out the model's other outputs.
+    """
+    listed = [_kind_unless_named(observer) for observer in observe]
+    declared = model._observers
     named_after_result = [*declared, "lyapunov", "period"]
     added = list[Any]()
-    for result in search.names:
+    for result in results:
         name, output = _observer_for_result(result, named_after_result)
         if name not in (*named_after_result, *_TIME_REDUCTIONS) or name in listed:
             continue
-        is_of_an_element = name in _TIME_REDUCTIONS and "[" in output
-        observer = {name: {"variables": [output]}} if is_of_an_element else name
+        is_of_one_output = name not in declared and name in _TIME_REDUCTIONS and (only_those or "[" in output)
+        observer = {name: {"variables": [output]}} if is_of_one_output else name
         if observer not in added:
             added.append(observer)
     if not observe and not added:
         raise SweepError(
-            f"threshold.of={search.of!r} is none of the model's events, outcomes or measures "
-            f"({', '.join(declared) or 'it has none'}). Name a result such as N_final, or list its observer in "
-            "observe."
+            f"{key}={results[0] if len(results) == 1 else results!r} is none of the model's events, outcomes or "
+            f"measures ({', '.join(declared) or 'it has none'}). Name a result such as N_final, or list its observer "
+            "in observe."
         )
     return observe + added

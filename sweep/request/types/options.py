@@ -1,4 +1,4 @@
-"""The types of `replicates`, `threshold`, `derivatives`, `summary`, `device` and `cluster`."""
+"""The types of `replicates`, `threshold`, `optimum`, `derivatives`, `summary`, `device` and `cluster`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal, TypedDict
@@ -42,6 +42,47 @@ class Threshold(TypedDict, total=False):
     """The number of evenly spaced values that are tried before bisection."""
     resolution: int
     """Bisection ends when the bracket is 1 / `resolution` of the range."""
+    over: str | Sequence[str]
+    """The dimensions whose runs are pooled, such as "sample". The result has one threshold for them all."""
+
+
+class LogRange(TypedDict):
+    """A range that is searched on a log scale."""
+
+    log: Numbers
+    """The range, as `[low, high]`."""
+
+
+class Constraint(TypedDict, total=False):
+    """The limits on a result's mean or probability. A level itself is allowed."""
+
+    below: float
+    """The greatest value that is allowed."""
+    above: float
+    """The least value that is allowed."""
+
+
+class Optimum(TypedDict, total=False):
+    """A search for the parameter values that make a result greatest or least. See docs/decisions.md."""
+
+    parameters: Mapping[str, Numbers | LogRange]
+    """The parameters or elements to choose, each with its range as `[low, high]`. It is required."""
+    maximise: str
+    """The result to make greatest: an event or a label for its probability, or a number for its mean."""
+    minimise: str
+    """The result to make least. Give this or `maximise`."""
+    maximize: str
+    """Another spelling of `maximise`."""
+    minimize: str
+    """Another spelling of `minimise`."""
+    subject_to: Mapping[str, Constraint]
+    """Limits on other results, as `{"collapse": {"below": 0.05}}`."""
+    over: str | Sequence[str]
+    """The dimensions whose runs are pooled, such as "sample". The result has one optimum for them all."""
+    scan: int
+    """The number of evenly spread points that are tried first. More make every stage of the search more thorough."""
+    resolution: int
+    """The search ends, at the latest, when each parameter is known to 1 / `resolution` of its range."""
 
 
 class Derivatives(TypedDict, total=False):

@@ -93,7 +93,7 @@ def _choose_runs(plan: Plan, trial: np.ndarray | None) -> RunRanges | None:
     if trial is not None:
         values: np.ndarray | None = np.tile(trial, (len(cells), 1))
     else:
-        if plan.request.search:  # even one cell is run at several values
+        if plan.request.search_axes:  # even one cell is run at several values
             cells = np.resize(cells, max(len(cells), min(max_cells, usual_runs // min_replicates)))
         values = plan.kind.trial_values(len(cells))
     return RunRanges.from_cells(

@@ -1,0 +1,347 @@
+"""Optima against closed forms, and their flags, stores and replays."""
+
+import warnings
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import sweep
+from sweep.engine.worker import Worker
+from sweep.store import checkpoints
+from tests.conftest import assert_same_bits
+
+pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
+
+X = {"x": [0, 1]}
+XY = {"x": [0, 1], "y": [0, 1]}
+CENTRES = {"a": {"linspace": [0.4, 0.6, 400]}}
+
+
+def landscapes(p):
+    x, y, n = p.x / p.unit, p.y, p.n
+    return {
+        "hill": p.size * (1 - (x - p.a) ** 2),
+        "peaks": jnp.exp(-(((x - 0.3) / 0.2) ** 2)) + 1.1 * jnp.exp(-(((x - 0.8317) / 0.002) ** 2)),
+        "cliff": jnp.where(x + y**2 < 0.7, x + y, 0),
+        "valley": 100 * (y - x**2) ** 2 + (1 - x) ** 2,
+        "eggbox": (x - 1) ** 2 + (y + 2) ** 2 - 10 * jnp.cos(2 * np.pi * x) - 10 * jnp.cos(2 * np.pi * y),
+        "ridge": x * y * (1 - 2.5 * x * y),
+        "plane": x + 2 * y,
+        "radius": p.size * (x**2 + y**2),
+        "mixed": 500 * (x - n / 50) ** 2 + (n - 17.3) ** 2 / 300,
+        "cost": 0.1 * n,
+        "utility": jnp.sqrt(p.shares) @ jnp.arange(1.0, 4),
+        "spent": p.shares.sum(),
+    }
+
+
+exact = sweep.Model(
+    outputs=lambda state, p: landscapes(p),
+    params={
+        "x": 0.0,
+        "y": 0.0,
+        "a": 0.3,
+        "unit": 1.0,
+        "size": 1.0,
+        "n": sweep.Param(0, integer=True),
+        "shares": np.ones(3),
+    },
+)
+
+
+def noisy_start(p, rng):
+    z = rng.normal()
+    return {
+        "smooth": -((p.x - p.a - 0.3 * z) ** 2),
+        "hit": 1.0 * (abs(p.x - p.a - 0.2 * z) < 0.1),
+        "noise": jnp.sin(1e4 * p.x * z + 2 * np.pi * rng.uniform()),
+        "load": p.x + 0.1 * z,
+        "x": p.x,
+        "gamble": jnp.where(z > p.fails_beyond - 10 * p.x, jnp.nan, p.x),
+    }
+
+
+noisy = sweep.Model(
+    init=noisy_start,
+    step=lambda state, p, t, rng: state,
+    events={"collapse": lambda state, p, t: state["load"] > p.a},
+    params={"x": 0.0, "a": 0.5, "fails_beyond": 100.0},
+    steps=0,
+)
+
+
+def find(model, parameters, observe=("final",), **keys):
+    options = {key: keys.pop(key) for key in ("maximise", "minimise", "subject_to", "over", "scan") if key in keys}
+    return sweep.run(model, optimum={"parameters": parameters, **options}, observe=list(observe), **keys)
+
+
+def flags(ds):
+    return set(sweep.labels(ds["optimum_flag"]).values.ravel())
+
+
+def coverage(ds, truth):
+    return float(((ds["optimum_low"] <= truth) & (truth <= ds["optimum_high"])).mean())
+
+
+@pytest.mark.parametrize(
+    ("parameters", "goal", "best"),
+    [
+        (X, {"maximise": "hill_final"}, [0.3]),
+        ({"x": [-1e6, 1e6]}, {"maximise": "hill_final"}, [0.3]),
+        ({"x": {"log": [1e-6, 1e3]}}, {"maximise": "hill_final"}, [0.3]),
+        (X, {"maximise": "peaks_final"}, [0.8317]),
+        (XY, {"maximise": "cliff_final"}, [0.45, 0.5]),
+        ({"x": [-2, 2], "y": [-2, 2]}, {"minimise": "valley_final"}, [1, 1]),
+        ({"x": [-5, 5], "y": [-5, 5]}, {"minimise": "eggbox_final"}, [1, -2]),
+        (XY, {"maximise": "plane_final", "subject_to": {"radius_final": {"below": 0.5}}}, [0.1**0.5, 0.4**0.5]),
+        ({"x": [0, 1], "n": [0, 50]}, {"minimise": "mixed_final"}, [0.34, 17]),
+        ({"n": [0, 10**6]}, {"minimise": "mixed_final", "params": {"x": 0.34}}, [17]),
+        ({"n": [0, 9]}, {"maximise": "cost_final", "subject_to": {"cost_final": {"below": 0.3}}}, [3]),
+    ],
+)
+def test_awkward_objectives_with_no_noise(parameters, goal, best):
+    ds = find(exact, parameters, **goal)
+    assert flags(ds) == {"found"}
+    np.testing.assert_allclose(ds["optimum"], best, atol=1e-3)
+    assert coverage(ds, np.array(best)) == 1
+    assert (ds["optimum_high"] - ds["optimum_low"]).max() < 0.02
+
+
+@pytest.mark.thorough
+def test_elements_of_an_array_under_a_budget():
+    shares = {f"shares[{i}]": [0, 1] for i in range(3)}
+    ds = find(exact, shares, maximise="utility_final", subject_to={"spent_final": {"below": 1}})
+    np.testing.assert_allclose(ds["optimum"], np.array([1, 4, 9]) / 14, atol=1e-3)
+    assert ds["optimum_value"] == pytest.approx(14**0.5, rel=1e-5)
+    assert ds["spent_final_at_optimum"] == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "size"), [(1e-9, 1e20), (1e9, 1e-20)])
+def test_the_units_do_not_matter(unit, size):
+    budget = {"radius_final": {"below": 0.5 * size}}
+    parameters = {"x": [0, unit], "y": [0, 1]}
+    ds = find(exact, parameters, maximise="plane_final", subject_to=budget, params={"unit": unit, "size": size})
+    np.testing.assert_allclose(ds["optimum"], [unit * 0.1**0.5, 0.4**0.5], rtol=2e-3)
+
+
+def test_a_bound_is_met_exactly():
+    ds = find(exact, {"x": [0.1, 0.7]}, maximise="hill_final", grid={"a": [-1, 2]})
+    assert flags(ds) == {"on_a_bound"}
+    assert ds["optimum"].values.ravel().tolist() == [0.1, 0.7]
+
+
+def test_a_ridge_is_flat_from_end_to_end():
+    with pytest.warns(sweep.SweepWarning, match="1 flat"):
+        ds = find(exact, XY, maximise="ridge_final")
+    assert ds["optimum"].prod() == pytest.approx(0.2, rel=2e-3)
+    assert (ds["optimum_low"] < 0.201).all()
+    assert (ds["optimum_high"] == 1).all()
+
+
+def test_a_constraint_that_nothing_meets():
+    with pytest.warns(sweep.SweepWarning, match="1 nothing_feasible"):
+        ds = find(exact, XY, maximise="plane_final", subject_to={"radius_final": {"above": 3}})
+    assert ds[["optimum", "optimum_value", "radius_final_at_optimum"]].to_dataarray().isnull().all()
+
+
+@pytest.mark.parametrize("objective", ["smooth_final", "hit_final"])
+def test_the_interval_covers_the_optimum(objective):
+    ds = find(noisy, X, maximise=objective, grid=CENTRES, replicates=200)
+    assert 0.92 <= coverage(ds, ds["a"]) <= 0.99
+    assert abs((ds["optimum"] - ds["a"]).mean()) < 0.01
+
+
+@pytest.mark.thorough
+def test_the_value_of_pure_noise_is_unbiased():
+    with pytest.warns(sweep.SweepWarning, match="flat"):
+        ds = find(noisy, X, maximise="noise_final", grid=CENTRES, replicates=100)
+    error = (0.5 / 100) ** 0.5
+    assert abs(ds["optimum_value"].mean()) < 3 * error / 400**0.5
+    assert ds["optimum_value_sem"].mean() == pytest.approx(error, rel=0.03)
+    assert (sweep.labels(ds["optimum_flag"]) == "flat").mean() > 0.9
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*constraint_missed:sweep.SweepWarning")
+def test_a_limit_on_a_risk():
+    limit = {"collapse": {"below": 0.05}}
+    ds = find(noisy, X, maximise="x_final", subject_to=limit, grid=CENTRES, replicates=500)
+    best = ds["a"] - 0.1 * stats.norm.ppf(0.95)
+    assert 0.93 <= coverage(ds, best) <= 0.99
+    assert abs((ds["optimum"] - best).mean()) < 0.003
+    assert ds["collapse_at_optimum"].mean() == pytest.approx(0.05, abs=0.004)
+    with pytest.warns(sweep.SweepWarning, match="too_few_replicates"):
+        find(noisy, X, maximise="x_final", subject_to=limit, replicates=20)
+
+
+def test_a_policy_does_not_win_because_its_bad_runs_fail():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ds = find(noisy, X, maximise="gamble_final", params={"fails_beyond": 9}, grid=CENTRES, replicates=100)
+    assert "some_failed" in str(caught[-1].message)
+    assert flags(ds) == {"some_failed", "failed"}  # which the fresh draws can be too
+    assert ds["optimum"].max() < 0.8  # at which one run in six fails; the others would do best at 1
+
+
+def test_one_replicate_of_a_random_model_gives_no_interval():
+    with pytest.warns(sweep.SweepWarning, match="too_few_replicates"):
+        ds = find(noisy, X, maximise="smooth_final", replicates=1)
+    assert ds["optimum_low"].isnull().all()
+
+
+def test_pooling_over_scenarios_gives_the_best_compromise():
+    centres = [0.1, 0.2, 0.9]
+    on_the_grid = find(exact, X, maximise="hill_final", grid={"a": centres, "size": [1, 2]}, over="a")
+    in_a_table = find(exact, X, maximise="hill_final", sample=pd.DataFrame({"a": centres}), over="sample")
+    assert on_the_grid["optimum"].dims == ("size", "parameter")
+    for ds in (on_the_grid.sel(size=1), in_a_table):
+        assert ds["optimum"].item() == pytest.approx(0.4, abs=1e-3)
+        assert ds["optimum_value"] == pytest.approx(1 - np.var(centres))
+        assert ds["optimum_value_sem"] == 0
+
+
+def test_the_spread_of_a_sample_counts_as_error():
+    sample = {"n": 320, "ranges": {"a": [0.2, 0.8]}, "method": "random"}
+    ds = find(exact, X, maximise="hill_final", sample=sample, over="sample")
+    assert ds["optimum"].item() == pytest.approx(ds["a"].mean().item(), abs=1e-3)
+    assert ds["optimum_value_sem"] == pytest.approx(((ds["a"].values - 0.5) ** 2).std() / 320**0.5, rel=0.35)
+    assert 0.01 < (ds["optimum_high"] - ds["optimum_low"]).item() < 0.1
+
+
+def fishery(state, p, t, rng):
+    catch = p.effort * state["N"]
+    return {"N": state["N"] + p.r * state["N"] * (1 - state["N"] / 100) - catch, "catch": catch}
+
+
+SCHAEFER = sweep.Model(
+    init=lambda p, rng: {"N": 100.0, "catch": 0.0},
+    step=fishery,
+    events={"scarce": lambda state, p, t: state["N"] < 30},
+    params={"r": 0.5, "effort": 0.1},
+    steps=300,
+)
+
+
+@pytest.mark.thorough
+def test_maximum_sustainable_yield():
+    ds = sweep.run(
+        SCHAEFER, grid={"r": [0.3, 1]}, optimum={"parameters": {"effort": [0, 1]}, "maximize": "catch_final"}
+    )
+    np.testing.assert_allclose(ds["optimum"].squeeze(), ds["r"] / 2, rtol=2e-3)
+    np.testing.assert_allclose(ds["optimum_value"], 25 * ds["r"], rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_policy_does_not_win_by_holding_its_last_catch():
+    stopping = SCHAEFER.replace(stop=lambda state, p, t: state["N"] < 30)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ds = sweep.run(stopping, optimum={"parameters": {"effort": [0, 1]}, "maximise": "catch_mean"})
+    assert "`stop` held catch" in str(caught[0].message)
+    assert ds["optimum"].item() == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.thorough
+def test_a_censored_time_is_flagged():
+    with pytest.warns(sweep.SweepWarning, match="1 censored"):
+        ds = sweep.run(SCHAEFER, optimum={"parameters": {"effort": [0, 1]}, "maximise": "scarce_mean"})
+    assert ds["optimum_value"] == 300
+
+
+@pytest.mark.thorough
+def test_reeds_constant_escapement():
+    """The best escapement S solves 0.95 f'(S) = 1 (Reed 1979), if the stock always recovers to it."""
+
+    def step(state, p, t, rng):
+        stock = jnp.exp(0.1 * rng.normal() - 0.005) * 6 * state["S"] / (1 + 0.05 * state["S"])
+        escapement = jnp.minimum(stock, p.escapement)
+        return {"S": escapement, "catch": stock - escapement}
+
+    model = sweep.Model(init=lambda p, rng: {"S": 100.0, "catch": 0.0}, step=step, params={"escapement": 0.0})
+    observe = [{"sum": {"variables": ["catch"], "discount": 0.95}}]
+    ds = find(model, {"escapement": [0, 100]}, observe, maximise="catch_sum", steps=300, replicates=2000)
+    assert ds["optimum"].item() == pytest.approx(27.749, abs=0.04)
+    assert coverage(ds, ((6 * 0.95) ** 0.5 - 1) / 0.05) == 1
+
+
+SEARCH = {"maximise": "smooth_final", "replicates": 100, "figures": False}
+
+
+@pytest.mark.thorough
+def test_the_bits_do_not_depend_on_how_it_is_run():
+    grid = {"a": [0.3, 0.5, 0.7]}
+    whole = find(noisy, X, grid=grid, **SEARCH)
+    assert_same_bits(whole, find(noisy, X, grid=grid, devices=1, batch_size=1, **SEARCH))
+    find(noisy, X, grid={"a": [0.3]}, output="a.zarr", **SEARCH)
+    extended = find(noisy, X, grid={"a": [0.3, 0.6]}, output="a.zarr", extend=True, **SEARCH)
+    assert_same_bits(whole.isel(a=0), extended.isel(a=0))
+
+
+@pytest.mark.thorough
+def test_more_pooled_values_give_a_new_optimum():
+    find(exact, X, maximise="hill_final", grid={"a": [0.2]}, over="a", output="a.zarr", figures=False)
+    ds = find(exact, X, maximise="hill_final", grid={"a": [0.2, 0.6]}, over="a", output="a.zarr", extend=True)
+    assert ds["optimum"].item() == pytest.approx(0.4, abs=1e-3)
+
+
+def test_an_interrupted_search_goes_on_from_its_checkpoint(monkeypatch):
+    monkeypatch.setattr(checkpoints, "_INTERVAL", 0)
+    rounds = []
+    results_for = Worker.results_for
+
+    def counting(worker, runs):
+        rounds.append(runs)
+        if len(rounds) == last_round:
+            raise MemoryError
+        return results_for(worker, runs)
+
+    monkeypatch.setattr(Worker, "results_for", counting)
+    keys = SEARCH | {"devices": 1, "batch_size": 10**6}
+    last_round = None
+    whole = find(noisy, X, **keys)
+    needed = len(rounds)
+
+    rounds.clear()
+    last_round = needed - 2
+    with pytest.raises(MemoryError):
+        find(noisy, X, output="a.zarr", **keys)
+    (file,) = Path("a.zarr").glob("*/*.checkpoint")
+    file.write_bytes(file.read_bytes()[:-10])  # as a kill in the middle of a save would leave it
+    assert_same_bits(whole, find(noisy, X, output="a.zarr", **keys))
+    assert len(rounds) - last_round == 4
+    assert not file.exists()
+
+
+@pytest.mark.thorough
+def test_a_replay_shows_the_runs_behind_the_value():
+    sample = {"n": 40, "ranges": {"a": [0.4, 0.6]}}
+    grid = {"fails_beyond": [100, 200]}
+    ds = find(noisy, X, maximise="smooth_final", sample=sample, grid=grid, over="sample", replicates=3, verify=True)
+    runs = sweep.replay(ds, noisy)
+    assert (runs.attrs["checked"], runs.attrs["differing"]) == (2, 0)
+    np.testing.assert_allclose(runs["smooth_final"].mean(["sample", "replicate"]), ds["optimum_value"], rtol=1e-5)
+    assert sweep.replay(ds, noisy, sample=3, fails_beyond=100, x=0.25)["x_final"].values.tolist() == [0.25] * 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"parameters": {"x": [1, 1]}}, "low below high"),
+        ({"parameters": {}}, "give from 1 to 32"),
+        ({"parameters": {"x": {"log": [0, 1]}}}, "start above 0"),
+        ({"parameters": {"a": [0, 1]}}, "on two axes"),
+        ({"minimise": "x_final"}, "one of `maximise` and `minimise`"),
+        ({"maximise": ["x_final", "load_final"]}, "one objective"),
+        ({"subject_to": {"collapse": 0.05}}, "below: LEVEL"),
+        ({"subject_to": {"collapse": {"below": 5}}}, "fraction of runs"),
+        ({"subject_to": {"x_final": {"below": 1, "above": 2}}}, "nothing lies between"),
+        ({"over": "sample"}, "optimum.over"),
+    ],
+)
+def test_bad_requests(changes, message):
+    with pytest.raises(sweep.SweepError, match=message):
+        sweep.run(noisy, grid={"a": [1, 2]}, optimum={"parameters": X, "maximise": "x_final"} | changes)
