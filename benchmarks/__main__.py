@@ -16,6 +16,7 @@ from .explorer import explorer
 from .filters import FILTERS
 from .operations import OPERATIONS
 from .own_statistics import OWN_STATISTICS
+from .optima import OPTIMA
 from .questions import QUESTIONS
 from .replays import replays
 from .sites import sites
@@ -24,7 +25,7 @@ from .summaries import SUMMARIES, overheads
 from .transitions import TRANSITIONS
 from .why import WHY
 
-RACES = races.RACES | COMMANDS | QUESTIONS | FILTERS | OPERATIONS | SMALL_RACES | SUMMARIES | TRANSITIONS | WHY
+RACES = races.RACES | COMMANDS | QUESTIONS | OPTIMA | FILTERS | OPERATIONS | SMALL_RACES | SUMMARIES | TRANSITIONS | WHY
 RACES |= OWN_STATISTICS
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays, "sites": sites, "checks": checks}
 CHECKS |= {"overheads": overheads}

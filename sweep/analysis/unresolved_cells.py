@@ -29,10 +29,6 @@ def count_search_flags(ds: xr.Dataset, search: str) -> dict[str, int]:
     return {label: int(count) for label, count in zip(labels, counts, strict=True) if count}
 
 
-def count_threshold_flags(ds: xr.Dataset) -> dict[str, int]:
-    return count_search_flags(ds, "threshold")
-
-
 def _count_cells_without_sem(ds: xr.Dataset, target: str) -> int:
     """Count the cells that have successful runs, but in which the mean of `target` is infinite or NaN.
 

@@ -268,8 +268,10 @@ def trace_plan(request: Request) -> Plan:
         on_device = tuple(observer.device for observer in observers if isinstance(observer.device, DeviceObserver))
         on_device += tuple(observer.companion for observer in observers if observer.companion)
         recorders = tuple(observer.device for observer in observers if isinstance(observer.device, Recorder))
+        # A search would seek out the policies whose runs stop on a good value, which is then counted again and again.
+        options = {"is_driven": is_driven, "warns": True, "rejects_held_state": bool(request.optimum)}
         kernels = {
-            structure: trace_kernel(Program(model, on_device, recorders, is_driven=is_driven, warns=True), inputs)
+            structure: trace_kernel(Program(model, on_device, recorders, **options), inputs)
             for structure, model in models.items()
         }
         plan = Plan(request, MappingProxyType(kernels), Readout.from_kernels(observers, kernels.values()), common)

@@ -16,7 +16,7 @@ from sweep import values as read
 from sweep.analysis.pairing import paired_dims
 from sweep.analysis.risk import default_pooled_dims
 from sweep.analysis.selecting import select
-from sweep.analysis.unresolved_cells import count_threshold_flags
+from sweep.analysis.unresolved_cells import count_search_flags
 from sweep.kernels.errors import SweepError
 from sweep.request.options.figures import ROLES
 from sweep.store.descriptions import ANCILLARY
@@ -456,7 +456,9 @@ def _failure_notes(ds: xr.Dataset) -> list[str]:
     if "optimum_flag" in ds:  # a failed run rules its values out, and the flag says so
         del lost["failed"]
     notes = [f"{count:,} of {sum(counts.values()):,} runs {why}, left out" for why, count in lost.items() if count]
-    flags = [f"{n:,} {flag.replace('_', ' ')}" for flag, n in count_threshold_flags(ds).items() if flag != "found"]
+    flags = [
+        f"{n:,} {flag.replace('_', ' ')}" for flag, n in count_search_flags(ds, "threshold").items() if flag != "found"
+    ]
     if flags:
         notes.append(f"no threshold: {', '.join(flags)}")
     return notes

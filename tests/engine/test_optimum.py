@@ -148,6 +148,7 @@ def test_a_constraint_that_nothing_meets():
     assert ds[["optimum", "optimum_value", "radius_final_at_optimum"]].to_dataarray().isnull().all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("objective", ["smooth_final", "hit_final"])
 def test_the_interval_covers_the_optimum(objective):
     ds = find(noisy, X, maximise=objective, grid=CENTRES, replicates=200)
@@ -166,10 +167,12 @@ def test_the_value_of_pure_noise_is_unbiased():
 
 
 @pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore:.*constraint_missed:sweep.SweepWarning")
 def test_a_limit_on_a_risk():
     limit = {"collapse": {"below": 0.05}}
-    ds = find(noisy, X, maximise="x_final", subject_to=limit, grid=CENTRES, replicates=500)
+    with warnings.catch_warnings(action="ignore"):  # of the few cells whose search had the luckiest draws
+        ds = find(noisy, X, maximise="x_final", subject_to=limit, grid=CENTRES, replicates=500)
+    assert flags(ds) <= {"found", "constraint_missed"}
+    assert (ds["optimum_flag"] > 0).mean() < 0.02
     best = ds["a"] - 0.1 * stats.norm.ppf(0.95)
     assert 0.93 <= coverage(ds, best) <= 0.99
     assert abs((ds["optimum"] - best).mean()) < 0.003
@@ -178,6 +181,7 @@ def test_a_limit_on_a_risk():
         find(noisy, X, maximise="x_final", subject_to=limit, replicates=20)
 
 
+@pytest.mark.thorough
 def test_a_policy_does_not_win_because_its_bad_runs_fail():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

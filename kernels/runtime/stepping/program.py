@@ -19,7 +19,7 @@ from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, 
 from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, TimeTo
 from sweep.kernels.runtime.observers.statistic import Statistic, shared_recorders
 from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
-from sweep.kernels.runtime.statuses import Status
+from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.system import Checked, FaultCollector, System
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
@@ -57,6 +57,7 @@ class Program:
     is_driven: bool = False  # whether a parameter changes with time, so that outputs may change after a stop
     axis: int = -1  # the axis along which a tile's arrays hold their runs: the last or the first
     warns: bool = False  # whether warnings reach the user, so that checks which only warn are worth their time
+    rejects_held_state: bool = False  # whether a run fails, and does not just warn, if it counts a state wrongly held
 
     @property
     def model(self) -> Model:
@@ -298,13 +299,14 @@ class Program:
 
         results = tuple(map(results_of, self.observers))
         status = carry.status
-        for code in (
-            now.collector.fault,
-            self.dynamics.warning_code(system, carry.solver_state),
-            self._stopped_state_warning(carry, now),
-        ):
+        solver_warning = self.dynamics.warning_code(system, carry.solver_state)
+        held_state_warning = self._stopped_state_warning(carry, now)
+        for code in (now.collector.fault, solver_warning, held_state_warning):
             if code is not None:
                 status = jnp.where(status == Status.ok, code, status)
+        if self.rejects_held_state and held_state_warning is not None:
+            is_rejected = (held_state_warning != 0) & (status_of(status) == Status.ok)
+            status = jnp.where(is_rejected, held_state_warning + Status.out_of_domain, status)
         return status.astype(jnp.int16), results
 
     def _stopped_state_warning(self, carry: Carry, now: Moment) -> Taint:
