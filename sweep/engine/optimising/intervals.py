@@ -25,6 +25,7 @@ from .search import Found
 _TAIL_PROBABILITY = 0.1
 _MAX_STEPS = 64
 _FIRST_GROWTH = 4  # of the step, until one is rejected
+_FIRST_NOISY_STEP = 1 / 16  # of the range. From a tiny step, one rejection by chance would end the walk.
 _PROBE = 1 / 16  # of the tolerance: a move whose effect on the objective the search did not resolve
 
 
@@ -113,6 +114,8 @@ def _walk(
 
     heading = heading_of(edges.position - best.position)
     step = np.maximum(along(edges.position - best.position), along(problem.tolerance(edges.position)))
+    if problem.settings.pools.blocks > 1:
+        step = np.maximum(step, _FIRST_NOISY_STEP)
     growth = np.full(step.shape, float(_FIRST_GROWTH))
     was_rejected = np.zeros(step.shape, bool)
     overshoot = np.zeros(step.shape)  # how far the edge is taken to lie beyond the last plausible point
@@ -136,7 +139,8 @@ def _walk(
         is_active = is_active & ~is_located
 
         growth = np.where(is_rejected, 2, growth)
-        step = np.minimum(step * np.where(is_rejected | was_rejected, 0.5, growth), 1)
+        is_far_too_long = is_rejected & (step > 4 * along(edges.position - best.position))
+        step = np.minimum(step * np.select([is_far_too_long, is_rejected | was_rejected], [1 / 4, 1 / 2], growth), 1)
         step = np.maximum(step, tolerance)
         was_rejected = is_rejected
     overshoot = np.where(is_active, 1, overshoot)  # a walk that was cut short rules out nothing beyond it
