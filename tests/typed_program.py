@@ -29,7 +29,12 @@ def sound_programs(table: pd.DataFrame) -> None:
     )
     sweep.Transition(lambda state, p, t: p.d * state["N"], {"N": -1})
     axis: GridAxis = {"geomspace": [0.01, 2, 47], "include": [0]}
-    observe: Observe = ["final", "gone", {"mean": {"start": 100}}, {"equilibria": {"within": {"N": (0, 10)}}}]
+    observe: Observe = [
+        "final",
+        {"cv": {"end": 9}},
+        {"mean": {"start": 100}},
+        {"equilibria": {"within": {"N": (0, 10)}}},
+    ]
     ds = sweep.run(
         model,
         params={"K": 100, "A": {"table": "A.csv"}, "B": [[1, 2], [3, 4]], "rain": {"series": table, "beyond": "hold"}},
@@ -56,7 +61,7 @@ def mistakes(model: sweep.Model) -> None:
     sweep.run(model, precision="double")  # type: ignore
     sweep.run(model, grid={"r": {"linspce": [0, 1, 5]}})  # type: ignore
     sweep.run(model, observe=[{"mean": {"strat": 100}}])  # type: ignore
-    sweep.run(model, observe=[{"meen": {"start": 100}}])  # type: ignore
+    sweep.run(model, observe=[{"meen": {"variables": "N"}}])  # type: ignore
     sweep.run(model, sample={"n": 10, "range": {"r": [0, 1]}})  # type: ignore
     sweep.run(model, params={"rain": {"series": [1, 2], "beyond": "keep"}})  # type: ignore
     sweep.run(model, threshold={"parameter": "r", "betwen": [0, 1]})  # type: ignore

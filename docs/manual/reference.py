@@ -13,6 +13,7 @@ from sweep.cli.help_text import USAGE
 from sweep.kernels.runtime.tracing_rng import METHODS
 from sweep.request.observers import catalogue
 from sweep.request.observers.likelihood import log_likelihood
+from sweep.request.observers.statistics import statistic
 from sweep.types import ObserverOptions
 
 from .declarations import SOURCES, declarations, documented_keys
@@ -124,15 +125,16 @@ def observers() -> str:
         "# Observers",
         NOTE,
         "An observer says what to keep of each run. List them in `observe`, each as a name or as "
-        "`{name: {option: value}}`. A model's own events, outcomes and measures are observers too. X stands for the "
-        "name of an output.",
+        "`{name: {option: value}}`. A model's own events, outcomes, measures and [statistics](statistics.md) are "
+        "observers too. X stands for the name of an output.",
         "A run ends early only once every observer has its result, so observe the times of events alone where you "
-        "can. `trajectory`, `probes`, `wavelet` and a partition keep each time that they look at. The memory of the "
-        "others does not grow with `steps`.",
+        "can. `trajectory`, `probes`, `wavelet`, a statistic and a partition keep each time that they look at. The "
+        "memory of the others does not grow with `steps`.",
     ]
     for name, build in catalogue.BUILT_IN.items():
         paragraphs += [f"## `{name}`", parse(build).text, _keys(ObserverOptions.__annotations__[name].__name__)]
-    return _page(*paragraphs, "## `log_likelihood`", parse(log_likelihood).text)
+    paragraphs += ["## `log_likelihood`", parse(log_likelihood).text]
+    return _page(*paragraphs, "## A model's own statistics", parse(statistic).text, _keys("StatisticOptions"))
 
 
 def _keys(name: str) -> str:

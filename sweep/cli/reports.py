@@ -34,7 +34,7 @@ def model_description(model: Model) -> str:
     """Return the text of the `describe` command: a model's time step, parameters, outputs and observers."""
     params = [_parameter_row(model, name) for name in model.params]
     step = f"a {model.time_unit}" if model.dt == 1 else f"dt={model.dt:g} ({model.time_unit})"
-    model_observers = [*model.events, *model.outcomes, *model.measures]
+    model_observers = model._observers
     about = [
         (name, "observer" if name in model_observers else "output", unit, text)
         for name, (text, unit) in model.about.items()

@@ -211,8 +211,8 @@ def _observer_context(request: Request, programs: list[Program], inputs: Inputs)
     for name in model.dims:
         if name in state or name in outputs:
             model.check_shape(name, (state | outputs)[name])
-        elif name not in model.params and name not in model.measures:
-            raise unknown("name in the model's `dims`:", name, [*model.params, *state, *outputs, *model.measures])
+        elif name not in (others := [*model.params, *model.measures, *model.statistics]):
+            raise unknown("name in the model's `dims`:", name, [*state, *outputs, *others])
     return ObserverContext(model, outputs, state, request.steps, partial(_query_programs, programs, inputs))
 
 

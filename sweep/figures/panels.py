@@ -20,7 +20,7 @@ from sweep.analysis.unresolved_cells import count_search_flags
 from sweep.kernels.errors import SweepError
 from sweep.request.options.figures import ROLES
 from sweep.store.descriptions import ANCILLARY
-from sweep.store.variables import count_statuses, event_names, flag_meanings, variable_or_mean
+from sweep.store.variables import count_statuses, event_names, flag_meanings, slabs, variable_or_mean
 
 from .averaging import mean_and_sem, pooled_mean_and_sem, quantiles_over
 from .labelled import explanatory_variables, is_partition_dim, parse_matrix_labels, rank_parameters
@@ -464,6 +464,26 @@ def _failure_notes(ds: xr.Dataset) -> list[str]:
     return notes
 
 
+def _undefined_notes(ds: xr.Dataset, variables: Sequence[str]) -> list[str]:
+    """Notes for the title that count the runs which did not fail but have NaN for a number, as for an extinct run's CV.
+
+    Arrays are not counted, since some are padded with NaN.
+    """
+    if "status" not in ds or "replicate" not in ds["status"].dims:
+        return []
+    status = ds["status"]
+    notes = []
+    for name in variables:
+        if name not in ds or ds[name].dims != status.dims or ds[name].dtype.kind != "f":
+            continue
+        count = sum(
+            int((ds[name].variable[slab].isnull() & (status.variable[slab] == 0)).sum()) for slab in slabs(status)
+        )
+        if count:
+            notes.append(f"{name} is NaN in {count:,} of {status.size:,} runs, left out")
+    return notes
+
+
 def _missing_flag_notes(ds: xr.Dataset, arrays: list[xr.DataArray]) -> list[str]:
     """Notes for the title if a variable was taken from its result without its `status` or censoring flags."""
     needed = dict.fromkeys(array.attrs[ANCILLARY] for array in arrays if ANCILLARY in array.attrs)
@@ -558,7 +578,7 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
         notes.append("thin lines are single runs")
     elif "runs" in spec:
         notes.append(f"thin lines are the first {min(spec['runs'], ds.sizes['replicate']):,} runs")
-    notes += ranking_notes + _failure_notes(ds) + _missing_flag_notes(ds, arrays)
+    notes += ranking_notes + _failure_notes(ds) + _undefined_notes(ds, variables) + _missing_flag_notes(ds, arrays)
     if kind == "images":
         return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True, over=tuple(over))
     return Arrangement(ds, kind, variables, roles, held, notes, over=tuple(over), x_variable=x_variable)

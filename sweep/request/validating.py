@@ -213,7 +213,7 @@ def _read_quantiles(summary: object, replicates: int | None) -> list[float] | No
 
 def _is_likelihood_observer(observer: object, model: Model) -> bool:
     """Whether an entry of `observe` is the built-in `log_likelihood`, and not a model's own observer of that name."""
-    if FILTER_OBSERVER in (*model.events, *model.outcomes, *model.measures):
+    if FILTER_OBSERVER in model._observers:
         return False  # one of the model's own observers has that name
     if isinstance(observer, Mapping):
         return list(observer) == [FILTER_OBSERVER]

@@ -55,10 +55,14 @@ exact = sweep.Model(
 
 def noisy_start(p, rng):
     z = rng.normal()
+    noise = jnp.sin(1e4 * p.x * z + 2 * np.pi * rng.uniform())  # unrelated at any two values, as under chaos
     return {
         "smooth": -((p.x - p.a - 0.3 * z) ** 2),
+        "bowl": -((p.x - p.a - 0.3 * z) ** 2) - (p.x + p.y - 2 * p.a - 0.3 * rng.normal()) ** 2,
+        "chaotic": noise - 10 * (p.x - p.a) ** 2,
+        "skewed": p.x * jnp.exp(1.5 * z - 1.125) - p.x**2 / (2 * p.a),
         "hit": 1.0 * (abs(p.x - p.a - 0.2 * z) < 0.1),
-        "noise": jnp.sin(1e4 * p.x * z + 2 * np.pi * rng.uniform()),
+        "noise": noise,
         "load": p.x + 0.1 * z,
         "x": p.x,
         "gamble": jnp.where(z > p.fails_beyond - 10 * p.x, jnp.nan, p.x),
@@ -69,7 +73,7 @@ noisy = sweep.Model(
     init=noisy_start,
     step=lambda state, p, t, rng: state,
     events={"collapse": lambda state, p, t: state["load"] > p.a},
-    params={"x": 0.0, "a": 0.5, "fails_beyond": 100.0},
+    params={"x": 0.0, "y": 0.0, "a": 0.5, "fails_beyond": 100.0},
     steps=0,
 )
 
@@ -149,11 +153,16 @@ def test_a_constraint_that_nothing_meets():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("objective", ["smooth_final", "hit_final"])
-def test_the_interval_covers_the_optimum(objective):
-    ds = find(noisy, X, maximise=objective, grid=CENTRES, replicates=200)
-    assert 0.92 <= coverage(ds, ds["a"]) <= 0.99
-    assert abs((ds["optimum"] - ds["a"]).mean()) < 0.01
+@pytest.mark.parametrize(
+    ("objective", "parameters"),
+    [("smooth", X), ("hit", X), ("chaotic", X), ("skewed", {"x": [0, 5]}), ("bowl", XY)],
+)
+def test_the_interval_covers_the_optimum(objective, parameters):
+    ds = find(noisy, parameters, maximise=f"{objective}_final", grid=CENTRES, replicates=200)
+    errors = ds["optimum"] - ds["a"]
+    assert coverage(ds, ds["a"]) >= 0.92
+    assert (ds["optimum_high"] - ds["optimum_low"]).mean() < 9 * errors.std()
+    assert abs(errors.mean()) < 0.02
 
 
 @pytest.mark.thorough

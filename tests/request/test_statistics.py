@@ -267,3 +267,14 @@ def test_verify_finds_a_statistic_that_the_engine_gets_wrong(monkeypatch):
         sweep.run(
             counting(slipped=lambda run: run["x"].sum()), observe={"slipped": {"start": 1}}, steps=300, verify=True
         )
+
+
+def test_the_axes_of_a_statistic_can_be_named_without_changing_the_identity_of_other_requests():
+    model = toy.replace(
+        statistics={"ends": lambda run: run["time"][::4]}, dims={"ends": ["end"]}, coords={"end": ["first", "last"]}
+    )
+    assert sweep.run(model, observe="ends")["ends"].to_series().to_dict() == {"first": 0, "last": 4}
+    with_unused, without = (make_plan(read_request({"model": each})).identity for each in (model, toy))
+    assert with_unused == without
+    with pytest.raises(sweep.SweepError, match="the trajectory's"):
+        sweep.run(model.replace(dims={"ends": ["time"]}), observe="ends")

@@ -184,6 +184,8 @@ class ObserverOptions(TypedDict, total=False):
     log_likelihood: Mapping[str, Any]  # its keys include the error's parameters, which are named after the variables
 
 
-Observe: TypeAlias = str | ObserverOptions | Sequence[str | ObserverOptions]
-"""The argument `observe`. A bare name may be any string, since a model names its own events, outcomes, measures and
+_Observer: TypeAlias = str | ObserverOptions | Mapping[str, StatisticOptions]
+
+Observe: TypeAlias = _Observer | Sequence[_Observer]
+"""The argument `observe`. A name may be any string, since a model names its own events, outcomes, measures and
 statistics."""
