@@ -15,8 +15,8 @@ from .commands import COMMANDS
 from .explorer import explorer
 from .filters import FILTERS
 from .operations import OPERATIONS
-from .own_statistics import OWN_STATISTICS
 from .optima import OPTIMA
+from .own_statistics import OWN_STATISTICS
 from .questions import QUESTIONS
 from .replays import replays
 from .sites import sites
