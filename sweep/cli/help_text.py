@@ -26,6 +26,7 @@ Other commands (`ecosweep` is short for `python -m sweep`):
   python -m sweep status STORE             how much is done
   python -m sweep resume STORE [key=value] finish it, from its stored request
   python -m sweep plot STORE [key=value]   draw its figures again, or one with x=a select.m=0.8 and so on
+  python -m sweep decide STORE [key=value] compare its alternatives, as with maximise=catch_sum among=h
   python -m sweep replay STORE [key=value] run some runs again and draw them, as with gamma=0.6 replicate=0:19
   python -m sweep explore STORE            browse its maps and runs; output=page.html writes a page to send
   python -m sweep export STORE FILE        to FILE.csv or FILE.nc; exact=true keeps labels as they are

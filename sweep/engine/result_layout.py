@@ -74,6 +74,7 @@ def empty_result(plan: Plan, device: str) -> xr.Dataset:
         "figures": json.dumps(request.figures or {}),
         "draws_figures": int(request.figures is not None),
         "runs": request.runs,
+        "stochastic": int(plan.is_random),
     }
     if plan.narrow_tile:
         attrs[NARROW_TILE] = plan.narrow_tile

@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 
 from numpy.typing import ArrayLike
 
+from sweep.request.types.axes import Families
 from sweep.request.types.counts import Transform
 from sweep.tables.types import DecimalMark, TableSource
 
@@ -36,23 +37,8 @@ Grouping = Literal["series"]
 """What a free parameter may differ between."""
 
 
-class Prior(TypedDict, total=False):
+class Prior(Families, total=False):
     """The prior of one parameter: one family with its arguments, as `{"lognormal": [0, 0.5]}`."""
-
-    normal: Sequence[float]
-    """The mean and the SD."""
-    halfnormal: float | Sequence[float]
-    """The SD."""
-    lognormal: Sequence[float]
-    """The mean and the SD of the log."""
-    exponential: float | Sequence[float]
-    """The rate."""
-    gamma: Sequence[float]
-    """The shape and the rate."""
-    beta: Sequence[float]
-    """The two shapes, a and b."""
-    uniform: Sequence[float]
-    """The low and high ends."""
 
 
 class FreeParameter(TypedDict, total=False):

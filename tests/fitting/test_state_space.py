@@ -184,9 +184,9 @@ def test_priors_without_a_filter_against_the_conjugate_posterior():
     ],
 )
 def test_each_prior_against_scipy(prior, distribution):
-    from sweep.fitting.parameters.priors import read_prior
+    from sweep.request.axes.distributions import read_distribution
 
-    found, x = read_prior("prior", prior), np.array([0.1, 0.5, 0.9])
+    found, x = read_distribution("prior", prior), np.array([0.1, 0.5, 0.9])
     np.testing.assert_allclose(np.diff(found.log_density(np, x)), np.diff(distribution.logpdf(x)), atol=1e-12)
     assert tuple(found.support) == distribution.support()
 

@@ -13,9 +13,9 @@ from sweep.kernels.elements import element_name, locate_param, normalise_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Param
 from sweep.kernels.types import choices_of, keys_of
+from sweep.numerics.distributions import Distribution
+from sweep.request.axes.distributions import read_distribution
 from sweep.request.axes.parameters import ValueReader
-
-from .priors import PriorDistribution, read_prior
 
 MAX_FREE = 2000
 _OPTIONS = keys_of(FreeParameter)
@@ -36,7 +36,7 @@ class FittedParam:
     start: float
     low: float = -math.inf
     high: float = math.inf
-    prior: PriorDistribution | None = None
+    prior: Distribution | None = None
     is_by_site: bool = False
     site_starts: tuple[tuple[str, float], ...] = ()  # of the sites that were given their own
     pool: str | None = None
@@ -75,11 +75,11 @@ def _read_grouping(key: str, spec: dict[str, Any]) -> tuple[bool, str | None]:
     return is_by_site, read.choice(f"{key}.pool", spec["pool"], choices_of(PoolFamily))
 
 
-def _wide_prior(pool: str, start: float) -> PriorDistribution:
+def _wide_prior(pool: str, start: float) -> Distribution:
     """A prior that replaces a pool while the chains' start is sought, so that every site has an estimate."""
     if pool == "lognormal":
-        return PriorDistribution(pool, (math.log(start), 1.0))
-    return PriorDistribution(pool, (start, abs(start) or 1.0))
+        return Distribution(pool, (math.log(start), 1.0))
+    return Distribution(pool, (start, abs(start) or 1.0))
 
 
 def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
@@ -88,7 +88,7 @@ def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
         raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, _OPTIONS)
     is_by_site, pool = _read_grouping(key, spec)
-    prior = read_prior(f"{key}.prior", spec["prior"]) if "prior" in spec else None
+    prior = read_distribution(f"{key}.prior", spec["prior"]) if "prior" in spec else None
     starts = {}
     if is_by_site and isinstance(spec.get("start"), Mapping):
         starts = {
@@ -177,7 +177,7 @@ def _read_pool(name: str, pooled: FittedParam, given: dict[str, Any], params: di
 
 def _read_without_start(key: str, param: Param, spec: Any) -> FittedParam:
     """Read a hyperparameter that was given no start. Its default start is clipped to its bounds."""
-    support = read_prior(f"{key}.prior", spec["prior"]).support if "prior" in spec else (-math.inf, math.inf)
+    support = read_distribution(f"{key}.prior", spec["prior"]).support if "prior" in spec else (-math.inf, math.inf)
     low = max(read.number(f"{key}.low", spec["low"]) if "low" in spec else -math.inf, support[0])
     high = min(read.number(f"{key}.high", spec["high"]) if "high" in spec else math.inf, support[1])
     return _read_scalar(key, replace(param, default=float(np.clip(param.default, low, high))), spec)
