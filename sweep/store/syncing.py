@@ -1,26 +1,15 @@
 """Flushing new files to the disk before the files that they replace are deleted, so that a power cut loses nothing."""
 
-import contextlib
 import errno
 import os
 import stat
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 from . import files
 
 # Some network disks cannot sync, and a folder that may be written to but not read cannot be opened.
 _UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY, errno.EACCES, errno.EBADF, errno.ENOSYS)
-
-
-@contextlib.contextmanager
-def _opened(path: Path, flags: int) -> Iterator[int]:
-    descriptor = files.retry_while_held(lambda: os.open(path, flags))
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
 
 
 def _sync_on_windows(path: Path) -> None:
@@ -35,8 +24,8 @@ def _sync_on_windows(path: Path) -> None:
     if is_read_only:
         files.make_writable(path)
     try:
-        with _opened(path, os.O_RDWR) as descriptor:
-            os.fsync(descriptor)
+        with files.retry_while_held(lambda: path.open("r+b")) as file:  # in text mode, a final Ctrl-Z would be cut off
+            os.fsync(file.fileno())
     finally:
         if is_read_only:
             path.chmod(mode)
@@ -59,10 +48,13 @@ def sync(path: Path, *, is_last: bool = True) -> None:
     if files.IS_WINDOWS:
         return _sync_on_windows(path)
     try:
-        with _opened(path, os.O_RDONLY) as descriptor:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
             os.fsync(descriptor)
             if is_last:
                 _empty_drive_cache(descriptor)
+        finally:
+            os.close(descriptor)
     except OSError as error:
         if error.errno not in _UNSUPPORTED_ERRNOS:
             raise

@@ -188,6 +188,13 @@ def test_windows_flushes_only_a_file_that_is_open_for_writing(windows_rules, mon
     assert not Path("a").exists()
 
 
+def test_syncing_leaves_a_file_as_it_is():
+    """One chunk in 256 ends in this byte, which Windows takes for the end of a text file."""
+    Path("chunk").write_bytes(b"\r\n\x1a")
+    syncing.sync(Path("chunk"))
+    assert Path("chunk").read_bytes() == b"\r\n\x1a"
+
+
 def test_a_failed_flush_on_windows_keeps_the_old_store(windows_rules, monkeypatch):
     def fsync(descriptor):
         raise OSError(errno.EBADF, "Bad file descriptor")  # the C library's code for any failure to flush
