@@ -15,7 +15,6 @@ def command() -> None:
     # Importing JAX, xarray and matplotlib makes a million objects and little garbage, so delay the first collection.
     gc.set_threshold(2_000_000)
     gc.callbacks.append(lambda phase, _: gc.set_threshold(100_000))
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]  # for labels in an ASCII locale
     run_commands.may_fork = True
     code = main(sys.argv[1:])
     gc.freeze()

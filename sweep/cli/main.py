@@ -1,6 +1,7 @@
 """The command line's entry point, which dispatches the arguments and turns errors into exit codes."""
 
 import errno
+import io
 import os
 import re
 import signal
@@ -93,11 +94,13 @@ def _is_closed_pipe(error: OSError) -> bool:
 def main(arguments: list[str]) -> int:
     """Run the command line on some arguments, and return its exit code: 2 for bad input or a lack of memory.
 
-    It sets the process's handlers of SIGINT and SIGTERM, and its format for warnings.
+    It sets the process's handlers of signals, its format for warnings, and how it prints what cannot be encoded.
     """
     for number in _STOP_SIGNALS:
         signal.signal(number, _exit_on_signal)
     _simplify_warning_format()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for labels that an ASCII locale or a code page lacks
     try:
         _dispatch([_as_bash_would_pass(argument) for argument in arguments])
     except SweepError as error:

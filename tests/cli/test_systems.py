@@ -53,9 +53,10 @@ def test_the_home_folder_is_found_where_the_shell_leaves_a_tilde(call, monkeypat
 
 def test_a_request_keeps_its_labels_when_it_is_printed_in_a_windows_code_page(call, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", "backslashreplace", write_through=True))
+        patch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
         call(RICKER, "name=γ é", "--cfg", "job")
         printed = sys.stdout.buffer.getvalue()
+        call("--help")  # which has Greek letters
     assert yaml.safe_load(printed)["name"] == "γ é"
 
 

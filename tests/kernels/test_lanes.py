@@ -118,8 +118,10 @@ def test_expm1_and_log1p_are_right_to_two_last_places_and_at_their_edges(name):
     exact = getattr(np, name)(values.astype(np.longdouble))
     ours = jax.jit(getattr(expm1_log1p, name))
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        assert (abs(np.asarray(ours(values)) - exact) <= 2 * np.spacing(abs(exact).astype(float))).all()
         np.testing.assert_array_equal(ours(edges), getattr(np, name)(edges))
+        if np.finfo(np.longdouble).eps == np.finfo(float).eps:
+            pytest.skip("as on Windows and Apple's chips, a long double is too short to give the exact values")
+        assert (abs(np.asarray(ours(values)) - exact) <= 2 * np.spacing(abs(exact).astype(float))).all()
 
 
 @pytest.fixture(params=[np.float32, np.float64])

@@ -64,9 +64,9 @@ def test_the_one_chunk_of_an_array_from_xarray_is_found(tmp_path, shape):
     found = set()
     for value in (1.0, 2.0):
         ds = xr.Dataset({"x": (["a", "b"][: len(shape)], np.full(shape, value))})
-        ds.to_zarr(tmp_path, mode="w", zarr_format=3, consolidated=False)
-        found.add(zarr_files.read_single_chunk(tmp_path / "x"))
-        assert not zarr_files.has_our_options(metadata(tmp_path / "x"))
+        ds.to_zarr(tmp_path / "a.zarr", mode="w", zarr_format=3, consolidated=False)
+        found.add(zarr_files.read_single_chunk(tmp_path / "a.zarr" / "x"))
+        assert not zarr_files.has_our_options(metadata(tmp_path / "a.zarr" / "x"))
     assert len(found) == 2
 
 
