@@ -22,6 +22,7 @@ from .engine.scheduler import execute
 from .engine.worker import RunCounts
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
+from .kernels.runtime.stepping.stopped_states import held_outputs_in
 from .kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from .kernels.types import Precision, SolverOptions
 from .request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
@@ -225,6 +226,8 @@ def execute_plan(plan: Plan, execution: Execution) -> xr.Dataset:
     with progress(total, execution.progress, unit_name, is_compiling=is_compiling) as report:
         run_counts = execute(plan, parts, devices, execution.batch_size, sink, report)
 
+    if held := held_outputs_in(run_counts.causes):
+        sink.record_held_outputs(held)
     ds = sink.dataset()
     _warn_of_failures(ds, run_counts)
     computed = run_counts.statuses.total()

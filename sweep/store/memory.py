@@ -8,6 +8,7 @@ import xarray as xr
 from .checkpoints import Checkpoint
 from .descriptions import without_empty_attrs
 from .format import StoreLayout
+from .held_outputs import HeldOutput, attribute_with
 from .variables import Column, count_runs, result_attrs
 
 
@@ -36,6 +37,10 @@ class MemoryWriter:
         for name, column in columns.items():
             by_unit = self.arrays[name].reshape(math.prod(self.layout.chunking.shape), *column.values.shape[1:])
             by_unit[units.start : units.stop] = column.values
+
+    def record_held_outputs(self, held: set[HeldOutput]) -> None:
+        """Add to the result's record of the outputs that `stop` held wrongly."""
+        self.template = self.template.assign_attrs(attribute_with(self.template.attrs, held))
 
     def dataset(self) -> xr.Dataset:
         """Return the results as a dataset, once every part has been written."""

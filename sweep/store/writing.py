@@ -19,6 +19,7 @@ from sweep.limits import format_bytes
 from . import files, zarr_files
 from .checkpoints import Checkpoint
 from .format import WAYS_TO_SHRINK, StoreLayout, with_environment
+from .held_outputs import HeldOutput, attribute_with
 from .initial_files import write_initial_files
 from .reading import Store, finish_swap, read_metadata, swap_paths
 from .syncing import sync, sync_tree
@@ -159,13 +160,18 @@ def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: Stor
     return Store(path)
 
 
-def record_environment(store: Store, attrs: Mapping[str, Any]) -> None:
-    """Add the environment in `attrs` to those that a store records as having filled it."""
-    group = Store(store.path).metadata  # read afresh, since another shard may have added its environment
-    group["attributes"] |= with_environment(group["attributes"], attrs)
+def _update_attributes(store: Store, changes: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> None:
+    """Change a store's attributes, by a function of those that it has."""
+    group = Store(store.path).metadata  # read afresh, since another shard may have changed them
+    group["attributes"] |= changes(group["attributes"])
     with explaining_write_errors(store.given_path):
         data = json.dumps(group, indent=2).encode()
         _write_atomically(store.path / zarr_files.METADATA, data, store.check_unreplaced, replaces_results=True)
+
+
+def record_environment(store: Store, attrs: Mapping[str, Any]) -> None:
+    """Add the environment in `attrs` to those that a store records as having filled it."""
+    _update_attributes(store, lambda stored: with_environment(stored, attrs))
 
 
 class Writer:
@@ -217,6 +223,10 @@ class Writer:
                 _write_atomically(
                     file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists()
                 )
+
+    def record_held_outputs(self, held: set[HeldOutput]) -> None:
+        """Add to the store's record of the outputs that `stop` held wrongly."""
+        _update_attributes(self.store, lambda stored: attribute_with(stored, held))
 
     def dataset(self) -> xr.Dataset:
         """Open the store afresh, and return its results as a lazily read dataset."""

@@ -358,3 +358,15 @@ def test_a_replay_shows_the_runs_behind_the_value():
 def test_bad_requests(changes, message):
     with pytest.raises(sweep.SweepError, match=message):
         sweep.run(noisy, grid={"a": [1, 2]}, optimum={"parameters": X, "maximise": "x_final"} | changes)
+
+
+@pytest.mark.thorough
+def test_a_decision_from_a_store_is_not_won_by_a_held_catch():
+    stopping = SCHAEFER.replace(stop=lambda state, p, t: state["N"] < 30)
+    keys = {"observe": [{"mean": {"variables": ["catch"]}}, "scarce"], "output": "a.zarr", "figures": False}
+    with pytest.warns(sweep.SweepWarning, match="`stop` held catch"):
+        sweep.run(stopping, grid={"effort": [0.25, 1]}, **keys)
+    sweep.run(stopping, grid={"effort": [0.1, 0.25, 1]}, extend=True, **keys)
+    with pytest.raises(sweep.SweepError, match="could win by stopping"):
+        sweep.decide("a.zarr", maximise="catch_mean")
+    assert sweep.decide("a.zarr", minimise="scarce")["best"].values.tolist() == [True, True, False]

@@ -4,7 +4,8 @@ A stock that is stopped as it collapses lands its last catch for ever. So once a
 stop for some steps, with the draws that it would have had, and its outputs are compared with the held ones.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -44,6 +45,12 @@ def _warning(name: str, label: str, is_a_statistic: bool) -> Fault:
         f"`stop` held {name} at a value that the model would have left, and `{label}` counts that value at every later "
         f"step. Remove `stop`, make it true only once {name} has come to rest, or {leave_out}",
     )
+
+
+def held_outputs_in(causes: Iterable[str]) -> set[tuple[str, str]]:
+    """The output and the observer that are named by each of `causes` that is this module's warning."""
+    matches = (re.match(r"`stop` held (.+) at a value that .+?, and `(.+?)` counts", cause) for cause in causes)
+    return {(match[1], match[2]) for match in matches if match}
 
 
 def _warning_if_changed(
