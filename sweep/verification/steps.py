@@ -234,7 +234,7 @@ class RunCheck:
                 rows = {name: record[name] for name in observer.recorder.names}
                 self._check_record(observer.recorder, rows, Snapshot(t, states[t], False))
             reference = partial(observers.statistic, observer, record=record, state=last.state)
-            self._compare(f"in the statistic `{observer.name}`", results, reference)
+            self._compare(f"in the statistic `{observer.name}`", {"value": results["value"]}, reference)
             self.checked.append(observer)
 
     def _check_analysis(self, observer: Analysis, start: State, results: State) -> None:

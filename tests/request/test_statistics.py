@@ -278,3 +278,28 @@ def test_the_axes_of_a_statistic_can_be_named_without_changing_the_identity_of_o
     assert with_unused == without
     with pytest.raises(sweep.SweepError, match="the trajectory's"):
         sweep.run(model.replace(dims={"ends": ["time"]}), observe="ends")
+
+
+@pytest.mark.thorough
+def test_sums_and_statistics_at_the_limits_of_float32():
+    doubling = sweep.Model(
+        init=lambda p, rng: {"N": 1e-30},
+        step=lambda state, p, t, rng: {"N": 2 * state["N"]},
+        params={},
+        statistics={"cv": lambda run: run["N"].std() / run["N"].mean()},
+    )
+    with pytest.warns(sweep.SweepWarning, match="squares are lost"):
+        ds = sweep.run(doubling, steps=200, observe=[{"sum": {"discount": 0.5}}, {"cv": {"end": 20}}])
+    assert ds["N_sum"].item() * 1e30 == pytest.approx(201, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_held_quota_is_noticed_however_long_the_stock_would_last():
+    quota = sweep.Model(
+        init=lambda p, rng: {"N": 100.0, "catch": 0.0},
+        step=lambda state, p, t, rng: {"N": jnp.maximum(state["N"] - 1, 0), "catch": jnp.minimum(state["N"], 1)},
+        stop=lambda state, p, t: state["N"] <= 70,
+        params={},
+    )
+    with pytest.warns(sweep.SweepWarning, match="`stop` held catch"):
+        sweep.run(quota, steps=200, observe=[{"sum": {"variables": ["catch"]}}])

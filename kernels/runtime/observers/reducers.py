@@ -216,8 +216,13 @@ class Sum(Reducer):
 
     def update(self, memory: Tree, now: Moment) -> Tree:
         updated = {}
+        # The weight is applied in two halves, since it can underflow where its product with a large output does not.
+        root = self._weight(now.t / 2)
         for name, (total, remainder) in memory.items():
-            term = jnp.where(now.t >= self.since, now.output(name) * self._weight(now.t), 0)
+            half_weighted = now.output(name) * root
+            if self.log_discount:
+                half_weighted = jax.lax.optimization_barrier(half_weighted)  # or XLA may multiply the halves first
+            term = jnp.where(now.t >= self.since, half_weighted * root, 0)
             total, lost = _two_sum(total, term)
             updated[name] = _two_sum(total, remainder + lost)
         return updated

@@ -1,5 +1,6 @@
 """The observer of one of a model's `statistics`, which is a function of a run's record."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -13,6 +14,17 @@ from sweep.kernels.runtime.long_sums import with_tree_sums
 from sweep.kernels.runtime.tracing.traces import Trace
 
 from .interface import DeviceObserver, Moment, Recorder
+
+_PRODUCTS = frozenset({"mul", "square", "integer_pow", "pow", "dot_general", "conv_general_dilated"})
+_SMALLEST_SPREAD = 1e-4  # as a fraction of an output's size. Its square should not underflow either.
+
+
+def _squares_are_out_of_range(series: jax.Array) -> jax.Array:
+    """Whether some element's values, with time as the first axis, are so small or large that their squares are lost."""
+    limits = jnp.finfo(series.dtype)
+    size = jax.lax.stop_gradient(abs(series).max(0))
+    is_too_small = (size > 0) & (size < math.sqrt(limits.tiny) / _SMALLEST_SPREAD)
+    return (is_too_small | (size > math.sqrt(float(limits.max) / len(series)))).any()
 
 
 def _blank_series(now: Moment, length: int) -> State:
@@ -40,14 +52,20 @@ class Statistic(DeviceObserver):
     time: np.ndarray = field(compare=False)  # of the recorder's steps, so it follows from those and the model's `dt`
 
     def results(self, record: State, now: Moment) -> dict[str, jax.Array]:
-        """The statistic as `value`, from a record that has at least the recorder's outputs and may have a spare row."""
+        """The statistic as `value`, from a record that has at least the recorder's outputs and may have a spare row.
+
+        `is_out_of_range` is 1 if it multiplies values whose squares underflow or overflow, as a variance may.
+        """
         length = len(self.time)
         # The trace takes every output. The zeros in place of those that it does not read are never made.
         series = _blank_series(now, length) | {name: record[name][:length] for name in self.recorder.names}
         system = now.no_later_than(self.recorder.times[-1]).system
         time = jnp.asarray(self.time, float)
         trace = system.trace_statistic(self.name, series, time)
-        return {"value": jnp.asarray(now.collector(with_tree_sums(lambda: system.run(trace, series, time))), float)}
+        value = jnp.asarray(now.collector(with_tree_sums(lambda: system.run(trace, series, time))), float)
+        multiplies = any(equation.primitive.name in _PRODUCTS for equation in jaxprs.equations(trace.code))
+        checks = [_squares_are_out_of_range(series[name]) for name in self.recorder.names if multiplies]
+        return {"value": value, "is_out_of_range": jnp.stack([False, *checks]).any()}
 
 
 def shared_recorders(statistics: Iterable[Statistic]) -> tuple[Recorder, ...]:

@@ -22,7 +22,8 @@ from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, is_finite
 
 _MIN_RELATIVE_CHANGE = 1e-3  # as a fraction of an output's scale; well above the errors of rounding and of a solver
-# A run is continued for this many steps, or for a fraction of its length if that is more, which bounds the cost.
+# A run is continued for this many steps, or for a fraction of its length if that is more. After that it goes on only
+# while its state is changing, which bounds the cost for a run that has come to rest.
 _MIN_STEPS = 16
 _RUN_LENGTH_DIVISOR = 8  # the fraction is one over this
 
@@ -87,7 +88,10 @@ def stopped_state_warning(
         is_valid = has_no_fault & is_finite(moved.state)
         code = taint_or_zero(_warning_if_changed(system.only_if(is_valid), now.state, moved.state, t, uses))
         warning = jnp.where(has_no_fault, code, before.warning).astype(jnp.int32)
-        return _Continuation(t, moved.state, moved.solver_state, is_valid & (warning == 0) & (t < last), warning)
+        changes = jax.tree.map(lambda old, new: (old != new).any(), before.state, moved.state)
+        is_changing = jnp.stack([False, *jax.tree.leaves(changes)]).any()
+        goes_on = is_valid & (warning == 0) & ((t < last) | (is_changing & (t < until)))
+        return _Continuation(t, moved.state, moved.solver_state, goes_on, warning)
 
     if not dynamics.remembers_the_past:
         solver_state = dynamics.initial_solver_state(now.system, now.state)

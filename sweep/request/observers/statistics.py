@@ -23,6 +23,13 @@ def _not_finite_warning(name: str) -> str:
     )
 
 
+def _range_warning(name: str) -> str:
+    return (
+        f"the statistic `{name}` reads values so small or large that their squares are lost, so a variance would be "
+        "wrong. Give precision=float64, or use other units"
+    )
+
+
 def statistic(context: ObserverContext, name: str) -> Observer:
     """A statistic's value in each run, under its own name. A whole number or a truth value is stored as a float.
 
@@ -53,7 +60,8 @@ def statistic(context: ObserverContext, name: str) -> Observer:
 
     def diagnose(raw: RawResults, ok: np.ndarray) -> Counter[str]:
         is_finite = np.asarray(np.isfinite(raw["value"]).all(tuple(range(1, raw["value"].ndim))))
-        return count_warnings({_not_finite_warning(result): ~is_finite}, ok)
+        causes = {_not_finite_warning(result): ~is_finite, _range_warning(result): raw["is_out_of_range"] > 0}
+        return count_warnings(causes, ok)
 
     return Observer(
         Statistic(name, Recorder(outputs, times, reduced_by=name), time),
