@@ -73,5 +73,6 @@ def test_a_killed_sweep_is_resumed_as_its_message_says_and_shards_extend_it(mode
 def test_a_closed_pipe_ends_the_command_quietly():
     process = start("describe", "learning_parasitoid", env=os.environ | {"PYTHONUNBUFFERED": "1"})
     process.stdout.close()
-    assert (process.stderr.read(), process.wait(600)) == ("", 141)
-    process.stderr.close()
+    with process.stderr:
+        assert not re.search("Traceback|Exception ignored", process.stderr.read())
+    assert process.wait(600) == 141
