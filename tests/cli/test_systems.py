@@ -10,9 +10,10 @@ import pytest
 import yaml
 from hydra.core.object_type import ObjectType
 
+import sweep
 from sweep.request.sources.config_source import UserConfigSource
 from tests.cli.test_values import keys_of, save
-from tests.conftest import RICKER, ROOT
+from tests.conftest import RICKER, ROOT, cli, not_on_windows
 
 PATHS = [r"C:\x\y.csv", r"C:\Users\José\new (1)\t.csv", "D:/été/a b.csv", r"\\server\share\a.csv", r"data\é.csv"]
 
@@ -66,6 +67,18 @@ def test_hydra_gives_no_warning(call):
         warnings.simplefilter("always")
         call("--config-dir", "conf", "+experiment=mine", "--multirun", "seed=1,2", "dry_run=true")
     assert [str(each.message) for each in caught if not issubclass(each.category, ResourceWarning)] == []
+
+
+@not_on_windows("signals for submitit")
+@pytest.mark.exhaustive
+def test_submitits_launcher_gives_no_warning():
+    save(f"model: {RICKER[6:]}\nsteps: 2\nfigures: false")
+    keys = "+experiment=mine", "params.N0=1,2", "hydra/launcher=submitit_local"
+    printed = cli("--config-dir", "conf", "--multirun", *keys)
+    logs = [log.read_text("utf-8") for log in Path("results").rglob("*_log.err")]
+    assert len(logs) == 2
+    assert "Warning" not in "".join([printed, *logs])
+    assert sorted(sweep.open(store)["N"][0] for store in Path("results").glob("*.zarr")) == [1, 2]
 
 
 def test_nothing_private_is_imported_from_hydra():
