@@ -151,6 +151,8 @@ def main() -> None:
     task = TASKS[given.task]
     if given.arguments and len(task.commands) != 1:
         parser.error(f"{given.task} takes no arguments")
+    if given.task == "lint" and not (ROOT / "sweep" / "kernels").is_dir():
+        sys.exit("Linting needs symbolic links, which this clone lacks. docs/contributing.md says how to get them.")
     # Ctrl-C also reaches the command, which is left to stop in its own way.
     signal.signal(signal.SIGINT, lambda *_: None)
     install(task.extra)

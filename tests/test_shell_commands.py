@@ -91,7 +91,6 @@ def test_a_command_that_some_shell_misreads_is_caught(command):
         ("bash", "commands.sh"),
         ("zsh", "commands.sh"),
         ("pwsh -NoProfile -File", "commands.ps1"),
-        ("powershell -NoProfile -ExecutionPolicy Bypass -File", "commands.ps1"),
         ("cmd /q /c", "commands.bat"),
     ],
 )

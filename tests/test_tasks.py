@@ -86,6 +86,11 @@ def test_a_failure_gives_its_code_and_can_be_tried_again(run_task, clone, failin
     assert installed_by(run_task("test")) == installed_next
 
 
+def test_linting_a_clone_without_links_says_so(run_task):
+    with pytest.raises(SystemExit, match="symbolic links"):
+        run_task("lint")
+
+
 def test_a_folder_in_the_way_is_left_alone(run_task, clone):
     (clone / ".venv" / "mine").mkdir(parents=True)
     with pytest.raises(SystemExit, match="no Python that works here"):
