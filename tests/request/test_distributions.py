@@ -63,6 +63,31 @@ def test_correlated_distributions_keep_their_values(method):
     np.testing.assert_array_equal(again["free"], ds["free"])
 
 
+def test_the_request_records_only_the_limits_that_cut_a_distribution():
+    ranges = {"rate": {"gamma": [2, 3]}, "A[0,1]": {"lognormal": [0, 1]}, "count": [1, 3]}
+    assert json.loads(drawn(ranges).attrs["request"])["sample"]["truncated"] == {"rate": {"high": 1}}
+    del ranges["rate"]
+    assert "truncated" not in json.loads(drawn(ranges).attrs["request"])["sample"]
+
+
+@pytest.mark.thorough
+def test_a_sample_that_other_limits_cut_is_another_request():
+    cut = MODEL.replace(params=PARAMS | {"free": sweep.Param(1.0, low=0)})
+    sample = {"method": "sobol", "n": 8, "ranges": {"free": {"normal": [0.2, 0.5]}}}
+    for name, model, other in (("whole.zarr", MODEL, cut), ("cut.zarr", cut, MODEL)):
+        keys = {"steps": 0, "observe": ["final"], "figures": False, "output": name}
+        ds = sweep.run(model, sample=sample, **keys).load()
+        with pytest.raises(sweep.SweepError, match="truncated"):
+            sweep.run(other, sample=sample, **keys)
+        with pytest.raises(sweep.SweepError, match="truncated"):
+            sweep.run(other, sample=sample | {"n": 16}, extend=True, **keys)
+        with pytest.raises(sweep.SweepError, match="truncated"):
+            sweep.replay(ds, other)
+        assert sweep.replay(ds, model).attrs["differing"] == 0
+        larger = sweep.run(model, sample=sample | {"n": 16}, extend=True, **keys)
+        np.testing.assert_array_equal(larger["free"][:8], ds["free"])
+
+
 def test_whole_numbers():
     counts = np.bincount(drawn({"count": {"normal": [2, 2]}})["count"])
     wanted = np.diff(stats.norm.cdf(np.arange(0.5, 7), 2, 2))

@@ -44,6 +44,17 @@ def _limits(param: Param) -> tuple[float, float]:
     return (np.ceil(low), np.floor(high)) if param.integer else (low, high)
 
 
+def truncation(distribution: Distribution, param: Param) -> dict[str, float]:
+    """The parts of a parameter's declaration that change a distribution: limits within its support, and rounding."""
+    low, high = _limits(param)
+    cuts_below = low > math.nextafter(distribution.support[0], math.inf)
+    cuts_above = high < distribution.support[1]
+    limits = {"low": param.low, "above": param.above} if cuts_below else {}
+    limits |= {"high": param.high} if cuts_above else {}
+    declared = {name: float(limit) for name, limit in limits.items() if limit is not None}
+    return declared | ({"integer": True} if param.integer else {})
+
+
 def values_within_limits(key: str, distribution: Distribution, param: Param, unit: np.ndarray) -> np.ndarray:
     """Map values between 0 and 1 to the quantiles of a distribution that is cut off at the parameter's limits.
 

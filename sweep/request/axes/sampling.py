@@ -24,12 +24,13 @@ from sweep.tables.table import Table
 
 from .correlation import read_correlations, with_rank_correlations
 from .design import Axis
-from .distributions import read_distribution, values_within_limits
+from .distributions import read_distribution, truncation, values_within_limits
 from .fit_draws import parameter_draws, usable_draws
 
 METHODS = choices_of(SampleMethod)
 RANGE_KEYS = keys_of(ScaledRange)
 _MAX_VALUES = 10**8  # sets times parameters: a sample, unlike a grid, is held whole
+_TRUNCATED = "truncated"  # the key under which a stored request records the limits that cut its distributions
 
 
 def _read_range(key: str, given: object, model: Model, name: str) -> dict[str, list[float]]:
@@ -63,6 +64,26 @@ def _range_values(key: str, checked: dict[str, list[float]], param: Param, unit:
     return read.parameter_values(key, param, values)
 
 
+def _truncations(ranges: dict[str, dict[str, list[float]]], model: Model, recorded: object) -> dict[str, Any]:
+    """The limits that cut each distribution. They must be those `recorded`, if the sample is from a stored request.
+
+    A model's fingerprint does not cover its parameters' limits, so only this tells two such samples apart.
+    """
+    truncations = {}
+    for name, checked in ranges.items():
+        ((family, arguments),) = checked.items()
+        if family in FAMILIES and (
+            cut := truncation(Distribution(family, tuple(arguments)), declared_param(model, name))
+        ):
+            truncations[name] = cut
+    if recorded is not None and recorded != truncations:
+        raise SweepError(
+            f"sample.{_TRUNCATED} records that the sample was drawn within the limits {recorded}, and this model's are "
+            f"{truncations or 'none'}. Give the model that drew it or, for a new sample, leave that key out."
+        )
+    return truncations
+
+
 def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
     """Check that `n` suits the method, and draw its design in the unit cube."""
     if method in ("sobol", "saltelli") and n.bit_count() > 1:
@@ -73,7 +94,7 @@ def _unit_cube(method: str, n: int, dimensions: int, seed: int) -> np.ndarray:
 
 def _draw_sample(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """Draw a sample over ranges. Return each parameter's values, and the spec as a stored request holds it."""
-    read.mapping("sample", spec, keys_of(DrawnSample))
+    read.mapping("sample", spec, (*keys_of(DrawnSample), _TRUNCATED))
     given = read.mapping("sample.ranges", spec.get("ranges"))
     if not given:
         raise read.refuse("sample.ranges", given, "give at least one, as {parameter: [low, high]}")
@@ -92,6 +113,8 @@ def _draw_sample(spec: dict[str, Any], model: Model, seed: int) -> tuple[dict[st
     limits.check_free_memory(40 * n * len(ranges) * sets_per_point, "The sample", "Use a smaller sample.n")
     cube = _unit_cube(spec["method"], n, len(ranges), seed)
     resolved = {"method": spec["method"], "n": n, "seed": seed, "ranges": ranges}
+    if truncations := _truncations(ranges, model, spec.get(_TRUNCATED)):
+        resolved[_TRUNCATED] = truncations
     columns = {}
     for unit, (name, scaled_range) in zip(cube.T, ranges.items(), strict=True):
         columns[name] = _range_values(f"sample.ranges.{name}", scaled_range, declared_param(model, name), unit)
