@@ -32,6 +32,21 @@ def with_origin(name: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
     return drop_empty_attrs(attrs) | {_ORIGIN_ATTR: f"{name}: {attrs.get('long_name', '')} [{attrs.get('units', '')}]"}
 
 
+def origin_name(array: xr.DataArray) -> str:
+    """Return the name of the result that an array is, or was computed from, or "" if its attributes do not say."""
+    return str(array.attrs.get(_ORIGIN_ATTR, "")).partition(": ")[0]
+
+
+def was_replaced(array: xr.DataArray, companion: xr.DataArray) -> bool:
+    """Return whether an array has been replaced by a computed one, while its `companion` is as the sweep gave it.
+
+    xarray keeps a variable's encoding when it is selected from, and drops it in arithmetic.
+    """
+    lost_encoding = bool(companion.encoding) and not array.encoding
+    lost_origin = bool(origin_name(companion)) and not origin_name(array)
+    return lost_encoding or lost_origin
+
+
 def uninherited_attrs(array: xr.DataArray) -> dict[str, Any]:
     """Return an array's attributes, less those that it only inherited from the variable that it was computed from."""
     attrs = dict(array.attrs)

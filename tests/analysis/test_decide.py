@@ -4,13 +4,14 @@ import json
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
 
 import sweep
 from sweep.analysis.decisions import payoffs
-from sweep.store.variables import STATUSES
+from sweep.store.variables import STATUSES, Column, result_attrs
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning", "error::RuntimeWarning")
 
@@ -29,6 +30,21 @@ def summarised(ds):
     counts = xr.DataArray([runs, 0, 0], {"status_label": list(STATUSES)}) + 0 * status.astype(int)
     means = {"y_mean": ds["y"].mean("replicate"), "y_sem": ds["y"].std("replicate", ddof=1) / runs**0.5}
     return xr.Dataset({"status": status, "status_count": counts, **means}, attrs=ds.attrs)
+
+
+def described(ds):
+    """Give a made-up sweep's variables the attributes, and an encoding, as a store's have."""
+    columns = {name: Column(array.values, name) for name, array in ds.data_vars.items()}
+    for name, attrs in result_attrs(columns).items():
+        ds[name].attrs = attrs
+        ds[name].encoding = {"dtype": ds[name].dtype}
+    return ds
+
+
+def event_times(times, dims=("h", "replicate"), **coords):
+    """A sweep of 10 steps, with the event `y`."""
+    ds = made(times, dims, **coords)
+    return described(ds.assign(y_censored=ds["y"] == 10).assign_attrs(stochastic=1))
 
 
 def frogs():
@@ -75,6 +91,10 @@ def test_the_frogs():
         {"disease": [0.25, 0.75]},
         xr.DataArray([3, 1], {"disease": ["absent", "present"]}),
         xr.DataArray([3, 1], {"disease": ["absent", "present"]}).to_pandas(),
+        pd.Series({"absent": 3, "present": 1}),
+        {"disease": pd.Series({"absent": 3, "present": 1})},
+        {"disease": xr.DataArray([3, 1], {"disease": ["absent", "present"]})},
+        {"disease": xr.DataArray([1, 3], dims="disease")},
     ],
 )
 def test_each_form_of_weights(weights):
@@ -251,6 +271,64 @@ def test_a_shorter_run_does_not_pass_for_a_safer_one():
 
 
 @pytest.mark.parametrize(
+    ("change", "name", "said"),
+    [
+        (lambda ds: ds[["y", "status"]], "y", "Without both y and y_censored"),
+        (lambda ds: ds[["y"]], "y_mean", "Without both y and y_censored"),
+        (lambda ds: ds.rename(y="loss"), "loss", "rename both or neither"),
+        (lambda ds: ds.mean("replicate", keep_attrs=True), "y", "has been averaged"),
+    ],
+)
+def test_an_event_needs_its_censoring_flags(change, name, said):
+    with pytest.raises(sweep.SweepError, match=said):
+        sweep.decide(change(event_times([[10, 10, 4], [10, 2, 3]])), minimise=name)
+
+
+def test_an_event_may_be_renamed_with_its_flags():
+    ds = event_times([[10, 10, 4], [10, 2, 3]]).rename(y="loss", y_censored="loss_censored")
+    np.testing.assert_allclose(sweep.decide(ds, minimise="loss")["expected"], [1 / 3, 2 / 3])
+
+
+def test_a_failed_run_does_not_count_once_status_is_dropped():
+    ds = event_times([[10, 4], [np.nan, 3]]).drop_vars("status")
+    with pytest.warns(sweep.SweepWarning, match="left out"):
+        assert sweep.decide(ds, maximise="y")["best"].values.tolist() == [True, False]
+    with pytest.warns(sweep.SweepWarning, match="Keep `status`"):
+        sweep.decide(ds, maximise="y_censored")
+    with pytest.raises(sweep.SweepError, match="needs `status` and `status_count`"):
+        sweep.decide(summarised(gamble(np.ones(3), 1, 4)).drop_vars("status"), maximise="y")
+
+
+def test_an_objective_that_was_computed_from_censored_times_gets_a_warning():
+    ds = event_times([[10, 10, 4], [1, 2, 3]], h=[0, 1])
+    with xr.set_options(keep_attrs=True):
+        ds["utility"] = ds["y"] - 5 * ds["h"]
+    with pytest.warns(sweep.SweepWarning, match="utility was computed from the times to y"):
+        np.testing.assert_allclose(sweep.decide(ds, maximise="utility")["censored"], [2 / 3, 0])
+
+
+def test_your_own_variables_in_a_summary():
+    ds = described(summarised(made([[1, 3], [4, 6]], ("h", "replicate"))))
+    added = ds.assign(y=-ds["y_mean"])
+    assert sweep.decide(added, maximise="y")["expected"].values.tolist() == [-2, -5]
+    assert sweep.decide(added, maximise="y_mean")["expected"].values.tolist() == [2, 5]
+    rescaled = ds.assign(y_mean=1000 * ds["y_mean"])
+    with pytest.raises(sweep.SweepError, match="y_mean has been changed and y_sem has not"):
+        sweep.decide(rescaled, maximise="y")
+    found = sweep.decide(rescaled.assign(y_sem=1000 * ds["y_sem"]), maximise="y")
+    np.testing.assert_allclose(found["expected_sem"], 1000)
+
+
+def test_an_event_that_never_happened_is_not_impossible():
+    ds = event_times(np.full((2, 100), 10))
+    with pytest.warns(sweep.SweepWarning, match="Give more runs"):
+        errors = sweep.decide(ds, minimise="y")["expected_sem"]
+    np.testing.assert_allclose(3 * errors, stats.beta.ppf(0.95, 1, 100), rtol=0.02)  # the exact one-sided limit
+    certain = ds.isel(replicate=0).assign_attrs(stochastic=0)
+    assert not sweep.decide(certain, minimise="y")["expected_sem"].any()
+
+
+@pytest.mark.parametrize(
     ("keys", "said"),
     [
         ({"maximise": None}, "Say what is wanted"),
@@ -265,6 +343,8 @@ def test_a_shorter_run_does_not_pass_for_a_safer_one():
         ({"weights": [0, 0]}, "not all 0"),
         ({"weights": {"present": 1}}, "absent needs a weight"),
         ({"weights": xr.DataArray([1, 1], dims="action")}, "only along"),
+        ({"weights": {"disease": xr.DataArray([1, 1], dims="action")}}, "along disease alone"),
+        ({"weights": pd.Series([1, 2, 3], ["absent", "present", "absent"])}, "two weights"),
         ({"weights": [1, 1], "over": None, "among": "action"}, "dimensions of `over`"),
     ],
 )

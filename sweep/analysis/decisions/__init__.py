@@ -1,6 +1,7 @@
 """`sweep.decide`: choosing among the alternatives of a finished sweep, and the value of information."""
 
 import json
+import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,9 +15,10 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from sweep.request.options.figures import read_dimensions
 from sweep.request.types.axes import Numbers
-from sweep.store.descriptions import drop_empty_attrs, without_inherited_attrs
+from sweep.store.descriptions import drop_empty_attrs, origin_name, without_inherited_attrs
 from sweep.store.held_outputs import held_outputs
 from sweep.store.reading import as_dataset
+from sweep.store.variables import stored_request
 
 from .comparing import RESULT_NAMES, Comparison
 from .information import MIN_SETS_FOR_REGRESSION
@@ -39,6 +41,14 @@ _LONG_NAMES = {
     "censored": "share of runs that are censored",
     "pareto": "whether on the Pareto front",
 }
+
+
+def _check_summary_is_whole(ds: xr.Dataset) -> None:
+    """Refuse a summary's means without the variables that count its runs, since the means leave failed runs out."""
+    has_means = any(origin_name(array).endswith(("_mean", "_share")) for array in ds.data_vars.values())
+    is_summary = "status_count" in ds or (has_means and stored_request(ds).get("summary"))
+    if is_summary and not {"status", "status_count"} <= set(ds.data_vars):
+        raise SweepError("A summary needs `status` and `status_count`, to show which runs failed. Keep both.")
 
 
 def _read_objectives(ds: xr.Dataset, goals: Sequence[tuple[str, object]]) -> list[Objective]:
@@ -97,6 +107,13 @@ def _choose_dims(ds: xr.Dataset, objectives: list[Objective], given: dict[str, A
     return [dim for dim in known if dim not in (*among, *over)], among, over
 
 
+def _has_unresolved_tie(results: dict[str, xr.Variable], among: list[str]) -> bool:
+    """Whether alternatives tie for the best at an estimated probability of 0 or 1."""
+    expected = results["expected"]
+    is_extreme = expected.copy(data=np.isclose(expected.values, expected.values.round(), rtol=0, atol=1e-12))
+    return bool(((results["best"] & is_extreme & (results["expected_sem"] > 0)).sum(among) > 1).any())
+
+
 def _warnings(comparison: Comparison, results: dict[str, xr.Variable]) -> Iterator[str]:
     """Say what makes one objective's results incomplete, or easy to misread."""
     name = comparison.objective.name
@@ -107,8 +124,22 @@ def _warnings(comparison: Comparison, results: dict[str, xr.Variable]) -> Iterat
             f"gave no finite {name}; see `failed`. They are left out, since the lost runs may be their worst. Finish "
             "the sweep or mend the model, to compare them all."
         )
-    if "censored" in results and (results["censored"] > 0).any():
-        event = comparison.objective.quantity.column
+    if comparison.objective.hides_failed_runs:
+        yield f"Without `status`, a run that failed counts as if {name} were false. Keep `status` in the dataset."
+    if comparison.objective.quantity.is_proportion and _has_unresolved_tie(results, comparison.among):
+        yield (
+            f"Several alternatives are `best` only because {name} was the same in all their runs. Their true "
+            "probabilities may differ, by up to about 3 times `expected_sem`. Give more runs, to tell them apart."
+        )
+    event = comparison.objective.timed_event
+    is_censored = event is not None and (results["censored"] > 0).any()
+    if is_censored and not comparison.objective.is_event_time:
+        yield (
+            f"{name} was computed from the times to {event}, of which up to "
+            f"{100 * float(results['censored'].max()):.3g}% of an alternative's are censored; see `censored`. They "
+            f"count as the last step. For whether the event happened, compute it from {event}_censored instead."
+        )
+    elif is_censored:
         yield (
             f"Up to {100 * float(results['censored'].max()):.3g}% of an alternative's times to {event} are censored; "
             f"see `censored`. They count as the last step, so {name} understates the longest times, and the ranking "
@@ -184,8 +215,8 @@ def decide(
             With None, or by default if there is no `sample`, nothing is uncertain. Other dimensions are kept, with a
             separate decision in each cell.
         weights: The probabilities of the scenarios, which are scaled to add up to 1. Give a list in their order,
-            `{label: weight}`, either of those for each dimension as `{dimension: ...}`, or a `DataArray`. By default
-            they are equal.
+            `{label: weight}`, a pandas `Series`, a `DataArray`, or one of those for each dimension as
+            `{dimension: ...}`. Weights that have labels are matched by label. By default they are equal.
         maximize, minimize: Other spellings of `maximise` and `minimise`.
 
     Returns:
@@ -207,6 +238,7 @@ def decide(
     """
     given = explicit_arguments(locals())
     ds = without_inherited_attrs(as_dataset(ds))
+    _check_summary_is_whole(ds)
     goals = [("maximise", maximise), ("maximise", maximize), ("minimise", minimise), ("minimise", minimize)]
     objectives = _read_objectives(ds, goals)
     _check_held_outputs(ds, objectives)
@@ -235,5 +267,6 @@ def decide(
         "objectives": json.dumps({objective.name: objective.description for objective in objectives}),
         "among": json.dumps(among),
         "over": json.dumps(over),
+        "alternatives": math.prod(ds.sizes[dim] for dim in among),
     }
     return xr.Dataset(_described(variables, objectives), coords, attrs)

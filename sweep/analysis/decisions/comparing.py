@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .uncertainty import Uncertainty
 
 _OF_ALTERNATIVES = ("expected", "expected_sem", "best", "chance_best", "regret")
 _OF_THE_DECISION = ("evpi", "evpi_low", "evpi_high")
+_ROUNDING = 1e-12  # the standard error of a probability that is below this is only that of its arithmetic
 RESULT_NAMES = (*_OF_ALTERNATIVES, *_OF_THE_DECISION, "evppi", "failed", "censored", "pareto")
 
 
@@ -40,6 +42,7 @@ class Comparison:
         cell_dims = set(ds["status"].dims if "status" in ds else ds.dims) - {"replicate"}
         is_from_runs = objective.name not in ds.coords and cell_dims <= set(objective.dims)
         self.has_unknown_noise = bool(folds == 1 and is_stochastic and is_from_runs)
+        self.has_noise = bool(is_stochastic and is_from_runs)
         # A summary does not say how far shared draws cancel between alternatives.
         self.has_unknown_covariance = objective.has_summarised_errors and bool(paired_dims(ds) & set(among))
 
@@ -62,6 +65,15 @@ class Comparison:
             evpi, low = np.nan, 0
         return {"evpi": evpi, "evpi_low": low, "evpi_high": high, "evppi": evppi}
 
+    @cached_property
+    def _weight_of_one_run(self) -> float:
+        """The change in a probability if one independent run had ended otherwise. It is 0 if nothing is random."""
+        objective = self.objective
+        replicates = objective.ds.sizes["replicate"] if "replicate" in objective.dims else 1
+        if objective.has_summarised_errors:
+            replicates = objective.fewest_summarised_runs()
+        return 1 / self.uncertainty.independent_runs(replicates if self.has_noise else None)
+
     def _compare(self, payoffs: Payoffs) -> dict[str, Any]:
         """All the results of a table in which every alternative has a value in every state."""
         weights = self.uncertainty.weights
@@ -74,6 +86,8 @@ class Comparison:
             margin = self.uncertainty.margin(variance, len(payoffs.fold_shares), TAIL_PROBABILITY)[best]
             room = max(self.objective.sign, 0) - expected[best] + margin
             information["evpi_high"] = np.minimum(information["evpi_high"], np.fmax(room, information["evpi"]))
+            # Runs that all ended alike have no scatter, and yet the other outcome may only be rare.
+            error = np.where(error < _ROUNDING, self._weight_of_one_run, error)
         if self.has_unknown_noise and not self.uncertainty.shows_all_noise:
             error = error + np.nan
             information["evpi_high"] = np.nan if self.uncertainty.dims else 0
@@ -88,7 +102,7 @@ class Comparison:
     def _censored_shares(self) -> np.ndarray:
         """The expected fraction of each alternative's runs in which the event had not happened by the end."""
         objective = self.objective
-        flags = Objective.look_up(objective.ds, f"{objective.quantity.column}_censored", "maximise")
+        flags = Objective.look_up(objective.ds, f"{objective.timed_event}_censored", "maximise")
         tables = read_payoffs(flags, self.kept, self.among, self.uncertainty)
         return np.array([self.uncertainty.weights @ payoffs.means for payoffs in tables])
 
@@ -111,7 +125,7 @@ class Comparison:
             usable = Payoffs(payoffs.values[..., is_usable], payoffs.fold_shares, payoffs.means[:, is_usable])
             for name, value in self._compare(usable).items():
                 results[name][(cell, is_usable) if name in _OF_ALTERNATIVES else cell] = value
-        if self.objective.is_event_time:
+        if self.objective.timed_event:
             results["censored"] = self._censored_shares()
 
         own_dims: dict[str, dict[str, int]] = {name: {} for name in _OF_THE_DECISION}

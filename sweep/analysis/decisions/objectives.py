@@ -8,6 +8,8 @@ import xarray as xr
 
 from sweep import values as read
 from sweep.engine.statistics.quantities import Quantity, quantity
+from sweep.kernels.errors import SweepError
+from sweep.store.descriptions import ANCILLARY, was_replaced
 from sweep.store.variables import Column, event_names, flag_meanings, slabs
 
 _TIME_RTOL = 1e-6  # times may be held in float32
@@ -47,6 +49,18 @@ def _columns_of_runs(ds: xr.Dataset) -> dict[str, Column]:
     return columns
 
 
+def _without_namesakes(ds: xr.Dataset, name: str) -> xr.Dataset:
+    """Drop a summary's statistics of the result `name`, if the user has added a variable that is itself called so."""
+    is_a_summarised_mean = name.endswith("_mean") and f"{name.removesuffix('_mean')}_sem" in ds
+    if not _is_summary(ds) or name not in ds.data_vars or is_a_summarised_mean:
+        return ds
+    if f"{name}_censored_share" in ds:
+        raise SweepError(f"{name} is both an event and a variable that you added. Give yours another name.")
+    if f"{name}_mean" in ds:
+        return ds.drop_vars([f"{name}_mean", f"{name}_sem"], errors="ignore")
+    return ds.drop_vars(f"{name}_share", errors="ignore")
+
+
 @dataclass(frozen=True)
 class Objective:
     """A result to maximise or minimise, and the way to read it from a sweep."""
@@ -62,6 +76,7 @@ class Objective:
         """Find the result, or the numeric coordinate, that `name` stands for."""
         if not isinstance(name, str):
             raise read.refuse(goal, name, "give the name of a result, such as extinction, N_final or outcome.survival")
+        ds = _without_namesakes(ds, name.partition("[")[0])
         columns = _columns_of_runs(ds)
         if name in ds.coords and ds[name].dtype.kind in "fiu":  # such as the size of a release, for its cost
             columns[name] = _column(ds, ds[name], float)
@@ -71,7 +86,35 @@ class Objective:
         column = columns[named.column]
         if len(named.codes) > 1:
             raise read.refuse(goal, name, f"name a label, as in {name}.{column.labels[0]}")
-        return cls(ds, name, goal, named, column)
+        objective = cls(ds, name, goal, named, column)
+        objective._check_companions()
+        return objective
+
+    def _check_companions(self) -> None:
+        """Refuse a variable that has been parted from its censoring flags or its standard error."""
+        ds = self.ds
+        column = self.quantity.column
+        event = self.timed_event
+        if event and event not in event_names(ds.data_vars):
+            time, flag = (
+                (f"{event}_mean", f"{event}_censored_share") if _is_summary(ds) else (event, f"{event}_censored")
+            )
+            raise SweepError(
+                f"{self.name} holds times to the event {event}, or was computed from them. Without both {time} and "
+                f"{flag}, a censored time cannot be told from an event, nor its probability found. Keep both in the "
+                "dataset, and rename both or neither."
+            )
+        if self._is_event_probability and column in ds and _holds_fractions(ds[column]):
+            raise SweepError(
+                f"{column} has been averaged, so it does not say which runs had the event. Give the sweep with its "
+                "replicates, which `decide` averages itself, and name any other dimension to average in `over`."
+            )
+        is_a_mean = self.has_summarised_errors and f"{column}_mean" in ds and f"{column}_sem" in ds
+        if is_a_mean and was_replaced(ds[f"{column}_mean"], ds[f"{column}_sem"]):
+            raise SweepError(
+                f"{column}_mean has been changed and {column}_sem has not, so that is not its standard error. Change "
+                "both alike, or give your own variable another name."
+            )
 
     @property
     def sign(self) -> int:
@@ -81,6 +124,22 @@ class Objective:
     @property
     def is_event_time(self) -> bool:
         return self.quantity.column in event_names(self.ds.data_vars)
+
+    @property
+    def timed_event(self) -> str | None:
+        """The event whose times the objective holds or, by the attributes that it inherited, was computed from."""
+        if self.quantity.is_proportion:
+            return None
+        if self.is_event_time:
+            return self.quantity.column
+        flag = str(self._variable.attrs.get(ANCILLARY, "")).removesuffix("_share")
+        return flag.removesuffix("_censored") if flag.endswith("_censored") else None
+
+    @property
+    def hides_failed_runs(self) -> bool:
+        """Whether `status` has been dropped, and a failed run's value looks like any other's."""
+        has_status_flag = self._variable.attrs.get(ANCILLARY) == "status"
+        return has_status_flag and "status" not in self.ds and not self._is_event_probability
 
     @property
     def _is_event_probability(self) -> bool:
@@ -153,7 +212,7 @@ class Objective:
         if self._is_event_probability and self.name in self.ds:
             # Where sweeps of different lengths were joined, a shorter run had less chance of the event.
             time = _read(self.ds[self.name].variable, indexer)
-            values = values.where((values == 1) | (time >= self._last_time * (1 - _TIME_RTOL)))
+            values = values.where(((values == 1) & time.notnull()) | (time >= self._last_time * (1 - _TIME_RTOL)))
         if "status" in self.ds:
             values = values.where(_read(self.ds["status"].variable, indexer) == 0)
         return values.where(abs(values) < np.inf)
@@ -164,6 +223,11 @@ class Objective:
             return _read(self._stored("_sem"), indexer)
         share = self.values(indexer)
         return (share * (1 - share) / (self._successes(indexer) - 1).clip(1)) ** 0.5
+
+
+def _holds_fractions(flags: xr.DataArray) -> bool:
+    """Whether flags have values between 0 and 1. Whole floats are still flags, as where sweeps were joined."""
+    return flags.dtype.kind == "f" and any(np.nansum(flags.variable[slab].values % 1) for slab in slabs(flags))
 
 
 def _read(variable: xr.Variable, indexer: dict) -> xr.Variable:

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 from scipy.special import stdtrit
@@ -22,9 +23,15 @@ from sweep.store.variables import stored_request
 
 
 def _weights_along(coord: xr.DataArray, given: object) -> np.ndarray:
-    """Read the weights of one dimension: a list in its order, or a mapping from its labels."""
+    """Read the weights of one dimension: by label if they have labels, and otherwise in its order."""
     key = f"weights.{coord.name}"
-    if not isinstance(given, Mapping):
+    if isinstance(given, xr.DataArray):
+        if given.dims != (coord.name,):
+            raise SweepError(f"{key} must lie along {coord.name} alone, and has the dimensions {given.dims}.")
+        given = given.to_series() if coord.name in given.coords else given.values
+    if isinstance(given, pd.DataFrame):
+        raise SweepError(f"{key} is a table. Give one of its columns, with the values of {coord.name} as the index.")
+    if not isinstance(given, Mapping | pd.Series):
         weights = read.numbers(key, read.sequence(key, given))
         if len(weights) != coord.size:
             raise read.refuse(key, given, f"give one weight for each of the {coord.size:,} values of {coord.name}")
@@ -34,6 +41,8 @@ def _weights_along(coord: xr.DataArray, given: object) -> np.ndarray:
         is_match = match_mask(key, coord.values, read.parse_bool(label) if coord.dtype == bool else label)
         if not is_match.any():
             raise read.refuse(key, label, f"{coord.name} has no such value")
+        if not np.isnan(weights[is_match]).all():
+            raise read.refuse(key, label, "that value has two weights")
         weights[is_match] = read.number(key, weight)
     if np.isnan(weights).any():
         raise read.refuse(key, given, f"{coord.name}={coord.values[np.isnan(weights)][0]} needs a weight too")
@@ -49,7 +58,7 @@ def _joint_weights(ds: xr.Dataset, over: list[str], given: xr.DataArray) -> xr.V
     for dim in given.dims:
         positions: Any = range(given.sizes[dim])
         if dim in given.coords and not np.array_equal(given[dim], ds[dim]):
-            positions = dict(zip(given[dim].values.tolist(), positions, strict=True))
+            positions = pd.Series(positions, given[dim].values)
         given = given.isel({dim: _weights_along(ds[dim], positions).astype(int)})
     return given.variable.astype(float)
 
@@ -59,8 +68,8 @@ def _read_weights(ds: xr.Dataset, over: list[str], given: Any) -> np.ndarray:
     sizes = {dim: ds.sizes[dim] for dim in over}
     if given is None:
         return np.full(math.prod(sizes.values()), 1 / math.prod(sizes.values()))
-    if hasattr(given, "to_dict") and not isinstance(given, xr.DataArray):  # a pandas Series has labels too
-        given = given.to_dict()
+    if isinstance(given, pd.Series) and set(given.index.names) <= set(over):
+        given = {given.index.name: given} if given.index.nlevels == 1 else given.to_xarray()
     scenarios = [dim for dim in over if dim != "sample"] or over
     if isinstance(given, xr.DataArray):
         factors = [_joint_weights(ds, over, given)]
@@ -158,6 +167,14 @@ class Uncertainty:
         noise = _noise_variance(self._by_stream, deviations, fold_shares)
         counted = np.minimum(_noise_variance(self._by_batch_and_stream, deviations, fold_shares), sampling)
         return Variance(sampling, np.maximum(noise - counted, 0))
+
+    def independent_runs(self, replicates: int | None) -> float:
+        """The effective number of independent runs behind a mean. `replicates` is None if the runs have no noise.
+
+        A sampled set counts once, since a rare outcome may belong to rare sets.
+        """
+        of_noise = math.inf if replicates is None else replicates * _effective_count(self._by_stream)
+        return min(of_noise, _effective_count(self._by_batch)) if self.is_sampled else of_noise
 
     def margin(self, variance: Variance, folds: int, tail: float) -> np.ndarray:
         """The error that is exceeded with the probability `tail`, by Welch's approximation to Student's t."""
