@@ -64,10 +64,7 @@ def _draw(
 
     ds = without_inherited_attrs(ds)
     if "decide" in spec:
-        from sweep.analysis.decisions import decide
-
-        ds = decide(ds, **spec["decide"])
-        spec = {option: value for option, value in spec.items() if option != "decide"}
+        ds, spec = decisions.decide_among_selected(ds, spec)
     if _shows_a_decision(ds, spec):
         figure = decisions.draw_decision(ds, spec, axes_factory(new_figure, ax))
         return DrawnFigure(figure, inapplicable_options("decision", spec), {})
@@ -136,9 +133,9 @@ def plot(
         hue, row, col: The dimensions whose values get a colour each, a row of panels each and a column of panels each.
             Give "replicate" to draw each run by itself, in place of their mean.
         over: The dimension, or dimensions, to pool, as replicates are. A line is then the median of all their runs, and
-            its band holds the central 95%. For a proportion or a summary, it is the mean, and the band holds 95% of the
-            cells. By default, a `sample` that was drawn from a fit is pooled in a risk or a trajectory, which gives the
-            posterior predictive band. `[]` pools nothing.
+            its band holds the central 95%. For a result that is true or false, a risk or a summary, it is the mean, and
+            the band holds 95% of the cells. By default, a `sample` that was drawn from a fit is pooled in a risk or a
+            trajectory, which gives the posterior predictive band. `[]` pools nothing.
         select: The part of the result to draw, as `{dimension: value}`. In place of one value, give a list of values or
             `{"between": [low, high]}`. Numbers match within rounding.
         xscale, yscale: The scales of the horizontal and vertical axes: "linear" or "log". By default, an axis whose
@@ -147,7 +144,8 @@ def plot(
             over 8 powers of ten below the largest, are black.
         contours: Contour lines on a heat map: True for automatic levels, or a list of the levels.
         band: The shaded band about each line: "sem" for the mean over replicates plus and minus its standard error,
-            "none" for the mean alone, or two quantiles, such as `[0.05, 0.95]`, for a band about the median.
+            "none" for the mean alone, or two quantiles, such as `[0.05, 0.95]`, for a band about the median. A risk
+            or a threshold has its own interval in place of a standard error.
         runs: The number of individual runs to add to a figure of lines, each as a thin line.
         label: The label of the variable's axis, or of the colour bar. By default, the variable's description and units.
         title: The figure's title.
@@ -159,7 +157,7 @@ def plot(
         mark: A point to add with error bars, such as a field estimate, as
             `{"x": [low, value, high], "y": [low, value, high]}`.
         decide: The arguments of `sweep.decide`, as `{"maximise": "catch_sum", "among": "h"}`, to draw that decision in
-            place of the sweep.
+            place of the sweep. If `select` lists some of the alternatives, the decision is among those.
 
     Returns:
         The matplotlib figure.

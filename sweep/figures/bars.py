@@ -44,7 +44,8 @@ def draw_bars(ax: Axes, view: Arrangement, indexer: Indexer, spec: FigureSpec) -
     ax.axvline(0, color="grey", lw=0.6)
     ax.set_yticks(rows, labels, fontsize=min(9, 150 / len(rows)))
     ax.yaxis.set_inverted(True)
-    ax.locator_params(axis="x", nbins=6)  # signed decimals are too wide for more
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)  # signed decimals are too wide for more
     ax.set_xlabel(escape_mathtext(spec.get("label", "")) or axis_label(view.variable(indexer)))
     ax.set_ylabel("")
     return legend

@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweep import values as read
+from sweep.analysis.decisions import decide
 from sweep.analysis.selecting import select
 from sweep.kernels.errors import SweepError
+from sweep.request.options.figures import read_dimensions
 
 from .facets import draw_facets
 from .options import DECISION_PANELS, FigureSpec
@@ -179,6 +183,9 @@ def _choose_panels(ds: xr.Dataset, spec: FigureSpec) -> list[tuple[str, str]]:
 def _notes(ds: xr.Dataset, panels: list[tuple[str, str]]) -> list[str]:
     """Notes for the title: what the errors are, and which alternatives are left out or censored."""
     notes = []
+    compared = ds.attrs.get("alternatives", 0)
+    if math.prod(ds.sizes[dim] for dim in _Decision(ds).among) < compared:
+        notes.append(f"the best and the value of information are of all {compared:,} alternatives, not all shown")
     is_a_map = len(_Decision(ds).numeric_axes) == 2
     has_bars = any(name == "pareto" or (name == "expected" and not is_a_map) for name, _ in panels)
     if has_bars and (ds["expected_sem"] > 0).any():
@@ -188,6 +195,27 @@ def _notes(ds: xr.Dataset, panels: list[tuple[str, str]]) -> list[str]:
     if "censored" in ds and (ds["censored"] > 0).any():
         notes.append(f"up to {100 * float(ds['censored'].max()):.3g}% of times are censored")
     return notes
+
+
+def decide_among_selected(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
+    """Make the decision that the option `decide` asks for, and return it with the options that are left to apply.
+
+    Lists and ranges in `select` are applied first. What is uncertain is never cut, since `weights` may go by position.
+    """
+    options = spec["decide"]
+    uncertain = set(read_dimensions("over", options.get("over", "sample")))
+    uncertain -= set(read_dimensions("among", options.get("among")))
+    selection = spec.get("select", {})
+    first = {
+        dim: wanted
+        for dim, wanted in selection.items()
+        if dim in ds.dims and dim not in uncertain and (isinstance(wanted, slice | Mapping) or np.ndim(wanted))
+    }
+    if first:
+        ds, _ = select(ds, first)
+    remaining = {option: value for option, value in spec.items() if option != "decide"}
+    remaining["select"] = {dim: wanted for dim, wanted in selection.items() if dim not in first}
+    return decide(ds, **options), remaining
 
 
 def draw_decision(ds: xr.Dataset, spec: FigureSpec, canvas: AxesFactory) -> Figure:

@@ -11,7 +11,7 @@ from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.store.variables import RISK_TIME, event_names
 
 from .options import FigureSpec
-from .panels import MAX_VALUES_SHOWN, default_variables
+from .panels import MAX_VALUES_SHOWN, POOLED_ATTR, SPANS_CELLS_ATTR, default_variables
 
 
 def _pooled_dims(ds: xr.Dataset, spec: FigureSpec) -> list[str]:
@@ -54,6 +54,8 @@ def _risk_variables(ds: xr.Dataset, event: str, over_time: bool, pooled: list[st
     if not over_time:
         risk = risk.isel(time=0, drop=True)
         risk["risk"].attrs["long_name"] += f" by time {last:g}"
+    has_replicates = "status_count" in ds or ds.sizes.get("replicate", 1) > 1
+    risk["risk"].attrs |= {POOLED_ATTR: pooled, SPANS_CELLS_ATTR: bool(pooled) and has_replicates}
     return {f"{event}_{name}": values for name, values in risk.data_vars.items()}
 
 

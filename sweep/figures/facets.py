@@ -16,7 +16,7 @@ from . import bars, maps, optima, plots
 from .branches import draw_branches
 from .events import add_risk_variables
 from .options import DrawnFigure, FigureSpec, UnusedOptions, inapplicable_options
-from .panels import Arrangement, Indexer, arrange, with_results_as_axes
+from .panels import POOLED_ATTR, Arrangement, Indexer, arrange, with_results_as_axes
 from .scatter import draw_scatter
 from .style import (
     AxesFactory,
@@ -185,6 +185,9 @@ def _unused_options(view: Arrangement, ds: xr.Dataset, spec: FigureSpec) -> tupl
             raise unknown("dimension in over:", dim, ds.dims)
         if dim not in (*ds.dims, "replicate") or dim in view.held:
             lacking_data["over"] = f"what is drawn has only one value of {dim}"
+    are_pooled_risks = all(view.variable({"variable": i}).attrs.get(POOLED_ATTR) for i in range(len(view.variables)))
+    if are_pooled_risks and spec.get("band", "none") != "none":
+        unused.setdefault("band", "a pooled risk has its own interval, which is that of sweep.risk")
     if "baseline" in spec and "baseline" not in unused | lacking_data:
         x = view.roles["x"]
         if not match_mask("baseline", view.ds[x].values, spec["baseline"]).any():

@@ -50,6 +50,10 @@ _ROLES_BY_KIND = {
 # A mean over replicates would blur the patterns of a lattice, so an image shows one replicate.
 _POOLED_DIMS = {"points": ("replicate", "orbit"), "images": (), "branches": ("equilibrium",)}
 _POOLED_BAND = [0.025, 0.975]  # the default, as a risk's interval is
+_STANDARD_ERRORS = "± 1 standard error"
+# A risk is pooled as it is estimated. These attributes list the dimensions, and say if its interval spans their cells.
+POOLED_ATTR = "pooled_over"
+SPANS_CELLS_ATTR = "interval_spans_cells"
 SINGLE_RUN_DIM = "run no."  # the name of `replicate` when runs are drawn singly; no parameter can have it
 
 # An index along each of some dimensions, as `isel` takes it. "variable" indexes a figure's variables, and "against"
@@ -77,6 +81,7 @@ class Arrangement:
     is_square: bool = False  # whether a heat map has square cells, as the image of a lattice does
     over: tuple[str, ...] = ()  # the dimensions that are pooled, as replicates are
     x_variable: str | None = None  # the result along the horizontal axis. It is indexed as if it followed `variables`
+    banded_by_cell: tuple[Hashable, ...] = ()  # the variables whose pooled band is of the cells' means
     _averages: dict[Hashable, Average] = field(default_factory=dict)
 
     def indexers(self, role: str) -> list[Indexer]:
@@ -195,13 +200,13 @@ class Arrangement:
         array = self.array(indexer)
         stored = self.ds.get(str(array.name).removesuffix("_mean") + "_quantile")
         pooled = self.pooled_dims(array)
-        if pooled and _bands_span_cells(self.ds, self.variable(indexer)):
+        if pooled and array.name in self.banded_by_cell:
             means = self._cell_averages(self.variable(indexer), indexer).mean
             quantiles = quantiles_over(means, pooled, levels)
             quantiles[1] = self.average(indexer).mean.values
         elif ("replicate" in array.dims or pooled) and not flag_meanings(array):
             quantiles = quantiles_over(array, [str(dim) for dim in array.dims if dim in ("replicate", *pooled)], levels)
-        elif self.over and not pooled:  # a risk has been pooled already
+        elif array.attrs.get(POOLED_ATTR) or (self.over and not pooled):  # a risk has been pooled already
             return self.band(indexer, "sem")
         elif stored is not None and set(levels) <= set(stored["quantile"].values):
             quantiles = stored.isel(indexer, missing_dims="ignore").sel(quantile=levels)
@@ -216,7 +221,17 @@ class Arrangement:
 
 def _bands_span_cells(ds: xr.Dataset, array: xr.DataArray) -> bool:
     """Whether a pooled band is of the cells' means, since the runs were not kept or are not numbers."""
-    return "status_count" in ds or array.dtype == bool or bool(flag_meanings(array))
+    if "status_count" in ds or array.dtype == bool or flag_meanings(array):
+        return True
+    # A run's own statistic holds true and false as 1 and 0, so that a failed run can be NaN.
+    blocks = (array.variable[slab].values for slab in slabs(array))
+    return all(((block == 0) | (block == 1) | np.isnan(block)).all() for block in blocks)
+
+
+def _is_time(ds: xr.Dataset, dim: str) -> bool:
+    """Whether a dimension is a trajectory's time, which has a longer name if the observer was given one."""
+    is_named = "time" in dim.split("_") and dim in ds.coords and ds[dim].attrs.get("long_name") == "time"
+    return dim == "time" or is_named
 
 
 def has_interval(ds: xr.Dataset, name: Hashable) -> bool:
@@ -256,7 +271,8 @@ def _choose_pooled_dims(ds: xr.Dataset, spec: FigureSpec, dims: list[str]) -> li
     """The members of `dims` to pool: those in `over` or, by default, a fit's draws of a trajectory."""
     placed = [spec.get(role) for role in ROLES]
     if "over" not in spec:
-        is_a_trajectory = "time" in dims and spec.get("kind", "lines") == "lines" and "y" not in spec
+        has_time = any(_is_time(ds, dim) for dim in dims)
+        is_a_trajectory = has_time and spec.get("kind", "lines") == "lines" and "y" not in spec
         return [dim for dim in default_pooled_dims(ds) if is_a_trajectory and dim in dims and dim not in placed]
     if both := [dim for dim in spec["over"] if dim in placed]:
         raise SweepError(f"{both[0]} cannot be both pooled by `over` and given to x, y, hue, row or col.")
@@ -267,7 +283,7 @@ def _array_dims(ds: xr.Dataset, dims: list[str]) -> list[str]:
     """The members of `dims` that index the model's own arrays, such as stages or the sides of a lattice."""
     design_dims = ds["status"].dims if "status" in ds else ds.dims
     others = (*design_dims, "time", "orbit", "equilibrium", "census", "quantile", "variable")
-    return [dim for dim in dims if dim not in others and not dim.endswith("_period")]
+    return [dim for dim in dims if dim not in others and not dim.endswith("_period") and not _is_time(ds, dim)]
 
 
 def label_dim(array: xr.DataArray) -> str | None:
@@ -324,7 +340,7 @@ def _default_kind(ds: xr.Dataset, free: list[str]) -> str:
     sides = [dim for dim in _array_dims(ds, free) if ds.sizes[dim] > 3]
     if len(sides) > 1:
         return "images"
-    if "time" in free:
+    if any(_is_time(ds, dim) for dim in free):
         return "lines"
     if "equilibrium" in free and len(free) > 1 and "equilibrium_growth" in ds and "sample" not in free:
         return "branches"
@@ -399,7 +415,7 @@ def _assign_roles(ds: xr.Dataset, spec: FigureSpec, kind: str, free: list[str]) 
 
     def precedence(dim: str) -> tuple[bool, bool, int]:
         """A sort key that puts times first, then numeric dimensions, and among equals the longest."""
-        return dim not in ("time", "census"), not is_numeric(ds[dim]), -ds.sizes[dim]
+        return not (_is_time(ds, dim) or dim == "census"), not is_numeric(ds[dim]), -ds.sizes[dim]
 
     unassigned = sorted((dim for dim in free if dim not in roles.values()), key=precedence)
     wanted = _ROLES_BY_KIND[kind]
@@ -435,8 +451,9 @@ def _thin(ds: xr.Dataset, kind: str, roles: dict[str, str], has_runs: bool) -> t
     if hue and _array_dims(ds, [hue]) and "_dim_" not in hue:  # the model has named this dimension
         limits["hue"] = _MAX_NAMED_LINES
     strides = {dim: math.ceil(ds.sizes[dim] / limits[role]) for role, dim in roles.items() if dim != "variable"}
-    if roles.get("col") == "time" and ds.sizes["time"] > limits["col"]:  # so that the last panel is near the end
-        strides["time"] = max(strides["time"], (ds.sizes["time"] - 1) // (limits["col"] - 1))
+    col = roles.get("col", "")
+    if _is_time(ds, col) and ds.sizes[col] > limits["col"]:  # so that the last panel is near the end
+        strides[col] = max(strides[col], (ds.sizes[col] - 1) // (limits["col"] - 1))
 
     cuts = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
     notes = [f"1 in {cut.step} of {ds.sizes[dim]:,} values of {dim} shown" for dim, cut in cuts.items()]
@@ -496,22 +513,32 @@ def chosen_band(spec: FigureSpec, over: Sequence[str]) -> str | list[float]:
     return spec.get("band", _POOLED_BAND if over else "sem")
 
 
-def _band_notes(ds: xr.Dataset, spec: FigureSpec, arrays: list[xr.DataArray], over: list[str]) -> list[str]:
-    """A note for the title that says what the bands are, if they are quantiles or intervals."""
-    band = chosen_band(spec, over)
-    if isinstance(band, list) and over and _bands_span_cells(ds, arrays[0]):
-        return [f"mean, and {100 * band[0]:g}% to {100 * band[1]:g}% of the cells' means"]
-    if isinstance(band, list):
-        return [f"median, and {100 * band[0]:g}% to {100 * band[1]:g}% of runs"]
-    if band == "sem" and any(has_interval(ds, array.name) for array in arrays):
-        return [f"bands are {100 * ds.attrs.get('level', 0.95):g}% intervals"]
-    return []
+def _describe_spread(
+    ds: xr.Dataset, array: xr.DataArray, band: str | list[float], over: list[str], of_cells: bool
+) -> str:
+    """Say what one variable's band or error bars show. `of_cells` says that a pooled band spans the cells' means."""
+    is_pooled = bool(set(over) & set(array.dims))
+    if has_interval(ds, array.name) and not is_pooled:
+        percent = f"{100 * ds.attrs.get('level', 0.95):g}%"
+        widened = f", widened to hold {percent} of the cells' risks" if array.attrs.get(SPANS_CELLS_ATTR) else ""
+        return f"{percent} intervals{widened}"
+    if isinstance(band, str) or (over and not is_pooled and "replicate" not in array.dims):
+        return _STANDARD_ERRORS
+    levels = f"{100 * band[0]:g}% to {100 * band[1]:g}%"
+    return f"mean, and {levels} of the cells' means" if is_pooled and of_cells else f"median, and {levels} of runs"
 
 
-def _error_bar_notes(ds: xr.Dataset, arrays: list[xr.DataArray], over: list[str]) -> list[str]:
-    """Notes for the title that say what a scatter plot's error bars are, where they are not standard errors."""
-    with_intervals = [array for array in arrays if has_interval(ds, array.name) and not set(over) & set(array.dims)]
-    return [f"the bars of {str(array.name).replace('_', ' ')} are 95% intervals" for array in with_intervals]
+def _spread_notes(marks: str, spreads: dict[str, str], is_pooled: bool) -> list[str]:
+    """Notes for the title that say what the `marks`, "bands" or "bars", are. `spreads` describes each variable's.
+
+    The standard errors of replicates are the default, and need no note unless they are beside something else.
+    """
+    distinct = list(dict.fromkeys(spreads.values()))
+    if distinct == [_STANDARD_ERRORS] and not is_pooled:
+        return []
+    if len(distinct) > 1:
+        return [f"{name.replace('_', ' ')}: {spread}" for name, spread in spreads.items()]
+    return distinct if distinct[0].startswith(("mean", "median")) else [f"{marks} are {distinct[0]}"]
 
 
 def _separate_replicates(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
@@ -567,13 +594,17 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
     ds, ranking_notes = _keep_top_parameters(ds, kind, variables[0], roles)
     ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in without_role)
 
-    if kind == "lines":
-        notes = _band_notes(ds, spec, arrays, over) + notes
-    if kind == "scatter" and spec.get("band") != "none" and ds.sizes[roles["x"]] <= MAX_POINTS_WITH_BARS:
-        notes = _error_bar_notes(ds, arrays, over) + notes
-    if over:
-        shared = ", with the same draws" if paired_dims(ds) & set(over) else ""
-        notes.insert(0, f"pooled over {' and '.join(over)}{shared}")
+    band = chosen_band(spec, over) if kind == "lines" or spec.get("band") == "none" else "sem"
+    has_pooled_quantiles = bool(over) and isinstance(band, list)
+    by_cell = tuple(array.name for array in arrays if has_pooled_quantiles and _bands_span_cells(ds, array))
+    has_bars = kind == "scatter" and ds.sizes[roles["x"]] <= MAX_POINTS_WITH_BARS
+    if band != "none" and (kind == "lines" or has_bars):
+        spreads = {str(array.name): _describe_spread(ds, array, band, over, array.name in by_cell) for array in arrays}
+        notes = _spread_notes("bars" if has_bars else "bands", spreads, bool(over)) + notes
+    pooled_in_risks = [dim for array in arrays for dim in array.attrs.get(POOLED_ATTR, ())]
+    if all_pooled := list(dict.fromkeys([*over, *pooled_in_risks])):
+        shared = ", with the same draws" if paired_dims(ds) & set(all_pooled) else ""
+        notes.insert(0, f"pooled over {' and '.join(all_pooled)}{shared}")
     if "runs" in spec and over:
         notes.append("thin lines are single runs")
     elif "runs" in spec:
@@ -581,4 +612,6 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
     notes += ranking_notes + _failure_notes(ds) + _undefined_notes(ds, variables) + _missing_flag_notes(ds, arrays)
     if kind == "images":
         return Arrangement(ds, "heatmap", variables, roles, held, notes, is_square=True, over=tuple(over))
-    return Arrangement(ds, kind, variables, roles, held, notes, over=tuple(over), x_variable=x_variable)
+    return Arrangement(
+        ds, kind, variables, roles, held, notes, over=tuple(over), x_variable=x_variable, banded_by_cell=by_cell
+    )

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from tests.analysis.test_decide import frogs, made, summarised
+from tests.analysis.test_decide import event_times, frogs, made, summarised
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
@@ -23,6 +23,10 @@ def runs(**sizes):
         rng.lognormal(size=tuple(sizes.values())), tuple(sizes), **{dim: np.arange(n) for dim, n in sizes.items()}
     )
     return ds.assign(z=ds["y"] + rng.normal(size=ds["y"].shape))
+
+
+def title(figure):
+    return " ".join(figure.get_suptitle().split())
 
 
 def band(ax):
@@ -42,6 +46,53 @@ def test_a_fits_draws_give_a_posterior_predictive_band():
     assert len(sweep.plot(ds.isel(sample=slice(3)), variable="y", over=[], hue="sample").axes[0].lines) == 3
     first, *_, last, _ = sweep.plot(ds, variable="y", runs=5).axes[0].lines
     np.testing.assert_array_equal([first.get_ydata(), last.get_ydata()], ds["y"][[0, -1], 0])
+
+
+def test_a_named_trajectory_gets_the_predictive_band_too():
+    ds = runs(sample=30, replicate=4, time_of_late=5)
+    ds["sample"].attrs["drawn_from"] = "a fit"
+    ds["time_of_late"].attrs["long_name"] = "time"
+    ax = sweep.plot(ds, variable="y").axes[0]
+    np.testing.assert_allclose(band(ax), np.quantile(ds["y"], [0.025, 0.975], (0, 1)))
+
+
+def test_a_pooled_statistic_that_is_true_or_false_is_drawn_as_its_probability():
+    ds = runs(h=3, site=5, replicate=8)
+    ds["big"] = (ds["y"] > 1).astype(float)
+    figure = sweep.plot(ds, variable=["y", "big"], over="site")
+    np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), ds["big"].mean(["site", "replicate"]))
+    assert "y: median" in title(figure)
+    assert "big: mean" in title(figure)
+
+
+def test_the_title_says_what_a_pooled_risks_band_and_bars_are():
+    ds = event_times(np.random.default_rng(0).choice([5, 10], (3, 4, 6)), ("h", "site", "replicate"), h=[0, 1, 2])
+    ds["catch"] = ds["y"].copy(data=np.random.default_rng(1).random(ds["y"].shape)).drop_attrs()
+    for given in ("sem", [0.1, 0.9]):
+        with pytest.warns(sweep.SweepWarning, match="`band` had no effect"):
+            figure = sweep.plot(ds, variable="y_risk", over="site", band=given)
+        assert title(figure) == "pooled over site; bands are 95% intervals, widened to hold 95% of the cells' risks"
+    said = title(sweep.plot(ds, x="y_risk", y="catch", over="site"))
+    assert "catch: ± 1 standard error" in said
+    assert "y risk: 95% intervals, widened" in said
+
+
+def test_the_title_counts_runs_that_did_not_fail_but_have_no_value():
+    ds = runs(h=3, replicate=4)
+    ds["y"][0, :3] = np.nan
+    ds["status"][0, 0] = 1
+    assert "y is NaN in 2 of 12 runs" in title(sweep.plot(ds, variable="y"))
+    assert "NaN" not in title(sweep.plot(ds, variable="z"))
+
+
+def test_a_decision_is_among_the_selected_alternatives():
+    ds = made([[0, 4], [3, 3], [2, 0]], ("h", "climate"), h=[1, 2, 3])
+    options = {"maximise": "y", "over": "climate"}
+    figure = sweep.plot(ds, decide=options, select={"h": [1, 3]})
+    assert figure.axes[1].patches[0].get_width() == 1
+    assert figure.axes[0].lines[-1].get_xdata().tolist() == [2]  # the star
+    assert not title(figure)
+    assert "of all 3 alternatives" in title(sweep.plot(sweep.decide(ds, **options), select={"h": [1, 3]}))
 
 
 def test_a_summarys_band_spans_its_cells():
