@@ -14,7 +14,10 @@ _OPTIMUM_ADVICE = {
     "flat": "the runs can hardly tell the values of some parameter apart; see `optimum_low` and `optimum_high`",
     "censored": "some runs at the optimum ended without the event, so its mean time is too low; give more steps",
     "constraint_missed": "the optimum misses a constraint on fresh draws; give more replicates",
-    "too_few_replicates": "the runs are too few to give an error, or to show so small a risk; give more replicates",
+    "too_few_replicates": (
+        "a few outlying runs decide the optimum, or the runs are too few to show that any value meets the constraints; "
+        "give more replicates or, with `over`, more sampled sets"
+    ),
     "nothing_feasible": "no value met the constraints, so the optimum is NaN",
     "failed": "runs failed, or gave NaN or infinity, at every value or at the best, so the optimum is NaN",
 }

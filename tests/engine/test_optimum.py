@@ -65,6 +65,8 @@ def noisy_start(p, rng):
         "noise": noise,
         "load": p.x + 0.1 * z,
         "x": p.x,
+        "loss": 1000.0 * (rng.uniform() < 0.002 * p.x),
+        "net": p.x - 1000.0 * (rng.uniform() < 0.004 * p.x**2),
         "gamble": jnp.where(z > p.fails_beyond - 10 * p.x, jnp.nan, p.x),
     }
 
@@ -158,7 +160,9 @@ def test_a_constraint_that_nothing_meets():
     [("smooth", X), ("hit", X), ("chaotic", X), ("skewed", {"x": [0, 5]}), ("bowl", XY)],
 )
 def test_the_interval_covers_the_optimum(objective, parameters):
-    ds = find(noisy, parameters, maximise=f"{objective}_final", grid=CENTRES, replicates=200)
+    with warnings.catch_warnings(action="ignore"):  # of the few cells with an outlying run
+        ds = find(noisy, parameters, maximise=f"{objective}_final", grid=CENTRES, replicates=200)
+    assert (ds["optimum_flag"] > 0).mean() < (0.25 if objective == "skewed" else 0.01)
     errors = ds["optimum"] - ds["a"]
     assert coverage(ds, ds["a"]) >= 0.92
     assert (ds["optimum_high"] - ds["optimum_low"]).mean() < 9 * errors.std()
@@ -198,6 +202,39 @@ def test_a_policy_does_not_win_because_its_bad_runs_fail():
     assert "some_failed" in str(caught[-1].message)
     assert flags(ds) == {"some_failed", "failed"}  # which the fresh draws can be too
     assert ds["optimum"].max() < 0.8  # at which one run in six fails; the others would do best at 1
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "question", [{"maximise": "net_final"}, {"maximise": "x_final", "subject_to": {"loss_final": {"below": 0.5}}}]
+)
+def test_an_optimum_that_a_few_catastrophes_decide_is_flagged(question):
+    with pytest.warns(sweep.SweepWarning, match="a few outlying runs"):
+        ds = find(noisy, X, grid={"a": {"linspace": [0, 1, 50]}}, **question)
+    assert (sweep.labels(ds["optimum_flag"]) == "too_few_replicates").mean() > 0.9  # the rest may never have seen one
+
+
+def test_a_small_risk_needs_many_sampled_sets():
+    sample = {"n": 40, "ranges": {"a": [0.4, 0.6]}}
+    with pytest.warns(sweep.SweepWarning, match="more sampled sets"):
+        find(noisy, X, maximise="x_final", subject_to={"collapse": {"below": 0.05}}, sample=sample, over="sample")
+
+
+@pytest.mark.thorough
+def test_a_knapsack_against_dynamic_programming():
+    rng = np.random.default_rng(0)
+    costs = rng.integers(5, 40, 20)
+    values = costs + rng.integers(0, 8, 20)
+    best = np.zeros(151)
+    for cost, value in zip(costs, values, strict=True):
+        best[cost:] = np.maximum(best[cost:], best[:-cost] + value)
+    model = sweep.Model(
+        outputs=lambda state, p: {"value": p.take @ values, "cost": p.take @ costs},
+        params={"take": sweep.Param([0] * 20, integer=True)},
+    )
+    choices = {f"take[{site}]": [0, 1] for site in range(20)}
+    ds = find(model, choices, maximise="value_final", subject_to={"cost_final": {"below": 150}})
+    assert ds["optimum_value"] == best[-1]
 
 
 def test_one_replicate_of_a_random_model_gives_no_interval():

@@ -63,3 +63,17 @@ def test_a_pooled_sample_must_have_its_own_draws():
     sample = {"n": 64, "ranges": {"scale": [0, 2]}}
     with pytest.raises(sweep.SweepError, match="every sampled set the same draws"):
         sweep.run(hazard, sample=sample, steps=1, paired=True, threshold=DEATH | {"over": "sample"})
+
+
+def test_a_small_risk_needs_many_sets():
+    sample = {"n": 50, "ranges": {"scale": [0, 2]}}
+    with pytest.raises(sweep.SweepError, match="at least 72 sets"):
+        sweep.run(hazard, sample=sample, steps=1, threshold=DEATH | {"over": "sample", "level": 0.05})
+
+
+@pytest.mark.thorough
+def test_a_threshold_of_a_censored_mean_time_warns():
+    with pytest.warns(sweep.SweepWarning, match="end without the event"):
+        sweep.run(hazard, steps=30, threshold=DEATH | {"of": "death_mean", "level": 20})
+    ds = sweep.run(hazard, steps=1000, threshold=DEATH | {"of": "death_mean", "level": 20})
+    assert ds["threshold"].item() == pytest.approx(1 / 20, rel=0.1)

@@ -72,6 +72,8 @@ class Problem:
         self.checkpoint = checkpoint
         self.statuses = np.zeros((len(cells), len(STATUSES)), np.int64)
         self.has_ruled_out = np.zeros(len(cells), bool)  # whether a candidate had a run with no usable result
+        # The best score that a candidate would have had, if it had not been for a few outlying runs.
+        self.best_without_outliers = np.full(len(cells), -np.inf)
 
         spec = settings.spec
         self._limited = np.array([1 + spec.constrained.index(limit.result) for limit in spec.limits], int)
@@ -144,6 +146,24 @@ class Problem:
         typical = np.median(distances, axis=1)
         self.excess_units = np.select([typical > 0, distances.any(1)], [typical, distances.max(1)], 1)
 
+    def rests_on_few_runs(self, sums: BlockSums) -> np.ndarray:
+        """Whether each named mean rests on a few outlying runs, by (trial, name). A proportion has an exact test."""
+        named = self.settings.quantities[: len(self.settings.spec.names)]
+        return sums.rests_on_few_runs[:, : len(named)] & ~np.array([quantity.is_proportion for quantity in named])
+
+    def _note_outliers(self, rows: np.ndarray, sums: BlockSums) -> None:
+        """Update `best_without_outliers` with the trials whose objective or feasibility a few runs decided."""
+        has_outliers = self.rests_on_few_runs(sums)
+        chosen = np.asarray(has_outliers.any(1))
+        if not chosen.any():
+            return
+        rows, has_outliers, sums = rows[chosen], has_outliers[chosen], sums.where(chosen)
+        named = slice(has_outliers.shape[1])
+        typical = np.where(has_outliers, sums.medians_of_means[:, named], sums.means[:, named])
+        would_be_feasible = ((typical[:, self._limited] - self._allowed_levels) * self._directions <= 0).all(1)
+        were_decisive = would_be_feasible & (has_outliers[:, 0] | (self._excess(sums) > 0).any(1))
+        np.maximum.at(self.best_without_outliers, rows[were_decisive], self._sign * typical[were_decisive, 0])
+
     def _ruled_out(self, positions: np.ndarray) -> Candidates:
         """Return candidates at some positions that lose to any other."""
         shape = positions.shape[:2]
@@ -176,6 +196,7 @@ class Problem:
         with np.errstate(over="ignore"):
             violation = (np.maximum(excess[usable], 0) / self.excess_units[usable[0]]).sum(1)
         sides = self.constraint_sides(sums)
+        self._note_outliers(usable[0], sums)
 
         candidates.score[usable] = self._sign * sums.means[:, 0]
         candidates.residuals[usable] = np.nan_to_num(self._sign * sums.residuals[:, 0], posinf=0, neginf=0)

@@ -9,7 +9,7 @@ from .climbing import climb, local_maxima
 from .evolution import evolve, is_level_with
 from .problem import Problem, Running
 
-_MAX_RESTARTS = 12
+_MAX_RESTARTS = 24
 _WIDEST_RESTART = 1 / 8  # of the range
 _REAL_MOVE = 4  # tolerances. A restart that ends nearer than this has found the same optimum.
 _NEAR_A_BOUND = 1 / 16  # of the range
@@ -61,8 +61,10 @@ def _fresh_population(
 ) -> Running[Candidates]:
     """Scatter a population round the best point, at distances from the tolerance up to a good part of the range."""
     size = problem.settings.effort.population
-    narrowest = np.minimum(_REAL_MOVE * problem.tolerance(best.position), _WIDEST_RESTART)
-    radii = narrowest * (_WIDEST_RESTART / narrowest) ** np.linspace(0, 1, size - 1)[:, None]
+    tolerance = problem.tolerance(best.position)
+    widest = np.maximum(_WIDEST_RESTART, 2 * tolerance)  # so that even a choice of yes or no is changed
+    narrowest = np.minimum(_REAL_MOVE * tolerance, widest / 2)
+    radii = narrowest * (widest / narrowest) ** np.linspace(0, 1, size - 1)[:, None]
     positions = problem.box.snapped(best.position + radii * rng.normal(size=(size - 1, problem.box.dimensions)))
     groups = [best, (yield from problem.evaluate(positions, is_active[:, None]))]
     if problem.box.is_integer.any():
@@ -103,7 +105,10 @@ def find_optimum(problem: Problem) -> Running[Found]:
 
     # A population can contract short of the optimum, on a ridge or a constraint, or settle on the wrong integer.
     is_active = is_converged & (~evolved.has_levelled | box.is_integer.any() | (not problem.settings.is_random))
-    for restart in range(1, _MAX_RESTARTS + 1):
+    # Many integers can only be improved several at a time, as in a knapsack, which a restart finds only by chance.
+    patience = max(int(box.is_integer.sum()) // 2, 1)
+    fruitless = np.zeros(cells, int)  # restarts since the last gain
+    for restart in range(1, _MAX_RESTARTS + patience):
         if not is_active.any():
             break
         before = population.best()
@@ -114,7 +119,8 @@ def find_optimum(problem: Problem) -> Running[Found]:
         after = population.best()
         allowed = np.where(box.is_integer, 1, _REAL_MOVE) * problem.tolerance(after.position)
         is_elsewhere = (abs(after.position - before.position) > allowed).any(-1)
-        is_active &= (is_elsewhere & ~is_level_with(problem, after, before))[:, 0]
+        fruitless = np.where((is_elsewhere & ~is_level_with(problem, after, before))[:, 0], 0, fruitless + 1)
+        is_active &= fruitless < patience
 
     best = yield from _try_bounds(problem, population.best())
     return Found(best, Candidates.concatenate(rivals), is_converged & ~is_active)

@@ -23,6 +23,10 @@ from .subtotals import Statistic, Subtotals, SubtotalSpec
 
 MAX_BLOCKS = 32  # Student's t is then within 4% of the normal quantile
 MIN_RANDOM_ROWS = 30  # a shorter table is taken as a list of scenarios, and not as draws from a distribution
+# Blocks have outliers if they pass both limits, as up to five equal ones among 32 do. Normal blocks have a kurtosis of
+# 3 and an SD of 1.5 median absolute deviations, and the means of a few exponential numbers seldom pass.
+_MAX_KURTOSIS = 4.5
+_MAX_SD_OVER_MAD = 5
 _MAX_RANGES = 2**16  # ranges of runs that are asked for at a time
 
 
@@ -55,6 +59,24 @@ class BlockSums(NamedTuple):
         with np.errstate(all="ignore"):
             deviations = (self.sums - successes * self.means[..., None]) / successes.sum(-1, keepdims=True)
             return deviations * math.sqrt(blocks / (blocks - 1)) if blocks > 1 else np.zeros_like(deviations)
+
+    @property
+    def rests_on_few_runs(self) -> np.ndarray:
+        """Whether a few outlying blocks make nearly all of each mean's error, so that Student's t does not hold."""
+        residuals = self.residuals
+        with np.errstate(all="ignore"):
+            scores = residuals / norm(residuals)[..., None] * math.sqrt(residuals.shape[-1])  # with an SD of 1
+            has_outliers = np.square(np.square(scores)).mean(-1) > _MAX_KURTOSIS
+        scores = scores[has_outliers]
+        deviations = abs(scores - np.median(scores, axis=-1, keepdims=True))
+        has_outliers[has_outliers.copy()] = np.median(deviations, axis=-1) < 1 / _MAX_SD_OVER_MAD
+        return has_outliers
+
+    @property
+    def medians_of_means(self) -> np.ndarray:
+        """The median of the blocks' means, which is about what each mean would be without its few outlying runs."""
+        with np.errstate(all="ignore"):
+            return np.median(self.sums / self.successes[:, None], axis=-1)
 
 
 def norm(residuals: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep import values as read
+from sweep.engine.optimising.candidates import Candidates
 from sweep.engine.optimising.intervals import find_intervals
 from sweep.engine.optimising.problem import Effort, Problem, Running, Settings
 from sweep.engine.optimising.search import Found, find_optimum
@@ -95,8 +96,7 @@ class Optimum(SearchSweep):
     @cached_property
     def quantities(self) -> list[Quantity]:
         """The named results, and then whether a run is censored, for each of them that is the time of an event."""
-        times = [named.column for named in self._named if named.column in event_names(self.readout.one_run)]
-        return [*self._named, *(Quantity(f"{time}_censored", (True,), 1) for time in times)]
+        return [*self._named, *self.censoring_of(self._named).values()]
 
     @property
     def min_runs(self) -> int:
@@ -206,13 +206,30 @@ class Optimum(SearchSweep):
             self.request.seed,
         )
 
-    def _has_too_few_replicates(self, found: Found, fresh_scores: np.ndarray) -> np.ndarray:
-        """Whether each cell's runs are too few to give an error, or to show that a risk is as small as its limit."""
-        if not self.is_random:
-            return np.zeros(len(fresh_scores), bool)
-        if self.pools.blocks == 1:  # which is enough only if the model's noise is switched off
-            return fresh_scores != found.best.score[:, 0]
-        return np.full(len(fresh_scores), self.pools.runs < self.min_runs)
+    def _has_too_few_replicates(
+        self, search: Problem, trial: Problem, found: Found, best: Candidates, fresh: BlockSums
+    ) -> np.ndarray:
+        """Whether each cell's runs are too few for its interval and its errors to be trusted.
+
+        `best` is the winner as it did in the `trial` on fresh draws, and `fresh` has its sums there.
+        """
+        if self.pools.blocks == 1:  # which is enough only if the model has no noise, or it is switched off
+            return (best.score != found.best.score)[:, 0]
+        runs = self.pools.independent_units if self.pools.has_blocks_of_sets else self.pools.runs
+        is_too_few = (runs < self.min_runs) | ~search.safest.is_safe[:, 0]
+        is_too_few |= search.best_without_outliers > found.best.score[:, 0]
+        is_too_few |= trial.best_without_outliers > np.maximum(trial.safest.score, best.score)[:, 0]
+        has_outliers = trial.rests_on_few_runs(fresh)
+        return is_too_few | has_outliers[:, 0] | (has_outliers.any(1) & ~best.is_safe[:, 0])
+
+    def _standard_errors(self, fresh: BlockSums) -> np.ndarray:
+        """Return the errors of the named means. A probability of 0 or 1 gets that which one other run would give."""
+        named = slice(len(self._named))
+        errors = norm(fresh.residuals)[:, named]
+        if self.pools.blocks == 1:
+            return errors
+        is_extreme = np.isin(fresh.means[:, named], (0, 1)) & [quantity.is_proportion for quantity in self._named]
+        return np.where(is_extreme, 1 / self.pools.independent_runs, errors)
 
     def _verdicts(self, search: Problem, found: Found, fresh: BlockSums) -> dict[OptimumFlag, np.ndarray]:
         """Return, for each flag that does not depend on the interval, a mask of the cells that it applies to."""
@@ -250,7 +267,7 @@ class Optimum(SearchSweep):
         verdicts = self._verdicts(search, found, fresh)
         spans = box.positions(box.values(high)) - box.positions(box.values(low))
         verdicts[OptimumFlag.flat] = (spans >= _FLAT * (box.positions(box.high) - box.positions(box.low))).any(1)
-        verdicts[OptimumFlag.too_few_replicates] = self._has_too_few_replicates(found, best.score[:, 0])
+        verdicts[OptimumFlag.too_few_replicates] = self._has_too_few_replicates(search, trial, found, best, fresh)
         flags = np.max([np.where(applies, flag, 0) for flag, applies in verdicts.items()], 0).astype(np.int8)
 
         has_a_winner = flags[:, None] < OptimumFlag.nothing_feasible
@@ -261,7 +278,7 @@ class Optimum(SearchSweep):
             low=np.where(has_an_error, box.values(low), np.nan),
             high=np.where(has_an_error, box.values(high), np.nan),
             means=np.where(has_a_winner, fresh.means[:, named], np.nan),
-            sems=np.where(has_an_error, norm(fresh.residuals)[:, named], np.nan),
+            sems=np.where(has_an_error, self._standard_errors(fresh), np.nan),
             flags=flags,
             statuses=search.statuses + trial.statuses,
         )

@@ -8,13 +8,13 @@ from functools import cached_property
 
 from sweep import values as read
 from sweep.engine.derivatives import KINDS
-from sweep.engine.statistics.pooling import Pools
+from sweep.engine.statistics.pooling import MIN_RANDOM_ROWS, Pools
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.engine.statistics.significance import TAIL_PROBABILITY
 from sweep.engine.statistics.subtotals import SubtotalSpec, block_of_subtotals
 from sweep.kernels.errors import SweepError
 from sweep.request.checked import Request
-from sweep.store.variables import VariableSpec
+from sweep.store.variables import VariableSpec, event_names
 
 from .interface import SweepKind
 
@@ -54,16 +54,37 @@ class SearchSweep(SweepKind):
             raise read.refuse(key, name, "it is not one number a run; observe a total, or an element")
         return named
 
+    def censoring_of(self, quantities: Sequence[Quantity]) -> dict[int, Quantity]:
+        """For each of some quantities that is an event's time, by its index, whether a run is censored."""
+        events = event_names(self.readout.one_run)
+        return {
+            index: Quantity(f"{named.column}_censored", (True,), 1)
+            for index, named in enumerate(quantities)
+            if named.column in events
+        }
+
+    def _check_pooled_sample(self) -> None:
+        """Refuse to pool a sample whose mean would have no sound standard error."""
+        design = self.request.design
+        sample = design.axes[-1]
+        if not self.pools.has_blocks_of_sets and (design.drawn_sample or "drawn_from" in sample.attrs):
+            raise SweepError(
+                f"A sample of {len(sample.labels)} is too small to stand for a distribution, so it cannot be pooled "
+                f"with `over`. Give at least {MIN_RANDOM_ROWS} draws."
+            )
+        if self.is_random and self.pools.has_blocks_of_sets and design.is_paired_along("sample"):
+            raise SweepError(
+                "`paired` gives every sampled set the same draws, so a mean over them would rest on very few. Remove "
+                "it, or list only other dimensions. The values that a search tries always share their draws."
+            )
+
     def finalised_request(self) -> Request:
         """Return the request with only the observers and derivatives that are needed.
 
         Other observers would keep runs from stopping early.
         """
-        if self.is_random and self.pools.has_blocks_of_sets and self.request.design.is_paired_along("sample"):
-            raise SweepError(
-                "`paired` gives every sampled set the same draws, so a mean over them would rest on very few. Remove "
-                "it, or list only other dimensions. The values that a search tries always share their draws."
-            )
+        if "sample" in self.request.pooled:
+            self._check_pooled_sample()
         needed = {named.column for named in self.quantities}
         derivatives = self.request.derivatives
         if derivatives and needed & {f"{name}_{kind}" for name in derivatives.of for kind in KINDS}:

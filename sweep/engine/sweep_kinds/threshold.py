@@ -1,5 +1,6 @@
 """The sweep that keeps each cell's threshold: the parameter value at which a proportion or a mean crosses a level."""
 
+import warnings
 from collections.abc import Generator
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from sweep.engine.statistics.quantities import Quantity
 from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec
 from sweep.engine.statistics.summaries import status_columns
 from sweep.kernels.elements import declared_param
-from sweep.kernels.errors import SweepError
+from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.request.checked import Request
 from sweep.request.options.adaptive import ThresholdSpec
 from sweep.store.variables import STATUSES, Column, VariableSpec
@@ -62,6 +63,11 @@ class Threshold(SearchSweep):
         """Return the request with its level filled in, and only the observers and derivatives that are needed."""
         if self.search.over and self.is_random and self.pools.blocks == 1:
             raise SweepError("With threshold.over, one replicate gives no interval. Give more, or leave them out.")
+        if self.pools.has_blocks_of_sets and self.pools.independent_units < self.min_runs:
+            raise SweepError(
+                f"To find where a probability of {self.level:g} is crossed, threshold.over needs a sample of at least "
+                f"{self.min_runs:,} sets, since all the risk may lie in a few of them. More replicates do not help."
+            )
         return replace(super().finalised_request(), search=replace(self.search, level=self.level))
 
     @cached_property
@@ -134,7 +140,7 @@ class Threshold(SearchSweep):
     @cached_property
     def subtotal_spec(self) -> SubtotalSpec:
         replicates = self.pools.longest_range if self.search.over else self.pools.replicates
-        return self.subtotals_for(self.quantities, replicates)
+        return self.subtotals_for([*self.quantities, *self.censoring_of(self.quantities).values()], replicates)
 
     def _bisection(self, units: np.ndarray, replicates: int) -> Bisection:
         pools = replace(self.pools, replicates=replicates)
@@ -171,14 +177,36 @@ class Threshold(SearchSweep):
         rarely_noisy = yield from probe.noisy_cells(history, undecided, max(self.pools.replicates, DEFAULT_RUNS))
         return np.union1d(clearly_noisy, rarely_noisy)
 
+    def _warn_of_censoring(
+        self, cells: np.ndarray, estimates: ThresholdEstimates
+    ) -> Generator[RunRanges, Subtotals, None]:
+        """Warn if a threshold is that of an event's mean time, and some runs there end without the event."""
+        for index, censored in self.censoring_of(self.quantities).items():
+            rows = np.flatnonzero(estimates.flags[:, index] == ThresholdFlag.found)
+            pools = replace(self.pools, replicates=int(estimates.replicates[rows].max(initial=1)))
+            sums = yield from pools.add_up(
+                self.subtotal_spec, [censored], cells[rows], estimates.edges[rows, index, 1:2]
+            )
+            if (sums.means > 0).any():
+                message = (
+                    f"At the threshold of {self.search.names[index]}, some runs end without the event, and count as "
+                    "the last time. So it is the threshold of a mean that is too low. Give more steps."
+                )
+                warnings.warn(message, SweepWarning, stacklevel=2)
+
     def job(self, units: Units) -> Job:
-        """Bisect each cell. If that took one run a value, redo or flag the cells that turn out to be random."""
         cells = np.asarray(units)
+        estimates = yield from self._estimates(cells)
+        yield from self._warn_of_censoring(cells, estimates)
+        return self._as_columns(estimates)
+
+    def _estimates(self, cells: np.ndarray) -> Generator[RunRanges, Subtotals, ThresholdEstimates]:
+        """Bisect each cell. If that took one run a value, redo or flag the cells that turn out to be random."""
         first = self._bisection(cells, self.pools.replicates if self._starts_with_replicates else 1)
         history = yield from first.run()
         estimates = first.estimates
         if self._starts_with_replicates or not self.is_random:
-            return self._as_columns(estimates)
+            return estimates
 
         noisy = yield from self._noisy_cells(first, history)
         if self.request.replicates:
@@ -188,4 +216,4 @@ class Threshold(SearchSweep):
             second = self._bisection(cells[noisy], self.pools.replicates)
             yield from second.run()
             estimates.supersede(noisy, second.estimates)
-        return self._as_columns(estimates)
+        return estimates

@@ -84,6 +84,10 @@ def check_overlaps(model: Model, axes: Sequence[Axis], given_on_purpose: Collect
                     f"The parameter {name!r} is on two axes, {owners[element]} and {key}. Take it off one, as with "
                     f"{owners[element]}=null."
                 )
+            if element in fixed and key in ("threshold", "optimum"):
+                raise SweepError(
+                    f"params.{fixed[element]} would be ignored, because {key} chooses {name!r}. Remove it."
+                )
             if element in fixed and name not in axis.partly_sets:
                 raise SweepError(
                     f"params.{fixed[element]} would be ignored, because {key} sets {name!r}. Give that axis the values "
