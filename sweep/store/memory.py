@@ -45,8 +45,9 @@ class MemoryWriter:
     def dataset(self) -> xr.Dataset:
         """Return the results as a dataset, once every part has been written."""
         attrs = result_attrs(self.layout.columns)
+        # As in a store, each variable has an encoding, by which `was_replaced` tells it from one computed from it.
         variables = {
-            name: ((*self.layout.dims, *column.dims), self.arrays[name], attrs[name])
+            name: ((*self.layout.dims, *column.dims), self.arrays[name], attrs[name], {"source": "memory"})
             for name, column in self.layout.columns.items()
         }
         ds = without_empty_attrs(self.template).assign(variables)

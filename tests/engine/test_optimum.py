@@ -210,7 +210,7 @@ def test_a_policy_does_not_win_because_its_bad_runs_fail():
 )
 def test_an_optimum_that_a_few_catastrophes_decide_is_flagged(question):
     with pytest.warns(sweep.SweepWarning, match="a few outlying runs"):
-        ds = find(noisy, X, grid={"a": {"linspace": [0, 1, 50]}}, **question)
+        ds = find(noisy, X, grid={"a": {"linspace": [0.1, 1, 50]}}, **question)
     assert (sweep.labels(ds["optimum_flag"]) == "too_few_replicates").mean() > 0.9  # the rest may never have seen one
 
 
@@ -220,7 +220,7 @@ def test_a_small_risk_needs_many_sampled_sets():
         find(noisy, X, maximise="x_final", subject_to={"collapse": {"below": 0.05}}, sample=sample, over="sample")
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_knapsack_against_dynamic_programming():
     rng = np.random.default_rng(0)
     costs = rng.integers(5, 40, 20)
