@@ -13,7 +13,7 @@ html_copy_source = False
 
 extensions = ["myst_nb"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/models/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "docs/*.md", "docs/models/*.md", "notebooks/*.ipynb", "notebooks/colab/*.ipynb"]
 exclude_patterns = [".*", "build"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # they hold their outputs, and the tests run them
@@ -34,7 +34,7 @@ CONTENTS = {
         "docs/checking",
         "docs/cluster",
     ],
-    "Notebooks": ["notebooks/*"],
+    "Notebooks": ["notebooks/*", "notebooks/colab/*"],
     "Reference": [
         "docs/api",
         "docs/observers",

@@ -7,6 +7,7 @@ name begins with the page's. That is the last figure that it drew.
 import contextlib
 import io
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -47,5 +48,5 @@ def run_examples(page: Path, saves_figures: bool) -> str:
         return text + (example["picture"] or "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("examples").symlink_to(ROOT / "examples")
+        shutil.copytree(ROOT / "examples", "examples")  # a link needs a privilege on Windows
         return _EXAMPLE.sub(with_outputs, page.read_text("utf-8"))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweep.kernels.errors import SweepError, SweepWarning, unknown
+from sweep.store.paths import read_path
 
 from .run_commands import use_compile_cache
 
@@ -63,7 +64,7 @@ def _save_figure(ds: "xr.Dataset", spec: dict[str, Any], store: str, name: str, 
     """Draw the figure `spec` to `output`, or else to files named after the store and `name`, and print their paths."""
     from sweep.figures import figure_paths, save_figure
 
-    files = [Path(output)] if output else figure_paths(Path(store), name)
+    files = [read_path("output", output, "view.png")] if output else figure_paths(Path(store), name)
     if files[0].suffix not in _IMAGE_SUFFIXES:
         raise SweepError(f"output={output} cannot be used: give a name that ends in {' or '.join(_IMAGE_SUFFIXES)}.")
     failure, remark = save_figure(ds, spec, files)

@@ -13,8 +13,9 @@ from sweep.request.validating import read_request
 from sweep.store.comparing import accept_for_reuse, check_same_request, normalised_request
 from sweep.store.format import with_environment
 from sweep.store.held_outputs import attribute_with
+from sweep.store.locking import extension_lock
 from sweep.store.reading import Store
-from sweep.store.resizing import enlarge_store, extension_lock
+from sweep.store.resizing import enlarge_store
 from sweep.store.writing import existing_store
 
 from .devices import Devices

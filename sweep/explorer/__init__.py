@@ -10,7 +10,7 @@ from sweep import values as read
 from sweep.kernels.errors import SweepError, require
 from sweep.kernels.model import Model
 from sweep.request.keywords import with_keyword_suggestions
-from sweep.request.options.execution import read_path
+from sweep.store.paths import read_path
 
 from .source import ExploredSweep
 from .views import View, mappable_dims, read_frame, sampled_parameters
@@ -76,7 +76,7 @@ def explore(
     if output is not None:
         from .page import write_page
 
-        path: Path = read_path("output", output)
+        path: Path = read_path("output", output, "page.html")
         if path.suffix.lower() not in (".html", ".htm"):
             raise read.refuse("output", str(path), "give a name that ends in .html")
         if path.exists() and not read.flag("overwrite", overwrite):

@@ -12,6 +12,7 @@ from bokeh.resources import INLINE
 
 from sweep.figures.panels import default_variables
 from sweep.kernels.errors import SweepError
+from sweep.store.files import replace_file
 from sweep.store.writing import explaining_write_errors, temporary_path
 
 from . import charts, views
@@ -77,4 +78,4 @@ def write_page(source: ExploredSweep, first: View, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary = temporary_path(path)
         temporary.write_text(page, "utf-8")
-        temporary.replace(path)
+        replace_file(temporary, path)

@@ -23,6 +23,7 @@ from sweep.request.types.axes import Numbers
 from sweep.request.types.figures import Band, DecisionOptions, FigureKind, MarkedPoint, Selection
 from sweep.request.types.options import Scale
 from sweep.store.descriptions import without_inherited_attrs
+from sweep.store.files import replace_file
 from sweep.store.reading import as_dataset
 from sweep.store.zarr_files import METADATA
 
@@ -258,7 +259,7 @@ def save_figure(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: 
                 drawn.figure.savefig(
                     temporary, format=file.suffix[1:], metadata={"Keywords": _provenance_stamp(ds, spec)}
                 )
-                temporary.replace(file)
+                replace_file(temporary, file)
     except Exception as error:
         return SaveOutcome(failure=str(error) or repr(error))
     return SaveOutcome(warning=unused_options_warning(drawn.unused if is_stored else drawn.unused | drawn.lacking_data))

@@ -11,7 +11,6 @@ import xarray as xr
 from . import files, zarr_files
 from .format import StoreLayout
 from .initial_files import write_initial_files
-from .locking import extension_lock as extension_lock
 from .reading import Store, finish_swap, swap_paths
 from .syncing import sync, sync_tree
 from .variables import Column, stored_request

@@ -61,6 +61,11 @@ def test_a_request_keeps_its_labels_when_it_is_printed_in_a_windows_code_page(ca
     assert yaml.safe_load(printed)["name"] == "γ é"
 
 
+def test_a_figure_is_not_drawn_to_a_url(call):
+    call(RICKER, "steps=2", "figures=false", "output=a.zarr")
+    assert "give a path on this machine" in call("plot", "a.zarr", "output=gs://b/x.png", code=2)
+
+
 def test_hydra_gives_no_warning(call):
     save("defaults: [coexistence, _self_]\nreplicates: 2")
     with warnings.catch_warnings(record=True) as caught:

@@ -89,7 +89,7 @@ class Summary(SweepKind):
     def _complete(self, totals: SummaryAccumulator, units: Units) -> Job:
         """Run the replicates that each cell's totals still lack, and return the summaries."""
         done = totals.counts["status"].sum(1)
-        remaining = RunRanges.from_cells(np.asarray(units), done, self.request.replicates - done)
+        remaining = RunRanges.from_cells(np.asarray(units), done, self.summary_spec.max_replicates - done)
         for groups, bundles in self.subtotal_spec.rounds(remaining):
             totals.add(groups, (yield bundles))
         return totals.columns()

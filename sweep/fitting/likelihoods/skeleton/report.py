@@ -121,7 +121,7 @@ def _simulate_held_out(objective: SkeletonObjective, data: Data, positions: np.n
     positions = positions[rng.integers(len(positions), size=_FORECAST_DRAWS)]
 
     def simulate_model(position: jax.Array, key: jax.Array) -> jax.Array:
-        rngs = {time: partial(Rng, tuple(key), time, True) for time in held_out}
+        rngs = {time: partial(Rng, (key[0], key[1]), time, True) for time in held_out}
         return jnp.stack([_step_from_census(objective, position, data, time, rngs[time]) for time in held_out], 1)
 
     def means_and_spreads(position: jax.Array) -> tuple[jax.Array, jax.Array]:
