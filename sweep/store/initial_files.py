@@ -17,6 +17,11 @@ from .variables import result_attrs
 _FOUND_BY_NAME = ("status", "status_count", "estimate")  # the arrays that a reader looks for on the disk
 
 
+def _ignores_case(draft: Path) -> bool:
+    """Return whether the file system ignores case, by looking for an existing `draft` with its suffix in capitals."""
+    return draft.with_suffix(draft.suffix.upper()).exists()
+
+
 def _build_files(template: xr.Dataset, layout: StoreLayout | None, file_names: dict[str, str]) -> dict[str, bytes]:
     """Return the contents of a new store's files, by their paths within the store.
 
@@ -64,7 +69,7 @@ def write_initial_files(draft: Path, template: xr.Dataset, layout: StoreLayout |
     """
     names = [*(layout.columns if layout else ()), *map(str, template.variables)]
     names.sort(key=lambda name: name not in _FOUND_BY_NAME)  # of two names that clash, the first is kept
-    files = _build_files(template, layout, portable_names(names))
+    files = _build_files(template, layout, portable_names(names, _ignores_case(draft)))
     group = json.loads(files.pop(zarr_files.METADATA))
     for key, data in files.items():
         (draft / key).parent.mkdir(parents=True, exist_ok=True)

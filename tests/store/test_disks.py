@@ -4,15 +4,23 @@ import os
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import sweep
-from tests.conftest import assert_same_bits
+from tests.conftest import assert_same_bits, only_on_linux
 
 MODEL = sweep.Model(init=lambda p, rng: {"N": 1.0, "n": p.Time}, step=lambda s, p, t, rng: s, params={"Time": 2.0})
 KEYS = {"grid": {"Time": [2, 3]}, "steps": 2, "figures": False}
 
 
-def test_a_disk_that_ignores_case():
+@only_on_linux("a disk that tells the cases apart")
+def test_plain_xarray_sees_names_that_differ_in_case():
+    sweep.run(MODEL, **KEYS, output="a.zarr")
+    assert {"N", "n", "Time", "time"} <= set(xr.open_zarr("a.zarr").variables)
+
+
+def test_a_disk_that_ignores_case(monkeypatch):
+    monkeypatch.setattr("sweep.store.initial_files._ignores_case", lambda draft: True)
     sweep.run(MODEL, **KEYS, output="a.zarr")
     names = [file.name.casefold() for file in Path("a.zarr").iterdir()]
     assert len(names) == len(set(names))

@@ -105,7 +105,7 @@ def test_a_store_has_portable_folders_and_opens_with_the_true_names():
 @only_on_linux("disks that allow all of its names")
 def test_a_store_with_the_names_of_earlier_releases_resumes_and_extends(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("sweep.store.initial_files.portable_names", netcdf_names)
+        patch.setattr("sweep.store.initial_files.portable_names", lambda names, _: netcdf_names(names))
         sweep.run(**KEYS, **STORED)
     assert {"aux", "start[>5cm]"} <= set(os.listdir("a.zarr"))
     next(Path("a.zarr", "status").glob("c*")).unlink()
