@@ -48,7 +48,7 @@ def _unique_renames(names: Sequence[str], allowed: Callable[[str], str], key: Ca
 def portable_names(names: Sequence[str], ignores_case: bool = True) -> dict[str, str]:
     """Map each name that some system forbids for a file, or confuses with an earlier one, to one that all allow.
 
-    Other names are left out. Unless the disk `ignores_case`, names such as N and n are both kept, since they are common,
+    Other names are left out. Unless the disk `ignores_case`, names such as N and n are both kept: they are common,
     and programs read them with plain xarray.
     """
     return _unique_renames(names, _portable, folded if ignores_case else str)

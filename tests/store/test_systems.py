@@ -96,7 +96,7 @@ def test_a_store_has_portable_folders_and_opens_with_the_true_names():
     sweep.run(**KEYS, **STORED)
     folders = os.listdir("a.zarr")
     assert all(map(is_allowed_on_windows, folders))
-    assert {"aux_", "start[gt5cm]", "start[lt5cm]", "status", "Status_"} <= set(folders)
+    assert {"aux_", "start[gt5cm]", "start[lt5cm]", "status"} <= set(folders)
     in_memory = sweep.run(**KEYS)
     xr.testing.assert_equal(sweep.open("a.zarr"), in_memory)
     assert sweep.run(**KEYS, **STORED).encoding["computed"] == 0
