@@ -91,6 +91,12 @@ def particles():
     _rows([(*keys, "replicates=200"), (*keys, "replicates=2000")])
 
 
+def searches():
+    """Measure the cost of a hundred times the replicates in a search for an optimum."""
+    search = ("model=examples/ricker.py:ricker", "steps=10", "optimum={parameters:{r:[0.1,3]},maximise:N_min}")
+    _rows([(*search, f"replicates={count}", "figures=false") for count in (10_000, 1_000_000)])
+
+
 def precision():
     """Compare the coexistence map in float32 with float64, which has finer draws and JAX's own normal quantile."""
     a, b = (
@@ -105,4 +111,4 @@ def precision():
     )
 
 
-CHECKS = {f.__name__: f for f in (growth, continuous, why, large, billion, particles, precision)}
+CHECKS = {f.__name__: f for f in (growth, continuous, why, large, billion, particles, searches, precision)}

@@ -42,7 +42,8 @@ class StoreMismatch(SweepError):
             "add overwrite=true to replace it."
         )
         differ_only_in_size = all(
-            difference.startswith(("replicates", "grid.", "sample.")) for difference in differences
+            difference.startswith(("replicates", "grid.", "sample.")) and not difference.startswith("sample.truncated")
+            for difference in differences
         )
         if "runs" in store.attrs and differ_only_in_size:
             message += " To add replicates or values to it, give extend=true."
