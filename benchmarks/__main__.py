@@ -14,6 +14,7 @@ from .checks import checks
 from .commands import COMMANDS
 from .explorer import explorer
 from .filters import FILTERS
+from .individuals import INDIVIDUALS
 from .operations import OPERATIONS
 from .optima import OPTIMA
 from .own_statistics import OWN_STATISTICS
@@ -27,6 +28,7 @@ from .why import WHY
 
 RACES = races.RACES | COMMANDS | QUESTIONS | OPTIMA | FILTERS | OPERATIONS | SMALL_RACES | SUMMARIES | TRANSITIONS | WHY
 RACES |= OWN_STATISTICS
+RACES |= INDIVIDUALS
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays, "sites": sites, "checks": checks}
 CHECKS |= {"overheads": overheads}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .figures import plot
     from .fitting import fit
     from .kernels.draws import Rng
+    from .kernels.individuals import arrivals, births
     from .kernels.maths import power
     from .runner import run
     from .store.export import export
@@ -35,6 +36,8 @@ __version__ = "0.4.0"
 # Each name loads its libraries on first use, so that a command pays only for what it needs.
 _HOMES = {
     "Rng": "kernels.draws",
+    "arrivals": "kernels.individuals",
+    "births": "kernels.individuals",
     "decide": "analysis.decisions",
     "explore": "explorer",
     "export": "store.export",
@@ -62,6 +65,8 @@ __all__ = [
     "SweepError",
     "SweepWarning",
     "Transition",
+    "arrivals",
+    "births",
     "decide",
     "explore",
     "export",

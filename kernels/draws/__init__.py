@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from . import inversion
 from .inversion import Barrier
 from .means import Means
-from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_barrier
+from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_barrier, read_length
+from .shuffling import shuffle
 from .sorted_search import count_below, skip_zero_probabilities
 from .threefry import Key, threefry
 
@@ -254,7 +255,8 @@ class Rng:
     def choice(self, n: Argument, p: Argument | None = None, size: Shape = ()) -> jax.Array:
         """An index from 0 to n - 1, drawn uniformly or with the probabilities along p's last axis.
 
-        The index is an integer. It is -1 if n or p is invalid.
+        The index is an integer. It is -1 if n or p is invalid, or if there is nothing to pick from. The run is then
+        flagged, unless the pick is not used, as in the free slots of a population that has died out.
         """
         if p is None:
             (n,) = broadcast(size, n)
@@ -268,6 +270,13 @@ class Rng:
             target = self.uniform(n.shape) * cumulative[..., -1]
             index = skip_zero_probabilities(count_below(cumulative, target, self._cpu), p, self._cpu)
         return self._barrier(jnp.where(valid, index.astype(jnp.int32), -1))
+
+    def permutation(self, n: int, size: Shape = ()) -> jax.Array:
+        """The integers from 0 to n - 1 in a random order, along the last axis. n is fixed, as an array's length is."""
+        shape = (*as_tuple(size), read_length(n))
+        if n < 2:
+            return jnp.zeros(shape, jnp.int32)
+        return self._barrier(shuffle(self._fuse_words(*self._words(shape))))
 
     def multinomial(self, n: Argument, p: Argument, size: Shape = ()) -> jax.Array:
         """Counts of n trials in the categories whose probabilities lie along p's last axis."""

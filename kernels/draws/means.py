@@ -9,7 +9,7 @@ from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, 
 
 
 class Means:
-    """A stand-in for `Rng` whose every draw is the distribution's mean. `choice` and `key` have none, and raise."""
+    """A stand-in for `Rng` whose every draw is the distribution's mean. Those that have none raise an error."""
 
     _barrier = staticmethod(no_barrier)
 
@@ -50,6 +50,12 @@ class Means:
         raise SweepError(
             "Here each draw is replaced by its mean, and the index from rng.choice has none. To fit the model "
             'as it is, use method="mle" with prediction="filter". Or average over the choices.'
+        )
+
+    def permutation(self, n: int, size: Shape = ()) -> jax.Array:
+        raise SweepError(
+            "Here each draw is replaced by its mean, and the order from rng.permutation has none. To fit the model "
+            'as it is, use method="mle" with prediction="filter".'
         )
 
     def key(self) -> jax.Array:

@@ -1,6 +1,7 @@
 """Broadcasting the arguments of a draw against each other and against its `size`."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -20,6 +21,16 @@ def as_tuple(size: Shape) -> tuple[int, ...]:
     if isinstance(size, tuple | list):
         return tuple(size)
     return () if size is None else (size,)
+
+
+def read_length(n: object) -> int:
+    """Check the length of a permutation, and return it."""
+    if not isinstance(n, Integral) or int(n) < 0:
+        raise SweepError(
+            "In rng.permutation(n), n must be a fixed whole number from 0 up; if it is a parameter, declare that with "
+            "structural=True. To shuffle an array, write x[rng.permutation(len(x))]."
+        )
+    return int(n)
 
 
 def no_barrier(value: T) -> T:

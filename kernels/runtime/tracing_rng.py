@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive, get_opaque_trace_state
 
 from sweep.kernels.draws import Means, Rng
+from sweep.kernels.draws.shapes import read_length
 from sweep.kernels.errors import SweepError, unknown
 
 from .jaxprs import Equation
@@ -30,6 +31,8 @@ def make_draw(equation: Equation, arguments: list[jax.Array], rng: Any) -> jax.A
     method = equation.params["method"]
     if method == "key":
         return jax.random.key_data(rng.key())
+    if method == "permutation":
+        return rng.permutation(equation.params["shape"][-1], equation.params["size"])
     return getattr(rng, method)(*arguments, size=equation.params["size"])
 
 
@@ -84,6 +87,9 @@ class TracingRng:
             return jax.random.wrap_key_data(words, impl="threefry2x32")
         bound.apply_defaults()
         size = _read_size(method, bound.arguments.pop("size"))
+        if method == "permutation":
+            shape = (*size, read_length(bound.arguments["n"]))
+            return draw_p.bind(method=method, size=size, shape=shape, dtype=np.dtype(np.int32))
         values = [jnp.asarray(value, float) for value in bound.arguments.values() if value is not None]
         # Only the draw's shape is needed, and its mean, where there is one, is quicker to trace.
         rng = Rng((np.uint32(0),) * 2, 0) if method == "choice" else Means()

@@ -89,6 +89,9 @@ ALGORITHMS = {
     ],
 }
 MANY_PICKS = "rng.choice(9 * n**2, jax.nn.softmax(jnp.tile(jnp.sin(<v>), 9 * n)), (16, *SIZE)).mean(0) / n**2"
+SHUFFLED = "(jnp.sin(<v>)[rng.permutation(n, SIZE)] @ jnp.arange(n) / n)"
+BORN = "sweep.births(rng.permutation(4 * n) < n, 2 * (rng.permutation(4 * n) < n))"
+INHERITED = f"(jnp.tile(jnp.sin(<v>), 4)[{BORN}.parent].mean() + jnp.zeros(SIZE))"
 DRAWS = [
     *("rng.normal(SIZE)", "rng.uniform(SIZE)", "rng.normal(SIZE)", "rng.exponential(SIZE)"),
     *("rng.poisson(1 + 20 * jnp.tanh(<s>) ** 2, SIZE) / 9", "rng.binomial(30, jax.nn.sigmoid(<s>), SIZE) / 9"),
@@ -123,7 +126,7 @@ class Writer:
         self.forms, self.draws = FORMS, DRAWS
         if seed >= WITH_ALGORITHMS:
             self.forms = {kind: forms + 5 * ALGORITHMS.get(kind, []) for kind, forms in FORMS.items()}
-            self.draws = DRAWS + 4 * [MANY_PICKS]
+            self.draws = DRAWS + [MANY_PICKS, MANY_PICKS, SHUFFLED, INHERITED]
         kinds = ["s", *self.random.choices("ssvvvmi", k=self.random.randint(1, 3))]
         self.variables = {f"{kind}{number}": kind for number, kind in enumerate(kinds)}
 

@@ -11,8 +11,9 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.tracing_rng import draw_p
+from sweep.kernels.slots import assign_slots_p
 
-from . import draws, indexes, integer_overflow
+from . import draws, indexes, integer_overflow, slots
 
 
 def find_faults(code: Code, model_file: str, ends_with_step: bool) -> dict[Path, list[Fault]]:
@@ -25,6 +26,7 @@ def find_faults(code: Code, model_file: str, ends_with_step: bool) -> dict[Path,
         *draws.find(code),
         *indexes.find(code, model_file),
         *integer_overflow.find(code, model_file, ends_with_step),
+        *slots.find(code),
     ):
         faults.setdefault(path, []).append(fault)
     return faults
@@ -46,6 +48,8 @@ def fault_mask(equation: Equation, status: Status, inputs: Sequence[jax.Array], 
     """
     if equation.primitive is draw_p:
         return draws.has_bad_argument(equation, inputs, result)
+    if equation.primitive is assign_slots_p:
+        return slots.has_fault(status, inputs)
     if status == Status.overflow:
         return integer_overflow.has_wrapped(equation, inputs, result)
     return indexes.is_outside(equation, inputs)

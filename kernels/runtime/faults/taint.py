@@ -28,7 +28,7 @@ _MOVING = {
     **dict.fromkeys(("concatenate", "stack"), sys.maxsize),
 }
 # These may keep an array's shape, but not each element's position. They are prefixes of names.
-_MIXING = ("cum", "dot_general", "conv_", "sort", "fft")
+_MIXING = ("cum", "dot_general", "conv_", "sort", "fft", "assign_slots")
 # For each operation, its absorbing element: the operand that makes the other irrelevant.
 _ABSORBING = {"mul": 0, "and": False, "or": True}
 
@@ -87,6 +87,14 @@ def _absorbing_taint(name: str, inputs: list[Tainted]) -> Taint:
     return jnp.where(first_absorbs | second_absorbs, 0, taint_or_zero(merge_taints(*(taint for _, taint in inputs))))
 
 
+def _index_taint(equation: Equation, indexes: list[Tainted]) -> Taint:
+    """Return the taint that indexes give to what they look up. In a gather, each index taints only its own slice."""
+    if equation.primitive.name != "gather" or not jnp.ndim(taint_or_zero(indexes[0].taint)):
+        return overall_taint(indexes)
+    by_slice = elementwise_taint(indexes[0]).max(-1, initial=0)
+    return jnp.expand_dims(by_slice, equation.params["dimension_numbers"].offset_dims)
+
+
 def _moved_taints(equation: Equation, inputs: list[Tainted]) -> list[Taint]:
     """Return the taints of an operation that only moves elements, by applying the operation to the inputs' taints."""
     count = _MOVING[equation.primitive.name]
@@ -94,7 +102,7 @@ def _moved_taints(equation: Equation, inputs: list[Tainted]) -> list[Taint]:
     indexes = inputs[count:]
     options = {"fill_value": 0} if equation.primitive.name == "gather" else {}
     taints = jaxprs.bind(equation, [*map(elementwise_taint, arrays), *values_of(indexes)], **options)
-    return [merge_taints(taint, overall_taint(indexes)) for taint in taints]
+    return [merge_taints(taint, _index_taint(equation, indexes)) for taint in taints]
 
 
 def _scatter_taint(equation: Equation, inputs: list[Tainted]) -> Taint:

@@ -15,6 +15,7 @@ from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jax_internals import is_roll, source_file
 from sweep.kernels.runtime.jaxprs import Code, Equation
 from sweep.kernels.runtime.trees import Tree
+from sweep.kernels.slots import assign_slots_p
 
 from . import convolving, exp_log, expm1_log1p, linear, operations, powers, sorting
 from .arrays import Rewrite, Value, varies
@@ -45,6 +46,7 @@ _JAX_PRIMITIVES = {primitive.name for name, primitive in vars(primitives).items(
 _SUPPORTED = {
     *_JAX_PRIMITIVES,
     *operations.RULES,
+    "assign_slots",
     "draw",
     "optimization_barrier",
     "random_wrap",
@@ -54,7 +56,7 @@ _SUPPORTED = {
 
 
 def is_supported(code: Code) -> bool:
-    """Test whether a jaxpr has only JAX's primitives and our draws. A library's may rely on how `jax.vmap` works."""
+    """Test whether a jaxpr has only JAX's primitives and our own. A library's may rely on how `jax.vmap` works."""
     return all(equation.primitive.name in _SUPPORTED for equation in jaxprs.equations(code))
 
 
@@ -188,9 +190,12 @@ class Interpreter:
     def _contains_algorithm(self, equation: Equation, inputs: list[Value]) -> bool:
         """Test whether a loop or branch holds a sort or convolution that `_should_replace` would replace.
 
-        Those two are rewritten even where `jax.vmap` puts the runs first.
+        Those two are rewritten even where `jax.vmap` puts the runs first. Births count too, since a branch that holds
+        them is worth skipping.
         """
         within = _nested_equations(equation)
+        if self.cpu and any(nested.primitive is assign_slots_p for nested in within):
+            return True
         return any(
             nested.primitive.name in _IN_ANY_LAYOUT and self._should_replace(nested, inputs) for nested in within
         )

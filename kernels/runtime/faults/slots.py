@@ -1,0 +1,37 @@
+"""Detecting a population that outgrows its slots, and numbers of offspring that are not counts."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.draws.inversion import rounding_tolerance
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.jaxprs import Code, Path
+from sweep.kernels.runtime.statuses import Fault, Status
+from sweep.kernels.slots import assign_slots_p
+
+_BAD_COUNT = "sweep.births or sweep.arrivals got a number of individuals that is negative, not whole or not finite"
+
+
+def find(code: Code) -> Iterator[tuple[Path, Fault]]:
+    """Yield the path and the possible faults of each operation that adds individuals."""
+    for path, equation in jaxprs.walk(code):
+        if equation.primitive is assign_slots_p:
+            slots = equation.outvars[0].aval.shape[-1]
+            cause = (
+                f"the population outgrew its {slots:,} slots. Give it {2 * slots:,}, and double that until no run is "
+                "flagged. If nothing limits its growth, end the run with `stop`"
+            )
+            yield path, Fault(Status.overflow, cause)
+            yield path, Fault(Status.out_of_domain, _BAD_COUNT)
+
+
+def has_fault(status: Status, inputs: Sequence[jax.Array]) -> jax.Array:
+    """Test whether there are too few slots, for the status `overflow`, and otherwise whether a count is bad."""
+    alive, offspring = map(jnp.asarray, inputs)
+    counts = jnp.round(offspring)
+    if status == Status.overflow:
+        return (counts.sum(-1) > (~alive).sum(-1, dtype=counts.dtype))[..., None]
+    is_count = (counts >= 0) & (abs(offspring - counts) <= rounding_tolerance(counts) * jnp.maximum(counts, 1))
+    return ((~is_count).sum(-1, dtype=counts.dtype) > 0)[..., None]  # a sum is vectorised, and `any` is not
