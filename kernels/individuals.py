@@ -21,8 +21,8 @@ class Recruits(NamedTuple):
 
     def fill(self, old: Traits, new: Traits | ArrayLike) -> Traits:
         """Return traits that have the values `new` in the slots of new individuals, and `old` elsewhere."""
-        if jax.tree.structure(new).num_nodes == 1:
-            return jax.tree.map(lambda trait: self._fill_trait(trait, new), old)
+        if jax.tree_util.all_leaves([new]):  # one value serves for every trait
+            new = jax.tree.map(lambda _: new, old)
         return jax.tree.map(self._fill_trait, old, new)
 
     def _fill_trait(self, old: ArrayLike, new: ArrayLike) -> jax.Array:

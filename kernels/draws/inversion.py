@@ -70,7 +70,12 @@ def exponential(word: jax.Array) -> jax.Array:
 
 
 def _sequential_search(
-    u: jax.Array, complement: jax.Array | None, hazard: jax.Array, ratio: Callable[[int], jax.Array], barrier: Barrier
+    u: jax.Array,
+    complement: jax.Array | None,
+    hazard: jax.Array,
+    ratio: Callable[[int], jax.Array],
+    barrier: Barrier,
+    terms: int = _TERMS,
 ) -> jax.Array:
     """Return a count's quantile at `u` by sequential search, given P(0) = exp(-hazard) and ratio(k) = P(k + 1) / P(k).
 
@@ -87,7 +92,7 @@ def _sequential_search(
         floor = jnp.where(hazard < _TINY_MEAN, floor * hazard, floor)
     count = zeros = jnp.zeros_like(u)
     ones = zeros + 1
-    for k in range(_TERMS):
+    for k in range(terms):
         term = term * ratio(k)
         count = count + jax.lax.select((remaining > 0) & (term > floor), ones, zeros)
         remaining = remaining - term
@@ -118,6 +123,15 @@ def _cornish_fisher(z: jax.Array, mean: jax.Array, p: jax.Array | float) -> jax.
 def rounding_tolerance(value: jax.Array) -> float:
     """Return how far rounding may carry a fraction or a count of this dtype past its limit without being an error."""
     return 16 * float(jnp.finfo(value.dtype).eps)
+
+
+@partial(jax.jit, static_argnames=("barrier", "terms"))
+def small_poisson(
+    u: jax.Array, rate: jax.Array, barrier: Barrier, complement: jax.Array | None, terms: int
+) -> jax.Array:
+    """Return what `poisson` does if that is below `terms` and is found by a search, and otherwise `terms`."""
+    count = _sequential_search(u, complement, rate, lambda k: rate * (1 / (k + 1)), barrier, terms)
+    return jnp.where((rate >= 0) & (rate < _SMALL_MEAN), count, terms)
 
 
 @_jit

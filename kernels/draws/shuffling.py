@@ -59,7 +59,7 @@ def _sort_within_ties(order: jax.Array, keys: jax.Array, is_tied: jax.Array) -> 
 def shuffle(words: Key) -> jax.Array:
     """Return a random order of the last axis's positions, from two arrays of random words. All are equally likely."""
     order, keys = _sort_by_words(words[0])
-    has_next = np.arange(order.shape[-1]) < order.shape[-1] - 1
+    has_next = jnp.arange(order.shape[-1]) < order.shape[-1] - 1
 
     def break_ties(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         order, is_tied, attempt = carry

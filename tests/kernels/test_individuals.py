@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import sweep
 from examples import rescue
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.draws.shuffling import shuffle
+from sweep.kernels.runtime.lanes import broods
 from tests.toy import stepping
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -61,6 +63,24 @@ def test_the_kth_birth_gets_the_kth_free_slot(slots, x64):
         for recruits in (born, arrived):
             np.testing.assert_array_equal(recruits.is_new[run], is_new)
             np.testing.assert_array_equal(recruits.alive[run], is_new | alive[run])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "slots", [pytest.param(50, marks=pytest.mark.exhaustive), 300]
+)  # the runs lie along the last axis, and along the first
+def test_a_brood_is_the_same_draw_as_any_other_poisson_count(slots):
+    def step(state, p, t, rng):
+        counts = rng.poisson(p.rate * jnp.linspace(0, 1, slots))
+        return {"counts": counts, "N": sweep.births(jnp.zeros(slots, bool), counts > 0).alive.sum()}
+
+    keys = {"grid": {"rate": [0.001, 1, 6, 40]}, "replicates": 64, "steps": 3}
+    model = sweep.Model(init=lambda p, rng: {"counts": jnp.zeros(slots), "N": 0}, step=step, params={"rate": 1.0})
+    plain = model.replace(step=lambda s, p, t, rng: s | {"counts": rng.poisson(p.rate * jnp.linspace(0, 1, slots))})
+    with mock.patch.object(broods, "poisson", side_effect=broods.poisson, autospec=True) as shortcut:
+        counts = sweep.run(model, **keys)["counts"]
+    assert shortcut.called
+    np.testing.assert_array_equal(counts, sweep.run(plain, **keys)["counts"])
 
 
 def test_fill_takes_several_traits_of_any_shape():
@@ -152,7 +172,9 @@ def mating_step(state, p, t, rng):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("slots", [6, pytest.param(300, marks=pytest.mark.exhaustive)])  # the runs lie along the last axis, and along the first
+@pytest.mark.parametrize(
+    "slots", [6, pytest.param(300, marks=pytest.mark.exhaustive)]
+)  # the runs lie along the last axis, and along the first
 def test_a_pick_from_nobody_fails_only_if_it_reaches_the_living(slots):
     model = sweep.Model(
         init=lambda p, rng: {"alive": jnp.arange(p.slots) < p.N0, "z": rng.normal((p.slots, 2))},
@@ -200,9 +222,11 @@ def test_a_population_branches_if_competition_is_narrower_than_the_resource():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
-def test_rescue_agrees_with_the_reference(precision):
+def test_rescue_agrees_with_the_reference_and_replays(precision):
     keys = {"grid": {"shift": [1.0, 4.0]}, "replicates": 8, "steps": 12, "precision": precision}
     ds = sweep.run(rescue.model, **keys, observe=["final", "extinction"], verify=True)
     assert (ds["status"] == 0).all()
     np.testing.assert_array_equal(ds["N_final"] == 0, [[False] * 8, [True] * 8])
     np.testing.assert_array_equal(np.isnan(ds["trait_final"]), ds["N_final"] == 0)  # nobody has no mean
+    again = sweep.replay(ds, model=rescue.model, shift=1.0, replicate=slice(0, 3))
+    np.testing.assert_array_equal(again["N"].isel(time=-1), ds["N_final"].sel(shift=1.0, replicate=slice(0, 3)))

@@ -34,7 +34,7 @@ class _Pick(NamedTuple):
 
 def _weights_behind(probabilities: Variable, code: Code) -> Variable:
     """Return `w` if the probabilities are `w / total`, since 0 / 0 is a NaN like any other. Otherwise return them."""
-    original = jaxprs.aliases(code).get(probabilities, probabilities)
+    original: Variable = jaxprs.aliases(code).get(probabilities, probabilities)
     for equation in code.jaxpr.eqns:
         is_quotient = equation.primitive.name == "div" and equation.outvars[0] is original
         if is_quotient and equation.invars[0].aval.shape == original.aval.shape:

@@ -17,7 +17,7 @@ from sweep.kernels.runtime.jaxprs import Code, Equation
 from sweep.kernels.runtime.trees import Tree
 from sweep.kernels.slots import assign_slots_p
 
-from . import convolving, exp_log, expm1_log1p, linear, operations, powers, sorting
+from . import broods, convolving, exp_log, expm1_log1p, linear, operations, powers, sorting
 from .arrays import Rewrite, Value, varies
 from .barriers import BarrierPlacer, reuse_thresholds
 from .control import CONTROL, cond_under_vmap
@@ -126,8 +126,12 @@ class Interpreter:
         def read(operands: list[jaxprs.Variable]) -> list[Value]:
             return [operand if isinstance(operand, Literal) else values[operand] for operand in operands]
 
+        brood_shapes = broods.offspring_shapes(jaxpr) if self.cpu else set()
         for equation in jaxpr.eqns:
-            results = self._apply(equation, read(equation.invars))
+            if broods.is_brood_draw(equation, brood_shapes):
+                results = self._run_rewrite(broods.poisson, equation, read(equation.invars))
+            else:
+                results = self._apply(equation, read(equation.invars))
             for variable, value in zip(equation.outvars, results, strict=True):
                 if variable in reused:
                     value = self.barriers.materialise(value, reused[variable])
