@@ -220,7 +220,7 @@ def test_a_population_branches_if_competition_is_narrower_than_the_resource():
     assert abs(np.nanmean(x[1])) < 0.2
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
 def test_rescue_agrees_with_the_reference_and_replays(precision):
     keys = {"grid": {"shift": [1.0, 4.0]}, "replicates": 8, "steps": 12, "precision": precision}
