@@ -126,7 +126,7 @@ class Writer:
         self.forms, self.draws = FORMS, DRAWS
         if seed >= WITH_ALGORITHMS:
             self.forms = {kind: forms + 5 * ALGORITHMS.get(kind, []) for kind, forms in FORMS.items()}
-            self.draws = [*DRAWS, MANY_PICKS, MANY_PICKS, SHUFFLED, INHERITED]
+            self.draws = [*DRAWS, SHUFFLED, MANY_PICKS, INHERITED, MANY_PICKS]
         kinds = ["s", *self.random.choices("ssvvvmi", k=self.random.randint(1, 3))]
         self.variables = {f"{kind}{number}": kind for number, kind in enumerate(kinds)}
 
