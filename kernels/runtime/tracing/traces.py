@@ -14,6 +14,7 @@ from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.faults.detection import find_while_loops
+from sweep.kernels.runtime.faults.populations import PopulationCheck
 from sweep.kernels.runtime.faults.taint import Taint, Tainted, overall_taint
 from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.jax_internals import is_roll
@@ -76,6 +77,10 @@ class Trace:
         # Under `jax.vmap` a branch is always computed, and a solver's loop or a callback would run twice.
         return has_other_than_draws and has_arrays and lanes.is_supported(self.code)
 
+    @cached_property
+    def _check(self) -> PopulationCheck:
+        return PopulationCheck.of(self.code, self.results, self.watched)
+
     def __call__(
         self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True, is_one_sided: bool = False
     ) -> tuple[Tree, Taint]:
@@ -90,19 +95,20 @@ class Trace:
         ties = find_ties(self.code) if is_one_sided else ()
 
         def evaluate(rng: Rng | Means | None, is_conservative: bool = False) -> list[Tainted]:
-            return Evaluation(self.watched, self.while_loops, rng, is_conservative, ties).run(self.code, given, is_live)
+            evaluation = Evaluation(self.watched, self.while_loops, rng, is_conservative, ties)
+            return evaluation.run(self._check.code, given, is_live)
 
         if self.defers_exact_taints and isinstance(rng, Rng) and rng._cpu:
             same_draws = rng._fork()
             results = evaluate(rng, is_conservative=True)
             fault = suspected = overall_taint(results)
             if suspected is not None:
-                fault = jax.lax.cond(suspected > 0, lambda: overall_taint(evaluate(same_draws)), lambda: suspected)
+                fault = jax.lax.cond(suspected > 0, lambda: self._check.fault(evaluate(same_draws)), lambda: suspected)
         else:
             results = evaluate(rng)
-            fault = overall_taint(results)
+            fault = self._check.fault(results)
         shapes, treedef = jax.tree.flatten(self.results)
-        values = [jax.numpy.asarray(value, shape.dtype) for (value, _), shape in zip(results, shapes, strict=True)]
+        values = [jax.numpy.asarray(value, shape.dtype) for (value, _), shape in zip(results, shapes, strict=False)]
         return jax.tree.unflatten(treedef, values), fault
 
 
