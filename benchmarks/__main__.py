@@ -15,6 +15,7 @@ from .commands import COMMANDS
 from .explorer import explorer
 from .filters import FILTERS
 from .individuals import INDIVIDUALS
+from .noise import NOISE
 from .operations import OPERATIONS
 from .optima import OPTIMA
 from .own_statistics import OWN_STATISTICS
@@ -28,7 +29,7 @@ from .why import WHY
 
 RACES = races.RACES | COMMANDS | QUESTIONS | OPTIMA | FILTERS | OPERATIONS | SMALL_RACES | SUMMARIES | TRANSITIONS | WHY
 RACES |= OWN_STATISTICS
-RACES |= INDIVIDUALS
+RACES |= INDIVIDUALS | NOISE
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays, "sites": sites, "checks": checks}
 CHECKS |= {"overheads": overheads}
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.

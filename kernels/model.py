@@ -1,6 +1,7 @@
 """The model contract. A model is written for one run; the engine does the batching."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -66,6 +67,10 @@ class Model:
             has t = 1.
         rates: `f(state, p, t)`, which returns each variable's rate of change at time t, for differential equations. If
             the model has a `step` too, that is applied at the end of each interval `dt`.
+        diffusion: `f(state, p, t)`, which makes `rates` the drift of stochastic differential equations. It returns
+            what multiplies a separate Wiener process for each element. See docs/noise.md.
+        common_noise: Noise that variables or patches share, as a dict from each name to `f(state, p, t)`. Each is one
+            Wiener process, which acts on all that its function returns.
         delays: The time lags of delay differential equations, as a dict from each name to `f(p)`, the length of the
             lag. `rates` then takes a fourth argument, `past`, and `past[name]` is the state that long ago.
         history: `f(p, t)`, which returns the state at a time t before 0, for a model with `delays`. By default, the
@@ -115,6 +120,8 @@ class Model:
     init: types.Init | None = None
     step: types.Step | None = None
     rates: types.Rates | types.DelayedRates | None = None
+    diffusion: types.Rates | None = None
+    common_noise: Mapping[str, types.Rates] = field(default_factory=dict)
     delays: Mapping[str, types.ParamsFunction] = field(default_factory=dict)
     history: types.History | None = None
     transitions: Mapping[str, Transition] = field(default_factory=dict)
@@ -181,6 +188,7 @@ class Model:
             raise SweepError("Give `transitions` as a dict, such as {'death': sweep.Transition(rate, {'N': -1})}.")
         if not _is_dict_of(self.delays, callable):
             raise SweepError("Give `delays` as a dict of functions, such as {'laid': lambda p: p.tau}.")
+        self._check_noise()
         if self.rates and self.transitions:
             raise SweepError(
                 "A model has `rates` or `transitions`, and not both. With transitions, a variable that changes "
@@ -194,6 +202,41 @@ class Model:
             raise SweepError(
                 "A model needs `init` with `step`, `rates` or `transitions`; or, if it is a curve, `outputs` alone."
             )
+
+    def _check_noise(self) -> None:
+        """Raise a `SweepError` unless any noise in continuous time is given as such, with dynamics that can have it."""
+        if not (self.diffusion is None or callable(self.diffusion)):
+            raise SweepError("Give `diffusion` as a function, such as lambda state, p, t: {'N': p.sigma * state['N']}.")
+        if not _is_dict_of(self.common_noise, callable):
+            raise SweepError(
+                "Give `common_noise` as a dict of functions, such as "
+                "{'weather': lambda state, p, t: {'N': p.sigma * state['N']}}."
+            )
+        if any(map(_needs_rng, (self.rates, self.diffusion, *self.common_noise.values()))):
+            raise SweepError(
+                "`rates`, `diffusion` and `common_noise` take (state, p, t), and no `rng`: a draw at each of a "
+                "solver's steps would depend on their length. For noise in continuous time, return its size from "
+                "`diffusion` or `common_noise`. See docs/noise.md."
+            )
+        if self._has_noise and self.transitions:
+            raise SweepError(
+                "`transitions` cannot have `diffusion` or `common_noise`, since their rates must be known between "
+                "events. Let `step` draw the environment after each dt, or write the model as `rates` with noise."
+            )
+        if self._has_noise and not self.rates:
+            raise SweepError(
+                "`diffusion` and `common_noise` need `rates`, which is the drift. If there is none, give 0."
+            )
+        if self._has_noise and self.delays:
+            raise SweepError(
+                "`delays` cannot have `diffusion` or `common_noise`, since the past is kept as a smooth curve. Write "
+                "the delay as a chain of stages, or let `step` add noise after each dt."
+            )
+
+    @property
+    def _has_noise(self) -> bool:
+        """Whether the model's `rates` are the drift of stochastic differential equations."""
+        return bool(self.diffusion or self.common_noise)
 
     def _check_statistics(self) -> None:
         """Raise a `SweepError` unless each statistic is a function, with a name that is free for its observer."""
@@ -235,6 +278,15 @@ class Model:
                 f"{dim} of {len(names)}" if names else dim for dim, names in zip(self.dims[name], labels, strict=True)
             ]
             raise SweepError(f"{name!r} has the shape {shape}, but `dims` gives it the axes ({', '.join(axes)}).")
+
+
+def _needs_rng(function: Callable[..., object] | None) -> bool:
+    """Whether a function has an argument called `rng`, with no default."""
+    try:
+        argument = inspect.signature(function).parameters.get("rng") if function else None
+    except (TypeError, ValueError):  # it has no signature
+        return False
+    return argument is not None and argument.default is argument.empty
 
 
 def _is_dict_of(given: object, is_valid: Callable[[object], bool]) -> bool:

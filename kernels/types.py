@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 State = dict[str, Any]
 """A run's variables by name. Each is a number or an array."""
 
+Calculus = Literal["ito", "stratonovich"]
+"""How the noise of stochastic differential equations is read."""
+
 Precision = Literal["float32", "float64"]
 """The floating-point type in which a model runs."""
 
@@ -49,7 +52,9 @@ class SolverOptions(TypedDict, total=False):
     method: TransitionMethod
     """With `transitions`, how they are simulated."""
     substeps: int
-    """With the method "leap", the number of leaps in one `dt`."""
+    """With noise, the number of substeps in one `dt`. With the method "leap", the number of leaps."""
+    calculus: Calculus
+    """With `diffusion` or `common_noise`, how the noise is to be read."""
 
 
 # A time `t` is typed `Any`, since it is a traced JAX number that authors annotate as `int`, `float` or an array.

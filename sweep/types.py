@@ -5,6 +5,7 @@ They are for editors and type checkers. When a program runs, each `TypedDict` is
 
 from .fitting.types import FitMethod, FitOptions, FreeParameter, Prediction, Prior
 from .kernels.types import (
+    Calculus,
     Change,
     DelayedRates,
     History,
@@ -52,6 +53,7 @@ from .request.types.options import (
 
 __all__ = [
     "ArrayTable",
+    "Calculus",
     "Change",
     "ClusterProfile",
     "Constraint",

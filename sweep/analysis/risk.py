@@ -19,10 +19,11 @@ from sweep.request.keywords import with_keyword_suggestions
 from sweep.store import reading
 from sweep.store.variables import RISK_TIME, count_statuses, event_names, slabs, stored_request, variable_or_mean
 
+from . import mean_time
 from .pairing import paired_dims
 
 _TIME_RTOL = 1e-9  # a relative tolerance, so that the time 0.3 includes the third step of 0.1
-_RESULT_NAMES = ("risk", "risk_low", "risk_high", "median_time", "runs")
+_RESULT_NAMES = ("risk", "risk_low", "risk_high", "median_time", *mean_time.NAMES, "runs")
 _MIN_PAIRED_REPLICATES = 400  # with this many, a risk's sampling error is under 0.05, 19 times in 20
 
 
@@ -109,7 +110,7 @@ def _count_events_in_summary(ds: xr.Dataset, event: str, times: np.ndarray) -> _
     time_indices = np.searchsorted(stored_times, times * (1 + _TIME_RTOL), "right") - 1
     has_every_step = "steps" not in request or len(stored_times) == request["steps"] + 1
     solver = request.get("solver", {})
-    comes_between_steps = solver.get("locate") or solver.get("method") == "exact"
+    comes_between_steps = solver.get("locate") or solver.get("method") == "exact" or "calculus" in solver
     # A time may be typed to about six digits, whatever its unit.
     if (comes_between_steps or not has_every_step) and not np.allclose(
         stored_times[time_indices], times, rtol=1e-5, atol=0
@@ -333,7 +334,9 @@ def risk(
         A dataset with `risk` and its interval, `risk_low` to `risk_high`, along `time`; the number of `runs` used; and
         `median_time`, the first time by which the risk is a half, or NaN if it stays under a half. If you give `times`,
         the median is one of them. A summary counts events only by the times in `risk_time`, so its median is one of
-        those.
+        those. A result that keeps every run also gives `mean_time`, with its interval, `mean_time_low` to
+        `mean_time_high`. If runs are censored, it assumes that the hazard in the second half of their length holds for
+        ever. It is NaN if that half has under 20 events, or if the hazard is still changing in it.
 
     Example:
         >>> import sweep
@@ -366,4 +369,10 @@ def risk(
         median = _median_time_from_risk(curves)
     median_attrs = curves["time"].attrs | {"long_name": "first time by which the risk is a half"}
     curves["median_time"] = curves["runs"].dims, median, median_attrs
-    return curves[list(_RESULT_NAMES)]
+    if name in ds:
+        estimates = mean_time.mean_time_from_runs(ds, name, pooled, float(level))
+        ends = [f": {end} end of the {100 * level:g}% interval" for end in ("lower", "upper")]
+        for key, values, suffix in zip(mean_time.NAMES, estimates, ["", *ends], strict=True):
+            attrs = {"long_name": f"mean time{suffix}", "assumes": mean_time.ASSUMPTION}
+            curves[key] = curves["runs"].dims, values, curves["time"].attrs | attrs
+    return curves[[key for key in _RESULT_NAMES if key in curves]]

@@ -15,6 +15,7 @@ from sweep.request.axes.forcing import Forcing
 from sweep.request.counts.likelihoods import FilterSpec, ObservationModel, UserLikelihood
 
 from .delays import Past
+from .rates import Unsolved
 from .rounding import float_info
 from .run import ReferenceRun
 from .stepping import StepResult, step
@@ -87,6 +88,8 @@ def _series_log_likelihood(
     `counts` and `adds` have the axes (step, variable). `adds` is true where a step's counts of transitions are added to
     the running total.
     """
+    if run.model._has_noise and run.model.stop:  # which may hold between substeps, where no crossings are drawn here
+        raise Unsolved
     keys = [threefry(run.key, (np.uint32(index), np.uint32(series))) for index in range(size)]
     resampling_key = threefry(run.key, (_RESAMPLING_INDEX, np.uint32(series)))
     has_long_rows = any(_is_resampled_in_blocks(value, run.model.dt) for value in run.params.values())

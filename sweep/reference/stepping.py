@@ -17,7 +17,7 @@ from sweep.kernels.runtime.tracing.evaluating import Evaluation
 from sweep.kernels.runtime.tracing.ties import find_ties, one_sided_only_at_zero
 from sweep.kernels.runtime.trees import Tree, fill_nones, with_nones_of
 
-from . import delays, transitions
+from . import delays, noise, transitions
 from .delays import Past
 from .rates import Solution, Unsolved, solve
 from .rounding import float_info
@@ -47,6 +47,8 @@ def model_rates(model: Model, p: Params, rng: Rng, state: State, time: jax.Array
     """Return the time derivative of each variable, or None if it does not flow. Transitions give their mean rates."""
     if model.rates is None:
         return transitions.mean_rates(model, p, rng, state, time)
+    if model._has_noise:
+        return dict.fromkeys(state) | noise.ito_drift(model, p, state, time)
     rates = model.rates(wrap_random_keys(state), p, time, *past)
 
     def variable_rate(name: str) -> Tree:
@@ -97,7 +99,10 @@ def _flow_step(run: ReferenceRun, state: State, t: int, past: Past) -> StepResul
 
 
 def _continuous_step(run: ReferenceRun, state: State, t: int, past: Past) -> StepResult:
-    """Take the continuous-time part of step t: exact transitions, leaps or differential equations."""
+    """Take the continuous-time part of step t: exact transitions, leaps, noise or differential equations."""
+    if run.key and run.model._has_noise:
+        state, has_stopped = noise.noisy_step(run, state, t)
+        return StepResult(state, has_stopped=has_stopped)
     method = run.model.solver.get("method") if run.key else None
     if method == "exact":
         state, visits = transitions.exact_step(run, state, t)

@@ -21,7 +21,7 @@ from sweep.kernels.runtime.observers.growth import SteadyGrowth, VaryingGrowth
 from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Recorder, Reducer
 from sweep.kernels.runtime.observers.partition import Partition
 from sweep.kernels.runtime.observers.perturbation import PerturbationGrowth
-from sweep.kernels.runtime.observers.reducers import TimeTo
+from sweep.kernels.runtime.observers.reducers import ExactTimeTo, TimeTo
 from sweep.kernels.runtime.observers.statistic import Statistic
 from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
@@ -99,6 +99,13 @@ class RunCheck:
             return  # the run may have ended within the step. `check_results` checks its events.
         where = f"at step {t}"
         was_stopped = before is not None and bool(before.stopped)
+        has_noise = self.run.model._has_noise
+        if has_noise and before is not None and after.stopped and not was_stopped:
+            # The reference draws no crossings between substeps, so it can check only that the held state is a stop.
+            self._compare(
+                where, {"stop": True}, lambda run: {"stop": any(run.stops(after.state, s) for s in (t - 1, t))}
+            )
+            return
 
         def reference_step(run: ReferenceRun) -> StepResult:
             return StepResult(run.start()) if before is None else self._reference_step(run, before, t)
@@ -118,7 +125,7 @@ class RunCheck:
                 continue
             if observer.until is not None and t > observer.until:
                 self._check_held_memory(observer, before.memories[index], after.memories[index], t)
-            elif isinstance(observer, PerturbationGrowth):
+            elif isinstance(observer, PerturbationGrowth) and not has_noise:
                 self._check_perturbation(observer, before, after, index, t)
             elif isinstance(observer, VaryingGrowth):
                 self._check_growth(observer, before, after, index, t)
@@ -208,6 +215,8 @@ class RunCheck:
             memory, first = next(memories), first_observed_step(observer)
             if isinstance(observer, VaryingGrowth):
                 continue  # each of its steps has been checked
+            if self.run.model._has_noise and isinstance(observer, PerturbationGrowth | ExactTimeTo):
+                continue  # the reference follows neither tangents nor crossings through noise
             if (first is None or first in steps) and (
                 isinstance(observer, PerturbationGrowth) or observers.is_supported(observer)
             ):

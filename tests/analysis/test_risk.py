@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import sweep
+from sweep.analysis.mean_time import estimate_mean_time
 from tests.toy import hazard, stepping, toy
 
 KEYS = {"grid": {"h": {"geomspace": [1e-4, 0.3, 400]}}, "replicates": 300, "steps": 30, "observe": ["death"]}
@@ -55,7 +56,8 @@ def test_a_summary_and_a_store_give_the_same(dt):
     keys = KEYS | {"dt": dt, "grid": {"h": [0.01, 0.2]}, "figures": False}
     sweep.run(hazard, **keys, summary=True, output="a.zarr")
     whole = sweep.run(hazard, **keys)
-    xr.testing.assert_identical(sweep.risk("a.zarr"), sweep.risk(whole))
+    without_mean = sweep.risk(whole).drop_vars(["mean_time", "mean_time_low", "mean_time_high"])
+    xr.testing.assert_identical(sweep.risk("a.zarr"), without_mean)
     some = sweep.risk("a.zarr", times=[3 * dt, 7.5 * dt])
     np.testing.assert_array_equal(some["risk"], sweep.risk(whole)["risk"][:, [3, 7]])
     np.testing.assert_array_equal(some["risk"], sweep.risk(whole, times=[3 * dt, 7.5 * dt])["risk"])
@@ -70,7 +72,7 @@ def test_very_long_runs_are_counted_a_stride_apart():
     found = sweep.risk(summary)
     assert found["time"][[0, 1, -1]].values.tolist() == [0, 16, 10**6 + 1]
     of_runs = sweep.risk(sweep.run(hazard, **keys))
-    xr.testing.assert_identical(found.drop_vars("median_time"), of_runs.drop_vars("median_time"))
+    xr.testing.assert_identical(found.drop_vars("median_time"), of_runs[list(found)].drop_vars("median_time"))
     assert found["median_time"] == 16 * np.ceil(of_runs["median_time"] / 16)
     with pytest.raises(sweep.SweepError, match="only by the times"):
         sweep.risk(summary, times=17)
@@ -172,3 +174,16 @@ def test_a_parameter_called_risk_is_not_given_as_the_risk():
     ds = sweep.run(hazard, **KEYS).rename(h="risk")
     with pytest.raises(sweep.SweepError, match="a parameter called risk"):
         sweep.risk(ds)
+
+
+@pytest.mark.parametrize("horizon", [np.inf, 1.5, 0.3])
+def test_the_interval_of_the_mean_time_covers_that_of_a_constant_hazard(horizon):
+    times = np.random.default_rng(0).exponential(size=(1000, 500))
+    _, low, high = estimate_mean_time(np.minimum(times, horizon), times > horizon, np.ones(times.shape, bool), 0.95)
+    assert 0.92 < np.mean((low < 1) & (high > 1)) < 0.975
+
+
+@pytest.mark.parametrize(("shape", "horizon"), [(1, 1e-3), (4, 1.0), (0.4, 2.0)])
+def test_there_is_no_mean_time_from_few_events_or_a_changing_hazard(shape, horizon):
+    times = np.random.default_rng(0).weibull(shape, 20_000)
+    assert np.isnan(estimate_mean_time(np.minimum(times, horizon), times > horizon, times > 0, 0.95)).all()

@@ -19,11 +19,13 @@ import numpy as np
 
 import sweep
 
-from .communities import FLOWS, RANDOM, Community, Form
+from .communities import FLOWS, RANDOM, WITH_NOISE, Community, Form
 from .questions import QUESTIONS, STEPS
 
 # The default rtol is 1e-6 in each of the solver's steps. A rare species multiplies up the errors of some hundreds.
 TOLERANCE = 1e-3
+NOISY_SEEDS = 100_000  # the first seed of the communities with noise in continuous time
+NOISY_QUESTIONS = ("states", "events", "invasion", "lyapunov", "moments", "equilibria")
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def _random_form(rng, question, community):
     units = {name: factor() for name in (*community.variables, "harvest", "K", "weather")}
     if question == "cycles":
         del units["J"]
-    if question == "partition" or (question in ("invasion", "growth") and community.dynamics in RANDOM):
+    if question == "partition" or (question in ("invasion", "growth") and community.dynamics in RANDOM + WITH_NOISE):
         # Over a finite time this is the growth of the stages' total, whose make-up swings with the weather.
         units["A"] = units["J"]
     can_split = QUESTIONS[question].allows_split and community.dynamics in ("rates", "delays", "mean")
@@ -71,6 +73,8 @@ def random_case(seed):
     rng = random.Random(seed)
     question = list(QUESTIONS)[seed % len(QUESTIONS)]
     dynamics = rng.choice(QUESTIONS[question].dynamics)
+    if seed >= NOISY_SEEDS:
+        question, dynamics = NOISY_QUESTIONS[(seed - NOISY_SEEDS) % len(NOISY_QUESTIONS)], rng.choice(WITH_NOISE)
     awkward = rng.choice([kind for kind in QUESTIONS[question].awkward if _is_possible(dynamics, kind)])
     community = Community.draw(rng, dynamics, awkward)
     precision = rng.choice(["float32", "float64"])

@@ -13,6 +13,7 @@ import sweep
 
 DYNAMICS = ("map", "noisy map", "rates", "rates and step", "delays", "mean", "exact", "leap")
 RANDOM = ("noisy map", "exact", "leap")
+WITH_NOISE = ("ito", "stratonovich")  # stochastic differential equations, which have seeds of their own
 FLOWS = ("rates", "rates and step", "delays", "mean")
 INDIVIDUALS = 32  # at a density of 1, under transitions
 
@@ -121,6 +122,12 @@ class Community:
             net = self._net_rates(x, parameters(p), t / form.time, parents)
             return write(net, per=form.time) | dict.fromkeys(inert, 0.0)
 
+        def demographic(state, p, t):
+            return write({"N0": 0.1 * jnp.sqrt(read(state)["N0"])}, per=form.time**0.5)
+
+        def weather(state, p, t):
+            return write({name: 0.2 * read(state)[name] for name in ("J", "A")}, per=form.time**0.5)
+
         def next_year(state, p, t, rng):
             luck = jnp.exp(0.2 * rng.normal()) if self.dynamics == "noisy map" else 1
             return state | write(self._next_year(read(state), parameters(p), luck))
@@ -142,6 +149,9 @@ class Community:
             dynamics = {"rates": rates, "step": cull}
         elif self.dynamics == "rates":
             dynamics = {"rates": lambda state, p, t: rates(state, p, t), **idle}
+        elif self.dynamics in WITH_NOISE:
+            dynamics = {"rates": rates, "diffusion": demographic, "common_noise": {"weather": weather}, **idle}
+            dynamics["solver"] = {"calculus": self.dynamics, "substeps": 32}
         elif self.dynamics == "delays":
             delay = 2 if self.winter else 1.3  # or summer's births would come in winter, and be multiplied by e^30
             dynamics = {"rates": rates, "delays": {"laid": lambda p: delay * form.time}, **idle}

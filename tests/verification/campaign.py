@@ -4,6 +4,7 @@ python -m tests.verification.campaign FIRST_SEED COUNT [--maps] [--refine] [--sl
 
 Seeds from 100000 on give models with transitions, delays or located events. From 200000 on, they check `equilibria`.
 Add 300000 to any of those for models that also sort, convolve, solve and make many weighted picks.
+Seeds from 600000 on give stochastic differential equations.
 """
 
 import argparse

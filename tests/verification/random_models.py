@@ -109,6 +109,15 @@ LAYOUTS = ["runs last"] * 4 + ["runs first"] * 3 + ["one run at a time", "two ru
 NEWER = 100_000  # the first seed of the models with transitions, delays or located events
 WITH_EQUILIBRIA = 200_000  # the first of those that have no delays, and whose equilibria are looked for
 WITH_ALGORITHMS = 300_000  # from which those three kinds come again, and also sort, convolve and solve
+WITH_NOISE = 600_000  # the first seed of the stochastic differential equations
+NOISES = [
+    "0.3",
+    "0.4 * X",
+    "0.5 * jnp.sqrt(abs(X))",
+    "0.3 * jnp.tanh(X)",
+    "0.2 * jnp.cos(t) * state['s0']",
+    "X * X.mean() / 9",
+]
 SEASONS = ["jnp.sin(t)", "(1.0 * (t % 1 < 0.3))", "jnp.where(abs(t - 0.62) < 0.01, 9.0, 0.0)"]
 STATISTICS = [
     "run['s0'].std() * p.b",
@@ -286,7 +295,26 @@ def _with_prepare(source, seed):
     return source.replace("p.A[1]", "p.table").replace("sweep.Model(", f"sweep.Model(\n    {prepare}")
 
 
+def _noisy_case(seed):
+    """A case with `rates`, to which noise is added. The reference follows no season through noise, so it has none."""
+    pick = random.Random(seed).choice
+    cases = map(random_case, range(100 * (seed - WITH_NOISE) % NEWER, NEWER))
+    case = next(x for x in cases if "rates=rates" in x.source and not any(season in x.source for season in SEASONS[1:]))
+    names = sorted(set(re.findall(r"'([svm]\d)':", case.source.split("def rates")[1].split("\n")[1])))
+
+    def source():
+        amplitudes = {name: pick(NOISES).replace("X", f"state['{name}']") for name in ("s0", pick(names))}
+        return "lambda state, p, t: {" + ", ".join(f"'{x}': {amplitudes[x]}" for x in sorted(amplitudes)) + "}"
+
+    own, common = f"diffusion={source()},", f"common_noise={{'weather': {source()}}},"
+    case.source = case.source.replace("sweep.Model(", f"sweep.Model(\n    {pick([own, common, own + common])}")
+    case.keys["solver"] = {"substeps": pick([1, 3]), "calculus": pick(["ito", "ito", "stratonovich"])}
+    return case
+
+
 def random_case(seed):
+    if seed >= WITH_NOISE:
+        return _noisy_case(seed)
     family = seed % WITH_ALGORITHMS
     writer = Writer(seed)
     pick = writer.random.choice

@@ -19,7 +19,7 @@ from tests.release.faulty_0_2_0 import fishery, halving, looping
 from tests.toy import stepping
 
 from .campaign import check
-from .random_models import NEWER, WITH_ALGORITHMS, random_case
+from .random_models import NEWER, WITH_ALGORITHMS, WITH_NOISE, random_case
 from .slips import SLIPS
 
 EXAMPLES = ROOT / "examples" / "conf"
@@ -33,7 +33,7 @@ def compiled_afresh(monkeypatch):
 
 QUICK_SEEDS = [1, 2]
 ALGORITHM_SEEDS = [WITH_ALGORITHMS + number for number in (6, 15, 16, 77, 78)]
-THOROUGH_SEEDS = [0, *range(3, 11), *range(NEWER + 30, NEWER + 36), NEWER + 39, *ALGORITHM_SEEDS]
+THOROUGH_SEEDS = [0, *range(3, 11), *range(NEWER + 30, NEWER + 36), NEWER + 39, *ALGORITHM_SEEDS, WITH_NOISE]
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(x, marks=pytest.mark.thorough) for x in THOROUGH_SEEDS)])

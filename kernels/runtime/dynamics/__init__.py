@@ -31,6 +31,7 @@ from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, tree_where
 
 from .delayed import Delayed
+from .diffusion import Diffusion
 from .flow import Flow
 from .map import Map
 from .options import Option
@@ -42,7 +43,7 @@ from .transitions.mean_field import MeanField
 
 __all__ = ["KINDS", "Dynamics", "StepContext", "StepResult", "reads_the_time"]
 
-KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Exact, Leap, MeanField, Map)
+KINDS: tuple[type[Phase], ...] = (Flow, Delayed, Diffusion, Exact, Leap, MeanField, Map)
 
 Tangent = TypeVar("Tangent", State, ScaledTangent)
 
@@ -179,7 +180,7 @@ class Dynamics:
         collector = FaultCollector()
         for phase in self.phases:
             if isinstance(tangent, ScaledTangent):
-                after, tangent = phase.as_skeleton().advance_with_scaled_tangent(before, state, tangent, context)
+                after, tangent = phase.advance_with_scaled_tangent(before, state, tangent, context)
             else:
                 after, tangent = phase.advance_with_tangent(before, state, tangent, context)
             state = collector(after)

@@ -47,7 +47,7 @@ class Flow(Phase):
 
     @staticmethod
     def applies_to(model: Model) -> bool:
-        return model.rates is not None and not model.delays
+        return model.rates is not None and not model.delays and not model._has_noise
 
     def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
         return solver.settle_options(options, self.model.dt)

@@ -34,9 +34,10 @@ def rounds_numbers(now: Moment) -> bool:
 
 
 def has_random_stop(now: Moment) -> bool:
-    """Whether the model's `stop` reads the state, in a model with a series or with draws in its `step`."""
+    """Whether the model's `stop` reads the state, in a model with a series, noise or draws in its `step`."""
     system = now.system
-    if system.model.stop is None or not (system.time_varying or system.traced.draws_in("step")):
+    has_draws = system.traced.draws_in("step") or system.model._has_noise
+    if system.model.stop is None or not (system.time_varying or has_draws):
         return False
     trace = system.trace_condition("stop", system.model.stop, now.state, jnp.int32(0))
     return any(jaxprs.results_depend_on(trace.code, system.positions_of(now.state)))

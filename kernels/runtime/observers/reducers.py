@@ -253,7 +253,7 @@ class TimeTo(Reducer):
     above: float | None = None
     ends_at_stop = True
 
-    def _happens(self, now: Moment) -> jax.Array:
+    def happens(self, now: Moment) -> jax.Array:
         if self.below is not None:
             return now.output(self.name) < self.below
         if self.above is not None:
@@ -264,7 +264,7 @@ class TimeTo(Reducer):
         return self.update(jnp.int32(-1), now)
 
     def update(self, memory: Tree, now: Moment) -> Tree:
-        return jnp.where((memory < 0) & self._happens(now), now.t, memory)
+        return jnp.where((memory < 0) & self.happens(now), now.t, memory)
 
     def is_settled(self, memory: Tree, now: Moment) -> jax.Array:
         return (memory >= 0) | now.stopped
@@ -288,7 +288,7 @@ class ExactTimeTo(TimeTo):
         return self.update(EventTime(jnp.int32(-1), jnp.zeros(())), now)
 
     def update(self, memory: EventTime, now: Moment) -> EventTime:
-        is_first = (memory.step < 0) & self._happens(now)
+        is_first = (memory.step < 0) & self.happens(now)
         return EventTime(jnp.where(is_first, now.t, memory.step), jnp.where(is_first, now.elapsed, memory.elapsed))
 
     update_between_steps = update

@@ -63,6 +63,13 @@ class RunEventDetector:
         stopped = detections.stopped | now.holds("stop", stop, self.t) if stop else detections.stopped
         return Detections(memories, stopped), now.collector.fault
 
+    def conditions(self, state: State) -> list[jax.Array]:
+        """Whether the stop, and each event, holds in a state."""
+        now = Moment(self.system, state, self.t, FaultCollector())
+        stop = self.system.model.stop
+        events = [reducer.happens(now) for reducer in self.reducers if isinstance(reducer, ExactTimeTo)]
+        return [now.holds("stop", stop, self.t), *events] if stop else events
+
     def _events(self, detections: Detections) -> list[tuple[ExactTimeTo, jax.Array]]:
         """Each event's reducer, paired with whether the event has happened."""
         pairs = zip(self.reducers, detections.memories, strict=True)

@@ -144,7 +144,7 @@ def takes_second_argument(function: Callable[..., object], name: str) -> bool:
     return is_positional and (is_required or second.name == name)
 
 
-def broadcast_rates(rates: State, state: State, may_omit: bool) -> State:
+def broadcast_rates(rates: State, state: State, may_omit: bool, role: str = "rates") -> State:
     """Check the derivatives that the model's `rates` returned, and broadcast each to its variable's shape.
 
     Raise a `SweepError` for an unknown name, a wrong shape or, unless `may_omit`, a variable with no derivative. An
@@ -152,13 +152,14 @@ def broadcast_rates(rates: State, state: State, may_omit: bool) -> State:
     """
     for name in rates:
         if name not in state:
-            raise unknown("variable, returned by the model's `rates`:", name, state)
+            raise unknown(f"variable, returned by the model's `{role}`:", name, state)
     if not may_omit and (omitted := [name for name in state if name not in rates]):
         raise SweepError(f"The model's `rates` gives no derivative for {omitted[0]!r}. If it is constant, give 0.")
     for name, rate in rates.items():
         was, now = (jax.tree.map(jnp.shape, value) for value in (state[name], rate))
         if now not in (was, ()):
-            raise SweepError(f"{name!r} has the shape {was} after `init`, but its derivative from `rates` has {now}.")
+            what = "derivative" if role == "rates" else "noise"
+            raise SweepError(f"{name!r} has the shape {was} after `init`, but its {what} from `{role}` has {now}.")
     return jax.tree.map(
         lambda rate, part: jax.tree.map(lambda x: jnp.broadcast_to(rate, x.shape).astype(float), part),
         rates,

@@ -191,6 +191,8 @@ def _model_from_time(model: Model, time: float) -> Model:
         model,
         step=_shift_time(model.step, steps),
         rates=_shift_time(model.rates, time),
+        diffusion=_shift_time(model.diffusion, time),
+        common_noise={name: _shift_time(source, time) for name, source in model.common_noise.items()},
         transitions={
             name: replace(transition, rate=_shift_time(transition.rate, time))
             for name, transition in model.transitions.items()

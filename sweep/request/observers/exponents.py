@@ -149,7 +149,7 @@ def _exponent_observer(
         read_growth_start(context),
         context.end,
         **reducer_options,
-        has_a_copy=Dynamics(model).is_random,
+        has_a_copy=Dynamics(model).is_random and not model._has_noise,
         until=context.until,
     )
     return Observer(

@@ -135,6 +135,11 @@ def growth(context: ObserverContext) -> Observer:
     docs/why.md#population-growth-rate.
     """
     model = context.model
+    if model._has_noise:
+        raise SweepError(
+            f"{context.key} needs a step's projection matrix, which is not found under `diffusion` or `common_noise`. "
+            "For the growth rate when rare, observe `invasion`, with the population as the invader."
+        )
     names = _read_stage_variables(context)
     shapes = [context.state[name] for name in names]
     sizes = [math.prod(shape) for shape in shapes]

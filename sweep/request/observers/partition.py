@@ -160,6 +160,11 @@ def with_partition(context: ObserverContext, unpartitioned: Observer, name: str)
                 f"{context.key}.{given[0]} needs a `partition` too, which lists the quantities that fluctuate."
             )
         return unpartitioned
+    if context.model._has_noise:
+        raise SweepError(
+            f"{context.key}.partition replays quantities that fluctuate, and white noise has no values to replay. "
+            "Let `step` draw the environment after each dt, in place of `diffusion` and `common_noise`."
+        )
     invasion = unpartitioned.device
     assert isinstance(invasion, PerturbationGrowth)
     quantities = _read_quantities(context, invasion.variables)

@@ -12,6 +12,11 @@ from sweep.kernels.runtime.dynamics.options import Option
 from sweep.kernels.types import SolverOptions, choices_of, keys_of
 
 _SOLVER_KEYS = keys_of(SolverOptions)
+_NEEDED_FOR = {
+    "max_history": "`delays`",
+    "calculus": "`diffusion` or `common_noise`",
+    "substeps": "`transitions`, `diffusion` or `common_noise`",
+}
 
 
 def _read_real(key: str, given: object, option: Option) -> float:
@@ -46,8 +51,8 @@ def _read_solver(model: Model, keys: Mapping[str, Any], dt: float) -> SolverOpti
         raise SweepError("`solver` is for a model with `rates` or `transitions`, and this one has none. Remove it.")
     for name in given:
         if name not in declared:
-            needed = "delays" if name == "max_history" else "transitions"
-            raise SweepError(f"solver.{name} is for a model with `{needed}`, and this one has none. Remove it.")
+            needed = _NEEDED_FOR.get(name, "`transitions`")
+            raise SweepError(f"solver.{name} is for a model with {needed}, and this one has none. Remove it.")
     options = {
         name: _read_option(name, given[name], option) if name in given else option.default
         for name, option in declared.items()

@@ -24,9 +24,9 @@ _GLOBAL_ERROR = 30  # in multiples of rtol, which bounds only the local error of
 
 
 def _solves_equations(request: Request) -> bool:
-    """Whether the model is solved as differential equations, and not as a map or by random transitions."""
+    """Whether the model is solved as differential equations, and not as a map, with noise or by transitions."""
     solver = request.model.solver
-    return bool(solver) and solver.get("method", "mean") == "mean"
+    return bool(solver) and not request.model._has_noise and solver.get("method", "mean") == "mean"
 
 
 def expected_error(request: Request) -> float:
@@ -38,7 +38,7 @@ def expected_error(request: Request) -> float:
 
 
 def _more_leaps(request: Request) -> Settings:
-    """Return the setting for more leaps in a step, or nothing if the model does not leap or is at the limit."""
+    """Return the setting for more leaps or substeps in a step, or nothing if the model has none or is at the limit."""
     substeps = request.model.solver.get("substeps", _MAX_LEAPS)
     if substeps >= _MAX_LEAPS:
         return {}

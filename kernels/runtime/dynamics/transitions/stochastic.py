@@ -5,6 +5,7 @@ from typing import Any
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.phase import Phase, StepContext
+from sweep.kernels.runtime.dynamics.tangents import ScaledTangent
 from sweep.kernels.runtime.system import Checked, System
 
 from . import base
@@ -38,6 +39,11 @@ class RandomTransitions(Phase):
     ) -> tuple[Checked, State]:
         """Advance both the state and the tangent by the mean-field equations, with no random transitions."""
         return self.as_skeleton().advance_with_tangent(system, state, tangent, context)
+
+    def advance_with_scaled_tangent(
+        self, system: System, state: State, tangent: ScaledTangent, context: StepContext
+    ) -> tuple[Checked, ScaledTangent]:
+        return self.as_skeleton().advance_with_scaled_tangent(system, state, tangent, context)
 
     def constants(self, system: System, state: State) -> State:
         return self.as_skeleton().constants(system, state)

@@ -60,7 +60,8 @@ _UNDIMINISHED = 0.75  # at twice the density, a ratio keeps all of its effect, a
 
 def has_a_varying_environment(system: System) -> bool:
     """Whether a step reads a series, the time or a draw."""
-    return bool(system.time_varying or reads_the_time(system.traced) or system.traced.draws_in("step"))
+    has_draws = system.traced.draws_in("step") or system.model._has_noise
+    return bool(system.time_varying or reads_the_time(system.traced) or has_draws)
 
 
 class LowDensity(NamedTuple):

@@ -1,0 +1,368 @@
+"""Continuous time with noise: stochastic differential equations, in `solver.substeps` fixed steps to a `dt`."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.draws import Rng
+from sweep.kernels.model import Model, State
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
+from sweep.kernels.runtime.statuses import Fault, Status
+from sweep.kernels.runtime.system import Checked, System
+from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.trees import fill_nones, is_finite, tree_max, tree_where, with_nones_of
+
+from .flow import Flow
+from .ode import solver
+from .options import Option
+from .phase import Phase, StepContext, StepResult
+from .sde import accuracy, drift, noise
+from .sde.accuracy import Accuracy
+from .sde.crossings import Bridge, Search
+from .sde.equations import Equations
+from .tangents import ScaledTangent, mask_tangent
+from .transitions.count_checks import first_code
+from .transitions.rounding import compensated_add, valid_remainders
+
+# The ODE solver's own options serve the deterministic skeleton.
+OPTIONS = solver.OPTIONS | {"substeps": Option(16, integer_range=(1, accuracy.MAX_SUBSTEPS)), "calculus": Option("ito")}
+
+_SMALL_CHANGE = 2.0**-10  # of the distance to a bound. A change below this is added by compensated summation.
+_MAX_INVADER_CHANGE = 0.25  # relative, in half a substep. At this limit its growth rate is about 1% out.
+_MIN_RESIDENT_ERROR = 0.02  # of its value, in a substep
+_SUBSTEPS_FACTOR_FOR_BARRIERS = 16
+
+_NAN_NOISE = (
+    "the noise is NaN, as the square root of a negative number is. A variable stays within 0, or a frequency within 1, "
+    "only if all its noise vanishes there and its drift does not point out. Otherwise give a `stop`, or write "
+    "jnp.sqrt(jnp.maximum(x, 0))"
+)
+_MISSED_EVENTS = (
+    "an event or `stop` may have been missed between two substeps, because it tests a moving quantity with == or !=, "
+    "rounds it, or passes it through a JAX loop or branch. Write <= or >= on the quantity itself"
+)
+_MIXED_NOISE = (
+    "the noise of a variable at zero has no derivative there. Give its demographic part in `diffusion`, as "
+    "jnp.sqrt(p.v * N), and its environmental part in `common_noise`, or leave the first out"
+)
+
+
+class ItoDrift(Flow):
+    """The deterministic skeleton of stochastic differential equations: the flow of their Itô drift."""
+
+    def _trace(self, system: System, state: State) -> Trace:
+        return Equations(system, state).drift_trace
+
+
+class _SolverState(NamedTuple):
+    """What the substeps carry from one of the model's steps to the next."""
+
+    remainders: State  # for compensated summation of the variables
+    accuracy: Accuracy
+    may_miss_events: jax.Array  # as in `Search`
+    met_both_barriers: jax.Array
+
+
+class _LoopState(NamedTuple):
+    """What the loop over substeps carries."""
+
+    values: State  # of the variables that flow
+    remainders: State
+    accuracy: Accuracy
+    fault: jax.Array
+    search: Search | None  # None without an event detector
+
+
+@dataclass(frozen=True)
+class _Substeps:
+    """The simulation of one run through the substeps of one step."""
+
+    equations: Equations
+    context: StepContext
+
+    @property
+    def count(self) -> int:
+        return self.equations.model.solver["substeps"]
+
+    @property
+    def length(self) -> float:
+        """The duration of one substep."""
+        return self.equations.model.dt / self.count
+
+    def _start_time(self, index: jax.Array) -> jax.Array:
+        return self.context.start_time(self.equations.model.dt) + index.astype(float) * self.length
+
+    @cached_property
+    def _rng_of(self) -> Callable[[jax.Array], Rng]:
+        """The function that gives a substep its generator. It must first be read outside the loop."""
+        rng = self.context.rng
+        assert isinstance(rng, Rng)
+        key = rng._fuse_words(*rng._transition_key())
+        return lambda index: Rng(key, index, rng._cpu)
+
+    def _drift_from(self, start: jax.Array) -> drift.Drift:
+        return lambda values: drift.mean_drift(self.equations, values, start, self.length / 2)
+
+    def _code(self, status: Status, cause: str) -> int:
+        return self.equations.system.traced.code_of(Fault(status, cause))
+
+    def _summed(self, current: _LoopState, rounded: State, changes: State) -> tuple[State, State]:
+        """Return the values after a substep, and their remainders. Small changes are kept by compensated summation."""
+        values, remainders = {}, {}
+        for name, value in current.values.items():
+            room = jnp.minimum(abs(value), abs(1 - value)) if name in self.equations.frequencies else abs(value)
+            is_small = abs(changes[name]) < _SMALL_CHANGE * room
+            total, remainder = compensated_add(value, current.remainders[name], changes[name])
+            values[name] = jnp.where(is_small, total, rounded[name])
+            remainders[name] = jnp.where(is_small, remainder, 0)
+        return values, remainders
+
+    def _one_substep(self, index: jax.Array, current: _LoopState) -> _LoopState:
+        equations, length = self.equations, self.length
+        start = self._start_time(index)
+        middle = start + length / 2
+        rng = self._rng_of(index)
+        first = drift.forward_half(equations, self._drift_from(start), current.values, length / 2)
+        normals = noise.draw_normals(equations, rng)
+        (shaken, shocks), noise_fault = noise.add_noise(equations, first.values, normals, middle, length)
+        shaken = jax.tree.map(rng._barrier, shaken)  # or XLA would compute it again for each of the loop's results
+        second = drift.backward_half(equations, self._drift_from(middle), shaken, length / 2)
+        changes = {name: first.changes[name] + shocks[name] + second.changes[name] for name in shocks}
+        values, remainders = self._summed(current, second.values, changes)
+
+        fault = merge_taints(first.fault, noise_fault, second.fault)
+        if accuracy.has_inexact_noise(equations):
+            is_nan = is_finite(first.values) & tree_max(jax.tree.map(jnp.isnan, shocks))
+            nan_fault = jnp.where(is_nan, self._code(Status.out_of_domain, _NAN_NOISE), 0)
+            fault = merge_taints(fault, nan_fault)
+        measured = current.accuracy
+        measured = measured._replace(drift=measured.drift.plus(accuracy.drift_change(first, second, length)))
+        if measured.variance.errors:
+            error = accuracy.variance_error(equations, first.values, middle, length)
+            measured = measured._replace(variance=measured.variance.plus(error))
+        if measured.time.errors:
+            switches = drift.may_switch(equations, equations.noise_trace, current.values, start, length)
+            measured = measured._replace(
+                time=measured.time.plus(accuracy.time_curvature(equations, current.values, start, length)),
+                noise_switches=measured.noise_switches | (False if switches is None else switches),
+            )
+        if fault is not None:
+            fault = first_code(current.fault, fault).astype(jnp.int32)
+        after = _LoopState(values, remainders, measured, current.fault if fault is None else fault, None)
+        if current.search is None:
+            return after
+        assert self.context.detector
+        bridge = Bridge(equations, self.context.detector, current.values, values, middle, length)
+        search = bridge.search(current.search, index.astype(float) * length, rng)
+        after = after._replace(values=search.values, search=search)
+        return tree_where(self.context.detector.is_finished(current.search.detections), current, after)
+
+    def run(self, solver_state: _SolverState) -> StepResult:
+        """Take all the substeps of the step, from this solver state."""
+        equations, detector = self.equations, self.context.detector
+        system = equations.system
+        _ = self._rng_of
+        values = {name: equations.like[name] for name in equations.flowing}
+        flags = solver_state.may_miss_events, solver_state.met_both_barriers
+        search = Search(detector.initial, values, jnp.int32(0), *flags) if detector else None
+        remainders = valid_remainders(solver_state.remainders, values)
+        start = _LoopState(values, remainders, solver_state.accuracy, jnp.int32(0), search)
+        if self.count == 1:
+            last = self._one_substep(jnp.int32(0), start)
+        else:
+            last = jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.count), self._one_substep, start)
+
+        fault = last.fault
+        if last.search:
+            fault = first_code(fault, last.search.fault)
+            flags = last.search.may_miss_events, last.search.met_both_barriers
+        # A run that overflows because its substeps are too long must say so.
+        blamed = jax.lax.cond(
+            system.is_live & ~is_finite(last.values),
+            lambda: last.accuracy.code(system, Status.out_of_domain),
+            lambda: jnp.int32(0),
+        )
+        # A run that has ended goes on with its tile, which must not earn it a warning.
+        solver_state = tree_where(system.is_live, _SolverState(last.remainders, last.accuracy, *flags), solver_state)
+        detections = last.search.detections if last.search else None
+        return StepResult(equations.like | last.values, first_code(fault, blamed), solver_state, detections)
+
+    def _drift_with_tangent(
+        self, half: Callable[..., drift.HalfStep], start: jax.Array, state: State, tangent: ScaledTangent
+    ) -> tuple[State, ScaledTangent, drift.HalfStep]:
+        """Take half a substep of the drift, and propagate the tangent. Any invader stays at zero."""
+        flowing = self.equations.flowing
+        point = tangent.linearisation_point(state)
+
+        def move(perturbed: State) -> tuple[State, drift.HalfStep]:
+            whole = fill_nones(perturbed, point)
+            substeps = _Substeps(Equations(self.equations.system, whole), self.context)
+            values = {name: whole[name] for name in flowing}
+            moved = half(substeps.equations, substeps._drift_from(start), values, self.length / 2)
+            return with_nones_of(perturbed, whole | moved.values), moved
+
+        _, vector, moved = jax.jvp(move, (with_nones_of(tangent.vector, point),), (tangent.vector,), has_aux=True)
+        after = state | moved.values
+        if tangent.density is not None:
+            after = _without_invader(after, tangent)
+        return after, tangent._replace(vector=mask_tangent(vector, tangent.within)), moved
+
+    def _noise_with_tangent(self, index: jax.Array, state: State, tangent: ScaledTangent) -> tuple[Checked, State]:
+        """Apply a substep's noise, and propagate the tangent."""
+        flowing = self.equations.flowing
+        middle = self._start_time(index) + self.length / 2
+        normals = noise.draw_normals(self.equations, self._rng_of(index))
+
+        def shake(perturbed: State) -> tuple[State, Checked]:
+            whole = fill_nones(perturbed, state)
+            equations = Equations(self.equations.system, whole)
+            values = {name: whole[name] for name in flowing}
+            (values, _), fault = noise.add_noise(equations, values, normals, middle, self.length, holds_zeros=True)
+            return with_nones_of(perturbed, whole | values), Checked(whole | values, fault)
+
+        _, vector, after = jax.jvp(shake, (with_nones_of(tangent.vector, state),), (tangent.vector,), has_aux=True)
+        values = {name: state[name] for name in flowing}
+        fault = after.fault
+        for name, factor in noise.factors_at_zero(self.equations, values, normals, middle, self.length).items():
+            if vector[name] is not None:
+                is_undefined = ((vector[name] != 0) & jnp.isnan(factor)).any()
+                fault = merge_taints(fault, jnp.where(is_undefined, self._code(Status.out_of_domain, _MIXED_NOISE), 0))
+                vector[name] = jnp.where(vector[name] == 0, 0, vector[name] * factor)
+        return Checked(after.value, fault), mask_tangent(vector, tangent.within)
+
+    def run_with_tangent(self, tangent: ScaledTangent) -> tuple[Checked, ScaledTangent]:
+        """Take all the substeps with the run's own draws, rescaling the tangent after each."""
+        _ = self._rng_of
+        system = self.equations.system
+
+        def size_of(vector: State) -> jax.Array:
+            return jax.lax.stop_gradient(tree_max(jax.tree.map(abs, vector)))
+
+        def one_substep(index: jax.Array, loop: _TangentLoop) -> _TangentLoop:
+            start = self._start_time(index)
+            now = tangent._replace(vector=loop.vector)
+            halfway, now, first = self._drift_with_tangent(drift.forward_half, start, loop.state, now)
+            change = size_of(jax.tree.map(jnp.subtract, now.vector, loop.vector)) / size_of(loop.vector)
+            shaken, vector = self._noise_with_tangent(index, halfway, now)
+            state, now, second = self._drift_with_tangent(
+                drift.backward_half, start + self.length / 2, shaken.value, now._replace(vector=vector)
+            )
+            size = size_of(now.vector)
+            size = jnp.where(size > 0, size, 1)
+            fault = taint_or_zero(merge_taints(first.fault, shaken.fault, second.fault))
+            return _TangentLoop(
+                state,
+                jax.tree.map(lambda part: part / size, now.vector),
+                loop.log_scale + jnp.log(size),
+                jnp.fmax(loop.greatest_change, change),
+                loop.drift_change.plus(jax.lax.stop_gradient(accuracy.drift_change(first, second, self.length))),
+                first_code(loop.fault, fault).astype(jnp.int32),
+            )
+
+        zero = jnp.zeros(())
+        state = self.equations.like
+        no_change = accuracy.Ratio.zero({name: state[name] for name in self.equations.flowing})
+        start = _TangentLoop(state, tangent.vector, zero + tangent.log_scale, zero, no_change, jnp.int32(0))
+        last = jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.count), one_substep, start)
+        fault = last.fault
+        if tangent.density is not None:  # an invader's copy of the run has no solver state in which to keep a warning
+            # One dt is too short to judge a resident whose drift is near 0, unless the error also shows in its value.
+            errors = {
+                name: jnp.where(error * self.length > _MIN_RESIDENT_ERROR * self.count * abs(state[name]), error, 0)
+                for name, error in last.drift_change.errors.items()
+            }
+            residents_change = last.drift_change._replace(errors=errors).greatest
+            factor = jnp.fmax(last.greatest_change, residents_change) / _MAX_INVADER_CHANGE
+            fault = first_code(fault, accuracy.too_long_code(system, "the invasion", factor, Status.out_of_domain))
+        return Checked(last.state, fault), tangent._replace(vector=last.vector, log_scale=last.log_scale)
+
+
+class _TangentLoop(NamedTuple):
+    """What the loop over substeps carries when it propagates a tangent."""
+
+    state: State
+    vector: State
+    log_scale: jax.Array
+    greatest_change: jax.Array  # in the tangent, relative to itself, by half a substep of the drift
+    drift_change: accuracy.Ratio  # of the state
+    fault: jax.Array
+
+
+def _without_invader(state: State, tangent: ScaledTangent) -> State:
+    """Return the state with the invader, whose tangent this is, at zero."""
+    names = [name for name, part in tangent.vector.items() if jax.tree_util.all_leaves([part])]
+    return state | {name: jnp.where((tangent.within or {}).get(name, True), 0, state[name]) for name in names}
+
+
+class Diffusion(Phase):
+    """The phase that simulates the model's `rates` with its `diffusion` and `common_noise`."""
+
+    solver_options = OPTIONS
+    timed_roles = ("rates", "noise", "common noise")
+    is_continuous = True
+    is_random = True
+    copies_of_state = 12  # for the halves of a substep, and the sums by which substeps are judged
+    work = 32  # with the usual number of substeps
+
+    @staticmethod
+    def applies_to(model: Model) -> bool:
+        return model._has_noise
+
+    def settle_options(self, options: dict[str, Any], params: Mapping[str, object]) -> dict[str, Any]:
+        return solver.settle_options(options, self.model.dt)
+
+    @property
+    def finds_events(self) -> bool:
+        return True
+
+    def as_skeleton(self) -> Phase:
+        return ItoDrift(self.model)
+
+    def widen(self, system: System, state: State) -> State:
+        return self.as_skeleton().widen(system, state)
+
+    def initial_solver_state(self, system: System, state: State) -> _SolverState:
+        equations = Equations(system, state)
+        values = {name: state[name] for name in equations.flowing}
+        zeros = jax.tree.map(jnp.zeros_like, values)
+        return _SolverState(zeros, Accuracy.initial(equations, values), jnp.bool_(False), jnp.bool_(False))
+
+    def advance(
+        self, system: System, state: State, context: StepContext, solver_state: _SolverState | None
+    ) -> StepResult:
+        substeps = _Substeps(Equations(system, state), context)
+        return substeps.run(solver_state or self.initial_solver_state(system, state))
+
+    def advance_with_scaled_tangent(
+        self, system: System, state: State, tangent: ScaledTangent, context: StepContext
+    ) -> tuple[Checked, ScaledTangent]:
+        return _Substeps(Equations(system, state), context).run_with_tangent(tangent)
+
+    def advance_with_tangent(
+        self, system: System, state: State, tangent: State, context: StepContext
+    ) -> tuple[Checked, State]:
+        after, grown = self.advance_with_scaled_tangent(system, state, ScaledTangent(tangent), context)
+        return after, jax.tree.map(lambda part: part * jnp.exp(grown.log_scale), grown.vector)
+
+    def constants(self, system: System, state: State) -> State:
+        """For each array in the state, whether neither its drift nor its noise depends on the state."""
+        trace = Equations(system, state).noise_trace
+        depends = jaxprs.results_depend_on(trace.code, system.positions_of(state))
+        is_constant = self.as_skeleton().constants(system, state)
+        for source in jax.tree.unflatten(jax.tree.structure(trace.results), map(operator.not_, depends)):
+            is_constant |= {name: is_constant[name] and is_free for name, is_free in source.items()}
+        return is_constant
+
+    def warning_code(self, system: System, solver_state: _SolverState) -> Taint:
+        factor = jnp.where(solver_state.met_both_barriers, _SUBSTEPS_FACTOR_FOR_BARRIERS, 0)
+        return first_code(
+            jnp.where(solver_state.may_miss_events, system.traced.code_of(Fault(Status.ok, _MISSED_EVENTS)), 0),
+            solver_state.accuracy.code(system, Status.ok),
+            accuracy.too_long_code(system, "two levels that are so close together", factor, Status.ok),
+        )

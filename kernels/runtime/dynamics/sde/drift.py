@@ -1,0 +1,133 @@
+"""The drift's part of a substep: half before the noise, and half after it (Strang splitting).
+
+The first half is an Euler step, and the second a backward Euler step by one iteration. Their errors cancel, so together
+they are of second order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sweep.kernels.model import State
+from sweep.kernels.runtime.dynamics.ode import interval_arithmetic
+from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
+from sweep.kernels.runtime.system import Checked
+from sweep.kernels.runtime.tracing.traces import Trace
+from sweep.kernels.runtime.trees import tree_max
+
+from .equations import Equations, reads_time
+
+_PIECES = 2**14  # into which half a substep may be cut, to find where a season begins
+_MAX_PASSES = 512  # of that search, after which the rest is taken in pieces of `_COARSE_PIECE`
+_COARSE_PIECE = _PIECES // 64
+_MARGIN = 2.0**-10  # of a substep. A switch this near to one of its ends counts as being there.
+
+Drift = Callable[[State], Checked]  # the drift over half a substep, as a function of the flowing variables
+
+
+def may_switch(
+    equations: Equations, trace: Trace, values: State, start: jax.Array, length: jax.Array | float
+) -> jax.Array | None:
+    """Whether a traced function may switch within a span of time, and not just at its ends. None if it never does."""
+    if not reads_time(trace):
+        return None
+    times = interval_arithmetic.Interval(start + _MARGIN * length, start + (1 - _MARGIN) * length)
+    arguments = jax.lax.stop_gradient((equations.system.values, equations.like | values, times))
+    return interval_arithmetic.may_switch(trace, *arguments)
+
+
+class _Integral(NamedTuple):
+    """The progress of an average over time. Positions and widths are in pieces."""
+
+    position: jax.Array
+    width: jax.Array
+    passes: jax.Array
+    total: State
+    fault: jax.Array
+
+
+def mean_drift(equations: Equations, values: State, start: jax.Array, length: float) -> Checked:
+    """Average the drift over a span of time by the midpoint rule, cutting the span wherever a season begins or ends."""
+    if may_switch(equations, equations.drift_trace, values, start, length) is None:
+        return equations.drift(values, start + length / 2)
+    piece = length / _PIECES
+
+    def one_pass(now: _Integral) -> _Integral:
+        first, span = start + now.position.astype(float) * piece, now.width.astype(float) * piece
+        narrowest = jnp.where(now.passes < _MAX_PASSES, 1, _COARSE_PIECE)
+        switches = may_switch(equations, equations.drift_trace, values, first, span)
+        is_cut = (now.width > narrowest) & jnp.asarray(switches)
+        drift, fault = equations.drift(values, first + span / 2)
+        weight = now.width.astype(float) / _PIECES
+        position = jnp.where(is_cut, now.position, now.position + now.width)
+        return _Integral(
+            position,
+            jnp.where(is_cut, now.width >> 1, position & -position),  # the widest piece of a bisection to start there
+            now.passes + 1,
+            {name: total + jnp.where(is_cut, 0, weight * drift[name]) for name, total in now.total.items()},
+            jnp.maximum(now.fault, taint_or_zero(fault)),
+        )
+
+    zero = jnp.int32(0)
+    blank = _Integral(zero, jnp.int32(_PIECES), zero, jax.tree.map(jnp.zeros_like, values), zero)
+    last = jax.lax.while_loop(lambda now: now.position < _PIECES, one_pass, blank)
+    return Checked(last.total, last.fault)
+
+
+class HalfStep(NamedTuple):
+    """The result of the drift over half a substep."""
+
+    values: State
+    changes: State  # as they were before rounding
+    rates: State  # the drift at the start
+    corrections: State  # by how much the drift differed at the end, where that was found
+    fault: Taint
+
+
+def _move(equations: Equations, drift: Drift, values: State, rates: State, length: float) -> tuple[State, State]:
+    """Add `length * rates`, but stop at a bound that the drift there does not cross. Also return the overshoots."""
+    moved = {name: value + length * rates[name] for name, value in values.items()}
+    overshoots = jax.tree.map(jnp.zeros_like, values)
+    bounds = [(name, 0) for name in equations.maybe_bounded] + [(name, 1) for name in equations.frequencies]
+    crossings = [
+        (values[name] <= 1) & (moved[name] > 1) if bound else (values[name] >= 0) & (moved[name] < 0)
+        for name, bound in bounds
+    ]
+    if not bounds:
+        return moved, overshoots
+
+    def stop_at_bounds() -> tuple[State, State]:
+        stopped = dict(moved)
+        for (name, bound), has_crossed in zip(bounds, crossings, strict=True):
+            # A constant argument lets XLA find the drift at the bound once, outside the loop.
+            there = jnp.full_like(values[name], bound)
+            there = there if equations.has_elementwise_drift else jnp.where(has_crossed, bound, values[name])
+            rate = drift(values | {name: there}).value[name]
+            is_inward = rate <= 0 if bound else rate >= 0
+            stopped[name] = jnp.where(has_crossed & is_inward, bound, stopped[name])
+        return stopped, {name: moved[name] - stopped[name] for name in moved}
+
+    if equations.has_elementwise_drift:  # which costs less than a branch
+        return stop_at_bounds()
+    return jax.lax.cond(tree_max(crossings), stop_at_bounds, lambda: (moved, overshoots))
+
+
+def forward_half(equations: Equations, drift: Drift, values: State, length: float) -> HalfStep:
+    """Take an Euler step of this length."""
+    rates, fault = drift(values)
+    moved, overshoots = _move(equations, drift, values, rates, length)
+    changes = {name: length * rates[name] - overshoots[name] for name in values}
+    corrections = {name: jnp.where(overshoots[name] == 0, 0, rates[name]) for name in values}
+    return HalfStep(moved, changes, rates, corrections, fault)
+
+
+def backward_half(equations: Equations, drift: Drift, values: State, length: float) -> HalfStep:
+    """Take a step of this length with the drift at its end, which an Euler step predicts."""
+    predicted = forward_half(equations, drift, values, length)
+    rates, fault = drift(predicted.values)
+    moved, overshoots = _move(equations, drift, values, rates, length)
+    changes = {name: length * rates[name] - overshoots[name] for name in values}
+    corrections = {name: rates[name] - predicted.rates[name] for name in values}
+    return HalfStep(moved, changes, predicted.rates, corrections, merge_taints(predicted.fault, fault))

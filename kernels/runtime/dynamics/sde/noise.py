@@ -1,0 +1,184 @@
+"""The noise's part of a substep: a change with mean zero, which crosses no bound at which the noise vanishes.
+
+Geometric noise multiplies by its exact lognormal factor. Any other adds a normal draw, unless a bound is near. Then the
+draw is mapped to one with the same mean and variance that stops at the bound, by the quadratic-exponential scheme of
+Andersen (2008). To cut a normal draw off instead would raise the mean, and lower the chance of extinction.
+"""
+
+import math
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.kernels.draws import Rng
+from sweep.kernels.model import State
+from sweep.kernels.runtime.system import Checked
+from sweep.kernels.runtime.trees import tree_max
+
+from .dependence import Dependence
+from .equations import Equations
+
+NEAR = 6.0  # standard deviations from a bound. One normal draw in a billion goes further.
+_MAX_QUADRATIC = 1.5  # the squared coefficient of variation above which Andersen's scheme puts a mass on the bound
+_MIN_ROOM = 1e-15  # standard deviations, so that the square stays in range. Nearer still, the bound is surely reached.
+
+Normals = list[State]  # for each source, a standard normal draw for each variable that it acts on
+
+
+def draw_normals(equations: Equations, rng: Rng) -> Normals:
+    """Draw one substep's normals: one for each element under `diffusion`, and one in all for a common source."""
+    normals = []
+    for source, amplitudes in zip(equations.sources, equations.noise_trace.results, strict=True):
+        if source.is_common:
+            normals.append(dict.fromkeys(amplitudes, rng.normal()))
+        else:
+            normals.append({name: rng.normal(amplitudes[name].shape) for name in sorted(amplitudes)})
+    return normals
+
+
+def lognormal_exponent(relative_sd: jax.Array, normal: jax.Array) -> jax.Array:
+    """Return the logarithm of a lognormal factor with mean 1."""
+    return relative_sd * (normal - relative_sd / 2)
+
+
+def _non_negative_factor(normal: jax.Array, room: jax.Array) -> jax.Array:
+    """Map a normal draw to a factor of at least 0, with mean 1 and standard deviation 1 / room."""
+    variance = 1 / jnp.clip(room, _MIN_ROOM, NEAR) ** 2
+    inverse = 2 / jnp.minimum(variance, _MAX_QUADRATIC)
+    shift_squared = inverse - 1 + jnp.sqrt(inverse * (inverse - 1))
+    quadratic = (jnp.sqrt(shift_squared) + normal) ** 2 / (1 + shift_squared)
+    survival = 2 / (variance + 1)
+    upper_tail = jax.lax.erfc(normal / math.sqrt(2)) / 2
+    exponential = jnp.log(jnp.maximum(survival / upper_tail, 1)) / survival
+    return jnp.where(variance <= _MAX_QUADRATIC, quadratic, exponential)
+
+
+def _bounded_draw(normal: jax.Array, below: jax.Array, above: jax.Array) -> jax.Array:
+    """Map a normal draw to one from -below to above. The nearer end keeps the mean and variance, and the other cuts."""
+    room = jnp.minimum(below, above)
+    is_near = room < NEAR
+    away = jnp.where(below <= above, 1, -1)
+    room = jnp.where(is_near, room, NEAR)
+    mapped = away * room * (_non_negative_factor(away * normal, room) - 1)
+    return jnp.clip(jnp.where(is_near, mapped, normal), -below, above)
+
+
+def _groups(shape: tuple[int, ...]) -> np.ndarray:
+    """Return a few masks such that, for any two elements, some mask holds the first and not the second."""
+    size = math.prod(shape)
+    bits = (np.arange(size) >> np.arange((size - 1).bit_length())[:, None]) % 2 == 1
+    return np.concatenate([bits, ~bits]).reshape(-1, *shape)
+
+
+def _vanishes_at(equations: Equations, source: int, name: str, values: State, time: jax.Array, bound: int) -> jax.Array:
+    """For each element of a variable, whether a source's amplitude would be 0 if that element were at `bound`."""
+
+    def vanishes(is_moved: jax.Array | bool) -> jax.Array:
+        moved = values | {name: jnp.where(is_moved, bound, values[name])}
+        return (equations.amplitudes(moved, time).value[source][name] == 0) | ~jnp.asarray(is_moved)
+
+    if equations.own_dependence(source, name) == Dependence.mixed:
+        return jax.vmap(vanishes)(jnp.asarray(_groups(values[name].shape))).all(0)
+    return vanishes(True)
+
+
+def _bounds(equations: Equations, source: int, name: str) -> tuple[int, ...]:
+    """The values of a variable at which a source's amplitude may vanish."""
+    if not equations.own_dependence(source, name):
+        return ()
+    return (0, 1) if name in equations.frequencies else (0,)
+
+
+def _apply_general(
+    equations: Equations, source: int, start: State, values: State, sds: State, normals: State, time: jax.Array
+) -> State:
+    """Return the changes that a source makes to `values`, given their standard deviations at `start`."""
+    changes = {name: sd * normals[name] for name, sd in sds.items()}
+    bounds = [(name, bound) for name in sds for bound in _bounds(equations, source, name)]
+    if not bounds:
+        return changes
+
+    def near_a_bound() -> State:
+        below = {name: jnp.full(sd.shape, jnp.inf) for name, sd in sds.items()}
+        above = dict(below)
+        limits = {}  # for each variable and bound, the draw that takes the variable there
+        for name, bound in bounds:
+            is_inside = start[name] <= 1 if bound else start[name] >= 0
+            holds = _vanishes_at(equations, source, name, start, time, bound) & is_inside & (sds[name] != 0)
+            limit = (bound - values[name]) / jnp.where(holds, sds[name], 1)
+            is_below = (sds[name] > 0) != bool(bound)
+            below[name] = jnp.where(holds & is_below, jnp.minimum(below[name], abs(limit)), below[name])
+            above[name] = jnp.where(holds & ~is_below, jnp.minimum(above[name], abs(limit)), above[name])
+            limits[name, bound] = jnp.where(holds, limit, jnp.nan)
+        if equations.sources[source].is_common:  # all get the same draw, which conserves any total that the noise does
+            rooms = [reduce(jnp.minimum, [room.min() for room in side.values()]) for side in (below, above)]
+            draws = dict.fromkeys(sds, _bounded_draw(next(iter(normals.values())), *rooms))
+        else:
+            draws = {name: _bounded_draw(normals[name], below[name], above[name]) for name in sds}
+        bounded = {name: sd * draws[name] for name, sd in sds.items()}
+        for (name, bound), limit in limits.items():  # rounding must neither pass a bound nor stop just short of it
+            has_arrived = abs(draws[name] - limit) <= 4 * jnp.finfo(limit.dtype).eps * abs(limit)
+            bounded[name] = jnp.where(has_arrived, bound - values[name], bounded[name])
+        return bounded
+
+    reaches = {name: jnp.maximum(NEAR * abs(sd), abs(changes[name])) for name, sd in sds.items()}
+    is_near = tree_max([abs(values[name] - bound) < reaches[name] for name, bound in bounds])
+    return jax.lax.cond(is_near, near_a_bound, lambda: changes)
+
+
+def add_noise(
+    equations: Equations, start: State, normals: Normals, time: jax.Array, length: float, holds_zeros: bool = False
+) -> Checked:
+    """Apply each source in turn over a substep of this length. Return the new values, and their unrounded changes.
+
+    With `holds_zeros`, an amplitude that is 0 has no derivative, unless it is geometric. A square root has none there.
+    """
+    root = math.sqrt(length)
+    amplitudes, fault = equations.amplitudes(start, time)
+    values = dict(start)
+    changes = {name: jnp.zeros_like(value) for name, value in start.items()}
+    for source, own_normals in enumerate(normals):
+        geometric = [name for name in own_normals if equations.is_geometric(source, name)]
+        sds = {name: root * amplitudes[source][name] for name in own_normals if name not in geometric}
+        if holds_zeros:
+            sds = {name: jnp.where(sd == 0, 0, sd) for name, sd in sds.items()}
+        added = _apply_general(equations, source, start, values, sds, own_normals, time)
+        values |= {name: values[name] + change for name, change in added.items()}
+        for name in geometric:
+            per_head = equations.amplitudes(start | {name: jnp.ones_like(start[name])}, time).value[source][name]
+            exponent = lognormal_exponent(root * per_head, own_normals[name])
+            # The change is used only where it is small beside the value, and there this series is exact to rounding.
+            series = exponent * (1 + exponent * (1 / 2 + exponent * (1 / 6 + exponent * (1 / 24 + exponent / 120))))
+            grown = values[name] * jnp.exp(exponent)
+            added[name] = jnp.where(abs(exponent) < 2.0**-8, values[name] * series, grown - values[name])
+            values[name] = grown
+        changes |= {name: changes[name] + change for name, change in added.items()}
+    return Checked((values, changes), fault)
+
+
+def factors_at_zero(equations: Equations, values: State, normals: Normals, time: jax.Array, length: float) -> State:
+    """Return the factors by which noise that is not geometric multiplies a tangent, for the elements that are at zero.
+
+    Demographic noise, which grows as a square root, has no derivative there and is left out, as a count's is. If one
+    amplitude mixes that with other noise, the factor is NaN.
+    """
+    factors = {name: jnp.ones_like(value) for name, value in values.items()}
+    for source, own_normals in enumerate(normals):
+        for name, normal in own_normals.items():
+            if equations.is_geometric(source, name) or not equations.own_dependence(source, name):
+                continue
+            is_zero = values[name] == 0
+
+            def amplitude(size: jax.Array, source: int = source, name: str = name) -> jax.Array:
+                moved = values | {name: jnp.where(values[name] == 0, size, values[name])}
+                return equations.amplitudes(moved, time).value[source][name]
+
+            one = jnp.ones(())
+            at_zero, slope = jax.jvp(amplitude, (0 * one,), (one,))
+            is_demographic = amplitude(one / 4) == 2 * amplitude(one / 16)  # exact, since these are powers of 2
+            slope = jnp.where(jnp.isfinite(slope), slope, jnp.where(is_demographic, 0, jnp.nan))
+            factor = jnp.exp(lognormal_exponent(math.sqrt(length) * slope, normal))
+            factors[name] *= jnp.where(is_zero & (at_zero == 0), factor, 1)
+    return factors

@@ -1,0 +1,184 @@
+"""Stochastic differential equations, with all the variables as one vector and every bound tested for each element.
+
+The substeps and their draws are the engine's. Crossings between substeps are not drawn, so the times of events and the
+states at a `stop` are not known here. Nor is a drift that may switch with the time followed.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.stats import norm
+
+from sweep.kernels.draws import Rng
+from sweep.kernels.model import Model, Params, State
+from sweep.kernels.runtime import jaxprs
+from sweep.kernels.runtime.dynamics.sde.dependence import Dependence, dependence_on
+from sweep.kernels.runtime.dynamics.sde.equations import Source, may_be_a_frequency, sources_of
+from sweep.kernels.runtime.tracing.contract import wrap_random_keys
+
+from .rates import Unsolved
+from .run import ReferenceRun
+
+_NEAR = 6  # standard deviations from a bound, within which a draw is mapped
+_SMOOTH = {"add", "sub", "mul", "div", "neg", "sin", "cos", "integer_pow", "convert_element_type", "broadcast_in_dim"}
+
+
+def _as_floats(function: Callable[..., Mapping[str, Any]], state: State, p: Params, time: jax.Array) -> State:
+    """Call the drift or a source of noise, and give each result its variable's shape."""
+    results = function(wrap_random_keys(state), p, time)
+    return {name: jnp.broadcast_to(value, jnp.shape(state[name])).astype(float) for name, value in results.items()}
+
+
+def ito_drift(model: Model, p: Params, state: State, time: jax.Array) -> State:
+    """Return the Itô drift of each variable that has a rate or noise."""
+    assert model.rates
+    drift = _as_floats(model.rates, state, p, time)
+    for source in sources_of(model):
+        amplitudes = _as_floats(source.function, state, p, time)
+        drift = jax.tree.map(jnp.zeros_like, amplitudes) | drift
+        if model.solver["calculus"] == "ito":
+            continue
+        point, unravel = ravel_pytree({name: jnp.asarray(state[name], float) for name in amplitudes})
+
+        def vector(x: jax.Array, source: Source = source, unravel: Callable[..., State] = unravel) -> jax.Array:
+            return ravel_pytree(_as_floats(source.function, state | unravel(x), p, time))[0]
+
+        jacobian = jax.jacfwd(vector)(point)
+        induced = jacobian @ vector(point) if source.is_common else jnp.diagonal(jacobian) * vector(point)
+        drift |= {name: drift[name] + term / 2 for name, term in unravel(induced).items()}
+    return drift
+
+
+def _may_switch(function: Callable[[jax.Array], State]) -> bool:
+    """Whether a function of the time passes it through any but the plainest operations."""
+    jaxpr = jax.make_jaxpr(function)(jnp.zeros(())).jaxpr
+    reached = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if reached.intersection(jaxprs.variables(equation.invars)):
+            if equation.primitive.name not in _SMOOTH:
+                return True
+            reached.update(equation.outvars)
+    return False
+
+
+def _quadratic_exponential(normal: jax.Array, room: jax.Array) -> jax.Array:
+    """Map a normal draw to one with the same mean and variance that is at least -room (Andersen 2008)."""
+    psi = room**-2
+    b_squared = 2 / psi - 1 + jnp.sqrt(2 / psi) * jnp.sqrt(abs(2 / psi - 1))
+    survival = 2 / (psi + 1)
+    exponential = jnp.where(norm.sf(normal) >= survival, 0, jnp.log(survival / norm.sf(normal)) / survival)
+    return room * (jnp.where(psi <= 1.5, (jnp.sqrt(b_squared) + normal) ** 2 / (1 + b_squared), exponential) - 1)
+
+
+class _Substep:
+    """One substep of one run. Its vectors hold the variables that flow."""
+
+    def __init__(self, model: Model, p: Params, state: State, start: jax.Array) -> None:
+        self.model, self.p, self.state, self.start = model, p, state, start
+        self.length = model.dt / model.solver["substeps"]
+        self.names = sorted(ito_drift(model, p, state, start))
+        self.values = {name: jnp.asarray(state[name], float) for name in self.names}
+        self.vector, self.unravel = ravel_pytree(self.values)
+        self.sources = sources_of(model)
+        code = jax.make_jaxpr(lambda values: [self.amplitudes(source, values) for source in self.sources])(self.values)
+        is_frequency = {name: may_be_a_frequency(code, number) for number, name in enumerate(self.names)}
+        self.is_frequency = self.flat(is_frequency) > 0
+
+    def flat(self, values: State) -> jax.Array:
+        """Join values into a vector, with 0 for any variable that has none."""
+        return ravel_pytree({name: jnp.zeros_like(like) + values.get(name, 0) for name, like in self.values.items()})[0]
+
+    def amplitudes(self, source: Source, values: State) -> State:
+        return _as_floats(source.function, self.state | values, self.p, self.start + self.length / 2)
+
+    def drift(self, x: jax.Array, fraction: float) -> jax.Array:
+        time = self.start + fraction * self.length
+        return self.flat(ito_drift(self.model, self.p, self.state | self.unravel(x), time))
+
+    def dependences(self, source: Source) -> dict[tuple[str, str], Dependence]:
+        """For each pair of variables that a source acts on, how the first's amplitude depends on the second."""
+        names = sorted(self.amplitudes(source, self.values))
+        code = jax.make_jaxpr(partial(self.amplitudes, source))(self.values)
+        columns = {other: dependence_on(code, self.names.index(other)) for other in names}
+        return {(name, other): columns[other][row] for row, name in enumerate(names) for other in names}
+
+    def move(self, x: jax.Array, rates: jax.Array, fraction: float) -> jax.Array:
+        """Move at these rates for half the substep, but not across a bound at which the drift points inwards."""
+        moved = x + self.length / 2 * rates
+        own = [{a: kind for (a, b), kind in self.dependences(source).items() if a == b} for source in self.sources]
+        kinds = {name: [each[name] for each in own if name in each] for name in self.names}
+        is_additive = self.flat({name: bool(each) and not any(each) for name, each in kinds.items()}) > 0
+        has_fallen = (x >= 0) & (moved < 0) & ~is_additive
+        has_risen = (x <= 1) & (moved > 1) & self.is_frequency & (self.flat({n: any(k) for n, k in kinds.items()}) > 0)
+        at_bounds = self.unravel(jnp.where(has_fallen, 0, jnp.where(has_risen, 1, x)))
+        points = {name: self.flat(self.unravel(x) | {name: at_bounds[name]}) for name in self.names}
+        there = self.flat({name: self.unravel(self.drift(point, fraction))[name] for name, point in points.items()})
+        return jnp.where(has_fallen & (there >= 0), 0, jnp.where(has_risen & (there <= 0), 1, moved))
+
+    def shake(self, source: Source, start: jax.Array, x: jax.Array, rng: Rng) -> jax.Array:
+        """Apply one source of noise to x, with its amplitudes at `start`."""
+
+        def sds(point: jax.Array) -> jax.Array:
+            return math.sqrt(self.length) * self.flat(self.amplitudes(source, self.unravel(point)))
+
+        kinds = self.dependences(source)
+        names = [name for name, other in kinds if name == other]
+        is_geometric = {name: kinds[name, name] == Dependence.proportional for name in names}
+        if source.is_common:
+            normals = rng.normal() * jnp.ones_like(x)
+            are_separate = not any(kind for (name, other), kind in kinds.items() if name != other)
+            is_geometric = dict.fromkeys(names, are_separate and all(is_geometric.values()))
+        else:
+            normals = self.flat({name: rng.normal(self.values[name].shape) for name in names})
+
+        def sds_with_each_at(value: float) -> jax.Array:
+            return jnp.diagonal(jax.vmap(sds)(jnp.where(np.eye(x.size, dtype=bool), value, start)))
+
+        sd, at_one = sds(start), sds_with_each_at(1)
+        to_zero = jnp.where((sds_with_each_at(0) == 0) & (start >= 0) & (sd != 0), abs(x / sd), jnp.inf)
+        to_one = jnp.where(self.is_frequency & (at_one == 0) & (start <= 1) & (sd != 0), abs((1 - x) / sd), jnp.inf)
+        below, above = jnp.where(sd > 0, to_zero, to_one), jnp.where(sd > 0, to_one, to_zero)
+        if source.is_common:
+            below, above = below.min(), above.min()
+        room, away = jnp.minimum(below, above), jnp.where(below <= above, 1, -1)
+        mapped = away * _quadratic_exponential(away * normals, jnp.clip(room, 1e-15, _NEAR))
+        draws = jnp.clip(jnp.where(room < _NEAR, mapped, normals), -below, above)
+        towards_zero = -jnp.sign(sd) * draws
+        general = jnp.where(towards_zero >= to_zero, 0, jnp.where(-towards_zero >= to_one, 1, x + sd * draws))
+        return jnp.where(self.flat(is_geometric) > 0, x * jnp.exp(at_one * normals - at_one**2 / 2), general)
+
+    def take(self, rng: Rng) -> State:
+        """Return the state after half the drift, each source of noise, and the other half of the drift."""
+        x = start = self.move(self.vector, self.drift(self.vector, 0.25), 0.25)
+        for source in self.sources:
+            x = self.shake(source, start, x, rng)
+        predicted = self.move(x, self.drift(x, 0.75), 0.75)
+        return self.state | self.unravel(self.move(x, self.drift(predicted, 0.75), 0.75))
+
+
+def noisy_step(run: ReferenceRun, state: State, t: int) -> tuple[State, bool]:
+    """Take all the substeps of step t. Return the last state, and whether `stop` held after any substep.
+
+    Raises `Unsolved` if the drift may switch with the time, or has no finite value.
+    """
+    model = run.model
+    substeps = model.solver["substeps"]
+
+    def substep(p: Params, rng: Rng, state: State, index: jax.Array, start: jax.Array) -> tuple[State, bool]:
+        after = _Substep(model, p, state, start).take(Rng(rng._transition_key(), index, cpu=False))
+        return after, _may_switch(partial(ito_drift, model, p, state))
+
+    has_stopped = False
+    for index in range(substeps):
+        start = np.asarray((t - 1 + index / substeps) * model.dt, jnp.result_type(float))
+        state, may_switch = run.call("substep", substep, t - 1, state, np.int32(index), start)
+        if may_switch or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state)):
+            raise Unsolved
+        has_stopped = has_stopped or run.stops(state, t - 1)
+    return state, has_stopped
