@@ -74,7 +74,7 @@ def unresolved_cells_warning(ds: xr.Dataset) -> str:
         listed = ", ".join(f"{count:,} {label}" for label, count in inconclusive.items())
         return (
             f"Some thresholds are NaN ({listed}); see `threshold_flag`. Narrow `between` to one crossing, widen it to "
-            "take in both sides, or give more replicates."
+            "take in both sides, or give more replicates or, with `over`, more sampled sets."
         )
     flagged = [
         f"{count:,} {label} ({_OPTIMUM_ADVICE[label]})"

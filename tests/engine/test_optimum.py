@@ -106,7 +106,7 @@ def coverage(ds, truth):
         (XY, {"maximise": "plane_final", "subject_to": {"radius_final": {"below": 0.5}}}, [0.1**0.5, 0.4**0.5]),
         ({"x": [0, 1], "n": [0, 50]}, {"minimise": "mixed_final"}, [0.34, 17]),
         ({"n": [0, 10**6]}, {"minimise": "mixed_final", "params": {"x": 0.34}}, [17]),
-        ({"n": [0, 9]}, {"maximise": "cost_final", "subject_to": {"cost_final": {"below": 0.3}}}, [3]),
+        ({"n": [0, 9]}, {"maximise": "cost_final", "subject_to": {"cost_final": {"below": 0.7}}}, [6]),
     ],
 )
 def test_awkward_objectives_with_no_noise(parameters, goal, best):
@@ -233,7 +233,7 @@ def test_a_knapsack_against_dynamic_programming():
         params={"take": sweep.Param([0] * 20, integer=True)},
     )
     choices = {f"take[{site}]": [0, 1] for site in range(20)}
-    ds = find(model, choices, maximise="value_final", subject_to={"cost_final": {"below": 150}})
+    ds = find(model, choices, maximise="value_final", subject_to={"cost_final": {"below": 150.5}})
     assert ds["optimum_value"] == best[-1]
 
 
@@ -293,6 +293,13 @@ def test_a_policy_does_not_win_by_holding_its_last_catch():
         ds = sweep.run(stopping, optimum={"parameters": {"effort": [0, 1]}, "maximise": "catch_mean"})
     assert "`stop` held catch" in str(caught[0].message)
     assert ds["optimum"].item() == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.thorough
+def test_a_final_catch_that_stop_holds_gets_a_warning():
+    stopping = SCHAEFER.replace(stop=lambda state, p, t: state["N"] < 30)
+    with pytest.warns(sweep.SweepWarning, match="`stop` held catch.*`final`"):
+        sweep.run(stopping, optimum={"parameters": {"effort": [0, 1]}, "maximise": "catch_final"})
 
 
 @pytest.mark.thorough

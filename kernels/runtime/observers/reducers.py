@@ -24,6 +24,7 @@ class Final(Reducer):
 
     names: tuple[str, ...]
     ends_at_stop = True
+    label = "final"
 
     def results(self, memory: Tree, now: Moment) -> dict[str, jax.Array]:
         return {name: now.output(name) for name in self.names}

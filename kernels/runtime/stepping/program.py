@@ -15,8 +15,15 @@ from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, StepContext, StepResult
 from sweep.kernels.runtime.dynamics.within_step import Detections
 from sweep.kernels.runtime.faults.taint import Taint
-from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder, Reducer
-from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, TimeTo
+from sweep.kernels.runtime.observers.interface import (
+    Analysis,
+    DeviceObserver,
+    Moment,
+    Recorder,
+    Reducer,
+    StoppedStateUse,
+)
+from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Final, TimeTo
 from sweep.kernels.runtime.observers.statistic import Statistic, shared_recorders
 from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
 from sweep.kernels.runtime.statuses import Status, status_of
@@ -25,7 +32,7 @@ from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
 from .event_detector import RunEventDetector
-from .stopped_states import stopped_state_warning
+from .stopped_states import MIN_STEPS, stopped_state_warning
 
 
 class Carry(NamedTuple):
@@ -125,10 +132,19 @@ class Program:
         return [recorder for recorder in recorders if recorder.uses_stopped_state and recorder.names]
 
     @property
+    def _reducers_at_the_stop(self) -> list[Final | Extreme]:
+        """The reducers that give an output's value at the stop, if held states are rejected.
+
+        That value is well defined, so it only gets a warning, but a search might seek it out.
+        """
+        at_the_stop = [reducer for reducer in self.reducers if isinstance(reducer, Final | Extreme)]
+        return [reducer for reducer in at_the_stop if self.rejects_held_state and not reducer.uses_stopped_state]
+
+    @property
     def _checks_stopped_state(self) -> bool:
         """Whether to check that the model would have stayed in the state that is held after `stop`."""
         is_used = any(reducer.uses_stopped_state for reducer in self.reducers)
-        is_used |= bool(self._reduced_recorders)
+        is_used |= bool(self._reduced_recorders or self._reducers_at_the_stop)
         return self.warns and self.model.stop is not None and is_used
 
     @property
@@ -301,7 +317,7 @@ class Program:
         status = carry.status
         solver_warning = self.dynamics.warning_code(system, carry.solver_state)
         held_state_warning = self._stopped_state_warning(carry, now)
-        for code in (now.collector.fault, solver_warning, held_state_warning):
+        for code in (now.collector.fault, solver_warning, held_state_warning, self._value_at_stop_warning(carry, now)):
             if code is not None:
                 status = jnp.where(status == Status.ok, code, status)
         if self.rejects_held_state and held_state_warning is not None:
@@ -321,6 +337,17 @@ class Program:
             if reducer.uses_stopped_state
         ]
         uses += [recorder.stopped_state_use(now) for recorder in self._reduced_recorders]
+        return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses) if uses else None
+
+    def _value_at_stop_warning(self, carry: Carry, now: Moment) -> Taint:
+        """The code of a warning that a result is a value at the stop, which the model would soon have left."""
+        if carry.stopped_at is None or not self._reducers_at_the_stop:
+            return None
+        now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=FaultCollector())
+        uses = [
+            StoppedStateUse(reducer.label, carry.stopped_at + MIN_STEPS, {x: abs(now.output(x)) for x in reducer.names})
+            for reducer in self._reducers_at_the_stop
+        ]
         return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
 
     def _only_if_valid(self, system: System, state: State, collector: FaultCollector) -> System:

@@ -24,7 +24,7 @@ from sweep.kernels.runtime.trees import Tree, is_finite
 _MIN_RELATIVE_CHANGE = 1e-3  # as a fraction of an output's scale; well above the errors of rounding and of a solver
 # A run is continued for this many steps, or for a fraction of its length if that is more. After that it goes on only
 # while its state is changing, which bounds the cost for a run that has come to rest.
-_MIN_STEPS = 16
+MIN_STEPS = 16
 _RUN_LENGTH_DIVISOR = 8  # the fraction is one over this
 
 
@@ -78,7 +78,7 @@ def stopped_state_warning(
     """Continue a stopped run from step `stopped_at`, and return a warning's code if its outputs move, or else 0."""
     dynamics = Dynamics(now.system.model)
     until = jnp.stack([jnp.asarray(use.until, jnp.int32) for use in uses]).max()
-    last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _RUN_LENGTH_DIVISOR, _MIN_STEPS))
+    last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _RUN_LENGTH_DIVISOR, MIN_STEPS))
 
     def step(before: _Continuation) -> _Continuation:
         t = before.t + before.is_active

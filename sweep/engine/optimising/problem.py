@@ -19,6 +19,8 @@ from sweep.store.variables import STATUSES
 
 from .candidates import Candidates
 
+_ROUNDING = 8  # units in the last place, by which the results of two nearly equal runs may differ
+
 T = TypeVar("T")
 Running: TypeAlias = Generator[RunRanges, Subtotals, T]  # a computation that yields the runs that it needs
 
@@ -58,8 +60,13 @@ class Settings:
     quantities: list[Quantity]  # those of `spec.names`, and then any that are only reported
     effort: Effort
     is_random: bool
-    rounding: float  # the relative error of a result that has no sampling error
+    precision: str
     seed: int
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a result that has no sampling error."""
+        return _ROUNDING * float(np.finfo(self.precision).eps)
 
 
 class Problem:
@@ -77,8 +84,12 @@ class Problem:
 
         spec = settings.spec
         self._limited = np.array([1 + spec.constrained.index(limit.result) for limit in spec.limits], int)
-        self._levels = np.array([limit.level for limit in spec.limits])
         self._directions = np.array([1 if limit.side == "below" else -1 for limit in spec.limits])
+        # A result that equals a level does not meet it, even if the model's precision has rounded it to the right side.
+        levels = np.array([limit.level for limit in spec.limits])
+        with np.errstate(over="ignore"):
+            rounded = levels.astype(settings.precision)
+        self._levels = self._directions * np.minimum(self._directions * levels, self._directions * rounded)
         self.excess_units: np.ndarray | None = None  # (cell, limit), which make the constraints' violations comparable
         self.safest = self._ruled_out(np.zeros((len(cells), 1, self.box.dimensions)))
 
@@ -120,25 +131,20 @@ class Problem:
     def constraint_sides(self, sums: BlockSums, tail: float = TAIL_PROBABILITY) -> np.ndarray:
         """Test whether each limit is significantly missed (1) or met (-1), or neither (0), by (trial, limit)."""
         if self.settings.pools.blocks == 1 or not len(self._levels):
-            return np.where(self._excess(sums) > 0, 1, -1)
+            return np.where(self._excess(sums) >= 0, 1, -1)
         limited = sums._replace(sums=sums.sums[:, self._limited])
         is_proportion = np.array([self.settings.quantities[index].is_proportion for index in self._limited], bool)
-        sides = pooled_side(self.settings.pools, limited, is_proportion, self._allowed_levels, tail)
-        is_at_the_level = (limited.means == self._allowed_levels) & ~limited.residuals.any(-1)
-        return np.where(is_at_the_level & ~is_proportion, -1, sides * self._directions)
+        sides = pooled_side(self.settings.pools, limited, is_proportion, self._levels, tail)
+        is_at_the_level = (limited.means == self._levels) & ~limited.residuals.any(-1)
+        return np.where(is_at_the_level & ~is_proportion, 1, sides * self._directions)
 
     @property
     def _sign(self) -> int:
         return 1 if self.settings.spec.goal == "maximise" else -1
 
-    @property
-    def _allowed_levels(self) -> np.ndarray:
-        """The levels of the limits, widened for rounding, so that three costs of 0.1 are within a budget of 0.3."""
-        return self._levels + self._directions * self.settings.rounding * abs(self._levels)
-
     def _excess(self, sums: BlockSums) -> np.ndarray:
         """Return how far each mean is beyond its limit, with the axes (trial, limit). It is negative within that."""
-        return (sums.means[:, self._limited] - self._allowed_levels) * self._directions
+        return (sums.means[:, self._limited] - self._levels) * self._directions
 
     def _set_excess_units(self, excess: np.ndarray) -> None:
         """Take each limit's typical distance from its level, over the axes (cell, candidate, limit), as its unit."""
@@ -160,8 +166,8 @@ class Problem:
         rows, has_outliers, sums = rows[chosen], has_outliers[chosen], sums.where(chosen)
         named = slice(has_outliers.shape[1])
         typical = np.where(has_outliers, sums.medians_of_means[:, named], sums.means[:, named])
-        would_be_feasible = ((typical[:, self._limited] - self._allowed_levels) * self._directions <= 0).all(1)
-        were_decisive = would_be_feasible & (has_outliers[:, 0] | (self._excess(sums) > 0).any(1))
+        would_be_feasible = ((typical[:, self._limited] - self._levels) * self._directions < 0).all(1)
+        were_decisive = would_be_feasible & (has_outliers[:, 0] | (self._excess(sums) >= 0).any(1))
         np.maximum.at(self.best_without_outliers, rows[were_decisive], self._sign * typical[were_decisive, 0])
 
     def _ruled_out(self, positions: np.ndarray) -> Candidates:
@@ -195,6 +201,7 @@ class Problem:
         assert self.excess_units is not None
         with np.errstate(over="ignore"):
             violation = (np.maximum(excess[usable], 0) / self.excess_units[usable[0]]).sum(1)
+        violation = np.maximum(violation, np.finfo(float).tiny * (excess[usable] >= 0).any(1))
         sides = self.constraint_sides(sums)
         self._note_outliers(usable[0], sums)
 

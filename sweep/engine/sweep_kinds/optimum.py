@@ -28,7 +28,6 @@ from sweep.store.variables import STATUSES, Column, VariableSpec, event_names
 from .interface import Job, Units
 from .searching import SearchSweep, min_runs_for_test
 
-_ROUNDING = 8  # units in the last place, by which the results of two nearly equal runs may differ
 _FLAT = 0.75  # an interval that spans this fraction of a range says next to nothing of that parameter
 # A winner on a constraint errs by one standard error and the fresh runs by another, so the usual 2.5% would mislead.
 _MISSED_TAIL_PROBABILITY = 1e-4
@@ -194,7 +193,6 @@ class Optimum(SearchSweep):
 
     @cached_property
     def _settings(self) -> Settings:
-        rounding = _ROUNDING * float(np.finfo(self.request.precision).eps)
         return Settings(
             self.spec,
             self.pools,
@@ -202,7 +200,7 @@ class Optimum(SearchSweep):
             self.quantities,
             self._effort,
             self.is_random,
-            rounding,
+            self.request.precision,
             self.request.seed,
         )
 

@@ -74,7 +74,9 @@ def check_rules(model: Model, params: Mapping[str, ParamValue], design: Design) 
     for values in _combinations(model, params, design):
         for message, rule in model.rules.items():
             if not np.all(call(rule, Params(values))):
-                raise SweepError(f"{message}.")
+                is_searched = any(axis.name in ("threshold", "optimum") for axis in design.axes)
+                advice = " That must hold all over the ranges that are searched." if is_searched else ""
+                raise SweepError(f"{message}.{advice}")
 
 
 def _numbers_in(value: Forcing | np.ndarray | float) -> np.ndarray:

@@ -54,12 +54,12 @@ class LogRange(TypedDict):
 
 
 class Constraint(TypedDict, total=False):
-    """The limits on a result's mean or probability. A level itself is allowed."""
+    """The limits on a result's mean or probability. A level itself is not allowed."""
 
     below: float
-    """The greatest value that is allowed."""
+    """The result must be less than this."""
     above: float
-    """The least value that is allowed."""
+    """The result must be greater than this."""
 
 
 class Optimum(TypedDict, total=False):
