@@ -24,6 +24,7 @@ CONTENTS = {
         "docs/writing_a_model",
         "docs/arrays_and_time",
         "docs/transitions_and_delays",
+        "docs/noise",
         "docs/individuals",
         "docs/questions",
         "docs/statistics",
