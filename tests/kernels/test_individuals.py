@@ -230,3 +230,30 @@ def test_rescue_agrees_with_the_reference_and_replays(precision):
     np.testing.assert_array_equal(np.isnan(ds["trait_final"]), ds["N_final"] == 0)  # nobody has no mean
     again = sweep.replay(ds, model=rescue.model, shift=1.0, replicate=slice(0, 3))
     np.testing.assert_array_equal(again["N"].isel(time=-1), ds["N_final"].sel(shift=1.0, replicate=slice(0, 3)))
+
+
+CENSUSES = {"time": "t", "columns": {"N": "N"}}
+
+
+@pytest.fixture
+def counts(tmp_path):
+    (tmp_path / "counts.csv").write_text("t,N\n1,3\n2,5\n3,6\n4,7\n")
+    return str(tmp_path / "counts.csv")
+
+
+@pytest.mark.thorough
+def test_a_filter_is_flagged_if_some_particles_outgrow_their_slots_and_verify_finds_no_mismatch(counts):
+    observe = [{"log_likelihood": CENSUSES | {"data": counts, "particles": 200}}]
+    with pytest.warns(sweep.SweepWarning, match="outgrew its 16 slots"):
+        ds = sweep.run(
+            CHAIN, params={"slots": 16, "N0": 4}, grid={"b": [0.2, 2.5]}, steps=4, observe=observe, verify=True
+        )
+    assert ds["status"].values.ravel().tolist() == [0, 1]
+    assert np.isnan(ds["log_likelihood"].values.ravel()).tolist() == [False, True]
+
+
+@pytest.mark.exhaustive
+def test_a_fit_warns_of_too_few_slots_at_its_estimate(counts):
+    keys = {"method": "mle", "prediction": "filter", "free": {"b": {"start": 0.7, "low": 0}}, "particles": 100}
+    with pytest.warns(sweep.SweepWarning, match="too few slots.*outgrew its 10 slots"):
+        sweep.fit(CHAIN, counts, **CENSUSES, **keys, params={"slots": 10})

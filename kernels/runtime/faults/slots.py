@@ -1,6 +1,6 @@
 """Detecting a population that outgrows its slots, and numbers of offspring that are not counts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from sweep.kernels.draws.inversion import rounding_tolerance
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Path
-from sweep.kernels.runtime.statuses import Fault, Status
+from sweep.kernels.runtime.statuses import Fault, Status, status_of
 from sweep.kernels.slots import assign_slots_p
 
 _BAD_COUNT = "sweep.births or sweep.arrivals got a number of individuals that is negative, not whole or not finite"
@@ -25,6 +25,12 @@ def find(code: Code) -> Iterator[tuple[Path, Fault]]:
             )
             yield path, Fault(Status.overflow, cause)
             yield path, Fault(Status.out_of_domain, _BAD_COUNT)
+
+
+def shortage_codes(code: Code, watched: Mapping[Path, Sequence[int]]) -> list[int]:
+    """Pick those that stand for too few slots from the codes of a function's faults."""
+    paths = [path for path, equation in jaxprs.walk(code) if equation.primitive is assign_slots_p]
+    return [fault for path in paths for fault in watched[path] if status_of(fault) == Status.overflow]
 
 
 def has_fault(status: Status, inputs: Sequence[jax.Array]) -> jax.Array:

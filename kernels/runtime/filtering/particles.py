@@ -14,9 +14,9 @@ from sweep.kernels.draws.threefry import Key, threefry
 from sweep.kernels.elements import value_for_key
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Params, State
-from sweep.kernels.runtime.faults.taint import taint_or_zero
+from sweep.kernels.runtime.faults.taint import merge_taints, taint_or_zero
 from sweep.kernels.runtime.observers.reducers import Final, KahanSum, accumulate
-from sweep.kernels.runtime.statuses import Status
+from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.ensembles import EnsembleAnalysis
 from sweep.kernels.runtime.stepping.program import Carry, Program
 from sweep.kernels.runtime.stepping.tile import Inputs, Tile
@@ -87,6 +87,9 @@ class Filter(EnsembleAnalysis):
 
         `effective`, `step`, `series` and the fault code describe the census with the fewest effective particles. If the
         run has the parameter `SITE`, only that series is filtered.
+
+        One particle with too few slots for its individuals is a fault of the run, since it might have explained the
+        counts. `value` is then too low, but is still given.
         """
         assert inputs.censuses
         series_indexes = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
@@ -97,6 +100,9 @@ class Filter(EnsembleAnalysis):
         at_worst = {name: by_series[name][worst] for name in ("effective", "step", "fault")}
         results = by_series | at_worst | {"value": by_series["value"].sum(), "series": series_indexes[worst]}
         fault = results.pop("fault")
+        if "shortage" in results:
+            shortage = results.pop("shortage").max()
+            fault = jnp.where((status_of(fault) == Status.ok) & (shortage > 0), shortage, fault)
         return results, fault
 
 
@@ -278,11 +284,25 @@ class _SeriesFilter:
 
         return self._map(particles, particle_warning, jnp.int32(0)).max()
 
+    def _shortage(self, particles: Particles, t: jax.Array | int) -> jax.Array | None:
+        """The fault code of any particle that has outgrown its slots by step t, or 0. None if the model has no slots.
+
+        Steps after the last one that the results depend on do not count.
+        """
+        codes = self.program.traced.shortage_codes
+        if not codes:
+            return None
+        is_needed = ~jnp.isnan(self.counts).all(1) | bool(self.spec.path)
+        last_needed = jnp.where(is_needed, jnp.arange(len(self.counts)), 0).max()
+        status = particles.carry.status
+        return jnp.where(jnp.isin(status, np.array(codes, status.dtype)) & (t <= last_needed), status, 0).max()
+
     def run(self) -> State:
         """Filter the series.
 
         The results are the log-likelihood as `value`, the smallest effective sample size and its step, and any fault
-        code. If a path is asked for, they also have that path and its last state.
+        code. If a path is asked for, they also have that path and its last state. If the model has slots for
+        individuals, they have the code of any `shortage`.
         """
         spec = self.spec
         chosen = Rng(self.key, _RESAMPLING, self.program.cpu).choice(spec.particles)
@@ -309,7 +329,8 @@ class _SeriesFilter:
             particles = particles._replace(carry=carry, totals=totals)
             total = accumulate(total, census.log_likelihood)
             history = (outputs, census.ancestors) if spec.path else ()
-            return (particles, total, last), (census.effective, census.fault, history)
+            shortage = self._shortage(particles, t + 1)
+            return (particles, total, last), (census.effective, census.fault, shortage, history)
 
         inherited = (self.tile.keys, self.tile.prepared) if self.inherits else None
         particles = Particles(self.tile.start(), inherited)
@@ -317,7 +338,7 @@ class _SeriesFilter:
             particles = particles._replace(totals=self._map(particles, self._initial_totals, jnp.int32(0)))
         start = particles, (jnp.zeros(()), jnp.zeros(())), last_state(particles)
         times = jnp.arange(len(self.counts), dtype=jnp.int32)
-        (particles, (total, _), last), (effective, faults, history) = jax.lax.scan(filter_step, start, times)
+        (particles, (total, _), last), (effective, faults, shortages, history) = jax.lax.scan(filter_step, start, times)
 
         worst = effective.argmin().astype(jnp.int32)
         results = {
@@ -326,6 +347,8 @@ class _SeriesFilter:
             "step": worst,
             "fault": jnp.where(faults[worst] > 0, faults[worst], self._warning(particles)),
         }
+        if shortages is not None:
+            results["shortage"] = taint_or_zero(merge_taints(self._shortage(start[0], 0), shortages.max()))
         if spec.path:
             results |= {"state": last, "path": self._trace_back(chosen, history)}
         return results

@@ -13,6 +13,7 @@ import numpy as np
 from sweep.kernels.draws import Means, Rng
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
+from sweep.kernels.runtime.faults import slots
 from sweep.kernels.runtime.faults.detection import find_while_loops
 from sweep.kernels.runtime.faults.populations import PopulationCheck
 from sweep.kernels.runtime.faults.taint import Taint, Tainted, overall_taint
@@ -219,6 +220,11 @@ class TracedModel:
     def cause(self, code: int) -> str:
         """Return the description of the fault that has this code."""
         return self.faults[code // CAUSE_STRIDE - 1].cause
+
+    @property
+    def shortage_codes(self) -> list[int]:
+        """The codes of the faults in which a population outgrows its slots, in the functions traced so far."""
+        return [code for trace in self._traces.values() for code in slots.shortage_codes(trace.code, trace.watched)]
 
     @property
     def may_lack_derivatives(self) -> bool:

@@ -35,6 +35,7 @@ class FilterDiagnostics(NamedTuple):
 
     worst_census: FilterResults  # for each point: the fewest `effective` particles, and their `step` and `series`
     solver_warnings: Counter[str]  # the number of filters that got each
+    shortages: Counter[str]  # the number of filters in which a particle outgrew its slots, by the fault's cause
 
 
 def filter_plan(request: FitRequest, columns: dict[str, FittedParam], by_site: bool = False) -> Plan:
@@ -75,10 +76,12 @@ class Filters:
         self._cancel = threading.Event()
         self._workers = [Worker(plan, device, self._cancel) for device in devices.threads]
         self.models = [kernel.program.traced for kernel in plan.kernels.values()]
+        self._shortage_causes = [model.cause(code) for model in self.models for code in model.shortage_codes]
 
     def evaluate(self, values: np.ndarray, streams: RandomStreams) -> Evaluation:
         """Run a filter for each point or, if there are sites, for each site of each point."""
-        earlier = self._solver_warnings()
+        earlier_warnings = self._solver_warnings()
+        earlier_shortages = self._filters_with(self._shortage_causes)
         if self._vector.sites:
             count = len(self._vector.sites.labels)
             rows = values[:, self._vector.indices_by_site].reshape(len(values) * count, -1)
@@ -87,7 +90,8 @@ class Filters:
         else:
             results = self._run(values, streams)
         worst_census = {name: results[name] for name in ("effective", "step", "series")}
-        diagnostics = FilterDiagnostics(worst_census, self._solver_warnings() - earlier)
+        shortages = self._filters_with(self._shortage_causes) - earlier_shortages
+        diagnostics = FilterDiagnostics(worst_census, self._solver_warnings() - earlier_warnings, shortages)
         return Evaluation(results["value"].reshape(len(values), -1), results["state"], results["path"], diagnostics)
 
     def evaluate_site(self, site: int, values: np.ndarray, streams: RandomStreams) -> np.ndarray:
@@ -102,6 +106,10 @@ class Filters:
     def _solver_warnings(self) -> Counter[str]:
         """The number of filters so far that got each of the solver's warnings."""
         causes = [fault.cause for model in self.models for fault in model.faults if fault.status == Status.ok]
+        return self._filters_with(causes)
+
+    def _filters_with(self, causes: list[str]) -> Counter[str]:
+        """The number of filters so far that met each of these causes of a fault or a warning."""
         return Counter({cause: sum(worker.run_counts.causes[cause] for worker in self._workers) for cause in causes})
 
     def _run(self, arguments: np.ndarray, streams: RandomStreams) -> FilterResults:
@@ -122,11 +130,16 @@ class Filters:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def _compute(self, worker: Worker, runs: RunRanges) -> FilterResults:
-        """Run some filters on one worker. One that fails gets a log-likelihood of -inf."""
+        """Run some filters on one worker. One that fails gets a log-likelihood of -inf.
+
+        One in which only some particles outgrew their slots keeps its value, and is warned of if it is at the estimate.
+        To reject it would push the estimate further off, to where there is nothing to warn of.
+        """
         with precision_scope(self.plan.request), on_the_cpu():
             raw = worker.compute(runs)
         (results,) = raw.results
-        has_failed = (raw.status > 0) | np.isnan(results["value"])
+        may_lack_slots = (raw.status == Status.overflow) & bool(self._shortage_causes)
+        has_failed = ((raw.status > 0) & ~may_lack_slots) | np.isnan(results["value"])
         return results | {"value": np.where(has_failed, -np.inf, results["value"].astype(float))}
 
 
