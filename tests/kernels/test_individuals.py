@@ -166,31 +166,42 @@ def test_an_overflow_is_flagged_even_if_all_then_die():
 def mating_step(state, p, t, rng):
     """Each of `young` individuals has the trait of a parent, who is picked by a weight that the living share."""
     weights = state["alive"] * p.weight
-    parent = rng.choice(p.slots, weights / weights.sum(), p.slots)
+    parent = rng.choice(p.slots, weights / abs(weights).sum(), p.slots)
     mate = rng.choice(state["alive"].sum(), size=p.slots)
-    return {"alive": jnp.arange(p.slots) < p.young, "z": (state["z"][parent] + state["z"][mate]) / 2}
+    born = sweep.arrivals(jnp.zeros(p.slots, bool), p.young)
+    z = born.fill(state["z"], (state["z"][parent] + state["z"][mate]) / 2)
+    return {"alive": born.alive, "z": z, "others_alive": state["others_alive"], "caught": p.traps * parent}
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "slots", [6, pytest.param(300, marks=pytest.mark.exhaustive)]
 )  # the runs lie along the last axis, and along the first
-def test_a_pick_from_nobody_fails_only_if_it_reaches_the_living(slots):
+def test_a_pick_from_nobody_fails_only_if_it_reaches_a_result(slots):
     model = sweep.Model(
-        init=lambda p, rng: {"alive": jnp.arange(p.slots) < p.N0, "z": rng.normal((p.slots, 2))},
+        init=lambda p, rng: {
+            "alive": jnp.arange(p.slots) < p.N0,
+            "z": rng.normal((p.slots, 2)),
+            "others_alive": jnp.arange(p.slots) < p.others,
+            "caught": jnp.zeros(p.slots),
+        },
         step=mating_step,
-        params={"slots": sweep.Param(slots, structural=True), "N0": 3.0, "young": 0.0, "weight": 1.0},
+        params={"slots": sweep.Param(slots, structural=True), "N0": 3.0, "weight": 1.0}
+        | dict.fromkeys(["young", "others", "traps"], 0.0),
     )
     cases = {
         "extinct": {"N0": 0},
         "thriving": {"young": 2},
         "born of nobody": {"N0": 0, "young": 1},
         "born of the unfit": {"weight": 0, "young": 1},
-        "not finite": {"weight": 1e38, "N0": 6},
+        "not finite": {"weight": 1e38, "N0": 6, "young": 1},
+        "all negative": {"weight": -1, "young": 1},
+        "caught in as many traps as there are slots": {"N0": 0, "traps": 1},
+        "extinct beside another species": {"N0": 0, "others": 2},
     }
     with pytest.warns(sweep.SweepWarning, match="rng.choice got a bad argument"):
         ds = sweep.run(model, grid={"case": {"cases": cases}}, steps=3)
-    assert ds["status"].values.ravel().tolist() == [0, 0, 2, 2, 2]
+    assert ds["status"].values.ravel().tolist() == [0, 0, 2, 2, 2, 2, 2, 0]
 
 
 def competition_step(state, p, t, rng):

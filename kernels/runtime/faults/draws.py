@@ -18,8 +18,8 @@ _BAD_ARGUMENTS = {
     "negative_binomial": "a mean below 0, or a k that is not above 0",
     "choice": (
         "probabilities that are negative or do not add up to 1, or a count that is not a whole number above 0. "
-        "With nothing to pick from, a pick may go only to slots that are False in the state's `alive`, or be left out "
-        "by jnp.where"
+        "With nothing to pick from, as when a population has died out, the pick must reach no result, not even an "
+        "empty slot: set the traits of the newborn with born.fill(old, new), or leave the pick out with jnp.where"
     ),
     "multinomial": "probabilities that are negative or do not add up to 1, or trials that are negative or not whole",
     "multivariate_normal": "a covariance that is not symmetric and positive semidefinite",

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 
 from sweep.kernels.draws.inversion import rounding_tolerance
 from sweep.kernels.runtime import jaxprs
@@ -25,6 +26,17 @@ def find(code: Code) -> Iterator[tuple[Path, Fault]]:
             )
             yield path, Fault(Status.overflow, cause)
             yield path, Fault(Status.out_of_domain, _BAD_COUNT)
+
+
+def with_assignments(code: Code) -> Code:
+    """Return a jaxpr with its assignments of slots as further results, so that their faults always count.
+
+    Otherwise a lack of slots would be missed if every individual that got one then died.
+    """
+    assignments = [equation.outvars[0] for equation in code.jaxpr.eqns if equation.primitive is assign_slots_p]
+    if not assignments:
+        return code
+    return ClosedJaxpr(code.jaxpr.replace(outvars=[*code.jaxpr.outvars, *assignments]), code.consts)
 
 
 def shortage_codes(code: Code, watched: Mapping[Path, Sequence[int]]) -> list[int]:

@@ -15,7 +15,6 @@ from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.faults import slots
 from sweep.kernels.runtime.faults.detection import find_while_loops
-from sweep.kernels.runtime.faults.populations import PopulationCheck
 from sweep.kernels.runtime.faults.taint import Taint, Tainted, overall_taint
 from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.jax_internals import is_roll
@@ -79,8 +78,9 @@ class Trace:
         return has_other_than_draws and has_arrays and lanes.is_supported(self.code)
 
     @cached_property
-    def _check(self) -> PopulationCheck:
-        return PopulationCheck.of(self.code, self.results, self.watched)
+    def _checked_code(self) -> Code:
+        """The jaxpr, with further results whose faults always count."""
+        return slots.with_assignments(self.code)
 
     def __call__(
         self, arguments: Tree, rng: Rng | Means | None = None, is_live: Liveness = True, is_one_sided: bool = False
@@ -97,17 +97,17 @@ class Trace:
 
         def evaluate(rng: Rng | Means | None, is_conservative: bool = False) -> list[Tainted]:
             evaluation = Evaluation(self.watched, self.while_loops, rng, is_conservative, ties)
-            return evaluation.run(self._check.code, given, is_live)
+            return evaluation.run(self._checked_code, given, is_live)
 
         if self.defers_exact_taints and isinstance(rng, Rng) and rng._cpu:
             same_draws = rng._fork()
             results = evaluate(rng, is_conservative=True)
             fault = suspected = overall_taint(results)
             if suspected is not None:
-                fault = jax.lax.cond(suspected > 0, lambda: self._check.fault(evaluate(same_draws)), lambda: suspected)
+                fault = jax.lax.cond(suspected > 0, lambda: overall_taint(evaluate(same_draws)), lambda: suspected)
         else:
             results = evaluate(rng)
-            fault = self._check.fault(results)
+            fault = overall_taint(results)
         shapes, treedef = jax.tree.flatten(self.results)
         values = [jax.numpy.asarray(value, shape.dtype) for (value, _), shape in zip(results, shapes, strict=False)]
         return jax.tree.unflatten(treedef, values), fault
