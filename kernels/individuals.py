@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from .draws.inversion import rounding_tolerance
 from .errors import SweepError
 from .slots import FREE, MAX_SLOTS, assign_slots_p
 
 Traits = TypeVar("Traits")  # an array with the slots along its first axis, or a dict or list of such arrays
+
+BAD_COUNT = "sweep.births or sweep.arrivals got a number of individuals that is negative, not whole or not finite"
 
 
 class Recruits(NamedTuple):
@@ -23,19 +26,44 @@ class Recruits(NamedTuple):
         """Return traits that have the values `new` in the slots of new individuals, and `old` elsewhere."""
         if jax.tree_util.all_leaves([new]):  # one value serves for every trait
             new = jax.tree.map(lambda _: new, old)
+        if jax.tree.structure(new) != jax.tree.structure(old):
+            raise SweepError(
+                f"`fill` got the traits {_trait_names(old)}, and new values for {_trait_names(new)}. Give a new value "
+                'for each trait, or fill only some of them, as in state | {"age": born.fill(state["age"], 0)}.'
+            )
         return jax.tree.map(self._fill_trait, old, new)
 
     def _fill_trait(self, old: ArrayLike, new: ArrayLike) -> jax.Array:
         shape, new_shape = jnp.shape(old), jnp.shape(new)
         # One value for each slot must not be taken for one individual's array of the same length.
         fits = len(new_shape) in (0, len(shape)) and all(n in (1, m) for n, m in zip(new_shape, shape, strict=False))
-        if shape[:1] != self.is_new.shape or not fits:
+        axes = self.is_new.ndim  # more than one in a result of `jax.vmap`
+        if shape[:axes] != self.is_new.shape or not fits:
+            slots = f"the {self.is_new.shape[-1]} slots"
+            layout = f"{slots} as its first axis" if axes == 1 else f"first axes {self.is_new.shape}, ending in {slots}"
             raise SweepError(
                 f"`fill` got a trait of the shape {shape}, and new values of the shape {new_shape}. The trait needs "
-                f"the {len(self.is_new)} slots as its first axis, and the new values must be one number or have the "
-                "same axes."
+                f"{layout}, and the new values must be one number or have the same axes."
             )
-        return jnp.where(jnp.expand_dims(self.is_new, range(1, len(shape))), new, old)
+        return jnp.where(jnp.expand_dims(self.is_new, range(axes, len(shape))), new, old)
+
+
+def _trait_names(traits: object) -> str:
+    """Name the arrays in a dict or list of traits, for a message."""
+    names = [jax.tree_util.keystr(path) or "one array" for path, _ in jax.tree.leaves_with_path(traits)]
+    return f"({', '.join(names)})"
+
+
+def has_too_few_slots(alive: jax.Array, offspring: jax.Array) -> jax.Array:
+    """Test whether the offspring outnumber the free slots, along the last axis."""
+    return jnp.round(offspring).sum(-1) > (~alive).sum(-1, dtype=offspring.dtype)
+
+
+def has_bad_count(offspring: jax.Array) -> jax.Array:
+    """Test whether any number of offspring along the last axis is negative, not whole or not finite."""
+    counts = jnp.round(offspring)
+    is_count = (counts >= 0) & (abs(offspring - counts) <= rounding_tolerance(counts) * jnp.maximum(counts, 1))
+    return (~is_count).sum(-1, dtype=counts.dtype) > 0  # a sum is vectorised, and `any` is not
 
 
 def _read_mask(function: str, alive: ArrayLike) -> jax.Array:
@@ -52,17 +80,29 @@ def _read_mask(function: str, alive: ArrayLike) -> jax.Array:
 
 
 def _assign(alive: jax.Array, offspring: jax.Array) -> jax.Array:
-    return assign_slots_p.bind(alive, jax.lax.stop_gradient(offspring))
+    """Assign slots. In traced code the engine checks for faults, and on concrete arrays they are raised here."""
+    offspring = jax.lax.stop_gradient(offspring)
+    source = assign_slots_p.bind(alive, offspring)
+    if isinstance(source, jax.core.Tracer):
+        return source
+    if has_bad_count(offspring):
+        raise SweepError(f"{BAD_COUNT}.")
+    if has_too_few_slots(alive, offspring):
+        needed = int(alive.sum()) + int(jnp.round(offspring).sum())
+        raise SweepError(f"The population outgrew its {len(alive):,} slots: it needs {needed:,}.")
+    return source
 
 
 def births(alive: ArrayLike, offspring: ArrayLike) -> Recruits:
     """Put each individual's offspring into free slots, in an individual-based model.
 
-    Survivors keep their slots. A run with too few free slots is flagged. See docs/individuals.md.
+    Survivors keep their slots. A run with too few free slots is flagged, and a call on concrete arrays raises a
+    `SweepError`. See docs/individuals.md.
 
     Args:
         alive: For each slot, whether its individual lives on. A parent that dies frees its slot for the newborn.
-        offspring: For each slot, the number of offspring. It must be 0 for an empty slot.
+        offspring: For each slot, the number of offspring. It must be 0 for an empty slot. That cannot be checked,
+            since an empty slot looks like that of a parent who dies.
 
     Returns:
         A named tuple, with an element for each slot in `alive` (the new mask), `is_new` and `parent` (the slot of a

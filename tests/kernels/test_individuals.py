@@ -92,6 +92,24 @@ def test_fill_takes_several_traits_of_any_shape():
     assert born.fill(traits, -1)["genes"][:, 0].tolist() == [-1, 3, 6]
     with pytest.raises(sweep.SweepError, match="same axes"):
         born.fill(traits["genes"], traits["age"])
+    with pytest.raises(sweep.SweepError, match=r"new values for \(\['age'\]\)"):
+        born.fill(traits, {"age": 0})
+
+
+def test_fill_takes_the_births_of_several_patches():
+    born = jax.vmap(sweep.arrivals)(jnp.zeros((2, 3), bool), jnp.array([1, 2]))
+    assert born.fill(jnp.zeros((2, 3)), 1).tolist() == [[1, 0, 0], [1, 1, 0]]
+    with pytest.raises(sweep.SweepError, match="ending in the 3 slots"):
+        born.fill(jnp.zeros(3), 1)
+
+
+@pytest.mark.parametrize(("count", "message"), [(5, "needs 6"), *((bad, "not whole") for bad in (1.5, -1, np.inf))])
+def test_faults_on_concrete_arrays_are_raised_at_once(count, message):
+    alive = jnp.array([True, False, False])
+    with pytest.raises(sweep.SweepError, match=message):
+        sweep.births(alive, jnp.array([count, 0, 0]))
+    with pytest.raises(sweep.SweepError, match=message):
+        sweep.arrivals(alive, count)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +152,7 @@ def chain_distribution(slots, steps):
 @pytest.mark.thorough
 def test_identical_individuals_follow_the_birth_death_chain_until_they_outgrow_their_slots():
     runs = 20_000
-    with pytest.warns(sweep.SweepWarning, match="outgrew its 10 slots. Give it 20"):
+    with pytest.warns(sweep.SweepWarning, match="outgrew its 10 slots. Give it enough"):
         ds = sweep.run(CHAIN, grid={"slots": [10, 48]}, replicates=runs, steps=12, observe=["final"])
     for slots in (10, 48):
         final = ds["N_final"].sel(slots=slots).values

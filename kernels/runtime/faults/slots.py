@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
-from sweep.kernels.draws.inversion import rounding_tolerance
+from sweep.kernels.individuals import BAD_COUNT, has_bad_count, has_too_few_slots
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Path
 from sweep.kernels.runtime.statuses import Fault, Status, status_of
 from sweep.kernels.slots import assign_slots_p
-
-_BAD_COUNT = "sweep.births or sweep.arrivals got a number of individuals that is negative, not whole or not finite"
 
 
 def find(code: Code) -> Iterator[tuple[Path, Fault]]:
@@ -21,11 +19,12 @@ def find(code: Code) -> Iterator[tuple[Path, Fault]]:
         if equation.primitive is assign_slots_p:
             slots = equation.outvars[0].aval.shape[-1]
             cause = (
-                f"the population outgrew its {slots:,} slots. Give it {2 * slots:,}, and double that until no run is "
-                "flagged. If nothing limits its growth, end the run with `stop`"
+                f"the population outgrew its {slots:,} slots. Give it enough for the survivors and the new individuals "
+                "together, at their peak; if that is not known, keep doubling the slots until this goes away. If "
+                "nothing limits its growth, end the run with `stop`"
             )
             yield path, Fault(Status.overflow, cause)
-            yield path, Fault(Status.out_of_domain, _BAD_COUNT)
+            yield path, Fault(Status.out_of_domain, BAD_COUNT)
 
 
 def with_assignments(code: Code) -> Code:
@@ -48,8 +47,5 @@ def shortage_codes(code: Code, watched: Mapping[Path, Sequence[int]]) -> list[in
 def has_fault(status: Status, inputs: Sequence[jax.Array]) -> jax.Array:
     """Test whether there are too few slots, for the status `overflow`, and otherwise whether a count is bad."""
     alive, offspring = map(jnp.asarray, inputs)
-    counts = jnp.round(offspring)
-    if status == Status.overflow:
-        return (counts.sum(-1) > (~alive).sum(-1, dtype=counts.dtype))[..., None]
-    is_count = (counts >= 0) & (abs(offspring - counts) <= rounding_tolerance(counts) * jnp.maximum(counts, 1))
-    return ((~is_count).sum(-1, dtype=counts.dtype) > 0)[..., None]  # a sum is vectorised, and `any` is not
+    is_wrong = has_too_few_slots(alive, offspring) if status == Status.overflow else has_bad_count(offspring)
+    return is_wrong[..., None]
