@@ -26,7 +26,7 @@ class Recruits(NamedTuple):
         """Return traits that have the values `new` in the slots of new individuals, and `old` elsewhere."""
         if jax.tree_util.all_leaves([new]):  # one value serves for every trait
             new = jax.tree.map(lambda _: new, old)
-        if jax.tree.structure(new) != jax.tree.structure(old):
+        if _trait_names(new) != _trait_names(old):
             raise SweepError(
                 f"`fill` got the traits {_trait_names(old)}, and new values for {_trait_names(new)}. Give a new value "
                 'for each trait, or fill only some of them, as in state | {"age": born.fill(state["age"], 0)}.'
