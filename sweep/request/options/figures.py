@@ -1,5 +1,6 @@
 """Reading `figures:`. Kept apart from the drawing, so that a request is checked without loading matplotlib."""
 
+import sys
 from typing import Any
 
 from sweep import values as read
@@ -7,11 +8,13 @@ from sweep.kernels.elements import normalise_key
 from sweep.kernels.types import choices_of, keys_of
 from sweep.request.types.figures import DecisionOptions, FigureKind, FigureOptions, MarkedPoint, NamedBand
 from sweep.request.types.options import Scale
+from sweep.store.naming import folded
 
 KINDS = choices_of(FigureKind)
 SCALES = choices_of(Scale)
 ROLES = ("x", "y", "hue", "row", "col")
 OPTIONS = keys_of(FigureOptions)
+DISKS_IGNORE_CASE = sys.platform in ("win32", "darwin")
 
 
 def _read_band(key: str, given: object) -> str | list[float]:
@@ -68,6 +71,18 @@ def read_figure_options(key: str, given: object) -> dict[str, Any]:
     return spec
 
 
+def _check_names(names: list[str]) -> None:
+    """Check that each figure can have files of its own. Windows allows a word such as aux inside STORE.aux.png."""
+    first_names: dict[str, str] = {}
+    for name in names:
+        if not name.isidentifier():
+            raise read.refuse("the figure name", name, "use letters, digits and _")
+        first = first_names.setdefault(folded(name), name)
+        if first != name and DISKS_IGNORE_CASE:
+            fix = f"its files would replace those of the figure {first!r}, since this system ignores case; rename one"
+            raise read.refuse("the figure name", name, fix)
+
+
 def read_figures(given: object) -> dict[str, Any] | None:
     """Read `figures` into each figure's options, by name. Empty for the default figure, and None for no figures."""
     if isinstance(read.parse_bool(given), bool):
@@ -75,7 +90,5 @@ def read_figures(given: object) -> dict[str, Any] | None:
     figures = {
         name: read_figure_options(f"figures.{name}", spec) for name, spec in read.mapping("figures", given).items()
     }
-    for name in figures:
-        if not name.isidentifier():
-            raise read.refuse("the figure name", name, "use letters, digits and _")
+    _check_names(list(figures))
     return read.json_value("figures", figures)
