@@ -7,9 +7,11 @@ import contextlib
 import itertools
 import json
 import math
+import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +24,7 @@ from .kernels.model import Model, Param
 ParamValue: TypeAlias = Any  # a parameter's checked value: a number, a boolean, a word, an array or a `Forcing`
 
 MAX_LIST_LENGTH = 10**7
+HAS_NAMED_HOMES = os.name != "nt"  # for ~name, Python on Windows guesses a folder, whether or not there is such a user
 
 _BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
@@ -78,6 +81,17 @@ def flag(key: str, value: object) -> bool:
     if not isinstance(parse_bool(value), bool | np.bool_):
         raise refuse(key, value, "give true or false")
     return bool(parse_bool(value))
+
+
+def expand_home(given: str | os.PathLike[str]) -> Path:
+    """Expand a path's leading ~ to the home folder and, on Unix, ~name to that user's if there is such a user.
+
+    Any other path that begins with ~ is made absolute, so that no library or shell expands it later.
+    """
+    path = Path(given)
+    if HAS_NAMED_HOMES or path.parts[:1] == ("~",):
+        path = Path(os.path.expanduser(path))
+    return path.absolute() if str(path).startswith("~") else path
 
 
 def json_value(key: str, value: object) -> Any:
@@ -220,7 +234,12 @@ def parameter_values(key: str, param: Param, values: Iterable[object]) -> np.nda
     array = numbers(key, values)
     wrong = is_disallowed(param, array)
     if wrong.any():
-        raise refuse(key, array[wrong.argmax()], f"give {param.allowed}")
+        value = float(array[wrong.argmax()])
+        fix = f"give {param.allowed}"
+        if param.integer and abs(value) >= 2**31:
+            fix += f"; an integer parameter has 32 bits, so its size must be below 2^31 = {2**31:,}"
+        is_whole = param.integer and value.is_integer() and abs(value) <= 2**53
+        raise refuse(key, int(value) if is_whole else value, fix)
     return array.astype(int) if param.integer else array
 
 

@@ -15,14 +15,15 @@ import pandas as pd
 import xarray as xr
 
 from sweep import values as read
-from sweep.kernels.errors import SweepError, SweepWarning, require
+from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.limits import format_bytes
 
 from . import reading
 from .descriptions import without_inherited_attrs
 from .files import replace_file
 from .naming import netcdf_names, portable_names
-from .paths import read_path
+from .netcdf_files import new_netcdf_file
+from .paths import describe_failure, read_path
 from .syncing import sync
 from .units import with_safe_units
 from .variables import POINTWISE_LOG_LIKELIHOOD, RISK_TIME, flag_meanings, slabs
@@ -155,14 +156,13 @@ def _add_netcdf_variable(file: Any, name: Hashable, array: xr.DataArray) -> None
 
 
 def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
-    netcdf = require("netCDF4", "netcdf")
     ds = with_safe_units(ds.rename(netcdf_names([str(name) for name in ds.variables])))
     coords = {}
     for name, coord in ds.coords.items():
         values = coord.values.astype(object) if _is_text(coord) else coord.values
         coords[name] = (coord.dims, values, coord.attrs)
-    xr.Dataset(coords=coords, attrs=ds.attrs).to_netcdf(path, engine="netcdf4")
-    with netcdf.Dataset(path, "a") as file:
+    with new_netcdf_file(path) as file:
+        xr.Dataset(coords=coords, attrs=ds.attrs).dump_to_store(xr.backends.NetCDF4DataStore(file))
         for dim in set(ds.dims) - set(file.dimensions):
             file.createDimension(dim, ds.sizes[dim])
         for name, array in ds.data_vars.items():
@@ -181,10 +181,12 @@ def _write_all_or_none(files: dict[Path, xr.Dataset], write: Callable[[xr.Datase
         for path, draft in drafts.items():
             replace_file(draft, path)
     except OSError as error:
-        raise SweepError(f"Could not write {path}: {error.strerror or error}.") from error
+        raise SweepError(f"Could not write {path}: {describe_failure(path, error)}.") from error
     except RuntimeError as error:
         if "NetCDF" not in str(error):
             raise
+        if "name" in str(error).lower():
+            raise SweepError(f"Could not write {path} ({error}). Rename that variable, or export to CSV.") from error
         raise SweepError(  # the netCDF library gives no more detail about a failed write
             f"Could not write {path} ({error}). The disk or your quota may be full: "
             f"{format_bytes(shutil.disk_usage(path.parent).free)} is free there."

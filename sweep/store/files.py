@@ -59,7 +59,7 @@ def make_writable(path: Path) -> None:
 def remove_folder(folder: Path) -> None:
     """Delete a folder and all that it holds, as far as that can be done, with no error."""
     shutil.rmtree(folder, ignore_errors=True)
-    if IS_WINDOWS and folder.exists():
+    if IS_WINDOWS and os.path.exists(folder):
         with contextlib.suppress(OSError):
             for path in (folder, *folder.rglob("*")):
                 if not path.is_symlink():

@@ -4,22 +4,20 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
+from .paths import DEVICE_NAME, FORBIDDEN_ON_WINDOWS
 from .zarr_files import METADATA
 
-_FORBIDDEN_ON_WINDOWS = re.compile(r'[/\\:"|?*\x00-\x1f]')  # with < and >, which are spelt out
-# Windows takes these for devices, even with an extension.
-_DEVICE_NAME = re.compile(r"^(con|prn|aux|nul|conin\$|conout\$|com[0-9¹²³]|lpt[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
 _MAX_NAME_BYTES = 240  # of the 255 that most disks allow, with room for underscores
 
 
-def _without_slashes(name: str) -> str:
-    return re.sub(r"[/\\]", "_", name)
+def _allowed_in_netcdf(name: str) -> str:
+    return unicodedata.normalize("NFC", re.sub(r"[/\\]", "_", name))
 
 
 def _portable(name: str) -> str:
     """Change a name as little as it takes for Linux, macOS and Windows all to allow it as a folder's."""
-    name = _FORBIDDEN_ON_WINDOWS.sub("_", name.replace("<", "lt").replace(">", "gt"))
-    name = _DEVICE_NAME.sub(r"\1_", name)
+    name = FORBIDDEN_ON_WINDOWS.sub("_", name.replace("<", "lt").replace(">", "gt"))
+    name = DEVICE_NAME.sub(r"\1_", name)
     name = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
     return f"{name}_" if name.endswith((".", " ")) or name.casefold() == METADATA else name
 
@@ -55,5 +53,8 @@ def portable_names(names: Sequence[str], ignores_case: bool = True) -> dict[str,
 
 
 def netcdf_names(names: Sequence[str]) -> dict[str, str]:
-    """Map each name with a slash, which in netCDF would mean a group, to a unique one without."""
-    return _unique_renames(names, _without_slashes, str)
+    """Map each name that netCDF would not keep to a unique one that it will.
+
+    It takes a slash for a group, and joins each accent to its letter.
+    """
+    return _unique_renames(names, _allowed_in_netcdf, str)

@@ -21,6 +21,7 @@ from .checkpoints import Checkpoint
 from .format import WAYS_TO_SHRINK, StoreLayout, with_environment
 from .held_outputs import HeldOutput, attribute_with
 from .initial_files import write_initial_files
+from .paths import describe_failure
 from .reading import Store, finish_swap, read_metadata, swap_paths
 from .syncing import sync, sync_tree
 from .variables import Column
@@ -35,7 +36,7 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise SweepError(
-            f"Could not write {path}: {error.strerror or error}. Finished parts are kept: fix that, and run the "
+            f"Could not write {path}: {describe_failure(path, error)}. Finished parts are kept: fix that, and run the "
             "same command to go on."
         ) from error
 
@@ -57,12 +58,15 @@ def existing_store(path: Path) -> Store | None:
         raise SweepError(
             f"output={str(path)!r} exists and is not an ecosweep store, so it is left alone. Choose another."
         )
-    return Store(path)
+    with explaining_write_errors(path):
+        return Store(path)
 
 
 def check_disk_space(path: Path, needed_bytes: int) -> None:
     """Raise an error if the disk that would hold `path` has less than `needed_bytes` free."""
-    free = shutil.disk_usage(next(folder for folder in (path, *path.absolute().parents) if folder.exists())).free
+    nearest = next(filter(os.path.exists, (path, *path.absolute().parents)), path)
+    with explaining_write_errors(path):
+        free = shutil.disk_usage(nearest).free
     if needed_bytes > free:
         raise SweepError(
             f"The sweep is too big for the disk: it may take {format_bytes(needed_bytes)}, and {format_bytes(free)} "
@@ -157,7 +161,8 @@ def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: Stor
                 files.remove_folder(old)
     finally:
         files.remove_folder(draft)
-    return Store(path)
+    with explaining_write_errors(path):
+        return Store(path)
 
 
 def _update_attributes(store: Store, changes: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> None:

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -189,7 +188,7 @@ def read_table(source: object, expected: Sequence[str], options: Mapping[str, An
     if decimal is not None:
         read.choice("decimal mark", decimal, choices_of(DecimalMark))
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
+        path = read.expand_home(source)
         return _table_from_sheet(str(path), read_rows(path, expected, options), expected, decimal)
     if not isinstance(source, pd.DataFrame | Mapping):
         raise read.refuse(key, source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,7 +111,7 @@ def _read_cells(source: object, labels: Sequence[AxisLabels], options: Mapping[s
         return "the table", [Row(i, list(map(as_text, line))) for i, line in enumerate(lines)], ""
     if not isinstance(source, str | os.PathLike):
         raise read.refuse("table", source, "give the path of a CSV, TSV or xlsx file, or a DataFrame")
-    path = Path(source).expanduser()
+    path = read.expand_home(source)
     expected = [str(label) for axis in labels for label in axis or ()]
     sheet = read_rows(path, expected, options)
     rows = [row for row in sheet.rows if not is_comment(row)]

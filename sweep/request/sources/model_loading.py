@@ -6,13 +6,14 @@ import pkgutil
 import sys
 import traceback
 from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from sweep.kernels import models
 from sweep.kernels.errors import SweepError, unknown
 from sweep.kernels.model import Model
-from sweep.values import refuse
+from sweep.store import shell
+from sweep.values import expand_home, refuse
 
 from .stale_imports import fresh_imports, warn_of_edits
 
@@ -67,14 +68,23 @@ def load_model(given: object) -> tuple[Model, str]:
     return load_named("model", given, lambda value: isinstance(value, Model))
 
 
+def _advice_if_moved(key: str, given: str) -> str:
+    """Say how to name a file that has moved, if its path is absolute, as are those that a store records."""
+    source, _, name = given.rpartition(":")
+    path = PureWindowsPath(source)  # which reads the paths of every system
+    if key != "model" or not path.root:
+        return ""
+    return f". If it has moved, say where it is: add {shell.quote(f'model={path.name}:{name}')}, with its folder if any"
+
+
 def load_named(key: str, given: str, is_suitable: Callable[[object], bool]) -> tuple[Any, str]:
     """Load `file.py:name` or `package.module:name`, and return it with a reference that holds from any folder."""
     source, _, name = given.rpartition(":")
     is_file = source.endswith(".py")
     if is_file:
-        source = str(Path(source).expanduser().resolve())
+        source = str(expand_home(source).resolve())
         if not Path(source).is_file():
-            raise refuse(key, given, f"there is no file {source}")
+            raise refuse(key, given, f"there is no file {source}{_advice_if_moved(key, given)}")
     try:
         with fresh_imports(Path(source).parent if is_file else None):
             contents = _run_file(Path(source)) if is_file else vars(importlib.import_module(source))
