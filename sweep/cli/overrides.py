@@ -45,6 +45,7 @@ _WINDOWS_PATH = re.compile(r"[A-Za-z]:[\\/]|\\\\\w|[\w .~-]+\\\w")
 _ELEMENT = re.compile(r"\b[^\W\d]\w*\[[\w ,./+-]+\]")
 _ENCODED_ELEMENT = re.compile(r"_([0-9a-f]+)_element_")
 _HYDRA_SYNTAX = re.compile(r"(range|choice)\(|.*\$\{")
+_RANGE = re.compile(r"\brange\s*\([^()]*\)")
 MAX_CHARACTERS = 100_000
 MAX_JOBS = 10_000
 
@@ -145,6 +146,25 @@ def _count_values(name: str, parsed: Any) -> int:
     return math.ceil((stop - start) / step)
 
 
+def _range_values(name: str, text: str) -> list[float]:
+    """List the values of a `range(...)`, in decimal arithmetic.
+
+    Hydra 1.3 adds up binary fractions, so its range(0.1,0.4,0.1) holds 0.30000000000000004, and then 0.4.
+    """
+    parsed = _parse_override(name, text)
+    count = _count_values(name, parsed)
+    _check_job_count(count)
+    sweep: Any = parsed.value()
+    kind = int if all(isinstance(number, int) for number in (sweep.start, sweep.stop, sweep.step)) else float
+    start, step = Decimal(str(sweep.start)), Decimal(str(sweep.step))
+    return [kind(start + i * step) for i in range(count)]
+
+
+def _check_job_count(jobs: int) -> None:
+    if jobs > MAX_JOBS:
+        raise SweepError(f"That makes more than the limit of {MAX_JOBS:,} jobs. One job with a grid is far quicker.")
+
+
 def _range_as_axis(name: str, value: str, parsed: Any) -> str:
     """Rewrite a `range(...)` on a key of the grid as a linspace axis, outside a multirun.
 
@@ -200,6 +220,10 @@ def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) 
     parsed = _parse_override(name, value)
     if parsed.is_sweep_override() and not multirun:
         return f"++overrides.{name}={_range_as_axis(name, value, parsed)}", 1
+    if parsed.is_range_sweep() and (found := _RANGE.search(value)):  # it may stand inside a function, such as sort
+        values = _range_values(name, found[0])
+        choice = f"choice({','.join(map(str, values))})"
+        return f"++overrides.{name}={value.replace(found[0], choice)}", len(values)
     return f"++overrides.{name}={value}", _count_values(name, parsed)
 
 
@@ -220,8 +244,7 @@ def to_hydra_arguments(arguments: list[str]) -> list[str]:
             override, count = _rewrite_override(argument, folder, multirun)
             overrides.append(override)
             jobs *= count
-    if jobs > MAX_JOBS:
-        raise SweepError(f"That makes more than the limit of {MAX_JOBS:,} jobs. One job with a grid is far quicker.")
+    _check_job_count(jobs)
     return [*flags, *overrides, *([search_override(folder)] if reads_folder else [])]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -14,6 +15,7 @@ from sweep.cli import overrides
 from sweep.request.options.cluster_profiles import sbatch_options
 from sweep.request.sources import yaml_files
 from sweep.request.sources.overlay import overlay
+from sweep.values import parameter_value
 from tests.conftest import RICKER
 
 HEAD = f"# @package _global_\nmodel: {RICKER[6:]}\n"
@@ -161,3 +163,28 @@ def test_quoted_text_survives_hydra(text):
 
     text = f"a{text}\\${{b}}\\"
     assert OmegaConf.create({"a": overrides._parse_override("a", overrides.quoted(text)).value()}).a == text
+
+
+@pytest.mark.parametrize(
+    ("typed", "values"),
+    [
+        ("range(0.1,0.4,0.1)", [0.1, 0.2, 0.3]),
+        ("range(start=0.4,stop=0.1,step=-0.1)", [0.4, 0.3, 0.2]),
+        ("sort(range(0.1,0.4,0.1),reverse=true)", [0.3, 0.2, 0.1]),
+        ("range(1e-5,2e-5,1e-5)", [1e-5]),
+        ("range(3)", [0, 1, 2]),
+    ],
+)
+def test_a_range_of_jobs_excludes_its_end_and_holds_the_decimals_that_were_meant(typed, values):
+    _, override = overrides.to_hydra_arguments(["--multirun", f"params.r={typed}"])
+    jobs = OverridesParser.create().parse_overrides([override])[0].sweep_iterator()
+    assert list(map(repr, jobs)) == list(map(repr, values))
+
+
+def test_labels_with_accents_or_signs_are_read_in_inner_quotes():
+    assert keys_of("grid.site=['forêt','>5cm']")["grid"]["site"] == ["forêt", ">5cm"]
+
+
+def test_an_integer_beyond_32_bits_is_told_the_limit():
+    with pytest.raises(sweep.SweepError, match=r"n=3000000001 cannot .* below 2\^31"):
+        parameter_value("n", sweep.Param(1, integer=True), 3000000001)
