@@ -145,8 +145,8 @@ def plot(
             over 8 powers of ten below the largest, are black.
         contours: Contour lines on a heat map: True for automatic levels, or a list of the levels.
         band: The shaded band about each line: "sem" for the mean over replicates plus and minus its standard error,
-            "none" for the mean alone, or two quantiles, such as `[0.05, 0.95]`, for a band about the median. A risk
-            or a threshold has its own interval in place of a standard error.
+            or two quantiles, such as `[0.05, 0.95]`, for a band about the median. "none" leaves out the default band,
+            and keeps its line. A risk or a threshold has its own interval in place of a standard error.
         runs: The number of individual runs to add to a figure of lines, each as a thin line.
         label: The label of the variable's axis, or of the colour bar. By default, the variable's description and units.
         title: The figure's title.

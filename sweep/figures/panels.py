@@ -509,8 +509,13 @@ def _missing_flag_notes(ds: xr.Dataset, arrays: list[xr.DataArray]) -> list[str]
 
 
 def chosen_band(spec: FigureSpec, over: Sequence[str]) -> str | list[float]:
-    """The band about a figure's lines: the one asked for, or else one that spans the pooled dimensions `over`."""
-    return spec.get("band", _POOLED_BAND if over else "sem")
+    """The band about a figure's lines: the one asked for, or else one that spans the pooled dimensions `over`.
+
+    The band decides whether a line is a mean or a median. So pooled lines keep theirs even if it is not to be drawn.
+    """
+    if over and spec.get("band", "none") == "none":
+        return _POOLED_BAND
+    return spec.get("band", "sem")
 
 
 def _describe_spread(
@@ -538,7 +543,17 @@ def _spread_notes(marks: str, spreads: dict[str, str], is_pooled: bool) -> list[
         return []
     if len(distinct) > 1:
         return [f"{name.replace('_', ' ')}: {spread}" for name, spread in spreads.items()]
+    if distinct == [_STANDARD_ERRORS] and marks == "bands":
+        return [f"mean {_STANDARD_ERRORS}"]
     return distinct if distinct[0].startswith(("mean", "median")) else [f"{marks} are {distinct[0]}"]
+
+
+def _centre_notes(spreads: dict[str, str]) -> list[str]:
+    """Notes for the title that say what pooled lines or points are, when their `spreads` are not drawn."""
+    centres = {name: "median of runs" if spread.startswith("median") else "mean" for name, spread in spreads.items()}
+    if len(set(centres.values())) > 1:
+        return [f"{name.replace('_', ' ')}: {centre}" for name, centre in centres.items()]
+    return list(set(centres.values()))
 
 
 def _separate_replicates(ds: xr.Dataset, spec: FigureSpec) -> tuple[xr.Dataset, FigureSpec]:
@@ -594,13 +609,16 @@ def arrange(ds: xr.Dataset, spec: FigureSpec) -> Arrangement:
     ds, ranking_notes = _keep_top_parameters(ds, kind, variables[0], roles)
     ds, notes = _thin(ds, kind, roles, has_runs="replicate" in dims and "replicate" not in without_role)
 
-    band = chosen_band(spec, over) if kind == "lines" or spec.get("band") == "none" else "sem"
+    band = chosen_band(spec, over) if kind == "lines" else "sem"
     has_pooled_quantiles = bool(over) and isinstance(band, list)
     by_cell = tuple(array.name for array in arrays if has_pooled_quantiles and _bands_span_cells(ds, array))
     has_bars = kind == "scatter" and ds.sizes[roles["x"]] <= MAX_POINTS_WITH_BARS
-    if band != "none" and (kind == "lines" or has_bars):
+    if kind == "lines" or has_bars:
         spreads = {str(array.name): _describe_spread(ds, array, band, over, array.name in by_cell) for array in arrays}
-        notes = _spread_notes("bars" if has_bars else "bands", spreads, bool(over)) + notes
+        if spec.get("band") != "none":
+            notes = _spread_notes("bars" if has_bars else "bands", spreads, bool(over)) + notes
+        elif over:
+            notes = _centre_notes(spreads) + notes
     pooled_in_risks = [dim for array in arrays for dim in array.attrs.get(POOLED_ATTR, ())]
     if all_pooled := list(dict.fromkeys([*over, *pooled_in_risks])):
         shared = ", with the same draws" if paired_dims(ds) & set(all_pooled) else ""

@@ -100,6 +100,8 @@ def _draw_curve(
 def _curve_data(view: Arrangement, indexer: Indexer, spec: FigureSpec) -> xr.Dataset:
     """One line's values, sorted along x: `middle`, any band's `low` and `high`, `censored` and `flag`."""
     curve = view.band(indexer, chosen_band(spec, view.over))
+    if spec.get("band") == "none":
+        curve = curve.drop_vars(["low", "high"], errors="ignore")
     if (fraction := view.censored_fraction(indexer)) is not None:
         curve = curve.assign(censored=fraction.variable.set_dims(dict(curve.sizes)))
     if (flags := optima.flag_codes(view, indexer)) is not None:

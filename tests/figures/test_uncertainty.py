@@ -48,6 +48,22 @@ def test_a_fits_draws_give_a_posterior_predictive_band():
     np.testing.assert_array_equal([first.get_ydata(), last.get_ydata()], ds["y"][[0, -1], 0])
 
 
+@pytest.mark.parametrize(
+    ("keep", "band", "centre", "said"),
+    [
+        (lambda ds: ds, "none", np.median, "median of runs"),
+        (lambda ds: ds, "sem", np.mean, "mean ± 1 standard error"),
+        (summarised, "none", np.mean, "mean"),
+    ],
+)
+def test_a_pooled_line_is_named_and_stays_put_without_its_band(keep, band, centre, said):
+    ds = runs(h=3, sample=30, replicate=4)
+    figure = sweep.plot(keep(ds), variable="y", over="sample", band=band)
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), centre(ds["y"].values, (1, 2)))
+    assert bool(figure.axes[0].collections) == (band != "none")
+    assert said in title(figure).split("; ")
+
+
 def test_a_named_trajectory_gets_the_predictive_band_too():
     ds = runs(sample=30, replicate=4, time_of_late=5)
     ds["sample"].attrs["drawn_from"] = "a fit"
