@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -139,7 +140,8 @@ def test_standard_errors_match_the_scatter_of_repeated_sweeps(paired):
     """The repeats lie along a dimension that is kept."""
     rng = np.random.default_rng(0)
     repeats = [gamble(rng.normal(0.5, 1, 30), 2, 12, seed, paired) for seed in range(150)]
-    found = sweep.decide(xr.concat(repeats, "repeat"), maximise="y", among="action")
+    with pytest.warns(sweep.SweepWarning, match="same draws") if paired in (True, ["sample"]) else nullcontext():
+        found = sweep.decide(xr.concat(repeats, "repeat"), maximise="y", among="action")
     ratio = found["expected"].std("repeat") / (found["expected_sem"] ** 2).mean("repeat") ** 0.5
     np.testing.assert_allclose(ratio, 1, atol=0.15)
     assert ((found["evpi_low"] <= normal_loss(0.5, 1)) & (normal_loss(0.5, 1) <= found["evpi_high"])).mean() > 0.92

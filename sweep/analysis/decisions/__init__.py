@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from sweep import values as read
+from sweep.analysis.risk import paired_draws_warning
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
 from sweep.request.options.figures import read_dimensions
@@ -107,6 +108,29 @@ def _choose_dims(ds: xr.Dataset, objectives: list[Objective], given: dict[str, A
     return [dim for dim in known if dim not in (*among, *over)], among, over
 
 
+def _with_common_states(ds: xr.Dataset, objectives: list[Objective], among: list[str], over: list[str]) -> xr.Dataset:
+    """Refuse joined sweeps whose uncertain parameters differ, and keep one copy of those that are only repeated."""
+    compared = [*among, "replicate"]
+    for name, coord in ds.coords.items():
+        uncertain = [dim for dim in over if dim in coord.dims]
+        if not uncertain or any(objective.name == name for objective in objectives):
+            continue
+        values = coord.variable
+        for dim in (dim for dim in coord.dims if dim not in uncertain):
+            if values.isel({dim: 0}).broadcast_equals(values):
+                values = values.isel({dim: 0})
+            elif dim in compared:
+                raise SweepError(
+                    f"Along {uncertain[0]}, the values of {name} differ from one {dim} to another, as when sweeps of "
+                    f"different samples are joined. That difference would pass for an effect of {dim}. Run one sweep "
+                    "of them all, or give each the same table as its `sample`. If "
+                    f'{name} is not an uncertain parameter, give ds.reset_coords("{name}").'
+                )
+        if values.dims != coord.dims:
+            ds = ds.assign_coords({name: values})
+    return ds
+
+
 def _has_unresolved_tie(results: dict[str, xr.Variable], among: list[str]) -> bool:
     """Whether alternatives tie for the best at an estimated probability of 0 or 1."""
     expected = results["expected"]
@@ -150,13 +174,21 @@ def _warnings(comparison: Comparison, results: dict[str, xr.Variable]) -> Iterat
             f"{name} has one value in each cell, so its noise cannot be told from the uncertainty, and `evpi` and "
             "`regret` are NaN. Give a result that has two or more replicates."
         )
+    uncertainty = comparison.uncertainty
+    sets_share_noise = comparison.has_noise and uncertainty.is_sampled and not uncertainty.shows_all_noise
+    if sets_share_noise and paired_draws_warning(uncertainty.ds, uncertainty.dims):
+        yield (
+            "`paired` gave every set of the sample the same draws. Only replicates average out that noise, however "
+            "many sets there are. With few, the decision may change much with the seed, and its errors may be far too "
+            f"small. Pair only the alternatives, with paired={json.dumps(comparison.among)}, or give more replicates."
+        )
     is_unsure = results["evpi_low"] < results["evpi"] / 2
     if comparison.has_unknown_covariance and is_unsure.any():
         yield (
             f"The `evpi` of {name} may be mostly noise. A summary of paired runs does not show how much noise is left "
             "between alternatives, so only the interval allows for it. Keep every run, or give more replicates."
         )
-    sets = comparison.uncertainty.positions.get("sample")
+    sets = uncertainty.positions.get("sample")
     if sets is not None and "evppi" in results and len(np.unique(sets)) < MIN_SETS_FOR_REGRESSION:
         yield (
             f"`evppi` is NaN for the sampled parameters, since a regression needs {MIN_SETS_FOR_REGRESSION} sets or "
@@ -250,7 +282,7 @@ def decide(
             f'ds.rename({taken[0]}="my_{taken[0]}").'
         )
 
-    uncertainty = Uncertainty(ds, over, weights)
+    uncertainty = Uncertainty(_with_common_states(ds, objectives, among, over), over, weights)
     comparisons = [Comparison(objective, kept, among, uncertainty) for objective in objectives]
     results = [comparison.results() for comparison in comparisons]
     messages = [message for pair in zip(comparisons, results, strict=True) for message in _warnings(*pair)]

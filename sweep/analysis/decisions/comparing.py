@@ -32,7 +32,7 @@ class Comparison:
         self.among = among
         self.uncertainty = uncertainty
         ds = objective.ds
-        self.estimators: dict[str, Callable[[Payoffs], float]] = partial_information(ds, uncertainty)
+        self.estimators: dict[str, Callable[[Payoffs], float]] = partial_information(uncertainty.ds, uncertainty)
 
         folds = count_folds(objective, math.prod(ds.sizes[dim] for dim in (*uncertainty.dims, *among)))
         # A result that does not say whether its model draws is taken to do so if it had replicates.

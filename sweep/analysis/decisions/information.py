@@ -15,8 +15,10 @@ from scipy import sparse
 
 from sweep.numerics.smoothing import Smoother
 
+from .dependence import parameters_along, related_sets
 from .payoffs import Payoffs
 from .ranking import shares_of_the_lead
+from .regression import ClusteredSmoother
 from .uncertainty import Uncertainty, Variance
 
 MIN_SETS_FOR_REGRESSION = 20
@@ -137,17 +139,18 @@ def partial_information(ds: xr.Dataset, uncertainty: Uncertainty) -> dict[str, C
     """For each parameter and each axis of scenarios, a function that gives the value of learning it alone."""
     estimators: dict[str, Callable[[Payoffs], float]] = {}
     for dim, positions in uncertainty.positions.items():
-        parameters = {str(name): coord.values for name, coord in ds.coords.items() if coord.dims == (dim,)}
-        parameters.pop(dim, None)
+        parameters = parameters_along(ds, dim)
         if dim != "sample":
             for name, values in ({dim: np.arange(ds.sizes[dim])} | parameters).items():
                 estimators[name] = partial(_value_of_scenario, uncertainty.summing_matrix(values[positions]))
             continue
         sets = uncertainty.summing_matrix(positions)
+        used = np.unique(positions)
         for name, values in parameters.items():
             if sets.shape[0] < MIN_SETS_FOR_REGRESSION:
                 estimators[name] = lambda payoffs: np.nan
             else:
-                smoother = Smoother(values[np.unique(positions)], sets.sum(1))
+                groupings = related_sets(ds, uncertainty.batch_of_each_set[used], values[used])
+                smoother = ClusteredSmoother(values[used], sets.sum(1), groupings)
                 estimators[name] = partial(_value_by_regression, sets, smoother)
     return estimators

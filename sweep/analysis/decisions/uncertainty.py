@@ -19,7 +19,8 @@ from sweep import values as read
 from sweep.analysis.pairing import paired_dims
 from sweep.analysis.selecting import match_mask
 from sweep.kernels.errors import SweepError
-from sweep.store.variables import stored_request
+
+from .dependence import independent_batches
 
 
 def _weights_along(coord: xr.DataArray, given: object) -> np.ndarray:
@@ -85,17 +86,6 @@ def _read_weights(ds: xr.Dataset, over: list[str], given: Any) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _independent_batches(ds: xr.Dataset) -> np.ndarray:
-    """Number the sets along `sample`, so that those with different numbers are nearly independent."""
-    design = stored_request(ds).get("sample") or {}
-    if design.get("method") == "saltelli":  # the sets of a block have most of their values in common
-        return ds["sample"].values // (len(design["ranges"]) + 2)
-    count = ds.sizes["sample"]
-    if "drawn_from" in ds["sample"].attrs:  # the method of batch means, since a chain's draws are autocorrelated
-        return np.arange(count) // math.isqrt(count)
-    return np.arange(count)
-
-
 class Variance(NamedTuple):
     """The variance of a mean over the states, in two parts that add up."""
 
@@ -134,8 +124,13 @@ class Uncertainty:
         return sparse.csr_array((self.weights, (self._groups(keys), np.arange(len(self.states)))))
 
     @cached_property
+    def batch_of_each_set(self) -> np.ndarray:
+        """A number for each set along `sample`, which those that are not independent share."""
+        return independent_batches(self.ds)
+
+    @cached_property
     def _batches(self) -> np.ndarray:
-        return _independent_batches(self.ds)[self.positions["sample"]]
+        return self.batch_of_each_set[self.positions["sample"]]
 
     @cached_property
     def _by_stream(self) -> sparse.csr_array:

@@ -1,0 +1,103 @@
+"""Finding which sets of a sample are not independent draws: Saltelli's blocks, repeated rows and Markov chains."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import chdtri
+
+from sweep.store.variables import stored_request
+
+_MAX_FRACTIONAL_LEVELS = 10  # a parameter with no more distinct values than this is discrete
+_MAX_WHOLE_LEVELS = 50  # and so is one with no more than this, if they are whole numbers
+_MIN_BATCHES = 6
+_FALSE_ALARM_RATE = 1e-3  # of one test for autocorrelation. A false alarm only makes the errors less precise
+_LENGTH_FACTOR = 4  # autocorrelation shows best in batches of about its own length, which are too short to contain it
+
+
+def parameters_along(ds: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
+    """The values of the parameters that vary along `dim` alone."""
+    return {str(name): coord.values for name, coord in ds.coords.items() if coord.dims == (dim,) and name != dim}
+
+
+def _is_continuous(values: np.ndarray) -> bool:
+    """Whether a parameter takes so many values that independent draws would seldom repeat one."""
+    if values.dtype.kind not in "fiu":
+        return False
+    are_whole = np.array_equal(values, values.round())
+    return len(np.unique(values)) > (_MAX_WHOLE_LEVELS if are_whole else _MAX_FRACTIONAL_LEVELS)
+
+
+def _design(ds: xr.Dataset) -> dict:
+    return stored_request(ds).get("sample") or {}
+
+
+def _was_drawn_independently(ds: xr.Dataset) -> bool:
+    """Whether the sets are one sweep's draws from distributions, so that any repeats or trends are chance."""
+    design = _design(ds)
+    is_one_sample = ds.sizes["sample"] <= design.get("n", 0) and ds.get_index("sample").is_unique
+    return design.get("method") in ("lhs", "sobol", "random") and is_one_sample
+
+
+def _chain_batch_length(values: np.ndarray) -> int:
+    """The number of neighbouring draws that a batch needs to contain their autocorrelation. It is 1 if none shows.
+
+    The means of batches of several lengths are tested for more scatter than independent draws would give. Unlike the
+    correlation at a lag of 1, that also finds chains whose rows are interleaved.
+    """
+    ranks = pd.Series(values if values.dtype.kind in "fiub" else pd.factorize(values)[0]).rank(na_option="top")
+    if not ranks.std() > 0:
+        return 1
+    scores = ((ranks - ranks.mean()) / ranks.std()).to_numpy()
+    evidence = {}
+    length = 2
+    while (batches := len(scores) // length) >= _MIN_BATCHES:
+        means = scores[: batches * length].reshape(batches, length).mean(1)
+        evidence[length] = length * batches * means.var() / chdtri(batches - 1, _FALSE_ALARM_RATE)
+        length *= 2
+    if max(evidence.values(), default=0) <= 1:
+        return 1
+    return min(_LENGTH_FACTOR * max(evidence, key=evidence.__getitem__), len(scores) // _MIN_BATCHES)
+
+
+def _is_sorted(values: np.ndarray) -> bool:
+    return _is_continuous(values) and bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+
+
+def _distinct_rows(columns: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """Number the rows in order of first appearance. Copies share a number, unless all the parameters are discrete."""
+    if not any(map(_is_continuous, columns)):
+        return np.arange(count)
+    table = pd.DataFrame(dict(enumerate(columns)))
+    return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def independent_batches(ds: xr.Dataset) -> np.ndarray:
+    """Number the sets along `sample`, so that those with different numbers are nearly independent."""
+    design = _design(ds)
+    if design.get("method") == "saltelli":  # the sets of a block have most of their values in common
+        return ds["sample"].values // (len(design["ranges"]) + 2)
+    if _was_drawn_independently(ds):
+        return np.arange(ds.sizes["sample"])
+    columns = list(parameters_along(ds, "sample").values())
+    rows = _distinct_rows(columns, ds.sizes["sample"])
+    firsts = np.unique(rows, return_index=True)[1]
+    distinct = [column[firsts] for column in columns]
+
+    # The method of batch means, since a chain's draws are autocorrelated.
+    length = math.isqrt(len(firsts)) if "drawn_from" in ds["sample"].attrs else 1
+    if not any(map(_is_sorted, distinct)):  # the neighbours in a sorted table are alike, but it is not a chain
+        length = max([length, *map(_chain_batch_length, distinct)])
+    return rows * (len(firsts) // length) // len(firsts)
+
+
+def related_sets(ds: xr.Dataset, batches: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    """List the ways to group the sets that may hold dependent ones, for a regression on one parameter's `values`.
+
+    Sets that share a value of a continuous parameter had a common source, and so may share other values too.
+    """
+    if _is_continuous(values) and not _was_drawn_independently(ds):
+        return [batches, values]
+    return [batches]
