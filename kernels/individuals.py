@@ -96,11 +96,13 @@ def _assign(alive: jax.Array, offspring: jax.Array) -> jax.Array:
 def births(alive: ArrayLike, offspring: ArrayLike) -> Recruits:
     """Put each individual's offspring into free slots, in an individual-based model.
 
-    Survivors keep their slots. A run with too few free slots is flagged. See docs/individuals.md.
+    Survivors keep their slots. A run with too few free slots is flagged, and a call on concrete arrays raises a
+    `SweepError`. See docs/individuals.md.
 
     Args:
         alive: For each slot, whether its individual lives on. A parent that dies frees its slot for the newborn.
-        offspring: For each slot, the number of offspring. It must be 0 for an empty slot.
+        offspring: For each slot, the number of offspring. It must be 0 for an empty slot. That cannot be checked,
+            since an empty slot looks like that of a parent who dies.
 
     Returns:
         A named tuple, with an element for each slot in `alive` (the new mask), `is_new` and `parent` (the slot of a

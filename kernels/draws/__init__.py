@@ -256,7 +256,7 @@ class Rng:
         """An index from 0 to n - 1, drawn uniformly or with the probabilities along p's last axis.
 
         The index is an integer. It is -1 if n or p is invalid, or if there is nothing to pick from. The run is then
-        flagged, unless the pick is not used, as in the free slots of a population that has died out.
+        flagged, unless the pick reaches no result, as when `jnp.where` or the `fill` of `births` leaves it out.
         """
         if p is None:
             (n,) = broadcast(size, n)

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
+from sweep.kernels import individuals
+
 # JAX's own annotations of these classes differ between the versions that we support, so the names only document.
 Code: TypeAlias = Any  # a ClosedJaxpr: a list of equations, with its arguments, constants and results
 Equation: TypeAlias = Any  # a JaxprEqn: one operation, which JAX calls a primitive, with its operands and options
@@ -122,6 +124,8 @@ def caller_of(equation: Equation) -> Caller | None:
         return None
     jax_files: list[str] = []
     for code, offset in zip(*traceback.raw_frames(), strict=True):
+        if code.co_filename == individuals.__file__:  # a fault in `fill` belongs to the line that called it
+            continue
         if not code.co_filename.startswith(_JAX):
             return Caller(code, offset, jax_files)
         if not code.co_filename.endswith("traceback_util.py"):
