@@ -17,6 +17,7 @@ from sweep.store import reading
 from sweep.store.call_info import CallInfo
 from sweep.store.variables import stored_request, total_and_unit
 from sweep.store.zarr_files import METADATA
+from sweep.values import expand_home
 
 _MAX_TRAJECTORY_TIMES = 1000  # a longer replayed trajectory is thinned
 
@@ -30,7 +31,7 @@ def _open_quietly(path: Path) -> xr.Dataset:
 def _store_to_follow(given: xr.Dataset | str | os.PathLike[str]) -> Path | None:
     """The store to watch for changes, if any: the path given, or the store of an unfinished dataset that is uncut."""
     if not isinstance(given, xr.Dataset):
-        return Path(given).expanduser()
+        return expand_home(given)
     source = CallInfo.from_dataset(given).source
     if source and given.attrs.get("missing_runs"):
         with contextlib.suppress(SweepError):

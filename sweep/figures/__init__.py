@@ -243,7 +243,7 @@ class SaveOutcome(NamedTuple):
     """What there is to report after an attempt to save a figure."""
 
     failure: str = ""  # why the figure was not saved, or "" if it was
-    warning: str = ""  # which options had no effect, or ""
+    warning: str = ""  # which options had no effect or which characters the font lacks, or ""
 
 
 def save_figure(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: bool = False) -> SaveOutcome:
@@ -252,8 +252,10 @@ def save_figure(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: 
     Errors are returned and not raised, since the sweep's results are safe and must still be reported. `is_stored` says
     that `spec` came from the stored request. Such a figure adapts without a warning to a grid that has been cut down.
     """
+    from .style import missing_glyphs
+
     try:
-        with _figure_to_save(ds, spec) as drawn:
+        with missing_glyphs() as characters, _figure_to_save(ds, spec) as drawn:
             for file in files:
                 temporary = file.with_name(f".{file.name}.{os.urandom(8).hex()}.partial")
                 drawn.figure.savefig(
@@ -262,7 +264,13 @@ def save_figure(ds: xr.Dataset, spec: FigureSpec, files: list[Path], is_stored: 
                 replace_file(temporary, file)
     except Exception as error:
         return SaveOutcome(failure=str(error) or repr(error))
-    return SaveOutcome(warning=unused_options_warning(drawn.unused if is_stored else drawn.unused | drawn.lacking_data))
+    warning = unused_options_warning(drawn.unused if is_stored else drawn.unused | drawn.lacking_data)
+    if characters:
+        warning += (
+            f" The font lacks {''.join(characters[:10])!r}, so boxes are drawn instead. Name a font that has these "
+            "characters as font.family in matplotlib's settings (matplotlibrc)."
+        )
+    return SaveOutcome(warning=warning.strip())
 
 
 def save_figures(ds: xr.Dataset, store: Path, specs: dict[str, FigureSpec], redraw: bool = True) -> list[Path]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import re
 import textwrap
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -88,6 +90,20 @@ def deferred_autoscale(ax: Axes) -> Iterator[None]:
     yield
     ax.set(**before)
     ax.autoscale_view()
+
+
+@contextlib.contextmanager
+def missing_glyphs() -> Iterator[list[str]]:
+    """Collect the characters that the font lacks, in place of matplotlib's warning for each, as the block ends."""
+    characters: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", r"Glyph \d+ .*missing")
+        yield characters
+    for warning in caught:
+        if not (glyph := re.match(r"Glyph (\d+) .*missing", str(warning.message))):
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+        elif (character := chr(int(glyph[1]))) not in characters:
+            characters.append(character)
 
 
 def freeze_layout(figure: Figure) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.kernels.errors import SweepError, SweepWarning, require
+from sweep.values import expand_home
 
 from . import files, shell, units, zarr_files
 from .call_info import CallInfo
@@ -328,7 +329,7 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
         >>> sweep.open("ricker.zarr").attrs["missing_runs"]
         0
     """
-    folder = finish_swap(Path(path).expanduser())
+    folder = finish_swap(expand_home(path))
     has_results = any((folder / name / zarr_files.METADATA).is_file() for name in ("status", "estimate"))
     if has_results and read_metadata(folder) is None:
         # xarray drops a group's attributes when it adds a variable.

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -156,7 +155,7 @@ class ValueReader:
             return aligned.rows.reshape(-1, *param.shape), {"every": aligned.every}
         rows = table.rows_from(table.first_row()).reshape(-1, *param.shape)
         if resample is True:
-            file = id(source) if isinstance(source, pd.DataFrame) else Path(source).expanduser().resolve()
+            file = id(source) if isinstance(source, pd.DataFrame) else read.expand_home(source).resolve()
             group = self._resampled.setdefault((file, repr(spec.get("sheet"))), f"table {len(self._resampled) + 1}")
             return rows, {"resample": group}
         if "time" in spec and "every" not in spec and not resample:
