@@ -13,12 +13,11 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from sweep.numerics.smoothing import Smoother
+from sweep.numerics.smoothing import ClusteredSmoother, Smoother
 
 from .dependence import parameters_along, related_sets
 from .payoffs import Payoffs
 from .ranking import shares_of_the_lead
-from .regression import ClusteredSmoother
 from .uncertainty import Uncertainty, Variance
 
 MIN_SETS_FOR_REGRESSION = 20
