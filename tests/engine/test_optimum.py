@@ -303,6 +303,15 @@ def test_a_final_catch_that_stop_holds_gets_a_warning():
 
 
 @pytest.mark.thorough
+def test_the_mean_of_a_named_time_to():
+    observe = [{"time_to": {"variable": "N", "below": 50, "name": "halved"}}]
+    ds = find(
+        SCHAEFER, {"effort": [0.4, 0.45]}, observe, maximise="catch_mean", subject_to={"halved_mean": {"below": 9}}
+    )
+    assert ds["halved_mean_at_optimum"] == 2  # from 100 to 60, and then 48
+
+
+@pytest.mark.thorough
 def test_a_censored_time_is_flagged():
     with pytest.warns(sweep.SweepWarning, match="1 censored"):
         ds = sweep.run(SCHAEFER, optimum={"parameters": {"effort": [0, 1]}, "maximise": "scarce_mean"})

@@ -77,3 +77,13 @@ def test_a_threshold_of_a_censored_mean_time_warns():
         sweep.run(hazard, steps=30, threshold=DEATH | {"of": "death_mean", "level": 20})
     ds = sweep.run(hazard, steps=1000, threshold=DEATH | {"of": "death_mean", "level": 20})
     assert ds["threshold"].item() == pytest.approx(1 / 20, rel=0.1)
+
+
+def test_copies_of_a_row_count_as_one_draw():
+    rng = np.random.default_rng(0)
+    distinct = rng.uniform(-1, 1, 64)
+    search = {"parameter": "b", "between": [-1, 1], "of": "N_final", "level": 0, "over": "sample"}
+    line = sweep.Model(outputs=lambda state, p: {"N": p.a + p.b}, params={"a": 0.0, "b": 0.0})
+    ds = sweep.run(line, sample={"table": {"a": rng.permutation(np.repeat(distinct, 30))}}, threshold=search)
+    width = (ds["threshold_high"] - ds["threshold_low"]).item()
+    assert width == pytest.approx(4 * distinct.std() / 64**0.5, rel=0.3)

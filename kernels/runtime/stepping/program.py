@@ -23,7 +23,7 @@ from sweep.kernels.runtime.observers.interface import (
     Reducer,
     StoppedStateUse,
 )
-from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Final, TimeTo
+from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Final, Measure, TimeTo
 from sweep.kernels.runtime.observers.statistic import Statistic, shared_recorders
 from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
 from sweep.kernels.runtime.statuses import Status, status_of
@@ -132,12 +132,12 @@ class Program:
         return [recorder for recorder in recorders if recorder.uses_stopped_state and recorder.names]
 
     @property
-    def _reducers_at_the_stop(self) -> list[Final | Extreme]:
+    def _reducers_at_the_stop(self) -> list[Final | Extreme | Measure]:
         """The reducers that give an output's value at the stop, if held states are rejected.
 
         That value is well defined, so it only gets a warning, but a search might seek it out.
         """
-        at_the_stop = [reducer for reducer in self.reducers if isinstance(reducer, Final | Extreme)]
+        at_the_stop = [reducer for reducer in self.reducers if isinstance(reducer, Final | Extreme | Measure)]
         return [reducer for reducer in at_the_stop if self.rejects_held_state and not reducer.uses_stopped_state]
 
     @property
@@ -344,10 +344,14 @@ class Program:
         if carry.stopped_at is None or not self._reducers_at_the_stop:
             return None
         now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=FaultCollector())
-        uses = [
-            StoppedStateUse(reducer.label, carry.stopped_at + MIN_STEPS, {x: abs(now.output(x)) for x in reducer.names})
-            for reducer in self._reducers_at_the_stop
-        ]
+        uses = []
+        for reducer in self._reducers_at_the_stop:
+            # A measure may read any part of the state.
+            label, names = (
+                (reducer.name, now.outputs) if isinstance(reducer, Measure) else (reducer.label, reducer.names)
+            )
+            scales = {name: abs(now.output(name)) for name in names}
+            uses.append(StoppedStateUse(label, carry.stopped_at + MIN_STEPS, scales))
         return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
 
     def _only_if_valid(self, system: System, state: State, collector: FaultCollector) -> System:

@@ -124,10 +124,10 @@ class Pools:
         """Whether a block is some of the sample's sets, and not some of the replicates."""
         return self.pooled_sizes.get("sample", 1) >= (2 if self.design.drawn_sample else MIN_RANDOM_ROWS)
 
-    @property
+    @cached_property
     def independent_units(self) -> int:
-        """The number of sets, or else of replicates, that are divided into blocks."""
-        return self.pooled_sizes["sample"] if self.has_blocks_of_sets else self.replicates
+        """The number of the sample's distinct draws, or else of replicates, that are divided into blocks."""
+        return int(self.design.draw_of_each_set.max()) + 1 if self.has_blocks_of_sets else self.replicates
 
     @property
     def independent_runs(self) -> int:
@@ -163,8 +163,8 @@ class Pools:
     def _ranges(self, pools: np.ndarray, numbers: np.ndarray) -> tuple[RunRanges, np.ndarray]:
         """List some ranges of runs, given their pools and their numbers within those, and the block of each."""
         if self.has_blocks_of_sets:
-            sets = self.independent_units  # the sample is the last axis
-            blocks = numbers % sets * self.blocks // sets  # neighbours go together, as an MCMC's draws are correlated
+            draws = self.design.draw_of_each_set[numbers % self.pooled_sizes["sample"]]  # the sample is the last axis
+            blocks = draws * self.blocks // self.independent_units  # neighbours go together, as a chain's are alike
             return RunRanges.from_cells(self.cells(pools, numbers), 0, self.replicates), blocks
         members, blocks = np.divmod(numbers, self.blocks)
         first, stop = (edge * self.replicates // self.blocks for edge in (blocks, blocks + 1))

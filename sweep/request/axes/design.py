@@ -10,6 +10,8 @@ import numpy as np
 
 from sweep.values import ParamValue
 
+_MAX_DISCRETE_LEVELS = 10  # a parameter with no more values than this in a sample is taken as discrete
+
 # A design from which another was extended: for each axis that has grown since, its values' positions in the new design.
 EarlierDesign = dict[str, list[int]]
 
@@ -51,6 +53,21 @@ class Design:
         if self.axes and self.axes[-1].name == "sample" and "ranges" in self.axes[-1].spec:
             return self.axes[-1]
         return None
+
+    @cached_property
+    def draw_of_each_set(self) -> np.ndarray:
+        """For each of the sample's sets, the number of the draw that it is, counting in order of first appearance.
+
+        Rows of a table that are alike, as after resampling, are copies of one draw. That is not so if every parameter
+        is discrete, since independent draws are then often alike.
+        """
+        sample = self.axes[-1]
+        columns = [values for values in sample.values.values() if values.dtype.kind == "f" and values.ndim == 1]
+        continuous = [values for values in columns if len(np.unique(values)) > _MAX_DISCRETE_LEVELS]
+        if self.drawn_sample or not any((values % 1).any() for values in continuous):
+            return np.arange(len(sample.labels))
+        _, first_rows, draws = np.unique(np.column_stack(columns), return_index=True, return_inverse=True, axis=0)
+        return first_rows.argsort().argsort()[draws.ravel()]
 
     def with_sample(self, values: dict[str, np.ndarray]) -> "Design":
         """A copy of the design whose last axis, the sample, has other values."""

@@ -170,11 +170,19 @@ def with_observers_of(
     """
     listed = [_kind_unless_named(observer) for observer in observe]
     declared = model._observers
-    named_after_result = [*declared, "lyapunov", "period"]
+    # An observer such as `time_to` gives a result of its own name, or of the one in its option `name`.
+    given_names = [
+        str(options.get("name", kind))
+        for observer in observe
+        if isinstance(observer, dict)
+        for kind, options in observer.items()
+        if isinstance(options, dict) and (kind == "time_to" or (kind in declared and "name" in options))
+    ]
+    named_after_result = [*declared, "lyapunov", "period", *given_names]
     added = list[Any]()
     for result in results:
         name, output = _observer_for_result(result, named_after_result)
-        if name not in (*named_after_result, *_TIME_REDUCTIONS) or name in listed:
+        if name not in (*named_after_result, *_TIME_REDUCTIONS) or name in (*listed, *given_names):
             continue
         is_of_one_output = name not in declared and name in _TIME_REDUCTIONS and (only_those or "[" in output)
         observer = {name: {"variables": [output]}} if is_of_one_output else name
