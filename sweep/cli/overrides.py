@@ -73,6 +73,11 @@ def _is_windows_path(item: str) -> bool:
     return bool(_WINDOWS_PATH.match(item))
 
 
+def _may_be_a_label(item: str) -> bool:
+    """Whether a number would lose zeros that may be part of a case's label, as 1.10 would. An axis reads it as text."""
+    return bool(re.fullmatch(r"\d+\.\d*[1-9]0+", item))
+
+
 def _quote_items(value: str, needs_quotes: Callable[[str], bool]) -> str:
     """Quote the unquoted items of a list or a mapping, at any depth, for which `needs_quotes` is true."""
     pieces = []
@@ -217,6 +222,8 @@ def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) 
         value = _quote(value, _is_text, multirun)
     elif not _HYDRA_SYNTAX.match(value):
         value = _quote(value, _is_windows_path, multirun)
+        if name.startswith("grid.") and name.count(".") == 1 and not value.startswith("{"):
+            value = _quote(value, _may_be_a_label, multirun)
     parsed = _parse_override(name, value)
     if parsed.is_sweep_override() and not multirun:
         return f"++overrides.{name}={_range_as_axis(name, value, parsed)}", 1
@@ -278,7 +285,12 @@ def extract_overrides(config: DictConfig) -> dict[str, Any]:
     from omegaconf import OmegaConf
 
     try:
-        check_expansion(OmegaConf.to_container(config))  # type: ignore[arg-type]
-        return _decode_elements(OmegaConf.to_container(config.overrides, resolve=True)) if "overrides" in config else {}
+        plain: Any = OmegaConf.to_container(config)
+        check_expansion(plain)
+        if "overrides" not in plain:
+            return {}
+        if "${" in str(plain["overrides"]):  # an interpolation sees the other overrides, as one in a file does
+            config = OmegaConf.create(experiments.with_numeric_overrides(plain, plain["overrides"]))
+        return _decode_elements(OmegaConf.to_container(config.overrides, resolve=True))
     except Exception as error:
         raise experiments.as_sweep_error(error) from None

@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.cli import overrides
+from sweep.cli.overrides import compose_keys
 from sweep.request.options.cluster_profiles import sbatch_options
 from sweep.request.sources import yaml_files
 from sweep.request.sources.overlay import overlay
+from sweep.request.validating import read_request
 from sweep.values import parameter_value
 from tests.conftest import RICKER
 
@@ -188,3 +190,19 @@ def test_labels_with_accents_or_signs_are_read_in_inner_quotes():
 def test_an_integer_beyond_32_bits_is_told_the_limit():
     with pytest.raises(sweep.SweepError, match=r"n=3000000001 cannot .* below 2\^31"):
         parameter_value("n", sweep.Param(1, integer=True), 3000000001)
+
+
+def test_interpolations_and_labels_in_overrides():
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/a.yaml").write_text(
+        "# @package _global_\nparams: {a: 2}\ngrid: {s: {cases: {1.1: {b: 1}, 1.10: {b: 2}}}}\n"
+    )
+    experiment = ["--config-dir", "conf", "+experiment=a", "params.c=${params.a}"]
+    keys = overlay(*compose_keys([*experiment, "params.a=7", "grid.s=[1.10]"]))
+    assert keys["params"] == {"a": 7, "c": 7}
+    assert list(keys["grid"]["s"]["cases"]) == ["1.10"]
+    with pytest.warns(sweep.SweepWarning, match="does not follow the axis"):
+        compose_keys([*experiment, "grid.a=[5,7]"])
+
+    typed, plain = (compose_keys([RICKER, f"grid.r=[{value},2]"])[1] for value in ("0.50", "0.5"))
+    assert read_request(typed).resolved() == read_request(plain).resolved()

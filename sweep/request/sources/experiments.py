@@ -4,13 +4,15 @@ import copy
 import functools
 import json
 import os
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweep import values as read
-from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -83,6 +85,29 @@ def _numeric_overrides(values: object) -> dict[str, float]:
     return {key: value for key, value in values.items() if type(value) in (int, float)}
 
 
+def with_numeric_overrides(config: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """An unresolved config, with those overrides applied that its interpolations are to see."""
+    config = config | _numeric_overrides(overrides)
+    if numbers := _numeric_overrides(overrides.get("params")):
+        config["params"] = {**(config.get("params") or {}), **numbers}
+    return config
+
+
+def _interpolated_params(config: Mapping[str, Any]) -> set[str]:
+    """The names of the parameters to which an unresolved config refers, as in ${params.K}."""
+    return set(re.findall(r"\$\{params\.(\w+)\}", str(config)))
+
+
+def _swept_params(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> set[str]:
+    """The names of the grid's axes and of the sampled parameters, once the overrides are applied."""
+    axes: dict[str, Any] = {}
+    for layer in (keys, overrides):
+        sample = layer.get("sample")
+        for named in (layer.get("grid"), sample.get("ranges") if isinstance(sample, dict) else None):
+            axes |= named if isinstance(named, dict) else {}
+    return {name for name, values in axes.items() if values is not None}
+
+
 def compose(
     groups: Mapping[str, str], config_dir: str | os.PathLike[str] | None, extra_overrides: Sequence[str] = ()
 ) -> "DictConfig":
@@ -127,12 +152,18 @@ def resolve(config: "DictConfig", overrides: Mapping[str, Any]) -> dict[str, Any
 
     try:
         plain: Any = OmegaConf.to_container(config)
+        interpolated = _interpolated_params(plain)
         plain.pop("overrides", None)
-        plain.update(_numeric_overrides(overrides))
-        if _numeric_overrides(overrides.get("params")):
-            plain["params"] = {**(plain.get("params") or {}), **_numeric_overrides(overrides["params"])}
+        plain = with_numeric_overrides(plain, overrides)
         keys: Any = OmegaConf.to_container(merge_axes(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
         raise as_sweep_error(error) from None
     keys.pop("published", None)
+    for name in sorted(interpolated & _swept_params(keys, overrides)):
+        warnings.warn(
+            f"${{params.{name}}} is one fixed number, and does not follow the axis that sets {name}. To tie another "
+            "parameter to it, list both in that axis's `sets`, or work it out in the model.",
+            SweepWarning,
+            stacklevel=2,
+        )
     return keys
