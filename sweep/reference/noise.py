@@ -174,11 +174,22 @@ def noisy_step(run: ReferenceRun, state: State, t: int) -> tuple[State, bool]:
         after = _Substep(model, p, state, start).take(Rng(rng._transition_key(), index, cpu=False))
         return after, _may_switch(partial(ito_drift, model, p, state))
 
+    def stops(p: Params, rng: Rng, state: State, whole_steps: jax.Array, fraction: jax.Array) -> jax.Array:
+        assert model.stop
+        try:
+            return jnp.asarray(model.stop(wrap_random_keys(state), p, whole_steps + fraction), bool)
+        except (TypeError, IndexError):  # it needs an integer
+            return jnp.asarray(model.stop(wrap_random_keys(state), p, whole_steps), bool)
+
     has_stopped = False
     for index in range(substeps):
         start = np.asarray((t - 1 + index / substeps) * model.dt, jnp.result_type(float))
         state, may_switch = run.call("substep", substep, t - 1, state, np.int32(index), start)
         if may_switch or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state)):
             raise Unsolved
-        has_stopped = has_stopped or run.stops(state, t - 1)
+        if model.stop and not has_stopped:
+            fraction = min((index + 1) / substeps, 1 - t * np.finfo(start.dtype).eps)
+            has_stopped = bool(
+                run.call("stop within a step", stops, t - 1, state, np.int32(t - 1), start.dtype.type(fraction))
+            )
     return state, has_stopped

@@ -24,6 +24,7 @@ from .options import Option
 from .phase import Phase, StepContext, StepResult
 from .sde import accuracy, drift, noise
 from .sde.accuracy import Accuracy
+from .sde.conditions import Point
 from .sde.crossings import Bridge, Search
 from .sde.equations import Equations
 from .tangents import ScaledTangent, mask_tangent
@@ -137,7 +138,7 @@ class _Substeps:
         values, remainders = self._summed(current, second.values, changes)
 
         fault = merge_taints(first.fault, noise_fault, second.fault)
-        if accuracy.has_inexact_noise(equations):
+        if equations.has_inexact_noise:
             is_nan = is_finite(first.values) & tree_max(jax.tree.map(jnp.isnan, shocks))
             nan_fault = jnp.where(is_nan, self._code(Status.out_of_domain, _NAN_NOISE), 0)
             fault = merge_taints(fault, nan_fault)
@@ -158,8 +159,8 @@ class _Substeps:
         if current.search is None:
             return after
         assert self.context.detector
-        bridge = Bridge(equations, self.context.detector, current.values, values, middle, length)
-        search = bridge.search(current.search, index.astype(float) * length, rng)
+        ends = Point(current.values, index.astype(float) * length), Point(values, (index + 1).astype(float) * length)
+        search = Bridge(equations, self.context.detector, *ends, middle, length).search(current.search, rng)
         after = after._replace(values=search.values, search=search)
         return tree_where(self.context.detector.is_finished(current.search.detections), current, after)
 

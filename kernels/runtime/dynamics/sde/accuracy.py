@@ -67,13 +67,6 @@ def drift_change(first: HalfStep, second: HalfStep, length: float) -> Ratio:
     return Ratio(errors, sizes)
 
 
-def has_inexact_noise(equations: Equations) -> bool:
-    """Whether some noise is neither additive nor geometric."""
-    results = equations.noise_trace.results
-    are_geometric = [equations.is_geometric(source, name) for source, names in enumerate(results) for name in names]
-    return not (equations.is_additive or all(are_geometric))
-
-
 def variance_error(equations: Equations, values: State, time: jax.Array, length: float) -> Ratio:
     """Estimate the relative error in a substep's variance, from the second difference of the squared amplitudes.
 
@@ -137,7 +130,7 @@ class Accuracy(NamedTuple):
         is_timed = reads_time(equations.drift_trace) or reads_time(equations.noise_trace)
         return cls(
             Ratio.zero(values),
-            Ratio.zero(values if has_inexact_noise(equations) else {}),
+            Ratio.zero(values if equations.has_inexact_noise else {}),
             Ratio.zero(values if is_timed else {}),
             jnp.bool_(False),
         )

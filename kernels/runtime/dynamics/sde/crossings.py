@@ -1,92 +1,37 @@
 """Events between two substeps, drawn from the Brownian bridge.
 
-Each comparison in a condition has a *gap*, the difference between its two sides. Whether and when a gap passed through
-zero is drawn, and the event detector is shown a state just past that level. The condition itself then says whether the
-event has happened, so it may join comparisons in any way.
+Whether and when the gap of each comparison (see `conditions`) passed through zero is drawn, from the distance between
+its level and each end of the substep. Distances are taken in the direction of the noise, on the scale on which that is
+constant. The event detector is then shown a state just past the level. The condition itself says whether the event has
+happened, so it may join comparisons in any way.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.typing import ArrayLike
 
 from sweep.kernels.draws import Rng
 from sweep.kernels.model import State
-from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics.within_step import Detections, EventDetector
 from sweep.kernels.runtime.faults.taint import taint_or_zero
-from sweep.kernels.runtime.jaxprs import Code
-from sweep.kernels.runtime.trees import tree_where
+from sweep.kernels.runtime.trees import is_finite, tree_where
 
+from . import noise
+from .conditions import Conditions, Gap, Point
 from .equations import Equations
+from .level_search import Curve, LevelSearch
 
-_COMPARISONS = {"lt": 1, "le": 1, "gt": -1, "ge": -1, "eq": 1, "ne": 1}  # the sign that makes a true one's gap negative
-_OPAQUE = {"floor", "ceil", "round", "sign", "cond", "while", "scan"}  # through which no level can be followed
+_UNFOLLOWED = ("eq", "ne", "opaque")  # the comparisons whose crossings are not drawn
 _NEWTON_STEPS = 3
-_PAST_ULPS = 4  # how far past a level a state is put
-
-
-class _Comparison(NamedTuple):
-    operation: str
-    gap: jax.Array
-    level: jax.Array  # the size of its right-hand side
-    condition: int = 0  # the number of the condition that it is part of
-
-
-def _needed(code: Code) -> list[jaxprs.Equation]:
-    """List the operations that a jaxpr's results depend on."""
-    wanted = set(jaxprs.variables(code.jaxpr.outvars))
-    needed = []
-    for equation in reversed(code.jaxpr.eqns):
-        if wanted.intersection(equation.outvars):
-            wanted.update(jaxprs.variables(equation.invars))
-            needed.append(equation)
-    return needed[::-1]
-
-
-def _hides_a_level(equation: jaxprs.Equation) -> bool:
-    """Whether an operation may turn a float into something that jumps, with no comparison that can be followed."""
-    name = equation.primitive.name
-    if not any(jnp.issubdtype(operand.aval.dtype, jnp.floating) for operand in equation.invars):
-        return False
-    return name in _OPAQUE or (
-        name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
-    )
-
-
-def _evaluate(
-    code: Code, arguments: Sequence[jax.Array], are_moving: Sequence[bool], found: list[_Comparison]
-) -> list[jax.Array]:
-    """Evaluate a jaxpr, and add to `found` each comparison of floats that depends on a moving argument."""
-    values = dict(zip([*code.jaxpr.constvars, *code.jaxpr.invars], [*code.consts, *arguments], strict=True))
-    moving = {variable for variable, is_moving in zip(code.jaxpr.invars, are_moving, strict=True) if is_moving}
-
-    def read(operands: Sequence[jaxprs.Variable]) -> list[jax.Array]:
-        return [operand.val if isinstance(operand, Literal) else values[operand] for operand in operands]
-
-    for equation in _needed(code):
-        name = equation.primitive.name
-        inputs = read(equation.invars)
-        moves = [not isinstance(operand, Literal) and operand in moving for operand in equation.invars]
-        if name == "jit":
-            results = _evaluate(jaxprs.sub_jaxprs(equation)["jaxpr"], inputs, moves, found)
-        else:
-            results = jaxprs.bind(equation, inputs)
-        if any(moves):
-            moving.update(equation.outvars)
-            if name in _COMPARISONS and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-                gap = _COMPARISONS[name] * (jnp.asarray(inputs[0]) - inputs[1])
-                found.append(_Comparison(name, gap, jnp.broadcast_to(abs(jnp.asarray(inputs[1])), gap.shape)))
-            elif _hides_a_level(equation):
-                found.append(_Comparison("opaque", jnp.zeros(()), jnp.zeros(())))
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(code.jaxpr.outvars)
+_PAST_ULPS = 4  # how far past a linear level a state is put
+_REACH = 8.0  # standard deviations of a substep's noise, beyond which a level is not sought
+_MAX_SPEEDUP = 1.5  # by which noise is allowed to grow on the way to a level, in the test of whether that is near
 
 
 def _total(terms: State) -> jax.Array:
@@ -119,15 +64,26 @@ class _Spread(NamedTuple):
     gradient: State
 
 
+class _Distances(NamedTuple):
+    """How the two ends of a substep lie to one level."""
+
+    near: jax.Array  # of the start, in standard deviations over a unit of time; not finite if the noise cannot reach it
+    far: jax.Array  # of the end
+    is_certain: jax.Array  # whether the level lies between them
+    ratio: jax.Array  # the time after the crossing over the time before, if either distance is not finite
+    latest: ArrayLike = 1.0  # the fraction of the mean path that does not go beyond a band or a pole
+
+
 class _Crossing(NamedTuple):
     """Whether and when one gap passed through zero in a substep."""
 
     has_crossed: jax.Array
-    has_changed_side: jax.Array  # from the start to the end, so that the crossing is certain
+    is_certain: jax.Array
     ratio: jax.Array  # as `_passage_fraction` takes them
     product: jax.Array
+    latest: jax.Array  # as in `_Distances`
     uniform: jax.Array  # unused by the decision to cross
-    side: jax.Array  # the gap's sign at the start
+    side: jax.Array  # at the start, as `Gap.side_of` gives it
     driver: jax.Array  # 1 + the index of the element that moves the gap most, with the sign of the move towards 0
 
 
@@ -147,47 +103,64 @@ class Bridge:
 
     equations: Equations
     detector: EventDetector
-    start: State
-    end: State
+    start: Point
+    end: Point
     time: jax.Array  # the model's, at the middle of the substep
     length: float
 
     @cached_property
-    def _codes(self) -> list[Code]:
-        """The code of each of the detector's conditions, as a function of the flowing variables."""
+    def _conditions(self) -> Conditions:
+        return Conditions(self.equations, self.detector, self.start)
 
-        def condition(number: int, values: State) -> jax.Array:
-            return self.detector.conditions(self.equations.like | values)[number]
+    @cached_property
+    def _bounds(self) -> list[tuple[str, int, jax.Array]]:
+        """Each bound of a noisy variable, with the elements that it holds. It must first be read outside a loop."""
+        bounds = []
+        for name in self.equations.noisy:
+            ends = self.start.values[name], self.end.values[name]
+            for bound in noise.possible_bounds(self.equations, name):
+                is_inside = jnp.maximum(*ends) <= 1 if bound else jnp.minimum(*ends) >= 0
+                vanishes = noise.all_noise_vanishes_at(self.equations, name, self.start.values, self.time, bound)
+                bounds.append((name, bound, is_inside & vanishes))
+        return bounds
 
-        count = len(self.detector.initial.memories) + self._has_stop
-        return [jax.make_jaxpr(partial(condition, number))(self.start) for number in range(count)]
+    def _within_bounds(self, values: State, origin: State | None = None) -> State:
+        """Stop each element at any bound that the noise cannot take it past, or just short of it if from `origin`."""
+        values = dict(values)
+        for name, bound, holds in self._bounds:
+            eps = jnp.finfo(values[name].dtype).eps
+            if bound:
+                stopped = jnp.minimum(values[name], jnp.maximum(origin[name], 1 - eps) if origin else 1)
+            else:
+                stopped = jnp.maximum(values[name], eps * origin[name] if origin else 0)
+            values[name] = jnp.where(holds, stopped, values[name])
+        return values
 
-    @property
-    def _has_stop(self) -> bool:
-        return self.equations.model.stop is not None
+    def _mean_path(self, fraction: jax.Array) -> Point:
+        """Return the point at this fraction of the way, taken on the log scale for variables with geometric noise."""
+        point = jax.tree.map(lambda start, end: start + fraction * (end - start), self.start, self.end)
+        for name in self.equations.geometric:
+            growth = jnp.log(self.end.values[name] / self.start.values[name])
+            grown = self.start.values[name] * jnp.exp(fraction * growth)
+            point.values[name] = jnp.where(jnp.isfinite(growth), grown, point.values[name])
+        return point
 
-    def _comparisons(self, values: State) -> list[_Comparison]:
-        """Evaluate the comparisons of all the conditions, in order."""
-        comparisons = []
-        leaves = jax.tree.leaves(values)
-        for number, code in enumerate(self._codes):
-            found: list[_Comparison] = []
-            _evaluate(code, leaves, [True] * len(leaves), found)
-            comparisons += [comparison._replace(condition=number) for comparison in found]
-        return comparisons
+    def _ray(self, origin: Point, spread: _Spread, reach: jax.Array) -> Curve:
+        """Return the curve along which the noise most readily raises a gap, for `reach` standard deviations."""
+        changes = {name: reach * (spread.sd * part) for name, part in spread.direction.items()}
 
-    def _gap_function(self, comparison: int, element: jax.Array | int) -> Callable[[State], jax.Array]:
-        """Return one element of a comparison's gap, as a function of the flowing variables."""
+        def curve(position: jax.Array) -> Point:
+            values = {name: value + position * changes[name] for name, value in origin.values.items()}
+            values = self._within_bounds(values, origin.values)
+            for name in self.equations.geometric:
+                value = origin.values[name]
+                values[name] = value * jnp.exp(position * jnp.where(value == 0, 0, changes[name] / value))
+            return origin._replace(values=values)
 
-        def gap(values: State) -> jax.Array:
-            gaps = self._comparisons(values)[comparison].gap
-            return jnp.where(jnp.arange(gaps.size) == element, gaps.ravel(), 0).sum() if gaps.shape else gaps
+        return curve
 
-        return gap
-
-    def _spread(self, gap: Callable[[State], jax.Array], values: State) -> _Spread:
-        """Find the gap's standard deviation. Loadings are scaled before they are squared, to stay in range."""
-        gradient = jax.grad(gap)(values)
+    def _spread(self, gradient: State, values: State) -> _Spread:
+        """Find a gap's standard deviation. Loadings are scaled before they are squared, to stay in range."""
         amplitudes = self.equations.amplitudes(values, self.time).value
         loadings = []  # on each Wiener process; a common source has one, with no name
         for source, each in zip(self.equations.sources, amplitudes, strict=True):
@@ -221,64 +194,135 @@ class Bridge:
             best, driver, uniform = tree_where(is_better, (shares, signed, draws), (best, driver, uniform))
         return driver.astype(jnp.int32), uniform
 
-    def _crossing(self, comparison: int, element: jax.Array | int, operation: str, uniforms: State) -> _Crossing:
+    def _linear_distances(self, gap: Gap, spread: _Spread, uniform: jax.Array) -> _Distances:
+        """Measure the distances to the level of a linear gap. They are exact if the noise is linear in the gap."""
+        before, after = gap(self.start), gap(self.end)
+        is_certain = gap.side_of(before) != gap.side_of(after)
+        ratio = abs(after / before)
+        if self.equations.is_additive:
+            return _Distances(abs(before) / spread.sd, abs(after) / spread.sd, is_certain, ratio)
+        on_level = {name: value - before * spread.direction[name] for name, value in self.start.values.items()}
+        at_level = self._spread(spread.gradient, self._within_bounds(on_level)).sd
+        at_level = jnp.where(jnp.isfinite(at_level), at_level, spread.sd)
+        at_end = self._spread(spread.gradient, self.end.values).sd
+        # Feller's diffusion has died out by the time t with the chance exp(-2 (x / sd)^2 / t).
+        is_absorbed = (after == 0) & (at_end == 0)
+        ratio = jnp.where(is_absorbed, -jnp.log(uniform) * self.length / 2 * (spread.sd / before) ** 2, ratio)
+        near = abs(before) / _logarithmic_mean(spread.sd, at_level)
+        return _Distances(near, abs(after) / _logarithmic_mean(at_end, at_level), is_certain, ratio)
+
+    def _distance_along(self, ray: LevelSearch, spread: _Spread, reach: jax.Array, is_wanted: jax.Array) -> jax.Array:
+        """Find how far a ray goes to its level, or infinity if it does not get there."""
+        passage = ray.find(is_wanted & (spread.sd > 0))
+        position = (passage.before + passage.after) / 2
+        distance = position * reach
+        if self.equations.has_inexact_noise:  # the ray keeps its first speed, and the noise does not
+            origin, on_level = ray.curve(jnp.zeros(())).values, ray.curve(position).values
+            gradient = dict(spread.gradient)
+            for name in self.equations.geometric:
+                gradient[name] *= jnp.where(origin[name] == 0, 1, origin[name] / on_level[name])
+            distance /= _logarithmic_mean(jnp.ones(()), self._spread(gradient, on_level).sd / spread.sd)
+        return jnp.where(passage.is_found, distance, jnp.inf)
+
+    def _searched_distances(self, gap: Gap, spread: _Spread, uniform: jax.Array, is_live: jax.Array) -> _Distances:
+        """Search for the distances to the level of any gap, if they may be short enough for this uniform draw."""
+        path = LevelSearch(gap, self._mean_path)
+        before, slope = path.at_start
+        sides = gap.side_of(before), gap.side_of(gap(self.end))
+        has_changed_side = sides[0] != sides[1]
+        may_pass_through = (sides[0] * slope <= 0) & path.is_beyond(jnp.ones(()))  # as through a narrow band
+        passage = path.find(is_live & (has_changed_side | may_pass_through), may_turn=~has_changed_side)
+        is_certain = has_changed_side | passage.is_found
+        ratio = 1 / passage.after - 1
+        if not gap.reads_state:
+            return _Distances(jnp.full((), jnp.inf), jnp.full((), jnp.inf), is_certain, ratio)
+
+        spreads = spread, self._spread(gap.gradient(self.end), self.end.values)
+        travel = abs(slope) / spread.sd  # which is far if the drift outweighs the noise
+        reach = _REACH * math.sqrt(self.length) + 2 * jnp.where(jnp.isfinite(travel), travel, 0)
+        rays = [
+            LevelSearch(gap, self._ray(origin, each, -side * reach))
+            for origin, each, side in zip((self.start, self.end), spreads, sides, strict=True)
+        ]
+        # The product of the two distances must be below the square of this, so one of them must be below it.
+        needed = jnp.sqrt(-jnp.log(uniform) * self.length / 2) * (
+            _MAX_SPEEDUP if self.equations.has_inexact_noise else 1
+        )
+        are_near = [ray.is_beyond(needed / reach) & (each.sd > 0) for ray, each in zip(rays, spreads, strict=True)]
+        is_wanted = is_live & reduce(jnp.logical_or, are_near, is_certain)
+        near, far = (self._distance_along(ray, each, reach, is_wanted) for ray, each in zip(rays, spreads, strict=True))
+        # Beyond a band or a pole, the end's own ray does not lead back to the level that was passed.
+        has_passed_through = is_certain & ~has_changed_side
+        far = jnp.where(has_passed_through & (travel > near), travel - near, far)
+        return _Distances(near, far, is_certain, ratio, jnp.where(has_passed_through, passage.after, 1))
+
+    def _crossing(self, gap: Gap, uniforms: State, is_live: jax.Array) -> _Crossing:
         """Draw whether one gap passed through zero.
 
         All gaps that one element drives share its draw, so a lower level is never crossed without a higher one.
         """
-        gap = self._gap_function(comparison, element)
-        before, after = gap(self.start), gap(self.end)
-        side = jnp.where((before < 0) | ((before == 0) & (operation in ("le", "ge"))), -1, 1)
-        spread = self._spread(gap, self.start)
-        sds = spread.sd, spread.sd
-        if not self.equations.is_additive:
-            # Distances are taken on the scale on which the noise is constant. That is exact if it is linear in the gap.
-            on_level = {name: value - before * spread.direction[name] for name, value in self.start.items()}
-            at_level = self._spread(gap, on_level).sd
-            at_level = jnp.where(jnp.isfinite(at_level), at_level, spread.sd)
-            sds = _logarithmic_mean(spread.sd, at_level), _logarithmic_mean(self._spread(gap, self.end).sd, at_level)
-        near, far = abs(before) / sds[0], abs(after) / sds[1]
-        product = near * far / self.length
-        has_noise = jnp.isfinite(product)
-        has_changed_side = side * after < 0
-        chance = jnp.where(has_changed_side, 1, jnp.where(has_noise & (after != 0), jnp.exp(-2 * product), 0))
+        side = gap.side_of(gap(self.start))
+        spread = self._spread(gap.gradient(self.start), self.start.values)
+        if not gap.is_linear:  # x**2 has no gradient at 0, where a run may well start
+            spread = tree_where(spread.sd > 0, spread, self._spread(gap.gradient(self.end), self.start.values))
         driver, uniform = self._driver(spread, uniforms)
         driver = -side * driver
         uniform = jnp.where(driver < 0, uniform, 1 - uniform)
+        if gap.is_linear:
+            near, far, is_certain, ratio, latest = self._linear_distances(gap, spread, uniform)
+        else:
+            near, far, is_certain, ratio, latest = self._searched_distances(gap, spread, uniform, is_live)
+        product = near * far / self.length
+        has_noise = jnp.isfinite(product)
+        chance = jnp.where(is_certain, 1, jnp.where(has_noise & (far != 0), jnp.exp(-2 * product), 0))
         return _Crossing(
-            has_crossed=(uniform < chance) & (operation not in ("eq", "ne")),
-            has_changed_side=has_changed_side,
-            ratio=jnp.where(has_noise, far / near, abs(after / before)),
+            has_crossed=is_certain | (uniform < chance),
+            is_certain=is_certain,
+            ratio=jnp.where(has_noise, far / near, ratio),
             product=jnp.where(has_noise, product, jnp.inf),
+            latest=jnp.asarray(latest, float),
             uniform=uniform / chance,
             side=side,
             driver=jnp.where(has_noise, driver, 0),
         )
 
-    def _past_level(self, comparison: int, element: jax.Array, side: jax.Array, fraction: jax.Array) -> State:
-        """Return the likeliest state at this fraction of the substep in which one gap has just passed through zero."""
-        gap = self._gap_function(comparison, element)
-        values = {name: value + fraction * (self.end[name] - value) for name, value in self.start.items()}
+    def _past_linear_level(self, gap: Gap, side: jax.Array, fraction: jax.Array) -> State:
+        """Return the likeliest state at this fraction of the substep in which a linear gap has just passed zero."""
+        start, end = self.start.values, self.end.values
+        values = {name: value + fraction * (end[name] - value) for name, value in start.items()}
         travelled = gap(self.end) - gap(self.start)
-        level = self._comparisons(self.start)[comparison].level.max()
+        gradient = gap.gradient(self.start)
+        level = self._conditions.comparisons(self.start)[gap.comparison].level.max()
         info = jnp.finfo(level.dtype)
         for _ in range(_NEWTON_STEPS):
-            spread = self._spread(gap, values)
-            size = level + _total({name: abs(spread.gradient[name] * value) for name, value in values.items()})
-            excess = gap(values) + side * (_PAST_ULPS * info.eps * (size + abs(gap(values))) + info.tiny / info.eps)
+            spread = self._spread(gradient, values)
+            size = level + _total({name: abs(gradient[name] * value) for name, value in values.items()})
+            left = gap(self.start._replace(values=values))
+            excess = left + side * (_PAST_ULPS * info.eps * (size + abs(left)) + info.tiny / info.eps)
             for name, value in values.items():
-                along_path = (self.end[name] - self.start[name]) / travelled
+                along_path = (end[name] - start[name]) / travelled
                 values[name] = value - excess * jnp.where(spread.sd > 0, spread.direction[name], along_path)
-        for name in self.equations.maybe_bounded:
-            stays_positive = (self.start[name] >= 0) & (self.end[name] >= 0)
-            values[name] = jnp.where(stays_positive, jnp.maximum(values[name], 0), values[name])
-        return values
+        for name in set(values) - set(self.equations.noisy):  # which the drift may have brought to rest at zero
+            values[name] = jnp.where(
+                jnp.minimum(start[name], end[name]) >= 0, jnp.maximum(values[name], 0), values[name]
+            )
+        return self._within_bounds(values)
+
+    def _past_searched_level(self, gap: Gap, side: jax.Array, origin: Point, is_by_noise: jax.Array) -> State:
+        """Return the likeliest state near a point of the mean path in which any gap has just passed zero."""
+        if not gap.reads_state:
+            return origin.values
+        own_side = gap.side_of(gap(origin))
+        spread = self._spread(gap.gradient(origin), origin.values)
+        ray = self._ray(origin, spread, -own_side * _REACH * math.sqrt(self.length))
+        passage = LevelSearch(gap, ray).find(is_by_noise & (spread.sd > 0))
+        position = jnp.where(own_side == side, passage.after, passage.before)
+        return tree_where(passage.is_found, ray(position).values, origin.values)
 
     def _detect(
         self,
         search: Search,
-        values: State,
-        elapsed: jax.Array,
+        point: Point,
         is_wanted: jax.Array | bool = True,
         condition: jax.Array | None = None,
     ) -> Search:
@@ -288,47 +332,51 @@ class Bridge:
         Every event sees the state in which a run stops.
         """
         before = search.detections
-        detections, fault = self.detector.detect(before, self.equations.like | values, elapsed)
+        detector = self._conditions.detector_at(point.elapsed)
+        detections, fault = detector.detect(before, self.equations.like | point.values, point.elapsed)
         if condition is not None:
             stopped = before.stopped | (detections.stopped & (condition == 0))
-            pairs = enumerate(zip(detections.memories, before.memories, strict=True), start=self._has_stop)
+            pairs = enumerate(zip(detections.memories, before.memories, strict=True), start=self._conditions.has_stop)
             memories = tuple(tree_where(stopped | (condition == number), new, old) for number, (new, old) in pairs)
             detections = Detections(memories, stopped)
         seen = search._replace(
-            detections=detections, values=values, fault=jnp.maximum(search.fault, taint_or_zero(fault))
+            detections=detections, values=point.values, fault=jnp.maximum(search.fault, taint_or_zero(fault))
         )
         return tree_where(is_wanted & ~self.detector.is_finished(search.detections), seen, search)
 
-    def search(self, search: Search, elapsed: jax.Array, rng: Rng) -> Search:
-        """Show the detector each crossing in order of time, and then the end. The substep starts at `elapsed`."""
-        at_start, at_end = self._comparisons(self.start), self._comparisons(self.end)
-        uniforms = {name: rng.uniform(self.start[name].shape) for name in self.equations.noisy}
+    def search(self, search: Search, rng: Rng) -> Search:
+        """Show the detector each crossing in order of time, and then the end."""
+        _ = self._bounds
+        at_start, at_end = self._conditions.comparisons(self.start), self._conditions.comparisons(self.end)
+        uniforms = {name: rng.uniform(self.start.values[name].shape) for name in self.equations.noisy}
         is_live = self.equations.system.is_live & ~self.detector.is_finished(search.detections)
-        crossings = []
+        crossings = {}  # by the number of the comparison
         for number, (before, after) in enumerate(zip(at_start, at_end, strict=True)):
-            if before.operation in ("eq", "ne", "opaque"):
+            if before.operation in _UNFOLLOWED:
                 is_unseen = (jnp.sign(before.gap) * jnp.sign(after.gap) < 0).any() | (before.operation == "opaque")
                 search = search._replace(may_miss_events=search.may_miss_events | (is_live & is_unseen))
+                continue
 
             def crossing(element: jax.Array | int, number: int = number, kind: str = before.operation) -> _Crossing:
-                return self._crossing(number, element, kind, uniforms)
+                return self._crossing(Gap(self._conditions, number, element, kind), uniforms, is_live)
 
-            crossings.append(jax.vmap(crossing)(jnp.arange(before.gap.size)) if before.gap.shape else crossing(0))
+            crossings[number] = jax.vmap(crossing)(jnp.arange(before.gap.size)) if before.gap.shape else crossing(0)
         if crossings:
-            has_any = is_live & jnp.stack([each.has_crossed.any() for each in crossings]).any()
-            search = jax.lax.cond(has_any, lambda: self._visit(search, crossings, elapsed, rng._fork()), lambda: search)
-        return self._detect(search, self.end, elapsed + self.length)
+            has_any = is_live & jnp.stack([each.has_crossed.any() for each in crossings.values()]).any()
+            search = jax.lax.cond(has_any, lambda: self._visit(search, crossings, is_live, rng._fork()), lambda: search)
+        return self._detect(search, self.end)
 
-    def _visit(self, search: Search, crossings: list[_Crossing], elapsed: jax.Array, rng: Rng) -> Search:
+    def _visit(self, search: Search, crossings: dict[int, _Crossing], is_live: jax.Array, rng: Rng) -> Search:
         """Draw the time of each crossing, and show the detector each in turn."""
-        sizes = [math.prod(each.has_crossed.shape) for each in crossings]
-        conditions = np.repeat([each.condition for each in self._comparisons(self.start)], sizes).astype(np.int32)
-        joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(part) for part in parts]), *crossings)
-        normals = rng.normal(sum(self.start[name].size for name in self.equations.noisy))
+        comparisons = self._conditions.comparisons(self.start)
+        sizes = [each.has_crossed.size for each in crossings.values()]
+        conditions = np.repeat([comparisons[number].condition for number in crossings], sizes).astype(np.int32)
+        joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(x) for x in parts]), *crossings.values())
+        normals = rng.normal(sum(self.start.values[name].size for name in self.equations.noisy))
         normal = normals[jnp.maximum(abs(joined.driver) - 1, 0)] if normals.size > 1 else normals.sum()
         fractions = _passage_fraction(joined.ratio, joined.product, normal, joined.uniform)
         drivers = jnp.where(joined.has_crossed, joined.driver, 0)
-        are_opposed = ((drivers[:, None] == -drivers) & (drivers != 0) & ~joined.has_changed_side).any()
+        are_opposed = ((drivers[:, None] == -drivers) & (drivers != 0) & ~joined.is_certain).any()
         search = search._replace(met_both_barriers=search.met_both_barriers | are_opposed)
 
         def visit_earliest(loop: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
@@ -337,12 +385,21 @@ class Bridge:
             is_chosen = jnp.arange(remaining.size) == index
             side = jnp.where(is_chosen, joined.side, 0).sum()
             condition = jnp.where(is_chosen, conditions, 0).sum()
-            values = self.end
-            for number, first in enumerate(np.cumsum([0, *sizes[:-1]]).tolist()):
-                values = tree_where(index >= first, self._past_level(number, index - first, side, fraction), values)
-            is_valid = jnp.isfinite(_total(jax.tree.map(lambda value: 0 * value, values)))
-            search = self._detect(search, values, elapsed + fraction * self.length, is_valid, condition)
-            return search, jnp.where(is_chosen, jnp.inf, remaining)
+            is_by_noise = (is_chosen & (drivers != 0)).any() & (fraction < jnp.inf)
+            point = self._mean_path(fraction)
+            latest = jnp.where(is_chosen, joined.latest, 0).sum()
+            origin = point._replace(values=self._mean_path(jnp.minimum(fraction, latest)).values)
+            values = self.end.values
+            for number, first, size in zip(crossings, np.cumsum([0, *sizes[:-1]]).tolist(), sizes, strict=True):
+                gap = Gap(self._conditions, number, index - first, comparisons[number].operation)
+                is_this = (index >= first) & (index < first + size)
+                if gap.is_linear:
+                    past_level = self._past_linear_level(gap, side, fraction)
+                else:
+                    past_level = self._past_searched_level(gap, side, origin, is_this & is_by_noise)
+                values = tree_where(is_this, past_level, values)
+            point = point._replace(values=values)
+            return self._detect(search, point, is_finite(values), condition), jnp.where(is_chosen, jnp.inf, remaining)
 
-        remaining = jnp.where(joined.has_crossed & self.equations.system.is_live, fractions, jnp.inf)
+        remaining = jnp.where(joined.has_crossed & is_live, fractions, jnp.inf)
         return jax.lax.while_loop(lambda loop: loop[1].min() < jnp.inf, visit_earliest, (search, remaining))[0]

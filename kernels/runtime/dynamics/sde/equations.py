@@ -149,6 +149,20 @@ class Equations:
         return not any(jax.tree.leaves(self._dependences))
 
     @cached_property
+    def geometric(self) -> list[str]:
+        """The noisy variables on which every source's noise is geometric."""
+        return [name for name in self.noisy if all(self.is_geometric(source, name) for source in self.sources_on(name))]
+
+    @property
+    def has_inexact_noise(self) -> bool:
+        """Whether the noise is neither all additive nor all geometric."""
+        return not self.is_additive and self.geometric != self.noisy
+
+    def sources_on(self, name: str) -> list[int]:
+        """List the numbers of the sources that act on a variable."""
+        return [source for source, names in enumerate(self.noise_trace.results) if name in names]
+
+    @cached_property
     def maybe_bounded(self) -> list[str]:
         """The flowing variables whose noise may vanish at zero: all but those with only additive noise."""
         sources = range(len(self.sources))

@@ -91,6 +91,17 @@ def _bounds(equations: Equations, source: int, name: str) -> tuple[int, ...]:
     return (0, 1) if name in equations.frequencies else (0,)
 
 
+def possible_bounds(equations: Equations, name: str) -> tuple[int, ...]:
+    """The values of a noisy variable at which all its noise may vanish."""
+    return min((_bounds(equations, source, name) for source in equations.sources_on(name)), key=len)
+
+
+def all_noise_vanishes_at(equations: Equations, name: str, values: State, time: jax.Array, bound: int) -> jax.Array:
+    """For each element of a noisy variable, whether it would have no noise if it were at `bound`."""
+    by_source = [_vanishes_at(equations, source, name, values, time, bound) for source in equations.sources_on(name)]
+    return reduce(jnp.logical_and, by_source)
+
+
 def _apply_general(
     equations: Equations, source: int, start: State, values: State, sds: State, normals: State, time: jax.Array
 ) -> State:
