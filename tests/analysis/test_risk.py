@@ -176,14 +176,44 @@ def test_a_parameter_called_risk_is_not_given_as_the_risk():
         sweep.risk(ds)
 
 
-@pytest.mark.parametrize("horizon", [np.inf, 1.5, 0.3])
-def test_the_interval_of_the_mean_time_covers_that_of_a_constant_hazard(horizon):
-    times = np.random.default_rng(0).exponential(size=(1000, 500))
-    _, low, high = estimate_mean_time(np.minimum(times, horizon), times > horizon, np.ones(times.shape, bool), 0.95)
-    assert 0.92 < np.mean((low < 1) & (high > 1)) < 0.975
+def mean_times(times, horizon):
+    """The mean time and its 95% interval, from times that are censored at `horizon`."""
+    return estimate_mean_time(np.minimum(times, horizon), times > horizon, np.ones(times.shape, bool), 0.95)
+
+
+@pytest.mark.parametrize(("horizon", "most"), [(np.inf, 0.975), (3, 1), (1.5, 1)])
+def test_the_interval_of_the_mean_time_covers_that_of_a_constant_hazard(horizon, most):
+    """With censoring it also allows for a trend, so it covers more often than it must when there is none."""
+    mean, low, high = mean_times(np.random.default_rng(0).exponential(size=(1000, 500)), horizon)
+    assert 0.92 < np.mean((low < 1) & (high > 1)) <= most
+    assert np.nanmean(mean) == pytest.approx(1, abs=0.01)
+    assert np.nanmedian(high / low) < 1.6
+
+
+def test_the_mean_time_is_right_for_a_constant_chance_in_a_few_steps():
+    mean, low, high = mean_times(np.random.default_rng(0).geometric(0.1, 200_000), 7)
+    assert 9 < low < 10 < high < 11
+    assert mean == pytest.approx(10, rel=0.01)
+
+
+@pytest.mark.parametrize("runs", [200, 500, 2000])
+@pytest.mark.parametrize("drift", [0.1, -0.1])
+def test_a_slowly_falling_hazard_seldom_gets_an_interval_that_misses(runs, drift):
+    """Brownian motion reaches 1 after a mean time of 1 / drift. With a drift away, some paths never do."""
+    rng = np.random.default_rng(0)
+    times = rng.wald(1 / abs(drift), 1, (200, runs))
+    times[rng.uniform(size=times.shape) > np.exp(2 * drift)] = np.inf
+    _, low, high = mean_times(times, 10)
+    expected = 1 / drift if drift > 0 else np.inf
+    assert np.mean((low > expected) | (high < expected)) <= 0.05
+
+
+def test_there_is_no_mean_time_if_many_runs_stop_without_the_event():
+    event, stop = np.random.default_rng(0).exponential(size=(2, 2000))
+    assert np.isnan(mean_times(np.where(event < stop, event, np.inf), 1.5)).all()
 
 
 @pytest.mark.parametrize(("shape", "horizon"), [(1, 1e-3), (4, 1.0), (0.4, 2.0)])
 def test_there_is_no_mean_time_from_few_events_or_a_changing_hazard(shape, horizon):
     times = np.random.default_rng(0).weibull(shape, 20_000)
-    assert np.isnan(estimate_mean_time(np.minimum(times, horizon), times > horizon, times > 0, 0.95)).all()
+    assert np.isnan(mean_times(times, horizon)).all()
