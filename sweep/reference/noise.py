@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.scipy.stats import norm
 
 from sweep.kernels.draws import Rng
+from sweep.kernels.draws.threefry import Key
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics.sde.dependence import Dependence, dependence_on
@@ -26,6 +26,7 @@ from .rates import Unsolved
 from .run import ReferenceRun
 
 _NEAR = 6  # standard deviations from a bound, within which a draw is mapped
+_STREAM_STRIDE = 2**20  # between the counters of a substep's generators
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "sin", "cos", "integer_pow", "convert_element_type", "broadcast_in_dim"}
 
 
@@ -67,13 +68,10 @@ def _may_switch(function: Callable[[jax.Array], State]) -> bool:
     return False
 
 
-def _quadratic_exponential(normal: jax.Array, room: jax.Array) -> jax.Array:
-    """Map a normal draw to one with the same mean and variance that is at least -room (Andersen 2008)."""
-    psi = room**-2
-    b_squared = 2 / psi - 1 + jnp.sqrt(2 / psi) * jnp.sqrt(abs(2 / psi - 1))
-    survival = 2 / (psi + 1)
-    exponential = jnp.where(norm.sf(normal) >= survival, 0, jnp.log(survival / norm.sf(normal)) / survival)
-    return room * (jnp.where(psi <= 1.5, (jnp.sqrt(b_squared) + normal) ** 2 / (1 + b_squared), exponential) - 1)
+def _feller_change(normal: jax.Array, other: jax.Array, exponential: jax.Array, room: jax.Array) -> jax.Array:
+    """Map three draws to the change in Feller's diffusion from `room`, in the time that gives it a variance of 1."""
+    left = room**2 - exponential / 2
+    return jnp.where(left > 0, ((jnp.sqrt(abs(left)) + normal / 2) ** 2 + (other / 2) ** 2) / room, 0) - room
 
 
 class _Substep:
@@ -121,8 +119,8 @@ class _Substep:
         there = self.flat({name: self.unravel(self.drift(point, fraction))[name] for name, point in points.items()})
         return jnp.where(has_fallen & (there >= 0), 0, jnp.where(has_risen & (there <= 0), 1, moved))
 
-    def shake(self, source: Source, start: jax.Array, x: jax.Array, rng: Rng) -> jax.Array:
-        """Apply one source of noise to x, with its amplitudes at `start`."""
+    def shake(self, source: Source, start: jax.Array, x: jax.Array, rng: Rng, spare: Rng) -> jax.Array:
+        """Apply one source of noise to x, with its amplitudes at `start`. `spare` gives the draws for near a bound."""
 
         def sds(point: jax.Array) -> jax.Array:
             return math.sqrt(self.length) * self.flat(self.amplitudes(source, self.unravel(point)))
@@ -134,8 +132,12 @@ class _Substep:
             normals = rng.normal() * jnp.ones_like(x)
             are_separate = not any(kind for (name, other), kind in kinds.items() if name != other)
             is_geometric = dict.fromkeys(names, are_separate and all(is_geometric.values()))
+            exponentials, others = spare.exponential(), spare.normal()
         else:
             normals = self.flat({name: rng.normal(self.values[name].shape) for name in names})
+            shapes = {name: self.values[name].shape for name in names if not is_geometric[name]}
+            pairs = {name: (spare.exponential(shape), spare.normal(shape)) for name, shape in shapes.items()}
+            exponentials, others = (self.flat({name: pair[i] for name, pair in pairs.items()}) for i in (0, 1))
 
         def sds_with_each_at(value: float) -> jax.Array:
             return jnp.diagonal(jax.vmap(sds)(jnp.where(np.eye(x.size, dtype=bool), value, start)))
@@ -147,17 +149,18 @@ class _Substep:
         if source.is_common:
             below, above = below.min(), above.min()
         room, away = jnp.minimum(below, above), jnp.where(below <= above, 1, -1)
-        mapped = away * _quadratic_exponential(away * normals, jnp.clip(room, 1e-15, _NEAR))
+        mapped = away * _feller_change(away * normals, others, exponentials, jnp.clip(room, 1e-15, _NEAR))
         draws = jnp.clip(jnp.where(room < _NEAR, mapped, normals), -below, above)
         towards_zero = -jnp.sign(sd) * draws
         general = jnp.where(towards_zero >= to_zero, 0, jnp.where(-towards_zero >= to_one, 1, x + sd * draws))
         return jnp.where(self.flat(is_geometric) > 0, x * jnp.exp(at_one * normals - at_one**2 / 2), general)
 
-    def take(self, rng: Rng) -> State:
+    def take(self, key: Key, index: jax.Array) -> State:
         """Return the state after half the drift, each source of noise, and the other half of the drift."""
         x = start = self.move(self.vector, self.drift(self.vector, 0.25), 0.25)
-        for source in self.sources:
-            x = self.shake(source, start, x, rng)
+        rng = Rng(key, index, cpu=False)
+        for number, source in enumerate(self.sources, start=1):
+            x = self.shake(source, start, x, rng, Rng(key, index + number * _STREAM_STRIDE, cpu=False))
         predicted = self.move(x, self.drift(x, 0.75), 0.75)
         return self.state | self.unravel(self.move(x, self.drift(predicted, 0.75), 0.75))
 
@@ -171,7 +174,7 @@ def noisy_step(run: ReferenceRun, state: State, t: int) -> tuple[State, bool]:
     substeps = model.solver["substeps"]
 
     def substep(p: Params, rng: Rng, state: State, index: jax.Array, start: jax.Array) -> tuple[State, bool]:
-        after = _Substep(model, p, state, start).take(Rng(rng._transition_key(), index, cpu=False))
+        after = _Substep(model, p, state, start).take(rng._transition_key(), index)
         return after, _may_switch(partial(ito_drift, model, p, state))
 
     def stops(p: Params, rng: Rng, state: State, whole_steps: jax.Array, fraction: jax.Array) -> jax.Array:

@@ -128,6 +128,15 @@ def test_a_season_shorter_than_a_substep_is_not_missed():
 
 
 @pytest.mark.exhaustive
+def test_a_smooth_pulse_shorter_than_a_substep_has_its_integral():
+    model = scalar(0.0, None, lambda n, p: 0, {"width": 0.002, "peak": 0.5}).replace(
+        rates=lambda s, p, t: {"N": jnp.exp(-(((t - p.peak) / p.width) ** 2)) / p.width}
+    )
+    grid = {"width": np.geomspace(1e-4, 0.007, 12), "peak": np.linspace(0.5, 0.56, 13)}
+    np.testing.assert_allclose(finals(model, grid=grid, steps=1), np.pi**0.5, rtol=5e-3)
+
+
+@pytest.mark.exhaustive
 def test_the_filter_gives_kalmans_likelihood():
     rng = np.random.default_rng(1)
     decay, variance, error = np.exp(-0.5), 1 - np.exp(-1), 0.5

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +22,7 @@ from .flow import Flow
 from .ode import solver
 from .options import Option
 from .phase import Phase, StepContext, StepResult
-from .sde import accuracy, drift, noise
+from .sde import accuracy, drift, noise, underflow
 from .sde.accuracy import Accuracy
 from .sde.conditions import Point
 from .sde.crossings import Bridge, Search
@@ -38,6 +38,7 @@ _SMALL_CHANGE = 2.0**-10  # of the distance to a bound. A change below this is a
 _MAX_INVADER_CHANGE = 0.25  # relative, in half a substep. At this limit its growth rate is about 1% out.
 _MIN_RESIDENT_ERROR = 0.02  # of its value, in a substep
 _SUBSTEPS_FACTOR_FOR_BARRIERS = 16
+_STREAM_STRIDE = 2**20  # more than the greatest number of substeps
 
 _NAN_NOISE = (
     "the noise is NaN, as the square root of a negative number is. A variable stays within 0, or a frequency within 1, "
@@ -49,8 +50,9 @@ _MISSED_EVENTS = (
     "rounds it, or passes it through a JAX loop or branch. Write <= or >= on the quantity itself"
 )
 _MIXED_NOISE = (
-    "the noise of a variable at zero has no derivative there. Give its demographic part in `diffusion`, as "
-    "jnp.sqrt(p.v * N), and its environmental part in `common_noise`, or leave the first out"
+    "the noise of a variable at zero is in proportion neither to the variable nor to its square root. If it has both "
+    "parts, give the demographic one in `diffusion`, as jnp.sqrt(p.v * N), and the environmental one in "
+    "`common_noise`, as p.sigma * N, or leave the first out"
 )
 
 
@@ -66,6 +68,7 @@ class _SolverState(NamedTuple):
 
     remainders: State  # for compensated summation of the variables
     accuracy: Accuracy
+    tracks: underflow.Tracks
     may_miss_events: jax.Array  # as in `Search`
     met_both_barriers: jax.Array
 
@@ -107,8 +110,17 @@ class _Substeps:
         key = rng._fuse_words(*rng._transition_key())
         return lambda index: Rng(key, index, rng._cpu)
 
-    def _drift_from(self, start: jax.Array) -> drift.Drift:
-        return lambda values: drift.mean_drift(self.equations, values, start, self.length / 2)
+    def _draws(self, index: jax.Array, rng: Rng) -> noise.Draws:
+        """Make a substep's draws for the noise. Each source has a further generator, for use near a bound."""
+        spares = [self._rng_of(index + (source + 1) * _STREAM_STRIDE) for source in range(len(self.equations.sources))]
+        return noise.Draws(noise.draw_normals(self.equations, rng), spares)
+
+    def _half_of_drift(self, index: jax.Array, half: int, values: State) -> drift.HalfStep:
+        """Take the drift's first (0) or second (1) half of a substep."""
+        start = self._start_time(index)
+        mean_drift = partial(drift.mean_drift, self.equations, start=start, length=self.length, half=half)
+        take = drift.backward_half if half else drift.forward_half
+        return take(self.equations, mean_drift, values, self.length / 2)
 
     def _code(self, status: Status, cause: str) -> int:
         return self.equations.system.traced.code_of(Fault(status, cause))
@@ -129,11 +141,11 @@ class _Substeps:
         start = self._start_time(index)
         middle = start + length / 2
         rng = self._rng_of(index)
-        first = drift.forward_half(equations, self._drift_from(start), current.values, length / 2)
-        normals = noise.draw_normals(equations, rng)
-        (shaken, shocks), noise_fault = noise.add_noise(equations, first.values, normals, middle, length)
+        first = self._half_of_drift(index, 0, current.values)
+        draws = self._draws(index, rng)
+        (shaken, shocks), noise_fault = noise.add_noise(equations, first.values, draws, middle, length)
         shaken = jax.tree.map(rng._barrier, shaken)  # or XLA would compute it again for each of the loop's results
-        second = drift.backward_half(equations, self._drift_from(middle), shaken, length / 2)
+        second = self._half_of_drift(index, 1, shaken)
         changes = {name: first.changes[name] + shocks[name] + second.changes[name] for name in shocks}
         values, remainders = self._summed(current, second.values, changes)
 
@@ -189,13 +201,18 @@ class _Substeps:
             lambda: last.accuracy.code(system, Status.out_of_domain),
             lambda: jnp.int32(0),
         )
+        # Successive steps are sampled at all phases, so that no season is favoured.
+        phase = jnp.asarray(self.context.t).astype(float) * accuracy.GOLDEN_SECTION % 1
+        time = self._start_time(phase * self.count)
+        values, tracks = underflow.follow(equations, solver_state.tracks, values, last.values, time)
         # A run that has ended goes on with its tile, which must not earn it a warning.
-        solver_state = tree_where(system.is_live, _SolverState(last.remainders, last.accuracy, *flags), solver_state)
+        updated = _SolverState(last.remainders, last.accuracy, tracks, *flags)
+        solver_state = tree_where(system.is_live, updated, solver_state)
         detections = last.search.detections if last.search else None
-        return StepResult(equations.like | last.values, first_code(fault, blamed), solver_state, detections)
+        return StepResult(equations.like | values, first_code(fault, blamed), solver_state, detections)
 
     def _drift_with_tangent(
-        self, half: Callable[..., drift.HalfStep], start: jax.Array, state: State, tangent: ScaledTangent
+        self, index: jax.Array, half: int, state: State, tangent: ScaledTangent
     ) -> tuple[State, ScaledTangent, drift.HalfStep]:
         """Take half a substep of the drift, and propagate the tangent. Any invader stays at zero."""
         flowing = self.equations.flowing
@@ -204,8 +221,7 @@ class _Substeps:
         def move(perturbed: State) -> tuple[State, drift.HalfStep]:
             whole = fill_nones(perturbed, point)
             substeps = _Substeps(Equations(self.equations.system, whole), self.context)
-            values = {name: whole[name] for name in flowing}
-            moved = half(substeps.equations, substeps._drift_from(start), values, self.length / 2)
+            moved = substeps._half_of_drift(index, half, {name: whole[name] for name in flowing})
             return with_nones_of(perturbed, whole | moved.values), moved
 
         _, vector, moved = jax.jvp(move, (with_nones_of(tangent.vector, point),), (tangent.vector,), has_aux=True)
@@ -218,19 +234,19 @@ class _Substeps:
         """Apply a substep's noise, and propagate the tangent."""
         flowing = self.equations.flowing
         middle = self._start_time(index) + self.length / 2
-        normals = noise.draw_normals(self.equations, self._rng_of(index))
+        draws = self._draws(index, self._rng_of(index))
 
         def shake(perturbed: State) -> tuple[State, Checked]:
             whole = fill_nones(perturbed, state)
             equations = Equations(self.equations.system, whole)
             values = {name: whole[name] for name in flowing}
-            (values, _), fault = noise.add_noise(equations, values, normals, middle, self.length, holds_zeros=True)
+            (values, _), fault = noise.add_noise(equations, values, draws, middle, self.length, holds_zeros=True)
             return with_nones_of(perturbed, whole | values), Checked(whole | values, fault)
 
         _, vector, after = jax.jvp(shake, (with_nones_of(tangent.vector, state),), (tangent.vector,), has_aux=True)
         values = {name: state[name] for name in flowing}
         fault = after.fault
-        for name, factor in noise.factors_at_zero(self.equations, values, normals, middle, self.length).items():
+        for name, factor in noise.factors_at_zero(self.equations, values, draws.normals, middle, self.length).items():
             if vector[name] is not None:
                 is_undefined = ((vector[name] != 0) & jnp.isnan(factor)).any()
                 fault = merge_taints(fault, jnp.where(is_undefined, self._code(Status.out_of_domain, _MIXED_NOISE), 0))
@@ -246,14 +262,11 @@ class _Substeps:
             return jax.lax.stop_gradient(tree_max(jax.tree.map(abs, vector)))
 
         def one_substep(index: jax.Array, loop: _TangentLoop) -> _TangentLoop:
-            start = self._start_time(index)
             now = tangent._replace(vector=loop.vector)
-            halfway, now, first = self._drift_with_tangent(drift.forward_half, start, loop.state, now)
+            halfway, now, first = self._drift_with_tangent(index, 0, loop.state, now)
             change = size_of(jax.tree.map(jnp.subtract, now.vector, loop.vector)) / size_of(loop.vector)
             shaken, vector = self._noise_with_tangent(index, halfway, now)
-            state, now, second = self._drift_with_tangent(
-                drift.backward_half, start + self.length / 2, shaken.value, now._replace(vector=vector)
-            )
+            state, now, second = self._drift_with_tangent(index, 1, shaken.value, now._replace(vector=vector))
             size = size_of(now.vector)
             size = jnp.where(size > 0, size, 1)
             fault = taint_or_zero(merge_taints(first.fault, shaken.fault, second.fault))
@@ -332,7 +345,8 @@ class Diffusion(Phase):
         equations = Equations(system, state)
         values = {name: state[name] for name in equations.flowing}
         zeros = jax.tree.map(jnp.zeros_like, values)
-        return _SolverState(zeros, Accuracy.initial(equations, values), jnp.bool_(False), jnp.bool_(False))
+        tracks = underflow.Tracks.initial(equations, values)
+        return _SolverState(zeros, Accuracy.initial(equations, values), tracks, jnp.bool_(False), jnp.bool_(False))
 
     def advance(
         self, system: System, state: State, context: StepContext, solver_state: _SolverState | None
@@ -362,8 +376,9 @@ class Diffusion(Phase):
 
     def warning_code(self, system: System, solver_state: _SolverState) -> Taint:
         factor = jnp.where(solver_state.met_both_barriers, _SUBSTEPS_FACTOR_FOR_BARRIERS, 0)
+        causes = solver_state.tracks.warnings | {_MISSED_EVENTS: solver_state.may_miss_events}
         return first_code(
-            jnp.where(solver_state.may_miss_events, system.traced.code_of(Fault(Status.ok, _MISSED_EVENTS)), 0),
+            *(jnp.where(holds, system.traced.code_of(Fault(Status.ok, cause)), 0) for cause, holds in causes.items()),
             solver_state.accuracy.code(system, Status.ok),
             accuracy.too_long_code(system, "two levels that are so close together", factor, Status.ok),
         )

@@ -24,7 +24,7 @@ MAX_SUBSTEPS = 10**6
 _MAX_DRIFT_CHANGE = 0.125
 _MAX_VARIANCE_ERROR = 0.02  # in one substep's noise, which takes the amplitude to be constant
 _MAX_TIME_CURVATURE = 0.02  # reached by a sine wave with about seven substeps in its period
-_GOLDEN_SECTION = 0.381966  # a fraction of a substep at which no cycle is likely to repeat
+GOLDEN_SECTION = 0.381966  # a fraction of a span of time at which no cycle is likely to repeat
 _ROUNDING_ULPS = 64  # a change in the drift that moves a value by less than this may be only rounding
 _SUBSTEPS_FOR_SWITCHING_NOISE = 256  # a season's edge then misplaces under 0.2% of a dt's noise
 _MAX_DOUBLINGS = 16
@@ -104,13 +104,13 @@ def time_curvature(equations: Equations, values: State, start: jax.Array, length
         if not reads_time(trace):
             continue
         switches = may_switch(equations, trace, values, start, length)
-        samples = [function(values, start + fraction * length).value for fraction in (0.25, _GOLDEN_SECTION, 0.75)]
+        samples = [function(values, start + fraction * length).value for fraction in (0.25, GOLDEN_SECTION, 0.75)]
         by_source = [sample if isinstance(sample, list) else [sample] for sample in samples]
         for early, between, late in zip(*by_source, strict=True):
             scale = 1 if trace is equations.drift_trace else length**-0.5  # which gives noise the drift's units
             errors, sizes = {}, {}
             for name in early:
-                line = early[name] + (late[name] - early[name]) * (2 * _GOLDEN_SECTION - 0.5)
+                line = early[name] + (late[name] - early[name]) * (2 * GOLDEN_SECTION - 0.5)
                 errors[name] = scale * jnp.where(False if switches is None else switches, 0, abs(between[name] - line))
                 sizes[name] = scale * jnp.maximum(abs(between[name]), abs(line))
             total = total.plus(Ratio(errors, sizes))

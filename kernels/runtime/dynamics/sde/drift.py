@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic
@@ -22,6 +23,7 @@ from .equations import Equations, reads_time
 _PIECES = 2**14  # into which half a substep may be cut, to find where a season begins
 _MAX_PASSES = 512  # of that search, after which the rest is taken in pieces of `_COARSE_PIECE`
 _COARSE_PIECE = _PIECES // 64
+_GAUSS_NODES = 16  # in each piece, which may hold nearly all of a smooth pulse
 _MARGIN = 2.0**-10  # of a substep. A switch this near to one of its ends counts as being there.
 
 Drift = Callable[[State], Checked]  # the drift over half a substep, as a function of the flowing variables
@@ -48,32 +50,62 @@ class _Integral(NamedTuple):
     fault: jax.Array
 
 
-def mean_drift(equations: Equations, values: State, start: jax.Array, length: float) -> Checked:
-    """Average the drift over a span of time by the midpoint rule, cutting the span wherever a season begins or ends."""
-    if may_switch(equations, equations.drift_trace, values, start, length) is None:
-        return equations.drift(values, start + length / 2)
+def _gauss_mean(equations: Equations, values: State, start: jax.Array, length: jax.Array) -> Checked:
+    """Average the drift over a span of time by Gauss–Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+
+    def add(total: Checked, node: tuple[jax.Array, jax.Array]) -> tuple[Checked, None]:
+        fraction, weight = node
+        drift, fault = equations.drift(values, start + fraction * length)
+        summed = {name: value + weight * drift[name] for name, value in total.value.items()}
+        return Checked(summed, jnp.maximum(taint_or_zero(total.fault), taint_or_zero(fault))), None
+
+    zero = Checked(jax.tree.map(jnp.zeros_like, values), jnp.int32(0))
+    return jax.lax.scan(add, zero, (jnp.asarray((nodes + 1) / 2, float), jnp.asarray(weights / 2, float)))[0]
+
+
+def _piecewise_mean(equations: Equations, values: State, start: jax.Array, length: float) -> Checked:
+    """Average the drift over a span of time, cutting the span wherever a season or a pulse begins or ends."""
     piece = length / _PIECES
+    zero = jnp.int32(0)
+    nothing = Checked(jax.tree.map(jnp.zeros_like, values), zero)
 
     def one_pass(now: _Integral) -> _Integral:
         first, span = start + now.position.astype(float) * piece, now.width.astype(float) * piece
         narrowest = jnp.where(now.passes < _MAX_PASSES, 1, _COARSE_PIECE)
         switches = may_switch(equations, equations.drift_trace, values, first, span)
         is_cut = (now.width > narrowest) & jnp.asarray(switches)
-        drift, fault = equations.drift(values, first + span / 2)
+        drift, fault = jax.lax.cond(is_cut, lambda: nothing, lambda: _gauss_mean(equations, values, first, span))
         weight = now.width.astype(float) / _PIECES
         position = jnp.where(is_cut, now.position, now.position + now.width)
         return _Integral(
             position,
             jnp.where(is_cut, now.width >> 1, position & -position),  # the widest piece of a bisection to start there
             now.passes + 1,
-            {name: total + jnp.where(is_cut, 0, weight * drift[name]) for name, total in now.total.items()},
-            jnp.maximum(now.fault, taint_or_zero(fault)),
+            {name: total + weight * drift[name] for name, total in now.total.items()},
+            jnp.maximum(now.fault, fault),
         )
 
-    zero = jnp.int32(0)
-    blank = _Integral(zero, jnp.int32(_PIECES), zero, jax.tree.map(jnp.zeros_like, values), zero)
+    blank = _Integral(zero, jnp.int32(_PIECES), zero, nothing.value, zero)
     last = jax.lax.while_loop(lambda now: now.position < _PIECES, one_pass, blank)
     return Checked(last.total, last.fault)
+
+
+def mean_drift(equations: Equations, values: State, start: jax.Array, length: float, half: int) -> Checked:
+    """Average the drift over the first (0) or second (1) half of the substep that has this start and length.
+
+    The midpoint rule serves unless the drift may switch in the substep, where `accuracy` cannot judge that rule.
+    """
+    first, span = start + half * length / 2, length / 2
+    switches = may_switch(equations, equations.drift_trace, values, start, length)
+    if switches is None:
+        return equations.drift(values, first + span / 2)
+
+    def at_midpoint() -> Checked:
+        drift, fault = equations.drift(values, first + span / 2)
+        return Checked(drift, taint_or_zero(fault))
+
+    return jax.lax.cond(switches, lambda: _piecewise_mean(equations, values, first, span), at_midpoint)
 
 
 class HalfStep(NamedTuple):

@@ -176,6 +176,13 @@ class Equations:
         candidates = [name for name in self.noisy if name in self.maybe_bounded]
         return [name for name in candidates if may_be_a_frequency(code, self._positions[name])]
 
+    @cached_property
+    def maybe_fixing(self) -> list[str]:
+        """The variables that may come to rest at 1: the frequencies, and any x with no noise whose drift has 1 - x."""
+        code = self.drift_trace.code
+        quiet = [name for name in self.flowing if name not in self.noisy]
+        return self.frequencies + [name for name in quiet if computes_complement(code, self._positions[name])]
+
     def ito_drift(self, state: State, p: Params, time: jax.Array) -> State:
         """Call the model's `rates`, and add the noise-induced drift if its calculus is Stratonovich's."""
         assert self.model.rates

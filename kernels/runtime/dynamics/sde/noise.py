@@ -1,12 +1,13 @@
 """The noise's part of a substep: a change with mean zero, which crosses no bound at which the noise vanishes.
 
 Geometric noise multiplies by its exact lognormal factor. Any other adds a normal draw, unless a bound is near. Then the
-draw is mapped to one with the same mean and variance that stops at the bound, by the quadratic-exponential scheme of
-Andersen (2008). To cut a normal draw off instead would raise the mean, and lower the chance of extinction.
+change is that of Feller's diffusion with the same variance, which stops at the bound, and is exact for demographic
+noise. To cut a normal draw off instead would raise the mean, and lower the chance of extinction.
 """
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,18 @@ from .dependence import Dependence
 from .equations import Equations
 
 NEAR = 6.0  # standard deviations from a bound. One normal draw in a billion goes further.
-_MAX_QUADRATIC = 1.5  # the squared coefficient of variation above which Andersen's scheme puts a mass on the bound
 _MIN_ROOM = 1e-15  # standard deviations, so that the square stays in range. Nearer still, the bound is surely reached.
+_SMALL = 2.0**-40  # a value at which noise has its slope at zero, and whose square is well in range
+_SLOPE_TOLERANCE = 1e-3
 
 Normals = list[State]  # for each source, a standard normal draw for each variable that it acts on
+
+
+class Draws(NamedTuple):
+    """The randomness of one substep's noise."""
+
+    normals: Normals
+    spares: list[Rng]  # for each source, a generator that is used only near a bound
 
 
 def draw_normals(equations: Equations, rng: Rng) -> Normals:
@@ -43,25 +52,25 @@ def lognormal_exponent(relative_sd: jax.Array, normal: jax.Array) -> jax.Array:
     return relative_sd * (normal - relative_sd / 2)
 
 
-def _non_negative_factor(normal: jax.Array, room: jax.Array) -> jax.Array:
-    """Map a normal draw to a factor of at least 0, with mean 1 and standard deviation 1 / room."""
-    variance = 1 / jnp.clip(room, _MIN_ROOM, NEAR) ** 2
-    inverse = 2 / jnp.minimum(variance, _MAX_QUADRATIC)
-    shift_squared = inverse - 1 + jnp.sqrt(inverse * (inverse - 1))
-    quadratic = (jnp.sqrt(shift_squared) + normal) ** 2 / (1 + shift_squared)
-    survival = 2 / (variance + 1)
-    upper_tail = jax.lax.erfc(normal / math.sqrt(2)) / 2
-    exponential = jnp.log(jnp.maximum(survival / upper_tail, 1)) / survival
-    return jnp.where(variance <= _MAX_QUADRATIC, quadratic, exponential)
+def _feller_factor(normal: jax.Array, room: jax.Array, rng: Rng) -> jax.Array:
+    """Draw the factor by which Feller's diffusion grows in the time that gives it the standard deviation 1 / room.
+
+    It is a scaled noncentral chi-squared variable with no degrees of freedom. Unless an exponential draw uses up the
+    noncentrality, which makes it 0, it is one with two degrees of freedom and the noncentrality that is left.
+    """
+    noncentrality = 4 * jnp.maximum(room, _MIN_ROOM) ** 2
+    left = noncentrality - 2 * rng.exponential(normal.shape)
+    chi_squared = (jnp.sqrt(jnp.where(left > 0, left, 1)) + normal) ** 2 + rng.normal(normal.shape) ** 2
+    return jnp.where(left > 0, chi_squared / noncentrality, 0)
 
 
-def _bounded_draw(normal: jax.Array, below: jax.Array, above: jax.Array) -> jax.Array:
+def _bounded_draw(normal: jax.Array, below: jax.Array, above: jax.Array, rng: Rng) -> jax.Array:
     """Map a normal draw to one from -below to above. The nearer end keeps the mean and variance, and the other cuts."""
     room = jnp.minimum(below, above)
     is_near = room < NEAR
     away = jnp.where(below <= above, 1, -1)
     room = jnp.where(is_near, room, NEAR)
-    mapped = away * room * (_non_negative_factor(away * normal, room) - 1)
+    mapped = away * room * (_feller_factor(away * normal, room, rng) - 1)
     return jnp.clip(jnp.where(is_near, mapped, normal), -below, above)
 
 
@@ -103,9 +112,10 @@ def all_noise_vanishes_at(equations: Equations, name: str, values: State, time: 
 
 
 def _apply_general(
-    equations: Equations, source: int, start: State, values: State, sds: State, normals: State, time: jax.Array
+    equations: Equations, source: int, start: State, values: State, sds: State, draws: Draws, time: jax.Array
 ) -> State:
     """Return the changes that a source makes to `values`, given their standard deviations at `start`."""
+    normals = draws.normals[source]
     changes = {name: sd * normals[name] for name, sd in sds.items()}
     bounds = [(name, bound) for name in sds for bound in _bounds(equations, source, name)]
     if not bounds:
@@ -123,14 +133,15 @@ def _apply_general(
             below[name] = jnp.where(holds & is_below, jnp.minimum(below[name], abs(limit)), below[name])
             above[name] = jnp.where(holds & ~is_below, jnp.minimum(above[name], abs(limit)), above[name])
             limits[name, bound] = jnp.where(holds, limit, jnp.nan)
+        rng = draws.spares[source]._fork()
         if equations.sources[source].is_common:  # all get the same draw, which conserves any total that the noise does
             rooms = [reduce(jnp.minimum, [room.min() for room in side.values()]) for side in (below, above)]
-            draws = dict.fromkeys(sds, _bounded_draw(next(iter(normals.values())), *rooms))
+            mapped = dict.fromkeys(sds, _bounded_draw(next(iter(normals.values())), rooms[0], rooms[1], rng))
         else:
-            draws = {name: _bounded_draw(normals[name], below[name], above[name]) for name in sds}
-        bounded = {name: sd * draws[name] for name, sd in sds.items()}
+            mapped = {name: _bounded_draw(normals[name], below[name], above[name], rng) for name in sds}
+        bounded = {name: sd * mapped[name] for name, sd in sds.items()}
         for (name, bound), limit in limits.items():  # rounding must neither pass a bound nor stop just short of it
-            has_arrived = abs(draws[name] - limit) <= 4 * jnp.finfo(limit.dtype).eps * abs(limit)
+            has_arrived = abs(mapped[name] - limit) <= 4 * jnp.finfo(limit.dtype).eps * abs(limit)
             bounded[name] = jnp.where(has_arrived, bound - values[name], bounded[name])
         return bounded
 
@@ -140,7 +151,7 @@ def _apply_general(
 
 
 def add_noise(
-    equations: Equations, start: State, normals: Normals, time: jax.Array, length: float, holds_zeros: bool = False
+    equations: Equations, start: State, draws: Draws, time: jax.Array, length: float, holds_zeros: bool = False
 ) -> Checked:
     """Apply each source in turn over a substep of this length. Return the new values, and their unrounded changes.
 
@@ -150,12 +161,12 @@ def add_noise(
     amplitudes, fault = equations.amplitudes(start, time)
     values = dict(start)
     changes = {name: jnp.zeros_like(value) for name, value in start.items()}
-    for source, own_normals in enumerate(normals):
+    for source, own_normals in enumerate(draws.normals):
         geometric = [name for name in own_normals if equations.is_geometric(source, name)]
         sds = {name: root * amplitudes[source][name] for name in own_normals if name not in geometric}
         if holds_zeros:
             sds = {name: jnp.where(sd == 0, 0, sd) for name, sd in sds.items()}
-        added = _apply_general(equations, source, start, values, sds, own_normals, time)
+        added = _apply_general(equations, source, start, values, sds, draws, time)
         values |= {name: values[name] + change for name, change in added.items()}
         for name in geometric:
             per_head = equations.amplitudes(start | {name: jnp.ones_like(start[name])}, time).value[source][name]
@@ -189,7 +200,10 @@ def factors_at_zero(equations: Equations, values: State, normals: Normals, time:
             one = jnp.ones(())
             at_zero, slope = jax.jvp(amplitude, (0 * one,), (one,))
             is_demographic = amplitude(one / 4) == 2 * amplitude(one / 16)  # exact, since these are powers of 2
-            slope = jnp.where(jnp.isfinite(slope), slope, jnp.where(is_demographic, 0, jnp.nan))
+            # The root of a square, as in sqrt(v * N**2), has a slope that only its values can show.
+            small, smaller = (amplitude(size * one) / size for size in (_SMALL, _SMALL / 16))
+            one_sided = jnp.where(abs(small - smaller) <= _SLOPE_TOLERANCE * abs(small), smaller, jnp.nan)
+            slope = jnp.where(jnp.isfinite(slope), slope, jnp.where(is_demographic, 0, one_sided))
             factor = jnp.exp(lognormal_exponent(math.sqrt(length) * slope, normal))
             factors[name] *= jnp.where(is_zero & (at_zero == 0), factor, 1)
     return factors
