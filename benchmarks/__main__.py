@@ -80,7 +80,7 @@ def compare(name, repeats, whole):
             "timed once" if once else f"{firsts[i]:.1f}",
             f"{timed(alone)[0]:.1f}" if whole and not once and not race.is_whole else "",
             f"{ratio:.3g}×" * (i > 0),
-            f"{target}×, {'met' if ratio >= target else '**missed**'}" if target else "",
+            f"{target:.3g}×, {'met' if ratio >= target else '**missed**'}" if target else "",
         ]
         print("|", " | ".join(cells), "|", "" if agrees else "ANSWERS DIFFER", flush=True)
     return agreed

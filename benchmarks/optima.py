@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,8 @@ STEPS = 100
 RULES = {"trigger": [0, 100], "rate": [0, 1]}
 KEYS = {"steps": STEPS, "observe": ["final"], "progress": False, "figures": False}
 SEARCH = {"parameters": RULES, "maximise": "utility_final"}
-_SAME_REGRET = 1.25  # regrets within this factor count as the same, as a mean over cells is itself uncertain by a tenth
+_TUNING_SIDE = 6  # regrets are compared on a coarser grid, since the rules that they are measured from are slow to find
+_SAME_REGRET = 1.5  # regrets within this factor count as the same, as a mean over so few cells is itself uncertain
 
 
 def _step(state, p, t, rng):
@@ -72,15 +74,18 @@ def harvest_rules():
     def with_scipy():
         from .peers.harvest_rules import best_rules
 
-        allowed = _SAME_REGRET * regret(side, _search(side))
-        for generations in (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32):
-            search = functools.partial(best_rules, _cells(side), list(RULES.values()), REPLICATES, STEPS, generations)
-            if regret(side, search()) <= allowed:
+        def search(side, generations):
+            return best_rules(_cells(side), list(RULES.values()), REPLICATES, STEPS, generations)
+
+        allowed = _SAME_REGRET * regret(_TUNING_SIDE, _search(_TUNING_SIDE))
+        for generations in (8, 12, 16, 20, 24, 32):
+            if regret(_TUNING_SIDE, search(_TUNING_SIDE, generations)) <= allowed:
                 break
-        return search
+        print(f"SciPy takes {generations} generations, for a regret of up to {allowed:.1e}.", file=sys.stderr)
+        return lambda: search(side, generations)
 
     def agree(ours, theirs):
-        return 1 / 2 < regret(side, ours) / regret(side, theirs) < 2
+        return abs(np.mean(1 - _utility(side, theirs) / _utility(side, ours))) < 1e-5  # a few times either's regret
 
     work = "The best two-parameter harvest rule in each of 256 cells"
     return Race(work, lambda: _search(side), {"SciPy and Numba": (with_scipy, 10)}, agree)

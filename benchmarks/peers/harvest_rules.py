@@ -1,14 +1,16 @@
-"""The best harvest rule in each cell, by SciPy's differential evolution over a Numba simulator, a cell to a thread."""
+"""The best harvest rule in each cell, by SciPy's differential evolution over a Numba simulator, on every core."""
 
+import functools
+import multiprocessing
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from numba import njit
 from scipy.optimize import differential_evolution
 
 
-@njit(fastmath=True, error_model="numpy", nogil=True)
+@njit(fastmath=True, error_model="numpy")
 def _loss(rule, r, shocks):
     """Minus the mean utility of a rule, on shocks with the axes (step, replicate)."""
     trigger, rate = rule
@@ -23,14 +25,21 @@ def _loss(rule, r, shocks):
     return -total / len(stock)
 
 
+def _best_rule(number, cell, bounds, replicates, steps, generations):
+    """Search one cell. Its shocks are drawn once, and serve for every rule."""
+    r, sigma = cell
+    rng = np.random.default_rng(number)
+    shocks = sigma * rng.standard_normal((steps, replicates))
+    return differential_evolution(_loss, bounds, (r, shocks), maxiter=generations, tol=0, polish=False, rng=rng).x
+
+
+@functools.cache
+def _pool():
+    """Return a process for each core, which stays for later calls. Threads would wait for each other's Python."""
+    return ProcessPoolExecutor(len(os.sched_getaffinity(0)), multiprocessing.get_context("spawn"))
+
+
 def best_rules(cells, bounds, replicates, steps, generations):
-    """Return the best (trigger, rate) for each (r, sigma). A cell's shocks are drawn once, and serve for every rule."""
-
-    def search(number):
-        r, sigma = cells[number]
-        rng = np.random.default_rng(number)
-        shocks = sigma * rng.standard_normal((steps, replicates))
-        return differential_evolution(_loss, bounds, (r, shocks), maxiter=generations, tol=0, polish=False, rng=rng).x
-
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        return np.array(list(pool.map(search, range(len(cells)))))
+    """Return the best (trigger, rate) for each (r, sigma)."""
+    search = functools.partial(_best_rule, bounds=bounds, replicates=replicates, steps=steps, generations=generations)
+    return np.array(list(_pool().map(search, range(len(cells)), cells, chunksize=4)))
