@@ -336,7 +336,8 @@ def risk(
         the median is one of them. A summary counts events only by the times in `risk_time`, so its median is one of
         those. A result that keeps every run also gives `mean_time`, with its interval, `mean_time_low` to
         `mean_time_high`. If runs are censored, it assumes that the hazard in the second half of their length holds for
-        ever. It is NaN if that half has under 20 events, or if the hazard is still changing in it.
+        ever. It is NaN if that half has under 20 events, or if the hazard is still changing in it. The interval
+        allows for a slight trend in the hazard.
 
     Example:
         >>> import sweep
