@@ -7,6 +7,7 @@ under `overrides`, where it is always new, and laid over the experiment later by
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -17,7 +18,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from sweep import limits
-from sweep.kernels.errors import SweepError, unknown
+from sweep.kernels.errors import SweepError, SweepWarning, unknown
 from sweep.request.keys import KEYS
 from sweep.request.sources import experiments
 from sweep.request.sources.config_source import check_expansion, quoted, search_override
@@ -46,6 +47,7 @@ _ELEMENT = re.compile(r"\b[^\W\d]\w*\[[\w ,./+-]+\]")
 _ENCODED_ELEMENT = re.compile(r"_([0-9a-f]+)_element_")
 _HYDRA_SYNTAX = re.compile(r"(range|choice)\(|.*\$\{")
 _RANGE = re.compile(r"\brange\s*\([^()]*\)")
+_EDIT_OF_A_CASE = re.compile(r"\+\+overrides\.grid\.(\w+)\.cases\.([^=]+)=(.*)")
 MAX_CHARACTERS = 100_000
 MAX_JOBS = 10_000
 
@@ -234,6 +236,25 @@ def _rewrite_override(argument: str, config_folder: str | None, multirun: bool) 
     return f"++overrides.{name}={value}", _count_values(name, parsed)
 
 
+def _check_edits_of_cases(overrides: list[str]) -> None:
+    """Warn that an override inside an axis's `cases` replaces them all, and refuse to remove a case in that way."""
+    has_experiment = any(override.startswith("+experiment=") for override in overrides)
+    for override in overrides:
+        if not (match := _EDIT_OF_A_CASE.fullmatch(override)):
+            continue
+        axis, path, value = match.groups()
+        if value == "null" and "." not in path:
+            keep = shell.quote(f"grid.{axis}=[a,b]")
+            raise SweepError(f"A case cannot be removed by its key. List the labels to keep, as in {keep}.")
+        if has_experiment:
+            warnings.warn(
+                f"An override inside grid.{axis}.cases replaces any cases that the experiment has, and their other "
+                "values. To change one value, write an experiment that inherits from it.",
+                SweepWarning,
+                stacklevel=2,
+            )
+
+
 def to_hydra_arguments(arguments: list[str]) -> list[str]:
     """Rewrite a command line for Hydra, with the flags first, as its parser wants, and then the overrides."""
     folder = config_dir(arguments)
@@ -252,6 +273,7 @@ def to_hydra_arguments(arguments: list[str]) -> list[str]:
             overrides.append(override)
             jobs *= count
     _check_job_count(jobs)
+    _check_edits_of_cases(overrides)
     return [*flags, *overrides, *([search_override(folder)] if reads_folder else [])]
 
 

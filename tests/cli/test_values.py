@@ -206,3 +206,21 @@ def test_interpolations_and_labels_in_overrides():
 
     typed, plain = (compose_keys([RICKER, f"grid.r=[{value},2]"])[1] for value in ("0.50", "0.5"))
     assert read_request(typed).resolved() == read_request(plain).resolved()
+
+
+def test_overrides_deep_in_a_request_lose_nothing_in_silence():
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/a.yaml").write_text(
+        "# @package _global_\n"
+        "grid: {s: {cases: {wet: {b: 1}, dry: {b: 2}}}, a: [1, 2], k: '${grid.a}'}\n"
+        "optimum: {parameters: {x: [0, 1], y: [0, 1]}, subject_to: {z: {below: 1, above: 0}}}\n"
+    )
+    experiment = ["--config-dir", "conf", "+experiment=a"]
+    keys = overlay(*compose_keys([*experiment, "optimum.parameters.x=[0,2]", "optimum.subject_to.z.above=-1"]))
+    assert keys["optimum"] == {"parameters": {"x": [0, 2], "y": [0, 1]}, "subject_to": {"z": {"below": 1, "above": -1}}}
+    with pytest.warns(sweep.SweepWarning, match="replaces any cases"):
+        compose_keys([*experiment, "grid.s.cases.wet.b=7"])
+    with pytest.raises(sweep.SweepError, match="labels to keep"):
+        compose_keys([*experiment, "~grid.s.cases.wet"])
+    with pytest.warns(sweep.SweepWarning, match="does not follow the override of grid.a"):
+        compose_keys([*experiment, "grid.a=[3,4]"])

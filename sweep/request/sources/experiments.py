@@ -93,9 +93,16 @@ def with_numeric_overrides(config: dict[str, Any], overrides: Mapping[str, Any])
     return config
 
 
-def _interpolated_params(config: Mapping[str, Any]) -> set[str]:
-    """The names of the parameters to which an unresolved config refers, as in ${params.K}."""
-    return set(re.findall(r"\$\{params\.(\w+)\}", str(config)))
+def _interpolated_names(config: Mapping[str, Any], key: str) -> set[str]:
+    """The names under `key` to which an unresolved config refers, as in ${params.K}."""
+    return set(re.findall(rf"\$\{{{key}\.(\w+)[.}}]", str(config)))
+
+
+def _unseen_overrides(values: object, key: str) -> set[str]:
+    """The names that are overridden under `key` with values that an interpolation does not see."""
+    if not isinstance(values, Mapping):
+        return set()
+    return set(values) - set(_numeric_overrides(values) if key == "params" else ())
 
 
 def _swept_params(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> set[str]:
@@ -152,13 +159,21 @@ def resolve(config: "DictConfig", overrides: Mapping[str, Any]) -> dict[str, Any
 
     try:
         plain: Any = OmegaConf.to_container(config)
-        interpolated = _interpolated_params(plain)
+        interpolated = _interpolated_names(plain, "params")
+        unfollowed = [
+            f"{key}.{name}"
+            for key in ("grid", "params")
+            for name in sorted(_interpolated_names(plain, key) & _unseen_overrides(overrides.get(key), key))
+        ]
         plain.pop("overrides", None)
         plain = with_numeric_overrides(plain, overrides)
         keys: Any = OmegaConf.to_container(merge_axes(plain), resolve=True, throw_on_missing=True)
     except Exception as error:
         raise as_sweep_error(error) from None
     keys.pop("published", None)
+    for name in unfollowed:
+        message = f"${{{name}}} has the value in the experiment's file, and does not follow the override of {name}."
+        warnings.warn(message, SweepWarning, stacklevel=2)
     for name in sorted(interpolated & _swept_params(keys, overrides)):
         warnings.warn(
             f"${{params.{name}}} is one fixed number, and does not follow the axis that sets {name}. To tie another "

@@ -48,6 +48,13 @@ def _amend_param(old: Any, new: Any) -> Any:
     return old | new
 
 
+def _merge_deeply(old: Any, new: Any) -> Any:
+    """Merge two mappings at every level. Anything else is replaced."""
+    if not _are_dicts(old, new):
+        return new
+    return old | {name: _merge_deeply(old.get(name), value) for name, value in new.items()}
+
+
 def _merge_key(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     """Merge an override into the mapping under one of a request's keys, by that key's rule."""
     if key == "figures" or (key == "sample" and "table" in new):
@@ -56,6 +63,8 @@ def _merge_key(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, 
         return old | {name: replace_axis(name, old.get(name), axis) for name, axis in new.items()}
     if key == "params":
         return old | {name: _amend_param(old.get(name), value) for name, value in new.items()}
+    if key == "optimum":
+        return _merge_deeply(old, new)
     if key in ("sample", "fit"):
         nested = {name: old[name] | value for name, value in new.items() if _are_dicts(old.get(name), value)}
         return old | new | nested
@@ -65,9 +74,9 @@ def _merge_key(key: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, 
 def overlay(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A request's keys with `overrides` applied.
 
-    Mappings merge by key, one level down, or two under `sample` and `fit`. Axes and parameters merge as in
-    `replace_axis` and `_amend_param`. Anything else replaces, as do `figures` and a `sample` with a new table. A None
-    is kept, and counts as a removal when the request is read.
+    Mappings merge by key, one level down, two under `sample` and `fit`, and all under `optimum`. Axes and parameters
+    merge as in `replace_axis` and `_amend_param`. Anything else replaces, as do `figures` and a `sample` with a new
+    table. A None is kept, and counts as a removal when the request is read.
     """
     keys = {**base, **overrides}
     for key, new in overrides.items():
