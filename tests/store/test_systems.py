@@ -265,6 +265,12 @@ def test_a_url_is_refused_and_nothing_is_written(url):
     assert os.listdir() == []
 
 
-@pytest.mark.parametrize("path", [r"C:\a\b", "C:/a/b", "C://a//b", r"\\server\a", r"\\?\C:\a", "run-12:30/a"])
+@pytest.mark.parametrize("path", [r"C:\a\b", "C:/a/b", "C://a//b", r"\\server\a", r"\\?\C:\a"])
 def test_a_drive_is_not_a_url(path):
+    assert read_path("output", path) == Path(path)
+
+
+@only_on_linux("a colon in a folder's name")
+def test_a_time_in_a_folders_name_is_not_a_url():
+    path = "run-12:30/a"
     assert read_path("output", path) == Path(path)
