@@ -35,7 +35,7 @@ def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[RunRanges, Any, No
     """Compute a part's unfinished units and write the part. Like a job, this yields the runs that it needs."""
     units = plan.chunking.flat_range(part)
     stored = sink.stored_part(part)
-    checkpoint = sink.checkpoint(part) if plan.request.optimum else Checkpoint()
+    checkpoint = sink.checkpoint(part) if plan.kind.keeps_checkpoints else Checkpoint()
     if stored is None:
         columns = yield from plan.kind.resumable_job(units, checkpoint)
         sink.write(part, columns)

@@ -37,6 +37,7 @@ class SweepKind(ABC):
 
     unit: ClassVar[str] = "cell"
     is_adaptive: ClassVar[bool] = False  # whether a cell's results decide how many runs it gets
+    keeps_checkpoints: ClassVar[bool] = False  # whether `resumable_job` saves its progress
 
     @staticmethod
     @abstractmethod

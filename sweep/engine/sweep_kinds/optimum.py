@@ -70,6 +70,8 @@ def _stored_name(result: str) -> str:
 class Optimum(SearchSweep):
     """A sweep that searches each cell for the best parameter values, and then runs those again on fresh draws."""
 
+    keeps_checkpoints = True
+
     @staticmethod
     def is_asked_for(request: Request) -> bool:
         return request.optimum is not None
