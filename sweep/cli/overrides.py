@@ -76,8 +76,8 @@ def _is_windows_path(item: str) -> bool:
 
 
 def _may_be_a_label(item: str) -> bool:
-    """Whether a number would lose zeros that may be part of a case's label, as 1.10 would. An axis reads it as text."""
-    return bool(re.fullmatch(r"\d+\.\d*[1-9]0+", item))
+    """Whether a number would lose part of a case's label, as 1.10 and 1_0 would. An axis reads it as text."""
+    return bool(re.fullmatch(r"\d+\.\d*[1-9]0+|\d+(_\d+)+", item))
 
 
 def _quote_items(value: str, needs_quotes: Callable[[str], bool]) -> str:

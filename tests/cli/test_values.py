@@ -224,3 +224,10 @@ def test_overrides_deep_in_a_request_lose_nothing_in_silence():
         compose_keys([*experiment, "~grid.s.cases.wet"])
     with pytest.warns(sweep.SweepWarning, match="does not follow the override of grid.a"):
         compose_keys([*experiment, "grid.a=[3,4]"])
+
+
+def test_an_underscore_stays_in_a_label_and_is_ignored_in_a_number():
+    cases = {"grid": {"s": {"cases": {"10": {"b": 1}, "1_0": {"b": 2}}}}}
+    assert list(overlay(cases, compose_keys(["grid.s=[1_0]"])[1])["grid"]["s"]["cases"]) == ["1_0"]
+    typed, plain = (compose_keys([RICKER, f"grid.K=[{value},2]"])[1] for value in ("1_000", "1000"))
+    assert read_request(typed).resolved() == read_request(plain).resolved()
