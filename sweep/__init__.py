@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .fitting import fit
     from .kernels.draws import Rng
     from .kernels.individuals import arrivals, births
+    from .kernels.lags import lagged
     from .kernels.maths import power
     from .runner import run
     from .store.export import export
@@ -43,6 +44,7 @@ _HOMES = {
     "export": "store.export",
     "fit": "fitting",
     "labels": "store.variables",
+    "lagged": "kernels.lags",
     "match": "analysis.matching",
     "open": "store.reading",
     "plot": "figures",
@@ -72,6 +74,7 @@ __all__ = [
     "export",
     "fit",
     "labels",
+    "lagged",
     "match",
     "open",
     "plot",

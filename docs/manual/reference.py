@@ -22,7 +22,7 @@ _DOCS = Path(__file__).resolve().parents[1]
 NOTE = "<!-- Made from the code's docstrings by `python -m docs.manual`. Edit those. -->"
 GROUPS = {
     "Running and fitting": ("run", "fit"),
-    "Writing a model": ("Model", "Param", "Transition", "Params", "Rng", "power", "births", "arrivals"),
+    "Writing a model": ("Model", "Param", "Transition", "Params", "Rng", "power", "lagged", "births", "arrivals"),
     "Looking at results": ("plot", "explore", "replay", "labels", "open", "export"),
     "Analysing results": ("risk", "decide", "sensitivity", "probes", "wavelet", "match", "to_arviz"),
     "Errors and warnings": ("SweepError", "SweepWarning"),

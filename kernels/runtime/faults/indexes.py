@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from sweep.kernels import lags
 from sweep.kernels.runtime import jaxprs
-from sweep.kernels.runtime.jax_internals import Caller, is_indexing_call
+from sweep.kernels.runtime.jax_internals import Caller, caller_of, is_authors_file, is_indexing_call
 from sweep.kernels.runtime.jaxprs import Code, Equation, Path
 from sweep.kernels.runtime.statuses import Fault, Status
 
@@ -35,18 +36,26 @@ def _indexing_equations(equation: Equation, path: Path, caller: Caller) -> list[
     return []
 
 
+def _cause(caller: Caller, model_file: str) -> str | None:
+    """Word the fault of an index out of bounds in a call. None if it is a library's, which is not checked."""
+    if caller.file == lags.__file__:
+        return lags.LAG_OUTSIDE
+    if not is_authors_file(caller.file, model_file):
+        return None
+    return (
+        f"an index was outside its array at {caller.location}. If that is meant, give a mode, as in "
+        "x.at[i].get(mode='clip')"
+    )
+
+
 def find(code: Code, model_file: str) -> Iterator[tuple[Path, Fault]]:
     """Yield the path and the possible fault of each indexing operation that the author wrote without a mode."""
     for path, equation in jaxprs.walk(code):
         if not (_is_indexing(equation) or is_indexing_call(equation)):
             continue
-        caller = jaxprs.authors_call_site(equation, model_file)
-        if caller is None:
+        caller = caller_of(equation)
+        if caller is None or (cause := _cause(caller, model_file)) is None:
             continue
-        cause = (
-            f"an index was outside its array at {caller.location}. If that is meant, give a mode, as in "
-            "x.at[i].get(mode='clip')"
-        )
         for indexing_path, indexing in _indexing_equations(equation, path, caller):
             if not _has_explicit_mode(caller, indexing):
                 yield indexing_path, Fault(Status.out_of_domain, cause)
