@@ -49,15 +49,24 @@ def _flat_positions(columns: jax.Array, width: int) -> jax.Array:
 
 
 def _parents_of(births: jax.Array, offspring: jax.Array) -> jax.Array:
-    """Return the parents of the births with these numbers. That of birth k is the number of broods that end by k."""
+    """Return the parent of the birth that each slot would get, given that birth's number.
+
+    The parent of birth k is the number of broods that end by k.
+    """
     rows, slots = births.shape
     width = (slots // _BLOCK + 1) * _BLOCK  # the last column takes the broods that do not fit
     brood_ends = _flat_positions(_cumulative_sum(offspring), width)
     endings = jnp.zeros(rows * width, np.int32).at[brood_ends.ravel()]
     ended = endings.add(1, mode="promise_in_bounds", wrap_negative_indices=False).reshape(rows, width)
     in_birth_order = jax.lax.optimization_barrier(_cumulative_sum(ended).astype(np.int32))
-    parents = in_birth_order.ravel().at[_flat_positions(births, width)]
-    return parents.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    positions = _flat_positions(births, width)
+
+    def look_up() -> jax.Array:
+        return in_birth_order.ravel().at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    # If no run has survivors, as where generations do not overlap, birth k takes slot k and needs no look-up.
+    is_in_order = (births[:, -1] == slots - 1).all()
+    return jax.lax.cond(is_in_order, lambda: in_birth_order[:, :slots], look_up)
 
 
 @jax.jit

@@ -19,6 +19,8 @@ from tests.toy import stepping
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 KEY = np.uint32(1), np.uint32(2)
+BIRTHS_BY_RUN = jax.jit(jax.vmap(sweep.births))
+ARRIVALS_BY_RUN = jax.jit(jax.vmap(sweep.arrivals))
 
 
 def is_uniform(orders):
@@ -47,13 +49,15 @@ def test_a_long_permutation_rises_as_often_as_it_falls(n):
 
 
 @pytest.mark.parametrize(("slots", "x64"), [(1, False), (7, True), (32, False), (500, False), (1100, True)])
-def test_the_kth_birth_gets_the_kth_free_slot(slots, x64):
+@pytest.mark.parametrize("may_survive", [np.s_[:], np.s_[:0], np.s_[-1:], np.s_[-2:]], ids=str)
+def test_the_kth_birth_gets_the_kth_free_slot(slots, x64, may_survive):
     random = np.random.default_rng(slots)
-    alive = random.random((40, slots)) < random.random((40, 1))
+    alive = np.zeros((40, slots), bool)
+    alive[:, may_survive] = (random.random((40, slots)) < random.random((40, 1)))[:, may_survive]
     offspring = random.poisson(random.random((40, 1)) * random.exponential(size=(40, slots)))
     with jax.enable_x64(x64):
-        born = jax.device_get(jax.jit(jax.vmap(sweep.births))(alive, offspring))
-        arrived = jax.device_get(jax.jit(jax.vmap(sweep.arrivals))(alive, offspring.sum(1)))
+        born = jax.device_get(BIRTHS_BY_RUN(alive, offspring))
+        arrived = jax.device_get(ARRIVALS_BY_RUN(alive, offspring.sum(1)))
     for run in range(40):
         expected = np.arange(slots)
         is_new = np.zeros(slots, bool)

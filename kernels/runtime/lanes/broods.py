@@ -33,10 +33,10 @@ def is_brood_draw(equation: Equation, shapes: set[tuple[int, ...]]) -> bool:
 def poisson(u: jax.Array, rate: jax.Array, complement: jax.Array | None = None) -> jax.Array:
     """Return what `inversion.poisson` does. Which way a count is found depends on no other count."""
     barrier = jax.lax.optimization_barrier
+    u, complement = barrier((u, complement))  # the branch needs them in memory, so the search reads them from there
     count = inversion.small_poisson(u, rate, barrier, complement, _TERMS)
-    is_unfinished = count == _TERMS
 
     def finish() -> jax.Array:
-        return jnp.where(is_unfinished, inversion.poisson(u, rate, barrier, complement), count)
+        return jnp.where(count == _TERMS, inversion.poisson(u, rate, barrier, complement), count)
 
-    return jax.lax.cond(fraction_of_runs(is_unfinished) > 0, finish, lambda: count)
+    return jax.lax.cond(fraction_of_runs(count == _TERMS) > 0, finish, lambda: count)
