@@ -21,10 +21,28 @@ def quantiles_over(array: xr.DataArray, dims: list[str], levels: list[float]) ->
     return quantiles
 
 
-def pooled_mean_and_sem(means: xr.DataArray, dims: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
-    """The mean of the cells' means over `dims`, and its standard error as if the cells were a random sample."""
+def pooled_mean_and_sem(
+    means: xr.DataArray, dims: list[str], batches: np.ndarray | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean of the cells' means over `dims`, and its standard error as if the cells were a random sample.
+
+    If `sample` is pooled, `batches` numbers its sets, and only those with different numbers count as independent.
+    """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where under two cells have a value
-        return means.mean(dims, keep_attrs=True), means.std(dims, ddof=1) / np.sqrt(means.count(dims))
+        mean = means.mean(dims, keep_attrs=True)
+        if batches is None:
+            return mean, means.std(dims, ddof=1) / np.sqrt(means.count(dims))
+
+        def by_batch(array: xr.DataArray) -> np.ndarray:
+            by_set = array.sum([dim for dim in dims if dim != "sample"]).transpose("sample", *mean.dims).values
+            totals = np.zeros((batches.max() + 1, *mean.shape))
+            np.add.at(totals, batches, by_set)
+            return totals
+
+        cells = by_batch(means.notnull())
+        count = np.count_nonzero(cells, 0)
+        variance = (by_batch(means - mean) ** 2).sum(0) * count / np.where(count > 1, count - 1, np.nan)
+        return mean, mean.copy(data=np.sqrt(variance) / cells.sum(0))
 
 
 def _label_moments(codes: np.ndarray, label_count: int) -> Moments:

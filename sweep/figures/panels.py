@@ -7,12 +7,14 @@ import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from sweep import values as read
+from sweep.analysis.dependence import independent_batches
 from sweep.analysis.pairing import paired_dims
 from sweep.analysis.risk import default_pooled_dims
 from sweep.analysis.selecting import select
@@ -155,8 +157,13 @@ class Arrangement:
         """The average of `variable` at `indexer`, from a cache of its average over the whole figure."""
         average = self._cell_averages(variable, indexer)
         if pooled := self.pooled_dims(variable):
-            return Average(*pooled_mean_and_sem(average.mean, pooled))
+            return Average(*pooled_mean_and_sem(average.mean, pooled, self._batches if "sample" in pooled else None))
         return average
+
+    @cached_property
+    def _batches(self) -> np.ndarray:
+        """A number for each set along `sample`, which those that are not independent share."""
+        return independent_batches(self.ds)
 
     def _cell_averages(self, variable: xr.DataArray, indexer: Indexer) -> Average:
         """The average of `variable` in each cell at `indexer`, before any cells are pooled."""

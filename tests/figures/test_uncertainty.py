@@ -232,3 +232,12 @@ def test_the_best_policy_of_one_cell():
     ds = optima()
     for ax, best in zip(sweep.plot(ds).axes, ds["optimum"].values, strict=True):
         np.testing.assert_allclose(ax.lines[0].get_xdata(), [0.9 * best, 1.2 * best])
+
+
+def test_the_standard_error_over_a_sample_counts_copies_of_a_row_once():
+    distinct = np.random.default_rng(0).normal(size=40)
+    values = np.tile(distinct, 25)
+    ds = xr.Dataset({"y": (("h", "sample"), [values, values])}, {"h": [0, 1], "r": ("sample", values)})
+    figure = sweep.plot(ds.assign_coords(sample=range(1000)), variable="y", x="h", over="sample", band="sem")
+    heights = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert np.ptp(heights) / 2 == pytest.approx(distinct.std(ddof=1) / np.sqrt(40))

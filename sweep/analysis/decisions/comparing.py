@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from sweep.analysis.pairing import paired_dims
+from sweep.engine.statistics.significance import TAIL_PROBABILITY
 from sweep.store.variables import stored_request
 
-from .information import TAIL_PROBABILITY, partial_information, perfect_information
+from .information import partial_information, perfect_information
 from .objectives import Objective
 from .payoffs import Payoffs, count_folds, read_payoffs
 from .ranking import shares_of_the_lead

@@ -13,15 +13,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from sweep.analysis.dependence import parameters_along, related_sets
+from sweep.engine.statistics.significance import TAIL_PROBABILITY
 from sweep.numerics.smoothing import ClusteredSmoother, Smoother
 
-from .dependence import parameters_along, related_sets
 from .payoffs import Payoffs
 from .ranking import shares_of_the_lead
 from .uncertainty import Uncertainty, Variance
 
 MIN_SETS_FOR_REGRESSION = 20
-TAIL_PROBABILITY = 0.025  # on each side of the interval
 _HELD_OUT_GROUPS = 5
 _OPTIMISM = (0, 0.5, 1, 2, 3)  # in standard errors
 

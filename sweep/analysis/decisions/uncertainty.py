@@ -16,11 +16,10 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from sweep import values as read
+from sweep.analysis.dependence import independent_batches
 from sweep.analysis.pairing import paired_dims
 from sweep.analysis.selecting import match_mask
 from sweep.kernels.errors import SweepError
-
-from .dependence import independent_batches
 
 
 def _weights_along(coord: xr.DataArray, given: object) -> np.ndarray:

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sweep.numerics.repeated_rows import draw_of_each_row
 from sweep.values import ParamValue
-
-_MAX_DISCRETE_LEVELS = 10  # a parameter with no more values than this in a sample is taken as discrete
 
 # A design from which another was extended: for each axis that has grown since, its values' positions in the new design.
 EarlierDesign = dict[str, list[int]]
@@ -56,18 +55,10 @@ class Design:
 
     @cached_property
     def draw_of_each_set(self) -> np.ndarray:
-        """For each of the sample's sets, the number of the draw that it is, counting in order of first appearance.
-
-        Rows of a table that are alike, as after resampling, are copies of one draw. That is not so if every parameter
-        is discrete, since independent draws are then often alike.
-        """
+        """For each of the sample's sets, the number of the draw that it is. A table may have copies of one draw."""
         sample = self.axes[-1]
-        columns = [values for values in sample.values.values() if values.dtype.kind == "f" and values.ndim == 1]
-        continuous = [values for values in columns if len(np.unique(values)) > _MAX_DISCRETE_LEVELS]
-        if self.drawn_sample or not any((values % 1).any() for values in continuous):
-            return np.arange(len(sample.labels))
-        _, first_rows, draws = np.unique(np.column_stack(columns), return_index=True, return_inverse=True, axis=0)
-        return first_rows.argsort().argsort()[draws.ravel()]
+        columns = [values for name, values in sample.values.items() if name not in sample.tables and values.ndim == 1]
+        return draw_of_each_row([] if self.drawn_sample else columns, len(sample.labels))
 
     def with_sample(self, values: dict[str, np.ndarray]) -> "Design":
         """A copy of the design whose last axis, the sample, has other values."""

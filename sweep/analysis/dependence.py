@@ -1,17 +1,15 @@
 """Finding which sets of a sample are not independent draws: Saltelli's blocks, repeated rows and Markov chains."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
+from sweep.numerics.repeated_rows import draw_of_each_row, is_continuous
 from sweep.store.variables import stored_request
 
-_MAX_FRACTIONAL_LEVELS = 10  # a parameter with no more distinct values than this is discrete
-_MAX_WHOLE_LEVELS = 50  # and so is one with no more than this, if they are whole numbers
 _MIN_BATCHES = 6
 _FALSE_ALARM_RATE = 1e-3  # of one test for autocorrelation. A false alarm only makes the errors less precise
 _LENGTH_FACTOR = 4  # autocorrelation shows best in batches of about its own length, which are too short to contain it
@@ -20,14 +18,6 @@ _LENGTH_FACTOR = 4  # autocorrelation shows best in batches of about its own len
 def parameters_along(ds: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
     """The values of the parameters that vary along `dim` alone."""
     return {str(name): coord.values for name, coord in ds.coords.items() if coord.dims == (dim,) and name != dim}
-
-
-def _is_continuous(values: np.ndarray) -> bool:
-    """Whether a parameter takes so many values that independent draws would seldom repeat one."""
-    if values.dtype.kind not in "fiu":
-        return False
-    are_whole = np.array_equal(values, values.round())
-    return len(np.unique(values)) > (_MAX_WHOLE_LEVELS if are_whole else _MAX_FRACTIONAL_LEVELS)
 
 
 def _design(ds: xr.Dataset) -> dict:
@@ -63,15 +53,7 @@ def _chain_batch_length(values: np.ndarray) -> int:
 
 
 def _is_sorted(values: np.ndarray) -> bool:
-    return _is_continuous(values) and bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
-
-
-def _distinct_rows(columns: Sequence[np.ndarray], count: int) -> np.ndarray:
-    """Number the rows in order of first appearance. Copies share a number, unless all the parameters are discrete."""
-    if not any(map(_is_continuous, columns)):
-        return np.arange(count)
-    table = pd.DataFrame(dict(enumerate(columns)))
-    return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
+    return is_continuous(values) and bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 
 
 def independent_batches(ds: xr.Dataset) -> np.ndarray:
@@ -82,7 +64,7 @@ def independent_batches(ds: xr.Dataset) -> np.ndarray:
     if _was_drawn_independently(ds):
         return np.arange(ds.sizes["sample"])
     columns = list(parameters_along(ds, "sample").values())
-    rows = _distinct_rows(columns, ds.sizes["sample"])
+    rows = draw_of_each_row(columns, ds.sizes["sample"])
     firsts = np.unique(rows, return_index=True)[1]
     distinct = [column[firsts] for column in columns]
 
@@ -98,6 +80,6 @@ def related_sets(ds: xr.Dataset, batches: np.ndarray, values: np.ndarray) -> lis
 
     Sets that share a value of a continuous parameter had a common source, and so may share other values too.
     """
-    if _is_continuous(values) and not _was_drawn_independently(ds):
+    if is_continuous(values) and not _was_drawn_independently(ds):
         return [batches, values]
     return [batches]
