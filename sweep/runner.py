@@ -22,7 +22,6 @@ from .engine.scheduler import execute
 from .engine.worker import RunCounts
 from .kernels.errors import SweepError, SweepWarning
 from .kernels.model import Model
-from .kernels.runtime.stepping.stopped_states import held_outputs_in
 from .kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from .kernels.types import Precision, SolverOptions
 from .request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
@@ -35,10 +34,9 @@ from .request.types.observers import Observe
 from .request.types.options import ClusterProfile, Derivatives, Device, Optimum, ReplicateTarget, Summary, Threshold
 from .request.validating import read_request
 from .store.call_info import CallInfo
+from .store.run_warnings import RunWarnings
 from .store.variables import STATUSES, count_statuses
 from .tables.types import TableSource
-
-_MAX_CAUSES = 5  # causes of failure that one warning lists
 
 
 @with_keyword_suggestions
@@ -226,8 +224,6 @@ def execute_plan(plan: Plan, execution: Execution) -> xr.Dataset:
     with progress(total, execution.progress, unit_name, is_compiling=is_compiling) as report:
         run_counts = execute(plan, parts, devices, execution.batch_size, sink, report)
 
-    if held := held_outputs_in(run_counts.causes):
-        sink.record_held_outputs(held)
     ds = sink.dataset()
     _warn_of_failures(ds, run_counts)
     computed = run_counts.statuses.total()
@@ -259,16 +255,15 @@ def _verify(plan: Plan, devices: Devices) -> str:
 
 
 def _failure_message(ds: xr.Dataset, run_counts: RunCounts) -> str:
-    """Say how many runs failed, and give the commonest causes. The message is empty if there is nothing to report."""
+    """Say how many runs failed, and list the causes, with those that earlier calls found. It may be empty."""
     counts: Mapping[str, int] = run_counts.statuses
     if ds.data_vars and run_counts.statuses.total() != ds.attrs.get("runs"):
         counts = count_statuses(ds)  # some runs were computed before, so the store must be read
     sentences = []
     if failed := " and ".join(f"{counts[name]:,} {name}" for name in STATUSES[1:] if counts.get(name)):
         sentences.append(f"Some runs failed ({failed}). Their results are NaN; see `status`.")
-    for cause, count in run_counts.causes.most_common(_MAX_CAUSES):
-        runs = "run" if count == 1 else "runs"
-        sentences.append(f"For {count:,} {runs}: {cause}.")
+    if causes := RunWarnings.from_attrs(ds.attrs).message(run_counts.causes.most_common()):
+        sentences.append(causes)
     return " ".join(sentences)
 
 

@@ -93,9 +93,8 @@ def compile_kernel(plan: Plan, kernel: Kernel, sizes: Sizes, cpu: bool, device: 
     inputs = layout, *((leaf.shape, leaf.dtype) for leaf in leaves)
     # Nothing shows when the Python behind a callback is edited, so such a kernel serves only its own plan.
     model = program.traced if kernel.identity.opaque else (kernel.identity, *program.traced.faults)
-    entry = _cache_entry(
-        (model, program.observers, program.recorders, plan.request.precision, inputs, sizes, cpu, device)
-    )
+    observing = program.observers, program.recorders, program.rejects_held_state, program.is_searched
+    entry = _cache_entry((model, observing, plan.request.precision, inputs, sizes, cpu, device))
     with entry.lock:
         if entry.compiled is None:
             with _TRACING_LOCK:  # tracing holds the GIL anyway, and may run the model's own code

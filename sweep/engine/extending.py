@@ -12,7 +12,6 @@ from sweep.request.keys import MAX_EXTENSIONS
 from sweep.request.validating import read_request
 from sweep.store.comparing import accept_for_reuse, check_same_request, normalised_request
 from sweep.store.format import with_environment
-from sweep.store.held_outputs import attribute_with
 from sweep.store.locking import extension_lock
 from sweep.store.reading import Store
 from sweep.store.resizing import enlarge_store
@@ -180,7 +179,7 @@ def extend_store(plan: Plan, path: Path, devices: Devices) -> Plan:
             store, empty_result(extension.old.plan, devices.label).attrs, extension.old.warning, unfinished=True
         )
         empty = empty_result(extension.plan, devices.label)
-        empty = empty.assign_attrs(with_environment(Store(path).attrs, empty.attrs) | attribute_with(store.attrs))
+        empty = empty.assign_attrs(with_environment(Store(path).attrs, empty.attrs))
         old_ranks = [subset_indices(size, extension.positions[dim]) for dim, size in extension.plan.kind.sizes.items()]
         enlarge_store(store, empty, extension.plan.layout, lambda units: renumber(units, old_ranks), extension.is_stale)
     return extension.plan

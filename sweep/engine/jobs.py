@@ -12,6 +12,7 @@ import numpy as np
 
 from sweep.kernels.runtime.statuses import Status
 from sweep.store.checkpoints import Checkpoint
+from sweep.store.run_warnings import RunWarnings
 
 from .plan import Plan
 from .readout import Columns
@@ -28,6 +29,9 @@ class Sink(Protocol):
     def checkpoint(self, part: int) -> Checkpoint:
         """Return the checkpoint in which a part's job may keep its progress."""
 
+    def record_warnings(self, found: RunWarnings) -> None:
+        """Add to the result's record of what its runs warned of."""
+
     def write(self, part: int, columns: Columns) -> None: ...
 
 
@@ -36,10 +40,15 @@ def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[RunRanges, Any, No
     units = plan.chunking.flat_range(part)
     stored = sink.stored_part(part)
     checkpoint = sink.checkpoint(part) if plan.kind.keeps_checkpoints else Checkpoint()
-    if stored is None:
-        columns = yield from plan.kind.resumable_job(units, checkpoint)
+
+    def write(columns: Columns) -> None:
+        sink.record_warnings(RunWarnings(frozenset(plan.kind.found_warnings)))
         sink.write(part, columns)
         checkpoint.discard()
+
+    if stored is None:
+        columns = yield from plan.kind.resumable_job(units, checkpoint)
+        write(columns)
         return
     unfinished = np.flatnonzero(stored["status"] == Status.unfinished)
     if not len(unfinished):
@@ -49,8 +58,7 @@ def fill_part(plan: Plan, part: int, sink: Sink) -> Generator[RunRanges, Any, No
     )
     for name, column in added.items():
         stored[name][unfinished] = column.values
-    sink.write(part, {name: replace(column, values=stored[name]) for name, column in plan.kind.columns.items()})
-    checkpoint.discard()
+    write({name: replace(column, values=stored[name]) for name, column in plan.kind.columns.items()})
 
 
 def run_job(job: Job, answer: Callable[[RunRanges], Any]) -> Columns:

@@ -121,6 +121,8 @@ def _held_bytes(program: Program, carry: Carry) -> int:
 
     A solver holds its stages, and a sampler holds several arrays of the size of its draws.
     """
+    # This sets the size of a tile, which can change a result's last bit. So it leaves out what only a note needs.
+    carry = carry._replace(steps=None, stopped_at=carry.stopped_at if program.counts_held_state else None)
     dynamics_bytes = count_bytes(carry._replace(solver_state=(), records=())) * program.dynamics.copies_of_state
     model_bytes = program.traced.largest_array_bytes * program.dynamics.copies_of_largest
     observer_bytes = sum(observer.working_set_size for observer in program.observers) * jnp.result_type(float).itemsize

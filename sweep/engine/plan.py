@@ -16,6 +16,7 @@ from sweep.kernels.errors import unknown
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.observers.interface import DeviceObserver, Moment, Recorder
+from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.runtime.stepping.program import Program
 from sweep.kernels.runtime.stepping.tile import Inputs
 from sweep.kernels.runtime.system import FaultCollector
@@ -268,11 +269,18 @@ def trace_plan(request: Request) -> Plan:
         on_device = tuple(observer.device for observer in observers if isinstance(observer.device, DeviceObserver))
         on_device += tuple(observer.companion for observer in observers if observer.companion)
         recorders = tuple(observer.device for observer in observers if isinstance(observer.device, Recorder))
-        # A search would seek out the policies whose runs stop on a good value, which is then counted again and again.
-        options = {"is_driven": is_driven, "warns": True, "rejects_held_state": bool(request.optimum)}
+        events = [next(iter(observer.readings)) for observer in observers if isinstance(observer.device, TimeTo)]
+        program = partial(
+            Program,
+            is_driven=is_driven,
+            warns=True,
+            # An optimum would seek out the policies whose runs stop on a good value that is counted again and again.
+            rejects_held_state=bool(request.optimum),
+            is_searched=bool(request.optimum or request.search),
+            event_names=tuple(events),
+        )
         kernels = {
-            structure: trace_kernel(Program(model, on_device, recorders, **options), inputs)
-            for structure, model in models.items()
+            structure: trace_kernel(program(model, on_device, recorders), inputs) for structure, model in models.items()
         }
         plan = Plan(request, MappingProxyType(kernels), Readout.from_kernels(observers, kernels.values()), common)
         return _with_derivatives(plan, inputs) if request.derivatives else plan

@@ -204,6 +204,7 @@ def execute(
         with precision_scope(plan.request):
             while pieces := next_pieces(worker):
                 results = worker.results_for(RunRanges.concatenate([piece.runs for piece in pieces]))
+                sink.record_warnings(worker.run_counts.warnings)  # before the results that they are about
                 for piece, piece_results in zip(pieces, _split(results, pieces), strict=True):
                     dispatcher.gather(piece, piece_results)
 

@@ -15,8 +15,10 @@ from sweep.kernels.runtime.loop import Batch, Buffers
 from sweep.kernels.runtime.parameter_supply import ParamPerturbation
 from sweep.kernels.runtime.statuses import CAUSE_STRIDE, status_of
 from sweep.kernels.runtime.stepping.program import Carry
+from sweep.kernels.runtime.stepping.stop_findings import NOTE_PREFIX
 from sweep.kernels.runtime.stepping.tile import GPU_SEGMENT
 from sweep.resources import cores
+from sweep.store.run_warnings import RunWarnings
 from sweep.store.variables import STATUSES
 
 from .batch_sizes import Sizes, cpu_sizes, gpu_sizes, host_memory_of, memory_of
@@ -45,9 +47,22 @@ class RunCounts:
 
     statuses: Counter[str] = field(default_factory=Counter)
     causes: Counter[str] = field(default_factory=Counter)
+    notes: set[str] = field(default_factory=set)  # what was found of some runs that is kept, but not warned of
 
     def __add__(self, other: "RunCounts") -> "RunCounts":
-        return RunCounts(self.statuses + other.statuses, self.causes + other.causes)
+        return RunCounts(self.statuses + other.statuses, self.causes + other.causes, self.notes | other.notes)
+
+    def add_cause(self, cause: str, runs: int) -> None:
+        """Count some runs under each line of a cause."""
+        for line in cause.splitlines():
+            if line.startswith(NOTE_PREFIX):
+                self.notes.add(line.removeprefix(NOTE_PREFIX))
+            else:
+                self.causes[line] += runs
+
+    @property
+    def warnings(self) -> RunWarnings:
+        return RunWarnings(frozenset(self.causes), frozenset(self.notes))
 
 
 def is_cpu(device: jax.Device) -> bool:
@@ -226,7 +241,7 @@ class Worker:
             return codes
         traced = self.plan.kernels[structure].program.traced
         for code, count in zip(*np.unique(codes[codes >= CAUSE_STRIDE], return_counts=True), strict=True):
-            self.run_counts.causes[traced.cause(code)] += int(count)
+            self.run_counts.add_cause(traced.cause(code), int(count))
         return status_of(codes)
 
     def _halve_batch(self, structure: Structure, error: Exception) -> None:

@@ -1,6 +1,7 @@
 """Results held in memory."""
 
 import math
+import threading
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ import xarray as xr
 from .checkpoints import Checkpoint
 from .descriptions import without_empty_attrs
 from .format import StoreLayout
-from .held_outputs import HeldOutput, attribute_with
+from .run_warnings import RunWarnings
 from .variables import Column, count_runs, result_attrs
 
 
@@ -18,6 +19,8 @@ class MemoryWriter:
     def __init__(self, layout: StoreLayout, template: xr.Dataset) -> None:
         self.layout = layout
         self.template = template
+        self._warnings = RunWarnings()
+        self._lock = threading.Lock()
         self.arrays = {
             name: np.empty((*layout.chunking.shape, *column.values.shape[1:]), column.values.dtype)
             for name, column in layout.columns.items()
@@ -38,9 +41,10 @@ class MemoryWriter:
             by_unit = self.arrays[name].reshape(math.prod(self.layout.chunking.shape), *column.values.shape[1:])
             by_unit[units.start : units.stop] = column.values
 
-    def record_held_outputs(self, held: set[HeldOutput]) -> None:
-        """Add to the result's record of the outputs that `stop` held wrongly."""
-        self.template = self.template.assign_attrs(attribute_with(self.template.attrs, held))
+    def record_warnings(self, found: RunWarnings) -> None:
+        """Add to the result's record of what its runs warned of."""
+        with self._lock:
+            self._warnings |= found
 
     def dataset(self) -> xr.Dataset:
         """Return the results as a dataset, once every part has been written."""
@@ -51,4 +55,4 @@ class MemoryWriter:
             for name, column in self.layout.columns.items()
         }
         ds = without_empty_attrs(self.template).assign(variables)
-        return ds.assign_attrs(runs=count_runs(ds), missing_runs=0)
+        return ds.assign_attrs(self._warnings.attrs, runs=count_runs(ds), missing_runs=0)

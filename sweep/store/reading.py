@@ -22,6 +22,7 @@ from .call_info import CallInfo
 from .chunking import Chunking
 from .format import FORMAT_VERSION, compute_seal
 from .naming import folded
+from .run_warnings import RunWarnings
 from .snapshot import Snapshot
 from .variables import NO_LABEL, count_runs, count_statuses, runs_per_unit, total_and_unit
 from .zarr_files import ArrayGeometry
@@ -268,6 +269,10 @@ class Store:
             )
         return self.unfinished_units(missing)
 
+    def run_warnings(self) -> RunWarnings:
+        """Return what the store's runs have warned of so far."""
+        return RunWarnings.from_attrs(self.attrs) | RunWarnings.from_files(self.path)
+
     def dataset(self, thorough: bool = False) -> xr.Dataset:
         """Return the results as a lazily read dataset, in which every variable of a missing part reads as unfinished.
 
@@ -283,6 +288,7 @@ class Store:
         ds = ds[list(dict.fromkeys([*listed, *ds.data_vars]))].assign_coords(ds.coords)
         ds = ds.rename({name: true for name, true in self.renamed.items() if name in ds.variables or name in ds.dims})
         ds.attrs.pop("renamed", None)
+        ds.attrs |= self.run_warnings().attrs
         if missing is None and "status" in ds:
             ds.attrs |= {"runs": count_runs(ds), "missing_runs": count_statuses(ds)[NO_LABEL]}
         elif missing is not None and self.variables:
@@ -320,8 +326,8 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
 
     Returns:
         An `xarray.Dataset`, whose values are read when they are used. An unfinished store opens with a warning, and
-        `attrs["missing_runs"]` says how much it lacks. One that another tool has cut or changed opens as the data that
-        it is.
+        `attrs["missing_runs"]` says how much it lacks. Any warnings that its runs gave are given again. A store that
+        another tool has cut or changed opens as the data that it is.
 
     Example:
         >>> import sweep
@@ -345,6 +351,8 @@ def open(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
             SweepWarning,
             stacklevel=2,
         )
+    if message := RunWarnings.from_attrs(ds.attrs).message():
+        warnings.warn(f"The runs in {path} gave warnings. {message}", SweepWarning, stacklevel=2)
     if chunks is not None:
         require("dask", "notebooks")
         for name in ds.data_vars:

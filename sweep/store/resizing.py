@@ -40,6 +40,7 @@ def _copy_results(
     old: Store, new: Writer, layout: StoreLayout, old_index_of: Callable[[np.ndarray], np.ndarray], stale: bool
 ) -> None:
     """Copy the old store's results into the new one, a new part at a time. See `enlarge_store` for the arguments."""
+    new.record_warnings(old.run_warnings())
     read = functools.lru_cache(2)(old.read)  # neighbouring new parts mostly draw on the same old ones
     for part in range(layout.chunking.count):
         units = layout.chunking.flat_range(part)

@@ -19,10 +19,10 @@ from sweep.limits import format_bytes
 from . import files, zarr_files
 from .checkpoints import Checkpoint
 from .format import WAYS_TO_SHRINK, StoreLayout, with_environment
-from .held_outputs import HeldOutput, attribute_with
 from .initial_files import write_initial_files
 from .paths import describe_failure
 from .reading import Store, finish_swap, read_metadata, swap_paths
+from .run_warnings import RunWarnings
 from .syncing import sync, sync_tree
 from .variables import Column
 
@@ -79,19 +79,19 @@ def temporary_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(6)}.partial")  # short, as Windows limits a path's length
 
 
-def _write_atomically(file: Path, data: bytes, check: Callable[[], None], replaces_results: bool = False) -> None:
+def _write_atomically(file: Path, data: bytes, check: Callable[[], None], must_last: bool = False) -> None:
     """Write a file completely or not at all, by renaming a draft into place.
 
     `check` is called just before the rename, and should raise an error if the store has been replaced. A store that is
     replaced after the check takes the draft away with it.
 
-    The draft is flushed to the disk only if it `replaces_results`. A new chunk need not be: if a power cut spoils it,
-    its checksum fails, and it is computed again.
+    The draft is flushed to the disk only if it `must_last`, as when it replaces results. A new chunk need not be: if a
+    power cut spoils it, its checksum fails, and it is computed again.
     """
     draft = temporary_path(file)
     try:
         draft.write_bytes(data)
-        if replaces_results:
+        if must_last:
             sync(draft)
         check()
         files.replace_file(draft, file)
@@ -165,18 +165,13 @@ def create_store(path: Path, template: xr.Dataset, overwrite: bool, layout: Stor
         return Store(path)
 
 
-def _update_attributes(store: Store, changes: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> None:
-    """Change a store's attributes, by a function of those that it has."""
-    group = Store(store.path).metadata  # read afresh, since another shard may have changed them
-    group["attributes"] |= changes(group["attributes"])
-    with explaining_write_errors(store.given_path):
-        data = json.dumps(group, indent=2).encode()
-        _write_atomically(store.path / zarr_files.METADATA, data, store.check_unreplaced, replaces_results=True)
-
-
 def record_environment(store: Store, attrs: Mapping[str, Any]) -> None:
     """Add the environment in `attrs` to those that a store records as having filled it."""
-    _update_attributes(store, lambda stored: with_environment(stored, attrs))
+    group = Store(store.path).metadata  # read afresh, since another shard may have changed it
+    group["attributes"] |= with_environment(group["attributes"], attrs)
+    with explaining_write_errors(store.given_path):
+        data = json.dumps(group, indent=2).encode()
+        _write_atomically(store.path / zarr_files.METADATA, data, store.check_unreplaced, must_last=True)
 
 
 class Writer:
@@ -189,6 +184,7 @@ class Writer:
     def __init__(self, store: Store) -> None:
         """Prepare to write to a store, and delete the stale files that killed writers left in it or beside it."""
         self.store = store
+        self._recorded = RunWarnings()
         self._remove_stale_files()
 
     def _remove_stale_files(self) -> None:
@@ -225,13 +221,15 @@ class Writer:
             data = zarr_files.encode(values, zarr_files.chunk_shape(chunking.chunk, trailing_shape), column.fill)
             with explaining_write_errors(store.given_path):
                 file = store.path / key
-                _write_atomically(
-                    file, data, store.check_unreplaced, replaces_results=store.is_extended and file.exists()
-                )
+                _write_atomically(file, data, store.check_unreplaced, must_last=store.is_extended and file.exists())
 
-    def record_held_outputs(self, held: set[HeldOutput]) -> None:
-        """Add to the store's record of the outputs that `stop` held wrongly."""
-        _update_attributes(self.store, lambda stored: attribute_with(stored, held))
+    def record_warnings(self, found: RunWarnings) -> None:
+        """Add to the store's record of what its runs warned of."""
+        for key, data in (found - self._recorded).file_contents.items():
+            with explaining_write_errors(self.store.given_path):
+                # Unlike a chunk, this would not be made again if a power cut spoilt it.
+                _write_atomically(self.store.path / key, data, self.store.check_unreplaced, must_last=True)
+        self._recorded |= found  # if another thread's addition is lost here, its files are only written again
 
     def dataset(self) -> xr.Dataset:
         """Open the store afresh, and return its results as a lazily read dataset."""

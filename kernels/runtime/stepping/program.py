@@ -14,16 +14,8 @@ from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime.dynamics import Dynamics, StepContext, StepResult
 from sweep.kernels.runtime.dynamics.within_step import Detections
-from sweep.kernels.runtime.faults.taint import Taint
-from sweep.kernels.runtime.observers.interface import (
-    Analysis,
-    DeviceObserver,
-    Moment,
-    Recorder,
-    Reducer,
-    StoppedStateUse,
-)
-from sweep.kernels.runtime.observers.reducers import ExactTimeTo, Extreme, Final, Measure, TimeTo
+from sweep.kernels.runtime.observers.interface import Analysis, DeviceObserver, Moment, Recorder, Reducer
+from sweep.kernels.runtime.observers.reducers import EventTime, ExactTimeTo, Extreme, Final, Measure, Outcome, TimeTo
 from sweep.kernels.runtime.observers.statistic import Statistic, shared_recorders
 from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, ParamSupply, bind_params, prepare
 from sweep.kernels.runtime.statuses import Status, status_of
@@ -32,7 +24,9 @@ from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.kernels.runtime.trees import Tree, is_finite, tree_where
 
 from .event_detector import RunEventDetector
-from .stopped_states import MIN_STEPS, stopped_state_warning
+from .stopped_states import StoppedRun, ValueAtStop
+
+_SETTLED_BY_A_STOP = Final | Extreme | Measure | Outcome
 
 
 class Carry(NamedTuple):
@@ -46,11 +40,29 @@ class Carry(NamedTuple):
     stopped_at: jax.Array | None = None  # the step of the stop, if a held state is to be checked
     # The records that statistics read, each with a spare last row. They are added only after the last step.
     records: tuple[State, ...] = ()
+    steps: jax.Array | None = None  # the length of the run, if `stopped_at` is kept
 
 
 def _within_window(reducer: Reducer, t: jax.Array, new: Tree, old: Tree) -> Tree:
     """A reducer's `new` memory if step t is no later than the last that it counts, and otherwise its `old` one."""
     return new if reducer.until is None else tree_where(t <= reducer.until, new, old)
+
+
+def _value_at_stop(reducer: Reducer, memory: Tree) -> ValueAtStop:
+    """Describe the results of a reducer that takes no account of the steps after a stop."""
+
+    def read(later: Moment) -> State:
+        results = reducer.results(_within_window(reducer, later.t, reducer.update(memory, later), memory), later)
+        if isinstance(reducer, Measure | Outcome):
+            return dict(zip([reducer.name], results.values(), strict=True))
+        return results
+
+    return ValueAtStop(reducer.label, read)
+
+
+def _lacks_event(memory: Tree) -> jax.Array:
+    """Whether a `TimeTo` has yet to see its event."""
+    return (memory.step if isinstance(memory, EventTime) else memory) < 0
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,8 @@ class Program:
     axis: int = -1  # the axis along which a tile's arrays hold their runs: the last or the first
     warns: bool = False  # whether warnings reach the user, so that checks which only warn are worth their time
     rejects_held_state: bool = False  # whether a run fails, and does not just warn, if it counts a state wrongly held
+    is_searched: bool = False  # whether a search compares the runs, so that any result that `stop` changed is warned of
+    event_names: tuple[str, ...] = ()  # the stored name of each `TimeTo` among the reducers, if `warns`
 
     @property
     def model(self) -> Model:
@@ -132,20 +146,15 @@ class Program:
         return [recorder for recorder in recorders if recorder.uses_stopped_state and recorder.names]
 
     @property
-    def _reducers_at_the_stop(self) -> list[Final | Extreme | Measure]:
-        """The reducers that give an output's value at the stop, if held states are rejected.
-
-        That value is well defined, so it only gets a warning, but a search might seek it out.
-        """
-        at_the_stop = [reducer for reducer in self.reducers if isinstance(reducer, Final | Extreme | Measure)]
-        return [reducer for reducer in at_the_stop if self.rejects_held_state and not reducer.uses_stopped_state]
+    def counts_held_state(self) -> bool:
+        """Whether some result counts the steps after a stop as if the model had taken them."""
+        return bool(self._reduced_recorders) or any(reducer.uses_stopped_state for reducer in self.reducers)
 
     @property
     def _checks_stopped_state(self) -> bool:
-        """Whether to check that the model would have stayed in the state that is held after `stop`."""
-        is_used = any(reducer.uses_stopped_state for reducer in self.reducers)
-        is_used |= bool(self._reduced_recorders or self._reducers_at_the_stop)
-        return self.warns and self.model.stop is not None and is_used
+        """Whether to check if `stop` changed the results."""
+        may_change = any(isinstance(reducer, _SETTLED_BY_A_STOP | TimeTo) for reducer in self.reducers)
+        return self.warns and self.model.stop is not None and (may_change or self.counts_held_state)
 
     @property
     def _needs_liveness(self) -> bool:
@@ -175,8 +184,9 @@ class Program:
         memories = tuple(reducer.start(now) for reducer in self.reducers)
         status = self._status(now, memories, steps)
         solver_state = self.dynamics.initial_solver_state(system, state)
-        return Carry(
-            state, memories, now.stopped, status, solver_state, stopped_at=t if self._checks_stopped_state else None
+        carry = Carry(state, memories, now.stopped, status, solver_state)
+        return (
+            carry._replace(stopped_at=t, steps=jnp.asarray(steps, jnp.int32)) if self._checks_stopped_state else carry
         )
 
     def step(
@@ -233,7 +243,7 @@ class Program:
         new_status = self._status(now, memories, steps)
         # The first final status stands, so that it cannot depend on when a run leaves its tile.
         status = jnp.where(carry.status == Status.unfinished, new_status, carry.status)
-        after_step = Carry(state, memories, stopped, status, moved.solver_state, carry.stopped_at)
+        after_step = Carry(state, memories, stopped, status, moved.solver_state, carry.stopped_at, steps=carry.steps)
         return (
             tree_where(self.dynamics.is_paused(moved.solver_state), within_step, after_step)
             if may_pause
@@ -316,43 +326,35 @@ class Program:
         results = tuple(map(results_of, self.observers))
         status = carry.status
         solver_warning = self.dynamics.warning_code(system, carry.solver_state)
-        held_state_warning = self._stopped_state_warning(carry, now)
-        for code in (now.collector.fault, solver_warning, held_state_warning, self._value_at_stop_warning(carry, now)):
+        stop_warning = None
+        if carry.stopped_at is not None:
+            stop_warning, counts_held_value = self._stopped_run(carry, now).check()
+        for code in (now.collector.fault, solver_warning, stop_warning):
             if code is not None:
                 status = jnp.where(status == Status.ok, code, status)
-        if self.rejects_held_state and held_state_warning is not None:
-            is_rejected = (held_state_warning != 0) & (status_of(status) == Status.ok)
-            status = jnp.where(is_rejected, held_state_warning + Status.out_of_domain, status)
+        if self.rejects_held_state and stop_warning is not None:
+            is_rejected = counts_held_value & (status_of(status) == Status.ok)
+            status = jnp.where(is_rejected, stop_warning + Status.out_of_domain, status)
         return status.astype(jnp.int16), results
 
-    def _stopped_state_warning(self, carry: Carry, now: Moment) -> Taint:
-        """The code of a warning that a result rests on a held state which the model would have left."""
-        if carry.stopped_at is None:
-            return None
+    def _stopped_run(self, carry: Carry, now: Moment) -> StoppedRun:
+        """Describe how the results of a run that has ended may rest on its stop."""
+        assert carry.stopped_at is not None
+        assert carry.steps is not None
         now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=FaultCollector())
-        pairs = zip(self.reducers, carry.memories, strict=True)
-        uses = [
-            reducer.stopped_state_use(memory, now.no_later_than(reducer.until))
-            for reducer, memory in pairs
-            if reducer.uses_stopped_state
-        ]
-        uses += [recorder.stopped_state_use(now) for recorder in self._reduced_recorders]
-        return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses) if uses else None
-
-    def _value_at_stop_warning(self, carry: Carry, now: Moment) -> Taint:
-        """The code of a warning that a result is a value at the stop, which the model would soon have left."""
-        if carry.stopped_at is None or not self._reducers_at_the_stop:
-            return None
-        now = replace(now, system=now.system.only_if(carry.status == Status.ok), collector=FaultCollector())
-        uses = []
-        for reducer in self._reducers_at_the_stop:
-            # A measure may read any part of the state.
-            label, names = (
-                (reducer.name, now.outputs) if isinstance(reducer, Measure) else (reducer.label, reducer.names)
-            )
-            scales = {name: abs(now.output(name)) for name in names}
-            uses.append(StoppedStateUse(label, carry.stopped_at + MIN_STEPS, scales))
-        return stopped_state_warning(now, carry.stopped_at, carry.solver_state, uses)
+        counted, at_stop, lacks_event = [], [], []
+        for reducer, memory in zip(self.reducers, carry.memories, strict=True):
+            if reducer.uses_stopped_state:
+                counted.append(reducer.stopped_state_use(memory, now.no_later_than(reducer.until)))
+            elif isinstance(reducer, _SETTLED_BY_A_STOP):
+                at_stop.append(_value_at_stop(reducer, memory))
+            elif isinstance(reducer, TimeTo):
+                lacks_event.append(_lacks_event(memory))
+        counted += [recorder.stopped_state_use(now) for recorder in self._reduced_recorders]
+        by_name = dict(zip(self.event_names, lacks_event, strict=False))
+        return StoppedRun(
+            now, carry.stopped_at, carry.steps, carry.solver_state, counted, at_stop, by_name, self.is_searched
+        )
 
     def _only_if_valid(self, system: System, state: State, collector: FaultCollector) -> System:
         """The system, with its loops skipped unless the new state is finite and has no fault.

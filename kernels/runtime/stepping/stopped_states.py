@@ -1,31 +1,47 @@
-"""A check that the state held after `stop` is one in which the model would have stayed, if a result assumes so.
+"""A check of whether `stop` changed a run's results.
 
-A stock that is stopped as it collapses lands its last catch for ever. So once a run has ended, it is continued from its
-stop for some steps, with the draws that it would have had, and its outputs are compared with the held ones.
+A stock that is stopped as it collapses lands its last catch for ever, ends with that catch, and never goes extinct. So
+once a run has ended, it is continued from its stop for some steps, with the draws that it would have had, and what its
+observers would see is compared with what they did.
 """
 
-import re
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from sweep.kernels.elements import value_for_key
 from sweep.kernels.model import State
 from sweep.kernels.runtime import lanes
 from sweep.kernels.runtime.dynamics import Dynamics, StepContext
-from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
+from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.observers.interface import Moment, StoppedStateUse
 from sweep.kernels.runtime.statuses import Fault, Status
-from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.system import FaultCollector
 from sweep.kernels.runtime.trees import Tree, is_finite
 
+from . import stop_findings
+
 _MIN_RELATIVE_CHANGE = 1e-3  # as a fraction of an output's scale; well above the errors of rounding and of a solver
-# A run is continued for this many steps, or for a fraction of its length if that is more. After that it goes on only
-# while its state is changing, which bounds the cost for a run that has come to rest.
-MIN_STEPS = 16
+# If a held value is counted, a run is continued for this many steps, or for a fraction of its length if that is more.
+# After that it goes on only while its state is changing, which bounds the cost for a run that has come to rest.
+_MIN_STEPS = 16
 _RUN_LENGTH_DIVISOR = 8  # the fraction is one over this
+# For other results it is continued for no more than `_MIN_STEPS`, nor once a variable has grown by this factor, since
+# `stop` may be there to save the work of a large population.
+_MAX_GROWTH = 2
+_MAX_CODES = 256  # for the combinations of findings. Beyond that, events are reported in groups
+
+
+class ValueAtStop(NamedTuple):
+    """An observer's results that are settled by the stop, as `final` is."""
+
+    label: str  # the observer's name
+    read: Callable[[Moment], State]  # gives the results, by the names for messages, if the run had one more moment
 
 
 class _Continuation(NamedTuple):
@@ -35,66 +51,140 @@ class _Continuation(NamedTuple):
     state: State
     solver_state: tuple[Tree, ...]
     is_active: jax.Array
-    warning: jax.Array  # as a code
+    counted: jax.Array  # the number, from 1, of a counted output that has moved; or 0
+    at_stop: jax.Array  # the same, of a value at the stop
+    has_moved: jax.Array  # whether any output has
 
 
-def _warning(name: str, label: str, is_a_statistic: bool) -> Fault:
-    """The warning that the observer `label` counts a held value of the output `name`."""
-    leave_out = f"leave {name} out of {'the statistic' if is_a_statistic else '`variables`'}"
-    return Fault(
-        Status.ok,
-        f"`stop` held {name} at a value that the model would have left, and `{label}` counts that value at every later "
-        f"step. Remove `stop`, make it true only once {name} has come to rest, or {leave_out}",
-    )
+def _any(flags: Sequence[ArrayLike]) -> jax.Array:
+    return reduce(jnp.logical_or, flags, jnp.bool_(False))
 
 
-def held_outputs_in(causes: Iterable[str]) -> set[tuple[str, str]]:
-    """The output and the observer that are named by each of `causes` that is this module's warning."""
-    matches = (re.match(r"`stop` held (.+) at a value that .+?, and `(.+?)` counts", cause) for cause in causes)
-    return {(match[1], match[2]) for match in matches if match}
+def _differs(old: jax.Array, new: jax.Array, scale: jax.Array | None = None) -> jax.Array:
+    """Whether any element has changed. NaN does not count, since a stop may be there to avoid 0 / 0."""
+    old, new = jnp.asarray(old, float), jnp.asarray(new, float)
+    return (abs(new - old) > _MIN_RELATIVE_CHANGE * (abs(old) if scale is None else scale)).any()
 
 
-def _warning_if_changed(
-    system: System, held: State, state: State, t: jax.Array, uses: Sequence[StoppedStateUse]
-) -> Taint:
-    """The warning code for an output that differs between the held state and the continued one, or 0.
-
-    NaN does not count as a difference, since a stop may be there to avoid 0 / 0.
-    """
-    outputs = [system.at(t).outputs(candidate).value for candidate in (held, state)]
-    codes = []
-    for use in uses:
-        for name, scale in use.scales.items():
-            old, new = (value_for_key(system.model, values, name) for values in outputs)
-            has_changed = (abs(new - old) > _MIN_RELATIVE_CHANGE * scale).any() & (t <= use.until)
-            warning = _warning(name, use.label, is_a_statistic=use.label in system.model.statistics)
-            codes.append(jnp.where(has_changed, system.traced.code_of(warning), 0))
-    return merge_taints(*codes)
+def _number_of_last(flags: Sequence[jax.Array]) -> jax.Array:
+    """The number, from 1, of the last flag that is true; or 0."""
+    number = jnp.int32(0)
+    for index, flag in enumerate(flags, 1):
+        number = jnp.where(flag, jnp.int32(index), number)
+    return number
 
 
-def stopped_state_warning(
-    now: Moment, stopped_at: jax.Array, solver_state: tuple[Tree, ...], uses: Sequence[StoppedStateUse]
-) -> jax.Array:
-    """Continue a stopped run from step `stopped_at`, and return a warning's code if its outputs move, or else 0."""
-    dynamics = Dynamics(now.system.model)
-    until = jnp.stack([jnp.asarray(use.until, jnp.int32) for use in uses]).max()
-    last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _RUN_LENGTH_DIVISOR, MIN_STEPS))
+@dataclass(frozen=True)
+class StoppedRun:
+    """A run that has ended, and the ways in which its results may rest on its stop."""
 
-    def step(before: _Continuation) -> _Continuation:
-        t = before.t + before.is_active
-        system = now.system.only_if(before.is_active)
-        moved = dynamics.step(system, before.state, StepContext(t, now.rng(t)), before.solver_state)
-        has_no_fault = before.is_active & (taint_or_zero(moved.fault) == 0)
-        is_valid = has_no_fault & is_finite(moved.state)
-        code = taint_or_zero(_warning_if_changed(system.only_if(is_valid), now.state, moved.state, t, uses))
-        warning = jnp.where(has_no_fault, code, before.warning).astype(jnp.int32)
-        changes = jax.tree.map(lambda old, new: (old != new).any(), before.state, moved.state)
-        is_changing = jnp.stack([False, *jax.tree.leaves(changes)]).any()
-        goes_on = is_valid & (warning == 0) & ((t < last) | (is_changing & (t < until)))
-        return _Continuation(t, moved.state, moved.solver_state, goes_on, warning)
+    now: Moment  # its end, with the held state
+    stopped_at: jax.Array
+    steps: jax.Array
+    solver_state: tuple[Tree, ...]
+    counted: Sequence[StoppedStateUse]
+    at_stop: Sequence[ValueAtStop]
+    lacks_event: dict[str, jax.Array]  # by the event's name
+    is_searched: bool  # whether a search compares it with others, so that more findings are warnings and not notes
 
-    if not dynamics.remembers_the_past:
-        solver_state = dynamics.initial_solver_state(now.system, now.state)
-    is_held = now.system.is_live & now.stopped & (stopped_at < last)
-    start = _Continuation(stopped_at, now.state, solver_state, is_held, jnp.int32(0))
-    return lanes.while_any(lambda so_far: so_far.is_active, step, start).warning
+    def check(self) -> tuple[jax.Array, jax.Array]:
+        """Return the code of the run's warnings and notes, or 0, and whether a result counts a wrongly held value."""
+        ended = self._continue()
+        held_findings = ["", *self._held_findings()]
+        counted_names = sum(len(use.scales) for use in self.counted)
+        index = jnp.where(ended.at_stop > 0, counted_names + ended.at_stop, 0)
+        index = jnp.where(ended.counted > 0, ended.counted, index)
+
+        # The index gains a binary digit for whether the run has moved, and one for each group of events that it lacks.
+        groups = self._event_groups(len(held_findings))
+        digits = [self._is_cut_short & _any([self.lacks_event[name] for name in group]) for group in groups]
+        if groups:
+            digits.insert(0, ended.has_moved)
+        for digit in digits:
+            index = 2 * index + digit
+        combinations = list(itertools.product((False, True), repeat=len(digits)))
+        codes = [self._code(held, groups, *flags) for held in held_findings for flags in combinations]
+        return jnp.asarray(codes, jnp.int32)[index], ended.counted > 0
+
+    @property
+    def _is_cut_short(self) -> jax.Array:
+        return self.now.system.is_live & self.now.stopped & (self.stopped_at < self.steps)
+
+    def _held_findings(self) -> Iterator[str]:
+        """The finding for each counted output, and then for each value at the stop."""
+        for use in self.counted:
+            is_a_statistic = use.label in self.now.system.model.statistics
+            yield from (stop_findings.counted_value(name, use.label, is_a_statistic) for name in use.scales)
+        prefix = "" if self.is_searched else stop_findings.NOTE_PREFIX
+        for value in self.at_stop:
+            yield from (prefix + stop_findings.value_at_stop(name, value.label) for name in value.read(self.now))
+
+    def _event_groups(self, held_findings: int) -> list[list[str]]:
+        """Divide the events into groups that are reported together. Unless there are many, each is alone."""
+        names = list(self.lacks_event)
+        count = min(len(names), max((_MAX_CODES // (2 * held_findings)).bit_length() - 1, 1))
+        return [names[first::count] for first in range(count)]
+
+    def _code(self, held_finding: str, groups: list[list[str]], has_moved: bool = False, *lacks: bool) -> int:
+        """Register one combination of findings, and return its code."""
+        prefix = "" if self.is_searched and has_moved else stop_findings.NOTE_PREFIX
+        events = itertools.chain(*itertools.compress(groups, lacks))
+        lines = [held_finding, *(prefix + stop_findings.missed_event(name, has_moved) for name in events)]
+        cause = "\n".join(filter(None, lines))
+        return self.now.system.traced.code_of(Fault(Status.ok, cause)) if cause else 0
+
+    def _compare(self, held: Moment, moved: Moment) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Compare the held state with a continued one, for the last three fields of `_Continuation`."""
+        counted = [
+            _differs(held.output(name), moved.output(name), scale) & (held.t <= use.until)
+            for use in self.counted
+            for name, scale in use.scales.items()
+        ]
+        pairs = [zip(value.read(held).values(), value.read(moved).values(), strict=True) for value in self.at_stop]
+        at_stop = [_differs(old, new) for old, new in itertools.chain(*pairs)]
+        outputs = [_differs(held.outputs[name], moved.outputs[name]) for name in held.outputs if self.lacks_event]
+        return _number_of_last(counted), _number_of_last(at_stop), _any(outputs)
+
+    def _continue(self) -> _Continuation:
+        """Continue the run from its stop, for as long as that may show something more."""
+        now = self.now
+        stopped_at = self.stopped_at
+        dynamics = Dynamics(now.system.model)
+        until = reduce(jnp.maximum, [jnp.asarray(use.until, jnp.int32) for use in self.counted], jnp.int32(0))
+        last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _RUN_LENGTH_DIVISOR, _MIN_STEPS))
+        lacks_an_event = _any(list(self.lacks_event.values()))
+
+        def step(before: _Continuation) -> _Continuation:
+            t = before.t + before.is_active
+            system = now.system.only_if(before.is_active)
+            moved = dynamics.step(system, before.state, StepContext(t, now.rng(t)), before.solver_state)
+            has_no_fault = before.is_active & (taint_or_zero(moved.fault) == 0)
+            is_valid = has_no_fault & is_finite(moved.state)
+            held = replace(now, system=system.only_if(is_valid).at(t), t=t, collector=FaultCollector())
+            counted, at_stop, has_moved = self._compare(held, replace(held, state=moved.state))
+            counted = jnp.where(has_no_fault & (before.counted == 0), counted, before.counted)
+            at_stop = jnp.where(has_no_fault & (before.at_stop == 0), at_stop, before.at_stop)
+            has_moved = before.has_moved | (has_no_fault & has_moved)
+
+            def any_leaf(test: Callable[[jax.Array, jax.Array], jax.Array], old: State) -> jax.Array:
+                return _any([flags.any() for flags in jax.tree.leaves(jax.tree.map(test, old, moved.state))])
+
+            is_changing = any_leaf(jnp.not_equal, before.state)
+            may_be_counted = (counted == 0) & ((t < last) | (is_changing & (t < until)))
+            is_undecided = (bool(self.at_stop) & (counted + at_stop == 0)) | (lacks_an_event & ~has_moved)
+            is_soon = (t - stopped_at < _MIN_STEPS) & (t < self.steps) & ~any_leaf(_has_grown, now.state)
+            goes_on = is_valid & (may_be_counted | (is_undecided & is_soon & (is_changing | self.is_searched)))
+            return _Continuation(t, moved.state, moved.solver_state, goes_on, counted, at_stop, has_moved)
+
+        solver_state = self.solver_state
+        if not dynamics.remembers_the_past:
+            solver_state = dynamics.initial_solver_state(now.system, now.state)
+        is_needed = self._is_cut_short & ((stopped_at < last) | bool(self.at_stop) | lacks_an_event)
+        none = jnp.int32(0)
+        start = _Continuation(stopped_at, now.state, solver_state, is_needed, none, none, jnp.bool_(False))
+        return lanes.while_any(lambda so_far: so_far.is_active, step, start)
+
+
+def _has_grown(held: jax.Array, moved: jax.Array) -> jax.Array:
+    """Whether each element that was not 0 has grown by `_MAX_GROWTH`."""
+    return (held != 0) & (abs(moved.astype(float)) > _MAX_GROWTH * abs(held.astype(float)))

@@ -17,7 +17,6 @@ from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_su
 from sweep.request.options.figures import read_dimensions
 from sweep.request.types.axes import Numbers
 from sweep.store.descriptions import drop_empty_attrs, origin_name, without_inherited_attrs
-from sweep.store.held_outputs import held_outputs
 from sweep.store.reading import as_dataset
 from sweep.store.variables import stored_request
 
@@ -25,6 +24,7 @@ from .comparing import RESULT_NAMES, Comparison
 from .information import MIN_SETS_FOR_REGRESSION
 from .objectives import Objective
 from .ranking import pareto_front
+from .stopped_runs import check_stopped_runs
 from .uncertainty import Uncertainty
 
 # The long name of each result. Those with a place for the objective's name are in its units.
@@ -66,22 +66,6 @@ def _read_objectives(ds: xr.Dataset, goals: Sequence[tuple[str, object]]) -> lis
     if len(set(names)) < len(names):
         raise SweepError(f"The objective {max(names, key=names.count)!r} is named twice.")
     return objectives
-
-
-def _check_held_outputs(ds: xr.Dataset, objectives: list[Objective]) -> None:
-    """Refuse an objective that counts what `stop` wrongly held, and warn of one that may."""
-    for output, observer in sorted(held_outputs(ds.attrs)):
-        problem = (
-            f"In some runs, `stop` held {output} at a value that the model would have left, and `{observer}` counted "
-            "it at every later step. An alternative could win by stopping."
-        )
-        fix = f"Run the sweep again with no `stop`, or one that is true only once {output} has come to rest."
-        for objective in objectives:
-            result = objective.quantity.column
-            if result in (observer, f"{output}_{observer}"):
-                raise SweepError(f"{problem} {fix}")
-            if not (objective.quantity.is_proportion or objective.is_event_time or result.endswith("_final")):
-                warnings.warn(f"{problem} If {objective.name} rests on that: {fix}", SweepWarning, stacklevel=4)
 
 
 def _read_dims(key: str, given: object, known: list[str]) -> list[str]:
@@ -273,7 +257,7 @@ def decide(
     _check_summary_is_whole(ds)
     goals = [("maximise", maximise), ("maximise", maximize), ("minimise", minimise), ("minimise", minimize)]
     objectives = _read_objectives(ds, goals)
-    _check_held_outputs(ds, objectives)
+    stop_warnings = [message for objective in objectives for message in check_stopped_runs(objective)]
     kept, among, over = _choose_dims(ds, objectives, given)
     coords = {name: coord.variable for name, coord in ds.coords.items() if set(coord.dims) <= {*kept, *among}}
     if taken := [name for name in (*RESULT_NAMES, "parameter", "objective") if name in (*coords, *kept, *among)]:
@@ -286,7 +270,7 @@ def decide(
     comparisons = [Comparison(objective, kept, among, uncertainty) for objective in objectives]
     results = [comparison.results() for comparison in comparisons]
     messages = [message for pair in zip(comparisons, results, strict=True) for message in _warnings(*pair)]
-    for message in dict.fromkeys(messages):
+    for message in dict.fromkeys([*stop_warnings, *messages]):
         warnings.warn(message, SweepWarning, stacklevel=3)
 
     variables = results[0]

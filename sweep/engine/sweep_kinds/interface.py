@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -34,6 +34,8 @@ class SweepKind(ABC):
     noise_switches: frozenset[frozenset[str]]  # replicates cannot differ if a parameter in each of these sets is 0
     counts_events: bool
     bundle: int  # the replicates that are always added up together
+    # Jobs add to this whatever they find that the user must be warned of. It is kept with the causes that runs give.
+    found_warnings: set[str] = field(default_factory=set, compare=False)
 
     unit: ClassVar[str] = "cell"
     is_adaptive: ClassVar[bool] = False  # whether a cell's results decide how many runs it gets

@@ -1,6 +1,5 @@
 """The sweep that keeps each cell's threshold: the parameter value at which a proportion or a mean crosses a level."""
 
-import warnings
 from collections.abc import Generator
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +13,7 @@ from sweep.engine.statistics.quantities import Quantity
 from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec
 from sweep.engine.statistics.summaries import status_columns
 from sweep.kernels.elements import declared_param
-from sweep.kernels.errors import SweepError, SweepWarning
+from sweep.kernels.errors import SweepError
 from sweep.request.checked import Request
 from sweep.request.options.adaptive import ThresholdSpec
 from sweep.store.variables import STATUSES, Column, VariableSpec
@@ -188,11 +187,10 @@ class Threshold(SearchSweep):
                 self.subtotal_spec, [censored], cells[rows], estimates.edges[rows, index, 1:2]
             )
             if (sums.means > 0).any():
-                message = (
-                    f"At the threshold of {self.search.names[index]}, some runs end without the event, and count as "
-                    "the last time. So it is the threshold of a mean that is too low. Give more steps."
+                self.found_warnings.add(
+                    f"at the threshold of {self.search.names[index]}, they end without the event, and count as the "
+                    "last time. So it is the threshold of a mean that is too low. Give more steps"
                 )
-                warnings.warn(message, SweepWarning, stacklevel=2)
 
     def job(self, units: Units) -> Job:
         cells = np.asarray(units)
