@@ -102,19 +102,22 @@ def _count_events_in_runs(ds: xr.Dataset, event: str, times: np.ndarray) -> _Eve
     return _EventCounts(runs, counts.cumsum(-1), horizon)
 
 
+def _has_exact_times(summary: xr.Dataset) -> bool:
+    """Whether a summary's events can happen only at the times by which it counts them."""
+    request = stored_request(summary)
+    has_every_step = "steps" not in request or summary.sizes[RISK_TIME] == request["steps"] + 1
+    solver = request.get("solver", {})
+    comes_between_steps = solver.get("locate") or solver.get("method") == "exact" or "calculus" in solver
+    return has_every_step and not comes_between_steps
+
+
 def _count_events_in_summary(ds: xr.Dataset, event: str, times: np.ndarray) -> _EventCounts:
     """Count each cell's events by each of `times`, from the counts by time that a summary stores."""
     runs = ds["status_count"].sel(status_label="ok", drop=True).where(ds["status"] >= 0, 0)
     stored_times = ds[RISK_TIME].values
-    request = stored_request(ds)
     time_indices = np.searchsorted(stored_times, times * (1 + _TIME_RTOL), "right") - 1
-    has_every_step = "steps" not in request or len(stored_times) == request["steps"] + 1
-    solver = request.get("solver", {})
-    comes_between_steps = solver.get("locate") or solver.get("method") == "exact" or "calculus" in solver
     # A time may be typed to about six digits, whatever its unit.
-    if (comes_between_steps or not has_every_step) and not np.allclose(
-        stored_times[time_indices], times, rtol=1e-5, atol=0
-    ):
+    if not _has_exact_times(ds) and not np.allclose(stored_times[time_indices], times, rtol=1e-5, atol=0):
         raise read.refuse("times", times.tolist(), f"this summary counts events only by the times in {RISK_TIME}")
     if stored_times[0] != 0:
         raise SweepError(f"The summary has been cut along {RISK_TIME}, so events are missing. Cut the risk instead.")
@@ -334,10 +337,10 @@ def risk(
         A dataset with `risk` and its interval, `risk_low` to `risk_high`, along `time`; the number of `runs` used; and
         `median_time`, the first time by which the risk is a half, or NaN if it stays under a half. If you give `times`,
         the median is one of them. A summary counts events only by the times in `risk_time`, so its median is one of
-        those. A result that keeps every run also gives `mean_time`, with its interval, `mean_time_low` to
-        `mean_time_high`. If runs are censored, it assumes that the hazard in the second half of their length holds for
-        ever. It is NaN if that half has under 20 events, or if the hazard is still changing in it. The interval
-        allows for a slight trend in the hazard.
+        those. `mean_time` has an interval too, `mean_time_low` to `mean_time_high`. If runs are censored, it assumes
+        that the hazard in the second half of their length holds for ever. It is NaN if that half has under 20 events,
+        if the hazard is still changing in it, or if `stop` ended runs without the event. The interval allows for a
+        slight trend in the hazard.
 
     Example:
         >>> import sweep
@@ -370,8 +373,8 @@ def risk(
         median = _median_time_from_risk(curves)
     median_attrs = curves["time"].attrs | {"long_name": "first time by which the risk is a half"}
     curves["median_time"] = curves["runs"].dims, median, median_attrs
-    if name in ds:
-        estimates = mean_time.mean_time_from_runs(ds, name, pooled, float(level))
+    if name in ds or {f"{name}_mean", f"{name}_sem"} <= set(ds.data_vars):
+        estimates = mean_time.mean_times(ds, name, pooled, float(level), name in ds or _has_exact_times(ds))
         ends = [f": {end} end of the {100 * level:g}% interval" for end in ("lower", "upper")]
         for key, values, suffix in zip(mean_time.NAMES, estimates, ["", *ends], strict=True):
             attrs = {"long_name": f"mean time{suffix}", "assumes": mean_time.ASSUMPTION}

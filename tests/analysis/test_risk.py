@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import sweep
-from sweep.analysis.mean_time import estimate_mean_time
+from sweep.analysis.mean_time import NAMES, estimate_mean_time
 from tests.toy import hazard, stepping, toy
 
 KEYS = {"grid": {"h": {"geomspace": [1e-4, 0.3, 400]}}, "replicates": 300, "steps": 30, "observe": ["death"]}
@@ -56,8 +56,9 @@ def test_a_summary_and_a_store_give_the_same(dt):
     keys = KEYS | {"dt": dt, "grid": {"h": [0.01, 0.2]}, "figures": False}
     sweep.run(hazard, **keys, summary=True, output="a.zarr")
     whole = sweep.run(hazard, **keys)
-    without_mean = sweep.risk(whole).drop_vars(["mean_time", "mean_time_low", "mean_time_high"])
-    xr.testing.assert_identical(sweep.risk("a.zarr"), without_mean)
+    from_summary = sweep.risk("a.zarr")
+    xr.testing.assert_identical(from_summary.drop_vars(NAMES), sweep.risk(whole).drop_vars(NAMES))
+    xr.testing.assert_allclose(from_summary, sweep.risk(whole), rtol=1e-9)
     some = sweep.risk("a.zarr", times=[3 * dt, 7.5 * dt])
     np.testing.assert_array_equal(some["risk"], sweep.risk(whole)["risk"][:, [3, 7]])
     np.testing.assert_array_equal(some["risk"], sweep.risk(whole, times=[3 * dt, 7.5 * dt])["risk"])
@@ -217,3 +218,40 @@ def test_there_is_no_mean_time_if_many_runs_stop_without_the_event():
 def test_there_is_no_mean_time_from_few_events_or_a_changing_hazard(shape, horizon):
     times = np.random.default_rng(0).weibull(shape, 20_000)
     assert np.isnan(mean_times(times, horizon)).all()
+
+
+@pytest.mark.parametrize("horizon", [3, 40])
+def test_a_summary_of_times_between_steps_gives_nearly_the_mean_time_of_its_runs(horizon):
+    times = np.random.default_rng(0).exponential(2, 20_000)
+    seen = np.minimum(times, horizon)
+    edges = np.linspace(0, horizon, 13)
+    summary = xr.Dataset(
+        {
+            "status": 0,
+            "status_count": ("status_label", [len(times)]),
+            "death_mean": seen.mean(),
+            "death_sem": stats.sem(seen),
+            "death_censored_share": np.mean(times > horizon),
+            "death_count": ("risk_time", [0, *np.histogram(times, edges)[0]]),
+        },
+        {"status_label": ["ok"], "risk_time": edges},
+        {"request": '{"steps": 12, "solver": {"locate": true}}'},
+    )
+    found = sweep.risk(summary)
+    np.testing.assert_allclose([found[name] for name in NAMES], mean_times(times, horizon), rtol=2e-3)
+
+
+@pytest.mark.parametrize("summary", [False, True])
+def test_the_interval_of_a_pooled_mean_time_allows_for_the_sample(summary):
+    chances = np.random.default_rng(0).uniform(0.1, 0.5, 20)
+    keys = {"replicates": 300, "steps": 200, "observe": ["death"], "summary": summary}
+    found = sweep.risk(sweep.run(hazard, sample={"table": {"h": np.tile(chances, 3)}}, **keys), over="sample")
+    margin = stats.t.ppf(0.975, 19) * stats.sem(1 / chances)
+    assert (found["mean_time_high"] - found["mean_time_low"]).item() == pytest.approx(2 * margin, rel=0.1)
+
+
+def test_the_shorter_of_joined_summaries_does_not_win_by_having_less_time_for_the_event():
+    keys = {"replicates": 300, "observe": ["death"], "summary": True}
+    sweeps = [sweep.run(hazard, grid={"h": [h]}, steps=steps, **keys) for h, steps in [(0.02, 30), (0.1, 2)]]
+    with pytest.warns(sweep.SweepWarning, match="left out"):
+        assert sweep.decide(xr.concat(sweeps, "h", join="outer"), minimise="death")["best"].values.tolist() == [1, 0]

@@ -10,7 +10,7 @@ from sweep import values as read
 from sweep.engine.statistics.quantities import Quantity, quantity
 from sweep.kernels.errors import SweepError
 from sweep.store.descriptions import ANCILLARY, was_replaced
-from sweep.store.variables import Column, event_names, flag_meanings, slabs
+from sweep.store.variables import RISK_TIME, Column, event_names, flag_meanings, slabs
 
 _TIME_RTOL = 1e-6  # times may be held in float32
 
@@ -213,6 +213,9 @@ class Objective:
             # Where sweeps of different lengths were joined, a shorter run had less chance of the event.
             time = _read(self.ds[self.name].variable, indexer)
             values = values.where(((values == 1) & time.notnull()) | (time >= self._last_time * (1 - _TIME_RTOL)))
+        elif self._is_event_probability and (counts := self.ds.get(f"{self.name}_count")) is not None:
+            at_the_end = _read(counts.variable, indexer | {RISK_TIME: -1})  # NaN in the shorter of joined summaries
+            values = values.where((values == 1) | at_the_end.notnull())
         if "status" in self.ds:
             values = values.where(_read(self.ds["status"].variable, indexer) == 0)
         return values.where(abs(values) < np.inf)
