@@ -12,7 +12,7 @@ from scipy import stats
 
 import sweep
 from examples import rescue
-from sweep.kernels.draws import Means, Rng
+from sweep.kernels.draws import Means, Rng, inversion
 from sweep.kernels.draws.shuffling import shuffle
 from sweep.kernels.runtime.lanes import broods
 from tests.toy import stepping
@@ -130,6 +130,41 @@ def test_faults_on_concrete_arrays_are_raised_at_once(count, message):
 def test_mistakes_are_explained(mistake, message):
     with pytest.raises(sweep.SweepError, match=message):
         sweep.run(stepping(lambda x, p, t, rng: mistake(p, rng), n=3.0), steps=1)
+
+
+@pytest.mark.parametrize("observer", ["growth", {"invasion": {"invader": "mass"}}], ids=str)
+def test_observers_of_a_rare_population_are_refused(observer):
+    def step(state, p, t, rng):
+        mass = state["mass"]
+        born = sweep.births(mass > 0, rng.poisson(mass))
+        return {"mass": born.fill(0.9 * mass, 0.1 * mass[born.parent])}
+
+    model = sweep.Model(init=lambda p, rng: {"mass": jnp.zeros(8).at[0].set(1)}, step=step, params={})
+    with pytest.raises(sweep.SweepError, match=r"cannot pass through sweep\.births"):
+        sweep.run(model, steps=4, observe=[observer])
+
+
+@pytest.mark.thorough
+def test_the_manuals_guards_leave_out_a_pick_from_nobody():
+    def step(state, p, t, rng):
+        alive, z = state["alive"], state["z"]
+        mate = rng.choice(4, jax.nn.softmax(-200 * z, where=alive), 4)
+        caught = rng.choice(4, alive / alive.sum())
+        return {"alive": alive & (jnp.arange(4) != caught), "z": z, "mates": z[mate].sum(where=alive)}
+
+    start = {"alive": np.arange(4) < 2, "z": np.ones(4), "mates": 0.0}
+    ds = sweep.run(sweep.Model(init=lambda p, rng: start, step=step, params={}), steps=4)
+    assert ds["mates"].values.ravel().tolist() == [0, 2, 1, 0, 0]
+
+
+def test_a_draw_that_is_batched_on_only_some_operands_is_not_taken_for_a_brood():
+    def is_brood(u, axis):
+        draw = jax.vmap(lambda u, rate: inversion.poisson(u, rate, jax.lax.optimization_barrier), (axis, 0))
+        (call,) = jax.make_jaxpr(draw)(u, np.ones((2, 5))).eqns
+        return broods.is_brood_draw(call, {(2, 5)})
+
+    assert is_brood(np.ones((2, 5)), 0)
+    assert not is_brood(np.ones(5), None)
 
 
 def chain_step(state, p, t, rng):
@@ -270,19 +305,33 @@ CENSUSES = {"time": "t", "columns": {"N": "N"}}
 
 @pytest.fixture
 def counts(tmp_path):
-    (tmp_path / "counts.csv").write_text("t,N\n1,3\n2,5\n3,6\n4,7\n")
+    (tmp_path / "counts.csv").write_text("t,N\n1,3\n2,5\n3,0\n4,2\n")
     return str(tmp_path / "counts.csv")
 
 
+def trapping_step(state, p, t, rng):
+    """CHAIN, with one animal caught at random. Unless `is_guarded`, that is done even where none is left."""
+    alive = state["alive"]
+    caught = rng.choice(p.slots, alive / alive.sum())
+    return chain_step(state, p, t, rng) | {"caught": jnp.where(alive.any() | (p.is_guarded == 0), caught, 0)}
+
+
+TRAPPING = CHAIN.replace(
+    init=lambda p, rng: CHAIN.init(p, rng) | {"caught": 0},
+    step=trapping_step,
+    params=CHAIN.params | {"is_guarded": 1.0},
+)
+
+
 @pytest.mark.thorough
-def test_a_filter_is_flagged_if_some_particles_outgrow_their_slots_and_verify_finds_no_mismatch(counts):
+def test_a_filter_is_flagged_if_some_particles_fail_and_verify_finds_no_mismatch(counts):
     observe = [{"log_likelihood": CENSUSES | {"data": counts, "particles": 200}}]
-    with pytest.warns(sweep.SweepWarning, match="outgrew its 16 slots"):
-        ds = sweep.run(
-            CHAIN, params={"slots": 16, "N0": 4}, grid={"b": [0.2, 2.5]}, steps=4, observe=observe, verify=True
-        )
-    assert ds["status"].values.ravel().tolist() == [0, 1]
-    assert np.isnan(ds["log_likelihood"].values.ravel()).tolist() == [False, True]
+    cases = {"sound": {"b": 0.2}, "too many": {"b": 2.5, "N0": 8}, "nobody": {"b": 0.2, "is_guarded": 0}}
+    keys = {"params": {"slots": 16, "N0": 4}, "grid": {"case": {"cases": cases}}, "steps": 4}
+    with pytest.warns(sweep.SweepWarning, match="(?s)(?=.*outgrew its 16 slots)(?=.*rng.choice got a bad argument)"):
+        ds = sweep.run(TRAPPING, **keys, observe=observe, verify=True)
+    assert ds["status"].values.ravel().tolist() == [0, 1, 2]
+    assert np.isnan(ds["log_likelihood"].values.ravel()).tolist() == [False, True, True]
 
 
 @pytest.mark.exhaustive

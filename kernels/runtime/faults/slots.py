@@ -1,6 +1,6 @@
 """Detecting a population that outgrows its slots, and numbers of offspring that are not counts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr
 from sweep.kernels.individuals import BAD_COUNT, has_bad_count, has_too_few_slots
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Path
-from sweep.kernels.runtime.statuses import Fault, Status, status_of
+from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.slots import assign_slots_p
 
 
@@ -38,10 +38,9 @@ def with_assignments(code: Code) -> Code:
     return ClosedJaxpr(code.jaxpr.replace(outvars=[*code.jaxpr.outvars, *assignments]), code.consts)
 
 
-def shortage_codes(code: Code, watched: Mapping[Path, Sequence[int]]) -> list[int]:
-    """Pick those that stand for too few slots from the codes of a function's faults."""
-    paths = [path for path, equation in jaxprs.walk(code) if equation.primitive is assign_slots_p]
-    return [fault for path in paths for fault in watched[path] if status_of(fault) == Status.overflow]
+def has_slots(code: Code) -> bool:
+    """Test whether a jaxpr adds individuals to a population."""
+    return any(equation.primitive is assign_slots_p for equation in jaxprs.equations(code))
 
 
 def has_fault(status: Status, inputs: Sequence[jax.Array]) -> jax.Array:

@@ -88,8 +88,8 @@ class Filter(EnsembleAnalysis):
         `effective`, `step`, `series` and the fault code describe the census with the fewest effective particles. If the
         run has the parameter `SITE`, only that series is filtered.
 
-        One particle with too few slots for its individuals is a fault of the run, since it might have explained the
-        counts. `value` is then too low, but is still given.
+        In a model of individuals, one particle's fault, such as too few slots, is a fault of the run, since that
+        particle might have explained the counts. `value` is then too low, but is still given.
         """
         assert inputs.censuses
         series_indexes = jnp.arange(len(inputs.censuses.counts), dtype=jnp.int32)
@@ -285,7 +285,7 @@ class _SeriesFilter:
         return self._map(particles, particle_warning, jnp.int32(0)).max()
 
     def _shortage(self, particles: Particles, t: jax.Array | int) -> jax.Array | None:
-        """The fault code of any particle that has outgrown its slots by step t, or 0. None if the model has no slots.
+        """The fault code of any particle by step t, such as for too few slots, or 0. None if the model has no slots.
 
         Steps after the last one that the results depend on do not count.
         """

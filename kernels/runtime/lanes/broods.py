@@ -23,11 +23,13 @@ def offspring_shapes(jaxpr: Code) -> set[tuple[int, ...]]:
 
 
 def is_brood_draw(equation: Equation, shapes: set[tuple[int, ...]]) -> bool:
-    """Test whether an equation calls our Poisson sampler on arrays that have one of these shapes."""
+    """Test whether an equation calls our Poisson sampler on arrays that all have one of these shapes."""
     if not shapes or equation.primitive.name != "jit" or equation.params["name"] != "poisson":
         return False
     is_ours = source_file(equation.params["jaxpr"]) == inversion.__file__
-    return is_ours and len(equation.outvars) == 1 and equation.outvars[0].aval.shape in shapes
+    # After `jax.vmap`, the call may have a new axis on only some of its operands.
+    own_shapes = {array.aval.shape for array in (*equation.invars, *equation.outvars)}
+    return is_ours and len(equation.outvars) == 1 and len(own_shapes) == 1 and own_shapes <= shapes
 
 
 def poisson(u: jax.Array, rate: jax.Array, complement: jax.Array | None = None) -> jax.Array:

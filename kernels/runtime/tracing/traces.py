@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from sweep.kernels.draws import Means, Rng
+from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime import jaxprs, lanes
 from sweep.kernels.runtime.faults import slots
@@ -222,9 +223,26 @@ class TracedModel:
         return self.faults[code // CAUSE_STRIDE - 1].cause
 
     @property
+    def has_individuals(self) -> bool:
+        """Whether any function traced so far puts individuals into slots."""
+        return any(map(slots.has_slots, self.codes))
+
+    def refuse_individuals(self, observer: str) -> None:
+        """Raise an error if the model has individuals, since a tangent would miss all their births and deaths."""
+        if self.has_individuals:
+            raise SweepError(
+                f"`{observer}` follows an infinitely rare population, which cannot pass through sweep.births or "
+                "sweep.arrivals. Start runs with a few individuals, and observe how their mean number grows."
+            )
+
+    @property
     def shortage_codes(self) -> list[int]:
-        """The codes of the faults in which a population outgrows its slots, in the functions traced so far."""
-        return [code for trace in self._traces.values() for code in slots.shortage_codes(trace.code, trace.watched)]
+        """The codes of the faults that no particle of a filter may have. Only a model of individuals has any.
+
+        Too few slots, or a pick from nobody, befalls only some particles, and those might have explained the counts.
+        """
+        watched = [codes for trace in self._traces.values() for codes in trace.watched.values()]
+        return [code for codes in watched for code in codes] if self.has_individuals else []
 
     @property
     def may_lack_derivatives(self) -> bool:
@@ -264,8 +282,9 @@ class TracedModel:
             attempt = trace_soundly(function, apply, shapes, ends_with_step)
             if role in ("init", "step"):
                 warn_of_a_fixed_key(function, attempt.code, shapes)
+            place = role.removesuffix(", counted as None")  # a transition's role is in the identity, so cannot change
             watched = {
-                path: [self.code_of(fault._replace(cause=f"in `{role}`, {fault.cause}")) for fault in faults]
+                path: [self.code_of(fault._replace(cause=f"in `{place}`, {fault.cause}")) for fault in faults]
                 for path, faults in attempt.faults.items()
             }
             model_file = file_of(function)

@@ -105,6 +105,7 @@ class RarePopulation:
             after, grown = Dynamics(system.model).step_with_tangent(
                 system, state, tangent, StepContext(t, self.now.rng(t))
             )
+        system.traced.refuse_individuals("growth")
         return Projected(after, self._as_vector(grown.vector), jnp.asarray(grown.log_scale, float), grown.residuals)
 
     def project(

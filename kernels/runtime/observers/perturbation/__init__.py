@@ -226,6 +226,8 @@ class PerturbationGrowth(Reducer):
         tangent = ScaledTangent(change, within=mask, residuals=memory.residuals, density=memory.density)
         with explain_jvp_errors("`lyapunov` and `invasion` need"):
             after, grown = now.repeat_step(base, tangent, even_if_stopped=self.follows_a_copy)
+        if self.invading:
+            now.system.traced.refuse_individuals("invasion")
         memory = memory._replace(peaks=self._update_peaks(memory.peaks, after.value, now.t))
         grown_change = mask_tangent(grown.vector, mask)
         direction = to_units(grown_change, memory.units)
