@@ -47,11 +47,11 @@ def test_a_write_that_was_cut_off_is_never_added_to(written, then, monkeypatch):
     put = writing._write_atomically
     files = []
 
-    def put_some(file, data, check, replaces_results=False):
-        if replaces_results and len(files) == written:
+    def put_some(file, data, check, must_last=False):
+        if must_last and len(files) == written:
             raise KeyboardInterrupt
-        files.extend([file] * replaces_results)
-        put(file, data, check, replaces_results)
+        files.extend([file] * must_last)
+        put(file, data, check, must_last)
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
         patched.setattr(writing, "_write_atomically", put_some)
