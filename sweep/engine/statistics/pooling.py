@@ -15,6 +15,7 @@ import numpy as np
 
 from sweep.engine.run_ranges import RunRanges
 from sweep.kernels.runtime.statuses import Status
+from sweep.numerics.batch_means import autocorrelation_length, batch_length
 from sweep.request.axes.design import Design, unravel_index
 from sweep.store.variables import STATUSES
 
@@ -86,6 +87,13 @@ def norm(residuals: np.ndarray) -> np.ndarray:
         return unit[..., 0] * np.sqrt(np.square(residuals / np.where(unit > 0, unit, 1)).sum(-1))
 
 
+def _is_sorted(values: np.ndarray) -> bool:
+    """Whether numbers rise or fall all the way, with too many levels to be the labels of a few chains."""
+    if values.dtype.kind not in "fiu" or len(np.unique(values)) < MIN_RANDOM_ROWS:
+        return False
+    return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+
+
 @dataclass(frozen=True)
 class Pools:
     """The division of a design into pools, and of each pool's runs into blocks.
@@ -129,17 +137,32 @@ class Pools:
         """The number of the sample's distinct draws, or else of replicates, that are divided into blocks."""
         return int(self.design.draw_of_each_set.max()) + 1 if self.has_blocks_of_sets else self.replicates
 
+    @cached_property
+    def _autocorrelation_length(self) -> int:
+        """About how many neighbouring units are worth an independent one: over 1 if they are a Markov chain's draws."""
+        if not self.has_blocks_of_sets or self.design.drawn_sample:
+            return 1
+        _, first_rows = np.unique(self.design.draw_of_each_set, return_index=True)
+        sample = self.design.axes[-1]
+        numbers = [values for name, values in sample.values.items() if name not in sample.tables and values.ndim == 1]
+        columns = [values[first_rows] for values in numbers]
+        if any(map(_is_sorted, columns)):  # the neighbours in a sorted table are alike, but it is not a chain
+            return 1
+        return max(map(autocorrelation_length, columns), default=1)
+
     @property
     def independent_runs(self) -> int:
         """A number of independent runs that a pool's runs are worth at the least."""
         if self.has_blocks_of_sets:
-            return self.independent_units
+            return self.independent_units // self._autocorrelation_length
         unpaired = [size for dim, size in self.pooled_sizes.items() if not self.design.is_paired_along(dim)]
         return self.replicates * math.prod(unpaired)
 
     @property
     def blocks(self) -> int:
-        return min(self.independent_units, MAX_BLOCKS)
+        """The number of blocks. A chain that mixes slowly has fewer, so that each is long enough to be independent."""
+        units = self.independent_units
+        return min(units // batch_length(self._autocorrelation_length, units), MAX_BLOCKS)
 
     @property
     def longest_range(self) -> int:
