@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import sweep
+from sweep.engine.optimising import evolution, intervals
 from sweep.engine.worker import Worker
 from sweep.store import checkpoints
 from tests.conftest import assert_same_bits
@@ -33,6 +34,7 @@ def landscapes(p):
         "plane": x + 2 * y,
         "radius": p.size * (x**2 + y**2),
         "mixed": 500 * (x - n / 50) ** 2 + (n - 17.3) ** 2 / 300,
+        "drift": y + n,
         "cost": 0.1 * n,
         "utility": jnp.sqrt(p.shares) @ jnp.arange(1.0, 4),
         "spent": p.shares.sum(),
@@ -56,6 +58,8 @@ exact = sweep.Model(
 def noisy_start(p, rng):
     z = rng.normal()
     noise = jnp.sin(1e4 * p.x * z + 2 * np.pi * rng.uniform())  # unrelated at any two values, as under chaos
+    squared_distance = (p.x - p.a) ** 2 + (p.y - p.a) ** 2
+    slope = 0.2 * z * (p.x - p.y)
     return {
         "smooth": -((p.x - p.a - 0.3 * z) ** 2),
         "bowl": -((p.x - p.a - 0.3 * z) ** 2) - (p.x + p.y - 2 * p.a - 0.3 * rng.normal()) ** 2,
@@ -67,6 +71,10 @@ def noisy_start(p, rng):
         "x": p.x,
         "loss": 1000.0 * (rng.uniform() < 0.002 * p.x),
         "net": p.x - 1000.0 * (rng.uniform() < 0.004 * p.x**2),
+        "windfall": jnp.exp(10 * p.x * z - 50 * p.x**2 + p.x),  # whose mean is exp(x)
+        "survivor": jnp.where(z > 8 * p.x - 4, p.x, 0),
+        "twins": jnp.maximum(1 - 20 * squared_distance, 0.97 - 3 * ((p.x - 0.8) ** 2 + (p.y - 0.15) ** 2)) + slope,
+        "kink": slope - abs(p.x - p.a) - 2 * abs(p.y - p.a),
         "gamble": jnp.where(z > p.fails_beyond - 10 * p.x, jnp.nan, p.x),
     }
 
@@ -170,6 +178,27 @@ def test_the_interval_covers_the_optimum(objective, parameters):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("objective", ["twins", "kink"])
+def test_a_quadratic_does_not_hide_the_peak_of_a_noisy_objective(objective):
+    ds = find(noisy, XY, maximise=f"{objective}_final", grid={"a": {"linspace": [0.4, 0.6, 30]}}, replicates=128)
+    assert abs(ds["optimum"] - ds["a"]).max() < {"twins": 0.003, "kink": 0.001}[objective]
+    assert coverage(ds, ds["a"]) >= 0.92
+
+
+@pytest.mark.thorough
+def test_quadratics_save_runs_and_give_the_same_intervals(monkeypatch):
+    keys = {"maximise": "bowl_final", "grid": {"a": {"linspace": [0.4, 0.6, 30]}}, "replicates": 200}
+    guided = find(noisy, XY, **keys)
+    for stage in (evolution, intervals):
+        monkeypatch.setattr(stage, "can_be_modelled", lambda problem: False)
+    unguided = find(noisy, XY, **keys)
+    assert guided["status_count"].sum() < unguided["status_count"].sum() / 2
+    width = (unguided["optimum_high"] - unguided["optimum_low"]).mean("a")
+    for name in ("optimum", "optimum_low", "optimum_high"):
+        assert (abs(guided[name] - unguided[name]).mean("a") < 0.1 * width).all()
+
+
+@pytest.mark.thorough
 def test_the_value_of_pure_noise_is_unbiased():
     with pytest.warns(sweep.SweepWarning, match="flat"):
         ds = find(noisy, X, maximise="noise_final", grid=CENTRES, replicates=100)
@@ -212,6 +241,15 @@ def test_an_optimum_that_a_few_catastrophes_decide_is_flagged(question):
     with pytest.warns(sweep.SweepWarning, match="a few outlying runs"):
         ds = find(noisy, X, grid={"a": {"linspace": [0.1, 1, 50]}}, **question)
     assert (sweep.labels(ds["optimum_flag"]) == "too_few_replicates").mean() > 0.9  # the rest may never have seen one
+
+
+@pytest.mark.thorough
+def test_a_heavy_tail_that_may_hide_a_better_value_is_flagged():
+    grid = {"a": {"linspace": [0.1, 1, 50]}}
+    with pytest.warns(sweep.SweepWarning, match="a few outlying runs"):
+        ds = find(noisy, X, maximise="windfall_final", grid=grid)
+    assert (sweep.labels(ds["optimum_flag"]) == "too_few_replicates").mean() > 0.7  # in the rest, no run stood out
+    assert flags(find(noisy, X, maximise="survivor_final", grid=grid)) == {"found"}  # whose rare runs could not win
 
 
 def test_a_small_risk_needs_many_sampled_sets():
@@ -260,6 +298,22 @@ def test_the_spread_of_a_sample_counts_as_error():
     assert ds["optimum"].item() == pytest.approx(ds["a"].mean().item(), abs=1e-3)
     assert ds["optimum_value_sem"] == pytest.approx(((ds["a"].values - 0.5) ** 2).std() / 320**0.5, rel=0.35)
     assert 0.01 < (ds["optimum_high"] - ds["optimum_low"]).item() < 0.1
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("correlation", [0, 0.99])
+def test_the_error_allows_for_a_chains_autocorrelation(correlation):
+    """The objective is linear in a stationary AR(1) chain, so the variance of its mean has a closed form."""
+    draws = 4000
+    lags = np.arange(1, draws)
+    variance = (1 + 2 * ((1 - lags / draws) * correlation**lags).sum()) / draws
+    errors = []
+    for seed in range(12):
+        shocks = np.random.default_rng(seed).normal(size=2 * draws)
+        chain = signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], shocks)[draws:]
+        ds = find(exact, {"n": [0, 1]}, maximise="drift_final", sample=pd.DataFrame({"y": chain}), over="sample")
+        errors.append(ds["optimum_value_sem"].item())
+    assert np.square(errors).mean() ** 0.5 == pytest.approx(variance**0.5, rel=0.25)
 
 
 def fishery(state, p, t, rng):

@@ -2,6 +2,8 @@
 
 It needs only the order of the candidates, so it copes with cliffs, steps and constraints. SciPy's is not used because
 it takes one problem at a time, and a round of one cell's candidates would leave most of a device idle.
+
+Where a quadratic fits a generation, the next is placed round its maximum, which saves most of the later generations.
 """
 
 from typing import NamedTuple
@@ -10,6 +12,7 @@ import numpy as np
 
 from .candidates import Candidates
 from .problem import Problem, Running
+from .quadratics import Quadratics, can_be_modelled
 
 _CROSSOVER = 0.9  # the probability that a parameter is taken from the mutant. A high one can follow a ridge.
 _WEIGHTS = 0.4, 0.9  # the range of the weight of a difference
@@ -17,6 +20,10 @@ _ELITE = 0.2  # the fraction of the population towards which the others move
 _JUMPS = 0.5  # the probability of going all the way to one of those, which a member on a lower peak may need
 _QUORUM = 0.75  # the fraction of the population that must have converged
 _MARGIN_FRACTION = 0.1  # of what a safe margin on the constraints costs: a loss that sampling error makes moot
+_MAX_LEVERAGE = 4  # at the maximum of a quadratic, beyond which it is too far outside the population
+_GUIDED_RADIUS = 0.5  # of the offspring round that maximum, in lengths of its axes
+# The greatest SD of a last generation's scores, in standard errors. A wider one could straddle a second, narrow peak.
+_MAX_FINAL_VARIATION = 4
 
 
 class Evolved(NamedTuple):
@@ -24,7 +31,15 @@ class Evolved(NamedTuple):
 
     population: Candidates
     has_contracted: np.ndarray  # to within the tolerance of one point
-    has_levelled: np.ndarray  # so that the runs cannot tell its members apart
+    has_levelled: np.ndarray  # so that the runs cannot tell its members apart, or a quadratic has found their peak
+
+
+class _Guidance(NamedTuple):
+    """The offspring that a quadratic proposes for each cell. The last of them is at its maximum."""
+
+    positions: np.ndarray
+    is_useful: np.ndarray  # whether the quadratic fits well enough for them to be tried
+    is_final: np.ndarray  # whether it places the maximum far more precisely than the sampling error does
 
 
 def max_generations(dimensions: int) -> int:
@@ -56,10 +71,22 @@ def _offspring(problem: Problem, positions: np.ndarray, rng: np.random.Generator
 
     attraction = np.where(rng.random((size, 1)) < _JUMPS, 1, weight)
     steps = attraction * (positions[:, elite] - positions) + weight * (positions[:, first] - positions[:, second])
-    mutants = positions + np.where(is_mutated, steps, 0)
-    # Going half way to a bound, and not onto it, keeps the population from piling up there.
-    mutants = np.select([mutants < 0, mutants > 1], [positions / 2, (positions + 1) / 2], mutants)
-    return problem.box.snapped(mutants)
+    return problem.kept_inside(positions + np.where(is_mutated, steps, 0), positions)
+
+
+def _guidance(problem: Problem, population: Candidates) -> _Guidance:
+    """Fit a quadratic to each population, and propose offspring close round its maximum."""
+    if not can_be_modelled(problem):
+        nowhere = np.zeros(len(population.score), bool)
+        return _Guidance(population.position, nowhere, nowhere)
+    quadratics = Quadratics.fit(population)
+    peaks = quadratics.peaks()
+    leverage = quadratics.leverage(peaks.position)[:, 0]
+    is_useful = peaks.is_found & (leverage < _MAX_LEVERAGE)
+    scattered = peaks.scatter(problem, population.per_cell - 1, peaks.position, _GUIDED_RADIUS)
+    positions = np.concatenate([scattered, peaks.position], 1)
+    is_narrow = quadratics.variation < _MAX_FINAL_VARIATION * quadratics.noise
+    return _Guidance(positions, is_useful, is_useful & is_narrow & quadratics.is_precise & (leverage < 1))
 
 
 def evolve(
@@ -70,6 +97,9 @@ def evolve(
     patience = 2 + dimensions  # generations for which a population must stay level
     level_generations = np.zeros(len(is_active), int)
     has_contracted = np.zeros(len(is_active), bool)
+    has_peaked = np.zeros(len(is_active), bool)
+    was_misled = np.zeros(len(is_active), bool)
+    is_last = np.arange(population.per_cell) == population.per_cell - 1
     population = population.best(population.per_cell)
     for _ in range(max_generations(dimensions)):
         best = population.best()
@@ -77,11 +107,21 @@ def evolve(
         is_level = is_level_with(problem, best, population).mean(1) >= _QUORUM
         level_generations = np.where(is_active, (level_generations + 1) * is_level, level_generations)
         has_contracted |= is_active & (is_close.mean(1) >= _QUORUM)
-        is_active = is_active & ~has_contracted & (level_generations <= patience)
+        is_active = is_active & ~has_contracted & ~has_peaked & (level_generations <= patience)
         if not is_active.any():
             break
-        offspring = yield from problem.evaluate(_offspring(problem, population.position, rng), is_active[:, None])
+
+        guidance = _guidance(problem, population)
+        is_guided = is_active & guidance.is_useful & ~was_misled
+        is_final = is_guided & guidance.is_final
+        mutants = _offspring(problem, population.position, rng)
+        positions = np.where(is_guided[:, None, None], guidance.positions, mutants)
+        is_wanted = is_active[:, None] & (is_last | ~is_final[:, None])
+        offspring = yield from problem.evaluate(positions, is_wanted)
+        was_misled = is_guided & best.beats(offspring)[:, -1]
+        has_peaked |= is_final & ~was_misled
+
         # An offspring that ties is taken, so that a population can drift across a plateau.
-        population = population.replaced(is_active[:, None] & ~population.beats(offspring), offspring)
+        population = population.replaced(is_wanted & ~population.beats(offspring), offspring)
         population = population.best(population.per_cell)
-    return Evolved(population, has_contracted, level_generations > patience)
+    return Evolved(population, has_contracted, has_peaked | (level_generations > patience))

@@ -6,7 +6,8 @@ optimum no more often than its nominal rate, however rough the objective. The re
 constraints with a significant margin, since the winner itself may owe its lead to a constraint that it really misses.
 
 An *edge* is the low or the high end of one parameter's range. It is found by walking outward from a plausible point,
-and adapting the other parameters at each step, as for a profile likelihood.
+and adapting the other parameters at each step, as for a profile likelihood. If the objective is smooth, the walk is
+first made on a quadratic, and then on runs only towards the edges at which that proves wrong.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from sweep.engine.statistics.significance import student_quantile
 from .candidates import Candidates
 from .climbing import climb
 from .problem import Problem, Running
+from .quadratics import Quadratics, can_be_modelled, points_needed
 from .search import Found
 
 # Of the one-sided test of the objective. The true optimum is then rejected 5% of the time if the objective is a smooth
@@ -27,6 +29,9 @@ _MAX_STEPS = 64
 _FIRST_GROWTH = 4  # of the step, until one is rejected
 _FIRST_NOISY_STEP = 1 / 16  # of the range. From a tiny step, one rejection by chance would end the walk.
 _PROBE = 1 / 16  # of the tolerance: a move whose effect on the objective the search did not resolve
+_REACH = 2.5  # of a quadratic's points, in typical distances to an edge. Nearer ones would leave its curvature unsure.
+# Of a quadratic at an edge, in standard errors of the loss. The edge is then about as precise as runs would make it.
+_MAX_PREDICTION_ERROR = 0.25
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,20 @@ class _Test:
 
     def passes(self, candidates: Candidates) -> np.ndarray:
         return candidates.may_be_feasible & (self.ranked(candidates).score >= 0)
+
+
+class _Emulated(Problem):
+    """A problem whose candidates are predicted by quadratics, and not run."""
+
+    def __init__(self, problem: Problem, quadratics: Quadratics, best: Candidates) -> None:
+        super().__init__(problem.settings, problem.cells, problem.first_replicate, problem.checkpoint)
+        self._quadratics = quadratics
+        self._best = best
+
+    def evaluate(self, positions: np.ndarray, is_wanted: np.ndarray | bool = True) -> Running[Candidates]:
+        yield from ()
+        is_wanted = np.broadcast_to(is_wanted, positions.shape[:2])
+        return self._ruled_out(positions).replaced(is_wanted, self._quadratics.predict(positions, self._best))
 
 
 def _unresolved_loss(problem: Problem, best: Candidates) -> Running[np.ndarray]:
@@ -147,6 +166,34 @@ def _walk(
     return np.clip(edges.position + overshoot[..., None] * outward * ~box.is_integer, 0, 1)
 
 
+def _predict_edges(
+    problem: Problem, test: _Test, found: Found, best: Candidates, edges: Candidates, outward: np.ndarray
+) -> Running[tuple[np.ndarray, np.ndarray]]:
+    """Walk on a quadratic in place of runs, and return the edges' positions, and whether the runs at each agree.
+
+    The quadratic is fitted to fresh runs over the region that the search's last generation suggests is plausible.
+    """
+    last_generation = Candidates(*(field[:, -problem.settings.effort.population :] for field in found.rivals))
+    peaks = Quadratics.fit(last_generation).peaks()
+    # A loss grows as the square of the distance, and its error in proportion, so it is significant from this distance.
+    edge_distance = 2 * test.critical_value * peaks.error
+    radius = _REACH * edge_distance
+    around = peaks.scatter(problem, points_needed(problem.box.dimensions), best.position, radius)
+    is_smooth = peaks.is_found & (radius > 0) & np.isfinite(best.score[:, 0])
+    quadratics = Quadratics.fit((yield from problem.evaluate(around, is_smooth[:, None])))
+    is_active = np.broadcast_to(quadratics.is_precise[:, None], edges.score.shape)
+    positions = yield from _walk(_Emulated(problem, quadratics, best), test, best, edges, is_active, outward)
+    tried = yield from problem.evaluate(positions, is_active)
+    loss, error = best.lead_over(tried)
+    predicted_loss, predicted_error = best.lead_over(quadratics.predict(positions, best))
+    with np.errstate(invalid="ignore"):
+        discrepancy = abs(loss - predicted_loss) + abs(error - predicted_error)
+    allowed = _MAX_PREDICTION_ERROR * error
+    # An edge close to the winner has almost no error, so each is allowed as much as the farthest that was predicted.
+    allowed = np.where(discrepancy <= allowed, allowed, 0).max(1, keepdims=True)
+    return positions, is_active & (discrepancy <= allowed)
+
+
 def find_intervals(
     problem: Problem, found: Found, best: Candidates, safest: Candidates
 ) -> Running[tuple[np.ndarray, np.ndarray]]:
@@ -165,8 +212,13 @@ def find_intervals(
     is_plausible = test.passes(known)
     is_plausible[:, 0] = True
     edges = known.take(_outermost(known, is_plausible))
-    positions = edges.position
-    if not box.is_listed_by(problem.settings.effort.scan):
-        is_active = np.broadcast_to(has_a_winner, edges.score.shape)
-        positions = yield from _walk(problem, test, best, edges, is_active, outward)
+    if box.is_listed_by(problem.settings.effort.scan):
+        return edges.position.min(1), edges.position.max(1)
+
+    predicted, is_confirmed = edges.position, np.zeros(edges.score.shape, bool)
+    if can_be_modelled(problem):
+        predicted, is_confirmed = yield from _predict_edges(problem, test, found, best, edges, outward)
+    is_active = has_a_winner & ~is_confirmed
+    walked = yield from _walk(problem, test, best, edges, is_active, outward)
+    positions = np.where(is_confirmed[..., None], predicted, walked)
     return positions.min(1), positions.max(1)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from sweep.engine.run_ranges import RunRanges
-from sweep.engine.statistics.pooling import BlockSums, Pools
+from sweep.engine.statistics.pooling import BlockSums, Pools, norm
 from sweep.engine.statistics.quantities import Quantity
 from sweep.engine.statistics.significance import TAIL_PROBABILITY, pooled_side
 from sweep.engine.statistics.subtotals import Subtotals, SubtotalSpec
@@ -20,6 +20,8 @@ from sweep.store.variables import STATUSES
 from .candidates import Candidates
 
 _ROUNDING = 8  # units in the last place, by which the results of two nearly equal runs may differ
+_LUCKY_SHARE = 0.5**0.5  # of a standard error. A block that contributes more makes over half the variance.
+_LUCKY_FACTOR = 5.6  # the upper end of the 95% interval for the expectation of a Poisson count of 1
 
 T = TypeVar("T")
 Running: TypeAlias = Generator[RunRanges, Subtotals, T]  # a computation that yields the runs that it needs
@@ -79,8 +81,8 @@ class Problem:
         self.checkpoint = checkpoint
         self.statuses = np.zeros((len(cells), len(STATUSES)), np.int64)
         self.has_ruled_out = np.zeros(len(cells), bool)  # whether a candidate had a run with no usable result
-        # The best score that a candidate would have had, if it had not been for a few outlying runs.
-        self.best_without_outliers = np.full(len(cells), -np.inf)
+        # The best score that a candidate might have, if its few outlying runs are rarer or commoner than they seem.
+        self.best_but_for_outliers = np.full(len(cells), -np.inf)
 
         spec = settings.spec
         self._limited = np.array([1 + spec.constrained.index(limit.result) for limit in spec.limits], int)
@@ -100,6 +102,10 @@ class Problem:
     def tolerance(self, positions: np.ndarray) -> np.ndarray:
         """Return the distance to which each parameter is to be found near some positions."""
         return self.box.tolerance(positions, self.settings.spec.resolution)
+
+    def kept_inside(self, positions: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """Put positions outside the box half way from their origins to the bound, so that they do not pile up on it."""
+        return self.box.snapped(np.select([positions < 0, positions > 1], [origins / 2, (origins + 1) / 2], positions))
 
     def add_up(self, rows: np.ndarray, positions: np.ndarray) -> Running[BlockSums]:
         """Run the cell in each of `rows` at a position, unless the checkpoint has the sums, and count the runs."""
@@ -158,7 +164,7 @@ class Problem:
         return sums.rests_on_few_runs[:, : len(named)] & ~np.array([quantity.is_proportion for quantity in named])
 
     def _note_outliers(self, rows: np.ndarray, sums: BlockSums) -> None:
-        """Update `best_without_outliers` with the trials whose objective or feasibility a few runs decided."""
+        """Update `best_but_for_outliers` with the trials whose objective or feasibility a few runs decided."""
         has_outliers = self.rests_on_few_runs(sums)
         chosen = np.asarray(has_outliers.any(1))
         if not chosen.any():
@@ -168,7 +174,13 @@ class Problem:
         typical = np.where(has_outliers, sums.medians_of_means[:, named], sums.means[:, named])
         would_be_feasible = ((typical[:, self._limited] - self._levels) * self._directions < 0).all(1)
         were_decisive = would_be_feasible & (has_outliers[:, 0] | (self._excess(sums) >= 0).any(1))
-        np.maximum.at(self.best_without_outliers, rows[were_decisive], self._sign * typical[were_decisive, 0])
+        # Outliers may have been bad luck. Or one lucky run may be the tip of a tail that holds most of the true mean.
+        residuals = self._sign * sums.residuals[:, 0]
+        luck = residuals.max(1)
+        is_lucky = has_outliers[:, 0] & (luck > _LUCKY_SHARE * norm(residuals))
+        with np.errstate(all="ignore"):
+            hoped_for = self._sign * typical[:, 0] + np.where(is_lucky, _LUCKY_FACTOR * luck, 0)
+        np.maximum.at(self.best_but_for_outliers, rows[were_decisive], hoped_for[were_decisive])
 
     def _ruled_out(self, positions: np.ndarray) -> Candidates:
         """Return candidates at some positions that lose to any other."""

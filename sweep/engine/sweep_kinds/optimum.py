@@ -215,10 +215,10 @@ class Optimum(SearchSweep):
         """
         if self.pools.blocks == 1:  # which is enough only if the model has no noise, or it is switched off
             return (best.score != found.best.score)[:, 0]
-        runs = self.pools.independent_units if self.pools.has_blocks_of_sets else self.pools.runs
+        runs = self.pools.independent_runs if self.pools.has_blocks_of_sets else self.pools.runs
         is_too_few = (runs < self.min_runs) | ~search.safest.is_safe[:, 0]
-        is_too_few |= search.best_without_outliers > found.best.score[:, 0]
-        is_too_few |= trial.best_without_outliers > np.maximum(trial.safest.score, best.score)[:, 0]
+        is_too_few |= search.best_but_for_outliers > found.best.score[:, 0]
+        is_too_few |= trial.best_but_for_outliers > np.maximum(trial.safest.score, best.score)[:, 0]
         has_outliers = trial.rests_on_few_runs(fresh)
         return is_too_few | has_outliers[:, 0] | (has_outliers.any(1) & ~best.is_safe[:, 0])
 
