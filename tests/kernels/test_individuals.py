@@ -220,6 +220,18 @@ def test_an_overflow_is_flagged_even_if_all_then_die():
     assert ds["status"].values.ravel().tolist() == [0, 1]
 
 
+@pytest.mark.exhaustive
+def test_an_overflow_in_a_transition_names_it_plainly():
+    def birth(state, p, index):
+        alive = state["alive"] > 0
+        return {"alive": 1.0 * sweep.arrivals(alive, 1).is_new}
+
+    transitions = {"birth": sweep.Transition(lambda state, p, t: 50.0, birth)}
+    model = sweep.Model(init=lambda p, rng: {"alive": jnp.zeros(3)}, transitions=transitions, params={})
+    with pytest.warns(sweep.SweepWarning, match="in `transition 0: birth`, the population outgrew its 3 slots"):
+        sweep.run(model, steps=1)
+
+
 def mating_step(state, p, t, rng):
     """Each of `young` individuals has the trait of a parent, who is picked by a weight that the living share."""
     weights = state["alive"] * p.weight
