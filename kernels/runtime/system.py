@@ -1,6 +1,7 @@
 """A traced model bound to one run's parameters, with a checked call for each of the model's functions."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -181,8 +182,33 @@ class System:
         return self.trace(role, condition, apply, state, *step, ends_with_step=bool(step))
 
     def holds(
-        self, role: str, condition: Callable[..., ArrayLike], state: State, t: ArrayLike | None = None
+        self,
+        role: str,
+        condition: Callable[..., ArrayLike],
+        state: State,
+        t: ArrayLike | None = None,
+        fraction: ArrayLike | None = None,
     ) -> Checked:
-        """Evaluate one of the model's conditions. Events and `stop` are given the step t, and the others are not."""
+        """Evaluate one of the model's conditions. Events and `stop` are given the step t, and the others are not.
+
+        A `fraction` of a step is added to t, unless the condition needs an integer, as an index does.
+        """
         step = () if t is None else (jnp.asarray(t, jnp.int32),)
-        return self.run(self.trace_condition(role, condition, state, *step), state, *step)
+        trace = self.trace_condition(role, condition, state, *step)
+        if step and fraction is not None and reads_time(trace):
+            with suppress(SweepError):
+                fractional = _add_fraction(*step, fraction)
+                trace, step = self.trace_condition(role, condition, state, fractional), (fractional,)
+        return self.run(trace, state, *step)
+
+
+def _add_fraction(t: jax.Array, fraction: ArrayLike) -> jax.Array:
+    """Add a fraction of a step to t. The next whole number is kept for the state that follows the model's `step`."""
+    whole = t.astype(float)
+    last = (whole + 1) * (1 - jnp.finfo(whole.dtype).eps)
+    return whole + fraction - jax.lax.stop_gradient(jnp.maximum(whole + fraction - last, 0))
+
+
+def reads_time(trace: Trace) -> bool:
+    """Whether a trace's results depend on its last argument, the time."""
+    return any(jaxprs.results_depend_on(trace.code, [len(trace.code.jaxpr.invars) - 1]))

@@ -26,8 +26,8 @@ class EventDetector(Protocol):
     def detect(self, detections: Detections, state: State, elapsed: jax.Array) -> tuple[Detections, Taint]:
         """Update the detections with the run's `state`, at the time `elapsed` since its last step."""
 
-    def conditions(self, state: State) -> list[jax.Array]:
-        """Whether the stop, and each event, holds in a state."""
+    def conditions(self, state: State, elapsed: jax.Array) -> list[jax.Array]:
+        """Whether the stop, and each event, holds in a state at the time `elapsed` since the last step."""
 
     def is_finished(self, detections: Detections) -> jax.Array:
         """Whether the run can end here, as it has stopped or has nothing left to observe."""

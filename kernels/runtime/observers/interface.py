@@ -41,6 +41,7 @@ class Moment:
     previous: State | None = None  # the state before this step
     repeat_step: RepeatStep | None = None  # None unless a step has just been taken
     elapsed: ArrayLike = 0.0  # the time since step t, at a moment between steps
+    fraction: ArrayLike | None = None  # of the step, if that is to be added to the t that conditions are given
     key: Any = None  # the run's random key
     cpu: bool = True
 
@@ -69,7 +70,7 @@ class Moment:
 
         Its faults are ignored if the run had already stopped.
         """
-        return self.collector(self.system.holds(role, condition, self.state, t), unless=self.was_stopped)
+        return self.collector(self.system.holds(role, condition, self.state, t, self.fraction), unless=self.was_stopped)
 
 
 class StoppedStateUse(NamedTuple):

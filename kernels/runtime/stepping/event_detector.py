@@ -42,7 +42,8 @@ def _bounds(tree: Tree) -> list[Tree]:
 class RunEventDetector:
     """The event detector for the time between step t and the next, which updates the reducers that need it.
 
-    The model's conditions are given that t, and the parameters are those of step t throughout.
+    The model's conditions are given that t, with the fraction of the step added if the model has noise. The parameters
+    are those of step t throughout.
     """
 
     system: System
@@ -51,21 +52,26 @@ class RunEventDetector:
     initial: Detections
     has_only_events: bool = False  # whether the run has no other results than the times of these events
 
+    def _moment(self, state: State, elapsed: jax.Array) -> Moment:
+        model = self.system.model
+        fraction = elapsed / model.dt if model._has_noise else None
+        return Moment(self.system, state, self.t, FaultCollector(), elapsed=elapsed, fraction=fraction)
+
     def detect(self, detections: Detections, state: State, elapsed: jax.Array) -> tuple[Detections, Taint]:
         """Update the reducers and test `stop`, in a state that is reached `elapsed` after step t.
 
         Return the new detections, and the code of any fault in the model's functions.
         """
-        now = Moment(self.system, state, self.t, FaultCollector(), elapsed=elapsed)
+        now = self._moment(state, elapsed)
         pairs = zip(self.reducers, detections.memories, strict=True)
         memories = tuple(reducer.update_between_steps(memory, now) for reducer, memory in pairs)
         stop = self.system.model.stop
         stopped = detections.stopped | now.holds("stop", stop, self.t) if stop else detections.stopped
         return Detections(memories, stopped), now.collector.fault
 
-    def conditions(self, state: State) -> list[jax.Array]:
-        """Whether the stop, and each event, holds in a state."""
-        now = Moment(self.system, state, self.t, FaultCollector())
+    def conditions(self, state: State, elapsed: jax.Array) -> list[jax.Array]:
+        """Whether the stop, and each event, holds in a state that is reached `elapsed` after step t."""
+        now = self._moment(state, elapsed)
         stop = self.system.model.stop
         events = [reducer.happens(now) for reducer in self.reducers if isinstance(reducer, ExactTimeTo)]
         return [now.holds("stop", stop, self.t), *events] if stop else events

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.statuses import Fault, Status
-from sweep.kernels.runtime.system import System
+from sweep.kernels.runtime.system import System, reads_time
 from sweep.kernels.runtime.trees import tree_max
 
 from .drift import HalfStep, may_switch
-from .equations import Equations, reads_time
+from .equations import Equations
 
 MAX_SUBSTEPS = 10**6
 # The drift's relative change over half a substep. At this limit a stationary variance is about 1% too large.

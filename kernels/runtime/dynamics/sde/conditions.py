@@ -3,8 +3,8 @@
 Each comparison has a *gap*, the difference between its two sides, with the sign that makes it negative where it holds.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,17 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
-from jax.typing import ArrayLike
 
-from sweep.kernels.errors import SweepError
 from sweep.kernels.model import State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics.within_step import EventDetector
 from sweep.kernels.runtime.jaxprs import Code
-from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.linearity import Degree, degrees_in
 
-from .equations import Equations, reads_time
+from .equations import Equations
 
 _SIGNS = {"lt": 1, "le": 1, "gt": -1, "ge": -1, "eq": 1, "ne": 1}  # of each comparison's gap
 _OPAQUE = {"floor", "ceil", "round", "sign", "cond", "while", "scan"}  # through which no level can be followed
@@ -127,41 +124,12 @@ def _evaluate(
 
 
 @dataclass(frozen=True)
-class _SystemBetweenSteps(System):
-    """A system whose events and `stop` are given a t that includes a fraction of the step."""
-
-    fraction: ArrayLike = 0.0
-
-    def holds(
-        self, role: str, condition: Callable[..., ArrayLike], state: State, t: ArrayLike | None = None
-    ) -> Checked:
-        if t is None or not reads_time(self.trace_condition(role, condition, state, jnp.asarray(t, jnp.int32))):
-            return super().holds(role, condition, state, t)
-        whole = jnp.asarray(t).astype(float)
-        steps = whole + self.fraction
-        # The next whole number is kept for the state that follows the model's `step`.
-        last = (whole + 1) * (1 - jnp.finfo(whole.dtype).eps)
-        steps -= jax.lax.stop_gradient(jnp.maximum(steps - last, 0))
-        try:
-            trace = self.trace_condition(role, condition, state, steps)
-        except SweepError:  # it needs an integer, as an index does
-            return super().holds(role, condition, state, t)
-        return self.run(trace, state, steps)
-
-
-@dataclass(frozen=True)
 class Conditions:
     """The conditions of one event detector, as functions of a point. `like` is any point."""
 
     equations: Equations
     detector: EventDetector
     like: Point
-
-    def detector_at(self, elapsed: jax.Array) -> EventDetector:
-        """Return the detector whose conditions see the time `elapsed` since the last step."""
-        detector: Any = self.detector
-        system = _SystemBetweenSteps(**vars(detector.system), fraction=elapsed / self.equations.model.dt)
-        return replace(detector, system=system)
 
     @property
     def has_stop(self) -> bool:
@@ -170,7 +138,7 @@ class Conditions:
     @cached_property
     def _codes(self) -> list[Code]:
         def condition(number: int, point: Point) -> jax.Array:
-            return self.detector_at(point.elapsed).conditions(self.equations.like | point.values)[number]
+            return self.detector.conditions(self.equations.like | point.values, point.elapsed)[number]
 
         count = len(self.detector.initial.memories) + self.has_stop
         return [jax.make_jaxpr(partial(condition, number))(self.like) for number in range(count)]

@@ -332,8 +332,7 @@ class Bridge:
         Every event sees the state in which a run stops.
         """
         before = search.detections
-        detector = self._conditions.detector_at(point.elapsed)
-        detections, fault = detector.detect(before, self.equations.like | point.values, point.elapsed)
+        detections, fault = self.detector.detect(before, self.equations.like | point.values, point.elapsed)
         if condition is not None:
             stopped = before.stopped | (detections.stopped & (condition == 0))
             pairs = enumerate(zip(detections.memories, before.memories, strict=True), start=self._conditions.has_stop)

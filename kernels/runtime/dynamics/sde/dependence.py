@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from enum import IntEnum
 
+import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from sweep.kernels.runtime import jaxprs
@@ -37,6 +38,7 @@ def _of_operation(equation: Equation, inputs: Sequence[Dependence]) -> Dependenc
         return Dependence.mixed
     is_scaled = sum(inputs) == Dependence.proportional and (name == "mul" or (name == "div" and inputs[0]))
     is_linear = name in _LINEAR and set(inputs) == {Dependence.proportional}
+    is_linear &= jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)  # conversion to an integer rounds
     return Dependence.proportional if is_scaled or is_linear else max(greatest, Dependence.elementwise)
 
 

@@ -14,11 +14,11 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
-from sweep.kernels.runtime.system import Checked
+from sweep.kernels.runtime.system import Checked, reads_time
 from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.trees import tree_max
 
-from .equations import Equations, reads_time
+from .equations import Equations
 
 _PIECES = 2**14  # into which half a substep may be cut, to find where a season begins
 _MAX_PASSES = 512  # of that search, after which the rest is taken in pieces of `_COARSE_PIECE`

@@ -16,7 +16,7 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics.ode.fixation import computes_complement
-from sweep.kernels.runtime.system import Checked, System
+from sweep.kernels.runtime.system import Checked, System, reads_time
 from sweep.kernels.runtime.tracing.calls import call, explain_jvp_errors
 from sweep.kernels.runtime.tracing.contract import broadcast_rates, named_arrays
 from sweep.kernels.runtime.tracing.traces import Trace
@@ -255,8 +255,3 @@ def _only_arrays(names: list[str], state: State) -> list[str]:
         if not jax.tree_util.all_leaves([state[name]]):
             raise SweepError(f"With noise, each variable that flows is one number or array, and {name!r} is not.")
     return names
-
-
-def reads_time(trace: Trace) -> bool:
-    """Whether a trace's results depend on its last argument, the time."""
-    return any(jaxprs.results_depend_on(trace.code, [len(trace.code.jaxpr.invars) - 1]))
