@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from . import inversion
-from .inversion import Barrier
+from .inversion import Barrier, as_float, pair_to_unit_interval, to_unit_interval
 from .means import Means
 from .shapes import Argument, Shape, as_tuple, broadcast, broadcast_batch_axes, no_barrier, read_length
 from .shuffling import shuffle
@@ -26,16 +26,6 @@ _Spares = dict[tuple[int, ...], tuple[jax.Array, jax.Array]]  # unused random wo
 
 _GAMMA_ATTEMPTS = 4  # each is accepted at least 95% of the time, so all fail at most 6 times in a million
 _TRANSITION_COUNTER = np.uint32(2**30)  # where transitions start in the counter, beyond any draw of `step`
-
-
-def _as_float(word: jax.Array) -> jax.Array:
-    """Convert a uint32 word below 2^31 to a float."""
-    return word.astype(jnp.int32).astype(float)
-
-
-def _to_unit_interval(word: jax.Array) -> jax.Array:
-    """Map the top 23 bits of a word to the midpoint of one of 2^23 equal subintervals of (0, 1)."""
-    return (_as_float(word >> 9) + 0.5) * 2.0**-23
 
 
 @jax.custom_jvp
@@ -172,15 +162,14 @@ class Rng:
             return self.uniform(shape), None
         word, other_word = self._word(shape)
         spare_bits = ((word & 511) << 9) | (other_word & 511)
-        fraction = (_as_float(spare_bits) + 0.5) * 2.0**-18
-        return _to_unit_interval(word), (_as_float(~word >> 9) + fraction) * 2.0**-23
+        fraction = (as_float(spare_bits) + 0.5) * 2.0**-18
+        return to_unit_interval(word), (as_float(~word >> 9) + fraction) * 2.0**-23
 
     def uniform(self, size: Shape = ()) -> jax.Array:
         """Uniform draws strictly between 0 and 1, in steps of 2^-23 in float32 and 2^-52 in float64."""
         if jnp.result_type(float) == jnp.float64:
-            high, low = (_as_float(word >> 6) for word in self._words(as_tuple(size)))
-            return self._barrier(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
-        return _to_unit_interval(self._word(as_tuple(size))[0])
+            return self._barrier(pair_to_unit_interval(*self._words(as_tuple(size))))
+        return to_unit_interval(self._word(as_tuple(size))[0])
 
     def normal(self, size: Shape = ()) -> jax.Array:
         """Standard normal draws."""

@@ -38,6 +38,21 @@ def polynomial(coefficients: Sequence[ArrayLike], x: ArrayLike) -> Any:
     return total
 
 
+def as_float(word: jax.Array) -> jax.Array:
+    """Convert a uint32 word below 2^31 to a float."""
+    return word.astype(jnp.int32).astype(float)
+
+
+def to_unit_interval(word: jax.Array) -> jax.Array:
+    """Map the top 23 bits of a word to the midpoint of one of 2^23 equal subintervals of (0, 1)."""
+    return (as_float(word >> 9) + 0.5) * 2.0**-23
+
+
+def pair_to_unit_interval(high: jax.Array, low: jax.Array) -> jax.Array:
+    """Map the top 26 bits of two words to the midpoint of one of 2^52 equal subintervals of (0, 1), in float64."""
+    return as_float(high >> 6) * 2.0**-26 + (as_float(low >> 6) + 0.5) * 2.0**-52
+
+
 def _log(x: jax.Array) -> jax.Array:
     """Return the logarithm of a positive, finite float32. Skipping the special cases halves the cost."""
     root_half = 0x3F3504F3

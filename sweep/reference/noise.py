@@ -1,28 +1,32 @@
 """Stochastic differential equations, with all the variables as one vector and every bound tested for each element.
 
-The substeps and their draws are the engine's. Crossings between substeps are not drawn, so the times of events and the
-states at a `stop` are not known here. Nor is a drift that may switch with the time followed.
+The substeps and their draws are the engine's. A drift that may switch with the time is not followed. `crossings` says
+what may have happened between two substeps.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from sweep.kernels.draws import Rng
+from sweep.kernels.draws import Rng, inversion, xoroshiro
+from sweep.kernels.draws.shapes import no_barrier
 from sweep.kernels.draws.threefry import Key
 from sweep.kernels.model import Model, Params, State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.dynamics.sde.dependence import Dependence, dependence_on
 from sweep.kernels.runtime.dynamics.sde.equations import Source, may_be_a_frequency, sources_of
 from sweep.kernels.runtime.tracing.contract import wrap_random_keys
+from sweep.kernels.runtime.trees import Tree
 
 from .rates import Unsolved
+from .rounding import Rounding
 from .run import ReferenceRun
 
 _NEAR = 6  # standard deviations from a bound, within which a draw is mapped
@@ -56,6 +60,10 @@ def ito_drift(model: Model, p: Params, state: State, time: jax.Array) -> State:
     return drift
 
 
+def _size(values: State) -> int:
+    return sum(value.size for value in values.values())
+
+
 def _may_switch(function: Callable[[jax.Array], State]) -> bool:
     """Whether a function of the time passes it through any but the plainest operations."""
     jaxpr = jax.make_jaxpr(function)(jnp.zeros(())).jaxpr
@@ -74,7 +82,14 @@ def _feller_change(normal: jax.Array, other: jax.Array, exponential: jax.Array, 
     return jnp.where(left > 0, ((jnp.sqrt(abs(left)) + normal / 2) ** 2 + (other / 2) ** 2) / room, 0) - room
 
 
-class _Substep:
+@partial(jax.jit, static_argnums=(2, 3))
+def _uniforms(key: Key, t: int, generators: int, count: int) -> jax.Array:
+    """Return the first `count` uniform draws of each of the generators of step t, which are along the last axis."""
+    seeds = Rng(key, t, cpu=False)._transition_key(1 + jnp.arange(generators))
+    return jax.lax.scan(lambda state, _: xoroshiro.next_uniform(state)[::-1], seeds, length=count)[1]
+
+
+class Substep:
     """One substep of one run. Its vectors hold the variables that flow."""
 
     def __init__(self, model: Model, p: Params, state: State, start: jax.Array) -> None:
@@ -91,6 +106,21 @@ class _Substep:
     def flat(self, values: State) -> jax.Array:
         """Join values into a vector, with 0 for any variable that has none."""
         return ravel_pytree({name: jnp.zeros_like(like) + values.get(name, 0) for name, like in self.values.items()})[0]
+
+    @property
+    def noisy(self) -> list[str]:
+        """The variables that some source acts on."""
+        return sorted({name for source in self.sources for name in self.amplitudes(source, self.values)})
+
+    def spread(self, draws: jax.Array, names: Iterable[str]) -> jax.Array:
+        """Give one draw to each element of the named variables, as a vector."""
+        return self.flat(ravel_pytree({name: self.values[name] for name in names})[1](draws))
+
+    def generator_counts(self) -> list[int]:
+        """The number of generators of each source, and last that of the bridge."""
+        acted_on = [self.amplitudes(source, self.values) for source in self.sources]
+        counts = [1 if s.is_common else _size(each) for s, each in zip(self.sources, acted_on, strict=True)]
+        return [*counts, _size({name: self.values[name] for name in self.noisy})]
 
     def amplitudes(self, source: Source, values: State) -> State:
         return _as_floats(source.function, self.state | values, self.p, self.start + self.length / 2)
@@ -119,7 +149,7 @@ class _Substep:
         there = self.flat({name: self.unravel(self.drift(point, fraction))[name] for name, point in points.items()})
         return jnp.where(has_fallen & (there >= 0), 0, jnp.where(has_risen & (there <= 0), 1, moved))
 
-    def shake(self, source: Source, start: jax.Array, x: jax.Array, rng: Rng, spare: Rng) -> jax.Array:
+    def shake(self, source: Source, start: jax.Array, x: jax.Array, normals: jax.Array, spare: Rng) -> jax.Array:
         """Apply one source of noise to x, with its amplitudes at `start`. `spare` gives the draws for near a bound."""
 
         def sds(point: jax.Array) -> jax.Array:
@@ -129,12 +159,12 @@ class _Substep:
         names = [name for name, other in kinds if name == other]
         is_geometric = {name: kinds[name, name] == Dependence.proportional for name in names}
         if source.is_common:
-            normals = rng.normal() * jnp.ones_like(x)
+            normals = normals * jnp.ones_like(x)
             are_separate = not any(kind for (name, other), kind in kinds.items() if name != other)
             is_geometric = dict.fromkeys(names, are_separate and all(is_geometric.values()))
             exponentials, others = spare.exponential(), spare.normal()
         else:
-            normals = self.flat({name: rng.normal(self.values[name].shape) for name in names})
+            normals = self.spread(normals, names)
             shapes = {name: self.values[name].shape for name in names if not is_geometric[name]}
             pairs = {name: (spare.exponential(shape), spare.normal(shape)) for name, shape in shapes.items()}
             exponentials, others = (self.flat({name: pair[i] for name, pair in pairs.items()}) for i in (0, 1))
@@ -155,44 +185,52 @@ class _Substep:
         general = jnp.where(towards_zero >= to_zero, 0, jnp.where(-towards_zero >= to_one, 1, x + sd * draws))
         return jnp.where(self.flat(is_geometric) > 0, x * jnp.exp(at_one * normals - at_one**2 / 2), general)
 
-    def take(self, key: Key, index: jax.Array) -> State:
+    def take(self, key: Key, index: jax.Array, uniforms: list[jax.Array]) -> State:
         """Return the state after half the drift, each source of noise, and the other half of the drift."""
         x = start = self.move(self.vector, self.drift(self.vector, 0.25), 0.25)
-        rng = Rng(key, index, cpu=False)
-        for number, source in enumerate(self.sources, start=1):
-            x = self.shake(source, start, x, rng, Rng(key, index + number * _STREAM_STRIDE, cpu=False))
+        for number, source in enumerate(self.sources):
+            spare = Rng(key, index + number * _STREAM_STRIDE, cpu=False)
+            x = self.shake(source, start, x, inversion.normal(uniforms[number], no_barrier), spare)
         predicted = self.move(x, self.drift(x, 0.75), 0.75)
         return self.state | self.unravel(self.move(x, self.drift(predicted, 0.75), 0.75))
 
 
-def noisy_step(run: ReferenceRun, state: State, t: int) -> tuple[State, bool]:
-    """Take all the substeps of step t. Return the last state, and whether `stop` held after any substep.
+class Stretch(NamedTuple):
+    """A substep that has been taken."""
+
+    start: State
+    end: State
+    time: np.ndarray  # the model's, at the start
+    fractions: np.ndarray  # of the step, at the start and the end
+    bridge_draws: np.ndarray  # two rows of uniform draws, with a column for each noisy element
+
+
+def stretches(run: ReferenceRun, state: State, t: int) -> list[Stretch]:
+    """Take all the substeps of step t.
 
     Raises `Unsolved` if the drift may switch with the time, or has no finite value.
     """
     model = run.model
-    substeps = model.solver["substeps"]
+    substeps, dtype = model.solver["substeps"], jnp.result_type(float)
 
-    def substep(p: Params, rng: Rng, state: State, index: jax.Array, start: jax.Array) -> tuple[State, bool]:
-        after = _Substep(model, p, state, start).take(rng._transition_key(), index)
+    def draws(p: Params, rng: Rng, state: State) -> list[jax.Array]:
+        counts = Substep(model, p, state, jnp.zeros(())).generator_counts()
+        return jnp.split(_uniforms(rng._key, rng._t, sum(counts), 2 * substeps), np.cumsum(counts[:-1]), axis=1)
+
+    def substep(p: Params, rng: Rng, state: State, index: jax.Array, start: jax.Array, uniforms: Tree) -> Tree:
+        after = Substep(model, p, state, start).take(rng._transition_key(), index, uniforms)
         return after, _may_switch(partial(ito_drift, model, p, state))
 
-    def stops(p: Params, rng: Rng, state: State, whole_steps: jax.Array, fraction: jax.Array) -> jax.Array:
-        assert model.stop
-        try:
-            return jnp.asarray(model.stop(wrap_random_keys(state), p, whole_steps + fraction), bool)
-        except (TypeError, IndexError):  # it needs an integer
-            return jnp.asarray(model.stop(wrap_random_keys(state), p, whole_steps), bool)
-
-    has_stopped = False
+    *for_noise, for_bridge = replace(run, rounding=Rounding()).call("draws of substeps", draws, t - 1, state)
+    taken = []
     for index in range(substeps):
-        start = np.asarray((t - 1 + index / substeps) * model.dt, jnp.result_type(float))
-        state, may_switch = run.call("substep", substep, t - 1, state, np.int32(index), start)
-        if may_switch or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state)):
+        time = np.asarray((t - 1 + index / substeps) * model.dt, dtype)
+        uniforms = [each[index] for each in for_noise]
+        end, may_switch = run.call("substep", substep, t - 1, state, np.int32(index), time, uniforms)
+        if may_switch or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(end)):
             raise Unsolved
-        if model.stop and not has_stopped:
-            fraction = min((index + 1) / substeps, 1 - t * np.finfo(start.dtype).eps)
-            has_stopped = bool(
-                run.call("stop within a step", stops, t - 1, state, np.int32(t - 1), start.dtype.type(fraction))
-            )
-    return state, has_stopped
+        # The next whole number is kept for the state that follows the model's `step`.
+        fractions = np.minimum(np.array([index, index + 1]) / substeps, 1 - t * np.finfo(dtype).eps).astype(dtype)
+        taken.append(Stretch(state, end, time, fractions, for_bridge[2 * index : 2 * index + 2]))
+        state = end
+    return taken

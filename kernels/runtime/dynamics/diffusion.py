@@ -1,7 +1,7 @@
 """Continuous time with noise: stochastic differential equations, in `solver.substeps` fixed steps to a `dt`."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from sweep.kernels.draws import Rng
+from sweep.kernels.draws.threefry import Key
 from sweep.kernels.model import Model, State
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
 from sweep.kernels.runtime.statuses import Fault, Status
 from sweep.kernels.runtime.system import Checked, System
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.trees import fill_nones, is_finite, tree_max, tree_where, with_nones_of
+from sweep.kernels.runtime.trees import Tree, fill_nones, is_finite, tree_max, tree_where, with_nones_of
 
 from .flow import Flow
 from .ode import solver
@@ -27,6 +28,7 @@ from .sde.accuracy import Accuracy
 from .sde.conditions import Point
 from .sde.crossings import Bridge, Search
 from .sde.equations import Equations
+from .sde.streams import Streams
 from .tangents import ScaledTangent, mask_tangent
 from .transitions.count_checks import first_code
 from .transitions.rounding import compensated_add, valid_remainders
@@ -80,6 +82,7 @@ class _LoopState(NamedTuple):
     remainders: State
     accuracy: Accuracy
     fault: jax.Array
+    streams: Streams
     search: Search | None  # None without an event detector
 
 
@@ -102,25 +105,32 @@ class _Substeps:
     def _start_time(self, index: jax.Array) -> jax.Array:
         return self.context.start_time(self.equations.model.dt) + index.astype(float) * self.length
 
-    @cached_property
-    def _rng_of(self) -> Callable[[jax.Array], Rng]:
-        """The function that gives a substep its generator. It must first be read outside the loop."""
-        rng = self.context.rng
-        assert isinstance(rng, Rng)
-        key = rng._fuse_words(*rng._transition_key())
-        return lambda index: Rng(key, index, rng._cpu)
+    @property
+    def _rng(self) -> Rng:
+        assert isinstance(self.context.rng, Rng)
+        return self.context.rng
 
-    def _draws(self, index: jax.Array, rng: Rng) -> noise.Draws:
-        """Make a substep's draws for the noise. Each source has a further generator, for use near a bound."""
-        spares = [self._rng_of(index + (source + 1) * _STREAM_STRIDE) for source in range(len(self.equations.sources))]
-        return noise.Draws(noise.draw_normals(self.equations, rng), spares)
+    def _materialised(self, tree: Tree) -> Tree:
+        """Put values behind barriers, or XLA would compute them again for each of the loop's results."""
+        return jax.tree.map(self._rng._barrier, tree)
+
+    @cached_property
+    def _spare_key(self) -> Key:
+        """The key of the draws that are needed only near a bound. It must first be read outside the loop."""
+        return self._rng._fuse_words(*self._rng._transition_key())
+
+    def _draws(self, index: jax.Array, streams: Streams) -> tuple[noise.Draws, Streams]:
+        """Make a substep's draws for the noise, and return the generators after them."""
+        normals, streams = streams.draw_normals(self.equations, self._rng._barrier)
+        counters = [index + source * _STREAM_STRIDE for source in range(len(normals))]
+        return noise.Draws(normals, [Rng(self._spare_key, counter, self._rng._cpu) for counter in counters]), streams
 
     def _half_of_drift(self, index: jax.Array, half: int, values: State) -> drift.HalfStep:
         """Take the drift's first (0) or second (1) half of a substep."""
         start = self._start_time(index)
         mean_drift = partial(drift.mean_drift, self.equations, start=start, length=self.length, half=half)
-        take = drift.backward_half if half else drift.forward_half
-        return take(self.equations, mean_drift, values, self.length / 2)
+        flow = drift.HalfDrift(self.equations, mean_drift, self.length / 2, self._rng._cpu)
+        return flow.backward(values) if half else flow.forward(values)
 
     def _code(self, status: Status, cause: str) -> int:
         return self.equations.system.traced.code_of(Fault(status, cause))
@@ -140,22 +150,23 @@ class _Substeps:
         equations, length = self.equations, self.length
         start = self._start_time(index)
         middle = start + length / 2
-        rng = self._rng_of(index)
         first = self._half_of_drift(index, 0, current.values)
-        draws = self._draws(index, rng)
+        draws, streams = self._draws(index, current.streams)
         (shaken, shocks), noise_fault = noise.add_noise(equations, first.values, draws, middle, length)
-        shaken = jax.tree.map(rng._barrier, shaken)  # or XLA would compute it again for each of the loop's results
+        shaken = self._materialised(shaken)
         second = self._half_of_drift(index, 1, shaken)
         changes = {name: first.changes[name] + shocks[name] + second.changes[name] for name in shocks}
-        values, remainders = self._summed(current, second.values, changes)
+        values, remainders = self._summed(current, second.values, self._materialised(changes))
 
         fault = merge_taints(first.fault, noise_fault, second.fault)
         if equations.has_inexact_noise:
             is_nan = is_finite(first.values) & tree_max(jax.tree.map(jnp.isnan, shocks))
             nan_fault = jnp.where(is_nan, self._code(Status.out_of_domain, _NAN_NOISE), 0)
             fault = merge_taints(fault, nan_fault)
+        drift_change = accuracy.drift_change(first, second, length)
+        drift_change = drift_change._replace(errors=self._materialised(drift_change.errors))
         measured = current.accuracy
-        measured = measured._replace(drift=measured.drift.plus(accuracy.drift_change(first, second, length)))
+        measured = measured._replace(drift=measured.drift.plus(drift_change))
         if measured.variance.errors:
             error = accuracy.variance_error(equations, first.values, middle, length)
             measured = measured._replace(variance=measured.variance.plus(error))
@@ -167,25 +178,31 @@ class _Substeps:
             )
         if fault is not None:
             fault = first_code(current.fault, fault).astype(jnp.int32)
-        after = _LoopState(values, remainders, measured, current.fault if fault is None else fault, None)
+        after = _LoopState(values, remainders, measured, current.fault if fault is None else fault, streams, None)
         if current.search is None:
             return after
         assert self.context.detector
         ends = Point(current.values, index.astype(float) * length), Point(values, (index + 1).astype(float) * length)
-        search = Bridge(equations, self.context.detector, *ends, middle, length).search(current.search, rng)
-        after = after._replace(values=search.values, search=search)
-        return tree_where(self.context.detector.is_finished(current.search.detections), current, after)
+        bridge = Bridge(equations, self.context.detector, *ends, middle, length)
+        bridge_draws, streams = streams.draw_for_bridge(self._rng._barrier)
+        search = bridge.search(current.search, bridge_draws)
+        after = after._replace(values=search.values, streams=streams, search=search)
+        # The search leaves a finished run as it is, and its draws no longer matter.
+        is_finished = self.context.detector.is_finished(current.search.detections)
+        held = tree_where(is_finished, (current.accuracy, current.fault), (after.accuracy, after.fault))
+        return after._replace(accuracy=held[0], fault=held[1])
 
     def run(self, solver_state: _SolverState) -> StepResult:
         """Take all the substeps of the step, from this solver state."""
         equations, detector = self.equations, self.context.detector
         system = equations.system
-        _ = self._rng_of
+        _ = self._spare_key
         values = {name: equations.like[name] for name in equations.flowing}
         flags = solver_state.may_miss_events, solver_state.met_both_barriers
         search = Search(detector.initial, values, jnp.int32(0), *flags) if detector else None
         remainders = valid_remainders(solver_state.remainders, values)
-        start = _LoopState(values, remainders, solver_state.accuracy, jnp.int32(0), search)
+        streams = Streams.seeded(equations, self._rng, has_bridge=bool(detector))
+        start = _LoopState(values, remainders, solver_state.accuracy, jnp.int32(0), streams, search)
         if self.count == 1:
             last = self._one_substep(jnp.int32(0), start)
         else:
@@ -230,11 +247,12 @@ class _Substeps:
             after = _without_invader(after, tangent)
         return after, tangent._replace(vector=mask_tangent(vector, tangent.within)), moved
 
-    def _noise_with_tangent(self, index: jax.Array, state: State, tangent: ScaledTangent) -> tuple[Checked, State]:
+    def _noise_with_tangent(
+        self, index: jax.Array, draws: noise.Draws, state: State, tangent: ScaledTangent
+    ) -> tuple[Checked, State]:
         """Apply a substep's noise, and propagate the tangent."""
         flowing = self.equations.flowing
         middle = self._start_time(index) + self.length / 2
-        draws = self._draws(index, self._rng_of(index))
 
         def shake(perturbed: State) -> tuple[State, Checked]:
             whole = fill_nones(perturbed, state)
@@ -255,7 +273,7 @@ class _Substeps:
 
     def run_with_tangent(self, tangent: ScaledTangent) -> tuple[Checked, ScaledTangent]:
         """Take all the substeps with the run's own draws, rescaling the tangent after each."""
-        _ = self._rng_of
+        _ = self._spare_key
         system = self.equations.system
 
         def size_of(vector: State) -> jax.Array:
@@ -265,7 +283,8 @@ class _Substeps:
             now = tangent._replace(vector=loop.vector)
             halfway, now, first = self._drift_with_tangent(index, 0, loop.state, now)
             change = size_of(jax.tree.map(jnp.subtract, now.vector, loop.vector)) / size_of(loop.vector)
-            shaken, vector = self._noise_with_tangent(index, halfway, now)
+            draws, streams = self._draws(index, loop.streams)
+            shaken, vector = self._noise_with_tangent(index, draws, halfway, now)
             state, now, second = self._drift_with_tangent(index, 1, shaken.value, now._replace(vector=vector))
             size = size_of(now.vector)
             size = jnp.where(size > 0, size, 1)
@@ -277,12 +296,14 @@ class _Substeps:
                 jnp.fmax(loop.greatest_change, change),
                 loop.drift_change.plus(jax.lax.stop_gradient(accuracy.drift_change(first, second, self.length))),
                 first_code(loop.fault, fault).astype(jnp.int32),
+                streams,
             )
 
         zero = jnp.zeros(())
         state = self.equations.like
         no_change = accuracy.Ratio.zero({name: state[name] for name in self.equations.flowing})
-        start = _TangentLoop(state, tangent.vector, zero + tangent.log_scale, zero, no_change, jnp.int32(0))
+        streams = Streams.seeded(self.equations, self._rng, has_bridge=False)
+        start = _TangentLoop(state, tangent.vector, zero + tangent.log_scale, zero, no_change, jnp.int32(0), streams)
         last = jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.count), one_substep, start)
         fault = last.fault
         if tangent.density is not None:  # an invader's copy of the run has no solver state in which to keep a warning
@@ -306,6 +327,7 @@ class _TangentLoop(NamedTuple):
     greatest_change: jax.Array  # in the tangent, relative to itself, by half a substep of the drift
     drift_change: accuracy.Ratio  # of the state
     fault: jax.Array
+    streams: Streams
 
 
 def _without_invader(state: State, tangent: ScaledTangent) -> State:

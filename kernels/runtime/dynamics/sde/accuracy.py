@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sweep.kernels.model import State
 from sweep.kernels.runtime.statuses import Fault, Status
@@ -155,10 +156,9 @@ class Accuracy(NamedTuple):
 def too_long_code(system: System, subject: str, factor: jax.Array, status: Status) -> jax.Array:
     """Return the code that asks for at least `factor` times the substeps, or 0 if that is no more than 1."""
     substeps = system.model.solver["substeps"]
-    code = jnp.int32(0)
-    for doublings in range(1, _MAX_DOUBLINGS + 1):
-        needed = substeps * 2**doublings
+    multiples = 2 ** np.arange(_MAX_DOUBLINGS)
+    codes = [0]
+    for needed in 2 * substeps * multiples:
         advice = f"solver.substeps={needed} or more" if needed <= MAX_SUBSTEPS else "a smaller dt"
-        fault = Fault(status, f"the substeps are too long for {subject}. Give {advice}")
-        code = jnp.where(factor > 2 ** (doublings - 1), system.traced.code_of(fault), code)
-    return code.astype(jnp.int32)
+        codes.append(system.traced.code_of(Fault(status, f"the substeps are too long for {subject}. Give {advice}")))
+    return jnp.asarray(codes, jnp.int32)[(factor > multiples).sum()]

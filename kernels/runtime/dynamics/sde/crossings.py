@@ -16,16 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sweep.kernels.draws import Rng
+from sweep.kernels.draws import inversion
+from sweep.kernels.draws.shapes import no_barrier
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.within_step import Detections, EventDetector
 from sweep.kernels.runtime.faults.taint import taint_or_zero
-from sweep.kernels.runtime.trees import is_finite, tree_where
+from sweep.kernels.runtime.lanes import fraction_of_runs
+from sweep.kernels.runtime.trees import is_finite, tree_max, tree_where
 
 from . import noise
 from .conditions import Conditions, Gap, Point
 from .equations import Equations
 from .level_search import Curve, LevelSearch
+from .streams import BridgeDraws
 
 _UNFOLLOWED = ("eq", "ne", "opaque")  # the comparisons whose crossings are not drawn
 _NEWTON_STEPS = 3
@@ -343,39 +346,54 @@ class Bridge:
         )
         return tree_where(is_wanted & ~self.detector.is_finished(search.detections), seen, search)
 
-    def search(self, search: Search, rng: Rng) -> Search:
+    def search(self, search: Search, draws: BridgeDraws) -> Search:
         """Show the detector each crossing in order of time, and then the end."""
         _ = self._bounds
         at_start, at_end = self._conditions.comparisons(self.start), self._conditions.comparisons(self.end)
-        uniforms = {name: rng.uniform(self.start.values[name].shape) for name in self.equations.noisy}
         is_live = self.equations.system.is_live & ~self.detector.is_finished(search.detections)
         crossings = {}  # by the number of the comparison
         for number, (before, after) in enumerate(zip(at_start, at_end, strict=True)):
             if before.operation in _UNFOLLOWED:
                 is_unseen = (jnp.sign(before.gap) * jnp.sign(after.gap) < 0).any() | (before.operation == "opaque")
                 search = search._replace(may_miss_events=search.may_miss_events | (is_live & is_unseen))
-                continue
+            else:
+                crossings[number] = self._crossings_of(number, draws.whether, is_live)
 
-            def crossing(element: jax.Array | int, number: int = number, kind: str = before.operation) -> _Crossing:
-                return self._crossing(Gap(self._conditions, number, element, kind), uniforms, is_live)
+        def visit() -> Search:
+            # A linear gap is quicker to measure again than to keep, and then most substeps need only `has_crossed`.
+            measured = dict(crossings)
+            for number, found in crossings.items():
+                if Gap(self._conditions, number, 0, at_start[number].operation).is_linear:
+                    again = self._crossings_of(number, draws.whether, is_live)
+                    measured[number] = again._replace(has_crossed=found.has_crossed)
+            return self._visit(search, measured, is_live, draws.when)
 
-            crossings[number] = jax.vmap(crossing)(jnp.arange(before.gap.size)) if before.gap.shape else crossing(0)
-        if crossings:
-            has_any = is_live & jnp.stack([each.has_crossed.any() for each in crossings.values()]).any()
-            search = jax.lax.cond(has_any, lambda: self._visit(search, crossings, is_live, rng._fork()), lambda: search)
+        if crossings:  # a visit leaves a run with no crossing exactly as it is
+            has_any = is_live & tree_max([each.has_crossed for each in crossings.values()])
+            search = jax.lax.cond(fraction_of_runs(has_any) > 0, visit, lambda: search)
         return self._detect(search, self.end)
 
-    def _visit(self, search: Search, crossings: dict[int, _Crossing], is_live: jax.Array, rng: Rng) -> Search:
+    def _crossings_of(self, number: int, uniforms: State, is_live: jax.Array) -> _Crossing:
+        """Draw whether each element of the comparison with this number changed."""
+        comparison = self._conditions.comparisons(self.start)[number]
+
+        def crossing(element: jax.Array | int) -> _Crossing:
+            return self._crossing(Gap(self._conditions, number, element, comparison.operation), uniforms, is_live)
+
+        return jax.vmap(crossing)(jnp.arange(comparison.gap.size)) if comparison.gap.shape else crossing(0)
+
+    def _visit(self, search: Search, crossings: dict[int, _Crossing], is_live: jax.Array, uniforms: State) -> Search:
         """Draw the time of each crossing, and show the detector each in turn."""
         comparisons = self._conditions.comparisons(self.start)
         sizes = [each.has_crossed.size for each in crossings.values()]
         conditions = np.repeat([comparisons[number].condition for number in crossings], sizes).astype(np.int32)
         joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(x) for x in parts]), *crossings.values())
-        normals = rng.normal(sum(self.start.values[name].size for name in self.equations.noisy))
-        normal = normals[jnp.maximum(abs(joined.driver) - 1, 0)] if normals.size > 1 else normals.sum()
+        draws = jnp.concatenate([each.ravel() for each in uniforms.values()] or [jnp.full(1, 0.5)])
+        draw = draws[jnp.maximum(abs(joined.driver) - 1, 0)] if draws.size > 1 else draws[0]
+        normal = inversion.normal(draw, no_barrier)
         fractions = _passage_fraction(joined.ratio, joined.product, normal, joined.uniform)
         drivers = jnp.where(joined.has_crossed, joined.driver, 0)
-        are_opposed = ((drivers[:, None] == -drivers) & (drivers != 0) & ~joined.is_certain).any()
+        are_opposed = ((drivers[:, None] == -drivers) & (drivers != 0) & ~joined.is_certain).any() & is_live
         search = search._replace(met_both_barriers=search.met_both_barriers | are_opposed)
 
         def visit_earliest(loop: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:

@@ -5,6 +5,7 @@ they are of second order.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ import numpy as np
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.ode import interval_arithmetic
 from sweep.kernels.runtime.faults.taint import Taint, merge_taints, taint_or_zero
+from sweep.kernels.runtime.lanes import fraction_of_runs
 from sweep.kernels.runtime.system import Checked, reads_time
 from sweep.kernels.runtime.tracing.traces import Trace
-from sweep.kernels.runtime.trees import tree_max
 
 from .equations import Equations
 
@@ -118,48 +119,63 @@ class HalfStep(NamedTuple):
     fault: Taint
 
 
-def _move(equations: Equations, drift: Drift, values: State, rates: State, length: float) -> tuple[State, State]:
-    """Add `length * rates`, but stop at a bound that the drift there does not cross. Also return the overshoots."""
-    moved = {name: value + length * rates[name] for name, value in values.items()}
-    overshoots = jax.tree.map(jnp.zeros_like, values)
-    bounds = [(name, 0) for name in equations.maybe_bounded] + [(name, 1) for name in equations.frequencies]
-    crossings = [
-        (values[name] <= 1) & (moved[name] > 1) if bound else (values[name] >= 0) & (moved[name] < 0)
-        for name, bound in bounds
-    ]
-    if not bounds:
-        return moved, overshoots
-
-    def stop_at_bounds() -> tuple[State, State]:
-        stopped = dict(moved)
-        for (name, bound), has_crossed in zip(bounds, crossings, strict=True):
-            # A constant argument lets XLA find the drift at the bound once, outside the loop.
-            there = jnp.full_like(values[name], bound)
-            there = there if equations.has_elementwise_drift else jnp.where(has_crossed, bound, values[name])
-            rate = drift(values | {name: there}).value[name]
-            is_inward = rate <= 0 if bound else rate >= 0
-            stopped[name] = jnp.where(has_crossed & is_inward, bound, stopped[name])
-        return stopped, {name: moved[name] - stopped[name] for name in moved}
-
-    if equations.has_elementwise_drift:  # which costs less than a branch
-        return stop_at_bounds()
-    return jax.lax.cond(tree_max(crossings), stop_at_bounds, lambda: (moved, overshoots))
+class _Move(NamedTuple):
+    values: State
+    changes: State
+    is_stopped: State  # whether each element has stopped at a bound
 
 
-def forward_half(equations: Equations, drift: Drift, values: State, length: float) -> HalfStep:
-    """Take an Euler step of this length."""
-    rates, fault = drift(values)
-    moved, overshoots = _move(equations, drift, values, rates, length)
-    changes = {name: length * rates[name] - overshoots[name] for name in values}
-    corrections = {name: jnp.where(overshoots[name] == 0, 0, rates[name]) for name in values}
-    return HalfStep(moved, changes, rates, corrections, fault)
+@dataclass(frozen=True)
+class HalfDrift:
+    """The drift over half a substep."""
 
+    equations: Equations
+    drift: Drift
+    length: float  # of the half
+    cpu: bool
 
-def backward_half(equations: Equations, drift: Drift, values: State, length: float) -> HalfStep:
-    """Take a step of this length with the drift at its end, which an Euler step predicts."""
-    predicted = forward_half(equations, drift, values, length)
-    rates, fault = drift(predicted.values)
-    moved, overshoots = _move(equations, drift, values, rates, length)
-    changes = {name: length * rates[name] - overshoots[name] for name in values}
-    corrections = {name: rates[name] - predicted.rates[name] for name in values}
-    return HalfStep(moved, changes, predicted.rates, corrections, merge_taints(predicted.fault, fault))
+    def _find_stops(self, values: State, crossings: dict[tuple[str, int], jax.Array]) -> list[jax.Array]:
+        """For each variable and bound, whether each element would cross it although the drift there does not."""
+        is_elementwise = self.equations.has_elementwise_drift
+
+        def find() -> list[jax.Array]:
+            stops = []
+            for (name, bound), has_crossed in crossings.items():
+                # A constant argument lets XLA find the drift at the bound once, outside the loop.
+                there = jnp.where(is_elementwise or has_crossed, bound, values[name])
+                rate = self.drift(values | {name: there}).value[name]
+                stops.append(has_crossed & (rate <= 0 if bound else rate >= 0))
+            return stops
+
+        if is_elementwise or not self.cpu or not crossings:  # then a branch would cost more than it saved
+            return find()
+        is_needed = sum(map(fraction_of_runs, crossings.values())) > 0
+        return jax.lax.cond(is_needed, find, lambda: list(map(jnp.zeros_like, crossings.values())))
+
+    def _move(self, values: State, rates: State) -> _Move:
+        """Move at these rates, but stop at a bound that the drift there does not cross."""
+        changes = {name: self.length * rates[name] for name in values}
+        moved = {name: value + changes[name] for name, value in values.items()}
+        crossings = {(name, 0): (values[name] >= 0) & (moved[name] < 0) for name in self.equations.maybe_bounded}
+        crossings |= {(name, 1): (values[name] <= 1) & (moved[name] > 1) for name in self.equations.frequencies}
+        is_stopped: State = dict.fromkeys(values, False)
+        for (name, bound), stops in zip(crossings, self._find_stops(values, crossings), strict=True):
+            moved[name] = jnp.where(stops, bound, moved[name])
+            changes[name] = jnp.where(stops, bound - values[name], changes[name])
+            is_stopped[name] |= stops
+        return _Move(moved, changes, is_stopped)
+
+    def forward(self, values: State) -> HalfStep:
+        """Take an Euler step."""
+        rates, fault = self.drift(values)
+        move = self._move(values, rates)
+        corrections = {name: jnp.where(move.is_stopped[name], rates[name], 0) for name in values}
+        return HalfStep(move.values, move.changes, rates, corrections, fault)
+
+    def backward(self, values: State) -> HalfStep:
+        """Take a step with the drift at its end, which an Euler step predicts."""
+        predicted = self.forward(values)
+        rates, fault = self.drift(predicted.values)
+        move = self._move(values, rates)
+        corrections = {name: rates[name] - predicted.rates[name] for name in values}
+        return HalfStep(move.values, move.changes, predicted.rates, corrections, merge_taints(predicted.fault, fault))

@@ -14,19 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.kernels.draws import Rng
+from sweep.kernels.draws.inversion import polynomial
 from sweep.kernels.model import State
 from sweep.kernels.runtime.system import Checked
 from sweep.kernels.runtime.trees import tree_max
 
 from .dependence import Dependence
 from .equations import Equations
+from .streams import Normals
 
 NEAR = 6.0  # standard deviations from a bound. One normal draw in a billion goes further.
 _MIN_ROOM = 1e-15  # standard deviations, so that the square stays in range. Nearer still, the bound is surely reached.
 _SMALL = 2.0**-40  # a value at which noise has its slope at zero, and whose square is well in range
 _SLOPE_TOLERANCE = 1e-3
-
-Normals = list[State]  # for each source, a standard normal draw for each variable that it acts on
 
 
 class Draws(NamedTuple):
@@ -34,17 +34,6 @@ class Draws(NamedTuple):
 
     normals: Normals
     spares: list[Rng]  # for each source, a generator that is used only near a bound
-
-
-def draw_normals(equations: Equations, rng: Rng) -> Normals:
-    """Draw one substep's normals: one for each element under `diffusion`, and one in all for a common source."""
-    normals = []
-    for source, amplitudes in zip(equations.sources, equations.noise_trace.results, strict=True):
-        if source.is_common:
-            normals.append(dict.fromkeys(amplitudes, rng.normal()))
-        else:
-            normals.append({name: rng.normal(amplitudes[name].shape) for name in sorted(amplitudes)})
-    return normals
 
 
 def lognormal_exponent(relative_sd: jax.Array, normal: jax.Array) -> jax.Array:
@@ -172,7 +161,8 @@ def add_noise(
             per_head = equations.amplitudes(start | {name: jnp.ones_like(start[name])}, time).value[source][name]
             exponent = lognormal_exponent(root * per_head, own_normals[name])
             # The change is used only where it is small beside the value, and there this series is exact to rounding.
-            series = exponent * (1 + exponent * (1 / 2 + exponent * (1 / 6 + exponent * (1 / 24 + exponent / 120))))
+            terms = 3 if exponent.dtype == jnp.float32 else 5
+            series = exponent * polynomial([1 / math.factorial(n) for n in range(terms, 0, -1)], exponent)
             grown = values[name] * jnp.exp(exponent)
             added[name] = jnp.where(abs(exponent) < 2.0**-8, values[name] * series, grown - values[name])
             values[name] = grown
