@@ -101,8 +101,7 @@ def _flow_step(run: ReferenceRun, state: State, t: int, past: Past) -> StepResul
 def _continuous_step(run: ReferenceRun, state: State, t: int, past: Past) -> StepResult:
     """Take the continuous-time part of step t: exact transitions, leaps, noise or differential equations."""
     if run.key and run.model._has_noise:
-        state, has_stopped = noise.noisy_step(run, state, t)
-        return StepResult(state, has_stopped=has_stopped)
+        return StepResult(noise.stretches(run, state, t)[-1].end)  # as if it did not stop, which `crossings` judges
     method = run.model.solver.get("method") if run.key else None
     if method == "exact":
         state, visits = transitions.exact_step(run, state, t)

@@ -27,7 +27,7 @@ from sweep.kernels.runtime.statuses import CAUSE_STRIDE, Status, status_of
 from sweep.kernels.runtime.stepping.program import Carry
 from sweep.kernels.runtime.system import System
 from sweep.kernels.runtime.trees import Tree, is_finite
-from sweep.reference import equilibria, observers, stepping
+from sweep.reference import crossings, equilibria, observers, stepping
 from sweep.reference.observers import History, Snapshot
 from sweep.reference.rounding import Rounding, float_info
 from sweep.reference.run import ReferenceRun
@@ -95,13 +95,15 @@ class RunCheck:
         """
         if after.status >= CAUSE_STRIDE:  # a fault with a cause, such as a bad index
             return
+        has_noise = self.run.model._has_noise
+        if has_noise and before is not None and not before.stopped and not _has_failed(after):
+            self._check_crossings(before, after, t)
         if self.kernel.program.ends_at_its_events and before is not None and after.status != Status.unfinished:
             return  # the run may have ended within the step. `check_results` checks its events.
         where = f"at step {t}"
         was_stopped = before is not None and bool(before.stopped)
-        has_noise = self.run.model._has_noise
         if has_noise and before is not None and after.stopped and not was_stopped:
-            # The reference draws no crossings between substeps, so it can check only that the held state is a stop.
+            # The reference has no states between substeps, so it can check only that the held state is a stop.
             self._compare(
                 where, {"stop": True}, lambda run: {"stop": any(run.stops(after.state, s) for s in (t - 1, t))}
             )
@@ -129,6 +131,35 @@ class RunCheck:
                 self._check_perturbation(observer, before, after, index, t)
             elif isinstance(observer, VaryingGrowth):
                 self._check_growth(observer, before, after, index, t)
+
+    def _check_crossings(self, before: Carry, after: Carry, t: int) -> None:
+        """Check whether each event and the stop happened within step t under noise, and when each event did."""
+        model, program = self.run.model, self.kernel.program
+
+        def stop_range(run: ReferenceRun) -> tuple[float, float]:
+            return crossings.time_range(run, "stop", model.stop, before.state, t) if model.stop else (np.inf, np.inf)
+
+        def nearest_stop(run: ReferenceRun) -> State:
+            earliest, latest = stop_range(run)
+            return {"stop": earliest < np.inf or run.stops(after.state, t) if after.stopped else latest < np.inf}
+
+        if model.stop and program.moves_the_state and (after.stopped or not program.ends_at_its_events):
+            self._compare(f"within step {t}", {"stop": after.stopped}, nearest_stop)
+        for event, old, new in zip(program.reducers, before.memories, after.memories, strict=True):
+            if not isinstance(event, ExactTimeTo) or old.step >= 0 or (event.until is not None and t > event.until):
+                continue
+            time = float(new.elapsed) if new.step == t - 1 else np.inf
+            name = f"the time of `{event.name}` since step {t - 1}"
+
+            def nearest_time(run: ReferenceRun, event: TimeTo = event, time: float = time, name: str = name) -> State:
+                condition = crossings.condition_of(model, event)
+                earliest, latest = crossings.time_range(run, repr(event), condition, before.state, t)
+                if after.stopped and (stop := stop_range(run)[0]) <= latest:  # every event sees the state at the stop
+                    earliest, latest = min(earliest, stop), np.inf
+                return {name: np.clip(time, earliest, latest)}
+
+            self._compare(f"within step {t}", {name: time}, nearest_time)
+            self.checked.append(event)
 
     def _check_held_memory(self, observer: Reducer, old: Tree, new: Tree, t: int) -> None:
         """Check that step t, which is after the observer's `end`, left its memory as it was."""
@@ -216,7 +247,7 @@ class RunCheck:
             if isinstance(observer, VaryingGrowth):
                 continue  # each of its steps has been checked
             if self.run.model._has_noise and isinstance(observer, PerturbationGrowth | ExactTimeTo):
-                continue  # the reference follows neither tangents nor crossings through noise
+                continue  # the reference follows no tangent through noise, and events have been checked step by step
             if (first is None or first in steps) and (
                 isinstance(observer, PerturbationGrowth) or observers.is_supported(observer)
             ):
