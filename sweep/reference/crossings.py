@@ -8,7 +8,7 @@ noise's flow, where the engine has formulae, so they are given a margin for the 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from sweep.kernels.runtime.observers.reducers import TimeTo
 from sweep.kernels.runtime.tracing.contract import as_observables, named_arrays, wrap_random_keys
 
 from .noise import Stretch, Substep, stretches
-from .rounding import float_info
+from .rounding import Rounding, float_info
 from .run import ReferenceRun
 
 _SIGNS = {"lt": 1, "le": 1, "gt": -1, "ge": -1}
@@ -39,7 +39,7 @@ _SMOOTH = {
 _REACH = 8  # standard deviations of a substep's noise, beyond which a level is not sought
 _POINTS = 64  # along a path
 _MARGIN = 0.01  # the least, in a distance and in a fraction of a substep
-_MAX_MARGIN_FOR_TIMES = 0.1  # in a distance. With more, a crossing is placed only in its substep.
+_MAX_MARGIN_FOR_TIMES = 0.25  # in a distance. With more, a crossing is placed only in its substep.
 _ROUNDING_ULPS = 64
 
 Condition = Callable[[State, Params, jax.Array], ArrayLike]
@@ -210,7 +210,7 @@ def _fractions(bridge: _Bridge | None, holds_at_end: bool) -> tuple[float, float
     normal = special.ndtri(float(bridge.when[is_driver][0]))
     corners = itertools.product(nears, fars)
     fractions = [_passage_fraction(near, far, normal, uniforms[0] / chance(near, far)) for near, far in corners]
-    return min(fractions) - _MARGIN, max(fractions) + _MARGIN
+    return min(fractions) - _MARGIN, min(max(fractions) + _MARGIN, 1)
 
 
 def _examine(
@@ -234,9 +234,10 @@ def time_range(run: ReferenceRun, role: str, condition: Condition, state: State,
     """
     length = run.model.dt / run.model.solver["substeps"]
     examine = partial(_examine, run.model, condition)
+    exact = replace(run, rounding=Rounding())  # a trial's errors would make every gap seem to turn
     earliest = np.inf
     for index, stretch in enumerate(stretches(run, state, t)):
-        first, last = _fractions(*run.call(f"{role} in a substep", examine, t - 1, stretch, np.int32(t - 1)))
+        first, last = _fractions(*exact.call(f"{role} in a substep", examine, t - 1, stretch, np.int32(t - 1)))
         earliest = min(earliest, (index + first) * length)
         if last < np.inf:
             return earliest, (index + last) * length

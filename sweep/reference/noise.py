@@ -160,8 +160,10 @@ class Substep:
         is_geometric = {name: kinds[name, name] == Dependence.proportional for name in names}
         if source.is_common:
             normals = normals * jnp.ones_like(x)
-            are_separate = not any(kind for (name, other), kind in kinds.items() if name != other)
-            is_geometric = dict.fromkeys(names, are_separate and all(is_geometric.values()))
+            links = [pair for pair, kind in kinds.items() if kind and pair[0] != pair[1]]
+            links += [(n, n) for n in names if kinds[n, n] == Dependence.mixed and self.values[n].size > 1]
+            linked = {name: True for pair in links for name in pair}
+            is_geometric = {name: is_geometric[name] and name not in linked for name in names}
             exponentials, others = spare.exponential(), spare.normal()
         else:
             normals = self.spread(normals, names)
@@ -177,7 +179,11 @@ class Substep:
         to_one = jnp.where(self.is_frequency & (at_one == 0) & (start <= 1) & (sd != 0), abs((1 - x) / sd), jnp.inf)
         below, above = jnp.where(sd > 0, to_zero, to_one), jnp.where(sd > 0, to_one, to_zero)
         if source.is_common:
-            below, above = below.min(), above.min()
+            is_linked = self.flat(linked) > 0
+            is_transfer = is_linked & (is_linked & (sd > 0)).any() & (is_linked & (sd < 0)).any()
+            below, above = (
+                jnp.where(is_transfer, room.min(where=is_linked, initial=jnp.inf), room) for room in (below, above)
+            )
         room, away = jnp.minimum(below, above), jnp.where(below <= above, 1, -1)
         mapped = away * _feller_change(away * normals, others, exponentials, jnp.clip(room, 1e-15, _NEAR))
         draws = jnp.clip(jnp.where(room < _NEAR, mapped, normals), -below, above)

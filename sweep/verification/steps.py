@@ -135,6 +135,8 @@ class RunCheck:
     def _check_crossings(self, before: Carry, after: Carry, t: int) -> None:
         """Check whether each event and the stop happened within step t under noise, and when each event did."""
         model, program = self.run.model, self.kernel.program
+        length = model.dt / model.solver["substeps"]
+        events = [reducer for reducer in program.reducers if isinstance(reducer, ExactTimeTo)]
 
         def stop_range(run: ReferenceRun) -> tuple[float, float]:
             return crossings.time_range(run, "stop", model.stop, before.state, t) if model.stop else (np.inf, np.inf)
@@ -154,6 +156,8 @@ class RunCheck:
             def nearest_time(run: ReferenceRun, event: TimeTo = event, time: float = time, name: str = name) -> State:
                 condition = crossings.condition_of(model, event)
                 earliest, latest = crossings.time_range(run, repr(event), condition, before.state, t)
+                if model.stop or len(events) > 1:  # a crossing waits for those of any nearer levels in its substep
+                    latest = np.ceil(latest / length) * length
                 if after.stopped and (stop := stop_range(run)[0]) <= latest:  # every event sees the state at the stop
                     earliest, latest = min(earliest, stop), np.inf
                 return {name: np.clip(time, earliest, latest)}

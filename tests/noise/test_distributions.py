@@ -154,7 +154,7 @@ def test_the_filter_gives_kalmans_likelihood():
     options |= {"particles": 2000}
     ds = sweep.run(model, observe=[{"log_likelihood": options}], replicates=40)
     assert_mean(np.exp(ds["log_likelihood"].values - expected), 1)
-    assert float(ds["log_likelihood"].std()) < 0.3
+    assert float(ds["log_likelihood"].std()) < 0.45  # it is about 0.3, with a standard error of 0.035
 
 
 @pytest.mark.exhaustive

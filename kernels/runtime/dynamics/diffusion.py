@@ -28,6 +28,7 @@ from .sde.accuracy import Accuracy
 from .sde.conditions import Point
 from .sde.crossings import Bridge, Search
 from .sde.equations import Equations
+from .sde.event_warnings import EventWarnings
 from .sde.streams import Streams
 from .tangents import ScaledTangent, mask_tangent
 from .transitions.count_checks import first_code
@@ -39,7 +40,6 @@ OPTIONS = solver.OPTIONS | {"substeps": Option(16, integer_range=(1, accuracy.MA
 _SMALL_CHANGE = 2.0**-10  # of the distance to a bound. A change below this is added by compensated summation.
 _MAX_INVADER_CHANGE = 0.25  # relative, in half a substep. At this limit its growth rate is about 1% out.
 _MIN_RESIDENT_ERROR = 0.02  # of its value, in a substep
-_SUBSTEPS_FACTOR_FOR_BARRIERS = 16
 _STREAM_STRIDE = 2**20  # more than the greatest number of substeps
 
 _NAN_NOISE = (
@@ -47,9 +47,10 @@ _NAN_NOISE = (
     "only if all its noise vanishes there and its drift does not point out. Otherwise give a `stop`, or write "
     "jnp.sqrt(jnp.maximum(x, 0))"
 )
-_MISSED_EVENTS = (
-    "an event or `stop` may have been missed between two substeps, because it tests a moving quantity with == or !=, "
-    "rounds it, or passes it through a JAX loop or branch. Write <= or >= on the quantity itself"
+_LOST_PERTURBATION = (
+    "the perturbation was lost when demographic noise took a variable to zero within a substep, and immigration then "
+    "restored it. More solver.substeps make that rarer, if immigration is over half the variance per head. With less, "
+    "the exponent is not finite"
 )
 _MIXED_NOISE = (
     "the noise of a variable at zero is in proportion neither to the variable nor to its square root. If it has both "
@@ -71,8 +72,7 @@ class _SolverState(NamedTuple):
     remainders: State  # for compensated summation of the variables
     accuracy: Accuracy
     tracks: underflow.Tracks
-    may_miss_events: jax.Array  # as in `Search`
-    met_both_barriers: jax.Array
+    event_warnings: EventWarnings
 
 
 class _LoopState(NamedTuple):
@@ -153,10 +153,11 @@ class _Substeps:
         first = self._half_of_drift(index, 0, current.values)
         draws, streams = self._draws(index, current.streams)
         (shaken, shocks), noise_fault = noise.add_noise(equations, first.values, draws, middle, length)
-        shaken = self._materialised(shaken)
+        shaken = self._materialised(underflow.keep_off_zero(equations, first.values, shaken))
         second = self._half_of_drift(index, 1, shaken)
         changes = {name: first.changes[name] + shocks[name] + second.changes[name] for name in shocks}
         values, remainders = self._summed(current, second.values, self._materialised(changes))
+        values = underflow.keep_off_one(equations, current.values, values, middle)
 
         fault = merge_taints(first.fault, noise_fault, second.fault)
         if equations.has_inexact_noise:
@@ -198,8 +199,8 @@ class _Substeps:
         system = equations.system
         _ = self._spare_key
         values = {name: equations.like[name] for name in equations.flowing}
-        flags = solver_state.may_miss_events, solver_state.met_both_barriers
-        search = Search(detector.initial, values, jnp.int32(0), *flags) if detector else None
+        event_warnings = solver_state.event_warnings
+        search = Search(detector.initial, values, jnp.int32(0), event_warnings) if detector else None
         remainders = valid_remainders(solver_state.remainders, values)
         streams = Streams.seeded(equations, self._rng, has_bridge=bool(detector))
         start = _LoopState(values, remainders, solver_state.accuracy, jnp.int32(0), streams, search)
@@ -211,7 +212,7 @@ class _Substeps:
         fault = last.fault
         if last.search:
             fault = first_code(fault, last.search.fault)
-            flags = last.search.may_miss_events, last.search.met_both_barriers
+            event_warnings = last.search.warnings
         # A run that overflows because its substeps are too long must say so.
         blamed = jax.lax.cond(
             system.is_live & ~is_finite(last.values),
@@ -223,7 +224,7 @@ class _Substeps:
         time = self._start_time(phase * self.count)
         values, tracks = underflow.follow(equations, solver_state.tracks, values, last.values, time)
         # A run that has ended goes on with its tile, which must not earn it a warning.
-        updated = _SolverState(last.remainders, last.accuracy, tracks, *flags)
+        updated = _SolverState(last.remainders, last.accuracy, tracks, event_warnings)
         solver_state = tree_where(system.is_live, updated, solver_state)
         detections = last.search.detections if last.search else None
         return StepResult(equations.like | values, first_code(fault, blamed), solver_state, detections)
@@ -271,6 +272,14 @@ class _Substeps:
                 vector[name] = jnp.where(vector[name] == 0, 0, vector[name] * factor)
         return Checked(after.value, fault), mask_tangent(vector, tangent.within)
 
+    def _has_left_a_bound(self, before: State, after: State) -> jax.Array:
+        bounds = [
+            (name, bound) for name in self.equations.noisy for bound in noise.possible_bounds(self.equations, name)
+        ]
+        return tree_max(
+            [jnp.bool_(False), *((before[name] == bound) & (after[name] != bound) for name, bound in bounds)]
+        )
+
     def run_with_tangent(self, tangent: ScaledTangent) -> tuple[Checked, ScaledTangent]:
         """Take all the substeps with the run's own draws, rescaling the tangent after each."""
         _ = self._spare_key
@@ -287,8 +296,11 @@ class _Substeps:
             shaken, vector = self._noise_with_tangent(index, draws, halfway, now)
             state, now, second = self._drift_with_tangent(index, 1, shaken.value, now._replace(vector=vector))
             size = size_of(now.vector)
-            size = jnp.where(size > 0, size, 1)
             fault = taint_or_zero(merge_taints(first.fault, shaken.fault, second.fault))
+            if self.equations.has_inexact_noise:
+                is_lost = (size == 0) & (size_of(loop.vector) > 0) & self._has_left_a_bound(shaken.value, state)
+                fault = first_code(fault, jnp.where(is_lost, self._code(Status.out_of_domain, _LOST_PERTURBATION), 0))
+            size = jnp.where(size > 0, size, 1)
             return _TangentLoop(
                 state,
                 jax.tree.map(lambda part: part / size, now.vector),
@@ -368,7 +380,7 @@ class Diffusion(Phase):
         values = {name: state[name] for name in equations.flowing}
         zeros = jax.tree.map(jnp.zeros_like, values)
         tracks = underflow.Tracks.initial(equations, values)
-        return _SolverState(zeros, Accuracy.initial(equations, values), tracks, jnp.bool_(False), jnp.bool_(False))
+        return _SolverState(zeros, Accuracy.initial(equations, values), tracks, EventWarnings.none())
 
     def advance(
         self, system: System, state: State, context: StepContext, solver_state: _SolverState | None
@@ -397,10 +409,9 @@ class Diffusion(Phase):
         return is_constant
 
     def warning_code(self, system: System, solver_state: _SolverState) -> Taint:
-        factor = jnp.where(solver_state.met_both_barriers, _SUBSTEPS_FACTOR_FOR_BARRIERS, 0)
-        causes = solver_state.tracks.warnings | {_MISSED_EVENTS: solver_state.may_miss_events}
+        causes = solver_state.tracks.warnings
         return first_code(
             *(jnp.where(holds, system.traced.code_of(Fault(Status.ok, cause)), 0) for cause, holds in causes.items()),
             solver_state.accuracy.code(system, Status.ok),
-            accuracy.too_long_code(system, "two levels that are so close together", factor, Status.ok),
+            *solver_state.event_warnings.codes(system),
         )

@@ -29,6 +29,9 @@ class EventDetector(Protocol):
     def conditions(self, state: State, elapsed: jax.Array) -> list[jax.Array]:
         """Whether the stop, and each event, holds in a state at the time `elapsed` since the last step."""
 
+    def are_pending(self, detections: Detections) -> list[jax.Array]:
+        """Whether each of the `conditions` has yet to happen."""
+
     def is_finished(self, detections: Detections) -> jax.Array:
         """Whether the run can end here, as it has stopped or has nothing left to observe."""
 

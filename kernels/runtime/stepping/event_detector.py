@@ -81,6 +81,11 @@ class RunEventDetector:
         pairs = zip(self.reducers, detections.memories, strict=True)
         return [(reducer, memory.step >= 0) for reducer, memory in pairs if isinstance(reducer, ExactTimeTo)]
 
+    def are_pending(self, detections: Detections) -> list[jax.Array]:
+        """Whether each of the `conditions` has yet to happen."""
+        events = [~has_happened for _, has_happened in self._events(detections)]
+        return [~detections.stopped, *events] if self.system.model.stop else events
+
     def is_finished(self, detections: Detections) -> jax.Array:
         """Whether the run can end here: it has stopped, or its only results are events and all have happened."""
         if not self.has_only_events:

@@ -43,6 +43,16 @@ class Comparison(NamedTuple):
     level: jax.Array  # the size of its right-hand side
     condition: int = 0  # the number of the condition that it is part of
 
+    @property
+    def holds(self) -> jax.Array:
+        """Whether an inequality holds, or the two sides of any other comparison are equal."""
+        return self.gap == 0 if self.operation in ("eq", "ne") else _holds(self.operation, self.gap)
+
+
+def _holds(operation: str, gap: jax.Array) -> jax.Array:
+    """Whether an inequality holds where its gap has this value."""
+    return gap <= 0 if operation in ("le", "ge") else gap < 0
+
 
 class _Motion(IntEnum):
     """What a value changes with, within a substep."""
@@ -68,9 +78,8 @@ def _hides_a_level(equation: jaxprs.Equation) -> bool:
     name = equation.primitive.name
     if not any(jnp.issubdtype(operand.aval.dtype, jnp.floating) for operand in equation.invars):
         return False
-    return name in _OPAQUE or (
-        name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
-    )
+    is_discrete = not all(jnp.issubdtype(result.aval.dtype, jnp.inexact) for result in equation.outvars)
+    return name in _OPAQUE or (is_discrete and name not in ("jit", "is_finite"))
 
 
 def _with_unit_slopes(equation: jaxprs.Equation, moving_inputs: list[jax.Array], results: list[jax.Array]) -> list[Any]:
@@ -200,7 +209,7 @@ class Gap(NamedTuple):
 
     def side_of(self, value: jax.Array) -> jax.Array:
         """Return -1 if the comparison holds where the gap has this value, and 1 if not."""
-        return jnp.where(value <= 0 if self.operation in ("le", "ge") else value < 0, -1, 1)
+        return jnp.where(_holds(self.operation, value), -1, 1)
 
     def gradient(self, point: Point) -> State:
         """Return the gradient in the variables or, where the gap is flat, a vector that points as it would."""

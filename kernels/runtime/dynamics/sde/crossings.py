@@ -22,11 +22,13 @@ from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics.within_step import Detections, EventDetector
 from sweep.kernels.runtime.faults.taint import taint_or_zero
 from sweep.kernels.runtime.lanes import fraction_of_runs
+from sweep.kernels.runtime.tracing.linearity import Degree
 from sweep.kernels.runtime.trees import is_finite, tree_max, tree_where
 
 from . import noise
 from .conditions import Conditions, Gap, Point
 from .equations import Equations
+from .event_warnings import EventWarnings, has_level_by_a_bound
 from .level_search import Curve, LevelSearch
 from .streams import BridgeDraws
 
@@ -34,6 +36,8 @@ _UNFOLLOWED = ("eq", "ne", "opaque")  # the comparisons whose crossings are not 
 _NEWTON_STEPS = 3
 _PAST_ULPS = 4  # how far past a linear level a state is put
 _REACH = 8.0  # standard deviations of a substep's noise, beyond which a level is not sought
+_TIME_SAMPLES = 4  # in each substep, at which a moving level is compared with a straight line
+_SAME_MOMENT = 2.0**-10  # of a substep
 _MAX_SPEEDUP = 1.5  # by which noise is allowed to grow on the way to a level, in the test of whether that is near
 
 
@@ -88,6 +92,24 @@ class _Crossing(NamedTuple):
     uniform: jax.Array  # unused by the decision to cross
     side: jax.Array  # at the start, as `Gap.side_of` gives it
     driver: jax.Array  # 1 + the index of the element that moves the gap most, with the sign of the move towards 0
+    sd: jax.Array  # as in `_Spread`. If it is 0, so is `driver`.
+    near: jax.Array  # as in `_Distances`
+    far: jax.Array  # likewise, but negative if the end is past the level
+
+
+def _joined(crossings: list[_Crossing]) -> _Crossing:
+    """Join the elements of several comparisons along one axis."""
+    return jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(x) for x in parts]), *crossings)
+
+
+def _in_order(crossings: _Crossing, fractions: jax.Array) -> jax.Array:
+    """Delay each crossing until after those of any levels that the same element must pass on the way."""
+    if fractions.size == 1:
+        return fractions
+    near, far, driver = crossings.near, crossings.far, jnp.where(crossings.has_crossed, crossings.driver, 0)
+    is_behind = (driver[:, None] == driver) & (driver != 0) & (near[:, None] > near) & ~(far[:, None] <= far)
+    latest = jnp.maximum(fractions, jnp.where(is_behind, fractions, 0).max(1))
+    return latest + is_behind.sum(1) * jnp.finfo(fractions.dtype).eps
 
 
 class Search(NamedTuple):
@@ -96,8 +118,7 @@ class Search(NamedTuple):
     detections: Detections
     values: State  # at the end of the substep, or where the run finished
     fault: jax.Array
-    may_miss_events: jax.Array  # whether the two sides of an == changed places, or a level is hidden
-    met_both_barriers: jax.Array  # whether one element crossed levels on both sides of it
+    warnings: EventWarnings
 
 
 @dataclass(frozen=True)
@@ -286,7 +307,10 @@ class Bridge:
             latest=jnp.asarray(latest, float),
             uniform=uniform / chance,
             side=side,
-            driver=jnp.where(has_noise, driver, 0),
+            driver=jnp.where(spread.sd > 0, driver, 0),
+            sd=spread.sd,
+            near=near,
+            far=jnp.where(is_certain, -far, far),
         )
 
     def _past_linear_level(self, gap: Gap, side: jax.Array, fraction: jax.Array) -> State:
@@ -351,13 +375,21 @@ class Bridge:
         _ = self._bounds
         at_start, at_end = self._conditions.comparisons(self.start), self._conditions.comparisons(self.end)
         is_live = self.equations.system.is_live & ~self.detector.is_finished(search.detections)
+        are_pending = self.detector.are_pending(search.detections)
         crossings = {}  # by the number of the comparison
         for number, (before, after) in enumerate(zip(at_start, at_end, strict=True)):
             if before.operation in _UNFOLLOWED:
                 is_unseen = (jnp.sign(before.gap) * jnp.sign(after.gap) < 0).any() | (before.operation == "opaque")
-                search = search._replace(may_miss_events=search.may_miss_events | (is_live & is_unseen))
+                search = search._replace(warnings=search.warnings.plus(is_live, hidden_level=is_unseen))
             else:
-                crossings[number] = self._crossings_of(number, draws.whether, is_live)
+                found = self._crossings_of(number, draws.whether, is_live)
+                crossings[number] = found._replace(has_crossed=found.has_crossed & are_pending[before.condition])
+        warnings = search.warnings.plus(
+            is_live,
+            level_by_a_bound=has_level_by_a_bound(self._conditions, self._bounds, self.start, self.time, self.length),
+            brief_change=self._has_brief_change(crossings, draws),
+        )
+        search = search._replace(warnings=warnings)
 
         def visit() -> Search:
             # A linear gap is quicker to measure again than to keep, and then most substeps need only `has_crossed`.
@@ -373,6 +405,40 @@ class Bridge:
             search = jax.lax.cond(fraction_of_runs(has_any) > 0, visit, lambda: search)
         return self._detect(search, self.end)
 
+    def _has_brief_change(self, crossings: dict[int, _Crossing], draws: BridgeDraws) -> jax.Array:
+        """Whether a window of time lay within the substep, or a moving level came near the run and went away again."""
+        conditions = self._conditions
+        timed = [number for number in crossings if conditions.are_timed[number]]
+        if not timed:
+            return jnp.bool_(False)
+        at_start, at_end = conditions.comparisons(self.start), conditions.comparisons(self.end)
+        clocks = [number for number in timed if conditions.degrees[number] == Degree.constant]
+        found = []
+        for condition in {at_start[number].condition for number in clocks}:
+            own = [number for number in crossings if at_start[number].condition == condition]
+            switches = _joined([crossings[number] for number in own if number in clocks])
+            times = 1 / (1 + switches.ratio)
+            first, last = (
+                times.min(where=switches.is_certain, initial=1),
+                times.max(where=switches.is_certain, initial=0),
+            )
+            is_window = (last - first > _SAME_MOMENT) | (switches.latest < 1).any()
+            found.append(is_window & tree_max([crossings[number].sd > 0 for number in own]))
+
+        # Each run looks at other times, so between them they see a pulse however brief it is.
+        offset = sum(each.ravel()[0] for each in draws.when.values()) % 1
+        fractions = (jnp.arange(_TIME_SAMPLES) + offset) / _TIME_SAMPLES
+        between = jax.vmap(lambda f: [each.gap for each in conditions.comparisons(self._mean_path(f))])(fractions)
+        has_switched = tree_max([jnp.bool_(False), *(crossings[number].is_certain for number in clocks)])
+        for number in timed:
+            before, after = at_start[number].gap.ravel(), at_end[number].gap.ravel()
+            crossing, gaps = _joined([crossings[number]]), between[number].reshape(_TIME_SAMPLES, -1)
+            chord = before + fractions[:, None] * (after - before)
+            sd = math.sqrt(self.length) * crossing.sd
+            is_near = (crossing.side * gaps < 2 * sd) & (crossing.side * (chord - gaps) > sd / 2)
+            found.append((is_near & ~crossing.is_certain).any() & ~has_switched)
+        return reduce(jnp.logical_or, found)
+
     def _crossings_of(self, number: int, uniforms: State, is_live: jax.Array) -> _Crossing:
         """Draw whether each element of the comparison with this number changed."""
         comparison = self._conditions.comparisons(self.start)[number]
@@ -387,14 +453,14 @@ class Bridge:
         comparisons = self._conditions.comparisons(self.start)
         sizes = [each.has_crossed.size for each in crossings.values()]
         conditions = np.repeat([comparisons[number].condition for number in crossings], sizes).astype(np.int32)
-        joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(x) for x in parts]), *crossings.values())
+        joined = _joined(list(crossings.values()))
         draws = jnp.concatenate([each.ravel() for each in uniforms.values()] or [jnp.full(1, 0.5)])
         draw = draws[jnp.maximum(abs(joined.driver) - 1, 0)] if draws.size > 1 else draws[0]
         normal = inversion.normal(draw, no_barrier)
-        fractions = _passage_fraction(joined.ratio, joined.product, normal, joined.uniform)
-        drivers = jnp.where(joined.has_crossed, joined.driver, 0)
-        are_opposed = ((drivers[:, None] == -drivers) & (drivers != 0) & ~joined.is_certain).any() & is_live
-        search = search._replace(met_both_barriers=search.met_both_barriers | are_opposed)
+        fractions = _in_order(joined, _passage_fraction(joined.ratio, joined.product, normal, joined.uniform))
+        drivers = jnp.where(joined.has_crossed & jnp.isfinite(joined.product), joined.driver, 0)
+        are_opposed = ((drivers[:, None] == -drivers) & (drivers != 0) & ~joined.is_certain).any()
+        search = search._replace(warnings=search.warnings.plus(is_live, both_barriers=are_opposed))
 
         def visit_earliest(loop: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
             search, remaining = loop

@@ -128,20 +128,23 @@ class Equations:
         dependence = self._dependences[name][source].get(name, Dependence.none)
         return dependence if self.like[name].size > 1 else min(dependence, Dependence.elementwise)
 
+    def linked(self, source: int) -> list[str]:
+        """List the variables between which, or between whose elements, a common source may move individuals."""
+        names = sorted(self.noise_trace.results[source]) if self.sources[source].is_common else []
+
+        def reads(name: str, other: str) -> bool:
+            if name == other:
+                return self.own_dependence(source, name) == Dependence.mixed
+            return bool(self._dependences[other][source][name])
+
+        return [name for name in names if any(reads(name, other) or reads(other, name) for other in names)]
+
     def is_geometric(self, source: int, name: str) -> bool:
         """Whether a source multiplies a variable by a lognormal factor, as in geometric Brownian motion.
 
-        A common source must do so to all its variables, each by itself. Otherwise it may move individuals from one to
-        another, and separate factors would not conserve their total.
+        Separate factors would not conserve the total of variables that are linked.
         """
-        if not self.sources[source].is_common:
-            return self.own_dependence(source, name) == Dependence.proportional
-        names = self.noise_trace.results[source]
-        return all(
-            self._dependences[other][source][each] == (Dependence.proportional if other == each else Dependence.none)
-            for each in names
-            for other in names
-        )
+        return self.own_dependence(source, name) == Dependence.proportional and name not in self.linked(source)
 
     @cached_property
     def is_additive(self) -> bool:

@@ -41,25 +41,36 @@ def lognormal_exponent(relative_sd: jax.Array, normal: jax.Array) -> jax.Array:
     return relative_sd * (normal - relative_sd / 2)
 
 
-def _feller_factor(normal: jax.Array, room: jax.Array, rng: Rng) -> jax.Array:
+class _Spare(NamedTuple):
+    """The further draws that Feller's diffusion needs."""
+
+    exponential: jax.Array
+    normal: jax.Array
+
+    @classmethod
+    def draw(cls, rng: Rng, shape: tuple[int, ...] = ()) -> "_Spare":
+        return cls(rng.exponential(shape), rng.normal(shape))
+
+
+def _feller_factor(normal: jax.Array, room: jax.Array, spare: _Spare) -> jax.Array:
     """Draw the factor by which Feller's diffusion grows in the time that gives it the standard deviation 1 / room.
 
     It is a scaled noncentral chi-squared variable with no degrees of freedom. Unless an exponential draw uses up the
     noncentrality, which makes it 0, it is one with two degrees of freedom and the noncentrality that is left.
     """
     noncentrality = 4 * jnp.maximum(room, _MIN_ROOM) ** 2
-    left = noncentrality - 2 * rng.exponential(normal.shape)
-    chi_squared = (jnp.sqrt(jnp.where(left > 0, left, 1)) + normal) ** 2 + rng.normal(normal.shape) ** 2
+    left = noncentrality - 2 * spare.exponential
+    chi_squared = (jnp.sqrt(jnp.where(left > 0, left, 1)) + normal) ** 2 + spare.normal**2
     return jnp.where(left > 0, chi_squared / noncentrality, 0)
 
 
-def _bounded_draw(normal: jax.Array, below: jax.Array, above: jax.Array, rng: Rng) -> jax.Array:
+def _bounded_draw(normal: jax.Array, below: jax.Array, above: jax.Array, spare: _Spare) -> jax.Array:
     """Map a normal draw to one from -below to above. The nearer end keeps the mean and variance, and the other cuts."""
     room = jnp.minimum(below, above)
     is_near = room < NEAR
     away = jnp.where(below <= above, 1, -1)
     room = jnp.where(is_near, room, NEAR)
-    mapped = away * room * (_feller_factor(away * normal, room, rng) - 1)
+    mapped = away * room * (_feller_factor(away * normal, room, spare) - 1)
     return jnp.clip(jnp.where(is_near, mapped, normal), -below, above)
 
 
@@ -100,6 +111,13 @@ def all_noise_vanishes_at(equations: Equations, name: str, values: State, time: 
     return reduce(jnp.logical_and, by_source)
 
 
+def _with_shared_room(sds: State, linked: list[str], rooms: State) -> State:
+    """Give linked variables the least room of any, if some gain as others lose. One draw then conserves their total."""
+    is_transfer = tree_max([sds[name] > 0 for name in linked]) & tree_max([sds[name] < 0 for name in linked])
+    least = reduce(jnp.minimum, [rooms[name].min() for name in linked])
+    return rooms | {name: jnp.where(is_transfer, least, rooms[name]) for name in linked}
+
+
 def _apply_general(
     equations: Equations, source: int, start: State, values: State, sds: State, draws: Draws, time: jax.Array
 ) -> State:
@@ -123,11 +141,11 @@ def _apply_general(
             above[name] = jnp.where(holds & ~is_below, jnp.minimum(above[name], abs(limit)), above[name])
             limits[name, bound] = jnp.where(holds, limit, jnp.nan)
         rng = draws.spares[source]._fork()
-        if equations.sources[source].is_common:  # all get the same draw, which conserves any total that the noise does
-            rooms = [reduce(jnp.minimum, [room.min() for room in side.values()]) for side in (below, above)]
-            mapped = dict.fromkeys(sds, _bounded_draw(next(iter(normals.values())), rooms[0], rooms[1], rng))
-        else:
-            mapped = {name: _bounded_draw(normals[name], below[name], above[name], rng) for name in sds}
+        shared = _Spare.draw(rng) if equations.sources[source].is_common else None
+        if linked := equations.linked(source):
+            below, above = _with_shared_room(sds, linked, below), _with_shared_room(sds, linked, above)
+        spares = {name: shared or _Spare.draw(rng, sd.shape) for name, sd in sds.items()}
+        mapped = {name: _bounded_draw(normals[name], below[name], above[name], spares[name]) for name in sds}
         bounded = {name: sd * mapped[name] for name, sd in sds.items()}
         for (name, bound), limit in limits.items():  # rounding must neither pass a bound nor stop just short of it
             has_arrived = abs(mapped[name] - limit) <= 4 * jnp.finfo(limit.dtype).eps * abs(limit)

@@ -1,6 +1,6 @@
 """Detecting values that come too near 0 or 1 to be followed, as `ode.troughs` and `ode.fixation` do without noise.
 
-The checks are made once in each `dt`, so that they add nothing to a substep.
+A substep only keeps rounding from taking a value to a bound. The checks are made once in each `dt`.
 """
 
 from functools import partial
@@ -17,6 +17,8 @@ from sweep.kernels.runtime.trees import tree_max
 from .equations import Equations
 
 _FLOOR_MARGIN = 2.0**12  # a change of the floor's value by the inverse of this in a dt does not underflow
+_LEAST_MARGIN = 16  # times the least float, so that the drift in a substep does not take a value below that
+_SMALL_GAP = 2.0**-16  # from 1, at which a frequency's noise has the form that it has at 1
 _TROUGH_DEPTH = 1e12  # from the floor to the trough's rim. A greater change in one dt is taken for a jump.
 _STOCKED = 1e3  # times the rim, beyond which the model's `step` is taken to have added individuals
 _NO_TOLERANCE = {"rtol": 0.0, "atol": 0.0}  # so that rounding alone sets how near to 1 is too near
@@ -64,12 +66,31 @@ def _least_float() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny)
 
 
-def _noise_size(equations: Equations, name: str, values: State, time: jax.Array) -> jax.Array:
+def noise_size(equations: Equations, name: str, values: State, time: jax.Array) -> jax.Array:
     """Return the standard deviation of each element's noise, over a unit of time."""
     size = jnp.zeros_like(values[name])
     for amplitudes in equations.amplitudes(values, time).value:
         size = jnp.hypot(size, amplitudes.get(name, 0))
     return size
+
+
+def keep_off_zero(equations: Equations, before: State, after: State) -> State:
+    """Keep geometric noise from rounding a value to 0, which it cannot reach, and which an event might test for."""
+    least = _LEAST_MARGIN * _least_float()
+    return after | {name: jnp.sign(before[name]) * jnp.maximum(abs(after[name]), least) for name in equations.geometric}
+
+
+def keep_off_one(equations: Equations, before: State, after: State, time: jax.Array) -> State:
+    """Keep a frequency from being rounded to 1, if its noise shrinks in proportion to 1 - x and so cannot fix it."""
+    kept = dict(after)
+    for name in equations.frequencies:
+        has_arrived = (before[name] < 1) & (after[name] == 1)
+        near, far = (
+            noise_size(equations, name, after | {name: jnp.where(has_arrived, 1 - gap, after[name])}, time)
+            for gap in (_SMALL_GAP, 16 * _SMALL_GAP)
+        )
+        kept[name] = jnp.where(has_arrived & (far >= 8 * near), 1 - jnp.finfo(near.dtype).epsneg, after[name])
+    return kept
 
 
 def _follow_trough(
@@ -87,7 +108,7 @@ def _follow_trough(
 
     def follow() -> tuple[jax.Array, jax.Array, jax.Array]:
         def noise_at(size: float) -> jax.Array:
-            return _noise_size(equations, name, end | {name: jnp.where(has_fallen, size, end[name])}, time)
+            return noise_size(equations, name, end | {name: jnp.where(has_fallen, size, end[name])}, time)
 
         # Noise that shrinks more slowly than the value, as demographic noise does, really can take it to 0.
         small = _least_float() ** 0.4  # whose square is still in range
@@ -105,7 +126,7 @@ def _follow_trough(
 def _rate_towards_one(equations: Equations, name: str, values: State, time: jax.Array, value: jax.Array) -> jax.Array:
     """Return a frequency's drift at `value`, with the share by which its noise lowers the mean of log(1 - x)."""
     values = values | {name: value}
-    variance = _noise_size(equations, name, values, time) ** 2
+    variance = noise_size(equations, name, values, time) ** 2
     return equations.drift(values, time).value[name] + variance / (2 * jnp.where(value == 1, 1, 1 - value))
 
 
@@ -116,7 +137,7 @@ def _has_lost_noise(equations: Equations, name: str, values: State, time: jax.Ar
 
     def check() -> jax.Array:
         larger = values | {name: values[name] / greatest * _least_float() ** 0.125}
-        has_noise = [(_noise_size(equations, name, each, time) > 0).any() for each in (values, larger)]
+        has_noise = [(noise_size(equations, name, each, time) > 0).any() for each in (values, larger)]
         return has_noise[1] & ~has_noise[0]
 
     # A variance that underflows is too small to matter to any greater value.

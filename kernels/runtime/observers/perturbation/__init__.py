@@ -294,6 +294,8 @@ class PerturbationGrowth(Reducer):
         else:
             step, control = self._step_with_control(memory, now, memory.control)
         counted = self._is_counted(now)
+        if now.system.model._has_noise and not self.follows_a_copy:  # a tangent can then fail where its run does not
+            now.collector(step.after, unless=now.stopped | (now.t <= self.since))
         residents = self.residents(now.collector(step.after), self.mask(now)) if self.follows_a_copy else {}
         establishment = memory.establishment
         if establishment is not None:
