@@ -63,7 +63,7 @@ def test_a_run_stops_on_the_first_of_two_barriers():
         lambda x, p: 0.3,
         stop=lambda s, p, t: (s["N"] <= 0) | (s["N"] >= 1),
         events={"top": lambda s, p, t: s["N"] >= 1, "out": lambda s, p, t: abs(s["N"] - 0.5) >= 0.5},
-        solver={"substeps": 4},
+        solver={"substeps": 8},  # with 4, the odd substep goes from the middle to a barrier, which earns a warning
     )
     ds = sweep.run(model, steps=60, replicates=20_000, observe=["top", "out", "final"])
     np.testing.assert_allclose(ds["N_final"], ~ds["top_censored"], atol=1e-5)

@@ -37,6 +37,7 @@ _NEWTON_STEPS = 3
 _PAST_ULPS = 4  # how far past a linear level a state is put
 _REACH = 8.0  # standard deviations of a substep's noise, beyond which a level is not sought
 _TIME_SAMPLES = 4  # in each substep, at which a moving level is compared with a straight line
+_NEAR = 2.0  # standard deviations of a substep's noise, within which a brief change in a condition matters
 _SAME_MOMENT = 2.0**-10  # of a substep
 _MAX_SPEEDUP = 1.5  # by which noise is allowed to grow on the way to a level, in the test of whether that is near
 
@@ -406,7 +407,7 @@ class Bridge:
         return self._detect(search, self.end)
 
     def _has_brief_change(self, crossings: dict[int, _Crossing], draws: BridgeDraws) -> jax.Array:
-        """Whether a window of time lay within the substep, or a moving level came near the run and went away again."""
+        """Whether a window of time lay within the substep near a level, or a moving level came near and went again."""
         conditions = self._conditions
         timed = [number for number in crossings if conditions.are_timed[number]]
         if not timed:
@@ -423,7 +424,9 @@ class Bridge:
                 times.max(where=switches.is_certain, initial=0),
             )
             is_window = (last - first > _SAME_MOMENT) | (switches.latest < 1).any()
-            found.append(is_window & tree_max([crossings[number].sd > 0 for number in own]))
+            levels = _joined([crossings[number] for number in own])
+            is_near = jnp.fmin(levels.near, levels.far) < _NEAR * math.sqrt(self.length)
+            found.append(is_window & (is_near & (levels.sd > 0)).any())
 
         # Each run looks at other times, so between them they see a pulse however brief it is.
         offset = sum(each.ravel()[0] for each in draws.when.values()) % 1
@@ -435,7 +438,7 @@ class Bridge:
             crossing, gaps = _joined([crossings[number]]), between[number].reshape(_TIME_SAMPLES, -1)
             chord = before + fractions[:, None] * (after - before)
             sd = math.sqrt(self.length) * crossing.sd
-            is_near = (crossing.side * gaps < 2 * sd) & (crossing.side * (chord - gaps) > sd / 2)
+            is_near = (crossing.side * gaps < _NEAR * sd) & (crossing.side * (chord - gaps) > sd / 2)
             found.append((is_near & ~crossing.is_certain).any() & ~has_switched)
         return reduce(jnp.logical_or, found)
 
