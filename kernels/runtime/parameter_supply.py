@@ -18,6 +18,8 @@ from .tracing.traces import TracedModel
 from .trees import Array
 
 PREPARE_STEP = np.uint32(2**32 - 1)  # the step in the counter of `prepare`'s draws, which no run reaches
+PREPARED_BY = "_prepared_by"  # in a final state, the entry that holds the key of the draws in `prepare`
+SITE = "_site"  # a parameter that, where a model has it, gives the index of the one series of counts that a run is for
 
 
 class SeriesTable(NamedTuple):

@@ -59,11 +59,12 @@ def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
     """Convert an MCMC fit for use with ArviZ's `plot_trace`, `summary`, `loo` and other functions.
 
     Args:
-        fit: The result of `sweep.fit` with `method="mcmc"`, or the path of its store.
+        fit: The result of `sweep.fit` with `method="mcmc"`, or the path of its store. The draws of "abc" are one chain.
 
     Returns:
         An `xarray.DataTree` or, if a version of ArviZ before 1.0 is installed, its `InferenceData`. It has the groups
-        `posterior`, `observed_data`, `sample_stats` and `log_likelihood`. A fit by particle filter lacks the last two.
+        `posterior`, `observed_data`, `sample_stats` and `log_likelihood`. A fit by particle filter, or by
+        statistics, lacks the last two.
 
     Example:
         >>> import sweep
@@ -74,7 +75,7 @@ def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
     """
     fit = fit if isinstance(fit, xr.Dataset) else reading.open(fit)
     if "chain" not in fit or "draws" not in fit:
-        raise SweepError('ArviZ takes chains, so give a fit that was made with method="mcmc".')
+        raise SweepError('ArviZ takes chains, so give a fit that was made with method="mcmc" or "abc".')
     counts = _observed_counts(fit)
     groups = {"posterior": _posterior(fit), "observed_data": xr.Dataset({"counts": counts})}
     if "diverging" in fit:
@@ -82,7 +83,7 @@ def to_arviz(fit: xr.Dataset | str | os.PathLike[str]) -> Any:
     if POINTWISE_LOG_LIKELIHOOD in fit:
         terms = _split_chains(fit, fit[POINTWISE_LOG_LIKELIHOOD]).astype(float)
         groups["log_likelihood"] = xr.Dataset({"counts": terms.assign_coords(counts.coords)})
-    elif "last_state" not in fit:
+    elif "last_state" not in fit and "statistic" not in fit.dims:
         warnings.warn(
             "This fit kept no likelihood for each count, so `loo` cannot take it. It is kept for up to 16 million "
             "draws times counts, and not by releases before 0.3. Fit again, with fewer draws if need be.",

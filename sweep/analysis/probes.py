@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 from sweep import values as read
 from sweep.kernels.errors import SweepError
 from sweep.numerics import morlet
+from sweep.request.counts.statistics import read_periods
 from sweep.request.keywords import explicit_arguments, sentinel, with_keyword_suggestions
-from sweep.request.observers.recorded import read_periods
 from sweep.tables.series import TABLE_OPTIONS, read_series
-
-_MIN_LENGTH = 4
 
 
 def _evenly_spaced_counts(values: np.ndarray, times: np.ndarray, description: str) -> np.ndarray:
@@ -99,9 +97,10 @@ def probes(
         probes_by_series = []
         for label, values in zip(table.labels, table.values[..., i], strict=True):
             counts = _evenly_spaced_counts(values, table.times, f"{name} in series {label}")[drop:]
-            if len(counts) < _MIN_LENGTH:
+            if len(counts) < morlet.MIN_LENGTH:
                 raise SweepError(
-                    f"{name} in series {label} has {len(counts)} values after drop={drop}; it needs {_MIN_LENGTH}."
+                    f"{name} in series {label} has {len(counts)} values after drop={drop}; it needs "
+                    f"{morlet.MIN_LENGTH}."
                 )
             probes_by_series.append(morlet.probe(counts, periods))
         for probe, (example, description) in probes_by_series[0].items():
@@ -132,8 +131,10 @@ def wavelet(series: ArrayLike, *, dt: float = 1.0, periods: ArrayLike | None = N
     """
     values = np.asarray(series, float)
     dt = read.number("dt", dt)
-    if values.ndim != 1 or len(values) < _MIN_LENGTH or not np.isfinite(values).all() or dt <= 0:
-        raise SweepError(f"A wavelet needs one series of at least {_MIN_LENGTH} numbers with no gaps, and dt above 0.")
+    if values.ndim != 1 or len(values) < morlet.MIN_LENGTH or not np.isfinite(values).all() or dt <= 0:
+        raise SweepError(
+            f"A wavelet needs one series of at least {morlet.MIN_LENGTH} numbers with no gaps, and dt above 0."
+        )
     periods = morlet.default_periods(len(values), dt) if periods is None else read_periods("periods", periods)
     power = morlet.power(values, periods, dt)
     return xr.Dataset(

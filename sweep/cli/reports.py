@@ -138,17 +138,21 @@ def _noisy_estimates_warning(ds: xr.Dataset) -> str:
 
 def fit_summary(ds: xr.Dataset) -> str:
     """Return the report of a fit: a table of estimates and intervals, and then the data, diagnostics and files."""
-    columns = [name for name in ("estimate", "lower", "upper", "estimate_error", "r_hat", "ess") if name in ds]
+    columns = [
+        name
+        for name in ("estimate", "lower", "upper", "estimate_error", "r_hat", "ess", "contraction", "widening")
+        if name in ds
+    ]
     rows = []
     for parameter in ds["parameter"].values:
         of_parameter = ds[columns].sel(parameter=parameter)
         rows.append((parameter, *(f"{float(of_parameter[column]):.5g}" for column in columns)))
 
     facts = [("intervals", f"{ds.attrs['level']:.0%}, {ds.attrs['interval']}"), ("data", _describe_data_used(ds))]
-    if "last_state" not in ds:  # a filter has its noise among the parameters
+    if "last_state" not in ds and "statistic" not in ds.dims:  # a fit that simulates has its noise among the parameters
         sds = zip(ds["variable"].values, ds["noise"].values, strict=True)
         facts.append(("noise", ", ".join(f"{name} {sd:.4g}" for name, sd in sds)))
-    for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "forecast_coverage"):
+    for name in ("log_likelihood", "log_likelihood_se", "aic", "dic", "effective_draws", "forecast_coverage"):
         if name in ds:
             facts.append((name, f"{float(ds[name]):.6g}"))
     if warning := _noisy_estimates_warning(ds):

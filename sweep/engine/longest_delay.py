@@ -6,33 +6,14 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from sweep.kernels.draws import Means
-from sweep.kernels.elements import locate_param
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.history_size import STIFF_FACTOR, HistorySize, default_max_history, usual_max_history
 from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare
 from sweep.request.axes.design import Axis
-from sweep.request.axes.forcing import Forcing
+from sweep.request.axes.value_checks import initial_values
 from sweep.values import ParamValue
 
 _POSITIONS_PER_AXIS = 17  # evenly spaced, besides those of each parameter's least and greatest value
-
-
-def _defaults(model: Model) -> dict[str, ParamValue]:
-    return {name: param.default for name, param in model.params.items()}
-
-
-def _initial_params(model: Model, values: Mapping[str, ParamValue]) -> dict[str, ParamValue]:
-    """Every parameter at time 0, with any elements that are given by themselves put in their places."""
-    params = _defaults(model)
-    for key in sorted(values):  # so a whole array comes before its elements
-        value = values[key].rows[0] if isinstance(values[key], Forcing) else values[key]
-        name, at = locate_param(model, key)
-        if at:
-            params[name] = np.array(params[name], float)
-            params[name][at] = value
-        else:
-            params[name] = value
-    return params
 
 
 def _evaluate_delays(model: Model, values: Mapping[str, ParamValue]) -> list[float]:
@@ -43,7 +24,7 @@ def _evaluate_delays(model: Model, values: Mapping[str, ParamValue]) -> list[flo
 
 def _delays_at(model: Model, values: Mapping[str, ParamValue]) -> list[float]:
     """The model's delays at some parameter values, with any draws at their means. Empty if they cannot be computed."""
-    params = _initial_params(model, values)
+    params = initial_values(model, values)
     try:
         return _evaluate_delays(model, params)
     except Exception:  # a delay may read what `prepare` makes

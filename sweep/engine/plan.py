@@ -24,11 +24,11 @@ from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from sweep.kernels.runtime.tracing.traces import TracedModel, shape_only_tracing
 from sweep.kernels.runtime.trees import Tree
-from sweep.request.axes.forcing import Forcing
 from sweep.request.checked import Request
 from sweep.request.counts.likelihoods import FILTER_OBSERVER
 from sweep.request.observers.catalogue import Observer, ObserverContext, read_observer
 from sweep.request.observers.likelihood import log_likelihood
+from sweep.request.observers.synthetic import synthetic_likelihood
 from sweep.store.chunking import Chunking
 from sweep.store.format import StoreLayout
 
@@ -121,7 +121,7 @@ class Plan:
             steps *= self.readout.derivatives.cost
         if filtering := self.request.filtering:
             # A particle takes several times as long to weigh and resample as a small state does to step.
-            particles = filtering.options["particles"] * len(filtering.counts.series)
+            particles = filtering.ensemble_size * len(filtering.counts.series)
             steps += 4 * particles * (filtering.counts.steps + 1)
         state_bytes = max(4, *(kernel.state_bytes for kernel in self.kernels.values()))
         return steps * state_bytes * Dynamics(self.request.model).work
@@ -217,12 +217,16 @@ def _observer_context(request: Request, programs: list[Program], inputs: Inputs)
     return ObserverContext(model, outputs, state, request.steps, partial(_query_programs, programs, inputs))
 
 
-def _build_observer(request: Request, given: str | dict[str, Any], context: ObserverContext) -> Observer:
-    """Build the observer for one entry of `observe`."""
+def _build_observer(request: Request, given: Any, context: ObserverContext) -> Observer:
+    """Build the observer for one entry of `observe`. A fit's entry may be a function of the context."""
+    if callable(given):
+        return given(context)
     if request.filtering and isinstance(given, dict) and FILTER_OBSERVER in given:
-        series = [name for name, cases in request.tables.items() if any(isinstance(case, Forcing) for case in cases)]
-        filter_context = replace(context, key=f"observe.{FILTER_OBSERVER}")
-        return log_likelihood(filter_context, request.filtering, request.is_for_a_fit, series)
+        context = replace(context, key=f"observe.{FILTER_OBSERVER}")
+        if request.filtering.statistics:
+            changing = [*request.series_params, *request.design.varying, *request.searched]
+            return synthetic_likelihood(context, request.filtering, request.params, changing)
+        return log_likelihood(context, request.filtering, request.is_for_a_fit, request.series_params)
     return read_observer(given, context)
 
 
@@ -251,7 +255,8 @@ def _size_of_history(request: Request) -> HistorySize | None:
     """Size the history that a model with delays keeps, over all the request's parameter values."""
     axes = [*request.design.axes, *request.search_axes]
     steps = max(request.steps, request.filtering.counts.steps if request.filtering else 0)
-    return required_history(request.model, request.params, axes, steps, is_filtered=bool(request.filtering))
+    is_filtered = request.filtering is not None and not request.filtering.statistics
+    return required_history(request.model, request.params, axes, steps, is_filtered)
 
 
 def trace_plan(request: Request) -> Plan:

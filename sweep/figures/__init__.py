@@ -37,7 +37,13 @@ if TYPE_CHECKING:
 
 _FORMATS = ("png", "pdf")
 # A result that is not a sweep has only one kind of figure, which these variables identify.
-_KIND_BY_VARIABLE = {"fitted": "fit", "scores": "components", "S1": "sensitivity", "prcc": "sensitivity"}
+_KIND_BY_VARIABLE = {
+    "observed_statistic": "posterior",
+    "fitted": "fit",
+    "scores": "components",
+    "S1": "sensitivity",
+    "prcc": "sensitivity",
+}
 
 
 def _required_kind(ds: xr.Dataset) -> str | None:
@@ -71,8 +77,10 @@ def _draw(
         return DrawnFigure(figure, inapplicable_options("decision", spec), {})
     required_kind = _required_kind(ds)
     kind = required_kind or spec.get("kind", "")
-    if kind == "fit" and not required_kind:
-        raise SweepError("A figure of kind 'fit' needs the result of sweep.fit.")
+    if kind == "posterior" and spec.get("kind") == "fit":  # a fit by statistics has counts to show too
+        kind = "fit"
+    if kind in ("fit", "posterior") and not required_kind:
+        raise SweepError(f"A figure of kind {kind!r} needs the result of sweep.fit.")
     if kind not in studies.KINDS:
         return facets.draw_facets(ds, spec, axes_factory(new_figure, ax))
     unused = studies.unused_options(ds, kind, spec)
@@ -122,7 +130,8 @@ def plot(
         kind: The kind of figure: "lines", "heatmap", "images" (one run's spatial lattice, over time), "points",
             "branches" (a bifurcation diagram of equilibria), "bars", "matrix" (derivatives with respect to a matrix's
             elements), "histogram", "risk" (an event's probability over time), "sensitivity", "components" (principal
-            components of probes), "scatter" (one result against another), "decision" or "fit".
+            components of probes), "scatter" (one result against another), "decision", "fit" (counts and fitted
+            values) or "posterior" (the draws and statistics of a fit by `statistics`).
         variable: The name of the variable to draw. Several names make a dimension called `variable`, which `hue`, `row`
             or `col` can take. `EVENT_risk` is the probability that the event EVENT has happened by the last step.
             A decision has the panels "expected", "pareto" and "evppi".

@@ -21,6 +21,7 @@ _OPTIONS_BY_KIND = {
     "sensitivity": ("variable",),
     "components": (),
     "fit": ("variable", "label", "yscale"),
+    "posterior": ("variable",),
     "decision": ("variable",),
 }
 DECISION_PANELS = ("expected", "pareto", "evppi")  # the values of `variable` in a figure of a decision

@@ -13,6 +13,7 @@ from sweep.kernels.elements import normalise_key
 from sweep.store.variables import stored_request
 
 from .options import FigureSpec, UnusedOptions, inapplicable_options
+from .posterior import draw_posterior
 from .style import (
     COLOURS,
     AxesFactory,
@@ -117,6 +118,11 @@ def _draw_fitted_series(ax: Axes, ds: xr.Dataset) -> None:
     time = ds["date" if "date" in ds.coords else "time"]
     ax.plot(time, ds["observed"], "o", label="data", **_DATA_STYLE)
     ax.plot(time, ds["fitted"], ".-", ms=2, lw=1, color=_FITTED_COLOUR, label="fitted")
+    if "fitted_lower" in ds:
+        label = f"simulated, {100 * ds.attrs['level']:g}%"
+        ax.fill_between(
+            time, ds["fitted_lower"], ds["fitted_upper"], alpha=0.25, lw=0, color=_FITTED_COLOUR, label=label
+        )
     if "state" in ds:
         output = list(ds["output"].values).index(normalise_key(str(ds["variable"].item())))
         hidden = ds.isel(output=output)
@@ -150,7 +156,7 @@ def _predictions(ds: xr.Dataset) -> xr.DataArray:
     """
     keys = stored_request(ds).get("fit", {})
     is_one_step = ds.attrs.get("method") != "trajectory" and keys.get("prediction", "one_step") == "one_step"
-    if "time" not in keys or not is_one_step:
+    if "time" not in keys or "statistics" in keys or not is_one_step:
         return ds["fitted"]
     is_observed = ds["observed"].notnull()
     counts_so_far = is_observed.cumsum("time").assign_coords(is_observed.coords)
@@ -202,4 +208,4 @@ def unused_options(ds: xr.Dataset, kind: str, spec: FigureSpec) -> UnusedOptions
     return unused
 
 
-KINDS = {"sensitivity": draw_sensitivity, "components": draw_components, "fit": draw_fit}
+KINDS = {"sensitivity": draw_sensitivity, "components": draw_components, "fit": draw_fit, "posterior": draw_posterior}

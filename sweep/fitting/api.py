@@ -21,7 +21,7 @@ from sweep.tables.types import DecimalMark, TableSource
 
 from .request import OUTER_KEYS
 from .runner import fit_request
-from .types import Columns, FitMethod, FitOptions, FreeParameter, Gaps, Interval, LikelihoodSpec, Prediction
+from .types import Columns, FitMethod, FitOptions, FreeParameter, Gaps, Interval, LikelihoodSpec, Prediction, Statistics
 
 
 @with_keyword_suggestions
@@ -56,6 +56,8 @@ def fit(
     likelihood: LikelihoodSpec | None = sentinel(None),
     prediction: Prediction | None = sentinel("one_step"),
     particles: int | None = sentinel(1000),
+    statistics: Statistics | None = sentinel(None),
+    simulations: int | None = sentinel(None),
     starts: int = sentinel(16),
     bootstrap: int | None = sentinel(0),
     interval: Interval | None = sentinel(None),
@@ -95,8 +97,8 @@ def fit(
         method: How to estimate. Three methods are least squares: "cls" (conditional least squares) predicts each count
             from the one before, "trajectory" predicts all from the model's initial state, and "curve" is for rows with
             no time, such as a functional response. "mle" is maximum likelihood, and "mcmc" samples the Bayesian
-            posterior. By default "cls" if there is a `time`, and otherwise "curve". See
-            docs/fitting.md#choosing-a-method.
+            posterior. "abc" approximates that by matching `statistics` of simulations. By default "cls" if there is a
+            `time`, and otherwise "curve". See docs/fitting.md#choosing-a-method.
         free: The parameters to estimate, each with its starting value, as `{"r": 1.0}`. In place of a number, a mapping
             may give a `start`, the bounds `low` and `high`, a `prior`, `"by": "series"` for a separate value at each
             site, and a `pool` to draw those values from one distribution. The name of an array frees all its elements.
@@ -140,13 +142,18 @@ def fit(
             "negative_binomial", "normal", or "model" for the model's own `log_likelihood`. By default the model's own
             if it has one, and otherwise "poisson", or "normal" with a `transform`. See docs/fit_details.md#likelihoods.
             A particle filter takes the first three, "binomial", a function, or a mapping with one for each variable.
-            See docs/filtering.md#observation-models.
+            See docs/filtering.md#observation-models. "synthetic" is a normal likelihood of the counts' `statistics`.
         prediction: For "mle" and "mcmc", how each count is predicted. "one_step" predicts it from the census before,
             for a noisy population that is counted exactly. "trajectory" predicts it from the initial state, for
             observation error alone. "filter" uses a particle filter, for both process noise and observation error. See
             docs/filtering.md.
         particles: With `prediction="filter"`, the number of simulated populations in each particle filter, up to 2^20.
             More make the likelihood less noisy, and take more memory and time.
+        statistics: For "abc" and the synthetic likelihood, the features by which simulations are compared with the
+            counts: names among the model's `statistics`, or "probes". Each may have options, as in
+            `["cv", {"acf": {"start": 50}}]`. See docs/abc.md.
+        simulations: For "abc", the number of times that the counts are simulated in all; by default a million. For the
+            synthetic likelihood, the number for each value of it; by default 500.
         starts: The number of points from which the search for the best fit starts: the values in `free`, and others
             scattered about them. More guard against a local optimum.
         bootstrap: The number of bootstrap refits, each to censuses drawn with replacement, which become the result's
@@ -157,15 +164,16 @@ def fit(
         level: The level of the confidence or credible intervals, as a fraction: 0.95 gives 95% intervals.
         chains: For "mcmc", the number of Markov chains, at least 2.
         draws: The number of parameter sets to draw. For "mcmc", this many are kept from each chain. For "mle" with a
-            particle filter, this many are drawn in proportion to their likelihood.
+            particle filter or the synthetic likelihood, this many are drawn in proportion to their likelihood. For
+            "abc", this many are drawn from the last generation.
         warmup: For "mcmc", the number of iterations at the start of each chain that tune the sampler and are discarded.
-        holdout: For "mcmc", a time or date from which on the censuses are left out of the fit. They are forecast
-            instead, to test the model's predictions.
+        holdout: For "mcmc" and "abc", a time or date from which on the censuses are left out of the fit. They are
+            forecast instead, to test the model's predictions.
         dt: The length of one time step, in the model's unit of time. By default, the model's.
         solver: Numerical options for a model in continuous time, such as `{"stiff": True}`. See
             docs/model_details.md#ode-solver.
-        precision: The floating-point precision of a particle filter, "float32" or "float64". By default, the model's.
-            Other fits are always in float64, and do not take it.
+        precision: The floating-point precision of a particle filter or of a fit by `statistics`, "float32" or
+            "float64". By default, the model's. Other fits are always in float64, and do not take it.
         seed: The seed of the fit's random draws, such as its scattered starts, bootstrap samples, chains and particles.
         fit: The arguments that describe the data and the method, as one mapping such as `{"time": "Day", "method":
             "mle"}`, which is how YAML and a stored request hold them. An argument that is given by itself takes
@@ -177,8 +185,8 @@ def fit(
         output: The path of a store, the zarr folder in which the fit is saved. Repeating the call reads the fit from
             there. Without a path, Python keeps the result only in memory.
         overwrite: True to fit again, and replace the store at `output`.
-        device: Where to compute: "cpu", "gpu", or "auto" for a GPU if there is one and the fit has a large enough
-            particle filter.
+        device: Where to compute: "cpu", "gpu", or "auto" for a GPU if there is one and the fit simulates enough
+            populations side by side.
         devices: How many CPU cores or GPUs to use. By default, all.
         verify: True to check the finished fit, at its estimate, against the slow and simple reference implementation.
             See docs/checking.md.

@@ -23,7 +23,7 @@ def result_warnings(ds: xr.Dataset, noise_only: Collection[str] = ()) -> list[st
             f"The chains did not converge (R-hat up to {float(ds['r_hat'].max()):.3f}, effective size down to "
             f"{float(ds['ess'].min()):.0f}{diverged}): draw more, narrow the bounds, or give priors."
         )
-    elif not ds["converged"]:
+    elif not ds["converged"] and "widening" not in ds:  # ABC gives its own reasons
         messages.append("The fit did not converge: try other starting values, or more starts.")
     if names := labels_where(ds["at_bound"]):
         messages.append(f"On a bound: {names}.")
@@ -42,6 +42,8 @@ def result_warnings(ds: xr.Dataset, noise_only: Collection[str] = ()) -> list[st
             f"{skipped:,} of {int((ds['used'] + ds['left_out']).sum()):,} values follow a gap, and are left out. With "
             'gaps="bridge" the model steps across each gap, and they are used.'
         )
+    if "statistic" in ds.dims:  # its likelihood warns of the series that it leaves out
+        return messages
     has_counts = (ds["observed"].notnull().sum("time") > 2).any("variable")
     is_unused = ds["residual"].isnull().all(["time", "variable"])
     is_on_log_scale = stored_request(ds).get("fit", {}).get("transform") == "log"

@@ -22,6 +22,8 @@ def choose_method_and_likelihood(spec: Mapping[str, Any], model: Model) -> tuple
     method = METHODS[method_name]
     default = method.likelihood or ("one_step" if "time" in spec else "curve")
     asked = [name for name, kind in LIKELIHOODS.items() if kind.key and _is_text(spec.get(kind.key), name)]
+    if len(asked) > 1:
+        raise SweepError(f"The likelihood {asked[1]!r} simulates the counts, and takes no `prediction`. Remove it.")
     name = asked[0] if asked and not method.likelihood else default
     kind = LIKELIHOODS[name]
 
@@ -59,6 +61,10 @@ def _advice_on(key: str, value: object, method_name: str) -> str:
     """What the user should do about an option that the method does not take."""
     if key == "particles" or (key == "prediction" and value == "filter"):
         return 'A filter needs prediction="filter", and mle or mcmc'
+    if key in ("statistics", "simulations") or _is_text(value, "synthetic"):
+        return (
+            'To fit by statistics, give method="abc" with no `likelihood`, or mle or mcmc with likelihood="synthetic"'
+        )
     if key == "prediction" and value == "trajectory" and method_name == "cls":
         return 'For least squares on the whole trajectory, give method="trajectory" in its place'
     return "Remove it"

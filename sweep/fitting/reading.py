@@ -16,6 +16,7 @@ from sweep.request.axes.forcing import Calendar, Forcing, stored_value
 from sweep.request.axes.parameters import ValueReader, check_series, merge_params
 from sweep.request.axes.value_checks import check_rules
 from sweep.request.counts.likelihoods import MAX_PARTICLES, ObservationModel
+from sweep.request.counts.statistics import DEFAULT_SIMULATIONS, MAX_SIMULATIONS
 from sweep.request.options.timing import stored_timing, with_timing
 from sweep.request.sources.model_loading import load_model
 from sweep.request.types.counts import Transform
@@ -24,6 +25,7 @@ from sweep.tables.series import Series
 
 from .data.counts import Counts
 from .data.reading import load_counts
+from .interfaces.method import Method
 from .likelihoods import LIKELIHOODS
 from .methods import METHODS
 from .options import choose_method_and_likelihood
@@ -52,10 +54,14 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
     free, pools, inputs = _read_roles(model_with_errors, spec, params)
     if not method.is_bayesian:
         _refuse_priors(free, method_name)
+    if not (kind.can_fit_integers and method.is_bayesian):
+        _refuse_integers(free)
     _check_site_specific(free, spec, errors)
     takes_precision = "precision" in kind.options
     if "precision" in keys and not takes_precision:
-        raise SweepError("Only a filter takes a `precision`: other fits are in float64. Remove it.")
+        raise SweepError(
+            "Only a filter, or a fit by statistics, takes a `precision`: others are in float64. Remove it."
+        )
     bridges_gaps = read.choice("gaps", spec.get("gaps", "skip"), choices_of(Gaps)) == "bridge"
     if bridges_gaps and errors.name == "model":
         fix = "the model's own log_likelihood is for single steps; choose another likelihood"
@@ -90,7 +96,7 @@ def read_fit(keys: Mapping[str, Any]) -> FitRequest:
         level=level,
         is_robust="interval" in spec and read.choice("interval", spec["interval"], choices_of(Interval)) == "robust",
         seed=seed,
-        effort=_read_effort(spec),
+        effort=_read_effort(spec, method),
         resolved={
             "model": reference,
             "params": {name: stored_value(value) for name, value in given.items()},
@@ -127,6 +133,16 @@ def _refuse_priors(free: dict[str, FittedParam], method_name: str) -> None:
     if any(parameter.prior for parameter in free.values()):
         what = "A pool" if any(parameter.pool for parameter in free.values()) else "A prior"
         raise SweepError(f"{what} does not go with method={method_name}. Use method=mcmc, or remove it.")
+
+
+def _refuse_integers(free: dict[str, FittedParam]) -> None:
+    """Raise an error if any free parameter is a whole number. This is for a fit that needs a smooth likelihood."""
+    for name, parameter in free.items():
+        if parameter.is_integer:
+            raise SweepError(
+                f"free.{name} is a whole number, and this method can fit only a continuous parameter. Set it in "
+                'params, or use method="abc", or method="mcmc" with likelihood="synthetic".'
+            )
 
 
 def _check_site_specific(free: dict[str, FittedParam], spec: dict[str, Any], errors: ErrorModel) -> None:
@@ -169,13 +185,13 @@ def _read_fixed(
         if isinstance(value, Forcing) and value.resample:
             raise SweepError(f"A fit needs the values of {name} that really held, so it cannot be resampled.")
     check_series(model, {name: [value] for name, value in fixed.items()}, counts.last_step)
-    starts = {name: parameter.start for name, parameter in free.items()}
+    starts = {name: parameter.value_of(parameter.start) for name, parameter in free.items()}
     check_rules(model, fixed | starts, _design_of_inputs(series))
     return given, fixed
 
 
-def _read_effort(spec: dict[str, Any]) -> Effort:
-    """Read and check the numbers of starts, refits, chains, draws, warm-up steps and particles."""
+def _read_effort(spec: dict[str, Any], method: Method) -> Effort:
+    """Read and check the numbers of starts, refits, chains, draws, warm-up steps, particles and simulations."""
 
     def count(key: str, default: int, minimum: int, maximum: int = 10**5) -> int:
         return read.integer(key, spec.get(key, default), minimum, maximum)
@@ -187,6 +203,8 @@ def _read_effort(spec: dict[str, Any]) -> Effort:
         draws=count("draws", default=1000, minimum=10),
         warmup=count("warmup", default=500, minimum=50),
         particles=count("particles", default=1000, minimum=2, maximum=MAX_PARTICLES),
+        simulations=0 if method.needs_simulator else count("simulations", DEFAULT_SIMULATIONS, 2, MAX_SIMULATIONS),
+        budget=count("simulations", default=10**6, minimum=2000, maximum=10**11) if method.needs_simulator else 0,
     )
     if effort.chains * (effort.draws + effort.warmup) > _MAX_DRAWS:
         raise read.refuse("draws", effort.draws, f"all chains together may take {_MAX_DRAWS:,}, with their warm-up")

@@ -10,6 +10,7 @@ from sweep.engine.devices import Devices
 from sweep.kernels.model import Model
 from sweep.kernels.types import keys_of
 from sweep.request.counts.likelihoods import ObservationModel
+from sweep.store.checkpoints import Checkpoint
 from sweep.values import ParamValue
 
 from .data.counts import Counts
@@ -49,6 +50,8 @@ class Effort(NamedTuple):
     draws: int  # in each chain
     warmup: int
     particles: int
+    simulations: int  # for each value of a synthetic likelihood; 0 if the method asks for none
+    budget: int  # simulations in all, for a method that compares them with the counts itself; otherwise 0
 
 
 class ErrorModel(NamedTuple):
@@ -102,3 +105,4 @@ class FitContext(NamedTuple):
     request: FitRequest
     devices: Devices
     shows_progress: bool
+    checkpoint: Checkpoint = Checkpoint()  # which keeps the answers of simulations, for after a kill

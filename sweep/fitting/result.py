@@ -27,9 +27,9 @@ def build_result(
     vector = likelihood.vector
     report = likelihood.report(inference)
     variables = {
-        "estimate": ("parameter", np.asarray(inference.estimate)),
-        "lower": ("parameter", inference.ends[0]),
-        "upper": ("parameter", inference.ends[1]),
+        "estimate": ("parameter", vector.values_of(inference.estimate)),
+        "lower": ("parameter", vector.values_of(inference.ends[0])),
+        "upper": ("parameter", vector.values_of(inference.ends[1])),
         "converged": bool(inference.converged),
         "at_bound": ("parameter", inference.at_bound),
         "identifiable": ("parameter", inference.identifiable),
@@ -37,7 +37,7 @@ def build_result(
         **report.variables,
     }
     if inference.draws is not None:
-        variables["draws"] = ("draw", "parameter"), inference.draws
+        variables["draws"] = ("draw", "parameter"), vector.values_of(inference.draws)
     if error := inference.monte_carlo_error:
         unit = (likelihood.noise or Noise()).unit
         variables["log_likelihood_se"] = (), error.standard_error, {"long_name": "Monte Carlo error of log_likelihood"}

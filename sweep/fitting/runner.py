@@ -13,10 +13,12 @@ from sweep.engine.devices import find_devices, on_the_cpu
 from sweep.engine.result_layout import provenance
 from sweep.figures import save_figures
 from sweep.kernels.errors import SweepWarning
+from sweep.kernels.runtime.digests import digest
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.request.options.execution import Storing, read_execution
 from sweep.request.options.figures import read_figures
 from sweep.store.call_info import CallInfo
+from sweep.store.checkpoints import Checkpoint
 from sweep.store.comparing import accept_for_reuse, check_same_request, default_stem, hashed_store_path
 from sweep.store.reading import Store
 from sweep.store.writing import create_store, existing_store
@@ -47,7 +49,8 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
     devices = find_devices(execution.device, execution.devices, placement.for_fit(kind.width(request)))
     if execution.progress:
         devices.announce()
-    context = FitContext(request, devices, execution.progress)
+    checkpoint = Checkpoint()
+    context = FitContext(request, devices, execution.progress, checkpoint)
     with jax.enable_x64(True), on_the_cpu():
         likelihood = kind.build(context)
         for message in likelihood.warnings:
@@ -70,11 +73,17 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
             accept_for_reuse(store, attrs, check(store), unfinished=False)
             ds = store.dataset().load()
         else:
+            if output and likelihood.simulator:
+                made_by = digest(
+                    [attrs[key] for key in ("request", "fingerprint", "versions", "data_digest", "device")]
+                )
+                checkpoint.use_file(output.with_name(f".{output.name}.checkpoint"), made_by)
             ds = build_result(request, likelihood, method.infer(likelihood, context), attrs)
         CallInfo(verified=likelihood.verify(ds) if execution.verify else "").add_to(ds)
         if output and not is_stored:
             # Another command may have created the store first.
             check_same_request(create_store(output, ds, execution.overwrite), attrs)
+            checkpoint.discard()
     if ds.attrs["problems"]:
         warnings.warn(ds.attrs["problems"], SweepWarning, stacklevel=4)
     if output:

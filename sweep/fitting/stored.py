@@ -79,6 +79,8 @@ def _check_contents(likelihood: Likelihood, request: FitRequest, store: Store, s
         raise StoreMismatch(store, ["the data changed"])
     effort = request.effort
     draws = effort.chains * effort.draws if request.is_bayesian else effort.bootstrap
+    if likelihood.simulator:
+        draws = effort.chains * effort.draws if "r_hat" in stored else effort.draws
     if stored.sizes.get("draw", 0) != draws or not {"estimate", "fitted"} <= set(stored):
         raise StoreMismatch(store, ["some of its draws or variables have been cut out"])
 

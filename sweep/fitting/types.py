@@ -7,22 +7,30 @@ from numpy.typing import ArrayLike
 
 from sweep.request.types.axes import Families
 from sweep.request.types.counts import Transform
+from sweep.request.types.observers import ProbesOptions, StatisticOptions
 from sweep.tables.types import DecimalMark, TableSource
 
-FitMethod = Literal["cls", "trajectory", "curve", "mle", "mcmc"]
-"""How to estimate: least squares (one-step, on a trajectory or on a curve), maximum likelihood, or MCMC."""
+FitMethod = Literal["cls", "trajectory", "curve", "mle", "mcmc", "abc"]
+"""How to estimate: least squares (one-step, on a trajectory or on a curve), maximum likelihood, MCMC, or
+approximate Bayesian computation."""
 
 Prediction = Literal["one_step", "trajectory", "filter"]
 """What a likelihood predicts each count from: the count before, the model's start, or a particle filter."""
 
-LikelihoodName = Literal["poisson", "negative_binomial", "normal", "model"]
-"""The distribution of a count about its prediction, in a fit with no filter. "model" is the model's own."""
+LikelihoodName = Literal["poisson", "negative_binomial", "normal", "model", "synthetic"]
+"""The distribution of a count about its prediction, in a fit with no filter. "model" is the model's own, and
+"synthetic" is that of the counts' `statistics`."""
 
 LikelihoodSpec: TypeAlias = LikelihoodName | str | Callable[..., Any] | Mapping[str, str | Callable[..., Any]]
 """The argument `likelihood`. It may be any string, since a filter also takes "binomial" and "file.py:function"."""
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str | int]]
 """The column of each model variable or, in a wide table, a list of them."""
+
+_Statistic: TypeAlias = str | Mapping[str, StatisticOptions | ProbesOptions]
+
+Statistics: TypeAlias = _Statistic | Sequence[_Statistic]
+"""The argument `statistics`: names of the model's own, or "probes", each with any options, as in `observe`."""
 
 Gaps = Literal["skip", "bridge"]
 """Whether a one-step fit leaves out a count that follows a missing census, or steps across the gap."""
@@ -51,7 +59,7 @@ class FreeParameter(TypedDict, total=False):
     high: float
     """The upper bound. By default, the model's."""
     prior: Prior
-    """The prior, for "mcmc". By default it is flat."""
+    """The prior, for "mcmc" and "abc". By default it is flat, and "abc" then needs both bounds."""
     by: Grouping
     """Estimate a value for each series."""
     pool: PoolFamily
@@ -94,3 +102,5 @@ class FitOptions(TypedDict, total=False):
     holdout: float | str | None
     particles: int | None
     interval: Interval | None
+    statistics: Statistics | None
+    simulations: int | None

@@ -80,6 +80,11 @@ class Request:
         shared = {name: [value] for name, value in self.params.items() if isinstance(value, Forcing)}
         return shared | {name: cases for axis in self.design.axes for name, cases in axis.tables.items()}
 
+    @property
+    def series_params(self) -> list[str]:
+        """The parameters, or elements, that change with time in some cell."""
+        return [name for name, cases in self.tables.items() if any(isinstance(case, Forcing) for case in cases)]
+
     def resolved(self) -> dict[str, Any]:
         """The request as plain data, from which `sweep.run(**resolved)` repeats it."""
         axes = {axis.name: axis.spec for axis in self.design.axes}

@@ -54,7 +54,7 @@ def read_request(keys: Mapping[str, Any], given_on_purpose: Collection[str] | No
         forecast = Forecast.from_fit(fit, sample.get("series"))
 
     # The values of the parameters: fixed, on axes, or searched over.
-    model = filtering.errors.add_params_to(given_model) if filtering else given_model
+    model = filtering.add_to(given_model) if filtering else given_model
     reader = ValueReader(model, forecast.calendar if forecast else None)
     params = _read_params(keys.get("params"), reader, sample, forecast, filtering)
     model, design = _read_design(keys, sample, forecast, reader, params.values, seed)
@@ -246,8 +246,8 @@ def _check_filtering(request: Request, filtering: FilterSpec, supplied: Collecti
     assert request.given_model
     if request.derivatives:
         raise SweepError(
-            f"A filter's {FILTER_OBSERVER} jumps as particles are resampled, so a sweep with one takes no "
-            "`derivatives`. Map it over a grid, or fit the model."
+            f"A simulated {FILTER_OBSERVER} jumps, as when a filter's particles are resampled, so a sweep with one "
+            "takes no `derivatives`. Map it over a grid, or fit the model."
         )
     for name in filtering.errors.required_params:
         if name not in (*supplied, *request.given_model.params):

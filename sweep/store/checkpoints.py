@@ -35,8 +35,15 @@ class Checkpoint:
         self._unsaved: dict[str, Any] = {}
         self._last_save = time.monotonic()
         if file:
-            with contextlib.suppress(OSError):
-                self._read(file)
+            self.use_file(file, context)
+
+    def use_file(self, file: Path, context: str) -> None:
+        """Read the answers that a file holds, and save later ones there."""
+        self.file = file
+        self.context = context
+        with contextlib.suppress(OSError):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            self._read(file)
 
     def _read(self, file: Path) -> None:
         """Load the file's sound records, and cut off whatever follows them."""

@@ -276,7 +276,8 @@ def compare_with_reference(plan: Plan, devices: Devices, trial: np.ndarray | Non
                 unchecked.remove("invasion")
             unchecked += _check_steps(short, device, trial, report)
         if request.filtering:
-            _check_filters(request, device, trial, report)
+            if not request.filtering.statistics:
+                _check_filters(request, device, trial, report)
             unchecked += [] if report.filters else [FILTER_OBSERVER]
     report.unchecked = [*dict.fromkeys(unchecked), *(["derivatives"] if request.derivatives else [])]
     return report

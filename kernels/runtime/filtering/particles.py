@@ -16,6 +16,7 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Params, State
 from sweep.kernels.runtime.faults.taint import merge_taints, taint_or_zero
 from sweep.kernels.runtime.observers.reducers import Final, KahanSum, accumulate
+from sweep.kernels.runtime.parameter_supply import PREPARED_BY, SITE
 from sweep.kernels.runtime.statuses import Status, status_of
 from sweep.kernels.runtime.stepping.ensembles import EnsembleAnalysis
 from sweep.kernels.runtime.stepping.program import Carry, Program
@@ -27,8 +28,6 @@ from sweep.kernels.runtime.trees import Tree
 
 from . import densities
 
-SITE = "_site"  # a parameter that, where a model has it, gives the index of the one series to filter
-PREPARED_BY = "_prepared_by"  # in a final state, the entry that holds the key of the draws in `prepare`
 _NEVER = np.int32(2**31 - 1)  # a last step that no particle reaches
 _RESAMPLING = np.uint32(2**32 - 1)  # used in place of a particle's index, for the filter's own draws
 _TRANSFORMS: dict[str, Callable[[jax.Array], jax.Array]] = {

@@ -68,6 +68,16 @@ class Noise:
     explain_zero: Callable[[Evaluation], str] = lambda repeats: "Start elsewhere."
 
 
+class Simulator(NamedTuple):
+    """The statistics of the counts, and a way to simulate them. Those of all series lie end to end."""
+
+    observed: np.ndarray
+    # Simulates once at each row of values, given the number of the first simulation, which sets its draws. It returns
+    # the statistics, which are not all finite where a simulation failed, and a mask of the rows that obey the rules.
+    simulate: Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+    explain_failures: Callable[[], str]  # names the commonest cause so far, as a clause
+
+
 @dataclass(frozen=True)
 class Report:
     """What a likelihood adds to the result, once a method has finished."""
@@ -92,6 +102,7 @@ class Likelihood:
 
     gradient: Differentiable | None = None
     noise: Noise | None = None
+    simulator: Simulator | None = None
     # Computes one site's term, for values with the axes (point, column), where that is cheaper than all the terms.
     evaluate_site: Callable[[int, np.ndarray, RandomStreams], np.ndarray] | None = None
 
@@ -126,6 +137,7 @@ class LikelihoodKind:
     options: tuple[str, ...] = ()  # the request's keys that only it takes
     # Reads the error model from the `fit` mapping, given the model and the names of the observed variables.
     read_errors: Callable[[Mapping[str, Any], Model, list[str]], ErrorModel] = lambda spec, model, names: ErrorModel()
+    can_fit_integers: bool = False  # whether a method that samples may free a whole-number parameter
     can_fix_error_params: bool = False  # whether `params` may give a value to such as sd_N
     # Counts the simulations that run side by side in one evaluation, which decides whether a GPU is worth using.
     width: Callable[[FitRequest], int] = lambda request: 0

@@ -18,4 +18,5 @@ class Method:
     options: Callable[[LikelihoodKind], tuple[str, ...]]
     likelihood: str | None = None  # the key in `LIKELIHOODS` that its name implies. Otherwise the request chooses.
     needs_residuals: bool = False  # whether it minimises a sum of squares, and so assumes no distribution of errors
+    needs_simulator: bool = False  # whether it compares simulations with the counts, and never evaluates a likelihood
     is_bayesian: bool = False  # whether it takes priors and pools, and gives a posterior

@@ -4,6 +4,7 @@ from sweep.fitting.interfaces.likelihood import LikelihoodKind
 
 from .particle_filter import PARTICLE_FILTER
 from .skeleton import CURVE, ONE_STEP, TRAJECTORY
+from .synthetic import SYNTHETIC_LIKELIHOOD
 
 # A request selects one by giving its name to the option in its `key`.
 LIKELIHOODS: dict[str, LikelihoodKind] = {
@@ -11,4 +12,5 @@ LIKELIHOODS: dict[str, LikelihoodKind] = {
     "trajectory": TRAJECTORY,
     "curve": CURVE,
     "filter": PARTICLE_FILTER,
+    "synthetic": SYNTHETIC_LIKELIHOOD,
 }

@@ -1,11 +1,14 @@
 """What the likelihoods share about how counts are observed: errors' parameters, simulated errors, and totals."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sweep.fitting.data.transforms import transformed
 from sweep.fitting.parameters.free import FittedParam
 from sweep.fitting.request import FitRequest
 from sweep.kernels.runtime.tracing.counts import reads_a_count
+from sweep.kernels.runtime.tracing.noise_parameters import NoiseParameters
 from sweep.kernels.runtime.tracing.traces import TracedModel
 from sweep.request.counts.likelihoods import ObservationModel
 from sweep.request.counts.totals import gap_warnings
@@ -25,6 +28,15 @@ def error_params(request: FitRequest, errors: ObservationModel) -> dict[str, Fit
             start = float(values.std() or abs(values).max(initial=0)) or 1.0
         defaults[name] = FittedParam(start, 0, param.high or np.inf)
     return defaults | request.free_error_params
+
+
+def with_positive_sds(columns: dict[str, FittedParam], noise: NoiseParameters) -> dict[str, FittedParam]:
+    """Give a lower bound of 0 to each parameter that is only the SD of a draw, and starts above 0.
+
+    An SD's sign means nothing, so without a bound every maximum would have a twin.
+    """
+    sds = [name for name in noise.noise_only & noise.sds & set(columns) if columns[name].low < 0 < columns[name].start]
+    return columns | {name: replace(columns[name], low=0) for name in sds}
 
 
 def simulate_counts(

@@ -35,5 +35,8 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
 def least_squares_on(likelihood: str) -> Method:
     """Least squares on the residuals of the named entry of `LIKELIHOODS`."""
     return Method(
-        infer=_infer, options=lambda kind: ("bootstrap", "interval"), likelihood=likelihood, needs_residuals=True
+        infer=_infer,
+        options=lambda kind: ("starts", "bootstrap", "interval"),
+        likelihood=likelihood,
+        needs_residuals=True,
     )

@@ -88,7 +88,7 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
 
 def _options(kind: LikelihoodKind) -> tuple[str, ...]:
     """The request's keys that "mle" takes with this kind of likelihood, beyond those that every fit takes."""
-    return "likelihood", "prediction", "bootstrap" if kind.has_exact_gradient else "draws"
+    return "likelihood", "prediction", "starts", "bootstrap" if kind.has_exact_gradient else "draws"
 
 
 MAXIMUM_LIKELIHOOD = Method(infer=_infer, options=_options)

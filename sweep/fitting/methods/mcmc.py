@@ -121,6 +121,6 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
 
 MCMC = Method(
     infer=_infer,
-    options=lambda kind: ("likelihood", "prediction", "chains", "draws", "warmup", "holdout"),
+    options=lambda kind: ("likelihood", "prediction", "starts", "chains", "draws", "warmup", "holdout"),
     is_bayesian=True,
 )

@@ -31,7 +31,10 @@ class SiteEntry(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class FittedParam:
-    """A parameter that is to be estimated."""
+    """A parameter that is to be estimated.
+
+    A whole number is estimated as a real one that is rounded, so its bounds lie half a unit beyond its extreme values.
+    """
 
     start: float
     low: float = -math.inf
@@ -41,6 +44,11 @@ class FittedParam:
     site_starts: tuple[tuple[str, float], ...] = ()  # of the sites that were given their own
     pool: str | None = None
     at_site: SiteEntry | None = None  # if it is one site's value
+    is_integer: bool = False
+
+    def value_of(self, real: Any) -> Any:
+        """The parameter's value, or an array of them, from the real numbers that stand for it in a method."""
+        return np.clip(np.round(real), self.low + 0.5, self.high - 0.5) + 0.0 if self.is_integer else real
 
     def __repr__(self) -> str:
         """The text that is hashed into a fit's identity. Stores hold that hash, so this text must not change."""
@@ -84,8 +92,11 @@ def _wide_prior(pool: str, start: float) -> Distribution:
 
 def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
     """Read one scalar parameter of `free`, given as its start or as a `FreeParameter` mapping."""
-    if param.structural or param.integer:
-        raise read.refuse(key, given, "only a continuous parameter can be fitted; set this one in params")
+    if param.structural:
+        fix = "a structural parameter cannot be fitted; set this one in params, or for a lag see `sweep.lagged`"
+        raise read.refuse(key, given, fix)
+    if isinstance(given, Param):
+        raise read.refuse(key, "Param(...)", "give a start, or a mapping such as {start: 1, low: 0}")
     spec = read.mapping(key, given if isinstance(given, Mapping) else {"start": given}, _OPTIONS)
     is_by_site, pool = _read_grouping(key, spec)
     prior = read_distribution(f"{key}.prior", spec["prior"]) if "prior" in spec else None
@@ -105,7 +116,14 @@ def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
         low = max(low, prior.support[0])
         high = min(high, prior.support[1])
         fix += ", where its prior is above 0"
+    if param.integer:
+        if pool:
+            raise read.refuse(key, given, "a whole number cannot have a `pool`")
+        low = np.floor(low) + 1 if low == param.above else np.ceil(low)
+        high = np.floor(high)
     start = numbers.get("start", float(np.median(list(starts.values()))) if starts else param.default)
+    if "start" not in spec and not starts and low < high and not low <= start <= high:
+        start = _central_value(prior, low, high, otherwise=start)
     every_start = [start, *starts.values()]
     if pool == "lognormal":
         low = max(low, 0)
@@ -115,7 +133,25 @@ def _read_scalar(key: str, param: Param, given: object) -> FittedParam:
         raise read.refuse(key, given, fix)
     if pool:
         prior = _wide_prior(pool, start)
-    return FittedParam(start, low, high, prior, is_by_site, tuple(starts.items()), pool)
+    parameter = FittedParam(start, low, high, prior, is_by_site, tuple(starts.items()), pool)
+    return _as_rounded(parameter) if param.integer else parameter
+
+
+def _central_value(prior: Distribution | None, low: float, high: float, otherwise: float) -> float:
+    """The median of a prior, or of a flat one, between two bounds. If a flat one has none, it is `otherwise`."""
+    if prior:
+        return prior.truncated_quantiles(np.array([0.5]), low, high).item()
+    return (low + high) / 2 if math.isfinite(high - low) else otherwise
+
+
+def _as_rounded(parameter: FittedParam) -> FittedParam:
+    """The real parameter whose nearest whole number is this one. A uniform prior makes each of those as likely."""
+    low = float(parameter.low - 0.5)
+    high = float(parameter.high + 0.5)
+    prior = parameter.prior
+    if prior and prior.family == "uniform":
+        prior = Distribution("uniform", (low, high))
+    return replace(parameter, start=float(parameter.start), low=low, high=high, prior=prior, is_integer=True)
 
 
 def _read_array(model: Model, name: str, given: object) -> dict[str, FittedParam]:

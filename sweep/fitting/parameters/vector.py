@@ -67,6 +67,14 @@ class ParameterVector:
             return self.sites.indices[list(self.sites.series_sites)]
         return np.tile(np.arange(self.size), (self.series_count, 1))
 
+    def values_of(self, reals: np.ndarray) -> np.ndarray:
+        """Round the whole-number parameters in an array that has the entries, and any more, along its last axis."""
+        values = np.array(reals, float)
+        for index, entry in enumerate(self.entries.values()):
+            if entry.is_integer:
+                values[..., index] = entry.value_of(values[..., index])
+        return values
+
     def for_one_site(self) -> "ParameterVector":
         """The layout of a single site's parameters, with one entry for each column."""
         return replace(self, entries=self.columns, sites=None, series_count=1)

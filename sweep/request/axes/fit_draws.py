@@ -94,7 +94,7 @@ class FittedNoise(NamedTuple):
     def from_fit(cls, fit: xr.Dataset, given: Collection[str]) -> "FittedNoise":
         """Record what a fit estimated. `given` are the parameters to which the sweep gives values on purpose."""
         keys = stored_request(fit).get("fit", {})
-        if keys.get("prediction") == "filter" or fit.attrs.get("likelihood") == "model":
+        if keys.get("prediction") == "filter" or "statistics" in keys or fit.attrs.get("likelihood") == "model":
             return cls(_base_names([*given, *fit["parameter"].values]), "")
         names = np.atleast_1d(fit["variable"].values)
         sds = np.atleast_1d(fit["noise"].values)

@@ -20,8 +20,7 @@ from sweep.kernels.draws import Rng
 from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model, Param, Params, State
 from sweep.kernels.runtime.dynamics import Dynamics
-from sweep.kernels.runtime.filtering.particles import PREPARED_BY
-from sweep.kernels.runtime.parameter_supply import PREPARE_STEP
+from sweep.kernels.runtime.parameter_supply import PREPARE_STEP, PREPARED_BY
 from sweep.kernels.runtime.tracing.contract import call_prepare, named_arrays, takes_rng, without_counts
 from sweep.store.variables import stored_request
 from sweep.tables.time_steps import DAYS_PER_MONTH, TimeGrid
@@ -30,10 +29,12 @@ from sweep.tables.times import Times
 from .design import Axis
 from .forcing import Calendar, Forcing, stored_value
 
+_MAX_MISS = 0.25  # in SDs. Starting states that are nearer to the last census add under 7% to its variance.
+
 
 @dataclass(frozen=True)
 class Forecast:
-    """The starting point of a forecast: one series of a particle-filter fit, whose last census is time 0."""
+    """The starting point of a forecast: one series of a fit with hidden states, whose last census is time 0."""
 
     fit: xr.Dataset
 
@@ -42,7 +43,8 @@ class Forecast:
         """Select one `series` of a fit, which must have estimated the hidden state."""
         if "last_state" not in fit:
             raise SweepError(
-                'sample.state="last" needs the hidden state, which a fit with prediction="filter" estimates.'
+                'sample.state="last" needs the hidden state, which a fit with prediction="filter" estimates. So does '
+                "one by `statistics`, unless the state is too large to keep for every draw."
             )
         labels = [str(label) for label in np.atleast_1d(fit["series"].values)]
         if series is None and len(labels) > 1:
@@ -148,6 +150,13 @@ class Forecast:
             raise SweepError(
                 f"The fit took {missing[0]} from data, so a forecast needs its values from the last census on. Give "
                 f"params.{missing[0]}, as a number or a series."
+            )
+        if (miss := float(self.fit.get("last_state_miss", 0))) > _MAX_MISS:
+            warnings.warn(
+                f"The forecast starts from simulations that miss the last census by {miss:.2g} of their own SD, so its "
+                'first steps are too uncertain, and may be off. A fit with prediction="filter" follows the counts.',
+                SweepWarning,
+                stacklevel=2,
             )
         elements = self.fit["last_state"].values
         parts = []

@@ -1,5 +1,6 @@
 """Checks on a request's parameter values, taken together."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -45,6 +46,13 @@ def _with_elements_in_place(model: Model, values: dict[str, ParamValue]) -> dict
     return assembled
 
 
+def initial_values(model: Model, values: Mapping[str, ParamValue]) -> dict[str, ParamValue]:
+    """Every parameter at time 0, from `values` or else its default, with any single elements put in their places."""
+    defaults = {name: param.default for name, param in model.params.items()}
+    at_first = {key: value.rows[0] if isinstance(value, Forcing) else value for key, value in values.items()}
+    return _with_elements_in_place(model, defaults | at_first)
+
+
 def _combinations(model: Model, params: Mapping[str, ParamValue], design: Design) -> Iterator[dict[str, ParamValue]]:
     """Yield the combinations of parameter values on which the model's rules are tested.
 
@@ -77,6 +85,21 @@ def check_rules(model: Model, params: Mapping[str, ParamValue], design: Design) 
                 is_searched = any(axis.name in ("threshold", "optimum") for axis in design.axes)
                 advice = " That must hold all over the ranges that are searched." if is_searched else ""
                 raise SweepError(f"{message}.{advice}")
+
+
+def obeys_rules(model: Model, params: Mapping[str, ParamValue], columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """For each row of `columns`, whether its values and `params` obey the model's `rules` at time 0."""
+    count = len(next(iter(columns.values())))
+
+    def obeys(values: Mapping[str, ParamValue]) -> np.ndarray:
+        p = Params(initial_values(model, {**params, **values}))
+        return functools.reduce(np.logical_and, [np.asarray(call(rule, p)) for rule in model.rules.values()])
+
+    if not model.rules:
+        return np.ones(count, bool)
+    if all(name in model.params for name in columns) and not any(param.shape for param in model.params.values()):
+        return np.broadcast_to(obeys(columns), count)
+    return np.array([obeys({name: column[row] for name, column in columns.items()}).all() for row in range(count)])
 
 
 def _numbers_in(value: Forcing | np.ndarray | float) -> np.ndarray:

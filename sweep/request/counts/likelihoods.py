@@ -1,4 +1,4 @@
-"""Reading what a particle filter is given: counts, and their observation error. Sweeps and fits share it."""
+"""Reading the observer `log_likelihood`: counts, with their observation error or statistics. Fits share it."""
 
 import inspect
 import warnings
@@ -21,6 +21,7 @@ from sweep.tables.series import MAX_VALUES, TABLE_OPTIONS, Series, read_series
 
 from ..sources.model_loading import load_named
 from .censuses import check_dt, guessed_start_warning, read_step_offset, with_checked_inputs
+from .statistics import DEFAULT_SIMULATIONS, MAX_SIMULATIONS, SYNTHETIC, ChosenStatistics, read_statistics
 from .totals import Schedule, adds_to_total, empty_rows_matter, gap_warnings
 
 FILTER_OBSERVER = "log_likelihood"
@@ -103,7 +104,7 @@ class ObservationModel(NamedTuple):
         kind = self.kinds[name]
         if isinstance(kind, UserLikelihood):
             return kind.params
-        spread = _SPREADS[kind]
+        spread = _SPREADS.get(kind)
         if spread is None:
             return {}
         prefix, param = spread
@@ -155,15 +156,8 @@ def _nan_to_none(values: np.ndarray) -> list[object]:
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
 
-def stored_filter_options(
-    model: Model,
-    series: Series,
-    step_offset: int,
-    errors: ObservationModel,
-    particles: object,
-    holdout: float | None = None,
-) -> dict[str, Any]:
-    """The observer's options as a stored request holds them, with the counts themselves in place of their file.
+def stored_counts(model: Model, series: Series, step_offset: int, holdout: float | None = None) -> dict[str, Any]:
+    """The observer's option `counts`, which a stored request holds in place of their file.
 
     Counts from the time `holdout` on are left out, and only when they were made is kept.
     """
@@ -181,12 +175,17 @@ def stored_filter_options(
         counts["is_census"] = (~np.isnan(series.values)).tolist()
     if empty_rows_matter(model, series, step_offset):
         counts |= {"is_blank": series.is_blank.tolist(), "is_deferred": series.is_deferred.tolist()}
+    return counts
+
+
+def stored_filter_options(counts: dict[str, Any], errors: ObservationModel, particles: object) -> dict[str, Any]:
+    """A particle filter's options as a stored request holds them. `counts` is from `stored_counts`."""
     particles = read.integer("particles", 1000 if particles is None else particles, 2, MAX_PARTICLES)
     return {"counts": counts, "likelihood": errors.kinds, "transform": errors.transform, "particles": particles}
 
 
-class FilterData(NamedTuple):
-    """The data of a particle filter, as read from a stored request."""
+class CensusData(NamedTuple):
+    """The counts of `log_likelihood`, as read from a stored request."""
 
     values: np.ndarray  # with the axes (series, time, variable)
     inputs: dict[str, np.ndarray]
@@ -196,8 +195,8 @@ class FilterData(NamedTuple):
     schedule: Schedule  # in this, a count that is held out has a value too
 
     @classmethod
-    def read(cls, given: Any) -> "FilterData":
-        """Read the option `counts`, which `stored_filter_options` wrote."""
+    def read(cls, given: Any) -> "CensusData":
+        """Read the option `counts`, which `stored_counts` wrote."""
         try:
             values = np.stack([np.array(rows, float) for rows in given["values"].values()], -1)
             inputs = {name: np.array(rows, float) for name, rows in given["inputs"].items()}
@@ -237,7 +236,7 @@ def read_counts(
 ) -> tuple[Series, int]:
     """Read a filter's table of counts. Return the series, and the model's step at their first time."""
     if "time" not in spec or model.is_curve:
-        raise SweepError("A filter needs a model with steps, and `time`, the name of the column of times.")
+        raise SweepError(f"{FILTER_OBSERVER} needs a model with steps, and `time`, the name of the column of times.")
     signed = read.flag("allow_negative", spec.get("allow_negative", False))
     series = read_series(spec.get("data"), spec, inputs, signed, whole=errors.integer_variables)
     for name, values in zip(series.names, series.values.T, strict=True):
@@ -254,9 +253,38 @@ class FilterSpec(NamedTuple):
 
     options: dict[str, Any]  # as a stored request holds them
     errors: ObservationModel
-    counts: FilterData
+    counts: CensusData
     params: dict[str, Any]  # values of the likelihoods' parameters that were given among the options
     gap_warnings: dict[str, str]  # by variable, for those that turn out to be totals
+    statistics: ChosenStatistics | None = None  # if the likelihood is synthetic, and no filter's
+
+    @property
+    def ensemble_size(self) -> int:
+        """The number of particles, or of simulations, for each series."""
+        return self.options["simulations" if self.statistics else "particles"]
+
+    def add_to(self, model: Model) -> Model:
+        """The model with the parameters or the statistics that the likelihood adds to it."""
+        return self.statistics.add_to(model) if self.statistics else self.errors.add_params_to(model)
+
+
+def is_synthetic(spec: Mapping[str, Any]) -> bool:
+    """Whether some unchecked options ask for the synthetic likelihood."""
+    return isinstance(spec.get("likelihood"), str) and spec["likelihood"] == SYNTHETIC
+
+
+def _read_table(
+    spec: Mapping[str, Any], model: Model, errors: ObservationModel
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Read a user's `data`. Returns the stored form of the counts, and the warnings about gaps between totals."""
+    inputs = {normalise_key(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
+    for name in inputs:
+        if read.scalar_parameter("inputs", model, name).structural:
+            raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
+    series, step_offset = read_counts(spec, model, inputs, errors)
+    if message := guessed_start_warning(spec, series, step_offset):
+        warnings.warn(message, SweepWarning, stacklevel=2)
+    return stored_counts(model, series, step_offset), gap_warnings(model, series)
 
 
 def read_filter(given: object, model: Model) -> FilterSpec:
@@ -266,23 +294,31 @@ def read_filter(given: object, model: Model) -> FilterSpec:
     """
     spec = read.mapping(f"observe.{FILTER_OBSERVER}", given)
     limits.check_nesting(FILTER_OBSERVER, {key: value for key, value in spec.items() if key not in ("data", "counts")})
-    stored = FilterData.read(spec["counts"]) if "counts" in spec else None
-    variables = spec["counts"]["values"] if stored else read.mapping("columns", spec.get("columns"))
-    errors = ObservationModel.read(spec, list(variables))
-    data_options = ("counts",) if stored else _DATA_OPTIONS
-    read.mapping(
-        f"observe.{FILTER_OBSERVER}", spec, (*data_options, "likelihood", "transform", "particles", *errors.params)
-    )
-    params = {name: spec.pop(name) for name in errors.params if name in spec}
-    if stored:
-        spec["particles"] = read.integer("particles", spec.get("particles"), 2, MAX_PARTICLES)
-        return FilterSpec(spec | {"likelihood": errors.kinds}, errors, stored, params, {})
-    inputs = {normalise_key(name): column for name, column in read.mapping("inputs", spec.get("inputs")).items()}
-    for name in inputs:
-        if read.scalar_parameter("inputs", model, name).structural:
-            raise SweepError(f"{name!r} is structural, so it goes in params and not in inputs.")
-    series, step_offset = read_counts(spec, model, inputs, errors)
-    if message := guessed_start_warning(spec, series, step_offset):
-        warnings.warn(message, SweepWarning, stacklevel=2)
-    options = stored_filter_options(model, series, step_offset, errors, spec.get("particles"))
-    return FilterSpec(options, errors, FilterData.read(options["counts"]), params, gap_warnings(model, series))
+    is_stored = "counts" in spec
+    if is_stored:
+        CensusData.read(spec["counts"])  # only to refuse what is malformed
+    variables = list(spec["counts"]["values"] if is_stored else read.mapping("columns", spec.get("columns")))
+    if is_synthetic(spec):
+        errors = ObservationModel(dict.fromkeys(variables, SYNTHETIC), "plain")
+        own_options: tuple[str, ...] = ("statistics", "simulations")
+    elif "statistics" in spec:
+        raise SweepError(f'The option `statistics` of {FILTER_OBSERVER} goes with likelihood="{SYNTHETIC}".')
+    else:
+        errors = ObservationModel.read(spec, variables)
+        own_options = ("transform", "particles", *errors.params)
+    data_options = ("counts",) if is_stored else _DATA_OPTIONS
+    read.mapping(f"observe.{FILTER_OBSERVER}", spec, (*data_options, "likelihood", *own_options))
+    counts, gaps = (spec["counts"], {}) if is_stored else _read_table(spec, model, errors)
+
+    if not is_synthetic(spec):
+        params = {name: spec[name] for name in errors.params if name in spec}
+        options = stored_filter_options(counts, errors, spec.get("particles"))
+        return FilterSpec(options, errors, CensusData.read(counts), params, gaps)
+    statistics = read_statistics(spec.get("statistics"), model, variables)
+    options = {
+        "counts": counts,
+        "likelihood": SYNTHETIC,
+        "statistics": read.json_value("statistics", spec["statistics"]),
+        "simulations": read.integer("simulations", spec.get("simulations", DEFAULT_SIMULATIONS), 2, MAX_SIMULATIONS),
+    }
+    return FilterSpec(options, errors, CensusData.read(counts), {}, gaps, statistics)

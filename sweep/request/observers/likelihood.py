@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from sweep import limits
 from sweep.kernels.errors import SweepWarning
 from sweep.kernels.runtime.filtering.particles import Filter
 from sweep.kernels.runtime.tracing.counts import reads_a_count
-from sweep.request.counts.likelihoods import FilterData, FilterSpec
+from sweep.request.counts.likelihoods import CensusData, FilterSpec
 from sweep.request.counts.summed_outputs import summed_output_warnings
 from sweep.store.variables import Column
 
@@ -25,7 +25,7 @@ def has_collapsed(raw: RawResults, particles: int) -> np.ndarray:
     return raw["effective"] < min(3, 1 + particles / 10)
 
 
-def count_collapses(raw: RawResults, chosen: np.ndarray, counts: FilterData) -> Counter[str]:
+def count_collapses(raw: RawResults, chosen: np.ndarray, counts: CensusData) -> Counter[str]:
     """Count the `chosen` runs by the census at which they had the fewest effective particles, named for a message."""
     censuses = Counter(zip(raw["series"][chosen].tolist(), raw["step"][chosen].tolist(), strict=True))
     return Counter({counts.census(*census): count for census, count in censuses.items()})
@@ -37,20 +37,25 @@ def _hidden_outputs(context: ObserverContext, observed: list[str]) -> tuple[str,
     return tuple(dict.fromkeys([*observed, *(context.outputs if is_small else ())]))
 
 
-def _warnings_of_totals(context: ObserverContext, filtering: FilterSpec, series: Sequence[str]) -> list[str]:
-    """The warnings about observed variables that are totals of transitions between censuses.
+def warnings_of_totals(
+    context: ObserverContext,
+    counts: CensusData,
+    variables: Sequence[str],
+    gap_warnings: Mapping[str, str],
+    series: Sequence[str],
+) -> list[str]:
+    """The warnings about observed `variables` that are totals of transitions between censuses.
 
-    `series` are the request's parameters that change with time.
+    `gap_warnings` are by variable, and `series` are the request's parameters that change with time.
     """
     if not context.model._counts:
         return []
-    counts = filtering.counts
     adds = counts.adds_to_total(context.model)
     changing = [*series, *(name for name, values in counts.inputs.items() if values.ndim > 1)]
     messages = []
     for traced, _ in context.inspect_start(lambda now: (now.system.traced, now.outputs)):  # so that `outputs` is traced
-        messages += [message for name, message in filtering.gap_warnings.items() if reads_a_count(traced, name)]
-        messages += summed_output_warnings(traced, list(filtering.errors.kinds), adds, changing)
+        messages += [message for name, message in gap_warnings.items() if reads_a_count(traced, name)]
+        messages += summed_output_warnings(traced, variables, adds, changing)
     return list(dict.fromkeys(messages))
 
 
@@ -60,6 +65,9 @@ def log_likelihood(context: ObserverContext, filtering: FilterSpec, for_a_fit: b
     Its options are `likelihood`, `transform`, `particles`, the error's parameters, and the keys of `sweep.fit` for
     `data`, `inputs` and `start`. It also gives `log_likelihood_ess`, the fewest effective particles at any census.
     `steps` is 0 unless something else is observed too. See docs/filtering.md#likelihood-surfaces.
+
+    With `likelihood="synthetic"` it is a synthetic likelihood, and takes `statistics` and `simulations` in place of
+    `transform` and `particles`. See docs/abc.md#likelihood-surfaces.
     """
     counts = filtering.counts
     particles = filtering.options["particles"]
@@ -78,7 +86,7 @@ def log_likelihood(context: ObserverContext, filtering: FilterSpec, for_a_fit: b
         )
         warnings.warn(message, SweepWarning, stacklevel=2)
 
-    for message in _warnings_of_totals(context, filtering, series):
+    for message in warnings_of_totals(context, counts, list(filtering.errors.kinds), filtering.gap_warnings, series):
         warnings.warn(message, SweepWarning, stacklevel=2)
 
     def finish(raw: RawResults) -> dict[str, Column]:

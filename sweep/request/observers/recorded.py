@@ -9,6 +9,7 @@ from sweep.kernels.runtime.observers import reducers as device
 from sweep.kernels.runtime.observers.interface import Recorder
 from sweep.numerics import morlet
 from sweep.numerics.periodicity import shortest_period
+from sweep.request.counts.statistics import read_periods
 from sweep.store.variables import Column
 
 from .context import DifferentiableResult, Observer, ObserverContext, RawResults
@@ -62,21 +63,13 @@ def period(context: ObserverContext) -> Observer:
     return Observer(recorder, finish, stepwise=("period",), companion=device.Magnitude(names))
 
 
-def read_periods(key: str, given: object) -> np.ndarray:
-    """Read a list of periods, which must be above 0."""
-    periods = np.array([read.number(key, period) for period in read.sequence(key, given)])
-    if periods.min() <= 0:
-        raise read.refuse(key, given, "give periods above 0")
-    return periods
-
-
 def probes(context: ObserverContext) -> Observer:
     """Summary statistics of each output's log abundance: `X_log_mean`, `X_log_sd` and the wavelet power `X_power`.
 
     With `name`, they are `X_NAME_log_mean` and so on. See docs/studies.md#probes-and-wavelets.
     """
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", [2, 4]))
-    context.check_size(context.selected_steps(4, scalar=True), len(periods))
+    context.check_size(context.selected_steps(morlet.MIN_LENGTH, scalar=True), len(periods))
     dim = context.dim_name("probe_period")
 
     def finish(raw: RawResults) -> dict[str, Column]:
@@ -88,7 +81,9 @@ def probes(context: ObserverContext) -> Observer:
         return columns
 
     coords = {dim: (dim, periods, {"long_name": "period", "units": "censuses"})}
-    recorder = Recorder(context.output_names(scalar=True), context.selected_steps(4, scalar=True), reduced_by="probes")
+    recorder = Recorder(
+        context.output_names(scalar=True), context.selected_steps(morlet.MIN_LENGTH, scalar=True), reduced_by="probes"
+    )
     return Observer(recorder, finish, coords)
 
 
@@ -97,7 +92,7 @@ def wavelet(context: ObserverContext) -> Observer:
 
     With `name`, it is `X_NAME`, and each of those three ends in `_of_NAME`.
     """
-    times = context.selected_steps(4, scalar=True)
+    times = context.selected_steps(morlet.MIN_LENGTH, scalar=True)
     suffix = context.result_name("wavelet")
     dims = period_dim, census_dim = context.dim_name("wavelet_period"), context.dim_name("census")
     periods = read_periods(f"{context.key}.periods", context.options.get("periods", morlet.default_periods(len(times))))

@@ -22,6 +22,7 @@ FigureKind = Literal[
     "sensitivity",
     "components",
     "fit",
+    "posterior",
     "decision",
 ]
 """The kind of a figure."""

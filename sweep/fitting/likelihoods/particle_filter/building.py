@@ -1,14 +1,13 @@
 """Setting up the particle filter's likelihood for one request."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from sweep.fitting.interfaces.likelihood import Likelihood, Noise, RandomStreams
-from sweep.fitting.likelihoods.observation import error_params, total_gap_warnings
+from sweep.fitting.likelihoods.observation import error_params, total_gap_warnings, with_positive_sds
 from sweep.fitting.parameters.bounds import Bounds
 from sweep.fitting.parameters.scales import scales_at_zero
 from sweep.fitting.parameters.vector import ParameterVector
@@ -42,10 +41,8 @@ def build(context: FitContext) -> Likelihood:
     plan = filter_plan(request, columns, by_site=any(parameter.is_by_site for parameter in columns.values()))
     traced = next(iter(plan.kernels.values())).program.traced
 
-    # An SD's sign means nothing, so without a bound every maximum would have a twin.
     noise = find_noise_parameters(traced)
-    sds = [name for name in noise.noise_only & noise.sds & set(columns) if columns[name].low < 0 < columns[name].start]
-    columns |= {name: replace(columns[name], low=0) for name in sds}
+    columns = with_positive_sds(columns, noise)
     vector = ParameterVector.from_columns(columns, counts.series, request.pools)
 
     used = distributions.is_usable(counts.values) & counts.is_fitted_time[:, None]

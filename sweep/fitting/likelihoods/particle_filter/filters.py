@@ -19,9 +19,9 @@ from sweep.fitting.parameters.free import FittedParam
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
 from sweep.kernels.model import Param
-from sweep.kernels.runtime.filtering.particles import SITE
+from sweep.kernels.runtime.parameter_supply import SITE
 from sweep.kernels.runtime.statuses import Status
-from sweep.request.counts.likelihoods import FILTER_OBSERVER, stored_filter_options
+from sweep.request.counts.likelihoods import FILTER_OBSERVER, stored_counts, stored_filter_options
 from sweep.request.options.timing import stored_timing
 from sweep.request.validating import read_request
 
@@ -50,10 +50,8 @@ def filter_plan(request: FitRequest, columns: dict[str, FittedParam], by_site: b
         model = replace(model, params={**model.params, SITE: Param(0, integer=True)})
         columns = columns | {SITE: FittedParam(0)}
     counts = request.counts
-    particles = request.effort.particles
-    options = stored_filter_options(
-        request.model, counts.series, counts.step_offset, distributions, particles, counts.holdout
-    )
+    table = stored_counts(request.model, counts.series, counts.step_offset, counts.holdout)
+    options = stored_filter_options(table, distributions, request.effort.particles)
     keys = {
         "model": model,
         "params": request.fixed | {name: parameter.start for name, parameter in columns.items()},

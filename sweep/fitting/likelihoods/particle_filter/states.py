@@ -1,20 +1,18 @@
 """What the filter adds to a result: the hidden states, the fitted values and any forecasts."""
 
 import json
-from typing import Any
 
-import jax
 import numpy as np
 
 from sweep.fitting.data.holdout import forecast_variables
 from sweep.fitting.interfaces.inference import Inference, Sample
 from sweep.fitting.interfaces.likelihood import Report
+from sweep.fitting.likelihoods.last_states import last_state_attrs, last_state_variable
 from sweep.fitting.likelihoods.observation import simulate_counts
 from sweep.fitting.parameters.bounds import Bounds
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import FitRequest
 from sweep.kernels.elements import element_name, normalise_key
-from sweep.request.axes.forecasts import state_leaf_names
 from sweep.store.variables import VariableSpec
 
 
@@ -42,7 +40,7 @@ def report(request: FitRequest, vector: ParameterVector, bounds: Bounds, inferen
     if forecasts:
         variables |= forecast_variables(request.counts, np.stack(forecasts, -1), request.level)
     fitted = np.nanmedian(np.stack(expected, -1), axis=0)
-    attrs = _state_attrs(request, sample) | {"error_params": json.dumps(list(distributions.params))}
+    attrs = last_state_attrs(request, sample.states) | {"error_params": json.dumps(list(distributions.params))}
     return Report(fitted, variables, attrs)
 
 
@@ -77,19 +75,10 @@ def _state_variables(paths: dict[str, np.ndarray], sample: Sample, level: float)
     tail = (1 - level) / 2
     dims = ("series", "time", "output")
     median, lower, upper = np.nanquantile(np.stack(list(paths.values()), -1), [0.5, tail, 1 - tail], axis=0)
-    last = [leaf.reshape(*leaf.shape[:2], -1).astype(float) for leaf in jax.tree.leaves(sample.states)]
     return {
         "output": np.array(list(paths), object),
         "state": (dims, median, {"long_name": "hidden state, given all the counts"}),
         "state_lower": (dims, lower),
         "state_upper": (dims, upper),
-        "last_state": (("draw", "series", "state_element"), np.concatenate(last, -1)),
+        "last_state": last_state_variable(sample.states),
     }
-
-
-def _state_attrs(request: FitRequest, sample: Sample) -> dict[str, Any]:
-    """The attributes that a forecast needs to read `last_state`."""
-    leaves = jax.tree.leaves(sample.states)
-    names = state_leaf_names(sample.states)
-    layout = [[name, str(leaf.dtype), leaf.shape[2:]] for name, leaf in zip(names, leaves, strict=True)]
-    return {"state_layout": json.dumps(layout), "precision": request.precision, "last_step": request.counts.last_step}

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special, stats
 
 from sweep.fitting.interfaces.inference import Sample
+from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import Effort
 from sweep.kernels.runtime.trees import Tree
 
@@ -23,6 +24,8 @@ MAX_PATHS = 1000  # roughly, that the chains keep for the bands
 PROPOSAL_FREEDOM = 5  # the degrees of freedom of the Student-t proposals
 ADAPT_EVERY = 26  # rounds of the warm-up; even, since rounds go in pairs
 START_CANDIDATES = 8  # points that are evaluated for each chain's start
+_JUMP_CHANCE = 0.3  # that some whole number jumps in a step of the random walk
+_JUMP_SD = 1.5  # in unconstrained coordinates, where the middle 90% of a range is 6 units long
 
 
 class _Points(NamedTuple):
@@ -136,6 +139,15 @@ class _Proposals:
         return self.student_t.rvs(chains, rng).reshape(chains, -1)
 
 
+def with_jumps(vector: ParameterVector, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Add a long, symmetric jump to some of the proposed whole numbers, since one such as a lag may have far peaks."""
+    is_integer = np.array([entry.is_integer for entry in vector.entries.values()])
+    if not is_integer.any():
+        return positions
+    jumps = is_integer & (rng.random(positions.shape) < _JUMP_CHANCE / is_integer.sum())
+    return positions + jumps * rng.standard_normal(positions.shape) * _JUMP_SD
+
+
 def run_chains(
     evaluator: Evaluator, best: CloudOptimiser, effort: Effort, rng: np.random.Generator
 ) -> tuple[Sample, float]:
@@ -158,7 +170,8 @@ def run_chains(
             if 0 < number <= warmup and number % ADAPT_EVERY == 0:
                 proposals = proposals.adapted_to(np.vstack(history[number // 2 :]))
             if number % 2 == 0:  # the next round's proposal does not depend on this one, so both go in one batch
-                both = np.vstack([proposals.random_walk(now.positions, rng), proposals.independent(chains, rng)])
+                stepped = with_jumps(evaluator.vector, proposals.random_walk(now.positions, rng), rng)
+                both = np.vstack([stepped, proposals.independent(chains, rng)])
                 evaluated = _evaluate(evaluator, both)
                 new = take_rows(evaluated, slice(chains))
                 log_proposal_ratio = 0

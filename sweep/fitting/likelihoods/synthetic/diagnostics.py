@@ -1,0 +1,119 @@
+"""What simulations at a fit's draws say about its statistics, in words."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sweep.numerics.predictive_checks import unmatched_statistics
+from sweep.numerics.synthetic_likelihood import Departures, departures_from_normal, rounding_of
+from sweep.request.observers.census_statistics import Comparison
+from sweep.request.observers.synthetic import DEPARTURES, MAX_FAILED_SHARE
+
+from .evaluating import SimulatedStatistics
+from .simulations import Results, joined
+
+# Simulations that only diagnose are numbered from here, which no method reaches.
+FIRST_DIAGNOSTIC = 2**39
+_SIMULATIONS = 2000  # of each series, for one diagnosis
+_POINTS = 16  # draws, besides the estimate, at which a statistic may be found to be constant
+_MAX_NAMED = 8
+
+
+def _named(labels: Iterable[str]) -> str:
+    """Some statistics' labels as the subject of a sentence with a singular verb."""
+    names = [f"`{label}`" for label in labels]
+    listed = ", ".join(names[:_MAX_NAMED]) + (f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else "")
+    return f"The statistic {listed}" if len(names) == 1 else f"Each of the statistics {listed}"
+
+
+def mismatch_warnings(comparison: Comparison, series: list[str], simulated: np.ndarray) -> list[str]:
+    """Name the statistics whose observed values the fitted model hardly ever gives.
+
+    `simulated` is the posterior predictive sample, by (simulation, series, statistic).
+    """
+    observed = comparison.observed
+    is_unmatched = unmatched_statistics(simulated, observed)
+    if not is_unmatched.any():
+        return []
+    examples = []
+    for statistic in np.flatnonzero(is_unmatched.any(0))[:_MAX_NAMED]:
+        site = is_unmatched[:, statistic].argmax()
+        values = simulated[:, site, statistic]
+        low, high = np.quantile(values[np.isfinite(values)], [0.025, 0.975])
+        where = f" in series {series[site]}" if len(series) > 1 else ""
+        label = comparison.labels[statistic]
+        examples.append(f"`{label}` ({observed[site, statistic]:.4g}{where}, against {low:.4g} to {high:.4g})")
+    return [
+        f"The fitted model cannot match {', '.join(examples)}, alone or together with the other statistics. So the "
+        "estimates may be far off: check the model, its noise, and the priors or bounds."
+    ]
+
+
+def constant_warnings(comparison: Comparison, simulated: np.ndarray) -> list[str]:
+    """Name the statistics that are the same in the whole posterior predictive sample, in every series."""
+    values = np.ma.masked_invalid(simulated)
+    varies = (values.ptp(0) > 2 * rounding_of(abs(values).max(0), simulated.dtype)).filled(False)
+    is_constant = np.isfinite(comparison.observed).any(0) & ~varies.any(0)
+    if not is_constant.any():
+        return []
+    subject = _named(np.array(comparison.labels)[is_constant])
+    return [f"{subject} is the same in every simulation of the fitted model, so at most it rules out other values."]
+
+
+def normality_warnings(statistics: SimulatedStatistics, estimate: np.ndarray, draws: np.ndarray) -> list[str]:
+    """Name the statistics that are not jointly normal at the estimate, or are constant at some draws."""
+
+    def departures(values: np.ndarray, replicates: int) -> np.ndarray:
+        """A mask by (field of `Departures`, statistic), of those found at any point and in any series."""
+
+        def judge(series: int, results: Results) -> np.ndarray:
+            mask = statistics.masks[series]
+            found = np.zeros((len(Departures._fields), len(mask)), bool)
+            found[:, mask] = np.any(departures_from_normal(results["value"][..., mask]), axis=1)
+            return found
+
+        rows = statistics.rows_by_series(values, statistics.masks)
+        by_series = statistics.simulations.map(judge, rows, FIRST_DIAGNOSTIC, replicates)
+        return np.any([found for parts in by_series.values() for found in parts], axis=0)
+
+    comparison = statistics.comparison
+    simulations = statistics.request.effort.simulations
+    found = Departures(*departures(estimate[None], max(simulations, _SIMULATIONS)))
+    # A statistic that is constant in only a part of the posterior draws the chains there, unless it is a whole number.
+    at_draws = Departures(*departures(draws[:: -(-len(draws) // _POINTS)], simulations))
+    found = found._replace(is_constant=found.is_constant | (at_draws.is_constant & ~comparison.is_whole))
+    labels = np.array(comparison.labels)
+    return [f"{_named(labels[mask])} {DEPARTURES[field]}." for field, mask in found._asdict().items() if mask.any()]
+
+
+def failure_warnings(statistics: SimulatedStatistics, draws: np.ndarray) -> list[str]:
+    """Warn if many simulations fail in or about the posterior, which failures would have cut short."""
+    entries = statistics.vector.entries.values()
+    median = np.median(draws, 0)
+    stretched = median + 2 * (draws[np.linspace(0, len(draws) - 1, _SIMULATIONS).astype(int)] - median)
+    is_inside = (stretched > [entry.low for entry in entries]) & (stretched < [entry.high for entry in entries])
+    stretched = stretched[is_inside.all(1)]
+    simulated, is_allowed = statistics.simulate(np.vstack([median, stretched]), FIRST_DIAGNOSTIC)
+    share = (is_allowed & ~np.isfinite(simulated).all(1)).mean()
+    if share <= MAX_FAILED_SHARE:
+        return []
+    return [
+        f"In and about the posterior, {share:.0%} of the simulations fail, since "
+        f"{statistics.simulations.explain_failures()}. They count as unlike the counts, so the estimates are pushed "
+        "away from there. That is wrong if the real population would have had a value."
+    ]
+
+
+def explain_zero(statistics: SimulatedStatistics) -> str:
+    """Say why the synthetic likelihood is 0 at the start: simulations fail, or a statistic never varies."""
+    start = np.array([[entry.start for entry in statistics.vector.entries.values()]])
+    rows = statistics.rows_by_series(start, statistics.masks)
+    simulations = statistics.request.effort.simulations
+    by_series = statistics.simulations.map(lambda series, results: results["value"], rows, FIRST_DIAGNOSTIC, simulations)
+    for series, parts in by_series.items():
+        mask = statistics.masks[series]
+        is_constant = departures_from_normal(joined(parts)[..., mask]).is_constant[0]
+        if is_constant.any():
+            subject = _named(np.array(statistics.comparison.labels)[mask][is_constant])
+            return f"{subject} is the same in every simulation there. Start elsewhere, allow noise, or remove it."
+    return f"The simulations fail, since {statistics.simulations.explain_failures()}. Start elsewhere."

@@ -1,0 +1,159 @@
+"""What a fit by statistics adds to its result: simulations at its draws, their checks, and states to forecast from."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sweep.engine.devices import Devices
+from sweep.fitting.data.counts import DIMS
+from sweep.fitting.data.holdout import forecast_variables
+from sweep.fitting.interfaces.inference import Inference
+from sweep.fitting.interfaces.likelihood import Report
+from sweep.fitting.likelihoods.last_states import last_state_attrs, last_state_variable
+from sweep.kernels.runtime.trees import Tree
+from sweep.store.variables import VariableSpec
+
+from .diagnostics import FIRST_DIAGNOSTIC, constant_warnings, failure_warnings, mismatch_warnings, normality_warnings
+from .evaluating import SimulatedStatistics
+from .planning import PlannedFit
+from .simulations import Results, Simulations, joined
+
+PREDICTIVE_SIMULATIONS = 2000  # of each series
+_MAX_STATE_VALUES = 2**23  # in the last states of all draws and series, beyond which they are not kept
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 4, 64  # simulations at each draw, of which one gives its last state
+_MIN_WARNED_SHARE = 0.01  # of the simulations, for a solver's warning to be passed on
+
+
+def predictive_draws(draws: np.ndarray) -> np.ndarray:
+    """The draws, evenly thinned or repeated, at which the posterior predictive sample is simulated."""
+    return draws[np.arange(PREDICTIVE_SIMULATIONS) * len(draws) // PREDICTIVE_SIMULATIONS]
+
+
+class _Predicted(NamedTuple):
+    """The posterior predictive sample of one series."""
+
+    statistics: np.ndarray  # by (simulation, statistic)
+    quantiles: np.ndarray  # of the counts: the median and the ends of the interval, by (quantile, time, variable)
+    held_out: np.ndarray  # the counts at the times that were not fitted, by (simulation, time, variable)
+
+
+def counts_by_time(statistics: SimulatedStatistics, results: Results) -> np.ndarray:
+    """Simulated counts by (point, replicate, time of the table, variable). They are NaN where none was recorded."""
+    counts = statistics.request.counts
+    recorder = statistics.comparison.observer.recorder
+    recorded = np.stack([results["counts"][name] for name in recorder.names], -1)
+    times = np.array(recorder.times) - counts.step_offset
+    table = np.full((*recorded.shape[:2], *counts.values.shape[1:]), np.nan, recorded.dtype)
+    table[:, :, times[times >= 0]] = recorded[:, :, times >= 0]
+    return table
+
+
+def _predict(statistics: SimulatedStatistics, histories: Simulations, series: int, draws: np.ndarray) -> _Predicted:
+    """Simulate one series at the draws."""
+
+    def keep(series: int, results: Results) -> tuple[np.ndarray, np.ndarray]:
+        return results["value"][:, 0], counts_by_time(statistics, results)[:, 0]
+
+    rows = statistics.rows_by_series(predictive_draws(draws), [series])
+    values, counts = joined(histories.map(keep, rows, FIRST_DIAGNOSTIC, replicates=1)[series])
+    tail = (1 - statistics.request.level) / 2
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about times that have no counts
+        quantiles = np.nanquantile(counts, [0.5, tail, 1 - tail], axis=0)
+    return _Predicted(values, quantiles, counts[:, statistics.request.counts.held_out])
+
+
+def _last_states(
+    statistics: SimulatedStatistics, histories: Simulations, series: int, draws: np.ndarray, predicted: _Predicted
+) -> tuple[Tree, float]:
+    """For each draw, the final state of whichever of several simulations comes nearest to the series' last census.
+
+    Also returns the root mean square of the distances, in units of the predictive SD. About a tenth as many
+    simulations are spent on this as on the fit.
+    """
+    request = statistics.request
+    observed = np.where(request.counts.is_fitted_time[:, None], request.counts.values[series], np.nan)
+    last = max(np.flatnonzero(~np.isnan(observed).all(1)), default=0)
+    _, low, high = predicted.quantiles[:, last]
+    sd = (high - low) / (2 * NormalDist().inv_cdf((1 + request.level) / 2))
+    is_matched = ~np.isnan(observed[last]) & (sd > 0)
+    affordable = (request.effort.budget // len(draws) or request.effort.simulations) // 10
+    candidates = min(max(affordable, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+
+    def nearest(series: int, results: Results) -> tuple[Tree, np.ndarray]:
+        misses = (counts_by_time(statistics, results)[:, :, last] - observed[last])[..., is_matched] / sd[is_matched]
+        squares = np.nan_to_num((misses**2).sum(-1) / max(is_matched.sum(), 1), nan=np.inf, posinf=np.inf)
+        chosen = np.arange(len(squares)), squares.argmin(1)
+        return jax.tree.map(lambda array: array[chosen], results["state"]), squares[chosen]
+
+    first = FIRST_DIAGNOSTIC + PREDICTIVE_SIMULATIONS
+    states, squares = joined(
+        histories.map(nearest, statistics.rows_by_series(draws, [series]), first, candidates)[series]
+    )
+    return states, math.sqrt(squares.mean())
+
+
+def _keeps_states(planned: PlannedFit, draws: int, series: int) -> bool:
+    """Whether a forecast could start from the last states, and they are few enough to keep."""
+    (kernel,) = planned.plan.kernels.values()
+    values = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(kernel.carry.state))
+    return 0 < values * draws * series <= _MAX_STATE_VALUES and not kernel.program.dynamics.remembers_the_past
+
+
+def report(
+    statistics: SimulatedStatistics,
+    planned: PlannedFit,
+    devices: Devices,
+    messages: Sequence[str],
+    inference: Inference,
+) -> Report:
+    """Simulate the counts at the fit's draws, and check the statistics against those. `messages` are earlier warnings.
+
+    A fitted value is the median of the simulated counts, which know nothing of the counts before.
+    """
+    assert inference.draws is not None
+    request = statistics.request
+    comparison = statistics.comparison
+    labels = request.counts.series.labels
+    draws = inference.draws[:, : statistics.vector.size]
+    keeps_states = _keeps_states(planned, len(draws), len(labels))
+    observer = replace(comparison.observer, keeps_counts=True, keeps_state=keeps_states)
+    histories = Simulations(planned.plan_with(observer), devices)
+
+    predicted = [_predict(statistics, histories, series, draws) for series in range(len(labels))]
+    simulated = np.stack([of_series.statistics for of_series in predicted], 1)
+    median, lower, upper = np.stack([of_series.quantiles for of_series in predicted], 1)
+    variables: dict[str, VariableSpec] = {
+        "statistic": np.array(comparison.labels, object),
+        "observed_statistic": (("series", "statistic"), comparison.observed),
+        "simulated_statistic": (("simulation", "series", "statistic"), simulated),
+        "fitted_lower": (DIMS, lower),
+        "fitted_upper": (DIMS, upper),
+    }
+    if request.counts.holdout is not None:
+        held_out = np.stack([of_series.held_out for of_series in predicted], 1)
+        variables |= forecast_variables(request.counts, held_out, request.level)
+
+    messages = [*messages, *mismatch_warnings(comparison, labels, simulated), *failure_warnings(statistics, draws)]
+    if request.effort.simulations:
+        messages += normality_warnings(statistics, inference.estimate[: statistics.vector.size], draws)
+    else:
+        messages += constant_warnings(comparison, simulated)
+    for cause, count in histories.causes(are_warnings=True).most_common(2):
+        if count > _MIN_WARNED_SHARE * PREDICTIVE_SIMULATIONS * len(labels):
+            messages.append(f"In simulations of the fitted model, {cause}.")
+
+    attrs = {"likelihood": "synthetic"} if request.effort.simulations else {}
+    if keeps_states:
+        by_series = [_last_states(statistics, histories, series, draws, own) for series, own in enumerate(predicted)]
+        states = jax.tree.map(lambda *arrays: np.stack(arrays, 1), *(states for states, _ in by_series))
+        long_name = "distance of the last states from the last census, in SDs of the simulated counts"
+        variables["last_state"] = last_state_variable(states)
+        variables["last_state_miss"] = ("series", [miss for _, miss in by_series], {"long_name": long_name})
+        attrs |= last_state_attrs(request, states)
+    return Report(median.astype(float), variables, attrs, messages)

@@ -1,0 +1,95 @@
+"""The distribution from which a generation's scores are proposed: a mixture of normals about the last one's."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+_PRIOR_SHARE = 0.03  # which keeps every importance weight bounded (Hesterberg 1995)
+_LOCAL_SHARE = 0.47
+LOCAL_COMPONENTS = 48
+_NEIGHBOURHOODS = (0.03, 0.1, 0.3)  # the shares of the particles that shape a local component, taken in turn
+_NEIGHBOURS_PER_PARAMETER = 5  # at least
+_JITTER = 1e-10  # of the largest variance, added to the others so that a covariance can be factorised
+_MIN_VARIANCE = 1e-24  # in scores, whose prior's is 1; near float64's resolution
+
+
+class _Normal(NamedTuple):
+    mean: np.ndarray
+    cholesky: np.ndarray
+
+    @classmethod
+    def with_covariance(cls, mean: np.ndarray, covariance: np.ndarray) -> "_Normal":
+        jitter = _JITTER * covariance.diagonal() + _MIN_VARIANCE
+        return cls(mean, np.linalg.cholesky(covariance + np.diag(jitter)))
+
+    def standardised(self, scores: np.ndarray) -> np.ndarray:
+        inverse = linalg.solve_triangular(self.cholesky, np.eye(len(self.mean)), lower=True)
+        return (scores - self.mean) @ inverse.T
+
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        """The log density at each row, less a constant that is the same for every normal."""
+        standardised = self.standardised(scores)
+        return -np.einsum("ij,ij->i", standardised, standardised) / 2 - np.log(self.cholesky.diagonal()).sum()
+
+
+def _covariance(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    deviations = scores - weights @ scores
+    return (deviations.T * weights) @ deviations
+
+
+def _global_component(scores: np.ndarray, weights: np.ndarray) -> _Normal:
+    """A normal that covers all the particles.
+
+    Where the counts say much it has twice their variance, and where they say nothing it has the prior's. That is the
+    variance of the geometric mean of the posterior and the prior, which gives the largest effective sample.
+    """
+    variances, axes = np.linalg.eigh(_covariance(scores, weights))
+    variances = np.maximum(variances, _JITTER * variances.max())
+    variances = np.maximum(2 * variances / (1 + variances), variances)
+    return _Normal.with_covariance(weights @ scores, (axes * variances) @ axes.T)
+
+
+class Proposal(NamedTuple):
+    """A mixture of normals, whose first component is the prior."""
+
+    components: list[_Normal]
+    shares: np.ndarray
+
+    @classmethod
+    def prior(cls, size: int) -> "Proposal":
+        return cls([_Normal(np.zeros(size), np.eye(size))], np.ones(1))
+
+    @classmethod
+    def about(cls, scores: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> "Proposal":
+        """Propose about weighted particles. `centres` are the indices of a few that were drawn by their weights.
+
+        Each of those gets a component with the shape of its nearest neighbours (Filippi et al. 2013), which follows
+        separate peaks and curved ridges.
+        """
+        count, size = scores.shape
+        overall = _global_component(scores, weights)
+        standardised = overall.standardised(scores)
+        inflation = (1 + 2 / size) ** 2  # in few dimensions, the nearest neighbours lie very near
+        components = [*cls.prior(size).components, overall]
+        for number, centre in enumerate(centres):
+            share = _NEIGHBOURHOODS[number % len(_NEIGHBOURHOODS)]
+            neighbours = min(max(math.ceil(share * count), _NEIGHBOURS_PER_PARAMETER * size), count)
+            nearest = np.argsort(((standardised - standardised[centre]) ** 2).sum(1))[:neighbours]
+            covariance = _covariance(scores[nearest], np.full(neighbours, 1 / neighbours))
+            components.append(_Normal.with_covariance(scores[centre], inflation * covariance))
+        local_shares = np.full(len(centres), _LOCAL_SHARE / len(centres))
+        return cls(components, np.array([_PRIOR_SHARE, 1 - _PRIOR_SHARE - _LOCAL_SHARE, *local_shares]))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw scores, with the axes (point, parameter). They come in the order of their components."""
+        pairs = zip(self.components, rng.multinomial(count, self.shares), strict=True)
+        return np.vstack(
+            [mean + rng.standard_normal((number, len(mean))) @ cholesky.T for (mean, cholesky), number in pairs]
+        )
+
+    def log_weights(self, scores: np.ndarray) -> np.ndarray:
+        """The log of the importance weight of each row: the prior's density over the proposal's."""
+        densities = np.array([component.log_density(scores) for component in self.components])
+        return densities[0] - special.logsumexp(densities + np.log(self.shares)[:, None], axis=0)
