@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from sweep.engine import cache, placement
 from sweep.engine.devices import find_devices, on_the_cpu
@@ -78,7 +79,9 @@ def fit_request(keys: Mapping[str, Any], storing: Storing = Storing.if_asked) ->
                     [attrs[key] for key in ("request", "fingerprint", "versions", "data_digest", "device")]
                 )
                 checkpoint.use_file(output.with_name(f".{output.name}.checkpoint"), made_by)
-            ds = build_result(request, likelihood, method.infer(likelihood, context), attrs)
+            # Between batches of simulations, idle BLAS threads would spin on the cores that the workers need.
+            with threadpool_limits(1 if likelihood.simulator else None, "blas"):
+                ds = build_result(request, likelihood, method.infer(likelihood, context), attrs)
         CallInfo(verified=likelihood.verify(ds) if execution.verify else "").add_to(ds)
         if output and not is_stored:
             # Another command may have created the store first.

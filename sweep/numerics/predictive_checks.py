@@ -8,6 +8,7 @@ from .synthetic_likelihood import rounding_of
 _FALSE_ALARM = 0.002  # the most often that each of the three checks fails a right model
 _TAIL = 0.02  # the share of a sample that is taken to fall off exponentially
 _FEWEST_SIMULATIONS = 100
+_RIDGE = 1e-3  # ranks are only so precise, so a closer correlation than this allows is not to be believed
 
 
 def upper_tail(sample: np.ndarray, value: float) -> float:
@@ -27,12 +28,11 @@ def _both_tails(sample: np.ndarray, value: float) -> float:
     return 2 * min(upper_tail(sample, value), upper_tail(-sample, -value))
 
 
-def _odd_one_out(scores: np.ndarray) -> tuple[float, int]:
-    """The p-value of the last row of normal scores by its Mahalanobis distance, and its least expected column."""
-    centred = scores - scores[:-1].mean(0)
-    covariance = np.atleast_2d(np.cov(centred[:-1].T))
-    # Normal scores are only so precise, so a smaller variance than this in some direction is not to be believed.
-    precision = np.linalg.inv(covariance + 1e-3 * np.eye(len(covariance)))
+def _odd_one_out(rows: np.ndarray) -> tuple[float, int]:
+    """The p-value of the last row among the others, by its Mahalanobis distance, and its least expected column."""
+    centred = (rows - rows[:-1].mean(0)) / np.where(np.ptp(rows[:-1], axis=0) > 0, rows[:-1].std(0), np.inf)
+    correlation = np.atleast_2d(np.cov(centred[:-1].T))
+    precision = np.linalg.inv(correlation + _RIDGE * np.eye(len(correlation)))
     weighted = centred @ precision
     squares = (weighted * centred).sum(1)
     return upper_tail(squares[:-1], squares[-1]), int((weighted[-1] ** 2 / precision.diagonal()).argmax())
@@ -56,12 +56,13 @@ def unmatched_statistics(simulated: np.ndarray, observed: np.ndarray) -> np.ndar
         alone = np.array([_both_tails(sample, 0) for sample in differences.T])
         is_unmatched[series, mask] = alone < _FALSE_ALARM / is_compared.sum()
 
-        ranks = stats.rankdata(np.vstack([differences, np.zeros(mask.sum())]), axis=0)
-        of_series = special.ndtri(ranks / (len(ranks) + 1))
+        with_observed = np.vstack([differences, np.zeros(mask.sum())])
+        of_series = special.ndtri(stats.rankdata(with_observed, axis=0) / (len(with_observed) + 1))
         scores[:, series][np.ix_(np.append(rows, -1), mask)] = of_series
         if not is_unmatched[series].any() and len(rows) > 10 * mask.sum():
-            together, column = _odd_one_out(of_series)
-            is_unmatched[series, np.flatnonzero(mask)[column]] = together < _FALSE_ALARM / len(observed)
+            # Ranks hide a departure from a straight line, and the values themselves one from a curve.
+            together, column = min(_odd_one_out(of_series), _odd_one_out(with_observed))
+            is_unmatched[series, np.flatnonzero(mask)[column]] = together < _FALSE_ALARM / (2 * len(observed))
 
     for statistic in np.flatnonzero(is_compared.sum(0) > 1):
         totals = scores[..., statistic].sum(1)

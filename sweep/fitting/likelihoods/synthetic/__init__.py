@@ -7,6 +7,7 @@ from sweep.fitting.interfaces.likelihood import LikelihoodKind
 from sweep.fitting.request import ErrorModel, FitRequest
 from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
+from sweep.request.counts.statistics import read_statistics
 
 from .building import build
 
@@ -14,7 +15,8 @@ _ABC_WIDTH = 1000  # simulations, by which a batch of ABC's compares with the fi
 
 
 def _read_errors(spec: Mapping[str, Any], model: Model, variables: list[str]) -> ErrorModel:
-    """Refuse a `transform`. There is no error model to read, since the model's outputs include their own error."""
+    """Check `statistics` and `transform`. There is no error model to read, since the model's outputs include it."""
+    read_statistics(spec.get("statistics"), model, variables)
     if spec.get("transform", "plain") != "plain":
         raise SweepError("A fit by statistics takes no `transform`. Take the log or the root within a statistic.")
     return ErrorModel()

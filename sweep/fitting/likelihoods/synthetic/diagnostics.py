@@ -109,7 +109,9 @@ def explain_zero(statistics: SimulatedStatistics) -> str:
     start = np.array([[entry.start for entry in statistics.vector.entries.values()]])
     rows = statistics.rows_by_series(start, statistics.masks)
     simulations = statistics.request.effort.simulations
-    by_series = statistics.simulations.map(lambda series, results: results["value"], rows, FIRST_DIAGNOSTIC, simulations)
+    by_series = statistics.simulations.map(
+        lambda series, results: results["value"], rows, FIRST_DIAGNOSTIC, simulations
+    )
     for series, parts in by_series.items():
         mask = statistics.masks[series]
         is_constant = departures_from_normal(joined(parts)[..., mask]).is_constant[0]

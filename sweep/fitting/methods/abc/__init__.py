@@ -72,7 +72,7 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
 
     size = values.shape[1]
     prior_draws = vector.values_of(priors.values(rng.standard_normal((_PRIOR_DRAWS, size))))
-    factors = widening(population.differences, stats.zscore(stats.rankdata(values, axis=0)), population.weights)
+    factors = widening(population.differences, stats.rankdata(values, axis=0), population.weights)
     warnings = _warnings(outcome, list(vector.reported), factors, context)
     converged = not warnings
     if outcome.failed_share > _MAX_FAILED_SHARE:

@@ -99,13 +99,13 @@ def widening(differences: np.ndarray, parameters: np.ndarray, weights: np.ndarra
     """For each parameter, the factor by which the tolerance widens its posterior.
 
     With no tolerance, accepted simulations would not differ, so whatever their differences still predict of a
-    parameter, or of its square, is spread that the tolerance added. `parameters` are standardised, and `weights` add up
-    to 1. The factor is NaN if the simulations are too few to tell.
+    parameter, or of its square, is spread that the tolerance added. `weights` add up to 1. The factor is NaN if the
+    simulations are too few to tell.
     """
     roots = np.sqrt(weights)[:, None]
     features = _Features.suited_to(differences)(differences)
     regressors = roots * (features - weights @ features)
-    targets = np.hstack([parameters, parameters**2])
+    targets = np.hstack([parameters, (parameters - weights @ parameters) ** 2])
     targets = roots * (targets - weights @ targets)
     coefficients, _, rank, _ = np.linalg.lstsq(regressors, targets, _RANK_TOLERANCE)
     by_chance = rank * (weights**2).sum()

@@ -19,7 +19,7 @@ from sweep.kernels.errors import SweepError
 from sweep.numerics.synthetic_likelihood import rounding_of
 from sweep.store.checkpoints import Checkpoint
 
-from .distances import Distance
+from .distances import Distance, widening
 from .priors import Priors
 from .proposals import LOCAL_COMPONENTS, Proposal
 
@@ -31,6 +31,7 @@ _MAX_EXCESS = 4  # times as many particles as a generation's effective size is t
 _MAX_STATISTICS = 1000  # of all the series
 _FEWEST_IN_A_BATCH, _MOST_IN_A_BATCH = 2**8, 2**15
 _MAX_BATCH_VALUES = 2**22
+_NEGLIGIBLE_WIDENING = 1.02
 _SLACK = 1e-6  # in a tolerance, so that rounding cannot part particles whose statistics are the same
 
 
@@ -183,6 +184,14 @@ class Sampler:
                 return population, done >= 1
             count = math.ceil((self._used - began_at) * (1.05 / max(done, 0.1) - 1))
 
+    def _final_sample(self, population: Population, distances: np.ndarray) -> Population:
+        """The nearest particles of the last generation: as many as add nothing to the spread, or else the fewest."""
+        for share in (1, math.sqrt(_SURVIVING), _SURVIVING):
+            sample = _nearest(population, distances, share * self._generation_size)
+            if widening(sample.differences, sample.scores, sample.weights).max() < _NEGLIGIBLE_WIDENING:
+                break
+        return sample
+
     def run(self) -> Outcome:
         """Shrink the tolerance from one generation to the next, and return the nearest particles of the last."""
         final_size = _SURVIVING * self._generation_size
@@ -202,7 +211,7 @@ class Sampler:
             distances = distance(population.differences)
             tolerance = _next_tolerance(distances, population.weights)
             if tolerance is None or self._used == self.effort.budget:
-                return Outcome(_nearest(population, distances, final_size), generations, failed_share, cause)
+                return Outcome(self._final_sample(population, distances), generations, failed_share, cause)
 
             self._regions.append(_Region(distance, tolerance))
             survivors = population.where(distances <= tolerance)

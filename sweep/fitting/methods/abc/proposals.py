@@ -4,29 +4,30 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 _PRIOR_SHARE = 0.03  # which keeps every importance weight bounded (Hesterberg 1995)
 _LOCAL_SHARE = 0.47
 LOCAL_COMPONENTS = 48
 _NEIGHBOURHOODS = (0.03, 0.1, 0.3)  # the shares of the particles that shape a local component, taken in turn
 _NEIGHBOURS_PER_PARAMETER = 5  # at least
-_JITTER = 1e-10  # of the largest variance, added to the others so that a covariance can be factorised
+_JITTER = 1e-10  # of a variance, added to it so that a covariance can be factorised
 _MIN_VARIANCE = 1e-24  # in scores, whose prior's is 1; near float64's resolution
 
 
 class _Normal(NamedTuple):
     mean: np.ndarray
     cholesky: np.ndarray
+    inverse: np.ndarray  # of `cholesky`
 
     @classmethod
     def with_covariance(cls, mean: np.ndarray, covariance: np.ndarray) -> "_Normal":
         jitter = _JITTER * covariance.diagonal() + _MIN_VARIANCE
-        return cls(mean, np.linalg.cholesky(covariance + np.diag(jitter)))
+        cholesky = np.linalg.cholesky(covariance + np.diag(jitter))
+        return cls(mean, cholesky, np.linalg.inv(cholesky))
 
     def standardised(self, scores: np.ndarray) -> np.ndarray:
-        inverse = linalg.solve_triangular(self.cholesky, np.eye(len(self.mean)), lower=True)
-        return (scores - self.mean) @ inverse.T
+        return (scores - self.mean) @ self.inverse.T
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """The log density at each row, less a constant that is the same for every normal."""
@@ -59,7 +60,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def prior(cls, size: int) -> "Proposal":
-        return cls([_Normal(np.zeros(size), np.eye(size))], np.ones(1))
+        return cls([_Normal.with_covariance(np.zeros(size), np.eye(size))], np.ones(1))
 
     @classmethod
     def about(cls, scores: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> "Proposal":
@@ -86,7 +87,7 @@ class Proposal(NamedTuple):
         """Draw scores, with the axes (point, parameter). They come in the order of their components."""
         pairs = zip(self.components, rng.multinomial(count, self.shares), strict=True)
         return np.vstack(
-            [mean + rng.standard_normal((number, len(mean))) @ cholesky.T for (mean, cholesky), number in pairs]
+            [mean + rng.standard_normal((number, len(mean))) @ cholesky.T for (mean, cholesky, _), number in pairs]
         )
 
     def log_weights(self, scores: np.ndarray) -> np.ndarray:

@@ -1,0 +1,100 @@
+"""The synthetic likelihood against SciPy's densities and closed forms, in fits and as an observer."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sweep
+from sweep.numerics.predictive_checks import unmatched_statistics
+from sweep.numerics.synthetic_likelihood import departures_from_normal, log_density
+
+from .by_statistics import CENSUSES, SYNTHETIC, assert_follows, fit, normal, table
+
+SEM = CENSUSES**-0.5
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_density_is_scipys_in_any_units_times_the_share_that_did_not_fail(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 6)
+    simulated = rng.normal(size=(60, size)) @ rng.normal(size=(size, size))
+    observed = simulated[:2] + 0.01
+    units = 10.0 ** rng.integers(-30, 30, size)
+    expected = stats.multivariate_normal(simulated.mean(0), np.cov(simulated.T)).logpdf(observed) - np.log(units).sum()
+    with_failures = np.vstack([simulated * units, np.full((20, size), np.nan)])
+    found = log_density(with_failures[None], observed * units, np.zeros(size, bool))
+    assert found[0] == pytest.approx(expected + np.log(0.75), abs=1e-4)
+
+
+def test_a_constant_statistic_has_a_probability_of_one_or_none():
+    constant = np.full((1, 50, 1), 0.1, np.float32)
+    assert log_density(constant, np.array([[0.1], [0.2]]), np.array([False])).tolist() == [[0, -np.inf]]
+    assert log_density(0 * constant, np.array([[0.0]]), np.array([True])) == pytest.approx(0, abs=1e-6)
+
+
+def test_departures_from_a_normal_are_told_apart():
+    x, y, z = np.random.default_rng(0).normal(size=(3, 2000))
+    found = departures_from_normal(np.stack([x, 0 * x + 3, np.exp(y), np.sign(z) + z / 99, 2 * x + 1], -1)[None])
+    assert [np.flatnonzero(mask).tolist() for mask in found] == [[1], [2, 3], [4]]
+
+
+def test_a_right_model_seldom_fails_the_predictive_checks_and_each_kind_of_misfit_does():
+    rng = np.random.default_rng(0)
+    common = rng.exponential(size=(1100, 6, 1))
+    sample = np.concatenate([common, common + 0.1 * rng.normal(size=common.shape), rng.normal(size=common.shape)], -1)
+    simulated = sample[:1000]
+    assert sum(unmatched_statistics(simulated, observed).any() for observed in sample[1000:1030]) <= 1
+    usual = np.tile([0.7, 0.7, 0.0], (6, 1))
+    assert not unmatched_statistics(simulated, usual).any()
+    for at, value in [((3, 2), 9), ((3, 1), 2.5), ((slice(None), 2), 1.9)]:
+        observed = usual.copy()
+        observed[at] = value
+        assert unmatched_statistics(simulated, observed).sum() == 1
+
+
+@pytest.mark.thorough
+def test_mcmc_has_the_conjugate_posterior_over_replicate_series():
+    found = fit(table(1.8, 2.2), SYNTHETIC, free={"mu": {"start": -3, "prior": {"normal": [0, 0.5]}}})
+    precision = 4 + 2 * CENSUSES
+    assert_follows(found, stats.norm(4 * CENSUSES / precision, precision**-0.5), within=0.3)
+    assert sweep.to_arviz(found)["posterior"]["mu"].shape == (4, 600)
+
+
+@pytest.mark.thorough
+def test_mle_has_the_profile_interval_at_each_site():
+    found = fit(
+        table(1.0, 3.0), {"method": "mle", "likelihood": "synthetic"}, free={"mu": {"start": 0, "by": "series"}}
+    )
+    for site, mean in enumerate([1, 3]):
+        assert_follows(found, stats.norm(mean, SEM), site)
+    assert found["log_likelihood"] == pytest.approx(2 * stats.norm.logpdf(0, 0, SEM), abs=0.1)
+
+
+@pytest.mark.thorough
+def test_statistics_that_are_not_jointly_normal_are_named():
+    expected = "`seven` is the same in every.*`wild` is far from normal.*`twice` follows from"
+    keys = {
+        "method": "mle",
+        "likelihood": "synthetic",
+        "statistics": ["average", "twice", "seven", "wild"],
+        "starts": 1,
+    }
+    fit(table(0.0), keys, free={"mu": 0.1}, expected=expected)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("is_on_a_gpu", [False, True])
+def test_a_likelihood_surface_is_the_density_of_each_series_average(is_on_a_gpu, as_on_a_gpu):
+    if is_on_a_gpu:
+        as_on_a_gpu()
+    data = table(1.0, 1.2).assign(x=lambda rows: rows.site / 10)
+    data = data[(data.site == 0) | (data.t < 6)]
+    options = {"data": data, "time": "t", "series": "site", "columns": {"y": "y"}, "inputs": {"x": "x"}}
+    options |= {"allow_negative": True, "likelihood": "synthetic", "statistics": ["average"], "simulations": 4000}
+    grid = {"mu": [0.8, 1.0, 1.2]}
+    ds = sweep.run(normal, grid=grid, replicates=2, observe=[{"log_likelihood": options}], progress=False)
+    averages = data.groupby("site").y.mean().values
+    expected = stats.norm.logpdf(averages, ds["mu"].values[:, None] + [0, 0.1], [SEM, 5**-0.5]).sum(1)
+    assert ds["log_likelihood"].mean("replicate").values == pytest.approx(expected, abs=0.08)
+    if not is_on_a_gpu:
+        assert sweep.replay(ds, normal)["log_likelihood"].equals(ds["log_likelihood"])
