@@ -3,16 +3,11 @@
 import math
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.special import chdtri
 
+from sweep.numerics.batch_means import autocorrelation_length, batch_length
 from sweep.numerics.repeated_rows import draw_of_each_row, is_continuous
 from sweep.store.variables import stored_request
-
-_MIN_BATCHES = 6
-_FALSE_ALARM_RATE = 1e-3  # of one test for autocorrelation. A false alarm only makes the errors less precise
-_LENGTH_FACTOR = 4  # autocorrelation shows best in batches of about its own length, which are too short to contain it
 
 
 def parameters_along(ds: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
@@ -29,27 +24,6 @@ def _was_drawn_independently(ds: xr.Dataset) -> bool:
     design = _design(ds)
     is_one_sample = ds.sizes["sample"] <= design.get("n", 0) and ds.get_index("sample").is_unique
     return design.get("method") in ("lhs", "sobol", "random") and is_one_sample
-
-
-def _chain_batch_length(values: np.ndarray) -> int:
-    """The number of neighbouring draws that a batch needs to contain their autocorrelation. It is 1 if none shows.
-
-    The means of batches of several lengths are tested for more scatter than independent draws would give. Unlike the
-    correlation at a lag of 1, that also finds chains whose rows are interleaved.
-    """
-    ranks = pd.Series(values if values.dtype.kind in "fiub" else pd.factorize(values)[0]).rank(na_option="top")
-    if not ranks.std() > 0:
-        return 1
-    scores = ((ranks - ranks.mean()) / ranks.std()).to_numpy()
-    evidence = {}
-    length = 2
-    while (batches := len(scores) // length) >= _MIN_BATCHES:
-        means = scores[: batches * length].reshape(batches, length).mean(1)
-        evidence[length] = length * batches * means.var() / chdtri(batches - 1, _FALSE_ALARM_RATE)
-        length *= 2
-    if max(evidence.values(), default=0) <= 1:
-        return 1
-    return min(_LENGTH_FACTOR * max(evidence, key=evidence.__getitem__), len(scores) // _MIN_BATCHES)
 
 
 def _is_sorted(values: np.ndarray) -> bool:
@@ -71,7 +45,8 @@ def independent_batches(ds: xr.Dataset) -> np.ndarray:
     # The method of batch means, since a chain's draws are autocorrelated.
     length = math.isqrt(len(firsts)) if "drawn_from" in ds["sample"].attrs else 1
     if not any(map(_is_sorted, distinct)):  # the neighbours in a sorted table are alike, but it is not a chain
-        length = max([length, *map(_chain_batch_length, distinct)])
+        correlated = max(map(autocorrelation_length, distinct), default=1)
+        length = max(length, batch_length(correlated, len(firsts)))
     return rows * (len(firsts) // length) // len(firsts)
 
 

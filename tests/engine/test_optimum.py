@@ -473,7 +473,8 @@ def test_a_decision_from_a_store_is_not_won_by_a_held_catch():
     keys = {"observe": [{"mean": {"variables": ["catch"]}}, "scarce"], "output": "a.zarr", "figures": False}
     with pytest.warns(sweep.SweepWarning, match="`stop` held catch"):
         sweep.run(stopping, grid={"effort": [0.25, 1]}, **keys)
-    sweep.run(stopping, grid={"effort": [0.1, 0.25, 1]}, extend=True, **keys)
+    with pytest.warns(sweep.SweepWarning, match="`stop` held catch"):
+        ds = sweep.run(stopping, grid={"effort": [0.1, 0.25, 1]}, extend=True, **keys)
     with pytest.raises(sweep.SweepError, match="could win by stopping"):
-        sweep.decide("a.zarr", maximise="catch_mean")
-    assert sweep.decide("a.zarr", minimise="scarce")["best"].values.tolist() == [True, True, False]
+        sweep.decide(ds, maximise="catch_mean")
+    assert sweep.decide(ds, minimise="scarce")["best"].values.tolist() == [True, True, False]

@@ -347,7 +347,10 @@ def test_a_filter_is_flagged_if_some_particles_fail_and_verify_finds_no_mismatch
 
 
 @pytest.mark.exhaustive
-def test_a_fit_warns_of_too_few_slots_at_its_estimate(counts):
+@pytest.mark.parametrize(
+    ("params", "cause"), [({"slots": 6}, "outgrew its 6 slots"), ({"is_guarded": 0}, "rng.choice got a bad argument")]
+)
+def test_a_fit_warns_of_particles_that_fail_at_its_estimate(counts, params, cause):
     keys = {"method": "mle", "prediction": "filter", "free": {"b": {"start": 0.7, "low": 0}}, "particles": 100}
-    with pytest.warns(sweep.SweepWarning, match="too few slots.*outgrew its 10 slots"):
-        sweep.fit(CHAIN, counts, **CENSUSES, **keys, params={"slots": 10})
+    with pytest.warns(sweep.SweepWarning, match=f"some particles failed.*{cause}"):
+        sweep.fit(TRAPPING, counts, **CENSUSES, **keys, params=params)

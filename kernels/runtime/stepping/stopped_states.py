@@ -162,9 +162,11 @@ class StoppedRun:
             is_valid = has_no_fault & is_finite(moved.state)
             held = replace(now, system=system.only_if(is_valid).at(t), t=t, collector=FaultCollector())
             counted, at_stop, has_moved = self._compare(held, replace(held, state=moved.state))
-            counted = jnp.where(has_no_fault & (before.counted == 0), counted, before.counted)
-            at_stop = jnp.where(has_no_fault & (before.at_stop == 0), at_stop, before.at_stop)
-            has_moved = before.has_moved | (has_no_fault & has_moved)
+            # Individuals that would outgrow their slots, or be picked from nobody, still show what would have changed.
+            is_evidence = before.is_active if system.traced.has_individuals else has_no_fault
+            counted = jnp.where(is_evidence & (before.counted == 0), counted, before.counted)
+            at_stop = jnp.where(is_evidence & (before.at_stop == 0), at_stop, before.at_stop)
+            has_moved = before.has_moved | (is_evidence & has_moved)
 
             def any_leaf(test: Callable[[jax.Array, jax.Array], jax.Array], old: State) -> jax.Array:
                 return _any([flags.any() for flags in jax.tree.leaves(jax.tree.map(test, old, moved.state))])

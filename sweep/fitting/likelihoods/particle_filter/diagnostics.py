@@ -23,10 +23,10 @@ def _collapses_by_census(filters: Filters, repeats: Evaluation) -> Counter[str]:
 
 
 def filter_warnings(filters: Filters, repeats: Evaluation, sd: float) -> list[str]:
-    """Warn of the solver's commonest problem, of too few slots, of a frequent collapse, and of too few particles."""
+    """Warn of the solver's commonest problem, of failed particles, of a frequent collapse, and of too few particles."""
     messages = [f"At the estimate, {cause}." for cause, _ in repeats.diagnostics.solver_warnings.most_common(1)]
     messages += [
-        f"At the estimate, some particles had too few slots and got no weight, so the fit may be biased: {cause}."
+        f"At the estimate, some particles failed and got no weight, so the fit may be biased: {cause}."
         for cause in repeats.diagnostics.shortages
     ]
     censuses = _collapses_by_census(filters, repeats)

@@ -35,7 +35,7 @@ class FilterDiagnostics(NamedTuple):
 
     worst_census: FilterResults  # for each point: the fewest `effective` particles, and their `step` and `series`
     solver_warnings: Counter[str]  # the number of filters that got each
-    shortages: Counter[str]  # the number of filters in which a particle outgrew its slots, by the fault's cause
+    shortages: Counter[str]  # the number of filters in which a particle of individuals failed, by the fault's cause
 
 
 def filter_plan(request: FitRequest, columns: dict[str, FittedParam], by_site: bool = False) -> Plan:
@@ -130,14 +130,13 @@ class Filters:
     def _compute(self, worker: Worker, runs: RunRanges) -> FilterResults:
         """Run some filters on one worker. One that fails gets a log-likelihood of -inf.
 
-        One in which only some particles outgrew their slots keeps its value, and is warned of if it is at the estimate.
+        One in which only some particles of individuals failed keeps its value, and is warned of at the estimate.
         To reject it would push the estimate further off, to where there is nothing to warn of.
         """
         with precision_scope(self.plan.request), on_the_cpu():
             raw = worker.compute(runs)
         (results,) = raw.results
-        may_lack_slots = (raw.status == Status.overflow) & bool(self._shortage_causes)
-        has_failed = ((raw.status > 0) & ~may_lack_slots) | np.isnan(results["value"])
+        has_failed = ((raw.status > 0) & (not self._shortage_causes)) | np.isnan(results["value"])
         return results | {"value": np.where(has_failed, -np.inf, results["value"].astype(float))}
 
 
