@@ -35,6 +35,7 @@ CONTENTS = {
         "docs/studies",
         "docs/fitting",
         "docs/filtering",
+        "docs/abc",
         "docs/sites",
         "docs/checking",
         "docs/cluster",

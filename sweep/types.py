@@ -3,7 +3,7 @@
 They are for editors and type checkers. When a program runs, each `TypedDict` is a plain dict.
 """
 
-from .fitting.types import FitMethod, FitOptions, FreeParameter, Prediction, Prior
+from .fitting.types import FitMethod, FitOptions, FreeParameter, Prediction, Prior, Statistics
 from .kernels.types import (
     Calculus,
     Change,
@@ -93,6 +93,7 @@ __all__ = [
     "StateFunction",
     "Statistic",
     "StatisticWithParams",
+    "Statistics",
     "Step",
     "StepLogLikelihood",
     "Summary",

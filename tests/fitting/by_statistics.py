@@ -13,12 +13,16 @@ CENSUSES = 20
 ABC = {"method": "abc", "simulations": 100_000}
 SYNTHETIC = {"method": "mcmc", "likelihood": "synthetic", "simulations": 100, "chains": 4, "draws": 600, "warmup": 150}
 
-# Independent draws about a mean, so that the average is sufficient for `mu`. `power` makes a posterior with two peaks.
+
+def draw(state, p, t, rng):
+    """An independent draw about a mean, so that the average is sufficient. `squared` gives a posterior two peaks."""
+    mean = jnp.where(p.squared > 0, p.mu**2, p.mu) + p.lag + p.x
+    return {"y": p.unit * (mean + p.sd * rng.normal())}
+
+
 normal = sweep.Model(
     init=lambda p, rng: {"y": 0.0},
-    step=lambda state, p, t, rng: {
-        "y": p.unit * (jnp.where(p.squared > 0, p.mu**2, p.mu) + p.lag + p.x + p.sd * rng.normal())
-    },
+    step=draw,
     statistics={
         "average": lambda run: run["y"].mean(),
         "spread": lambda run: jnp.log(abs(jnp.diff(run["y"])).mean()),

@@ -58,6 +58,8 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
     assert simulator
     priors = Priors(vector)
     rng = np.random.default_rng([request.seed, 5])
+    # This compiles the kernel, which would otherwise count in the rate and the time that is left.
+    simulator.simulate(priors.values(np.zeros((1, priors.size))), 0)
     with progress(request.effort.budget, context.shows_progress, "simulations", "Sampling") as report:
         outcome = Sampler(simulator, priors, request.effort, rng, context.checkpoint, report).run()
 

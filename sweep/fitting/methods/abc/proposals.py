@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 _PRIOR_SHARE = 0.03  # which keeps every importance weight bounded (Hesterberg 1995)
-_LOCAL_SHARE = 0.47
+_OVERALL_SHARE, _WIDE_SHARE, _LOCAL_SHARE = 0.17, 0.5, 0.3
 LOCAL_COMPONENTS = 48
 _NEIGHBOURHOODS = (0.03, 0.1, 0.3)  # the shares of the particles that shape a local component, taken in turn
 _NEIGHBOURS_PER_PARAMETER = 5  # at least
@@ -40,15 +40,14 @@ def _covariance(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (deviations.T * weights) @ deviations
 
 
-def _global_component(scores: np.ndarray, weights: np.ndarray) -> _Normal:
+def _global_component(scores: np.ndarray, weights: np.ndarray, inflation: float) -> _Normal:
     """A normal that covers all the particles.
 
-    Where the counts say much it has twice their variance, and where they say nothing it has the prior's. That is the
-    variance of the geometric mean of the posterior and the prior, which gives the largest effective sample.
+    Where the counts say much it has `inflation` times their variance, and where they say nothing it has the prior's.
     """
     variances, axes = np.linalg.eigh(_covariance(scores, weights))
     variances = np.maximum(variances, _JITTER * variances.max())
-    variances = np.maximum(2 * variances / (1 + variances), variances)
+    variances = np.maximum(inflation * variances / (1 + (inflation - 1) * variances), variances)
     return _Normal.with_covariance(weights @ scores, (axes * variances) @ axes.T)
 
 
@@ -70,10 +69,13 @@ class Proposal(NamedTuple):
         separate peaks and curved ridges.
         """
         count, size = scores.shape
-        overall = _global_component(scores, weights)
+        # For a normal posterior, twice its variance gives the largest effective sample. But the ends of an interval
+        # need particles further out, as far as the number of dimensions lets any be accepted there.
+        overall = _global_component(scores, weights, 2)
+        wide = _global_component(scores, weights, 2 + 8 / size)
         standardised = overall.standardised(scores)
         inflation = (1 + 2 / size) ** 2  # in few dimensions, the nearest neighbours lie very near
-        components = [*cls.prior(size).components, overall]
+        components = [*cls.prior(size).components, overall, wide]
         for number, centre in enumerate(centres):
             share = _NEIGHBOURHOODS[number % len(_NEIGHBOURHOODS)]
             neighbours = min(max(math.ceil(share * count), _NEIGHBOURS_PER_PARAMETER * size), count)
@@ -81,7 +83,7 @@ class Proposal(NamedTuple):
             covariance = _covariance(scores[nearest], np.full(neighbours, 1 / neighbours))
             components.append(_Normal.with_covariance(scores[centre], inflation * covariance))
         local_shares = np.full(len(centres), _LOCAL_SHARE / len(centres))
-        return cls(components, np.array([_PRIOR_SHARE, 1 - _PRIOR_SHARE - _LOCAL_SHARE, *local_shares]))
+        return cls(components, np.array([_PRIOR_SHARE, _OVERALL_SHARE, _WIDE_SHARE, *local_shares]))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw scores, with the axes (point, parameter). They come in the order of their components."""
