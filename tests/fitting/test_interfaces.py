@@ -102,7 +102,7 @@ def test_a_requests_choices_come_from_the_lists(fit, monkeypatch):
     with pytest.raises(sweep.SweepError, match="'bootstrap' does not go with method=mle and likelihood=toy"):
         fit(method="mle", free={"level": 4}, bootstrap=10)
     monkeypatch.setitem(METHODS, "newest", METHODS["mle"])
-    with pytest.raises(sweep.SweepError, match="Choose from: cls, trajectory, curve, mle, mcmc, newest"):
+    with pytest.raises(sweep.SweepError, match="Choose from: cls, trajectory, curve, mle, mcmc, abc, newest"):
         fit(method="other", free={"level": 4})
     assert fit(method="newest", free={"level": 4}).attrs["method"] == "newest"
 

@@ -6,13 +6,14 @@ statistics lie within a smaller tolerance of the observed ones, by a distance th
 """
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from sweep.engine.progress import progress
 from sweep.fitting.interfaces.inference import Inference
 from sweep.fitting.interfaces.likelihood import Likelihood
 from sweep.fitting.interfaces.method import Method
 from sweep.fitting.request import FitContext
+from sweep.numerics.unit_cube import sample_unit_cube
 
 from .distances import widening
 from .generations import Outcome, Sampler
@@ -73,7 +74,8 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
     draws = values[population.resampled(request.effort.draws, rng)]
 
     size = values.shape[1]
-    prior_draws = vector.values_of(priors.values(rng.standard_normal((_PRIOR_DRAWS, size))))
+    stratified = special.ndtri(sample_unit_cube("lhs", _PRIOR_DRAWS, size, request.seed))
+    prior_draws = vector.values_of(priors.values(stratified))
     factors = widening(population.differences, stats.rankdata(values, axis=0), population.weights)
     warnings = _warnings(outcome, list(vector.reported), factors, context)
     converged = not warnings
