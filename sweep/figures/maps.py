@@ -80,7 +80,8 @@ def _linear_scale(maps: list[xr.DataArray]) -> ColourScale:
     finite = values[np.isfinite(values)]
     if not finite.size:
         return ColourScale(maps, mpl.colormaps["viridis"], Normalize(), {})
-    if finite.min() < 0 < finite.max():  # the sign then matters most, as it does for a growth rate
+    # The sign then matters most, as it does for a growth rate. That of a log-likelihood depends on the units.
+    if finite.min() < 0 < finite.max() and not str(maps[0].name).startswith("log_likelihood"):
         half_range = float(np.quantile(abs(finite), 0.95) or abs(finite).max())  # the quantile may be 0
         return ColourScale(maps, mpl.colormaps["RdBu"], CenteredNorm(halfrange=half_range), {})
     return ColourScale(maps, mpl.colormaps["viridis"], Normalize(finite.min(), finite.max()), {})

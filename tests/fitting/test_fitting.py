@@ -79,6 +79,7 @@ def test_a_fit_is_stored_drawn_and_swept_over():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hidden_stages_are_carried_exactly():
     """With no noise, one-step predictions are exact at the true values, through gaps and unequal lengths."""
     example = EXAMPLES["attack_rates"]
@@ -108,6 +109,7 @@ def test_a_trajectory_against_its_closed_form():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_bootstrap_intervals_cover():
     covered = []
     for seed in range(60):

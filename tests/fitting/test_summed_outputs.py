@@ -52,6 +52,7 @@ def test_what_is_linear(function, degree):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_days_count_has_that_days_weight():
     def outputs(state, p):
         return {"reported": 5 + p.share * state["dead"], "per_1000": 1000 * state["dead"] / (state["N"] + 1e4)}

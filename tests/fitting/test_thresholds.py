@@ -15,6 +15,7 @@ overshooting = stepping(lambda x, p, t, rng: x * jnp.exp(jnp.where(x < p.T, p.r,
 
 
 @pytest.mark.parametrize("start", [5.0, 40.0], ids=["near", "after the last census"])
+@pytest.mark.exhaustive
 def test_the_time_of_a_switch_in_rates(start):
     fit = sweep.fit(**faulty.FIT | {"free": faulty.FIT["free"] | {"T": start}, "starts": 2})
     np.testing.assert_allclose(fit["estimate"], [0.3, 0.2, 8.4], rtol=1e-4)

@@ -36,6 +36,7 @@ def test_the_filter_gives_the_exact_likelihood(solver):
         assert special.logsumexp(ds["log_likelihood"].sel(a=a)) - np.log(40) == pytest.approx(right, abs=0.05)
 
 
+@pytest.mark.exhaustive
 def test_a_fit_by_means_uses_the_mean_equations():
     """Counts of arrivals are then Poisson about a, whose estimate is their mean."""
     keys = TABLE | {"columns": {"new": "y"}, "method": "mle", "prediction": "trajectory", "likelihood": "poisson"}

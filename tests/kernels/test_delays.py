@@ -270,6 +270,7 @@ def test_a_pulse_too_brief_for_float32_is_warned_of():
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_a_narrow_window_in_the_past_state_is_seen():
     model = landing(lambda stock, p: jnp.where(abs(stock - 0.43) < 0.005, 100 * p.H, 0))
     ds = sweep.run(model, grid={"H": [0.1, 0.37, 1], "tau": [0.3, 3.3, 12]}, observe=["final"])

@@ -169,6 +169,7 @@ def test_the_finer_uniform_lies_evenly_within_the_coarse_ones_step():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_events_of_probability_5e_8_happen_as_often_as_they_should():
     model = stepping(lambda x, p, t, rng: x + rng.binomial(1, 5e-8))
     events = sweep.run(model, replicates=10**6, steps=2000, observe=["final"])["x_final"].sum()

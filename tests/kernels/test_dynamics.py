@@ -58,6 +58,7 @@ def test_invasion_of_a_chaotic_ricker_resident():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_mutual_invasibility_foretells_coexistence():
     ds = sweep.run(
         experiment="invasibility", grid={"gamma": {"linspace": [0, 1.5, 16]}, "a": {"geomspace": [0.05, 2, 16]}}

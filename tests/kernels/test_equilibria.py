@@ -50,6 +50,7 @@ def test_the_budworms_equilibria_are_the_roots_of_a_cubic():
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_two_axes_give_a_stability_map():
     ds = find(budworm, {"N": [0, 30]}, grid={"K": np.linspace(2, 30, 9), "r": np.linspace(0.1, 0.8, 9)})
     (legend,) = sweep.plot(ds).legends
@@ -57,6 +58,7 @@ def test_two_axes_give_a_stability_map():
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_a_map_says_where_its_box_holds_no_equilibrium():
     grid = {"K": np.linspace(2, 30, 9), "r": np.linspace(0.1, 0.8, 9)}
     with pytest.warns(sweep.SweepWarning, match="There may be none in the box"):
@@ -82,6 +84,7 @@ def test_a_threshold_finds_both_folds():
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_the_hopf_point_and_the_equilibria_with_a_species_absent():
     K = np.array([0.5, 2.49, 2.51])
     ds = find(rosenzweig_macarthur, {"N": [0, 5], "P": [0, 5]}, grid={"K": K}, verify=True)
@@ -159,6 +162,7 @@ def test_the_basins_of_founder_control():
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_a_flow_with_a_harvest_and_the_deterministic_skeleton_of_transitions():
     model = replace(births_and_deaths, step=lambda state, p, t, rng: {"N": rng.binomial(state["N"], 0.8)})
     ds = find(model, {"N": [0, 50]}, verify=True)
@@ -207,6 +211,7 @@ def test_an_answer_that_cannot_be_trusted_says_so(model, within, warning):
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_a_model_is_taken_as_it_is_after_its_introductions():
     """A long run settles at the stable point."""
     settled = sweep.run("learning_parasitoid", steps=3000, observe=["final"])

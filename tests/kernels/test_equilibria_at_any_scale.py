@@ -260,6 +260,7 @@ def test_two_equilibria_that_are_very_close_are_both_kept():
     assert ds["stable_count"].values.tolist() == [2, 2, 2]
 
 
+@pytest.mark.exhaustive
 def test_basins_that_need_more_steps_say_so_and_the_advice_works():
     def rates(state, p, t):
         infections = 1.5 * state["S"] * state["I"] / 1e6

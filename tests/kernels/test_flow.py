@@ -121,6 +121,7 @@ def test_growth_and_fits_through_the_stiff_solver():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_fit_does_not_guess_how_the_datas_time_and_the_models_compare():
     data = pd.DataFrame({"t": np.arange(0, 12, 2), "x": 50 / (1 + 49 * np.exp(-0.7 * np.arange(0, 12, 2)))})
     keys = {"time": "t", "columns": {"x": "x"}, "free": {"r": 1}, "starts": 1}

@@ -127,6 +127,7 @@ def rates_in_random_years(matrices, runs, steps, start):
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_stochastic_elasticities_of_hudsonia(public_data):
     files = sorted((public_data / "hudsonia").glob("A*.csv"))
     matrices = np.array([pd.read_csv(file, index_col=0).values for file in files])
@@ -276,6 +277,7 @@ def test_a_factor_a_year_that_overflows_is_named():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("dt", [1e-5, 1, pytest.param(1e-3, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
 def test_the_damping_of_a_reducible_matrix_does_not_depend_on_units(dt):
     """Seeds feed a cycle of juveniles and adults, which feeds the old. Each of the three groups leads in some cell."""
 
@@ -303,6 +305,7 @@ def test_the_damping_of_a_reducible_matrix_does_not_depend_on_units(dt):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("dt", [1e-5, 1])
+@pytest.mark.exhaustive
 def test_equal_stages_with_no_births_decline_at_their_common_rate(dt):
     """The matrix is one Jordan block, so its leading eigenvectors are orthogonal."""
 

@@ -197,6 +197,7 @@ def chemostat_parts():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("dt", [4, pytest.param(0.25, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
 def test_a_fluctuating_resource_in_continuous_time_whatever_the_step(dt, chemostat_parts):
     """With a dt of 4, every record finds the same state."""
     model = sweep.Model(

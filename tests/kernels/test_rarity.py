@@ -45,6 +45,7 @@ def two_sexes(mating, is_continuous=False, **keys):
 @pytest.mark.parametrize(
     "form", [pytest.param(form, marks=[pytest.mark.exhaustive] * (form != "plus")) for form in HARMONIC]
 )
+@pytest.mark.exhaustive
 def test_two_sexes_however_the_division_is_guarded(form):
     capacities = [10, 1e9] if form in ("plus", "maximum") else [1e-9, 10, 1e9]
     ds = sweep.run(two_sexes(HARMONIC[form]), grid={"K": capacities}, observe=[GROWTH, INVASION], verify=True)

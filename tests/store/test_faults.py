@@ -43,6 +43,7 @@ def wait_until(condition, process):
         time.sleep(0.001)
 
 
+@pytest.mark.exhaustive
 def test_sigkill_at_seeded_moments(undisturbed):
     rng, while_creating = np.random.default_rng(0), 0
     for attempt in range(10):
