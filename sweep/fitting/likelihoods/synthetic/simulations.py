@@ -93,7 +93,8 @@ class Simulations:
     def causes(self, are_warnings: bool) -> Counter[str]:
         """The number of simulations so far that met each known cause of a warning, or else of a failure."""
         faults = [fault for model in self.models for fault in model.faults]
-        wanted = {fault.cause for fault in faults if (fault.status == Status.ok) == are_warnings}
+        of_kind = [fault for fault in faults if (fault.status == Status.ok) == are_warnings]
+        wanted = {line for fault in of_kind for line in fault.cause.splitlines()}
         counts = sum((worker.run_counts.causes for worker in self._workers), Counter[str]())
         return Counter({cause: count for cause, count in counts.items() if cause in wanted})
 
