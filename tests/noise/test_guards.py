@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import pytest
 
 import sweep
+from sweep.kernels.runtime.statuses import Status
 
 from .models import finals, scalar
 
@@ -80,3 +81,15 @@ def test_an_invasion_among_stiff_residents_fails_with_advice():
 def test_a_square_root_of_a_negative_number_is_explained():
     with pytest.warns(sweep.SweepWarning, match="the noise is NaN"):
         finals(scalar(1.0, lambda n, p: -1.0, lambda n, p: 0.1 * jnp.sqrt(n)), steps=5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("stops", [pytest.param(False, marks=pytest.mark.exhaustive), True])
+def test_an_amplitude_that_overflows_is_not_an_extinction(stops):
+    def is_extinct(state, p, t):
+        return state["N"] <= 0
+
+    model = scalar(1e17, lambda n, p: 0.5 * n, lambda n, p: jnp.sqrt(n + 0.04 * n**2), events={"extinct": is_extinct})
+    with pytest.warns(sweep.SweepWarning):
+        ds = sweep.run(model.replace(stop=is_extinct if stops else None), steps=30, replicates=500, observe=["extinct"])
+    assert (ds["status"] == Status.overflow).all()

@@ -150,7 +150,8 @@ def _apply_general(
         for (name, bound), limit in limits.items():  # rounding must neither pass a bound nor stop just short of it
             has_arrived = abs(mapped[name] - limit) <= 4 * jnp.finfo(limit.dtype).eps * abs(limit)
             bounded[name] = jnp.where(has_arrived, bound - values[name], bounded[name])
-        return bounded
+        # An amplitude that has overflowed leaves no room, and must not pass for an arrival at the bound.
+        return {name: jnp.where(jnp.isinf(sds[name]), jnp.inf, change) for name, change in bounded.items()}
 
     reaches = {name: jnp.maximum(NEAR * abs(sd), abs(changes[name])) for name, sd in sds.items()}
     is_near = tree_max([abs(values[name] - bound) < reaches[name] for name, bound in bounds])
