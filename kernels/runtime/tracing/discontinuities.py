@@ -16,7 +16,7 @@ _SMOOTH_DRAWS = ("normal", "uniform", "exponential", "multivariate_normal")
 _CONDITION_ROLES = ("event", "outcome", "domain")  # roles whose answers reach no other function
 
 
-def _is_discontinuous(equation: Equation) -> bool:
+def is_discontinuous(equation: Equation) -> bool:
     """Test whether an operation is discontinuous in a float operand, as `<` and rounding are. `==` is not counted."""
     if not any(jnp.issubdtype(operand.aval.dtype, jnp.floating) for operand in equation.invars):
         return False
@@ -28,13 +28,13 @@ def _is_discontinuous(equation: Equation) -> bool:
 def _is_discontinuous_with_draws(equation: Equation) -> bool:
     """Test whether an operation is discontinuous, or is a draw that is: a count, or one made by rejection sampling."""
     is_discontinuous_draw = equation.primitive is draw_p and equation.params["method"] not in _SMOOTH_DRAWS
-    return _is_discontinuous(equation) or is_discontinuous_draw
+    return is_discontinuous(equation) or is_discontinuous_draw
 
 
-def _reaches_discontinuity(
-    code: Code, positions: Iterable[int], is_discontinuous: Callable[[Equation], bool] = _is_discontinuous
+def reaches_discontinuity(
+    code: Code, positions: Iterable[int], counts: Callable[[Equation], bool] = is_discontinuous
 ) -> bool:
-    """Test whether an argument at any of these positions may reach an operation that `is_discontinuous`.
+    """Test whether an argument at any of these positions may reach an operation that `counts` as a discontinuity.
 
     A function with a custom derivative rule is not looked into.
     """
@@ -45,14 +45,12 @@ def _reaches_discontinuity(
             continue
         reached.update(equation.outvars)
         name = equation.primitive.name
-        if is_discontinuous(equation):
+        if counts(equation):
             return True
         if name.startswith(("custom_jvp", "custom_vjp")):  # whoever wrote it has said what its derivative is
             continue
         for called in jaxprs.sub_jaxprs(equation).values():
-            if _reaches_discontinuity(
-                called, operands if name == "jit" else range(len(called.jaxpr.invars)), is_discontinuous
-            ):
+            if reaches_discontinuity(called, operands if name == "jit" else range(len(called.jaxpr.invars)), counts):
                 return True
     return False
 
@@ -87,7 +85,7 @@ def sets_a_threshold(traced: TracedModel, name: str) -> bool:
     if _can_move_a_switch_in_history(traced, names):
         return True
     return any(
-        _reaches_discontinuity(trace.code, _param_positions(treedef, names)) for _, treedef, trace in traced.by_role
+        reaches_discontinuity(trace.code, _param_positions(treedef, names)) for _, treedef, trace in traced.by_role
     )
 
 
@@ -105,7 +103,7 @@ def _can_move_a_switch_in_history(traced: TracedModel, names: Collection[str]) -
     for role, treedef, trace in traces:
         if role == "history":
             time = [treedef.num_leaves - 1] if can_move_a_delay else []
-            return _reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *time])
+            return reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *time])
     return False
 
 
@@ -120,7 +118,7 @@ def can_move_a_switch(traced: TracedModel, names: Collection[str]) -> bool:
     for role, treedef, trace in traced.by_role:
         if role == "rates":
             _, state, _ = jax.tree.unflatten(treedef, range(treedef.num_leaves))
-            return _reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *jax.tree.leaves(state)])
+            return reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *jax.tree.leaves(state)])
     return False
 
 
@@ -136,8 +134,6 @@ def may_make_a_run_jump(traced: TracedModel, names: Collection[str]) -> bool:
             continue
         _, *others = jax.tree.unflatten(treedef, range(treedef.num_leaves))
         state = jax.tree.leaves(others[:1])
-        if _reaches_discontinuity(
-            trace.code, [*_param_positions(treedef, names), *state], _is_discontinuous_with_draws
-        ):
+        if reaches_discontinuity(trace.code, [*_param_positions(treedef, names), *state], _is_discontinuous_with_draws):
             return True
     return False

@@ -235,6 +235,14 @@ class TracedModel:
                 "sweep.arrivals. Start runs with a few individuals, and observe how their mean number grows."
             )
 
+    def refuse_skeleton_of_individuals(self, question: str, advice: str) -> None:
+        """Raise an error if the model has individuals, since no mean of a draw says who is born or dies."""
+        if self.has_individuals:
+            raise SweepError(
+                f"{question} needs a deterministic skeleton, and a model that calls sweep.births or sweep.arrivals has "
+                f"none. {advice}"
+            )
+
     @property
     def shortage_codes(self) -> list[int]:
         """The codes of the faults that no particle of a filter may have. Only a model of individuals has any.

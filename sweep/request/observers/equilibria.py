@@ -11,6 +11,7 @@ from sweep.kernels.errors import SweepError
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.kernels.runtime.observers.equilibria import Equilibria, Range, equilibrium_points
+from sweep.kernels.runtime.tracing.compared_draws import COMPARED_DRAW
 from sweep.numerics.ordering import lexicographic_order
 from sweep.numerics.stability import Linearisation, Stability, linear_stability
 from sweep.store.variables import Column
@@ -113,6 +114,7 @@ def _diagnose(model: Model, steps: int, raw: RawResults, ok: np.ndarray) -> Coun
         "the model changes with time, and its `equilibria` are those of the model as it is in its last step": (
             raw["changes_with_time"]
         ),
+        f"for `equilibria`, {COMPARED_DRAW}": raw["compares_a_draw"],
     }
     if "basins" in raw:
         cause = (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from sweep.kernels.model import State
 from sweep.kernels.runtime.dynamics import reads_the_time
 from sweep.kernels.runtime.observers.interface import Analysis, Moment
+from sweep.kernels.runtime.tracing.compared_draws import compares_a_draw
 
 from .basins import scales_near_zero
 from .conservation import find_conservation_laws, typical_point
@@ -65,6 +66,7 @@ class Equilibria(Analysis):
             "is_a_flow": jnp.bool_(skeleton.is_a_flow),
             "is_in_the_box": jnp.asarray(skeleton.is_in_the_box),
             "changes_with_time": jnp.bool_(changes_with_time),
+            "compares_a_draw": jnp.bool_(compares_a_draw(now.system.traced)),
         }
 
 

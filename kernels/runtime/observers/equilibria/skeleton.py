@@ -93,8 +93,9 @@ class Skeleton:
         """Build the skeleton at step t. Its vector has the variables in `within`, and all other floats that change."""
         dynamics = Dynamics(system.model, as_skeleton=True)
         start = dynamics.initial_state(system.at(0), Means()).value
-        limits = _limits(system, start, within)
         constants = dynamics.constants(system, start)
+        system.traced.refuse_skeleton_of_individuals("`equilibria`", "Observe the `mean` of long runs instead.")
+        limits = _limits(system, start, within)
         for name, value in sorted(start.items()):
             is_steady = all(jax.tree.leaves(constants[name])) or name in system.model._counts
             if name in limits or is_steady:

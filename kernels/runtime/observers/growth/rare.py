@@ -53,6 +53,9 @@ class RarePopulation:
         for name in self.names:
             value = self.now.state[name]
             if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)):
+                system = self.now.system
+                Dynamics(system.model).constants(system, self.now.state)  # traces the step, which may have births
+                system.traced.refuse_individuals("growth")
                 raise SweepError(f"`growth` needs {name!r} to be a float, as 5.0 is, or one array of floats.")
 
     def with_low_density(self, steps: int) -> "RarePopulation":

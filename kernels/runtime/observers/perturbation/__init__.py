@@ -194,6 +194,11 @@ class PerturbationGrowth(Reducer):
         perturbed = _differentiable_part(now.state, self._left_out(now))
         mask = self.mask(now)
         if not jax.tree.leaves(perturbed) or any(perturbed[name] is None for name in mask):
+            Dynamics(now.system.model).constants(now.system, now.state)  # traces the step, which may have births
+            if self.invading:
+                now.system.traced.refuse_individuals("invasion")
+            elif now.system.traced.has_individuals:
+                raise SweepError("With individuals, `lyapunov` can follow only traits that are floats, and not a mask.")
             raise SweepError(
                 "`lyapunov` and `invasion` follow a small change in the state, and whole numbers have none. "
                 "Keep the variables as floats, starting from 5.0 and not 5."

@@ -25,6 +25,7 @@ from sweep.kernels.runtime.dynamics import Dynamics, reads_the_time
 from sweep.kernels.runtime.history_size import HistorySize
 from sweep.kernels.runtime.tracing import discontinuities
 from sweep.kernels.runtime.tracing.calls import explain_jvp_errors
+from sweep.kernels.runtime.tracing.compared_draws import COMPARED_DRAW, compares_a_draw
 from sweep.kernels.runtime.tracing.identity import Identity
 from sweep.kernels.runtime.tracing.noise_parameters import find_noise_parameters
 from sweep.kernels.runtime.tracing.traces import TracedModel
@@ -61,7 +62,11 @@ def build(context: FitContext) -> Likelihood:
         report=partial(report, objective, data),
         gradient=Differentiable(objective, data),
         models=[traced],
-        warnings=[*total_gap_warnings(request, traced), *_summed_output_warnings(request, data, traced)],
+        warnings=[
+            *total_gap_warnings(request, traced),
+            *_summed_output_warnings(request, data, traced),
+            *([f"In this fit, {COMPARED_DRAW}."] if compares_a_draw(traced) else []),
+        ],
         noise_only=[name for name in request.free if name.partition("[")[0] in noise_only],
         depends_on_start=not request.one_step or reads_the_time(traced),
         reproduces=partial(reproduces, objective, data),
@@ -110,6 +115,9 @@ def _trace(objective: SkeletonObjective, data: Data) -> tuple[SkeletonObjective,
     start = np.zeros(vector.size)
     with explain_jvp_errors("Fitting needs"):
         jax.eval_shape(jax.grad(objective.loss), start, data)
+    traced.refuse_skeleton_of_individuals(
+        "This fit", 'Use method="mle" with prediction="filter" (docs/filtering.md), or method="abc" (docs/abc.md).'
+    )
     if objective.uses_model_likelihood:
 
         def first_step(position: jax.Array, data: Data) -> jax.Array:
