@@ -58,7 +58,11 @@ def lagged(past: ArrayLike, lag: ArrayLike) -> jax.Array:
     newer = jnp.minimum(jnp.floor(lag), max(longest - 1, 0))
     weight = jnp.where(is_covered, lag - newer, jnp.nan)
     older = jnp.minimum(newer + 1, longest)
-    return (1 - weight) * row(newer) + weight * row(older)
+    first, second = row(newer), row(older)
+    # A row that has no weight must not spoil the result by being infinite or NaN.
+    first = jnp.where((weight == 1) & ~jnp.isfinite(first), second, first)
+    second = jnp.where((weight == 0) & ~jnp.isfinite(second), first, second)
+    return (1 - weight) * first + weight * second
 
 
 def _forgive_rounding(lag: jax.Array, longest: int) -> jax.Array:

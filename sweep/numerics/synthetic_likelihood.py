@@ -13,6 +13,8 @@ import numpy as np
 _MIN_WHOLE_VARIANCE = 1 / (2 * math.pi)
 _ROUNDING_ULPS = 4  # in a statistic, from the sums that made it
 _RIDGE = 1e-9  # added to the diagonal of a correlation matrix, so that one with a redundant statistic can be factorised
+_COARSE = 4  # times its rounding, below which a statistic's SD is widened by it by 3% or more
+_MAX_REDUNDANT = 1e-3  # of its variance, that other statistics leave unexplained in one that follows from them
 # A distribution is commonly taken as far from normal beyond these (West, Finch & Curran 1995).
 _MAX_SKEWNESS = 2
 _MAX_EXCESS_KURTOSIS = 7
@@ -80,6 +82,7 @@ class Departures(NamedTuple):
     """Masks of the ways in which statistics are not jointly normal, each with the axes (point, statistic)."""
 
     is_constant: np.ndarray
+    is_coarse: np.ndarray  # whether it varies, but by little more than its rounding
     is_far_from_normal: np.ndarray
     is_redundant: np.ndarray  # whether it is a weighted sum of the statistics before it
 
@@ -88,7 +91,7 @@ class Departures(NamedTuple):
 def departures_from_normal(simulated: np.ndarray) -> Departures:
     """Find the statistics that a normal distribution does not describe. A point with too few simulations has none."""
     size = simulated.shape[-1]
-    count, _, deviations, rounding = _moments(simulated)
+    count, mean, deviations, rounding = _moments(simulated)
     is_judged = (count >= fewest_simulations(size))[:, None]
     count = np.maximum(count, 1)[:, None]
     sd = np.sqrt((deviations**2).sum(1) / count)
@@ -104,5 +107,10 @@ def departures_from_normal(simulated: np.ndarray) -> Departures:
     correlation = standardised.swapaxes(1, 2) @ standardised / count[:, None]
     correlation[:, range(size), range(size)] = 1 + _RIDGE
     variance_left = np.linalg.cholesky(correlation).diagonal(0, 1, 2) ** 2  # given the statistics before
-    is_redundant = variance_left < 100 * (_RIDGE + np.nan_to_num(rounding / sd) ** 2)
-    return Departures(is_judged & ~varies, is_judged & varies & is_far, is_judged & varies & is_redundant)
+    is_redundant = variance_left < np.minimum(100 * (_RIDGE + np.nan_to_num(rounding / sd) ** 2), _MAX_REDUNDANT)
+
+    is_constant = sd <= rounding_of(mean, np.dtype(float))  # the mean has float64's rounding
+    is_fine = is_judged & (sd > _COARSE * rounding)
+    return Departures(
+        is_judged & is_constant, is_judged & ~is_constant & ~is_fine, is_fine & is_far, is_fine & is_redundant
+    )

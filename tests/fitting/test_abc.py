@@ -49,6 +49,16 @@ def test_both_peaks_of_a_posterior_get_their_weight():
 
 
 @pytest.mark.thorough
+def test_a_small_narrow_peak_is_kept():
+    def step(state, p, t, rng):
+        return {"y": jnp.where(p.mu > 0, 20 * (p.mu - 5), p.mu + 5) + rng.normal()}
+
+    for seed in range(3):
+        found = fit(table(0.0), ABC, normal.replace(step=step), free={"mu": {"low": -10, "high": 10}}, seed=seed)
+        assert (found["draws"] > 0).mean() == pytest.approx(1 / 21, abs=0.025)
+
+
+@pytest.mark.thorough
 def test_a_total_of_poisson_counts_is_matched_exactly_across_weekly_censuses():
     model = sweep.Model(
         init=lambda p, rng: {"N": 0},
@@ -71,6 +81,8 @@ def test_a_whole_number_has_its_exact_probabilities(keys):
     shares = np.bincount(found["draws"].values.ravel().astype(int), minlength=10) / found.sizes["draw"]
     assert shares == pytest.approx([0, *chances / chances.sum()], abs=0.06)
     assert found["estimate"] == 2
+    if keys is SYNTHETIC:
+        assert found["log_likelihood"] == pytest.approx(np.log(chances[1]), abs=0.1)
 
 
 @pytest.mark.thorough
@@ -109,6 +121,11 @@ def test_a_forecast_goes_on_from_the_last_census():
     ahead = sweep.run(walk, sample={"table": found, "state": "last"}, steps=1, observe=["final"], progress=False)
     assert ahead["y_final"].mean() == pytest.approx(3, abs=0.1)
     assert ahead["y_final"].std() == pytest.approx(np.sqrt((found["draws"] ** 2).mean().item()), rel=0.12)
+
+    keys = {"statistics": "steps", "simulations": 16_000, "draws": 2000}
+    hurried = fit(data, ABC, walk, free={"sd": {"low": 0, "high": 3}}, **keys)
+    with pytest.warns(sweep.SweepWarning, match="miss the last census"):
+        sweep.run(walk, sample={"table": hurried, "state": "last"}, steps=1, observe=["final"], progress=False)
 
 
 @pytest.mark.thorough
@@ -150,6 +167,7 @@ def test_a_fit_resumes_after_a_kill_and_repeats_by_its_seed(keys, monkeypatch, t
         ([0.0, 3.0], {}, "cannot match `average` .* in series"),
         ([2.0], {"simulations": 3000, "params": {"sd": 0.01}}, r"tolerance is still wide.*mu \(.*worth only"),
         ([2.0], {"statistics": ["average", "seven"]}, "`seven` is the same in every simulation"),
+        ([1e6], {"free": {"mu": {"low": 1e6 - 9, "high": 1e6 + 9}}}, "little more than its rounding. Give precision"),
         (
             [0.1],
             {"statistics": "root"},
@@ -201,7 +219,7 @@ def test_probes_of_the_counts_are_those_of_sweep_probes_and_rules_cut_the_prior(
 def test_importance_weights_recover_the_prior_from_any_proposal(seed):
     rng = np.random.default_rng(seed)
     particles = rng.normal(rng.normal(0, 0.5, 2), rng.uniform(0.3, 1, 2), (500, 2))
-    proposal = Proposal.about(particles, np.full(500, 1 / 500), np.arange(12))
+    proposal = Proposal.about(particles, np.full(500, 1 / 500), rng)
     scores = proposal.draw(40_000, rng)
     weights = np.exp(proposal.log_weights(scores))
     assert [weights.mean(), *(weights @ scores**2 / len(scores))] == pytest.approx([1, 1, 1], abs=0.1)

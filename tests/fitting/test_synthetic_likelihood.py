@@ -34,8 +34,9 @@ def test_a_constant_statistic_has_a_probability_of_one_or_none():
 
 def test_departures_from_a_normal_are_told_apart():
     x, y, z = np.random.default_rng(0).normal(size=(3, 2000))
-    found = departures_from_normal(np.stack([x, 0 * x + 3, np.exp(y), np.sign(z) + z / 99, 2 * x + 1], -1)[None])
-    assert [np.flatnonzero(mask).tolist() for mask in found] == [[1], [2, 3], [4]]
+    statistics = [x, 0 * x + 3, np.exp(y), np.sign(z) + z / 99, 2 * x + 1, 1 + y * 2e-15]
+    found = departures_from_normal(np.stack(statistics, -1)[None])
+    assert [np.flatnonzero(mask).tolist() for mask in found] == [[1], [5], [2, 3], [4]]
 
 
 def test_a_right_model_seldom_fails_the_predictive_checks_and_each_kind_of_misfit_does():
@@ -58,6 +59,13 @@ def test_mcmc_has_the_conjugate_posterior_over_replicate_series():
     precision = 4 + 2 * CENSUSES
     assert_follows(found, stats.norm(4 * CENSUSES / precision, precision**-0.5), within=0.3)
     assert sweep.to_arviz(found)["posterior"]["mu"].shape == (4, 600)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("mean", "bounds"), [(50, {"low": 0, "high": 100}), (3000, {}), (3000, {"low": 0})])
+def test_the_maximum_is_found_from_far_away(mean, bounds):
+    keys = {"method": "mle", "likelihood": "synthetic", "simulations": 200}
+    assert_follows(fit(table(mean), keys, free={"mu": {"start": 1, **bounds}}), stats.norm(mean, SEM))
 
 
 @pytest.mark.thorough

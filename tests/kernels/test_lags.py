@@ -110,3 +110,8 @@ def test_a_fit_finds_a_fractional_lag(method):
     free = {"r": 0.2, "lag": {"start": 2, "low": 0, "high": 6}}
     fit = sweep.fit(delayed_ricker(6), **data, method=method, free=free)
     np.testing.assert_allclose(fit["estimate"].sel(parameter=["r", "lag"]), [0.3, 3.4], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("past", "lag"), [([1, 2, np.inf], 1.0), ([1, 2, np.nan], 1.0), ([1, np.nan, 2], 2.0)])
+def test_a_row_with_no_weight_need_not_be_finite(past, lag):
+    assert sweep.lagged(np.array(past), lag) == 2

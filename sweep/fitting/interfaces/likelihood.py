@@ -60,6 +60,7 @@ class Noise:
 
     unit: str = "evaluation"  # what one estimate is called, in progress reports and the result's attributes
     remedy: str = "simulations"  # what the user needs more of, to reduce the noise
+    hides_slopes: bool = False  # whether it grows with the misfit, so that a search must begin with long steps
     # For each entry of the parameter vector, the direction in which the estimate breaks down: 1, -1, or 0 for neither.
     degenerate_directions: np.ndarray | None = None
     # Words any warnings, from repeated evaluations at the estimate and the SD of their logs.

@@ -96,6 +96,8 @@ def _without_gradient(likelihood: Likelihood, context: FitContext) -> Inference:
     mixing = _mixing_variables(draws.reshape(effort.chains, -1, size))
     tail = (1 - request.level) / 2
     quantiles = np.quantile(draws, [0.5, tail, 1 - tail], axis=0)
+    if any(entry.is_integer for entry in likelihood.vector.entries.values()):  # the search may have ended a step off
+        at_mode = max(at_mode, evaluator.average(quantiles[0, : likelihood.vector.size]), key=lambda at: at.value)
     return Inference(
         position=np.median(sample.positions, 0),
         estimate=quantiles[0],

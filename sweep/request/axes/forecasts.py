@@ -29,7 +29,7 @@ from sweep.tables.times import Times
 from .design import Axis
 from .forcing import Calendar, Forcing, stored_value
 
-_MAX_MISS = 0.25  # in SDs. Starting states that are nearer to the last census add under 7% to its variance.
+_MAX_MISS = 0.25  # Starting states that are nearer to the last census add under about 7% to a first step's variance.
 
 
 @dataclass(frozen=True)
@@ -153,8 +153,9 @@ class Forecast:
             )
         if (miss := float(self.fit.get("last_state_miss", 0))) > _MAX_MISS:
             warnings.warn(
-                f"The forecast starts from simulations that miss the last census by {miss:.2g} of their own SD, so its "
-                'first steps are too uncertain, and may be off. A fit with prediction="filter" follows the counts.',
+                f"The forecast starts from simulations that miss the last census by {miss:.2g} times the usual change "
+                "between censuses, so its first steps are too uncertain, and may be off. Fit with more `simulations`, "
+                'or with prediction="filter", which follows the counts.',
                 SweepWarning,
                 stacklevel=2,
             )

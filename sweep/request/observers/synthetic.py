@@ -25,7 +25,9 @@ DEPARTURES = dict(
     zip(
         Departures._fields,
         (
-            "is the same in every simulation, so that it has no density. Remove it",
+            "is the same in every simulation, so that it has no density. Remove it or, if it should vary, give "
+            "precision=float64",
+            "varies by little more than its rounding. Give precision=float64 or, if it should be constant, remove it",
             'is far from normal, which the synthetic likelihood assumes. Take its log or root, or use method="abc"',
             "follows from the statistics before it, which biases the synthetic likelihood. Remove it",
         ),

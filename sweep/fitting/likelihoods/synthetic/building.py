@@ -64,6 +64,7 @@ def build(context: FitContext) -> Likelihood:
         evaluate_site=statistics.evaluate_site,
         report=partial(report, statistics, planned, context.devices, warnings),
         noise=Noise(
+            hides_slopes=True,
             degenerate_directions=directions[vector.entry_columns],
             warnings=partial(_noise_warnings, request.effort.simulations),
             explain_zero=lambda repeats: explain_zero(statistics),

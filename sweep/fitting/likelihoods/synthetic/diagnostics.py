@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sweep.numerics.predictive_checks import unmatched_statistics
-from sweep.numerics.synthetic_likelihood import Departures, departures_from_normal, rounding_of
+from sweep.numerics.synthetic_likelihood import Departures, departures_from_normal
 from sweep.request.observers.census_statistics import Comparison
 from sweep.request.observers.synthetic import DEPARTURES, MAX_FAILED_SHARE
 
@@ -49,15 +49,22 @@ def mismatch_warnings(comparison: Comparison, series: list[str], simulated: np.n
     ]
 
 
-def constant_warnings(comparison: Comparison, simulated: np.ndarray) -> list[str]:
-    """Name the statistics that are the same in the whole posterior predictive sample, in every series."""
-    values = np.ma.masked_invalid(simulated)
-    varies = (values.ptp(0) > 2 * rounding_of(abs(values).max(0), simulated.dtype)).filled(False)
-    is_constant = np.isfinite(comparison.observed).any(0) & ~varies.any(0)
-    if not is_constant.any():
-        return []
-    subject = _named(np.array(comparison.labels)[is_constant])
-    return [f"{subject} is the same in every simulation of the fitted model, so at most it rules out other values."]
+def resolution_warnings(statistics: SimulatedStatistics, simulated: np.ndarray) -> list[str]:
+    """Name the statistics that hardly vary in the posterior predictive sample, by (simulation, series, statistic)."""
+    labels = np.array(statistics.comparison.labels)
+    is_constant = np.isfinite(statistics.comparison.observed).any(0)
+    is_coarse = np.zeros(len(labels), bool)
+    for series, mask in statistics.masks.items():
+        found = departures_from_normal(simulated[None, :, series][..., mask])
+        is_constant[mask] &= found.is_constant[0]
+        is_coarse[mask] |= found.is_coarse[0]
+    messages = [f"{_named(labels[is_coarse])} {DEPARTURES['is_coarse']}."] if is_coarse.any() else []
+    if is_constant.any():
+        messages.append(
+            f"{_named(labels[is_constant])} is the same in every simulation of the fitted model, so at most it rules "
+            "out other values. If it should vary, give precision=float64."
+        )
+    return messages
 
 
 def normality_warnings(statistics: SimulatedStatistics, estimate: np.ndarray, draws: np.ndarray) -> list[str]:
@@ -114,8 +121,9 @@ def explain_zero(statistics: SimulatedStatistics) -> str:
     )
     for series, parts in by_series.items():
         mask = statistics.masks[series]
-        is_constant = departures_from_normal(joined(parts)[..., mask]).is_constant[0]
+        found = departures_from_normal(joined(parts)[..., mask])
+        is_constant = found.is_constant[0] | found.is_coarse[0]
         if is_constant.any():
             subject = _named(np.array(statistics.comparison.labels)[mask][is_constant])
-            return f"{subject} is the same in every simulation there. Start elsewhere, allow noise, or remove it."
+            return f"{subject} hardly varies there. Start elsewhere, allow noise, give precision=float64, or remove it."
     return f"The simulations fail, since {statistics.simulations.explain_failures()}. Start elsewhere."

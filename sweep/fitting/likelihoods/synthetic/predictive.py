@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -16,17 +15,21 @@ from sweep.fitting.data.holdout import forecast_variables
 from sweep.fitting.interfaces.inference import Inference
 from sweep.fitting.interfaces.likelihood import Report
 from sweep.fitting.likelihoods.last_states import last_state_attrs, last_state_variable
+from sweep.fitting.request import FitRequest
 from sweep.kernels.runtime.trees import Tree
 from sweep.store.variables import VariableSpec
 
-from .diagnostics import FIRST_DIAGNOSTIC, constant_warnings, failure_warnings, mismatch_warnings, normality_warnings
+from .diagnostics import FIRST_DIAGNOSTIC, failure_warnings, mismatch_warnings, normality_warnings, resolution_warnings
 from .evaluating import SimulatedStatistics
 from .planning import PlannedFit
 from .simulations import Results, Simulations, joined
 
 PREDICTIVE_SIMULATIONS = 2000  # of each series
 _MAX_STATE_VALUES = 2**23  # in the last states of all draws and series, beyond which they are not kept
-_FEWEST_CANDIDATES, _MOST_CANDIDATES = 4, 64  # simulations at each draw, of which one gives its last state
+_CANDIDATES = 8  # simulations at each draw, in one round of the search for its last state
+_MOST_CANDIDATES = 512  # in all the rounds
+_SMALL_MISS = 0.1  # which adds about 1% to the variance of a forecast's first step
+_RECENT_CHANGES = 10
 _MIN_WARNED_SHARE = 0.01  # of the simulations, for a solver's warning to be passed on
 
 
@@ -41,6 +44,13 @@ class _Predicted(NamedTuple):
     statistics: np.ndarray  # by (simulation, statistic)
     quantiles: np.ndarray  # of the counts: the median and the ends of the interval, by (quantile, time, variable)
     held_out: np.ndarray  # the counts at the times that were not fitted, by (simulation, time, variable)
+    at_last_census: np.ndarray  # the counts then, by (simulation, variable)
+
+
+def _fitted_counts(request: FitRequest, series: int) -> tuple[np.ndarray, int]:
+    """One series' counts by (time, variable), without any that are held out, and the index of their last census."""
+    counts = np.where(request.counts.is_fitted_time[:, None], request.counts.values[series], np.nan)
+    return counts, max(np.flatnonzero(~np.isnan(counts).all(1)).tolist(), default=0)
 
 
 def counts_by_time(statistics: SimulatedStatistics, results: Results) -> np.ndarray:
@@ -65,7 +75,19 @@ def _predict(statistics: SimulatedStatistics, histories: Simulations, series: in
     tail = (1 - statistics.request.level) / 2
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about times that have no counts
         quantiles = np.nanquantile(counts, [0.5, tail, 1 - tail], axis=0)
-    return _Predicted(values, quantiles, counts[:, statistics.request.counts.held_out])
+    _, last = _fitted_counts(statistics.request, series)
+    return _Predicted(values, quantiles, counts[:, statistics.request.counts.held_out], counts[:, last].astype(float))
+
+
+def _yardstick(counts: np.ndarray, simulated: np.ndarray) -> float:
+    """The scale on which to judge a miss of one variable's last census, from its counts and its simulated values.
+
+    That is the simulated SD or, if it is less, the usual change between the last few censuses.
+    """
+    simulated = simulated[np.isfinite(simulated)]
+    changes = np.diff(counts[~np.isnan(counts)])[-_RECENT_CHANGES:]
+    scales = [math.sqrt(np.mean(values**2)) for values in (simulated - np.mean(simulated), changes) if len(values)]
+    return min((scale for scale in scales if scale > 0), default=math.inf)
 
 
 def _last_states(
@@ -73,28 +95,33 @@ def _last_states(
 ) -> tuple[Tree, float]:
     """For each draw, the final state of whichever of several simulations comes nearest to the series' last census.
 
-    Also returns the root mean square of the distances, in units of the predictive SD. About a tenth as many
-    simulations are spent on this as on the fit.
+    Also returns the root mean square of the misses, in units of `_yardstick`. More are simulated until that is small,
+    or they have cost half as much as the fit.
     """
-    request = statistics.request
-    observed = np.where(request.counts.is_fitted_time[:, None], request.counts.values[series], np.nan)
-    last = max(np.flatnonzero(~np.isnan(observed).all(1)), default=0)
-    _, low, high = predicted.quantiles[:, last]
-    sd = (high - low) / (2 * NormalDist().inv_cdf((1 + request.level) / 2))
-    is_matched = ~np.isnan(observed[last]) & (sd > 0)
-    affordable = (request.effort.budget // len(draws) or request.effort.simulations) // 10
-    candidates = min(max(affordable, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    effort = statistics.request.effort
+    counts, last = _fitted_counts(statistics.request, series)
+    is_counted = ~np.isnan(counts[last])
+    scales = np.array([_yardstick(*pair) for pair in zip(counts.T, predicted.at_last_census.T, strict=True)])
 
     def nearest(series: int, results: Results) -> tuple[Tree, np.ndarray]:
-        misses = (counts_by_time(statistics, results)[:, :, last] - observed[last])[..., is_matched] / sd[is_matched]
-        squares = np.nan_to_num((misses**2).sum(-1) / max(is_matched.sum(), 1), nan=np.inf, posinf=np.inf)
+        misses = ((counts_by_time(statistics, results)[:, :, last] - counts[last]) / scales)[..., is_counted]
+        squares = np.nan_to_num((misses**2).sum(-1) / max(is_counted.sum(), 1), nan=np.inf, posinf=np.inf)
         chosen = np.arange(len(squares)), squares.argmin(1)
         return jax.tree.map(lambda array: array[chosen], results["state"]), squares[chosen]
 
+    rows = statistics.rows_by_series(draws, [series])
     first = FIRST_DIAGNOSTIC + PREDICTIVE_SIMULATIONS
-    states, squares = joined(
-        histories.map(nearest, statistics.rows_by_series(draws, [series]), first, candidates)[series]
-    )
+    states, squares = joined(histories.map(nearest, rows, first, _CANDIDATES)[series])
+    affordable = min((effort.budget // len(draws) or effort.simulations) // 2, _MOST_CANDIDATES)
+    for tried in range(_CANDIDATES, affordable, _CANDIDATES):
+        if squares.mean() <= _SMALL_MISS**2:
+            break
+        others, other_squares = joined(histories.map(nearest, rows, first + tried * len(draws), _CANDIDATES)[series])
+        is_nearer = other_squares < squares
+        for kept, other in zip(
+            jax.tree.leaves((states, squares)), jax.tree.leaves((others, other_squares)), strict=True
+        ):
+            kept[is_nearer] = other[is_nearer]
     return states, math.sqrt(squares.mean())
 
 
@@ -143,7 +170,7 @@ def report(
     if request.effort.simulations:
         messages += normality_warnings(statistics, inference.estimate[: statistics.vector.size], draws)
     else:
-        messages += constant_warnings(comparison, simulated)
+        messages += resolution_warnings(statistics, simulated)
     for cause, count in histories.causes(are_warnings=True).most_common(2):
         if count > _MIN_WARNED_SHARE * PREDICTIVE_SIMULATIONS * len(labels):
             messages.append(f"In simulations of the fitted model, {cause}.")
@@ -152,7 +179,7 @@ def report(
     if keeps_states:
         by_series = [_last_states(statistics, histories, series, draws, own) for series, own in enumerate(predicted)]
         states = jax.tree.map(lambda *arrays: np.stack(arrays, 1), *(states for states, _ in by_series))
-        long_name = "distance of the last states from the last census, in SDs of the simulated counts"
+        long_name = "distance of the last states from the last census, in units of the usual change between censuses"
         variables["last_state"] = last_state_variable(states)
         variables["last_state_miss"] = ("series", [miss for _, miss in by_series], {"long_name": long_name})
         attrs |= last_state_attrs(request, states)

@@ -21,7 +21,7 @@ from sweep.store.checkpoints import Checkpoint
 
 from .distances import Distance, widening
 from .priors import Priors
-from .proposals import LOCAL_COMPONENTS, Proposal
+from .proposals import Proposal
 
 _SURVIVING = 0.25  # the share of a generation that lies within the next one's tolerance
 _SIMULATIONS_PER_PARTICLE = 50  # at least, which leaves room for some ten generations
@@ -217,8 +217,7 @@ class Sampler:
             survivors = population.where(distances <= tolerance)
             # Where statistics are whole numbers, the survivors may be too few to shape a proposal.
             guide = survivors if survivors.size >= final_size / 2 else _nearest(population, distances, final_size / 2)
-            centres = guide.resampled(LOCAL_COMPONENTS, self.rng)
-            accepted, is_complete = self._generation(Proposal.about(guide.scores, guide.weights, centres))
+            accepted, is_complete = self._generation(Proposal.about(guide.scores, guide.weights, self.rng))
             if not is_complete:
                 accepted = survivors.pooled_with(accepted)
             if is_complete or accepted.effective_size >= final_size:

@@ -8,9 +8,10 @@ from scipy import special
 
 _PRIOR_SHARE = 0.03  # which keeps every importance weight bounded (Hesterberg 1995)
 _OVERALL_SHARE, _WIDE_SHARE, _LOCAL_SHARE = 0.17, 0.5, 0.3
-LOCAL_COMPONENTS = 48
+_LOCAL_COMPONENTS = 48
 _NEIGHBOURHOODS = (0.03, 0.1, 0.3)  # the shares of the particles that shape a local component, taken in turn
 _NEIGHBOURS_PER_PARAMETER = 5  # at least
+_GAP = 4  # times as far off as the neighbour before, at which one is taken to lie in another peak
 _JITTER = 1e-10  # of a variance, added to it so that a covariance can be factorised
 _MIN_VARIANCE = 1e-24  # in scores, whose prior's is 1; near float64's resolution
 
@@ -51,6 +52,34 @@ def _global_component(scores: np.ndarray, weights: np.ndarray, inflation: float)
     return _Normal.with_covariance(weights @ scores, (axes * variances) @ axes.T)
 
 
+def _squared_distances(points: np.ndarray, centre: int) -> np.ndarray:
+    return ((points - points[centre]) ** 2).sum(1)
+
+
+def _centres(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> list[int]:
+    """Choose the particles about which to propose.
+
+    Half are drawn by weight. The others are drawn by their squared distance from those already chosen, as in k-means++,
+    so that a small peak keeps some.
+    """
+    centres = rng.choice(len(points), _LOCAL_COMPONENTS // 2, p=weights).tolist()
+    squares = np.min([_squared_distances(points, centre) for centre in centres], axis=0)
+    while len(centres) < _LOCAL_COMPONENTS and squares.any():
+        centres.append(rng.choice(len(points), p=squares / squares.sum()))
+        squares = np.minimum(squares, _squared_distances(points, centres[-1]))
+    return centres
+
+
+def _neighbours(points: np.ndarray, centre: int, count: int) -> np.ndarray:
+    """The indices of about `count` particles that are nearest to one, and on its side of any wide gap."""
+    fewest = _NEIGHBOURS_PER_PARAMETER * points.shape[1]
+    squares = _squared_distances(points, centre)
+    nearest = np.argsort(squares)[: max(count, fewest)]
+    squares = squares[nearest]
+    gaps = np.flatnonzero(squares[fewest:] > _GAP**2 * squares[fewest - 1 : -1])
+    return nearest[: fewest + gaps[0]] if len(gaps) else nearest
+
+
 class Proposal(NamedTuple):
     """A mixture of normals, whose first component is the prior."""
 
@@ -62,11 +91,11 @@ class Proposal(NamedTuple):
         return cls([_Normal.with_covariance(np.zeros(size), np.eye(size))], np.ones(1))
 
     @classmethod
-    def about(cls, scores: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> "Proposal":
-        """Propose about weighted particles. `centres` are the indices of a few that were drawn by their weights.
+    def about(cls, scores: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Proposal":
+        """Propose about weighted particles.
 
-        Each of those gets a component with the shape of its nearest neighbours (Filippi et al. 2013), which follows
-        separate peaks and curved ridges.
+        A few of them each get a component with the shape of their nearest neighbours (Filippi et al. 2013), which
+        follows separate peaks and curved ridges.
         """
         count, size = scores.shape
         # For a normal posterior, twice its variance gives the largest effective sample. But the ends of an interval
@@ -76,11 +105,11 @@ class Proposal(NamedTuple):
         standardised = overall.standardised(scores)
         inflation = (1 + 2 / size) ** 2  # in few dimensions, the nearest neighbours lie very near
         components = [*cls.prior(size).components, overall, wide]
+        centres = _centres(standardised, weights, rng)
         for number, centre in enumerate(centres):
             share = _NEIGHBOURHOODS[number % len(_NEIGHBOURHOODS)]
-            neighbours = min(max(math.ceil(share * count), _NEIGHBOURS_PER_PARAMETER * size), count)
-            nearest = np.argsort(((standardised - standardised[centre]) ** 2).sum(1))[:neighbours]
-            covariance = _covariance(scores[nearest], np.full(neighbours, 1 / neighbours))
+            nearest = _neighbours(standardised, centre, math.ceil(share * count))
+            covariance = _covariance(scores[nearest], np.full(len(nearest), 1 / len(nearest)))
             components.append(_Normal.with_covariance(scores[centre], inflation * covariance))
         local_shares = np.full(len(centres), _LOCAL_SHARE / len(centres))
         return cls(components, np.array([_PRIOR_SHARE, _OVERALL_SHARE, _WIDE_SHARE, *local_shares]))

@@ -1,11 +1,15 @@
 """The global maximum of a noisy log-likelihood."""
 
 import numpy as np
+from scipy import stats
 
 from sweep.kernels.errors import SweepError
 
 from .evaluator import Evaluator
+from .exploring import explore
 from .response_surface import CloudOptimiser, maximise
+
+_CLOUD_WIDTH = 0.2  # at first, in unconstrained coordinates
 
 
 def search_rng(seed: int) -> np.random.Generator:
@@ -14,18 +18,23 @@ def search_rng(seed: int) -> np.random.Generator:
 
 
 def find_maximum(evaluator: Evaluator, starts: int, rng: np.random.Generator) -> CloudOptimiser:
-    """Maximise from the user's start and others scattered about it. Returns the optimiser that ended highest.
+    """Maximise from the user's start and others about it, or from a wide search if the noise calls for one.
 
-    Raises an error if the search finds no likelihood above 0.
+    Returns the optimiser that ended highest. Raises an error if the search finds no likelihood above 0.
     """
     vector = evaluator.vector
     is_bounded = evaluator.bounds.is_bounded
     centres = rng.normal(0, np.where(is_bounded, 0.7, 0.5), (starts, vector.size))
     centres[0] = 0
+    widths = np.full(vector.size, _CLOUD_WIDTH)
+    if evaluator.noise.hides_slopes and starts > 1:
+        with evaluator.stage("Exploring"):
+            members = explore(evaluator, rng)
+        centres = members[:starts]
+        spread = stats.median_abs_deviation(members, scale="normal")
+        widths = np.where(spread > 0, spread, widths)
     site_indices = vector.sites.indices if vector.sites else None
-    optimisers = [
-        CloudOptimiser(centre, 0.2 * np.eye(vector.size), is_bounded, site_indices=site_indices) for centre in centres
-    ]
+    optimisers = [CloudOptimiser(centre, np.diag(widths), is_bounded, site_indices=site_indices) for centre in centres]
     with evaluator.stage("Searching"):
         best = maximise(optimisers, evaluator.log_target, rng)
     if best.value == -np.inf:
