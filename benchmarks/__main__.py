@@ -10,6 +10,7 @@ from importlib.metadata import version
 from statistics import median
 
 from . import races, scaling
+from .by_statistics import BY_STATISTICS_CHECKS, BY_STATISTICS_RACES
 from .checks import checks
 from .commands import COMMANDS
 from .explorer import explorer
@@ -29,9 +30,9 @@ from .why import WHY
 
 RACES = races.RACES | COMMANDS | QUESTIONS | OPTIMA | FILTERS | OPERATIONS | SMALL_RACES | SUMMARIES | TRANSITIONS | WHY
 RACES |= OWN_STATISTICS
-RACES |= INDIVIDUALS | NOISE
+RACES |= INDIVIDUALS | NOISE | BY_STATISTICS_RACES
 CHECKS = scaling.CHECKS | SMALL_CHECKS | {"explorer": explorer, "replays": replays, "sites": sites, "checks": checks}
-CHECKS |= {"overheads": overheads}
+CHECKS |= {"overheads": overheads} | BY_STATISTICS_CHECKS
 LONG = 60  # seconds. A contender that takes longer is timed once, so it should compile in its set-up.
 SLOW = 10  # seconds. A contender that takes longer is timed once more after its first call.
 
