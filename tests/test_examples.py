@@ -1,8 +1,10 @@
 """The textbook models in examples/, each against a closed form, a published value or another implementation."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
 import sweep
-from examples import community
+from examples import community, weevil_cages
 from tests.conftest import ROOT, cli, exhaustive_if, link_examples
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -210,6 +212,100 @@ def test_nicholsons_four_cages_have_the_estimates_of_a_fit_by_scipy(public_data)
 
     expected = optimize.least_squares(residuals, fit["estimate"].values * 1.1, x_scale="jac").x
     assert fit["estimate"].values == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.exhaustive
+def test_the_simulated_weevil_cages_are_those_that_the_model_gives():
+    """The odd count may differ by one, since another processor or version of JAX rounds differently."""
+    differences = abs(weevil_cages.simulated_cages() - pd.read_csv(weevil_cages.FILE, comment="#")).to_numpy()
+    assert differences.max() <= 1
+    assert differences.sum() <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_probes_of_weevil_cages_tell_few_of_cronins_parameters():
+    """The finding in docs/models/development_delay.md."""
+    found = fit("weevil_cages_fit")[["lower", "upper", "contraction"]].to_dataframe()
+    truth = pd.Series({name: weevil_cages.model.params[name].default for name in found.index})
+    # Of 25 intervals at 95%, more than three would miss about once in 30 fits.
+    assert truth.between(found["lower"], found["upper"]).sum() >= 22
+    assert set(found.query("contraction > 0.5").index) == {"tau_H1", "a", "B0"}
+    assert found["contraction"][["shape_H2", "rate_H2"]].max() < 0.2
+
+
+COUNTING_SIZE = 200.0  # of the negative binomial: an error of about 7% in each count
+
+
+def noisy_blowflies(first_counts):
+    """Wood's (2010) blowflies, without demographic noise, in steps of two days. It goes on from eight censuses."""
+
+    def step(state, p, t, rng):
+        def noise(sd):
+            return rng.gamma(sd**-2) * sd**2
+
+        parents, adults = state["past"][0], state["past"][-1]
+        emerging = 2 * p.P * parents * jnp.exp(-parents / p.N0) * noise(p.sigma_P)
+        N = emerging + adults * jnp.exp(-2 * p.delta * noise(p.sigma_delta))
+        return {"past": jnp.append(state["past"][1:], N), "counted": rng.negative_binomial(N, COUNTING_SIZE)}
+
+    def logs(run):
+        return jnp.log1p(run["counted"])
+
+    def autocorrelations(run):
+        deviations = logs(run) - logs(run).mean()
+        return jnp.stack([(deviations[lag:] * deviations[:-lag]).mean() for lag in (2, 5, 9, 19)]) / deviations.var()
+
+    def changes(run):
+        """The mean of each quarter of the sorted changes."""
+        return jnp.stack([part.mean() for part in jnp.array_split(jnp.sort(jnp.diff(logs(run))), 4)])
+
+    return sweep.Model(
+        init=lambda p, rng: {"past": jnp.array(first_counts, float), "counted": 0.0},
+        step=step,
+        outputs=lambda state, p: {"N": state["past"][-1], "counted": state["counted"]},
+        statistics={
+            "log_of_mean": lambda run: jnp.log1p(run["counted"].mean()),
+            "mean_of_logs": lambda run: logs(run).mean(),
+            "sd_of_logs": lambda run: logs(run).std(),
+            "autocorrelations": autocorrelations,
+            "steepest_falls": lambda run: changes(run)[0],
+            "middling_changes": lambda run: changes(run)[1:3],
+        },
+        params={"P": 4.0, "N0": 500.0, "delta": 0.2, "sigma_P": 1.0, "sigma_delta": 0.5},
+    )
+
+
+def fit_nicholsons_fourth_cage(file, without=(), **keys):
+    """Fit the cage up to day 400, by the filter or by the statistics but for some."""
+    cage = pd.read_csv(file, sep=";").query("set == 4 and day <= 400")
+    model = noisy_blowflies(cage["count"][:8].tolist())
+    bounds = {"P": (1, 12), "N0": (100, 1500), "delta": (0.05, 0.5), "sigma_P": (0.1, 2.5), "sigma_delta": (0.1, 2)}
+    free = {name: {"low": low, "high": high} for name, (low, high) in bounds.items()}
+    if keys.get("prediction") == "filter":
+        keys |= {"columns": {"N": "count"}, "likelihood": "negative_binomial", "params": {"size_N": COUNTING_SIZE}}
+    else:
+        statistics = [name for name in model.statistics if name not in without]
+        keys |= {"columns": {"counted": "count"}, "statistics": statistics}
+    return sweep.fit(model, cage[8:], time="day", time_step=2, start=14, free=free, progress=False, **keys)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_nicholsons_blowflies_by_statistics_and_by_the_filter(public_data):
+    """The statistics' two methods agree closely. The filter, which follows each step, only overlaps them."""
+    fitted = partial(fit_nicholsons_fourth_cage, public_data / "pomp" / "blowflies.csv")
+    # Nicholson's flies fall less steeply than the model's, so that statistic is left out of the comparison.
+    with pytest.warns(sweep.SweepWarning, match="cannot match `steepest_falls`"):
+        fitted(method="abc")
+    abc = fitted(without=["steepest_falls"], method="abc")
+    effort = {"simulations": 400, "chains": 4, "draws": 500, "warmup": 200, "starts": 4}
+    synthetic = fitted(without=["steepest_falls"], method="mcmc", likelihood="synthetic", **effort)
+    filtered = fitted(method="mle", prediction="filter", starts=4)
+
+    assert (abs(abc["estimate"] - synthetic["estimate"]) < (synthetic["upper"] - synthetic["lower"]) / 4).all()
+    for found in (abc, synthetic):
+        assert ((found["lower"] < filtered["upper"]) & (filtered["lower"] < found["upper"])).all()
 
 
 EXPERIMENTS = sorted(file.stem for file in (ROOT / "examples/conf/experiment").glob("*.yaml"))
