@@ -75,6 +75,10 @@ def noisy_start(p, rng):
         "survivor": jnp.where(z > 8 * p.x - 4, p.x, 0),
         "twins": jnp.maximum(1 - 20 * squared_distance, 0.97 - 3 * ((p.x - 0.8) ** 2 + (p.y - 0.15) ** 2)) + slope,
         "kink": slope - abs(p.x - p.a) - 2 * abs(p.y - p.a),
+        "crest": -((p.x - p.a - 0.5 * z) ** 2) - 10 * abs(p.y - p.x**2),
+        "ramp": -((p.x - p.a - 0.5 * z) ** 2) + 3 * (p.y - p.x**2),
+        "height": p.y - p.x**2,
+        "product": -((p.x * p.y - p.a / 2 - 0.03 * z) ** 2),
         "gamble": jnp.where(z > p.fails_beyond - 10 * p.x, jnp.nan, p.x),
     }
 
@@ -186,6 +190,26 @@ def test_a_quadratic_does_not_hide_the_peak_of_a_noisy_objective(objective):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(
+    "question",
+    [{"maximise": "crest_final"}, {"maximise": "ramp_final", "subject_to": {"height_final": {"below": 0}}}],
+)
+def test_the_interval_follows_a_curved_kink_or_constraint(question):
+    ds = find(noisy, XY, grid={"a": {"linspace": [0.4, 0.6, 60]}}, replicates=256, **question)
+    x, y = ds.sel(parameter="x"), ds.sel(parameter="y")
+    assert min(coverage(x, ds["a"]), coverage(y, ds["a"] ** 2)) >= 0.88  # 2.5 standard errors below 0.95
+    assert (x["optimum_high"] - x["optimum_low"]).mean() < 9 * (x["optimum"] - ds["a"]).std()
+
+
+@pytest.mark.thorough
+def test_a_noisy_curved_ridge_is_flat_from_end_to_end():
+    with pytest.warns(sweep.SweepWarning, match="60 flat"):
+        ds = find(noisy, XY, maximise="product_final", grid={"a": {"linspace": [0.3, 0.45, 60]}}, replicates=256)
+    assert (ds["optimum_low"] < ds["a"] / 2 + 0.01).all()
+    assert (ds["optimum_high"] == 1).all()
+
+
+@pytest.mark.thorough
 def test_quadratics_save_runs_and_give_the_same_intervals(monkeypatch):
     keys = {"maximise": "bowl_final", "grid": {"a": {"linspace": [0.4, 0.6, 30]}}, "replicates": 200}
     guided = find(noisy, XY, **keys)
@@ -290,6 +314,14 @@ def test_pooling_over_scenarios_gives_the_best_compromise():
         assert ds["optimum"].item() == pytest.approx(0.4, abs=1e-3)
         assert ds["optimum_value"] == pytest.approx(1 - np.var(centres))
         assert ds["optimum_value_sem"] == 0
+
+
+def test_rows_at_a_point_mass_are_not_copies_of_one_draw():
+    rng = np.random.default_rng(0)
+    a = np.where(rng.random(1000) < 0.8, 0, rng.random(1000))
+    ds = find(exact, X, maximise="hill_final", sample=pd.DataFrame({"a": a}), over="sample")
+    assert flags(ds) == {"found"}
+    assert ds["optimum_value_sem"] == pytest.approx(((a - a.mean()) ** 2).std() / 1000**0.5, rel=0.3)
 
 
 def test_the_spread_of_a_sample_counts_as_error():

@@ -17,7 +17,7 @@ import numpy as np
 from sweep.engine.statistics.significance import student_quantile
 
 from .candidates import Candidates
-from .climbing import climb
+from .climbing import climb_to_pass
 from .problem import Problem, Running
 from .quadratics import Quadratics, can_be_modelled, points_needed
 from .search import Found
@@ -145,7 +145,7 @@ def _walk(
             break
         tried = yield from problem.evaluate(positions, is_active)
         sideways = np.where(is_own, 0, np.minimum(step[..., None] * np.maximum(abs(heading), 1) / 2, 1 / 4))
-        tried = yield from climb(problem, tried, is_active, sideways, rounds, test.ranked, test.passes)
+        tried = yield from climb_to_pass(problem, tried, is_active, sideways, rounds, test.ranked)
 
         is_accepted = is_active & test.passes(tried)
         is_rejected = is_active & ~is_accepted
