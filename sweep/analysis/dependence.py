@@ -54,7 +54,8 @@ def related_sets(ds: xr.Dataset, batches: np.ndarray, values: np.ndarray) -> lis
     """List the ways to group the sets that may hold dependent ones, for a regression on one parameter's `values`.
 
     Sets that share a value of a continuous parameter had a common source, and so may share other values too.
+    That does not hold of a point mass.
     """
     if is_continuous(values) and not _was_drawn_independently(ds):
-        return [batches, values]
+        return [batches, draw_of_each_row([values], len(values))]
     return [batches]

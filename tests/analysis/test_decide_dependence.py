@@ -72,6 +72,29 @@ def test_copies_of_rows_do_not_shrink_the_errors():
         np.testing.assert_allclose(found[name], wanted[name], err_msg=name)
 
 
+@pytest.mark.parametrize("share", [0.3, 0.7, 0.9])
+@pytest.mark.parametrize("mass", [0, 0.123])
+@pytest.mark.parametrize("copies", [1, 5])
+def test_sets_at_a_point_mass_are_not_copies_of_one_draw(share, mass, copies):
+    rng = np.random.default_rng(1)
+    damage = mass + np.where(rng.random(1000) < share, 0, rng.exponential(2, 1000))
+    gain = np.tile(damage - mass - 0.15, copies)
+    for others in ({}, {"other": np.tile(rng.random(1000), copies)}):
+        found = sweep.decide(gamble(gain, damage=np.tile(damage, copies), **others), maximise="y")
+        assert found["evppi"][0] == pytest.approx(found["evpi"].item(), rel=0.05)
+        assert found["expected_sem"][1] == pytest.approx(damage.std() / 1000**0.5, rel=0.01)
+
+
+def test_a_row_that_resampling_by_weight_made_common_is_still_one_draw():
+    rng = np.random.default_rng(0)
+    counts = np.r_[400, rng.integers(1, 5, 200)]
+    gain = np.r_[0.5, rng.normal(size=200)]
+    rows = rng.permutation(np.arange(201).repeat(counts))
+    wanted = np.linalg.norm(counts * (gain - gain[rows].mean())) / len(rows)
+    found = sweep.decide(gamble(gain[rows], x=gain[rows]), maximise="y")
+    assert found["expected_sem"][1] == pytest.approx(wanted, rel=0.25)
+
+
 @pytest.mark.parametrize("arrange", [np.sort, np.round])
 def test_sorted_or_discrete_draws_are_still_independent(arrange):
     gain = arrange(np.random.default_rng(0).normal(size=500))
