@@ -73,6 +73,27 @@ def test_a_search_for_the_mean_of_an_unnamed_time_to_warns_if_the_stop_forestall
     assert ds["threshold"].item() == pytest.approx(1 - 0.2 ** (1 / 5), abs=1e-3)
 
 
+@pytest.mark.parametrize("dt", [0.1, 1e-4])
+def test_the_warnings_do_not_depend_on_the_length_of_a_step(dt):
+    # N stops at 1.1, on its way to `goal`. At a rate of 0.001, it would gain 0.5% by the end if that is 2.2.
+    model = sweep.Model(
+        init=lambda p, rng: {"N": 1.1},
+        step=lambda state, p, t, rng: {"N": state["N"] + p.dt * p.rate * (p.goal - state["N"])},
+        stop=lambda state, p, t: state["N"] > 1,
+        events={"outbreak": lambda state, p, t: state["N"] > 1.104},
+        params={"rate": 1.0, "goal": 2.2},
+        dt=dt,
+    )
+    keys = {"steps": round(5 / dt), "observe": ["final", "outbreak"], "precision": "float64"}
+    for rate in (0.001, 1):
+        ds = sweep.run(model, params={"rate": rate}, grid={"goal": [1.1, 2.2]}, **keys)
+        for objective in ("N_final", "outbreak"):
+            with pytest.warns(sweep.SweepWarning, match="could win by stopping"):
+                sweep.decide(ds, minimise=objective)
+    nearly_at_rest = sweep.run(model, params={"rate": 5}, grid={"goal": [1.1, 1.1005]}, **keys)
+    sweep.decide(nearly_at_rest, minimise="N_final")
+
+
 def race(state, p, t, rng):
     """Each step has the chance 0.1 of death, and the chance `escape` of leaving for good."""
     draw = rng.uniform()

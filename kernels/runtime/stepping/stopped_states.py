@@ -1,14 +1,14 @@
 """A check of whether `stop` changed a run's results.
 
 A stock that is stopped as it collapses lands its last catch for ever, ends with that catch, and never goes extinct. So
-once a run has ended, it is continued from its stop for some steps, with the draws that it would have had, and what its
+once a run has ended, it is continued from its stop for a while, with the draws that it would have had, and what its
 observers would see is compared with what they did.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -31,8 +31,10 @@ _MIN_RELATIVE_CHANGE = 1e-3  # as a fraction of an output's scale; well above th
 # After that it goes on only while its state is changing, which bounds the cost for a run that has come to rest.
 _MIN_STEPS = 16
 _RUN_LENGTH_DIVISOR = 8  # the fraction is one over this
-# For other results it is continued for no more than `_MIN_STEPS`, nor once a variable has grown by this factor, since
-# `stop` may be there to save the work of a large population.
+# For other results the fraction is smaller, since `stop` may be there to save work. After that the run goes on only
+# while a result is on course to change by the end. Neither rule depends on the length of a step.
+_SHORT_RUN_LENGTH_DIVISOR = 64
+# Nor does it go on for those once a variable has grown by this factor, since a large population may be slow to run.
 _MAX_GROWTH = 2
 _MAX_CODES = 256  # for the combinations of findings. Beyond that, events are reported in groups
 
@@ -56,14 +58,27 @@ class _Continuation(NamedTuple):
     has_moved: jax.Array  # whether any output has
 
 
+class _Comparison(NamedTuple):
+    """How a continued state differs from the held one. The first three fields are as in `_Continuation`."""
+
+    counted: jax.Array
+    at_stop: jax.Array
+    has_moved: jax.Array
+    value_will_move: jax.Array  # whether a value at the stop would by the end, at its mean rate so far
+    output_will_move: jax.Array  # the same, of any output
+
+
 def _any(flags: Sequence[ArrayLike]) -> jax.Array:
     return reduce(jnp.logical_or, flags, jnp.bool_(False))
 
 
-def _differs(old: jax.Array, new: jax.Array, scale: jax.Array | None = None) -> jax.Array:
-    """Whether any element has changed. NaN does not count, since a stop may be there to avoid 0 / 0."""
+def _differs(old: jax.Array, new: jax.Array, scale: jax.Array | None = None, times: ArrayLike = 1) -> jax.Array:
+    """Whether any element has changed, or would have if it changed `times` as much.
+
+    NaN does not count, since a stop may be there to avoid 0 / 0.
+    """
     old, new = jnp.asarray(old, float), jnp.asarray(new, float)
-    return (abs(new - old) > _MIN_RELATIVE_CHANGE * (abs(old) if scale is None else scale)).any()
+    return (abs(new - old) * times > _MIN_RELATIVE_CHANGE * (abs(old) if scale is None else scale)).any()
 
 
 def _number_of_last(flags: Sequence[jax.Array]) -> jax.Array:
@@ -133,17 +148,24 @@ class StoppedRun:
         cause = "\n".join(filter(None, lines))
         return self.now.system.traced.code_of(Fault(Status.ok, cause)) if cause else 0
 
-    def _compare(self, held: Moment, moved: Moment) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Compare the held state with a continued one, for the last three fields of `_Continuation`."""
+    def _compare(self, held: Moment, moved: Moment) -> _Comparison:
+        """Compare the held state with a continued one."""
         counted = [
             _differs(held.output(name), moved.output(name), scale) & (held.t <= use.until)
             for use in self.counted
             for name, scale in use.scales.items()
         ]
         pairs = [zip(value.read(held).values(), value.read(moved).values(), strict=True) for value in self.at_stop]
-        at_stop = [_differs(old, new) for old, new in itertools.chain(*pairs)]
-        outputs = [_differs(held.outputs[name], moved.outputs[name]) for name in held.outputs if self.lacks_event]
-        return _number_of_last(counted), _number_of_last(at_stop), _any(outputs)
+        values = list(itertools.chain(*pairs))
+        outputs = [(held.outputs[name], moved.outputs[name]) for name in held.outputs if self.lacks_event]
+        times = (self.steps - self.stopped_at) / jnp.maximum(held.t - self.stopped_at, 1)
+        return _Comparison(
+            counted=_number_of_last(counted),
+            at_stop=_number_of_last([_differs(old, new) for old, new in values]),
+            has_moved=_any([_differs(old, new) for old, new in outputs]),
+            value_will_move=_any([_differs(old, new, times=times) for old, new in values]),
+            output_will_move=_any([_differs(old, new, times=times) for old, new in outputs]),
+        )
 
     def _continue(self) -> _Continuation:
         """Continue the run from its stop, for as long as that may show something more."""
@@ -152,6 +174,7 @@ class StoppedRun:
         dynamics = Dynamics(now.system.model)
         until = reduce(jnp.maximum, [jnp.asarray(use.until, jnp.int32) for use in self.counted], jnp.int32(0))
         last = stopped_at + jnp.minimum(until - stopped_at, jnp.maximum(until // _RUN_LENGTH_DIVISOR, _MIN_STEPS))
+        min_steps = jnp.maximum(self.steps // _SHORT_RUN_LENGTH_DIVISOR, _MIN_STEPS)
         lacks_an_event = _any(list(self.lacks_event.values()))
 
         def step(before: _Continuation) -> _Continuation:
@@ -161,21 +184,27 @@ class StoppedRun:
             has_no_fault = before.is_active & (taint_or_zero(moved.fault) == 0)
             is_valid = has_no_fault & is_finite(moved.state)
             held = replace(now, system=system.only_if(is_valid).at(t), t=t, collector=FaultCollector())
-            counted, at_stop, has_moved = self._compare(held, replace(held, state=moved.state))
+            found = self._compare(held, replace(held, state=moved.state))
             # Individuals that would outgrow their slots, or be picked from nobody, still show what would have changed.
             is_evidence = before.is_active if system.traced.has_individuals else has_no_fault
-            counted = jnp.where(is_evidence & (before.counted == 0), counted, before.counted)
-            at_stop = jnp.where(is_evidence & (before.at_stop == 0), at_stop, before.at_stop)
-            has_moved = before.has_moved | (is_evidence & has_moved)
+            counted = jnp.where(is_evidence & (before.counted == 0), found.counted, before.counted)
+            at_stop = jnp.where(is_evidence & (before.at_stop == 0), found.at_stop, before.at_stop)
+            has_moved = before.has_moved | (is_evidence & found.has_moved)
 
             def any_leaf(test: Callable[[jax.Array, jax.Array], jax.Array], old: State) -> jax.Array:
                 return _any([flags.any() for flags in jax.tree.leaves(jax.tree.map(test, old, moved.state))])
 
             is_changing = any_leaf(jnp.not_equal, before.state)
             may_be_counted = (counted == 0) & ((t < last) | (is_changing & (t < until)))
-            is_undecided = (bool(self.at_stop) & (counted + at_stop == 0)) | (lacks_an_event & ~has_moved)
-            is_soon = (t - stopped_at < _MIN_STEPS) & (t < self.steps) & ~any_leaf(_has_grown, now.state)
-            goes_on = is_valid & (may_be_counted | (is_undecided & is_soon & (is_changing | self.is_searched)))
+
+            is_soon = (t - stopped_at < min_steps) & (is_changing | self.is_searched)
+            # The last step's rate shows that a state is coming to rest long before the mean rate does.
+            is_drifting = any_leaf(partial(_differs, times=self.steps - t), before.state)
+            value_may_move = bool(self.at_stop) & (is_soon | (is_drifting & found.value_will_move))
+            output_may_move = lacks_an_event & (is_soon | (is_drifting & found.output_will_move))
+            is_undecided = (value_may_move & (counted + at_stop == 0)) | (output_may_move & ~has_moved)
+            is_affordable = (t < self.steps) & ~any_leaf(_has_grown, now.state)
+            goes_on = is_valid & (may_be_counted | (is_undecided & is_affordable))
             return _Continuation(t, moved.state, moved.solver_state, goes_on, counted, at_stop, has_moved)
 
         solver_state = self.solver_state
