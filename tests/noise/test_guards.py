@@ -3,12 +3,14 @@
 import re
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from scipy import stats
 
 import sweep
 from sweep.kernels.runtime.statuses import Status
 
-from .models import finals, scalar
+from .models import assert_mean, finals, scalar
 
 MODEL = scalar(1.0, lambda n, p: n * (1 - n), lambda n, p: 0.3 * n)
 
@@ -48,8 +50,10 @@ def test_observers_that_cannot_follow_noise_are_refused(observer):
         scalar(100.0, lambda n, p: n * (1 - n), lambda n, p: 0.1 * n),
         MODEL.replace(rates=lambda s, p, t: {"N": s["N"] * jnp.sin(32 * jnp.pi * t)}),
         scalar(0.5, lambda x, p: 0, lambda x, p: 3 * x * (1 - x)),
+        scalar(1.0, lambda n, p: 0, lambda n, p: n**0.9),
+        scalar(0.2, lambda x, p: 0, lambda x, p: x * (1 - x), solver={"calculus": "stratonovich"}),
     ],
-    ids=["inaccurate", "unstable", "overshooting zero", "a cycle in each substep", "strong noise"],
+    ids=["inaccurate", "unstable", "overshooting zero", "a cycle in each substep", "strong noise", "power", "logit"],
 )
 def test_long_substeps_earn_a_warning(model):
     with pytest.warns(sweep.SweepWarning, match=r"solver.substeps=\d+"):
@@ -93,3 +97,43 @@ def test_an_amplitude_that_overflows_is_not_an_extinction(stops):
     with pytest.warns(sweep.SweepWarning):
         ds = sweep.run(model.replace(stop=is_extinct if stops else None), steps=30, replicates=500, observe=["extinct"])
     assert (ds["status"] == Status.overflow).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error::sweep.SweepWarning")
+def test_the_advised_substeps_are_enough_for_geometric_noise_in_disguise():
+    model = scalar(1.0, lambda n, p: 0, lambda n, p: jnp.maximum(n, 0))
+    with pytest.warns(sweep.SweepWarning, match="too long for the noise") as caught:
+        finals(model, steps=20)
+    needed = int(re.search(r"substeps=(\d+)", str(caught[0].message))[1])
+    sizes = finals(model, steps=20, replicates=40_000, solver={"substeps": needed})
+    assert_mean(np.log(sizes) / 20, -0.5, bias=0.012)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("is_low", [lambda s, p, t: s["N"] <= 1, lambda s, p, t: jnp.log(s["N"]) <= 0])
+def test_noise_that_stops_at_a_level_leaves_the_risk_of_reaching_it(is_low):
+    model = scalar(2.0, lambda n, p: 0, lambda n, p: jnp.where(n > 1, 0.5 * n, 0), events={"low": is_low})
+    ds = sweep.run(model, steps=1, replicates=50_000, observe=["low"], solver={"substeps": 64})
+    exact = stats.norm.cdf((0.125 - np.log(2)) / 0.5) + 2 * stats.norm.cdf((-0.125 - np.log(2)) / 0.5)
+    assert sweep.risk(ds, times=1)["risk"].item() == pytest.approx(exact, abs=0.0075)  # four standard errors
+
+
+@pytest.mark.exhaustive
+def test_an_invader_under_genetic_drift_grows_at_its_selection_coefficient():
+    model = scalar(0.5, lambda x, p: 0.1 * x * (1 - x), lambda x, p: jnp.sqrt(x * (1 - x) / 100))
+    ds = sweep.run(model, steps=50, observe=[{"invasion": {"invader": "N"}}])
+    assert ds["invasion"].item() == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("error::sweep.SweepWarning")
+def test_a_total_of_an_exact_variable_earns_no_warning():
+    model = sweep.Model(
+        params={"unused": 0.0},
+        init=lambda p, rng: {"N": 1.0, "catch": 0.0},
+        rates=lambda s, p, t: {"N": -1.0, "catch": s["N"]},
+        diffusion=lambda s, p, t: {"N": 0.5},
+        stop=lambda s, p, t: s["N"] < 0,
+    )
+    assert_mean(finals(model, "catch", steps=20, replicates=20_000), 1 / 2 + 0.5**2 / 2)

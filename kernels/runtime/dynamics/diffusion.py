@@ -164,7 +164,7 @@ class _Substeps:
             is_nan = is_finite(first.values) & tree_max(jax.tree.map(jnp.isnan, shocks))
             nan_fault = jnp.where(is_nan, self._code(Status.out_of_domain, _NAN_NOISE), 0)
             fault = merge_taints(fault, nan_fault)
-        drift_change = accuracy.drift_change(first, second, length)
+        drift_change = accuracy.drift_change(equations, first, second, length)
         drift_change = drift_change._replace(errors=self._materialised(drift_change.errors))
         measured = current.accuracy
         measured = measured._replace(drift=measured.drift.plus(drift_change))
@@ -301,12 +301,13 @@ class _Substeps:
                 is_lost = (size == 0) & (size_of(loop.vector) > 0) & self._has_left_a_bound(shaken.value, state)
                 fault = first_code(fault, jnp.where(is_lost, self._code(Status.out_of_domain, _LOST_PERTURBATION), 0))
             size = jnp.where(size > 0, size, 1)
+            drift_change = accuracy.drift_change(self.equations, first, second, self.length)
             return _TangentLoop(
                 state,
                 jax.tree.map(lambda part: part / size, now.vector),
                 loop.log_scale + jnp.log(size),
                 jnp.fmax(loop.greatest_change, change),
-                loop.drift_change.plus(jax.lax.stop_gradient(accuracy.drift_change(first, second, self.length))),
+                loop.drift_change.plus(jax.lax.stop_gradient(drift_change)),
                 first_code(loop.fault, fault).astype(jnp.int32),
                 streams,
             )

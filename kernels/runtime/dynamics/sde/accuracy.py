@@ -23,7 +23,10 @@ from .equations import Equations
 MAX_SUBSTEPS = 10**6
 # The drift's relative change over half a substep. At this limit a stationary variance is about 1% too large.
 _MAX_DRIFT_CHANGE = 0.125
-_MAX_VARIANCE_ERROR = 0.02  # in one substep's noise, which takes the amplitude to be constant
+# In one substep's noise, which takes the amplitude to be constant. The noise's effect on a growth rate, -σ²/2, is then
+# out by three times this.
+_MAX_VARIANCE_ERROR = 0.004
+_CONCAVE_WEIGHT = 1 / 3  # under genetic drift, whose variance is concave, the rate of fixation is out by only the error
 _MAX_TIME_CURVATURE = 0.02  # reached by a sine wave with about seven substeps in its period
 GOLDEN_SECTION = 0.381966  # a fraction of a span of time at which no cycle is likely to repeat
 _ROUNDING_ULPS = 64  # a change in the drift that moves a value by less than this may be only rounding
@@ -57,10 +60,15 @@ class Ratio(NamedTuple):
         return tree_max(jax.tree.map(lambda error, size: jnp.where(size > 0, error / size, 0), *self))
 
 
-def drift_change(first: HalfStep, second: HalfStep, length: float) -> Ratio:
-    """Measure how much the drift changed within one substep, whose halves these are."""
+def drift_change(equations: Equations, first: HalfStep, second: HalfStep, length: float) -> Ratio:
+    """Measure how much the drift changed within one substep, whose halves these are.
+
+    Totals are left out: the two halves sum them by the trapezium rule, so they are as accurate as what they add up.
+    """
     errors, sizes = {}, {}
     for name, value in second.values.items():
+        if name in equations.totals:
+            continue
         error = abs(first.corrections[name]) + abs(second.corrections[name])
         is_rounding = error * length <= _ROUNDING_ULPS * jnp.finfo(value.dtype).eps * abs(value)
         errors[name] = jnp.where(is_rounding, 0, error)
@@ -71,7 +79,8 @@ def drift_change(first: HalfStep, second: HalfStep, length: float) -> Ratio:
 def variance_error(equations: Equations, values: State, time: jax.Array, length: float) -> Ratio:
     """Estimate the relative error in a substep's variance, from the second difference of the squared amplitudes.
 
-    It is 0 for demographic noise, whose variance is linear in the population.
+    It is 0 for demographic noise, whose variance is linear in the population. Errors are weighted by the noise's
+    size beside the distance to a bound, so that a run's time at low numbers counts for as much as that at high ones.
     """
     amplitudes = equations.amplitudes(values, time).value
     total = Ratio.zero(values)
@@ -92,9 +101,15 @@ def variance_error(equations: Equations, values: State, time: jax.Array, length:
             three = [abs(amplitude), *(abs(each[source][name]) for each in shifted)]
             unit = reduce(jnp.fmax, three)  # which keeps the squares in range
             here_squared, near, far = ((value / unit) ** 2 for value in three)
-            error = abs(here_squared - 2 * near + far) / 4
-            error = jnp.where(jnp.isnan(far), 1, error)  # the shift has passed a bound
-            total = total.plus(Ratio({name: unit * error}, {name: unit}))
+            error = (here_squared - 2 * near + far) / (4 * jnp.maximum(here_squared, near))
+            error = jnp.maximum(error, -_CONCAVE_WEIGHT * error)
+            error = jnp.where(error < 1, error, 1)  # it is NaN if the shift has passed a bound
+            weight = unit
+            if equations.own_dependence(source, name):
+                value = values[name]
+                room = jnp.minimum(abs(value), abs(1 - value)) if name in equations.frequencies else abs(value)
+                weight = unit / (room + abs(shifts[name]))
+            total = total.plus(Ratio({name: weight * error}, {name: weight}))
     return total
 
 

@@ -35,6 +35,8 @@ from .streams import BridgeDraws
 _UNFOLLOWED = ("eq", "ne", "opaque")  # the comparisons whose crossings are not drawn
 _NEWTON_STEPS = 3
 _PAST_ULPS = 4  # how far past a linear level a state is put
+_INSIDE = 2.0**-10  # of the way from a level back to a run, where noise that jumps at the level is measured
+_MIN_JUMP = 0.125  # of the noise. A square root, which is continuous, changes by a quarter of this in `_INSIDE`.
 _REACH = 8.0  # standard deviations of a substep's noise, beyond which a level is not sought
 _TIME_SAMPLES = 4  # in each substep, at which a moving level is compared with a straight line
 _NEAR = 2.0  # standard deviations of a substep's noise, within which a brief change in a condition matters
@@ -229,6 +231,10 @@ class Bridge:
         on_level = {name: value - before * spread.direction[name] for name, value in self.start.values.items()}
         at_level = self._spread(spread.gradient, self._within_bounds(on_level)).sd
         at_level = jnp.where(jnp.isfinite(at_level), at_level, spread.sd)
+        if self.equations.has_cutoffs:  # if the noise jumps at the level, that on the run's own side takes it there
+            inside = {name: value + _INSIDE * (self.start.values[name] - value) for name, value in on_level.items()}
+            just_inside = self._spread(spread.gradient, self._within_bounds(inside)).sd
+            at_level = jnp.where(abs(just_inside - at_level) > _MIN_JUMP * spread.sd, just_inside, at_level)
         at_end = self._spread(spread.gradient, self.end.values).sd
         # Feller's diffusion has died out by the time t with the chance exp(-2 (x / sd)^2 / t).
         is_absorbed = (after == 0) & (at_end == 0)
@@ -242,7 +248,8 @@ class Bridge:
         position = (passage.before + passage.after) / 2
         distance = position * reach
         if self.equations.has_inexact_noise:  # the ray keeps its first speed, and the noise does not
-            origin, on_level = ray.curve(jnp.zeros(())).values, ray.curve(position).values
+            last = (1 - _INSIDE) * passage.before if self.equations.has_cutoffs else position
+            origin, on_level = ray.curve(jnp.zeros(())).values, ray.curve(last).values
             gradient = dict(spread.gradient)
             for name in self.equations.geometric:
                 gradient[name] *= jnp.where(origin[name] == 0, 1, origin[name] / on_level[name])

@@ -19,6 +19,7 @@ from sweep.kernels.runtime.dynamics.ode.fixation import computes_complement
 from sweep.kernels.runtime.system import Checked, System, reads_time
 from sweep.kernels.runtime.tracing.calls import call, explain_jvp_errors
 from sweep.kernels.runtime.tracing.contract import broadcast_rates, named_arrays
+from sweep.kernels.runtime.tracing.linearity import Degree, degrees_in
 from sweep.kernels.runtime.tracing.traces import Trace
 from sweep.kernels.runtime.tracing_rng import TracingRng
 from sweep.kernels.types import Rates
@@ -161,6 +162,11 @@ class Equations:
         """Whether the noise is neither all additive nor all geometric."""
         return not self.is_additive and self.geometric != self.noisy
 
+    @cached_property
+    def has_cutoffs(self) -> bool:
+        """Whether the noise's code compares anything, so that an amplitude may jump."""
+        return any(each.primitive.name in ("lt", "le", "gt", "ge") for each in jaxprs.equations(self.noise_trace.code))
+
     def sources_on(self, name: str) -> list[int]:
         """List the numbers of the sources that act on a variable."""
         return [source for source, names in enumerate(self.noise_trace.results) if name in names]
@@ -220,6 +226,18 @@ class Equations:
     def flowing(self) -> list[str]:
         """The variables that have a drift or noise."""
         return _only_arrays(sorted(self.drift_trace.results), self.like)
+
+    @cached_property
+    def totals(self) -> list[str]:
+        """The variables that only add up something linear in the others, as a catch does, and that nothing reads."""
+        codes = self.drift_trace.code, self.noise_trace.code
+        degrees = degrees_in(self.drift_trace.code, [self._positions[name] for name in self.flowing])
+        return [
+            name
+            for name, degree in zip(self.flowing, degrees, strict=True)
+            if degree <= Degree.linear
+            and not any(any(jaxprs.results_depend_on(code, [self._positions[name]])) for code in codes)
+        ]
 
     @cached_property
     def has_elementwise_drift(self) -> bool:

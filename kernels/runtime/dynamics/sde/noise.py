@@ -27,6 +27,7 @@ NEAR = 6.0  # standard deviations from a bound. One normal draw in a billion goe
 _MIN_ROOM = 1e-15  # standard deviations, so that the square stays in range. Nearer still, the bound is surely reached.
 _SMALL = 2.0**-40  # a value at which noise has its slope at zero, and whose square is well in range
 _SLOPE_TOLERANCE = 1e-3
+_DRIFT_ULPS = 16  # the rounding that is allowed in an amplitude of genetic drift
 
 
 class Draws(NamedTuple):
@@ -209,6 +210,9 @@ def factors_at_zero(equations: Equations, values: State, normals: Normals, time:
             one = jnp.ones(())
             at_zero, slope = jax.jvp(amplitude, (0 * one,), (one,))
             is_demographic = amplitude(one / 4) == 2 * amplitude(one / 16)  # exact, since these are powers of 2
+            if name in equations.frequencies:  # genetic drift, whose variance is in proportion to x (1 - x)
+                common, rare = (amplitude(x * one) / math.sqrt(x * (1 - x)) for x in (1 / 4, 1 / 16))
+                is_demographic |= abs(common - rare) <= _DRIFT_ULPS * jnp.finfo(rare.dtype).eps * abs(rare)
             # The root of a square, as in sqrt(v * N**2), has a slope that only its values can show.
             small, smaller = (amplitude(size * one) / size for size in (_SMALL, _SMALL / 16))
             one_sided = jnp.where(abs(small - smaller) <= _SLOPE_TOLERANCE * abs(small), smaller, jnp.nan)
