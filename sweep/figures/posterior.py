@@ -21,6 +21,7 @@ _MAX_STATISTICS = 18
 _MAX_SERIES = 12
 _MAX_COLUMNS = 6
 _BINS = 30
+_OF_A_PARAMETER = ("draws", "prior_draws", "estimate", "lower", "upper", "contraction")
 _SHOWN = (0.002, 0.998)  # the quantiles between which a histogram is drawn, since a tail may be very long
 _DRAWS_COLOUR, _SIMULATED_COLOUR = COLOURS[:2]
 
@@ -88,18 +89,24 @@ def _panels(ds: xr.Dataset, spec: FigureSpec) -> tuple[list[str], list[str], str
     parameters = ds["parameter"].values.tolist()
     statistics = ds["statistic"].values.tolist()
     if "variable" not in spec:
+        if "contraction" in ds and len(parameters) > _MAX_PARAMETERS:  # the best informed come first
+            parameters = ds["parameter"].sortby(-ds["contraction"]).values.tolist()
         is_cut = len(parameters) > _MAX_PARAMETERS or len(statistics) > _MAX_STATISTICS
-        note = "only the first are shown; name others as `variable`" if is_cut else ""
+        note = "only some are shown; name others as `variable`" if is_cut else ""
         return parameters[:_MAX_PARAMETERS], statistics[:_MAX_STATISTICS], note
     wanted = read.sequence("variable", spec["variable"])
 
-    def is_named(label: str, names: list[str]) -> bool:
-        return label in names or label.partition("[")[0] in names
+    def is_named(label: str, name: str) -> bool:
+        return name in (label, label.partition("[")[0])
 
     for name in wanted:
-        if not any(is_named(label, [name]) for label in parameters + statistics):
+        if not any(is_named(label, name) for label in parameters + statistics):
             raise unknown("parameter or statistic", name, parameters + statistics)
-    return [x for x in parameters if is_named(x, wanted)], [x for x in statistics if is_named(x, wanted)], ""
+
+    def in_order(labels: list[str]) -> list[str]:
+        return [label for name in wanted for label in labels if is_named(label, name)]
+
+    return in_order(parameters), in_order(statistics), ""
 
 
 def draw_posterior(ds: xr.Dataset, spec: FigureSpec, canvas: AxesFactory) -> Figure:
@@ -107,9 +114,9 @@ def draw_posterior(ds: xr.Dataset, spec: FigureSpec, canvas: AxesFactory) -> Fig
     ds, fixed = select(ds, spec.get("select", {}))
     by_series = ds[["observed_statistic", "simulated_statistic"]]
     by_series = by_series.expand_dims([dim for dim in ("series", "statistic") if dim not in by_series.dims])
-    by_parameter = ds[[name for name in ("draws", "prior_draws", "estimate", "lower", "upper") if name in ds]]
+    by_parameter = ds[[name for name in _OF_A_PARAMETER if name in ds]]
     by_parameter = by_parameter if "parameter" in ds.dims else by_parameter.expand_dims("parameter")
-    parameters, statistics, note = _panels(xr.Dataset(coords={**by_parameter.indexes, **by_series.indexes}), spec)
+    parameters, statistics, note = _panels(by_parameter.assign_coords(statistic=by_series["statistic"].values), spec)
     series_note = f"first {_MAX_SERIES} series shown" if by_series.sizes["series"] > _MAX_SERIES else ""
     by_series = by_series.isel(series=slice(_MAX_SERIES))
 

@@ -204,6 +204,13 @@ def test_a_bad_request_is_refused_with_its_cause(keys, expected):
 
 
 @pytest.mark.thorough
+def test_censuses_that_are_several_of_a_maps_own_steps_apart_are_queried():
+    data = table(0.0).assign(day=lambda rows: 12 * rows.t)
+    keys = {"time": "day", "free": FLAT, "expected": "12 days apart.*time_step=1 "}
+    fit(data, ABC, normal.replace(time_unit="day"), **keys)
+
+
+@pytest.mark.thorough
 def test_probes_of_the_counts_are_those_of_sweep_probes_and_rules_cut_the_prior():
     data = pd.DataFrame(table(9.0))
     model = normal.replace(rules={"mu must be under 9": lambda p: p.mu < 9})

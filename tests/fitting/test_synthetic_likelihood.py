@@ -6,7 +6,7 @@ from scipy import stats
 
 import sweep
 from sweep.numerics.predictive_checks import unmatched_statistics
-from sweep.numerics.synthetic_likelihood import departures_from_normal, log_density
+from sweep.numerics.synthetic_likelihood import departures_from_normal, joint_kurtosis, log_density
 
 from .by_statistics import CENSUSES, SYNTHETIC, assert_follows, fit, normal, table
 
@@ -37,6 +37,12 @@ def test_departures_from_a_normal_are_told_apart():
     statistics = [x, 0 * x + 3, np.exp(y), np.sign(z) + z / 99, 2 * x + 1, 1 + y * 2e-15]
     found = departures_from_normal(np.stack(statistics, -1)[None])
     assert [np.flatnonzero(mask).tolist() for mask in found] == [[1], [5], [2, 3], [4]]
+
+
+def test_the_joint_kurtosis_of_a_multivariate_t_has_its_closed_form_whatever_is_redundant():
+    sample = stats.multivariate_t(shape=[[1, 0.9], [0.9, 1]], df=14).rvs(100_000, 0) * [1e-9, 1e9]
+    padded = np.column_stack([sample, 3 * sample[:, 0], np.ones(len(sample))])
+    assert joint_kurtosis(padded[None]) == pytest.approx((14 - 2) / (14 - 4), abs=0.03)
 
 
 def test_a_right_model_seldom_fails_the_predictive_checks_and_each_kind_of_misfit_does():

@@ -35,7 +35,7 @@ def load_counts(
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
     step_offset = read_step_offset(spec, series, model)
     if "time" in spec and "time_step" not in spec:
-        check_dt(model, series.time_grid)
+        check_dt(model, series)
     crosses_gaps = spec.get("gaps") == "bridge" or not one_step
     series = with_checked_inputs(model, series, step_offset, crosses_gaps, from_start=not one_step)
     holdout = _read_holdout(spec, series)

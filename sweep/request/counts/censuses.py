@@ -1,6 +1,7 @@
 """Matching a table of counts to a model: its times to steps, and its inputs to parameters."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,10 @@ import pandas as pd
 
 from sweep import values as read
 from sweep.kernels.elements import declared_param
-from sweep.kernels.errors import SweepError
+from sweep.kernels.errors import SweepError, SweepWarning
 from sweep.kernels.model import Model
 from sweep.kernels.runtime.dynamics import Dynamics
 from sweep.tables.series import Series
-from sweep.tables.time_steps import TimeGrid
 from sweep.tables.times import read_time_option
 
 _MAX_INFERRED_OFFSET = 100  # steps from time 0 to the first census, beyond which times are taken for dates
@@ -55,10 +55,25 @@ def guessed_start_warning(spec: Mapping[str, Any], series: Series, step_offset: 
     )
 
 
-def check_dt(model: Model, time_grid: TimeGrid) -> None:
+def _warn_of_a_longer_step(model: Model, series: Series) -> None:
+    """Warn if the table's time is named after a map's own unit, and yet its censuses are not one of those apart."""
+    unit = model.time_unit.lower().removesuffix("s")
+    step = series.time_grid.step
+    if series.time_name.lower().removesuffix("s") == unit and step > 1 and not series.time_grid.times.unit:
+        warnings.warn(
+            f"A step of the model is a {unit}, and the censuses are {step:g} {unit}s apart, but one step is taken "
+            f"between them. Give time_step=1 for a step each {unit} or, if this is right, time_step={step:g}.",
+            SweepWarning,
+            stacklevel=2,
+        )
+
+
+def check_dt(model: Model, series: Series) -> None:
     """Refuse data whose time step is not the `dt` of a model that has a time scale of its own."""
     if model.dt == 1 and not Dynamics(model).is_continuous:
+        _warn_of_a_longer_step(model, series)
         return
+    time_grid = series.time_grid
     length, _, unit = time_grid.describe_steps().partition(" ")
     is_in_its_unit = unit.removesuffix("s") == model.time_unit.removesuffix("s")
     step = float(length) if is_in_its_unit else time_grid.step

@@ -244,7 +244,7 @@ def read_counts(
             raise SweepError(f"The data hold no value of {name!r}. Take it out of `columns`.")
     step_offset = read_step_offset(dict(spec), series, model)
     if "time_step" not in spec:
-        check_dt(model, series.time_grid)
+        check_dt(model, series)
     return with_checked_inputs(model, series, step_offset, carries=True, from_start=True), step_offset
 
 

@@ -27,8 +27,8 @@ from .simulations import Results, Simulations, joined
 PREDICTIVE_SIMULATIONS = 2000  # of each series
 _MAX_STATE_VALUES = 2**23  # in the last states of all draws and series, beyond which they are not kept
 _CANDIDATES = 8  # simulations at each draw, in one round of the search for its last state
-_MOST_CANDIDATES = 512  # in all the rounds
-_SMALL_MISS = 0.1  # which adds about 1% to the variance of a forecast's first step
+_MOST_CANDIDATES = 128  # in all the rounds
+_SMALL_MISS = 0.02  # far below what a forecast warns of, since a chaotic model magnifies it
 _RECENT_CHANGES = 10
 _MIN_WARNED_SHARE = 0.01  # of the simulations, for a solver's warning to be passed on
 
