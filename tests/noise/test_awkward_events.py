@@ -53,7 +53,7 @@ def test_a_level_behind_an_integer_earns_a_warning(event):
     ids=["extinction", "fixation"],
 )
 def test_environmental_noise_does_not_reach_a_bound_by_rounding(noise, event, dt):
-    model = scalar(0.5, lambda n, p: 0, noise, events={"e": event}, dt=dt)
+    model = scalar(0.5, lambda n, p: 0, noise, events={"e": event}, dt=dt, solver={"substeps": 256 // dt})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*fell too low", sweep.SweepWarning)
         assert sweep.run(model, steps=50, replicates=200, observe=["e"])["e_censored"].all()
@@ -69,7 +69,7 @@ def test_a_rare_species_leaves_the_weather_normal_for_others_and_a_transfer_cons
         init=lambda p, rng: {"N": jnp.array([0.02, 1e4]), "T": 0.0, "B": 1.0, "here": 0.01, "there": 0.99},
         rates=lambda s, p, t: {"N": 0.001},
         common_noise={"weather": weather},
-        solver={"substeps": 64},
+        solver={"substeps": 128},
     )
     ds = sweep.run(model, steps=1, replicates=10_000, observe=["final"])
     assert_mean(ds["T_final"] < -1, stats.norm.cdf(-1))

@@ -109,6 +109,8 @@ def variance_error(equations: Equations, values: State, time: jax.Array, length:
                 value = values[name]
                 room = jnp.minimum(abs(value), abs(1 - value)) if name in equations.frequencies else abs(value)
                 weight = unit / (room + abs(shifts[name]))
+                if name in equations.frequencies:  # near 1, the rounding of the shifted values passes for curvature
+                    error = jnp.maximum(error - jnp.finfo(value.dtype).eps * abs(value) / (room + abs(shifts[name])), 0)
             total = total.plus(Ratio({name: weight * error}, {name: weight}))
     return total
 
