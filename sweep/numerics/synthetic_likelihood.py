@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A whole number's probability is at most 1, as is the density of a normal with this variance.
-_MIN_WHOLE_VARIANCE = 1 / (2 * math.pi)
+# In squared steps, for a statistic that moves in steps. With less, a normal would give one value a probability above 1.
+_MIN_DISCRETE_VARIANCE = 1 / (2 * math.pi)
+_TIE_SAMPLE = 64  # simulations, in which to look for ties
 _ROUNDING_ULPS = 4  # in a statistic, from the sums that made it
 _RIDGE = 1e-9  # added to the diagonal of a correlation matrix, so that one with a redundant statistic can be factorised
 _COARSE = 4  # times its rounding, below which a statistic's SD is widened by it by 3% or more
@@ -51,6 +52,18 @@ def _moments(simulated: np.ndarray) -> _Moments:
     return _Moments(count, mean, deviations, rounding_of(mean, simulated.dtype))
 
 
+def _smallest_steps(simulated: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """The step by which each statistic moves if it is mostly the same, as a total of rare counts is; or else 0."""
+    first = simulated[:, :_TIE_SAMPLE]
+    is_tied = (first[:, 1:] == first[:, :-1]).mean(1) > 0.25
+    steps = np.zeros(is_tied.shape)
+    for point, statistic in np.argwhere(is_tied):
+        values, counts = np.unique(simulated[point, :, statistic], return_counts=True)
+        gaps = abs(values - values[counts.argmax()])
+        steps[point, statistic] = min(gaps[np.isfinite(gaps) & (gaps > rounding[point, statistic])], default=0)
+    return steps
+
+
 @np.errstate(all="ignore")
 def log_density(simulated: np.ndarray, observed: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
     """The synthetic log-likelihood of each row of `observed` at each point, with the axes (point, row).
@@ -61,7 +74,8 @@ def log_density(simulated: np.ndarray, observed: np.ndarray, is_whole: np.ndarra
     _, simulations, size = simulated.shape
     count, mean, deviations, rounding = _moments(simulated)
     covariance = deviations.swapaxes(1, 2) @ deviations / np.maximum(count - 1, 1)[:, None, None]
-    variance = np.maximum(covariance.diagonal(0, 1, 2), np.where(is_whole, _MIN_WHOLE_VARIANCE, 0))
+    steps = np.where(is_whole, 1, _smallest_steps(simulated, rounding))
+    variance = np.maximum(covariance.diagonal(0, 1, 2), _MIN_DISCRETE_VARIANCE * steps**2)
     is_usable = (count >= fewest_simulations(size)) & np.isfinite(variance).all(1)
     varies = (variance > rounding**2) & is_usable[:, None]
     sd = np.sqrt(np.where(varies, variance, np.inf))

@@ -99,6 +99,20 @@ def test_sites_with_gaps_and_inputs_each_count_by_their_own_censuses(keys):
 
 
 @pytest.mark.thorough
+def test_a_statistic_of_one_element_keeps_the_censuses_that_another_lacks():
+    model = sweep.Model(
+        init=lambda p, rng: {"y": jnp.zeros(2)},
+        step=lambda state, p, t, rng: {"y": p.mu + rng.normal(2)},
+        statistics={"average": lambda run: run["y"][:, 0].mean()},
+        params={"mu": 0.0},
+    )
+    data = table(2.0).assign(other=lambda rows: rows.y.where(rows.t < 3))
+    found = fit(data, ABC, model, free=FLAT, columns={"y[0]": "y", "y[1]": "other"})
+    assert found["used"].values.tolist() == [CENSUSES, 0]
+    assert_follows(found, stats.norm(2, SEM), within=0.3)
+
+
+@pytest.mark.thorough
 def test_pooled_sites_shrink_as_a_normal_hierarchy_does():
     means = np.array([-1.0, 0.0, 2.0])
     free = {"mu": {"by": "series", "pool": "normal"}, "mu_mean": {"prior": {"normal": [0, 1]}}}
@@ -230,6 +244,14 @@ def test_importance_weights_recover_the_prior_from_any_proposal(seed):
     scores = proposal.draw(40_000, rng)
     weights = np.exp(proposal.log_weights(scores))
     assert [weights.mean(), *(weights @ scores**2 / len(scores))] == pytest.approx([1, 1, 1], abs=0.1)
+
+
+def test_the_distance_finds_what_only_a_product_of_statistics_tells():
+    rng = np.random.default_rng(0)
+    differences = rng.normal(size=(5000, 4))
+    scores = differences[:, :1] * differences[:, 1:2] + 0.1 * rng.normal(size=(5000, 1))
+    distance = Distance.learnt_from(differences, scores)
+    assert distance(np.array([[0.3, 0.3, 0, 0], [0.3, 0, 1, 1]])) == pytest.approx([0.81, 0], abs=0.1)
 
 
 def test_the_distance_is_in_posterior_sds_and_the_widening_is_what_it_leaves():

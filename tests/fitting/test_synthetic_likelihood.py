@@ -32,6 +32,12 @@ def test_a_constant_statistic_has_a_probability_of_one_or_none():
     assert log_density(0 * constant, np.array([[0.0]]), np.array([True])) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.parametrize("step", [1, 1e-6])
+def test_a_statistic_that_is_nearly_always_zero_has_a_probability_of_about_one(step):
+    rare = step * (np.arange(500) % 250 == 99).reshape(1, -1, 1).astype(np.float32)
+    assert step * np.exp(log_density(rare, np.zeros((1, 1)), np.array([False]))) == pytest.approx(1, abs=0.01)
+
+
 def test_departures_from_a_normal_are_told_apart():
     x, y, z = np.random.default_rng(0).normal(size=(3, 2000))
     statistics = [x, 0 * x + 3, np.exp(y), np.sign(z) + z / 99, 2 * x + 1, 1 + y * 2e-15]
@@ -72,6 +78,18 @@ def test_mcmc_has_the_conjugate_posterior_over_replicate_series():
 def test_the_maximum_is_found_from_far_away(mean, bounds):
     keys = {"method": "mle", "likelihood": "synthetic", "simulations": 200}
     assert_follows(fit(table(mean), keys, free={"mu": {"start": 1, **bounds}}), stats.norm(mean, SEM))
+
+
+@pytest.mark.exhaustive
+def test_many_like_series_do_not_all_share_one_error():
+    found = fit(table(*np.zeros(100), censuses=2), SYNTHETIC | {"simulations": 200, "draws": 800}, free={"mu": 0.1})
+    assert found["draws"].std() == pytest.approx(200**-0.5, rel=0.1)
+
+
+@pytest.mark.thorough
+def test_a_whole_numbers_prior_ends_where_its_distribution_does():
+    found = fit(table(0.0), SYNTHETIC, free={"lag": {"prior": {"exponential": [1]}}}, params={"sd": 1000.0})
+    assert (found["draws"] == 0).mean() == pytest.approx(stats.expon.cdf(0.5), abs=0.07)
 
 
 @pytest.mark.thorough

@@ -23,7 +23,7 @@ from .statistic import Statistic
 def as_outputs(model: Model, shapes: Mapping[str, tuple[int, ...]], columns: State) -> State:
     """Lay out counted series as a statistic takes them: an array for each output, with time as its first axis.
 
-    `columns` are by output or element. An element that was not counted is NaN.
+    `columns` are by output or element. Whatever is not among them is NaN.
     """
     stacked = jnp.stack([*columns.values(), jnp.full_like(next(iter(columns.values())), jnp.nan)], 1)
     sources = {name: np.full(shape, len(columns)) for name, shape in shapes.items()}
@@ -91,7 +91,7 @@ class CensusStatistics(Statistic):
             rows: Any = np.array(schedules[0])
             if len(schedules) > 1:
                 rows = jnp.asarray([own if len(own) == length else schedules[0] for own in statistic.rows])[series]
-            columns = {name: _take(values, rows) for name, values in counts.items()}
+            columns = {name: _take(counts[name], rows) for name in statistic.columns}
             outputs = as_outputs(system.model, shapes, columns)
             time = _take(jnp.asarray(self.time, float), rows)
             trace = system.trace_statistic(statistic.name, outputs, time)
@@ -99,8 +99,8 @@ class CensusStatistics(Statistic):
 
             fault = jnp.asarray(taint_or_zero(fault), jnp.int32)
             has_failed = fault > 0
-            for name in statistic.columns:
-                has_failed |= jnp.isnan(columns[name]).any()
+            for values in columns.values():
+                has_failed |= jnp.isnan(values).any()
             if trace.while_loops:  # which are skipped in a run that has failed at any time
                 has_failed |= jnp.logical_not(system.is_live)
             value = jnp.where(has_failed, jnp.nan, jnp.ravel(value).astype(float))

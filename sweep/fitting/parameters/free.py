@@ -33,7 +33,7 @@ class SiteEntry(NamedTuple):
 class FittedParam:
     """A parameter that is to be estimated.
 
-    A whole number is estimated as a real one that is rounded, so its bounds lie half a unit beyond its extreme values.
+    A whole number is estimated as a real one that is rounded, so its bounds lie up to half a unit further out.
     """
 
     start: float
@@ -48,7 +48,7 @@ class FittedParam:
 
     def value_of(self, real: Any) -> Any:
         """The parameter's value, or an array of them, from the real numbers that stand for it in a method."""
-        return np.clip(np.round(real), self.low + 0.5, self.high - 0.5) + 0.0 if self.is_integer else real
+        return np.clip(np.round(real), np.ceil(self.low), np.floor(self.high)) + 0.0 if self.is_integer else real
 
     def __repr__(self) -> str:
         """The text that is hashed into a fit's identity. Stores hold that hash, so this text must not change."""
@@ -151,6 +151,8 @@ def _as_rounded(parameter: FittedParam) -> FittedParam:
     prior = parameter.prior
     if prior and prior.family == "uniform":
         prior = Distribution("uniform", (low, high))
+    elif prior:
+        low, high = max(low, prior.support[0]), min(high, prior.support[1])
     return replace(parameter, start=float(parameter.start), low=low, high=high, prior=prior, is_integer=True)
 
 

@@ -1,7 +1,7 @@
 """Applying a request's `statistics` alike to a table of counts and to the runs that simulate it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -108,15 +108,37 @@ class Comparer:
             values |= call_prepare(model.prepare, TracedParams(values, structure, model.dt), Means())
         return TracedParams(values, {key: structure[key] for key in structure if key not in self.changing}, model.dt)
 
-    def apply(self, name: str, series: int, steps: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Apply the model's statistic `name`, in float64, to counts of a series by (step in `steps`, variable)."""
+    def apply(
+        self, name: str, columns: Sequence[str], series: int, steps: np.ndarray, counts: np.ndarray
+    ) -> np.ndarray:
+        """Apply the model's statistic `name`, in float64, to some columns of a series' counts by (step, variable)."""
         model = self.context.model
         with jax.enable_x64(True):
-            outputs = as_outputs(
-                model, self.context.outputs, dict(zip(self.columns, jnp.asarray(counts.T), strict=True))
-            )
+            by_column = {column: jnp.asarray(counts[:, self.columns.index(column)], float) for column in columns}
+            outputs = as_outputs(model, self.context.outputs, by_column)
             time = steps_to_time(steps, model.dt)
             return np.asarray(call_statistic(model, name, outputs, time, self._params_of(name, series)))
+
+    def _without_idle_elements(self, name: str, columns: list[str], is_counted: np.ndarray) -> list[str]:
+        """Leave out the elements of an array that a statistic does not read, if their censuses differ from others'.
+
+        A trace shows only which arrays are read, so this is found by trial, on made-up counts. An element that is left
+        out is NaN in the counts and in the simulations alike, so a wrong guess could not bias the comparison.
+        """
+        by_schedule: dict[bytes, list[str]] = {}
+        for column in columns:
+            by_schedule.setdefault(is_counted[..., self.columns.index(column)].tobytes(), []).append(column)
+        if len(by_schedule) == 1:
+            return columns
+        steps = self.counts.step_offset + np.flatnonzero(is_counted.any((0, 2)))
+        sizes = np.nanmax(abs(self.counts.values), (0, 1), initial=0)
+        made_up = np.where(sizes > 0, sizes, 1) * np.random.default_rng(0).random((len(steps), len(self.columns)))
+        with_all = self.apply(name, columns, 0, steps, made_up)
+        for alike in by_schedule.values():
+            others = [column for column in columns if column not in alike or column in self.context.outputs]
+            if others and np.array_equal(self.apply(name, others, 0, steps, made_up), with_all):
+                columns = others
+        return columns
 
     def _labels(self, chosen: ChosenStatistic, shape: tuple[int, ...]) -> list[str]:
         """A label for each number that a statistic of this shape gives."""
@@ -136,6 +158,7 @@ class Comparer:
                 f"model's steps, and the censuses are from step {steps[0]} to {steps[-1]}."
             )
         columns = self._columns_read(chosen, int(is_counted.any((0, 2)).sum()))
+        columns = self._without_idle_elements(chosen.name, columns, is_counted)
         is_read = np.isin(self.columns, columns)
         is_used = is_counted[..., is_read].all(-1)
 
@@ -144,7 +167,7 @@ class Comparer:
         for series in np.flatnonzero(is_used.any(1)).tolist():
             at = is_used[series]
             try:
-                values[series] = self.apply(chosen.name, series, steps[at], counts.values[series, at])
+                values[series] = self.apply(chosen.name, columns, series, steps[at], counts.values[series, at])
             except SweepError as error:  # a series may be too short for it
                 errors.append(error)
         values = {series: value for series, value in values.items() if np.isfinite(value).any()}

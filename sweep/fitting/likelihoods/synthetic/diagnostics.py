@@ -15,7 +15,8 @@ from .simulations import Results, joined
 # Simulations that only diagnose are numbered from here, which no method reaches.
 FIRST_DIAGNOSTIC = 2**39
 _SIMULATIONS = 2000  # of each series, for one diagnosis
-_POINTS = 16  # draws, besides the estimate, at which a statistic may be found to be constant
+_POINTS = 16  # draws, besides the estimate, at which the statistics are checked
+_MAX_SHARE_FAR = 0.2  # of those, at which a statistic may be far from normal
 _MAX_NAMED = 8
 _MAX_JOINT_KURTOSIS = 1.25  # times a normal's. Wood's (2010) statistics have more, and their intervals are too narrow.
 
@@ -69,30 +70,32 @@ def resolution_warnings(statistics: SimulatedStatistics, simulated: np.ndarray) 
 
 
 def normality_warnings(statistics: SimulatedStatistics, estimate: np.ndarray, draws: np.ndarray) -> list[str]:
-    """Name the statistics that are not jointly normal at the estimate, or are constant at some draws."""
+    """Name the statistics that are not jointly normal at the estimate, or at a good share of the draws."""
 
-    def departures(values: np.ndarray, replicates: int) -> np.ndarray:
-        """A mask by (field of `Departures`, statistic), of those found at any point and in any series."""
+    def departures(values: np.ndarray, replicates: int) -> Departures:
+        """Masks by (point, statistic) of what is found in any series."""
 
         def judge(series: int, results: Results) -> np.ndarray:
             mask = statistics.masks[series]
-            found = np.zeros((len(Departures._fields), len(mask)), bool)
-            found[:, mask] = np.any(departures_from_normal(results["value"][..., mask]), axis=1)
+            found = np.zeros((len(Departures._fields), len(results["value"]), len(mask)), bool)
+            found[..., mask] = departures_from_normal(results["value"][..., mask])
             return found
 
         rows = statistics.rows_by_series(values, statistics.masks)
         by_series = statistics.simulations.map(judge, rows, FIRST_DIAGNOSTIC, replicates)
-        return np.any([found for parts in by_series.values() for found in parts], axis=0)
+        return Departures(*np.any([np.concatenate(parts, 1) for parts in by_series.values()], axis=0))
 
-    comparison = statistics.comparison
-    simulations = statistics.request.effort.simulations
-    found = Departures(*departures(estimate[None], max(simulations, _SIMULATIONS)))
-    # A statistic that is constant in only a part of the posterior draws the chains there, unless it is a whole number.
-    at_draws = Departures(*departures(draws[:: -(-len(draws) // _POINTS)], simulations))
-    found = found._replace(is_constant=found.is_constant | (at_draws.is_constant & ~comparison.is_whole))
-    labels = np.array(comparison.labels)
+    labels = np.array(statistics.comparison.labels)
+    simulations = max(statistics.request.effort.simulations, _SIMULATIONS)
+    found = Departures(*(mask[0] for mask in departures(estimate[None], simulations)))
+    at_draws = departures(draws[:: -(-len(draws) // _POINTS)], simulations // 2)
+    is_often_far = (at_draws.is_far_from_normal | at_draws.is_constant).mean(0) > _MAX_SHARE_FAR
+    # Where a statistic is constant it has no density, unless it is a whole number, so one such draw is enough.
+    is_ever_constant = at_draws.is_constant.any(0) & ~statistics.comparison.is_whole
+    is_far = found.is_far_from_normal | ((is_often_far | is_ever_constant) & ~at_draws.is_constant.all(0))
+    found = found._replace(is_far_from_normal=is_far, is_constant=found.is_constant & ~is_far)
     messages = [f"{_named(labels[mask])} {DEPARTURES[field]}." for field, mask in found._asdict().items() if mask.any()]
-    return messages if found.is_far_from_normal.any() else messages + _joint_tail_warnings(statistics, estimate)
+    return messages if is_far.any() else messages + _joint_tail_warnings(statistics, estimate)
 
 
 def _joint_tail_warnings(statistics: SimulatedStatistics, estimate: np.ndarray) -> list[str]:

@@ -15,6 +15,9 @@ from sweep.store.checkpoints import Checkpoint
 
 from .simulations import Results, Simulations, joined
 
+# Series that share simulations share their error too. With this many for each, that widens an interval by 2%.
+_SIMULATIONS_PER_SHARER = 25
+
 
 @dataclass(frozen=True)
 class SimulatedStatistics:
@@ -45,7 +48,9 @@ class SimulatedStatistics:
                 mask.tobytes(),
             )
             groups.setdefault(design, []).append(series)
-        return {members[0]: members for members in groups.values()}
+        most = max(self.request.effort.simulations // _SIMULATIONS_PER_SHARER, 1)
+        parts = [alike[first : first + most] for alike in groups.values() for first in range(0, len(alike), most)]
+        return {members[0]: members for members in parts}
 
     def rows_by_series(self, values: np.ndarray, series: Iterable[int]) -> dict[int, np.ndarray]:
         """For each of some series, the values of its own parameters at each point."""

@@ -49,7 +49,7 @@ def _as_for_the_counts(planned: PlannedFit, series: int, table: np.ndarray) -> n
     for statistic, padded in zip(observer.applied, values, strict=True):
         if steps := [observer.recorder.times[row] for row in statistic.rows[series]]:
             counts = table[np.array(steps) - planned.comparer.counts.step_offset]
-            value = planned.comparer.apply(statistic.name, series, np.array(steps), counts)
+            value = planned.comparer.apply(statistic.name, statistic.columns, series, np.array(steps), counts)
             padded[: value.size] = value.ravel()
     return np.concatenate(values)
 

@@ -40,7 +40,11 @@ def _warnings(outcome: Outcome, names: list[str], factors: np.ndarray, context: 
     more = f"Give more `simulations` than {effort.budget:,}"
     messages = []
     if (factors > _MAX_WIDENING).any():
-        wide = [f"{names[i]} ({factors[i]:.3g} times)" for i in np.argsort(-factors)[:8] if factors[i] > _MAX_WIDENING]
+        wide = [
+            f"{names[i]} (at least {factors[i]:.3g} times)"
+            for i in np.argsort(-factors)[:8]
+            if factors[i] > _MAX_WIDENING
+        ]
         messages.append(
             f"The tolerance is still wide, so the intervals are wider than the statistics allow: {', '.join(wide)}. "
             f'{more}, narrow the priors, or use method="mcmc" with likelihood="synthetic".'

@@ -15,13 +15,15 @@ import numpy as np
 
 _CLIP = 3  # times the size that 9 differences in 10 lie within. A normal's are never clipped, but wild ones are.
 _MAX_CROSSED = 6  # parameters, up to which their products are predicted as well as their squares
+_MAX_REGRESSORS = 250  # with the products of statistics, which allows 20 of those
+_SIMULATIONS_PER_REGRESSOR = 8
 _RANK_TOLERANCE = 1e-5  # of the largest singular value; far above float32's rounding of a statistic
 _MAX_SQUARED_CORRELATION = 1 - 1e-6  # which a model with no noise would pass
 _CHANCE_WEIGHT = 0.05  # in the squared distance, of a correlation that chance could explain
 
 
 class _Features(NamedTuple):
-    """The regressors: each difference, scaled and clipped to lie within 1 of 0, and its square.
+    """The regressors: each difference, scaled and clipped to lie within 1 of 0; their squares; and perhaps products.
 
     If an observed statistic lies beyond all the simulated ones, the nearest of those stands for it, and for any further
     out. A regression is then never extrapolated, and the observed statistics are always at a distance of 0.
@@ -31,6 +33,7 @@ class _Features(NamedTuple):
     scale: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    has_products: bool = False
 
     @classmethod
     def suited_to(cls, differences: np.ndarray) -> "_Features":
@@ -47,8 +50,16 @@ class _Features(NamedTuple):
         return np.clip((differences - self.origin) / self.scale, self.low, self.high)
 
     def __call__(self, differences: np.ndarray) -> np.ndarray:
-        scaled = self.scaled(differences).astype(float)
-        return np.hstack([scaled, scaled**2])
+        scaled = np.ascontiguousarray(self.scaled(differences).T, float)
+        products = [row * scaled[first:] for first, row in enumerate(scaled)] if self.has_products else [scaled**2]
+        return np.vstack([scaled, *products]).T
+
+    def variants(self, simulations: float) -> list["_Features"]:
+        """These features and, if that many simulations can bear a regression on them, those with products too."""
+        size = len(self.scale)
+        count = size * (size + 3) // 2
+        is_affordable = size > 1 and count <= min(_MAX_REGRESSORS, simulations / _SIMULATIONS_PER_REGRESSOR)
+        return [self, self._replace(has_products=True)] if is_affordable else [self]
 
 
 def _whitening(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,20 +86,29 @@ class Distance(NamedTuple):
 
     features: _Features
     projection: np.ndarray  # from the features to the change in the predictions, in residual SDs
+    information: float  # what the features tell of the parameters beyond chance, in nats
 
     @classmethod
     def learnt_from(cls, differences: np.ndarray, scores: np.ndarray) -> "Distance":
-        """Fit the regression to some simulations, as a canonical correlation analysis."""
-        features = _Features.suited_to(differences)
+        """Fit the regression to some simulations, with the products of the statistics if those tell more."""
+        variants = _Features.suited_to(differences).variants(len(scores))
+        return max(
+            (cls._fitted(features, differences, scores) for features in variants), key=lambda fit: fit.information
+        )
+
+    @classmethod
+    def _fitted(cls, features: _Features, differences: np.ndarray, scores: np.ndarray) -> "Distance":
+        """Fit the regression on these features, as a canonical correlation analysis."""
         regressors, whitening = _whitening(features(differences))
         targets, _ = _whitening(_targets(scores))
         directions, correlations, _ = np.linalg.svd(regressors.T @ targets, full_matrices=False)
         # Unrelated columns have canonical correlations up to about this (Wachter 1980).
         by_chance = (math.sqrt(regressors.shape[1]) + math.sqrt(targets.shape[1])) / math.sqrt(len(scores))
         squares = np.minimum(correlations**2, _MAX_SQUARED_CORRELATION)
-        explained = np.maximum(squares - by_chance**2, _CHANCE_WEIGHT * squares)
+        beyond_chance = np.maximum(squares - by_chance**2 * (1 - squares), 0)
+        explained = np.maximum(beyond_chance, _CHANCE_WEIGHT * squares)
         projection = whitening @ directions * np.sqrt(len(scores) * explained / (1 - squares))
-        return cls(features, projection)
+        return cls(features, projection, -np.log1p(-beyond_chance).sum() / 2)
 
     def __call__(self, differences: np.ndarray) -> np.ndarray:
         changes = self.features(differences) @ self.projection
@@ -103,7 +123,7 @@ def widening(differences: np.ndarray, parameters: np.ndarray, weights: np.ndarra
     simulations are too few to tell.
     """
     roots = np.sqrt(weights)[:, None]
-    features = _Features.suited_to(differences)(differences)
+    features = _Features.suited_to(differences).variants(1 / (weights**2).sum())[-1](differences)
     regressors = roots * (features - weights @ features)
     targets = np.hstack([parameters, (parameters - weights @ parameters) ** 2])
     targets = roots * (targets - weights @ targets)
