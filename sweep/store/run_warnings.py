@@ -12,13 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sweep.kernels.runtime.stepping.stop_findings import StopFindings, counted_value
+from sweep.kernels.runtime.stepping.stop_findings import StopFindings
 
 from . import files
 
 _WARNINGS_ATTR = "run_warnings"
 _NOTES_ATTR = "run_notes"
-_OLD_ATTR = "held_after_stop"  # release 0.4.0 kept only the outputs that `stop` held and that a result counted
 _MAX_LISTED = 5  # causes in one message
 
 
@@ -38,8 +37,7 @@ class RunWarnings:
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any]) -> "RunWarnings":
         """Read the record in a result's attributes."""
-        causes, notes, held = (json.loads(attrs.get(name, "[]")) for name in (_WARNINGS_ATTR, _NOTES_ATTR, _OLD_ATTR))
-        return cls(frozenset([*causes, *(counted_value(*names) for names in held)]), frozenset(notes))
+        return cls(*(frozenset(json.loads(attrs.get(name, "[]"))) for name in (_WARNINGS_ATTR, _NOTES_ATTR)))
 
     @classmethod
     def from_files(cls, store: Path) -> "RunWarnings":

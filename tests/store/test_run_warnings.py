@@ -1,6 +1,5 @@
 """A store repeats what its runs warned of, whoever computed them."""
 
-import json
 from pathlib import Path
 
 import pytest
@@ -67,8 +66,3 @@ def test_writers_that_opened_a_store_together_keep_each_others_warnings():
         writer.record_warnings(RunWarnings(frozenset([cause])))
     with pytest.warns(sweep.SweepWarning, match="another.*one cause"):
         sweep.open("a.zarr")
-
-
-def test_the_held_outputs_of_an_earlier_store_are_still_known():
-    found = RunWarnings.from_attrs({"held_after_stop": json.dumps([["catch", "mean"]])})
-    assert found.stop_findings.counted == {("catch", "mean")}
