@@ -30,6 +30,7 @@ normal = sweep.Model(
         "seven": lambda run: 7 + 0 * run["y"].mean(),
         "wild": lambda run: jnp.exp(5 * run["y"][0]),
         "root": lambda run: jnp.sqrt(run["y"].mean()),
+        "low": lambda run: (run["y"] <= 0.9).sum(),
         "below": lambda run, p: (run["y"] < p.mu).sum(),
     },
     params={"mu": 0.0, "sd": 1.0, "unit": 1.0, "squared": 0.0, "x": 0.0, "lag": sweep.Param(0, integer=True)},

@@ -19,7 +19,7 @@ SEM = CENSUSES**-0.5
 
 
 def test_a_normal_mean_has_its_conjugate_posterior_and_leads_on():
-    found = fit(table(2.0), ABC, free={"mu": {"prior": {"normal": [0, 0.5]}}})
+    found = fit(table(2.0), {"method": "abc"}, free={"mu": {"prior": {"normal": [0, 0.5]}}})
     precision = 4 + CENSUSES
     assert_follows(found, stats.norm(2 * CENSUSES / precision, precision**-0.5))
     assert found["converged"]
@@ -136,7 +136,7 @@ def test_a_forecast_goes_on_from_the_last_census():
     assert ahead["y_final"].mean() == pytest.approx(3, abs=0.1)
     assert ahead["y_final"].std() == pytest.approx(np.sqrt((found["draws"] ** 2).mean().item()), rel=0.12)
 
-    keys = {"statistics": "steps", "simulations": 16_000, "draws": 2000}
+    keys = {"statistics": "steps", "simulations": 80_000, "draws": 10_000}
     hurried = fit(data, ABC, walk, free={"sd": {"low": 0, "high": 3}}, **keys)
     with pytest.warns(sweep.SweepWarning, match="miss the last census"):
         sweep.run(walk, sample={"table": hurried, "state": "last"}, steps=1, observe=["final"], progress=False)
@@ -218,6 +218,37 @@ def test_a_bad_request_is_refused_with_its_cause(keys, expected):
 
 
 @pytest.mark.thorough
+def test_a_first_census_that_init_does_not_draw_is_named():
+    fit(table(2.0), ABC, free=FLAT, start=1, simulations=30_000, expected="first census is the model's step 0")
+
+
+@pytest.mark.thorough
+def test_fractions_that_lie_on_a_threshold_are_named():
+    data = table(1.0)
+    fit(data, ABC, free=FLAT, statistics=["low"])
+    data.loc[3, "y"] = 0.9
+    fit(data, ABC, free=FLAT, statistics=["low"], expected="exactly on a threshold of the statistic `low`")
+
+
+@pytest.mark.thorough
+def test_many_series_do_not_narrow_the_posterior():
+    sds = [fit(table(*np.zeros(20), censuses=3), ABC, free=FLAT, seed=seed)["draws"].std() for seed in range(3)]
+    assert 0.96 < np.mean(sds) / 60**-0.5 < 1.15  # a tolerance may widen it, and above that there is a warning
+
+
+@pytest.mark.thorough
+def test_a_forecast_of_a_small_population_does_not_start_from_an_extinct_one():
+    def step(state, p, t, rng):
+        return {"y": rng.poisson(state["y"] * jnp.exp(p.mu * (1 - state["y"] / 100)))}
+
+    model = normal.replace(init=lambda p, rng: {"y": 50.0}, step=step)
+    data = table(0.0).assign(y=[200, 12, 150, 36, 220, 8, 110, 85, 130, 55, 195, 13, 160, 30, 215, 9, 120, 66, 205, 10])
+    found = fit(data, ABC, model, free={"mu": {"low": 2.6, "high": 3.2}}, statistics=["spread"])
+    start = sweep.run(model, sample={"table": found, "state": "last"}, steps=0, observe=["final"], progress=False)
+    assert start["y_final"].min() >= 3
+
+
+@pytest.mark.thorough
 def test_censuses_that_are_several_of_a_maps_own_steps_apart_are_queried():
     data = table(0.0).assign(day=lambda rows: 12 * rows.t)
     keys = {"time": "day", "free": FLAT, "expected": "12 days apart.*time_step=1 "}
@@ -240,7 +271,7 @@ def test_probes_of_the_counts_are_those_of_sweep_probes_and_rules_cut_the_prior(
 def test_importance_weights_recover_the_prior_from_any_proposal(seed):
     rng = np.random.default_rng(seed)
     particles = rng.normal(rng.normal(0, 0.5, 2), rng.uniform(0.3, 1, 2), (500, 2))
-    proposal = Proposal.about(particles, np.full(500, 1 / 500), rng)
+    proposal = Proposal.about(particles, np.full(500, 1 / 500), particles, rng)
     scores = proposal.draw(40_000, rng)
     weights = np.exp(proposal.log_weights(scores))
     assert [weights.mean(), *(weights @ scores**2 / len(scores))] == pytest.approx([1, 1, 1], abs=0.1)

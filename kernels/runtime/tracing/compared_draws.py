@@ -1,13 +1,12 @@
 """Finding draws that decide between outcomes, as in `rng.uniform() < p`. The skeleton always takes the same one."""
 
 import jax
-import jax.numpy as jnp
 
 from sweep.kernels.runtime import jaxprs
 from sweep.kernels.runtime.jaxprs import Code, Equation
 from sweep.kernels.runtime.tracing_rng import draw_p
 
-from .discontinuities import is_discontinuous, reaches_discontinuity
+from .discontinuities import decides, reaches_discontinuity
 from .traces import TracedModel
 
 COMPARED_DRAW = (
@@ -17,19 +16,12 @@ COMPARED_DRAW = (
 )
 
 
-def _decides(equation: Equation) -> bool:
-    """Test whether an operation compares or rounds."""
-    name = equation.primitive.name
-    is_made_boolean = name == "convert_element_type" and equation.outvars[0].aval.dtype == jnp.bool_
-    return is_discontinuous(equation) or is_made_boolean or name in ("eq", "ne")
-
-
 def _compares(equation: Equation, drawn: set[object]) -> bool:
     """Test whether an operation, or the jitted function that it calls, compares or rounds a value in `drawn`."""
     positions = [i for i, operand in enumerate(equation.invars) if drawn.intersection(jaxprs.variables([operand]))]
     if equation.primitive.name == "jit":
-        return reaches_discontinuity(jaxprs.sub_jaxprs(equation)["jaxpr"], positions, _decides)
-    return bool(positions) and _decides(equation)
+        return reaches_discontinuity(jaxprs.sub_jaxprs(equation)["jaxpr"], positions, decides)
+    return bool(positions) and decides(equation)
 
 
 def _has_a_compared_draw(code: Code, state_positions: list[int]) -> bool:

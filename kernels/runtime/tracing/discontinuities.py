@@ -25,6 +25,13 @@ def is_discontinuous(equation: Equation) -> bool:
     return equation.primitive.name in _DISCONTINUOUS
 
 
+def decides(equation: Equation) -> bool:
+    """Test whether an operation compares or rounds."""
+    name = equation.primitive.name
+    is_made_boolean = name == "convert_element_type" and equation.outvars[0].aval.dtype == jnp.bool_
+    return is_discontinuous(equation) or is_made_boolean or name in ("eq", "ne")
+
+
 def _is_discontinuous_with_draws(equation: Equation) -> bool:
     """Test whether an operation is discontinuous, or is a draw that is: a count, or one made by rejection sampling."""
     is_discontinuous_draw = equation.primitive is draw_p and equation.params["method"] not in _SMOOTH_DRAWS

@@ -19,7 +19,7 @@ from sweep.kernels.runtime.observers.interface import Moment, Recorder
 from sweep.kernels.runtime.observers.statistic import outputs_read, trace_statistic
 from sweep.kernels.runtime.tracing.contract import TracedParams, call_prepare, takes_second_argument
 from sweep.kernels.runtime.tracing.counts import degree_in_counts, reads_a_count
-from sweep.kernels.runtime.tracing.discontinuities import with_prepared_dependents
+from sweep.kernels.runtime.tracing.discontinuities import decides, reaches_discontinuity, with_prepared_dependents
 from sweep.kernels.runtime.tracing.statistics import call_statistic
 from sweep.request.axes.value_checks import initial_values
 from sweep.request.counts.likelihoods import CensusData
@@ -30,6 +30,8 @@ from sweep.values import ParamValue
 from .context import ObserverContext
 
 MAX_VALUES = 1000  # of all the statistics of one series
+_ROUNDING = 1e-7  # float32's, as a fraction
+_MAX_PROBED_SERIES = 20
 
 
 class Comparison(NamedTuple):
@@ -51,7 +53,7 @@ class _OneStatistic(NamedTuple):
     observed: np.ndarray
     is_whole: bool
     used: np.ndarray
-    warning: str
+    warnings: list[str]  # some of which may be empty
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,31 @@ class Comparer:
                 columns = others
         return columns
 
+    def _rounding_warning(self, chosen: ChosenStatistic, columns: list[str], is_used: np.ndarray) -> str:
+        """Warn if a statistic jumps when fractional counts move by a rounding error, as a simulation's may."""
+        counts = self.counts
+        is_fractional = (np.nan_to_num(counts.values) % 1 != 0).any((0, 1))
+        steps = counts.step_offset + np.arange(len(counts.times))
+
+        def compares(now: Moment) -> bool:
+            code = trace_statistic(now, chosen.name, int(is_used.sum(1).max())).code
+            return reaches_discontinuity(code, now.system.positions_of(now.outputs), decides)
+
+        if not is_fractional.any() or not any(self.context.inspect_start(compares)):
+            return ""
+        for series in np.flatnonzero(is_used.any(1))[:_MAX_PROBED_SERIES].tolist():
+            at = is_used[series]
+            moved = [counts.values[series, at] * (1 + _ROUNDING * ulps * is_fractional) for ulps in range(-2, 3)]
+            values = np.array([self.apply(chosen.name, columns, series, steps[at], table) for table in moved], float)
+            changes = abs(np.diff(values, axis=0))
+            smooth_change = 10 * (changes[0] + changes[3]) + _ROUNDING * abs(values[2])
+            if (changes[1] + changes[2] > smooth_change).any():
+                return (
+                    f"Some counts lie exactly on a threshold of the statistic `{chosen.label}`, and rounding may put a "
+                    "simulated fraction such as 9 / 10 on its other side. Move the threshold to between two values."
+                )
+        return ""
+
     def _labels(self, chosen: ChosenStatistic, shape: tuple[int, ...]) -> list[str]:
         """A label for each number that a statistic of this shape gives."""
         if chosen.element_labels:
@@ -192,7 +219,7 @@ class Comparer:
             observed=observed,
             is_whole=largest.dtype.kind != "f",
             used=is_used[..., None] & is_read,
-            warning=warning if lacking else "",
+            warnings=[warning if lacking else "", self._rounding_warning(chosen, columns, is_used)],
         )
 
     def _totals(self) -> dict[str, np.ndarray]:
@@ -243,7 +270,7 @@ class Comparer:
             observed=np.hstack([part.observed for part in parts]),
             is_whole=np.concatenate([np.full(len(part.labels), part.is_whole) for part in parts]),
             used=np.any([part.used for part in parts], axis=0),
-            warnings=[part.warning for part in parts if part.warning],
+            warnings=[warning for part in parts for warning in part.warnings if warning],
         )
 
 

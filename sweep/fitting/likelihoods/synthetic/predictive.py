@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import spatial
 
 from sweep.engine.devices import Devices
 from sweep.fitting.data.counts import DIMS
@@ -29,6 +30,8 @@ _MAX_STATE_VALUES = 2**23  # in the last states of all draws and series, beyond 
 _CANDIDATES = 8  # simulations at each draw, in one round of the search for its last state
 _MOST_CANDIDATES = 128  # in all the rounds
 _SMALL_MISS = 0.02  # far below what a forecast warns of, since a chaotic model magnifies it
+_LARGE_MISS = 0.5
+_MIN_SHARE_OF_DONORS = 0.8  # with fewer, the states are kept as they are, and a forecast warns
 _RECENT_CHANGES = 10
 _MIN_WARNED_SHARE = 0.01  # of the simulations, for a solver's warning to be passed on
 
@@ -104,7 +107,12 @@ def _last_states(
     scales = np.array([_yardstick(*pair) for pair in zip(counts.T, predicted.at_last_census.T, strict=True)])
 
     def nearest(series: int, results: Results) -> tuple[Tree, np.ndarray]:
-        misses = ((counts_by_time(statistics, results)[:, :, last] - counts[last]) / scales)[..., is_counted]
+        simulated = counts_by_time(statistics, results)[:, :, last]
+        misses = abs(simulated - counts[last]) / scales
+        # However small a population is beside its usual changes, it is not near to one that has died out.
+        with np.errstate(invalid="ignore"):
+            relative = np.nan_to_num(abs(simulated - counts[last]) / (abs(simulated) + counts[last]))
+        misses = np.maximum(misses, np.where((counts < 0).any(0), 0, relative))[..., is_counted]
         squares = np.nan_to_num((misses**2).sum(-1) / max(is_counted.sum(), 1), nan=np.inf, posinf=np.inf)
         chosen = np.arange(len(squares)), squares.argmin(1)
         return jax.tree.map(lambda array: array[chosen], results["state"]), squares[chosen]
@@ -122,7 +130,33 @@ def _last_states(
             jax.tree.leaves((states, squares)), jax.tree.leaves((others, other_squares)), strict=True
         ):
             kept[is_nearer] = other[is_nearer]
-    return states, math.sqrt(squares.mean())
+    donors = _donors(draws, squares <= _LARGE_MISS**2)
+    return jax.tree.map(lambda array: array[donors], states), math.sqrt(squares[donors].mean())
+
+
+def _donors(draws: np.ndarray, has_a_state: np.ndarray) -> np.ndarray:
+    """For each draw, itself or, if a few have no state near the last census, the nearest draw that has one."""
+    if has_a_state.mean() < _MIN_SHARE_OF_DONORS:
+        return np.arange(len(draws))
+    standardised = draws / np.where(draws.std(0) > 0, draws.std(0), 1)
+    _, nearest = spatial.KDTree(standardised[has_a_state]).query(standardised)
+    return np.where(has_a_state, np.arange(len(draws)), np.flatnonzero(has_a_state)[nearest])
+
+
+def _first_census_warnings(statistics: SimulatedStatistics, predicted: Sequence[_Predicted]) -> list[str]:
+    """Warn if a census at step 0 is compared with a value from `init` that is always the same, and is far from it."""
+    counts = statistics.request.counts
+    for series, variable in np.argwhere(statistics.comparison.used[:, 0] & (counts.step_offset == 0)):
+        observed = counts.values[series, :, variable]
+        _, low, high = predicted[series].quantiles[:, 0, variable]
+        usual_change = _yardstick(observed, np.zeros(1))
+        if low == high != observed[0] and (low == 0 or abs(low - observed[0]) > usual_change):
+            return [
+                f"The first census is the model's step 0, where `init` makes {counts.series.names[variable]} {low:g} "
+                f"in every simulation, and {observed[0]:g} was counted. That biases the statistics. Draw the count in "
+                "`init` too, or give the fit a `start` before the first census."
+            ]
+    return []
 
 
 def _keeps_states(planned: PlannedFit, draws: int, series: int) -> bool:
@@ -167,6 +201,7 @@ def report(
         variables |= forecast_variables(request.counts, held_out, request.level)
 
     messages = [*messages, *mismatch_warnings(comparison, labels, simulated), *failure_warnings(statistics, draws)]
+    messages += _first_census_warnings(statistics, predicted)
     if request.effort.simulations:
         messages += normality_warnings(statistics, inference.estimate[: statistics.vector.size], draws)
     else:

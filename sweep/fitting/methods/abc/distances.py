@@ -9,7 +9,7 @@ A *difference* is a simulated statistic less the observed one. Arrays of them ha
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _CHANCE_WEIGHT = 0.05  # in the squared distance, of a correlation that chance c
 
 
 class _Features(NamedTuple):
-    """The regressors: each difference, scaled and clipped to lie within 1 of 0; their squares; and perhaps products.
+    """The regressors: each difference, scaled and clipped to lie within 1 of 0, and perhaps terms of degree 2.
 
     If an observed statistic lies beyond all the simulated ones, the nearest of those stands for it, and for any further
     out. A regression is then never extrapolated, and the observed statistics are always at a distance of 0.
@@ -33,7 +33,7 @@ class _Features(NamedTuple):
     scale: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    has_products: bool = False
+    second_degree: Literal["none", "squares", "products"] = "none"
 
     @classmethod
     def suited_to(cls, differences: np.ndarray) -> "_Features":
@@ -51,15 +51,17 @@ class _Features(NamedTuple):
 
     def __call__(self, differences: np.ndarray) -> np.ndarray:
         scaled = np.ascontiguousarray(self.scaled(differences).T, float)
-        products = [row * scaled[first:] for first, row in enumerate(scaled)] if self.has_products else [scaled**2]
-        return np.vstack([scaled, *products]).T
+        if self.second_degree == "products":
+            return np.vstack([scaled, *(row * scaled[first:] for first, row in enumerate(scaled))]).T
+        return np.vstack([scaled, scaled**2]).T if self.second_degree == "squares" else scaled.T
 
     def variants(self, simulations: float) -> list["_Features"]:
-        """These features and, if that many simulations can bear a regression on them, those with products too."""
+        """The forms of these features, from the plainest to the fullest that this many simulations can bear."""
         size = len(self.scale)
         count = size * (size + 3) // 2
         is_affordable = size > 1 and count <= min(_MAX_REGRESSORS, simulations / _SIMULATIONS_PER_REGRESSOR)
-        return [self, self._replace(has_products=True)] if is_affordable else [self]
+        variants = [self, self._replace(second_degree="squares"), self._replace(second_degree="products")]
+        return variants if is_affordable else variants[:2]
 
 
 def _whitening(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +92,7 @@ class Distance(NamedTuple):
 
     @classmethod
     def learnt_from(cls, differences: np.ndarray, scores: np.ndarray) -> "Distance":
-        """Fit the regression to some simulations, with the products of the statistics if those tell more."""
+        """Fit the regression to some simulations, with the squares or products of the statistics if those tell more."""
         variants = _Features.suited_to(differences).variants(len(scores))
         return max(
             (cls._fitted(features, differences, scores) for features in variants), key=lambda fit: fit.information

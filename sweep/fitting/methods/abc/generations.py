@@ -58,18 +58,13 @@ class Population(NamedTuple):
     def effective_size(self) -> float:
         return 1 / (self.weights**2).sum() if self.size else 0.0
 
+    @property
+    def is_narrow_enough(self) -> bool:
+        """Whether the tolerance adds next to nothing to the spread of any parameter."""
+        return bool(widening(self.differences, self.scores, self.weights).max() < _NEGLIGIBLE_WIDENING)
+
     def where(self, rows: np.ndarray) -> "Population":
         return Population(*(array[rows] for array in self))
-
-    def pooled_with(self, other: "Population") -> "Population":
-        """Join two samples of one distribution, each counting by its effective size."""
-        parts = [part for part in (self, other) if part.size]
-        return Population.joined(
-            [
-                part._replace(log_weights=special.log_softmax(part.log_weights) + math.log(part.effective_size))
-                for part in parts
-            ]
-        )
 
     def resampled(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The indices of `count` particles that are drawn by their weights, systematically, in a random order."""
@@ -184,11 +179,15 @@ class Sampler:
                 return population, done >= 1
             count = math.ceil((self._used - began_at) * (1.05 / max(done, 0.1) - 1))
 
-    def _final_sample(self, population: Population, distances: np.ndarray) -> Population:
-        """The nearest particles of the last generation: as many as add nothing to the spread, or else the fewest."""
+    def _final_sample(self, population: Population, distance: Distance) -> Population:
+        """The nearest particles of the last generation: as many as add nothing to the spread, or else the fewest.
+
+        `distance` must have been learnt from other particles. It would fit these too well, and narrow the posterior.
+        """
+        distances = distance(population.differences)
         for share in (1, math.sqrt(_SURVIVING), _SURVIVING):
             sample = _nearest(population, distances, share * self._generation_size)
-            if widening(sample.differences, sample.scores, sample.weights).max() < _NEGLIGIBLE_WIDENING:
+            if sample.is_narrow_enough:
                 break
         return sample
 
@@ -206,20 +205,21 @@ class Sampler:
             )
 
         generations = 1
-        while True:
+        accepted_by: Distance | None = None
+        while self._used < self.effort.budget:
             distance = Distance.learnt_from(population.differences, population.scores)
             distances = distance(population.differences)
             tolerance = _next_tolerance(distances, population.weights)
-            if tolerance is None or self._used == self.effort.budget:
-                return Outcome(self._final_sample(population, distances), generations, failed_share, cause)
-
+            if tolerance is None:
+                break
             self._regions.append(_Region(distance, tolerance))
             survivors = population.where(distances <= tolerance)
             # Where statistics are whole numbers, the survivors may be too few to shape a proposal.
             guide = survivors if survivors.size >= final_size / 2 else _nearest(population, distances, final_size / 2)
-            accepted, is_complete = self._generation(Proposal.about(guide.scores, guide.weights, self.rng))
-            if not is_complete:
-                accepted = survivors.pooled_with(accepted)
-            if is_complete or accepted.effective_size >= final_size:
-                population = accepted
+            proposal = Proposal.about(guide.scores, guide.weights, population.scores, self.rng)
+            accepted, is_complete = self._generation(proposal)
+            if is_complete or (accepted.effective_size >= final_size and not population.is_narrow_enough):
+                population, accepted_by = accepted, distance
                 generations += 1
+        final = self._final_sample(population, accepted_by) if accepted_by else population
+        return Outcome(final, generations, failed_share, cause)

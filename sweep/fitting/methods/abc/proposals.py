@@ -12,6 +12,7 @@ _LOCAL_COMPONENTS = 48
 _NEIGHBOURHOODS = (0.03, 0.1, 0.3)  # the shares of the particles that shape a local component, taken in turn
 _NEIGHBOURS_PER_PARAMETER = 5  # at least
 _GAP = 4  # times as far off as the neighbour before, at which one is taken to lie in another peak
+_SMALL_PEAK_FAVOUR = 8  # times the usual share, for a component in a peak by itself, which could otherwise die out
 _JITTER = 1e-10  # of a variance, added to it so that a covariance can be factorised
 _MIN_VARIANCE = 1e-24  # in scores, whose prior's is 1; near float64's resolution
 
@@ -42,14 +43,17 @@ def _covariance(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _global_component(scores: np.ndarray, weights: np.ndarray, inflation: float) -> _Normal:
-    """A normal that covers all the particles.
+    """A normal that covers all the particles: the prior, times their likelihood to the power of 1 / `inflation`.
 
-    Where the counts say much it has `inflation` times their variance, and where they say nothing it has the prior's.
+    Where the counts say much it has `inflation` times the particles' variance, and where they say nothing it is the
+    prior. It leans towards the prior, since importance weights are largest on that side.
     """
     variances, axes = np.linalg.eigh(_covariance(scores, weights))
     variances = np.maximum(variances, _JITTER * variances.max())
-    variances = np.maximum(inflation * variances / (1 + (inflation - 1) * variances), variances)
-    return _Normal.with_covariance(weights @ scores, (axes * variances) @ axes.T)
+    shrinkage = 1 / (1 + (inflation - 1) * variances)
+    mean = axes @ (weights @ scores @ axes * shrinkage)
+    variances = np.maximum(inflation * variances * shrinkage, variances)
+    return _Normal.with_covariance(mean, (axes * variances) @ axes.T)
 
 
 def _squared_distances(points: np.ndarray, centre: int) -> np.ndarray:
@@ -70,14 +74,14 @@ def _centres(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) 
     return centres
 
 
-def _neighbours(points: np.ndarray, centre: int, count: int) -> np.ndarray:
-    """The indices of about `count` particles that are nearest to one, and on its side of any wide gap."""
+def _neighbours(points: np.ndarray, centre: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+    """The indices of about `count` points that are nearest to `centre`, and whether a wide gap cut them short."""
     fewest = _NEIGHBOURS_PER_PARAMETER * points.shape[1]
-    squares = _squared_distances(points, centre)
+    squares = ((points - centre) ** 2).sum(1)
     nearest = np.argsort(squares)[: max(count, fewest)]
     squares = squares[nearest]
     gaps = np.flatnonzero(squares[fewest:] > _GAP**2 * squares[fewest - 1 : -1])
-    return nearest[: fewest + gaps[0]] if len(gaps) else nearest
+    return (nearest[: fewest + gaps[0]], True) if len(gaps) else (nearest, False)
 
 
 class Proposal(NamedTuple):
@@ -91,27 +95,29 @@ class Proposal(NamedTuple):
         return cls([_Normal.with_covariance(np.zeros(size), np.eye(size))], np.ones(1))
 
     @classmethod
-    def about(cls, scores: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Proposal":
-        """Propose about weighted particles.
+    def about(cls, scores: np.ndarray, weights: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> "Proposal":
+        """Propose about weighted particles. `others` are the scores of the whole generation that they come from.
 
-        A few of them each get a component with the shape of their nearest neighbours (Filippi et al. 2013), which
+        A few particles each get a component with the shape of their nearest neighbours (Filippi et al. 2013), which
         follows separate peaks and curved ridges.
         """
-        count, size = scores.shape
+        size = scores.shape[1]
         # For a normal posterior, twice its variance gives the largest effective sample. But the ends of an interval
         # need particles further out, as far as the number of dimensions lets any be accepted there.
         overall = _global_component(scores, weights, 2)
         wide = _global_component(scores, weights, 2 + 8 / size)
-        standardised = overall.standardised(scores)
-        inflation = (1 + 2 / size) ** 2  # in few dimensions, the nearest neighbours lie very near
         components = [*cls.prior(size).components, overall, wide]
-        centres = _centres(standardised, weights, rng)
-        for number, centre in enumerate(centres):
-            share = _NEIGHBOURHOODS[number % len(_NEIGHBOURHOODS)]
-            nearest = _neighbours(standardised, centre, math.ceil(share * count))
-            covariance = _covariance(scores[nearest], np.full(len(nearest), 1 / len(nearest)))
+
+        points, other_points = overall.standardised(scores), overall.standardised(others)
+        inflation = (1 + 2 / size) ** 2  # in few dimensions, the nearest neighbours lie very near
+        importances = []
+        for number, centre in enumerate(_centres(points, weights, rng)):
+            count = math.ceil(_NEIGHBOURHOODS[number % len(_NEIGHBOURHOODS)] * len(others))
+            nearest, is_apart = _neighbours(other_points, points[centre], count)
+            covariance = _covariance(others[nearest], np.full(len(nearest), 1 / len(nearest)))
             components.append(_Normal.with_covariance(scores[centre], inflation * covariance))
-        local_shares = np.full(len(centres), _LOCAL_SHARE / len(centres))
+            importances.append(_SMALL_PEAK_FAVOUR if is_apart else 1)
+        local_shares = _LOCAL_SHARE * np.array(importances) / sum(importances)
         return cls(components, np.array([_PRIOR_SHARE, _OVERALL_SHARE, _WIDE_SHARE, *local_shares]))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
