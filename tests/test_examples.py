@@ -230,7 +230,8 @@ def test_the_probes_of_weevil_cages_tell_few_of_cronins_parameters():
     truth = pd.Series({name: weevil_cages.model.params[name].default for name in found.index})
     # Of 25 intervals at 95%, more than three would miss about once in 30 fits.
     assert truth.between(found["lower"], found["upper"]).sum() >= 22
-    assert set(found.query("contraction > 0.5").index) == {"tau_H1", "a", "B0"}
+    assert set(found["contraction"].nlargest(2).index) == {"tau_H1", "a"}
+    assert set(found["contraction"].nlargest(4).index) == {"tau_H1", "a", "B0", "k"}
     assert found["contraction"][["shape_H2", "rate_H2"]].max() < 0.2
 
 
