@@ -158,6 +158,7 @@ def gompertz_ponds(count, years=25):
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_filter_against_the_sum_of_kalman_likelihoods():
     table, logs = gompertz_ponds(4)
     free = {"a": {"start": 0.5, "by": "series"}, "sigma": 0.3}

@@ -35,6 +35,7 @@ def test_the_intervals_of_a_switch_in_rates_are_those_of_the_closed_form():
         np.testing.assert_allclose(fit[name], expected[name], rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_threshold_that_the_state_crosses_in_rates():
     """N grows at r up to H, and at r / 4 from then on."""
     model = sweep.Model(

@@ -101,6 +101,7 @@ def test_a_whole_exponent_has_a_derivative():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_lyapunov_exponent_of_a_batch_culture_in_any_units():
     """Once the substrate has gone, the cells only die. The slow culture is still on its way there."""
 

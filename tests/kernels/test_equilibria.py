@@ -99,6 +99,7 @@ def test_the_hopf_point_and_the_equilibria_with_a_species_absent():
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_the_ricker_map_flips_at_2_whatever_its_noise():
     ricker = stepping(lambda x, p, t, rng: rng.poisson(x * jnp.exp(p.r * (1 - x / 50) + rng.normal())), 9.0, r=1.0)
     r = np.array([0.5, 1.99, 2.01])
@@ -140,6 +141,7 @@ def _competition(state, p, t):
 
 
 @thorough
+@pytest.mark.exhaustive
 def test_the_basins_of_founder_control():
     model = flowing(_competition, {"n": jnp.ones(2)}, a=1.5)
     model = replace(model, coords={"species": ["x", "y"]}, dims={"n": ["species"]})

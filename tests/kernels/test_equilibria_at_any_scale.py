@@ -45,6 +45,7 @@ def test_a_chemostat_attracts_every_start_however_soon_its_uptake_saturates():
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.exhaustive
 def test_an_allee_threshold_and_a_slow_follower_in_any_units(precision):
     """The box stays the same, so smaller units also widen it. `inert` and the `step` do nothing."""
 

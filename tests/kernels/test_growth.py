@@ -53,6 +53,7 @@ def test_the_loggerhead_turtle(public_data):
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_random_matrices_whose_elements_differ_by_powers_of_ten():
     rng = np.random.default_rng(1)
     scales = 10 ** rng.uniform(-3, 3, (40, 4, 1))

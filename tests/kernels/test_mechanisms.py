@@ -90,6 +90,7 @@ def _perennial_growth(rain, crowding, start):
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_several_residents_with_stages_and_weights_in_any_units():
     start, steps = 300, 2300
     options = {"invader": "annuals[0]", "partition": {"E": "rain", "C": "crowding"}, "start": start}

@@ -39,6 +39,6 @@ fit:
     a: {prior: {uniform: "${published.cronin.table_s2.a}"}}
     B0: {prior: {uniform: "${published.cronin.table_s2.B0}"}}
 figures:
-  fit:  # the six parameters that the cages tell most of, two that they do not, and every probe
+  fit:  # the four parameters that the cages tell most of, four others, and every probe
     variable: [tau_H1, a, B0, k, rate_P1, rate_H4, shape_H2, c, weevils_log_mean, weevils_log_sd, weevils_power,
                wasps_log_mean, wasps_log_sd, wasps_power]
