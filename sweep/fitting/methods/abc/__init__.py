@@ -13,6 +13,7 @@ from sweep.fitting.interfaces.inference import Inference
 from sweep.fitting.interfaces.likelihood import Likelihood
 from sweep.fitting.interfaces.method import Method
 from sweep.fitting.request import FitContext
+from sweep.numerics.resampling import systematic_resample
 from sweep.numerics.unit_cube import sample_unit_cube
 
 from .distances import widening
@@ -75,7 +76,7 @@ def _infer(likelihood: Likelihood, context: FitContext) -> Inference:
     cumulative = np.cumsum(population.weights[order], 0) - population.weights[order] / 2
     columns = zip(cumulative.T, np.take_along_axis(values, order, 0).T, strict=True)
     quantiles = np.transpose([np.interp([0.5, tail, 1 - tail], levels, column) for levels, column in columns])
-    draws = values[population.resampled(request.effort.draws, rng)]
+    draws = values[systematic_resample(population.weights, request.effort.draws, rng)]
 
     size = values.shape[1]
     stratified = special.ndtri(sample_unit_cube("lhs", _PRIOR_DRAWS, size, request.seed))

@@ -66,11 +66,6 @@ class Population(NamedTuple):
     def where(self, rows: np.ndarray) -> "Population":
         return Population(*(array[rows] for array in self))
 
-    def resampled(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The indices of `count` particles that are drawn by their weights, systematically, in a random order."""
-        evenly_spaced = (np.arange(count) + rng.random()) / count
-        return rng.permutation(np.minimum(np.searchsorted(np.cumsum(self.weights), evenly_spaced), self.size - 1))
-
 
 class _Region(NamedTuple):
     """The statistics that one generation accepts."""

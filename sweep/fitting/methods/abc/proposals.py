@@ -56,8 +56,8 @@ def _global_component(scores: np.ndarray, weights: np.ndarray, inflation: float)
     return _Normal.with_covariance(mean, (axes * variances) @ axes.T)
 
 
-def _squared_distances(points: np.ndarray, centre: int) -> np.ndarray:
-    return ((points - points[centre]) ** 2).sum(1)
+def _squared_distances(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return ((points - centre) ** 2).sum(1)
 
 
 def _centres(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> list[int]:
@@ -67,17 +67,17 @@ def _centres(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) 
     so that a small peak keeps some.
     """
     centres = rng.choice(len(points), _LOCAL_COMPONENTS // 2, p=weights).tolist()
-    squares = np.min([_squared_distances(points, centre) for centre in centres], axis=0)
+    squares = np.min([_squared_distances(points, points[centre]) for centre in centres], axis=0)
     while len(centres) < _LOCAL_COMPONENTS and squares.any():
         centres.append(rng.choice(len(points), p=squares / squares.sum()))
-        squares = np.minimum(squares, _squared_distances(points, centres[-1]))
+        squares = np.minimum(squares, _squared_distances(points, points[centres[-1]]))
     return centres
 
 
 def _neighbours(points: np.ndarray, centre: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
     """The indices of about `count` points that are nearest to `centre`, and whether a wide gap cut them short."""
     fewest = _NEIGHBOURS_PER_PARAMETER * points.shape[1]
-    squares = ((points - centre) ** 2).sum(1)
+    squares = _squared_distances(points, centre)
     nearest = np.argsort(squares)[: max(count, fewest)]
     squares = squares[nearest]
     gaps = np.flatnonzero(squares[fewest:] > _GAP**2 * squares[fewest - 1 : -1])

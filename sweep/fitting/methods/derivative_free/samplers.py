@@ -16,6 +16,7 @@ from sweep.fitting.interfaces.inference import Sample
 from sweep.fitting.parameters.vector import ParameterVector
 from sweep.fitting.request import Effort
 from sweep.kernels.runtime.trees import Tree
+from sweep.numerics.resampling import systematic_resample
 
 from .evaluator import Evaluator
 from .response_surface import CloudOptimiser
@@ -102,9 +103,7 @@ def importance_sample(
     weights = np.minimum(weights, count**-0.5)  # so that a few lucky evaluations do not take over (Ionides 2008)
     weights /= weights.sum()
 
-    evenly_spaced = (np.arange(count) + rng.random()) / count
-    rows = np.minimum(np.searchsorted(np.cumsum(weights), evenly_spaced), count - 1)
-    drawn = take_rows(points, rng.permutation(rows))
+    drawn = take_rows(points, systematic_resample(weights, count, rng))
     return Sample(drawn.positions, None, drawn.states, drawn.paths, np.arange(count), rng), 1 / (weights**2).sum()
 
 
